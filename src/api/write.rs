@@ -1,0 +1,123 @@
+//! Create, publish and remove.
+
+use percent_encoding::percent_decode_str;
+
+use super::{Door, ENTRY, Refused, Task, condition_of, denied, etag_of, listing::ENTRY_TYPES, topic_of};
+use crate::{
+    broker::{Change, Fault, Outcome, Publication, Tag},
+    coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
+    path::TopicPath,
+    policy::{Action, Permit},
+};
+
+/// The largest link that creates a topic.
+const MAX_LINK_BYTES: usize = 2048;
+
+/// What the answer to a write needs to know of its request.
+pub struct Pending {
+    topic: TopicPath,
+    method: Code,
+    format: Option<u16>,
+    /// Of the value, if it is kept.
+    tag: Option<Tag>,
+}
+
+impl<L: Link> Door<'_, L> {
+    pub(super) fn change(&mut self, mut request: Request) -> Result<(), Refused> {
+        let (topic, method, format) = (topic_of(&request.options)?, request.method, request.options.format);
+        let (permit, change) = match method {
+            Code::POST if format == Some(LINK_FORMAT) => self.creation(&topic, &mut request)?,
+            Code::POST if topic.is_root() => return Err(no_link(format)),
+            _ if topic.is_root() => {
+                return Err(Refused::new(Code::METHOD_NOT_ALLOWED, "/ps takes only GET and POST"));
+            }
+            Code::DELETE => (self.access.permit(Action::Remove, &topic)?, Change::Remove),
+            _ => self.publication(&topic, &mut request)?,
+        };
+        let tag = match &change {
+            Change::Publish(publication) if publication.max_age != Some(0) => Some(publication.tag),
+            _ => None,
+        };
+        let pending = Pending { topic: permit.topic().clone(), method, format, tag };
+        let (condition, now) = (condition_of(&request.options), self.now.instant);
+        self.wait(request.reply, Task::Write(pending), |broker, waiter| {
+            broker.write(permit, change, condition, waiter, now)
+        })
+    }
+
+    fn publication(&mut self, topic: &TopicPath, request: &mut Request) -> Result<(Permit, Change), Refused> {
+        // Each block is checked, so that nobody fills memory for a topic that is not theirs.
+        let permit = self.access.permit(Action::Publish, topic)?;
+        let (limit, budget) = self.broker.transfer_limits(permit.tenant())?;
+        self.endpoint.assemble(request, limit, budget, self.now)?;
+        let publication = Publication {
+            format: request.options.format,
+            payload: std::mem::take(&mut request.payload),
+            tag: Tag(fastrand::i64(..)),
+            max_age: request.options.max_age,
+            creates: request.method == Code::PUT,
+            confirmable: request.reply.confirmable,
+        };
+        Ok((permit, Change::Publish(publication)))
+    }
+
+    fn creation(&mut self, parent: &TopicPath, request: &mut Request) -> Result<(Permit, Change), Refused> {
+        let (_, budget) = self.broker.transfer_limits(self.access.principal().tenant)?;
+        self.endpoint.assemble(request, MAX_LINK_BYTES, budget, self.now)?;
+        let bad = |why: &str| Refused::new(Code::BAD_REQUEST, why);
+        let [link] = &link::parse(&request.payload)?[..] else { return Err(bad("send exactly one link")) };
+        if link.target.contains(['?', '#']) {
+            return Err(bad("the link's target has a query or a fragment"));
+        }
+        let name = percent_decode_str(&link.target)
+            .decode_utf8()
+            .map_err(|_| bad("the topic's name is not UTF-8"))?;
+        let topic = parent.child(&name)?;
+        let format = match link.values("ct").collect::<Vec<_>>()[..] {
+            [only] => only
+                .parse()
+                .ok()
+                .filter(|_| !only.starts_with('+'))
+                .ok_or_else(|| bad("ct is no number from 0 to 65535"))?,
+            _ => return Err(bad("the link needs exactly one ct")),
+        };
+        if link.values("anchor").chain(link.values("href")).next().is_some() {
+            return Err(bad("a topic's link may not have an anchor or an href"));
+        }
+        if link.values("rt").any(|rt| ENTRY_TYPES.iter().any(|reserved| reserved.eq_ignore_ascii_case(rt))) {
+            return Err(bad("this rt is reserved for the broker's entry points"));
+        }
+        let others = link.attributes.iter().filter(|attribute| attribute.name != "ct");
+        let attributes = others.map(ToString::to_string).collect::<String>().into();
+        let change = Change::Create { format, attributes, max_age: request.options.max_age };
+        Ok((self.access.permit(Action::Create, &topic)?, change))
+    }
+
+    pub(super) fn written(
+        &mut self,
+        reply: Reply,
+        pending: Pending,
+        outcome: Result<Outcome, Fault>,
+    ) -> Result<(), Refused> {
+        let Pending { topic, method, format, tag } = pending;
+        let response = match outcome {
+            Ok(Outcome::Created) => {
+                let location = [ENTRY].into_iter().chain(topic.segments()).map(Vec::from).collect();
+                Response { location, ..Response::new(Code::CREATED) }
+            }
+            Ok(Outcome::Changed) => Response::new(Code::CHANGED),
+            Ok(Outcome::Removed) => Response::new(Code::DELETED),
+            Err(Fault::IsParent) if method == Code::POST => return Err(no_link(format)),
+            Err(Fault::Denied(action)) => return Err(denied(action, &topic)),
+            Err(fault) => return Err(fault.into()),
+        };
+        self.respond(reply, Response { etag: tag.map(etag_of), ..response });
+        Ok(())
+    }
+}
+
+/// For a POST to a parent that carries something else.
+fn no_link(format: Option<u16>) -> Refused {
+    let code = if format.is_some() { Code::UNSUPPORTED_FORMAT } else { Code::BAD_REQUEST };
+    Refused::new(code, "a POST to a parent creates a topic and needs Content-Format 40")
+}

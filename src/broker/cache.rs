@@ -1,0 +1,84 @@
+//! The topics that were used last, and the paths that were last found empty, within a number of bytes.
+
+use std::sync::Arc;
+
+use hashlink::LinkedHashMap;
+
+use super::{Key, Topic};
+use crate::identity::TenantId;
+
+/// What an entry takes besides its texts and its payload.
+const ENTRY_BYTES: usize = 320;
+
+/// A topic, or the knowledge that there is none.
+pub type Found = Option<Arc<Topic>>;
+
+pub struct Cache {
+    entries: LinkedHashMap<Key, Found>,
+    bytes: usize,
+    capacity: usize,
+}
+
+impl Cache {
+    pub fn new(capacity: usize) -> Self {
+        Self { entries: LinkedHashMap::new(), bytes: 0, capacity }
+    }
+
+    pub fn get(&mut self, key: &Key) -> Option<Found> {
+        self.entries.to_back(key).cloned()
+    }
+
+    pub fn insert(&mut self, key: Key, found: Found) {
+        self.bytes += size(&key, &found);
+        if let Some(old) = self.entries.insert(key.clone(), found) {
+            self.bytes -= size(&key, &old);
+        }
+        while self.bytes > self.capacity
+            && let Some((key, old)) = self.entries.pop_front()
+        {
+            self.bytes -= size(&key, &old);
+        }
+    }
+
+    pub fn forget(&mut self, key: &Key) {
+        if let Some(old) = self.entries.remove(key) {
+            self.bytes -= size(key, &old);
+        }
+    }
+
+    pub fn forget_tenant(&mut self, tenant: TenantId) {
+        self.entries.retain(|key, _| key.tenant != tenant);
+        self.bytes = self.entries.iter().map(|(key, found)| size(key, found)).sum();
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes
+    }
+}
+
+fn size(key: &Key, found: &Found) -> usize {
+    let own = |topic: &Arc<Topic>| {
+        topic.attributes.len() + topic.value.as_ref().map_or(0, |value| value.payload.len())
+    };
+    ENTRY_BYTES + key.path.as_str().len() + found.as_ref().map_or(0, own)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::path::TopicPath;
+
+    #[test]
+    fn the_entry_used_longest_ago_makes_room() {
+        let key = |name: &str| Key { tenant: TenantId(1), path: TopicPath::parse(name).unwrap() };
+        let mut cache = Cache::new(2 * (ENTRY_BYTES + 1));
+        for name in ["a", "b", "b"] {
+            cache.insert(key(name), None);
+        }
+        assert!(cache.get(&key("a")).is_some());
+        cache.insert(key("c"), None);
+        assert_eq!(["a", "b", "c"].map(|name| cache.get(&key(name)).is_some()), [true, false, true]);
+        cache.forget_tenant(TenantId(1));
+        assert_eq!(cache.bytes(), 0);
+    }
+}

@@ -1,0 +1,173 @@
+//! Turns the store's reports into answers and notifications.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{Broker, Effect, Fault, Found, Key, Listing, Outcome, Report, Value};
+use crate::{path::TopicPath, time::Now};
+
+/// The most topics that are being read again for their subscribers at one time.
+const MAX_REPAIRS: usize = 256;
+/// How long that rests after the store has failed.
+const REPAIR_PAUSE: Duration = Duration::from_millis(500);
+
+pub enum Event<W, S> {
+    Written(W, Result<Outcome, Fault>),
+    Loaded(W, Result<Found, Fault>),
+    Listed(W, Result<Listing, Fault>),
+    Notify(S, Arc<Notice>),
+}
+
+/// News for the subscribers of a topic.
+pub struct Notice {
+    pub key: Key,
+    /// `None` if the topic is gone.
+    pub value: Option<Value>,
+    pub format: u16,
+    pub max_age: Option<u32>,
+    pub confirmable: bool,
+}
+
+pub enum Queued<W, S> {
+    One(Event<W, S>),
+    Fanout(Vec<S>, Arc<Notice>),
+}
+
+impl<W, S: Copy + Default + Ord> Broker<W, S> {
+    pub fn report(&mut self, reports: Vec<Report>) {
+        self.reports.extend(reports);
+    }
+
+    pub fn has_events(&self) -> bool {
+        !self.events.is_empty() || !self.reports.is_empty()
+    }
+
+    /// The next event. It must be acted on before this is called again.
+    pub fn poll_event(&mut self, now: Now) -> Option<Event<W, S>> {
+        loop {
+            if let Some(Queued::Fanout(subscribers, notice)) = self.events.front_mut()
+                && let Some(subscriber) = subscribers.pop()
+            {
+                return Some(Event::Notify(subscriber, notice.clone()));
+            }
+            match self.events.pop_front() {
+                Some(Queued::One(event)) => return Some(event),
+                Some(Queued::Fanout(..)) => {}
+                None => {
+                    let report = self.reports.pop_front()?;
+                    self.take_report(report, now);
+                }
+            }
+        }
+    }
+
+    fn take_report(&mut self, report: Report, now: Now) {
+        match report {
+            Report::Written(outcome, effects) => {
+                self.events.extend(
+                    self.writing.pop_front().map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))),
+                );
+                effects.into_iter().for_each(|effect| self.take_effect(effect));
+            }
+            Report::Happened(effects) => effects.into_iter().for_each(|effect| self.take_effect(effect)),
+            Report::Loaded(key, found) => self.loaded(key, found, now),
+            Report::Listed(number, listing) => {
+                let waiting = self.listing.remove(&number);
+                self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Listed(waiter, listing))));
+            }
+        }
+    }
+
+    fn loaded(&mut self, key: Key, found: Result<Found, Fault>, now: Now) {
+        if let Ok(found) = &found {
+            self.cache.insert(key.clone(), found.clone());
+        }
+        let found = found.map(|found| found.filter(|topic| !topic.has_expired(now.wall)));
+        if self.repairing.remove(&key) {
+            self.repair(key.clone(), &found, now);
+        }
+        let waiters = self.loading.remove(&key).into_iter().flatten();
+        self.events.extend(waiters.map(|(waiter, _)| Queued::One(Event::Loaded(waiter, found.clone()))));
+    }
+
+    fn take_effect(&mut self, effect: Effect) {
+        match effect {
+            Effect::Published { key, topic, value, max_age, confirmable } => {
+                let format = topic.format;
+                self.cache.insert(key.clone(), Some(topic));
+                self.announce(Notice { key, value: Some(value), format, max_age, confirmable });
+            }
+            Effect::Configured(key) => self.cache.forget(&key),
+            Effect::Removed(key) => {
+                self.cache.forget(&key);
+                self.announce_end(key);
+            }
+            Effect::InDoubt(key) => {
+                key.ancestors().for_each(|above| self.cache.forget(&above));
+                self.cache.forget(&key);
+                if self.subscribers(&key).next().is_some() {
+                    self.doubted.insert(key);
+                }
+            }
+            Effect::TenantInDoubt(tenant) => {
+                self.cache.forget_tenant(tenant);
+                let all =
+                    self.subscriptions.range((Key { tenant, path: TopicPath::default() }, S::default())..);
+                self.doubted.extend(all.map(|(key, _)| key).take_while(|key| key.tenant == tenant).cloned());
+            }
+        }
+    }
+
+    fn subscribers(&self, key: &Key) -> impl Iterator<Item = S> {
+        let from_first = self.subscriptions.range((key.clone(), S::default())..);
+        from_first.take_while(move |(of, _)| of == key).map(|(_, subscriber)| *subscriber)
+    }
+
+    fn announce(&mut self, notice: Notice) {
+        let subscribers: Vec<S> = self.subscribers(&notice.key).collect();
+        if !subscribers.is_empty() {
+            self.events.push_back(Queued::Fanout(subscribers, Arc::new(notice)));
+        }
+    }
+
+    fn announce_end(&mut self, key: Key) {
+        self.announce(Notice { key, value: None, format: 0, max_age: None, confirmable: true });
+    }
+
+    /// Gives a doubted topic's subscribers what the store holds. Those that have it already get nothing.
+    fn repair(&mut self, key: Key, found: &Result<Found, Fault>, now: Now) {
+        match found {
+            Ok(Some(topic)) if !topic.is_parent() => {
+                if let Some((value, max_age)) = topic.current(now.wall) {
+                    self.announce(Notice {
+                        key,
+                        value: Some(value.clone()),
+                        format: topic.format,
+                        max_age,
+                        confirmable: true,
+                    });
+                }
+            }
+            Ok(_) => self.announce_end(key),
+            Err(_) => {
+                self.doubted.insert(key);
+                self.repair_after = now.instant + REPAIR_PAUSE;
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        (!self.doubted.is_empty() && self.repairing.len() < MAX_REPAIRS).then_some(self.repair_after)
+    }
+
+    pub fn on_timeout(&mut self, now: Instant) {
+        while self.deadline().is_some_and(|deadline| deadline <= now)
+            && let Some(key) = self.doubted.pop_first()
+        {
+            self.repairing.insert(key.clone());
+            self.waiters_of(key);
+        }
+    }
+}

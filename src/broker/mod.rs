@@ -1,0 +1,231 @@
+//! Topics, values, lifetimes, subscriptions and quotas, with no wire format and no I/O.
+//!
+//! Calls that need the store queue a [`Job`]. The store's [`Report`]s come back in commit order, and each
+//! is turned into [`Event`]s only when those of the one before are used up. So the cache, the answers to
+//! publishers and the notifications never disagree about the order of values.
+
+mod cache;
+mod draft;
+mod events;
+mod job;
+mod limits;
+mod rate;
+mod topic;
+
+use std::{
+    collections::{BTreeSet, HashMap, VecDeque},
+    time::{Duration, Instant},
+};
+
+use self::{cache::Cache, events::Queued, rate::Spent};
+pub use self::{
+    cache::Found,
+    draft::{Draft, Usage},
+    events::{Event, Notice},
+    job::{
+        Change, Condition, Effect, Entry, Fault, Job, Listing, Outcome, Publication, Report, Search, Write,
+    },
+    limits::{Limits, PAYLOAD_CEILING, cap},
+    topic::{DEFAULT_FORMAT, Key, PARENT_FORMAT, Tag, Topic, Value},
+};
+use crate::{
+    budget::{Budget, Lease},
+    identity::{DeviceId, TenantId},
+    policy::{Action, Permit},
+    time::Now,
+};
+
+/// The bytes that requests waiting for the store may hold, and as many again for block-wise transfers.
+const BUDGET: usize = 256 << 20;
+/// One tenant's share of each.
+const TENANT_BUDGET: usize = 64 << 20;
+/// What a waiting request is charged besides its payload. It bounds a tenant to 8,192 of them.
+const REQUEST_COST: usize = 8 << 10;
+/// How often the rates of devices that have gone quiet are forgotten.
+const RATE_SWEEP: Duration = Duration::from_secs(10);
+
+/// `W` says who waits for the store, and `S` names a subscriber. The default `S` sorts before all others.
+pub struct Broker<W, S> {
+    tenants: HashMap<TenantId, Tenant>,
+    cache: Cache,
+    subscriptions: BTreeSet<(Key, S)>,
+    device_rates: HashMap<DeviceId, Spent>,
+    next_rate_sweep: Instant,
+    queue: Budget,
+    transfers: Budget,
+    jobs: Vec<Job>,
+    writing: VecDeque<(W, Lease)>,
+    loading: HashMap<Key, Vec<(W, Lease)>>,
+    listing: HashMap<u64, (W, Lease)>,
+    next_listing: u64,
+    reports: VecDeque<Report>,
+    events: VecDeque<Queued<W, S>>,
+    /// Topics whose subscribers may have missed a change, and those of them that are being read again.
+    doubted: BTreeSet<Key>,
+    repairing: BTreeSet<Key>,
+    repair_after: Instant,
+}
+
+struct Tenant {
+    limits: Limits,
+    rate: Option<Spent>,
+    queue: Budget,
+    transfers: Budget,
+}
+
+impl<W, S: Copy + Default + Ord> Broker<W, S> {
+    pub fn new(cache_bytes: usize, now: Instant) -> Self {
+        Self {
+            tenants: HashMap::new(),
+            cache: Cache::new(cache_bytes),
+            subscriptions: BTreeSet::new(),
+            device_rates: HashMap::new(),
+            next_rate_sweep: now,
+            queue: Budget::new(BUDGET),
+            transfers: Budget::new(BUDGET),
+            jobs: vec![],
+            writing: VecDeque::new(),
+            loading: HashMap::new(),
+            listing: HashMap::new(),
+            next_listing: 0,
+            reports: VecDeque::new(),
+            events: VecDeque::new(),
+            doubted: BTreeSet::new(),
+            repairing: BTreeSet::new(),
+            repair_after: now,
+        }
+    }
+
+    pub fn set_tenant(&mut self, id: TenantId, limits: Limits) {
+        let (queue, transfers) = (self.queue.share(TENANT_BUDGET), self.transfers.share(TENANT_BUDGET));
+        self.tenants.entry(id).or_insert(Tenant { limits, rate: None, queue, transfers }).limits = limits;
+    }
+
+    pub fn remove_tenant(&mut self, id: TenantId) {
+        self.tenants.remove(&id);
+        self.cache.forget_tenant(id);
+    }
+
+    /// Someone else has changed the tenant's topics.
+    pub fn doubt_tenant(&mut self, id: TenantId) {
+        self.jobs.push(Job::Doubt(id));
+    }
+
+    /// The tenant's largest payload, and what its block-wise transfers are paid from.
+    pub fn transfer_limits(&self, id: TenantId) -> Result<(usize, &Budget), Fault> {
+        self.tenants
+            .get(&id)
+            .map(|tenant| (tenant.limits.payload(), &tenant.transfers))
+            .ok_or(Fault::NotFound)
+    }
+
+    /// Queues a change. Its [`Event::Written`] comes after the commit.
+    pub fn write(
+        &mut self,
+        permit: Permit,
+        change: Change,
+        condition: Condition,
+        waiter: W,
+        now: Instant,
+    ) -> Result<(), Fault> {
+        if permit.action() != change.action() {
+            return Err(Fault::Denied(change.action()));
+        }
+        let tenant = self.tenants.get_mut(&permit.tenant()).ok_or(Fault::NotFound)?;
+        let limits = tenant.limits;
+        let spend = |spent, rate, whose| {
+            Spent::next(spent, rate, now).map_err(|wait| Fault::TooFast { whose, rate, wait })
+        };
+        let (mut device_rate, mut size) = (None, 0);
+        if let Change::Publish(publication) = &change {
+            let spent = self.device_rates.get(&permit.device()).copied();
+            (device_rate, size) =
+                (Some(spend(spent, limits.publish_rate, "device's")?), publication.payload.len());
+        }
+        let tenant_rate = spend(tenant.rate, limits.tenant_publish_rate, "tenant's")?;
+        let lease = tenant.queue.lease(REQUEST_COST + size).ok_or(Fault::Busy)?;
+        tenant.rate = Some(tenant_rate);
+        self.device_rates.extend(device_rate.map(|spent| (permit.device(), spent)));
+        if now >= self.next_rate_sweep {
+            self.device_rates.retain(|_, spent| spent.0 > now);
+            self.next_rate_sweep = now + RATE_SWEEP;
+        }
+        self.writing.push_back((waiter, lease));
+        self.jobs.push(Job::Write(Write { permit, change, condition, limits }));
+        Ok(())
+    }
+
+    /// The topic, if the cache knows about it.
+    pub fn cached(&mut self, permit: &Permit, now: Now) -> Option<Found> {
+        Some(self.cache.get(&key_of(permit))?.filter(|topic| !topic.has_expired(now.wall)))
+    }
+
+    /// Asks the store for a topic. The answer is an [`Event::Loaded`].
+    pub fn load(&mut self, permit: &Permit, waiter: W) -> Result<(), Fault> {
+        let lease = self.reserve(permit.tenant())?;
+        self.waiters_of(key_of(permit)).push((waiter, lease));
+        Ok(())
+    }
+
+    fn waiters_of(&mut self, key: Key) -> &mut Vec<(W, Lease)> {
+        self.loading.entry(key).or_insert_with_key(|key| {
+            self.jobs.push(Job::Load(key.clone()));
+            vec![]
+        })
+    }
+
+    /// Asks the store for a listing. The answer is an [`Event::Listed`].
+    pub fn list(&mut self, search: Search, waiter: W) -> Result<(), Fault> {
+        if search.permit.action() != Action::Discover {
+            return Err(Fault::Denied(Action::Discover));
+        }
+        let lease = self.reserve(search.permit.tenant())?;
+        self.next_listing += 1;
+        self.listing.insert(self.next_listing, (waiter, lease));
+        self.jobs.push(Job::List(self.next_listing, search));
+        Ok(())
+    }
+
+    fn reserve(&self, tenant: TenantId) -> Result<Lease, Fault> {
+        self.tenants.get(&tenant).ok_or(Fault::NotFound)?.queue.lease(REQUEST_COST).ok_or(Fault::Busy)
+    }
+
+    pub fn subscribe(&mut self, permit: &Permit, subscriber: S) {
+        if permit.action() == Action::Subscribe {
+            self.subscriptions.insert((key_of(permit), subscriber));
+        }
+    }
+
+    /// Takes up a subscription from before a restart, which then gets what it has missed.
+    pub fn resubscribe(&mut self, permit: &Permit, subscriber: S) {
+        self.subscribe(permit, subscriber);
+        self.doubted.insert(key_of(permit));
+    }
+
+    pub fn unsubscribe(&mut self, key: Key, subscriber: S) {
+        self.subscriptions.remove(&(key, subscriber));
+    }
+
+    pub fn subscription_count(&self) -> usize {
+        self.subscriptions.len()
+    }
+
+    pub fn cache_bytes(&self) -> usize {
+        self.cache.bytes()
+    }
+
+    pub fn take_jobs(&mut self) -> Vec<Job> {
+        std::mem::take(&mut self.jobs)
+    }
+
+    /// Whether a request is waiting for the store.
+    pub fn is_waiting(&self) -> bool {
+        !self.writing.is_empty()
+            || !self.listing.is_empty()
+            || self.loading.values().any(|waiters| !waiters.is_empty())
+    }
+}
+
+fn key_of(permit: &Permit) -> Key {
+    Key { tenant: permit.tenant(), path: permit.topic().clone() }
+}

@@ -1,0 +1,90 @@
+//! A shared allowance of memory, taken in leases that give themselves back.
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicUsize, Ordering::Relaxed},
+};
+
+/// An allowance, which may be a share of a larger one.
+#[derive(Clone, Debug)]
+pub struct Budget(Arc<Account>);
+
+#[derive(Debug)]
+struct Account {
+    left: AtomicUsize,
+    parent: Option<Budget>,
+}
+
+impl Budget {
+    pub fn new(limit: usize) -> Self {
+        Self(Arc::new(Account { left: limit.into(), parent: None }))
+    }
+
+    /// An allowance of at most `limit` that also draws on this one.
+    pub fn share(&self, limit: usize) -> Self {
+        Self(Arc::new(Account { left: limit.into(), parent: Some(self.clone()) }))
+    }
+
+    pub fn lease(&self, amount: usize) -> Option<Lease> {
+        self.take(amount).then(|| Lease { budget: self.clone(), amount })
+    }
+
+    fn take(&self, amount: usize) -> bool {
+        if self.0.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(amount)).is_err() {
+            return false;
+        }
+        let granted = self.0.parent.as_ref().is_none_or(|parent| parent.take(amount));
+        if !granted {
+            self.0.left.fetch_add(amount, Relaxed);
+        }
+        granted
+    }
+
+    fn give_back(&self, amount: usize) {
+        self.0.left.fetch_add(amount, Relaxed);
+        if let Some(parent) = &self.0.parent {
+            parent.give_back(amount);
+        }
+    }
+}
+
+/// Part of a [`Budget`], held until dropped.
+#[derive(Debug)]
+pub struct Lease {
+    budget: Budget,
+    amount: usize,
+}
+
+impl Lease {
+    #[must_use]
+    pub fn grow(&mut self, amount: usize) -> bool {
+        let granted = self.budget.take(amount);
+        if granted {
+            self.amount += amount;
+        }
+        granted
+    }
+}
+
+impl Drop for Lease {
+    fn drop(&mut self) {
+        self.budget.give_back(self.amount);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_share_is_bound_by_its_own_limit_and_by_its_parent() {
+        let all = Budget::new(10);
+        let (a, b) = (all.share(8), all.share(8));
+        assert!(a.lease(9).is_none());
+        let mut held = a.lease(6).unwrap();
+        assert!(b.lease(5).is_none());
+        assert!(held.grow(2) && !held.grow(1));
+        drop(held);
+        assert!(b.lease(8).is_some() && all.lease(10).is_some());
+    }
+}

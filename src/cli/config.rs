@@ -1,0 +1,146 @@
+//! The configuration file, and where settings come from: a flag, else the environment, else the file.
+
+use std::{
+    net::SocketAddr,
+    path::{self, Path, PathBuf},
+    time::Duration,
+};
+
+use anyhow::{Context, anyhow};
+use serde::{Deserialize, Deserializer, de::Error};
+
+use super::{Globals, logging, serve};
+use crate::{store::Location, text};
+
+const MAX_FILE_BYTES: usize = 1 << 20;
+
+/// Each key is the name of a flag. Underscores may stand for its hyphens.
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Config {
+    #[serde(alias = "data_dir")]
+    data_dir: Option<PathBuf>,
+    #[serde(alias = "database_url")]
+    database_url: Option<String>,
+    #[serde(alias = "master_key_file")]
+    master_key_file: Option<PathBuf>,
+    #[serde(deserialize_with = "addresses")]
+    pub listen: Vec<SocketAddr>,
+    #[serde(deserialize_with = "hosts")]
+    pub host: Vec<String>,
+    #[serde(alias = "admin_listen", deserialize_with = "address")]
+    pub admin_listen: Option<SocketAddr>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    pub demo: bool,
+    #[serde(alias = "idle_timeout", deserialize_with = "duration")]
+    pub idle_timeout: Option<Duration>,
+    #[serde(alias = "max_sessions")]
+    pub max_sessions: Option<usize>,
+    #[serde(alias = "max_handshakes")]
+    pub max_handshakes: Option<usize>,
+    #[serde(alias = "max_handshakes_per_source")]
+    pub max_handshakes_per_source: Option<usize>,
+    #[serde(alias = "cache_size", deserialize_with = "size")]
+    pub cache_size: Option<u64>,
+    #[serde(alias = "log_format")]
+    pub log_format: Option<logging::Format>,
+    #[serde(alias = "log_level")]
+    pub log_level: Option<String>,
+}
+
+impl Config {
+    /// Relative paths in the file start from the file's directory.
+    pub fn load(file: Option<&Path>) -> anyhow::Result<Self> {
+        let Some(file) = file.filter(|file| !file.as_os_str().is_empty()) else { return Ok(Self::default()) };
+        let source = text::read_file(file, MAX_FILE_BYTES)?;
+        // The line itself is not shown, since it may hold a password.
+        let mut config: Self = toml::from_str(&source).map_err(|error| {
+            let before = error.span().and_then(|span| source.get(..span.start)).unwrap_or_default();
+            anyhow!("{}:{}: {}", file.display(), 1 + before.matches('\n').count(), error.message().trim())
+        })?;
+        let Self { data_dir, master_key_file, cert, key, .. } = &mut config;
+        for path in [data_dir, master_key_file, cert, key].into_iter().flatten() {
+            *path = file.with_file_name("").join(&*path);
+        }
+        Ok(config)
+    }
+
+    pub fn location(&self, flags: &Globals) -> anyhow::Result<Location> {
+        let data_dir = match flags.data_dir.as_ref().or(self.data_dir.as_ref()) {
+            Some(directory) => path::absolute(directory)?,
+            None if nix::unistd::geteuid().is_root() => "/var/lib/coapost".into(),
+            None => directories::BaseDirs::new()
+                .context("there is no home directory; give --data-dir")?
+                .data_dir()
+                .join("coapost"),
+        };
+        let master_key_file = flags.master_key_file.clone().or_else(|| self.master_key_file.clone());
+        let database_url =
+            flags.database_url.clone().filter(|url| !url.is_empty()).or_else(|| self.database_url.clone());
+        Ok(Location {
+            master_key_file: master_key_file.unwrap_or_else(|| data_dir.join("master.key")),
+            database_url,
+            data_dir,
+        })
+    }
+}
+
+/// Such as `48h`, `30d` or `1h 30m`. A bare number is seconds.
+pub fn parse_duration(text: &str) -> Result<Duration, String> {
+    let duration = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    match duration {
+        Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
+        Ok(_) => Err("that is longer than 136 years".into()),
+        Err(error) => Err(format!("{error}; write a duration such as 90s, 48h or 30d")),
+    }
+}
+
+/// Such as `4096`, `256KiB` or `10GB`.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
+    size.ok()
+        .filter(|size| i64::try_from(*size).is_ok())
+        .ok_or_else(|| "write a size such as 4096, 256KiB or 10GB".into())
+}
+
+/// What a flag takes as text, the file takes as text, as a number or, where the flag repeats, as a list.
+fn parse_each<'de, D: Deserializer<'de>, T>(
+    from: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<Vec<T>, D::Error> {
+    let items = match toml::Value::deserialize(from)? {
+        toml::Value::Array(items) => items,
+        one => vec![one],
+    };
+    let parse = |item: &toml::Value| parse(&item.as_str().map_or_else(|| item.to_string(), str::to_owned));
+    items.iter().map(parse).collect::<Result<_, _>>().map_err(D::Error::custom)
+}
+
+fn parse_one<'de, D: Deserializer<'de>, T>(
+    from: D,
+    parse: fn(&str) -> Result<T, String>,
+) -> Result<Option<T>, D::Error> {
+    let mut items = parse_each(from, parse)?;
+    if items.len() == 1 { Ok(items.pop()) } else { Err(D::Error::custom("expected one value")) }
+}
+
+fn addresses<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<SocketAddr>, D::Error> {
+    parse_each(from, serve::parse_listen)
+}
+
+fn hosts<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    parse_each(from, serve::parse_host)
+}
+
+fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
+    parse_one(from, serve::parse_address)
+}
+
+fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
+    parse_one(from, parse_duration)
+}
+
+fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
+    parse_one(from, parse_size)
+}

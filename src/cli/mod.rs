@@ -1,0 +1,168 @@
+//! The `coapost` command: arguments in, results on stdout, everything else on stderr.
+
+mod client;
+mod config;
+mod credentials;
+mod demo;
+mod device;
+mod logging;
+mod policy;
+mod serve;
+mod tenant;
+mod terminal;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use clap::{Args, Parser, Subcommand};
+
+use self::{config::Config, terminal::Terminal};
+use crate::{
+    client::ClientError,
+    identity::{Cause, check_name},
+    store::Store,
+    verdict::No,
+};
+
+/// A secure multi-tenant publish/subscribe broker for CoAP.
+#[derive(Parser)]
+#[command(
+    name = "coapost",
+    version,
+    max_term_width = 110,
+    after_help = "Exit codes: 0 success, 1 a refusal or a \"no\", 2 bad usage or a failure to run."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    globals: Globals,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct Globals {
+    /// Where the private database and the master key are [default: the user's data directory, or
+    /// /var/lib/coapost for root]
+    #[arg(long, global = true, env = "COAPOST_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// A PostgreSQL to use instead of the private one
+    #[arg(long, global = true, env = "COAPOST_DATABASE_URL", hide_env_values = true, value_name = "URL")]
+    database_url: Option<String>,
+    /// The key that encrypts what is secret in the database [default: master.key in the data directory]
+    #[arg(long, global = true, env = "COAPOST_MASTER_KEY_FILE", value_name = "FILE")]
+    master_key_file: Option<PathBuf>,
+    /// A TOML file with settings; flags and the environment beat it
+    #[arg(long, global = true, env = "COAPOST_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print results as JSON
+    #[arg(long, global = true)]
+    json: bool,
+    /// Do not ask before removing, revoking or rolling back
+    #[arg(long, short, global = true)]
+    yes: bool,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the broker
+    Serve(serve::Serve),
+    /// Manage tenants, their limits and their CAs
+    #[command(subcommand)]
+    Tenant(tenant::Command),
+    /// Manage devices and their credentials
+    #[command(subcommand)]
+    Device(device::Command),
+    /// Manage who may do what
+    #[command(subcommand)]
+    Policy(policy::Command),
+    #[command(flatten)]
+    Client(client::Command),
+}
+
+/// What every command is given. The store is opened by the first that asks for it.
+struct Context {
+    globals: Globals,
+    config: Config,
+    terminal: Terminal,
+    store: tokio::sync::OnceCell<Store>,
+}
+
+impl Context {
+    async fn store(&self) -> anyhow::Result<&Store> {
+        self.store
+            .get_or_try_init(|| async { Store::open(&self.config.location(&self.globals)?).await })
+            .await
+    }
+}
+
+/// Runs the `coapost` command with this process's arguments, and returns its exit code.
+pub fn run() -> ExitCode {
+    let Err(error) = execute(Cli::parse()) else { return ExitCode::SUCCESS };
+    if error.is::<terminal::ReaderGone>() {
+        return ExitCode::SUCCESS;
+    }
+    let message = describe(&error);
+    if !message.is_empty() {
+        terminal::remark(&format!("error: {message}"));
+    }
+    ExitCode::from(if is_refusal(&error) { 1 } else { 2 })
+}
+
+fn execute(Cli { command, globals }: Cli) -> anyhow::Result<()> {
+    let config = Config::load(globals.config.as_deref())?;
+    let runtime = match &command {
+        Command::Serve(serve) => {
+            serve.start_logging(&config).map(|()| tokio::runtime::Builder::new_multi_thread())?
+        }
+        _ => logging::start(logging::Format::Text, "warn")
+            .map(|()| tokio::runtime::Builder::new_current_thread())?,
+    };
+    let runtime = { runtime }.enable_all().build()?;
+    let context = Context {
+        terminal: Terminal { json: globals.json, yes: globals.yes },
+        globals,
+        config,
+        store: Default::default(),
+    };
+    let outcome = runtime.block_on(async {
+        let outcome = match command {
+            Command::Serve(serve) => serve.run(&context).await,
+            Command::Tenant(command) => command.run(&context).await,
+            Command::Device(command) => command.run(&context).await,
+            Command::Policy(command) => command.run(&context).await,
+            Command::Client(command) => command.run(&context.terminal).await,
+        };
+        if let Some(store) = context.store.get() {
+            store.close().await;
+        }
+        outcome
+    });
+    runtime.shutdown_background();
+    outcome
+}
+
+/// The causes in order, without those that the one before has already put into its own words.
+fn describe(error: &anyhow::Error) -> String {
+    let mut causes: Vec<String> = error.chain().map(ToString::to_string).collect();
+    causes.dedup_by(|cause, before| before.contains(cause.as_str()));
+    causes.join(": ")
+}
+
+fn is_refusal(error: &anyhow::Error) -> bool {
+    match error.downcast_ref() {
+        Some(ClientError::Response { code, .. }) => code.class() == 4,
+        Some(ClientError::Handshake(refusal)) => {
+            refusal.cause != Cause::Protocol && !refusal.detail.contains("internal_error")
+        }
+        Some(error) => matches!(error, ClientError::NotObservable | ClientError::Closed),
+        None => error.is::<No>(),
+    }
+}
+
+/// For the name of a tenant, a device or a role that is about to be stored.
+fn new_name(name: &str) -> Result<String, String> {
+    if name.trim() != name {
+        return Err(format!("the name {name:?} begins or ends with white space"));
+    }
+    check_name(name).map(|()| name.to_owned())
+}

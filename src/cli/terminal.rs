@@ -1,0 +1,79 @@
+//! How commands print and ask. Whatever users have named is escaped on its way to a terminal.
+
+use std::io::{self, IsTerminal, Write};
+
+use anyhow::bail;
+use serde::Serialize;
+
+use crate::{
+    text::{is_unprintable, printable},
+    verdict::no,
+};
+
+pub struct Terminal {
+    pub json: bool,
+    pub yes: bool,
+}
+
+/// Whoever read our output has stopped, as `head` does. That is no failure.
+#[derive(Debug, thiserror::Error)]
+#[error("the output was closed")]
+pub struct ReaderGone;
+
+impl Terminal {
+    /// Prints `value` with `--json`, and else `text`.
+    pub fn show(&self, value: &impl Serialize, text: &str) -> anyhow::Result<()> {
+        if self.json { print_json(value) } else { print(text) }
+    }
+
+    /// Goes on only with `--yes`, or with a yes at the terminal.
+    pub fn confirm(&self, what: &str) -> anyhow::Result<()> {
+        if self.yes {
+            return Ok(());
+        }
+        if !io::stdin().is_terminal() {
+            bail!("this would {what}; add --yes to go ahead");
+        }
+        write!(io::stderr(), "This will {}. Go ahead? [y/N] ", printable(what))?;
+        let mut answer = String::new();
+        io::stdin().read_line(&mut answer)?;
+        if matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+            Ok(())
+        } else {
+            Err(no("nothing was changed"))
+        }
+    }
+}
+
+/// Prints lines of text.
+pub fn print(text: &str) -> anyhow::Result<()> {
+    write_out(text.lines().map(|line| printable(line) + "\n").collect::<String>().as_bytes())
+}
+
+/// Prints one line of JSON.
+pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
+    let mut line = String::new();
+    // JSON itself escapes only the controls below the space.
+    for c in serde_json::to_string(value)?.chars() {
+        match is_unprintable(c) {
+            true => line.push_str(&format!("\\u{:04x}", u32::from(c))),
+            false => line.push(c),
+        }
+    }
+    line.push('\n');
+    write_out(line.as_bytes())
+}
+
+/// Writes bytes to stdout as they are.
+pub fn write_out(bytes: &[u8]) -> anyhow::Result<()> {
+    let mut stdout = io::stdout().lock();
+    match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderGone.into()),
+        other => Ok(other?),
+    }
+}
+
+/// Says something that is no result.
+pub fn remark(text: &str) {
+    let _ = writeln!(io::stderr(), "{}", text.lines().map(printable).collect::<Vec<_>>().join("\n"));
+}

@@ -1,0 +1,322 @@
+//! The server's end of one session: requests in, responses out.
+
+mod observers;
+mod sender;
+
+use std::{collections::VecDeque, time::Instant};
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use self::sender::InFlight;
+use super::{
+    Backoff, Block, Code, Invalid, Kind, Message, Options, Pinned, Response, Token,
+    exchange::{Exchanges, RequestKey, Seen},
+    observe::{Backlog, Observation, Outgoing, Role},
+    transfer::{Transfers, too_large},
+};
+use crate::{budget::Budget, time::Now};
+
+/// The way to the peer.
+pub trait Link {
+    fn send(&mut self, message: &[u8]);
+    /// The largest message that the peer takes.
+    fn max_message(&self) -> usize;
+    /// Whether `size` bytes may be sent now. They may not while the peer's new address is unproven.
+    fn permits(&self, size: usize) -> bool;
+    /// The peer has answered a message that went only to its current address.
+    fn confirm_address(&mut self);
+}
+
+/// `R` names a resource. An endpoint with nothing under way holds only its observations.
+pub struct Endpoint<R> {
+    next_id: u16,
+    /// The last Observe number. One count serves all observations, so it also rises across a re-registration.
+    sequence: u32,
+    /// A confirmable message went unanswered. Nothing more is sent until the peer is heard again.
+    asleep: bool,
+    observations: Vec<Observation<R>>,
+    busy: Option<Box<Busy<R>>>,
+}
+
+struct Busy<R> {
+    exchanges: Exchanges,
+    transfers: Transfers<R>,
+    backlog: Backlog,
+    /// The one confirmable message that awaits its acknowledgement (NSTART is 1).
+    in_flight: Option<InFlight>,
+    /// The latest non-confirmable notifications, which a Reset may name, and when to forget them.
+    unconfirmed: VecDeque<(u16, Token, Instant)>,
+    /// A ping to an unproven address, and the response that waits for its answer.
+    probe: Option<(u16, Backoff)>,
+    withheld: Option<Vec<u8>>,
+}
+
+/// What a message from the peer means to the layer above.
+#[expect(
+    clippy::large_enum_variant,
+    reason = "it is matched at once, and the large variant is the common one"
+)]
+pub enum Incoming<R> {
+    Request(Request),
+    /// The peer has rejected a notification, which ends the observation.
+    Cancelled {
+        token: Token,
+        resource: R,
+    },
+    Malformed,
+    /// Nothing is left to do.
+    Handled,
+}
+
+/// A new request, to be ended by one call that takes its [`Reply`].
+pub struct Request {
+    pub reply: Reply,
+    pub method: Code,
+    pub options: Options,
+    pub payload: Bytes,
+}
+
+/// What it takes to answer a request.
+#[derive(Clone, Copy, Debug)]
+pub struct Reply {
+    key: RequestKey,
+    pub token: Token,
+    pub confirmable: bool,
+    /// A copy of a GET is simply served again, so its answer is not kept.
+    remember: bool,
+    block1: Option<Block>,
+    pub block2: Option<Block>,
+}
+
+impl Reply {
+    /// The block of a body that this request gets.
+    pub fn block(&self, link: &impl Link) -> Block {
+        let largest = Block::first(link.max_message());
+        self.block2.map_or(largest, |block| block.at_most(largest))
+    }
+}
+
+/// An endpoint as it is kept across a clean restart.
+#[derive(Serialize, Deserialize)]
+pub struct SavedEndpoint<R> {
+    next_id: u16,
+    sequence: u32,
+    asleep: bool,
+    observations: Vec<Observation<R>>,
+    answers: Vec<(RequestKey, ByteBuf)>,
+}
+
+impl<R> Default for Endpoint<R> {
+    fn default() -> Self {
+        Self { next_id: fastrand::u16(..), sequence: 1, asleep: false, observations: vec![], busy: None }
+    }
+}
+
+impl<R: Clone + PartialEq> Endpoint<R> {
+    /// Takes a message. As after every call that may queue something, [`Self::flush`] comes next.
+    pub fn receive(&mut self, bytes: &[u8], now: Now, link: &mut impl Link) -> Incoming<R> {
+        self.asleep = false;
+        let (message, bad_option) = match Message::decode(bytes) {
+            Ok(message) => (message, None),
+            Err(Invalid::BadOption { message, number }) if message.kind == Kind::Confirmable => {
+                (*message, Some(number))
+            }
+            Err(Invalid::BadOption { message, .. }) => return reject(message.kind, message.id, link),
+            Err(Invalid::Format { kind, id }) => return reject(kind, id, link),
+            Err(Invalid::NotCoap) => return Incoming::Malformed,
+        };
+        match message.kind {
+            Kind::Acknowledgement | Kind::Reset => {
+                self.answered(message.id, message.kind == Kind::Reset, link)
+            }
+            _ if message.code.is_request() => self.request(message, bytes, bad_option, now, link),
+            // A ping, or a response to something that we never asked.
+            kind => {
+                reject::<R>(kind, message.id, link);
+                Incoming::Handled
+            }
+        }
+    }
+
+    fn request(
+        &mut self,
+        message: Message,
+        bytes: &[u8],
+        bad: Option<u16>,
+        now: Now,
+        link: &mut impl Link,
+    ) -> Incoming<R> {
+        let Message { kind, code, id, token, options, payload } = message;
+        let (key, confirmable) = (RequestKey::new(id, bytes), kind == Kind::Confirmable);
+        if let Some(seen) = self.busy.as_ref().and_then(|busy| busy.exchanges.seen(key)) {
+            let again = match seen {
+                Seen::Pending { acknowledged: true } if confirmable => acknowledgement(id),
+                Seen::Pending { .. } => vec![],
+                Seen::Answered(bytes) => bytes.to_vec(),
+            };
+            self.send_reply(again, now, link);
+            return Incoming::Handled;
+        }
+        let (block1, block2) = (options.block1, options.block2);
+        let reply = Reply { key, token, confirmable, remember: code != Code::GET, block1, block2 };
+        let refusal = if let Some(number) = bad {
+            Response::error(
+                Code::BAD_OPTION,
+                format!("critical option {number} is unknown, repeated or malformed"),
+            )
+        } else if options.proxy {
+            Response::error(Code::PROXYING_NOT_SUPPORTED, "this server is no proxy")
+        } else if !block1.into_iter().chain(block2).all(Block::is_valid) {
+            Response::error(Code::BAD_REQUEST, "block size 7 is reserved")
+        } else {
+            return Incoming::Request(Request { reply, method: code, options, payload });
+        };
+        self.respond(Reply { remember: false, ..reply }, refusal, now, link);
+        Incoming::Handled
+    }
+
+    /// Gives `request` its whole body of at most `limit` bytes, or returns the response to this block.
+    pub fn assemble(
+        &mut self,
+        request: &mut Request,
+        limit: usize,
+        budget: &Budget,
+        now: Now,
+    ) -> Result<(), Response> {
+        match request.options.block1.take() {
+            Some(block) => self.busy().transfers.assemble(request, block, limit, budget, now.instant),
+            None if request.payload.len() > limit => Err(too_large(limit)),
+            None => Ok(()),
+        }
+    }
+
+    /// Marks a request as under way: copies are absorbed, and it is acknowledged if the answer takes long.
+    pub fn defer(&mut self, reply: Reply, now: Now) {
+        self.busy().exchanges.defer(reply.key, reply.confirmable, now.instant);
+    }
+
+    /// How many requests are deferred.
+    pub fn deferred(&self) -> usize {
+        self.busy.as_ref().map_or(0, |busy| busy.exchanges.pending())
+    }
+
+    pub fn respond(&mut self, reply: Reply, response: Response, now: Now, link: &mut impl Link) {
+        let block1 = reply.block1.filter(|_| response.code.is_success());
+        let role = Role::Separate { block1, block2: reply.block2 };
+        self.answer(reply, Outgoing { token: reply.token, role, response, confirmable: true }, now, link);
+    }
+
+    /// Responds with a body, and keeps it for the requests of its later blocks.
+    pub fn respond_pinned(
+        &mut self,
+        reply: Reply,
+        resource: R,
+        response: Response,
+        now: Now,
+        link: &mut impl Link,
+    ) {
+        let block = reply.block(link);
+        if block.offset() + block.size() < response.payload.len() {
+            self.busy()
+                .transfers
+                .pin(Pinned { resource, response: response.clone(), notified: false }, now.instant);
+        }
+        self.respond(reply, response, now, link);
+    }
+
+    /// The kept body, if `reply` asks for a later block of one.
+    pub fn pinned(&mut self, reply: Reply, resource: &R, now: Now, link: &impl Link) -> Option<Response> {
+        let block = Some(reply.block(link)).filter(|block| block.number > 0)?;
+        self.busy.as_mut()?.transfers.continued(resource, block, now.instant)
+    }
+
+    /// Sends `answer` on the acknowledgement if that is still to come, and else as a message of its own.
+    fn answer(&mut self, reply: Reply, answer: Outgoing, now: Now, link: &mut impl Link) {
+        let acknowledged = self.busy.as_mut().is_some_and(|busy| busy.exchanges.settle(reply.key));
+        if reply.confirmable && acknowledged {
+            self.remember(reply, &acknowledgement(reply.key.id), now);
+            return self.busy().backlog.push(answer);
+        }
+        let mut message = self.compose(&answer, now, link);
+        (message.kind, message.id) = match reply.confirmable {
+            true => (Kind::Acknowledgement, reply.key.id),
+            false => (Kind::NonConfirmable, self.fresh_id()),
+        };
+        if !reply.confirmable && answer.role == Role::Notification {
+            self.note_unconfirmed(message.id, answer.token, now);
+        }
+        let bytes = message.encode();
+        self.remember(reply, if reply.confirmable { &bytes } else { &[] }, now);
+        self.send_reply(bytes, now, link);
+    }
+
+    fn remember(&mut self, reply: Reply, bytes: &[u8], now: Now) {
+        if reply.remember {
+            self.busy().exchanges.remember(reply.key, bytes, now.instant);
+        }
+    }
+
+    fn fresh_id(&mut self) -> u16 {
+        self.next_id = self.next_id.wrapping_add(1);
+        self.next_id
+    }
+
+    fn busy(&mut self) -> &mut Busy<R> {
+        self.busy.get_or_insert_with(|| {
+            Box::new(Busy {
+                exchanges: Exchanges::default(),
+                transfers: Transfers::default(),
+                backlog: Backlog::default(),
+                in_flight: None,
+                unconfirmed: VecDeque::new(),
+                probe: None,
+                withheld: None,
+            })
+        })
+    }
+
+    /// Observers with a value still on its way are marked as having none, so that they get the newest later.
+    pub fn save(mut self) -> SavedEndpoint<R> {
+        let mut answers = vec![];
+        if let Some(busy) = self.busy {
+            let undelivered = || busy.backlog.iter().chain(busy.in_flight.as_ref().map(|sent| &sent.message));
+            for observation in &mut self.observations {
+                if undelivered().any(|message| message.belongs_to(observation.token)) {
+                    observation.latest = None;
+                }
+            }
+            answers = busy.exchanges.save();
+        }
+        SavedEndpoint {
+            next_id: self.next_id,
+            sequence: self.sequence,
+            asleep: self.asleep,
+            observations: self.observations,
+            answers,
+        }
+    }
+
+    pub fn restore(saved: SavedEndpoint<R>, now: Now) -> Self {
+        let SavedEndpoint { next_id, sequence, asleep, mut observations, answers } = saved;
+        observations.shrink_to_fit();
+        let mut endpoint = Self { next_id, sequence, asleep, observations, busy: None };
+        for (key, bytes) in answers {
+            endpoint.busy().exchanges.remember(key, &bytes, now.instant);
+        }
+        endpoint
+    }
+}
+
+fn acknowledgement(id: u16) -> Vec<u8> {
+    Message::empty(Kind::Acknowledgement, id).encode()
+}
+
+/// RFC 7252 4.2 and 4.3: a Reset for what the peer started, silence for its answers.
+fn reject<R>(kind: Kind, id: u16, link: &mut impl Link) -> Incoming<R> {
+    if matches!(kind, Kind::Confirmable | Kind::NonConfirmable) {
+        link.send(&Message::empty(Kind::Reset, id).encode());
+    }
+    Incoming::Malformed
+}

@@ -1,0 +1,118 @@
+//! The requests of one peer that are under way or were lately answered, for spotting copies (RFC 7252 4.5).
+
+use std::time::{Duration, Instant};
+
+use hashlink::LinkedHashMap;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteBuf;
+
+use super::EXCHANGE_LIFETIME;
+
+/// How long a confirmable request waits for its answer before it gets an empty acknowledgement.
+const PIGGYBACK_WINDOW: Duration = Duration::from_secs(1);
+/// The most answers that are remembered, at about 100 bytes each.
+const MAX_ANSWERS: usize = 512;
+
+/// Names a request. The fingerprint tells a copy from a new request of a peer that restarted its ids.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct RequestKey {
+    pub id: u16,
+    fingerprint: u64,
+}
+
+impl RequestKey {
+    pub fn new(id: u16, bytes: &[u8]) -> Self {
+        // FNV-1a. A peer can only collide with itself, and the value has to mean the same after an upgrade.
+        let mix = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x0100_0000_01b3);
+        Self { id, fingerprint: bytes.iter().fold(0xcbf2_9ce4_8422_2325, mix) }
+    }
+}
+
+#[derive(Default)]
+pub struct Exchanges {
+    pending: Vec<Pending>,
+    /// By message id, oldest first.
+    answered: LinkedHashMap<u16, Answer>,
+}
+
+struct Pending {
+    key: RequestKey,
+    /// `None` once acknowledged, or if there is nothing to acknowledge.
+    acknowledge_at: Option<Instant>,
+}
+
+struct Answer {
+    key: RequestKey,
+    expires: Instant,
+    bytes: Box<[u8]>,
+}
+
+/// What became of an earlier copy of a request.
+pub enum Seen<'a> {
+    Pending {
+        acknowledged: bool,
+    },
+    /// With the bytes to send again, if any.
+    Answered(&'a [u8]),
+}
+
+impl Exchanges {
+    pub fn seen(&self, key: RequestKey) -> Option<Seen<'_>> {
+        match self.pending.iter().find(|pending| pending.key == key) {
+            Some(pending) => Some(Seen::Pending { acknowledged: pending.acknowledge_at.is_none() }),
+            None => self
+                .answered
+                .get(&key.id)
+                .filter(|answer| answer.key == key)
+                .map(|a| Seen::Answered(&a.bytes)),
+        }
+    }
+
+    pub fn pending(&self) -> usize {
+        self.pending.len()
+    }
+
+    pub fn defer(&mut self, key: RequestKey, confirmable: bool, now: Instant) {
+        if self.pending.iter().all(|pending| pending.key != key) {
+            self.pending.push(Pending { key, acknowledge_at: confirmable.then(|| now + PIGGYBACK_WINDOW) });
+        }
+    }
+
+    /// Ends a request's wait, and tells whether it was acknowledged in the meantime.
+    pub fn settle(&mut self, key: RequestKey) -> bool {
+        let index = self.pending.iter().position(|pending| pending.key == key);
+        index.is_some_and(|index| self.pending.remove(index).acknowledge_at.is_none())
+    }
+
+    pub fn remember(&mut self, key: RequestKey, bytes: &[u8], now: Instant) {
+        self.answered.insert(key.id, Answer { key, expires: now + EXCHANGE_LIFETIME, bytes: bytes.into() });
+        if self.answered.len() > MAX_ANSWERS {
+            self.answered.pop_front();
+        }
+    }
+
+    /// Forgets old answers, and calls `acknowledge` for each request that has waited too long.
+    pub fn on_timeout(&mut self, now: Instant, mut acknowledge: impl FnMut(u16)) {
+        while self.answered.front().is_some_and(|(_, answer)| answer.expires <= now) {
+            self.answered.pop_front();
+        }
+        for pending in &mut self.pending {
+            if pending.acknowledge_at.take_if(|at| *at <= now).is_some() {
+                acknowledge(pending.key.id);
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let acknowledge = self.pending.iter().find_map(|pending| pending.acknowledge_at);
+        crate::time::earliest(acknowledge, self.answered.front().map(|(_, answer)| answer.expires))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.pending.is_empty() && self.answered.is_empty()
+    }
+
+    pub fn save(self) -> Vec<(RequestKey, ByteBuf)> {
+        self.answered.into_iter().map(|(_, answer)| (answer.key, answer.bytes.into_vec().into())).collect()
+    }
+}

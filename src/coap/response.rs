@@ -1,0 +1,68 @@
+//! A whole response, before it is cut into blocks and given a message.
+
+use bytes::Bytes;
+
+use super::{Block, Code, Kind, Message, Options, Token};
+
+/// The longest diagnostic, so that an error never needs a second block.
+const MAX_DIAGNOSTIC: usize = 200;
+
+#[derive(Clone, Debug)]
+pub struct Response {
+    pub code: Code,
+    pub format: Option<u16>,
+    pub etag: Option<Token>,
+    pub max_age: Option<u32>,
+    pub size1: Option<u32>,
+    pub location: Vec<Vec<u8>>,
+    pub payload: Bytes,
+}
+
+impl Response {
+    pub fn new(code: Code) -> Self {
+        Self {
+            code,
+            format: None,
+            etag: None,
+            max_age: None,
+            size1: None,
+            location: vec![],
+            payload: Bytes::new(),
+        }
+    }
+
+    pub fn error(code: Code, diagnostic: impl Into<String>) -> Self {
+        let mut diagnostic = diagnostic.into();
+        diagnostic.truncate(diagnostic.floor_char_boundary(MAX_DIAGNOSTIC));
+        Self { payload: diagnostic.into(), ..Self::new(code) }
+    }
+
+    /// The message, still without type and id, that carries the block `wanted` within `max_message` bytes.
+    pub(super) fn message(&self, token: Token, wanted: Option<Block>, max_message: usize) -> Message {
+        let mut options = Options {
+            format: self.format,
+            etags: self.etag.into_iter().collect(),
+            max_age: self.max_age,
+            size1: self.size1,
+            ..Options::default()
+        };
+        // A location that the peer's records cannot hold is left out, or it would never learn the outcome.
+        if self.location.iter().map(|segment| segment.len() + 2).sum::<usize>() + 24 <= max_message {
+            options.location.clone_from(&self.location);
+        }
+        let mut payload = self.payload.clone();
+        let largest = Block::first(max_message);
+        if self.code == Code::CONTENT && (wanted.is_some() || payload.len() > largest.size()) {
+            let block = wanted.map_or(largest, |wanted| wanted.at_most(largest));
+            if block.number > 0 && block.offset() >= payload.len() {
+                let error = Self::error(Code::BAD_OPTION, "Block2 lies past the end of the body");
+                return error.message(token, None, max_message);
+            }
+            let end = payload.len().min(block.offset() + block.size());
+            options.block2 = Some(Block { more: end < payload.len(), ..block });
+            options.size2 = (block.number == 0).then_some(payload.len() as u32);
+            payload = payload.slice(block.offset()..end);
+        }
+        Message { kind: Kind::NonConfirmable, code: self.code, id: 0, token, options, payload }
+    }
+}

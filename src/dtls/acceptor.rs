@@ -1,0 +1,302 @@
+//! The door for new sessions: cookies first, then a bounded table of half-open handshakes.
+
+use std::{
+    collections::{HashMap, VecDeque},
+    net::{IpAddr, Ipv6Addr},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use hashlink::LinkedHashSet;
+
+pub use super::half_open::{Job, JobResult};
+use super::{
+    CID_LEN, Dropped, Outbound, Route, ServerContext,
+    cookie::Cookies,
+    flight::Rejected,
+    fragment::{CLIENT_HELLO, Fragment},
+    half_open::{Established, HalfOpen, Shared, Step},
+    hello::ClientHello,
+    record::{HANDSHAKE, Record},
+    resumption::ResumptionCache,
+    session_of,
+};
+use crate::{
+    identity::{Admission, Cause, Credential, Refusal, SessionId},
+    pki::Anchors,
+    random,
+    time::Now,
+};
+
+/// How long a handshake may take in all.
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How often the half-open handshakes' timers are looked at.
+const TICK: Duration = Duration::from_millis(100);
+/// How many ended handshakes are remembered, so that a late copy of their hello starts nothing.
+const RECENT_HELLOS: usize = 4096;
+
+/// Bounds on what peers without a session can make the broker hold.
+#[derive(Clone, Copy, Debug)]
+pub struct HandshakeLimits {
+    /// Half-open handshakes in all. One holds about 55 KB, and 150 KB at worst.
+    pub half_open: usize,
+    /// Half-open handshakes from one IPv4 address or one IPv6 /64.
+    pub per_source: usize,
+    /// Sessions that can be resumed, at about 800 bytes each.
+    pub resumable: usize,
+}
+
+impl Default for HandshakeLimits {
+    fn default() -> Self {
+        Self { half_open: 2048, per_source: 256, resumable: 100_000 }
+    }
+}
+
+/// What the acceptor needs done, or has to report.
+pub enum AcceptorEvent {
+    /// Run this and pass the result to [`Acceptor::job_done`].
+    Run(Job),
+    /// Look the credential up and pass the answer to [`Acceptor::answer`].
+    Ask {
+        id: SessionId,
+        credential: Arc<Credential>,
+        proven: bool,
+    },
+    Established {
+        id: SessionId,
+        new: Box<Established>,
+    },
+    Failed {
+        route: Route,
+        credential: Option<Arc<Credential>>,
+        refusal: Refusal,
+    },
+}
+
+pub struct Acceptor {
+    shared: Shared,
+    limits: HandshakeLimits,
+    cookies: Cookies,
+    handshakes: HashMap<SessionId, HalfOpen>,
+    by_route: HashMap<Route, SessionId>,
+    per_source: HashMap<IpAddr, usize>,
+    recent: LinkedHashSet<([u8; 32], Route)>,
+    next_tick: Instant,
+    events: VecDeque<AcceptorEvent>,
+}
+
+impl Acceptor {
+    pub fn new(context: ServerContext, limits: HandshakeLimits, now: Instant) -> Self {
+        Self {
+            shared: Shared {
+                context,
+                anchors: Arc::default(),
+                resumable: ResumptionCache::new(limits.resumable),
+            },
+            limits,
+            cookies: Cookies::new(now),
+            handshakes: HashMap::new(),
+            by_route: HashMap::new(),
+            per_source: HashMap::new(),
+            recent: LinkedHashSet::new(),
+            next_tick: now,
+            events: VecDeque::new(),
+        }
+    }
+
+    pub fn set_anchors(&mut self, anchors: Arc<Anchors>) {
+        self.shared.anchors = anchors;
+    }
+
+    /// Presents another certificate from the next handshake on.
+    pub fn set_context(&mut self, context: ServerContext) {
+        self.shared.context = context;
+    }
+
+    pub fn half_open(&self) -> usize {
+        self.handshakes.len()
+    }
+
+    pub fn poll_event(&mut self) -> Option<AcceptorEvent> {
+        self.events.pop_front()
+    }
+
+    /// Takes a record that no session could use. `in_use` tells which ids sessions have.
+    pub fn receive(
+        &mut self,
+        route: Route,
+        record: &Record<'_>,
+        in_use: impl Fn(SessionId) -> bool,
+        now: Now,
+        out: &mut Outbound,
+    ) -> Result<(), Dropped> {
+        let first =
+            Fragment::all(record.body).next().filter(|_| record.kind == HANDSHAKE && !record.is_protected());
+        if let Some(fragment) = first.filter(|f| f.kind == CLIENT_HELLO && f.offset == 0) {
+            let hello = ClientHello::parse(fragment.data).ok_or(Dropped::Malformed)?;
+            if !self.cookies.verify(route, &hello, now.instant) {
+                self.cookies.challenge(route, record, &hello, out);
+                return Ok(());
+            }
+            // OpenSSL goes on only from the hello that answers the first challenge.
+            if fragment.sequence != 1 {
+                return Err(Dropped::Malformed);
+            }
+            self.open(route, record, hello.random, in_use, now, out)?;
+        }
+        let id = *self.by_route.get(&route).ok_or(Dropped::UnknownSession)?;
+        let handshake =
+            self.handshakes.get_mut(&id).filter(|_| record.cid.is_empty() || session_of(record.cid) == id);
+        let handshake = handshake.ok_or(Dropped::UnknownSession)?;
+        let step = match handshake.transport().receive(record, out) {
+            Ok(()) => handshake.advance(&mut self.shared, now),
+            Err(Rejected::Dropped(dropped)) => return Err(dropped),
+            Err(rejected) => Err(handshake.verdict(rejected).ok_or(Dropped::NotAuthentic)?),
+        };
+        self.proceed(id, step, out);
+        Ok(())
+    }
+
+    /// Makes sure that the handshake with this random is the one under way on `route`.
+    fn open(
+        &mut self,
+        route: Route,
+        record: &Record<'_>,
+        random: [u8; 32],
+        in_use: impl Fn(SessionId) -> bool,
+        now: Now,
+        out: &mut Outbound,
+    ) -> Result<(), Dropped> {
+        if self.recent.contains(&(random, route)) {
+            return Err(Dropped::Replayed);
+        }
+        match self.by_route.get(&route).and_then(|id| self.handshakes.get(id)) {
+            Some(current) if current.random == random => return Ok(()),
+            Some(current) => self.fail(current.id, Cause::Superseded.because("the device started over"), out),
+            None => {}
+        }
+        self.make_room(source(route), out)?;
+        let id = std::iter::repeat_with(|| session_of(&random::bytes::<CID_LEN>()))
+            .find(|id| !in_use(*id) && !self.handshakes.contains_key(id))
+            .ok_or(Dropped::TooManyHandshakes)?;
+        self.handshakes.insert(id, HalfOpen::new(id, route, record, random, now.instant));
+        self.by_route.insert(route, id);
+        *self.per_source.entry(source(route)).or_default() += 1;
+        Ok(())
+    }
+
+    /// When the table is full, the source that holds the most gives up its oldest, so few cannot lock out many.
+    fn make_room(&mut self, newcomer: IpAddr, out: &mut Outbound) -> Result<(), Dropped> {
+        let held = self.per_source.get(&newcomer).copied().unwrap_or(0);
+        if held >= self.limits.per_source {
+            return Err(Dropped::TooManyHandshakes);
+        }
+        if self.handshakes.len() < self.limits.half_open {
+            return Ok(());
+        }
+        let largest = self.per_source.iter().max_by_key(|(_, count)| **count).filter(|(_, n)| **n > held + 1);
+        let (largest, _) = largest.ok_or(Dropped::TooManyHandshakes)?;
+        let theirs = self.handshakes.values().filter(|handshake| source(handshake.route()) == *largest);
+        let oldest = theirs.min_by_key(|handshake| handshake.started).ok_or(Dropped::TooManyHandshakes)?.id;
+        self.fail(oldest, Cause::Overloaded.because("too many half-open handshakes from this source"), out);
+        Ok(())
+    }
+
+    pub fn job_done(&mut self, result: JobResult, now: Now, out: &mut Outbound) {
+        let id = result.id;
+        if let Some(handshake) = self.handshakes.get_mut(&id) {
+            let step = handshake.job_done(result, &mut self.shared, now, out);
+            self.proceed(id, step, out);
+        }
+    }
+
+    pub fn answer(
+        &mut self,
+        id: SessionId,
+        answer: Result<Admission, Refusal>,
+        now: Now,
+        out: &mut Outbound,
+    ) {
+        let Some(handshake) = self.handshakes.get_mut(&id) else { return };
+        if !handshake.is_proven() {
+            let step = handshake.answered(answer, &self.shared, now);
+            return self.proceed(id, step, out);
+        }
+        match answer {
+            Ok(Admission { principal, .. }) => {
+                let new =
+                    self.remove(id).and_then(|done| done.establish(principal, &mut self.shared, now, out));
+                self.events.extend(new.map(|new| AcceptorEvent::Established { id, new: Box::new(new) }));
+            }
+            Err(refusal) => self.fail(id, refusal, out),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        (!self.handshakes.is_empty()).then_some(self.next_tick)
+    }
+
+    pub fn on_timeout(&mut self, now: Instant, out: &mut Outbound) {
+        if now < self.next_tick {
+            return;
+        }
+        self.next_tick = now + TICK;
+        let mut overdue = Vec::new();
+        for handshake in self.handshakes.values_mut() {
+            if now >= handshake.started + HANDSHAKE_TIMEOUT {
+                overdue.push((handshake.id, handshake.timeout()));
+            } else {
+                handshake.transport().on_timeout(now, out);
+            }
+        }
+        for (id, refusal) in overdue {
+            self.fail(id, refusal, out);
+        }
+    }
+
+    fn proceed(&mut self, id: SessionId, step: Result<Step, Refusal>, out: &mut Outbound) {
+        match step {
+            Ok(Step::Wait) => {}
+            Ok(Step::Run(job)) => self.events.push_back(AcceptorEvent::Run(job)),
+            Ok(Step::Ask { credential, proven }) => {
+                self.events.push_back(AcceptorEvent::Ask { id, credential, proven })
+            }
+            Err(refusal) => self.fail(id, refusal, out),
+        }
+    }
+
+    /// Ends a handshake with an alert, and reports it.
+    pub fn fail(&mut self, id: SessionId, refusal: Refusal, out: &mut Outbound) {
+        if let Some(mut handshake) = self.remove(id) {
+            let refusal = handshake.abort(refusal, out);
+            let (route, credential) = (handshake.route(), handshake.credential().cloned());
+            self.events.push_back(AcceptorEvent::Failed { route, credential, refusal });
+        }
+    }
+
+    fn remove(&mut self, id: SessionId) -> Option<HalfOpen> {
+        let handshake = self.handshakes.remove(&id)?;
+        let route = handshake.route();
+        self.by_route.remove(&route);
+        match self.per_source.get_mut(&source(route)) {
+            Some(count @ 2..) => *count -= 1,
+            _ => drop(self.per_source.remove(&source(route))),
+        }
+        // After an early failure the same hello may try again: our alert can be lost, and the cause can pass.
+        if handshake.is_proven() {
+            self.recent.insert((handshake.random, route));
+            if self.recent.len() > RECENT_HELLOS {
+                self.recent.pop_front();
+            }
+        }
+        Some(handshake)
+    }
+}
+
+/// The addresses that one party can be assumed to hold.
+fn source(route: Route) -> IpAddr {
+    match route.peer.ip().to_canonical() {
+        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
+        ip => ip,
+    }
+}

@@ -1,0 +1,59 @@
+//! Alerts (RFC 5246 7.2): which one tells a peer of a refusal, and what a peer's alert tells us.
+
+use crate::identity::{Cause, Refusal};
+
+const FATAL: u8 = 2;
+/// A warning-level `close_notify`.
+pub const CLOSE_NOTIFY: [u8; 2] = [1, 0];
+
+/// The fatal alert for `cause`. `None` where there is nobody to tell.
+pub fn for_cause(cause: Cause) -> Option<[u8; 2]> {
+    let description = match cause {
+        Cause::NoCertificate | Cause::NoSharedCipher | Cause::Protocol | Cause::TooLarge => 40,
+        Cause::BadCertificate | Cause::WeakCertificate | Cause::BadName | Cause::CertificateNotYetValid => 42,
+        Cause::Revoked => 44,
+        Cause::CertificateExpired => 45,
+        Cause::UnknownCa | Cause::AmbiguousTenant => 48,
+        Cause::NotEnrolled | Cause::Suspended => 49,
+        // One answer for both, so that nobody can probe for identities.
+        Cause::UnknownPskIdentity | Cause::WrongPsk => 51,
+        Cause::ProtocolVersion => 70,
+        Cause::Overloaded | Cause::StoreDown => 80,
+        Cause::PeerAlert | Cause::PeerRejectedCertificate | Cause::Timeout | Cause::Superseded => {
+            return None;
+        }
+    };
+    Some([FATAL, description])
+}
+
+/// What the alert `body` means if it ends the handshake or the session. Other warnings give `None`.
+pub fn ending(body: &[u8]) -> Option<Refusal> {
+    let ([FATAL, description] | [_, description @ 0]) = *body else { return None };
+    let (name, hint) = match description {
+        0 => ("close_notify", ""),
+        10 => ("unexpected_message", ""),
+        20 => ("bad_record_mac", ""),
+        40 => ("handshake_failure", ""),
+        42 => {
+            ("bad_certificate", "; check its clock, the host name that it expects and the CA that it trusts")
+        }
+        43 => ("unsupported_certificate", ""),
+        44 => ("certificate_revoked", ""),
+        45 => ("certificate_expired", "; check the certificate's dates and the peer's clock"),
+        46 => ("certificate_unknown", "; check its clock and the CA that it trusts"),
+        47 => ("illegal_parameter", ""),
+        48 => ("unknown_ca", "; it does not trust the CA that signed it"),
+        49 => ("access_denied", ""),
+        50 => ("decode_error", ""),
+        51 => ("decrypt_error", ""),
+        70 => ("protocol_version", ""),
+        71 => ("insufficient_security", ""),
+        80 => ("internal_error", ""),
+        _ => ("unnamed", ""),
+    };
+    Some(match description {
+        42..=46 | 48 => Cause::PeerRejectedCertificate
+            .because(format!("the peer rejected our certificate with alert {description} ({name}){hint}")),
+        _ => Cause::PeerAlert.because(format!("the peer sent alert {description} ({name})")),
+    })
+}

@@ -1,0 +1,174 @@
+//! OpenSSL's settings for each role: versions, suites, credentials and the Connection ID extension.
+
+use std::sync::{Arc, OnceLock};
+
+use openssl::{
+    error::ErrorStack,
+    ex_data::Index,
+    ssl::{
+        ExtensionContext, Ssl, SslAlert, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions,
+        SslRef, SslSessionCacheMode, SslVerifyMode, SslVersion,
+    },
+    x509::{X509, verify::X509CheckFlags},
+};
+
+use super::{glue, resumption};
+use crate::{identity::Secret, pki::KeyPair};
+
+const CERTIFICATE_SUITES: &str = "ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-ECDSA-CHACHA20-POLY1305:\
+    ECDHE-ECDSA-AES128-CCM8:ECDHE-RSA-AES128-GCM-SHA256:ECDHE-RSA-CHACHA20-POLY1305";
+const PSK_SUITES: &str = "PSK-AES128-GCM-SHA256:PSK-CHACHA20-POLY1305:PSK-AES128-CCM8";
+const GROUPS: &str = "P-256:X25519:P-384:P-521";
+const SIGNATURES: &str = "ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512:RSA-PSS+SHA256:RSA-PSS+SHA384:\
+    RSA+SHA256:RSA+SHA384:RSA+SHA512";
+const CONNECTION_ID: u16 = 54;
+/// A longer id would push a full block past 1,280 bytes, so the extension is then not negotiated.
+const MAX_PEER_CID: usize = 64;
+
+/// What one handshake's callbacks read and write.
+#[derive(Default)]
+pub struct Slots {
+    /// The Connection ID that we ask the peer to use. Empty in a client, whose address the broker follows.
+    pub own_cid: Vec<u8>,
+    /// Set if the extension was negotiated.
+    pub peer_cid: OnceLock<Box<[u8]>>,
+    pub psk: OnceLock<Secret>,
+    /// The session to resume, in DER.
+    pub resume: OnceLock<Secret>,
+}
+
+/// The broker's side. Cheap to clone.
+#[derive(Clone)]
+pub struct ServerContext(SslContext);
+
+impl ServerContext {
+    pub fn new(identity: &KeyPair) -> Result<Self, ErrorStack> {
+        let mut context = common(&format!("{CERTIFICATE_SUITES}:{PSK_SUITES}"))?;
+        present(&mut context, identity)?;
+        context.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
+        // Each tenant has anchors of its own, so the engine verifies the chain as soon as it has arrived.
+        glue::defer_chain_verification(&mut context);
+        context.set_options(SslOptions::COOKIE_EXCHANGE);
+        // A ClientHello reaches OpenSSL only after the acceptor has checked its cookie.
+        context.set_cookie_verify_cb(|_, _| true);
+        context.set_psk_server_callback(|ssl, _, key| {
+            Ok(slots(ssl).and_then(|slots| slots.psk.get()).map_or(0, |psk| copy(psk.expose(), key)))
+        });
+        context.set_session_id_context(b"coapost")?;
+        context.set_session_cache_mode(
+            SslSessionCacheMode::SERVER
+                | SslSessionCacheMode::NO_INTERNAL
+                | SslSessionCacheMode::NO_AUTO_CLEAR,
+        );
+        glue::resume_from(&mut context, resumption::LIFETIME_SECONDS, |ssl| {
+            slots(ssl)?.resume.get().map(Secret::expose)
+        });
+        Ok(Self(context.build()))
+    }
+
+    pub(super) fn start(&self, slots: Arc<Slots>) -> Result<Ssl, ErrorStack> {
+        let mut ssl = start(&self.0, slots)?;
+        ssl.set_accept_state();
+        Ok(ssl)
+    }
+}
+
+/// What a client proves itself with.
+pub enum ClientCredentials {
+    Certificate { identity: KeyPair, trusted: Vec<X509> },
+    Psk { identity: Vec<u8>, key: Secret },
+}
+
+impl ClientCredentials {
+    /// Begins a handshake with the server that `host`, a name or an address, stands for.
+    pub(super) fn start(&self, host: &str, slots: Arc<Slots>) -> Result<Ssl, ErrorStack> {
+        let mut context;
+        match self {
+            Self::Certificate { identity, trusted } => {
+                context = common(CERTIFICATE_SUITES)?;
+                present(&mut context, identity)?;
+                trusted.iter().try_for_each(|ca| context.cert_store_mut().add_cert(ca.clone()))?;
+            }
+            Self::Psk { identity, key } => {
+                context = common(PSK_SUITES)?;
+                let (identity, key) = ([identity.as_slice(), &[0]].concat(), key.clone());
+                context.set_psk_client_callback(move |_, _, identity_out, key_out| {
+                    Ok(if copy(&identity, identity_out) == 0 { 0 } else { copy(key.expose(), key_out) })
+                });
+            }
+        }
+        context.set_verify(SslVerifyMode::PEER);
+        let mut ssl = start(&context.build(), slots)?;
+        ssl.set_connect_state();
+        ssl.param_mut().set_auth_level(crate::pki::AUTH_LEVEL);
+        ssl.param_mut().set_hostflags(X509CheckFlags::NO_PARTIAL_WILDCARDS);
+        match host.parse() {
+            Ok(ip) => ssl.param_mut().set_ip(ip)?,
+            Err(_) => ssl.param_mut().set_host(host)?,
+        }
+        Ok(ssl)
+    }
+}
+
+fn common(suites: &str) -> Result<SslContextBuilder, ErrorStack> {
+    let mut context = SslContext::builder(SslMethod::dtls())?;
+    context.set_min_proto_version(Some(SslVersion::DTLS1_2))?;
+    context.set_max_proto_version(Some(SslVersion::DTLS1_2))?;
+    // Newer OpenSSL allows CCM_8 only at level 0. The lists below and `AUTH_LEVEL` set the strength instead.
+    context.set_security_level(0);
+    context.set_cipher_list(suites)?;
+    context.set_groups_list(GROUPS)?;
+    context.set_sigalgs_list(SIGNATURES)?;
+    context.set_options(SslOptions::NO_QUERY_MTU | SslOptions::NO_RENEGOTIATION | SslOptions::NO_TICKET);
+    context.set_mode(SslMode::NO_AUTO_CHAIN);
+    context.add_custom_ext(
+        CONNECTION_ID,
+        ExtensionContext::CLIENT_HELLO | ExtensionContext::TLS1_2_SERVER_HELLO,
+        |ssl, _, _| {
+            let offer = slots(ssl).filter(|slots| !ssl.is_server() || slots.peer_cid.get().is_some());
+            Ok(offer.map(|slots| [&[slots.own_cid.len() as u8], slots.own_cid.as_slice()].concat()))
+        },
+        |ssl, _, data, _| match (data.split_first(), slots(ssl)) {
+            (Some((length, cid)), Some(slots)) if usize::from(*length) == cid.len() => {
+                if cid.len() <= MAX_PEER_CID || !ssl.is_server() {
+                    slots.peer_cid.get_or_init(|| cid.into());
+                }
+                Ok(())
+            }
+            _ => Err(SslAlert::DECODE_ERROR),
+        },
+    )?;
+    Ok(context)
+}
+
+fn present(context: &mut SslContextBuilder, identity: &KeyPair) -> Result<(), ErrorStack> {
+    context.set_certificate(&identity.certificate)?;
+    identity.chain.iter().try_for_each(|link| context.add_extra_chain_cert(link.clone()))?;
+    context.set_private_key(&identity.key)?;
+    context.check_private_key()
+}
+
+static SLOTS: OnceLock<Index<Ssl, Arc<Slots>>> = OnceLock::new();
+
+fn start(context: &SslContext, slots: Arc<Slots>) -> Result<Ssl, ErrorStack> {
+    let index = match SLOTS.get() {
+        Some(index) => *index,
+        None => Ssl::new_ex_index().map(|index| *SLOTS.get_or_init(|| index))?,
+    };
+    let mut ssl = Ssl::new(context)?;
+    ssl.set_ex_data(index, slots);
+    glue::disable_retransmission(&mut ssl);
+    Ok(ssl)
+}
+
+fn slots(ssl: &SslRef) -> Option<&Slots> {
+    ssl.ex_data(*SLOTS.get()?).map(Arc::as_ref)
+}
+
+/// The number of bytes copied: all of them, or none.
+fn copy(from: &[u8], to: &mut [u8]) -> usize {
+    to.get_mut(..from.len()).map_or(0, |to| {
+        to.copy_from_slice(from);
+        from.len()
+    })
+}

@@ -1,0 +1,234 @@
+//! OpenSSL's handshake as a function from whole messages to whole messages and keys.
+//!
+//! OpenSSL is given a private, perfect network: records in order, numbered afresh, with no Connection ID.
+//! The protected records on that network repeat nonces of the real one, so they never leave this file.
+
+use std::{collections::VecDeque, io, sync::Arc};
+
+use openssl::{
+    error::ErrorStack,
+    ssl::{ErrorCode, Ssl, SslStream},
+    x509::{X509, X509VerifyResult},
+};
+use zeroize::Zeroizing;
+
+use super::{
+    cipher::Cipher,
+    context::Slots,
+    flight::Part,
+    fragment::{self, CLIENT_HELLO, FINISHED, Message},
+    glue,
+    hello::ClientHello,
+    record::{CHANGE_CIPHER_SPEC, Channel, DTLS_1_2, HANDSHAKE, Record, records},
+};
+use crate::identity::{Cause, Refusal, Secret};
+
+/// Records for OpenSSL stay within the smallest `max_fragment_length`.
+const FEED_SIZE: usize = 512 - fragment::HEADER_LEN;
+/// Large enough that OpenSSL leaves fragmenting to us.
+const UNFRAGMENTED: u16 = 16_000;
+/// How many offered suites a log line names.
+const SUITES_SHOWN: usize = 24;
+
+pub struct Engine {
+    stream: SslStream<Pipe>,
+    slots: Arc<Slots>,
+    next_record: u64,
+    /// The peer's end of the private network.
+    mirror: Option<Channel>,
+    /// Our end of the real one, until it is taken.
+    channel: Option<Channel>,
+    output: Vec<Part>,
+    complete: bool,
+}
+
+impl Engine {
+    pub fn new(mut ssl: Ssl, slots: Arc<Slots>, max_fragment: Option<u16>) -> Result<Self, ErrorStack> {
+        ssl.set_mtu(max_fragment.unwrap_or(UNFRAGMENTED).into())?;
+        let stream = SslStream::new(ssl, Pipe::default())?;
+        Ok(Self {
+            stream,
+            slots,
+            next_record: 0,
+            mirror: None,
+            channel: None,
+            output: vec![],
+            complete: false,
+        })
+    }
+
+    /// Hands OpenSSL the peer's next message.
+    pub fn feed(&mut self, message: &Message) -> Result<(), Refusal> {
+        let ssl = self.stream.ssl();
+        if message.kind == CLIENT_HELLO && ssl.is_server() && self.next_record == 0 {
+            self.queue(HANDSHAKE, &message.as_fragment().to_bytes());
+            glue::listen(&mut self.stream).map_err(|errors| self.diagnose(&errors, Some(message)))?;
+        } else if message.kind == FINISHED {
+            // The peer's own ChangeCipherSpec carries no information, and may be lost or overtaken.
+            self.queue(CHANGE_CIPHER_SPEC, &[1]);
+            let mirror =
+                self.mirror.as_mut().ok_or_else(|| Cause::Protocol.because("Finished came too early"))?;
+            let mut record = Vec::new();
+            mirror.seal(HANDSHAKE, &message.as_fragment().to_bytes(), &mut record);
+            self.stream.get_mut().incoming.push_back(record);
+        } else {
+            let mut rest = Some(message.as_fragment());
+            while let Some((head, tail)) = rest.map(|fragment| fragment.split(FEED_SIZE)) {
+                self.queue(HANDSHAKE, &head.to_bytes());
+                rest = tail;
+            }
+        }
+        self.run(Some(message))
+    }
+
+    /// Makes a client write its first ClientHello.
+    pub fn begin(&mut self) -> Result<(), Refusal> {
+        self.run(None)
+    }
+
+    /// What OpenSSL has written since the last call: the next flight, or nothing.
+    pub fn take_output(&mut self) -> Vec<Part> {
+        std::mem::take(&mut self.output)
+    }
+
+    /// The session's keys, once, as soon as they exist.
+    pub fn take_channel(&mut self) -> Option<Channel> {
+        self.channel.take()
+    }
+
+    /// Whether the peer's Finished has been verified.
+    pub fn is_complete(&self) -> bool {
+        self.complete
+    }
+
+    pub fn is_resumed(&self) -> bool {
+        self.stream.ssl().session_reused()
+    }
+
+    pub fn uses_psk(&self) -> bool {
+        matches!(glue::agreed_suite(self.stream.ssl()), Some(0x00a8 | 0xccab | 0xc0a8))
+    }
+
+    /// The client's certificate and whatever it sent with it, not yet verified.
+    pub fn peer_chain(&self) -> Option<(X509, Vec<X509>)> {
+        let ssl = self.stream.ssl();
+        let others = ssl.peer_cert_chain().into_iter().flatten().map(ToOwned::to_owned);
+        Some((ssl.peer_certificate()?, others.collect()))
+    }
+
+    /// The session's id and its state in DER, for resuming it later.
+    pub fn export(&self) -> Option<([u8; 32], Secret)> {
+        let session = self.stream.ssl().session()?;
+        let mut state = session.to_der().ok()?;
+        state.shrink_to_fit();
+        Some((session.id().try_into().ok()?, Secret::new(state)))
+    }
+
+    fn queue(&mut self, kind: u8, body: &[u8]) {
+        let mut bytes = Vec::new();
+        Record { kind, version: DTLS_1_2, number: self.next_record, cid: &[], body }.write(&mut bytes);
+        self.next_record += 1;
+        self.stream.get_mut().incoming.push_back(bytes);
+    }
+
+    fn run(&mut self, input: Option<&Message>) -> Result<(), Refusal> {
+        let outcome = match self.stream.do_handshake() {
+            Ok(()) => Ok(true),
+            Err(error) if error.code() == ErrorCode::WANT_READ => Ok(false),
+            Err(error) => {
+                Err(self.diagnose(&error.ssl_error().cloned().unwrap_or_else(ErrorStack::get), input))
+            }
+        };
+        if self.mirror.is_none() && outcome.is_ok() {
+            self.derive_keys();
+        }
+        self.collect_output();
+        self.complete = outcome?;
+        Ok(())
+    }
+
+    /// The master secret exists after ClientKeyExchange or, on resumption, after the hellos.
+    fn derive_keys(&mut self) -> Option<()> {
+        let ssl = self.stream.ssl();
+        let (mut master, mut client_random, mut server_random) = (Zeroizing::new([0; 48]), [0; 32], [0; 32]);
+        if ssl.session()?.master_key(master.as_mut()) != master.len() {
+            return None;
+        }
+        let cipher = Cipher::of_suite(glue::agreed_suite(ssl)?)?;
+        ssl.client_random(&mut client_random);
+        ssl.server_random(&mut server_random);
+        let [client, server] = cipher.key_block(master.as_ref(), &client_random, &server_random);
+        let (read, write) = if ssl.is_server() { (client, server) } else { (server, client) };
+        self.mirror = Some(Channel::new(cipher, write.clone(), read.clone(), false, Box::default()));
+        let peer_cid = self.slots.peer_cid.get();
+        let receives_cid = peer_cid.is_some() && !self.slots.own_cid.is_empty();
+        self.channel =
+            Some(Channel::new(cipher, read, write, receives_cid, peer_cid.cloned().unwrap_or_default()));
+        Some(())
+    }
+
+    fn collect_output(&mut self) {
+        let written = std::mem::take(&mut self.stream.get_mut().outgoing);
+        for record in records(&written, 0).flatten() {
+            let mut content = record.body.to_vec();
+            let protected = record.is_protected();
+            if !protected || self.mirror.as_mut().is_some_and(|peer| peer.open(&record, &mut content).is_ok())
+            {
+                self.output.push(Part { kind: record.kind, protected, content });
+            }
+        }
+    }
+
+    fn diagnose(&self, errors: &ErrorStack, input: Option<&Message>) -> Refusal {
+        let ssl = self.stream.ssl();
+        let reasons: Vec<&str> = errors.errors().iter().filter_map(|error| error.reason()).collect();
+        let any = |wanted: &[&str]| reasons.iter().any(|reason| wanted.contains(reason));
+        if any(&["peer did not return a certificate"]) {
+            Cause::NoCertificate.because("the device sent no certificate")
+        } else if any(&["no shared cipher"]) {
+            let hello = input.and_then(|message| ClientHello::parse(&message.body));
+            let name = |id| glue::suite_name(ssl, id).map_or_else(|| format!("0x{id:04X}"), str::to_owned);
+            let offered: Vec<String> =
+                hello.iter().flat_map(|h| h.suites()).take(SUITES_SHOWN).map(name).collect();
+            Cause::NoSharedCipher.because(format!(
+                "no cipher suite, curve or signature algorithm in common; the device offered {}",
+                offered.join(", ")
+            ))
+        } else if any(&[
+            "unsupported protocol",
+            "version too low",
+            "wrong version number",
+            "wrong ssl version",
+        ]) {
+            Cause::ProtocolVersion.because("the peer does not offer DTLS 1.2")
+        } else if ssl.verify_result() != X509VerifyResult::OK {
+            let why = ssl.verify_result().error_string();
+            Cause::BadCertificate.because(format!("the peer's certificate does not verify: {why}"))
+        } else {
+            Cause::Protocol.because(format!("the handshake broke the protocol: {}", reasons.join("; ")))
+        }
+    }
+}
+
+/// The private network. One read is one record.
+#[derive(Default)]
+struct Pipe {
+    incoming: VecDeque<Vec<u8>>,
+    outgoing: Vec<u8>,
+}
+
+impl io::Read for Pipe {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.incoming.pop_front().ok_or(io::ErrorKind::WouldBlock)?.as_slice().read(buffer)
+    }
+}
+
+impl io::Write for Pipe {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.outgoing.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,237 @@
+//! Carries a handshake over a lossy network (RFC 6347 4.2.4): our flights out, the peer's messages in.
+
+use std::time::{Duration, Instant};
+
+use super::{
+    Dropped, Outbound, Route, alert,
+    fragment::{self, FINISHED, Fragment, Reassembly},
+    record::{self, ALERT, APPLICATION_DATA, Channel, DTLS_1_2, HANDSHAKE, Record, records},
+};
+use crate::identity::Refusal;
+
+/// The datagram size for each transmission of a flight. It shrinks in case size is why none arrives.
+const DATAGRAM_SIZES: [usize; 5] = [1200, 1200, 1200, 512, 200];
+/// The most transmissions of one flight, however often the peer asks.
+const MAX_TRANSMISSIONS: usize = 12;
+const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
+/// The most records that are kept because they overtook the keys, or the end of the handshake.
+const MAX_EARLY_RECORDS: usize = 4;
+const MAX_EARLY_BYTES: usize = 2048;
+
+/// The content of one record of a flight.
+pub struct Part {
+    pub kind: u8,
+    pub protected: bool,
+    pub content: Vec<u8>,
+}
+
+/// Our latest flight. Every transmission packs it into new records with new numbers.
+pub struct Flight {
+    parts: Vec<Part>,
+    next_record: u64,
+    transmissions: usize,
+    max_fragment: Option<u16>,
+}
+
+impl Flight {
+    pub fn transmit(&mut self, mut channel: Option<&mut Channel>, route: Route, out: &mut Outbound) {
+        if self.transmissions >= MAX_TRANSMISSIONS {
+            return;
+        }
+        let size = *DATAGRAM_SIZES.get(self.transmissions).or(DATAGRAM_SIZES.last()).unwrap_or(&0);
+        let size = self.max_fragment.map_or(size, |limit| size.min(limit.into()));
+        self.transmissions += 1;
+        let mut datagram = Vec::with_capacity(size);
+        for part in &self.parts {
+            let overhead =
+                channel.as_ref().filter(|_| part.protected).map_or(record::HEADER_LEN, |c| c.overhead());
+            let mut rest = Fragment::all(&part.content).next().filter(|_| part.kind == HANDSHAKE);
+            loop {
+                // A short message is not split to fill a datagram: some stacks cannot reassemble it.
+                let least = rest.map_or(part.content.len(), |f| fragment::HEADER_LEN + f.data.len().min(100));
+                if datagram.len() + overhead + least > size {
+                    out.push(route, |bytes| bytes.append(&mut datagram));
+                }
+                let room = size.saturating_sub(datagram.len() + overhead + fragment::HEADER_LEN).max(16);
+                let (head, tail) = rest.map(|fragment| fragment.split(room)).unzip();
+                let body = &head.map_or_else(|| part.content.clone(), Fragment::to_bytes);
+                if !part.protected {
+                    let number = self.next_record;
+                    Record { kind: part.kind, version: DTLS_1_2, number, cid: &[], body }
+                        .write(&mut datagram);
+                    self.next_record += 1;
+                } else if let Some(channel) = channel.as_mut() {
+                    channel.seal(part.kind, body, &mut datagram);
+                }
+                rest = tail.flatten();
+                if rest.is_none() {
+                    break;
+                }
+            }
+        }
+        out.push(route, |bytes| bytes.append(&mut datagram));
+    }
+}
+
+/// One end of a handshake's transport, the same for both roles.
+pub struct Transport {
+    pub route: Route,
+    pub messages: Reassembly,
+    channel: Option<Channel>,
+    flight: Flight,
+    /// The peer's message that our flight answers. Seeing it again means that the flight was lost.
+    answers: Option<u16>,
+    retransmit: Option<(Instant, Duration)>,
+    /// Whether the peer has seen our ChangeCipherSpec, or is about to.
+    switched: bool,
+    early_records: Vec<Vec<u8>>,
+    early_data: Vec<Vec<u8>>,
+}
+
+/// Why [`Transport::receive`] made no use of a record.
+pub enum Rejected {
+    Dropped(Dropped),
+    /// The record should have been the peer's Finished, but the keys differ.
+    UnreadableFinished,
+    Fatal(Refusal),
+}
+
+/// What is left of a transport when the handshake is done.
+pub struct Finished {
+    pub route: Route,
+    pub channel: Channel,
+    pub flight: Flight,
+    pub max_fragment: Option<u16>,
+    /// Application data that arrived before we were done.
+    pub early_data: Vec<Vec<u8>>,
+}
+
+impl Transport {
+    pub fn new(route: Route, first_message: u16, first_record: u64) -> Self {
+        Self {
+            route,
+            messages: Reassembly::starting_at(first_message),
+            channel: None,
+            flight: Flight { parts: vec![], next_record: first_record, transmissions: 0, max_fragment: None },
+            answers: None,
+            retransmit: None,
+            switched: false,
+            early_records: vec![],
+            early_data: vec![],
+        }
+    }
+
+    pub fn limit_fragments(&mut self, max_fragment: Option<u16>) {
+        self.flight.max_fragment = max_fragment;
+    }
+
+    pub fn receive(&mut self, record: &Record<'_>, out: &mut Outbound) -> Result<(), Rejected> {
+        if !record.is_protected() {
+            return self.take_content(record.kind, false, record.body, out);
+        }
+        let Some(channel) = &mut self.channel else {
+            // Data cannot be this handshake's yet. It is a leftover of an earlier session.
+            if record.kind == APPLICATION_DATA || record.body.len() > MAX_EARLY_BYTES {
+                return Err(Rejected::Dropped(Dropped::UnknownSession));
+            }
+            if self.early_records.len() < MAX_EARLY_RECORDS {
+                let mut bytes = Vec::new();
+                record.write(&mut bytes);
+                self.early_records.push(bytes);
+            }
+            return Ok(());
+        };
+        let mut content = Vec::new();
+        match channel.open(record, &mut content) {
+            Ok(opened) => self.take_content(opened.kind, true, &content, out),
+            Err(Dropped::NotAuthentic) if !matches!(record.kind, APPLICATION_DATA | ALERT) => {
+                Err(Rejected::UnreadableFinished)
+            }
+            Err(dropped) => Err(Rejected::Dropped(dropped)),
+        }
+    }
+
+    fn take_content(
+        &mut self,
+        kind: u8,
+        protected: bool,
+        content: &[u8],
+        out: &mut Outbound,
+    ) -> Result<(), Rejected> {
+        match kind {
+            ALERT => return alert::ending(content).map_or(Ok(()), |refusal| Err(Rejected::Fatal(refusal))),
+            HANDSHAKE => {
+                // Finished counts only under the keys, and nothing else is sent under them.
+                for fragment in Fragment::all(content).filter(|f| (f.kind == FINISHED) == protected) {
+                    if Some(fragment.sequence) == self.answers && fragment.offset == 0 {
+                        self.flight.transmit(self.channel.as_mut(), self.route, out);
+                    }
+                    self.messages.insert(fragment).map_err(Rejected::Fatal)?;
+                }
+            }
+            APPLICATION_DATA if !protected => return Err(Rejected::Dropped(Dropped::NotAuthentic)),
+            APPLICATION_DATA
+                if self.early_data.len() < MAX_EARLY_RECORDS && content.len() <= MAX_EARLY_BYTES =>
+            {
+                self.early_data.push(content.to_vec());
+            }
+            _ => {}
+        }
+        Ok(())
+    }
+
+    /// Starts using the keys, and reads the records that had to wait for them.
+    pub fn install(&mut self, channel: Channel, cid_len: usize, out: &mut Outbound) -> Result<(), Rejected> {
+        self.channel = Some(channel);
+        let mut outcome = Ok(());
+        for bytes in std::mem::take(&mut self.early_records) {
+            for record in records(&bytes, cid_len).flatten() {
+                outcome = outcome.and(self.receive(&record, out));
+            }
+        }
+        outcome
+    }
+
+    /// Sends the next flight, and repeats it until the one after it is sent.
+    pub fn send(&mut self, parts: Vec<Part>, now: Instant, out: &mut Outbound) {
+        if parts.is_empty() {
+            return;
+        }
+        self.switched |= parts.iter().any(|part| part.protected);
+        (self.flight.parts, self.flight.transmissions) = (parts, 0);
+        self.answers = self.messages.next_sequence().checked_sub(1);
+        self.retransmit = Some((now + FIRST_TIMEOUT, FIRST_TIMEOUT));
+        self.flight.transmit(self.channel.as_mut(), self.route, out);
+    }
+
+    /// Stops repeating our flight, because the peer has answered it in full.
+    pub fn settle(&mut self) {
+        (self.retransmit, self.answers) = (None, None);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.retransmit.map(|(deadline, _)| deadline)
+    }
+
+    pub fn on_timeout(&mut self, now: Instant, out: &mut Outbound) {
+        if let Some((_, interval)) = self.retransmit.filter(|(deadline, _)| *deadline <= now) {
+            self.retransmit = Some((now + 2 * interval, 2 * interval));
+            self.flight.transmit(self.channel.as_mut(), self.route, out);
+        }
+    }
+
+    /// Tells the peer that the handshake failed: with OpenSSL's alert among `written`, or one for the cause.
+    pub fn abort(&mut self, refusal: &Refusal, written: Vec<Part>, out: &mut Outbound) {
+        let own = written.into_iter().find(|part| part.kind == ALERT).map(|part| part.content);
+        if let Some(content) = own.or_else(|| alert::for_cause(refusal.cause).map(Vec::from)) {
+            self.flight.parts = vec![Part { kind: ALERT, protected: self.switched, content }];
+            self.flight.transmissions = 0;
+            self.flight.transmit(self.channel.as_mut(), self.route, out);
+        }
+    }
+
+    pub fn finish(self) -> Option<Finished> {
+        let Self { route, channel, flight, early_data, .. } = self;
+        Some(Finished { route, channel: channel?, max_fragment: flight.max_fragment, flight, early_data })
+    }
+}

@@ -1,0 +1,88 @@
+//! The OpenSSL calls that the `openssl` crate does not wrap safely. All of the project's `unsafe` is here.
+#![expect(unsafe_code, reason = "calls into C")]
+
+use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_void};
+
+use foreign_types::ForeignTypeRef;
+use openssl::{
+    error::ErrorStack,
+    ssl::{SslCipherRef, SslContextBuilder, SslRef, SslSession, SslStream},
+};
+use openssl_sys::{SSL, SSL_CIPHER, SSL_CTX, X509_STORE_CTX};
+
+unsafe extern "C" {
+    fn BIO_ADDR_free(address: *mut c_void);
+    fn BIO_ADDR_new() -> *mut c_void;
+    fn DTLS_set_timer_cb(ssl: *mut SSL, callback: extern "C" fn(*mut SSL, c_uint) -> c_uint);
+    fn DTLSv1_listen(ssl: *mut SSL, peer: *mut c_void) -> c_int;
+    fn SSL_CIPHER_find(ssl: *mut SSL, id: *const u8) -> *const SSL_CIPHER;
+    fn SSL_CIPHER_standard_name(cipher: *const SSL_CIPHER) -> *const c_char;
+    fn SSL_CTX_set_cert_verify_callback(
+        context: *mut SSL_CTX,
+        callback: extern "C" fn(*mut X509_STORE_CTX, *mut c_void) -> c_int,
+        argument: *mut c_void,
+    );
+    fn SSL_CTX_set_timeout(context: *mut SSL_CTX, seconds: c_long) -> c_long;
+    fn SSL_get_pending_cipher(ssl: *const SSL) -> *const SSL_CIPHER;
+}
+
+/// Reads the queued ClientHello as the one that follows a HelloVerifyRequest.
+pub fn listen<S>(stream: &mut SslStream<S>) -> Result<(), ErrorStack> {
+    // SAFETY: the stream is borrowed exclusively, and the address is checked and freed after its only use.
+    let accepted = unsafe {
+        let address = BIO_ADDR_new();
+        let accepted = !address.is_null() && DTLSv1_listen(stream.ssl().as_ptr(), address) == 1;
+        BIO_ADDR_free(address);
+        accepted
+    };
+    // Errors left in the thread's queue would fail the next call of another handshake.
+    let errors = ErrorStack::get();
+    if accepted { Ok(()) } else { Err(errors) }
+}
+
+/// Stops OpenSSL from retransmitting, by a timer that outlasts any handshake.
+pub fn disable_retransmission(ssl: &mut SslRef) {
+    extern "C" fn an_hour(_: *mut SSL, _: c_uint) -> c_uint {
+        3_600_000_000
+    }
+    // SAFETY: `ssl` is live, and the callback has the declared signature and touches nothing.
+    unsafe { DTLS_set_timer_cb(ssl.as_ptr(), an_hour) }
+}
+
+/// Leaves the check of the peer's chain to the caller. The proof that the peer holds the key still runs.
+pub fn defer_chain_verification(context: &mut SslContextBuilder) {
+    extern "C" fn deferred(_: *mut X509_STORE_CTX, _: *mut c_void) -> c_int {
+        1
+    }
+    // SAFETY: the context is live, and the callback has the declared signature and touches nothing.
+    unsafe { SSL_CTX_set_cert_verify_callback(context.as_ptr(), deferred, std::ptr::null_mut()) }
+}
+
+/// Resumes the sessions, up to `seconds` old, whose DER form `lookup` returns.
+pub fn resume_from(context: &mut SslContextBuilder, seconds: u32, lookup: fn(&SslRef) -> Option<&[u8]>) {
+    // SAFETY: the context is live. Each session is decoded afresh, so it belongs to no other context.
+    unsafe {
+        SSL_CTX_set_timeout(context.as_ptr(), seconds as c_long);
+        context.set_get_session_callback(move |ssl, _| SslSession::from_der(lookup(ssl)?).ok());
+    }
+}
+
+/// The suite that was agreed, also while the handshake has not yet switched to it.
+pub fn agreed_suite(ssl: &SslRef) -> Option<u16> {
+    // SAFETY: `ssl` is live, and ciphers are entries of a static table.
+    let pending = unsafe {
+        let cipher = SSL_get_pending_cipher(ssl.as_ptr());
+        (!cipher.is_null()).then(|| SslCipherRef::from_ptr(cipher.cast_mut()))
+    };
+    pending.or_else(|| ssl.current_cipher()).map(|cipher| u16::from_be_bytes(cipher.protocol_id()))
+}
+
+/// The registered name of a suite, if OpenSSL knows it.
+pub fn suite_name(ssl: &SslRef, id: u16) -> Option<&'static str> {
+    // SAFETY: `ssl` is live, two bytes are read from the id, and names are static C strings or null.
+    unsafe {
+        let cipher = SSL_CIPHER_find(ssl.as_ptr(), id.to_be_bytes().as_ptr());
+        let name = if cipher.is_null() { std::ptr::null() } else { SSL_CIPHER_standard_name(cipher) };
+        if name.is_null() { None } else { CStr::from_ptr(name).to_str().ok() }
+    }
+}

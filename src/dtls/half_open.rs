@@ -1,0 +1,337 @@
+//! One server-side handshake, from the verified cookie to the session.
+//!
+//! It waits in turn for the peer, for a worker that runs OpenSSL, and for the store. Its last flight leaves
+//! only after the store has admitted the credential.
+
+use std::{sync::Arc, time::Instant};
+
+use super::{
+    CID_LEN, Outbound, Route, ServerContext, cid_of,
+    context::Slots,
+    engine::Engine,
+    flight::{Part, Rejected, Transport},
+    fragment::{CLIENT_KEY_EXCHANGE, Message},
+    hello::ClientHello,
+    reader::Reader,
+    record::Record,
+    resumption::{Resumable, ResumptionCache},
+    session::Session,
+};
+use crate::{
+    identity::{Admission, Cause, Credential, Principal, Refusal, Secret, SessionId},
+    pki::Anchors,
+    random,
+    time::{Now, Timestamp},
+};
+
+/// The longest PSK identity (RFC 4279 5.3).
+const MAX_PSK_IDENTITY: usize = 128;
+
+pub struct HalfOpen {
+    pub id: SessionId,
+    pub random: [u8; 32],
+    pub started: Instant,
+    transport: Transport,
+    slots: Arc<Slots>,
+    stage: Stage,
+    /// Home from the worker. `None` before the first job and during each.
+    engine: Option<Box<Engine>>,
+    max_fragment: Option<u16>,
+    credential: Option<Arc<Credential>>,
+    /// The credential of the session on offer. It counts only if OpenSSL does resume.
+    offered: Option<Arc<Credential>>,
+    /// Why the PSK identity got a random key. The peer is not told.
+    psk_refusal: Option<Refusal>,
+}
+
+enum Stage {
+    Hello,
+    Peer,
+    Worker,
+    /// Asking whether the session that the hello names may still be resumed.
+    Resuming(Resumable),
+    /// Asking for the key of a PSK identity.
+    Keying,
+    /// Asking about the proven credential, with our last flight held back.
+    Admitting(Vec<Part>),
+}
+
+/// What a handshake needs next.
+pub enum Step {
+    Wait,
+    Run(Job),
+    Ask { credential: Arc<Credential>, proven: bool },
+}
+
+/// What every handshake draws on.
+pub struct Shared {
+    pub context: ServerContext,
+    pub anchors: Arc<Anchors>,
+    pub resumable: ResumptionCache,
+}
+
+/// A new session with its device.
+pub struct Established {
+    pub session: Session,
+    pub credential: Arc<Credential>,
+    pub principal: Principal,
+    pub resumed: bool,
+    pub early_data: Vec<Vec<u8>>,
+}
+
+impl HalfOpen {
+    /// `hello` is the record that carried the valid cookie.
+    pub fn new(id: SessionId, route: Route, hello: &Record<'_>, random: [u8; 32], now: Instant) -> Self {
+        Self {
+            id,
+            random,
+            started: now,
+            // Our records go on from the hello's number, which lies past that of our HelloVerifyRequest.
+            transport: Transport::new(route, 1, hello.number.min(1 << 47)),
+            slots: Arc::new(Slots { own_cid: cid_of(id).to_vec(), ..Slots::default() }),
+            stage: Stage::Hello,
+            engine: None,
+            max_fragment: None,
+            credential: None,
+            offered: None,
+            psk_refusal: None,
+        }
+    }
+
+    pub fn route(&self) -> Route {
+        self.transport.route
+    }
+
+    pub fn transport(&mut self) -> &mut Transport {
+        &mut self.transport
+    }
+
+    /// What the peer has shown so far, proven or not.
+    pub fn credential(&self) -> Option<&Arc<Credential>> {
+        self.credential.as_ref()
+    }
+
+    /// Whether a record that the transport rejected ends the handshake, and why.
+    pub fn verdict(&mut self, rejected: Rejected) -> Option<Refusal> {
+        match rejected {
+            Rejected::Fatal(refusal) => Some(refusal),
+            Rejected::UnreadableFinished if self.slots.psk.get().is_some() => {
+                Some(Cause::WrongPsk.because("the PSK identity is known, but the device used another key"))
+            }
+            Rejected::UnreadableFinished | Rejected::Dropped(_) => None,
+        }
+    }
+
+    pub fn timeout(&self) -> Refusal {
+        Cause::Timeout.because(match self.stage {
+            Stage::Hello => "the rest of a fragmented ClientHello never came",
+            Stage::Peer if self.transport.messages.next_sequence() <= 2 => {
+                "the device never answered our ServerHello; it may not receive our datagrams, or it may have \
+                 rejected our certificate without an alert"
+            }
+            Stage::Peer => "the device's last flight never arrived whole",
+            _ => "the broker was too busy to finish the handshake",
+        })
+    }
+
+    /// Tells the peer, and returns the cause that the operator should see.
+    pub fn abort(&mut self, refusal: Refusal, out: &mut Outbound) -> Refusal {
+        let written = self.engine.as_mut().map(|engine| engine.take_output()).unwrap_or_default();
+        self.transport.abort(&refusal, written, out);
+        self.psk_refusal.take().unwrap_or(refusal)
+    }
+
+    /// Acts on the peer's next message, if it is whole and nothing else is under way.
+    pub fn advance(&mut self, shared: &mut Shared, now: Now) -> Result<Step, Refusal> {
+        let Some(message) = self.transport.messages.peek() else { return Ok(Step::Wait) };
+        match self.stage {
+            Stage::Hello => {
+                let hello = ClientHello::parse(&message.body)
+                    .ok_or_else(|| Cause::Protocol.because("malformed ClientHello"))?;
+                let resumable = shared.resumable.get(hello.session_id);
+                self.max_fragment = hello.max_fragment_length();
+                self.transport.limit_fragments(self.max_fragment);
+                if let Some(resumable) = resumable {
+                    let credential = resumable.credential.clone();
+                    self.stage = Stage::Resuming(resumable);
+                    return Ok(Step::Ask { credential, proven: false });
+                }
+            }
+            Stage::Peer if message.kind == CLIENT_KEY_EXCHANGE && self.lacks_psk() => {
+                let identity = Reader(&message.body).vec16().filter(|id| id.len() <= MAX_PSK_IDENTITY);
+                let identity = identity.ok_or_else(|| Cause::Protocol.because("malformed PSK identity"))?;
+                let credential = self.credential.insert(Arc::new(Credential::Psk(identity.into()))).clone();
+                self.stage = Stage::Keying;
+                return Ok(Step::Ask { credential, proven: false });
+            }
+            Stage::Peer => {}
+            _ => return Ok(Step::Wait),
+        }
+        Ok(self.job(shared, now))
+    }
+
+    fn lacks_psk(&self) -> bool {
+        self.slots.psk.get().is_none() && self.engine.as_ref().is_some_and(|engine| engine.uses_psk())
+    }
+
+    fn job(&mut self, shared: &Shared, now: Now) -> Step {
+        // A hello goes alone: the suite that it settles decides what the next message needs.
+        let most = if self.engine.is_some() { usize::MAX } else { 1 };
+        self.stage = Stage::Worker;
+        Step::Run(Job {
+            id: self.id,
+            engine: self.engine.take(),
+            context: shared.context.clone(),
+            slots: self.slots.clone(),
+            max_fragment: self.max_fragment,
+            messages: std::iter::from_fn(|| self.transport.messages.pop()).take(most).collect(),
+            anchors: self.credential.is_none().then(|| shared.anchors.clone()),
+            now: now.wall,
+        })
+    }
+
+    pub fn job_done(
+        &mut self,
+        result: JobResult,
+        shared: &mut Shared,
+        now: Now,
+        out: &mut Outbound,
+    ) -> Result<Step, Refusal> {
+        self.engine = result.engine;
+        if let Some(credential) = result.outcome? {
+            self.credential = Some(Arc::new(credential));
+        }
+        let engine = self.engine.as_mut().ok_or_else(|| Cause::Overloaded.because("OpenSSL failed"))?;
+        if engine.is_resumed() {
+            self.credential = self.offered.clone();
+        }
+        let (flight, channel) = (engine.take_output(), engine.take_channel());
+        if engine.is_complete() {
+            let credential = self.credential.clone();
+            let credential =
+                credential.ok_or_else(|| Cause::NoCertificate.because("the device proved nothing"))?;
+            self.transport.settle();
+            self.stage = Stage::Admitting(flight);
+            return Ok(Step::Ask { credential, proven: true });
+        }
+        if let Some(Err(rejected)) = channel.map(|channel| self.transport.install(channel, CID_LEN, out))
+            && let Some(refusal) = self.verdict(rejected)
+        {
+            return Err(refusal);
+        }
+        self.transport.send(flight, now.instant, out);
+        self.stage = Stage::Peer;
+        self.advance(shared, now)
+    }
+
+    /// Whether the store's next answer is the last, to be given to [`Self::establish`].
+    pub fn is_proven(&self) -> bool {
+        matches!(self.stage, Stage::Admitting(_))
+    }
+
+    /// Takes the store's answer about a credential that is not yet proven.
+    pub fn answered(
+        &mut self,
+        answer: Result<Admission, Refusal>,
+        shared: &Shared,
+        now: Now,
+    ) -> Result<Step, Refusal> {
+        match (&self.stage, answer) {
+            (_, Err(refusal)) if refusal.cause == Cause::StoreDown => return Err(refusal),
+            (Stage::Resuming(resumable), Ok(_)) => {
+                self.slots.resume.get_or_init(|| resumable.state.clone());
+                self.offered = Some(resumable.credential.clone());
+            }
+            // A full handshake follows, in which the device can show a newer certificate.
+            (Stage::Resuming(_), Err(_)) => {}
+            (Stage::Keying, answer) => {
+                // Without a key the handshake goes on under a random one, and fails as a wrong key does.
+                let key = answer.map_err(|refusal| self.psk_refusal = Some(refusal)).ok().and_then(|a| a.psk);
+                self.slots
+                    .psk
+                    .get_or_init(|| key.unwrap_or_else(|| Secret::new(random::bytes::<32>().into())));
+            }
+            _ => return Ok(Step::Wait),
+        }
+        Ok(self.job(shared, now))
+    }
+
+    /// Sends the last flight and frees OpenSSL's state.
+    pub fn establish(
+        mut self,
+        principal: Principal,
+        shared: &mut Shared,
+        now: Now,
+        out: &mut Outbound,
+    ) -> Option<Established> {
+        let (Stage::Admitting(flight), Some(engine), Some(credential)) =
+            (self.stage, self.engine, self.credential)
+        else {
+            return None;
+        };
+        let resumed = engine.is_resumed();
+        if !resumed && let Some((id, state)) = engine.export() {
+            shared.resumable.insert(id, Resumable { state, credential: credential.clone() });
+        }
+        self.transport.send(flight, now.instant, out);
+        let mut finished = self.transport.finish()?;
+        let early_data = std::mem::take(&mut finished.early_data);
+        Some(Established {
+            session: Session::new(finished, !resumed),
+            credential,
+            principal,
+            resumed,
+            early_data,
+        })
+    }
+}
+
+/// The costly part of a handshake step, to be run away from established traffic.
+pub struct Job {
+    pub id: SessionId,
+    engine: Option<Box<Engine>>,
+    context: ServerContext,
+    slots: Arc<Slots>,
+    max_fragment: Option<u16>,
+    messages: Vec<Message>,
+    /// Set while the peer's chain is still to be verified.
+    anchors: Option<Arc<Anchors>>,
+    now: Timestamp,
+}
+
+/// What a [`Job`] hands back to the acceptor.
+pub struct JobResult {
+    pub(super) id: SessionId,
+    engine: Option<Box<Engine>>,
+    outcome: Result<Option<Credential>, Refusal>,
+}
+
+impl Job {
+    pub fn run(mut self) -> JobResult {
+        let outcome = self.feed();
+        JobResult { id: self.id, engine: self.engine, outcome }
+    }
+
+    fn feed(&mut self) -> Result<Option<Credential>, Refusal> {
+        let engine = match &mut self.engine {
+            Some(engine) => engine,
+            None => self.engine.insert(Box::new(
+                self.context
+                    .start(self.slots.clone())
+                    .and_then(|ssl| Engine::new(ssl, self.slots.clone(), self.max_fragment))
+                    .map_err(|error| Cause::Overloaded.because(format!("OpenSSL failed: {error}")))?,
+            )),
+        };
+        let mut credential = None;
+        for message in &self.messages {
+            engine.feed(message)?;
+            if let Some(anchors) =
+                self.anchors.as_ref().filter(|_| credential.is_none() && !engine.is_resumed())
+                && let Some((leaf, others)) = engine.peer_chain()
+            {
+                credential = Some(Credential::Certificate(anchors.verify(&leaf, &others, self.now)?));
+            }
+        }
+        Ok(credential)
+    }
+}

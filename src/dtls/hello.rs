@@ -1,0 +1,43 @@
+//! What we read from a ClientHello ourselves: enough for cookies, resumption, record sizes and diagnosis.
+
+use super::reader::Reader;
+
+const MAX_FRAGMENT_LENGTH: u16 = 1;
+
+/// A ClientHello, or as much of it as its first fragment holds.
+pub struct ClientHello<'a> {
+    pub random: [u8; 32],
+    pub session_id: &'a [u8],
+    pub cookie: &'a [u8],
+    rest: Reader<'a>,
+}
+
+impl<'a> ClientHello<'a> {
+    pub fn parse(body: &'a [u8]) -> Option<Self> {
+        let mut reader = Reader(body);
+        let _version = reader.u16()?;
+        Some(Self {
+            random: reader.array()?,
+            session_id: reader.vec8()?,
+            cookie: reader.vec8()?,
+            rest: reader,
+        })
+    }
+
+    pub fn suites(&self) -> impl Iterator<Item = u16> {
+        let mut suites = Reader({ self.rest }.vec16().unwrap_or_default());
+        std::iter::from_fn(move || suites.u16())
+    }
+
+    /// The record size that the client asks for (RFC 6066 4).
+    pub fn max_fragment_length(&self) -> Option<u16> {
+        let mut reader = self.rest;
+        let (_suites, _compressions) = (reader.vec16()?, reader.vec8()?);
+        let mut extensions = Reader(reader.vec16()?);
+        loop {
+            if let (MAX_FRAGMENT_LENGTH, [code @ 1..=4]) = (extensions.u16()?, extensions.vec16()?) {
+                return Some(256 << code);
+            }
+        }
+    }
+}

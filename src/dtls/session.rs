@@ -1,0 +1,158 @@
+//! An established session: its keys, where its peer is, and how far that address is trusted.
+
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Dropped, Outbound, Route, alert,
+    flight::{Finished, Flight},
+    fragment::FINISHED,
+    record::{ALERT, APPLICATION_DATA, Channel, HANDSHAKE, Record},
+};
+
+/// The largest plaintext that we send: with any record overhead it fits IPv6's smallest MTU.
+const MAX_PLAINTEXT: u16 = 1120;
+/// How many times its own size a record from a new address lets us send there.
+const AMPLIFICATION: usize = 3;
+/// What each further record from that address adds: room for one answer.
+const ONE_ANSWER: usize = 1232;
+
+pub struct Session {
+    channel: Channel,
+    route: Route,
+    max_plaintext: u16,
+    /// Our last handshake flight, until application data proves that it arrived.
+    last_flight: Option<Box<Flight>>,
+    /// How many more bytes may go to an address that has not yet answered.
+    allowance: Option<u32>,
+}
+
+/// What an authentic record turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Received {
+    /// Application data. `moved` is set if the peer is at a new address from now on.
+    Data { moved: bool },
+    /// The peer has ended the session.
+    Closed,
+    /// Something that this layer has dealt with.
+    Handled,
+}
+
+/// A session as it is kept across a clean restart.
+#[derive(Serialize, Deserialize)]
+pub struct SavedSession {
+    channel: Channel,
+    route: Route,
+    max_plaintext: u16,
+    allowance: Option<u32>,
+}
+
+impl Session {
+    /// `sent_last` tells whether the handshake's final flight was ours.
+    pub(super) fn new(handshake: Finished, sent_last: bool) -> Self {
+        let Finished { route, channel, flight, max_fragment, .. } = handshake;
+        // With a Connection ID the content type takes one byte of the plaintext.
+        let max_plaintext = max_fragment.map_or(MAX_PLAINTEXT, |limit| MAX_PLAINTEXT.min(limit - 1));
+        Self {
+            channel,
+            route,
+            max_plaintext,
+            last_flight: sent_last.then(|| Box::new(flight)),
+            allowance: None,
+        }
+    }
+
+    pub fn route(&self) -> Route {
+        self.route
+    }
+
+    /// Whether the peer's records carry a Connection ID, so that its address does not identify it.
+    pub fn has_cid(&self) -> bool {
+        self.channel.receives_cid()
+    }
+
+    pub fn max_plaintext(&self) -> usize {
+        self.max_plaintext.into()
+    }
+
+    pub fn is_worn_out(&self) -> bool {
+        self.channel.is_worn_out()
+    }
+
+    /// Authenticates a record that came by `route`, and leaves application data in `plaintext`.
+    pub fn receive(
+        &mut self,
+        route: Route,
+        record: &Record<'_>,
+        plaintext: &mut Vec<u8>,
+        out: &mut Outbound,
+    ) -> Result<Received, Dropped> {
+        let opened = self.channel.open(record, plaintext)?;
+        match opened.kind {
+            APPLICATION_DATA => {
+                self.last_flight = None;
+                Ok(Received::Data { moved: self.follow(route, record.wire_len(), opened.newest) })
+            }
+            ALERT if alert::ending(plaintext).is_some() => Ok(Received::Closed),
+            HANDSHAKE if plaintext.first() == Some(&FINISHED) => {
+                if let Some(flight) = &mut self.last_flight {
+                    flight.transmit(Some(&mut self.channel), self.route, out);
+                }
+                Ok(Received::Handled)
+            }
+            _ => Ok(Received::Handled),
+        }
+    }
+
+    /// RFC 9146 6: only an authentic record, newer than all before it, moves the session.
+    fn follow(&mut self, route: Route, size: usize, newest: bool) -> bool {
+        let moved = route != self.route && newest;
+        if moved {
+            (self.route, self.allowance) = (route, Some((AMPLIFICATION * size) as u32));
+        } else if let Some(allowance) = self.allowance.as_mut().filter(|_| route == self.route) {
+            *allowance = (*allowance).max(ONE_ANSWER as u32);
+        }
+        moved
+    }
+
+    /// Lifts the limit on a new address, once the peer has answered something that was sent there.
+    pub fn trust_route(&mut self) {
+        self.allowance = None;
+    }
+
+    /// How much plaintext the next record may hold, if the address is still on probation.
+    pub fn allowance(&self) -> Option<usize> {
+        self.allowance.map(|bytes| (bytes as usize).saturating_sub(self.channel.overhead()))
+    }
+
+    /// Sends application data. The caller keeps within [`Self::allowance`], which this uses up.
+    pub fn send(&mut self, plaintext: &[u8], out: &mut Outbound) {
+        if let Some(allowance) = &mut self.allowance {
+            *allowance = allowance.saturating_sub((plaintext.len() + self.channel.overhead()) as u32);
+        }
+        out.push(self.route, |datagram| self.channel.seal(APPLICATION_DATA, plaintext, datagram));
+    }
+
+    pub fn close(mut self, out: &mut Outbound) {
+        out.push(self.route, |datagram| self.channel.seal(ALERT, &alert::CLOSE_NOTIFY, datagram));
+    }
+
+    /// Ends the session here, so that it can go on elsewhere.
+    pub fn save(self) -> SavedSession {
+        let Self { channel, route, max_plaintext, allowance, .. } = self;
+        SavedSession { channel, route, max_plaintext, allowance }
+    }
+}
+
+impl SavedSession {
+    /// Continues a session that was saved `age` ago.
+    ///
+    /// It skips one sequence number for each microsecond of `age`. No session sends that fast, so if the same
+    /// save was restored before, that run's numbers, and with them its nonces, all lie behind.
+    pub fn restore(self, age: Duration) -> Session {
+        let Self { mut channel, route, max_plaintext, allowance } = self;
+        channel.skip(u64::try_from(age.as_micros()).unwrap_or(u64::MAX));
+        Session { channel, route, max_plaintext, last_flight: None, allowance }
+    }
+}

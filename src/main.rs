@@ -1,0 +1,5 @@
+//! The `coapost` command.
+
+fn main() -> std::process::ExitCode {
+    coapost::run()
+}

@@ -1,0 +1,177 @@
+//! Every tenant's trust anchors, and the verification of a device's chain against them.
+
+use std::{collections::HashMap, sync::Arc, sync::OnceLock};
+
+use openssl::{
+    error::ErrorStack,
+    stack::Stack,
+    x509::{
+        X509, X509PurposeId, X509Ref, X509StoreContext, X509VerifyResult,
+        store::X509StoreBuilder,
+        verify::{X509VerifyFlags, X509VerifyParam},
+    },
+};
+use openssl_sys as ffi;
+
+use super::{AUTH_LEVEL, inspect};
+use crate::{
+    identity::{Cause, Refusal, TenantId, Verified},
+    time::Timestamp,
+};
+
+/// The most certificates that a device may send besides its own.
+const MAX_OTHERS: usize = 6;
+
+/// A CA certificate that one tenant trusts. It need not be a root.
+pub struct Anchor {
+    pub id: i64,
+    pub tenant: TenantId,
+    /// OpenSSL's hash of the subject name, by which a chain finds it.
+    pub subject_hash: u32,
+    der: Vec<u8>,
+    /// Parsing is slow, so it waits until a chain names this anchor.
+    parsed: OnceLock<Option<X509>>,
+}
+
+impl Anchor {
+    pub fn new(id: i64, tenant: TenantId, subject_hash: u32, der: Vec<u8>) -> Self {
+        Self { id, tenant, subject_hash, der, parsed: OnceLock::new() }
+    }
+
+    pub fn certificate(&self) -> Option<&X509> {
+        self.parsed.get_or_init(|| X509::from_der(&self.der).ok()).as_ref()
+    }
+}
+
+#[derive(Default)]
+pub struct Anchors {
+    by_subject: HashMap<u32, Vec<Arc<Anchor>>>,
+}
+
+impl FromIterator<Arc<Anchor>> for Anchors {
+    fn from_iter<I: IntoIterator<Item = Arc<Anchor>>>(anchors: I) -> Self {
+        let mut index = Self::default();
+        for anchor in anchors {
+            index.by_subject.entry(anchor.subject_hash).or_default().push(anchor);
+        }
+        index
+    }
+}
+
+impl Anchors {
+    /// Finds the one tenant whose anchor `leaf` verifies to, with the help of the untrusted `others`.
+    pub fn verify(&self, leaf: &X509, others: &[X509], now: Timestamp) -> Result<Verified, Refusal> {
+        let outcome = self
+            .search(leaf, others, now)
+            .unwrap_or_else(|error| Err(Cause::BadCertificate.because(format!("cannot be read: {error}"))));
+        // A failed signature check leaves errors behind that would fail the thread's next handshake.
+        drop(ErrorStack::get());
+        outcome.map_err(|Refusal { cause, detail }| {
+            cause.because(format!("certificate \"{}\" {detail}", inspect::subject(leaf)))
+        })
+    }
+
+    fn search(
+        &self,
+        leaf: &X509,
+        others: &[X509],
+        now: Timestamp,
+    ) -> Result<Result<Verified, Refusal>, ErrorStack> {
+        if others.len() > MAX_OTHERS {
+            return Ok(Err(Cause::TooLarge.because(format!("comes with more than {MAX_OTHERS} others"))));
+        }
+        let mut untrusted = Stack::new()?;
+        others.iter().try_for_each(|other| untrusted.push(other.clone()))?;
+        let issuer = inspect::describe(leaf.issuer_name());
+        let mut outcome =
+            Err(Cause::UnknownCa
+                .because(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
+        let mut tried = Vec::new();
+        for link in [leaf].into_iter().chain(others) {
+            for anchor in self.by_subject.get(&link.issuer_name_hash()).into_iter().flatten() {
+                let Some(ca) = anchor
+                    .certificate()
+                    .filter(|ca| !tried.contains(&anchor.id) && may_have_issued(ca, link))
+                else {
+                    continue;
+                };
+                tried.push(anchor.id);
+                outcome = match (outcome, verify_to(anchor, ca, leaf, &untrusted, now)?) {
+                    (Ok(one), Ok(another)) if one.tenant != another.tenant => {
+                        return Ok(Err(Cause::AmbiguousTenant.because("verifies to the CAs of two tenants")));
+                    }
+                    (Ok(one), Ok(another)) if another.not_after > one.not_after => Ok(another),
+                    (Ok(verified), _) | (_, Ok(verified)) => Ok(verified),
+                    (Err(earlier), Err(refusal)) => {
+                        Err(if refusal.cause == Cause::UnknownCa { earlier } else { refusal })
+                    }
+                };
+            }
+        }
+        Ok(outcome)
+    }
+}
+
+/// Rules out a namesake by its key id, without a signature check.
+fn may_have_issued(ca: &X509Ref, certificate: &X509Ref) -> bool {
+    ca.issued(certificate) == X509VerifyResult::OK
+}
+
+fn verify_to(
+    anchor: &Anchor,
+    ca: &X509,
+    leaf: &X509,
+    untrusted: &Stack<X509>,
+    now: Timestamp,
+) -> Result<Result<Verified, Refusal>, ErrorStack> {
+    let mut parameters = X509VerifyParam::new()?;
+    parameters.set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
+    parameters.set_purpose(X509PurposeId::SSL_CLIENT)?;
+    parameters.set_auth_level(AUTH_LEVEL);
+    parameters.set_time(now.seconds());
+    let mut store = X509StoreBuilder::new()?;
+    store.set_param(&parameters)?;
+    store.add_cert(ca.clone())?;
+    X509StoreContext::new()?.init(&store.build(), leaf, untrusted, |context| {
+        if !context.verify_cert()? {
+            let culprit = context.current_cert().unwrap_or(leaf);
+            return explain(context.error(), culprit, context.error_depth()).map(Err);
+        }
+        let chain: Vec<&X509Ref> = context.chain().into_iter().flatten().collect();
+        let Some((_, issued @ [_, ..])) = chain.split_last() else {
+            return Ok(Err(Cause::BadCertificate.because("is a tenant's CA, not a device's certificate")));
+        };
+        let expiries: Result<Vec<_>, _> = chain.iter().map(|link| inspect::not_after(link)).collect();
+        Ok(Ok(Verified {
+            tenant: anchor.tenant,
+            anchor: anchor.id,
+            name: inspect::device_name(leaf).map(Into::into).map_err(Into::into),
+            fingerprint: inspect::fingerprint(leaf)?,
+            chain: issued.iter().map(|link| inspect::serial(link)).collect::<Result<_, _>>()?,
+            not_after: expiries?.into_iter().min().unwrap_or(now),
+        }))
+    })
+}
+
+fn explain(error: X509VerifyResult, culprit: &X509Ref, depth: u32) -> Result<Refusal, ErrorStack> {
+    let whose =
+        if depth == 0 { String::new() } else { format!("has a CA \"{}\" that ", inspect::subject(culprit)) };
+    Ok(match error.as_raw() {
+        ffi::X509_V_ERR_CERT_HAS_EXPIRED => {
+            Cause::CertificateExpired.because(format!("{whose}expired at {}", inspect::not_after(culprit)?))
+        }
+        ffi::X509_V_ERR_CERT_NOT_YET_VALID => Cause::CertificateNotYetValid
+            .because(format!("{whose}is not valid before {}", inspect::not_before(culprit)?)),
+        ffi::X509_V_ERR_EE_KEY_TOO_SMALL
+        | ffi::X509_V_ERR_CA_KEY_TOO_SMALL
+        | ffi::X509_V_ERR_CA_MD_TOO_WEAK => {
+            Cause::WeakCertificate.because(format!("{whose}is too weak: {}", error.error_string()))
+        }
+        ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT
+        | ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY
+        | ffi::X509_V_ERR_DEPTH_ZERO_SELF_SIGNED_CERT
+        | ffi::X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN
+        | ffi::X509_V_ERR_CERT_SIGNATURE_FAILURE => Cause::UnknownCa.because(error.error_string()),
+        _ => Cause::BadCertificate.because(format!("{whose}is unusable: {}", error.error_string())),
+    })
+}

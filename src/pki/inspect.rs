@@ -1,0 +1,91 @@
+//! The facts that the broker takes from a certificate.
+
+use openssl::{
+    asn1::{Asn1Time, Asn1TimeRef},
+    error::ErrorStack,
+    nid::Nid,
+    sha::sha256,
+    x509::{X509NameRef, X509Ref},
+};
+
+use crate::{
+    identity::{Serial, check_name},
+    text::printable,
+    time::Timestamp,
+};
+
+/// The device that a certificate names: its one CN or, without a CN, its first DNS or URI alternative name.
+pub fn device_name(certificate: &X509Ref) -> Result<String, String> {
+    let mut common = certificate.subject_name().entries_by_nid(Nid::COMMONNAME);
+    let name = match (common.next(), common.next()) {
+        (Some(_), Some(_)) => return Err("the subject has two common names".into()),
+        (Some(only), None) => only.data().to_string().map_err(|_| "the common name is not text")?,
+        (None, _) => {
+            let names = certificate.subject_alt_names();
+            let first = names.iter().flatten().find_map(|name| name.dnsname().or(name.uri()));
+            first.ok_or("there is no common name, and no DNS or URI alternative name")?.to_owned()
+        }
+    };
+    check_name(&name).map(|()| name)
+}
+
+/// The subject, safe to print.
+pub fn subject(certificate: &X509Ref) -> String {
+    describe(certificate.subject_name())
+}
+
+pub fn describe(name: &X509NameRef) -> String {
+    let entries = name.entries().take(8).map(|entry| {
+        let value: String = entry.data().to_string().unwrap_or_default().chars().take(64).collect();
+        format!("{}={value}", entry.object().nid().short_name().unwrap_or("?"))
+    });
+    printable(&entries.collect::<Vec<_>>().join(", "))
+}
+
+/// SHA-256 of `tbsCertificate`.
+pub fn fingerprint(certificate: &X509Ref) -> Result<[u8; 32], ErrorStack> {
+    let der = certificate.to_der()?;
+    let signed = element(&der).and_then(|(header, _)| {
+        let content = der.get(header..)?;
+        content.get(..element(content).map(|(header, length)| header + length)?)
+    });
+    Ok(sha256(signed.unwrap_or(&der)))
+}
+
+/// The sizes of the header and the content of the DER element that `der` starts with.
+fn element(der: &[u8]) -> Option<(usize, usize)> {
+    match usize::from(*der.get(1)?) {
+        short @ ..=0x7f => Some((2, short)),
+        long @ 0x81..=0x83 => {
+            let header = 2 + long - 0x80;
+            Some((
+                header,
+                der.get(2..header)?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte)),
+            ))
+        }
+        _ => None,
+    }
+}
+
+pub fn serial(certificate: &X509Ref) -> Result<Serial, ErrorStack> {
+    let number = certificate.serial_number().to_bn()?.to_vec().into();
+    Ok(Serial { issuer: name_hash(certificate.issuer_name())?, number })
+}
+
+/// Stands for an issuer in stored revocations, so it may never change.
+pub fn name_hash(name: &X509NameRef) -> Result<i64, ErrorStack> {
+    Ok(sha256(&name.to_der()?).first_chunk().copied().map_or(0, i64::from_be_bytes))
+}
+
+pub fn not_after(certificate: &X509Ref) -> Result<Timestamp, ErrorStack> {
+    timestamp(certificate.not_after())
+}
+
+fn timestamp(time: &Asn1TimeRef) -> Result<Timestamp, ErrorStack> {
+    let since_epoch = Asn1Time::from_unix(0)?.diff(time)?;
+    Ok(Timestamp((i64::from(since_epoch.days) * 86_400 + i64::from(since_epoch.secs)) * 1000))
+}
+
+pub fn not_before(certificate: &X509Ref) -> Result<Timestamp, ErrorStack> {
+    timestamp(certificate.not_before())
+}

@@ -1,0 +1,125 @@
+//! Makes keys and certificates. They are kept small, since every byte crosses a radio link.
+
+use std::net::IpAddr;
+
+use openssl::{
+    asn1::{Asn1Time, Asn1Type},
+    bn::BigNum,
+    ec::{EcGroup, EcKey},
+    error::ErrorStack,
+    hash::MessageDigest,
+    nid::Nid,
+    pkey::{HasPublic, PKey, PKeyRef, Private},
+    x509::{
+        X509, X509Name,
+        extension::{
+            AuthorityKeyIdentifier, BasicConstraints, ExtendedKeyUsage, KeyUsage, SubjectAlternativeName,
+            SubjectKeyIdentifier,
+        },
+    },
+};
+
+use super::KeyPair;
+use crate::{random, time::Timestamp};
+
+/// How far a certificate is dated back, for clocks that run behind.
+const BACKDATE_SECONDS: i64 = 24 * 3600;
+
+/// What a certificate is for.
+#[derive(Clone, Copy)]
+pub enum Profile<'a> {
+    /// Signs only end entities.
+    Authority,
+    Device,
+    /// With the names and addresses that it answers to.
+    Broker(&'a [String]),
+}
+
+pub fn new_key() -> Result<PKey<Private>, ErrorStack> {
+    PKey::from_ec_key(EcKey::generate(&*EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?)?)
+}
+
+impl KeyPair {
+    /// A new self-signed CA that does not expire: devices in the field cannot be given another.
+    pub fn authority(name: &str, now: Timestamp) -> Result<Self, ErrorStack> {
+        let key = new_key()?;
+        let certificate = build(Profile::Authority, name, &key, None, &key, now, Timestamp::NEVER)?;
+        Ok(Self { certificate, chain: vec![], key })
+    }
+
+    /// Certifies someone's public key.
+    pub fn sign(
+        &self,
+        profile: Profile<'_>,
+        name: &str,
+        public: &PKeyRef<impl HasPublic>,
+        now: Timestamp,
+        until: Timestamp,
+    ) -> Result<X509, ErrorStack> {
+        build(profile, name, public, Some(&self.certificate), &self.key, now, until)
+    }
+
+    /// Makes a key and certifies it.
+    pub fn issue(
+        &self,
+        profile: Profile<'_>,
+        name: &str,
+        now: Timestamp,
+        until: Timestamp,
+    ) -> Result<Self, ErrorStack> {
+        let key = new_key()?;
+        Ok(Self { certificate: self.sign(profile, name, &key, now, until)?, chain: vec![], key })
+    }
+}
+
+fn build(
+    profile: Profile<'_>,
+    name: &str,
+    public: &PKeyRef<impl HasPublic>,
+    issuer: Option<&X509>,
+    signer: &PKey<Private>,
+    now: Timestamp,
+    until: Timestamp,
+) -> Result<X509, ErrorStack> {
+    let mut subject = X509Name::builder()?;
+    // With the type given, OpenSSL does not hold the name to X.520's 64 characters.
+    subject.append_entry_by_nid_with_type(Nid::COMMONNAME, name, Asn1Type::UTF8STRING)?;
+    let subject = subject.build();
+    // Positive, and without a leading zero.
+    let serial = (u128::from_be_bytes(random::bytes()) >> 2 | 1 << 126).to_be_bytes();
+    let mut builder = X509::builder()?;
+    builder.set_version(2)?;
+    builder.set_serial_number(&*BigNum::from_slice(&serial)?.to_asn1_integer()?)?;
+    builder.set_subject_name(&subject)?;
+    builder.set_issuer_name(issuer.map_or(&subject, |issuer| issuer.subject_name()))?;
+    builder.set_not_before(&*Asn1Time::from_unix(now.seconds() - BACKDATE_SECONDS)?)?;
+    builder.set_not_after(&*Asn1Time::from_unix(until.seconds())?)?;
+    builder.set_pubkey(public)?;
+    let context = builder.x509v3_context(issuer.map(|issuer| &**issuer), None);
+    let mut extensions = match profile {
+        Profile::Authority => vec![
+            BasicConstraints::new().critical().ca().pathlen(0).build()?,
+            KeyUsage::new().critical().key_cert_sign().crl_sign().build()?,
+            SubjectKeyIdentifier::new().build(&context)?,
+        ],
+        Profile::Device => vec![ExtendedKeyUsage::new().client_auth().build()?],
+        Profile::Broker(hosts) => {
+            let mut names = SubjectAlternativeName::new();
+            for host in hosts {
+                // Older Mbed TLS and libcoap compare an address only with the DNS names.
+                names.dns(host);
+                if host.parse::<IpAddr>().is_ok() {
+                    names.ip(host);
+                }
+            }
+            vec![ExtendedKeyUsage::new().server_auth().build()?, names.build(&context)?]
+        }
+    };
+    if issuer.is_some() {
+        extensions.push(KeyUsage::new().critical().digital_signature().build()?);
+        extensions.push(AuthorityKeyIdentifier::new().keyid(true).build(&context)?);
+    }
+    extensions.into_iter().try_for_each(|extension| builder.append_extension(extension))?;
+    builder.sign(signer, MessageDigest::sha256())?;
+    Ok(builder.build())
+}

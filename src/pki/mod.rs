@@ -1,0 +1,32 @@
+//! Certificates: issuing them, reading them, and finding the tenant that a chain belongs to.
+
+mod anchors;
+mod files;
+mod inspect;
+mod issue;
+mod vetting;
+
+use openssl::{
+    pkey::{PKey, Private},
+    x509::X509,
+};
+
+pub use self::{
+    anchors::{Anchor, Anchors},
+    files::{IdentityDir, WrittenFiles, read_certificates, read_key_pair, read_request},
+    inspect::{fingerprint, not_after, not_before, serial, subject},
+    issue::Profile,
+    vetting::{check_authority, check_key, overlap},
+};
+
+/// OpenSSL's level 2: keys of at least 112 bits of strength (RSA 2048, P-224), and no SHA-1 or MD5.
+pub const AUTH_LEVEL: i32 = 2;
+
+/// A certificate with its private key.
+#[derive(Clone)]
+pub struct KeyPair {
+    pub certificate: X509,
+    /// The intermediates to send with it.
+    pub chain: Vec<X509>,
+    pub key: PKey<Private>,
+}

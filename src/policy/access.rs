@@ -1,0 +1,121 @@
+//! One device's rights, and the permits that only they can make.
+
+use std::sync::Arc;
+
+use super::{Action, Effect, Pattern, Policy, Rule, Subject, Who};
+use crate::{
+    identity::{DeviceId, Principal, TenantId},
+    path::TopicPath,
+    time::Timestamp,
+};
+
+/// A device together with the policy that holds for it now. Cheap to clone.
+#[derive(Clone, Debug)]
+pub struct Access(Arc<(Principal, Arc<Policy>)>);
+
+/// Proof that a check passed. The broker does nothing to a topic without one.
+#[derive(Clone, Debug)]
+pub struct Permit {
+    access: Access,
+    action: Action,
+    topic: TopicPath,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the policy does not allow {action} on this topic")]
+pub struct Denied {
+    pub action: Action,
+    pub topic: TopicPath,
+}
+
+impl Access {
+    pub fn new(principal: Principal, policy: Arc<Policy>) -> Self {
+        Self(Arc::new((principal, policy)))
+    }
+
+    /// The operator's own rights in a tenant: everything on `topic` and below it.
+    pub fn of_operator(tenant: TenantId, topic: &TopicPath) -> Self {
+        let (device, name, roles, valid_until) =
+            (DeviceId(0), "operator".into(), [].into(), Timestamp::NEVER);
+        let topics = vec![Pattern::subtree(topic)];
+        let rule = Rule {
+            name: String::new(),
+            effect: Effect::Allow,
+            who: vec![Who::Any],
+            actions: Action::ALL.into(),
+            topics,
+        };
+        Self::new(Principal { tenant, device, name, roles, valid_until }, Arc::new(Policy::new(vec![rule])))
+    }
+
+    pub fn principal(&self) -> &Principal {
+        &self.0.0
+    }
+
+    pub fn is_under(&self, policy: &Arc<Policy>) -> bool {
+        Arc::ptr_eq(&self.0.1, policy)
+    }
+
+    /// Whether neither the device nor its policy was replaced between the two.
+    pub fn is_same(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+
+    pub fn allows(&self, action: Action, topic: &TopicPath) -> bool {
+        self.0.1.decide(self.subject(), action, topic).is_allowed()
+    }
+
+    pub fn permit(&self, action: Action, topic: &TopicPath) -> Result<Permit, Denied> {
+        match self.allows(action, topic) {
+            true => Ok(Permit { access: self.clone(), action, topic: topic.clone() }),
+            false => Err(Denied { action, topic: topic.clone() }),
+        }
+    }
+
+    /// Leave to list `parent`, if the device may discover it or could discover something below it. Each
+    /// topic in the listing still needs its own check.
+    pub fn permit_listing(&self, parent: &TopicPath) -> Result<Permit, Denied> {
+        self.permit(Action::Discover, parent).or_else(|denied| {
+            match self.discovery_scopes(parent).is_empty() {
+                true => Err(denied),
+                false => Ok(Permit { access: self.clone(), action: Action::Discover, topic: parent.clone() }),
+            }
+        })
+    }
+
+    /// See [`Policy::discovery_scopes`].
+    pub fn discovery_scopes(&self, parent: &TopicPath) -> Vec<TopicPath> {
+        self.0.1.discovery_scopes(self.subject(), parent)
+    }
+
+    fn subject(&self) -> Subject<'_> {
+        Subject { name: &self.principal().name, roles: &self.principal().roles }
+    }
+}
+
+impl Permit {
+    pub fn access(&self) -> &Access {
+        &self.access
+    }
+
+    pub fn action(&self) -> Action {
+        self.action
+    }
+
+    pub fn topic(&self) -> &TopicPath {
+        &self.topic
+    }
+
+    pub fn tenant(&self) -> TenantId {
+        self.access.principal().tenant
+    }
+
+    pub fn device(&self) -> DeviceId {
+        self.access.principal().device
+    }
+
+    /// Whether the same device may also do `action` to the same topic.
+    pub fn also(&self, action: Action) -> bool {
+        self.access.allows(action, &self.topic)
+    }
+}

@@ -1,0 +1,62 @@
+//! Faults in a policy file, each with its place and its likely fix.
+
+use std::{fmt::Write, ops::Range};
+
+use crate::text::{closest, printable};
+
+/// How many characters of a line are shown on either side of the fault.
+const CONTEXT: usize = 80;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{message}")]
+pub struct PolicyError {
+    pub message: String,
+    pub fix: Option<String>,
+    /// Bytes of the source.
+    pub span: Range<usize>,
+}
+
+impl PolicyError {
+    pub(super) fn new(message: impl Into<String>) -> Self {
+        Self { message: message.into(), fix: None, span: 0..0 }
+    }
+
+    pub(super) fn fix(self, fix: impl Into<String>) -> Self {
+        Self { fix: Some(fix.into()), ..self }
+    }
+
+    pub(super) fn at(self, span: Range<usize>) -> Self {
+        Self { span, ..self }
+    }
+
+    /// `word` is none of `known`.
+    pub(super) fn unknown(what: &str, word: &str, known: &[&str]) -> Self {
+        Self::new(format!("unknown {what} {word:?}")).fix(match closest(word, known.iter().copied()) {
+            Some(meant) => format!("did you mean {meant:?}?"),
+            None => format!("use one of: {}", known.join(", ")),
+        })
+    }
+
+    /// The fault as a compiler would show it.
+    pub fn render(&self, file: &str, source: &str) -> String {
+        let (before, after) = source.split_at(source.floor_char_boundary(self.span.start));
+        let line = 1 + before.matches('\n').count();
+        let (left, right) = (before.rsplit('\n').next().unwrap_or(""), after.lines().next().unwrap_or(""));
+        let column = left.chars().count();
+        let shown = |text: String| printable(&text.replace('\t', " "));
+        let left = shown(left.chars().skip(column.saturating_sub(CONTEXT)).collect());
+        let marked = right.char_indices().take(CONTEXT).take_while(|(at, _)| *at < self.span.len()).count();
+        let right = shown(right.chars().take(CONTEXT).collect());
+        let mut text = format!("{}:{line}:{}: {}\n", printable(file), column + 1, printable(&self.message));
+        let _ = write!(
+            text,
+            "  {left}{right}\n  {}{}",
+            " ".repeat(left.chars().count()),
+            "^".repeat(marked.max(1))
+        );
+        if let Some(fix) = &self.fix {
+            let _ = write!(text, "\n  fix: {}", printable(fix));
+        }
+        text
+    }
+}

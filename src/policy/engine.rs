@@ -1,0 +1,188 @@
+//! Rules compiled into one tree of segments for each `who`, so that a check does not visit other rules.
+
+use std::collections::HashMap;
+
+use super::{Action, Effect, Rule, Who, pattern::Segment};
+use crate::path::TopicPath;
+
+/// A tenant's rules, ready for checks. The default denies everything.
+#[derive(Debug, Default)]
+pub struct Policy {
+    rules: Vec<Rule>,
+    any: Node,
+    roles: HashMap<String, Node>,
+    devices: HashMap<String, Node>,
+}
+
+/// The device that asks.
+#[derive(Clone, Copy, Debug)]
+pub struct Subject<'a> {
+    pub name: &'a str,
+    pub roles: &'a [String],
+}
+
+/// An answer with its reason. Where several rules agree, it names the first in the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision<'a> {
+    Allowed(&'a Rule),
+    Denied(&'a Rule),
+    NoRule,
+}
+
+impl Decision<'_> {
+    pub fn is_allowed(self) -> bool {
+        matches!(self, Self::Allowed(_))
+    }
+}
+
+#[derive(Debug, Default)]
+struct Node {
+    literal: HashMap<String, Node>,
+    any: Option<Box<Node>>,
+    device: Option<Box<Node>>,
+    /// Of the patterns that end here, without and with a `#`.
+    closed: Vec<Mark>,
+    open: Vec<Mark>,
+    /// Whether a pattern that allows `discover` ends here or further down.
+    discoverable: bool,
+}
+
+/// The first rule with this effect on this action.
+#[derive(Clone, Copy, Debug)]
+struct Mark {
+    action: Action,
+    effect: Effect,
+    rule: usize,
+}
+
+impl Policy {
+    pub fn new(rules: Vec<Rule>) -> Self {
+        let mut policy = Self::default();
+        for (index, rule) in rules.iter().enumerate() {
+            for who in &rule.who {
+                let root = match who {
+                    Who::Any => &mut policy.any,
+                    Who::Role(role) => policy.roles.entry(role.clone()).or_default(),
+                    Who::Device(device) => policy.devices.entry(device.clone()).or_default(),
+                };
+                rule.topics
+                    .iter()
+                    .for_each(|pattern| root.insert(&pattern.segments, pattern.open, rule, index));
+            }
+        }
+        Self { rules, ..policy }
+    }
+
+    pub fn rules(&self) -> &[Rule] {
+        &self.rules
+    }
+
+    pub fn decide(&self, subject: Subject<'_>, action: Action, topic: &TopicPath) -> Decision<'_> {
+        let (mut allow, mut deny) = (usize::MAX, usize::MAX);
+        let mut note = |marks: &[Mark]| {
+            for mark in marks.iter().filter(|mark| mark.action == action) {
+                let first = if mark.effect == Effect::Allow { &mut allow } else { &mut deny };
+                *first = mark.rule.min(*first);
+            }
+        };
+        for root in self.roots(subject) {
+            root.walk(subject.name, topic.segments(), true, &mut |node, matches_rest, at_end| {
+                if matches_rest {
+                    note(&node.open);
+                }
+                if at_end {
+                    note(&node.closed);
+                }
+            });
+        }
+        match (self.rules.get(deny), self.rules.get(allow)) {
+            (Some(rule), _) => Decision::Denied(rule),
+            (None, Some(rule)) => Decision::Allowed(rule),
+            (None, None) => Decision::NoRule,
+        }
+    }
+
+    /// Subtrees at or below `parent` that hold every topic below it that the subject may discover, none
+    /// inside another. They let a listing skip what it could never show.
+    pub fn discovery_scopes(&self, subject: Subject<'_>, parent: &TopicPath) -> Vec<TopicPath> {
+        let (mut scopes, mut hidden) = (Vec::new(), false);
+        for root in self.roots(subject) {
+            root.walk(subject.name, parent.segments(), true, &mut |node, matches_rest, at_end| {
+                if matches_rest && discovers(&node.open, Effect::Allow) {
+                    scopes.push(parent.clone());
+                }
+                // At the root a `#` leaves out the `$` topics, so it does not hide everything.
+                hidden |= matches_rest && !parent.is_root() && discovers(&node.open, Effect::Deny);
+                if at_end {
+                    node.scopes_below(subject.name, parent, &mut scopes);
+                }
+            });
+        }
+        scopes.sort_by(|a, b| a.segments().cmp(b.segments()));
+        scopes.dedup_by(|later, earlier| later == earlier || later.is_below(earlier));
+        if hidden { vec![] } else { scopes }
+    }
+
+    fn roots<'a>(&'a self, subject: Subject<'a>) -> impl Iterator<Item = &'a Node> {
+        let roles = subject.roles.iter().filter_map(|role| self.roles.get(role));
+        [&self.any].into_iter().chain(self.devices.get(subject.name)).chain(roles)
+    }
+}
+
+fn discovers(marks: &[Mark], effect: Effect) -> bool {
+    marks.iter().any(|mark| mark.action == Action::Discover && mark.effect == effect)
+}
+
+impl Node {
+    fn insert(&mut self, segments: &[Segment], open: bool, rule: &Rule, index: usize) {
+        self.discoverable |= rule.effect == Effect::Allow && rule.actions.contains(&Action::Discover);
+        if let Some((first, rest)) = segments.split_first() {
+            let child: &mut Node = match first {
+                Segment::Literal(text) => self.literal.entry(text.clone()).or_default(),
+                Segment::Any => self.any.get_or_insert_default(),
+                Segment::Device => self.device.get_or_insert_default(),
+            };
+            return child.insert(rest, open, rule, index);
+        }
+        let marks = if open { &mut self.open } else { &mut self.closed };
+        for &action in &rule.actions {
+            if !marks.iter().any(|mark| mark.action == action && mark.effect == rule.effect) {
+                marks.push(Mark { action, effect: rule.effect, rule: index });
+            }
+        }
+    }
+
+    /// Visits each node that a prefix of `segments` leads to, with whether a `#` there matches the rest, and
+    /// whether no segment is left.
+    fn walk<'a>(
+        &self,
+        device: &str,
+        mut segments: impl Iterator<Item = &'a str> + Clone,
+        first: bool,
+        visit: &mut impl FnMut(&Node, bool, bool),
+    ) {
+        let Some(segment) = segments.next() else { return visit(self, true, true) };
+        let wildcards = !(first && segment.starts_with('$'));
+        visit(self, wildcards, false);
+        let by_name = self.device.as_deref().filter(|_| segment == device);
+        let wild = self.any.as_deref().into_iter().chain(by_name).filter(|_| wildcards);
+        for child in self.literal.get(segment).into_iter().chain(wild) {
+            child.walk(device, segments.clone(), false, visit);
+        }
+    }
+
+    fn scopes_below(&self, device: &str, here: &TopicPath, scopes: &mut Vec<TopicPath>) {
+        if self.any.as_ref().is_some_and(|node| node.discoverable) {
+            return scopes.push(here.clone());
+        }
+        let named = self.literal.iter().map(|(name, node)| (name.as_str(), node));
+        for (name, node) in named.chain(self.device.as_deref().map(|node| (device, node))) {
+            let Some(path) = node.discoverable.then(|| here.child(name).ok()).flatten() else { continue };
+            if discovers(&node.closed, Effect::Allow) || discovers(&node.open, Effect::Allow) {
+                scopes.push(path);
+            } else {
+                node.scopes_below(device, &path, scopes);
+            }
+        }
+    }
+}

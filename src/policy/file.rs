@@ -1,0 +1,253 @@
+//! The policy file: TOML in, checked rules and test cases out.
+
+use std::{collections::HashSet, ops::Range};
+
+use toml::{
+    Spanned,
+    de::{DeTable, DeValue},
+};
+
+use super::{Action, Decision, Effect, Pattern, Policy, PolicyError, Rule, Subject, Who};
+use crate::{identity::check_name, path::TopicPath};
+
+/// The largest policy file.
+pub const MAX_FILE_BYTES: usize = 8 << 20;
+/// The most pairs of a `who` and a pattern, over all rules. A pair takes about 1 KB once compiled.
+const MAX_PAIRS: usize = 100_000;
+
+#[derive(Debug)]
+pub struct PolicyFile {
+    pub policy: Policy,
+    tests: Vec<Test>,
+}
+
+#[derive(Debug)]
+struct Test {
+    device: String,
+    roles: Vec<String>,
+    action: Action,
+    topic: TopicPath,
+    expect: Effect,
+    span: Range<usize>,
+}
+
+type Value<'a> = Spanned<DeValue<'a>>;
+
+impl PolicyFile {
+    pub fn parse(source: &str) -> Result<Self, PolicyError> {
+        let document = DeTable::parse(source).map_err(|error| {
+            let fault = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
+            let fault = fault.at(error.span().unwrap_or_default());
+            match source.contains(['“', '”', '‘', '’']) {
+                true => fault.fix("replace typographic quotes with plain \""),
+                false => fault,
+            }
+        })?;
+        let top = Table::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
+        if let Some(sealed) = top.get("sealed") {
+            return Err(PolicyError::new("this version cannot enforce [[sealed]]").at(sealed.span()));
+        }
+        let (mut rules, mut names, mut pairs) = (Vec::new(), HashSet::new(), 0);
+        for table in top.tables("rule", &["name", "effect", "who", "actions", "topics"])? {
+            let rule = table.rule(rules.len() + 1)?;
+            if table.get("name").is_some() && !names.insert(rule.name.clone()) {
+                let fault = PolicyError::new(format!("two rules are named {:?}", rule.name));
+                return Err(fault.fix("give each rule its own name").at(table.span));
+            }
+            pairs += rule.who.len() * rule.topics.len();
+            if pairs > MAX_PAIRS {
+                let fault =
+                    PolicyError::new(format!("the rules pair more than {MAX_PAIRS} who and topics entries"));
+                return Err(fault.fix("use roles and {device} instead of naming devices").at(table.span));
+            }
+            rules.push(rule);
+        }
+        let tests = top.tables("test", &["name", "device", "roles", "action", "topic", "expect"])?;
+        Ok(Self {
+            policy: Policy::new(rules),
+            tests: tests.iter().map(Table::test).collect::<Result<_, _>>()?,
+        })
+    }
+
+    pub fn test_count(&self) -> usize {
+        self.tests.len()
+    }
+
+    pub fn failed_tests(&self) -> Vec<PolicyError> {
+        let run = |test: &Test| {
+            let subject = Subject { name: &test.device, roles: &test.roles };
+            let why = match (self.policy.decide(subject, test.action, &test.topic), test.expect) {
+                (Decision::Allowed(rule), Effect::Deny) => format!("is allowed by rule {:?}", rule.name),
+                (Decision::Denied(rule), Effect::Allow) => format!("is denied by rule {:?}", rule.name),
+                (Decision::NoRule, Effect::Allow) => "is denied, since no rule allows it".to_owned(),
+                _ => return None,
+            };
+            let message = format!("test failed: {} on {} by {} {why}", test.action, test.topic, test.device);
+            Some(PolicyError::new(message).at(test.span.clone()))
+        };
+        self.tests.iter().filter_map(run).collect()
+    }
+}
+
+/// A table whose keys are all known.
+struct Table<'a> {
+    entries: &'a DeTable<'a>,
+    span: Range<usize>,
+}
+
+impl<'a> Table<'a> {
+    fn new(entries: &'a DeTable<'a>, span: Range<usize>, known: &[&str]) -> Result<Self, PolicyError> {
+        match entries.keys().find(|key| !known.contains(&key.get_ref().as_ref())) {
+            Some(key) => Err(PolicyError::unknown("key", key.get_ref(), known).at(key.span())),
+            None => Ok(Self { entries, span }),
+        }
+    }
+
+    fn rule(&self, number: usize) -> Result<Rule, PolicyError> {
+        let actions = self.required("actions", self.list("actions", parse_actions)?)?;
+        Ok(Rule {
+            name: self.text("name", |name| Ok(name.to_owned()))?.unwrap_or_else(|| format!("#{number}")),
+            effect: self.text("effect", parse_effect)?.unwrap_or(Effect::Allow),
+            who: self.required("who", self.list("who", parse_who)?)?,
+            actions: Action::ALL
+                .into_iter()
+                .filter(|action| actions.iter().flatten().any(|a| a == action))
+                .collect(),
+            topics: self.required("topics", self.list("topics", Pattern::parse)?)?,
+        })
+    }
+
+    fn test(&self) -> Result<Test, PolicyError> {
+        let topic = |text: &str| TopicPath::parse(text).map_err(|error| PolicyError::new(error.to_string()));
+        Ok(Test {
+            device: self.required("device", self.text("device", parse_name)?)?,
+            roles: self.list("roles", parse_name)?.unwrap_or_default(),
+            action: self.required("action", self.text("action", parse_action)?)?,
+            topic: self.required("topic", self.text("topic", topic)?)?,
+            expect: self.required("expect", self.text("expect", parse_effect)?)?,
+            span: self.span.clone(),
+        })
+    }
+
+    fn get(&self, key: &str) -> Option<&'a Value<'a>> {
+        self.entries.get(key)
+    }
+
+    fn required<T>(&self, key: &str, value: Option<T>) -> Result<T, PolicyError> {
+        value.ok_or_else(|| {
+            let span = self.get(key).map_or(self.span.clone(), Spanned::span);
+            PolicyError::new(format!("{key} is missing or empty"))
+                .fix(format!("add {}", example(key)))
+                .at(span)
+        })
+    }
+
+    fn tables(&self, key: &str, known: &[&str]) -> Result<Vec<Self>, PolicyError> {
+        let Some(value) = self.get(key) else { return Ok(vec![]) };
+        let misshapen =
+            || PolicyError::new(format!("{key} is not a list of tables")).fix(format!("write [[{key}]]"));
+        let items = value.get_ref().as_array().ok_or_else(|| misshapen().at(value.span()))?;
+        let table = |item: &'a Value<'a>| {
+            Self::new(
+                item.get_ref().as_table().ok_or_else(|| misshapen().at(item.span()))?,
+                item.span(),
+                known,
+            )
+        };
+        items.iter().map(table).collect()
+    }
+
+    fn text<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, PolicyError>,
+    ) -> Result<Option<T>, PolicyError> {
+        self.get(key).map(|value| parse_text(key, value, &parse)).transpose()
+    }
+
+    /// A list of strings, or one string that stands for a list of one. An empty list counts as none.
+    fn list<T>(
+        &self,
+        key: &str,
+        parse: impl Fn(&str) -> Result<T, PolicyError>,
+    ) -> Result<Option<Vec<T>>, PolicyError> {
+        let Some(value) = self.get(key) else { return Ok(None) };
+        let items: Result<Vec<T>, _> = match value.get_ref().as_array() {
+            Some(items) => items.iter().map(|item| parse_text(key, item, &parse)).collect(),
+            None => parse_text(key, value, &parse).map(|item| vec![item]),
+        };
+        Ok(Some(items?).filter(|items| !items.is_empty()))
+    }
+}
+
+fn parse_text<T>(
+    key: &str,
+    value: &Value<'_>,
+    parse: impl Fn(&str) -> Result<T, PolicyError>,
+) -> Result<T, PolicyError> {
+    let wrong_type =
+        || PolicyError::new(format!("{key} takes text in quotes")).fix(format!("write {}", example(key)));
+    value.get_ref().as_str().ok_or_else(wrong_type).and_then(parse).map_err(|fault| fault.at(value.span()))
+}
+
+fn example(key: &str) -> String {
+    let value = match key {
+        "who" => r#"["role:sensor"]"#,
+        "actions" => r#"["read", "subscribe"]"#,
+        "topics" => r#"["sensors/{device}/#"]"#,
+        "roles" => r#"["sensor"]"#,
+        "action" => r#""publish""#,
+        "effect" | "expect" => r#""allow""#,
+        _ => r#""...""#,
+    };
+    format!("{key} = {value}")
+}
+
+fn parse_name(name: &str) -> Result<String, PolicyError> {
+    if name.trim() != name {
+        return Err(PolicyError::new(format!("white space around the name {name:?}")).fix("remove it"));
+    }
+    check_name(name).map(|()| name.to_owned()).map_err(PolicyError::new)
+}
+
+fn parse_effect(word: &str) -> Result<Effect, PolicyError> {
+    match word.trim().to_ascii_lowercase().as_str() {
+        "allow" => Ok(Effect::Allow),
+        "deny" => Ok(Effect::Deny),
+        _ => Err(PolicyError::unknown("effect", word, &["allow", "deny"])),
+    }
+}
+
+fn parse_action(word: &str) -> Result<Action, PolicyError> {
+    Action::named(word).ok_or_else(|| {
+        let fault = PolicyError::unknown("action", word, &Action::ALL.map(Action::name));
+        match word.to_ascii_lowercase().as_str() {
+            "write" | "put" | "post" => fault.fix("did you mean \"publish\"?"),
+            "get" => fault.fix("did you mean \"read\"?"),
+            "observe" => fault.fix("did you mean \"subscribe\"?"),
+            "delete" => fault.fix("did you mean \"remove\"?"),
+            _ => fault,
+        }
+    })
+}
+
+fn parse_actions(word: &str) -> Result<Vec<Action>, PolicyError> {
+    match word.trim().eq_ignore_ascii_case("all") {
+        true => Ok(Action::ALL.to_vec()),
+        false => parse_action(word).map(|action| vec![action]),
+    }
+}
+
+fn parse_who(text: &str) -> Result<Who, PolicyError> {
+    let (kind, name) = text.split_once(':').unwrap_or(("", text));
+    match (kind.trim().to_ascii_lowercase().as_str(), name.trim()) {
+        ("", any) if any.eq_ignore_ascii_case("any") => Ok(Who::Any),
+        (_, "*" | "+" | "#") | ("", "all") => {
+            Err(PolicyError::new(format!("{text:?} is no wildcard")).fix("write \"any\" for every device"))
+        }
+        ("role", role) => parse_name(role).map(Who::Role),
+        ("device", device) => parse_name(device).map(Who::Device),
+        (_, name) => Err(PolicyError::new(format!("unknown who {text:?}"))
+            .fix(format!("write \"role:{name}\", \"device:{name}\" or \"any\""))),
+    }
+}

@@ -1,0 +1,130 @@
+//! The one thread that owns the node: it feeds it from the sockets and the store, and carries out its work.
+
+use std::{
+    sync::{Arc, Mutex, mpsc as blocking},
+    thread,
+    time::{Duration, Instant},
+};
+
+use tokio::sync::{mpsc, oneshot};
+
+use super::{metrics::Snapshot, node::Node, sockets::Sockets};
+use crate::{
+    broker::{Job, Report},
+    dtls::{self, JobResult, ServerContext},
+    store::{Lookup, Update},
+    time::Now,
+};
+
+/// How many inputs one turn takes.
+const INPUTS: usize = 64;
+/// A stop waits this long for acknowledgements that are on their way, and at most that long for commits.
+const LINGER: Duration = Duration::from_millis(100);
+const MAX_DRAIN: Duration = Duration::from_secs(6);
+/// With nothing to do, the loop still turns this often.
+const DOZE: Duration = Duration::from_secs(3600);
+
+pub enum Input {
+    Updates(Vec<Update>),
+    JobDone(JobResult),
+    Certificate(ServerContext),
+    Inspect(oneshot::Sender<Snapshot>),
+    Stop,
+}
+
+/// The channels have no bound of their own: the node counts what it has put into each, and stops there.
+pub struct Driver {
+    pub node: Node,
+    pub inputs: mpsc::UnboundedReceiver<Input>,
+    pub reports: mpsc::Receiver<Vec<Report>>,
+    pub store_jobs: mpsc::UnboundedSender<(Instant, Vec<Job>)>,
+    pub lookups: mpsc::UnboundedSender<Lookup>,
+    pub workers: blocking::Sender<dtls::Job>,
+}
+
+impl Driver {
+    /// Runs until it is told to stop and has answered what it had taken on.
+    pub async fn run(mut self, mut sockets: Sockets) -> Node {
+        let mut timer = std::pin::pin!(tokio::time::sleep(DOZE));
+        let (mut input, mut stop_by, mut busy_at) = (None, None, Instant::now());
+        loop {
+            let now = Now::read();
+            // Changes come first, so that no datagram is served under rights that are known to be gone.
+            for _ in 0..INPUTS {
+                let Some(next) = input.take().or_else(|| self.inputs.try_recv().ok()) else { break };
+                self.take(next, now);
+            }
+            sockets.receive(|route, datagram| self.node.receive(route, datagram, now));
+            self.node.work(now);
+            self.dispatch(now.instant);
+            sockets.send(&mut self.node.out, &mut self.node.counters).await;
+
+            let mut deadline = self.node.deadline(now.instant).unwrap_or(now.instant + DOZE);
+            if self.node.draining {
+                if stop_by.is_none() || self.node.broker.is_waiting() || self.node.broker.has_events() {
+                    busy_at = now.instant;
+                }
+                let end = (busy_at + LINGER).min(*stop_by.get_or_insert(now.instant + MAX_DRAIN));
+                if now.instant >= end {
+                    return self.node;
+                }
+                deadline = deadline.min(end);
+            }
+            let takes_reports = !self.node.broker.has_events();
+            if takes_reports && let Ok(reports) = self.reports.try_recv() {
+                self.node.broker.report(reports);
+                deadline = now.instant;
+            }
+            if deadline <= now.instant {
+                // This is where the runtime learns of new datagrams.
+                tokio::task::yield_now().await;
+                continue;
+            }
+            if timer.is_elapsed() || deadline < timer.deadline().into_std() {
+                timer.as_mut().reset(deadline.into());
+            }
+            tokio::select! {
+                () = sockets.readable() => {}
+                Some(next) = self.inputs.recv() => input = Some(next),
+                Some(reports) = self.reports.recv(), if takes_reports => self.node.broker.report(reports),
+                () = &mut timer => {}
+            }
+        }
+    }
+
+    fn take(&mut self, input: Input, now: Now) {
+        match input {
+            Input::Updates(updates) => updates.into_iter().for_each(|update| self.node.update(update, now)),
+            Input::JobDone(result) => self.node.job_done(result, now),
+            Input::Certificate(context) => self.node.acceptor.set_context(context),
+            Input::Inspect(answer) => drop(answer.send(self.node.snapshot())),
+            Input::Stop => self.node.draining = true,
+        }
+    }
+
+    /// A send fails only while the broker is stopping.
+    fn dispatch(&mut self, now: Instant) {
+        let jobs = self.node.broker.take_jobs();
+        if !jobs.is_empty() {
+            let _ = self.store_jobs.send((now, jobs));
+        }
+        self.node.lookups.drain(..).for_each(|lookup| drop(self.lookups.send(lookup)));
+        self.node.jobs.drain(..).for_each(|job| drop(self.workers.send(job)));
+    }
+}
+
+/// Starts the threads that run OpenSSL. One core is left to established traffic.
+pub fn start_workers(done: &mpsc::UnboundedSender<Input>) -> std::io::Result<blocking::Sender<dtls::Job>> {
+    let (sender, jobs) = blocking::channel::<dtls::Job>();
+    let jobs = Arc::new(Mutex::new(jobs));
+    for _ in 0..thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1) {
+        let (jobs, done) = (jobs.clone(), done.clone());
+        thread::Builder::new().name("handshake".into()).spawn(move || {
+            let next = || jobs.lock().ok()?.recv().ok();
+            while let Some(job) = next() {
+                let _ = done.send(Input::JobDone(job.run()));
+            }
+        })?;
+    }
+    Ok(sender)
+}

@@ -1,0 +1,144 @@
+//! Carries handshakes between the acceptor, the workers and the store, and makes room for new sessions.
+
+use std::sync::Arc;
+
+use super::{counters::Ending, node::Node, sessions::Connection};
+use crate::{
+    broker::cap,
+    coap::Endpoint,
+    dtls::{AcceptorEvent, Established, JobResult, Route},
+    identity::{Admission, Cause, Credential, Principal, Refusal, SessionId},
+    policy::Access,
+    store::{Lookup, Purpose},
+    text::printable,
+    time::Now,
+};
+
+/// How many of a device's sessions are searched for one that it has left behind at the same address.
+const REBOOT_SEARCH: usize = 64;
+
+impl Node {
+    pub fn job_done(&mut self, result: JobResult, now: Now) {
+        self.handshake_steps -= 1;
+        self.acceptor.job_done(result, now, &mut self.out);
+        self.follow_acceptor(now);
+    }
+
+    pub(super) fn handshake_answered(&mut self, id: SessionId, answer: Result<Admission, Refusal>, now: Now) {
+        self.handshake_steps -= 1;
+        self.acceptor.answer(id, answer, now, &mut self.out);
+        self.follow_acceptor(now);
+    }
+
+    pub(super) fn follow_acceptor(&mut self, now: Now) {
+        while let Some(event) = self.acceptor.poll_event() {
+            // A handshake has one step under way, but that step outlives it if its peer starts over.
+            let is_full = self.handshake_steps >= 2 * self.limits.handshakes.half_open;
+            let overloaded = || Cause::Overloaded.because("too many handshakes are waiting for their turn");
+            match event {
+                AcceptorEvent::Run(job) if is_full => self.acceptor.fail(job.id, overloaded(), &mut self.out),
+                AcceptorEvent::Ask { id, .. } if is_full => {
+                    self.acceptor.fail(id, overloaded(), &mut self.out)
+                }
+                AcceptorEvent::Run(job) => {
+                    self.handshake_steps += 1;
+                    self.jobs.push(job);
+                }
+                AcceptorEvent::Ask { id, credential, proven } => {
+                    self.handshake_steps += 1;
+                    let purpose = if proven { Purpose::Proven } else { Purpose::Claimed };
+                    self.lookups.push(Lookup { session: id, credential, purpose });
+                }
+                AcceptorEvent::Established { id, new } => self.establish(id, *new, now),
+                AcceptorEvent::Failed { route, credential, refusal } => {
+                    self.failed(route, credential, &refusal, now)
+                }
+            }
+        }
+    }
+
+    fn establish(&mut self, id: SessionId, new: Established, now: Now) {
+        let Established { session, credential, principal, resumed, early_data } = new;
+        let Some(tenant) = self.tenants.get(&principal.tenant) else { return };
+        *if resumed { &mut self.counters.resumed_handshakes } else { &mut self.counters.full_handshakes } +=
+            1;
+        if let Some(suppressed) = self.throttle.admit("established", now.instant) {
+            let (tenant, device, peer, cid) =
+                (&*tenant.name, &*principal.name, session.route().peer, session.has_cid());
+            tracing::info!(tenant, device, %peer, cid, resumed, suppressed, "session established");
+        }
+        let access = Access::new(principal, tenant.policy.clone());
+        self.make_room(access.principal(), session.route(), now);
+        self.sessions
+            .insert(id, Connection::new(session, Endpoint::default(), access, credential, now.instant));
+        for message in early_data {
+            self.take_message(id, &message, false, now);
+        }
+    }
+
+    fn make_room(&mut self, principal: &Principal, route: Route, now: Now) {
+        let (tenant, device) = (principal.tenant, principal.device);
+        // Only now that the newcomer has authenticated may it end what was at its address.
+        let same_address = self
+            .sessions
+            .of_device(tenant, device)
+            .take(REBOOT_SEARCH)
+            .filter(|(_, c)| c.dtls.route() == route);
+        for id in same_address.map(|(id, _)| id).chain(self.sessions.at(route)).collect::<Vec<_>>() {
+            self.end(id, Ending::Replaced, "", now);
+        }
+        let Some(limits) = self.tenants.get(&tenant).map(|tenant| tenant.limits) else { return };
+        if let Some(kept) = (limits.max_device_sessions as usize).checked_sub(1) {
+            let mut own: Vec<_> =
+                self.sessions.of_device(tenant, device).map(|(id, c)| (c.heard(), id)).collect();
+            own.sort_unstable();
+            for (_, id) in own.into_iter().rev().skip(kept) {
+                self.end(
+                    id,
+                    Ending::Evicted,
+                    "the device has too many sessions, and this was the longest idle",
+                    now,
+                );
+            }
+        }
+        while self.sessions.count_of(tenant) as u64 >= cap(limits.max_sessions)
+            && let Some(id) = self.sessions.longest_idle(Some(tenant))
+        {
+            self.end(
+                id,
+                Ending::Evicted,
+                "the tenant has too many sessions, and this was the longest idle",
+                now,
+            );
+        }
+        while self.sessions.len() >= self.limits.sessions
+            && let Some(id) = self.sessions.longest_idle(None)
+        {
+            self.end(
+                id,
+                Ending::Evicted,
+                "the broker has too many sessions, and this was the longest idle",
+                now,
+            );
+        }
+    }
+
+    fn failed(&mut self, route: Route, credential: Option<Arc<Credential>>, refusal: &Refusal, now: Now) {
+        *self.counters.failed_handshakes.entry(refusal.cause).or_default() += 1;
+        let Some(suppressed) = self.throttle.admit(refusal.cause.label(), now.instant) else { return };
+        let (mut tenant, mut device, mut psk_identity) = (None, None, None);
+        match credential.as_deref() {
+            Some(Credential::Certificate(certificate)) => {
+                tenant = self.tenants.get(&certificate.tenant).map(|tenant| &*tenant.name);
+                device = certificate.name.as_deref().ok();
+            }
+            // An unknown identity is left out: it may be a key that was put in the wrong field.
+            Some(Credential::Psk(identity)) if refusal.cause != Cause::UnknownPskIdentity => {
+                psk_identity = str::from_utf8(identity).ok();
+            }
+            _ => {}
+        }
+        let (peer, cause) = (route.peer, refusal.cause.label());
+        tracing::warn!(%peer, cause, tenant, device, psk_identity, suppressed, "handshake failed: {}", printable(&refusal.detail));
+    }
+}

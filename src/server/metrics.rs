@@ -1,0 +1,135 @@
+//! The node's figures, in Prometheus's text format. No label names a tenant, a device or a topic.
+
+use std::collections::BTreeMap;
+
+use prometheus_client::{
+    encoding::text::encode_registry,
+    metrics::{
+        counter::{ConstCounter, Counter},
+        family::Family,
+        gauge::ConstGauge,
+    },
+    registry::Registry,
+};
+
+use super::{
+    counters::{Counters, Ending},
+    node::Node,
+};
+use crate::{coap::Code, dtls::Dropped, identity::Cause, time::Timestamp};
+
+/// The node at one moment.
+pub struct Snapshot {
+    pub counters: Counters,
+    pub sessions: usize,
+    pub subscriptions: usize,
+    pub half_open: usize,
+    pub cache_bytes: usize,
+    pub draining: bool,
+}
+
+/// What is known outside the node.
+pub struct Surroundings {
+    pub database_up: bool,
+    pub certificate_expiry: Timestamp,
+}
+
+impl Node {
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot {
+            counters: self.counters.clone(),
+            sessions: self.sessions.len(),
+            subscriptions: self.broker.subscription_count(),
+            half_open: self.acceptor.half_open(),
+            cache_bytes: self.broker.cache_bytes(),
+            draining: self.draining,
+        }
+    }
+}
+
+pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String, std::fmt::Error> {
+    let (mut registry, counters) = (Registry::with_prefix("coapost"), &snapshot.counters);
+    for (name, help, value) in [
+        ("sessions", "Established DTLS sessions", snapshot.sessions as i64),
+        ("subscriptions", "Subscriptions of all sessions", snapshot.subscriptions as i64),
+        ("half_open_handshakes", "Handshakes under way", snapshot.half_open as i64),
+        ("cache_bytes", "Memory in the topic cache", snapshot.cache_bytes as i64),
+        ("database_up", "1 while commits succeed", surroundings.database_up.into()),
+        (
+            "certificate_expiry_timestamp_seconds",
+            "When the broker's certificate expires",
+            surroundings.certificate_expiry.seconds(),
+        ),
+    ] {
+        registry.register(name, help, ConstGauge::new(value));
+    }
+    for (name, help, value) in [
+        ("datagrams_received", "UDP datagrams read", counters.datagrams_received),
+        ("datagrams_sent", "UDP datagrams sent", counters.datagrams_sent),
+        ("send_errors", "UDP datagrams that the system did not take", counters.send_errors),
+        ("sessions_restored", "Sessions continued from before a clean stop", counters.restored_sessions),
+        ("address_changes", "Sessions that followed their device to a new address", counters.address_changes),
+        (
+            "malformed_messages",
+            "Authentic records that held no valid CoAP message",
+            counters.malformed_messages,
+        ),
+        ("requests", "CoAP requests, without copies", counters.requests),
+        ("denials", "Requests that the policy refused", counters.denials),
+    ] {
+        registry.register(name, help, ConstCounter::new(value));
+    }
+    let handshakes =
+        vec![("full".into(), counters.full_handshakes), ("resumed".into(), counters.resumed_handshakes)];
+    let codes: Vec<Code> =
+        counters.responses.keys().copied().chain([Code::CONTENT, Code::UNAVAILABLE]).collect();
+    for (name, help, label, values) in [
+        ("handshakes", "Completed handshakes", "kind", handshakes),
+        (
+            "handshake_failures",
+            "Failed handshakes",
+            "cause",
+            by(&counters.failed_handshakes, &Cause::ALL, Cause::label),
+        ),
+        (
+            "records_dropped",
+            "Datagrams and records that were dropped",
+            "reason",
+            by(&counters.dropped, &Dropped::ALL, Dropped::label),
+        ),
+        ("sessions_ended", "Sessions that ended", "cause", by(&counters.ended, &Ending::ALL, Ending::label)),
+        (
+            "responses",
+            "CoAP responses and notifications sent",
+            "code",
+            by(&counters.responses, &codes, |code| code),
+        ),
+    ] {
+        let family = Family::<[(&str, String); 1], Counter>::default();
+        values
+            .into_iter()
+            .for_each(|(value, count)| _ = family.get_or_create(&[(label, value)]).inc_by(count));
+        registry.register(name, help, family);
+    }
+    let mut text = String::new();
+    encode_registry(&mut text, &registry)?;
+    Ok(classic(&text))
+}
+
+/// Each of `all` is there from the start, so that a rate over it sees its first event.
+fn by<K: Copy + Ord, L: ToString>(
+    counts: &BTreeMap<K, u64>,
+    all: &[K],
+    label: fn(K) -> L,
+) -> Vec<(String, u64)> {
+    let all: BTreeMap<K, u64> = all.iter().map(|key| (*key, counts.get(key).copied().unwrap_or(0))).collect();
+    all.into_iter().map(|(key, count)| (label(key).to_string(), count)).collect()
+}
+
+/// OpenMetrics describes a counter under its name without `_total`. The older format, which every scraper
+/// reads, wants the full name there too.
+fn classic(text: &str) -> String {
+    let counters = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    counters
+        .fold(text.to_owned(), |text, name| text.replace(&format!(" {name} "), &format!(" {name}_total ")))
+}

@@ -1,0 +1,238 @@
+//! The running broker: sockets, threads, signals and the clock around the I/O-free [`node::Node`].
+
+mod admin;
+mod certificate;
+mod changes;
+mod counters;
+mod driver;
+mod handshakes;
+mod metrics;
+mod node;
+mod restart;
+mod sessions;
+mod sockets;
+mod throttle;
+
+use std::{net::SocketAddr, path::PathBuf, thread, time::Duration};
+
+use anyhow::{Context, anyhow};
+use tokio::{
+    net::TcpListener,
+    signal::unix::{Signal, SignalKind, signal},
+    sync::{mpsc, oneshot, watch},
+    task::{JoinHandle, JoinSet},
+    time::{sleep, timeout},
+};
+
+pub use self::node::NodeLimits;
+use self::{
+    certificate::{Presented, Source},
+    driver::{Driver, Input},
+    node::Node,
+    restart::Chunk,
+    sockets::{Bound, Sockets},
+};
+use crate::{
+    store::{Feed, Store, Update, Writer},
+    time::{Now, Timestamp},
+};
+
+/// How many rounds of the store's reports may wait for the node before the store pauses.
+const REPORT_QUEUE: usize = 4;
+/// How often the certificate's age is looked at.
+const RENEWAL_CHECK: Duration = Duration::from_secs(3600);
+const SAVE_TIMEOUT: Duration = Duration::from_secs(60);
+
+pub struct Settings {
+    pub listen: Vec<SocketAddr>,
+    pub hosts: Vec<String>,
+    pub admin_listen: Option<SocketAddr>,
+    /// The files of a certificate and its key, in place of the broker's own.
+    pub brought: Option<(PathBuf, PathBuf)>,
+    pub limits: NodeLimits,
+}
+
+/// A broker that has its ports and listens for signals, and has touched nothing else yet.
+pub struct Prepared {
+    settings: Settings,
+    sockets: Vec<Bound>,
+    admin: Option<TcpListener>,
+    signals: Signals,
+}
+
+struct Signals {
+    terminate: Signal,
+    interrupt: Signal,
+    hangup: Signal,
+}
+
+/// A broker that answers requests.
+pub struct Server {
+    signals: Signals,
+    source: Source,
+    renew_at: Timestamp,
+    certificate_expiry: watch::Sender<Timestamp>,
+    inputs: mpsc::UnboundedSender<Input>,
+    node: oneshot::Receiver<std::io::Result<Node>>,
+    writer: JoinHandle<anyhow::Result<Writer>>,
+    /// None of them ends while the node runs. They are stopped by being dropped.
+    tasks: JoinSet<()>,
+}
+
+impl Prepared {
+    pub async fn new(settings: Settings) -> anyhow::Result<Self> {
+        let mut admin = None;
+        if let Some(address) = settings.admin_listen {
+            admin = Some(
+                TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?,
+            );
+        }
+        let signals = Signals {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+            hangup: signal(SignalKind::hangup())?,
+        };
+        Ok(Self { sockets: sockets::bind(&settings.listen)?, settings, admin, signals })
+    }
+
+    pub fn addresses(&self) -> Vec<SocketAddr> {
+        self.sockets.iter().map(|socket| socket.address).collect()
+    }
+
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin.as_ref()?.local_addr().ok()
+    }
+
+    pub async fn start(self, store: &Store) -> anyhow::Result<Server> {
+        let source = match self.settings.brought.clone() {
+            Some((certificate, key)) => Source::Brought { certificate, key },
+            None => Source::Own {
+                authority: store.authority().clone(),
+                hosts: certificate::hosts(&self.settings.hosts, &self.addresses()),
+            },
+        };
+        let Presented { context, not_after, renew_at } = source.load(Timestamp::now())?;
+        let (writer, mut feed) = (Writer::claim(store).await?, Feed::new(store));
+        let mut node = Node::new(context, self.settings.limits, Now::read().instant);
+        load(&mut node, &mut feed, &writer)
+            .await
+            .context("cannot load the broker's state from the database")?;
+
+        let (inputs, input_queue) = mpsc::unbounded_channel();
+        let (store_jobs, job_queue) = mpsc::unbounded_channel();
+        let (lookups, lookup_queue) = mpsc::unbounded_channel();
+        let (reports, report_queue) = mpsc::channel(REPORT_QUEUE);
+        let certificate_expiry = watch::Sender::new(not_after);
+        let (mut tasks, updates) = (JoinSet::new(), inputs.clone());
+        tasks.spawn(feed.run(lookup_queue, move |batch| drop(updates.send(Input::Updates(batch)))));
+        tasks.spawn(store.clone().supervise());
+        if let Some(listener) = self.admin {
+            tasks.spawn(admin::serve(
+                listener,
+                admin::Probe::new(inputs.clone(), writer.health(), certificate_expiry.subscribe()),
+            ));
+        }
+        let writer = tokio::spawn(writer.run(job_queue, reports));
+        let workers = driver::start_workers(&inputs)?;
+        let node = start_thread(
+            Driver { node, inputs: input_queue, reports: report_queue, store_jobs, lookups, workers },
+            self.sockets,
+        )?;
+        Ok(Server {
+            signals: self.signals,
+            source,
+            renew_at,
+            certificate_expiry,
+            inputs,
+            node,
+            writer,
+            tasks,
+        })
+    }
+}
+
+/// Gives a new node the tenants, and then the sessions of the last clean stop.
+async fn load(node: &mut Node, feed: &mut Feed, writer: &Writer) -> anyhow::Result<()> {
+    let mut chunk: Option<Chunk> = None;
+    loop {
+        let (mut updates, mut answers) = (vec![], vec![]);
+        feed.step(&mut chunk.as_ref().map(Chunk::lookups).unwrap_or_default(), &mut updates).await?;
+        for update in updates {
+            match update {
+                Update::Answer(_, answer) => answers.push(answer),
+                change => node.update(change, Now::read()),
+            }
+        }
+        chunk.into_iter().for_each(|chunk| node.restore(chunk, std::mem::take(&mut answers), Now::read()));
+        let Some(bytes) = writer.take_saved_sessions().await? else { break };
+        let decoded = bytes.and_then(|bytes| Chunk::decode(&bytes, Timestamp::now()));
+        chunk =
+            decoded.inspect_err(|error| tracing::warn!("some saved sessions are not restored: {error}")).ok();
+    }
+    if node.counters.restored_sessions > 0 {
+        tracing::info!(
+            sessions = node.counters.restored_sessions,
+            "restored the sessions of the last clean stop"
+        );
+    }
+    Ok(())
+}
+
+fn start_thread(
+    driver: Driver,
+    sockets: Vec<Bound>,
+) -> std::io::Result<oneshot::Receiver<std::io::Result<Node>>> {
+    let (done, node) = oneshot::channel();
+    thread::Builder::new().name("udp".into()).spawn(move || {
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+        let _ = done
+            .send(runtime.and_then(|runtime| {
+                runtime.block_on(async { Ok(driver.run(Sockets::new(sockets)?).await) })
+            }));
+    })?;
+    Ok(node)
+}
+
+impl Server {
+    /// Serves until SIGTERM or SIGINT, then finishes its commits and saves its sessions.
+    pub async fn run(mut self) -> anyhow::Result<()> {
+        loop {
+            tokio::select! {
+                _ = self.signals.terminate.recv() => break,
+                _ = self.signals.interrupt.recv() => break,
+                _ = self.signals.hangup.recv() => self.reload_certificate(),
+                () = sleep(RENEWAL_CHECK) => {
+                    if Timestamp::now() >= self.renew_at {
+                        self.reload_certificate();
+                    }
+                }
+                ended = &mut self.writer => return Err(ended?.err().unwrap_or_else(|| anyhow!("the UDP loop has stopped"))),
+                ended = &mut self.node => return Err(ended?.err().map_or_else(|| anyhow!("the UDP loop has stopped"), Into::into)),
+                _ = self.tasks.join_next() => return Err(anyhow!("a task of the broker has stopped")),
+            }
+        }
+        tracing::info!("stopping");
+        let _ = self.inputs.send(Input::Stop);
+        let (node, mut writer) = (self.node.await??, self.writer.await??);
+        let sessions = node.sessions.len();
+        if sessions > 0 {
+            let saved = timeout(SAVE_TIMEOUT, writer.save_sessions(node.save(Now::read()))).await;
+            let saved = saved.unwrap_or_else(|_| Err(anyhow!("the database does not answer")));
+            saved.context("cannot save the sessions, so devices will shake hands again")?;
+            tracing::info!(sessions, "saved the sessions");
+        }
+        Ok(())
+    }
+
+    fn reload_certificate(&mut self) {
+        match self.source.load(Timestamp::now()) {
+            Ok(Presented { context, not_after, renew_at }) => {
+                self.renew_at = renew_at;
+                self.certificate_expiry.send_replace(not_after);
+                let _ = self.inputs.send(Input::Certificate(context));
+                tracing::info!(%not_after, "presenting a new certificate");
+            }
+            Err(error) => tracing::error!("keeping the old certificate: {error:#}"),
+        }
+    }
+}

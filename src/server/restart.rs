@@ -1,0 +1,135 @@
+//! Sessions and their subscriptions across a clean restart.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::{counters::Ending, node::Node, sessions::Connection};
+use crate::{
+    api::Resource,
+    coap::{Endpoint, SavedEndpoint},
+    dtls::SavedSession,
+    identity::{Admission, Credential, DeviceId, Principal, Refusal, Secret, SessionId, TenantId},
+    policy::Access,
+    store::{Lookup, Purpose},
+    time::{Now, Timestamp},
+};
+
+/// The first byte of a chunk. The rest is a [`Chunk`] in CBOR, whose field names are part of the format.
+const FORMAT: u8 = 1;
+const CHUNK_SESSIONS: usize = 512;
+
+#[derive(Serialize, Deserialize)]
+pub struct Chunk {
+    saved_at: Timestamp,
+    sessions: Vec<Saved>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Saved {
+    id: SessionId,
+    dtls: SavedSession,
+    endpoint: SavedEndpoint<Resource>,
+    credential: Arc<Credential>,
+    tenant: TenantId,
+    device: DeviceId,
+    idle_ms: u64,
+}
+
+impl Chunk {
+    pub fn decode(bytes: &Secret, now: Timestamp) -> anyhow::Result<Self> {
+        let (format, body) = bytes.expose().split_first().context("they are empty")?;
+        ensure!(*format == FORMAT, "they are in format {format}, which this version does not know");
+        let chunk: Self = ciborium::from_reader(body).ok().context("they are damaged")?;
+        // The time since the save is what keeps a save that is restored twice from repeating a nonce.
+        ensure!(
+            chunk.saved_at < now,
+            "they were saved at {}, which the clock has not reached",
+            chunk.saved_at
+        );
+        Ok(chunk)
+    }
+
+    /// What [`Node::restore`] needs answered, in order.
+    pub fn lookups(&self) -> Vec<Lookup> {
+        let lookup = |saved: &Saved| Lookup {
+            session: saved.id,
+            credential: saved.credential.clone(),
+            purpose: Purpose::Recheck,
+        };
+        self.sessions.iter().map(lookup).collect()
+    }
+
+    fn encode(&self) -> anyhow::Result<Secret> {
+        // Sized first, so that growing leaves no copy of a key behind.
+        let mut size = Size(1);
+        ciborium::into_writer(self, &mut size)?;
+        let mut bytes = Vec::with_capacity(size.0);
+        bytes.push(FORMAT);
+        ciborium::into_writer(self, &mut bytes)?;
+        Ok(Secret::new(bytes))
+    }
+}
+
+struct Size(usize);
+
+impl std::io::Write for Size {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0 += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+impl Node {
+    /// It takes the node, so nothing can be sent under the saved counters afterwards.
+    pub fn save(self, now: Now) -> impl Iterator<Item = anyhow::Result<Secret>> {
+        let mut saved = self.sessions.into_all().map(move |(id, connection)| {
+            let idle_ms = now.instant.saturating_duration_since(connection.heard()).as_millis() as u64;
+            let Connection { dtls, endpoint, access, credential, .. } = *connection;
+            let Principal { tenant, device, .. } = *access.principal();
+            Saved { id, dtls: dtls.save(), endpoint: endpoint.save(), credential, tenant, device, idle_ms }
+        });
+        std::iter::from_fn(move || {
+            let sessions: Vec<Saved> = saved.by_ref().take(CHUNK_SESSIONS).collect();
+            (!sessions.is_empty()).then(|| Chunk { saved_at: now.wall, sessions }.encode())
+        })
+    }
+
+    /// Continues the sessions whose credentials still hold, and tells the others that theirs have ended.
+    pub fn restore(&mut self, chunk: Chunk, answers: Vec<Result<Admission, Refusal>>, now: Now) {
+        let age = now.wall.since(chunk.saved_at);
+        for (saved, answer) in chunk.sessions.into_iter().zip(answers) {
+            let Saved { id, dtls, endpoint, credential, tenant, device, idle_ms } = saved;
+            let admitted = answer
+                .ok()
+                .map(|admission| admission.principal)
+                .filter(|principal| principal.device == device);
+            let is_refused = admitted.is_none();
+            let nobody =
+                || Principal { tenant, device, name: "".into(), roles: [].into(), valid_until: Timestamp(0) };
+            let access = Access::new(admitted.unwrap_or_else(nobody), Arc::default());
+            let heard = now.instant.checked_sub(age + Duration::from_millis(idle_ms)).unwrap_or(now.instant);
+            self.sessions.insert(
+                id,
+                Connection::new(
+                    dtls.restore(age),
+                    Endpoint::restore(endpoint, now),
+                    access,
+                    credential,
+                    heard,
+                ),
+            );
+            if is_refused {
+                self.end(id, Ending::Refused, "the credential was withdrawn while the broker was down", now);
+            } else {
+                self.counters.restored_sessions += 1;
+                self.visit(id, now, |door| door.restore());
+            }
+        }
+    }
+}

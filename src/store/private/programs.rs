@@ -1,0 +1,131 @@
+//! Finds PostgreSQL's programs, and runs them as the owner of the private server's home.
+
+use std::{
+    env,
+    fs::{self, File},
+    os::{
+        fd::AsRawFd,
+        unix::{fs::MetadataExt, process::CommandExt},
+    },
+    path::{self, Path, PathBuf},
+    process::{Child, Command, Stdio},
+};
+
+use anyhow::{Context, ensure};
+use nix::{
+    fcntl::{FcntlArg, FdFlag, fcntl},
+    unistd::geteuid,
+};
+
+/// Names the one directory to take the programs from.
+const OVERRIDE: &str = "COAPOST_POSTGRES_BIN";
+/// Where packages put the programs: a directory, and how the name of each version's entry in it begins.
+const PLACES: [(&str, &str); 5] = [
+    ("/usr/lib/postgresql", ""),
+    ("/usr", "pgsql-"),
+    ("/usr/lib", "postgresql"),
+    ("/opt/homebrew/opt", "postgresql@"),
+    ("/usr/local/opt", "postgresql@"),
+];
+
+pub struct Programs {
+    directory: PathBuf,
+    /// Stays open in the programs, which reach their files through it.
+    home: File,
+    home_path: PathBuf,
+}
+
+impl Programs {
+    /// Those of the major `version` that made the cluster, or else the newest.
+    pub fn find(version: Option<&str>, home: &File, real_path: &Path) -> anyhow::Result<Self> {
+        let fits = |directory: &PathBuf| {
+            directory.join("initdb").is_file()
+                && version.is_none_or(|wanted| major_version(directory).as_deref() == Some(wanted))
+        };
+        let directory = candidates().into_iter().find(fits).with_context(|| {
+            let (needed, suffix) = version.map(|major| (format!(" {major}"), format!("-{major}"))).unwrap_or_default();
+            format!(
+                "the server programs of PostgreSQL{needed} are not installed. Install them with \
+                 `sudo apt-get install postgresql{suffix}` (Debian, Ubuntu) or `sudo dnf install postgresql-server` \
+                 (Fedora), set {OVERRIDE} to their directory, or name a database with --database-url"
+            )
+        })?;
+        let home = home.try_clone()?;
+        fcntl(&home, FcntlArg::F_SETFD(FdFlag::empty()))?;
+        Ok(Self {
+            directory: path::absolute(directory)?,
+            home_path: path_of(&home, &path::absolute(real_path)?),
+            home,
+        })
+    }
+
+    pub fn initdb(&self, cluster: &str, role: &str) -> anyhow::Result<()> {
+        let mut command = self.command("initdb")?;
+        command.args([
+            "--auth-local=trust",
+            "--auth-host=reject",
+            "--encoding=UTF8",
+            "--locale=C",
+            "--username",
+            role,
+        ]);
+        let output =
+            command.arg("-D").arg(self.home_path.join(cluster)).output().context("cannot run initdb")?;
+        ensure!(
+            output.status.success(),
+            "initdb failed:\n{}",
+            String::from_utf8_lossy(&output.stderr).trim()
+        );
+        Ok(())
+    }
+
+    pub fn postgres(&self, cluster: &str, settings: &[&str], log: File) -> anyhow::Result<Child> {
+        let mut command = self.command("postgres")?;
+        command.arg("-D").arg(self.home_path.join(cluster)).arg("-k").arg(&self.home_path);
+        command.args(settings.iter().flat_map(|setting| ["-c", setting]));
+        // In a group of its own, Ctrl-C does not stop it before the broker has saved its sessions.
+        command.process_group(0).stdout(Stdio::null()).stderr(log).spawn().context("cannot run postgres")
+    }
+
+    fn command(&self, name: &str) -> anyhow::Result<Command> {
+        let mut command = Command::new(self.directory.join(name));
+        command.env_clear().envs(env::var_os("LD_LIBRARY_PATH").map(|paths| ("LD_LIBRARY_PATH", paths)));
+        command.env("LC_ALL", "C").env("TZ", "UTC").current_dir("/").stdin(Stdio::null());
+        if geteuid().is_root() {
+            let owner = self.home.metadata()?;
+            command.uid(owner.uid()).gid(owner.gid());
+        }
+        Ok(command)
+    }
+}
+
+/// A path to the open `directory` that passes through none of its parents, where the system offers one.
+pub fn path_of(directory: &File, real_path: &Path) -> PathBuf {
+    Some(PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd())))
+        .filter(|path| path.is_dir())
+        .unwrap_or_else(|| real_path.into())
+}
+
+fn candidates() -> Vec<PathBuf> {
+    if let Some(directory) = env::var_os(OVERRIDE) {
+        return vec![directory.into()];
+    }
+    let mut versioned = Vec::new();
+    for (parent, prefix) in PLACES {
+        for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
+            let major =
+                entry.file_name().to_str().and_then(|name| name.strip_prefix(prefix)?.parse::<u32>().ok());
+            versioned.extend(major.map(|major| (major, entry.path().join("bin"))));
+        }
+    }
+    versioned.sort();
+    let on_path = env::var_os("PATH").unwrap_or_default();
+    versioned.into_iter().rev().map(|(_, directory)| directory).chain(env::split_paths(&on_path)).collect()
+}
+
+/// From a line such as `postgres (PostgreSQL) 15.8 (Debian 15.8-1)`.
+fn major_version(directory: &Path) -> Option<String> {
+    let output = Command::new(directory.join("postgres")).arg("--version").output().ok()?;
+    let version = String::from_utf8(output.stdout).ok()?;
+    Some(version.split_whitespace().nth(2)?.chars().take_while(char::is_ascii_digit).collect())
+}

@@ -1,0 +1,116 @@
+//! The short way for publishes to topics that exist: one statement, and one commit, for all of them.
+//!
+//! It takes only those that change nothing but the value. Whatever it leaves goes the long way, where the
+//! broker's rules decide.
+
+use std::collections::HashMap;
+
+use sqlx::{PgConnection, Row};
+
+use super::topics::topic_of;
+use crate::{
+    broker::{Change, Condition, Outcome, Publication, Report, Write, cap},
+    identity::TenantId,
+    policy::Action,
+    time::Timestamp,
+};
+
+/// The join on `ctid` leaves the planner no other way than one index lookup for each publish, and passes
+/// over a row that someone else has changed meanwhile.
+const STATEMENT: &str = "
+    WITH done AS (
+        UPDATE topics t
+        SET payload = i.payload, tag = i.tag, version = t.version + i.count, expires = $11 + t.lifetime * 1000,
+            value_expires = CASE WHEN i.max_age IS NOT NULL OR t.max_age IS DISTINCT FROM t.lifetime
+                                 THEN $11 + t.max_age * 1000 END
+        FROM unnest($1::int8[], $2::text[], $3::int4[], $4::int8[], $5::bool[], $6::bytea[], $7::int8[],
+                    $8::int8[], $9::int8[], $10::int8[])
+             WITH ORDINALITY i(tenant_id, path, format, max_age, may_shorten, payload, tag, count, largest, room, n),
+             LATERAL (SELECT ctid, length(payload) AS size FROM topics
+                      WHERE tenant_id = i.tenant_id AND path = i.path OFFSET 0) was
+        WHERE t.ctid = was.ctid AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
+          AND coalesce(t.expires > $11, true)
+          AND (i.max_age IS NULL OR i.max_age = t.max_age
+               AND (t.lifetime = i.max_age OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true)))
+          AND (i.largest <= was.size OR (SELECT bytes FROM usage WHERE tenant_id = i.tenant_id) <= i.room)
+        RETURNING t.format, t.attributes, t.lifetime, t.max_age, t.expires, t.version, i.n, t.tenant_id,
+                  length(i.payload) - was.size AS growth
+    ), counted AS (
+        UPDATE usage SET bytes = bytes + (SELECT sum(growth) FROM done WHERE tenant_id = usage.tenant_id)
+        WHERE tenant_id = ANY (ARRAY(SELECT tenant_id FROM done GROUP BY 1 HAVING sum(growth) <> 0))
+    )
+    SELECT format, attributes, lifetime, max_age, expires, version, n FROM done";
+
+/// The publishes to one topic, in order, with their places in the batch.
+type Group<'a> = Vec<(usize, &'a Write, &'a Publication)>;
+
+/// Fills in the report of each write that it commits.
+pub async fn commit(
+    connection: &mut PgConnection,
+    writes: &[Write],
+    reports: &mut [Option<Report>],
+    now: Timestamp,
+) -> sqlx::Result<()> {
+    let Some(groups) = group(writes).filter(|groups| !groups.is_empty()) else { return Ok(()) };
+    let mut added = HashMap::<TenantId, i64>::new();
+    for (_, write, publication) in groups.iter().flatten() {
+        *added.entry(write.permit.tenant()).or_default() += publication.payload.len() as i64;
+    }
+    let last = || groups.iter().filter_map(|group| group.last());
+    let largest = |group: &Group<'_>| group.iter().map(|(.., each)| each.payload.len() as i64).max();
+    let room =
+        |write: &Write| cap(write.limits.max_bytes) as i64 - added.get(&write.permit.tenant()).unwrap_or(&0);
+    let rows = sqlx::query(STATEMENT)
+        .bind(last().map(|(_, write, _)| write.permit.tenant().0).collect::<Vec<_>>())
+        .bind(last().map(|(_, write, _)| write.permit.topic().as_str()).collect::<Vec<_>>())
+        .bind(last().map(|(.., publication)| publication.format.map(i32::from)).collect::<Vec<_>>())
+        .bind(last().map(|(.., publication)| publication.max_age.map(i64::from)).collect::<Vec<_>>())
+        .bind(last().map(|(_, write, publication)| may_shorten(write, publication)).collect::<Vec<_>>())
+        .bind(last().map(|(.., publication)| &*publication.payload).collect::<Vec<_>>())
+        .bind(last().map(|(.., publication)| publication.tag.0).collect::<Vec<_>>())
+        .bind(groups.iter().map(|group| group.len() as i64).collect::<Vec<_>>())
+        .bind(groups.iter().map(largest).collect::<Vec<_>>())
+        .bind(last().map(|(_, write, _)| room(write)).collect::<Vec<_>>())
+        .bind(now.0)
+        .fetch_all(connection)
+        .await?;
+    for row in rows {
+        let mut topic = topic_of(&row)?;
+        let group = groups.get(row.try_get::<i64, _>(6)? as usize - 1);
+        for (place, write, publication) in group.into_iter().flatten().rev() {
+            let (_, published) = publication.store_in(topic.clone(), write.key(), now);
+            topic.version -= 1;
+            if let Some(report) = reports.get_mut(*place) {
+                *report = Some(Report::Written(Ok(Outcome::Changed), vec![published]));
+            }
+        }
+    }
+    Ok(())
+}
+
+/// The topics whose publishes are all plain and alike. `None` if the batch has to keep its whole order.
+fn group(writes: &[Write]) -> Option<Vec<Group<'_>>> {
+    let mut topics = HashMap::<_, Group<'_>>::with_capacity(writes.len());
+    for (place, write) in writes.iter().enumerate() {
+        let Change::Publish(publication) = &write.change else { return None };
+        topics.entry((write.permit.tenant(), write.permit.topic())).or_default().push((
+            place,
+            write,
+            publication,
+        ));
+    }
+    let is_plain = |group: &Group<'_>| {
+        let kind = |(_, write, each): &(usize, &Write, &Publication)| {
+            (each.format, each.max_age, may_shorten(write, each))
+        };
+        group
+            .iter()
+            .all(|(_, write, each)| write.condition == Condition::default() && each.max_age != Some(0))
+            && group.iter().zip(group.iter().skip(1)).all(|(one, next)| kind(one) == kind(next))
+    };
+    Some(topics.into_values().filter(is_plain).collect())
+}
+
+fn may_shorten(write: &Write, publication: &Publication) -> bool {
+    publication.max_age.is_some() && write.permit.also(Action::Remove)
+}

@@ -1,0 +1,285 @@
+//! Reading topics, and the long way for changing them: one transaction in which the broker's rules decide.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use sqlx::{Connection, PgConnection, Row, postgres::PgRow};
+
+use super::{Admin, Tenant};
+use crate::{
+    broker::{
+        Change, Condition, Draft, Effect, Fault, Key, Outcome, Report, Tag, Topic, Usage, Value, Write,
+    },
+    identity::TenantId,
+    path::TopicPath,
+    policy::{Access, Action},
+    time::Timestamp,
+};
+
+/// The most topics that one request removes. More would hold up every tenant's commits.
+const MAX_REMOVED: usize = 100_000;
+/// The most topics that expire in one transaction.
+const EXPIRY_STEP: i64 = 1000;
+
+/// From the columns `format, attributes, lifetime, max_age, expires, version`, which come first in `row`.
+pub fn topic_of(row: &PgRow) -> sqlx::Result<Topic> {
+    let seconds = |column: usize| {
+        row.try_get::<Option<i64>, _>(column).map(|value| value.map(|seconds| seconds as u32))
+    };
+    Ok(Topic {
+        format: row.try_get::<i32, _>(0)? as u16,
+        attributes: row.try_get::<&str, _>(1)?.into(),
+        lifetime: seconds(2)?,
+        max_age: seconds(3)?,
+        expires: row.try_get::<Option<i64>, _>(4)?.map(Timestamp),
+        version: row.try_get(5)?,
+        value: None,
+    })
+}
+
+pub fn path_of(text: &str) -> sqlx::Result<TopicPath> {
+    TopicPath::parse(text).map_err(|error| sqlx::Error::Decode(error.into()))
+}
+
+/// For each key, the topic and the size of its payload.
+pub async fn load(
+    connection: &mut PgConnection,
+    keys: &[Key],
+    with_payload: bool,
+) -> sqlx::Result<Vec<Option<(Topic, i64)>>> {
+    let query = "
+        SELECT t.*, k.n FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n), LATERAL (
+            SELECT format, attributes, lifetime, max_age, expires, version, tag, value_expires,
+                   CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8
+            FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t";
+    let (tenants, paths): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.tenant.0, key.path.as_str())).unzip();
+    let mut found = vec![None; keys.len()];
+    for row in sqlx::query(query).bind(tenants).bind(paths).bind(with_payload).fetch_all(connection).await? {
+        let (expires, payload) =
+            (row.try_get::<Option<i64>, _>(7)?.map(Timestamp), row.try_get::<Vec<u8>, _>(8)?.into());
+        let value = row.try_get::<Option<i64>, _>(6)?.map(|tag| Value { payload, tag: Tag(tag), expires });
+        if let Some(slot) = found.get_mut(row.try_get::<i64, _>(10)? as usize - 1) {
+            *slot = Some((Topic { value, ..topic_of(&row)? }, row.try_get(9)?));
+        }
+    }
+    Ok(found)
+}
+
+impl Admin<'_> {
+    /// Makes an operator's change to a topic, by the same rules and quotas as a device's.
+    pub async fn change_topic(
+        &mut self,
+        tenant: &Tenant,
+        topic: &TopicPath,
+        change: Change,
+    ) -> anyhow::Result<Result<Outcome, Fault>> {
+        let permit = Access::of_operator(tenant.id(), topic).permit(change.action(), topic)?;
+        let (write, now) =
+            (Write { permit, change, condition: Condition::default(), limits: tenant.limits() }, self.now);
+        let Some(Report::Written(outcome, _)) = apply(self.connection(), &[&write], now).await?.pop() else {
+            anyhow::bail!("the change has no outcome");
+        };
+        let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
+        query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
+        Ok(outcome)
+    }
+}
+
+/// Carries out `writes` in order, inside the caller's transaction.
+pub async fn apply(
+    connection: &mut PgConnection,
+    writes: &[&Write],
+    now: Timestamp,
+) -> sqlx::Result<Vec<Report>> {
+    let before = lock_usage(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
+    let mut draft = Draft::default();
+    draft.usage.clone_from(&before);
+    let mut reports = Vec::with_capacity(writes.len());
+    // A removal reaches rows that no draft holds, so it runs between two drafts.
+    let runs: Vec<_> = writes.split_inclusive(|write| matches!(write.change, Change::Remove)).collect();
+    for run in runs {
+        let keys: BTreeSet<Key> = run
+            .iter()
+            .flat_map(|write| write.key().ancestors().chain([write.key()]).collect::<Vec<_>>())
+            .collect();
+        let keys: Vec<Key> = keys.into_iter().collect();
+        let found = load(connection, &keys, false).await?;
+        for (key, found) in keys.into_iter().zip(found) {
+            found.into_iter().for_each(|(topic, size)| draft.insert(key.clone(), topic, size));
+        }
+        let mut removal = None;
+        for write in run {
+            match &write.change {
+                Change::Create { format, attributes, max_age } => {
+                    reports.push(draft.create(write, *format, attributes, *max_age, now))
+                }
+                Change::Publish(publication) => reports.push(draft.publish(write, publication, now)),
+                Change::Remove => removal = Some((*write, draft.check_removal(write, now))),
+            }
+        }
+        write_back(connection, &mut draft).await?;
+        match removal {
+            Some((write, Ok(()))) => reports.push(remove(connection, write, &mut draft.usage, now).await?),
+            Some((_, Err(fault))) => reports.push(Report::Written(Err(fault), vec![])),
+            None => {}
+        }
+    }
+    save_usage(connection, &before, &draft.usage).await?;
+    Ok(reports)
+}
+
+async fn lock_usage(
+    connection: &mut PgConnection,
+    tenants: BTreeSet<TenantId>,
+) -> sqlx::Result<HashMap<TenantId, Usage>> {
+    let query =
+        "SELECT tenant_id, topics, bytes FROM usage WHERE tenant_id = ANY ($1) ORDER BY 1 FOR NO KEY UPDATE";
+    let ids: Vec<i64> = tenants.into_iter().map(|tenant| tenant.0).collect();
+    let rows: Vec<(i64, i64, i64)> = sqlx::query_as(query).bind(ids).fetch_all(connection).await?;
+    Ok(rows.into_iter().map(|(id, topics, bytes)| (TenantId(id), Usage { topics, bytes })).collect())
+}
+
+async fn save_usage(
+    connection: &mut PgConnection,
+    before: &HashMap<TenantId, Usage>,
+    after: &HashMap<TenantId, Usage>,
+) -> sqlx::Result<()> {
+    let changed = after.iter().filter(|(tenant, usage)| before.get(tenant) != Some(usage));
+    let (tenants, (topics, bytes)): (Vec<_>, (Vec<_>, Vec<_>)) =
+        changed.map(|(id, usage)| (id.0, (usage.topics, usage.bytes))).unzip();
+    if !tenants.is_empty() {
+        let query = "UPDATE usage u SET topics = n.topics, bytes = n.bytes
+            FROM unnest($1::int8[], $2::int8[], $3::int8[]) n(tenant_id, topics, bytes) WHERE u.tenant_id = n.tenant_id";
+        sqlx::query(query).bind(tenants).bind(topics).bind(bytes).execute(connection).await?;
+    }
+    Ok(())
+}
+
+async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::Result<()> {
+    let changes = draft.take_changes();
+    if changes.is_empty() {
+        return Ok(());
+    }
+    let query = "
+        INSERT INTO topics AS t
+            (tenant_id, path, format, attributes, lifetime, max_age, expires, version, tag, value_expires, payload)
+        SELECT * FROM unnest($1::int8[], $2::text[], $3::int4[], $4::text[], $5::int8[], $6::int8[], $7::int8[],
+                             $8::int8[], $9::int8[], $10::int8[], $11::bytea[])
+        ON CONFLICT (tenant_id, path) DO UPDATE
+        SET format = excluded.format, attributes = excluded.attributes, lifetime = excluded.lifetime,
+            max_age = excluded.max_age, expires = excluded.expires, version = excluded.version, tag = excluded.tag,
+            value_expires = excluded.value_expires,
+            payload = CASE WHEN excluded.tag = t.tag THEN t.payload ELSE excluded.payload END";
+    let topics = || changes.iter().map(|(_, topic)| topic);
+    let values = || topics().map(|topic| topic.value.as_ref());
+    sqlx::query(query)
+        .bind(changes.iter().map(|(key, _)| key.tenant.0).collect::<Vec<_>>())
+        .bind(changes.iter().map(|(key, _)| key.path.as_str()).collect::<Vec<_>>())
+        .bind(topics().map(|topic| i32::from(topic.format)).collect::<Vec<_>>())
+        .bind(topics().map(|topic| &*topic.attributes).collect::<Vec<_>>())
+        .bind(topics().map(|topic| topic.lifetime.map(i64::from)).collect::<Vec<_>>())
+        .bind(topics().map(|topic| topic.max_age.map(i64::from)).collect::<Vec<_>>())
+        .bind(topics().map(|topic| topic.expires.map(|time| time.0)).collect::<Vec<_>>())
+        .bind(topics().map(|topic| topic.version).collect::<Vec<_>>())
+        .bind(values().map(|value| value.map(|value| value.tag.0)).collect::<Vec<_>>())
+        .bind(values().map(|value| Some(value?.expires?.0)).collect::<Vec<_>>())
+        .bind(values().map(|value| value.map_or(&[][..], |value| &value.payload)).collect::<Vec<_>>())
+        .execute(connection)
+        .await
+        .map(drop)
+}
+
+async fn remove(
+    connection: &mut PgConnection,
+    write: &Write,
+    usage: &mut HashMap<TenantId, Usage>,
+    now: Timestamp,
+) -> sqlx::Result<Report> {
+    let Key { tenant, path } = write.key();
+    let (low, high) = path.bounds_below();
+    let query =
+        "SELECT path FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 ORDER BY path LIMIT $4";
+    let query =
+        sqlx::query_scalar::<_, String>(query).bind(tenant.0).bind(low).bind(high).bind(MAX_REMOVED as i64);
+    let mut paths = query
+        .fetch_all(&mut *connection)
+        .await?
+        .iter()
+        .map(|below| path_of(below))
+        .collect::<Result<Vec<_>, _>>()?;
+    if !paths.iter().all(|below| write.permit.access().allows(Action::Remove, below)) {
+        return Ok(Report::Written(Err(Fault::DeniedBelow), vec![]));
+    }
+    paths.push(path);
+    if paths.len() > MAX_REMOVED {
+        return Ok(Report::Written(Err(Fault::TooManyToRemove(MAX_REMOVED)), vec![]));
+    }
+    let effects = delete(connection, tenant, paths, usage.entry(tenant).or_default(), now).await?;
+    Ok(Report::Written(Ok(Outcome::Removed), effects))
+}
+
+/// Deletes topics, and lets each overdue parent of theirs expire if it has no children left.
+async fn delete(
+    connection: &mut PgConnection,
+    tenant: TenantId,
+    paths: Vec<TopicPath>,
+    usage: &mut Usage,
+    now: Timestamp,
+) -> sqlx::Result<Vec<Effect>> {
+    let texts: BTreeSet<&str> = paths.iter().map(TopicPath::as_str).collect();
+    let parents = texts.iter().filter_map(|path| Some(path.rsplit_once('/')?.0));
+    let parents: BTreeSet<&str> = parents.filter(|parent| !texts.contains(parent)).collect();
+    let query = "
+        WITH gone AS (DELETE FROM topics WHERE tenant_id = $1 AND path = ANY ($2) RETURNING length(payload) AS size),
+        due AS (UPDATE topics SET expires = $4
+                WHERE tenant_id = $1 AND path = ANY ($3) AND lifetime IS NOT NULL AND coalesce(expires, 0) = 0)
+        SELECT count(*), coalesce(sum(size), 0) FROM gone";
+    let query = sqlx::query_as(query)
+        .bind(tenant.0)
+        .bind(Vec::from_iter(texts))
+        .bind(Vec::from_iter(parents))
+        .bind(now.0);
+    let (topics, bytes): (i64, i64) = query.fetch_one(connection).await?;
+    *usage = Usage { topics: usage.topics - topics, bytes: usage.bytes - bytes };
+    Ok(paths.into_iter().map(|path| Effect::Removed(Key { tenant, path })).collect())
+}
+
+/// The tenants that have a topic whose time is up.
+pub async fn overdue_tenants(
+    connection: &mut PgConnection,
+    now: Timestamp,
+) -> sqlx::Result<BTreeSet<TenantId>> {
+    let query =
+        sqlx::query_scalar("SELECT tenant_id FROM topics WHERE expires <= $1 ORDER BY expires LIMIT $2");
+    Ok(query.bind(now.0).bind(EXPIRY_STEP).fetch_all(connection).await?.into_iter().map(TenantId).collect())
+}
+
+/// Removes some of those topics. A parent that has children is set aside until one of them goes.
+pub async fn expire(
+    connection: &mut PgConnection,
+    tenants: BTreeSet<TenantId>,
+    now: Timestamp,
+) -> sqlx::Result<Vec<Effect>> {
+    let mut transaction = connection.begin().await?;
+    let before = lock_usage(&mut transaction, tenants).await?;
+    let query = "
+        SELECT tenant_id, path, EXISTS (
+            SELECT FROM topics WHERE tenant_id = t.tenant_id AND path > t.path || '/' AND path < t.path || '0' OFFSET 0)
+        FROM topics t WHERE expires <= $1 ORDER BY expires LIMIT $2 FOR UPDATE";
+    let rows: Vec<(i64, String, bool)> =
+        sqlx::query_as(query).bind(now.0).bind(EXPIRY_STEP).fetch_all(&mut *transaction).await?;
+    let mut due = BTreeMap::<TenantId, (Vec<TopicPath>, Vec<String>)>::new();
+    for (tenant, path, has_children) in rows {
+        let (childless, parents) = due.entry(TenantId(tenant)).or_default();
+        if has_children { parents.push(path) } else { childless.push(path_of(&path)?) }
+    }
+    let (mut after, mut effects) = (before.clone(), Vec::new());
+    for (tenant, (childless, parents)) in due {
+        let Some(usage) = after.get_mut(&tenant) else { continue };
+        let query = sqlx::query("UPDATE topics SET expires = NULL WHERE tenant_id = $1 AND path = ANY ($2)");
+        query.bind(tenant.0).bind(parents).execute(&mut *transaction).await?;
+        effects.extend(delete(&mut transaction, tenant, childless, usage, now).await?);
+    }
+    save_usage(&mut transaction, &before, &after).await?;
+    transaction.commit().await?;
+    Ok(effects)
+}

@@ -1,0 +1,123 @@
+//! Tenants' trust anchors.
+
+use std::sync::Arc;
+
+use openssl::{sha::sha256, x509::X509};
+
+use super::{Admin, Tenant};
+use crate::{
+    identity::TenantId,
+    pki::{self, Anchor, Anchors, KeyPair},
+    verdict::no,
+};
+
+impl Admin<'_> {
+    /// Makes a CA for the tenant, and keeps its key.
+    pub async fn add_own_authority(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
+        // A common name holds 64 characters.
+        let name: String = tenant.name.chars().take(50).chain(" device CA".chars()).collect();
+        let authority = KeyPair::authority(&name, self.now)?;
+        let sealed = self.store.vault.seal_key(&purpose(tenant), &authority)?;
+        self.insert_anchor(tenant, &authority.certificate, Some(sealed)).await
+    }
+
+    /// Trusts a CA that the tenant brought, and tells whether it is new. `with` are the others of its file.
+    pub async fn add_anchor(
+        &mut self,
+        tenant: &Tenant,
+        certificate: &X509,
+        with: &[X509],
+    ) -> anyhow::Result<bool> {
+        let subject = pki::subject(certificate);
+        pki::check_authority(certificate, self.now)
+            .map_err(|why| no(format!("certificate \"{subject}\" {why}")))?;
+        if certificate.public_key()?.public_eq(&self.store.authority.key) {
+            return Err(no("that is the broker's own CA, which signs no devices"));
+        }
+        let query =
+            "SELECT a.tenant_id, t.name, a.certificate FROM anchors a JOIN tenants t ON t.id = a.tenant_id
+            WHERE a.key_hash = $1 OR a.subject_hash = ANY ($2) OR a.sealed_key IS NULL";
+        let issuers: Vec<i64> =
+            with.iter().chain([certificate]).map(|link| link.issuer_name_hash().into()).collect();
+        let query = sqlx::query_as(query).bind(key_hash(certificate)?).bind(issuers);
+        let rows: Vec<(i64, String, Vec<u8>)> = query.fetch_all(self.connection()).await?;
+        for (owner, name, der) in rows {
+            let other = X509::from_der(&der)?;
+            if TenantId(owner) == tenant.id() {
+                if other == *certificate {
+                    return Ok(false);
+                }
+            } else if pki::overlap(certificate, &other, with) {
+                let theirs = pki::subject(&other);
+                return Err(no(format!(
+                    "CA \"{subject}\" overlaps with CA \"{theirs}\" of tenant {name:?}: they share a key, or one signed the other"
+                )));
+            }
+        }
+        self.insert_anchor(tenant, certificate, None).await.map(|()| true)
+    }
+
+    async fn insert_anchor(
+        &mut self,
+        tenant: &Tenant,
+        certificate: &X509,
+        sealed_key: Option<Vec<u8>>,
+    ) -> anyhow::Result<()> {
+        sqlx::query("INSERT INTO anchors (tenant_id, certificate, subject_hash, key_hash, sealed_key) VALUES ($1, $2, $3, $4, $5)")
+            .bind(tenant.id().0)
+            .bind(certificate.to_der()?)
+            .bind(i64::from(certificate.subject_name_hash()))
+            .bind(key_hash(certificate)?)
+            .bind(sealed_key)
+            .execute(self.connection())
+            .await?;
+        self.touch_trust(tenant).await
+    }
+
+    pub(super) async fn touch_trust(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
+        let query = sqlx::query("UPDATE tenants SET changed = $2, trust_changed = $2 WHERE id = $1");
+        query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
+        Ok(())
+    }
+
+    /// The newest CA that was made for the tenant. `None` if it has only brought its own.
+    pub async fn own_authority(&mut self, tenant: &Tenant) -> anyhow::Result<Option<KeyPair>> {
+        let query = "SELECT certificate, sealed_key FROM anchors WHERE tenant_id = $1 AND sealed_key IS NOT NULL ORDER BY id DESC";
+        let row: Option<(Vec<u8>, Vec<u8>)> =
+            sqlx::query_as(query).bind(tenant.id().0).fetch_optional(self.connection()).await?;
+        row.map(|(certificate, sealed)| {
+            self.store.vault.open_key_pair(&purpose(tenant), &certificate, &sealed)
+        })
+        .transpose()
+    }
+
+    pub async fn has_brought_anchor(&mut self, tenant: &Tenant) -> anyhow::Result<bool> {
+        let query = sqlx::query_scalar(
+            "SELECT EXISTS (SELECT FROM anchors WHERE tenant_id = $1 AND sealed_key IS NULL)",
+        );
+        Ok(query.bind(tenant.id().0).fetch_one(self.connection()).await?)
+    }
+
+    /// What devices trust to verify the broker, in PEM.
+    pub fn broker_trust(&self) -> anyhow::Result<Vec<u8>> {
+        Ok(self.store.authority.certificate.to_pem()?)
+    }
+
+    /// Every tenant's anchors, as a broker would use them.
+    pub async fn anchors(&mut self) -> anyhow::Result<Anchors> {
+        let query = sqlx::query_as("SELECT id, tenant_id, subject_hash, certificate FROM anchors");
+        let rows: Vec<(i64, i64, i64, Vec<u8>)> = query.fetch_all(self.connection()).await?;
+        Ok(rows
+            .into_iter()
+            .map(|(id, tenant, hash, der)| Arc::new(Anchor::new(id, TenantId(tenant), hash as u32, der)))
+            .collect())
+    }
+}
+
+fn purpose(tenant: &Tenant) -> String {
+    format!("CA of tenant {}", tenant.id().0)
+}
+
+fn key_hash(certificate: &X509) -> anyhow::Result<[u8; 32]> {
+    Ok(sha256(&certificate.public_key()?.public_key_to_der()?))
+}

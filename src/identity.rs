@@ -3,7 +3,7 @@
 use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
-use zeroize::Zeroizing;
+use zeroize::ZeroizeOnDrop;
 
 use crate::time::Timestamp;
 
@@ -71,12 +71,12 @@ pub struct Admission {
 }
 
 /// Key material: wiped when dropped, and never printed.
-#[derive(Clone)]
-pub struct Secret(Zeroizing<Vec<u8>>);
+#[derive(Clone, ZeroizeOnDrop)]
+pub struct Secret(Vec<u8>);
 
 impl Secret {
     pub fn new(bytes: Vec<u8>) -> Self {
-        Self(Zeroizing::new(bytes))
+        Self(bytes)
     }
 
     pub fn expose(&self) -> &[u8] {

@@ -229,4 +229,4 @@ impl Window {
 }
 
 #[cfg(test)]
-pub mod tests;
+mod tests;

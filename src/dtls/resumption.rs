@@ -39,3 +39,20 @@ impl ResumptionCache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_session_used_longest_ago_makes_room() {
+        let entry =
+            Resumable { state: Secret::new(vec![]), credential: Arc::new(Credential::Psk([].into())) };
+        let mut cache = ResumptionCache::new(2);
+        cache.insert([1; 32], entry.clone());
+        cache.insert([2; 32], entry.clone());
+        assert!(cache.get(&[1; 32]).is_some() && cache.get(&[1; 31]).is_none());
+        cache.insert([3; 32], entry);
+        assert_eq!([1, 2, 3].map(|id| cache.get(&[id; 32]).is_some()), [true, false, true]);
+    }
+}

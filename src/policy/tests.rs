@@ -1,1 +1,173 @@
+use proptest::{
+    collection::vec,
+    prelude::*,
+    sample::{select, subsequence},
+    test_runner::{Config, RngSeed},
+};
 
+use super::*;
+use crate::path::TopicPath;
+
+/// A rule as its author wrote it.
+#[derive(Clone, Debug)]
+struct Written {
+    deny: bool,
+    who: Vec<&'static str>,
+    actions: Vec<&'static str>,
+    topics: Vec<Vec<&'static str>>,
+}
+
+fn rules() -> impl Strategy<Value = Vec<Written>> {
+    let pattern = (vec(select(vec!["a", "b", "$s", "+", "{device}"]), 0..4), any::<bool>());
+    let pattern = pattern.prop_map(|(segments, open)| {
+        [&segments[..], &["#"][..usize::from(open || segments.is_empty())]].concat()
+    });
+    let who = subsequence(vec!["any", "role:r", "role:q", "device:a", "device:$s"], 1..3);
+    let actions = subsequence(vec!["discover", "read", "publish", "all"], 1..3);
+    vec(
+        (0..4, who, actions, vec(pattern, 1..3)).prop_map(|(n, who, actions, topics)| Written {
+            deny: n == 0,
+            who,
+            actions,
+            topics,
+        }),
+        0..7,
+    )
+}
+
+fn compile(rules: &[Written]) -> Policy {
+    let text = |Written { deny, who, actions, topics }: &Written| {
+        let (effect, topics) =
+            (if *deny { "deny" } else { "allow" }, topics.iter().map(|t| t.join("/")).collect::<Vec<_>>());
+        format!("[[rule]]\neffect = {effect:?}\nwho = {who:?}\nactions = {actions:?}\ntopics = {topics:?}\n")
+    };
+    PolicyFile::parse(&rules.iter().map(text).collect::<String>()).unwrap().policy
+}
+
+/// The manual's rules, with no thought for speed: whether it is allowed, and the place of the deciding rule.
+fn model(
+    rules: &[Written],
+    device: &str,
+    roles: &[String],
+    action: Action,
+    topic: &[&str],
+) -> (bool, Option<usize>) {
+    fn matches(pattern: &[&str], topic: &[&str], device: &str) -> bool {
+        match (pattern, topic) {
+            (["#"], _) | ([], []) => true,
+            ([want, pattern @ ..], [have, topic @ ..]) => {
+                (*want == "+" || if *want == "{device}" { device } else { want } == *have)
+                    && matches(pattern, topic, device)
+            }
+            _ => false,
+        }
+    }
+    let names = |who: &&str| {
+        *who == "any"
+            || *who == format!("device:{device}")
+            || roles.iter().any(|role| *who == format!("role:{role}"))
+    };
+    let covers = |pattern: &Vec<&str>| {
+        matches(pattern, topic, device) && (!topic[0].starts_with('$') || pattern[0] == topic[0])
+    };
+    let first = |deny: bool| {
+        rules.iter().position(|rule| {
+            rule.deny == deny
+                && rule.who.iter().any(names)
+                && rule.actions.iter().any(|name| ["all", action.name()].contains(name))
+                && rule.topics.iter().any(covers)
+        })
+    };
+    (first(true).is_none() && first(false).is_some(), first(true).or(first(false)))
+}
+
+fn every_topic() -> Vec<Vec<&'static str>> {
+    let deeper = |level: &Vec<Vec<_>>| {
+        Some(
+            level
+                .iter()
+                .flat_map(|above| ["a", "b", "$s"].map(|name| [above, &[name][..]].concat()))
+                .collect(),
+        )
+    };
+    std::iter::successors(Some(vec![vec![]]), deeper).skip(1).take(4).flatten().collect()
+}
+
+proptest! {
+    #![proptest_config(Config { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+
+    // `#` and `+` are no valid names, and must stay harmless even if one got through.
+    #[test]
+    fn the_engine_agrees_with_a_plain_model(
+        rules in rules(),
+        name in select(vec!["a", "b", "$s", "#", "+"]),
+        roles in subsequence(vec!["r".to_owned(), "q".to_owned()], 0..=2),
+        action in select(vec![Action::Discover, Action::Read, Action::Remove]),
+    ) {
+        let policy = compile(&rules);
+        for topic in every_topic() {
+            let decision = policy.decide(Subject { name, roles: &roles }, action, &TopicPath::parse(&topic.join("/")).unwrap());
+            let deciding = match decision {
+                Decision::Allowed(rule) | Decision::Denied(rule) => policy.rules().iter().position(|other| other == rule),
+                Decision::NoRule => None,
+            };
+            prop_assert_eq!((decision.is_allowed(), deciding), model(&rules, name, &roles, action, &topic), "{:?}", topic);
+        }
+    }
+
+    #[test]
+    fn each_discoverable_topic_lies_in_exactly_one_scope(rules in rules(), parent in select(vec!["", "a", "$s", "a/b"])) {
+        let (policy, subject) = (compile(&rules), Subject { name: "a", roles: &["r".to_owned()] });
+        let parent = TopicPath::parse(parent).unwrap();
+        let scopes = policy.discovery_scopes(subject, &parent);
+        for topic in every_topic().iter().map(|topic| TopicPath::parse(&topic.join("/")).unwrap()) {
+            if topic.is_below(&parent) && policy.decide(subject, Action::Discover, &topic).is_allowed() {
+                prop_assert_eq!(scopes.iter().filter(|scope| topic == **scope || topic.is_below(scope)).count(), 1);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_fault_is_shown_with_its_line_and_its_likely_fix() {
+    let with = |line: &str| {
+        let others = ["who = ['any']", "actions = ['read']", "topics = ['a']"]
+            .into_iter()
+            .filter(|other| other.get(..3) != line.get(..3));
+        format!("[[rule]]\n{line}\n{}", others.collect::<Vec<_>>().join("\n"))
+    };
+    for (line, fix) in [
+        ("topics = ['s/{devcie}/#']", "the only placeholder is {device}"),
+        ("topics = ['s/%c/#']", "the only placeholder is {device}"),
+        ("topics = ['s/%u']", "the only placeholder is {device}"),
+        ("topics = ['s/${device}']", "one whole segment"),
+        ("topics = ['s/*']", "use + for one segment"),
+        ("topics = ['#/s']", "use + for one segment"),
+        ("topics = ['/ps/s/#']", "write \"s/#\""),
+        ("topics = []", "add topics ="),
+        ("topic = ['a']", "did you mean \"topics\"?"),
+        ("actions = ['publsh']", "did you mean \"publish\"?"),
+        ("actions = ['write']", "did you mean \"publish\"?"),
+        ("who = ['sensor']", "write \"role:sensor\""),
+        ("who = ['device:*']", "write \"any\""),
+        ("effect = 'dney'", "deny"),
+        ("effect = true", "write effect = \"allow\""),
+        ("name = “x”", "typographic quotes"),
+    ] {
+        let source = with(line);
+        let shown = PolicyFile::parse(&source).unwrap_err().render("p.toml", &source);
+        assert!(
+            shown.starts_with("p.toml:2:")
+                && shown.contains(line)
+                && shown.split_once("fix: ").unwrap().1.contains(fix),
+            "{shown}"
+        );
+    }
+}
+
+#[test]
+fn a_policy_that_asks_for_sealed_topics_is_refused_since_nothing_enforces_them() {
+    assert!(
+        PolicyFile::parse("[[sealed]]\ntopics = ['health/#']").unwrap_err().message.contains("[[sealed]]")
+    );
+}

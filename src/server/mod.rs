@@ -236,3 +236,6 @@ impl Server {
         }
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,279 @@
+//! The node on a simulated network, with a clock that jumps and a store in memory.
+
+mod floods;
+mod sessions;
+
+use std::{
+    collections::{HashMap, VecDeque},
+    sync::Arc,
+    time::Duration,
+};
+
+use super::{
+    node::{Node, NodeLimits},
+    restart::Chunk,
+};
+use crate::{
+    broker::{Change, Draft, Effect, Job, Key, Limits, Report, Topic, Usage},
+    coap::{Code, Kind, Message, Options, Token},
+    dtls::{self, ClientCredentials, Connector, Outbound, Received, Route, ServerContext, Session},
+    identity::{Admission, DeviceId, Principal, Refusal, Secret, TenantId},
+    pki::{Anchor, KeyPair, Profile},
+    policy::PolicyFile,
+    store::{Lookup, TenantState, Update},
+    time::{Now, Timestamp},
+};
+
+const TENANT: TenantId = TenantId(1);
+const EVERYTHING: &str = "[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = '#'";
+const PSK: &[u8] = b"0123456789abcdef";
+
+struct World {
+    node: Node,
+    now: Now,
+    authority: KeyPair,
+    topics: HashMap<Key, Arc<Topic>>,
+    /// What the broker has sent and no peer has taken yet, and all that it ever sent.
+    air: VecDeque<(Route, Vec<u8>)>,
+    sent: Vec<Vec<u8>>,
+}
+
+struct Peer {
+    route: Route,
+    session: Session,
+    next_id: u16,
+}
+
+fn route(host: u8, port: u16) -> Route {
+    Route { peer: ([192, 0, 2, host], port).into(), local: ([192, 0, 2, 254], 5684).into() }
+}
+
+fn drain(out: &mut Outbound) -> Vec<Vec<u8>> {
+    let datagrams = out.iter().map(|(_, datagram)| datagram.to_vec()).collect();
+    out.clear();
+    datagrams
+}
+
+fn admit(_: &Lookup) -> Result<Admission, Refusal> {
+    let principal = Principal {
+        tenant: TENANT,
+        device: DeviceId(1),
+        name: "a".into(),
+        roles: [].into(),
+        valid_until: Timestamp::NEVER,
+    };
+    Ok(Admission { principal, psk: Some(Secret::new(PSK.into())) })
+}
+
+fn request(code: Code, topic: &str, payload: &[u8]) -> Message {
+    let options = Options { path: vec![b"ps".into(), topic.into()], ..Options::default() };
+    Message {
+        kind: Kind::Confirmable,
+        code,
+        id: 0,
+        token: Token::new(topic.as_bytes()).unwrap(),
+        options,
+        payload: payload.to_vec().into(),
+    }
+}
+
+fn observe(topic: &str) -> Message {
+    let mut message = request(Code::GET, topic, b"");
+    message.options.observe = Some(0);
+    message
+}
+
+impl World {
+    fn new() -> Self {
+        Self::with(NodeLimits::default())
+    }
+
+    fn with(limits: NodeLimits) -> Self {
+        let (now, authority) = (Now::read(), KeyPair::authority("ca", Timestamp::now()).unwrap());
+        let node = Self::start(&authority, limits, now);
+        Self { node, now, authority, topics: HashMap::new(), air: VecDeque::new(), sent: vec![] }
+    }
+
+    fn start(authority: &KeyPair, limits: NodeLimits, now: Now) -> Node {
+        let own = authority
+            .issue(Profile::Broker(&["localhost".into()]), "localhost", now.wall, Timestamp::NEVER)
+            .unwrap();
+        let mut node = Node::new(ServerContext::new(&own).unwrap(), limits, now.instant);
+        let anchor = Anchor::new(
+            1,
+            TENANT,
+            authority.certificate.subject_name_hash(),
+            authority.certificate.to_der().unwrap(),
+        );
+        node.update(Update::Anchors(Arc::new([Arc::new(anchor)].into_iter().collect())), now);
+        node.update(tenant(EVERYTHING), now);
+        node
+    }
+
+    fn certificate(&self) -> ClientCredentials {
+        let identity =
+            self.authority.issue(Profile::Device, "a", Timestamp::now(), Timestamp::NEVER).unwrap();
+        ClientCredentials::Certificate { identity, trusted: vec![self.authority.certificate.clone()] }
+    }
+
+    fn deliver(&mut self, route: Route, datagram: &[u8]) {
+        self.node.receive(route, datagram, self.now);
+        self.settle();
+    }
+
+    /// Lets the node do all that is due now.
+    fn settle(&mut self) {
+        loop {
+            self.node.work(self.now);
+            let (jobs, lookups, store_jobs) = (
+                std::mem::take(&mut self.node.jobs),
+                std::mem::take(&mut self.node.lookups),
+                self.node.broker.take_jobs(),
+            );
+            let is_due =
+                self.node.deadline(self.now.instant).is_some_and(|deadline| deadline <= self.now.instant);
+            if jobs.is_empty() && lookups.is_empty() && store_jobs.is_empty() && !is_due {
+                break;
+            }
+            jobs.into_iter().for_each(|job| self.node.job_done(job.run(), self.now));
+            for lookup in lookups {
+                let answer = admit(&lookup);
+                self.node.update(Update::Answer(lookup, answer), self.now);
+            }
+            let reports = store_jobs.into_iter().map(|job| self.store(job)).collect();
+            self.node.broker.report(reports);
+        }
+        self.air.extend(self.node.out.iter().map(|(route, datagram)| (route, datagram.to_vec())));
+        self.sent.extend(drain(&mut self.node.out));
+    }
+
+    /// Only loads and publishes work.
+    fn store(&mut self, job: Job) -> Report {
+        let down = crate::broker::Fault::StoreDown;
+        let write = match job {
+            Job::Write(write) => write,
+            Job::Load(key) => return Report::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
+            Job::List(number, _) => return Report::Listed(number, Err(down)),
+            Job::Doubt(tenant) => return Report::Happened(vec![Effect::TenantInDoubt(tenant)]),
+        };
+        let Change::Publish(publication) = &write.change else { return Report::Written(Err(down), vec![]) };
+        let mut draft = Draft::default();
+        draft.usage.insert(TENANT, Usage::default());
+        self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));
+        let report = draft.publish(&write, publication, self.now.wall);
+        self.topics.extend(draft.take_changes());
+        report
+    }
+
+    /// Moves the clock on, stopping at each of the node's deadlines.
+    fn wait(&mut self, duration: Duration) {
+        let end = self.now.instant + duration;
+        while self.now.instant < end {
+            let next = self.node.deadline(self.now.instant).map_or(end, |deadline| deadline.min(end));
+            self.now = Now { instant: next, wall: self.now.wall.after(next - self.now.instant) };
+            self.settle();
+        }
+    }
+
+    fn take(&mut self, route: Route) -> Vec<Vec<u8>> {
+        let (theirs, others): (VecDeque<_>, _) = self.air.drain(..).partition(|(to, _)| *to == route);
+        self.air = others;
+        theirs.into_iter().map(|(_, datagram)| datagram).collect()
+    }
+
+    /// Shakes hands over a path on which `meddle` decides what arrives of each batch of datagrams.
+    fn connect_through(
+        &mut self,
+        credentials: &ClientCredentials,
+        route: Route,
+        mut meddle: impl FnMut(Vec<Vec<u8>>) -> Vec<Vec<u8>>,
+    ) -> Option<Peer> {
+        let mut out = Outbound::default();
+        let mut connector =
+            Connector::start(credentials, "localhost", route, self.now.instant, &mut out).unwrap();
+        for _ in 0..300 {
+            meddle(drain(&mut out)).iter().for_each(|datagram| self.deliver(route, datagram));
+            for datagram in meddle(self.take(route)) {
+                if connector.receive(&datagram, self.now.instant, &mut out).ok()? {
+                    return Some(Peer { route, session: connector.finish()?, next_id: 0 });
+                }
+            }
+            self.wait(Duration::from_millis(250));
+            connector.on_timeout(self.now.instant, &mut out);
+        }
+        None
+    }
+
+    fn connect(&mut self, route: Route) -> Peer {
+        self.connect_through(&psk(), route, |datagrams| datagrams).unwrap()
+    }
+
+    /// Stops the node, and returns what it saved.
+    fn stop(&mut self) -> Vec<Secret> {
+        let fresh = Self::start(&self.authority, self.node.limits, self.now);
+        std::mem::replace(&mut self.node, fresh).save(self.now).map(Result::unwrap).collect()
+    }
+
+    fn restore(&mut self, saved: &[Secret]) {
+        self.wait(Duration::from_secs(1));
+        for chunk in saved.iter().map(|bytes| Chunk::decode(bytes, self.now.wall).unwrap()) {
+            let answers = chunk.lookups().iter().map(admit).collect();
+            self.node.restore(chunk, answers, self.now);
+        }
+        self.settle();
+    }
+}
+
+fn psk() -> ClientCredentials {
+    ClientCredentials::Psk { identity: b"a".into(), key: Secret::new(PSK.into()) }
+}
+
+fn tenant(policy: &str) -> Update {
+    let (policy, limits) = (
+        Arc::new(PolicyFile::parse(policy).unwrap().policy),
+        Limits { publish_rate: 0, ..Limits::default() },
+    );
+    Update::Tenant(TenantState { id: TENANT, name: "tenant".into(), suspended: false, limits, policy })
+}
+
+impl Peer {
+    fn seal(&mut self, bytes: &[u8]) -> Vec<u8> {
+        let mut out = Outbound::default();
+        self.session.send(bytes, &mut out);
+        drain(&mut out).remove(0)
+    }
+
+    fn numbered(&mut self, message: Message) -> Vec<u8> {
+        self.next_id += 1;
+        self.seal(&Message { id: self.next_id, ..message }.encode())
+    }
+
+    /// Sends a request, and returns all that has arrived by then.
+    fn ask(&mut self, world: &mut World, message: Message) -> Vec<Message> {
+        world.deliver(self.route, &self.numbered(message));
+        self.heard(world)
+    }
+
+    fn answer(&mut self, world: &mut World, kind: Kind, to: &Message) -> Vec<Message> {
+        world.deliver(self.route, &self.seal(&Message::empty(kind, to.id).encode()));
+        self.heard(world)
+    }
+
+    fn heard(&mut self, world: &mut World) -> Vec<Message> {
+        let mut messages = vec![];
+        for datagram in world.take(self.route) {
+            for record in dtls::records(&datagram, 0).flatten() {
+                let mut plaintext = vec![];
+                if let Ok(Received::Data { .. }) = self.session.receive(
+                    self.session.route(),
+                    &record,
+                    &mut plaintext,
+                    &mut Outbound::default(),
+                ) {
+                    messages.push(Message::decode(&plaintext).unwrap());
+                }
+            }
+        }
+        messages
+    }
+}

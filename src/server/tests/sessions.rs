@@ -1,0 +1,219 @@
+//! Established sessions over hours and days: NATs, sleep, withdrawn rights and restarts.
+
+use std::collections::BTreeSet;
+
+use super::*;
+use crate::coap::is_newer;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+/// A publisher, and an observer of `t`.
+fn observing() -> (World, Peer, Peer) {
+    let mut world = World::new();
+    let (mut publisher, mut observer) = (world.connect(route(1, 1)), world.connect(route(2, 1)));
+    publisher.ask(&mut world, request(Code::PUT, "t", b"0"));
+    assert!(observer.ask(&mut world, observe("t"))[0].options.observe.is_some());
+    (world, publisher, observer)
+}
+
+fn payloads(messages: &[Message]) -> Vec<&[u8]> {
+    messages.iter().filter(|message| message.code != Code::EMPTY).map(|message| &*message.payload).collect()
+}
+
+fn ping() -> Message {
+    Message::empty(Kind::Confirmable, 0)
+}
+
+#[test]
+fn traffic_follows_a_device_to_its_new_port_with_what_it_missed() {
+    let (mut world, mut publisher, mut observer) = observing();
+    observer.route = route(2, 2);
+    publisher.ask(&mut world, request(Code::PUT, "t", b"1"));
+    assert!(observer.heard(&mut world).is_empty());
+    let heard = observer.ask(&mut world, ping());
+    assert_eq!(payloads(&heard), [b"1"]);
+    observer.answer(&mut world, Kind::Acknowledgement, heard.last().unwrap());
+    publisher.ask(&mut world, request(Code::PUT, "t", b"2"));
+    for probe in observer.heard(&mut world) {
+        let after = if probe.code == Code::EMPTY {
+            observer.answer(&mut world, Kind::Reset, &probe)
+        } else {
+            vec![probe]
+        };
+        assert_eq!(payloads(&after), [b"2"]);
+    }
+    assert_eq!(world.node.counters.full_handshakes, 2);
+}
+
+#[test]
+fn only_an_authentic_record_newer_than_all_before_moves_a_session() {
+    let (mut world, mut publisher, mut observer) = observing();
+    let (late, newest) = (observer.numbered(ping()), observer.numbered(ping()));
+    let mut forged = observer.numbered(ping());
+    *forged.last_mut().unwrap() ^= 1;
+    world.deliver(observer.route, &newest);
+    for datagram in [&late, &newest, &forged] {
+        world.deliver(route(66, 1), datagram);
+    }
+    publisher.ask(&mut world, request(Code::PUT, "t", b"1"));
+    assert!(world.take(route(66, 1)).is_empty());
+    assert_eq!(payloads(&observer.heard(&mut world)), [b"1"]);
+}
+
+#[test]
+fn a_new_address_gets_little_until_it_answers() {
+    let (mut world, mut publisher, mut observer) = observing();
+    publisher.ask(&mut world, request(Code::PUT, "big", &[7; 1000]));
+    world.deliver(route(66, 1), &observer.numbered(request(Code::GET, "big", b"")));
+    for _ in 0..20 {
+        publisher.ask(&mut world, request(Code::PUT, "t", &[7; 1000]));
+        world.wait(Duration::from_secs(10));
+    }
+    let to_victim = world.take(route(66, 1));
+    assert!(to_victim.len() <= 5 && to_victim.iter().all(|ping| ping.len() < 64));
+
+    observer.route = route(2, 2);
+    let probe = observer.ask(&mut world, request(Code::GET, "big", b""));
+    assert!(payloads(&probe).is_empty());
+    assert_eq!(payloads(&observer.answer(&mut world, Kind::Reset, &probe[0])), [[7; 1000]; 2]);
+}
+
+#[test]
+fn an_observer_that_is_idle_past_every_timeout_gets_the_next_value_or_was_told() {
+    let (mut world, mut publisher, mut observer) = observing();
+    world.wait(47 * HOUR);
+    publisher.ask(&mut world, Message { kind: Kind::NonConfirmable, ..request(Code::PUT, "t", b"1") });
+    let heard = observer.heard(&mut world);
+    // After a day without a confirmation, even this one asks for it.
+    assert_eq!((payloads(&heard), heard[0].kind), (vec![&b"1"[..]], Kind::Confirmable));
+    observer.answer(&mut world, Kind::Acknowledgement, &heard[0]);
+    world.wait(48 * HOUR - Duration::from_secs(1));
+    assert_eq!(world.node.sessions.len(), 2);
+    world.wait(Duration::from_secs(2));
+    let last = observer.heard(&mut world).remove(0);
+    assert_eq!((last.code, last.options.observe, last.token), (Code::UNAVAILABLE, None, heard[0].token));
+    assert_eq!((world.node.sessions.len(), world.node.broker.subscription_count()), (0, 0));
+}
+
+#[test]
+fn a_sleeping_observer_costs_five_transmissions_and_wakes_to_the_newest_value() {
+    let (mut world, mut publisher, mut observer) = observing();
+    for value in [b"1", b"2", b"3"] {
+        publisher.ask(&mut world, request(Code::PUT, "t", value));
+        world.wait(HOUR);
+    }
+    assert_eq!(payloads(&observer.heard(&mut world)), [b"1"; 5]);
+    assert_eq!(payloads(&observer.ask(&mut world, ping())), [b"3"]);
+}
+
+#[test]
+fn notifications_still_look_newer_when_the_observe_number_passes_2_to_the_24() {
+    let (mut world, mut publisher, mut observer) = observing();
+    let id = world
+        .node
+        .sessions
+        .of_device(TENANT, DeviceId(1))
+        .find(|(_, c)| c.dtls.route() == observer.route)
+        .unwrap()
+        .0;
+    let mut numbers = vec![(1 << 24) - 3];
+    world.node.sessions.get_mut(id).unwrap().endpoint.set_sequence(numbers[0]);
+    for _ in 0..5 {
+        publisher.ask(&mut world, request(Code::PUT, "t", b"x"));
+        let notification = observer.heard(&mut world).remove(0);
+        observer.answer(&mut world, Kind::Acknowledgement, &notification);
+        numbers.extend(notification.options.observe);
+    }
+    assert!(
+        numbers.windows(2).all(|pair| is_newer(pair[1], pair[0])) && numbers.ends_with(&[0, 1, 2]),
+        "{numbers:?}"
+    );
+}
+
+#[test]
+fn after_a_right_is_withdrawn_not_even_a_retransmission_carries_a_payload() {
+    let (mut world, mut publisher, mut observer) = observing();
+    for value in [b"1", b"2"] {
+        publisher.ask(&mut world, request(Code::PUT, "t", value));
+    }
+    assert_eq!(payloads(&observer.heard(&mut world)), [b"1"]);
+    world.node.update(tenant(""), world.now);
+    world.wait(HOUR);
+    let heard = observer.heard(&mut world);
+    assert!(!heard.is_empty() && heard.iter().all(|message| message.code == Code::UNAUTHORIZED));
+    assert_eq!(world.node.broker.subscription_count(), 0);
+}
+
+#[test]
+fn no_nonce_repeats_on_the_wire_across_handshake_retransmission_restart_and_a_save_restored_twice() {
+    let mut world = World::new();
+    // The broker's last flight is lost twice, so it seals its Finished three times.
+    let mut losses = 0;
+    let peer = world.connect_through(&world.certificate(), route(1, 1), |mut datagrams| {
+        datagrams.retain(|datagram| datagram[0] != 20 || (losses += 1, losses > 2).1);
+        datagrams
+    });
+    let mut peer = peer.unwrap();
+    let mut talk = |world: &mut World| {
+        for _ in 0..50 {
+            assert!(
+                peer.ask(world, request(Code::PUT, "t", b"x")).iter().any(|answer| answer.code.is_success())
+            );
+            peer.ask(world, observe("t"));
+        }
+        peer.ask(world, request(Code::PUT, "t", b"unacknowledged"));
+        world.wait(Duration::from_secs(10));
+    };
+    talk(&mut world);
+    let saved = world.stop();
+    for _ in 0..2 {
+        world.restore(&saved);
+        talk(&mut world);
+        world.stop();
+    }
+    let protected = world
+        .sent
+        .iter()
+        .flat_map(|datagram| dtls::records(datagram, 0).flatten())
+        .filter(|record| record.is_protected());
+    let nonces: Vec<(u8, &[u8])> = protected.map(|record| (record.kind, &record.body[..8])).collect();
+    assert!(nonces.len() > 450 && nonces.iter().filter(|(kind, _)| *kind == 22).count() == 3);
+    assert_eq!(nonces.iter().map(|(_, nonce)| nonce).collect::<BTreeSet<_>>().len(), nonces.len());
+}
+
+#[test]
+fn a_restart_keeps_the_replay_window_and_the_idle_time_and_a_clock_set_back_restores_nothing() {
+    let (mut world, mut publisher, _observer) = observing();
+    let old = publisher.numbered(request(Code::PUT, "t", b"1"));
+    world.deliver(publisher.route, &old);
+    world.wait(47 * HOUR);
+    let saved = world.stop();
+    assert!(Chunk::decode(&saved[0], Timestamp(world.now.wall.0 - 1)).is_err());
+    world.restore(&saved);
+    world.deliver(publisher.route, &old);
+    assert_eq!((world.node.counters.dropped[&dtls::Dropped::Replayed], world.node.sessions.len()), (1, 2));
+    world.wait(HOUR);
+    assert_eq!(world.node.sessions.len(), 0);
+}
+
+/// The next release has to read what this one saved, so a change here needs a new format number.
+#[test]
+fn the_saved_format_keeps_its_field_names() {
+    fn names(value: &ciborium::Value, found: &mut BTreeSet<String>) {
+        value.as_array().into_iter().flatten().for_each(|item| names(item, found));
+        for (key, item) in value.as_map().into_iter().flatten() {
+            found.insert(key.as_text().unwrap().into());
+            names(item, found);
+        }
+    }
+    let (mut world, ..) = observing();
+    world.connect_through(&world.certificate(), route(3, 1), |datagrams| datagrams).unwrap();
+    let (saved, mut found) = (world.stop().remove(0), BTreeSet::new());
+    assert_eq!(saved.expose()[0], 1);
+    names(&ciborium::from_reader(&saved.expose()[1..]).unwrap(), &mut found);
+    let expected = "Certificate Ok Psk Topic V4 allowance anchor answers asleep block bytes chain channel cipher \
+        credential credit credited device dtls end endpoint fingerprint id idle_ms issuer iv key latest length local \
+        max_plaintext name next_id next_sequence not_after number observations peer peer_cid read receives_cid \
+        resource route saved_at seen sequence sessions tenant token window write";
+    assert_eq!(Vec::from_iter(found).join(" "), expected);
+}

@@ -1,0 +1,215 @@
+//! Handshakes with OpenSSL's client: suites, pre-shared keys, resumption, and networks that misbehave.
+
+use std::{
+    fs,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+};
+
+use openssl::ssl::SslVersion;
+
+use crate::support::{
+    pki::{Spec, ca, leaf},
+    *,
+};
+
+/// Where a datagram's first record has the type of its handshake message.
+const MESSAGE_TYPE: usize = 13;
+
+#[test]
+fn every_suite_carries_data_both_ways() {
+    let tenant = Tenant::open();
+    let (certificate, psk) = (tenant.enroll("a", ""), tenant.enroll("b", "--psk"));
+    let suites = [
+        ("ECDHE-ECDSA-AES128-CCM8", &certificate),
+        ("ECDHE-ECDSA-AES128-GCM-SHA256", &certificate),
+        ("ECDHE-ECDSA-CHACHA20-POLY1305", &certificate),
+        ("PSK-AES128-CCM8", &psk),
+        ("PSK-AES128-GCM-SHA256", &psk),
+        ("PSK-CHACHA20-POLY1305", &psk),
+    ];
+    for (suites, dial) in suites {
+        let mut device = Dial { suites, ..dial.clone() }.connect();
+        assert_eq!(
+            (device.stream.ssl().current_cipher().unwrap().name(), device.stream.ssl().version_str()),
+            (suites, "DTLSv1.2")
+        );
+        for length in [0, 1, 16, 1000] {
+            device.ask(put("/ps/t", noise(length, 1)));
+            assert_eq!(device.download(get("/ps/t")), noise(length, 1));
+        }
+    }
+}
+
+#[test]
+fn a_modem_with_only_cbc_suites_or_only_dtls_1_0_gets_an_alert_and_the_log_says_what_it_offered() {
+    let tenant = Tenant::open();
+    let dial = tenant.enroll("a", "");
+    assert!(
+        Dial { suites: "ECDHE-ECDSA-AES128-SHA256:PSK-AES128-CBC-SHA256", ..dial.clone() }
+            .refused()
+            .contains("alert handshake failure")
+    );
+    tenant.site.expect_log(&["no_shared_cipher", "TLS_ECDHE_ECDSA_WITH_AES_128_CBC_SHA256"]);
+    Dial { tune: |ssl| ssl.set_max_proto_version(Some(SslVersion::DTLS1)).unwrap(), ..dial }.refused();
+    tenant.site.expect_log(&["protocol_version"]);
+}
+
+#[test]
+fn a_psk_device_is_under_its_tenants_policy_and_an_unknown_identity_looks_like_a_wrong_key() {
+    let tenant = Tenant::open();
+    tenant.apply(&allow("role:meter", "all", "{device}"));
+    let dial = tenant.enroll("a", "--psk --role meter");
+    let mut device = dial.connect();
+    device.ask(put("/ps/a", "1")).has("2.01");
+    device.ask(put("/ps/b", "1")).has("4.01");
+    let [wrong_key, unknown] = ["psk.key", "psk-identity"].map(|file| {
+        fs::write(dial.identity.join(file), "0123456789abcdef").unwrap();
+        let nat = Nat::new(dial.to);
+        let error = dial.via(nat.address).refused();
+        (
+            error,
+            nat.seen(Way::ToDevice).iter().map(Vec::len).collect::<Vec<_>>(),
+            nat.seen(Way::ToDevice).pop(),
+        )
+    });
+    assert_eq!(wrong_key, unknown);
+    tenant.site.expect_log(&["cause=\"wrong_psk\""]);
+    tenant.site.expect_log(&["cause=\"unknown_psk_identity\""]);
+}
+
+#[test]
+fn a_session_resumes_but_never_past_a_revocation() {
+    let tenant = Tenant::open();
+    tenant.apply(&allow("any", "all", "{device}"));
+    for (name, flags) in [("a", ""), ("b", "--psk")] {
+        let dial = tenant.enroll(name, flags);
+        let resuming = Dial { resume: Some(dial.connect().session()), ..dial };
+        let mut device = resuming.connect();
+        assert!(device.stream.ssl().session_reused());
+        device.ask(put(&format!("/ps/{name}"), "1")).has("2.01");
+        device.ask(observe(&format!("/ps/{name}"))).has("2.05");
+        tenant.run(&format!("device revoke TENANT {name} --yes")).ok();
+        device.receive().has("4.01");
+        device.expect_closed();
+        resuming.refused();
+    }
+}
+
+#[test]
+fn a_certificate_that_expires_ends_its_live_session_and_its_resumption() {
+    let root = ca("root").root();
+    let tenant = Tenant::bringing(&Site::shared(), &root);
+    tenant.run("device add TENANT a").ok();
+    let dial = tenant.hold("a", &[&Spec { validity: (-60, 4), ..leaf("a") }.by(&root)]);
+    let mut device = dial.connect();
+    let resume = Some(device.session());
+    device.ask(put("/ps/t", "1")).has("2.01");
+    device.ask(observe("/ps/t")).has("2.05");
+    device.receive().has("4.01");
+    device.expect_closed();
+    assert!(Dial { resume, ..dial }.refused().contains("certificate expired"));
+}
+
+#[test]
+fn every_handshake_completes_with_each_flight_lost_once_in_turn() {
+    let tenant = Tenant::open();
+    tenant.run("tenant set TENANT --max-device-sessions 0").ok();
+    let (certificate, psk) = (tenant.enroll("a", ""), tenant.enroll("b", "--psk"));
+    let resuming = Dial { resume: Some(certificate.connect().session()), ..certificate.clone() };
+    std::thread::scope(|scope| {
+        for (dial, flights) in [(&certificate, 6), (&psk, 6), (&resuming, 5)] {
+            for lost in 1..=flights {
+                scope.spawn(move || {
+                    // A flight is what goes one way without a pause. Its repeat comes a second later.
+                    let (mut flight, mut last, dropped) =
+                        (0, None::<(Way, std::time::Instant)>, Arc::new(AtomicBool::new(false)));
+                    let noted = dropped.clone();
+                    let nat = Nat::meddling(dial.to, move |way, datagram| {
+                        flight += usize::from(
+                            last.is_none_or(|(before, at)| before != way || at.elapsed().as_millis() > 500),
+                        );
+                        last = Some((way, std::time::Instant::now()));
+                        noted.fetch_or(flight == lost, Ordering::Relaxed);
+                        if flight == lost { vec![] } else { vec![datagram] }
+                    });
+                    let mut device = dial.via(nat.address).connect();
+                    eventually("a request is answered", || {
+                        device.send(get("/ps"));
+                        device.receive_within(std::time::Duration::from_millis(700)).is_some()
+                    });
+                    assert!(dropped.load(Ordering::Relaxed));
+                });
+            }
+        }
+    });
+}
+
+#[test]
+fn a_client_hello_in_fragments_completes() {
+    let tenant = Tenant::open();
+    let (dial, nat) = (tenant.enroll("a", ""), Nat::new(tenant.site.address()));
+    Dial { mtu: 256, ..dial.via(nat.address) }.connect().ask(get("/ps")).has("2.05");
+    let hellos = nat
+        .seen(Way::ToBroker)
+        .into_iter()
+        .filter(|datagram| datagram[0] == 22 && datagram[MESSAGE_TYPE] == 1);
+    assert!(hellos.count() >= 4);
+}
+
+#[test]
+fn four_kilobyte_chains_cross_a_path_that_drops_large_datagrams_reorders_and_duplicates() {
+    let padded = |spec: Spec| Spec {
+        alternative_names: (0..60).map(|n| format!("DNS:padding-{n:04}.example.org")).collect(),
+        ..spec
+    };
+    let root = ca("root").root();
+    let middle = padded(ca("middle")).by(&root);
+    let (site, own) = (Arc::new(Site::new()), padded(leaf("localhost")).by(&middle));
+    assert!(own.certificate.to_der().unwrap().len() + middle.certificate.to_der().unwrap().len() > 3800);
+    site.write("cert.pem", [own.pem(), middle.pem()].concat());
+    site.write("key.pem", own.key.private_key_to_pem_pkcs8().unwrap());
+    site.start("--cert cert.pem --key key.pem");
+    let tenant = Tenant::bringing(&site, &root);
+    tenant.run("device add TENANT a").ok();
+    let dial = tenant.hold("a", &[&padded(leaf("a")).by(&middle), &middle]);
+    fs::write(dial.identity.join("ca.pem"), root.pem()).unwrap();
+    // Each large datagram is overtaken by the next one of its direction, and everything arrives twice.
+    let mut held: [Option<Vec<u8>>; 2] = [None, None];
+    let nat = Nat::meddling(site.address(), move |way, datagram| {
+        match (datagram.len(), held[way as usize].take()) {
+            (1281.., _) => vec![],
+            (1100.., None) => (held[way as usize] = Some(datagram), vec![]).1,
+            (_, earlier) => {
+                [datagram].into_iter().chain(earlier).flat_map(|each| [each.clone(), each]).collect()
+            }
+        }
+    });
+    dial.via(nat.address).connect().ask(put("/ps/t", "1")).has("2.01");
+    assert!(nat.seen(Way::ToDevice).iter().all(|datagram| datagram.len() <= 1232));
+}
+
+#[test]
+fn max_fragment_length_bounds_every_record_and_the_block_size() {
+    let tenant = Tenant::open();
+    let (dial, nat) = (tenant.enroll("a", ""), Nat::new(tenant.site.address()));
+    dial.connect().upload(put("/ps/t", ""), &noise(3000, 1), 1024).has("2.01");
+    #[expect(unsafe_code, reason = "OpenSSL's bindings do not wrap this call")]
+    fn ask_for_512(ssl: &mut openssl::ssl::SslRef) {
+        unsafe extern "C" {
+            fn SSL_set_tlsext_max_fragment_length(ssl: *mut openssl_sys::SSL, mode: u8) -> i32;
+        }
+        // SAFETY: `ssl` is live and borrowed exclusively.
+        assert_eq!(
+            unsafe { SSL_set_tlsext_max_fragment_length(foreign_types::ForeignTypeRef::as_ptr(ssl), 1) },
+            1
+        );
+    }
+    let mut device = Dial { tune: ask_for_512, ..dial.via(nat.address) }.connect();
+    let first = device.ask(observe("/ps/t").uint(BLOCK2, block(0, false, 1024)));
+    assert_eq!(first.number(BLOCK2), Some(block(0, true, 256)));
+    assert!(device.rest_of(first, &get("/ps/t")) == noise(3000, 1));
+    assert!(nat.seen(Way::ToDevice).iter().all(|datagram| datagram.len() <= 512));
+}

@@ -1,0 +1,153 @@
+//! CoAP messages for tests, on coap-lite's codec and none of the broker's own code.
+
+use coap_lite::{MessageType, Packet};
+
+pub const IF_MATCH: u16 = 1;
+pub const ETAG: u16 = 4;
+pub const IF_NONE_MATCH: u16 = 5;
+pub const OBSERVE: u16 = 6;
+pub const LOCATION_PATH: u16 = 8;
+pub const URI_PATH: u16 = 11;
+pub const FORMAT: u16 = 12;
+pub const MAX_AGE: u16 = 14;
+pub const ACCEPT: u16 = 17;
+pub const BLOCK2: u16 = 23;
+pub const BLOCK1: u16 = 27;
+pub const SIZE2: u16 = 28;
+pub const SIZE1: u16 = 60;
+
+#[derive(Clone, Debug)]
+pub struct Message(pub Packet);
+
+/// A confirmable request with a fresh token. `uri` is taken as it stands, with no percent-decoding.
+pub fn request(code: u8, uri: &str) -> Message {
+    let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
+    let mut message =
+        Message(Packet::new()).kind(MessageType::Confirmable).token(&fastrand::u32(..).to_be_bytes());
+    message.0.header.code = code.into();
+    path.split('/').skip(1).for_each(|segment| message.0.add_option(URI_PATH.into(), segment.into()));
+    query.split_terminator('&').for_each(|part| message.0.add_option(15.into(), part.into()));
+    message
+}
+
+pub fn get(uri: &str) -> Message {
+    request(1, uri)
+}
+
+pub fn observe(uri: &str) -> Message {
+    get(uri).uint(OBSERVE, 0)
+}
+
+pub fn post(uri: &str, payload: impl AsRef<[u8]>) -> Message {
+    request(2, uri).payload(payload)
+}
+
+pub fn create(parent: &str, link: &str) -> Message {
+    post(parent, link).uint(FORMAT, 40)
+}
+
+pub fn put(uri: &str, payload: impl AsRef<[u8]>) -> Message {
+    request(3, uri).payload(payload)
+}
+
+pub fn delete(uri: &str) -> Message {
+    request(4, uri)
+}
+
+pub fn empty(kind: MessageType, id: u16) -> Message {
+    request(0, "").token(&[]).kind(kind).id(id)
+}
+
+/// The value of a Block1 or Block2 option.
+pub fn block(number: usize, more: bool, size: usize) -> u32 {
+    (number as u32) << 4 | u32::from(more) << 3 | (size.ilog2() - 4)
+}
+
+impl Message {
+    pub fn kind(mut self, kind: MessageType) -> Self {
+        self.0.header.set_type(kind);
+        self
+    }
+
+    pub fn non(self) -> Self {
+        self.kind(MessageType::NonConfirmable)
+    }
+
+    pub fn id(mut self, id: u16) -> Self {
+        self.0.header.message_id = id;
+        self
+    }
+
+    pub fn token(mut self, token: &[u8]) -> Self {
+        self.0.set_token(token.into());
+        self
+    }
+
+    pub fn payload(mut self, payload: impl AsRef<[u8]>) -> Self {
+        self.0.payload = payload.as_ref().into();
+        self
+    }
+
+    pub fn option(mut self, number: u16, value: impl AsRef<[u8]>) -> Self {
+        self.0.add_option(number.into(), value.as_ref().into());
+        self
+    }
+
+    pub fn uint(self, number: u16, value: u32) -> Self {
+        self.option(number, &value.to_be_bytes()[value.leading_zeros() as usize / 8..])
+    }
+
+    pub fn bytes(&self) -> Vec<u8> {
+        self.0.to_bytes_unlimited().unwrap()
+    }
+
+    /// Such as `2.05`.
+    pub fn code(&self) -> String {
+        let code = u8::from(self.0.header.code);
+        format!("{}.{:02}", code >> 5, code & 31)
+    }
+
+    pub fn is(&self, kind: MessageType) -> bool {
+        self.0.header.get_type() == kind
+    }
+
+    pub fn text(&self) -> String {
+        String::from_utf8_lossy(&self.0.payload).into()
+    }
+
+    pub fn values(&self, number: u16) -> Vec<Vec<u8>> {
+        self.0.get_option(number.into()).into_iter().flatten().cloned().collect()
+    }
+
+    pub fn number(&self, option: u16) -> Option<u32> {
+        Some(self.values(option).first()?.iter().fold(0, |sum, byte| sum << 8 | u32::from(*byte)))
+    }
+
+    pub fn etag(&self) -> Vec<u8> {
+        self.values(ETAG).remove(0)
+    }
+
+    pub fn location(&self) -> String {
+        self.values(LOCATION_PATH)
+            .iter()
+            .map(|segment| format!("/{}", String::from_utf8_lossy(segment)))
+            .collect()
+    }
+
+    /// Checks the code, and that an error says why.
+    #[track_caller]
+    pub fn has(self, code: &str) -> Self {
+        assert_eq!(self.code(), code, "{}", self.text());
+        assert!(
+            code.starts_with('2') || code == "0.00" || !self.0.payload.is_empty(),
+            "{code} without a diagnostic"
+        );
+        self
+    }
+
+    /// The text of a 2.05.
+    #[track_caller]
+    pub fn content(self) -> String {
+        self.has("2.05").text()
+    }
+}

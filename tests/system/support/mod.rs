@@ -1,0 +1,50 @@
+//! What the tests stand on.
+
+mod device;
+mod message;
+pub mod pki;
+mod process;
+mod proxy;
+mod site;
+
+use std::time::{Duration, Instant};
+
+pub use self::{device::*, message::*, process::*, proxy::*, site::*};
+
+/// How long a test waits for something that has to happen. It bounds a failure, and measures nothing.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+pub fn sleep_ms(milliseconds: u64) {
+    std::thread::sleep(Duration::from_millis(milliseconds));
+}
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "it never came to this: {what}");
+        sleep_ms(20);
+    }
+}
+
+/// Bytes that show any misplaced block.
+pub fn noise(length: usize, seed: u64) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
+
+/// One rule of a policy file. The lists are separated by spaces.
+pub fn rule(effect: &str, who: &str, actions: &str, topics: &str) -> String {
+    let list = |items: &str| format!("{:?}", items.split(' ').collect::<Vec<_>>());
+    format!(
+        "[[rule]]\neffect = {effect:?}\nwho = {}\nactions = {}\ntopics = {}\n",
+        list(who),
+        list(actions),
+        list(topics)
+    )
+}
+
+pub fn allow(who: &str, actions: &str, topics: &str) -> String {
+    rule("allow", who, actions, topics)
+}

@@ -1,0 +1,150 @@
+//! Certificates as other people's CAs make them.
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use openssl::{
+    asn1::{Asn1Time, Asn1Type},
+    bn::BigNum,
+    ec::{EcGroup, EcKey},
+    hash::MessageDigest,
+    nid::Nid,
+    pkey::{PKey, Private},
+    rsa::Rsa,
+    x509::{
+        X509, X509Name,
+        extension::{BasicConstraints, ExtendedKeyUsage, SubjectAlternativeName},
+    },
+};
+
+use super::{Dial, Tenant};
+
+#[derive(Clone)]
+pub struct Spec {
+    pub common_names: Vec<String>,
+    pub name_type: Asn1Type,
+    /// `DNS:name` or `URI:name`.
+    pub alternative_names: Vec<String>,
+    pub key: PKey<Private>,
+    pub is_ca: bool,
+    pub version_1: bool,
+    pub server_only: bool,
+    pub digest: MessageDigest,
+    /// In seconds from now.
+    pub validity: (i64, i64),
+}
+
+#[derive(Clone)]
+pub struct Issued {
+    pub certificate: X509,
+    pub key: PKey<Private>,
+}
+
+pub fn ec_key(curve: Nid) -> PKey<Private> {
+    PKey::from_ec_key(EcKey::generate(&EcGroup::from_curve_name(curve).unwrap()).unwrap()).unwrap()
+}
+
+pub fn rsa_key(bits: u32) -> PKey<Private> {
+    PKey::from_rsa(Rsa::generate(bits).unwrap()).unwrap()
+}
+
+pub fn leaf(name: &str) -> Spec {
+    Spec {
+        common_names: vec![name.into()],
+        name_type: Asn1Type::UTF8STRING,
+        alternative_names: vec![],
+        key: ec_key(Nid::X9_62_PRIME256V1),
+        is_ca: false,
+        version_1: false,
+        server_only: false,
+        digest: MessageDigest::sha256(),
+        validity: (-3600, 30 * 86_400),
+    }
+}
+
+pub fn ca(name: &str) -> Spec {
+    Spec { is_ca: true, validity: (-86_400, 3650 * 86_400), ..leaf(name) }
+}
+
+impl Spec {
+    pub fn root(self) -> Issued {
+        self.sign(None)
+    }
+
+    pub fn by(self, issuer: &Issued) -> Issued {
+        self.sign(Some(issuer))
+    }
+
+    fn sign(self, issuer: Option<&Issued>) -> Issued {
+        let mut subject = X509Name::builder().unwrap();
+        subject.append_entry_by_nid(Nid::ORGANIZATIONNAME, "test").unwrap();
+        for name in &self.common_names {
+            let wide = self.name_type == Asn1Type::BMPSTRING;
+            let encoded: String =
+                name.chars().flat_map(|c| wide.then_some('\0').into_iter().chain([c])).collect();
+            subject.append_entry_by_nid_with_type(Nid::COMMONNAME, &encoded, self.name_type).unwrap();
+        }
+        let (subject, mut builder) = (subject.build(), X509::builder().unwrap());
+        let time = |offset| {
+            Asn1Time::from_unix(
+                SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64 + offset,
+            )
+            .unwrap()
+        };
+        builder.set_version(if self.version_1 { 0 } else { 2 }).unwrap();
+        builder
+            .set_serial_number(&BigNum::from_u32(fastrand::u32(1..)).unwrap().to_asn1_integer().unwrap())
+            .unwrap();
+        builder.set_subject_name(&subject).unwrap();
+        builder.set_issuer_name(issuer.map_or(&subject, |issuer| issuer.certificate.subject_name())).unwrap();
+        builder.set_not_before(&time(self.validity.0)).unwrap();
+        builder.set_not_after(&time(self.validity.1)).unwrap();
+        builder.set_pubkey(&self.key).unwrap();
+        if self.is_ca && !self.version_1 {
+            builder.append_extension(BasicConstraints::new().critical().ca().build().unwrap()).unwrap();
+        }
+        if self.server_only {
+            builder.append_extension(ExtendedKeyUsage::new().server_auth().build().unwrap()).unwrap();
+        }
+        if !self.alternative_names.is_empty() {
+            let mut names = SubjectAlternativeName::new();
+            for (kind, name) in self.alternative_names.iter().map(|name| name.split_once(':').unwrap()) {
+                if kind == "DNS" {
+                    names.dns(name)
+                } else {
+                    names.uri(name)
+                };
+            }
+            builder.append_extension(names.build(&builder.x509v3_context(None, None)).unwrap()).unwrap();
+        }
+        builder.sign(issuer.map_or(&self.key, |issuer| &issuer.key), self.digest).unwrap();
+        Issued { certificate: builder.build(), key: self.key }
+    }
+}
+
+impl Issued {
+    pub fn pem(&self) -> Vec<u8> {
+        self.certificate.to_pem().unwrap()
+    }
+
+    pub fn serial(&self) -> String {
+        self.certificate.serial_number().to_bn().unwrap().to_hex_str().unwrap().to_string()
+    }
+}
+
+impl Tenant {
+    /// A tenant that brings `authority`.
+    pub fn bringing(site: &std::sync::Arc<super::Site>, authority: &Issued) -> Self {
+        let file = format!("ca-{}.pem", authority.serial());
+        site.write(&file, authority.pem());
+        Self::with(site, &format!("--ca {file}"))
+    }
+
+    /// Writes an identity with this chain, own certificate first, to `TENANT/directory`. It enrols nothing.
+    pub fn hold(&self, directory: &str, chain: &[&Issued]) -> Dial {
+        let write =
+            |name, content: Vec<u8>| self.site.write(&format!("{}/{directory}/{name}", self.name), content);
+        write("cert.pem", chain.iter().flat_map(|link| link.pem()).collect());
+        write("key.pem", chain[0].key.private_key_to_pem_pkcs8().unwrap());
+        self.dial(directory)
+    }
+}

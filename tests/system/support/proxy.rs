@@ -1,0 +1,185 @@
+//! Networks that misbehave, on loopback: one for datagrams, and one between the broker and its database.
+
+use std::{
+    io::{self, Read, Write},
+    net::{Shutdown, SocketAddr, TcpListener, TcpStream, UdpSocket},
+    os::unix::net::UnixStream,
+    sync::{
+        Arc, Mutex, Weak,
+        atomic::{AtomicUsize, Ordering},
+    },
+    thread,
+    time::Duration,
+};
+
+use super::{Site, sleep_ms};
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Way {
+    ToBroker,
+    ToDevice,
+}
+
+/// A NAT for one device. It stops when it is dropped.
+pub struct Nat {
+    pub address: SocketAddr,
+    state: Arc<Mutex<NatState>>,
+}
+
+struct NatState {
+    broker: SocketAddr,
+    outside: UdpSocket,
+    seen: Vec<(Way, Vec<u8>)>,
+}
+
+fn polled_socket() -> UdpSocket {
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    socket.set_nonblocking(true).unwrap();
+    socket
+}
+
+impl Nat {
+    pub fn new(broker: SocketAddr) -> Self {
+        Self::meddling(broker, |_, datagram| vec![datagram])
+    }
+
+    /// `meddle` turns each datagram into those that are passed on.
+    pub fn meddling(
+        broker: SocketAddr,
+        mut meddle: impl FnMut(Way, Vec<u8>) -> Vec<Vec<u8>> + Send + 'static,
+    ) -> Self {
+        let (inside, state) = (
+            polled_socket(),
+            Arc::new(Mutex::new(NatState { broker, outside: polled_socket(), seen: vec![] })),
+        );
+        let (address, weak) = (inside.local_addr().unwrap(), Arc::downgrade(&state));
+        thread::spawn(move || {
+            let (mut buffer, mut device) = (vec![0; 1 << 16], address);
+            while let Some(state) = weak.upgrade() {
+                thread::sleep(Duration::from_micros(500));
+                let NatState { broker, outside, seen } = &mut *state.lock().unwrap();
+                for (way, from, out) in
+                    [(Way::ToBroker, &inside, &*outside), (Way::ToDevice, &*outside, &inside)]
+                {
+                    while let Ok((size, sender)) = from.recv_from(&mut buffer) {
+                        let to = if way == Way::ToBroker { (device = sender, *broker).1 } else { device };
+                        seen.push((way, buffer[..size].to_vec()));
+                        meddle(way, buffer[..size].to_vec())
+                            .iter()
+                            .for_each(|datagram| _ = out.send_to(datagram, to));
+                    }
+                }
+            }
+        });
+        Self { address, state }
+    }
+
+    /// Forgets the mapping: the device's next datagram comes from a new port, and the old one is dead.
+    pub fn rebind(&self) {
+        self.state.lock().unwrap().outside = polled_socket();
+    }
+
+    /// Sends a datagram from the device's outside address.
+    pub fn inject(&self, datagram: &[u8]) {
+        let state = self.state.lock().unwrap();
+        state.outside.send_to(datagram, state.broker).unwrap();
+    }
+
+    /// Everything that has come in for `way`.
+    pub fn seen(&self, way: Way) -> Vec<Vec<u8>> {
+        self.state
+            .lock()
+            .unwrap()
+            .seen
+            .iter()
+            .filter(|(of, _)| *of == way)
+            .map(|(_, datagram)| datagram.clone())
+            .collect()
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Line {
+    Up,
+    /// Connections are reset.
+    Down,
+    /// Nothing passes, and nobody is told.
+    Silent,
+    /// Requests pass, and their answers are held back.
+    Deaf,
+}
+
+/// A database on TCP, which is another site's private server behind a line that can be cut.
+pub struct Database {
+    pub url: String,
+    line: Arc<Mutex<Line>>,
+    name: String,
+    host: Arc<Site>,
+}
+
+impl Database {
+    pub fn new() -> Self {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let (host, name) = (Site::shared(), format!("outside{}", COUNT.fetch_add(1, Ordering::Relaxed)));
+        host.sql("postgres", &format!("CREATE DATABASE {name}"));
+        let (listener, line) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(Line::Up)));
+        listener.set_nonblocking(true).unwrap();
+        let url = format!("postgres://coapost@{}/{name}", listener.local_addr().unwrap());
+        let (socket, weak) = (host.path("data/postgres/.s.PGSQL.5432"), Arc::downgrade(&line));
+        thread::spawn(move || {
+            while weak.strong_count() > 0 {
+                match (listener.accept(), || UnixStream::connect(&socket)) {
+                    (Ok((client, _)), server) => {
+                        server().into_iter().for_each(|server| relay(&client, &server, &weak))
+                    }
+                    _ => sleep_ms(2),
+                }
+            }
+        });
+        Self { url, line, name, host }
+    }
+
+    pub fn set(&self, state: Line) {
+        *self.line.lock().unwrap() = state;
+    }
+
+    pub fn sql(&self, statement: &str) -> Vec<String> {
+        self.host.sql(&self.name, statement)
+    }
+
+    pub fn site(&self) -> Site {
+        let mut site = Site::new();
+        site.database_url = Some(self.url.clone());
+        site
+    }
+}
+
+fn relay(client: &TcpStream, server: &UnixStream, line: &Weak<Mutex<Line>>) {
+    client.set_nonblocking(false).and(client.set_nodelay(true)).unwrap();
+    client
+        .set_read_timeout(Some(Duration::from_millis(20)))
+        .and(server.set_read_timeout(Some(Duration::from_millis(20))))
+        .unwrap();
+    for is_answer in [false, true] {
+        let (client, server, line) = (client.try_clone().unwrap(), server.try_clone().unwrap(), line.clone());
+        thread::spawn(move || {
+            let state = || line.upgrade().map_or(Line::Down, |line| *line.lock().unwrap());
+            let (from, to): (&mut dyn Read, &mut dyn Write) =
+                if is_answer { (&mut &server, &mut &client) } else { (&mut &client, &mut &server) };
+            let mut buffer = vec![0; 1 << 16];
+            loop {
+                let read = from.read(&mut buffer);
+                while state() == Line::Silent || (is_answer && state() == Line::Deaf) {
+                    sleep_ms(5);
+                }
+                match read {
+                    _ if state() == Line::Down => break,
+                    Ok(size @ 1..) if to.write_all(&buffer[..size]).is_ok() => {}
+                    Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
+                    _ => break,
+                }
+            }
+            let _ = (client.shutdown(Shutdown::Both), server.shutdown(Shutdown::Both));
+        });
+    }
+}

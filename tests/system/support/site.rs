@@ -1,0 +1,250 @@
+//! An installation of coapost in a temporary directory, and tenants in it.
+
+use std::{
+    fs,
+    io::{Read, Write},
+    net::{SocketAddr, TcpStream},
+    path::{Path, PathBuf},
+    process::Command,
+    sync::{
+        Arc, Mutex, Weak,
+        atomic::{AtomicUsize, Ordering},
+    },
+};
+
+use nix::sys::signal::Signal;
+use sqlx::{ConnectOptions, postgres::PgConnectOptions};
+use tempfile::TempDir;
+
+use super::{Device, Dial, Finished, Process, allow, run};
+
+pub struct Site {
+    pub binary: PathBuf,
+    pub database_url: Option<String>,
+    broker: Mutex<Option<Process>>,
+    /// Of the broker and its admin listener. A restart keeps the first.
+    addresses: Mutex<[SocketAddr; 2]>,
+    directory: TempDir,
+}
+
+impl Site {
+    pub fn new() -> Self {
+        Self {
+            binary: env!("CARGO_BIN_EXE_coapost").into(),
+            database_url: None,
+            broker: Mutex::default(),
+            addresses: Mutex::new(["127.0.0.1:0".parse().unwrap(); 2]),
+            directory: tempfile::tempdir().unwrap(),
+        }
+    }
+
+    /// A site of its own, with a running broker.
+    pub fn running(flags: &str) -> Arc<Self> {
+        let site = Self::new();
+        site.start(flags);
+        Arc::new(site)
+    }
+
+    /// A running broker that tests share for as long as any of them uses it.
+    pub fn shared() -> Arc<Self> {
+        static SHARED: Mutex<Weak<Site>> = Mutex::new(Weak::new());
+        let mut shared = SHARED.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+        let site = shared.upgrade().unwrap_or_else(|| Self::running(""));
+        *shared = Arc::downgrade(&site);
+        site
+    }
+
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), content).unwrap();
+    }
+
+    /// `program` in the site's directory, with the site's settings in its environment.
+    pub fn program(&self, program: impl AsRef<Path>) -> Command {
+        let mut command = Command::new(program.as_ref());
+        std::env::vars()
+            .filter(|(name, _)| name.starts_with("COAPOST_") && name != "COAPOST_POSTGRES_BIN")
+            .for_each(|(name, _)| _ = command.env_remove(name));
+        command.current_dir(self.path("")).env("COAPOST_DATA_DIR", self.path("data"));
+        command.envs(self.database_url.iter().map(|url| ("COAPOST_DATABASE_URL", url)));
+        command
+    }
+
+    /// `line` is split as a shell would.
+    pub fn command(&self, line: &str) -> Command {
+        let mut command = self.program(&self.binary);
+        command.args(shlex::split(line).unwrap());
+        command
+    }
+
+    pub fn run(&self, line: &str) -> Finished {
+        run(&mut self.command(line))
+    }
+
+    pub fn start(&self, flags: &str) {
+        let listen =
+            if flags.contains("--listen") { String::new() } else { format!("--listen {}", self.address()) };
+        let broker =
+            Process::start(&mut self.command(&format!("serve {listen} --admin-listen 127.0.0.1:0 {flags}")));
+        broker.expect("listening on coaps://");
+        let after = |prefix| {
+            broker.stdout().lines().find_map(|line| line.strip_prefix(prefix)?.parse().ok()).unwrap()
+        };
+        *self.addresses.lock().unwrap() = ["listening on coaps://", "admin listener on http://"].map(after);
+        *self.broker.lock().unwrap() = Some(broker);
+    }
+
+    pub fn broker<T>(&self, look: impl FnOnce(&mut Process) -> T) -> T {
+        look(self.broker.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).as_mut().unwrap())
+    }
+
+    pub fn end(&self, signal: Signal) -> Finished {
+        let mut broker = self.broker.lock().unwrap().take().unwrap();
+        if broker.is_running() {
+            broker.signal(signal);
+        }
+        broker.finish()
+    }
+
+    pub fn stop(&self) {
+        self.end(Signal::SIGTERM).ok();
+    }
+
+    pub fn crash(&self) {
+        assert_eq!(self.end(Signal::SIGKILL).code, None);
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.addresses.lock().unwrap()[0]
+    }
+
+    pub fn log(&self) -> String {
+        self.broker(|broker| broker.stderr())
+    }
+
+    #[track_caller]
+    pub fn expect_log(&self, parts: &[&str]) {
+        super::eventually(&parts.join(" + "), || {
+            self.log().lines().any(|line| parts.iter().all(|part| line.contains(part)))
+        });
+    }
+
+    /// The status and the body of an answer from the admin listener.
+    pub fn http(&self, method: &str, path: &str) -> (u16, String) {
+        let (mut stream, mut answer) =
+            (TcpStream::connect(self.addresses.lock().unwrap()[1]).unwrap(), String::new());
+        write!(stream, "{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+        stream.read_to_string(&mut answer).unwrap();
+        (answer.split(' ').nth(1).unwrap().parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.into())
+    }
+
+    #[track_caller]
+    pub fn metric(&self, name: &str) -> u64 {
+        let (prefix, (_, text)) = (format!("coapost_{name} "), self.http("GET", "/metrics"));
+        text.lines()
+            .find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
+            .unwrap_or_else(|| panic!("no {name} in {text}"))
+    }
+
+    /// Runs SQL on the private server, which must be running, and returns the first column as text.
+    pub fn sql(&self, database: &str, statement: &str) -> Vec<String> {
+        let options = PgConnectOptions::new_without_pgpass()
+            .socket(self.path("data/postgres"))
+            .port(5432)
+            .username("coapost");
+        let query = sqlx::query_scalar(sqlx::AssertSqlSafe(statement.to_owned()));
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+        runtime.block_on(async {
+            query.fetch_all(&mut options.database(database).connect().await.unwrap()).await.unwrap()
+        })
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        if let Some(mut broker) =
+            self.broker.get_mut().unwrap_or_else(|poisoned| poisoned.into_inner()).take()
+            && !std::thread::panicking()
+            && broker.is_running()
+        {
+            broker.signal(Signal::SIGTERM);
+            let Finished { stderr, .. } = broker.finish();
+            assert!(!stderr.contains("panicked"), "{stderr}");
+        }
+        // After a crash the private server is still there. Any command stops it on its way out.
+        if self.path("data/postgres/data/postmaster.pid").exists() {
+            let _ = self.command("tenant set nobody --publish-rate 1").output();
+        }
+    }
+}
+
+/// A tenant of its own for one test, with no rate limit.
+pub struct Tenant {
+    pub site: Arc<Site>,
+    pub name: String,
+}
+
+impl Tenant {
+    /// On the shared broker, with a policy that allows everything.
+    pub fn open() -> Self {
+        Self::on(&Site::shared())
+    }
+
+    pub fn on(site: &Arc<Site>) -> Self {
+        Self::with(site, "")
+    }
+
+    /// `flags` are those of `tenant add`.
+    pub fn with(site: &Arc<Site>, flags: &str) -> Self {
+        static COUNT: AtomicUsize = AtomicUsize::new(0);
+        let tenant =
+            Self { site: site.clone(), name: format!("tenant{}", COUNT.fetch_add(1, Ordering::Relaxed)) };
+        tenant.run(&format!("tenant add TENANT {flags}")).ok();
+        tenant.run("tenant set TENANT --publish-rate 0").ok();
+        tenant.apply(&allow("any", "all", "#"));
+        tenant
+    }
+
+    /// In `line`, `TENANT` stands for the tenant's name and `URL` for the broker's.
+    pub fn command(&self, line: &str) -> Command {
+        self.site.command(
+            &line.replace("TENANT", &self.name).replace("URL", &format!("coaps://{}", self.site.address())),
+        )
+    }
+
+    pub fn run(&self, line: &str) -> Finished {
+        run(&mut self.command(line))
+    }
+
+    pub fn apply(&self, policy: &str) {
+        self.site.write(&format!("{}/policy.toml", self.name), policy);
+        self.run("policy apply TENANT TENANT/policy.toml").ok();
+    }
+
+    /// Enrols a device, whose identity is then in `TENANT/NAME`.
+    pub fn enroll(&self, name: &str, flags: &str) -> Dial {
+        self.run(&format!("device add TENANT {name} --out TENANT/{name} {flags}")).ok();
+        self.dial(name)
+    }
+
+    pub fn dial(&self, name: &str) -> Dial {
+        Dial::new(self.site.path(&self.name).join(name), self.site.address())
+    }
+
+    /// A new, connected device with the role of its own name.
+    pub fn device(&self, name: &str) -> Device {
+        self.enroll(name, &format!("--role {name}")).connect()
+    }
+
+    /// Returns once every change made so far is in force: a broker catches up before it admits anyone.
+    pub fn settle(&self) {
+        if !self.site.path(&self.name).join("witness").exists() {
+            self.enroll("witness", "--psk");
+        }
+        self.dial("witness").connect().close();
+    }
+}

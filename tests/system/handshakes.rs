@@ -202,10 +202,9 @@ fn max_fragment_length_bounds_every_record_and_the_block_size() {
             fn SSL_set_tlsext_max_fragment_length(ssl: *mut openssl_sys::SSL, mode: u8) -> i32;
         }
         // SAFETY: `ssl` is live and borrowed exclusively.
-        assert_eq!(
-            unsafe { SSL_set_tlsext_max_fragment_length(foreign_types::ForeignTypeRef::as_ptr(ssl), 1) },
-            1
-        );
+        let accepted =
+            unsafe { SSL_set_tlsext_max_fragment_length(foreign_types::ForeignTypeRef::as_ptr(ssl), 1) };
+        assert_eq!(accepted, 1);
     }
     let mut device = Dial { tune: ask_for_512, ..dial.via(nat.address) }.connect();
     let first = device.ask(observe("/ps/t").uint(BLOCK2, block(0, false, 1024)));

@@ -13,7 +13,9 @@ INSERT INTO control (version) VALUES (0);
 CREATE TABLE broker_authority (
     single      boolean PRIMARY KEY DEFAULT true CHECK (single),
     certificate bytea NOT NULL,
-    sealed_key  bytea NOT NULL
+    sealed_key  bytea NOT NULL,
+    -- The top of the chain, if the last broker presented a certificate that the operator brought.
+    brought     bytea
 );
 
 CREATE TABLE tenants (
@@ -71,6 +73,8 @@ CREATE TABLE credentials (
     device_id  bigint NOT NULL REFERENCES devices ON DELETE CASCADE,
     created    bigint NOT NULL,
     serial     bytea,
+    -- As in revoked_serials.
+    issuer     bigint,
     not_after  bigint,
     sealed_psk bytea,
     -- When its rotation overlap ends, or 0 once it is revoked.
@@ -83,7 +87,7 @@ CREATE INDEX ON credentials (device_id);
 CREATE TABLE revoked_serials (
     tenant_id bigint NOT NULL REFERENCES tenants ON DELETE CASCADE,
     serial    bytea NOT NULL,
-    -- The first 8 bytes of the SHA-256 of the issuer's name, or 0.
+    -- The first 8 bytes of the SHA-256 of the issuer's public key, or 0.
     issuer    bigint NOT NULL,
     -- Or 0.
     device_id bigint NOT NULL,
@@ -94,6 +98,8 @@ CREATE TABLE policies (
     tenant_id bigint NOT NULL REFERENCES tenants ON DELETE CASCADE,
     version   bigint NOT NULL,
     source    text NOT NULL,
+    -- SHA-256 of the source.
+    digest    bytea NOT NULL,
     applied   bigint NOT NULL,
     actor     text NOT NULL,
     note      text NOT NULL,
@@ -131,7 +137,28 @@ CREATE INDEX ON topics (expires) WHERE expires IS NOT NULL;
 -- The broker that runs, or ran last.
 CREATE TABLE brokers (
     id      bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY,
-    started bigint NOT NULL
+    started bigint NOT NULL,
+    -- Its latest figures, in JSON.
+    report  text
+);
+
+CREATE TABLE sightings (
+    device_id bigint PRIMARY KEY REFERENCES devices ON DELETE CASCADE,
+    seen      bigint NOT NULL,
+    address   text NOT NULL
+) WITH (fillfactor = 70);
+
+-- Refusals of known devices, with repeats folded. Only each device's latest are kept.
+CREATE TABLE denials (
+    device_id bigint NOT NULL REFERENCES devices ON DELETE CASCADE,
+    -- A policy's action and a topic, or 'connect' and the cause of a failed handshake.
+    action    text COLLATE "C" NOT NULL,
+    target    text COLLATE "C" NOT NULL,
+    detail    text NOT NULL,
+    first     bigint NOT NULL,
+    last      bigint NOT NULL,
+    count     bigint NOT NULL,
+    PRIMARY KEY (device_id, action, target)
 );
 
 -- Written at a clean stop, and emptied by the next start before it serves.

@@ -44,7 +44,7 @@ pub struct Verified {
 /// Names a certificate the way a revocation list does.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Serial {
-    /// A hash of the issuer's name.
+    /// A hash of the issuer's key, since two CAs may share a name.
     pub issuer: i64,
     /// Big-endian, without leading zeros.
     #[serde(with = "serde_bytes")]
@@ -97,6 +97,31 @@ pub struct Refusal {
     pub cause: Cause,
     /// One sentence for the operator.
     pub detail: String,
+    /// Whose it is, where no credential says so.
+    pub suspect: Option<Box<Suspect>>,
+}
+
+/// What there is to tell which device was refused. It proves nothing, and grants nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+pub struct Suspect {
+    pub device: Option<DeviceId>,
+    /// A certificate's fingerprint, or a PSK identity.
+    pub key: Option<Box<[u8]>>,
+    /// Only from a certificate that the tenant's CA has signed.
+    pub named: Option<(TenantId, Box<str>)>,
+}
+
+impl Credential {
+    pub fn suspect(&self) -> Suspect {
+        match self {
+            Self::Certificate(Verified { tenant, name, fingerprint, .. }) => Suspect {
+                device: None,
+                key: Some((*fingerprint).into()),
+                named: name.clone().ok().map(|name| (*tenant, name)),
+            },
+            Self::Psk(identity) => Suspect { key: Some(identity.clone()), ..Suspect::default() },
+        }
+    }
 }
 
 /// The kinds of [`Refusal`], each with its own counter.
@@ -155,7 +180,7 @@ impl Cause {
     ];
 
     pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { cause: self, detail: detail.into() }
+        Refusal { cause: self, detail: detail.into(), suspect: None }
     }
 
     pub fn label(self) -> &'static str {

@@ -9,7 +9,10 @@ mod write;
 use serde::{Deserialize, Serialize};
 
 use self::errors::Refused;
-pub use self::subscription::release;
+pub use self::{
+    subscription::release,
+    write::{MAX_LINK_BYTES, describe},
+};
 use crate::{
     broker::{self, Condition, Event, Fault, Tag},
     coap::{Code, Endpoint, Link, Options, Reply, Request, Response, Token},

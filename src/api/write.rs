@@ -7,11 +7,11 @@ use crate::{
     broker::{Change, Fault, Outcome, Publication, Tag},
     coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
     path::TopicPath,
-    policy::{Action, Permit},
+    policy::{Action, Denied, Permit},
 };
 
 /// The largest link that creates a topic.
-const MAX_LINK_BYTES: usize = 2048;
+pub const MAX_LINK_BYTES: usize = 2048;
 
 /// What the answer to a write needs to know of its request.
 pub struct Pending {
@@ -52,11 +52,10 @@ impl<L: Link> Door<'_, L> {
         self.endpoint.assemble(request, limit, budget, self.now)?;
         let publication = Publication {
             format: request.options.format,
-            payload: std::mem::take(&mut request.payload),
-            tag: Tag(fastrand::i64(..)),
             max_age: request.options.max_age,
             creates: request.method == Code::PUT,
             confirmable: request.reply.confirmable,
+            ..Publication::plain(std::mem::take(&mut request.payload))
         };
         Ok((permit, Change::Publish(publication)))
     }
@@ -73,22 +72,7 @@ impl<L: Link> Door<'_, L> {
             .decode_utf8()
             .map_err(|_| bad("the topic's name is not UTF-8"))?;
         let topic = parent.child(&name)?;
-        let format = match link.values("ct").collect::<Vec<_>>()[..] {
-            [only] => only
-                .parse()
-                .ok()
-                .filter(|_| !only.starts_with('+'))
-                .ok_or_else(|| bad("ct is no number from 0 to 65535"))?,
-            _ => return Err(bad("the link needs exactly one ct")),
-        };
-        if link.values("anchor").chain(link.values("href")).next().is_some() {
-            return Err(bad("a topic's link may not have an anchor or an href"));
-        }
-        if link.values("rt").any(|rt| ENTRY_TYPES.iter().any(|reserved| reserved.eq_ignore_ascii_case(rt))) {
-            return Err(bad("this rt is reserved for the broker's entry points"));
-        }
-        let others = link.attributes.iter().filter(|attribute| attribute.name != "ct");
-        let attributes = others.map(ToString::to_string).collect::<String>().into();
+        let (format, attributes) = describe(link).map_err(bad)?;
         let change = Change::Create { format, attributes, max_age: request.options.max_age };
         Ok((self.access.permit(Action::Create, &topic)?, change))
     }
@@ -109,11 +93,32 @@ impl<L: Link> Door<'_, L> {
             Ok(Outcome::Removed) => Response::new(Code::DELETED),
             Err(Fault::IsParent) if method == Code::POST => return Err(no_link(format)),
             Err(Fault::Denied(action)) => return Err(denied(action, &topic)),
+            Err(fault @ (Fault::DeniedBelow | Fault::DeniedShortening)) => {
+                self.denials.push(Denied { action: Action::Remove, topic });
+                return Err(fault.into());
+            }
             Err(fault) => return Err(fault.into()),
         };
         self.respond(reply, Response { etag: tag.map(etag_of), ..response });
         Ok(())
     }
+}
+
+/// The format and the other attributes that a link gives a new topic.
+pub fn describe(link: &link::Link) -> Result<(u16, Box<str>), &'static str> {
+    let [format] = link.values("ct").collect::<Vec<_>>()[..] else {
+        return Err("the link needs exactly one ct");
+    };
+    let format =
+        format.parse().ok().filter(|_| !format.starts_with('+')).ok_or("ct is no number from 0 to 65535")?;
+    if link.values("anchor").chain(link.values("href")).next().is_some() {
+        return Err("a topic's link may not have an anchor or an href");
+    }
+    if link.values("rt").any(|rt| ENTRY_TYPES.iter().any(|reserved| reserved.eq_ignore_ascii_case(rt))) {
+        return Err("this rt is reserved for the broker's entry points");
+    }
+    let others = link.attributes.iter().filter(|attribute| attribute.name != "ct");
+    Ok((format, others.map(ToString::to_string).collect::<String>().into()))
 }
 
 /// For a POST to a parent that carries something else.

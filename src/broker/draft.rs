@@ -3,7 +3,8 @@
 use std::{collections::HashMap, sync::Arc};
 
 use super::{
-    DEFAULT_FORMAT, Effect, Fault, Key, Outcome, PARENT_FORMAT, Publication, Report, Topic, Value, Write, cap,
+    DEFAULT_FORMAT, Effect, Fault, Key, Outcome, PARENT_FORMAT, Publication, Topic, Value, Write, Written,
+    cap,
 };
 use crate::{identity::TenantId, policy::Action, time::Timestamp};
 
@@ -47,14 +48,14 @@ impl Draft {
         attributes: &str,
         max_age: Option<u32>,
         now: Timestamp,
-    ) -> Report {
+    ) -> Written {
         let outcome = self.try_create(write, format, attributes, max_age, now);
-        Report::Written(outcome, std::mem::take(&mut self.effects))
+        Written { outcome, effects: std::mem::take(&mut self.effects) }
     }
 
-    pub fn publish(&mut self, write: &Write, publication: &Publication, now: Timestamp) -> Report {
+    pub fn publish(&mut self, write: &Write, publication: &Publication, now: Timestamp) -> Written {
         let outcome = self.try_publish(write, publication, now);
-        Report::Written(outcome, std::mem::take(&mut self.effects))
+        Written { outcome, effects: std::mem::take(&mut self.effects) }
     }
 
     /// All that a removal needs of the topic itself. What is below it is the store's to check.

@@ -1,11 +1,12 @@
 //! Turns the store's reports into answers and notifications.
 
 use std::{
+    collections::VecDeque,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::{Broker, Effect, Fault, Found, Key, Listing, Outcome, Report, Value};
+use super::{Broker, Effect, Fault, Found, Key, Listing, Outcome, Report, Value, Written};
 use crate::{path::TopicPath, time::Now};
 
 /// The most topics that are being read again for their subscribers at one time.
@@ -65,10 +66,12 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
 
     fn take_report(&mut self, report: Report, now: Now) {
         match report {
-            Report::Written(outcome, effects) => {
-                self.events.extend(
-                    self.writing.pop_front().map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))),
-                );
+            Report::Written(tenant, Written { outcome, effects }) => {
+                let waiting = self.writing.get_mut(&tenant).and_then(VecDeque::pop_front);
+                self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))));
+                if self.writing.get(&tenant).is_some_and(VecDeque::is_empty) {
+                    self.writing.remove(&tenant);
+                }
                 effects.into_iter().for_each(|effect| self.take_effect(effect));
             }
             Report::Happened(effects) => effects.into_iter().for_each(|effect| self.take_effect(effect)),
@@ -96,6 +99,8 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         match effect {
             Effect::Published { key, topic, value, max_age, confirmable } => {
                 let format = topic.format;
+                self.publishes += 1;
+                self.count(key.tenant, |activity| activity.publishes += 1);
                 self.cache.insert(key.clone(), Some(topic));
                 self.announce(Notice { key, value: Some(value), format, max_age, confirmable });
             }

@@ -14,7 +14,7 @@ use crate::{
 };
 
 pub enum Job {
-    /// Answered by one [`Report::Written`], in the order of asking.
+    /// Answered by one [`Report::Written`], in the order of the tenant's asking.
     Write(Write),
     /// Answered by [`Report::Loaded`], in its place among the writes.
     Load(Key),
@@ -70,6 +70,20 @@ pub struct Publication {
     pub confirmable: bool,
 }
 
+impl Publication {
+    /// To a topic that exists, in its format and with its Max-Age.
+    pub fn plain(payload: Bytes) -> Self {
+        Self {
+            format: None,
+            payload,
+            tag: Tag(fastrand::i64(..)),
+            max_age: None,
+            creates: false,
+            confirmable: true,
+        }
+    }
+}
+
 /// What must hold for a request to go ahead. The default always holds.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Condition {
@@ -115,11 +129,22 @@ pub struct Listing {
 }
 
 pub enum Report {
-    Written(Result<Outcome, Fault>, Vec<Effect>),
+    Written(TenantId, Written),
     Loaded(Key, Result<Found, Fault>),
     Listed(u64, Result<Listing, Fault>),
     /// What happened without a request.
     Happened(Vec<Effect>),
+}
+
+pub struct Written {
+    pub outcome: Result<Outcome, Fault>,
+    pub effects: Vec<Effect>,
+}
+
+impl From<Fault> for Written {
+    fn from(fault: Fault) -> Self {
+        Self { outcome: Err(fault), effects: vec![] }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

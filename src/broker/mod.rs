@@ -24,6 +24,7 @@ pub use self::{
     events::{Event, Notice},
     job::{
         Change, Condition, Effect, Entry, Fault, Job, Listing, Outcome, Publication, Report, Search, Write,
+        Written,
     },
     limits::{Limits, PAYLOAD_CEILING, cap},
     topic::{DEFAULT_FORMAT, Key, PARENT_FORMAT, Tag, Topic, Value},
@@ -54,7 +55,7 @@ pub struct Broker<W, S> {
     queue: Budget,
     transfers: Budget,
     jobs: Vec<Job>,
-    writing: VecDeque<(W, Lease)>,
+    writing: HashMap<TenantId, VecDeque<(W, Lease)>>,
     loading: HashMap<Key, Vec<(W, Lease)>>,
     listing: HashMap<u64, (W, Lease)>,
     next_listing: u64,
@@ -64,6 +65,7 @@ pub struct Broker<W, S> {
     doubted: BTreeSet<Key>,
     repairing: BTreeSet<Key>,
     repair_after: Instant,
+    publishes: u64,
 }
 
 struct Tenant {
@@ -71,6 +73,14 @@ struct Tenant {
     rate: Option<Spent>,
     queue: Budget,
     transfers: Budget,
+    activity: Activity,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Activity {
+    pub subscriptions: u64,
+    /// Committed since the start.
+    pub publishes: u64,
 }
 
 impl<W, S: Copy + Default + Ord> Broker<W, S> {
@@ -84,7 +94,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             queue: Budget::new(BUDGET),
             transfers: Budget::new(BUDGET),
             jobs: vec![],
-            writing: VecDeque::new(),
+            writing: HashMap::new(),
             loading: HashMap::new(),
             listing: HashMap::new(),
             next_listing: 0,
@@ -93,12 +103,16 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             doubted: BTreeSet::new(),
             repairing: BTreeSet::new(),
             repair_after: now,
+            publishes: 0,
         }
     }
 
     pub fn set_tenant(&mut self, id: TenantId, limits: Limits) {
         let (queue, transfers) = (self.queue.share(TENANT_BUDGET), self.transfers.share(TENANT_BUDGET));
-        self.tenants.entry(id).or_insert(Tenant { limits, rate: None, queue, transfers }).limits = limits;
+        self.tenants
+            .entry(id)
+            .or_insert(Tenant { limits, rate: None, queue, transfers, activity: Activity::default() })
+            .limits = limits;
     }
 
     pub fn remove_tenant(&mut self, id: TenantId) {
@@ -150,7 +164,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             self.device_rates.retain(|_, spent| spent.0 > now);
             self.next_rate_sweep = now + RATE_SWEEP;
         }
-        self.writing.push_back((waiter, lease));
+        self.writing.entry(permit.tenant()).or_default().push_back((waiter, lease));
         self.jobs.push(Job::Write(Write { permit, change, condition, limits }));
         Ok(())
     }
@@ -191,8 +205,8 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn subscribe(&mut self, permit: &Permit, subscriber: S) {
-        if permit.action() == Action::Subscribe {
-            self.subscriptions.insert((key_of(permit), subscriber));
+        if permit.action() == Action::Subscribe && self.subscriptions.insert((key_of(permit), subscriber)) {
+            self.count(permit.tenant(), |activity| activity.subscriptions += 1);
         }
     }
 
@@ -203,7 +217,25 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn unsubscribe(&mut self, key: Key, subscriber: S) {
-        self.subscriptions.remove(&(key, subscriber));
+        let tenant = key.tenant;
+        if self.subscriptions.remove(&(key, subscriber)) {
+            self.count(tenant, |activity| activity.subscriptions = activity.subscriptions.saturating_sub(1));
+        }
+    }
+
+    fn count(&mut self, tenant: TenantId, change: impl FnOnce(&mut Activity)) {
+        if let Some(tenant) = self.tenants.get_mut(&tenant) {
+            change(&mut tenant.activity);
+        }
+    }
+
+    pub fn activity(&self) -> impl Iterator<Item = (TenantId, Activity)> {
+        self.tenants.iter().map(|(id, tenant)| (*id, tenant.activity))
+    }
+
+    /// Committed since the start, by all tenants.
+    pub fn publishes(&self) -> u64 {
+        self.publishes
     }
 
     pub fn subscription_count(&self) -> usize {
@@ -218,11 +250,10 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         std::mem::take(&mut self.jobs)
     }
 
-    /// Whether a request is waiting for the store.
-    pub fn is_waiting(&self) -> bool {
-        !self.writing.is_empty()
-            || !self.listing.is_empty()
-            || self.loading.values().any(|waiters| !waiters.is_empty())
+    /// How many requests are waiting for the store.
+    pub fn waiting(&self) -> usize {
+        self.writing.values().map(VecDeque::len).chain(self.loading.values().map(Vec::len)).sum::<usize>()
+            + self.listing.len()
     }
 }
 

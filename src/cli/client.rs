@@ -51,7 +51,7 @@ pub enum Command {
         /// topic's own, or binary]
         #[arg(long, visible_alias = "ct", value_parser = parse_format)]
         format: Option<u16>,
-        /// How long the value lasts
+        /// How long the value lasts, and the topic with it if it is new or the device may remove it
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         max_age: Option<Duration>,
     },

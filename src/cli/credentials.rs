@@ -12,7 +12,7 @@ use openssl::x509::X509;
 use serde::Serialize;
 
 use crate::{
-    identity::{DeviceId, Secret},
+    identity::{DeviceId, Secret, Serial},
     pki::{self, IdentityDir, KeyPair, Profile, WrittenFiles},
     random,
     store::{Admin, NewCredential, Tenant},
@@ -73,7 +73,7 @@ impl Issuer {
     pub async fn new(admin: &mut Admin<'_>, tenant: &Tenant) -> anyhow::Result<Self> {
         Ok(Self {
             authority: admin.own_authority(tenant).await?,
-            trust: Secret::new(admin.broker_trust()?),
+            trust: Secret::new(admin.broker_trust().await?),
             now: admin.now,
         })
     }
@@ -84,7 +84,7 @@ impl Issuer {
             return Ok(Made { credential: None, files: vec![("ca.pem", self.trust.clone())], needed: false });
         };
         let pair = authority.issue(Profile::Device, name, self.now, self.until(days))?;
-        let mut made = self.with_certificate(&pair.certificate, &[], true)?;
+        let mut made = self.issued(&pair.certificate, authority)?;
         made.files.insert(0, ("key.pem", Secret::new(pair.key.private_key_to_pem_pkcs8()?)));
         Ok(made)
     }
@@ -95,18 +95,20 @@ impl Issuer {
         let authority = self.authority.as_ref();
         let authority = authority
             .ok_or_else(|| no("this tenant brought its own CA, so that CA has to sign the request"))?;
-        self.with_certificate(
-            &authority.sign(Profile::Device, name, &key, self.now, self.until(days))?,
-            &[],
-            true,
-        )
+        self.issued(&authority.sign(Profile::Device, name, &key, self.now, self.until(days))?, authority)
     }
 
-    fn with_certificate(&self, certificate: &X509, chain: &[X509], needed: bool) -> anyhow::Result<Made> {
+    fn issued(&self, certificate: &X509, authority: &KeyPair) -> anyhow::Result<Made> {
+        let made =
+            self.with_certificate(certificate, &[], pki::serial(certificate, &authority.certificate)?)?;
+        Ok(Made { needed: true, ..made })
+    }
+
+    fn with_certificate(&self, certificate: &X509, chain: &[X509], serial: Serial) -> anyhow::Result<Made> {
         let pem: Result<Vec<_>, _> =
             [certificate].into_iter().chain(chain).map(|link| link.to_pem()).collect();
         let files = vec![("cert.pem", Secret::new(pem?.concat())), ("ca.pem", self.trust.clone())];
-        Ok(Made { credential: Some(NewCredential::of(certificate)?), files, needed })
+        Ok(Made { credential: Some(NewCredential::of(certificate, serial)?), files, needed: false })
     }
 
     fn until(&self, days: Option<u32>) -> Timestamp {
@@ -130,6 +132,11 @@ impl Wanted {
         Self { out: Some(directory), ..Self::default() }
     }
 
+    /// Whether it names a certificate, or a way to one.
+    pub fn asks_for_certificate(&self) -> bool {
+        self.csr.is_some() || self.cert.is_some() || self.days.is_some()
+    }
+
     /// Stores the credential in `admin`'s transaction and writes its files. Keep them once that has committed.
     pub async fn grant(
         &self,
@@ -141,8 +148,8 @@ impl Wanted {
         let made = match (&self.csr, &self.cert) {
             (Some(request), _) => issuer.certify(name, request, self.days)?,
             (_, Some(file)) => {
-                let (own, chain) = verified(admin, tenant, file).await?;
-                issuer.with_certificate(&own, &chain, false)?
+                let (own, chain, serial) = verified(admin, tenant, file).await?;
+                issuer.with_certificate(&own, &chain, serial)?
             }
             _ if self.psk => pre_shared_key(),
             _ if issuer.authority.is_none() && self.days.is_some() => {
@@ -161,7 +168,7 @@ impl Wanted {
         match &made.credential {
             Some(NewCredential::Certificate { serial, not_after, .. }) => {
                 (receipt.kind, receipt.serial, receipt.expires) =
-                    (Some("certificate"), Some(HEXUPPER.encode(serial)), Some(not_after.to_string()));
+                    (Some("certificate"), Some(HEXUPPER.encode(&serial.number)), Some(not_after.to_string()));
             }
             Some(NewCredential::Psk { identity, .. }) => {
                 (receipt.kind, receipt.psk_identity) = (Some("psk"), Some(identity.clone()))
@@ -176,7 +183,11 @@ impl Wanted {
 }
 
 /// The device's own certificate in `file`, and the rest, if a broker would take them for this tenant.
-async fn verified(admin: &mut Admin<'_>, tenant: &Tenant, file: &Path) -> anyhow::Result<(X509, Vec<X509>)> {
+async fn verified(
+    admin: &mut Admin<'_>,
+    tenant: &Tenant,
+    file: &Path,
+) -> anyhow::Result<(X509, Vec<X509>, Serial)> {
     let mut chain = pki::read_certificates(file)?;
     let own = chain.iter().position(|link| pki::check_authority(link, Timestamp(0)).is_err()).unwrap_or(0);
     let own = chain.remove(own);
@@ -188,7 +199,7 @@ async fn verified(admin: &mut Admin<'_>, tenant: &Tenant, file: &Path) -> anyhow
     if found.tenant != tenant.id() {
         return Err(no(format!("the certificate {} comes from another tenant's CA", file.display())));
     }
-    Ok((own, chain))
+    Ok((own, chain, found.chain.into_iter().next().context("the chain is empty")?))
 }
 
 impl Receipt {

@@ -10,9 +10,10 @@ use anyhow::Context;
 
 use super::credentials::Wanted;
 use crate::{
-    broker::{Change, Publication, Tag},
+    broker::{Change, Condition, Publication},
     path::TopicPath,
     pki::IdentityDir,
+    policy::Subject,
     store::{Admin, Store, Tenant},
     verdict::No,
 };
@@ -37,7 +38,7 @@ pub async fn set_up(store: &Store) -> anyhow::Result<()> {
         let device = match found(admin.device(&tenant, name).await)? {
             Some(_) if is_current(&mut admin, &tenant, &directory).await? => continue,
             Some(device) => device.id(),
-            None => admin.add_devices(&tenant, &[(name.into(), vec![name.into()])]).await?.remove(0),
+            None => admin.add_devices(&tenant, &[Subject { name, roles: &[name.into()] }]).await?.remove(0),
         };
         set_aside(&directory)?;
         files.extend(Wanted::key_pair_in(directory).grant(&mut admin, &tenant, (device, name)).await?.1);
@@ -59,10 +60,10 @@ async fn add_tenant(admin: &mut Admin<'_>) -> anyhow::Result<Tenant> {
     let tenant = admin.add_tenant(TENANT).await?;
     admin.add_own_authority(&tenant).await?;
     admin.apply_policy(&tenant, POLICY, "the demo's policy").await?;
-    let (payload, tag) = ("20.0".into(), Tag(fastrand::i64(..)));
-    let first =
-        Publication { format: Some(0), payload, tag, max_age: None, creates: true, confirmable: true };
-    admin.change_topic(&tenant, &TopicPath::parse(TOPIC)?, Change::Publish(first)).await??;
+    let first = Publication { format: Some(0), creates: true, ..Publication::plain("20.0".into()) };
+    admin
+        .change_topic(&tenant, &TopicPath::parse(TOPIC)?, Change::Publish(first), Condition::default())
+        .await??;
     Ok(tenant)
 }
 

@@ -1,5 +1,6 @@
 //! The `coapost` command: arguments in, results on stdout, everything else on stderr.
 
+mod backup;
 mod client;
 mod config;
 mod credentials;
@@ -8,17 +9,20 @@ mod device;
 mod logging;
 mod policy;
 mod serve;
+mod status;
 mod tenant;
 mod terminal;
+mod topic;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::{config::Config, terminal::Terminal};
 use crate::{
     client::ClientError,
     identity::{Cause, check_name},
+    path::TopicPath,
     store::Store,
     verdict::No,
 };
@@ -75,8 +79,25 @@ enum Command {
     /// Manage who may do what
     #[command(subcommand)]
     Policy(policy::Command),
+    /// Manage topics without a device's identity
+    #[command(subcommand)]
+    Topic(topic::Command),
     #[command(flatten)]
     Client(client::Command),
+    /// Show running brokers, their load, and each tenant's use of its quotas
+    Status {
+        /// Only this tenant
+        tenant: Option<String>,
+    },
+    /// List administrative changes and refusals, oldest first
+    Audit(status::Audit),
+    #[command(flatten)]
+    Backup(backup::Command),
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages
+    #[command(hide = true)]
+    ManPages { directory: PathBuf },
 }
 
 /// What every command is given. The store is opened by the first that asks for it.
@@ -130,6 +151,16 @@ fn execute(Cli { command, globals }: Cli) -> anyhow::Result<()> {
             Command::Tenant(command) => command.run(&context).await,
             Command::Device(command) => command.run(&context).await,
             Command::Policy(command) => command.run(&context).await,
+            Command::Topic(command) => command.run(&context).await,
+            Command::Status { tenant } => status::show(&context, tenant.as_deref()).await,
+            Command::Audit(audit) => audit.run(&context).await,
+            Command::Backup(command) => command.run(&context).await,
+            Command::Completions { shell } => {
+                let mut script = Vec::new();
+                clap_complete::generate(shell, &mut Cli::command(), "coapost", &mut script);
+                terminal::write_out(&script)
+            }
+            Command::ManPages { directory } => Ok(clap_mangen::generate_to(Cli::command(), directory)?),
             Command::Client(command) => command.run(&context.terminal).await,
         };
         if let Some(store) = context.store.get() {
@@ -165,4 +196,11 @@ fn new_name(name: &str) -> Result<String, String> {
         return Err(format!("the name {name:?} begins or ends with white space"));
     }
     check_name(name).map(|()| name.to_owned())
+}
+
+/// A topic as it stands in a rule or in a URL's path: `a/b` or `/ps/a/b`.
+fn parse_topic(text: &str) -> Result<TopicPath, String> {
+    let below =
+        text.strip_prefix("/ps").filter(|rest| rest.is_empty() || rest.starts_with('/')).unwrap_or(text);
+    TopicPath::parse(below.strip_prefix('/').unwrap_or(below)).map_err(|error| error.to_string())
 }

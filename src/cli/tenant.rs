@@ -1,16 +1,23 @@
 //! `coapost tenant`.
 
+mod trust;
+
 use std::path::{Path, PathBuf};
 
 use anyhow::{bail, ensure};
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
-use super::{Context, config::parse_size, new_name};
+use super::{
+    Context,
+    config::parse_size,
+    new_name,
+    terminal::{columns, counted, time},
+};
 use crate::{
     broker::{Limits, PAYLOAD_CEILING},
-    pki,
-    store::{Admin, Tenant},
+    store::{Holdings, Tenant},
+    verdict::no,
 };
 
 #[derive(Subcommand)]
@@ -23,6 +30,19 @@ pub enum Command {
         #[arg(long, value_name = "FILE")]
         ca: Option<PathBuf>,
     },
+    /// List the tenants
+    List,
+    /// Show a tenant's limits and what it has
+    Show { name: String },
+    /// End a tenant's sessions and refuse new ones. Its data stays
+    Suspend { name: String },
+    /// Admit a suspended tenant's devices again
+    Resume { name: String },
+    /// Remove a tenant with its devices, CAs, policy and topics
+    Remove { name: String },
+    /// Manage the CAs that a tenant's devices come from
+    #[command(subcommand)]
+    Trust(trust::Command),
     /// Change a tenant's limits; 0 means no limit
     Set {
         name: String,
@@ -60,29 +80,96 @@ pub struct Settings {
 }
 
 #[derive(Serialize)]
-struct View<'a> {
-    name: &'a str,
-    suspended: bool,
-    auto_enroll: Option<&'a str>,
+struct View {
+    name: String,
+    state: &'static str,
+    created: String,
+    policy_version: i64,
+    auto_enroll: Option<String>,
     #[serde(flatten)]
     limits: Limits,
+    #[serde(flatten)]
+    holdings: Holdings,
 }
 
-impl<'a> View<'a> {
-    fn of(tenant: &'a Tenant) -> Self {
-        Self {
-            name: &tenant.name,
-            suspended: tenant.suspended,
-            auto_enroll: tenant.auto_enroll.as_deref(),
-            limits: tenant.limits(),
-        }
+impl View {
+    fn of((tenant, holdings): (Tenant, Holdings)) -> Self {
+        let (state, limits) = (state(&tenant), tenant.limits());
+        let Tenant { name, created, policy_version, auto_enroll, .. } = tenant;
+        Self { name, state, created: time(created), policy_version, auto_enroll, limits, holdings }
     }
+
+    async fn read(context: &Context, name: &str) -> anyhow::Result<Self> {
+        let store = context.store().await?;
+        store.tenant(name).await?;
+        store
+            .tenants(Some(name))
+            .await?
+            .pop()
+            .map(Self::of)
+            .ok_or_else(|| no(format!("tenant {name:?} was just removed")))
+    }
+
+    fn describe(&self) -> anyhow::Result<String> {
+        let Self { limits, holdings, .. } = self;
+        let limit =
+            |limit: u64, unit: &str| if limit == 0 { "no limit".into() } else { format!("{limit}{unit}") };
+        let lines = [
+            ("name", self.name.clone()),
+            ("state", self.state.into()),
+            ("created", self.created.clone()),
+            ("policy version", self.policy_version.to_string()),
+            ("auto-enroll", self.auto_enroll.clone().unwrap_or_else(|| "off".into())),
+            ("devices", holdings.devices.to_string()),
+            ("topics", holdings.topics.to_string()),
+            ("stored bytes", holdings.bytes.to_string()),
+            ("publish-rate", limit(limits.publish_rate, " a second")),
+            ("tenant-publish-rate", limit(limits.tenant_publish_rate, " a second")),
+            ("max-topics", limit(limits.max_topics, "")),
+            ("max-sessions", limit(limits.max_sessions, "")),
+            ("max-bytes", limit(limits.max_bytes, "")),
+            ("max-payload", limits.payload().to_string()),
+            ("max-device-sessions", limit(limits.max_device_sessions, "")),
+        ];
+        columns(lines.map(|(label, value)| [label.into(), value]))
+    }
+}
+
+pub fn state(tenant: &Tenant) -> &'static str {
+    if tenant.suspended { "suspended" } else { "active" }
 }
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         match self {
             Self::Add { name, ca } => add(context, &name, ca.as_deref()).await,
+            Self::List => {
+                let views: Vec<View> =
+                    context.store().await?.tenants(None).await?.into_iter().map(View::of).collect();
+                context.terminal.table(
+                    &views,
+                    ["NAME", "STATE", "DEVICES", "TOPICS", "BYTES", "POLICY"],
+                    |view| {
+                        let Holdings { devices, topics, bytes } = view.holdings;
+                        let [devices, topics, bytes, policy] =
+                            [devices, topics, bytes, view.policy_version].map(|n| n.to_string());
+                        [view.name.clone(), view.state.into(), devices, topics, bytes, policy]
+                    },
+                )
+            }
+            Self::Show { name } => View::read(context, &name)
+                .await
+                .and_then(|view| context.terminal.show(&view, &view.describe()?)),
+            Self::Suspend { name } => {
+                suspend(context, &name, true, "").await?;
+                context.terminal.show(&View::read(context, &name).await?, &format!("suspended tenant {name}"))
+            }
+            Self::Resume { name } => {
+                suspend(context, &name, false, "").await?;
+                context.terminal.show(&View::read(context, &name).await?, &format!("resumed tenant {name}"))
+            }
+            Self::Remove { name } => remove(context, &name).await,
+            Self::Trust(command) => command.run(context).await,
             Self::Set { name, settings } => set(context, &name, settings).await,
         }
     }
@@ -91,27 +178,35 @@ impl Command {
 async fn add(context: &Context, name: &str, ca: Option<&Path>) -> anyhow::Result<()> {
     let mut admin = context.store().await?.admin().await?;
     let tenant = admin.add_tenant(name).await?;
-    let trusted = trust(&mut admin, &tenant, ca).await?;
+    let trusted = trust::add(&mut admin, &tenant, ca).await?;
     admin.commit(name, "tenant add", &trusted).await?;
     let text = format!(
         "added tenant {name} with {trusted}\nit has no rules yet, so everything is denied until `coapost policy apply`"
     );
-    context.terminal.show(&View::of(&tenant), &text)
+    context.terminal.show(&View::read(context, name).await?, &text)
 }
 
-/// Trusts the CAs in `file` or, without one, a CA that is made now. Says which.
-async fn trust(admin: &mut Admin<'_>, tenant: &Tenant, file: Option<&Path>) -> anyhow::Result<String> {
-    let Some(file) = file else { return admin.add_own_authority(tenant).await.map(|()| "a new CA".into()) };
-    let (certificates, mut names) = (pki::read_certificates(file)?, Vec::new());
-    for certificate in &certificates {
-        let known = if admin.add_anchor(tenant, certificate, &certificates).await? {
-            ""
-        } else {
-            " (already trusted)"
-        };
-        names.push(format!("CA \"{}\"{known}", pki::subject(certificate)));
-    }
-    Ok(names.join(", "))
+async fn suspend(context: &Context, name: &str, suspended: bool, why: &str) -> anyhow::Result<Tenant> {
+    let mut admin = context.store().await?.admin().await?;
+    let mut tenant = admin.tenant(name).await?;
+    tenant.suspended = suspended;
+    admin.update_tenant(&tenant, tenant.limits()).await?;
+    admin.commit(name, if suspended { "tenant suspend" } else { "tenant resume" }, why).await.map(|()| tenant)
+}
+
+/// Broken off, it leaves the tenant suspended, and can be run again.
+async fn remove(context: &Context, name: &str) -> anyhow::Result<()> {
+    let view = View::read(context, name).await?;
+    let (devices, topics) =
+        (counted(view.holdings.devices as usize, "device"), counted(view.holdings.topics as usize, "topic"));
+    let what = format!("tenant {name} with {devices} and {topics}");
+    context.terminal.confirm(&format!("remove {what} for good"))?;
+    let (store, tenant) = (context.store().await?, suspend(context, name, true, "for its removal").await?);
+    store.clear_topics(&tenant).await?;
+    let mut admin = store.admin().await?;
+    admin.remove_tenant(&tenant).await?;
+    admin.commit(name, "tenant remove", &what).await?;
+    context.terminal.show(&view, &format!("removed {what}"))
 }
 
 async fn set(context: &Context, name: &str, settings: Settings) -> anyhow::Result<()> {
@@ -144,7 +239,9 @@ async fn set(context: &Context, name: &str, settings: Settings) -> anyhow::Resul
         Some((_, Err(why))) => bail!("--auto-enroll: {why}"),
         None => {}
     }
-    let tenant = admin.update_tenant(&tenant, limits).await?;
+    admin.update_tenant(&tenant, limits).await?;
     admin.commit(name, "tenant set", &changes.join(", ")).await?;
-    context.terminal.show(&View::of(&tenant), &format!("tenant {name} now has {}", changes.join(", ")))
+    context
+        .terminal
+        .show(&View::read(context, name).await?, &format!("tenant {name} now has {}", changes.join(", ")))
 }

@@ -9,7 +9,10 @@ use openssl::{
         ExtensionContext, Ssl, SslAlert, SslContext, SslContextBuilder, SslMethod, SslMode, SslOptions,
         SslRef, SslSessionCacheMode, SslVerifyMode, SslVersion,
     },
-    x509::{X509, verify::X509CheckFlags},
+    x509::{
+        X509,
+        verify::{X509CheckFlags, X509VerifyFlags},
+    },
 };
 
 use super::{glue, resumption};
@@ -101,6 +104,8 @@ impl ClientCredentials {
         let mut ssl = start(&context.build(), slots)?;
         ssl.set_connect_state();
         ssl.param_mut().set_auth_level(crate::pki::AUTH_LEVEL);
+        // The ca.pem for a brought certificate may end below its root.
+        ssl.param_mut().set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
         ssl.param_mut().set_hostflags(X509CheckFlags::NO_PARTIAL_WILDCARDS);
         match host.parse() {
             Ok(ip) => ssl.param_mut().set_ip(ip)?,

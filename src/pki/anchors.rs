@@ -15,7 +15,7 @@ use openssl_sys as ffi;
 
 use super::{AUTH_LEVEL, inspect};
 use crate::{
-    identity::{Cause, Refusal, TenantId, Verified},
+    identity::{Cause, Refusal, Suspect, TenantId, Verified},
     time::Timestamp,
 };
 
@@ -66,8 +66,10 @@ impl Anchors {
             .unwrap_or_else(|error| Err(Cause::BadCertificate.because(format!("cannot be read: {error}"))));
         // A failed signature check leaves errors behind that would fail the thread's next handshake.
         drop(ErrorStack::get());
-        outcome.map_err(|Refusal { cause, detail }| {
-            cause.because(format!("certificate \"{}\" {detail}", inspect::subject(leaf)))
+        outcome.map_err(|Refusal { cause, detail, suspect }| {
+            let key = inspect::fingerprint(leaf).ok().map(Into::into);
+            let suspect = Some(Box::new(Suspect { key, ..*suspect.unwrap_or_default() }));
+            Refusal { cause, detail: format!("certificate \"{}\" {detail}", inspect::subject(leaf)), suspect }
         })
     }
 
@@ -135,7 +137,15 @@ fn verify_to(
     X509StoreContext::new()?.init(&store.build(), leaf, untrusted, |context| {
         if !context.verify_cert()? {
             let culprit = context.current_cert().unwrap_or(leaf);
-            return explain(context.error(), culprit, context.error_depth()).map(Err);
+            let mut refusal = explain(context.error(), culprit, context.error_depth())?;
+            // A certificate's dates are checked after its signature and all those above it.
+            if context.error_depth() == 0
+                && matches!(refusal.cause, Cause::CertificateExpired | Cause::CertificateNotYetValid)
+            {
+                let named = inspect::device_name(leaf).ok().map(|name| (anchor.tenant, name.into()));
+                refusal.suspect = Some(Box::new(Suspect { named, ..Suspect::default() }));
+            }
+            return Ok(Err(refusal));
         }
         let chain: Vec<&X509Ref> = context.chain().into_iter().flatten().collect();
         let Some((_, issued @ [_, ..])) = chain.split_last() else {
@@ -147,7 +157,11 @@ fn verify_to(
             anchor: anchor.id,
             name: inspect::device_name(leaf).map(Into::into).map_err(Into::into),
             fingerprint: inspect::fingerprint(leaf)?,
-            chain: issued.iter().map(|link| inspect::serial(link)).collect::<Result<_, _>>()?,
+            chain: issued
+                .iter()
+                .zip(chain.iter().skip(1))
+                .map(|(link, issuer)| inspect::serial(link, issuer))
+                .collect::<Result<_, _>>()?,
             not_after: expiries?.into_iter().min().unwrap_or(now),
         }))
     })

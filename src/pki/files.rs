@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use openssl::{
     pkey::{PKey, Private, Public},
-    x509::{X509, X509Req},
+    x509::{X509, X509Crl, X509Req},
 };
 use rustls_pki_types::pem::{PemObject, SectionKind};
 use zeroize::Zeroizing;
@@ -20,6 +20,8 @@ use crate::{identity::Secret, text};
 
 /// The largest certificate, key or request file.
 const MAX_FILE_BYTES: usize = 1 << 20;
+/// The largest file of revocation lists: over a million entries.
+const MAX_CRL_BYTES: usize = 64 << 20;
 
 /// The DER of each section of one of `kinds`. A file that is no PEM is taken as one DER object.
 fn read_der(path: &Path, kinds: &[SectionKind], what: &str, limit: usize) -> anyhow::Result<Vec<Secret>> {
@@ -64,6 +66,15 @@ pub fn read_request(path: &Path) -> anyhow::Result<PKey<Public>> {
         request.with_context(|| format!("{} is no certificate request in PEM or DER", path.display()))?;
     let key = request.public_key().ok().filter(|key| request.verify(key).unwrap_or(false));
     key.with_context(|| format!("the signature of the request {} does not verify", path.display()))
+}
+
+pub fn read_revocation_lists(path: &Path) -> anyhow::Result<Vec<X509Crl>> {
+    let parse = |der: &Secret| {
+        X509Crl::from_der(der.expose())
+            .ok()
+            .with_context(|| format!("{} is no revocation list in PEM or DER", path.display()))
+    };
+    read_der(path, &[SectionKind::Crl], "revocation list", MAX_CRL_BYTES)?.iter().map(parse).collect()
 }
 
 fn read_key(path: &Path) -> anyhow::Result<PKey<Private>> {
@@ -136,5 +147,11 @@ impl WrittenFiles {
 impl Drop for WrittenFiles {
     fn drop(&mut self) {
         self.0.iter().for_each(|path| drop(fs::remove_file(path)));
+        // This succeeds only for a directory that is now empty.
+        self.0
+            .first()
+            .and_then(|path| path.parent())
+            .into_iter()
+            .for_each(|directory| drop(fs::remove_dir(directory)));
     }
 }

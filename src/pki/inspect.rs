@@ -45,11 +45,14 @@ pub fn describe(name: &X509NameRef) -> String {
 /// SHA-256 of `tbsCertificate`.
 pub fn fingerprint(certificate: &X509Ref) -> Result<[u8; 32], ErrorStack> {
     let der = certificate.to_der()?;
-    let signed = element(&der).and_then(|(header, _)| {
-        let content = der.get(header..)?;
-        content.get(..element(content).map(|(header, length)| header + length)?)
-    });
-    Ok(sha256(signed.unwrap_or(&der)))
+    Ok(sha256(children(&der).next().unwrap_or(&der)))
+}
+
+/// The elements inside the DER element that `der` starts with.
+fn children(der: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let mut rest =
+        element(der).and_then(|(header, length)| der.get(header..header + length)).unwrap_or_default();
+    std::iter::from_fn(move || element(rest).and_then(|(header, length)| rest.split_off(..header + length)))
 }
 
 /// The sizes of the header and the content of the DER element that `der` starts with.
@@ -67,14 +70,23 @@ fn element(der: &[u8]) -> Option<(usize, usize)> {
     }
 }
 
-pub fn serial(certificate: &X509Ref) -> Result<Serial, ErrorStack> {
-    let number = certificate.serial_number().to_bn()?.to_vec().into();
-    Ok(Serial { issuer: name_hash(certificate.issuer_name())?, number })
+pub fn serial(certificate: &X509Ref, issuer: &X509Ref) -> Result<Serial, ErrorStack> {
+    Ok(Serial { issuer: issuer_id(issuer)?, number: certificate.serial_number().to_bn()?.to_vec().into() })
 }
 
-/// Stands for an issuer in stored revocations, so it may never change.
-pub fn name_hash(name: &X509NameRef) -> Result<i64, ErrorStack> {
-    Ok(sha256(&name.to_der()?).first_chunk().copied().map_or(0, i64::from_be_bytes))
+/// Stands for a CA in stored revocations, so it may never change.
+pub fn issuer_id(authority: &X509Ref) -> Result<i64, ErrorStack> {
+    Ok(key_hash(authority)?.first_chunk().copied().map_or(0, i64::from_be_bytes))
+}
+
+/// SHA-256 of `subjectPublicKeyInfo`. It is cut from the certificate, which is far quicker than encoding the key.
+pub fn key_hash(certificate: &X509Ref) -> Result<[u8; 32], ErrorStack> {
+    let der = certificate.to_der()?;
+    // After the optional version: serial number, algorithm, issuer, validity and subject.
+    let key = children(&der)
+        .next()
+        .and_then(|signed| children(signed).skip_while(|field| field.first() == Some(&0xa0)).nth(5));
+    Ok(sha256(key.unwrap_or(&der)))
 }
 
 pub fn not_after(certificate: &X509Ref) -> Result<Timestamp, ErrorStack> {

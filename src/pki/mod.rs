@@ -13,10 +13,12 @@ use openssl::{
 
 pub use self::{
     anchors::{Anchor, Anchors},
-    files::{IdentityDir, WrittenFiles, read_certificates, read_key_pair, read_request},
-    inspect::{fingerprint, not_after, not_before, serial, subject},
+    files::{
+        IdentityDir, WrittenFiles, read_certificates, read_key_pair, read_request, read_revocation_lists,
+    },
+    inspect::{fingerprint, issuer_id, key_hash, not_after, not_before, serial, subject},
     issue::Profile,
-    vetting::{check_authority, check_key, overlap},
+    vetting::{check_authority, check_key, leads_to, overlap, signed},
 };
 
 /// OpenSSL's level 2: keys of at least 112 bits of strength (RSA 2048, P-224), and no SHA-1 or MD5.

@@ -52,12 +52,13 @@ pub fn overlap(one: &X509, other: &X509, known: &[X509]) -> bool {
     same_key || leads_to(one, other, known) || leads_to(other, one, known)
 }
 
-fn leads_to(start: &X509, top: &X509, known: &[X509]) -> bool {
+/// Whether `top` has signed `start`, or one of `known` that leads up from it.
+pub fn leads_to(start: &X509, top: &X509, known: &[X509]) -> bool {
     let above = |link: &&X509| known.iter().find(|issuer| issuer != link && signed(issuer, link));
     std::iter::successors(Some(start), above).take(known.len() + 1).any(|link| signed(top, link))
 }
 
-fn signed(issuer: &X509, certificate: &X509) -> bool {
+pub fn signed(issuer: &X509, certificate: &X509) -> bool {
     let verifies = issuer.issued(certificate) == X509VerifyResult::OK
         && issuer.public_key().is_ok_and(|key| certificate.verify(&key).unwrap_or(false));
     drop(ErrorStack::get());

@@ -37,6 +37,11 @@ impl PolicyError {
         })
     }
 
+    /// The fault and its fix on one line, for a command's argument.
+    pub fn brief(self) -> String {
+        [self.message].into_iter().chain(self.fix).collect::<Vec<_>>().join("; ")
+    }
+
     /// The fault as a compiler would show it.
     pub fn render(&self, file: &str, source: &str) -> String {
         let (before, after) = source.split_at(source.floor_char_boundary(self.span.start));

@@ -186,3 +186,34 @@ impl Node {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::policy::PolicyFile;
+
+    #[test]
+    fn a_check_visits_as_much_with_10_rules_as_with_10_000() {
+        let work = |count: usize| {
+            let rule = |n: usize| {
+                let (who, topic) = [
+                    ("any", "s/NUMBER/#"),
+                    ("role:r", "+/+/NUMBER"),
+                    ("device:dNUMBER", "s/#"),
+                    ("role:r", "s/{device}/#"),
+                ][n % 4];
+                format!("[[rule]]\nwho = '{who}'\nactions = 'all'\ntopics = '{topic}'\n")
+                    .replace("NUMBER", &n.to_string())
+            };
+            let policy = PolicyFile::parse(&(0..count).map(rule).collect::<String>()).unwrap().policy;
+            let (subject, mut steps) = (Subject { name: "d2", roles: &["r".to_owned()] }, 0);
+            for root in policy.roots(subject) {
+                root.walk("d2", "s/d2/1".split('/'), true, &mut |node, _, _| {
+                    steps += 1 + node.open.len() + node.closed.len()
+                });
+            }
+            steps
+        };
+        assert_eq!(work(10), work(10_000));
+    }
+}

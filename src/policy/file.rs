@@ -73,7 +73,8 @@ impl PolicyFile {
         self.tests.len()
     }
 
-    pub fn failed_tests(&self) -> Vec<PolicyError> {
+    /// Each with its place among the tests.
+    pub fn failed_tests(&self) -> Vec<(usize, PolicyError)> {
         let run = |test: &Test| {
             let subject = Subject { name: &test.device, roles: &test.roles };
             let why = match (self.policy.decide(subject, test.action, &test.topic), test.expect) {
@@ -85,7 +86,7 @@ impl PolicyFile {
             let message = format!("test failed: {} on {} by {} {why}", test.action, test.topic, test.device);
             Some(PolicyError::new(message).at(test.span.clone()))
         };
-        self.tests.iter().filter_map(run).collect()
+        self.tests.iter().enumerate().filter_map(|(place, test)| Some((place, run(test)?))).collect()
     }
 }
 
@@ -218,7 +219,7 @@ fn parse_effect(word: &str) -> Result<Effect, PolicyError> {
     }
 }
 
-fn parse_action(word: &str) -> Result<Action, PolicyError> {
+pub fn parse_action(word: &str) -> Result<Action, PolicyError> {
     Action::named(word).ok_or_else(|| {
         let fault = PolicyError::unknown("action", word, &Action::ALL.map(Action::name));
         match word.to_ascii_lowercase().as_str() {
@@ -231,14 +232,14 @@ fn parse_action(word: &str) -> Result<Action, PolicyError> {
     })
 }
 
-fn parse_actions(word: &str) -> Result<Vec<Action>, PolicyError> {
+pub fn parse_actions(word: &str) -> Result<Vec<Action>, PolicyError> {
     match word.trim().eq_ignore_ascii_case("all") {
         true => Ok(Action::ALL.to_vec()),
         false => parse_action(word).map(|action| vec![action]),
     }
 }
 
-fn parse_who(text: &str) -> Result<Who, PolicyError> {
+pub fn parse_who(text: &str) -> Result<Who, PolicyError> {
     let (kind, name) = text.split_once(':').unwrap_or(("", text));
     match (kind.trim().to_ascii_lowercase().as_str(), name.trim()) {
         ("", any) if any.eq_ignore_ascii_case("any") => Ok(Who::Any),

@@ -1,8 +1,11 @@
 //! Who may do what to which topic. No rule means deny, and a deny beats every allow.
 
 mod access;
+mod compare;
 mod diagnostic;
+pub mod edit;
 mod engine;
+mod explain;
 mod file;
 mod pattern;
 
@@ -10,9 +13,10 @@ use std::fmt;
 
 pub use self::{
     access::{Access, Denied, Permit},
+    compare::{Comparison, Difference},
     diagnostic::PolicyError,
     engine::{Decision, Policy, Subject},
-    file::{MAX_FILE_BYTES, PolicyFile},
+    file::{MAX_FILE_BYTES, PolicyFile, parse_action, parse_actions, parse_who},
     pattern::Pattern,
 };
 
@@ -67,12 +71,28 @@ pub enum Effect {
     Deny,
 }
 
+impl Effect {
+    pub fn name(self) -> &'static str {
+        if self == Self::Allow { "allow" } else { "deny" }
+    }
+}
+
 /// Whom a rule is about.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Who {
     Any,
     Role(String),
     Device(String),
+}
+
+impl fmt::Display for Who {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Any => f.write_str("any"),
+            Self::Role(role) => write!(f, "role:{role}"),
+            Self::Device(device) => write!(f, "device:{device}"),
+        }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -82,6 +102,29 @@ pub struct Rule {
     pub who: Vec<Who>,
     pub actions: Vec<Action>,
     pub topics: Vec<Pattern>,
+}
+
+impl Rule {
+    /// Its actions as a file spells them.
+    fn action_words(&self) -> Vec<&'static str> {
+        if self.actions == Action::ALL {
+            vec!["all"]
+        } else {
+            self.actions.iter().map(|action| action.name()).collect()
+        }
+    }
+}
+
+/// All but its name.
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (who, topics) = (listed(&self.who), listed(&self.topics));
+        write!(f, "{} {who} to {} on {topics}", self.effect.name(), self.action_words().join(", "))
+    }
+}
+
+fn listed(items: &[impl ToString]) -> String {
+    items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
 }
 
 #[cfg(test)]

@@ -44,14 +44,7 @@ fn compile(rules: &[Written]) -> Policy {
     PolicyFile::parse(&rules.iter().map(text).collect::<String>()).unwrap().policy
 }
 
-/// The manual's rules, with no thought for speed: whether it is allowed, and the place of the deciding rule.
-fn model(
-    rules: &[Written],
-    device: &str,
-    roles: &[String],
-    action: Action,
-    topic: &[&str],
-) -> (bool, Option<usize>) {
+fn covers(pattern: &[&str], topic: &[&str], device: &str) -> bool {
     fn matches(pattern: &[&str], topic: &[&str], device: &str) -> bool {
         match (pattern, topic) {
             (["#"], _) | ([], []) => true,
@@ -62,20 +55,28 @@ fn model(
             _ => false,
         }
     }
+    matches(pattern, topic, device) && (!topic[0].starts_with('$') || pattern[0] == topic[0])
+}
+
+/// The manual's rules, with no thought for speed: whether it is allowed, and the place of the deciding rule.
+fn model(
+    rules: &[Written],
+    device: &str,
+    roles: &[String],
+    action: Action,
+    topic: &[&str],
+) -> (bool, Option<usize>) {
     let names = |who: &&str| {
         *who == "any"
             || *who == format!("device:{device}")
             || roles.iter().any(|role| *who == format!("role:{role}"))
-    };
-    let covers = |pattern: &Vec<&str>| {
-        matches(pattern, topic, device) && (!topic[0].starts_with('$') || pattern[0] == topic[0])
     };
     let first = |deny: bool| {
         rules.iter().position(|rule| {
             rule.deny == deny
                 && rule.who.iter().any(names)
                 && rule.actions.iter().any(|name| ["all", action.name()].contains(name))
-                && rule.topics.iter().any(covers)
+                && rule.topics.iter().any(|pattern| covers(pattern, topic, device))
         })
     };
     (first(true).is_none() && first(false).is_some(), first(true).or(first(false)))
@@ -112,6 +113,31 @@ proptest! {
                 Decision::NoRule => None,
             };
             prop_assert_eq!((decision.is_allowed(), deciding), model(&rules, name, &roles, action, &topic), "{:?}", topic);
+        }
+    }
+
+    #[test]
+    fn a_comparison_names_every_topic_that_changes_and_claims_no_more(old in rules(), added in rules(), kept in 0..7_usize, name in select(vec!["a", "c", "$s"])) {
+        let new: Vec<Written> = old.iter().take(kept).chain(added.iter().take(2)).cloned().collect();
+        let (policies, roles) = ([compile(&old), compile(&new)], ["r".to_owned()]);
+        let mut comparison = Comparison::new(&policies[0], &policies[1]);
+        let differences = comparison.of(Subject { name, roles: &roles });
+        for topic in every_topic().into_iter().flat_map(|topic| [topic.iter().map(|s| if *s == "b" { "c" } else { s }).collect(), topic]) {
+            let [before, after] = [&old, &new].map(|rules| model(rules, name, &roles, Action::Read, &topic).0);
+            let covering: Vec<_> = differences.iter().filter(|d| d.actions.contains(&Action::Read) && covers(&d.topics.split('/').collect::<Vec<_>>(), &topic, name)).collect();
+            prop_assert!(before == after || covering.iter().any(|difference| difference.gained == after), "{:?}", topic);
+            prop_assert!(covering.iter().all(|d| d.partly || (before != after && d.gained == after)), "{:?}", topic);
+        }
+        let subject = Subject { name, roles: &roles };
+        prop_assert!(Comparison::new(&policies[0], &policies[0]).of(subject).is_empty());
+    }
+
+    #[test]
+    fn where_no_rule_decides_the_nearest_miss_has_a_reason(rules in rules(), name in select(vec!["a", "$s"])) {
+        let (policy, subject) = (compile(&rules), Subject { name, roles: &[] });
+        for topic in every_topic().iter().map(|topic| TopicPath::parse(&topic.join("/")).unwrap()) {
+            let (decision, miss) = (policy.decide(subject, Action::Read, &topic), policy.nearest_miss(subject, Action::Read, &topic));
+            prop_assert!(matches!(decision, Decision::Denied(_)) || decision.is_allowed() == miss.is_some_and(|miss| miss.reasons.is_empty()));
         }
     }
 

@@ -7,6 +7,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use openssl::x509::X509;
 
 use crate::{
     dtls::ServerContext,
@@ -28,11 +29,13 @@ pub struct Presented {
     pub context: ServerContext,
     pub not_after: Timestamp,
     pub renew_at: Timestamp,
+    /// The top of a brought chain, for devices to trust.
+    pub top: Option<X509>,
 }
 
 impl Source {
     pub fn load(&self, now: Timestamp) -> anyhow::Result<Presented> {
-        let (pair, renew_at) = match self {
+        let (mut pair, renew_at) = match self {
             Self::Own { authority, hosts } => {
                 let name = hosts.first().map_or("localhost", String::as_str);
                 (
@@ -46,9 +49,25 @@ impl Source {
         ensure!(not_after > now, "the broker's certificate \"{subject}\" expired at {not_after}");
         pki::check_key(&pair.key)
             .map_err(|why| anyhow::anyhow!("the broker's certificate \"{subject}\" {why}"))?;
+        let top = matches!(self, Self::Brought { .. }).then(|| arrange(&mut pair));
         let context = ServerContext::new(&pair).context("OpenSSL cannot use the broker's certificate")?;
-        Ok(Presented { context, not_after, renew_at })
+        Ok(Presented { context, not_after, renew_at, top })
     }
+}
+
+/// Puts the chain in order, without the root, which devices have already. Returns the highest certificate.
+fn arrange(pair: &mut KeyPair) -> X509 {
+    let (mut rest, mut top) = (std::mem::take(&mut pair.chain), pair.certificate.clone());
+    while let Some(place) = rest.iter().position(|issuer| pki::signed(issuer, &top)) {
+        top = rest.swap_remove(place);
+        pair.chain.extend(Some(top.clone()).filter(|link| !pki::signed(link, link)));
+    }
+    if !pki::signed(&top, &top) {
+        tracing::warn!(
+            "--cert does not hold its root CA, so the ca.pem of new identities ends below the root, which some devices refuse"
+        );
+    }
+    top
 }
 
 /// The operator's names first, then loopback and the listen addresses.

@@ -12,7 +12,7 @@ use super::{metrics::Snapshot, node::Node, sockets::Sockets};
 use crate::{
     broker::{Job, Report},
     dtls::{self, JobResult, ServerContext},
-    store::{Lookup, Update},
+    store::{Journal, Lookup, Update},
     time::Now,
 };
 
@@ -29,6 +29,8 @@ pub enum Input {
     JobDone(JobResult),
     Certificate(ServerContext),
     Inspect(oneshot::Sender<Snapshot>),
+    /// Also takes the journal.
+    Collect(oneshot::Sender<(Snapshot, Journal)>),
     Stop,
 }
 
@@ -61,7 +63,7 @@ impl Driver {
 
             let mut deadline = self.node.deadline(now.instant).unwrap_or(now.instant + DOZE);
             if self.node.draining {
-                if stop_by.is_none() || self.node.broker.is_waiting() || self.node.broker.has_events() {
+                if stop_by.is_none() || self.node.broker.waiting() > 0 || self.node.broker.has_events() {
                     busy_at = now.instant;
                 }
                 let end = (busy_at + LINGER).min(*stop_by.get_or_insert(now.instant + MAX_DRAIN));
@@ -98,6 +100,9 @@ impl Driver {
             Input::JobDone(result) => self.node.job_done(result, now),
             Input::Certificate(context) => self.node.acceptor.set_context(context),
             Input::Inspect(answer) => drop(answer.send(self.node.snapshot())),
+            Input::Collect(answer) => {
+                drop(answer.send((self.node.snapshot(), std::mem::take(&mut self.node.journal))))
+            }
             Input::Stop => self.node.draining = true,
         }
     }

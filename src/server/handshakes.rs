@@ -69,8 +69,9 @@ impl Node {
         }
         let access = Access::new(principal, tenant.policy.clone());
         self.make_room(access.principal(), session.route(), now);
-        self.sessions
-            .insert(id, Connection::new(session, Endpoint::default(), access, credential, now.instant));
+        let connection = Connection::new(session, Endpoint::default(), access, credential, now.instant);
+        connection.note(&mut self.journal, now);
+        self.sessions.insert(id, connection);
         for message in early_data {
             self.take_message(id, &message, false, now);
         }
@@ -125,6 +126,17 @@ impl Node {
 
     fn failed(&mut self, route: Route, credential: Option<Arc<Credential>>, refusal: &Refusal, now: Now) {
         *self.counters.failed_handshakes.entry(refusal.cause).or_default() += 1;
+        if let Some(who) =
+            credential.as_deref().map(Credential::suspect).or_else(|| refusal.suspect.as_deref().cloned())
+        {
+            self.journal.refused(
+                who,
+                "connect",
+                refusal.cause.label(),
+                &format!("from {}: {}", route.peer, printable(&refusal.detail)),
+                now.wall,
+            );
+        }
         let Some(suppressed) = self.throttle.admit(refusal.cause.label(), now.instant) else { return };
         let (mut tenant, mut device, mut psk_identity) = (None, None, None);
         match credential.as_deref() {

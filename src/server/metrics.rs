@@ -16,7 +16,13 @@ use super::{
     counters::{Counters, Ending},
     node::Node,
 };
-use crate::{coap::Code, dtls::Dropped, identity::Cause, time::Timestamp};
+use crate::{
+    broker::Activity,
+    coap::Code,
+    dtls::Dropped,
+    identity::{Cause, TenantId},
+    time::Timestamp,
+};
 
 /// The node at one moment.
 pub struct Snapshot {
@@ -25,7 +31,11 @@ pub struct Snapshot {
     pub subscriptions: usize,
     pub half_open: usize,
     pub cache_bytes: usize,
+    pub publishes: u64,
+    pub waiting: usize,
     pub draining: bool,
+    /// The sessions and the activity of each tenant that has any.
+    pub tenants: BTreeMap<TenantId, (usize, Activity)>,
 }
 
 /// What is known outside the node.
@@ -36,13 +46,18 @@ pub struct Surroundings {
 
 impl Node {
     pub fn snapshot(&self) -> Snapshot {
+        let tenants =
+            self.broker.activity().map(|(id, activity)| (id, (self.sessions.count_of(id), activity)));
         Snapshot {
             counters: self.counters.clone(),
             sessions: self.sessions.len(),
             subscriptions: self.broker.subscription_count(),
             half_open: self.acceptor.half_open(),
             cache_bytes: self.broker.cache_bytes(),
+            publishes: self.broker.publishes(),
+            waiting: self.broker.waiting(),
             draining: self.draining,
+            tenants: tenants.filter(|(_, figures)| *figures != Default::default()).collect(),
         }
     }
 }
@@ -54,6 +69,7 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
         ("subscriptions", "Subscriptions of all sessions", snapshot.subscriptions as i64),
         ("half_open_handshakes", "Handshakes under way", snapshot.half_open as i64),
         ("cache_bytes", "Memory in the topic cache", snapshot.cache_bytes as i64),
+        ("requests_waiting", "Requests that wait for the database", snapshot.waiting as i64),
         ("database_up", "1 while commits succeed", surroundings.database_up.into()),
         (
             "certificate_expiry_timestamp_seconds",
@@ -75,14 +91,19 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
             counters.malformed_messages,
         ),
         ("requests", "CoAP requests, without copies", counters.requests),
+        ("publishes", "Publishes that were committed", snapshot.publishes),
         ("denials", "Requests that the policy refused", counters.denials),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
     let handshakes =
         vec![("full".into(), counters.full_handshakes), ("resumed".into(), counters.resumed_handshakes)];
-    let codes: Vec<Code> =
-        counters.responses.keys().copied().chain([Code::CONTENT, Code::UNAVAILABLE]).collect();
+    let codes: Vec<Code> = counters
+        .responses
+        .keys()
+        .copied()
+        .chain([Code::CONTENT, Code::FORBIDDEN, Code::TOO_MANY_REQUESTS, Code::UNAVAILABLE])
+        .collect();
     for (name, help, label, values) in [
         ("handshakes", "Completed handshakes", "kind", handshakes),
         (

@@ -8,6 +8,7 @@ mod driver;
 mod handshakes;
 mod metrics;
 mod node;
+mod reporter;
 mod restart;
 mod sessions;
 mod sockets;
@@ -29,11 +30,12 @@ use self::{
     certificate::{Presented, Source},
     driver::{Driver, Input},
     node::Node,
+    reporter::Reporter,
     restart::Chunk,
     sockets::{Bound, Sockets},
 };
 use crate::{
-    store::{Feed, Store, Update, Writer},
+    store::{Feed, Journal, Store, Update, Writer},
     time::{Now, Timestamp},
 };
 
@@ -41,6 +43,8 @@ use crate::{
 const REPORT_QUEUE: usize = 4;
 /// How often the certificate's age is looked at.
 const RENEWAL_CHECK: Duration = Duration::from_secs(3600);
+/// How long the broker waits for a write that it can do without.
+const BRIEFLY: Duration = Duration::from_secs(2);
 const SAVE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Settings {
@@ -75,6 +79,8 @@ pub struct Server {
     inputs: mpsc::UnboundedSender<Input>,
     node: oneshot::Receiver<std::io::Result<Node>>,
     writer: JoinHandle<anyhow::Result<Writer>>,
+    reporter: JoinHandle<Reporter>,
+    store: Store,
     /// None of them ends while the node runs. They are stopped by being dropped.
     tasks: JoinSet<()>,
 }
@@ -111,12 +117,16 @@ impl Prepared {
                 hosts: certificate::hosts(&self.settings.hosts, &self.addresses()),
             },
         };
-        let Presented { context, not_after, renew_at } = source.load(Timestamp::now())?;
+        let Presented { context, not_after, renew_at, top } = source.load(Timestamp::now())?;
         let (writer, mut feed) = (Writer::claim(store).await?, Feed::new(store));
+        store.set_broker_trust(top.as_ref()).await?;
         let mut node = Node::new(context, self.settings.limits, Now::read().instant);
         load(&mut node, &mut feed, &writer)
             .await
             .context("cannot load the broker's state from the database")?;
+
+        let mut reporter = Reporter::new(writer.recorder(), &self.addresses());
+        reporter.write(node.snapshot(), &Journal::default()).await;
 
         let (inputs, input_queue) = mpsc::unbounded_channel();
         let (store_jobs, job_queue) = mpsc::unbounded_channel();
@@ -133,6 +143,7 @@ impl Prepared {
             ));
         }
         let writer = tokio::spawn(writer.run(job_queue, reports));
+        let reporter = tokio::spawn(reporter.run(inputs.clone()));
         let workers = driver::start_workers(&inputs)?;
         let node = start_thread(
             Driver { node, inputs: input_queue, reports: report_queue, store_jobs, lookups, workers },
@@ -146,7 +157,9 @@ impl Prepared {
             inputs,
             node,
             writer,
+            reporter,
             tasks,
+            store: store.clone(),
         })
     }
 }
@@ -200,10 +213,10 @@ impl Server {
             tokio::select! {
                 _ = self.signals.terminate.recv() => break,
                 _ = self.signals.interrupt.recv() => break,
-                _ = self.signals.hangup.recv() => self.reload_certificate(),
+                _ = self.signals.hangup.recv() => self.reload_certificate().await,
                 () = sleep(RENEWAL_CHECK) => {
                     if Timestamp::now() >= self.renew_at {
-                        self.reload_certificate();
+                        self.reload_certificate().await;
                     }
                 }
                 ended = &mut self.writer => return Err(ended?.err().unwrap_or_else(|| anyhow!("the UDP loop has stopped"))),
@@ -214,6 +227,9 @@ impl Server {
         tracing::info!("stopping");
         let _ = self.inputs.send(Input::Stop);
         let (node, mut writer) = (self.node.await??, self.writer.await??);
+        let last_report =
+            async { self.reporter.await.ok()?.write(node.snapshot(), &node.journal).await.into() };
+        let _: Result<Option<()>, _> = timeout(BRIEFLY, last_report).await;
         let sessions = node.sessions.len();
         if sessions > 0 {
             let saved = timeout(SAVE_TIMEOUT, writer.save_sessions(node.save(Now::read()))).await;
@@ -224,12 +240,17 @@ impl Server {
         Ok(())
     }
 
-    fn reload_certificate(&mut self) {
+    async fn reload_certificate(&mut self) {
         match self.source.load(Timestamp::now()) {
-            Ok(Presented { context, not_after, renew_at }) => {
+            Ok(Presented { context, not_after, renew_at, top }) => {
                 self.renew_at = renew_at;
                 self.certificate_expiry.send_replace(not_after);
                 let _ = self.inputs.send(Input::Certificate(context));
+                if !matches!(timeout(BRIEFLY, self.store.set_broker_trust(top.as_ref())).await, Ok(Ok(()))) {
+                    tracing::warn!(
+                        "new identities still get the earlier ca.pem; send SIGHUP again when the database is back"
+                    );
+                }
                 tracing::info!(%not_after, "presenting a new certificate");
             }
             Err(error) => tracing::error!("keeping the old certificate: {error:#}"),

@@ -17,9 +17,9 @@ use crate::{
     dtls::{
         self, Acceptor, CID_LEN, Dropped, HandshakeLimits, Outbound, Received, Record, Route, ServerContext,
     },
-    identity::{SessionId, TenantId},
+    identity::{SessionId, Suspect, TenantId},
     policy::{Access, Denied},
-    store::{Lookup, TenantState},
+    store::{Journal, Lookup, TenantState},
     time::Now,
 };
 
@@ -55,6 +55,7 @@ pub struct Node {
     pub jobs: Vec<dtls::Job>,
     pub lookups: Vec<Lookup>,
     pub counters: Counters,
+    pub journal: Journal,
     /// It is stopping, and takes no new request or handshake. Peers repeat theirs after the restart.
     pub draining: bool,
     pub(super) limits: NodeLimits,
@@ -104,6 +105,7 @@ impl Node {
             jobs: vec![],
             lookups: vec![],
             counters: Counters::default(),
+            journal: Journal::default(),
             draining: false,
             limits,
             sessions: Sessions::default(),
@@ -163,7 +165,9 @@ impl Node {
     }
 
     pub(super) fn take_message(&mut self, id: SessionId, message: &[u8], moved: bool, now: Now) {
-        self.sessions.hear(id, now.instant);
+        if self.sessions.hear(id, now.instant) || moved {
+            self.sessions.get(id).into_iter().for_each(|connection| connection.note(&mut self.journal, now));
+        }
         let draining = self.draining;
         self.visit(id, now, |door| {
             if moved {
@@ -220,6 +224,8 @@ impl Node {
         endpoint.flush(now, link);
         for Denied { action, topic } in self.denials.drain(..) {
             self.counters.denials += 1;
+            let who = Suspect { device: Some(access.principal().device), ..Suspect::default() };
+            self.journal.refused(who, action.name(), topic.as_str(), "", now.wall);
             if let Some(suppressed) = self.throttle.admit("denied", now.instant) {
                 let (tenant, device) = (&*tenant.name, &*access.principal().name);
                 tracing::info!(tenant, device, %action, topic = topic.as_str(), suppressed, "denied by policy");
@@ -237,6 +243,7 @@ impl Node {
     pub(super) fn end(&mut self, id: SessionId, ending: Ending, why: &str, now: Now) {
         let Some(connection) = self.sessions.remove(id) else { return };
         *self.counters.ended.entry(ending).or_default() += 1;
+        connection.note(&mut self.journal, now);
         let Connection { mut dtls, endpoint, access, .. } = *connection;
         let principal = access.principal();
         api::release(&mut self.broker, principal.tenant, id, &endpoint);

@@ -12,10 +12,13 @@ use crate::{
     dtls::{self, Record, Route, session_of},
     identity::{Credential, DeviceId, SessionId, TenantId},
     policy::Access,
+    store::Journal,
+    time::{Now, Timestamp},
 };
 
-/// A session's place in the idle order may lag by this much, so that traffic seldom has to move it.
-const IDLE_ORDER_LAG: Duration = Duration::from_secs(10);
+/// A session's place in the idle order, and its device's "last seen", may lag by this much, so that traffic
+/// seldom has to touch them.
+const IDLE_ORDER_LAG: Duration = Duration::from_secs(30);
 
 pub struct Connection {
     pub dtls: dtls::Session,
@@ -46,6 +49,12 @@ impl Connection {
 
     pub fn tenant(&self) -> TenantId {
         self.access.principal().tenant
+    }
+
+    /// Records when and where the device was last heard.
+    pub fn note(&self, journal: &mut Journal, now: Now) {
+        let ago = now.instant.saturating_duration_since(self.heard).as_millis() as i64;
+        journal.saw(self.access.principal().device, self.dtls.route().peer, Timestamp(now.wall.0 - ago));
     }
 
     fn owner(&self, id: SessionId) -> Owned {
@@ -130,13 +139,11 @@ impl Sessions {
         self.connections.into_iter()
     }
 
-    /// Notes that the peer was heard.
-    pub fn hear(&mut self, id: SessionId, now: Instant) {
-        let Some(connection) = self.connections.get_mut(&id) else { return };
+    /// Notes that the peer was heard, and tells whether that is the first time in a while.
+    pub fn hear(&mut self, id: SessionId, now: Instant) -> bool {
+        let Some(connection) = self.connections.get_mut(&id) else { return false };
         connection.heard = now;
-        if now > connection.listed + IDLE_ORDER_LAG {
-            self.relist(id);
-        }
+        now > connection.listed + IDLE_ORDER_LAG && self.relist(id)
     }
 
     /// Tells whether its place in the idle order was out of date.

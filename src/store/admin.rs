@@ -15,7 +15,7 @@ pub struct Admin<'a> {
     transaction: Transaction<'static, Postgres>,
     /// What the rows that it changes are marked with.
     pub(super) version: i64,
-    pub(super) actor: String,
+    pub actor: String,
     pub now: Timestamp,
 }
 

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use sqlx::{FromRow, PgConnection};
 
-use super::{Lookup, Purpose, devices::psk_purpose, feed::Known, vault::Vault};
+use super::{Lookup, Purpose, credentials::psk_purpose, feed::Known, vault::Vault};
 use crate::{
     identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, TenantId, Verified},
     time::Timestamp,
@@ -199,9 +199,9 @@ async fn record(
     now: Timestamp,
 ) -> sqlx::Result<()> {
     let query = "
-        INSERT INTO credentials (key, tenant_id, device_id, created, serial, not_after)
-        SELECT n.key, d.tenant_id, d.id, $5, n.serial, n.not_after
-        FROM unnest($1::bytea[], $2::int8[], $3::bytea[], $4::int8[]) n(key, device_id, serial, not_after),
+        INSERT INTO credentials (key, tenant_id, device_id, created, serial, not_after, issuer)
+        SELECT n.key, d.tenant_id, d.id, $5, n.serial, n.not_after, n.issuer
+        FROM unnest($1::bytea[], $2::int8[], $3::bytea[], $4::int8[], $6::int8[]) n(key, device_id, serial, not_after, issuer),
              LATERAL (SELECT id, tenant_id FROM devices WHERE id = n.device_id OFFSET 0) d
         ON CONFLICT DO NOTHING";
     let certificates = || seen.iter().map(|(certificate, _)| *certificate);
@@ -215,6 +215,11 @@ async fn record(
         )
         .bind(certificates().map(|certificate| certificate.not_after.0).collect::<Vec<_>>())
         .bind(now.0)
+        .bind(
+            certificates()
+                .map(|certificate| certificate.chain.first().map(|own| own.issuer))
+                .collect::<Vec<_>>(),
+        )
         .execute(connection)
         .await
         .map(drop)

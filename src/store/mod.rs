@@ -2,17 +2,24 @@
 
 mod admin;
 mod admission;
+mod backup;
+mod browse;
+mod credentials;
 mod devices;
+mod fair;
 mod feed;
+mod journal;
 mod listing;
 mod policies;
 mod private;
 mod publish;
 mod saved;
+mod status;
 mod tenants;
 mod topics;
 mod trust;
 mod vault;
+mod whole_file;
 mod writer;
 
 use std::{
@@ -32,10 +39,15 @@ use sqlx::{
 
 pub use self::{
     admin::Admin,
-    devices::NewCredential,
+    credentials::{CredentialRecord, NewCredential},
+    devices::Device,
     feed::{Feed, Lookup, Purpose, TenantState, Update},
+    journal::Journal,
     listing::Lister,
-    tenants::Tenant,
+    policies::PolicyVersion,
+    status::{AuditQuery, BrokerReport, Load, Recorder},
+    tenants::{Holdings, Tenant},
+    trust::TrustedCa,
     writer::Writer,
 };
 use self::{private::PrivateServer, vault::Vault};
@@ -69,17 +81,7 @@ pub struct Store {
 impl Store {
     /// Starts the private server if it is needed, and brings the schema up to date.
     pub async fn open(location: &Location) -> anyhow::Result<Self> {
-        let directory = &location.data_dir;
-        let created = DirBuilder::new().recursive(true).mode(0o700).create(directory);
-        created.with_context(|| format!("cannot create the data directory {}", directory.display()))?;
-        let (options, private) = match &location.database_url {
-            Some(url) => (parse_url(url)?, None),
-            None => {
-                let server = PrivateServer::join(directory).await?;
-                (server.options(), Some(Arc::new(server)))
-            }
-        };
-        let options = options.application_name("coapost").disable_statement_logging();
+        let (options, private) = reach(location).await?;
         let prepared = prepare(&options, &location.master_key_file).await;
         if let (Err(_), Some(server)) = (&prepared, &private) {
             server.leave().await;
@@ -124,6 +126,20 @@ impl Store {
     }
 }
 
+/// The way to the database. Whoever gets a private server has to leave it again.
+async fn reach(location: &Location) -> anyhow::Result<(PgConnectOptions, Option<Arc<PrivateServer>>)> {
+    let directory = &location.data_dir;
+    let created = DirBuilder::new().recursive(true).mode(0o700).create(directory);
+    created.with_context(|| format!("cannot create the data directory {}", directory.display()))?;
+    let (options, private) = match &location.database_url {
+        Some(url) => (parse_url(url)?, None),
+        None => {
+            PrivateServer::join(directory).await.map(|server| (server.options(), Some(Arc::new(server))))?
+        }
+    };
+    Ok((options.application_name("coapost").disable_statement_logging(), private))
+}
+
 fn parse_url(url: &str) -> anyhow::Result<PgConnectOptions> {
     // The URL may hold a password, so it is not repeated.
     let form = "the database URL is not of the form postgres://USER:PASSWORD@HOST:PORT/DATABASE";
@@ -137,7 +153,7 @@ async fn make_durable(connection: &mut PgConnection) -> sqlx::Result<()> {
     sqlx::query(query).execute(connection).await.map(drop)
 }
 
-async fn prepare(options: &PgConnectOptions, key_file: &Path) -> anyhow::Result<(Vault, KeyPair)> {
+async fn connect_first(options: &PgConnectOptions) -> anyhow::Result<PgConnection> {
     let place = options.get_socket().map_or_else(
         || format!("{}:{}", options.get_host(), options.get_port()),
         |socket| socket.display().to_string(),
@@ -151,6 +167,11 @@ async fn prepare(options: &PgConnectOptions, key_file: &Path) -> anyhow::Result<
         matches!(&*encoding, "UTF8" | "SQL_ASCII"),
         "the database's encoding is {encoding}; create it with UTF8"
     );
+    Ok(connection)
+}
+
+async fn prepare(options: &PgConnectOptions, key_file: &Path) -> anyhow::Result<(Vault, KeyPair)> {
+    let mut connection = connect_first(options).await?;
     match MIGRATOR.run(&mut connection).await {
         Err(MigrateError::VersionMissing(version)) => {
             bail!("the database's schema (version {version}) is newer than this binary; upgrade coapost")

@@ -10,7 +10,7 @@ use std::{
     io::{self, Read, Seek},
     os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, fchown},
     path::{Path, PathBuf},
-    process::Child,
+    process::{Child, Command},
     sync::Mutex,
     time::{Duration, Instant},
 };
@@ -24,6 +24,7 @@ use sqlx::{ConnectOptions, Connection, postgres::PgConnectOptions};
 use tokio::{net::UnixStream, time::sleep};
 
 use self::programs::Programs;
+pub use self::programs::client_program;
 
 const ROLE: &str = "coapost";
 const SOCKET: &str = ".s.PGSQL.5432";
@@ -69,6 +70,20 @@ impl PrivateServer {
     pub fn options(&self) -> PgConnectOptions {
         let options = PgConnectOptions::new_without_pgpass().socket(self.home_path()).port(5432);
         options.username(ROLE).database("postgres").ssl_mode(sqlx::postgres::PgSslMode::Disable)
+    }
+
+    /// One of PostgreSQL's client programs, aimed at this server. The file has to stay open until it has started.
+    pub fn client(&self, name: &str) -> anyhow::Result<(Command, File)> {
+        Ok(self.programs()?.0.client(name, ROLE))
+    }
+
+    /// Those that fit the cluster, and whether there is one yet.
+    fn programs(&self) -> anyhow::Result<(Programs, bool)> {
+        let version = fs::read_to_string(self.home_path().join("data/PG_VERSION")).ok();
+        Ok((
+            Programs::find(version.as_deref().map(str::trim), &self.home, &self.data_dir.join("postgres"))?,
+            version.is_some(),
+        ))
     }
 
     pub async fn supervise(&self) {
@@ -152,10 +167,8 @@ impl PrivateServer {
 
     fn spawn(&self) -> anyhow::Result<()> {
         let home = self.home_path();
-        let version = fs::read_to_string(home.join("data/PG_VERSION")).ok();
-        let programs =
-            Programs::find(version.as_deref().map(str::trim), &self.home, &self.data_dir.join("postgres"))?;
-        if version.is_none() {
+        let (programs, has_cluster) = self.programs()?;
+        if !has_cluster {
             // The cluster gets its name only when it is whole.
             let _ = fs::remove_dir_all(home.join("data.new"));
             programs.initdb("data.new", ROLE)?;

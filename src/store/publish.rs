@@ -9,7 +9,7 @@ use sqlx::{PgConnection, Row};
 
 use super::topics::topic_of;
 use crate::{
-    broker::{Change, Condition, Outcome, Publication, Report, Write, cap},
+    broker::{Change, Condition, Outcome, Publication, Write, Written, cap},
     identity::TenantId,
     policy::Action,
     time::Timestamp,
@@ -48,7 +48,7 @@ type Group<'a> = Vec<(usize, &'a Write, &'a Publication)>;
 pub async fn commit(
     connection: &mut PgConnection,
     writes: &[Write],
-    reports: &mut [Option<Report>],
+    reports: &mut [Option<Written>],
     now: Timestamp,
 ) -> sqlx::Result<()> {
     let Some(groups) = group(writes).filter(|groups| !groups.is_empty()) else { return Ok(()) };
@@ -81,7 +81,7 @@ pub async fn commit(
             let (_, published) = publication.store_in(topic.clone(), write.key(), now);
             topic.version -= 1;
             if let Some(report) = reports.get_mut(*place) {
-                *report = Some(Report::Written(Ok(Outcome::Changed), vec![published]));
+                *report = Some(Written { outcome: Ok(Outcome::Changed), effects: vec![published] });
             }
         }
     }

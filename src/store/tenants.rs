@@ -5,10 +5,14 @@ use sqlx::{FromRow, PgConnection};
 use super::{Admin, Store};
 use crate::{broker::Limits, identity::TenantId, text::closest, verdict::no};
 
+/// How many topics of a removed tenant go in one transaction.
+const CLEARING_STEP: i64 = 2000;
+
 #[derive(Clone, Debug, FromRow)]
 pub struct Tenant {
     id: i64,
     pub name: String,
+    pub created: i64,
     pub suspended: bool,
     /// The role of a device that enrols itself.
     pub auto_enroll: Option<String>,
@@ -42,7 +46,45 @@ impl Tenant {
     }
 }
 
+/// What a tenant has.
+#[derive(Clone, Copy, FromRow, serde::Serialize)]
+pub struct Holdings {
+    pub devices: i64,
+    pub topics: i64,
+    pub bytes: i64,
+}
+
 impl Store {
+    /// All of them or the one with `name`, in the order of their names.
+    pub async fn tenants(&self, name: Option<&str>) -> anyhow::Result<Vec<(Tenant, Holdings)>> {
+        let query = "
+            SELECT t.*, u.topics, u.bytes, (SELECT count(*) FROM devices WHERE tenant_id = t.id AND NOT removed) AS devices
+            FROM tenants t JOIN usage u ON u.tenant_id = t.id WHERE coalesce(t.name = $1, true) ORDER BY t.name";
+        let rows = sqlx::query(query).bind(name).fetch_all(&self.pool).await?;
+        rows.iter().map(|row| Ok((Tenant::from_row(row)?, Holdings::from_row(row)?))).collect()
+    }
+
+    /// Deletes a suspended tenant's topics in steps, so that no other tenant's commit waits for it.
+    pub async fn clear_topics(&self, tenant: &Tenant) -> anyhow::Result<()> {
+        // Children sort after their parents and go first, so what is left after an interruption is still a tree.
+        let query = "
+            WITH gone AS (
+                DELETE FROM topics WHERE tenant_id = (SELECT tenant_id FROM usage WHERE tenant_id = $1 FOR NO KEY UPDATE)
+                    AND path = ANY (ARRAY(SELECT path FROM topics WHERE tenant_id = $1 ORDER BY path DESC LIMIT $2))
+                RETURNING length(payload) AS size)
+            UPDATE usage SET topics = topics - (SELECT count(*) FROM gone), bytes = bytes - (SELECT coalesce(sum(size), 0) FROM gone)
+            WHERE tenant_id = $1 AND EXISTS (SELECT FROM gone)";
+        while sqlx::query(query)
+            .bind(tenant.id)
+            .bind(CLEARING_STEP)
+            .execute(&self.pool)
+            .await?
+            .rows_affected()
+            > 0
+        {}
+        Ok(())
+    }
+
     pub async fn tenant(&self, name: &str) -> anyhow::Result<Tenant> {
         named(&mut *self.pool.acquire().await?, name).await
     }
@@ -74,15 +116,22 @@ impl Admin<'_> {
             .ok_or_else(|| no(format!("tenant {name:?} already exists")))
     }
 
+    /// With all that it has. Only its audit entries stay.
+    pub async fn remove_tenant(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
+        sqlx::query("DELETE FROM tenants WHERE id = $1").bind(tenant.id).execute(self.connection()).await?;
+        Ok(())
+    }
+
     /// Stores `limits`, and what `tenant` says about suspension and auto-enrolment.
-    pub async fn update_tenant(&mut self, tenant: &Tenant, limits: Limits) -> anyhow::Result<Tenant> {
+    pub async fn update_tenant(&mut self, tenant: &Tenant, limits: Limits) -> anyhow::Result<()> {
         let query = "
             UPDATE tenants SET suspended = $2, auto_enroll = $3, changed = $4, publish_rate = $5[1],
                 tenant_publish_rate = $5[2], max_topics = $5[3], max_sessions = $5[4], max_bytes = $5[5],
                 max_payload = $5[6], max_device_sessions = $5[7]
-            WHERE id = $1 RETURNING *";
-        let query = sqlx::query_as(query).bind(tenant.id).bind(tenant.suspended).bind(&tenant.auto_enroll);
-        Ok(query.bind(self.version).bind(columns(limits)).fetch_one(self.connection()).await?)
+            WHERE id = $1";
+        let query = sqlx::query(query).bind(tenant.id).bind(tenant.suspended).bind(&tenant.auto_enroll);
+        query.bind(self.version).bind(columns(limits)).execute(self.connection()).await?;
+        Ok(())
     }
 }
 

@@ -4,14 +4,11 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use sqlx::{Connection, PgConnection, Row, postgres::PgRow};
 
-use super::{Admin, Tenant};
 use crate::{
-    broker::{
-        Change, Condition, Draft, Effect, Fault, Key, Outcome, Report, Tag, Topic, Usage, Value, Write,
-    },
+    broker::{Change, Draft, Effect, Fault, Key, Outcome, Tag, Topic, Usage, Value, Write, Written},
     identity::TenantId,
     path::TopicPath,
-    policy::{Access, Action},
+    policy::Action,
     time::Timestamp,
 };
 
@@ -64,32 +61,12 @@ pub async fn load(
     Ok(found)
 }
 
-impl Admin<'_> {
-    /// Makes an operator's change to a topic, by the same rules and quotas as a device's.
-    pub async fn change_topic(
-        &mut self,
-        tenant: &Tenant,
-        topic: &TopicPath,
-        change: Change,
-    ) -> anyhow::Result<Result<Outcome, Fault>> {
-        let permit = Access::of_operator(tenant.id(), topic).permit(change.action(), topic)?;
-        let (write, now) =
-            (Write { permit, change, condition: Condition::default(), limits: tenant.limits() }, self.now);
-        let Some(Report::Written(outcome, _)) = apply(self.connection(), &[&write], now).await?.pop() else {
-            anyhow::bail!("the change has no outcome");
-        };
-        let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
-        query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
-        Ok(outcome)
-    }
-}
-
 /// Carries out `writes` in order, inside the caller's transaction.
 pub async fn apply(
     connection: &mut PgConnection,
     writes: &[&Write],
     now: Timestamp,
-) -> sqlx::Result<Vec<Report>> {
+) -> sqlx::Result<Vec<Written>> {
     let before = lock_usage(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
     let mut draft = Draft::default();
     draft.usage.clone_from(&before);
@@ -119,7 +96,7 @@ pub async fn apply(
         write_back(connection, &mut draft).await?;
         match removal {
             Some((write, Ok(()))) => reports.push(remove(connection, write, &mut draft.usage, now).await?),
-            Some((_, Err(fault))) => reports.push(Report::Written(Err(fault), vec![])),
+            Some((_, Err(fault))) => reports.push(fault.into()),
             None => {}
         }
     }
@@ -193,7 +170,7 @@ async fn remove(
     write: &Write,
     usage: &mut HashMap<TenantId, Usage>,
     now: Timestamp,
-) -> sqlx::Result<Report> {
+) -> sqlx::Result<Written> {
     let Key { tenant, path } = write.key();
     let (low, high) = path.bounds_below();
     let query =
@@ -207,14 +184,14 @@ async fn remove(
         .map(|below| path_of(below))
         .collect::<Result<Vec<_>, _>>()?;
     if !paths.iter().all(|below| write.permit.access().allows(Action::Remove, below)) {
-        return Ok(Report::Written(Err(Fault::DeniedBelow), vec![]));
+        return Ok(Fault::DeniedBelow.into());
     }
     paths.push(path);
     if paths.len() > MAX_REMOVED {
-        return Ok(Report::Written(Err(Fault::TooManyToRemove(MAX_REMOVED)), vec![]));
+        return Ok(Fault::TooManyToRemove(MAX_REMOVED).into());
     }
     let effects = delete(connection, tenant, paths, usage.entry(tenant).or_default(), now).await?;
-    Ok(Report::Written(Ok(Outcome::Removed), effects))
+    Ok(Written { outcome: Ok(Outcome::Removed), effects })
 }
 
 /// Deletes topics, and lets each overdue parent of theirs expire if it has no children left.

@@ -2,20 +2,44 @@
 
 use std::sync::Arc;
 
-use openssl::{sha::sha256, x509::X509};
+use openssl::x509::X509;
 
-use super::{Admin, Tenant};
+use super::{Admin, Store, Tenant};
 use crate::{
     identity::TenantId,
     pki::{self, Anchor, Anchors, KeyPair},
     verdict::no,
 };
 
+pub struct TrustedCa {
+    pub id: i64,
+    pub certificate: X509,
+    /// The tenant runs it, and coapost has no key for it.
+    pub brought: bool,
+}
+
+impl Store {
+    pub async fn trusted(&self, tenant: &Tenant) -> anyhow::Result<Vec<TrustedCa>> {
+        trusted(&mut *self.pool.acquire().await?, tenant).await
+    }
+
+    /// Notes the top of the chain of a brought certificate, or that the broker presents its own.
+    pub async fn set_broker_trust(&self, brought: Option<&X509>) -> anyhow::Result<()> {
+        let query = sqlx::query("UPDATE broker_authority SET brought = $1 WHERE brought IS DISTINCT FROM $1");
+        query.bind(brought.map(|top| top.to_der()).transpose()?).execute(&self.pool).await?;
+        Ok(())
+    }
+}
+
 impl Admin<'_> {
     /// Makes a CA for the tenant, and keeps its key.
     pub async fn add_own_authority(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
-        // A common name holds 64 characters.
-        let name: String = tenant.name.chars().take(50).chain(" device CA".chars()).collect();
+        // A common name holds 64 characters. Its random end tells the CAs of a rotation apart.
+        let name = format!(
+            "{} CA {}",
+            tenant.name.chars().take(50).collect::<String>(),
+            data_encoding::HEXLOWER.encode(&crate::random::bytes::<2>())
+        );
         let authority = KeyPair::authority(&name, self.now)?;
         let sealed = self.store.vault.seal_key(&purpose(tenant), &authority)?;
         self.insert_anchor(tenant, &authority.certificate, Some(sealed)).await
@@ -39,7 +63,7 @@ impl Admin<'_> {
             WHERE a.key_hash = $1 OR a.subject_hash = ANY ($2) OR a.sealed_key IS NULL";
         let issuers: Vec<i64> =
             with.iter().chain([certificate]).map(|link| link.issuer_name_hash().into()).collect();
-        let query = sqlx::query_as(query).bind(key_hash(certificate)?).bind(issuers);
+        let query = sqlx::query_as(query).bind(pki::key_hash(certificate)?).bind(issuers);
         let rows: Vec<(i64, String, Vec<u8>)> = query.fetch_all(self.connection()).await?;
         for (owner, name, der) in rows {
             let other = X509::from_der(&der)?;
@@ -67,7 +91,7 @@ impl Admin<'_> {
             .bind(tenant.id().0)
             .bind(certificate.to_der()?)
             .bind(i64::from(certificate.subject_name_hash()))
-            .bind(key_hash(certificate)?)
+            .bind(pki::key_hash(certificate)?)
             .bind(sealed_key)
             .execute(self.connection())
             .await?;
@@ -91,16 +115,21 @@ impl Admin<'_> {
         .transpose()
     }
 
-    pub async fn has_brought_anchor(&mut self, tenant: &Tenant) -> anyhow::Result<bool> {
-        let query = sqlx::query_scalar(
-            "SELECT EXISTS (SELECT FROM anchors WHERE tenant_id = $1 AND sealed_key IS NULL)",
-        );
-        Ok(query.bind(tenant.id().0).fetch_one(self.connection()).await?)
+    pub async fn trusted(&mut self, tenant: &Tenant) -> anyhow::Result<Vec<TrustedCa>> {
+        trusted(self.connection(), tenant).await
     }
 
-    /// What devices trust to verify the broker, in PEM.
-    pub fn broker_trust(&self) -> anyhow::Result<Vec<u8>> {
-        Ok(self.store.authority.certificate.to_pem()?)
+    pub async fn remove_anchor(&mut self, tenant: &Tenant, anchor: &TrustedCa) -> anyhow::Result<()> {
+        sqlx::query("DELETE FROM anchors WHERE id = $1").bind(anchor.id).execute(self.connection()).await?;
+        self.touch_trust(tenant).await
+    }
+
+    /// What devices trust to verify the broker, in PEM. Some read only the first, so that is the one in use.
+    pub async fn broker_trust(&mut self) -> anyhow::Result<Vec<u8>> {
+        let brought: Option<Vec<u8>> =
+            sqlx::query_scalar("SELECT brought FROM broker_authority").fetch_one(self.connection()).await?;
+        let brought = brought.map(|der| X509::from_der(&der)?.to_pem()).transpose()?;
+        Ok([brought.unwrap_or_default(), self.store.authority.certificate.to_pem()?].concat())
     }
 
     /// Every tenant's anchors, as a broker would use them.
@@ -114,10 +143,17 @@ impl Admin<'_> {
     }
 }
 
-fn purpose(tenant: &Tenant) -> String {
-    format!("CA of tenant {}", tenant.id().0)
+/// Oldest first.
+async fn trusted(connection: &mut sqlx::PgConnection, tenant: &Tenant) -> anyhow::Result<Vec<TrustedCa>> {
+    let query = sqlx::query_as(
+        "SELECT id, certificate, sealed_key IS NULL FROM anchors WHERE tenant_id = $1 ORDER BY id",
+    );
+    let rows: Vec<(i64, Vec<u8>, bool)> = query.bind(tenant.id().0).fetch_all(connection).await?;
+    rows.into_iter()
+        .map(|(id, der, brought)| Ok(TrustedCa { id, certificate: X509::from_der(&der)?, brought }))
+        .collect()
 }
 
-fn key_hash(certificate: &X509) -> anyhow::Result<[u8; 32]> {
-    Ok(sha256(&certificate.public_key()?.public_key_to_der()?))
+fn purpose(tenant: &Tenant) -> String {
+    format!("CA of tenant {}", tenant.id().0)
 }

@@ -1,11 +1,6 @@
 //! The master key, under which private keys, pre-shared keys and saved sessions are stored.
 
-use std::{
-    fs::{self, File, OpenOptions},
-    io::Write,
-    os::unix::fs::OpenOptionsExt,
-    path::Path,
-};
+use std::{io::Write, path::Path};
 
 use anyhow::{Context, anyhow, ensure};
 use data_encoding::HEXLOWER;
@@ -13,7 +8,7 @@ use openssl::{pkey::PKey, x509::X509};
 use ring::{aead, hkdf};
 use zeroize::Zeroizing;
 
-use super::private::give_to_owner_of;
+use super::{private::give_to_owner_of, whole_file::WholeFile};
 use crate::{identity::Secret, pki::KeyPair, random, text};
 
 const MIN_KEY_BYTES: usize = 32;
@@ -87,15 +82,11 @@ impl Vault {
 
 /// The key is whole and on disk before anything is stored under it.
 fn create(path: &Path) -> std::io::Result<()> {
-    let directory = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let draft = path.with_extension(HEXLOWER.encode(&random::bytes::<4>()));
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-    file.write_all(Zeroizing::new(HEXLOWER.encode(&random::bytes::<32>())).as_bytes())?;
-    file.write_all(b"\n")?;
-    give_to_owner_of(directory, &file)?;
-    file.sync_all()?;
-    fs::rename(draft, path)?;
-    File::open(directory)?.sync_all()
+    let mut key = WholeFile::create(path)?;
+    key.file.write_all(Zeroizing::new(HEXLOWER.encode(&random::bytes::<32>())).as_bytes())?;
+    key.file.write_all(b"\n")?;
+    give_to_owner_of(key.directory(), &key.file)?;
+    key.finish()
 }
 
 #[cfg(test)]
@@ -107,8 +98,11 @@ mod tests {
         let directory = tempfile::tempdir().unwrap();
         let [original, copy, other] = ["a", "b", "c"].map(|name| directory.path().join(name));
         let sealed = Vault::read_or_create(&original).unwrap().seal("x", b"secret").unwrap();
-        fs::write(&copy, format!("\u{feff}{} \r\n\r\n", fs::read_to_string(original).unwrap().trim()))
-            .unwrap();
+        std::fs::write(
+            &copy,
+            format!("\u{feff}{} \r\n\r\n", std::fs::read_to_string(original).unwrap().trim()),
+        )
+        .unwrap();
         let vault = Vault::read(&copy).unwrap();
         assert_eq!(vault.open("x", &sealed).unwrap().expose(), b"secret");
         assert!(vault.open("y", &sealed).is_err() && vault.open("x", &sealed[..5]).is_err());

@@ -3,7 +3,7 @@
 //! Cache loads and expiry go through it too, so that the broker hears of everything in commit order.
 
 use std::{
-    collections::{BTreeSet, VecDeque},
+    collections::BTreeSet,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -15,9 +15,9 @@ use tokio::{
     time::{sleep, sleep_until, timeout},
 };
 
-use super::{BROKER_LOCK, LOCK_CLASS, Lister, Store, publish, topics};
+use super::{BROKER_LOCK, LOCK_CLASS, Lister, Recorder, Store, fair::FairQueue, publish, topics};
 use crate::{
-    broker::{Change, Effect, Fault, Job, Key, Report, Write},
+    broker::{Change, Effect, Fault, Job, Key, Report, Write, Written},
     random,
     time::Timestamp,
 };
@@ -45,8 +45,8 @@ pub struct Writer {
     next_sweep: Instant,
     /// Whether the last round worked.
     up: watch::Sender<bool>,
-    writes: VecDeque<(Instant, Write)>,
-    loads: VecDeque<(Instant, Key)>,
+    writes: FairQueue<Write>,
+    loads: FairQueue<Key>,
 }
 
 /// Two brokers with a cache each would give wrong answers, so the earlier one stops.
@@ -61,7 +61,7 @@ struct Round {
     loads: Vec<Key>,
     /// What precedes the writes.
     reports: Vec<Report>,
-    written: Vec<Option<Report>>,
+    written: Vec<Option<Written>>,
     /// Effects to report if the round breaks off now, since a commit may have gone through.
     doubts: Vec<Effect>,
     writing: bool,
@@ -97,6 +97,10 @@ impl Writer {
         })
     }
 
+    pub fn recorder(&self) -> Recorder {
+        Recorder::new(&self.store, self.id)
+    }
+
     /// Whether the database works.
     pub fn health(&self) -> watch::Receiver<bool> {
         self.up.subscribe()
@@ -124,8 +128,8 @@ impl Writer {
             while let Some((since, batch)) = arrived.take().or_else(|| jobs.try_recv().ok()) {
                 for job in batch {
                     match job {
-                        Job::Write(write) => self.writes.push_back((since, write)),
-                        Job::Load(key) => self.loads.push_back((since, key)),
+                        Job::Write(write) => self.writes.push(write.permit.tenant(), since, write),
+                        Job::Load(key) => self.loads.push(key.tenant, since, key),
                         Job::Doubt(tenant) => {
                             round.reports.push(Report::Happened(vec![Effect::TenantInDoubt(tenant)]))
                         }
@@ -144,18 +148,17 @@ impl Writer {
 
     fn fill(&mut self, round: &mut Round) {
         let fault = if *self.up.borrow() { Fault::Busy } else { Fault::StoreDown };
-        let now = Instant::now();
-        while self.writes.pop_front_if(|(since, _)| *since + MAX_WAIT < now).is_some() {
-            round.reports.push(Report::Written(Err(fault), vec![]));
+        if let Some(limit) = Instant::now().checked_sub(MAX_WAIT) {
+            self.writes.expire(limit, |write| {
+                round.reports.push(Report::Written(write.permit.tenant(), fault.into()))
+            });
+            self.loads.expire(limit, |key| round.reports.push(Report::Loaded(key, Err(fault))));
         }
-        while let Some((_, key)) = self.loads.pop_front_if(|(since, _)| *since + MAX_WAIT < now) {
-            round.reports.push(Report::Loaded(key, Err(fault)));
-        }
-        round.loads.extend(self.loads.drain(..self.loads.len().min(MAX_LOADS)).map(|(_, key)| key));
+        round.loads.extend(std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS));
         let mut bytes = 0;
         while round.writes.len() < MAX_WRITES
             && bytes < MAX_WRITE_BYTES
-            && let Some((_, write)) = self.writes.pop_front()
+            && let Some(write) = self.writes.pop()
         {
             if let Change::Publish(publication) = &write.change {
                 bytes += publication.payload.len();
@@ -282,9 +285,11 @@ impl Round {
                 Change::Remove => Effect::TenantInDoubt(write.permit.tenant()),
                 _ => Effect::InDoubt(write.key()),
             };
-            let failed =
-                || Report::Written(Err(Fault::StoreDown), self.writing.then(doubt).into_iter().collect());
-            self.reports.push(report.unwrap_or_else(failed));
+            let failed = || Written {
+                outcome: Err(Fault::StoreDown),
+                effects: self.writing.then(doubt).into_iter().collect(),
+            };
+            self.reports.push(Report::Written(write.permit.tenant(), report.unwrap_or_else(failed)));
         }
         self.reports
     }

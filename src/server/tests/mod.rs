@@ -156,11 +156,11 @@ impl World {
             Job::List(number, _) => return Report::Listed(number, Err(down)),
             Job::Doubt(tenant) => return Report::Happened(vec![Effect::TenantInDoubt(tenant)]),
         };
-        let Change::Publish(publication) = &write.change else { return Report::Written(Err(down), vec![]) };
+        let Change::Publish(publication) = &write.change else { return Report::Written(TENANT, down.into()) };
         let mut draft = Draft::default();
         draft.usage.insert(TENANT, Usage::default());
         self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));
-        let report = draft.publish(&write, publication, self.now.wall);
+        let report = Report::Written(TENANT, draft.publish(&write, publication, self.now.wall));
         self.topics.extend(draft.take_changes());
         report
     }

@@ -87,6 +87,21 @@ impl Programs {
         command.process_group(0).stdout(Stdio::null()).stderr(log).spawn().context("cannot run postgres")
     }
 
+    /// It runs as the caller, who can read and write the caller's files.
+    pub fn client(self, name: &str, role: &str) -> (Command, File) {
+        let mut command = Command::new(self.directory.join(name));
+        env::vars_os()
+            .filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG"))
+            .for_each(|(name, _)| _ = command.env_remove(name));
+        command.arg("--host").arg(self.home_path).args([
+            "--port=5432",
+            "--dbname=postgres",
+            "--username",
+            role,
+        ]);
+        (command, self.home)
+    }
+
     fn command(&self, name: &str) -> anyhow::Result<Command> {
         let mut command = Command::new(self.directory.join(name));
         command.env_clear().envs(env::var_os("LD_LIBRARY_PATH").map(|paths| ("LD_LIBRARY_PATH", paths)));
@@ -97,6 +112,14 @@ impl Programs {
         }
         Ok(command)
     }
+}
+
+/// The newest installed version of a client program, which works with older servers too.
+pub fn client_program(name: &str) -> anyhow::Result<Command> {
+    let found = candidates().into_iter().map(|directory| directory.join(name)).find(|path| path.is_file());
+    Ok(Command::new(found.with_context(|| {
+        format!("{name} is not installed; on Debian and Ubuntu: `sudo apt-get install postgresql-client`")
+    })?))
 }
 
 /// A path to the open `directory` that passes through none of its parents, where the system offers one.

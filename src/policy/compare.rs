@@ -1,0 +1,205 @@
+//! What a device gains and loses between two policies.
+//!
+//! A topic is gained only if a new allow covers it, alone or together with an old deny. So it is enough to try
+//! those patterns and their intersections, each with its most general topics: whatever else covers such a topic
+//! covers every topic of that pattern and length.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+
+use super::{Action, Effect, Policy, Rule, Subject, Who, pattern::Segment};
+use crate::path::{MAX_SEGMENTS, TopicPath};
+
+/// Stand-ins that no pattern can spell: for a name that the policies never mention, and for any segment.
+const SOME_DEVICE: &str = "{device}";
+const SOME_SEGMENT: &str = "{any}";
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Difference {
+    pub gained: bool,
+    /// A pattern.
+    pub topics: String,
+    /// It holds for only some of the pattern's topics.
+    pub partly: bool,
+    pub actions: Vec<Action>,
+}
+
+/// Remembers its results, since most devices differ only in a name that no rule mentions.
+pub struct Comparison<'a> {
+    old: Side<'a>,
+    new: Side<'a>,
+    mentioned: HashSet<&'a str>,
+    /// One more than the segments of the longest pattern. Longer topics fare the same.
+    depth: usize,
+    known: HashMap<(&'a str, &'a [String]), Vec<Difference>>,
+}
+
+struct Side<'a> {
+    policy: &'a Policy,
+    by_who: HashMap<&'a Who, Vec<&'a Rule>>,
+}
+
+/// A pattern for one device. `None` is any segment.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Region<'a> {
+    segments: Vec<Option<&'a str>>,
+    open: bool,
+}
+
+impl<'a> Comparison<'a> {
+    pub fn new(old: &'a Policy, new: &'a Policy) -> Self {
+        let (mut mentioned, mut depth) = (HashSet::new(), 1);
+        for rule in old.rules().iter().chain(new.rules()) {
+            mentioned.extend(
+                rule.who
+                    .iter()
+                    .filter_map(|who| if let Who::Device(name) = who { Some(&**name) } else { None }),
+            );
+            for pattern in &rule.topics {
+                depth = depth.max(pattern.segments.len() + 1).min(MAX_SEGMENTS);
+                mentioned.extend(
+                    pattern
+                        .segments
+                        .iter()
+                        .filter_map(|s| if let Segment::Literal(text) = s { Some(&**text) } else { None }),
+                );
+            }
+        }
+        Self { old: Side::new(old), new: Side::new(new), mentioned, depth, known: HashMap::new() }
+    }
+
+    pub fn of(&mut self, subject: Subject<'a>) -> &[Difference] {
+        let name = if self.mentioned.contains(subject.name) || subject.name.starts_with('$') {
+            subject.name
+        } else {
+            SOME_DEVICE
+        };
+        let (subject, Self { old, new, depth, .. }) = (Subject { name, ..subject }, &*self);
+        if !self.known.contains_key(&(name, subject.roles)) {
+            let mut found = BTreeMap::<_, Vec<Action>>::new();
+            for action in Action::ALL {
+                for (gained, from, to) in [(true, old, new), (false, new, old)] {
+                    for (region, partly) in gains(from, to, subject, action, *depth) {
+                        found.entry((gained, region.to_text(), partly)).or_default().push(action);
+                    }
+                }
+            }
+            let differences = found.into_iter().map(|((gained, topics, partly), actions)| Difference {
+                gained,
+                topics,
+                partly,
+                actions,
+            });
+            self.known.insert((name, subject.roles), differences.collect());
+        }
+        self.known.get(&(name, subject.roles)).map_or(&[], Vec::as_slice)
+    }
+}
+
+/// The regions with topics that `to` allows and `from` does not, and whether each has other topics too.
+fn gains<'a>(
+    from: &Side<'a>,
+    to: &Side<'a>,
+    subject: Subject<'a>,
+    action: Action,
+    depth: usize,
+) -> Vec<(Region<'a>, bool)> {
+    let [old_allows, old_denies, new_allows, new_denies] =
+        [(from, Effect::Allow), (from, Effect::Deny), (to, Effect::Allow), (to, Effect::Deny)]
+            .map(|(side, effect)| side.regions(subject, action, effect));
+    let lifted = old_denies
+        .difference(&new_denies)
+        .flat_map(|deny| new_allows.iter().filter_map(|allow| allow.intersect(deny)));
+    let candidates: BTreeSet<Region<'a>> =
+        new_allows.difference(&old_allows).cloned().chain(lifted).collect();
+    let is_gain = |topic: TopicPath| {
+        to.policy.decide(subject, action, &topic).is_allowed()
+            && !from.policy.decide(subject, action, &topic).is_allowed()
+    };
+    let gained = candidates.into_iter().filter(|region| region.examples(depth).any(is_gain));
+    let with_extent = gained.map(|region| {
+        let mut parts = old_allows.iter().chain(&new_denies).filter_map(|other| region.intersect(other));
+        let partly =
+            !region.examples(depth).all(is_gain) || parts.any(|part| !part.examples(depth).all(is_gain));
+        (region, partly)
+    });
+    with_extent.collect()
+}
+
+impl<'a> Side<'a> {
+    fn new(policy: &'a Policy) -> Self {
+        let mut by_who = HashMap::<_, Vec<_>>::new();
+        for rule in policy.rules() {
+            rule.who.iter().for_each(|who| by_who.entry(who).or_default().push(rule));
+        }
+        Self { policy, by_who }
+    }
+
+    fn regions(&self, subject: Subject<'a>, action: Action, effect: Effect) -> BTreeSet<Region<'a>> {
+        let everyone = [Who::Any, Who::Device(subject.name.into())]
+            .into_iter()
+            .chain(subject.roles.iter().cloned().map(Who::Role));
+        let rules = everyone.flat_map(|who| self.by_who.get(&who).cloned().unwrap_or_default());
+        let patterns = rules
+            .filter(|rule| rule.effect == effect && rule.actions.contains(&action))
+            .flat_map(|rule| &rule.topics);
+        // `{device}` as a first segment never reaches a topic that starts with `$`.
+        let patterns = patterns.filter(|pattern| {
+            pattern.segments.first() != Some(&Segment::Device) || !subject.name.starts_with('$')
+        });
+        let segment = |segment: &'a Segment| match segment {
+            Segment::Literal(text) => Some(text.as_str()),
+            Segment::Device => Some(subject.name),
+            Segment::Any => None,
+        };
+        patterns
+            .map(|pattern| Region {
+                segments: pattern.segments.iter().map(segment).collect(),
+                open: pattern.open,
+            })
+            .collect()
+    }
+}
+
+impl Region<'_> {
+    fn intersect(&self, other: &Self) -> Option<Self> {
+        let (short, long) =
+            if self.segments.len() <= other.segments.len() { (self, other) } else { (other, self) };
+        let is_reserved = |region: &Self| {
+            region.segments.first().is_some_and(|first| first.is_some_and(|text| text.starts_with('$')))
+        };
+        let clash =
+            short.segments.iter().zip(&long.segments).any(|(a, b)| a.is_some() && b.is_some() && a != b);
+        if clash
+            || is_reserved(short) != is_reserved(long)
+            || (!short.open && short.segments.len() < long.segments.len())
+        {
+            return None;
+        }
+        let padded = short.segments.iter().copied().chain(std::iter::repeat(None));
+        Some(Self {
+            segments: long.segments.iter().zip(padded).map(|(a, b)| a.or(b)).collect(),
+            open: short.open && long.open,
+        })
+    }
+
+    /// Its most general topic of each length up to `depth`.
+    fn examples(&self, depth: usize) -> impl Iterator<Item = TopicPath> {
+        let lengths = self.segments.len().max(1)..=if self.open { depth } else { self.segments.len() };
+        let segments = self
+            .segments
+            .iter()
+            .copied()
+            .chain(std::iter::repeat(None))
+            .map(|segment| segment.unwrap_or(SOME_SEGMENT).as_bytes());
+        lengths.filter_map(move |length| TopicPath::from_segments(segments.clone().take(length)).ok())
+    }
+
+    fn to_text(&self) -> String {
+        self.segments
+            .iter()
+            .map(|segment| segment.unwrap_or("+"))
+            .chain(self.open.then_some("#"))
+            .collect::<Vec<_>>()
+            .join("/")
+    }
+}

@@ -1,0 +1,46 @@
+//! Changes to a policy's text that leave the rest of it, comments included, as it is.
+
+use anyhow::Context;
+use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, value};
+
+use super::Rule;
+
+pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
+    let mut document: DocumentMut = source.parse()?;
+    let mut table = Table::new();
+    table.insert("name", value(&rule.name));
+    table.insert("effect", value(rule.effect.name()));
+    table.insert("who", value(rule.who.iter().map(ToString::to_string).collect::<Array>()));
+    table.insert("actions", value(Array::from_iter(rule.action_words())));
+    table.insert("topics", value(rule.topics.iter().map(ToString::to_string).collect::<Array>()));
+    tables(&mut document, "rule")?.push(table);
+    Ok(document.to_string())
+}
+
+/// Without the tables named `key` at the given places, counted from 0.
+pub fn without(source: &str, key: &str, places: &[usize]) -> anyhow::Result<String> {
+    let mut document: DocumentMut = source.parse()?;
+    let (mut kept_comments, mut place) = (String::new(), 0);
+    tables(&mut document, key)?.retain(|table| {
+        let is_removed = places.contains(&place);
+        place += 1;
+        // A comment that a blank line sets apart is about more than the table below it.
+        let above =
+            table.decor().prefix().and_then(|text| text.as_str()?.rsplit_once("\n\n")).filter(|_| is_removed);
+        kept_comments.extend(
+            above.filter(|(text, _)| text.contains('#')).map(|(text, _)| format!("{}\n", text.trim())),
+        );
+        !is_removed
+    });
+    Ok(kept_comments + &document.to_string())
+}
+
+/// A list of inline tables becomes one of `[[key]]` tables.
+fn tables<'a>(document: &'a mut DocumentMut, key: &str) -> anyhow::Result<&'a mut ArrayOfTables> {
+    if !document.get(key).is_some_and(Item::is_array_of_tables) {
+        let tables =
+            document.remove(key).and_then(|item| item.into_array_of_tables().ok()).unwrap_or_default();
+        document.insert(key, Item::ArrayOfTables(tables));
+    }
+    document.get_mut(key).and_then(Item::as_array_of_tables_mut).context("the policy has no list of tables")
+}

@@ -1,0 +1,99 @@
+//! Puts the node's figures and its journal into the database, for `status`, `audit` and `device show`.
+
+use std::{
+    collections::VecDeque,
+    net::SocketAddr,
+    time::{Duration, Instant},
+};
+
+use tokio::{
+    sync::{mpsc, oneshot},
+    time::{sleep, timeout},
+};
+
+use super::{driver::Input, metrics::Snapshot};
+use crate::store::{BrokerReport, Journal, Load, Recorder};
+
+const INTERVAL: Duration = Duration::from_millis(500);
+/// Rates are averages over this many intervals.
+const WINDOW: usize = 10;
+const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
+
+pub struct Reporter {
+    recorder: Recorder,
+    /// The part of each report that never changes.
+    identity: BrokerReport,
+    earlier: VecDeque<(Instant, Snapshot)>,
+}
+
+impl Reporter {
+    pub fn new(recorder: Recorder, listening: &[SocketAddr]) -> Self {
+        let identity = BrokerReport {
+            host: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into(),
+            pid: std::process::id(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            listen: listening.iter().map(SocketAddr::to_string).collect(),
+            ..BrokerReport::default()
+        };
+        Self { recorder, identity, earlier: VecDeque::new() }
+    }
+
+    /// Works until the node has stopped.
+    pub async fn run(mut self, inputs: mpsc::UnboundedSender<Input>) -> Self {
+        loop {
+            tokio::select! {
+                () = sleep(INTERVAL) => {}
+                () = inputs.closed() => return self,
+            }
+            let (ask, answer) = oneshot::channel();
+            let _ = inputs.send(Input::Collect(ask));
+            let Ok((snapshot, journal)) = answer.await else { return self };
+            self.write(snapshot, &journal).await;
+        }
+    }
+
+    /// While the database is away, the journal is dropped. The log still has its refusals.
+    pub async fn write(&mut self, snapshot: Snapshot, journal: &Journal) {
+        let report = self.report(&snapshot);
+        self.earlier.push_back((Instant::now(), snapshot));
+        self.earlier.drain(..self.earlier.len().saturating_sub(WINDOW));
+        if let Ok(Err(error)) = timeout(WRITE_TIMEOUT, self.recorder.write(report, journal)).await {
+            tracing::debug!("cannot record the broker's status: {error}");
+        }
+    }
+
+    fn report(&self, now: &Snapshot) -> BrokerReport {
+        let rate = |count: &dyn Fn(&Snapshot) -> u64| {
+            let per_second = |(when, then): &(Instant, Snapshot)| {
+                count(now).saturating_sub(count(then)) as f64 / when.elapsed().as_secs_f64().max(0.001)
+            };
+            (self.earlier.front().map_or(0.0, per_second) * 10.0).round() / 10.0
+        };
+        let tenants = now.tenants.iter().map(|(id, (sessions, activity))| {
+            let publishes_per_second =
+                rate(&|snapshot| snapshot.tenants.get(id).map_or(0, |(_, activity)| activity.publishes));
+            (
+                *id,
+                Load {
+                    sessions: *sessions as u64,
+                    subscriptions: activity.subscriptions,
+                    publishes_per_second,
+                },
+            )
+        });
+        let publishes_per_second = rate(&|snapshot| snapshot.publishes);
+        BrokerReport {
+            load: Load {
+                sessions: now.sessions as u64,
+                subscriptions: now.subscriptions as u64,
+                publishes_per_second,
+            },
+            requests_per_second: rate(&|snapshot| snapshot.counters.requests),
+            handshakes_per_second: rate(&|snapshot| {
+                snapshot.counters.full_handshakes + snapshot.counters.resumed_handshakes
+            }),
+            tenants: tenants.filter(|(_, load)| *load != Load::default()).collect(),
+            ..self.identity.clone()
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! Topics as an operator sees and changes them.
+
+use super::{
+    Admin, Store, Tenant,
+    topics::{self, path_of, topic_of},
+};
+use sqlx::Row;
+
+use crate::{
+    broker::{Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Topic, Write},
+    path::TopicPath,
+    policy::Access,
+    time::Timestamp,
+};
+
+impl Store {
+    pub async fn topic(&self, tenant: &Tenant, path: &TopicPath) -> anyhow::Result<Option<Topic>> {
+        let keys = [Key { tenant: tenant.id(), path: path.clone() }];
+        let found = topics::load(&mut *self.pool.acquire().await?, &keys, true).await?.pop().flatten();
+        Ok(found.map(|(topic, _)| topic).filter(|topic| !topic.has_expired(Timestamp::now())))
+    }
+
+    /// Up to `limit` of the topics below `parent` that sort after `after`, each with the size of its value.
+    pub async fn topics(
+        &self,
+        tenant: &Tenant,
+        parent: &TopicPath,
+        after: &TopicPath,
+        limit: u32,
+    ) -> anyhow::Result<Vec<(TopicPath, Topic, Option<i64>)>> {
+        let query = "
+            SELECT format, attributes, lifetime, max_age, expires, version, path,
+                   CASE WHEN tag IS NOT NULL AND coalesce(value_expires > $4, true) THEN length(payload)::int8 END
+            FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 AND (format = $5 OR coalesce(expires > $4, true))
+            ORDER BY path LIMIT $6";
+        let (low, high) = parent.bounds_below();
+        let query = sqlx::query(query).bind(tenant.id().0).bind(low.as_str().max(after.as_str())).bind(high);
+        let query = query.bind(Timestamp::now().0).bind(i32::from(PARENT_FORMAT)).bind(i64::from(limit));
+        let rows = query.fetch_all(&self.pool).await?;
+        rows.iter().map(|row| Ok((path_of(row.try_get(6)?)?, topic_of(row)?, row.try_get(7)?))).collect()
+    }
+}
+
+impl Admin<'_> {
+    /// Makes a change by the same rules and quotas as a device's.
+    pub async fn change_topic(
+        &mut self,
+        tenant: &Tenant,
+        topic: &TopicPath,
+        change: Change,
+        condition: Condition,
+    ) -> anyhow::Result<Result<Outcome, Fault>> {
+        let permit = Access::of_operator(tenant.id(), topic).permit(change.action(), topic)?;
+        let (write, now) = (Write { permit, change, condition, limits: tenant.limits() }, self.now);
+        let written = topics::apply(self.connection(), &[&write], now).await?.pop();
+        let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
+        query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
+        Ok(written.map_or(Err(Fault::StoreDown), |written| written.outcome))
+    }
+}

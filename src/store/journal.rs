@@ -1,0 +1,137 @@
+//! What a broker has seen of devices. It gathers in memory, within bounds, and is written twice a second.
+
+use std::{collections::HashMap, net::SocketAddr};
+
+use sqlx::{Connection, PgConnection};
+
+use crate::{
+    identity::{DeviceId, Suspect},
+    time::Timestamp,
+};
+
+/// The most devices that are noted between two writes. Others are noted the next time that they show up.
+const MAX_SIGHTINGS: usize = 100_000;
+const MAX_SUSPECTS: usize = 4096;
+/// The most different targets for one device between two writes. Further ones are counted together.
+const MAX_TARGETS: usize = 8;
+const OTHER_TARGETS: &str = "(others)";
+/// How many different refusals are kept for each device.
+const KEPT: i64 = 100;
+
+#[derive(Default)]
+pub struct Journal {
+    sightings: HashMap<DeviceId, (Timestamp, SocketAddr)>,
+    denials: HashMap<Suspect, Vec<Denial>>,
+}
+
+struct Denial {
+    action: &'static str,
+    target: String,
+    detail: String,
+    first: Timestamp,
+    last: Timestamp,
+    count: i64,
+}
+
+impl Journal {
+    pub fn saw(&mut self, device: DeviceId, address: SocketAddr, when: Timestamp) {
+        if self.sightings.len() < MAX_SIGHTINGS {
+            let sighting = self.sightings.entry(device).or_insert((when, address));
+            if when >= sighting.0 {
+                *sighting = (when, address);
+            }
+        }
+    }
+
+    /// `action` and `target` are a policy's action and a topic, or `connect` and a cause.
+    pub fn refused(
+        &mut self,
+        who: Suspect,
+        action: &'static str,
+        target: &str,
+        detail: &str,
+        now: Timestamp,
+    ) {
+        if self.denials.len() >= MAX_SUSPECTS && !self.denials.contains_key(&who) {
+            return;
+        }
+        let denials = self.denials.entry(who).or_default();
+        let place = |target: &str| {
+            denials.iter().position(|denial| denial.action == action && denial.target == target)
+        };
+        let target =
+            if place(target).is_none() && denials.len() >= MAX_TARGETS { OTHER_TARGETS } else { target };
+        match place(target).and_then(|place| denials.get_mut(place)) {
+            Some(denial) => (denial.last, denial.count) = (now, denial.count + 1),
+            None => denials.push(Denial {
+                action,
+                target: target.into(),
+                detail: detail.into(),
+                first: now,
+                last: now,
+                count: 1,
+            }),
+        }
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.sightings.is_empty() && self.denials.is_empty()
+    }
+
+    pub(super) async fn write(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
+        if !self.sightings.is_empty() {
+            let query = "
+                INSERT INTO sightings AS s (device_id, seen, address)
+                SELECT d.id, n.seen, n.address FROM unnest($1::int8[], $2::int8[], $3::text[]) n(id, seen, address),
+                    LATERAL (SELECT id FROM devices WHERE id = n.id OFFSET 0) d
+                ON CONFLICT (device_id) DO UPDATE SET seen = excluded.seen, address = excluded.address
+                WHERE excluded.seen >= s.seen";
+            let columns = self
+                .sightings
+                .iter()
+                .map(|(device, (when, address))| (device.0, (when.0, address.to_string())));
+            let (devices, (times, addresses)): (Vec<_>, (Vec<_>, Vec<_>)) = columns.unzip();
+            sqlx::query(query).bind(devices).bind(times).bind(addresses).execute(&mut *connection).await?;
+        }
+        if self.denials.is_empty() { Ok(()) } else { self.write_denials(connection).await }
+    }
+
+    /// Those of anyone who is no known device are dropped here.
+    async fn write_denials(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
+        let query = "
+            INSERT INTO denials AS was (device_id, action, target, detail, first, last, count)
+            SELECT d.id, n.action, n.target, max(n.detail), min(n.first), max(n.last), sum(n.count)
+            FROM unnest($1::int8[], $2::bytea[], $3::int8[], $4::text[], $5::text[], $6::text[], $7::text[], $8::int8[],
+                        $9::int8[], $10::int8[]) n(id, key, tenant_id, name, action, target, detail, first, last, count),
+                 LATERAL (SELECT id FROM devices WHERE id = n.id
+                          UNION ALL SELECT device_id FROM credentials WHERE key = n.key AND coalesce(tenant_id = n.tenant_id, true)
+                          UNION ALL SELECT id FROM devices WHERE tenant_id = n.tenant_id AND name = n.name
+                          LIMIT 1) d
+            GROUP BY 1, 2, 3
+            ON CONFLICT (device_id, action, target) DO UPDATE
+            SET detail = excluded.detail, last = excluded.last, count = was.count + excluded.count
+            RETURNING device_id";
+        let rows =
+            || self.denials.iter().flat_map(|(who, denials)| denials.iter().map(move |denial| (who, denial)));
+        let mut transaction = connection.begin().await?;
+        let devices: Vec<i64> = sqlx::query_scalar(query)
+            .bind(rows().map(|(who, _)| who.device.map(|device| device.0)).collect::<Vec<_>>())
+            .bind(rows().map(|(who, _)| who.key.as_deref()).collect::<Vec<_>>())
+            .bind(rows().map(|(who, _)| who.named.as_ref().map(|(tenant, _)| tenant.0)).collect::<Vec<_>>())
+            .bind(rows().map(|(who, _)| who.named.as_ref().map(|(_, name)| &**name)).collect::<Vec<_>>())
+            .bind(rows().map(|(_, denial)| denial.action).collect::<Vec<_>>())
+            .bind(rows().map(|(_, denial)| &*denial.target).collect::<Vec<_>>())
+            .bind(rows().map(|(_, denial)| &*denial.detail).collect::<Vec<_>>())
+            .bind(rows().map(|(_, denial)| denial.first.0).collect::<Vec<_>>())
+            .bind(rows().map(|(_, denial)| denial.last.0).collect::<Vec<_>>())
+            .bind(rows().map(|(_, denial)| denial.count).collect::<Vec<_>>())
+            .fetch_all(&mut *transaction)
+            .await?;
+        let prune = "
+            DELETE FROM denials WHERE ctid = ANY (ARRAY(
+                SELECT old.ctid FROM (SELECT DISTINCT unnest($1::int8[]) AS id) d,
+                    LATERAL (SELECT ctid FROM denials WHERE device_id = d.id ORDER BY last DESC OFFSET $2) old))";
+        sqlx::query(prune).bind(devices).bind(KEPT).execute(&mut *transaction).await?;
+        transaction.commit().await
+    }
+}

@@ -1,0 +1,47 @@
+//! A private file that gets its name only when it is whole and on disk.
+
+use std::{
+    fs::{self, File, OpenOptions},
+    io,
+    os::unix::fs::OpenOptionsExt,
+    path::{Path, PathBuf},
+};
+
+use data_encoding::HEXLOWER;
+
+use crate::random;
+
+/// Dropped unfinished, it leaves nothing.
+pub struct WholeFile {
+    pub file: File,
+    draft: PathBuf,
+    path: PathBuf,
+}
+
+impl WholeFile {
+    pub fn create(path: &Path) -> io::Result<Self> {
+        let path = std::path::absolute(path)?;
+        let draft = path.with_extension(HEXLOWER.encode(&random::bytes::<4>()));
+        Ok(Self {
+            file: OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?,
+            draft,
+            path,
+        })
+    }
+
+    pub fn directory(&self) -> &Path {
+        self.path.parent().unwrap_or(&self.path)
+    }
+
+    pub fn finish(self) -> io::Result<()> {
+        self.file.sync_all()?;
+        fs::rename(&self.draft, &self.path)?;
+        File::open(self.directory())?.sync_all()
+    }
+}
+
+impl Drop for WholeFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.draft);
+    }
+}

@@ -121,7 +121,6 @@ CREATE TABLE topics (
     attributes    text NOT NULL,
     -- Seconds.
     lifetime      bigint,
-    max_age       bigint,
     -- NULL despite a lifetime: a parent that is overdue and stays for its children.
     expires       bigint,
     version       bigint NOT NULL,

@@ -5,6 +5,8 @@ use std::sync::{
     atomic::{AtomicUsize, Ordering::Relaxed},
 };
 
+use bytes::Bytes;
+
 /// An allowance, which may be a share of a larger one.
 #[derive(Clone, Debug)]
 pub struct Budget(Arc<Account>);
@@ -29,6 +31,11 @@ impl Budget {
         self.take(amount).then(|| Lease { budget: self.clone(), amount })
     }
 
+    /// The same bytes, paid for until their last copy is dropped.
+    pub fn hold(&self, bytes: &Bytes) -> Option<Bytes> {
+        Some(Bytes::from_owner(Held { _lease: self.lease(bytes.len())?, bytes: bytes.clone() }))
+    }
+
     fn take(&self, amount: usize) -> bool {
         if self.0.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(amount)).is_err() {
             return false;
@@ -45,6 +52,17 @@ impl Budget {
         if let Some(parent) = &self.0.parent {
             parent.give_back(amount);
         }
+    }
+}
+
+struct Held {
+    bytes: Bytes,
+    _lease: Lease,
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 

@@ -71,7 +71,7 @@ impl From<Fault> for Refused {
             | Fault::TooManyToRemove(_)
             | Fault::ListingTooLarge(_) => (Code::FORBIDDEN, None),
             Fault::TooFast { wait, .. } => (Code::TOO_MANY_REQUESTS, Some(wait)),
-            Fault::Busy | Fault::StoreDown => (Code::UNAVAILABLE, Some(RETRY_AFTER)),
+            Fault::Busy | Fault::Crowded | Fault::StoreDown => (Code::UNAVAILABLE, Some(RETRY_AFTER)),
         };
         Response { max_age, ..Response::error(code, fault.to_string()) }.into()
     }

@@ -2,13 +2,11 @@
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
-use bytes::Bytes;
 use ring::digest;
 
 use super::{Door, ENTRY, Refused, Resource, Task, denied};
 use crate::{
     broker::{Entry, Fault, Listing, Search},
-    budget::Lease,
     coap::{
         Code, LINK_FORMAT, Link, Request, Response, Token,
         link::{self, Filter},
@@ -34,7 +32,7 @@ const ENTRY_POINTS: &str = r#"</ps>;rt="core.ps core.ps.discover";ct=40"#;
 const MAX_FILTERS: usize = 16;
 
 pub struct Pending {
-    request: Request,
+    pub request: Request,
     permit: Permit,
     /// For `/.well-known/core`: the entry points that match.
     entry_points: Option<Vec<String>>,
@@ -84,7 +82,7 @@ impl<L: Link> Door<'_, L> {
             permit: pending.permit.clone(),
             deep: !filters.is_empty(),
             render: Box::new(move |entry| render(entry, &filters)),
-            budget: self.broker.transfer_limits(pending.permit.tenant())?.1.clone(),
+            budget: self.outgoing()?,
         };
         self.wait(reply, Task::List(Box::new(pending)), |broker, waiter| broker.list(search, waiter))
     }
@@ -114,24 +112,10 @@ impl<L: Link> Door<'_, L> {
             self.respond(request.reply, Response { etag, ..Response::new(Code::VALID) });
             return Ok(());
         }
-        let (_, budget) = self.broker.transfer_limits(self.access.principal().tenant)?;
-        let payload =
-            Bytes::from_owner(PaidText { _lease: budget.lease(text.len()).ok_or(Fault::Busy)?, text });
+        let payload = self.outgoing()?.hold(&text.into()).ok_or(Fault::Crowded)?;
         let response = Response { format: Some(LINK_FORMAT), etag, payload, ..Response::new(Code::CONTENT) };
         self.endpoint.respond_pinned(request.reply, resource_of(request), response, self.now, self.link);
         Ok(())
-    }
-}
-
-/// A listing, charged to its tenant for as long as any block of it is kept.
-struct PaidText {
-    text: String,
-    _lease: Lease,
-}
-
-impl AsRef<[u8]> for PaidText {
-    fn as_ref(&self) -> &[u8] {
-        self.text.as_bytes()
     }
 }
 

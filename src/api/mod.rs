@@ -15,6 +15,7 @@ pub use self::{
 };
 use crate::{
     broker::{self, Condition, Event, Fault, Tag},
+    budget::Budget,
     coap::{Code, Endpoint, Link, Options, Reply, Request, Response, Token},
     identity::SessionId,
     path::TopicPath,
@@ -46,12 +47,13 @@ pub struct Subscriber {
 /// A request that waits for the store.
 pub struct Waiter {
     pub session: SessionId,
-    reply: Reply,
     task: Task,
 }
 
 enum Task {
-    Write(write::Pending),
+    Write(Reply, write::Pending),
+    /// No request, but an observation that is behind.
+    CatchUp(Token, TopicPath),
     Read(Box<Request>),
     List(Box<listing::Pending>),
 }
@@ -79,14 +81,23 @@ impl<L: Link> Door<'_, L> {
     pub fn handle(&mut self, event: Event<Waiter, Subscriber>) {
         let (reply, outcome) = match event {
             Event::Notify(subscriber, notice) => return self.notify(subscriber.token, &notice),
-            Event::Written(Waiter { reply, task: Task::Write(pending), .. }, outcome) => {
+            Event::Loaded(Waiter { task: Task::CatchUp(token, path), .. }, found) => {
+                return self.loaded_for(token, &path, found);
+            }
+            Event::Written(Waiter { task: Task::Write(reply, pending), .. }, outcome) => {
                 (reply, self.written(reply, pending, outcome))
             }
-            Event::Loaded(Waiter { reply, task: Task::Read(request), .. }, found) => {
-                (reply, found.map_err(Refused::from).and_then(|found| self.get(*request, Some(found))))
+            Event::Loaded(Waiter { task: Task::Read(request), .. }, found) => {
+                if self.endpoint.drop_superseded(request.reply, self.link) {
+                    return;
+                }
+                (
+                    request.reply,
+                    found.map_err(Refused::from).and_then(|found| self.get(*request, Some(found))),
+                )
             }
-            Event::Listed(Waiter { reply, task: Task::List(pending), .. }, listing) => {
-                (reply, self.listed(*pending, listing))
+            Event::Listed(Waiter { task: Task::List(pending), .. }, listing) => {
+                (pending.request.reply, self.listed(*pending, listing))
             }
             Event::Written(..) | Event::Loaded(..) | Event::Listed(..) => return,
         };
@@ -120,6 +131,10 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
+    fn outgoing(&self) -> Result<Budget, Fault> {
+        self.broker.outgoing(self.access.principal().tenant).cloned()
+    }
+
     fn respond(&mut self, reply: Reply, response: Response) {
         self.endpoint.respond(reply, response, self.now, self.link);
     }
@@ -134,7 +149,7 @@ impl<L: Link> Door<'_, L> {
         if self.endpoint.deferred() >= MAX_WAITING {
             return Err(Fault::Busy.into());
         }
-        ask(self.broker, Waiter { session: self.session, reply, task })?;
+        ask(self.broker, Waiter { session: self.session, task })?;
         self.endpoint.defer(reply, self.now);
         Ok(())
     }

@@ -17,7 +17,7 @@ impl<L: Link> Door<'_, L> {
         let (path, reply) = (topic_of(&request.options)?, request.reply);
         let cancels = request.options.observe == DEREGISTER;
         // RFC 7641 4.1: a registration that fails ends the token's earlier one too.
-        if cancels || registers(&request) {
+        if loaded.is_none() && (cancels || registers(&request)) {
             self.cancel(reply.token);
         }
         let permit = self.permit_reading(&request, &path).and_then(|permit| match path.is_root() {
@@ -90,19 +90,28 @@ impl<L: Link> Door<'_, L> {
         });
         let subscribes = registers(request) && self.endpoint.can_observe(reply.token);
         match response {
-            Some(first) if subscribes => self.subscribe(*reply, permit, Some(first)),
-            None if subscribes && topic.version == 0 => self.subscribe(*reply, permit, None),
-            Some(response) => {
-                let resource = Resource::Topic(permit.topic().clone());
+            Some(mut response) if reply.has_more(&response, self.link) => {
                 // Without the read right the later blocks would be refused.
-                if options.observe == DEREGISTER
-                    && !permit.also(Action::Read)
-                    && !Self::fits(&response, request, self.link)
-                {
+                if options.observe == DEREGISTER && !permit.also(Action::Read) {
                     return self.nothing(request);
                 }
-                self.endpoint.respond_pinned(*reply, resource, response, self.now, self.link);
+                match self.outgoing()?.hold(&response.payload).map(|paid| response.payload = paid) {
+                    Some(()) if subscribes => self.subscribe(*reply, permit, Some(response)),
+                    Some(()) => self.endpoint.respond_pinned(
+                        *reply,
+                        Resource::Topic(permit.topic().clone()),
+                        response,
+                        self.now,
+                        self.link,
+                    ),
+                    None if subscribes => return Err(Fault::Crowded.into()),
+                    // Each block then comes from the value of its moment, and its ETag shows a change.
+                    None => self.respond(*reply, response),
+                }
             }
+            Some(first) if subscribes => self.subscribe(*reply, permit, Some(first)),
+            None if subscribes && topic.version == 0 => self.subscribe(*reply, permit, None),
+            Some(response) => self.respond(*reply, response),
             None if options.observe == DEREGISTER => return self.nothing(request),
             None if topic.version == 0 => {
                 return Err(Refused::new(Code::NOT_FOUND, "nothing has been published yet"));
@@ -110,10 +119,6 @@ impl<L: Link> Door<'_, L> {
             None => return Err(Refused::new(Code::NOT_FOUND, "the value has expired")),
         }
         Ok(())
-    }
-
-    fn fits(response: &Response, request: &Request, link: &L) -> bool {
-        response.payload.len() <= request.reply.block(link).size()
     }
 
     /// Confirms a cancellation that comes with no value.

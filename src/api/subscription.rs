@@ -1,13 +1,20 @@
 //! Keeps a session's observations and the broker's subscriptions in step.
 
-use super::{Broker, Door, Resource, Subscriber, read::content};
+use std::time::Duration;
+
+use super::{Broker, Door, Resource, Subscriber, Task, Waiter, read::content};
 use crate::{
-    broker::{Key, Notice},
+    broker::{Fault, Found, Key, News, Notice},
     coap::{Code, Endpoint, Link, Reply, Response, Token},
     identity::{SessionId, TenantId},
     path::TopicPath,
     policy::{Action, Permit},
 };
+
+/// A session catches up on one topic at a time. The store answers well within this.
+const LOAD_PATIENCE: Duration = Duration::from_secs(10);
+/// How long it rests when the store is away or the tenant's memory is used up.
+const RETRY_PAUSE: Duration = Duration::from_secs(2);
 
 impl<L: Link> Door<'_, L> {
     pub(super) fn subscribe(&mut self, reply: Reply, permit: &Permit, first: Option<Response>) {
@@ -33,21 +40,74 @@ impl<L: Link> Door<'_, L> {
     }
 
     pub(super) fn notify(&mut self, token: Token, notice: &Notice) {
-        let resource = Resource::Topic(notice.key.path.clone());
         // The token may have gone on to another topic since the notice was queued.
-        if !self.endpoint.observations().any(|observation| observation == (token, &resource)) {
+        if !self.observes(token, &notice.key.path) {
             return;
         }
-        match &notice.value {
-            Some(value) => {
-                self.endpoint.notify(token, content(notice.format, value, notice.max_age), notice.confirmable)
+        match &notice.news {
+            News::Value { value, format, max_age, confirmable } => {
+                self.send_value(token, content(*format, value, *max_age), *confirmable)
             }
-            None => {
-                self.endpoint
-                    .finish(token, Response::error(Code::NOT_FOUND, "the topic was removed or has expired"));
-                self.unsubscribe(token, &resource);
-            }
+            News::Missed => self.endpoint.fall_behind(token),
+            News::Gone => self.end_gone(token, &notice.key.path),
         }
+    }
+
+    fn observes(&self, token: Token, path: &TopicPath) -> bool {
+        self.endpoint
+            .observations()
+            .any(|(own, of)| own == token && matches!(of, Resource::Topic(of) if of == path))
+    }
+
+    fn send_value(&mut self, token: Token, response: Response, confirmable: bool) {
+        if response.etag.is_some_and(|etag| self.endpoint.lacks(token, etag))
+            && let Ok(budget) = self.broker.outgoing(self.access.principal().tenant)
+        {
+            self.endpoint.notify(token, response, confirmable, budget, self.now);
+        }
+    }
+
+    fn end_gone(&mut self, token: Token, path: &TopicPath) {
+        self.endpoint.finish(token, Response::error(Code::NOT_FOUND, "the topic was removed or has expired"));
+        self.unsubscribe(token, &Resource::Topic(path.clone()));
+    }
+
+    /// Sends what may be sent, and gives observers that have fallen behind their topics' current values.
+    pub fn flush(&mut self) {
+        self.endpoint.flush(self.now, self.link);
+        while let Some((token, Resource::Topic(path))) = self.endpoint.catch_up() {
+            let Ok(permit) = self.access.permit(Action::Subscribe, &path) else { continue };
+            let waiter = Waiter { session: self.session, task: Task::CatchUp(token, path.clone()) };
+            match self.broker.cached(&permit, self.now) {
+                Some(found) => self.loaded_for(token, &path, Ok(found)),
+                None => match self.broker.load(&permit, waiter) {
+                    Ok(()) => self.endpoint.pause_catching_up(Some(self.now.instant + LOAD_PATIENCE)),
+                    Err(fault) => self.loaded_for(token, &path, Err(fault)),
+                },
+            }
+            self.endpoint.flush(self.now, self.link);
+        }
+    }
+
+    pub(super) fn loaded_for(&mut self, token: Token, path: &TopicPath, found: Result<Found, Fault>) {
+        let failed = self.observes(token, path)
+            && found.and_then(|found| self.send_current(token, path, found)).is_err();
+        if failed {
+            self.endpoint.fall_behind(token);
+        }
+        self.endpoint.pause_catching_up(failed.then(|| self.now.instant + RETRY_PAUSE));
+    }
+
+    fn send_current(&mut self, token: Token, path: &TopicPath, found: Found) -> Result<(), Fault> {
+        let Some(topic) = found.filter(|topic| !topic.is_parent()) else {
+            self.end_gone(token, path);
+            return Ok(());
+        };
+        if let Some((value, max_age)) = topic.current(self.now.wall) {
+            let payload = self.outgoing()?.hold(&value.payload).ok_or(Fault::Crowded)?;
+            self.send_value(token, Response { payload, ..content(topic.format, value, max_age) }, true);
+        }
+        Ok(())
     }
 
     /// Takes away what the device's new rights no longer cover.

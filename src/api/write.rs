@@ -40,7 +40,7 @@ impl<L: Link> Door<'_, L> {
         };
         let pending = Pending { topic: permit.topic().clone(), method, format, tag };
         let (condition, now) = (condition_of(&request.options), self.now.instant);
-        self.wait(request.reply, Task::Write(pending), |broker, waiter| {
+        self.wait(request.reply, Task::Write(request.reply, pending), |broker, waiter| {
             broker.write(permit, change, condition, waiter, now)
         })
     }

@@ -95,7 +95,6 @@ impl Draft {
         topic.attributes = attributes.into();
         if let Some(seconds) = max_age {
             topic.lifetime = (seconds > 0).then_some(seconds);
-            topic.max_age = topic.lifetime;
         }
         topic.refresh(now);
         self.check_quota(write, &[(&key, size)])?;
@@ -122,11 +121,10 @@ impl Draft {
         };
         write.condition.check(existing, now)?;
         let outcome = if existing.is_some() { Outcome::Changed } else { Outcome::Created };
-        if let Some(seconds) = publication.max_age.filter(|seconds| *seconds > 0) {
-            topic.max_age = Some(seconds);
-            if existing.is_none() || !topic.outlives(seconds) || write.permit.also(Action::Remove) {
-                topic.lifetime = Some(seconds);
-            }
+        if let Some(seconds @ 1..) = publication.max_age
+            && (existing.is_none() || !topic.outlives(seconds) || write.permit.also(Action::Remove))
+        {
+            topic.lifetime = Some(seconds);
         }
         topic.refresh(now);
         topic.version += 1;
@@ -206,9 +204,8 @@ impl Draft {
 impl Publication {
     /// Makes this the value of `topic`, whose lifetime and version are already brought up to date.
     pub fn store_in(&self, mut topic: Topic, key: Key, now: Timestamp) -> (Arc<Topic>, Effect) {
-        let max_age = self.max_age.or(topic.max_age);
-        let ends_with_topic = self.max_age.is_none() && topic.max_age == topic.lifetime;
-        let expires = max_age.filter(|_| !ends_with_topic).map(|seconds| now.after_seconds(seconds));
+        let max_age = self.max_age.or(topic.lifetime);
+        let expires = self.max_age.map(|seconds| now.after_seconds(seconds));
         let value = Value { payload: self.payload.clone(), tag: self.tag, expires };
         topic.value = (max_age != Some(0)).then(|| value.clone());
         let topic = Arc::new(topic);

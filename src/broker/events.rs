@@ -24,11 +24,20 @@ pub enum Event<W, S> {
 /// News for the subscribers of a topic.
 pub struct Notice {
     pub key: Key,
-    /// `None` if the topic is gone.
-    pub value: Option<Value>,
-    pub format: u16,
-    pub max_age: Option<u32>,
-    pub confirmable: bool,
+    pub news: News,
+}
+
+pub enum News {
+    /// Its payload is paid for from the tenant's budget.
+    Value {
+        value: Value,
+        format: u16,
+        max_age: Option<u32>,
+        confirmable: bool,
+    },
+    /// There is a new value, and no memory to queue it in.
+    Missed,
+    Gone,
 }
 
 pub enum Queued<W, S> {
@@ -102,12 +111,12 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
                 self.publishes += 1;
                 self.count(key.tenant, |activity| activity.publishes += 1);
                 self.cache.insert(key.clone(), Some(topic));
-                self.announce(Notice { key, value: Some(value), format, max_age, confirmable });
+                self.announce(key, News::Value { value, format, max_age, confirmable });
             }
             Effect::Configured(key) => self.cache.forget(&key),
             Effect::Removed(key) => {
                 self.cache.forget(&key);
-                self.announce_end(key);
+                self.announce(key, News::Gone);
             }
             Effect::InDoubt(key) => {
                 key.ancestors().for_each(|above| self.cache.forget(&above));
@@ -130,15 +139,18 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         from_first.take_while(move |(of, _)| of == key).map(|(_, subscriber)| *subscriber)
     }
 
-    fn announce(&mut self, notice: Notice) {
-        let subscribers: Vec<S> = self.subscribers(&notice.key).collect();
-        if !subscribers.is_empty() {
-            self.events.push_back(Queued::Fanout(subscribers, Arc::new(notice)));
+    fn announce(&mut self, key: Key, mut news: News) {
+        let subscribers: Vec<S> = self.subscribers(&key).collect();
+        if subscribers.is_empty() {
+            return;
         }
-    }
-
-    fn announce_end(&mut self, key: Key) {
-        self.announce(Notice { key, value: None, format: 0, max_age: None, confirmable: true });
+        if let News::Value { value, .. } = &mut news {
+            match self.outgoing(key.tenant).ok().and_then(|budget| budget.hold(&value.payload)) {
+                Some(paid) => value.payload = paid,
+                None => news = News::Missed,
+            }
+        }
+        self.events.push_back(Queued::Fanout(subscribers, Arc::new(Notice { key, news })));
     }
 
     /// Gives a doubted topic's subscribers what the store holds. Those that have it already get nothing.
@@ -146,16 +158,18 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         match found {
             Ok(Some(topic)) if !topic.is_parent() => {
                 if let Some((value, max_age)) = topic.current(now.wall) {
-                    self.announce(Notice {
+                    self.announce(
                         key,
-                        value: Some(value.clone()),
-                        format: topic.format,
-                        max_age,
-                        confirmable: true,
-                    });
+                        News::Value {
+                            value: value.clone(),
+                            format: topic.format,
+                            max_age,
+                            confirmable: true,
+                        },
+                    );
                 }
             }
-            Ok(_) => self.announce_end(key),
+            Ok(_) => self.announce(key, News::Gone),
             Err(_) => {
                 self.doubted.insert(key);
                 self.repair_after = now.instant + REPAIR_PAUSE;

@@ -20,8 +20,6 @@ pub enum Job {
     Load(Key),
     /// Answered by [`Effect::TenantInDoubt`], after all that was read before someone else changed its topics.
     Doubt(TenantId),
-    /// Answered by [`Report::Listed`] with the same number.
-    List(u64, Search),
 }
 
 pub struct Write {
@@ -207,6 +205,8 @@ pub enum Fault {
     ListingTooLarge(usize),
     #[error("too many requests are waiting for the database")]
     Busy,
+    #[error("too many large values and listings are on their way to devices")]
+    Crowded,
     #[error("the database is not reachable")]
     StoreDown,
 }

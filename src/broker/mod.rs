@@ -21,7 +21,7 @@ use self::{cache::Cache, events::Queued, rate::Spent};
 pub use self::{
     cache::Found,
     draft::{Draft, Usage},
-    events::{Event, Notice},
+    events::{Event, News, Notice},
     job::{
         Change, Condition, Effect, Entry, Fault, Job, Listing, Outcome, Publication, Report, Search, Write,
         Written,
@@ -36,7 +36,8 @@ use crate::{
     time::Now,
 };
 
-/// The bytes that requests waiting for the store may hold, and as many again for block-wise transfers.
+/// The bytes that requests waiting for the store may hold, as many again for unfinished uploads, and four
+/// times as many for what is on its way to devices.
 const BUDGET: usize = 256 << 20;
 /// One tenant's share of each.
 const TENANT_BUDGET: usize = 64 << 20;
@@ -54,7 +55,9 @@ pub struct Broker<W, S> {
     next_rate_sweep: Instant,
     queue: Budget,
     transfers: Budget,
+    outgoing: Budget,
     jobs: Vec<Job>,
+    searches: Vec<(u64, Search)>,
     writing: HashMap<TenantId, VecDeque<(W, Lease)>>,
     loading: HashMap<Key, Vec<(W, Lease)>>,
     listing: HashMap<u64, (W, Lease)>,
@@ -73,6 +76,7 @@ struct Tenant {
     rate: Option<Spent>,
     queue: Budget,
     transfers: Budget,
+    outgoing: Budget,
     activity: Activity,
 }
 
@@ -93,7 +97,9 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             next_rate_sweep: now,
             queue: Budget::new(BUDGET),
             transfers: Budget::new(BUDGET),
+            outgoing: Budget::new(4 * BUDGET),
             jobs: vec![],
+            searches: vec![],
             writing: HashMap::new(),
             loading: HashMap::new(),
             listing: HashMap::new(),
@@ -108,10 +114,18 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn set_tenant(&mut self, id: TenantId, limits: Limits) {
+        let outgoing = self.outgoing.share(4 * TENANT_BUDGET);
         let (queue, transfers) = (self.queue.share(TENANT_BUDGET), self.transfers.share(TENANT_BUDGET));
         self.tenants
             .entry(id)
-            .or_insert(Tenant { limits, rate: None, queue, transfers, activity: Activity::default() })
+            .or_insert(Tenant {
+                limits,
+                rate: None,
+                queue,
+                transfers,
+                outgoing,
+                activity: Activity::default(),
+            })
             .limits = limits;
     }
 
@@ -125,12 +139,17 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         self.jobs.push(Job::Doubt(id));
     }
 
-    /// The tenant's largest payload, and what its block-wise transfers are paid from.
+    /// The tenant's largest payload, and what its unfinished uploads are paid from.
     pub fn transfer_limits(&self, id: TenantId) -> Result<(usize, &Budget), Fault> {
         self.tenants
             .get(&id)
             .map(|tenant| (tenant.limits.payload(), &tenant.transfers))
             .ok_or(Fault::NotFound)
+    }
+
+    /// What values and listings are paid from while they wait for the tenant's devices.
+    pub fn outgoing(&self, id: TenantId) -> Result<&Budget, Fault> {
+        self.tenants.get(&id).map(|tenant| &tenant.outgoing).ok_or(Fault::NotFound)
     }
 
     /// Queues a change. Its [`Event::Written`] comes after the commit.
@@ -196,7 +215,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         let lease = self.reserve(search.permit.tenant())?;
         self.next_listing += 1;
         self.listing.insert(self.next_listing, (waiter, lease));
-        self.jobs.push(Job::List(self.next_listing, search));
+        self.searches.push((self.next_listing, search));
         Ok(())
     }
 
@@ -248,6 +267,11 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
 
     pub fn take_jobs(&mut self) -> Vec<Job> {
         std::mem::take(&mut self.jobs)
+    }
+
+    /// Each is to be answered by a [`Report::Listed`] with its number, in any order.
+    pub fn take_searches(&mut self) -> Vec<(u64, Search)> {
+        std::mem::take(&mut self.searches)
     }
 
     /// How many requests are waiting for the store.

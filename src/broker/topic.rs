@@ -27,11 +27,9 @@ pub struct Topic {
     pub format: u16,
     /// What its creator said about it besides the format. The broker does not read it.
     pub attributes: Box<str>,
-    /// How many seconds it lives after a create or a publish.
+    /// How many seconds it lives after a create or a publish: the last Max-Age that was set on it.
     pub lifetime: Option<u32>,
     pub expires: Option<Timestamp>,
-    /// The last Max-Age that was set. It is below `lifetime` if its sender may not shorten the topic's life.
-    pub max_age: Option<u32>,
     /// How many values it has had.
     pub version: i64,
     pub value: Option<Value>,
@@ -51,15 +49,7 @@ pub struct Tag(pub i64);
 
 impl Topic {
     pub fn new(format: u16) -> Self {
-        Self {
-            format,
-            attributes: Box::default(),
-            lifetime: None,
-            expires: None,
-            max_age: None,
-            version: 0,
-            value: None,
-        }
+        Self { format, attributes: Box::default(), lifetime: None, expires: None, version: 0, value: None }
     }
 
     pub fn is_parent(&self) -> bool {

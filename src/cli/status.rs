@@ -86,8 +86,7 @@ impl TenantView {
         let of = |used: String, limit: u64, show: fn(u64) -> String| {
             if limit == 0 { used } else { format!("{used} of {}", show(limit)) }
         };
-        let (plain, size): (fn(u64) -> String, fn(u64) -> String) =
-            (|number| number.to_string(), |bytes| ByteSize(bytes).to_string());
+        let (plain, size) = (|number: u64| number.to_string(), |bytes| ByteSize(bytes).to_string());
         [
             name.clone(),
             (*state).into(),

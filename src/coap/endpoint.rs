@@ -12,8 +12,9 @@ use serde_bytes::ByteBuf;
 use self::sender::InFlight;
 use super::{
     Backoff, Block, Code, Invalid, Kind, Message, Options, Pinned, Response, Token,
+    backlog::{Backlog, Outgoing, Role},
     exchange::{Exchanges, RequestKey, Seen},
-    observe::{Backlog, Observation, Outgoing, Role},
+    observe::Observation,
     transfer::{Transfers, too_large},
 };
 use crate::{budget::Budget, time::Now};
@@ -36,6 +37,8 @@ pub struct Endpoint<R> {
     sequence: u32,
     /// A confirmable message went unanswered. Nothing more is sent until the peer is heard again.
     asleep: bool,
+    /// Some observation may be behind.
+    behind: bool,
     observations: Vec<Observation<R>>,
     busy: Option<Box<Busy<R>>>,
 }
@@ -51,6 +54,8 @@ struct Busy<R> {
     /// A ping to an unproven address, and the response that waits for its answer.
     probe: Option<(u16, Backoff)>,
     withheld: Option<Vec<u8>>,
+    /// No observation catches up before then.
+    paused_until: Option<Instant>,
 }
 
 /// What a message from the peer means to the layer above.
@@ -91,8 +96,14 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// Whether blocks of `response` follow the one that this request gets.
+    pub fn has_more(&self, response: &Response, link: &impl Link) -> bool {
+        let block = self.block(link);
+        block.offset() + block.size() < response.payload.len()
+    }
+
     /// The block of a body that this request gets.
-    pub fn block(&self, link: &impl Link) -> Block {
+    fn block(&self, link: &impl Link) -> Block {
         let largest = Block::first(link.max_message());
         self.block2.map_or(largest, |block| block.at_most(largest))
     }
@@ -106,11 +117,20 @@ pub struct SavedEndpoint<R> {
     asleep: bool,
     observations: Vec<Observation<R>>,
     answers: Vec<(RequestKey, ByteBuf)>,
+    /// Final and separate responses that are not yet acknowledged.
+    owed: Vec<Outgoing>,
 }
 
 impl<R> Default for Endpoint<R> {
     fn default() -> Self {
-        Self { next_id: fastrand::u16(..), sequence: 1, asleep: false, observations: vec![], busy: None }
+        Self {
+            next_id: fastrand::u16(..),
+            sequence: 1,
+            asleep: false,
+            behind: false,
+            observations: vec![],
+            busy: None,
+        }
     }
 }
 
@@ -171,6 +191,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         } else if !block1.into_iter().chain(block2).all(Block::is_valid) {
             Response::error(Code::BAD_REQUEST, "block size 7 is reserved")
         } else {
+            if let Some(busy) = self.busy.as_mut().filter(|_| options.observe.is_some()) {
+                busy.exchanges.supersede(token);
+            }
             return Incoming::Request(Request { reply, method: code, options, payload });
         };
         self.respond(Reply { remember: false, ..reply }, refusal, now, link);
@@ -194,7 +217,24 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Marks a request as under way: copies are absorbed, and it is acknowledged if the answer takes long.
     pub fn defer(&mut self, reply: Reply, now: Now) {
-        self.busy().exchanges.defer(reply.key, reply.confirmable, now.instant);
+        self.busy().exchanges.defer(reply.key, reply.token, reply.confirmable, now.instant);
+    }
+
+    /// Takes a request off the waiting list if a later one has used its token for an observation. Its answer would
+    /// be taken for that one's, so it gets only an acknowledgement.
+    pub fn drop_superseded(&mut self, reply: Reply, link: &mut impl Link) -> bool {
+        let superseded = self.busy.as_ref().is_some_and(|busy| busy.exchanges.is_superseded(reply.key));
+        if superseded {
+            self.acknowledge(reply, link);
+        }
+        superseded
+    }
+
+    fn acknowledge(&mut self, reply: Reply, link: &mut impl Link) {
+        let acknowledged = self.busy.as_mut().is_some_and(|busy| busy.exchanges.settle(reply.key));
+        if reply.confirmable && !acknowledged {
+            link.send(&acknowledgement(reply.key.id));
+        }
     }
 
     /// How many requests are deferred.
@@ -217,8 +257,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         now: Now,
         link: &mut impl Link,
     ) {
-        let block = reply.block(link);
-        if block.offset() + block.size() < response.payload.len() {
+        if reply.has_more(&response, link) {
             self.busy()
                 .transfers
                 .pin(Pinned { resource, response: response.clone(), notified: false }, now.instant);
@@ -244,7 +283,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             true => (Kind::Acknowledgement, reply.key.id),
             false => (Kind::NonConfirmable, self.fresh_id()),
         };
-        if !reply.confirmable && answer.role == Role::Notification {
+        if !reply.confirmable && answer.is_notification() {
             self.note_unconfirmed(message.id, answer.token, now);
         }
         let bytes = message.encode();
@@ -273,35 +312,27 @@ impl<R: Clone + PartialEq> Endpoint<R> {
                 unconfirmed: VecDeque::new(),
                 probe: None,
                 withheld: None,
+                paused_until: None,
             })
         })
     }
 
     /// Observers with a value still on its way are marked as having none, so that they get the newest later.
     pub fn save(mut self) -> SavedEndpoint<R> {
-        let mut answers = vec![];
-        if let Some(busy) = self.busy {
-            let undelivered = || busy.backlog.iter().chain(busy.in_flight.as_ref().map(|sent| &sent.message));
-            for observation in &mut self.observations {
-                if undelivered().any(|message| message.belongs_to(observation.token)) {
-                    observation.latest = None;
-                }
-            }
-            answers = busy.exchanges.save();
-        }
-        SavedEndpoint {
-            next_id: self.next_id,
-            sequence: self.sequence,
-            asleep: self.asleep,
-            observations: self.observations,
-            answers,
-        }
+        self.shed(true);
+        self.observations.retain(|observation| !observation.ending);
+        let Self { next_id, sequence, asleep, observations, busy, .. } = self;
+        let (answers, waiting) = busy.map(|busy| (busy.exchanges.save(), busy.backlog)).unwrap_or_default();
+        // A body is left out, since the right to it may be gone after the restart.
+        let owed = waiting.into_messages().filter(|message| message.response.code != Code::CONTENT).collect();
+        SavedEndpoint { next_id, sequence, asleep, observations, answers, owed }
     }
 
     pub fn restore(saved: SavedEndpoint<R>, now: Now) -> Self {
-        let SavedEndpoint { next_id, sequence, asleep, mut observations, answers } = saved;
+        let SavedEndpoint { next_id, sequence, asleep, mut observations, answers, owed } = saved;
         observations.shrink_to_fit();
-        let mut endpoint = Self { next_id, sequence, asleep, observations, busy: None };
+        let mut endpoint = Self { next_id, sequence, asleep, behind: false, observations, busy: None };
+        owed.into_iter().for_each(|message| endpoint.busy().backlog.push(message));
         for (key, bytes) in answers {
             endpoint.busy().exchanges.remember(key, &bytes, now.instant);
         }

@@ -6,7 +6,7 @@ use hashlink::LinkedHashMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::EXCHANGE_LIFETIME;
+use super::{EXCHANGE_LIFETIME, Token};
 
 /// How long a confirmable request waits for its answer before it gets an empty acknowledgement.
 const PIGGYBACK_WINDOW: Duration = Duration::from_secs(1);
@@ -37,6 +37,8 @@ pub struct Exchanges {
 
 struct Pending {
     key: RequestKey,
+    /// `None` once a later request has used it with Observe.
+    token: Option<Token>,
     /// `None` once acknowledged, or if there is nothing to acknowledge.
     acknowledge_at: Option<Instant>,
 }
@@ -72,10 +74,22 @@ impl Exchanges {
         self.pending.len()
     }
 
-    pub fn defer(&mut self, key: RequestKey, confirmable: bool, now: Instant) {
+    pub fn defer(&mut self, key: RequestKey, token: Token, confirmable: bool, now: Instant) {
         if self.pending.iter().all(|pending| pending.key != key) {
-            self.pending.push(Pending { key, acknowledge_at: confirmable.then(|| now + PIGGYBACK_WINDOW) });
+            self.pending.push(Pending {
+                key,
+                token: Some(token),
+                acknowledge_at: confirmable.then(|| now + PIGGYBACK_WINDOW),
+            });
         }
+    }
+
+    pub fn supersede(&mut self, token: Token) {
+        self.pending.iter_mut().for_each(|pending| _ = pending.token.take_if(|own| *own == token));
+    }
+
+    pub fn is_superseded(&self, key: RequestKey) -> bool {
+        self.pending.iter().any(|pending| pending.key == key && pending.token.is_none())
     }
 
     /// Ends a request's wait, and tells whether it was acknowledged in the meantime.

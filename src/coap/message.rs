@@ -242,7 +242,7 @@ impl From<[u8; 8]> for Token {
 }
 
 /// A method or a response code.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Code(pub u8);
 
 impl Code {

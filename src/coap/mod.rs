@@ -2,6 +2,7 @@
 //!
 //! Nothing here knows topics or sockets: bytes and the time go in, bytes and deadlines come out.
 
+mod backlog;
 mod backoff;
 mod block;
 mod endpoint;

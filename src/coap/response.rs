@@ -1,13 +1,14 @@
 //! A whole response, before it is cut into blocks and given a message.
 
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use super::{Block, Code, Kind, Message, Options, Token};
 
 /// The longest diagnostic, so that an error never needs a second block.
 const MAX_DIAGNOSTIC: usize = 200;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Response {
     pub code: Code,
     pub format: Option<u16>,

@@ -2,15 +2,19 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Block, Code, Request, Response, Token};
+use super::{Block, Code, Options, Request, Response, Token};
 use crate::budget::{Budget, Lease};
 
 /// The most unfinished uploads of one peer. One more ends the oldest.
 const MAX_UPLOADS: usize = 4;
+/// What an upload is charged besides its body.
+const UPLOAD_COST: usize = 4096;
 /// The most bodies that are kept for one peer to fetch. One more ends the oldest.
 const MAX_DOWNLOADS: usize = 8;
 /// How long a transfer waits for its next block: longer than a peer keeps retransmitting.
 const BLOCK_TIMEOUT: Duration = Duration::from_secs(100);
+/// How long a body is kept after its last block, in case that is asked for again.
+const REPEAT_WINDOW: Duration = Duration::from_secs(10);
 /// How long the next notification waits for the peer to ask for a further block of the last one.
 const NOTIFICATION_HOLD: Duration = Duration::from_secs(4);
 
@@ -21,7 +25,8 @@ pub struct Transfers<R> {
 
 struct Upload {
     key: UploadKey,
-    format: Option<u16>,
+    /// Those of the first block.
+    options: Options,
     body: Vec<u8>,
     lease: Lease,
     expires: Instant,
@@ -91,8 +96,8 @@ impl<R: PartialEq> Transfers<R> {
         let mut upload = match earlier.filter(|_| block.number > 0) {
             Some(upload) => upload,
             None => {
-                let lease = budget.lease(0).ok_or_else(no_room)?;
-                Upload { key, format: options.format, body: vec![], lease, expires: now }
+                let lease = budget.lease(UPLOAD_COST).ok_or_else(no_room)?;
+                Upload { key, options: options.clone(), body: vec![], lease, expires: now }
             }
         };
         let repeated =
@@ -106,7 +111,7 @@ impl<R: PartialEq> Transfers<R> {
                 "an earlier block is missing; start again at block 0",
             ));
         }
-        if options.format.is_some_and(|format| Some(format) != upload.format) {
+        if options.format.is_some_and(|format| Some(format) != upload.options.format) {
             return Err(Response::error(Code::INCOMPLETE, "the blocks differ in Content-Format"));
         }
         if !repeated && !upload.lease.grow(size) {
@@ -115,7 +120,14 @@ impl<R: PartialEq> Transfers<R> {
         upload.body.extend_from_slice(&request.payload);
         if !block.more {
             upload.body.shrink_to_fit();
-            (request.payload, request.options.format) = (upload.body.into(), upload.format);
+            // What only the first block said still holds.
+            let (first, last) = (upload.options, &mut request.options);
+            (last.format, last.max_age) = (first.format, last.max_age.or(first.max_age));
+            last.if_none_match |= first.if_none_match;
+            if last.if_match.is_empty() {
+                last.if_match = first.if_match;
+            }
+            request.payload = upload.body.into();
             return Ok(());
         }
         if self.uploads.len() == MAX_UPLOADS {
@@ -147,7 +159,7 @@ impl<R: PartialEq> Transfers<R> {
         }
         download.finished = last;
         download.hold_until = (download.pinned.notified && !last).then(|| now + NOTIFICATION_HOLD);
-        download.expires = now + BLOCK_TIMEOUT;
+        download.expires = now + if last { REPEAT_WINDOW } else { BLOCK_TIMEOUT };
         Some(download.pinned.response.clone())
     }
 

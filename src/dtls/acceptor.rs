@@ -32,6 +32,8 @@ use crate::{
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often the half-open handshakes' timers are looked at.
 const TICK: Duration = Duration::from_millis(100);
+/// How often a client may have been challenged, because its address or our key changed in between.
+const MAX_CHALLENGES: u16 = 8;
 /// How many ended handshakes are remembered, so that a late copy of their hello starts nothing.
 const RECENT_HELLOS: usize = 4096;
 
@@ -135,14 +137,13 @@ impl Acceptor {
         if let Some(fragment) = first.filter(|f| f.kind == CLIENT_HELLO && f.offset == 0) {
             let hello = ClientHello::parse(fragment.data).ok_or(Dropped::Malformed)?;
             if !self.cookies.verify(route, &hello, now.instant) {
-                self.cookies.challenge(route, record, &hello, out);
+                self.cookies.challenge(route, record, fragment.sequence, &hello, out);
                 return Ok(());
             }
-            // OpenSSL goes on only from the hello that answers the first challenge.
-            if fragment.sequence != 1 {
+            if !(1..=MAX_CHALLENGES).contains(&fragment.sequence) {
                 return Err(Dropped::Malformed);
             }
-            self.open(route, record, hello.random, in_use, now, out)?;
+            self.open(route, record, (hello.random, fragment.sequence), in_use, now, out)?;
         }
         let id = *self.by_route.get(&route).ok_or(Dropped::UnknownSession)?;
         let handshake =
@@ -162,7 +163,7 @@ impl Acceptor {
         &mut self,
         route: Route,
         record: &Record<'_>,
-        random: [u8; 32],
+        (random, sequence): ([u8; 32], u16),
         in_use: impl Fn(SessionId) -> bool,
         now: Now,
         out: &mut Outbound,
@@ -171,7 +172,7 @@ impl Acceptor {
             return Err(Dropped::Replayed);
         }
         match self.by_route.get(&route).and_then(|id| self.handshakes.get(id)) {
-            Some(current) if current.random == random => return Ok(()),
+            Some(current) if current.random == random && current.hello_sequence >= sequence => return Ok(()),
             Some(current) => self.fail(current.id, Cause::Superseded.because("the device started over"), out),
             None => {}
         }
@@ -179,7 +180,7 @@ impl Acceptor {
         let id = std::iter::repeat_with(|| session_of(&random::bytes::<CID_LEN>()))
             .find(|id| !in_use(*id) && !self.handshakes.contains_key(id))
             .ok_or(Dropped::TooManyHandshakes)?;
-        self.handshakes.insert(id, HalfOpen::new(id, route, record, random, now.instant));
+        self.handshakes.insert(id, HalfOpen::new(id, route, record, (random, sequence), now.instant));
         self.by_route.insert(route, id);
         *self.per_source.entry(source(route)).or_default() += 1;
         Ok(())

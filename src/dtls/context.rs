@@ -53,6 +53,7 @@ impl ServerContext {
         glue::defer_chain_verification(&mut context);
         context.set_options(SslOptions::COOKIE_EXCHANGE);
         // A ClientHello reaches OpenSSL only after the acceptor has checked its cookie.
+        context.set_cookie_generate_cb(|_, cookie| Ok(copy(&[0], cookie)));
         context.set_cookie_verify_cb(|_, _| true);
         context.set_psk_server_callback(|ssl, _, key| {
             Ok(slots(ssl).and_then(|slots| slots.psk.get()).map_or(0, |psk| copy(psk.expose(), key)))

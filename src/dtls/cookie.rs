@@ -38,10 +38,18 @@ impl Cookies {
                 .any(|key| openssl::memcmp::eq(&cookie(key, route, hello), hello.cookie))
     }
 
-    /// Answers with a HelloVerifyRequest: 44 bytes, where the shortest hello that parses has 61.
-    pub fn challenge(&self, route: Route, record: &Record<'_>, hello: &ClientHello<'_>, out: &mut Outbound) {
+    /// Answers with a HelloVerifyRequest: 44 bytes, where the shortest hello that parses has 61. It takes the
+    /// hello's `sequence`, or a client whose first cookie has gone stale would drop it as a copy.
+    pub fn challenge(
+        &self,
+        route: Route,
+        record: &Record<'_>,
+        sequence: u16,
+        hello: &ClientHello<'_>,
+        out: &mut Outbound,
+    ) {
         let body = [&DTLS_1_0[..], &[COOKIE_LEN as u8], &cookie(&self.current, route, hello)].concat();
-        let body = Message { kind: HELLO_VERIFY_REQUEST, sequence: 0, body }.as_fragment().to_bytes();
+        let body = Message { kind: HELLO_VERIFY_REQUEST, sequence, body }.as_fragment().to_bytes();
         let answer =
             Record { kind: HANDSHAKE, version: DTLS_1_0, number: record.number, cid: &[], body: &body };
         out.push(route, |datagram| answer.write(datagram));

@@ -61,9 +61,9 @@ impl Engine {
     pub fn feed(&mut self, message: &Message) -> Result<(), Refusal> {
         let ssl = self.stream.ssl();
         if message.kind == CLIENT_HELLO && ssl.is_server() && self.next_record == 0 {
-            self.queue(HANDSHAKE, &message.as_fragment().to_bytes());
-            glue::listen(&mut self.stream).map_err(|errors| self.diagnose(&errors, Some(message)))?;
-        } else if message.kind == FINISHED {
+            self.replay_challenges(message)?;
+        }
+        if message.kind == FINISHED {
             // The peer's own ChangeCipherSpec carries no information, and may be lost or overtaken.
             self.queue(CHANGE_CIPHER_SPEC, &[1]);
             let mirror =
@@ -79,6 +79,22 @@ impl Engine {
             }
         }
         self.run(Some(message))
+    }
+
+    /// Takes OpenSSL through the challenges that the acceptor has made without it, so that it expects this hello's
+    /// sequence number. They are no part of what Finished covers.
+    fn replay_challenges(&mut self, hello: &Message) -> Result<(), Refusal> {
+        // A version, a random, no session, no cookie, one suite and no compression.
+        let body = [&DTLS_1_2[..], &[0; 34], &[0, 2, 0xc0, 0x2b, 1, 0]].concat();
+        for sequence in 0..hello.sequence {
+            self.queue(
+                HANDSHAKE,
+                &Message { kind: CLIENT_HELLO, sequence, body: body.clone() }.as_fragment().to_bytes(),
+            );
+            self.run(None)?;
+            self.output.clear();
+        }
+        Ok(())
     }
 
     /// Makes a client write its first ClientHello.

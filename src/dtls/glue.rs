@@ -4,17 +4,11 @@
 use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_void};
 
 use foreign_types::ForeignTypeRef;
-use openssl::{
-    error::ErrorStack,
-    ssl::{SslCipherRef, SslContextBuilder, SslRef, SslSession, SslStream},
-};
+use openssl::ssl::{SslCipherRef, SslContextBuilder, SslRef, SslSession};
 use openssl_sys::{SSL, SSL_CIPHER, SSL_CTX, X509_STORE_CTX};
 
 unsafe extern "C" {
-    fn BIO_ADDR_free(address: *mut c_void);
-    fn BIO_ADDR_new() -> *mut c_void;
     fn DTLS_set_timer_cb(ssl: *mut SSL, callback: extern "C" fn(*mut SSL, c_uint) -> c_uint);
-    fn DTLSv1_listen(ssl: *mut SSL, peer: *mut c_void) -> c_int;
     fn SSL_CIPHER_find(ssl: *mut SSL, id: *const u8) -> *const SSL_CIPHER;
     fn SSL_CIPHER_standard_name(cipher: *const SSL_CIPHER) -> *const c_char;
     fn SSL_CTX_set_cert_verify_callback(
@@ -24,20 +18,6 @@ unsafe extern "C" {
     );
     fn SSL_CTX_set_timeout(context: *mut SSL_CTX, seconds: c_long) -> c_long;
     fn SSL_get_pending_cipher(ssl: *const SSL) -> *const SSL_CIPHER;
-}
-
-/// Reads the queued ClientHello as the one that follows a HelloVerifyRequest.
-pub fn listen<S>(stream: &mut SslStream<S>) -> Result<(), ErrorStack> {
-    // SAFETY: the stream is borrowed exclusively, and the address is checked and freed after its only use.
-    let accepted = unsafe {
-        let address = BIO_ADDR_new();
-        let accepted = !address.is_null() && DTLSv1_listen(stream.ssl().as_ptr(), address) == 1;
-        BIO_ADDR_free(address);
-        accepted
-    };
-    // Errors left in the thread's queue would fail the next call of another handshake.
-    let errors = ErrorStack::get();
-    if accepted { Ok(()) } else { Err(errors) }
 }
 
 /// Stops OpenSSL from retransmitting, by a timer that outlasts any handshake.

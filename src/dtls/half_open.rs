@@ -30,6 +30,7 @@ const MAX_PSK_IDENTITY: usize = 128;
 pub struct HalfOpen {
     pub id: SessionId,
     pub random: [u8; 32],
+    pub hello_sequence: u16,
     pub started: Instant,
     transport: Transport,
     slots: Arc<Slots>,
@@ -81,13 +82,20 @@ pub struct Established {
 
 impl HalfOpen {
     /// `hello` is the record that carried the valid cookie.
-    pub fn new(id: SessionId, route: Route, hello: &Record<'_>, random: [u8; 32], now: Instant) -> Self {
+    pub fn new(
+        id: SessionId,
+        route: Route,
+        hello: &Record<'_>,
+        (random, hello_sequence): ([u8; 32], u16),
+        now: Instant,
+    ) -> Self {
         Self {
             id,
             random,
+            hello_sequence,
             started: now,
             // Our records go on from the hello's number, which lies past that of our HelloVerifyRequest.
-            transport: Transport::new(route, 1, hello.number.min(1 << 47)),
+            transport: Transport::new(route, hello_sequence, hello.number.min(1 << 47)),
             slots: Arc::new(Slots { own_cid: cid_of(id).to_vec(), ..Slots::default() }),
             stage: Stage::Hello,
             engine: None,
@@ -125,7 +133,7 @@ impl HalfOpen {
     pub fn timeout(&self) -> Refusal {
         Cause::Timeout.because(match self.stage {
             Stage::Hello => "the rest of a fragmented ClientHello never came",
-            Stage::Peer if self.transport.messages.next_sequence() <= 2 => {
+            Stage::Peer if self.transport.messages.next_sequence() <= self.hello_sequence + 1 => {
                 "the device never answered our ServerHello; it may not receive our datagrams, or it may have \
                  rejected our certificate without an alert"
             }

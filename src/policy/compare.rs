@@ -73,25 +73,21 @@ impl<'a> Comparison<'a> {
         } else {
             SOME_DEVICE
         };
-        let (subject, Self { old, new, depth, .. }) = (Subject { name, ..subject }, &*self);
-        if !self.known.contains_key(&(name, subject.roles)) {
+        let subject = Subject { name, ..subject };
+        self.known.entry((name, subject.roles)).or_insert_with(|| {
             let mut found = BTreeMap::<_, Vec<Action>>::new();
             for action in Action::ALL {
-                for (gained, from, to) in [(true, old, new), (false, new, old)] {
-                    for (region, partly) in gains(from, to, subject, action, *depth) {
+                for (gained, from, to) in [(true, &self.old, &self.new), (false, &self.new, &self.old)] {
+                    for (region, partly) in gains(from, to, subject, action, self.depth) {
                         found.entry((gained, region.to_text(), partly)).or_default().push(action);
                     }
                 }
             }
-            let differences = found.into_iter().map(|((gained, topics, partly), actions)| Difference {
-                gained,
-                topics,
-                partly,
-                actions,
-            });
-            self.known.insert((name, subject.roles), differences.collect());
-        }
-        self.known.get(&(name, subject.roles)).map_or(&[], Vec::as_slice)
+            found
+                .into_iter()
+                .map(|((gained, topics, partly), actions)| Difference { gained, topics, partly, actions })
+                .collect()
+        })
     }
 }
 

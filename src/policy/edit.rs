@@ -14,7 +14,7 @@ pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
     table.insert("actions", value(Array::from_iter(rule.action_words())));
     table.insert("topics", value(rule.topics.iter().map(ToString::to_string).collect::<Array>()));
     tables(&mut document, "rule")?.push(table);
-    Ok(document.to_string())
+    Ok(document.to_string().trim_start().into())
 }
 
 /// Without the tables named `key` at the given places, counted from 0.
@@ -32,14 +32,18 @@ pub fn without(source: &str, key: &str, places: &[usize]) -> anyhow::Result<Stri
         );
         !is_removed
     });
-    Ok(kept_comments + &document.to_string())
+    Ok((kept_comments + &document.to_string()).trim_start().into())
 }
 
 /// A list of inline tables becomes one of `[[key]]` tables.
 fn tables<'a>(document: &'a mut DocumentMut, key: &str) -> anyhow::Result<&'a mut ArrayOfTables> {
     if !document.get(key).is_some_and(Item::is_array_of_tables) {
-        let tables =
+        let above = document.key(key).and_then(|key| key.leaf_decor().prefix().cloned());
+        let mut tables =
             document.remove(key).and_then(|item| item.into_array_of_tables().ok()).unwrap_or_default();
+        if let Some((first, comments)) = tables.get_mut(0).zip(above) {
+            first.decor_mut().set_prefix(comments);
+        }
         document.insert(key, Item::ArrayOfTables(tables));
     }
     document.get_mut(key).and_then(Item::as_array_of_tables_mut).context("the policy has no list of tables")

@@ -12,7 +12,7 @@ use super::{metrics::Snapshot, node::Node, sockets::Sockets};
 use crate::{
     broker::{Job, Report},
     dtls::{self, JobResult, ServerContext},
-    store::{Journal, Lookup, Update},
+    store::{Journal, Lister, Lookup, Update},
     time::Now,
 };
 
@@ -40,6 +40,7 @@ pub struct Driver {
     pub inputs: mpsc::UnboundedReceiver<Input>,
     pub reports: mpsc::Receiver<Vec<Report>>,
     pub store_jobs: mpsc::UnboundedSender<(Instant, Vec<Job>)>,
+    pub lister: Lister,
     pub lookups: mpsc::UnboundedSender<Lookup>,
     pub workers: blocking::Sender<dtls::Job>,
 }
@@ -113,6 +114,11 @@ impl Driver {
         if !jobs.is_empty() {
             let _ = self.store_jobs.send((now, jobs));
         }
+        self.node
+            .broker
+            .take_searches()
+            .into_iter()
+            .for_each(|(number, search)| self.lister.start(number, search));
         self.node.lookups.drain(..).for_each(|lookup| drop(self.lookups.send(lookup)));
         self.node.jobs.drain(..).for_each(|job| drop(self.workers.send(job)));
     }

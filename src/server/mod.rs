@@ -35,7 +35,7 @@ use self::{
     sockets::{Bound, Sockets},
 };
 use crate::{
-    store::{Feed, Journal, Store, Update, Writer},
+    store::{Feed, Journal, Lister, Store, Update, Writer},
     time::{Now, Timestamp},
 };
 
@@ -142,11 +142,12 @@ impl Prepared {
                 admin::Probe::new(inputs.clone(), writer.health(), certificate_expiry.subscribe()),
             ));
         }
+        let lister = Lister::new(store.clone(), reports.clone());
         let writer = tokio::spawn(writer.run(job_queue, reports));
         let reporter = tokio::spawn(reporter.run(inputs.clone()));
         let workers = driver::start_workers(&inputs)?;
         let node = start_thread(
-            Driver { node, inputs: input_queue, reports: report_queue, store_jobs, lookups, workers },
+            Driver { node, inputs: input_queue, reports: report_queue, store_jobs, lister, lookups, workers },
             self.sockets,
         )?;
         Ok(Server {
@@ -227,9 +228,9 @@ impl Server {
         tracing::info!("stopping");
         let _ = self.inputs.send(Input::Stop);
         let (node, mut writer) = (self.node.await??, self.writer.await??);
-        let last_report =
-            async { self.reporter.await.ok()?.write(node.snapshot(), &node.journal).await.into() };
-        let _: Result<Option<()>, _> = timeout(BRIEFLY, last_report).await;
+        if let Ok(Ok(mut reporter)) = timeout(BRIEFLY, self.reporter).await {
+            let _ = timeout(BRIEFLY, reporter.write(node.snapshot(), &node.journal)).await;
+        }
         let sessions = node.sessions.len();
         if sessions > 0 {
             let saved = timeout(SAVE_TIMEOUT, writer.save_sessions(node.save(Now::read()))).await;

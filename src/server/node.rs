@@ -220,8 +220,8 @@ impl Node {
             door.apply_rights();
         }
         act(&mut door);
-        endpoint.on_timeout(now, link);
-        endpoint.flush(now, link);
+        door.endpoint.on_timeout(now, door.link);
+        door.flush();
         for Denied { action, topic } in self.denials.drain(..) {
             self.counters.denials += 1;
             let who = Suspect { device: Some(access.principal().device), ..Suspect::default() };

@@ -29,7 +29,7 @@ impl Store {
         limit: u32,
     ) -> anyhow::Result<Vec<(TopicPath, Topic, Option<i64>)>> {
         let query = "
-            SELECT format, attributes, lifetime, max_age, expires, version, path,
+            SELECT format, attributes, lifetime, expires, version, path,
                    CASE WHEN tag IS NOT NULL AND coalesce(value_expires > $4, true) THEN length(payload)::int8 END
             FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 AND (format = $5 OR coalesce(expires > $4, true))
             ORDER BY path LIMIT $6";
@@ -37,7 +37,7 @@ impl Store {
         let query = sqlx::query(query).bind(tenant.id().0).bind(low.as_str().max(after.as_str())).bind(high);
         let query = query.bind(Timestamp::now().0).bind(i32::from(PARENT_FORMAT)).bind(i64::from(limit));
         let rows = query.fetch_all(&self.pool).await?;
-        rows.iter().map(|row| Ok((path_of(row.try_get(6)?)?, topic_of(row)?, row.try_get(7)?))).collect()
+        rows.iter().map(|row| Ok((path_of(row.try_get(5)?)?, topic_of(row)?, row.try_get(6)?))).collect()
     }
 }
 
@@ -52,7 +52,7 @@ impl Admin<'_> {
     ) -> anyhow::Result<Result<Outcome, Fault>> {
         let permit = Access::of_operator(tenant.id(), topic).permit(change.action(), topic)?;
         let (write, now) = (Write { permit, change, condition, limits: tenant.limits() }, self.now);
-        let written = topics::apply(self.connection(), &[&write], now).await?.pop();
+        let written = topics::apply(self.connection(), &[&write], now).await?.written.pop();
         let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
         query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
         Ok(written.map_or(Err(Fault::StoreDown), |written| written.outcome))

@@ -7,6 +7,7 @@ use std::{
 };
 
 use tokio::{
+    runtime::Handle,
     sync::{Semaphore, mpsc},
     time::timeout,
 };
@@ -35,6 +36,8 @@ const TOTAL_TIMEOUT: Duration = Duration::from_secs(30);
 type TopicRow = (String, i32, String, Option<i64>);
 
 pub struct Lister {
+    /// Where the listings are read, whichever thread starts them.
+    runtime: Handle,
     store: Store,
     reports: mpsc::Sender<Vec<Report>>,
     turns: Arc<Semaphore>,
@@ -43,7 +46,13 @@ pub struct Lister {
 
 impl Lister {
     pub fn new(store: Store, reports: mpsc::Sender<Vec<Report>>) -> Self {
-        Self { store, reports, turns: Arc::new(Semaphore::new(AT_ONCE)), tenant_turns: HashMap::new() }
+        Self {
+            runtime: Handle::current(),
+            store,
+            reports,
+            turns: Arc::new(Semaphore::new(AT_ONCE)),
+            tenant_turns: HashMap::new(),
+        }
     }
 
     pub fn start(&mut self, number: u64, search: Search) {
@@ -54,7 +63,7 @@ impl Lister {
             .or_insert_with(|| Arc::new(Semaphore::new(AT_ONCE_FOR_TENANT)));
         let (own, shared, store, reports) =
             (own.clone(), self.turns.clone(), self.store.clone(), self.reports.clone());
-        tokio::spawn(async move {
+        self.runtime.spawn(async move {
             let turn = timeout(TURN_TIMEOUT, async { (own.acquire().await, shared.acquire().await) }).await;
             let listing = match turn {
                 Ok(_) => timeout(TOTAL_TIMEOUT, list(&store, &search)).await.unwrap_or(Err(Fault::Busy)),

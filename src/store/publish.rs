@@ -1,7 +1,7 @@
 //! The short way for publishes to topics that exist: one statement, and one commit, for all of them.
 //!
-//! It takes only those that change nothing but the value. Whatever it leaves goes the long way, where the
-//! broker's rules decide.
+//! It takes only those that change nothing but the value, of tenants that have room for their whole batch.
+//! Whatever it leaves goes the long way, where the broker's rules decide.
 
 use std::collections::HashMap;
 
@@ -20,26 +20,24 @@ use crate::{
 const STATEMENT: &str = "
     WITH done AS (
         UPDATE topics t
-        SET payload = i.payload, tag = i.tag, version = t.version + i.count, expires = $11 + t.lifetime * 1000,
-            value_expires = CASE WHEN i.max_age IS NOT NULL OR t.max_age IS DISTINCT FROM t.lifetime
-                                 THEN $11 + t.max_age * 1000 END
+        SET payload = i.payload, tag = i.tag, version = t.version + i.count, expires = $10 + t.lifetime * 1000,
+            value_expires = $10 + i.max_age * 1000
         FROM unnest($1::int8[], $2::text[], $3::int4[], $4::int8[], $5::bool[], $6::bytea[], $7::int8[],
-                    $8::int8[], $9::int8[], $10::int8[])
-             WITH ORDINALITY i(tenant_id, path, format, max_age, may_shorten, payload, tag, count, largest, room, n),
+                    $8::int8[], $9::int8[])
+             WITH ORDINALITY i(tenant_id, path, format, max_age, may_shorten, payload, tag, count, room, n),
              LATERAL (SELECT ctid, length(payload) AS size FROM topics
                       WHERE tenant_id = i.tenant_id AND path = i.path OFFSET 0) was
         WHERE t.ctid = was.ctid AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
-          AND coalesce(t.expires > $11, true)
-          AND (i.max_age IS NULL OR i.max_age = t.max_age
-               AND (t.lifetime = i.max_age OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true)))
-          AND (i.largest <= was.size OR (SELECT bytes FROM usage WHERE tenant_id = i.tenant_id) <= i.room)
-        RETURNING t.format, t.attributes, t.lifetime, t.max_age, t.expires, t.version, i.n, t.tenant_id,
+          AND coalesce(t.expires > $10, true)
+          AND (i.max_age IS NULL OR i.max_age = t.lifetime OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true))
+          AND (SELECT bytes FROM usage WHERE tenant_id = i.tenant_id) <= i.room
+        RETURNING t.format, t.attributes, t.lifetime, t.expires, t.version, i.n, t.tenant_id,
                   length(i.payload) - was.size AS growth
     ), counted AS (
         UPDATE usage SET bytes = bytes + (SELECT sum(growth) FROM done WHERE tenant_id = usage.tenant_id)
         WHERE tenant_id = ANY (ARRAY(SELECT tenant_id FROM done GROUP BY 1 HAVING sum(growth) <> 0))
     )
-    SELECT format, attributes, lifetime, max_age, expires, version, n FROM done";
+    SELECT format, attributes, lifetime, expires, version, n FROM done";
 
 /// The publishes to one topic, in order, with their places in the batch.
 type Group<'a> = Vec<(usize, &'a Write, &'a Publication)>;
@@ -53,11 +51,12 @@ pub async fn commit(
 ) -> sqlx::Result<()> {
     let Some(groups) = group(writes).filter(|groups| !groups.is_empty()) else { return Ok(()) };
     let mut added = HashMap::<TenantId, i64>::new();
-    for (_, write, publication) in groups.iter().flatten() {
-        *added.entry(write.permit.tenant()).or_default() += publication.payload.len() as i64;
+    for write in writes {
+        if let Change::Publish(publication) = &write.change {
+            *added.entry(write.permit.tenant()).or_default() += publication.payload.len() as i64;
+        }
     }
     let last = || groups.iter().filter_map(|group| group.last());
-    let largest = |group: &Group<'_>| group.iter().map(|(.., each)| each.payload.len() as i64).max();
     let room =
         |write: &Write| cap(write.limits.max_bytes) as i64 - added.get(&write.permit.tenant()).unwrap_or(&0);
     let rows = sqlx::query(STATEMENT)
@@ -69,14 +68,13 @@ pub async fn commit(
         .bind(last().map(|(.., publication)| &*publication.payload).collect::<Vec<_>>())
         .bind(last().map(|(.., publication)| publication.tag.0).collect::<Vec<_>>())
         .bind(groups.iter().map(|group| group.len() as i64).collect::<Vec<_>>())
-        .bind(groups.iter().map(largest).collect::<Vec<_>>())
         .bind(last().map(|(_, write, _)| room(write)).collect::<Vec<_>>())
         .bind(now.0)
         .fetch_all(connection)
         .await?;
     for row in rows {
         let mut topic = topic_of(&row)?;
-        let group = groups.get(row.try_get::<i64, _>(6)? as usize - 1);
+        let group = groups.get(row.try_get::<i64, _>(5)? as usize - 1);
         for (place, write, publication) in group.into_iter().flatten().rev() {
             let (_, published) = publication.store_in(topic.clone(), write.key(), now);
             topic.version -= 1;

@@ -14,21 +14,21 @@ use crate::{
 
 /// The most topics that one request removes. More would hold up every tenant's commits.
 const MAX_REMOVED: usize = 100_000;
+/// One transaction takes no further removal once its removals have looked at this many topics, each
+/// removal's own statements counting as some.
+const REMOVAL_EFFORT: usize = 5000;
+const REMOVAL_OVERHEAD: usize = 100;
 /// The most topics that expire in one transaction.
 const EXPIRY_STEP: i64 = 1000;
 
-/// From the columns `format, attributes, lifetime, max_age, expires, version`, which come first in `row`.
+/// From the columns `format, attributes, lifetime, expires, version`, which come first in `row`.
 pub fn topic_of(row: &PgRow) -> sqlx::Result<Topic> {
-    let seconds = |column: usize| {
-        row.try_get::<Option<i64>, _>(column).map(|value| value.map(|seconds| seconds as u32))
-    };
     Ok(Topic {
         format: row.try_get::<i32, _>(0)? as u16,
         attributes: row.try_get::<&str, _>(1)?.into(),
-        lifetime: seconds(2)?,
-        max_age: seconds(3)?,
-        expires: row.try_get::<Option<i64>, _>(4)?.map(Timestamp),
-        version: row.try_get(5)?,
+        lifetime: row.try_get::<Option<i64>, _>(2)?.map(|seconds| seconds as u32),
+        expires: row.try_get::<Option<i64>, _>(3)?.map(Timestamp),
+        version: row.try_get(4)?,
         value: None,
     })
 }
@@ -45,35 +45,47 @@ pub async fn load(
 ) -> sqlx::Result<Vec<Option<(Topic, i64)>>> {
     let query = "
         SELECT t.*, k.n FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n), LATERAL (
-            SELECT format, attributes, lifetime, max_age, expires, version, tag, value_expires,
+            SELECT format, attributes, lifetime, expires, version, tag, value_expires,
                    CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8
             FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t";
     let (tenants, paths): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.tenant.0, key.path.as_str())).unzip();
     let mut found = vec![None; keys.len()];
     for row in sqlx::query(query).bind(tenants).bind(paths).bind(with_payload).fetch_all(connection).await? {
         let (expires, payload) =
-            (row.try_get::<Option<i64>, _>(7)?.map(Timestamp), row.try_get::<Vec<u8>, _>(8)?.into());
-        let value = row.try_get::<Option<i64>, _>(6)?.map(|tag| Value { payload, tag: Tag(tag), expires });
-        if let Some(slot) = found.get_mut(row.try_get::<i64, _>(10)? as usize - 1) {
-            *slot = Some((Topic { value, ..topic_of(&row)? }, row.try_get(9)?));
+            (row.try_get::<Option<i64>, _>(6)?.map(Timestamp), row.try_get::<Vec<u8>, _>(7)?.into());
+        let value = row.try_get::<Option<i64>, _>(5)?.map(|tag| Value { payload, tag: Tag(tag), expires });
+        if let Some(slot) = found.get_mut(row.try_get::<i64, _>(9)? as usize - 1) {
+            *slot = Some((Topic { value, ..topic_of(&row)? }, row.try_get(8)?));
         }
     }
     Ok(found)
 }
 
-/// Carries out `writes` in order, inside the caller's transaction.
+#[derive(Default)]
+pub struct Applied {
+    /// For the first writes. The others were not begun.
+    pub written: Vec<Written>,
+    /// How many topics each tenant's removals had to look at.
+    pub examined: HashMap<TenantId, usize>,
+}
+
+/// Carries out `writes` in order, inside the caller's transaction, until their removals have taken long enough.
 pub async fn apply(
     connection: &mut PgConnection,
     writes: &[&Write],
     now: Timestamp,
-) -> sqlx::Result<Vec<Written>> {
+) -> sqlx::Result<Applied> {
     let before = lock_usage(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
     let mut draft = Draft::default();
     draft.usage.clone_from(&before);
-    let mut reports = Vec::with_capacity(writes.len());
+    let (mut reports, mut examined, mut effort) = (Vec::with_capacity(writes.len()), HashMap::new(), 0);
     // A removal reaches rows that no draft holds, so it runs between two drafts.
     let runs: Vec<_> = writes.split_inclusive(|write| matches!(write.change, Change::Remove)).collect();
     for run in runs {
+        if effort >= REMOVAL_EFFORT {
+            break;
+        }
+        effort += REMOVAL_OVERHEAD;
         let keys: BTreeSet<Key> = run
             .iter()
             .flat_map(|write| write.key().ancestors().chain([write.key()]).collect::<Vec<_>>())
@@ -95,13 +107,18 @@ pub async fn apply(
         }
         write_back(connection, &mut draft).await?;
         match removal {
-            Some((write, Ok(()))) => reports.push(remove(connection, write, &mut draft.usage, now).await?),
+            Some((write, Ok(()))) => {
+                let below = paths_below(connection, &write.key()).await?;
+                *examined.entry(write.permit.tenant()).or_default() += below.len();
+                effort += below.len();
+                reports.push(remove(connection, write, below, &mut draft.usage, now).await?);
+            }
             Some((_, Err(fault))) => reports.push(fault.into()),
             None => {}
         }
     }
     save_usage(connection, &before, &draft.usage).await?;
-    Ok(reports)
+    Ok(Applied { written: reports, examined })
 }
 
 async fn lock_usage(
@@ -138,12 +155,12 @@ async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::R
     }
     let query = "
         INSERT INTO topics AS t
-            (tenant_id, path, format, attributes, lifetime, max_age, expires, version, tag, value_expires, payload)
+            (tenant_id, path, format, attributes, lifetime, expires, version, tag, value_expires, payload)
         SELECT * FROM unnest($1::int8[], $2::text[], $3::int4[], $4::text[], $5::int8[], $6::int8[], $7::int8[],
-                             $8::int8[], $9::int8[], $10::int8[], $11::bytea[])
+                             $8::int8[], $9::int8[], $10::bytea[])
         ON CONFLICT (tenant_id, path) DO UPDATE
         SET format = excluded.format, attributes = excluded.attributes, lifetime = excluded.lifetime,
-            max_age = excluded.max_age, expires = excluded.expires, version = excluded.version, tag = excluded.tag,
+            expires = excluded.expires, version = excluded.version, tag = excluded.tag,
             value_expires = excluded.value_expires,
             payload = CASE WHEN excluded.tag = t.tag THEN t.payload ELSE excluded.payload END";
     let topics = || changes.iter().map(|(_, topic)| topic);
@@ -154,7 +171,6 @@ async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::R
         .bind(topics().map(|topic| i32::from(topic.format)).collect::<Vec<_>>())
         .bind(topics().map(|topic| &*topic.attributes).collect::<Vec<_>>())
         .bind(topics().map(|topic| topic.lifetime.map(i64::from)).collect::<Vec<_>>())
-        .bind(topics().map(|topic| topic.max_age.map(i64::from)).collect::<Vec<_>>())
         .bind(topics().map(|topic| topic.expires.map(|time| time.0)).collect::<Vec<_>>())
         .bind(topics().map(|topic| topic.version).collect::<Vec<_>>())
         .bind(values().map(|value| value.map(|value| value.tag.0)).collect::<Vec<_>>())
@@ -165,24 +181,26 @@ async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::R
         .map(drop)
 }
 
+async fn paths_below(connection: &mut PgConnection, key: &Key) -> sqlx::Result<Vec<TopicPath>> {
+    let (low, high) = key.path.bounds_below();
+    let query =
+        "SELECT path FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 ORDER BY path LIMIT $4";
+    let query = sqlx::query_scalar::<_, String>(query)
+        .bind(key.tenant.0)
+        .bind(low)
+        .bind(high)
+        .bind(MAX_REMOVED as i64);
+    query.fetch_all(connection).await?.iter().map(|below| path_of(below)).collect()
+}
+
 async fn remove(
     connection: &mut PgConnection,
     write: &Write,
+    mut paths: Vec<TopicPath>,
     usage: &mut HashMap<TenantId, Usage>,
     now: Timestamp,
 ) -> sqlx::Result<Written> {
     let Key { tenant, path } = write.key();
-    let (low, high) = path.bounds_below();
-    let query =
-        "SELECT path FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 ORDER BY path LIMIT $4";
-    let query =
-        sqlx::query_scalar::<_, String>(query).bind(tenant.0).bind(low).bind(high).bind(MAX_REMOVED as i64);
-    let mut paths = query
-        .fetch_all(&mut *connection)
-        .await?
-        .iter()
-        .map(|below| path_of(below))
-        .collect::<Result<Vec<_>, _>>()?;
     if !paths.iter().all(|below| write.permit.access().allows(Action::Remove, below)) {
         return Ok(Fault::DeniedBelow.into());
     }

@@ -3,7 +3,7 @@
 //! Cache loads and expiry go through it too, so that the broker hears of everything in commit order.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeSet, HashMap},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -15,9 +15,15 @@ use tokio::{
     time::{sleep, sleep_until, timeout},
 };
 
-use super::{BROKER_LOCK, LOCK_CLASS, Lister, Recorder, Store, fair::FairQueue, publish, topics};
+use super::{
+    BROKER_LOCK, LOCK_CLASS, Recorder, Store,
+    fair::FairQueue,
+    publish,
+    topics::{self, Applied},
+};
 use crate::{
     broker::{Change, Effect, Fault, Job, Key, Report, Write, Written},
+    identity::TenantId,
     random,
     time::Timestamp,
 };
@@ -29,7 +35,12 @@ const ROUND_TIMEOUT: Duration = Duration::from_secs(3);
 /// The bounds of one round.
 const MAX_WRITES: usize = 1024;
 const MAX_WRITE_BYTES: usize = 8 << 20;
+/// Each segment of a path can be a topic to create.
+const MAX_WRITE_SEGMENTS: usize = 4096;
 const MAX_LOADS: usize = 128;
+/// How long a tenant's writes wait for each topic that its removals looked at, refused ones too. Other tenants
+/// get the connection meanwhile.
+const REST_PER_TOPIC: Duration = Duration::from_micros(5);
 /// How often expired topics are looked for. It also shows whether the database is there.
 const SWEEP: Duration = Duration::from_millis(250);
 /// How long the connection of a broker that was just killed gets to release the lock.
@@ -65,6 +76,11 @@ struct Round {
     /// Effects to report if the round breaks off now, since a commit may have gone through.
     doubts: Vec<Effect>,
     writing: bool,
+    /// When each write was queued.
+    since: Vec<Instant>,
+    /// How many of the last writes were not begun. Only a round with a removal leaves any.
+    postponed: usize,
+    examined: HashMap<TenantId, usize>,
 }
 
 impl Writer {
@@ -112,59 +128,77 @@ impl Writer {
         mut jobs: mpsc::UnboundedReceiver<(Instant, Vec<Job>)>,
         reports: mpsc::Sender<Vec<Report>>,
     ) -> anyhow::Result<Self> {
-        let mut lister = Lister::new(self.store.clone(), reports.clone());
         loop {
-            let mut arrived = None;
-            if self.writes.is_empty() && self.loads.is_empty() {
+            let (mut arrived, rest_ends) = (None, self.writes.wake(Instant::now()));
+            if !self.writes.is_ready() && !self.loads.is_ready() {
                 tokio::select! {
                     batch = jobs.recv() => match batch {
                         Some(batch) => arrived = Some(batch),
                         None => return Ok(self),
                     },
-                    () = sleep_until(self.next_sweep.into()) => {}
+                    () = sleep_until(rest_ends.map_or(self.next_sweep, |end| end.min(self.next_sweep)).into()) => {}
                 }
             }
-            let mut round = Round::default();
+            // These do not wait for the round, which may be one that hangs.
+            let mut at_once = Vec::new();
             while let Some((since, batch)) = arrived.take().or_else(|| jobs.try_recv().ok()) {
                 for job in batch {
                     match job {
                         Job::Write(write) => self.writes.push(write.permit.tenant(), since, write),
                         Job::Load(key) => self.loads.push(key.tenant, since, key),
                         Job::Doubt(tenant) => {
-                            round.reports.push(Report::Happened(vec![Effect::TenantInDoubt(tenant)]))
+                            at_once.push(Report::Happened(vec![Effect::TenantInDoubt(tenant)]))
                         }
-                        Job::List(number, search) => lister.start(number, search),
                     }
                 }
             }
-            self.fill(&mut round);
+            self.refuse_stale(&mut at_once);
+            deliver(&reports, at_once).await;
+            let mut round = self.fill();
             self.attempt(&mut round).await?;
-            let finished = round.into_reports();
-            if !finished.is_empty() && reports.send(finished).await.is_err() {
-                return Ok(self);
-            }
+            self.put_back(&mut round);
+            deliver(&reports, round.into_reports()).await;
         }
     }
 
-    fn fill(&mut self, round: &mut Round) {
+    fn refuse_stale(&mut self, reports: &mut Vec<Report>) {
         let fault = if *self.up.borrow() { Fault::Busy } else { Fault::StoreDown };
         if let Some(limit) = Instant::now().checked_sub(MAX_WAIT) {
-            self.writes.expire(limit, |write| {
-                round.reports.push(Report::Written(write.permit.tenant(), fault.into()))
-            });
-            self.loads.expire(limit, |key| round.reports.push(Report::Loaded(key, Err(fault))));
+            self.writes
+                .expire(limit, |write| reports.push(Report::Written(write.permit.tenant(), fault.into())));
+            self.loads.expire(limit, |key| reports.push(Report::Loaded(key, Err(fault))));
         }
-        round.loads.extend(std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS));
-        let mut bytes = 0;
+    }
+
+    fn fill(&mut self) -> Round {
+        let mut round = Round::default();
+        round.loads.extend(std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS).map(|(_, key)| key));
+        let (mut bytes, mut segments) = (0, 0);
         while round.writes.len() < MAX_WRITES
             && bytes < MAX_WRITE_BYTES
-            && let Some(write) = self.writes.pop()
+            && segments < MAX_WRITE_SEGMENTS
+            && let Some((since, write)) = self.writes.pop()
         {
             if let Change::Publish(publication) = &write.change {
                 bytes += publication.payload.len();
             }
+            segments += write.permit.topic().segments().count();
+            round.since.push(since);
             round.writes.push(write);
             round.written.push(None);
+        }
+        round
+    }
+
+    /// Queues the writes that a round left for the next, and makes tenants rest for their large removals.
+    fn put_back(&mut self, round: &mut Round) {
+        for _ in 0..round.postponed {
+            if let (Some(write), Some(since)) = (round.writes.pop(), round.since.pop()) {
+                self.writes.put_back(write.permit.tenant(), since, write);
+            }
+        }
+        for (tenant, topics) in round.examined.drain().filter(|(_, topics)| *topics > 0) {
+            self.writes.rest(tenant, Instant::now() + REST_PER_TOPIC * topics as u32);
         }
     }
 
@@ -251,6 +285,13 @@ impl Writer {
     }
 }
 
+/// It fails only once the node has stopped, and then the jobs end too.
+async fn deliver(to: &mpsc::Sender<Vec<Report>>, reports: Vec<Report>) {
+    if !reports.is_empty() {
+        let _ = to.send(reports).await;
+    }
+}
+
 async fn try_lock(connection: &mut PgConnection) -> sqlx::Result<bool> {
     sqlx::query_scalar("SELECT pg_try_advisory_lock($1, $2)")
         .bind(LOCK_CLASS)
@@ -269,9 +310,10 @@ impl Round {
             self.written.iter_mut().zip(&self.writes).filter(|(report, _)| report.is_none()).unzip();
         if !rest.is_empty() {
             let mut transaction = connection.begin().await?;
-            let reports = topics::apply(&mut transaction, &rest, now).await?;
+            let Applied { written, examined } = topics::apply(&mut transaction, &rest, now).await?;
             transaction.commit().await?;
-            open.into_iter().zip(reports).for_each(|(slot, report)| *slot = Some(report));
+            (self.postponed, self.examined) = (rest.len() - written.len(), examined);
+            open.into_iter().zip(written).for_each(|(slot, report)| *slot = Some(report));
         }
         Ok(())
     }

@@ -94,3 +94,19 @@ fn a_block_past_the_end_is_refused() {
     );
     device.ask(get("/ps/t").uint(BLOCK2, block(2, false, 16))).has("4.02");
 }
+
+#[test]
+fn what_only_the_first_block_says_holds_for_the_whole_upload() {
+    let tenant = Tenant::open();
+    let mut device = tenant.device("a");
+    let part = |number, more| put("/ps/t", [7; 16]).uint(BLOCK1, block(number, more, 16));
+    for (first, code) in [
+        (part(0, true).uint(MAX_AGE, 500), "2.01"),
+        (part(0, true).option(IF_NONE_MATCH, []), "4.12"),
+        (part(0, true).option(IF_MATCH, "other"), "4.12"),
+    ] {
+        device.ask(first).has("2.31");
+        device.ask(part(1, false)).has(code);
+    }
+    assert!(device.ask(get("/ps/t")).number(MAX_AGE).is_some());
+}

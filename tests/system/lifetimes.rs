@@ -89,6 +89,8 @@ fn without_the_remove_right_a_short_max_age_ends_only_the_value() {
     device.ask(observe("/ps/t")).has("4.04");
     assert_eq!(device.list("/ps"), ["/ps/t"]);
     device.ask(put("/ps/t", "3")).has("2.04");
+    // Nor does it outlast that value.
+    assert_eq!(device.ask(get("/ps/t")).has("2.05").number(MAX_AGE), None);
 }
 
 #[test]

@@ -4,20 +4,30 @@
 
 mod support;
 
+mod backup;
 mod blocks;
 mod certificates;
 mod client;
 mod create;
+mod credentials;
 mod discover;
 mod durability;
 mod handshakes;
 mod hybrid_hello;
+mod import;
 mod lifetimes;
+mod manual;
 mod messages;
 #[cfg(feature = "outside-clients")]
 mod outside;
 mod policy;
+mod policy_editing;
 mod publish;
+mod quotas;
+mod seeing;
 mod sessions;
+mod settings;
 mod setup;
 mod subscribe;
+mod tenants;
+mod topics;

@@ -1,10 +1,14 @@
 //! How an endpoint's observations begin, take values and end.
 
-use super::{Endpoint, Link, Reply, acknowledgement};
+use std::{collections::HashSet, time::Instant};
+
+use super::{Endpoint, Link, Reply};
 use crate::{
+    budget::Budget,
     coap::{
         Response, Token,
-        observe::{MAX_OBSERVATIONS, Observation, Outgoing, Role},
+        backlog::{Outgoing, Role},
+        observe::{MAX_OBSERVATIONS, Observation},
     },
     time::Now,
 };
@@ -38,6 +42,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             credit: 0,
             credited: 0,
             ending: false,
+            behind: false,
         };
         observation.renew_credit(now.wall.seconds());
         self.observations.reserve_exact(usize::from(self.observations.is_empty()));
@@ -45,31 +50,83 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         if let Some(response) = first {
             self.answer(
                 reply,
-                Outgoing { token, role: Role::Notification, response, confirmable: true },
+                Outgoing { token, role: Role::Notification(now.wall), response, confirmable: true },
                 now,
                 link,
             );
         } else {
-            let acknowledged = self.busy.as_mut().is_some_and(|busy| busy.exchanges.settle(reply.key));
-            if reply.confirmable && !acknowledged {
-                link.send(&acknowledgement(reply.key.id));
-            }
+            self.acknowledge(reply, link);
         }
     }
 
-    /// Queues a value, unless it is the one that the observer got last.
-    pub fn notify(&mut self, token: Token, response: Response, confirmable: bool) {
-        let Some(observation) = self.observation(token).filter(|o| !o.ending && o.latest != response.etag)
-        else {
-            return;
-        };
-        observation.latest = response.etag;
-        let asleep = self.asleep;
-        let backlog = &mut self.busy().backlog;
-        backlog.push(Outgoing { token, role: Role::Notification, response, confirmable });
-        if asleep {
-            backlog.keep_newest();
+    /// Whether the observer of `token` could use a value with this ETag.
+    pub fn lacks(&mut self, token: Token, etag: Token) -> bool {
+        self.observation(token)
+            .is_some_and(|observation| !observation.ending && observation.latest != Some(etag))
+    }
+
+    /// Queues a value that the observer lacks. If it cannot wait, the observer falls behind instead.
+    pub fn notify(&mut self, token: Token, response: Response, confirmable: bool, budget: &Budget, now: Now) {
+        if self.asleep {
+            return self.fall_behind(token);
         }
+        if !self.busy().backlog.admits(budget) {
+            self.shed(false);
+            return self.fall_behind(token);
+        }
+        let Some(observation) = self.observation(token) else { return };
+        (observation.latest, observation.behind) = (response.etag, false);
+        self.busy().backlog.push(Outgoing {
+            token,
+            role: Role::Notification(now.wall),
+            response,
+            confirmable,
+        });
+    }
+
+    pub fn fall_behind(&mut self, token: Token) {
+        if let Some(observation) = self.observation(token) {
+            (observation.latest, observation.behind) = (None, true);
+            self.behind = true;
+        }
+    }
+
+    /// Drops every waiting value, and with `in_flight` the one under way. Their observers fall behind.
+    pub(super) fn shed(&mut self, in_flight: bool) {
+        let Some(busy) = &mut self.busy else { return };
+        if let Some(sent) = busy.in_flight.take_if(|_| in_flight) {
+            busy.backlog.push_front(sent.message);
+        }
+        let mut dropped = HashSet::new();
+        busy.backlog.retain(|message| {
+            dropped.extend(message.is_notification().then_some(message.token));
+            !message.is_notification()
+        });
+        dropped.into_iter().for_each(|token| self.fall_behind(token));
+    }
+
+    /// An observation that is behind and can take a value now. The caller owes it the current one.
+    pub fn catch_up(&mut self) -> Option<(Token, R)> {
+        let is_ready =
+            self.busy.as_ref().is_none_or(|busy| busy.paused_until.is_none() && busy.backlog.is_short());
+        if !self.behind || self.asleep || !is_ready {
+            return None;
+        }
+        // From a random place, so that busy topics cannot keep a quiet one waiting.
+        let start = fastrand::usize(..=self.observations.len());
+        let (before, after) = self.observations.split_at_mut(start);
+        let next =
+            after.iter_mut().chain(before).find(|observation| observation.behind && !observation.ending);
+        self.behind = next.is_some();
+        next.map(|observation| {
+            observation.behind = false;
+            (observation.token, observation.resource.clone())
+        })
+    }
+
+    /// Holds back [`Self::catch_up`] until then, or with `None` no longer.
+    pub fn pause_catching_up(&mut self, until: Option<Instant>) {
+        self.busy().paused_until = until;
     }
 
     /// Ends an observation with `response`, after the values that are already waiting.

@@ -6,7 +6,8 @@ use super::{Busy, Endpoint, Incoming, Link, acknowledgement};
 use crate::{
     coap::{
         Backoff, Kind, Message, Pinned, Response, Token,
-        observe::{Outgoing, Role, SEQUENCE_MASK},
+        backlog::{Outgoing, Role},
+        observe::SEQUENCE_MASK,
     },
     time::Now,
 };
@@ -35,13 +36,21 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         while self.transmit_in_flight(now, link)
             && let Some(next) = self.next_ready()
         {
-            self.start(next, now, link);
+            if next.has_expired(now.wall) {
+                self.fall_behind(next.token)
+            } else {
+                self.start(next, now, link)
+            }
         }
         self.busy.take_if(|busy| busy.is_idle());
     }
 
     /// Tells whether the way is free for the next message.
     fn transmit_in_flight(&mut self, now: Now, link: &mut impl Link) -> bool {
+        let is_stale = |sent: &mut InFlight| sent.due && sent.message.has_expired(now.wall);
+        if let Some(stale) = self.busy.as_mut().and_then(|busy| busy.in_flight.take_if(is_stale)) {
+            self.fall_behind(stale.message.token);
+        }
         let Some(sent) = self.busy.as_mut().and_then(|busy| busy.in_flight.as_mut()) else {
             return !self.asleep;
         };
@@ -66,7 +75,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         message.id = self.fresh_id();
         // To an unproven address even a plain notification asks for an answer.
         let wanted = outgoing.confirmable || !link.permits(usize::MAX);
-        let observation = self.observation(outgoing.token).filter(|_| outgoing.role == Role::Notification);
+        let observation = self.observation(outgoing.token).filter(|_| outgoing.is_notification());
         if observation.is_some_and(|observation| !observation.confirms(wanted, now.wall.seconds())) {
             self.note_unconfirmed(message.id, outgoing.token, now);
             return link.send(&message.encode());
@@ -88,12 +97,13 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             message.options.block1 = block1;
             return message;
         }
-        let observation = self.observation(*token).filter(|_| *role == Role::Notification);
+        let observation = self.observation(*token).filter(|_| outgoing.is_notification());
         let mut message =
             response.message(*token, observation.as_ref().and_then(|o| o.block), link.max_message());
         if let Some(resource) = observation.map(|observation| observation.resource.clone()) {
             self.sequence = (self.sequence + 1) & SEQUENCE_MASK;
-            message.options.observe = Some(self.sequence);
+            (message.options.observe, message.options.max_age) =
+                (Some(self.sequence), outgoing.max_age(now.wall));
             if message.options.block2.is_some_and(|block| block.more) {
                 self.busy()
                     .transfers
@@ -141,7 +151,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             busy.probe = None;
         }
         let token = match sent {
-            Some(sent) => (sent.message.role == Role::Notification).then_some(sent.message.token),
+            Some(sent) => sent.message.is_notification().then_some(sent.message.token),
             None => busy.unconfirmed.iter().find(|(sent, ..)| *sent == id).map(|(_, token, _)| *token),
         };
         let cancelled = token.filter(|_| reset).and_then(|token| Some((token, self.cancel(token)?)));
@@ -164,6 +174,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             busy.exchanges.deadline(),
             busy.transfers.deadline(),
             busy.in_flight.as_ref().map(|sent| sent.backoff.deadline),
+            busy.paused_until,
             busy.probe.map(|(_, backoff)| backoff.deadline),
             busy.unconfirmed.back().map(|(.., expires)| *expires),
         ];
@@ -175,6 +186,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         let Some(busy) = self.busy.as_mut().filter(|_| due) else { return };
         busy.exchanges.on_timeout(now, |id| link.send(&acknowledgement(id)));
         busy.transfers.on_timeout(now);
+        busy.paused_until.take_if(|until| *until <= now);
         busy.unconfirmed.retain(|(.., expires)| *expires > now);
         let mut silent = false;
         if let Some((id, backoff)) = busy.probe.as_mut().filter(|(_, backoff)| backoff.deadline <= now) {
@@ -188,8 +200,10 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             sent.due = true;
         }
         if silent {
-            self.asleep = true;
-            busy.put_aside();
+            // A silent peer keeps only what it needs when it wakes: which observations are behind, or have ended.
+            (busy.probe, busy.withheld, self.asleep) = (None, None, true);
+            self.shed(true);
+            self.busy().backlog.retain(|message| message.role == Role::Final);
         }
     }
 
@@ -207,20 +221,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 }
 
 impl<R: PartialEq> Busy<R> {
-    /// Keeps for a silent peer only what it needs when it wakes: each observation's newest value, or its end.
-    fn put_aside(&mut self) {
-        (self.probe, self.withheld) = (None, None);
-        if let Some(sent) = self.in_flight.take() {
-            self.backlog.push_front(sent.message);
-        }
-        self.backlog.retain(|message| !matches!(message.role, Role::Separate { .. }));
-        self.backlog.keep_newest();
-    }
-
     fn is_idle(&self) -> bool {
         self.in_flight.is_none()
             && self.probe.is_none()
             && self.withheld.is_none()
+            && self.paused_until.is_none()
             && self.backlog.is_empty()
             && self.unconfirmed.is_empty()
             && self.exchanges.is_empty()

@@ -95,6 +95,22 @@ fn a_cookie_holds_only_at_its_address_and_only_until_its_key_has_rotated_twice()
 }
 
 #[test]
+fn a_handshake_whose_cookie_goes_stale_is_challenged_again_and_completes() {
+    let mut world = World::new();
+    let (mut out, credentials) = (Outbound::default(), world.certificate());
+    let mut connector =
+        Connector::start(&credentials, "localhost", route(1, 1), world.now.instant, &mut out).unwrap();
+    let completed = [1, 2, 3, 3, 3].map(|port| {
+        drain(&mut out).iter().for_each(|datagram| world.deliver(route(1, port), datagram));
+        world
+            .take(route(1, port))
+            .iter()
+            .any(|datagram| connector.receive(datagram, world.now.instant, &mut out).unwrap())
+    });
+    assert_eq!((completed, world.node.sessions.len()), ([false, false, false, false, true], 1));
+}
+
+#[test]
 fn half_open_handshakes_are_capped_and_time_out_and_a_flood_locks_nobody_else_out() {
     let handshakes = HandshakeLimits { half_open: 8, per_source: 5, ..HandshakeLimits::default() };
     let mut world = World::with(NodeLimits { handshakes, ..NodeLimits::default() });

@@ -14,7 +14,7 @@ use super::{
     restart::Chunk,
 };
 use crate::{
-    broker::{Change, Draft, Effect, Job, Key, Limits, Report, Topic, Usage},
+    broker::{Change, Draft, Effect, Fault, Job, Key, Limits, Report, Topic, Usage},
     coap::{Code, Kind, Message, Options, Token},
     dtls::{self, ClientCredentials, Connector, Outbound, Received, Route, ServerContext, Session},
     identity::{Admission, DeviceId, Principal, Refusal, Secret, TenantId},
@@ -125,6 +125,10 @@ impl World {
     fn settle(&mut self) {
         loop {
             self.node.work(self.now);
+            let listings = self.node.broker.take_searches().into_iter();
+            self.node
+                .broker
+                .report(listings.map(|(number, _)| Report::Listed(number, Err(Fault::StoreDown))).collect());
             let (jobs, lookups, store_jobs) = (
                 std::mem::take(&mut self.node.jobs),
                 std::mem::take(&mut self.node.lookups),
@@ -149,14 +153,14 @@ impl World {
 
     /// Only loads and publishes work.
     fn store(&mut self, job: Job) -> Report {
-        let down = crate::broker::Fault::StoreDown;
         let write = match job {
             Job::Write(write) => write,
             Job::Load(key) => return Report::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
-            Job::List(number, _) => return Report::Listed(number, Err(down)),
             Job::Doubt(tenant) => return Report::Happened(vec![Effect::TenantInDoubt(tenant)]),
         };
-        let Change::Publish(publication) = &write.change else { return Report::Written(TENANT, down.into()) };
+        let Change::Publish(publication) = &write.change else {
+            return Report::Written(TENANT, Fault::StoreDown.into());
+        };
         let mut draft = Draft::default();
         draft.usage.insert(TENANT, Usage::default());
         self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));

@@ -107,6 +107,105 @@ fn a_sleeping_observer_costs_five_transmissions_and_wakes_to_the_newest_value() 
 }
 
 #[test]
+fn a_value_that_waited_has_what_is_left_of_its_max_age_and_one_that_expired_is_never_sent() {
+    let lasting = |seconds: u32, value: &[u8]| {
+        let mut message = request(Code::PUT, "t", value);
+        message.options.max_age = Some(seconds);
+        message
+    };
+    for sleep in [20, 200].map(Duration::from_secs) {
+        let (mut world, mut publisher, mut observer) = observing();
+        world.node.update(tenant(&EVERYTHING.replace("'all'", "['publish', 'subscribe']")), world.now);
+        publisher.ask(&mut world, lasting(1000, b"1"));
+        publisher.ask(&mut world, lasting(10, b"2"));
+        world.wait(sleep);
+        let first = observer.heard(&mut world).remove(0);
+        assert!(observer.answer(&mut world, Kind::Acknowledgement, &first).is_empty());
+
+        publisher.ask(&mut world, lasting(1000, b"3"));
+        publisher.ask(&mut world, lasting(1000, b"4"));
+        world.wait(sleep);
+        let first = observer.heard(&mut world).remove(0);
+        let late = observer.answer(&mut world, Kind::Acknowledgement, &first).remove(0);
+        assert!(
+            late.payload == "4" && late.options.max_age.unwrap().abs_diff(1000 - sleep.as_secs() as u32) <= 1
+        );
+    }
+}
+
+#[test]
+fn a_silent_observer_of_many_large_values_holds_little_and_later_gets_every_newest() {
+    let (mut world, mut publisher, mut observer) = observing();
+    let topics: Vec<String> = (0..60).map(|number| format!("t{number}")).collect();
+    for topic in &topics {
+        publisher.ask(&mut world, request(Code::PUT, topic, b"0"));
+        observer.ask(&mut world, observe(topic));
+    }
+    // The tenant has 256 MiB for what is on its way.
+    let holds_at_most = |world: &World, bytes: usize| {
+        world.node.broker.outgoing(TENANT).unwrap().lease((256 << 20) - bytes).is_some()
+    };
+    for topic in &topics {
+        for (number, part) in [7; 100 << 10].chunks(1024).enumerate() {
+            let mut message = request(Code::PUT, topic, part);
+            message.options.block1 =
+                Some(crate::coap::Block { number: number as u32, more: number < 99, exponent: 6 });
+            publisher.ask(&mut world, message);
+        }
+        assert!(holds_at_most(&world, 1300 << 10));
+    }
+    world.wait(HOUR);
+    assert!(holds_at_most(&world, 0));
+    observer.heard(&mut world);
+    let (mut heard, mut tokens) = (observer.ask(&mut world, ping()), BTreeSet::new());
+    while let Some(notification) = heard.pop().filter(|message| message.code == Code::CONTENT) {
+        assert!(tokens.insert(notification.token) && notification.options.size2 == Some(100 << 10));
+        heard = observer.answer(&mut world, Kind::Acknowledgement, &notification);
+    }
+    assert_eq!(tokens.len(), topics.len());
+}
+
+#[test]
+fn a_value_that_finds_the_tenants_memory_used_up_is_sent_once_there_is_room() {
+    let (mut world, mut publisher, mut observer) = observing();
+    let everything = world.node.broker.outgoing(TENANT).unwrap().lease(256 << 20).unwrap();
+    publisher.ask(&mut world, request(Code::PUT, "t", b"1"));
+    world.wait(Duration::from_secs(5));
+    assert!(observer.heard(&mut world).is_empty());
+    drop(everything);
+    world.wait(Duration::from_secs(2));
+    assert_eq!(payloads(&observer.heard(&mut world)), [b"1"]);
+}
+
+#[test]
+fn a_final_response_that_was_not_acknowledged_outlives_a_restart() {
+    let (mut world, _, mut observer) = observing();
+    world.node.update(tenant(""), world.now);
+    world.settle();
+    let lost = observer.heard(&mut world).remove(0);
+    let saved = world.stop();
+    world.restore(&saved);
+    let again = observer.heard(&mut world).remove(0);
+    assert_eq!(
+        (again.code, again.token, world.node.broker.subscription_count()),
+        (Code::UNAUTHORIZED, lost.token, 0)
+    );
+}
+
+#[test]
+fn a_request_that_waits_for_the_store_does_not_undo_a_later_one_with_its_token() {
+    for earlier in [0, 1] {
+        let (mut world, mut publisher, mut observer) = observing();
+        let mut uncached = Message { token: observe("t").token, ..observe("other") };
+        uncached.options.observe = Some(earlier);
+        world.node.receive(observer.route, &observer.numbered(uncached), world.now);
+        assert_eq!(payloads(&observer.ask(&mut world, observe("t"))), [b"0"]);
+        publisher.ask(&mut world, request(Code::PUT, "t", b"1"));
+        assert_eq!(payloads(&observer.heard(&mut world)), [b"1"]);
+    }
+}
+
+#[test]
 fn notifications_still_look_newer_when_the_observe_number_passes_2_to_the_24() {
     let (mut world, mut publisher, mut observer) = observing();
     let id = world
@@ -206,14 +305,19 @@ fn the_saved_format_keeps_its_field_names() {
             names(item, found);
         }
     }
-    let (mut world, ..) = observing();
+    let (mut world, mut publisher, _) = observing();
+    publisher.ask(&mut world, request(Code::PUT, "u", b"0"));
+    publisher.ask(&mut world, observe("u"));
     world.connect_through(&world.certificate(), route(3, 1), |datagrams| datagrams).unwrap();
+    world.node.update(tenant(&EVERYTHING.replace("'#'", "'t'")), world.now);
+    world.settle();
     let (saved, mut found) = (world.stop().remove(0), BTreeSet::new());
     assert_eq!(saved.expose()[0], 1);
     names(&ciborium::from_reader(&saved.expose()[1..]).unwrap(), &mut found);
     let expected = "Certificate Ok Psk Topic V4 allowance anchor answers asleep block bytes chain channel cipher \
-        credential credit credited device dtls end endpoint fingerprint id idle_ms issuer iv key latest length local \
-        max_plaintext name next_id next_sequence not_after number observations peer peer_cid read receives_cid \
-        resource route saved_at seen sequence sessions tenant token window write";
+        code confirmable credential credit credited device dtls end endpoint etag fingerprint format id idle_ms \
+        issuer iv key latest length local location max_age max_plaintext name next_id next_sequence not_after \
+        number observations owed payload peer peer_cid read receives_cid resource response role route saved_at \
+        seen sequence sessions size1 tenant token window write";
     assert_eq!(Vec::from_iter(found).join(" "), expected);
 }

@@ -18,7 +18,7 @@ struct Mbed {
 
 impl Mbed {
     fn connect(dial: &Dial, suite: &str, flags: &str) -> Self {
-        let mut command = Command::new(super::built("interop/debug/mbedtls-client"));
+        let mut command = Command::new(super::built("interop/debug/examples/mbedtls-client"));
         command.arg(dial.to.to_string()).arg(&dial.identity).arg(suite).args(flags.split_whitespace());
         let mut client = Self { process: Process::start(&mut command), lines_read: 0, next_id: 0 };
         assert_eq!(client.line(), format!("connected cid={}", flags.contains("--cid")));
@@ -107,6 +107,25 @@ fn a_client_subscribes_changes_its_port_outlives_a_restart_and_gets_the_next_pub
         ["full", "resumed"].map(|kind| site.metric(&format!("handshakes_total{{kind=\"{kind}\"}}"))),
         [0, 0]
     );
+}
+
+#[test]
+fn a_port_that_changes_between_the_two_hellos_costs_one_more_challenge() {
+    let tenant = Tenant::open();
+    let dial = tenant.enroll("a", "");
+    let outer = std::sync::Arc::new(Nat::new(dial.to));
+    let (changing, mut challenges) = (outer.clone(), 0);
+    let inner = Nat::meddling(outer.address, move |way, datagram| {
+        challenges += usize::from(way == Way::ToDevice && datagram[13] == 3);
+        if way == Way::ToDevice && challenges == 1 {
+            changing.rebind();
+        }
+        vec![datagram]
+    });
+    Mbed::connect(&dial.via(inner.address), "TLS-ECDHE-ECDSA-WITH-AES-128-CCM-8", "")
+        .ask(get("/ps"))
+        .has("2.05");
+    assert_eq!(outer.seen(Way::ToDevice).iter().filter(|datagram| datagram.len() == 44).count(), 2);
 }
 
 #[test]

@@ -14,7 +14,7 @@ use openssl::ssl::{
     SslVerifyMode,
 };
 
-use super::{BLOCK1, BLOCK2, Message, PATIENCE, block, empty};
+use super::{BLOCK1, BLOCK2, Message, PATIENCE, block, empty, observe, put};
 
 /// How to connect.
 #[derive(Clone)]
@@ -226,6 +226,21 @@ impl Device {
     pub fn expect_closed(&mut self) {
         let message = self.receive_within(PATIENCE);
         assert!(message.is_none() && self.closed, "the session is still open: {message:?}");
+    }
+
+    /// Subscribes to a topic of its own, so that the end of its access shows.
+    pub fn watching(mut self) -> Self {
+        let path = format!("/ps/watched{}", fastrand::u64(..));
+        self.ask(put(&path, "1")).has("2.01");
+        self.ask(observe(&path)).has("2.05");
+        self
+    }
+
+    /// Checks that a device that is watching gets its final 4.01, and then loses its session.
+    #[track_caller]
+    pub fn expect_shut_out(&mut self) {
+        self.receive().has("4.01");
+        self.expect_closed();
     }
 
     /// The whole body that `first` begins, asking for each later block with `request` and a new token.

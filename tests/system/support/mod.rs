@@ -48,3 +48,14 @@ pub fn rule(effect: &str, who: &str, actions: &str, topics: &str) -> String {
 pub fn allow(who: &str, actions: &str, topics: &str) -> String {
     rule("allow", who, actions, topics)
 }
+
+/// The field `key` of each object in a JSON array.
+pub fn column(rows: &serde_json::Value, key: &str) -> Vec<String> {
+    let text = |field: &serde_json::Value| field.as_str().map_or_else(|| field.to_string(), String::from);
+    rows.as_array().unwrap().iter().map(|row| text(&row[key])).collect()
+}
+
+/// A file of this repository.
+pub fn source(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}

@@ -122,6 +122,40 @@ impl Spec {
 }
 
 impl Issued {
+    /// A revocation list in DER.
+    pub fn revoking(&self, revoked: &[&Issued]) -> Vec<u8> {
+        fn der(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
+            let content = parts.concat();
+            let length = match content.len() {
+                short @ ..128 => vec![short as u8],
+                medium @ ..256 => vec![0x81, medium as u8],
+                long => vec![0x82, (long >> 8) as u8, long as u8],
+            };
+            [&[tag][..], &length, &content].concat()
+        }
+        let (ecdsa_with_sha256, time) =
+            (der(0x30, &[b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02"]), der(0x17, &[b"250101000000Z"]));
+        let entry = |issued: &&Issued| {
+            let serial = issued.certificate.serial_number().to_bn().unwrap();
+            der(0x30, &[&der(2, &[&serial.to_vec_padded(serial.num_bits() / 8 + 1).unwrap()]), &time])
+        };
+        let entries: Vec<u8> = revoked.iter().flat_map(entry).collect();
+        let signed = der(
+            0x30,
+            &[
+                &ecdsa_with_sha256,
+                &self.certificate.subject_name().to_der().unwrap(),
+                &time,
+                &der(0x30, &[&entries]),
+            ],
+        );
+        let signature = openssl::sign::Signer::new(MessageDigest::sha256(), &self.key)
+            .unwrap()
+            .sign_oneshot_to_vec(&signed)
+            .unwrap();
+        der(0x30, &[&signed, &ecdsa_with_sha256, &der(3, &[&[0], &signature])])
+    }
+
     pub fn pem(&self) -> Vec<u8> {
         self.certificate.to_pem().unwrap()
     }

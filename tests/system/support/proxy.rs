@@ -147,6 +147,15 @@ impl Database {
         self.host.sql(&self.name, statement)
     }
 
+    /// For commands that get through while the line is cut.
+    pub fn direct_url(&self) -> String {
+        format!(
+            "postgres://coapost@localhost/{}?host={}",
+            self.name,
+            self.host.path("data/postgres").display()
+        )
+    }
+
     pub fn site(&self) -> Site {
         let mut site = Site::new();
         site.database_url = Some(self.url.clone());

@@ -225,6 +225,11 @@ impl Tenant {
         self.run("policy apply TENANT TENANT/policy.toml").ok();
     }
 
+    /// A file in the tenant's directory, `TENANT/name`.
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
+        self.site.write(&format!("{}/{name}", self.name), content);
+    }
+
     /// Enrols a device, whose identity is then in `TENANT/NAME`.
     pub fn enroll(&self, name: &str, flags: &str) -> Dial {
         self.run(&format!("device add TENANT {name} --out TENANT/{name} {flags}")).ok();

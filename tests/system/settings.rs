@@ -1,0 +1,75 @@
+//! The configuration file, and completions.
+
+use crate::support::*;
+
+#[test]
+fn a_flag_beats_the_environment_which_beats_the_file() {
+    let site = Site::new();
+    site.write("etc/coapost.toml", "\u{feff}data_dir = 'from-file'\r\n");
+    let place = |flags: &str, variable: Option<&str>| {
+        let mut command = site.command(&format!("backup dump {flags}"));
+        command
+            .env_remove("COAPOST_DATA_DIR")
+            .env("COAPOST_CONFIG", "etc/coapost.toml")
+            .envs(variable.map(|value| ("COAPOST_DATA_DIR", value)));
+        run(&mut command)
+    };
+    place("", None).fails(2, "etc/from-file/master.key");
+    place("", Some("from-variable")).fails(2, "/from-variable/master.key");
+    place("--data-dir from-flag", Some("from-variable")).fails(2, "/from-flag/master.key");
+}
+
+#[test]
+fn an_unknown_key_or_a_bad_value_is_an_error_with_its_line() {
+    let site = Site::new();
+    for (line, naming) in [
+        ("lisen = '::1'", "unknown field `lisen`"),
+        ("listen = ['nowhere']", "write an address and a port"),
+        ("idle-timeout = 'soon'", "write a duration"),
+    ] {
+        site.write("c.toml", format!("database-url = 'postgres://u:hunter2@127.0.0.1:1'\n{line}\n"));
+        let finished = site.run("status --config c.toml");
+        assert!(
+            finished.stderr.contains("c.toml:2: ") && !finished.stderr.contains("hunter2"),
+            "{finished:?}"
+        );
+        finished.fails(2, naming);
+    }
+    site.run("status --config missing.toml").fails(2, "cannot read missing.toml");
+}
+
+#[test]
+fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() {
+    let (database, sample) =
+        (Database::new(), std::fs::read_to_string(source("deploy/coapost.toml")).unwrap());
+    let site = database.site();
+    site.write("sample.toml", &sample);
+    site.run("status --config sample.toml").ok();
+
+    let own = pki::leaf("localhost").root();
+    site.write("cert.pem", own.pem());
+    site.write("key.pem", own.key.private_key_to_pem_pkcs8().unwrap());
+    let switched_on = |line: &str| {
+        line.strip_prefix('#').filter(|rest| rest.starts_with(char::is_alphabetic)).unwrap_or(line).to_owned()
+            + "\n"
+    };
+    let full: String = sample.lines().map(switched_on).collect();
+    for flag in site.run("serve --help").ok().split_whitespace().filter_map(|word| word.strip_prefix("--")) {
+        let is_setting = !["json", "yes", "help", "config", "demo", "cert;"].contains(&flag);
+        assert!(!is_setting || full.contains(&format!("\n{flag} = ")), "the sample lacks {flag}");
+    }
+    site.write("full.toml", full.replace("\"text\"", "\"json\""));
+    site.start("--config full.toml --master-key-file data/master.key --cert cert.pem --key key.pem");
+    site.expect_log(&["{\"timestamp\"", "only this machine can connect"]);
+}
+
+#[test]
+fn completions_name_the_commands_and_need_no_database() {
+    let site = Site::new();
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(site.run(&format!("completions {shell}")).ok().contains("who-can"));
+    }
+    site.write("completions", site.run("completions bash").ok());
+    run(site.program("bash").args(["-n", "completions"])).ok();
+    assert!(!site.path("data").exists());
+}

@@ -1,0 +1,138 @@
+//! Tenants and their CAs, and how changes to them reach live sessions.
+
+use std::sync::Arc;
+
+use crate::support::{
+    pki::{ca, leaf},
+    *,
+};
+
+#[test]
+fn a_suspended_tenant_loses_its_sessions_and_keeps_its_data() {
+    let (tenant, other) = (Tenant::open(), Tenant::open());
+    let (mut device, mut bystander) = (tenant.device("a").watching(), other.device("a").watching());
+    device.ask(put("/ps/t", "kept")).has("2.01");
+    tenant.run("tenant suspend TENANT").ok();
+    device.expect_shut_out();
+    assert!(tenant.dial("a").refused().contains("access denied"));
+    assert_eq!(tenant.run("tenant show TENANT --json").json()["state"], "suspended");
+    tenant.run("tenant resume TENANT").ok();
+    assert_eq!(tenant.dial("a").connect().ask(get("/ps/t")).content(), "kept");
+    bystander.quiet();
+}
+
+#[test]
+fn a_removed_tenant_is_gone_and_a_new_one_of_its_name_inherits_nothing() {
+    let tenant = Tenant::open();
+    let (mut device, psk) = (tenant.device("a").watching(), tenant.enroll("b", "--psk"));
+    for number in 0..150 {
+        device.ask(put(&format!("/ps/{number}{}", "/deep".repeat(15)), "1")).has("2.01");
+    }
+    tenant.run("tenant remove TENANT").fails(2, "2 devices and 2401 topics for good; add --yes");
+    tenant.run("tenant remove TENANT --yes").ok();
+    device.expect_shut_out();
+    tenant.run("tenant show TENANT").fails(1, "does not exist");
+    assert!(!column(&tenant.run("tenant list --json").json(), "name").contains(&tenant.name));
+    assert_eq!(column(&tenant.run("audit TENANT --json").json(), "action").last().unwrap(), "tenant remove");
+    tenant.run("tenant add TENANT").ok();
+    tenant.run("device add TENANT a --out TENANT/new").ok();
+    tenant.dial("a").refused();
+    psk.refused();
+    assert_eq!(tenant.run("topic list TENANT --json").ok(), "[]\n");
+}
+
+#[test]
+fn two_cas_are_trusted_at_once_and_removing_one_shuts_out_only_its_devices() {
+    let (old, new) = (ca("fleet").root(), ca("fleet").root());
+    let tenant = Tenant::bringing(&Site::shared(), &old);
+    tenant.write("new.der", new.certificate.to_der().unwrap());
+    tenant.run("tenant trust add TENANT TENANT/new.der").ok();
+    tenant.run("tenant trust add TENANT").ok();
+    let mut own = tenant.device("a").watching();
+    let [mut first, mut second] = [("old", &old), ("new", &new)]
+        .map(|(name, ca)| tenant.hold(name, &[&leaf("a").by(ca)]).connect().watching());
+    let trusted = tenant.run("tenant trust list TENANT --json").json();
+    assert_eq!(column(&trusted, "brought"), ["true", "true", "false"]);
+    tenant.run("tenant trust remove TENANT 0 --yes").fails(1, "names 0 trusted CAs");
+    tenant
+        .run(&format!(
+            "tenant trust remove TENANT {} --yes",
+            &column(&trusted, "fingerprint")[0].to_uppercase()
+        ))
+        .ok();
+    first.expect_shut_out();
+    assert!(tenant.dial("old").refused().contains("unknown ca"));
+    second.quiet();
+    tenant.run("tenant trust remove TENANT TENANT/new.der --yes").ok();
+    second.expect_shut_out();
+    own.quiet();
+}
+
+#[test]
+fn a_revocation_list_shuts_out_what_it_names_whether_seen_or_not() {
+    let (root, stranger) = (ca("root").root(), ca("root").root());
+    let (tenant, middle) = (Tenant::bringing(&Site::shared(), &root), ca("middle").by(&root));
+    tenant.run("tenant set TENANT --auto-enroll sensor").ok();
+    let [live, unseen, spared, below] =
+        [("a", &root), ("b", &root), ("c", &root), ("d", &middle)].map(|(name, ca)| leaf(name).by(ca));
+    let connect = |name: &str, issued| tenant.hold(name, &[issued, &middle]).connect().watching();
+    let (mut live_device, mut spared_device, mut below_device) =
+        (connect("a", &live), connect("c", &spared), connect("d", &below));
+
+    tenant.write("forged.crl", stranger.revoking(&[&spared]));
+    tenant
+        .run("tenant trust crl TENANT TENANT/forged.crl")
+        .fails(1, "is not signed by a CA that this tenant trusts");
+    tenant.write(
+        "root.crl",
+        openssl::x509::X509Crl::from_der(&root.revoking(&[&live, &unseen])).unwrap().to_pem().unwrap(),
+    );
+    assert_eq!(tenant.run("tenant trust crl TENANT TENANT/root.crl --json").json()["new"], 2);
+    live_device.expect_shut_out();
+    assert!(tenant.hold("b", &[&unseen]).refused().contains("certificate revoked"));
+    assert_eq!(tenant.run("device show TENANT a --json").json()["credentials"][0]["state"], "revoked");
+
+    // A serial number counts only under its own issuer.
+    tenant.write("middle.pem", middle.pem());
+    tenant.write("middle.crl", middle.revoking(&[&below, &spared]));
+    tenant.run("tenant trust crl TENANT TENANT/middle.crl").fails(1, "--issuer");
+    tenant.run("tenant trust crl TENANT TENANT/middle.crl --issuer TENANT/middle.pem").ok();
+    below_device.expect_shut_out();
+    tenant.dial("c").connect();
+    spared_device.quiet();
+}
+
+#[test]
+fn a_revoked_intermediate_takes_its_devices_with_it_even_if_it_was_trusted_itself() {
+    let root = ca("root").root();
+    let (tenant, middle) = (Tenant::bringing(&Site::shared(), &root), ca("middle").by(&root));
+    tenant.write("middle.pem", middle.pem());
+    tenant.run("tenant trust add TENANT --ca TENANT/middle.pem").ok();
+    tenant.run("device add TENANT a").ok();
+    let dial = tenant.hold("a", &[&leaf("a").by(&middle), &middle]);
+    let mut device = dial.connect().watching();
+    tenant.write("root.crl", root.revoking(&[&middle]));
+    assert!(tenant.run("tenant trust crl TENANT TENANT/root.crl").ok().contains("no longer trusted"));
+    device.expect_shut_out();
+    assert!(dial.refused().contains("certificate revoked"));
+}
+
+#[test]
+fn a_change_that_is_made_while_the_brokers_connections_are_cut_still_arrives() {
+    let database = Database::new();
+    let site = Arc::new(database.site());
+    site.start("");
+    let tenant = Tenant::on(&site);
+    for (name, cut) in [("a", Line::Down), ("b", Line::Silent)] {
+        let mut device = tenant.device(name).watching();
+        database.set(cut);
+        run(tenant
+            .command(&format!("device revoke TENANT {name} --yes --database-url"))
+            .arg(database.direct_url()))
+        .ok();
+        database.sql("SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()");
+        database.set(Line::Up);
+        device.expect_shut_out();
+        eventually("the broker is ready", || site.http("GET", "/readyz").0 == 200);
+    }
+}

@@ -1,9 +1,7 @@
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 INTEROP := --manifest-path interop/Cargo.toml
-# Installed copies are built without optimisation, so that they share the tests' dependencies.
-INSTALL := cargo install --quiet --locked --debug --force --target-dir "$(TARGET)"
 
-.PHONY: run test lint packages fixtures
+.PHONY: run test deb lint packages fixtures
 
 # Builds the broker and starts the demo. FLAGS go to `coapost serve`.
 run:
@@ -15,16 +13,21 @@ run:
 test: lint fixtures
 	cargo test --locked --features outside-clients
 
+# A Debian package in the target directory.
+deb:
+	@scripts/need-packages deb
+	cargo build --release --locked
+	deploy/debian/build "$(TARGET)/release/coapost" "$(TARGET)"
+
 lint: packages
 	cargo fmt --check
 	cargo fmt --check $(INTEROP)
 	cargo clippy --locked --all-targets --all-features -- -D warnings
-	cargo clippy --locked $(INTEROP) --target-dir "$(TARGET)/interop" -- -D warnings
+	cargo clippy --locked --examples $(INTEROP) --target-dir "$(TARGET)/interop" -- -D warnings
 
 packages:
 	@scripts/need-packages test
 
 # What the tests behind the feature `outside-clients` run.
 fixtures: packages
-	cargo build --locked $(INTEROP) --target-dir "$(TARGET)/interop"
-	$(INSTALL) --path . --root "$(TARGET)/installed/path"
+	scripts/build-fixtures "$(TARGET)"

@@ -61,6 +61,7 @@ impl Config {
         })?;
         let Self { data_dir, master_key_file, cert, key, .. } = &mut config;
         for path in [data_dir, master_key_file, cert, key].into_iter().flatten() {
+            anyhow::ensure!(!path.as_os_str().is_empty(), "{}: a path is empty; fill it in or remove its line", file.display());
             *path = file.with_file_name("").join(&*path);
         }
         Ok(config)

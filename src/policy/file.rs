@@ -38,9 +38,11 @@ impl PolicyFile {
         let document = DeTable::parse(source).map_err(|error| {
             let fault = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
             let fault = fault.at(error.span().unwrap_or_default());
-            match source.contains(['“', '”', '‘', '’']) {
-                true => fault.fix("replace typographic quotes with plain \""),
-                false => fault,
+            match error.span().and_then(|span| source.get(span.start..)?.lines().next()).unwrap_or_default() {
+                rest if rest.contains('\u{a0}') => fault.fix("replace non-breaking spaces with plain ones"),
+                _ if source.contains("```") => fault.fix("remove the Markdown fence"),
+                _ if source.contains(['“', '”', '‘', '’']) => fault.fix("replace typographic quotes with plain \""),
+                _ => fault,
             }
         })?;
         let top = Table::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
@@ -107,7 +109,7 @@ impl<'a> Table<'a> {
     fn rule(&self, number: usize) -> Result<Rule, PolicyError> {
         let actions = self.required("actions", self.list("actions", parse_actions)?)?;
         Ok(Rule {
-            name: self.text("name", |name| Ok(name.to_owned()))?.unwrap_or_else(|| format!("#{number}")),
+            name: self.text("name", |name| Ok(name.to_owned()))?.filter(|name| !name.is_empty()).unwrap_or_else(|| format!("#{number}")),
             effect: self.text("effect", parse_effect)?.unwrap_or(Effect::Allow),
             who: self.required("who", self.list("who", parse_who)?)?,
             actions: Action::ALL

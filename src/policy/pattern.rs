@@ -79,6 +79,8 @@ fn check_literal(segment: &str) -> Result<&str, PolicyError> {
         fault("unknown wildcard", "use + for one segment, or a final # for the rest")
     } else if segment.contains(['+', '#']) {
         fault("text around a wildcard", "+ and # are whole segments: put a / before them")
+    } else if segment.contains('\u{a0}') {
+        fault("non-breaking space", "use a plain one")
     } else if segment.trim() != segment {
         fault("white space", "remove the space at its start or end")
     } else {

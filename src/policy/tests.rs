@@ -178,6 +178,8 @@ fn a_fault_is_shown_with_its_line_and_its_likely_fix() {
         ("who = ['device:*']", "write \"any\""),
         ("effect = 'dney'", "deny"),
         ("effect = true", "write effect = \"allow\""),
+        ("name =\u{a0}'x'", "non-breaking spaces"),
+        ("topics = ['a\u{a0}b']", "use a plain one"),
         ("name = “x”", "typographic quotes"),
     ] {
         let source = with(line);

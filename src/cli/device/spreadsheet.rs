@@ -110,7 +110,8 @@ fn records(text: &str, delimiter: u8) -> impl Iterator<Item = (u64, Vec<String>)
             record.iter().map(clean).collect::<Vec<_>>(),
         )
     });
-    records.filter(|(_, cells)| cells.iter().any(|cell| !cell.is_empty()))
+    // A Markdown fence comes along when a list is copied from a chat or a wiki.
+    records.filter(|(_, cells)| cells.iter().any(|cell| !cell.is_empty() && !cell.starts_with("```")))
 }
 
 /// Without padding, the quotes that padding hides from the reader, or the `="..."` that keeps leading zeros.
@@ -135,6 +136,7 @@ mod tests {
             "sep=;\nroles;name;site\n\"b; a\";007;x\n;kühl;y\n",
             "Fleet, by name\n\n,,\n NAME \t Role \n 007\u{a0}\ta b\n\t\n\u{200b}kühl\t\t\n",
             ",name,role,role,\n,=\"007\",a,b,\n,name,role,role,\n, \"kühl\",,,\n",
+            "```csv\nname,roles\n007,a b\nkühl,\n```\n",
             "name|roles\n007|\"a\nb\"\nkühl|\n",
         ] {
             let rows = parse(text).unwrap().rows.into_iter().map(|row| (row.name, row.roles.join("+")));

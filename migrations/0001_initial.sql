@@ -84,6 +84,7 @@ CREATE TABLE credentials (
 CREATE INDEX ON credentials (device_id);
 
 -- Certificates that need not have been seen: from a revocation list (by issuer), or of one device.
+-- No serial has a leading zero, so \x00 stands for all of an issuer that was removed, and \x0000 of one that was revoked.
 CREATE TABLE revoked_serials (
     tenant_id bigint NOT NULL REFERENCES tenants ON DELETE CASCADE,
     serial    bytea NOT NULL,
@@ -93,6 +94,14 @@ CREATE TABLE revoked_serials (
     device_id bigint NOT NULL,
     PRIMARY KEY (tenant_id, serial, issuer, device_id)
 );
+
+-- Credentials, with those of a CA that was removed or revoked counted as revoked.
+CREATE VIEW credential_standing AS
+SELECT key, tenant_id, device_id, created, serial, issuer, not_after,
+       CASE WHEN EXISTS (SELECT FROM revoked_serials r
+                         WHERE r.tenant_id = c.tenant_id AND r.serial IN ('\x00', '\x0000') AND r.issuer = c.issuer)
+            THEN 0 ELSE ends END AS ends
+FROM credentials c;
 
 CREATE TABLE policies (
     tenant_id bigint NOT NULL REFERENCES tenants ON DELETE CASCADE,

@@ -2,7 +2,6 @@
 
 use std::path::PathBuf;
 
-use anyhow::ensure;
 use clap::Subcommand;
 use serde_json::json;
 
@@ -23,12 +22,7 @@ impl Command {
         let key = location.master_key_file.display().to_string();
         match self {
             Self::Backup { file } => {
-                // Opening would set up a new database, and its backup would replace the last real one.
-                ensure!(
-                    location.master_key_file.exists(),
-                    "there is nothing to back up: the master key {key} does not exist"
-                );
-                context.store().await?.back_up(&location, &file)?;
+                Store::back_up(&location, &file).await?;
                 let file = file.display().to_string();
                 let text = format!(
                     "wrote {file}; restoring it also needs the master key {key}, which it does not hold"

@@ -18,6 +18,8 @@ const MAX_FILE_BYTES: usize = 1 << 20;
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
+    #[serde(skip)]
+    file: Option<PathBuf>,
     #[serde(alias = "data_dir")]
     data_dir: Option<PathBuf>,
     #[serde(alias = "database_url")]
@@ -61,10 +63,14 @@ impl Config {
         })?;
         let Self { data_dir, master_key_file, cert, key, .. } = &mut config;
         for path in [data_dir, master_key_file, cert, key].into_iter().flatten() {
-            anyhow::ensure!(!path.as_os_str().is_empty(), "{}: a path is empty; fill it in or remove its line", file.display());
+            anyhow::ensure!(
+                !path.as_os_str().is_empty(),
+                "{}: a path is empty; fill it in or remove its line",
+                file.display()
+            );
             *path = file.with_file_name("").join(&*path);
         }
-        Ok(config)
+        Ok(Self { file: Some(path::absolute(file)?), ..config })
     }
 
     pub fn location(&self, flags: &Globals) -> anyhow::Result<Location> {
@@ -80,6 +86,7 @@ impl Config {
         let database_url =
             flags.database_url.clone().filter(|url| !url.is_empty()).or_else(|| self.database_url.clone());
         Ok(Location {
+            named_in: self.file.clone().filter(|_| database_url == self.database_url),
             master_key_file: master_key_file.unwrap_or_else(|| data_dir.join("master.key")),
             database_url,
             data_dir,

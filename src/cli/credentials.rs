@@ -57,6 +57,8 @@ pub struct Receipt {
     pub kind: Option<&'static str>,
     pub serial: Option<String>,
     pub expires: Option<String>,
+    /// The CA that has just signed it.
+    pub issuer: Option<String>,
     pub psk_identity: Option<String>,
     pub directory: Option<String>,
 }
@@ -99,16 +101,29 @@ impl Issuer {
     }
 
     fn issued(&self, certificate: &X509, authority: &KeyPair) -> anyhow::Result<Made> {
-        let made =
-            self.with_certificate(certificate, &[], pki::serial(certificate, &authority.certificate)?)?;
-        Ok(Made { needed: true, ..made })
+        let (serial, not_after) =
+            (pki::serial(certificate, &authority.certificate)?, pki::not_after(certificate)?);
+        Ok(Made { needed: true, ..self.with_certificate(certificate, &[], (serial, not_after))? })
     }
 
-    fn with_certificate(&self, certificate: &X509, chain: &[X509], serial: Serial) -> anyhow::Result<Made> {
+    fn with_certificate(
+        &self,
+        certificate: &X509,
+        chain: &[X509],
+        (serial, not_after): (Serial, Timestamp),
+    ) -> anyhow::Result<Made> {
         let pem: Result<Vec<_>, _> =
             [certificate].into_iter().chain(chain).map(|link| link.to_pem()).collect();
         let files = vec![("cert.pem", Secret::new(pem?.concat())), ("ca.pem", self.trust.clone())];
-        Ok(Made { credential: Some(NewCredential::of(certificate, serial)?), files, needed: false })
+        Ok(Made {
+            credential: Some(NewCredential::Certificate {
+                fingerprint: pki::fingerprint(certificate)?,
+                serial,
+                not_after,
+            }),
+            files,
+            needed: false,
+        })
     }
 
     fn until(&self, days: Option<u32>) -> Timestamp {
@@ -162,6 +177,10 @@ impl Wanted {
             kind: None,
             serial: None,
             expires: None,
+            issuer: issuer
+                .authority
+                .filter(|_| made.needed && !self.psk)
+                .map(|own| pki::subject(&own.certificate)),
             psk_identity: None,
             directory: directory.as_ref().map(|d| d.display().to_string()),
         };
@@ -178,7 +197,9 @@ impl Wanted {
         admin
             .add_credentials(tenant, &Vec::from_iter(made.credential.map(|credential| (device, credential))))
             .await?;
-        Ok((receipt, directory.map(|directory| IdentityDir(directory).write(&made.files)).transpose()?))
+        let files = directory.map(|directory| IdentityDir(directory).write(&made.files)).transpose()?;
+        files.iter().try_for_each(WrittenFiles::sync)?;
+        Ok((receipt, files))
     }
 }
 
@@ -187,7 +208,7 @@ async fn verified(
     admin: &mut Admin<'_>,
     tenant: &Tenant,
     file: &Path,
-) -> anyhow::Result<(X509, Vec<X509>, Serial)> {
+) -> anyhow::Result<(X509, Vec<X509>, (Serial, Timestamp))> {
     let mut chain = pki::read_certificates(file)?;
     let own = chain.iter().position(|link| pki::check_authority(link, Timestamp(0)).is_err()).unwrap_or(0);
     let own = chain.remove(own);
@@ -199,7 +220,7 @@ async fn verified(
     if found.tenant != tenant.id() {
         return Err(no(format!("the certificate {} comes from another tenant's CA", file.display())));
     }
-    Ok((own, chain, found.chain.into_iter().next().context("the chain is empty")?))
+    Ok((own, chain, (found.chain.into_iter().next().context("the chain is empty")?, found.not_after)))
 }
 
 impl Receipt {
@@ -207,7 +228,9 @@ impl Receipt {
     pub fn describe(&self) -> String {
         let what = match self {
             Self { serial: Some(serial), expires: Some(expires), .. } => {
-                format!("certificate {serial}, valid until {expires}")
+                let issuer =
+                    self.issuer.as_ref().map(|issuer| format!(" from CA \"{issuer}\"")).unwrap_or_default();
+                format!("certificate {serial}{issuer}, valid until {expires}")
             }
             Self { psk_identity: Some(identity), .. } => format!("pre-shared key with identity {identity}"),
             _ => "any certificate from the tenant's CA that names it".into(),

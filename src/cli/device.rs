@@ -168,6 +168,11 @@ async fn rotate(
     if receipt.kind.is_none() {
         return Err(no("this tenant brought its own CA; give the new certificate with --cert"));
     }
+    if receipt.issuer.is_some() && admin.trusted(&tenant).await?.last().is_some_and(|newest| newest.brought) {
+        super::terminal::remark(
+            "this certificate is from coapost's CA; to move to the tenant's own, have that sign one and give it with --cert",
+        );
+    }
     let what = format!("{name}: {}; its older credentials end by {end}", receipt.describe());
     admin.commit(&tenant.name, "device rotate", &what).await?;
     files.into_iter().for_each(|files| files.keep());
@@ -206,20 +211,29 @@ async fn revoke(context: &Context, tenant: &str, name: &str, serial: Option<&[u8
         .map_or_else(|| format!("device {name}"), |hex| format!("certificate {hex} of device {name}"));
     let (mut admin, tenant, device) =
         confirmed(context, tenant, name, &format!("revoke {what} for good")).await?;
-    match serial {
-        None => admin.revoke_device(&device).await?,
-        // A CA that the tenant runs may have issued certificates that no broker has seen.
-        Some(serial)
-            if admin.revoke_serial(&tenant, &device, serial).await?
-                || admin.trusted(&tenant).await?.iter().any(|ca| ca.brought) => {}
-        Some(_) => {
+    let known = match serial {
+        None => admin.revoke_device(&device).await.map(|()| true)?,
+        Some(serial) => admin.revoke_serial(&tenant, &device, serial).await?,
+    };
+    if let Some(serial) = serial.filter(|_| !known) {
+        if let Some(holder) = admin.holder_of(&tenant, serial).await? {
+            return Err(no(format!("there is no {what}; that one is device {holder}'s")));
+        }
+        // Only a CA that the tenant runs can have issued certificates that no broker has seen.
+        if !admin.trusted(&tenant).await?.iter().any(|ca| ca.brought) {
             return Err(no(format!("there is no {what}; `coapost device show` lists its certificates")));
         }
     }
     admin.commit(&tenant.name, "device revoke", &what).await?;
+    let text = match known {
+        true => format!("revoked {what}"),
+        false => format!(
+            "{what} is not on record, and is barred if it shows up; those that `coapost device show` lists still work"
+        ),
+    };
     context
         .terminal
-        .show(&json!({ "tenant": tenant.name, "name": name, "serial": hex }), &format!("revoked {what}"))
+        .show(&json!({ "tenant": tenant.name, "name": name, "serial": hex, "known": known }), &text)
 }
 
 fn distinct(mut roles: Vec<String>) -> Vec<String> {

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 const ACK_TIMEOUT_MS: u64 = 2000;
-const MAX_RETRANSMIT: u8 = 4;
+pub const MAX_RETRANSMIT: u8 = 4;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Backoff {

@@ -37,6 +37,8 @@ pub struct Endpoint<R> {
     sequence: u32,
     /// A confirmable message went unanswered. Nothing more is sent until the peer is heard again.
     asleep: bool,
+    /// Confirmable transmissions since the peer was last heard, of whichever messages.
+    unanswered: u8,
     /// Some observation may be behind.
     behind: bool,
     observations: Vec<Observation<R>>,
@@ -127,6 +129,7 @@ impl<R> Default for Endpoint<R> {
             next_id: fastrand::u16(..),
             sequence: 1,
             asleep: false,
+            unanswered: 0,
             behind: false,
             observations: vec![],
             busy: None,
@@ -137,7 +140,7 @@ impl<R> Default for Endpoint<R> {
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Takes a message. As after every call that may queue something, [`Self::flush`] comes next.
     pub fn receive(&mut self, bytes: &[u8], now: Now, link: &mut impl Link) -> Incoming<R> {
-        self.asleep = false;
+        (self.asleep, self.unanswered) = (false, 0);
         let (message, bad_option) = match Message::decode(bytes) {
             Ok(message) => (message, None),
             Err(Invalid::BadOption { message, number }) if message.kind == Kind::Confirmable => {
@@ -331,7 +334,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     pub fn restore(saved: SavedEndpoint<R>, now: Now) -> Self {
         let SavedEndpoint { next_id, sequence, asleep, mut observations, answers, owed } = saved;
         observations.shrink_to_fit();
-        let mut endpoint = Self { next_id, sequence, asleep, behind: false, observations, busy: None };
+        let mut endpoint =
+            Self { next_id, sequence, asleep, unanswered: 0, behind: false, observations, busy: None };
         owed.into_iter().for_each(|message| endpoint.busy().backlog.push(message));
         for (key, bytes) in answers {
             endpoint.busy().exchanges.remember(key, &bytes, now.instant);

@@ -139,6 +139,16 @@ impl IdentityDir {
 pub struct WrittenFiles(Vec<PathBuf>);
 
 impl WrittenFiles {
+    /// Puts them on disk. That comes before their credential is committed.
+    pub fn sync(&self) -> std::io::Result<()> {
+        let directory = self.0.first().and_then(|path| path.parent());
+        self.0
+            .iter()
+            .map(PathBuf::as_path)
+            .chain(directory)
+            .try_for_each(|path| fs::File::open(path)?.sync_all())
+    }
+
     pub fn keep(mut self) {
         self.0.clear();
     }

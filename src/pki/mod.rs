@@ -18,7 +18,7 @@ pub use self::{
     },
     inspect::{fingerprint, issuer_id, key_hash, not_after, not_before, serial, subject},
     issue::Profile,
-    vetting::{check_authority, check_key, leads_to, overlap, signed},
+    vetting::{check_authority, check_key, leads_to, overlap, signed, upwards},
 };
 
 /// OpenSSL's level 2: keys of at least 112 bits of strength (RSA 2048, P-224), and no SHA-1 or MD5.

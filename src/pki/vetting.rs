@@ -54,8 +54,13 @@ pub fn overlap(one: &X509, other: &X509, known: &[X509]) -> bool {
 
 /// Whether `top` has signed `start`, or one of `known` that leads up from it.
 pub fn leads_to(start: &X509, top: &X509, known: &[X509]) -> bool {
+    upwards(start, known).any(|link| signed(top, link))
+}
+
+/// `start`, and then each one's issuer among `known`.
+pub fn upwards<'a>(start: &'a X509, known: &'a [X509]) -> impl Iterator<Item = &'a X509> {
     let above = |link: &&X509| known.iter().find(|issuer| issuer != link && signed(issuer, link));
-    std::iter::successors(Some(start), above).take(known.len() + 1).any(|link| signed(top, link))
+    std::iter::successors(Some(start), above).take(known.len() + 1)
 }
 
 pub fn signed(issuer: &X509, certificate: &X509) -> bool {

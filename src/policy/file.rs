@@ -41,7 +41,9 @@ impl PolicyFile {
             match error.span().and_then(|span| source.get(span.start..)?.lines().next()).unwrap_or_default() {
                 rest if rest.contains('\u{a0}') => fault.fix("replace non-breaking spaces with plain ones"),
                 _ if source.contains("```") => fault.fix("remove the Markdown fence"),
-                _ if source.contains(['“', '”', '‘', '’']) => fault.fix("replace typographic quotes with plain \""),
+                _ if source.contains(['“', '”', '‘', '’']) => {
+                    fault.fix("replace typographic quotes with plain \"")
+                }
                 _ => fault,
             }
         })?;
@@ -109,7 +111,10 @@ impl<'a> Table<'a> {
     fn rule(&self, number: usize) -> Result<Rule, PolicyError> {
         let actions = self.required("actions", self.list("actions", parse_actions)?)?;
         Ok(Rule {
-            name: self.text("name", |name| Ok(name.to_owned()))?.filter(|name| !name.is_empty()).unwrap_or_else(|| format!("#{number}")),
+            name: self
+                .text("name", |name| Ok(name.to_owned()))?
+                .filter(|name| !name.is_empty())
+                .unwrap_or_else(|| format!("#{number}")),
             effect: self.text("effect", parse_effect)?.unwrap_or(Effect::Allow),
             who: self.required("who", self.list("who", parse_who)?)?,
             actions: Action::ALL

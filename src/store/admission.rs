@@ -17,7 +17,7 @@ const QUERY: &str = "
            c.sealed_psk, EXISTS (
                SELECT FROM generate_series(k.chain_from, k.chain_to) link, LATERAL (
                    SELECT FROM revoked_serials
-                   WHERE tenant_id = k.tenant_id AND serial = ($7::bytea[])[link]
+                   WHERE tenant_id = k.tenant_id AND serial IN (($7::bytea[])[link], '\\x00', '\\x0000')
                      AND (issuer = ($6::int8[])[link] OR device_id = d.id AND link = k.chain_from) OFFSET 0) r
            ) AS listed
     FROM unnest($1::bytea[], $2::int8[], $3::text[], $4::int4[], $5::int4[])
@@ -157,7 +157,7 @@ fn judge(
         return refuse(Cause::CertificateExpired, &format!("has a certificate that expired at {not_after}"));
     }
     if standing.listed || valid_until <= now {
-        return refuse(Cause::Revoked, "used a credential that was revoked or replaced");
+        return refuse(Cause::Revoked, "used a credential that was revoked or replaced, or whose CA was");
     }
     let (Some(id), Some(roles), Some(false)) = (standing.id, &standing.roles, standing.removed) else {
         return refuse(Cause::NotEnrolled, "is not enrolled");

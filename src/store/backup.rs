@@ -25,7 +25,8 @@ const MAGIC: &[u8] = b"PGDMP";
 
 impl Store {
     /// Writes one consistent snapshot. It replaces an earlier backup, and no other kind of file.
-    pub fn back_up(&self, location: &Location, path: &Path) -> anyhow::Result<()> {
+    /// It sets nothing up, so a database that was lost cannot put an empty backup in place of the last real one.
+    pub async fn back_up(location: &Location, path: &Path) -> anyhow::Result<()> {
         let is_replaceable = |mut file: File| {
             file.metadata().is_ok_and(|facts| facts.is_file() && facts.len() == 0) || is_dump(&mut file)
         };
@@ -34,18 +35,35 @@ impl Store {
             "{} exists and is no backup; it is not overwritten",
             path.display()
         );
+        let nothing = format!(
+            "there is nothing to back up: the database of {} has never held a tenant",
+            location.data_dir.display()
+        );
+        ensure!(location.database_url.is_some() || location.data_dir.join("postgres").exists(), "{nothing}");
         let cannot = || format!("cannot write {}", path.display());
         let file = WholeFile::create(path).with_context(cannot)?;
-        run("pg_dump", location, self.private.as_deref(), |command| {
-            // Restoring saved sessions a second time would let their old records be replayed.
-            command.args([
-                "--format=custom",
-                "--exclude-table-data=saved_sessions",
-                "--exclude-table-data=brokers",
-            ]);
-            file.file.try_clone().map(|file| _ = command.stdout(file))
-        })?;
-        file.finish().with_context(cannot)
+        let (options, private) = reach(location).await?;
+        let dumped = async {
+            let mut connection = connect_first(&options).await?;
+            let changes =
+                sqlx::query_scalar::<_, i64>("SELECT version FROM control").fetch_one(&mut connection).await;
+            ensure!(changes.is_ok_and(|version| version > 0), "{nothing}");
+            connection.close().await?;
+            run("pg_dump", location, private.as_deref(), |command| {
+                // Restoring saved sessions a second time would let their old records be replayed.
+                command.args([
+                    "--format=custom",
+                    "--exclude-table-data=saved_sessions",
+                    "--exclude-table-data=brokers",
+                ]);
+                file.file.try_clone().map(|file| _ = command.stdout(file))
+            })
+        };
+        let dumped = dumped.await;
+        if let Some(server) = private {
+            server.leave().await;
+        }
+        dumped.and_then(|()| file.finish().with_context(cannot))
     }
 
     /// Fills an empty database from a backup, in one transaction, and opens it.
@@ -72,7 +90,9 @@ impl Store {
                     .stdin(file);
                 Ok(())
             })?;
-            Self::open(location).await.context("the backup is restored, but does not open")
+            Self::open(location)
+                .await
+                .context("the backup is restored, and need not be restored again once this is put right")
         };
         let restored = restored.await;
         if let Some(server) = private {

@@ -1,12 +1,10 @@
 //! The certificates and pre-shared keys that are on record for devices.
 
-use openssl::x509::X509Ref;
 use sqlx::FromRow;
 
 use super::{Admin, Device, Store, Tenant};
 use crate::{
     identity::{DeviceId, Secret, Serial},
-    pki,
     time::Timestamp,
     verdict::no,
 };
@@ -14,16 +12,6 @@ use crate::{
 pub enum NewCredential {
     Certificate { fingerprint: [u8; 32], serial: Serial, not_after: Timestamp },
     Psk { identity: String, key: Secret },
-}
-
-impl NewCredential {
-    pub fn of(certificate: &X509Ref, serial: Serial) -> anyhow::Result<Self> {
-        Ok(Self::Certificate {
-            fingerprint: pki::fingerprint(certificate)?,
-            serial,
-            not_after: pki::not_after(certificate)?,
-        })
-    }
 }
 
 #[derive(FromRow)]
@@ -42,7 +30,7 @@ impl Store {
     /// Oldest first.
     pub async fn credentials(&self, device: &Device) -> anyhow::Result<Vec<CredentialRecord>> {
         let query = sqlx::query_as(
-            "SELECT key, serial, created, not_after, ends FROM credentials WHERE device_id = $1 ORDER BY created",
+            "SELECT key, serial, created, not_after, ends FROM credential_standing WHERE device_id = $1 ORDER BY created",
         );
         Ok(query.bind(device.id().0).fetch_all(&self.pool).await?)
     }
@@ -101,6 +89,16 @@ impl Admin<'_> {
         let query = sqlx::query("UPDATE credentials SET ends = least(ends, $2) WHERE device_id = $1");
         query.bind(device.id().0).bind(when).execute(self.connection()).await?;
         self.touch_device(device).await
+    }
+
+    /// The device that has a certificate with this serial number on record.
+    pub async fn holder_of(&mut self, tenant: &Tenant, serial: &[u8]) -> anyhow::Result<Option<String>> {
+        let query = "SELECT d.name FROM credentials c JOIN devices d ON d.id = c.device_id WHERE c.tenant_id = $1 AND c.serial = $2";
+        Ok(sqlx::query_scalar(query)
+            .bind(tenant.id().0)
+            .bind(serial)
+            .fetch_optional(self.connection())
+            .await?)
     }
 
     /// Revokes one certificate of the device, and tells whether it was on record.

@@ -5,12 +5,12 @@ use sqlx::{FromRow, PgConnection};
 use super::{Admin, Store, Tenant};
 use crate::{identity::DeviceId, policy::Subject, time::Timestamp, verdict::no};
 
-/// `expires` is when its last certificate on record ends, unless it has a pre-shared key that goes on.
+/// `expires` is when its last credential on record ends, or 0 if all are revoked. A pre-shared key has no end.
 const SELECT: &str = "
     SELECT d.*, s.seen, s.address, c.* FROM devices d LEFT JOIN sightings s ON s.device_id = d.id, LATERAL (
         SELECT CASE WHEN bool_and(least(not_after, ends) IS NOT NULL) THEN max(least(not_after, ends)) END AS expires,
-               coalesce(bool_or(sealed_psk IS NOT NULL AND ends IS NULL), false) AS has_psk
-        FROM credentials WHERE device_id = d.id AND ends IS DISTINCT FROM 0) c
+               coalesce(bool_or(serial IS NULL AND ends IS NULL), false) AS has_psk
+        FROM credential_standing WHERE device_id = d.id AND created >= d.created) c
     WHERE d.tenant_id = $1 AND NOT d.removed AND d.name BETWEEN $2 AND $3 ORDER BY d.name";
 
 #[derive(Debug, FromRow)]
@@ -109,7 +109,7 @@ impl Admin<'_> {
 
     /// Frees the name, and revokes the credentials on record for good.
     pub async fn remove_device(&mut self, device: &Device) -> anyhow::Result<()> {
-        let query = "WITH unseen AS (DELETE FROM sightings WHERE device_id = $1), forgiven AS (DELETE FROM denials WHERE device_id = $1)
+        let query = "WITH unseen AS (DELETE FROM sightings WHERE device_id = $1)
             UPDATE devices SET removed = true WHERE id = $1";
         sqlx::query(query).bind(device.id).execute(self.connection()).await?;
         self.end_credentials(device, Timestamp(0)).await

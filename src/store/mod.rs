@@ -67,6 +67,8 @@ pub struct Location {
     /// `None` for the private server.
     pub database_url: Option<String>,
     pub master_key_file: PathBuf,
+    /// The configuration file, if that is where the URL is from.
+    pub named_in: Option<PathBuf>,
 }
 
 /// An open database with the right schema and the right master key. Cheap to clone.
@@ -131,6 +133,20 @@ async fn reach(location: &Location) -> anyhow::Result<(PgConnectOptions, Option<
     let directory = &location.data_dir;
     let created = DirBuilder::new().recursive(true).mode(0o700).create(directory);
     created.with_context(|| format!("cannot create the data directory {}", directory.display()))?;
+    // A command that is run without the service's configuration must not set up a second, private database.
+    let (marker, has_private) = (directory.join("outside-database"), directory.join("postgres").exists());
+    match (&location.database_url, &location.named_in, std::fs::read_to_string(&marker)) {
+        (Some(_), Some(file), Err(_)) if !has_private => {
+            drop(std::fs::write(&marker, file.display().to_string()))
+        }
+        (None, _, Ok(file)) if !has_private => {
+            bail!(
+                "this data directory's database is the one in {file}; add --config for that, or delete {}",
+                marker.display()
+            )
+        }
+        _ => {}
+    }
     let (options, private) = match &location.database_url {
         Some(url) => (parse_url(url)?, None),
         None => {

@@ -132,7 +132,7 @@ impl Store {
 
     pub async fn last_refusal(&self, tenant: &Tenant, device: &str) -> anyhow::Result<Option<LastRefusal>> {
         let query = "SELECT last, action, target, detail FROM denials JOIN devices d ON d.id = device_id
-            WHERE d.tenant_id = $1 AND d.name = $2 ORDER BY last DESC LIMIT 1";
+            WHERE d.tenant_id = $1 AND d.name = $2 AND last >= d.created ORDER BY last DESC LIMIT 1";
         Ok(sqlx::query_as(query).bind(tenant.id().0).bind(device).fetch_optional(&self.pool).await?)
     }
 }

@@ -6,10 +6,14 @@ use openssl::x509::X509;
 
 use super::{Admin, Store, Tenant};
 use crate::{
-    identity::TenantId,
+    identity::{Serial, TenantId},
     pki::{self, Anchor, Anchors, KeyPair},
     verdict::no,
 };
+
+/// In place of a serial: all that a CA has signed. A chain through it is refused even if a CA above it is trusted.
+const ALL_OF_REMOVED: &[u8] = &[0];
+const ALL_OF_REVOKED: &[u8] = &[0, 0];
 
 pub struct TrustedCa {
     pub id: i64,
@@ -23,6 +27,17 @@ impl Store {
         trusted(&mut *self.pool.acquire().await?, tenant).await
     }
 
+    /// How many devices have a valid certificate on record from `authority`, and no other valid credential.
+    pub async fn dependants(&self, tenant: &Tenant, authority: &X509) -> anyhow::Result<i64> {
+        let query = "SELECT count(*) FROM (SELECT FROM credential_standing WHERE tenant_id = $1 AND coalesce(least(ends, not_after) > $3, true)
+            GROUP BY device_id HAVING bool_and(issuer IS NOT DISTINCT FROM $2)) devices";
+        let query = sqlx::query_scalar(query)
+            .bind(tenant.id().0)
+            .bind(pki::issuer_id(authority)?)
+            .bind(crate::time::Timestamp::now().0);
+        Ok(query.fetch_one(&self.pool).await?)
+    }
+
     /// Notes the top of the chain of a brought certificate, or that the broker presents its own.
     pub async fn set_broker_trust(&self, brought: Option<&X509>) -> anyhow::Result<()> {
         let query = sqlx::query("UPDATE broker_authority SET brought = $1 WHERE brought IS DISTINCT FROM $1");
@@ -33,7 +48,7 @@ impl Store {
 
 impl Admin<'_> {
     /// Makes a CA for the tenant, and keeps its key.
-    pub async fn add_own_authority(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
+    pub async fn add_own_authority(&mut self, tenant: &Tenant) -> anyhow::Result<X509> {
         // A common name holds 64 characters. Its random end tells the CAs of a rotation apart.
         let name = format!(
             "{} CA {}",
@@ -42,7 +57,7 @@ impl Admin<'_> {
         );
         let authority = KeyPair::authority(&name, self.now)?;
         let sealed = self.store.vault.seal_key(&purpose(tenant), &authority)?;
-        self.insert_anchor(tenant, &authority.certificate, Some(sealed)).await
+        self.insert_anchor(tenant, &authority.certificate, Some(sealed)).await.map(|()| authority.certificate)
     }
 
     /// Trusts a CA that the tenant brought, and tells whether it is new. `with` are the others of its file.
@@ -78,6 +93,21 @@ impl Admin<'_> {
                 )));
             }
         }
+        let known: Vec<X509> =
+            self.trusted(tenant).await?.into_iter().map(|ca| ca.certificate).chain(with.to_vec()).collect();
+        if self.is_revoked(tenant, certificate, &known).await? {
+            return Err(no(format!(
+                "CA \"{subject}\", or one above it, is on a revocation list that was imported"
+            )));
+        }
+        let query =
+            sqlx::query("DELETE FROM revoked_serials WHERE tenant_id = $1 AND serial = $2 AND issuer = $3");
+        query
+            .bind(tenant.id().0)
+            .bind(ALL_OF_REMOVED)
+            .bind(pki::issuer_id(certificate)?)
+            .execute(self.connection())
+            .await?;
         self.insert_anchor(tenant, certificate, None).await.map(|()| true)
     }
 
@@ -119,8 +149,50 @@ impl Admin<'_> {
         trusted(self.connection(), tenant).await
     }
 
-    pub async fn remove_anchor(&mut self, tenant: &Tenant, anchor: &TrustedCa) -> anyhow::Result<()> {
-        sqlx::query("DELETE FROM anchors WHERE id = $1").bind(anchor.id).execute(self.connection()).await?;
+    /// Whether an imported list names `authority`, or one of `known` above it.
+    pub async fn is_revoked(
+        &mut self,
+        tenant: &Tenant,
+        authority: &X509,
+        known: &[X509],
+    ) -> anyhow::Result<bool> {
+        let (chain, mut issuers, mut serials) =
+            (Vec::from_iter(pki::upwards(authority, known)), vec![], vec![]);
+        for (place, link) in chain.iter().enumerate() {
+            let own = chain.get(place + 1).map(|issuer| pki::serial(link, issuer)).transpose()?;
+            for Serial { issuer, number } in own
+                .into_iter()
+                .chain([Serial { issuer: pki::issuer_id(link)?, number: ALL_OF_REVOKED.into() }])
+            {
+                issuers.push(issuer);
+                serials.push(number.into_vec());
+            }
+        }
+        let query = "SELECT EXISTS (SELECT FROM revoked_serials JOIN unnest($2::int8[], $3::bytea[]) n(issuer, serial)
+            USING (issuer, serial) WHERE tenant_id = $1)";
+        Ok(sqlx::query_scalar(query)
+            .bind(tenant.id().0)
+            .bind(issuers)
+            .bind(serials)
+            .fetch_one(self.connection())
+            .await?)
+    }
+
+    /// A CA that is `revoked` cannot be added again. If another certificate with its key stays, so do its devices.
+    pub async fn remove_anchor(
+        &mut self,
+        tenant: &Tenant,
+        anchor: &TrustedCa,
+        revoked: bool,
+    ) -> anyhow::Result<()> {
+        let query = "
+            WITH gone AS (DELETE FROM anchors WHERE id = $1 RETURNING tenant_id, key_hash)
+            INSERT INTO revoked_serials (tenant_id, serial, issuer, device_id) SELECT tenant_id, $2, $3, 0 FROM gone
+            WHERE NOT EXISTS (SELECT FROM anchors a WHERE a.tenant_id = gone.tenant_id AND a.key_hash = gone.key_hash AND a.id <> $1)
+            ON CONFLICT DO NOTHING";
+        let query =
+            sqlx::query(query).bind(anchor.id).bind(if revoked { ALL_OF_REVOKED } else { ALL_OF_REMOVED });
+        query.bind(pki::issuer_id(&anchor.certificate)?).execute(self.connection()).await?;
         self.touch_trust(tenant).await
     }
 

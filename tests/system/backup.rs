@@ -54,5 +54,6 @@ fn a_backup_replaces_only_a_backup_and_a_damaged_one_restores_nothing() {
         empty.run("restore dump").fails(2, naming);
     }
     empty.write("dump", dump);
+    empty.run("backup dump").fails(2, "nothing to back up");
     empty.run("restore dump").ok();
 }

@@ -133,7 +133,19 @@ fn revoking_by_serial_ends_only_that_certificate() {
     let root = ca("root").root();
     let (brought, unseen) = (Tenant::bringing(&tenant.site, &root), leaf("a").by(&root));
     brought.run("device add TENANT a").ok();
-    brought.run(&format!("device revoke TENANT a --serial {} --yes", unseen.serial())).ok();
+    assert_eq!(
+        brought.run(&format!("device revoke TENANT a --serial {} --yes --json", unseen.serial())).json()["known"],
+        false
+    );
+    let brief = Spec { validity: (-60, 86_400), ..ca("brief") }.by(&root);
+    let others = leaf("b").by(&brief);
+    brought.hold("b", &[&others, &brief]);
+    brought.run("device add TENANT b --cert TENANT/b/cert.pem").ok();
+    brought
+        .run(&format!("device revoke TENANT a --serial {} --yes", others.serial()))
+        .fails(1, "that one is device b's");
+    // A certificate ends with the first of its chain.
+    assert_eq!(column(&brought.run("device list TENANT --expiring 2d --json").json(), "name"), ["b"]);
     brought.hold("unseen", &[&unseen]).refused();
     brought.hold("other", &[&leaf("a").by(&root)]).connect();
 }

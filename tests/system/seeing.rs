@@ -78,6 +78,7 @@ fn denials_are_folded_and_a_device_that_scans_fills_only_its_own_share() {
         [&folded["action"], &folded["detail"], &folded["count"]],
         [&json!("publish"), &json!("t"), &json!(600)]
     );
+    tenant.run("device remove TENANT a --yes").ok();
     assert!(of("b").len() <= 100 && tenant.run("audit TENANT").ok().contains("t (600 times since"));
 }
 

@@ -14,9 +14,9 @@ fn a_flag_beats_the_environment_which_beats_the_file() {
             .envs(variable.map(|value| ("COAPOST_DATA_DIR", value)));
         run(&mut command)
     };
-    place("", None).fails(2, "etc/from-file/master.key");
-    place("", Some("from-variable")).fails(2, "/from-variable/master.key");
-    place("--data-dir from-flag", Some("from-variable")).fails(2, "/from-flag/master.key");
+    place("", None).fails(2, "etc/from-file has");
+    place("", Some("from-variable")).fails(2, "/from-variable has");
+    place("--data-dir from-flag", Some("from-variable")).fails(2, "/from-flag has");
 }
 
 #[test]
@@ -72,4 +72,12 @@ fn completions_name_the_commands_and_need_no_database() {
     site.write("completions", site.run("completions bash").ok());
     run(site.program("bash").args(["-n", "completions"])).ok();
     assert!(!site.path("data").exists());
+}
+
+#[test]
+fn a_command_without_the_configuration_that_names_the_database_sets_up_no_second_one() {
+    let (database, site) = (Database::new(), Site::new());
+    site.write("c.toml", format!("database-url = '{}'", database.url));
+    site.run("tenant add a --config c.toml").ok();
+    site.run("tenant add b").fails(2, "c.toml; add --config");
 }

@@ -102,19 +102,54 @@ fn a_revocation_list_shuts_out_what_it_names_whether_seen_or_not() {
     spared_device.quiet();
 }
 
-#[test]
-fn a_revoked_intermediate_takes_its_devices_with_it_even_if_it_was_trusted_itself() {
+/// A tenant that trusts all three CAs of a chain, and a device from the lowest that sends its whole chain.
+fn trusting_a_chain() -> (Tenant, [pki::Issued; 3], Dial) {
     let root = ca("root").root();
     let (tenant, middle) = (Tenant::bringing(&Site::shared(), &root), ca("middle").by(&root));
-    tenant.write("middle.pem", middle.pem());
-    tenant.run("tenant trust add TENANT --ca TENANT/middle.pem").ok();
+    let low = ca("low").by(&middle);
+    tenant.write("chain.pem", [middle.pem(), low.pem()].concat());
+    tenant.write("low.pem", low.pem());
+    tenant.run("tenant trust add TENANT --ca TENANT/chain.pem").ok();
     tenant.run("device add TENANT a").ok();
-    let dial = tenant.hold("a", &[&leaf("a").by(&middle), &middle]);
+    let dial = tenant.hold("a", &[&leaf("a").by(&low), &low, &middle]);
+    (tenant, [root, middle, low], dial)
+}
+
+#[test]
+fn a_revoked_intermediate_takes_all_below_it_along_even_what_was_trusted_itself_and_cannot_come_back() {
+    let (tenant, [root, middle, low], dial) = trusting_a_chain();
     let mut device = dial.connect().watching();
     tenant.write("root.crl", root.revoking(&[&middle]));
-    assert!(tenant.run("tenant trust crl TENANT TENANT/root.crl").ok().contains("no longer trusted"));
+    assert_eq!(
+        tenant.run("tenant trust crl TENANT TENANT/root.crl --json").json()["untrusted"]
+            .as_array()
+            .unwrap()
+            .len(),
+        2
+    );
     device.expect_shut_out();
+    for file in ["chain.pem", "low.pem"] {
+        tenant.run(&format!("tenant trust add TENANT TENANT/{file}")).fails(1, "is on a revocation list");
+    }
     assert!(dial.refused().contains("certificate revoked"));
+    tenant.hold("bare", &[&leaf("a").by(&low)]).refused();
+}
+
+#[test]
+fn a_removed_intermediate_shuts_its_devices_out_although_its_root_is_trusted_until_it_is_added_again() {
+    let (tenant, _, dial) = trusting_a_chain();
+    let mut device = dial.connect().watching();
+    tenant
+        .run("tenant trust remove TENANT TENANT/low.pem")
+        .fails(2, "and so 1 device with no other credential");
+    tenant.run("tenant trust remove TENANT TENANT/low.pem --yes").ok();
+    device.expect_shut_out();
+    dial.refused();
+    assert_eq!(column(&tenant.run("device list TENANT --expiring 1d --json").json(), "state"), ["lapsed"]);
+    tenant.run("tenant trust add TENANT TENANT/low.pem").ok();
+    tenant.settle();
+    dial.connect();
+    assert_eq!(column(&tenant.run("device list TENANT --json").json(), "state"), ["active"; 2]);
 }
 
 #[test]

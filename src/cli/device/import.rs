@@ -72,6 +72,7 @@ impl Import {
         if !sheet.ignored.is_empty() {
             terminal::remark(&format!("these columns are not read: {}", sheet.ignored.join(", ")));
         }
+        let stop = Stop::on_signal()?;
         // Keys are made outside the transaction, so that a revocation does not have to wait for them.
         let issuer = Issuer::new(&mut store.admin().await?, &tenant).await?;
         let (has_own_ca, steps) =
@@ -79,7 +80,7 @@ impl Import {
         let progress = ProgressBar::new(steps as u64)
             .with_style(ProgressStyle::with_template("{msg:9} {wide_bar} {percent}% {eta}")?);
         let (credentials, files): (Vec<_>, Vec<_>) =
-            self.prepare(issuer, rows.clone(), &progress).await?.into_iter().unzip();
+            self.prepare(issuer, rows.clone(), &progress, stop.clone()).await?.into_iter().unzip();
 
         progress.set_message("enrolling");
         let (mut admin, mut credentials) = (store.admin().await?, credentials.into_iter());
@@ -94,6 +95,7 @@ impl Import {
                 )
                 .await?;
             progress.inc(batch.len() as u64);
+            stop.check()?;
         }
         let what = format!("{} from {}", counted(rows.len(), "device"), self.file.display());
         admin.commit(&tenant.name, "device import", &what).await?;
@@ -124,20 +126,13 @@ impl Import {
         issuer: Issuer,
         rows: Arc<Vec<Row>>,
         progress: &ProgressBar,
+        stop: Stop,
     ) -> anyhow::Result<Vec<Prepared>> {
         let Some(out) = self.out.clone() else { return Ok(vec![]) };
         progress.set_message("keys");
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let (stop, psk, days, progress) =
-            (Arc::new(AtomicBool::new(false)), self.psk, self.days, progress.clone());
-        let stopping = stop.clone();
-        tokio::spawn(async move {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-            stopping.store(true, Relaxed);
-        });
+        let (psk, days, progress) = (self.psk, self.days, progress.clone());
         let prepare_one = move |row: &Row, out: &Path| -> anyhow::Result<Prepared> {
-            ensure!(!stop.load(Relaxed), "interrupted; nothing was imported");
+            stop.check()?;
             let made = if psk { pre_shared_key() } else { issuer.key_pair(&row.name, days)? };
             progress.inc(1);
             Ok((made.credential, IdentityDir(out.join(&row.name)).write(&made.files)?))
@@ -152,9 +147,35 @@ impl Import {
                 let parts = workers
                     .into_iter()
                     .map(|worker| worker.join().unwrap_or_else(|_| Err(anyhow!("a worker has failed"))));
-                parts.collect::<Result<Vec<_>, _>>().map(|parts| parts.into_iter().flatten().collect())
+                // One call puts all files on disk, before their credentials are committed.
+                parts
+                    .collect::<Result<Vec<_>, _>>()
+                    .inspect(|_| nix::unistd::sync())
+                    .map(|parts| parts.into_iter().flatten().collect())
             })
         };
         tokio::task::spawn_blocking(work).await?
+    }
+}
+
+/// Turns SIGINT and SIGTERM into an error, so that the files are taken away again.
+#[derive(Clone, Default)]
+struct Stop(Arc<AtomicBool>);
+
+impl Stop {
+    fn on_signal() -> std::io::Result<Self> {
+        let (mut interrupt, mut terminate, stop) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?, Self::default());
+        let asked = stop.0.clone();
+        tokio::spawn(async move {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            asked.store(true, Relaxed);
+        });
+        Ok(stop)
+    }
+
+    fn check(&self) -> anyhow::Result<()> {
+        ensure!(!self.0.load(Relaxed), "interrupted; nothing was imported");
+        Ok(())
     }
 }

@@ -56,13 +56,20 @@ struct Credential {
 impl Summary {
     fn of(device: Device) -> Self {
         let Device { name, roles, created, revoked, seen, address, expires, .. } = device;
-        let state = if revoked { "revoked" } else { "active" };
+        let has_lapsed = expires.is_some_and(|end| end <= Timestamp::now().0);
+        let state = if revoked {
+            "revoked"
+        } else if has_lapsed {
+            "lapsed"
+        } else {
+            "active"
+        };
         Self {
             name,
             roles,
             state,
             created: time(created),
-            expires: expires.map(time),
+            expires: expires.filter(|end| *end > 0).map(time),
             last_seen: seen.map(time),
             last_address: address,
         }
@@ -102,7 +109,9 @@ pub async fn list(
     let store = context.store().await?;
     let mut devices = store.devices(&store.tenant(tenant).await?).await?;
     let horizon = expiring.map(|within| Timestamp::now().after(within).0);
-    devices.retain(|device| horizon.is_none_or(|horizon| device.expires.is_some_and(|end| end <= horizon)));
+    devices.retain(|device| {
+        horizon.is_none_or(|horizon| !device.revoked && device.expires.is_some_and(|end| end <= horizon))
+    });
     devices.retain(|device| role.as_ref().is_none_or(|role| device.roles.contains(role)));
     let summaries: Vec<Summary> = devices.into_iter().map(Summary::of).collect();
     context.terminal.table(&summaries, ["NAME", "ROLES", "STATE", "EXPIRES", "LAST SEEN"], |device| {

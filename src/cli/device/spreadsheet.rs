@@ -55,6 +55,13 @@ pub fn parse(text: &str) -> Result<Sheet, Vec<(u64, String)>> {
             _ if has_stray_quote && cells.iter().any(|cell| cell.contains('\n')) => {
                 Err("a quote is never closed".into())
             }
+            _ if roles
+                .iter()
+                .filter_map(|place| cells.get(*place))
+                .any(|cell| cell.contains('\n') && cell.contains(char::from(delimiter))) =>
+            {
+                Err("quotes join this row with the next".into())
+            }
             true => {
                 Err("more cells than the header has; put quotes around a cell that lists several roles"
                     .into())
@@ -157,6 +164,7 @@ mod tests {
             ("\nname\n", 2, "no device"),
             ("name,roles\nt1,a,b\n", 2, "more cells"),
             ("name,roles\nt1,\"a\nt2,b\n", 2, "never closed"),
+            ("name,roles\nt1,\"a\nt2,b\"\n", 2, "join this row"),
             ("name,roles\n\n\n,a\n", 4, "the name is empty"),
             ("name\nt1\n\nt2\nt1\n", 5, "already on line 2"),
             ("name;roles\n3,59E+14;a\n", 2, "rounded a long number"),

@@ -54,7 +54,9 @@ impl<'a> Current<'a> {
             .commit(&tenant.name, &format!("policy {action}"), &format!("version {version}: {note}"))
             .await?;
         if rules == 0 {
-            crate::cli::terminal::remark("the policy has no rules, so everything is denied; `coapost policy rollback` undoes that");
+            crate::cli::terminal::remark(
+                "the policy has no rules, so everything is denied; `coapost policy rollback` undoes that",
+            );
         }
         let text = format!(
             "tenant {} now has policy version {version}: {}, {} passed",

@@ -116,7 +116,12 @@ impl Command {
 
 /// Trusts the CAs in `file` or, without one, a CA that is made now. Says which.
 pub async fn add(admin: &mut Admin<'_>, tenant: &Tenant, file: Option<&Path>) -> anyhow::Result<String> {
-    let Some(file) = file else { return admin.add_own_authority(tenant).await.map(|()| "a new CA".into()) };
+    let Some(file) = file else {
+        return admin
+            .add_own_authority(tenant)
+            .await
+            .and_then(|made| Ok(format!("the new {}", name_of(&made)?)));
+    };
     let (certificates, mut names) = (pki::read_certificates(file)?, Vec::new());
     for certificate in &certificates {
         let known = if admin.add_anchor(tenant, certificate, &certificates).await? {
@@ -124,9 +129,19 @@ pub async fn add(admin: &mut Admin<'_>, tenant: &Tenant, file: Option<&Path>) ->
         } else {
             " (already trusted)"
         };
-        names.push(format!("CA \"{}\"{known}", pki::subject(certificate)));
+        names.push(format!("{}{known}", name_of(certificate)?));
     }
     Ok(names.join(", "))
+}
+
+/// With the start of its fingerprint, since two CAs may share a subject.
+fn name_of(authority: &X509) -> anyhow::Result<String> {
+    let digest = authority.digest(MessageDigest::sha256())?;
+    Ok(format!(
+        "CA \"{}\" (fingerprint {})",
+        pki::subject(authority),
+        HEXLOWER.encode(digest.get(..8).unwrap_or_default())
+    ))
 }
 
 async fn remove(context: &Context, tenant: &str, which: &str) -> anyhow::Result<()> {
@@ -146,12 +161,16 @@ async fn remove(context: &Context, tenant: &str, which: &str) -> anyhow::Result<
         let count = terminal::counted(matching.len(), "trusted CA");
         return Err(no(format!("{which:?} names {count}; `coapost tenant trust list` shows their ids")));
     };
-    let what = format!("CA \"{}\" with fingerprint {}", view.subject, view.fingerprint);
-    context.terminal.confirm(&format!("shut out every device from {what}"))?;
+    let (what, dependants) = (name_of(&ca.certificate)?, store.dependants(&tenant, &ca.certificate).await?);
+    let dependants =
+        format!("{} with no other credential on record", terminal::counted(dependants as usize, "device"));
+    context.terminal.confirm(&format!("shut out every certificate from {what}, and so {dependants}"))?;
     let mut admin = store.admin().await?;
-    admin.remove_anchor(&tenant, ca).await?;
+    admin.remove_anchor(&tenant, ca, false).await?;
     admin.commit(&tenant.name, "tenant trust remove", &what).await?;
-    context.terminal.show(view, &format!("tenant {} no longer trusts {what}", tenant.name))
+    context
+        .terminal
+        .show(view, &format!("tenant {} no longer trusts {what}, which shuts out {dependants}", tenant.name))
 }
 
 async fn import_lists(
@@ -180,22 +199,18 @@ async fn import_lists(
         let serials = revoked_by(list)?;
         listed += serials.len();
         new += admin.revoke_listed(&tenant, pki::issuer_id(signer)?, &serials).await?;
-        // A chain ends at a trusted CA without asking whether that one is revoked.
-        for ca in
-            trusted.iter().filter(|ca| ca.certificate != **signer && pki::signed(signer, &ca.certificate))
-        {
-            if serials
-                .iter()
-                .any(|serial| pki::serial(&ca.certificate, signer).is_ok_and(|own| *own.number == **serial))
-            {
-                admin.remove_anchor(&tenant, ca).await?;
-                dropped.push(pki::subject(&ca.certificate));
-            }
+    }
+    // A chain ends at a trusted CA without asking whether that one is revoked.
+    let known: Vec<X509> = signers.into_iter().cloned().collect();
+    for ca in &trusted {
+        if admin.is_revoked(&tenant, &ca.certificate, &known).await? {
+            admin.remove_anchor(&tenant, ca, true).await?;
+            dropped.push(pki::subject(&ca.certificate));
         }
     }
     let untrusted: String = dropped
         .iter()
-        .map(|subject| format!("; CA \"{subject}\" is among them and no longer trusted"))
+        .map(|subject| format!("; CA \"{subject}\" is among them or below one, and no longer trusted"))
         .collect();
     let what = format!("{} listed, {new} of them new{untrusted}", terminal::counted(listed, "certificate"));
     admin.commit(&tenant.name, "tenant trust crl", &format!("{}: {what}", file.display())).await?;

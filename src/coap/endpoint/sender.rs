@@ -7,6 +7,7 @@ use crate::{
     coap::{
         Backoff, Kind, Message, Pinned, Response, Token,
         backlog::{Outgoing, Role},
+        backoff::MAX_RETRANSMIT,
         observe::SEQUENCE_MASK,
     },
     time::Now,
@@ -54,8 +55,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         let Some(sent) = self.busy.as_mut().and_then(|busy| busy.in_flight.as_mut()) else {
             return !self.asleep;
         };
-        if sent.due && link.permits(sent.bytes.len()) {
-            sent.due = false;
+        if sent.due && self.unanswered > MAX_RETRANSMIT {
+            // Its forerunners expired one after the other, so no single message has used up its tries.
+            self.fall_asleep();
+        } else if sent.due && link.permits(sent.bytes.len()) {
+            (sent.due, self.unanswered) = (false, self.unanswered + 1);
             link.send(&sent.bytes);
         } else if sent.due {
             self.probe(now, link);
@@ -200,11 +204,17 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             sent.due = true;
         }
         if silent {
-            // A silent peer keeps only what it needs when it wakes: which observations are behind, or have ended.
-            (busy.probe, busy.withheld, self.asleep) = (None, None, true);
-            self.shed(true);
-            self.busy().backlog.retain(|message| message.role == Role::Final);
+            self.fall_asleep();
         }
+    }
+
+    /// A silent peer keeps only what it needs when it wakes: which observations are behind, or have ended.
+    fn fall_asleep(&mut self) {
+        self.asleep = true;
+        self.shed(true);
+        let busy = self.busy();
+        (busy.probe, busy.withheld) = (None, None);
+        busy.backlog.retain(|message| message.role == Role::Final);
     }
 
     /// Ends the endpoint, with one attempt to tell each observer why.

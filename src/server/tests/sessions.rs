@@ -134,6 +134,18 @@ fn a_value_that_waited_has_what_is_left_of_its_max_age_and_one_that_expired_is_n
 }
 
 #[test]
+fn a_silent_observer_falls_asleep_even_if_each_value_expires_before_its_tries_are_used_up() {
+    let (mut world, mut publisher, mut observer) = observing();
+    for _ in 0..100 {
+        let mut brief = request(Code::PUT, "t", b"1");
+        brief.options.max_age = Some(10);
+        publisher.ask(&mut world, brief);
+        world.wait(Duration::from_secs(2));
+    }
+    assert_eq!(observer.heard(&mut world).len(), 5);
+}
+
+#[test]
 fn a_silent_observer_of_many_large_values_holds_little_and_later_gets_every_newest() {
     let (mut world, mut publisher, mut observer) = observing();
     let topics: Vec<String> = (0..60).map(|number| format!("t{number}")).collect();

@@ -1,7 +1,8 @@
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
+PYTHON := $(TARGET)/python
 INTEROP := --manifest-path interop/Cargo.toml
 
-.PHONY: run test deb lint packages fixtures
+.PHONY: run test deb lint packages python fixtures
 
 # Builds the broker and starts the demo. FLAGS go to `coapost serve`.
 run:
@@ -19,15 +20,23 @@ deb:
 	cargo build --release --locked
 	deploy/debian/build "$(TARGET)/release/coapost" "$(TARGET)"
 
-lint: packages
+lint: packages python
 	cargo fmt --check
 	cargo fmt --check $(INTEROP)
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	cargo clippy --locked --examples $(INTEROP) --target-dir "$(TARGET)/interop" -- -D warnings
+	"$(PYTHON)/bin/ruff" check --no-cache interop
+	"$(PYTHON)/bin/ruff" format --no-cache --check --line-length 110 interop
+	"$(PYTHON)/bin/mypy" --strict --cache-dir "$(PYTHON)/cache" interop/sealed.py
 
 packages:
 	@scripts/need-packages test
 
+# The libraries of interop/sealed.py, and its linters.
+python: packages
+	[ -x "$(PYTHON)/bin/pip" ] || python3 -m venv "$(PYTHON)"
+	"$(PYTHON)/bin/pip" install --quiet --disable-pip-version-check -r interop/requirements.txt
+
 # What the tests behind the feature `outside-clients` run.
-fixtures: packages
+fixtures: packages python
 	scripts/build-fixtures "$(TARGET)"

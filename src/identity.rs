@@ -39,7 +39,13 @@ pub struct Verified {
     pub chain: Box<[Serial]>,
     /// The first expiry in the chain.
     pub not_after: Timestamp,
+    /// For checking what it signs. Only a P-256 key is kept.
+    pub key: Option<Arc<PublicKey>>,
 }
+
+/// An uncompressed point on P-256.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PublicKey(#[serde(with = "serde_bytes")] pub [u8; 65]);
 
 /// Names a certificate the way a revocation list does.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +66,8 @@ pub struct Principal {
     pub roles: Arc<[String]>,
     /// When the credential expires or its rotation overlap ends.
     pub valid_until: Timestamp,
+    /// That of the session's certificate.
+    pub key: Option<Arc<PublicKey>>,
 }
 
 /// The store's "yes" to a credential.
@@ -71,8 +79,8 @@ pub struct Admission {
 }
 
 /// Key material: wiped when dropped, and never printed.
-#[derive(Clone, ZeroizeOnDrop)]
-pub struct Secret(Vec<u8>);
+#[derive(Clone, ZeroizeOnDrop, Serialize, Deserialize)]
+pub struct Secret(#[serde(with = "serde_bytes")] Vec<u8>);
 
 impl Secret {
     pub fn new(bytes: Vec<u8>) -> Self {

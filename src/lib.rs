@@ -1,6 +1,19 @@
 //! A secure multi-tenant publish/subscribe broker for CoAP.
 //!
-//! The product is the `coapost` command, which [`run`] is. `docs/architecture.md` describes the modules.
+//! The product is the `coapost` command, which [`run`] is. For other programs there are a [`Client`], a [`Group`]
+//! that seals and opens payloads from end to end, and a [`Broker`] to embed. `examples/` uses all three.
+//!
+//! ```no_run
+//! # async fn example() -> Result<(), coapost::Error> {
+//! let mut client = coapost::Client::connect("coaps://localhost", "identities/t1").await?;
+//! client.publish("sensors/t1/temperature", 0, b"21.5").await?;
+//!
+//! let mut group = coapost::Group::new("ward", "identities/t1", Some("owner.pem".as_ref()))?;
+//! group.publish(&mut client, "health/t1/pulse", 0, b"72").await?;
+//! client.close().await;
+//! # Ok(())
+//! # }
+//! ```
 
 mod api;
 mod broker;
@@ -9,15 +22,23 @@ mod cli;
 mod client;
 mod coap;
 mod dtls;
+mod enrol;
 mod identity;
+mod library;
 mod path;
 mod pki;
 mod policy;
+mod preset;
 mod random;
+mod seal;
 mod server;
 mod store;
 mod text;
 mod time;
 mod verdict;
+mod whole_file;
 
-pub use cli::run;
+pub use self::{
+    cli::run,
+    library::{Broker, Client, Error, ErrorKind, Group, Repeat, Value},
+};

@@ -64,7 +64,11 @@ impl From<Fault> for Refused {
             Fault::NotFound | Fault::NoParent => (Code::NOT_FOUND, None),
             Fault::IsParent => (Code::METHOD_NOT_ALLOWED, None),
             Fault::BelowLeaf => (Code::CONFLICT, None),
-            Fault::WrongFormat(_) | Fault::ParentFormat => (Code::UNSUPPORTED_FORMAT, None),
+            Fault::WrongFormat(_) | Fault::ParentFormat | Fault::NotSealed => {
+                (Code::UNSUPPORTED_FORMAT, None)
+            }
+            Fault::PlainOnSealed => (Code::NOT_ACCEPTABLE, None),
+            Fault::BadlySealed(_) => (Code::BAD_REQUEST, None),
             Fault::Precondition => (Code::PRECONDITION_FAILED, None),
             Fault::FormatTaken(_)
             | Fault::OverQuota(..)

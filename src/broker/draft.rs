@@ -119,6 +119,7 @@ impl Draft {
             Some(topic) => (topic.clone(), vec![]),
             None => self.plan_new(write, publication, now)?,
         };
+        publication.screening.map(|screening| screening.check(topic.format)).transpose()?;
         write.condition.check(existing, now)?;
         let outcome = if existing.is_some() { Outcome::Changed } else { Outcome::Created };
         if let Some(seconds @ 1..) = publication.max_age

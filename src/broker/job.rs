@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Found, Key, Limits, Tag, Topic, Value};
+use super::{Found, Key, Limits, Tag, Topic, Value, sealing::Screening};
 use crate::{
     budget::Budget,
     identity::TenantId,
@@ -66,6 +66,8 @@ pub struct Publication {
     pub creates: bool,
     /// Whether subscribers are to acknowledge it.
     pub confirmable: bool,
+    /// Set if the topic is sealed and its format decides.
+    pub screening: Option<Screening>,
 }
 
 impl Publication {
@@ -78,6 +80,7 @@ impl Publication {
             max_age: None,
             creates: false,
             confirmable: true,
+            screening: None,
         }
     }
 }
@@ -193,6 +196,14 @@ pub enum Fault {
     ParentFormat,
     #[error("the topic exists with content format {0}")]
     FormatTaken(u16),
+    #[error(
+        "this topic is sealed, and takes only content format 16, as `pub --group` makes it; if it has another, remove it first"
+    )]
+    NotSealed,
+    #[error("this topic is sealed, so its ct has to be 16")]
+    PlainOnSealed,
+    #[error("this topic takes only sealed payloads, as `pub --group` makes them: {0}")]
+    BadlySealed(&'static str),
     #[error("the If-Match or If-None-Match condition does not hold")]
     Precondition,
     #[error("over the {whose} limit of {rate} publishes a second")]

@@ -10,6 +10,7 @@ mod events;
 mod job;
 mod limits;
 mod rate;
+mod sealing;
 mod topic;
 
 use std::{
@@ -156,7 +157,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     pub fn write(
         &mut self,
         permit: Permit,
-        change: Change,
+        mut change: Change,
         condition: Condition,
         waiter: W,
         now: Instant,
@@ -183,6 +184,8 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             self.device_rates.retain(|_, spent| spent.0 > now);
             self.next_rate_sweep = now + RATE_SWEEP;
         }
+        // After the rates are spent, since it may check a signature.
+        change.screen(&permit)?;
         self.writing.entry(permit.tenant()).or_default().push_back((waiter, lease));
         self.jobs.push(Job::Write(Write { permit, change, condition, limits }));
         Ok(())

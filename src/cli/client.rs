@@ -18,14 +18,15 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
     config::parse_duration,
+    group::Sealing,
     terminal::{self, Terminal},
 };
 use crate::{
     broker::PAYLOAD_CEILING,
-    client::{Client, Subscription, Target},
+    client::{self, Client, Group, Target},
     coap::{Code, LINK_FORMAT, Message, Options, link},
-    dtls::ClientCredentials,
     pki::IdentityDir,
+    seal::Repeat,
 };
 
 const FORMAT_NAMES: [(&str, u16); 7] = [
@@ -54,6 +55,8 @@ pub enum Command {
         /// How long the value lasts, and the topic with it if it is new or the device may remove it
         #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
         max_age: Option<Duration>,
+        #[command(flatten)]
+        sealing: Sealing,
     },
     /// Print a topic's value, and then each new one
     Sub {
@@ -65,9 +68,16 @@ pub enum Command {
         /// Ping the broker after this much silence
         #[arg(long, value_name = "DURATION", default_value = "25s", value_parser = parse_wait)]
         keepalive: Duration,
+        #[command(flatten)]
+        opening: Opening,
     },
     /// Print a topic's value
-    Get(Broker),
+    Get {
+        #[command(flatten)]
+        to: Broker,
+        #[command(flatten)]
+        opening: Opening,
+    },
     /// List the topics below a parent; a query such as ?rt=temperature searches the whole subtree
     Ls(Broker),
     /// Remove a topic and all below it
@@ -76,7 +86,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Broker {
-    /// Such as coaps://localhost/ps/sensors/t1/temperature
+    /// coaps://HOST[:PORT], and for a topic its path, such as /ps/sensors/t1/temperature
     url: Target,
     /// The identity directory that `device add` wrote
     #[arg(long, env = "COAPOST_IDENTITY", value_name = "DIR")]
@@ -86,32 +96,75 @@ pub struct Broker {
     timeout: Duration,
 }
 
+#[derive(Args)]
+pub struct Opening {
+    #[command(flatten)]
+    sealing: Sealing,
+    /// Also open values that were accepted before or are older, and remember none
+    #[arg(long, requires = "group")]
+    replay: bool,
+}
+
+impl Broker {
+    pub fn identity(&self) -> anyhow::Result<IdentityDir> {
+        let directory = IdentityDir(self.identity.clone());
+        client::credentials(&directory).map(|_| directory)
+    }
+
+    pub async fn connect(&self) -> anyhow::Result<Client> {
+        let credentials = client::credentials(&IdentityDir(self.identity.clone()))?;
+        Ok(Client::connect(self.url.clone(), credentials, self.timeout).await?)
+    }
+}
+
+/// Hands values to the user, opened if there is a group.
+struct Reader<'a> {
+    terminal: &'a Terminal,
+    url: &'a Target,
+    group: Option<(Group, Repeat)>,
+}
+
 impl Command {
     pub async fn run(self, terminal: &Terminal) -> anyhow::Result<()> {
-        let (Self::Pub { to, .. } | Self::Sub { to, .. } | Self::Get(to) | Self::Ls(to) | Self::Rm(to)) =
-            &self;
-        let credentials = credentials(&IdentityDir(to.identity.clone()))?;
-        let body = if let Self::Pub { payload, .. } = &self { body(payload.clone())? } else { Bytes::new() };
-        let mut client = Client::connect(&to.url, &credentials, to.timeout).await?;
+        let (Self::Pub { to, .. }
+        | Self::Sub { to, .. }
+        | Self::Get { to, .. }
+        | Self::Ls(to)
+        | Self::Rm(to)) = &self;
         let (url, options) = (&to.url, to.url.options());
+        let opening = |Opening { sealing, replay }: &Opening, repeat| -> anyhow::Result<_> {
+            Ok(sealing.group(to)?.map(|group| (group, if *replay { Repeat::Any } else { repeat })))
+        };
+        let (body, group) = match &self {
+            Self::Pub { payload, sealing, .. } => {
+                (body(payload.clone())?, sealing.group(to)?.map(|group| (group, Repeat::Never)))
+            }
+            Self::Sub { opening: flags, .. } => (Bytes::new(), opening(flags, Repeat::Never)?),
+            Self::Get { opening: flags, .. } => (Bytes::new(), opening(flags, Repeat::Last)?),
+            Self::Ls(_) | Self::Rm(_) => (Bytes::new(), None),
+        };
+        let (mut client, mut reader) = (to.connect().await?, Reader { terminal, url, group });
         let outcome = async {
             match self {
                 Self::Pub { format, max_age, .. } => {
-                    let max_age = max_age.map(|duration| duration.as_secs_f64().ceil() as u32);
-                    let response =
-                        client.send(Code::PUT, &Options { format, max_age, ..options }, body).await?;
+                    let options = Options {
+                        format,
+                        max_age: max_age.map(|duration| duration.as_secs_f64().ceil() as u32),
+                        ..options
+                    };
+                    let response = match &mut reader.group {
+                        Some((group, _)) => {
+                            group.publish(&mut client, &client::topic_of(&options)?, options, &body).await?
+                        }
+                        None => client.send(Code::PUT, &options, body).await?,
+                    };
                     confirm(terminal, url, &response)
                 }
-                Self::Sub { count, keepalive, .. } => {
-                    follow(
-                        terminal,
-                        url,
-                        Subscription::start(&mut client, url, &credentials, keepalive).await?,
-                        count,
-                    )
-                    .await
+                Self::Sub { count, keepalive, .. } => reader.follow(&mut client, keepalive, count).await,
+                Self::Get { .. } => {
+                    let value = client.get(&options).await?;
+                    reader.open(&mut client, value).await.and_then(|value| reader.print(&value, false))
                 }
-                Self::Get(_) => print_value(terminal, url, &client.get(&options).await?, false),
                 Self::Ls(_) => list(terminal, &mut client, options).await,
                 Self::Rm(_) => confirm(terminal, url, &client.send(Code::DELETE, &options, body).await?),
             }
@@ -120,20 +173,6 @@ impl Command {
         client.close().await;
         outcome
     }
-}
-
-fn credentials(directory: &IdentityDir) -> anyhow::Result<ClientCredentials> {
-    ensure!(
-        directory.0.is_dir(),
-        "{} is no identity directory; `coapost device add --out` writes one",
-        directory.0.display()
-    );
-    if directory.has_psk() {
-        return directory.read_psk().map(|(identity, key)| ClientCredentials::Psk { identity, key });
-    }
-    directory
-        .read_certificate()
-        .map(|(identity, trusted)| ClientCredentials::Certificate { identity, trusted })
 }
 
 fn body(argument: Option<OsString>) -> anyhow::Result<Bytes> {
@@ -150,43 +189,76 @@ fn body(argument: Option<OsString>) -> anyhow::Result<Bytes> {
     Ok(bytes.into())
 }
 
-/// A signal ends it cleanly, so that the session does not take up one of the device's places.
-async fn follow(
-    terminal: &Terminal,
-    url: &Target,
-    mut subscription: Subscription<'_>,
-    count: Option<u64>,
-) -> anyhow::Result<()> {
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    for _ in 0..count.unwrap_or(u64::MAX) {
+impl Reader<'_> {
+    /// A signal ends it cleanly, so that the session does not take up one of the device's places.
+    async fn follow(
+        &mut self,
+        client: &mut Client,
+        keepalive: Duration,
+        count: Option<u64>,
+    ) -> anyhow::Result<()> {
+        let (mut interrupt, mut terminate) =
+            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let following = async {
+            if let Some((group, _)) = &mut self.group {
+                client::topic_of(&self.url.options())?;
+                group.refresh(client).await?;
+            }
+            client.subscribe(self.url.options()).await?;
+            let mut left = count.unwrap_or(u64::MAX);
+            while left > 0 {
+                let value = client.next(keepalive).await?.value?;
+                match self.open(client, value).await {
+                    Ok(value) => self.print(&value, true).map(|()| left -= 1)?,
+                    Err(error) => terminal::remark(&format!("skipped: {}", crate::Error(error))),
+                }
+            }
+            Ok(())
+        };
         tokio::select! {
-            value = subscription.next() => print_value(terminal, url, &value?, true)?,
-            _ = interrupt.recv() => break,
-            _ = terminate.recv() => break,
+            outcome = following => outcome,
+            _ = interrupt.recv() => Ok(()),
+            _ = terminate.recv() => Ok(()),
         }
     }
-    Ok(())
-}
 
-/// A pipe gets the bytes as they are, and a terminal gets them escaped.
-fn print_value(terminal: &Terminal, url: &Target, value: &Message, ends_line: bool) -> anyhow::Result<()> {
-    let Message { options, payload, .. } = value;
-    if terminal.json {
-        return terminal::print_json(&json!({
-            "topic": topic_of(url),
-            "ct": options.format,
-            "payload": BASE64.encode(payload),
-            "text": str::from_utf8(payload).ok(),
-            "etag": options.etags.first().map(|etag| HEXLOWER.encode(etag.as_bytes())),
-            "max_age": options.max_age,
-        }));
+    /// The value as the user is to see it, with its sender if it was sealed.
+    async fn open(
+        &mut self,
+        client: &mut Client,
+        mut value: Message,
+    ) -> anyhow::Result<(Message, Option<String>)> {
+        let Some((group, repeat)) = &mut self.group else { return Ok((value, None)) };
+        let opened =
+            group.open(client, &client::topic_of(&self.url.options())?, &value.payload, *repeat).await?;
+        (value.payload, value.options.format) = (opened.payload.into(), opened.format);
+        Ok((value, Some(opened.sender)))
     }
-    match str::from_utf8(payload) {
-        _ if !io::stdout().is_terminal() => {
-            terminal::write_out(&[&payload[..], if ends_line { &b"\n"[..] } else { b"" }].concat())
+
+    /// A pipe gets the bytes as they are, and a terminal gets them escaped.
+    fn print(
+        &self,
+        (Message { options, payload, .. }, sender): &(Message, Option<String>),
+        ends_line: bool,
+    ) -> anyhow::Result<()> {
+        if self.terminal.json {
+            return terminal::print_json(&json!({
+                "topic": topic_of(self.url),
+                "ct": options.format,
+                "payload": BASE64.encode(payload),
+                "text": str::from_utf8(payload).ok(),
+                "etag": options.etags.first().map(|etag| HEXLOWER.encode(etag.as_bytes())),
+                "max_age": options.max_age,
+                "sender": sender,
+            }));
         }
-        Ok(text) => terminal::print(&format!("{}\n", text.trim_end_matches('\n'))),
-        Err(_) => terminal::print(&payload.escape_ascii().to_string()),
+        match str::from_utf8(payload) {
+            _ if !io::stdout().is_terminal() => {
+                terminal::write_out(&[&payload[..], if ends_line { &b"\n"[..] } else { b"" }].concat())
+            }
+            Ok(text) => terminal::print(&format!("{}\n", text.trim_end_matches('\n'))),
+            Err(_) => terminal::print(&payload.escape_ascii().to_string()),
+        }
     }
 }
 

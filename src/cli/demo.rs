@@ -1,22 +1,11 @@
 //! `serve --demo`: a tenant, a policy and two identities to try the broker with.
 
 use std::{
-    fs,
     net::SocketAddr,
     path::{self, Path, PathBuf},
 };
 
-use anyhow::Context;
-
-use super::credentials::Wanted;
-use crate::{
-    broker::{Change, Condition, Publication},
-    path::TopicPath,
-    pki::IdentityDir,
-    policy::Subject,
-    store::{Admin, Store, Tenant},
-    verdict::No,
-};
+use crate::{path::TopicPath, policy::Subject, preset, store::Store};
 
 const TENANT: &str = "demo";
 const POLICY: &str = include_str!("../../policies/demo.toml");
@@ -24,68 +13,22 @@ const IDENTITIES: &str = "certs/demo";
 /// Each has the role of its own name.
 const DEVICES: [&str; 2] = ["sensor", "dashboard"];
 const TOPIC: &str = "sensors/sensor/temperature";
+const SEALED_TOPIC: &str = "health/sensor/pulse";
+const GROUP: &str = "ward";
 
-/// Adds what is missing, and leaves what an earlier run or its user has made.
 pub async fn set_up(store: &Store) -> anyhow::Result<()> {
-    let mut admin = store.admin().await?;
-    let (tenant, mut changed) = match found(admin.tenant(TENANT).await)? {
-        Some(tenant) => (tenant, false),
-        None => (add_tenant(&mut admin).await?, true),
-    };
-    let mut files = Vec::new();
+    // With a first value, the commands work in any order.
+    if preset::tenant(store, TENANT, POLICY).await? {
+        preset::topic(store, TENANT, &TopicPath::parse(TOPIC)?, 0, Some("20.0".into())).await?;
+    }
     for name in DEVICES {
-        let directory = Path::new(IDENTITIES).join(name);
-        let device = match found(admin.device(&tenant, name).await)? {
-            Some(_) if is_current(&mut admin, &tenant, &directory).await? => continue,
-            Some(device) => device.id(),
-            None => admin.add_devices(&tenant, &[Subject { name, roles: &[name.into()] }]).await?.remove(0),
-        };
-        set_aside(&directory)?;
-        files.extend(Wanted::key_pair_in(directory).grant(&mut admin, &tenant, (device, name)).await?.1);
-        changed = true;
-    }
-    if changed {
-        admin.commit(TENANT, "serve --demo", "set up the demo").await?;
-        files.into_iter().for_each(|written| written.keep());
-    }
-    Ok(())
-}
-
-fn found<T>(outcome: anyhow::Result<T>) -> anyhow::Result<Option<T>> {
-    outcome.map(Some).or_else(|error| if error.is::<No>() { Ok(None) } else { Err(error) })
-}
-
-/// With a first value, so that the commands work in any order.
-async fn add_tenant(admin: &mut Admin<'_>) -> anyhow::Result<Tenant> {
-    let tenant = admin.add_tenant(TENANT).await?;
-    admin.add_own_authority(&tenant).await?;
-    admin.apply_policy(&tenant, POLICY, "the demo's policy").await?;
-    let first = Publication { format: Some(0), creates: true, ..Publication::plain("20.0".into()) };
-    admin
-        .change_topic(&tenant, &TopicPath::parse(TOPIC)?, Change::Publish(first), Condition::default())
-        .await??;
-    Ok(tenant)
-}
-
-/// Whether the identity there belongs to this database.
-async fn is_current(admin: &mut Admin<'_>, tenant: &Tenant, directory: &Path) -> anyhow::Result<bool> {
-    let Ok((pair, _)) = IdentityDir(directory.into()).read_certificate() else { return Ok(false) };
-    let verified = admin.anchors().await?.verify(&pair.certificate, &pair.chain, admin.now);
-    Ok(verified.is_ok_and(|verified| verified.tenant == tenant.id()))
-}
-
-/// No key is overwritten, not even a demo's.
-fn set_aside(directory: &Path) -> anyhow::Result<()> {
-    if directory.exists() {
-        let free =
-            (1..).map(|number| directory.with_extension(format!("old{number}"))).find(|name| !name.exists());
-        let free = free.unwrap_or_default();
-        fs::rename(directory, &free).with_context(|| format!("cannot move {} aside", directory.display()))?;
-        tracing::warn!(
-            "{} does not belong to this database, and is now {}",
-            directory.display(),
-            free.display()
-        );
+        preset::device(
+            store,
+            TENANT,
+            Subject { name, roles: &[name.into()] },
+            &Path::new(IDENTITIES).join(name),
+        )
+        .await?;
     }
     Ok(())
 }
@@ -104,12 +47,17 @@ pub fn instructions(mut address: SocketAddr) -> anyhow::Result<String> {
         let [certificate, key, ca] = ["cert.pem", "key.pem", "ca.pem"].map(|name| file(device, name));
         Ok(format!("coap-client-openssl -c {} -j {} -C {}", certificate?, key?, ca?))
     };
-    let (coapost, url) = (
-        quote(std::env::current_exe()?)?,
-        shlex::try_quote(&format!("coaps://{address}/ps/{TOPIC}"))?.into_owned(),
-    );
+    let at =
+        |path: &str| shlex::try_quote(&format!("coaps://{address}{path}")).map(std::borrow::Cow::into_owned);
+    let (coapost, broker) = (quote(std::env::current_exe()?)?, at("")?);
+    let (url, sealed_url) = (at(&format!("/ps/{TOPIC}"))?, at(&format!("/ps/{SEALED_TOPIC}"))?);
     let (sensor, dashboard) = (identity("sensor")?, identity("dashboard")?);
     let (as_sensor, as_dashboard) = (libcoap("sensor")?, libcoap("dashboard")?);
+    let (member, owner) = (file("sensor", "cert.pem")?, file("dashboard", "cert.pem")?);
+    let creation = match Path::new(IDENTITIES).join("dashboard/groups").join(GROUP).join("owner").exists() {
+        true => String::new(),
+        false => format!("{coapost} group create {broker} {GROUP} --identity {dashboard}\n"),
+    };
     Ok(format!(
         "
 # Subscribe, in another terminal:
@@ -123,6 +71,13 @@ pub fn instructions(mut address: SocketAddr) -> anyhow::Result<String> {
 {as_dashboard} -s 600 -w {url}
 {as_sensor} -m put -e 22.0 {url}
 {as_dashboard} -m put -e 99 {url}
+
+# A sealed exchange. The dashboard owns a group and adds the sensor, which publishes:
+{creation}{coapost} group add {broker} {GROUP} --identity {dashboard} --member {member} --publisher
+{coapost} pub {sealed_url} '72 bpm' --identity {sensor} --group {GROUP} --owner {owner}
+# The dashboard opens the value, and then looks at what the broker holds:
+{coapost} get {sealed_url} --identity {dashboard} --group {GROUP}
+{coapost} get {sealed_url} --identity {dashboard}
 "
     ))
 }

@@ -10,8 +10,9 @@ use clap::{ArgGroup, Args, Subcommand};
 use data_encoding::{HEXUPPER, HEXUPPER_PERMISSIVE};
 use serde_json::json;
 
-use super::{Context, config::parse_duration, credentials::Wanted, new_name};
+use super::{Context, config::parse_duration, new_name};
 use crate::{
+    enrol::Wanted,
     policy::Subject,
     store::{Admin, Device, Tenant},
     verdict::no,

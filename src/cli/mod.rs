@@ -3,9 +3,9 @@
 mod backup;
 mod client;
 mod config;
-mod credentials;
 mod demo;
 mod device;
+mod group;
 mod logging;
 mod policy;
 mod serve;
@@ -19,13 +19,7 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::{config::Config, terminal::Terminal};
-use crate::{
-    client::ClientError,
-    identity::{Cause, check_name},
-    path::TopicPath,
-    store::Store,
-    verdict::No,
-};
+use crate::{Error, ErrorKind, identity::check_name, path::TopicPath, store::Store};
 
 /// A secure multi-tenant publish/subscribe broker for CoAP.
 #[derive(Parser)]
@@ -84,6 +78,9 @@ enum Command {
     Topic(topic::Command),
     #[command(flatten)]
     Client(client::Command),
+    /// Manage the groups whose members seal and open payloads
+    #[command(subcommand)]
+    Group(group::Command),
     /// Show running brokers, their load, and each tenant's use of its quotas
     Status {
         /// Only this tenant
@@ -122,11 +119,12 @@ pub fn run() -> ExitCode {
     if error.is::<terminal::ReaderGone>() {
         return ExitCode::SUCCESS;
     }
-    let message = describe(&error);
+    let error = Error(error);
+    let message = error.to_string();
     if !message.is_empty() {
         terminal::remark(&format!("error: {message}"));
     }
-    ExitCode::from(if is_refusal(&error) { 1 } else { 2 })
+    ExitCode::from(if matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::Other) { 2 } else { 1 })
 }
 
 fn execute(Cli { command, globals }: Cli) -> anyhow::Result<()> {
@@ -161,6 +159,7 @@ fn execute(Cli { command, globals }: Cli) -> anyhow::Result<()> {
                 terminal::write_out(&script)
             }
             Command::ManPages { directory } => Ok(clap_mangen::generate_to(Cli::command(), directory)?),
+            Command::Group(command) => command.run(&context.terminal).await,
             Command::Client(command) => command.run(&context.terminal).await,
         };
         if let Some(store) = context.store.get() {
@@ -170,24 +169,6 @@ fn execute(Cli { command, globals }: Cli) -> anyhow::Result<()> {
     });
     runtime.shutdown_background();
     outcome
-}
-
-/// The causes in order, without those that the one before has already put into its own words.
-fn describe(error: &anyhow::Error) -> String {
-    let mut causes: Vec<String> = error.chain().map(ToString::to_string).collect();
-    causes.dedup_by(|cause, before| before.contains(cause.as_str()));
-    causes.join(": ")
-}
-
-fn is_refusal(error: &anyhow::Error) -> bool {
-    match error.downcast_ref() {
-        Some(ClientError::Response { code, .. }) => code.class() == 4,
-        Some(ClientError::Handshake(refusal)) => {
-            refusal.cause != Cause::Protocol && !refusal.detail.contains("internal_error")
-        }
-        Some(error) => matches!(error, ClientError::NotObservable | ClientError::Closed),
-        None => error.is::<No>(),
-    }
 }
 
 /// For the name of a tenant, a device or a role that is about to be stored.

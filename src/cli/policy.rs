@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     path::TopicPath,
-    policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, PolicyFile, Rule, Who},
+    policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, PolicyFile, Rule, Sealed, Who},
     text,
     verdict::no,
 };
@@ -180,9 +180,12 @@ async fn show(context: &Context, tenant: &str, version: Option<i64>) -> anyhow::
     let file =
         format!("{source}{ORIGIN}{origin}. Keep this line, and `policy apply` notices others' changes.\n");
     if context.terminal.json {
-        let rules: Vec<_> = compile(&source)?.policy.rules().iter().map(rule_json).collect();
+        let policy = compile(&source)?.policy;
+        let rules: Vec<_> = policy.rules().iter().map(rule_json).collect();
+        let table = |Sealed { topics, sealing }: &Sealed| json!({ "topics": texts(topics), "verify": sealing.verify, "oscore": sealing.oscore });
+        let sealed: Vec<_> = policy.sealed().iter().map(table).collect();
         return terminal::print_json(
-            &json!({ "tenant": tenant.name, "version": version, "rules": rules, "source": file }),
+            &json!({ "tenant": tenant.name, "version": version, "rules": rules, "sealed": sealed, "source": file }),
         );
     }
     terminal::print_file(&file)
@@ -201,10 +204,11 @@ async fn history(context: &Context, tenant: &str) -> anyhow::Result<()> {
     })
 }
 
+fn texts(items: &[impl ToString]) -> Vec<String> {
+    items.iter().map(ToString::to_string).collect()
+}
+
 fn rule_json(rule: &Rule) -> serde_json::Value {
-    fn texts(items: &[impl ToString]) -> Vec<String> {
-        items.iter().map(ToString::to_string).collect()
-    }
     json!({ "name": rule.name, "effect": rule.effect.name(), "who": texts(&rule.who), "actions": texts(&rule.actions), "topics": texts(&rule.topics) })
 }
 

@@ -8,13 +8,17 @@ use std::{
 
 use anyhow::bail;
 use clap::Args;
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::mpsc,
+};
 
 use super::{
     Context,
     config::{Config, parse_duration, parse_size},
     demo, logging, terminal,
 };
-use crate::server::{NodeLimits, Prepared, Settings};
+use crate::server::{Control, NodeLimits, Prepared, Settings};
 
 const COAPS_PORT: u16 = 5684;
 
@@ -73,7 +77,8 @@ impl Serve {
         if is_demo && settings.brought.is_some() {
             bail!("the demo uses the broker's own certificate; leave out --cert and --key");
         }
-        let prepared = Prepared::new(settings).await?;
+        // A signal during the start waits for its end, so that no private database is left running.
+        let (controls, prepared) = (controls()?, Prepared::new(settings).await?);
         let (addresses, admin) = (prepared.addresses(), prepared.admin_address());
         let store = context.store().await?;
         if is_demo {
@@ -93,7 +98,7 @@ impl Serve {
                 "only this machine can connect; to open the broker to the network, add --listen 0.0.0.0:5684 --host NAME"
             );
         }
-        server.run().await
+        server.run(controls).await
     }
 
     fn settings(self, config: &Config) -> anyhow::Result<Settings> {
@@ -138,6 +143,24 @@ impl Serve {
             limits,
         })
     }
+}
+
+/// SIGTERM and SIGINT stop the broker, and SIGHUP reloads its certificate.
+fn controls() -> std::io::Result<mpsc::UnboundedReceiver<Control>> {
+    let [terminate, interrupt, hangup] =
+        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
+    let (mut terminate, mut interrupt, mut hangup, (sender, controls)) =
+        (terminate?, interrupt?, hangup?, mpsc::unbounded_channel());
+    tokio::spawn(async move {
+        loop {
+            let _ = sender.send(tokio::select! {
+                _ = terminate.recv() => Control::Stop,
+                _ = interrupt.recv() => Control::Stop,
+                _ = hangup.recv() => Control::Reload,
+            });
+        }
+    });
+    Ok(controls)
 }
 
 /// `IP:PORT` or `localhost:PORT`.

@@ -16,9 +16,10 @@ use super::{
 };
 use crate::{
     api,
-    broker::{Change, Condition, DEFAULT_FORMAT, Fault, PARENT_FORMAT, Publication, Topic},
+    broker::{DEFAULT_FORMAT, Topic},
     coap::link,
     path::TopicPath,
+    store::NewTopic,
     time::Timestamp,
     verdict::no,
 };
@@ -106,36 +107,10 @@ impl Add {
         let (format, attributes) = api::describe(link).map_err(|why| anyhow!(why))?;
         let mut admin = context.store().await?.admin().await?;
         let tenant = admin.tenant(&self.tenant).await?;
-        let (topic, absent) = (&self.topic, Condition { absent: true, ..Condition::default() });
-        for parent in topic.ancestors() {
-            let create = Change::Create { format: PARENT_FORMAT, attributes: Box::default(), max_age: None };
-            match admin.change_topic(&tenant, &parent, create, absent.clone()).await? {
-                Ok(_) | Err(Fault::Precondition) => {}
-                Err(Fault::FormatTaken(_)) => return Err(no(format!("topic {parent} is no parent"))),
-                Err(fault) => return Err(no(fault.to_string())),
-            }
-        }
-        let max_age = self.max_age.map(|duration| duration.as_secs_f64().ceil() as u32);
-        match admin
-            .change_topic(&tenant, topic, Change::Create { format, attributes, max_age }, absent)
-            .await?
-        {
-            Err(Fault::Precondition | Fault::FormatTaken(_)) => {
-                return Err(no(format!("topic {topic} already exists")));
-            }
-            outcome => outcome.map_err(|fault| no(fault.to_string()))?,
-        };
-        if let Some(payload) = self.value.map(OsString::into_vec) {
-            let limit = tenant.limits().payload();
-            if payload.len() > limit {
-                return Err(no(format!("the value is larger than the tenant's limit of {limit} bytes")));
-            }
-            let first = Change::Publish(Publication::plain(payload.into()));
-            admin
-                .change_topic(&tenant, topic, first, Condition::default())
-                .await?
-                .map_err(|fault| no(fault.to_string()))?;
-        }
+        let (topic, max_age) =
+            (&self.topic, self.max_age.map(|duration| duration.as_secs_f64().ceil() as u32));
+        let value = self.value.map(|value| value.into_vec().into());
+        admin.add_topic(&tenant, topic, NewTopic { format, attributes, max_age, value }).await?;
         let what = format!("{topic} with content format {format}");
         admin.commit(&tenant.name, "topic add", &what).await?;
         context.terminal.show(
@@ -193,10 +168,7 @@ async fn remove(context: &Context, tenant: &str, topic: &TopicPath) -> anyhow::R
     context.terminal.confirm(&format!("remove topic {topic}{below}"))?;
     let mut admin = context.store().await?.admin().await?;
     let tenant = admin.tenant(tenant).await?;
-    admin
-        .change_topic(&tenant, topic, Change::Remove, Condition::default())
-        .await?
-        .map_err(|fault| no(fault.to_string()))?;
+    admin.remove_topic(&tenant, topic).await?;
     admin.commit(&tenant.name, "topic remove", &format!("{topic}{below}")).await?;
     context
         .terminal

@@ -1,5 +1,6 @@
 //! A CoAP client over DTLS, with block-wise transfer and Observe.
 
+mod sealed;
 mod subscription;
 mod target;
 mod transport;
@@ -11,13 +12,19 @@ use std::{
 
 use bytes::Bytes;
 
-use self::transport::Transport;
-pub use self::{subscription::Subscription, target::Target};
+pub use self::{
+    sealed::{Group, distribute},
+    subscription::Notified,
+    target::Target,
+};
+use self::{subscription::Watch, transport::Transport};
 use crate::{
     broker::PAYLOAD_CEILING,
     coap::{Backoff, Block, Code, Kind, Message, Options, Token},
     dtls::ClientCredentials,
     identity::{Cause, Refusal},
+    path::TopicPath,
+    pki::IdentityDir,
     random,
     text::printable,
 };
@@ -39,6 +46,8 @@ pub enum ClientError {
     Closed,
     #[error("this cannot be subscribed to: it is a parent, or the session has too many subscriptions")]
     NotObservable,
+    #[error("nothing is subscribed to")]
+    NoSubscription,
     #[error("the broker broke the protocol: {0}")]
     Protocol(&'static str),
     #[error("{code} {diagnostic}{}", .retry_after.map(|seconds| format!("; try again in {seconds} s")).unwrap_or_default())]
@@ -61,24 +70,85 @@ pub struct Client {
     /// How long it waits for each answer.
     patience: Duration,
     next_id: u16,
-    observing: Option<Token>,
+    /// For connecting again.
+    target: Target,
+    credentials: ClientCredentials,
+    watches: Vec<Watch>,
     notifications: VecDeque<Message>,
+}
+
+pub fn credentials(directory: &IdentityDir) -> anyhow::Result<ClientCredentials> {
+    anyhow::ensure!(
+        directory.0.is_dir(),
+        "{} is no identity directory; `coapost device add --out` writes one",
+        directory.0.display()
+    );
+    if directory.has_psk() {
+        return directory.read_psk().map(|(identity, key)| ClientCredentials::Psk { identity, key });
+    }
+    directory
+        .read_certificate()
+        .map(|(identity, trusted)| ClientCredentials::Certificate { identity, trusted })
+}
+
+pub fn topic_options(topic: &TopicPath) -> Options {
+    Options {
+        path: ["ps"].into_iter().chain(topic.segments()).map(Vec::from).collect(),
+        ..Options::default()
+    }
+}
+
+pub fn topic_of(options: &Options) -> anyhow::Result<TopicPath> {
+    match options.path.split_first() {
+        Some((first, rest @ [_, ..])) if first == b"ps" => {
+            Ok(TopicPath::from_segments(rest.iter().map(Vec::as_slice))?)
+        }
+        _ => anyhow::bail!("the URL names no topic below /ps"),
+    }
 }
 
 impl Client {
     pub async fn connect(
-        target: &Target,
-        credentials: &ClientCredentials,
+        target: Target,
+        credentials: ClientCredentials,
         patience: Duration,
     ) -> Result<Self, ClientError> {
-        let transport = Transport::connect(target, credentials, patience).await?;
+        let (transport, next_id) =
+            (Transport::connect(&target, &credentials, patience).await?, fastrand::u16(..));
         Ok(Self {
             transport,
             patience,
-            next_id: fastrand::u16(..),
-            observing: None,
+            next_id,
+            target,
+            credentials,
+            watches: vec![],
             notifications: VecDeque::new(),
         })
+    }
+
+    /// Like [`Self::get`] or [`Self::send`], but waits and tries again when the broker asks for that.
+    pub async fn persist(
+        &mut self,
+        method: Code,
+        options: &Options,
+        body: Bytes,
+    ) -> Result<Message, ClientError> {
+        let end = Instant::now() + self.patience;
+        loop {
+            let outcome = if method == Code::GET {
+                self.get(options).await
+            } else {
+                self.send(method, options, body.clone()).await
+            };
+            let Err(ClientError::Response { retry_after: Some(seconds), .. }) = outcome else {
+                return outcome;
+            };
+            let retry_at = Instant::now() + Duration::from_secs(seconds.max(1).into());
+            if retry_at > end {
+                return outcome;
+            }
+            tokio::time::sleep_until(retry_at.into()).await;
+        }
     }
 
     pub async fn close(self) {
@@ -194,7 +264,7 @@ impl Client {
     async fn receive(&mut self, deadline: Instant) -> Result<Option<Message>, ClientError> {
         while let Some(bytes) = self.transport.receive(deadline).await? {
             let Ok(message) = Message::decode(&bytes) else { continue };
-            if message.code.is_response() && Some(message.token) == self.observing {
+            if message.code.is_response() && self.watches.iter().any(|watch| watch.token == message.token) {
                 if self.notifications.len() == MAX_NOTIFICATIONS {
                     continue;
                 }

@@ -157,6 +157,7 @@ fn verify_to(
             anchor: anchor.id,
             name: inspect::device_name(leaf).map(Into::into).map_err(Into::into),
             fingerprint: inspect::fingerprint(leaf)?,
+            key: inspect::p256_key(leaf).map(Arc::new),
             chain: issued
                 .iter()
                 .zip(chain.iter().skip(1))

@@ -9,7 +9,7 @@ use openssl::{
 };
 
 use crate::{
-    identity::{Serial, check_name},
+    identity::{PublicKey, Serial, check_name},
     text::printable,
     time::Timestamp,
 };
@@ -79,14 +79,22 @@ pub fn issuer_id(authority: &X509Ref) -> Result<i64, ErrorStack> {
     Ok(key_hash(authority)?.first_chunk().copied().map_or(0, i64::from_be_bytes))
 }
 
-/// SHA-256 of `subjectPublicKeyInfo`. It is cut from the certificate, which is far quicker than encoding the key.
+/// SHA-256 of `subjectPublicKeyInfo`.
 pub fn key_hash(certificate: &X509Ref) -> Result<[u8; 32], ErrorStack> {
     let der = certificate.to_der()?;
+    Ok(sha256(key_info(&der).unwrap_or(&der)))
+}
+
+pub fn p256_key(certificate: &X509Ref) -> Option<PublicKey> {
+    /// How `subjectPublicKeyInfo` begins for an uncompressed point on that curve.
+    const START: &[u8] = b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00";
+    key_info(&certificate.to_der().ok()?)?.strip_prefix(START)?.try_into().ok().map(PublicKey)
+}
+
+/// It is cut from the certificate, which is far quicker than having OpenSSL encode the key.
+fn key_info(der: &[u8]) -> Option<&[u8]> {
     // After the optional version: serial number, algorithm, issuer, validity and subject.
-    let key = children(&der)
-        .next()
-        .and_then(|signed| children(signed).skip_while(|field| field.first() == Some(&0xa0)).nth(5));
-    Ok(sha256(key.unwrap_or(&der)))
+    children(children(der).next()?).skip_while(|field| field.first() == Some(&0xa0)).nth(5)
 }
 
 pub fn not_after(certificate: &X509Ref) -> Result<Timestamp, ErrorStack> {

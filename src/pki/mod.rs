@@ -16,9 +16,11 @@ pub use self::{
     files::{
         IdentityDir, WrittenFiles, read_certificates, read_key_pair, read_request, read_revocation_lists,
     },
-    inspect::{fingerprint, issuer_id, key_hash, not_after, not_before, serial, subject},
-    issue::Profile,
-    vetting::{check_authority, check_key, leads_to, overlap, signed, upwards},
+    inspect::{
+        device_name, fingerprint, issuer_id, key_hash, not_after, not_before, p256_key, serial, subject,
+    },
+    issue::{Profile, new_key},
+    vetting::{check_authority, check_key, is_authority, leads_to, overlap, signed, take_leaf, upwards},
 };
 
 /// OpenSSL's level 2: keys of at least 112 bits of strength (RSA 2048, P-224), and no SHA-1 or MD5.

@@ -28,12 +28,7 @@ pub fn check_key(key: &PKeyRef<impl HasPublic>) -> Result<(), &'static str> {
 /// The error completes the sentence "certificate X ...".
 pub fn check_authority(certificate: &X509, now: Timestamp) -> Result<(), String> {
     let unreadable = |_| "cannot be read".to_owned();
-    // A self-signed version 1 certificate has no extensions to say that it is a CA.
-    let is_old_root = certificate.version() == 0 && signed(certificate, certificate);
-    let text = String::from_utf8_lossy(&certificate.to_text().map_err(unreadable)?).into_owned();
-    let mut constraints =
-        text.lines().skip_while(|line| !line.trim_start().starts_with("X509v3 Basic Constraints"));
-    if !is_old_root && !constraints.nth(1).is_some_and(|line| line.trim_start().starts_with("CA:TRUE")) {
+    if !is_authority(certificate) {
         return Err("is no CA; give the certificate of the CA that signs the devices' certificates".into());
     }
     if certificate.public_key().map_err(unreadable)?.security_bits() < MIN_SECURITY_BITS {
@@ -43,6 +38,21 @@ pub fn check_authority(certificate: &X509, now: Timestamp) -> Result<(), String>
         expiry if expiry <= now => Err(format!("expired at {expiry}")),
         _ => Ok(()),
     }
+}
+
+pub fn is_authority(certificate: &X509) -> bool {
+    let text = String::from_utf8_lossy(&certificate.to_text().unwrap_or_default()).into_owned();
+    let mut constraints =
+        text.lines().skip_while(|line| !line.trim_start().starts_with("X509v3 Basic Constraints"));
+    // A self-signed version 1 certificate has no extensions to say that it is a CA.
+    constraints.nth(1).is_some_and(|line| line.trim_start().starts_with("CA:TRUE"))
+        || (certificate.version() == 0 && signed(certificate, certificate))
+}
+
+/// Takes out of a file's certificates the first that is no CA, or else the first.
+pub fn take_leaf(chain: &mut Vec<X509>) -> Option<X509> {
+    let place = chain.iter().position(|link| !is_authority(link)).unwrap_or(0);
+    (place < chain.len()).then(|| chain.remove(place))
 }
 
 /// Whether a chain to one of the two CAs could also verify to the other, as far as `known` shows.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Action, Effect, Pattern, Policy, Rule, Subject, Who};
+use super::{Action, Effect, Pattern, Policy, Rule, Sealing, Subject, Who};
 use crate::{
     identity::{DeviceId, Principal, TenantId},
     path::TopicPath,
@@ -33,8 +33,8 @@ impl Access {
         Self(Arc::new((principal, policy)))
     }
 
-    /// The operator's own rights in a tenant: everything on `topic` and below it.
-    pub fn of_operator(tenant: TenantId, topic: &TopicPath) -> Self {
+    /// The operator's own rights in a tenant: everything on `topic` and below it. What `policy` seals stays sealed.
+    pub fn of_operator(tenant: TenantId, topic: &TopicPath, policy: &Policy) -> Self {
         let (device, name, roles, valid_until) =
             (DeviceId(0), "operator".into(), [].into(), Timestamp::NEVER);
         let topics = vec![Pattern::subtree(topic)];
@@ -45,7 +45,8 @@ impl Access {
             actions: Action::ALL.into(),
             topics,
         };
-        Self::new(Principal { tenant, device, name, roles, valid_until }, Arc::new(Policy::new(vec![rule])))
+        let policy = Policy::new(vec![rule], policy.sealed().to_vec());
+        Self::new(Principal { tenant, device, name, roles, valid_until, key: None }, Arc::new(policy))
     }
 
     pub fn principal(&self) -> &Principal {
@@ -112,6 +113,11 @@ impl Permit {
 
     pub fn device(&self) -> DeviceId {
         self.access.principal().device
+    }
+
+    /// What the policy asks of this topic's payloads, if it is sealed.
+    pub fn sealing(&self) -> Option<Sealing> {
+        self.access.0.1.sealing(&self.topic)
     }
 
     /// Whether the same device may also do `action` to the same topic.

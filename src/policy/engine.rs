@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::{Action, Effect, Rule, Who, pattern::Segment};
+use super::{Action, Effect, Rule, Sealed, Sealing, Who, pattern::Segment};
 use crate::path::TopicPath;
 
 /// A tenant's rules, ready for checks. The default denies everything.
@@ -12,6 +12,8 @@ pub struct Policy {
     any: Node,
     roles: HashMap<String, Node>,
     devices: HashMap<String, Node>,
+    sealed: Vec<Sealed>,
+    seals: Node,
 }
 
 /// The device that asks.
@@ -45,6 +47,9 @@ struct Node {
     open: Vec<Mark>,
     /// Whether a pattern that allows `discover` ends here or further down.
     discoverable: bool,
+    /// In the tree of seals, in place of the marks.
+    closed_seal: Option<Sealing>,
+    open_seal: Option<Sealing>,
 }
 
 /// The first rule with this effect on this action.
@@ -56,7 +61,7 @@ struct Mark {
 }
 
 impl Policy {
-    pub fn new(rules: Vec<Rule>) -> Self {
+    pub fn new(rules: Vec<Rule>, sealed: Vec<Sealed>) -> Self {
         let mut policy = Self::default();
         for (index, rule) in rules.iter().enumerate() {
             for who in &rule.who {
@@ -70,7 +75,30 @@ impl Policy {
                     .for_each(|pattern| root.insert(&pattern.segments, pattern.open, rule, index));
             }
         }
-        Self { rules, ..policy }
+        for (pattern, sealing) in
+            sealed.iter().flat_map(|table| table.topics.iter().map(|pattern| (pattern, table.sealing)))
+        {
+            let node = pattern.segments.iter().fold(&mut policy.seals, Node::child);
+            let seal = if pattern.open { &mut node.open_seal } else { &mut node.closed_seal };
+            *seal = Some(sealing.and(*seal));
+        }
+        Self { rules, sealed, ..policy }
+    }
+
+    pub fn sealed(&self) -> &[Sealed] {
+        &self.sealed
+    }
+
+    pub fn sealing(&self, topic: &TopicPath) -> Option<Sealing> {
+        let mut found = None;
+        self.seals.walk("", topic.segments(), true, &mut |node, matches_rest, at_end| {
+            for sealing in
+                node.open_seal.filter(|_| matches_rest).into_iter().chain(node.closed_seal.filter(|_| at_end))
+            {
+                found = Some(sealing.and(found));
+            }
+        });
+        found
     }
 
     pub fn rules(&self) -> &[Rule] {
@@ -134,15 +162,18 @@ fn discovers(marks: &[Mark], effect: Effect) -> bool {
 }
 
 impl Node {
+    fn child(&mut self, segment: &Segment) -> &mut Self {
+        match segment {
+            Segment::Literal(text) => self.literal.entry(text.clone()).or_default(),
+            Segment::Any => self.any.get_or_insert_default(),
+            Segment::Device => self.device.get_or_insert_default(),
+        }
+    }
+
     fn insert(&mut self, segments: &[Segment], open: bool, rule: &Rule, index: usize) {
         self.discoverable |= rule.effect == Effect::Allow && rule.actions.contains(&Action::Discover);
         if let Some((first, rest)) = segments.split_first() {
-            let child: &mut Node = match first {
-                Segment::Literal(text) => self.literal.entry(text.clone()).or_default(),
-                Segment::Any => self.any.get_or_insert_default(),
-                Segment::Device => self.device.get_or_insert_default(),
-            };
-            return child.insert(rest, open, rule, index);
+            return self.child(first).insert(rest, open, rule, index);
         }
         let marks = if open { &mut self.open } else { &mut self.closed };
         for &action in &rule.actions {

@@ -7,7 +7,10 @@ use toml::{
     de::{DeTable, DeValue},
 };
 
-use super::{Action, Decision, Effect, Pattern, Policy, PolicyError, Rule, Subject, Who};
+use super::{
+    Action, Decision, Effect, Pattern, Policy, PolicyError, Rule, Sealed, Sealing, Subject, Who,
+    pattern::Segment,
+};
 use crate::{identity::check_name, path::TopicPath};
 
 /// The largest policy file.
@@ -48,10 +51,16 @@ impl PolicyFile {
             }
         })?;
         let top = Table::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
-        if let Some(sealed) = top.get("sealed") {
-            return Err(PolicyError::new("this version cannot enforce [[sealed]]").at(sealed.span()));
+        let sealed: Vec<Sealed> = top
+            .tables("sealed", &["name", "topics", "verify", "oscore"])?
+            .iter()
+            .map(Table::sealed)
+            .collect::<Result<_, _>>()?;
+        let (mut rules, mut names, mut pairs) =
+            (Vec::new(), HashSet::new(), sealed.iter().map(|table| table.topics.len()).sum::<usize>());
+        if pairs > MAX_PAIRS {
+            return Err(PolicyError::new(format!("more than {MAX_PAIRS} sealed patterns")));
         }
-        let (mut rules, mut names, mut pairs) = (Vec::new(), HashSet::new(), 0);
         for table in top.tables("rule", &["name", "effect", "who", "actions", "topics"])? {
             let rule = table.rule(rules.len() + 1)?;
             if table.get("name").is_some() && !names.insert(rule.name.clone()) {
@@ -68,7 +77,7 @@ impl PolicyFile {
         }
         let tests = top.tables("test", &["name", "device", "roles", "action", "topic", "expect"])?;
         Ok(Self {
-            policy: Policy::new(rules),
+            policy: Policy::new(rules, sealed),
             tests: tests.iter().map(Table::test).collect::<Result<_, _>>()?,
         })
     }
@@ -123,6 +132,33 @@ impl<'a> Table<'a> {
                 .collect(),
             topics: self.required("topics", self.list("topics", Pattern::parse)?)?,
         })
+    }
+
+    fn sealed(&self) -> Result<Sealed, PolicyError> {
+        let pattern = |text: &str| match Pattern::parse(text)? {
+            own if own.segments.contains(&Segment::Device) => {
+                Err(PolicyError::new("a topic is sealed for everyone, so {device} means nothing here")
+                    .fix("write + in its place"))
+            }
+            pattern => Ok(pattern),
+        };
+        let sealing = Sealing { verify: self.flag("verify")?, oscore: self.flag("oscore")? };
+        if sealing.verify && sealing.oscore {
+            return Err(PolicyError::new("OSCORE is relayed unchecked, which would get around verify")
+                .fix("keep one of the two")
+                .at(self.span.clone()));
+        }
+        Ok(Sealed { topics: self.required("topics", self.list("topics", pattern)?)?, sealing })
+    }
+
+    fn flag(&self, key: &str) -> Result<bool, PolicyError> {
+        let Some(value) = self.get(key) else { return Ok(false) };
+        let wrong_type = || {
+            PolicyError::new(format!("{key} is true or false"))
+                .fix(format!("write {key} = true, without quotes"))
+                .at(value.span())
+        };
+        value.get_ref().as_bool().ok_or_else(wrong_type)
     }
 
     fn test(&self) -> Result<Test, PolicyError> {

@@ -104,6 +104,31 @@ pub struct Rule {
     pub topics: Vec<Pattern>,
 }
 
+/// One `[[sealed]]` table.
+#[derive(Clone, Debug)]
+pub struct Sealed {
+    pub topics: Vec<Pattern>,
+    pub sealing: Sealing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Sealing {
+    /// The countersignature has to be that of the publisher's certificate.
+    pub verify: bool,
+    /// OSCORE's format is relayed too, unchecked.
+    pub oscore: bool,
+}
+
+impl Sealing {
+    /// Where two tables cover a topic, the stricter counts in each respect.
+    fn and(self, other: Option<Self>) -> Self {
+        other.map_or(self, |other| Self {
+            verify: self.verify || other.verify,
+            oscore: self.oscore && other.oscore,
+        })
+    }
+}
+
 impl Rule {
     /// Its actions as a file spells them.
     fn action_words(&self) -> Vec<&'static str> {

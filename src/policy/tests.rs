@@ -194,8 +194,21 @@ fn a_fault_is_shown_with_its_line_and_its_likely_fix() {
 }
 
 #[test]
-fn a_policy_that_asks_for_sealed_topics_is_refused_since_nothing_enforces_them() {
-    assert!(
-        PolicyFile::parse("[[sealed]]\ntopics = ['health/#']").unwrap_err().message.contains("[[sealed]]")
+fn where_seals_overlap_the_stricter_counts() {
+    let source =
+        "[[sealed]]\ntopics = 'h/#'\noscore = true\n[[sealed]]\ntopics = ['+/+/v', 'h/v/#']\nverify = true";
+    let policy = PolicyFile::parse(source).unwrap().policy;
+    let sealing =
+        |topic| policy.sealing(&TopicPath::parse(topic).unwrap()).map(|found| (found.verify, found.oscore));
+    assert_eq!(
+        ["h", "h/a/v", "h/v", "x/a/v", "x/a/v/w", "$k/a/v"].map(sealing),
+        [Some((false, true)), Some((true, false)), Some((true, false)), Some((true, false)), None, None]
     );
+    for (lines, fix) in [
+        ("topics = 'h/{device}'", "write +"),
+        ("topics = 'h'\nverify = 'true'", "without quotes"),
+        ("topics = 'h'\nverify = true\noscore = true", "keep one"),
+    ] {
+        assert!(PolicyFile::parse(&format!("[[sealed]]\n{lines}")).unwrap_err().fix.unwrap().contains(fix));
+    }
 }

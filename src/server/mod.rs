@@ -1,4 +1,4 @@
-//! The running broker: sockets, threads, signals and the clock around the I/O-free [`node::Node`].
+//! The running broker: sockets, threads and the clock around the I/O-free [`node::Node`].
 
 mod admin;
 mod certificate;
@@ -19,7 +19,6 @@ use std::{net::SocketAddr, path::PathBuf, thread, time::Duration};
 use anyhow::{Context, anyhow};
 use tokio::{
     net::TcpListener,
-    signal::unix::{Signal, SignalKind, signal},
     sync::{mpsc, oneshot, watch},
     task::{JoinHandle, JoinSet},
     time::{sleep, timeout},
@@ -56,23 +55,22 @@ pub struct Settings {
     pub limits: NodeLimits,
 }
 
-/// A broker that has its ports and listens for signals, and has touched nothing else yet.
+/// A broker that has its ports, and has touched nothing else yet.
 pub struct Prepared {
     settings: Settings,
     sockets: Vec<Bound>,
     admin: Option<TcpListener>,
-    signals: Signals,
 }
 
-struct Signals {
-    terminate: Signal,
-    interrupt: Signal,
-    hangup: Signal,
+/// What a running broker can be told.
+pub enum Control {
+    Stop,
+    /// Load the certificate again.
+    Reload,
 }
 
 /// A broker that answers requests.
 pub struct Server {
-    signals: Signals,
     source: Source,
     renew_at: Timestamp,
     certificate_expiry: watch::Sender<Timestamp>,
@@ -93,12 +91,7 @@ impl Prepared {
                 TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?,
             );
         }
-        let signals = Signals {
-            terminate: signal(SignalKind::terminate())?,
-            interrupt: signal(SignalKind::interrupt())?,
-            hangup: signal(SignalKind::hangup())?,
-        };
-        Ok(Self { sockets: sockets::bind(&settings.listen)?, settings, admin, signals })
+        Ok(Self { sockets: sockets::bind(&settings.listen)?, settings, admin })
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -151,7 +144,6 @@ impl Prepared {
             self.sockets,
         )?;
         Ok(Server {
-            signals: self.signals,
             source,
             renew_at,
             certificate_expiry,
@@ -208,13 +200,14 @@ fn start_thread(
 }
 
 impl Server {
-    /// Serves until SIGTERM or SIGINT, then finishes its commits and saves its sessions.
-    pub async fn run(mut self) -> anyhow::Result<()> {
+    /// Serves until it is told to stop or `controls` is closed, then finishes its commits and saves its sessions.
+    pub async fn run(mut self, mut controls: mpsc::UnboundedReceiver<Control>) -> anyhow::Result<()> {
         loop {
             tokio::select! {
-                _ = self.signals.terminate.recv() => break,
-                _ = self.signals.interrupt.recv() => break,
-                _ = self.signals.hangup.recv() => self.reload_certificate().await,
+                control = controls.recv() => match control {
+                    Some(Control::Reload) => self.reload_certificate().await,
+                    Some(Control::Stop) | None => break,
+                },
                 () = sleep(RENEWAL_CHECK) => {
                     if Timestamp::now() >= self.renew_at {
                         self.reload_certificate().await;

@@ -110,8 +110,14 @@ impl Node {
                 .map(|admission| admission.principal)
                 .filter(|principal| principal.device == device);
             let is_refused = admitted.is_none();
-            let nobody =
-                || Principal { tenant, device, name: "".into(), roles: [].into(), valid_until: Timestamp(0) };
+            let nobody = || Principal {
+                tenant,
+                device,
+                name: "".into(),
+                roles: [].into(),
+                valid_until: Timestamp(0),
+                key: None,
+            };
             let access = Access::new(admitted.unwrap_or_else(nobody), Arc::default());
             let heard = now.instant.checked_sub(age + Duration::from_millis(idle_ms)).unwrap_or(now.instant);
             self.sessions.insert(

@@ -171,6 +171,11 @@ fn judge(
         name: name.into(),
         roles: roles.as_slice().into(),
         valid_until,
+        key: if let Credential::Certificate(certificate) = credential {
+            certificate.key.clone()
+        } else {
+            None
+        },
     };
     Ok(Admission { principal, psk })
 }

@@ -16,9 +16,8 @@ use super::{
     private::{PrivateServer, client_program},
     reach,
     vault::Vault,
-    whole_file::WholeFile,
 };
-use crate::verdict::no;
+use crate::{verdict::no, whole_file::WholeFile};
 
 /// How a dump in PostgreSQL's custom format begins.
 const MAGIC: &[u8] = b"PGDMP";

@@ -4,13 +4,15 @@ use super::{
     Admin, Store, Tenant,
     topics::{self, path_of, topic_of},
 };
+use bytes::Bytes;
 use sqlx::Row;
 
 use crate::{
-    broker::{Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Topic, Write},
+    broker::{Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Publication, Topic, Write},
     path::TopicPath,
-    policy::Access,
+    policy::{Access, Policy, PolicyFile},
     time::Timestamp,
+    verdict::no,
 };
 
 impl Store {
@@ -41,16 +43,72 @@ impl Store {
     }
 }
 
+pub struct NewTopic {
+    pub format: u16,
+    pub attributes: Box<str>,
+    pub max_age: Option<u32>,
+    pub value: Option<Bytes>,
+}
+
+/// These follow the same rules, quotas and seals as a device's requests.
 impl Admin<'_> {
-    /// Makes a change by the same rules and quotas as a device's.
-    pub async fn change_topic(
+    /// With the parents that it lacks.
+    pub async fn add_topic(
         &mut self,
         tenant: &Tenant,
         topic: &TopicPath,
-        change: Change,
+        new: NewTopic,
+    ) -> anyhow::Result<()> {
+        let (NewTopic { format, attributes, max_age, value }, absent) =
+            (new, Condition { absent: true, ..Condition::default() });
+        let policy = PolicyFile::parse(&self.policy(tenant, tenant.policy_version).await?)?.policy;
+        for parent in topic.ancestors() {
+            let create = Change::Create { format: PARENT_FORMAT, attributes: Box::default(), max_age: None };
+            match self.change_topic(tenant, &policy, &parent, create, absent.clone()).await? {
+                Ok(_) | Err(Fault::Precondition) => {}
+                Err(Fault::FormatTaken(_)) => return Err(no(format!("topic {parent} is no parent"))),
+                Err(fault) => return Err(no(fault.to_string())),
+            }
+        }
+        match self
+            .change_topic(tenant, &policy, topic, Change::Create { format, attributes, max_age }, absent)
+            .await?
+        {
+            Err(Fault::Precondition | Fault::FormatTaken(_)) => {
+                return Err(no(format!("topic {topic} already exists")));
+            }
+            outcome => outcome.map_err(|fault| no(fault.to_string()))?,
+        };
+        let (Some(payload), limit) = (value, tenant.limits().payload()) else { return Ok(()) };
+        if payload.len() > limit {
+            return Err(no(format!("the value is larger than the tenant's limit of {limit} bytes")));
+        }
+        let first = Change::Publish(Publication::plain(payload));
+        self.change_topic(tenant, &policy, topic, first, Condition::default())
+            .await?
+            .map(drop)
+            .map_err(|fault| no(fault.to_string()))
+    }
+
+    pub async fn remove_topic(&mut self, tenant: &Tenant, topic: &TopicPath) -> anyhow::Result<()> {
+        let removed = self
+            .change_topic(tenant, &Policy::default(), topic, Change::Remove, Condition::default())
+            .await?;
+        removed.map(drop).map_err(|fault| no(fault.to_string()))
+    }
+
+    async fn change_topic(
+        &mut self,
+        tenant: &Tenant,
+        policy: &Policy,
+        topic: &TopicPath,
+        mut change: Change,
         condition: Condition,
     ) -> anyhow::Result<Result<Outcome, Fault>> {
-        let permit = Access::of_operator(tenant.id(), topic).permit(change.action(), topic)?;
+        let permit = Access::of_operator(tenant.id(), topic, policy).permit(change.action(), topic)?;
+        if let Err(fault) = change.screen(&permit) {
+            return Ok(Err(fault));
+        }
         let (write, now) = (Write { permit, change, condition, limits: tenant.limits() }, self.now);
         let written = topics::apply(self.connection(), &[&write], now).await?.written.pop();
         let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");

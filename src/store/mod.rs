@@ -19,7 +19,6 @@ mod tenants;
 mod topics;
 mod trust;
 mod vault;
-mod whole_file;
 mod writer;
 
 use std::{
@@ -39,6 +38,7 @@ use sqlx::{
 
 pub use self::{
     admin::Admin,
+    browse::NewTopic,
     credentials::{CredentialRecord, NewCredential},
     devices::Device,
     feed::{Feed, Lookup, Purpose, TenantState, Update},

@@ -101,10 +101,9 @@ fn group(writes: &[Write]) -> Option<Vec<Group<'_>>> {
         let kind = |(_, write, each): &(usize, &Write, &Publication)| {
             (each.format, each.max_age, may_shorten(write, each))
         };
-        group
-            .iter()
-            .all(|(_, write, each)| write.condition == Condition::default() && each.max_age != Some(0))
-            && group.iter().zip(group.iter().skip(1)).all(|(one, next)| kind(one) == kind(next))
+        group.iter().all(|(_, write, each)| {
+            write.condition == Condition::default() && each.screening.is_none() && each.max_age != Some(0)
+        }) && group.iter().zip(group.iter().skip(1)).all(|(one, next)| kind(one) == kind(next))
     };
     Some(topics.into_values().filter(is_plain).collect())
 }

@@ -8,8 +8,8 @@ use openssl::{pkey::PKey, x509::X509};
 use ring::{aead, hkdf};
 use zeroize::Zeroizing;
 
-use super::{private::give_to_owner_of, whole_file::WholeFile};
-use crate::{identity::Secret, pki::KeyPair, random, text};
+use super::private::give_to_owner_of;
+use crate::{identity::Secret, pki::KeyPair, random, text, whole_file::WholeFile};
 
 const MIN_KEY_BYTES: usize = 32;
 const MAX_KEY_BYTES: usize = 4096;

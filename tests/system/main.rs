@@ -24,6 +24,7 @@ mod policy;
 mod policy_editing;
 mod publish;
 mod quotas;
+mod sealing;
 mod seeing;
 mod sessions;
 mod settings;

@@ -4,7 +4,8 @@ use std::fs;
 
 use crate::support::*;
 
-fn follow(page: &str) -> String {
+/// Each page goes on where the one before it has ended.
+fn follow(pages: &[&str]) -> String {
     let site = Site::running("");
     for file in fs::read_dir(source("policies"))
         .unwrap()
@@ -13,7 +14,7 @@ fn follow(page: &str) -> String {
     {
         site.write(file.strip_prefix(source("")).unwrap().to_str().unwrap(), fs::read(&file).unwrap());
     }
-    let text = fs::read_to_string(source(page)).unwrap();
+    let text: String = pages.iter().map(|page| fs::read_to_string(source(page)).unwrap()).collect();
     let script: String =
         text.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
     site.write(
@@ -26,12 +27,12 @@ fn follow(page: &str) -> String {
 
 #[test]
 fn the_readme_leads_to_a_published_value() {
-    assert!(follow("README.md").ends_with("21.5"));
+    assert!(follow(&["README.md"]).ends_with("21.5"));
 }
 
 #[test]
 fn the_operators_guide_leads_to_an_imported_fleet_a_tested_policy_and_a_revoked_device() {
-    let printed = follow("docs/operations.md");
+    let printed = follow(&["docs/operations.md"]);
     for expected in [
         "imported 3 devices",
         "tests passed",
@@ -45,10 +46,16 @@ fn the_operators_guide_leads_to_an_imported_fleet_a_tested_policy_and_a_revoked_
 
 #[test]
 fn the_policy_page_edits_and_explains() {
-    assert!(follow("docs/policy.md").contains("the nearest is rule"));
+    assert!(follow(&["docs/policy.md"]).contains("the nearest is rule"));
 }
 
 #[test]
 fn the_profiles_for_an_own_ca_give_a_device_that_publishes() {
-    assert!(follow("certs/README.md").ends_with("3.2"));
+    assert!(follow(&["certs/README.md"]).ends_with("3.2"));
+}
+
+#[test]
+fn the_sealing_page_leads_from_the_readme_to_an_opened_value_and_a_removal() {
+    let printed = follow(&["README.md", "docs/sealing.md"]);
+    assert!(printed.contains("72 bpm") && printed.contains("base_iv"), "{printed}");
 }

@@ -109,13 +109,13 @@ fn keys_and_payloads_reach_no_log_and_keys_no_table_in_the_clear() {
     assert_eq!(site.sql("postgres", keys).iter().filter(|key| !key.contains("2a8648ce3d0201")).count(), 2);
 }
 
-/// The commands that the demo prints for `program`: to subscribe, to publish and to be refused.
+/// The commands that the demo prints for `program`: to subscribe, to publish, to be refused and to seal.
 pub fn try_the_demo(site: &Site, program: &str, published: &str) {
-    site.broker(|broker| broker.expect("-e 99"));
+    site.broker(|broker| broker.expect("what the broker holds"));
     let printed = site.broker(|broker| broker.stdout());
     let lines: Vec<&str> =
         printed.lines().filter(|line| line.split(' ').next().unwrap().contains(program)).collect();
-    let [subscribe, publish, refuse] = lines[..] else { panic!("{printed}") };
+    let [subscribe, publish, refuse, ref sealed @ ..] = lines[..] else { panic!("{printed}") };
     let paste = |line: &str| {
         Process::start(site.program("sh").current_dir("/").args(["-c", &format!("exec {line}")]))
     };
@@ -124,6 +124,11 @@ pub fn try_the_demo(site: &Site, program: &str, published: &str) {
     paste(publish).finish().ok();
     subscriber.expect(published);
     assert!(paste(refuse).finish().stderr.contains("4.01"));
+    let printed: Vec<String> = sealed.iter().map(|line| paste(line).finish().ok()).collect();
+    match &printed[..] {
+        [.., opened, held] => assert!(opened == "72 bpm" && !held.is_empty() && !held.contains("bpm")),
+        _ => assert_ne!(program, "coapost"),
+    }
 }
 
 #[test]
@@ -142,6 +147,7 @@ fn the_demo_prints_commands_that_work_and_a_second_run_keeps_the_data() {
     site.stop();
     site.start("--demo");
     assert_eq!((read(), key()), ("21.5".into(), first.clone()));
+    try_the_demo(&site, "coapost", "21.5");
 
     site.stop();
     fs::remove_dir_all(site.path("data")).unwrap();

@@ -20,9 +20,9 @@ use super::spreadsheet::{self, Row};
 use crate::{
     cli::{
         Context,
-        credentials::{Issuer, pre_shared_key},
         terminal::{self, counted},
     },
+    enrol::{Issuer, pre_shared_key},
     pki::{IdentityDir, WrittenFiles},
     policy::Subject,
     store::NewCredential,

@@ -61,6 +61,7 @@ fn admit(_: &Lookup) -> Result<Admission, Refusal> {
         name: "a".into(),
         roles: [].into(),
         valid_until: Timestamp::NEVER,
+        key: None,
     };
     Ok(Admission { principal, psk: Some(Secret::new(PSK.into())) })
 }

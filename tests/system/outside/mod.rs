@@ -4,6 +4,7 @@ mod deploy;
 mod gnutls;
 mod libcoap;
 mod mbedtls;
+mod sealed;
 
 use std::path::{Path, PathBuf};
 

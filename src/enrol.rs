@@ -210,8 +210,8 @@ async fn verified(
     file: &Path,
 ) -> anyhow::Result<(X509, Vec<X509>, (Serial, Timestamp))> {
     let mut chain = pki::read_certificates(file)?;
-    let own = chain.iter().position(|link| pki::check_authority(link, Timestamp(0)).is_err()).unwrap_or(0);
-    let own = chain.remove(own);
+    let own =
+        pki::take_leaf(&mut chain).with_context(|| format!("{} holds no certificate", file.display()))?;
     let key = own.public_key().with_context(|| format!("{} holds no usable key", file.display()))?;
     pki::check_key(&key).map_err(|why| no(format!("the certificate {} {why}", file.display())))?;
     // One that is not valid yet can be enrolled ahead of its time.

@@ -1,0 +1,52 @@
+//! Keeps unprotected payloads off the topics that a policy has sealed. Every write passes through here.
+
+use super::{Change, Fault, PARENT_FORMAT};
+use crate::{
+    policy::Permit,
+    seal::envelope::{Envelope, FORMAT, OSCORE_FORMAT},
+};
+
+/// What is known of a publish to a sealed topic before that topic's format is.
+#[derive(Clone, Copy, Debug)]
+pub struct Screening {
+    envelope: Result<(), &'static str>,
+    oscore: bool,
+}
+
+impl Screening {
+    pub fn check(self, format: u16) -> Result<(), Fault> {
+        match format {
+            FORMAT => self.envelope.map_err(Fault::BadlySealed),
+            OSCORE_FORMAT if self.oscore => Ok(()),
+            _ => Err(Fault::NotSealed),
+        }
+    }
+}
+
+impl Change {
+    /// Refuses what can be refused now. What depends on the topic is left in the publication for the store.
+    pub fn screen(&mut self, permit: &Permit) -> Result<(), Fault> {
+        let Some(sealing) = permit.sealing() else { return Ok(()) };
+        match self {
+            Self::Create { format: FORMAT | PARENT_FORMAT, .. } | Self::Remove => Ok(()),
+            Self::Create { format: OSCORE_FORMAT, .. } if sealing.oscore => Ok(()),
+            Self::Create { .. } => Err(Fault::PlainOnSealed),
+            Self::Publish(publication) => {
+                let key = permit.access().principal().key.as_deref();
+                let envelope = Envelope::parse(&publication.payload).and_then(|envelope| match key {
+                    _ if !sealing.verify => Ok(()),
+                    Some(key) if envelope.is_signed_by(key) => Ok(()),
+                    Some(_) => Err("the countersignature is not that of the publisher's certificate"),
+                    None => Err("the countersignature cannot be checked, since the publisher has no P-256 certificate"),
+                });
+                let screening = Screening { envelope, oscore: sealing.oscore };
+                match publication.format.map(|format| screening.check(format)) {
+                    Some(Ok(())) => {}
+                    Some(Err(fault @ Fault::BadlySealed(_))) => return Err(fault),
+                    _ => publication.screening = Some(screening),
+                }
+                Ok(())
+            }
+        }
+    }
+}

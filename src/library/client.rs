@@ -1,0 +1,91 @@
+//! A device's session.
+
+use std::{path::Path, time::Duration};
+
+use anyhow::{Context, anyhow};
+use bytes::Bytes;
+
+use super::{Error, error::Publicly, parse_topic};
+use crate::{
+    client::{self, Notified, Target, topic_of, topic_options},
+    coap::{Code, Message, Options},
+    path::TopicPath,
+    pki::IdentityDir,
+};
+
+/// How long the handshake and each answer may take.
+const PATIENCE: Duration = Duration::from_secs(15);
+const KEEPALIVE: Duration = Duration::from_secs(25);
+
+/// A session with a broker. It needs a Tokio runtime.
+///
+/// Topics are written as in a policy, below `/ps`: `sensors/t1/temperature`.
+pub struct Client(pub(super) client::Client);
+
+/// A topic's value.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Value {
+    /// The topic that was asked for.
+    pub topic: String,
+    /// The CoAP content format.
+    pub format: Option<u16>,
+    /// The bytes.
+    pub payload: Vec<u8>,
+    /// The publisher that sealed it, once a [`Group`](super::Group) has opened it.
+    pub sender: Option<String>,
+}
+
+impl Client {
+    /// Connects to `coaps://HOST[:PORT]` with the identity directory that `coapost device add` wrote.
+    pub async fn connect(url: &str, identity: impl AsRef<Path>) -> Result<Self, Error> {
+        let target: Target = url.parse().map_err(|why: String| anyhow!(why)).publicly()?;
+        let credentials = client::credentials(&IdentityDir(identity.as_ref().into())).publicly()?;
+        client::Client::connect(target, credentials, PATIENCE).await.map(Self).publicly()
+    }
+
+    /// Returns once the broker has committed the value. A missing topic is created, if the policy allows it.
+    pub async fn publish(&mut self, topic: &str, format: u16, payload: &[u8]) -> Result<(), Error> {
+        let options = Options { format: Some(format), ..topic_options(&parse_topic(topic)?) };
+        self.0.send(Code::PUT, &options, Bytes::copy_from_slice(payload)).await.map(drop).publicly()
+    }
+
+    /// The topic's current value.
+    pub async fn get(&mut self, topic: &str) -> Result<Value, Error> {
+        let topic = parse_topic(topic)?;
+        self.0.get(&topic_options(&topic)).await.map(|message| value(&topic, message)).publicly()
+    }
+
+    /// Subscribes for as long as the session lasts. The current value, and each new one, come from [`Self::next`].
+    pub async fn subscribe(&mut self, topic: &str) -> Result<(), Error> {
+        self.0.subscribe(topic_options(&parse_topic(topic)?)).await.publicly()
+    }
+
+    /// Waits for the next value of any subscription.
+    ///
+    /// While it waits, it keeps a NAT open, and connects and subscribes again after a broker's crash. It can be
+    /// dropped, as in `tokio::select!`, without losing a value. An error with a [code](Error::code) ends only the
+    /// subscription that it names.
+    pub async fn next(&mut self) -> Result<Value, Error> {
+        let Notified { options, value: message } = self.0.next(KEEPALIVE).await.publicly()?;
+        let topic = topic_of(&options).publicly()?;
+        message
+            .map(|message| value(&topic, message))
+            .with_context(|| format!("the subscription to {topic} has ended"))
+            .publicly()
+    }
+
+    /// Ends the session. One that is only dropped takes up one of the device's places until it is the longest idle.
+    pub async fn close(self) {
+        self.0.close().await;
+    }
+}
+
+fn value(topic: &TopicPath, message: Message) -> Value {
+    Value {
+        topic: topic.to_string(),
+        format: message.options.format,
+        payload: message.payload.into(),
+        sender: None,
+    }
+}

@@ -1,0 +1,54 @@
+//! Sealing and opening as a member of a group.
+
+use std::path::Path;
+
+use super::{Client, Error, Value, error::Publicly, parse_topic};
+pub use crate::seal::Repeat;
+use crate::{
+    client,
+    coap::Options,
+    pki::IdentityDir,
+    seal::{Certified, Member, Opened},
+};
+
+/// An identity's membership of a group that `coapost group` manages.
+///
+/// Each call first asks the broker for a newer bundle. Pins, the counter and what has been accepted are kept in the
+/// identity directory, which other processes may use at the same time.
+pub struct Group(client::Group);
+
+impl Group {
+    /// `owner` is the file with the owner's certificate. It is needed at the first use, and then pinned.
+    pub fn new(name: &str, identity: impl AsRef<Path>, owner: Option<&Path>) -> Result<Self, Error> {
+        let owner = owner.map(Certified::read).transpose().publicly()?;
+        Member::new(&IdentityDir(identity.as_ref().into()), name, owner.as_ref())
+            .map(client::Group::new)
+            .map(Self)
+            .publicly()
+    }
+
+    /// Seals `payload`, whose own content format is `format`, for this topic and publishes it.
+    pub async fn publish(
+        &mut self,
+        client: &mut Client,
+        topic: &str,
+        format: u16,
+        payload: &[u8],
+    ) -> Result<(), Error> {
+        let options = Options { format: Some(format), ..Options::default() };
+        self.0.publish(&mut client.0, &parse_topic(topic)?, options, payload).await.map(drop).publicly()
+    }
+
+    /// Opens what [`Client::get`] or [`Client::next`] returned. After an error the next value can still be opened.
+    /// A client with subscriptions waits for a broker that is away, as [`Client::next`] does.
+    pub async fn open(
+        &mut self,
+        client: &mut Client,
+        sealed: &Value,
+        repeat: Repeat,
+    ) -> Result<Value, Error> {
+        let opened = self.0.open(&mut client.0, &parse_topic(&sealed.topic)?, &sealed.payload, repeat).await;
+        let Opened { payload, format, sender } = opened.publicly()?;
+        Ok(Value { topic: sealed.topic.clone(), format, payload, sender: Some(sender) })
+    }
+}

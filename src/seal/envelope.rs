@@ -1,0 +1,143 @@
+//! The outside of a sealed payload: a tagged COSE_Encrypt0 (RFC 9052) with one countersignature (RFC 9338).
+
+use ciborium::Value;
+use minicbor::{Decoder, data::Type};
+use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
+
+use super::{Algorithm, cbor};
+use crate::identity::PublicKey;
+
+/// `application/cose; cose-type="cose-encrypt0"`.
+pub const FORMAT: u16 = 16;
+/// `application/oscore`.
+pub const OSCORE_FORMAT: u16 = 10001;
+
+const TAG: u64 = 16;
+const ALG: u8 = 1;
+const CONTENT_TYPE: u8 = 3;
+const KID: u8 = 4;
+const PARTIAL_IV: u8 = 6;
+const COUNTERSIGNATURE: u8 = 11;
+/// The protected header `{alg: ES256}`.
+pub(super) const ES256: &[u8] = &[0xa1, 0x01, 0x26];
+/// The longest key id. With no other headers allowed, there is little room for anything unsealed.
+const MAX_KID: usize = 32;
+
+pub struct Envelope<'a> {
+    /// As it was sent, since it is authenticated as it stands.
+    pub protected: &'a [u8],
+    pub algorithm: Algorithm,
+    /// Of the plaintext.
+    pub format: Option<u16>,
+    pub kid: &'a [u8],
+    pub sequence: u64,
+    pub sender: &'a [u8],
+    pub signature: &'a [u8],
+    pub ciphertext: &'a [u8],
+}
+
+impl<'a> Envelope<'a> {
+    /// The error says what is wrong with it.
+    pub fn parse(bytes: &'a [u8]) -> Result<Self, &'static str> {
+        let (mut kid, mut partial_iv, mut countersignature) = (None, None, None);
+        let outside = cbor::whole(bytes, |decoder| {
+            (decoder.tag().ok()?.as_u64() == TAG).then(|| cbor::enter(decoder, 3))??;
+            let protected = decoder.bytes().ok()?;
+            cbor::labels(decoder, |label, decoder| match label {
+                KID => decoder.bytes().ok().map(|value| kid = Some(value)),
+                PARTIAL_IV => decoder.bytes().ok().map(|value| partial_iv = Some(value)),
+                COUNTERSIGNATURE => {
+                    read_countersignature(decoder).map(|value| countersignature = Some(value))
+                }
+                _ => None,
+            })?;
+            Some((protected, decoder.bytes().ok()?))
+        });
+        let (protected, ciphertext) = outside.ok_or("not one tagged COSE_Encrypt0 whose unprotected headers are kid, Partial IV and an ES256 countersignature")?;
+        let (algorithm, format) = read_protected(protected)
+            .ok_or("the protected headers are not a known alg and a content type")?;
+        let kid = kid.filter(|kid| kid.len() <= MAX_KID).ok_or("no kid of at most 32 bytes")?;
+        let partial_iv =
+            partial_iv.filter(|number| matches!(number, [_] | [1..=255, ..]) && number.len() <= 5);
+        let sequence = partial_iv
+            .ok_or("no Partial IV of 1 to 5 bytes without leading zeros")?
+            .iter()
+            .fold(0, |sum, byte| sum << 8 | u64::from(*byte));
+        let (sender, signature) = countersignature.ok_or("no countersignature")?;
+        if sender.len() > algorithm.nonce_len() - 6 || ciphertext.len() < algorithm.tag_len() {
+            return Err("the sender id is too long, or the ciphertext too short");
+        }
+        Ok(Self { protected, algorithm, format, kid, sequence, sender, signature, ciphertext })
+    }
+
+    pub fn is_signed_by(&self, key: &PublicKey) -> bool {
+        verifies(key, &to_countersign(self.protected, self.ciphertext), self.signature)
+    }
+
+    pub(super) fn encode(&self) -> Vec<u8> {
+        let number = self.sequence.to_be_bytes();
+        let partial_iv =
+            number.get((self.sequence.leading_zeros() as usize / 8).min(7)..).unwrap_or_default();
+        let countersignature = cbor::array([
+            ES256.into(),
+            cbor::header([(KID.into(), self.sender.into())]),
+            self.signature.into(),
+        ]);
+        let unprotected =
+            [(KID, self.kid.into()), (PARTIAL_IV, partial_iv.into()), (COUNTERSIGNATURE, countersignature)];
+        let unprotected = cbor::header(unprotected.map(|(label, value)| (label.into(), value)));
+        cbor::encode(&Value::Tag(
+            TAG,
+            cbor::array([self.protected.into(), unprotected, self.ciphertext.into()]).into(),
+        ))
+    }
+}
+
+pub(super) fn protected(algorithm: Algorithm, format: u16) -> Vec<u8> {
+    cbor::encode(&cbor::header([
+        (ALG.into(), i8::from(algorithm).into()),
+        (CONTENT_TYPE.into(), format.into()),
+    ]))
+}
+
+/// RFC 9338 3.3, with no external data.
+pub(super) fn to_countersign(protected: &[u8], ciphertext: &[u8]) -> Vec<u8> {
+    cbor::encode(&cbor::array([
+        "CounterSignature".into(),
+        protected.into(),
+        ES256.into(),
+        Value::Bytes(vec![]),
+        ciphertext.into(),
+    ]))
+}
+
+pub(super) fn verifies(key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
+    UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key.0).verify(message, signature).is_ok()
+}
+
+fn read_protected(bytes: &[u8]) -> Option<(Algorithm, Option<u16>)> {
+    let (mut algorithm, mut format) = (None, None);
+    cbor::whole(bytes, |decoder| {
+        cbor::labels(decoder, |label, decoder| match label {
+            ALG => Algorithm::try_from(decoder.i8().ok()?).ok().map(|value| algorithm = Some(value)),
+            // A media type's name, which has no number.
+            CONTENT_TYPE if decoder.datatype().ok()? == Type::String => {
+                decoder.str().ok().filter(|name| name.len() <= 255).map(drop)
+            }
+            CONTENT_TYPE => decoder.u16().ok().map(|value| format = Some(value)),
+            _ => None,
+        })
+    })?;
+    Some((algorithm?, format))
+}
+
+/// The sender id and the signature.
+fn read_countersignature<'a>(decoder: &mut Decoder<'a>) -> Option<(&'a [u8], &'a [u8])> {
+    let mut sender = None;
+    cbor::enter(decoder, 3)?;
+    (decoder.bytes().ok()? == ES256).then_some(())?;
+    cbor::labels(decoder, |label, decoder| {
+        decoder.bytes().ok().filter(|_| label == KID).map(|value| sender = Some(value))
+    })?;
+    Some((sender?, decoder.bytes().ok().filter(|signature| signature.len() == 64)?))
+}

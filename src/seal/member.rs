@@ -1,0 +1,289 @@
+//! A member of a group: it takes bundles, seals and opens.
+
+use std::{os::unix::fs::MetadataExt, time::SystemTime};
+
+use anyhow::anyhow;
+use data_encoding::HEXLOWER;
+use openssl::sha::sha256;
+use serde::{Deserialize, Serialize};
+use serde_bytes::ByteArray;
+
+use super::{
+    Algorithm, Certified, Repeat, SealError, Signer,
+    bundle::{Bundle, GroupId, GroupKey, Prefix, Publisher},
+    bundle_topic,
+    cipher::{TopicKey, additional_data},
+    envelope::{self, Envelope},
+    replay::{Mark, Window},
+    state::{Lock, StateDir},
+};
+use crate::{identity::PublicKey, path::TopicPath, pki::IdentityDir, random};
+
+const MEMBERSHIP: &str = "member";
+const COUNTER: &str = "counter";
+/// How many of a group's keys a member keeps, for values that were sealed before a rekey.
+const KEPT_KEYS: usize = 1024;
+const MAX_SEQUENCE: u64 = (1 << 40) - 1;
+
+pub struct Member {
+    signer: Signer,
+    group: String,
+    owner: PublicKey,
+    state: StateDir,
+}
+
+/// The pins, and the newest bundle that has been seen.
+#[derive(Serialize, Deserialize)]
+struct Membership {
+    owner: PublicKey,
+    id: GroupId,
+    version: u64,
+    /// Each bundle has its own.
+    ephemeral: PublicKey,
+    alg: Algorithm,
+    removed: bool,
+    sender: Option<Prefix>,
+    publishers: Vec<Publisher>,
+    /// Oldest first.
+    keys: Vec<GroupKey>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Counter {
+    /// The rest of the sender id.
+    suffix: ByteArray<4>,
+    next: u64,
+    /// The lock file's inode and times, as the last use left them. No copy or restore can bring a change time back,
+    /// so a counter that was copied or put back does not match.
+    stamp: [i64; 4],
+}
+
+pub struct Opened {
+    pub payload: Vec<u8>,
+    pub format: Option<u16>,
+    /// The publisher's name, as the owner has it.
+    pub sender: String,
+}
+
+/// What it takes to seal and open on one topic, for a device that has no code for bundles.
+pub struct Exported {
+    pub kid: Vec<u8>,
+    pub key: TopicKey,
+    /// One that nobody has used. A reader's begins with two zeros, which no publisher's does.
+    pub sender: Vec<u8>,
+}
+
+/// The right to seal. One holder at a time, so that no number is used twice and values leave in their order.
+pub struct Turn(Lock);
+
+impl Member {
+    /// `owner` is needed until a bundle has been taken, and then has to be the same.
+    pub fn new(identity: &IdentityDir, group: &str, owner: Option<&Certified>) -> Result<Self, SealError> {
+        let (signer, state) = (Signer::read(identity)?, StateDir::new(identity, group)?);
+        let pinned = state.load::<Membership>(MEMBERSHIP)?.map(|membership| membership.owner);
+        let own = super::owner::owns(&state)?.then_some(signer.own.key);
+        let owner = match (pinned.or(own), owner.map(|owner| owner.key)) {
+            (Some(pinned), Some(given)) if pinned != given && own.is_some() => {
+                return Err(SealError::Refused(format!(
+                    "this identity owns group {group:?}; leave out --owner"
+                )));
+            }
+            (Some(pinned), Some(given)) if pinned != given => {
+                return Err(SealError::Refused(format!(
+                    "group {group:?} is pinned to another owner; to start anew, delete {}",
+                    state.0.display()
+                )));
+            }
+            (Some(owner), _) | (_, Some(owner)) => owner,
+            (None, None) => {
+                return Err(anyhow!(
+                    "the first use of group {group:?} needs its owner's certificate: --owner CERT.pem"
+                )
+                .into());
+            }
+        };
+        Ok(Self { signer, group: group.into(), owner, state })
+    }
+
+    pub fn bundle_topic(&self) -> anyhow::Result<TopicPath> {
+        Ok(bundle_topic(&self.group, &self.signer.own.name)?)
+    }
+
+    /// Takes what the broker holds as this member's bundle.
+    pub fn take_bundle(&self, bytes: &[u8]) -> Result<(), SealError> {
+        let (bundle, refuse) =
+            (Bundle::verify(bytes, &self.owner)?, |why: String| Err(SealError::Bundle(why)));
+        if bundle.group != self.group {
+            return refuse(format!("it is for another group, {:?}", bundle.group));
+        }
+        if bundle.member != self.signer.own {
+            return refuse(format!(
+                "it is for another member, or another certificate, of the name {:?}",
+                bundle.member.name
+            ));
+        }
+        let _lock = self.state.lock(MEMBERSHIP)?;
+        let (mut keys, mut publishers) = match self.state.load::<Membership>(MEMBERSHIP)? {
+            Some(seen) if seen.id != bundle.id || seen.owner != self.owner => {
+                return refuse(format!(
+                    "it is for another group of this name; to join that one, delete {}",
+                    self.state.0.display()
+                ));
+            }
+            Some(seen) if seen.version > bundle.version => {
+                return refuse(format!(
+                    "it is version {}, and this member has seen the newer {}",
+                    bundle.version, seen.version
+                ));
+            }
+            Some(seen) if seen.ephemeral == bundle.ephemeral => return Ok(()),
+            Some(seen) if seen.version == bundle.version => {
+                return refuse(format!(
+                    "it is not the version {} that this member has seen; the owner's state was restored or copied",
+                    seen.version
+                ));
+            }
+            Some(seen) => (seen.keys, seen.publishers),
+            None => Default::default(),
+        };
+        let given = bundle.keys(&self.signer)?;
+        let removed = given.is_empty();
+        // The bundle's newest key is the current one, whatever came before.
+        keys.retain(|old| given.first().is_none_or(|oldest| old.epoch < oldest.epoch));
+        keys.extend(given);
+        keys.drain(..keys.len().saturating_sub(KEPT_KEYS));
+        // A member that was removed is told nothing more about the others, and accepts nothing of its own.
+        publishers.retain(|publisher| publisher.key != self.signer.own.key);
+        let Bundle { id, version, ephemeral, alg, sender, .. } = bundle;
+        let publishers = if removed { publishers } else { bundle.publishers };
+        Ok(self.state.save(
+            MEMBERSHIP,
+            &Membership { owner: self.owner, id, version, ephemeral, alg, removed, sender, publishers, keys },
+        )?)
+    }
+
+    /// The call that waits for the turn. It blocks, so an asynchronous caller runs it on another thread.
+    pub fn turn(&self) -> impl FnOnce() -> anyhow::Result<Turn> + Send + 'static {
+        let state = self.state.clone();
+        move || state.lock(COUNTER).map(Turn)
+    }
+
+    pub fn seal(
+        &self,
+        turn: &Turn,
+        topic: &TopicPath,
+        format: u16,
+        plaintext: &[u8],
+    ) -> Result<Vec<u8>, SealError> {
+        let (kid, key, prefix) = self.current_key(topic)?;
+        let prefix = prefix.ok_or_else(|| {
+            SealError::Refused(format!("this identity is only a reader in group {:?}", self.group))
+        })?;
+        let (suffix, sequence) = self.count(turn)?;
+        let (sender, protected) =
+            ([&prefix[..], &suffix[..]].concat(), envelope::protected(key.algorithm, format));
+        let ciphertext = key.algorithm.seal(
+            &key.key,
+            &key.nonce(&sender, sequence),
+            &additional_data(&protected),
+            plaintext,
+        )?;
+        let signature = self.signer.sign(&envelope::to_countersign(&protected, &ciphertext))?;
+        let (protected, kid, sender, signature, ciphertext) =
+            (&*protected, &*kid, &*sender, &*signature, &*ciphertext);
+        Ok(Envelope {
+            protected,
+            algorithm: key.algorithm,
+            format: Some(format),
+            kid,
+            sequence,
+            sender,
+            signature,
+            ciphertext,
+        }
+        .encode())
+    }
+
+    /// Uses up a number on disk, before anything is sealed under it. A counter in any doubt is replaced.
+    fn count(&self, Turn(Lock(file)): &Turn) -> anyhow::Result<(ByteArray<4>, u64)> {
+        let stamp = || {
+            file.metadata().map(|of| [of.ino().cast_signed(), of.ctime(), of.ctime_nsec(), of.mtime_nsec()])
+        };
+        let (found, kept) = (stamp()?, self.state.load::<Counter>(COUNTER).ok().flatten());
+        let kept = kept.filter(|counter| counter.stamp == found && counter.next <= MAX_SEQUENCE);
+        let (suffix, sequence) =
+            kept.map_or_else(|| (random::bytes().into(), 0), |counter| (counter.suffix, counter.next));
+        file.set_modified(SystemTime::now())?;
+        self.state
+            .save(COUNTER, &Counter { suffix, next: sequence + 1, stamp: stamp()? })
+            .map(|()| (suffix, sequence))
+    }
+
+    pub fn export(&self, topic: &TopicPath) -> Result<Exported, SealError> {
+        let (kid, key, prefix) = self.current_key(topic)?;
+        Ok(Exported { kid, key, sender: [&prefix.unwrap_or_default()[..], &random::bytes::<4>()].concat() })
+    }
+
+    fn current_key(&self, topic: &TopicPath) -> Result<(Vec<u8>, TopicKey, Option<Prefix>), SealError> {
+        let membership = self.membership()?;
+        let newest = membership.keys.last().filter(|_| !membership.removed);
+        let newest = newest.ok_or_else(|| {
+            SealError::Refused(format!("this identity was removed from group {:?}", self.group))
+        })?;
+        Ok((newest.kid.clone(), membership.derive(newest, topic), membership.sender))
+    }
+
+    /// `topic` is the one that the caller asked for, never one that the broker names.
+    pub fn open(&self, topic: &TopicPath, sealed: &[u8], repeat: Repeat) -> Result<Opened, SealError> {
+        let (envelope, membership) =
+            (Envelope::parse(sealed).map_err(SealError::Malformed)?, self.membership()?);
+        let secret =
+            membership.keys.iter().rfind(|key| key.kid == envelope.kid).ok_or(SealError::UnknownKey)?;
+        if envelope.algorithm != membership.alg {
+            return Err(SealError::Malformed("its alg is not the group's"));
+        }
+        let is_sender = |publisher: &&Publisher| {
+            envelope.sender.len() == 6 && envelope.sender.starts_with(&publisher.sender[..])
+        };
+        let publisher = membership.publishers.iter().find(is_sender).ok_or(SealError::UnknownSender)?;
+        if !envelope.is_signed_by(&publisher.key) {
+            return Err(SealError::BadSignature);
+        }
+        let (key, aad) = (membership.derive(secret, topic), additional_data(envelope.protected));
+        let payload = key.algorithm.open(
+            &key.key,
+            &key.nonce(envelope.sender, envelope.sequence),
+            &aad,
+            envelope.ciphertext,
+        );
+        let payload = payload.ok_or(SealError::NotAuthentic)?;
+
+        let (_lock, file) = (
+            self.state.lock("seen")?,
+            format!("seen-{}", HEXLOWER.encode(&sha256(topic.as_str().as_bytes()))),
+        );
+        let mut window: Window = self.state.load(&file)?.unwrap_or_default();
+        if window.accept(
+            Mark { sender: envelope.sender.into(), epoch: secret.epoch, sequence: envelope.sequence },
+            repeat,
+        )? {
+            self.state.save(&file, &window)?;
+        }
+        Ok(Opened { payload, format: envelope.format, sender: publisher.name.clone() })
+    }
+
+    /// It is read for each use, since another process of the same identity may have seen a newer bundle.
+    fn membership(&self) -> Result<Membership, SealError> {
+        let membership =
+            self.state.load::<Membership>(MEMBERSHIP)?.filter(|membership| membership.owner == self.owner);
+        Ok(membership.ok_or_else(|| {
+            anyhow!("the state in {} has gone; run the command again", self.state.0.display())
+        })?)
+    }
+}
+
+impl Membership {
+    fn derive(&self, key: &GroupKey, topic: &TopicPath) -> TopicKey {
+        TopicKey::derive(&key.secret, &self.id[..], &key.kid, self.alg, topic)
+    }
+}

@@ -1,0 +1,287 @@
+//! The owner of a group: it decides who is in it, and makes the bundles.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{
+    Algorithm, Certified, SealError, Signer,
+    bundle::{Bundle, Common, GroupId, GroupKey, Prefix, Publisher},
+    bundle_topic,
+    state::{Lock, StateDir},
+};
+use crate::{
+    identity::{PublicKey, Secret},
+    path::TopicPath,
+    pki::IdentityDir,
+    random,
+};
+
+const FILE: &str = "owner";
+/// How many of the latest keys a bundle holds, for a member that slept through rekeys.
+const BUNDLED_KEYS: usize = 16;
+/// Each publisher adds about 110 bytes to every bundle.
+const MAX_PUBLISHERS: usize = 1000;
+const MAX_MEMBERS: usize = 10_000;
+
+/// It holds the group's lock, so one command at a time changes the group and publishes its bundles.
+pub struct Owner {
+    signer: Signer,
+    name: String,
+    group: Group,
+    state: StateDir,
+    _lock: Lock,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Group {
+    owner: PublicKey,
+    id: GroupId,
+    alg: Algorithm,
+    version: u64,
+    /// Oldest first.
+    keys: Vec<GroupKey>,
+    /// None is ever assigned twice.
+    senders_assigned: u16,
+    members: BTreeMap<String, Entry>,
+    /// Those that have yet to be told.
+    removed: BTreeMap<String, PublicKey>,
+    /// Members whose bundle on the broker may be out of date.
+    pending: BTreeSet<String>,
+    /// Some version has reached the broker whole.
+    announced: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Entry {
+    key: PublicKey,
+    sender: Option<Prefix>,
+    /// The epoch in which it joined. It gets no key from before.
+    since: u64,
+}
+
+pub struct Delivery {
+    pub topic: TopicPath,
+    pub bundle: Vec<u8>,
+}
+
+impl Owner {
+    /// The owner is the first member, and a publisher. A creation that never reached the broker is taken up again.
+    pub fn create(identity: &IdentityDir, name: &str, alg: Algorithm) -> Result<Self, SealError> {
+        let (signer, state, lock, existing) = read(identity, name)?;
+        if existing.as_ref().is_some_and(|group| group.announced) || state.0.join("member").exists() {
+            return Err(SealError::Refused(format!("this identity already has a group {name:?}")));
+        }
+        let (members, removed, pending, announced) = Default::default();
+        let group = Group {
+            owner: signer.own.key,
+            id: random::bytes().into(),
+            alg,
+            version: 0,
+            keys: vec![],
+            senders_assigned: 0,
+            members,
+            removed,
+            pending,
+            announced,
+        };
+        let mut owner = Self { signer, name: name.into(), group, state, _lock: lock };
+        match existing {
+            Some(unfinished) => owner.group = unfinished,
+            None => {
+                owner.rekey();
+                owner.add(&owner.signer.own.clone(), true)?;
+            }
+        }
+        Ok(owner)
+    }
+
+    pub fn open(identity: &IdentityDir, name: &str) -> Result<Self, SealError> {
+        let (signer, state, lock, group) = read(identity, name)?;
+        let group = group.ok_or_else(|| {
+            SealError::Refused(format!(
+                "this identity owns no group {name:?}; `coapost group create` makes one"
+            ))
+        })?;
+        Ok(Self { signer, name: name.into(), group, state, _lock: lock })
+    }
+
+    /// Adds a member, or changes its role. A new key under a member's name also rekeys, to shut out the old one.
+    pub fn add(&mut self, member: &Certified, is_publisher: bool) -> Result<(), SealError> {
+        if let Some((other, _)) =
+            self.group.members.iter().find(|(name, entry)| entry.key == member.key && **name != member.name)
+        {
+            return Err(SealError::Refused(format!("member {other:?} has this key already")));
+        }
+        let earlier = self.group.members.remove(&member.name);
+        if earlier.as_ref().is_some_and(|entry| entry.key != member.key) {
+            self.rekey();
+        }
+        let (group, old_sender) = (&mut self.group, earlier.as_ref().and_then(|entry| entry.sender));
+        let mut sender = old_sender
+            .filter(|_| is_publisher && earlier.as_ref().is_some_and(|entry| entry.key == member.key));
+        if is_publisher && sender.is_none() {
+            let next =
+                group.senders_assigned.checked_add(1).filter(|_| group.publishers().count() < MAX_PUBLISHERS);
+            group.senders_assigned = next.ok_or_else(|| {
+                SealError::Refused(format!(
+                    "a group has at most {MAX_PUBLISHERS} publishers, and 65,535 in its life"
+                ))
+            })?;
+            sender = Some(group.senders_assigned.to_be_bytes().into());
+        }
+        if group.members.len() >= MAX_MEMBERS {
+            return Err(SealError::Refused(format!("a group has at most {MAX_MEMBERS} members")));
+        }
+        let since = earlier.map_or(group.epoch(), |entry| entry.since);
+        group.members.insert(member.name.clone(), Entry { key: member.key, sender, since });
+        group.removed.remove(&member.name);
+        group.pending.insert(member.name.clone());
+        if sender != old_sender {
+            group.pending.extend(group.members.keys().cloned());
+        }
+        Ok(())
+    }
+
+    /// Removes whoever has one of those names or keys, and rekeys.
+    pub fn remove(&mut self, leaving: &[Certified]) -> Result<(), SealError> {
+        let Group { members, removed, .. } = &mut self.group;
+        for member in leaving {
+            if member.name == self.signer.own.name || member.key == self.signer.own.key {
+                return Err(SealError::Refused("the owner makes the keys, so it cannot be removed".into()));
+            }
+            let is_meant = |name: &String, key: &PublicKey| *name == member.name || *key == member.key;
+            removed.extend(
+                members
+                    .extract_if(.., |name, entry| is_meant(name, &entry.key))
+                    .map(|(name, entry)| (name, entry.key)),
+            );
+            if !removed.iter().any(|(name, key)| is_meant(name, key)) {
+                return Err(SealError::Refused(format!(
+                    "{:?} is no member of group {:?}",
+                    member.name, self.name
+                )));
+            }
+        }
+        self.rekey();
+        Ok(())
+    }
+
+    pub fn rekey(&mut self) {
+        let group = &mut self.group;
+        let epoch = group.keys.last().map_or(0, |key| key.epoch + 1);
+        group.keys.push(GroupKey {
+            epoch,
+            kid: random::bytes::<4>().into(),
+            secret: Secret::new(random::bytes::<32>().into()),
+        });
+        group.keys.drain(..group.keys.len().saturating_sub(BUNDLED_KEYS));
+        group.pending.extend(group.members.keys().cloned());
+    }
+
+    /// Where its own bundle is, which every version replaces first.
+    pub fn own_topic(&self) -> anyhow::Result<TopicPath> {
+        Ok(bundle_topic(&self.name, &self.signer.own.name)?)
+    }
+
+    /// Refuses a state that is behind `published`. It would leave out members, and assign their ids again.
+    pub fn check_against(&self, published: &[u8]) -> Result<(), SealError> {
+        match Bundle::verify(published, &self.group.owner) {
+            Ok(bundle) if bundle.id == self.group.id && bundle.version > self.group.version => {
+                Err(SealError::Refused(format!(
+                    "the group is at version {}, and {} only at {}; use the newest copy of this identity, or create another group",
+                    bundle.version,
+                    self.state.0.display(),
+                    self.group.version
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Stores the change as a new version, and makes the bundles that are owed: the owner's own, then
+    /// readers', so that they can open whatever publishers seal next. Whatever is not [`Self::delivered`] is owed again the next time.
+    pub fn commit(&mut self) -> Result<impl Iterator<Item = Result<Delivery, SealError>>, SealError> {
+        self.group.version += 1;
+        self.group.pending.insert(self.signer.own.name.clone());
+        self.state.save(FILE, &self.group)?;
+        let (this, group) = (&*self, &self.group);
+        let mut owed: Vec<_> =
+            group.members.iter().filter(|(name, _)| group.pending.contains(*name)).collect();
+        owed.sort_by_key(|(name, entry)| (**name != this.signer.own.name, entry.sender.is_some()));
+        let members = owed.into_iter().map(move |(name, entry)| {
+            let keys: Vec<GroupKey> =
+                group.keys.iter().filter(|key| key.epoch >= entry.since).cloned().collect();
+            this.deliver(
+                Certified { name: name.clone(), key: entry.key },
+                entry.sender,
+                group.publishers().collect(),
+                &keys,
+            )
+        });
+        Ok(members.chain(group.removed.iter().map(move |(name, key)| {
+            this.deliver(Certified { name: name.clone(), key: *key }, None, vec![], &[])
+        })))
+    }
+
+    fn deliver(
+        &self,
+        member: Certified,
+        sender: Option<Prefix>,
+        publishers: Vec<Publisher>,
+        keys: &[GroupKey],
+    ) -> Result<Delivery, SealError> {
+        let common =
+            Common { group: &self.name, id: self.group.id, version: self.group.version, alg: self.group.alg };
+        let bundle = Bundle::new(&common, &member, sender, publishers, keys)?.sign(&self.signer)?;
+        Ok(Delivery { topic: bundle_topic(&self.name, &member.name).map_err(anyhow::Error::from)?, bundle })
+    }
+
+    /// Notes that the broker has every bundle of the last commit.
+    pub fn delivered(&mut self) -> anyhow::Result<()> {
+        (self.group.pending, self.group.removed) = Default::default();
+        self.group.announced = true;
+        self.state.save(FILE, &self.group)
+    }
+
+    pub fn version(&self) -> u64 {
+        self.group.version
+    }
+
+    pub fn algorithm(&self) -> Algorithm {
+        self.group.alg
+    }
+
+    /// Each with whether it is a publisher.
+    pub fn members(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.group.members.iter().map(|(name, entry)| (&**name, entry.sender.is_some()))
+    }
+}
+
+impl Group {
+    fn epoch(&self) -> u64 {
+        self.keys.last().map_or(0, |key| key.epoch)
+    }
+
+    fn publishers(&self) -> impl Iterator<Item = Publisher> {
+        self.members.iter().filter_map(|(name, entry)| {
+            Some(Publisher { sender: entry.sender?, name: name.clone(), key: entry.key })
+        })
+    }
+}
+
+fn read(identity: &IdentityDir, name: &str) -> Result<(Signer, StateDir, Lock, Option<Group>), SealError> {
+    let (signer, state) = (Signer::read(identity)?, StateDir::new(identity, name)?);
+    let (lock, group) = (state.lock(FILE)?, state.load::<Group>(FILE)?);
+    if group.as_ref().is_some_and(|group| group.owner != signer.own.key) {
+        return Err(SealError::Refused(format!(
+            "group {name:?} was made with another key, which its members have pinned"
+        )));
+    }
+    Ok((signer, state, lock, group))
+}
+
+/// A creation that never reached the broker does not count.
+pub fn owns(state: &StateDir) -> anyhow::Result<bool> {
+    Ok(state.load::<Group>(FILE)?.is_some_and(|group| group.announced))
+}

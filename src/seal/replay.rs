@@ -1,0 +1,55 @@
+//! What a reader has accepted on one topic.
+
+use serde::{Deserialize, Serialize};
+
+use super::SealError;
+
+/// The most sender ids of one publisher on one topic. Forgetting one would let its values be replayed.
+const MAX_SENDERS: usize = 1024;
+
+/// Which objects a reader accepts a second time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Repeat {
+    /// None, and none older than its sender's newest: for a subscription.
+    Never,
+    /// Also the last one that was accepted for the topic: for reading the current value.
+    Last,
+    /// Any, and nothing is remembered: for going through values that were recorded.
+    Any,
+}
+
+/// One sender's place. A topic holds only its last value, so an older object is never a late one worth having.
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Mark {
+    #[serde(with = "serde_bytes")]
+    pub sender: Vec<u8>,
+    pub epoch: u64,
+    pub sequence: u64,
+}
+
+/// Each sender's newest object. The one accepted last is at the end.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Window(Vec<Mark>);
+
+impl Window {
+    /// Tells whether the window has changed.
+    pub fn accept(&mut self, mark: Mark, repeat: Repeat) -> Result<bool, SealError> {
+        if repeat == Repeat::Any || (repeat == Repeat::Last && self.0.last() == Some(&mark)) {
+            return Ok(false);
+        }
+        if self.0.iter().any(|seen| {
+            seen.sender == mark.sender && (seen.epoch, seen.sequence) >= (mark.epoch, mark.sequence)
+        }) {
+            return Err(SealError::Replay);
+        }
+        self.0.retain(|seen| seen.sender != mark.sender);
+        if self.0.iter().filter(|seen| seen.sender.get(..2) == mark.sender.get(..2)).count() >= MAX_SENDERS {
+            return Err(SealError::Refused(format!(
+                "its publisher has used over {MAX_SENDERS} sender ids here; the owner can remove it and add it again"
+            )));
+        }
+        self.0.push(mark);
+        Ok(true)
+    }
+}

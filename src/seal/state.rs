@@ -1,0 +1,65 @@
+//! What an identity keeps of one group, in `groups/NAME` of its directory.
+//!
+//! Each file is one byte with its format's number, then CBOR whose field names are part of the format. It is
+//! replaced whole, and is on disk before anything that depends on it is sent or handed out.
+
+use std::{
+    fs::{self, DirBuilder, File, OpenOptions},
+    io::{ErrorKind, Write},
+    os::unix::fs::{DirBuilderExt, OpenOptionsExt},
+    path::PathBuf,
+};
+
+use anyhow::{Context, anyhow};
+use serde::{Serialize, de::DeserializeOwned};
+use zeroize::Zeroizing;
+
+use crate::{identity::check_name, pki::IdentityDir, whole_file::WholeFile};
+
+const FORMAT: u8 = 1;
+
+#[derive(Clone)]
+pub struct StateDir(pub PathBuf);
+
+/// Other processes wait for it until it is dropped, or its process ends.
+pub struct Lock(pub File);
+
+impl StateDir {
+    pub fn new(identity: &IdentityDir, group: &str) -> anyhow::Result<Self> {
+        check_name(group).map_err(|why| anyhow!("no group can be named so: {why}"))?;
+        Ok(Self(identity.0.join("groups").join(group)))
+    }
+
+    /// Waits for the lock with this name.
+    pub fn lock(&self, name: &str) -> anyhow::Result<Lock> {
+        let take = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
+            let file = OpenOptions::new()
+                .append(true)
+                .create(true)
+                .mode(0o600)
+                .open(self.0.join(name).with_extension("lock"))?;
+            file.lock().map(|()| Lock(file))
+        };
+        take().with_context(|| format!("cannot keep the group's state in {}", self.0.display()))
+    }
+
+    /// `None` only if there is no such file.
+    pub fn load<T: DeserializeOwned>(&self, name: &str) -> anyhow::Result<Option<T>> {
+        let path = self.0.join(name);
+        let bytes = match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            other => Zeroizing::new(other.with_context(|| format!("cannot read {}", path.display()))?),
+        };
+        let value = bytes.strip_prefix(&[FORMAT]).and_then(|body| ciborium::from_reader(body).ok());
+        value.map(Some).with_context(|| format!("{} is damaged, or from a newer version", path.display()))
+    }
+
+    pub fn save(&self, name: &str, value: &impl Serialize) -> anyhow::Result<()> {
+        let (path, mut bytes) = (self.0.join(name), Zeroizing::new(vec![FORMAT]));
+        ciborium::into_writer(value, &mut *bytes)?;
+        let written = WholeFile::create(&path)
+            .and_then(|mut whole| whole.file.write_all(&bytes).and_then(|()| whole.finish()));
+        written.with_context(|| format!("cannot write {}", path.display()))
+    }
+}

@@ -1,0 +1,86 @@
+//! Sealed payloads: groups, a broker that lies, nonces, and what the broker enforces.
+
+mod enforced;
+mod groups;
+mod lies;
+mod nonces;
+
+use crate::support::*;
+
+/// A tenant with the group `g`: its `owner`, the publisher `p` and the reader `r`, who have all pinned the owner.
+pub struct Ward {
+    pub tenant: Tenant,
+    /// It may read and write every topic, so it can do whatever a broker could to what members are shown.
+    pub liar: Device,
+}
+
+impl Ward {
+    pub fn new() -> Self {
+        Self::of(Tenant::open(), "")
+    }
+
+    /// `flags` are those of `group create`.
+    pub fn of(tenant: Tenant, flags: &str) -> Self {
+        tenant.apply(&(allow("any", "all", "#") + &allow("any", "all", "$keys/#")));
+        tenant.enroll("owner", "");
+        let ward = Self { liar: tenant.device("liar"), tenant };
+        ward.own(&format!("create URL g {flags}"));
+        ward.join("p", "--publisher");
+        ward.join("r", "");
+        ward
+    }
+
+    pub fn join(&self, name: &str, flags: &str) {
+        self.tenant.enroll(name, "");
+        self.own(&format!("add URL g --member TENANT/{name}/cert.pem {flags}"));
+        self.by(name, "group export-key URL g --topic t --owner TENANT/owner/cert.pem").ok();
+    }
+
+    #[track_caller]
+    pub fn own(&self, line: &str) -> String {
+        self.by("owner", &format!("group {line} --yes")).ok()
+    }
+
+    pub fn by(&self, who: &str, line: &str) -> Finished {
+        self.tenant.run(&format!("{line} --identity TENANT/{who}"))
+    }
+
+    pub fn start(&self, who: &str, line: &str) -> Process {
+        Process::start(&mut self.tenant.command(&format!("{line} --group g --identity TENANT/{who}")))
+    }
+
+    /// Returns what the broker then holds.
+    #[track_caller]
+    pub fn publish(&mut self, who: &str, topic: &str, text: &str) -> Vec<u8> {
+        self.by(who, &format!("pub URL/ps/{topic} {text} --group g")).ok();
+        self.held(topic)
+    }
+
+    pub fn read(&self, who: &str, topic: &str) -> Finished {
+        self.by(who, &format!("get URL/ps/{topic} --group g"))
+    }
+
+    pub fn held(&mut self, topic: &str) -> Vec<u8> {
+        self.liar.download(get(&format!("/ps/{topic}")))
+    }
+
+    pub fn plant(&mut self, topic: &str, bytes: &[u8]) {
+        let answer = self.liar.upload(put(&format!("/ps/{topic}"), ""), bytes, 512);
+        assert!(answer.code().starts_with("2."), "{answer:?}");
+    }
+
+    /// In the directory that holds the identities.
+    pub fn shell(&self, line: &str) {
+        run(self.tenant.site.program("sh").args(["-c", &format!("cd {} && {line}", self.tenant.name)])).ok();
+    }
+
+    pub fn state(&self, who: &str) -> std::path::PathBuf {
+        self.tenant.dial(who).identity.join("groups/g")
+    }
+}
+
+fn flipped(bytes: &[u8]) -> Vec<u8> {
+    let mut copy = bytes.to_vec();
+    *copy.last_mut().unwrap() ^= 1;
+    copy
+}

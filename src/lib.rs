@@ -16,6 +16,7 @@
 //! ```
 
 mod api;
+mod bench;
 mod broker;
 mod budget;
 mod cli;

@@ -17,7 +17,7 @@ use serde_json::{Map, Value, json};
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::{
-    config::parse_duration,
+    config::{parse_duration, parse_wait},
     group::Sealing,
     terminal::{self, Terminal},
 };
@@ -298,10 +298,4 @@ pub fn parse_format(text: &str) -> Result<u16, String> {
     named
         .or_else(|| name.parse().ok())
         .ok_or_else(|| "write a number from 0 to 65535, or a name such as text, json or cbor".into())
-}
-
-fn parse_wait(text: &str) -> Result<Duration, String> {
-    parse_duration(text).and_then(|duration| {
-        if duration.is_zero() { Err("it must be longer than 0".into()) } else { Ok(duration) }
-    })
 }

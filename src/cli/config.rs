@@ -104,6 +104,13 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
 }
 
+/// A duration that is not 0.
+pub fn parse_wait(text: &str) -> Result<Duration, String> {
+    parse_duration(text).and_then(|duration| {
+        if duration.is_zero() { Err("it must be longer than 0".into()) } else { Ok(duration) }
+    })
+}
+
 /// Such as `4096`, `256KiB` or `10GB`.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());

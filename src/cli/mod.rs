@@ -1,6 +1,7 @@
 //! The `coapost` command: arguments in, results on stdout, everything else on stderr.
 
 mod backup;
+mod bench;
 mod client;
 mod config;
 mod demo;
@@ -90,6 +91,8 @@ enum Command {
     Audit(status::Audit),
     #[command(flatten)]
     Backup(backup::Command),
+    /// Put load on a broker, or on any CoAP server that creates resources on PUT, and measure it
+    Bench(bench::Bench),
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the manual pages
@@ -152,6 +155,7 @@ fn execute(Cli { command, globals }: Cli) -> anyhow::Result<()> {
             Command::Topic(command) => command.run(&context).await,
             Command::Status { tenant } => status::show(&context, tenant.as_deref()).await,
             Command::Audit(audit) => audit.run(&context).await,
+            Command::Bench(bench) => bench.run(&context.terminal).await,
             Command::Backup(command) => command.run(&context).await,
             Command::Completions { shell } => {
                 let mut script = Vec::new();

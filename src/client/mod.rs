@@ -10,14 +10,16 @@ use std::{
     time::{Duration, Instant},
 };
 
+use anyhow::Context;
 use bytes::Bytes;
 
+use self::subscription::Watch;
 pub use self::{
     sealed::{Group, distribute},
     subscription::Notified,
     target::Target,
+    transport::{Transport, any_address},
 };
-use self::{subscription::Watch, transport::Transport};
 use crate::{
     broker::PAYLOAD_CEILING,
     coap::{Backoff, Block, Code, Kind, Message, Options, Token},
@@ -25,7 +27,6 @@ use crate::{
     identity::{Cause, Refusal},
     path::TopicPath,
     pki::IdentityDir,
-    random,
     text::printable,
 };
 
@@ -75,6 +76,7 @@ pub struct Client {
     credentials: ClientCredentials,
     watches: Vec<Watch>,
     notifications: VecDeque<Message>,
+    retransmissions: u64,
 }
 
 pub fn credentials(directory: &IdentityDir) -> anyhow::Result<ClientCredentials> {
@@ -83,12 +85,13 @@ pub fn credentials(directory: &IdentityDir) -> anyhow::Result<ClientCredentials>
         "{} is no identity directory; `coapost device add --out` writes one",
         directory.0.display()
     );
-    if directory.has_psk() {
-        return directory.read_psk().map(|(identity, key)| ClientCredentials::Psk { identity, key });
-    }
-    directory
-        .read_certificate()
-        .map(|(identity, trusted)| ClientCredentials::Certificate { identity, trusted })
+    let credentials = match directory.has_psk() {
+        true => directory.read_psk().map(|(identity, key)| ClientCredentials::psk(&identity, key))?,
+        false => directory
+            .read_certificate()
+            .map(|(pair, trusted)| ClientCredentials::certificate(&pair, &trusted))?,
+    };
+    credentials.with_context(|| format!("OpenSSL cannot use the identity in {}", directory.0.display()))
 }
 
 pub fn topic_options(topic: &TopicPath) -> Options {
@@ -113,17 +116,48 @@ impl Client {
         credentials: ClientCredentials,
         patience: Duration,
     ) -> Result<Self, ClientError> {
-        let (transport, next_id) =
-            (Transport::connect(&target, &credentials, patience).await?, fastrand::u16(..));
-        Ok(Self {
+        Ok(Self::over(
+            Transport::connect(&target, &credentials, patience).await?,
+            target,
+            credentials,
+            patience,
+        ))
+    }
+
+    pub fn over(
+        transport: Transport,
+        target: Target,
+        credentials: ClientCredentials,
+        patience: Duration,
+    ) -> Self {
+        Self {
             transport,
             patience,
-            next_id,
+            next_id: fastrand::u16(..),
             target,
             credentials,
             watches: vec![],
             notifications: VecDeque::new(),
-        })
+            retransmissions: 0,
+        }
+    }
+
+    pub fn into_transport(self) -> Transport {
+        self.transport
+    }
+
+    pub fn transport(&self) -> &Transport {
+        &self.transport
+    }
+
+    /// How many messages it has had to send again since the last call.
+    pub fn take_retransmissions(&mut self) -> u64 {
+        std::mem::take(&mut self.retransmissions)
+    }
+
+    /// Finds out whether the session still exists at the other end.
+    pub async fn ping(&mut self) -> Result<(), ClientError> {
+        self.exchange(Message::empty(Kind::Confirmable, 0)).await.map(drop)
     }
 
     /// Like [`Self::get`] or [`Self::send`], but waits and tries again when the broker asks for that.
@@ -220,7 +254,8 @@ impl Client {
         options: Options,
         payload: Bytes,
     ) -> Result<Message, ClientError> {
-        let token = Token::from(random::bytes());
+        // DTLS keeps others from forging answers, so a token only has to differ from those before it.
+        let token = Token::from(fastrand::u64(..).to_be_bytes());
         let request = Message { kind: Kind::Confirmable, code, id: 0, token, options, payload };
         let mut response = self.exchange(request).await?;
         let end = Instant::now() + self.patience;
@@ -253,7 +288,8 @@ impl Client {
                 }
                 Some(_) => {}
                 None if Instant::now() < end && backoff.retry(Instant::now()) => {
-                    self.transport.send(&bytes).await
+                    self.retransmissions += 1;
+                    self.transport.send(&bytes).await;
                 }
                 None => return Err(ClientError::NoAnswer),
             }

@@ -68,7 +68,7 @@ impl Client {
         }
         self.register().await?;
         if self.notifications.is_empty() && self.receive(Instant::now() + keepalive).await?.is_none() {
-            self.exchange(Message::empty(Kind::Confirmable, 0)).await?;
+            self.ping().await?;
         }
         Ok(None)
     }

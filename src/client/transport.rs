@@ -15,6 +15,9 @@ use tokio::{
 use super::{ClientError, Target};
 use crate::dtls::{self, ClientCredentials, Connector, Outbound, Received, Route, Session};
 
+/// Room for the largest record.
+const MAX_DATAGRAM: usize = 18 << 10;
+
 pub struct Transport {
     socket: UdpSocket,
     session: Session,
@@ -39,14 +42,8 @@ impl Transport {
         let addresses: Vec<SocketAddr> = found.collect();
         let mut failure = unreachable("the name has no address".into());
         for address in &addresses {
-            match Self::shake_hands(
-                *address,
-                target,
-                credentials,
-                Instant::now() + patience / addresses.len() as u32,
-            )
-            .await
-            {
+            let end = Instant::now() + patience / addresses.len() as u32;
+            match async { Self::shake_hands(open(*address).await?, target, credentials, end).await }.await {
                 Ok(outcome) => return outcome,
                 Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
                     failure = unreachable("nothing listens there".into())
@@ -57,16 +54,15 @@ impl Transport {
         Err(failure)
     }
 
-    /// The outer error is the network's, the inner one the broker's.
-    async fn shake_hands(
-        peer: SocketAddr,
+    /// On a connected socket. The outer error is the network's, the inner one the broker's.
+    pub async fn shake_hands(
+        socket: UdpSocket,
         target: &Target,
         credentials: &ClientCredentials,
         end: Instant,
     ) -> io::Result<Result<Self, ClientError>> {
-        let socket = open(peer).await?;
-        let (mut out, mut buffer) = (Outbound::default(), vec![0; 1 << 16]);
-        let route = Route { peer, local: socket.local_addr()? };
+        let (mut out, mut buffer) = (Outbound::default(), vec![0; MAX_DATAGRAM]);
+        let route = Route { peer: socket.peer_addr()?, local: socket.local_addr()? };
         let mut connector = match Connector::start(credentials, &target.host, route, Instant::now(), &mut out)
         {
             Ok(connector) => connector,
@@ -100,7 +96,22 @@ impl Transport {
             }
         }
         let session = connector.finish().ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Ok(Self { socket, session, out, buffer, arrived: VecDeque::new(), closed: false }))
+        Ok(Ok(Self::resume(socket, session)))
+    }
+
+    pub fn resume(socket: UdpSocket, session: Session) -> Self {
+        let (out, buffer) = (Outbound::default(), vec![0; MAX_DATAGRAM]);
+        Self { socket, session, out, buffer, arrived: VecDeque::new(), closed: false }
+    }
+
+    /// Gives up the socket without a word, as a device that goes to sleep does.
+    pub fn suspend(self) -> Session {
+        self.session
+    }
+
+    /// The two ends at the time of the handshake.
+    pub fn route(&self) -> Route {
+        self.session.route()
     }
 
     pub fn max_message(&self) -> usize {
@@ -155,9 +166,12 @@ impl Transport {
     }
 }
 
+/// The local address that leaves the choice of a way to `peer` to the system.
+pub fn any_address(peer: SocketAddr) -> SocketAddr {
+    if peer.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() }
+}
+
 async fn open(peer: SocketAddr) -> io::Result<UdpSocket> {
-    let any: SocketAddr =
-        if peer.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() };
-    let socket = UdpSocket::bind(any).await?;
+    let socket = UdpSocket::bind(any_address(peer)).await?;
     socket.connect(peer).await.map(|()| socket)
 }

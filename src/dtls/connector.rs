@@ -17,7 +17,7 @@ pub struct Connector {
 }
 
 impl Connector {
-    /// Sends the first ClientHello. It offers to put a Connection ID on our records.
+    /// Sends the first ClientHello.
     pub fn start(
         credentials: &ClientCredentials,
         host: &str,
@@ -25,7 +25,7 @@ impl Connector {
         now: Instant,
         out: &mut Outbound,
     ) -> Result<Self, Refusal> {
-        let slots = Arc::new(Slots::default());
+        let slots = Arc::new(Slots { declines_cid: !credentials.offers_cid, ..Slots::default() });
         let mut engine = credentials
             .start(host, slots.clone())
             .and_then(|ssl| Engine::new(ssl, slots, None))

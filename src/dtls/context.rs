@@ -33,6 +33,8 @@ const MAX_PEER_CID: usize = 64;
 pub struct Slots {
     /// The Connection ID that we ask the peer to use. Empty in a client, whose address the broker follows.
     pub own_cid: Vec<u8>,
+    /// Set in a client that leaves the extension out.
+    pub declines_cid: bool,
     /// Set if the extension was negotiated.
     pub peer_cid: OnceLock<Box<[u8]>>,
     pub psk: OnceLock<Secret>,
@@ -77,32 +79,38 @@ impl ServerContext {
     }
 }
 
-/// What a client proves itself with.
-pub enum ClientCredentials {
-    Certificate { identity: KeyPair, trusted: Vec<X509> },
-    Psk { identity: Vec<u8>, key: Secret },
+/// What a client proves itself with, and whom it trusts. Cheap to clone.
+#[derive(Clone)]
+pub struct ClientCredentials {
+    context: SslContext,
+    /// Whether it offers to put a Connection ID on its records.
+    pub offers_cid: bool,
 }
 
 impl ClientCredentials {
+    pub fn certificate(identity: &KeyPair, trusted: &[X509]) -> Result<Self, ErrorStack> {
+        let mut context = common(CERTIFICATE_SUITES)?;
+        present(&mut context, identity)?;
+        trusted.iter().try_for_each(|ca| context.cert_store_mut().add_cert(ca.clone()))?;
+        Ok(Self::new(context))
+    }
+
+    pub fn psk(identity: &[u8], key: Secret) -> Result<Self, ErrorStack> {
+        let (mut context, identity) = (common(PSK_SUITES)?, [identity, &[0]].concat());
+        context.set_psk_client_callback(move |_, _, identity_out, key_out| {
+            Ok(if copy(&identity, identity_out) == 0 { 0 } else { copy(key.expose(), key_out) })
+        });
+        Ok(Self::new(context))
+    }
+
+    fn new(mut context: SslContextBuilder) -> Self {
+        context.set_verify(SslVerifyMode::PEER);
+        Self { context: context.build(), offers_cid: true }
+    }
+
     /// Begins a handshake with the server that `host`, a name or an address, stands for.
     pub(super) fn start(&self, host: &str, slots: Arc<Slots>) -> Result<Ssl, ErrorStack> {
-        let mut context;
-        match self {
-            Self::Certificate { identity, trusted } => {
-                context = common(CERTIFICATE_SUITES)?;
-                present(&mut context, identity)?;
-                trusted.iter().try_for_each(|ca| context.cert_store_mut().add_cert(ca.clone()))?;
-            }
-            Self::Psk { identity, key } => {
-                context = common(PSK_SUITES)?;
-                let (identity, key) = ([identity.as_slice(), &[0]].concat(), key.clone());
-                context.set_psk_client_callback(move |_, _, identity_out, key_out| {
-                    Ok(if copy(&identity, identity_out) == 0 { 0 } else { copy(key.expose(), key_out) })
-                });
-            }
-        }
-        context.set_verify(SslVerifyMode::PEER);
-        let mut ssl = start(&context.build(), slots)?;
+        let mut ssl = start(&self.context, slots)?;
         ssl.set_connect_state();
         ssl.param_mut().set_auth_level(crate::pki::AUTH_LEVEL);
         // The ca.pem for a brought certificate may end below its root.
@@ -131,7 +139,9 @@ fn common(suites: &str) -> Result<SslContextBuilder, ErrorStack> {
         CONNECTION_ID,
         ExtensionContext::CLIENT_HELLO | ExtensionContext::TLS1_2_SERVER_HELLO,
         |ssl, _, _| {
-            let offer = slots(ssl).filter(|slots| !ssl.is_server() || slots.peer_cid.get().is_some());
+            let offer = slots(ssl).filter(|slots| {
+                if ssl.is_server() { slots.peer_cid.get().is_some() } else { !slots.declines_cid }
+            });
             Ok(offer.map(|slots| [&[slots.own_cid.len() as u8], slots.own_cid.as_slice()].concat()))
         },
         |ssl, _, data, _| match (data.split_first(), slots(ssl)) {

@@ -114,7 +114,7 @@ impl World {
     fn certificate(&self) -> ClientCredentials {
         let identity =
             self.authority.issue(Profile::Device, "a", Timestamp::now(), Timestamp::NEVER).unwrap();
-        ClientCredentials::Certificate { identity, trusted: vec![self.authority.certificate.clone()] }
+        ClientCredentials::certificate(&identity, std::slice::from_ref(&self.authority.certificate)).unwrap()
     }
 
     fn deliver(&mut self, route: Route, datagram: &[u8]) {
@@ -230,7 +230,7 @@ impl World {
 }
 
 fn psk() -> ClientCredentials {
-    ClientCredentials::Psk { identity: b"a".into(), key: Secret::new(PSK.into()) }
+    ClientCredentials::psk(b"a", Secret::new(PSK.into())).unwrap()
 }
 
 fn tenant(policy: &str) -> Update {

@@ -1,0 +1,166 @@
+"""The two servers under test, on loopback, with one set of certificates for both."""
+
+from __future__ import annotations
+
+import datetime
+import ipaddress
+import json
+import socket
+import subprocess
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import NameOID
+
+Report = dict[str, Any]
+DEVICES = 1000
+POLICY = """
+[[rule]]
+who = "role:load"
+actions = "all"
+topics = ["load/#"]
+
+[[rule]]
+effect = "deny"
+who = "any"
+actions = "all"
+topics = ["load/+/secret/#"]
+"""
+
+
+class Workshop:
+    """A scratch directory with the binary's path, a CA, a server certificate and a fleet of identities."""
+
+    def __init__(self, binary: Path, directory: Path, seconds: int) -> None:
+        self.binary, self.directory, self.seconds = binary, directory, seconds
+        self.fleet = directory / "fleet"
+        self._ca_key = ec.generate_private_key(ec.SECP256R1())
+        self.ca = self._issue("ca", directory / "ca", x509.BasicConstraints(True, 0), self._ca_key)
+        names = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
+        self.server = self._issue("localhost", directory / "server", x509.SubjectAlternativeName(names))
+        usage = x509.ExtendedKeyUsage([x509.ExtendedKeyUsageOID.CLIENT_AUTH])
+        for number in range(DEVICES):
+            self._issue(f"device-{number:04}", self.fleet / f"device-{number:04}", usage)
+        rows = "".join(f"device-{number:04},load\n" for number in range(DEVICES))
+        (directory / "fleet.csv").write_text(f"name,roles\n{rows}")
+        (directory / "policy.toml").write_text(POLICY)
+
+    def _issue(
+        self, name: str, to: Path, extension: x509.ExtensionType, key: ec.EllipticCurvePrivateKey | None = None
+    ) -> Path:
+        key, now = key or ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.timezone.utc)
+        issuer, subject = (x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, n)]) for n in ("ca", name))
+        day = datetime.timedelta(days=1)
+        builder = x509.CertificateBuilder(
+            issuer, subject, key.public_key(), x509.random_serial_number(), now - day, now + day
+        )
+        certificate = builder.add_extension(extension, False).sign(self._ca_key, hashes.SHA256())
+        pem = serialization.Encoding.PEM
+        to.mkdir(parents=True)
+        (to / "cert.pem").write_bytes(certificate.public_bytes(pem))
+        (to / "key.pem").write_bytes(
+            key.private_bytes(pem, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+        )
+        (to / "ca.pem").write_bytes((self.directory / "ca" / "cert.pem").read_bytes())
+        return to
+
+
+@dataclass
+class Server:
+    workshop: Workshop
+    process: subprocess.Popen[str]
+    port: int
+
+    def command(self, line: str, identity: Path | None = None, below: str = "load") -> list[str]:
+        workload, *flags = line.split()
+        timed = [] if "--duration" in flags else ["--duration", str(self.workshop.seconds)]
+        return [
+            *(str(self.workshop.binary), "bench", workload, f"coaps://127.0.0.1:{self.port}/ps/{below}"),
+            *("--identity", str(identity or self.workshop.fleet), "--pid", str(self.process.pid), "--json"),
+            *timed,
+            *flags,
+        ]
+
+    def bench(self, line: str, identity: Path | None = None, below: str = "load") -> Report:
+        """One run of `coapost bench`. A single failed operation fails the whole benchmark."""
+        done = subprocess.run(self.command(line, identity, below), capture_output=True, text=True, check=False)
+        if done.returncode != 0:
+            raise SystemExit(f"bench {line}: {done.stdout}{done.stderr}")
+        report: Report = json.loads(done.stdout)
+        return report
+
+    def memory(self) -> int:
+        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        return int(status.split("VmRSS:")[1].split()[0]) << 10
+
+
+@contextmanager
+def running(command: Sequence[str | Path], log: Path) -> Iterator[subprocess.Popen[str]]:
+    with log.open("a") as errors:
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        process.communicate()
+
+
+class Site:
+    """A data directory with a private PostgreSQL, whose tenant `load` has the fleet and no rate limits."""
+
+    def __init__(self, workshop: Workshop, name: str) -> None:
+        self.workshop, self.directory = workshop, workshop.directory / name
+        with self.serve():
+            self.add_tenant("load", "--ca", workshop.ca / "cert.pem")
+            self.run("device", "import", "load", workshop.directory / "fleet.csv")
+
+    def run(self, *words: str | Path) -> str:
+        command = [self.workshop.binary, "--data-dir", self.directory, *words]
+        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+
+    def add_tenant(self, name: str, *flags: str | Path) -> None:
+        self.run("tenant", "add", name, *flags)
+        unlimited = ("--publish-rate", "0", "--tenant-publish-rate", "0", "--max-device-sessions", "0")
+        self.run("tenant", "set", name, *unlimited)
+        self.run("policy", "apply", name, self.workshop.directory / "policy.toml")
+
+    def sql(self, query: str) -> str:
+        command = ["psql", "-XAt", "-h", str(self.directory / "postgres"), "-p", "5432", "-U", "coapost"]
+        return subprocess.check_output([*command, "postgres", "-c", query], text=True).strip()
+
+    @contextmanager
+    def serve(self, *flags: str) -> Iterator[Server]:
+        """Enters when the broker says that it can answer requests."""
+        own = self.workshop.server
+        command: list[str | Path] = [self.workshop.binary, "--data-dir", self.directory, "serve", *flags]
+        command += ["--listen", "127.0.0.1:0", "--cert", own / "cert.pem", "--key", own / "key.pem"]
+        log = self.directory.with_suffix(".log")
+        with running(command, log) as process:
+            line = process.stdout.readline() if process.stdout else ""
+            if not line.startswith("listening on"):
+                raise SystemExit(f"the broker did not start: {log.read_text()}")
+            yield Server(self.workshop, process, int(line.rsplit(":", 1)[1]))
+
+
+@contextmanager
+def libcoap(workshop: Workshop) -> Iterator[Server]:
+    with socket.socket(type=socket.SOCK_DGRAM) as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    # It takes DTLS on the port after the one that it is given.
+    command: list[str | Path] = ["coap-server-openssl", "-A", "127.0.0.1", "-p", str(port - 1), "-v", "0"]
+    command += ["-d", "100000", "-C", workshop.ca / "cert.pem"]
+    command += ["-c", workshop.server / "cert.pem", "-j", workshop.server / "key.pem"]
+    with running(command, workshop.directory / "libcoap.log") as process:
+        while f"0100007F:{port:04X}" not in Path("/proc/net/udp").read_text():
+            if process.poll() is not None:
+                raise SystemExit("coap-server-openssl did not start")
+            time.sleep(0.01)
+        yield Server(workshop, process, port)

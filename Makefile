@@ -2,7 +2,7 @@ TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 PYTHON := $(TARGET)/python
 INTEROP := --manifest-path interop/Cargo.toml
 
-.PHONY: run test deb lint packages python fixtures
+.PHONY: run test bench fuzz deb lint packages python fixtures
 
 # Builds the broker and starts the demo. FLAGS go to `coapost serve`.
 run:
@@ -13,6 +13,16 @@ run:
 # The lints and every test.
 test: lint fixtures
 	cargo test --locked --features outside-clients
+
+# Measures the broker against its targets. FLAGS go to bench/run.py.
+bench: python
+	cargo build --release --locked
+	"$(PYTHON)/bin/python" -B bench/run.py "$(TARGET)/release/coapost" $(FLAGS)
+
+# Runs each fuzz target, or those in NAMES, for SECONDS.
+SECONDS := 300
+fuzz:
+	scripts/fuzz "$(TARGET)" $(SECONDS) $(NAMES)
 
 # A Debian package in the target directory.
 deb:
@@ -25,14 +35,14 @@ lint: packages python
 	cargo fmt --check $(INTEROP)
 	cargo clippy --locked --all-targets --all-features -- -D warnings
 	cargo clippy --locked --examples $(INTEROP) --target-dir "$(TARGET)/interop" -- -D warnings
-	"$(PYTHON)/bin/ruff" check --no-cache interop
-	"$(PYTHON)/bin/ruff" format --no-cache --check --line-length 110 interop
-	"$(PYTHON)/bin/mypy" --strict --cache-dir "$(PYTHON)/cache" interop/sealed.py
+	"$(PYTHON)/bin/ruff" check --no-cache interop bench
+	"$(PYTHON)/bin/ruff" format --no-cache --check --line-length 110 interop bench
+	"$(PYTHON)/bin/mypy" --strict --cache-dir "$(PYTHON)/cache" interop/sealed.py bench
 
 packages:
 	@scripts/need-packages test
 
-# The libraries of interop/sealed.py, and its linters.
+# The libraries of interop/sealed.py and bench/, and their linters.
 python: packages
 	[ -x "$(PYTHON)/bin/pip" ] || python3 -m venv "$(PYTHON)"
 	"$(PYTHON)/bin/pip" install --quiet --disable-pip-version-check -r interop/requirements.txt

@@ -17,7 +17,7 @@ from typing import Any
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.x509.oid import NameOID
+from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 Report = dict[str, Any]
 DEVICES = 1000
@@ -45,7 +45,7 @@ class Workshop:
         self.ca = self._issue("ca", directory / "ca", x509.BasicConstraints(True, 0), self._ca_key)
         names = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
         self.server = self._issue("localhost", directory / "server", x509.SubjectAlternativeName(names))
-        usage = x509.ExtendedKeyUsage([x509.ExtendedKeyUsageOID.CLIENT_AUTH])
+        usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
         for number in range(DEVICES):
             self._issue(f"device-{number:04}", self.fleet / f"device-{number:04}", usage)
         rows = "".join(f"device-{number:04},load\n" for number in range(DEVICES))
@@ -53,9 +53,16 @@ class Workshop:
         (directory / "policy.toml").write_text(POLICY)
 
     def _issue(
-        self, name: str, to: Path, extension: x509.ExtensionType, key: ec.EllipticCurvePrivateKey | None = None
+        self,
+        name: str,
+        to: Path,
+        extension: x509.ExtensionType,
+        key: ec.EllipticCurvePrivateKey | None = None,
     ) -> Path:
-        key, now = key or ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.timezone.utc)
+        key, now = (
+            key or ec.generate_private_key(ec.SECP256R1()),
+            datetime.datetime.now(datetime.UTC),
+        )
         issuer, subject = (x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, n)]) for n in ("ca", name))
         day = datetime.timedelta(days=1)
         builder = x509.CertificateBuilder(
@@ -90,7 +97,9 @@ class Server:
 
     def bench(self, line: str, identity: Path | None = None, below: str = "load") -> Report:
         """One run of `coapost bench`. A single failed operation fails the whole benchmark."""
-        done = subprocess.run(self.command(line, identity, below), capture_output=True, text=True, check=False)
+        done = subprocess.run(
+            self.command(line, identity, below), capture_output=True, text=True, check=False
+        )
         if done.returncode != 0:
             raise SystemExit(f"bench {line}: {done.stdout}{done.stderr}")
         report: Report = json.loads(done.stdout)

@@ -22,8 +22,12 @@ mod budget;
 mod cli;
 mod client;
 mod coap;
+mod der;
 mod dtls;
 mod enrol;
+#[cfg(any(test, feature = "fuzzing"))]
+#[doc(hidden)]
+pub mod fuzz;
 mod identity;
 mod library;
 mod path;

@@ -75,7 +75,12 @@ impl From<Fault> for Refused {
             | Fault::TooManyToRemove(_)
             | Fault::ListingTooLarge(_) => (Code::FORBIDDEN, None),
             Fault::TooFast { wait, .. } => (Code::TOO_MANY_REQUESTS, Some(wait)),
-            Fault::Busy | Fault::Crowded | Fault::StoreDown => (Code::UNAVAILABLE, Some(RETRY_AFTER)),
+            Fault::Busy
+            | Fault::Crowded
+            | Fault::StoreDown
+            | Fault::Unwritable
+            | Fault::Locked
+            | Fault::Rejected => (Code::UNAVAILABLE, Some(RETRY_AFTER)),
         };
         Response { max_age, ..Response::error(code, fault.to_string()) }.into()
     }

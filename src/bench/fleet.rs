@@ -24,7 +24,7 @@ use crate::{
 };
 
 /// How many handshakes are under way while sessions are being opened.
-pub const OPENING: usize = 16;
+pub const OPENING: usize = 32;
 /// How many sessions make or remove topics at once.
 const MAKERS: usize = 128;
 /// How many ports are tried for one that no sleeping session has.

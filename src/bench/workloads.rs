@@ -249,7 +249,7 @@ pub async fn idle(fleet: &Fleet, meter: &Meter) -> anyhow::Result<()> {
         meter.record(outcome.as_ref().map(|_| took));
         outcome.ok()
     };
-    let alive: Vec<_> = stream::iter(asleep).map(check).buffer_unordered(16 * OPENING).collect().await;
+    let alive: Vec<_> = stream::iter(asleep).map(check).buffer_unordered(4 * OPENING).collect().await;
     meter.stop()?;
     for (session, asleep) in alive.into_iter().flatten().filter(|_| !fleet.plan.keep) {
         // The ping keeps the farewells from outrunning the server.

@@ -1,7 +1,6 @@
 //! Turns the store's reports into answers and notifications.
 
 use std::{
-    collections::VecDeque,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -75,18 +74,15 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
 
     fn take_report(&mut self, report: Report, now: Now) {
         match report {
-            Report::Written(tenant, Written { outcome, effects }) => {
-                let waiting = self.writing.get_mut(&tenant).and_then(VecDeque::pop_front);
+            Report::Written(ticket, Written { outcome, effects }) => {
+                let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))));
-                if self.writing.get(&tenant).is_some_and(VecDeque::is_empty) {
-                    self.writing.remove(&tenant);
-                }
                 effects.into_iter().for_each(|effect| self.take_effect(effect));
             }
             Report::Happened(effects) => effects.into_iter().for_each(|effect| self.take_effect(effect)),
             Report::Loaded(key, found) => self.loaded(key, found, now),
-            Report::Listed(number, listing) => {
-                let waiting = self.listing.remove(&number);
+            Report::Listed(ticket, listing) => {
+                let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Listed(waiter, listing))));
             }
         }

@@ -13,9 +13,12 @@ use crate::{
     time::Timestamp,
 };
 
+/// Pairs a request to the store with its answer.
+pub type Ticket = u64;
+
 pub enum Job {
-    /// Answered by one [`Report::Written`], in the order of the tenant's asking.
-    Write(Write),
+    /// Answered by one [`Report::Written`]. Writes to one topic keep their order.
+    Write(Ticket, Write),
     /// Answered by [`Report::Loaded`], in its place among the writes.
     Load(Key),
     /// Answered by [`Effect::TenantInDoubt`], after all that was read before someone else changed its topics.
@@ -130,9 +133,9 @@ pub struct Listing {
 }
 
 pub enum Report {
-    Written(TenantId, Written),
+    Written(Ticket, Written),
     Loaded(Key, Result<Found, Fault>),
-    Listed(u64, Result<Listing, Fault>),
+    Listed(Ticket, Result<Listing, Fault>),
     /// What happened without a request.
     Happened(Vec<Effect>),
 }
@@ -220,4 +223,10 @@ pub enum Fault {
     Crowded,
     #[error("the database is not reachable")]
     StoreDown,
+    #[error("the database takes no writes at the moment")]
+    Unwritable,
+    #[error("the topic is locked in the database")]
+    Locked,
+    #[error("the database has refused this request")]
+    Rejected,
 }

@@ -14,9 +14,11 @@ mod sealing;
 mod topic;
 
 use std::{
-    collections::{BTreeSet, HashMap, VecDeque},
+    collections::{BTreeSet, VecDeque},
     time::{Duration, Instant},
 };
+
+use foldhash::{HashMap, HashMapExt};
 
 use self::{cache::Cache, events::Queued, rate::Spent};
 pub use self::{
@@ -24,8 +26,8 @@ pub use self::{
     draft::{Draft, Usage},
     events::{Event, News, Notice},
     job::{
-        Change, Condition, Effect, Entry, Fault, Job, Listing, Outcome, Publication, Report, Search, Write,
-        Written,
+        Change, Condition, Effect, Entry, Fault, Job, Listing, Outcome, Publication, Report, Search, Ticket,
+        Write, Written,
     },
     limits::{Limits, PAYLOAD_CEILING, cap},
     topic::{DEFAULT_FORMAT, Key, PARENT_FORMAT, Tag, Topic, Value},
@@ -58,11 +60,11 @@ pub struct Broker<W, S> {
     transfers: Budget,
     outgoing: Budget,
     jobs: Vec<Job>,
-    searches: Vec<(u64, Search)>,
-    writing: HashMap<TenantId, VecDeque<(W, Lease)>>,
+    searches: Vec<(Ticket, Search)>,
+    /// For a write or a listing.
+    waiting: HashMap<Ticket, (W, Lease)>,
+    last_ticket: Ticket,
     loading: HashMap<Key, Vec<(W, Lease)>>,
-    listing: HashMap<u64, (W, Lease)>,
-    next_listing: u64,
     reports: VecDeque<Report>,
     events: VecDeque<Queued<W, S>>,
     /// Topics whose subscribers may have missed a change, and those of them that are being read again.
@@ -101,10 +103,9 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             outgoing: Budget::new(4 * BUDGET),
             jobs: vec![],
             searches: vec![],
-            writing: HashMap::new(),
+            waiting: HashMap::new(),
+            last_ticket: 0,
             loading: HashMap::new(),
-            listing: HashMap::new(),
-            next_listing: 0,
             reports: VecDeque::new(),
             events: VecDeque::new(),
             doubted: BTreeSet::new(),
@@ -186,9 +187,15 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         }
         // After the rates are spent, since it may check a signature.
         change.screen(&permit)?;
-        self.writing.entry(permit.tenant()).or_default().push_back((waiter, lease));
-        self.jobs.push(Job::Write(Write { permit, change, condition, limits }));
+        let ticket = self.ticket(waiter, lease);
+        self.jobs.push(Job::Write(ticket, Write { permit, change, condition, limits }));
         Ok(())
+    }
+
+    fn ticket(&mut self, waiter: W, lease: Lease) -> Ticket {
+        self.last_ticket += 1;
+        self.waiting.insert(self.last_ticket, (waiter, lease));
+        self.last_ticket
     }
 
     /// The topic, if the cache knows about it.
@@ -216,9 +223,8 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             return Err(Fault::Denied(Action::Discover));
         }
         let lease = self.reserve(search.permit.tenant())?;
-        self.next_listing += 1;
-        self.listing.insert(self.next_listing, (waiter, lease));
-        self.searches.push((self.next_listing, search));
+        let ticket = self.ticket(waiter, lease);
+        self.searches.push((ticket, search));
         Ok(())
     }
 
@@ -273,14 +279,13 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     /// Each is to be answered by a [`Report::Listed`] with its number, in any order.
-    pub fn take_searches(&mut self) -> Vec<(u64, Search)> {
+    pub fn take_searches(&mut self) -> Vec<(Ticket, Search)> {
         std::mem::take(&mut self.searches)
     }
 
     /// How many requests are waiting for the store.
     pub fn waiting(&self) -> usize {
-        self.writing.values().map(VecDeque::len).chain(self.loading.values().map(Vec::len)).sum::<usize>()
-            + self.listing.len()
+        self.waiting.len() + self.loading.values().map(Vec::len).sum::<usize>()
     }
 }
 

@@ -17,6 +17,9 @@ use crate::{
     verdict::no,
 };
 
+/// How many identities take turns in handshakes, so that the server cannot have them all at hand.
+const HANDSHAKE_IDENTITIES: usize = 1000;
+
 #[derive(Args)]
 #[command(
     after_help = "It creates the topics bench-0, bench-1 and so on below the URL, and removes them at the end. \
@@ -36,7 +39,7 @@ pub struct Bench {
     /// An identity directory, or a directory of them as `device import --out` writes it; may be repeated
     #[arg(long, env = "COAPOST_IDENTITY", value_name = "DIR", required = true)]
     identity: Vec<PathBuf>,
-    /// [default: 64 for read, 128 for publish, 100 for notify, 8 for handshake, 1000 for idle]
+    /// [default: 64 for read, 128 for publish, 100 for notify, 32 for handshake, 1000 for idle]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000_000))]
     sessions: Option<u32>,
     /// How many topics read and publish go through [default: one for each session]
@@ -95,7 +98,7 @@ impl Bench {
             Workload::Read => 64,
             Workload::Publish => 128,
             Workload::Notify => 100,
-            Workload::Handshake => 8,
+            Workload::Handshake => 32,
             Workload::Idle => 1000,
         });
         let topics = match (workload, self.topics) {
@@ -115,9 +118,11 @@ impl Bench {
         ensure!(size > 0 || workload != Workload::Notify, "notify tells values apart, so --size cannot be 0");
         ensure!(rate.is_none() || workload != Workload::Idle, "--rate does not go with idle");
         ensure!(self.url.query.is_empty(), "the URL may not have a query");
+        let most_identities =
+            if workload == Workload::Handshake { HANDSHAKE_IDENTITIES } else { 0 }.max(sessions as usize);
         Ok(Plan {
             workload,
-            identities: bench::identities(&self.identity, sessions as usize, !self.no_connection_id)?,
+            identities: bench::identities(&self.identity, most_identities, !self.no_connection_id)?,
             target: self.url,
             sessions: sessions as usize,
             topics: topics as usize,

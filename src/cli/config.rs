@@ -45,6 +45,8 @@ pub struct Config {
     pub max_handshakes_per_source: Option<usize>,
     #[serde(alias = "cache_size", deserialize_with = "size")]
     pub cache_size: Option<u64>,
+    #[serde(alias = "socket_buffer", deserialize_with = "size")]
+    pub socket_buffer: Option<u64>,
     #[serde(alias = "log_format")]
     pub log_format: Option<logging::Format>,
     #[serde(alias = "log_level")]

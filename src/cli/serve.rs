@@ -18,7 +18,7 @@ use super::{
     config::{Config, parse_duration, parse_size},
     demo, logging, terminal,
 };
-use crate::server::{Control, NodeLimits, Prepared, Settings};
+use crate::server::{Control, NodeLimits, Prepared, SOCKET_BUFFER, Settings};
 
 const COAPS_PORT: u16 = 5684;
 
@@ -57,6 +57,9 @@ pub struct Serve {
     /// Memory for topics and their last values [default: 256MiB]
     #[arg(long, env = "COAPOST_CACHE_SIZE", value_name = "SIZE", value_parser = parse_size)]
     cache_size: Option<u64>,
+    /// What the system may hold of datagrams that wait for the broker, up to net.core.rmem_max [default: 16MiB]
+    #[arg(long, env = "COAPOST_SOCKET_BUFFER", value_name = "SIZE", value_parser = parse_size)]
+    socket_buffer: Option<u64>,
     /// [default: text]
     #[arg(long, env = "COAPOST_LOG_FORMAT", value_name = "FORMAT")]
     log_format: Option<logging::Format>,
@@ -137,6 +140,10 @@ impl Serve {
         let hosts = if self.host.is_empty() { config.host.clone() } else { self.host };
         Ok(Settings {
             listen,
+            socket_buffer: self
+                .socket_buffer
+                .or(config.socket_buffer)
+                .map_or(SOCKET_BUFFER, |size| size.min(1 << 30) as usize),
             hosts,
             admin_listen: self.admin_listen.or(config.admin_listen),
             brought,

@@ -44,7 +44,7 @@ pub struct HandshakeLimits {
     pub half_open: usize,
     /// Half-open handshakes from one IPv4 address or one IPv6 /64.
     pub per_source: usize,
-    /// Sessions that can be resumed, at about 800 bytes each.
+    /// Sessions that can be resumed, at about 600 bytes each.
     pub resumable: usize,
 }
 

@@ -21,12 +21,17 @@ use super::{
     hello::ClientHello,
     record::{CHANGE_CIPHER_SPEC, Channel, DTLS_1_2, HANDSHAKE, Record, records},
 };
-use crate::identity::{Cause, Refusal, Secret};
+use crate::{
+    der,
+    identity::{Cause, Refusal, Secret},
+};
 
 /// Records for OpenSSL stay within the smallest `max_fragment_length`.
 const FEED_SIZE: usize = 512 - fragment::HEADER_LEN;
 /// Large enough that OpenSSL leaves fragmenting to us.
 const UNFRAGMENTED: u16 = 16_000;
+/// The tag of that field in OpenSSL's sessions. It is most of their size, and what it proved is kept beside them.
+const PEER_CERTIFICATE: u8 = 0xa3;
 /// How many offered suites a log line names.
 const SUITES_SHOWN: usize = 24;
 
@@ -59,6 +64,8 @@ impl Engine {
 
     /// Hands OpenSSL the peer's next message.
     pub fn feed(&mut self, message: &Message) -> Result<(), Refusal> {
+        // In a storm this thread never sleeps, and whatever wakes on its core would wait for the scheduler's tick.
+        std::thread::yield_now();
         let ssl = self.stream.ssl();
         if message.kind == CLIENT_HELLO && ssl.is_server() && self.next_record == 0 {
             self.replay_challenges(message)?;
@@ -135,8 +142,7 @@ impl Engine {
     /// The session's id and its state in DER, for resuming it later.
     pub fn export(&self) -> Option<([u8; 32], Secret)> {
         let session = self.stream.ssl().session()?;
-        let mut state = session.to_der().ok()?;
-        state.shrink_to_fit();
+        let state = der::without(&Zeroizing::new(session.to_der().ok()?), PEER_CERTIFICATE)?;
         Some((session.id().try_into().ok()?, Secret::new(state)))
     }
 

@@ -88,7 +88,7 @@ pub struct Outbound {
 }
 
 impl Outbound {
-    pub fn iter(&self) -> impl Iterator<Item = (Route, &[u8])> {
+    pub fn iter(&self) -> impl Iterator<Item = (Route, &[u8])> + Clone {
         self.datagrams.iter().filter_map(|(route, range)| Some((*route, self.bytes.get(range.clone())?)))
     }
 

@@ -134,6 +134,12 @@ impl Session {
         out.push(self.route, |datagram| self.channel.seal(APPLICATION_DATA, plaintext, datagram));
     }
 
+    /// Sends a record of any type.
+    #[cfg(any(test, feature = "fuzzing"))]
+    pub fn send_as(&mut self, kind: u8, content: &[u8], out: &mut Outbound) {
+        out.push(self.route, |datagram| self.channel.seal(kind, content, datagram));
+    }
+
     pub fn close(mut self, out: &mut Outbound) {
         out.push(self.route, |datagram| self.channel.seal(ALERT, &alert::CLOSE_NOTIFY, datagram));
     }

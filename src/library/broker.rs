@@ -28,6 +28,7 @@ impl Broker {
     pub async fn start(data_dir: impl AsRef<Path>, listen: SocketAddr) -> Result<Self, Error> {
         let data_dir = std::path::absolute(data_dir).publicly()?;
         let settings = Settings {
+            socket_buffer: crate::server::SOCKET_BUFFER,
             listen: vec![listen],
             hosts: vec![],
             admin_listen: None,

@@ -9,6 +9,7 @@ use openssl::{
 };
 
 use crate::{
+    der::children,
     identity::{PublicKey, Serial, check_name},
     text::printable,
     time::Timestamp,
@@ -46,28 +47,6 @@ pub fn describe(name: &X509NameRef) -> String {
 pub fn fingerprint(certificate: &X509Ref) -> Result<[u8; 32], ErrorStack> {
     let der = certificate.to_der()?;
     Ok(sha256(children(&der).next().unwrap_or(&der)))
-}
-
-/// The elements inside the DER element that `der` starts with.
-fn children(der: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut rest =
-        element(der).and_then(|(header, length)| der.get(header..header + length)).unwrap_or_default();
-    std::iter::from_fn(move || element(rest).and_then(|(header, length)| rest.split_off(..header + length)))
-}
-
-/// The sizes of the header and the content of the DER element that `der` starts with.
-fn element(der: &[u8]) -> Option<(usize, usize)> {
-    match usize::from(*der.get(1)?) {
-        short @ ..=0x7f => Some((2, short)),
-        long @ 0x81..=0x83 => {
-            let header = 2 + long - 0x80;
-            Some((
-                header,
-                der.get(2..header)?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte)),
-            ))
-        }
-        _ => None,
-    }
 }
 
 pub fn serial(certificate: &X509Ref, issuer: &X509Ref) -> Result<Serial, ErrorStack> {

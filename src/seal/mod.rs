@@ -24,6 +24,24 @@ use crate::path::{PathError, TopicPath};
 /// `application/cose; cose-type="cose-sign1"`, the format of a bundle.
 pub const BUNDLE_FORMAT: u16 = 18;
 
+/// The fuzz target: an envelope encodes to one that reads the same, and nothing verifies under a key that nobody has.
+#[cfg(any(test, feature = "fuzzing"))]
+pub fn fuzz(input: &[u8]) {
+    let nobody = crate::identity::PublicKey([4; 65]);
+    if let Ok(envelope) = envelope::Envelope::parse(input) {
+        let encoded = envelope.encode();
+        let again = envelope::Envelope::parse(&encoded);
+        assert_eq!(
+            again.map(|again| (again.sequence, again.encode())),
+            Ok((envelope.sequence, encoded.clone()))
+        );
+        assert!(!envelope.is_signed_by(&nobody));
+    }
+    assert!(bundle::Bundle::verify(input, &nobody).is_err());
+    // What an owner could sign.
+    drop(ciborium::from_reader::<bundle::Bundle, _>(input));
+}
+
 /// Why something was not sealed or not opened.
 #[derive(Debug, thiserror::Error)]
 pub enum SealError {

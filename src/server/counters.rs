@@ -17,6 +17,7 @@ pub struct Counters {
     pub address_changes: u64,
     pub ended: BTreeMap<Ending, u64>,
     pub malformed_messages: u64,
+    pub acknowledgements: u64,
     pub requests: u64,
     pub denials: u64,
     /// Notifications and repeats included.

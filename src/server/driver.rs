@@ -8,7 +8,7 @@ use std::{
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::{metrics::Snapshot, node::Node, sockets::Sockets};
+use super::{counters::Counters, metrics::Snapshot, node::Node, sockets::Sockets};
 use crate::{
     broker::{Job, Report},
     dtls::{self, JobResult, ServerContext},
@@ -21,6 +21,10 @@ const INPUTS: usize = 64;
 /// A stop waits this long for acknowledgements that are on their way, and at most that long for commits.
 const LINGER: Duration = Duration::from_millis(100);
 const MAX_DRAIN: Duration = Duration::from_secs(6);
+/// After this many acknowledgements and nothing else, those of a fan-out are coming in. Waking up for each would
+/// cost more than sending its notification did, so the loop lets them gather for a moment.
+const TRICKLE: u64 = 4;
+const NAP: Duration = Duration::from_micros(200);
 /// With nothing to do, the loop still turns this often.
 const DOZE: Duration = Duration::from_secs(3600);
 
@@ -50,6 +54,8 @@ impl Driver {
     pub async fn run(mut self, mut sockets: Sockets) -> Node {
         let mut timer = std::pin::pin!(tokio::time::sleep(DOZE));
         let (mut input, mut stop_by, mut busy_at) = (None, None, Instant::now());
+        // How many acknowledgements have come in a row, with nothing else to do.
+        let mut trickle = 0;
         loop {
             let now = Now::read();
             // Changes come first, so that no datagram is served under rights that are known to be gone.
@@ -57,8 +63,17 @@ impl Driver {
                 let Some(next) = input.take().or_else(|| self.inputs.try_recv().ok()) else { break };
                 self.take(next, now);
             }
+            let Counters { datagrams_received, acknowledgements, .. } = self.node.counters;
             sockets.receive(|route, datagram| self.node.receive(route, datagram, now));
+            let acknowledged = self.node.counters.acknowledgements - acknowledgements;
             self.node.work(now);
+            if self.node.out.len() > 0
+                || self.node.counters.datagrams_received - datagrams_received > acknowledged
+            {
+                trickle = 0;
+            } else {
+                trickle += acknowledged;
+            }
             self.dispatch(now.instant);
             sockets.send(&mut self.node.out, &mut self.node.counters).await;
 
@@ -82,6 +97,9 @@ impl Driver {
                 // This is where the runtime learns of new datagrams.
                 tokio::task::yield_now().await;
                 continue;
+            }
+            if acknowledged > 0 && trickle >= TRICKLE {
+                thread::sleep(NAP);
             }
             if timer.is_elapsed() || deadline < timer.deadline().into_std() {
                 timer.as_mut().reset(deadline.into());

@@ -11,6 +11,8 @@ mod node;
 mod reporter;
 mod restart;
 mod sessions;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod simulation;
 mod sockets;
 mod throttle;
 
@@ -24,7 +26,6 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-pub use self::node::NodeLimits;
 use self::{
     certificate::{Presented, Source},
     driver::{Driver, Input},
@@ -33,6 +34,7 @@ use self::{
     restart::Chunk,
     sockets::{Bound, Sockets},
 };
+pub use self::{node::NodeLimits, sockets::SOCKET_BUFFER};
 use crate::{
     store::{Feed, Journal, Lister, Store, Update, Writer},
     time::{Now, Timestamp},
@@ -48,6 +50,7 @@ const SAVE_TIMEOUT: Duration = Duration::from_secs(60);
 
 pub struct Settings {
     pub listen: Vec<SocketAddr>,
+    pub socket_buffer: usize,
     pub hosts: Vec<String>,
     pub admin_listen: Option<SocketAddr>,
     /// The files of a certificate and its key, in place of the broker's own.
@@ -91,7 +94,7 @@ impl Prepared {
                 TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?,
             );
         }
-        Ok(Self { sockets: sockets::bind(&settings.listen)?, settings, admin })
+        Ok(Self { sockets: sockets::bind(&settings.listen, settings.socket_buffer)?, settings, admin })
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {

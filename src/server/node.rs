@@ -1,9 +1,11 @@
 //! The whole broker without its I/O: datagrams, store results and the time in; datagrams and jobs out.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::BTreeMap,
     time::{Duration, Instant},
 };
+
+use foldhash::{HashMap, HashMapExt};
 
 use super::{
     changes::Review,
@@ -168,6 +170,7 @@ impl Node {
         if self.sessions.hear(id, now.instant) || moved {
             self.sessions.get(id).into_iter().for_each(|connection| connection.note(&mut self.journal, now));
         }
+        self.counters.acknowledgements += u64::from(matches!(message, [0x60, 0, _, _]));
         let draining = self.draining;
         self.visit(id, now, |door| {
             if moved {

@@ -67,7 +67,8 @@ pub type Owned = (TenantId, DeviceId, SessionId);
 
 #[derive(Default)]
 pub struct Sessions {
-    connections: HashMap<SessionId, Box<Connection>>,
+    /// The keys are our own random numbers, so a quick hash is safe.
+    connections: foldhash::HashMap<SessionId, Box<Connection>>,
     /// Only those without a Connection ID.
     by_route: HashMap<Route, SessionId>,
     by_owner: BTreeSet<Owned>,

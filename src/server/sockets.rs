@@ -1,5 +1,8 @@
 //! The UDP sockets. Each answer leaves from the address that its request came to, or a NAT would drop it.
 
+#[cfg(target_os = "linux")]
+mod batch;
+
 use std::{
     io::{self, IoSliceMut},
     net::{IpAddr, SocketAddr},
@@ -15,12 +18,15 @@ use tokio::{io::Interest, net::UdpSocket};
 use super::counters::Counters;
 use crate::dtls::{Outbound, Route};
 
-/// What is asked for. The system gives no more than `net.core.rmem_max` and `net.core.wmem_max`.
-const SOCKET_BUFFER: usize = 16 << 20;
+/// What is asked for by default. The system gives no more than `net.core.rmem_max` and `net.core.wmem_max`.
+pub const SOCKET_BUFFER: usize = 16 << 20;
 /// The kernel may join datagrams from one peer into a buffer of up to this size.
 const SLOT: usize = 1 << 16;
 /// How many batches one turn reads from a socket.
 const BATCHES: usize = 4;
+/// The most datagrams in one call that sends.
+#[cfg(target_os = "linux")]
+const SEND_BATCH: usize = 64;
 /// How long a turn waits for room in a full send buffer before it drops datagrams.
 const SEND_PATIENCE: Duration = Duration::from_millis(50);
 
@@ -32,7 +38,7 @@ pub struct Bound {
 }
 
 /// `[::]` also takes IPv4, unless an IPv4 address with the same port is among `addresses`.
-pub fn bind(addresses: &[SocketAddr]) -> anyhow::Result<Vec<Bound>> {
+pub fn bind(addresses: &[SocketAddr], buffer: usize) -> anyhow::Result<Vec<Bound>> {
     let bind_one = |address: SocketAddr| -> io::Result<Bound> {
         let socket = Socket::new(Domain::for_address(address), Type::DGRAM, None)?;
         let has_ipv4 = addresses.iter().any(|other| other.is_ipv4() && other.port() == address.port());
@@ -40,7 +46,7 @@ pub fn bind(addresses: &[SocketAddr]) -> anyhow::Result<Vec<Bound>> {
         if address.is_ipv6() {
             socket.set_only_v6(!dual_stack)?;
         }
-        let _ = (socket.set_recv_buffer_size(SOCKET_BUFFER), socket.set_send_buffer_size(SOCKET_BUFFER));
+        let _ = (socket.set_recv_buffer_size(buffer), socket.set_send_buffer_size(buffer));
         socket.set_nonblocking(true)?;
         socket.bind(&address.into())?;
         let socket = std::net::UdpSocket::from(socket);
@@ -122,10 +128,18 @@ impl Sockets {
     }
 
     pub async fn send(&self, out: &mut Outbound, counters: &mut Counters) {
-        let mut patient = true;
-        for (route, datagram) in out.iter() {
+        let (mut patient, mut datagrams) = (true, out.iter());
+        while let Some((route, datagram)) = datagrams.next() {
             let mut outcome = Err(io::ErrorKind::AddrNotAvailable.into());
             if let Some(listener) = self.listeners.iter().find(|listener| listener.serves(route.local)) {
+                #[cfg(target_os = "linux")]
+                if let sent @ 1.. =
+                    listener.send_many(route.local, [(route, datagram)].into_iter().chain(datagrams.clone()))
+                {
+                    counters.datagrams_sent += sent as u64;
+                    datagrams.by_ref().take(sent - 1).for_each(drop);
+                    continue;
+                }
                 outcome = listener.send(route, datagram);
                 if patient && outcome.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::WouldBlock) {
                     let waiting =
@@ -137,6 +151,7 @@ impl Sockets {
             }
             *if outcome.is_ok() { &mut counters.datagrams_sent } else { &mut counters.send_errors } += 1;
         }
+        drop(datagrams);
         out.clear();
     }
 }
@@ -149,13 +164,28 @@ impl Listener {
         covers && self.address.port() == local.port()
     }
 
-    fn send(&self, route: Route, contents: &[u8]) -> io::Result<()> {
-        let destination = match route.peer.ip() {
+    fn destination(&self, route: Route) -> SocketAddr {
+        match route.peer.ip() {
             IpAddr::V4(ip) if self.dual_stack => with_ip(route.peer, ip.to_ipv6_mapped().into()),
             _ => route.peer,
-        };
-        let src_ip =
-            Some(route.local.ip()).filter(|ip| self.address.ip().is_unspecified() && !ip.is_unspecified());
+        }
+    }
+
+    /// The address to send from, if the socket has several.
+    fn source(&self, local: SocketAddr) -> Option<IpAddr> {
+        Some(local.ip()).filter(|ip| self.address.ip().is_unspecified() && !ip.is_unspecified())
+    }
+
+    /// Sends as many of the first datagrams as leave from `local`, and tells how many went out.
+    #[cfg(target_os = "linux")]
+    fn send_many<'a>(&self, local: SocketAddr, datagrams: impl Iterator<Item = (Route, &'a [u8])>) -> usize {
+        let own = datagrams.take(SEND_BATCH).take_while(|(route, _)| route.local == local);
+        let socket = std::os::fd::AsRawFd::as_raw_fd(&self.socket);
+        batch::send(socket, self.source(local), own.map(|(route, bytes)| (self.destination(route), bytes)))
+    }
+
+    fn send(&self, route: Route, contents: &[u8]) -> io::Result<()> {
+        let (destination, src_ip) = (self.destination(route), self.source(route.local));
         self.state.try_send(
             (&self.socket).into(),
             &Transmit { destination, ecn: None, contents, segment_size: None, src_ip },

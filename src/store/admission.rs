@@ -4,7 +4,13 @@ use std::collections::HashMap;
 
 use sqlx::{FromRow, PgConnection};
 
-use super::{Lookup, Purpose, credentials::psk_purpose, feed::Known, vault::Vault};
+use super::{
+    Lookup, Purpose,
+    credentials::psk_purpose,
+    failure::{Failure, describe},
+    feed::Known,
+    vault::Vault,
+};
 use crate::{
     identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, TenantId, Verified},
     time::Timestamp,
@@ -63,20 +69,44 @@ pub async fn admit(
             let role = tenants.get(&certificate.tenant).and_then(|tenant| tenant.row.auto_enroll.as_deref());
             let is_new = answer.as_ref().is_err_and(|refusal| refusal.cause == Cause::NotEnrolled);
             if let (true, Some(role), Ok(name)) = (is_new, role, &certificate.name) {
-                enroll(connection, certificate.tenant, name, role, now).await?;
+                if let Some(refusal) =
+                    unrecorded(enroll(connection, certificate.tenant, name, role, now).await)?
+                {
+                    answers.push(Err(refusal));
+                    continue;
+                }
                 standing = read(connection, std::slice::from_ref(lookup)).await?.pop().unwrap_or(standing);
                 answer = judge(&lookup.credential, &standing, vault, tenants, now);
             }
             first_seen.extend(
-                answer.iter().filter(|_| !standing.recorded).map(|yes| (certificate, yes.principal.device)),
+                answer
+                    .iter()
+                    .filter(|_| !standing.recorded)
+                    .map(|yes| (answers.len(), certificate, yes.principal.device)),
             );
         }
         answers.push(answer);
     }
-    if !first_seen.is_empty() {
-        record(connection, &first_seen, now).await?;
+    if !first_seen.is_empty() && unrecorded(record(connection, &first_seen, now).await)?.is_some() {
+        for one @ (place, ..) in first_seen {
+            if let Some((refusal, answer)) =
+                unrecorded(record(connection, &[one], now).await)?.zip(answers.get_mut(place))
+            {
+                *answer = Err(refusal);
+            }
+        }
     }
     Ok(answers)
+}
+
+/// A device that cannot be put on record is refused, and fails no other lookup.
+fn unrecorded(outcome: sqlx::Result<()>) -> sqlx::Result<Option<Refusal>> {
+    match outcome {
+        Err(error) if Failure::of(&error) != Failure::Unknown => Ok(Some(
+            Cause::StoreDown.because(format!("a new credential cannot be stored: {}", describe(&error))),
+        )),
+        other => other.map(|()| None),
+    }
 }
 
 async fn read(connection: &mut PgConnection, lookups: &[Lookup]) -> sqlx::Result<Vec<Standing>> {
@@ -200,7 +230,7 @@ async fn enroll(
 /// Puts certificates from a tenant's own CA on record, so that they can be listed and revoked.
 async fn record(
     connection: &mut PgConnection,
-    seen: &[(&Verified, DeviceId)],
+    seen: &[(usize, &Verified, DeviceId)],
     now: Timestamp,
 ) -> sqlx::Result<()> {
     let query = "
@@ -209,10 +239,10 @@ async fn record(
         FROM unnest($1::bytea[], $2::int8[], $3::bytea[], $4::int8[], $6::int8[]) n(key, device_id, serial, not_after, issuer),
              LATERAL (SELECT id, tenant_id FROM devices WHERE id = n.device_id OFFSET 0) d
         ON CONFLICT DO NOTHING";
-    let certificates = || seen.iter().map(|(certificate, _)| *certificate);
+    let certificates = || seen.iter().map(|(_, certificate, _)| *certificate);
     sqlx::query(query)
         .bind(certificates().map(|certificate| &certificate.fingerprint[..]).collect::<Vec<_>>())
-        .bind(seen.iter().map(|(_, device)| device.0).collect::<Vec<_>>())
+        .bind(seen.iter().map(|(.., device)| device.0).collect::<Vec<_>>())
         .bind(
             certificates()
                 .map(|certificate| certificate.chain.first().map(|own| &*own.number))

@@ -31,9 +31,10 @@ impl Store {
         limit: u32,
     ) -> anyhow::Result<Vec<(TopicPath, Topic, Option<i64>)>> {
         let query = "
-            SELECT format, attributes, lifetime, expires, version, path,
+            SELECT format, attributes, lifetime, greatest(expires, extended), version, path,
                    CASE WHEN tag IS NOT NULL AND coalesce(value_expires > $4, true) THEN length(payload)::int8 END
-            FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 AND (format = $5 OR coalesce(expires > $4, true))
+            FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3
+                AND (format = $5 OR coalesce(greatest(expires, extended) > $4, true))
             ORDER BY path LIMIT $6";
         let (low, high) = parent.bounds_below();
         let query = sqlx::query(query).bind(tenant.id().0).bind(low.as_str().max(after.as_str())).bind(high);

@@ -13,7 +13,7 @@ use anyhow::anyhow;
 use sqlx::{Connection, PgConnection, postgres::PgListener};
 use tokio::{
     sync::{Notify, mpsc},
-    time::{sleep, timeout},
+    time::{Instant, sleep, sleep_until, timeout},
 };
 
 use super::{Store, Tenant, admin::CHANNEL, admission};
@@ -32,6 +32,8 @@ const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
+/// The least time between two lookups for handshakes. One that comes alone does not wait, and a storm shares queries.
+const SPACING: Duration = Duration::from_millis(10);
 /// The most lookups of each kind in one query.
 const BATCH: usize = 512;
 
@@ -94,7 +96,7 @@ impl Feed {
     pub async fn run(mut self, mut lookups: mpsc::UnboundedReceiver<Lookup>, deliver: impl Fn(Vec<Update>)) {
         let (store, changed) = (self.store.clone(), Notify::new());
         let follow = async {
-            let (mut rechecks, mut failing) = (VecDeque::new(), false);
+            let (mut rechecks, mut failing, mut next_lookup) = (VecDeque::new(), false, Instant::now());
             loop {
                 let mut arrived = None;
                 if rechecks.is_empty() || failing {
@@ -106,6 +108,12 @@ impl Feed {
                         () = changed.notified() => {}
                         () = sleep(POLL) => {}
                     }
+                }
+                if arrived.as_ref().is_some_and(|lookup| lookup.purpose != Purpose::Recheck) {
+                    if Instant::now() < next_lookup && lookups.len() < BATCH {
+                        sleep_until(next_lookup).await;
+                    }
+                    next_lookup = Instant::now() + SPACING;
                 }
                 let mut batch = Vec::new();
                 while batch.len() < BATCH

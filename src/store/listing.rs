@@ -87,8 +87,7 @@ async fn list(store: &Store, search: &Search) -> Result<Listing, Fault> {
     };
     let mut subtrees = search.permit.access().discovery_scopes(parent);
     if subtrees != [parent.clone()] {
-        let query =
-            "SELECT path, format, attributes, expires FROM topics WHERE tenant_id = $1 AND path = ANY ($2)";
+        let query = "SELECT path, format, attributes, greatest(expires, extended) FROM topics WHERE tenant_id = $1 AND path = ANY ($2)";
         let query = sqlx::query_as(query)
             .bind(tenant)
             .bind(subtrees.iter().map(TopicPath::as_str).collect::<Vec<_>>());
@@ -102,7 +101,7 @@ async fn list(store: &Store, search: &Search) -> Result<Listing, Fault> {
     for subtree in subtrees {
         let (mut from, end) = subtree.bounds_below();
         while found.settled(&subtree).is_none() {
-            let query = "SELECT path, format, attributes, expires FROM topics
+            let query = "SELECT path, format, attributes, greatest(expires, extended) FROM topics
                 WHERE tenant_id = $1 AND path >= $2 AND path < $3 ORDER BY path LIMIT $4";
             let query = sqlx::query_as(query).bind(tenant).bind(&from).bind(&end).bind(PAGE_ROWS as i64);
             let rows = page(query.fetch_all(&store.pool)).await?;

@@ -3,11 +3,14 @@
 mod admin;
 mod admission;
 mod backup;
+mod batch;
 mod browse;
 mod credentials;
 mod devices;
+mod failure;
 mod fair;
 mod feed;
+mod health;
 mod journal;
 mod listing;
 mod policies;

@@ -86,16 +86,21 @@ impl PrivateServer {
         ))
     }
 
+    /// While the server does not start, as on a full disk, it is tried again each second and reported once.
     pub async fn supervise(&self) {
+        let mut failing = false;
         loop {
             sleep(Duration::from_secs(1)).await;
             if self.listener().await.is_none() {
-                tracing::warn!("the private PostgreSQL has stopped; starting it again");
-                let _control = take_control(&self.data_dir).await;
-                if let Err(error) = self.start().await {
-                    tracing::error!("{error:#}");
-                    sleep(LINGERING).await;
+                if !failing {
+                    tracing::warn!("the private PostgreSQL has stopped; starting it again");
                 }
+                let _control = take_control(&self.data_dir).await;
+                let outcome = self.start().await;
+                if let Some(error) = outcome.as_ref().err().filter(|_| !failing) {
+                    tracing::error!("{error:#}");
+                }
+                failing = outcome.is_err();
             }
         }
     }

@@ -3,14 +3,12 @@
 //! It takes only those that change nothing but the value, of tenants that have room for their whole batch.
 //! Whatever it leaves goes the long way, where the broker's rules decide.
 
-use std::collections::HashMap;
-
+use foldhash::{HashMap, HashMapExt};
 use sqlx::{PgConnection, Row};
 
 use super::topics::topic_of;
 use crate::{
     broker::{Change, Condition, Outcome, Publication, Write, Written, cap},
-    identity::TenantId,
     policy::Action,
     time::Timestamp,
 };
@@ -20,18 +18,19 @@ use crate::{
 const STATEMENT: &str = "
     WITH done AS (
         UPDATE topics t
-        SET payload = i.payload, tag = i.tag, version = t.version + i.count, expires = $10 + t.lifetime * 1000,
+        SET payload = i.payload, tag = i.tag, version = t.version + i.count, extended = $10 + t.lifetime * 1000,
             value_expires = $10 + i.max_age * 1000
         FROM unnest($1::int8[], $2::text[], $3::int4[], $4::int8[], $5::bool[], $6::bytea[], $7::int8[],
-                    $8::int8[], $9::int8[])
-             WITH ORDINALITY i(tenant_id, path, format, max_age, may_shorten, payload, tag, count, room, n),
+                    $8::int8[])
+             WITH ORDINALITY i(tenant_id, path, format, max_age, may_shorten, payload, tag, count, n),
              LATERAL (SELECT ctid, length(payload) AS size FROM topics
                       WHERE tenant_id = i.tenant_id AND path = i.path OFFSET 0) was
         WHERE t.ctid = was.ctid AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
-          AND coalesce(t.expires > $10, true)
+          AND coalesce(greatest(t.expires, t.extended) > $10, true)
           AND (i.max_age IS NULL OR i.max_age = t.lifetime OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true))
-          AND (SELECT bytes FROM usage WHERE tenant_id = i.tenant_id) <= i.room
-        RETURNING t.format, t.attributes, t.lifetime, t.expires, t.version, i.n, t.tenant_id,
+          AND i.tenant_id = ANY (ARRAY(SELECT id FROM unnest($11::int8[], $9::int8[]) r(id, room)
+                                       WHERE (SELECT bytes FROM usage WHERE tenant_id = r.id) <= r.room))
+        RETURNING t.format, t.attributes, t.lifetime, greatest(t.expires, t.extended) AS expires, t.version, i.n, t.tenant_id,
                   length(i.payload) - was.size AS growth
     ), counted AS (
         UPDATE usage SET bytes = bytes + (SELECT sum(growth) FROM done WHERE tenant_id = usage.tenant_id)
@@ -42,23 +41,24 @@ const STATEMENT: &str = "
 /// The publishes to one topic, in order, with their places in the batch.
 type Group<'a> = Vec<(usize, &'a Write, &'a Publication)>;
 
-/// Fills in the report of each write that it commits.
+/// Returns the report of each write that it commits.
 pub async fn commit(
     connection: &mut PgConnection,
-    writes: &[Write],
-    reports: &mut [Option<Written>],
+    writes: &[&Write],
     now: Timestamp,
-) -> sqlx::Result<()> {
-    let Some(groups) = group(writes).filter(|groups| !groups.is_empty()) else { return Ok(()) };
-    let mut added = HashMap::<TenantId, i64>::new();
+) -> sqlx::Result<Vec<Option<Written>>> {
+    let mut reports: Vec<_> = writes.iter().map(|_| None).collect();
+    let Some(groups) = group(writes).filter(|groups| !groups.is_empty()) else { return Ok(reports) };
+    // The most that each tenant may have stored for the whole batch to fit.
+    let mut room = HashMap::new();
     for write in writes {
         if let Change::Publish(publication) = &write.change {
-            *added.entry(write.permit.tenant()).or_default() += publication.payload.len() as i64;
+            *room.entry(write.permit.tenant().0).or_insert(cap(write.limits.max_bytes) as i64) -=
+                publication.payload.len() as i64;
         }
     }
+    let (tenants, room): (Vec<i64>, Vec<i64>) = room.into_iter().unzip();
     let last = || groups.iter().filter_map(|group| group.last());
-    let room =
-        |write: &Write| cap(write.limits.max_bytes) as i64 - added.get(&write.permit.tenant()).unwrap_or(&0);
     let rows = sqlx::query(STATEMENT)
         .bind(last().map(|(_, write, _)| write.permit.tenant().0).collect::<Vec<_>>())
         .bind(last().map(|(_, write, _)| write.permit.topic().as_str()).collect::<Vec<_>>())
@@ -68,8 +68,9 @@ pub async fn commit(
         .bind(last().map(|(.., publication)| &*publication.payload).collect::<Vec<_>>())
         .bind(last().map(|(.., publication)| publication.tag.0).collect::<Vec<_>>())
         .bind(groups.iter().map(|group| group.len() as i64).collect::<Vec<_>>())
-        .bind(last().map(|(_, write, _)| room(write)).collect::<Vec<_>>())
+        .bind(room)
         .bind(now.0)
+        .bind(tenants)
         .fetch_all(connection)
         .await?;
     for row in rows {
@@ -83,13 +84,13 @@ pub async fn commit(
             }
         }
     }
-    Ok(())
+    Ok(reports)
 }
 
 /// The topics whose publishes are all plain and alike. `None` if the batch has to keep its whole order.
-fn group(writes: &[Write]) -> Option<Vec<Group<'_>>> {
+fn group<'a>(writes: &[&'a Write]) -> Option<Vec<Group<'a>>> {
     let mut topics = HashMap::<_, Group<'_>>::with_capacity(writes.len());
-    for (place, write) in writes.iter().enumerate() {
+    for (place, &write) in writes.iter().enumerate() {
         let Change::Publish(publication) = &write.change else { return None };
         topics.entry((write.permit.tenant(), write.permit.topic())).or_default().push((
             place,

@@ -45,7 +45,7 @@ pub async fn load(
 ) -> sqlx::Result<Vec<Option<(Topic, i64)>>> {
     let query = "
         SELECT t.*, k.n FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n), LATERAL (
-            SELECT format, attributes, lifetime, expires, version, tag, value_expires,
+            SELECT format, attributes, lifetime, greatest(expires, extended), version, tag, value_expires,
                    CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8
             FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t";
     let (tenants, paths): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.tenant.0, key.path.as_str())).unzip();
@@ -160,7 +160,7 @@ async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::R
                              $8::int8[], $9::int8[], $10::bytea[])
         ON CONFLICT (tenant_id, path) DO UPDATE
         SET format = excluded.format, attributes = excluded.attributes, lifetime = excluded.lifetime,
-            expires = excluded.expires, version = excluded.version, tag = excluded.tag,
+            expires = excluded.expires, extended = NULL, version = excluded.version, tag = excluded.tag,
             value_expires = excluded.value_expires,
             payload = CASE WHEN excluded.tag = t.tag THEN t.payload ELSE excluded.payload END";
     let topics = || changes.iter().map(|(_, topic)| topic);
@@ -248,31 +248,36 @@ pub async fn overdue_tenants(
     Ok(query.bind(now.0).bind(EXPIRY_STEP).fetch_all(connection).await?.into_iter().map(TenantId).collect())
 }
 
-/// Removes some of those topics. A parent that has children is set aside until one of them goes.
+/// Removes some of those topics. One whose life was extended falls due again then, and a parent that has
+/// children when one of them goes.
 pub async fn expire(
     connection: &mut PgConnection,
     tenants: BTreeSet<TenantId>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<Effect>> {
     let mut transaction = connection.begin().await?;
+    let ids: Vec<i64> = tenants.iter().map(|tenant| tenant.0).collect();
     let before = lock_usage(&mut transaction, tenants).await?;
     let query = "
-        SELECT tenant_id, path, EXISTS (
+        SELECT tenant_id, path, coalesce(extended > $1, false) OR EXISTS (
             SELECT FROM topics WHERE tenant_id = t.tenant_id AND path > t.path || '/' AND path < t.path || '0' OFFSET 0)
-        FROM topics t WHERE expires <= $1 ORDER BY expires LIMIT $2 FOR UPDATE";
+        FROM topics t WHERE expires <= $1 AND array_position($3, tenant_id) IS NOT NULL
+        ORDER BY expires LIMIT $2 FOR UPDATE";
     let rows: Vec<(i64, String, bool)> =
-        sqlx::query_as(query).bind(now.0).bind(EXPIRY_STEP).fetch_all(&mut *transaction).await?;
+        sqlx::query_as(query).bind(now.0).bind(EXPIRY_STEP).bind(ids).fetch_all(&mut *transaction).await?;
     let mut due = BTreeMap::<TenantId, (Vec<TopicPath>, Vec<String>)>::new();
-    for (tenant, path, has_children) in rows {
-        let (childless, parents) = due.entry(TenantId(tenant)).or_default();
-        if has_children { parents.push(path) } else { childless.push(path_of(&path)?) }
+    for (tenant, path, stays) in rows {
+        let (going, staying) = due.entry(TenantId(tenant)).or_default();
+        if stays { staying.push(path) } else { going.push(path_of(&path)?) }
     }
     let (mut after, mut effects) = (before.clone(), Vec::new());
-    for (tenant, (childless, parents)) in due {
+    for (tenant, (going, staying)) in due {
         let Some(usage) = after.get_mut(&tenant) else { continue };
-        let query = sqlx::query("UPDATE topics SET expires = NULL WHERE tenant_id = $1 AND path = ANY ($2)");
-        query.bind(tenant.0).bind(parents).execute(&mut *transaction).await?;
-        effects.extend(delete(&mut transaction, tenant, childless, usage, now).await?);
+        let query = sqlx::query(
+            "UPDATE topics SET expires = extended, extended = NULL WHERE tenant_id = $1 AND path = ANY ($2)",
+        );
+        query.bind(tenant.0).bind(staying).execute(&mut *transaction).await?;
+        effects.extend(delete(&mut transaction, tenant, going, usage, now).await?);
     }
     save_usage(&mut transaction, &before, &after).await?;
     transaction.commit().await?;

@@ -3,13 +3,12 @@
 //! Cache loads and expiry go through it too, so that the broker hears of everything in commit order.
 
 use std::{
-    collections::{BTreeSet, HashMap},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, anyhow, bail};
-use sqlx::{Connection, PgConnection};
+use sqlx::PgConnection;
 use tokio::{
     sync::{mpsc, watch},
     time::{sleep, sleep_until, timeout},
@@ -17,13 +16,14 @@ use tokio::{
 
 use super::{
     BROKER_LOCK, LOCK_CLASS, Recorder, Store,
+    batch::{Batch, Entry},
+    failure::{Failure, describe},
     fair::FairQueue,
-    publish,
-    topics::{self, Applied},
+    health::Health,
+    topics,
 };
 use crate::{
-    broker::{Change, Effect, Fault, Job, Key, Report, Write, Written},
-    identity::TenantId,
+    broker::{Effect, Fault, Job, Key, Report, Ticket, Write},
     random,
     time::Timestamp,
 };
@@ -32,19 +32,14 @@ use crate::{
 /// keep the answer within five seconds when the database is away.
 const MAX_WAIT: Duration = Duration::from_millis(1500);
 const ROUND_TIMEOUT: Duration = Duration::from_secs(3);
-/// The bounds of one round.
-const MAX_WRITES: usize = 1024;
-const MAX_WRITE_BYTES: usize = 8 << 20;
-/// Each segment of a path can be a topic to create.
-const MAX_WRITE_SEGMENTS: usize = 4096;
+/// The most loads in one round.
 const MAX_LOADS: usize = 128;
-/// How long a tenant's writes wait for each topic that its removals looked at, refused ones too. Other tenants
-/// get the connection meanwhile.
-const REST_PER_TOPIC: Duration = Duration::from_micros(5);
 /// How often expired topics are looked for. It also shows whether the database is there.
 const SWEEP: Duration = Duration::from_millis(250);
 /// How long the connection of a broker that was just killed gets to release the lock.
 const TAKEOVER: Duration = Duration::from_secs(3);
+/// All tenants wait while a statement does, so it soon gives way.
+const IMPATIENCE: &str = "SET lock_timeout = '20ms'";
 
 pub struct Writer {
     store: Store,
@@ -54,9 +49,12 @@ pub struct Writer {
     name: String,
     connection: Option<PgConnection>,
     next_sweep: Instant,
-    /// Whether the last round worked.
-    up: watch::Sender<bool>,
-    writes: FairQueue<Write>,
+    /// After a failure, each sweep takes one tenant, so that one's bad row keeps no other's topics alive.
+    expiry_failed: bool,
+    health: Health,
+    /// What a round that broke off may have changed. The cache keeps serving it until it can be read again.
+    doubts: Vec<Effect>,
+    writes: FairQueue<(Ticket, Write)>,
     loads: FairQueue<Key>,
 }
 
@@ -66,21 +64,11 @@ pub struct Writer {
 struct Displaced;
 
 /// One round's work and what has come of it so far.
-#[derive(Default)]
 struct Round {
-    writes: Vec<Write>,
     loads: Vec<Key>,
     /// What precedes the writes.
     reports: Vec<Report>,
-    written: Vec<Option<Written>>,
-    /// Effects to report if the round breaks off now, since a commit may have gone through.
-    doubts: Vec<Effect>,
-    writing: bool,
-    /// When each write was queued.
-    since: Vec<Instant>,
-    /// How many of the last writes were not begun. Only a round with a removal leaves any.
-    postponed: usize,
-    examined: HashMap<TenantId, usize>,
+    batch: Batch,
 }
 
 impl Writer {
@@ -100,14 +88,18 @@ impl Writer {
         let query =
             "WITH earlier AS (DELETE FROM brokers) INSERT INTO brokers (started) VALUES ($1) RETURNING id";
         let id = sqlx::query_scalar(query).bind(Timestamp::now().0).fetch_one(&mut connection).await?;
-        let (writes, loads) = Default::default();
+        sqlx::query(IMPATIENCE).execute(&mut connection).await?;
+        let (writes, loads, health, doubts) = Default::default();
+        let (store, connection) = (store.clone(), Some(connection));
         Ok(Self {
-            store: store.clone(),
+            store,
             id,
             name,
-            connection: Some(connection),
+            connection,
             next_sweep: began,
-            up: watch::Sender::new(true),
+            expiry_failed: false,
+            health,
+            doubts,
             writes,
             loads,
         })
@@ -119,7 +111,7 @@ impl Writer {
 
     /// Whether the database works.
     pub fn health(&self) -> watch::Receiver<bool> {
-        self.up.subscribe()
+        self.health.subscribe()
     }
 
     /// Works until `jobs` is closed. The result still holds the database, for saving the sessions.
@@ -144,7 +136,9 @@ impl Writer {
             while let Some((since, batch)) = arrived.take().or_else(|| jobs.try_recv().ok()) {
                 for job in batch {
                     match job {
-                        Job::Write(write) => self.writes.push(write.permit.tenant(), since, write),
+                        Job::Write(ticket, write) => {
+                            self.writes.push(write.permit.tenant(), since, (ticket, write))
+                        }
                         Job::Load(key) => self.loads.push(key.tenant, since, key),
                         Job::Doubt(tenant) => {
                             at_once.push(Report::Happened(vec![Effect::TenantInDoubt(tenant)]))
@@ -154,108 +148,142 @@ impl Writer {
             }
             self.refuse_stale(&mut at_once);
             deliver(&reports, at_once).await;
-            let mut round = self.fill();
-            self.attempt(&mut round).await?;
-            self.put_back(&mut round);
-            deliver(&reports, round.into_reports()).await;
+            let loads = std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS).map(|(_, key)| key).collect();
+            let mut round = Round { loads, reports: vec![], batch: Batch::fill(|| self.writes.pop()) };
+            let fault = self.attempt(&mut round).await?;
+            deliver(&reports, self.conclude(round, fault)).await;
         }
     }
 
     fn refuse_stale(&mut self, reports: &mut Vec<Report>) {
-        let fault = if *self.up.borrow() { Fault::Busy } else { Fault::StoreDown };
+        let fault = if self.health.is_reachable() { Fault::Busy } else { Fault::StoreDown };
         if let Some(limit) = Instant::now().checked_sub(MAX_WAIT) {
-            self.writes
-                .expire(limit, |write| reports.push(Report::Written(write.permit.tenant(), fault.into())));
+            self.writes.expire(limit, |(ticket, _)| reports.push(Report::Written(ticket, fault.into())));
             self.loads.expire(limit, |key| reports.push(Report::Loaded(key, Err(fault))));
         }
     }
 
-    fn fill(&mut self) -> Round {
-        let mut round = Round::default();
-        round.loads.extend(std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS).map(|(_, key)| key));
-        let (mut bytes, mut segments) = (0, 0);
-        while round.writes.len() < MAX_WRITES
-            && bytes < MAX_WRITE_BYTES
-            && segments < MAX_WRITE_SEGMENTS
-            && let Some((since, write)) = self.writes.pop()
-        {
-            if let Change::Publish(publication) = &write.change {
-                bytes += publication.payload.len();
-            }
-            segments += write.permit.topic().segments().count();
-            round.since.push(since);
-            round.writes.push(write);
-            round.written.push(None);
-        }
-        round
-    }
-
-    /// Queues the writes that a round left for the next, and makes tenants rest for their large removals.
-    fn put_back(&mut self, round: &mut Round) {
-        for _ in 0..round.postponed {
-            if let (Some(write), Some(since)) = (round.writes.pop(), round.since.pop()) {
-                self.writes.put_back(write.permit.tenant(), since, write);
-            }
-        }
-        for (tenant, topics) in round.examined.drain().filter(|(_, topics)| *topics > 0) {
-            self.writes.rest(tenant, Instant::now() + REST_PER_TOPIC * topics as u32);
-        }
-    }
-
-    /// Fails only if this broker has to stop.
-    async fn attempt(&mut self, round: &mut Round) -> anyhow::Result<()> {
+    /// Returns what the writes that are still open get, if they are not to wait for the next round. It fails only
+    /// if this broker has to stop.
+    async fn attempt(&mut self, round: &mut Round) -> anyhow::Result<Option<Fault>> {
         let sweeps = Instant::now() >= self.next_sweep;
         if sweeps {
             self.next_sweep = Instant::now() + SWEEP;
-        } else if !*self.up.borrow() {
+        } else if !self.health.is_reachable() {
+            return Ok(Some(Fault::StoreDown));
+        }
+        let outcome = timeout(ROUND_TIMEOUT, self.perform(round, sweeps)).await;
+        match outcome.unwrap_or_else(|_| Err(anyhow!("no answer in time"))) {
+            Err(error) if error.is::<Displaced>() => Err(error),
+            Err(error) => {
+                self.health.lost(&error);
+                self.doubts.extend(round.batch.doubts());
+                Ok(Some(Fault::StoreDown))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// The connection is kept only if everything works, so nothing is ever left half done on it.
+    async fn perform(&mut self, round: &mut Round, sweeps: bool) -> anyhow::Result<Option<Fault>> {
+        let mut connection = self.take_connection().await?;
+        round
+            .reports
+            .extend((!self.doubts.is_empty()).then(|| Report::Happened(std::mem::take(&mut self.doubts))));
+        if sweeps {
+            self.sweep(&mut connection, round).await?;
+        }
+        self.load(&mut connection, round).await?;
+        let mut fault = Some(Fault::Unwritable).filter(|_| !self.health.may_write());
+        let writes = fault.is_none() && !round.batch.entries.is_empty();
+        match if writes { round.batch.commit(&mut connection).await } else { Ok(()) } {
+            Ok(()) => {
+                self.health.answered();
+                self.connection = Some(connection);
+            }
+            // After a failover, a new connection may lead to the server that does take writes.
+            Err(error) if Failure::of(&error) == Failure::Unwritable => {
+                self.health.unwritable(&error);
+                fault = Some(Fault::Unwritable);
+            }
+            Err(error) => return Err(error.into()),
+        }
+        Ok(fault)
+    }
+
+    async fn sweep(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
+        let now = Timestamp::now();
+        let mut overdue = loop {
+            match topics::overdue_tenants(connection, now).await {
+                // Only a lock on the whole table stops a read, and then nothing else can be done either.
+                Err(error) if Failure::of(&error) == Failure::Locked => {}
+                other => break other?,
+            }
+        };
+        let tenants = overdue.len();
+        if self.expiry_failed {
+            overdue = fastrand::choice(overdue).into_iter().collect();
+        }
+        if overdue.is_empty() {
             return Ok(());
         }
-        match timeout(ROUND_TIMEOUT, self.perform(round, sweeps))
-            .await
-            .unwrap_or_else(|_| Err(anyhow!("no answer in time")))
-        {
-            Ok(()) if !self.up.send_replace(true) => tracing::info!("the database is back"),
-            Ok(()) => {}
-            Err(error) if error.is::<Displaced>() => return Err(error),
-            Err(error) => {
-                if self.up.send_replace(false) {
-                    tracing::error!("the database has failed, so requests that need it get 5.03: {error}");
-                }
+        self.doubts = overdue.iter().copied().map(Effect::TenantInDoubt).collect();
+        match topics::expire(connection, overdue, now).await {
+            Ok(effects) => {
+                round.reports.push(Report::Happened(effects));
+                (self.next_sweep, self.expiry_failed) = (Instant::now(), self.expiry_failed && tenants > 1);
             }
+            Err(error) if Failure::of(&error) == Failure::Unknown => return Err(error),
+            Err(error) => {
+                self.health.rejected(&format!("the removal of expired topics: {}", describe(&error)));
+                self.expiry_failed = true;
+            }
+        }
+        self.doubts.clear();
+        Ok(())
+    }
+
+    /// If one row is damaged, each is read alone.
+    async fn load(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
+        let mut step = MAX_LOADS;
+        while let Some(keys) = round.loads.chunks(step).next() {
+            let found = match topics::load(connection, keys, true).await.map_err(|e| (Failure::of(&e), e)) {
+                Ok(found) => {
+                    found.into_iter().map(|found| Ok(found.map(|(topic, _)| Arc::new(topic)))).collect()
+                }
+                Err((Failure::Locked, _)) => continue,
+                Err((Failure::Row, _)) if keys.len() > 1 => {
+                    step = 1;
+                    continue;
+                }
+                Err((Failure::Row, error)) => {
+                    self.health.rejected(&format!("the reading of a topic: {}", describe(&error)));
+                    vec![Err(Fault::Rejected)]
+                }
+                Err((_, error)) => return Err(error),
+            };
+            let loaded = round.loads.drain(..found.len()).zip(found);
+            round.reports.extend(loaded.map(|(key, found)| Report::Loaded(key, found)));
         }
         Ok(())
     }
 
-    /// The connection is kept only if everything works, so nothing is ever left half done on it.
-    async fn perform(&mut self, round: &mut Round, sweeps: bool) -> anyhow::Result<()> {
-        let mut connection = self.take_connection().await?;
-        let now = Timestamp::now();
-        let overdue =
-            if sweeps { topics::overdue_tenants(&mut connection, now).await? } else { BTreeSet::new() };
-        if !overdue.is_empty() {
-            round.doubts = overdue.iter().copied().map(Effect::TenantInDoubt).collect();
-            round.reports.push(Report::Happened(topics::expire(&mut connection, overdue, now).await?));
-            round.doubts.clear();
-            self.next_sweep = Instant::now();
+    /// Reports what the round has done, and refuses or queues again what it has not.
+    fn conclude(&mut self, Round { loads, mut reports, batch }: Round, fault: Option<Fault>) -> Vec<Report> {
+        reports.extend(loads.into_iter().map(|key| Report::Loaded(key, Err(Fault::StoreDown))));
+        let mut postponed = Vec::new();
+        for Entry { ticket, since, write, written } in batch.entries {
+            match written.or_else(|| fault.map(Into::into)) {
+                Some(written) => reports.push(Report::Written(ticket, written)),
+                None => postponed.push((since, ticket, write)),
+            }
         }
-        if !round.loads.is_empty() {
-            let found = topics::load(&mut connection, &round.loads, true).await?;
-            let loaded = round.loads.drain(..).zip(found);
-            round.reports.extend(
-                loaded.map(|(key, found)| Report::Loaded(key, Ok(found.map(|(topic, _)| Arc::new(topic))))),
-            );
+        for (since, ticket, write) in postponed.into_iter().rev() {
+            self.writes.put_back(write.permit.tenant(), since, (ticket, write));
         }
-        round.writing = true;
-        let mut outcome = round.commit(&mut connection).await;
-        // An operator's command can lock the same rows in another order. PostgreSQL then undoes one of the two.
-        if outcome.as_ref().is_err_and(|error| {
-            error.as_database_error().and_then(|e| e.code()).is_some_and(|code| code == "40P01")
-        }) {
-            outcome = round.commit(&mut connection).await;
-        }
-        outcome?;
-        self.connection = Some(connection);
-        Ok(())
+        batch.debts.into_iter().for_each(|(tenant, debt)| self.writes.rest(tenant, Instant::now() + debt));
+        batch.rejection.into_iter().for_each(|what| self.health.rejected(&what));
+        reports
     }
 
     pub(super) async fn take_connection(&mut self) -> anyhow::Result<PgConnection> {
@@ -274,6 +302,7 @@ impl Writer {
                 return Err(Displaced.into());
             }
             if locked {
+                sqlx::query(IMPATIENCE).execute(&mut connection).await?;
                 return Ok(connection);
             }
             sleep(Duration::from_millis(20)).await;
@@ -298,41 +327,4 @@ async fn try_lock(connection: &mut PgConnection) -> sqlx::Result<bool> {
         .bind(BROKER_LOCK)
         .fetch_one(connection)
         .await
-}
-
-impl Round {
-    async fn commit(&mut self, connection: &mut PgConnection) -> sqlx::Result<()> {
-        let now = Timestamp::now();
-        if self.written.iter().all(Option::is_none) {
-            publish::commit(connection, &self.writes, &mut self.written, now).await?;
-        }
-        let (open, rest): (Vec<_>, Vec<_>) =
-            self.written.iter_mut().zip(&self.writes).filter(|(report, _)| report.is_none()).unzip();
-        if !rest.is_empty() {
-            let mut transaction = connection.begin().await?;
-            let Applied { written, examined } = topics::apply(&mut transaction, &rest, now).await?;
-            transaction.commit().await?;
-            (self.postponed, self.examined) = (rest.len() - written.len(), examined);
-            open.into_iter().zip(written).for_each(|(slot, report)| *slot = Some(report));
-        }
-        Ok(())
-    }
-
-    /// Whatever has no report yet has failed.
-    fn into_reports(mut self) -> Vec<Report> {
-        self.reports.extend((!self.doubts.is_empty()).then_some(Report::Happened(self.doubts)));
-        self.reports.extend(self.loads.into_iter().map(|key| Report::Loaded(key, Err(Fault::StoreDown))));
-        for (report, write) in self.written.into_iter().zip(&self.writes) {
-            let doubt = || match write.change {
-                Change::Remove => Effect::TenantInDoubt(write.permit.tenant()),
-                _ => Effect::InDoubt(write.key()),
-            };
-            let failed = || Written {
-                outcome: Err(Fault::StoreDown),
-                effects: self.writing.then(doubt).into_iter().collect(),
-            };
-            self.reports.push(Report::Written(write.permit.tenant(), report.unwrap_or_else(failed)));
-        }
-        self.reports
-    }
 }

@@ -3,25 +3,9 @@
 use std::sync::Arc;
 
 use coap_lite::MessageType;
-use nix::{
-    sys::signal::{Signal, kill},
-    unistd::Pid,
-};
+use nix::sys::signal::{Signal, kill};
 
 use crate::support::*;
-
-/// The private server that this site's broker started.
-fn postmaster(site: &Site) -> Pid {
-    Pid::from_raw(
-        std::fs::read_to_string(site.path("data/postgres/data/postmaster.pid"))
-            .unwrap()
-            .lines()
-            .next()
-            .unwrap()
-            .parse()
-            .unwrap(),
-    )
-}
 
 #[test]
 fn after_kill_9_of_broker_and_database_every_acknowledged_link_and_value_is_there() {

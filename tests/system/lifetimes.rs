@@ -104,3 +104,20 @@ fn a_parent_outlives_its_time_for_as_long_as_it_has_children() {
     device.ask(delete("/ps/p/t")).has("2.02");
     eventually("the parent expires", || device.ask(get("/ps/p")).code() == "4.04");
 }
+
+#[test]
+fn a_topic_that_publishes_keep_alive_outlives_its_first_end_and_ends_after_the_last() {
+    let tenant = Tenant::on(&Site::running("--cache-size 1"));
+    let mut device = tenant.device("a");
+    device.ask(put("/ps/t", "1").uint(MAX_AGE, 3)).has("2.01");
+    let stored = || tenant.site.sql("postgres", "SELECT expires::text FROM topics");
+    let first = stored();
+    eventually("its first end has passed", || {
+        device.ask(put("/ps/t", "2")).has("2.04");
+        stored() != first
+    });
+    assert_eq!(device.list("/ps"), ["/ps/t"]);
+    assert_eq!(device.ask(observe("/ps/t")).content(), "2");
+    device.notified().has("4.04");
+    assert!(stored().is_empty());
+}

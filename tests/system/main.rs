@@ -5,6 +5,7 @@
 mod support;
 
 mod backup;
+mod bench;
 mod blocks;
 mod certificates;
 mod client;
@@ -12,6 +13,7 @@ mod create;
 mod credentials;
 mod discover;
 mod durability;
+mod faults;
 mod handshakes;
 mod hybrid_hello;
 mod import;
@@ -32,3 +34,4 @@ mod setup;
 mod subscribe;
 mod tenants;
 mod topics;
+mod upgrades;

@@ -183,8 +183,9 @@ fn damaged_requests_in_authentic_records_panic_nothing_and_leave_nothing_behind(
     let (mut world, mut random) = (World::new(), fastrand::Rng::with_seed(1));
     let mut peer = world.connect(route(1, 1));
     let block = |value| Some(crate::coap::Block::from_value(value));
-    let with =
-        |mut message: Message, change: &dyn Fn(&mut Options)| (change(&mut message.options), message).1;
+    let with = |mut message: Message, change: &dyn Fn(&mut crate::coap::Options)| {
+        (change(&mut message.options), message).1
+    };
     let samples = [
         observe("t"),
         with(observe("t"), &|options| (options.block2, options.accept) = (block(0x10), Some(42))),

@@ -98,3 +98,28 @@ fn both_builds_take_a_pre_shared_key_as_it_stands_and_follow_large_notifications
 fn the_demo_prints_commands_for_libcoap_that_work() {
     crate::setup::try_the_demo(&Site::running("--demo"), "coap-client", "22.0");
 }
+
+#[test]
+fn bench_drives_libcoaps_server() {
+    let site = Site::new();
+    site.write("names.cnf", "subjectAltName = IP:127.0.0.1");
+    for line in [
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=ca -keyout ca.key -out ca.pem",
+        "req -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=both -keyout key.pem -out csr",
+        "x509 -req -in csr -CA ca.pem -CAkey ca.key -extfile names.cnf -out cert.pem",
+    ] {
+        run(site.program("openssl").args(line.split(' '))).ok();
+    }
+    // It takes DTLS on the port after the one that it is given.
+    let port = std::net::UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let flags = format!("-A 127.0.0.1 -p {} -d 10 -C ca.pem -c cert.pem -j key.pem", port - 1);
+    let _server = Process::start(site.program("coap-server-openssl").args(flags.split(' ')));
+    eventually("it listens", || {
+        fs::read_to_string("/proc/net/udp").unwrap().contains(&format!(":{port:04X} "))
+    });
+    for workload in ["read", "publish", "notify", "handshake", "idle"] {
+        let flags = "--identity . --sessions 3 --warm-up 0 --duration 500ms --json";
+        let report = site.run(&format!("bench {workload} coaps://127.0.0.1:{port}/ps {flags}")).json();
+        assert!(report["operations"].as_u64().unwrap() >= 3, "{report}");
+    }
+}

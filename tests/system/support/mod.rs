@@ -3,13 +3,14 @@
 mod device;
 mod message;
 pub mod pki;
+mod postgres;
 mod process;
 mod proxy;
 mod site;
 
 use std::time::{Duration, Instant};
 
-pub use self::{device::*, message::*, process::*, proxy::*, site::*};
+pub use self::{device::*, message::*, postgres::*, process::*, proxy::*, site::*};
 
 /// How long a test waits for something that has to happen. It bounds a failure, and measures nothing.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -71,8 +71,12 @@ impl Process {
         });
     }
 
+    pub fn id(&self) -> Pid {
+        Pid::from_raw(self.child.id() as i32)
+    }
+
     pub fn signal(&self, signal: Signal) {
-        kill(Pid::from_raw(self.child.id() as i32), signal).unwrap();
+        kill(self.id(), signal).unwrap();
     }
 
     pub fn is_running(&mut self) -> bool {

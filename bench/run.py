@@ -1,0 +1,47 @@
+"""Measures coapost against its targets, and against libcoap's server, on loopback. `make bench` runs it."""
+
+from __future__ import annotations
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+import scenarios
+from figures import Figure, chart, table
+from servers import Workshop
+
+PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+MARK = "<!-- figures -->\n"
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("binary", type=Path)
+    parser.add_argument("scenario", nargs="*", help=f"of {', '.join(scenarios.ALL)}; all by default")
+    parser.add_argument("--seconds", type=int, default=5, help="the length of each run")
+    parser.add_argument("--write", action="store_true", help="put the figures and the chart into the manual")
+    arguments = parser.parse_intermixed_args()
+    if unknown := set(arguments.scenario) - set(scenarios.ALL):
+        parser.error(f"no such scenario: {', '.join(unknown)}")
+    if arguments.write and arguments.scenario:
+        parser.error("--write needs all scenarios")
+    binary: Path = arguments.binary.resolve()
+    figures: list[Figure] = []
+    print(table([]), end="", flush=True)
+    # Beside the binary, since the usual place for temporary files may be in memory, where fsync is free.
+    with tempfile.TemporaryDirectory(dir=binary.parent) as directory:
+        workshop = Workshop(binary, Path(directory), arguments.seconds)
+        for name in arguments.scenario or scenarios.ALL:
+            for figure in scenarios.ALL[name](workshop):
+                figures.append(figure)
+                print(table([figure]).splitlines()[-1], flush=True)
+    if arguments.write:
+        before, _, after = PAGE.read_text().split(MARK)
+        PAGE.write_text(MARK.join([before, table(figures), after]))
+        PAGE.with_suffix(".svg").write_text(chart(figures))
+    return 0 if all(figure.is_met for figure in figures) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,251 @@
+"""What is measured. Runs that are compared take turns, so that a machine's moods touch both alike."""
+
+from __future__ import annotations
+
+import json
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from statistics import median
+
+from figures import Figure
+from servers import POLICY, Report, Server, Site, Workshop, libcoap, running
+
+RUNS = 3
+RATIO = "{:.2f}"
+Scenario = Callable[[Workshop], Iterator[Figure]]
+
+
+def in_turns(*runs: Callable[[], Report]) -> list[list[Report]]:
+    rounds = [[run() for run in runs] for _ in range(RUNS)]
+    return [list(column) for column in zip(*rounds, strict=True)]
+
+
+def cpu(reports: list[Report]) -> float:
+    return float(median(report["server"]["cpu_us_each"] for report in reports))
+
+
+def rate(reports: list[Report]) -> float:
+    return float(median(report["per_second"] for report in reports))
+
+
+def latency(reports: list[Report], which: str) -> float:
+    """In milliseconds."""
+    return float(median(report["latency_us"][which] for report in reports)) / 1000
+
+
+def ratios(workshop: Workshop) -> Iterator[Figure]:
+    site = Site(workshop, "ratios")
+
+    def both(line: str) -> list[list[Report]]:
+        def theirs() -> Report:
+            with libcoap(workshop) as server:
+                return server.bench(line)
+
+        def ours() -> Report:
+            with site.serve() as server:
+                return server.bench(line)
+
+        reports = in_turns(ours, theirs)
+        if any(report["non_confirmable"] for column in reports for report in column):
+            raise SystemExit("some notifications were not confirmable")
+        return reports
+
+    def by_cpu(work: str, line: str, limit: float) -> Figure:
+        ours, theirs = map(cpu, both(line))
+        cells = (f"{work}: CPU each", f"{ours:,.1f} µs", f"libcoap {theirs:,.1f} µs")
+        return Figure(
+            *cells, ours / theirs, RATIO, limit, bar=(f"{work}: µs of CPU, less is better", ours, theirs)
+        )
+
+    yield by_cpu("Read, 64 sessions", "read", 0.75)
+    ours, theirs = map(rate, both("publish"))
+    cells = (
+        "Durable CON publish, 128 sessions: rate",
+        f"{ours:,.0f}/s",
+        f"libcoap, storing nothing, {theirs:,.0f}/s",
+    )
+    bar = ("Publishes a second, more is better; only coapost stores them", ours, theirs)
+    yield Figure(*cells, ours / theirs, RATIO, 0.5, at_most=False, bar=bar)
+    yield by_cpu("CON notification to 100 observers", "notify", 0.75)
+    yield by_cpu("Full handshake", "handshake", 0.6)
+
+
+def observers(workshop: Workshop) -> Iterator[Figure]:
+    # What the broker gets on a system whose net.core.rmem_max is Linux's default.
+    with Site(workshop, "observers").serve("--socket-buffer", "212992") as server:
+        [reports] = in_turns(lambda: server.bench("notify --sessions 1000"))
+    count, drops = (sum(report[key] for report in reports) for key in ("operations", "socket_drops"))
+    slowest = max(report["latency_us"]["max"] for report in reports) / 1000
+    work = "1,000 observers, default socket buffers"
+    yield Figure(f"{work}: socket drops", f"{count:,} notifications", "", drops, "{:.0f}", 0)
+    typical = f"median notification {latency(reports, 'p50'):.0f} ms"
+    yield Figure(f"{work}: slowest round", typical, "a retransmission, 2,000 ms", slowest, "{:,.0f} ms", 1000)
+
+
+def beside_plain(work: str, plain: Server, loaded: Callable[[], Report]) -> Figure:
+    ours, calm = map(cpu, in_turns(loaded, lambda: plain.bench("read")))
+    return Figure(
+        f"Read with {work}: CPU each", f"{ours:.1f} µs", f"plain {calm:.1f} µs", ours / calm, RATIO, 1.2
+    )
+
+
+def idle(workshop: Workshop) -> Iterator[Figure]:
+    site, other = Site(workshop, "idle"), Site(workshop, "idle-plain")
+    with site.serve() as server:
+        server.bench("publish --sessions 1000 --topics 100000 --keep --duration 1")
+    for sessions in (10_000, 100_000):
+        sizes = []
+        for run in range(RUNS):
+            with site.serve() as server:
+                report = server.bench(
+                    f"idle --sessions {sessions} --existing --keep --no-connection-id --duration 2"
+                )
+                sizes.append(report["server"]["memory_bytes_each"])
+                if (sessions, run) == (100_000, RUNS - 1):
+                    with other.serve() as plain:
+                        yield beside_plain(
+                            "100,000 idle sessions", plain, lambda: server.bench("read", below="load/r")
+                        )
+                site.run("tenant", "suspend", "load")
+                while json.loads(site.run("status", "--json"))["brokers"][0]["sessions"]:
+                    time.sleep(0.2)
+                site.run("tenant", "resume", "load")
+        work = f"Idle session with one subscription, at {sessions:,}: RSS each"
+        yield Figure(
+            work,
+            f"{median(sizes) * sessions / 2**20:.0f} MiB in all",
+            "",
+            median(sizes),
+            "{:,.0f} bytes",
+            2000,
+        )
+
+
+def crowds(workshop: Workshop) -> Iterator[Figure]:
+    site, devices = Site(workshop, "crowds"), workshop.directory / "tenants"
+
+    def add_tenant(number: int) -> None:
+        site.add_tenant(f"t{number}")
+        site.run("device", "add", f"t{number}", "a", "--role", "load", "--out", devices / f"t{number}")
+
+    with site.serve() as server, Site(workshop, "crowds-plain").serve() as plain:
+        shapes = [
+            ("role:load", "load/x{}/#"),
+            ("any", "+/+/x{}"),
+            ("device:d{}", "load/#"),
+            ("role:r{}", "load/+"),
+        ]
+        rules = (f"[[rule]]\nwho = '{who}'\nactions = 'all'\ntopics = '{topics}'\n" for who, topics in shapes)
+        many = "".join(rule.format(number) for rule in rules for number in range(2500))
+        (workshop.directory / "many.toml").write_text(POLICY + many)
+        site.run("policy", "apply", "load", workshop.directory / "many.toml")
+        yield beside_plain("10,000 rules", plain, lambda: server.bench("read"))
+        with ThreadPoolExecutor(3) as pool:
+            list(pool.map(add_tenant, range(1000)))
+        server.bench("idle --sessions 1000 --keep --duration 1", devices, "load/idle")
+        yield beside_plain("1,000 tenants", plain, lambda: server.bench("read", devices))
+
+
+def million(workshop: Workshop) -> Iterator[Figure]:
+    site, topics, cache = Site(workshop, "million"), 1_000_000, 64
+    with site.serve() as server:
+        server.bench(f"publish --sessions 1000 --topics {topics} --keep --duration 1")
+    starts = []
+    for _ in range(RUNS):
+        began = time.monotonic()
+        with site.serve() as server:
+            server.bench("read --sessions 1 --existing --warm-up 0 --duration 20ms")
+            starts.append(time.monotonic() - began)
+    work = "A million stored topics"
+    yield Figure(f"{work}: from the start to a first read", "", "", median(starts), "{:.2f} s", 2)
+    with site.serve("--cache-size", f"{cache}MiB") as server:
+        line = "read --sessions 250 --existing --warm-up 0"
+        before = server.bench(f"{line} --duration 1")["server"]["memory_bytes"]
+        seconds = 30
+        while (report := server.bench(f"{line} --topics {topics} --duration {seconds}"))[
+            "operations"
+        ] < topics:
+            seconds *= 2
+        growth = (report["server"]["memory_bytes"] - before) / 2**20
+    cells = (f"{work}: growth of RSS from reading all", f"{growth:.0f} MiB", f"`--cache-size` {cache} MiB")
+    yield Figure(*cells, growth / cache, RATIO, 1.2)
+
+
+def disturbed(workshop: Workshop) -> Iterator[Figure]:
+    site, greedy = Site(workshop, "disturbed"), workshop.directory / "greedy"
+    with site.serve() as server:
+        site.add_tenant("greedy")
+        site.run("device", "add", "greedy", "a", "--role", "load", "--out", greedy)
+        server.bench("publish --keep --duration 1", greedy)
+        site.run("tenant", "set", "greedy", "--tenant-publish-rate", "100")
+        span = f"--duration {workshop.seconds + 3}"
+        storm = server.command(f"handshake --sessions 200 {span}")
+        flood = server.command(f"publish --existing --rate 10000 {span}", greedy)
+
+        def beside(command: list[str], line: str) -> Report:
+            # The disturbing devices would have processors of their own.
+            with running(["chrt", "--idle", "0", *command], Path("/dev/null")) as process:
+                time.sleep(2)
+                report = server.bench(line)
+                theirs = json.loads(process.stdout.read() if process.stdout else "")
+                return report | {"beside": (theirs["operations"] + theirs["errors"]) / (workshop.seconds + 4)}
+
+        for work, line in [("5,000 reads", "read --rate 5000"), ("2,000 publishes", "publish --rate 2000")]:
+            line += " --warm-up 0.5s"
+            calm, *others = in_turns(
+                lambda: server.bench(line),  # noqa: B023
+                lambda: beside(storm, line),  # noqa: B023
+                lambda: beside(flood, line),  # noqa: B023
+            )
+            for what, reports in zip(
+                ["handshakes a second", "publishes a second over a limit of 100"], others
+            ):
+                amount = median(report["beside"] for report in reports)
+                ours, usual = latency(reports, "p99"), latency(calm, "p99")
+                cells = (
+                    f"{work} a second beside {amount:,.0f} {what}: p99",
+                    f"{ours:.2f} ms",
+                    f"calm {usual:.2f} ms",
+                )
+                yield Figure(*cells, ours / usual, RATIO, 3)
+
+
+def soak(workshop: Workshop) -> Iterator[Figure]:
+    """Three laps fill what is bounded, such as the answers kept for copies. The next nine may add nothing."""
+    site, laps, done = Site(workshop, "soak"), [], 0
+    lines = [
+        "publish --topics 10000",
+        "publish --topics 10000 --max-age 1h",
+        "notify --rate 50",
+        "read --rate 2000",
+    ]
+    with site.serve() as server:
+        for place, line in enumerate(lines):
+            server.bench(f"{line} --keep --duration 1", below=f"load/{place}")
+        for _ in range(12):
+            commands = [
+                server.command(f"{line} --existing --warm-up 0 --duration 10", below=f"load/{place}")
+                for place, line in enumerate(lines)
+            ]
+            commands.append(server.command("handshake --sessions 2 --rate 5 --warm-up 0 --duration 10"))
+            with ThreadPoolExecutor(len(commands)) as pool:
+                reports = [json.loads(text) for text in pool.map(subprocess.check_output, commands)]
+            done += sum(report["operations"] for report in reports)
+            memory = max(report["server"]["memory_bytes"] for report in reports)
+            laps.append((memory, int(site.sql("SELECT pg_total_relation_size('topics')"))))
+    for what, sizes in zip(["RSS", "size of the table of topics"], zip(*laps, strict=True), strict=True):
+        early, late = max(sizes[:3]) / 2**20, max(sizes[-3:]) / 2**20
+        cells = (
+            f"Soak of {done / 1e6:.1f} million operations: {what}",
+            f"{late:.1f} MiB",
+            f"first quarter {early:.1f} MiB",
+        )
+        yield Figure(*cells, late / early, RATIO, 1.1)
+
+
+ALL: dict[str, Scenario] = {
+    each.__name__: each for each in (ratios, observers, idle, crowds, million, disturbed, soak)
+}

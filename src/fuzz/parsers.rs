@@ -1,0 +1,75 @@
+//! Targets for the parsers that need no state.
+
+use crate::{
+    api,
+    coap::{Invalid, Message, link},
+    path::TopicPath,
+    policy::{Action, PolicyFile, Subject, edit},
+    text,
+};
+
+/// Whatever decodes, encodes to something that decodes the same.
+pub fn coap(input: &[u8]) {
+    let message = match Message::decode(input) {
+        Ok(message) => message,
+        Err(Invalid::BadOption { message, .. }) => *message,
+        Err(_) => return,
+    };
+    let encoded = message.encode();
+    let again = Message::decode(&encoded).unwrap();
+    assert_eq!(
+        (again.encode(), &again.payload, &again.options.path),
+        (encoded, &message.payload, &message.options.path)
+    );
+    if let Ok(path) = TopicPath::from_segments(message.options.path.iter().map(Vec::as_slice)) {
+        assert_eq!(TopicPath::parse(path.as_str()), Ok(path));
+    }
+}
+
+/// The first line is a filter. A link prints as that one link again, also after it was stored with a topic.
+pub fn links(input: &[u8]) {
+    let (query, document) = input.split_at(input.iter().position(|byte| *byte == b'\n').unwrap_or(0));
+    let filter = link::Filter::parse(query);
+    for parsed in link::parse(document).into_iter().flatten() {
+        let printed = parsed.to_string();
+        assert!(!printed.contains(char::is_control));
+        let again = link::parse(printed.as_bytes()).unwrap();
+        assert_eq!(again, std::slice::from_ref(&parsed));
+        filter.iter().for_each(|filter| assert_eq!(filter.matches(&parsed), filter.matches(&again[0])));
+        if let Ok((format, attributes)) = api::describe(&parsed) {
+            let listed = link::parse(format!("</t>{attributes};ct={format}").as_bytes()).unwrap();
+            assert_eq!((listed.len(), api::describe(&listed[0])), (1, Ok((format, attributes))));
+        }
+    }
+}
+
+/// A fault prints safely, and a policy can be edited without a change to its other rules.
+pub fn policy(input: &[u8]) {
+    let Ok(source) = text::decode(input) else { return };
+    let prints_safely =
+        |text: String| assert!(!text.contains(|c| c != '\n' && text::is_unprintable(c)), "{text:?}");
+    let file = match PolicyFile::parse(&source) {
+        Ok(file) => file,
+        Err(error) => return prints_safely(error.render("file", &source)),
+    };
+    file.failed_tests().iter().for_each(|(_, error)| prints_safely(error.render("file", &source)));
+    let subject = Subject { name: "t1", roles: &["sensor".into()] };
+    for topic in ["a", "sensors/t1/a", "$keys/a/t1"].map(|path| TopicPath::parse(path).unwrap()) {
+        if file.policy.decide(subject, Action::Discover, &topic).is_allowed() {
+            let scopes = file.policy.discovery_scopes(subject, &TopicPath::default());
+            assert!(scopes.iter().any(|scope| *scope == topic || topic.is_below(scope)));
+        }
+    }
+    let spelt = |source: &str| -> Vec<String> {
+        PolicyFile::parse(source).unwrap().policy.rules().iter().map(ToString::to_string).collect()
+    };
+    if let Some(first) = file.policy.rules().first() {
+        let (mut rules, without) = (spelt(&source), edit::without(&source, "rule", &[0]).unwrap());
+        assert_eq!(spelt(&without), rules[1..]);
+        rules.rotate_left(1);
+        let named = crate::policy::Rule { name: "added by the fuzzer".into(), ..first.clone() };
+        if file.policy.rules().iter().all(|rule| rule.name != named.name) {
+            assert_eq!(spelt(&edit::with_rule(&without, &named).unwrap()), rules);
+        }
+    }
+}

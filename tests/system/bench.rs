@@ -1,0 +1,75 @@
+//! What `coapost bench` counts. How fast anything is, is for `make bench`.
+
+use serde_json::Value;
+
+use crate::support::*;
+
+const BRIEF: &str = "--identity TENANT/a --sessions 4 --warm-up 0 --duration 500ms --json";
+
+fn tenant() -> Tenant {
+    let tenant = Tenant::on(&Site::running(""));
+    tenant.run("tenant set TENANT --tenant-publish-rate 0 --max-device-sessions 0").ok();
+    tenant.enroll("a", "");
+    tenant
+}
+
+fn operations(report: &Value) -> u64 {
+    report["operations"].as_u64().unwrap()
+}
+
+#[test]
+fn no_workload_counts_more_than_the_broker_has_done_or_leaves_a_topic() {
+    let tenant = tenant();
+    let pid = tenant.site.broker(|broker| broker.id());
+    for (workload, metric, each) in [
+        ("read", "responses_total{code=\"2.05\"}", 1),
+        ("publish", "publishes_total", 1),
+        ("notify", "publishes_total", 4),
+        ("handshake", "handshakes_total{kind=\"full\"}", 1),
+        ("idle", "handshakes_total{kind=\"full\"}", 1),
+    ] {
+        let before = if workload == "read" { 0 } else { tenant.site.metric(metric) };
+        let report = tenant.run(&format!("bench {workload} URL/ps {BRIEF} --pid {pid}")).json();
+        assert!(
+            (4..=(tenant.site.metric(metric) - before) * each).contains(&operations(&report)),
+            "{report}"
+        );
+        assert_eq!((&report["errors"], &report["non_confirmable"]), (&0.into(), &0.into()));
+        assert!(report["server"]["memory_bytes"].as_u64().unwrap() > 1 << 20);
+        assert!(tenant.site.sql("postgres", "SELECT path FROM topics").is_empty());
+    }
+}
+
+#[test]
+fn a_refusal_is_an_error_and_never_an_operation() {
+    let tenant = tenant();
+    tenant.run(&format!("bench read URL/ps/{{device}} {BRIEF} --keep --topics 6 --size 2000")).ok();
+    let stored =
+        tenant.site.sql("postgres", "SELECT path FROM topics WHERE length(payload) = 2000 ORDER BY 1");
+    assert_eq!(stored, Vec::from_iter((0..6).map(|number| format!("a/bench-{number}"))));
+    tenant.apply(&allow("any", "read", "#"));
+    for (workload, cause) in [("publish", "4.01"), ("read", "not of the size")] {
+        let finished = tenant.run(&format!("bench {workload} URL/ps/a {BRIEF} --existing"));
+        let report: Value = serde_json::from_str(&finished.stdout).unwrap();
+        assert_eq!((finished.code, operations(&report)), (Some(1), 0));
+        assert!(
+            report["errors"].as_u64().unwrap() > 0 && report["causes"].to_string().contains(cause),
+            "{report}"
+        );
+    }
+    tenant.run(&format!("bench read URL/ps {BRIEF}")).fails(1, "4.01");
+}
+
+#[test]
+fn flags_that_do_not_go_together_are_named() {
+    let tenant = Tenant::open();
+    for (flags, naming) in [
+        ("notify --topics 9", "--topics goes with"),
+        ("read --topics 2", "less than the 4 sessions"),
+        ("idle --rate 1", "--rate"),
+        ("notify --size 0", "--size"),
+        ("read", "/a"),
+    ] {
+        tenant.run(&format!("bench {flags} URL/ps {BRIEF}")).fails(2, naming);
+    }
+}

@@ -1,0 +1,136 @@
+//! Devices that publish without a pause, and write down what they were told.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{
+        Mutex,
+        atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
+    },
+    thread,
+    time::Duration,
+};
+
+use crate::support::*;
+
+const DEVICES: [&str; 3] = ["x", "y", "z"];
+/// How many publishes each device has open.
+const WINDOW: usize = 12;
+
+/// Each publish has a number, which is its token and its value.
+pub struct Ledger<'a> {
+    tenant: &'a Tenant,
+    next: AtomicU32,
+    book: Mutex<Book>,
+}
+
+#[derive(Default)]
+struct Book {
+    sent: HashMap<u32, String>,
+    acknowledged: Vec<u32>,
+    refused: usize,
+}
+
+struct RaisedOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for RaisedOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+impl<'a> Ledger<'a> {
+    pub fn new(tenant: &'a Tenant) -> Self {
+        DEVICES.iter().for_each(|name| _ = tenant.enroll(name, ""));
+        Self { tenant, next: AtomicU32::new(1), book: Mutex::default() }
+    }
+
+    /// Runs `fault` once the load flows, and keeps the load up until it returns.
+    pub fn under_load(&self, fault: impl FnOnce()) {
+        let over = AtomicBool::new(false);
+        thread::scope(|scope| {
+            let over = RaisedOnDrop(&over);
+            for name in DEVICES {
+                let device = self.tenant.dial(name).connect();
+                scope.spawn(move || self.publish(name, device, over.0));
+            }
+            self.expect_acknowledgements();
+            fault();
+        });
+    }
+
+    /// One publish in eight makes a topic of its own, which no later one can cover for.
+    fn publish(&self, name: &str, mut device: Device, over: &AtomicBool) {
+        let mut open = HashSet::new();
+        while !over.load(Relaxed) {
+            while open.len() < WINDOW {
+                let number = self.next.fetch_add(1, Relaxed);
+                let path =
+                    format!("load/{name}/{}", if number.is_multiple_of(8) { number } else { number % 8 });
+                device.send(put(&format!("/ps/{path}"), number.to_string()).token(&number.to_be_bytes()));
+                self.book.lock().unwrap().sent.insert(number, path);
+                open.insert(number);
+            }
+            let Some(answer) = device.receive_within(Duration::from_millis(50)) else { continue };
+            let answer = device.acknowledge(answer);
+            let Ok(number) = answer.0.get_token().try_into().map(u32::from_be_bytes) else { continue };
+            if !open.remove(&number) {
+                continue;
+            }
+            if answer.code().starts_with('2') {
+                self.book.lock().unwrap().acknowledged.push(number);
+            } else {
+                assert!(answer.has("5.03").number(MAX_AGE).is_some());
+                self.book.lock().unwrap().refused += 1;
+                sleep_ms(10);
+            }
+        }
+    }
+
+    #[track_caller]
+    pub fn expect_acknowledgements(&self) {
+        self.expect_more("acknowledgements", 300, |book| book.acknowledged.len());
+    }
+
+    /// More than were open when the fault began.
+    #[track_caller]
+    pub fn expect_refusals(&self) {
+        self.expect_more("refusals", DEVICES.len() * WINDOW + 1, |book| book.refused);
+    }
+
+    #[track_caller]
+    fn expect_more(&self, what: &str, more: usize, count: fn(&Book) -> usize) {
+        let before = count(&self.book.lock().unwrap());
+        eventually(what, || count(&self.book.lock().unwrap()) >= before + more);
+    }
+
+    /// Each topic holds its last acknowledged value or one sent after it, readers get that, and the usage adds up.
+    #[track_caller]
+    pub fn balance(&self) {
+        let (site, book, mut reader) =
+            (&self.tenant.site, self.book.lock().unwrap(), self.tenant.dial("x").connect());
+        // A tenant's writes keep their order, so none of the load is under way after this one.
+        eventually("a last write", || reader.ask(put("/ps/last", "").non()).code().starts_with('2'));
+        let rows =
+            "SELECT path || ' ' || convert_from(payload, 'UTF8') FROM topics WHERE path LIKE 'load/_/%'";
+        let rows = site.sql("postgres", rows);
+        let stored: HashMap<&str, u32> = rows
+            .iter()
+            .map(|row| row.split_once(' ').unwrap())
+            .map(|(path, value)| (path, value.parse().unwrap()))
+            .collect();
+        for number in &book.acknowledged {
+            let path = &*book.sent[number];
+            assert!(stored.get(path) >= Some(number), "{path} has lost {number}: {:?}", stored.get(path));
+        }
+        for (path, number) in stored {
+            assert_eq!(book.sent[&number], path);
+            if !number.is_multiple_of(8) || number + 400 > self.next.load(Relaxed) {
+                assert_eq!(reader.ask(get(&format!("/ps/{path}"))).content(), number.to_string());
+            }
+        }
+        assert_eq!(
+            site.sql("postgres", "SELECT (topics, bytes)::text FROM usage"),
+            site.sql("postgres", "SELECT (count(*), sum(length(payload)))::text FROM topics")
+        );
+    }
+}

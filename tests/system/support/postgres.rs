@@ -1,0 +1,50 @@
+//! The processes of a site's private PostgreSQL.
+
+use std::fs;
+
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
+
+use super::Site;
+
+pub fn postmaster(site: &Site) -> Pid {
+    let file = fs::read_to_string(site.path("data/postgres/data/postmaster.pid")).unwrap();
+    Pid::from_raw(file.lines().next().unwrap().parse().unwrap())
+}
+
+/// The whole server, stopped where it is. Dropped, it goes on.
+pub struct Frozen(pub Vec<Pid>);
+
+impl Frozen {
+    pub fn new(site: &Site) -> Self {
+        let parent = postmaster(site);
+        kill(parent, Signal::SIGSTOP).unwrap();
+        let is_child = |pid: &i32| {
+            fs::read_to_string(format!("/proc/{pid}/status"))
+                .is_ok_and(|status| status.contains(&format!("PPid:\t{parent}\n")))
+        };
+        let all =
+            fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+        let frozen = Self(all.filter(is_child).map(Pid::from_raw).chain([parent]).collect());
+        assert!(frozen.0.len() > 3);
+        frozen.signal(Signal::SIGSTOP);
+        frozen
+    }
+
+    pub fn kill(mut self) {
+        self.signal(Signal::SIGKILL);
+        self.0.clear();
+    }
+
+    fn signal(&self, signal: Signal) {
+        self.0.iter().for_each(|pid| _ = kill(*pid, signal));
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        self.signal(Signal::SIGCONT);
+    }
+}

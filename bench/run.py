@@ -19,7 +19,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
     parser.add_argument("scenario", nargs="*", help=f"of {', '.join(scenarios.ALL)}; all by default")
-    parser.add_argument("--seconds", type=int, default=5, help="the length of each run")
+    parser.add_argument("--seconds", type=int, default=4, help="the length of each run")
     parser.add_argument("--write", action="store_true", help="put the figures and the chart into the manual")
     arguments = parser.parse_intermixed_args()
     if unknown := set(arguments.scenario) - set(scenarios.ALL):

@@ -31,7 +31,7 @@ pub struct Verified {
     /// The trust anchor that the chain ends in.
     pub anchor: i64,
     /// The device's name, or why the certificate has no usable one.
-    pub name: Result<Box<str>, Box<str>>,
+    pub name: Result<Arc<str>, Box<str>>,
     /// SHA-256 of the signed part. The signature is left out, because anyone can reshape an ECDSA signature.
     #[serde(with = "serde_bytes")]
     pub fingerprint: [u8; 32],
@@ -116,7 +116,7 @@ pub struct Suspect {
     /// A certificate's fingerprint, or a PSK identity.
     pub key: Option<Box<[u8]>>,
     /// Only from a certificate that the tenant's CA has signed.
-    pub named: Option<(TenantId, Box<str>)>,
+    pub named: Option<(TenantId, Arc<str>)>,
 }
 
 impl Credential {

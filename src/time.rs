@@ -2,6 +2,7 @@
 
 use std::{
     fmt,
+    sync::LazyLock,
     time::{Duration, Instant, SystemTime, UNIX_EPOCH},
 };
 
@@ -24,6 +25,30 @@ impl Now {
     /// The point on the monotonic clock at which the wall clock is due to show `wall`.
     pub fn instant_of(self, wall: Timestamp) -> Instant {
         self.instant + wall.since(self.wall)
+    }
+}
+
+/// An [`Instant`] in half the room, for what each session holds: nanoseconds from [`ORIGIN`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(i64);
+
+static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+impl From<Instant> for Moment {
+    fn from(instant: Instant) -> Self {
+        let nanoseconds = |duration: Duration| i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX);
+        Self(
+            instant
+                .checked_duration_since(*ORIGIN)
+                .map_or_else(|| -nanoseconds(*ORIGIN - instant), nanoseconds),
+        )
+    }
+}
+
+impl From<Moment> for Instant {
+    fn from(Moment(nanoseconds): Moment) -> Self {
+        let distance = Duration::from_nanos(nanoseconds.unsigned_abs());
+        if nanoseconds < 0 { *ORIGIN - distance } else { *ORIGIN + distance }
     }
 }
 

@@ -21,6 +21,10 @@ impl Refused {
         Response::error(code, diagnostic).into()
     }
 
+    pub fn bad(diagnostic: impl Into<String>) -> Self {
+        Self::new(Code::BAD_REQUEST, diagnostic)
+    }
+
     pub fn into_response(self, denials: &mut Vec<Denied>) -> Response {
         match self {
             Self::Denied(denied) => {
@@ -47,32 +51,41 @@ impl From<Denied> for Refused {
 
 impl From<PathError> for Refused {
     fn from(error: PathError) -> Self {
-        Self::new(Code::BAD_REQUEST, error.to_string())
+        Self::bad(error.to_string())
     }
 }
 
 impl From<LinkError> for Refused {
     fn from(error: LinkError) -> Self {
-        Self::new(Code::BAD_REQUEST, error.to_string())
+        Self::bad(error.to_string())
     }
 }
 
 impl From<Fault> for Refused {
     fn from(fault: Fault) -> Self {
         let (code, max_age) = match fault {
-            Fault::Denied(_) | Fault::DeniedBelow | Fault::DeniedShortening => (Code::UNAUTHORIZED, None),
-            Fault::NotFound | Fault::NoParent => (Code::NOT_FOUND, None),
+            Fault::Denied(_)
+            | Fault::DeniedBelow
+            | Fault::DeniedShortening
+            | Fault::DeniedClearing
+            | Fault::ForeignRegistration => (Code::UNAUTHORIZED, None),
+            Fault::NotFound | Fault::NoParent | Fault::HalfCreated | Fault::NoRegistration => {
+                (Code::NOT_FOUND, None)
+            }
             Fault::IsParent => (Code::METHOD_NOT_ALLOWED, None),
             Fault::BelowLeaf => (Code::CONFLICT, None),
             Fault::WrongFormat(_) | Fault::ParentFormat | Fault::NotSealed => {
                 (Code::UNSUPPORTED_FORMAT, None)
             }
             Fault::PlainOnSealed => (Code::NOT_ACCEPTABLE, None),
-            Fault::BadlySealed(_) => (Code::BAD_REQUEST, None),
+            Fault::BadlySealed(_) | Fault::NameInUse | Fault::Immutable | Fault::TooManyAttributes(_) => {
+                (Code::BAD_REQUEST, None)
+            }
             Fault::Precondition => (Code::PRECONDITION_FAILED, None),
             Fault::FormatTaken(_)
             | Fault::OverQuota(..)
             | Fault::TooManyToRemove(_)
+            | Fault::TooManyLinks(_)
             | Fault::ListingTooLarge(_) => (Code::FORBIDDEN, None),
             Fault::TooFast { wait, .. } => (Code::TOO_MANY_REQUESTS, Some(wait)),
             Fault::Busy

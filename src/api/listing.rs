@@ -1,22 +1,25 @@
-//! Discovery: `/.well-known/core`, and the links of a parent.
+//! Discovery: `/.well-known/core`, the links of a parent, and what all answers with links have in common.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use ring::digest;
 
-use super::{Door, ENTRY, Refused, Resource, Task, denied};
+use super::{
+    Door, MQ, PS, Refused, Resource, Task, collection, denied, entry_of, is_under, link_to,
+    read::is_later_block,
+};
 use crate::{
-    broker::{Entry, Fault, Listing, Search},
+    broker::{Depth, Fault, Listing, Search, Sought, Topic},
     coap::{
         Code, LINK_FORMAT, Link, Request, Response, Token,
-        link::{self, Filter},
+        link::{self, Attribute, Filter},
     },
     path::TopicPath,
     policy::{Action, Permit},
 };
 
-/// The resource types of entry points, today's and reserved ones. No topic may pose as one.
-pub const ENTRY_TYPES: [&str; 9] = [
+/// The resource types of entry points. No topic may pose as one.
+const ENTRY_TYPES: [&str; 9] = [
     "core.ps",
     "core.ps.discover",
     "core.ps.coll",
@@ -27,31 +30,45 @@ pub const ENTRY_TYPES: [&str; 9] = [
     "core.rd-lookup-res",
     "core.rd-ep",
 ];
-const ENTRY_POINTS: &str = r#"</ps>;rt="core.ps core.ps.discover";ct=40"#;
+pub const BROKER_LINKS: &str =
+    r#"</ps>;rt="core.ps core.ps.discover";ct=40,</topics>;rt="core.ps.coll";ct=40,</mq>;rt="core.mq";ct=40"#;
+const DIRECTORY_LINKS: &str = r#"</rd>;rt="core.rd";ct=40,</rd-lookup/ep>;rt="core.rd-lookup-ep";ct=40,</rd-lookup/res>;rt="core.rd-lookup-res";ct=40"#;
 /// The most filters in one query.
 const MAX_FILTERS: usize = 16;
 
 pub struct Pending {
     pub request: Request,
     permit: Permit,
-    /// For `/.well-known/core`: the entry points that match.
-    entry_points: Option<Vec<String>>,
+    asked: Asked,
+}
+
+pub enum Asked {
+    /// With the entry points that match.
+    WellKnown(Vec<String>),
+    Parent,
+    /// The collection or the directory, where no match is no error.
+    Catalogue,
 }
 
 impl<L: Link> Door<'_, L> {
     pub(super) fn well_known(&mut self, request: Request) -> Result<(), Refused> {
         let filters = filters_of(&request)?;
-        let matching = link::parse(ENTRY_POINTS.as_bytes())?
+        let matching = link::parse(format!("{BROKER_LINKS},{DIRECTORY_LINKS}").as_bytes())?
             .into_iter()
             .filter(|link| filters.iter().all(|f| f.matches(link)));
-        let entry_points = matching.map(|link| link.to_string()).collect();
-        let no_topic_matches =
-            filters.iter().any(|f| f.name == "rt" && !f.prefix && ENTRY_TYPES.contains(&f.value.as_str()));
-        match self.access.permit_listing(&TopicPath::default()) {
-            Ok(permit) if !no_topic_matches => {
-                self.search(Pending { request, permit, entry_points: Some(entry_points) }, filters)
+        let asked = Asked::WellKnown(matching.map(|link| link.to_string()).collect());
+        let reserved = filters.iter().filter(|f| f.name == "rt" && !f.prefix);
+        let reserved = reserved.filter_map(|f| ENTRY_TYPES.into_iter().find(|own| *own == f.value)).next();
+        match (self.access.permit_listing(&TopicPath::default()), reserved) {
+            (Ok(permit), None) => self.search(request, permit, asked, tree(PS, filters)),
+            (Ok(permit), Some(collection::CONFIGURATION_TYPE)) => {
+                let render = move |path: &TopicPath, topic: &Topic| {
+                    let link = collection::configuration_link(path);
+                    (!topic.is_parent() && filters.iter().all(|f| f.matches(&link))).then(|| link.to_string())
+                };
+                self.search(request, permit, asked, Sought::Topics(Depth::Subtree, Box::new(render)))
             }
-            _ => self.send_links(&request, entry_points),
+            _ => self.send_links(&request, asked, vec![]),
         }
     }
 
@@ -59,7 +76,8 @@ impl<L: Link> Door<'_, L> {
         // A parent that the device may not discover exists for it only if it leads somewhere.
         let filters =
             filters_of(&request).map_err(|fault| self.conceal(&request, &permit).unwrap_or(fault))?;
-        self.search(Pending { request, permit, entry_points: None }, filters)
+        let sought = tree(entry_of(&request.options), filters);
+        self.search(request, permit, Asked::Parent, sought)
     }
 
     /// The refusal that a missing topic would get, if the device may not know that this parent is there.
@@ -72,19 +90,22 @@ impl<L: Link> Door<'_, L> {
         (!parent.is_root() && !permit.also(Action::Discover)).then(refusal)
     }
 
-    fn search(&mut self, pending: Pending, filters: Vec<Filter>) -> Result<(), Refused> {
-        let reply = pending.request.reply;
-        if let Some(response) = self.pinned(reply, &resource_of(&pending.request)) {
-            self.respond(reply, response);
+    pub(super) fn search(
+        &mut self,
+        request: Request,
+        permit: Permit,
+        asked: Asked,
+        sought: Sought,
+    ) -> Result<(), Refused> {
+        if self.continue_body(&request) {
             return Ok(());
         }
-        let search = Search {
-            permit: pending.permit.clone(),
-            deep: !filters.is_empty(),
-            render: Box::new(move |entry| render(entry, &filters)),
-            budget: self.outgoing()?,
-        };
-        self.wait(reply, Task::List(Box::new(pending)), |broker, waiter| broker.list(search, waiter))
+        let search = Search { permit: permit.clone(), sought, budget: self.outgoing()? };
+        self.wait(
+            request.reply,
+            Task::List(Box::new(Pending { request, permit, asked })),
+            |broker, waiter| broker.list(search, waiter),
+        )
     }
 
     pub(super) fn listed(
@@ -92,39 +113,74 @@ impl<L: Link> Door<'_, L> {
         pending: Pending,
         listing: Result<Listing, Fault>,
     ) -> Result<(), Refused> {
-        let (Pending { request, permit, entry_points }, listing) = (pending, listing?);
+        let (Pending { request, permit, asked }, listing) = (pending, listing?);
         if !permit.access().is_same(self.access) {
             return self.route(request);
         }
-        if let Some(refusal) = self.conceal(&request, &permit).filter(|_| !listing.sees_any) {
-            return Err(refusal);
+        match self.conceal(&request, &permit).filter(|_| !listing.sees_any) {
+            Some(refusal) => Err(refusal),
+            None => self.send_links(&request, asked, listing.entries),
         }
-        self.send_links(&request, entry_points.into_iter().flatten().chain(listing.entries).collect())
     }
 
-    fn send_links(&mut self, request: &Request, links: Vec<String>) -> Result<(), Refused> {
-        if links.is_empty() && !request.options.query.is_empty() {
+    pub(super) fn send_links(
+        &mut self,
+        request: &Request,
+        asked: Asked,
+        mut links: Vec<String>,
+    ) -> Result<(), Refused> {
+        let may_be_empty = matches!(asked, Asked::Catalogue) || request.options.query.is_empty();
+        if let Asked::WellKnown(entry_points) = asked {
+            links.splice(..0, entry_points);
+        }
+        if links.is_empty() && !may_be_empty {
             return Err(Refused::new(Code::NOT_FOUND, "no link matches the filter"));
         }
         let text = links.join(",");
         let etag = digest::digest(&digest::SHA256, text.as_bytes()).as_ref().get(..8).and_then(Token::new);
+        self.send_body(request, LINK_FORMAT, etag, text.into())
+    }
+
+    /// Answers with a body that is no topic's value, and keeps it for its later blocks.
+    pub(super) fn send_body(
+        &mut self,
+        request: &Request,
+        format: u16,
+        etag: Option<Token>,
+        body: Vec<u8>,
+    ) -> Result<(), Refused> {
         if etag.is_some_and(|etag| request.options.etags.contains(&etag)) {
             self.respond(request.reply, Response { etag, ..Response::new(Code::VALID) });
             return Ok(());
         }
-        let payload = self.outgoing()?.hold(&text.into()).ok_or(Fault::Crowded)?;
-        let response = Response { format: Some(LINK_FORMAT), etag, payload, ..Response::new(Code::CONTENT) };
+        let payload = self.outgoing()?.hold(&body.into()).ok_or(Fault::Crowded)?;
+        let response = Response { format: Some(format), etag, payload, ..Response::new(Code::CONTENT) };
         self.endpoint.respond_pinned(request.reply, resource_of(request), response, self.now, self.link);
         Ok(())
     }
+
+    /// Answers the request if it is for a later block of such a body. A FETCH need not repeat its payload then.
+    pub(super) fn continue_body(&mut self, request: &Request) -> bool {
+        let mut resource = resource_of(request);
+        if let (Resource::Fetched(uri, _), true) =
+            (&resource, request.payload.is_empty() && is_later_block(request))
+        {
+            let mut kept = self.endpoint.pinned_resources();
+            resource = kept
+                .find(|kept| matches!(kept, Resource::Fetched(own, _) if own == uri))
+                .unwrap_or(&resource)
+                .clone();
+        }
+        self.pinned(request.reply, &resource).map(|response| self.respond(request.reply, response)).is_some()
+    }
 }
 
-fn filters_of(request: &Request) -> Result<Vec<Filter>, Refused> {
+pub fn filters_of(request: &Request) -> Result<Vec<Filter>, Refused> {
     let options = &request.options;
     if options.accept.is_some_and(|accept| accept != LINK_FORMAT) {
-        // The draft asks for 4.15 on its own resources, and RFC 7252 for 4.06 on all others.
-        let below_entry = options.path.first().is_some_and(|first| first == ENTRY.as_bytes());
-        let code = if below_entry { Code::UNSUPPORTED_FORMAT } else { Code::NOT_ACCEPTABLE };
+        // The draft of 2022 asks for 4.15 on its own resources, and RFC 7252 for 4.06 on all others.
+        let in_tree = request.method == Code::GET && (is_under(options, PS) || is_under(options, MQ));
+        let code = if in_tree { Code::UNSUPPORTED_FORMAT } else { Code::NOT_ACCEPTABLE };
         return Err(Refused::new(code, "links come only in content format 40"));
     }
     if options.query.len() > MAX_FILTERS {
@@ -133,18 +189,50 @@ fn filters_of(request: &Request) -> Result<Vec<Filter>, Refused> {
     options.query.iter().map(|query| Ok(Filter::parse(query)?)).collect()
 }
 
+pub fn check_type(resource_type: &str) -> Result<(), &'static str> {
+    match ENTRY_TYPES.iter().any(|reserved| reserved.eq_ignore_ascii_case(resource_type)) {
+        true => Err("this rt is reserved for the broker's entry points"),
+        false => Ok(()),
+    }
+}
+
 fn resource_of(request: &Request) -> Resource {
     let mut hasher = DefaultHasher::new();
     (&request.options.path, &request.options.query).hash(&mut hasher);
-    Resource::Listing(hasher.finish())
+    let uri = hasher.finish();
+    request.payload.hash(&mut hasher);
+    if request.method == Code::FETCH {
+        Resource::Fetched(uri as u32, hasher.finish() as u32)
+    } else {
+        Resource::Listing(uri)
+    }
 }
 
-fn render(entry: &Entry<'_>, filters: &[Filter]) -> Option<String> {
-    let target = link::encode_path([ENTRY].into_iter().chain(entry.path.segments()));
-    let attributes = format!("{};ct={}", entry.attributes, entry.format);
-    if filters.is_empty() {
-        return Some(format!("<{target}>{attributes}"));
+fn tree(entry: &'static str, filters: Vec<Filter>) -> Sought {
+    let depth = if filters.is_empty() { Depth::Children } else { Depth::Subtree };
+    let render = move |path: &TopicPath, topic: &Topic| {
+        let link = data_link(entry, path, topic, topic.settings().staged)?;
+        filters.iter().all(|filter| filter.matches(&link)).then(|| link.to_string())
+    };
+    Sought::Topics(depth, Box::new(render))
+}
+
+/// With `typed`, its resource types include the one in its configuration.
+pub fn data_link(entry: &str, path: &TopicPath, topic: &Topic, typed: bool) -> Option<link::Link> {
+    let mut text = topic.attributes.to_string();
+    if topic.fixed_format().is_some() || topic.version > 0 {
+        text = format!("{text};ct={}", topic.format);
     }
-    let link = link::Link { target, attributes: link::parse_attributes(&mut attributes.as_str()).ok()? };
-    filters.iter().all(|filter| filter.matches(&link)).then(|| link.to_string())
+    let mut link = link::Link {
+        target: link_to(entry, path),
+        attributes: link::parse_attributes(&mut text.as_str()).ok()?,
+    };
+    let own = topic.settings().resource_type();
+    if typed && link.values("rt").all(|rt| rt != own) {
+        let types: Vec<&str> = link.values("rt").chain([own]).collect();
+        let all = Attribute::new("rt", Some(&types.join(" "))).ok()?;
+        link.attributes.retain(|attribute| attribute.name != "rt");
+        link.attributes.insert(0, all);
+    }
+    Some(link)
 }

@@ -1,8 +1,14 @@
 //! The CoAP resources, translated to calls on the broker.
 
+mod agent;
+mod collection;
+mod directory;
 mod errors;
 mod listing;
+mod lookup;
+pub mod properties;
 mod read;
+pub mod registration;
 mod subscription;
 mod write;
 
@@ -10,21 +16,27 @@ use serde::{Deserialize, Serialize};
 
 use self::errors::Refused;
 pub use self::{
+    agent::Agent,
+    directory::location_of,
+    listing::BROKER_LINKS,
     subscription::release,
     write::{MAX_LINK_BYTES, describe},
 };
 use crate::{
     broker::{self, Condition, Event, Fault, Tag},
     budget::Budget,
-    coap::{Code, Endpoint, Link, Options, Reply, Request, Response, Token},
+    coap::{Code, Endpoint, Link, Options, Reply, Request, Response, Token, link},
     identity::SessionId,
     path::TopicPath,
     policy::{Access, Action, Denied},
     time::Now,
 };
 
-/// The first segment of every topic's URI.
-const ENTRY: &str = "ps";
+/// The first segments of the topic tree's two URIs, of configurations and of registrations.
+const PS: &str = "ps";
+const MQ: &str = "mq";
+const TOPICS: &str = "topics";
+const RD: &str = "rd";
 /// The most requests of one session that wait for the store.
 const MAX_WAITING: usize = 256;
 
@@ -36,6 +48,8 @@ pub enum Resource {
     Topic(TopicPath),
     /// By a hash of its path and query.
     Listing(u64),
+    /// By a hash of the request's payload too.
+    Fetched(u32, u32),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -56,12 +70,18 @@ enum Task {
     CatchUp(Token, TopicPath),
     Read(Box<Request>),
     List(Box<listing::Pending>),
+    ReadSettings(Box<Request>),
+    Configure(Box<collection::Pending>),
+    Directory(Box<directory::Pending>),
+    Agent(agent::Job),
 }
 
 /// One session's view of the broker, for the length of one call.
 pub struct Door<'a, L> {
     pub broker: &'a mut Broker,
     pub endpoint: &'a mut Endpoint<Resource>,
+    /// Only while there is something to do or to remember for the device's registration.
+    pub agent: &'a mut Option<Box<Agent>>,
     pub link: &'a mut L,
     pub access: &'a Access,
     pub session: SessionId,
@@ -99,27 +119,61 @@ impl<L: Link> Door<'_, L> {
             Event::Listed(Waiter { task: Task::List(pending), .. }, listing) => {
                 (pending.request.reply, self.listed(*pending, listing))
             }
+            Event::Loaded(Waiter { task: Task::ReadSettings(request), .. }, found) => {
+                let reply = request.reply;
+                (
+                    reply,
+                    found.map_err(Refused::from).and_then(|found| self.read_settings(*request, Some(found))),
+                )
+            }
+            Event::Written(Waiter { task: Task::Configure(pending), .. }, outcome) => {
+                (pending.reply, self.configured(*pending, outcome))
+            }
+            Event::Written(Waiter { task: Task::Directory(pending), .. }, outcome) => {
+                (pending.reply, self.registered(*pending, outcome))
+            }
+            Event::Written(Waiter { task: Task::Agent(job), .. }, outcome) => {
+                return self.job_done(job, outcome);
+            }
+            Event::Nudge(_) => return self.nudge(),
+            Event::Dismiss(_) => return self.dismiss(),
             Event::Written(..) | Event::Loaded(..) | Event::Listed(..) => return,
         };
         self.conclude(reply, outcome);
     }
 
     fn route(&mut self, request: Request) -> Result<(), Refused> {
-        let path = request.options.path.as_slice();
-        let is = |wanted: &[&str]| {
-            path.iter().map(Vec::as_slice).eq(wanted.iter().map(|segment| segment.as_bytes()))
+        let takes = |methods: &str| {
+            Err(Refused::new(Code::METHOD_NOT_ALLOWED, format!("this resource takes {methods}")))
         };
-        if path.first().is_some_and(|first| first == ENTRY.as_bytes()) {
-            return match request.method {
-                Code::GET => self.get(request, None),
-                Code::PUT | Code::POST | Code::DELETE => self.change(request),
-                _ => Err(Refused::new(Code::METHOD_NOT_ALLOWED, "topics take GET, POST, PUT and DELETE")),
-            };
-        }
-        match (is(&[".well-known", "core"]) || is(&[".well-known", "core", ""]), request.method) {
-            (true, Code::GET) => self.well_known(request),
-            (true, _) => Err(Refused::new(Code::METHOD_NOT_ALLOWED, "/.well-known/core takes only GET")),
-            (false, _) => Err(Refused::new(Code::NOT_FOUND, "no such resource; topics are below /ps")),
+        let segments = segments_of(&request.options);
+        let name = |place: usize| segments.get(place).map(|name| str::from_utf8(name).unwrap_or("?"));
+        let (first, below, method) = (name(0).unwrap_or_default(), segments.len() > 1, request.method);
+        let configures = request.options.format == Some(properties::FORMAT);
+        match (first, method) {
+            (PS, Code::POST | Code::FETCH) if !below && configures => self.collection(request),
+            (PS | MQ, Code::GET) => self.get(request, None),
+            (PS | MQ, Code::PUT | Code::POST | Code::DELETE) => self.change(request),
+            (PS | MQ, _) => takes("GET, POST, PUT and DELETE"),
+            (TOPICS, Code::GET | Code::FETCH | Code::POST) if !below => self.collection(request),
+            (TOPICS, _) if !below => takes("GET, FETCH and POST"),
+            (TOPICS, Code::GET | Code::FETCH) => self.read_settings(request, None),
+            (TOPICS, Code::POST | Code::IPATCH | Code::DELETE) => self.change_settings(request),
+            (TOPICS, _) => takes("GET, FETCH, POST, iPATCH and DELETE"),
+            _ => match (first, name(1), name(2), method) {
+                (RD, None, _, Code::POST) => self.register(request),
+                (RD, Some(_), None, Code::POST | Code::PUT | Code::DELETE) => self.maintain(&request),
+                (RD, Some(_), None, _) => takes("POST, PUT and DELETE"),
+                (".well-known", Some(RD), None, Code::POST) => self.register_simply(&request),
+                (RD, None, ..) | (".well-known", Some(RD), None, _) => takes("only POST"),
+                (".well-known", Some("core"), None, Code::GET) => self.well_known(request),
+                ("rd-lookup", Some("ep"), None, Code::GET) => self.look_up(request, lookup::Kind::Endpoints),
+                ("rd-lookup", Some("res"), None, Code::GET) => self.look_up(request, lookup::Kind::Resources),
+                (".well-known", Some("core"), None, _) | ("rd-lookup", Some("ep" | "res"), None, _) => {
+                    takes("only GET")
+                }
+                _ => Err(Refused::new(Code::NOT_FOUND, "no such resource; topics are below /ps")),
+            },
         }
     }
 
@@ -129,6 +183,29 @@ impl<L: Link> Door<'_, L> {
             let response = refused.into_response(self.denials);
             self.respond(reply, response);
         }
+    }
+
+    /// Gives `request` its whole payload, of at most `limit` bytes.
+    fn assemble(&mut self, request: &mut Request, limit: usize) -> Result<(), Refused> {
+        let (_, budget) = self.broker.transfer_limits(self.access.principal().tenant)?;
+        Ok(self.endpoint.assemble(request, limit, budget, self.now)?)
+    }
+
+    /// The tenant's largest payload.
+    fn largest(&self) -> Result<usize, Fault> {
+        Ok(self.broker.transfer_limits(self.access.principal().tenant)?.0)
+    }
+
+    /// The refusal of a change to `topic`. One that the policy has caused is recorded.
+    fn refusal(&mut self, fault: Fault, topic: &TopicPath) -> Refused {
+        match fault {
+            Fault::Denied(action) => return denied(action, topic),
+            Fault::DeniedBelow | Fault::DeniedShortening | Fault::DeniedClearing => {
+                self.denials.push(Denied { action: Action::Remove, topic: topic.clone() });
+            }
+            _ => {}
+        }
+        fault.into()
     }
 
     fn outgoing(&self) -> Result<Budget, Fault> {
@@ -160,12 +237,41 @@ pub fn addressee(event: &Event<Waiter, Subscriber>) -> SessionId {
     match event {
         Event::Written(waiter, _) | Event::Loaded(waiter, _) | Event::Listed(waiter, _) => waiter.session,
         Event::Notify(subscriber, _) => subscriber.session,
+        Event::Nudge(session) | Event::Dismiss(session) => *session,
     }
 }
 
 /// What observers are told when their session ends.
 pub fn farewell(lost_access: bool, why: &str) -> Response {
     Response::error(if lost_access { Code::UNAUTHORIZED } else { Code::UNAVAILABLE }, why)
+}
+
+/// The path without one trailing empty segment.
+fn segments_of(options: &Options) -> &[Vec<u8>] {
+    options.path.strip_suffix(&[vec![]]).unwrap_or(&options.path)
+}
+
+fn is_under(options: &Options, first: &str) -> bool {
+    options.path.first().is_some_and(|own| own == first.as_bytes())
+}
+
+/// The name by which a request has reached the topic tree.
+fn entry_of(options: &Options) -> &'static str {
+    if is_under(options, MQ) { MQ } else { PS }
+}
+
+fn link_to(entry: &str, topic: &TopicPath) -> String {
+    link::encode_path([entry].into_iter().chain(topic.segments()))
+}
+
+/// Refuses a payload that is not in the `wanted` format, which has this `name`.
+fn expect_format(options: &Options, wanted: u16, name: &str) -> Result<(), Refused> {
+    let code = match options.format {
+        Some(format) if format == wanted => return Ok(()),
+        Some(_) => Code::UNSUPPORTED_FORMAT,
+        None => Code::BAD_REQUEST,
+    };
+    Err(Refused::new(code, format!("this request needs Content-Format {wanted}, {name}")))
 }
 
 fn topic_of(options: &Options) -> Result<TopicPath, Refused> {

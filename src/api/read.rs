@@ -1,4 +1,4 @@
-//! GET below `/ps`: read, subscribe and unsubscribe, or on to a listing.
+//! GET below `/ps` and `/mq`: read, subscribe and unsubscribe, or on to a listing.
 
 use super::{Door, Refused, Resource, Task, condition_of, denied, etag_of, topic_of};
 use crate::{
@@ -78,6 +78,13 @@ impl<L: Link> Door<'_, L> {
 
     fn read(&mut self, request: &Request, permit: &Permit, topic: &Topic) -> Result<(), Refused> {
         let Request { reply, options, .. } = request;
+        if topic.is_half_created(self.now.wall) {
+            return if options.observe == DEREGISTER {
+                self.nothing(request)
+            } else {
+                Err(Fault::HalfCreated.into())
+            };
+        }
         if options.accept.is_some_and(|accept| accept != topic.format) {
             return Err(Fault::WrongFormat(topic.format).into());
         }
@@ -88,7 +95,9 @@ impl<L: Link> Door<'_, L> {
                 false => content(topic.format, value, max_age),
             }
         });
-        let subscribes = registers(request) && self.endpoint.can_observe(reply.token);
+        let subscribes = registers(request)
+            && self.endpoint.can_observe(reply.token)
+            && self.broker.has_room(permit, topic);
         match response {
             Some(mut response) if reply.has_more(&response, self.link) => {
                 // Without the read right the later blocks would be refused.
@@ -137,7 +146,7 @@ pub fn content(format: u16, value: &Value, max_age: Option<u32>) -> Response {
     Response { format, etag, max_age, payload, ..Response::new(Code::CONTENT) }
 }
 
-fn is_later_block(request: &Request) -> bool {
+pub fn is_later_block(request: &Request) -> bool {
     request.reply.block2.is_some_and(|block| block.number > 0)
 }
 

@@ -1,6 +1,9 @@
 //! Keeps a session's observations and the broker's subscriptions in step.
 
-use std::time::Duration;
+use std::{
+    num::{NonZeroU32, NonZeroU64},
+    time::Duration,
+};
 
 use super::{Broker, Door, Resource, Subscriber, Task, Waiter, read::content};
 use crate::{
@@ -15,12 +18,13 @@ use crate::{
 const LOAD_PATIENCE: Duration = Duration::from_secs(10);
 /// How long it rests when the store is away or the tenant's memory is used up.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
+const GONE: &str = "the topic was removed or has expired, or it is half created again";
 
 impl<L: Link> Door<'_, L> {
     pub(super) fn subscribe(&mut self, reply: Reply, permit: &Permit, first: Option<Response>) {
         self.cancel(reply.token);
-        self.endpoint.observe(reply, Resource::Topic(permit.topic().clone()), first, self.now, self.link);
-        self.broker.subscribe(permit, Subscriber { session: self.session, token: reply.token });
+        let path = self.broker.subscribe(permit, Subscriber { session: self.session, token: reply.token });
+        self.endpoint.observe(reply, Resource::Topic(path), first, self.now, self.link);
     }
 
     pub(super) fn cancel(&mut self, token: Token) {
@@ -45,11 +49,13 @@ impl<L: Link> Door<'_, L> {
             return;
         }
         match &notice.news {
-            News::Value { value, format, max_age, confirmable } => {
+            News::Value { value, format, max_age, confirmable, observer_check } => {
+                self.set_check(token, *observer_check);
                 self.send_value(token, content(*format, value, *max_age), *confirmable)
             }
             News::Missed => self.endpoint.fall_behind(token),
-            News::Gone => self.end_gone(token, &notice.key.path),
+            News::Gone => self.end(token, &notice.key.path, GONE),
+            News::Displaced => self.end(token, &notice.key.path, "the topic's max-subscribers was lowered"),
         }
     }
 
@@ -67,14 +73,27 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    fn end_gone(&mut self, token: Token, path: &TopicPath) {
-        self.endpoint.finish(token, Response::error(Code::NOT_FOUND, "the topic was removed or has expired"));
+    fn set_check(&mut self, token: Token, seconds: Option<NonZeroU64>) {
+        self.endpoint.set_check(token, seconds.map(|seconds| seconds.try_into().unwrap_or(NonZeroU32::MAX)));
+    }
+
+    fn end(&mut self, token: Token, path: &TopicPath, why: &str) {
+        self.endpoint.finish(token, Response::error(Code::NOT_FOUND, why));
         self.unsubscribe(token, &Resource::Topic(path.clone()));
     }
 
     /// Sends what may be sent, and gives observers that have fallen behind their topics' current values.
     pub fn flush(&mut self) {
+        self.tend();
         self.endpoint.flush(self.now, self.link);
+        for (token, resource) in self.endpoint.lapsed() {
+            let Resource::Topic(path) = resource else { continue };
+            self.end(
+                token,
+                &path,
+                "a notification was not acknowledged, and the topic has an observer-check",
+            );
+        }
         while let Some((token, Resource::Topic(path))) = self.endpoint.catch_up() {
             let Ok(permit) = self.access.permit(Action::Subscribe, &path) else { continue };
             let waiter = Waiter { session: self.session, task: Task::CatchUp(token, path.clone()) };
@@ -99,10 +118,11 @@ impl<L: Link> Door<'_, L> {
     }
 
     fn send_current(&mut self, token: Token, path: &TopicPath, found: Found) -> Result<(), Fault> {
-        let Some(topic) = found.filter(|topic| !topic.is_parent()) else {
-            self.end_gone(token, path);
+        let Some(topic) = found.filter(|topic| topic.is_observable(self.now.wall)) else {
+            self.end(token, path, GONE);
             return Ok(());
         };
+        self.set_check(token, topic.settings().observer_check);
         if let Some((value, max_age)) = topic.current(self.now.wall) {
             let payload = self.outgoing()?.hold(&value.payload).ok_or(Fault::Crowded)?;
             self.send_value(token, Response { payload, ..content(topic.format, value, max_age) }, true);
@@ -112,6 +132,7 @@ impl<L: Link> Door<'_, L> {
 
     /// Takes away what the device's new rights no longer cover.
     pub fn apply_rights(&mut self) {
+        self.restrain_agent();
         for (token, path) in self.observed() {
             if let Err(denied) = self.access.permit(Action::Subscribe, &path) {
                 self.endpoint.revoke(token, Response::error(Code::UNAUTHORIZED, denied.to_string()));
@@ -122,12 +143,13 @@ impl<L: Link> Door<'_, L> {
             Resource::Topic(path) => {
                 self.access.allows(if notified { Action::Subscribe } else { Action::Read }, path)
             }
-            Resource::Listing(_) => false,
+            Resource::Listing(_) | Resource::Fetched(..) => false,
         });
     }
 
     /// Takes up the observations of a restored session that its rights still cover.
     pub fn restore(&mut self) {
+        self.restore_agent();
         for (token, path) in self.observed() {
             if let Ok(permit) = self.access.permit(Action::Subscribe, &path) {
                 self.broker.resubscribe(&permit, Subscriber { session: self.session, token });
@@ -138,7 +160,7 @@ impl<L: Link> Door<'_, L> {
     fn observed(&self) -> Vec<(Token, TopicPath)> {
         let topics = self.endpoint.observations().filter_map(|(token, resource)| match resource {
             Resource::Topic(path) => Some((token, path.clone())),
-            Resource::Listing(_) => None,
+            Resource::Listing(_) | Resource::Fetched(..) => None,
         });
         topics.collect()
     }

@@ -2,12 +2,12 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{Door, ENTRY, Refused, Task, condition_of, denied, etag_of, listing::ENTRY_TYPES, topic_of};
+use super::{Door, MQ, Refused, Task, condition_of, entry_of, etag_of, listing::check_type, topic_of};
 use crate::{
-    broker::{Change, Fault, Outcome, Publication, Tag},
+    broker::{Change, Fault, Outcome, Publication, Reach, Tag},
     coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
     path::TopicPath,
-    policy::{Action, Denied, Permit},
+    policy::{Action, Permit},
 };
 
 /// The largest link that creates a topic.
@@ -15,6 +15,7 @@ pub const MAX_LINK_BYTES: usize = 2048;
 
 /// What the answer to a write needs to know of its request.
 pub struct Pending {
+    entry: &'static str,
     topic: TopicPath,
     method: Code,
     format: Option<u16>,
@@ -29,16 +30,20 @@ impl<L: Link> Door<'_, L> {
             Code::POST if format == Some(LINK_FORMAT) => self.creation(&topic, &mut request)?,
             Code::POST if topic.is_root() => return Err(no_link(format)),
             _ if topic.is_root() => {
-                return Err(Refused::new(Code::METHOD_NOT_ALLOWED, "/ps takes only GET and POST"));
+                return Err(Refused::new(
+                    Code::METHOD_NOT_ALLOWED,
+                    "the root of the topics takes only GET and POST",
+                ));
             }
-            Code::DELETE => (self.access.permit(Action::Remove, &topic)?, Change::Remove),
+            Code::DELETE => (self.access.permit(Action::Remove, &topic)?, Change::Remove(Reach::Data)),
             _ => self.publication(&topic, &mut request)?,
         };
         let tag = match &change {
             Change::Publish(publication) if publication.max_age != Some(0) => Some(publication.tag),
             _ => None,
         };
-        let pending = Pending { topic: permit.topic().clone(), method, format, tag };
+        let pending =
+            Pending { entry: entry_of(&request.options), topic: permit.topic().clone(), method, format, tag };
         let (condition, now) = (condition_of(&request.options), self.now.instant);
         self.wait(request.reply, Task::Write(request.reply, pending), |broker, waiter| {
             broker.write(permit, change, condition, waiter, now)
@@ -48,12 +53,11 @@ impl<L: Link> Door<'_, L> {
     fn publication(&mut self, topic: &TopicPath, request: &mut Request) -> Result<(Permit, Change), Refused> {
         // Each block is checked, so that nobody fills memory for a topic that is not theirs.
         let permit = self.access.permit(Action::Publish, topic)?;
-        let (limit, budget) = self.broker.transfer_limits(permit.tenant())?;
-        self.endpoint.assemble(request, limit, budget, self.now)?;
+        self.assemble(request, self.largest()?)?;
         let publication = Publication {
             format: request.options.format,
             max_age: request.options.max_age,
-            creates: request.method == Code::PUT,
+            creates: request.method == Code::PUT || entry_of(&request.options) == MQ,
             confirmable: request.reply.confirmable,
             ..Publication::plain(std::mem::take(&mut request.payload))
         };
@@ -61,9 +65,8 @@ impl<L: Link> Door<'_, L> {
     }
 
     fn creation(&mut self, parent: &TopicPath, request: &mut Request) -> Result<(Permit, Change), Refused> {
-        let (_, budget) = self.broker.transfer_limits(self.access.principal().tenant)?;
-        self.endpoint.assemble(request, MAX_LINK_BYTES, budget, self.now)?;
-        let bad = |why: &str| Refused::new(Code::BAD_REQUEST, why);
+        self.assemble(request, MAX_LINK_BYTES)?;
+        let bad = Refused::bad;
         let [link] = &link::parse(&request.payload)?[..] else { return Err(bad("send exactly one link")) };
         if link.target.contains(['?', '#']) {
             return Err(bad("the link's target has a query or a fragment"));
@@ -83,21 +86,16 @@ impl<L: Link> Door<'_, L> {
         pending: Pending,
         outcome: Result<Outcome, Fault>,
     ) -> Result<(), Refused> {
-        let Pending { topic, method, format, tag } = pending;
+        let Pending { entry, topic, method, format, tag } = pending;
         let response = match outcome {
             Ok(Outcome::Created) => {
-                let location = [ENTRY].into_iter().chain(topic.segments()).map(Vec::from).collect();
+                let location = [entry].into_iter().chain(topic.segments()).map(Vec::from).collect();
                 Response { location, ..Response::new(Code::CREATED) }
             }
-            Ok(Outcome::Changed) => Response::new(Code::CHANGED),
             Ok(Outcome::Removed) => Response::new(Code::DELETED),
+            Ok(_) => Response::new(Code::CHANGED),
             Err(Fault::IsParent) if method == Code::POST => return Err(no_link(format)),
-            Err(Fault::Denied(action)) => return Err(denied(action, &topic)),
-            Err(fault @ (Fault::DeniedBelow | Fault::DeniedShortening)) => {
-                self.denials.push(Denied { action: Action::Remove, topic });
-                return Err(fault.into());
-            }
-            Err(fault) => return Err(fault.into()),
+            Err(fault) => return Err(self.refusal(fault, &topic)),
         };
         self.respond(reply, Response { etag: tag.map(etag_of), ..response });
         Ok(())
@@ -114,9 +112,7 @@ pub fn describe(link: &link::Link) -> Result<(u16, Box<str>), &'static str> {
     if link.values("anchor").chain(link.values("href")).next().is_some() {
         return Err("a topic's link may not have an anchor or an href");
     }
-    if link.values("rt").any(|rt| ENTRY_TYPES.iter().any(|reserved| reserved.eq_ignore_ascii_case(rt))) {
-        return Err("this rt is reserved for the broker's entry points");
-    }
+    link.values("rt").try_for_each(check_type)?;
     let others = link.attributes.iter().filter(|attribute| attribute.name != "ct");
     Ok((format, others.map(ToString::to_string).collect::<String>().into()))
 }

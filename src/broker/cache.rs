@@ -9,6 +9,7 @@ use crate::identity::TenantId;
 
 /// What an entry takes besides its texts and its payload.
 const ENTRY_BYTES: usize = 320;
+const SETTINGS_BYTES: usize = 128;
 
 /// A topic, or the knowledge that there is none.
 pub type Found = Option<Arc<Topic>>;
@@ -26,6 +27,11 @@ impl Cache {
 
     pub fn get(&mut self, key: &Key) -> Option<Found> {
         self.entries.to_back(key).cloned()
+    }
+
+    /// The cache's own copy of the key, whose path can be shared.
+    pub fn key(&self, key: &Key) -> Option<&Key> {
+        self.entries.get_key_value(key).map(|(own, _)| own)
     }
 
     pub fn insert(&mut self, key: Key, found: Found) {
@@ -58,7 +64,12 @@ impl Cache {
 
 fn size(key: &Key, found: &Found) -> usize {
     let own = |topic: &Arc<Topic>| {
-        topic.attributes.len() + topic.value.as_ref().map_or(0, |value| value.payload.len())
+        let texts = [&topic.settings().resource_type, &topic.settings().topic_type].into_iter().flatten();
+        let settings = topic
+            .settings
+            .as_ref()
+            .map_or(0, |_| SETTINGS_BYTES + texts.map(|text| text.len()).sum::<usize>());
+        settings + topic.attributes.len() + topic.value.as_ref().map_or(0, |value| value.payload.len())
     };
     ENTRY_BYTES + key.path.as_str().len() + found.as_ref().map_or(0, own)
 }

@@ -1,12 +1,23 @@
-//! The rules of create and publish, applied to the topics that a transaction has read.
+//! The rules of create, publish and remove, applied to the topics that a transaction has read.
 
-use std::{collections::HashMap, sync::Arc};
+mod configure;
+
+use std::{
+    collections::{HashMap, HashSet},
+    num::NonZeroU32,
+    sync::Arc,
+};
+
+use bytes::Bytes;
 
 use super::{
-    DEFAULT_FORMAT, Effect, Fault, Key, Outcome, PARENT_FORMAT, Publication, Topic, Value, Write, Written,
-    cap,
+    Change, Claim, DEFAULT_FORMAT, Effect, Fault, Key, Outcome, PARENT_FORMAT, Publication, Purpose, Reach,
+    Settings, Topic, Value, Write, Written, cap, sealing::check_format,
 };
 use crate::{identity::TenantId, policy::Action, time::Timestamp};
+
+/// For how many seconds a value with Max-Age 0 can still be sent to a device that is awake.
+const FLEETING_SECONDS: u32 = 2;
 
 /// What a tenant has stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -19,8 +30,20 @@ pub struct Usage {
 #[derive(Default)]
 pub struct Draft {
     pub usage: HashMap<TenantId, Usage>,
+    /// The written topics that some link takes commands from, and what is to be queued for those.
+    pub bound: HashSet<Key>,
+    pub commands: Vec<NewCommand>,
     slots: HashMap<Key, Slot>,
     effects: Vec<Effect>,
+}
+
+pub struct NewCommand {
+    pub key: Key,
+    pub format: u16,
+    pub payload: Bytes,
+    pub expires: Option<Timestamp>,
+    /// It does not wait for a wake-up.
+    pub fleeting: bool,
 }
 
 struct Slot {
@@ -41,29 +64,73 @@ impl Draft {
         self.slots.drain().filter(|(_, slot)| slot.changed).map(|(key, slot)| (key, slot.topic)).collect()
     }
 
-    pub fn create(
-        &mut self,
-        write: &Write,
-        format: u16,
-        attributes: &str,
-        max_age: Option<u32>,
-        now: Timestamp,
-    ) -> Written {
-        let outcome = self.try_create(write, format, attributes, max_age, now);
-        Written { outcome, effects: std::mem::take(&mut self.effects) }
+    /// `None` leaves the rest to the store: an errand, or a removal once what is below the topic is checked.
+    pub fn apply(&mut self, write: &Write, now: Timestamp) -> Option<Written> {
+        let outcome = match &write.change {
+            Change::Create { format, attributes, max_age } => {
+                self.create(write, *format, attributes, *max_age, now)
+            }
+            Change::Publish(publication) => self.publish(write, publication, now),
+            Change::Configure(configuration) => self.configure(write, configuration, now),
+            Change::Remove(reach) => self.remove(write, *reach, now).transpose()?,
+            Change::Directory(..) => return None,
+        };
+        Some(Written { outcome, effects: std::mem::take(&mut self.effects) })
     }
 
-    pub fn publish(&mut self, write: &Write, publication: &Publication, now: Timestamp) -> Written {
-        let outcome = self.try_publish(write, publication, now);
-        Written { outcome, effects: std::mem::take(&mut self.effects) }
+    /// Makes the topics that a registration brings. A refusal undoes all, so the draft may hold no other change.
+    pub fn claim(&mut self, write: &Write, claims: &[Claim], now: Timestamp) -> Result<Vec<Effect>, Outcome> {
+        let before = self.usage.clone();
+        for (place, claim) in claims.iter().enumerate() {
+            if let Err(fault) = self.claim_one(write, claim, now) {
+                *self = Self { usage: before, ..Self::default() };
+                return Err(Outcome::Unclaimed(place, fault));
+            }
+        }
+        Ok(std::mem::take(&mut self.effects))
     }
 
-    /// All that a removal needs of the topic itself. What is below it is the store's to check.
-    pub fn check_removal(&self, write: &Write, now: Timestamp) -> Result<(), Fault> {
-        write.condition.check(Some(self.live(&write.key(), now).ok_or(Fault::NotFound)?), now)
+    fn claim_one(&mut self, write: &Write, claim: &Claim, now: Timestamp) -> Result<(), Fault> {
+        let (Claim { permit, format, purpose }, key) = (claim, claim.key());
+        let publishes = !matches!(purpose, Purpose::Actuator(_));
+        match self.live(&key, now) {
+            Some(topic) if topic.is_parent() => return Err(Fault::IsParent),
+            _ if !publishes => return Ok(()),
+            Some(topic) if format.is_some_and(|format| format != topic.format) && !topic.is_open(now) => {
+                return Err(Fault::FormatTaken(topic.format));
+            }
+            None if !permit.also(Action::Create) => return Err(Fault::Denied(Action::Create)),
+            _ => check_format(permit, *format)?,
+        }
+        let parents = self.missing_parents(&key, now)?;
+        if let (None, Some(format), Purpose::Host(attributes)) = (self.live(&key, now), format, purpose) {
+            let topic = Topic { attributes: attributes.clone(), ..Topic::new(*format) };
+            self.keep(write, parents, key.clone(), Arc::new(topic), (0, 0), now)?;
+            self.effects.push(Effect::Configured(key));
+        }
+        Ok(())
     }
 
-    fn try_create(
+    fn remove(&mut self, write: &Write, reach: Reach, now: Timestamp) -> Result<Option<Outcome>, Fault> {
+        let key = write.key();
+        let topic = self.live(&key, now).filter(|topic| reach != Reach::Leaf || !topic.is_parent());
+        let topic = topic.ok_or(Fault::NotFound)?;
+        match reach {
+            Reach::Leaf => write.condition.check_settings(Some(topic))?,
+            Reach::Data if topic.is_half_created(now) => return Err(Fault::HalfCreated),
+            Reach::Data | Reach::Tree => write.condition.check(Some(topic), now)?,
+        }
+        if reach != Reach::Data || !topic.settings().staged {
+            return Ok(None);
+        }
+        let mut topic = topic.clone();
+        topic.clear();
+        self.put(key.clone(), Arc::new(topic), 0, now);
+        self.effects.push(Effect::Removed(key));
+        Ok(Some(Outcome::Removed))
+    }
+
+    fn create(
         &mut self,
         write: &Write,
         format: u16,
@@ -80,10 +147,11 @@ impl Draft {
         }
         let existing = self.live(&key, now);
         if let Some(existing) = existing {
-            if existing.format != format {
+            if existing.format != format && (!existing.is_open(now) || format == PARENT_FORMAT) {
                 return Err(Fault::FormatTaken(existing.format));
             }
             if max_age.is_some_and(|seconds| seconds > 0 && existing.outlives(seconds))
+                && !existing.settings().staged
                 && !write.permit.also(Action::Remove)
             {
                 return Err(Fault::DeniedShortening);
@@ -93,17 +161,21 @@ impl Draft {
         let size = existing.and(self.slots.get(&key)).map_or(0, |slot| slot.size);
         let mut topic = existing.cloned().unwrap_or_else(|| Topic::new(format));
         topic.attributes = attributes.into();
-        if let Some(seconds) = max_age {
-            topic.lifetime = (seconds > 0).then_some(seconds);
+        if topic.settings().staged {
+            let settings = Settings { any_format: false, ..topic.settings().clone() };
+            (topic.format, topic.settings) = (format, Some(Arc::new(settings)));
+        } else {
+            if let Some(seconds) = max_age {
+                topic.lifetime = NonZeroU32::new(seconds);
+            }
+            topic.refresh(now);
         }
-        topic.refresh(now);
-        self.check_quota(write, &[(&key, size)])?;
-        self.put(key.clone(), Arc::new(topic), size, now);
+        self.keep(write, vec![], key.clone(), Arc::new(topic), (size, 0), now)?;
         self.effects.push(Effect::Configured(key));
         Ok(Outcome::Created)
     }
 
-    fn try_publish(
+    fn publish(
         &mut self,
         write: &Write,
         publication: &Publication,
@@ -113,6 +185,9 @@ impl Draft {
         let existing = self.live(&key, now);
         let (mut topic, parents) = match existing {
             Some(topic) if topic.is_parent() => return Err(Fault::IsParent),
+            Some(topic) if topic.is_open(now) => {
+                (Topic { format: publication.new_format()?, ..topic.clone() }, vec![])
+            }
             Some(topic) if publication.format.is_some_and(|format| format != topic.format) => {
                 return Err(Fault::WrongFormat(topic.format));
             }
@@ -121,25 +196,68 @@ impl Draft {
         };
         publication.screening.map(|screening| screening.check(topic.format)).transpose()?;
         write.condition.check(existing, now)?;
-        let outcome = if existing.is_some() { Outcome::Changed } else { Outcome::Created };
+        let is_first = existing.is_none_or(|topic| topic.is_half_created(now));
         if let Some(seconds @ 1..) = publication.max_age
             && (existing.is_none() || !topic.outlives(seconds) || write.permit.also(Action::Remove))
         {
-            topic.lifetime = Some(seconds);
+            topic.lifetime = NonZeroU32::new(seconds);
+        }
+        self.keep_value(write, publication, topic, parents, now)?;
+        Ok(if is_first { Outcome::Created } else { Outcome::Changed })
+    }
+
+    /// Gives a topic its next value, and queues that for the links that take it.
+    fn keep_value(
+        &mut self,
+        write: &Write,
+        publication: &Publication,
+        mut topic: Topic,
+        parents: Vec<Key>,
+        now: Timestamp,
+    ) -> Result<(), Fault> {
+        if topic.settings().staged {
+            topic.lifetime = publication.max_age.and_then(NonZeroU32::new);
         }
         topic.refresh(now);
         topic.version += 1;
+        let (key, max_age) = (write.key(), publication.max_age.or(topic.lifetime.map(u32::from)));
         let (topic, published) = publication.store_in(topic, key.clone(), now);
+        let command = self.bound.contains(&key).then(|| NewCommand {
+            key: key.clone(),
+            format: topic.format,
+            payload: publication.payload.clone(),
+            expires: max_age
+                .map(|seconds| now.after_seconds(if seconds == 0 { FLEETING_SECONDS } else { seconds })),
+            fleeting: max_age == Some(0),
+        });
         let size = topic.value.as_ref().map_or(0, |value| value.payload.len() as i64);
-        let planned: Vec<_> = parents.iter().map(|parent| (parent, 0)).chain([(&key, size)]).collect();
+        let queued = command.as_ref().map_or(0, |command| command.payload.len() as i64);
+        self.keep(write, parents, key, topic, (size, queued), now)?;
+        self.commands.extend(command);
+        self.effects.push(published);
+        Ok(())
+    }
+
+    /// Puts a topic and its new parents in place, if the quotas have room for them and for what is queued.
+    fn keep(
+        &mut self,
+        write: &Write,
+        parents: Vec<Key>,
+        key: Key,
+        topic: Arc<Topic>,
+        (size, queued): (i64, i64),
+        now: Timestamp,
+    ) -> Result<(), Fault> {
+        let planned: Vec<_> =
+            parents.iter().map(|parent| (parent, 0)).chain([(&key, size + queued)]).collect();
         self.check_quota(write, &planned)?;
         for parent in parents {
             self.put(parent.clone(), Arc::new(Topic::new(PARENT_FORMAT)), 0, now);
             self.effects.push(Effect::Configured(parent));
         }
+        self.usage.entry(key.tenant).or_default().bytes += queued;
         self.put(key, topic, size, now);
-        self.effects.push(published);
-        Ok(outcome)
+        Ok(())
     }
 
     /// The topic that a publish would create, and the parents that it lacks.
@@ -155,15 +273,14 @@ impl Draft {
         if !write.permit.also(Action::Create) {
             return Err(Fault::Denied(Action::Create));
         }
-        if publication.format == Some(PARENT_FORMAT) {
-            return Err(Fault::ParentFormat);
-        }
-        let key = write.key();
+        Ok((Topic::new(publication.new_format()?), self.missing_parents(&write.key(), now)?))
+    }
+
+    fn missing_parents(&self, key: &Key, now: Timestamp) -> Result<Vec<Key>, Fault> {
         if key.ancestors().any(|above| self.live(&above, now).is_some_and(|topic| !topic.is_parent())) {
             return Err(Fault::BelowLeaf);
         }
-        let missing = key.ancestors().filter(|above| self.live(above, now).is_none());
-        Ok((Topic::new(publication.format.unwrap_or(DEFAULT_FORMAT)), missing.collect()))
+        Ok(key.ancestors().filter(|above| self.live(above, now).is_none()).collect())
     }
 
     fn live(&self, key: &Key, now: Timestamp) -> Option<&Topic> {
@@ -203,9 +320,16 @@ impl Draft {
 }
 
 impl Publication {
+    /// The format that it gives a topic that has none yet.
+    fn new_format(&self) -> Result<u16, Fault> {
+        Some(self.format.unwrap_or(DEFAULT_FORMAT))
+            .filter(|format| *format != PARENT_FORMAT)
+            .ok_or(Fault::ParentFormat)
+    }
+
     /// Makes this the value of `topic`, whose lifetime and version are already brought up to date.
     pub fn store_in(&self, mut topic: Topic, key: Key, now: Timestamp) -> (Arc<Topic>, Effect) {
-        let max_age = self.max_age.or(topic.lifetime);
+        let max_age = self.max_age.or(topic.lifetime.map(u32::from));
         let expires = self.max_age.map(|seconds| now.after_seconds(seconds));
         let value = Value { payload: self.payload.clone(), tag: self.tag, expires };
         topic.value = (max_age != Some(0)).then(|| value.clone());

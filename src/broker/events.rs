@@ -1,23 +1,31 @@
 //! Turns the store's reports into answers and notifications.
 
 use std::{
+    num::NonZeroU64,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use super::{Broker, Effect, Fault, Found, Key, Listing, Outcome, Report, Value, Written};
-use crate::{path::TopicPath, time::Now};
+use crate::{identity::SessionId, path::TopicPath, time::Now};
 
 /// The most topics that are being read again for their subscribers at one time.
 const MAX_REPAIRS: usize = 256;
 /// How long that rests after the store has failed.
 const REPAIR_PAUSE: Duration = Duration::from_millis(500);
+/// Sessions hear of new commands only while fewer than this are asking for one, so that a command to a large fleet
+/// does not fill its tenant's queue.
+const MAX_FETCHING: usize = 64;
 
 pub enum Event<W, S> {
     Written(W, Result<Outcome, Fault>),
     Loaded(W, Result<Found, Fault>),
     Listed(W, Result<Listing, Fault>),
     Notify(S, Arc<Notice>),
+    /// A command waits for the session's device.
+    Nudge(SessionId),
+    /// The session no longer stands for a registration.
+    Dismiss(SessionId),
 }
 
 /// News for the subscribers of a topic.
@@ -33,10 +41,13 @@ pub enum News {
         format: u16,
         max_age: Option<u32>,
         confirmable: bool,
+        observer_check: Option<NonZeroU64>,
     },
     /// There is a new value, and no memory to queue it in.
     Missed,
     Gone,
+    /// The topic has too many subscribers for this one to stay.
+    Displaced,
 }
 
 pub enum Queued<W, S> {
@@ -50,7 +61,11 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn has_events(&self) -> bool {
-        !self.events.is_empty() || !self.reports.is_empty()
+        !self.events.is_empty() || !self.reports.is_empty() || self.can_nudge()
+    }
+
+    fn can_nudge(&self) -> bool {
+        !self.nudged.is_empty() && self.fetching.len() < MAX_FETCHING
     }
 
     /// The next event. It must be acted on before this is called again.
@@ -64,6 +79,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             match self.events.pop_front() {
                 Some(Queued::One(event)) => return Some(event),
                 Some(Queued::Fanout(..)) => {}
+                None if self.can_nudge() => return self.nudged.pop_front().map(Event::Nudge),
                 None => {
                     let report = self.reports.pop_front()?;
                     self.take_report(report, now);
@@ -75,6 +91,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     fn take_report(&mut self, report: Report, now: Now) {
         match report {
             Report::Written(ticket, Written { outcome, effects }) => {
+                self.fetching.remove(&ticket);
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))));
                 effects.into_iter().for_each(|effect| self.take_effect(effect));
@@ -103,12 +120,18 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     fn take_effect(&mut self, effect: Effect) {
         match effect {
             Effect::Published { key, topic, value, max_age, confirmable } => {
-                let format = topic.format;
+                let (format, observer_check) = (topic.format, topic.settings().observer_check);
                 self.publishes += 1;
                 self.count(key.tenant, |activity| activity.publishes += 1);
                 self.cache.insert(key.clone(), Some(topic));
-                self.announce(key, News::Value { value, format, max_age, confirmable });
+                self.announce(key, News::Value { value, format, max_age, confirmable, observer_check });
             }
+            Effect::Limited(key, most) => self.limit(key, most),
+            Effect::Queued { sessions, dropped } => {
+                self.commands.dropped += dropped;
+                sessions.into_iter().for_each(|session| _ = self.nudged.replace(session));
+            }
+            Effect::Dismissed(session) => self.events.push_back(Queued::One(Event::Dismiss(session))),
             Effect::Configured(key) => self.cache.forget(&key),
             Effect::Removed(key) => {
                 self.cache.forget(&key);
@@ -130,7 +153,12 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         }
     }
 
-    fn subscribers(&self, key: &Key) -> impl Iterator<Item = S> {
+    fn limit(&mut self, key: Key, most: u64) {
+        let excess: Vec<S> = self.subscribers(&key).skip(most.try_into().unwrap_or(usize::MAX)).collect();
+        self.events.push_back(Queued::Fanout(excess, Arc::new(Notice { key, news: News::Displaced })));
+    }
+
+    pub(super) fn subscribers(&self, key: &Key) -> impl Iterator<Item = S> {
         let from_first = self.subscriptions.range((key.clone(), S::default())..);
         from_first.take_while(move |(of, _)| of == key).map(|(_, subscriber)| *subscriber)
     }
@@ -152,7 +180,8 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     /// Gives a doubted topic's subscribers what the store holds. Those that have it already get nothing.
     fn repair(&mut self, key: Key, found: &Result<Found, Fault>, now: Now) {
         match found {
-            Ok(Some(topic)) if !topic.is_parent() => {
+            Ok(Some(topic)) if topic.is_observable(now.wall) => {
+                topic.settings().max_subscribers.into_iter().for_each(|most| self.limit(key.clone(), most));
                 if let Some((value, max_age)) = topic.current(now.wall) {
                     self.announce(
                         key,
@@ -161,6 +190,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
                             format: topic.format,
                             max_age,
                             confirmable: true,
+                            observer_check: topic.settings().observer_check,
                         },
                     );
                 }

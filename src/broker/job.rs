@@ -1,13 +1,15 @@
 //! What the broker asks of the store, and what the store reports back.
 
-use std::sync::Arc;
+use std::{num::NonZeroU64, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{Found, Key, Limits, Tag, Topic, Value, sealing::Screening};
+use super::{
+    Command, Errand, Fault, Found, Key, Limits, Registration, Tag, Topic, Value, sealing::Screening,
+};
 use crate::{
     budget::Budget,
-    identity::TenantId,
+    identity::{SessionId, TenantId},
     path::TopicPath,
     policy::{Action, Permit},
     time::Timestamp,
@@ -45,18 +47,70 @@ pub enum Change {
         max_age: Option<u32>,
     },
     Publish(Publication),
-    /// With all that is below it.
-    Remove,
+    Configure(Box<Configuration>),
+    Remove(Reach),
+    /// The permit is for the device's place in the directory.
+    Directory(SessionId, Box<Errand>),
+}
+
+/// What a removal is aimed at.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reach {
+    /// A topic with all that is below it.
+    Tree,
+    /// The same, except that a staged topic loses only its value.
+    Data,
+    /// A topic that is no parent.
+    Leaf,
 }
 
 impl Change {
     pub fn action(&self) -> Action {
         match self {
-            Self::Create { .. } => Action::Create,
+            Self::Create { .. } | Self::Configure(_) | Self::Directory(..) => Action::Create,
             Self::Publish(_) => Action::Publish,
-            Self::Remove => Action::Remove,
+            Self::Remove(_) => Action::Remove,
         }
     }
+
+    pub fn publication(&self) -> Option<&Publication> {
+        match self {
+            Self::Publish(publication) => Some(publication),
+            Self::Configure(configuration) => configuration.initial.as_ref(),
+            _ => None,
+        }
+    }
+
+    pub fn errand(&self) -> Option<&Errand> {
+        if let Self::Directory(_, errand) = self { Some(errand) } else { None }
+    }
+}
+
+pub struct Configuration {
+    pub mode: Mode,
+    pub properties: Properties,
+    /// Published if the topic has no value.
+    pub initial: Option<Publication>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    /// A staged topic, with the parents that it lacks.
+    Create,
+    /// What is not named is reset.
+    Replace,
+    Merge,
+}
+
+/// What a request says about a topic's settings.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Properties {
+    pub resource_type: Option<Box<str>>,
+    pub format: Option<u16>,
+    pub topic_type: Option<Box<str>>,
+    pub ends: Option<Timestamp>,
+    pub max_subscribers: Option<u64>,
+    pub observer_check: Option<NonZeroU64>,
 }
 
 pub struct Publication {
@@ -99,8 +153,17 @@ pub struct Condition {
 impl Condition {
     pub fn check(&self, topic: Option<&Topic>, now: Timestamp) -> Result<(), Fault> {
         let tag = topic.and_then(|topic| topic.current(now)).map(|(value, _)| value.tag);
+        self.check_tag(topic.is_some_and(|topic| !topic.is_half_created(now)), tag)
+    }
+
+    /// For a topic's configuration in place of its value.
+    pub fn check_settings(&self, topic: Option<&Topic>) -> Result<(), Fault> {
+        self.check_tag(topic.is_some(), topic.map(Topic::settings_tag))
+    }
+
+    fn check_tag(&self, exists: bool, tag: Option<Tag>) -> Result<(), Fault> {
         let matches = self.one_of.as_ref().is_none_or(|tags| tag.is_some_and(|tag| tags.contains(&tag)));
-        let exists_as_asked = if topic.is_some() { !self.absent } else { !self.present };
+        let exists_as_asked = if exists { !self.absent } else { !self.present };
         if matches && exists_as_asked { Ok(()) } else { Err(Fault::Precondition) }
     }
 }
@@ -108,22 +171,36 @@ impl Condition {
 /// A listing of what the permit's device may discover below the permit's topic.
 pub struct Search {
     pub permit: Permit,
-    /// The whole subtree, and not only the children.
-    pub deep: bool,
-    pub render: Render,
+    pub sought: Sought,
     /// Pays for the result for as long as it is kept.
     pub budget: Budget,
 }
 
-/// Gives an entry's text, or `None` to leave it out.
-type Render = Box<dyn Fn(&Entry<'_>) -> Option<String> + Send + Sync>;
-
-pub struct Entry<'a> {
-    pub path: &'a TopicPath,
-    pub format: u16,
-    /// Empty for a parent that is shown only because it leads somewhere.
-    pub attributes: &'a str,
+pub enum Sought {
+    Topics(Depth, RenderTopic),
+    Registrations(Registrations),
 }
+
+/// Each gives any number of entries, of which `skip` are passed over and `take` are kept.
+pub struct Registrations {
+    /// Only that of this device.
+    pub name: Option<String>,
+    pub skip: usize,
+    pub take: usize,
+    pub render: RenderRegistration,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Depth {
+    Children,
+    Subtree,
+    Only(TopicPath),
+}
+
+/// Gives an entry's text, or `None` to leave it out. A parent that is shown only because it leads somewhere has no
+/// attributes, and no topic has its value.
+pub type RenderTopic = Box<dyn Fn(&TopicPath, &Topic) -> Option<String> + Send + Sync>;
+type RenderRegistration = Box<dyn Fn(&Registration) -> Vec<String> + Send + Sync>;
 
 pub struct Listing {
     /// In the order of their paths.
@@ -151,11 +228,22 @@ impl From<Fault> for Written {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub enum Outcome {
     Created,
     Changed,
     Removed,
+    /// The topic as it now is, without its payload.
+    Configured(Arc<Topic>),
+    /// With the number of commands that wait.
+    Registered {
+        registration: Box<Registration>,
+        is_new: bool,
+        waiting: usize,
+    },
+    /// Nothing was registered, because of the claim at this place.
+    Unclaimed(usize, Fault),
+    Next(Option<Box<Command>>),
 }
 
 /// A committed change to a topic.
@@ -170,63 +258,18 @@ pub enum Effect {
     },
     /// It was created or set up anew.
     Configured(Key),
+    /// It is gone for its subscribers: the topic, or the value that made it fully created.
     Removed(Key),
+    /// It may have no more subscribers than this.
+    Limited(Key, u64),
+    /// Commands were queued for the devices of these sessions, and have pushed out so many others.
+    Queued {
+        sessions: Vec<SessionId>,
+        dropped: u64,
+    },
+    /// The session no longer stands for a registration.
+    Dismissed(SessionId),
     /// The store cannot tell whether a change to it, or to a topic above it, was committed.
     InDoubt(Key),
     TenantInDoubt(TenantId),
-}
-
-/// Why a request changed nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
-    #[error("the policy does not allow {0} on this topic")]
-    Denied(Action),
-    #[error("the policy does not allow remove on every topic below this one")]
-    DeniedBelow,
-    #[error("a shorter lifetime needs the remove right on this topic")]
-    DeniedShortening,
-    #[error("no such topic")]
-    NotFound,
-    #[error("no such parent topic")]
-    NoParent,
-    #[error("this topic is a parent and holds no value")]
-    IsParent,
-    #[error("a topic above this one is no parent")]
-    BelowLeaf,
-    #[error("this topic has content format {0}")]
-    WrongFormat(u16),
-    #[error("content format 40 marks a parent and cannot be published")]
-    ParentFormat,
-    #[error("the topic exists with content format {0}")]
-    FormatTaken(u16),
-    #[error(
-        "this topic is sealed, and takes only content format 16, as `pub --group` makes it; if it has another, remove it first"
-    )]
-    NotSealed,
-    #[error("this topic is sealed, so its ct has to be 16")]
-    PlainOnSealed,
-    #[error("this topic takes only sealed payloads, as `pub --group` makes them: {0}")]
-    BadlySealed(&'static str),
-    #[error("the If-Match or If-None-Match condition does not hold")]
-    Precondition,
-    #[error("over the {whose} limit of {rate} publishes a second")]
-    TooFast { whose: &'static str, rate: u64, wait: u32 },
-    #[error("over the tenant's quota of {0} {1}")]
-    OverQuota(u64, &'static str),
-    #[error("more than {0} topics at once; remove the subtree in parts")]
-    TooManyToRemove(usize),
-    #[error("the listing is larger than {0} bytes; add a filter or list a deeper topic")]
-    ListingTooLarge(usize),
-    #[error("too many requests are waiting for the database")]
-    Busy,
-    #[error("too many large values and listings are on their way to devices")]
-    Crowded,
-    #[error("the database is not reachable")]
-    StoreDown,
-    #[error("the database takes no writes at the moment")]
-    Unwritable,
-    #[error("the topic is locked in the database")]
-    Locked,
-    #[error("the database has refused this request")]
-    Rejected,
 }

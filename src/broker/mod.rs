@@ -5,8 +5,10 @@
 //! publishers and the notifications never disagree about the order of values.
 
 mod cache;
+mod directory;
 mod draft;
 mod events;
+mod fault;
 mod job;
 mod limits;
 mod rate;
@@ -18,23 +20,30 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::{HashMap, HashMapExt};
+use foldhash::{HashMap, HashMapExt, HashSet};
+use hashlink::LinkedHashSet;
 
 use self::{cache::Cache, events::Queued, rate::Spent};
 pub use self::{
     cache::Found,
-    draft::{Draft, Usage},
+    directory::{
+        Attributes, Claim, Command, CommandId, DIRECTORY, Errand, MAX_LINKS_TO_TOPIC, Parameters, Purpose,
+        QUEUE_LENGTH, Registration,
+    },
+    draft::{Draft, NewCommand, Usage},
     events::{Event, News, Notice},
+    fault::Fault,
     job::{
-        Change, Condition, Effect, Entry, Fault, Job, Listing, Outcome, Publication, Report, Search, Ticket,
-        Write, Written,
+        Change, Condition, Configuration, Depth, Effect, Job, Listing, Mode, Outcome, Properties,
+        Publication, Reach, Registrations, RenderTopic, Report, Search, Sought, Ticket, Write, Written,
     },
     limits::{Limits, PAYLOAD_CEILING, cap},
-    topic::{DEFAULT_FORMAT, Key, PARENT_FORMAT, Tag, Topic, Value},
+    topic::{DATA_TYPE, DEFAULT_FORMAT, Key, PARENT_FORMAT, Settings, Tag, Topic, Value},
 };
 use crate::{
     budget::{Budget, Lease},
-    identity::{DeviceId, TenantId},
+    identity::{DeviceId, SessionId, TenantId},
+    path::TopicPath,
     policy::{Action, Permit},
     time::Now,
 };
@@ -54,6 +63,8 @@ pub struct Broker<W, S> {
     tenants: HashMap<TenantId, Tenant>,
     cache: Cache,
     subscriptions: BTreeSet<(Key, S)>,
+    /// How many subscribers those topics have whose number was asked for.
+    audiences: HashMap<Key, u64>,
     device_rates: HashMap<DeviceId, Spent>,
     next_rate_sweep: Instant,
     queue: Budget,
@@ -71,7 +82,18 @@ pub struct Broker<W, S> {
     doubted: BTreeSet<Key>,
     repairing: BTreeSet<Key>,
     repair_after: Instant,
+    /// The sessions that are still to hear of new commands, and the requests for commands that are under way.
+    nudged: LinkedHashSet<SessionId>,
+    fetching: HashSet<Ticket>,
     publishes: u64,
+    pub commands: Commands,
+}
+
+/// What has become of commands since the start, counted for each link.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Commands {
+    pub answered: u64,
+    pub dropped: u64,
 }
 
 struct Tenant {
@@ -111,7 +133,11 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             doubted: BTreeSet::new(),
             repairing: BTreeSet::new(),
             repair_after: now,
+            audiences: HashMap::new(),
+            nudged: LinkedHashSet::new(),
+            fetching: HashSet::default(),
             publishes: 0,
+            commands: Commands::default(),
         }
     }
 
@@ -171,15 +197,22 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         let spend = |spent, rate, whose| {
             Spent::next(spent, rate, now).map_err(|wait| Fault::TooFast { whose, rate, wait })
         };
-        let (mut device_rate, mut size) = (None, 0);
-        if let Change::Publish(publication) = &change {
-            let spent = self.device_rates.get(&permit.device()).copied();
-            (device_rate, size) =
-                (Some(spend(spent, limits.publish_rate, "device's")?), publication.payload.len());
-        }
-        let tenant_rate = spend(tenant.rate, limits.tenant_publish_rate, "tenant's")?;
-        let lease = tenant.queue.lease(REQUEST_COST + size).ok_or(Fault::Busy)?;
-        tenant.rate = Some(tenant_rate);
+        // Delivering a command is the broker's own work, which its publish has paid for.
+        let fetches = matches!(change.errand(), Some(Errand::Next { .. }));
+        let size = match change.errand() {
+            Some(Errand::Register { links, .. }) => Some(4 * links.len()),
+            Some(_) => Some(0).filter(|_| !fetches),
+            None => change.publication().map(|publication| publication.payload.len()),
+        };
+        let spent = self.device_rates.get(&permit.device()).copied();
+        let device_rate = size.map(|_| spend(spent, limits.publish_rate, "device's")).transpose()?;
+        let tenant_rate = if fetches {
+            tenant.rate
+        } else {
+            Some(spend(tenant.rate, limits.tenant_publish_rate, "tenant's")?)
+        };
+        let lease = tenant.queue.lease(REQUEST_COST + size.unwrap_or(0)).ok_or(Fault::Busy)?;
+        tenant.rate = tenant_rate;
         self.device_rates.extend(device_rate.map(|spent| (permit.device(), spent)));
         if now >= self.next_rate_sweep {
             self.device_rates.retain(|_, spent| spent.0 > now);
@@ -188,6 +221,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         // After the rates are spent, since it may check a signature.
         change.screen(&permit)?;
         let ticket = self.ticket(waiter, lease);
+        self.fetching.extend(fetches.then_some(ticket));
         self.jobs.push(Job::Write(ticket, Write { permit, change, condition, limits }));
         Ok(())
     }
@@ -232,10 +266,25 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         self.tenants.get(&tenant).ok_or(Fault::NotFound)?.queue.lease(REQUEST_COST).ok_or(Fault::Busy)
     }
 
-    pub fn subscribe(&mut self, permit: &Permit, subscriber: S) {
-        if permit.action() == Action::Subscribe && self.subscriptions.insert((key_of(permit), subscriber)) {
+    /// Returns the topic's path, in the one copy that its subscribers share.
+    pub fn subscribe(&mut self, permit: &Permit, subscriber: S) -> TopicPath {
+        let key = self.cache.key(&key_of(permit)).cloned().unwrap_or_else(|| key_of(permit));
+        if permit.action() == Action::Subscribe && self.subscriptions.insert((key.clone(), subscriber)) {
             self.count(permit.tenant(), |activity| activity.subscriptions += 1);
+            self.audiences.get_mut(&key).into_iter().for_each(|count| *count += 1);
         }
+        key.path
+    }
+
+    /// Whether the permit's topic takes one more subscriber.
+    pub fn has_room(&mut self, permit: &Permit, topic: &Topic) -> bool {
+        topic.settings().max_subscribers.is_none_or(|most| self.audience(&key_of(permit)) < most)
+    }
+
+    fn audience(&mut self, key: &Key) -> u64 {
+        let count = self.audiences.get(key).copied().unwrap_or_else(|| self.subscribers(key).count() as u64);
+        self.audiences.extend((count > 0).then(|| (key.clone(), count)));
+        count
     }
 
     /// Takes up a subscription from before a restart, which then gets what it has missed.
@@ -246,7 +295,9 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
 
     pub fn unsubscribe(&mut self, key: Key, subscriber: S) {
         let tenant = key.tenant;
-        if self.subscriptions.remove(&(key, subscriber)) {
+        if self.subscriptions.remove(&(key.clone(), subscriber)) {
+            let left = self.audiences.remove(&key).filter(|count| *count > 1);
+            self.audiences.extend(left.map(|count| (key, count - 1)));
             self.count(tenant, |activity| activity.subscriptions = activity.subscriptions.saturating_sub(1));
         }
     }

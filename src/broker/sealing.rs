@@ -1,8 +1,8 @@
 //! Keeps unprotected payloads off the topics that a policy has sealed. Every write passes through here.
 
-use super::{Change, Fault, PARENT_FORMAT};
+use super::{Change, Fault, PARENT_FORMAT, Publication};
 use crate::{
-    policy::Permit,
+    policy::{Permit, Sealing},
     seal::envelope::{Envelope, FORMAT, OSCORE_FORMAT},
 };
 
@@ -28,25 +28,43 @@ impl Change {
     pub fn screen(&mut self, permit: &Permit) -> Result<(), Fault> {
         let Some(sealing) = permit.sealing() else { return Ok(()) };
         match self {
-            Self::Create { format: FORMAT | PARENT_FORMAT, .. } | Self::Remove => Ok(()),
-            Self::Create { format: OSCORE_FORMAT, .. } if sealing.oscore => Ok(()),
-            Self::Create { .. } => Err(Fault::PlainOnSealed),
-            Self::Publish(publication) => {
-                let key = permit.access().principal().key.as_deref();
-                let envelope = Envelope::parse(&publication.payload).and_then(|envelope| match key {
-                    _ if !sealing.verify => Ok(()),
-                    Some(key) if envelope.is_signed_by(key) => Ok(()),
-                    Some(_) => Err("the countersignature is not that of the publisher's certificate"),
-                    None => Err("the countersignature cannot be checked, since the publisher has no P-256 certificate"),
-                });
-                let screening = Screening { envelope, oscore: sealing.oscore };
-                match publication.format.map(|format| screening.check(format)) {
-                    Some(Ok(())) => {}
-                    Some(Err(fault @ Fault::BadlySealed(_))) => return Err(fault),
-                    _ => publication.screening = Some(screening),
-                }
-                Ok(())
+            Self::Create { format, .. } => check_format(permit, Some(*format)),
+            Self::Publish(publication) => publication.screen(permit, sealing),
+            Self::Configure(configuration) => {
+                check_format(permit, configuration.properties.format)?;
+                configuration.initial.iter_mut().try_for_each(|initial| initial.screen(permit, sealing))
             }
+            Self::Remove(_) | Self::Directory(..) => Ok(()),
         }
+    }
+}
+
+impl Publication {
+    fn screen(&mut self, permit: &Permit, sealing: Sealing) -> Result<(), Fault> {
+        let key = permit.access().principal().key.as_deref();
+        let envelope = Envelope::parse(&self.payload).and_then(|envelope| match key {
+            _ if !sealing.verify => Ok(()),
+            Some(key) if envelope.is_signed_by(key) => Ok(()),
+            Some(_) => Err("the countersignature is not that of the publisher's certificate"),
+            None => {
+                Err("the countersignature cannot be checked, since the publisher has no P-256 certificate")
+            }
+        });
+        let screening = Screening { envelope, oscore: sealing.oscore };
+        match self.format.map(|format| screening.check(format)) {
+            Some(Ok(())) => {}
+            Some(Err(fault @ Fault::BadlySealed(_))) => return Err(fault),
+            _ => self.screening = Some(screening),
+        }
+        Ok(())
+    }
+}
+
+/// Whether the permit's topic may be given `format`.
+pub fn check_format(permit: &Permit, format: Option<u16>) -> Result<(), Fault> {
+    match (permit.sealing(), format) {
+        (None, _) | (_, None | Some(FORMAT | PARENT_FORMAT)) => Ok(()),
+        (Some(sealing), Some(OSCORE_FORMAT)) if sealing.oscore => Ok(()),
+        _ => Err(Fault::PlainOnSealed),
     }
 }

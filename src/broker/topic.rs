@@ -1,6 +1,12 @@
 //! A topic with its last value, and how long each of them lives.
 
+use std::{
+    num::{NonZeroU32, NonZeroU64},
+    sync::Arc,
+};
+
 use bytes::Bytes;
+use serde::{Deserialize, Serialize};
 
 use crate::{identity::TenantId, path::TopicPath, time::Timestamp};
 
@@ -8,6 +14,8 @@ use crate::{identity::TenantId, path::TopicPath, time::Timestamp};
 pub const PARENT_FORMAT: u16 = 40;
 /// The format of a new topic whose publisher names none.
 pub const DEFAULT_FORMAT: u16 = 42;
+/// The resource type of a topic whose creator names none.
+pub const DATA_TYPE: &str = "core.ps.data";
 
 /// Names a topic among those of all tenants.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -28,12 +36,47 @@ pub struct Topic {
     /// What its creator said about it besides the format. The broker does not read it.
     pub attributes: Box<str>,
     /// How many seconds it lives after a create or a publish: the last Max-Age that was set on it.
-    pub lifetime: Option<u32>,
+    pub lifetime: Option<NonZeroU32>,
     pub expires: Option<Timestamp>,
     /// How many values it has had.
     pub version: i64,
     pub value: Option<Value>,
+    /// `None` until it is configured.
+    pub settings: Option<Arc<Settings>>,
 }
+
+/// A topic's configuration. The field names are those of the stored JSON.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Settings {
+    /// It is half created while it has no value. Its lifetime is then that of the value alone.
+    pub staged: bool,
+    /// Each first value decides the format.
+    pub any_format: bool,
+    pub resource_type: Option<Box<str>>,
+    pub topic_type: Option<Box<str>>,
+    /// When it is removed, whatever is published.
+    pub ends: Option<Timestamp>,
+    pub max_subscribers: Option<u64>,
+    /// The most seconds between confirmable notifications.
+    pub observer_check: Option<NonZeroU64>,
+}
+
+impl Settings {
+    pub fn resource_type(&self) -> &str {
+        self.resource_type.as_deref().unwrap_or(DATA_TYPE)
+    }
+}
+
+static UNSET: Settings = Settings {
+    staged: false,
+    any_format: false,
+    resource_type: None,
+    topic_type: None,
+    ends: None,
+    max_subscribers: None,
+    observer_check: None,
+};
 
 #[derive(Clone, Debug)]
 pub struct Value {
@@ -49,7 +92,52 @@ pub struct Tag(pub i64);
 
 impl Topic {
     pub fn new(format: u16) -> Self {
-        Self { format, attributes: Box::default(), lifetime: None, expires: None, version: 0, value: None }
+        Self {
+            format,
+            attributes: Box::default(),
+            lifetime: None,
+            expires: None,
+            version: 0,
+            value: None,
+            settings: None,
+        }
+    }
+
+    pub fn settings(&self) -> &Settings {
+        self.settings.as_deref().unwrap_or(&UNSET)
+    }
+
+    /// The format, if it is part of the configuration.
+    pub fn fixed_format(&self) -> Option<u16> {
+        (!self.settings().any_format).then_some(self.format)
+    }
+
+    /// Tells one configuration from another.
+    pub fn settings_tag(&self) -> Tag {
+        let text = serde_json::to_vec(&(self.fixed_format(), self.settings())).unwrap_or_default();
+        let digest = ring::digest::digest(&ring::digest::SHA256, &text);
+        Tag(i64::from_be_bytes(digest.as_ref().first_chunk().copied().unwrap_or_default()))
+    }
+
+    pub fn is_half_created(&self, now: Timestamp) -> bool {
+        self.settings().staged && self.current(now).is_none()
+    }
+
+    /// Whether a value in any format would do.
+    pub fn is_open(&self, now: Timestamp) -> bool {
+        self.settings().any_format && self.is_half_created(now)
+    }
+
+    /// Whether it is there for subscribers.
+    pub fn is_observable(&self, now: Timestamp) -> bool {
+        !self.is_parent() && !self.is_half_created(now)
+    }
+
+    pub fn clear(&mut self) {
+        self.value = None;
+        if self.settings().staged {
+            (self.lifetime, self.expires) = (None, None);
+        }
     }
 
     pub fn is_parent(&self) -> bool {
@@ -58,7 +146,13 @@ impl Topic {
 
     /// A parent does not count, since only the store knows whether it has children.
     pub fn has_expired(&self, now: Timestamp) -> bool {
-        !self.is_parent() && self.expires.is_some_and(|expires| expires <= now)
+        !self.is_parent() && self.end().is_some_and(|end| end <= now)
+    }
+
+    /// When the topic itself goes, unless it is refreshed.
+    pub fn end(&self) -> Option<Timestamp> {
+        let Settings { staged, ends, .. } = *self.settings();
+        self.expires.filter(|_| !staged).into_iter().chain(ends).min()
     }
 
     /// The value, if it is still valid, with the seconds that it has left.
@@ -76,10 +170,10 @@ impl Topic {
 
     /// Whether a lifetime of `seconds` is shorter than the one that it has.
     pub fn outlives(&self, seconds: u32) -> bool {
-        self.lifetime.is_none_or(|lifetime| seconds < lifetime)
+        self.lifetime.is_none_or(|lifetime| seconds < lifetime.get())
     }
 
     pub fn refresh(&mut self, now: Timestamp) {
-        self.expires = self.lifetime.map(|seconds| now.after_seconds(seconds));
+        self.expires = self.lifetime.map(|seconds| now.after_seconds(seconds.get()));
     }
 }

@@ -10,7 +10,7 @@ use anyhow::{Context, anyhow};
 use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{Globals, logging, serve};
-use crate::{store::Location, text};
+use crate::{server::Directory, store::Location, text};
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 
@@ -34,6 +34,10 @@ pub struct Config {
     pub admin_listen: Option<SocketAddr>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
+    #[serde(alias = "register_with", deserialize_with = "directory")]
+    pub register_with: Option<Directory>,
+    #[serde(alias = "register_identity")]
+    pub register_identity: Option<PathBuf>,
     pub demo: bool,
     #[serde(alias = "idle_timeout", deserialize_with = "duration")]
     pub idle_timeout: Option<Duration>,
@@ -63,8 +67,8 @@ impl Config {
             let before = error.span().and_then(|span| source.get(..span.start)).unwrap_or_default();
             anyhow!("{}:{}: {}", file.display(), 1 + before.matches('\n').count(), error.message().trim())
         })?;
-        let Self { data_dir, master_key_file, cert, key, .. } = &mut config;
-        for path in [data_dir, master_key_file, cert, key].into_iter().flatten() {
+        let Self { data_dir, master_key_file, cert, key, register_identity, .. } = &mut config;
+        for path in [data_dir, master_key_file, cert, key, register_identity].into_iter().flatten() {
             anyhow::ensure!(
                 !path.as_os_str().is_empty(),
                 "{}: a path is empty; fill it in or remove its line",
@@ -152,6 +156,10 @@ fn hosts<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
 
 fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
     parse_one(from, serve::parse_address)
+}
+
+fn directory<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Directory>, D::Error> {
+    parse_one(from, str::parse)
 }
 
 fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {

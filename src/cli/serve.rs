@@ -18,7 +18,11 @@ use super::{
     config::{Config, parse_duration, parse_size},
     demo, logging, terminal,
 };
-use crate::server::{Control, NodeLimits, Prepared, SOCKET_BUFFER, Settings};
+use crate::{
+    client,
+    pki::IdentityDir,
+    server::{Control, Directory, NodeLimits, Prepared, SOCKET_BUFFER, Settings},
+};
 
 const COAPS_PORT: u16 = 5684;
 
@@ -42,6 +46,12 @@ pub struct Serve {
     /// The key of --cert
     #[arg(long, env = "COAPOST_KEY", value_name = "FILE")]
     key: Option<PathBuf>,
+    /// An outside resource directory at which to keep the broker's entry points registered, such as coap://HOST
+    #[arg(long, env = "COAPOST_REGISTER_WITH", value_name = "URI")]
+    register_with: Option<Directory>,
+    /// The identity directory for a coaps:// directory
+    #[arg(long, env = "COAPOST_REGISTER_IDENTITY", value_name = "DIR")]
+    register_identity: Option<PathBuf>,
     /// How long a session lasts without a word from its device; 0 means no limit [default: 48h]
     #[arg(long, env = "COAPOST_IDLE_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
     idle_timeout: Option<Duration>,
@@ -135,6 +145,12 @@ impl Serve {
                 (None, None) => None,
                 _ => bail!("--cert and --key go together"),
             };
+        let directory = self.register_with.or_else(|| config.register_with.clone());
+        let identity = self.register_identity.or_else(|| config.register_identity.clone());
+        if directory.as_ref().is_some_and(|directory| directory.is_secure) != identity.is_some() {
+            bail!("--register-with coaps://... and --register-identity go together");
+        }
+        let credentials = identity.map(|identity| client::credentials(&IdentityDir(identity))).transpose()?;
         let listen = [self.listen, config.listen.clone()].into_iter().find(|given| !given.is_empty());
         let listen = listen.unwrap_or_else(|| vec![(Ipv4Addr::LOCALHOST, COAPS_PORT).into()]);
         let hosts = if self.host.is_empty() { config.host.clone() } else { self.host };
@@ -148,6 +164,7 @@ impl Serve {
             admin_listen: self.admin_listen.or(config.admin_listen),
             brought,
             limits,
+            register_with: directory.map(|directory| (directory, credentials)),
         })
     }
 }

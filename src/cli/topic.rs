@@ -1,6 +1,6 @@
 //! `coapost topic`: the operator's way to topics, by the same rules and quotas as a device's, without the policy.
 
-use std::{ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
+use std::{collections::BTreeMap, ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
 
 use anyhow::{anyhow, ensure};
 use clap::{Args, Subcommand};
@@ -151,9 +151,14 @@ async fn show(context: &Context, tenant: &str, path: &TopicPath) -> anyhow::Resu
     let labels = ["topic", "ct", "attributes", "lifetime", "expires", "version", "bytes"];
     let start = payload.map(|payload| payload.get(..VALUE_SHOWN).unwrap_or(payload)).unwrap_or_default();
     let value = str::from_utf8(start).map_or_else(|_| start.escape_ascii().to_string(), String::from);
-    let lines = labels.into_iter().zip(cells(&view, labels)).chain([("value", value)]);
+    let settings = topic.settings.as_ref().map(|_| settings_of(&topic));
+    let set = settings.iter().flatten().filter(|(_, value)| !value.is_null());
+    let set =
+        set.map(|(label, value)| (*label, value.as_str().map_or_else(|| value.to_string(), String::from)));
+    let lines = labels.into_iter().zip(cells(&view, labels)).chain(set).chain([("value", value)]);
     let text = columns(lines.map(|(label, value)| [label.into(), value]))?;
     let whole = [
+        ("settings", json!(settings.map(BTreeMap::from))),
         ("payload", json!(payload.map(|bytes| BASE64.encode(bytes)))),
         ("text", json!(payload.and_then(|bytes| str::from_utf8(bytes).ok()))),
     ];
@@ -189,10 +194,24 @@ fn summary(path: &TopicPath, topic: &Topic, size: Option<i64>) -> Value {
         "ct": topic.format,
         "attributes": topic.attributes.trim_start_matches(';'),
         "lifetime": topic.lifetime,
-        "expires": topic.expires.map(|when| time(when.0)),
+        "expires": topic.end().map(|when| time(when.0)),
         "version": topic.version,
         "bytes": size,
     })
+}
+
+/// What the CBOR API has made of it.
+fn settings_of(topic: &Topic) -> [(&'static str, Value); 6] {
+    let settings = topic.settings();
+    let state = if topic.is_half_created(Timestamp::now()) { "half created" } else { "fully created" };
+    [
+        ("state", json!(settings.staged.then_some(state))),
+        ("resource_type", json!(settings.resource_type())),
+        ("topic_type", json!(settings.topic_type)),
+        ("expiration_date", json!(settings.ends.map(|when| time(when.0)))),
+        ("max_subscribers", json!(settings.max_subscribers)),
+        ("observer_check", json!(settings.observer_check)),
+    ]
 }
 
 fn parse_named(text: &str) -> Result<TopicPath, String> {

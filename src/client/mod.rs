@@ -1,5 +1,6 @@
 //! A CoAP client over DTLS, with block-wise transfer and Observe.
 
+mod plain;
 mod sealed;
 mod subscription;
 mod target;
@@ -15,10 +16,11 @@ use bytes::Bytes;
 
 use self::subscription::Watch;
 pub use self::{
+    plain::Plain,
     sealed::{Group, distribute},
     subscription::Notified,
-    target::Target,
-    transport::{Transport, any_address},
+    target::{COAP, COAPS, Target},
+    transport::{Channel, Transport, any_address},
 };
 use crate::{
     broker::PAYLOAD_CEILING,
@@ -66,14 +68,13 @@ fn handshake_failure(refusal: &Refusal) -> String {
     }
 }
 
-pub struct Client {
-    transport: Transport,
+pub struct Client<C = Transport> {
+    transport: C,
     /// How long it waits for each answer.
     patience: Duration,
     next_id: u16,
     /// For connecting again.
-    target: Target,
-    credentials: ClientCredentials,
+    redial: Option<(Target, ClientCredentials)>,
     watches: Vec<Watch>,
     notifications: VecDeque<Message>,
     retransmissions: u64,
@@ -130,16 +131,7 @@ impl Client {
         credentials: ClientCredentials,
         patience: Duration,
     ) -> Self {
-        Self {
-            transport,
-            patience,
-            next_id: fastrand::u16(..),
-            target,
-            credentials,
-            watches: vec![],
-            notifications: VecDeque::new(),
-            retransmissions: 0,
-        }
+        Self { redial: Some((target, credentials)), ..Self::on(transport, patience) }
     }
 
     pub fn into_transport(self) -> Transport {
@@ -148,6 +140,25 @@ impl Client {
 
     pub fn transport(&self) -> &Transport {
         &self.transport
+    }
+
+    pub async fn close(self) {
+        self.transport.close().await;
+    }
+}
+
+impl<C: Channel> Client<C> {
+    pub fn on(transport: C, patience: Duration) -> Self {
+        let (next_id, notifications) = (fastrand::u16(..), VecDeque::new());
+        Self {
+            transport,
+            patience,
+            next_id,
+            redial: None,
+            watches: vec![],
+            notifications,
+            retransmissions: 0,
+        }
     }
 
     /// How many messages it has had to send again since the last call.
@@ -183,10 +194,6 @@ impl Client {
             }
             tokio::time::sleep_until(retry_at.into()).await;
         }
-    }
-
-    pub async fn close(self) {
-        self.transport.close().await;
     }
 
     /// A successful response with its whole body.
@@ -254,8 +261,7 @@ impl Client {
         options: Options,
         payload: Bytes,
     ) -> Result<Message, ClientError> {
-        // DTLS keeps others from forging answers, so a token only has to differ from those before it.
-        let token = Token::from(fastrand::u64(..).to_be_bytes());
+        let token = Token::fresh();
         let request = Message { kind: Kind::Confirmable, code, id: 0, token, options, payload };
         let mut response = self.exchange(request).await?;
         let end = Instant::now() + self.patience;

@@ -136,8 +136,9 @@ impl Client {
 
     async fn reconnect(&mut self) -> Result<(), ClientError> {
         tracing::warn!("the broker does not answer; connecting again");
+        let (target, credentials) = self.redial.as_ref().ok_or(ClientError::NoAnswer)?;
         self.transport = loop {
-            match Transport::connect(&self.target, &self.credentials, self.patience).await {
+            match Transport::connect(target, credentials, self.patience).await {
                 Err(ClientError::Unreachable(_)) => tokio::time::sleep(RETRY_PAUSE).await,
                 other => break other?,
             }

@@ -2,12 +2,13 @@
 
 use std::str::FromStr;
 
-use percent_encoding::percent_decode_str;
 use url::{Host, Url};
 
-use crate::coap::Options;
+use crate::coap::{Options, link::decode_parts};
 
-const DEFAULT_PORT: u16 = 5684;
+/// The schemes, each with its port.
+pub const COAPS: (&str, u16) = ("coaps", 5684);
+pub const COAP: (&str, u16) = ("coap", 5683);
 
 #[derive(Clone, Debug)]
 pub struct Target {
@@ -22,15 +23,11 @@ impl Target {
     pub fn options(&self) -> Options {
         Options { path: self.path.clone(), query: self.query.clone(), ..Options::default() }
     }
-}
 
-impl FromStr for Target {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        let form = "write it as coaps://HOST[:PORT]/ps/TOPIC";
+    /// `form` says how to write it.
+    pub fn parse(text: &str, (scheme, default_port): (&str, u16), form: &str) -> Result<Self, String> {
         let url = Url::parse(text).map_err(|error| format!("{error}; {form}"))?;
-        if url.scheme() != "coaps" || !url.username().is_empty() {
+        if url.scheme() != scheme || !url.username().is_empty() {
             return Err(form.into());
         }
         if url.fragment().is_some() {
@@ -40,16 +37,20 @@ impl FromStr for Target {
             Host::Ipv6(address) => address.to_string(),
             other => other.to_string(),
         };
-        let parts = |text: Option<&str>, separator: char| -> Vec<Vec<u8>> {
-            let parts =
-                text.filter(|text| !text.is_empty()).into_iter().flat_map(|text| text.split(separator));
-            parts.map(|part| percent_decode_str(part).collect()).collect()
-        };
-        let (path, query) = (parts(url.path().strip_prefix('/'), '/'), parts(url.query(), '&'));
+        let path = decode_parts(url.path().strip_prefix('/').unwrap_or_default(), '/');
+        let query = decode_parts(url.query().unwrap_or_default(), '&');
         if path.iter().chain(&query).any(|part| part.len() > 255) {
             return Err("a path segment or a query part is longer than 255 bytes".into());
         }
-        Ok(Self { host, port: url.port().unwrap_or(DEFAULT_PORT), path, query })
+        Ok(Self { host, port: url.port().unwrap_or(default_port), path, query })
+    }
+}
+
+impl FromStr for Target {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        Self::parse(text, COAPS, "write it as coaps://HOST[:PORT]/ps/TOPIC")
     }
 }
 

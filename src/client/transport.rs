@@ -18,6 +18,18 @@ use crate::dtls::{self, ClientCredentials, Connector, Outbound, Received, Route,
 /// Room for the largest record.
 const MAX_DATAGRAM: usize = 18 << 10;
 
+/// A way to a server for whole messages.
+pub trait Channel {
+    fn max_message(&self) -> usize;
+    /// A failure counts as a lost datagram.
+    fn send(&mut self, message: &[u8]) -> impl Future<Output = ()> + Send;
+    /// The next message, or `None` at `deadline`.
+    fn receive(
+        &mut self,
+        deadline: Instant,
+    ) -> impl Future<Output = Result<Option<Vec<u8>>, ClientError>> + Send;
+}
+
 pub struct Transport {
     socket: UdpSocket,
     session: Session,
@@ -114,12 +126,22 @@ impl Transport {
         self.session.route()
     }
 
-    pub fn max_message(&self) -> usize {
+    /// Frees the session's place at the broker.
+    pub async fn close(mut self) {
+        self.session.close(&mut self.out);
+        for (_, datagram) in self.out.iter() {
+            let _ = self.socket.send(datagram).await;
+        }
+    }
+}
+
+impl Channel for Transport {
+    fn max_message(&self) -> usize {
         self.session.max_plaintext()
     }
 
-    /// A failure counts as a lost datagram. If this machine's address has gone, the session moves to a new one.
-    pub async fn send(&mut self, message: &[u8]) {
+    /// If this machine's address has gone, the session moves to a new one.
+    async fn send(&mut self, message: &[u8]) {
         self.session.send(message, &mut self.out);
         for (route, datagram) in self.out.iter() {
             let Err(error) = self.socket.send(datagram).await else { continue };
@@ -133,8 +155,7 @@ impl Transport {
         self.out.clear();
     }
 
-    /// The next message, or `None` at `deadline`.
-    pub async fn receive(&mut self, deadline: Instant) -> Result<Option<Vec<u8>>, ClientError> {
+    async fn receive(&mut self, deadline: Instant) -> Result<Option<Vec<u8>>, ClientError> {
         while self.arrived.is_empty() {
             if self.closed {
                 return Err(ClientError::Closed);
@@ -156,14 +177,6 @@ impl Transport {
         }
         Ok(self.arrived.pop_front())
     }
-
-    /// Frees the session's place at the broker.
-    pub async fn close(mut self) {
-        self.session.close(&mut self.out);
-        for (_, datagram) in self.out.iter() {
-            let _ = self.socket.send(datagram).await;
-        }
-    }
 }
 
 /// The local address that leaves the choice of a way to `peer` to the system.
@@ -171,7 +184,7 @@ pub fn any_address(peer: SocketAddr) -> SocketAddr {
     if peer.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() }
 }
 
-async fn open(peer: SocketAddr) -> io::Result<UdpSocket> {
+pub async fn open(peer: SocketAddr) -> io::Result<UdpSocket> {
     let socket = UdpSocket::bind(any_address(peer)).await?;
     socket.connect(peer).await.map(|()| socket)
 }

@@ -1,15 +1,17 @@
 //! The server's end of one session: requests in, responses out.
 
+mod caller;
 mod observers;
 mod sender;
 
-use std::{collections::VecDeque, time::Instant};
+use std::{collections::VecDeque, net::SocketAddr, time::Instant};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use self::sender::InFlight;
+pub use self::caller::Answer;
+use self::{caller::Calling, sender::InFlight};
 use super::{
     Backoff, Block, Code, Invalid, Kind, Message, Options, Pinned, Response, Token,
     backlog::{Backlog, Outgoing, Role},
@@ -28,6 +30,9 @@ pub trait Link {
     fn permits(&self, size: usize) -> bool;
     /// The peer has answered a message that went only to its current address.
     fn confirm_address(&mut self);
+    fn peer(&self) -> SocketAddr;
+    /// The address that the peer sends to.
+    fn local(&self) -> SocketAddr;
 }
 
 /// `R` names a resource. An endpoint with nothing under way holds only its observations.
@@ -58,15 +63,14 @@ struct Busy<R> {
     withheld: Option<Vec<u8>>,
     /// No observation catches up before then.
     paused_until: Option<Instant>,
+    calling: Option<Box<Calling>>,
 }
 
 /// What a message from the peer means to the layer above.
-#[expect(
-    clippy::large_enum_variant,
-    reason = "it is matched at once, and the large variant is the common one"
-)]
 pub enum Incoming<R> {
     Request(Request),
+    /// A response that no call waits for.
+    Notification(Answer),
     /// The peer has rejected a notification, which ends the observation.
     Cancelled {
         token: Token,
@@ -86,12 +90,12 @@ pub struct Request {
 }
 
 /// What it takes to answer a request.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Reply {
     key: RequestKey,
     pub token: Token,
     pub confirmable: bool,
-    /// A copy of a GET is simply served again, so its answer is not kept.
+    /// A copy of a GET or a FETCH is simply served again, so its answer is not kept.
     remember: bool,
     block1: Option<Block>,
     pub block2: Option<Block>,
@@ -151,11 +155,18 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             Err(Invalid::NotCoap) => return Incoming::Malformed,
         };
         match message.kind {
+            Kind::Acknowledgement | Kind::Reset if self.awaits(message.id) => {
+                self.call_answered(message, now, link);
+                Incoming::Handled
+            }
             Kind::Acknowledgement | Kind::Reset => {
                 self.answered(message.id, message.kind == Kind::Reset, link)
             }
             _ if message.code.is_request() => self.request(message, bytes, bad_option, now, link),
-            // A ping, or a response to something that we never asked.
+            _ if message.code.is_response() && bad_option.is_none() => {
+                self.response(message, bytes, now, link)
+            }
+            // A ping, or a response with an option that we do not know.
             kind => {
                 reject::<R>(kind, message.id, link);
                 Incoming::Handled
@@ -183,7 +194,14 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             return Incoming::Handled;
         }
         let (block1, block2) = (options.block1, options.block2);
-        let reply = Reply { key, token, confirmable, remember: code != Code::GET, block1, block2 };
+        let reply = Reply {
+            key,
+            token,
+            confirmable,
+            remember: !matches!(code, Code::GET | Code::FETCH),
+            block1,
+            block2,
+        };
         let refusal = if let Some(number) = bad {
             Response::error(
                 Code::BAD_OPTION,
@@ -221,6 +239,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     /// Marks a request as under way: copies are absorbed, and it is acknowledged if the answer takes long.
     pub fn defer(&mut self, reply: Reply, now: Now) {
         self.busy().exchanges.defer(reply.key, reply.token, reply.confirmable, now.instant);
+    }
+
+    /// Like [`Self::defer`], but no acknowledgement goes out meanwhile, and a response goes out separately.
+    pub fn defer_silently(&mut self, reply: Reply, now: Now) {
+        self.defer(Reply { confirmable: false, ..reply }, now);
     }
 
     /// Takes a request off the waiting list if a later one has used its token for an observation. Its answer would
@@ -274,6 +297,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.busy.as_mut()?.transfers.continued(resource, block, now.instant)
     }
 
+    /// The resources whose bodies are kept, the latest first.
+    pub fn pinned_resources(&self) -> impl Iterator<Item = &R> {
+        self.busy.iter().flat_map(|busy| busy.transfers.resources().rev())
+    }
+
     /// Sends `answer` on the acknowledgement if that is still to come, and else as a message of its own.
     fn answer(&mut self, reply: Reply, answer: Outgoing, now: Now, link: &mut impl Link) {
         let acknowledged = self.busy.as_mut().is_some_and(|busy| busy.exchanges.settle(reply.key));
@@ -316,6 +344,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
                 probe: None,
                 withheld: None,
                 paused_until: None,
+                calling: None,
             })
         })
     }

@@ -63,8 +63,7 @@ pub fn parse_attributes(rest: &mut &str) -> Result<Vec<Attribute>, LinkError> {
         *rest = rest.trim_start();
         let Some(after) = rest.strip_prefix(';') else { return Ok(attributes) };
         *rest = after.trim_start();
-        let name = take_while(rest, |c| c.is_ascii_alphanumeric() || "!#$&+-.^_`|~*".contains(c))
-            .to_ascii_lowercase();
+        let name = take_while(rest, is_name_char).to_ascii_lowercase();
         if name.is_empty() {
             return Err(LinkError("an attribute has no name"));
         }
@@ -76,6 +75,10 @@ pub fn parse_attributes(rest: &mut &str) -> Result<Vec<Attribute>, LinkError> {
         }
         attributes.push(Attribute { name, value, quoted });
     }
+}
+
+fn is_name_char(c: char) -> bool {
+    c.is_ascii_alphanumeric() || "!#$&+-.^_`|~*".contains(c)
 }
 
 fn take_while<'a>(rest: &mut &'a str, wanted: impl Fn(char) -> bool) -> &'a str {
@@ -117,6 +120,27 @@ pub fn encode_path<'a>(segments: impl IntoIterator<Item = &'a str>) -> String {
         path.extend(utf8_percent_encode(segment, ESCAPED));
     }
     path
+}
+
+impl Attribute {
+    /// With its value in quotes.
+    pub fn new(name: &str, value: Option<&str>) -> Result<Self, LinkError> {
+        if name.is_empty() || !name.chars().all(is_name_char) {
+            return Err(LinkError("an attribute's name is empty or has a character that no name may have"));
+        }
+        if value.is_some_and(|value| value.contains(char::is_control)) {
+            return Err(LinkError("control character in a value"));
+        }
+        Ok(Self { name: name.to_ascii_lowercase(), value: value.map(String::from), quoted: value.is_some() })
+    }
+}
+
+/// The decoded parts of a URI's path or query.
+pub fn decode_parts(text: &str, separator: char) -> Vec<Vec<u8>> {
+    text.split(separator)
+        .filter(|_| !text.is_empty())
+        .map(|part| percent_decode_str(part).collect())
+        .collect()
 }
 
 impl Link {

@@ -133,6 +133,8 @@ fn ends_in_marker(packet: &Packet, bytes: &[u8]) -> bool {
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub if_match: Vec<Token>,
+    pub host: Option<Box<[u8]>>,
+    pub port: Option<u16>,
     pub etags: Vec<Token>,
     pub if_none_match: bool,
     pub observe: Option<u32>,
@@ -160,11 +162,11 @@ impl Options {
         };
         match number {
             IF_MATCH => self.if_match.push(Token::new(value)?),
-            URI_HOST if first && (1..=255).contains(&value.len()) => {}
+            URI_HOST if first && (1..=255).contains(&value.len()) => self.host = Some(value.into()),
             ETAG if !value.is_empty() => self.etags.push(Token::new(value)?),
             IF_NONE_MATCH => self.if_none_match = uint(0)? == 0,
             OBSERVE => self.observe = Some(uint(3)?),
-            URI_PORT => drop(uint(2)?),
+            URI_PORT => self.port = Some(uint(2)? as u16),
             LOCATION_PATH => self.location.push(value.to_vec()),
             URI_PATH => self.path.push(value.to_vec()),
             CONTENT_FORMAT => self.format = Some(uint(2)? as u16),
@@ -184,6 +186,7 @@ impl Options {
 
     fn write(&self, packet: &mut Packet) {
         let mut add = |number: u16, value: &[u8]| packet.add_option(number.into(), value.to_vec());
+        self.host.iter().for_each(|host| add(URI_HOST, host));
         for (number, tags) in
             [(IF_MATCH, &self.if_match), (ETAG, &self.etags), (REQUEST_TAG, &self.request_tags)]
         {
@@ -197,6 +200,7 @@ impl Options {
         for (number, value) in [
             (IF_NONE_MATCH, self.if_none_match.then_some(0)),
             (OBSERVE, self.observe),
+            (URI_PORT, self.port.map(u32::from)),
             (CONTENT_FORMAT, self.format.map(u32::from)),
             (MAX_AGE, self.max_age),
             (ACCEPT, self.accept.map(u32::from)),
@@ -230,6 +234,10 @@ impl Token {
         Some(Self { length: from.len() as u8, bytes })
     }
 
+    pub fn fresh() -> Self {
+        fastrand::u64(..).to_be_bytes().into()
+    }
+
     pub fn as_bytes(&self) -> &[u8] {
         self.bytes.get(..self.length.into()).unwrap_or_default()
     }
@@ -251,6 +259,8 @@ impl Code {
     pub const POST: Self = Self(2);
     pub const PUT: Self = Self(3);
     pub const DELETE: Self = Self(4);
+    pub const FETCH: Self = Self(5);
+    pub const IPATCH: Self = Self(7);
     pub const CREATED: Self = Self::new(2, 1);
     pub const DELETED: Self = Self::new(2, 2);
     pub const VALID: Self = Self::new(2, 3);
@@ -272,6 +282,7 @@ impl Code {
     pub const UNSUPPORTED_FORMAT: Self = Self::new(4, 15);
     pub const TOO_MANY_REQUESTS: Self = Self::new(4, 29);
     pub const UNAVAILABLE: Self = Self::new(5, 3);
+    pub const GATEWAY_TIMEOUT: Self = Self::new(5, 4);
     pub const PROXYING_NOT_SUPPORTED: Self = Self::new(5, 5);
 
     const fn new(class: u8, detail: u8) -> Self {

@@ -5,6 +5,7 @@
 mod backlog;
 mod backoff;
 mod block;
+mod call;
 mod endpoint;
 mod exchange;
 pub mod link;
@@ -18,11 +19,12 @@ use std::time::Duration;
 pub use self::{
     backoff::Backoff,
     block::Block,
-    endpoint::{Endpoint, Incoming, Link, Reply, Request, SavedEndpoint},
+    call::{Call, Unanswered},
+    endpoint::{Answer, Endpoint, Incoming, Link, Reply, Request, SavedEndpoint},
     message::{Code, Invalid, Kind, Message, Options, Token},
-    observe::is_newer,
+    observe::{CONFIRM_AFTER_SECONDS, is_newer},
     response::Response,
-    transfer::Pinned,
+    transfer::{Pinned, too_large},
 };
 
 /// `application/link-format`.

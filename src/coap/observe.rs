@@ -1,5 +1,7 @@
 //! One peer's observations (RFC 7641).
 
+use std::num::NonZeroU32;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Block, Token};
@@ -9,7 +11,7 @@ pub const MAX_OBSERVATIONS: usize = 1024;
 /// Every so many notifications, one is confirmable.
 const CONFIRM_EVERY: u8 = 16;
 /// A notification is confirmable if the last confirmed one is this many seconds old (RFC 7641 4.5).
-const CONFIRM_AFTER_SECONDS: i64 = 24 * 3600;
+pub const CONFIRM_AFTER_SECONDS: u32 = 24 * 3600;
 pub const SEQUENCE_MASK: u32 = (1 << 24) - 1;
 
 /// Whether Observe number `new` is fresher than `old` (RFC 7641 3.4).
@@ -29,6 +31,9 @@ pub struct Observation<R> {
     pub credit: u8,
     /// When the credit was given, in seconds of the wall clock.
     pub credited: i64,
+    /// In place of [`CONFIRM_AFTER_SECONDS`]. With one, the observation does not outlast its peer's silence.
+    #[serde(skip)]
+    pub check: Option<NonZeroU32>,
     /// Its final response is waiting, so it takes no more values.
     #[serde(skip)]
     pub ending: bool,
@@ -44,7 +49,8 @@ impl<R> Observation<R> {
 
     /// Whether the next notification is confirmable, given whether its publisher asked for that.
     pub fn confirms(&mut self, wanted: bool, seconds: i64) -> bool {
-        let confirmable = wanted || self.credit == 0 || seconds - self.credited >= CONFIRM_AFTER_SECONDS;
+        let check = self.check.map_or(CONFIRM_AFTER_SECONDS, NonZeroU32::get);
+        let confirmable = wanted || self.credit == 0 || seconds - self.credited >= check.into();
         if confirmable {
             self.renew_credit(seconds);
         } else {

@@ -47,11 +47,15 @@ impl Response {
             size1: self.size1,
             ..Options::default()
         };
-        // A location that the peer's records cannot hold is left out, or it would never learn the outcome.
-        if self.location.iter().map(|segment| segment.len() + 2).sum::<usize>() + 24 <= max_message {
+        // What the peer's records cannot hold is left out, or it would never learn the outcome.
+        let head = self.location.iter().map(|segment| segment.len() + 2).sum::<usize>() + 24;
+        if head <= max_message {
             options.location.clone_from(&self.location);
         }
         let mut payload = self.payload.clone();
+        if self.code != Code::CONTENT && self.code.is_success() && head + payload.len() + 8 > max_message {
+            (payload, options.format) = (Bytes::new(), None);
+        }
         let largest = Block::first(max_message);
         if self.code == Code::CONTENT && (wanted.is_some() || payload.len() > largest.size()) {
             let block = wanted.map_or(largest, |wanted| wanted.at_most(largest));

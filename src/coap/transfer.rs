@@ -146,6 +146,10 @@ impl<R: PartialEq> Transfers<R> {
         self.downloads.push(Download { pinned, hold_until, finished: false, expires: now + BLOCK_TIMEOUT });
     }
 
+    pub fn resources(&self) -> impl DoubleEndedIterator<Item = &R> {
+        self.downloads.iter().map(|download| &download.pinned.resource)
+    }
+
     pub fn unpin(&mut self, resource: &R) {
         self.retain(|pinned| pinned.resource != *resource);
     }

@@ -17,7 +17,7 @@ pub struct Resumable {
     pub credential: Arc<Credential>,
 }
 
-/// Drops the least recently used entry when full.
+/// Drops the least recently used entry when full. A state is kept without its id, after the place where that was.
 pub struct ResumptionCache {
     entries: LinkedHashMap<[u8; 32], Resumable>,
     capacity: usize,
@@ -29,11 +29,22 @@ impl ResumptionCache {
     }
 
     pub fn get(&mut self, id: &[u8]) -> Option<Resumable> {
-        self.entries.to_back(<&[u8; 32]>::try_from(id).ok()?).cloned()
+        let kept = self.entries.to_back(<&[u8; 32]>::try_from(id).ok()?)?;
+        let (place, state) = kept.state.expose().split_first()?;
+        let (before, after) = state.split_at_checked(usize::from(*place))?;
+        Some(Resumable {
+            state: Secret::new([before, id, after].concat()),
+            credential: kept.credential.clone(),
+        })
     }
 
-    pub fn insert(&mut self, id: [u8; 32], entry: Resumable) {
-        self.entries.insert(id, entry);
+    pub fn insert(&mut self, id: [u8; 32], Resumable { state, credential }: Resumable) {
+        let state = state.expose();
+        let without_id = (0..=u8::MAX).find_map(|place| {
+            let (before, rest) = state.split_at_checked(place.into())?;
+            Some(Secret::new([&[place], before, rest.strip_prefix(&id)?].concat()))
+        });
+        self.entries.extend(without_id.map(|state| (id, Resumable { state, credential })));
         if self.entries.len() > self.capacity {
             self.entries.pop_front();
         }
@@ -46,11 +57,14 @@ mod tests {
 
     #[test]
     fn the_session_used_longest_ago_makes_room() {
-        let entry =
-            Resumable { state: Secret::new(vec![]), credential: Arc::new(Credential::Psk([].into())) };
+        let entry = Resumable {
+            state: Secret::new([[1; 32], [2; 32], [3; 32]].concat()),
+            credential: Arc::new(Credential::Psk([].into())),
+        };
         let mut cache = ResumptionCache::new(2);
         cache.insert([1; 32], entry.clone());
         cache.insert([2; 32], entry.clone());
+        assert_eq!(cache.get(&[2; 32]).unwrap().state.expose(), entry.state.expose());
         assert!(cache.get(&[1; 32]).is_some() && cache.get(&[1; 31]).is_none());
         cache.insert([3; 32], entry);
         assert_eq!([1, 2, 3].map(|id| cache.get(&[id; 32]).is_some()), [true, false, true]);

@@ -13,11 +13,12 @@ mod requests;
 type Target = fn(&[u8]);
 
 /// Each has a directory of its name in `fuzz/inputs`.
-const TARGETS: [(&str, Target); 6] = [
+const TARGETS: [(&str, Target); 7] = [
     ("coap", parsers::coap),
     ("cose", crate::seal::fuzz),
     ("links", parsers::links),
     ("policy", parsers::policy),
+    ("properties", parsers::properties),
     ("records", records::run),
     ("requests", requests::run),
 ];

@@ -1,7 +1,8 @@
 //! Targets for the parsers that need no state.
 
 use crate::{
-    api,
+    api::{self, properties::Map, registration},
+    broker::Topic,
     coap::{Invalid, Message, link},
     path::TopicPath,
     policy::{Action, PolicyFile, Subject, edit},
@@ -30,6 +31,14 @@ pub fn coap(input: &[u8]) {
 pub fn links(input: &[u8]) {
     let (query, document) = input.split_at(input.iter().position(|byte| *byte == b'\n').unwrap_or(0));
     let filter = link::Filter::parse(query);
+    let parts: Vec<Vec<u8>> = query.split(|byte| *byte == b'&').map(Vec::from).collect();
+    if let Ok((parameters, _)) = registration::parameters(&parts, ([127, 0, 0, 1], 1).into()) {
+        let origin = registration::origin_of(parameters.base.as_ref().unwrap_or(&parameters.source)).unwrap();
+        assert_eq!(link::parse(format!("<{origin}/a>").as_bytes()).unwrap().len(), 1);
+    }
+    for binding in link::parse(document).iter().flat_map(|links| registration::bindings(links)).flatten() {
+        assert!(registration::is_absolute_path(&binding.target) && !binding.topic.is_root());
+    }
     for parsed in link::parse(document).into_iter().flatten() {
         let printed = parsed.to_string();
         assert!(!printed.contains(char::is_control));
@@ -40,6 +49,35 @@ pub fn links(input: &[u8]) {
             let listed = link::parse(format!("</t>{attributes};ct={format}").as_bytes()).unwrap();
             assert_eq!((listed.len(), api::describe(&listed[0])), (1, Ok((format, attributes))));
         }
+    }
+}
+
+/// What a map sets, a topic gives back.
+pub fn properties(input: &[u8]) {
+    assert!(api::properties::parse_keys(input).into_iter().flatten().all(|key| key <= 8));
+    let Ok(Map { properties, .. }) = Map::parse(input) else { return };
+    let crate::broker::Properties {
+        resource_type,
+        format,
+        topic_type,
+        ends,
+        max_subscribers,
+        observer_check,
+    } = properties.clone();
+    let settings = crate::broker::Settings {
+        staged: true,
+        any_format: format.is_none(),
+        resource_type,
+        topic_type,
+        ends,
+        max_subscribers,
+        observer_check,
+    };
+    let topic = Topic { settings: Some(settings.into()), ..Topic::new(format.unwrap_or(0)) };
+    let (path, map) = (TopicPath::parse("a/b c").unwrap(), Map { properties, ..Map::default() });
+    if map.check(&path, crate::time::Timestamp(0)).is_ok() {
+        let again = Map::parse(&api::properties::encode(&path, &topic, None)).unwrap();
+        assert!(map.matches(&path, &topic) && again.matches(&path, &topic));
     }
 }
 

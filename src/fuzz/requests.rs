@@ -16,12 +16,48 @@ const GUARD: &str = "\n[[rule]]\neffect = 'deny'\nwho = 'any'\nactions = 'all'\n
 const POLICIES: [&str; 4] = [
     EVERYTHING,
     "[[rule]]\nwho = 'any'\nactions = ['publish', 'create', 'subscribe']\ntopics = '#'",
-    "[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = ['a/+', 'b']\n[[sealed]]\ntopics = 'b'",
+    "[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = ['a/+', 'b', '$rd/a']\n[[sealed]]\ntopics = 'b'",
     "",
 ];
-const PATHS: [&str; 10] =
-    ["ps/a", "ps/b", "ps/a/b", "ps/a/b/c", "ps/c", "ps", "ps/secret", "ps/a/", "ps/$a", ".well-known/core"];
-const BODIES: [&[u8]; 6] = [b"", b"1", b"<a>;ct=40", b"<b>;ct=0;rt=x", &[2; 16], &[3; 1024]];
+/// The ids below `topics` are those of `a`, `b` and `secret`.
+const PATHS: [&str; 20] = [
+    "ps/a",
+    "ps/b",
+    "ps/a/b",
+    "ps/a/b/c",
+    "ps/c",
+    "ps",
+    "ps/secret",
+    "ps/a/",
+    "ps/$a",
+    ".well-known/core",
+    "mq/b",
+    "topics",
+    "topics/YQ",
+    "topics/Yg",
+    "topics/c2VjcmV0",
+    "rd",
+    "rd",
+    "rd/1",
+    ".well-known/rd",
+    "rd-lookup/res",
+];
+const LINKS: &[u8] = b"</v>;rt=core.pubsub;if=core.a;topic=b,</w>;rt=core.pubsub;if=core.a;topic=c,\
+    </s>;rt=core.pubsub;if=core.s;obs;topic=c,</t>;rt=core.pubsub;if=core.s;topic=a";
+const BODIES: [&[u8]; 12] = [
+    b"",
+    b"1",
+    b"<a>;ct=40",
+    b"<b>;ct=0;rt=x",
+    &[2; 16],
+    &[3; 1024],
+    LINKS,
+    b"</mq/a/b>;rt=core.pubsub;ct=0",
+    b"\xa1\x00\x61b",
+    b"\xa3\x00\x61a\x03\x00\x08\x411",
+    b"\xa2\x06\x01\x07\x01",
+    b"\x82\x01\x03",
+];
 
 pub fn run(input: &[u8]) {
     let (mut script, mut world) = (Script(input), World::new());
@@ -35,7 +71,24 @@ pub fn run(input: &[u8]) {
         let who = usize::from(step & 1);
         let peer = &mut peers[who];
         match step >> 1 & 15 {
-            0..=7 => {
+            7 => {
+                let Some(asked) = &last[who] else { continue };
+                let codes = [
+                    Code::CONTENT,
+                    Code::CONTENT,
+                    Code::CHANGED,
+                    Code::CONTINUE,
+                    Code::TOO_LARGE,
+                    Code::UNAVAILABLE,
+                ];
+                let kind = script.pick(&[Kind::Acknowledgement, Kind::Confirmable, Kind::NonConfirmable]);
+                let (code, id, token) = (script.pick(&codes), asked.id, asked.token);
+                world.deliver(
+                    peer.route,
+                    &peer.seal(&Message { kind, code, id, token, ..compose(&mut script) }.encode()),
+                );
+            }
+            0..=6 => {
                 let datagram = peer.numbered(compose(&mut script));
                 world.deliver(peer.route, &datagram);
             }
@@ -95,7 +148,7 @@ fn compose(script: &mut Script<'_>) -> Message {
     let blocks = [0x08, 0x18, 0x10, 0x20, 0x0e, 0x1e, 0x16, 0x26, 0x06, 0, 0x07, 0xff_fff6];
     let mut options = Options {
         observe: option(0, &[0, 0, 1, 2]),
-        format: option(1, &[0, 40, 42, 16]).map(|format| format as u16),
+        format: option(1, &[0, 40, 42, 16, 606, 606, 60]).map(|format| format as u16),
         max_age: option(2, &[0, 1, 5, 200, u32::MAX]),
         block1: option(3, &blocks).map(Block::from_value),
         block2: option(4, &blocks).map(Block::from_value),
@@ -112,8 +165,16 @@ fn compose(script: &mut Script<'_>) -> Message {
     options.path = script.pick(&PATHS).split('/').map(Vec::from).collect();
     Message {
         kind: if first & 1 == 0 { Kind::Confirmable } else { Kind::NonConfirmable },
-        code: [Code::GET, Code::GET, Code::PUT, Code::PUT, Code::PUT, Code::POST, Code::DELETE, Code(5)]
-            [usize::from(first >> 1 & 7)],
+        code: [
+            Code::GET,
+            Code::GET,
+            Code::PUT,
+            Code::PUT,
+            Code::POST,
+            Code::POST,
+            Code::DELETE,
+            Code(5 + (present >> 7) * 2),
+        ][usize::from(first >> 1 & 7)],
         id: 0,
         token: Token::new(&[first >> 4 & 3]).unwrap(),
         options,

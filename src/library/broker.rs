@@ -33,6 +33,7 @@ impl Broker {
             hosts: vec![],
             admin_listen: None,
             brought: None,
+            register_with: None,
             limits: NodeLimits::default(),
         };
         let prepared = Prepared::new(settings).await.publicly()?;

@@ -3,7 +3,7 @@
 //! The broker uses only [`envelope`], which takes no secret and so cannot decrypt.
 
 mod bundle;
-mod cbor;
+pub mod cbor;
 mod cipher;
 pub mod envelope;
 mod member;

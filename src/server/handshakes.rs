@@ -58,7 +58,7 @@ impl Node {
     }
 
     fn establish(&mut self, id: SessionId, new: Established, now: Now) {
-        let Established { session, credential, principal, resumed, early_data } = new;
+        let Established { session, credential, mut principal, resumed, early_data } = new;
         let Some(tenant) = self.tenants.get(&principal.tenant) else { return };
         *if resumed { &mut self.counters.resumed_handshakes } else { &mut self.counters.full_handshakes } +=
             1;
@@ -67,6 +67,7 @@ impl Node {
                 (&*tenant.name, &*principal.name, session.route().peer, session.has_cid());
             tracing::info!(tenant, device, %peer, cid, resumed, suppressed, "session established");
         }
+        self.sessions.share_roles(&mut principal);
         let access = Access::new(principal, tenant.policy.clone());
         self.make_room(access.principal(), session.route(), now);
         let connection = Connection::new(session, Endpoint::default(), access, credential, now.instant);

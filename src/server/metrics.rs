@@ -17,7 +17,7 @@ use super::{
     node::Node,
 };
 use crate::{
-    broker::Activity,
+    broker::{Activity, Commands},
     coap::Code,
     dtls::Dropped,
     identity::{Cause, TenantId},
@@ -32,6 +32,7 @@ pub struct Snapshot {
     pub half_open: usize,
     pub cache_bytes: usize,
     pub publishes: u64,
+    pub commands: Commands,
     pub waiting: usize,
     pub draining: bool,
     /// The sessions and the activity of each tenant that has any.
@@ -55,6 +56,7 @@ impl Node {
             half_open: self.acceptor.half_open(),
             cache_bytes: self.broker.cache_bytes(),
             publishes: self.broker.publishes(),
+            commands: self.broker.commands,
             waiting: self.broker.waiting(),
             draining: self.draining,
             tenants: tenants.filter(|(_, figures)| *figures != Default::default()).collect(),
@@ -92,6 +94,8 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
         ),
         ("requests", "CoAP requests, without copies", counters.requests),
         ("publishes", "Publishes that were committed", snapshot.publishes),
+        ("commands_answered", "Queued commands that a device has answered", snapshot.commands.answered),
+        ("commands_dropped", "Commands that a full queue has lost", snapshot.commands.dropped),
         ("denials", "Requests that the policy refused", counters.denials),
     ] {
         registry.register(name, help, ConstCounter::new(value));

@@ -8,6 +8,7 @@ mod driver;
 mod handshakes;
 mod metrics;
 mod node;
+mod registrar;
 mod reporter;
 mod restart;
 mod sessions;
@@ -30,12 +31,14 @@ use self::{
     certificate::{Presented, Source},
     driver::{Driver, Input},
     node::Node,
+    registrar::Registrar,
     reporter::Reporter,
     restart::Chunk,
     sockets::{Bound, Sockets},
 };
-pub use self::{node::NodeLimits, sockets::SOCKET_BUFFER};
+pub use self::{node::NodeLimits, registrar::Directory, sockets::SOCKET_BUFFER};
 use crate::{
+    dtls::ClientCredentials,
     store::{Feed, Journal, Lister, Store, Update, Writer},
     time::{Now, Timestamp},
 };
@@ -56,6 +59,8 @@ pub struct Settings {
     /// The files of a certificate and its key, in place of the broker's own.
     pub brought: Option<(PathBuf, PathBuf)>,
     pub limits: NodeLimits,
+    /// An outside directory, and what the broker proves itself with there.
+    pub register_with: Option<(Directory, Option<ClientCredentials>)>,
 }
 
 /// A broker that has its ports, and has touched nothing else yet.
@@ -81,6 +86,8 @@ pub struct Server {
     node: oneshot::Receiver<std::io::Result<Node>>,
     writer: JoinHandle<anyhow::Result<Writer>>,
     reporter: JoinHandle<Reporter>,
+    /// It leaves the directory when the sender is dropped.
+    registrar: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
     store: Store,
     /// None of them ends while the node runs. They are stopped by being dropped.
     tasks: JoinSet<()>,
@@ -124,6 +131,17 @@ impl Prepared {
         let mut reporter = Reporter::new(writer.recorder(), &self.addresses());
         reporter.write(node.snapshot(), &Journal::default()).await;
 
+        let registrar = self.settings.register_with.clone().zip(self.addresses().first()).map(
+            |((directory, credentials), address)| {
+                let (stop, stopped) = oneshot::channel();
+                (
+                    stop,
+                    tokio::spawn(
+                        Registrar::new(directory, credentials, &self.settings.hosts, *address).run(stopped),
+                    ),
+                )
+            },
+        );
         let (inputs, input_queue) = mpsc::unbounded_channel();
         let (store_jobs, job_queue) = mpsc::unbounded_channel();
         let (lookups, lookup_queue) = mpsc::unbounded_channel();
@@ -154,6 +172,7 @@ impl Prepared {
             node,
             writer,
             reporter,
+            registrar,
             tasks,
             store: store.clone(),
         })
@@ -222,6 +241,10 @@ impl Server {
             }
         }
         tracing::info!("stopping");
+        if let Some((stop, registrar)) = self.registrar {
+            drop(stop);
+            registrar.await?;
+        }
         let _ = self.inputs.send(Input::Stop);
         let (node, mut writer) = (self.node.await??, self.writer.await??);
         if let Ok(Ok(mut reporter)) = timeout(BRIEFLY, self.reporter).await {

@@ -2,6 +2,7 @@
 
 use std::{
     collections::BTreeMap,
+    net::SocketAddr,
     time::{Duration, Instant},
 };
 
@@ -22,7 +23,7 @@ use crate::{
     identity::{SessionId, Suspect, TenantId},
     policy::{Access, Denied},
     store::{Journal, Lookup, TenantState},
-    time::Now,
+    time::{Now, earliest},
 };
 
 /// How many answers, notifications or timers one turn deals with before the sockets are read again. It keeps
@@ -95,6 +96,14 @@ impl coap::Link for Wire<'_> {
 
     fn confirm_address(&mut self) {
         self.dtls.trust_route();
+    }
+
+    fn peer(&self) -> SocketAddr {
+        self.dtls.route().peer
+    }
+
+    fn local(&self) -> SocketAddr {
+        self.dtls.route().local
     }
 }
 
@@ -181,9 +190,10 @@ impl Node {
                     door.link.counters.requests += 1;
                     door.serve(request);
                 }
+                Incoming::Notification(answer) if !draining => door.take_notification(answer),
                 Incoming::Cancelled { token, resource } => door.unsubscribe(token, &resource),
                 Incoming::Malformed => door.link.counters.malformed_messages += 1,
-                Incoming::Request(_) | Incoming::Handled => {}
+                Incoming::Request(_) | Incoming::Notification(_) | Incoming::Handled => {}
             }
         });
     }
@@ -208,11 +218,12 @@ impl Node {
         if outdated {
             connection.access = Access::new(connection.access.principal().clone(), tenant.policy.clone());
         }
-        let Connection { dtls, endpoint, access, .. } = connection;
+        let Connection { dtls, endpoint, agent, access, .. } = connection;
         let link = &mut Wire { dtls, out: &mut self.out, counters: &mut self.counters };
         let mut door = Door {
             broker: &mut self.broker,
             endpoint,
+            agent,
             link,
             access,
             session: id,
@@ -238,7 +249,8 @@ impl Node {
             return self.end(id, Ending::WornOut, "the session has used up its record numbers", now);
         }
         let deadline = idle_until.min(now.instant_of(valid_until));
-        let deadline = endpoint.deadline().map_or(deadline, |own| own.min(deadline));
+        let own = earliest(endpoint.deadline(), agent.as_ref().and_then(|agent| agent.deadline()));
+        let deadline = own.map_or(deadline, |own| own.min(deadline));
         self.sessions.arm(id, deadline, now.instant);
     }
 

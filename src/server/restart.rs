@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{counters::Ending, node::Node, sessions::Connection};
 use crate::{
-    api::Resource,
+    api::{Agent, Resource},
     coap::{Endpoint, SavedEndpoint},
     dtls::SavedSession,
     identity::{Admission, Credential, DeviceId, Principal, Refusal, Secret, SessionId, TenantId},
@@ -31,6 +31,8 @@ struct Saved {
     id: SessionId,
     dtls: SavedSession,
     endpoint: SavedEndpoint<Resource>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    agent: Option<Box<Agent>>,
     credential: Arc<Credential>,
     tenant: TenantId,
     device: DeviceId,
@@ -90,9 +92,18 @@ impl Node {
     pub fn save(self, now: Now) -> impl Iterator<Item = anyhow::Result<Secret>> {
         let mut saved = self.sessions.into_all().map(move |(id, connection)| {
             let idle_ms = now.instant.saturating_duration_since(connection.heard()).as_millis() as u64;
-            let Connection { dtls, endpoint, access, credential, .. } = *connection;
+            let Connection { dtls, endpoint, agent, access, credential, .. } = *connection;
             let Principal { tenant, device, .. } = *access.principal();
-            Saved { id, dtls: dtls.save(), endpoint: endpoint.save(), credential, tenant, device, idle_ms }
+            Saved {
+                id,
+                dtls: dtls.save(),
+                endpoint: endpoint.save(),
+                agent,
+                credential,
+                tenant,
+                device,
+                idle_ms,
+            }
         });
         std::iter::from_fn(move || {
             let sessions: Vec<Saved> = saved.by_ref().take(CHUNK_SESSIONS).collect();
@@ -104,11 +115,12 @@ impl Node {
     pub fn restore(&mut self, chunk: Chunk, answers: Vec<Result<Admission, Refusal>>, now: Now) {
         let age = now.wall.since(chunk.saved_at);
         for (saved, answer) in chunk.sessions.into_iter().zip(answers) {
-            let Saved { id, dtls, endpoint, credential, tenant, device, idle_ms } = saved;
-            let admitted = answer
+            let Saved { id, dtls, endpoint, agent, credential, tenant, device, idle_ms } = saved;
+            let mut admitted = answer
                 .ok()
                 .map(|admission| admission.principal)
                 .filter(|principal| principal.device == device);
+            admitted.iter_mut().for_each(|principal| self.sessions.share_roles(principal));
             let is_refused = admitted.is_none();
             let nobody = || Principal {
                 tenant,
@@ -120,16 +132,15 @@ impl Node {
             };
             let access = Access::new(admitted.unwrap_or_else(nobody), Arc::default());
             let heard = now.instant.checked_sub(age + Duration::from_millis(idle_ms)).unwrap_or(now.instant);
-            self.sessions.insert(
-                id,
-                Connection::new(
-                    dtls.restore(age),
-                    Endpoint::restore(endpoint, now),
-                    access,
-                    credential,
-                    heard,
-                ),
+            let mut connection = Connection::new(
+                dtls.restore(age),
+                Endpoint::restore(endpoint, now),
+                access,
+                credential,
+                heard,
             );
+            connection.agent = agent;
+            self.sessions.insert(id, connection);
             if is_refused {
                 self.end(id, Ending::Refused, "the credential was withdrawn while the broker was down", now);
             } else {

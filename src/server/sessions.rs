@@ -1,35 +1,38 @@
 //! The table of established sessions, with the indexes that keep every lookup off a full walk.
 
 use std::{
-    collections::{BTreeSet, HashMap},
+    collections::{BTreeSet, HashMap, HashSet},
+    hash::{BuildHasher, RandomState},
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use crate::{
-    api::Resource,
+    api::{Agent, Resource},
     coap::Endpoint,
     dtls::{self, Record, Route, session_of},
-    identity::{Credential, DeviceId, SessionId, TenantId},
+    identity::{Credential, DeviceId, Principal, SessionId, TenantId},
     policy::Access,
     store::Journal,
-    time::{Now, Timestamp},
+    time::{Moment, Now, Timestamp},
 };
 
 /// A session's place in the idle order, and its device's "last seen", may lag by this much, so that traffic
 /// seldom has to touch them.
 const IDLE_ORDER_LAG: Duration = Duration::from_secs(30);
+const MAX_SHARED_ROLES: usize = 4096;
 
 pub struct Connection {
     pub dtls: dtls::Session,
     pub endpoint: Endpoint<Resource>,
+    pub agent: Option<Box<Agent>>,
     pub access: Access,
     pub credential: Arc<Credential>,
     /// When the peer was last heard.
-    heard: Instant,
+    heard: Moment,
     /// Its keys in `idle` and `timers`.
-    listed: Instant,
-    armed: Instant,
+    listed: Moment,
+    armed: Moment,
 }
 
 impl Connection {
@@ -40,11 +43,12 @@ impl Connection {
         credential: Arc<Credential>,
         heard: Instant,
     ) -> Self {
-        Self { dtls, endpoint, access, credential, heard, listed: heard, armed: heard }
+        let heard = heard.into();
+        Self { dtls, endpoint, agent: None, access, credential, heard, listed: heard, armed: heard }
     }
 
     pub fn heard(&self) -> Instant {
-        self.heard
+        self.heard.into()
     }
 
     pub fn tenant(&self) -> TenantId {
@@ -53,7 +57,7 @@ impl Connection {
 
     /// Records when and where the device was last heard.
     pub fn note(&self, journal: &mut Journal, now: Now) {
-        let ago = now.instant.saturating_duration_since(self.heard).as_millis() as i64;
+        let ago = now.instant.saturating_duration_since(self.heard()).as_millis() as i64;
         journal.saw(self.access.principal().device, self.dtls.route().peer, Timestamp(now.wall.0 - ago));
     }
 
@@ -69,12 +73,15 @@ pub type Owned = (TenantId, DeviceId, SessionId);
 pub struct Sessions {
     /// The keys are our own random numbers, so a quick hash is safe.
     connections: foldhash::HashMap<SessionId, Box<Connection>>,
-    /// Only those without a Connection ID.
-    by_route: HashMap<Route, SessionId>,
+    /// Only those without a Connection ID, by a keyed hash of the route, which is an eighth of its size.
+    by_route: foldhash::HashMap<u64, SessionId>,
+    route_hasher: RandomState,
+    /// Lists of roles that sessions have had, so that they can share them.
+    roles: HashSet<Arc<[String]>>,
     by_owner: BTreeSet<Owned>,
-    idle: HashMap<TenantId, BTreeSet<(Instant, SessionId)>>,
+    idle: HashMap<TenantId, BTreeSet<(Moment, SessionId)>>,
     /// One entry for each session, no later than its next deadline.
-    timers: BTreeSet<(Instant, SessionId)>,
+    timers: BTreeSet<(Moment, SessionId)>,
 }
 
 impl Sessions {
@@ -105,13 +112,24 @@ impl Sessions {
 
     /// The session without a Connection ID that `route` stands for.
     pub fn at(&self, route: Route) -> Option<SessionId> {
-        self.by_route.get(&route).copied()
+        let id = self.by_route.get(&self.route_hasher.hash_one(route)).copied();
+        id.filter(|id| self.get(*id).is_some_and(|connection| connection.dtls.route() == route))
+    }
+
+    pub fn share_roles(&mut self, principal: &mut Principal) {
+        if self.roles.len() >= MAX_SHARED_ROLES {
+            self.roles.clear();
+        }
+        match self.roles.get(&principal.roles) {
+            Some(shared) => principal.roles = shared.clone(),
+            None => drop(self.roles.insert(principal.roles.clone())),
+        }
     }
 
     /// Its timer is due at once.
     pub fn insert(&mut self, id: SessionId, connection: Connection) {
         if !connection.dtls.has_cid() {
-            self.by_route.insert(connection.dtls.route(), id);
+            self.by_route.insert(self.route_hasher.hash_one(connection.dtls.route()), id);
         }
         self.by_owner.insert(connection.owner(id));
         self.idle.entry(connection.tenant()).or_default().insert((connection.listed, id));
@@ -121,8 +139,9 @@ impl Sessions {
 
     pub fn remove(&mut self, id: SessionId) -> Option<Box<Connection>> {
         let connection = self.connections.remove(&id)?;
-        if self.at(connection.dtls.route()) == Some(id) {
-            self.by_route.remove(&connection.dtls.route());
+        let route = self.route_hasher.hash_one(connection.dtls.route());
+        if self.by_route.get(&route) == Some(&id) {
+            self.by_route.remove(&route);
         }
         self.by_owner.remove(&connection.owner(id));
         self.timers.remove(&(connection.armed, id));
@@ -143,8 +162,8 @@ impl Sessions {
     /// Notes that the peer was heard, and tells whether that is the first time in a while.
     pub fn hear(&mut self, id: SessionId, now: Instant) -> bool {
         let Some(connection) = self.connections.get_mut(&id) else { return false };
-        connection.heard = now;
-        now > connection.listed + IDLE_ORDER_LAG && self.relist(id)
+        connection.heard = now.into();
+        now > Instant::from(connection.listed) + IDLE_ORDER_LAG && self.relist(id)
     }
 
     /// Tells whether its place in the idle order was out of date.
@@ -187,6 +206,7 @@ impl Sessions {
 
     /// Makes the session's timer fire by `deadline`. One that is set earlier stays, unless it is `due`.
     pub fn arm(&mut self, id: SessionId, deadline: Instant, due: Instant) {
+        let (deadline, due) = (Moment::from(deadline), Moment::from(due));
         if let Some(connection) =
             self.connections.get_mut(&id).filter(|c| deadline < c.armed || c.armed <= due)
         {
@@ -197,6 +217,6 @@ impl Sessions {
     }
 
     pub fn next_timer(&self) -> Option<(Instant, SessionId)> {
-        self.timers.first().copied()
+        self.timers.first().map(|(due, id)| ((*due).into(), *id))
     }
 }

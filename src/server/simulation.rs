@@ -2,18 +2,21 @@
 #![allow(clippy::unwrap_used, reason = "only tests and fuzz targets use it")]
 #![cfg_attr(not(test), allow(dead_code, reason = "the fuzz targets need only part of it"))]
 
+mod store;
+
 use std::{
-    collections::{HashMap, VecDeque},
+    collections::VecDeque,
     sync::{Arc, LazyLock},
     time::Duration,
 };
 
+use self::store::Memory;
 use super::{
     node::{Node, NodeLimits},
     restart::Chunk,
 };
 use crate::{
-    broker::{Change, Draft, Effect, Fault, Job, Key, Limits, Outcome, Report, Topic, Usage, Written},
+    broker::{Fault, Limits, Report},
     coap::{Code, Kind, Message, Options, Token},
     dtls::{self, ClientCredentials, Connector, Outbound, Received, Route, ServerContext, Session},
     identity::{Admission, DeviceId, Principal, Refusal, Secret, TenantId},
@@ -24,7 +27,7 @@ use crate::{
 };
 
 pub const TENANT: TenantId = TenantId(1);
-pub const EVERYTHING: &str = "[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = '#'";
+pub const EVERYTHING: &str = "[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = ['#', '$rd/#']";
 pub const PSK: &[u8] = b"0123456789abcdef";
 
 /// The CA of both ends, and the broker's side. They are slow to make.
@@ -39,12 +42,10 @@ pub struct World {
     pub node: Node,
     pub now: Now,
     pub authority: KeyPair,
-    pub topics: HashMap<Key, Arc<Topic>>,
+    pub store: Memory,
     /// What the broker has sent and no peer has taken yet, and all that it ever sent.
     pub air: VecDeque<(Route, Vec<u8>)>,
     pub sent: Vec<Vec<u8>>,
-    /// Whether the store refuses its jobs, and whether it keeps them waiting.
-    store_fails: bool,
     store_hangs: bool,
 }
 
@@ -106,10 +107,9 @@ impl World {
             node,
             now,
             authority,
-            topics: HashMap::new(),
+            store: Memory::default(),
             air: VecDeque::new(),
             sent: vec![],
-            store_fails: false,
             store_hangs: false,
         }
     }
@@ -161,7 +161,7 @@ impl World {
                 let answer = admit(&lookup);
                 self.node.update(Update::Answer(lookup, answer), self.now);
             }
-            let reports = store_jobs.into_iter().map(|job| self.store(job)).collect();
+            let reports = store_jobs.into_iter().map(|job| self.store.run(job, self.now.wall)).collect();
             self.node.broker.report(reports);
         }
         self.air.extend(self.node.out.iter().map(|(route, datagram)| (route, datagram.to_vec())));
@@ -170,39 +170,7 @@ impl World {
 
     /// The low bit makes it refuse, and the next one makes it hang.
     pub fn set_store(&mut self, state: u8) {
-        (self.store_fails, self.store_hangs) = (state & 1 != 0, state & 2 != 0);
-    }
-
-    /// Listings do not work, and nothing expires.
-    fn store(&mut self, job: Job) -> Report {
-        let (ticket, write) = match job {
-            Job::Write(ticket, _) if self.store_fails => {
-                return Report::Written(ticket, Fault::StoreDown.into());
-            }
-            Job::Load(key) if self.store_fails => return Report::Loaded(key, Err(Fault::StoreDown)),
-            Job::Write(ticket, write) => (ticket, write),
-            Job::Load(key) => return Report::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
-            Job::Doubt(tenant) => return Report::Happened(vec![Effect::TenantInDoubt(tenant)]),
-        };
-        let (mut draft, now) = (Draft::default(), self.now.wall);
-        draft.usage.insert(TENANT, Usage::default());
-        self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));
-        let written = match &write.change {
-            Change::Publish(publication) => draft.publish(&write, publication, now),
-            Change::Create { format, attributes, max_age } => {
-                draft.create(&write, *format, attributes, *max_age, now)
-            }
-            Change::Remove => draft.check_removal(&write, now).map_or_else(Into::into, |()| {
-                let top = write.permit.topic();
-                let gone = self.topics.extract_if(|key, _| key.path == *top || key.path.is_below(top));
-                Written {
-                    outcome: Ok(Outcome::Removed),
-                    effects: gone.map(|(key, _)| Effect::Removed(key)).collect(),
-                }
-            }),
-        };
-        self.topics.extend(draft.take_changes());
-        Report::Written(ticket, written)
+        (self.store.fails, self.store_hangs) = (state & 1 != 0, state & 2 != 0);
     }
 
     /// Moves the clock on, stopping at each of the node's deadlines.

@@ -198,7 +198,11 @@ fn judge(
     let principal = Principal {
         tenant: tenant.row.id(),
         device,
-        name: name.into(),
+        name: claimed
+            .into_iter()
+            .flatten()
+            .find(|own| ***own == *name)
+            .map_or_else(|| name.into(), Clone::clone),
         roles: roles.as_slice().into(),
         valid_until,
         key: if let Credential::Certificate(certificate) = credential {

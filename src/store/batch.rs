@@ -9,12 +9,12 @@ use std::{
 use sqlx::{Connection, PgConnection};
 
 use super::{
+    apply::{Applied, apply},
     failure::{Failure, describe},
     publish,
-    topics::{self, Applied},
 };
 use crate::{
-    broker::{Change, Effect, Fault, Key, Ticket, Write, Written},
+    broker::{Change, Effect, Errand, Fault, Key, Ticket, Write, Written},
     identity::TenantId,
     time::Timestamp,
 };
@@ -28,7 +28,8 @@ const MAX_SEGMENTS: usize = 4096;
 const SEARCH: Duration = Duration::from_millis(300);
 /// For how long after it was queued a write is tried again while someone else holds its lock.
 const LOCK_PATIENCE: Duration = Duration::from_millis(500);
-/// How long a tenant's writes wait for each topic that its removals looked at, refused ones too.
+/// How long a tenant's writes wait for each topic that its removals looked at, refused ones too, and
+/// for each link that its publishes were queued for.
 const REST_PER_TOPIC: Duration = Duration::from_micros(5);
 
 pub struct Entry {
@@ -60,7 +61,7 @@ impl Batch {
             && segments < MAX_SEGMENTS
             && let Some((since, (ticket, write))) = next()
         {
-            if let Change::Publish(publication) = &write.change {
+            if let Some(publication) = write.change.publication() {
                 bytes += publication.payload.len();
             }
             segments += write.permit.topic().segments().count();
@@ -139,7 +140,7 @@ impl Batch {
         let (places, writes): (Vec<_>, Vec<_>) = self.open(part).unzip();
         if !writes.is_empty() {
             let mut transaction = connection.begin().await?;
-            let Applied { written, examined } = topics::apply(&mut transaction, &writes, now).await?;
+            let Applied { written, examined, .. } = apply(&mut transaction, &writes, now).await?;
             transaction.commit().await?;
             self.settle(places, written.into_iter().map(Some).collect());
             for (tenant, topics) in examined.into_iter().filter(|(_, topics)| *topics > 0) {
@@ -160,9 +161,13 @@ impl Batch {
 
     /// What may have changed, if the commit broke off.
     pub fn doubts(&self) -> impl Iterator<Item = Effect> {
-        self.open(&self.under_way).map(|(_, write)| match write.change {
-            Change::Remove => Effect::TenantInDoubt(write.permit.tenant()),
-            _ => Effect::InDoubt(write.key()),
+        self.open(&self.under_way).flat_map(|(_, write)| match (&write.change, write.change.errand()) {
+            (Change::Remove(_), _) => vec![Effect::TenantInDoubt(write.permit.tenant())],
+            (_, Some(Errand::Register { claims, .. })) => {
+                claims.iter().map(|claim| Effect::InDoubt(claim.key())).collect()
+            }
+            (_, Some(_)) => vec![],
+            _ => vec![Effect::InDoubt(write.key())],
         })
     }
 }

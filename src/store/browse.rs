@@ -2,13 +2,14 @@
 
 use super::{
     Admin, Store, Tenant,
+    apply::apply,
     topics::{self, path_of, topic_of},
 };
 use bytes::Bytes;
 use sqlx::Row;
 
 use crate::{
-    broker::{Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Publication, Topic, Write},
+    broker::{Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Publication, Reach, Topic, Write},
     path::TopicPath,
     policy::{Access, Policy, PolicyFile},
     time::Timestamp,
@@ -31,16 +32,17 @@ impl Store {
         limit: u32,
     ) -> anyhow::Result<Vec<(TopicPath, Topic, Option<i64>)>> {
         let query = "
-            SELECT format, attributes, lifetime, greatest(expires, extended), version, path,
+            SELECT format, attributes, lifetime, greatest(expires, extended), version, settings::text, path,
                    CASE WHEN tag IS NOT NULL AND coalesce(value_expires > $4, true) THEN length(payload)::int8 END
             FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3
-                AND (format = $5 OR coalesce(greatest(expires, extended) > $4, true))
+                AND (format = $5 OR coalesce(greatest(expires, extended) > $4, true) OR (settings ->> 'staged')::bool)
+                AND coalesce((settings ->> 'ends')::int8 > $4, true)
             ORDER BY path LIMIT $6";
         let (low, high) = parent.bounds_below();
         let query = sqlx::query(query).bind(tenant.id().0).bind(low.as_str().max(after.as_str())).bind(high);
         let query = query.bind(Timestamp::now().0).bind(i32::from(PARENT_FORMAT)).bind(i64::from(limit));
         let rows = query.fetch_all(&self.pool).await?;
-        rows.iter().map(|row| Ok((path_of(row.try_get(5)?)?, topic_of(row)?, row.try_get(6)?))).collect()
+        rows.iter().map(|row| Ok((path_of(row.try_get(6)?)?, topic_of(row)?, row.try_get(7)?))).collect()
     }
 }
 
@@ -93,7 +95,13 @@ impl Admin<'_> {
 
     pub async fn remove_topic(&mut self, tenant: &Tenant, topic: &TopicPath) -> anyhow::Result<()> {
         let removed = self
-            .change_topic(tenant, &Policy::default(), topic, Change::Remove, Condition::default())
+            .change_topic(
+                tenant,
+                &Policy::default(),
+                topic,
+                Change::Remove(Reach::Tree),
+                Condition::default(),
+            )
             .await?;
         removed.map(drop).map_err(|fault| no(fault.to_string()))
     }
@@ -111,7 +119,7 @@ impl Admin<'_> {
             return Ok(Err(fault));
         }
         let (write, now) = (Write { permit, change, condition, limits: tenant.limits() }, self.now);
-        let written = topics::apply(self.connection(), &[&write], now).await?.written.pop();
+        let written = apply(self.connection(), &[&write], now).await?.written.pop();
         let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
         query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
         Ok(written.map_or(Err(Fault::StoreDown), |written| written.outcome))

@@ -104,7 +104,7 @@ impl Admin<'_> {
             .bind(device.id)
             .execute(self.connection())
             .await?;
-        self.end_credentials(device, Timestamp(0)).await
+        self.shut_out(device).await
     }
 
     /// Frees the name, and revokes the credentials on record for good.
@@ -112,6 +112,13 @@ impl Admin<'_> {
         let query = "WITH unseen AS (DELETE FROM sightings WHERE device_id = $1)
             UPDATE devices SET removed = true WHERE id = $1";
         sqlx::query(query).bind(device.id).execute(self.connection()).await?;
+        self.shut_out(device).await
+    }
+
+    /// Its registration runs out at once, and a broker then removes that with its queues.
+    async fn shut_out(&mut self, device: &Device) -> anyhow::Result<()> {
+        let query = sqlx::query("UPDATE registrations SET expires = 0 WHERE device_id = $1");
+        query.bind(device.id).execute(self.connection()).await?;
         self.end_credentials(device, Timestamp(0)).await
     }
 

@@ -6,15 +6,19 @@ use std::{
     time::Duration,
 };
 
+use sqlx::{Row, postgres::PgRow};
 use tokio::{
     runtime::Handle,
     sync::{Semaphore, mpsc},
     time::timeout,
 };
 
-use super::{Store, topics::path_of};
+use super::{
+    Store, lookup,
+    topics::{path_of, topic_of},
+};
 use crate::{
-    broker::{Entry, Fault, Listing, PARENT_FORMAT, Report, Search},
+    broker::{Depth, Fault, Listing, PARENT_FORMAT, RenderTopic, Report, Search, Sought, Topic},
     budget::Lease,
     identity::TenantId,
     path::TopicPath,
@@ -27,13 +31,11 @@ const MAX_BYTES: usize = 4 << 20;
 /// How many listings are read at once: in all, and for one tenant.
 const AT_ONCE: usize = 4;
 const AT_ONCE_FOR_TENANT: usize = 2;
-const PAGE_ROWS: usize = 500;
+pub const PAGE_ROWS: usize = 500;
 /// The longest wait for a turn, for one page, and for a whole listing.
 const TURN_TIMEOUT: Duration = Duration::from_secs(2);
 const PAGE_TIMEOUT: Duration = Duration::from_millis(2500);
 const TOTAL_TIMEOUT: Duration = Duration::from_secs(30);
-
-type TopicRow = (String, i32, String, Option<i64>);
 
 pub struct Lister {
     /// Where the listings are read, whichever thread starts them.
@@ -75,37 +77,45 @@ impl Lister {
 }
 
 async fn list(store: &Store, search: &Search) -> Result<Listing, Fault> {
-    let (parent, tenant) = (search.permit.topic(), search.permit.tenant().0);
-    let lease = search.budget.lease(0).ok_or(Fault::Busy)?;
-    let mut found = Collector {
-        search,
-        entries: BTreeMap::new(),
-        bytes: 0,
-        lease,
-        sees_any: false,
-        now: Timestamp::now(),
+    let room = Room { bytes: 0, lease: search.budget.lease(0).ok_or(Fault::Busy)? };
+    match &search.sought {
+        Sought::Topics(depth, render) => {
+            let (deep, entries, now) = (*depth != Depth::Children, BTreeMap::new(), Timestamp::now());
+            topics(store, depth, Collector { search, render, deep, entries, room, sees_any: false, now })
+                .await
+        }
+        Sought::Registrations(wanted) => lookup::run(store, &search.permit, wanted, room).await,
+    }
+}
+
+async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Result<Listing, Fault> {
+    let permit = &found.search.permit;
+    let (parent, tenant) = (permit.topic(), permit.tenant().0);
+    let mut subtrees = match depth {
+        Depth::Only(path) => vec![path.clone()],
+        _ => permit.access().discovery_scopes(parent),
     };
-    let mut subtrees = search.permit.access().discovery_scopes(parent);
     if subtrees != [parent.clone()] {
-        let query = "SELECT path, format, attributes, greatest(expires, extended) FROM topics WHERE tenant_id = $1 AND path = ANY ($2)";
-        let query = sqlx::query_as(query)
-            .bind(tenant)
-            .bind(subtrees.iter().map(TopicPath::as_str).collect::<Vec<_>>());
+        let query =
+            "SELECT format, attributes, lifetime, greatest(expires, extended), version, settings::text, path
+            FROM topics WHERE tenant_id = $1 AND path = ANY ($2)";
+        let query =
+            sqlx::query(query).bind(tenant).bind(subtrees.iter().map(TopicPath::as_str).collect::<Vec<_>>());
         let rows = page(query.fetch_all(&store.pool)).await?;
         subtrees.clear();
         for row in rows {
-            let path = found.visit(&row)?;
-            subtrees.extend((row.1 == i32::from(PARENT_FORMAT)).then_some(path));
+            let (path, is_parent) = found.visit(&row)?;
+            subtrees.extend((is_parent && !matches!(depth, Depth::Only(_))).then_some(path));
         }
     }
     for subtree in subtrees {
         let (mut from, end) = subtree.bounds_below();
         while found.settled(&subtree).is_none() {
-            let query = "SELECT path, format, attributes, greatest(expires, extended) FROM topics
-                WHERE tenant_id = $1 AND path >= $2 AND path < $3 ORDER BY path LIMIT $4";
-            let query = sqlx::query_as(query).bind(tenant).bind(&from).bind(&end).bind(PAGE_ROWS as i64);
+            let query = "SELECT format, attributes, lifetime, greatest(expires, extended), version, settings::text, path
+                FROM topics WHERE tenant_id = $1 AND path >= $2 AND path < $3 ORDER BY path LIMIT $4";
+            let query = sqlx::query(query).bind(tenant).bind(&from).bind(&end).bind(PAGE_ROWS as i64);
             let rows = page(query.fetch_all(&store.pool)).await?;
-            let last = rows.iter().try_fold(None, |_, row| found.visit(row).map(Some))?;
+            let last = rows.iter().try_fold(None, |_, row| found.visit(row).map(|(path, _)| Some(path)))?;
             let Some(last) = last.filter(|_| rows.len() == PAGE_ROWS) else { break };
             from = match found.settled(&last).filter(|child| *child != last) {
                 Some(child) => child.bounds_below().1,
@@ -117,56 +127,70 @@ async fn list(store: &Store, search: &Search) -> Result<Listing, Fault> {
     Ok(Listing { entries: found.entries.into_values().collect(), sees_any: found.sees_any })
 }
 
-async fn page(query: impl Future<Output = sqlx::Result<Vec<TopicRow>>>) -> Result<Vec<TopicRow>, Fault> {
+pub async fn page(query: impl Future<Output = sqlx::Result<Vec<PgRow>>>) -> Result<Vec<PgRow>, Fault> {
     timeout(PAGE_TIMEOUT, query).await.ok().and_then(Result::ok).ok_or(Fault::StoreDown)
+}
+
+/// What a listing has taken so far.
+pub struct Room {
+    bytes: usize,
+    lease: Lease,
+}
+
+impl Room {
+    pub fn take(&mut self, text: &str) -> Result<(), Fault> {
+        self.bytes += text.len() + 1;
+        if self.bytes > MAX_BYTES {
+            return Err(Fault::ListingTooLarge(MAX_BYTES));
+        }
+        self.lease.grow(text.len()).then_some(()).ok_or(Fault::Busy)
+    }
 }
 
 struct Collector<'a> {
     search: &'a Search,
+    render: &'a RenderTopic,
+    deep: bool,
     entries: BTreeMap<TopicPath, String>,
-    bytes: usize,
-    lease: Lease,
+    room: Room,
     sees_any: bool,
     now: Timestamp,
 }
 
 impl Collector<'_> {
-    /// A topic must be visited before those below it.
-    fn visit(&mut self, (path, format, attributes, expires): &TopicRow) -> Result<TopicPath, Fault> {
-        let (path, format) = (path_of(path).map_err(|_| Fault::StoreDown)?, *format as u16);
+    /// Tells whether it is a parent. A topic must be visited before those below it.
+    fn visit(&mut self, row: &PgRow) -> Result<(TopicPath, bool), Fault> {
+        let read = || Ok((path_of(row.try_get(6)?)?, topic_of(row)?));
+        let (path, topic) = read().map_err(|_: sqlx::Error| Fault::StoreDown)?;
         let (parent, access) = (self.search.permit.topic(), self.search.permit.access());
-        let expired = format != PARENT_FORMAT && expires.is_some_and(|expires| expires <= self.now.0);
-        if expired || self.settled(&path).is_some() || !access.allows(Action::Discover, &path) {
-            return Ok(path);
+        if topic.has_expired(self.now)
+            || self.settled(&path).is_some()
+            || !access.allows(Action::Discover, &path)
+        {
+            return Ok((path, topic.is_parent()));
         }
         self.sees_any = true;
-        let depth = if self.search.deep { usize::MAX } else { 1 };
+        let depth = if self.deep { usize::MAX } else { 1 };
         for step in path.ancestors().chain([path.clone()]).skip(parent.segments().count()).take(depth) {
             if step == path {
-                self.add(&Entry { path: &step, format, attributes })?;
+                self.add(step, &topic)?;
             } else if !self.entries.contains_key(&step) && !access.allows(Action::Discover, &step) {
-                self.add(&Entry { path: &step, format: PARENT_FORMAT, attributes: "" })?;
+                self.add(step, &Topic::new(PARENT_FORMAT))?;
             }
         }
-        Ok(path)
+        Ok((path, topic.is_parent()))
     }
 
     /// The child that `path` is or lies below, if nothing there can add to the listing any more.
     fn settled(&self, path: &TopicPath) -> Option<TopicPath> {
         path.step_from(self.search.permit.topic())
-            .filter(|child| !self.search.deep && self.entries.contains_key(child))
+            .filter(|child| !self.deep && self.entries.contains_key(child))
     }
 
-    fn add(&mut self, entry: &Entry<'_>) -> Result<(), Fault> {
-        let Some(text) = (self.search.render)(entry) else { return Ok(()) };
-        self.bytes += text.len() + 1;
-        if self.bytes > MAX_BYTES {
-            return Err(Fault::ListingTooLarge(MAX_BYTES));
-        }
-        if !self.lease.grow(text.len()) {
-            return Err(Fault::Busy);
-        }
-        self.entries.insert(entry.path.clone(), text);
+    fn add(&mut self, path: TopicPath, topic: &Topic) -> Result<(), Fault> {
+        let Some(text) = (self.render)(&path, topic) else { return Ok(()) };
+        self.room.take(&text)?;
+        self.entries.insert(path, text);
         Ok(())
     }
 }

@@ -2,17 +2,22 @@
 
 mod admin;
 mod admission;
+mod apply;
 mod backup;
 mod batch;
 mod browse;
+mod commands;
 mod credentials;
 mod devices;
+mod directory;
+mod expiry;
 mod failure;
 mod fair;
 mod feed;
 mod health;
 mod journal;
 mod listing;
+mod lookup;
 mod policies;
 mod private;
 mod publish;
@@ -42,6 +47,7 @@ use sqlx::{
 pub use self::{
     admin::Admin,
     browse::NewTopic,
+    commands::Queue,
     credentials::{CredentialRecord, NewCredential},
     devices::Device,
     feed::{Feed, Lookup, Purpose, TenantState, Update},

@@ -1,14 +1,14 @@
 //! The short way for publishes to topics that exist: one statement, and one commit, for all of them.
 //!
-//! It takes only those that change nothing but the value, of tenants that have room for their whole batch.
-//! Whatever it leaves goes the long way, where the broker's rules decide.
+//! It takes only those that change nothing but the value and join no queue, of tenants that have room for their
+//! whole batch. Whatever it leaves goes the long way, where the broker's rules decide.
 
 use foldhash::{HashMap, HashMapExt};
 use sqlx::{PgConnection, Row};
 
 use super::topics::topic_of;
 use crate::{
-    broker::{Change, Condition, Outcome, Publication, Write, Written, cap},
+    broker::{Change, Condition, Errand, Outcome, Publication, Write, Written, cap},
     policy::Action,
     time::Timestamp,
 };
@@ -28,15 +28,18 @@ const STATEMENT: &str = "
         WHERE t.ctid = was.ctid AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
           AND coalesce(greatest(t.expires, t.extended) > $10, true)
           AND (i.max_age IS NULL OR i.max_age = t.lifetime OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true))
+          AND (t.settings IS NULL OR coalesce((t.settings ->> 'ends')::int8 > $10, true) AND (
+               NOT (t.settings ->> 'staged')::bool OR t.tag IS NOT NULL AND i.max_age IS NOT DISTINCT FROM t.lifetime))
+          AND NOT EXISTS (SELECT FROM bindings WHERE tenant_id = i.tenant_id AND topic = i.path OFFSET 0)
           AND i.tenant_id = ANY (ARRAY(SELECT id FROM unnest($11::int8[], $9::int8[]) r(id, room)
                                        WHERE (SELECT bytes FROM usage WHERE tenant_id = r.id) <= r.room))
-        RETURNING t.format, t.attributes, t.lifetime, greatest(t.expires, t.extended) AS expires, t.version, i.n, t.tenant_id,
-                  length(i.payload) - was.size AS growth
+        RETURNING t.format, t.attributes, t.lifetime, greatest(t.expires, t.extended) AS expires, t.version,
+                  t.settings::text, i.n, t.tenant_id, length(i.payload) - was.size AS growth
     ), counted AS (
         UPDATE usage SET bytes = bytes + (SELECT sum(growth) FROM done WHERE tenant_id = usage.tenant_id)
         WHERE tenant_id = ANY (ARRAY(SELECT tenant_id FROM done GROUP BY 1 HAVING sum(growth) <> 0))
     )
-    SELECT format, attributes, lifetime, expires, version, n FROM done";
+    SELECT format, attributes, lifetime, expires, version, settings, n FROM done";
 
 /// The publishes to one topic, in order, with their places in the batch.
 type Group<'a> = Vec<(usize, &'a Write, &'a Publication)>;
@@ -75,7 +78,7 @@ pub async fn commit(
         .await?;
     for row in rows {
         let mut topic = topic_of(&row)?;
-        let group = groups.get(row.try_get::<i64, _>(5)? as usize - 1);
+        let group = groups.get(row.try_get::<i64, _>(6)? as usize - 1);
         for (place, write, publication) in group.into_iter().flatten().rev() {
             let (_, published) = publication.store_in(topic.clone(), write.key(), now);
             topic.version -= 1;
@@ -91,7 +94,12 @@ pub async fn commit(
 fn group<'a>(writes: &[&'a Write]) -> Option<Vec<Group<'a>>> {
     let mut topics = HashMap::<_, Group<'_>>::with_capacity(writes.len());
     for (place, &write) in writes.iter().enumerate() {
-        let Change::Publish(publication) = &write.change else { return None };
+        let publication = match (&write.change, write.change.errand()) {
+            (Change::Publish(publication), _) => publication,
+            (_, None | Some(Errand::Register { .. })) => return None,
+            // It touches no topic, and a publish that is queued for it goes the long way too.
+            (_, Some(_)) => continue,
+        };
         topics.entry((write.permit.tenant(), write.permit.topic())).or_default().push((
             place,
             write,

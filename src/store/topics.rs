@@ -1,11 +1,15 @@
-//! Reading topics, and the long way for changing them: one transaction in which the broker's rules decide.
+//! Reading, writing and deleting the rows of topics, and their tenants' usage.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
-use sqlx::{Connection, PgConnection, Row, postgres::PgRow};
+use serde::de::DeserializeOwned;
+use sqlx::{PgConnection, Row, postgres::PgRow};
 
 use crate::{
-    broker::{Change, Draft, Effect, Fault, Key, Outcome, Tag, Topic, Usage, Value, Write, Written},
+    broker::{Draft, Effect, Fault, Key, Outcome, Tag, Topic, Usage, Value, Write, Written},
     identity::TenantId,
     path::TopicPath,
     policy::Action,
@@ -14,23 +18,22 @@ use crate::{
 
 /// The most topics that one request removes. More would hold up every tenant's commits.
 const MAX_REMOVED: usize = 100_000;
-/// One transaction takes no further removal once its removals have looked at this many topics, each
-/// removal's own statements counting as some.
-const REMOVAL_EFFORT: usize = 5000;
-const REMOVAL_OVERHEAD: usize = 100;
-/// The most topics that expire in one transaction.
-const EXPIRY_STEP: i64 = 1000;
 
-/// From the columns `format, attributes, lifetime, expires, version`, which come first in `row`.
+/// From the columns `format, attributes, lifetime, expires, version, settings`, which come first in `row`.
 pub fn topic_of(row: &PgRow) -> sqlx::Result<Topic> {
     Ok(Topic {
         format: row.try_get::<i32, _>(0)? as u16,
         attributes: row.try_get::<&str, _>(1)?.into(),
-        lifetime: row.try_get::<Option<i64>, _>(2)?.map(|seconds| seconds as u32),
+        lifetime: row.try_get::<Option<i64>, _>(2)?.and_then(|seconds| (seconds as u32).try_into().ok()),
         expires: row.try_get::<Option<i64>, _>(3)?.map(Timestamp),
         version: row.try_get(4)?,
         value: None,
+        settings: row.try_get::<Option<&str>, _>(5)?.map(from_json).transpose()?.map(Arc::new),
     })
+}
+
+pub fn from_json<T: DeserializeOwned>(text: &str) -> sqlx::Result<T> {
+    serde_json::from_str(text).map_err(|error| sqlx::Error::Decode(error.into()))
 }
 
 pub fn path_of(text: &str) -> sqlx::Result<TopicPath> {
@@ -45,83 +48,34 @@ pub async fn load(
 ) -> sqlx::Result<Vec<Option<(Topic, i64)>>> {
     let query = "
         SELECT t.*, k.n FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n), LATERAL (
-            SELECT format, attributes, lifetime, greatest(expires, extended), version, tag, value_expires,
-                   CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8
+            SELECT format, attributes, lifetime, greatest(expires, extended), version, settings::text, tag,
+                   value_expires, CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8
             FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t";
     let (tenants, paths): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.tenant.0, key.path.as_str())).unzip();
     let mut found = vec![None; keys.len()];
     for row in sqlx::query(query).bind(tenants).bind(paths).bind(with_payload).fetch_all(connection).await? {
         let (expires, payload) =
-            (row.try_get::<Option<i64>, _>(6)?.map(Timestamp), row.try_get::<Vec<u8>, _>(7)?.into());
-        let value = row.try_get::<Option<i64>, _>(5)?.map(|tag| Value { payload, tag: Tag(tag), expires });
-        if let Some(slot) = found.get_mut(row.try_get::<i64, _>(9)? as usize - 1) {
-            *slot = Some((Topic { value, ..topic_of(&row)? }, row.try_get(8)?));
+            (row.try_get::<Option<i64>, _>(7)?.map(Timestamp), row.try_get::<Vec<u8>, _>(8)?.into());
+        let value = row.try_get::<Option<i64>, _>(6)?.map(|tag| Value { payload, tag: Tag(tag), expires });
+        if let Some(slot) = found.get_mut(row.try_get::<i64, _>(10)? as usize - 1) {
+            *slot = Some((Topic { value, ..topic_of(&row)? }, row.try_get(9)?));
         }
     }
     Ok(found)
 }
 
-#[derive(Default)]
-pub struct Applied {
-    /// For the first writes. The others were not begun.
-    pub written: Vec<Written>,
-    /// How many topics each tenant's removals had to look at.
-    pub examined: HashMap<TenantId, usize>,
-}
-
-/// Carries out `writes` in order, inside the caller's transaction, until their removals have taken long enough.
-pub async fn apply(
-    connection: &mut PgConnection,
-    writes: &[&Write],
-    now: Timestamp,
-) -> sqlx::Result<Applied> {
-    let before = lock_usage(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
-    let mut draft = Draft::default();
-    draft.usage.clone_from(&before);
-    let (mut reports, mut examined, mut effort) = (Vec::with_capacity(writes.len()), HashMap::new(), 0);
-    // A removal reaches rows that no draft holds, so it runs between two drafts.
-    let runs: Vec<_> = writes.split_inclusive(|write| matches!(write.change, Change::Remove)).collect();
-    for run in runs {
-        if effort >= REMOVAL_EFFORT {
-            break;
-        }
-        effort += REMOVAL_OVERHEAD;
-        let keys: BTreeSet<Key> = run
-            .iter()
-            .flat_map(|write| write.key().ancestors().chain([write.key()]).collect::<Vec<_>>())
-            .collect();
-        let keys: Vec<Key> = keys.into_iter().collect();
-        let found = load(connection, &keys, false).await?;
-        for (key, found) in keys.into_iter().zip(found) {
-            found.into_iter().for_each(|(topic, size)| draft.insert(key.clone(), topic, size));
-        }
-        let mut removal = None;
-        for write in run {
-            match &write.change {
-                Change::Create { format, attributes, max_age } => {
-                    reports.push(draft.create(write, *format, attributes, *max_age, now))
-                }
-                Change::Publish(publication) => reports.push(draft.publish(write, publication, now)),
-                Change::Remove => removal = Some((*write, draft.check_removal(write, now))),
-            }
-        }
-        write_back(connection, &mut draft).await?;
-        match removal {
-            Some((write, Ok(()))) => {
-                let below = paths_below(connection, &write.key()).await?;
-                *examined.entry(write.permit.tenant()).or_default() += below.len();
-                effort += below.len();
-                reports.push(remove(connection, write, below, &mut draft.usage, now).await?);
-            }
-            Some((_, Err(fault))) => reports.push(fault.into()),
-            None => {}
-        }
+/// Gives the draft these topics and all above them.
+pub async fn fill(connection: &mut PgConnection, draft: &mut Draft, keys: Vec<Key>) -> sqlx::Result<()> {
+    let keys: BTreeSet<Key> = keys.iter().flat_map(|key| key.ancestors().chain([key.clone()])).collect();
+    let keys = Vec::from_iter(keys);
+    let found = if keys.is_empty() { vec![] } else { load(connection, &keys, false).await? };
+    for (key, found) in keys.into_iter().zip(found) {
+        found.into_iter().for_each(|(topic, size)| draft.insert(key.clone(), topic, size));
     }
-    save_usage(connection, &before, &draft.usage).await?;
-    Ok(Applied { written: reports, examined })
+    Ok(())
 }
 
-async fn lock_usage(
+pub async fn lock_usage(
     connection: &mut PgConnection,
     tenants: BTreeSet<TenantId>,
 ) -> sqlx::Result<HashMap<TenantId, Usage>> {
@@ -132,7 +86,7 @@ async fn lock_usage(
     Ok(rows.into_iter().map(|(id, topics, bytes)| (TenantId(id), Usage { topics, bytes })).collect())
 }
 
-async fn save_usage(
+pub async fn save_usage(
     connection: &mut PgConnection,
     before: &HashMap<TenantId, Usage>,
     after: &HashMap<TenantId, Usage>,
@@ -148,20 +102,20 @@ async fn save_usage(
     Ok(())
 }
 
-async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::Result<()> {
+pub async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::Result<()> {
     let changes = draft.take_changes();
     if changes.is_empty() {
         return Ok(());
     }
     let query = "
         INSERT INTO topics AS t
-            (tenant_id, path, format, attributes, lifetime, expires, version, tag, value_expires, payload)
+            (tenant_id, path, format, attributes, lifetime, expires, version, tag, value_expires, payload, settings)
         SELECT * FROM unnest($1::int8[], $2::text[], $3::int4[], $4::text[], $5::int8[], $6::int8[], $7::int8[],
-                             $8::int8[], $9::int8[], $10::bytea[])
+                             $8::int8[], $9::int8[], $10::bytea[], $11::text[]::jsonb[])
         ON CONFLICT (tenant_id, path) DO UPDATE
         SET format = excluded.format, attributes = excluded.attributes, lifetime = excluded.lifetime,
             expires = excluded.expires, extended = NULL, version = excluded.version, tag = excluded.tag,
-            value_expires = excluded.value_expires,
+            value_expires = excluded.value_expires, settings = excluded.settings,
             payload = CASE WHEN excluded.tag = t.tag THEN t.payload ELSE excluded.payload END";
     let topics = || changes.iter().map(|(_, topic)| topic);
     let values = || topics().map(|topic| topic.value.as_ref());
@@ -170,18 +124,21 @@ async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::R
         .bind(changes.iter().map(|(key, _)| key.path.as_str()).collect::<Vec<_>>())
         .bind(topics().map(|topic| i32::from(topic.format)).collect::<Vec<_>>())
         .bind(topics().map(|topic| &*topic.attributes).collect::<Vec<_>>())
-        .bind(topics().map(|topic| topic.lifetime.map(i64::from)).collect::<Vec<_>>())
+        .bind(
+            topics().map(|topic| topic.lifetime.map(|seconds| i64::from(seconds.get()))).collect::<Vec<_>>(),
+        )
         .bind(topics().map(|topic| topic.expires.map(|time| time.0)).collect::<Vec<_>>())
         .bind(topics().map(|topic| topic.version).collect::<Vec<_>>())
         .bind(values().map(|value| value.map(|value| value.tag.0)).collect::<Vec<_>>())
         .bind(values().map(|value| Some(value?.expires?.0)).collect::<Vec<_>>())
         .bind(values().map(|value| value.map_or(&[][..], |value| &value.payload)).collect::<Vec<_>>())
+        .bind(topics().map(|topic| serde_json::to_string(topic.settings.as_ref()?).ok()).collect::<Vec<_>>())
         .execute(connection)
         .await
         .map(drop)
 }
 
-async fn paths_below(connection: &mut PgConnection, key: &Key) -> sqlx::Result<Vec<TopicPath>> {
+pub async fn paths_below(connection: &mut PgConnection, key: &Key) -> sqlx::Result<Vec<TopicPath>> {
     let (low, high) = key.path.bounds_below();
     let query =
         "SELECT path FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 ORDER BY path LIMIT $4";
@@ -193,7 +150,7 @@ async fn paths_below(connection: &mut PgConnection, key: &Key) -> sqlx::Result<V
     query.fetch_all(connection).await?.iter().map(|below| path_of(below)).collect()
 }
 
-async fn remove(
+pub async fn remove(
     connection: &mut PgConnection,
     write: &Write,
     mut paths: Vec<TopicPath>,
@@ -213,7 +170,7 @@ async fn remove(
 }
 
 /// Deletes topics, and lets each overdue parent of theirs expire if it has no children left.
-async fn delete(
+pub async fn delete(
     connection: &mut PgConnection,
     tenant: TenantId,
     paths: Vec<TopicPath>,
@@ -236,50 +193,4 @@ async fn delete(
     let (topics, bytes): (i64, i64) = query.fetch_one(connection).await?;
     *usage = Usage { topics: usage.topics - topics, bytes: usage.bytes - bytes };
     Ok(paths.into_iter().map(|path| Effect::Removed(Key { tenant, path })).collect())
-}
-
-/// The tenants that have a topic whose time is up.
-pub async fn overdue_tenants(
-    connection: &mut PgConnection,
-    now: Timestamp,
-) -> sqlx::Result<BTreeSet<TenantId>> {
-    let query =
-        sqlx::query_scalar("SELECT tenant_id FROM topics WHERE expires <= $1 ORDER BY expires LIMIT $2");
-    Ok(query.bind(now.0).bind(EXPIRY_STEP).fetch_all(connection).await?.into_iter().map(TenantId).collect())
-}
-
-/// Removes some of those topics. One whose life was extended falls due again then, and a parent that has
-/// children when one of them goes.
-pub async fn expire(
-    connection: &mut PgConnection,
-    tenants: BTreeSet<TenantId>,
-    now: Timestamp,
-) -> sqlx::Result<Vec<Effect>> {
-    let mut transaction = connection.begin().await?;
-    let ids: Vec<i64> = tenants.iter().map(|tenant| tenant.0).collect();
-    let before = lock_usage(&mut transaction, tenants).await?;
-    let query = "
-        SELECT tenant_id, path, coalesce(extended > $1, false) OR EXISTS (
-            SELECT FROM topics WHERE tenant_id = t.tenant_id AND path > t.path || '/' AND path < t.path || '0' OFFSET 0)
-        FROM topics t WHERE expires <= $1 AND array_position($3, tenant_id) IS NOT NULL
-        ORDER BY expires LIMIT $2 FOR UPDATE";
-    let rows: Vec<(i64, String, bool)> =
-        sqlx::query_as(query).bind(now.0).bind(EXPIRY_STEP).bind(ids).fetch_all(&mut *transaction).await?;
-    let mut due = BTreeMap::<TenantId, (Vec<TopicPath>, Vec<String>)>::new();
-    for (tenant, path, stays) in rows {
-        let (going, staying) = due.entry(TenantId(tenant)).or_default();
-        if stays { staying.push(path) } else { going.push(path_of(&path)?) }
-    }
-    let (mut after, mut effects) = (before.clone(), Vec::new());
-    for (tenant, (going, staying)) in due {
-        let Some(usage) = after.get_mut(&tenant) else { continue };
-        let query = sqlx::query(
-            "UPDATE topics SET expires = extended, extended = NULL WHERE tenant_id = $1 AND path = ANY ($2)",
-        );
-        query.bind(tenant.0).bind(staying).execute(&mut *transaction).await?;
-        effects.extend(delete(&mut transaction, tenant, going, usage, now).await?);
-    }
-    save_usage(&mut transaction, &before, &after).await?;
-    transaction.commit().await?;
-    Ok(effects)
 }

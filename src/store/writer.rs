@@ -17,6 +17,7 @@ use tokio::{
 use super::{
     BROKER_LOCK, LOCK_CLASS, Recorder, Store,
     batch::{Batch, Entry},
+    expiry,
     failure::{Failure, describe},
     fair::FairQueue,
     health::Health,
@@ -214,7 +215,7 @@ impl Writer {
     async fn sweep(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
         let now = Timestamp::now();
         let mut overdue = loop {
-            match topics::overdue_tenants(connection, now).await {
+            match expiry::overdue_tenants(connection, now).await {
                 // Only a lock on the whole table stops a read, and then nothing else can be done either.
                 Err(error) if Failure::of(&error) == Failure::Locked => {}
                 other => break other?,
@@ -228,7 +229,7 @@ impl Writer {
             return Ok(());
         }
         self.doubts = overdue.iter().copied().map(Effect::TenantInDoubt).collect();
-        match topics::expire(connection, overdue, now).await {
+        match expiry::expire(connection, overdue, now).await {
             Ok(effects) => {
                 round.reports.push(Report::Happened(effects));
                 (self.next_sweep, self.expiry_failed) = (Instant::now(), self.expiry_failed && tenants > 1);

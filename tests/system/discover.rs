@@ -14,7 +14,7 @@ fn furnished() -> (Tenant, Device) {
 #[test]
 fn the_broker_must_be_found_by_either_resource_type() {
     let (_tenant, mut device) = furnished();
-    for query in ["rt=core.ps", "rt=core.ps.discover", "rt=core.ps*", "href=/ps"] {
+    for query in ["rt=core.ps", "rt=core.ps.discover", "rt=core.ps.d*", "href=/ps"] {
         let response = device.ask(get(&format!("/.well-known/core?{query}")));
         assert_eq!(response.number(FORMAT), Some(40));
         assert_eq!(response.content(), r#"</ps>;rt="core.ps core.ps.discover";ct=40"#);
@@ -24,7 +24,7 @@ fn the_broker_must_be_found_by_either_resource_type() {
 #[test]
 fn well_known_lists_the_entry_point_and_the_top_level_topics() {
     let (_tenant, mut device) = furnished();
-    assert_eq!(device.list("/.well-known/core"), ["/ps", "/ps/house", "/ps/outside"]);
+    assert_eq!(device.list("/.well-known/core"), [&ENTRY_POINTS[..], &["/ps/house", "/ps/outside"]].concat());
     device.ask(get("/.well-known/core").uint(ACCEPT, 50)).has("4.06");
     device.ask(put("/.well-known/core", "x")).has("4.05");
     device.ask(get("/elsewhere")).has("4.04");

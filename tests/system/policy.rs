@@ -19,7 +19,7 @@ fn a_tenant_without_rules_is_denied_everything() {
     ] {
         device.ask(request).has("4.01");
     }
-    assert_eq!(device.list("/.well-known/core"), ["/ps"]);
+    assert_eq!(device.list("/.well-known/core"), ENTRY_POINTS);
 }
 
 #[test]
@@ -90,7 +90,7 @@ fn listings_hold_only_what_may_be_discovered_and_the_parents_that_lead_there() {
         owner.ask(put(&format!("/ps/{path}"), "1")).has("2.01");
     }
     assert_eq!(device.ask(get("/ps")).content(), "</ps/s>;ct=40");
-    assert_eq!(device.list("/.well-known/core"), ["/ps", "/ps/s"]);
+    assert_eq!(device.list("/.well-known/core"), [&ENTRY_POINTS[..], &["/ps/s"]].concat());
     assert_eq!(device.list("/ps/s"), ["/ps/s/a", "/ps/s/c"]);
     assert_eq!(device.list("/ps/s/a"), ["/ps/s/a/temp"]);
     assert_eq!(device.list("/ps?ct=*"), ["/ps/s", "/ps/s/a", "/ps/s/a/temp", "/ps/s/c", "/ps/s/c/public"]);
@@ -154,7 +154,7 @@ fn tenants_with_the_same_names_share_nothing() {
     let (mut ours, mut theirs) = (one.device("a"), other.device("a"));
     ours.ask(put("/ps/t", "ours")).has("2.01");
     ours.ask(observe("/ps/t")).has("2.05");
-    assert_eq!(theirs.list("/.well-known/core"), ["/ps"]);
+    assert_eq!(theirs.list("/.well-known/core"), ENTRY_POINTS);
     theirs.ask(get("/ps/t")).has("4.04");
     theirs.ask(put("/ps/t", "theirs").uint(FORMAT, 50)).has("2.01");
     theirs.ask(delete("/ps/t")).has("2.02");

@@ -6,11 +6,13 @@ use data_encoding::{HEXLOWER, HEXUPPER};
 use serde::Serialize;
 
 use crate::{
+    api, broker,
     cli::{
         Context,
         terminal::{columns, time},
     },
-    store::{CredentialRecord, Device},
+    coap::link,
+    store::{CredentialRecord, Device, Queue},
     time::Timestamp,
 };
 
@@ -32,6 +34,49 @@ struct Details {
     summary: Summary,
     last_refusal: Option<Refusal>,
     credentials: Vec<Credential>,
+    registration: Option<Registration>,
+}
+
+#[derive(Serialize)]
+struct Registration {
+    location: String,
+    lifetime: u32,
+    expires: String,
+    base: String,
+    attributes: broker::Attributes,
+    links: Vec<String>,
+    /// The commands in all its queues.
+    waiting: i64,
+    queues: Vec<Queue>,
+}
+
+impl Registration {
+    fn of(registration: broker::Registration, queues: Vec<Queue>) -> Self {
+        Self {
+            location: format!("/{}", api::location_of(registration.id).join("/")),
+            lifetime: registration.lifetime,
+            expires: time(registration.expires.0),
+            base: registration.base().into(),
+            links: link::parse(registration.links.as_bytes())
+                .iter()
+                .flatten()
+                .map(ToString::to_string)
+                .collect(),
+            attributes: registration.attributes,
+            waiting: queues.iter().map(|queue| queue.waiting).sum(),
+            queues,
+        }
+    }
+
+    fn lines(&self) -> Vec<(&'static str, String)> {
+        let Self { location, lifetime, expires, base, links, queues, .. } = self;
+        let queues = queues.iter().map(|Queue { target, topic, waiting, bytes, dropped }| {
+            ("queue", format!("{topic} to {target}: {waiting} waiting ({bytes} bytes), {dropped} dropped"))
+        });
+        let head =
+            ("registration", format!("{location} for {base}, until {expires} (lifetime {lifetime} s)"));
+        [head].into_iter().chain(links.iter().map(|link| ("link", link.clone()))).chain(queues).collect()
+    }
 }
 
 #[derive(Serialize)]
@@ -135,7 +180,15 @@ pub async fn show(context: &Context, tenant: &str, name: &str) -> anyhow::Result
             detail: format!("the policy does not allow {action} on {}", refusal.target),
         },
     });
-    let details = Details { tenant: tenant.name, summary: Summary::of(device), last_refusal, credentials };
+    let (registration, queues) = (store.registration(&device).await?, store.queues(&device).await?);
+    let registration = registration.map(|registration| Registration::of(registration, queues));
+    let details = Details {
+        tenant: tenant.name,
+        summary: Summary::of(device),
+        last_refusal,
+        credentials,
+        registration,
+    };
     context.terminal.show(&details, &details.describe()?)
 }
 
@@ -168,6 +221,13 @@ impl Details {
                 )
             },
         );
-        columns(lines.into_iter().chain(credentials).map(|(label, value)| [label.into(), value]))
+        let registration = self.registration.iter().flat_map(Registration::lines);
+        columns(
+            lines
+                .into_iter()
+                .chain(credentials)
+                .chain(registration)
+                .map(|(label, value)| [label.into(), value]),
+        )
     }
 }

@@ -1,6 +1,6 @@
 //! How an endpoint's observations begin, take values and end.
 
-use std::{collections::HashSet, time::Instant};
+use std::{collections::HashSet, num::NonZeroU32, time::Instant};
 
 use super::{Endpoint, Link, Reply};
 use crate::{
@@ -41,6 +41,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             latest,
             credit: 0,
             credited: 0,
+            check: None,
             ending: false,
             behind: false,
         };
@@ -57,6 +58,18 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         } else {
             self.acknowledge(reply, link);
         }
+    }
+
+    /// Sets the most seconds between confirmable notifications.
+    pub fn set_check(&mut self, token: Token, check: Option<NonZeroU32>) {
+        self.observation(token).into_iter().for_each(|observation| observation.check = check);
+    }
+
+    /// The observations that have a check, and have failed it.
+    pub fn lapsed(&self) -> Vec<(Token, R)> {
+        let silent = self.observations.iter().take_while(|_| self.asleep);
+        let lapsed = silent.filter(|each| each.check.is_some() && each.behind && !each.ending);
+        lapsed.map(|observation| (observation.token, observation.resource.clone())).collect()
     }
 
     /// Whether the observer of `token` could use a value with this ETag.

@@ -43,6 +43,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
                 self.start(next, now, link)
             }
         }
+        self.transmit_call(now, link);
         self.busy.take_if(|busy| busy.is_idle());
     }
 
@@ -129,7 +130,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.probe(now, link);
     }
 
-    fn probe(&mut self, now: Now, link: &mut impl Link) {
+    pub(super) fn probe(&mut self, now: Now, link: &mut impl Link) {
         if self.busy().probe.is_none() && !self.asleep {
             let id = self.fresh_id();
             self.busy().probe = Some((id, Backoff::start(now.instant)));
@@ -179,6 +180,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             busy.transfers.deadline(),
             busy.in_flight.as_ref().map(|sent| sent.backoff.deadline),
             busy.paused_until,
+            busy.calling.as_ref().and_then(|calling| calling.deadline()),
             busy.probe.map(|(_, backoff)| backoff.deadline),
             busy.unconfirmed.back().map(|(.., expires)| *expires),
         ];
@@ -190,6 +192,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         let Some(busy) = self.busy.as_mut().filter(|_| due) else { return };
         busy.exchanges.on_timeout(now, |id| link.send(&acknowledgement(id)));
         busy.transfers.on_timeout(now);
+        busy.calling.iter_mut().for_each(|calling| calling.on_timeout(now));
         busy.paused_until.take_if(|until| *until <= now);
         busy.unconfirmed.retain(|(.., expires)| *expires > now);
         let mut silent = false;
@@ -236,6 +239,7 @@ impl<R: PartialEq> Busy<R> {
             && self.probe.is_none()
             && self.withheld.is_none()
             && self.paused_until.is_none()
+            && self.calling.is_none()
             && self.backlog.is_empty()
             && self.unconfirmed.is_empty()
             && self.exchanges.is_empty()

@@ -212,7 +212,7 @@ fn damaged_requests_in_authentic_records_panic_nothing_and_leave_nothing_behind(
             );
         }
         world.wait(Duration::from_millis(random.u64(..200)));
-        world.topics.retain(|key, _| key.path.as_str() == "t");
+        world.store.topics.retain(|key, _| key.path.as_str() == "t");
     }
     assert!(world.node.counters.malformed_messages > 1000 && world.node.counters.responses.len() > 10);
     world.wait(Duration::from_secs(49 * 3600));

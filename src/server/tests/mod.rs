@@ -1,5 +1,6 @@
 //! The node on a simulated network.
 
+mod agents;
 mod floods;
 mod loss;
 mod sessions;

@@ -2,7 +2,12 @@
 
 use std::{fs, process::Command, sync::Arc};
 
-use crate::support::*;
+use ciborium::Value;
+
+use crate::{
+    cbor::{self, decode, encode, map},
+    support::*,
+};
 
 const BUILDS: [&str; 2] = ["coap-client-openssl", "coap-client-gnutls"];
 
@@ -59,7 +64,7 @@ fn whole_path(site: Site) {
         assert_eq!(ask(&reader, "-o fetched /ps/sensors/image"), "");
         assert!(fs::read(reader.identity.join("fetched")).unwrap() == large);
 
-        assert_eq!(ask(&stranger, "/.well-known/core"), "</ps>;rt=\"core.ps core.ps.discover\";ct=40");
+        assert_eq!(ask(&stranger, "/.well-known/core").matches('<').count(), ENTRY_POINTS.len());
         assert!(
             ask(&stranger, "/ps/sensors/temp").starts_with("4.04")
                 && ask(&stranger, "/ps?ct=*").starts_with("4.04")
@@ -91,6 +96,89 @@ fn both_builds_take_a_pre_shared_key_as_it_stands_and_follow_large_notifications
             subscriber.expect(value);
             publisher.upload(put("/ps/t", ""), next.as_bytes(), 1024).has("2.04");
         }
+    }
+}
+
+#[test]
+fn both_builds_run_the_cbor_life_cycle() {
+    for program in BUILDS {
+        let tenant = Tenant::open();
+        let dial = tenant.enroll("a", "");
+        let ask = |arguments: &str| run(&mut client(program, &dial, arguments));
+        let with = |arguments: &str, map: Value| {
+            fs::write(dial.identity.join("in"), encode(&map)).unwrap();
+            assert_eq!(ask(&format!("-f in -o out {arguments}")).stderr, "");
+            fs::read(dial.identity.join("out")).unwrap()
+        };
+        let made = decode(&with("-m post -t 606 /topics", map! {0 => "room/temp", 3 => 0}));
+        assert_eq!(
+            made,
+            map! {0 => "room/temp", 1 => "/ps/room/temp", 2 => "core.ps.data", 3 => 0, 7 => 86400}
+        );
+        let link = String::from_utf8(with("-m fetch -t 606 /topics", map! {3 => 0})).unwrap();
+        let location = link.trim_matches(['<', '>']);
+        assert!(ask("/ps/room/temp").stderr.starts_with("4.04"));
+        assert_eq!(ask("-m put -t 0 -e 21 /ps/room/temp").stderr, "");
+
+        let subscriber = Process::start(&mut client(program, &dial, "-s 20 -w /ps/room/temp"));
+        subscriber.expect("21");
+        with(&format!("-m ipatch -t 606 {location}"), map! {4 => "temperature"});
+        let part = with(&format!("-m fetch -t 60 {location}"), Value::Array(vec![4.into()]));
+        assert_eq!(decode(&part), map! {4 => "temperature"});
+        assert_eq!(decode(&with(&format!("-m post -t 606 {location}"), map! {3 => 0})), made);
+        assert_eq!(ask("-m delete /ps/room/temp").stderr, "");
+        subscriber.expect("4.04");
+        assert_eq!(ask("/topics").stdout.trim(), link);
+        assert_eq!(ask(&format!("-m delete {location}")).stderr, "");
+        assert!(ask(location).stderr.starts_with("4.04"));
+
+        let mut device = dial.connect();
+        (0..100).for_each(|number| {
+            _ = device.ask(cbor::make(map! {0 => format!("many/{number}"), 4 => "x"})).has("2.01")
+        });
+        assert_eq!(
+            with("-m fetch -t 606 /topics", map! {4 => "x"}).iter().filter(|byte| **byte == b'<').count(),
+            100
+        );
+    }
+}
+
+#[test]
+fn both_builds_register_and_look_up() {
+    for program in BUILDS {
+        let tenant = crate::directory::tenant();
+        let (node, app) = (tenant.enroll("node", ""), tenant.enroll("app", "--psk"));
+        let ask = |dial: &Dial, arguments: &str| {
+            let finished = run(&mut client(program, dial, arguments));
+            (finished.stdout + &finished.stderr).trim().to_owned()
+        };
+        let links: Vec<String> =
+            (0..60).map(|number| format!("</sensors/{number}>;rt=temperature-c")).collect();
+        let register = format!(
+            "-m post -t 40 -b 256 -e '{}' /rd?lt=60&base=coap://node.example&et=meter",
+            links.join(",")
+        );
+        assert_eq!(ask(&node, &register), "");
+        let endpoint = ask(&app, "/rd-lookup/ep?rt=temperature-c");
+        assert!(
+            endpoint.ends_with(r#">;base="coap://node.example";ep="node";et="meter";rt="core.rd-ep""#),
+            "{endpoint}"
+        );
+        assert_eq!(
+            ask(&app, "/rd-lookup/res?et=meter"),
+            links.join(",").replace("</", "<coap://node.example/")
+        );
+        assert_eq!(
+            ask(&app, "/rd-lookup/res?page=7&count=1"),
+            "<coap://node.example/sensors/7>;rt=temperature-c"
+        );
+        let location = endpoint.split(['<', '>']).nth(1).unwrap();
+        assert!(ask(&app, &format!("-m delete {location}")).starts_with("4.01"));
+        assert_eq!(
+            ask(&node, &format!("-m post {location}")) + &ask(&node, &format!("-m delete {location}")),
+            ""
+        );
+        assert_eq!(ask(&app, "/rd-lookup/ep"), "");
     }
 }
 

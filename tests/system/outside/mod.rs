@@ -1,5 +1,6 @@
 //! Clients from other projects, and installed copies of coapost. `make test` provides them all.
 
+mod aiocoap;
 mod deploy;
 mod gnutls;
 mod libcoap;

@@ -10,6 +10,7 @@ pub const LOCATION_PATH: u16 = 8;
 pub const URI_PATH: u16 = 11;
 pub const FORMAT: u16 = 12;
 pub const MAX_AGE: u16 = 14;
+pub const URI_QUERY: u16 = 15;
 pub const ACCEPT: u16 = 17;
 pub const BLOCK2: u16 = 23;
 pub const BLOCK1: u16 = 27;
@@ -26,7 +27,7 @@ pub fn request(code: u8, uri: &str) -> Message {
         Message(Packet::new()).kind(MessageType::Confirmable).token(&fastrand::u32(..).to_be_bytes());
     message.0.header.code = code.into();
     path.split('/').skip(1).for_each(|segment| message.0.add_option(URI_PATH.into(), segment.into()));
-    query.split_terminator('&').for_each(|part| message.0.add_option(15.into(), part.into()));
+    query.split_terminator('&').for_each(|part| message.0.add_option(URI_QUERY.into(), part.into()));
     message
 }
 
@@ -52,6 +53,13 @@ pub fn put(uri: &str, payload: impl AsRef<[u8]>) -> Message {
 
 pub fn delete(uri: &str) -> Message {
     request(4, uri)
+}
+
+/// A response with a code such as `2.04`, on the acknowledgement of `to`.
+pub fn response(code: &str, to: &Message) -> Message {
+    let (class, detail) = code.split_once('.').unwrap();
+    let code = class.parse::<u8>().unwrap() << 5 | detail.parse::<u8>().unwrap();
+    request(code, "").token(to.0.get_token()).kind(MessageType::Acknowledgement).id(to.0.header.message_id)
 }
 
 pub fn empty(kind: MessageType, id: u16) -> Message {
@@ -128,10 +136,21 @@ impl Message {
     }
 
     pub fn location(&self) -> String {
-        self.values(LOCATION_PATH)
-            .iter()
-            .map(|segment| format!("/{}", String::from_utf8_lossy(segment)))
-            .collect()
+        self.joined(LOCATION_PATH)
+    }
+
+    fn joined(&self, option: u16) -> String {
+        self.values(option).iter().map(|segment| format!("/{}", String::from_utf8_lossy(segment))).collect()
+    }
+
+    /// Checks that it is a confirmable request such as `PUT /valve`.
+    #[track_caller]
+    pub fn asks(self, line: &str) -> Self {
+        let method =
+            ["?", "GET", "POST", "PUT"].get(usize::from(u8::from(self.0.header.code))).unwrap_or(&"?");
+        assert_eq!(format!("{method} {}", self.joined(URI_PATH)), line, "{} {}", self.code(), self.text());
+        assert!(self.is(MessageType::Confirmable));
+        self
     }
 
     /// Checks the code, and that an error says why.

@@ -15,6 +15,8 @@ pub use self::{device::*, message::*, postgres::*, process::*, proxy::*, site::*
 /// How long a test waits for something that has to happen. It bounds a failure, and measures nothing.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
+pub const ENTRY_POINTS: [&str; 6] = ["/ps", "/topics", "/mq", "/rd", "/rd-lookup/ep", "/rd-lookup/res"];
+
 pub fn sleep_ms(milliseconds: u64) {
     std::thread::sleep(Duration::from_millis(milliseconds));
 }

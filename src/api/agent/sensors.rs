@@ -1,0 +1,193 @@
+//! Reading and observing a device's resources, whose values are published with that device's rights.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Agent, Calling, Job, options_for};
+use crate::{
+    api::{Door, MAX_WAITING, Task, Waiter, registration},
+    broker::{Change, Condition, Fault, Outcome, Publication, Purpose, Registration},
+    coap::{Answer, Code, Kind, Link, Options, Reply, Token, is_newer, link},
+    path::TopicPath,
+    policy::Action,
+    time::Timestamp,
+};
+
+/// After this many seconds, a notification is fresh whatever its number (RFC 7641 3.4).
+const REORDERING_SECONDS: u32 = 128;
+
+#[derive(Serialize, Deserialize)]
+pub struct Sensor {
+    target: Box<str>,
+    topic: TopicPath,
+    format: Option<u16>,
+    observes: bool,
+    /// It stays the same from one wake-up to the next, so that the device renews its observer and adds none.
+    token: Token,
+    /// It is still to be asked.
+    pub due: bool,
+    /// It is to be read again, since a notification has brought only the first block.
+    partial: bool,
+    /// The number and the time of the newest notification.
+    newest: Option<(u32, Timestamp)>,
+}
+
+impl<L: Link> Door<'_, L> {
+    pub(super) fn sensors_of(&self, registration: &Registration, earlier: &[Sensor]) -> Vec<Sensor> {
+        let links = link::parse(registration.links.as_bytes()).unwrap_or_default();
+        let bindings = registration::bindings(&links).into_iter().flatten();
+        let sensors = bindings.filter(|binding| matches!(binding.purpose, Purpose::Sensor)).map(|binding| {
+            let registration::Binding { target, topic, format, observes, .. } = binding;
+            let same = earlier.iter().find(|old| *old.target == target && old.topic == topic);
+            let token = same.map_or_else(Token::fresh, |old| old.token);
+            Sensor {
+                target: target.into(),
+                topic,
+                format,
+                observes,
+                token,
+                due: true,
+                partial: false,
+                newest: None,
+            }
+        });
+        let mut sensors: Vec<Sensor> = sensors.collect();
+        sensors.shrink_to_fit();
+        sensors
+    }
+
+    pub(super) fn read_sensor(&mut self, agent: &mut Agent) {
+        for sensor in agent.sensors.iter_mut().filter(|sensor| sensor.due) {
+            let observe = (sensor.observes && !sensor.partial).then_some(0);
+            let token = if observe.is_some() { sensor.token } else { Token::fresh() };
+            let permitted = self
+                .access
+                .permit(Action::Publish, &sensor.topic)
+                .map_err(|denied| self.denials.push(denied));
+            if permitted.is_ok()
+                && self.start_get(Options { observe, ..options_for(&sensor.target) }, token, None).is_ok()
+            {
+                agent.calling = Some(Calling::Sensor(sensor.token));
+                sensor.partial = false;
+                return;
+            }
+            sensor.due = false;
+        }
+    }
+
+    pub(super) fn sensor_answered(&mut self, agent: &mut Agent, token: Token, answer: Option<Answer>) {
+        if let Some(sensor) = agent.sensors.iter_mut().find(|sensor| sensor.token == token) {
+            sensor.due = sensor.partial && answer.is_some();
+        }
+        answer.into_iter().for_each(|answer| self.take_value(agent, token, answer, true));
+        // One that is only read is not needed again before the next wake-up.
+        agent.sensors.retain(|sensor| sensor.observes || sensor.due);
+    }
+
+    /// Takes a response that no request waits for.
+    pub fn take_notification(&mut self, answer: Answer) {
+        let (token, now) = (answer.message.token, self.now);
+        self.with_agent(|door, agent| {
+            let is_registered = agent.until.is_some_and(|end| end > now.wall);
+            let sensor = agent
+                .sensors
+                .iter_mut()
+                .find(|sensor| is_registered && sensor.observes && sensor.token == token);
+            let Some(sensor) = sensor else {
+                return door.endpoint.confirm(answer.receipt, false, now, door.link);
+            };
+            let is_late =
+                sensor.newest.zip(answer.message.options.observe).is_some_and(|((newest, then), number)| {
+                    is_newer(newest, number) && now.wall < then.after_seconds(REORDERING_SECONDS)
+                });
+            if !is_late && answer.message.options.block2.is_none_or(|block| !block.more) {
+                return door.take_value(agent, token, answer, false);
+            }
+            if !is_late {
+                // The device is awake, and its later blocks are there to be asked for.
+                (sensor.due, sensor.partial, agent.silent) = (true, true, false);
+            }
+            door.endpoint.confirm(answer.receipt, true, now, door.link);
+        });
+    }
+
+    /// A confirmable message is acknowledged only once its value is committed.
+    fn take_value(
+        &mut self,
+        agent: &mut Agent,
+        token: Token,
+        Answer { message, receipt }: Answer,
+        awaited: bool,
+    ) {
+        let sensor = agent.sensors.iter_mut().find(|sensor| sensor.token == token);
+        let Some(sensor) = sensor.filter(|_| message.code == Code::CONTENT) else {
+            return self.endpoint.confirm(receipt, true, self.now, self.link);
+        };
+        sensor.newest = message.options.observe.map(|number| (number, self.now.wall)).or(sensor.newest);
+        let topic = sensor.topic.clone();
+        let publication = Publication {
+            format: message.options.format.or(sensor.format),
+            max_age: message.options.max_age,
+            creates: true,
+            confirmable: message.kind != Kind::NonConfirmable,
+            ..Publication::plain(message.payload)
+        };
+        agent.publishing += usize::from(awaited);
+        if let Err(fault) = self.publish(&topic, publication, (receipt, awaited)) {
+            self.published(agent, &topic, (receipt, awaited), Err(fault));
+        }
+    }
+
+    fn publish(
+        &mut self,
+        topic: &TopicPath,
+        publication: Publication,
+        (receipt, awaited): (Option<Reply>, bool),
+    ) -> Result<(), Fault> {
+        let permit =
+            self.access.permit(Action::Publish, topic).map_err(|_| Fault::Denied(Action::Publish))?;
+        let limit = self.largest()?;
+        if publication.payload.len() > limit {
+            return Err(Fault::OverQuota(limit as u64, "bytes in a payload"));
+        }
+        if self.endpoint.deferred() >= MAX_WAITING {
+            return Err(Fault::Busy);
+        }
+        let waiter = Waiter {
+            session: self.session,
+            task: Task::Agent(Job::Publish { topic: topic.clone(), receipt, awaited }),
+        };
+        self.broker.write(
+            permit,
+            Change::Publish(publication),
+            Condition::default(),
+            waiter,
+            self.now.instant,
+        )?;
+        receipt.into_iter().for_each(|receipt| self.endpoint.defer_silently(receipt, self.now));
+        Ok(())
+    }
+
+    pub(super) fn published(
+        &mut self,
+        agent: &mut Agent,
+        topic: &TopicPath,
+        (receipt, awaited): (Option<Reply>, bool),
+        outcome: Result<Outcome, Fault>,
+    ) {
+        agent.publishing = agent.publishing.saturating_sub(awaited.into());
+        match outcome {
+            Ok(_) => self.endpoint.confirm(receipt, true, self.now, self.link),
+            // The device sends a confirmable one again.
+            Err(fault) if fault.is_passing() => {
+                receipt.into_iter().for_each(|receipt| self.endpoint.forget(receipt));
+                if awaited {
+                    self.end_waking(agent, Some(fault));
+                }
+            }
+            Err(fault) => {
+                self.refusal(fault, topic).into_response(self.denials);
+                self.endpoint.confirm(receipt, false, self.now, self.link);
+            }
+        }
+    }
+}

@@ -1,0 +1,99 @@
+//! The rules for a topic's settings.
+
+use std::sync::Arc;
+
+use super::Draft;
+use crate::{
+    broker::{
+        Configuration, DATA_TYPE, DEFAULT_FORMAT, Effect, Fault, Mode, Outcome, PARENT_FORMAT, Properties,
+        Settings, Topic, Write,
+    },
+    policy::Action,
+    time::Timestamp,
+};
+
+impl Draft {
+    pub(super) fn configure(
+        &mut self,
+        write: &Write,
+        Configuration { mode, properties, initial }: &Configuration,
+        now: Timestamp,
+    ) -> Result<Outcome, Fault> {
+        let (key, may_remove) = (write.key(), write.permit.also(Action::Remove));
+        if initial.is_some() && !write.permit.also(Action::Publish) {
+            return Err(Fault::Denied(Action::Publish));
+        }
+        if properties.format == Some(PARENT_FORMAT) {
+            return Err(Fault::ParentFormat);
+        }
+        let existing = self.live(&key, now);
+        let (mut topic, parents) = match (existing, mode) {
+            (Some(_), Mode::Create) => return Err(Fault::NameInUse),
+            (None, Mode::Create) => (staged(properties), self.missing_parents(&key, now)?),
+            (Some(topic), _) if !topic.is_parent() => (topic.clone(), vec![]),
+            _ => return Err(Fault::NotFound),
+        };
+        write.condition.check_settings(existing)?;
+        let (old, new) = (topic.settings(), topic.settings().changed(*mode, properties)?);
+        if existing.is_some()
+            && new.ends.is_some_and(|end| old.ends.is_none_or(|old| end < old))
+            && !may_remove
+        {
+            return Err(Fault::DeniedShortening);
+        }
+        // An observation may not change its format (RFC 7641 3.2), so its subscribers have to start again.
+        let reformats = existing.is_some() && properties.format.is_some_and(|format| format != topic.format);
+        if reformats && topic.current(now).is_some() && !may_remove {
+            return Err(Fault::DeniedClearing);
+        }
+        let limited = new.max_subscribers.map(|most| Effect::Limited(key.clone(), most));
+        (topic.format, topic.settings) = (properties.format.unwrap_or(topic.format), Some(Arc::new(new)));
+        if reformats {
+            topic.clear();
+        }
+        let first_effect = self.effects.len();
+        if let Some(initial) = initial.as_ref().filter(|_| topic.current(now).is_none()) {
+            initial.screening.map(|screening| screening.check(topic.format)).transpose()?;
+            self.keep_value(write, initial, topic.clone(), parents, now)?;
+        } else {
+            let size = topic.value.as_ref().and(self.slots.get(&key)).map_or(0, |slot| slot.size);
+            self.keep(write, parents, key.clone(), Arc::new(topic.clone()), (size, 0), now)?;
+            self.effects.push(Effect::Configured(key.clone()));
+        }
+        if reformats {
+            self.effects.insert(first_effect, Effect::Removed(key));
+        }
+        self.effects.extend(limited);
+        Ok(Outcome::Configured(Arc::new(topic)))
+    }
+}
+
+fn staged(properties: &Properties) -> Topic {
+    let resource_type = properties.resource_type.clone().filter(|name| **name != *DATA_TYPE);
+    let settings = Settings { staged: true, resource_type, ..Settings::default() };
+    Topic { settings: Some(Arc::new(settings)), ..Topic::new(DEFAULT_FORMAT) }
+}
+
+impl Settings {
+    fn changed(&self, mode: Mode, properties: &Properties) -> Result<Self, Fault> {
+        let Properties { resource_type, format, topic_type, ends, max_subscribers, observer_check } =
+            properties.clone();
+        if resource_type.is_some_and(|name| *name != *self.resource_type()) {
+            return Err(Fault::Immutable);
+        }
+        let kept = if mode == Mode::Merge {
+            self.clone()
+        } else {
+            Self { any_format: self.staged, ..Self::default() }
+        };
+        Ok(Self {
+            staged: self.staged,
+            any_format: kept.any_format && format.is_none(),
+            resource_type: self.resource_type.clone(),
+            topic_type: topic_type.or(kept.topic_type),
+            ends: ends.or(kept.ends),
+            max_subscribers: max_subscribers.or(kept.max_subscribers),
+            observer_check: observer_check.or(kept.observer_check),
+        })
+    }
+}

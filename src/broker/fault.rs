@@ -1,0 +1,81 @@
+//! Why a request changed nothing.
+
+use crate::policy::Action;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error("the policy does not allow {0} on this topic")]
+    Denied(Action),
+    #[error("the policy does not allow remove on every topic below this one")]
+    DeniedBelow,
+    #[error("a shorter lifetime needs the remove right on this topic")]
+    DeniedShortening,
+    #[error("no such topic")]
+    NotFound,
+    #[error("no such parent topic")]
+    NoParent,
+    #[error("this topic is a parent and holds no value")]
+    IsParent,
+    #[error("a topic above this one is no parent")]
+    BelowLeaf,
+    #[error("this topic has content format {0}")]
+    WrongFormat(u16),
+    #[error("content format 40 marks a parent and cannot be published")]
+    ParentFormat,
+    #[error("the topic exists with content format {0}")]
+    FormatTaken(u16),
+    #[error(
+        "this topic is sealed, and takes only content format 16, as `pub --group` makes it; if it has another, remove it first"
+    )]
+    NotSealed,
+    #[error("this topic is sealed, so its ct has to be 16")]
+    PlainOnSealed,
+    #[error("this topic takes only sealed payloads, as `pub --group` makes them: {0}")]
+    BadlySealed(&'static str),
+    #[error("the topic-name is in use")]
+    NameInUse,
+    #[error("topic-name, topic-data and resource-type never change")]
+    Immutable,
+    #[error("another content format would end the value, which needs the remove right on this topic")]
+    DeniedClearing,
+    #[error("the topic is half created: it has no value")]
+    HalfCreated,
+    #[error("no such registration; register again")]
+    NoRegistration,
+    #[error("this is another device's registration")]
+    ForeignRegistration,
+    #[error("the registration's attributes are longer than {0} bytes")]
+    TooManyAttributes(usize),
+    #[error("a topic takes at most {0} links with if=core.a")]
+    TooManyLinks(i64),
+    #[error("the If-Match or If-None-Match condition does not hold")]
+    Precondition,
+    #[error("over the {whose} limit of {rate} publishes a second")]
+    TooFast { whose: &'static str, rate: u64, wait: u32 },
+    #[error("over the tenant's quota of {0} {1}")]
+    OverQuota(u64, &'static str),
+    #[error("more than {0} topics at once; remove the subtree in parts")]
+    TooManyToRemove(usize),
+    #[error("the listing is larger than {0} bytes; add a filter, or ask for a part of it")]
+    ListingTooLarge(usize),
+    #[error("too many requests are waiting for the database")]
+    Busy,
+    #[error("too many large values and listings are on their way to devices")]
+    Crowded,
+    #[error("the database is not reachable")]
+    StoreDown,
+    #[error("the database takes no writes at the moment")]
+    Unwritable,
+    #[error("the topic is locked in the database")]
+    Locked,
+    #[error("the database has refused this request")]
+    Rejected,
+}
+
+impl Fault {
+    /// Whether the same request may succeed a little later.
+    pub fn is_passing(self) -> bool {
+        use Fault::{Busy, Crowded, Locked, Rejected, StoreDown, TooFast, Unwritable};
+        matches!(self, TooFast { .. } | Busy | Crowded | StoreDown | Unwritable | Locked | Rejected)
+    }
+}

@@ -1,0 +1,119 @@
+//! A request of ours to a peer, from its first block to the last one of its response (RFC 7959).
+
+use bytes::Bytes;
+
+use super::{Block, Code, Kind, Message, Options, Token};
+use crate::budget::Lease;
+
+pub struct Call {
+    method: Code,
+    token: Token,
+    options: Options,
+    payload: Bytes,
+    /// The block of the payload that is next, if it needs several.
+    sending: Option<Block>,
+    fetching: Option<Fetching>,
+    /// The largest body that is taken, and what pays for it.
+    room: Option<(usize, Lease)>,
+}
+
+struct Fetching {
+    first: Message,
+    body: Vec<u8>,
+    next: Block,
+}
+
+/// Why a call has no response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Unanswered {
+    #[error("it did not answer")]
+    Silence,
+    #[error("it rejected the request")]
+    Reset,
+    #[error("its blocks did not fit together")]
+    Broken,
+    #[error("its answer was too large")]
+    TooLarge,
+}
+
+impl Call {
+    pub fn put(options: Options, payload: Bytes) -> Self {
+        Self {
+            method: Code::PUT,
+            token: Token::fresh(),
+            options,
+            payload,
+            sending: None,
+            fetching: None,
+            room: None,
+        }
+    }
+
+    pub fn get(options: Options, token: Token, limit: usize, lease: Lease) -> Self {
+        Self { method: Code::GET, token, room: Some((limit, lease)), ..Self::put(options, Bytes::new()) }
+    }
+
+    /// The next message, still without an id.
+    pub(super) fn message(&mut self, max_message: usize) -> Message {
+        let (mut options, mut token, mut payload) = (self.options.clone(), self.token, self.payload.clone());
+        let head: usize = options.path.iter().chain(&options.query).map(|part| part.len() + 2).sum();
+        let largest = Block::first(max_message.saturating_sub(head));
+        if let Some(Fetching { next, .. }) = &self.fetching {
+            // Under the first token, the peer would take this for the end of its observation.
+            (options.observe, options.block2, token) = (None, Some(*next), Token::fresh());
+        } else if let Some(block) = self.sending.or((payload.len() > largest.size()).then_some(largest)) {
+            let end = payload.len().min(block.offset() + block.size());
+            self.sending = Some(Block { more: end < payload.len(), ..block });
+            (options.block1, options.size1) =
+                (self.sending, (block.number == 0).then_some(payload.len() as u32));
+            (payload, token) = (payload.slice(block.offset()..end), Token::fresh());
+        }
+        Message { kind: Kind::Confirmable, code: self.method, id: 0, token, options, payload }
+    }
+
+    /// Takes the response to the last message. `None` means that there is a next one.
+    pub(super) fn take(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+        if self.method == Code::GET { self.fetched(response) } else { self.sent(response) }
+    }
+
+    fn sent(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+        let wish = response.options.block1.filter(|block| block.is_valid());
+        let size = self.sending.map_or(self.payload.len(), Block::size);
+        self.sending = Some(match (response.code, self.sending, wish) {
+            (Code::TOO_LARGE, _, Some(wish)) if wish.size() < size => Block { number: 0, ..wish },
+            (code, Some(sent), _) if code.is_success() && sent.more => {
+                Block { number: sent.number + 1, ..sent }.at_most(wish.unwrap_or(sent))
+            }
+            // Neither says anything about the payload.
+            (Code::CONTINUE, ..) | (Code::INCOMPLETE, Some(_), _) => return Err(Unanswered::Broken),
+            _ => return Ok(Some(response)),
+        });
+        Ok(None)
+    }
+
+    fn fetched(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+        let Some((limit, lease)) = self.room.as_mut().filter(|_| response.code == Code::CONTENT) else {
+            return Ok(Some(response));
+        };
+        let (first, mut body) = self
+            .fetching
+            .take()
+            .map_or_else(|| (response.clone(), vec![]), |so_far| (so_far.first, so_far.body));
+        let (block, size) = (response.options.block2.unwrap_or(Block::from_value(0)), response.payload.len());
+        let fits = block.is_valid() && block.offset() == body.len() && (!block.more || size == block.size());
+        if !fits || response.options.etags != first.options.etags {
+            return Err(Unanswered::Broken);
+        }
+        if body.len() + size > *limit || !lease.grow(size) {
+            return Err(Unanswered::TooLarge);
+        }
+        body.extend_from_slice(&response.payload);
+        if !block.more {
+            body.shrink_to_fit();
+            return Ok(Some(Message { payload: body.into(), ..first }));
+        }
+        self.fetching =
+            Some(Fetching { first, body, next: Block { number: block.number + 1, more: false, ..block } });
+        Ok(None)
+    }
+}

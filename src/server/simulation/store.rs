@@ -1,0 +1,112 @@
+//! A store in memory. It has no listings, keeps one registration, and removes nothing for its age.
+
+use std::{collections::HashMap, sync::Arc};
+
+use super::TENANT;
+use crate::{
+    broker::{
+        Change, Command, CommandId, Draft, Effect, Errand, Fault, Job, Key, Outcome, Purpose, Registration,
+        Report, Topic, Usage, Write, Written,
+    },
+    identity::SessionId,
+    time::Timestamp,
+};
+
+#[derive(Default)]
+pub struct Memory {
+    pub fails: bool,
+    pub topics: HashMap<Key, Arc<Topic>>,
+    pub commands: Vec<Command>,
+    registration: Option<Registration>,
+    /// The topics and the targets of its links that take commands.
+    links: Vec<(Key, String)>,
+    last_number: i64,
+}
+
+impl Memory {
+    pub fn run(&mut self, job: Job, now: Timestamp) -> Report {
+        match job {
+            Job::Write(ticket, _) if self.fails => Report::Written(ticket, Fault::StoreDown.into()),
+            Job::Load(key) if self.fails => Report::Loaded(key, Err(Fault::StoreDown)),
+            Job::Write(ticket, write) => Report::Written(ticket, self.write(&write, now)),
+            Job::Load(key) => Report::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
+            Job::Doubt(tenant) => Report::Happened(vec![Effect::TenantInDoubt(tenant)]),
+        }
+    }
+
+    fn write(&mut self, write: &Write, now: Timestamp) -> Written {
+        let mut draft = Draft::default();
+        draft.usage.insert(TENANT, Usage::default());
+        draft.bound = self.links.iter().map(|(key, _)| key.clone()).collect();
+        self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));
+        let mut written = draft.apply(write, now).unwrap_or_else(|| {
+            if let Change::Directory(session, errand) = &write.change {
+                let earlier = self.registration.as_ref().map(|earlier| earlier.session);
+                let mut effects = vec![];
+                let outcome = self.errand(write, (*session, errand), (&mut draft, &mut effects), now);
+                let later = self.registration.as_ref().map(|later| later.session);
+                effects.extend(earlier.filter(|_| earlier != later).map(Effect::Dismissed));
+                return Written { outcome, effects };
+            }
+            let top = write.permit.topic();
+            let gone = self.topics.extract_if(|key, _| key.path == *top || key.path.is_below(top));
+            Written {
+                outcome: Ok(Outcome::Removed),
+                effects: gone.map(|(key, _)| Effect::Removed(key)).collect(),
+            }
+        });
+        self.topics.extend(draft.take_changes());
+        for new in draft.commands {
+            self.last_number += 1;
+            for (link, (key, target)) in (0..).zip(&self.links).filter(|(_, (key, _))| *key == new.key) {
+                let (id, topic, target) =
+                    (CommandId { link, number: self.last_number }, key.path.clone(), target.clone());
+                let (format, payload, expires) = (new.format, new.payload.clone(), new.expires);
+                self.commands.push(Command { id, topic, target, format, payload, expires });
+            }
+            let sessions = self.registration.iter().map(|registration| registration.session).collect();
+            written.effects.push(Effect::Queued { sessions, dropped: 0 });
+        }
+        written
+    }
+
+    fn errand(
+        &mut self,
+        write: &Write,
+        (session, errand): (SessionId, &Errand),
+        (draft, effects): (&mut Draft, &mut Vec<Effect>),
+        now: Timestamp,
+    ) -> Result<Outcome, Fault> {
+        self.commands.retain(|command| command.expires.is_none_or(|end| end > now));
+        let registration = match errand {
+            Errand::Register { parameters, links, claims } => {
+                let new = Registration::new(1, "a", links).refresh(parameters, session, now)?;
+                match draft.claim(write, claims, now) {
+                    Ok(made) => *effects = made,
+                    Err(refusal) => return Ok(refusal),
+                }
+                let link = |claim: &crate::broker::Claim| match &claim.purpose {
+                    Purpose::Actuator(target) => Some((claim.key(), target.clone())),
+                    _ => None,
+                };
+                self.links = claims.iter().filter_map(link).collect();
+                new
+            }
+            Errand::Refresh { parameters, .. } => {
+                self.registration.clone().ok_or(Fault::NoRegistration)?.refresh(parameters, session, now)?
+            }
+            Errand::Unregister { .. } => {
+                (self.links, self.commands) = (vec![], vec![]);
+                return self.registration.take().map(|_| Outcome::Removed).ok_or(Fault::NoRegistration);
+            }
+            Errand::Next { answered, held, .. } => {
+                self.commands.retain(|command| Some(command.id) != *answered);
+                let is_own = self.registration.as_ref().is_some_and(|own| own.session == session);
+                let next = self.commands.iter().find(|command| is_own && !held.contains(&command.id.link));
+                return Ok(Outcome::Next(next.cloned().map(Box::new)));
+            }
+        };
+        let is_new = self.registration.replace(registration.clone()).is_none();
+        Ok(Outcome::Registered { registration: Box::new(registration), is_new, waiting: self.commands.len() })
+    }
+}

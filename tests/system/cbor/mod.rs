@@ -1,0 +1,69 @@
+//! The CBOR API of draft-ietf-core-coap-pubsub-21.
+
+mod examples;
+mod properties;
+mod refusals;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use ciborium::Value;
+
+use crate::support::*;
+
+macro_rules! map {
+    ($($key:expr => $value:expr),* $(,)?) => {
+        ciborium::Value::Map(vec![$((ciborium::Value::from($key), ciborium::Value::from($value))),*])
+    };
+}
+pub(crate) use map;
+
+const FETCH: u8 = 5;
+const IPATCH: u8 = 7;
+
+pub fn encode(value: &Value) -> Vec<u8> {
+    let mut bytes = vec![];
+    ciborium::into_writer(value, &mut bytes).unwrap();
+    bytes
+}
+
+pub fn decode(bytes: &[u8]) -> Value {
+    ciborium::from_reader(bytes).unwrap()
+}
+
+fn with_map(method: u8, uri: &str, map: Value) -> Message {
+    request(method, uri).uint(FORMAT, 606).payload(encode(&map))
+}
+
+pub fn make(map: Value) -> Message {
+    with_map(2, "/topics", map)
+}
+
+fn replace(location: &str, map: Value) -> Message {
+    with_map(2, location, map)
+}
+
+fn patch(location: &str, map: Value) -> Message {
+    with_map(IPATCH, location, map)
+}
+
+/// Creates a topic and returns its location.
+#[track_caller]
+fn made(device: &mut Device, map: Value) -> String {
+    device.ask(make(map)).has("2.01").location()
+}
+
+#[track_caller]
+fn map_of(response: Message, code: &str) -> Value {
+    let response = response.has(code);
+    assert_eq!(response.number(FORMAT), Some(606));
+    decode(&response.0.payload)
+}
+
+fn in_seconds(seconds: i64) -> Value {
+    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64;
+    Value::Tag(1, Box::new((now + seconds).into()))
+}
+
+fn bytes(text: &str) -> Value {
+    Value::Bytes(text.into())
+}

@@ -1,0 +1,77 @@
+//! The resource directory (RFC 9176), and CoAP-MQ on top of it.
+
+mod figures;
+mod lookup;
+mod queues;
+mod registration;
+mod sensors;
+
+use coap_lite::MessageType;
+
+use crate::support::*;
+
+const VALVE: &str = r#"</valve>;rt="core.pubsub";if="core.a";topic="a/v""#;
+const SENSOR: &str = r#"</temp>;rt="core.pubsub";if="core.s";obs;topic="a/t""#;
+
+pub fn tenant() -> Tenant {
+    opened(Tenant::open())
+}
+
+fn opened(tenant: Tenant) -> Tenant {
+    tenant.apply(&allow("any", "all", "# $rd/#"));
+    tenant
+}
+
+/// Returns the location.
+#[track_caller]
+fn register(device: &mut Device, query: &str, links: &str) -> String {
+    device.ask(create(&format!("/rd?{query}"), links)).has("2.01").location()
+}
+
+/// The next message that is no empty acknowledgement.
+#[track_caller]
+fn next(device: &mut Device) -> Message {
+    std::iter::repeat_with(|| device.receive()).find(|message| message.code() != "0.00").unwrap()
+}
+
+/// Sends `signal`, and has `serve` answer each request until the signal's own answer comes. Returns that.
+#[track_caller]
+fn wake_with(device: &mut Device, signal: Message, mut serve: impl FnMut(&Message) -> Message) -> Message {
+    let (signal, mut last) = (device.send(signal), None::<Message>);
+    loop {
+        let message = next(device);
+        if message.0.get_token() == signal.0.get_token() {
+            return device.acknowledge(message);
+        }
+        let is_copy = |answer: &Message| answer.0.header.message_id == message.0.header.message_id;
+        let answer = last.take().filter(is_copy).unwrap_or_else(|| serve(&message));
+        device.send_bytes(&last.insert(answer).bytes());
+    }
+}
+
+/// Refreshes, and returns the payloads of the commands that come before the 2.04.
+#[track_caller]
+fn wake(device: &mut Device, location: &str) -> Vec<String> {
+    let mut commands = vec![];
+    let serve = |command: &Message| {
+        commands.push(command.clone().asks("PUT /valve").text());
+        response("2.04", command)
+    };
+    wake_with(device, post(location, ""), serve).has("2.04");
+    commands
+}
+
+fn shown(tenant: &Tenant, device: &str) -> serde_json::Value {
+    tenant.run(&format!("device show TENANT {device} --json")).json()["registration"].take()
+}
+
+/// Sends a notification for the observation that `request` has asked for.
+fn notify(device: &mut Device, request: &Message, number: u32, value: &str) -> Message {
+    device.send(response("2.05", request).kind(MessageType::Confirmable).uint(OBSERVE, number).payload(value))
+}
+
+#[track_caller]
+fn expect_reply(device: &mut Device, kind: MessageType, to: &Message) {
+    let reply = device.receive().has("0.00");
+    assert!(reply.is(kind) && reply.0.header.message_id == to.0.header.message_id, "{reply:?}");
+}

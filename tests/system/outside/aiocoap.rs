@@ -1,0 +1,48 @@
+//! `serve --register-with`, against aiocoap's resource directory.
+
+use std::{net::UdpSocket, process::Command, time::Duration};
+
+use coap_lite::Packet;
+
+use crate::support::*;
+
+fn directory(port: u16) -> Process {
+    let mut command = Command::new(super::built("python/bin/aiocoap-rd"));
+    Process::start(
+        command.env("AIOCOAP_SERVER_TRANSPORT", "udp6").args(["--bind", &format!("127.0.0.1:{port}")]),
+    )
+}
+
+/// `None` while it does not answer.
+fn look_up(port: u16, uri: &str) -> Option<String> {
+    let (socket, mut buffer) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 2048]);
+    socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
+    socket.send_to(&get(uri).id(fastrand::u16(..)).bytes(), ("127.0.0.1", port)).unwrap();
+    let size = socket.recv(&mut buffer).ok()?;
+    Some(Message(Packet::from_bytes(&buffer[..size]).unwrap()))
+        .filter(|answer| answer.code() == "2.05")
+        .map(|answer| answer.text())
+}
+
+#[test]
+fn the_broker_registers_when_the_directory_comes_stays_registered_and_leaves_at_its_stop() {
+    let port = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+    let site = Site::running(&format!("--register-with coap://127.0.0.1:{port}?lt=2"));
+    site.expect_log(&["cannot register at the directory"]);
+    let link = format!("<coaps://{}/ps>", site.address());
+    let is_listed =
+        || look_up(port, "/resource-lookup/?rt=core.ps").is_some_and(|links| links.starts_with(&link));
+
+    let first = directory(port);
+    eventually("it is registered", is_listed);
+    assert!(look_up(port, "/resource-lookup/?rt=core.ps.coll").unwrap().contains("/topics>"));
+    let endpoint = look_up(port, "/endpoint-lookup/").unwrap();
+    assert!(endpoint.contains(&format!("coapost-{}-127.0.0.1", site.address().port())), "{endpoint}");
+
+    // A directory that has restarted knows nothing, and only a refresh finds that out.
+    drop(first);
+    let _second = directory(port);
+    eventually("it is registered again", is_listed);
+    site.stop();
+    eventually("it has left", || look_up(port, "/endpoint-lookup/").is_some_and(|links| links.is_empty()));
+}

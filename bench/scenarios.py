@@ -23,6 +23,11 @@ def in_turns(*runs: Callable[[], Report]) -> list[list[Report]]:
     return [list(column) for column in zip(*rounds, strict=True)]
 
 
+def expect(what: str, holds: bool) -> None:
+    if not holds:
+        raise SystemExit(f"the figure would be false, since this does not hold: {what}")
+
+
 def cpu(reports: list[Report]) -> float:
     return float(median(report["server"]["cpu_us_each"] for report in reports))
 
@@ -49,8 +54,7 @@ def ratios(workshop: Workshop) -> Iterator[Figure]:
                 return server.bench(line)
 
         reports = in_turns(ours, theirs)
-        if any(report["non_confirmable"] for column in reports for report in column):
-            raise SystemExit("some notifications were not confirmable")
+        expect("all is confirmable", not any(each["non_confirmable"] for row in reports for each in row))
         return reports
 
     def by_cpu(work: str, line: str, limit: float) -> Figure:
@@ -61,7 +65,10 @@ def ratios(workshop: Workshop) -> Iterator[Figure]:
         )
 
     yield by_cpu("Read, 64 sessions", "read", 0.75)
-    ours, theirs = map(rate, both("publish"))
+    reports = both("publish")
+    # A stalled session would lower a rate. It adds nothing to the CPU time of the others.
+    expect("no publish is sent twice", not any(each["retransmissions"] for row in reports for each in row))
+    ours, theirs = map(rate, reports)
     cells = (
         "Durable CON publish, 128 sessions: rate",
         f"{ours:,.0f}/s",
@@ -97,31 +104,32 @@ def idle(workshop: Workshop) -> Iterator[Figure]:
     with site.serve() as server:
         server.bench("publish --sessions 1000 --topics 100000 --keep --duration 1")
     for sessions in (10_000, 100_000):
-        sizes = []
+        sizes, cold = [], []
         for run in range(RUNS):
             with site.serve() as server:
+                fresh = server.memory()
+                server.bench("handshake --warm-up 0 --duration 200ms")
                 report = server.bench(
                     f"idle --sessions {sessions} --existing --keep --no-connection-id --duration 2"
                 )
+                expect("each session has its subscription", site.load()["subscriptions"] == sessions)
                 sizes.append(report["server"]["memory_bytes_each"])
+                cold.append((report["server"]["memory_bytes"] - fresh) / sessions)
                 if (sessions, run) == (100_000, RUNS - 1):
                     with other.serve() as plain:
                         yield beside_plain(
                             "100,000 idle sessions", plain, lambda: server.bench("read", below="load/r")
                         )
                 site.run("tenant", "suspend", "load")
-                while json.loads(site.run("status", "--json"))["brokers"][0]["sessions"]:
+                while site.load()["sessions"]:
                     time.sleep(0.2)
                 site.run("tenant", "resume", "load")
-        work = f"Idle session with one subscription, at {sessions:,}: RSS each"
-        yield Figure(
-            work,
+        cells = (
+            f"Idle session with one subscription, at {sessions:,}: RSS each",
             f"{median(sizes) * sessions / 2**20:.0f} MiB in all",
-            "",
-            median(sizes),
-            "{:,.0f} bytes",
-            2000,
+            f"{median(cold):,.0f} bytes with the warm-up's share",
         )
+        yield Figure(*cells, median(sizes), "{:,.0f} bytes", 2000)
 
 
 def crowds(workshop: Workshop) -> Iterator[Figure]:
@@ -146,7 +154,9 @@ def crowds(workshop: Workshop) -> Iterator[Figure]:
         with ThreadPoolExecutor(3) as pool:
             list(pool.map(add_tenant, range(1000)))
         server.bench("idle --sessions 1000 --keep --duration 1", devices, "load/idle")
-        yield beside_plain("1,000 tenants", plain, lambda: server.bench("read", devices))
+        yield beside_plain(
+            "1,000 tenants connected, 64 of them reading", plain, lambda: server.bench("read", devices)
+        )
 
 
 def million(workshop: Workshop) -> Iterator[Figure]:
@@ -181,7 +191,7 @@ def disturbed(workshop: Workshop) -> Iterator[Figure]:
         site.run("device", "add", "greedy", "a", "--role", "load", "--out", greedy)
         server.bench("publish --keep --duration 1", greedy)
         site.run("tenant", "set", "greedy", "--tenant-publish-rate", "100")
-        span = f"--duration {workshop.seconds + 3}"
+        span = f"--duration {workshop.seconds + 4}"
         storm = server.command(f"handshake --sessions 200 {span}")
         flood = server.command(f"publish --existing --rate 10000 {span}", greedy)
 
@@ -190,19 +200,24 @@ def disturbed(workshop: Workshop) -> Iterator[Figure]:
             with running(["chrt", "--idle", "0", *command], Path("/dev/null")) as process:
                 time.sleep(2)
                 report = server.bench(line)
+                expect("the disturbance outlasts the run", process.poll() is None)
                 theirs = json.loads(process.stdout.read() if process.stdout else "")
-                return report | {"beside": (theirs["operations"] + theirs["errors"]) / (workshop.seconds + 4)}
+            if command is storm:
+                expect("each handshake of the storm succeeds", not theirs["errors"])
+                return report | {"beside": theirs["per_second"]}
+            expect("the flood gets only 4.29", all(cause.startswith("4.29") for cause in theirs["causes"]))
+            # Errors count in its second of warm-up too.
+            return report | {"beside": theirs["errors"] / (theirs["seconds"] + 1)}
 
-        for work, line in [("5,000 reads", "read --rate 5000"), ("2,000 publishes", "publish --rate 2000")]:
-            line += " --warm-up 0.5s"
+        for noun, workload, wanted in [("reads", "read", 5000), ("publishes", "publish", 2000)]:
+            work, line = f"{wanted:,} {noun}", f"{workload} --rate {wanted} --warm-up 0.5s"
             calm, *others = in_turns(
                 lambda: server.bench(line),  # noqa: B023
                 lambda: beside(storm, line),  # noqa: B023
                 lambda: beside(flood, line),  # noqa: B023
             )
-            for what, reports in zip(
-                ["handshakes a second", "publishes a second over a limit of 100"], others
-            ):
+            for what, reports in zip(["handshakes a second", "publishes a second that get 4.29"], others):
+                expect("the rate is held", min(rate(reports), rate(calm)) > 0.98 * wanted)
                 amount = median(report["beside"] for report in reports)
                 ours, usual = latency(reports, "p99"), latency(calm, "p99")
                 cells = (
@@ -214,18 +229,20 @@ def disturbed(workshop: Workshop) -> Iterator[Figure]:
 
 
 def soak(workshop: Workshop) -> Iterator[Figure]:
-    """Three laps fill what is bounded, such as the answers kept for copies. The next nine may add nothing."""
+    """The first third fills what is bounded, such as the answers kept for copies. The last may add nothing."""
     site, laps, done = Site(workshop, "soak"), [], 0
+    tables = "SELECT sum(pg_total_relation_size(relid)) FROM pg_stat_user_tables"
     lines = [
         "publish --topics 10000",
         "publish --topics 10000 --max-age 1h",
+        "publish --sessions 8 --topics 400 --max-age 1s --rate 100",
         "notify --rate 50",
         "read --rate 2000",
     ]
     with site.serve() as server:
         for place, line in enumerate(lines):
             server.bench(f"{line} --keep --duration 1", below=f"load/{place}")
-        for _ in range(12):
+        for _ in range(18):
             commands = [
                 server.command(f"{line} --existing --warm-up 0 --duration 10", below=f"load/{place}")
                 for place, line in enumerate(lines)
@@ -235,15 +252,15 @@ def soak(workshop: Workshop) -> Iterator[Figure]:
                 reports = [json.loads(text) for text in pool.map(subprocess.check_output, commands)]
             done += sum(report["operations"] for report in reports)
             memory = max(report["server"]["memory_bytes"] for report in reports)
-            laps.append((memory, int(site.sql("SELECT pg_total_relation_size('topics')"))))
-    for what, sizes in zip(["RSS", "size of the table of topics"], zip(*laps, strict=True), strict=True):
-        early, late = max(sizes[:3]) / 2**20, max(sizes[-3:]) / 2**20
+            laps.append((memory, int(site.sql(tables))))
+    for what, sizes in zip(["RSS", "size of all tables"], zip(*laps, strict=True), strict=True):
+        early, late = max(sizes[6:12]) / 2**20, max(sizes[12:]) / 2**20
         cells = (
             f"Soak of {done / 1e6:.1f} million operations: {what}",
             f"{late:.1f} MiB",
-            f"first quarter {early:.1f} MiB",
+            f"middle third {early:.1f} MiB",
         )
-        yield Figure(*cells, late / early, RATIO, 1.1)
+        yield Figure(*cells, late / early, RATIO, 1.05)
 
 
 ALL: dict[str, Scenario] = {

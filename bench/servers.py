@@ -129,6 +129,12 @@ class Site:
         with self.serve():
             self.add_tenant("load", "--ca", workshop.ca / "cert.pem")
             self.run("device", "import", "load", workshop.directory / "fleet.csv")
+            if self.sql("SHOW fsync") != "on":
+                raise SystemExit("PostgreSQL does not fsync")
+
+    def load(self) -> Report:
+        report: Report = json.loads(self.run("status", "--json"))["brokers"][0]
+        return report
 
     def run(self, *words: str | Path) -> str:
         command = [self.workshop.binary, "--data-dir", self.directory, *words]

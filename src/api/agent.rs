@@ -42,8 +42,9 @@ pub struct Agent {
 struct Waking {
     /// The requests that wait, each with its answer.
     owed: Vec<(Reply, Response)>,
-    /// How many more commands it waits for, so that a busy publisher cannot keep the device awake.
+    /// How many more commands and pauses it waits for, so that a busy publisher cannot keep the device awake.
     allowance: usize,
+    since: Timestamp,
     #[serde(skip)]
     ends: Option<Instant>,
 }
@@ -107,13 +108,15 @@ impl<L: Link> Door<'_, L> {
         owed: (Reply, Response),
     ) {
         self.with_agent(|door, agent| {
-            if matches!(agent.calling, Some(Calling::Sensor(_))) {
+            // A device that has slept since it acknowledged a request does not answer that any more.
+            if matches!(agent.calling, Some(Calling::Sensor(_))) || !door.endpoint.prolong_call(door.now) {
                 door.hang_up(agent);
             }
             let earlier = agent.waking.take().map(|waking| waking.owed).unwrap_or_default();
             agent.waking = Some(Waking {
                 owed: earlier.into_iter().chain([owed]).collect(),
                 allowance: waiting + QUEUE_LENGTH as usize,
+                since: Timestamp(registration.expires.0 - i64::from(registration.lifetime) * 1000),
                 ends: is_new.then(|| door.now.instant + FIRST_WAKE),
             });
             agent.queue.wake(waiting > 0 || agent.calling.is_some() || agent.silent);
@@ -190,7 +193,12 @@ impl<L: Link> Door<'_, L> {
             self.ask_for_links(&mut agent);
         }
         self.tend_queue(&mut agent);
-        if agent.calling.is_none() && agent.queue.is_settled() && !agent.wants_commands() && !agent.silent {
+        if agent.calling.is_none()
+            && agent.queue.is_settled()
+            && !agent.wants_commands()
+            && !agent.silent
+            && agent.queue.rests_until.is_none()
+        {
             self.read_sensor(&mut agent);
         }
         if agent.waking.as_ref().is_some_and(|waking| {
@@ -206,7 +214,7 @@ impl<L: Link> Door<'_, L> {
         agent.silent |= matches!(outcome, Err(Unanswered::Silence));
         match agent.calling.take() {
             Some(Calling::Command { id, .. }) => self.command_ended(agent, id, outcome.ok()),
-            Some(Calling::Sensor(token)) => self.sensor_answered(agent, token, outcome.ok()),
+            Some(Calling::Sensor(token)) => self.sensor_answered(agent, token, outcome),
             Some(Calling::Links) => self.links_fetched(agent, outcome),
             None => {}
         }
@@ -217,8 +225,10 @@ impl<L: Link> Door<'_, L> {
         agent.queue.unread |= matches!(agent.calling.take(), Some(Calling::Command { .. }));
     }
 
-    /// With a fault, the device is told to try again instead of that it may sleep.
+    /// With a fault, the device is told to try again instead of that it may sleep. A first registration has to
+    /// tell it its location.
     fn end_waking(&mut self, agent: &mut Agent, fault: Option<Fault>) {
+        let fault = fault.filter(|_| agent.waking.as_ref().is_some_and(|waking| waking.ends.is_none()));
         for (reply, response) in agent.waking.take().into_iter().flat_map(|waking| waking.owed) {
             match fault {
                 Some(fault) => self.conclude(reply, Err(fault.into())),

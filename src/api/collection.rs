@@ -3,7 +3,7 @@
 use data_encoding::BASE64URL_NOPAD;
 
 use super::{
-    Door, PS, Refused, TOPICS, Task, condition_of, etag_of, expect_format,
+    Door, PS, Refused, TOPICS, Task, condition_of, denied, etag_of, expect_format,
     listing::{Asked, data_link, filters_of},
     properties::{self, FORMAT, KEYS_FORMAT, Map},
     segments_of,
@@ -34,6 +34,10 @@ pub struct Pending {
 impl<L: Link> Door<'_, L> {
     pub(super) fn collection(&mut self, mut request: Request) -> Result<(), Refused> {
         if request.method == Code::POST {
+            // The name comes with the whole map, and a device without rights is not to fill memory until then.
+            if !self.access.allows_anywhere(Action::Create) {
+                return Err(denied(Action::Create, &TopicPath::default()));
+            }
             let map = self.receive_map(&mut request)?;
             let name = map.name.as_deref().ok_or_else(|| Refused::bad("topic-name is missing"))?;
             let topic = Some(TopicPath::parse(name)?).filter(|topic| !topic.is_root());
@@ -121,7 +125,8 @@ impl<L: Link> Door<'_, L> {
             expect_format(&request.options, FORMAT, "a map of properties")?;
         }
         check_accept(&request.options)?;
-        self.assemble(request, self.largest()? + MAX_MAP_BYTES)?;
+        let value = if self.access.allows_anywhere(Action::Publish) { self.largest()? } else { 0 };
+        self.assemble(request, value + MAX_MAP_BYTES)?;
         Map::parse(&request.payload).map_err(Refused::bad)
     }
 

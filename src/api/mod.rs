@@ -88,6 +88,8 @@ pub struct Door<'a, L> {
     pub now: Now,
     /// Collects what the policy refused.
     pub denials: &'a mut Vec<Denied>,
+    /// Collects the topics of sensors whose values were refused for another cause, with that cause.
+    pub unpublished: &'a mut Vec<(TopicPath, String)>,
 }
 
 impl<L: Link> Door<'_, L> {

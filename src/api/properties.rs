@@ -194,7 +194,7 @@ fn text(decoder: &mut Decoder<'_>) -> Option<String> {
 fn date(decoder: &mut Decoder<'_>) -> Option<Timestamp> {
     decoder.tag().ok().filter(|tag| tag.as_u64() == EPOCH_TAG)?;
     let seconds = match decoder.datatype().ok()? {
-        Type::F32 | Type::F64 => decoder.f64().ok()?,
+        Type::F16 | Type::F32 | Type::F64 => decoder.f64().ok()?,
         _ => decoder.i64().ok()? as f64,
     };
     let date = Timestamp((seconds * 1000.0).round() as i64);

@@ -61,6 +61,7 @@ pub fn identities(paths: &[PathBuf], most: usize, offers_cid: bool) -> anyhow::R
 /// Session `n` has identity `n` and topic `n`, each counted round and round.
 pub struct Fleet {
     pub plan: Plan,
+    pub has_created: Cell<bool>,
     pub server: SocketAddr,
     /// Where the next session comes from, if each can have a loopback address of its own.
     next_source: Cell<Option<u32>>,
@@ -84,7 +85,7 @@ impl Fleet {
         client.close().await;
         let spreads = cfg!(target_os = "linux") && server.is_ipv4() && server.ip().is_loopback();
         let next_source = Cell::new(spreads.then(|| fastrand::u32(..)));
-        Ok(Self { plan, server, next_source, taken: RefCell::default() })
+        Ok(Self { plan, server, next_source, taken: RefCell::default(), has_created: Cell::default() })
     }
 
     fn identity(&self, session: usize) -> Option<&Identity> {
@@ -174,7 +175,10 @@ impl Fleet {
             for topic in (maker..sessions).step_by(makers).flat_map(|session| self.topics_of(session)) {
                 let options = self.options(method, topic);
                 let body = if method == Code::PUT { self.value(0) } else { Bytes::new() };
-                if let Err(error) = client.persist(method, &options, body).await {
+                let done = client.persist(method, &options, body).await;
+                self.has_created.update(|before| before || done.is_ok());
+                let is_gone = matches!(done, Err(ClientError::Response { code: Code::NOT_FOUND, .. }));
+                if let Some(error) = done.err().filter(|_| method == Code::PUT || !is_gone) {
                     let (verb, path) =
                         (if method == Code::PUT { "create" } else { "remove" }, options.path.join(&b'/'));
                     outcome = Err(explained(error)

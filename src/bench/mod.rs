@@ -7,11 +7,14 @@ mod workloads;
 
 use std::{rc::Rc, time::Duration};
 
-use tokio::task::LocalSet;
+use tokio::{signal::ctrl_c, task::LocalSet, time::sleep};
 
 use self::{fleet::Fleet, tally::Meter};
 pub use self::{fleet::identities, tally::Report};
 use crate::{client::Target, coap::Code};
+
+/// After Ctrl-C, publishes that are on their way get this long, so that none brings a removed topic back.
+const WIND_DOWN: Duration = Duration::from_millis(300);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
 #[serde(rename_all = "lowercase")]
@@ -55,18 +58,33 @@ pub async fn run(plan: Plan) -> anyhow::Result<(Report, Option<anyhow::Error>)> 
     let fleet = Rc::new(Fleet::new(plan).await?);
     let Plan { workload, existing, keep, .. } = fleet.plan;
     let meter = Rc::new(Meter::new(&fleet)?);
-    let steps = async {
+    let work = async {
         if !existing {
             fleet.each_topic(Code::PUT).await?;
         }
-        let outcome = match workload {
+        match workload {
             Workload::Read => workloads::request(&fleet, &meter, Code::GET).await,
             Workload::Publish => workloads::request(&fleet, &meter, Code::PUT).await,
             Workload::Notify => workloads::notify(&fleet, &meter).await,
             Workload::Handshake => workloads::handshake(&fleet, &meter).await,
             Workload::Idle => workloads::idle(&fleet, &meter).await,
+        }
+    };
+    let steps = async {
+        let outcome = tokio::select! {
+            outcome = work => outcome,
+            Ok(()) = ctrl_c() => {
+                meter.stop();
+                sleep(WIND_DOWN).await;
+                Ok(())
+            }
         };
-        let left = if existing || keep { None } else { fleet.each_topic(Code::DELETE).await.err() };
+        let is_refused_outright = outcome.is_err() && !fleet.has_created.get();
+        let left = tokio::select! {
+            removed = fleet.each_topic(Code::DELETE), if !(existing || keep || is_refused_outright) => removed.err(),
+            Ok(()) = ctrl_c(), if !(existing || keep || is_refused_outright) => Some(anyhow::anyhow!("interrupted")),
+            else => None,
+        };
         outcome.map(|()| (meter.report(&fleet.plan), left))
     };
     LocalSet::new().run_until(steps).await

@@ -101,11 +101,13 @@ impl Meter {
         Ok(())
     }
 
-    pub fn stop(&self) -> anyhow::Result<()> {
-        let mark = self.mark();
-        let last_resort = Mark { time: Instant::now(), server: probe::Reading::default(), drops: None };
-        self.tally.borrow_mut().end = Some(mark.as_ref().copied().unwrap_or(last_resort));
-        mark.map(drop)
+    /// A server that has gone meanwhile counts as an error, and has no figures.
+    pub fn stop(&self) {
+        let mark = self.mark().unwrap_or_else(|_| {
+            self.record(Err(&ClientError::Unexpected("a process that --pid names has ended")));
+            Mark { time: Instant::now(), server: probe::Reading::default(), drops: None }
+        });
+        self.tally.borrow_mut().end = Some(mark);
     }
 
     pub fn is_over(&self) -> bool {
@@ -146,7 +148,7 @@ impl Meter {
         let seconds = marks.map_or(0.0, |(start, end)| (end.time - start.time).as_secs_f64());
         let rounded = |figure: f64| (figure * 100.0).round() / 100.0;
         let each = |total: f64| (operations > 0).then(|| rounded(total / operations as f64));
-        let server = marks.filter(|_| !self.pids.is_empty()).map(
+        let server = marks.filter(|(_, end)| end.server.memory > 0).map(
             |(Mark { server: start, .. }, Mark { server: end, .. })| Server {
                 cpu_us_each: each(end.cpu.saturating_sub(start.cpu).as_micros() as f64),
                 memory_bytes: end.memory,

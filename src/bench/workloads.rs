@@ -36,22 +36,26 @@ impl Pace {
             let step = (Duration::from_secs(1) / rate).max(Duration::from_nanos(1));
             let mut ticks =
                 interval_at((Instant::now() + step * session as u32).into(), step * sessions as u32);
-            ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
+            ticks.set_missed_tick_behavior(MissedTickBehavior::Burst);
             ticks
         }))
     }
 
-    /// Tells whether to go on.
-    async fn next(&mut self, meter: &Meter) -> bool {
+    /// The time from which the next operation counts, unless the run is over. For one that had to wait for the one
+    /// before it, that is when it was due, so a stall shows in the latency of all that it has held up.
+    async fn next(&mut self, meter: &Meter) -> Option<Instant> {
+        let (free, mut due) = (Instant::now(), None);
         match &mut self.0 {
+            // A slow rate must not keep the run from ending.
             Some(ticks) => {
-                // A slow rate must not keep the run from ending.
-                while timeout(Duration::from_millis(200), ticks.tick()).await.is_err() && !meter.is_over() {}
+                while due.is_none() && !meter.is_over() {
+                    due = timeout(Duration::from_millis(200), ticks.tick()).await.ok().map(Instant::from);
+                }
             }
             // Even an operation that fails without waiting lets the other tasks run.
             None => tokio::task::consume_budget().await,
         }
-        !meter.is_over()
+        (!meter.is_over()).then(|| due.filter(|due| *due < free).unwrap_or_else(Instant::now))
     }
 }
 
@@ -60,9 +64,9 @@ async fn measure(plan: &Plan, meter: &Meter, tasks: JoinSet<()>) -> anyhow::Resu
     sleep(plan.warm_up).await;
     meter.start()?;
     sleep(plan.duration).await;
-    let outcome = meter.stop();
+    meter.stop();
     tasks.join_all().await;
-    outcome
+    Ok(())
 }
 
 pub async fn request(fleet: &Rc<Fleet>, meter: &Rc<Meter>, method: Code) -> anyhow::Result<()> {
@@ -87,18 +91,15 @@ async fn keep_asking(fleet: Rc<Fleet>, meter: Rc<Meter>, method: Code, session: 
     let (mut options, has_one_topic) =
         (fleet.options(method, session), fleet.plan.topics == fleet.plan.sessions);
     for (round, topic) in (1..).zip(fleet.topics_of(session).cycle()) {
-        if !pace.next(&meter).await {
-            break;
-        }
+        let Some(began) = pace.next(&meter).await else { break };
         if !has_one_topic {
             options = fleet.options(method, topic);
         }
-        let began = Instant::now();
         let outcome = match method {
             Code::GET => {
                 client.get(&options).await.and_then(|value| match value.payload.len() == fleet.plan.size {
                     true => Ok(()),
-                    false => Err(ClientError::Protocol("the value is not of the size that was published")),
+                    false => Err(ClientError::Unexpected("the value is not of the size that --size names")),
                 })
             }
             _ => client.send(method, &options, fleet.value(round)).await.map(drop),
@@ -152,12 +153,12 @@ pub async fn notify(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> 
 
 async fn keep_publishing(fleet: &Fleet, meter: &Meter, round: &Round, publisher: &mut Client) {
     let (mut pace, options) = (Pace::new(&fleet.plan, 0, 1), fleet.options(Code::PUT, 0));
-    while pace.next(meter).await {
+    while let Some(began) = pace.next(meter).await {
         round.number.update(|number| number + 1);
         let value = fleet.value(round.number.get());
         round.value.set(value.clone());
         round.missing.set(fleet.plan.sessions);
-        round.began.set(Instant::now());
+        round.began.set(began);
         let published = publisher.send(Code::PUT, &options, value).await;
         meter.retransmitted(publisher.take_retransmissions());
         let all_reached = async {
@@ -202,10 +203,8 @@ pub async fn handshake(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<(
         tasks.spawn_local(async move {
             let mut pace = Pace::new(&fleet.plan, session, fleet.plan.sessions);
             for identity in (session..).step_by(fleet.plan.sessions) {
-                if !pace.next(&meter).await {
-                    break;
-                }
-                let (began, outcome) = (Instant::now(), fleet.connect(identity).await);
+                let Some(began) = pace.next(&meter).await else { break };
+                let outcome = fleet.connect(identity).await;
                 meter.record(outcome.as_ref().map(|_| began.elapsed()));
                 if let Ok(client) = outcome {
                     client.close().await;
@@ -233,6 +232,8 @@ pub async fn idle(fleet: &Fleet, meter: &Meter) -> anyhow::Result<()> {
             // The next ones would each wait as long for the same failure.
             Err(error) => {
                 meter.record(Err(&error));
+                let untried = ClientError::Unexpected("not opened after that");
+                (asleep.len() + 1..fleet.plan.sessions).for_each(|_| meter.record(Err(&untried)));
                 break;
             }
         }
@@ -250,7 +251,7 @@ pub async fn idle(fleet: &Fleet, meter: &Meter) -> anyhow::Result<()> {
         outcome.ok()
     };
     let alive: Vec<_> = stream::iter(asleep).map(check).buffer_unordered(4 * OPENING).collect().await;
-    meter.stop()?;
+    meter.stop();
     for (session, asleep) in alive.into_iter().flatten().filter(|_| !fleet.plan.keep) {
         // The ping keeps the farewells from outrunning the server.
         let mut client = fleet.wake(session, asleep).await?;

@@ -14,6 +14,8 @@ pub const DIRECTORY: &str = "$rd";
 pub const QUEUE_LENGTH: i64 = 100;
 /// The most links that take commands from one topic.
 pub const MAX_LINKS_TO_TOPIC: i64 = 10_000;
+/// For how long a value with Max-Age 0 can still be sent to a device that is awake.
+pub const FLEETING_SECONDS: u32 = 2;
 /// RFC 9176 5: 25 hours.
 const DEFAULT_LIFETIME: u32 = 90_000;
 const MAX_ATTRIBUTE_BYTES: usize = 1024;
@@ -63,11 +65,12 @@ pub enum Errand {
     Unregister {
         id: i64,
     },
-    /// Takes an answered command off its queue, and gives the oldest of those that are left.
+    /// Takes an answered command off its queue, and gives the oldest of those that are left. One with Max-Age 0
+    /// counts only if it came after the device `woke`.
     Next {
         answered: Option<CommandId>,
         held: Vec<i64>,
-        waking: bool,
+        woke: Option<Timestamp>,
     },
 }
 

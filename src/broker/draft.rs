@@ -2,22 +2,15 @@
 
 mod configure;
 
-use std::{
-    collections::{HashMap, HashSet},
-    num::NonZeroU32,
-    sync::Arc,
-};
+use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
 
 use bytes::Bytes;
 
 use super::{
-    Change, Claim, DEFAULT_FORMAT, Effect, Fault, Key, Outcome, PARENT_FORMAT, Publication, Purpose, Reach,
-    Settings, Topic, Value, Write, Written, cap, sealing::check_format,
+    Change, Claim, DEFAULT_FORMAT, Effect, FLEETING_SECONDS, Fault, Key, Outcome, PARENT_FORMAT, Publication,
+    Purpose, Reach, Settings, Topic, Value, Write, Written, cap, sealing::check_format,
 };
 use crate::{identity::TenantId, policy::Action, time::Timestamp};
-
-/// For how many seconds a value with Max-Age 0 can still be sent to a device that is awake.
-const FLEETING_SECONDS: u32 = 2;
 
 /// What a tenant has stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -30,8 +23,8 @@ pub struct Usage {
 #[derive(Default)]
 pub struct Draft {
     pub usage: HashMap<TenantId, Usage>,
-    /// The written topics that some link takes commands from, and what is to be queued for those.
-    pub bound: HashSet<Key>,
+    /// The written topics that some link takes commands from, each with the bytes that its next command pushes out.
+    pub bound: HashMap<Key, i64>,
     pub commands: Vec<NewCommand>,
     slots: HashMap<Key, Slot>,
     effects: Vec<Effect>,
@@ -222,23 +215,28 @@ impl Draft {
         topic.version += 1;
         let (key, max_age) = (write.key(), publication.max_age.or(topic.lifetime.map(u32::from)));
         let (topic, published) = publication.store_in(topic, key.clone(), now);
-        let command = self.bound.contains(&key).then(|| NewCommand {
-            key: key.clone(),
-            format: topic.format,
-            payload: publication.payload.clone(),
-            expires: max_age
-                .map(|seconds| now.after_seconds(if seconds == 0 { FLEETING_SECONDS } else { seconds })),
-            fleeting: max_age == Some(0),
-        });
-        let size = topic.value.as_ref().map_or(0, |value| value.payload.len() as i64);
-        let queued = command.as_ref().map_or(0, |command| command.payload.len() as i64);
-        self.keep(write, parents, key, topic, (size, queued), now)?;
-        self.commands.extend(command);
+        let (fleeting, size) =
+            (max_age == Some(0), topic.value.as_ref().map_or(0, |value| value.payload.len() as i64));
+        let Some(&oldest) = self.bound.get(&key) else {
+            self.keep(write, parents, key, topic, (size, 0), now)?;
+            self.effects.push(published);
+            return Ok(());
+        };
+        let lasts =
+            max_age.map(|seconds| now.after_seconds(if fleeting { FLEETING_SECONDS } else { seconds }));
+        let expires = lasts.into_iter().chain(topic.settings().ends).min();
+        let (format, payload) = (topic.format, publication.payload.clone());
+        let growth = payload.len() as i64 - if fleeting { 0 } else { oldest };
+        self.keep(write, parents, key.clone(), topic, (size, growth), now)?;
+        // The store takes off what it drops.
+        self.usage.entry(key.tenant).or_default().bytes += payload.len() as i64;
+        self.bound.insert(key.clone(), 0);
+        self.commands.push(NewCommand { key, format, payload, expires, fleeting });
         self.effects.push(published);
         Ok(())
     }
 
-    /// Puts a topic and its new parents in place, if the quotas have room for them and for what is queued.
+    /// Puts a topic and its new parents in place, if the quotas have room for them and for a queue's growth.
     fn keep(
         &mut self,
         write: &Write,
@@ -255,7 +253,6 @@ impl Draft {
             self.put(parent.clone(), Arc::new(Topic::new(PARENT_FORMAT)), 0, now);
             self.effects.push(Effect::Configured(parent));
         }
-        self.usage.entry(key.tenant).or_default().bytes += queued;
         self.put(key, topic, size, now);
         Ok(())
     }

@@ -13,9 +13,6 @@ use crate::{identity::SessionId, path::TopicPath, time::Now};
 const MAX_REPAIRS: usize = 256;
 /// How long that rests after the store has failed.
 const REPAIR_PAUSE: Duration = Duration::from_millis(500);
-/// Sessions hear of new commands only while fewer than this are asking for one, so that a command to a large fleet
-/// does not fill its tenant's queue.
-const MAX_FETCHING: usize = 64;
 
 pub enum Event<W, S> {
     Written(W, Result<Outcome, Fault>),
@@ -61,11 +58,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn has_events(&self) -> bool {
-        !self.events.is_empty() || !self.reports.is_empty() || self.can_nudge()
-    }
-
-    fn can_nudge(&self) -> bool {
-        !self.nudged.is_empty() && self.fetching.len() < MAX_FETCHING
+        !self.events.is_empty() || !self.reports.is_empty() || self.nudges.is_ready()
     }
 
     /// The next event. It must be acted on before this is called again.
@@ -79,7 +72,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             match self.events.pop_front() {
                 Some(Queued::One(event)) => return Some(event),
                 Some(Queued::Fanout(..)) => {}
-                None if self.can_nudge() => return self.nudged.pop_front().map(Event::Nudge),
+                None if self.nudges.is_ready() => return self.nudges.pop().map(Event::Nudge),
                 None => {
                     let report = self.reports.pop_front()?;
                     self.take_report(report, now);
@@ -91,7 +84,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     fn take_report(&mut self, report: Report, now: Now) {
         match report {
             Report::Written(ticket, Written { outcome, effects }) => {
-                self.fetching.remove(&ticket);
+                self.nudges.answered(ticket);
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))));
                 effects.into_iter().for_each(|effect| self.take_effect(effect));
@@ -129,7 +122,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             Effect::Limited(key, most) => self.limit(key, most),
             Effect::Queued { sessions, dropped } => {
                 self.commands.dropped += dropped;
-                sessions.into_iter().for_each(|session| _ = self.nudged.replace(session));
+                sessions.into_iter().for_each(|(tenant, session)| self.nudges.push(tenant, session));
             }
             Effect::Dismissed(session) => self.events.push_back(Queued::One(Event::Dismiss(session))),
             Effect::Configured(key) => self.cache.forget(&key),

@@ -264,7 +264,7 @@ pub enum Effect {
     Limited(Key, u64),
     /// Commands were queued for the devices of these sessions, and have pushed out so many others.
     Queued {
-        sessions: Vec<SessionId>,
+        sessions: Vec<(TenantId, SessionId)>,
         dropped: u64,
     },
     /// The session no longer stands for a registration.

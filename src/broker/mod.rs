@@ -11,6 +11,7 @@ mod events;
 mod fault;
 mod job;
 mod limits;
+mod nudges;
 mod rate;
 mod sealing;
 mod topic;
@@ -20,15 +21,14 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::{HashMap, HashMapExt, HashSet};
-use hashlink::LinkedHashSet;
+use foldhash::{HashMap, HashMapExt};
 
-use self::{cache::Cache, events::Queued, rate::Spent};
+use self::{cache::Cache, events::Queued, nudges::Nudges, rate::Spent};
 pub use self::{
     cache::Found,
     directory::{
-        Attributes, Claim, Command, CommandId, DIRECTORY, Errand, MAX_LINKS_TO_TOPIC, Parameters, Purpose,
-        QUEUE_LENGTH, Registration,
+        Attributes, Claim, Command, CommandId, DIRECTORY, Errand, FLEETING_SECONDS, MAX_LINKS_TO_TOPIC,
+        Parameters, Purpose, QUEUE_LENGTH, Registration,
     },
     draft::{Draft, NewCommand, Usage},
     events::{Event, News, Notice},
@@ -42,7 +42,7 @@ pub use self::{
 };
 use crate::{
     budget::{Budget, Lease},
-    identity::{DeviceId, SessionId, TenantId},
+    identity::{DeviceId, TenantId},
     path::TopicPath,
     policy::{Action, Permit},
     time::Now,
@@ -82,9 +82,7 @@ pub struct Broker<W, S> {
     doubted: BTreeSet<Key>,
     repairing: BTreeSet<Key>,
     repair_after: Instant,
-    /// The sessions that are still to hear of new commands, and the requests for commands that are under way.
-    nudged: LinkedHashSet<SessionId>,
-    fetching: HashSet<Ticket>,
+    nudges: Nudges,
     publishes: u64,
     pub commands: Commands,
 }
@@ -134,8 +132,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             repairing: BTreeSet::new(),
             repair_after: now,
             audiences: HashMap::new(),
-            nudged: LinkedHashSet::new(),
-            fetching: HashSet::default(),
+            nudges: Nudges::default(),
             publishes: 0,
             commands: Commands::default(),
         }
@@ -221,7 +218,9 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         // After the rates are spent, since it may check a signature.
         change.screen(&permit)?;
         let ticket = self.ticket(waiter, lease);
-        self.fetching.extend(fetches.then_some(ticket));
+        if fetches {
+            self.nudges.fetches(permit.tenant(), ticket);
+        }
         self.jobs.push(Job::Write(ticket, Write { permit, change, condition, limits }));
         Ok(())
     }

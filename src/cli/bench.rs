@@ -22,7 +22,8 @@ const HANDSHAKE_IDENTITIES: usize = 1000;
 
 #[derive(Args)]
 #[command(
-    after_help = "It creates the topics bench-0, bench-1 and so on below the URL, and removes them at the end. \
+    after_help = "It creates the topics bench-0, bench-1 and so on below the URL, and removes those at the end, \
+    also after Ctrl-C. Their parents stay. \
     Give it a tenant of its own, without limits:\n\n  \
     coapost tenant add load\n  \
     coapost tenant set load --publish-rate 0 --tenant-publish-rate 0 --max-device-sessions 0\n  \
@@ -39,7 +40,7 @@ pub struct Bench {
     /// An identity directory, or a directory of them as `device import --out` writes it; may be repeated
     #[arg(long, env = "COAPOST_IDENTITY", value_name = "DIR", required = true)]
     identity: Vec<PathBuf>,
-    /// [default: 64 for read, 128 for publish, 100 for notify, 32 for handshake, 1000 for idle]
+    /// How many sessions work at once [default: 64 for read, 128 for publish, 100 for notify, 32 for handshake, 1000 for idle]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000_000))]
     sessions: Option<u32>,
     /// How many topics read and publish go through [default: one for each session]
@@ -117,6 +118,10 @@ impl Bench {
         ensure!(size <= PAYLOAD_CEILING, "--size is larger than any broker takes ({PAYLOAD_CEILING} bytes)");
         ensure!(size > 0 || workload != Workload::Notify, "notify tells values apart, so --size cannot be 0");
         ensure!(rate.is_none() || workload != Workload::Idle, "--rate does not go with idle");
+        ensure!(
+            workload != Workload::Handshake || !(keep || existing || self.max_age.is_some()),
+            "handshake uses no topics, so --keep, --existing and --max-age do not go with it"
+        );
         ensure!(self.url.query.is_empty(), "the URL may not have a query");
         let most_identities =
             if workload == Workload::Handshake { HANDSHAKE_IDENTITIES } else { 0 }.max(sessions as usize);
@@ -149,7 +154,9 @@ fn describe(report: &Report) -> anyhow::Result<String> {
         Workload::Idle => ("idle sessions", "session"),
     };
     let milliseconds = |microseconds: u64| format!("{:.2} ms", microseconds as f64 / 1000.0);
-    let mut rows = vec![(noun, format!("{operations} in {seconds:.1} s, {per_second:.0} a second"))];
+    let rate =
+        if report.workload == Workload::Idle { String::new() } else { format!(", {per_second:.0} a second") };
+    let mut rows = vec![(noun, format!("{operations} in {seconds:.1} s{rate}"))];
     rows.extend(report.latency_us.as_ref().map(|latency| {
         let [p50, p99, max] = [latency.p50, latency.p99, latency.max].map(milliseconds);
         ("latency", format!("median {p50}, p99 {p99}, longest {max}"))

@@ -53,6 +53,8 @@ pub enum ClientError {
     NoSubscription,
     #[error("the broker broke the protocol: {0}")]
     Protocol(&'static str),
+    #[error("{0}")]
+    Unexpected(&'static str),
     #[error("{code} {diagnostic}{}", .retry_after.map(|seconds| format!("; try again in {seconds} s")).unwrap_or_default())]
     Response { code: Code, diagnostic: String, retry_after: Option<u32> },
 }

@@ -66,6 +66,11 @@ impl Access {
         self.0.1.decide(self.subject(), action, topic).is_allowed()
     }
 
+    /// See [`Policy::mentions`].
+    pub fn allows_anywhere(&self, action: Action) -> bool {
+        self.0.1.mentions(self.subject(), action)
+    }
+
     pub fn permit(&self, action: Action, topic: &TopicPath) -> Result<Permit, Denied> {
         match self.allows(action, topic) {
             true => Ok(Permit { access: self.clone(), action, topic: topic.clone() }),

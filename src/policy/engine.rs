@@ -45,8 +45,8 @@ struct Node {
     /// Of the patterns that end here, without and with a `#`.
     closed: Vec<Mark>,
     open: Vec<Mark>,
-    /// Whether a pattern that allows `discover` ends here or further down.
-    discoverable: bool,
+    /// A bit for each action that a pattern allows which ends here or further down.
+    allowed: u8,
     /// In the tree of seals, in place of the marks.
     closed_seal: Option<Sealing>,
     open_seal: Option<Sealing>,
@@ -151,6 +151,11 @@ impl Policy {
         if hidden { vec![] } else { scopes }
     }
 
+    /// Whether any rule allows the subject this action on any topic.
+    pub fn mentions(&self, subject: Subject<'_>, action: Action) -> bool {
+        self.roots(subject).any(|root| root.leads_to(action))
+    }
+
     fn roots<'a>(&'a self, subject: Subject<'a>) -> impl Iterator<Item = &'a Node> {
         let roles = subject.roles.iter().filter_map(|role| self.roles.get(role));
         [&self.any].into_iter().chain(self.devices.get(subject.name)).chain(roles)
@@ -170,8 +175,14 @@ impl Node {
         }
     }
 
+    fn leads_to(&self, action: Action) -> bool {
+        self.allowed & 1 << action as u8 != 0
+    }
+
     fn insert(&mut self, segments: &[Segment], open: bool, rule: &Rule, index: usize) {
-        self.discoverable |= rule.effect == Effect::Allow && rule.actions.contains(&Action::Discover);
+        if rule.effect == Effect::Allow {
+            rule.actions.iter().for_each(|action| self.allowed |= 1 << *action as u8);
+        }
         if let Some((first, rest)) = segments.split_first() {
             return self.child(first).insert(rest, open, rule, index);
         }
@@ -203,12 +214,14 @@ impl Node {
     }
 
     fn scopes_below(&self, device: &str, here: &TopicPath, scopes: &mut Vec<TopicPath>) {
-        if self.any.as_ref().is_some_and(|node| node.discoverable) {
+        if self.any.as_ref().is_some_and(|node| node.leads_to(Action::Discover)) {
             return scopes.push(here.clone());
         }
         let named = self.literal.iter().map(|(name, node)| (name.as_str(), node));
         for (name, node) in named.chain(self.device.as_deref().map(|node| (device, node))) {
-            let Some(path) = node.discoverable.then(|| here.child(name).ok()).flatten() else { continue };
+            let Some(path) = node.leads_to(Action::Discover).then(|| here.child(name).ok()).flatten() else {
+                continue;
+            };
             if discovers(&node.closed, Effect::Allow) || discovers(&node.open, Effect::Allow) {
                 scopes.push(path);
             } else {

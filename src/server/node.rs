@@ -21,6 +21,7 @@ use crate::{
         self, Acceptor, CID_LEN, Dropped, HandshakeLimits, Outbound, Received, Record, Route, ServerContext,
     },
     identity::{SessionId, Suspect, TenantId},
+    path::TopicPath,
     policy::{Access, Denied},
     store::{Journal, Lookup, TenantState},
     time::{Now, earliest},
@@ -71,6 +72,7 @@ pub struct Node {
     pub(super) throttle: Throttle,
     plaintext: Vec<u8>,
     denials: Vec<Denied>,
+    unpublished: Vec<(TopicPath, String)>,
 }
 
 /// A session's DTLS side, as CoAP sees it.
@@ -127,6 +129,7 @@ impl Node {
             throttle: Throttle::default(),
             plaintext: vec![],
             denials: vec![],
+            unpublished: vec![],
         }
     }
 
@@ -229,6 +232,7 @@ impl Node {
             session: id,
             now,
             denials: &mut self.denials,
+            unpublished: &mut self.unpublished,
         };
         if outdated {
             door.apply_rights();
@@ -244,6 +248,10 @@ impl Node {
                 let (tenant, device) = (&*tenant.name, &*access.principal().name);
                 tracing::info!(tenant, device, %action, topic = topic.as_str(), suppressed, "denied by policy");
             }
+        }
+        for (topic, why) in self.unpublished.drain(..) {
+            let who = Suspect { device: Some(access.principal().device), ..Suspect::default() };
+            self.journal.refused(who, "sensor", topic.as_str(), &why, now.wall);
         }
         if dtls.is_worn_out() {
             return self.end(id, Ending::WornOut, "the session has used up its record numbers", now);

@@ -16,7 +16,7 @@ use tokio::{
 
 use crate::{
     api::{BROKER_LINKS, registration::is_absolute_path},
-    client::{COAP, COAPS, Channel, Client, ClientError, Plain, Target},
+    client::{COAP, COAPS, Channel, Client, Plain, Target},
     coap::{Code, LINK_FORMAT, Message, Options, link},
     dtls::ClientCredentials,
 };
@@ -56,8 +56,8 @@ impl FromStr for Directory {
 pub struct Registrar {
     directory: Directory,
     credentials: Option<ClientCredentials>,
-    /// Where the registration is, once there is one.
-    location: Option<Vec<Vec<u8>>>,
+    /// Whether the last attempt has worked.
+    is_registered: bool,
 }
 
 impl Registrar {
@@ -89,7 +89,7 @@ impl Registrar {
                 query.push(format!("{key}{value}").into());
             }
         }
-        Self { directory, credentials, location: None }
+        Self { directory, credentials, is_registered: false }
     }
 
     /// A failure is logged and tried again. The registration is removed once `stop` is closed.
@@ -98,7 +98,7 @@ impl Registrar {
             _ = stop => {}
             () = self.keep() => {}
         }
-        if self.location.is_some() {
+        if self.is_registered {
             let _ = timeout(FAREWELL, self.visit(Code::DELETE)).await;
         }
     }
@@ -109,10 +109,15 @@ impl Registrar {
         loop {
             match self.visit(Code::POST).await {
                 Ok(()) => {
+                    let Target { host, port, .. } = &self.directory.target;
+                    if !std::mem::replace(&mut self.is_registered, true) {
+                        tracing::info!(host, port, "registered at the directory");
+                    }
                     pause = PAUSES.0;
                     sleep(interval).await;
                 }
                 Err(error) => {
+                    self.is_registered = false;
                     let (Target { host, port, .. }, why) = (&self.directory.target, format!("{error:#}"));
                     let why = why.replace("the broker", "it");
                     tracing::warn!(host, port, "cannot register at the directory, and will try again: {why}");
@@ -124,7 +129,7 @@ impl Registrar {
     }
 
     /// Each visit has a session of its own, since the directory may have restarted meanwhile.
-    async fn visit(&mut self, method: Code) -> anyhow::Result<()> {
+    async fn visit(&self, method: Code) -> anyhow::Result<()> {
         let target = self.directory.target.clone();
         if let Some(credentials) = self.credentials.clone() {
             let mut client = Client::connect(target, credentials, PATIENCE).await?;
@@ -143,22 +148,19 @@ impl Registrar {
         outcome
     }
 
-    async fn ask(&mut self, client: &mut Client<impl Channel>, method: Code) -> anyhow::Result<()> {
-        if let Some(path) = self.location.clone() {
-            match client.send(method, &Options { path, ..Options::default() }, Bytes::new()).await {
-                Err(ClientError::Response { .. }) if method == Code::POST => self.location = None,
-                other => return Ok(other.map(drop)?),
-            }
-        }
+    /// It registers in full each time. A directory that has restarted may have given the old location to someone else.
+    async fn ask(&self, client: &mut Client<impl Channel>, method: Code) -> anyhow::Result<()> {
         let mut options = Options { format: Some(LINK_FORMAT), ..self.directory.target.options() };
         if options.path.is_empty() {
             options.path = discover(client).await?;
         }
         let Message { options, .. } = client.send(Code::POST, &options, BROKER_LINKS.into()).await?;
         ensure!(!options.location.is_empty(), "its answer has no location");
-        self.location = Some(options.location);
-        let Target { host, port, .. } = &self.directory.target;
-        tracing::info!(host, port, "registered at the directory");
+        if method == Code::DELETE {
+            client
+                .send(method, &Options { path: options.location, ..Options::default() }, Bytes::new())
+                .await?;
+        }
         Ok(())
     }
 }

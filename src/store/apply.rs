@@ -69,8 +69,9 @@ impl Applied {
             run.iter().filter(|write| wanted(&write.change)).map(|write| write.key()).collect()
         };
         topics::fill(connection, draft, keys(|change| change.errand().is_none())).await?;
-        let mut bound = commands::bound(connection, keys(|change| change.publication().is_some())).await?;
-        draft.bound = bound.keys().cloned().collect();
+        let mut bound =
+            commands::bound(connection, keys(|change| change.publication().is_some()), now).await?;
+        draft.bound = bound.iter().map(|(key, bound)| (key.clone(), bound.oldest)).collect();
         let (mut left, mut sessions) = (None, vec![]);
         for &write in run {
             if self.effort >= EFFORT {
@@ -82,8 +83,8 @@ impl Applied {
                 None => left = Some(write),
             }
             if let Some(takers) = draft.commands.get(queued).and_then(|command| bound.remove(&command.key)) {
-                self.spend(write.permit.tenant(), takers.len());
-                sessions.extend(takers);
+                self.spend(write.permit.tenant(), takers.sessions.len());
+                sessions.extend(takers.sessions.into_iter().map(|session| (write.permit.tenant(), session)));
             }
         }
         topics::write_back(connection, draft).await?;
@@ -101,7 +102,10 @@ impl Applied {
         now: Timestamp,
     ) -> sqlx::Result<()> {
         let written = if let Change::Directory(session, errand) = &write.change {
-            directory::run(connection, write, *session, errand, draft, now).await?
+            let (written, counted) = directory::run(connection, write, *session, errand, draft, now).await?;
+            // Counting a link takes a tenth of what changing a row does.
+            self.spend(write.permit.tenant(), counted / 10);
+            written
         } else {
             let below = topics::paths_below(connection, &write.key()).await?;
             self.spend(write.permit.tenant(), below.len());

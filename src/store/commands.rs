@@ -6,7 +6,10 @@ use sqlx::{FromRow, PgConnection};
 
 use super::{Device, Store, topics::path_of};
 use crate::{
-    broker::{Command, CommandId, Draft, Effect, Key, MAX_LINKS_TO_TOPIC, NewCommand, QUEUE_LENGTH, Usage},
+    broker::{
+        Command, CommandId, Draft, Effect, FLEETING_SECONDS, Key, MAX_LINKS_TO_TOPIC, NewCommand,
+        QUEUE_LENGTH, Usage,
+    },
     identity::{SessionId, TenantId},
     policy::Permit,
     time::Timestamp,
@@ -42,25 +45,42 @@ fn columns<'a>(keys: impl IntoIterator<Item = &'a Key>) -> (Vec<i64>, Vec<&'a st
     keys.into_iter().map(|key| (key.tenant.0, key.path.as_str())).unzip()
 }
 
-/// Those of the topics that links take commands from, each with the sessions of those links' registrations.
+/// A topic that links take commands from.
+pub struct Bound {
+    /// Those of the links' registrations.
+    pub sessions: Vec<SessionId>,
+    /// The size of the command that one more would push out.
+    pub oldest: i64,
+}
+
 pub async fn bound(
     connection: &mut PgConnection,
     keys: Vec<Key>,
-) -> sqlx::Result<HashMap<Key, Vec<SessionId>>> {
+    now: Timestamp,
+) -> sqlx::Result<HashMap<Key, Bound>> {
     if keys.is_empty() {
         return Ok(HashMap::new());
     }
     let query = "
-        SELECT k.*, s.sessions FROM unnest($1::int8[], $2::text[]) k(tenant_id, topic), LATERAL (
+        SELECT k.*, s.sessions, coalesce((
+            SELECT length(payload) FROM commands
+            WHERE tenant_id = k.tenant_id AND topic = k.topic AND NOT fleeting AND coalesce(expires > $3, true)
+            ORDER BY number DESC OFFSET $4 - 1 LIMIT 1), 0)::int8
+        FROM unnest($1::int8[], $2::text[]) k(tenant_id, topic), LATERAL (
             SELECT array_agg((SELECT session FROM registrations WHERE device_id = b.device_id)) AS sessions
             FROM bindings b WHERE tenant_id = k.tenant_id AND topic = k.topic) s
         WHERE sessions IS NOT NULL";
     let (tenants, topics) = columns(BTreeSet::from_iter(&keys));
-    let rows: Vec<(i64, String, Vec<i64>)> =
-        sqlx::query_as(query).bind(tenants).bind(topics).fetch_all(connection).await?;
-    let entry = |(tenant, topic, sessions): (i64, String, Vec<i64>)| {
+    let rows: Vec<(i64, String, Vec<i64>, i64)> = sqlx::query_as(query)
+        .bind(tenants)
+        .bind(topics)
+        .bind(now.0)
+        .bind(QUEUE_LENGTH)
+        .fetch_all(connection)
+        .await?;
+    let entry = |(tenant, topic, sessions, oldest): (i64, String, Vec<i64>, i64)| {
         let sessions = sessions.into_iter().map(|session| SessionId(session as u64)).collect();
-        Ok((Key { tenant: TenantId(tenant), path: path_of(&topic)? }, sessions))
+        Ok((Key { tenant: TenantId(tenant), path: path_of(&topic)? }, Bound { sessions, oldest }))
     };
     rows.into_iter().map(entry).collect()
 }
@@ -69,7 +89,7 @@ pub async fn bound(
 pub async fn append(
     connection: &mut PgConnection,
     draft: &mut Draft,
-    sessions: Vec<SessionId>,
+    sessions: Vec<(TenantId, SessionId)>,
     now: Timestamp,
 ) -> sqlx::Result<Effect> {
     let commands: Vec<NewCommand> = std::mem::take(&mut draft.commands);
@@ -109,19 +129,23 @@ pub async fn append(
     Ok(Effect::Queued { sessions, dropped: rows.first().map_or(0, |(.., dropped)| *dropped as u64) })
 }
 
-/// The place of the first topic that has no room for a link of one more device.
+/// The place of the first of `topics` that has no room for the device's further links, and how many were counted.
 pub async fn crowded(
     connection: &mut PgConnection,
     owner: &Permit,
     topics: &[&str],
-) -> sqlx::Result<Option<usize>> {
+) -> sqlx::Result<(Option<usize>, usize)> {
     let query = "
-        SELECT min(n) - 1 FROM unnest($3::text[]) WITH ORDINALITY k(topic, n) WHERE CASE
-            WHEN k.topic = ANY (ARRAY(SELECT topic FROM bindings WHERE device_id = $2)) THEN false
-            ELSE (SELECT count(*) FROM bindings WHERE tenant_id = $1 AND topic = k.topic) >= $4 END";
-    let query = sqlx::query_scalar(query).bind(owner.tenant().0).bind(owner.device().0).bind(topics);
-    let place: Option<i64> = query.bind(MAX_LINKS_TO_TOPIC).fetch_one(connection).await?;
-    Ok(place.map(|place| place as usize))
+        WITH had AS MATERIALIZED (SELECT topic FROM bindings WHERE device_id = $2),
+        wanted AS (
+            SELECT topic, min(n) - 1 AS place, count(*) - (SELECT count(*) FROM had WHERE topic = k.topic) AS more
+            FROM unnest($3::text[]) WITH ORDINALITY k(topic, n) GROUP BY 1)
+        SELECT place, more, (SELECT count(*) FROM bindings WHERE tenant_id = $1 AND topic = w.topic)
+        FROM wanted w WHERE more > 0 ORDER BY 1";
+    let query = sqlx::query_as(query).bind(owner.tenant().0).bind(owner.device().0).bind(topics);
+    let rows: Vec<(i64, i64, i64)> = query.fetch_all(connection).await?;
+    let full = rows.iter().find(|(_, more, present)| more + present > MAX_LINKS_TO_TOPIC);
+    Ok((full.map(|(place, ..)| *place as usize), rows.iter().map(|(.., present)| *present as usize).sum()))
 }
 
 /// Makes these the device's links. One that it had before keeps its queue, and a new one starts empty.
@@ -159,7 +183,7 @@ pub async fn settle(
     release(connection, owner.tenant(), topic, usage).await
 }
 
-/// Deletes those commands of the topics that no link waits for.
+/// Deletes those commands of the topics that no link waits for. More than one queue's worth is left to expire.
 pub async fn release(
     connection: &mut PgConnection,
     tenant: TenantId,
@@ -167,15 +191,17 @@ pub async fn release(
     usage: &mut Usage,
 ) -> sqlx::Result<()> {
     let query = "
-        WITH gone AS (
-            DELETE FROM commands WHERE ctid = ANY (ARRAY(
-                SELECT c.ctid FROM (SELECT DISTINCT unnest($2::text[])) k(topic), LATERAL (
-                    SELECT ctid FROM commands WHERE tenant_id = $1 AND topic = k.topic AND number <= (
-                        SELECT coalesce(min(answered), $3) FROM bindings WHERE tenant_id = $1 AND topic = k.topic) OFFSET 0) c))
-            RETURNING length(payload) AS size)
+        WITH unwanted AS (
+            SELECT array_agg(c.ctid) AS places FROM (SELECT DISTINCT unnest($2::text[])) k(topic), LATERAL (
+                SELECT ctid FROM commands WHERE tenant_id = $1 AND topic = k.topic AND number <= (
+                    SELECT coalesce(min(answered), $3) FROM bindings WHERE tenant_id = $1 AND topic = k.topic) OFFSET 0) c),
+        rest AS (UPDATE commands SET expires = 0 WHERE ctid = ANY ((SELECT places[$4::int4 + 1:] FROM unwanted)::tid[])),
+        gone AS (DELETE FROM commands WHERE ctid = ANY ((SELECT places[:$4::int4] FROM unwanted)::tid[])
+                 RETURNING length(payload) AS size)
         SELECT coalesce(sum(size), 0) FROM gone";
     if !topics.is_empty() {
-        let query = sqlx::query_scalar::<_, i64>(query).bind(tenant.0).bind(topics).bind(i64::MAX);
+        let query =
+            sqlx::query_scalar::<_, i64>(query).bind(tenant.0).bind(topics).bind(i64::MAX).bind(QUEUE_LENGTH);
         usage.bytes -= query.fetch_one(connection).await?;
     }
     Ok(())
@@ -186,20 +212,25 @@ pub async fn next(
     connection: &mut PgConnection,
     owner: &Permit,
     session: SessionId,
-    (held, waking): (&[i64], bool),
+    (held, woke): (&[i64], Option<Timestamp>),
     now: Timestamp,
 ) -> sqlx::Result<Option<Command>> {
     let query = "
         SELECT b.id, b.topic, b.target, c.* FROM bindings b, LATERAL (
             SELECT number, format, expires, payload FROM commands
             WHERE tenant_id = b.tenant_id AND topic = b.topic AND number > b.answered
-                AND NOT (fleeting AND $4) AND coalesce(expires > $5, true) ORDER BY number LIMIT 1) c
+                AND NOT (fleeting AND expires <= $4) AND coalesce(expires > $5, true) ORDER BY number LIMIT 1) c
         WHERE b.device_id = $1 AND b.id <> ALL ($3)
             AND (SELECT session = $2 AND expires > $5 FROM registrations WHERE device_id = $1)
         ORDER BY c.number, b.id LIMIT 1";
     type Row = (i64, String, String, i64, i32, Option<i64>, Vec<u8>);
     let query = sqlx::query_as::<_, Row>(query).bind(owner.device().0).bind(session.0 as i64);
-    let row = query.bind(held).bind(waking).bind(now.0).fetch_optional(connection).await?;
+    let row = query
+        .bind(held)
+        .bind(woke.map_or(0, |time| time.after_seconds(FLEETING_SECONDS).0))
+        .bind(now.0)
+        .fetch_optional(connection)
+        .await?;
     let Some((link, topic, target, number, format, expires, payload)) = row else { return Ok(None) };
     let (id, topic, expires) = (CommandId { link, number }, path_of(&topic)?, expires.map(Timestamp));
     Ok(Some(Command { id, topic, target, format: format as u16, payload: payload.into(), expires }))

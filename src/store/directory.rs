@@ -43,7 +43,7 @@ async fn find(connection: &mut PgConnection, device: i64) -> sqlx::Result<Option
     query.fetch_optional(connection).await?.as_ref().map(registration_of).transpose()
 }
 
-/// The draft has to be without changes.
+/// The draft has to be without changes. It also tells how many links of other devices it had to count.
 pub async fn run(
     connection: &mut PgConnection,
     write: &Write,
@@ -51,12 +51,12 @@ pub async fn run(
     errand: &Errand,
     draft: &mut Draft,
     now: Timestamp,
-) -> sqlx::Result<Written> {
+) -> sqlx::Result<(Written, usize)> {
     let owner = &write.permit;
     if !draft.usage.contains_key(&owner.tenant()) {
-        return Ok(Fault::NoRegistration.into());
+        return Ok((Fault::NoRegistration.into(), 0));
     }
-    let mut visit = Visit { connection, owner, draft, effects: vec![], now };
+    let mut visit = Visit { connection, owner, draft, effects: vec![], counted: 0, now };
     let outcome = match errand {
         Errand::Register { parameters, links, claims } => {
             let earlier = visit.current().await?;
@@ -83,15 +83,15 @@ pub async fn run(
             Ok(_) => Ok(visit.end().await.map(|()| Outcome::Removed)?),
             Err(fault) => Err(fault),
         },
-        Errand::Next { answered, held, waking } => {
+        Errand::Next { answered, held, woke } => {
             if let Some(command) = answered {
                 commands::settle(visit.connection, owner, *command, usage_of(visit.draft, owner)).await?;
             }
-            let next = commands::next(visit.connection, owner, session, (held, *waking), now).await?;
+            let next = commands::next(visit.connection, owner, session, (held, *woke), now).await?;
             Ok(Outcome::Next(next.map(Box::new)))
         }
     };
-    Ok(Written { outcome, effects: visit.effects })
+    Ok((Written { outcome, effects: visit.effects }, visit.counted))
 }
 
 fn usage_of<'a>(draft: &'a mut Draft, owner: &Permit) -> &'a mut Usage {
@@ -104,6 +104,7 @@ struct Visit<'a> {
     owner: &'a Permit,
     draft: &'a mut Draft,
     effects: Vec<Effect>,
+    counted: usize,
     now: Timestamp,
 }
 
@@ -147,7 +148,8 @@ impl Visit<'_> {
                 targets.push(target.as_str());
             }
         }
-        let crowded = commands::crowded(self.connection, self.owner, &topics).await?;
+        let crowded;
+        (crowded, self.counted) = commands::crowded(self.connection, self.owner, &topics).await?;
         if let Some(place) = crowded.and_then(|place| places.get(place)) {
             return Ok(Outcome::Unclaimed(*place, Fault::TooManyLinks(MAX_LINKS_TO_TOPIC)));
         }

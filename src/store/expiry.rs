@@ -14,8 +14,10 @@ use crate::{
     time::Timestamp,
 };
 
-/// The most rows of each kind that expire in one transaction.
+/// The most topics that expire in one transaction; and the most commands, and registrations with their links. One
+/// registration has to fit.
 const STEP: usize = 1000;
+const QUEUE_STEP: i64 = 200;
 
 /// The tenants that have something whose time is up.
 pub async fn overdue_tenants(
@@ -65,10 +67,12 @@ pub async fn expire(
 
     let query = "
         SELECT tenant_id, array_agg(device_id) FROM (
-            SELECT tenant_id, device_id FROM registrations
-            WHERE expires <= $1 AND array_position($3, tenant_id) IS NOT NULL ORDER BY expires LIMIT $2) due GROUP BY 1";
-    // Each brings its links and their queues.
-    let query = sqlx::query_as(query).bind(now.0).bind(STEP as i64 / 10).bind(&ids);
+            SELECT tenant_id, device_id, sum(1 + links) OVER (ROWS UNBOUNDED PRECEDING) AS effort FROM (
+                SELECT tenant_id, device_id, (SELECT count(*) FROM bindings WHERE device_id = r.device_id) AS links
+                FROM registrations r WHERE expires <= $1 AND array_position($3, tenant_id) IS NOT NULL
+                ORDER BY expires LIMIT $2) due) counted
+        WHERE effort <= $2 GROUP BY 1";
+    let query = sqlx::query_as(query).bind(now.0).bind(QUEUE_STEP).bind(&ids);
     let rows: Vec<(i64, Vec<i64>)> = query.fetch_all(&mut *transaction).await?;
     for (tenant, devices) in rows {
         let Some(usage) = after.get_mut(&TenantId(tenant)) else { continue };
@@ -80,7 +84,7 @@ pub async fn expire(
             SELECT ctid FROM commands WHERE expires <= $1 AND array_position($3, tenant_id) IS NOT NULL
             ORDER BY expires LIMIT $2))
         RETURNING tenant_id, length(payload)::int8";
-    let query = sqlx::query_as(query).bind(now.0).bind(STEP as i64).bind(&ids);
+    let query = sqlx::query_as(query).bind(now.0).bind(QUEUE_STEP).bind(&ids);
     let rows: Vec<(i64, i64)> = query.fetch_all(&mut *transaction).await?;
     rows.into_iter().for_each(|(tenant, size)| after.entry(TenantId(tenant)).or_default().bytes -= size);
 

@@ -43,7 +43,7 @@ impl Journal {
         }
     }
 
-    /// `action` and `target` are a policy's action and a topic, or `connect` and a cause.
+    /// `action` and `target` are a policy's action and a topic, `sensor` and a topic, or `connect` and a cause.
     pub fn refused(
         &mut self,
         who: Suspect,

@@ -8,7 +8,7 @@ use sqlx::{PgConnection, Row};
 
 use super::topics::topic_of;
 use crate::{
-    broker::{Change, Condition, Errand, Outcome, Publication, Write, Written, cap},
+    broker::{Change, Condition, Effect, Errand, Outcome, Publication, Write, Written, cap},
     policy::Action,
     time::Timestamp,
 };
@@ -77,11 +77,18 @@ pub async fn commit(
         .fetch_all(connection)
         .await?;
     for row in rows {
-        let mut topic = topic_of(&row)?;
+        // It is committed, so a damaged row may not fail the others.
+        let mut topic = topic_of(&row).ok();
         let group = groups.get(row.try_get::<i64, _>(6)? as usize - 1);
         for (place, write, publication) in group.into_iter().flatten().rev() {
-            let (_, published) = publication.store_in(topic.clone(), write.key(), now);
-            topic.version -= 1;
+            let published = topic.as_mut().map_or_else(
+                || Effect::InDoubt(write.key()),
+                |topic| {
+                    let (_, published) = publication.store_in(topic.clone(), write.key(), now);
+                    topic.version -= 1;
+                    published
+                },
+            );
             if let Some(report) = reports.get_mut(*place) {
                 *report = Some(Written { outcome: Ok(Outcome::Changed), effects: vec![published] });
             }

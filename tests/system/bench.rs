@@ -73,3 +73,27 @@ fn flags_that_do_not_go_together_are_named() {
         tenant.run(&format!("bench {flags} URL/ps {BRIEF}")).fails(2, naming);
     }
 }
+
+#[test]
+fn a_failed_setup_and_ctrl_c_leave_no_topic_and_a_server_that_ends_is_an_error() {
+    let tenant = tenant();
+    let count = || tenant.site.sql("postgres", "SELECT path FROM topics").len();
+    tenant.run("tenant set TENANT --max-topics 3").ok();
+    tenant.run(&format!("bench read URL/ps {BRIEF}")).fails(1, "quota");
+    assert_eq!(count(), 0);
+
+    let other = Process::start(tenant.site.program("cat").arg("-"));
+    let flags = format!(
+        "--identity TENANT/a --sessions 2 --rate 100 --warm-up 0 --duration 1h --json --pid {}",
+        other.id()
+    );
+    let before = tenant.site.metric("publishes_total");
+    let bench = Process::start(&mut tenant.command(&format!("bench publish URL/ps {flags}")));
+    eventually("it runs", || tenant.site.metric("publishes_total") > before + 10);
+    drop(other);
+    bench.signal(nix::sys::signal::Signal::SIGINT);
+    let finished = bench.finish();
+    let report: Value = serde_json::from_str(&finished.stdout).unwrap();
+    assert!(operations(&report) > 0 && report["server"].is_null(), "{report}");
+    assert_eq!((finished.code, count()), (Some(1), 0));
+}

@@ -81,7 +81,11 @@ impl<L: Link> Door<'_, L> {
             return;
         };
         let Queue { answered, ref held, .. } = agent.queue;
-        let errand = Errand::Next { answered, held: held.clone(), waking: agent.waking.is_some() };
+        let errand = Errand::Next {
+            answered,
+            held: held.clone(),
+            woke: agent.waking.as_ref().map(|waking| waking.since),
+        };
         let (change, waiter) = (
             Change::Directory(self.session, Box::new(errand)),
             Waiter { session: self.session, task: Task::Agent(Job::Next(answered)) },

@@ -1,14 +1,16 @@
 //! Reading and observing a device's resources, whose values are published with that device's rights.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::{Agent, Calling, Job, options_for};
 use crate::{
     api::{Door, MAX_WAITING, Task, Waiter, registration},
     broker::{Change, Condition, Fault, Outcome, Publication, Purpose, Registration},
-    coap::{Answer, Code, Kind, Link, Options, Reply, Token, is_newer, link},
+    coap::{Answer, Code, Kind, Link, Options, Reply, Token, Unanswered, is_newer, link},
     path::TopicPath,
-    policy::Action,
+    policy::{Action, Denied},
     time::Timestamp,
 };
 
@@ -59,28 +61,43 @@ impl<L: Link> Door<'_, L> {
         for sensor in agent.sensors.iter_mut().filter(|sensor| sensor.due) {
             let observe = (sensor.observes && !sensor.partial).then_some(0);
             let token = if observe.is_some() { sensor.token } else { Token::fresh() };
-            let permitted = self
-                .access
-                .permit(Action::Publish, &sensor.topic)
-                .map_err(|denied| self.denials.push(denied));
-            if permitted.is_ok()
-                && self.start_get(Options { observe, ..options_for(&sensor.target) }, token, None).is_ok()
-            {
+            let started = match self.access.allows(Action::Publish, &sensor.topic) {
+                true => self.start_get(Options { observe, ..options_for(&sensor.target) }, token, None),
+                false => Err(Fault::Denied(Action::Publish)),
+            };
+            let Err(fault) = started else {
                 agent.calling = Some(Calling::Sensor(sensor.token));
                 sensor.partial = false;
                 return;
-            }
+            };
+            self.note_refusal(&sensor.topic, fault);
             sensor.due = false;
         }
     }
 
-    pub(super) fn sensor_answered(&mut self, agent: &mut Agent, token: Token, answer: Option<Answer>) {
+    pub(super) fn sensor_answered(
+        &mut self,
+        agent: &mut Agent,
+        token: Token,
+        outcome: Result<Answer, Unanswered>,
+    ) {
         if let Some(sensor) = agent.sensors.iter_mut().find(|sensor| sensor.token == token) {
-            sensor.due = sensor.partial && answer.is_some();
+            sensor.due = sensor.partial && outcome.is_ok();
+            if let Err(why @ (Unanswered::Broken | Unanswered::TooLarge)) = outcome {
+                self.unpublished.push((sensor.topic.clone(), why.to_string()));
+            }
         }
-        answer.into_iter().for_each(|answer| self.take_value(agent, token, answer, true));
+        outcome.into_iter().for_each(|answer| self.take_value(agent, token, answer, true));
         // One that is only read is not needed again before the next wake-up.
         agent.sensors.retain(|sensor| sensor.observes || sensor.due);
+    }
+
+    /// The device cannot be told why, so its operator is.
+    fn note_refusal(&mut self, topic: &TopicPath, fault: Fault) {
+        match fault {
+            Fault::Denied(action) => self.denials.push(Denied { action, topic: topic.clone() }),
+            _ => self.unpublished.push((topic.clone(), fault.to_string())),
+        }
     }
 
     /// Takes a response that no request waits for.
@@ -132,9 +149,16 @@ impl<L: Link> Door<'_, L> {
             ..Publication::plain(message.payload)
         };
         agent.publishing += usize::from(awaited);
-        if let Err(fault) = self.publish(&topic, publication, (receipt, awaited)) {
-            self.published(agent, &topic, (receipt, awaited), Err(fault));
-        }
+        let Err(fault) = self.publish(&topic, publication, (receipt, awaited)) else { return };
+        let may_pause = awaited && agent.waking.as_ref().is_none_or(|waking| waking.allowance > 0);
+        let (Fault::TooFast { wait, .. }, true) = (fault, may_pause) else {
+            return self.published(agent, &topic, (receipt, awaited), Err(fault));
+        };
+        // It is read again, since a wake-up that started over would never reach the last of many sensors.
+        sensor.due = true;
+        agent.publishing -= 1;
+        agent.waking.iter_mut().for_each(|waking| waking.allowance -= 1);
+        agent.queue.rests_until = Some(self.now.instant + Duration::from_secs(wait.into()));
     }
 
     fn publish(
@@ -185,7 +209,7 @@ impl<L: Link> Door<'_, L> {
                 }
             }
             Err(fault) => {
-                self.refusal(fault, topic).into_response(self.denials);
+                self.note_refusal(topic, fault);
                 self.endpoint.confirm(receipt, false, self.now, self.link);
             }
         }

@@ -174,6 +174,11 @@ pub async fn show(context: &Context, tenant: &str, name: &str) -> anyhow::Result
         store.credentials(&device).await?.into_iter().map(|record| Credential::of(record, now)).collect();
     let last_refusal = store.last_refusal(&tenant, name).await?.map(|refusal| match &*refusal.action {
         "connect" => Refusal { time: time(refusal.last), cause: refusal.target, detail: refusal.detail },
+        "sensor" => Refusal {
+            time: time(refusal.last),
+            cause: "sensor".into(),
+            detail: format!("a value for {} was not published: {}", refusal.target, refusal.detail),
+        },
         action => Refusal {
             time: time(refusal.last),
             cause: "denied".into(),

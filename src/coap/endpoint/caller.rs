@@ -86,6 +86,12 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
+    /// Gives the call its whole time again, if it is still to be acknowledged. Tells whether it is.
+    pub fn prolong_call(&mut self, now: Now) -> bool {
+        let open = self.asked().filter(|asked| asked.backoff.is_some());
+        open.map(|asked| asked.gives_up = now.instant + PATIENCE).is_some()
+    }
+
     /// Whether the next flush would send the call's message.
     pub fn is_call_due(&mut self) -> bool {
         self.asked().is_some_and(|asked| asked.due)

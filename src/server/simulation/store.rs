@@ -37,7 +37,7 @@ impl Memory {
     fn write(&mut self, write: &Write, now: Timestamp) -> Written {
         let mut draft = Draft::default();
         draft.usage.insert(TENANT, Usage::default());
-        draft.bound = self.links.iter().map(|(key, _)| key.clone()).collect();
+        draft.bound = self.links.iter().map(|(key, _)| (key.clone(), 0)).collect();
         self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));
         let mut written = draft.apply(write, now).unwrap_or_else(|| {
             if let Change::Directory(session, errand) = &write.change {
@@ -64,7 +64,8 @@ impl Memory {
                 let (format, payload, expires) = (new.format, new.payload.clone(), new.expires);
                 self.commands.push(Command { id, topic, target, format, payload, expires });
             }
-            let sessions = self.registration.iter().map(|registration| registration.session).collect();
+            let sessions =
+                self.registration.iter().map(|registration| (TENANT, registration.session)).collect();
             written.effects.push(Effect::Queued { sessions, dropped: 0 });
         }
         written

@@ -151,3 +151,13 @@ fn under_an_observer_check_a_silent_subscriber_loses_its_place() {
     let heard = subscriber.ask(&mut world, Message::empty(Kind::Confirmable, 0));
     assert_eq!(heard.last().unwrap().code, Code::NOT_FOUND);
 }
+
+#[test]
+fn a_wake_up_sends_a_command_anew_that_the_device_acknowledged_and_then_slept_on() {
+    let (mut world, mut valve, mut app) = valve();
+    app.ask(&mut world, request(Code::PUT, "v", b"1"));
+    let first = valve.heard(&mut world).remove(0);
+    valve.answer(&mut world, Kind::Acknowledgement, &first);
+    world.wait(Duration::from_secs(5));
+    assert_eq!(commands(&valve.ask(&mut world, post("rd/1", b""))), [b"1"]);
+}

@@ -59,7 +59,7 @@ fn map_of(response: Message, code: &str) -> Value {
     decode(&response.0.payload)
 }
 
-fn in_seconds(seconds: i64) -> Value {
+pub fn in_seconds(seconds: i64) -> Value {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64;
     Value::Tag(1, Box::new((now + seconds).into()))
 }

@@ -118,6 +118,8 @@ fn the_policy_holds_and_a_refusal_does_not_show_what_exists() {
     device.ask(patch(&own, map! {3 => 0, 5 => in_seconds(2000)})).has("2.04");
     assert_eq!(admin.ask(get("/ps/b/t")).content(), "1");
 
+    tenant.device("c").ask(make(map! {}).payload([0; 16]).uint(BLOCK1, block(0, true, 16))).has("4.01");
+
     let mut stranger = other.device("a");
     stranger.ask(get(&own)).has("4.04");
     assert_eq!(stranger.ask(get("/topics")).content(), "");

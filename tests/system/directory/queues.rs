@@ -267,3 +267,65 @@ fn one_command_reaches_a_fleet_of_which_most_never_answer() {
     }
     assert_eq!((&shown(&tenant, "d1")["waiting"], &*stored_bytes(&tenant)), (&2.into(), "3"));
 }
+
+#[test]
+fn a_full_queue_at_the_quota_still_drops_its_oldest_and_all_of_it_goes_with_the_registration() {
+    let tenant = tenant();
+    tenant.run("tenant set TENANT --max-bytes 606").ok();
+    let links = format!("{VALVE},{}", VALVE.replace("a/v", "a/w"));
+    let (location, mut app) = (register(&mut tenant.device("valve"), "", &links), tenant.device("app"));
+    for number in 100..203 {
+        command(&mut app, number);
+        app.ask(put("/mq/a/w", number.to_string()));
+    }
+    app.ask(put("/mq/a/v", "long")).has("4.03");
+    assert_eq!(
+        (&shown(&tenant, "valve")["queues"][1]["dropped"], stored_bytes(&tenant)),
+        (&3.into(), "606".into())
+    );
+    tenant.dial("valve").connect().ask(delete(&location)).has("2.02");
+    eventually("the queues are gone", || stored_bytes(&tenant) == "6");
+}
+
+#[test]
+fn a_topic_takes_10000_links_however_they_are_spread_over_devices() {
+    let tenant = opened(Tenant::on(&Site::running("")));
+    let links = |count: usize| {
+        (0..count).map(|n| VALVE.replace("valve", &n.to_string())).collect::<Vec<_>>().join(",")
+    };
+    register(&mut tenant.device("crowd"), "", "");
+    let fill = "INSERT INTO bindings (device_id, tenant_id, topic, target, answered)
+        SELECT device_id, tenant_id, 'a/v', n, 0 FROM registrations, generate_series(1, 9998) n";
+    tenant.site.sql("postgres", fill);
+    let mut device = tenant.device("valve");
+    for (count, code) in [(3, "4.03"), (1, "2.01"), (3, "4.03"), (2, "2.01"), (2, "2.01")] {
+        device.ask(create("/rd", &links(count))).has(code);
+    }
+}
+
+#[test]
+fn a_command_with_max_age_0_reaches_a_device_in_the_middle_of_its_wake_up() {
+    let tenant = tenant();
+    let location = register(&mut tenant.device("valve"), "", &format!("{VALVE},{SENSOR}"));
+    let (mut app, mut asked) = (tenant.device("app"), vec![]);
+    let serve = |request: &Message| {
+        if asked.is_empty() {
+            sleep_ms(2);
+            app.ask(put("/mq/a/v", "now").uint(MAX_AGE, 0)).has("2.01");
+        }
+        asked.push(request.text());
+        response("4.04", request)
+    };
+    wake_with(&mut tenant.dial("valve").connect(), post(&location, ""), serve).has("2.04");
+    assert_eq!(asked, ["", "now"]);
+}
+
+#[test]
+fn a_command_does_not_outlast_its_topics_expiration_date() {
+    let tenant = tenant();
+    let (location, mut app) = asleep(&tenant);
+    app.ask(crate::cbor::make(crate::cbor::map! {0 => "a/v", 5 => crate::cbor::in_seconds(4)})).has("2.01");
+    command(&mut app, "open");
+    eventually("both are gone", || stored_bytes(&tenant) == "0");
+    assert!(wake(&mut tenant.dial("valve").connect(), &location).is_empty());
+}

@@ -105,3 +105,24 @@ fn an_observation_keeps_its_token_across_wake_ups_and_a_clean_restart() {
     wake_with(&mut device, post(&location, ""), serve).has("2.04");
     assert_eq!(device.ask(get("/ps/a/t")).content(), "rebooted");
 }
+
+#[test]
+fn a_wake_up_reads_more_sensors_than_the_publish_rate_allows_at_once() {
+    let tenant = tenant();
+    tenant.run("tenant set TENANT --publish-rate 3").ok();
+    let links =
+        (0..5).map(|n| format!("</{n}>;rt=core.pubsub;if=core.s;topic=a/{n}")).collect::<Vec<_>>().join(",");
+    let location = register(&mut tenant.device("sensor"), "", &links);
+    let mut device = tenant.dial("sensor").connect();
+    wake_with(&mut device, post(&location, ""), |get| response("2.05", get).payload("1")).has("2.04");
+    assert_eq!(device.list("/ps/a").len(), 5);
+}
+
+#[test]
+fn a_value_that_is_refused_shows_as_the_devices_last_refusal() {
+    let tenant = tenant();
+    let (mut device, _, location) = observed(&tenant);
+    wake_with(&mut device, post(&location, ""), |get| response("2.05", get).uint(FORMAT, 50)).has("2.04");
+    let said = "a value for a/t was not published: this topic has content format 0";
+    eventually(said, || tenant.run("device show TENANT sensor").ok().contains(said));
+}

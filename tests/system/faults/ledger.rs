@@ -58,14 +58,19 @@ impl<'a> Ledger<'a> {
         });
     }
 
-    /// One publish in eight makes a topic of its own, which no later one can cover for.
+    /// One publish in eight makes a topic of its own, and one is the only change to such a topic. No later one can
+    /// cover for those.
     fn publish(&self, name: &str, mut device: Device, over: &AtomicBool) {
-        let mut open = HashSet::new();
+        let (mut open, mut made) = (HashSet::new(), vec![]);
         while !over.load(Relaxed) {
             while open.len() < WINDOW {
                 let number = self.next.fetch_add(1, Relaxed);
-                let path =
-                    format!("load/{name}/{}", if number.is_multiple_of(8) { number } else { number % 8 });
+                let topic = match number % 8 {
+                    0 => number,
+                    4 => made.pop().unwrap_or(4),
+                    shared => shared,
+                };
+                let path = format!("load/{name}/{topic}");
                 device.send(put(&format!("/ps/{path}"), number.to_string()).token(&number.to_be_bytes()));
                 self.book.lock().unwrap().sent.insert(number, path);
                 open.insert(number);
@@ -77,6 +82,7 @@ impl<'a> Ledger<'a> {
                 continue;
             }
             if answer.code().starts_with('2') {
+                made.extend(number.is_multiple_of(8).then_some(number));
                 self.book.lock().unwrap().acknowledged.push(number);
             } else {
                 assert!(answer.has("5.03").number(MAX_AGE).is_some());
@@ -89,6 +95,10 @@ impl<'a> Ledger<'a> {
     #[track_caller]
     pub fn expect_acknowledgements(&self) {
         self.expect_more("acknowledgements", 300, |book| book.acknowledged.len());
+    }
+
+    pub fn refusals(&self) -> usize {
+        self.book.lock().unwrap().refused
     }
 
     /// More than were open when the fault began.
@@ -124,7 +134,7 @@ impl<'a> Ledger<'a> {
         }
         for (path, number) in stored {
             assert_eq!(book.sent[&number], path);
-            if !number.is_multiple_of(8) || number + 400 > self.next.load(Relaxed) {
+            if !number.is_multiple_of(4) || number + 400 > self.next.load(Relaxed) {
                 assert_eq!(reader.ask(get(&format!("/ps/{path}"))).content(), number.to_string());
             }
         }

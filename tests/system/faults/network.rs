@@ -1,7 +1,7 @@
 //! A network that loses, reorders and repeats datagrams.
 
 use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
     thread,
     time::{Duration, Instant},
 };
@@ -11,6 +11,7 @@ use crate::support::*;
 const LAST: u32 = 150;
 
 static BAD_WEATHER: AtomicBool = AtomicBool::new(false);
+static LOST_BY_SUBSCRIBERS: AtomicU32 = AtomicU32::new(0);
 
 /// Each way, it loses a fifth, repeats a tenth, and lets a tenth be overtaken.
 fn nat(site: &Site, seed: u64) -> Nat {
@@ -19,7 +20,10 @@ fn nat(site: &Site, seed: u64) -> Nat {
         let (random, held) = &mut ways[way as usize];
         let mut passed = match random.u8(..10) {
             _ if !BAD_WEATHER.load(Relaxed) => vec![datagram],
-            0 | 1 => return vec![],
+            0 | 1 => {
+                LOST_BY_SUBSCRIBERS.fetch_add((seed < 8).into(), Relaxed);
+                return vec![];
+            }
             2 => vec![datagram.clone(), datagram],
             3 if held.is_none() => return (*held = Some(datagram), vec![]).1,
             _ => vec![datagram],
@@ -71,9 +75,10 @@ fn after_20_percent_loss_with_reordering_and_duplicates_every_subscriber_has_the
         for value in 1..=LAST {
             insist(&mut publisher, put("/ps/t", value.to_string()).token(&value.to_be_bytes())).has("2.04");
         }
+        // Each loss costs seconds here. Loss that never ends is tested on the simulated network.
         BAD_WEATHER.store(false, Relaxed);
     });
-    assert!(nats[8].seen(Way::ToBroker).len() > LAST as usize * 5 / 4);
+    assert!(LOST_BY_SUBSCRIBERS.load(Relaxed) >= 8);
     // The first publish and each later one count once, however often they came.
     let stored =
         tenant.site.sql("postgres", "SELECT version || ' ' || convert_from(payload, 'UTF8') FROM topics");

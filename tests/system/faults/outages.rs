@@ -47,12 +47,14 @@ fn rides_out<T>(fault: impl FnOnce(&Site) -> T, repair: impl FnOnce(&Site, T)) -
     let tenant = tenant();
     let (site, ledger, mut watcher) = (&tenant.site, Ledger::new(&tenant), tenant.device("watcher"));
     watcher.ask(put("/ps/t", "before")).has("2.01");
+    watcher.ask(put("/ps/kept", "before")).has("2.01");
     watcher.ask(observe("/ps/t")).has("2.05");
     ledger.under_load(|| {
         let outage = fault(site);
         ledger.expect_refusals();
         assert_eq!(watcher.ask(get("/ps/t").token(b"read")).content(), "before");
         watcher.ask(put("/ps/refused", "1").token(b"put")).has("5.03");
+        watcher.ask(put("/ps/kept", "changed").token(b"change")).has("5.03");
         assert_eq!((site.http("GET", "/healthz").0, site.http("GET", "/readyz").0), (200, 503));
         repair(site, outage);
         ledger.expect_acknowledgements();
@@ -119,7 +121,11 @@ fn commits_that_are_cut_off_at_any_point_leave_cache_and_database_agreed() {
     let ledger = Ledger::new(&tenant);
     let cut = "SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE application_name LIKE 'coapost writer%'";
     for _ in 0..8 {
-        ledger.under_load(|| assert_eq!(tenant.site.sql("postgres", cut), ["true"]));
+        ledger.under_load(|| {
+            assert_eq!(tenant.site.sql("postgres", cut), ["true"]);
+            ledger.expect_acknowledgements();
+        });
         ledger.balance();
     }
+    assert!(ledger.refusals() > 0, "no cut has met a commit");
 }

@@ -109,3 +109,18 @@ fn a_publish_adds_no_index_entry_with_or_without_a_lifetime() {
     requests.iter().cycle().take(2000).for_each(|request| _ = device.ask(request.clone()).has("2.04"));
     assert_eq!(size(), before);
 }
+
+#[test]
+fn a_row_that_cannot_be_read_back_makes_no_other_publish_count_twice() {
+    let site = Site::running("");
+    let mut device = Tenant::on(&site).device("a");
+    let batch = |value| ["/ps/a", "/ps/b", "/ps/c"].map(|path| put(path, value)).to_vec();
+    together(&site, &mut [(&mut device, batch("1"))]);
+    site.sql(
+        "postgres",
+        r#"UPDATE topics SET settings = '{"staged": false, "max_subscribers": "x"}' WHERE path = 'b'"#,
+    );
+    assert_eq!(together(&site, &mut [(&mut device, batch("2"))]), ["2.04"; 3]);
+    assert_eq!(site.sql("postgres", "SELECT version::text FROM topics WHERE payload = '2'"), ["2"; 3]);
+    device.ask(get("/ps/b")).has("5.03");
+}

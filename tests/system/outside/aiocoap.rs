@@ -3,6 +3,7 @@
 use std::{net::UdpSocket, process::Command, time::Duration};
 
 use coap_lite::Packet;
+use nix::sys::signal::Signal;
 
 use crate::support::*;
 
@@ -15,12 +16,16 @@ fn directory(port: u16) -> Process {
 
 /// `None` while it does not answer.
 fn look_up(port: u16, uri: &str) -> Option<String> {
+    ask(port, get(uri))
+}
+
+fn ask(port: u16, request: Message) -> Option<String> {
     let (socket, mut buffer) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 2048]);
     socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
-    socket.send_to(&get(uri).id(fastrand::u16(..)).bytes(), ("127.0.0.1", port)).unwrap();
+    socket.send_to(&request.id(fastrand::u16(..)).bytes(), ("127.0.0.1", port)).unwrap();
     let size = socket.recv(&mut buffer).ok()?;
     Some(Message(Packet::from_bytes(&buffer[..size]).unwrap()))
-        .filter(|answer| answer.code() == "2.05")
+        .filter(|answer| answer.code().starts_with('2'))
         .map(|answer| answer.text())
 }
 
@@ -39,10 +44,16 @@ fn the_broker_registers_when_the_directory_comes_stays_registered_and_leaves_at_
     let endpoint = look_up(port, "/endpoint-lookup/").unwrap();
     assert!(endpoint.contains(&format!("coapost-{}-127.0.0.1", site.address().port())), "{endpoint}");
 
-    // A directory that has restarted knows nothing, and only a refresh finds that out.
+    // A directory that has restarted knows nothing, and gives the broker's location to whoever comes first.
+    site.broker(|broker| broker.signal(Signal::SIGSTOP));
     drop(first);
     let _second = directory(port);
+    let lamp = create("/resourcedirectory/?ep=lamp&base=coap://lamp", "</light>");
+    eventually("the lamp is registered", || ask(port, lamp.clone()).is_some());
+    site.broker(|broker| broker.signal(Signal::SIGCONT));
     eventually("it is registered again", is_listed);
     site.stop();
-    eventually("it has left", || look_up(port, "/endpoint-lookup/").is_some_and(|links| links.is_empty()));
+    eventually("only it has left", || {
+        look_up(port, "/resource-lookup/").is_some_and(|links| links == "<coap://lamp/light>")
+    });
 }

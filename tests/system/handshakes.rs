@@ -151,7 +151,9 @@ fn every_handshake_completes_with_each_flight_lost_once_in_turn() {
 fn a_client_hello_in_fragments_completes() {
     let tenant = Tenant::open();
     let (dial, nat) = (tenant.enroll("a", ""), Nat::new(tenant.site.address()));
-    Dial { mtu: 256, ..dial.via(nat.address) }.connect().ask(get("/ps")).has("2.05");
+    // The name makes the hello too long for one datagram, whichever suites this OpenSSL has.
+    let tune = |ssl: &mut openssl::ssl::SslRef| ssl.set_hostname(&"a.".repeat(100)).unwrap();
+    Dial { mtu: 256, tune, ..dial.via(nat.address) }.connect().ask(get("/ps")).has("2.05");
     let hellos = nat
         .seen(Way::ToBroker)
         .into_iter()

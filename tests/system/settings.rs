@@ -58,6 +58,10 @@ fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() 
         let is_setting = !["json", "yes", "help", "config", "demo", "cert;"].contains(&flag);
         assert!(!is_setting || full.contains(&format!("\n{flag} = ")), "the sample lacks {flag}");
     }
+    site.run("tenant add other").ok();
+    site.run("device add other edge --psk --out directory-identity").ok();
+    let directory = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    let full = full.replace("directory.example.org", &directory.local_addr().unwrap().to_string());
     site.write("full.toml", full.replace("\"text\"", "\"json\""));
     site.start("--config full.toml --master-key-file data/master.key --cert cert.pem --key key.pem");
     site.expect_log(&["{\"timestamp\"", "only this machine can connect"]);

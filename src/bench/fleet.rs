@@ -177,7 +177,9 @@ impl Fleet {
                 let body = if method == Code::PUT { self.value(0) } else { Bytes::new() };
                 let done = client.persist(method, &options, body).await;
                 self.has_created.update(|before| before || done.is_ok());
-                let is_gone = matches!(done, Err(ClientError::Response { code: Code::NOT_FOUND, .. }));
+                // As a pattern inside an async closure, the constant makes an optimising rustc 1.95 report a cycle.
+                let is_gone =
+                    matches!(done, Err(ClientError::Response { code, .. }) if code == Code::NOT_FOUND);
                 if let Some(error) = done.err().filter(|_| method == Code::PUT || !is_gone) {
                     let (verb, path) =
                         (if method == Code::PUT { "create" } else { "remove" }, options.path.join(&b'/'));

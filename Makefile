@@ -42,7 +42,7 @@ lint: packages python
 packages:
 	@scripts/need-packages test
 
-# The libraries of interop/sealed.py and bench/, their linters, and aiocoap's resource directory.
+# The libraries of interop/sealed.py and bench/, their linters, aiocoap's resource directory and kafka-python.
 python: packages
 	[ -x "$(PYTHON)/bin/pip" ] || python3 -m venv "$(PYTHON)"
 	"$(PYTHON)/bin/pip" install --quiet --disable-pip-version-check -r interop/requirements.txt

@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from statistics import median
 
+from consumers import catch_up, fetch_time, fill
 from figures import Figure
 from servers import POLICY, Report, Server, Site, Workshop, libcoap, running
 
@@ -228,6 +229,33 @@ def disturbed(workshop: Workshop) -> Iterator[Figure]:
                 yield Figure(*cells, ours / usual, RATIO, 3)
 
 
+def streams(workshop: Workshop) -> Iterator[Figure]:
+    site, other, third = (Site(workshop, name) for name in ("streams", "streams-plain", "streams-small"))
+    door, million = ("--kafka-listen", "127.0.0.1:0"), 1_000_000
+
+    def stored() -> int:
+        return int(json.loads(site.run("stream", "list", "load", "--json"))[0]["records"])
+
+    site.run("stream", "add", "load", "log", "load/#")
+    with site.serve(*door) as server, other.serve() as plain:
+        logged, bare = in_turns(lambda: server.bench("publish"), lambda: plain.bench("publish"))
+        expect("each publish is in the stream", stored() >= sum(each["operations"] for each in logged))
+        cells = ("Durable CON publish into a stream: rate", f"{rate(logged):,.0f}/s", f"with none {rate(bare):,.0f}/s")
+        yield Figure(*cells, rate(logged) / rate(bare), RATIO, 0.6, at_most=False)
+        while stored() < million:
+            server.bench("publish")
+        speed = median(catch_up(server, million) for _ in range(RUNS))
+        yield Figure("kcat catches up on a million records: rate", "", "", speed, "{:,.0f}/s", 100_000, at_most=False)
+    with other.serve(*door) as large, third.serve(*door) as small:
+        for each, records in [(other, 10 * million), (third, million)]:
+            each.run("stream", "add", "load", "log", "load/#")
+            fill(each, records)
+        turns = [(fetch_time(large, 10 * million), fetch_time(small, million)) for _ in range(RUNS)]
+    ours, usual = map(median, zip(*turns, strict=True))
+    cells = ("A fetch of 1 MiB among ten million records: time", f"{ours:.1f} ms", f"among one million {usual:.1f} ms")
+    yield Figure(*cells, ours / usual, RATIO, 1.2)
+
+
 def soak(workshop: Workshop) -> Iterator[Figure]:
     """The first third fills what is bounded, such as the answers kept for copies. The last may add nothing."""
     site, laps, done = Site(workshop, "soak"), [], 0
@@ -264,5 +292,5 @@ def soak(workshop: Workshop) -> Iterator[Figure]:
 
 
 ALL: dict[str, Scenario] = {
-    each.__name__: each for each in (ratios, observers, idle, crowds, million, disturbed, soak)
+    each.__name__: each for each in (ratios, observers, idle, crowds, million, disturbed, streams, soak)
 }

@@ -84,6 +84,7 @@ class Server:
     workshop: Workshop
     process: subprocess.Popen[str]
     port: int
+    kafka_port: int = 0
 
     def command(self, line: str, identity: Path | None = None, below: str = "load") -> list[str]:
         workload, *flags = line.split()
@@ -159,9 +160,12 @@ class Site:
         log = self.directory.with_suffix(".log")
         with running(command, log) as process:
             line = process.stdout.readline() if process.stdout else ""
+            kafka_port = 0
+            if line.startswith("Kafka listener") and process.stdout:
+                kafka_port, line = int(line.rsplit(":", 1)[1]), process.stdout.readline()
             if not line.startswith("listening on"):
                 raise SystemExit(f"the broker did not start: {log.read_text()}")
-            yield Server(self.workshop, process, int(line.rsplit(":", 1)[1]))
+            yield Server(self.workshop, process, int(line.rsplit(":", 1)[1]), kafka_port)
 
 
 @contextmanager

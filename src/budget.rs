@@ -33,7 +33,7 @@ impl Budget {
 
     /// The same bytes, paid for until their last copy is dropped.
     pub fn hold(&self, bytes: &Bytes) -> Option<Bytes> {
-        Some(Bytes::from_owner(Held { _lease: self.lease(bytes.len())?, bytes: bytes.clone() }))
+        Some(self.lease(bytes.len())?.cover(bytes.clone()))
     }
 
     fn take(&self, amount: usize) -> bool {
@@ -74,6 +74,11 @@ pub struct Lease {
 }
 
 impl Lease {
+    /// The same bytes, which keep the lease until their last copy is dropped.
+    pub fn cover(self, bytes: Bytes) -> Bytes {
+        Bytes::from_owner(Held { _lease: self, bytes })
+    }
+
     #[must_use]
     pub fn grow(&mut self, amount: usize) -> bool {
         let granted = self.budget.take(amount);

@@ -29,6 +29,7 @@ mod enrol;
 #[doc(hidden)]
 pub mod fuzz;
 mod identity;
+mod kafka;
 mod library;
 mod path;
 mod pki;

@@ -1,8 +1,12 @@
 //! Topic paths, valid by construction.
 
+mod filter;
+
 use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
+
+pub use self::filter::{ONE, REST, TopicFilter};
 
 /// The most segments in a path.
 pub const MAX_SEGMENTS: usize = 16;
@@ -19,27 +23,7 @@ pub struct TopicPath(Arc<str>);
 impl TopicPath {
     /// Joins segments. One trailing empty segment is ignored.
     pub fn from_segments<'a>(segments: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, PathError> {
-        let mut segments = segments.into_iter().peekable();
-        let (mut path, mut count) = (String::new(), 0);
-        while let Some(segment) = segments.next() {
-            if segment.is_empty() && segments.peek().is_none() {
-                break;
-            }
-            let segment = str::from_utf8(segment).map_err(|_| PathError::NotUtf8)?;
-            check_segment(segment)?;
-            if count > 0 {
-                path.push('/');
-            }
-            path.push_str(segment);
-            count += 1;
-            if count > MAX_SEGMENTS {
-                return Err(PathError::TooDeep);
-            }
-            if path.len() > MAX_BYTES {
-                return Err(PathError::TooLong);
-            }
-        }
-        Ok(Self(path.into()))
+        join(segments, check_segment).map(Self)
     }
 
     pub fn parse(text: &str) -> Result<Self, PathError> {
@@ -107,6 +91,33 @@ impl fmt::Display for TopicPath {
     }
 }
 
+fn join<'a>(
+    segments: impl IntoIterator<Item = &'a [u8]>,
+    mut check: impl FnMut(&str) -> Result<(), PathError>,
+) -> Result<Arc<str>, PathError> {
+    let mut segments = segments.into_iter().peekable();
+    let (mut path, mut count) = (String::new(), 0);
+    while let Some(segment) = segments.next() {
+        if segment.is_empty() && segments.peek().is_none() {
+            break;
+        }
+        let segment = str::from_utf8(segment).map_err(|_| PathError::NotUtf8)?;
+        check(segment)?;
+        if count > 0 {
+            path.push('/');
+        }
+        path.push_str(segment);
+        count += 1;
+        if count > MAX_SEGMENTS {
+            return Err(PathError::TooDeep);
+        }
+        if path.len() > MAX_BYTES {
+            return Err(PathError::TooLong);
+        }
+    }
+    Ok(path.into())
+}
+
 /// Checks that `segment` can be one level of a path.
 pub fn check_segment(segment: &str) -> Result<(), PathError> {
     match segment {
@@ -128,6 +139,8 @@ pub enum PathError {
     DotSegment,
     #[error("a topic may not be named + or #")]
     Wildcard,
+    #[error("# may only be the last segment")]
+    AfterRest,
     #[error("/ inside a path segment")]
     Slash,
     #[error("control character in a path segment")]

@@ -77,6 +77,31 @@ impl Timestamp {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
     }
 
+    /// RFC 3339, in any zone. A fraction of a millisecond counts as a whole one.
+    pub fn parse(text: &str) -> Option<Self> {
+        let text = text.to_ascii_uppercase().replacen(' ', "T", 1);
+        let (local, zone) = text.split_at_checked(text.rfind(['Z', '+', '-'])?)?;
+        let digits = |pair: [u8; 2], limit| {
+            let number =
+                pair.iter().try_fold(0, |sum, digit| Some(10 * sum + char::from(*digit).to_digit(10)?));
+            number.filter(|number| *number < limit).map(i64::from)
+        };
+        let minutes = match *zone.as_bytes() {
+            [b'Z'] => 0,
+            [sign @ (b'+' | b'-'), a, b, b':', c, d] => {
+                (digits([a, b], 24)? * 60 + digits([c, d], 60)?) * if sign == b'+' { 1 } else { -1 }
+            }
+            _ => return None,
+        };
+        let since = humantime::parse_rfc3339(&format!("{local}Z")).ok()?.duration_since(UNIX_EPOCH).ok()?;
+        Some(Self(i64::try_from(since.as_nanos().div_ceil(1_000_000)).ok()? - minutes * 60_000))
+    }
+
+    /// RFC 3339 with milliseconds.
+    pub fn precisely(self) -> String {
+        humantime::format_rfc3339_millis(UNIX_EPOCH + self.min(Self::NEVER).since(Self(0))).to_string()
+    }
+
     pub fn seconds(self) -> i64 {
         self.0.div_euclid(1000)
     }
@@ -91,4 +116,23 @@ impl fmt::Display for Timestamp {
 /// The earlier of two optional deadlines.
 pub fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
     a.into_iter().chain(b).min()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_is_read_in_any_zone_and_prints_as_it_is_read() {
+        let time = Timestamp(1_700_000_000_250);
+        assert_eq!(time.precisely(), "2023-11-14T22:13:20.250Z");
+        for text in [&*time.precisely(), "2023-11-15t00:43:20.25+02:30", "2023-11-14 21:13:20.2491-01:00"] {
+            assert_eq!(Timestamp::parse(text), Some(time), "{text}");
+        }
+        for text in
+            ["", "2023-11-14", "2023-11-14T22:13:20", "2023-11-14T22:13:20+24:00", "2023-11-14T22:13:2éZ"]
+        {
+            assert_eq!(Timestamp::parse(text), None, "{text}");
+        }
+    }
 }

@@ -151,7 +151,7 @@ impl<L: Link> Door<'_, L> {
                 };
                 self.wake(&registration, is_new, waiting, (pending.reply, response));
             }
-            Outcome::Unclaimed(place, fault) => {
+            Outcome::Undone(place, fault) => {
                 let (target, topic) = pending.claimed.get(place).ok_or(fault)?;
                 let refused = if fault == Fault::IsParent {
                     Refused::bad(fault.to_string())

@@ -69,23 +69,32 @@ impl From<Fault> for Refused {
             | Fault::DeniedShortening
             | Fault::DeniedClearing
             | Fault::ForeignRegistration => (Code::UNAUTHORIZED, None),
-            Fault::NotFound | Fault::NoParent | Fault::HalfCreated | Fault::NoRegistration => {
-                (Code::NOT_FOUND, None)
-            }
+            Fault::NotFound
+            | Fault::NoParent
+            | Fault::HalfCreated
+            | Fault::NoRegistration
+            | Fault::NoStream
+            | Fault::NoPartition(_) => (Code::NOT_FOUND, None),
             Fault::IsParent => (Code::METHOD_NOT_ALLOWED, None),
             Fault::BelowLeaf => (Code::CONFLICT, None),
             Fault::WrongFormat(_) | Fault::ParentFormat | Fault::NotSealed => {
                 (Code::UNSUPPORTED_FORMAT, None)
             }
             Fault::PlainOnSealed => (Code::NOT_ACCEPTABLE, None),
-            Fault::BadlySealed(_) | Fault::NameInUse | Fault::Immutable | Fault::TooManyAttributes(_) => {
-                (Code::BAD_REQUEST, None)
-            }
+            Fault::BadlySealed(_)
+            | Fault::NameInUse
+            | Fault::Immutable
+            | Fault::TooManyAttributes(_)
+            | Fault::OffsetGone(_)
+            | Fault::OffsetAhead(_)
+            | Fault::OutOfSequence
+            | Fault::OldEpoch => (Code::BAD_REQUEST, None),
             Fault::Precondition => (Code::PRECONDITION_FAILED, None),
             Fault::FormatTaken(_)
             | Fault::OverQuota(..)
             | Fault::TooManyToRemove(_)
             | Fault::TooManyLinks(_)
+            | Fault::TooManyCursors(_)
             | Fault::ListingTooLarge(_) => (Code::FORBIDDEN, None),
             Fault::TooFast { wait, .. } => (Code::TOO_MANY_REQUESTS, Some(wait)),
             Fault::Busy

@@ -32,7 +32,7 @@ const ENTRY_TYPES: [&str; 9] = [
 ];
 pub const BROKER_LINKS: &str =
     r#"</ps>;rt="core.ps core.ps.discover";ct=40,</topics>;rt="core.ps.coll";ct=40,</mq>;rt="core.mq";ct=40"#;
-const DIRECTORY_LINKS: &str = r#"</rd>;rt="core.rd";ct=40,</rd-lookup/ep>;rt="core.rd-lookup-ep";ct=40,</rd-lookup/res>;rt="core.rd-lookup-res";ct=40"#;
+const FURTHER_LINKS: &str = r#"</rd>;rt="core.rd";ct=40,</rd-lookup/ep>;rt="core.rd-lookup-ep";ct=40,</rd-lookup/res>;rt="core.rd-lookup-res";ct=40,</streams>;rt="coapost.streams";ct=40"#;
 /// The most filters in one query.
 const MAX_FILTERS: usize = 16;
 
@@ -53,7 +53,7 @@ pub enum Asked {
 impl<L: Link> Door<'_, L> {
     pub(super) fn well_known(&mut self, request: Request) -> Result<(), Refused> {
         let filters = filters_of(&request)?;
-        let matching = link::parse(format!("{BROKER_LINKS},{DIRECTORY_LINKS}").as_bytes())?
+        let matching = link::parse(format!("{BROKER_LINKS},{FURTHER_LINKS}").as_bytes())?
             .into_iter()
             .filter(|link| filters.iter().all(|f| f.matches(link)));
         let asked = Asked::WellKnown(matching.map(|link| link.to_string()).collect());
@@ -137,7 +137,7 @@ impl<L: Link> Door<'_, L> {
             return Err(Refused::new(Code::NOT_FOUND, "no link matches the filter"));
         }
         let text = links.join(",");
-        let etag = digest::digest(&digest::SHA256, text.as_bytes()).as_ref().get(..8).and_then(Token::new);
+        let etag = digest_of(text.as_bytes());
         self.send_body(request, LINK_FORMAT, etag, text.into())
     }
 
@@ -196,7 +196,11 @@ pub fn check_type(resource_type: &str) -> Result<(), &'static str> {
     }
 }
 
-fn resource_of(request: &Request) -> Resource {
+pub fn digest_of(body: &[u8]) -> Option<Token> {
+    digest::digest(&digest::SHA256, body).as_ref().get(..8).and_then(Token::new)
+}
+
+pub fn resource_of(request: &Request) -> Resource {
     let mut hasher = DefaultHasher::new();
     (&request.options.path, &request.options.query).hash(&mut hasher);
     let uri = hasher.finish();

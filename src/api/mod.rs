@@ -2,12 +2,17 @@
 
 mod agent;
 mod collection;
+mod cursors;
 mod directory;
 mod errors;
+mod feeds;
+mod follow;
 mod listing;
 mod lookup;
+mod parameters;
 pub mod properties;
 mod read;
+pub mod records;
 pub mod registration;
 mod subscription;
 mod write;
@@ -18,6 +23,7 @@ use self::errors::Refused;
 pub use self::{
     agent::Agent,
     directory::location_of,
+    follow::Follows,
     listing::BROKER_LINKS,
     subscription::release,
     write::{MAX_LINK_BYTES, describe},
@@ -27,16 +33,17 @@ use crate::{
     budget::Budget,
     coap::{Code, Endpoint, Link, Options, Reply, Request, Response, Token, link},
     identity::SessionId,
-    path::TopicPath,
+    path::{PathError, TopicFilter, TopicPath},
     policy::{Access, Action, Denied},
     time::Now,
 };
 
-/// The first segments of the topic tree's two URIs, of configurations and of registrations.
+/// The first segments of the topic tree's two URIs, of configurations, of registrations and of streams.
 const PS: &str = "ps";
 const MQ: &str = "mq";
 const TOPICS: &str = "topics";
 const RD: &str = "rd";
+const STREAMS: &str = "streams";
 /// The most requests of one session that wait for the store.
 const MAX_WAITING: usize = 256;
 
@@ -50,6 +57,8 @@ pub enum Resource {
     Listing(u64),
     /// By a hash of the request's payload too.
     Fetched(u32, u32),
+    /// By the id of one of the session's [`Follows`].
+    Feed(u64),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -58,10 +67,23 @@ pub struct Subscriber {
     token: Token,
 }
 
+impl Subscriber {
+    /// Someone who has come in by another door than CoAP.
+    pub fn guest(session: SessionId) -> Self {
+        Self { session, token: Token::default() }
+    }
+}
+
 /// A request that waits for the store.
 pub struct Waiter {
     pub session: SessionId,
     task: Task,
+}
+
+impl Waiter {
+    pub fn guest(session: SessionId) -> Self {
+        Self { session, task: Task::Guest }
+    }
 }
 
 enum Task {
@@ -74,6 +96,10 @@ enum Task {
     Configure(Box<collection::Pending>),
     Directory(Box<directory::Pending>),
     Agent(agent::Job),
+    Page(Box<feeds::Pending>),
+    Cursor(Reply, cursors::Pending),
+    Follow(u64),
+    Guest,
 }
 
 /// One session's view of the broker, for the length of one call.
@@ -82,6 +108,7 @@ pub struct Door<'a, L> {
     pub endpoint: &'a mut Endpoint<Resource>,
     /// Only while there is something to do or to remember for the device's registration.
     pub agent: &'a mut Option<Box<Agent>>,
+    pub follows: &'a mut Follows,
     pub link: &'a mut L,
     pub access: &'a Access,
     pub session: SessionId,
@@ -137,9 +164,20 @@ impl<L: Link> Door<'_, L> {
             Event::Written(Waiter { task: Task::Agent(job), .. }, outcome) => {
                 return self.job_done(job, outcome);
             }
+            Event::Answered(Waiter { task: Task::Page(pending), .. }, finding) => {
+                (pending.request.reply, self.paged(*pending, finding))
+            }
+            Event::Answered(Waiter { task: Task::Cursor(reply, pending), .. }, finding) => {
+                (reply, self.stepped(reply, pending, finding))
+            }
+            Event::Answered(Waiter { task: Task::Follow(id), .. }, finding) => {
+                return self.found_for(id, finding);
+            }
+            Event::Matched(subscriber, record) => return self.matched(subscriber.token, record),
+            Event::Stirred(subscriber) => return self.stirred(subscriber.token),
             Event::Nudge(_) => return self.nudge(),
             Event::Dismiss(_) => return self.dismiss(),
-            Event::Written(..) | Event::Loaded(..) | Event::Listed(..) => return,
+            Event::Written(..) | Event::Loaded(..) | Event::Listed(..) | Event::Answered(..) => return,
         };
         self.conclude(reply, outcome);
     }
@@ -154,6 +192,9 @@ impl<L: Link> Door<'_, L> {
         let configures = request.options.format == Some(properties::FORMAT);
         match (first, method) {
             (PS, Code::POST | Code::FETCH) if !below && configures => self.collection(request),
+            (PS | MQ, Code::GET) if segments.iter().any(TopicFilter::is_wildcard) => {
+                self.get_matching(request)
+            }
             (PS | MQ, Code::GET) => self.get(request, None),
             (PS | MQ, Code::PUT | Code::POST | Code::DELETE) => self.change(request),
             (PS | MQ, _) => takes("GET, POST, PUT and DELETE"),
@@ -162,6 +203,23 @@ impl<L: Link> Door<'_, L> {
             (TOPICS, Code::GET | Code::FETCH) => self.read_settings(request, None),
             (TOPICS, Code::POST | Code::IPATCH | Code::DELETE) => self.change_settings(request),
             (TOPICS, _) => takes("GET, FETCH, POST, iPATCH and DELETE"),
+            (STREAMS, _) => {
+                let names: Result<Vec<String>, _> =
+                    segments.iter().skip(1).cloned().map(String::from_utf8).collect();
+                match (&names.map_err(|_| PathError::NotUtf8)?[..], method) {
+                    ([], Code::GET) => self.list_streams(&request),
+                    ([stream], Code::GET) => self.get_records(request, stream),
+                    ([] | [_], _) => takes("only GET"),
+                    ([stream, kind, group], _) if kind == "cursors" => match method {
+                        Code::GET | Code::PUT | Code::DELETE => self.cursor(request, stream, group),
+                        _ => takes("GET, PUT and DELETE"),
+                    },
+                    _ => Err(Refused::new(
+                        Code::NOT_FOUND,
+                        "no such resource; a stream has only cursors/GROUP",
+                    )),
+                }
+            }
             _ => match (first, name(1), name(2), method) {
                 (RD, None, _, Code::POST) => self.register(request),
                 (RD, Some(_), None, Code::POST | Code::PUT | Code::DELETE) => self.maintain(&request),
@@ -237,8 +295,13 @@ impl<L: Link> Door<'_, L> {
 /// The session that an event is meant for.
 pub fn addressee(event: &Event<Waiter, Subscriber>) -> SessionId {
     match event {
-        Event::Written(waiter, _) | Event::Loaded(waiter, _) | Event::Listed(waiter, _) => waiter.session,
-        Event::Notify(subscriber, _) => subscriber.session,
+        Event::Written(waiter, _)
+        | Event::Loaded(waiter, _)
+        | Event::Listed(waiter, _)
+        | Event::Answered(waiter, _) => waiter.session,
+        Event::Notify(subscriber, _) | Event::Matched(subscriber, _) | Event::Stirred(subscriber) => {
+            subscriber.session
+        }
         Event::Nudge(session) | Event::Dismiss(session) => *session,
     }
 }

@@ -9,7 +9,7 @@ use crate::{
 };
 
 const REGISTER: Option<u32> = Some(0);
-const DEREGISTER: Option<u32> = Some(1);
+pub const DEREGISTER: Option<u32> = Some(1);
 
 impl<L: Link> Door<'_, L> {
     /// `loaded` is the topic, if the request has already waited for it. The rights are then checked anew.
@@ -151,7 +151,7 @@ pub fn is_later_block(request: &Request) -> bool {
 }
 
 /// Some clients repeat the Observe option when they ask for a later block. That starts nothing.
-fn registers(request: &Request) -> bool {
+pub fn registers(request: &Request) -> bool {
     request.options.observe == REGISTER && !is_later_block(request)
 }
 

@@ -35,6 +35,9 @@ impl<L: Link> Door<'_, L> {
 
     /// Follows the end of an observation.
     pub fn unsubscribe(&mut self, token: Token, resource: &Resource) {
+        if let Resource::Feed(id) = resource {
+            return self.unfollow(*id);
+        }
         unsubscribe(
             self.broker,
             self.access.principal().tenant,
@@ -94,7 +97,12 @@ impl<L: Link> Door<'_, L> {
                 "a notification was not acknowledged, and the topic has an observer-check",
             );
         }
-        while let Some((token, Resource::Topic(path))) = self.endpoint.catch_up() {
+        if !self.follows.is_empty() {
+            self.tend_follows();
+            self.endpoint.flush(self.now, self.link);
+        }
+        while let Some((token, resource)) = self.endpoint.catch_up() {
+            let Resource::Topic(path) = resource else { continue };
             let Ok(permit) = self.access.permit(Action::Subscribe, &path) else { continue };
             let waiter = Waiter { session: self.session, task: Task::CatchUp(token, path.clone()) };
             match self.broker.cached(&permit, self.now) {
@@ -105,6 +113,10 @@ impl<L: Link> Door<'_, L> {
                 },
             }
             self.endpoint.flush(self.now, self.link);
+        }
+        // The next word from the peer wakes it, and by then nothing would tell what was dropped.
+        if self.endpoint.is_asleep() {
+            self.tend_follows();
         }
     }
 
@@ -133,6 +145,7 @@ impl<L: Link> Door<'_, L> {
     /// Takes away what the device's new rights no longer cover.
     pub fn apply_rights(&mut self) {
         self.restrain_agent();
+        self.restrain_follows();
         for (token, path) in self.observed() {
             if let Err(denied) = self.access.permit(Action::Subscribe, &path) {
                 self.endpoint.revoke(token, Response::error(Code::UNAUTHORIZED, denied.to_string()));
@@ -143,13 +156,14 @@ impl<L: Link> Door<'_, L> {
             Resource::Topic(path) => {
                 self.access.allows(if notified { Action::Subscribe } else { Action::Read }, path)
             }
-            Resource::Listing(_) | Resource::Fetched(..) => false,
+            Resource::Listing(_) | Resource::Fetched(..) | Resource::Feed(_) => false,
         });
     }
 
     /// Takes up the observations of a restored session that its rights still cover.
     pub fn restore(&mut self) {
         self.restore_agent();
+        self.restore_follows();
         for (token, path) in self.observed() {
             if let Ok(permit) = self.access.permit(Action::Subscribe, &path) {
                 self.broker.resubscribe(&permit, Subscriber { session: self.session, token });
@@ -160,7 +174,7 @@ impl<L: Link> Door<'_, L> {
     fn observed(&self) -> Vec<(Token, TopicPath)> {
         let topics = self.endpoint.observations().filter_map(|(token, resource)| match resource {
             Resource::Topic(path) => Some((token, path.clone())),
-            Resource::Listing(_) | Resource::Fetched(..) => None,
+            Resource::Listing(_) | Resource::Fetched(..) | Resource::Feed(_) => None,
         });
         topics.collect()
     }

@@ -7,8 +7,9 @@ use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Change, Claim, DEFAULT_FORMAT, Effect, FLEETING_SECONDS, Fault, Key, Outcome, PARENT_FORMAT, Publication,
-    Purpose, Reach, Settings, Topic, Value, Write, Written, cap, sealing::check_format,
+    Change, Claim, DEFAULT_FORMAT, Effect, FLEETING_SECONDS, Fault, Key, Outcome, PARENT_FORMAT, PartitionId,
+    Publication, Purpose, Reach, Record, Settings, Streams, Topic, Value, Write, Written, cap,
+    sealing::check_format,
 };
 use crate::{identity::TenantId, policy::Action, time::Timestamp};
 
@@ -26,6 +27,11 @@ pub struct Draft {
     /// The written topics that some link takes commands from, each with the bytes that its next command pushes out.
     pub bound: HashMap<Key, i64>,
     pub commands: Vec<NewCommand>,
+    /// Of the tenants that have any.
+    pub streams: HashMap<TenantId, Arc<Streams>>,
+    pub records: Vec<NewRecord>,
+    /// Who has given each topic a new value.
+    pub publishers: HashMap<Key, Arc<str>>,
     slots: HashMap<Key, Slot>,
     effects: Vec<Effect>,
 }
@@ -37,6 +43,13 @@ pub struct NewCommand {
     pub expires: Option<Timestamp>,
     /// It does not wait for a wake-up.
     pub fleeting: bool,
+}
+
+/// The store gives it its offset and its time.
+pub struct NewRecord {
+    pub tenant: TenantId,
+    pub partition: PartitionId,
+    pub record: Record,
 }
 
 struct Slot {
@@ -57,7 +70,7 @@ impl Draft {
         self.slots.drain().filter(|(_, slot)| slot.changed).map(|(key, slot)| (key, slot.topic)).collect()
     }
 
-    /// `None` leaves the rest to the store: an errand, or a removal once what is below the topic is checked.
+    /// `None` leaves the rest to the store: an errand, a batch, or a removal once what is below the topic is checked.
     pub fn apply(&mut self, write: &Write, now: Timestamp) -> Option<Written> {
         let outcome = match &write.change {
             Change::Create { format, attributes, max_age } => {
@@ -66,7 +79,7 @@ impl Draft {
             Change::Publish(publication) => self.publish(write, publication, now),
             Change::Configure(configuration) => self.configure(write, configuration, now),
             Change::Remove(reach) => self.remove(write, *reach, now).transpose()?,
-            Change::Directory(..) => return None,
+            Change::Directory(..) | Change::Produce(_) => return None,
         };
         Some(Written { outcome, effects: std::mem::take(&mut self.effects) })
     }
@@ -76,11 +89,26 @@ impl Draft {
         let before = self.usage.clone();
         for (place, claim) in claims.iter().enumerate() {
             if let Err(fault) = self.claim_one(write, claim, now) {
-                *self = Self { usage: before, ..Self::default() };
-                return Err(Outcome::Unclaimed(place, fault));
+                return Err(self.undo(before, place, fault));
             }
         }
         Ok(std::mem::take(&mut self.effects))
+    }
+
+    /// Applies a batch's publishes. Like [`Self::claim`], it undoes all at a refusal.
+    pub fn produce(&mut self, writes: &[Write], now: Timestamp) -> Result<Vec<Effect>, Outcome> {
+        let before = self.usage.clone();
+        for (place, write) in writes.iter().enumerate() {
+            if let Some(Err(fault)) = write.change.publication().map(|each| self.publish(write, each, now)) {
+                return Err(self.undo(before, place, fault));
+            }
+        }
+        Ok(std::mem::take(&mut self.effects))
+    }
+
+    fn undo(&mut self, usage: HashMap<TenantId, Usage>, place: usize, fault: Fault) -> Outcome {
+        *self = Self { usage, streams: std::mem::take(&mut self.streams), ..Self::default() };
+        Outcome::Undone(place, fault)
     }
 
     fn claim_one(&mut self, write: &Write, claim: &Claim, now: Timestamp) -> Result<(), Fault> {
@@ -199,7 +227,7 @@ impl Draft {
         Ok(if is_first { Outcome::Created } else { Outcome::Changed })
     }
 
-    /// Gives a topic its next value, and queues that for the links that take it.
+    /// Gives a topic its next value, and keeps that for the streams and the links that take it.
     fn keep_value(
         &mut self,
         write: &Write,
@@ -214,29 +242,36 @@ impl Draft {
         topic.refresh(now);
         topic.version += 1;
         let (key, max_age) = (write.key(), publication.max_age.or(topic.lifetime.map(u32::from)));
-        let (topic, published) = publication.store_in(topic, key.clone(), now);
+        let (topic, published) = publication.store_in(topic, write, now);
         let (fleeting, size) =
             (max_age == Some(0), topic.value.as_ref().map_or(0, |value| value.payload.len() as i64));
-        let Some(&oldest) = self.bound.get(&key) else {
-            self.keep(write, parents, key, topic, (size, 0), now)?;
-            self.effects.push(published);
-            return Ok(());
-        };
+        let streams = self.streams.get(&key.tenant).into_iter();
+        let records: Vec<_> =
+            streams.flat_map(|streams| publication.records(write, topic.format, streams)).collect();
         let lasts =
             max_age.map(|seconds| now.after_seconds(if fleeting { FLEETING_SECONDS } else { seconds }));
-        let expires = lasts.into_iter().chain(topic.settings().ends).min();
-        let (format, payload) = (topic.format, publication.payload.clone());
-        let growth = payload.len() as i64 - if fleeting { 0 } else { oldest };
-        self.keep(write, parents, key.clone(), topic, (size, growth), now)?;
+        let command = self.bound.contains_key(&key).then(|| NewCommand {
+            key: key.clone(),
+            format: topic.format,
+            payload: publication.payload.clone(),
+            expires: lasts.into_iter().chain(topic.settings().ends).min(),
+            fleeting,
+        });
+        let sizes =
+            records.iter().map(|new| new.record.size()).chain(command.iter().map(|new| new.payload.len()));
+        let (added, dropped) = (sizes.sum::<usize>() as i64, self.bound.get(&key).filter(|_| !fleeting));
+        self.keep(write, parents, key.clone(), topic, (size, added - dropped.unwrap_or(&0)), now)?;
         // The store takes off what it drops.
-        self.usage.entry(key.tenant).or_default().bytes += payload.len() as i64;
-        self.bound.insert(key.clone(), 0);
-        self.commands.push(NewCommand { key, format, payload, expires, fleeting });
+        self.usage.entry(key.tenant).or_default().bytes += added;
+        self.bound.get_mut(&key).into_iter().for_each(|oldest| *oldest = 0);
+        self.commands.extend(command);
+        self.records.extend(records);
+        self.publishers.insert(key, write.permit.access().principal().name.clone());
         self.effects.push(published);
         Ok(())
     }
 
-    /// Puts a topic and its new parents in place, if the quotas have room for them and for a queue's growth.
+    /// Puts a topic and its new parents in place, if the quotas have room for them and for what queues and streams gain.
     fn keep(
         &mut self,
         write: &Write,
@@ -325,12 +360,33 @@ impl Publication {
     }
 
     /// Makes this the value of `topic`, whose lifetime and version are already brought up to date.
-    pub fn store_in(&self, mut topic: Topic, key: Key, now: Timestamp) -> (Arc<Topic>, Effect) {
+    pub fn store_in(&self, mut topic: Topic, write: &Write, time: Timestamp) -> (Arc<Topic>, Effect) {
         let max_age = self.max_age.or(topic.lifetime.map(u32::from));
-        let expires = self.max_age.map(|seconds| now.after_seconds(seconds));
+        let expires = self.max_age.map(|seconds| time.after_seconds(seconds));
         let value = Value { payload: self.payload.clone(), tag: self.tag, expires };
         topic.value = (max_age != Some(0)).then(|| value.clone());
-        let topic = Arc::new(topic);
-        (topic.clone(), Effect::Published { key, topic, value, max_age, confirmable: self.confirmable })
+        let (key, topic, device) =
+            (write.key(), Arc::new(topic), write.permit.access().principal().name.clone());
+        (
+            topic.clone(),
+            Effect::Published { key, topic, value, max_age, confirmable: self.confirmable, device, time },
+        )
+    }
+
+    /// What it adds to `streams`, once its topic has turned out to have `format`.
+    pub fn records(&self, write: &Write, format: u16, streams: &Streams) -> impl Iterator<Item = NewRecord> {
+        streams.partitions_of(write.permit.topic()).map(move |partition| {
+            let (topic, device) =
+                (write.permit.topic().clone(), write.permit.access().principal().name.clone());
+            let record = Record {
+                topic,
+                format,
+                payload: self.payload.clone(),
+                device: Some(device),
+                time: None,
+                number: 0,
+            };
+            NewRecord { tenant: write.permit.tenant(), partition, record }
+        })
     }
 }

@@ -6,7 +6,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::{Broker, Effect, Fault, Found, Key, Listing, Outcome, Report, Value, Written};
+use super::{Broker, Effect, Fault, Finding, Found, Key, Listing, Outcome, Record, Report, Value, Written};
 use crate::{identity::SessionId, path::TopicPath, time::Now};
 
 /// The most topics that are being read again for their subscribers at one time.
@@ -18,7 +18,12 @@ pub enum Event<W, S> {
     Written(W, Result<Outcome, Fault>),
     Loaded(W, Result<Found, Fault>),
     Listed(W, Result<Listing, Fault>),
+    Answered(W, Result<Finding, Fault>),
     Notify(S, Arc<Notice>),
+    /// A publish that matches the subscriber's filter.
+    Matched(S, Record),
+    /// The store may hold something that this follower has not been told of.
+    Stirred(S),
     /// A command waits for the session's device.
     Nudge(SessionId),
     /// The session no longer stands for a registration.
@@ -50,6 +55,7 @@ pub enum News {
 pub enum Queued<W, S> {
     One(Event<W, S>),
     Fanout(Vec<S>, Arc<Notice>),
+    Matches(Vec<S>, Record),
 }
 
 impl<W, S: Copy + Default + Ord> Broker<W, S> {
@@ -58,7 +64,10 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn has_events(&self) -> bool {
-        !self.events.is_empty() || !self.reports.is_empty() || self.nudges.is_ready()
+        !self.events.is_empty()
+            || !self.reports.is_empty()
+            || !self.stirred.is_empty()
+            || self.nudges.is_ready()
     }
 
     /// The next event. It must be acted on before this is called again.
@@ -69,9 +78,17 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             {
                 return Some(Event::Notify(subscriber, notice.clone()));
             }
+            if let Some(Queued::Matches(subscribers, record)) = self.events.front_mut()
+                && let Some(subscriber) = subscribers.pop()
+            {
+                return Some(Event::Matched(subscriber, record.clone()));
+            }
             match self.events.pop_front() {
                 Some(Queued::One(event)) => return Some(event),
-                Some(Queued::Fanout(..)) => {}
+                Some(Queued::Fanout(..) | Queued::Matches(..)) => {}
+                None if !self.stirred.is_empty() => {
+                    self.stirred.pop_first().into_iter().for_each(|id| self.stir_all(id))
+                }
                 None if self.nudges.is_ready() => return self.nudges.pop().map(Event::Nudge),
                 None => {
                     let report = self.reports.pop_front()?;
@@ -83,6 +100,16 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
 
     fn take_report(&mut self, report: Report, now: Now) {
         match report {
+            // Each publish of a batch is announced by itself, and the answer comes after the last.
+            Report::Written(ticket, Written { outcome: outcome @ Ok(Outcome::Produced(_)), effects })
+                if !effects.is_empty() =>
+            {
+                self.reports.push_front(Report::Written(ticket, Written { outcome, effects: vec![] }));
+                effects
+                    .into_iter()
+                    .rev()
+                    .for_each(|effect| self.reports.push_front(Report::Happened(vec![effect])));
+            }
             Report::Written(ticket, Written { outcome, effects }) => {
                 self.nudges.answered(ticket);
                 let waiting = self.waiting.remove(&ticket);
@@ -94,6 +121,10 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             Report::Listed(ticket, listing) => {
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Listed(waiter, listing))));
+            }
+            Report::Answered(ticket, finding) => {
+                let waiting = self.waiting.remove(&ticket);
+                self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Answered(waiter, finding))));
             }
         }
     }
@@ -112,13 +143,22 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
 
     fn take_effect(&mut self, effect: Effect) {
         match effect {
-            Effect::Published { key, topic, value, max_age, confirmable } => {
+            Effect::Published { key, topic, value, max_age, confirmable, device, time } => {
                 let (format, observer_check) = (topic.format, topic.settings().observer_check);
                 self.publishes += 1;
                 self.count(key.tenant, |activity| activity.publishes += 1);
                 self.cache.insert(key.clone(), Some(topic));
+                self.match_filters(key.tenant, || Record {
+                    topic: key.path.clone(),
+                    format,
+                    payload: value.payload.clone(),
+                    device: Some(device),
+                    time: Some(time),
+                    number: value.tag.0,
+                });
                 self.announce(key, News::Value { value, format, max_age, confirmable, observer_check });
             }
+            Effect::Appended(tenant, partition) => self.stir_partition(tenant, partition),
             Effect::Limited(key, most) => self.limit(key, most),
             Effect::Queued { sessions, dropped } => {
                 self.commands.dropped += dropped;
@@ -133,12 +173,14 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             Effect::InDoubt(key) => {
                 key.ancestors().for_each(|above| self.cache.forget(&above));
                 self.cache.forget(&key);
+                self.stirred.insert(key.tenant);
                 if self.subscribers(&key).next().is_some() {
                     self.doubted.insert(key);
                 }
             }
             Effect::TenantInDoubt(tenant) => {
                 self.cache.forget_tenant(tenant);
+                self.stirred.insert(tenant);
                 let all =
                     self.subscriptions.range((Key { tenant, path: TopicPath::default() }, S::default())..);
                 self.doubted.extend(all.map(|(key, _)| key).take_while(|key| key.tenant == tenant).cloned());

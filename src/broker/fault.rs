@@ -48,6 +48,20 @@ pub enum Fault {
     TooManyAttributes(usize),
     #[error("a topic takes at most {0} links with if=core.a")]
     TooManyLinks(i64),
+    #[error("no such stream")]
+    NoStream,
+    #[error("no such partition: they count from 0, and the stream has {0}")]
+    NoPartition(u16),
+    #[error("this offset is no longer kept; the earliest is {0}")]
+    OffsetGone(i64),
+    #[error("this offset lies past the end; the next record gets {0}")]
+    OffsetAhead(i64),
+    #[error("a partition keeps the places of at most {0} groups")]
+    TooManyCursors(i64),
+    #[error("an earlier batch of this producer is missing")]
+    OutOfSequence,
+    #[error("this producer has a later epoch")]
+    OldEpoch,
     #[error("the If-Match or If-None-Match condition does not hold")]
     Precondition,
     #[error("over the {whose} limit of {rate} publishes a second")]

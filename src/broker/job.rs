@@ -5,7 +5,8 @@ use std::{num::NonZeroU64, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Command, Errand, Fault, Found, Key, Limits, Registration, Tag, Topic, Value, sealing::Screening,
+    Batch, Command, Errand, Fault, Finding, Found, Key, Limits, PartitionId, Registration, Streams, Tag,
+    Topic, Value, sealing::Screening,
 };
 use crate::{
     budget::Budget,
@@ -25,6 +26,8 @@ pub enum Job {
     Load(Key),
     /// Answered by [`Effect::TenantInDoubt`], after all that was read before someone else changed its topics.
     Doubt(TenantId),
+    /// Comes back as it is, after the reports of all that is committed by now.
+    Relay(Report),
 }
 
 pub struct Write {
@@ -32,11 +35,18 @@ pub struct Write {
     pub change: Change,
     pub condition: Condition,
     pub limits: Limits,
+    /// As far as the broker knows. The store finds out if they have changed.
+    pub streams: Arc<Streams>,
 }
 
 impl Write {
     pub fn key(&self) -> Key {
         Key { tenant: self.permit.tenant(), path: self.permit.topic().clone() }
+    }
+
+    /// A batch's publishes, or else itself.
+    pub fn parts(&self) -> &[Self] {
+        if let Change::Produce(batch) = &self.change { batch.writes() } else { std::slice::from_ref(self) }
     }
 }
 
@@ -51,6 +61,8 @@ pub enum Change {
     Remove(Reach),
     /// The permit is for the device's place in the directory.
     Directory(SessionId, Box<Errand>),
+    /// The permit is that of its first publish.
+    Produce(Box<Batch>),
 }
 
 /// What a removal is aimed at.
@@ -68,7 +80,7 @@ impl Change {
     pub fn action(&self) -> Action {
         match self {
             Self::Create { .. } | Self::Configure(_) | Self::Directory(..) => Action::Create,
-            Self::Publish(_) => Action::Publish,
+            Self::Publish(_) | Self::Produce(_) => Action::Publish,
             Self::Remove(_) => Action::Remove,
         }
     }
@@ -213,6 +225,7 @@ pub enum Report {
     Written(Ticket, Written),
     Loaded(Key, Result<Found, Fault>),
     Listed(Ticket, Result<Listing, Fault>),
+    Answered(Ticket, Result<Finding, Fault>),
     /// What happened without a request.
     Happened(Vec<Effect>),
 }
@@ -241,8 +254,10 @@ pub enum Outcome {
         is_new: bool,
         waiting: usize,
     },
-    /// Nothing was registered, because of the claim at this place.
-    Unclaimed(usize, Fault),
+    /// Nothing was done, because of the claim or the publish at this place.
+    Undone(usize, Fault),
+    /// With the first offset of a batch that went to its partition as a whole, or else -1.
+    Produced(i64),
     Next(Option<Box<Command>>),
 }
 
@@ -255,7 +270,11 @@ pub enum Effect {
         value: Value,
         max_age: Option<u32>,
         confirmable: bool,
+        device: Arc<str>,
+        time: Timestamp,
     },
+    /// The partition has new records.
+    Appended(TenantId, PartitionId),
     /// It was created or set up anew.
     Configured(Key),
     /// It is gone for its subscribers: the topic, or the value that made it fully created.

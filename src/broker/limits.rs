@@ -15,7 +15,7 @@ pub struct Limits {
     /// Parents count too.
     pub max_topics: u64,
     pub max_sessions: u64,
-    /// The payloads of all last values and waiting commands together.
+    /// The payloads of all last values and waiting commands, and the streams' records.
     pub max_bytes: u64,
     pub max_payload: u64,
     pub max_device_sessions: u64,

@@ -9,35 +9,47 @@ mod directory;
 mod draft;
 mod events;
 mod fault;
+mod feeds;
 mod job;
 mod limits;
 mod nudges;
+mod produce;
+mod query;
 mod rate;
 mod sealing;
+mod stream;
 mod topic;
 
 use std::{
     collections::{BTreeSet, VecDeque},
+    sync::Arc,
     time::{Duration, Instant},
 };
 
 use foldhash::{HashMap, HashMapExt};
 
-use self::{cache::Cache, events::Queued, nudges::Nudges, rate::Spent};
+use self::{cache::Cache, events::Queued, feeds::Followers, nudges::Nudges, rate::Spent};
 pub use self::{
     cache::Found,
     directory::{
         Attributes, Claim, Command, CommandId, DIRECTORY, Errand, FLEETING_SECONDS, MAX_LINKS_TO_TOPIC,
         Parameters, Purpose, QUEUE_LENGTH, Registration,
     },
-    draft::{Draft, NewCommand, Usage},
+    draft::{Draft, NewCommand, NewRecord, Usage},
     events::{Event, News, Notice},
     fault::Fault,
+    feeds::Interest,
     job::{
         Change, Condition, Configuration, Depth, Effect, Job, Listing, Mode, Outcome, Properties,
         Publication, Reach, Registrations, RenderTopic, Report, Search, Sought, Ticket, Write, Written,
     },
     limits::{Limits, PAYLOAD_CEILING, cap},
+    produce::{Batch, Producer, Stamp},
+    query::{CursorStep, Finding, Page, PageSize, Query, Start},
+    stream::{
+        Cursor, MAX_CURSORS, MAX_PARTITIONS, MAX_STREAMS, PartitionId, Record, Stream, Streams,
+        cursor_filter, cursor_topic,
+    },
     topic::{DATA_TYPE, DEFAULT_FORMAT, Key, PARENT_FORMAT, Settings, Tag, Topic, Value},
 };
 use crate::{
@@ -60,7 +72,7 @@ const RATE_SWEEP: Duration = Duration::from_secs(10);
 
 /// `W` says who waits for the store, and `S` names a subscriber. The default `S` sorts before all others.
 pub struct Broker<W, S> {
-    tenants: HashMap<TenantId, Tenant>,
+    tenants: HashMap<TenantId, Tenant<S>>,
     cache: Cache,
     subscriptions: BTreeSet<(Key, S)>,
     /// How many subscribers those topics have whose number was asked for.
@@ -72,7 +84,8 @@ pub struct Broker<W, S> {
     outgoing: Budget,
     jobs: Vec<Job>,
     searches: Vec<(Ticket, Search)>,
-    /// For a write or a listing.
+    queries: Vec<(Ticket, Query)>,
+    /// For a write, a listing or a query.
     waiting: HashMap<Ticket, (W, Lease)>,
     last_ticket: Ticket,
     loading: HashMap<Key, Vec<(W, Lease)>>,
@@ -82,6 +95,8 @@ pub struct Broker<W, S> {
     doubted: BTreeSet<Key>,
     repairing: BTreeSet<Key>,
     repair_after: Instant,
+    /// Tenants whose followers may have missed something.
+    stirred: BTreeSet<TenantId>,
     nudges: Nudges,
     publishes: u64,
     pub commands: Commands,
@@ -94,8 +109,10 @@ pub struct Commands {
     pub dropped: u64,
 }
 
-struct Tenant {
+struct Tenant<S> {
     limits: Limits,
+    streams: Arc<Streams>,
+    followers: Followers<S>,
     rate: Option<Spent>,
     queue: Budget,
     transfers: Budget,
@@ -123,6 +140,8 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             outgoing: Budget::new(4 * BUDGET),
             jobs: vec![],
             searches: vec![],
+            queries: vec![],
+            stirred: BTreeSet::new(),
             waiting: HashMap::new(),
             last_ticket: 0,
             loading: HashMap::new(),
@@ -138,20 +157,25 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         }
     }
 
-    pub fn set_tenant(&mut self, id: TenantId, limits: Limits) {
+    pub fn set_tenant(&mut self, id: TenantId, limits: Limits, streams: Arc<Streams>) {
         let outgoing = self.outgoing.share(4 * TENANT_BUDGET);
         let (queue, transfers) = (self.queue.share(TENANT_BUDGET), self.transfers.share(TENANT_BUDGET));
-        self.tenants
-            .entry(id)
-            .or_insert(Tenant {
-                limits,
-                rate: None,
-                queue,
-                transfers,
-                outgoing,
-                activity: Activity::default(),
-            })
-            .limits = limits;
+        let tenant = self.tenants.entry(id).or_insert_with(|| Tenant {
+            limits,
+            streams: streams.clone(),
+            followers: Followers::default(),
+            rate: None,
+            queue,
+            transfers,
+            outgoing,
+            activity: Activity::default(),
+        });
+        self.stirred.extend((tenant.streams.version != streams.version).then_some(id));
+        (tenant.limits, tenant.streams) = (limits, streams);
+    }
+
+    pub fn streams(&self, id: TenantId) -> Result<Arc<Streams>, Fault> {
+        self.tenants.get(&id).map(|tenant| tenant.streams.clone()).ok_or(Fault::NoStream)
     }
 
     pub fn remove_tenant(&mut self, id: TenantId) {
@@ -190,16 +214,17 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             return Err(Fault::Denied(change.action()));
         }
         let tenant = self.tenants.get_mut(&permit.tenant()).ok_or(Fault::NotFound)?;
-        let limits = tenant.limits;
+        let (limits, streams) = (tenant.limits, tenant.streams.clone());
         let spend = |spent, rate, whose| {
             Spent::next(spent, rate, now).map_err(|wait| Fault::TooFast { whose, rate, wait })
         };
         // Delivering a command is the broker's own work, which its publish has paid for.
         let fetches = matches!(change.errand(), Some(Errand::Next { .. }));
-        let size = match change.errand() {
-            Some(Errand::Register { links, .. }) => Some(4 * links.len()),
-            Some(_) => Some(0).filter(|_| !fetches),
-            None => change.publication().map(|publication| publication.payload.len()),
+        let size = match (&change, change.errand()) {
+            (_, Some(Errand::Register { links, .. })) => Some(4 * links.len()),
+            (_, Some(_)) => Some(0).filter(|_| !fetches),
+            (Change::Produce(batch), _) => Some(batch.size()),
+            _ => change.publication().map(|publication| publication.payload.len()),
         };
         let spent = self.device_rates.get(&permit.device()).copied();
         let device_rate = size.map(|_| spend(spent, limits.publish_rate, "device's")).transpose()?;
@@ -221,7 +246,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         if fetches {
             self.nudges.fetches(permit.tenant(), ticket);
         }
-        self.jobs.push(Job::Write(ticket, Write { permit, change, condition, limits }));
+        self.jobs.push(Job::Write(ticket, Write { permit, change, condition, limits, streams }));
         Ok(())
     }
 
@@ -258,6 +283,14 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         let lease = self.reserve(search.permit.tenant())?;
         let ticket = self.ticket(waiter, lease);
         self.searches.push((ticket, search));
+        Ok(())
+    }
+
+    /// Asks the store for records or a cursor. The answer is an [`Event::Answered`].
+    pub fn ask(&mut self, query: Query, waiter: W) -> Result<(), Fault> {
+        let lease = self.reserve(query.tenant())?;
+        let ticket = self.ticket(waiter, lease);
+        self.queries.push((ticket, query));
         Ok(())
     }
 
@@ -317,7 +350,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn subscription_count(&self) -> usize {
-        self.subscriptions.len()
+        self.tenants.values().map(|tenant| tenant.activity.subscriptions as usize).sum()
     }
 
     pub fn cache_bytes(&self) -> usize {
@@ -331,6 +364,11 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     /// Each is to be answered by a [`Report::Listed`] with its number, in any order.
     pub fn take_searches(&mut self) -> Vec<(Ticket, Search)> {
         std::mem::take(&mut self.searches)
+    }
+
+    /// Each is to be answered by a [`Report::Answered`] with its number.
+    pub fn take_queries(&mut self) -> Vec<(Ticket, Query)> {
+        std::mem::take(&mut self.queries)
     }
 
     /// How many requests are waiting for the store.

@@ -19,6 +19,12 @@ impl Spent {
             _ => Ok(Self(until)),
         }
     }
+
+    /// Adds events that have passed unasked, and tells how long the next one has to wait for them.
+    pub fn overdraw(&mut self, events: u32, rate: u64, now: Instant) -> Duration {
+        self.0 += Duration::from_nanos(1_000_000_000_u64.checked_div(rate).unwrap_or(0)) * events;
+        self.0.saturating_duration_since(now + BURST)
+    }
 }
 
 #[cfg(test)]

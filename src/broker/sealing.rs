@@ -34,7 +34,7 @@ impl Change {
                 check_format(permit, configuration.properties.format)?;
                 configuration.initial.iter_mut().try_for_each(|initial| initial.screen(permit, sealing))
             }
-            Self::Remove(_) | Self::Directory(..) => Ok(()),
+            Self::Remove(_) | Self::Directory(..) | Self::Produce(_) => Ok(()),
         }
     }
 }

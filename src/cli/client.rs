@@ -19,11 +19,12 @@ use tokio::signal::unix::{SignalKind, signal};
 use super::{
     config::{parse_duration, parse_wait},
     group::Sealing,
+    records,
     terminal::{self, Terminal},
 };
 use crate::{
     broker::PAYLOAD_CEILING,
-    client::{self, Client, Group, Target},
+    client::{self, Client, Feed, Group, Target},
     coap::{Code, LINK_FORMAT, Message, Options, link},
     pki::IdentityDir,
     seal::Repeat,
@@ -58,7 +59,7 @@ pub enum Command {
         #[command(flatten)]
         sealing: Sealing,
     },
-    /// Print a topic's value, and then each new one
+    /// Print a topic's value, and then each new one; or the records of a wildcard or a stream
     Sub {
         #[command(flatten)]
         to: Broker,
@@ -71,7 +72,7 @@ pub enum Command {
         #[command(flatten)]
         opening: Opening,
     },
-    /// Print a topic's value
+    /// Print a topic's value, or the records of a wildcard or a stream
     Get {
         #[command(flatten)]
         to: Broker,
@@ -86,7 +87,8 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Broker {
-    /// coaps://HOST[:PORT], and for a topic its path, such as /ps/sensors/t1/temperature
+    /// coaps://HOST[:PORT], and for a topic its path, such as /ps/sensors/t1/temperature. For reading also
+    /// /ps/sensors/+/temperature, /ps/sensors/%23 or /streams/NAME?from=earliest
     url: Target,
     /// The identity directory that `device add` wrote
     #[arg(long, env = "COAPOST_IDENTITY", value_name = "DIR")]
@@ -143,10 +145,16 @@ impl Command {
             Self::Get { opening: flags, .. } => (Bytes::new(), opening(flags, Repeat::Last)?),
             Self::Ls(_) | Self::Rm(_) => (Bytes::new(), None),
         };
+        let feed =
+            if matches!(self, Self::Sub { .. } | Self::Get { .. }) { Feed::at(&options)? } else { None };
         let (mut client, mut reader) = (to.connect().await?, Reader { terminal, url, group });
         let outcome = async {
-            match self {
-                Self::Pub { format, max_age, .. } => {
+            match (&self, feed.map(|feed| records::Reader::new(terminal, feed, reader.group.take()))) {
+                (&Self::Sub { count, keepalive, .. }, Some(records)) => {
+                    until_signal(records.follow(&mut client, keepalive, count.unwrap_or(u64::MAX))).await
+                }
+                (_, Some(records)) => records.get(&mut client).await,
+                (&Self::Pub { format, max_age, .. }, _) => {
                     let options = Options {
                         format,
                         max_age: max_age.map(|duration| duration.as_secs_f64().ceil() as u32),
@@ -160,13 +168,15 @@ impl Command {
                     };
                     confirm(terminal, url, &response)
                 }
-                Self::Sub { count, keepalive, .. } => reader.follow(&mut client, keepalive, count).await,
-                Self::Get { .. } => {
+                (&Self::Sub { count, keepalive, .. }, _) => {
+                    until_signal(reader.follow(&mut client, keepalive, count)).await
+                }
+                (Self::Get { .. }, _) => {
                     let value = client.get(&options).await?;
                     reader.open(&mut client, value).await.and_then(|value| reader.print(&value, false))
                 }
-                Self::Ls(_) => list(terminal, &mut client, options).await,
-                Self::Rm(_) => confirm(terminal, url, &client.send(Code::DELETE, &options, body).await?),
+                (Self::Ls(_), _) => list(terminal, &mut client, options).await,
+                (Self::Rm(_), _) => confirm(terminal, url, &client.send(Code::DELETE, &options, body).await?),
             }
         }
         .await;
@@ -189,37 +199,37 @@ fn body(argument: Option<OsString>) -> anyhow::Result<Bytes> {
     Ok(bytes.into())
 }
 
+/// A signal ends it cleanly, so that the session does not take up one of the device's places.
+pub async fn until_signal(work: impl Future<Output = anyhow::Result<()>>) -> anyhow::Result<()> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    tokio::select! {
+        outcome = work => outcome,
+        _ = interrupt.recv() => Ok(()),
+        _ = terminate.recv() => Ok(()),
+    }
+}
+
 impl Reader<'_> {
-    /// A signal ends it cleanly, so that the session does not take up one of the device's places.
     async fn follow(
         &mut self,
         client: &mut Client,
         keepalive: Duration,
         count: Option<u64>,
     ) -> anyhow::Result<()> {
-        let (mut interrupt, mut terminate) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let following = async {
-            if let Some((group, _)) = &mut self.group {
-                client::topic_of(&self.url.options())?;
-                group.refresh(client).await?;
-            }
-            client.subscribe(self.url.options()).await?;
-            let mut left = count.unwrap_or(u64::MAX);
-            while left > 0 {
-                let value = client.next(keepalive).await?.value?;
-                match self.open(client, value).await {
-                    Ok(value) => self.print(&value, true).map(|()| left -= 1)?,
-                    Err(error) => terminal::remark(&format!("skipped: {}", crate::Error(error))),
-                }
-            }
-            Ok(())
-        };
-        tokio::select! {
-            outcome = following => outcome,
-            _ = interrupt.recv() => Ok(()),
-            _ = terminate.recv() => Ok(()),
+        if let Some((group, _)) = &mut self.group {
+            client::topic_of(&self.url.options())?;
+            group.refresh(client).await?;
         }
+        client.subscribe(self.url.options()).await?;
+        let mut left = count.unwrap_or(u64::MAX);
+        while left > 0 {
+            let value = client.next(keepalive).await?.value?;
+            match self.open(client, value).await {
+                Ok(value) => self.print(&value, true).map(|()| left -= 1)?,
+                Err(error) => terminal::remark(&format!("skipped: {}", crate::Error(error))),
+            }
+        }
+        Ok(())
     }
 
     /// The value as the user is to see it, with its sender if it was sealed.

@@ -32,6 +32,10 @@ pub struct Config {
     pub host: Vec<String>,
     #[serde(alias = "admin_listen", deserialize_with = "address")]
     pub admin_listen: Option<SocketAddr>,
+    #[serde(alias = "kafka_listen", deserialize_with = "address")]
+    pub kafka_listen: Option<SocketAddr>,
+    #[serde(alias = "kafka_advertise", deserialize_with = "host_and_port")]
+    pub kafka_advertise: Option<(String, u16)>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
     #[serde(alias = "register_with", deserialize_with = "directory")]
@@ -156,6 +160,10 @@ fn hosts<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
 
 fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
     parse_one(from, serve::parse_address)
+}
+
+fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<Option<(String, u16)>, D::Error> {
+    parse_one(from, serve::parse_host_and_port)
 }
 
 fn directory<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Directory>, D::Error> {

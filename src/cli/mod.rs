@@ -9,8 +9,10 @@ mod device;
 mod group;
 mod logging;
 mod policy;
+mod records;
 mod serve;
 mod status;
+mod stream;
 mod tenant;
 mod terminal;
 mod topic;
@@ -64,7 +66,7 @@ struct Globals {
 #[derive(Subcommand)]
 enum Command {
     /// Run the broker
-    Serve(serve::Serve),
+    Serve(Box<serve::Serve>),
     /// Manage tenants, their limits and their CAs
     #[command(subcommand)]
     Tenant(tenant::Command),
@@ -77,6 +79,9 @@ enum Command {
     /// Manage topics without a device's identity
     #[command(subcommand)]
     Topic(topic::Command),
+    /// Manage streams, which keep every publish for backends
+    #[command(subcommand)]
+    Stream(stream::Command),
     #[command(flatten)]
     Client(client::Command),
     /// Manage the groups whose members seal and open payloads
@@ -153,6 +158,7 @@ fn execute(Cli { command, globals }: Cli) -> anyhow::Result<()> {
             Command::Device(command) => command.run(&context).await,
             Command::Policy(command) => command.run(&context).await,
             Command::Topic(command) => command.run(&context).await,
+            Command::Stream(command) => command.run(&context).await,
             Command::Status { tenant } => status::show(&context, tenant.as_deref()).await,
             Command::Audit(audit) => audit.run(&context).await,
             Command::Bench(bench) => bench.run(&context.terminal).await,

@@ -40,6 +40,13 @@ pub struct Serve {
     /// An address and TCP port for /healthz, /readyz and /metrics
     #[arg(long, env = "COAPOST_ADMIN_LISTEN", value_name = "ADDR", value_parser = parse_address)]
     admin_listen: Option<SocketAddr>,
+    /// An address and TCP port at which Kafka clients reach the streams, over TLS
+    #[arg(long, env = "COAPOST_KAFKA_LISTEN", value_name = "ADDR", value_parser = parse_address)]
+    kafka_listen: Option<SocketAddr>,
+    /// Where Kafka clients are told to connect, if that listener is behind a forwarded port [default: the name and
+    /// the port that they have reached]
+    #[arg(long, env = "COAPOST_KAFKA_ADVERTISE", value_name = "HOST:PORT", value_parser = parse_host_and_port)]
+    kafka_advertise: Option<(String, u16)>,
     /// A certificate, with its chain, to present instead of the broker's own; read again on SIGHUP
     #[arg(long, env = "COAPOST_CERT", value_name = "FILE")]
     cert: Option<PathBuf>,
@@ -92,7 +99,8 @@ impl Serve {
         }
         // A signal during the start waits for its end, so that no private database is left running.
         let (controls, prepared) = (controls()?, Prepared::new(settings).await?);
-        let (addresses, admin) = (prepared.addresses(), prepared.admin_address());
+        let (addresses, admin, kafka) =
+            (prepared.addresses(), prepared.admin_address(), prepared.kafka_address());
         let store = context.store().await?;
         if is_demo {
             demo::set_up(store).await?;
@@ -100,6 +108,7 @@ impl Serve {
         let server = prepared.start(store).await?;
         let mut lines: Vec<String> =
             admin.iter().map(|address| format!("admin listener on http://{address}")).collect();
+        lines.extend(kafka.map(|address| format!("Kafka listener on ssl://{address}")));
         lines.extend(addresses.iter().map(|address| format!("listening on coaps://{address}")));
         lines.extend(
             addresses.first().filter(|_| is_demo).map(|address| demo::instructions(*address)).transpose()?,
@@ -162,6 +171,8 @@ impl Serve {
                 .map_or(SOCKET_BUFFER, |size| size.min(1 << 30) as usize),
             hosts,
             admin_listen: self.admin_listen.or(config.admin_listen),
+            kafka_listen: self.kafka_listen.or(config.kafka_listen),
+            kafka_advertise: self.kafka_advertise.or_else(|| config.kafka_advertise.clone()),
             brought,
             limits,
             register_with: directory.map(|directory| (directory, credentials)),
@@ -214,6 +225,14 @@ pub fn parse_host(text: &str) -> Result<String, String> {
         }
         None => Err("write a DNS name in ASCII, or an address, without a scheme or a port".into()),
     }
+}
+
+pub fn parse_host_and_port(text: &str) -> Result<(String, u16), String> {
+    let parts = text
+        .trim()
+        .rsplit_once(':')
+        .and_then(|(host, port)| Some((parse_host(host).ok()?, port.parse().ok()?)));
+    parts.ok_or_else(|| "write a name or an address and a port, such as broker.example.org:9093".into())
 }
 
 fn bare_address(text: &str) -> Option<IpAddr> {

@@ -203,6 +203,12 @@ async fn remove(context: &Context, name: &str) -> anyhow::Result<()> {
     context.terminal.confirm(&format!("remove {what} for good"))?;
     let (store, tenant) = (context.store().await?, suspend(context, name, true, "for its removal").await?);
     store.clear_topics(&tenant).await?;
+    if !store.streams(&tenant).await?.is_empty() {
+        let mut admin = store.admin().await?;
+        admin.remove_streams(&tenant, None).await?;
+        admin.commit(name, "stream remove", "all, for the tenant's removal").await?;
+    }
+    store.drain_streams(&tenant).await?;
     let mut admin = store.admin().await?;
     admin.remove_tenant(&tenant).await?;
     admin.commit(name, "tenant remove", &what).await?;

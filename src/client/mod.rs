@@ -1,5 +1,6 @@
 //! A CoAP client over DTLS, with block-wise transfer and Observe.
 
+mod feed;
 mod plain;
 mod sealed;
 mod subscription;
@@ -16,6 +17,7 @@ use bytes::Bytes;
 
 use self::subscription::Watch;
 pub use self::{
+    feed::Feed,
     plain::Plain,
     sealed::{Group, distribute},
     subscription::Notified,
@@ -34,6 +36,8 @@ use crate::{
 
 /// The most notifications that wait while a request is under way. More go unacknowledged and come again.
 const MAX_NOTIFICATIONS: usize = 256;
+/// The largest value, at the end of a page of other records.
+const MAX_BODY: u64 = PAYLOAD_CEILING + (8 << 20);
 /// How often a download starts over because the value changed under it.
 const MAX_RESTARTS: usize = 8;
 
@@ -249,7 +253,7 @@ impl<C: Channel> Client<C> {
                 return Ok(None);
             }
             last = next.options.block2;
-            if last.is_none_or(|block| block.offset() != body.len()) || body.len() as u64 > PAYLOAD_CEILING {
+            if last.is_none_or(|block| block.offset() != body.len()) || body.len() as u64 > MAX_BODY {
                 return Err(ClientError::Protocol("a block does not fit the ones before it"));
             }
             body.extend_from_slice(&next.payload);

@@ -66,12 +66,22 @@ impl Group {
         sealed: &[u8],
         repeat: Repeat,
     ) -> anyhow::Result<Opened> {
-        // A subscription does not bring this value again, so it waits for a broker that is away.
+        self.catch_up(client).await?;
+        self.open_fetched(topic, sealed, repeat)
+    }
+
+    /// A subscription does not bring a value again, so this waits for a broker that is away.
+    pub async fn catch_up(&mut self, client: &mut Client) -> anyhow::Result<()> {
         while let Err(error) = self.refresh(client).await {
             if !client.recover(error.downcast_ref()).await? {
                 return Err(error);
             }
         }
+        Ok(())
+    }
+
+    /// For a value that came before the last [`Self::catch_up`].
+    pub fn open_fetched(&self, topic: &TopicPath, sealed: &[u8], repeat: Repeat) -> anyhow::Result<Opened> {
         self.member.open(topic, sealed, repeat).with_context(|| format!("the value of {topic} does not open"))
     }
 }

@@ -18,6 +18,8 @@ const RETRY_PAUSE: Duration = Duration::from_secs(2);
 pub struct Watch {
     pub token: Token,
     options: Options,
+    /// What it is made with in the next session, if that differs.
+    resume: Option<Options>,
     /// The current session has acknowledged it.
     registered: bool,
     newest: Option<(u32, Instant)>,
@@ -36,12 +38,26 @@ impl Client {
     /// The current value comes from [`Self::next`], like every later one.
     pub async fn subscribe(&mut self, options: Options) -> Result<(), ClientError> {
         let token = Token::from(random::bytes());
-        self.watches.push(Watch { token, options, registered: false, newest: None, delivered: vec![] });
+        self.watches.push(Watch {
+            token,
+            options,
+            resume: None,
+            registered: false,
+            newest: None,
+            delivered: vec![],
+        });
         let outcome = self.register().await.and_then(|()| {
             let first = self.notifications.iter().find(|notification| notification.token == token);
             first.cloned().map_or(Ok(()), |first| observed(first).map(drop))
         });
         outcome.inspect_err(|_| self.watches.retain(|watch| watch.token != token))
+    }
+
+    /// After a reconnection, the latest subscription is made with these options.
+    pub fn resume_with(&mut self, options: Options) {
+        if let Some(watch) = self.watches.last_mut() {
+            watch.resume = Some(options);
+        }
     }
 
     /// Waits for the next whole value of any subscription. After `keepalive` of silence a ping keeps a NAT open,
@@ -144,7 +160,10 @@ impl Client {
             }
         };
         self.notifications.clear();
-        self.watches.iter_mut().for_each(|watch| (watch.registered, watch.newest) = (false, None));
+        for watch in &mut self.watches {
+            (watch.registered, watch.newest) = (false, None);
+            watch.resume.take().into_iter().for_each(|options| watch.options = options);
+        }
         Ok(())
     }
 }

@@ -127,6 +127,10 @@ impl Backlog {
         self.queue.is_empty()
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Outgoing> {
+        self.queue.iter()
+    }
+
     pub fn into_messages(self) -> impl Iterator<Item = Outgoing> {
         self.queue.into_iter()
     }

@@ -1,6 +1,7 @@
 //! The server's end of one session: requests in, responses out.
 
 mod caller;
+mod delivery;
 mod observers;
 mod sender;
 
@@ -109,7 +110,7 @@ impl Reply {
     }
 
     /// The block of a body that this request gets.
-    fn block(&self, link: &impl Link) -> Block {
+    pub fn block(&self, link: &impl Link) -> Block {
         let largest = Block::first(link.max_message());
         self.block2.map_or(largest, |block| block.at_most(largest))
     }

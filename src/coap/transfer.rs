@@ -167,6 +167,10 @@ impl<R: PartialEq> Transfers<R> {
         Some(download.pinned.response.clone())
     }
 
+    pub fn is_unfinished(&self, resource: &R) -> bool {
+        self.downloads.iter().any(|download| !download.finished && download.pinned.resource == *resource)
+    }
+
     /// Whether the peer is still fetching the last notification of `resource`.
     pub fn holds(&self, resource: &R) -> bool {
         self.downloads

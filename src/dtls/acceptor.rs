@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    net::{IpAddr, Ipv6Addr},
+    net::{IpAddr, Ipv6Addr, SocketAddr},
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -176,13 +176,13 @@ impl Acceptor {
             Some(current) => self.fail(current.id, Cause::Superseded.because("the device started over"), out),
             None => {}
         }
-        self.make_room(source(route), out)?;
+        self.make_room(source_of(route.peer), out)?;
         let id = std::iter::repeat_with(|| session_of(&random::bytes::<CID_LEN>()))
             .find(|id| !in_use(*id) && !self.handshakes.contains_key(id))
             .ok_or(Dropped::TooManyHandshakes)?;
         self.handshakes.insert(id, HalfOpen::new(id, route, record, (random, sequence), now.instant));
         self.by_route.insert(route, id);
-        *self.per_source.entry(source(route)).or_default() += 1;
+        *self.per_source.entry(source_of(route.peer)).or_default() += 1;
         Ok(())
     }
 
@@ -197,7 +197,8 @@ impl Acceptor {
         }
         let largest = self.per_source.iter().max_by_key(|(_, count)| **count).filter(|(_, n)| **n > held + 1);
         let (largest, _) = largest.ok_or(Dropped::TooManyHandshakes)?;
-        let theirs = self.handshakes.values().filter(|handshake| source(handshake.route()) == *largest);
+        let theirs =
+            self.handshakes.values().filter(|handshake| source_of(handshake.route().peer) == *largest);
         let oldest = theirs.min_by_key(|handshake| handshake.started).ok_or(Dropped::TooManyHandshakes)?.id;
         self.fail(oldest, Cause::Overloaded.because("too many half-open handshakes from this source"), out);
         Ok(())
@@ -279,9 +280,9 @@ impl Acceptor {
         let handshake = self.handshakes.remove(&id)?;
         let route = handshake.route();
         self.by_route.remove(&route);
-        match self.per_source.get_mut(&source(route)) {
+        match self.per_source.get_mut(&source_of(route.peer)) {
             Some(count @ 2..) => *count -= 1,
-            _ => drop(self.per_source.remove(&source(route))),
+            _ => drop(self.per_source.remove(&source_of(route.peer))),
         }
         // After an early failure the same hello may try again: our alert can be lost, and the cause can pass.
         if handshake.is_proven() {
@@ -295,8 +296,8 @@ impl Acceptor {
 }
 
 /// The addresses that one party can be assumed to hold.
-fn source(route: Route) -> IpAddr {
-    match route.peer.ip().to_canonical() {
+pub fn source_of(peer: SocketAddr) -> IpAddr {
+    match peer.ip().to_canonical() {
         IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
         ip => ip,
     }

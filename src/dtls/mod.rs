@@ -26,7 +26,7 @@ use std::{net::SocketAddr, ops::Range};
 use serde::{Deserialize, Serialize};
 
 pub use self::{
-    acceptor::{Acceptor, AcceptorEvent, HandshakeLimits, Job, JobResult},
+    acceptor::{Acceptor, AcceptorEvent, HandshakeLimits, Job, JobResult, source_of},
     connector::Connector,
     context::{ClientCredentials, ServerContext},
     half_open::Established,

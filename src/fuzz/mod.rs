@@ -6,6 +6,7 @@
     reason = "a panic is how a target reports"
 )]
 
+mod kafka;
 mod parsers;
 mod records;
 mod requests;
@@ -13,9 +14,11 @@ mod requests;
 type Target = fn(&[u8]);
 
 /// Each has a directory of its name in `fuzz/inputs`.
-const TARGETS: [(&str, Target); 7] = [
+const TARGETS: [(&str, Target); 9] = [
+    ("batches", kafka::batches),
     ("coap", parsers::coap),
     ("cose", crate::seal::fuzz),
+    ("kafka", kafka::requests),
     ("links", parsers::links),
     ("policy", parsers::policy),
     ("properties", parsers::properties),

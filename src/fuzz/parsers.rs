@@ -94,7 +94,7 @@ pub fn policy(input: &[u8]) {
     let subject = Subject { name: "t1", roles: &["sensor".into()] };
     for topic in ["a", "sensors/t1/a", "$keys/a/t1"].map(|path| TopicPath::parse(path).unwrap()) {
         if file.policy.decide(subject, Action::Discover, &topic).is_allowed() {
-            let scopes = file.policy.discovery_scopes(subject, &TopicPath::default());
+            let scopes = file.policy.subtrees(subject, Action::Discover, &TopicPath::default());
             assert!(scopes.iter().any(|scope| *scope == topic || topic.is_below(scope)));
         }
     }

@@ -15,12 +15,12 @@ const SECRET: &[u8] = b"\xa5\x5a";
 const GUARD: &str = "\n[[rule]]\neffect = 'deny'\nwho = 'any'\nactions = 'all'\ntopics = 'secret/#'";
 const POLICIES: [&str; 4] = [
     EVERYTHING,
-    "[[rule]]\nwho = 'any'\nactions = ['publish', 'create', 'subscribe']\ntopics = '#'",
+    "[[rule]]\nwho = 'any'\nactions = ['publish', 'create', 'subscribe', 'replay']\ntopics = '#'",
     "[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = ['a/+', 'b', '$rd/a']\n[[sealed]]\ntopics = 'b'",
     "",
 ];
 /// The ids below `topics` are those of `a`, `b` and `secret`.
-const PATHS: [&str; 20] = [
+const PATHS: [&str; 25] = [
     "ps/a",
     "ps/b",
     "ps/a/b",
@@ -41,6 +41,11 @@ const PATHS: [&str; 20] = [
     "rd/1",
     ".well-known/rd",
     "rd-lookup/res",
+    "ps/#",
+    "ps/+",
+    "ps/a/+/#",
+    "streams/all",
+    "streams/all/cursors/a",
 ];
 const LINKS: &[u8] = b"</v>;rt=core.pubsub;if=core.a;topic=b,</w>;rt=core.pubsub;if=core.a;topic=c,\
     </s>;rt=core.pubsub;if=core.s;obs;topic=c,</t>;rt=core.pubsub;if=core.s;topic=a";
@@ -136,6 +141,11 @@ fn check(world: &mut World, peer: &mut Peer, last: &mut Option<Message>) {
             message.options.format != Some(0x5ec7) || message.payload != SECRET,
             "a forbidden value was sent"
         );
+        // A record names its format: the key `ct`, and that number in CBOR.
+        assert!(
+            !message.payload.windows(5).any(|part| part == b"ct\x19\x5e\xc7"),
+            "a forbidden record was sent"
+        );
         assert!(message.encode().len() <= 1120, "a message is too large for the path");
         assert!(message.code.class() < 4 || !message.payload.is_empty(), "an error names no cause");
         *last = Some(message);
@@ -155,10 +165,12 @@ fn compose(script: &mut Script<'_>) -> Message {
         accept: option(5, &[0, 40, 42]).map(|format| format as u16),
         ..Options::default()
     };
-    match option(6, &[0, 1, 2, 3]) {
+    match option(6, &[0, 1, 2, 3, 4, 5]) {
         Some(0) => options.if_none_match = true,
         Some(1) => options.if_match.push(Token::default()),
         Some(2) => options.query.push(b"rt=x*".into()),
+        Some(4) => options.query.push(b"limit=1".into()),
+        Some(5) => options.query.push(b"from=latest".into()),
         Some(_) => options.size1 = Some(u32::MAX),
         None => {}
     }

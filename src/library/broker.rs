@@ -32,6 +32,8 @@ impl Broker {
             listen: vec![listen],
             hosts: vec![],
             admin_listen: None,
+            kafka_listen: None,
+            kafka_advertise: None,
             brought: None,
             register_with: None,
             limits: NodeLimits::default(),

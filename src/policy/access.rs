@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Action, Effect, Pattern, Policy, Rule, Sealing, Subject, Who};
 use crate::{
     identity::{DeviceId, Principal, TenantId},
-    path::TopicPath,
+    path::{TopicFilter, TopicPath},
     time::Timestamp,
 };
 
@@ -19,6 +19,14 @@ pub struct Permit {
     access: Access,
     action: Action,
     topic: TopicPath,
+}
+
+/// Leave to look for topics that match a filter. Each one that is found still needs [`Scope::covers`].
+#[derive(Clone, Debug)]
+pub struct Scope {
+    access: Access,
+    action: Action,
+    filter: TopicFilter,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -82,20 +90,50 @@ impl Access {
     /// topic in the listing still needs its own check.
     pub fn permit_listing(&self, parent: &TopicPath) -> Result<Permit, Denied> {
         self.permit(Action::Discover, parent).or_else(|denied| {
-            match self.discovery_scopes(parent).is_empty() {
+            match self.subtrees(Action::Discover, parent).is_empty() {
                 true => Err(denied),
                 false => Ok(Permit { access: self.clone(), action: Action::Discover, topic: parent.clone() }),
             }
         })
     }
 
-    /// See [`Policy::discovery_scopes`].
-    pub fn discovery_scopes(&self, parent: &TopicPath) -> Vec<TopicPath> {
-        self.0.1.discovery_scopes(self.subject(), parent)
+    /// It is refused if the device may do `action` on no topic that `filter` could ever match.
+    pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
+        match self.0.1.allows_some(self.subject(), action, filter) {
+            true => Ok(Scope { access: self.clone(), action, filter: filter.clone() }),
+            false => Err(Denied { action, topic: filter.prefix() }),
+        }
+    }
+
+    /// See [`Policy::subtrees`].
+    pub fn subtrees(&self, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
+        self.0.1.subtrees(self.subject(), action, parent)
     }
 
     fn subject(&self) -> Subject<'_> {
         Subject { name: &self.principal().name, roles: &self.principal().roles }
+    }
+}
+
+impl Scope {
+    pub fn access(&self) -> &Access {
+        &self.access
+    }
+
+    pub fn action(&self) -> Action {
+        self.action
+    }
+
+    pub fn filter(&self) -> &TopicFilter {
+        &self.filter
+    }
+
+    pub fn tenant(&self) -> TenantId {
+        self.access.principal().tenant
+    }
+
+    pub fn covers(&self, topic: &TopicPath) -> bool {
+        self.filter.matches(topic) && self.access.allows(self.action, topic)
     }
 }
 

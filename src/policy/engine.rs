@@ -1,5 +1,7 @@
 //! Rules compiled into one tree of segments for each `who`, so that a check does not visit other rules.
 
+mod overlap;
+
 use std::collections::HashMap;
 
 use super::{Action, Effect, Rule, Sealed, Sealing, Who, pattern::Segment};
@@ -106,6 +108,15 @@ impl Policy {
     }
 
     pub fn decide(&self, subject: Subject<'_>, action: Action, topic: &TopicPath) -> Decision<'_> {
+        self.decide_at(subject, action, topic.segments())
+    }
+
+    fn decide_at<'a>(
+        &self,
+        subject: Subject<'_>,
+        action: Action,
+        segments: impl Iterator<Item = &'a str> + Clone,
+    ) -> Decision<'_> {
         let (mut allow, mut deny) = (usize::MAX, usize::MAX);
         let mut note = |marks: &[Mark]| {
             for mark in marks.iter().filter(|mark| mark.action == action) {
@@ -114,7 +125,7 @@ impl Policy {
             }
         };
         for root in self.roots(subject) {
-            root.walk(subject.name, topic.segments(), true, &mut |node, matches_rest, at_end| {
+            root.walk(subject.name, segments.clone(), true, &mut |node, matches_rest, at_end| {
                 if matches_rest {
                     note(&node.open);
                 }
@@ -130,19 +141,19 @@ impl Policy {
         }
     }
 
-    /// Subtrees at or below `parent` that hold every topic below it that the subject may discover, none
+    /// Subtrees at or below `parent` that hold every topic below it on which the subject may do `action`, none
     /// inside another. They let a listing skip what it could never show.
-    pub fn discovery_scopes(&self, subject: Subject<'_>, parent: &TopicPath) -> Vec<TopicPath> {
+    pub fn subtrees(&self, subject: Subject<'_>, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
         let (mut scopes, mut hidden) = (Vec::new(), false);
         for root in self.roots(subject) {
             root.walk(subject.name, parent.segments(), true, &mut |node, matches_rest, at_end| {
-                if matches_rest && discovers(&node.open, Effect::Allow) {
+                if matches_rest && has(&node.open, action, Effect::Allow) {
                     scopes.push(parent.clone());
                 }
                 // At the root a `#` leaves out the `$` topics, so it does not hide everything.
-                hidden |= matches_rest && !parent.is_root() && discovers(&node.open, Effect::Deny);
+                hidden |= matches_rest && !parent.is_root() && has(&node.open, action, Effect::Deny);
                 if at_end {
-                    node.scopes_below(subject.name, parent, &mut scopes);
+                    node.scopes_below(subject.name, action, parent, &mut scopes);
                 }
             });
         }
@@ -162,8 +173,8 @@ impl Policy {
     }
 }
 
-fn discovers(marks: &[Mark], effect: Effect) -> bool {
-    marks.iter().any(|mark| mark.action == Action::Discover && mark.effect == effect)
+fn has(marks: &[Mark], action: Action, effect: Effect) -> bool {
+    marks.iter().any(|mark| mark.action == action && mark.effect == effect)
 }
 
 impl Node {
@@ -188,7 +199,7 @@ impl Node {
         }
         let marks = if open { &mut self.open } else { &mut self.closed };
         for &action in &rule.actions {
-            if !marks.iter().any(|mark| mark.action == action && mark.effect == rule.effect) {
+            if !has(marks, action, rule.effect) {
                 marks.push(Mark { action, effect: rule.effect, rule: index });
             }
         }
@@ -213,19 +224,19 @@ impl Node {
         }
     }
 
-    fn scopes_below(&self, device: &str, here: &TopicPath, scopes: &mut Vec<TopicPath>) {
-        if self.any.as_ref().is_some_and(|node| node.leads_to(Action::Discover)) {
+    fn scopes_below(&self, device: &str, action: Action, here: &TopicPath, scopes: &mut Vec<TopicPath>) {
+        if self.any.as_ref().is_some_and(|node| node.leads_to(action)) {
             return scopes.push(here.clone());
         }
         let named = self.literal.iter().map(|(name, node)| (name.as_str(), node));
         for (name, node) in named.chain(self.device.as_deref().map(|node| (device, node))) {
-            let Some(path) = node.leads_to(Action::Discover).then(|| here.child(name).ok()).flatten() else {
+            let Some(path) = node.leads_to(action).then(|| here.child(name).ok()).flatten() else {
                 continue;
             };
-            if discovers(&node.closed, Effect::Allow) || discovers(&node.open, Effect::Allow) {
+            if has(&node.closed, action, Effect::Allow) || has(&node.open, action, Effect::Allow) {
                 scopes.push(path);
             } else {
-                node.scopes_below(device, &path, scopes);
+                node.scopes_below(device, action, &path, scopes);
             }
         }
     }

@@ -12,7 +12,7 @@ mod pattern;
 use std::fmt;
 
 pub use self::{
-    access::{Access, Denied, Permit},
+    access::{Access, Denied, Permit, Scope},
     compare::{Comparison, Difference},
     diagnostic::PolicyError,
     engine::{Decision, Policy, Subject},

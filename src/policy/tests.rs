@@ -145,7 +145,7 @@ proptest! {
     fn each_discoverable_topic_lies_in_exactly_one_scope(rules in rules(), parent in select(vec!["", "a", "$s", "a/b"])) {
         let (policy, subject) = (compile(&rules), Subject { name: "a", roles: &["r".to_owned()] });
         let parent = TopicPath::parse(parent).unwrap();
-        let scopes = policy.discovery_scopes(subject, &parent);
+        let scopes = policy.subtrees(subject, Action::Discover, &parent);
         for topic in every_topic().iter().map(|topic| TopicPath::parse(&topic.join("/")).unwrap()) {
             if topic.is_below(&parent) && policy.decide(subject, Action::Discover, &topic).is_allowed() {
                 prop_assert_eq!(scopes.iter().filter(|scope| topic == **scope || topic.is_below(scope)).count(), 1);

@@ -7,10 +7,11 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use openssl::x509::X509;
+use openssl::{ssl::SslContext, x509::X509};
 
 use crate::{
     dtls::ServerContext,
+    kafka,
     pki::{self, KeyPair, Profile},
     time::Timestamp,
 };
@@ -27,6 +28,8 @@ pub enum Source {
 
 pub struct Presented {
     pub context: ServerContext,
+    /// For the Kafka listener.
+    pub tls: SslContext,
     pub not_after: Timestamp,
     pub renew_at: Timestamp,
     /// The top of a brought chain, for devices to trust.
@@ -50,8 +53,10 @@ impl Source {
         pki::check_key(&pair.key)
             .map_err(|why| anyhow::anyhow!("the broker's certificate \"{subject}\" {why}"))?;
         let top = matches!(self, Self::Brought { .. }).then(|| arrange(&mut pair));
-        let context = ServerContext::new(&pair).context("OpenSSL cannot use the broker's certificate")?;
-        Ok(Presented { context, not_after, renew_at, top })
+        let contexts =
+            ServerContext::new(&pair).and_then(|context| Ok((context, kafka::tls_context(&pair)?)));
+        let (context, tls) = contexts.context("OpenSSL cannot use the broker's certificate")?;
+        Ok(Presented { context, tls, not_after, renew_at, top })
     }
 }
 

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::{
     counters::Ending,
+    guests::Guests,
     node::{Node, TURN},
     sessions::Owned,
 };
@@ -33,16 +34,27 @@ impl Node {
             Update::TenantRemoved(id) => {
                 self.tenants.remove(&id);
                 self.broker.remove_tenant(id);
+                self.renew_guests(id);
                 self.start_review(id, false);
             }
-            Update::Anchors(anchors) => self.acceptor.set_anchors(anchors),
-            Update::Trust(id) => self.start_review(id, true),
+            Update::Anchors(anchors) => {
+                self.guests.anchors.send_replace(anchors.clone());
+                self.acceptor.set_anchors(anchors);
+            }
+            Update::Trust(id) => {
+                self.recheck_guests(id, None);
+                self.start_review(id, true);
+            }
             Update::Device(tenant, device) => {
                 let sessions: Vec<SessionId> =
                     self.sessions.of_device(tenant, device).map(|(id, _)| id).collect();
                 sessions.into_iter().for_each(|id| self.recheck(id));
+                self.recheck_guests(tenant, Some(device));
             }
             Update::Topics(id) => self.broker.doubt_tenant(id),
+            Update::Answer(lookup, answer) if Guests::owns(lookup.session) => {
+                self.guest_answered(lookup, answer, now)
+            }
             Update::Answer(Lookup { session, purpose: Purpose::Recheck, .. }, answer) => {
                 self.rechecked(session, answer, now)
             }
@@ -52,11 +64,12 @@ impl Node {
 
     fn set_tenant(&mut self, tenant: TenantState) {
         let (id, suspended, policy) = (tenant.id, tenant.suspended, tenant.policy.clone());
-        self.broker.set_tenant(id, tenant.limits);
+        self.broker.set_tenant(id, tenant.limits, tenant.streams.clone());
         if self.tenants.insert(id, tenant).is_some_and(|old| suspended || !Arc::ptr_eq(&old.policy, &policy))
         {
             self.start_review(id, false);
         }
+        self.renew_guests(id);
     }
 
     fn start_review(&mut self, tenant: TenantId, recheck: bool) {

@@ -12,6 +12,7 @@ use super::{counters::Counters, metrics::Snapshot, node::Node, sockets::Sockets}
 use crate::{
     broker::{Job, Report},
     dtls::{self, JobResult, ServerContext},
+    kafka,
     store::{Journal, Lister, Lookup, Update},
     time::Now,
 };
@@ -32,6 +33,7 @@ pub enum Input {
     Updates(Vec<Update>),
     JobDone(JobResult),
     Certificate(ServerContext),
+    Guest(kafka::Ask),
     Inspect(oneshot::Sender<Snapshot>),
     /// Also takes the journal.
     Collect(oneshot::Sender<(Snapshot, Journal)>),
@@ -118,6 +120,7 @@ impl Driver {
             Input::Updates(updates) => updates.into_iter().for_each(|update| self.node.update(update, now)),
             Input::JobDone(result) => self.node.job_done(result, now),
             Input::Certificate(context) => self.node.acceptor.set_context(context),
+            Input::Guest(ask) => self.node.serve_guest(ask, now),
             Input::Inspect(answer) => drop(answer.send(self.node.snapshot())),
             Input::Collect(answer) => {
                 drop(answer.send((self.node.snapshot(), std::mem::take(&mut self.node.journal))))
@@ -136,7 +139,12 @@ impl Driver {
             .broker
             .take_searches()
             .into_iter()
-            .for_each(|(number, search)| self.lister.start(number, search));
+            .for_each(|(ticket, search)| self.lister.search(ticket, search));
+        self.node
+            .broker
+            .take_queries()
+            .into_iter()
+            .for_each(|(ticket, query)| self.lister.ask(ticket, query));
         self.node.lookups.drain(..).for_each(|lookup| drop(self.lookups.send(lookup)));
         self.node.jobs.drain(..).for_each(|job| drop(self.workers.send(job)));
     }

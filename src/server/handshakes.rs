@@ -1,6 +1,6 @@
 //! Carries handshakes between the acceptor, the workers and the store, and makes room for new sessions.
 
-use std::sync::Arc;
+use std::{net::SocketAddr, sync::Arc};
 
 use super::{counters::Ending, node::Node, sessions::Connection};
 use crate::{
@@ -51,7 +51,7 @@ impl Node {
                 }
                 AcceptorEvent::Established { id, new } => self.establish(id, *new, now),
                 AcceptorEvent::Failed { route, credential, refusal } => {
-                    self.failed(route, credential, &refusal, now)
+                    self.failed(route.peer, credential, &refusal, now)
                 }
             }
         }
@@ -125,7 +125,13 @@ impl Node {
         }
     }
 
-    fn failed(&mut self, route: Route, credential: Option<Arc<Credential>>, refusal: &Refusal, now: Now) {
+    pub(super) fn failed(
+        &mut self,
+        peer: SocketAddr,
+        credential: Option<Arc<Credential>>,
+        refusal: &Refusal,
+        now: Now,
+    ) {
         *self.counters.failed_handshakes.entry(refusal.cause).or_default() += 1;
         if let Some(who) =
             credential.as_deref().map(Credential::suspect).or_else(|| refusal.suspect.as_deref().cloned())
@@ -134,7 +140,7 @@ impl Node {
                 who,
                 "connect",
                 refusal.cause.label(),
-                &format!("from {}: {}", route.peer, printable(&refusal.detail)),
+                &format!("from {peer}: {}", printable(&refusal.detail)),
                 now.wall,
             );
         }
@@ -151,7 +157,7 @@ impl Node {
             }
             _ => {}
         }
-        let (peer, cause) = (route.peer, refusal.cause.label());
+        let cause = refusal.cause.label();
         tracing::warn!(%peer, cause, tenant, device, psk_identity, suppressed, "handshake failed: {}", printable(&refusal.detail));
     }
 }

@@ -28,6 +28,7 @@ use crate::{
 pub struct Snapshot {
     pub counters: Counters,
     pub sessions: usize,
+    pub kafka_connections: usize,
     pub subscriptions: usize,
     pub half_open: usize,
     pub cache_bytes: usize,
@@ -52,6 +53,7 @@ impl Node {
         Snapshot {
             counters: self.counters.clone(),
             sessions: self.sessions.len(),
+            kafka_connections: self.guests.len(),
             subscriptions: self.broker.subscription_count(),
             half_open: self.acceptor.half_open(),
             cache_bytes: self.broker.cache_bytes(),
@@ -68,6 +70,7 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
     let (mut registry, counters) = (Registry::with_prefix("coapost"), &snapshot.counters);
     for (name, help, value) in [
         ("sessions", "Established DTLS sessions", snapshot.sessions as i64),
+        ("kafka_connections", "Admitted Kafka connections", snapshot.kafka_connections as i64),
         ("subscriptions", "Subscriptions of all sessions", snapshot.subscriptions as i64),
         ("half_open_handshakes", "Handshakes under way", snapshot.half_open as i64),
         ("cache_bytes", "Memory in the topic cache", snapshot.cache_bytes as i64),

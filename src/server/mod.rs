@@ -5,6 +5,7 @@ mod certificate;
 mod changes;
 mod counters;
 mod driver;
+mod guests;
 mod handshakes;
 mod metrics;
 mod node;
@@ -20,6 +21,7 @@ mod throttle;
 use std::{net::SocketAddr, path::PathBuf, thread, time::Duration};
 
 use anyhow::{Context, anyhow};
+use openssl::ssl::SslContext;
 use tokio::{
     net::TcpListener,
     sync::{mpsc, oneshot, watch},
@@ -39,7 +41,8 @@ use self::{
 pub use self::{node::NodeLimits, registrar::Directory, sockets::SOCKET_BUFFER};
 use crate::{
     dtls::ClientCredentials,
-    store::{Feed, Journal, Lister, Store, Update, Writer},
+    kafka,
+    store::{Feed, Journal, Lister, Logs, Store, Update, Writer},
     time::{Now, Timestamp},
 };
 
@@ -56,6 +59,9 @@ pub struct Settings {
     pub socket_buffer: usize,
     pub hosts: Vec<String>,
     pub admin_listen: Option<SocketAddr>,
+    pub kafka_listen: Option<SocketAddr>,
+    /// The host and the port that Kafka clients are told to connect to.
+    pub kafka_advertise: Option<(String, u16)>,
     /// The files of a certificate and its key, in place of the broker's own.
     pub brought: Option<(PathBuf, PathBuf)>,
     pub limits: NodeLimits,
@@ -68,6 +74,7 @@ pub struct Prepared {
     settings: Settings,
     sockets: Vec<Bound>,
     admin: Option<TcpListener>,
+    kafka: Option<TcpListener>,
 }
 
 /// What a running broker can be told.
@@ -82,6 +89,7 @@ pub struct Server {
     source: Source,
     renew_at: Timestamp,
     certificate_expiry: watch::Sender<Timestamp>,
+    tls: watch::Sender<SslContext>,
     inputs: mpsc::UnboundedSender<Input>,
     node: oneshot::Receiver<std::io::Result<Node>>,
     writer: JoinHandle<anyhow::Result<Writer>>,
@@ -95,13 +103,8 @@ pub struct Server {
 
 impl Prepared {
     pub async fn new(settings: Settings) -> anyhow::Result<Self> {
-        let mut admin = None;
-        if let Some(address) = settings.admin_listen {
-            admin = Some(
-                TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}"))?,
-            );
-        }
-        Ok(Self { sockets: sockets::bind(&settings.listen, settings.socket_buffer)?, settings, admin })
+        let (admin, kafka) = (listen(settings.admin_listen).await?, listen(settings.kafka_listen).await?);
+        Ok(Self { sockets: sockets::bind(&settings.listen, settings.socket_buffer)?, settings, admin, kafka })
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -112,15 +115,22 @@ impl Prepared {
         self.admin.as_ref()?.local_addr().ok()
     }
 
+    pub fn kafka_address(&self) -> Option<SocketAddr> {
+        self.kafka.as_ref()?.local_addr().ok()
+    }
+
+    fn hosts(&self) -> Vec<String> {
+        let advertised = self.settings.kafka_advertise.iter().map(|(host, _)| host);
+        let named: Vec<String> = self.settings.hosts.iter().chain(advertised).cloned().collect();
+        certificate::hosts(&named, &[self.addresses(), Vec::from_iter(self.kafka_address())].concat())
+    }
+
     pub async fn start(self, store: &Store) -> anyhow::Result<Server> {
         let source = match self.settings.brought.clone() {
             Some((certificate, key)) => Source::Brought { certificate, key },
-            None => Source::Own {
-                authority: store.authority().clone(),
-                hosts: certificate::hosts(&self.settings.hosts, &self.addresses()),
-            },
+            None => Source::Own { authority: store.authority().clone(), hosts: self.hosts() },
         };
-        let Presented { context, not_after, renew_at, top } = source.load(Timestamp::now())?;
+        let Presented { context, tls, not_after, renew_at, top } = source.load(Timestamp::now())?;
         let (writer, mut feed) = (Writer::claim(store).await?, Feed::new(store));
         store.set_broker_trust(top.as_ref()).await?;
         let mut node = Node::new(context, self.settings.limits, Now::read().instant);
@@ -156,7 +166,20 @@ impl Prepared {
                 admin::Probe::new(inputs.clone(), writer.health(), certificate_expiry.subscribe()),
             ));
         }
-        let lister = Lister::new(store.clone(), reports.clone());
+        tasks.spawn(store.clone().enforce_retention());
+        let (logs, tls, asks) = (Logs::new(store), watch::Sender::new(tls), inputs.clone());
+        if let Some(listener) = self.kafka {
+            let surroundings = kafka::Surroundings {
+                node: Box::new(move |ask| drop(asks.send(Input::Guest(ask)))),
+                logs: logs.clone(),
+                tls: tls.subscribe(),
+                anchors: node.guests.anchors.subscribe(),
+                advertised: self.settings.kafka_advertise,
+                host: self.settings.hosts.into_iter().find(|host| !host.starts_with('*')),
+            };
+            tasks.spawn(kafka::serve(listener, surroundings));
+        }
+        let lister = Lister::new((store.clone(), logs), reports.clone(), store_jobs.downgrade());
         let writer = tokio::spawn(writer.run(job_queue, reports));
         let reporter = tokio::spawn(reporter.run(inputs.clone()));
         let workers = driver::start_workers(&inputs)?;
@@ -168,6 +191,7 @@ impl Prepared {
             source,
             renew_at,
             certificate_expiry,
+            tls,
             inputs,
             node,
             writer,
@@ -177,6 +201,11 @@ impl Prepared {
             store: store.clone(),
         })
     }
+}
+
+async fn listen(address: Option<SocketAddr>) -> anyhow::Result<Option<TcpListener>> {
+    let Some(address) = address else { return Ok(None) };
+    TcpListener::bind(address).await.map(Some).with_context(|| format!("cannot listen on {address}"))
 }
 
 /// Gives a new node the tenants, and then the sessions of the last clean stop.
@@ -262,7 +291,8 @@ impl Server {
 
     async fn reload_certificate(&mut self) {
         match self.source.load(Timestamp::now()) {
-            Ok(Presented { context, not_after, renew_at, top }) => {
+            Ok(Presented { context, tls, not_after, renew_at, top }) => {
+                self.tls.send_replace(tls);
                 self.renew_at = renew_at;
                 self.certificate_expiry.send_replace(not_after);
                 let _ = self.inputs.send(Input::Certificate(context));

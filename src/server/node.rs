@@ -11,20 +11,21 @@ use foldhash::{HashMap, HashMapExt};
 use super::{
     changes::Review,
     counters::{Counters, Ending},
+    guests::Guests,
     sessions::{Connection, Sessions},
     throttle::Throttle,
 };
 use crate::{
-    api::{self, Door},
+    api::{self, Door, Follows},
     coap::{self, Incoming},
     dtls::{
         self, Acceptor, CID_LEN, Dropped, HandshakeLimits, Outbound, Received, Record, Route, ServerContext,
     },
-    identity::{SessionId, Suspect, TenantId},
+    identity::{Principal, SessionId, Suspect, TenantId},
     path::TopicPath,
     policy::{Access, Denied},
     store::{Journal, Lookup, TenantState},
-    time::{Now, earliest},
+    time::Now,
 };
 
 /// How many answers, notifications or timers one turn deals with before the sockets are read again. It keeps
@@ -64,6 +65,9 @@ pub struct Node {
     pub draining: bool,
     pub(super) limits: NodeLimits,
     pub(super) sessions: Sessions,
+    /// Beside the sessions, since few have any.
+    pub(super) follows: HashMap<SessionId, Follows>,
+    pub(super) guests: Guests,
     pub(super) tenants: HashMap<TenantId, TenantState>,
     pub(super) reviews: BTreeMap<TenantId, Review>,
     /// How many jobs and lookups of handshakes, and how many rechecks, have no answer yet.
@@ -122,6 +126,8 @@ impl Node {
             draining: false,
             limits,
             sessions: Sessions::default(),
+            follows: HashMap::new(),
+            guests: Guests::default(),
             tenants: HashMap::new(),
             reviews: BTreeMap::new(),
             handshake_steps: 0,
@@ -223,10 +229,13 @@ impl Node {
         }
         let Connection { dtls, endpoint, agent, access, .. } = connection;
         let link = &mut Wire { dtls, out: &mut self.out, counters: &mut self.counters };
+        let mut follows =
+            if self.follows.is_empty() { None } else { self.follows.remove(&id) }.unwrap_or_default();
         let mut door = Door {
             broker: &mut self.broker,
             endpoint,
             agent,
+            follows: &mut follows,
             link,
             access,
             session: id,
@@ -240,14 +249,14 @@ impl Node {
         act(&mut door);
         door.endpoint.on_timeout(now, door.link);
         door.flush();
-        for Denied { action, topic } in self.denials.drain(..) {
-            self.counters.denials += 1;
-            let who = Suspect { device: Some(access.principal().device), ..Suspect::default() };
-            self.journal.refused(who, action.name(), topic.as_str(), "", now.wall);
-            if let Some(suppressed) = self.throttle.admit("denied", now.instant) {
-                let (tenant, device) = (&*tenant.name, &*access.principal().name);
-                tracing::info!(tenant, device, %action, topic = topic.as_str(), suppressed, "denied by policy");
-            }
+        let own =
+            [endpoint.deadline(), agent.as_ref().and_then(|agent| agent.deadline()), follows.deadline()];
+        if !follows.is_empty() {
+            self.follows.insert(id, follows);
+        }
+        for denied in self.denials.drain(..) {
+            let ledger = (&mut self.counters, &mut self.journal, &mut self.throttle);
+            note_denial(ledger, (&tenant.name, access.principal()), &denied, now);
         }
         for (topic, why) in self.unpublished.drain(..) {
             let who = Suspect { device: Some(access.principal().device), ..Suspect::default() };
@@ -257,8 +266,7 @@ impl Node {
             return self.end(id, Ending::WornOut, "the session has used up its record numbers", now);
         }
         let deadline = idle_until.min(now.instant_of(valid_until));
-        let own = earliest(endpoint.deadline(), agent.as_ref().and_then(|agent| agent.deadline()));
-        let deadline = own.map_or(deadline, |own| own.min(deadline));
+        let deadline = own.into_iter().flatten().fold(deadline, Instant::min);
         self.sessions.arm(id, deadline, now.instant);
     }
 
@@ -270,6 +278,10 @@ impl Node {
         let Connection { mut dtls, endpoint, access, .. } = *connection;
         let principal = access.principal();
         api::release(&mut self.broker, principal.tenant, id, &endpoint);
+        self.follows
+            .remove(&id)
+            .into_iter()
+            .for_each(|own| own.release(&mut self.broker, principal.tenant, id));
         match ending {
             Ending::Replaced => return,
             Ending::ClosedByPeer => return dtls.close(&mut self.out),
@@ -297,7 +309,10 @@ impl Node {
     pub fn work(&mut self, now: Now) {
         for _ in 0..TURN {
             let Some(event) = self.broker.poll_event(now) else { break };
-            self.visit(api::addressee(&event), now, |door| door.handle(event));
+            match api::addressee(&event) {
+                id if Guests::owns(id) => self.guests.handle(id, event),
+                id => self.visit(id, now, |door| door.handle(event)),
+            }
         }
         for _ in 0..TURN {
             let Some((_, id)) = self.sessions.next_timer().filter(|(due, _)| *due <= now.instant) else {
@@ -316,5 +331,21 @@ impl Node {
         let at_once = (self.broker.has_events() || self.can_review()).then_some(now);
         let timer = self.sessions.next_timer().map(|(due, _)| due);
         [at_once, timer, self.broker.deadline(), self.acceptor.deadline()].into_iter().flatten().min()
+    }
+}
+
+/// Counts, records and logs what the policy has refused to a device of the tenant with this name.
+pub(super) fn note_denial(
+    (counters, journal, throttle): (&mut Counters, &mut Journal, &mut Throttle),
+    (tenant, principal): (&str, &Principal),
+    Denied { action, topic }: &Denied,
+    now: Now,
+) {
+    counters.denials += 1;
+    let who = Suspect { device: Some(principal.device), ..Suspect::default() };
+    journal.refused(who, action.name(), topic.as_str(), "", now.wall);
+    if let Some(suppressed) = throttle.admit("denied", now.instant) {
+        let device = &*principal.name;
+        tracing::info!(tenant, device, %action, topic = topic.as_str(), suppressed, "denied by policy");
     }
 }

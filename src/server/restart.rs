@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{counters::Ending, node::Node, sessions::Connection};
 use crate::{
-    api::{Agent, Resource},
+    api::{Agent, Follows, Resource},
     coap::{Endpoint, SavedEndpoint},
     dtls::SavedSession,
     identity::{Admission, Credential, DeviceId, Principal, Refusal, Secret, SessionId, TenantId},
@@ -33,6 +33,8 @@ struct Saved {
     endpoint: SavedEndpoint<Resource>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     agent: Option<Box<Agent>>,
+    #[serde(default, skip_serializing_if = "Follows::is_empty")]
+    follows: Follows,
     credential: Arc<Credential>,
     tenant: TenantId,
     device: DeviceId,
@@ -90,6 +92,7 @@ impl std::io::Write for Size {
 impl Node {
     /// It takes the node, so nothing can be sent under the saved counters afterwards.
     pub fn save(self, now: Now) -> impl Iterator<Item = anyhow::Result<Secret>> {
+        let mut follows = self.follows;
         let mut saved = self.sessions.into_all().map(move |(id, connection)| {
             let idle_ms = now.instant.saturating_duration_since(connection.heard()).as_millis() as u64;
             let Connection { dtls, endpoint, agent, access, credential, .. } = *connection;
@@ -99,6 +102,7 @@ impl Node {
                 dtls: dtls.save(),
                 endpoint: endpoint.save(),
                 agent,
+                follows: follows.remove(&id).unwrap_or_default().for_saving(),
                 credential,
                 tenant,
                 device,
@@ -115,7 +119,7 @@ impl Node {
     pub fn restore(&mut self, chunk: Chunk, answers: Vec<Result<Admission, Refusal>>, now: Now) {
         let age = now.wall.since(chunk.saved_at);
         for (saved, answer) in chunk.sessions.into_iter().zip(answers) {
-            let Saved { id, dtls, endpoint, agent, credential, tenant, device, idle_ms } = saved;
+            let Saved { id, dtls, endpoint, agent, follows, credential, tenant, device, idle_ms } = saved;
             let mut admitted = answer
                 .ok()
                 .map(|admission| admission.principal)
@@ -140,6 +144,7 @@ impl Node {
                 heard,
             );
             connection.agent = agent;
+            self.follows.extend(Some((id, follows)).filter(|(_, own)| !own.is_empty()));
             self.sessions.insert(id, connection);
             if is_refused {
                 self.end(id, Ending::Refused, "the credential was withdrawn while the broker was down", now);

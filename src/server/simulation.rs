@@ -16,10 +16,11 @@ use super::{
     restart::Chunk,
 };
 use crate::{
-    broker::{Fault, Limits, Report},
+    broker::{Fault, Limits, Report, Stream, Streams},
     coap::{Code, Kind, Message, Options, Token},
     dtls::{self, ClientCredentials, Connector, Outbound, Received, Route, ServerContext, Session},
     identity::{Admission, DeviceId, Principal, Refusal, Secret, TenantId},
+    path::TopicFilter,
     pki::{Anchor, KeyPair, Profile},
     policy::PolicyFile,
     store::{Lookup, TenantState, Update},
@@ -36,6 +37,12 @@ static KEYS: LazyLock<(KeyPair, ServerContext)> = LazyLock::new(|| {
     let authority = KeyPair::authority("ca", now).unwrap();
     let own = authority.issue(Profile::Broker(&hosts), "localhost", now, Timestamp::NEVER).unwrap();
     (authority, ServerContext::new(&own).unwrap())
+});
+
+/// One stream, `all`.
+static STREAMS: LazyLock<Arc<Streams>> = LazyLock::new(|| {
+    let all = Stream { id: 1, name: "all".into(), filter: TopicFilter::parse("#").unwrap(), partitions: 1 };
+    Arc::new(Streams { version: 1, all: vec![all] })
 });
 
 pub struct World {
@@ -151,6 +158,11 @@ impl World {
                 std::mem::take(&mut self.node.lookups),
                 if self.store_hangs { vec![] } else { self.node.broker.take_jobs() },
             );
+            let queries = if self.store_hangs { vec![] } else { self.node.broker.take_queries() };
+            let answers = queries
+                .into_iter()
+                .map(|(ticket, query)| Report::Answered(ticket, self.store.answer(&query, self.now.wall)));
+            self.node.broker.report(answers.collect());
             let is_due =
                 self.node.deadline(self.now.instant).is_some_and(|deadline| deadline <= self.now.instant);
             if jobs.is_empty() && lookups.is_empty() && store_jobs.is_empty() && !is_due {
@@ -243,7 +255,14 @@ pub fn tenant(policy: &str) -> Update {
         Arc::new(PolicyFile::parse(policy).unwrap().policy),
         Limits { publish_rate: 0, ..Limits::default() },
     );
-    Update::Tenant(TenantState { id: TENANT, name: "tenant".into(), suspended: false, limits, policy })
+    Update::Tenant(TenantState {
+        id: TENANT,
+        name: "tenant".into(),
+        suspended: false,
+        limits,
+        policy,
+        streams: STREAMS.clone(),
+    })
 }
 
 impl Peer {

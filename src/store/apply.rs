@@ -4,15 +4,19 @@ use std::collections::HashMap;
 
 use sqlx::PgConnection;
 
-use super::{commands, directory, topics};
+use super::{
+    append::{self, Appended},
+    commands::{self, Bound},
+    directory, streams, topics,
+};
 use crate::{
-    broker::{Change, Draft, Key, Outcome, Write, Written},
-    identity::TenantId,
+    broker::{Batch, Change, Draft, Effect, Key, Outcome, Write, Written},
+    identity::{SessionId, TenantId},
     time::Timestamp,
 };
 
-/// One transaction takes no further write once it has looked at this many topics to remove, links to queue for, or
-/// KiB to deliver. The statements of each removal or errand count as some.
+/// One transaction takes no further write once it has looked at this many topics to remove, links to queue for,
+/// KiB to deliver or publishes of batches. The statements of each removal, errand or batch count as some.
 const EFFORT: usize = 5000;
 const OVERHEAD: usize = 100;
 
@@ -35,10 +39,15 @@ pub async fn apply(
         topics::lock_usage(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
     let (mut draft, mut applied) = (Draft::default(), Applied::default());
     draft.usage.clone_from(&before);
+    if writes.iter().any(|write| write.change.errand().is_none()) {
+        draft.streams =
+            streams::of_tenants(connection, before.keys().map(|tenant| tenant.0).collect()).await?;
+    }
     // These reach rows that no draft holds, so they run between two drafts.
-    for run in
-        writes.split_inclusive(|write| matches!(write.change, Change::Remove(_) | Change::Directory(..)))
-    {
+    let stands_alone = |write: &&Write| {
+        matches!(write.change, Change::Remove(_) | Change::Directory(..) | Change::Produce(_))
+    };
+    for run in writes.split_inclusive(stands_alone) {
         if applied.effort >= EFFORT {
             break;
         }
@@ -65,13 +74,7 @@ impl Applied {
         draft: &mut Draft,
         now: Timestamp,
     ) -> sqlx::Result<Option<&'a Write>> {
-        let keys = |wanted: fn(&Change) -> bool| -> Vec<Key> {
-            run.iter().filter(|write| wanted(&write.change)).map(|write| write.key()).collect()
-        };
-        topics::fill(connection, draft, keys(|change| change.errand().is_none())).await?;
-        let mut bound =
-            commands::bound(connection, keys(|change| change.publication().is_some()), now).await?;
-        draft.bound = bound.iter().map(|(key, bound)| (key.clone(), bound.oldest)).collect();
+        let mut bound = prepare(connection, run, draft, now).await?;
         let (mut left, mut sessions) = (None, vec![]);
         for &write in run {
             if self.effort >= EFFORT {
@@ -87,11 +90,49 @@ impl Applied {
                 sessions.extend(takers.sessions.into_iter().map(|session| (write.permit.tenant(), session)));
             }
         }
-        topics::write_back(connection, draft).await?;
-        if let Some(last) = self.written.last_mut().filter(|_| !draft.commands.is_empty()) {
-            last.effects.push(commands::append(connection, draft, sessions, now).await?);
-        }
+        let (effects, _) = write_back(connection, draft, sessions, now).await?;
+        self.written
+            .last_mut()
+            .into_iter()
+            .zip([effects])
+            .for_each(|(last, effects)| last.effects.extend(effects));
         Ok(left)
+    }
+
+    async fn produce(
+        &mut self,
+        connection: &mut PgConnection,
+        (write, batch): (&Write, &Batch),
+        draft: &mut Draft,
+        now: Timestamp,
+    ) -> sqlx::Result<Written> {
+        let (tenant, count, mut sender) = (write.permit.tenant(), batch.writes().len(), None);
+        if let Some(stamp) = batch.stamp {
+            let key = (write.permit.device(), stamp, batch.partition);
+            let producer = append::producer(connection, key).await?;
+            if let Some(outcome) = producer.check(stamp, count).transpose() {
+                return Ok(Written { outcome: outcome.map(Outcome::Produced), effects: vec![] });
+            }
+            sender = Some((key, producer));
+        }
+        let bound = prepare(connection, &Vec::from_iter(batch.writes()), draft, now).await?;
+        let sessions: Vec<_> =
+            bound.into_values().flat_map(|takers| takers.sessions).map(|id| (tenant, id)).collect();
+        // A small batch costs no more than its share of a round.
+        self.spend(tenant, (count + sessions.len()).saturating_sub(OVERHEAD));
+        let mut effects = match draft.produce(batch.writes(), now) {
+            Ok(effects) => effects,
+            Err(refusal) => return Ok(Written { outcome: Ok(refusal), effects: vec![] }),
+        };
+        let (further, appended) = write_back(connection, draft, sessions, now).await?;
+        effects.extend(further);
+        let whole = appended.iter().find(|each| each.partition == batch.partition && each.count == count);
+        let offset = whole.map_or(-1, |each| each.first);
+        if let Some((key @ (_, stamp, _), mut producer)) = sender {
+            producer.note(stamp, count, offset);
+            append::save_producer(connection, key, &producer, now).await?;
+        }
+        Ok(Written { outcome: Ok(Outcome::Produced(offset)), effects })
     }
 
     async fn finish(
@@ -106,6 +147,8 @@ impl Applied {
             // Counting a link takes a tenth of what changing a row does.
             self.spend(write.permit.tenant(), counted / 10);
             written
+        } else if let Change::Produce(batch) = &write.change {
+            self.produce(connection, (write, batch), draft, now).await?
         } else {
             let below = topics::paths_below(connection, &write.key()).await?;
             self.spend(write.permit.tenant(), below.len());
@@ -117,4 +160,42 @@ impl Applied {
         self.written.push(written);
         Ok(())
     }
+}
+
+/// Gives the draft what it needs for `writes`, and returns those of their topics that links take commands from.
+async fn prepare(
+    connection: &mut PgConnection,
+    writes: &[&Write],
+    draft: &mut Draft,
+    now: Timestamp,
+) -> sqlx::Result<HashMap<Key, Bound>> {
+    let keys = |wanted: fn(&Change) -> bool| -> Vec<Key> {
+        writes.iter().filter(|write| wanted(&write.change)).map(|write| write.key()).collect()
+    };
+    topics::fill(
+        connection,
+        draft,
+        keys(|change| !matches!(change, Change::Directory(..) | Change::Produce(_))),
+    )
+    .await?;
+    let bound = commands::bound(connection, keys(|change| change.publication().is_some()), now).await?;
+    draft.bound = bound.iter().map(|(key, bound)| (key.clone(), bound.oldest)).collect();
+    Ok(bound)
+}
+
+/// Stores the draft's topics, commands and records. `sessions` are those that the commands are for.
+async fn write_back(
+    connection: &mut PgConnection,
+    draft: &mut Draft,
+    sessions: Vec<(TenantId, SessionId)>,
+    now: Timestamp,
+) -> sqlx::Result<(Vec<Effect>, Vec<Appended>)> {
+    topics::write_back(connection, draft, now).await?;
+    let appended = append::append(connection, std::mem::take(&mut draft.records), false, now).await?;
+    let mut effects: Vec<_> =
+        appended.iter().map(|each| Effect::Appended(each.tenant, each.partition)).collect();
+    if !draft.commands.is_empty() {
+        effects.push(commands::append(connection, draft, sessions, now).await?);
+    }
+    Ok((effects, appended))
 }

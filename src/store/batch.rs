@@ -61,10 +61,13 @@ impl Batch {
             && segments < MAX_SEGMENTS
             && let Some((since, (ticket, write))) = next()
         {
-            if let Some(publication) = write.change.publication() {
-                bytes += publication.payload.len();
+            for each in write.parts() {
+                // Each stream that it goes to gets a copy.
+                let copies = 1 + write.streams.partitions_of(each.permit.topic()).count();
+                bytes +=
+                    copies * each.change.publication().map_or(0, |publication| publication.payload.len());
+                segments += each.permit.topic().segments().count();
             }
-            segments += write.permit.topic().segments().count();
             batch.entries.push(Entry { ticket, since, write, written: None });
         }
         batch
@@ -167,7 +170,7 @@ impl Batch {
                 claims.iter().map(|claim| Effect::InDoubt(claim.key())).collect()
             }
             (_, Some(_)) => vec![],
-            _ => vec![Effect::InDoubt(write.key())],
+            _ => write.parts().iter().map(|each| Effect::InDoubt(each.key())).collect(),
         })
     }
 }
@@ -175,8 +178,11 @@ impl Batch {
 impl Entry {
     /// A write may not overtake one to the same topic, or to one above or below it. If it waits, so do others for it.
     fn waits_for(&self, blocked: &mut Vec<Key>) -> bool {
-        let (tenant, own) = (self.write.permit.tenant(), self.write.permit.topic());
-        let is_related = |Key { path, .. }: &Key| path == own || path.is_below(own) || own.is_below(path);
+        let tenant = self.write.permit.tenant();
+        let is_related = |Key { path, .. }: &Key| {
+            let mut topics = self.write.parts().iter().map(|each| each.permit.topic());
+            topics.any(|own| path == own || path.is_below(own) || own.is_below(path))
+        };
         let waits = blocked.iter().any(|key| key.tenant == tenant && is_related(key));
         blocked.extend(waits.then(|| self.write.key()));
         waits

@@ -9,7 +9,9 @@ use bytes::Bytes;
 use sqlx::Row;
 
 use crate::{
-    broker::{Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Publication, Reach, Topic, Write},
+    broker::{
+        Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Publication, Reach, Streams, Topic, Write,
+    },
     path::TopicPath,
     policy::{Access, Policy, PolicyFile},
     time::Timestamp,
@@ -118,7 +120,10 @@ impl Admin<'_> {
         if let Err(fault) = change.screen(&permit) {
             return Ok(Err(fault));
         }
-        let (write, now) = (Write { permit, change, condition, limits: tenant.limits() }, self.now);
+        let (write, now) = (
+            Write { permit, change, condition, limits: tenant.limits(), streams: Streams::none() },
+            self.now,
+        );
         let written = apply(self.connection(), &[&write], now).await?.written.pop();
         let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
         query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;

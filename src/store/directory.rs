@@ -151,14 +151,14 @@ impl Visit<'_> {
         let crowded;
         (crowded, self.counted) = commands::crowded(self.connection, self.owner, &topics).await?;
         if let Some(place) = crowded.and_then(|place| places.get(place)) {
-            return Ok(Outcome::Unclaimed(*place, Fault::TooManyLinks(MAX_LINKS_TO_TOPIC)));
+            return Ok(Outcome::Undone(*place, Fault::TooManyLinks(MAX_LINKS_TO_TOPIC)));
         }
         topics::fill(self.connection, self.draft, claims.iter().map(Claim::key).collect()).await?;
         match self.draft.claim(write, claims, self.now) {
             Ok(effects) => self.effects.extend(effects),
             Err(refusal) => return Ok(refusal),
         }
-        topics::write_back(self.connection, self.draft).await?;
+        topics::write_back(self.connection, self.draft, self.now).await?;
         let query = "
             INSERT INTO registrations (device_id, tenant_id, id, name, links, session, lifetime, expires, source, attributes)
             VALUES ($1, $2, $3, $4, $5, 0, 0, 0, '', '') ON CONFLICT (device_id) DO UPDATE SET links = excluded.links";

@@ -16,9 +16,9 @@ use tokio::{
     time::{Instant, sleep, sleep_until, timeout},
 };
 
-use super::{Store, Tenant, admin::CHANNEL, admission};
+use super::{Store, Tenant, admin::CHANNEL, admission, streams};
 use crate::{
-    broker::Limits,
+    broker::{Limits, Streams},
     identity::{Admission, Cause, Credential, DeviceId, Refusal, SessionId, TenantId},
     pki::{Anchor, Anchors},
     policy::{Policy, PolicyFile},
@@ -56,6 +56,7 @@ pub struct TenantState {
     pub suspended: bool,
     pub limits: Limits,
     pub policy: Arc<Policy>,
+    pub streams: Arc<Streams>,
 }
 
 pub struct Lookup {
@@ -208,6 +209,8 @@ impl Feed {
         let query = sqlx::query_as("SELECT tenant_id, id FROM devices WHERE changed > $1")
             .bind(self.version.unwrap_or(version));
         let devices: Vec<(i64, i64)> = query.fetch_all(&mut *snapshot).await?;
+        let mut streams =
+            streams::of_tenants(&mut snapshot, rows.iter().map(|row| row.id().0).collect()).await?;
         snapshot.commit().await?;
 
         let (mut sources, mut anchors) = (HashMap::<_, _>::from_iter(sources), HashMap::<i64, Vec<_>>::new());
@@ -224,7 +227,8 @@ impl Feed {
         let anchors_changed = !updates.is_empty() || !new_trust.is_empty();
         for row in rows {
             let (source, anchors) = (sources.remove(&row.id().0), anchors.remove(&row.id().0));
-            self.take_tenant(row, source, anchors.unwrap_or_default(), &mut updates);
+            let streams = streams.remove(&row.id()).unwrap_or_default();
+            self.take_tenant(row, (source, streams), anchors.unwrap_or_default(), &mut updates);
         }
         if anchors_changed {
             updates.push(Update::Anchors(Arc::new(
@@ -241,7 +245,7 @@ impl Feed {
     fn take_tenant(
         &mut self,
         row: Tenant,
-        source: Option<String>,
+        (source, streams): (Option<String>, Arc<Streams>),
         mut anchors: Vec<Arc<Anchor>>,
         updates: &mut Vec<Update>,
     ) {
@@ -258,7 +262,14 @@ impl Feed {
             None => earlier.as_ref().map(|known| known.policy.clone()).unwrap_or_default(),
         };
         let (name, suspended, limits) = (row.name.as_str().into(), row.suspended, row.limits());
-        updates.push(Update::Tenant(TenantState { id, name, suspended, limits, policy: policy.clone() }));
+        updates.push(Update::Tenant(TenantState {
+            id,
+            name,
+            suspended,
+            limits,
+            policy: policy.clone(),
+            streams,
+        }));
         if let Some(earlier) = earlier {
             updates.extend((earlier.row.topics_changed != row.topics_changed).then_some(Update::Topics(id)));
             if earlier.row.trust_changed == row.trust_changed {

@@ -1,26 +1,18 @@
 //! Listings, read beside the group commit. They visit only subtrees that the policy could let a device see.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-    time::Duration,
-};
+use std::collections::BTreeMap;
 
 use sqlx::{Row, postgres::PgRow};
-use tokio::{
-    runtime::Handle,
-    sync::{Semaphore, mpsc},
-    time::timeout,
-};
 
 use super::{
-    Store, lookup,
+    Store,
+    logs::briefly,
+    lookup,
     topics::{path_of, topic_of},
 };
 use crate::{
-    broker::{Depth, Fault, Listing, PARENT_FORMAT, RenderTopic, Report, Search, Sought, Topic},
+    broker::{Depth, Fault, Listing, PARENT_FORMAT, RenderTopic, Search, Sought, Topic},
     budget::Lease,
-    identity::TenantId,
     path::TopicPath,
     policy::Action,
     time::Timestamp,
@@ -28,55 +20,9 @@ use crate::{
 
 /// The largest listing.
 const MAX_BYTES: usize = 4 << 20;
-/// How many listings are read at once: in all, and for one tenant.
-const AT_ONCE: usize = 4;
-const AT_ONCE_FOR_TENANT: usize = 2;
 pub const PAGE_ROWS: usize = 500;
-/// The longest wait for a turn, for one page, and for a whole listing.
-const TURN_TIMEOUT: Duration = Duration::from_secs(2);
-const PAGE_TIMEOUT: Duration = Duration::from_millis(2500);
-const TOTAL_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub struct Lister {
-    /// Where the listings are read, whichever thread starts them.
-    runtime: Handle,
-    store: Store,
-    reports: mpsc::Sender<Vec<Report>>,
-    turns: Arc<Semaphore>,
-    tenant_turns: HashMap<TenantId, Arc<Semaphore>>,
-}
-
-impl Lister {
-    pub fn new(store: Store, reports: mpsc::Sender<Vec<Report>>) -> Self {
-        Self {
-            runtime: Handle::current(),
-            store,
-            reports,
-            turns: Arc::new(Semaphore::new(AT_ONCE)),
-            tenant_turns: HashMap::new(),
-        }
-    }
-
-    pub fn start(&mut self, number: u64, search: Search) {
-        self.tenant_turns.retain(|_, turns| Arc::strong_count(turns) > 1);
-        let own = self
-            .tenant_turns
-            .entry(search.permit.tenant())
-            .or_insert_with(|| Arc::new(Semaphore::new(AT_ONCE_FOR_TENANT)));
-        let (own, shared, store, reports) =
-            (own.clone(), self.turns.clone(), self.store.clone(), self.reports.clone());
-        self.runtime.spawn(async move {
-            let turn = timeout(TURN_TIMEOUT, async { (own.acquire().await, shared.acquire().await) }).await;
-            let listing = match turn {
-                Ok(_) => timeout(TOTAL_TIMEOUT, list(&store, &search)).await.unwrap_or(Err(Fault::Busy)),
-                Err(_) => Err(Fault::Busy),
-            };
-            let _ = reports.send(vec![Report::Listed(number, listing)]).await;
-        });
-    }
-}
-
-async fn list(store: &Store, search: &Search) -> Result<Listing, Fault> {
+pub async fn list(store: &Store, search: &Search) -> Result<Listing, Fault> {
     let room = Room { bytes: 0, lease: search.budget.lease(0).ok_or(Fault::Busy)? };
     match &search.sought {
         Sought::Topics(depth, render) => {
@@ -93,7 +39,7 @@ async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Resul
     let (parent, tenant) = (permit.topic(), permit.tenant().0);
     let mut subtrees = match depth {
         Depth::Only(path) => vec![path.clone()],
-        _ => permit.access().discovery_scopes(parent),
+        _ => permit.access().subtrees(Action::Discover, parent),
     };
     if subtrees != [parent.clone()] {
         let query =
@@ -101,7 +47,7 @@ async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Resul
             FROM topics WHERE tenant_id = $1 AND path = ANY ($2)";
         let query =
             sqlx::query(query).bind(tenant).bind(subtrees.iter().map(TopicPath::as_str).collect::<Vec<_>>());
-        let rows = page(query.fetch_all(&store.pool)).await?;
+        let rows = briefly(query.fetch_all(&store.pool)).await?;
         subtrees.clear();
         for row in rows {
             let (path, is_parent) = found.visit(&row)?;
@@ -114,7 +60,7 @@ async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Resul
             let query = "SELECT format, attributes, lifetime, greatest(expires, extended), version, settings::text, path
                 FROM topics WHERE tenant_id = $1 AND path >= $2 AND path < $3 ORDER BY path LIMIT $4";
             let query = sqlx::query(query).bind(tenant).bind(&from).bind(&end).bind(PAGE_ROWS as i64);
-            let rows = page(query.fetch_all(&store.pool)).await?;
+            let rows = briefly(query.fetch_all(&store.pool)).await?;
             let last = rows.iter().try_fold(None, |_, row| found.visit(row).map(|(path, _)| Some(path)))?;
             let Some(last) = last.filter(|_| rows.len() == PAGE_ROWS) else { break };
             from = match found.settled(&last).filter(|child| *child != last) {
@@ -125,10 +71,6 @@ async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Resul
         }
     }
     Ok(Listing { entries: found.entries.into_values().collect(), sees_any: found.sees_any })
-}
-
-pub async fn page(query: impl Future<Output = sqlx::Result<Vec<PgRow>>>) -> Result<Vec<PgRow>, Fault> {
-    timeout(PAGE_TIMEOUT, query).await.ok().and_then(Result::ok).ok_or(Fault::StoreDown)
 }
 
 /// What a listing has taken so far.

@@ -3,7 +3,8 @@
 use super::{
     Store,
     directory::registration_of,
-    listing::{PAGE_ROWS, Room, page},
+    listing::{PAGE_ROWS, Room},
+    logs::briefly,
 };
 use crate::{
     broker::{Fault, Listing, Registrations},
@@ -20,7 +21,7 @@ pub async fn run(
     mut room: Room,
 ) -> Result<Listing, Fault> {
     let (directory, access) = (permit.topic(), permit.access());
-    let scopes = access.discovery_scopes(directory);
+    let scopes = access.subtrees(Action::Discover, directory);
     let only = |name: &str| (name.to_owned(), name.to_owned());
     let mut ranges: Vec<(String, String)> = match &wanted.name {
         Some(name) => vec![only(name)],
@@ -34,7 +35,7 @@ pub async fn run(
             let query = "SELECT * FROM registrations WHERE tenant_id = $1 AND name BETWEEN $2 AND $3 ORDER BY name LIMIT $4";
             let query =
                 sqlx::query(query).bind(permit.tenant().0).bind(&from).bind(&to).bind(PAGE_ROWS as i64);
-            let (rows, now) = (page(query.fetch_all(&store.pool)).await?, Timestamp::now());
+            let (rows, now) = (briefly(query.fetch_all(&store.pool)).await?, Timestamp::now());
             for row in &rows {
                 let found = registration_of(row).map_err(|_| Fault::StoreDown)?;
                 // No name holds a control character, so none lies between the two.

@@ -2,12 +2,14 @@
 
 mod admin;
 mod admission;
+mod append;
 mod apply;
 mod backup;
 mod batch;
 mod browse;
 mod commands;
 mod credentials;
+mod cursors;
 mod devices;
 mod directory;
 mod expiry;
@@ -16,16 +18,22 @@ mod fair;
 mod feed;
 mod health;
 mod journal;
+mod lister;
 mod listing;
+mod logs;
 mod lookup;
 mod policies;
 mod private;
 mod publish;
+mod retention;
 mod saved;
 mod status;
+mod streams;
 mod tenants;
 mod topics;
 mod trust;
+mod turns;
+mod values;
 mod vault;
 mod writer;
 
@@ -49,14 +57,18 @@ pub use self::{
     browse::NewTopic,
     commands::Queue,
     credentials::{CredentialRecord, NewCredential},
+    cursors::Place,
     devices::Device,
     feed::{Feed, Lookup, Purpose, TenantState, Update},
     journal::Journal,
-    listing::Lister,
+    lister::Lister,
+    logs::Logs,
     policies::PolicyVersion,
     status::{AuditQuery, BrokerReport, Load, Recorder},
+    streams::{Retention, StreamReport},
     tenants::{Holdings, Tenant},
     trust::TrustedCa,
+    turns::Turns,
     writer::Writer,
 };
 use self::{private::PrivateServer, vault::Vault};
@@ -84,6 +96,8 @@ pub struct Location {
 #[derive(Clone)]
 pub struct Store {
     pool: PgPool,
+    /// For streams and cursors.
+    indexed: PgPool,
     vault: Arc<Vault>,
     authority: KeyPair,
     private: Option<Arc<PrivateServer>>,
@@ -99,9 +113,13 @@ impl Store {
         }
         let (vault, authority) = prepared?;
         let pool = PgPoolOptions::new().max_connections(POOL_SIZE).acquire_timeout(CONNECT_TIMEOUT);
+        let indexed = pool.clone().max_connections(logs::AT_ONCE);
+        let indexed = indexed
+            .after_connect(|connection, _| Box::pin(tune(connection)))
+            .connect_lazy_with(options.clone());
         let pool =
             pool.after_connect(|connection, _| Box::pin(make_durable(connection))).connect_lazy_with(options);
-        Ok(Self { pool, vault: Arc::new(vault), authority, private })
+        Ok(Self { pool, indexed, vault: Arc::new(vault), authority, private })
     }
 
     /// The CA that signs the broker's certificate.
@@ -119,7 +137,10 @@ impl Store {
 
     /// Stops the private server, unless another process is using it.
     pub async fn close(&self) {
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.pool.close()).await;
+        let _ = tokio::time::timeout(Duration::from_secs(1), async {
+            tokio::join!(self.pool.close(), self.indexed.close())
+        })
+        .await;
         if let Some(server) = &self.private {
             server.leave().await;
         }
@@ -128,13 +149,16 @@ impl Store {
     /// A connection of its own, for a task that must not wait for the pool.
     async fn connect(&self, name: &str) -> sqlx::Result<PgConnection> {
         let mut connection = (*self.pool.connect_options()).clone().application_name(name).connect().await?;
-        make_durable(&mut connection).await?;
-        // Its statements are prepared once, often while the tables are still empty, and must stay on the indexes.
-        let settings = "SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; \
-            SET plan_cache_mode = force_generic_plan; SET default_transaction_isolation = 'read committed'";
-        sqlx::Executor::execute(&mut connection, settings).await?;
-        Ok(connection)
+        tune(&mut connection).await.map(|()| connection)
     }
+}
+
+/// For statements that are prepared once, often while the tables are still empty, and must stay on the indexes.
+async fn tune(connection: &mut PgConnection) -> sqlx::Result<()> {
+    make_durable(connection).await?;
+    let settings = "SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; \
+        SET plan_cache_mode = force_generic_plan; SET default_transaction_isolation = 'read committed'";
+    sqlx::Executor::execute(connection, settings).await.map(drop)
 }
 
 /// The way to the database. Whoever gets a private server has to leave it again.

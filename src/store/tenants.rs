@@ -118,7 +118,14 @@ impl Admin<'_> {
 
     /// With all that it has. Only its audit entries stay.
     pub async fn remove_tenant(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
-        sqlx::query("DELETE FROM tenants WHERE id = $1").bind(tenant.id).execute(self.connection()).await?;
+        for query in [
+            "SELECT FROM usage WHERE tenant_id = $1 FOR UPDATE",
+            "DELETE FROM records WHERE partition_id = ANY (ARRAY(
+                SELECT p.id FROM partitions p JOIN streams s ON s.id = stream_id WHERE tenant_id = $1))",
+            "DELETE FROM tenants WHERE id = $1",
+        ] {
+            sqlx::query(query).bind(tenant.id).execute(self.connection()).await?;
+        }
         Ok(())
     }
 

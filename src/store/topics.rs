@@ -102,21 +102,28 @@ pub async fn save_usage(
     Ok(())
 }
 
-pub async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sqlx::Result<()> {
-    let changes = draft.take_changes();
+pub async fn write_back(
+    connection: &mut PgConnection,
+    draft: &mut Draft,
+    now: Timestamp,
+) -> sqlx::Result<()> {
+    let (changes, publishers) = (draft.take_changes(), std::mem::take(&mut draft.publishers));
     if changes.is_empty() {
         return Ok(());
     }
     let query = "
         INSERT INTO topics AS t
-            (tenant_id, path, format, attributes, lifetime, expires, version, tag, value_expires, payload, settings)
-        SELECT * FROM unnest($1::int8[], $2::text[], $3::int4[], $4::text[], $5::int8[], $6::int8[], $7::int8[],
-                             $8::int8[], $9::int8[], $10::bytea[], $11::text[]::jsonb[])
+            (tenant_id, path, format, attributes, lifetime, expires, version, tag, value_expires, payload, settings,
+             publisher, published)
+        SELECT *, $13 FROM unnest($1::int8[], $2::text[], $3::int4[], $4::text[], $5::int8[], $6::int8[], $7::int8[],
+                             $8::int8[], $9::int8[], $10::bytea[], $11::text[]::jsonb[], $12::text[])
         ON CONFLICT (tenant_id, path) DO UPDATE
         SET format = excluded.format, attributes = excluded.attributes, lifetime = excluded.lifetime,
             expires = excluded.expires, extended = NULL, version = excluded.version, tag = excluded.tag,
             value_expires = excluded.value_expires, settings = excluded.settings,
-            payload = CASE WHEN excluded.tag = t.tag THEN t.payload ELSE excluded.payload END";
+            payload = CASE WHEN excluded.tag = t.tag THEN t.payload ELSE excluded.payload END,
+            publisher = CASE WHEN excluded.tag = t.tag THEN t.publisher ELSE excluded.publisher END,
+            published = CASE WHEN excluded.tag = t.tag THEN t.published ELSE excluded.published END";
     let topics = || changes.iter().map(|(_, topic)| topic);
     let values = || topics().map(|topic| topic.value.as_ref());
     sqlx::query(query)
@@ -133,6 +140,8 @@ pub async fn write_back(connection: &mut PgConnection, draft: &mut Draft) -> sql
         .bind(values().map(|value| Some(value?.expires?.0)).collect::<Vec<_>>())
         .bind(values().map(|value| value.map_or(&[][..], |value| &value.payload)).collect::<Vec<_>>())
         .bind(topics().map(|topic| serde_json::to_string(topic.settings.as_ref()?).ok()).collect::<Vec<_>>())
+        .bind(changes.iter().map(|(key, _)| publishers.get(key).map(|name| &**name)).collect::<Vec<_>>())
+        .bind(now.0)
         .execute(connection)
         .await
         .map(drop)

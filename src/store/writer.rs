@@ -141,6 +141,7 @@ impl Writer {
                             self.writes.push(write.permit.tenant(), since, (ticket, write))
                         }
                         Job::Load(key) => self.loads.push(key.tenant, since, key),
+                        Job::Relay(report) => at_once.push(report),
                         Job::Doubt(tenant) => {
                             at_once.push(Report::Happened(vec![Effect::TenantInDoubt(tenant)]))
                         }

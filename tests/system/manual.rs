@@ -59,3 +59,9 @@ fn the_sealing_page_leads_from_the_readme_to_an_opened_value_and_a_removal() {
     let printed = follow(&["README.md", "docs/sealing.md"]);
     assert!(printed.contains("72 bpm") && printed.contains("base_iv"), "{printed}");
 }
+
+#[test]
+fn the_streams_page_leads_from_the_readme_to_a_replay() {
+    let printed = follow(&["README.md", "docs/streams.md"]);
+    assert_eq!(printed.matches("sensors/t1/temperature 22.5").count(), 3, "{printed}");
+}

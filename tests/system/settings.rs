@@ -63,7 +63,7 @@ fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() 
     let directory = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let full = full.replace("directory.example.org", &directory.local_addr().unwrap().to_string());
     site.write("full.toml", full.replace("\"text\"", "\"json\""));
-    site.start("--config full.toml --master-key-file data/master.key --cert cert.pem --key key.pem");
+    site.start("KAFKA --config full.toml --master-key-file data/master.key --cert cert.pem --key key.pem");
     site.expect_log(&["{\"timestamp\"", "only this machine can connect"]);
 }
 

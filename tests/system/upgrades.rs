@@ -49,6 +49,8 @@ fn topics_values_and_lifetimes_of_the_first_schema_are_kept() {
     let mut device = tenant.enroll("a", "--psk").connect();
     assert_eq!(device.ask(get("/ps/p")).content(), "</ps/p/kept>;rt=x;ct=0,</ps/p/timed>;ct=50");
     assert_eq!(device.ask(get("/ps/p/kept")).content(), "ever");
+    let old = device.records("/ps/p/+");
+    assert_eq!((brief(&old), &old[0].device, &old[0].time), ("p/kept=ever p/timed={}".into(), &None, &None));
     assert!((400..=500).contains(&device.ask(get("/ps/p/timed")).number(MAX_AGE).unwrap()));
     device.ask(put("/ps/p/timed", "[]")).has("2.04");
     assert!((900..=1000).contains(&device.ask(get("/ps/p/timed")).number(MAX_AGE).unwrap()));

@@ -1,12 +1,15 @@
-//! A store in memory. It has no listings, keeps one registration, and removes nothing for its age.
+//! A store in memory. It has no listings, keeps one registration and one partition, and removes nothing for its age.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
 
-use super::TENANT;
+use super::{STREAMS, TENANT};
 use crate::{
     broker::{
-        Change, Command, CommandId, Draft, Effect, Errand, Fault, Job, Key, Outcome, Purpose, Registration,
-        Report, Topic, Usage, Write, Written,
+        Change, Command, CommandId, Draft, Effect, Errand, Fault, Finding, Job, Key, Outcome, Page, Purpose,
+        Query, Record, Registration, Report, Start, Topic, Usage, Write, Written,
     },
     identity::SessionId,
     time::Timestamp,
@@ -21,6 +24,7 @@ pub struct Memory {
     /// The topics and the targets of its links that take commands.
     links: Vec<(Key, String)>,
     last_number: i64,
+    log: Vec<Record>,
 }
 
 impl Memory {
@@ -31,12 +35,47 @@ impl Memory {
             Job::Write(ticket, write) => Report::Written(ticket, self.write(&write, now)),
             Job::Load(key) => Report::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
             Job::Doubt(tenant) => Report::Happened(vec![Effect::TenantInDoubt(tenant)]),
+            Job::Relay(report) => report,
         }
+    }
+
+    pub fn answer(&self, query: &Query, now: Timestamp) -> Result<Finding, Fault> {
+        let (size, mut records, mut span): (_, Vec<Record>, _) = match query {
+            _ if self.fails => return Err(Fault::StoreDown),
+            Query::Cursor(..) => return Ok(Finding::Place(None)),
+            Query::Values { scope, after, since, size } => {
+                let latest: BTreeMap<_, _> = self.log.iter().map(|record| (&record.topic, record)).collect();
+                let current = latest.into_values().filter_map(|record| {
+                    let (value, _) =
+                        self.topics.get(&Key { tenant: TENANT, path: record.topic.clone() })?.current(now)?;
+                    Some(Record { number: value.tag.0, ..record.clone() })
+                });
+                let wanted = |record: &Record| {
+                    record.topic > *after && record.time >= *since && scope.covers(&record.topic)
+                };
+                (size, current.filter(wanted).collect(), 0..0)
+            }
+            Query::Records { scope, start, size, .. } => {
+                let end = self.log.len() as i64;
+                let from = match *start {
+                    Start::Offset(offset) if offset > end => return Err(Fault::OffsetAhead(end)),
+                    Start::Offset(offset) => offset,
+                    Start::Latest => end,
+                    Start::Earliest | Start::Since(_) => 0,
+                };
+                let rest = self.log.iter().skip(from as usize);
+                (size, rest.filter(|record| scope.covers(&record.topic)).cloned().collect(), from..end)
+            }
+        };
+        let more = records.get(size.records).map(|next| span.end = next.number).is_some();
+        records.truncate(size.records);
+        Ok(Finding::Page(Page { records, more, span, lease: size.budget.lease(0).ok_or(Fault::Crowded)? }))
     }
 
     fn write(&mut self, write: &Write, now: Timestamp) -> Written {
         let mut draft = Draft::default();
         draft.usage.insert(TENANT, Usage::default());
+        draft.streams.insert(TENANT, STREAMS.clone());
         draft.bound = self.links.iter().map(|(key, _)| (key.clone(), 0)).collect();
         self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));
         let mut written = draft.apply(write, now).unwrap_or_else(|| {
@@ -56,6 +95,10 @@ impl Memory {
             }
         });
         self.topics.extend(draft.take_changes());
+        for new in draft.records {
+            self.log.push(Record { number: self.log.len() as i64, time: Some(now), ..new.record });
+            written.effects.push(Effect::Appended(TENANT, new.partition));
+        }
         for new in draft.commands {
             self.last_number += 1;
             for (link, (key, target)) in (0..).zip(&self.links).filter(|(_, (key, _))| *key == new.key) {

@@ -4,7 +4,7 @@ use super::*;
 use crate::coap::is_newer;
 
 /// A fifth are lost and a tenth doubled, and the rest arrive in any order.
-fn meddle<T: Clone>(random: &mut fastrand::Rng, sent: Vec<T>) -> Vec<T> {
+pub fn meddle<T: Clone>(random: &mut fastrand::Rng, sent: Vec<T>) -> Vec<T> {
     let copies = |each| vec![each; [0, 0, 2].get(random.usize(..10)).copied().unwrap_or(1)];
     let mut arrived: Vec<T> = sent.into_iter().flat_map(copies).collect();
     random.shuffle(&mut arrived);

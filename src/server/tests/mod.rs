@@ -2,6 +2,7 @@
 
 mod agents;
 mod floods;
+mod follows;
 mod loss;
 mod sessions;
 

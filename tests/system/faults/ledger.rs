@@ -41,6 +41,8 @@ impl Drop for RaisedOnDrop<'_> {
 impl<'a> Ledger<'a> {
     pub fn new(tenant: &'a Tenant) -> Self {
         DEVICES.iter().for_each(|name| _ = tenant.enroll(name, ""));
+        // The others go the way that has no second statement, unless they share a commit with these.
+        tenant.add_stream("log load/x/# --partitions 2");
         Self { tenant, next: AtomicU32::new(1), book: Mutex::default() }
     }
 
@@ -113,7 +115,7 @@ impl<'a> Ledger<'a> {
         eventually(what, || count(&self.book.lock().unwrap()) >= before + more);
     }
 
-    /// Each topic holds its last acknowledged value or one sent after it, readers get that, and the usage adds up.
+    /// Each topic holds its last acknowledged value or one sent after it, readers get that, the stream has each once and no gap, and the usage adds up.
     #[track_caller]
     pub fn balance(&self) {
         let (site, book, mut reader) =
@@ -138,9 +140,18 @@ impl<'a> Ledger<'a> {
                 assert_eq!(reader.ask(get(&format!("/ps/{path}"))).content(), number.to_string());
             }
         }
+        let logged = site.sql("postgres", "SELECT convert_from(payload, 'UTF8') FROM records");
+        let once: HashSet<u32> = logged.iter().map(|value| value.parse().unwrap()).collect();
+        assert_eq!(once.len(), logged.len(), "a publish is in the stream twice");
+        let own = book.acknowledged.iter().filter(|number| book.sent[number].starts_with("load/x/"));
+        own.for_each(|number| assert!(once.contains(number), "the stream has lost {number}"));
+        assert_eq!(
+            site.sql("postgres", "SELECT (id, 0, next, next - 1, bytes)::text FROM partitions WHERE next > 0 ORDER BY 1"),
+            site.sql("postgres", "SELECT (partition_id, min(number), count(*), max(number), sum(size))::text FROM records GROUP BY partition_id ORDER BY 1")
+        );
         assert_eq!(
             site.sql("postgres", "SELECT (topics, bytes)::text FROM usage"),
-            site.sql("postgres", "SELECT (count(*), sum(length(payload)))::text FROM topics")
+            site.sql("postgres", "SELECT (count(*), sum(length(payload)) + (SELECT sum(bytes) FROM partitions))::text FROM topics")
         );
     }
 }

@@ -211,3 +211,25 @@ fn bench_drives_libcoaps_server() {
         assert!(report["operations"].as_u64().unwrap() >= 3, "{report}");
     }
 }
+
+#[test]
+fn libcoap_observes_a_wildcard_and_a_stream_in_batches_of_several_blocks() {
+    let tenant = Tenant::open();
+    tenant.add_stream("log s/#");
+    let (mut writer, reader) = (tenant.device("writer"), tenant.enroll("reader", ""));
+    let mut publish = |number: usize| writer.publish(&format!("s/{number:03}={}", ".".repeat(500)));
+    (0..20).for_each(&mut publish);
+    let observers = ["/streams/log?limit=7", "/ps/s/%23"]
+        .map(|uri| Process::start(&mut client(BUILDS[0], &reader, &format!("-s 20 -w -A 50 {uri}"))));
+    observers.iter().for_each(|observer| observer.expect("s/019"));
+    (20..60).for_each(&mut publish);
+    for observer in observers {
+        eventually("it has all", || {
+            observer.stdout().contains("s/059") && observer.stdout().trim_end().ends_with(']')
+        });
+        let printed = observer.stdout();
+        let batches = serde_json::Deserializer::from_str(&printed).into_iter();
+        let topics: Vec<String> = batches.flat_map(|batch| column(&batch.unwrap(), "topic")).collect();
+        assert_eq!(topics, (0..60).map(|number| format!("s/{number:03}")).collect::<Vec<_>>());
+    }
+}

@@ -3,6 +3,7 @@
 mod aiocoap;
 mod deploy;
 mod gnutls;
+mod kafka;
 mod libcoap;
 mod mbedtls;
 mod sealed;

@@ -85,7 +85,15 @@ impl Dial {
         let (mut stream, deadline) = (SslStream::new(ssl, Udp(socket)).unwrap(), Instant::now() + PATIENCE);
         loop {
             match stream.connect() {
-                Ok(()) => return Ok(Device { stream, next_id: 0, inbox: VecDeque::new(), closed: false }),
+                Ok(()) => {
+                    return Ok(Device {
+                        stream,
+                        next_id: 0,
+                        last_batch: vec![],
+                        inbox: VecDeque::new(),
+                        closed: false,
+                    });
+                }
                 Err(error) if error.code() == ErrorCode::WANT_READ => {
                     assert!(Instant::now() < deadline, "no answer")
                 }
@@ -124,6 +132,8 @@ impl Dial {
 pub struct Device {
     pub stream: SslStream<Udp>,
     next_id: u16,
+    /// The ETag of the last batch of records that it has taken.
+    pub last_batch: Vec<u8>,
     /// What arrived while something else was awaited.
     inbox: VecDeque<Message>,
     closed: bool,

@@ -1,21 +1,24 @@
 //! What the tests stand on.
 
 mod device;
+pub mod kafka;
 mod message;
 pub mod pki;
 mod postgres;
 mod process;
 mod proxy;
+mod records;
 mod site;
 
 use std::time::{Duration, Instant};
 
-pub use self::{device::*, message::*, postgres::*, process::*, proxy::*, site::*};
+pub use self::{device::*, message::*, postgres::*, process::*, proxy::*, records::*, site::*};
 
 /// How long a test waits for something that has to happen. It bounds a failure, and measures nothing.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 
-pub const ENTRY_POINTS: [&str; 6] = ["/ps", "/topics", "/mq", "/rd", "/rd-lookup/ep", "/rd-lookup/res"];
+pub const ENTRY_POINTS: [&str; 7] =
+    ["/ps", "/topics", "/mq", "/rd", "/rd-lookup/ep", "/rd-lookup/res", "/streams"];
 
 pub fn sleep_ms(milliseconds: u64) {
     std::thread::sleep(Duration::from_millis(milliseconds));

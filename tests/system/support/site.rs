@@ -22,8 +22,8 @@ pub struct Site {
     pub binary: PathBuf,
     pub database_url: Option<String>,
     broker: Mutex<Option<Process>>,
-    /// Of the broker and its admin listener. A restart keeps the first.
-    addresses: Mutex<[SocketAddr; 2]>,
+    /// Of the broker, its admin listener and its Kafka listener. A restart keeps the first and the last.
+    addresses: Mutex<[SocketAddr; 3]>,
     directory: TempDir,
 }
 
@@ -33,7 +33,7 @@ impl Site {
             binary: env!("CARGO_BIN_EXE_coapost").into(),
             database_url: None,
             broker: Mutex::default(),
-            addresses: Mutex::new(["127.0.0.1:0".parse().unwrap(); 2]),
+            addresses: Mutex::new(["127.0.0.1:0".parse().unwrap(); 3]),
             directory: tempfile::tempdir().unwrap(),
         }
     }
@@ -49,7 +49,7 @@ impl Site {
     pub fn shared() -> Arc<Self> {
         static SHARED: Mutex<Weak<Site>> = Mutex::new(Weak::new());
         let mut shared = SHARED.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
-        let site = shared.upgrade().unwrap_or_else(|| Self::running(""));
+        let site = shared.upgrade().unwrap_or_else(|| Self::running("KAFKA"));
         *shared = Arc::downgrade(&site);
         site
     }
@@ -85,16 +85,19 @@ impl Site {
         run(&mut self.command(line))
     }
 
+    /// `KAFKA` in `flags` opens that listener.
     pub fn start(&self, flags: &str) {
+        let flags = flags.replace("KAFKA", &format!("--kafka-listen {}", self.kafka()));
         let listen =
             if flags.contains("--listen") { String::new() } else { format!("--listen {}", self.address()) };
         let broker =
             Process::start(&mut self.command(&format!("serve {listen} --admin-listen 127.0.0.1:0 {flags}")));
         broker.expect("listening on coaps://");
-        let after = |prefix| {
-            broker.stdout().lines().find_map(|line| line.strip_prefix(prefix)?.parse().ok()).unwrap()
-        };
-        *self.addresses.lock().unwrap() = ["listening on coaps://", "admin listener on http://"].map(after);
+        let prefixes = ["listening on coaps://", "admin listener on http://", "Kafka listener on ssl://"];
+        for (address, prefix) in self.addresses.lock().unwrap().iter_mut().zip(prefixes) {
+            let named = broker.stdout().lines().find_map(|line| line.strip_prefix(prefix)?.parse().ok());
+            *address = named.unwrap_or(*address);
+        }
         *self.broker.lock().unwrap() = Some(broker);
     }
 
@@ -120,6 +123,10 @@ impl Site {
 
     pub fn address(&self) -> SocketAddr {
         self.addresses.lock().unwrap()[0]
+    }
+
+    pub fn kafka(&self) -> SocketAddr {
+        self.addresses.lock().unwrap()[2]
     }
 
     pub fn log(&self) -> String {
@@ -243,6 +250,12 @@ impl Tenant {
     /// A new, connected device with the role of its own name.
     pub fn device(&self, name: &str) -> Device {
         self.enroll(name, &format!("--role {name}")).connect()
+    }
+
+    /// `line` is what follows `stream add TENANT`. It returns when the broker knows the stream.
+    pub fn add_stream(&self, line: &str) {
+        self.run(&format!("stream add TENANT {line}")).ok();
+        self.settle();
     }
 
     /// Returns once every change made so far is in force: a broker catches up before it admits anyone.

@@ -1,0 +1,412 @@
+//! Observations of filters and of partitions. Each sends one batch of records at a time, and moves on only when
+//! that has arrived.
+
+mod matches;
+mod parcel;
+
+use std::time::{Duration, Instant};
+
+use serde::{Deserialize, Serialize};
+
+use self::{
+    matches::{Matches, Pass},
+    parcel::{Parcel, Progress},
+};
+use super::{Broker, Door, Refused, Resource, Subscriber, Task, Waiter, listing::digest_of, segments_of};
+use crate::{
+    broker::{Fault, Finding, Interest, Page, PageSize, PartitionId, Query, Record, Start},
+    coap::{Code, Link, Request, Token},
+    identity::{SessionId, TenantId},
+    path::{TopicFilter, TopicPath},
+    policy::{Action, Scope},
+    time::Timestamp,
+};
+
+/// The most that one session has.
+const MAX_FOLLOWS: usize = 128;
+/// A batch ends with the record that reaches this size.
+const BATCH_BYTES: usize = 256 << 10;
+/// How long one rests when the store is away or the tenant's memory is used up.
+const RETRY_PAUSE: Duration = Duration::from_secs(1);
+/// A publish that nobody was told of may bear a time this much before that of the last one that they were.
+const DOUBT_MILLISECONDS: i64 = 5000;
+
+/// Those of one session.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Follows(Vec<Follow>);
+
+/// Its field names are part of the format of saved sessions.
+#[derive(Serialize, Deserialize)]
+struct Follow {
+    id: u64,
+    token: Token,
+    /// Tells which requests are for its later blocks.
+    uri: u64,
+    format: u16,
+    limit: usize,
+    source: Source,
+    /// Its first batch, which may be empty, has arrived.
+    greeted: bool,
+    #[serde(skip)]
+    parcel: Option<Parcel>,
+    /// It waits for the store.
+    #[serde(skip)]
+    asking: bool,
+    #[serde(skip)]
+    rests_until: Option<Instant>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Source {
+    Filter(Matches),
+    Partition {
+        id: PartitionId,
+        start: Start,
+        /// There was nothing more when it last asked, and nothing has stirred since.
+        #[serde(skip)]
+        exhausted: bool,
+    },
+}
+
+impl Source {
+    pub fn filter(filter: TopicFilter, after: TopicPath, now: Timestamp) -> Self {
+        Self::Filter(Matches::new(filter, after, now))
+    }
+
+    pub fn partition(id: PartitionId, start: Start) -> Self {
+        Self::Partition { id, start, exhausted: false }
+    }
+
+    fn partition_id(&self) -> Option<PartitionId> {
+        if let Self::Partition { id, .. } = self { Some(*id) } else { None }
+    }
+}
+
+impl Follows {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.0
+            .iter()
+            .filter_map(|follow| follow.parcel.as_ref().map(|parcel| parcel.deadline).or(follow.rests_until))
+            .min()
+    }
+
+    /// Leaves only what can be saved. The rest is read again afterwards.
+    pub fn for_saving(mut self) -> Self {
+        self.0.iter_mut().for_each(Follow::shed);
+        self
+    }
+
+    /// Ends those of a session that has ended.
+    pub fn release(self, broker: &mut Broker, tenant: TenantId, session: SessionId) {
+        self.0.iter().for_each(|follow| follow.release(broker, tenant, session));
+    }
+
+    fn of(&mut self, token: Token) -> Option<&mut Follow> {
+        self.0.iter_mut().find(|follow| follow.token == token)
+    }
+}
+
+impl Follow {
+    fn release(&self, broker: &mut Broker, tenant: TenantId, session: SessionId) {
+        let interest = match &self.source {
+            Source::Filter(matches) => Interest::Filter(matches.filter.clone()),
+            Source::Partition { id, .. } => Interest::Partition(*id),
+        };
+        broker.unfollow(tenant, &interest, Subscriber { session, token: self.token });
+    }
+
+    fn lose_parcel(&mut self) {
+        if let Some(parcel) = self.parcel.take() {
+            self.fall_back(&parcel.progress);
+        }
+    }
+
+    /// Sees to it that what a lost batch held is read again.
+    fn fall_back(&mut self, progress: &Progress) {
+        match (&mut self.source, progress) {
+            (Source::Filter(matches), Progress::Publishes(since)) => matches.owe(*since),
+            (Source::Filter(_), _) => {}
+            (Source::Partition { exhausted, .. }, _) => *exhausted = false,
+        }
+    }
+
+    /// Keeps only its place.
+    fn shed(&mut self) {
+        self.lose_parcel();
+        if let Source::Filter(matches) = &mut self.source {
+            matches.owe(None);
+        }
+    }
+
+    fn advance(&mut self, progress: Progress) {
+        match (&mut self.source, progress) {
+            (Source::Filter(matches), Progress::Page(after)) => matches.turn_page(after),
+            (Source::Partition { start, .. }, Progress::Offset(next)) => *start = Start::Offset(next),
+            _ => {}
+        }
+    }
+}
+
+impl<L: Link> Door<'_, L> {
+    pub(super) fn can_follow(&mut self, token: Token) -> bool {
+        self.follows.of(token).is_some()
+            || (self.follows.0.len() < MAX_FOLLOWS && self.endpoint.can_observe(token))
+    }
+
+    /// Whether the request repeats one that is being followed.
+    pub(super) fn is_renewal(&mut self, request: &Request) -> bool {
+        self.follows.of(request.reply.token).is_some_and(|follow| follow.uri == uri_of(request))
+    }
+
+    /// The request is only acknowledged. Its answer is the first batch, as confirmable as all later ones.
+    pub(super) fn follow(
+        &mut self,
+        request: &Request,
+        scope: &Scope,
+        mut source: Source,
+        (format, limit): (u16, usize),
+    ) {
+        let (reply, token, id) = (request.reply, request.reply.token, fastrand::u64(..));
+        // A renewal must not jump over what has come since the first request.
+        if let (Source::Partition { start: new @ Start::Latest, .. }, Some(Source::Partition { start, .. })) =
+            (&mut source, self.follows.of(token).map(|earlier| &earlier.source))
+        {
+            *new = *start;
+        }
+        self.cancel(token);
+        let uri = uri_of(request);
+        // Requests for later blocks could not tell the two apart.
+        self.for_each_follow(|_, other| match other.uri == uri {
+            true => Err(Refused::new(
+                Code::CONFLICT,
+                "the session has observed this URI again, under another token",
+            )),
+            false => Ok(()),
+        });
+        self.broker.follow(scope, source.partition_id(), Subscriber { session: self.session, token });
+        self.endpoint.observe(reply, Resource::Feed(id), None, self.now, self.link);
+        self.endpoint.absorb_copies(reply, self.now);
+        let limit = limit.max(1);
+        let (greeted, parcel, asking, rests_until) = Default::default();
+        self.follows.0.push(Follow {
+            id,
+            token,
+            uri,
+            format,
+            limit,
+            source,
+            greeted,
+            parcel,
+            asking,
+            rests_until,
+        });
+    }
+
+    /// Follows the end of an observation.
+    pub(super) fn unfollow(&mut self, id: u64) {
+        if let Some(mut follow) = self.take_follow(id) {
+            self.close(&mut follow, None);
+        }
+    }
+
+    fn take_follow(&mut self, id: u64) -> Option<Follow> {
+        self.follows.0.iter().position(|follow| follow.id == id).map(|place| self.follows.0.remove(place))
+    }
+
+    fn close(&mut self, follow: &mut Follow, why: Option<Refused>) {
+        self.recall(follow);
+        follow.release(self.broker, self.access.principal().tenant, self.session);
+        why.into_iter().for_each(|why| self.endpoint.revoke(follow.token, why.into_response(self.denials)));
+    }
+
+    pub(super) fn matched(&mut self, token: Token, record: Record) {
+        let budget =
+            self.broker.outgoing(self.access.principal().tenant).ok().filter(|_| !self.endpoint.is_asleep());
+        // The token may have gone on to another filter since the event was queued.
+        if let Some(Follow { source: Source::Filter(matches), .. }) = self.follows.of(token)
+            && matches.filter.matches(&record.topic)
+            && self.access.allows(Action::Subscribe, &record.topic)
+        {
+            matches.push(record, budget);
+        }
+    }
+
+    pub(super) fn stirred(&mut self, token: Token) {
+        match self.follows.of(token).map(|follow| &mut follow.source) {
+            Some(Source::Filter(matches)) => {
+                let seen = std::mem::replace(&mut matches.seen, self.now.wall);
+                matches.owe(Some(Timestamp(seen.0 - DOUBT_MILLISECONDS)));
+            }
+            Some(Source::Partition { exhausted, .. }) => *exhausted = false,
+            None => {}
+        }
+    }
+
+    /// Takes each as far as it can go now.
+    pub(super) fn tend_follows(&mut self) {
+        self.for_each_follow(|door, follow| {
+            follow.rests_until.take_if(|until| *until <= door.now.instant);
+            if door.endpoint.is_asleep() {
+                door.recall(follow);
+                follow.shed();
+                return Ok(());
+            }
+            if let Some(Parcel { contents, progress, .. }) = door.dispatch(follow) {
+                if let Source::Filter(matches) = &mut follow.source {
+                    matches.note_delivered(contents.into_iter().map(|(_, tag)| tag));
+                }
+                follow.advance(progress);
+                follow.greeted = true;
+            }
+            if follow.parcel.is_some() || follow.asking || follow.rests_until.is_some() {
+                return Ok(());
+            }
+            door.fetch(follow)?;
+            door.dispatch(follow);
+            Ok(())
+        });
+    }
+
+    /// Those for which `act` fails are ended.
+    fn for_each_follow(&mut self, mut act: impl FnMut(&mut Self, &mut Follow) -> Result<(), Refused>) {
+        let mut follows = std::mem::take(&mut self.follows.0);
+        follows.retain_mut(|follow| act(self, follow).map_err(|why| self.close(follow, Some(why))).is_ok());
+        self.follows.0 = follows;
+    }
+
+    /// Packs the publishes that wait, or asks the store for the next page.
+    fn fetch(&mut self, follow: &mut Follow) -> Result<(), Refused> {
+        let size = PageSize { records: follow.limit, bytes: BATCH_BYTES, budget: self.outgoing()? };
+        let query = match &mut follow.source {
+            Source::Partition { exhausted: true, .. } => return Ok(()),
+            Source::Partition { id, start, exhausted } => {
+                *exhausted = true;
+                Query::Records { partition: *id, start: *start, scope: self.scope_of(&follow.source)?, size }
+            }
+            Source::Filter(matches) => match matches.next_pass() {
+                Some(Pass { after, since }) => {
+                    Query::Values { scope: self.scope_of(&follow.source)?, after, since, size }
+                }
+                None => {
+                    let records = matches.take(size.records, size.bytes);
+                    let since = records.iter().filter_map(|record| record.time).min();
+                    return self.deliver(follow, &records, Progress::Publishes(since));
+                }
+            },
+        };
+        let asked = self.broker.ask(query, Waiter { session: self.session, task: Task::Follow(follow.id) });
+        asked.map(|()| follow.asking = true).or_else(|fault| self.stumble(follow, fault))
+    }
+
+    pub(super) fn found_for(&mut self, id: u64, finding: Result<Finding, Fault>) {
+        let mut finding = Some(finding);
+        self.for_each_follow(|door, follow| {
+            if follow.id != id {
+                return Ok(());
+            }
+            follow.asking = false;
+            match finding.take() {
+                Some(Ok(Finding::Page(page))) => door.take_page(follow, page),
+                Some(Err(fault)) => door.stumble(follow, fault),
+                _ => Ok(()),
+            }
+        });
+    }
+
+    fn take_page(
+        &mut self,
+        follow: &mut Follow,
+        Page { mut records, more, span, .. }: Page,
+    ) -> Result<(), Refused> {
+        let (scope, last) =
+            (self.scope_of(&follow.source)?, records.last().map(|record| record.topic.clone()));
+        // The rights may have changed while it was read.
+        records.retain(|record| scope.covers(&record.topic));
+        let progress = match &mut follow.source {
+            Source::Filter(matches) => {
+                matches.sift(&mut records);
+                Progress::Page(last.filter(|_| more))
+            }
+            Source::Partition { start, exhausted, .. } => {
+                (*start, *exhausted) = (Start::Offset(span.start), *exhausted && !more);
+                Progress::Offset(span.end)
+            }
+        };
+        self.deliver(follow, &records, progress)
+    }
+
+    fn deliver(
+        &mut self,
+        follow: &mut Follow,
+        records: &[Record],
+        progress: Progress,
+    ) -> Result<(), Refused> {
+        if records.is_empty() && follow.greeted {
+            follow.advance(progress);
+            return Ok(());
+        }
+        match self.pack(follow, records, progress.clone()) {
+            Ok(parcel) => follow.parcel = Some(parcel),
+            Err(fault) => {
+                follow.fall_back(&progress);
+                self.stumble(follow, fault)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// After a passing fault it tries again, unless that fault can still be the answer to its request.
+    fn stumble(&mut self, follow: &mut Follow, fault: Fault) -> Result<(), Refused> {
+        follow.fall_back(&Progress::Page(None));
+        follow.rests_until = Some(self.now.instant + RETRY_PAUSE);
+        if fault.is_passing() && follow.greeted { Ok(()) } else { Err(fault.into()) }
+    }
+
+    fn scope_of(&self, source: &Source) -> Result<Scope, Refused> {
+        Ok(match source {
+            Source::Filter(matches) => self.access.scope(Action::Subscribe, &matches.filter)?,
+            Source::Partition { id, .. } => {
+                let streams = self.broker.streams(self.access.principal().tenant)?;
+                self.access.scope(Action::Replay, &streams.holding(*id).ok_or(Fault::NoStream)?.filter)?
+            }
+        })
+    }
+
+    /// Takes away what the device's new rights no longer cover.
+    pub(super) fn restrain_follows(&mut self) {
+        self.for_each_follow(|door, follow| {
+            let scope = door.scope_of(&follow.source)?;
+            if let Source::Filter(matches) = &mut follow.source {
+                matches.retain(|topic| scope.covers(topic));
+            }
+            if follow.parcel.iter().flat_map(|parcel| &parcel.contents).any(|(topic, _)| !scope.covers(topic))
+            {
+                door.recall(follow);
+            }
+            Ok(())
+        });
+    }
+
+    /// Takes up those of a restored session.
+    pub(super) fn restore_follows(&mut self) {
+        self.for_each_follow(|door, follow| {
+            let (scope, subscriber) =
+                (door.scope_of(&follow.source)?, Subscriber { session: door.session, token: follow.token });
+            door.broker.follow(&scope, follow.source.partition_id(), subscriber);
+            if let Source::Filter(matches) = &mut follow.source {
+                matches.owe(Some(matches.seen));
+            }
+            Ok(())
+        });
+    }
+}
+
+/// It has to mean the same after an upgrade.
+fn uri_of(Request { options, .. }: &Request) -> u64 {
+    let text = [segments_of(options).join(&b'/'), options.query.join(&b'&')].join(&b'?');
+    digest_of(&text).and_then(|digest| digest.as_bytes().try_into().ok()).map_or(0, u64::from_be_bytes)
+}

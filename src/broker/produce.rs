@@ -1,0 +1,141 @@
+//! Several publishes that are kept all or none, and at most once however often they are sent.
+
+use std::time::{Duration, Instant};
+
+use super::{Broker, Change, Condition, Fault, Limits, PartitionId, Publication, Streams, Write};
+use crate::policy::{Action, Permit};
+
+/// How many of a producer's batches are recognised when they come again: as many as it may have under way.
+const REMEMBERED: usize = 5;
+/// Sequence numbers start again here.
+const SEQUENCES: i64 = 1 << 31;
+/// What each publish of a batch is charged besides its payload and its topic, while it waits.
+const PUBLISH_COST: usize = 1024;
+
+/// It is not empty, and each of its publishes has passed the policy and the seals.
+pub struct Batch {
+    writes: Vec<Write>,
+    /// The partition in which the producer expects them. Their topics decide where they really go.
+    pub partition: PartitionId,
+    pub stamp: Option<Stamp>,
+}
+
+/// An idempotent producer's name for a batch.
+#[derive(Clone, Copy, Debug)]
+pub struct Stamp {
+    pub producer: i64,
+    pub epoch: i16,
+    pub sequence: i64,
+    /// An earlier batch may have been refused, so a producer that is not known has to start at 0.
+    pub strict: bool,
+}
+
+/// What a producer has sent to one partition.
+#[derive(Default)]
+pub struct Producer {
+    pub epoch: i16,
+    /// Oldest first: each one's first sequence number, its length, and its first offset or -1.
+    pub batches: Vec<[i64; 3]>,
+}
+
+impl Batch {
+    pub fn new(partition: PartitionId, stamp: Option<Stamp>) -> Self {
+        Self { writes: vec![], partition, stamp }
+    }
+
+    /// It may check a signature, so it is for a thread that nobody waits for.
+    pub fn add(&mut self, permit: Permit, publication: Publication, limits: Limits) -> Result<(), Fault> {
+        if permit.action() != Action::Publish {
+            return Err(Fault::Denied(Action::Publish));
+        }
+        let mut change = Change::Publish(publication);
+        change.screen(&permit)?;
+        self.writes.push(Write {
+            permit,
+            change,
+            condition: Condition::default(),
+            limits,
+            streams: Streams::none(),
+        });
+        Ok(())
+    }
+
+    pub fn writes(&self) -> &[Write] {
+        &self.writes
+    }
+
+    pub(super) fn size(&self) -> usize {
+        let payload = |write: &Write| write.change.publication().map_or(0, |own| own.payload.len());
+        self.writes
+            .iter()
+            .map(|write| PUBLISH_COST + write.permit.topic().as_str().len() + payload(write))
+            .sum()
+    }
+}
+
+impl Producer {
+    /// The first offset of this batch, if it was kept before.
+    pub fn check(&self, stamp: Stamp, length: usize) -> Result<Option<i64>, Fault> {
+        let expected = match self.batches.last() {
+            None if !stamp.strict => return Ok(None),
+            Some(_) if stamp.epoch < self.epoch => return Err(Fault::OldEpoch),
+            Some([first, length, _]) if stamp.epoch == self.epoch => (first + length) % SEQUENCES,
+            _ => 0,
+        };
+        let same =
+            self.batches.iter().find(|[first, own, _]| (*first, *own) == (stamp.sequence, length as i64));
+        match same.filter(|_| stamp.epoch == self.epoch) {
+            Some([.., offset]) => Ok(Some(*offset)),
+            None if stamp.sequence == expected => Ok(None),
+            None => Err(Fault::OutOfSequence),
+        }
+    }
+
+    pub fn note(&mut self, stamp: Stamp, length: usize, offset: i64) {
+        let stale = if stamp.epoch == self.epoch { REMEMBERED - 1 } else { 0 };
+        self.batches.drain(..self.batches.len().saturating_sub(stale));
+        self.batches.push([stamp.sequence, length as i64, offset]);
+        self.epoch = stamp.epoch;
+    }
+}
+
+impl<W, S: Copy + Default + Ord> Broker<W, S> {
+    /// Queues a batch. It may be larger than a second's worth of a rate, so it passes if one publish would, and
+    /// is paid off afterwards. Returns how long that takes.
+    pub fn produce(&mut self, batch: Batch, waiter: W, now: Instant) -> Result<Duration, Fault> {
+        let permit = batch.writes.first().ok_or(Fault::NotFound)?.permit.clone();
+        let (tenant, device, others) = (permit.tenant(), permit.device(), batch.writes.len() as u32 - 1);
+        self.write(permit, Change::Produce(Box::new(batch)), Condition::default(), waiter, now)?;
+        let tenant = self.tenants.get_mut(&tenant).ok_or(Fault::NotFound)?;
+        let rates = [
+            (self.device_rates.get_mut(&device), tenant.limits.publish_rate),
+            (tenant.rate.as_mut(), tenant.limits.tenant_publish_rate),
+        ];
+        let debts = rates.into_iter().filter_map(|(spent, rate)| Some(spent?.overdraw(others, rate, now)));
+        Ok(debts.max().unwrap_or_default())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_batch_is_new_a_repeat_or_out_of_place() {
+        let stamp = |epoch, sequence| Stamp { producer: 1, epoch, sequence, strict: true };
+        let mut producer = Producer::default();
+        assert_eq!(producer.check(stamp(0, 2), 2), Err(Fault::OutOfSequence));
+        assert_eq!(producer.check(Stamp { strict: false, ..stamp(0, 2) }, 2), Ok(None));
+        for batch in 0..6 {
+            assert_eq!(producer.check(stamp(1, 2 * batch), 2), Ok(None));
+            producer.note(stamp(1, 2 * batch), 2, 100 + batch);
+        }
+        assert_eq!(producer.check(stamp(1, 2), 2), Ok(Some(101)));
+        for (epoch, sequence, length) in [(1, 0, 2), (1, 2, 3), (1, 13, 1), (2, 2, 2)] {
+            assert_eq!(producer.check(stamp(epoch, sequence), length), Err(Fault::OutOfSequence));
+        }
+        assert_eq!(producer.check(stamp(0, 12), 1), Err(Fault::OldEpoch));
+        producer.note(stamp(2, SEQUENCES - 1), 3, 7);
+        assert_eq!((producer.check(stamp(2, 2), 2), producer.batches.len()), (Ok(None), 1));
+    }
+}

@@ -1,0 +1,123 @@
+//! `get` and `sub` on a wildcard or a stream, and how records are printed.
+
+use std::time::Duration;
+
+use data_encoding::BASE64;
+use serde_json::{Value, json};
+
+use super::terminal::{self, Terminal, counted};
+use crate::{
+    api::records::Entry,
+    client::{Client, Feed, Group},
+    seal::Repeat,
+    text::printable,
+    verdict::no,
+};
+
+/// Hands records to the user, opened if there is a group.
+pub struct Reader<'a> {
+    terminal: &'a Terminal,
+    feed: Feed,
+    group: Option<(Group, Repeat)>,
+    skipped: usize,
+}
+
+/// A record, with its sender if it was sealed.
+type Opened = (Entry, Option<String>);
+
+impl<'a> Reader<'a> {
+    pub fn new(terminal: &'a Terminal, feed: Feed, group: Option<(Group, Repeat)>) -> Self {
+        // A stream is there to be read again.
+        let group = group.map(|(group, repeat)| (group, if feed.is_stream() { Repeat::Any } else { repeat }));
+        Self { terminal, feed, group, skipped: 0 }
+    }
+
+    pub async fn get(mut self, client: &mut Client) -> anyhow::Result<()> {
+        let mut all = vec![];
+        while let Some(entries) = self.feed.page(client).await? {
+            for (entry, sender) in self.open(client, entries, u64::MAX).await? {
+                match self.terminal.json {
+                    true => all.push(view(&entry, ("sender", json!(sender)))),
+                    false => terminal::print(&line(&entry))?,
+                }
+            }
+        }
+        self.terminal.show(&all, "")?;
+        match self.skipped {
+            0 => Ok(()),
+            count => Err(no(format!("{} did not open", counted(count, "record")))),
+        }
+    }
+
+    pub async fn follow(
+        mut self,
+        client: &mut Client,
+        keepalive: Duration,
+        mut left: u64,
+    ) -> anyhow::Result<()> {
+        if let Some((group, _)) = &mut self.group {
+            group.refresh(client).await?;
+        }
+        self.feed.subscribe(client).await?;
+        while left > 0 {
+            let entries = self.feed.next(client, keepalive).await?;
+            for (entry, sender) in self.open(client, entries, left).await? {
+                self.terminal.show(&view(&entry, ("sender", json!(sender))), &line(&entry))?;
+                left -= 1;
+            }
+        }
+        Ok(())
+    }
+
+    /// Up to `most` of them. With a group, one that does not open is left out, and so is one that is not sealed.
+    async fn open(
+        &mut self,
+        client: &mut Client,
+        entries: Vec<Entry>,
+        most: u64,
+    ) -> anyhow::Result<Vec<Opened>> {
+        let most = usize::try_from(most).unwrap_or(usize::MAX);
+        let Some((group, repeat)) = self.group.as_mut().filter(|_| !entries.is_empty()) else {
+            return Ok(entries.into_iter().map(|entry| (entry, None)).take(most).collect());
+        };
+        group.catch_up(client).await?;
+        // The key is derived from the topic, so a record under another topic than its own does not open.
+        let opened = entries.into_iter().filter_map(|entry| {
+            match group.open_fetched(&entry.topic, &entry.payload, *repeat) {
+                Ok(opened) => {
+                    let ct = opened.format.unwrap_or(crate::broker::DEFAULT_FORMAT);
+                    Some((Entry { ct, payload: opened.payload.into(), ..entry }, Some(opened.sender)))
+                }
+                Err(error) => {
+                    terminal::remark(&format!("skipped: {}", crate::Error(error)));
+                    self.skipped += 1;
+                    None
+                }
+            }
+        });
+        Ok(opened.take(most).collect())
+    }
+}
+
+/// The topic and the payload. The payload is escaped for a pipe too, so that it cannot pose as a further record.
+pub fn line(Entry { topic, payload, .. }: &Entry) -> String {
+    let text = str::from_utf8(payload).map_or_else(|_| payload.escape_ascii().to_string(), printable);
+    format!("{topic} {text}")
+}
+
+/// For `--json`, with one further field.
+pub fn view(
+    Entry { topic, ct, payload, device, time, offset }: &Entry,
+    (name, value): (&str, Value),
+) -> Value {
+    json!({
+        "topic": topic,
+        "ct": ct,
+        "payload": BASE64.encode(payload),
+        "text": str::from_utf8(payload).ok(),
+        "device": device,
+        "time": time,
+        "offset": offset,
+        name: value,
+    })
+}

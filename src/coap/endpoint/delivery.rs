@@ -1,0 +1,63 @@
+//! For observations that may skip nothing, and so have to know what has arrived.
+
+use super::{Endpoint, Link, Reply, acknowledgement};
+use crate::{
+    coap::{
+        Block, Response, Token,
+        backlog::{Outgoing, Role},
+    },
+    time::Now,
+};
+
+impl<R: Clone + PartialEq> Endpoint<R> {
+    /// The peer has stopped answering, and all that was on its way to it is dropped.
+    pub fn is_asleep(&self) -> bool {
+        self.asleep
+    }
+
+    /// Whether a message with `token` waits for its turn or for its acknowledgement.
+    pub fn is_sending(&self, token: Token) -> bool {
+        self.busy.as_ref().is_some_and(|busy| {
+            let in_flight = busy.in_flight.iter().map(|sent| &sent.message);
+            in_flight.chain(busy.backlog.iter()).any(|message| message.token == token)
+        })
+    }
+
+    /// Drops each such message.
+    pub fn withdraw(&mut self, token: Token) {
+        if let Some(busy) = &mut self.busy {
+            busy.backlog.retain(|message| message.token != token);
+            busy.in_flight.take_if(|sent| sent.message.token == token);
+        }
+    }
+
+    /// How much of a body a notification to the observer of `token` carries.
+    pub fn first_block(&mut self, token: Token, link: &impl Link) -> usize {
+        let largest = Block::first(link.max_message());
+        let wanted = self.observation(token).and_then(|observation| observation.block);
+        wanted.map_or(largest, |block| block.at_most(largest)).size()
+    }
+
+    /// Whether the peer has begun to fetch a kept body of `resource`, and has not finished.
+    pub fn is_fetching(&self, resource: &R) -> bool {
+        self.busy.as_ref().is_some_and(|busy| busy.transfers.is_unfinished(resource))
+    }
+
+    pub fn unpin(&mut self, resource: &R) {
+        self.busy.iter_mut().for_each(|busy| busy.transfers.unpin(resource));
+    }
+
+    /// Makes a copy of the request get an empty acknowledgement, and have no other effect.
+    pub fn absorb_copies(&mut self, reply: Reply, now: Now) {
+        let again = if reply.confirmable { acknowledgement(reply.key.id) } else { vec![] };
+        self.remember(Reply { remember: true, ..reply }, &again, now);
+    }
+
+    /// Responds in a confirmable message of its own, so that [`Self::is_sending`] tells when it has arrived.
+    pub fn respond_confirmably(&mut self, reply: Reply, response: Response, now: Now, link: &mut impl Link) {
+        self.acknowledge(reply, link);
+        self.absorb_copies(reply, now);
+        let role = Role::Separate { block1: None, block2: reply.block2 };
+        self.busy().backlog.push(Outgoing { token: reply.token, role, response, confirmable: true });
+    }
+}

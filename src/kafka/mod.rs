@@ -1,0 +1,111 @@
+//! The door for Kafka clients: streams as Kafka topics, over TLS with the devices' certificates.
+//!
+//! Each connection is a task that serves its requests in order. It reads streams and cursors from the store, and
+//! asks the node for the rest: its admission, its current rights, and its publishes.
+
+pub mod batch;
+mod connection;
+mod errors;
+mod fetch;
+mod group;
+mod inflate;
+mod listener;
+mod membership;
+mod metadata;
+mod offsets;
+mod produce;
+pub mod request;
+mod wire;
+
+use std::{net::SocketAddr, sync::Arc, time::Duration};
+
+use openssl::ssl::SslContext;
+use tokio::sync::{Notify, oneshot, watch};
+
+pub use self::listener::{serve, tls_context};
+use crate::{
+    broker::{Batch, Fault, Limits, Outcome, PartitionId, Streams},
+    budget::Budget,
+    identity::{Refusal, SessionId, Verified},
+    pki::Anchors,
+    policy::{Access, Denied, Scope},
+    store::{Logs, Turns},
+};
+
+/// What the door needs of the running broker.
+pub struct Surroundings {
+    pub node: Box<dyn Fn(Ask) + Send + Sync>,
+    pub logs: Logs,
+    pub tls: watch::Receiver<SslContext>,
+    pub anchors: watch::Receiver<Arc<Anchors>>,
+    /// Where clients are told to connect. Without it, that is the name that they have used, or else `host`.
+    pub advertised: Option<(String, u16)>,
+    pub host: Option<String>,
+}
+
+/// What all connections share.
+struct Shared {
+    outside: Surroundings,
+    groups: membership::Groups,
+    /// For unpacking batches and checking their signatures.
+    unpacking: Turns,
+}
+
+/// A connection asks one thing at a time, and waits for the answer.
+pub enum Ask {
+    /// A refused one gets no answer.
+    Admit {
+        peer: SocketAddr,
+        certificate: Result<Verified, Refusal>,
+        answer: oneshot::Sender<Pass>,
+    },
+    /// From now on, only these stir the guest.
+    Follow {
+        guest: SessionId,
+        partitions: Vec<(Scope, PartitionId)>,
+        done: oneshot::Sender<()>,
+    },
+    Produce {
+        guest: SessionId,
+        batch: Batch,
+        answer: oneshot::Sender<Produced>,
+    },
+    /// For the record.
+    Denied {
+        guest: SessionId,
+        denied: Denied,
+        done: oneshot::Sender<()>,
+    },
+    Leave(SessionId),
+}
+
+/// What became of a batch, and how long the next one has to wait for the rates.
+pub type Produced = (Result<Outcome, Fault>, Duration);
+
+/// An admitted connection's ties to the node.
+pub struct Pass {
+    pub id: SessionId,
+    /// It closes when the connection has to.
+    pub standing: watch::Receiver<Standing>,
+    /// A partition that it follows may have new records.
+    pub stirred: Arc<Notify>,
+}
+
+#[derive(Clone)]
+pub struct Standing {
+    pub access: Access,
+    pub limits: Limits,
+    pub streams: Arc<Streams>,
+    /// What requests, and what responses, are paid from.
+    pub incoming: Budget,
+    pub outgoing: Budget,
+}
+
+impl Shared {
+    /// `None` if the node has stopped.
+    async fn ask<T>(&self, ask: impl FnOnce(oneshot::Sender<T>) -> Ask) -> Option<T> {
+        let (answer, answered) = oneshot::channel();
+        (self.outside.node)(ask(answer));
+        answered.await.ok()
+    }
+}

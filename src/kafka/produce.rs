@@ -1,0 +1,198 @@
+//! Produce: each record is a publish to the topic in its key, and a batch is kept whole or not at all.
+
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
+
+use bytes::Bytes;
+use kafka_protocol::{
+    ResponseError,
+    messages::{
+        ProduceRequest, ProduceResponse,
+        produce_response::{PartitionProduceResponse, TopicProduceResponse},
+    },
+};
+use tokio::{task::spawn_blocking, time::sleep_until};
+
+use super::{
+    Ask, Standing,
+    batch::{self, FORMAT_HEADER, Sent, SentRecord, no_transactions},
+    connection::{Connection, PAYLOAD_MARGIN},
+    errors::Refused,
+};
+use crate::{
+    broker::{Batch, Fault, Outcome, PartitionId, Publication, Stamp},
+    path::TopicPath,
+    policy::{Action, Denied},
+};
+
+/// The most that a batch unpacks to, unless one payload of the tenant's largest size needs more.
+const MAX_UNPACKED: usize = 8 << 20;
+/// The most topics that a batch names, with their parents.
+const MAX_TOPICS: usize = 25_000;
+/// The most that a batch's payloads add to streams.
+const MAX_LOGGED: usize = 64 << 20;
+/// How long a request waits for the rates. Five of them in a row stay within a client's 30 s.
+const MAX_HOLD: Duration = Duration::from_secs(5);
+
+/// Why a batch is not passed on, with the policy's refusal if it is one.
+type Rejection = (Refused, Option<Denied>);
+
+impl Connection {
+    pub async fn produce(&mut self, request: ProduceRequest) -> ProduceResponse {
+        let hold_until =
+            Instant::now() + MAX_HOLD.min(Duration::from_millis(request.timeout_ms.max(0) as u64));
+        let mut refusal = match request.acks {
+            _ if request.transactional_id.is_some() => Some(no_transactions()),
+            -1..=1 => None,
+            _ => Some(Refused::new(ResponseError::InvalidRequiredAcks, "acks is 0, 1 or all")),
+        };
+        let mut responses = vec![];
+        for topic in request.topic_data {
+            let mut partitions = vec![];
+            for data in topic.partition_data {
+                let outcome = match refusal.clone() {
+                    Some(refused) => Err(refused),
+                    None => {
+                        self.publish((&topic.name, data.index), data.records.unwrap_or_default(), hold_until)
+                            .await
+                    }
+                };
+                self.has_failed |= outcome.is_err();
+                let response = PartitionProduceResponse::default().with_index(data.index);
+                partitions.push(match outcome {
+                    Ok(offset) => response.with_base_offset(offset),
+                    Err(refused) => {
+                        // Once the store has failed, the other partitions do not wait for it too.
+                        refusal = refusal
+                            .or(Some(refused.clone())
+                                .filter(|own| own.code == ResponseError::KafkaStorageError));
+                        response
+                            .with_base_offset(-1)
+                            .with_error_code(refused.code.code())
+                            .with_error_message(Some(refused.why.into()))
+                    }
+                });
+            }
+            responses.push(
+                TopicProduceResponse::default().with_name(topic.name).with_partition_responses(partitions),
+            );
+        }
+        let throttle = self.throttled_until.saturating_duration_since(Instant::now()).min(MAX_HOLD);
+        ProduceResponse::default()
+            .with_responses(responses)
+            .with_throttle_time_ms(throttle.as_millis() as i32)
+    }
+
+    /// Returns the batch's first offset.
+    async fn publish(
+        &mut self,
+        (stream, number): (&str, i32),
+        bytes: Bytes,
+        hold_until: Instant,
+    ) -> Result<i64, Refused> {
+        loop {
+            if self.throttled_until > Instant::now() {
+                sleep_until(self.throttled_until.min(hold_until).into()).await;
+            }
+            if self.throttled_until > Instant::now() {
+                // THROTTLING_QUOTA_EXCEEDED is for admin requests, and makes librdkafka drop the batch.
+                return Err(Refused::new(
+                    ResponseError::RequestTimedOut,
+                    "over the limit of publishes a second",
+                ));
+            }
+            self.refresh();
+            let stream = self.addressed(stream).map_err(|fault| self.noted(fault, TopicPath::default()))?;
+            let (partition, standing, bytes, strict) =
+                (stream.partition(number.into())?, self.standing.clone(), bytes.clone(), self.has_failed);
+            let unpacking = async {
+                spawn_blocking(move || unpack(bytes, &standing, partition, strict))
+                    .await
+                    .map_err(|_| Fault::Busy)
+            };
+            let batch =
+                self.shared.unpacking.run(self.tenant(), unpacking).await?.map_err(|(refused, denied)| {
+                    self.denied = self.denied.take().or(denied);
+                    refused
+                })?;
+            let topics: Vec<TopicPath> =
+                batch.writes().iter().map(|write| write.permit.topic().clone()).collect();
+            let answer = self.shared.ask(|answer| Ask::Produce { guest: self.pass.id, batch, answer }).await;
+            let (outcome, debt) = answer.ok_or(Fault::Busy)?;
+            self.throttled_until = Instant::now() + debt;
+            match outcome {
+                Ok(Outcome::Produced(offset)) => return Ok(offset),
+                Ok(Outcome::Undone(place, fault)) => {
+                    let topic = topics.get(place).cloned().unwrap_or_default();
+                    return Err(Refused::from(self.noted(fault, topic)).at(place));
+                }
+                Err(Fault::TooFast { wait, .. }) => self.throttled_until += Duration::from_secs(wait.into()),
+                other => return Err(other.err().unwrap_or(Fault::Rejected).into()),
+            }
+        }
+    }
+
+    fn noted(&mut self, fault: Fault, topic: TopicPath) -> Fault {
+        if let Fault::Denied(action) = fault { self.deny(action, topic) } else { fault }
+    }
+}
+
+fn unpack(
+    bytes: Bytes,
+    standing: &Standing,
+    partition: PartitionId,
+    strict: bool,
+) -> Result<Batch, Rejection> {
+    let limit = MAX_UNPACKED.max(standing.limits.payload() + PAYLOAD_MARGIN);
+    let Sent { producer, epoch, sequence, records } =
+        batch::decode(bytes, limit).map_err(|refused| (refused, None))?;
+    let stamp = (producer >= 0 && sequence >= 0).then_some(Stamp {
+        producer,
+        epoch,
+        sequence: sequence.into(),
+        strict,
+    });
+    let (mut batch, mut topics, mut logged) = (Batch::new(partition, stamp), HashSet::new(), 0);
+    for (place, record) in records.iter().enumerate() {
+        let refuse = |refused: Refused| (refused.at(place), None);
+        let (topic, publication) = publication(record, standing.limits.payload()).map_err(refuse)?;
+        let permit = standing.access.permit(Action::Publish, &topic);
+        let permit =
+            permit.map_err(|denied| (Refused::from(Fault::Denied(denied.action)).at(place), Some(denied)))?;
+        batch.add(permit, publication, standing.limits).map_err(|fault| refuse(fault.into()))?;
+        logged +=
+            standing.streams.partitions_of(&topic).count() * (record.value.len() + topic.as_str().len());
+        if topics.insert(topic.clone()) {
+            topics.extend(topic.ancestors());
+        }
+        if topics.len() > MAX_TOPICS || (logged > MAX_LOGGED && place > 0) {
+            let why = format!(
+                "the batch names more than {MAX_TOPICS} topics and parents, or adds more than {MAX_LOGGED} bytes to streams"
+            );
+            return Err((Refused::too_large(why), None));
+        }
+    }
+    Ok(batch)
+}
+
+fn publication(record: &SentRecord, largest: usize) -> Result<(TopicPath, Publication), Refused> {
+    let key = record.key.as_ref().filter(|key| !key.is_empty());
+    let key =
+        key.ok_or_else(|| Refused::invalid("it needs the topic as its key, such as commands/v1/valve"))?;
+    let topic = TopicPath::from_segments(key.split(|byte| *byte == b'/'));
+    let topic = topic.map_err(|error| Refused::invalid(format!("its key is no topic: {error}")))?;
+    let format = record.format.as_ref().map(|text| {
+        let format = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
+        format.ok_or_else(|| {
+            Refused::invalid(format!("its header {FORMAT_HEADER} is no number from 0 to 65535"))
+        })
+    });
+    if record.value.len() > largest {
+        return Err(Refused::too_large(format!("its value is larger than the limit of {largest} bytes")));
+    }
+    // A copy, so that a cached value does not keep its whole batch in memory.
+    let plain = Publication::plain(Bytes::copy_from_slice(&record.value));
+    Ok((topic, Publication { format: format.transpose()?, creates: true, ..plain }))
+}

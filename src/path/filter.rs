@@ -1,0 +1,99 @@
+//! Paths with wildcards.
+
+use std::{fmt, sync::Arc};
+
+use serde::{Deserialize, Serialize};
+
+use super::{PathError, TopicPath, check_segment, join};
+
+/// Stands for one segment.
+pub const ONE: &str = "+";
+/// Stands for the remaining segments, or none.
+pub const REST: &str = "#";
+
+/// Names any number of topics. No wildcard matches a first segment that starts with `$`.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(try_from = "String")]
+pub struct TopicFilter(Arc<str>);
+
+impl TopicFilter {
+    pub fn from_segments<'a>(segments: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, PathError> {
+        let mut has_ended = false;
+        let check = |segment: &str| match segment {
+            _ if std::mem::replace(&mut has_ended, segment == REST) => Err(PathError::AfterRest),
+            ONE | REST => Ok(()),
+            _ => check_segment(segment),
+        };
+        join(segments, check).map(Self)
+    }
+
+    pub fn parse(text: &str) -> Result<Self, PathError> {
+        Self::from_segments(text.split('/').map(str::as_bytes))
+    }
+
+    pub fn is_wildcard(segment: impl AsRef<[u8]>) -> bool {
+        [ONE, REST].map(str::as_bytes).contains(&segment.as_ref())
+    }
+
+    pub fn segments(&self) -> impl Iterator<Item = &str> + Clone {
+        self.0.split_terminator('/')
+    }
+
+    /// What precedes the first wildcard. Every match is this path or lies below it.
+    pub fn prefix(&self) -> TopicPath {
+        let literal: Vec<&str> = self.segments().take_while(|segment| !Self::is_wildcard(segment)).collect();
+        TopicPath(literal.join("/").into())
+    }
+
+    pub fn matches(&self, topic: &TopicPath) -> bool {
+        if self.segments().next().is_some_and(Self::is_wildcard) && topic.as_str().starts_with('$') {
+            return false;
+        }
+        let mut theirs = topic.segments();
+        for own in self.segments() {
+            match (own, theirs.next()) {
+                (REST, _) => return true,
+                (_, Some(segment)) if own == ONE || own == segment => {}
+                _ => return false,
+            }
+        }
+        theirs.next().is_none()
+    }
+}
+
+impl TryFrom<String> for TopicFilter {
+    type Error = PathError;
+
+    fn try_from(text: String) -> Result<Self, PathError> {
+        Self::parse(&text)
+    }
+}
+
+impl fmt::Display for TopicFilter {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn wildcards_match_whole_segments_and_no_dollar_topic() {
+        let topics = ["a", "a/b", "a/b/c", "ab/b", "$a/b", "a/$b"];
+        for (filter, expected) in [
+            ("#", "a a/b a/b/c ab/b a/$b"),
+            ("a/#", "a a/b a/b/c a/$b"),
+            ("+/b", "a/b ab/b"),
+            ("a/+/#", "a/b a/b/c a/$b"),
+            ("$a/+", "$a/b"),
+            ("a/b/", "a/b"),
+        ] {
+            let filter = TopicFilter::parse(filter).unwrap();
+            let found = topics.into_iter().filter(|topic| filter.matches(&TopicPath::parse(topic).unwrap()));
+            assert_eq!(found.collect::<Vec<_>>().join(" "), expected, "{filter}");
+        }
+        assert_eq!(TopicFilter::parse("a/#/b"), Err(PathError::AfterRest));
+    }
+}

@@ -1,0 +1,111 @@
+//! Whether a subject has a right on any topic that a filter matches.
+//!
+//! For each pattern that allows it, the least special topics that the filter shares with it are checked. A deny
+//! that covers one of those covers every other of the same length too.
+
+use std::iter::repeat_n;
+
+use super::{Node, Policy, Subject, has};
+use crate::{
+    path::{MAX_SEGMENTS, ONE, REST, TopicFilter},
+    policy::{Action, Effect},
+};
+
+/// As a segment of a topic, only wildcards match it.
+const UNNAMED: &str = ONE;
+
+struct Hunt<'a> {
+    policy: &'a Policy,
+    subject: Subject<'a>,
+    action: Action,
+    /// The way to the current node.
+    path: Vec<&'a str>,
+}
+
+impl Policy {
+    pub fn allows_some(&self, subject: Subject<'_>, action: Action, filter: &TopicFilter) -> bool {
+        let filter: Vec<&str> = filter.segments().collect();
+        self.roots(subject)
+            .any(|root| Hunt { policy: self, subject, action, path: vec![] }.below(root, &filter))
+    }
+}
+
+impl<'a> Hunt<'a> {
+    fn below(&mut self, node: &'a Node, filter: &[&'a str]) -> bool {
+        if !node.leads_to(self.action) {
+            return false;
+        }
+        if [&node.open, &node.closed].iter().any(|marks| has(marks, self.action, Effect::Allow))
+            && self.tries(filter)
+        {
+            return true;
+        }
+        let Some((&first, rest)) = filter.split_first() else { return false };
+        let (device, rest) = (node.device.as_deref(), if first == REST { filter } else { rest });
+        let children: Vec<(&str, &Node)> = if TopicFilter::is_wildcard(first) {
+            let named = node.literal.iter().map(|(name, child)| (name.as_str(), child));
+            let named = named.chain(device.map(|child| (self.subject.name, child)));
+            let named = named.filter(|(name, _)| !(self.path.is_empty() && name.starts_with('$')));
+            named.chain(node.any.as_deref().map(|child| (UNNAMED, child))).collect()
+        } else {
+            let children =
+                [node.literal.get(first), node.any.as_deref(), device.filter(|_| first == self.subject.name)];
+            children.into_iter().flatten().map(|child| (first, child)).collect()
+        };
+        children.into_iter().any(|(name, child)| {
+            self.path.push(name);
+            let found = self.below(child, rest);
+            self.path.pop();
+            found
+        })
+    }
+
+    fn tries(&self, filter: &[&'a str]) -> bool {
+        let (fixed, spare) = filter.strip_suffix(&[REST]).map_or((filter, 0), |fixed| (fixed, MAX_SEGMENTS));
+        let length = self.path.len() + fixed.len();
+        (0..=spare).filter(|more| (1..=MAX_SEGMENTS).contains(&(length + more))).any(|more| {
+            let topic = self.path.iter().chain(fixed).copied().chain(repeat_n(UNNAMED, more));
+            self.policy.decide_at(self.subject, self.action, topic).is_allowed()
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{path::TopicPath, policy::PolicyFile};
+
+    #[test]
+    fn it_agrees_with_a_check_of_every_topic() {
+        let mut topics = vec![TopicPath::default()];
+        for depth in 0..4 {
+            let parents: Vec<_> =
+                topics.iter().filter(|topic| topic.segments().count() == depth).cloned().collect();
+            topics.extend(
+                parents.iter().flat_map(|up| ["a", "me", "$s", "x"].map(|name| up.child(name).unwrap())),
+            );
+        }
+        let (mut random, subject) = (fastrand::Rng::with_seed(1), Subject { name: "me", roles: &[] });
+        let mut pattern = |names: &[&'static str]| {
+            let mut segments: Vec<_> =
+                (0..random.usize(..4)).map(|_| *random.choice(names).unwrap()).collect();
+            segments.extend((segments.is_empty() || random.bool()).then_some("#"));
+            segments.join("/")
+        };
+        let mut answers = [0, 0];
+        for _ in 0..1000 {
+            let rule = |effect| {
+                let topics = pattern(&["a", "$s", "+", "{device}"]);
+                format!("[[rule]]\neffect = '{effect}'\nwho = 'any'\nactions = 'read'\ntopics = '{topics}'\n")
+            };
+            let source = ["allow", "allow", "deny", "deny"].map(rule).concat();
+            let Ok(PolicyFile { policy, .. }) = PolicyFile::parse(&source) else { continue };
+            let filter = TopicFilter::parse(&pattern(&["a", "me", "$s", "+"])).unwrap();
+            let allowed = |topic: &TopicPath| policy.decide(subject, Action::Read, topic).is_allowed();
+            let expected = topics[1..].iter().any(|topic| filter.matches(topic) && allowed(topic));
+            assert_eq!(policy.allows_some(subject, Action::Read, &filter), expected, "{filter}\n{source}");
+            answers[usize::from(expected)] += 1;
+        }
+        assert!(answers.iter().all(|count| *count > 100), "{answers:?}");
+    }
+}

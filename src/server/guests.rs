@@ -1,0 +1,232 @@
+//! The node's side of Kafka connections: it admits them, keeps their rights current, and takes their publishes.
+
+use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
+
+use tokio::sync::{Notify, oneshot, watch};
+
+use super::node::{Node, note_denial};
+use crate::{
+    api::{Subscriber, Waiter},
+    broker::{Batch, Event, Fault, Interest, PartitionId},
+    identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, SessionId, TenantId},
+    kafka::{Ask, Pass, Produced, Standing},
+    pki::Anchors,
+    policy::{Access, Scope},
+    store::{Lookup, Purpose},
+    time::Now,
+};
+
+/// The most connections of one tenant, and of one device.
+const MAX_FOR_TENANT: usize = 512;
+const MAX_FOR_DEVICE: usize = 128;
+/// No session's id has it, since those fit into a Connection ID.
+const GUEST_BIT: u64 = 1 << 63;
+
+#[derive(Default)]
+pub struct Guests {
+    pub anchors: watch::Sender<Arc<Anchors>>,
+    last: u64,
+    /// Those whose credentials are being looked up.
+    arriving: HashMap<SessionId, (SocketAddr, oneshot::Sender<Pass>)>,
+    present: HashMap<SessionId, Guest>,
+}
+
+/// Dropping it ends its connection.
+struct Guest {
+    credential: Arc<Credential>,
+    principal: Principal,
+    standing: watch::Sender<Standing>,
+    stirred: Arc<Notify>,
+    followed: Vec<PartitionId>,
+    /// Who waits for its batch, and how long that has overdrawn its rates.
+    producing: Option<(oneshot::Sender<Produced>, Duration)>,
+}
+
+impl Guests {
+    pub fn owns(id: SessionId) -> bool {
+        id.0 & GUEST_BIT != 0
+    }
+
+    pub fn len(&self) -> usize {
+        self.present.len()
+    }
+
+    pub fn handle(&mut self, id: SessionId, event: Event<Waiter, Subscriber>) {
+        let Some(guest) = self.present.get_mut(&id) else { return };
+        match event {
+            Event::Written(_, outcome) => {
+                guest
+                    .producing
+                    .take()
+                    .into_iter()
+                    .for_each(|(answer, debt)| drop(answer.send((outcome.clone(), debt))));
+            }
+            _ => guest.stirred.notify_one(),
+        }
+    }
+
+    /// Of one device, or of all.
+    fn of(&self, tenant: TenantId, device: Option<DeviceId>) -> Vec<SessionId> {
+        let is_own =
+            |own: &Principal| own.tenant == tenant && device.is_none_or(|device| device == own.device);
+        self.present.iter().filter(|(_, guest)| is_own(&guest.principal)).map(|(id, _)| *id).collect()
+    }
+}
+
+impl Node {
+    pub fn serve_guest(&mut self, ask: Ask, now: Now) {
+        match ask {
+            Ask::Admit { peer, certificate: Err(refusal), .. } => self.failed(peer, None, &refusal, now),
+            Ask::Admit { peer, certificate: Ok(verified), answer } => {
+                self.guests.last += 1;
+                let session = SessionId(GUEST_BIT | self.guests.last);
+                self.guests.arriving.insert(session, (peer, answer));
+                let credential = Arc::new(Credential::Certificate(verified));
+                self.lookups.push(Lookup { session, credential, purpose: Purpose::Proven });
+            }
+            Ask::Follow { guest, partitions, done } => {
+                self.set_followed(guest, partitions);
+                let _ = done.send(());
+            }
+            Ask::Produce { guest, batch, answer } => match self.produce(guest, batch, now) {
+                Ok(debt) => self
+                    .guests
+                    .present
+                    .get_mut(&guest)
+                    .into_iter()
+                    .zip([answer])
+                    .for_each(|(guest, answer)| guest.producing = Some((answer, debt))),
+                Err(fault) => drop(answer.send((Err(fault), Duration::ZERO))),
+            },
+            Ask::Denied { guest, denied, done } => {
+                if let Some(Guest { principal, .. }) = self.guests.present.get(&guest)
+                    && let Some(tenant) = self.tenants.get(&principal.tenant)
+                {
+                    let ledger = (&mut self.counters, &mut self.journal, &mut self.throttle);
+                    note_denial(ledger, (&tenant.name, principal), &denied, now);
+                }
+                let _ = done.send(());
+            }
+            Ask::Leave(guest) => self.dismiss_guest(guest),
+        }
+    }
+
+    fn produce(&mut self, id: SessionId, batch: Batch, now: Now) -> Result<Duration, Fault> {
+        let standing =
+            self.guests.present.get(&id).filter(|_| !self.draining).ok_or(Fault::Busy)?.standing.borrow();
+        // Its permits were made on another thread, perhaps under rights that have gone since.
+        if !batch.writes().iter().all(|write| write.permit.access().is_same(&standing.access)) {
+            return Err(Fault::Busy);
+        }
+        self.broker.produce(batch, Waiter::guest(id), now.instant)
+    }
+
+    fn set_followed(&mut self, id: SessionId, partitions: Vec<(Scope, PartitionId)>) {
+        let Some(guest) = self.guests.present.get_mut(&id) else { return };
+        for partition in guest.followed.drain(..) {
+            self.broker.unfollow(
+                guest.principal.tenant,
+                &Interest::Partition(partition),
+                Subscriber::guest(id),
+            );
+        }
+        for (scope, partition) in partitions {
+            self.broker.follow(&scope, Some(partition), Subscriber::guest(id));
+            guest.followed.push(partition);
+        }
+    }
+
+    fn dismiss_guest(&mut self, id: SessionId) {
+        self.set_followed(id, vec![]);
+        self.guests.present.remove(&id);
+    }
+
+    pub(super) fn guest_answered(&mut self, lookup: Lookup, answer: Result<Admission, Refusal>, now: Now) {
+        let (Lookup { session: id, credential, .. }, answer) =
+            (lookup, answer.map(|admission| admission.principal));
+        if let Some((peer, waiting)) = self.guests.arriving.remove(&id) {
+            return match answer.and_then(|principal| self.admit_guest(id, credential.clone(), principal)) {
+                Ok((pass, device)) => {
+                    self.journal.saw(device, peer, now.wall);
+                    waiting.send(pass).unwrap_or_else(|_| self.dismiss_guest(id));
+                }
+                Err(refusal) => self.failed(peer, Some(credential), &refusal, now),
+            };
+        }
+        match (self.guests.present.get_mut(&id), answer) {
+            (Some(guest), Ok(principal)) if principal.device == guest.principal.device => {
+                guest.principal = principal;
+                self.renew_standing(id);
+            }
+            _ => self.dismiss_guest(id),
+        }
+    }
+
+    fn admit_guest(
+        &mut self,
+        id: SessionId,
+        credential: Arc<Credential>,
+        principal: Principal,
+    ) -> Result<(Pass, DeviceId), Refusal> {
+        for (whose, device, most) in
+            [("tenant", None, MAX_FOR_TENANT), ("device", Some(principal.device), MAX_FOR_DEVICE)]
+        {
+            if self.guests.of(principal.tenant, device).len() >= most {
+                return Err(
+                    Cause::Overloaded.because(format!("the {whose} has {most} Kafka connections already"))
+                );
+            }
+        }
+        let standing = self
+            .standing_of(&principal, None)
+            .ok_or_else(|| Cause::Suspended.because("the tenant is suspended"))?;
+        let (standing, stirred, device) =
+            (watch::Sender::new(standing), Arc::<Notify>::default(), principal.device);
+        let pass = Pass { id, standing: standing.subscribe(), stirred: stirred.clone() };
+        self.guests.present.insert(
+            id,
+            Guest { credential, principal, standing, stirred, followed: vec![], producing: None },
+        );
+        Ok((pass, device))
+    }
+
+    /// `earlier` is kept if it still holds.
+    fn standing_of(&self, principal: &Principal, earlier: Option<Access>) -> Option<Standing> {
+        let tenant = self.tenants.get(&principal.tenant).filter(|tenant| !tenant.suspended)?;
+        let earlier =
+            earlier.filter(|access| access.is_under(&tenant.policy) && access.principal() == principal);
+        Some(Standing {
+            access: earlier.unwrap_or_else(|| Access::new(principal.clone(), tenant.policy.clone())),
+            limits: tenant.limits,
+            streams: tenant.streams.clone(),
+            incoming: self.broker.transfer_limits(tenant.id).ok()?.1.clone(),
+            outgoing: self.broker.outgoing(tenant.id).ok()?.clone(),
+        })
+    }
+
+    fn renew_standing(&mut self, id: SessionId) {
+        let Some(guest) = self.guests.present.get(&id) else { return };
+        let earlier = guest.standing.borrow().access.clone();
+        match self.standing_of(&guest.principal, Some(earlier)) {
+            Some(standing) => drop(guest.standing.send_replace(standing)),
+            None => self.dismiss_guest(id),
+        }
+    }
+
+    /// The tenant has changed, or is gone.
+    pub(super) fn renew_guests(&mut self, tenant: TenantId) {
+        self.guests.of(tenant, None).into_iter().for_each(|id| self.renew_standing(id));
+    }
+
+    /// Looks up the credentials of a device's guests again, or of the whole tenant's.
+    pub(super) fn recheck_guests(&mut self, tenant: TenantId, device: Option<DeviceId>) {
+        for session in self.guests.of(tenant, device) {
+            let credential = self.guests.present.get(&session).map(|guest| guest.credential.clone());
+            self.lookups.extend(credential.map(|credential| Lookup {
+                session,
+                credential,
+                purpose: Purpose::Recheck,
+            }));
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! Observers of streams and filters that lose messages, and fall asleep.
+
+use super::{loss::meddle, *};
+use crate::{
+    api::records,
+    coap::{Block, Options, Token, is_newer},
+};
+
+fn to(path: &str, options: Options, token: Token) -> Message {
+    let options = Options { path: path.split('/').map(Vec::from).collect(), ..options };
+    Message { options, token, ..request(Code::GET, "", b"") }
+}
+
+/// A plain client: a newer notification makes it give up the body that it is fetching.
+struct Observer {
+    peer: Peer,
+    path: &'static str,
+    newest: u32,
+    /// The notification whose body it is fetching, that body so far, and its open request.
+    fetching: Option<(Message, Vec<u8>, Message)>,
+    values: Vec<u8>,
+}
+
+impl Observer {
+    fn new(world: &mut World, port: u16, path: &'static str) -> Self {
+        let mut peer = world.connect(route(2, port));
+        let options = Options { observe: Some(0), block2: Some(Block::from_value(3)), ..Options::default() };
+        let datagram = peer.numbered(to(path, options, Token::fresh()));
+        world.deliver(peer.route, &datagram);
+        Self { peer, path, newest: 0, fetching: None, values: vec![] }
+    }
+
+    /// Returns what it sends in answer.
+    fn take(&mut self, heard: Vec<Message>, repeats: bool) -> Vec<Vec<u8>> {
+        let mut sent = vec![];
+        for message in heard {
+            sent.extend(
+                (message.kind == Kind::Confirmable)
+                    .then(|| Message::empty(Kind::Acknowledgement, message.id)),
+            );
+            let (first, mut body) = match (message.options.observe, self.fetching.take()) {
+                (Some(number), _) if is_newer(number, self.newest) => {
+                    self.newest = number;
+                    (message.clone(), vec![])
+                }
+                (None, Some((first, body, open))) if message.token == open.token => (first, body),
+                (_, fetching) => {
+                    self.fetching = fetching;
+                    continue;
+                }
+            };
+            if message.options.etags != first.options.etags {
+                continue;
+            }
+            body.extend_from_slice(&message.payload);
+            let Some(block) = message.options.block2.filter(|block| block.more) else {
+                self.values.extend(records::decode(&body).unwrap().iter().map(|entry| entry.payload[0]));
+                continue;
+            };
+            let block2 = Some(Block { number: block.number + 1, more: false, ..block });
+            self.peer.next_id += 1;
+            let next = Message {
+                id: self.peer.next_id,
+                ..to(self.path, Options { block2, ..Options::default() }, Token::fresh())
+            };
+            sent.push(next.clone());
+            self.fetching = Some((first, body, next));
+        }
+        if repeats {
+            sent.push(
+                self.fetching
+                    .as_ref()
+                    .map_or(Message::empty(Kind::Confirmable, 0), |(.., open)| open.clone()),
+            );
+        }
+        sent.iter().map(|message| self.peer.seal(&message.encode())).collect()
+    }
+}
+
+#[test]
+fn under_loss_and_long_silences_a_stream_skips_nothing_and_a_filter_never_goes_backwards() {
+    fastrand::seed(1);
+    let (mut world, mut random) = (World::new(), fastrand::Rng::with_seed(1));
+    let mut publisher = world.connect(route(1, 1));
+    let paths = ["streams/all", "streams/all", "streams/all", "ps/+", "ps/#"];
+    let mut observers: Vec<_> =
+        (1..).zip(paths).map(|(port, path)| Observer::new(&mut world, port, path)).collect();
+    for second in 0..3000_u32 {
+        if second % 8 == 0 && second < 8 * 200 {
+            publisher.ask(&mut world, request(Code::PUT, "t", &[(second / 8) as u8; 40]));
+        }
+        for observer in &mut observers {
+            let heard = meddle(&mut random, observer.peer.heard(&mut world));
+            if second % 500 < 350 {
+                let sent = observer.take(heard, second % 3 == 0);
+                meddle(&mut random, sent)
+                    .iter()
+                    .for_each(|datagram| world.deliver(observer.peer.route, datagram));
+            }
+        }
+        world.wait(Duration::from_secs(1));
+    }
+    for Observer { path, values, .. } in observers {
+        assert_eq!(values.last(), Some(&199), "{path}");
+        match path {
+            "streams/all" => {
+                assert!(values[0] == 0 && values.windows(2).all(|pair| pair[1] <= pair[0] + 1), "{values:?}")
+            }
+            _ => assert!(values.is_sorted(), "{values:?}"),
+        }
+    }
+}

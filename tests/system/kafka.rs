@@ -1,0 +1,235 @@
+//! The Kafka door, byte by byte. `outside::kafka` has the real clients.
+
+use std::io::Write;
+
+use crate::support::{kafka::*, *};
+
+const TOO_LARGE: i16 = 10;
+const NOT_AUTHORIZED: i16 = 29;
+const INVALID_RECORD: i16 = 87;
+
+fn tenant(site: &std::sync::Arc<Site>) -> (Tenant, Device, Wire) {
+    let tenant = Tenant::on(site);
+    tenant.add_stream("log s/#");
+    let device = tenant.device("a");
+    let wire = Wire::to(&tenant, "a");
+    (tenant, device, wire)
+}
+
+fn holds(bytes: &[u8], text: &str) -> bool {
+    bytes.windows(text.len()).any(|part| part == text.as_bytes())
+}
+
+#[test]
+fn a_produced_record_is_an_ordinary_publish() {
+    let (_tenant, mut device, mut wire) = tenant(&Site::shared());
+    device.ask(put("/ps/s/t", "0").uint(FORMAT, 50)).has("2.01");
+    device.ask(observe("/ps/s/t")).has("2.05");
+    let mut typed = batch("s/t=1 s/t=2 s/new/deep=3 s/typed=4");
+    typed.records[3].2 = Some("110");
+    assert_eq!(wire.produce("log", &typed.bytes()).offset, 1);
+    assert_eq!([device.notified().content(), device.notified().content()], ["1", "2"]);
+    let kept = device.records("/streams/log?from=1");
+    assert_eq!(kept.iter().map(|record| record.ct).collect::<Vec<_>>(), [50, 50, 42, 110]);
+
+    // Its key decides where it goes, so one that the stream does not keep has no offset.
+    let outside = wire.produce("log", &batch("elsewhere=5").bytes());
+    assert_eq!(
+        (outside.code, outside.offset, device.ask(get("/ps/elsewhere")).content()),
+        (0, -1, "5".into())
+    );
+    assert_eq!(wire.produce("missing", &batch("s/t=6").bytes()).code, 3);
+}
+
+#[test]
+fn a_batch_with_one_bad_record_gets_the_fitting_code_and_changes_nothing() {
+    let (tenant, mut device, mut wire) = tenant(&Site::shared());
+    device.ask(put("/ps/s/json", "{}").uint(FORMAT, 50)).has("2.01");
+    let rules = allow("any", "all", "s/#")
+        + &rule("deny", "any", "publish", "s/shut")
+        + &rule("deny", "any", "create", "s/fixed");
+    tenant.apply(&(rules + "[[sealed]]\ntopics = 's/sealed'"));
+    tenant.run("tenant set TENANT --max-payload 100 --max-topics 4").ok();
+    tenant.settle();
+    let long = "x".repeat(101);
+    for (key, value, format, code, naming) in [
+        (Some("s/shut"), "", None, NOT_AUTHORIZED, "publish"),
+        (Some("s/fixed"), "", None, NOT_AUTHORIZED, "create"),
+        (Some("s/sealed"), "plain", None, INVALID_RECORD, "sealed"),
+        (Some("s/sealed"), "plain", Some("16"), INVALID_RECORD, "sealed"),
+        (Some("s/json"), "", Some("0"), INVALID_RECORD, "format 50"),
+        (Some("s/json"), "", Some("json"), INVALID_RECORD, "header ct"),
+        (Some("s/json/below"), "", None, INVALID_RECORD, "no parent"),
+        (Some("s/+"), "", None, INVALID_RECORD, "no topic"),
+        (None, "", None, INVALID_RECORD, "key"),
+        (Some("s/t"), &long, None, TOO_LARGE, "100 bytes"),
+        (Some("s/a/b/c"), "", None, 44, "quota"),
+    ] {
+        let mut sent = batch("s/good=1");
+        sent.records.push((key.map(Into::into), value.into(), format));
+        let answer = wire.produce("log", &sent.bytes());
+        assert!(
+            answer.code == code && answer.why.contains(naming) && answer.why.contains("record 1"),
+            "{key:?}: {answer:?}"
+        );
+    }
+    assert_eq!(brief(&device.records("/streams/log")), "s/json={}");
+    assert_eq!(brief(&device.records("/ps/#")), "s/json={}");
+    eventually("the refusal is on record", || tenant.run("audit TENANT --denials").ok().contains("s/shut"));
+}
+
+#[test]
+fn an_idempotent_batch_is_kept_once_also_across_a_crash_and_only_for_its_own_device() {
+    let (tenant, _, mut wire) = tenant(&Site::running("KAFKA"));
+    let stamped = |values, stamp| Batch { stamp, ..batch(values) }.bytes();
+    let (first, second) = (stamped("s/t=0 s/t=1", (7, 1, 0)), stamped("s/t=2", (7, 1, 2)));
+    assert_eq!([&first, &second, &first].map(|each| wire.produce("log", each).offset), [0, 2, 0]);
+    tenant.site.crash();
+    tenant.site.start("KAFKA");
+    let mut wire = Wire::to(&tenant, "a");
+    assert_eq!(wire.produce("log", &second).offset, 2);
+    let strays = [stamped("s/t=x", (7, 1, 4)), stamped("s/t=x", (7, 0, 3)), stamped("s/t=x", (8, 0, 1))];
+    assert_eq!(strays.map(|each| wire.produce("log", &each).code), [45, 47, 45]);
+    let mut other = tenant.device("b");
+    assert_eq!(Wire::to(&tenant, "b").produce("log", &first).offset, 3);
+    assert_eq!(brief(&other.records("/streams/log")), "s/t=0 s/t=1 s/t=2 s/t=0 s/t=1");
+}
+
+#[test]
+fn a_batch_may_overdraw_the_rate_and_then_both_doors_wait_until_that_is_paid_off() {
+    let (tenant, mut device, mut wire) = tenant(&Site::shared());
+    tenant.run("tenant set TENANT --publish-rate 1").ok();
+    tenant.settle();
+    let large = wire.produce("log", &batch(&["s/t=1"; 100].join(" ")).bytes());
+    assert!(large.code == 0 && large.throttle > 0, "{large:?}");
+    for wire in [&mut wire, &mut Wire::to(&tenant, "a")] {
+        assert!(wire.produce("log", &batch("s/t=2").bytes()).why.contains("publishes a second"));
+    }
+    device.ask(put("/ps/s/t", "2")).has("4.29");
+    assert_eq!(device.records("/streams/log").len(), 100);
+}
+
+#[test]
+fn a_fetch_waits_for_a_record_and_holds_only_what_may_be_replayed_when_it_is_answered() {
+    let (tenant, mut device, mut wire) = tenant(&Site::shared());
+    assert_eq!(wire.fetch("log", 0), (0, 0, Default::default()));
+    assert_eq!([wire.fetch("log", 1).0, wire.fetch("log", -1).0, wire.fetch("missing", 0).0], [1, 1, 3]);
+    // Longer than the test is patient, so only being woken passes.
+    wire.0.get_ref().set_read_timeout(Some(PATIENCE / 2)).unwrap();
+    wire.send_fetch("log", 0, i32::MAX);
+    sleep_ms(100);
+    device.publish("s/t=first");
+    assert!(holds(&wire.fetched("log").2, "first"));
+
+    wire.send_fetch("log", 1, i32::MAX);
+    tenant.apply(&(allow("any", "all", "#") + &rule("deny", "any", "replay", "s/t")));
+    tenant.settle();
+    device.publish("s/t=hidden");
+    let (code, end, bytes) = wire.fetched("log");
+    assert!((code, end, bytes.len()) == (0, 2, 61), "a batch with no record covers it");
+    wire.send_fetch("log", 2, i32::MAX);
+    tenant.apply(&allow("any", "read", "#"));
+    assert_eq!([wire.fetched("log").0, wire.fetch("missing", 0).0], [NOT_AUTHORIZED; 2]);
+}
+
+#[test]
+fn only_an_enrolled_certificate_gets_in_and_losing_its_standing_ends_the_connection() {
+    let (tenant, _, _) = tenant(&Site::running("KAFKA"));
+    let ca = std::fs::read(tenant.dial("a").identity.join("ca.pem")).unwrap();
+    let stranger = pki::leaf("a").root();
+    tenant.write("forged/cert.pem", stranger.pem());
+    tenant.write("forged/key.pem", stranger.key.private_key_to_pem_pkcs8().unwrap());
+    for (name, cause) in [("bare", "no_certificate"), ("forged", "unknown_ca")] {
+        tenant.write(&format!("{name}/ca.pem"), &ca);
+        assert!(!Wire::to(&tenant, name).is_open());
+        tenant.site.expect_log(&["handshake failed", cause]);
+    }
+    std::net::TcpStream::connect(tenant.site.kafka())
+        .unwrap()
+        .write_all(&[0, 0, 0, 10, 0, 18, 0, 0, 0, 0])
+        .unwrap();
+    tenant.site.expect_log(&["security.protocol=SSL"]);
+
+    for (name, change) in [
+        ("b", "device revoke TENANT b --yes"),
+        ("c", "device remove TENANT c --yes"),
+        ("d", "device rotate TENANT d --overlap 1s --out TENANT/next"),
+        ("e", "tenant suspend TENANT"),
+    ] {
+        tenant.enroll(name, "");
+        let (mut idle, mut waiting) = (Wire::to(&tenant, name), Wire::to(&tenant, name));
+        assert!(idle.is_open() && waiting.is_open());
+        waiting.send_fetch("log", 0, i32::MAX);
+        tenant.run(change).ok();
+        assert!(
+            idle.receive().is_none() && waiting.receive().is_none() && !Wire::to(&tenant, name).is_open(),
+            "{change}"
+        );
+    }
+    eventually("none is left", || {
+        tenant.site.metric("kafka_connections") + tenant.site.metric("subscriptions") == 0
+    });
+}
+
+#[test]
+fn a_tenant_sees_only_its_own_streams() {
+    let ((_tenant, mut device, mut own), other) = (tenant(&Site::shared()), Tenant::open());
+    device.publish("s/t=secret");
+    other.enroll("a", "");
+    let mut wire = Wire::to(&other, "a");
+    let [mine, theirs] =
+        [&mut own, &mut wire].map(|wire| (wire.send(3, 1, &[0xff; 4]), wire.receive().unwrap()).1);
+    assert!(holds(&mine, "log") && !holds(&theirs, "log") && holds(&theirs, "localhost"));
+    assert_eq!(wire.fetch("log", 0).0, 3);
+}
+
+#[test]
+fn sizes_lengths_and_connections_are_bounded() {
+    let (tenant, mut device, mut wire) = tenant(&Site::running("KAFKA"));
+    let packers: [fn(Vec<u8>) -> Vec<u8>; 4] = [
+        |plain| {
+            let mut packer = flate2::write::GzEncoder::new(vec![], flate2::Compression::fast());
+            packer.write_all(&plain).and_then(|()| packer.finish()).unwrap()
+        },
+        |plain| snap::raw::Encoder::new().compress_vec(&plain).unwrap(),
+        |plain| {
+            let mut packer = lz4_flex::frame::FrameEncoder::new(vec![]);
+            packer.write_all(&plain).map(|()| packer.finish().unwrap()).unwrap()
+        },
+        |plain| zstd::encode_all(&*plain, 1).unwrap(),
+    ];
+    for (attributes, pack) in (1..).zip(packers) {
+        let small = Batch { attributes, pack, ..batch("s/t=1") };
+        let bomb = Batch { records: vec![(Some("s/t".into()), vec![0; 200_000], None); 43], ..small.clone() };
+        let garbled = Batch { pack: |plain| plain, ..small.clone() };
+        assert_eq!(
+            [small, bomb, garbled].map(|each| wire.produce("log", &each.bytes()).code),
+            [0, TOO_LARGE, INVALID_RECORD]
+        );
+    }
+    let mut corrupt = batch("s/t=1").bytes();
+    *corrupt.last_mut().unwrap() ^= 1;
+    let flagged = |attributes| Batch { attributes, ..batch("s/t=1") }.bytes();
+    let many = batch(&["s/t=1"; 10_001].join(" ")).bytes();
+    let codes =
+        [corrupt, flagged(5), flagged(0x10), many, vec![]].map(|each| wire.produce("log", &each).code);
+    assert_eq!(codes, [2, 76, 53, TOO_LARGE, INVALID_RECORD]);
+    wire.send(18, 99, &[]);
+    assert_eq!(wire.receive().unwrap()[..2], [0, 35]);
+
+    for (key, version, body) in
+        [(3, 1, &i32::MAX.to_be_bytes()[..]), (3, 1, &[0, 0, 0, 1]), (19, 0, &[]), (1, 12, &[])]
+    {
+        let mut wire = Wire::to(&tenant, "a");
+        wire.send(key, version, body);
+        assert!(wire.receive().is_none());
+    }
+    wire.0.write_all(&i32::MAX.to_be_bytes()).unwrap();
+    assert!(wire.receive().is_none());
+    tenant.site.expect_log(&["closed a Kafka connection", "the limit is 4194304"]);
+
+    eventually("none is left", || tenant.site.metric("kafka_connections") == 0);
+    let open = || Some(Wire::to(&tenant, "a")).and_then(|mut wire| wire.is_open().then_some(wire));
+    assert_eq!(std::iter::from_fn(open).take(200).collect::<Vec<_>>().len(), 128);
+    assert_eq!(device.records("/streams/log").len(), 4);
+}

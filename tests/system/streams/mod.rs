@@ -1,0 +1,26 @@
+//! Streams over CoAP and from the command line.
+
+mod commands;
+mod observing;
+mod reading;
+mod retention;
+
+use crate::support::*;
+
+/// A tenant that may do everything, with the stream `log` for `s/#`, and a device `a`.
+fn logged(site: &std::sync::Arc<Site>, flags: &str) -> (Tenant, Device) {
+    let tenant = Tenant::on(site);
+    tenant.apply(&allow("any", "all", "# $streams/#"));
+    tenant.add_stream(&format!("log s/# {flags}"));
+    let device = tenant.device("a");
+    (tenant, device)
+}
+
+fn listed(tenant: &Tenant) -> serde_json::Value {
+    tenant.run("stream list TENANT --json").json()
+}
+
+/// `count` values for `s/t`, counting from `first`.
+fn numbered(first: usize, count: usize) -> String {
+    (first..first + count).map(|number| format!("s/t={number}")).collect::<Vec<_>>().join(" ")
+}

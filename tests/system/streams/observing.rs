@@ -1,0 +1,89 @@
+use std::time::Duration;
+
+use super::*;
+
+#[test]
+fn an_observer_gets_the_past_and_then_what_comes_one_batch_at_a_time() {
+    let (tenant, mut writer) = logged(&Site::shared(), "");
+    let (mut reader, uri) = (tenant.device("reader"), "/streams/log?from=2&limit=4");
+    writer.publish(&numbered(0, 11));
+    assert_eq!(offsets(&reader.follow(uri)), [2, 3, 4, 5]);
+    let second = reader.receive();
+    writer.ask(put("/ps/s/t", "11").non()).has("2.04");
+    assert!(
+        reader.receive_within(Duration::from_millis(300)).is_none_or(|again| again.bytes() == second.bytes())
+    );
+    assert_eq!(offsets(&records(&reader.acknowledge(second).0.payload)), [6, 7, 8, 9]);
+    assert_eq!(brief(&reader.gather(uri, 2)), numbered(10, 2));
+
+    assert!(writer.follow("/streams/log?from=latest").is_empty());
+    tenant.run("topic add TENANT s/o --value 12").ok();
+    assert_eq!(offsets(&writer.gather("/streams/log?from=latest", 1)), [12]);
+    assert!(writer.ask(observe("/streams/log?from=99")).has("4.00").text().contains("13"));
+}
+
+#[test]
+fn a_batch_of_several_blocks_stays_until_it_is_fetched_and_goes_with_the_right_to_it() {
+    let (tenant, mut writer) = logged(&Site::shared(), "");
+    let (mut reader, uri) = (tenant.device("reader"), "/streams/log");
+    reader.follow(uri);
+    writer.upload(put("/ps/s/big", ""), &noise(5000, 1), 1024).has("2.01");
+    let first = reader.notified();
+    writer.upload(put("/ps/s/big", ""), &noise(5000, 2), 1024).has("2.04");
+    // Longer than a topic's notification would wait.
+    assert!(reader.receive_within(Duration::from_secs(5)).is_none());
+    assert_eq!(reader.batch(first, uri)[0].payload(), noise(5000, 1));
+
+    reader.notified().has("2.05");
+    tenant.apply(&(allow("any", "all", "#") + &rule("deny", "role:reader", "replay", "s/big")));
+    tenant.settle();
+    reader.ask(get(uri).uint(BLOCK2, block(1, false, 1024))).has("4.08");
+    writer.publish("s/t=small");
+    assert_eq!(offsets(&reader.gather(uri, 1)), [2]);
+    tenant.apply(&allow("role:a", "all", "#"));
+    reader.notified().has("4.01");
+}
+
+#[test]
+fn an_observer_goes_on_across_a_restart_and_an_outage_and_ends_with_its_stream() {
+    let (tenant, mut writer) = logged(&Site::running(""), "");
+    let (mut reader, uri) = (tenant.device("reader"), "/streams/log?from=latest");
+    reader.follow(uri);
+    writer.publish(&numbered(0, 3));
+    reader.receive().has("2.05");
+    tenant.site.stop();
+    while reader.receive_within(Duration::from_millis(50)).is_some() {}
+    tenant.site.start("");
+    assert_eq!(offsets(&reader.gather(uri, 3)), [0, 1, 2]);
+
+    let frozen = Frozen::new(&tenant.site);
+    writer.ask(get("/streams/log")).has("5.03");
+    writer.ask(observe("/ps/#")).has("5.03");
+    drop(frozen);
+    eventually("it takes publishes again", || writer.ask(put("/ps/s/t", "3")).code() == "2.04");
+    assert_eq!(offsets(&reader.gather(uri, 1)), [3]);
+
+    tenant.run("stream remove TENANT log --yes").ok();
+    tenant.run("stream add TENANT log s/#").ok();
+    reader.notified().has("4.04");
+}
+
+#[test]
+fn sub_prints_each_record_once_across_a_crash() {
+    let (tenant, mut writer) = logged(&Site::running(""), "");
+    writer.publish(&numbered(0, 2));
+    let sub = Process::start(
+        &mut tenant
+            .command("sub URL/streams/log?from=1 --identity TENANT/a --count 3 --keepalive 1 --timeout 3"),
+    );
+    sub.expect("s/t 1");
+    tenant.site.crash();
+    tenant.site.start("");
+    tenant.dial("a").connect().publish(&numbered(2, 2));
+    assert_eq!(sub.finish().ok(), "s/t 1\ns/t 2\ns/t 3\n");
+    assert_eq!(tenant.run("get URL/streams/log?from=2 --identity TENANT/a").ok(), "s/t 2\ns/t 3\n");
+    assert_eq!(
+        column(&tenant.run("get URL/streams/log?limit=2 --identity TENANT/a --json").json(), "offset"),
+        ["0", "1"]
+    );
+}

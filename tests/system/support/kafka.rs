@@ -1,0 +1,164 @@
+//! Kafka requests written byte by byte, for what no real client would send.
+
+use std::{
+    io::{Read, Write},
+    net::TcpStream,
+    path::Path,
+};
+
+use bytes::{Buf, BufMut, Bytes};
+use openssl::ssl::{SslConnector, SslFiletype, SslMethod, SslStream};
+
+use super::{PATIENCE, Tenant};
+
+pub struct Wire(pub SslStream<TcpStream>);
+
+/// A batch to produce.
+#[derive(Clone)]
+pub struct Batch {
+    /// Each with its key, its value and its `ct` header.
+    pub records: Vec<(Option<String>, Vec<u8>, Option<&'static str>)>,
+    pub attributes: i16,
+    /// The producer's id and epoch, and the first sequence number.
+    pub stamp: (i64, i16, i32),
+    pub pack: fn(Vec<u8>) -> Vec<u8>,
+}
+
+/// From `a/b=1 a/c=2`.
+pub fn batch(values: &str) -> Batch {
+    let pairs = values.split(' ').map(|each| each.split_once('=').unwrap());
+    let records = pairs.map(|(key, value)| (Some(key.into()), value.into(), None)).collect();
+    Batch { records, attributes: 0, stamp: (-1, -1, -1), pack: |plain| plain }
+}
+
+fn varint(number: i64) -> Vec<u8> {
+    let zigzag = (number << 1 ^ number >> 63) as u64;
+    let last = zigzag.checked_ilog2().unwrap_or(0) / 7;
+    (0..=last).map(|place| (zigzag >> (7 * place)) as u8 & 0x7f | u8::from(place < last) << 7).collect()
+}
+
+fn counted(bytes: Option<&[u8]>) -> Vec<u8> {
+    bytes.map_or(varint(-1), |bytes| [&varint(bytes.len() as i64), bytes].concat())
+}
+
+pub fn text(text: &str) -> Vec<u8> {
+    [&(text.len() as i16).to_be_bytes(), text.as_bytes()].concat()
+}
+
+impl Batch {
+    pub fn bytes(&self) -> Vec<u8> {
+        let (mut records, count) = (vec![], self.records.len() as i32);
+        for (place, (key, value, format)) in (0..).zip(&self.records) {
+            let header = format.map_or(varint(0), |ct| {
+                [varint(1), counted(Some(b"ct")), counted(Some(ct.as_bytes()))].concat()
+            });
+            let key = counted(key.as_deref().map(str::as_bytes));
+            records.extend(counted(Some(
+                &[vec![0, 0], varint(place), key, counted(Some(value)), header].concat(),
+            )));
+        }
+        let mut body = vec![];
+        body.put_i16(self.attributes);
+        body.put_i32(count - 1);
+        body.put_bytes(0, 16);
+        body.put_i64(self.stamp.0);
+        body.put_i16(self.stamp.1);
+        body.put_i32(self.stamp.2);
+        body.put_i32(count);
+        body.extend((self.pack)(records));
+        let [length, checksum] = [9 + body.len() as u32, crc32c::crc32c(&body)].map(u32::to_be_bytes);
+        [&[0; 8][..], &length, &[0, 0, 0, 0, 2], &checksum, &body].concat()
+    }
+}
+
+/// What a Produce response says about its one partition.
+#[derive(Debug)]
+pub struct Produced {
+    pub code: i16,
+    pub offset: i64,
+    pub why: String,
+    pub throttle: i32,
+}
+
+/// What a Fetch response says about its one partition: the code, the end of the log, and the records' bytes.
+pub type Fetched = (i16, i64, Bytes);
+
+impl Wire {
+    pub fn to(tenant: &Tenant, device: &str) -> Self {
+        Self::with(tenant, &tenant.dial(device).identity)
+    }
+
+    pub fn with(tenant: &Tenant, identity: &Path) -> Self {
+        let mut tls = SslConnector::builder(SslMethod::tls_client()).unwrap();
+        tls.set_ca_file(identity.join("ca.pem")).unwrap();
+        if identity.join("key.pem").exists() {
+            tls.set_certificate_chain_file(identity.join("cert.pem")).unwrap();
+            tls.set_private_key_file(identity.join("key.pem"), SslFiletype::PEM).unwrap();
+        }
+        let socket = TcpStream::connect(tenant.site.kafka()).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).and(socket.set_nodelay(true)).unwrap();
+        Self(tls.build().connect("localhost", socket).unwrap())
+    }
+
+    pub fn send(&mut self, key: i16, version: i16, body: &[u8]) {
+        let frame =
+            [&key.to_be_bytes()[..], &version.to_be_bytes(), &[0, 0, 0, 7], &text("test"), body].concat();
+        let _ = self.0.write_all(&[&(frame.len() as u32).to_be_bytes(), &frame[..]].concat());
+    }
+
+    /// The next response's body, or `None` once the broker has closed the connection.
+    #[track_caller]
+    pub fn receive(&mut self) -> Option<Bytes> {
+        let mut length = [0; 4];
+        if let Err(error) = self.0.read_exact(&mut length) {
+            assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "neither an answer nor the end");
+            return None;
+        }
+        let mut frame = vec![0; u32::from_be_bytes(length) as usize];
+        self.0.read_exact(&mut frame).ok()?;
+        assert_eq!(frame[..4], [0, 0, 0, 7]);
+        Some(Bytes::from(frame).slice(4..))
+    }
+
+    /// Whether the connection is served.
+    pub fn is_open(&mut self) -> bool {
+        self.send(18, 0, &[]);
+        self.receive().is_some()
+    }
+
+    /// The one element of an array of topics, with the one partition 0.
+    fn only_partition(stream: &str) -> Vec<u8> {
+        [&[0, 0, 0, 1], &text(stream)[..], &[0, 0, 0, 1, 0, 0, 0, 0]].concat()
+    }
+
+    #[track_caller]
+    pub fn produce(&mut self, stream: &str, batch: &[u8]) -> Produced {
+        // No transaction, all acknowledgements, and a timeout of 256 ms.
+        let head = [&[0xff, 0xff, 0xff, 0xff, 0, 0, 1, 0], &Self::only_partition(stream)[..]].concat();
+        self.send(0, 8, &[&head[..], &(batch.len() as u32).to_be_bytes(), batch].concat());
+        let mut body = self.receive().unwrap().slice(Self::only_partition(stream).len()..);
+        let (code, offset) = (body.get_i16(), body.get_i64());
+        body.advance(20);
+        let length = body.get_i16().max(0) as usize;
+        let why = String::from_utf8(body.split_to(length).into()).unwrap();
+        Produced { code, offset, why, throttle: body.get_i32() }
+    }
+
+    pub fn send_fetch(&mut self, stream: &str, offset: i64, wait: i32) {
+        let limit = (1_i32 << 20).to_be_bytes();
+        let head = [&[0xff; 4], &wait.to_be_bytes(), &[0, 0, 0, 1], &limit, &[0][..]].concat();
+        self.send(1, 4, &[&head[..], &Self::only_partition(stream), &offset.to_be_bytes(), &limit].concat());
+    }
+
+    #[track_caller]
+    pub fn fetched(&mut self, stream: &str) -> Fetched {
+        let mut body = self.receive().unwrap().slice(4 + Self::only_partition(stream).len()..);
+        (body.get_i16(), body.get_i64(), body.slice(16..))
+    }
+
+    #[track_caller]
+    pub fn fetch(&mut self, stream: &str, offset: i64) -> Fetched {
+        self.send_fetch(stream, offset, 0);
+        self.fetched(stream)
+    }
+}

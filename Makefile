@@ -1,6 +1,8 @@
 TARGET := $(abspath $(or $(CARGO_TARGET_DIR),target))
 PYTHON := $(TARGET)/python
 INTEROP := --manifest-path interop/Cargo.toml
+# Some errors of the compiler show only when it optimises. With these settings a check meets them too.
+AS_RELEASE := $(addprefix --config profile.dev.package.coapost.,opt-level=3 incremental=false)
 
 .PHONY: run test bench fuzz deb lint packages python fixtures
 
@@ -33,7 +35,7 @@ deb:
 lint: packages python
 	cargo fmt --check
 	cargo fmt --check $(INTEROP)
-	cargo clippy --locked --all-targets --all-features -- -D warnings
+	cargo clippy --locked --all-targets --all-features $(AS_RELEASE) -- -D warnings
 	cargo clippy --locked --examples $(INTEROP) --target-dir "$(TARGET)/interop" -- -D warnings
 	"$(PYTHON)/bin/ruff" check --no-cache interop bench
 	"$(PYTHON)/bin/ruff" format --no-cache --check --line-length 110 interop bench

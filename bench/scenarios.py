@@ -240,19 +240,29 @@ def streams(workshop: Workshop) -> Iterator[Figure]:
     with site.serve(*door) as server, other.serve() as plain:
         logged, bare = in_turns(lambda: server.bench("publish"), lambda: plain.bench("publish"))
         expect("each publish is in the stream", stored() >= sum(each["operations"] for each in logged))
-        cells = ("Durable CON publish into a stream: rate", f"{rate(logged):,.0f}/s", f"with none {rate(bare):,.0f}/s")
+        cells = (
+            "Durable CON publish into a stream: rate",
+            f"{rate(logged):,.0f}/s",
+            f"with none {rate(bare):,.0f}/s",
+        )
         yield Figure(*cells, rate(logged) / rate(bare), RATIO, 0.6, at_most=False)
         while stored() < million:
             server.bench("publish")
         speed = median(catch_up(server, million) for _ in range(RUNS))
-        yield Figure("kcat catches up on a million records: rate", "", "", speed, "{:,.0f}/s", 100_000, at_most=False)
+        yield Figure(
+            "kcat catches up on a million records: rate", "", "", speed, "{:,.0f}/s", 100_000, at_most=False
+        )
     with other.serve(*door) as large, third.serve(*door) as small:
         for each, records in [(other, 10 * million), (third, million)]:
             each.run("stream", "add", "load", "log", "load/#")
             fill(each, records)
         turns = [(fetch_time(large, 10 * million), fetch_time(small, million)) for _ in range(RUNS)]
     ours, usual = map(median, zip(*turns, strict=True))
-    cells = ("A fetch of 1 MiB among ten million records: time", f"{ours:.1f} ms", f"among one million {usual:.1f} ms")
+    cells = (
+        "A fetch of 1 MiB among ten million records: time",
+        f"{ours:.1f} ms",
+        f"among one million {usual:.1f} ms",
+    )
     yield Figure(*cells, ours / usual, RATIO, 1.2)
 
 

@@ -6,8 +6,7 @@ Usage: kafka_client.py HOST:PORT IDENTITY_DIR COMMAND STREAM [ARGUMENT]...
 import signal
 import sys
 
-from kafka import KafkaConsumer, KafkaProducer, TopicPartition
-from kafka.errors import KafkaError
+from kafka import KafkaConsumer, KafkaProducer, TopicPartition, errors
 
 address, identity, command, stream, *arguments = sys.argv[1:]
 TLS = {
@@ -48,7 +47,7 @@ def produce(*records: str) -> None:
         try:
             sent = producers[compression].send(stream, value, key, [("ct", b"0")]).get(20)
             print(f"{sent.partition}:{sent.offset}")
-        except KafkaError as error:
+        except errors.KafkaError as error:
             print(type(error).__name__)
     for producer in producers.values():
         producer.close()

@@ -69,7 +69,7 @@ impl<L: Link> Door<'_, L> {
         let streams = self.broker.streams(self.access.principal().tenant)?;
         let (stream, scope) = streams
             .open(stream, self.access)
-            .map_err(|fault| self.refusal(fault, &streams.subject(stream)))?;
+            .map_err(|fault| self.refusal(fault, streams.subject(stream)))?;
         let parameters = Parameters::of(&request.options, &["from", "since", "limit", "partition"])?;
         let partition = stream.partition(parameters.number("partition")?.unwrap_or(0))?;
         let (start, limit) = (start_of(&parameters)?, limit_of(&parameters)?.unwrap_or(DEFAULT_LIMIT));

@@ -257,11 +257,11 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// The refusal of a change to `topic`. One that the policy has caused is recorded.
-    fn refusal(&mut self, fault: Fault, topic: &TopicPath) -> Refused {
+    fn refusal(&mut self, fault: Fault, topic: impl Into<TopicFilter>) -> Refused {
         match fault {
             Fault::Denied(action) => return denied(action, topic),
             Fault::DeniedBelow | Fault::DeniedShortening | Fault::DeniedClearing => {
-                self.denials.push(Denied { action: Action::Remove, topic: topic.clone() });
+                self.denials.push(Denied { action: Action::Remove, topic: topic.into() });
             }
             _ => {}
         }
@@ -356,6 +356,6 @@ fn condition_of(options: &Options) -> Condition {
     Condition { absent: options.if_none_match, present, one_of }
 }
 
-fn denied(action: Action, topic: &TopicPath) -> Refused {
-    Denied { action, topic: topic.clone() }.into()
+fn denied(action: Action, topic: impl Into<TopicFilter>) -> Refused {
+    Denied { action, topic: topic.into() }.into()
 }

@@ -21,7 +21,7 @@ impl<L: Link> Door<'_, L> {
             self.cancel(reply.token);
         }
         let permit = self.permit_reading(&request, &path).and_then(|permit| match path.is_root() {
-            true => Err(Denied { action: Action::Discover, topic: path.clone() }),
+            true => Err(Denied { action: Action::Discover, topic: (&path).into() }),
             false => Ok(permit),
         });
         if let Some(response) =

@@ -87,9 +87,9 @@ impl Streams {
         Ok((stream, access.scope(Action::Replay, &stream.filter).map_err(|_| denied)?))
     }
 
-    /// The topic under which a refusal of this stream is recorded.
-    pub fn subject(&self, name: &str) -> TopicPath {
-        self.named(name).map(|stream| stream.filter.prefix()).unwrap_or_default()
+    /// What a refusal of this stream is recorded under.
+    pub fn subject(&self, name: &str) -> TopicFilter {
+        self.named(name).map(|stream| stream.filter.clone()).unwrap_or_default()
     }
 
     /// Where a publish to `topic` is kept.
@@ -108,7 +108,9 @@ impl Stream {
         let is_plain = name.bytes().all(|c| c.is_ascii_alphanumeric() || b"._-".contains(&c));
         match is_plain && name.len() <= 249 && check_segment(name).is_ok() {
             true => Ok(()),
-            false => Err("a stream's name has up to 249 letters from a to z, digits, '.', '_' and '-'"),
+            false => Err(
+                "a stream's name has up to 249 letters from a to z, digits, '.', '_' and '-', and is not . or ..",
+            ),
         }
     }
 

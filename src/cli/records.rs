@@ -34,10 +34,11 @@ impl<'a> Reader<'a> {
 
     pub async fn get(mut self, client: &mut Client) -> anyhow::Result<()> {
         let mut all = vec![];
-        while let Some(entries) = self.feed.page(client).await? {
+        self.feed.survey(client).await?;
+        while let Some((entries, partition)) = self.feed.page(client).await? {
             for (entry, sender) in self.open(client, entries, u64::MAX).await? {
                 match self.terminal.json {
-                    true => all.push(view(&entry, ("sender", json!(sender)))),
+                    true => all.push(view(&entry, partition, sender)),
                     false => terminal::print(&line(&entry))?,
                 }
             }
@@ -58,11 +59,12 @@ impl<'a> Reader<'a> {
         if let Some((group, _)) = &mut self.group {
             group.refresh(client).await?;
         }
+        self.feed.survey(client).await?;
         self.feed.subscribe(client).await?;
         while left > 0 {
-            let entries = self.feed.next(client, keepalive).await?;
+            let (entries, partition) = self.feed.next(client, keepalive).await?;
             for (entry, sender) in self.open(client, entries, left).await? {
-                self.terminal.show(&view(&entry, ("sender", json!(sender))), &line(&entry))?;
+                self.terminal.show(&view(&entry, partition, sender), &line(&entry))?;
                 left -= 1;
             }
         }
@@ -105,10 +107,11 @@ pub fn line(Entry { topic, payload, .. }: &Entry) -> String {
     format!("{topic} {text}")
 }
 
-/// For `--json`, with one further field.
+/// For `--json`.
 pub fn view(
     Entry { topic, ct, payload, device, time, offset }: &Entry,
-    (name, value): (&str, Value),
+    partition: Option<u16>,
+    sender: Option<String>,
 ) -> Value {
     json!({
         "topic": topic,
@@ -118,6 +121,7 @@ pub fn view(
         "device": device,
         "time": time,
         "offset": offset,
-        name: value,
+        "partition": partition,
+        "sender": sender,
     })
 }

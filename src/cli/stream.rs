@@ -12,7 +12,7 @@ use serde_json::json;
 use super::{
     Context,
     config::{parse_duration, parse_size},
-    terminal::{columns, counted, time},
+    terminal::{columns, counted, remark, time},
 };
 use crate::{
     broker::{MAX_PARTITIONS, Stream},
@@ -44,7 +44,7 @@ pub struct Add {
     /// Each topic stays in one. So many consumers of a group can read at once
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u16).range(1..=i64::from(MAX_PARTITIONS)))]
     partitions: u16,
-    /// How long a record is kept; 0 means no limit
+    /// How long a record is kept, such as 12h or 30d; a bare number is seconds, and 0 means no limit
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = parse_duration)]
     keep: Duration,
     /// The size of all partitions together, past which the oldest records go; 0 means no limit
@@ -108,6 +108,7 @@ impl Add {
             counted(partitions.into(), "partition"),
             kept(retention)
         );
+        let is_doubtful = pattern.segments().next() == Some("ps");
         let view = json!({
             "tenant": tenant, "name": name, "pattern": pattern, "partitions": partitions,
             "keep": retention.age.as_secs(), "keep_bytes": keep_bytes,
@@ -116,6 +117,9 @@ impl Add {
         let tenant = admin.tenant(&tenant).await?;
         admin.add_stream(&tenant, Stream { id: 0, name, filter: pattern, partitions }, retention).await?;
         admin.commit(&tenant.name, "stream add", &what).await?;
+        if is_doubtful {
+            remark("note: a pattern is written below /ps, so this one is for topics below /ps/ps");
+        }
         context.terminal.show(&view, &format!("added stream {what}"))
     }
 }

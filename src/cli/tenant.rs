@@ -65,7 +65,7 @@ pub struct Settings {
     /// Sessions; one more ends the longest idle [at first: 1000000]
     #[arg(long, value_name = "N")]
     max_sessions: Option<u64>,
-    /// The payloads of all last values together [at first: 10GiB]
+    /// The payloads of all last values and waiting commands, and the streams [at first: 10GiB]
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     max_bytes: Option<u64>,
     /// One payload; never more than 16MiB [at first: 256KiB]

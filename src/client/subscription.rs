@@ -53,10 +53,14 @@ impl Client {
         outcome.inspect_err(|_| self.watches.retain(|watch| watch.token != token))
     }
 
-    /// After a reconnection, the latest subscription is made with these options.
-    pub fn resume_with(&mut self, options: Options) {
-        if let Some(watch) = self.watches.last_mut() {
-            watch.resume = Some(options);
+    /// After a reconnection, the subscription that has the `current` options is made with the `next` ones.
+    pub fn resume_with(&mut self, current: &Options, next: Options) {
+        if let Some(watch) = self
+            .watches
+            .iter_mut()
+            .find(|watch| (&watch.options.path, &watch.options.query) == (&current.path, &current.query))
+        {
+            watch.resume = Some(next);
         }
     }
 

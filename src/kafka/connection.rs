@@ -21,7 +21,7 @@ use crate::{
     broker::{Fault, PartitionId},
     budget::Lease,
     identity::TenantId,
-    path::TopicPath,
+    path::TopicFilter,
     policy::{Action, Denied},
     time::Timestamp,
 };
@@ -176,7 +176,7 @@ impl Connection {
     }
 
     /// Notes a refusal for the operator, and gives its fault.
-    pub fn deny(&mut self, action: Action, topic: TopicPath) -> Fault {
+    pub fn deny(&mut self, action: Action, topic: TopicFilter) -> Fault {
         self.denied.get_or_insert(Denied { action, topic });
         Fault::Denied(action)
     }

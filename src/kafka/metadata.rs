@@ -16,7 +16,7 @@ use super::{
 };
 use crate::{
     broker::{Fault, Stream},
-    path::TopicPath,
+    path::TopicFilter,
     policy::Action,
     random,
 };
@@ -108,7 +108,7 @@ impl Connection {
             return refused(no_transactions().code);
         }
         if !self.standing.access.allows_anywhere(Action::Publish) {
-            self.deny(Action::Publish, TopicPath::default());
+            self.deny(Action::Publish, TopicFilter::default());
             return refused(ResponseError::ClusterAuthorizationFailed);
         }
         let id = i64::from_be_bytes(random::bytes()) & i64::MAX;

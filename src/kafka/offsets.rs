@@ -31,8 +31,11 @@ impl Connection {
     fn cursor(&mut self, stream: &str, group: &str, partition: i32) -> Found {
         check_segment(group).map_err(|_| ResponseError::InvalidGroupId)?;
         let topic = cursor_topic(stream, group).map_err(|_| ResponseError::UnknownTopicOrPartition)?;
-        let permit =
-            self.standing.access.permit(Action::Replay, &topic).map_err(|_| self.deny(Action::Replay, topic));
+        let permit = self
+            .standing
+            .access
+            .permit(Action::Replay, &topic)
+            .map_err(|denied| self.deny(denied.action, denied.topic));
         permit
             .and_then(|permit| Cursor::new(permit, &self.standing.streams, partition.into()))
             .map_err(group_code_of)

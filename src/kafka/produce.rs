@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     broker::{Batch, Fault, Outcome, PartitionId, Publication, Stamp},
-    path::TopicPath,
+    path::{TopicFilter, TopicPath},
     policy::{Action, Denied},
 };
 
@@ -104,7 +104,9 @@ impl Connection {
                 ));
             }
             self.refresh();
-            let stream = self.addressed(stream).map_err(|fault| self.noted(fault, TopicPath::default()))?;
+            let stream = self
+                .addressed(stream)
+                .map_err(|fault| self.noted(fault, self.standing.streams.subject(stream)))?;
             let (partition, standing, bytes, strict) =
                 (stream.partition(number.into())?, self.standing.clone(), bytes.clone(), self.has_failed);
             let unpacking = async {
@@ -125,7 +127,7 @@ impl Connection {
             match outcome {
                 Ok(Outcome::Produced(offset)) => return Ok(offset),
                 Ok(Outcome::Undone(place, fault)) => {
-                    let topic = topics.get(place).cloned().unwrap_or_default();
+                    let topic = topics.get(place).map(Into::into).unwrap_or_default();
                     return Err(Refused::from(self.noted(fault, topic)).at(place));
                 }
                 Err(Fault::TooFast { wait, .. }) => self.throttled_until += Duration::from_secs(wait.into()),
@@ -134,7 +136,7 @@ impl Connection {
         }
     }
 
-    fn noted(&mut self, fault: Fault, topic: TopicPath) -> Fault {
+    fn noted(&mut self, fault: Fault, topic: TopicFilter) -> Fault {
         if let Fault::Denied(action) = fault { self.deny(action, topic) } else { fault }
     }
 }

@@ -12,7 +12,7 @@ pub const ONE: &str = "+";
 pub const REST: &str = "#";
 
 /// Names any number of topics. No wildcard matches a first segment that starts with `$`.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct TopicFilter(Arc<str>);
 
@@ -33,6 +33,10 @@ impl TopicFilter {
 
     pub fn is_wildcard(segment: impl AsRef<[u8]>) -> bool {
         [ONE, REST].map(str::as_bytes).contains(&segment.as_ref())
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
     }
 
     pub fn segments(&self) -> impl Iterator<Item = &str> + Clone {
@@ -58,6 +62,12 @@ impl TopicFilter {
             }
         }
         theirs.next().is_none()
+    }
+}
+
+impl From<&TopicPath> for TopicFilter {
+    fn from(topic: &TopicPath) -> Self {
+        Self(topic.0.clone())
     }
 }
 

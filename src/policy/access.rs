@@ -33,7 +33,7 @@ pub struct Scope {
 #[error("the policy does not allow {action} on this topic")]
 pub struct Denied {
     pub action: Action,
-    pub topic: TopicPath,
+    pub topic: TopicFilter,
 }
 
 impl Access {
@@ -82,7 +82,7 @@ impl Access {
     pub fn permit(&self, action: Action, topic: &TopicPath) -> Result<Permit, Denied> {
         match self.allows(action, topic) {
             true => Ok(Permit { access: self.clone(), action, topic: topic.clone() }),
-            false => Err(Denied { action, topic: topic.clone() }),
+            false => Err(Denied { action, topic: topic.into() }),
         }
     }
 
@@ -101,7 +101,7 @@ impl Access {
     pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
         match self.0.1.allows_some(self.subject(), action, filter) {
             true => Ok(Scope { access: self.clone(), action, filter: filter.clone() }),
-            false => Err(Denied { action, topic: filter.prefix() }),
+            false => Err(Denied { action, topic: filter.clone() }),
         }
     }
 

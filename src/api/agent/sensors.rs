@@ -95,7 +95,7 @@ impl<L: Link> Door<'_, L> {
     /// The device cannot be told why, so its operator is.
     fn note_refusal(&mut self, topic: &TopicPath, fault: Fault) {
         match fault {
-            Fault::Denied(action) => self.denials.push(Denied { action, topic: topic.clone() }),
+            Fault::Denied(action) => self.denials.push(Denied { action, topic: topic.into() }),
             _ => self.unpublished.push((topic.clone(), fault.to_string())),
         }
     }

@@ -4,7 +4,7 @@ use std::{collections::VecDeque, time::Duration};
 
 use bytes::Bytes;
 use clap::Args;
-use serde_json::{Value, json};
+use serde_json::Value;
 
 use crate::{
     api::records::Entry,
@@ -121,5 +121,5 @@ fn describe(partition: PartitionId, record: &Record) -> (Value, String) {
     let (entry, partition) = (Entry::of(record, true, Bytes::clone), partition.number());
     let (time, device) = (entry.time.as_deref().unwrap_or("-"), entry.device.as_deref().unwrap_or("-"));
     let line = format!("{time} {partition}:{} {device} {}", record.number, records::line(&entry));
-    (records::view(&entry, ("partition", json!(partition))), line)
+    (records::view(&entry, Some(partition), None), line)
 }

@@ -87,3 +87,20 @@ fn sub_prints_each_record_once_across_a_crash() {
         ["0", "1"]
     );
 }
+
+#[test]
+fn get_and_sub_read_all_partitions_unless_one_is_named() {
+    let (tenant, mut writer) = logged(&Site::shared(), "--partitions 4");
+    (0..8).for_each(|number| writer.publish(&format!("s/{number}={}", ".".repeat(600))));
+    let all = tenant.run("get URL/streams/log --identity TENANT/a --json").json();
+    let of_second = column(&all, "partition").iter().filter(|partition| *partition == "1").count();
+    assert!(column(&all, "topic").len() == 8 && (1..8).contains(&of_second), "{all}");
+    assert_eq!(
+        tenant.run("get URL/streams/log?partition=1&from=0 --identity TENANT/a").ok().lines().count(),
+        of_second
+    );
+    tenant.run("get URL/streams/log?from=0 --identity TENANT/a").fails(2, "partition=N");
+    let sub = Process::start(&mut tenant.command("sub URL/streams/log --identity TENANT/a --count 16"));
+    (0..8).for_each(|number| writer.publish(&format!("s/{number}=new")));
+    assert_eq!(sub.finish().ok().matches("new").count(), 8);
+}

@@ -3,21 +3,20 @@
 
 mod matches;
 mod parcel;
+mod state;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use serde::{Deserialize, Serialize};
-
+pub use self::state::{Follows, Source};
 use self::{
-    matches::{Matches, Pass},
+    matches::Pass,
     parcel::{Parcel, Progress},
+    state::Follow,
 };
-use super::{Broker, Door, Refused, Resource, Subscriber, Task, Waiter, listing::digest_of, segments_of};
+use super::{Door, Refused, Resource, Subscriber, Task, Waiter, listing::digest_of, segments_of};
 use crate::{
-    broker::{Fault, Finding, Interest, Page, PageSize, PartitionId, Query, Record, Start},
+    broker::{Fault, Finding, Page, PageSize, Query, Record, Start},
     coap::{Code, Link, Request, Token},
-    identity::{SessionId, TenantId},
-    path::{TopicFilter, TopicPath},
     policy::{Action, Scope},
     time::Timestamp,
 };
@@ -30,126 +29,6 @@ const BATCH_BYTES: usize = 256 << 10;
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// A publish that nobody was told of may bear a time this much before that of the last one that they were.
 const DOUBT_MILLISECONDS: i64 = 5000;
-
-/// Those of one session.
-#[derive(Default, Serialize, Deserialize)]
-pub struct Follows(Vec<Follow>);
-
-/// Its field names are part of the format of saved sessions.
-#[derive(Serialize, Deserialize)]
-struct Follow {
-    id: u64,
-    token: Token,
-    /// Tells which requests are for its later blocks.
-    uri: u64,
-    format: u16,
-    limit: usize,
-    source: Source,
-    /// Its first batch, which may be empty, has arrived.
-    greeted: bool,
-    #[serde(skip)]
-    parcel: Option<Parcel>,
-    /// It waits for the store.
-    #[serde(skip)]
-    asking: bool,
-    #[serde(skip)]
-    rests_until: Option<Instant>,
-}
-
-#[derive(Serialize, Deserialize)]
-pub enum Source {
-    Filter(Matches),
-    Partition {
-        id: PartitionId,
-        start: Start,
-        /// There was nothing more when it last asked, and nothing has stirred since.
-        #[serde(skip)]
-        exhausted: bool,
-    },
-}
-
-impl Source {
-    pub fn filter(filter: TopicFilter, after: TopicPath, now: Timestamp) -> Self {
-        Self::Filter(Matches::new(filter, after, now))
-    }
-
-    pub fn partition(id: PartitionId, start: Start) -> Self {
-        Self::Partition { id, start, exhausted: false }
-    }
-
-    fn partition_id(&self) -> Option<PartitionId> {
-        if let Self::Partition { id, .. } = self { Some(*id) } else { None }
-    }
-}
-
-impl Follows {
-    pub fn is_empty(&self) -> bool {
-        self.0.is_empty()
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        self.0
-            .iter()
-            .filter_map(|follow| follow.parcel.as_ref().map(|parcel| parcel.deadline).or(follow.rests_until))
-            .min()
-    }
-
-    /// Leaves only what can be saved. The rest is read again afterwards.
-    pub fn for_saving(mut self) -> Self {
-        self.0.iter_mut().for_each(Follow::shed);
-        self
-    }
-
-    /// Ends those of a session that has ended.
-    pub fn release(self, broker: &mut Broker, tenant: TenantId, session: SessionId) {
-        self.0.iter().for_each(|follow| follow.release(broker, tenant, session));
-    }
-
-    fn of(&mut self, token: Token) -> Option<&mut Follow> {
-        self.0.iter_mut().find(|follow| follow.token == token)
-    }
-}
-
-impl Follow {
-    fn release(&self, broker: &mut Broker, tenant: TenantId, session: SessionId) {
-        let interest = match &self.source {
-            Source::Filter(matches) => Interest::Filter(matches.filter.clone()),
-            Source::Partition { id, .. } => Interest::Partition(*id),
-        };
-        broker.unfollow(tenant, &interest, Subscriber { session, token: self.token });
-    }
-
-    fn lose_parcel(&mut self) {
-        if let Some(parcel) = self.parcel.take() {
-            self.fall_back(&parcel.progress);
-        }
-    }
-
-    /// Sees to it that what a lost batch held is read again.
-    fn fall_back(&mut self, progress: &Progress) {
-        match (&mut self.source, progress) {
-            (Source::Filter(matches), Progress::Publishes(since)) => matches.owe(*since),
-            (Source::Filter(_), _) => {}
-            (Source::Partition { exhausted, .. }, _) => *exhausted = false,
-        }
-    }
-
-    /// Keeps only its place.
-    fn shed(&mut self) {
-        self.lose_parcel();
-        if let Source::Filter(matches) = &mut self.source {
-            matches.owe(None);
-        }
-    }
-
-    fn advance(&mut self, progress: Progress) {
-        match (&mut self.source, progress) {
-            (Source::Filter(matches), Progress::Page(after)) => matches.turn_page(after),
-            (Source::Partition { start, .. }, Progress::Offset(next)) => *start = Start::Offset(next),
-            _ => {}
-        }
-    }
-}
 
 impl<L: Link> Door<'_, L> {
     pub(super) fn can_follow(&mut self, token: Token) -> bool {

@@ -47,8 +47,8 @@ pub use self::{
     produce::{Batch, Producer, Stamp},
     query::{CursorStep, Finding, Page, PageSize, Query, Start},
     stream::{
-        Cursor, MAX_CURSORS, MAX_PARTITIONS, MAX_STREAMS, PartitionId, Record, Stream, Streams,
-        cursor_filter, cursor_topic,
+        Cursor, MAX_CURSORS, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_PARTITIONS, MAX_STREAMS, PartitionId,
+        Record, Stream, Streams, cursor_filter, cursor_topic,
     },
     topic::{DATA_TYPE, DEFAULT_FORMAT, Key, PARENT_FORMAT, Settings, Tag, Topic, Value},
 };
@@ -215,6 +215,12 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         }
         let tenant = self.tenants.get_mut(&permit.tenant()).ok_or(Fault::NotFound)?;
         let (limits, streams) = (tenant.limits, tenant.streams.clone());
+        let payload = change.publication().map_or(0, |publication| publication.payload.len());
+        if payload * streams.all.len() > MAX_LOGGED_BYTES
+            && payload * streams.partitions_of(permit.topic()).count() > MAX_LOGGED_BYTES
+        {
+            return Err(Fault::OverQuota(MAX_LOGGED_BYTES as u64, "bytes that one publish adds to streams"));
+        }
         let spend = |spent, rate, whose| {
             Spent::next(spent, rate, now).map_err(|wait| Fault::TooFast { whose, rate, wait })
         };

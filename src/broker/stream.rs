@@ -18,6 +18,9 @@ pub const MAX_STREAMS: usize = 100;
 pub const MAX_PARTITIONS: u16 = 128;
 /// The most groups that keep a place in one partition.
 pub const MAX_CURSORS: i64 = 1000;
+/// The most that one request adds to streams. More would hold up every tenant's commits.
+pub const MAX_LOGGED_BYTES: usize = 64 << 20;
+pub const MAX_LOGGED_RECORDS: usize = 50_000;
 /// What a record counts as besides its topic, device and payload.
 const RECORD_OVERHEAD: usize = 64;
 

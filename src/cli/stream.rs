@@ -30,7 +30,13 @@ pub enum Command {
     /// Print a stream's last records
     Tail(tail::Tail),
     /// Remove a stream with its records and its groups' places
-    Remove { tenant: String, name: String },
+    Remove {
+        tenant: String,
+        name: String,
+        /// Remove only this group's places
+        #[arg(long, value_name = "GROUP")]
+        group: Option<String>,
+    },
 }
 
 #[derive(Args)]
@@ -93,7 +99,10 @@ impl Command {
             Self::Add(add) => add.run(context).await,
             Self::List { tenant } => list(context, &tenant).await,
             Self::Tail(tail) => tail.run(context).await,
-            Self::Remove { tenant, name } => remove(context, &tenant, &name).await,
+            Self::Remove { tenant, name, group: None } => remove(context, &tenant, &name).await,
+            Self::Remove { tenant, name, group: Some(group) } => {
+                forget(context, &tenant, &name, &group).await
+            }
         }
     }
 }
@@ -197,6 +206,20 @@ async fn remove(context: &Context, tenant: &str, name: &str) -> anyhow::Result<(
     admin.commit(&tenant.name, "stream remove", name).await?;
     store.drain_streams(&tenant).await?;
     context.terminal.show(&json!({ "tenant": tenant.name, "name": name }), &format!("removed stream {name}"))
+}
+
+async fn forget(context: &Context, tenant: &str, name: &str, group: &str) -> anyhow::Result<()> {
+    let store = context.store().await?;
+    let tenant = store.tenant(tenant).await?;
+    let (stream, what) =
+        (store.stream(&tenant, name).await?, format!("the places of group {group} in stream {name}"));
+    context.terminal.confirm(&format!("remove {what}"))?;
+    let mut admin = store.admin().await?;
+    admin.remove_cursors(&stream, group).await?;
+    admin.commit(&tenant.name, "stream remove", &what).await?;
+    context
+        .terminal
+        .show(&json!({ "tenant": tenant.name, "name": name, "group": group }), &format!("removed {what}"))
 }
 
 fn kept(Retention { age, bytes }: Retention) -> String {

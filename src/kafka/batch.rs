@@ -30,6 +30,8 @@ pub struct Sent {
     pub producer: i64,
     pub epoch: i16,
     pub sequence: i32,
+    /// When the producer made the first record.
+    pub time: i64,
     pub records: Vec<SentRecord>,
 }
 
@@ -58,7 +60,8 @@ pub fn decode(bytes: Bytes, limit: usize) -> Result<Sent, Refused> {
     if reader.i32()? as u32 != crc32c::crc32c(&reader.0) {
         return Err(Refused::new(ResponseError::CorruptMessage, "the batch's checksum is wrong"));
     }
-    let (attributes, _last_offset_and_times) = (reader.i16()?, reader.take(20)?);
+    let (attributes, _last_offset, time, _last_time) =
+        (reader.i16()?, reader.i32()?, reader.i64()?, reader.i64()?);
     if attributes & TRANSACTION_BITS != 0 {
         return Err(no_transactions());
     }
@@ -71,7 +74,7 @@ pub fn decode(bytes: Bytes, limit: usize) -> Result<Sent, Refused> {
         (0..count).map(|_| record(Reader(reader.short_blob()?.ok_or(Malformed)?))).collect();
     match records? {
         records if records.is_empty() || !reader.0.is_empty() => Err(Malformed.into()),
-        records => Ok(Sent { producer, epoch, sequence, records }),
+        records => Ok(Sent { producer, epoch, sequence, time, records }),
     }
 }
 

@@ -1,6 +1,7 @@
 //! One admitted connection: frames in, frames out, one request at a time.
 
 use std::{
+    collections::HashMap,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -15,6 +16,7 @@ use tokio::{
 
 use super::{
     Ask, Pass, Shared, Standing, metadata,
+    produce::Awaited,
     request::{self, Body, Request},
 };
 use crate::{
@@ -29,8 +31,8 @@ use crate::{
 /// The largest frame, unless one payload of the tenant's largest size needs more.
 const MAX_FRAME: usize = 4 << 20;
 pub const PAYLOAD_MARGIN: usize = 64 << 10;
-/// What a frame is charged besides its bytes.
-const FRAME_COST: usize = 1024;
+/// A frame up to this size needs no room in a budget, so nobody can hold up another's heartbeats.
+const SMALL_FRAME: usize = 16 << 10;
 /// Longer than clients leave a connection idle.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
 /// The longest that a frame may take to arrive, or to be taken.
@@ -51,6 +53,7 @@ pub struct Connection {
     pub followed: Vec<PartitionId>,
     /// It produces nothing before then.
     pub throttled_until: Instant,
+    pub awaited: HashMap<PartitionId, Awaited>,
     /// Some batch of it was refused.
     pub has_failed: bool,
     pub has_joined: bool,
@@ -68,6 +71,7 @@ impl Connection {
             leases: vec![],
             followed: vec![],
             throttled_until: Instant::now(),
+            awaited: HashMap::new(),
             has_failed: false,
             has_joined: false,
         }
@@ -126,10 +130,17 @@ impl Connection {
         length: usize,
     ) -> anyhow::Result<Bytes> {
         self.refresh();
-        let limit = MAX_FRAME.max(self.standing.limits.payload() + PAYLOAD_MARGIN);
+        let has_rights = [Action::Publish, Action::Replay]
+            .iter()
+            .any(|action| self.standing.access.allows_anywhere(*action));
+        let limit = if has_rights {
+            MAX_FRAME.max(self.standing.limits.payload() + PAYLOAD_MARGIN)
+        } else {
+            SMALL_FRAME
+        };
         ensure!(length <= limit, "a request has {length} bytes, and the limit is {limit}");
         let lease = loop {
-            match self.standing.incoming.lease(FRAME_COST + length) {
+            match self.standing.incoming.lease(if length > SMALL_FRAME { length } else { 0 }) {
                 Some(lease) => break lease,
                 None => sleep(Duration::from_millis(50)).await,
             }

@@ -3,7 +3,10 @@
 //! A round begins when a member comes or goes. All join again, one is made the leader and assigns, and all fetch
 //! their share. Only the offsets outlast a restart; members then join anew.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use kafka_protocol::{
@@ -17,6 +20,8 @@ use kafka_protocol::{
 use tokio::sync::oneshot;
 
 use crate::{
+    broker::MAX_STREAMS,
+    budget::Lease,
     identity::SessionId,
     path::TopicPath,
     policy::{Access, Action},
@@ -65,6 +70,8 @@ pub struct Wishes {
     pub topics: Vec<TopicPath>,
     pub session_timeout: Duration,
     pub rebalance_timeout: Duration,
+    /// Its place among all members of the tenant.
+    pub _seat: Lease,
 }
 
 struct Member {
@@ -90,15 +97,24 @@ impl Wishes {
     fn metadata(&self, protocol: &StrBytes) -> Option<&Bytes> {
         self.protocols.iter().find(|own| own.name == *protocol).map(|own| &own.metadata)
     }
+}
 
-    fn are_open_to(&self, access: &Access) -> bool {
-        self.topics.iter().all(|topic| access.allows(Action::Replay, topic))
-    }
+pub fn are_open<'a>(topics: impl IntoIterator<Item = &'a TopicPath>, access: &Access) -> bool {
+    topics.into_iter().all(|topic| access.allows(Action::Replay, topic))
 }
 
 impl Group {
     pub fn is_empty(&self) -> bool {
         self.members.is_empty()
+    }
+
+    pub fn has(&self, member: &StrBytes) -> bool {
+        self.members.iter().any(|own| own.id == *member)
+    }
+
+    /// Those of all members' wishes.
+    pub fn topics(&self) -> HashSet<&TopicPath> {
+        self.members.iter().flat_map(|member| &member.wishes.topics).collect()
     }
 
     /// `fresh` is the id for a caller that has none.
@@ -111,14 +127,11 @@ impl Group {
         let known = (!caller.member.is_empty()).then(|| self.place_of(caller)).transpose()?;
         let others =
             || self.members.iter().filter(|other| other.id != *caller.member).map(|other| &other.wishes);
-        // A member has a say in what all others get to read.
-        if known.is_none() && !others().all(|other| other.are_open_to(caller.access)) {
-            return Err(ResponseError::GroupAuthorizationFailed);
-        }
         if !wishes.protocols.iter().any(|own| others().all(|other| other.metadata(&own.name).is_some())) {
             return Err(ResponseError::InconsistentGroupProtocol);
         }
-        if others().count() >= MAX_MEMBERS {
+        let topics: HashSet<_> = others().chain([&wishes]).flat_map(|each| &each.topics).collect();
+        if others().count() >= MAX_MEMBERS || topics.len() > MAX_STREAMS {
             return Err(ResponseError::GroupMaxSizeReached);
         }
         if self.is_empty() {
@@ -173,11 +186,8 @@ impl Group {
         if matches!(self.phase, Phase::Joining(_)) { Err(ResponseError::RebalanceInProgress) } else { Ok(()) }
     }
 
-    /// A member may commit until the round's joining is over, and anyone may for a group without members.
+    /// A member may commit until the round's joining is over.
     pub fn may_commit(&mut self, caller: &Caller<'_>, generation: i32) -> Result<(), ResponseError> {
-        if generation < 0 && self.is_empty() {
-            return Ok(());
-        }
         self.hear(caller, generation)?;
         if matches!(self.phase, Phase::Syncing(_)) { Err(ResponseError::RebalanceInProgress) } else { Ok(()) }
     }
@@ -224,7 +234,7 @@ impl Group {
     fn hear(&mut self, caller: &Caller<'_>, generation: i32) -> Result<(), ResponseError> {
         let place = self.place_of(caller)?;
         let member = self.members.get_mut(place).ok_or(ResponseError::UnknownMemberId)?;
-        if !member.wishes.are_open_to(caller.access) {
+        if !are_open(&member.wishes.topics, caller.access) {
             return self.leave(caller).and(Err(ResponseError::GroupAuthorizationFailed));
         }
         (member.access, member.connection) = (caller.access.clone(), caller.connection);
@@ -249,9 +259,10 @@ impl Group {
     }
 
     fn begin_generation(&mut self, now: Instant) {
-        let is_fit =
-            |leader: &Member| self.members.iter().all(|other| other.wishes.are_open_to(&leader.access));
-        if let Some(place) = self.members.iter().position(is_fit) {
+        let topics = self.topics();
+        if let Some(place) =
+            self.members.iter().position(|member| are_open(topics.iter().copied(), &member.access))
+        {
             self.members.swap(0, place);
         }
         let Some(leader) = self.members.first() else { return self.phase = Phase::Stable };

@@ -12,6 +12,7 @@ mod inflate;
 mod listener;
 mod membership;
 mod metadata;
+mod namesakes;
 mod offsets;
 mod produce;
 pub mod request;
@@ -96,7 +97,7 @@ pub struct Standing {
     pub access: Access,
     pub limits: Limits,
     pub streams: Arc<Streams>,
-    /// What requests, and what responses, are paid from.
+    /// What the device's requests, and what the tenant's responses, are paid from.
     pub incoming: Budget,
     pub outgoing: Budget,
 }

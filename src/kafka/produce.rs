@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashSet,
+    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     time::{Duration, Instant},
 };
 
@@ -22,7 +23,7 @@ use super::{
     errors::Refused,
 };
 use crate::{
-    broker::{Batch, Fault, Outcome, PartitionId, Publication, Stamp},
+    broker::{Batch, Fault, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, Outcome, PartitionId, Publication, Stamp},
     path::{TopicFilter, TopicPath},
     policy::{Action, Denied},
 };
@@ -31,10 +32,17 @@ use crate::{
 const MAX_UNPACKED: usize = 8 << 20;
 /// The most topics that a batch names, with their parents.
 const MAX_TOPICS: usize = 25_000;
-/// The most that a batch's payloads add to streams.
-const MAX_LOGGED: usize = 64 << 20;
 /// How long a request waits for the rates. Five of them in a row stay within a client's 30 s.
 const MAX_HOLD: Duration = Duration::from_secs(5);
+
+/// For how long later batches are refused while one that was refused for a passing cause is expected again.
+const RETRY_PATIENCE: Duration = Duration::from_secs(5);
+
+/// A batch without idempotence that its producer will send again, and that none may overtake.
+pub struct Awaited {
+    opening: u64,
+    until: Instant,
+}
 
 /// Why a batch is not passed on, with the policy's refusal if it is one.
 type Rejection = (Refused, Option<Denied>);
@@ -52,13 +60,8 @@ impl Connection {
         for topic in request.topic_data {
             let mut partitions = vec![];
             for data in topic.partition_data {
-                let outcome = match refusal.clone() {
-                    Some(refused) => Err(refused),
-                    None => {
-                        self.publish((&topic.name, data.index), data.records.unwrap_or_default(), hold_until)
-                            .await
-                    }
-                };
+                let (to, bytes) = ((topic.name.as_str(), data.index), data.records.unwrap_or_default());
+                let outcome = self.publish_in_order(to, bytes, hold_until, refusal.clone()).await;
                 self.has_failed |= outcome.is_err();
                 let response = PartitionProduceResponse::default().with_index(data.index);
                 partitions.push(match outcome {
@@ -85,10 +88,64 @@ impl Connection {
             .with_throttle_time_ms(throttle.as_millis() as i32)
     }
 
+    /// A producer sends batches without waiting for answers. If a later one passed while an earlier one has to be
+    /// sent again, a topic would end on the older value.
+    async fn publish_in_order(
+        &mut self,
+        to: (&str, i32),
+        bytes: Bytes,
+        hold_until: Instant,
+        refusal: Option<Refused>,
+    ) -> Result<i64, Refused> {
+        let stream =
+            self.addressed(to.0).map_err(|fault| self.noted(fault, self.standing.streams.subject(to.0)))?;
+        let partition = stream.partition(to.1.into())?;
+        self.awaited.retain(|_, awaited| awaited.until > Instant::now());
+        if let Some(expected) = self.awaited.get(&partition).map(|awaited| awaited.opening)
+            && self.opening(&bytes).await?.is_some_and(|own| own != expected)
+        {
+            return Err(Refused::new(
+                ResponseError::RequestTimedOut,
+                "an earlier batch has to be sent again first",
+            ));
+        }
+        self.awaited.remove(&partition);
+        let outcome = match refusal {
+            Some(refused) => Err(refused),
+            None => self.publish(partition, bytes.clone(), hold_until).await,
+        };
+        let passing = [ResponseError::RequestTimedOut, ResponseError::KafkaStorageError];
+        if outcome.as_ref().is_err_and(|refused| passing.contains(&refused.code))
+            && let Ok(Some(opening)) = self.opening(&bytes).await
+        {
+            self.awaited.insert(partition, Awaited { opening, until: Instant::now() + RETRY_PATIENCE });
+        }
+        outcome
+    }
+
+    /// A hash of the first record, which stays the first however a client packs it again. `None` for a batch whose
+    /// sequence number keeps its place, or that is malformed.
+    async fn opening(&self, bytes: &Bytes) -> Result<Option<u64>, Fault> {
+        let (bytes, limit) = (bytes.clone(), unpacked_limit(&self.standing));
+        self.aside(move || {
+            let sent = batch::decode(bytes, limit).ok().filter(|sent| sent.producer < 0)?;
+            let first = sent.records.first()?;
+            Some(BuildHasherDefault::<DefaultHasher>::new().hash_one((sent.time, &first.key, &first.value)))
+        })
+        .await
+    }
+
+    async fn aside<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Fault> {
+        self.shared
+            .unpacking
+            .run(self.tenant(), async { spawn_blocking(work).await.map_err(|_| Fault::Busy) })
+            .await
+    }
+
     /// Returns the batch's first offset.
     async fn publish(
         &mut self,
-        (stream, number): (&str, i32),
+        partition: PartitionId,
         bytes: Bytes,
         hold_until: Instant,
     ) -> Result<i64, Refused> {
@@ -104,21 +161,12 @@ impl Connection {
                 ));
             }
             self.refresh();
-            let stream = self
-                .addressed(stream)
-                .map_err(|fault| self.noted(fault, self.standing.streams.subject(stream)))?;
-            let (partition, standing, bytes, strict) =
-                (stream.partition(number.into())?, self.standing.clone(), bytes.clone(), self.has_failed);
-            let unpacking = async {
-                spawn_blocking(move || unpack(bytes, &standing, partition, strict))
-                    .await
-                    .map_err(|_| Fault::Busy)
-            };
-            let batch =
-                self.shared.unpacking.run(self.tenant(), unpacking).await?.map_err(|(refused, denied)| {
-                    self.denied = self.denied.take().or(denied);
-                    refused
-                })?;
+            let (standing, bytes, strict) = (self.standing.clone(), bytes.clone(), self.has_failed);
+            let batch = self.aside(move || unpack(bytes, &standing, partition, strict)).await?;
+            let batch = batch.map_err(|(refused, denied)| {
+                self.denied = self.denied.take().or(denied);
+                refused
+            })?;
             let topics: Vec<TopicPath> =
                 batch.writes().iter().map(|write| write.permit.topic().clone()).collect();
             let answer = self.shared.ask(|answer| Ask::Produce { guest: self.pass.id, batch, answer }).await;
@@ -141,22 +189,26 @@ impl Connection {
     }
 }
 
+fn unpacked_limit(standing: &Standing) -> usize {
+    MAX_UNPACKED.max(standing.limits.payload() + PAYLOAD_MARGIN)
+}
+
 fn unpack(
     bytes: Bytes,
     standing: &Standing,
     partition: PartitionId,
     strict: bool,
 ) -> Result<Batch, Rejection> {
-    let limit = MAX_UNPACKED.max(standing.limits.payload() + PAYLOAD_MARGIN);
-    let Sent { producer, epoch, sequence, records } =
-        batch::decode(bytes, limit).map_err(|refused| (refused, None))?;
+    let Sent { producer, epoch, sequence, records, .. } =
+        batch::decode(bytes, unpacked_limit(standing)).map_err(|refused| (refused, None))?;
     let stamp = (producer >= 0 && sequence >= 0).then_some(Stamp {
         producer,
         epoch,
         sequence: sequence.into(),
         strict,
     });
-    let (mut batch, mut topics, mut logged) = (Batch::new(partition, stamp), HashSet::new(), 0);
+    let (mut batch, mut topics, mut logged, mut logged_bytes) =
+        (Batch::new(partition, stamp), HashSet::new(), 0, 0);
     for (place, record) in records.iter().enumerate() {
         let refuse = |refused: Refused| (refused.at(place), None);
         let (topic, publication) = publication(record, standing.limits.payload()).map_err(refuse)?;
@@ -164,16 +216,20 @@ fn unpack(
         let permit =
             permit.map_err(|denied| (Refused::from(Fault::Denied(denied.action)).at(place), Some(denied)))?;
         batch.add(permit, publication, standing.limits).map_err(|fault| refuse(fault.into()))?;
-        logged +=
-            standing.streams.partitions_of(&topic).count() * (record.value.len() + topic.as_str().len());
+        let copies = standing.streams.partitions_of(&topic).count();
+        logged += copies;
+        logged_bytes += copies * (record.value.len() + topic.as_str().len());
         if topics.insert(topic.clone()) {
             topics.extend(topic.ancestors());
         }
-        if topics.len() > MAX_TOPICS || (logged > MAX_LOGGED && place > 0) {
-            let why = format!(
-                "the batch names more than {MAX_TOPICS} topics and parents, or adds more than {MAX_LOGGED} bytes to streams"
-            );
-            return Err((Refused::too_large(why), None));
+        for (count, most, what) in [
+            (topics.len(), MAX_TOPICS, "topics and parents"),
+            (logged, MAX_LOGGED_RECORDS, "records for all streams together"),
+            (logged_bytes, MAX_LOGGED_BYTES, "bytes for all streams together"),
+        ] {
+            if count > most {
+                return Err((Refused::too_large(format!("the batch has more than {most} {what}")), None));
+            }
         }
     }
     Ok(batch)

@@ -19,6 +19,8 @@ use crate::{
 /// The most connections of one tenant, and of one device.
 const MAX_FOR_TENANT: usize = 512;
 const MAX_FOR_DEVICE: usize = 128;
+/// A device's share of the tenant's memory for requests. The largest frame fits.
+const DEVICE_BUDGET: usize = 17 << 20;
 /// No session's id has it, since those fit into a Connection ID.
 const GUEST_BIT: u64 = 1 << 63;
 
@@ -178,7 +180,7 @@ impl Node {
             }
         }
         let standing = self
-            .standing_of(&principal, None)
+            .standing_of(&principal, self.guests.of(principal.tenant, Some(principal.device)).pop())
             .ok_or_else(|| Cause::Suspended.because("the tenant is suspended"))?;
         let (standing, stirred, device) =
             (watch::Sender::new(standing), Arc::<Notify>::default(), principal.device);
@@ -190,8 +192,11 @@ impl Node {
         Ok((pass, device))
     }
 
-    /// `earlier` is kept if it still holds.
-    fn standing_of(&self, principal: &Principal, earlier: Option<Access>) -> Option<Standing> {
+    /// `earlier` is that of some connection of the same device. What still holds of it is kept.
+    fn standing_of(&self, principal: &Principal, earlier: Option<SessionId>) -> Option<Standing> {
+        let earlier =
+            earlier.and_then(|id| self.guests.present.get(&id)).map(|guest| guest.standing.borrow().clone());
+        let (earlier, incoming) = earlier.map(|own| (own.access, own.incoming)).unzip();
         let tenant = self.tenants.get(&principal.tenant).filter(|tenant| !tenant.suspended)?;
         let earlier =
             earlier.filter(|access| access.is_under(&tenant.policy) && access.principal() == principal);
@@ -199,15 +204,15 @@ impl Node {
             access: earlier.unwrap_or_else(|| Access::new(principal.clone(), tenant.policy.clone())),
             limits: tenant.limits,
             streams: tenant.streams.clone(),
-            incoming: self.broker.transfer_limits(tenant.id).ok()?.1.clone(),
+            incoming: incoming
+                .or_else(|| Some(self.broker.transfer_limits(tenant.id).ok()?.1.share(DEVICE_BUDGET)))?,
             outgoing: self.broker.outgoing(tenant.id).ok()?.clone(),
         })
     }
 
     fn renew_standing(&mut self, id: SessionId) {
         let Some(guest) = self.guests.present.get(&id) else { return };
-        let earlier = guest.standing.borrow().access.clone();
-        match self.standing_of(&guest.principal, Some(earlier)) {
+        match self.standing_of(&guest.principal, Some(id)) {
             Some(standing) => drop(guest.standing.send_replace(standing)),
             None => self.dismiss_guest(id),
         }

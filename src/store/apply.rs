@@ -124,6 +124,7 @@ impl Applied {
             Ok(effects) => effects,
             Err(refusal) => return Ok(Written { outcome: Ok(refusal), effects: vec![] }),
         };
+        self.spend(tenant, draft.records.len().saturating_sub(OVERHEAD));
         let (further, appended) = write_back(connection, draft, sessions, now).await?;
         effects.extend(further);
         let whole = appended.iter().find(|each| each.partition == batch.partition && each.count == count);

@@ -22,8 +22,8 @@ use crate::{
 /// The bounds of one batch.
 const MAX_WRITES: usize = 1024;
 const MAX_BYTES: usize = 8 << 20;
-/// Each segment of a path can be a topic to create.
-const MAX_SEGMENTS: usize = 4096;
+/// Each segment of a path can be a topic to create, and each stream that matches it gets a record.
+const MAX_ROWS: usize = 4096;
 /// How long the search for a write that fails the others goes on. What is left by then waits for the next round.
 const SEARCH: Duration = Duration::from_millis(300);
 /// For how long after it was queued a write is tried again while someone else holds its lock.
@@ -55,10 +55,10 @@ pub struct Batch {
 
 impl Batch {
     pub fn fill(mut next: impl FnMut() -> Option<(Instant, (Ticket, Write))>) -> Self {
-        let (mut batch, mut bytes, mut segments) = (Self::default(), 0, 0);
+        let (mut batch, mut bytes, mut rows) = (Self::default(), 0, 0);
         while batch.entries.len() < MAX_WRITES
             && bytes < MAX_BYTES
-            && segments < MAX_SEGMENTS
+            && rows < MAX_ROWS
             && let Some((since, (ticket, write))) = next()
         {
             for each in write.parts() {
@@ -66,7 +66,7 @@ impl Batch {
                 let copies = 1 + write.streams.partitions_of(each.permit.topic()).count();
                 bytes +=
                     copies * each.change.publication().map_or(0, |publication| publication.payload.len());
-                segments += each.permit.topic().segments().count();
+                rows += each.permit.topic().segments().count() + copies - 1;
             }
             batch.entries.push(Entry { ticket, since, write, written: None });
         }

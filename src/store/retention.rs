@@ -11,12 +11,13 @@ use crate::time::Timestamp;
 /// How often the streams are looked at.
 const PERIOD: Duration = Duration::from_secs(1);
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
-/// The most that one transaction deletes, apart from the record that reaches the number of bytes.
+/// The most that one transaction deletes, give or take one record of each partition.
 const STEP_RECORDS: i64 = 5000;
 const STEP_BYTES: i64 = 16 << 20;
 
-/// A record's time, partition, offset and size. They sort oldest first.
-type Head = (i64, i64, i64, i32);
+/// A record's time, partition, offset and size, and whether it is the last that is known of a partition which has more.
+/// They sort oldest first.
+type Head = (i64, i64, i64, i32, bool);
 
 impl Store {
     /// Keeps all streams within their limits. It never returns.
@@ -74,10 +75,10 @@ async fn within<T>(work: impl Future<Output = sqlx::Result<T>>) -> sqlx::Result<
 async fn step(connection: &mut PgConnection, stream: i64, now: Timestamp) -> sqlx::Result<bool> {
     let mut transaction = connection.begin().await?;
     // The lock keeps out others who trim this stream, and no publish.
-    let query = "SELECT tenant_id, name IS NULL, partitions, keep, keep_bytes FROM streams WHERE id = $1 FOR NO KEY UPDATE";
+    let query =
+        "SELECT tenant_id, name IS NULL, keep, keep_bytes FROM streams WHERE id = $1 FOR NO KEY UPDATE";
     let row = sqlx::query_as(query).bind(stream).fetch_optional(&mut *transaction).await?;
-    let Some((tenant, is_removed, partitions, keep, keep_bytes)): Option<(i64, bool, i32, i64, i64)> = row
-    else {
+    let Some((tenant, is_removed, keep, keep_bytes)): Option<(i64, bool, i64, i64)> = row else {
         return Ok(false);
     };
     let query =
@@ -88,26 +89,25 @@ async fn step(connection: &mut PgConnection, stream: i64, now: Timestamp) -> sql
         0 => 0,
         _ => stored - keep_bytes,
     };
+    // Each partition's share of the step is its share of the records.
     let query = "
-        SELECT time, p.id, number, size FROM partitions p, LATERAL (
-            SELECT time, number, size FROM records
-            WHERE partition_id = p.id AND number >= p.first AND number < p.first + $2 OFFSET 0) r
-        WHERE stream_id = $1 ORDER BY 2, 3";
-    let share = STEP_RECORDS / i64::from(partitions.max(1));
-    let heads = sqlx::query_as(query).bind(stream).bind(share).fetch_all(&mut *transaction).await?;
-    let (mut doomed, more) =
-        choose(heads, share as usize, if keep == 0 { i64::MIN } else { now.0 - keep }, excess);
+        SELECT time, p.id, number, size, number = stop - 1 AND stop < next FROM (
+            SELECT id, first, next, first + ceil($2 * (next - first) / sum(next - first) OVER ())::int8 AS stop
+            FROM partitions WHERE stream_id = $1 AND next > first) p, LATERAL (
+            SELECT time, number, size FROM records WHERE partition_id = p.id AND number >= first AND number < stop OFFSET 0) r";
+    let heads = sqlx::query_as(query).bind(stream).bind(STEP_RECORDS).fetch_all(&mut *transaction).await?;
+    let (mut doomed, more) = choose(heads, if keep == 0 { i64::MIN } else { now.0 - keep }, excess);
 
-    doomed.sort_unstable_by_key(|(_, partition, offset, _)| (*partition, *offset));
+    doomed.sort_unstable_by_key(|(_, partition, offset, ..)| (*partition, *offset));
     let (mut ids, mut counts, mut sizes) = (vec![], vec![], vec![]);
     for run in doomed.chunk_by(|one, next| one.1 == next.1) {
-        let Some(&(_, partition, first, _)) = run.first() else { continue };
+        let Some(&(_, partition, first, ..)) = run.first() else { continue };
         let query =
             sqlx::query("DELETE FROM records WHERE partition_id = $1 AND number >= $2 AND number < $3");
         query.bind(partition).bind(first).bind(first + run.len() as i64).execute(&mut *transaction).await?;
         ids.push(partition);
         counts.push(run.len() as i64);
-        sizes.push(run.iter().map(|(.., size)| i64::from(*size)).sum::<i64>());
+        sizes.push(run.iter().map(|(.., size, _)| i64::from(*size)).sum::<i64>());
     }
     // From here on the tenant's publishes wait, so it comes last.
     let query = sqlx::query("UPDATE usage SET bytes = bytes - $2 WHERE tenant_id = $1").bind(tenant);
@@ -118,26 +118,25 @@ async fn step(connection: &mut PgConnection, stream: i64, now: Timestamp) -> sql
         FROM unnest($1::int8[], $2::int8[], $3::int8[]) k(id, count, bytes) WHERE p.id = ANY ($1) AND p.id = k.id";
     sqlx::query(query).bind(ids).bind(counts).bind(sizes).execute(&mut *transaction).await?;
     if is_removed && !more {
+        // No record was added since it was removed, since both need the usage row.
         sqlx::query("DELETE FROM streams WHERE id = $1").bind(stream).execute(&mut *transaction).await?;
     }
     transaction.commit().await.map(|()| more)
 }
 
-/// Picks the records up to the time `until`, and further ones until `excess` bytes are picked. `heads` has up to
-/// `share` records of each partition, in order. Also tells whether more would go if the step were larger.
-fn choose(mut heads: Vec<Head>, share: usize, until: i64, excess: i64) -> (Vec<Head>, bool) {
-    // Past the last known record of a partition that has more, it is not known which is the oldest.
-    let horizon =
-        heads.chunk_by(|one, next| one.1 == next.1).filter_map(|run| run.get(share - 1)).min().copied();
+/// Picks the records up to the time `until`, and further ones until `excess` bytes are picked. Also tells whether
+/// more would go if the step were larger.
+fn choose(mut heads: Vec<Head>, until: i64, excess: i64) -> (Vec<Head>, bool) {
     heads.sort_unstable();
     let (mut doomed, mut bytes) = (vec![], 0);
-    for head @ (time, .., size) in heads {
+    for head @ (time, .., size, is_horizon) in heads {
         if time > until && bytes >= excess {
             break;
         }
         doomed.push(head);
         bytes += i64::from(size);
-        if bytes >= STEP_BYTES || Some(head) == horizon {
+        // Past a horizon it is not known which record is the oldest.
+        if bytes >= STEP_BYTES || is_horizon {
             return (doomed, true);
         }
     }
@@ -150,9 +149,10 @@ mod tests {
 
     #[test]
     fn the_oldest_of_all_partitions_go_first_and_a_step_ends_where_its_knowledge_does() {
-        let heads = vec![(1, 1, 0, 10), (4, 1, 1, 10), (5, 1, 2, 10), (2, 2, 7, 10), (9, 2, 8, 10)];
+        let heads = [(1, 1, 0), (4, 1, 1), (5, 1, 2), (2, 2, 7), (9, 2, 8)]
+            .map(|(time, id, at)| (time, id, at, 10, time == 5));
         let times = |until, excess| {
-            let (doomed, more) = choose(heads.clone(), 3, until, excess);
+            let (doomed, more) = choose(heads.into(), until, excess);
             (doomed.iter().map(|head| head.0).collect::<Vec<_>>(), more)
         };
         assert_eq!(times(0, 0), (vec![], false));

@@ -145,6 +145,15 @@ impl Admin<'_> {
         self.streams_changed(tenant).await
     }
 
+    pub async fn remove_cursors(&mut self, stream: &Stream, group: &str) -> anyhow::Result<()> {
+        let query = sqlx::query("DELETE FROM cursors WHERE partition_id = ANY ($1) AND name = $2");
+        let query = query.bind(stream.partition_ids().map(|id| id.0).collect::<Vec<_>>()).bind(group);
+        match query.execute(self.connection()).await?.rows_affected() {
+            0 => Err(no(format!("group {group:?} has no place in stream {:?}", stream.name))),
+            _ => Ok(()),
+        }
+    }
+
     async fn streams_changed(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
         let query = "WITH marked AS (UPDATE usage SET streams = $2 WHERE tenant_id = $1)
             UPDATE tenants SET changed = $2 WHERE id = $1";

@@ -233,3 +233,52 @@ fn sizes_lengths_and_connections_are_bounded() {
     assert_eq!(std::iter::from_fn(open).take(200).collect::<Vec<_>>().len(), 128);
     assert_eq!(device.records("/streams/log").len(), 4);
 }
+
+#[test]
+fn no_batch_overtakes_one_that_has_to_be_sent_again() {
+    let (tenant, mut device, mut wire) = tenant(&Site::running("KAFKA"));
+    let sql = |statement| tenant.site.sql("postgres", statement);
+    sql("ALTER TABLE records ADD CONSTRAINT fails CHECK (payload <> 'open')");
+    assert_eq!(["s/v=open", "s/v=shut"].map(|each| wire.produce("log", &batch(each).bytes()).code), [56, 7]);
+    sql("ALTER TABLE records DROP CONSTRAINT fails");
+    assert_eq!(
+        ["s/v=open s/w=repacked", "s/v=shut"].map(|each| wire.produce("log", &batch(each).bytes()).code),
+        [0, 0]
+    );
+    assert_eq!(device.ask(get("/ps/s/v")).content(), "shut");
+}
+
+#[test]
+fn what_one_request_adds_to_all_streams_is_bounded() {
+    let (tenant, mut device, mut wire) = tenant(&Site::shared());
+    tenant.run("tenant set TENANT --max-payload 16MiB").ok();
+    (0..9).for_each(|number| _ = tenant.run(&format!("stream add TENANT more{number} s/#")).ok());
+    tenant.settle();
+    let large = Batch { records: vec![(Some("s/t".into()), vec![0; 7 << 20], None)], ..batch("s/t=1") };
+    for sent in [batch(&["s/t=1"; 5001].join(" ")), large] {
+        let answer = wire.produce("log", &sent.bytes());
+        assert!(answer.code == TOO_LARGE && answer.why.contains("all streams"), "{answer:?}");
+    }
+    assert!(
+        device
+            .upload(put("/ps/s/t", ""), &vec![0; 7 << 20], 1024)
+            .has("4.03")
+            .text()
+            .contains("adds to streams")
+    );
+}
+
+#[test]
+fn a_device_that_only_announces_large_frames_holds_up_no_other() {
+    let (tenant, mut device, mut wire) = tenant(&Site::shared());
+    tenant.enroll("b", "");
+    let announce = |_| {
+        let mut idle = Wire::to(&tenant, "b");
+        assert!(idle.is_open() && idle.0.write_all(&(4_u32 << 20).to_be_bytes()).is_ok());
+        idle
+    };
+    let _held: Vec<_> = (0..20).map(announce).collect();
+    wire.0.get_ref().set_read_timeout(Some(PATIENCE / 2)).unwrap();
+    assert_eq!(wire.produce("log", &batch(&format!("s/t={}", ".".repeat(100_000))).bytes()).code, 0);
+    device.upload(put("/ps/s/t", ""), &noise(5000, 1), 1024).has("2.04");
+}

@@ -111,8 +111,8 @@ fn kcat_with_more_than_its_rate_allows_is_slowed_and_loses_nothing() {
     let (tenant, mut device) = fleet(&Site::shared(), "");
     tenant.run("tenant set TENANT --publish-rate 10").ok();
     tenant.settle();
-    let lines: String = (0..30).map(|number| format!("s/valve/1:{number}\n")).collect();
-    let flags = "-X batch.num.messages=15 -X request.timeout.ms=100 -X enable.idempotence=true";
+    let lines: String = (0..42).map(|number| format!("s/valve/1:{number}\n")).collect();
+    let flags = "-X batch.num.messages=7 -X request.timeout.ms=300";
     fed(kcat(&tenant, &format!("-P -t log -K : {flags}")), &lines).ok();
     assert_eq!(brief(&device.records("/streams/log")), lines.trim().replace(':', "=").replace('\n', " "));
 }

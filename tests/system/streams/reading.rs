@@ -178,4 +178,7 @@ fn a_cursor_keeps_a_groups_place_across_a_crash_and_needs_its_own_right() {
     let fill = "INSERT INTO cursors SELECT id, n, 0, '', 0 FROM partitions, generate_series(1, 1000) n";
     tenant.site.sql("postgres", fill);
     assert!(device.ask(put(uri, "0")).has("4.03").text().contains("1000 groups"));
+    tenant.run("stream remove TENANT log --group 7 --yes").ok();
+    tenant.run("stream remove TENANT log --group 7 --yes").fails(1, "no place");
+    device.ask(put(uri, "0")).has("2.01");
 }

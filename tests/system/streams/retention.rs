@@ -55,7 +55,7 @@ fn records_count_toward_the_quota_until_their_stream_is_removed() {
 
 #[test]
 fn a_long_backlog_goes_in_steps_and_a_removed_tenant_leaves_no_record() {
-    let (tenant, _device) = logged(&Site::running(""), "--keep 1h");
+    let (tenant, _device) = logged(&Site::running(""), "--keep 1h --partitions 128");
     let sql = |statement: &str| tenant.site.sql("postgres", statement);
     sql("CREATE TABLE steps AS SELECT 0::int8 AS size LIMIT 0");
     sql("CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS
@@ -63,12 +63,12 @@ fn a_long_backlog_goes_in_steps_and_a_removed_tenant_leaves_no_record() {
     sql("CREATE TRIGGER note AFTER UPDATE OF first ON partitions FOR EACH ROW EXECUTE FUNCTION note()");
     sql("WITH added AS (
              INSERT INTO records SELECT id, n, CASE WHEN n < 12000 THEN 1 ELSE 1e15 END, 0, 10, 's/t', 'a', ''
-             FROM partitions, generate_series(0, 17999) n),
+             FROM partitions, generate_series(0, 17999) n WHERE id % 128 = 0),
          counted AS (UPDATE usage SET bytes = 180000)
-         UPDATE partitions SET next = 18000, bytes = 180000, oldest = 1");
+         UPDATE partitions SET next = 18000, bytes = 180000, oldest = 1 WHERE id % 128 = 0");
     eventually("the old ones are gone", || stored(&tenant) == 60_000);
     assert_eq!(sql("SELECT size::text FROM steps"), ["5000", "5000", "2000"]);
-    assert_eq!(tenant.run("get URL/streams/log --identity TENANT/a").ok().lines().count(), 6000);
+    assert_eq!(tenant.run("get URL/streams/log?partition=0 --identity TENANT/a").ok().lines().count(), 6000);
     tenant.run("tenant remove TENANT --yes").ok();
     assert_eq!(sql("SELECT count(*)::text FROM records"), ["0"]);
 }

@@ -51,6 +51,18 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
+/// The fix for TOML that fails at byte `at`, if it looks pasted from a web page or a word processor.
+pub fn toml_slip(source: &str, at: usize) -> Option<&'static str> {
+    match source.get(at..).and_then(|rest| rest.lines().next()).unwrap_or_default() {
+        rest if rest.contains('\u{a0}') => Some("replace non-breaking spaces with plain ones"),
+        _ if source.contains("```") => Some("remove the Markdown fence"),
+        _ if source.contains(['“', '”', '‘', '’']) => {
+            Some("replace typographic quotes with plain \"")
+        }
+        _ => None,
+    }
+}
+
 pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

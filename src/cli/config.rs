@@ -69,7 +69,14 @@ impl Config {
         // The line itself is not shown, since it may hold a password.
         let mut config: Self = toml::from_str(&source).map_err(|error| {
             let before = error.span().and_then(|span| source.get(..span.start)).unwrap_or_default();
-            anyhow!("{}:{}: {}", file.display(), 1 + before.matches('\n').count(), error.message().trim())
+            let fix =
+                text::toml_slip(&source, before.len()).map(|fix| format!("; {fix}")).unwrap_or_default();
+            anyhow!(
+                "{}:{}: {}{fix}",
+                file.display(),
+                1 + before.matches('\n').count(),
+                error.message().trim()
+            )
         })?;
         let Self { data_dir, master_key_file, cert, key, register_identity, .. } = &mut config;
         for path in [data_dir, master_key_file, cert, key, register_identity].into_iter().flatten() {

@@ -40,15 +40,8 @@ impl PolicyFile {
     pub fn parse(source: &str) -> Result<Self, PolicyError> {
         let document = DeTable::parse(source).map_err(|error| {
             let fault = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
-            let fault = fault.at(error.span().unwrap_or_default());
-            match error.span().and_then(|span| source.get(span.start..)?.lines().next()).unwrap_or_default() {
-                rest if rest.contains('\u{a0}') => fault.fix("replace non-breaking spaces with plain ones"),
-                _ if source.contains("```") => fault.fix("remove the Markdown fence"),
-                _ if source.contains(['“', '”', '‘', '’']) => {
-                    fault.fix("replace typographic quotes with plain \"")
-                }
-                _ => fault,
-            }
+            let span = error.span().unwrap_or_default();
+            PolicyError { fix: crate::text::toml_slip(source, span.start).map(Into::into), ..fault.at(span) }
         })?;
         let top = Table::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
         let sealed: Vec<Sealed> = top

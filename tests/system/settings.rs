@@ -35,6 +35,8 @@ fn an_unknown_key_or_a_bad_value_is_an_error_with_its_line() {
         );
         finished.fails(2, naming);
     }
+    site.write("pasted.toml", "cache-size\u{a0}= '1MiB'");
+    site.run("status --config pasted.toml").fails(2, "non-breaking");
     site.run("status --config missing.toml").fails(2, "cannot read missing.toml");
 }
 

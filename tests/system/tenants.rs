@@ -158,6 +158,7 @@ fn a_change_that_is_made_while_the_brokers_connections_are_cut_still_arrives() {
     let site = Arc::new(database.site());
     site.start("");
     let tenant = Tenant::on(&site);
+    let mut writer = tenant.device("writer");
     for (name, cut) in [("a", Line::Down), ("b", Line::Silent)] {
         let mut device = tenant.device(name).watching();
         database.set(cut);
@@ -168,6 +169,7 @@ fn a_change_that_is_made_while_the_brokers_connections_are_cut_still_arrives() {
         database.sql("SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE datname = current_database() AND pid <> pg_backend_pid()");
         database.set(Line::Up);
         device.expect_shut_out();
-        eventually("the broker is ready", || site.http("GET", "/readyz").0 == 200);
+        // After a short cut, only a write shows that the connection for commits has gone.
+        eventually("it takes writes", || writer.ask(put("/ps/t", "1")).code().starts_with('2'));
     }
 }

@@ -19,7 +19,7 @@ use crate::{
 };
 
 /// The resource types of entry points. No topic may pose as one.
-const ENTRY_TYPES: [&str; 9] = [
+const ENTRY_TYPES: [&str; 10] = [
     "core.ps",
     "core.ps.discover",
     "core.ps.coll",
@@ -29,6 +29,7 @@ const ENTRY_TYPES: [&str; 9] = [
     "core.rd-lookup-ep",
     "core.rd-lookup-res",
     "core.rd-ep",
+    "coapost.streams",
 ];
 pub const BROKER_LINKS: &str =
     r#"</ps>;rt="core.ps core.ps.discover";ct=40,</topics>;rt="core.ps.coll";ct=40,</mq>;rt="core.mq";ct=40"#;

@@ -154,3 +154,18 @@ fn changes_that_are_sent_without_waiting_take_effect_in_their_order() {
     script.iter().for_each(|(_, code)| _ = device.receive().has(code));
     assert_eq!(device.ask(get("/ps/a")).content(), "4");
 }
+
+#[test]
+fn no_topic_may_have_the_rt_of_any_entry_point_that_the_broker_lists() {
+    let tenant = Tenant::open();
+    let mut device = tenant.device("a");
+    let listed = String::from_utf8(device.download(get("/.well-known/core"))).unwrap();
+    let types = listed.split("rt=").skip(1).map(|rest| rest.split([';', ',']).next().unwrap());
+    let types: Vec<_> = types.flat_map(|value| value.trim_matches('"').split(' ')).collect();
+    assert!(types.contains(&"coapost.streams"), "{listed}");
+    for rt in types {
+        assert!(
+            device.ask(create("/ps", &format!("<t>;ct=0;rt={rt}"))).has("4.00").text().contains("reserved")
+        );
+    }
+}

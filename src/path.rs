@@ -67,6 +67,11 @@ impl TopicPath {
         self.is_below(parent).then(|| above.unwrap_or_else(|| self.clone()))
     }
 
+    /// No path holds a control character, so none sorts between this one and the result.
+    pub fn just_after(&self) -> String {
+        format!("{self}\u{1}")
+    }
+
     /// Exclusive bounds, in byte order, between which all paths below this one sort.
     pub fn bounds_below(&self) -> (String, String) {
         if self.is_root() {

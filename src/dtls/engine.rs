@@ -132,11 +132,8 @@ impl Engine {
         matches!(glue::agreed_suite(self.stream.ssl()), Some(0x00a8 | 0xccab | 0xc0a8))
     }
 
-    /// The client's certificate and whatever it sent with it, not yet verified.
     pub fn peer_chain(&self) -> Option<(X509, Vec<X509>)> {
-        let ssl = self.stream.ssl();
-        let others = ssl.peer_cert_chain().into_iter().flatten().map(ToOwned::to_owned);
-        Some((ssl.peer_certificate()?, others.collect()))
+        super::peer_chain(self.stream.ssl())
     }
 
     /// The session's id and its state in DER, for resuming it later.

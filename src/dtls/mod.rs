@@ -28,7 +28,7 @@ use serde::{Deserialize, Serialize};
 pub use self::{
     acceptor::{Acceptor, AcceptorEvent, HandshakeLimits, Job, JobResult, source_of},
     connector::Connector,
-    context::{ClientCredentials, ServerContext},
+    context::{ClientCredentials, ServerContext, peer_chain, present},
     half_open::Established,
     record::{Record, records},
     session::{Received, SavedSession, Session},

@@ -191,6 +191,11 @@ impl Connection {
         self.denied.get_or_insert(Denied { action, topic });
         Fault::Denied(action)
     }
+
+    /// Gives the fault back, and notes it if it is a refusal.
+    pub fn noted(&mut self, fault: Fault, topic: TopicFilter) -> Fault {
+        if let Fault::Denied(action) = fault { self.deny(action, topic) } else { fault }
+    }
 }
 
 impl Drop for Connection {

@@ -43,8 +43,7 @@ impl Connection {
         let streams = self.standing.streams.clone();
         match streams.open(name, &self.standing.access) {
             Ok((stream, scope)) => Ok((stream.clone(), scope)),
-            Err(Fault::Denied(action)) => Err(self.deny(action, streams.subject(name))),
-            Err(fault) => Err(fault),
+            Err(fault) => Err(self.noted(fault, streams.subject(name))),
         }
     }
 
@@ -157,8 +156,7 @@ impl Connection {
                         let first = logs.first_since(tenant, partition, Timestamp(asked.timestamp)).await?;
                         return Ok(first.map_or((-1, -1), |(offset, time)| (offset, time.0)));
                     }
-                    let held =
-                        logs.extents(tenant, [partition]).await?.remove(&partition).ok_or(Fault::NoStream)?;
+                    let held = logs.extent(tenant, partition).await?;
                     Ok((if asked.timestamp == EARLIEST { held.start } else { held.end }, -1))
                 };
                 let found: Result<(i64, i64), Fault> = found.await;

@@ -26,7 +26,7 @@ use tokio_openssl::SslStream;
 
 use super::{Ask, Shared, Surroundings, connection::Connection};
 use crate::{
-    dtls::source_of,
+    dtls::{peer_chain, present, source_of},
     identity::{Cause, Refusal, Verified},
     pki::KeyPair,
     store::Turns,
@@ -43,9 +43,7 @@ const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
     let mut context = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
-    context.set_certificate(&identity.certificate)?;
-    identity.chain.iter().try_for_each(|link| context.add_extra_chain_cert(link.clone()))?;
-    context.set_private_key(&identity.key)?;
+    present(&mut context, identity)?;
     context.set_mode(SslMode::NO_AUTO_CHAIN);
     // Each tenant has anchors of its own, so the chain is verified after the handshake, before any request is read.
     context.set_verify_callback(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT, |_, _| true);
@@ -141,9 +139,7 @@ async fn shake_hands(shared: &Shared, stream: &mut SslStream<TcpStream>) -> Resu
             reason => Cause::Protocol.because(format!("the Kafka client's handshake failed: {reason}")),
         });
     }
-    let leaf = stream.ssl().peer_certificate().ok_or_else(unproven)?;
-    let others: Vec<_> =
-        stream.ssl().peer_cert_chain().into_iter().flatten().map(ToOwned::to_owned).collect();
+    let (leaf, others) = peer_chain(stream.ssl()).ok_or_else(unproven)?;
     let anchors = shared.outside.anchors.borrow().clone();
     anchors.verify(&leaf, &others, Timestamp::now())
 }

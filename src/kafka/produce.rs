@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     broker::{Batch, Fault, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, Outcome, PartitionId, Publication, Stamp},
-    path::{TopicFilter, TopicPath},
+    path::TopicPath,
     policy::{Action, Denied},
 };
 
@@ -182,10 +182,6 @@ impl Connection {
                 other => return Err(other.err().unwrap_or(Fault::Rejected).into()),
             }
         }
-    }
-
-    fn noted(&mut self, fault: Fault, topic: TopicFilter) -> Fault {
-        if let Fault::Denied(action) = fault { self.deny(action, topic) } else { fault }
     }
 }
 

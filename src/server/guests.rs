@@ -57,11 +57,9 @@ impl Guests {
         let Some(guest) = self.present.get_mut(&id) else { return };
         match event {
             Event::Written(_, outcome) => {
-                guest
-                    .producing
-                    .take()
-                    .into_iter()
-                    .for_each(|(answer, debt)| drop(answer.send((outcome.clone(), debt))));
+                if let Some((answer, debt)) = guest.producing.take() {
+                    let _ = answer.send((outcome, debt));
+                }
             }
             _ => guest.stirred.notify_one(),
         }
@@ -91,13 +89,11 @@ impl Node {
                 let _ = done.send(());
             }
             Ask::Produce { guest, batch, answer } => match self.produce(guest, batch, now) {
-                Ok(debt) => self
-                    .guests
-                    .present
-                    .get_mut(&guest)
-                    .into_iter()
-                    .zip([answer])
-                    .for_each(|(guest, answer)| guest.producing = Some((answer, debt))),
+                Ok(debt) => {
+                    if let Some(guest) = self.guests.present.get_mut(&guest) {
+                        guest.producing = Some((answer, debt));
+                    }
+                }
                 Err(fault) => drop(answer.send((Err(fault), Duration::ZERO))),
             },
             Ask::Denied { guest, denied, done } => {

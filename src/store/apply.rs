@@ -91,11 +91,9 @@ impl Applied {
             }
         }
         let (effects, _) = write_back(connection, draft, sessions, now).await?;
-        self.written
-            .last_mut()
-            .into_iter()
-            .zip([effects])
-            .for_each(|(last, effects)| last.effects.extend(effects));
+        if let Some(last) = self.written.last_mut() {
+            last.effects.extend(effects);
+        }
         Ok(left)
     }
 

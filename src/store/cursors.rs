@@ -64,8 +64,7 @@ impl Logs {
         match step {
             CursorStep::Read => {}
             CursorStep::Move(next) => {
-                let held =
-                    self.extents(tenant, [partition]).await?.remove(&partition).ok_or(Fault::NoStream)?;
+                let held = self.extent(tenant, partition).await?;
                 if next > held.end {
                     return Err(Fault::OffsetAhead(held.end));
                 }

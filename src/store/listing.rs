@@ -65,8 +65,7 @@ async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Resul
             let Some(last) = last.filter(|_| rows.len() == PAGE_ROWS) else { break };
             from = match found.settled(&last).filter(|child| *child != last) {
                 Some(child) => child.bounds_below().1,
-                // No path holds a control character, so none lies between the two.
-                None => format!("{last}\u{1}"),
+                None => last.just_after(),
             };
         }
     }

@@ -55,6 +55,10 @@ impl Logs {
         Ok(rows.into_iter().map(|(id, first, next)| (PartitionId(id), first..next)).collect())
     }
 
+    pub async fn extent(&self, tenant: TenantId, partition: PartitionId) -> Result<Range<i64>, Fault> {
+        self.extents(tenant, [partition]).await?.remove(&partition).ok_or(Fault::NoStream)
+    }
+
     /// The offset and the time of the first record of `time` or later.
     pub async fn first_since(
         &self,
@@ -86,7 +90,7 @@ impl Logs {
         shows: impl Fn(&TopicPath) -> bool,
     ) -> Result<Page, Fault> {
         loop {
-            let held = self.extents(tenant, [partition]).await?.remove(&partition).ok_or(Fault::NoStream)?;
+            let held = self.extent(tenant, partition).await?;
             let from = match start {
                 Start::Offset(offset) if offset < held.start => return Err(Fault::OffsetGone(held.start)),
                 Start::Offset(offset) if offset > held.end => return Err(Fault::OffsetAhead(held.end)),

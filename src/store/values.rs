@@ -24,7 +24,7 @@ pub async fn read(
     let lease = size.budget.lease(0).ok_or(Fault::Crowded)?;
     let (mut page, mut bytes) = (Page { records: vec![], more: false, span: 0..0, lease }, 0);
     for (low, high) in ranges(scope) {
-        let mut from = low.max(just_after(after));
+        let mut from = low.max(after.just_after());
         while from < high {
             let query = "
                 SELECT path, CASE WHEN tag IS NOT NULL AND coalesce(published >= $5, $5 IS NULL) THEN length(payload) END
@@ -36,7 +36,7 @@ pub async fn read(
             let (mut chosen, mut chosen_bytes, mut has_ended) = (vec![], 0, rows.len() < PAGE_ROWS);
             for (path, length) in rows {
                 let topic = path_of(&path).map_err(|_| Fault::Rejected)?;
-                from = just_after(&topic);
+                from = topic.just_after();
                 if let Some(length) = length.filter(|_| scope.covers(&topic)) {
                     chosen.push(path);
                     chosen_bytes += length as usize;
@@ -76,17 +76,12 @@ async fn values(
     sqlx::query(query).bind(scope.tenant().0).bind(paths).bind(Timestamp::now().0).fetch_all(pool).await
 }
 
-/// No path holds a control character, so none lies between `path` and this.
-fn just_after(path: &TopicPath) -> String {
-    format!("{path}\u{1}")
-}
-
 /// Half-open ranges of paths, in order, that hold all that the scope covers.
 fn ranges(scope: &Scope) -> Vec<(String, String)> {
     let prefix = scope.filter().prefix();
     let subtrees = scope.access().subtrees(scope.action(), &prefix);
     let tops = subtrees.iter().filter(|top| **top != prefix).chain([&prefix]);
-    let mut ranges: Vec<_> = tops.map(|top| (top.to_string(), just_after(top))).collect();
+    let mut ranges: Vec<_> = tops.map(|top| (top.to_string(), top.just_after())).collect();
     ranges.extend(subtrees.iter().map(TopicPath::bounds_below));
     ranges.sort();
     ranges

@@ -244,10 +244,14 @@ fn a_brought_certificate_is_trusted_by_new_identities_and_read_again_on_sighup()
         own.certificate
     };
     let first = install();
-    site.start("--cert cert.pem --key key.pem");
+    site.start("--cert cert.pem --key key.pem KAFKA");
     let tenant = Tenant::on(&site);
     let dial = tenant.enroll("a", "");
-    let presented = || dial.connect().stream.ssl().peer_certificate().unwrap();
+    let presented = || {
+        let own = dial.connect().stream.ssl().peer_certificate().unwrap();
+        assert!(kafka::Wire::to(&tenant, "a").0.ssl().peer_certificate().unwrap() == own);
+        own
+    };
     let hang_up = |line: &str| {
         (site.broker(|broker| broker.signal(nix::sys::signal::Signal::SIGHUP)), site.expect_log(&[line]))
     };

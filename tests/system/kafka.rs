@@ -282,3 +282,43 @@ fn a_device_that_only_announces_large_frames_holds_up_no_other() {
     assert_eq!(wire.produce("log", &batch(&format!("s/t={}", ".".repeat(100_000))).bytes()).code, 0);
     device.upload(put("/ps/s/t", ""), &noise(5000, 1), 1024).has("2.04");
 }
+
+#[test]
+fn clients_are_sent_to_the_name_that_they_used_or_to_the_advertised_address() {
+    for (flags, advertised) in [("", None), ("--kafka-advertise 127.0.0.2:19093", Some(("127.0.0.2", 19093)))]
+    {
+        let (tenant, _device, mut wire) = tenant(&Site::running(&format!("KAFKA {flags}")));
+        let (host, port) = advertised.unwrap_or(("localhost", tenant.site.kafka().port()));
+        let address = [text(host), i32::from(port).to_be_bytes().into()].concat();
+        // Metadata, and FindCoordinator.
+        for (key, body) in [(3, vec![0; 4]), (10, text("g"))] {
+            wire.send(key, 0, &body);
+            let answer = wire.receive().unwrap();
+            assert!(answer.windows(address.len()).any(|part| part == address), "{key}: {answer:?}");
+        }
+    }
+}
+
+#[test]
+fn a_fetch_waits_until_it_has_its_min_bytes() {
+    let (_tenant, mut device, mut wire) = tenant(&Site::shared());
+    device.publish("s/t=first");
+    wire.send_fetch_of("log", 0, (i32::MAX, 500));
+    sleep_ms(100);
+    device.publish(&format!("s/t={:.>500}", "second"));
+    let (_, end, bytes) = wire.fetched("log");
+    assert!(end == 2 && holds(&bytes, "first") && holds(&bytes, "second"));
+}
+
+#[test]
+fn a_group_without_members_takes_a_commit_and_a_request_for_all_offsets_gives_it() {
+    let (tenant, _device, mut wire) = tenant(&Site::shared());
+    tenant.apply(&allow("any", "all", "# $streams/log/g"));
+    tenant.add_stream("other s/#");
+    assert_eq!((wire.produce("log", &batch("s/t=1").bytes()).code, wire.commit("g", "log", 1)), (0, 0));
+    wire.send(9, 2, &[text("g"), vec![0xff; 4]].concat());
+    // One stream with partition 0 at offset 1, no note and no errors.
+    let expected =
+        [&[0, 0, 0, 1], &text("log")[..], &[0, 0, 0, 1, 0, 0, 0, 0], &1_i64.to_be_bytes(), &[0; 6]];
+    assert_eq!(wire.receive().unwrap(), expected.concat());
+}

@@ -160,6 +160,8 @@ fn two_consumers_share_the_partitions_and_one_takes_over_when_the_other_leaves()
         (fleet(&Site::shared(), "--partitions 4"), fleet(&Site::shared(), "--partitions 4"));
     let (stays, foreign) = (python(&tenant, "consume log g"), python(&other, "consume log g"));
     eventually("one has all", || assigned(&stays) == 4 && assigned(&foreign) == 4);
+    const UNKNOWN_MEMBER: i16 = 25;
+    assert_eq!(kafka::Wire::to(&tenant, "backend").commit("g", "log", 0), UNKNOWN_MEMBER);
     let leaves = kcat(&tenant, r"-G g -u -X auto.offset.reset=earliest -f 'record %k=%s\n' log");
     leaves.expect("assigned: log [");
     eventually("it has half", || assigned(&stays) == 2);

@@ -104,3 +104,32 @@ fn get_and_sub_read_all_partitions_unless_one_is_named() {
     (0..8).for_each(|number| writer.publish(&format!("s/{number}=new")));
     assert_eq!(sub.finish().ok().matches("new").count(), 8);
 }
+
+#[test]
+fn a_session_observes_each_uri_once_and_128_in_all() {
+    let (_tenant, mut reader) = logged(&Site::shared(), "");
+    reader.ask(observe("/streams/log")).has("2.05");
+    reader.send(observe("/streams/log"));
+    let mut codes: Vec<_> =
+        std::iter::repeat_with(|| reader.notified().code()).filter(|code| code != "0.00").take(2).collect();
+    codes.sort();
+    assert_eq!(codes, ["2.05", "4.09"]);
+    for number in 2..=129 {
+        let answer = reader.ask(observe(&format!("/ps/{number}/+"))).has("2.05");
+        assert_eq!(answer.number(OBSERVE).is_some(), number <= 128, "{number}");
+    }
+}
+
+#[test]
+fn an_observer_that_retention_overtakes_is_told_the_earliest_offset() {
+    let (tenant, mut writer) = logged(&Site::shared(), "--keep-bytes 1KiB");
+    let mut reader = tenant.device("reader");
+    reader.follow("/streams/log");
+    writer.publish("s/t=0");
+    let held = reader.receive();
+    (0..4).for_each(|_| _ = writer.ask(put("/ps/s/t", [0; 600])).has("2.04"));
+    eventually("only the last is kept", || listed(&tenant)[0]["records"] == 1);
+    while reader.receive_within(Duration::from_millis(50)).is_some() {}
+    reader.acknowledge(held);
+    assert!(reader.notified().has("4.00").text().contains('4'));
+}

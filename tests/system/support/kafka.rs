@@ -144,9 +144,23 @@ impl Wire {
         Produced { code, offset, why, throttle: body.get_i32() }
     }
 
+    /// The code for a commit in partition 0 from outside the group.
+    #[track_caller]
+    pub fn commit(&mut self, group: &str, stream: &str, offset: i64) -> i16 {
+        // No generation, no member and no retention time.
+        let head =
+            [text(group), vec![0xff; 4], text(""), vec![0xff; 8], Self::only_partition(stream)].concat();
+        self.send(8, 2, &[head, offset.to_be_bytes().into(), text("")].concat());
+        self.receive().unwrap().slice(Self::only_partition(stream).len()..).get_i16()
+    }
+
     pub fn send_fetch(&mut self, stream: &str, offset: i64, wait: i32) {
+        self.send_fetch_of(stream, offset, (wait, 1));
+    }
+
+    pub fn send_fetch_of(&mut self, stream: &str, offset: i64, (wait, min_bytes): (i32, i32)) {
         let limit = (1_i32 << 20).to_be_bytes();
-        let head = [&[0xff; 4], &wait.to_be_bytes(), &[0, 0, 0, 1], &limit, &[0][..]].concat();
+        let head = [&[0xff; 4], &wait.to_be_bytes(), &min_bytes.to_be_bytes(), &limit, &[0][..]].concat();
         self.send(1, 4, &[&head[..], &Self::only_partition(stream), &offset.to_be_bytes(), &limit].concat());
     }
 

@@ -21,6 +21,7 @@ mod broker;
 mod budget;
 mod cli;
 mod client;
+mod cluster;
 mod coap;
 mod der;
 mod dtls;

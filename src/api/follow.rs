@@ -114,11 +114,11 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    pub(super) fn stirred(&mut self, token: Token) {
+    pub(super) fn stirred(&mut self, token: Token, since: Option<Timestamp>) {
         match self.follows.of(token).map(|follow| &mut follow.source) {
             Some(Source::Filter(matches)) => {
                 let seen = std::mem::replace(&mut matches.seen, self.now.wall);
-                matches.owe(Some(Timestamp(seen.0 - DOUBT_MILLISECONDS)));
+                matches.owe(Some(Timestamp(seen.min(since.unwrap_or(seen)).0 - DOUBT_MILLISECONDS)));
             }
             Some(Source::Partition { exhausted, .. }) => *exhausted = false,
             None => {}
@@ -208,6 +208,10 @@ impl<L: Link> Door<'_, L> {
         let progress = match &mut follow.source {
             Source::Filter(matches) => {
                 matches.sift(&mut records);
+                let follower = Subscriber { session: self.session, token: follow.token };
+                if let Err(fault) = self.broker.note_shown(scope.tenant(), follower, &records) {
+                    return self.stumble(follow, fault);
+                }
                 Progress::Page(last.filter(|_| more))
             }
             Source::Partition { start, exhausted, .. } => {
@@ -277,7 +281,9 @@ impl<L: Link> Door<'_, L> {
                 (door.scope_of(&follow.source)?, Subscriber { session: door.session, token: follow.token });
             door.broker.follow(&scope, follow.source.partition_id(), subscriber);
             if let Source::Filter(matches) = &mut follow.source {
-                matches.owe(Some(matches.seen));
+                // In a cluster, earlier publishes may still have been on their way.
+                let margin = if door.broker.is_clustered() { DOUBT_MILLISECONDS } else { 0 };
+                matches.owe(Some(Timestamp(matches.seen.0 - margin)));
             }
             Ok(())
         });

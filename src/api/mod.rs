@@ -61,7 +61,7 @@ pub enum Resource {
     Feed(u64),
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Subscriber {
     pub session: SessionId,
     token: Token,
@@ -174,7 +174,7 @@ impl<L: Link> Door<'_, L> {
                 return self.found_for(id, finding);
             }
             Event::Matched(subscriber, record) => return self.matched(subscriber.token, record),
-            Event::Stirred(subscriber) => return self.stirred(subscriber.token),
+            Event::Stirred(subscriber, since) => return self.stirred(subscriber.token, since),
             Event::Nudge(_) => return self.nudge(),
             Event::Dismiss(_) => return self.dismiss(),
             Event::Written(..) | Event::Loaded(..) | Event::Listed(..) | Event::Answered(..) => return,
@@ -299,7 +299,7 @@ pub fn addressee(event: &Event<Waiter, Subscriber>) -> SessionId {
         | Event::Loaded(waiter, _)
         | Event::Listed(waiter, _)
         | Event::Answered(waiter, _) => waiter.session,
-        Event::Notify(subscriber, _) | Event::Matched(subscriber, _) | Event::Stirred(subscriber) => {
+        Event::Notify(subscriber, _) | Event::Matched(subscriber, _) | Event::Stirred(subscriber, _) => {
             subscriber.session
         }
         Event::Nudge(session) | Event::Dismiss(session) => *session,

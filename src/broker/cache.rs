@@ -18,15 +18,22 @@ pub struct Cache {
     entries: LinkedHashMap<Key, Found>,
     bytes: usize,
     capacity: usize,
+    /// If it is set, the keys that leave collect here.
+    pub departed: Option<Vec<Key>>,
 }
 
 impl Cache {
     pub fn new(capacity: usize) -> Self {
-        Self { entries: LinkedHashMap::new(), bytes: 0, capacity }
+        Self { entries: LinkedHashMap::new(), bytes: 0, capacity, departed: None }
     }
 
     pub fn get(&mut self, key: &Key) -> Option<Found> {
         self.entries.to_back(key).cloned()
+    }
+
+    /// It does not count as a use.
+    pub fn peek(&self, key: &Key) -> Option<&Found> {
+        self.entries.get(key)
     }
 
     /// The cache's own copy of the key, whose path can be shared.
@@ -42,19 +49,29 @@ impl Cache {
         while self.bytes > self.capacity
             && let Some((key, old)) = self.entries.pop_front()
         {
-            self.bytes -= size(&key, &old);
+            self.depart(key, &old);
         }
     }
 
     pub fn forget(&mut self, key: &Key) {
-        if let Some(old) = self.entries.remove(key) {
-            self.bytes -= size(key, &old);
+        if let Some((key, old)) = self.entries.remove_entry(key) {
+            self.depart(key, &old);
         }
     }
 
     pub fn forget_tenant(&mut self, tenant: TenantId) {
+        if let Some(departed) = &mut self.departed {
+            departed.extend(self.entries.keys().filter(|key| key.tenant == tenant).cloned());
+        }
         self.entries.retain(|key, _| key.tenant != tenant);
         self.bytes = self.entries.iter().map(|(key, found)| size(key, found)).sum();
+    }
+
+    fn depart(&mut self, key: Key, old: &Found) {
+        self.bytes -= size(&key, old);
+        if let Some(departed) = &mut self.departed {
+            departed.push(key);
+        }
     }
 
     pub fn bytes(&self) -> usize {

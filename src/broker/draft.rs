@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use super::{
     Change, Claim, DEFAULT_FORMAT, Effect, FLEETING_SECONDS, Fault, Key, Outcome, PARENT_FORMAT, PartitionId,
-    Publication, Purpose, Reach, Record, Settings, Streams, Topic, Value, Write, Written, cap,
+    Publication, Published, Purpose, Reach, Record, Settings, Streams, Topic, Value, Write, Written, cap,
     sealing::check_format,
 };
 use crate::{identity::TenantId, policy::Action, time::Timestamp};
@@ -61,8 +61,8 @@ struct Slot {
 
 impl Draft {
     /// Adds a topic as the store has it, with its payload's size in place of the payload.
-    pub fn insert(&mut self, key: Key, topic: Topic, size: i64) {
-        self.slots.insert(key, Slot { topic: Arc::new(topic), size, changed: false });
+    pub fn insert(&mut self, key: Key, topic: Arc<Topic>, size: i64) {
+        self.slots.insert(key, Slot { topic, size, changed: false });
     }
 
     /// Hands over the topics to write back. One whose value has kept its tag has no payload.
@@ -369,7 +369,15 @@ impl Publication {
             (write.key(), Arc::new(topic), write.permit.access().principal().name.clone());
         (
             topic.clone(),
-            Effect::Published { key, topic, value, max_age, confirmable: self.confirmable, device, time },
+            Effect::Published(Published {
+                key,
+                topic,
+                value,
+                max_age,
+                confirmable: self.confirmable,
+                device,
+                time,
+            }),
         )
     }
 
@@ -385,6 +393,7 @@ impl Publication {
                 device: Some(device),
                 time: None,
                 number: 0,
+                stamp: 0,
             };
             NewRecord { tenant: write.permit.tenant(), partition, record }
         })

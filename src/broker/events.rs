@@ -1,13 +1,20 @@
 //! Turns the store's reports into answers and notifications.
 
 use std::{
+    hash::Hash,
     num::NonZeroU64,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::{Broker, Effect, Fault, Finding, Found, Key, Listing, Outcome, Record, Report, Value, Written};
-use crate::{identity::SessionId, path::TopicPath, time::Now};
+use super::{
+    Broker, Effect, Fault, Finding, Found, Key, Listing, Outcome, Record, Report, Topic, Value, Want, Written,
+};
+use crate::{
+    identity::{SessionId, TenantId},
+    path::TopicPath,
+    time::{Now, Timestamp, earliest},
+};
 
 /// The most topics that are being read again for their subscribers at one time.
 const MAX_REPAIRS: usize = 256;
@@ -22,8 +29,8 @@ pub enum Event<W, S> {
     Notify(S, Arc<Notice>),
     /// A publish that matches the subscriber's filter.
     Matched(S, Record),
-    /// The store may hold something that this follower has not been told of.
-    Stirred(S),
+    /// The store may hold something that this follower has not been told of, perhaps from as early as that time.
+    Stirred(S, Option<Timestamp>),
     /// A command waits for the session's device.
     Nudge(SessionId),
     /// The session no longer stands for a registration.
@@ -52,13 +59,20 @@ pub enum News {
     Displaced,
 }
 
+impl News {
+    pub(super) fn of(topic: &Topic, value: &Value, max_age: Option<u32>, confirmable: bool) -> Self {
+        let (format, observer_check) = (topic.format, topic.settings().observer_check);
+        Self::Value { value: value.clone(), format, max_age, confirmable, observer_check }
+    }
+}
+
 pub enum Queued<W, S> {
     One(Event<W, S>),
     Fanout(Vec<S>, Arc<Notice>),
     Matches(Vec<S>, Record),
 }
 
-impl<W, S: Copy + Default + Ord> Broker<W, S> {
+impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     pub fn report(&mut self, reports: Vec<Report>) {
         self.reports.extend(reports);
     }
@@ -87,7 +101,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
                 Some(Queued::One(event)) => return Some(event),
                 Some(Queued::Fanout(..) | Queued::Matches(..)) => {}
                 None if !self.stirred.is_empty() => {
-                    self.stirred.pop_first().into_iter().for_each(|id| self.stir_all(id))
+                    self.stirred.pop_first().into_iter().for_each(|id| self.stir_all(id, None))
                 }
                 None if self.nudges.is_ready() => return self.nudges.pop().map(Event::Nudge),
                 None => {
@@ -114,10 +128,14 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
                 self.nudges.answered(ticket);
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))));
-                effects.into_iter().for_each(|effect| self.take_effect(effect));
+                effects.into_iter().for_each(|effect| self.take_effect(effect, now));
             }
-            Report::Happened(effects) => effects.into_iter().for_each(|effect| self.take_effect(effect)),
+            Report::Happened(effects) => effects.into_iter().for_each(|effect| self.take_effect(effect, now)),
             Report::Loaded(key, found) => self.loaded(key, found, now),
+            Report::Heard(position, effect) => self.hear(position, *effect, now),
+            Report::Read(key, reading) => self.take_reading(key, reading, now),
+            Report::Reviewed(reviews) => self.review(reviews),
+            Report::Release(key, through) => self.release(key, through, now),
             Report::Listed(ticket, listing) => {
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Listed(waiter, listing))));
@@ -129,7 +147,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         }
     }
 
-    fn loaded(&mut self, key: Key, found: Result<Found, Fault>, now: Now) {
+    pub(super) fn loaded(&mut self, key: Key, found: Result<Found, Fault>, now: Now) {
         if let Ok(found) = &found {
             self.cache.insert(key.clone(), found.clone());
         }
@@ -138,57 +156,60 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             self.repair(key.clone(), &found, now);
         }
         let waiters = self.loading.remove(&key).into_iter().flatten();
+        self.reconsider(|| Want::Topic(key));
         self.events.extend(waiters.map(|(waiter, _)| Queued::One(Event::Loaded(waiter, found.clone()))));
     }
 
-    fn take_effect(&mut self, effect: Effect) {
+    fn take_effect(&mut self, effect: Effect, now: Now) {
         match effect {
-            Effect::Published { key, topic, value, max_age, confirmable, device, time } => {
-                let (format, observer_check) = (topic.format, topic.settings().observer_check);
-                self.publishes += 1;
-                self.count(key.tenant, |activity| activity.publishes += 1);
-                self.cache.insert(key.clone(), Some(topic));
-                self.match_filters(key.tenant, || Record {
-                    topic: key.path.clone(),
-                    format,
-                    payload: value.payload.clone(),
-                    device: Some(device),
-                    time: Some(time),
-                    number: value.tag.0,
-                });
-                self.announce(key, News::Value { value, format, max_age, confirmable, observer_check });
+            Effect::Ordered(position, effect) => self.take_own(position, *effect, now),
+            Effect::Published(published) => {
+                self.count_publish(published.key.tenant);
+                self.cache.insert(published.key.clone(), Some(published.topic.clone()));
+                let followers = self.followers_of(&published.key);
+                self.tell_followers(followers, || published.record());
+                self.announce(&published.key, || published.news());
             }
-            Effect::Appended(tenant, partition) => self.stir_partition(tenant, partition),
+            Effect::Appended(tenant, partition) => _ = self.stir_partition(tenant, partition),
             Effect::Limited(key, most) => self.limit(key, most),
-            Effect::Queued { sessions, dropped } => {
-                self.commands.dropped += dropped;
-                sessions.into_iter().for_each(|(tenant, session)| self.nudges.push(tenant, session));
+            Effect::Queued(tenant, sessions) => {
+                sessions.into_iter().for_each(|session| self.nudges.push(tenant, session))
             }
-            Effect::Dismissed(session) => self.events.push_back(Queued::One(Event::Dismiss(session))),
+            Effect::Dropped(count) => self.commands.dropped += count,
+            Effect::Registered(..) => {}
+            Effect::Dismissed(_, session) => self.events.push_back(Queued::One(Event::Dismiss(session))),
             Effect::Configured(key) => self.cache.forget(&key),
             Effect::Removed(key) => {
                 self.cache.forget(&key);
-                self.announce(key, News::Gone);
+                self.announce(&key, || News::Gone);
             }
             Effect::InDoubt(key) => {
                 key.ancestors().for_each(|above| self.cache.forget(&above));
                 self.cache.forget(&key);
                 self.stirred.insert(key.tenant);
-                if self.subscribers(&key).next().is_some() {
+                if self.has_subscribers(&key) {
                     self.doubted.insert(key);
                 }
             }
             Effect::TenantInDoubt(tenant) => {
-                self.cache.forget_tenant(tenant);
+                self.doubt_topics(tenant);
                 self.stirred.insert(tenant);
-                let all =
-                    self.subscriptions.range((Key { tenant, path: TopicPath::default() }, S::default())..);
-                self.doubted.extend(all.map(|(key, _)| key).take_while(|key| key.tenant == tenant).cloned());
             }
         }
     }
 
-    fn limit(&mut self, key: Key, most: u64) {
+    pub(super) fn count_publish(&mut self, tenant: TenantId) {
+        self.publishes += 1;
+        self.count(tenant, |activity| activity.publishes += 1);
+    }
+
+    pub(super) fn doubt_topics(&mut self, tenant: TenantId) {
+        self.cache.forget_tenant(tenant);
+        let all = self.subscriptions.range((Key { tenant, path: TopicPath::default() }, S::default())..);
+        self.doubted.extend(all.map(|(key, _)| key).take_while(|key| key.tenant == tenant).cloned());
+    }
+
+    pub(super) fn limit(&mut self, key: Key, most: u64) {
         let excess: Vec<S> = self.subscribers(&key).skip(most.try_into().unwrap_or(usize::MAX)).collect();
         self.events.push_back(Queued::Fanout(excess, Arc::new(Notice { key, news: News::Displaced })));
     }
@@ -198,11 +219,16 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         from_first.take_while(move |(of, _)| of == key).map(|(_, subscriber)| *subscriber)
     }
 
-    fn announce(&mut self, key: Key, mut news: News) {
-        let subscribers: Vec<S> = self.subscribers(&key).collect();
+    pub(super) fn has_subscribers(&self, key: &Key) -> bool {
+        self.subscribers(key).next().is_some()
+    }
+
+    pub(super) fn announce(&mut self, key: &Key, news: impl FnOnce() -> News) {
+        let subscribers: Vec<S> = self.subscribers(key).collect();
         if subscribers.is_empty() {
             return;
         }
+        let (key, mut news) = (key.clone(), news());
         if let News::Value { value, .. } = &mut news {
             match self.outgoing(key.tenant).ok().and_then(|budget| budget.hold(&value.payload)) {
                 Some(paid) => value.payload = paid,
@@ -218,19 +244,10 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             Ok(Some(topic)) if topic.is_observable(now.wall) => {
                 topic.settings().max_subscribers.into_iter().for_each(|most| self.limit(key.clone(), most));
                 if let Some((value, max_age)) = topic.current(now.wall) {
-                    self.announce(
-                        key,
-                        News::Value {
-                            value: value.clone(),
-                            format: topic.format,
-                            max_age,
-                            confirmable: true,
-                            observer_check: topic.settings().observer_check,
-                        },
-                    );
+                    self.announce(&key, || News::of(topic, value, max_age, true));
                 }
             }
-            Ok(_) => self.announce(key, News::Gone),
+            Ok(_) => self.announce(&key, || News::Gone),
             Err(_) => {
                 self.doubted.insert(key);
                 self.repair_after = now.instant + REPAIR_PAUSE;
@@ -239,11 +256,18 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
+        earliest(self.next_repair(), self.replica.held.deadline())
+    }
+
+    fn next_repair(&self) -> Option<Instant> {
         (!self.doubted.is_empty() && self.repairing.len() < MAX_REPAIRS).then_some(self.repair_after)
     }
 
     pub fn on_timeout(&mut self, now: Instant) {
-        while self.deadline().is_some_and(|deadline| deadline <= now)
+        while let Some((key, through)) = self.replica.held.overdue(now) {
+            self.reports.push_back(Report::Release(key, through));
+        }
+        while self.next_repair().is_some_and(|deadline| deadline <= now)
             && let Some(key) = self.doubted.pop_first()
         {
             self.repairing.insert(key.clone());

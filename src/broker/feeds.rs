@@ -1,16 +1,20 @@
 //! Who follows a filter, and who follows a partition.
 
-use std::collections::{BTreeSet, HashMap};
+use std::{
+    collections::{BTreeSet, HashMap},
+    hash::Hash,
+};
 
-use super::{Broker, Event, PartitionId, Record, events::Queued};
+use super::{Broker, Event, Key, PartitionId, Record, Tenant, Want, events::Queued};
 use crate::{
     identity::TenantId,
     path::{ONE, REST, TopicFilter},
     policy::{Action, Scope},
+    time::Timestamp,
 };
 
 /// What a subscriber can follow besides a single topic.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Interest {
     /// Each publish that matches comes as an [`Event::Matched`]. The subscriber checks its rights.
     Filter(TopicFilter),
@@ -23,6 +27,13 @@ pub enum Interest {
 pub struct Followers<S> {
     filters: Branch<S>,
     partitions: BTreeSet<(PartitionId, S)>,
+}
+
+impl<S: Copy + Default + Ord> Followers<S> {
+    fn of_partition(&self, partition: PartitionId) -> impl Iterator<Item = S> {
+        let from_first = self.partitions.range((partition, S::default())..);
+        from_first.take_while(move |(of, _)| *of == partition).map(|(_, subscriber)| *subscriber)
+    }
 }
 
 /// No topic has a segment that is named like a wildcard, so those are children like any other.
@@ -58,7 +69,7 @@ impl<S: Copy + Default + Ord> Branch<S> {
     }
 }
 
-impl<W, S: Copy + Default + Ord> Broker<W, S> {
+impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     /// Without a partition it follows the scope's filter.
     pub fn follow(&mut self, scope: &Scope, partition: Option<PartitionId>, subscriber: S) {
         let Some(tenant) = self.tenants.get_mut(&scope.tenant()) else { return };
@@ -74,9 +85,13 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             _ => false,
         };
         tenant.activity.subscriptions += u64::from(is_new);
+        let interest =
+            || partition.map_or_else(|| Interest::Filter(scope.filter().clone()), Interest::Partition);
+        self.reconsider(|| Want::Feed(scope.tenant(), interest()));
     }
 
     pub fn unfollow(&mut self, tenant: TenantId, interest: &Interest, subscriber: S) {
+        self.reconsider(|| Want::Feed(tenant, interest.clone()));
         let Some(tenant) = self.tenants.get_mut(&tenant) else { return };
         tenant.activity.subscriptions -= u64::from(match interest {
             Interest::Filter(filter) => tenant.followers.filters.remove(filter.segments(), subscriber),
@@ -84,36 +99,54 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         });
     }
 
-    /// `record` is made only if some filter is followed.
-    pub(super) fn match_filters(&mut self, tenant: TenantId, record: impl FnOnce() -> Record) {
-        let Some(tenant) = self.tenants.get(&tenant).filter(|own| !own.followers.filters.children.is_empty())
-        else {
-            return;
-        };
-        let (record, mut found) = (record(), vec![]);
-        tenant.followers.filters.find(
-            record.topic.segments(),
-            !record.topic.as_str().starts_with('$'),
-            &mut found,
-        );
-        self.events.push_back(Queued::Matches(found, record));
+    pub(super) fn is_followed(&self, tenant: TenantId, interest: &Interest) -> bool {
+        self.tenants.get(&tenant).is_some_and(|Tenant { followers, .. }| match interest {
+            Interest::Filter(filter) => (filter.segments())
+                .try_fold(&followers.filters, |branch, name| branch.children.get(name))
+                .is_some_and(|branch| !branch.here.is_empty()),
+            Interest::Partition(partition) => followers.of_partition(*partition).next().is_some(),
+        })
     }
 
-    pub(super) fn stir_partition(&mut self, tenant: TenantId, partition: PartitionId) {
-        let Some(tenant) = self.tenants.get(&tenant) else { return };
-        let all = tenant.followers.partitions.range((partition, S::default())..);
-        let own = all.take_while(|(of, _)| *of == partition);
-        self.events.extend(own.map(|(_, subscriber)| Queued::One(Event::Stirred(*subscriber))));
+    /// Those whose filters match the topic.
+    pub(super) fn followers_of(&self, Key { tenant, path }: &Key) -> Vec<S> {
+        let mut found = vec![];
+        if let Some(tenant) =
+            self.tenants.get(tenant).filter(|own| !own.followers.filters.children.is_empty())
+        {
+            tenant.followers.filters.find(path.segments(), !path.as_str().starts_with('$'), &mut found);
+        }
+        found
+    }
+
+    pub(super) fn tell_followers(&mut self, followers: Vec<S>, record: impl FnOnce() -> Record) {
+        if !followers.is_empty() {
+            self.events.push_back(Queued::Matches(followers, record()));
+        }
+    }
+
+    /// The partitions that a publish to the topic goes to, if any of the tenant's is followed.
+    pub(super) fn followed_partitions(&self, key: &Key) -> impl Iterator<Item = PartitionId> {
+        let tenant = self.tenants.get(&key.tenant).filter(|own| !own.followers.partitions.is_empty());
+        tenant.into_iter().flat_map(|own| own.streams.partitions_of(&key.path))
+    }
+
+    /// Tells whether it has any follower.
+    pub(super) fn stir_partition(&mut self, tenant: TenantId, partition: PartitionId) -> bool {
+        let (before, tenant) = (self.events.len(), self.tenants.get(&tenant));
+        let own = tenant.into_iter().flat_map(|own| own.followers.of_partition(partition));
+        self.events.extend(own.map(|subscriber| Queued::One(Event::Stirred(subscriber, None))));
+        self.events.len() > before
     }
 
     /// Tells the tenant's followers that they may have missed something.
-    pub(super) fn stir_all(&mut self, tenant: TenantId) {
+    pub(super) fn stir_all(&mut self, tenant: TenantId, since: Option<Timestamp>) {
         let Some(Followers { filters, partitions }) = self.tenants.get(&tenant).map(|own| &own.followers)
         else {
             return;
         };
         let mut all: Vec<S> = partitions.iter().map(|(_, subscriber)| *subscriber).collect();
         filters.all(&mut all);
-        self.events.extend(all.into_iter().map(|subscriber| Queued::One(Event::Stirred(subscriber))));
+        self.events.extend(all.into_iter().map(|subscriber| Queued::One(Event::Stirred(subscriber, since))));
     }
 }

@@ -5,8 +5,8 @@ use std::{num::NonZeroU64, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Batch, Command, Errand, Fault, Finding, Found, Key, Limits, PartitionId, Registration, Streams, Tag,
-    Topic, Value, sealing::Screening,
+    Batch, Command, Effect, Errand, Fault, Finding, Found, Key, Limits, Position, Reading, Registration,
+    Review, Streams, Tag, Topic, sealing::Screening,
 };
 use crate::{
     budget::Budget,
@@ -22,7 +22,7 @@ pub type Ticket = u64;
 pub enum Job {
     /// Answered by one [`Report::Written`]. Writes to one topic keep their order.
     Write(Ticket, Write),
-    /// Answered by [`Report::Loaded`], in its place among the writes.
+    /// Answered by [`Report::Loaded`] or [`Report::Read`], in its place among the writes.
     Load(Key),
     /// Answered by [`Effect::TenantInDoubt`], after all that was read before someone else changed its topics.
     Doubt(TenantId),
@@ -228,6 +228,14 @@ pub enum Report {
     Answered(Ticket, Result<Finding, Fault>),
     /// What happened without a request.
     Happened(Vec<Effect>),
+    /// What another node has committed. These come in no certain order, and some never do.
+    Heard(Position, Box<Effect>),
+    /// In a cluster, the answer to a load that has succeeded.
+    Read(Key, Reading),
+    /// What the other nodes had committed a moment ago.
+    Reviewed(Vec<Review>),
+    /// From the broker to itself: the topic's next held change may be due. Up to this stamp, none waits any longer.
+    Release(Key, i64),
 }
 
 pub struct Written {
@@ -259,36 +267,4 @@ pub enum Outcome {
     /// With the first offset of a batch that went to its partition as a whole, or else -1.
     Produced(i64),
     Next(Option<Box<Command>>),
-}
-
-/// A committed change to a topic.
-pub enum Effect {
-    /// The topic holds `value` unless `max_age` is 0.
-    Published {
-        key: Key,
-        topic: Arc<Topic>,
-        value: Value,
-        max_age: Option<u32>,
-        confirmable: bool,
-        device: Arc<str>,
-        time: Timestamp,
-    },
-    /// The partition has new records.
-    Appended(TenantId, PartitionId),
-    /// It was created or set up anew.
-    Configured(Key),
-    /// It is gone for its subscribers: the topic, or the value that made it fully created.
-    Removed(Key),
-    /// It may have no more subscribers than this.
-    Limited(Key, u64),
-    /// Commands were queued for the devices of these sessions, and have pushed out so many others.
-    Queued {
-        sessions: Vec<(TenantId, SessionId)>,
-        dropped: u64,
-    },
-    /// The session no longer stands for a registration.
-    Dismissed(SessionId),
-    /// The store cannot tell whether a change to it, or to a topic above it, was committed.
-    InDoubt(Key),
-    TenantInDoubt(TenantId),
 }

@@ -7,6 +7,7 @@
 mod cache;
 mod directory;
 mod draft;
+mod effect;
 mod events;
 mod fault;
 mod feeds;
@@ -16,19 +17,21 @@ mod nudges;
 mod produce;
 mod query;
 mod rate;
+mod replica;
 mod sealing;
 mod stream;
 mod topic;
 
 use std::{
     collections::{BTreeSet, VecDeque},
+    hash::Hash,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use foldhash::{HashMap, HashMapExt};
 
-use self::{cache::Cache, events::Queued, feeds::Followers, nudges::Nudges, rate::Spent};
+use self::{cache::Cache, events::Queued, feeds::Followers, nudges::Nudges, replica::Replica};
 pub use self::{
     cache::Found,
     directory::{
@@ -36,16 +39,19 @@ pub use self::{
         Parameters, Purpose, QUEUE_LENGTH, Registration,
     },
     draft::{Draft, NewCommand, NewRecord, Usage},
+    effect::{Effect, Published},
     events::{Event, News, Notice},
     fault::Fault,
     feeds::Interest,
     job::{
-        Change, Condition, Configuration, Depth, Effect, Job, Listing, Mode, Outcome, Properties,
-        Publication, Reach, Registrations, RenderTopic, Report, Search, Sought, Ticket, Write, Written,
+        Change, Condition, Configuration, Depth, Job, Listing, Mode, Outcome, Properties, Publication, Reach,
+        Registrations, RenderTopic, Report, Search, Sought, Ticket, Write, Written,
     },
     limits::{Limits, PAYLOAD_CEILING, cap},
     produce::{Batch, Producer, Stamp},
     query::{CursorStep, Finding, Page, PageSize, Query, Start},
+    rate::Spent,
+    replica::{Entry, Missed, Position, Reading, Review, Traffic, Want},
     stream::{
         Cursor, MAX_CURSORS, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_PARTITIONS, MAX_STREAMS, PartitionId,
         Record, Stream, Streams, cursor_filter, cursor_topic,
@@ -98,6 +104,7 @@ pub struct Broker<W, S> {
     /// Tenants whose followers may have missed something.
     stirred: BTreeSet<TenantId>,
     nudges: Nudges,
+    replica: Replica<S>,
     publishes: u64,
     pub commands: Commands,
 }
@@ -127,7 +134,7 @@ pub struct Activity {
     pub publishes: u64,
 }
 
-impl<W, S: Copy + Default + Ord> Broker<W, S> {
+impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     pub fn new(cache_bytes: usize, now: Instant) -> Self {
         Self {
             tenants: HashMap::new(),
@@ -152,6 +159,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
             repair_after: now,
             audiences: HashMap::new(),
             nudges: Nudges::default(),
+            replica: Replica::default(),
             publishes: 0,
             commands: Commands::default(),
         }
@@ -181,6 +189,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     pub fn remove_tenant(&mut self, id: TenantId) {
         self.tenants.remove(&id);
         self.cache.forget_tenant(id);
+        self.replica.forget_tenant(id);
     }
 
     /// Someone else has changed the tenant's topics.
@@ -264,13 +273,19 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
 
     /// The topic, if the cache knows about it.
     pub fn cached(&mut self, permit: &Permit, now: Now) -> Option<Found> {
-        Some(self.cache.get(&key_of(permit))?.filter(|topic| !topic.has_expired(now.wall)))
+        let key = key_of(permit);
+        if self.is_clustered() && !self.replica.may_read(&key) {
+            return None;
+        }
+        Some(self.cache.get(&key)?.filter(|topic| !topic.has_expired(now.wall)))
     }
 
     /// Asks the store for a topic. The answer is an [`Event::Loaded`].
     pub fn load(&mut self, permit: &Permit, waiter: W) -> Result<(), Fault> {
         let lease = self.reserve(permit.tenant())?;
-        self.waiters_of(key_of(permit)).push((waiter, lease));
+        let key = key_of(permit);
+        self.reconsider(|| Want::Topic(key.clone()));
+        self.waiters_of(key).push((waiter, lease));
         Ok(())
     }
 
@@ -309,6 +324,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
         let key = self.cache.key(&key_of(permit)).cloned().unwrap_or_else(|| key_of(permit));
         if permit.action() == Action::Subscribe && self.subscriptions.insert((key.clone(), subscriber)) {
             self.count(permit.tenant(), |activity| activity.subscriptions += 1);
+            self.reconsider(|| Want::Topic(key.clone()));
             self.audiences.get_mut(&key).into_iter().for_each(|count| *count += 1);
         }
         key.path
@@ -334,6 +350,7 @@ impl<W, S: Copy + Default + Ord> Broker<W, S> {
     pub fn unsubscribe(&mut self, key: Key, subscriber: S) {
         let tenant = key.tenant;
         if self.subscriptions.remove(&(key.clone(), subscriber)) {
+            self.reconsider(|| Want::Topic(key.clone()));
             let left = self.audiences.remove(&key).filter(|count| *count > 1);
             self.audiences.extend(left.map(|count| (key, count - 1)));
             self.count(tenant, |activity| activity.subscriptions = activity.subscriptions.saturating_sub(1));

@@ -99,7 +99,7 @@ impl Producer {
     }
 }
 
-impl<W, S: Copy + Default + Ord> Broker<W, S> {
+impl<W, S: Copy + Default + std::hash::Hash + Ord> Broker<W, S> {
     /// Queues a batch. It may be larger than a second's worth of a rate, so it passes if one publish would, and
     /// is paid off afterwards. Returns how long that takes.
     pub fn produce(&mut self, batch: Batch, waiter: W, now: Instant) -> Result<Duration, Fault> {

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Fault;
+use super::{Key, Value};
 use crate::{
     path::{ONE, PathError, TopicFilter, TopicPath, check_segment},
     policy::{Access, Action, Permit, Scope},
@@ -55,9 +56,29 @@ pub struct Record {
     pub time: Option<Timestamp>,
     /// In a stream its offset, and elsewhere its value's tag.
     pub number: i64,
+    /// For a last value from the store: the tenant's stamp when it was read.
+    pub stamp: i64,
 }
 
 impl Record {
+    pub(super) fn of_value(
+        key: &Key,
+        format: u16,
+        value: &Value,
+        device: Option<Arc<str>>,
+        time: Option<Timestamp>,
+    ) -> Self {
+        Self {
+            topic: key.path.clone(),
+            format,
+            payload: value.payload.clone(),
+            device,
+            time,
+            number: value.tag.0,
+            stamp: 0,
+        }
+    }
+
     /// What it counts as, in a quota and in memory.
     pub fn size(&self) -> usize {
         RECORD_OVERHEAD

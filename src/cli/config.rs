@@ -2,6 +2,7 @@
 
 use std::{
     net::SocketAddr,
+    num::NonZeroU8,
     path::{self, Path, PathBuf},
     time::Duration,
 };
@@ -42,6 +43,18 @@ pub struct Config {
     pub register_with: Option<Directory>,
     #[serde(alias = "register_identity")]
     pub register_identity: Option<PathBuf>,
+    #[serde(deserialize_with = "urls")]
+    pub nats: Vec<String>,
+    #[serde(alias = "nats_ca")]
+    pub nats_ca: Option<PathBuf>,
+    #[serde(alias = "nats_cert")]
+    pub nats_cert: Option<PathBuf>,
+    #[serde(alias = "nats_key")]
+    pub nats_key: Option<PathBuf>,
+    #[serde(alias = "nats_credentials")]
+    pub nats_credentials: Option<PathBuf>,
+    #[serde(deserialize_with = "node")]
+    pub node: Option<NonZeroU8>,
     pub demo: bool,
     #[serde(alias = "idle_timeout", deserialize_with = "duration")]
     pub idle_timeout: Option<Duration>,
@@ -78,8 +91,30 @@ impl Config {
                 error.message().trim()
             )
         })?;
-        let Self { data_dir, master_key_file, cert, key, register_identity, .. } = &mut config;
-        for path in [data_dir, master_key_file, cert, key, register_identity].into_iter().flatten() {
+        let Self {
+            data_dir,
+            master_key_file,
+            cert,
+            key,
+            register_identity,
+            nats_ca,
+            nats_cert,
+            nats_key,
+            nats_credentials,
+            ..
+        } = &mut config;
+        let paths = [
+            data_dir,
+            master_key_file,
+            cert,
+            key,
+            register_identity,
+            nats_ca,
+            nats_cert,
+            nats_key,
+            nats_credentials,
+        ];
+        for path in paths.into_iter().flatten() {
             anyhow::ensure!(
                 !path.as_os_str().is_empty(),
                 "{}: a path is empty; fill it in or remove its line",
@@ -163,6 +198,16 @@ fn addresses<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<SocketAddr>, D::E
 
 fn hosts<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
     parse_each(from, serve::parse_host)
+}
+
+/// As in the flag, commas part them too.
+fn urls<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
+    parse_each(from, |text| Ok(text.split(',').map(String::from).collect::<Vec<_>>()))
+        .map(|lists| lists.concat())
+}
+
+fn node<'de, D: Deserializer<'de>>(from: D) -> Result<Option<NonZeroU8>, D::Error> {
+    parse_one(from, |text| text.trim().parse().map_err(|_| "a node's number is from 1 to 255".into()))
 }
 
 fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {

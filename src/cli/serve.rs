@@ -1,5 +1,7 @@
 //! `coapost serve`.
 
+mod cluster;
+
 use std::{
     net::{IpAddr, Ipv4Addr, SocketAddr},
     path::PathBuf,
@@ -83,6 +85,8 @@ pub struct Serve {
     /// error, warn or info [default: info]
     #[arg(long, env = "COAPOST_LOG_LEVEL", value_name = "LEVEL")]
     log_level: Option<String>,
+    #[command(flatten)]
+    cluster: cluster::Cluster,
 }
 
 impl Serve {
@@ -176,6 +180,7 @@ impl Serve {
             brought,
             limits,
             register_with: directory.map(|directory| (directory, credentials)),
+            cluster: self.cluster.membership(config)?,
         })
     }
 }

@@ -1,6 +1,6 @@
 //! `coapost status` and `coapost audit`.
 
-use std::time::Duration;
+use std::{collections::HashMap, time::Duration};
 
 use bytesize::ByteSize;
 use clap::Args;
@@ -15,7 +15,7 @@ use super::{
 };
 use crate::{
     broker::Limits,
-    store::{AuditQuery, BrokerReport, Holdings, Load},
+    store::{AuditQuery, BrokerReport, Holdings, Load, RunningBroker},
     time::Timestamp,
 };
 
@@ -37,25 +37,37 @@ pub async fn show(context: &Context, only: Option<&str>) -> anyhow::Result<()> {
         store.tenant(name).await?;
     }
     let brokers = store.running_brokers().await?;
-    let loads: std::collections::HashMap<_, _> =
-        brokers.iter().flat_map(|(_, report)| report.tenants.iter().copied()).collect();
+    let mut loads = HashMap::<_, Load>::new();
+    for (tenant, load) in brokers.iter().flat_map(|broker| &broker.report.tenants) {
+        loads.entry(*tenant).or_default().add(load);
+    }
     let tenants = store.tenants(only).await?.into_iter().map(|(tenant, holdings)| {
         let (load, state, limits) =
             (loads.get(&tenant.id()).copied().unwrap_or_default(), tenant::state(&tenant), tenant.limits());
         TenantView { name: tenant.name, state, load, holdings, limits }
     });
     let tenants: Vec<TenantView> = tenants.collect();
-    let mut text: String = brokers.iter().map(|(started, report)| describe(*started, report)).collect();
+    let mut text: String = brokers.iter().map(describe).collect();
     text += if brokers.is_empty() { "no broker is running\n\n" } else { "\n" };
     let header =
         ["TENANT", "STATE", "DEVICES", "SESSIONS", "SUBSCRIPTIONS", "PUBLISHES/S", "TOPICS", "STORED"]
             .map(String::from);
-    text += &columns([header].into_iter().chain(tenants.iter().map(TenantView::cells)))?;
-    let broker = |(started, report): &(Timestamp, BrokerReport)| {
+    text +=
+        &columns([header].into_iter().chain(tenants.iter().map(|tenant| tenant.cells(brokers.len() <= 1))))?;
+    let broker = |RunningBroker { node, started, report }: &RunningBroker| {
         let BrokerReport {
-            host, pid, version, listen, load, requests_per_second, handshakes_per_second, ..
+            host,
+            pid,
+            version,
+            listen,
+            nats,
+            load,
+            requests_per_second,
+            handshakes_per_second,
+            ..
         } = report;
         json!({
+            "node": node, "nats": node.map(|_| nats),
             "host": host, "pid": pid, "version": version, "listen": listen, "started": started.to_string(),
             "sessions": load.sessions, "subscriptions": load.subscriptions, "publishes_per_second": load.publishes_per_second,
             "requests_per_second": requests_per_second, "handshakes_per_second": handshakes_per_second,
@@ -67,11 +79,14 @@ pub async fn show(context: &Context, only: Option<&str>) -> anyhow::Result<()> {
     )
 }
 
-fn describe(started: Timestamp, report: &BrokerReport) -> String {
+fn describe(RunningBroker { node, started, report }: &RunningBroker) -> String {
     let BrokerReport { host, pid, version, listen, load, requests_per_second, handshakes_per_second, .. } =
         report;
+    let name = node
+        .map(|node| format!("node {}{}: ", node.0, if report.nats { "" } else { ", WITHOUT NATS" }))
+        .unwrap_or_default();
     format!(
-        "broker {version} on {host} (pid {pid}), listening on {} since {started}\n  {}, {}; \
+        "{name}broker {version} on {host} (pid {pid}), listening on {} since {started}\n  {}, {}; \
          a second: {requests_per_second} requests, {} publishes, {handshakes_per_second} handshakes\n",
         listen.join(" and "),
         counted(load.sessions as usize, "session"),
@@ -81,19 +96,21 @@ fn describe(started: Timestamp, report: &BrokerReport) -> String {
 }
 
 impl TenantView {
-    fn cells(&self) -> [String; 8] {
+    /// In a cluster, the limits on sessions and rates are each node's, so the sums are shown without them.
+    fn cells(&self, is_alone: bool) -> [String; 8] {
         let Self { name, state, load, holdings, limits } = self;
         let of = |used: String, limit: u64, show: fn(u64) -> String| {
             if limit == 0 { used } else { format!("{used} of {}", show(limit)) }
         };
         let (plain, size) = (|number: u64| number.to_string(), |bytes| ByteSize(bytes).to_string());
+        let each_nodes = |limit: u64| if is_alone { limit } else { 0 };
         [
             name.clone(),
             (*state).into(),
             holdings.devices.to_string(),
-            of(load.sessions.to_string(), limits.max_sessions, plain),
+            of(load.sessions.to_string(), each_nodes(limits.max_sessions), plain),
             load.subscriptions.to_string(),
-            of(load.publishes_per_second.to_string(), limits.tenant_publish_rate, plain),
+            of(load.publishes_per_second.to_string(), each_nodes(limits.tenant_publish_rate), plain),
             of(holdings.topics.to_string(), limits.max_topics, plain),
             of(size(holdings.bytes as u64), limits.max_bytes, size),
         ]

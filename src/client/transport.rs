@@ -74,7 +74,7 @@ impl Transport {
         end: Instant,
     ) -> io::Result<Result<Self, ClientError>> {
         let (mut out, mut buffer) = (Outbound::default(), vec![0; MAX_DATAGRAM]);
-        let route = Route { peer: socket.peer_addr()?, local: socket.local_addr()? };
+        let route = Route { peer: socket.peer_addr()?, local: socket.local_addr()?, via: None };
         let mut connector = match Connector::start(credentials, &target.host, route, Instant::now(), &mut out)
         {
             Ok(connector) => connector,

@@ -22,7 +22,7 @@ use super::{
     session_of,
 };
 use crate::{
-    identity::{Admission, Cause, Credential, Refusal, SessionId},
+    identity::{Admission, Cause, Credential, NodeId, Refusal, SessionId},
     pki::Anchors,
     random,
     time::Now,
@@ -78,6 +78,8 @@ pub enum AcceptorEvent {
 pub struct Acceptor {
     shared: Shared,
     limits: HandshakeLimits,
+    /// The first byte of each Connection ID.
+    pub node: NodeId,
     cookies: Cookies,
     handshakes: HashMap<SessionId, HalfOpen>,
     by_route: HashMap<Route, SessionId>,
@@ -96,6 +98,7 @@ impl Acceptor {
                 resumable: ResumptionCache::new(limits.resumable),
             },
             limits,
+            node: NodeId::FIRST,
             cookies: Cookies::new(now),
             handshakes: HashMap::new(),
             by_route: HashMap::new(),
@@ -177,7 +180,8 @@ impl Acceptor {
             None => {}
         }
         self.make_room(source_of(route.peer), out)?;
-        let id = std::iter::repeat_with(|| session_of(&random::bytes::<CID_LEN>()))
+        let fresh = || session_of(&[&[self.node.0][..], &random::bytes::<{ CID_LEN - 1 }>()].concat());
+        let id = std::iter::repeat_with(fresh)
             .find(|id| !in_use(*id) && !self.handshakes.contains_key(id))
             .ok_or(Dropped::TooManyHandshakes)?;
         self.handshakes.insert(id, HalfOpen::new(id, route, record, (random, sequence), now.instant));

@@ -33,7 +33,7 @@ pub use self::{
     record::{Record, records},
     session::{Received, SavedSession, Session},
 };
-use crate::identity::SessionId;
+use crate::identity::{NodeId, SessionId};
 
 /// The length of the Connection IDs that the broker hands out.
 pub const CID_LEN: usize = 6;
@@ -53,6 +53,9 @@ fn cid_of(session: SessionId) -> [u8; CID_LEN] {
 pub struct Route {
     pub peer: SocketAddr,
     pub local: SocketAddr,
+    /// The other node of a cluster that `local` belongs to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub via: Option<NodeId>,
 }
 
 /// Why a datagram or a record was dropped.
@@ -63,11 +66,19 @@ pub enum Dropped {
     Replayed,
     NotAuthentic,
     TooManyHandshakes,
+    /// It is for another node, and too large or one too many.
+    NotForwarded,
 }
 
 impl Dropped {
-    pub const ALL: [Self; 5] =
-        [Self::Malformed, Self::UnknownSession, Self::Replayed, Self::NotAuthentic, Self::TooManyHandshakes];
+    pub const ALL: [Self; 6] = [
+        Self::Malformed,
+        Self::UnknownSession,
+        Self::Replayed,
+        Self::NotAuthentic,
+        Self::TooManyHandshakes,
+        Self::NotForwarded,
+    ];
 
     pub fn label(self) -> &'static str {
         match self {
@@ -76,6 +87,7 @@ impl Dropped {
             Self::Replayed => "replayed",
             Self::NotAuthentic => "not_authentic",
             Self::TooManyHandshakes => "too_many_handshakes",
+            Self::NotForwarded => "not_forwarded",
         }
     }
 }
@@ -101,8 +113,19 @@ impl Outbound {
         self.datagrams.clear();
     }
 
+    /// Takes out those that have to leave through another node.
+    pub fn divert(&mut self, mut take: impl FnMut(NodeId, Route, &[u8])) {
+        self.datagrams.retain(|(route, range)| {
+            route
+                .via
+                .zip(self.bytes.get(range.clone()))
+                .map(|(node, bytes)| take(node, *route, bytes))
+                .is_none()
+        });
+    }
+
     /// Adds the datagram that `write` appends to the buffer, unless it is empty.
-    fn push(&mut self, route: Route, write: impl FnOnce(&mut Vec<u8>)) {
+    pub fn push(&mut self, route: Route, write: impl FnOnce(&mut Vec<u8>)) {
         let start = self.bytes.len();
         write(&mut self.bytes);
         if self.bytes.len() > start {

@@ -92,8 +92,9 @@ impl Connection {
     fn in_group<T>(
         &self,
         (name, member): (&str, &StrBytes),
-        act: impl FnOnce(&mut Namesakes, &Caller<'_>) -> T,
-    ) -> T {
+        act: impl FnOnce(&mut Namesakes, &Caller<'_>) -> Result<T, ResponseError>,
+    ) -> Result<T, ResponseError> {
+        self.coordinates(name)?;
         let caller =
             Caller { member, access: &self.standing.access, connection: self.pass.id, now: Instant::now() };
         let table = self.shared.groups.of(self.tenant());
@@ -116,7 +117,7 @@ impl Connection {
         loop {
             match timeout(TICK, &mut answered).await {
                 Ok(answer) => return answer.unwrap_or(Err(ResponseError::RebalanceInProgress)),
-                Err(_) => self.in_group(who, |_, _| ()),
+                Err(_) => self.in_group(who, |_, _| Ok(()))?,
             }
         }
     }

@@ -12,6 +12,7 @@ use super::{
     batch::no_transactions,
     connection::Connection,
     errors::{code_of, number},
+    placement::Door,
     request::OFFERED,
 };
 use crate::{
@@ -20,9 +21,6 @@ use crate::{
     policy::Action,
     random,
 };
-
-/// This broker leads every partition and coordinates every group.
-const NODE: BrokerId = BrokerId(0);
 
 pub fn versions(is_offered: bool) -> ApiVersionsResponse {
     let keys = OFFERED.iter().map(|(key, versions)| {
@@ -55,30 +53,33 @@ impl Connection {
                     .collect()
             }
         };
+        let doors = self.doors();
         let topics = names.into_iter().map(|name| {
             let stream = match self.addressed(&name) {
                 Err(Fault::Denied(_)) => self.readable(&name).map(|(stream, _)| stream),
                 other => other,
             };
-            let partitions = stream.map(|stream| stream.partitions).map_err(code_of);
-            let partition = |index: u16| {
+            let partition = |stream: &Stream, index: u16| {
+                let leader = doors.leader(stream.partition(index.into()).ok()?);
                 let partition = MetadataResponsePartition::default()
                     .with_partition_index(index.into())
-                    .with_leader_id(NODE);
-                partition.with_replica_nodes(vec![NODE]).with_isr_nodes(vec![NODE])
+                    .with_leader_id(leader);
+                Some(partition.with_replica_nodes(vec![leader]).with_isr_nodes(vec![leader]))
             };
+            let partitions =
+                stream.iter().flat_map(|own| (0..own.partitions).filter_map(|index| partition(own, index)));
             let topic =
-                MetadataResponseTopic::default().with_name(Some(name)).with_error_code(number(&partitions));
-            topic.with_partitions((0..partitions.unwrap_or(0)).map(partition).collect())
+                MetadataResponseTopic::default().with_name(Some(name)).with_partitions(partitions.collect());
+            topic.with_error_code(number(&stream.map_err(code_of)))
         });
-        let (topics, (host, port)) = (topics.collect(), self.address.clone());
-        let broker = MetadataResponseBroker::default()
-            .with_node_id(NODE)
-            .with_host(host.into())
-            .with_port(port.into());
+        let topics = topics.collect();
+        let broker = |Door { id, host, port }| {
+            MetadataResponseBroker::default().with_node_id(id).with_host(host.into()).with_port(port.into())
+        };
         let response =
             MetadataResponse::default().with_cluster_id(Some(StrBytes::from_static_str("coapost")));
-        response.with_brokers(vec![broker]).with_controller_id(NODE).with_topics(topics)
+        let response = response.with_controller_id(doors.all.first().map_or(BrokerId(-1), |door| door.id));
+        response.with_brokers(doors.all.into_iter().map(broker).collect()).with_topics(topics)
     }
 
     /// The stream that a producer names. Its records' keys decide what it needs, so any `publish` right will do here.
@@ -90,14 +91,22 @@ impl Connection {
     }
 
     pub fn find_coordinator(&self, request: &FindCoordinatorRequest) -> FindCoordinatorResponse {
-        let (response, (host, port)) = (FindCoordinatorResponse::default(), self.address.clone());
+        let response = FindCoordinatorResponse::default()
+            .with_error_message(None)
+            .with_node_id(BrokerId(-1))
+            .with_port(-1);
         if request.key_type != 0 {
             let refused = no_transactions();
-            let response =
-                response.with_error_code(refused.code.code()).with_error_message(Some(refused.why.into()));
-            return response.with_node_id(BrokerId(-1)).with_port(-1);
+            return response
+                .with_error_code(refused.code.code())
+                .with_error_message(Some(refused.why.into()));
         }
-        response.with_error_message(None).with_node_id(NODE).with_host(host.into()).with_port(port.into())
+        match self.coordinator(&request.key) {
+            Ok((Door { id, host, port }, _)) => {
+                response.with_node_id(id).with_host(host.into()).with_port(port.into())
+            }
+            Err(error) => response.with_error_code(error.code()),
+        }
     }
 
     pub fn init_producer(&mut self, request: &InitProducerIdRequest) -> InitProducerIdResponse {

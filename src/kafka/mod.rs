@@ -14,6 +14,7 @@ mod membership;
 mod metadata;
 mod namesakes;
 mod offsets;
+mod placement;
 mod produce;
 pub mod request;
 mod wire;
@@ -27,10 +28,10 @@ pub use self::listener::{serve, tls_context};
 use crate::{
     broker::{Batch, Fault, Limits, Outcome, PartitionId, Streams},
     budget::Budget,
-    identity::{Refusal, SessionId, Verified},
+    identity::{NodeId, Refusal, SessionId, Verified},
     pki::Anchors,
     policy::{Access, Denied, Scope},
-    store::{Logs, Turns},
+    store::{Logs, Roster, Turns},
 };
 
 /// What the door needs of the running broker.
@@ -42,6 +43,8 @@ pub struct Surroundings {
     /// Where clients are told to connect. Without it, that is the name that they have used, or else `host`.
     pub advertised: Option<(String, u16)>,
     pub host: Option<String>,
+    /// In a cluster, clients are told of all nodes instead.
+    pub cluster: Option<(NodeId, watch::Receiver<Roster>)>,
 }
 
 /// What all connections share.

@@ -36,6 +36,7 @@ impl Broker {
             kafka_advertise: None,
             brought: None,
             register_with: None,
+            cluster: None,
             limits: NodeLimits::default(),
         };
         let prepared = Prepared::new(settings).await.publicly()?;

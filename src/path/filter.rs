@@ -12,7 +12,7 @@ pub const ONE: &str = "+";
 pub const REST: &str = "#";
 
 /// Names any number of topics. No wildcard matches a first segment that starts with `$`.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct TopicFilter(Arc<str>);
 

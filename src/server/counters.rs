@@ -15,6 +15,7 @@ pub struct Counters {
     pub failed_handshakes: BTreeMap<Cause, u64>,
     pub restored_sessions: u64,
     pub address_changes: u64,
+    pub forwarded_records: u64,
     pub ended: BTreeMap<Ending, u64>,
     pub malformed_messages: u64,
     pub acknowledgements: u64,

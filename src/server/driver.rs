@@ -8,13 +8,14 @@ use std::{
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::{counters::Counters, metrics::Snapshot, node::Node, sockets::Sockets};
+use super::{counters::Counters, metrics::Snapshot, node::Node, relay::Relay, sockets::Sockets};
 use crate::{
     broker::{Job, Report},
+    cluster::Signal,
     dtls::{self, JobResult, ServerContext},
     kafka,
     store::{Journal, Lister, Lookup, Update},
-    time::Now,
+    time::{Now, earliest},
 };
 
 /// How many inputs one turn takes.
@@ -34,6 +35,7 @@ pub enum Input {
     JobDone(JobResult),
     Certificate(ServerContext),
     Guest(kafka::Ask),
+    Cluster(Signal),
     Inspect(oneshot::Sender<Snapshot>),
     /// Also takes the journal.
     Collect(oneshot::Sender<(Snapshot, Journal)>),
@@ -49,6 +51,8 @@ pub struct Driver {
     pub lister: Lister,
     pub lookups: mpsc::UnboundedSender<Lookup>,
     pub workers: blocking::Sender<dtls::Job>,
+    /// Only in a cluster.
+    pub relay: Option<Relay>,
 }
 
 impl Driver {
@@ -76,10 +80,13 @@ impl Driver {
             } else {
                 trickle += acknowledged;
             }
+            // A want comes before its load, so that no change falls between the two.
+            let unsent = self.relay.as_mut().and_then(|relay| relay.dispatch(&mut self.node, now.instant));
             self.dispatch(now.instant);
             sockets.send(&mut self.node.out, &mut self.node.counters).await;
 
-            let mut deadline = self.node.deadline(now.instant).unwrap_or(now.instant + DOZE);
+            let mut deadline =
+                earliest(self.node.deadline(now.instant), unsent).unwrap_or(now.instant + DOZE);
             if self.node.draining {
                 if stop_by.is_none() || self.node.broker.waiting() > 0 || self.node.broker.has_events() {
                     busy_at = now.instant;
@@ -121,12 +128,17 @@ impl Driver {
             Input::JobDone(result) => self.node.job_done(result, now),
             Input::Certificate(context) => self.node.acceptor.set_context(context),
             Input::Guest(ask) => self.node.serve_guest(ask, now),
-            Input::Inspect(answer) => drop(answer.send(self.node.snapshot())),
+            Input::Cluster(signal) => self.node.take_signal(signal, now),
+            Input::Inspect(answer) => drop(answer.send(self.snapshot())),
             Input::Collect(answer) => {
-                drop(answer.send((self.node.snapshot(), std::mem::take(&mut self.node.journal))))
+                drop(answer.send((self.snapshot(), std::mem::take(&mut self.node.journal))))
             }
             Input::Stop => self.node.draining = true,
         }
+    }
+
+    fn snapshot(&self) -> Snapshot {
+        Snapshot { link: self.relay.as_ref().map(|relay| relay.link.figures()), ..self.node.snapshot() }
     }
 
     /// A send fails only while the broker is stopping.

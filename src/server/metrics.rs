@@ -17,7 +17,8 @@ use super::{
     node::Node,
 };
 use crate::{
-    broker::{Activity, Commands},
+    broker::{Activity, Commands, Traffic},
+    cluster,
     coap::Code,
     dtls::Dropped,
     identity::{Cause, TenantId},
@@ -36,6 +37,9 @@ pub struct Snapshot {
     pub commands: Commands,
     pub waiting: usize,
     pub draining: bool,
+    /// Only in a cluster.
+    pub link: Option<cluster::Figures>,
+    pub traffic: Traffic,
     /// The sessions and the activity of each tenant that has any.
     pub tenants: BTreeMap<TenantId, (usize, Activity)>,
 }
@@ -61,6 +65,8 @@ impl Node {
             commands: self.broker.commands,
             waiting: self.broker.waiting(),
             draining: self.draining,
+            link: None,
+            traffic: self.broker.traffic(),
             tenants: tenants.filter(|(_, figures)| *figures != Default::default()).collect(),
         }
     }
@@ -103,6 +109,7 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
+    snapshot.link.into_iter().for_each(|link| register_cluster(&mut registry, snapshot, link));
     let handshakes =
         vec![("full".into(), counters.full_handshakes), ("resumed".into(), counters.resumed_handshakes)];
     let codes: Vec<Code> = counters
@@ -142,6 +149,37 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
     let mut text = String::new();
     encode_registry(&mut text, &registry)?;
     Ok(classic(&text))
+}
+
+fn register_cluster(
+    registry: &mut Registry,
+    Snapshot { traffic, counters, .. }: &Snapshot,
+    link: cluster::Figures,
+) {
+    registry.register(
+        "nats_up",
+        "1 while it is connected to NATS",
+        ConstGauge::new(i64::from(link.is_connected)),
+    );
+    for (name, help, value) in [
+        ("cluster_messages_sent", "Messages handed to NATS", link.sent),
+        ("cluster_messages_unsent", "Messages for which NATS was away, behind or too small", link.unsent),
+        ("cluster_messages_rejected", "Messages from NATS that did not open", link.rejected),
+        ("cluster_changes_received", "Changes that other nodes have sent", traffic.received),
+        ("cluster_changes_unused", "Those of them that nothing here had a use for", traffic.unused),
+        (
+            "cluster_changes_repaired",
+            "Changes that were missed, and read from the database",
+            traffic.repaired,
+        ),
+        (
+            "records_forwarded",
+            "Records passed on to the node that their Connection ID names",
+            counters.forwarded_records,
+        ),
+    ] {
+        registry.register(name, help, ConstCounter::new(value));
+    }
 }
 
 /// Each of `all` is there from the start, so that a rate over it sees its first event.

@@ -10,6 +10,7 @@ mod handshakes;
 mod metrics;
 mod node;
 mod registrar;
+mod relay;
 mod reporter;
 mod restart;
 mod sessions;
@@ -34,15 +35,18 @@ use self::{
     driver::{Driver, Input},
     node::Node,
     registrar::Registrar,
+    relay::Relay,
     reporter::Reporter,
     restart::Chunk,
     sockets::{Bound, Sockets},
 };
 pub use self::{node::NodeLimits, registrar::Directory, sockets::SOCKET_BUFFER};
 use crate::{
+    cluster::{Link, nats},
     dtls::ClientCredentials,
+    identity::NodeId,
     kafka,
-    store::{Feed, Journal, Lister, Logs, Store, Update, Writer},
+    store::{Candidate, Feed, Journal, Lister, Logs, Store, Update, Writer},
     time::{Now, Timestamp},
 };
 
@@ -67,6 +71,14 @@ pub struct Settings {
     pub limits: NodeLimits,
     /// An outside directory, and what the broker proves itself with there.
     pub register_with: Option<(Directory, Option<ClientCredentials>)>,
+    pub cluster: Option<Membership>,
+}
+
+/// What makes a broker a node of a cluster.
+pub struct Membership {
+    pub nats: nats::Access,
+    /// Without one, the database assigns it.
+    pub node: Option<NodeId>,
 }
 
 /// A broker that has its ports, and has touched nothing else yet.
@@ -75,6 +87,7 @@ pub struct Prepared {
     sockets: Vec<Bound>,
     admin: Option<TcpListener>,
     kafka: Option<TcpListener>,
+    cluster: Option<(nats::Client, Candidate)>,
 }
 
 /// What a running broker can be told.
@@ -102,9 +115,24 @@ pub struct Server {
 }
 
 impl Prepared {
-    pub async fn new(settings: Settings) -> anyhow::Result<Self> {
+    pub async fn new(mut settings: Settings) -> anyhow::Result<Self> {
         let (admin, kafka) = (listen(settings.admin_listen).await?, listen(settings.kafka_listen).await?);
-        Ok(Self { sockets: sockets::bind(&settings.listen, settings.socket_buffer)?, settings, admin, kafka })
+        let (sockets, membership) =
+            (sockets::bind(&settings.listen, settings.socket_buffer)?, settings.cluster.take());
+        let mut prepared = Self { sockets, settings, admin, kafka, cluster: None };
+        if let Some(Membership { nats, node }) = membership {
+            let candidate = Candidate { node, kafka: prepared.own_kafka_address()? };
+            prepared.cluster = Some((nats::Client::connect(nats).await?, candidate));
+        }
+        Ok(prepared)
+    }
+
+    /// Where other nodes send Kafka clients. A name in `--host` may be one that all nodes share.
+    fn own_kafka_address(&self) -> anyhow::Result<Option<(String, u16)>> {
+        let Some(address) = self.kafka_address() else { return Ok(None) };
+        let bound = (!address.ip().is_unspecified()).then(|| (address.ip().to_string(), address.port()));
+        let why = "Kafka clients have to reach each node of a cluster by itself; name this one with --kafka-advertise HOST:PORT";
+        self.settings.kafka_advertise.clone().or(bound).map(Some).context(why)
     }
 
     pub fn addresses(&self) -> Vec<SocketAddr> {
@@ -125,15 +153,27 @@ impl Prepared {
         certificate::hosts(&named, &[self.addresses(), Vec::from_iter(self.kafka_address())].concat())
     }
 
-    pub async fn start(self, store: &Store) -> anyhow::Result<Server> {
+    pub async fn start(mut self, store: &Store) -> anyhow::Result<Server> {
         let source = match self.settings.brought.clone() {
             Some((certificate, key)) => Source::Brought { certificate, key },
             None => Source::Own { authority: store.authority().clone(), hosts: self.hosts() },
         };
         let Presented { context, tls, not_after, renew_at, top } = source.load(Timestamp::now())?;
-        let (writer, mut feed) = (Writer::claim(store).await?, Feed::new(store));
+        let (nats, candidate) = self.cluster.take().unzip();
+        let nats = match nats {
+            Some(client) => Some((client, store.cluster_secret().await?)),
+            None => None,
+        };
+        let place = format!("{} {:?}", machine_name(), self.addresses());
+        let ((writer, first_reports), mut feed) =
+            (Writer::claim(store, &place, candidate).await?, Feed::new(store));
         store.set_broker_trust(top.as_ref()).await?;
         let mut node = Node::new(context, self.settings.limits, Now::read().instant);
+        if nats.is_some() {
+            node.join_cluster(writer.node());
+            tracing::info!(node = writer.node().0, "joined the cluster");
+        }
+        node.broker.report(first_reports);
         load(&mut node, &mut feed, &writer)
             .await
             .context("cannot load the broker's state from the database")?;
@@ -176,15 +216,36 @@ impl Prepared {
                 anchors: node.guests.anchors.subscribe(),
                 advertised: self.settings.kafka_advertise,
                 host: self.settings.hosts.into_iter().find(|host| !host.starts_with('*')),
+                cluster: writer.roster().map(|roster| (writer.node(), roster)),
             };
             tasks.spawn(kafka::serve(listener, surroundings));
         }
         let lister = Lister::new((store.clone(), logs), reports.clone(), store_jobs.downgrade());
-        let writer = tokio::spawn(writer.run(job_queue, reports));
+        let mut link = None;
+        if let Some((client, secret)) = nats {
+            let signals = inputs.clone();
+            let signal = Box::new(move |signal| drop(signals.send(Input::Cluster(signal))));
+            let (own, running) = Link::new(client, (&secret, writer.node()), reports.clone(), signal)?;
+            tasks.spawn(running);
+            link = Some(own);
+        }
+        let relay = link.clone().map(Relay::new);
+        let writer = tokio::spawn(
+            writer.run(job_queue, reports, move |done| link.iter().for_each(|link| link.announce(done))),
+        );
         let reporter = tokio::spawn(reporter.run(inputs.clone()));
         let workers = driver::start_workers(&inputs)?;
         let node = start_thread(
-            Driver { node, inputs: input_queue, reports: report_queue, store_jobs, lister, lookups, workers },
+            Driver {
+                node,
+                inputs: input_queue,
+                reports: report_queue,
+                store_jobs,
+                lister,
+                lookups,
+                workers,
+                relay,
+            },
             self.sockets,
         )?;
         Ok(Server {
@@ -201,6 +262,10 @@ impl Prepared {
             store: store.clone(),
         })
     }
+}
+
+fn machine_name() -> String {
+    nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned()
 }
 
 async fn listen(address: Option<SocketAddr>) -> anyhow::Result<Option<TcpListener>> {

@@ -12,6 +12,7 @@ use super::{
     changes::Review,
     counters::{Counters, Ending},
     guests::Guests,
+    relay::Forwards,
     sessions::{Connection, Sessions},
     throttle::Throttle,
 };
@@ -68,6 +69,7 @@ pub struct Node {
     /// Beside the sessions, since few have any.
     pub(super) follows: HashMap<SessionId, Follows>,
     pub(super) guests: Guests,
+    pub(super) forwards: Forwards,
     pub(super) tenants: HashMap<TenantId, TenantState>,
     pub(super) reviews: BTreeMap<TenantId, Review>,
     /// How many jobs and lookups of handshakes, and how many rechecks, have no answer yet.
@@ -128,6 +130,7 @@ impl Node {
             sessions: Sessions::default(),
             follows: HashMap::new(),
             guests: Guests::default(),
+            forwards: Forwards::default(),
             tenants: HashMap::new(),
             reviews: BTreeMap::new(),
             handshake_steps: 0,
@@ -141,6 +144,10 @@ impl Node {
 
     pub fn receive(&mut self, route: Route, datagram: &[u8], now: Now) {
         self.counters.datagrams_received += 1;
+        self.take_datagram(route, datagram, now);
+    }
+
+    pub(super) fn take_datagram(&mut self, route: Route, datagram: &[u8], now: Now) {
         for record in dtls::records(datagram, CID_LEN) {
             if let Err(dropped) = record.and_then(|record| self.take_record(route, &record, now)) {
                 *self.counters.dropped.entry(dropped).or_default() += 1;
@@ -162,7 +169,10 @@ impl Node {
                 Err(dropped) => refused = Some(dropped),
             }
         }
-        if self.draining {
+        if let Some(owner) = self.owner_of(route, record).filter(|_| refused.is_none()) {
+            return self.forward(owner, route, record, now);
+        }
+        if self.draining || route.via.is_some() {
             return Err(refused.unwrap_or(Dropped::UnknownSession));
         }
         let outcome =

@@ -68,11 +68,10 @@ impl Registrar {
         hosts: &[String],
         listening: SocketAddr,
     ) -> Self {
-        let machine = nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into_owned();
         let host = hosts.iter().find(|host| !host.starts_with('*')).cloned();
         let host = host
             .or((!listening.ip().is_unspecified()).then(|| listening.ip().to_string()))
-            .unwrap_or(machine);
+            .unwrap_or_else(super::machine_name);
         let authority = match host.parse::<IpAddr>() {
             Ok(address) => SocketAddr::new(address, listening.port()).to_string(),
             Err(_) => format!("{host}:{}", listening.port()),

@@ -11,7 +11,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{driver::Input, metrics::Snapshot};
+use super::{driver::Input, machine_name, metrics::Snapshot};
 use crate::store::{BrokerReport, Journal, Load, Recorder};
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -29,7 +29,7 @@ pub struct Reporter {
 impl Reporter {
     pub fn new(recorder: Recorder, listening: &[SocketAddr]) -> Self {
         let identity = BrokerReport {
-            host: nix::unistd::gethostname().unwrap_or_default().to_string_lossy().into(),
+            host: machine_name(),
             pid: std::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
             listen: listening.iter().map(SocketAddr::to_string).collect(),
@@ -88,6 +88,7 @@ impl Reporter {
                 subscriptions: now.subscriptions as u64,
                 publishes_per_second,
             },
+            nats: now.link.is_some_and(|link| link.is_connected),
             requests_per_second: rate(&|snapshot| snapshot.counters.requests),
             handshakes_per_second: rate(&|snapshot| {
                 snapshot.counters.full_handshakes + snapshot.counters.resumed_handshakes

@@ -63,7 +63,7 @@ pub struct Peer {
 }
 
 pub fn route(host: u8, port: u16) -> Route {
-    Route { peer: ([192, 0, 2, host], port).into(), local: ([192, 0, 2, 254], 5684).into() }
+    Route { peer: ([192, 0, 2, host], port).into(), local: ([192, 0, 2, 254], 5684).into(), via: None }
 }
 
 pub fn drain(out: &mut Outbound) -> Vec<Vec<u8>> {

@@ -113,7 +113,8 @@ impl Sockets {
                 for (meta, slot) in metas.iter().zip(&slots).take(count) {
                     let local =
                         SocketAddr::new(meta.dst_ip.unwrap_or(address.ip()).to_canonical(), address.port());
-                    let route = Route { peer: with_ip(meta.addr, meta.addr.ip().to_canonical()), local };
+                    let route =
+                        Route { peer: with_ip(meta.addr, meta.addr.ip().to_canonical()), local, via: None };
                     let bytes = slot.get(..meta.len).unwrap_or_default();
                     bytes
                         .chunks(meta.stride.max(1))

@@ -194,7 +194,7 @@ async fn write_back(
     let mut effects: Vec<_> =
         appended.iter().map(|each| Effect::Appended(each.tenant, each.partition)).collect();
     if !draft.commands.is_empty() {
-        effects.push(commands::append(connection, draft, sessions, now).await?);
+        effects.extend(commands::append(connection, draft, sessions, now).await?);
     }
     Ok((effects, appended))
 }

@@ -54,6 +54,8 @@ impl Store {
                     "--format=custom",
                     "--exclude-table-data=saved_sessions",
                     "--exclude-table-data=brokers",
+                    "--exclude-table-data=changes",
+                    "--exclude-table-data=cluster",
                 ]);
                 file.file.try_clone().map(|file| _ = command.stdout(file))
             })

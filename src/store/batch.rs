@@ -10,8 +10,9 @@ use sqlx::{Connection, PgConnection};
 
 use super::{
     apply::{Applied, apply},
+    changes::{self, Author},
     failure::{Failure, describe},
-    publish,
+    publish, topics,
 };
 use crate::{
     broker::{Change, Effect, Errand, Fault, Key, Ticket, Write, Written},
@@ -31,6 +32,8 @@ const LOCK_PATIENCE: Duration = Duration::from_millis(500);
 /// How long a tenant's writes wait for each topic that its removals looked at, refused ones too, and
 /// for each link that its publishes were queued for.
 const REST_PER_TOPIC: Duration = Duration::from_micros(5);
+/// How long they wait after another node has been found in a long turn at that tenant.
+const REST_FOR_NODE: Duration = Duration::from_millis(50);
 
 pub struct Entry {
     pub ticket: Ticket,
@@ -73,16 +76,25 @@ impl Batch {
         batch
     }
 
-    /// If it succeeds, the writes that are still open were not begun, and are for the next round.
-    pub async fn commit(&mut self, connection: &mut PgConnection) -> sqlx::Result<()> {
+    /// If it succeeds, the writes that are still open were not begun, and are for the next round. Only a node of a
+    /// cluster has an `author`.
+    pub async fn commit(
+        &mut self,
+        connection: &mut PgConnection,
+        author: Option<Author>,
+    ) -> sqlx::Result<()> {
         let end = Instant::now() + SEARCH;
         // Both are stacks. Tenants that have had no failure of their own come first.
         let (mut innocent, mut suspect) = (vec![Vec::from_iter(0..self.entries.len())], vec![]);
-        let mut blocked = Vec::<Key>::new();
+        let (mut blocked, mut taken) = (Vec::<Key>::new(), HashSet::new());
         while let Some(mut part) = innocent.pop().or_else(|| suspect.pop()).filter(|_| Instant::now() < end) {
-            part.retain(|place| self.entries.get(*place).is_some_and(|entry| !entry.waits_for(&mut blocked)));
+            part.retain(|place| {
+                self.entries.get(*place).is_some_and(|entry| {
+                    !taken.contains(&entry.write.permit.tenant()) && !entry.waits_for(&mut blocked)
+                })
+            });
             let began = Instant::now();
-            let error = match self.commit_part(connection, &part).await {
+            let error = match self.commit_part(connection, &part, author).await {
                 Ok(true) => continue,
                 Ok(false) => break,
                 Err(error) => error,
@@ -96,6 +108,17 @@ impl Batch {
             }
             part = self.open(&part).map(|(place, _)| place).collect();
             let tenants: HashSet<_> = self.open(&part).map(|(_, write)| write.permit.tenant()).collect();
+            if failure == Failure::Locked && author.is_some() {
+                let locked =
+                    topics::locked_tenants(connection, tenants.iter().map(|tenant| tenant.0).collect())
+                        .await?;
+                if !locked.is_empty() {
+                    self.debts.extend(locked.iter().map(|tenant| (*tenant, REST_FOR_NODE)));
+                    taken.extend(locked);
+                    innocent.push(part);
+                    continue;
+                }
+            }
             if tenants.len() > 1 {
                 let some: HashSet<_> = tenants.iter().take(tenants.len() / 2).collect();
                 let (these, those): (Vec<_>, Vec<_>) =
@@ -134,16 +157,25 @@ impl Batch {
     }
 
     /// Tells whether it got through the whole part. Large removals end it early.
-    async fn commit_part(&mut self, connection: &mut PgConnection, part: &[usize]) -> sqlx::Result<bool> {
+    async fn commit_part(
+        &mut self,
+        connection: &mut PgConnection,
+        part: &[usize],
+        author: Option<Author>,
+    ) -> sqlx::Result<bool> {
         let now = Timestamp::now();
         self.under_way = part.into();
         let (places, writes): (Vec<_>, Vec<_>) = self.open(part).unzip();
-        let written = publish::commit(connection, &writes, now).await?;
+        let written = publish::commit(connection, &writes, author, now).await?;
         self.settle(places, written);
         let (places, writes): (Vec<_>, Vec<_>) = self.open(part).unzip();
         if !writes.is_empty() {
             let mut transaction = connection.begin().await?;
-            let Applied { written, examined, .. } = apply(&mut transaction, &writes, now).await?;
+            let Applied { mut written, examined, .. } = apply(&mut transaction, &writes, now).await?;
+            if let Some(author) = author {
+                let effects = written.iter_mut().flat_map(|written| &mut written.effects).collect();
+                changes::record(&mut transaction, author, effects, now).await?;
+            }
             transaction.commit().await?;
             self.settle(places, written.into_iter().map(Some).collect());
             for (tenant, topics) in examined.into_iter().filter(|(_, topics)| *topics > 0) {

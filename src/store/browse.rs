@@ -1,8 +1,11 @@
 //! Topics as an operator sees and changes them.
 
+use std::sync::Arc;
+
 use super::{
     Admin, Store, Tenant,
     apply::apply,
+    changes::{self, Author},
     topics::{self, path_of, topic_of},
 };
 use bytes::Bytes;
@@ -21,8 +24,11 @@ use crate::{
 impl Store {
     pub async fn topic(&self, tenant: &Tenant, path: &TopicPath) -> anyhow::Result<Option<Topic>> {
         let keys = [Key { tenant: tenant.id(), path: path.clone() }];
-        let found = topics::load(&mut *self.pool.acquire().await?, &keys, true).await?.pop().flatten();
-        Ok(found.map(|(topic, _)| topic).filter(|topic| !topic.has_expired(Timestamp::now())))
+        let found = topics::load(&mut *self.pool.acquire().await?, &keys, true).await?.pop();
+        Ok(found
+            .and_then(|(reading, _)| reading.found)
+            .map(Arc::unwrap_or_clone)
+            .filter(|topic| !topic.has_expired(Timestamp::now())))
     }
 
     /// Up to `limit` of the topics below `parent` that sort after `after`, each with the size of its value.
@@ -124,7 +130,9 @@ impl Admin<'_> {
             Write { permit, change, condition, limits: tenant.limits(), streams: Streams::none() },
             self.now,
         );
-        let written = apply(self.connection(), &[&write], now).await?.written.pop();
+        let mut written = apply(self.connection(), &[&write], now).await?.written.pop();
+        let effects = written.iter_mut().flat_map(|written| &mut written.effects).collect();
+        changes::record(self.connection(), Author::fresh(), effects, now).await?;
         let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
         query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
         Ok(written.map_or(Err(Fault::StoreDown), |written| written.outcome))

@@ -91,7 +91,7 @@ pub async fn append(
     draft: &mut Draft,
     sessions: Vec<(TenantId, SessionId)>,
     now: Timestamp,
-) -> sqlx::Result<Effect> {
+) -> sqlx::Result<Vec<Effect>> {
     let commands: Vec<NewCommand> = std::mem::take(&mut draft.commands);
     let query = "
         INSERT INTO commands (tenant_id, topic, format, expires, fleeting, payload)
@@ -126,7 +126,10 @@ pub async fn append(
     let query = sqlx::query_as(query).bind(tenants).bind(topics).bind(now.0).bind(QUEUE_LENGTH);
     let rows: Vec<(i64, i64, i64)> = query.fetch_all(connection).await?;
     rows.iter().for_each(|(tenant, size, _)| draft.usage.entry(TenantId(*tenant)).or_default().bytes -= size);
-    Ok(Effect::Queued { sessions, dropped: rows.first().map_or(0, |(.., dropped)| *dropped as u64) })
+    let mut by_tenant = HashMap::<TenantId, Vec<SessionId>>::new();
+    sessions.into_iter().for_each(|(tenant, session)| by_tenant.entry(tenant).or_default().push(session));
+    let queued = by_tenant.into_iter().map(|(tenant, sessions)| Effect::Queued(tenant, sessions));
+    Ok(queued.chain(rows.first().map(|(.., dropped)| Effect::Dropped(*dropped as u64))).collect())
 }
 
 /// The place of the first of `topics` that has no room for the device's further links, and how many were counted.

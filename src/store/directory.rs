@@ -187,10 +187,12 @@ impl Visit<'_> {
     }
 
     async fn registered(&mut self, earlier: Option<SessionId>, new: Registration) -> sqlx::Result<Outcome> {
-        self.effects.extend(earlier.map(Effect::Dismissed));
+        let tenant = self.owner.tenant();
+        self.effects.extend(earlier.map(|session| Effect::Dismissed(tenant, session)));
         // Effects come after the answer, so this would undo it.
         self.effects
-            .retain(|effect| !matches!(effect, Effect::Dismissed(session) if *session == new.session));
+            .retain(|effect| !matches!(effect, Effect::Dismissed(_, session) if *session == new.session));
+        self.effects.push(Effect::Registered(tenant, new.session));
         let queues = commands::queues(self.connection, self.owner.device().0, self.now).await?;
         let waiting = queues.iter().map(|queue| queue.waiting as usize).sum();
         Ok(Outcome::Registered { registration: Box::new(new), is_new: earlier.is_none(), waiting })
@@ -209,5 +211,5 @@ pub async fn end(
     commands::release(connection, tenant, topics, usage).await?;
     let query = sqlx::query_scalar("DELETE FROM registrations WHERE device_id = ANY ($1) RETURNING session");
     let sessions: Vec<i64> = query.bind(devices).fetch_all(connection).await?;
-    Ok(sessions.into_iter().map(|session| Effect::Dismissed(SessionId(session as u64))).collect())
+    Ok(sessions.into_iter().map(|session| Effect::Dismissed(tenant, SessionId(session as u64))).collect())
 }

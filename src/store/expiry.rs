@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use sqlx::{Connection, PgConnection};
 
 use super::{
+    changes::{self, Author},
     directory,
     topics::{self, path_of},
 };
@@ -38,6 +39,7 @@ pub async fn overdue_tenants(
 pub async fn expire(
     connection: &mut PgConnection,
     tenants: BTreeSet<TenantId>,
+    author: Option<Author>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<Effect>> {
     let mut transaction = connection.begin().await?;
@@ -89,6 +91,9 @@ pub async fn expire(
     rows.into_iter().for_each(|(tenant, size)| after.entry(TenantId(tenant)).or_default().bytes -= size);
 
     topics::save_usage(&mut transaction, &before, &after).await?;
+    if let Some(author) = author {
+        changes::record(&mut transaction, author, effects.iter_mut().collect(), now).await?;
+    }
     transaction.commit().await?;
     Ok(effects)
 }

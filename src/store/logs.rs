@@ -176,6 +176,7 @@ pub fn record_of(row: &PgRow) -> sqlx::Result<Record> {
         topic: path_of(row.try_get(3)?)?,
         device: row.try_get::<Option<&str>, _>(4)?.map(Into::into),
         payload: row.try_get::<Vec<u8>, _>(5)?.into(),
+        stamp: 0,
     })
 }
 

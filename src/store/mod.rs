@@ -7,6 +7,7 @@ mod apply;
 mod backup;
 mod batch;
 mod browse;
+mod changes;
 mod commands;
 mod credentials;
 mod cursors;
@@ -26,7 +27,10 @@ mod policies;
 mod private;
 mod publish;
 mod retention;
+mod reviewer;
+mod roster;
 mod saved;
+mod seat;
 mod status;
 mod streams;
 mod tenants;
@@ -64,6 +68,8 @@ pub use self::{
     lister::Lister,
     logs::Logs,
     policies::PolicyVersion,
+    roster::{Roster, RunningBroker},
+    seat::Candidate,
     status::{AuditQuery, BrokerReport, Load, Recorder},
     streams::{Retention, StreamReport},
     tenants::{Holdings, Tenant},
@@ -78,7 +84,10 @@ static MIGRATOR: Migrator = sqlx::migrate!();
 /// The first half of every advisory lock's key. The second says which lock it is.
 const LOCK_CLASS: i32 = 0x636f_6170;
 const SETUP_LOCK: i32 = 1;
+/// A broker that runs alone holds it alone, and the nodes of a cluster share it.
 const BROKER_LOCK: i32 = 2;
+/// Each node holds the lock of this number plus its own.
+const NODE_LOCKS: i32 = 256;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const POOL_SIZE: u32 = 8;
 

@@ -9,7 +9,11 @@ use std::collections::BTreeMap;
 use foldhash::{HashMap, HashMapExt};
 use sqlx::{Connection, PgConnection, Row};
 
-use super::{append::append, topics::topic_of};
+use super::{
+    append::append,
+    changes::{self, Author},
+    topics::topic_of,
+};
 use crate::{
     broker::{Change, Condition, Effect, Errand, NewRecord, Outcome, Publication, Write, Written, cap},
     policy::Action,
@@ -18,7 +22,7 @@ use crate::{
 
 /// The join on `ctid` leaves the planner no other way than one index lookup for each publish, and passes
 /// over a row that someone else has changed meanwhile.
-macro_rules! statement { ($lock:literal) => { concat!("
+macro_rules! statement { ($lock:literal, $rest:expr) => { concat!("
     WITH done AS (
         UPDATE topics t
         SET payload = i.payload, tag = i.tag, version = t.version + i.count, extended = $10 + t.lifetime * 1000,
@@ -28,7 +32,7 @@ macro_rules! statement { ($lock:literal) => { concat!("
              WITH ORDINALITY i(tenant_id, path, format, max_age, may_shorten, payload, tag, count, publisher, n),
              LATERAL (SELECT ctid, length(payload) AS size FROM topics
                       WHERE tenant_id = i.tenant_id AND path = i.path OFFSET 0) was
-        WHERE t.ctid = was.ctid AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
+        WHERE t.ctid = was.ctid AND length(t.payload) = was.size AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
           AND coalesce(greatest(t.expires, t.extended) > $10, true)
           AND (i.max_age IS NULL OR i.max_age = t.lifetime OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true))
           AND (t.settings IS NULL OR coalesce((t.settings ->> 'ends')::int8 > $10, true) AND (
@@ -37,12 +41,40 @@ macro_rules! statement { ($lock:literal) => { concat!("
           AND i.tenant_id = ANY (ARRAY(SELECT id FROM unnest($11::int8[], $9::int8[], $13::int8[]) r(id, room, streams)
               WHERE (SELECT bytes FROM usage WHERE tenant_id = r.id AND streams = r.streams ", $lock, ") <= r.room))
         RETURNING t.format, t.attributes, t.lifetime, greatest(t.expires, t.extended) AS expires, t.version,
-                  t.settings::text, i.n, t.tenant_id, length(i.payload) - was.size AS growth
-    ), counted AS (
+                  t.settings::text, i.n, t.tenant_id, i.path, length(i.payload) - was.size AS growth
+    ), ", $rest) } }
+
+macro_rules! alone {
+    () => {
+        "
+    counted AS (
         UPDATE usage SET bytes = bytes + (SELECT sum(growth) FROM done WHERE tenant_id = usage.tenant_id)
         WHERE tenant_id = ANY (ARRAY(SELECT tenant_id FROM done GROUP BY 1 HAVING sum(growth) <> 0))
     )
-    SELECT format, attributes, lifetime, expires, version, settings, n FROM done") } }
+    SELECT format, attributes, lifetime, expires, version, settings, n FROM done"
+    };
+}
+
+/// It also lists the changes. Each tenant gets one more row, which has only its stamp.
+macro_rules! in_cluster { () => { "
+    counted AS (
+        UPDATE usage u SET bytes = bytes + d.growth, stamp = stamp + 1
+        FROM (SELECT tenant_id, sum(growth) AS growth, string_agg('P' || path, E'\\n') AS entries FROM done GROUP BY 1) d
+        WHERE u.tenant_id = d.tenant_id RETURNING u.tenant_id, stamp, entries
+    ), listed AS (
+        INSERT INTO changes (tenant_id, stamp, time, author, entries) SELECT tenant_id, stamp, $10, $14, entries FROM counted
+    )
+    SELECT format, attributes, lifetime, expires, version, settings, n, NULL::int8 AS tenant_id, NULL::int8 AS stamp FROM done
+    UNION ALL SELECT NULL, NULL, NULL, NULL, NULL, NULL, NULL, tenant_id, stamp FROM counted" } }
+
+struct Updated {
+    /// One for each write of the batch.
+    reports: Vec<Option<Written>>,
+    /// Those that are owed, in the batch's order.
+    records: Vec<NewRecord>,
+    /// In a cluster, the commit's for each tenant.
+    stamps: HashMap<i64, i64>,
+}
 
 /// The publishes to one topic, in order, with their places in the batch.
 type Group<'a> = Vec<(usize, &'a Write, &'a Publication)>;
@@ -51,6 +83,7 @@ type Group<'a> = Vec<(usize, &'a Write, &'a Publication)>;
 pub async fn commit(
     connection: &mut PgConnection,
     writes: &[&Write],
+    author: Option<Author>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<Option<Written>>> {
     let Some(groups) = group(writes).filter(|groups| !groups.is_empty()) else {
@@ -69,29 +102,43 @@ pub async fn commit(
             appends |= logged > 0;
         }
     }
-    if !appends {
-        return Ok(update(connection, statement!(""), (writes.len(), &groups), room, now).await?.0);
-    }
-    let mut transaction = connection.begin().await?;
-    let (mut reports, records) =
-        update(&mut transaction, statement!("FOR NO KEY UPDATE"), (writes.len(), &groups), room, now).await?;
-    let appended = append(&mut transaction, records, true, now).await?;
-    transaction.commit().await?;
-    if let Some(last) = reports.iter_mut().flatten().last() {
-        last.effects.extend(appended.iter().map(|each| Effect::Appended(each.tenant, each.partition)));
+    // Records need the tenant's usage row for their offsets, and so does a cluster for its stamps.
+    let statement = match (author, appends) {
+        (Some(_), _) => statement!("FOR NO KEY UPDATE", in_cluster!()),
+        (None, true) => statement!("FOR NO KEY UPDATE", alone!()),
+        (None, false) => statement!("", alone!()),
+    };
+    let (how, batch) = ((statement, author), (writes.len(), &*groups));
+    let Updated { mut reports, stamps, .. } = if appends {
+        let mut transaction = connection.begin().await?;
+        let mut updated = update(&mut transaction, how, batch, room, now).await?;
+        let appended = append(&mut transaction, std::mem::take(&mut updated.records), true, now).await?;
+        transaction.commit().await?;
+        if let Some(last) = updated.reports.iter_mut().flatten().last() {
+            last.effects.extend(appended.iter().map(|each| Effect::Appended(each.tenant, each.partition)));
+        }
+        updated
+    } else {
+        update(connection, how, batch, room, now).await?
+    };
+    if author.is_some() {
+        changes::place(
+            reports.iter_mut().flatten().flat_map(|written| &mut written.effects).collect(),
+            &stamps,
+        );
     }
     Ok(reports)
 }
 
-/// Returns a report for each write of the batch, and the records that are owed, in the batch's order.
 async fn update(
     connection: &mut PgConnection,
-    statement: &'static str,
+    (statement, author): (&'static str, Option<Author>),
     (count, groups): (usize, &[Group<'_>]),
     room: BTreeMap<i64, (i64, i64)>,
     now: Timestamp,
-) -> sqlx::Result<(Vec<Option<Written>>, Vec<NewRecord>)> {
-    let (mut reports, mut records) = ((0..count).map(|_| None).collect::<Vec<_>>(), vec![]);
+) -> sqlx::Result<Updated> {
+    let (mut reports, mut records, mut stamps) =
+        ((0..count).map(|_| None).collect::<Vec<_>>(), vec![], HashMap::new());
     let (tenants, (room, versions)): (Vec<i64>, (Vec<i64>, Vec<i64>)) = room.into_iter().unzip();
     let last = || groups.iter().filter_map(|group| group.last());
     let rows = sqlx::query(statement)
@@ -108,12 +155,17 @@ async fn update(
         .bind(tenants)
         .bind(last().map(|(_, write, _)| &*write.permit.access().principal().name).collect::<Vec<_>>())
         .bind(versions)
+        .bind(author.map(|author| author.0))
         .fetch_all(connection)
         .await?;
     for row in rows {
+        let Some(number) = row.try_get::<Option<i64>, _>(6)? else {
+            stamps.insert(row.try_get(7)?, row.try_get(8)?);
+            continue;
+        };
         // It is committed, so a damaged row may not fail the others.
         let mut topic = topic_of(&row).ok();
-        let group = groups.get(row.try_get::<i64, _>(6)? as usize - 1);
+        let group = groups.get(number as usize - 1);
         let format = row.try_get::<i32, _>(0)? as u16;
         for (place, write, publication) in group.into_iter().flatten().rev() {
             records.extend(publication.records(write, format, &write.streams).map(|new| (*place, new)));
@@ -131,7 +183,7 @@ async fn update(
         }
     }
     records.sort_by_key(|(place, _)| *place);
-    Ok((reports, records.into_iter().map(|(_, new)| new).collect()))
+    Ok(Updated { reports, records: records.into_iter().map(|(_, new)| new).collect(), stamps })
 }
 
 /// The topics whose publishes are all plain and alike. `None` if the batch has to keep its whole order.

@@ -5,7 +5,7 @@ use std::time::Duration;
 use sqlx::{Connection, PgConnection};
 use tokio::time::{sleep, timeout};
 
-use super::{Store, Tenant, failure::describe};
+use super::{Store, Tenant, changes, failure::describe};
 use crate::time::Timestamp;
 
 /// How often the streams are looked at.
@@ -20,7 +20,7 @@ const STEP_BYTES: i64 = 16 << 20;
 type Head = (i64, i64, i64, i32, bool);
 
 impl Store {
-    /// Keeps all streams within their limits. It never returns.
+    /// Keeps all streams within their limits, and the list of changes short. It never returns.
     pub async fn enforce_retention(self) {
         let (mut connection, mut was_failing) = (None, false);
         loop {
@@ -48,7 +48,7 @@ impl Store {
             within(sqlx::query_scalar(query).bind(Timestamp::now().0).fetch_all(&mut connection)).await?;
         // So that one which always fails does not always come before another.
         fastrand::shuffle(&mut due);
-        let mut more = false;
+        let mut more = within(changes::prune(&mut connection, Timestamp::now())).await?;
         for stream in due {
             more |= within(step(&mut connection, stream, Timestamp::now())).await?;
         }
@@ -73,7 +73,9 @@ async fn within<T>(work: impl Future<Output = sqlx::Result<T>>) -> sqlx::Result<
 
 /// Deletes the stream's oldest records that have to go, and tells whether it has left any of those.
 async fn step(connection: &mut PgConnection, stream: i64, now: Timestamp) -> sqlx::Result<bool> {
-    let mut transaction = connection.begin().await?;
+    // A broker that hangs here would hold up the publishes of other nodes.
+    let mut transaction =
+        connection.begin_with("BEGIN; SET LOCAL idle_in_transaction_session_timeout = '3s'").await?;
     // The lock keeps out others who trim this stream, and no publish.
     let query =
         "SELECT tenant_id, name IS NULL, keep, keep_bytes FROM streams WHERE id = $1 FOR NO KEY UPDATE";

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, PgConnection};
 
-use super::{BROKER_LOCK, Journal, LOCK_CLASS, Store, Tenant};
+use super::{Journal, Store, Tenant};
 use crate::{identity::TenantId, time::Timestamp};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -13,6 +13,8 @@ pub struct BrokerReport {
     pub pid: u32,
     pub version: String,
     pub listen: Vec<String>,
+    /// Whether a node of a cluster reaches NATS.
+    pub nats: bool,
     #[serde(flatten)]
     pub load: Load,
     pub requests_per_second: f64,
@@ -27,6 +29,15 @@ pub struct Load {
     pub sessions: u64,
     pub subscriptions: u64,
     pub publishes_per_second: f64,
+}
+
+impl Load {
+    pub fn add(&mut self, other: &Self) {
+        self.sessions += other.sessions;
+        self.subscriptions += other.subscriptions;
+        self.publishes_per_second =
+            ((self.publishes_per_second + other.publishes_per_second) * 10.0).round() / 10.0;
+    }
 }
 
 /// Writes one broker's figures and its journal, on a connection that holds up no commit.
@@ -96,19 +107,6 @@ pub struct LastRefusal {
 }
 
 impl Store {
-    /// With when each started. A broker runs for as long as it holds its lock.
-    pub async fn running_brokers(&self) -> anyhow::Result<Vec<(Timestamp, BrokerReport)>> {
-        let query = "
-            SELECT started, coalesce(report, '{}') FROM brokers WHERE EXISTS (
-                SELECT FROM pg_locks WHERE locktype = 'advisory' AND classid::int8 = $1 AND objid::int8 = $2 AND granted
-                    AND database = (SELECT oid FROM pg_database WHERE datname = current_database()))";
-        let rows: Vec<(i64, String)> =
-            sqlx::query_as(query).bind(LOCK_CLASS).bind(BROKER_LOCK).fetch_all(&self.pool).await?;
-        rows.into_iter()
-            .map(|(started, report)| Ok((Timestamp(started), serde_json::from_str(&report)?)))
-            .collect()
-    }
-
     /// The newest entries, oldest first.
     pub async fn audit(&self, asked: &AuditQuery<'_>) -> anyhow::Result<Vec<AuditEntry>> {
         let query = "

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use sqlx::{PgConnection, Row, postgres::PgRow};
 
 use crate::{
-    broker::{Draft, Effect, Fault, Key, Outcome, Tag, Topic, Usage, Value, Write, Written},
+    broker::{Draft, Effect, Fault, Key, Outcome, Reading, Tag, Topic, Usage, Value, Write, Written},
     identity::TenantId,
     path::TopicPath,
     policy::Action,
@@ -40,28 +40,34 @@ pub fn path_of(text: &str) -> sqlx::Result<TopicPath> {
     TopicPath::parse(text).map_err(|error| sqlx::Error::Decode(error.into()))
 }
 
-/// For each key, the topic and the size of its payload.
+/// For each key, what is there and the size of its payload.
 pub async fn load(
     connection: &mut PgConnection,
     keys: &[Key],
     with_payload: bool,
-) -> sqlx::Result<Vec<Option<(Topic, i64)>>> {
+) -> sqlx::Result<Vec<(Reading, i64)>> {
     let query = "
-        SELECT t.*, k.n FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n), LATERAL (
+        SELECT t.*, coalesce((SELECT stamp FROM usage WHERE $3 AND tenant_id = k.tenant_id), 0)
+        FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n) LEFT JOIN LATERAL (
             SELECT format, attributes, lifetime, greatest(expires, extended), version, settings::text, tag,
-                   value_expires, CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8
-            FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t";
+                   value_expires, CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8, publisher, published
+            FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t ON true
+        ORDER BY k.n";
     let (tenants, paths): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.tenant.0, key.path.as_str())).unzip();
-    let mut found = vec![None; keys.len()];
-    for row in sqlx::query(query).bind(tenants).bind(paths).bind(with_payload).fetch_all(connection).await? {
-        let (expires, payload) =
-            (row.try_get::<Option<i64>, _>(7)?.map(Timestamp), row.try_get::<Vec<u8>, _>(8)?.into());
+    let rows = sqlx::query(query).bind(tenants).bind(paths).bind(with_payload).fetch_all(connection).await?;
+    rows.iter().map(reading_of).collect()
+}
+
+fn reading_of(row: &PgRow) -> sqlx::Result<(Reading, i64)> {
+    let time = |column: usize| row.try_get::<Option<i64>, _>(column).map(|time| time.map(Timestamp));
+    let (size, mut found) = (row.try_get::<Option<i64>, _>(9)?, None);
+    if size.is_some() {
+        let (expires, payload) = (time(7)?, row.try_get::<Vec<u8>, _>(8)?.into());
         let value = row.try_get::<Option<i64>, _>(6)?.map(|tag| Value { payload, tag: Tag(tag), expires });
-        if let Some(slot) = found.get_mut(row.try_get::<i64, _>(10)? as usize - 1) {
-            *slot = Some((Topic { value, ..topic_of(&row)? }, row.try_get(9)?));
-        }
+        found = Some(Arc::new(Topic { value, ..topic_of(row)? }));
     }
-    Ok(found)
+    let device = row.try_get::<Option<&str>, _>(10)?.map(Into::into);
+    Ok((Reading { stamp: row.try_get(12)?, found, device, time: time(11)? }, size.unwrap_or(0)))
 }
 
 /// Gives the draft these topics and all above them.
@@ -69,8 +75,8 @@ pub async fn fill(connection: &mut PgConnection, draft: &mut Draft, keys: Vec<Ke
     let keys: BTreeSet<Key> = keys.iter().flat_map(|key| key.ancestors().chain([key.clone()])).collect();
     let keys = Vec::from_iter(keys);
     let found = if keys.is_empty() { vec![] } else { load(connection, &keys, false).await? };
-    for (key, found) in keys.into_iter().zip(found) {
-        found.into_iter().for_each(|(topic, size)| draft.insert(key.clone(), topic, size));
+    for (key, (Reading { found, .. }, size)) in keys.into_iter().zip(found) {
+        found.into_iter().for_each(|topic| draft.insert(key.clone(), topic, size));
     }
     Ok(())
 }
@@ -84,6 +90,20 @@ pub async fn lock_usage(
     let ids: Vec<i64> = tenants.into_iter().map(|tenant| tenant.0).collect();
     let rows: Vec<(i64, i64, i64)> = sqlx::query_as(query).bind(ids).fetch_all(connection).await?;
     Ok(rows.into_iter().map(|(id, topics, bytes)| (TenantId(id), Usage { topics, bytes })).collect())
+}
+
+/// Those of the tenants whose usage rows someone else holds.
+pub async fn locked_tenants(connection: &mut PgConnection, tenants: Vec<i64>) -> sqlx::Result<Vec<TenantId>> {
+    let query = "
+        SELECT tenant_id FROM usage WHERE tenant_id = ANY ($1) AND tenant_id <> ALL (ARRAY(
+            SELECT tenant_id FROM usage WHERE tenant_id = ANY ($1) FOR NO KEY UPDATE SKIP LOCKED))";
+    Ok(sqlx::query_scalar(query)
+        .bind(tenants)
+        .fetch_all(connection)
+        .await?
+        .into_iter()
+        .map(TenantId)
+        .collect())
 }
 
 pub async fn save_usage(

@@ -1,6 +1,6 @@
 //! The last values that match a filter. Only subtrees where the policy could allow something are visited.
 
-use sqlx::PgPool;
+use sqlx::{PgPool, Row};
 
 use super::{
     listing::PAGE_ROWS,
@@ -8,7 +8,7 @@ use super::{
     topics::path_of,
 };
 use crate::{
-    broker::{Fault, Page, PageSize},
+    broker::{Fault, Page, PageSize, Record},
     path::TopicPath,
     policy::Scope,
     time::Timestamp,
@@ -50,7 +50,9 @@ pub async fn read(
                 if page.records.len() >= size.records || bytes >= size.bytes {
                     return Ok(Page { more: true, ..page });
                 }
-                let record = record_of(&row).map_err(|_| Fault::Rejected)?;
+                let record =
+                    record_of(&row).and_then(|record| Ok(Record { stamp: row.try_get(6)?, ..record }));
+                let record = record.map_err(|_| Fault::Rejected)?;
                 bytes += record.size();
                 page.lease.grow(2 * record.size()).then_some(()).ok_or(Fault::Crowded)?;
                 page.records.push(record);
@@ -69,7 +71,7 @@ async fn values(
     paths: Vec<String>,
 ) -> sqlx::Result<Vec<sqlx::postgres::PgRow>> {
     let query = "
-        SELECT tag, published, format, path, publisher, payload FROM topics
+        SELECT tag, published, format, path, publisher, payload, (SELECT stamp FROM usage WHERE tenant_id = $1) FROM topics
         WHERE tenant_id = $1 AND path = ANY ($2) AND tag IS NOT NULL
             AND coalesce(least(value_expires, greatest(expires, extended), (settings ->> 'ends')::int8) > $3, true)
         ORDER BY path";

@@ -14,7 +14,7 @@ use crate::{identity::Secret, pki::KeyPair, random, text, whole_file::WholeFile}
 const MIN_KEY_BYTES: usize = 32;
 const MAX_KEY_BYTES: usize = 4096;
 
-pub struct Vault(aead::LessSafeKey);
+pub struct Vault(aead::LessSafeKey, hkdf::Prk);
 
 impl Vault {
     /// The file holds any random text or bytes. Text counts without its encoding and surrounding white space.
@@ -32,7 +32,14 @@ impl Vault {
         let key = secret
             .expand(&[b"store"], &aead::CHACHA20_POLY1305)
             .map_err(|_| anyhow!("cannot derive a key"))?;
-        Ok(Self(aead::LessSafeKey::new(key.into())))
+        Ok(Self(aead::LessSafeKey::new(key.into()), secret))
+    }
+
+    /// 32 bytes for a use outside the store, which `info` names.
+    pub fn derive(&self, info: &[&[u8]]) -> anyhow::Result<Secret> {
+        let mut bytes = vec![0; 32];
+        let filled = self.1.expand(info, hkdf::HKDF_SHA256).and_then(|key| key.fill(&mut bytes));
+        filled.map(|()| Secret::new(bytes)).map_err(|_| anyhow!("cannot derive a key"))
     }
 
     pub fn read_or_create(path: &Path) -> anyhow::Result<Self> {

@@ -1,31 +1,31 @@
 //! The group commit: one connection that takes whatever has queued up, with no fixed wait.
 //!
-//! Cache loads and expiry go through it too, so that the broker hears of everything in commit order.
+//! Cache loads, expiry and a cluster's reviews go through it too, so that the broker hears of everything in commit order.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::anyhow;
 use sqlx::PgConnection;
 use tokio::{
     sync::{mpsc, watch},
-    time::{sleep, sleep_until, timeout},
+    time::{sleep_until, timeout},
 };
 
 use super::{
-    BROKER_LOCK, LOCK_CLASS, Recorder, Store,
+    Candidate, Recorder, Roster, Store,
     batch::{Batch, Entry},
+    changes::Author,
     expiry,
     failure::{Failure, describe},
     fair::FairQueue,
     health::Health,
+    reviewer::Reviewer,
+    seat::{Displaced, Seat},
     topics,
 };
 use crate::{
     broker::{Effect, Fault, Job, Key, Report, Ticket, Write},
-    random,
+    identity::NodeId,
     time::Timestamp,
 };
 
@@ -37,17 +37,11 @@ const ROUND_TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_LOADS: usize = 128;
 /// How often expired topics are looked for. It also shows whether the database is there.
 const SWEEP: Duration = Duration::from_millis(250);
-/// How long the connection of a broker that was just killed gets to release the lock.
-const TAKEOVER: Duration = Duration::from_secs(3);
-/// All tenants wait while a statement does, so it soon gives way.
-const IMPATIENCE: &str = "SET lock_timeout = '20ms'";
 
 pub struct Writer {
-    store: Store,
-    /// Of this broker's row in `brokers`.
-    id: i64,
-    /// Tells this broker's connections from all others.
-    name: String,
+    pub(super) seat: Seat,
+    /// Only in a cluster.
+    reviewer: Option<Reviewer>,
     connection: Option<PgConnection>,
     next_sweep: Instant,
     /// After a failure, each sweep takes one tenant, so that one's bad row keeps no other's topics alive.
@@ -59,11 +53,6 @@ pub struct Writer {
     loads: FairQueue<Key>,
 }
 
-/// Two brokers with a cache each would give wrong answers, so the earlier one stops.
-#[derive(Debug, thiserror::Error)]
-#[error("another broker has taken over this database")]
-struct Displaced;
-
 /// One round's work and what has come of it so far.
 struct Round {
     loads: Vec<Key>,
@@ -73,41 +62,38 @@ struct Round {
 }
 
 impl Writer {
-    /// Becomes the database's one broker.
-    pub async fn claim(store: &Store) -> anyhow::Result<Self> {
-        let name = format!("coapost writer {:016x}", u64::from_be_bytes(random::bytes()));
-        let mut connection = store.connect(&name).await.context("cannot connect to the database")?;
-        let began = Instant::now();
-        while !try_lock(&mut connection).await? {
-            if began.elapsed() > TAKEOVER {
-                bail!(
-                    "another broker is running on this database; two would each miss the other's publishes"
-                );
-            }
-            sleep(Duration::from_millis(50)).await;
-        }
-        let query =
-            "WITH earlier AS (DELETE FROM brokers) INSERT INTO brokers (started) VALUES ($1) RETURNING id";
-        let id = sqlx::query_scalar(query).bind(Timestamp::now().0).fetch_one(&mut connection).await?;
-        sqlx::query(IMPATIENCE).execute(&mut connection).await?;
-        let (writes, loads, health, doubts) = Default::default();
-        let (store, connection) = (store.clone(), Some(connection));
-        Ok(Self {
-            store,
-            id,
-            name,
-            connection,
-            next_sweep: began,
-            expiry_failed: false,
-            health,
-            doubts,
-            writes,
-            loads,
-        })
+    /// Becomes the database's one broker, or one node of its cluster. The reports come before all others.
+    pub async fn claim(
+        store: &Store,
+        place: &str,
+        candidate: Option<Candidate>,
+    ) -> anyhow::Result<(Self, Vec<Report>)> {
+        let (seat, mut connection) = Seat::take(store, place, candidate).await?;
+        let (reviewer, first) = match seat.is_clustered {
+            true => Some(Reviewer::start(&mut connection, seat.node).await?).unzip(),
+            false => (None, None),
+        };
+        let (writes, loads, health, doubts, expiry_failed) = Default::default();
+        let (connection, next_sweep) = (Some(connection), Instant::now());
+        let writer =
+            Self { seat, reviewer, connection, next_sweep, expiry_failed, health, doubts, writes, loads };
+        Ok((writer, Vec::from_iter(first)))
+    }
+
+    pub fn node(&self) -> NodeId {
+        self.seat.node
+    }
+
+    pub fn roster(&self) -> Option<watch::Receiver<Roster>> {
+        self.reviewer.as_ref().map(|reviewer| reviewer.roster.subscribe())
     }
 
     pub fn recorder(&self) -> Recorder {
-        Recorder::new(&self.store, self.id)
+        Recorder::new(&self.seat.store, self.seat.id)
+    }
+
+    fn author(&self) -> Option<Author> {
+        self.reviewer.as_ref().map(|reviewer| reviewer.author)
     }
 
     /// Whether the database works.
@@ -116,10 +102,12 @@ impl Writer {
     }
 
     /// Works until `jobs` is closed. The result still holds the database, for saving the sessions.
+    /// `announce` sees each round's reports before anyone is answered.
     pub async fn run(
         mut self,
         mut jobs: mpsc::UnboundedReceiver<(Instant, Vec<Job>)>,
         reports: mpsc::Sender<Vec<Report>>,
+        announce: impl Fn(&[Report]),
     ) -> anyhow::Result<Self> {
         loop {
             let (mut arrived, rest_ends) = (None, self.writes.wake(Instant::now()));
@@ -153,7 +141,9 @@ impl Writer {
             let loads = std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS).map(|(_, key)| key).collect();
             let mut round = Round { loads, reports: vec![], batch: Batch::fill(|| self.writes.pop()) };
             let fault = self.attempt(&mut round).await?;
-            deliver(&reports, self.conclude(round, fault)).await;
+            let concluded = self.conclude(round, fault);
+            announce(&concluded);
+            deliver(&reports, concluded).await;
         }
     }
 
@@ -180,6 +170,8 @@ impl Writer {
             Err(error) => {
                 self.health.lost(&error);
                 self.doubts.extend(round.batch.doubts());
+                // What it has committed without knowing is then reviewed like the changes of others.
+                self.reviewer.iter_mut().for_each(|reviewer| reviewer.author = Author::fresh());
                 Ok(Some(Fault::StoreDown))
             }
             outcome => outcome,
@@ -193,12 +185,13 @@ impl Writer {
             .reports
             .extend((!self.doubts.is_empty()).then(|| Report::Happened(std::mem::take(&mut self.doubts))));
         if sweeps {
+            self.review(&mut connection, round).await?;
             self.sweep(&mut connection, round).await?;
         }
         self.load(&mut connection, round).await?;
         let mut fault = Some(Fault::Unwritable).filter(|_| !self.health.may_write());
         let writes = fault.is_none() && !round.batch.entries.is_empty();
-        match if writes { round.batch.commit(&mut connection).await } else { Ok(()) } {
+        match if writes { round.batch.commit(&mut connection, self.author()).await } else { Ok(()) } {
             Ok(()) => {
                 self.health.answered();
                 self.connection = Some(connection);
@@ -211,6 +204,15 @@ impl Writer {
             Err(error) => return Err(error.into()),
         }
         Ok(fault)
+    }
+
+    async fn review(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
+        let Some(reviewer) = &mut self.reviewer else { return Ok(()) };
+        match reviewer.step(connection).await {
+            Err(error) if Failure::of(&error) == Failure::Locked => {}
+            other => round.reports.extend(other?),
+        }
+        Ok(())
     }
 
     async fn sweep(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
@@ -230,12 +232,16 @@ impl Writer {
             return Ok(());
         }
         self.doubts = overdue.iter().copied().map(Effect::TenantInDoubt).collect();
-        match expiry::expire(connection, overdue, now).await {
+        match expiry::expire(connection, overdue, self.author(), now).await {
             Ok(effects) => {
                 round.reports.push(Report::Happened(effects));
                 (self.next_sweep, self.expiry_failed) = (Instant::now(), self.expiry_failed && tenants > 1);
             }
             Err(error) if Failure::of(&error) == Failure::Unknown => return Err(error),
+            // It is another node's turn.
+            Err(error) if Failure::of(&error) == Failure::Locked && self.seat.is_clustered => {
+                self.expiry_failed = true
+            }
             Err(error) => {
                 self.health.rejected(&format!("the removal of expired topics: {}", describe(&error)));
                 self.expiry_failed = true;
@@ -250,9 +256,7 @@ impl Writer {
         let mut step = MAX_LOADS;
         while let Some(keys) = round.loads.chunks(step).next() {
             let found = match topics::load(connection, keys, true).await.map_err(|e| (Failure::of(&e), e)) {
-                Ok(found) => {
-                    found.into_iter().map(|found| Ok(found.map(|(topic, _)| Arc::new(topic)))).collect()
-                }
+                Ok(found) => found.into_iter().map(|(reading, _)| Ok(reading)).collect(),
                 Err((Failure::Locked, _)) => continue,
                 Err((Failure::Row, _)) if keys.len() > 1 => {
                     step = 1;
@@ -265,7 +269,10 @@ impl Writer {
                 Err((_, error)) => return Err(error),
             };
             let loaded = round.loads.drain(..found.len()).zip(found);
-            round.reports.extend(loaded.map(|(key, found)| Report::Loaded(key, found)));
+            round.reports.extend(loaded.map(|(key, reading)| match reading {
+                Ok(reading) if self.seat.is_clustered => Report::Read(key, reading),
+                other => Report::Loaded(key, other.map(|reading| reading.found)),
+            }));
         }
         Ok(())
     }
@@ -289,30 +296,10 @@ impl Writer {
     }
 
     pub(super) async fn take_connection(&mut self) -> anyhow::Result<PgConnection> {
-        if let Some(connection) = self.connection.take() {
-            return Ok(connection);
+        match self.connection.take() {
+            Some(connection) => Ok(connection),
+            None => self.seat.reconnect().await,
         }
-        let mut connection = self.store.connect(&self.name).await?;
-        // Once the earlier connection is gone, nothing that was sent on it can still commit.
-        let query = "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = $1 AND pid <> pg_backend_pid()";
-        sqlx::query(query).bind(&self.name).execute(&mut connection).await?;
-        loop {
-            let locked = try_lock(&mut connection).await?;
-            let latest: Option<i64> =
-                sqlx::query_scalar("SELECT max(id) FROM brokers").fetch_one(&mut connection).await?;
-            if latest != Some(self.id) {
-                return Err(Displaced.into());
-            }
-            if locked {
-                sqlx::query(IMPATIENCE).execute(&mut connection).await?;
-                return Ok(connection);
-            }
-            sleep(Duration::from_millis(20)).await;
-        }
-    }
-
-    pub(super) fn store(&self) -> &Store {
-        &self.store
     }
 }
 
@@ -321,12 +308,4 @@ async fn deliver(to: &mpsc::Sender<Vec<Report>>, reports: Vec<Report>) {
     if !reports.is_empty() {
         let _ = to.send(reports).await;
     }
-}
-
-async fn try_lock(connection: &mut PgConnection) -> sqlx::Result<bool> {
-    sqlx::query_scalar("SELECT pg_try_advisory_lock($1, $2)")
-        .bind(LOCK_CLASS)
-        .bind(BROKER_LOCK)
-        .fetch_one(connection)
-        .await
 }

@@ -77,14 +77,16 @@ impl Memory {
         draft.usage.insert(TENANT, Usage::default());
         draft.streams.insert(TENANT, STREAMS.clone());
         draft.bound = self.links.iter().map(|(key, _)| (key.clone(), 0)).collect();
-        self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), Topic::clone(topic), 0));
+        self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), topic.clone(), 0));
         let mut written = draft.apply(write, now).unwrap_or_else(|| {
             if let Change::Directory(session, errand) = &write.change {
                 let earlier = self.registration.as_ref().map(|earlier| earlier.session);
                 let mut effects = vec![];
                 let outcome = self.errand(write, (*session, errand), (&mut draft, &mut effects), now);
                 let later = self.registration.as_ref().map(|later| later.session);
-                effects.extend(earlier.filter(|_| earlier != later).map(Effect::Dismissed));
+                effects.extend(
+                    earlier.filter(|_| earlier != later).map(|session| Effect::Dismissed(TENANT, session)),
+                );
                 return Written { outcome, effects };
             }
             let top = write.permit.topic();
@@ -107,9 +109,8 @@ impl Memory {
                 let (format, payload, expires) = (new.format, new.payload.clone(), new.expires);
                 self.commands.push(Command { id, topic, target, format, payload, expires });
             }
-            let sessions =
-                self.registration.iter().map(|registration| (TENANT, registration.session)).collect();
-            written.effects.push(Effect::Queued { sessions, dropped: 0 });
+            let sessions = self.registration.iter().map(|registration| registration.session).collect();
+            written.effects.push(Effect::Queued(TENANT, sessions));
         }
         written
     }

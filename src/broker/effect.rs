@@ -1,0 +1,85 @@
+//! What a commit has changed.
+
+use std::sync::Arc;
+
+use super::{Key, News, PartitionId, Position, Record, Topic, Value};
+use crate::{
+    identity::{SessionId, TenantId},
+    time::Timestamp,
+};
+
+pub enum Effect {
+    Published(Published),
+    /// The partition has new records.
+    Appended(TenantId, PartitionId),
+    /// It was created or set up anew.
+    Configured(Key),
+    /// It is gone for its subscribers: the topic, or the value that made it fully created.
+    Removed(Key),
+    /// It may have no more subscribers than this.
+    Limited(Key, u64),
+    /// Commands were queued for the devices of these sessions.
+    Queued(TenantId, Vec<SessionId>),
+    /// Full queues have lost so many commands.
+    Dropped(u64),
+    /// The session now stands for a registration.
+    Registered(TenantId, SessionId),
+    /// It no longer does.
+    Dismissed(TenantId, SessionId),
+    /// In a cluster, any of the above with its place among the tenant's changes.
+    Ordered(Position, Box<Effect>),
+    /// The store cannot tell whether a change to it, or to a topic above it, was committed.
+    InDoubt(Key),
+    TenantInDoubt(TenantId),
+}
+
+/// The topic holds `value` unless `max_age` is 0.
+pub struct Published {
+    pub key: Key,
+    pub topic: Arc<Topic>,
+    pub value: Value,
+    pub max_age: Option<u32>,
+    pub confirmable: bool,
+    pub device: Arc<str>,
+    pub time: Timestamp,
+}
+
+impl Published {
+    pub(super) fn record(&self) -> Record {
+        Record::of_value(
+            &self.key,
+            self.topic.format,
+            &self.value,
+            Some(self.device.clone()),
+            Some(self.time),
+        )
+    }
+
+    pub(super) fn news(&self) -> News {
+        News::of(&self.topic, &self.value, self.max_age, self.confirmable)
+    }
+}
+
+impl Effect {
+    /// The topic that it has changed.
+    pub fn key(&self) -> Option<&Key> {
+        match self {
+            Self::Published(Published { key, .. })
+            | Self::Configured(key)
+            | Self::Removed(key)
+            | Self::Limited(key, _) => Some(key),
+            _ => None,
+        }
+    }
+
+    /// Whose it is, if it concerns other nodes too.
+    pub fn tenant(&self) -> Option<TenantId> {
+        match self {
+            Self::Appended(tenant, _)
+            | Self::Queued(tenant, _)
+            | Self::Registered(tenant, _)
+            | Self::Dismissed(tenant, _) => Some(*tenant),
+            _ => self.key().map(|key| key.tenant),
+        }
+    }
+}

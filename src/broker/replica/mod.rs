@@ -1,0 +1,168 @@
+//! One node's view of topics that other nodes change too.
+//!
+//! Each commit gets its tenant's next stamp. Changes arrive early, late, twice or never, and reads of the store
+//! overtake them. So the node marks how far it has come with each topic, and lets nothing older past a mark. A
+//! moment later it reviews the store's list of changes, reads again what it has missed, and forgets those marks.
+
+mod held;
+mod order;
+mod review;
+#[cfg(test)]
+mod tests;
+mod wants;
+
+use std::hash::Hash;
+
+use foldhash::{HashMap, HashSet};
+
+use self::{held::Held, wants::Wants};
+pub use self::{
+    order::Reading,
+    review::{Entry, Missed, Review},
+    wants::Want,
+};
+use super::{Broker, Fault, Key, Record};
+use crate::identity::{SessionId, TenantId};
+
+/// While no review comes, marks collect. Past this many, messages are left to the next review, and pages are refused.
+const MAX_MARKS: usize = 1 << 20;
+
+/// A change's place among those of its topic.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+pub struct Position(
+    /// Its commit's stamp.
+    pub i64,
+    /// 0 for the commit's last change to the topic, -1 for the one before, and so on.
+    pub i32,
+);
+
+impl Position {
+    fn stamp(self) -> i64 {
+        self.0
+    }
+}
+
+/// Since the start.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Traffic {
+    /// Changes that other nodes have sent, and those of them that nothing here had a use for.
+    pub received: u64,
+    pub unused: u64,
+    /// Changes that it had a use for, and has learned of only from the store.
+    pub repaired: u64,
+}
+
+#[derive(Default)]
+pub struct Replica<S> {
+    is_active: bool,
+    /// The stamp up to which each tenant's changes are reviewed.
+    floors: HashMap<TenantId, i64>,
+    topics: HashMap<Key, Marks>,
+    /// The stamp and the tag with which a follower has had a topic in a page.
+    shown: HashMap<(Key, S), (i64, i64)>,
+    sessions: HashMap<(TenantId, SessionId), SessionMarks>,
+    /// Topics whose followers are to get the value that the next load finds.
+    owed: HashSet<Key>,
+    pub held: Held,
+    wants: Wants,
+    traffic: Traffic,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Marks {
+    /// The last publish or removal that followers have been told of.
+    heard: Position,
+    /// The last change other than a publish.
+    configured: Position,
+    /// The stamp at which it was last read from the store. Its subscribers have what was found.
+    loaded: i64,
+    /// The topic's version, as its subscribers know it.
+    version: Option<i64>,
+}
+
+impl Marks {
+    fn newest(&self) -> i64 {
+        self.heard.stamp().max(self.configured.stamp()).max(self.loaded)
+    }
+}
+
+/// The stamps of its last commands, its last registration and its last dismissal.
+#[derive(Clone, Copy, Default)]
+struct SessionMarks {
+    queued: i64,
+    registered: i64,
+    dismissed: i64,
+}
+
+impl<S: Copy + Hash + Eq> Replica<S> {
+    fn floor(&self, tenant: TenantId) -> i64 {
+        self.floors.get(&tenant).copied().unwrap_or(0)
+    }
+
+    fn is_full(&self) -> bool {
+        self.topics.len() + self.shown.len() + self.sessions.len() >= MAX_MARKS
+    }
+
+    /// Notes a read. One that would miss a publish which this node has acknowledged has to ask the store.
+    pub fn may_read(&mut self, key: &Key) -> bool {
+        self.wants.note_read(key);
+        !self.held.has_own(key)
+    }
+
+    pub fn forget_tenant(&mut self, tenant: TenantId) {
+        self.floors.remove(&tenant);
+        self.keep_marks(|of, _| of != tenant);
+    }
+
+    /// `keep` is given each mark's tenant and its newest stamp.
+    fn keep_marks(&mut self, keep: impl Fn(TenantId, i64) -> bool) {
+        self.topics.retain(|key, marks| keep(key.tenant, marks.newest()));
+        self.shown.retain(|(key, _), (stamp, _)| keep(key.tenant, *stamp));
+        self.sessions.retain(|(tenant, _), marks| {
+            keep(*tenant, marks.queued.max(marks.registered).max(marks.dismissed))
+        });
+        self.topics.shrink_to(4 * self.topics.len());
+        self.shown.shrink_to(4 * self.shown.len());
+        self.sessions.shrink_to(4 * self.sessions.len());
+    }
+}
+
+impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
+    /// It has to come before the first request.
+    pub fn join_cluster(&mut self) {
+        (self.replica.is_active, self.cache.departed) = (true, Some(vec![]));
+    }
+
+    pub fn is_clustered(&self) -> bool {
+        self.replica.is_active
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.replica.traffic
+    }
+
+    /// Keeps publishes from the follower that are older than these last values, and still on their way.
+    pub fn note_shown(&mut self, tenant: TenantId, follower: S, records: &[Record]) -> Result<(), Fault> {
+        let (is_active, floor, replica) =
+            (self.is_clustered(), self.replica.floor(tenant), &mut self.replica);
+        for record in records.iter().filter(|record| is_active && record.stamp > floor) {
+            if replica.is_full() {
+                return Err(Fault::Busy);
+            }
+            let key = Key { tenant, path: record.topic.clone() };
+            replica.shown.insert((key, follower), (record.stamp, record.number));
+        }
+        Ok(())
+    }
+
+    /// The topic's followers, without those that a page has given this state of it, or a later one.
+    fn followers_lacking(&self, key: &Key, stamp: i64, tag: Option<i64>) -> Vec<S> {
+        let (mut followers, shown) = (self.followers_of(key), &self.replica.shown);
+        followers.retain(|follower| {
+            shown.get(&(key.clone(), *follower)).is_none_or(|(at, own)| *at < stamp && Some(*own) != tag)
+        });
+        followers
+    }
+}

@@ -1,0 +1,103 @@
+//! A node's part in its cluster: what it wants to hear of, and the records that have reached the wrong node.
+
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::node::Node;
+use crate::{
+    broker::Spent,
+    cluster::{Link, Signal},
+    dtls::{Dropped, Record, Route},
+    identity::NodeId,
+    time::Now,
+};
+
+/// Only their own node can authenticate them, so the records that are passed on are limited: a second, and in size.
+const FORWARD_RATE: u64 = 20_000;
+const MAX_FORWARDED_BYTES: usize = 2048;
+/// How many wants one turn looks at, and how long they wait when the link has no room.
+const WANTS: usize = 1024;
+const CROWDED_PAUSE: Duration = Duration::from_millis(10);
+
+#[derive(Default)]
+pub struct Forwards {
+    waiting: Vec<(NodeId, Route, Bytes)>,
+    rate: Option<Spent>,
+}
+
+impl Node {
+    /// It has to come before the first session.
+    pub fn join_cluster(&mut self, id: NodeId) {
+        self.acceptor.node = id;
+        self.broker.join_cluster();
+    }
+
+    /// The other node that a record's Connection ID names. None is passed on twice.
+    pub(super) fn owner_of(&self, route: Route, record: &Record<'_>) -> Option<NodeId> {
+        let named = record.cid.first().filter(|_| record.is_protected() && route.via.is_none());
+        named
+            .map(|number| NodeId(*number))
+            .filter(|node| self.broker.is_clustered() && *node != self.acceptor.node)
+    }
+
+    pub(super) fn forward(
+        &mut self,
+        to: NodeId,
+        route: Route,
+        record: &Record<'_>,
+        now: Now,
+    ) -> Result<(), Dropped> {
+        let spent = Spent::next(self.forwards.rate, FORWARD_RATE, now.instant).ok();
+        self.forwards.rate =
+            Some(spent.filter(|_| record.wire_len() <= MAX_FORWARDED_BYTES).ok_or(Dropped::NotForwarded)?);
+        let mut bytes = Vec::with_capacity(record.wire_len());
+        record.write(&mut bytes);
+        self.forwards.waiting.push((to, route, bytes.into()));
+        self.counters.forwarded_records += 1;
+        Ok(())
+    }
+
+    pub fn take_signal(&mut self, signal: Signal, now: Now) {
+        match signal {
+            Signal::FromDevice(route, record) => self.take_datagram(route, &record, now),
+            Signal::ToDevice(route, datagram) => {
+                self.out.push(route, |bytes| bytes.extend_from_slice(&datagram))
+            }
+            // The turn that it has caused finds out.
+            Signal::Connected => {}
+        }
+    }
+}
+
+/// The driver's end of the link.
+pub struct Relay {
+    pub link: Link,
+    /// The one on which the node's wants are declared.
+    connection: Option<u64>,
+}
+
+impl Relay {
+    pub fn new(link: Link) -> Self {
+        Self { link, connection: None }
+    }
+
+    /// Sends what the node has for the others, and tells when to come back for the rest.
+    pub fn dispatch(&mut self, node: &mut Node, now: Instant) -> Option<Instant> {
+        node.forwards.waiting.drain(..).for_each(|(to, route, record)| self.link.forward(to, route, record));
+        node.out.divert(|through, route, datagram| self.link.send_through(through, route, datagram));
+        let connection = self.link.connection();
+        if std::mem::replace(&mut self.connection, connection) != connection && connection.is_some() {
+            node.broker.repeat_wants();
+        }
+        if !node.broker.is_unsure() {
+            return None;
+        }
+        if !self.link.has_room() {
+            return Some(now + CROWDED_PAUSE);
+        }
+        let wants = node.broker.take_wants(WANTS);
+        connection.into_iter().for_each(|connection| self.link.declare(connection, &wants));
+        node.broker.is_unsure().then_some(now)
+    }
+}

@@ -7,22 +7,24 @@ import sys
 import tempfile
 from pathlib import Path
 
+import cluster
 import scenarios
 from figures import Figure, chart, table
 from servers import Workshop
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 MARK = "<!-- figures -->\n"
+SCENARIOS = scenarios.ALL | cluster.ALL
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
-    parser.add_argument("scenario", nargs="*", help=f"of {', '.join(scenarios.ALL)}; all by default")
+    parser.add_argument("scenario", nargs="*", help=f"of {', '.join(SCENARIOS)}; all by default")
     parser.add_argument("--seconds", type=int, default=4, help="the length of each run")
     parser.add_argument("--write", action="store_true", help="put the figures and the chart into the manual")
     arguments = parser.parse_intermixed_args()
-    if unknown := set(arguments.scenario) - set(scenarios.ALL):
+    if unknown := set(arguments.scenario) - set(SCENARIOS):
         parser.error(f"no such scenario: {', '.join(unknown)}")
     if arguments.write and arguments.scenario:
         parser.error("--write needs all scenarios")
@@ -32,8 +34,8 @@ def main() -> int:
     # Beside the binary, since the usual place for temporary files may be in memory, where fsync is free.
     with tempfile.TemporaryDirectory(dir=binary.parent) as directory:
         workshop = Workshop(binary, Path(directory), arguments.seconds)
-        for name in arguments.scenario or scenarios.ALL:
-            for figure in scenarios.ALL[name](workshop):
+        for name in arguments.scenario or SCENARIOS:
+            for figure in SCENARIOS[name](workshop):
                 figures.append(figure)
                 print(table([figure]).splitlines()[-1], flush=True)
     if arguments.write:

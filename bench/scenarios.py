@@ -121,10 +121,7 @@ def idle(workshop: Workshop) -> Iterator[Figure]:
                         yield beside_plain(
                             "100,000 idle sessions", plain, lambda: server.bench("read", below="load/r")
                         )
-                site.run("tenant", "suspend", "load")
-                while site.load()["sessions"]:
-                    time.sleep(0.2)
-                site.run("tenant", "resume", "load")
+                site.end_sessions()
         cells = (
             f"Idle session with one subscription, at {sessions:,}: RSS each",
             f"{median(sizes) * sessions / 2**20:.0f} MiB in all",

@@ -1,10 +1,12 @@
-"""The two servers under test, on loopback, with one set of certificates for both."""
+"""The two servers under test, with one set of certificates for both, and NATS. All are on loopback."""
 
 from __future__ import annotations
 
 import datetime
 import ipaddress
 import json
+import re
+import shutil
 import socket
 import subprocess
 import time
@@ -137,6 +139,13 @@ class Site:
         report: Report = json.loads(self.run("status", "--json"))["brokers"][0]
         return report
 
+    def end_sessions(self) -> None:
+        """Or the next start would restore them."""
+        self.run("tenant", "suspend", "load")
+        while self.load()["sessions"]:
+            time.sleep(0.2)
+        self.run("tenant", "resume", "load")
+
     def run(self, *words: str | Path) -> str:
         command = [self.workshop.binary, "--data-dir", self.directory, *words]
         return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
@@ -183,3 +192,18 @@ def libcoap(workshop: Workshop) -> Iterator[Server]:
                 raise SystemExit("coap-server-openssl did not start")
             time.sleep(0.01)
         yield Server(workshop, process, port)
+
+
+@contextmanager
+def nats(workshop: Workshop) -> Iterator[str]:
+    """Yields its URL."""
+    log = workshop.directory / "nats.log"
+    log.write_text("")
+    # Debian has it outside an ordinary user's PATH.
+    program = shutil.which("nats-server") or "/usr/sbin/nats-server"
+    with running([program, "-a", "127.0.0.1", "-p", "-1"], log) as process:
+        while not (found := re.search(r"client connections on (\S+)\n", log.read_text())):
+            if process.poll() is not None:
+                raise SystemExit("nats-server did not start")
+            time.sleep(0.01)
+        yield f"nats://{found[1]}"

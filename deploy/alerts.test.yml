@@ -23,6 +23,28 @@ tests:
             exp_annotations: {summary: "The database is away, so publishes get 5.03 and no device can connect."}
   - interval: 1m
     input_series:
+      - {series: 'coapost_nats_up', values: 0x20}
+    alert_rule_test:
+      - {alertname: CoapostNatsDown, eval_time: 0m, exp_alerts: []}
+      - alertname: CoapostNatsDown
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "The node has no NATS, so changes of other nodes reach it late, and no record is forwarded."}
+  - interval: 1m
+    input_series:
+      - {series: 'coapost_nats_up', values: 1x20}
+      - {series: 'coapost_cluster_changes_repaired_total', values: 0+10x20}
+      - {series: 'coapost_cluster_changes_received_total', values: 0+100x20}
+    alert_rule_test:
+      - {alertname: CoapostNatsLosing, eval_time: 0m, exp_alerts: []}
+      - alertname: CoapostNatsLosing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations: {summary: "Over 1% of changes do not arrive over NATS. Check its routes, its permissions and max_payload."}
+  - interval: 1m
+    input_series:
       - {series: 'coapost_responses_total{code="5.03"}', values: 0+10x20}
       - {series: 'coapost_requests_total', values: 0+100x20}
     alert_rule_test:

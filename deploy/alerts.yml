@@ -14,6 +14,18 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The database is away, so publishes get 5.03 and no device can connect."
+      - alert: CoapostNatsDown
+        expr: coapost_nats_up == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "The node has no NATS, so changes of other nodes reach it late, and no record is forwarded."
+      - alert: CoapostNatsLosing
+        expr: rate(coapost_cluster_changes_repaired_total[5m]) > 0.01 * rate(coapost_cluster_changes_received_total[5m]) and coapost_nats_up == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 1% of changes do not arrive over NATS. Check its routes, its permissions and max_payload."
       - alert: CoapostOverloaded
         expr: sum without (code) (rate(coapost_responses_total{code="5.03"}[5m])) > 0.01 * rate(coapost_requests_total[5m])
         for: 10m

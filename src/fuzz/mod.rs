@@ -14,12 +14,13 @@ mod requests;
 type Target = fn(&[u8]);
 
 /// Each has a directory of its name in `fuzz/inputs`.
-const TARGETS: [(&str, Target); 9] = [
+const TARGETS: [(&str, Target); 10] = [
     ("batches", kafka::batches),
     ("coap", parsers::coap),
     ("cose", crate::seal::fuzz),
     ("kafka", kafka::requests),
     ("links", parsers::links),
+    ("nats", parsers::nats),
     ("policy", parsers::policy),
     ("properties", parsers::properties),
     ("records", records::run),

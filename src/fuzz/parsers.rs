@@ -3,6 +3,7 @@
 use crate::{
     api::{self, properties::Map, registration},
     broker::Topic,
+    cluster::{self, nats::protocol},
     coap::{Invalid, Message, link},
     path::TopicPath,
     policy::{Action, PolicyFile, Subject, edit},
@@ -108,6 +109,17 @@ pub fn policy(input: &[u8]) {
         let named = crate::policy::Rule { name: "added by the fuzzer".into(), ..first.clone() };
         if file.policy.rules().iter().all(|rule| rule.name != named.name) {
             assert_eq!(spelt(&edit::with_rule(&without, &named).unwrap()), rules);
+        }
+    }
+}
+
+/// What a NATS server sends. Each message is read as if it had opened.
+pub fn nats(input: &[u8]) {
+    let mut buffer = input.into();
+    while let Ok(Some(operation)) = protocol::parse(&mut buffer) {
+        if let protocol::Operation::Message(delivery) = operation {
+            assert!(delivery.subject.len() + delivery.payload.len() + buffer.len() < input.len());
+            cluster::message::Message::decode(&delivery.payload).and_then(|message| message.into_report());
         }
     }
 }

@@ -1,5 +1,5 @@
 //! Tests of the real binary on a real PostgreSQL, with OpenSSL's DTLS client and, behind the feature
-//! `outside-clients`, with the programs of libcoap, GnuTLS and Mbed TLS. All traffic stays on loopback.
+//! `outside-clients`, with the programs of libcoap, GnuTLS, Mbed TLS and NATS. All traffic stays on loopback.
 #![cfg(test)]
 
 mod support;
@@ -10,6 +10,8 @@ mod blocks;
 mod cbor;
 mod certificates;
 mod client;
+#[cfg(feature = "outside-clients")]
+mod cluster;
 mod create;
 mod credentials;
 mod directory;

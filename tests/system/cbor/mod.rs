@@ -42,7 +42,7 @@ fn replace(location: &str, map: Value) -> Message {
     with_map(2, location, map)
 }
 
-fn patch(location: &str, map: Value) -> Message {
+pub fn patch(location: &str, map: Value) -> Message {
     with_map(IPATCH, location, map)
 }
 

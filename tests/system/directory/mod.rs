@@ -10,27 +10,27 @@ use coap_lite::MessageType;
 
 use crate::support::*;
 
-const VALVE: &str = r#"</valve>;rt="core.pubsub";if="core.a";topic="a/v""#;
-const SENSOR: &str = r#"</temp>;rt="core.pubsub";if="core.s";obs;topic="a/t""#;
+pub const VALVE: &str = r#"</valve>;rt="core.pubsub";if="core.a";topic="a/v""#;
+pub const SENSOR: &str = r#"</temp>;rt="core.pubsub";if="core.s";obs;topic="a/t""#;
 
 pub fn tenant() -> Tenant {
     opened(Tenant::open())
 }
 
-fn opened(tenant: Tenant) -> Tenant {
+pub fn opened(tenant: Tenant) -> Tenant {
     tenant.apply(&allow("any", "all", "# $rd/#"));
     tenant
 }
 
 /// Returns the location.
 #[track_caller]
-fn register(device: &mut Device, query: &str, links: &str) -> String {
+pub fn register(device: &mut Device, query: &str, links: &str) -> String {
     device.ask(create(&format!("/rd?{query}"), links)).has("2.01").location()
 }
 
 /// The next message that is no empty acknowledgement.
 #[track_caller]
-fn next(device: &mut Device) -> Message {
+pub fn next(device: &mut Device) -> Message {
     std::iter::repeat_with(|| device.receive()).find(|message| message.code() != "0.00").unwrap()
 }
 
@@ -51,7 +51,7 @@ fn wake_with(device: &mut Device, signal: Message, mut serve: impl FnMut(&Messag
 
 /// Refreshes, and returns the payloads of the commands that come before the 2.04.
 #[track_caller]
-fn wake(device: &mut Device, location: &str) -> Vec<String> {
+pub fn wake(device: &mut Device, location: &str) -> Vec<String> {
     let mut commands = vec![];
     let serve = |command: &Message| {
         commands.push(command.clone().asks("PUT /valve").text());
@@ -66,12 +66,12 @@ fn shown(tenant: &Tenant, device: &str) -> serde_json::Value {
 }
 
 /// Sends a notification for the observation that `request` has asked for.
-fn notify(device: &mut Device, request: &Message, number: u32, value: &str) -> Message {
+pub fn notify(device: &mut Device, request: &Message, number: u32, value: &str) -> Message {
     device.send(response("2.05", request).kind(MessageType::Confirmable).uint(OBSERVE, number).payload(value))
 }
 
 #[track_caller]
-fn expect_reply(device: &mut Device, kind: MessageType, to: &Message) {
+pub fn expect_reply(device: &mut Device, kind: MessageType, to: &Message) {
     let reply = device.receive().has("0.00");
     assert!(reply.is(kind) && reply.0.header.message_id == to.0.header.message_id, "{reply:?}");
 }

@@ -2,6 +2,7 @@
 
 use std::{
     collections::{HashMap, HashSet},
+    net::SocketAddr,
     sync::{
         Mutex,
         atomic::{AtomicBool, AtomicU32, Ordering::Relaxed},
@@ -19,6 +20,8 @@ const WINDOW: usize = 12;
 /// Each publish has a number, which is its token and its value.
 pub struct Ledger<'a> {
     tenant: &'a Tenant,
+    /// Where the devices connect, in turn.
+    pub brokers: Vec<SocketAddr>,
     next: AtomicU32,
     book: Mutex<Book>,
 }
@@ -43,7 +46,7 @@ impl<'a> Ledger<'a> {
         DEVICES.iter().for_each(|name| _ = tenant.enroll(name, ""));
         // The others go the way that has no second statement, unless they share a commit with these.
         tenant.add_stream("log load/x/# --partitions 2");
-        Self { tenant, next: AtomicU32::new(1), book: Mutex::default() }
+        Self { tenant, brokers: vec![tenant.site.address()], next: AtomicU32::new(1), book: Mutex::default() }
     }
 
     /// Runs `fault` once the load flows, and keeps the load up until it returns.
@@ -51,8 +54,8 @@ impl<'a> Ledger<'a> {
         let over = AtomicBool::new(false);
         thread::scope(|scope| {
             let over = RaisedOnDrop(&over);
-            for name in DEVICES {
-                let device = self.tenant.dial(name).connect();
+            for (name, broker) in DEVICES.into_iter().zip(self.brokers.iter().cycle()) {
+                let device = self.tenant.dial(name).via(*broker).connect();
                 scope.spawn(move || self.publish(name, device, over.0));
             }
             self.expect_acknowledgements();

@@ -1,6 +1,6 @@
 //! Faults under load. What was acknowledged is compared with what is stored.
 
-mod ledger;
+pub mod ledger;
 mod network;
 mod outages;
 mod rows;

@@ -62,7 +62,8 @@ fn systemd_accepts_the_unit_and_rates_it_as_hardened() {
 
 #[test]
 fn promtool_accepts_the_metrics_and_the_alerts_and_every_query_names_a_real_metric() {
-    let (tenant, promtool) = (Tenant::open(), built("tools/promtool"));
+    let cluster = crate::cluster::Cluster::new(1, "");
+    let (tenant, promtool) = (cluster.tenant(), built("tools/promtool"));
     tenant.device("a").watching();
     let (_, metrics) = tenant.site.http("GET", "/metrics");
     let mut check = Process::start(Command::new(&promtool).args(["check", "metrics"]));

@@ -1,5 +1,7 @@
 //! kcat and kafka-python, with their default settings.
 
+mod cluster;
+
 use std::{collections::BTreeSet, process::Command, sync::Arc};
 
 use nix::sys::signal::Signal;
@@ -21,8 +23,12 @@ fn fleet(site: &Arc<Site>, flags: &str) -> (Tenant, Device) {
 }
 
 fn kcat(tenant: &Tenant, arguments: &str) -> Process {
+    kcat_at(&tenant.site, tenant, arguments)
+}
+
+fn kcat_at(broker: &Site, tenant: &Tenant, arguments: &str) -> Process {
     let mut command = Command::new("kcat");
-    command.current_dir(tenant.dial("backend").identity).args(["-b", &tenant.site.kafka().to_string()]);
+    command.current_dir(tenant.dial("backend").identity).args(["-b", &broker.kafka().to_string()]);
     for setting in [
         "security.protocol=SSL",
         "ssl.ca.location=ca.pem",
@@ -35,11 +41,15 @@ fn kcat(tenant: &Tenant, arguments: &str) -> Process {
 }
 
 fn python(tenant: &Tenant, arguments: &str) -> Process {
+    python_at(&tenant.site, tenant, arguments)
+}
+
+fn python_at(broker: &Site, tenant: &Tenant, arguments: &str) -> Process {
     let mut command = Command::new(super::built("python/bin/python"));
     command
         .arg("-B")
         .arg(source("interop/kafka_client.py"))
-        .arg(format!("localhost:{}", tenant.site.kafka().port()));
+        .arg(format!("localhost:{}", broker.kafka().port()));
     Process::start(command.arg(tenant.dial("backend").identity).args(arguments.split(' ')))
 }
 

@@ -10,14 +10,14 @@ use crate::support::*;
 const CIPHERS: [&str; 3] = ["AES-128-CCM-8", "AES-128-GCM-SHA256", "CHACHA20-POLY1305-SHA256"];
 const CID_RECORD: u8 = 25;
 
-struct Mbed {
+pub struct Mbed {
     process: Process,
     lines_read: usize,
     next_id: u16,
 }
 
 impl Mbed {
-    fn connect(dial: &Dial, suite: &str, flags: &str) -> Self {
+    pub fn connect(dial: &Dial, suite: &str, flags: &str) -> Self {
         let mut command = Command::new(super::built("interop/debug/examples/mbedtls-client"));
         command.arg(dial.to.to_string()).arg(&dial.identity).arg(suite).args(flags.split_whitespace());
         let mut client = Self { process: Process::start(&mut command), lines_read: 0, next_id: 0 };
@@ -38,7 +38,7 @@ impl Mbed {
     }
 
     /// The next message that is no ping. Whatever is confirmable is answered.
-    fn receive(&mut self) -> Message {
+    pub fn receive(&mut self) -> Message {
         loop {
             let message =
                 Message(Packet::from_bytes(&HEXLOWER.decode(self.line().as_bytes()).unwrap()).unwrap());
@@ -55,7 +55,7 @@ impl Mbed {
         }
     }
 
-    fn ask(&mut self, request: Message) -> Message {
+    pub fn ask(&mut self, request: Message) -> Message {
         self.next_id += 1;
         self.send(&request.id(self.next_id));
         self.receive()

@@ -5,7 +5,7 @@ mod deploy;
 mod gnutls;
 mod kafka;
 mod libcoap;
-mod mbedtls;
+pub mod mbedtls;
 mod sealed;
 
 use std::path::{Path, PathBuf};

@@ -89,13 +89,17 @@ impl Wire {
     }
 
     pub fn with(tenant: &Tenant, identity: &Path) -> Self {
+        Self::at(tenant.site.kafka(), identity)
+    }
+
+    pub fn at(address: std::net::SocketAddr, identity: &Path) -> Self {
         let mut tls = SslConnector::builder(SslMethod::tls_client()).unwrap();
         tls.set_ca_file(identity.join("ca.pem")).unwrap();
         if identity.join("key.pem").exists() {
             tls.set_certificate_chain_file(identity.join("cert.pem")).unwrap();
             tls.set_private_key_file(identity.join("key.pem"), SslFiletype::PEM).unwrap();
         }
-        let socket = TcpStream::connect(tenant.site.kafka()).unwrap();
+        let socket = TcpStream::connect(address).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).and(socket.set_nodelay(true)).unwrap();
         Self(tls.build().connect("localhost", socket).unwrap())
     }

@@ -1,5 +1,7 @@
 //! What the tests stand on.
 
+#[cfg(feature = "outside-clients")]
+pub mod cluster;
 mod device;
 pub mod kafka;
 mod message;

@@ -79,6 +79,15 @@ impl Nat {
         self.state.lock().unwrap().outside = polled_socket();
     }
 
+    /// Acts as a load balancer that has picked another broker.
+    #[cfg(feature = "outside-clients")]
+    pub fn redirect(&self, broker: SocketAddr) {
+        let mut state = self.state.lock().unwrap();
+        (state.broker, state.outside) = (broker, polled_socket());
+        // As a balancer does, it passes on only what that broker sends.
+        state.outside.connect(broker).unwrap();
+    }
+
     /// Sends a datagram from the device's outside address.
     pub fn inject(&self, datagram: &[u8]) {
         let state = self.state.lock().unwrap();
@@ -122,6 +131,11 @@ impl Database {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let (host, name) = (Site::shared(), format!("outside{}", COUNT.fetch_add(1, Ordering::Relaxed)));
         host.sql("postgres", &format!("CREATE DATABASE {name}"));
+        Self::line_to(host, name)
+    }
+
+    /// For a database that is there already.
+    pub fn line_to(host: Arc<Site>, name: String) -> Self {
         let (listener, line) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(Line::Up)));
         listener.set_nonblocking(true).unwrap();
         let url = format!("postgres://coapost@{}/{name}", listener.local_addr().unwrap());

@@ -1,0 +1,193 @@
+//! The devices: one publisher and some subscribers at each place. Those of a killed node go to its successor.
+
+use std::{
+    collections::HashMap,
+    sync::{
+        Arc, Mutex,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use fastrand::Rng;
+
+use crate::{
+    interests::{Pattern, Rates, TOPICS},
+    nodes::{Node, Nodes},
+    support::*,
+};
+
+const SUBSCRIBERS_AT_EACH: usize = 8;
+/// Publishes a second, at all nodes together.
+const RATE: f64 = 250.0;
+/// How often a device looks whether its node is still there.
+const GLANCE: Duration = Duration::from_millis(500);
+/// How long after the last publish the result is taken: twice the time that a repair may take.
+const AFTERMATH: Duration = Duration::from_secs(10);
+
+/// A publish. Its number is its value.
+pub struct Event {
+    pub topic: usize,
+    pub node: Node,
+    pub sent: Instant,
+    pub acknowledged: Option<Instant>,
+}
+
+#[derive(Clone)]
+pub struct Subscriber {
+    pub node: Node,
+    /// When it had all its subscriptions at that node.
+    pub since: Instant,
+    /// For each topic, the values in the order of their arrival, from all its nodes.
+    pub seen: HashMap<usize, Vec<(u64, Instant)>>,
+}
+
+/// What has happened in one run.
+pub struct Log {
+    pub began: Instant,
+    pub events: HashMap<u64, Event>,
+    pub subscribers: Vec<Subscriber>,
+    /// Each topic's value in the database.
+    pub stored: Vec<u64>,
+}
+
+/// A tenant of its own. Dropped, its devices leave.
+pub struct Fleet {
+    nodes: Arc<Nodes>,
+    tenant: Tenant,
+    subscribers: Vec<Arc<Mutex<Subscriber>>>,
+    subscribed: Vec<usize>,
+    threads: Vec<JoinHandle<()>>,
+    is_over: Arc<AtomicBool>,
+    next_value: AtomicU64,
+}
+
+impl Fleet {
+    pub fn subscribe(nodes: &Arc<Nodes>, pattern: &Pattern, random: &mut Rng) -> Self {
+        let tenant = Tenant::on(&nodes.home);
+        tenant.run("tenant set TENANT --max-device-sessions 0").ok();
+        let dial = tenant.enroll("device", "--psk");
+        let mut maker = dial.connect();
+        (0..TOPICS).for_each(|topic| _ = maker.ask(put(&format!("/ps/{topic}"), "0")).has("2.01"));
+        maker.close();
+        let (subscribers, subscribed, threads, is_over) = Default::default();
+        let mut fleet = Self {
+            nodes: nodes.clone(),
+            tenant,
+            subscribers,
+            subscribed,
+            threads,
+            is_over,
+            next_value: 1.into(),
+        };
+        for place in (0..nodes.count()).flat_map(|place| [place; SUBSCRIBERS_AT_EACH]) {
+            fleet.add_subscriber(&dial, place, pattern.draw(random));
+        }
+        fleet
+    }
+
+    fn add_subscriber(&mut self, dial: &Dial, place: usize, topics: Vec<usize>) {
+        self.subscribed.extend(&topics);
+        let seen = topics.into_iter().map(|topic| (topic, vec![])).collect();
+        let state =
+            Arc::new(Mutex::new(Subscriber { node: self.nodes.at(place), since: Instant::now(), seen }));
+        self.subscribers.push(state.clone());
+        let (dial, nodes, is_over) = (dial.clone(), self.nodes.clone(), self.is_over.clone());
+        let mut device = state.lock().unwrap().join(&dial, nodes.at(place));
+        self.threads.push(thread::spawn(move || {
+            while !is_over.load(Relaxed) {
+                let message = device.receive_within(GLANCE).map(|message| device.acknowledge(message));
+                let mut state = state.lock().unwrap();
+                match message {
+                    Some(message) => state.note(message),
+                    None if state.node != nodes.at(place) => device = state.join(&dial, nodes.at(place)),
+                    None => {}
+                }
+            }
+            device.close();
+        }));
+    }
+
+    pub fn subscribed(&self) -> &[usize] {
+        &self.subscribed
+    }
+
+    /// Publishes for as long as `meanwhile` takes.
+    pub fn publish(&self, rates: &Rates, meanwhile: impl FnOnce()) -> Log {
+        let (began, is_done) = (Instant::now(), &AtomicBool::new(false));
+        let events = thread::scope(|scope| {
+            let start = |place| scope.spawn(move || self.publish_at(place, rates, is_done));
+            let publishers: Vec<_> = (0..self.nodes.count()).map(start).collect();
+            meanwhile();
+            is_done.store(true, Relaxed);
+            publishers.into_iter().flat_map(|publisher| publisher.join().unwrap()).collect()
+        });
+        thread::sleep(AFTERMATH);
+        let query = format!(
+            "SELECT convert_from(payload, 'UTF8') FROM topics
+            WHERE tenant_id = (SELECT id FROM tenants WHERE name = '{}') ORDER BY path::int",
+            self.tenant.name
+        );
+        let stored =
+            self.nodes.home.sql("postgres", &query).iter().map(|value| value.parse().unwrap()).collect();
+        let subscribers = self.subscribers.iter().map(|state| state.lock().unwrap().clone()).collect();
+        Log { began, events, subscribers, stored }
+    }
+
+    /// At random moments, each after the answer to the one before.
+    fn publish_at(&self, place: usize, rates: &Rates, is_done: &AtomicBool) -> Vec<(u64, Event)> {
+        let connect = |node: Node| (node, self.tenant.dial("device").via(node.address).connect());
+        let ((mut node, mut device), mut events) = (connect(self.nodes.at(place)), vec![]);
+        let (mut random, mut due) = (Rng::with_seed(place as u64), Instant::now());
+        loop {
+            due += Duration::from_secs_f64(-(1.0 - random.f64()).ln() * self.nodes.count() as f64 / RATE);
+            thread::sleep(due.saturating_duration_since(Instant::now()));
+            if is_done.load(Relaxed) {
+                device.close();
+                return events;
+            }
+            if node != self.nodes.at(place) {
+                (node, device) = connect(self.nodes.at(place));
+            }
+            let (topic, value, sent) =
+                (rates.draw(&mut random), self.next_value.fetch_add(1, Relaxed), Instant::now());
+            device.send(put(&format!("/ps/{topic}"), value.to_string()));
+            let acknowledged = loop {
+                match device.receive_within(GLANCE).map(|message| device.acknowledge(message)) {
+                    Some(answer) if answer.code() != "0.00" => {
+                        break Some((answer.has("2.04"), Instant::now()).1);
+                    }
+                    None if node != self.nodes.at(place) => break None,
+                    _ => assert!(sent.elapsed() < PATIENCE, "a publish has no answer"),
+                }
+            };
+            events.push((value, Event { topic, node, sent, acknowledged }));
+        }
+    }
+}
+
+impl Drop for Fleet {
+    fn drop(&mut self) {
+        self.is_over.store(true, Relaxed);
+        self.threads.drain(..).for_each(|thread| thread.join().unwrap());
+    }
+}
+
+impl Subscriber {
+    /// Each subscription's token is its topic.
+    fn join(&mut self, dial: &Dial, node: Node) -> Device {
+        let mut device = dial.via(node.address).connect();
+        for topic in Vec::from_iter(self.seen.keys().copied()) {
+            self.note(device.ask(observe(&format!("/ps/{topic}")).token(&topic.to_be_bytes())));
+        }
+        device.stream.get_ref().0.set_read_timeout(Some(GLANCE)).unwrap();
+        (self.node, self.since) = (node, Instant::now());
+        device
+    }
+
+    fn note(&mut self, message: Message) {
+        let topic = usize::from_be_bytes(message.0.get_token().try_into().unwrap());
+        self.seen.get_mut(&topic).unwrap().push((message.content().parse().unwrap(), Instant::now()));
+    }
+}

@@ -1,0 +1,60 @@
+//! Measures a cluster as the paper on Vitis measures its overlay, and prints a line of JSON for each run.
+//! bench/cluster.py starts it, with the binary and the number of nodes. The devices are those of the system tests.
+#![cfg(test)]
+
+mod fleet;
+mod interests;
+mod nodes;
+mod score;
+#[allow(dead_code, unused_imports, reason = "the tests need more of it")]
+#[path = "../../tests/system/support/mod.rs"]
+mod support;
+
+use std::{sync::Arc, time::Duration};
+
+use serde_json::json;
+
+use self::{
+    fleet::Fleet,
+    interests::{PATTERNS, Rates},
+    nodes::Nodes,
+    support::sleep_ms,
+};
+
+/// From nearly even to nearly all on one topic.
+const SKEWS: [f64; 3] = [0.3, 1.0, 3.0];
+const CALM: Duration = Duration::from_secs(8);
+/// How many nodes are killed and replaced in a run, and the milliseconds between two.
+const TURNOVER: usize = 10;
+const TURNOVER_PAUSE: u64 = 1500;
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().collect();
+    let nodes = Arc::new(Nodes::start(arguments[1].as_ref(), arguments[2].parse().unwrap()));
+    let mut random = fastrand::Rng::with_seed(1);
+    for (place, pattern) in PATTERNS.iter().enumerate() {
+        let fleet = Fleet::subscribe(&nodes, pattern, &mut random);
+        let mut run = |state: &str, skew: f64, meanwhile: &mut dyn FnMut(&mut fastrand::Rng)| {
+            let rates = Rates::new(skew, fleet.subscribed(), &mut random);
+            let (before, log) = (nodes.traffic(), fleet.publish(&rates, || meanwhile(&mut random)));
+            let score = score::of(&log, nodes.traffic().since(&before));
+            println!("{}", json!({ "pattern": pattern.name, "state": state, "skew": skew, "score": score }));
+        };
+        for skew in SKEWS {
+            run("calm", skew, &mut |_| std::thread::sleep(CALM));
+        }
+        run("churn", SKEWS[place], &mut |random| {
+            for place in random.choose_multiple(1..nodes.count(), TURNOVER) {
+                nodes.replace(place);
+                sleep_ms(TURNOVER_PAUSE);
+            }
+        });
+        if place == PATTERNS.len() - 1 {
+            run("without NATS", SKEWS[0], &mut |_| {
+                sleep_ms(2000);
+                nodes.kill_nats();
+                std::thread::sleep(CALM);
+            });
+        }
+    }
+}

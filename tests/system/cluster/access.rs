@@ -1,0 +1,157 @@
+//! TLS and credentials for NATS.
+
+use data_encoding::{BASE32_NOPAD, BASE64URL_NOPAD};
+use openssl::{
+    pkey::{PKey, Private},
+    sign::Signer,
+};
+use serde_json::json;
+
+use super::*;
+use crate::support::pki;
+
+fn configured(site: &Site, configuration: &str) -> Nats {
+    site.write("nats.conf", configuration.replace("DIR", site.path("").to_str().unwrap()));
+    Nats::start(&format!("-p -1 -c {}", site.path("nats.conf").display()))
+}
+
+#[track_caller]
+fn connects(site: &Site, flags: &str) {
+    site.start(flags);
+    eventually("it is connected", || site.metric("nats_up") == 1);
+    assert!(!site.log().contains("hunter") && !site.run("status --json").ok().contains("hunter"));
+    site.stop();
+}
+
+#[track_caller]
+fn is_refused(site: &Site, flags: &str, naming: &str) {
+    let finished = site.run(&format!("serve --listen 127.0.0.1:0 {flags}"));
+    assert!(!finished.stderr.contains("hunter"), "{finished:?}");
+    finished.fails(2, naming);
+}
+
+#[test]
+fn a_password_or_a_token_lets_a_node_in_and_reaches_no_log() {
+    let site = Site::new();
+    let nats = configured(&site, r#"authorization { user: "a@b", password: "hunter,2" }"#);
+    site.write("coapost.toml", format!("nats = ['nats://a%40b:hunter%2C2@{}']\nnode = 7", nats.address));
+    connects(&site, "--config coapost.toml");
+    is_refused(&site, &nats.flag(), "Authorization Violation");
+    is_refused(&site, &format!("--nats nats://a%40b:hunter3@{}", nats.address), "Authorization Violation");
+    is_refused(&site, "--nats http://a:hunter2@localhost", "write --nats as");
+    is_refused(&site, &format!("--nats tls://a%40b:hunter%2C2@{}", nats.address), "it offers no TLS");
+    let nats = configured(&site, "authorization { token: hunter2 }");
+    connects(&site, &format!("--nats hunter2@{}", nats.address));
+}
+
+#[test]
+fn over_tls_both_sides_check_their_certificates_and_changes_flow() {
+    let (site, authority) = (Site::new(), pki::ca("NATS CA").root());
+    let server =
+        pki::Spec { alternative_names: vec!["DNS:localhost".into()], ..pki::leaf("nats") }.by(&authority);
+    for (name, issued) in [
+        ("ca", &authority),
+        ("other", &pki::ca("other").root()),
+        ("server", &server),
+        ("client", &pki::leaf("node").by(&authority)),
+    ] {
+        site.write(&format!("{name}.pem"), issued.pem());
+        site.write(&format!("{name}.key"), issued.key.private_key_to_pem_pkcs8().unwrap());
+    }
+    let nats = configured(
+        &site,
+        r#"tls { cert_file: "DIR/server.pem", key_file: "DIR/server.key", ca_file: "DIR/ca.pem", verify: true }"#,
+    );
+    let flags = |host: &str, files: &str| {
+        format!(
+            "--nats tls://{host}:{} {}",
+            nats.address.port(),
+            files.replace('@', site.path("").to_str().unwrap())
+        )
+    };
+    let own = "--nats-cert @/client.pem --nats-key @/client.key";
+    is_refused(
+        &site,
+        &flags("localhost", &format!("--nats-ca @/other.pem {own}")),
+        "its certificate is refused",
+    );
+    is_refused(&site, &flags("127.0.0.1", &format!("--nats-ca @/ca.pem {own}")), "IP address mismatch");
+    is_refused(&site, &flags("localhost", "--nats-ca @/ca.pem"), "--nats-cert");
+    is_refused(&site, &nats.flag(), "its certificate is refused");
+
+    let (flags, site) = (flags("localhost", &format!("--nats-ca @/ca.pem {own}")), Arc::new(site));
+    site.start(&flags);
+    let (tenant, other) = (Tenant::on(&site), site.join(&flags));
+    let (mut here, mut there) = (tenant.device("here"), tenant.device_at(&other, "there"));
+    here.publish("t=0");
+    there.ask(observe("/ps/t")).has("2.05");
+    here.upload(put("/ps/t", ""), &noise(100_000, 1), 1024).has("2.04");
+    assert_eq!(there.notified().0.payload, noise(1024, 1));
+    eventually("it came over NATS", || other.metric("cluster_changes_received_total") == 1);
+}
+
+/// An Ed25519 key of NATS. Its kind is the first letter of its public half.
+struct Nkey(u8, PKey<Private>);
+
+impl Nkey {
+    fn new(kind: u8) -> Self {
+        Self(kind - b'A', PKey::generate_ed25519().unwrap())
+    }
+
+    fn text(bytes: Vec<u8>) -> String {
+        let sum = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM).checksum(&bytes);
+        BASE32_NOPAD.encode(&[bytes, sum.to_le_bytes().into()].concat())
+    }
+
+    fn public(&self) -> String {
+        Self::text([vec![self.0 << 3], self.1.raw_public_key().unwrap()].concat())
+    }
+
+    fn seed(&self) -> String {
+        Self::text([vec![18 << 3 | self.0 >> 2, self.0 << 6], self.1.raw_private_key().unwrap()].concat())
+    }
+
+    fn issue(&self, to: &Self, kind: &str) -> String {
+        let unlimited = json!({ "subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true });
+        let nats =
+            json!({ "type": kind, "version": 2, "limits": unlimited, "subs": -1, "data": -1, "payload": -1 });
+        let claims = json!({ "jti": kind, "iat": 1, "iss": self.public(), "sub": to.public(), "name": kind, "nats": nats });
+        let signed = [json!({ "typ": "JWT", "alg": "ed25519-nkey" }), claims]
+            .map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes()))
+            .join(".");
+        let signature =
+            Signer::new_without_digest(&self.1).unwrap().sign_oneshot_to_vec(signed.as_bytes()).unwrap();
+        format!("{signed}.{}", BASE64URL_NOPAD.encode(&signature))
+    }
+}
+
+#[test]
+fn a_seed_or_a_creds_file_lets_a_node_in_however_it_was_saved() {
+    let (site, [operator, account, user, stranger]) = (Site::new(), [b'O', b'A', b'U', b'U'].map(Nkey::new));
+    let nats = configured(&site, &format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public()));
+    site.write("user.nk", format!("\u{feff}{} \r\n", user.seed()));
+    site.write("stranger.nk", stranger.seed());
+    site.write("damaged.nk", &user.seed()[..50]);
+    site.write("public.nk", user.public());
+    connects(&site, &format!("{} --nats-credentials user.nk", nats.flag()));
+    for (file, naming) in
+        [("stranger", "Authorization Violation"), ("damaged", "is damaged"), ("public", "starts with SU")]
+    {
+        is_refused(&site, &format!("{} --nats-credentials {file}.nk", nats.flag()), naming);
+    }
+
+    let accounts = format!(
+        "resolver: MEMORY\nresolver_preload: {{ {}: {} }}",
+        account.public(),
+        operator.issue(&account, "account")
+    );
+    let nats = configured(&site, &format!("operator: {}\n{accounts}", operator.issue(&operator, "operator")));
+    let text = format!(
+        "-----BEGIN NATS USER JWT-----\r\n{}\r\n------END NATS USER JWT------\r\n\r\n\
+         -----BEGIN USER NKEY SEED-----\r\n{}\r\n------END USER NKEY SEED------\r\n",
+        account.issue(&user, "user"),
+        user.seed()
+    );
+    site.write("user.creds", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
+    connects(&site, &format!("{} --nats-credentials user.creds", nats.flag()));
+}

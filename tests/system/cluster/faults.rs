@@ -1,0 +1,195 @@
+//! Nodes, NATS servers and the ways to the database fail.
+
+use nix::sys::signal::Signal;
+
+use super::*;
+use crate::faults::ledger::Ledger;
+
+/// A further node, whose line to the database can be cut.
+fn behind_a_line(home: &Arc<Site>, flags: &str) -> (Site, Database) {
+    let (mut node, line) = (home.twin(), Database::line_to(home.clone(), "postgres".into()));
+    node.database_url = Some(line.url.clone());
+    node.start(flags);
+    (node, line)
+}
+
+/// Takes notifications until one has the value that is stored, and checks that none has gone backwards.
+#[track_caller]
+fn expect_newest(observer: &mut Device, site: &Site, path: &str) {
+    let stored = site
+        .sql("postgres", &format!("SELECT convert_from(payload, 'UTF8') FROM topics WHERE path = '{path}'"));
+    let numbers = numbers_until(observer, stored[0].parse().unwrap());
+    assert!(numbers.is_sorted(), "{numbers:?}");
+}
+
+#[test]
+fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothing_acknowledged() {
+    let mut servers = Nats::cluster(3);
+    let flags: Vec<String> = servers.iter().map(Nats::flag).collect();
+    let home = Site::running(&flags[0]);
+    let ((cut, line), (killed, other_line)) =
+        (behind_a_line(&home, &flags[1]), behind_a_line(&home, &flags[2]));
+    let tenant = Tenant::on(&home);
+    tenant.run("tenant set TENANT --tenant-publish-rate 0 --max-topics 0").ok();
+    let mut ledger = Ledger::new(&tenant);
+    ledger.brokers = vec![home.address(), cut.address(), killed.address()];
+    tenant.dial("x").connect().publish("load/x/1=0 load/y/1=0 load/z/1=0");
+    let mut observers = [(&*home, "y"), (&*home, "z"), (&cut, "x"), (&cut, "z")].map(|(node, of)| {
+        let mut observer = tenant.device_at(node, &format!("o{}", fastrand::u32(..)));
+        observer.ask(observe(&format!("/ps/load/{of}/1"))).has("2.05");
+        (observer, of)
+    });
+    let connections = |node: &Site| node.log().matches("connected to NATS").count();
+
+    ledger.under_load(|| {
+        killed.crash();
+        ledger.expect_acknowledgements();
+        // The node knew only of this server, and has learned of the others from it.
+        drop(servers.remove(1));
+        ledger.expect_acknowledgements();
+        eventually("it has found another server", || connections(&cut) == 2);
+        line.set(Line::Down);
+        ledger.expect_refusals();
+        ledger.expect_acknowledgements();
+        line.set(Line::Up);
+        killed.start(&flags[2]);
+    });
+    ledger.under_load(|| {
+        // Commits whose answers are lost, at two nodes at once.
+        [&line, &other_line].iter().for_each(|line| line.set(Line::Deaf));
+        ledger.expect_refusals();
+        [&line, &other_line].iter().for_each(|line| line.set(Line::Up));
+        ledger.expect_acknowledgements();
+        Frozen::new(&home).kill();
+        ledger.expect_refusals();
+        ledger.expect_acknowledgements();
+    });
+    let nodes = [&*home, &cut, &killed];
+    eventually("all is answered", || {
+        nodes.iter().all(|node| node.metric("requests_waiting") == 0 && node.http("GET", "/readyz").0 == 200)
+    });
+    for (observer, of) in &mut observers {
+        expect_newest(observer, &home, &format!("load/{of}/1"));
+    }
+    ledger.balance();
+    let mut readers = nodes.map(|node| tenant.dial("x").via(node.address()).connect());
+    for topic in ["x/1", "y/1", "z/1", "x/2", "y/2", "z/2"] {
+        let [a, b, c] =
+            readers.each_mut().map(|reader| reader.ask(get(&format!("/ps/load/{topic}"))).content());
+        assert!(a == b && b == c, "{topic}: {a} {b} {c}");
+    }
+    assert!(
+        nodes.iter().all(|node| node.metric("nats_up") == 1)
+            && cut.metric("cluster_changes_received_total") > 0
+    );
+}
+
+#[test]
+fn nodes_start_and_work_while_nats_is_away_or_hangs_and_ask_for_their_topics_again_when_it_is_back() {
+    let nats = Nats::new();
+    let (flag, port) = (nats.flag(), nats.address.port());
+    drop(nats);
+    let home = Site::running(&flag);
+    let (tenant, other) = (Tenant::on(&home), home.join(&flag));
+    let (mut here, mut there) = (tenant.device("here"), tenant.device_at(&other, "there"));
+    here.publish("t=0");
+    there.ask(observe("/ps/t")).has("2.05");
+    let mut numbers = 1..;
+    let mut deliver = || {
+        let number = numbers.next().unwrap();
+        here.publish(&format!("t={number}"));
+        assert_eq!(numbers_until(&mut there, number), [number]);
+    };
+    let expect_nats = |up: u64| {
+        eventually("the link changes", || [&home, &other].iter().all(|node| node.metric("nats_up") == up))
+    };
+    deliver();
+    other.expect_log(&["cannot connect to NATS at 127.0.0.1:"]);
+    assert!(tenant.run("status").ok().contains("node 2, WITHOUT NATS: broker"));
+
+    let nats = Nats::start(&format!("-p {port}"));
+    for _ in 0..2 {
+        expect_nats(1);
+        let before = other.metric("cluster_changes_received_total");
+        eventually("a value comes over NATS", || {
+            (deliver(), other.metric("cluster_changes_received_total") > before).1
+        });
+        nats.process.signal(Signal::SIGSTOP);
+        deliver();
+        expect_nats(0);
+        nats.process.signal(Signal::SIGCONT);
+    }
+    assert!(other.metric("cluster_changes_repaired_total") >= 3);
+}
+
+#[test]
+fn what_a_node_has_committed_and_never_sent_arrives_after_its_death() {
+    let cluster = Cluster::new(1, "");
+    let (tenant, elsewhere) = (cluster.tenant(), Nats::new());
+    let dying = tenant.site.join(&elsewhere.flag());
+    let (mut observer, mut publisher) = (tenant.device("observer"), tenant.device_at(&dying, "publisher"));
+    observer.publish("t=0");
+    observer.ask(observe("/ps/t")).has("2.05");
+    publisher.publish("t=last");
+    dying.crash();
+    assert_eq!(observer.notified().content(), "last");
+    assert_eq!(tenant.site.metric("cluster_changes_repaired_total"), 1);
+}
+
+#[test]
+fn a_node_that_was_cut_off_for_longer_than_changes_are_listed_reads_everything_again() {
+    let cluster = Cluster::new(1, "");
+    let (tenant, elsewhere) = (cluster.tenant(), Nats::new());
+    let (cut, line) = behind_a_line(&tenant.site, &elsewhere.flag());
+    let [mut observer, mut follower, mut valve] =
+        ["observer", "follower", "valve"].map(|name| tenant.device_at(&cut, name));
+    let mut here = tenant.device("here");
+    here.publish("t=0 read=0");
+    observer.ask(observe("/ps/t")).has("2.05");
+    observer.ask(get("/ps/read").token(b"read")).has("2.05");
+    follower.follow("/ps/new/#");
+    crate::directory::register(&mut valve, "", crate::directory::VALVE);
+    line.set(Line::Down);
+    eventually("it has noticed", || cut.metric("database_up") == 0);
+    here.publish("t=1 read=1 new/t=1 a/v=1");
+    tenant.site.sql("postgres", "UPDATE changes SET time = time - 60000");
+    eventually("the list is pruned", || {
+        tenant.site.sql("postgres", "SELECT count(*)::text FROM changes") == ["0"]
+    });
+    line.set(Line::Up);
+    assert_eq!(observer.notified().content(), "1");
+    assert_eq!(observer.ask(get("/ps/read").token(b"read")).content(), "1");
+    assert_eq!(brief(&follower.gather("/ps/new/#", 1)), "new/t=1");
+    assert_eq!(crate::directory::next(&mut valve).asks("PUT /valve").text(), "1");
+}
+
+#[test]
+fn a_node_that_hangs_in_its_turn_at_a_tenant_holds_up_no_other_tenant_and_soon_loses_the_turn() {
+    let cluster = Cluster::new(2, "");
+    let (stuck, free, hanging) = (cluster.tenant(), cluster.tenant(), &cluster.nodes[1]);
+    let (mut first, mut second, mut bystander) =
+        (stuck.device_at(hanging, "first"), stuck.device("second"), free.device("bystander"));
+    second.publish("t=0");
+    let sql = |statement: &str| stuck.site.sql("postgres", statement);
+    sql(
+        "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN PERFORM pg_sleep(1); RETURN NEW; END$$",
+    );
+    sql(
+        "CREATE TRIGGER slow BEFORE INSERT ON topics FOR EACH ROW WHEN (NEW.path = 'slow') EXECUTE FUNCTION slow()",
+    );
+    first.send(put("/ps/slow", "1"));
+    eventually("it has the turn", || {
+        !sql("SELECT '' FROM pg_stat_activity WHERE wait_event = 'PgSleep'").is_empty()
+    });
+    hanging.broker(|broker| broker.signal(Signal::SIGSTOP));
+    std::thread::scope(|scope| {
+        let waiting =
+            scope.spawn(|| eventually("its turn comes", || second.ask(put("/ps/t", "1")).code() == "2.04"));
+        while !waiting.is_finished() {
+            bystander.publish("t=1");
+        }
+    });
+    hanging.broker(|broker| broker.signal(Signal::SIGCONT));
+    crate::directory::next(&mut first).has("5.03");
+    second.ask(get("/ps/slow")).has("4.04");
+}

@@ -1,0 +1,158 @@
+//! What crosses NATS, and where it goes.
+
+use std::{
+    io::{BufRead, BufReader, Read, Write},
+    net::TcpStream,
+};
+
+use super::*;
+
+/// A NATS client that hears everything.
+struct Spy(BufReader<TcpStream>);
+
+impl Spy {
+    fn on(nats: &Nats) -> Self {
+        let mut spy = Self(BufReader::new(TcpStream::connect(nats.address).unwrap()));
+        spy.0.get_ref().set_read_timeout(Some(PATIENCE)).unwrap();
+        spy.0
+            .get_mut()
+            .write_all(b"CONNECT {\"verbose\":false,\"echo\":false}\r\nSUB > 1\r\nPING\r\n")
+            .unwrap();
+        while !spy.line().starts_with("PONG") {}
+        spy
+    }
+
+    fn line(&mut self) -> String {
+        let mut line = String::new();
+        assert!(self.0.read_line(&mut line).unwrap() > 0);
+        line
+    }
+
+    fn next(&mut self) -> (String, Vec<u8>) {
+        let line = std::iter::repeat_with(|| self.line()).find(|line| line.starts_with("MSG")).unwrap();
+        let fields: Vec<&str> = line.split_whitespace().collect();
+        let mut payload = vec![0; fields[3].parse().unwrap()];
+        self.0.read_exact(&mut payload).unwrap();
+        (fields[1].into(), payload)
+    }
+
+    fn send(&mut self, subject: &str, payload: &[u8]) {
+        let head = format!("PUB {subject} {}\r\n", payload.len());
+        self.0.get_mut().write_all(&[head.as_bytes(), payload, b"\r\n"].concat()).unwrap();
+    }
+}
+
+fn received(node: &Site) -> [u64; 2] {
+    ["received", "unused"].map(|which| node.metric(&format!("cluster_changes_{which}_total")))
+}
+
+#[test]
+fn a_change_goes_once_to_each_node_that_wants_it_and_to_no_other() {
+    let cluster = Cluster::new(3, "");
+    let (tenant, stranger, [_, wanting, idle]) = (cluster.tenant(), cluster.tenant(), &cluster.nodes[..])
+    else {
+        panic!()
+    };
+    let (mut publisher, mut observer, mut follower) =
+        (tenant.device("p"), tenant.device_at(wanting, "o"), tenant.device_at(wanting, "f"));
+    publisher.publish("a/*=0 a/b=0 a/>=0 a.b=0 a/b.c=0 end=0");
+    // Another tenant's wildcard, names that NATS would take for wildcards, and a node's own publish are no interest.
+    let (mut foreign, mut odd) = (stranger.device_at(idle, "s"), tenant.device_at(idle, "odd"));
+    foreign.follow("/ps/#");
+    for topic in ["*", ">", "a/*", "a/>", "*/*", "a.b"] {
+        odd.ask(observe(&format!("/ps/{topic}")).token(topic.as_bytes()));
+    }
+    odd.publish("a/b=1");
+    odd.ask(observe("/ps/end")).has("2.05");
+    observer.ask(observe("/ps/a/b")).has("2.05");
+    follower.follow("/ps/+/b");
+    let before = [received(wanting), received(idle)];
+
+    (2..=11).for_each(|number| publisher.publish(&format!("a/b={number} a/b.c={number} c={number}")));
+    publisher.publish("end=1");
+    assert_eq!(numbers_until(&mut observer, 11), Vec::from_iter(2..=11));
+    assert_eq!((follower.gather("/ps/+/b", 10).len(), odd.notified().content()), (10, "1".into()));
+    assert_eq!(
+        [received(wanting), received(idle)],
+        [[before[0][0] + 10, before[0][1]], [before[1][0] + 1, before[1][1]]]
+    );
+    foreign.quiet();
+
+    // A copy that nobody reads any more costs two further messages at most.
+    follower.close();
+    observer.close();
+    eventually("they have left", || wanting.metric("sessions") == 0);
+    publisher.publish("a/b=12 a/b=13");
+    eventually("it has given up its copy", || received(wanting)[1] > before[0][1]);
+    let mut last = tenant.device_at(wanting, "last");
+    last.ask(observe("/ps/end")).has("2.05");
+    let before = received(wanting);
+    publisher.publish("a/b=14 a/b=15 end=2");
+    assert_eq!((last.notified().content(), received(wanting)), ("2".into(), [before[0] + 1, before[1]]));
+}
+
+#[test]
+fn whoever_controls_nats_reads_nothing_forges_nothing_and_turns_no_value_back() {
+    let cluster = Cluster::new(2, "");
+    let (tenant, other) = (cluster.tenant(), &cluster.nodes[1]);
+    let (mut publisher, mut observer) = (tenant.device("publisher"), tenant.device_at(other, "observer"));
+    publisher.publish("kitchen=0 cellar=0");
+    observer.ask(observe("/ps/kitchen")).has("2.05");
+    let mut spy = Spy::on(&cluster.nats);
+    publisher.publish("kitchen=confidential cellar=1 kitchen=newest");
+    let [(subject, old), (_, elsewhere), _] = [(); 3].map(|()| spy.next());
+    let heard = format!("{subject} {}", String::from_utf8_lossy(&old));
+    assert!(
+        ["kitchen", "confidential", "publisher", &tenant.name].iter().all(|word| !heard.contains(word)),
+        "{heard}"
+    );
+    assert_eq!([(); 2].map(|()| observer.notified().content()), ["confidential", "newest"]);
+
+    let mut changed = old.clone();
+    changed[0] ^= 1;
+    for payload in [&old, &changed, &elsewhere, &vec![], &noise(100_000, 1)] {
+        spy.send(&subject, payload);
+    }
+    eventually("all are counted", || other.metric("cluster_messages_rejected_total") == 4);
+    // Also once the node has forgotten what it knew of that commit.
+    sleep_ms(2000);
+    spy.send(&subject, &old);
+    eventually("the copies are counted", || received(other) == [4, 2]);
+    observer.quiet();
+    assert_eq!(observer.ask(get("/ps/kitchen").token(b"read")).content(), "newest");
+}
+
+#[test]
+fn a_cluster_on_a_restored_backup_shares_nothing_with_the_first_one() {
+    let cluster = Cluster::new(1, "");
+    let (tenant, copy) = (cluster.tenant(), Site::new());
+    let mut original = tenant.device("a");
+    original.publish("t=shared");
+    tenant.run("backup TENANT/dump").ok();
+    copy.write("data/master.key", std::fs::read(tenant.site.path("data/master.key")).unwrap());
+    copy.run(&format!("restore {}", tenant.site.path(&tenant.name).join("dump").display())).ok();
+    copy.start(&cluster.nats.flag());
+    let (mut twin, mut spy) = (tenant.dial("a").via(copy.address()).connect(), Spy::on(&cluster.nats));
+    assert_eq!(twin.ask(observe("/ps/t")).content(), "shared");
+    original.publish("t=first");
+    let (first, _) = spy.next();
+    twin.publish("t=second");
+    assert_ne!(first.split('.').nth(1), spy.next().0.split('.').nth(1));
+    assert_eq!((twin.notified().content(), received(&copy)), ("second".into(), [0, 0]));
+}
+
+#[test]
+fn a_value_that_is_too_large_for_nats_comes_from_the_database() {
+    let cluster = Cluster::shared(false);
+    let tenant = cluster.tenant();
+    tenant.run("tenant set TENANT --max-payload 2MiB").ok();
+    let (mut here, mut there) = (tenant.device("here"), tenant.device_at(&cluster.nodes[1], "there"));
+    here.publish("t=0");
+    there.ask(observe("/ps/t")).has("2.05");
+    here.upload(put("/ps/t", ""), &noise(1_100_000, 1), 1024).has("2.04");
+    let first = there.notified().has("2.05");
+    assert!(there.rest_of(first, &get("/ps/t")) == noise(1_100_000, 1));
+    assert!(
+        tenant.site.metric("cluster_messages_unsent_total") > 0 && !tenant.site.log().contains("lost NATS")
+    );
+}

@@ -1,0 +1,87 @@
+//! Several brokers on one database, with real NATS servers.
+
+mod access;
+mod delivery;
+mod example;
+mod faults;
+mod interest;
+mod nodes;
+
+use std::sync::{Arc, Mutex, Weak};
+
+use crate::{
+    directory::opened,
+    support::{cluster::Nats, *},
+};
+
+pub struct Cluster {
+    pub nodes: Vec<Arc<Site>>,
+    pub nats: Nats,
+}
+
+impl Cluster {
+    /// `flags` are for each node.
+    pub fn new(count: usize, flags: &str) -> Self {
+        Self::on(Nats::new(), count, flags)
+    }
+
+    fn on(nats: Nats, count: usize, flags: &str) -> Self {
+        let flags = format!("{} {flags}", nats.flag());
+        let mut nodes = vec![Site::running(&flags)];
+        (1..count).for_each(|_| nodes.push(nodes[0].join(&flags)));
+        Self { nodes, nats }
+    }
+
+    /// Two nodes, whose NATS lets them connect and drops all that they send.
+    fn deaf() -> Self {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let users =
+            r#"authorization { users: [{ user: u, password: p, permissions: { publish: { deny: ">" } } }] }"#;
+        std::fs::write(&file, format!("{users}\nno_auth_user: u\n")).unwrap();
+        Self::on(Nats::start(&format!("-p -1 -c {}", file.path().display())), 2, "")
+    }
+
+    /// Tests share it for as long as any of them uses it.
+    fn shared(is_deaf: bool) -> Arc<Self> {
+        static SHARED: Mutex<[Weak<Cluster>; 2]> = Mutex::new([Weak::new(), Weak::new()]);
+        let shared =
+            &mut SHARED.lock().unwrap_or_else(|poisoned| poisoned.into_inner())[usize::from(is_deaf)];
+        let cluster = shared
+            .upgrade()
+            .unwrap_or_else(|| Arc::new(if is_deaf { Self::deaf() } else { Self::new(2, "") }));
+        *shared = Arc::downgrade(&cluster);
+        cluster
+    }
+
+    /// One that may do everything.
+    pub fn tenant(&self) -> Tenant {
+        opened(Tenant::on(&self.nodes[0]))
+    }
+}
+
+/// Runs `test` with a NATS that works and with one that loses everything. It gets a tenant and the second node.
+fn with_and_without_nats(test: impl Fn(&Tenant, &Site) + Sync) {
+    std::thread::scope(|scope| {
+        for (is_deaf, test) in [(false, &test), (true, &test)] {
+            let thread = std::thread::Builder::new().name(format!("deaf: {is_deaf}"));
+            let run = move || {
+                let cluster = Cluster::shared(is_deaf);
+                test(&cluster.tenant(), &cluster.nodes[1]);
+                assert!(!is_deaf || cluster.nodes[1].metric("cluster_changes_received_total") == 0);
+            };
+            thread.spawn_scoped(scope, run).unwrap();
+        }
+    });
+}
+
+/// The numbers that an observer gets, up to `last`.
+#[track_caller]
+fn numbers_until(observer: &mut Device, last: u32) -> Vec<u32> {
+    let mut numbers = vec![];
+    while numbers.last() != Some(&last) {
+        numbers.push(observer.notified().content().parse().unwrap());
+    }
+    // A retransmission is a copy.
+    numbers.dedup();
+    numbers
+}

@@ -1,0 +1,143 @@
+//! Nodes come and go, and records reach the wrong one.
+
+use super::*;
+use crate::directory::{VALVE, next, register};
+
+const CID_RECORD: u8 = 25;
+
+fn listed(site: &Site) -> Vec<String> {
+    let brokers = site.run("status --json").json()["brokers"].take();
+    column(&brokers, "node")
+        .into_iter()
+        .zip(column(&brokers, "listen"))
+        .map(|(node, listen)| node + &listen)
+        .collect()
+}
+
+fn entry(number: u8, node: &Site) -> String {
+    format!("{number}[\"{}\"]", node.address())
+}
+
+#[test]
+fn status_lists_the_nodes_and_each_keeps_its_number() {
+    let cluster = Cluster::new(3, "");
+    let (tenant, flag, [a, b, c]) = (cluster.tenant(), cluster.nats.flag(), &cluster.nodes[..]) else {
+        panic!()
+    };
+    assert_eq!(listed(a), [entry(1, a), entry(2, b), entry(3, c)]);
+    let _devices = [tenant.device_at(b, "b"), tenant.device_at(c, "c")];
+    eventually("the loads add up", || tenant.run("status --json").json()["tenants"][0]["sessions"] == 2);
+    assert_eq!(column(&tenant.run("status --json").json()["brokers"], "nats"), ["true"; 3]);
+
+    b.crash();
+    eventually("it is not listed", || listed(a) == [entry(1, a), entry(3, c)]);
+    let (newcomer, named) = (a.join(&flag), a.join(&format!("{flag} --node 200")));
+    b.start(&flag);
+    assert_eq!(listed(a), [entry(1, a), entry(2, b), entry(3, c), entry(4, &newcomer), entry(200, &named)]);
+    a.run(&format!("serve --listen 127.0.0.1:0 {flag} --node 3")).fails(2, "node 3 is running already");
+    a.run("serve --listen 127.0.0.1:0").fails(2, "unless all are started with --nats");
+    a.run(&format!("serve --listen 127.0.0.1:0 {flag} --kafka-listen 0.0.0.0:0"))
+        .fails(2, "--kafka-advertise");
+    a.run("serve --node 3").fails(2, "need --nats");
+}
+
+#[test]
+fn a_lone_broker_becomes_a_node_and_a_lone_one_again_with_its_sessions() {
+    let (site, nats) = (Site::running(""), Nats::new());
+    let tenant = Tenant::on(&site);
+    let mut device = tenant.device("a");
+    device.publish("t=0");
+    device.ask(observe("/ps/t")).has("2.05");
+    site.run(&format!("serve --listen 127.0.0.1:0 {}", nats.flag())).fails(2, "another broker is running");
+    assert_eq!(site.run("status --json").json()["brokers"][0]["node"], serde_json::Value::Null);
+    site.stop();
+    let other = site.join(&nats.flag());
+    site.start(&nats.flag());
+    assert_eq!(listed(&site), [entry(1, &site), entry(2, &other)]);
+    tenant.device_at(&other, "b").publish("t=1");
+    assert_eq!(device.notified().content(), "1");
+    [&site, &other].iter().for_each(|node| node.stop());
+    site.start("");
+    tenant.device("c").publish("t=2");
+    assert_eq!(device.notified().content(), "2");
+}
+
+#[test]
+fn nodes_restart_one_at_a_time_and_their_sessions_get_what_was_published_meanwhile() {
+    let cluster = Cluster::new(2, "");
+    let tenant = cluster.tenant();
+    let mut sessions: Vec<[Device; 4]> = (cluster.nodes.iter().zip(["a", "b"]))
+        .map(|(node, name)| {
+            ["publisher", "observer", "follower", "valve"]
+                .map(|role| tenant.device_at(node, &format!("{role}-{name}")))
+        })
+        .collect();
+    for (place, [publisher, observer, follower, valve]) in sessions.iter_mut().enumerate() {
+        publisher.publish(&format!("{place}/t=0"));
+        observer.ask(observe(&format!("/ps/{place}/t"))).has("2.05");
+        follower.follow(&format!("/ps/{place}/+"));
+        register(valve, "", &VALVE.replace("a/v", &format!("v{place}")));
+    }
+    for (place, node) in cluster.nodes.iter().enumerate() {
+        node.stop();
+        sessions[1 - place][0].publish(&format!("{place}/t=1 v{place}=open"));
+        node.start(&cluster.nats.flag());
+        let ([_, observer, follower, valve], filter) = (&mut sessions[place], format!("/ps/{place}/+"));
+        assert_eq!(observer.notified().content(), "1");
+        assert_eq!(brief(&follower.gather(&filter, 1)), format!("{place}/t=1"));
+        assert_eq!(next(valve).asks("PUT /valve").text(), "open");
+        sessions[1 - place][0].publish(&format!("{place}/t=2"));
+        assert_eq!(sessions[place][1].notified().content(), "2");
+        assert_eq!(
+            [node.metric("sessions_restored_total"), node.metric(r#"handshakes_total{kind="full"}"#)],
+            [4, 0]
+        );
+    }
+}
+
+#[test]
+fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nodes_restart() {
+    use crate::outside::mbedtls::Mbed;
+    let cluster = Cluster::new(3, "");
+    let (tenant, [first, owner, third]) = (cluster.tenant(), &cluster.nodes[..]) else { panic!() };
+    let (mut publisher, balancer) = (tenant.device("publisher"), Nat::new(owner.address()));
+    publisher.publish("t=0");
+    let mut client = Mbed::connect(
+        &tenant.enroll("roaming", "").via(balancer.address),
+        "TLS-ECDHE-ECDSA-WITH-AES-128-CCM-8",
+        "--cid 0",
+    );
+    assert_eq!(client.ask(observe("/ps/t")).content(), "0");
+    let record = balancer.seen(Way::ToBroker).pop().unwrap();
+    assert_eq!((record[0], record[11]), (CID_RECORD, 2));
+
+    for (number, node) in (1..).zip([first, third, owner, first]) {
+        balancer.redirect(node.address());
+        client.ask(put("/ps/own", "x").token(b"put"));
+        if number == 4 {
+            owner.stop();
+            owner.start(&cluster.nats.flag());
+        }
+        publisher.publish(&format!("t={number}"));
+        assert_eq!(client.receive().content(), number.to_string());
+    }
+    assert!([first, third].iter().all(|node| node.metric("records_forwarded_total") > 0));
+    assert_eq!([third, owner].map(|node| node.metric(r#"handshakes_total{kind="full"}"#)), [0, 0]);
+
+    // A copy, a forgery and an oversized record move nothing, and none is passed on twice.
+    let mut forged = record.clone();
+    forged[12] ^= 1;
+    let large = [&record[..17], &3000_u16.to_be_bytes(), &noise(3000, 1)].concat();
+    let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
+    [record, forged, large]
+        .iter()
+        .for_each(|datagram| _ = socket.send_to(datagram, third.address()).unwrap());
+    let dropped =
+        |node: &Site, reason: &str| node.metric(&format!("records_dropped_total{{reason=\"{reason}\"}}"));
+    eventually("all are counted", || {
+        [dropped(owner, "replayed"), dropped(owner, "unknown_session"), dropped(third, "not_forwarded")]
+            == [1; 3]
+    });
+    publisher.publish("t=5");
+    assert_eq!((client.receive().content(), owner.metric("records_forwarded_total")), ("5".into(), 0));
+}

@@ -54,7 +54,7 @@ impl<L: Link> Door<'_, L> {
         match &notice.news {
             News::Value { value, format, max_age, confirmable, observer_check } => {
                 self.set_check(token, *observer_check);
-                self.send_value(token, content(*format, value, *max_age), *confirmable)
+                self.send_value(token, &notice.key.path, content(*format, value, *max_age), *confirmable)
             }
             News::Missed => self.endpoint.fall_behind(token),
             News::Gone => self.end(token, &notice.key.path, GONE),
@@ -68,8 +68,11 @@ impl<L: Link> Door<'_, L> {
             .any(|(own, of)| own == token && matches!(of, Resource::Topic(of) if of == path))
     }
 
-    fn send_value(&mut self, token: Token, response: Response, confirmable: bool) {
-        if response.etag.is_some_and(|etag| self.endpoint.lacks(token, etag))
+    fn send_value(&mut self, token: Token, path: &TopicPath, response: Response, confirmable: bool) {
+        // The topic's end was missed: it came while this broker was down, or at another node.
+        if self.endpoint.has_other_format(token, response.format) {
+            self.end(token, path, GONE);
+        } else if response.etag.is_some_and(|etag| self.endpoint.lacks(token, etag))
             && let Ok(budget) = self.broker.outgoing(self.access.principal().tenant)
         {
             self.endpoint.notify(token, response, confirmable, budget, self.now);
@@ -137,7 +140,7 @@ impl<L: Link> Door<'_, L> {
         self.set_check(token, topic.settings().observer_check);
         if let Some((value, max_age)) = topic.current(self.now.wall) {
             let payload = self.outgoing()?.hold(&value.payload).ok_or(Fault::Crowded)?;
-            self.send_value(token, Response { payload, ..content(topic.format, value, max_age) }, true);
+            self.send_value(token, path, Response { payload, ..content(topic.format, value, max_age) }, true);
         }
         Ok(())
     }

@@ -27,6 +27,9 @@ pub struct Observation<R> {
     pub block: Option<Block>,
     /// The ETag of the newest value that was sent or is waiting.
     pub latest: Option<Token>,
+    /// That of its first value. No later one may have another (RFC 7641 4.2).
+    #[serde(default)]
+    pub format: Option<u16>,
     /// How many non-confirmable notifications may still follow.
     pub credit: u8,
     /// When the credit was given, in seconds of the wall clock.

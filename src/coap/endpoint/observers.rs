@@ -39,6 +39,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             resource,
             block: reply.block2,
             latest,
+            format: first.as_ref().and_then(|response| response.format),
             credit: 0,
             credited: 0,
             check: None,
@@ -72,6 +73,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         lapsed.map(|observation| (observation.token, observation.resource.clone())).collect()
     }
 
+    /// Whether the observer of `token` has had a value in another format.
+    pub fn has_other_format(&mut self, token: Token, format: Option<u16>) -> bool {
+        self.observation(token).is_some_and(|each| each.format.is_some() && each.format != format)
+    }
+
     /// Whether the observer of `token` could use a value with this ETag.
     pub fn lacks(&mut self, token: Token, etag: Token) -> bool {
         self.observation(token)
@@ -88,7 +94,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             return self.fall_behind(token);
         }
         let Some(observation) = self.observation(token) else { return };
-        (observation.latest, observation.behind) = (response.etag, false);
+        (observation.latest, observation.format, observation.behind) =
+            (response.etag, response.format, false);
         self.busy().backlog.push(Outgoing {
             token,
             role: Role::Notification(now.wall),

@@ -115,11 +115,13 @@ fn nodes_start_and_work_while_nats_is_away_or_hangs_and_ask_for_their_topics_aga
             (deliver(), other.metric("cluster_changes_received_total") > before).1
         });
         nats.process.signal(Signal::SIGSTOP);
-        deliver();
+        let before = other.metric("cluster_changes_repaired_total");
+        eventually("a value comes from the database", || {
+            (deliver(), other.metric("cluster_changes_repaired_total") > before).1
+        });
         expect_nats(0);
         nats.process.signal(Signal::SIGCONT);
     }
-    assert!(other.metric("cluster_changes_repaired_total") >= 3);
 }
 
 #[test]

@@ -141,3 +141,44 @@ fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nod
     publisher.publish("t=5");
     assert_eq!((client.receive().content(), owner.metric("records_forwarded_total")), ("5".into(), 0));
 }
+
+#[test]
+fn a_subscription_ends_if_its_topic_was_made_anew_in_another_format_while_its_node_was_down() {
+    let cluster = Cluster::new(2, "");
+    let (tenant, node) = (cluster.tenant(), &cluster.nodes[1]);
+    let (mut publisher, mut observer) = (tenant.device("publisher"), tenant.device_at(node, "observer"));
+    publisher.publish("t=0");
+    observer.ask(observe("/ps/t")).has("2.05");
+    node.stop();
+    publisher.ask(delete("/ps/t")).has("2.02");
+    publisher.ask(put("/ps/t", "{}").uint(FORMAT, 50)).has("2.01");
+    node.start(&cluster.nats.flag());
+    assert_eq!(observer.notified().has("4.04").number(OBSERVE), None);
+    eventually("it is released", || node.metric("subscriptions") == 0);
+}
+
+#[test]
+fn a_tenant_moves_to_a_database_of_its_own_as_the_manual_says() {
+    let cluster = Cluster::new(1, "");
+    let (moving, staying, database) = (cluster.tenant(), cluster.tenant(), Database::new());
+    moving.add_stream("log t");
+    moving.device("a").publish("t=1 t=2");
+    let page = std::fs::read_to_string(source("docs/cluster.md")).unwrap();
+    let steps =
+        page.rsplit("```text\n").next().unwrap().lines().map_while(|line| line.strip_prefix("coapost "));
+    let mut new = moving.site.twin();
+    new.database_url = Some(database.url.clone());
+    for step in steps.map(|line| line.split('#').next().unwrap().trim()) {
+        if step.contains(" serve ") {
+            new.start(&cluster.nats.flag());
+        } else {
+            let step = step.replace("\"$NEW\"", &database.url).replace("OTHER", &staying.name);
+            moving.run(&step.replace("acme", "TENANT")).ok();
+        }
+    }
+    let names = |site: &Site| column(&site.run("tenant list --json").json(), "name");
+    assert_eq!([names(&new), names(&moving.site)], [[&*moving.name], [&*staying.name]]);
+    let mut device = moving.dial("a").via(new.address()).connect();
+    device.publish("t=3");
+    assert_eq!(brief(&device.records("/streams/log")), "t=1 t=2 t=3");
+}

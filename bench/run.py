@@ -7,14 +7,14 @@ import sys
 import tempfile
 from pathlib import Path
 
-import cluster
+import clustered
 import scenarios
 from figures import Figure, chart, table
 from servers import Workshop
 
 PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
 MARK = "<!-- figures -->\n"
-SCENARIOS = scenarios.ALL | cluster.ALL
+SCENARIOS = scenarios.ALL | clustered.ALL
 
 
 def main() -> int:

@@ -1,5 +1,5 @@
 //! Measures a cluster as the paper on Vitis measures its overlay, and prints a line of JSON for each run.
-//! bench/cluster.py starts it, with the binary and the number of nodes. The devices are those of the system tests.
+//! bench/clustered.py starts it, with the binary and the number of nodes. The devices are those of the system tests.
 #![cfg(test)]
 
 mod fleet;

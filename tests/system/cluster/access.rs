@@ -131,7 +131,7 @@ fn a_seed_or_a_creds_file_lets_a_node_in_however_it_was_saved() {
     let nats = configured(&site, &format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public()));
     site.write("user.nk", format!("\u{feff}{} \r\n", user.seed()));
     site.write("stranger.nk", stranger.seed());
-    site.write("damaged.nk", &user.seed()[..50]);
+    site.write("damaged.nk", &user.seed().as_bytes()[..50]);
     site.write("public.nk", user.public());
     connects(&site, &format!("{} --nats-credentials user.nk", nats.flag()));
     for (file, naming) in

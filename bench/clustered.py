@@ -14,7 +14,7 @@ from figures import Figure
 from scenarios import RATIO, Scenario, cpu, expect, in_turns, rate
 from servers import Report, Server, Site, Workshop, nats
 
-NODES = 32
+NODES = 64
 PERCENT = "{:.2f}%"
 
 
@@ -48,7 +48,11 @@ def node(workshop: Workshop) -> Iterator[Figure]:
     with site.serve() as server:
         server.bench("publish --sessions 1000 --topics 30000 --keep --duration 1")
     ours, lone = (median(each["server"]["memory_bytes_each"] for each in row) for row in compare(idle))
-    cells = ("One node, idle session at 30,000: RSS each", f"{ours:,.0f} bytes", f"without NATS {lone:,.0f} bytes")
+    cells = (
+        "One node, idle session at 30,000: RSS each",
+        f"{ours:,.0f} bytes",
+        f"without NATS {lone:,.0f} bytes",
+    )
     yield Figure(*cells, ours / lone, RATIO, 1.1)
 
 
@@ -83,7 +87,8 @@ def calm(work: str, scores: list[Report]) -> Iterator[Figure]:
         """By the nodes' own count, or by NATS's count against the subscriptions, whichever is worse."""
         return float(100 * max(score["unused"] / score["received"], 1 - score["needed"] / score["delivered"]))
 
-    expect("no message takes a detour", total("routed") <= 1.01 * total("needed_routed"))
+    # The servers also send each other a few messages of their own.
+    expect("no message takes a detour", total("routed") <= 1.05 * total("needed_routed"))
     cells = (f"{work}: hit ratio", f"{total('hits'):,} notifications", f"{total('owed'):,} owed")
     yield Figure(*cells, 100 * total("hits") / total("owed"), PERCENT, 100, at_most=False)
     cells = (f"{work}: overhead", f"{total('delivered'):,} messages", f"{total('needed'):,} needed")

@@ -26,6 +26,7 @@ mod coap;
 mod der;
 mod dtls;
 mod enrol;
+mod freshness;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;

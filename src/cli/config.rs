@@ -207,7 +207,7 @@ fn urls<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
 }
 
 fn node<'de, D: Deserializer<'de>>(from: D) -> Result<Option<NonZeroU8>, D::Error> {
-    parse_one(from, |text| text.trim().parse().map_err(|_| "a node's number is from 1 to 255".into()))
+    parse_one(from, serve::parse_node)
 }
 
 fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {

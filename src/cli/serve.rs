@@ -15,6 +15,7 @@ use tokio::{
     sync::mpsc,
 };
 
+pub use self::cluster::parse_node;
 use super::{
     Context,
     config::{Config, parse_duration, parse_size},

@@ -26,6 +26,7 @@ use crate::{
     broker::{Effect, Position, Report, Want},
     budget::Budget,
     dtls::Route,
+    freshness::Freshness,
     identity::{NodeId, Secret, SessionId},
 };
 
@@ -72,6 +73,7 @@ struct Inbox {
     link: Link,
     opener: Opener,
     reports: mpsc::Sender<Vec<Report>>,
+    freshness: Freshness,
     signal: Box<dyn Fn(Signal) + Send + Sync>,
     datagrams: Budget,
 }
@@ -81,14 +83,14 @@ impl Link {
     pub fn new(
         client: nats::Client,
         (secret, node): (&Secret, NodeId),
-        reports: mpsc::Sender<Vec<Report>>,
+        (reports, freshness): (mpsc::Sender<Vec<Report>>, Freshness),
         signal: Box<dyn Fn(Signal) + Send + Sync>,
     ) -> anyhow::Result<(Self, impl Future<Output = ()> + use<>)> {
         let (subjects, sealer) = (Subjects::new(secret)?, Sealer::new(secret)?);
         let (outbox, sent, unsent, rejected) = Default::default();
         let link = Self(Arc::new(Shared { node, subjects, sealer, outbox, sent, unsent, rejected }));
         let (own, opener, datagrams) = (link.clone(), Opener::new(secret), Budget::new(DATAGRAM_BUDGET));
-        let inbox = Inbox { link: link.clone(), opener, reports, signal, datagrams };
+        let inbox = Inbox { link: link.clone(), opener, reports, freshness, signal, datagrams };
         Ok((link, async move { client.run(&own.0.outbox, inbox).await }))
     }
 
@@ -176,7 +178,7 @@ impl Link {
     pub fn figures(&self) -> Figures {
         let Shared { sent, unsent, rejected, .. } = &*self.0;
         let [sent, unsent, rejected] = [sent, unsent, rejected].map(|count| count.load(Relaxed));
-        Figures { is_connected: self.connection().is_some(), sent, unsent, rejected }
+        Figures { is_connected: self.0.outbox.works(), sent, unsent, rejected }
     }
 }
 
@@ -203,7 +205,8 @@ impl Receiver for Inbox {
                 None => _ = self.link.0.rejected.fetch_add(1, Relaxed),
             }
         }
-        if !reports.is_empty() {
+        // What is dropped here, the next review finds.
+        if !reports.is_empty() && self.freshness.holds() {
             // It fails only once the node has stopped.
             let _ = self.reports.send(reports).await;
         }

@@ -198,7 +198,11 @@ impl Prepared {
         let (reports, report_queue) = mpsc::channel(REPORT_QUEUE);
         let certificate_expiry = watch::Sender::new(not_after);
         let (mut tasks, updates) = (JoinSet::new(), inputs.clone());
-        tasks.spawn(feed.run(lookup_queue, move |batch| drop(updates.send(Input::Updates(batch)))));
+        tasks.spawn(
+            feed.run(lookup_queue, writer.freshness(), move |batch| {
+                drop(updates.send(Input::Updates(batch)))
+            }),
+        );
         tasks.spawn(store.clone().supervise());
         if let Some(listener) = self.admin {
             tasks.spawn(admin::serve(
@@ -225,7 +229,8 @@ impl Prepared {
         if let Some((client, secret)) = nats {
             let signals = inputs.clone();
             let signal = Box::new(move |signal| drop(signals.send(Input::Cluster(signal))));
-            let (own, running) = Link::new(client, (&secret, writer.node()), reports.clone(), signal)?;
+            let (own, running) =
+                Link::new(client, (&secret, writer.node()), (reports.clone(), writer.freshness()), signal)?;
             tasks.spawn(running);
             link = Some(own);
         }

@@ -19,6 +19,7 @@ use tokio::{
 use super::{Store, Tenant, admin::CHANNEL, admission, streams};
 use crate::{
     broker::{Limits, Streams},
+    freshness::Freshness,
     identity::{Admission, Cause, Credential, DeviceId, Refusal, SessionId, TenantId},
     pki::{Anchor, Anchors},
     policy::{Policy, PolicyFile},
@@ -94,10 +95,16 @@ impl Feed {
     }
 
     /// Works until `lookups` is closed.
-    pub async fn run(mut self, mut lookups: mpsc::UnboundedReceiver<Lookup>, deliver: impl Fn(Vec<Update>)) {
+    pub async fn run(
+        mut self,
+        mut lookups: mpsc::UnboundedReceiver<Lookup>,
+        freshness: Freshness,
+        deliver: impl Fn(Vec<Update>),
+    ) {
         let (store, changed) = (self.store.clone(), Notify::new());
         let follow = async {
             let (mut rechecks, mut failing, mut next_lookup) = (VecDeque::new(), false, Instant::now());
+            let mut last_read = None;
             loop {
                 let mut arrived = None;
                 if rechecks.is_empty() || failing {
@@ -128,7 +135,8 @@ impl Feed {
                 }
                 batch.extend(rechecks.drain(..rechecks.len().min(BATCH)));
                 let (mut updates, was_connected) = (Vec::new(), self.connection.is_some());
-                let mut outcome = self.step(&mut batch, &mut updates).await;
+                let (began, mut outcome) =
+                    (std::time::Instant::now(), self.step(&mut batch, &mut updates).await);
                 if outcome.is_err() && was_connected {
                     outcome = self.step(&mut batch, &mut updates).await;
                 }
@@ -149,6 +157,10 @@ impl Feed {
                 }
                 if !updates.is_empty() {
                     deliver(updates);
+                }
+                // One step behind, since the sessions that a change touches are looked up again in the next.
+                if !failing && let Some(read) = last_read.replace(began) {
+                    freshness.renew(read);
                 }
             }
         };

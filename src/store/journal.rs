@@ -78,12 +78,14 @@ impl Journal {
         self.sightings.is_empty() && self.denials.is_empty()
     }
 
+    /// All nodes lock rows in one order, so that none can deadlock.
     pub(super) async fn write(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
         if !self.sightings.is_empty() {
             let query = "
                 INSERT INTO sightings AS s (device_id, seen, address)
                 SELECT d.id, n.seen, n.address FROM unnest($1::int8[], $2::int8[], $3::text[]) n(id, seen, address),
                     LATERAL (SELECT id FROM devices WHERE id = n.id OFFSET 0) d
+                ORDER BY 1
                 ON CONFLICT (device_id) DO UPDATE SET seen = excluded.seen, address = excluded.address
                 WHERE excluded.seen >= s.seen";
             let columns = self
@@ -107,7 +109,7 @@ impl Journal {
                           UNION ALL SELECT device_id FROM credentials WHERE key = n.key AND coalesce(tenant_id = n.tenant_id, true)
                           UNION ALL SELECT id FROM devices WHERE tenant_id = n.tenant_id AND name = n.name
                           LIMIT 1) d
-            GROUP BY 1, 2, 3
+            GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
             ON CONFLICT (device_id, action, target) DO UPDATE
             SET detail = excluded.detail, last = excluded.last, count = was.count + excluded.count
             RETURNING device_id";
@@ -128,9 +130,10 @@ impl Journal {
             .fetch_all(&mut *transaction)
             .await?;
         let prune = "
-            DELETE FROM denials WHERE ctid = ANY (ARRAY(
+            DELETE FROM denials WHERE ctid = ANY (ARRAY(SELECT ctid FROM denials WHERE ctid = ANY (ARRAY(
                 SELECT old.ctid FROM (SELECT DISTINCT unnest($1::int8[]) AS id) d,
-                    LATERAL (SELECT ctid FROM denials WHERE device_id = d.id ORDER BY last DESC OFFSET $2) old))";
+                    LATERAL (SELECT ctid FROM denials WHERE device_id = d.id ORDER BY last DESC OFFSET $2) old))
+                FOR UPDATE SKIP LOCKED))";
         sqlx::query(prune).bind(devices).bind(KEPT).execute(&mut *transaction).await?;
         transaction.commit().await
     }

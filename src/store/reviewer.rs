@@ -65,7 +65,11 @@ impl Reviewer {
     }
 
     /// It moves on only after its last query, so that a failure loses nothing.
-    pub async fn step(&mut self, connection: &mut PgConnection) -> sqlx::Result<Option<Report>> {
+    pub async fn step(
+        &mut self,
+        connection: &mut PgConnection,
+        may_review: bool,
+    ) -> sqlx::Result<Option<Report>> {
         if self.ripening.back().is_some_and(|newest| newest.read.elapsed() < SPACING) {
             return Ok(None);
         }
@@ -73,7 +77,7 @@ impl Reviewer {
         self.ripening.push_back(heads(connection).await?);
         let ripe = self.ripening.iter().take_while(|heads| heads.read.elapsed() >= GRACE).count();
         self.ripening.drain(..ripe.saturating_sub(1));
-        let Some(target) = self.ripening.front().filter(|_| ripe > 0) else { return Ok(None) };
+        let Some(target) = self.ripening.front().filter(|_| ripe > 0 && may_review) else { return Ok(None) };
         let reviews = self.read(connection, target).await?;
         self.ripening.pop_front().into_iter().for_each(|target| self.reviewed = target);
         Ok(Some(Report::Reviewed(reviews)))

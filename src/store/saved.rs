@@ -15,6 +15,10 @@ impl Writer {
         chunks: impl Iterator<Item = anyhow::Result<Secret>>,
     ) -> anyhow::Result<()> {
         let mut connection = self.take_connection().await?;
+        // It may have been ended while the broker was winding down.
+        if connection.ping().await.is_err() {
+            connection = self.take_connection().await?;
+        }
         let mut transaction = connection.begin().await?;
         for chunk in chunks {
             let sealed = self.seat.store.vault.seal(PURPOSE, chunk?.expose())?;

@@ -11,6 +11,8 @@ use crate::{identity::NodeId, random, time::Timestamp};
 
 /// How long the connection of a broker that was just killed gets to release its locks.
 const TAKEOVER: Duration = Duration::from_secs(3);
+/// How long nodes that have lost their connections get to come back, before a broker without NATS takes their place.
+const RETURN: Duration = Duration::from_secs(2);
 const RETRY: Duration = Duration::from_millis(20);
 /// All tenants wait while a statement does, so it soon gives way.
 const ALONE: &str = "SET lock_timeout = '20ms'";
@@ -49,14 +51,13 @@ impl Seat {
     ) -> anyhow::Result<(Self, PgConnection)> {
         let name = format!("coapost writer {:016x}", u64::from_be_bytes(random::bytes()));
         let mut connection = store.connect(&name).await.context("cannot connect to the database")?;
-        let (is_clustered, end) = (candidate.is_some(), Instant::now() + TAKEOVER);
-        while !lock(&mut connection, BROKER_LOCK, is_clustered).await? {
-            ensure!(
-                Instant::now() < end,
-                "another broker is running on this database; two would each miss the other's publishes, \
-                 unless all are started with --nats URL"
-            );
-            sleep(RETRY).await;
+        let is_clustered = candidate.is_some();
+        lock_database(&mut connection, is_clustered).await?;
+        let query = sqlx::query_scalar("SELECT EXISTS (SELECT FROM brokers WHERE clustered)");
+        if !is_clustered && query.fetch_one(&mut connection).await? {
+            sqlx::query("SELECT pg_advisory_unlock_all()").execute(&mut connection).await?;
+            sleep(RETURN).await;
+            lock_database(&mut connection, false).await?;
         }
         let (node, kafka) = match candidate {
             Some(Candidate { node, kafka }) => (choose_number(&mut connection, place, node).await?, kafka),
@@ -89,10 +90,17 @@ impl Seat {
             ensure!(latest == Some(self.id), Displaced);
             if is_locked {
                 self.settle(&mut connection).await?;
+                self.forfeit_when_idle(&mut connection).await?;
                 return Ok(connection);
             }
             sleep(RETRY).await;
         }
+    }
+
+    /// A node asks something four times a second, so one that does not has hung. PostgreSQL 13 has no such setting.
+    pub async fn forfeit_when_idle(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
+        let query = "SELECT set_config(name, '5s', false) FROM pg_settings WHERE name = 'idle_session_timeout' AND $1";
+        sqlx::query(query).bind(self.is_clustered).execute(connection).await.map(drop)
     }
 
     async fn settle(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
@@ -100,6 +108,19 @@ impl Seat {
             .await
             .map(drop)
     }
+}
+
+async fn lock_database(connection: &mut PgConnection, is_shared: bool) -> anyhow::Result<()> {
+    let end = Instant::now() + TAKEOVER;
+    while !lock(connection, BROKER_LOCK, is_shared).await? {
+        ensure!(
+            Instant::now() < end,
+            "another broker is running on this database; two would each miss the other's publishes, \
+             unless all are started with --nats URL"
+        );
+        sleep(RETRY).await;
+    }
+    Ok(())
 }
 
 /// Returns a number, with its lock held.
@@ -126,6 +147,13 @@ async fn choose_number(
     }
     if let Some(NodeId(number)) = named {
         bail!("node {number} is running already; give each node its own --node, or none");
+    }
+    let query = sqlx::query_scalar("SELECT DISTINCT node FROM saved_sessions ORDER BY 1");
+    let stopped: Vec<i16> = query.fetch_all(&mut *connection).await?;
+    for node in stopped {
+        tracing::warn!(
+            "this is a new node; if it is node {node}, whose saved sessions wait, start it with --node {node}"
+        );
     }
     first_free(connection, with(false)).await?.context("the cluster has 255 nodes, and takes no more")
 }

@@ -25,6 +25,7 @@ use super::{
 };
 use crate::{
     broker::{Effect, Fault, Job, Key, Report, Ticket, Write},
+    freshness::Freshness,
     identity::NodeId,
     time::Timestamp,
 };
@@ -42,6 +43,7 @@ pub struct Writer {
     pub(super) seat: Seat,
     /// Only in a cluster.
     reviewer: Option<Reviewer>,
+    freshness: Freshness,
     connection: Option<PgConnection>,
     next_sweep: Instant,
     /// After a failure, each sweep takes one tenant, so that one's bad row keeps no other's topics alive.
@@ -74,9 +76,20 @@ impl Writer {
             false => (None, None),
         };
         let (writes, loads, health, doubts, expiry_failed) = Default::default();
-        let (connection, next_sweep) = (Some(connection), Instant::now());
-        let writer =
-            Self { seat, reviewer, connection, next_sweep, expiry_failed, health, doubts, writes, loads };
+        let (connection, next_sweep, freshness) =
+            (Some(connection), Instant::now(), Freshness::as_of(Instant::now()));
+        let writer = Self {
+            seat,
+            reviewer,
+            freshness,
+            connection,
+            next_sweep,
+            expiry_failed,
+            health,
+            doubts,
+            writes,
+            loads,
+        };
         Ok((writer, Vec::from_iter(first)))
     }
 
@@ -86,6 +99,11 @@ impl Writer {
 
     pub fn roster(&self) -> Option<watch::Receiver<Roster>> {
         self.reviewer.as_ref().map(|reviewer| reviewer.roster.subscribe())
+    }
+
+    /// Reviews rest while it does not hold.
+    pub fn freshness(&self) -> Freshness {
+        self.freshness.clone()
     }
 
     pub fn recorder(&self) -> Recorder {
@@ -109,6 +127,10 @@ impl Writer {
         reports: mpsc::Sender<Vec<Report>>,
         announce: impl Fn(&[Report]),
     ) -> anyhow::Result<Self> {
+        // Not before, since restoring sessions takes long. If it fails, so does the first round, which starts over.
+        if let Some(connection) = &mut self.connection {
+            let _ = timeout(ROUND_TIMEOUT, self.seat.forfeit_when_idle(connection)).await;
+        }
         loop {
             let (mut arrived, rest_ends) = (None, self.writes.wake(Instant::now()));
             if !self.writes.is_ready() && !self.loads.is_ready() {
@@ -208,7 +230,7 @@ impl Writer {
 
     async fn review(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
         let Some(reviewer) = &mut self.reviewer else { return Ok(()) };
-        match reviewer.step(connection).await {
+        match reviewer.step(connection, self.freshness.holds()).await {
             Err(error) if Failure::of(&error) == Failure::Locked => {}
             other => round.reports.extend(other?),
         }

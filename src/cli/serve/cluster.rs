@@ -32,7 +32,7 @@ pub struct Cluster {
     #[arg(long, env = "COAPOST_NATS_CREDENTIALS", value_name = "FILE")]
     nats_credentials: Option<PathBuf>,
     /// This node's number, from 1 to 255 [default: the one that this host name and --listen had last, or a new one]
-    #[arg(long, env = "COAPOST_NODE", value_name = "N")]
+    #[arg(long, env = "COAPOST_NODE", value_parser = parse_node, value_name = "N")]
     node: Option<NonZeroU8>,
 }
 
@@ -65,4 +65,8 @@ impl Cluster {
             node,
         }))
     }
+}
+
+pub fn parse_node(text: &str) -> Result<NonZeroU8, String> {
+    text.trim().parse().map_err(|_| "a node's number is from 1 to 255".into())
 }

@@ -35,8 +35,8 @@ const PATIENCE: Duration = Duration::from_secs(4);
 const PING_INTERVAL: Duration = Duration::from_secs(1);
 /// The pause after all servers have failed.
 const RETRY: Duration = Duration::from_millis(500);
-/// The least time between two lines about what the server refuses.
-const QUIET: Duration = Duration::from_secs(60);
+/// A connection on which the server has refused something is made anew after this long, as its rights may have changed.
+const PROBATION: Duration = Duration::from_secs(60);
 /// The most further servers that are remembered of those that one names.
 const MAX_DISCOVERED: usize = 64;
 const READ_BYTES: usize = 256 << 10;
@@ -146,7 +146,7 @@ impl Client {
         outbox: &Outbox,
         receiver: &mut impl Receiver,
     ) -> anyhow::Result<std::convert::Infallible> {
-        let mut quiet_until = Instant::now();
+        let mut refused: Option<Instant> = None;
         loop {
             let mut deliveries = Vec::new();
             while let Some(operation) = protocol::parse(&mut buffer)? {
@@ -154,14 +154,19 @@ impl Client {
                     Operation::Message(delivery) => deliveries.push(delivery),
                     Operation::Ping => outbox.control(protocol::PONG),
                     Operation::Info(info) => self.discover(server, &info),
-                    Operation::Error(why) if Instant::now() >= quiet_until => {
-                        quiet_until = Instant::now() + QUIET;
+                    Operation::Error(why) if refused.is_none() => {
+                        refused = Some(Instant::now());
+                        outbox.restrict();
                         tracing::error!("NATS says: {}", printable(&why));
                     }
                     Operation::Pong | Operation::Error(_) => {}
                 }
             }
             receiver.take(deliveries).await;
+            ensure!(
+                refused.is_none_or(|at| at.elapsed() < PROBATION),
+                "it has refused a message or a subscription"
+            );
             buffer.reserve(READ_BYTES / 4);
             let read = timeout(PATIENCE, (&mut stream).take(READ_BYTES as u64).read_buf(&mut buffer)).await;
             ensure!(read.context("it has fallen silent")?? > 0, "it has closed the connection");

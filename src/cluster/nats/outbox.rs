@@ -35,6 +35,8 @@ pub struct Outbox {
 struct State {
     bytes: Vec<u8>,
     max_payload: usize,
+    /// The server has turned down a message or a subscription on this connection.
+    is_restricted: bool,
 }
 
 impl Outbox {
@@ -44,7 +46,7 @@ impl Outbox {
 
     pub(super) fn open(&self, max_payload: usize) -> u64 {
         let (mut state, connection) = (self.lock(), u64::from_be_bytes(random::bytes()) | 1);
-        *state = State { bytes: vec![], max_payload };
+        *state = State { max_payload, ..State::default() };
         self.connection.store(connection, Relaxed);
         connection
     }
@@ -59,13 +61,21 @@ impl Outbox {
         Some(self.connection.load(Relaxed)).filter(|connection| *connection != 0)
     }
 
+    pub(super) fn restrict(&self) {
+        self.lock().is_restricted = true;
+    }
+
+    pub fn works(&self) -> bool {
+        self.connection().is_some() && !self.lock().is_restricted
+    }
+
     pub fn has_room(&self, lane: Lane) -> bool {
         self.lock().bytes.len() < lane as usize
     }
 
     /// Tells whether it was taken.
     pub fn publish(&self, subject: &str, payload: &[u8], lane: Lane) -> bool {
-        let State { bytes, max_payload } = &mut *self.lock();
+        let State { bytes, max_payload, .. } = &mut *self.lock();
         let fits = payload.len() <= *max_payload && bytes.len() < lane as usize;
         if fits {
             let _ = write!(bytes, "PUB {subject} {}\r\n", payload.len());

@@ -195,3 +195,34 @@ fn a_node_that_hangs_in_its_turn_at_a_tenant_holds_up_no_other_tenant_and_soon_l
     crate::directory::next(&mut first).has("5.03");
     second.ask(get("/ps/slow")).has("4.04");
 }
+
+#[test]
+fn a_node_that_cannot_learn_of_a_revocation_hands_out_no_new_values_until_it_has() {
+    let cluster = Cluster::new(1, "");
+    let (tenant, (cut, line)) = (cluster.tenant(), behind_a_line(&cluster.nodes[0], &cluster.nats.flag()));
+    let (mut here, [mut revoked, mut kept]) =
+        (tenant.device("here"), ["revoked", "kept"].map(|name| tenant.device_at(&cut, name)));
+    here.publish("t=0");
+    [&mut revoked, &mut kept].into_iter().for_each(|device| _ = device.ask(observe("/ps/t")).has("2.05"));
+    line.set(Line::Down);
+    tenant.run("device revoke TENANT revoked --yes").ok();
+    sleep_ms(2000);
+    here.publish("t=secret");
+    revoked.quiet();
+    line.set(Line::Up);
+    revoked.notified().has("4.01");
+    assert_eq!(kept.notified().content(), "secret");
+}
+
+#[test]
+fn a_broker_without_nats_does_not_take_the_place_of_nodes_that_are_connecting_again() {
+    let cluster = Cluster::new(1, "");
+    let (tenant, node) = (cluster.tenant(), &cluster.nodes[0]);
+    let writers = "FROM pg_stat_activity WHERE application_name LIKE 'coapost writer%'";
+    let own = node.sql("postgres", &format!("SELECT pid::text {writers}")).remove(0);
+    let intruder = Process::start(&mut node.command("serve --listen 127.0.0.1:0"));
+    eventually("it waits", || node.sql("postgres", &format!("SELECT '' {writers}")).len() == 2);
+    node.sql("postgres", &format!("SELECT pg_terminate_backend({own})::text"));
+    intruder.finish().fails(2, "another broker is running");
+    tenant.device("a").publish("t=1");
+}

@@ -1,5 +1,7 @@
 //! Nodes come and go, and records reach the wrong one.
 
+use nix::sys::signal::Signal;
+
 use super::*;
 use crate::directory::{VALVE, next, register};
 
@@ -39,6 +41,42 @@ fn status_lists_the_nodes_and_each_keeps_its_number() {
     a.run(&format!("serve --listen 127.0.0.1:0 {flag} --kafka-listen 0.0.0.0:0"))
         .fails(2, "--kafka-advertise");
     a.run("serve --node 3").fails(2, "need --nats");
+    a.run(&format!("serve {flag} --node 0")).fails(2, "from 1 to 255");
+}
+
+#[test]
+fn a_node_that_hangs_leaves_the_list_and_comes_back_with_its_sessions() {
+    let cluster = Cluster::new(2, "");
+    let (tenant, [a, b]) = (cluster.tenant(), &cluster.nodes[..]) else { panic!() };
+    let (mut publisher, mut observer) = (tenant.device("publisher"), tenant.device_at(b, "observer"));
+    publisher.publish("t=0");
+    observer.ask(observe("/ps/t")).has("2.05");
+    b.broker(|broker| broker.signal(Signal::SIGSTOP));
+    eventually("it is not listed", || listed(a) == [entry(1, a)]);
+    publisher.publish("t=1");
+    b.broker(|broker| broker.signal(Signal::SIGCONT));
+    assert_eq!((observer.notified().content(), listed(a)), ("1".into(), vec![entry(1, a), entry(2, b)]));
+}
+
+#[test]
+fn a_node_that_starts_at_another_address_is_told_of_the_sessions_that_it_has_left() {
+    let cluster = Cluster::new(1, "");
+    let (tenant, flag) = (cluster.tenant(), cluster.nats.flag());
+    let _device = tenant.device("a");
+    tenant.site.stop();
+    let moved = tenant.site.join(&flag);
+    moved.expect_log(&["saved sessions wait, start it with --node 1"]);
+    moved.stop();
+    moved.start(&format!("{flag} --node 1"));
+    assert_eq!(moved.metric("sessions_restored_total"), 1);
+}
+
+#[test]
+fn a_node_whose_messages_nats_refuses_is_shown_as_without_it() {
+    let cluster = Cluster::shared(true);
+    cluster.tenant().device("a").publish("t=1");
+    eventually("it shows", || cluster.nodes[0].run("status").ok().contains("node 1, WITHOUT NATS"));
+    cluster.nodes[0].expect_log(&["NATS says: Permissions Violation"]);
 }
 
 #[test]

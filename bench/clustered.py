@@ -6,54 +6,75 @@ import json
 import os
 import subprocess
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import mean, median
 
 from figures import Figure
-from scenarios import RATIO, Scenario, cpu, expect, in_turns, rate
+from scenarios import RATIO, Scenario, cpu, expect, in_turns
 from servers import Report, Server, Site, Workshop, nats
 
 NODES = 64
+PAIRS = 20
+SHORT = "--warm-up 0.3s --duration 1"
 PERCENT = "{:.2f}%"
 
 
+def alternating(ours: Callable[[], float], lone: Callable[[], float]) -> tuple[float, float]:
+    """The means of many short runs, since a shared machine's speed drifts by more than these two differ."""
+    pairs = [(ours(), lone()) for _ in range(PAIRS)]
+    return mean(one for one, _ in pairs), mean(other for _, other in pairs)
+
+
+def cpu_each(server: Server, workload: str) -> float:
+    return cpu([server.bench(f"{workload} {SHORT}")])
+
+
+def publishes(*servers: Server) -> float:
+    """The rate of 128 sessions of one tenant, spread over the servers."""
+    line = f"publish --sessions {128 // len(servers)} {SHORT}"
+    with ThreadPoolExecutor(len(servers)) as pool:
+        reports = pool.map(lambda server: server.bench(line, below=f"load/{server.port}"), servers)
+        return float(sum(report["per_second"] for report in reports))
+
+
 def node(workshop: Workshop) -> Iterator[Figure]:
-    site = Site(workshop, "node")
+    site, other = Site(workshop, "node"), Site(workshop, "node-lone")
+    with nats(workshop) as url, site.serve("--nats", url) as first, other.serve() as broker:
+        for work, workload in [("read", "read"), ("notification", "notify"), ("handshake", "handshake")]:
+            ours, lone = alternating(partial(cpu_each, first, workload), partial(cpu_each, broker, workload))
+            cells = (f"One node, {work}: CPU each", f"{ours:,.1f} µs", f"without NATS {lone:,.1f} µs")
+            yield Figure(*cells, ours / lone, RATIO, 1.1)
 
-    def compare(measure: Callable[[Server], Report]) -> list[list[Report]]:
-        def run(*flags: str) -> Report:
-            with site.serve(*flags) as server:
-                report = measure(server)
-                expect("only the node has NATS", bool(site.load()["nats"]) == bool(flags))
-                return report
+        def by_rate(work: str, limit: float | None, *nodes: Server) -> Figure:
+            ours, lone = alternating(lambda: publishes(*nodes), lambda: publishes(broker))
+            expect("the node has NATS", site.load()["nats"])
+            cells = (f"{work}, publish: rate", f"{ours:,.0f}/s", f"one without NATS {lone:,.0f}/s")
+            return Figure(*cells, ours / lone, RATIO, limit, at_most=False)
 
-        with nats(workshop) as url:
-            return in_turns(partial(run, "--nats", url), run)
+        yield by_rate("One node", 0.9, first)
+        with site.serve("--nats", url) as second:
+            yield by_rate("Two nodes on the same two cores", None, first, second)
 
-    for work, line in [("read", "read"), ("notification", "notify"), ("handshake", "handshake")]:
-        ours, lone = map(cpu, compare(partial(Server.bench, line=line)))
-        cells = (f"One node, {work}: CPU each", f"{ours:,.1f} µs", f"without NATS {lone:,.1f} µs")
-        yield Figure(*cells, ours / lone, RATIO, 1.1)
-    ours, lone = map(rate, compare(lambda server: server.bench("publish")))
-    cells = ("One node, publish: rate", f"{ours:,.0f}/s", f"without NATS {lone:,.0f}/s")
-    yield Figure(*cells, ours / lone, RATIO, 0.9, at_most=False)
 
-    def idle(server: Server) -> Report:
-        server.bench("handshake --warm-up 0 --duration 200ms")
-        report = server.bench("idle --sessions 30000 --existing --keep --no-connection-id --duration 2")
-        site.end_sessions()
-        return report
+def node_memory(workshop: Workshop) -> Iterator[Figure]:
+    site = Site(workshop, "node-memory")
+
+    def idle(*flags: str) -> Report:
+        with site.serve(*flags) as server:
+            server.bench("handshake --warm-up 0 --duration 200ms")
+            report = server.bench("idle --sessions 20000 --existing --keep --no-connection-id --duration 2")
+            site.end_sessions()
+            return report
 
     with site.serve() as server:
-        server.bench("publish --sessions 1000 --topics 30000 --keep --duration 1")
-    ours, lone = (median(each["server"]["memory_bytes_each"] for each in row) for row in compare(idle))
-    cells = (
-        "One node, idle session at 30,000: RSS each",
-        f"{ours:,.0f} bytes",
-        f"without NATS {lone:,.0f} bytes",
-    )
-    yield Figure(*cells, ours / lone, RATIO, 1.1)
+        server.bench("publish --sessions 1000 --topics 20000 --keep --duration 1")
+    with nats(workshop) as url:
+        rows = in_turns(partial(idle, "--nats", url), idle)
+    ours, lone = (median(each["server"]["memory_bytes_each"] for each in row) for row in rows)
+    work = "One node, idle session at 20,000: RSS each"
+    yield Figure(work, f"{ours:,.0f} bytes", f"without NATS {lone:,.0f} bytes", ours / lone, RATIO, 1.1)
 
 
 def overlay(workshop: Workshop) -> Iterator[Figure]:
@@ -105,4 +126,4 @@ def churned(work: str, score: Report) -> Iterator[Figure]:
     yield Figure(*cells, 100 * score["unused"] / score["received"], PERCENT, 1)
 
 
-ALL: dict[str, Scenario] = {each.__name__: each for each in (node, overlay)}
+ALL: dict[str, Scenario] = {each.__name__: each for each in (node, node_memory, overlay)}

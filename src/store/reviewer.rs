@@ -73,7 +73,10 @@ impl Reviewer {
         if self.ripening.back().is_some_and(|newest| newest.read.elapsed() < SPACING) {
             return Ok(None);
         }
-        self.roster.send_replace(Roster::read(connection).await?);
+        // Only a Kafka listener needs it, and its cost grows with the number of all connections.
+        if !self.roster.is_closed() {
+            self.roster.send_replace(Roster::read(connection).await?);
+        }
         self.ripening.push_back(heads(connection).await?);
         let ripe = self.ripening.iter().take_while(|heads| heads.read.elapsed() >= GRACE).count();
         self.ripening.drain(..ripe.saturating_sub(1));

@@ -70,6 +70,7 @@ impl Site {
     pub fn twin(&self) -> Self {
         let mut twin = Self::new();
         twin.binary.clone_from(&self.binary);
+        twin.directories.extend(self.directories.iter().cloned());
         symlink(self.path("data"), twin.path("data")).unwrap();
         twin
     }

@@ -24,7 +24,8 @@ pub struct Site {
     broker: Mutex<Option<Process>>,
     /// Of the broker, its admin listener and its Kafka listener. A restart keeps the first and the last.
     addresses: Mutex<[SocketAddr; 3]>,
-    directory: TempDir,
+    /// Its own, and then those that it has a link to.
+    pub(super) directories: Vec<Arc<TempDir>>,
 }
 
 impl Site {
@@ -34,7 +35,7 @@ impl Site {
             database_url: None,
             broker: Mutex::default(),
             addresses: Mutex::new(["127.0.0.1:0".parse().unwrap(); 3]),
-            directory: tempfile::tempdir().unwrap(),
+            directories: vec![Arc::new(tempfile::tempdir().unwrap())],
         }
     }
 
@@ -55,7 +56,7 @@ impl Site {
     }
 
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.directory.path().join(name)
+        self.directories[0].path().join(name)
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {

@@ -100,7 +100,7 @@ impl Fleet {
                 let message = device.receive_within(GLANCE).map(|message| device.acknowledge(message));
                 let mut state = state.lock().unwrap();
                 match message {
-                    Some(message) => state.note(message),
+                    Some(message) => _ = state.note(message),
                     None if state.node != nodes.at(place) => device = state.join(&dial, nodes.at(place)),
                     None => {}
                 }
@@ -179,15 +179,19 @@ impl Subscriber {
     fn join(&mut self, dial: &Dial, node: Node) -> Device {
         let mut device = dial.via(node.address).connect();
         for topic in Vec::from_iter(self.seen.keys().copied()) {
-            self.note(device.ask(observe(&format!("/ps/{topic}")).token(&topic.to_be_bytes())));
+            device.send(observe(&format!("/ps/{topic}")).token(&topic.to_be_bytes()));
+            // A separate response waits until the notifications before it are acknowledged.
+            while self.note(device.notified()) != Some(topic) {}
         }
         device.stream.get_ref().0.set_read_timeout(Some(GLANCE)).unwrap();
         (self.node, self.since) = (node, Instant::now());
         device
     }
 
-    fn note(&mut self, message: Message) {
-        let topic = usize::from_be_bytes(message.0.get_token().try_into().unwrap());
+    /// Returns its topic. An empty acknowledgement has none.
+    fn note(&mut self, message: Message) -> Option<usize> {
+        let topic = usize::from_be_bytes(message.0.get_token().try_into().ok()?);
         self.seen.get_mut(&topic).unwrap().push((message.content().parse().unwrap(), Instant::now()));
+        Some(topic)
     }
 }

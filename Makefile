@@ -12,9 +12,10 @@ run:
 	cargo build --release --locked
 	exec "$(TARGET)/release/coapost" serve --demo $(FLAGS)
 
-# The lints and every test.
+# The lints and every test. Tests spend much of their time waiting, so more run at once than there are cores.
+TEST_THREADS := $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 2)))
 test: lint fixtures
-	cargo test --locked --features outside-clients
+	cargo test --locked --features outside-clients -- --test-threads $(TEST_THREADS)
 
 # Measures the broker against its targets. FLAGS go to bench/run.py.
 bench: python

@@ -15,7 +15,7 @@ from figures import Figure
 from scenarios import RATIO, Scenario, cpu, expect, in_turns
 from servers import Report, Server, Site, Workshop, nats
 
-NODES = 64
+NODES = 32
 PAIRS = 20
 SHORT = "--warm-up 0.3s --duration 1"
 PERCENT = "{:.2f}%"

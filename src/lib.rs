@@ -50,3 +50,6 @@ pub use self::{
     cli::run,
     library::{Broker, Client, Error, ErrorKind, Group, Repeat, Value},
 };
+
+#[cfg(test)]
+mod released_format;

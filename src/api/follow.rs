@@ -295,3 +295,6 @@ fn uri_of(Request { options, .. }: &Request) -> u64 {
     let text = [segments_of(options).join(&b'/'), options.query.join(&b'&')].join(&b'?');
     digest_of(&text).and_then(|digest| digest.as_bytes().try_into().ok()).map_or(0, u64::from_be_bytes)
 }
+
+#[cfg(test)]
+mod released_format;

@@ -65,3 +65,6 @@ pub fn encode(records: &[Record], format: u16, in_stream: bool) -> Vec<u8> {
 pub fn decode(cbor: &[u8]) -> Option<Vec<Entry>> {
     ciborium::from_reader(cbor).ok()
 }
+
+#[cfg(test)]
+mod released_format;

@@ -403,3 +403,6 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
 fn key_of(permit: &Permit) -> Key {
     Key { tenant: permit.tenant(), path: permit.topic().clone() }
 }
+
+#[cfg(test)]
+mod released_format;

@@ -212,3 +212,6 @@ impl Receiver for Inbox {
         }
     }
 }
+
+#[cfg(test)]
+mod released_format;

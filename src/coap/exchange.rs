@@ -130,3 +130,6 @@ impl Exchanges {
         self.answered.into_iter().map(|(_, answer)| (answer.key, answer.bytes.into_vec().into())).collect()
     }
 }
+
+#[cfg(test)]
+mod released_format;

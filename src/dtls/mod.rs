@@ -133,3 +133,6 @@ impl Outbound {
         }
     }
 }
+
+#[cfg(test)]
+mod released_format;

@@ -34,3 +34,6 @@ pub struct KeyPair {
     pub chain: Vec<X509>,
     pub key: PKey<Private>,
 }
+
+#[cfg(test)]
+mod released_format;

@@ -34,7 +34,7 @@ pub struct Member {
 
 /// The pins, and the newest bundle that has been seen.
 #[derive(Serialize, Deserialize)]
-struct Membership {
+pub(super) struct Membership {
     owner: PublicKey,
     id: GroupId,
     version: u64,
@@ -49,7 +49,7 @@ struct Membership {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Counter {
+pub(super) struct Counter {
     /// The rest of the sender id.
     suffix: ByteArray<4>,
     next: u64,

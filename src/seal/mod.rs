@@ -75,3 +75,6 @@ pub fn bundle_topic(group: &str, member: &str) -> Result<TopicPath, PathError> {
 
 #[cfg(test)]
 mod tests;
+
+#[cfg(test)]
+mod released_format;

@@ -34,7 +34,7 @@ pub struct Owner {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Group {
+pub(super) struct Group {
     owner: PublicKey,
     id: GroupId,
     alg: Algorithm,

@@ -103,3 +103,6 @@ pub async fn prune(connection: &mut PgConnection, now: Timestamp) -> sqlx::Resul
         sqlx::query(query).bind(now.0 - KEPT_MILLISECONDS).bind(PRUNING_STEP).execute(connection).await?;
     Ok(done.rows_affected() == PRUNING_STEP as u64)
 }
+
+#[cfg(test)]
+mod released_format;

@@ -5,7 +5,7 @@ use sqlx::Connection;
 use super::Writer;
 use crate::identity::Secret;
 
-const PURPOSE: &str = "saved sessions";
+pub(super) const PURPOSE: &str = "saved sessions";
 
 /// Only the broker that has their node's seat may touch them. One that runs alone takes those of all nodes.
 impl Writer {

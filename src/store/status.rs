@@ -134,3 +134,6 @@ impl Store {
         Ok(sqlx::query_as(query).bind(tenant.id().0).bind(device).fetch_optional(&self.pool).await?)
     }
 }
+
+#[cfg(test)]
+mod released_format;

@@ -116,3 +116,6 @@ mod tests {
         assert!(Vault::read_or_create(&other).unwrap().open("x", &sealed).is_err());
     }
 }
+
+#[cfg(test)]
+mod released_format;

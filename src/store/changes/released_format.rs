@@ -1,0 +1,61 @@
+//! The released format of the column `changes.entries`, which nodes of two versions share during an upgrade.
+
+use std::sync::Arc;
+
+use super::{describe, parse_entry};
+use crate::{
+    broker::{Effect, Entry, Key, PartitionId, Published, Tag, Topic, Value},
+    identity::{SessionId, TenantId},
+    path::TopicPath,
+    time::Timestamp,
+};
+
+const ENTRIES: &str = "Pa/b\nCc\nCd\nCe\nQ1001\nQ1002\nD1003\n";
+
+#[test]
+fn a_list_of_changes_is_read_line_by_line() {
+    let expected = [
+        Entry::Published(path("a/b")),
+        Entry::Changed(path("c")),
+        Entry::Changed(path("d")),
+        Entry::Changed(path("e")),
+        Entry::Queued(SessionId(1001)),
+        Entry::Queued(SessionId(1002)),
+        Entry::Dismissed(SessionId(1003)),
+    ];
+    assert_eq!(ENTRIES.lines().map(parse_entry).collect::<Vec<_>>(), expected.map(Some));
+}
+
+#[test]
+fn effects_are_listed_as_released() {
+    let tenant = TenantId(7);
+    let key = |text| Key { tenant, path: path(text) };
+    let effects = [
+        Effect::Published(Published {
+            key: key("a/b"),
+            topic: Arc::new(Topic::new(60)),
+            value: Value { payload: "21.5".into(), tag: Tag(6), expires: None },
+            max_age: None,
+            confirmable: true,
+            device: "t1".into(),
+            time: Timestamp(1),
+        }),
+        Effect::Configured(key("c")),
+        Effect::Removed(key("d")),
+        Effect::Limited(key("e"), 12),
+        Effect::Queued(tenant, vec![SessionId(1001), SessionId(1002)]),
+        Effect::Dismissed(tenant, SessionId(1003)),
+        // These two add no line.
+        Effect::Appended(tenant, PartitionId(9)),
+        Effect::Registered(tenant, SessionId(1004)),
+    ];
+    let mut list = String::new();
+    for effect in &effects {
+        describe(effect, &mut list).unwrap();
+    }
+    assert_eq!(list, ENTRIES);
+}
+
+fn path(text: &str) -> TopicPath {
+    TopicPath::parse(text).unwrap()
+}

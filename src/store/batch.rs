@@ -94,7 +94,7 @@ impl Batch {
                 })
             });
             let began = Instant::now();
-            let error = match self.commit_part(connection, &part, author).await {
+            let error = match self.commit_part(connection, &part, author, Timestamp::now()).await {
                 Ok(true) => continue,
                 Ok(false) => break,
                 Err(error) => error,
@@ -157,13 +157,13 @@ impl Batch {
     }
 
     /// Tells whether it got through the whole part. Large removals end it early.
-    async fn commit_part(
+    pub(super) async fn commit_part(
         &mut self,
         connection: &mut PgConnection,
         part: &[usize],
         author: Option<Author>,
+        now: Timestamp,
     ) -> sqlx::Result<bool> {
-        let now = Timestamp::now();
         self.under_way = part.into();
         let (places, writes): (Vec<_>, Vec<_>) = self.open(part).unzip();
         let written = publish::commit(connection, &writes, author, now).await?;

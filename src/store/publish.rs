@@ -3,6 +3,11 @@
 //! It takes only those that change nothing but the value and join no queue, of tenants that have room for their
 //! whole batch. Whatever it leaves goes the long way, where the broker's rules decide. If any of them is for a
 //! stream, a second statement in the same transaction appends the records.
+//!
+//! The statement repeats rules of [`crate::broker::Draft`]. The tests run generated writes through both.
+
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 

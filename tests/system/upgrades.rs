@@ -7,8 +7,13 @@ use sqlx::{Connection, PgConnection, migrate::Migrator};
 use crate::support::*;
 
 /// A database that has run one of these refuses a binary whose copy differs.
-const RELEASED: [(&str, &str); 1] =
-    [("0001_initial.sql", "a172e1c3557b0891f9f2a046238a4b9b71b9ca86accdf6df51cecbc6ee5d6112")];
+const RELEASED: [(&str, &str); 5] = [
+    ("0001_initial.sql", "a172e1c3557b0891f9f2a046238a4b9b71b9ca86accdf6df51cecbc6ee5d6112"),
+    ("0002_extended_lifetimes.sql", "da884f2472059a797aa5dd90e5da4e4bfa3aa9f39adba8876f1f6ae790095471"),
+    ("0003_settings_and_directory.sql", "3d14c1cef2be9c9fabb083911dcf9a6e4849906d606666ffc8cbfa43c0a3b056"),
+    ("0004_streams.sql", "68ee33e8908b8fd240dfa88785cfcc7b820f8e9b4f3de27f6838406c184d61fe"),
+    ("0005_cluster.sql", "fa22ec05682bd53c1bc0bc46c4dba7e6ee29e76b430928b0875682e76696c86b"),
+];
 
 #[test]
 fn no_released_migration_has_changed() {

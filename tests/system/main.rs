@@ -31,6 +31,8 @@ mod policy;
 mod policy_editing;
 mod publish;
 mod quotas;
+#[cfg(feature = "outside-clients")]
+mod release;
 mod sealing;
 mod seeing;
 mod sessions;

@@ -1,4 +1,4 @@
-"""Readers of the stream `log` through the Kafka door."""
+"""Readers of the stream `log` through the Kafka listener."""
 
 from __future__ import annotations
 

@@ -228,13 +228,13 @@ def disturbed(workshop: Workshop) -> Iterator[Figure]:
 
 def streams(workshop: Workshop) -> Iterator[Figure]:
     site, other, third = (Site(workshop, name) for name in ("streams", "streams-plain", "streams-small"))
-    door, million = ("--kafka-listen", "127.0.0.1:0"), 1_000_000
+    kafka, million = ("--kafka-listen", "127.0.0.1:0"), 1_000_000
 
     def stored() -> int:
         return int(json.loads(site.run("stream", "list", "load", "--json"))[0]["records"])
 
     site.run("stream", "add", "load", "log", "load/#")
-    with site.serve(*door) as server, other.serve() as plain:
+    with site.serve(*kafka) as server, other.serve() as plain:
         logged, bare = in_turns(lambda: server.bench("publish"), lambda: plain.bench("publish"))
         expect("each publish is in the stream", stored() >= sum(each["operations"] for each in logged))
         cells = (
@@ -249,7 +249,7 @@ def streams(workshop: Workshop) -> Iterator[Figure]:
         yield Figure(
             "kcat catches up on a million records: rate", "", "", speed, "{:,.0f}/s", 100_000, at_most=False
         )
-    with other.serve(*door) as large, third.serve(*door) as small:
+    with other.serve(*kafka) as large, third.serve(*kafka) as small:
         for each, records in [(other, 10 * million), (third, million)]:
             each.run("stream", "add", "load", "log", "load/#")
             fill(each, records)

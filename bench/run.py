@@ -12,7 +12,7 @@ import scenarios
 from figures import Figure, chart, table
 from servers import Workshop
 
-PAGE = Path(__file__).parent.parent / "docs" / "performance.md"
+PAGE = Path(__file__).parent.parent / "docs" / "reference" / "performance.md"
 MARK = "<!-- figures -->\n"
 SCENARIOS = scenarios.ALL | clustered.ALL
 

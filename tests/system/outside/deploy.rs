@@ -18,7 +18,7 @@ fn the_binaries_from_the_crate_from_git_and_from_the_deb_run_the_demo() {
 }
 
 #[test]
-fn the_deb_has_its_man_pages_completions_unit_and_configuration() {
+fn the_deb_has_its_man_pages_completions_unit_configuration_and_manual() {
     let root = built("installed/deb");
     for file in [
         "usr/share/bash-completion/completions/coapost",
@@ -37,6 +37,8 @@ fn the_deb_has_its_man_pages_completions_unit_and_configuration() {
     for (installed, own) in [
         ("etc/coapost/coapost.toml", "deploy/coapost.toml"),
         ("usr/lib/systemd/system/coapost.service", "deploy/coapost.service"),
+        ("usr/share/doc/coapost/docs/tutorial.md", "docs/tutorial.md"),
+        ("usr/share/doc/coapost/docs/guides/deployment.md", "docs/guides/deployment.md"),
     ] {
         assert_eq!(fs::read(root.join(installed)).unwrap(), fs::read(source(own)).unwrap());
     }
@@ -101,5 +103,5 @@ fn promtool_accepts_the_metrics_and_the_alerts_and_every_query_names_a_real_metr
             used.difference(&names(&metrics))
         );
     }
-    assert_eq!(names(&fs::read_to_string(source("docs/monitoring.md")).unwrap()), names(&metrics));
+    assert_eq!(names(&fs::read_to_string(source("docs/reference/metrics.md")).unwrap()), names(&metrics));
 }

@@ -12,11 +12,10 @@ use openssl::x509::X509;
 use serde::Serialize;
 
 use crate::{
-    identity::{DeviceId, Secret, Serial},
+    model::identity::{DeviceId, Secret, Serial},
     pki::{self, IdentityDir, KeyPair, Profile, WrittenFiles},
-    random,
     store::{Admin, NewCredential, Tenant},
-    time::Timestamp,
+    util::{random, time::Timestamp},
     verdict::no,
 };
 

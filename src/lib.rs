@@ -18,33 +18,27 @@
 mod api;
 mod bench;
 mod broker;
-mod budget;
 mod cli;
 mod client;
 mod cluster;
 mod coap;
-mod der;
 mod dtls;
 mod enrol;
 mod freshness;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
-mod identity;
 mod kafka;
 mod library;
-mod path;
+mod model;
 mod pki;
 mod policy;
 mod preset;
-mod random;
 mod seal;
 mod server;
 mod store;
-mod text;
-mod time;
+mod util;
 mod verdict;
-mod whole_file;
 
 pub use self::{
     cli::run,

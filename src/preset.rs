@@ -9,8 +9,7 @@ use bytes::Bytes;
 
 use crate::{
     enrol::Wanted,
-    identity::check_name,
-    path::TopicPath,
+    model::{identity::check_name, path::TopicPath},
     pki::IdentityDir,
     policy::{PolicyFile, Subject},
     store::{Admin, NewTopic, Store, Tenant},

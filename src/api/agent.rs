@@ -13,8 +13,8 @@ use super::{Door, Refused, directory::Applicant, registration::MAX_BYTES};
 use crate::{
     broker::{CommandId, Fault, Outcome, QUEUE_LENGTH, Registration},
     coap::{Answer, Call, Code, LINK_FORMAT, Link, Options, Reply, Response, Token, Unanswered, link},
-    path::TopicPath,
-    time::Timestamp,
+    model::path::TopicPath,
+    util::time::Timestamp,
 };
 
 /// How long the answer to a first registration waits for the device, which may serve nothing until it has that.
@@ -69,7 +69,10 @@ pub enum Job {
 
 impl Agent {
     pub fn deadline(&self) -> Option<Instant> {
-        crate::time::earliest(self.queue.rests_until, self.waking.as_ref().and_then(|waking| waking.ends))
+        crate::util::time::earliest(
+            self.queue.rests_until,
+            self.waking.as_ref().and_then(|waking| waking.ends),
+        )
     }
 
     fn wants_commands(&self) -> bool {

@@ -15,7 +15,7 @@ use crate::{
         link::{self, Attribute},
         too_large,
     },
-    path::{MAX_SEGMENT_BYTES, TopicPath},
+    model::path::{MAX_SEGMENT_BYTES, TopicPath},
     policy::{Action, Permit},
 };
 

@@ -10,7 +10,7 @@ use super::{
 use crate::{
     broker::{Change, Claim, Condition, DIRECTORY, Errand, Fault, Outcome, Parameters, Purpose},
     coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Permit},
 };
 

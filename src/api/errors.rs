@@ -3,7 +3,7 @@
 use crate::{
     broker::Fault,
     coap::{Code, Response, link::LinkError},
-    path::PathError,
+    model::path::PathError,
     policy::Denied,
 };
 

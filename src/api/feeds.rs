@@ -11,9 +11,9 @@ use super::{
 use crate::{
     broker::{Fault, Finding, PageSize, Query, Start, Tag},
     coap::{Code, Link, Request, link},
-    path::{TopicFilter, TopicPath},
+    model::{filter::TopicFilter, path::TopicPath},
     policy::{Access, Action},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// How many records a page or a notification has without `limit`, and at most.

@@ -18,7 +18,7 @@ use crate::{
     broker::{Fault, Finding, Page, PageSize, Query, Record, Start},
     coap::{Code, Link, Request, Token},
     policy::{Action, Scope},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The most that one session has.

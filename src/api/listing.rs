@@ -14,7 +14,7 @@ use crate::{
         Code, LINK_FORMAT, Link, Request, Response, Token,
         link::{self, Attribute, Filter},
     },
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Permit},
 };
 

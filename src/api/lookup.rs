@@ -14,7 +14,7 @@ use crate::{
         Link, Options, Request,
         link::{self, Attribute, Filter},
     },
-    path::TopicPath,
+    model::path::TopicPath,
 };
 
 #[derive(Clone, Copy)]

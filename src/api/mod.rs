@@ -30,12 +30,14 @@ pub use self::{
 };
 use crate::{
     broker::{self, Condition, Event, Fault, Tag},
-    budget::Budget,
     coap::{Code, Endpoint, Link, Options, Reply, Request, Response, Token, link},
-    identity::SessionId,
-    path::{PathError, TopicFilter, TopicPath},
+    model::{
+        filter::TopicFilter,
+        identity::SessionId,
+        path::{PathError, TopicPath},
+    },
     policy::{Access, Action, Denied},
-    time::Now,
+    util::{budget::Budget, time::Now},
 };
 
 /// The first segments of the topic tree's two URIs, of configurations, of registrations and of streams.

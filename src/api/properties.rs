@@ -8,10 +8,10 @@ use minicbor::{Decoder, data::Type};
 
 use super::{PS, link_to, listing::check_type};
 use crate::{
-    broker::{PARENT_FORMAT, Properties, Topic},
+    broker::{Properties, Topic},
     coap::{CONFIRM_AFTER_SECONDS, link},
-    path::TopicPath,
-    time::Timestamp,
+    model::{format::PARENT_FORMAT, path::TopicPath},
+    util::time::Timestamp,
 };
 
 /// `application/core-pubsub+cbor` and `application/cbor`.

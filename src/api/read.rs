@@ -4,7 +4,7 @@ use super::{Door, Refused, Resource, Task, condition_of, denied, etag_of, topic_
 use crate::{
     broker::{Fault, Found, Topic, Value},
     coap::{Code, LINK_FORMAT, Link, Options, Reply, Request, Response},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Denied, Permit},
 };
 

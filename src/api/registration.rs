@@ -6,9 +6,9 @@ use url::{Position, Url};
 
 use super::{MQ, PS, describe};
 use crate::{
-    broker::{PARENT_FORMAT, Parameters, Purpose},
+    broker::{Parameters, Purpose},
     coap::link::{self, Attribute, Link},
-    path::TopicPath,
+    model::{format::PARENT_FORMAT, path::TopicPath},
 };
 
 /// The most links of a registration, and their bytes.

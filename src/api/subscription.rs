@@ -9,8 +9,10 @@ use super::{Broker, Door, Resource, Subscriber, Task, Waiter, read::content};
 use crate::{
     broker::{Fault, Found, Key, News, Notice},
     coap::{Code, Endpoint, Link, Reply, Response, Token},
-    identity::{SessionId, TenantId},
-    path::TopicPath,
+    model::{
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+    },
     policy::{Action, Permit},
 };
 

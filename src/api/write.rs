@@ -6,7 +6,7 @@ use super::{Door, MQ, Refused, Task, condition_of, entry_of, etag_of, listing::c
 use crate::{
     broker::{Change, Fault, Outcome, Publication, Reach, Tag},
     coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Permit},
 };
 

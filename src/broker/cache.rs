@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hashlink::LinkedHashMap;
 
 use super::{Key, Topic};
-use crate::identity::TenantId;
+use crate::model::identity::TenantId;
 
 /// What an entry takes besides its texts and its payload.
 const ENTRY_BYTES: usize = 320;
@@ -94,7 +94,7 @@ fn size(key: &Key, found: &Found) -> usize {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::path::TopicPath;
+    use crate::model::path::TopicPath;
 
     #[test]
     fn the_entry_used_longest_ago_makes_room() {

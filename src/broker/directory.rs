@@ -6,7 +6,11 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::{Fault, Key, key_of};
-use crate::{identity::SessionId, path::TopicPath, policy::Permit, time::Timestamp};
+use crate::{
+    model::{identity::SessionId, path::TopicPath},
+    policy::Permit,
+    util::time::Timestamp,
+};
 
 /// A device's rights to the directory are those to the child of this topic that has its name.
 pub const DIRECTORY: &str = "$rd";

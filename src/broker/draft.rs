@@ -7,11 +7,18 @@ use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Change, Claim, DEFAULT_FORMAT, Effect, FLEETING_SECONDS, Fault, Key, Outcome, PARENT_FORMAT, PartitionId,
-    Publication, Published, Purpose, Reach, Record, Settings, Streams, Topic, Value, Write, Written, cap,
-    sealing::check_format,
+    Change, Claim, Effect, FLEETING_SECONDS, Fault, Key, Outcome, PartitionId, Publication, Published,
+    Purpose, Reach, Record, Settings, Streams, Topic, Value, Write, Written, sealing::check_format,
 };
-use crate::{identity::TenantId, policy::Action, time::Timestamp};
+use crate::{
+    model::{
+        format::{DEFAULT_FORMAT, PARENT_FORMAT},
+        identity::TenantId,
+        limits::cap,
+    },
+    policy::Action,
+    util::time::Timestamp,
+};
 
 /// What a tenant has stored.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

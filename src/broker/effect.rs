@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use super::{Key, News, PartitionId, Position, Record, Topic, Value};
 use crate::{
-    identity::{SessionId, TenantId},
-    time::Timestamp,
+    model::identity::{SessionId, TenantId},
+    util::time::Timestamp,
 };
 
 pub enum Effect {

@@ -11,9 +11,11 @@ use super::{
     Broker, Effect, Fault, Finding, Found, Key, Listing, Outcome, Record, Report, Topic, Value, Want, Written,
 };
 use crate::{
-    identity::{SessionId, TenantId},
-    path::TopicPath,
-    time::{Now, Timestamp, earliest},
+    model::{
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+    },
+    util::time::{Now, Timestamp, earliest},
 };
 
 /// The most topics that are being read again for their subscribers at one time.

@@ -7,10 +7,12 @@ use std::{
 
 use super::{Broker, Event, Key, PartitionId, Record, Tenant, Want, events::Queued};
 use crate::{
-    identity::TenantId,
-    path::{ONE, REST, TopicFilter},
+    model::{
+        filter::{ONE, REST, TopicFilter},
+        identity::TenantId,
+    },
     policy::{Action, Scope},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// What a subscriber can follow besides a single topic.

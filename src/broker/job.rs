@@ -5,15 +5,17 @@ use std::{num::NonZeroU64, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Batch, Command, Effect, Errand, Fault, Finding, Found, Key, Limits, Position, Reading, Registration,
-    Review, Streams, Tag, Topic, sealing::Screening,
+    Batch, Command, Effect, Errand, Fault, Finding, Found, Key, Position, Reading, Registration, Review,
+    Streams, Tag, Topic, sealing::Screening,
 };
 use crate::{
-    budget::Budget,
-    identity::{SessionId, TenantId},
-    path::TopicPath,
+    model::{
+        identity::{SessionId, TenantId},
+        limits::Limits,
+        path::TopicPath,
+    },
     policy::{Action, Permit},
-    time::Timestamp,
+    util::{budget::Budget, time::Timestamp},
 };
 
 /// Pairs a request to the store with its answer.

@@ -12,11 +12,9 @@ mod events;
 mod fault;
 mod feeds;
 mod job;
-mod limits;
 mod nudges;
 mod produce;
 mod query;
-mod rate;
 mod replica;
 mod sealing;
 mod stream;
@@ -47,23 +45,27 @@ pub use self::{
         Change, Condition, Configuration, Depth, Job, Listing, Mode, Outcome, Properties, Publication, Reach,
         Registrations, RenderTopic, Report, Search, Sought, Ticket, Write, Written,
     },
-    limits::{Limits, PAYLOAD_CEILING, cap},
     produce::{Batch, Producer, Stamp},
     query::{CursorStep, Finding, Page, PageSize, Query, Start},
-    rate::Spent,
     replica::{Entry, Missed, Position, Reading, Review, Traffic, Want},
     stream::{
-        Cursor, MAX_CURSORS, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_PARTITIONS, MAX_STREAMS, PartitionId,
-        Record, Stream, Streams, cursor_filter, cursor_topic,
+        Cursor, MAX_CURSORS, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_STREAMS, PartitionId, Record, Stream,
+        Streams, cursor_filter, cursor_topic,
     },
-    topic::{DATA_TYPE, DEFAULT_FORMAT, Key, PARENT_FORMAT, Settings, Tag, Topic, Value},
+    topic::{DATA_TYPE, Key, Settings, Tag, Topic, Value},
 };
 use crate::{
-    budget::{Budget, Lease},
-    identity::{DeviceId, TenantId},
-    path::TopicPath,
+    model::{
+        identity::{DeviceId, TenantId},
+        limits::Limits,
+        path::TopicPath,
+    },
     policy::{Action, Permit},
-    time::Now,
+    util::{
+        budget::{Budget, Lease},
+        rate::Spent,
+        time::Now,
+    },
 };
 
 /// The bytes that requests waiting for the store may hold, as many again for unfinished uploads, and four

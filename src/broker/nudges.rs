@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use hashlink::LinkedHashSet;
 
 use super::Ticket;
-use crate::identity::{SessionId, TenantId};
+use crate::model::identity::{SessionId, TenantId};
 
 /// A tenant's sessions hear of new commands only while fewer than this are asking for one, so that a command to a
 /// large fleet does not fill the tenant's queue.

@@ -2,8 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Broker, Change, Condition, Fault, Limits, PartitionId, Publication, Streams, Write};
-use crate::policy::{Action, Permit};
+use super::{Broker, Change, Condition, Fault, PartitionId, Publication, Streams, Write};
+use crate::{
+    model::limits::Limits,
+    policy::{Action, Permit},
+};
 
 /// How many of a producer's batches are recognised when they come again: as many as it may have under way.
 const REMEMBERED: usize = 5;

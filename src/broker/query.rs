@@ -4,11 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use super::{Cursor, PartitionId, Record};
 use crate::{
-    budget::{Budget, Lease},
-    identity::TenantId,
-    path::TopicPath,
+    model::{identity::TenantId, path::TopicPath},
     policy::Scope,
-    time::Timestamp,
+    util::{
+        budget::{Budget, Lease},
+        time::Timestamp,
+    },
 };
 
 pub enum Query {

@@ -1,7 +1,8 @@
 //! Keeps unprotected payloads off the topics that a policy has sealed. Every write passes through here.
 
-use super::{Change, Fault, PARENT_FORMAT, Publication};
+use super::{Change, Fault, Publication};
 use crate::{
+    model::format::PARENT_FORMAT,
     policy::{Permit, Sealing},
     seal::envelope::{Envelope, FORMAT, OSCORE_FORMAT},
 };

@@ -5,18 +5,19 @@ use std::sync::{Arc, LazyLock};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Fault;
-use super::{Key, Value};
+use super::{Fault, Key, Value};
 use crate::{
-    path::{ONE, PathError, TopicFilter, TopicPath, check_segment},
+    model::{
+        filter::{ONE, TopicFilter},
+        path::{PathError, TopicPath, check_segment},
+    },
     policy::{Access, Action, Permit, Scope},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The right to a group's place in a stream is `replay` on `$streams/STREAM/GROUP`.
 const CURSORS: &str = "$streams";
 pub const MAX_STREAMS: usize = 100;
-pub const MAX_PARTITIONS: u16 = 128;
 /// The most groups that keep a place in one partition.
 pub const MAX_CURSORS: i64 = 1000;
 /// The most that one request adds to streams. More would hold up every tenant's commits.

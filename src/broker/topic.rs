@@ -8,12 +8,11 @@ use std::{
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::{identity::TenantId, path::TopicPath, time::Timestamp};
+use crate::{
+    model::{format::PARENT_FORMAT, identity::TenantId, path::TopicPath},
+    util::time::Timestamp,
+};
 
-/// The content format that marks a topic as a parent of others.
-pub const PARENT_FORMAT: u16 = 40;
-/// The format of a new topic whose publisher names none.
-pub const DEFAULT_FORMAT: u16 = 42;
 /// The resource type of a topic whose creator names none.
 pub const DATA_TYPE: &str = "core.ps.data";
 

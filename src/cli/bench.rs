@@ -12,8 +12,8 @@ use super::{
 };
 use crate::{
     bench::{self, Plan, Report, Workload},
-    broker::PAYLOAD_CEILING,
     client::Target,
+    model::limits::PAYLOAD_CEILING,
     verdict::no,
 };
 

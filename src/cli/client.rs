@@ -23,9 +23,9 @@ use super::{
     terminal::{self, Terminal},
 };
 use crate::{
-    broker::PAYLOAD_CEILING,
     client::{self, Client, Feed, Group, Target},
     coap::{Code, LINK_FORMAT, Message, Options, link},
+    model::limits::PAYLOAD_CEILING,
     pki::IdentityDir,
     seal::Repeat,
 };

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::{
     client::{Group, distribute},
-    path::TopicPath,
+    model::path::TopicPath,
     seal::{Algorithm, Certified, Member, Owner},
 };
 

@@ -22,7 +22,11 @@ use std::{path::PathBuf, process::ExitCode};
 use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::{config::Config, terminal::Terminal};
-use crate::{Error, ErrorKind, identity::check_name, path::TopicPath, store::Store};
+use crate::{
+    Error, ErrorKind,
+    model::{identity::check_name, path::TopicPath},
+    store::Store,
+};
 
 /// A secure multi-tenant publish/subscribe broker for CoAP.
 #[derive(Parser)]

@@ -15,9 +15,9 @@ use super::{
     terminal::{self, counted, time},
 };
 use crate::{
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, PolicyFile, Rule, Sealed, Who},
-    text,
+    util::text,
     verdict::no,
 };
 

@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 
 use super::terminal::{self, Terminal, counted};
 use crate::{
-    api::records::Entry,
     client::{Client, Feed, Group},
+    model::record::Entry,
     seal::Repeat,
-    text::printable,
+    util::text::printable,
     verdict::no,
 };
 
@@ -87,7 +87,7 @@ impl<'a> Reader<'a> {
         let opened = entries.into_iter().filter_map(|entry| {
             match group.open_fetched(&entry.topic, &entry.payload, *repeat) {
                 Ok(opened) => {
-                    let ct = opened.format.unwrap_or(crate::broker::DEFAULT_FORMAT);
+                    let ct = opened.format.unwrap_or(crate::model::format::DEFAULT_FORMAT);
                     Some((Entry { ct, payload: opened.payload.into(), ..entry }, Some(opened.sender)))
                 }
                 Err(error) => {

@@ -14,9 +14,9 @@ use super::{
     terminal::{cells, columns, counted, time},
 };
 use crate::{
-    broker::Limits,
+    model::limits::Limits,
     store::{AuditQuery, BrokerReport, Holdings, Load, RunningBroker},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 #[derive(Serialize)]
@@ -148,7 +148,7 @@ impl Audit {
             since,
             changes: !self.denials,
             denials: !self.changes,
-            limit: crate::broker::cap(self.limit),
+            limit: crate::model::limits::cap(self.limit),
         };
         let entries = store.audit(&query).await?;
         if let Some(name) = tenant.filter(|_| entries.is_empty()) {

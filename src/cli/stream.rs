@@ -15,8 +15,8 @@ use super::{
     terminal::{columns, counted, remark, time},
 };
 use crate::{
-    broker::{MAX_PARTITIONS, Stream},
-    path::TopicFilter,
+    broker::Stream,
+    model::{filter::TopicFilter, limits::MAX_PARTITIONS},
     policy::{Pattern, PolicyError},
     store::{Retention, StreamReport},
 };

@@ -15,7 +15,7 @@ use super::{
     terminal::{columns, counted, time},
 };
 use crate::{
-    broker::{Limits, PAYLOAD_CEILING},
+    model::limits::{Limits, PAYLOAD_CEILING},
     store::{Holdings, Tenant},
     verdict::no,
 };

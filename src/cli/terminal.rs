@@ -7,7 +7,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::{
-    text::{is_unprintable, printable},
+    util::text::{is_unprintable, printable},
     verdict::no,
 };
 
@@ -88,7 +88,7 @@ pub fn cells<const N: usize>(row: &Value, keys: [&str; N]) -> [String; N] {
 
 /// A stored time in RFC 3339.
 pub fn time(milliseconds: i64) -> String {
-    crate::time::Timestamp(milliseconds).to_string()
+    crate::util::time::Timestamp(milliseconds).to_string()
 }
 
 /// Such as `1 rule` or `2 rules`.

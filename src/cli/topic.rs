@@ -16,11 +16,11 @@ use super::{
 };
 use crate::{
     api,
-    broker::{DEFAULT_FORMAT, Topic},
+    broker::Topic,
     coap::link,
-    path::TopicPath,
+    model::{format::DEFAULT_FORMAT, path::TopicPath},
     store::NewTopic,
-    time::Timestamp,
+    util::time::Timestamp,
     verdict::no,
 };
 

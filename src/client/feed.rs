@@ -6,10 +6,13 @@ use anyhow::ensure;
 
 use super::{Client, ClientError};
 use crate::{
-    api::records::{self, Entry},
-    broker::MAX_PARTITIONS,
     coap::{Message, Options, link},
-    path::{TopicFilter, TopicPath},
+    model::{
+        filter::TopicFilter,
+        limits::MAX_PARTITIONS,
+        path::TopicPath,
+        record::{self, Entry},
+    },
 };
 
 /// What fits into one Uri-Query option after `after=`.
@@ -142,7 +145,7 @@ impl Strand {
 
     fn take(&self, response: &Message) -> Result<Vec<Entry>, ClientError> {
         let entries =
-            records::decode(&response.payload).ok_or(ClientError::Protocol("it sent no array of records"))?;
+            record::decode(&response.payload).ok_or(ClientError::Protocol("it sent no array of records"))?;
         match &self.place {
             Place::Filter(filter, _) if !entries.iter().all(|entry| filter.matches(&entry.topic)) => {
                 Err(ClientError::Protocol("it sent a topic that was not asked for"))

@@ -25,13 +25,15 @@ pub use self::{
     transport::{Channel, Transport, any_address},
 };
 use crate::{
-    broker::PAYLOAD_CEILING,
     coap::{Backoff, Block, Code, Kind, Message, Options, Token},
     dtls::ClientCredentials,
-    identity::{Cause, Refusal},
-    path::TopicPath,
+    model::{
+        identity::{Cause, Refusal},
+        limits::PAYLOAD_CEILING,
+        path::TopicPath,
+    },
     pki::IdentityDir,
-    text::printable,
+    util::text::printable,
 };
 
 /// The most notifications that wait while a request is under way. More go unacknowledged and come again.

@@ -5,9 +5,8 @@ use bytes::Bytes;
 
 use super::{Client, ClientError, topic_options};
 use crate::{
-    broker::DEFAULT_FORMAT,
     coap::{Code, Message, Options, Token},
-    path::TopicPath,
+    model::{format::DEFAULT_FORMAT, path::TopicPath},
     seal::{BUNDLE_FORMAT, Delivery, Member, Opened, Owner, Repeat, envelope},
 };
 

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{Client, ClientError, Transport, successful};
 use crate::{
     coap::{Code, Kind, Message, Options, Token, is_newer},
-    random,
+    util::random,
 };
 
 /// After this long any Observe number counts as newer (RFC 7641 3.4).

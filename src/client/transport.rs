@@ -13,7 +13,10 @@ use tokio::{
 };
 
 use super::{ClientError, Target};
-use crate::dtls::{self, ClientCredentials, Connector, Outbound, Received, Route, Session};
+use crate::{
+    dtls::{self, ClientCredentials, Connector, Outbound, Received, Session},
+    model::route::Route,
+};
 
 /// Room for the largest record.
 const MAX_DATAGRAM: usize = 18 << 10;

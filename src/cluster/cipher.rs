@@ -13,7 +13,7 @@ use ring::{
 };
 use zeroize::Zeroizing;
 
-use crate::{identity::Secret, random};
+use crate::{model::identity::Secret, util::random};
 
 const FORMAT: u8 = 1;
 /// How many senders' keys are kept. Another's is derived again.

@@ -9,10 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::cipher::Sealer;
 use crate::{
     broker::{Effect, Key, PartitionId, Position, Published, Report, Settings, Tag, Topic, Value},
-    dtls::Route,
-    identity::{SessionId, TenantId},
-    path::TopicPath,
-    time::Timestamp,
+    model::{
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+        route::Route,
+    },
+    util::time::Timestamp,
 };
 
 #[derive(Serialize, Deserialize)]

@@ -24,10 +24,12 @@ use self::{
 };
 use crate::{
     broker::{Effect, Position, Report, Want},
-    budget::Budget,
-    dtls::Route,
     freshness::Freshness,
-    identity::{NodeId, Secret, SessionId},
+    model::{
+        identity::{NodeId, Secret, SessionId},
+        route::Route,
+    },
+    util::budget::Budget,
 };
 
 /// What datagrams from other nodes may hold while they wait for this one. Each counts as that much more than it has.

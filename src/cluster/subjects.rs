@@ -8,8 +8,10 @@ use siphasher::sip::SipHasher24;
 use super::cipher::derive;
 use crate::{
     broker::{Interest, Key, PartitionId, Want},
-    identity::{NodeId, Secret, TenantId},
-    path::{ONE, REST},
+    model::{
+        filter::{ONE, REST},
+        identity::{NodeId, Secret, TenantId},
+    },
 };
 
 /// Ends a topic's subject, so that NATS's `>` matches the topic above a `#` too.
@@ -89,7 +91,7 @@ impl Subjects {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::path::{TopicFilter, TopicPath};
+    use crate::model::{filter::TopicFilter, path::TopicPath};
 
     /// NATS's rule: `*` is one token, and `>` one or more.
     fn covers(pattern: &str, subject: &str) -> bool {

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::{Block, Response, Token, observe::MAX_OBSERVATIONS};
-use crate::{
+use crate::util::{
     budget::{Budget, Lease},
     time::Timestamp,
 };

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::{Block, Code, Kind, Message, Options, Token};
-use crate::budget::Lease;
+use crate::util::budget::Lease;
 
 pub struct Call {
     method: Code,

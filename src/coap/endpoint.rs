@@ -20,7 +20,7 @@ use super::{
     observe::Observation,
     transfer::{Transfers, too_large},
 };
-use crate::{budget::Budget, time::Now};
+use crate::util::{budget::Budget, time::Now};
 
 /// The way to the peer.
 pub trait Link {

@@ -119,7 +119,7 @@ impl Exchanges {
 
     pub fn deadline(&self) -> Option<Instant> {
         let acknowledge = self.pending.iter().find_map(|pending| pending.acknowledge_at);
-        crate::time::earliest(acknowledge, self.answered.front().map(|(_, answer)| answer.expires))
+        crate::util::time::earliest(acknowledge, self.answered.front().map(|(_, answer)| answer.expires))
     }
 
     pub fn is_empty(&self) -> bool {

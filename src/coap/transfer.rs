@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::{Block, Code, Options, Request, Response, Token};
-use crate::budget::{Budget, Lease};
+use crate::util::budget::{Budget, Lease};
 
 /// The most unfinished uploads of one peer. One more ends the oldest.
 const MAX_UPLOADS: usize = 4;

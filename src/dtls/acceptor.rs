@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    net::{IpAddr, Ipv6Addr, SocketAddr},
+    net::IpAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -11,7 +11,7 @@ use hashlink::LinkedHashSet;
 
 pub use super::half_open::{Job, JobResult};
 use super::{
-    CID_LEN, Dropped, Outbound, Route, ServerContext,
+    CID_LEN, Dropped, Outbound, ServerContext,
     cookie::Cookies,
     flight::Rejected,
     fragment::{CLIENT_HELLO, Fragment},
@@ -22,10 +22,12 @@ use super::{
     session_of,
 };
 use crate::{
-    identity::{Admission, Cause, Credential, NodeId, Refusal, SessionId},
+    model::{
+        identity::{Admission, Cause, Credential, NodeId, Refusal, SessionId},
+        route::{Route, source_of},
+    },
     pki::Anchors,
-    random,
-    time::Now,
+    util::{random, time::Now},
 };
 
 /// How long a handshake may take in all.
@@ -296,13 +298,5 @@ impl Acceptor {
             }
         }
         Some(handshake)
-    }
-}
-
-/// The addresses that one party can be assumed to hold.
-pub fn source_of(peer: SocketAddr) -> IpAddr {
-    match peer.ip().to_canonical() {
-        IpAddr::V6(ip) => Ipv6Addr::from_bits(ip.to_bits() >> 64 << 64).into(),
-        ip => ip,
     }
 }

@@ -1,6 +1,6 @@
 //! Alerts (RFC 5246 7.2): which one tells a peer of a refusal, and what a peer's alert tells us.
 
-use crate::identity::{Cause, Refusal};
+use crate::model::identity::{Cause, Refusal};
 
 const FATAL: u8 = 2;
 /// A warning-level `close_notify`.

@@ -3,13 +3,16 @@
 use std::{sync::Arc, time::Instant};
 
 use super::{
-    ClientCredentials, Outbound, Route, Session,
+    ClientCredentials, Outbound, Session,
     context::Slots,
     engine::Engine,
     flight::{Rejected, Transport},
     record::records,
 };
-use crate::identity::{Cause, Refusal};
+use crate::model::{
+    identity::{Cause, Refusal},
+    route::Route,
+};
 
 pub struct Connector {
     engine: Engine,

@@ -16,7 +16,10 @@ use openssl::{
 };
 
 use super::{glue, resumption};
-use crate::{identity::Secret, pki::KeyPair};
+use crate::{
+    model::identity::Secret,
+    pki::{KeyPair, present},
+};
 
 const CERTIFICATE_SUITES: &str = "ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-ECDSA-CHACHA20-POLY1305:\
     ECDHE-ECDSA-AES128-CCM8:ECDHE-RSA-AES128-GCM-SHA256:ECDHE-RSA-CHACHA20-POLY1305";
@@ -155,20 +158,6 @@ fn common(suites: &str) -> Result<SslContextBuilder, ErrorStack> {
         },
     )?;
     Ok(context)
-}
-
-/// Makes `identity` the certificate, chain and key that the peer is shown.
-pub fn present(context: &mut SslContextBuilder, identity: &KeyPair) -> Result<(), ErrorStack> {
-    context.set_certificate(&identity.certificate)?;
-    identity.chain.iter().try_for_each(|link| context.add_extra_chain_cert(link.clone()))?;
-    context.set_private_key(&identity.key)?;
-    context.check_private_key()
-}
-
-/// The client's certificate and whatever it sent with it, not yet verified.
-pub fn peer_chain(ssl: &SslRef) -> Option<(X509, Vec<X509>)> {
-    let others = ssl.peer_cert_chain().into_iter().flatten().map(ToOwned::to_owned);
-    Some((ssl.peer_certificate()?, others.collect()))
 }
 
 static SLOTS: OnceLock<Index<Ssl, Arc<Slots>>> = OnceLock::new();

@@ -8,12 +8,12 @@ use std::{
 use ring::hmac;
 
 use super::{
-    Outbound, Route,
+    Outbound,
     fragment::{HELLO_VERIFY_REQUEST, Message},
     hello::ClientHello,
     record::{DTLS_1_0, HANDSHAKE, Record},
 };
-use crate::random;
+use crate::{model::route::Route, util::random};
 
 /// How long a key makes cookies. They are accepted for as long again.
 const ROTATION: Duration = Duration::from_secs(120);

@@ -22,8 +22,8 @@ use super::{
     record::{CHANGE_CIPHER_SPEC, Channel, DTLS_1_2, HANDSHAKE, Record, records},
 };
 use crate::{
-    der,
-    identity::{Cause, Refusal, Secret},
+    model::identity::{Cause, Refusal, Secret},
+    util::der,
 };
 
 /// Records for OpenSSL stay within the smallest `max_fragment_length`.
@@ -133,7 +133,7 @@ impl Engine {
     }
 
     pub fn peer_chain(&self) -> Option<(X509, Vec<X509>)> {
-        super::peer_chain(self.stream.ssl())
+        crate::pki::peer_chain(self.stream.ssl())
     }
 
     /// The session's id and its state in DER, for resuming it later.

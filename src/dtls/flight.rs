@@ -3,11 +3,11 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Dropped, Outbound, Route, alert,
+    Dropped, Outbound, alert,
     fragment::{self, FINISHED, Fragment, Reassembly},
     record::{self, ALERT, APPLICATION_DATA, Channel, DTLS_1_2, HANDSHAKE, Record, records},
 };
-use crate::identity::Refusal;
+use crate::model::{identity::Refusal, route::Route};
 
 /// The datagram size for each transmission of a flight. It shrinks in case size is why none arrives.
 const DATAGRAM_SIZES: [usize; 5] = [1200, 1200, 1200, 512, 200];

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::reader::Reader;
-use crate::identity::{Cause, Refusal};
+use crate::model::identity::{Cause, Refusal};
 
 pub const CLIENT_HELLO: u8 = 1;
 pub const HELLO_VERIFY_REQUEST: u8 = 3;

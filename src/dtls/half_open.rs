@@ -6,7 +6,7 @@
 use std::{sync::Arc, time::Instant};
 
 use super::{
-    CID_LEN, Outbound, Route, ServerContext, cid_of,
+    CID_LEN, Outbound, ServerContext, cid_of,
     context::Slots,
     engine::Engine,
     flight::{Part, Rejected, Transport},
@@ -18,10 +18,15 @@ use super::{
     session::Session,
 };
 use crate::{
-    identity::{Admission, Cause, Credential, Principal, Refusal, Secret, SessionId},
+    model::{
+        identity::{Admission, Cause, Credential, Principal, Refusal, Secret, SessionId},
+        route::Route,
+    },
     pki::Anchors,
-    random,
-    time::{Now, Timestamp},
+    util::{
+        random,
+        time::{Now, Timestamp},
+    },
 };
 
 /// The longest PSK identity (RFC 4279 5.3).

@@ -21,19 +21,20 @@ mod record;
 mod resumption;
 mod session;
 
-use std::{net::SocketAddr, ops::Range};
-
-use serde::{Deserialize, Serialize};
+use std::ops::Range;
 
 pub use self::{
-    acceptor::{Acceptor, AcceptorEvent, HandshakeLimits, Job, JobResult, source_of},
+    acceptor::{Acceptor, AcceptorEvent, HandshakeLimits, Job, JobResult},
     connector::Connector,
-    context::{ClientCredentials, ServerContext, peer_chain, present},
+    context::{ClientCredentials, ServerContext},
     half_open::Established,
     record::{Record, records},
     session::{Received, SavedSession, Session},
 };
-use crate::identity::{NodeId, SessionId};
+use crate::model::{
+    identity::{NodeId, SessionId},
+    route::Route,
+};
 
 /// The length of the Connection IDs that the broker hands out.
 pub const CID_LEN: usize = 6;
@@ -46,16 +47,6 @@ pub fn session_of(cid: &[u8]) -> SessionId {
 fn cid_of(session: SessionId) -> [u8; CID_LEN] {
     let [_, _, cid @ ..] = session.0.to_be_bytes();
     cid
-}
-
-/// The two ends of a datagram's way.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
-pub struct Route {
-    pub peer: SocketAddr,
-    pub local: SocketAddr,
-    /// The other node of a cluster that `local` belongs to.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub via: Option<NodeId>,
 }
 
 /// Why a datagram or a record was dropped.

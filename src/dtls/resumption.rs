@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 
-use crate::identity::{Credential, Secret};
+use crate::model::identity::{Credential, Secret};
 
 /// How long after its full handshake a session can be resumed. OpenSSL enforces it.
 pub const LIFETIME_SECONDS: u32 = 7 * 24 * 3600;

@@ -5,11 +5,12 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Dropped, Outbound, Route, alert,
+    Dropped, Outbound, alert,
     flight::{Finished, Flight},
     fragment::FINISHED,
     record::{ALERT, APPLICATION_DATA, Channel, HANDSHAKE, Record},
 };
+use crate::model::route::Route;
 
 /// The largest plaintext that we send: with any record overhead it fits IPv6's smallest MTU.
 const MAX_PLAINTEXT: u16 = 1120;

@@ -5,9 +5,9 @@ use crate::{
     broker::Topic,
     cluster::{self, nats::protocol},
     coap::{Invalid, Message, link},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, PolicyFile, Subject, edit},
-    text,
+    util::text,
 };
 
 /// Whatever decodes, encodes to something that decodes the same.
@@ -76,7 +76,7 @@ pub fn properties(input: &[u8]) {
     };
     let topic = Topic { settings: Some(settings.into()), ..Topic::new(format.unwrap_or(0)) };
     let (path, map) = (TopicPath::parse("a/b c").unwrap(), Map { properties, ..Map::default() });
-    if map.check(&path, crate::time::Timestamp(0)).is_ok() {
+    if map.check(&path, crate::util::time::Timestamp(0)).is_ok() {
         let again = Map::parse(&api::properties::encode(&path, &topic, None)).unwrap();
         assert!(map.matches(&path, &topic) && again.matches(&path, &topic));
     }

@@ -21,11 +21,9 @@ use super::{
 };
 use crate::{
     broker::{Fault, PartitionId},
-    budget::Lease,
-    identity::TenantId,
-    path::TopicFilter,
+    model::{filter::TopicFilter, identity::TenantId},
     policy::{Action, Denied},
-    time::Timestamp,
+    util::{budget::Lease, time::Timestamp},
 };
 
 /// The largest frame, unless one payload of the tenant's largest size needs more.

@@ -21,7 +21,7 @@ use super::{
 use crate::{
     broker::{Fault, PageSize, PartitionId, Stream},
     policy::Scope,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// A response ends with the record that reaches this size.

@@ -21,10 +21,9 @@ use tokio::sync::oneshot;
 
 use crate::{
     broker::MAX_STREAMS,
-    budget::Lease,
-    identity::SessionId,
-    path::TopicPath,
+    model::{identity::SessionId, path::TopicPath},
     policy::{Access, Action},
+    util::budget::Lease,
 };
 
 const MAX_MEMBERS: usize = 256;

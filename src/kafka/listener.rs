@@ -26,11 +26,13 @@ use tokio_openssl::SslStream;
 
 use super::{Ask, Shared, Surroundings, connection::Connection};
 use crate::{
-    dtls::{peer_chain, present, source_of},
-    identity::{Cause, Refusal, Verified},
-    pki::KeyPair,
+    model::{
+        identity::{Cause, Refusal, Verified},
+        route::source_of,
+    },
+    pki::{KeyPair, peer_chain, present},
     store::Turns,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The most connections, if the process may open so many files and these others.

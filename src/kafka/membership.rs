@@ -23,10 +23,9 @@ use super::{
 };
 use crate::{
     broker::{MAX_STREAMS, cursor_filter, cursor_topic},
-    budget::Budget,
-    identity::{SessionId, TenantId},
+    model::identity::{SessionId, TenantId},
     policy::Action,
-    random,
+    util::{budget::Budget, random},
 };
 
 /// The most members of all groups: in all, and of one tenant.

@@ -17,9 +17,9 @@ use super::{
 };
 use crate::{
     broker::{Fault, Stream},
-    path::TopicFilter,
+    model::filter::TopicFilter,
     policy::Action,
-    random,
+    util::random,
 };
 
 pub fn versions(is_offered: bool) -> ApiVersionsResponse {

@@ -26,12 +26,15 @@ use tokio::sync::{Notify, oneshot, watch};
 
 pub use self::listener::{serve, tls_context};
 use crate::{
-    broker::{Batch, Fault, Limits, Outcome, PartitionId, Streams},
-    budget::Budget,
-    identity::{NodeId, Refusal, SessionId, Verified},
+    broker::{Batch, Fault, Outcome, PartitionId, Streams},
+    model::{
+        identity::{NodeId, Refusal, SessionId, Verified},
+        limits::Limits,
+    },
     pki::Anchors,
     policy::{Access, Denied, Scope},
     store::{Logs, Roster, Turns},
+    util::budget::Budget,
 };
 
 /// What the door needs of the running broker.

@@ -8,7 +8,10 @@ use std::time::Instant;
 use kafka_protocol::{ResponseError, messages::JoinGroupResponse, protocol::StrBytes};
 
 use super::group::{Answer, Caller, Group, Wishes, are_open};
-use crate::{broker::MAX_STREAMS, identity::SessionId, path::TopicPath};
+use crate::{
+    broker::MAX_STREAMS,
+    model::{identity::SessionId, path::TopicPath},
+};
 
 /// None of them is empty after a tick.
 #[derive(Default)]

@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     broker::{Cursor, Fault, MAX_CURSORS, cursor_topic},
-    path::check_segment,
+    model::path::check_segment,
     policy::Action,
     store::Place,
 };

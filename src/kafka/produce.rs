@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     broker::{Batch, Fault, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, Outcome, PartitionId, Publication, Stamp},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Denied},
 };
 

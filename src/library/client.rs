@@ -9,7 +9,7 @@ use super::{Error, error::Publicly, parse_topic};
 use crate::{
     client::{self, Notified, Target, topic_of, topic_options},
     coap::{Code, Message, Options},
-    path::TopicPath,
+    model::path::TopicPath,
     pki::IdentityDir,
 };
 

@@ -12,7 +12,7 @@ pub use self::{
     error::{Error, ErrorKind},
     group::{Group, Repeat},
 };
-use crate::path::TopicPath;
+use crate::model::path::TopicPath;
 
 fn parse_topic(topic: &str) -> Result<TopicPath, Error> {
     let path = TopicPath::parse(topic).publicly()?;

@@ -15,8 +15,8 @@ use openssl_sys as ffi;
 
 use super::{AUTH_LEVEL, inspect};
 use crate::{
-    identity::{Cause, Refusal, Suspect, TenantId, Verified},
-    time::Timestamp,
+    model::identity::{Cause, Refusal, Suspect, TenantId, Verified},
+    util::time::Timestamp,
 };
 
 /// The most certificates that a device may send besides its own.

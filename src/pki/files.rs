@@ -16,7 +16,7 @@ use rustls_pki_types::pem::{PemObject, SectionKind};
 use zeroize::Zeroizing;
 
 use super::KeyPair;
-use crate::{identity::Secret, text};
+use crate::{model::identity::Secret, util::text};
 
 /// The largest certificate, key or request file.
 const MAX_FILE_BYTES: usize = 1 << 20;

@@ -9,10 +9,8 @@ use openssl::{
 };
 
 use crate::{
-    der::children,
-    identity::{PublicKey, Serial, check_name},
-    text::printable,
-    time::Timestamp,
+    model::identity::{PublicKey, Serial, check_name},
+    util::{der::children, text::printable, time::Timestamp},
 };
 
 /// The device that a certificate names: its one CN or, without a CN, its first DNS or URI alternative name.

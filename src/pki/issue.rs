@@ -20,7 +20,7 @@ use openssl::{
 };
 
 use super::KeyPair;
-use crate::{random, time::Timestamp};
+use crate::util::{random, time::Timestamp};
 
 /// How far a certificate is dated back, for clocks that run behind.
 const BACKDATE_SECONDS: i64 = 24 * 3600;

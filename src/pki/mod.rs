@@ -4,6 +4,7 @@ mod anchors;
 mod files;
 mod inspect;
 mod issue;
+mod tls;
 mod vetting;
 
 use openssl::{
@@ -20,6 +21,7 @@ pub use self::{
         device_name, fingerprint, issuer_id, key_hash, not_after, not_before, p256_key, serial, subject,
     },
     issue::{Profile, new_key},
+    tls::{peer_chain, present},
     vetting::{check_authority, check_key, is_authority, leads_to, overlap, signed, take_leaf, upwards},
 };
 

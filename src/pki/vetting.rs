@@ -8,7 +8,7 @@ use openssl::{
 };
 
 use super::inspect;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// The strength that `AUTH_LEVEL` asks of a key.
 const MIN_SECURITY_BITS: u32 = 112;

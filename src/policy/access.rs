@@ -4,9 +4,12 @@ use std::sync::Arc;
 
 use super::{Action, Effect, Pattern, Policy, Rule, Sealing, Subject, Who};
 use crate::{
-    identity::{DeviceId, Principal, TenantId},
-    path::{TopicFilter, TopicPath},
-    time::Timestamp,
+    model::{
+        filter::TopicFilter,
+        identity::{DeviceId, Principal, TenantId},
+        path::TopicPath,
+    },
+    util::time::Timestamp,
 };
 
 /// A device together with the policy that holds for it now. Cheap to clone.

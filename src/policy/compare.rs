@@ -7,7 +7,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use super::{Action, Effect, Policy, Rule, Subject, Who, pattern::Segment};
-use crate::path::{MAX_SEGMENTS, TopicPath};
+use crate::model::path::{MAX_SEGMENTS, TopicPath};
 
 /// Stand-ins that no pattern can spell: for a name that the policies never mention, and for any segment.
 const SOME_DEVICE: &str = "{device}";

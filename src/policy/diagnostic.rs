@@ -2,7 +2,7 @@
 
 use std::{fmt::Write, ops::Range};
 
-use crate::text::{closest, printable};
+use crate::util::text::{closest, printable};
 
 /// How many characters of a line are shown on either side of the fault.
 const CONTEXT: usize = 80;

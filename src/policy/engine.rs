@@ -5,7 +5,7 @@ mod overlap;
 use std::collections::HashMap;
 
 use super::{Action, Effect, Rule, Sealed, Sealing, Who, pattern::Segment};
-use crate::path::TopicPath;
+use crate::model::path::TopicPath;
 
 /// A tenant's rules, ready for checks. The default denies everything.
 #[derive(Debug, Default)]

@@ -1,7 +1,7 @@
 //! Why no rule allows something: the rule that comes closest, and what it lacks.
 
 use super::{Action, Effect, Pattern, Policy, Rule, Subject, Who, listed, pattern::Segment};
-use crate::path::TopicPath;
+use crate::model::path::TopicPath;
 
 pub struct NearMiss<'a> {
     pub rule: &'a Rule,

@@ -11,7 +11,7 @@ use super::{
     Action, Decision, Effect, Pattern, Policy, PolicyError, Rule, Sealed, Sealing, Subject, Who,
     pattern::Segment,
 };
-use crate::{identity::check_name, path::TopicPath};
+use crate::model::{identity::check_name, path::TopicPath};
 
 /// The largest policy file.
 pub const MAX_FILE_BYTES: usize = 8 << 20;
@@ -41,7 +41,10 @@ impl PolicyFile {
         let document = DeTable::parse(source).map_err(|error| {
             let fault = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
             let span = error.span().unwrap_or_default();
-            PolicyError { fix: crate::text::toml_slip(source, span.start).map(Into::into), ..fault.at(span) }
+            PolicyError {
+                fix: crate::util::text::toml_slip(source, span.start).map(Into::into),
+                ..fault.at(span)
+            }
         })?;
         let top = Table::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
         let sealed: Vec<Sealed> = top

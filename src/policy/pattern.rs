@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::PolicyError;
-use crate::path::{MAX_BYTES, MAX_SEGMENTS, TopicPath, check_segment};
+use crate::model::path::{MAX_BYTES, MAX_SEGMENTS, TopicPath, check_segment};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pattern {

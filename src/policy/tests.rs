@@ -6,7 +6,7 @@ use proptest::{
 };
 
 use super::*;
-use crate::path::TopicPath;
+use crate::model::path::TopicPath;
 
 /// A rule as its author wrote it.
 #[derive(Clone, Debug)]

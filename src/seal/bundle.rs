@@ -11,7 +11,7 @@ use super::{
     envelope::{ES256, verifies},
     signer::agree_afresh,
 };
-use crate::identity::{PublicKey, Secret};
+use crate::model::identity::{PublicKey, Secret};
 
 const TAG: u64 = 18;
 /// Keeps a signature on anything else from passing for one on a bundle.

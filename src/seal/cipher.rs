@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 use super::{SealError, cbor};
-use crate::{identity::Secret, path::TopicPath};
+use crate::model::{identity::Secret, path::TopicPath};
 
 /// It is stored and sent as its COSE number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

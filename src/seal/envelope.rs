@@ -5,7 +5,7 @@ use minicbor::{Decoder, data::Type};
 use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 
 use super::{Algorithm, cbor};
-use crate::identity::PublicKey;
+use crate::model::identity::PublicKey;
 
 /// `application/cose; cose-type="cose-encrypt0"`.
 pub const FORMAT: u16 = 16;

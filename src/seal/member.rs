@@ -17,7 +17,11 @@ use super::{
     replay::{Mark, Window},
     state::{Lock, StateDir},
 };
-use crate::{identity::PublicKey, path::TopicPath, pki::IdentityDir, random};
+use crate::{
+    model::{identity::PublicKey, path::TopicPath},
+    pki::IdentityDir,
+    util::random,
+};
 
 const MEMBERSHIP: &str = "member";
 const COUNTER: &str = "counter";

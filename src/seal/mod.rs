@@ -19,7 +19,7 @@ pub use self::{
     replay::Repeat,
     signer::{Certified, Signer},
 };
-use crate::path::{PathError, TopicPath};
+use crate::model::path::{PathError, TopicPath};
 
 /// `application/cose; cose-type="cose-sign1"`, the format of a bundle.
 pub const BUNDLE_FORMAT: u16 = 18;
@@ -27,7 +27,7 @@ pub const BUNDLE_FORMAT: u16 = 18;
 /// The fuzz target: an envelope encodes to one that reads the same, and nothing verifies under a key that nobody has.
 #[cfg(any(test, feature = "fuzzing"))]
 pub fn fuzz(input: &[u8]) {
-    let nobody = crate::identity::PublicKey([4; 65]);
+    let nobody = crate::model::identity::PublicKey([4; 65]);
     if let Ok(envelope) = envelope::Envelope::parse(input) {
         let encoded = envelope.encode();
         let again = envelope::Envelope::parse(&encoded);

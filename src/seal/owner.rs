@@ -11,10 +11,12 @@ use super::{
     state::{Lock, StateDir},
 };
 use crate::{
-    identity::{PublicKey, Secret},
-    path::TopicPath,
+    model::{
+        identity::{PublicKey, Secret},
+        path::TopicPath,
+    },
     pki::IdentityDir,
-    random,
+    util::random,
 };
 
 const FILE: &str = "owner";

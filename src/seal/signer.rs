@@ -16,7 +16,7 @@ use openssl::{
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    identity::{PublicKey, Secret},
+    model::identity::{PublicKey, Secret},
     pki::{self, IdentityDir},
 };
 

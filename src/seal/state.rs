@@ -14,7 +14,7 @@ use anyhow::{Context, anyhow};
 use serde::{Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
-use crate::{identity::check_name, pki::IdentityDir, whole_file::WholeFile};
+use crate::{model::identity::check_name, pki::IdentityDir, util::atomic_file::WholeFile};
 
 const FORMAT: u8 = 1;
 

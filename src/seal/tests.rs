@@ -13,7 +13,7 @@ use super::{
     *,
 };
 use crate::{
-    identity::{PublicKey, Secret},
+    model::identity::{PublicKey, Secret},
     pki::IdentityDir,
 };
 
@@ -156,7 +156,7 @@ impl Circle {
 fn identity(parent: &std::path::Path, name: &str) -> IdentityDir {
     let directory = parent.join(name);
     if std::fs::create_dir(&directory).is_ok() {
-        let pair = crate::pki::KeyPair::authority(name, crate::time::Timestamp::now()).unwrap();
+        let pair = crate::pki::KeyPair::authority(name, crate::util::time::Timestamp::now()).unwrap();
         std::fs::write(directory.join("cert.pem"), pair.certificate.to_pem().unwrap()).unwrap();
         std::fs::write(directory.join("key.pem"), pair.key.private_key_to_pem_pkcs8().unwrap()).unwrap();
     }

@@ -16,7 +16,7 @@ use super::{
     driver::Input,
     metrics::{self, Snapshot, Surroundings},
 };
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 const MAX_CONNECTIONS: usize = 64;
 /// Each connection serves one request, within this time.

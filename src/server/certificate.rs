@@ -13,7 +13,7 @@ use crate::{
     dtls::ServerContext,
     kafka,
     pki::{self, KeyPair, Profile},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The broker's own certificate lasts this long, and is renewed when a third of that has passed.

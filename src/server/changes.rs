@@ -9,10 +9,10 @@ use super::{
     sessions::Owned,
 };
 use crate::{
-    identity::{Admission, Cause, DeviceId, Refusal, SessionId, TenantId},
+    model::identity::{Admission, Cause, DeviceId, Refusal, SessionId, TenantId},
     policy::Access,
     store::{Lookup, Purpose, TenantState, Update},
-    time::Now,
+    util::time::Now,
 };
 
 /// A walk over a tenant's sessions pauses while this many of their credentials are being looked up.

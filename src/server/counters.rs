@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{coap::Code, dtls::Dropped, identity::Cause};
+use crate::{coap::Code, dtls::Dropped, model::identity::Cause};
 
 #[derive(Clone, Debug, Default)]
 pub struct Counters {

@@ -15,7 +15,7 @@ use crate::{
     dtls::{self, JobResult, ServerContext},
     kafka,
     store::{Journal, Lister, Lookup, Update},
-    time::{Now, earliest},
+    util::time::{Now, earliest},
 };
 
 /// How many inputs one turn takes.

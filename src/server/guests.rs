@@ -8,12 +8,12 @@ use super::node::{Node, note_denial};
 use crate::{
     api::{Subscriber, Waiter},
     broker::{Batch, Event, Fault, Interest, PartitionId},
-    identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, SessionId, TenantId},
     kafka::{Ask, Pass, Produced, Standing},
+    model::identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, SessionId, TenantId},
     pki::Anchors,
     policy::{Access, Scope},
     store::{Lookup, Purpose},
-    time::Now,
+    util::time::Now,
 };
 
 /// The most connections of one tenant, and of one device.

@@ -4,14 +4,16 @@ use std::{net::SocketAddr, sync::Arc};
 
 use super::{counters::Ending, node::Node, sessions::Connection};
 use crate::{
-    broker::cap,
     coap::Endpoint,
-    dtls::{AcceptorEvent, Established, JobResult, Route},
-    identity::{Admission, Cause, Credential, Principal, Refusal, SessionId},
+    dtls::{AcceptorEvent, Established, JobResult},
+    model::{
+        identity::{Admission, Cause, Credential, Principal, Refusal, SessionId},
+        limits::cap,
+        route::Route,
+    },
     policy::Access,
     store::{Lookup, Purpose},
-    text::printable,
-    time::Now,
+    util::{text::printable, time::Now},
 };
 
 /// How many of a device's sessions are searched for one that it has left behind at the same address.

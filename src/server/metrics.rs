@@ -21,8 +21,8 @@ use crate::{
     cluster,
     coap::Code,
     dtls::Dropped,
-    identity::{Cause, TenantId},
-    time::Timestamp,
+    model::identity::{Cause, TenantId},
+    util::time::Timestamp,
 };
 
 /// The node at one moment.

@@ -44,10 +44,10 @@ pub use self::{node::NodeLimits, registrar::Directory, sockets::SOCKET_BUFFER};
 use crate::{
     cluster::{Link, nats},
     dtls::ClientCredentials,
-    identity::NodeId,
     kafka,
+    model::identity::NodeId,
     store::{Candidate, Feed, Journal, Lister, Logs, Store, Update, Writer},
-    time::{Now, Timestamp},
+    util::time::{Now, Timestamp},
 };
 
 /// How many rounds of the store's reports may wait for the node before the store pauses.

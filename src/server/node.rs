@@ -19,14 +19,15 @@ use super::{
 use crate::{
     api::{self, Door, Follows},
     coap::{self, Incoming},
-    dtls::{
-        self, Acceptor, CID_LEN, Dropped, HandshakeLimits, Outbound, Received, Record, Route, ServerContext,
+    dtls::{self, Acceptor, CID_LEN, Dropped, HandshakeLimits, Outbound, Received, Record, ServerContext},
+    model::{
+        identity::{Principal, SessionId, Suspect, TenantId},
+        path::TopicPath,
+        route::Route,
     },
-    identity::{Principal, SessionId, Suspect, TenantId},
-    path::TopicPath,
     policy::{Access, Denied},
     store::{Journal, Lookup, TenantState},
-    time::Now,
+    util::time::Now,
 };
 
 /// How many answers, notifications or timers one turn deals with before the sockets are read again. It keeps

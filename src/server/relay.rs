@@ -6,11 +6,10 @@ use bytes::Bytes;
 
 use super::node::Node;
 use crate::{
-    broker::Spent,
     cluster::{Link, Signal},
-    dtls::{Dropped, Record, Route},
-    identity::NodeId,
-    time::Now,
+    dtls::{Dropped, Record},
+    model::{identity::NodeId, route::Route},
+    util::{rate::Spent, time::Now},
 };
 
 /// Only their own node can authenticate them, so the records that are passed on are limited: a second, and in size.

@@ -10,10 +10,10 @@ use crate::{
     api::{Agent, Follows, Resource},
     coap::{Endpoint, SavedEndpoint},
     dtls::SavedSession,
-    identity::{Admission, Credential, DeviceId, Principal, Refusal, Secret, SessionId, TenantId},
+    model::identity::{Admission, Credential, DeviceId, Principal, Refusal, Secret, SessionId, TenantId},
     policy::Access,
     store::{Lookup, Purpose},
-    time::{Now, Timestamp},
+    util::time::{Now, Timestamp},
 };
 
 /// The first byte of a chunk. The rest is a [`Chunk`] in CBOR, whose field names are part of the format.

@@ -10,11 +10,14 @@ use std::{
 use crate::{
     api::{Agent, Resource},
     coap::Endpoint,
-    dtls::{self, Record, Route, session_of},
-    identity::{Credential, DeviceId, Principal, SessionId, TenantId},
+    dtls::{self, Record, session_of},
+    model::{
+        identity::{Credential, DeviceId, Principal, SessionId, TenantId},
+        route::Route,
+    },
     policy::Access,
     store::Journal,
-    time::{Moment, Now, Timestamp},
+    util::time::{Moment, Now, Timestamp},
 };
 
 /// A session's place in the idle order, and its device's "last seen", may lag by this much, so that traffic

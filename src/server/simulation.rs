@@ -16,15 +16,19 @@ use super::{
     restart::Chunk,
 };
 use crate::{
-    broker::{Fault, Limits, Report, Stream, Streams},
+    broker::{Fault, Report, Stream, Streams},
     coap::{Code, Kind, Message, Options, Token},
-    dtls::{self, ClientCredentials, Connector, Outbound, Received, Route, ServerContext, Session},
-    identity::{Admission, DeviceId, Principal, Refusal, Secret, TenantId},
-    path::TopicFilter,
+    dtls::{self, ClientCredentials, Connector, Outbound, Received, ServerContext, Session},
+    model::{
+        filter::TopicFilter,
+        identity::{Admission, DeviceId, Principal, Refusal, Secret, TenantId},
+        limits::Limits,
+        route::Route,
+    },
     pki::{Anchor, KeyPair, Profile},
     policy::PolicyFile,
     store::{Lookup, TenantState, Update},
-    time::{Now, Timestamp},
+    util::time::{Now, Timestamp},
 };
 
 pub const TENANT: TenantId = TenantId(1);

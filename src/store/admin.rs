@@ -4,7 +4,7 @@ use nix::unistd::{User, getuid};
 use sqlx::{PgConnection, Postgres, Transaction};
 
 use super::Store;
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// Where a committed change is announced.
 pub const CHANNEL: &str = "coapost";

@@ -12,8 +12,8 @@ use super::{
     vault::Vault,
 };
 use crate::{
-    identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, TenantId, Verified},
-    time::Timestamp,
+    model::identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, TenantId, Verified},
+    util::time::Timestamp,
 };
 
 /// A credential that is on record belongs to the device that it was recorded for. Any other certificate

@@ -4,8 +4,8 @@ use sqlx::PgConnection;
 
 use crate::{
     broker::{NewRecord, PartitionId, Producer, Stamp},
-    identity::{DeviceId, TenantId},
-    time::Timestamp,
+    model::identity::{DeviceId, TenantId},
+    util::time::Timestamp,
 };
 
 /// How many pairs of producer and partition are remembered for a device. One more ends the longest idle.

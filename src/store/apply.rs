@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     broker::{Batch, Change, Draft, Effect, Key, Outcome, Write, Written},
-    identity::{SessionId, TenantId},
-    time::Timestamp,
+    model::identity::{SessionId, TenantId},
+    util::time::Timestamp,
 };
 
 /// One transaction takes no further write once it has looked at this many topics to remove, links to queue for,

@@ -17,7 +17,7 @@ use super::{
     reach,
     vault::Vault,
 };
-use crate::{verdict::no, whole_file::WholeFile};
+use crate::{util::atomic_file::WholeFile, verdict::no};
 
 /// How a dump in PostgreSQL's custom format begins.
 const MAGIC: &[u8] = b"PGDMP";

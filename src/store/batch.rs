@@ -16,8 +16,8 @@ use super::{
 };
 use crate::{
     broker::{Change, Effect, Errand, Fault, Key, Ticket, Write, Written},
-    identity::TenantId,
-    time::Timestamp,
+    model::identity::TenantId,
+    util::time::Timestamp,
 };
 
 /// The bounds of one batch.

@@ -8,18 +8,15 @@ use super::{
     changes::{self, Author},
     topics::{self, path_of, topic_of},
 };
-use bytes::Bytes;
-use sqlx::Row;
-
 use crate::{
-    broker::{
-        Change, Condition, Fault, Key, Outcome, PARENT_FORMAT, Publication, Reach, Streams, Topic, Write,
-    },
-    path::TopicPath,
+    broker::{Change, Condition, Fault, Key, Outcome, Publication, Reach, Streams, Topic, Write},
+    model::{format::PARENT_FORMAT, path::TopicPath},
     policy::{Access, Policy, PolicyFile},
-    time::Timestamp,
+    util::time::Timestamp,
     verdict::no,
 };
+use bytes::Bytes;
+use sqlx::Row;
 
 impl Store {
     pub async fn topic(&self, tenant: &Tenant, path: &TopicPath) -> anyhow::Result<Option<Topic>> {

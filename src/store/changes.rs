@@ -7,10 +7,11 @@ use sqlx::PgConnection;
 
 use crate::{
     broker::{Effect, Entry, Key, Position},
-    identity::{SessionId, TenantId},
-    path::TopicPath,
-    random,
-    time::Timestamp,
+    model::{
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+    },
+    util::{random, time::Timestamp},
 };
 
 /// A commit with more is not listed. Nodes that find its stamp missing doubt all of its tenant's topics.

@@ -10,9 +10,9 @@ use crate::{
         Command, CommandId, Draft, Effect, FLEETING_SECONDS, Key, MAX_LINKS_TO_TOPIC, NewCommand,
         QUEUE_LENGTH, Usage,
     },
-    identity::{SessionId, TenantId},
+    model::identity::{SessionId, TenantId},
     policy::Permit,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// One link's queue.

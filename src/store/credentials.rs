@@ -4,8 +4,8 @@ use sqlx::FromRow;
 
 use super::{Admin, Device, Store, Tenant};
 use crate::{
-    identity::{DeviceId, Secret, Serial},
-    time::Timestamp,
+    model::identity::{DeviceId, Secret, Serial},
+    util::time::Timestamp,
     verdict::no,
 };
 

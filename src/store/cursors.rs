@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::{Logs, logs::briefly};
 use crate::{
     broker::{Cursor, CursorStep, Fault, MAX_CURSORS, PartitionId},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The offset that a group reads next, and what its client has stored with it.

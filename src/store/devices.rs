@@ -3,7 +3,7 @@
 use sqlx::{FromRow, PgConnection};
 
 use super::{Admin, Store, Tenant};
-use crate::{identity::DeviceId, policy::Subject, time::Timestamp, verdict::no};
+use crate::{model::identity::DeviceId, policy::Subject, util::time::Timestamp, verdict::no};
 
 /// `expires` is when its last credential on record ends, or 0 if all are revoked. A pre-shared key has no end.
 const SELECT: &str = "
@@ -43,7 +43,7 @@ impl Store {
 
     /// In the order of their names.
     pub async fn devices(&self, tenant: &Tenant) -> anyhow::Result<Vec<Device>> {
-        let (first, last) = crate::path::TopicPath::default().bounds_below();
+        let (first, last) = crate::model::path::TopicPath::default().bounds_below();
         Ok(sqlx::query_as(SELECT).bind(tenant.id().0).bind(first).bind(last).fetch_all(&self.pool).await?)
     }
 

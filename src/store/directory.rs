@@ -11,10 +11,9 @@ use crate::{
         Claim, Draft, Effect, Errand, Fault, MAX_LINKS_TO_TOPIC, Outcome, Purpose, Registration, Usage,
         Write, Written,
     },
-    identity::{SessionId, TenantId},
+    model::identity::{SessionId, TenantId},
     policy::Permit,
-    random,
-    time::Timestamp,
+    util::{random, time::Timestamp},
 };
 
 impl Store {

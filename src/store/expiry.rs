@@ -11,8 +11,8 @@ use super::{
 };
 use crate::{
     broker::{Effect, Key, Usage},
-    identity::TenantId,
-    time::Timestamp,
+    model::identity::TenantId,
+    util::time::Timestamp,
 };
 
 /// The most topics that expire in one transaction; and the most commands, and registrations with their links. One

@@ -7,7 +7,7 @@ use std::{
 
 use hashlink::{LinkedHashMap, linked_hash_map::Entry};
 
-use crate::identity::TenantId;
+use crate::model::identity::TenantId;
 
 /// Each tenant's items keep their order.
 pub struct FairQueue<T> {

@@ -18,12 +18,15 @@ use tokio::{
 
 use super::{Store, Tenant, admin::CHANNEL, admission, streams};
 use crate::{
-    broker::{Limits, Streams},
+    broker::Streams,
     freshness::Freshness,
-    identity::{Admission, Cause, Credential, DeviceId, Refusal, SessionId, TenantId},
+    model::{
+        identity::{Admission, Cause, Credential, DeviceId, Refusal, SessionId, TenantId},
+        limits::Limits,
+    },
     pki::{Anchor, Anchors},
     policy::{Policy, PolicyFile},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// How often the version is read, in case a notification was lost.

@@ -5,8 +5,8 @@ use std::{collections::HashMap, net::SocketAddr};
 use sqlx::{Connection, PgConnection};
 
 use crate::{
-    identity::{DeviceId, Suspect},
-    time::Timestamp,
+    model::identity::{DeviceId, Suspect},
+    util::time::Timestamp,
 };
 
 /// The most devices that are noted between two writes. Others are noted the next time that they show up.

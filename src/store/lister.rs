@@ -10,7 +10,7 @@ use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 use super::{Logs, Store, listing, turns::Turns, values};
 use crate::{
     broker::{Fault, Finding, Job, Query, Report, Search, Ticket},
-    identity::TenantId,
+    model::identity::TenantId,
 };
 
 /// How many walks over topics or registrations are under way at once: in all, and for one tenant.

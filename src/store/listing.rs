@@ -11,11 +11,10 @@ use super::{
     topics::{path_of, topic_of},
 };
 use crate::{
-    broker::{Depth, Fault, Listing, PARENT_FORMAT, RenderTopic, Search, Sought, Topic},
-    budget::Lease,
-    path::TopicPath,
+    broker::{Depth, Fault, Listing, RenderTopic, Search, Sought, Topic},
+    model::{format::PARENT_FORMAT, path::TopicPath},
     policy::Action,
-    time::Timestamp,
+    util::{budget::Lease, time::Timestamp},
 };
 
 /// The largest listing.

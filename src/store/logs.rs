@@ -13,9 +13,8 @@ use tokio::time::timeout;
 use super::{Store, topics::path_of, turns::Turns};
 use crate::{
     broker::{Fault, Page, PageSize, PartitionId, Record, Start},
-    identity::TenantId,
-    path::TopicPath,
-    time::Timestamp,
+    model::{identity::TenantId, path::TopicPath},
+    util::time::Timestamp,
 };
 
 /// How many reads of streams and cursors are under way at once: in all, and for one tenant.

@@ -8,9 +8,9 @@ use super::{
 };
 use crate::{
     broker::{Fault, Listing, Registrations},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Permit},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The permit is for listing the directory's topic.

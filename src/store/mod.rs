@@ -78,7 +78,7 @@ pub use self::{
     writer::Writer,
 };
 use self::{private::PrivateServer, vault::Vault};
-use crate::{pki::KeyPair, time::Timestamp};
+use crate::{pki::KeyPair, util::time::Timestamp};
 
 static MIGRATOR: Migrator = sqlx::migrate!();
 /// The first half of every advisory lock's key. The second says which lock it is.

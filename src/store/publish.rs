@@ -20,9 +20,10 @@ use super::{
     topics::topic_of,
 };
 use crate::{
-    broker::{Change, Condition, Effect, Errand, NewRecord, Outcome, Publication, Write, Written, cap},
+    broker::{Change, Condition, Effect, Errand, NewRecord, Outcome, Publication, Write, Written},
+    model::limits::cap,
     policy::Action,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The join on `ctid` leaves the planner no other way than one index lookup for each publish, and passes

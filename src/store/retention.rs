@@ -6,7 +6,7 @@ use sqlx::{Connection, PgConnection};
 use tokio::time::{sleep, timeout};
 
 use super::{Store, Tenant, changes, failure::describe};
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 /// How often the streams are looked at.
 const PERIOD: Duration = Duration::from_secs(1);

@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     broker::{Entry, Missed, Report, Review},
-    identity::{NodeId, SessionId, TenantId},
-    time::Timestamp,
+    model::identity::{NodeId, SessionId, TenantId},
+    util::time::Timestamp,
 };
 
 /// How long a message gets to arrive.

@@ -6,9 +6,8 @@ use sqlx::{FromRow, PgConnection};
 
 use super::{BROKER_LOCK, BrokerReport, LOCK_CLASS, NODE_LOCKS, Store};
 use crate::{
-    identity::{NodeId, Secret},
-    random,
-    time::Timestamp,
+    model::identity::{NodeId, Secret},
+    util::{random, time::Timestamp},
 };
 
 /// A roster that is older than this is that of a node which the others may have given up.

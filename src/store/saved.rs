@@ -3,7 +3,7 @@
 use sqlx::Connection;
 
 use super::Writer;
-use crate::identity::Secret;
+use crate::model::identity::Secret;
 
 pub(super) const PURPOSE: &str = "saved sessions";
 

@@ -7,7 +7,10 @@ use sqlx::PgConnection;
 use tokio::time::sleep;
 
 use super::{BROKER_LOCK, LOCK_CLASS, NODE_LOCKS, Store};
-use crate::{identity::NodeId, random, time::Timestamp};
+use crate::{
+    model::identity::NodeId,
+    util::{random, time::Timestamp},
+};
 
 /// How long the connection of a broker that was just killed gets to release its locks.
 const TAKEOVER: Duration = Duration::from_secs(3);

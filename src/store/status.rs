@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, PgConnection};
 
 use super::{Journal, Store, Tenant};
-use crate::{identity::TenantId, time::Timestamp};
+use crate::{model::identity::TenantId, util::time::Timestamp};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

@@ -7,9 +7,8 @@ use sqlx::{FromRow, PgConnection};
 use super::{Admin, Store, Tenant};
 use crate::{
     broker::{MAX_STREAMS, PartitionId, Stream, Streams},
-    identity::TenantId,
-    path::TopicFilter,
-    text::closest,
+    model::{filter::TopicFilter, identity::TenantId},
+    util::text::closest,
     verdict::no,
 };
 

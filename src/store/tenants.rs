@@ -3,7 +3,11 @@
 use sqlx::{FromRow, PgConnection};
 
 use super::{Admin, Store};
-use crate::{broker::Limits, identity::TenantId, text::closest, verdict::no};
+use crate::{
+    model::{identity::TenantId, limits::Limits},
+    util::text::closest,
+    verdict::no,
+};
 
 /// How many topics of a removed tenant go in one transaction.
 const CLEARING_STEP: i64 = 2000;

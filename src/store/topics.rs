@@ -10,10 +10,9 @@ use sqlx::{PgConnection, Row, postgres::PgRow};
 
 use crate::{
     broker::{Draft, Effect, Fault, Key, Outcome, Reading, Tag, Topic, Usage, Value, Write, Written},
-    identity::TenantId,
-    path::TopicPath,
+    model::{identity::TenantId, path::TopicPath},
     policy::Action,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The most topics that one request removes. More would hold up every tenant's commits.

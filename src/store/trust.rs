@@ -6,7 +6,7 @@ use openssl::x509::X509;
 
 use super::{Admin, Store, Tenant};
 use crate::{
-    identity::{Serial, TenantId},
+    model::identity::{Serial, TenantId},
     pki::{self, Anchor, Anchors, KeyPair},
     verdict::no,
 };
@@ -34,7 +34,7 @@ impl Store {
         let query = sqlx::query_scalar(query)
             .bind(tenant.id().0)
             .bind(pki::issuer_id(authority)?)
-            .bind(crate::time::Timestamp::now().0);
+            .bind(crate::util::time::Timestamp::now().0);
         Ok(query.fetch_one(&self.pool).await?)
     }
 
@@ -53,7 +53,7 @@ impl Admin<'_> {
         let name = format!(
             "{} CA {}",
             tenant.name.chars().take(50).collect::<String>(),
-            data_encoding::HEXLOWER.encode(&crate::random::bytes::<2>())
+            data_encoding::HEXLOWER.encode(&crate::util::random::bytes::<2>())
         );
         let authority = KeyPair::authority(&name, self.now)?;
         let sealed = self.store.vault.seal_key(&purpose(tenant), &authority)?;

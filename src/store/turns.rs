@@ -8,7 +8,7 @@ use std::{
 
 use tokio::{sync::Semaphore, time::timeout};
 
-use crate::{broker::Fault, identity::TenantId};
+use crate::{broker::Fault, model::identity::TenantId};
 
 /// The longest wait for a turn.
 const PATIENCE: Duration = Duration::from_secs(2);

@@ -9,9 +9,9 @@ use super::{
 };
 use crate::{
     broker::{Fault, Page, PageSize, Record},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::Scope,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The first page of those that sort after `after` and, with `since`, were published then or later.

@@ -9,7 +9,11 @@ use ring::{aead, hkdf};
 use zeroize::Zeroizing;
 
 use super::private::give_to_owner_of;
-use crate::{identity::Secret, pki::KeyPair, random, text, whole_file::WholeFile};
+use crate::{
+    model::identity::Secret,
+    pki::KeyPair,
+    util::{atomic_file::WholeFile, random, text},
+};
 
 const MIN_KEY_BYTES: usize = 32;
 const MAX_KEY_BYTES: usize = 4096;

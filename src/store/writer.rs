@@ -26,8 +26,8 @@ use super::{
 use crate::{
     broker::{Effect, Fault, Job, Key, Report, Ticket, Write},
     freshness::Freshness,
-    identity::NodeId,
-    time::Timestamp,
+    model::identity::NodeId,
+    util::time::Timestamp,
 };
 
 /// A job that has waited this long is refused, and a round that takes this long is given up. Together they

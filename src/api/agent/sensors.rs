@@ -9,9 +9,9 @@ use crate::{
     api::{Door, MAX_WAITING, Task, Waiter, registration},
     broker::{Change, Condition, Fault, Outcome, Publication, Purpose, Registration},
     coap::{Answer, Code, Kind, Link, Options, Reply, Token, Unanswered, is_newer, link},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Denied},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// After this many seconds, a notification is fresh whatever its number (RFC 7641 3.4).

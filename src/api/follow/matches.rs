@@ -9,9 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     broker::Record,
-    budget::{Budget, Lease},
-    path::{TopicFilter, TopicPath},
-    time::Timestamp,
+    model::{filter::TopicFilter, path::TopicPath},
+    util::{
+        budget::{Budget, Lease},
+        time::Timestamp,
+    },
 };
 
 /// Past this size of waiting publishes no other is added.

@@ -7,8 +7,8 @@ use crate::{
     api::{Door, Resource, etag_of, records},
     broker::{Fault, Record, Tag},
     coap::{Code, Link, Request, Response, Token},
-    path::TopicPath,
-    time::Timestamp,
+    model::path::TopicPath,
+    util::time::Timestamp,
 };
 
 /// A batch of which no block is asked for in this time is announced again.

@@ -12,9 +12,12 @@ use crate::{
     api::{Broker, Subscriber},
     broker::{Interest, PartitionId, Start},
     coap::Token,
-    identity::{SessionId, TenantId},
-    path::{TopicFilter, TopicPath},
-    time::Timestamp,
+    model::{
+        filter::TopicFilter,
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+    },
+    util::time::Timestamp,
 };
 
 /// Those of one session.

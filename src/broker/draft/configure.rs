@@ -4,12 +4,10 @@ use std::sync::Arc;
 
 use super::Draft;
 use crate::{
-    broker::{
-        Configuration, DATA_TYPE, DEFAULT_FORMAT, Effect, Fault, Mode, Outcome, PARENT_FORMAT, Properties,
-        Settings, Topic, Write,
-    },
+    broker::{Configuration, DATA_TYPE, Effect, Fault, Mode, Outcome, Properties, Settings, Topic, Write},
+    model::format::{DEFAULT_FORMAT, PARENT_FORMAT},
     policy::Action,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 impl Draft {

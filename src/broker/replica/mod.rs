@@ -22,7 +22,7 @@ pub use self::{
     wants::Want,
 };
 use super::{Broker, Fault, Key, Record};
-use crate::identity::{SessionId, TenantId};
+use crate::model::identity::{SessionId, TenantId};
 
 /// While no review comes, marks collect. Past this many, messages are left to the next review, and pages are refused.
 const MAX_MARKS: usize = 1 << 20;

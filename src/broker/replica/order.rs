@@ -5,8 +5,8 @@ use std::{hash::Hash, sync::Arc};
 use super::{Marks, Position, held::Arrival};
 use crate::{
     broker::{Broker, Effect, Event, Found, Job, Key, News, Published, Record, Report, events::Queued},
-    identity::{SessionId, TenantId},
-    time::{Now, Timestamp},
+    model::identity::{SessionId, TenantId},
+    util::time::{Now, Timestamp},
 };
 
 /// A topic as the store had it at a stamp of its tenant.

@@ -5,9 +5,11 @@ use std::{collections::BTreeSet, hash::Hash};
 use super::Position;
 use crate::{
     broker::{Broker, Key, Report},
-    identity::{SessionId, TenantId},
-    path::TopicPath,
-    time::Timestamp,
+    model::{
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+    },
+    util::time::Timestamp,
 };
 
 /// Past this many topics that followers are owed, they read all their last values again instead.

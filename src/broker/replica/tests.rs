@@ -8,11 +8,15 @@ use std::{
 
 use super::*;
 use crate::{
-    broker::{Effect, Event, Found, Job, Limits, News, Published, Report, Streams, Tag, Topic, Value},
-    identity::{DeviceId, Principal},
-    path::{TopicFilter, TopicPath},
+    broker::{Effect, Event, Found, Job, News, Published, Report, Streams, Tag, Topic, Value},
+    model::{
+        filter::TopicFilter,
+        identity::{DeviceId, Principal},
+        limits::Limits,
+        path::TopicPath,
+    },
     policy::{Access, Action, Permit, PolicyFile},
-    time::{Now, Timestamp},
+    util::time::{Now, Timestamp},
 };
 
 const TENANT: TenantId = TenantId(1);

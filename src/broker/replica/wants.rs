@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashSet};
 
 use crate::{
     broker::{Broker, Interest, Key},
-    identity::TenantId,
+    model::identity::TenantId,
 };
 
 #[derive(Clone, Debug, PartialEq, Eq)]

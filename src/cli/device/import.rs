@@ -26,7 +26,7 @@ use crate::{
     pki::{IdentityDir, WrittenFiles},
     policy::Subject,
     store::NewCredential,
-    text,
+    util::text,
     verdict::no,
 };
 

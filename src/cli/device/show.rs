@@ -13,7 +13,7 @@ use crate::{
     },
     coap::link,
     store::{CredentialRecord, Device, Queue},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 #[derive(Serialize)]

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use super::distinct;
-use crate::{identity::check_name, text::closest};
+use crate::{model::identity::check_name, util::text::closest};
 
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// How many rows that are not empty may stand above the header.

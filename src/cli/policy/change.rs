@@ -12,7 +12,7 @@ use crate::{
     cli::{Context, terminal::counted},
     policy::{MAX_FILE_BYTES, PolicyFile, Rule, edit},
     store::{Admin, Tenant},
-    text::closest,
+    util::text::closest,
     verdict::no,
 };
 

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{compile, rule_json};
 use crate::{
     cli::{Context, terminal::cells},
-    path::TopicPath,
+    model::path::TopicPath,
     policy::{Action, Decision, Policy},
     store::{Store, Tenant},
     verdict::no,

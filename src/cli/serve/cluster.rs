@@ -8,7 +8,7 @@ use clap::Args;
 use crate::{
     cli::config::Config,
     cluster::nats::{Access, Files},
-    identity::NodeId,
+    model::identity::NodeId,
     server::Membership,
 };
 

@@ -7,12 +7,12 @@ use clap::Args;
 use serde_json::Value;
 
 use crate::{
-    api::records::Entry,
+    api::records::entry_of,
     broker::{Fault, PageSize, PartitionId, Record, Start},
-    budget::Budget,
     cli::{Context, client::until_signal, records, terminal},
-    identity::TenantId,
+    model::identity::TenantId,
     store::Logs,
+    util::budget::Budget,
     verdict::no,
 };
 
@@ -118,7 +118,7 @@ async fn oldest(
 }
 
 fn describe(partition: PartitionId, record: &Record) -> (Value, String) {
-    let (entry, partition) = (Entry::of(record, true, Bytes::clone), partition.number());
+    let (entry, partition) = (entry_of(record, true, Bytes::clone), partition.number());
     let (time, device) = (entry.time.as_deref().unwrap_or("-"), entry.device.as_deref().unwrap_or("-"));
     let line = format!("{time} {partition}:{} {device} {}", record.number, records::line(&entry));
     (records::view(&entry, Some(partition), None), line)

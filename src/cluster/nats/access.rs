@@ -12,7 +12,7 @@ use url::{Host, Url};
 use zeroize::Zeroizing;
 
 use super::credentials::Credentials;
-use crate::{dtls::present, pki};
+use crate::pki::{self, present};
 
 const PORT: u16 = 4222;
 /// A URL may hold a password, so it is not repeated.

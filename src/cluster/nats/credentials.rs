@@ -7,7 +7,7 @@ use data_encoding::{BASE32_NOPAD, BASE64URL_NOPAD};
 use ring::signature::{Ed25519KeyPair, KeyPair};
 use zeroize::Zeroizing;
 
-use crate::text;
+use crate::util::text;
 
 const MAX_FILE_BYTES: usize = 64 << 10;
 /// The first byte of a user's public key, which makes its text start with U.

@@ -28,7 +28,7 @@ pub use self::{
     outbox::{Lane, Outbox},
     protocol::Delivery,
 };
-use crate::text::printable;
+use crate::util::text::printable;
 
 /// How long the server may take to accept a connection, to take what is sent, or to say anything.
 const PATIENCE: Duration = Duration::from_secs(4);

@@ -10,7 +10,7 @@ use std::{
 
 use tokio::sync::Notify;
 
-use crate::random;
+use crate::util::random;
 
 /// A buffer that has grown past this is given back.
 const KEPT_BYTES: usize = 1 << 20;

@@ -4,7 +4,7 @@ use anyhow::{Context, bail, ensure};
 use bytes::{Buf, Bytes, BytesMut};
 use serde::Deserialize;
 
-use crate::broker::PAYLOAD_CEILING;
+use crate::model::limits::PAYLOAD_CEILING;
 
 pub const PING: &[u8] = b"PING\r\n";
 pub const PONG: &[u8] = b"PONG\r\n";

@@ -8,7 +8,7 @@ use crate::{
         Backoff, Call, Code, Kind, Message, Token, Unanswered,
         exchange::{RequestKey, Seen},
     },
-    time::Now,
+    util::time::Now,
 };
 
 /// How long a request waits for its acknowledgement. It is less than RFC 7252 allows, since a device stays awake

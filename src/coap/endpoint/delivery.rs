@@ -6,7 +6,7 @@ use crate::{
         Block, Response, Token,
         backlog::{Outgoing, Role},
     },
-    time::Now,
+    util::time::Now,
 };
 
 impl<R: Clone + PartialEq> Endpoint<R> {

@@ -4,13 +4,12 @@ use std::{collections::HashSet, num::NonZeroU32, time::Instant};
 
 use super::{Endpoint, Link, Reply};
 use crate::{
-    budget::Budget,
     coap::{
         Response, Token,
         backlog::{Outgoing, Role},
         observe::{MAX_OBSERVATIONS, Observation},
     },
-    time::Now,
+    util::{budget::Budget, time::Now},
 };
 
 impl<R: Clone + PartialEq> Endpoint<R> {

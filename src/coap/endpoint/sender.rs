@@ -10,7 +10,7 @@ use crate::{
         backoff::MAX_RETRANSMIT,
         observe::SEQUENCE_MASK,
     },
-    time::Now,
+    util::time::Now,
 };
 
 /// How many non-confirmable notifications a Reset can name, and for how long (NON_LIFETIME).

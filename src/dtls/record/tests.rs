@@ -120,6 +120,6 @@ fn nothing_is_sealed_once_the_sequence_numbers_are_used_up() {
 fn keys_are_wiped_when_they_are_dropped_and_never_printed() {
     fn is_wiped<T: zeroize::ZeroizeOnDrop>() {}
     is_wiped::<Key>();
-    is_wiped::<crate::identity::Secret>();
-    assert_eq!(format!("{:?}", crate::identity::Secret::new(b"key".into())), "<secret>");
+    is_wiped::<crate::model::identity::Secret>();
+    assert_eq!(format!("{:?}", crate::model::identity::Secret::new(b"key".into())), "<secret>");
 }

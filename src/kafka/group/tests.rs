@@ -2,11 +2,10 @@ use std::sync::Arc;
 
 use super::*;
 use crate::{
-    budget::Budget,
-    identity::{DeviceId, Principal, TenantId},
     kafka::namesakes::Namesakes,
+    model::identity::{DeviceId, Principal, TenantId},
     policy::PolicyFile,
-    time::Timestamp,
+    util::{budget::Budget, time::Timestamp},
 };
 
 type Pending<T> = oneshot::Receiver<Result<T, ResponseError>>;

@@ -7,7 +7,10 @@ use std::iter::repeat_n;
 
 use super::{Node, Policy, Subject, has};
 use crate::{
-    path::{MAX_SEGMENTS, ONE, REST, TopicFilter},
+    model::{
+        filter::{ONE, REST, TopicFilter},
+        path::MAX_SEGMENTS,
+    },
     policy::{Action, Effect},
 };
 
@@ -73,7 +76,7 @@ impl<'a> Hunt<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{path::TopicPath, policy::PolicyFile};
+    use crate::{model::path::TopicPath, policy::PolicyFile};
 
     #[test]
     fn it_agrees_with_a_check_of_every_topic() {

@@ -11,8 +11,8 @@ use crate::{
         Change, Command, CommandId, Draft, Effect, Errand, Fault, Finding, Job, Key, Outcome, Page, Purpose,
         Query, Record, Registration, Report, Start, Topic, Usage, Write, Written,
     },
-    identity::SessionId,
-    time::Timestamp,
+    model::identity::SessionId,
+    util::time::Timestamp,
 };
 
 #[derive(Default)]

@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     dtls::{Dropped, HandshakeLimits},
-    identity::Cause,
+    model::identity::Cause,
 };
 
 /// The first ClientHello from `route`, and the one with the cookie, which has not been sent yet.

@@ -2,8 +2,8 @@
 
 use super::{loss::meddle, *};
 use crate::{
-    api::records,
     coap::{Block, Options, Token, is_newer},
+    model::record,
 };
 
 fn to(path: &str, options: Options, token: Token) -> Message {
@@ -54,7 +54,7 @@ impl Observer {
             }
             body.extend_from_slice(&message.payload);
             let Some(block) = message.options.block2.filter(|block| block.more) else {
-                self.values.extend(records::decode(&body).unwrap().iter().map(|entry| entry.payload[0]));
+                self.values.extend(record::decode(&body).unwrap().iter().map(|entry| entry.payload[0]));
                 continue;
             };
             let block2 = Some(Block { number: block.number + 1, more: false, ..block });

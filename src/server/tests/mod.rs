@@ -11,6 +11,7 @@ use std::time::Duration;
 use super::{node::NodeLimits, restart::Chunk, simulation::*};
 use crate::{
     coap::{Code, Kind, Message},
-    dtls::{self, Connector, Outbound, Route},
-    time::Timestamp,
+    dtls::{self, Connector, Outbound},
+    model::route::Route,
+    util::time::Timestamp,
 };

@@ -223,7 +223,7 @@ fn notifications_still_look_newer_when_the_observe_number_passes_2_to_the_24() {
     let id = world
         .node
         .sessions
-        .of_device(TENANT, crate::identity::DeviceId(1))
+        .of_device(TENANT, crate::model::identity::DeviceId(1))
         .find(|(_, c)| c.dtls.route() == observer.route)
         .unwrap()
         .0;

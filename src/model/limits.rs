@@ -45,3 +45,5 @@ impl Limits {
 pub fn cap(limit: u64) -> u64 {
     if limit == 0 { i64::MAX as u64 } else { limit }
 }
+
+pub const MAX_PARTITIONS: u16 = 128;

@@ -1,12 +1,8 @@
 //! Topic paths, valid by construction.
 
-mod filter;
-
 use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
-
-pub use self::filter::{ONE, REST, TopicFilter};
 
 /// The most segments in a path.
 pub const MAX_SEGMENTS: usize = 16;
@@ -18,7 +14,7 @@ pub const MAX_SEGMENT_BYTES: usize = 255;
 /// A path below `/ps`, without a leading slash. The empty path is `/ps` itself.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
-pub struct TopicPath(Arc<str>);
+pub struct TopicPath(pub(super) Arc<str>);
 
 impl TopicPath {
     /// Joins segments. One trailing empty segment is ignored.
@@ -96,7 +92,7 @@ impl fmt::Display for TopicPath {
     }
 }
 
-fn join<'a>(
+pub(super) fn join<'a>(
     segments: impl IntoIterator<Item = &'a [u8]>,
     mut check: impl FnMut(&str) -> Result<(), PathError>,
 ) -> Result<Arc<str>, PathError> {

@@ -9,7 +9,7 @@ use std::{
 
 use data_encoding::HEXLOWER;
 
-use crate::random;
+use super::random;
 
 /// Dropped unfinished, it leaves nothing.
 pub struct WholeFile {

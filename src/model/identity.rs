@@ -5,7 +5,7 @@ use std::{fmt, sync::Arc};
 use serde::{Deserialize, Serialize};
 use zeroize::ZeroizeOnDrop;
 
-use crate::time::Timestamp;
+use crate::util::time::Timestamp;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TenantId(pub i64);
@@ -244,7 +244,9 @@ pub fn check_name(name: &str) -> Result<(), String> {
     match name {
         "" => Err("the name is empty".into()),
         "." | ".." => Err(format!("{name:?} is not a usable name")),
-        _ if name.len() > crate::path::MAX_SEGMENT_BYTES => Err("the name is longer than 255 bytes".into()),
+        _ if name.len() > crate::model::path::MAX_SEGMENT_BYTES => {
+            Err("the name is longer than 255 bytes".into())
+        }
         _ => Ok(()),
     }
 }

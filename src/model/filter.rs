@@ -4,7 +4,7 @@ use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-use super::{PathError, TopicPath, check_segment, join};
+use super::path::{PathError, TopicPath, check_segment, join};
 
 /// Stands for one segment.
 pub const ONE: &str = "+";

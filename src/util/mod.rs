@@ -1,0 +1,9 @@
+//! Small tools that know nothing of the broker: time, memory budgets, rates, randomness, text and files.
+
+pub mod atomic_file;
+pub mod budget;
+pub mod der;
+pub mod random;
+pub mod rate;
+pub mod text;
+pub mod time;

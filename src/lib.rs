@@ -31,6 +31,7 @@ pub mod fuzz;
 mod kafka;
 mod library;
 mod model;
+mod node;
 mod pki;
 mod policy;
 mod preset;

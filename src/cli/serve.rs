@@ -23,8 +23,9 @@ use super::{
 };
 use crate::{
     client,
+    node::NodeLimits,
     pki::IdentityDir,
-    server::{Control, Directory, NodeLimits, Prepared, SOCKET_BUFFER, Settings},
+    server::{Control, Directory, Prepared, SOCKET_BUFFER, Settings},
 };
 
 const COAPS_PORT: u16 = 5684;

@@ -9,10 +9,13 @@ use super::{
 };
 use crate::{
     broker::{Effect, Interest, Key, PartitionId, Position, Report, Want},
-    identity::{NodeId, Secret, SessionId, TenantId},
-    path::{TopicFilter, TopicPath},
+    model::{
+        filter::TopicFilter,
+        identity::{NodeId, Secret, SessionId, TenantId},
+        path::TopicPath,
+    },
     released_format::{cbor, hex},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// The position and the tenant in all of the messages about changes.

@@ -1,7 +1,7 @@
 //! The released layout of a Connection ID, which devices keep across an upgrade and by which nodes relay datagrams.
 
 use super::{cid_of, session_of};
-use crate::identity::{NodeId, SessionId};
+use crate::model::identity::{NodeId, SessionId};
 
 #[test]
 fn a_connection_id_names_its_session_and_begins_with_its_node() {

@@ -6,7 +6,7 @@ use super::Script;
 use crate::{
     coap::{Code, Kind, Message},
     dtls::Outbound,
-    server::simulation::{World, drain, route},
+    node::simulation::{World, drain, route},
 };
 
 /// A ClientHello in one record. `rest` follows the cookie.

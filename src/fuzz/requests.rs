@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::Script;
 use crate::{
     coap::{Block, Code, Kind, Message, Options, Token},
-    server::simulation::{EVERYTHING, Peer, World, request, route, tenant},
+    node::simulation::{EVERYTHING, Peer, World, request, route, tenant},
 };
 
 /// The value of a topic that the policy never lets the peers see.

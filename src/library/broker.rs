@@ -6,9 +6,10 @@ use tokio::{sync::mpsc, task::JoinHandle};
 
 use super::{Error, error::Publicly, parse_topic};
 use crate::{
+    node::NodeLimits,
     policy::Subject,
     preset,
-    server::{Control, NodeLimits, Prepared, Settings},
+    server::{Control, Prepared, Settings},
     store::{Location, Store},
 };
 

@@ -17,7 +17,7 @@ use super::{
     state::StateDir,
 };
 use crate::{
-    path::TopicPath,
+    model::path::TopicPath,
     pki::IdentityDir,
     released_format::{CERTIFICATE, PRIVATE_KEY, cbor, hex},
 };

@@ -14,9 +14,9 @@ use tokio::{
 
 use super::{
     driver::Input,
-    metrics::{self, Snapshot, Surroundings},
+    metrics::{self, Surroundings},
 };
-use crate::util::time::Timestamp;
+use crate::{node::snapshot::Snapshot, util::time::Timestamp};
 
 const MAX_CONNECTIONS: usize = 64;
 /// Each connection serves one request, within this time.

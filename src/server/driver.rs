@@ -8,13 +8,14 @@ use std::{
 
 use tokio::sync::{mpsc, oneshot};
 
-use super::{counters::Counters, metrics::Snapshot, node::Node, relay::Relay, sockets::Sockets};
+use super::{relay::Relay, sockets::Sockets};
 use crate::{
     broker::{Job, Report},
     cluster::Signal,
     dtls::{self, JobResult, ServerContext},
     kafka,
-    store::{Journal, Lister, Lookup, Update},
+    node::{Journal, Lookup, Update, counters::Counters, engine::Node, snapshot::Snapshot},
+    store::Lister,
     util::time::{Now, earliest},
 };
 

@@ -2,22 +2,12 @@
 
 mod admin;
 mod certificate;
-mod changes;
-mod counters;
 mod driver;
-mod guests;
-mod handshakes;
 mod metrics;
-mod node;
 mod registrar;
 mod relay;
 mod reporter;
-mod restart;
-mod sessions;
-#[cfg(any(test, feature = "fuzzing"))]
-pub mod simulation;
 mod sockets;
-mod throttle;
 
 use std::{net::SocketAddr, path::PathBuf, thread, time::Duration};
 
@@ -33,20 +23,19 @@ use tokio::{
 use self::{
     certificate::{Presented, Source},
     driver::{Driver, Input},
-    node::Node,
     registrar::Registrar,
     relay::Relay,
     reporter::Reporter,
-    restart::Chunk,
     sockets::{Bound, Sockets},
 };
-pub use self::{node::NodeLimits, registrar::Directory, sockets::SOCKET_BUFFER};
+pub use self::{registrar::Directory, sockets::SOCKET_BUFFER};
 use crate::{
     cluster::{Link, nats},
     dtls::ClientCredentials,
     kafka,
     model::identity::NodeId,
-    store::{Candidate, Feed, Journal, Lister, Logs, Store, Update, Writer},
+    node::{Journal, NodeLimits, Update, engine::Node, restart::Chunk},
+    store::{Candidate, Feed, Lister, Logs, Store, Writer},
     util::time::{Now, Timestamp},
 };
 
@@ -377,6 +366,3 @@ impl Server {
         }
     }
 }
-
-#[cfg(test)]
-mod tests;

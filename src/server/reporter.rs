@@ -11,8 +11,11 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{driver::Input, machine_name, metrics::Snapshot};
-use crate::store::{BrokerReport, Journal, Load, Recorder};
+use super::{driver::Input, machine_name};
+use crate::{
+    node::{Journal, snapshot::Snapshot},
+    store::{BrokerReport, Load, Recorder},
+};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// Rates are averages over this many intervals.

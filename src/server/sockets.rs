@@ -15,8 +15,7 @@ use quinn_udp::{BATCH_SIZE, RecvMeta, Transmit, UdpSocketState};
 use socket2::{Domain, Socket, Type};
 use tokio::{io::Interest, net::UdpSocket};
 
-use super::counters::Counters;
-use crate::{dtls::Outbound, model::route::Route};
+use crate::{dtls::Outbound, model::route::Route, node::counters::Counters};
 
 /// What is asked for by default. The system gives no more than `net.core.rmem_max` and `net.core.wmem_max`.
 pub const SOCKET_BUFFER: usize = 16 << 20;

@@ -5,7 +5,6 @@ use std::collections::HashMap;
 use sqlx::{FromRow, PgConnection};
 
 use super::{
-    Lookup, Purpose,
     credentials::psk_purpose,
     failure::{Failure, describe},
     feed::Known,
@@ -13,6 +12,7 @@ use super::{
 };
 use crate::{
     model::identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, TenantId, Verified},
+    node::{Lookup, Purpose},
     util::time::Timestamp,
 };
 

@@ -20,11 +20,9 @@ use super::{Store, Tenant, admin::CHANNEL, admission, streams};
 use crate::{
     broker::Streams,
     freshness::Freshness,
-    model::{
-        identity::{Admission, Cause, Credential, DeviceId, Refusal, SessionId, TenantId},
-        limits::Limits,
-    },
-    pki::{Anchor, Anchors},
+    model::identity::{Cause, DeviceId, TenantId},
+    node::{Lookup, Purpose, TenantState, Update},
+    pki::Anchor,
     policy::{Policy, PolicyFile},
     util::time::Timestamp,
 };
@@ -40,43 +38,6 @@ const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
 const SPACING: Duration = Duration::from_millis(10);
 /// The most lookups of each kind in one query.
 const BATCH: usize = 512;
-
-pub enum Update {
-    Tenant(TenantState),
-    TenantRemoved(TenantId),
-    Anchors(Arc<Anchors>),
-    /// Any of the tenant's credentials may have lost its standing.
-    Trust(TenantId),
-    Device(TenantId, DeviceId),
-    /// An operator has changed the tenant's topics.
-    Topics(TenantId),
-    Answer(Lookup, Result<Admission, Refusal>),
-}
-
-#[derive(Clone)]
-pub struct TenantState {
-    pub id: TenantId,
-    pub name: Arc<str>,
-    pub suspended: bool,
-    pub limits: Limits,
-    pub policy: Arc<Policy>,
-    pub streams: Arc<Streams>,
-}
-
-pub struct Lookup {
-    pub session: SessionId,
-    pub credential: Arc<Credential>,
-    pub purpose: Purpose,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
-    /// The peer has only named the credential, so nothing is enrolled or recorded.
-    Claimed,
-    Proven,
-    /// For a live session. It waits for the database instead of failing.
-    Recheck,
-}
 
 pub struct Feed {
     store: Store,

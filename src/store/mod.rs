@@ -1,5 +1,6 @@
 //! PostgreSQL, the only truth: all SQL, the group commit, the change feed and the private server.
 
+mod activity;
 mod admin;
 mod admission;
 mod append;
@@ -18,7 +19,6 @@ mod failure;
 mod fair;
 mod feed;
 mod health;
-mod journal;
 mod lister;
 mod listing;
 mod logs;
@@ -63,8 +63,7 @@ pub use self::{
     credentials::{CredentialRecord, NewCredential},
     cursors::Place,
     devices::Device,
-    feed::{Feed, Lookup, Purpose, TenantState, Update},
-    journal::Journal,
+    feed::Feed,
     lister::Lister,
     logs::Logs,
     policies::PolicyVersion,

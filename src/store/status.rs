@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 use sqlx::{FromRow, PgConnection};
 
-use super::{Journal, Store, Tenant};
-use crate::{model::identity::TenantId, util::time::Timestamp};
+use super::{Store, Tenant};
+use crate::{model::identity::TenantId, node::Journal, util::time::Timestamp};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -67,7 +67,7 @@ impl Recorder {
                 connection
             }
         };
-        journal.write(&mut connection).await?;
+        super::activity::write(&mut connection, journal).await?;
         let query = sqlx::query("UPDATE brokers SET report = $2 WHERE id = $1").bind(self.broker);
         query.bind(serde_json::to_string(&report)?).execute(&mut connection).await?;
         (self.connection, self.written) = (Some(connection), Some(report));

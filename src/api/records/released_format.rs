@@ -1,7 +1,9 @@
 //! The released format of a record, as wildcard and stream subscribers receive it.
 
-use super::Entry;
-use crate::released_format::{cbor, hex};
+use crate::{
+    model::record::Entry,
+    released_format::{cbor, hex},
+};
 
 #[test]
 fn a_record_keeps_its_cbor() {

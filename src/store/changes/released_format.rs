@@ -5,9 +5,11 @@ use std::sync::Arc;
 use super::{describe, parse_entry};
 use crate::{
     broker::{Effect, Entry, Key, PartitionId, Published, Tag, Topic, Value},
-    identity::{SessionId, TenantId},
-    path::TopicPath,
-    time::Timestamp,
+    model::{
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+    },
+    util::time::Timestamp,
 };
 
 const ENTRIES: &str = "Pa/b\nCc\nCd\nCe\nQ1001\nQ1002\nD1003\n";

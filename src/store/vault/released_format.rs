@@ -4,7 +4,7 @@
 
 use super::Vault;
 use crate::{
-    identity::DeviceId,
+    model::identity::DeviceId,
     released_format::{CERTIFICATE, PRIVATE_KEY, hex},
     store::{credentials::psk_purpose, saved},
 };

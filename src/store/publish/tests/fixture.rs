@@ -5,11 +5,15 @@ use std::sync::{Arc, LazyLock};
 use sqlx::PgConnection;
 
 use crate::{
-    broker::{Change, Condition, Limits, Stream, Streams, Write},
-    identity::{DeviceId, Principal, TenantId},
-    path::{TopicFilter, TopicPath},
+    broker::{Change, Condition, Stream, Streams, Write},
+    model::{
+        filter::TopicFilter,
+        identity::{DeviceId, Principal, TenantId},
+        limits::Limits,
+        path::TopicPath,
+    },
     policy::{Access, Policy, PolicyFile},
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 pub const START: Timestamp = Timestamp(1_800_000_000_000);

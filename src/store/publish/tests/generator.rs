@@ -10,11 +10,15 @@ use fastrand::Rng;
 use super::fixture::{Device, LINKED_TOPIC, START, TENANTS};
 use crate::{
     broker::{
-        Change, Condition, Configuration, DEFAULT_FORMAT, Errand, Key, Limits, Mode, PARENT_FORMAT,
-        Properties, Publication, Reach, Streams, Tag, Write,
+        Change, Condition, Configuration, Errand, Key, Mode, Properties, Publication, Reach, Streams, Tag,
+        Write,
     },
-    identity::{SessionId, TenantId},
-    time::Timestamp,
+    model::{
+        format::{DEFAULT_FORMAT, PARENT_FORMAT},
+        identity::{SessionId, TenantId},
+        limits::Limits,
+    },
+    util::time::Timestamp,
 };
 
 const TOPICS: [&str; 4] = ["a/x", "a/y", "b", "c"];

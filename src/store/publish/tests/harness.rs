@@ -8,7 +8,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, postgres::Pg
 use super::{comparison::Observation, fixture};
 use crate::{
     broker::{Write, Written},
-    identity::TenantId,
+    model::identity::TenantId,
     store::{
         MIGRATOR,
         apply::apply,
@@ -17,7 +17,7 @@ use crate::{
         private::PrivateServer,
         publish, tune,
     },
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// Runs `test` with a PostgreSQL server in a temporary directory, and stops the server even if the test fails.

@@ -5,14 +5,13 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{counters::Ending, node::Node, sessions::Connection};
+use super::{Lookup, Purpose, counters::Ending, engine::Node, sessions::Connection};
 use crate::{
     api::{Agent, Follows, Resource},
     coap::{Endpoint, SavedEndpoint},
     dtls::SavedSession,
     model::identity::{Admission, Credential, DeviceId, Principal, Refusal, Secret, SessionId, TenantId},
     policy::Access,
-    store::{Lookup, Purpose},
     util::time::{Now, Timestamp},
 };
 

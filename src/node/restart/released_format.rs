@@ -2,9 +2,9 @@
 
 use super::Chunk;
 use crate::{
-    identity::{Credential, Secret},
+    model::identity::{Credential, Secret},
     released_format::hex,
-    time::Timestamp,
+    util::time::Timestamp,
 };
 
 /// Every field and variant that a saved session can hold occurs in this chunk.

@@ -12,7 +12,8 @@ use std::{
 
 use self::store::Memory;
 use super::{
-    node::{Node, NodeLimits},
+    Lookup, TenantState, Update,
+    engine::{Node, NodeLimits},
     restart::Chunk,
 };
 use crate::{
@@ -27,7 +28,6 @@ use crate::{
     },
     pki::{Anchor, KeyPair, Profile},
     policy::PolicyFile,
-    store::{Lookup, TenantState, Update},
     util::time::{Now, Timestamp},
 };
 

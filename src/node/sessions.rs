@@ -7,6 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+use super::Journal;
 use crate::{
     api::{Agent, Resource},
     coap::Endpoint,
@@ -16,7 +17,6 @@ use crate::{
         route::Route,
     },
     policy::Access,
-    store::Journal,
     util::time::{Moment, Now, Timestamp},
 };
 

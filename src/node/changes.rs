@@ -3,15 +3,15 @@
 use std::sync::Arc;
 
 use super::{
+    Lookup, Purpose, TenantState, Update,
     counters::Ending,
+    engine::{Node, TURN},
     guests::Guests,
-    node::{Node, TURN},
     sessions::Owned,
 };
 use crate::{
     model::identity::{Admission, Cause, DeviceId, Refusal, SessionId, TenantId},
     policy::Access,
-    store::{Lookup, Purpose, TenantState, Update},
     util::time::Now,
 };
 

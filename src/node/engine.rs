@@ -9,10 +9,11 @@ use std::{
 use foldhash::{HashMap, HashMapExt};
 
 use super::{
+    Journal, Lookup, TenantState,
     changes::Review,
     counters::{Counters, Ending},
+    forwarding::Forwards,
     guests::Guests,
-    relay::Forwards,
     sessions::{Connection, Sessions},
     throttle::Throttle,
 };
@@ -26,7 +27,6 @@ use crate::{
         route::Route,
     },
     policy::{Access, Denied},
-    store::{Journal, Lookup, TenantState},
     util::time::Now,
 };
 
@@ -66,11 +66,11 @@ pub struct Node {
     /// It is stopping, and takes no new request or handshake. Peers repeat theirs after the restart.
     pub draining: bool,
     pub(super) limits: NodeLimits,
-    pub(super) sessions: Sessions,
+    pub sessions: Sessions,
     /// Beside the sessions, since few have any.
     pub(super) follows: HashMap<SessionId, Follows>,
-    pub(super) guests: Guests,
-    pub(super) forwards: Forwards,
+    pub guests: Guests,
+    pub forwards: Forwards,
     pub(super) tenants: HashMap<TenantId, TenantState>,
     pub(super) reviews: BTreeMap<TenantId, Review>,
     /// How many jobs and lookups of handshakes, and how many rechecks, have no answer yet.

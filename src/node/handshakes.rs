@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use super::{counters::Ending, node::Node, sessions::Connection};
+use super::{Lookup, Purpose, counters::Ending, engine::Node, sessions::Connection};
 use crate::{
     coap::Endpoint,
     dtls::{AcceptorEvent, Established, JobResult},
@@ -12,7 +12,6 @@ use crate::{
         route::Route,
     },
     policy::Access,
-    store::{Lookup, Purpose},
     util::{text::printable, time::Now},
 };
 

@@ -4,7 +4,10 @@ use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
 
 use tokio::sync::{Notify, oneshot, watch};
 
-use super::node::{Node, note_denial};
+use super::{
+    Lookup, Purpose,
+    engine::{Node, note_denial},
+};
 use crate::{
     api::{Subscriber, Waiter},
     broker::{Batch, Event, Fault, Interest, PartitionId},
@@ -12,7 +15,6 @@ use crate::{
     model::identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, SessionId, TenantId},
     pki::Anchors,
     policy::{Access, Scope},
-    store::{Lookup, Purpose},
     util::time::Now,
 };
 

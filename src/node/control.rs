@@ -1,0 +1,50 @@
+//! What the node learns of tenants and credentials, and what it asks about them.
+
+use std::sync::Arc;
+
+use crate::{
+    broker::Streams,
+    model::{
+        identity::{Admission, Credential, DeviceId, Refusal, SessionId, TenantId},
+        limits::Limits,
+    },
+    pki::Anchors,
+    policy::Policy,
+};
+
+pub enum Update {
+    Tenant(TenantState),
+    TenantRemoved(TenantId),
+    Anchors(Arc<Anchors>),
+    /// Any of the tenant's credentials may have lost its standing.
+    Trust(TenantId),
+    Device(TenantId, DeviceId),
+    /// An operator has changed the tenant's topics.
+    Topics(TenantId),
+    Answer(Lookup, Result<Admission, Refusal>),
+}
+
+#[derive(Clone)]
+pub struct TenantState {
+    pub id: TenantId,
+    pub name: Arc<str>,
+    pub suspended: bool,
+    pub limits: Limits,
+    pub policy: Arc<Policy>,
+    pub streams: Arc<Streams>,
+}
+
+pub struct Lookup {
+    pub session: SessionId,
+    pub credential: Arc<Credential>,
+    pub purpose: Purpose,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Purpose {
+    /// The peer has only named the credential, so nothing is enrolled or recorded.
+    Claimed,
+    Proven,
+    /// For a live session. It waits for the database instead of failing.
+    Recheck,
+}

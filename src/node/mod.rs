@@ -1,0 +1,25 @@
+//! Sessions and admission for every transport, without I/O.
+
+mod activity;
+mod changes;
+mod control;
+pub mod counters;
+pub mod engine;
+mod forwarding;
+mod guests;
+mod handshakes;
+pub mod restart;
+mod sessions;
+#[cfg(any(test, feature = "fuzzing"))]
+pub mod simulation;
+pub mod snapshot;
+mod throttle;
+
+pub use self::{
+    activity::Journal,
+    control::{Lookup, Purpose, TenantState, Update},
+    engine::NodeLimits,
+};
+
+#[cfg(test)]
+mod tests;

@@ -14,9 +14,8 @@ use serde::Serialize;
 use crate::{
     model::identity::{DeviceId, Secret, Serial},
     pki::{self, IdentityDir, KeyPair, Profile, WrittenFiles},
-    store::{Admin, NewCredential, Tenant},
+    store::control::{credentials::NewCredential, tenants::Tenant, transaction::Admin, verdict::no},
     util::{random, time::Timestamp},
-    verdict::no,
 };
 
 /// Ten years, since a device in the field is hard to give another certificate.

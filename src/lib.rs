@@ -24,7 +24,6 @@ mod cluster;
 mod coap;
 mod dtls;
 mod enrol;
-mod freshness;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -39,7 +38,6 @@ mod seal;
 mod server;
 mod store;
 mod util;
-mod verdict;
 
 pub use self::{
     cli::run,

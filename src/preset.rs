@@ -12,8 +12,15 @@ use crate::{
     model::{identity::check_name, path::TopicPath},
     pki::IdentityDir,
     policy::{PolicyFile, Subject},
-    store::{Admin, NewTopic, Store, Tenant},
-    verdict::{No, no},
+    store::{
+        control::{
+            tenants::Tenant,
+            topics::NewTopic,
+            transaction::Admin,
+            verdict::{No, no},
+        },
+        postgres::database::Store,
+    },
 };
 
 /// Tells whether the tenant is new. Only then is `policy` applied.

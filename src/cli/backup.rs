@@ -6,7 +6,7 @@ use clap::Subcommand;
 use serde_json::json;
 
 use super::{Context, terminal::counted};
-use crate::store::Store;
+use crate::store::postgres::database::Store;
 
 #[derive(Subcommand)]
 pub enum Command {

@@ -14,7 +14,7 @@ use crate::{
     bench::{self, Plan, Report, Workload},
     client::Target,
     model::limits::PAYLOAD_CEILING,
-    verdict::no,
+    store::control::verdict::no,
 };
 
 /// How many identities take turns in handshakes, so that the server cannot have them all at hand.

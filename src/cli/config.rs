@@ -11,7 +11,7 @@ use anyhow::{Context, anyhow};
 use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{Globals, logging, serve};
-use crate::{server::Directory, store::Location, util::text};
+use crate::{server::Directory, store::postgres::database::Location, util::text};
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 

@@ -14,8 +14,7 @@ use super::{Context, config::parse_duration, new_name};
 use crate::{
     enrol::Wanted,
     policy::Subject,
-    store::{Admin, Device, Tenant},
-    verdict::no,
+    store::control::{devices::Device, tenants::Tenant, transaction::Admin, verdict::no},
 };
 
 #[derive(Subcommand)]

@@ -25,7 +25,7 @@ use self::{config::Config, terminal::Terminal};
 use crate::{
     Error, ErrorKind,
     model::{identity::check_name, path::TopicPath},
-    store::Store,
+    store::postgres::database::Store,
 };
 
 /// A secure multi-tenant publish/subscribe broker for CoAP.

@@ -17,8 +17,8 @@ use super::{
 use crate::{
     model::path::TopicPath,
     policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, PolicyFile, Rule, Sealed, Who},
+    store::control::verdict::no,
     util::text,
-    verdict::no,
 };
 
 /// How many failed tests are shown.
@@ -194,7 +194,7 @@ async fn show(context: &Context, tenant: &str, version: Option<i64>) -> anyhow::
 async fn history(context: &Context, tenant: &str) -> anyhow::Result<()> {
     let store = context.store().await?;
     let tenant = store.tenant(tenant).await?;
-    let row = |entry: crate::store::PolicyVersion| {
+    let row = |entry: crate::store::control::policies::PolicyVersion| {
         let current = entry.version == tenant.policy_version;
         json!({ "version": entry.version, "time": time(entry.applied), "actor": entry.actor, "change": entry.note, "current": current })
     };

@@ -10,8 +10,8 @@ use crate::{
     client::{Client, Feed, Group},
     model::record::Entry,
     seal::Repeat,
+    store::control::verdict::no,
     util::text::printable,
-    verdict::no,
 };
 
 /// Hands records to the user, opened if there is a group.

@@ -15,7 +15,13 @@ use super::{
 };
 use crate::{
     model::limits::Limits,
-    store::{AuditQuery, BrokerReport, Holdings, Load, RunningBroker},
+    store::{
+        cluster::{
+            membership::RunningBroker,
+            report::{BrokerReport, Load},
+        },
+        control::{audit::AuditQuery, tenants::Holdings},
+    },
     util::time::Timestamp,
 };
 

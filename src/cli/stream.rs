@@ -18,7 +18,7 @@ use crate::{
     broker::Stream,
     model::{filter::TopicFilter, limits::MAX_PARTITIONS},
     policy::{Pattern, PolicyError},
-    store::{Retention, StreamReport},
+    store::control::streams::{Retention, StreamReport},
 };
 
 #[derive(Subcommand)]
@@ -204,7 +204,7 @@ async fn remove(context: &Context, tenant: &str, name: &str) -> anyhow::Result<(
     let mut admin = store.admin().await?;
     admin.remove_streams(&tenant, Some(&stream)).await?;
     admin.commit(&tenant.name, "stream remove", name).await?;
-    store.drain_streams(&tenant).await?;
+    store.drain_streams(tenant.id()).await?;
     context.terminal.show(&json!({ "tenant": tenant.name, "name": name }), &format!("removed stream {name}"))
 }
 

@@ -16,8 +16,10 @@ use super::{
 };
 use crate::{
     model::limits::{Limits, PAYLOAD_CEILING},
-    store::{Holdings, Tenant},
-    verdict::no,
+    store::control::{
+        tenants::{Holdings, Tenant},
+        verdict::no,
+    },
 };
 
 #[derive(Subcommand)]
@@ -208,7 +210,7 @@ async fn remove(context: &Context, name: &str) -> anyhow::Result<()> {
         admin.remove_streams(&tenant, None).await?;
         admin.commit(name, "stream remove", "all, for the tenant's removal").await?;
     }
-    store.drain_streams(&tenant).await?;
+    store.drain_streams(tenant.id()).await?;
     let mut admin = store.admin().await?;
     admin.remove_tenant(&tenant).await?;
     admin.commit(name, "tenant remove", &what).await?;

@@ -7,8 +7,8 @@ use serde::Serialize;
 use serde_json::Value;
 
 use crate::{
+    store::control::verdict::no,
     util::text::{is_unprintable, printable},
-    verdict::no,
 };
 
 pub struct Terminal {

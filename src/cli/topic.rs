@@ -19,9 +19,8 @@ use crate::{
     broker::Topic,
     coap::link,
     model::{format::DEFAULT_FORMAT, path::TopicPath},
-    store::NewTopic,
+    store::control::{topics::NewTopic, verdict::no},
     util::time::Timestamp,
-    verdict::no,
 };
 
 /// How much of a value `topic show` prints as text. JSON has all of it.

@@ -24,11 +24,11 @@ use self::{
 };
 use crate::{
     broker::{Effect, Position, Report, Want},
-    freshness::Freshness,
     model::{
         identity::{NodeId, Secret, SessionId},
         route::Route,
     },
+    store::cluster::freshness::Freshness,
     util::budget::Budget,
 };
 

@@ -31,7 +31,7 @@ use crate::{
         route::source_of,
     },
     pki::{KeyPair, peer_chain, present},
-    store::Turns,
+    store::read::limiter::Turns,
     util::time::Timestamp,
 };
 

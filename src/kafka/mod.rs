@@ -33,7 +33,10 @@ use crate::{
     },
     pki::Anchors,
     policy::{Access, Denied, Scope},
-    store::{Logs, Roster, Turns},
+    store::{
+        cluster::membership::Roster,
+        read::{limiter::Turns, logs::Logs},
+    },
     util::budget::Budget,
 };
 

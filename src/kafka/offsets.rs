@@ -19,7 +19,7 @@ use crate::{
     broker::{Cursor, Fault, MAX_CURSORS, cursor_topic},
     model::path::check_segment,
     policy::Action,
-    store::Place,
+    store::read::cursors::Place,
 };
 
 /// The most that a client stores with an offset.

@@ -10,7 +10,7 @@ use crate::{
     policy::Subject,
     preset,
     server::{Control, Prepared, Settings},
-    store::{Location, Store},
+    store::postgres::database::{Location, Store},
 };
 
 /// A running broker on a private PostgreSQL, as `coapost serve` has it. It needs a Tokio runtime, handles no

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{client::ClientError, model::identity::Cause, seal::SealError, verdict::No};
+use crate::{client::ClientError, model::identity::Cause, seal::SealError, store::control::verdict::No};
 
 /// Why a call failed. Its text names the cause, and never holds a key or a plaintext.
 #[derive(Debug)]

@@ -15,7 +15,7 @@ use crate::{
     dtls::{self, JobResult, ServerContext},
     kafka,
     node::{Journal, Lookup, Update, counters::Counters, engine::Node, snapshot::Snapshot},
-    store::Lister,
+    store::read::runner::Lister,
     util::time::{Now, earliest},
 };
 

@@ -35,7 +35,13 @@ use crate::{
     kafka,
     model::identity::NodeId,
     node::{Journal, NodeLimits, Update, engine::Node, restart::Chunk},
-    store::{Candidate, Feed, Lister, Logs, Store, Writer},
+    store::{
+        cluster::lock::Candidate,
+        control::feed::Feed,
+        postgres::database::Store,
+        read::{logs::Logs, runner::Lister},
+        write::writer::Writer,
+    },
     util::time::{Now, Timestamp},
 };
 

@@ -14,7 +14,7 @@ use tokio::{
 use super::{driver::Input, machine_name};
 use crate::{
     node::{Journal, snapshot::Snapshot},
-    store::{BrokerReport, Load, Recorder},
+    store::cluster::report::{BrokerReport, Load, Recorder},
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);

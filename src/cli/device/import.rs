@@ -25,9 +25,8 @@ use crate::{
     enrol::{Issuer, pre_shared_key},
     pki::{IdentityDir, WrittenFiles},
     policy::Subject,
-    store::NewCredential,
+    store::control::{credentials::NewCredential, verdict::no},
     util::text,
-    verdict::no,
 };
 
 /// About two million devices.

@@ -12,7 +12,10 @@ use crate::{
         terminal::{columns, time},
     },
     coap::link,
-    store::{CredentialRecord, Device, Queue},
+    store::{
+        control::{credentials::CredentialRecord, devices::Device},
+        write::commands::Queue,
+    },
     util::time::Timestamp,
 };
 

@@ -11,9 +11,8 @@ use super::{Edit, ORIGIN, Trial, checked, compile, fingerprint, preview, read};
 use crate::{
     cli::{Context, terminal::counted},
     policy::{MAX_FILE_BYTES, PolicyFile, Rule, edit},
-    store::{Admin, Tenant},
+    store::control::{tenants::Tenant, transaction::Admin, verdict::no},
     util::text::closest,
-    verdict::no,
 };
 
 /// A tenant's policy, held for a change.

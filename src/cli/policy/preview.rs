@@ -8,7 +8,7 @@ use similar::TextDiff;
 use crate::{
     cli::{Context, terminal::counted},
     policy::{Comparison, Difference, PolicyFile},
-    store::Tenant,
+    store::control::tenants::Tenant,
 };
 
 /// How many devices are named for each difference. JSON has all.

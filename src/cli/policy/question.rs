@@ -7,8 +7,10 @@ use crate::{
     cli::{Context, terminal::cells},
     model::path::TopicPath,
     policy::{Action, Decision, Policy},
-    store::{Store, Tenant},
-    verdict::no,
+    store::{
+        control::{tenants::Tenant, verdict::no},
+        postgres::database::Store,
+    },
 };
 
 async fn current(store: &Store, tenant: &str, topic: &TopicPath) -> anyhow::Result<(Tenant, Policy)> {

@@ -11,9 +11,8 @@ use crate::{
     broker::{Fault, PageSize, PartitionId, Record, Start},
     cli::{Context, client::until_signal, records, terminal},
     model::identity::TenantId,
-    store::Logs,
+    store::{control::verdict::no, read::logs::Logs},
     util::budget::Budget,
-    verdict::no,
 };
 
 const POLL: Duration = Duration::from_millis(200);

@@ -15,8 +15,7 @@ use serde_json::json;
 use crate::{
     cli::{Context, terminal},
     pki,
-    store::{Admin, Tenant, TrustedCa},
-    verdict::no,
+    store::control::{tenants::Tenant, transaction::Admin, trust::TrustedCa, verdict::no},
 };
 
 /// The fewest digits of a fingerprint that name a CA.

@@ -1,0 +1,6 @@
+//! The connection to PostgreSQL: opening and migrating the database, the private server and the master key.
+
+pub mod database;
+pub mod failure;
+pub mod private;
+pub mod vault;

@@ -1,0 +1,86 @@
+//! Runs the broker's searches and queries beside the group commit, each as a task.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use tokio::{runtime::Handle, sync::mpsc, time::timeout};
+
+use super::{limiter::Turns, listing, logs::Logs, values};
+use crate::{
+    broker::{Fault, Finding, Job, Query, Report, Search, Ticket},
+    model::identity::TenantId,
+    store::postgres::database::Store,
+};
+
+/// How many walks over topics or registrations are under way at once: in all, and for one tenant.
+const AT_ONCE: usize = 4;
+const AT_ONCE_FOR_TENANT: usize = 2;
+const WALK_TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(Clone)]
+pub struct Lister {
+    /// Where the tasks run, whichever thread starts them.
+    runtime: Handle,
+    store: Store,
+    logs: Logs,
+    turns: Arc<Turns>,
+    reports: mpsc::Sender<Vec<Report>>,
+    /// It does not keep the writer running.
+    writer: mpsc::WeakUnboundedSender<(Instant, Vec<Job>)>,
+}
+
+impl Lister {
+    pub fn new(
+        (store, logs): (Store, Logs),
+        reports: mpsc::Sender<Vec<Report>>,
+        writer: mpsc::WeakUnboundedSender<(Instant, Vec<Job>)>,
+    ) -> Self {
+        let turns = Arc::new(Turns::new(AT_ONCE, AT_ONCE_FOR_TENANT));
+        Self { runtime: Handle::current(), store, logs, turns, reports, writer }
+    }
+
+    pub fn search(&self, ticket: Ticket, search: Search) {
+        let own = self.clone();
+        self.runtime.spawn(async move {
+            let listing = own.walk(search.permit.tenant(), listing::list(&own.store, &search)).await;
+            let _ = own.reports.send(vec![Report::Listed(ticket, listing)]).await;
+        });
+    }
+
+    pub fn ask(&self, ticket: Ticket, query: Query) {
+        let own = self.clone();
+        self.runtime.spawn(async move {
+            let finding = own.answer(&query).await;
+            let is_ordered = finding.is_ok() && matches!(query, Query::Values { .. });
+            let report = Report::Answered(ticket, finding);
+            match own.writer.upgrade().filter(|_| is_ordered) {
+                Some(writer) => drop(writer.send((Instant::now(), vec![Job::Relay(report)]))),
+                None => drop(own.reports.send(vec![report]).await),
+            }
+        });
+    }
+
+    async fn answer(&self, query: &Query) -> Result<Finding, Fault> {
+        match query {
+            Query::Values { scope, after, since, size } => {
+                let reading = values::read(&self.store.pool, scope, (after, *since), size);
+                self.walk(scope.tenant(), reading).await.map(Finding::Page)
+            }
+            Query::Records { scope, partition, start, size } => {
+                let shows = |topic: &_| scope.covers(topic);
+                self.logs.read((scope.tenant(), *partition), *start, size, shows).await.map(Finding::Page)
+            }
+            Query::Cursor(cursor, step) => self.logs.step(cursor, *step).await.map(Finding::Place),
+        }
+    }
+
+    async fn walk<T>(
+        &self,
+        tenant: TenantId,
+        work: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Fault> {
+        self.turns.run(tenant, async { timeout(WALK_TIMEOUT, work).await.unwrap_or(Err(Fault::Busy)) }).await
+    }
+}

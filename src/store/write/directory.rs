@@ -1,0 +1,207 @@
+//! Registrations.
+
+use sqlx::{PgConnection, Row, postgres::PgRow};
+
+use super::{
+    commands,
+    topics::{self, from_json},
+};
+use crate::{
+    broker::{
+        Claim, Draft, Effect, Errand, Fault, MAX_LINKS_TO_TOPIC, Outcome, Purpose, Registration, Usage,
+        Write, Written,
+    },
+    model::identity::{SessionId, TenantId},
+    policy::Permit,
+    util::{random, time::Timestamp},
+};
+
+pub fn registration_of(row: &PgRow) -> sqlx::Result<Registration> {
+    Ok(Registration {
+        id: row.try_get("id")?,
+        name: row.try_get("name")?,
+        session: SessionId(row.try_get::<i64, _>("session")? as u64),
+        lifetime: row.try_get::<i64, _>("lifetime")? as u32,
+        expires: Timestamp(row.try_get("expires")?),
+        base: row.try_get("base")?,
+        source: row.try_get("source")?,
+        attributes: from_json(row.try_get("attributes")?)?,
+        links: row.try_get("links")?,
+    })
+}
+
+pub async fn find(connection: &mut PgConnection, device: i64) -> sqlx::Result<Option<Registration>> {
+    let query = sqlx::query("SELECT * FROM registrations WHERE device_id = $1").bind(device);
+    query.fetch_optional(connection).await?.as_ref().map(registration_of).transpose()
+}
+
+/// The draft has to be without changes. It also tells how many links of other devices it had to count.
+pub async fn run(
+    connection: &mut PgConnection,
+    write: &Write,
+    session: SessionId,
+    errand: &Errand,
+    draft: &mut Draft,
+    now: Timestamp,
+) -> sqlx::Result<(Written, usize)> {
+    let owner = &write.permit;
+    if !draft.usage.contains_key(&owner.tenant()) {
+        return Ok((Fault::NoRegistration.into(), 0));
+    }
+    let mut visit = Visit { connection, owner, draft, effects: vec![], counted: 0, now };
+    let outcome = match errand {
+        Errand::Register { parameters, links, claims } => {
+            let earlier = visit.current().await?;
+            let id =
+                earlier.as_ref().map_or_else(|| i64::from_be_bytes(random::bytes()), |earlier| earlier.id);
+            match Registration::new(id, &owner.access().principal().name, links)
+                .refresh(parameters, session, now)
+            {
+                Ok(new) => Ok(visit.register(write, earlier, new, claims).await?),
+                Err(fault) => Err(fault),
+            }
+        }
+        Errand::Refresh { id, parameters } => {
+            let refreshed = |own: Registration| Ok((own.session, own.refresh(parameters, session, now)?));
+            match visit.own(*id).await?.and_then(refreshed) {
+                Ok((earlier, new)) => {
+                    visit.refresh(&new).await?;
+                    Ok(visit.registered(Some(earlier), new).await?)
+                }
+                Err(fault) => Err(fault),
+            }
+        }
+        Errand::Unregister { id } => match visit.own(*id).await? {
+            Ok(_) => Ok(visit.end().await.map(|()| Outcome::Removed)?),
+            Err(fault) => Err(fault),
+        },
+        Errand::Next { answered, held, woke } => {
+            if let Some(command) = answered {
+                commands::settle(visit.connection, owner, *command, usage_of(visit.draft, owner)).await?;
+            }
+            let next = commands::next(visit.connection, owner, session, (held, *woke), now).await?;
+            Ok(Outcome::Next(next.map(Box::new)))
+        }
+    };
+    Ok((Written { outcome, effects: visit.effects }, visit.counted))
+}
+
+fn usage_of<'a>(draft: &'a mut Draft, owner: &Permit) -> &'a mut Usage {
+    draft.usage.entry(owner.tenant()).or_default()
+}
+
+/// One errand of one device.
+struct Visit<'a> {
+    connection: &'a mut PgConnection,
+    owner: &'a Permit,
+    draft: &'a mut Draft,
+    effects: Vec<Effect>,
+    counted: usize,
+    now: Timestamp,
+}
+
+impl Visit<'_> {
+    /// One that has run out is ended first, so that its queues do not come back with a new one.
+    async fn current(&mut self) -> sqlx::Result<Option<Registration>> {
+        match find(self.connection, self.owner.device().0).await? {
+            Some(found) if found.expires <= self.now => self.end().await.map(|()| None),
+            found => Ok(found),
+        }
+    }
+
+    async fn own(&mut self, id: i64) -> sqlx::Result<Result<Registration, Fault>> {
+        if let Some(own) = self.current().await?.filter(|own| own.id == id) {
+            return Ok(Ok(own));
+        }
+        let query = sqlx::query_scalar("SELECT tenant_id FROM registrations WHERE id = $1").bind(id);
+        let is_near = query.fetch_optional(&mut *self.connection).await? == Some(self.owner.tenant().0);
+        Ok(Err(if is_near { Fault::ForeignRegistration } else { Fault::NoRegistration }))
+    }
+
+    async fn end(&mut self) -> sqlx::Result<()> {
+        let (owner, devices) = (self.owner, [self.owner.device().0]);
+        self.effects
+            .extend(end(self.connection, owner.tenant(), &devices, usage_of(self.draft, owner)).await?);
+        Ok(())
+    }
+
+    async fn register(
+        &mut self,
+        write: &Write,
+        earlier: Option<Registration>,
+        new: Registration,
+        claims: &[Claim],
+    ) -> sqlx::Result<Outcome> {
+        let (mut places, mut topics, mut targets) = (vec![], vec![], vec![]);
+        for (place, Claim { permit, purpose, .. }) in claims.iter().enumerate() {
+            if let Purpose::Actuator(target) = purpose {
+                places.push(place);
+                topics.push(permit.topic().as_str());
+                targets.push(target.as_str());
+            }
+        }
+        let crowded;
+        (crowded, self.counted) = commands::crowded(self.connection, self.owner, &topics).await?;
+        if let Some(place) = crowded.and_then(|place| places.get(place)) {
+            return Ok(Outcome::Undone(*place, Fault::TooManyLinks(MAX_LINKS_TO_TOPIC)));
+        }
+        topics::fill(self.connection, self.draft, claims.iter().map(Claim::key).collect()).await?;
+        match self.draft.claim(write, claims, self.now) {
+            Ok(effects) => self.effects.extend(effects),
+            Err(refusal) => return Ok(refusal),
+        }
+        topics::write_back(self.connection, self.draft, self.now).await?;
+        let query = "
+            INSERT INTO registrations (device_id, tenant_id, id, name, links, session, lifetime, expires, source, attributes)
+            VALUES ($1, $2, $3, $4, $5, 0, 0, 0, '', '') ON CONFLICT (device_id) DO UPDATE SET links = excluded.links";
+        let query = sqlx::query(query).bind(self.owner.device().0).bind(self.owner.tenant().0);
+        query.bind(new.id).bind(&new.name).bind(&new.links).execute(&mut *self.connection).await?;
+        self.refresh(&new).await?;
+        commands::bind(self.connection, self.owner, (&topics, &targets), usage_of(self.draft, self.owner))
+            .await?;
+        self.registered(earlier.map(|earlier| earlier.session), new).await
+    }
+
+    async fn refresh(&mut self, new: &Registration) -> sqlx::Result<()> {
+        let query = "UPDATE registrations SET session = $2, lifetime = $3, expires = $4, base = $5, source = $6, attributes = $7
+            WHERE device_id = $1";
+        sqlx::query(query)
+            .bind(self.owner.device().0)
+            .bind(new.session.0 as i64)
+            .bind(i64::from(new.lifetime))
+            .bind(new.expires.0)
+            .bind(&new.base)
+            .bind(&new.source)
+            .bind(serde_json::to_string(&new.attributes).map_err(|error| sqlx::Error::Encode(error.into()))?)
+            .execute(&mut *self.connection)
+            .await
+            .map(drop)
+    }
+
+    async fn registered(&mut self, earlier: Option<SessionId>, new: Registration) -> sqlx::Result<Outcome> {
+        let tenant = self.owner.tenant();
+        self.effects.extend(earlier.map(|session| Effect::Dismissed(tenant, session)));
+        // Effects come after the answer, so this would undo it.
+        self.effects
+            .retain(|effect| !matches!(effect, Effect::Dismissed(_, session) if *session == new.session));
+        self.effects.push(Effect::Registered(tenant, new.session));
+        let queues = commands::queues(self.connection, self.owner.device().0, self.now).await?;
+        let waiting = queues.iter().map(|queue| queue.waiting as usize).sum();
+        Ok(Outcome::Registered { registration: Box::new(new), is_new: earlier.is_none(), waiting })
+    }
+}
+
+/// Removes the devices' registrations, with their queues.
+pub async fn end(
+    connection: &mut PgConnection,
+    tenant: TenantId,
+    devices: &[i64],
+    usage: &mut Usage,
+) -> sqlx::Result<Vec<Effect>> {
+    let query = sqlx::query_scalar("DELETE FROM bindings WHERE device_id = ANY ($1) RETURNING topic");
+    let topics = query.bind(devices).fetch_all(&mut *connection).await?;
+    commands::release(connection, tenant, topics, usage).await?;
+    let query = sqlx::query_scalar("DELETE FROM registrations WHERE device_id = ANY ($1) RETURNING session");
+    let sessions: Vec<i64> = query.bind(devices).fetch_all(connection).await?;
+    Ok(sessions.into_iter().map(|session| Effect::Dismissed(tenant, SessionId(session as u64))).collect())
+}

@@ -1,0 +1,146 @@
+//! Commits the same writes to two copies of the schema, one with the fast path and one without.
+
+use std::{collections::HashMap, panic::AssertUnwindSafe, time::Instant};
+
+use futures_util::FutureExt;
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, postgres::PgConnectOptions};
+
+use super::{comparison::Observation, fixture};
+use crate::{
+    broker::{Write, Written},
+    model::identity::TenantId,
+    store::{
+        cluster::changes::{self, Author},
+        postgres::{
+            database::{MIGRATOR, tune},
+            private::PrivateServer,
+        },
+        write::{
+            batch::{Batch, Entry},
+            fast_path,
+            slow_path::apply,
+        },
+    },
+    util::time::Timestamp,
+};
+
+/// Runs `test` with a PostgreSQL server in a temporary directory, and stops the server even if the test fails.
+pub async fn with_postgres(test: impl AsyncFnOnce(&PgConnectOptions)) {
+    let directory = tempfile::tempdir().unwrap();
+    let server = PrivateServer::join(directory.path()).await.unwrap();
+    let result = AssertUnwindSafe(test(&server.options())).catch_unwind().await;
+    server.leave().await;
+    if let Err(panic) = result {
+        std::panic::resume_unwind(panic);
+    }
+}
+
+/// Two schemas that start with the same rows and get the same writes.
+pub struct Pair {
+    /// It takes the fast path and falls back to the slow path, through the writer's own code.
+    production: PgConnection,
+    /// It takes only the slow path.
+    reference: PgConnection,
+    /// Only a node of a cluster has one.
+    author: Option<Author>,
+}
+
+/// What came of one batch.
+pub struct Run {
+    pub writes: Vec<Write>,
+    /// For each write, whether the fast path took it.
+    pub taken: Vec<bool>,
+    pub production: Observation,
+    pub reference: Observation,
+}
+
+impl Pair {
+    /// `name` keeps the schemas apart from those of other pairs on the same server.
+    pub async fn create(options: &PgConnectOptions, name: &str, author: Option<Author>) -> Self {
+        Self {
+            production: create_schema(options, &format!("{name}_production")).await,
+            reference: create_schema(options, &format!("{name}_reference")).await,
+            author,
+        }
+    }
+
+    pub async fn stored_bytes(&mut self) -> HashMap<TenantId, i64> {
+        let query = sqlx::query_as::<_, (i64, i64)>("SELECT tenant_id, bytes FROM usage");
+        let rows = query.fetch_all(&mut self.reference).await.unwrap();
+        rows.into_iter().map(|(tenant, bytes)| (TenantId(tenant), bytes)).collect()
+    }
+
+    pub async fn commit(&mut self, writes: Vec<Write>, now: Timestamp) -> Run {
+        let taken = self.taken_by_fast_path(&writes, now).await;
+        let reference = self.commit_to_reference(&writes, &taken, now).await;
+        let (writes, production) = self.commit_to_production(writes, now).await;
+        Run {
+            writes,
+            taken,
+            production: Observation::take(&mut self.production, &production).await,
+            reference: Observation::take(&mut self.reference, &reference).await,
+        }
+    }
+
+    /// A batch does not tell which path a write took, so this tries the fast path and rolls it back.
+    async fn taken_by_fast_path(&mut self, writes: &[Write], now: Timestamp) -> Vec<bool> {
+        let mut transaction = self.production.begin().await.unwrap();
+        let reports =
+            fast_path::commit(&mut transaction, &Vec::from_iter(writes), self.author, now).await.unwrap();
+        transaction.rollback().await.unwrap();
+        reports.iter().map(Option::is_some).collect()
+    }
+
+    /// Returns the writes again, and their reports.
+    async fn commit_to_production(
+        &mut self,
+        writes: Vec<Write>,
+        now: Timestamp,
+    ) -> (Vec<Write>, Vec<Written>) {
+        let places = Vec::from_iter(0..writes.len());
+        let mut batch = Batch::default();
+        for write in writes {
+            batch.entries.push(Entry { ticket: 0, since: Instant::now(), write, written: None });
+        }
+        assert!(batch.commit_part(&mut self.production, &places, self.author, now).await.unwrap());
+        batch.entries.into_iter().map(|entry| (entry.write, entry.written.unwrap())).unzip()
+    }
+
+    /// Production makes two commits: first the writes that the fast path takes, and then the rest. The reference
+    /// makes the same two, so that offsets and stamps are comparable. Whether that order is allowed is checked by
+    /// [`super::comparison::assert_order_is_kept`].
+    async fn commit_to_reference(
+        &mut self,
+        writes: &[Write],
+        taken: &[bool],
+        now: Timestamp,
+    ) -> Vec<Written> {
+        let (first, second): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|place| taken[*place]);
+        let mut reports = vec![];
+        for places in [first, second] {
+            let part: Vec<&Write> = places.iter().map(|place| &writes[*place]).collect();
+            let mut transaction = self.reference.begin().await.unwrap();
+            let mut written = apply(&mut transaction, &part, now).await.unwrap().written;
+            if let Some(author) = self.author {
+                let effects = written.iter_mut().flat_map(|written| &mut written.effects).collect();
+                changes::record(&mut transaction, author, effects, now).await.unwrap();
+            }
+            transaction.commit().await.unwrap();
+            assert_eq!(written.len(), places.len());
+            reports.extend(places.into_iter().zip(written));
+        }
+        reports.sort_by_key(|(place, _)| *place);
+        reports.into_iter().map(|(_, written)| written).collect()
+    }
+}
+
+/// Returns a connection to the new schema with the writer's settings, except that commits do not wait for the disk.
+async fn create_schema(options: &PgConnectOptions, name: &str) -> PgConnection {
+    let mut connection = options.connect().await.unwrap();
+    tune(&mut connection).await.unwrap();
+    let setup = format!("SET synchronous_commit = off; CREATE SCHEMA {name}; SET search_path = {name}");
+    sqlx::raw_sql(AssertSqlSafe(setup)).execute(&mut connection).await.unwrap();
+    MIGRATOR.run(&mut connection).await.unwrap();
+    fixture::insert(&mut connection).await;
+    connection
+}

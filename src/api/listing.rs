@@ -9,7 +9,7 @@ use super::{
     read::is_later_block,
 };
 use crate::{
-    broker::{Depth, Fault, Listing, Search, Sought, Topic},
+    broker::{Depth, Fault, Finding, Query, Search, Sought, Topic},
     coap::{
         Code, LINK_FORMAT, Link, Request, Response, Token,
         link::{self, Attribute, Filter},
@@ -105,16 +105,17 @@ impl<L: Link> Door<'_, L> {
         self.wait(
             request.reply,
             Task::List(Box::new(Pending { request, permit, asked })),
-            |broker, waiter| broker.list(search, waiter),
+            |broker, waiter| broker.ask(Query::Search(search), waiter),
         )
     }
 
     pub(super) fn listed(
         &mut self,
         pending: Pending,
-        listing: Result<Listing, Fault>,
+        finding: Result<Finding, Fault>,
     ) -> Result<(), Refused> {
-        let (Pending { request, permit, asked }, listing) = (pending, listing?);
+        let Pending { request, permit, asked } = pending;
+        let Finding::Listing(listing) = finding? else { return Err(Fault::Rejected.into()) };
         if !permit.access().is_same(self.access) {
             return self.route(request);
         }

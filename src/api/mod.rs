@@ -147,7 +147,7 @@ impl<L: Link> Door<'_, L> {
                     found.map_err(Refused::from).and_then(|found| self.get(*request, Some(found))),
                 )
             }
-            Event::Listed(Waiter { task: Task::List(pending), .. }, listing) => {
+            Event::Answered(Waiter { task: Task::List(pending), .. }, listing) => {
                 (pending.request.reply, self.listed(*pending, listing))
             }
             Event::Loaded(Waiter { task: Task::ReadSettings(request), .. }, found) => {
@@ -179,7 +179,7 @@ impl<L: Link> Door<'_, L> {
             Event::Stirred(subscriber, since) => return self.stirred(subscriber.token, since),
             Event::Nudge(_) => return self.nudge(),
             Event::Dismiss(_) => return self.dismiss(),
-            Event::Written(..) | Event::Loaded(..) | Event::Listed(..) | Event::Answered(..) => return,
+            Event::Written(..) | Event::Loaded(..) | Event::Answered(..) => return,
         };
         self.conclude(reply, outcome);
     }
@@ -297,10 +297,7 @@ impl<L: Link> Door<'_, L> {
 /// The session that an event is meant for.
 pub fn addressee(event: &Event<Waiter, Subscriber>) -> SessionId {
     match event {
-        Event::Written(waiter, _)
-        | Event::Loaded(waiter, _)
-        | Event::Listed(waiter, _)
-        | Event::Answered(waiter, _) => waiter.session,
+        Event::Written(waiter, _) | Event::Loaded(waiter, _) | Event::Answered(waiter, _) => waiter.session,
         Event::Notify(subscriber, _) | Event::Matched(subscriber, _) | Event::Stirred(subscriber, _) => {
             subscriber.session
         }

@@ -8,7 +8,7 @@ use std::{
 };
 
 use super::{
-    Broker, Effect, Fault, Finding, Found, Key, Listing, Outcome, Record, Report, Topic, Value, Want, Written,
+    Broker, Effect, Fault, Finding, Found, Key, Outcome, Record, Report, Topic, Value, Want, Written,
 };
 use crate::{
     model::{
@@ -26,7 +26,7 @@ const REPAIR_PAUSE: Duration = Duration::from_millis(500);
 pub enum Event<W, S> {
     Written(W, Result<Outcome, Fault>),
     Loaded(W, Result<Found, Fault>),
-    Listed(W, Result<Listing, Fault>),
+
     Answered(W, Result<Finding, Fault>),
     Notify(S, Arc<Notice>),
     /// A publish that matches the subscriber's filter.
@@ -138,10 +138,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
             Report::Read(key, reading) => self.take_reading(key, reading, now),
             Report::Reviewed(reviews) => self.review(reviews),
             Report::Release(key, through) => self.release(key, through, now),
-            Report::Listed(ticket, listing) => {
-                let waiting = self.waiting.remove(&ticket);
-                self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Listed(waiter, listing))));
-            }
+
             Report::Answered(ticket, finding) => {
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Answered(waiter, finding))));

@@ -12,10 +12,9 @@ use crate::{
     model::{
         identity::{SessionId, TenantId},
         limits::Limits,
-        path::TopicPath,
     },
     policy::{Action, Permit},
-    util::{budget::Budget, time::Timestamp},
+    util::time::Timestamp,
 };
 
 /// Pairs a request to the store with its answer.
@@ -182,51 +181,10 @@ impl Condition {
     }
 }
 
-/// A listing of what the permit's device may discover below the permit's topic.
-pub struct Search {
-    pub permit: Permit,
-    pub sought: Sought,
-    /// Pays for the result for as long as it is kept.
-    pub budget: Budget,
-}
-
-pub enum Sought {
-    Topics(Depth, RenderTopic),
-    Registrations(Registrations),
-}
-
-/// Each gives any number of entries, of which `skip` are passed over and `take` are kept.
-pub struct Registrations {
-    /// Only that of this device.
-    pub name: Option<String>,
-    pub skip: usize,
-    pub take: usize,
-    pub render: RenderRegistration,
-}
-
-#[derive(PartialEq, Eq)]
-pub enum Depth {
-    Children,
-    Subtree,
-    Only(TopicPath),
-}
-
-/// Gives an entry's text, or `None` to leave it out. A parent that is shown only because it leads somewhere has no
-/// attributes, and no topic has its value.
-pub type RenderTopic = Box<dyn Fn(&TopicPath, &Topic) -> Option<String> + Send + Sync>;
-type RenderRegistration = Box<dyn Fn(&Registration) -> Vec<String> + Send + Sync>;
-
-pub struct Listing {
-    /// In the order of their paths.
-    pub entries: Vec<String>,
-    /// Whether the device may discover anything there, matching or not.
-    pub sees_any: bool,
-}
-
 pub enum Report {
     Written(Ticket, Written),
     Loaded(Key, Result<Found, Fault>),
-    Listed(Ticket, Result<Listing, Fault>),
+
     Answered(Ticket, Result<Finding, Fault>),
     /// What happened without a request.
     Happened(Vec<Effect>),

@@ -42,11 +42,14 @@ pub use self::{
     fault::Fault,
     feeds::Interest,
     job::{
-        Change, Condition, Configuration, Depth, Job, Listing, Mode, Outcome, Properties, Publication, Reach,
-        Registrations, RenderTopic, Report, Search, Sought, Ticket, Write, Written,
+        Change, Condition, Configuration, Job, Mode, Outcome, Properties, Publication, Reach, Report, Ticket,
+        Write, Written,
     },
     produce::{Batch, Producer, Stamp},
-    query::{CursorStep, Finding, Page, PageSize, Query, Start},
+    query::{
+        CursorStep, Depth, Finding, Listing, Page, PageSize, Query, Registrations, RenderTopic, Search,
+        Sought, Start,
+    },
     replica::{Entry, Missed, Position, Reading, Review, Traffic, Want},
     stream::{
         Cursor, MAX_CURSORS, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_STREAMS, PartitionId, Record, Stream,
@@ -91,7 +94,7 @@ pub struct Broker<W, S> {
     transfers: Budget,
     outgoing: Budget,
     jobs: Vec<Job>,
-    searches: Vec<(Ticket, Search)>,
+
     queries: Vec<(Ticket, Query)>,
     /// For a write, a listing or a query.
     waiting: HashMap<Ticket, (W, Lease)>,
@@ -148,7 +151,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
             transfers: Budget::new(BUDGET),
             outgoing: Budget::new(4 * BUDGET),
             jobs: vec![],
-            searches: vec![],
+
             queries: vec![],
             stirred: BTreeSet::new(),
             waiting: HashMap::new(),
@@ -298,19 +301,13 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         })
     }
 
-    /// Asks the store for a listing. The answer is an [`Event::Listed`].
-    pub fn list(&mut self, search: Search, waiter: W) -> Result<(), Fault> {
-        if search.permit.action() != Action::Discover {
+    /// Asks the store for a listing, records or a cursor. The answer is an [`Event::Answered`].
+    pub fn ask(&mut self, query: Query, waiter: W) -> Result<(), Fault> {
+        if let Query::Search(search) = &query
+            && search.permit.action() != Action::Discover
+        {
             return Err(Fault::Denied(Action::Discover));
         }
-        let lease = self.reserve(search.permit.tenant())?;
-        let ticket = self.ticket(waiter, lease);
-        self.searches.push((ticket, search));
-        Ok(())
-    }
-
-    /// Asks the store for records or a cursor. The answer is an [`Event::Answered`].
-    pub fn ask(&mut self, query: Query, waiter: W) -> Result<(), Fault> {
         let lease = self.reserve(query.tenant())?;
         let ticket = self.ticket(waiter, lease);
         self.queries.push((ticket, query));
@@ -384,11 +381,6 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
 
     pub fn take_jobs(&mut self) -> Vec<Job> {
         std::mem::take(&mut self.jobs)
-    }
-
-    /// Each is to be answered by a [`Report::Listed`] with its number, in any order.
-    pub fn take_searches(&mut self) -> Vec<(Ticket, Search)> {
-        std::mem::take(&mut self.searches)
     }
 
     /// Each is to be answered by a [`Report::Answered`] with its number.

@@ -1,11 +1,11 @@
-//! What is read beside the group commit: last values by filter, a partition's records, and cursors.
+//! What is read beside the group commit: listings, last values by filter, a partition's records, and cursors.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Cursor, PartitionId, Record};
+use super::{Cursor, PartitionId, Record, Registration, Topic};
 use crate::{
     model::{identity::TenantId, path::TopicPath},
-    policy::Scope,
+    policy::{Permit, Scope},
     util::{
         budget::{Budget, Lease},
         time::Timestamp,
@@ -13,6 +13,8 @@ use crate::{
 };
 
 pub enum Query {
+    /// A listing of topics or registrations.
+    Search(Search),
     /// In the order of their paths. The answer comes after the reports of all publishes that it holds.
     Values {
         scope: Scope,
@@ -32,6 +34,7 @@ pub enum Query {
 impl Query {
     pub fn tenant(&self) -> TenantId {
         match self {
+            Self::Search(search) => search.permit.tenant(),
             Self::Values { scope, .. } | Self::Records { scope, .. } => scope.tenant(),
             Self::Cursor(cursor, _) => cursor.permit().tenant(),
         }
@@ -75,7 +78,50 @@ pub struct Page {
 }
 
 pub enum Finding {
+    Listing(Listing),
     Page(Page),
     /// The offset of a cursor before the step.
     Place(Option<i64>),
+}
+
+/// A listing of what the permit's device may discover below the permit's topic.
+pub struct Search {
+    pub permit: Permit,
+    pub sought: Sought,
+    /// Pays for the result for as long as it is kept.
+    pub budget: Budget,
+}
+
+pub enum Sought {
+    Topics(Depth, RenderTopic),
+    Registrations(Registrations),
+}
+
+/// Each gives any number of entries, of which `skip` are passed over and `take` are kept.
+pub struct Registrations {
+    /// Only that of this device.
+    pub name: Option<String>,
+    pub skip: usize,
+    pub take: usize,
+    pub render: RenderRegistration,
+}
+
+#[derive(PartialEq, Eq)]
+pub enum Depth {
+    Children,
+    Subtree,
+    Only(TopicPath),
+}
+
+/// Gives an entry's text, or `None` to leave it out. A parent that is shown only because it leads somewhere has no
+/// attributes, and no topic has its value.
+pub type RenderTopic = Box<dyn Fn(&TopicPath, &Topic) -> Option<String> + Send + Sync>;
+
+type RenderRegistration = Box<dyn Fn(&Registration) -> Vec<String> + Send + Sync>;
+
+pub struct Listing {
+    /// In the order of their paths.
+    pub entries: Vec<String>,
+    /// Whether the device may discover anything there, matching or not.
+    pub sees_any: bool,
 }

@@ -153,10 +153,7 @@ impl World {
     pub fn settle(&mut self) {
         loop {
             self.node.work(self.now);
-            let listings = self.node.broker.take_searches().into_iter();
-            self.node
-                .broker
-                .report(listings.map(|(number, _)| Report::Listed(number, Err(Fault::StoreDown))).collect());
+
             let (jobs, lookups, store_jobs) = (
                 std::mem::take(&mut self.node.jobs),
                 std::mem::take(&mut self.node.lookups),

@@ -148,11 +148,7 @@ impl Driver {
         if !jobs.is_empty() {
             let _ = self.store_jobs.send((now, jobs));
         }
-        self.node
-            .broker
-            .take_searches()
-            .into_iter()
-            .for_each(|(ticket, search)| self.lister.search(ticket, search));
+
         self.node
             .broker
             .take_queries()

@@ -42,6 +42,7 @@ impl Memory {
     pub fn answer(&self, query: &Query, now: Timestamp) -> Result<Finding, Fault> {
         let (size, mut records, mut span): (_, Vec<Record>, _) = match query {
             _ if self.fails => return Err(Fault::StoreDown),
+            Query::Search(_) => return Err(Fault::StoreDown),
             Query::Cursor(..) => return Ok(Finding::Place(None)),
             Query::Values { scope, after, since, size } => {
                 let latest: BTreeMap<_, _> = self.log.iter().map(|record| (&record.topic, record)).collect();

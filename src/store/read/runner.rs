@@ -9,7 +9,7 @@ use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
 use super::{limiter::Turns, listing, logs::Logs, values};
 use crate::{
-    broker::{Fault, Finding, Job, Query, Report, Search, Ticket},
+    broker::{Fault, Finding, Job, Query, Report, Ticket},
     model::identity::TenantId,
     store::postgres::database::Store,
 };
@@ -41,14 +41,6 @@ impl Lister {
         Self { runtime: Handle::current(), store, logs, turns, reports, writer }
     }
 
-    pub fn search(&self, ticket: Ticket, search: Search) {
-        let own = self.clone();
-        self.runtime.spawn(async move {
-            let listing = own.walk(search.permit.tenant(), listing::list(&own.store, &search)).await;
-            let _ = own.reports.send(vec![Report::Listed(ticket, listing)]).await;
-        });
-    }
-
     pub fn ask(&self, ticket: Ticket, query: Query) {
         let own = self.clone();
         self.runtime.spawn(async move {
@@ -64,6 +56,10 @@ impl Lister {
 
     async fn answer(&self, query: &Query) -> Result<Finding, Fault> {
         match query {
+            Query::Search(search) => {
+                let listing = listing::list(&self.store, search);
+                self.walk(query.tenant(), listing).await.map(Finding::Listing)
+            }
             Query::Values { scope, after, since, size } => {
                 let reading = values::read(&self.store.pool, scope, (after, *since), size);
                 self.walk(scope.tenant(), reading).await.map(Finding::Page)

@@ -8,7 +8,7 @@ use super::{
     segments_of,
 };
 use crate::{
-    broker::{Change, Claim, Condition, DIRECTORY, Errand, Fault, Outcome, Parameters, Purpose},
+    broker::{Change, Claim, Condition, DIRECTORY, Errand, Fault, Outcome, Parameters, Purpose, WriteError},
     coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
     model::path::TopicPath,
     policy::{Action, Permit},
@@ -138,10 +138,10 @@ impl<L: Link> Door<'_, L> {
     pub(super) fn registered(
         &mut self,
         pending: Pending,
-        outcome: Result<Outcome, Fault>,
+        outcome: Result<Outcome, WriteError>,
     ) -> Result<(), Refused> {
-        match outcome? {
-            Outcome::Registered { registration, is_new, waiting } => {
+        match outcome {
+            Ok(Outcome::Registered { registration, is_new, waiting }) => {
                 let response = match pending.locates {
                     true => Response {
                         location: location_of(registration.id).map(Vec::from).into(),
@@ -151,8 +151,8 @@ impl<L: Link> Door<'_, L> {
                 };
                 self.wake(&registration, is_new, waiting, (pending.reply, response));
             }
-            Outcome::Undone(place, fault) => {
-                let (target, topic) = pending.claimed.get(place).ok_or(fault)?;
+            Err(WriteError { cause: fault, item }) => {
+                let (target, topic) = item.and_then(|index| pending.claimed.get(index)).ok_or(fault)?;
                 let refused = if fault == Fault::IsParent {
                     Refused::bad(fault.to_string())
                 } else {
@@ -160,7 +160,7 @@ impl<L: Link> Door<'_, L> {
                 };
                 return Err(self.link_refusal(refused, target));
             }
-            _ => self.respond(pending.reply, Response::new(Code::DELETED)),
+            Ok(_) => self.respond(pending.reply, Response::new(Code::DELETED)),
         }
         Ok(())
     }

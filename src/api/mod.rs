@@ -136,7 +136,7 @@ impl<L: Link> Door<'_, L> {
                 return self.loaded_for(token, &path, found);
             }
             Event::Written(Waiter { task: Task::Write(reply, pending), .. }, outcome) => {
-                (reply, self.written(reply, pending, outcome))
+                (reply, self.written(reply, pending, outcome.map_err(|error| error.cause)))
             }
             Event::Loaded(Waiter { task: Task::Read(request), .. }, found) => {
                 if self.endpoint.drop_superseded(request.reply, self.link) {
@@ -158,13 +158,13 @@ impl<L: Link> Door<'_, L> {
                 )
             }
             Event::Written(Waiter { task: Task::Configure(pending), .. }, outcome) => {
-                (pending.reply, self.configured(*pending, outcome))
+                (pending.reply, self.configured(*pending, outcome.map_err(|error| error.cause)))
             }
             Event::Written(Waiter { task: Task::Directory(pending), .. }, outcome) => {
                 (pending.reply, self.registered(*pending, outcome))
             }
             Event::Written(Waiter { task: Task::Agent(job), .. }, outcome) => {
-                return self.job_done(job, outcome);
+                return self.job_done(job, outcome.map_err(|error| error.cause));
             }
             Event::Answered(Waiter { task: Task::Page(pending), .. }, finding) => {
                 (pending.request.reply, self.paged(*pending, finding))

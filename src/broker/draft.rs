@@ -7,8 +7,9 @@ use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Change, Claim, Effect, FLEETING_SECONDS, Fault, Key, Outcome, PartitionId, Publication, Published,
-    Purpose, Reach, Record, Settings, Streams, Topic, Value, Write, Written, sealing::check_format,
+    Change, Claim, Effect, Errand, FLEETING_SECONDS, Fault, Key, Outcome, PartitionId, Publication,
+    Published, Purpose, Reach, Record, Settings, Streams, Topic, Value, Write, WriteError, Written,
+    sealing::check_format,
 };
 use crate::{
     model::{
@@ -88,37 +89,41 @@ impl Draft {
             Change::Remove(reach) => self.remove(write, *reach, now).transpose()?,
             Change::Directory(..) | Change::Produce(_) => return None,
         };
-        Some(Written { outcome, effects: std::mem::take(&mut self.effects) })
+        Some(Written {
+            outcome: outcome.map_err(WriteError::from),
+            effects: std::mem::take(&mut self.effects),
+        })
     }
 
-    /// Makes the topics that a registration brings. A refusal undoes all, so the draft may hold no other change.
-    pub fn claim(&mut self, write: &Write, claims: &[Claim], now: Timestamp) -> Result<Vec<Effect>, Outcome> {
-        let before = self.usage.clone();
-        for (place, claim) in claims.iter().enumerate() {
-            if let Err(fault) = self.claim_one(write, claim, now) {
-                return Err(self.undo(before, place, fault));
-            }
+    /// Applies the parts of `write`: the bindings of a registration, or the publishes of a Kafka batch.
+    ///
+    /// If one part is refused, all changes are dropped. So the caller must have stored earlier changes by then.
+    pub fn apply_all(&mut self, write: &Write, now: Timestamp) -> Result<Vec<Effect>, WriteError> {
+        let usage_before = self.usage.clone();
+        if let Err(error) = self.apply_parts(write, now) {
+            *self =
+                Self { usage: usage_before, streams: std::mem::take(&mut self.streams), ..Self::default() };
+            return Err(error);
         }
         Ok(std::mem::take(&mut self.effects))
     }
 
-    /// Applies a batch's publishes. Like [`Self::claim`], it undoes all at a refusal.
-    pub fn produce(&mut self, writes: &[Write], now: Timestamp) -> Result<Vec<Effect>, Outcome> {
-        let before = self.usage.clone();
-        for (place, write) in writes.iter().enumerate() {
-            if let Some(Err(fault)) = write.change.publication().map(|each| self.publish(write, each, now)) {
-                return Err(self.undo(before, place, fault));
+    fn apply_parts(&mut self, write: &Write, now: Timestamp) -> Result<(), WriteError> {
+        let blame = |index: usize| move |cause: Fault| WriteError { cause, item: Some(index) };
+        if let Some(Errand::Register { claims, .. }) = write.change.errand() {
+            for (index, claim) in claims.iter().enumerate() {
+                self.bind(write, claim, now).map_err(blame(index))?;
             }
         }
-        Ok(std::mem::take(&mut self.effects))
+        for (index, part) in write.parts().iter().enumerate() {
+            if let Some(publication) = part.change.publication() {
+                self.publish(part, publication, now).map_err(blame(index))?;
+            }
+        }
+        Ok(())
     }
 
-    fn undo(&mut self, usage: HashMap<TenantId, Usage>, place: usize, fault: Fault) -> Outcome {
-        *self = Self { usage, streams: std::mem::take(&mut self.streams), ..Self::default() };
-        Outcome::Undone(place, fault)
-    }
-
-    fn claim_one(&mut self, write: &Write, claim: &Claim, now: Timestamp) -> Result<(), Fault> {
+    fn bind(&mut self, write: &Write, claim: &Claim, now: Timestamp) -> Result<(), Fault> {
         let (Claim { permit, format, purpose }, key) = (claim, claim.key());
         let publishes = !matches!(purpose, Purpose::Actuator(_));
         match self.live(&key, now) {

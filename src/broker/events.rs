@@ -8,7 +8,8 @@ use std::{
 };
 
 use super::{
-    Broker, Effect, Fault, Finding, Found, Key, Outcome, Record, Report, Topic, Value, Want, Written,
+    Broker, Effect, Fault, Finding, Found, Key, Outcome, Record, Report, Topic, Value, Want, WriteError,
+    Written,
 };
 use crate::{
     model::{
@@ -24,7 +25,7 @@ const MAX_REPAIRS: usize = 256;
 const REPAIR_PAUSE: Duration = Duration::from_millis(500);
 
 pub enum Event<W, S> {
-    Written(W, Result<Outcome, Fault>),
+    Written(W, Result<Outcome, WriteError>),
     Loaded(W, Result<Found, Fault>),
 
     Answered(W, Result<Finding, Fault>),
@@ -117,7 +118,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     fn take_report(&mut self, report: Report, now: Now) {
         match report {
             // Each publish of a batch is announced by itself, and the answer comes after the last.
-            Report::Written(ticket, Written { outcome: outcome @ Ok(Outcome::Produced(_)), effects })
+            Report::Written(ticket, Written { outcome: outcome @ Ok(Outcome::Produced { .. }), effects })
                 if !effects.is_empty() =>
             {
                 self.reports.push_front(Report::Written(ticket, Written { outcome, effects: vec![] }));

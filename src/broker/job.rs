@@ -199,13 +199,27 @@ pub enum Report {
 }
 
 pub struct Written {
-    pub outcome: Result<Outcome, Fault>,
+    pub outcome: Result<Outcome, WriteError>,
     pub effects: Vec<Effect>,
 }
 
 impl From<Fault> for Written {
     fn from(fault: Fault) -> Self {
-        Self { outcome: Err(fault), effects: vec![] }
+        Self { outcome: Err(fault.into()), effects: vec![] }
+    }
+}
+
+/// Why a write changed nothing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WriteError {
+    pub cause: Fault,
+    /// The index of the binding or the publish that was refused, if the write has several and one is to blame.
+    pub item: Option<usize>,
+}
+
+impl From<Fault> for WriteError {
+    fn from(cause: Fault) -> Self {
+        Self { cause, item: None }
     }
 }
 
@@ -222,9 +236,9 @@ pub enum Outcome {
         is_new: bool,
         waiting: usize,
     },
-    /// Nothing was done, because of the claim or the publish at this place.
-    Undone(usize, Fault),
-    /// With the first offset of a batch that went to its partition as a whole, or else -1.
-    Produced(i64),
+    /// A Kafka batch is stored. It has a base offset only if all its records went to the partition that it named.
+    Produced {
+        base_offset: Option<i64>,
+    },
     Next(Option<Box<Command>>),
 }

@@ -43,9 +43,9 @@ pub use self::{
     feeds::Interest,
     job::{
         Change, Condition, Configuration, Job, Mode, Outcome, Properties, Publication, Reach, Report, Ticket,
-        Write, Written,
+        Write, WriteError, Written,
     },
-    produce::{Batch, Producer, Stamp},
+    produce::{Batch, Producer, Stamp, StoredBatch},
     query::{
         CursorStep, Depth, Finding, Listing, Page, PageSize, Query, Registrations, RenderTopic, Search,
         Sought, Start,

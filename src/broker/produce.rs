@@ -37,8 +37,43 @@ pub struct Stamp {
 #[derive(Default)]
 pub struct Producer {
     pub epoch: i16,
-    /// Oldest first: each one's first sequence number, its length, and its first offset or -1.
-    pub batches: Vec<[i64; 3]>,
+    /// The producer's latest batches, oldest first.
+    pub batches: Vec<StoredBatch>,
+}
+
+/// What is remembered of a batch, so that a copy of it gets the same answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct StoredBatch {
+    pub first_sequence: i64,
+    pub length: i64,
+    pub base_offset: Option<i64>,
+}
+
+impl Producer {
+    /// Checks a batch against the producer's earlier ones. Returns the stored batch if this one is a copy of it.
+    pub fn check(&self, stamp: Stamp, length: usize) -> Result<Option<StoredBatch>, Fault> {
+        let expected = match self.batches.last() {
+            None if !stamp.strict => return Ok(None),
+            Some(_) if stamp.epoch < self.epoch => return Err(Fault::OldEpoch),
+            Some(last) if stamp.epoch == self.epoch => (last.first_sequence + last.length) % SEQUENCES,
+            _ => 0,
+        };
+        let is_same =
+            |stored: &&StoredBatch| stored.first_sequence == stamp.sequence && stored.length == length as i64;
+        match self.batches.iter().find(is_same).filter(|_| stamp.epoch == self.epoch) {
+            Some(stored) => Ok(Some(*stored)),
+            None if stamp.sequence == expected => Ok(None),
+            None => Err(Fault::OutOfSequence),
+        }
+    }
+
+    /// Remembers a batch that has been stored.
+    pub fn note(&mut self, stamp: Stamp, length: usize, base_offset: Option<i64>) {
+        let kept = if stamp.epoch == self.epoch { REMEMBERED - 1 } else { 0 };
+        self.batches.drain(..self.batches.len().saturating_sub(kept));
+        self.batches.push(StoredBatch { first_sequence: stamp.sequence, length: length as i64, base_offset });
+        self.epoch = stamp.epoch;
+    }
 }
 
 impl Batch {
@@ -76,32 +111,6 @@ impl Batch {
     }
 }
 
-impl Producer {
-    /// The first offset of this batch, if it was kept before.
-    pub fn check(&self, stamp: Stamp, length: usize) -> Result<Option<i64>, Fault> {
-        let expected = match self.batches.last() {
-            None if !stamp.strict => return Ok(None),
-            Some(_) if stamp.epoch < self.epoch => return Err(Fault::OldEpoch),
-            Some([first, length, _]) if stamp.epoch == self.epoch => (first + length) % SEQUENCES,
-            _ => 0,
-        };
-        let same =
-            self.batches.iter().find(|[first, own, _]| (*first, *own) == (stamp.sequence, length as i64));
-        match same.filter(|_| stamp.epoch == self.epoch) {
-            Some([.., offset]) => Ok(Some(*offset)),
-            None if stamp.sequence == expected => Ok(None),
-            None => Err(Fault::OutOfSequence),
-        }
-    }
-
-    pub fn note(&mut self, stamp: Stamp, length: usize, offset: i64) {
-        let stale = if stamp.epoch == self.epoch { REMEMBERED - 1 } else { 0 };
-        self.batches.drain(..self.batches.len().saturating_sub(stale));
-        self.batches.push([stamp.sequence, length as i64, offset]);
-        self.epoch = stamp.epoch;
-    }
-}
-
 impl<W, S: Copy + Default + std::hash::Hash + Ord> Broker<W, S> {
     /// Queues a batch. It may be larger than a second's worth of a rate, so it passes if one publish would, and
     /// is paid off afterwards. Returns how long that takes.
@@ -131,14 +140,15 @@ mod tests {
         assert_eq!(producer.check(Stamp { strict: false, ..stamp(0, 2) }, 2), Ok(None));
         for batch in 0..6 {
             assert_eq!(producer.check(stamp(1, 2 * batch), 2), Ok(None));
-            producer.note(stamp(1, 2 * batch), 2, 100 + batch);
+            producer.note(stamp(1, 2 * batch), 2, Some(100 + batch));
         }
-        assert_eq!(producer.check(stamp(1, 2), 2), Ok(Some(101)));
+        let stored = StoredBatch { first_sequence: 2, length: 2, base_offset: Some(101) };
+        assert_eq!(producer.check(stamp(1, 2), 2), Ok(Some(stored)));
         for (epoch, sequence, length) in [(1, 0, 2), (1, 2, 3), (1, 13, 1), (2, 2, 2)] {
             assert_eq!(producer.check(stamp(epoch, sequence), length), Err(Fault::OutOfSequence));
         }
         assert_eq!(producer.check(stamp(0, 12), 1), Err(Fault::OldEpoch));
-        producer.note(stamp(2, SEQUENCES - 1), 3, 7);
+        producer.note(stamp(2, SEQUENCES - 1), 3, Some(7));
         assert_eq!((producer.check(stamp(2, 2), 2), producer.batches.len()), (Ok(None), 1));
     }
 }

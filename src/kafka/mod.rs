@@ -26,7 +26,7 @@ use tokio::sync::{Notify, oneshot, watch};
 
 pub use self::listener::{serve, tls_context};
 use crate::{
-    broker::{Batch, Fault, Outcome, PartitionId, Streams},
+    broker::{Batch, Outcome, PartitionId, Streams, WriteError},
     model::{
         identity::{NodeId, Refusal, SessionId, Verified},
         limits::Limits,
@@ -90,7 +90,7 @@ pub enum Ask {
 }
 
 /// What became of a batch, and how long the next one has to wait for the rates.
-pub type Produced = (Result<Outcome, Fault>, Duration);
+pub type Produced = (Result<Outcome, WriteError>, Duration);
 
 /// An admitted connection's ties to the node.
 pub struct Pass {

@@ -23,7 +23,10 @@ use super::{
     errors::Refused,
 };
 use crate::{
-    broker::{Batch, Fault, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, Outcome, PartitionId, Publication, Stamp},
+    broker::{
+        Batch, Fault, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, Outcome, PartitionId, Publication, Stamp,
+        WriteError,
+    },
     model::path::TopicPath,
     policy::{Action, Denied},
 };
@@ -32,6 +35,8 @@ use crate::{
 const MAX_UNPACKED: usize = 8 << 20;
 /// The most topics that a batch names, with their parents.
 const MAX_TOPICS: usize = 25_000;
+/// Kafka's protocol has this number in place of an offset that is not known.
+const NO_OFFSET: i64 = -1;
 /// How long a request waits for the rates. Five of them in a row stay within a client's 30 s.
 const MAX_HOLD: Duration = Duration::from_secs(5);
 
@@ -65,14 +70,14 @@ impl Connection {
                 self.has_failed |= outcome.is_err();
                 let response = PartitionProduceResponse::default().with_index(data.index);
                 partitions.push(match outcome {
-                    Ok(offset) => response.with_base_offset(offset),
+                    Ok(offset) => response.with_base_offset(offset.unwrap_or(NO_OFFSET)),
                     Err(refused) => {
                         // Once the store has failed, the other partitions do not wait for it too.
                         refusal = refusal
                             .or(Some(refused.clone())
                                 .filter(|own| own.code == ResponseError::KafkaStorageError));
                         response
-                            .with_base_offset(-1)
+                            .with_base_offset(NO_OFFSET)
                             .with_error_code(refused.code.code())
                             .with_error_message(Some(refused.why.into()))
                     }
@@ -96,7 +101,7 @@ impl Connection {
         bytes: Bytes,
         hold_until: Instant,
         refusal: Option<Refused>,
-    ) -> Result<i64, Refused> {
+    ) -> Result<Option<i64>, Refused> {
         let stream =
             self.addressed(to.0).map_err(|fault| self.noted(fault, self.standing.streams.subject(to.0)))?;
         let partition = stream.partition(to.1.into())?;
@@ -148,7 +153,7 @@ impl Connection {
         partition: PartitionId,
         bytes: Bytes,
         hold_until: Instant,
-    ) -> Result<i64, Refused> {
+    ) -> Result<Option<i64>, Refused> {
         loop {
             if self.throttled_until > Instant::now() {
                 sleep_until(self.throttled_until.min(hold_until).into()).await;
@@ -173,13 +178,16 @@ impl Connection {
             let (outcome, debt) = answer.ok_or(Fault::Busy)?;
             self.throttled_until = Instant::now() + debt;
             match outcome {
-                Ok(Outcome::Produced(offset)) => return Ok(offset),
-                Ok(Outcome::Undone(place, fault)) => {
+                Ok(Outcome::Produced { base_offset }) => return Ok(base_offset),
+                Err(WriteError { cause: fault, item: Some(place) }) => {
                     let topic = topics.get(place).map(Into::into).unwrap_or_default();
                     return Err(Refused::from(self.noted(fault, topic)).at(place));
                 }
-                Err(Fault::TooFast { wait, .. }) => self.throttled_until += Duration::from_secs(wait.into()),
-                other => return Err(other.err().unwrap_or(Fault::Rejected).into()),
+                Err(WriteError { cause: Fault::TooFast { wait, .. }, .. }) => {
+                    self.throttled_until += Duration::from_secs(wait.into())
+                }
+                Err(error) => return Err(error.cause.into()),
+                Ok(_) => return Err(Fault::Rejected.into()),
             }
         }
     }

@@ -96,7 +96,7 @@ impl Node {
                         guest.producing = Some((answer, debt));
                     }
                 }
-                Err(fault) => drop(answer.send((Err(fault), Duration::ZERO))),
+                Err(fault) => drop(answer.send((Err(fault.into()), Duration::ZERO))),
             },
             Ask::Denied { guest, denied, done } => {
                 if let Some(Guest { principal, .. }) = self.guests.present.get(&guest)

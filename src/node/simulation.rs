@@ -17,7 +17,7 @@ use super::{
     restart::Chunk,
 };
 use crate::{
-    broker::{Fault, Report, Stream, Streams},
+    broker::{Report, Stream, Streams},
     coap::{Code, Kind, Message, Options, Token},
     dtls::{self, ClientCredentials, Connector, Outbound, Received, ServerContext, Session},
     model::{

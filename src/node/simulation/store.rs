@@ -9,7 +9,7 @@ use super::{STREAMS, TENANT};
 use crate::{
     broker::{
         Change, Command, CommandId, Draft, Effect, Errand, Fault, Finding, Job, Key, Outcome, Page, Purpose,
-        Query, Record, Registration, Report, Start, Topic, Usage, Write, Written,
+        Query, Record, Registration, Report, Start, Topic, Usage, Write, WriteError, Written,
     },
     model::identity::SessionId,
     util::time::Timestamp,
@@ -122,15 +122,12 @@ impl Memory {
         (session, errand): (SessionId, &Errand),
         (draft, effects): (&mut Draft, &mut Vec<Effect>),
         now: Timestamp,
-    ) -> Result<Outcome, Fault> {
+    ) -> Result<Outcome, WriteError> {
         self.commands.retain(|command| command.expires.is_none_or(|end| end > now));
         let registration = match errand {
             Errand::Register { parameters, links, claims } => {
                 let new = Registration::new(1, "a", links).refresh(parameters, session, now)?;
-                match draft.claim(write, claims, now) {
-                    Ok(made) => *effects = made,
-                    Err(refusal) => return Ok(refusal),
-                }
+                *effects = draft.apply_all(write, now)?;
                 let link = |claim: &crate::broker::Claim| match &claim.purpose {
                     Purpose::Actuator(target) => Some((claim.key(), target.clone())),
                     _ => None,
@@ -143,7 +140,11 @@ impl Memory {
             }
             Errand::Unregister { .. } => {
                 (self.links, self.commands) = (vec![], vec![]);
-                return self.registration.take().map(|_| Outcome::Removed).ok_or(Fault::NoRegistration);
+                return self
+                    .registration
+                    .take()
+                    .map(|_| Outcome::Removed)
+                    .ok_or(Fault::NoRegistration.into());
             }
             Errand::Next { answered, held, .. } => {
                 self.commands.retain(|command| Some(command.id) != *answered);

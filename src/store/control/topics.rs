@@ -134,6 +134,6 @@ impl Admin<'_> {
         changes::record(self.connection(), Author::fresh(), effects, now).await?;
         let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
         query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
-        Ok(written.map_or(Err(Fault::StoreDown), |written| written.outcome))
+        Ok(written.map_or(Err(Fault::StoreDown), |written| written.outcome.map_err(|error| error.cause)))
     }
 }

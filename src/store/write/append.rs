@@ -3,13 +3,15 @@
 use sqlx::PgConnection;
 
 use crate::{
-    broker::{NewRecord, PartitionId, Producer, Stamp},
+    broker::{NewRecord, PartitionId, Producer, Stamp, StoredBatch},
     model::identity::{DeviceId, TenantId},
     util::time::Timestamp,
 };
 
 /// How many pairs of producer and partition are remembered for a device. One more ends the longest idle.
 const MAX_PRODUCERS: i64 = 1024;
+/// The column `producers.batches` has this number for a batch without a base offset.
+const NO_OFFSET: i64 = -1;
 
 /// What one partition has gained.
 pub struct Appended {
@@ -86,7 +88,12 @@ pub async fn producer(
         "SELECT epoch, batches FROM producers WHERE device_id = $1 AND producer = $2 AND partition_id = $3";
     let query = sqlx::query_as(query).bind(device.0).bind(stamp.producer).bind(partition.0);
     let (epoch, numbers): (i16, Vec<i64>) = query.fetch_optional(connection).await?.unwrap_or_default();
-    Ok(Producer { epoch, batches: numbers.as_chunks().0.into() })
+    let batches = numbers.as_chunks().0.iter().map(|&[first_sequence, length, offset]| StoredBatch {
+        first_sequence,
+        length,
+        base_offset: Some(offset).filter(|offset| *offset != NO_OFFSET),
+    });
+    Ok(Producer { epoch, batches: batches.collect() })
 }
 
 pub async fn save_producer(
@@ -103,6 +110,10 @@ pub async fn save_producer(
         INSERT INTO producers VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (device_id, producer, partition_id)
         DO UPDATE SET epoch = excluded.epoch, batches = excluded.batches, updated = excluded.updated";
     let query = sqlx::query(query).bind(device.0).bind(stamp.producer).bind(partition.0).bind(producer.epoch);
-    let query = query.bind(producer.batches.as_flattened()).bind(now.0);
+    let numbers = producer
+        .batches
+        .iter()
+        .flat_map(|batch| [batch.first_sequence, batch.length, batch.base_offset.unwrap_or(NO_OFFSET)]);
+    let query = query.bind(numbers.collect::<Vec<i64>>()).bind(now.0);
     query.bind(producer.batches.len() == 1).bind(MAX_PRODUCERS).execute(connection).await.map(drop)
 }

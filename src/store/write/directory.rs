@@ -9,7 +9,7 @@ use super::{
 use crate::{
     broker::{
         Claim, Draft, Effect, Errand, Fault, MAX_LINKS_TO_TOPIC, Outcome, Purpose, Registration, Usage,
-        Write, Written,
+        Write, WriteError, Written,
     },
     model::identity::{SessionId, TenantId},
     policy::Permit,
@@ -57,8 +57,8 @@ pub async fn run(
             match Registration::new(id, &owner.access().principal().name, links)
                 .refresh(parameters, session, now)
             {
-                Ok(new) => Ok(visit.register(write, earlier, new, claims).await?),
-                Err(fault) => Err(fault),
+                Ok(new) => visit.register(write, earlier, new, claims).await?,
+                Err(fault) => Err(fault.into()),
             }
         }
         Errand::Refresh { id, parameters } => {
@@ -68,12 +68,12 @@ pub async fn run(
                     visit.refresh(&new).await?;
                     Ok(visit.registered(Some(earlier), new).await?)
                 }
-                Err(fault) => Err(fault),
+                Err(fault) => Err(fault.into()),
             }
         }
         Errand::Unregister { id } => match visit.own(*id).await? {
             Ok(_) => Ok(visit.end().await.map(|()| Outcome::Removed)?),
-            Err(fault) => Err(fault),
+            Err(fault) => Err(fault.into()),
         },
         Errand::Next { answered, held, woke } => {
             if let Some(command) = answered {
@@ -131,7 +131,7 @@ impl Visit<'_> {
         earlier: Option<Registration>,
         new: Registration,
         claims: &[Claim],
-    ) -> sqlx::Result<Outcome> {
+    ) -> sqlx::Result<Result<Outcome, WriteError>> {
         let (mut places, mut topics, mut targets) = (vec![], vec![], vec![]);
         for (place, Claim { permit, purpose, .. }) in claims.iter().enumerate() {
             if let Purpose::Actuator(target) = purpose {
@@ -143,12 +143,15 @@ impl Visit<'_> {
         let crowded;
         (crowded, self.counted) = commands::crowded(self.connection, self.owner, &topics).await?;
         if let Some(place) = crowded.and_then(|place| places.get(place)) {
-            return Ok(Outcome::Undone(*place, Fault::TooManyLinks(MAX_LINKS_TO_TOPIC)));
+            return Ok(Err(WriteError {
+                cause: Fault::TooManyLinks(MAX_LINKS_TO_TOPIC),
+                item: Some(*place),
+            }));
         }
         topics::fill(self.connection, self.draft, claims.iter().map(Claim::key).collect()).await?;
-        match self.draft.claim(write, claims, self.now) {
+        match self.draft.apply_all(write, self.now) {
             Ok(effects) => self.effects.extend(effects),
-            Err(refusal) => return Ok(refusal),
+            Err(error) => return Ok(Err(error)),
         }
         topics::write_back(self.connection, self.draft, self.now).await?;
         let query = "
@@ -159,7 +162,7 @@ impl Visit<'_> {
         self.refresh(&new).await?;
         commands::bind(self.connection, self.owner, (&topics, &targets), usage_of(self.draft, self.owner))
             .await?;
-        self.registered(earlier.map(|earlier| earlier.session), new).await
+        self.registered(earlier.map(|earlier| earlier.session), new).await.map(Ok)
     }
 
     async fn refresh(&mut self, new: &Registration) -> sqlx::Result<()> {

@@ -108,8 +108,13 @@ impl Applied {
         if let Some(stamp) = batch.stamp {
             let key = (write.permit.device(), stamp, batch.partition);
             let producer = append::producer(connection, key).await?;
-            if let Some(outcome) = producer.check(stamp, count).transpose() {
-                return Ok(Written { outcome: outcome.map(Outcome::Produced), effects: vec![] });
+            match producer.check(stamp, count) {
+                Ok(None) => {}
+                Ok(Some(stored)) => {
+                    let outcome = Ok(Outcome::Produced { base_offset: stored.base_offset });
+                    return Ok(Written { outcome, effects: vec![] });
+                }
+                Err(fault) => return Ok(fault.into()),
             }
             sender = Some((key, producer));
         }
@@ -118,20 +123,20 @@ impl Applied {
             bound.into_values().flat_map(|takers| takers.sessions).map(|id| (tenant, id)).collect();
         // A small batch costs no more than its share of a round.
         self.spend(tenant, (count + sessions.len()).saturating_sub(OVERHEAD));
-        let mut effects = match draft.produce(batch.writes(), now) {
+        let mut effects = match draft.apply_all(write, now) {
             Ok(effects) => effects,
-            Err(refusal) => return Ok(Written { outcome: Ok(refusal), effects: vec![] }),
+            Err(error) => return Ok(Written { outcome: Err(error), effects: vec![] }),
         };
         self.spend(tenant, draft.records.len().saturating_sub(OVERHEAD));
         let (further, appended) = write_back(connection, draft, sessions, now).await?;
         effects.extend(further);
         let whole = appended.iter().find(|each| each.partition == batch.partition && each.count == count);
-        let offset = whole.map_or(-1, |each| each.first);
+        let base_offset = whole.map(|each| each.first);
         if let Some((key @ (_, stamp, _), mut producer)) = sender {
-            producer.note(stamp, count, offset);
+            producer.note(stamp, count, base_offset);
             append::save_producer(connection, key, &producer, now).await?;
         }
-        Ok(Written { outcome: Ok(Outcome::Produced(offset)), effects })
+        Ok(Written { outcome: Ok(Outcome::Produced { base_offset }), effects })
     }
 
     async fn finish(

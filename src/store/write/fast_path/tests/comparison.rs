@@ -101,7 +101,8 @@ fn describe_report(written: &Written) -> String {
         list.push(describe_effect(effect));
     }
     others.sort();
-    format!("{:?} [{}] [{}]", written.outcome, on_topics.join("; "), others.join("; "))
+    let outcome = written.outcome.as_ref().map_err(|error| error.cause);
+    format!("{outcome:?} [{}] [{}]", on_topics.join("; "), others.join("; "))
 }
 
 fn describe_effect(effect: &Effect) -> String {

@@ -51,9 +51,10 @@ pub fn ending(body: &[u8]) -> Option<Refusal> {
         80 => ("internal_error", ""),
         _ => ("unnamed", ""),
     };
-    Some(match description {
+    let refusal = match description {
         42..=46 | 48 => Cause::PeerRejectedCertificate
             .because(format!("the peer rejected our certificate with alert {description} ({name}){hint}")),
         _ => Cause::PeerAlert.because(format!("the peer sent alert {description} ({name})")),
-    })
+    };
+    Some(Refusal { peer_alert: Some(description), ..refusal })
 }

@@ -43,7 +43,7 @@ impl Error {
             (Some(SealError::Bundle(_)), _) => ErrorKind::BadBundle,
             (Some(SealError::Refused(_)), _) => ErrorKind::Refused,
             (_, Some(ClientError::Response { code, .. })) if code.class() == 4 => ErrorKind::Refused,
-            (_, Some(ClientError::Handshake(refusal))) if refusal.detail.contains("internal_error") => {
+            (_, Some(ClientError::Handshake(refusal))) if refusal.is_peer_internal_error() => {
                 ErrorKind::Unavailable
             }
             (_, Some(ClientError::Handshake(refusal))) if refusal.cause != Cause::Protocol => {

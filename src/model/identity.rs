@@ -123,6 +123,8 @@ pub struct Refusal {
     pub detail: String,
     /// Whose it is, where no credential says so.
     pub suspect: Option<Box<Suspect>>,
+    /// The description of the alert with which the peer ended the handshake (RFC 5246 7.2).
+    pub peer_alert: Option<u8>,
 }
 
 /// What there is to tell which device was refused. It proves nothing, and grants nothing.
@@ -133,6 +135,14 @@ pub struct Suspect {
     pub key: Option<Box<[u8]>>,
     /// Only from a certificate that the tenant's CA has signed.
     pub named: Option<(TenantId, Arc<str>)>,
+}
+
+impl Refusal {
+    /// Whether the peer gave up with `internal_error`, as a broker does that is overloaded or has lost its database.
+    pub fn is_peer_internal_error(&self) -> bool {
+        const INTERNAL_ERROR: u8 = 80;
+        self.peer_alert == Some(INTERNAL_ERROR)
+    }
 }
 
 impl Credential {
@@ -204,7 +214,7 @@ impl Cause {
     ];
 
     pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { cause: self, detail: detail.into(), suspect: None }
+        Refusal { cause: self, detail: detail.into(), suspect: None, peer_alert: None }
     }
 
     pub fn label(self) -> &'static str {

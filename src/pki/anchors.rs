@@ -66,10 +66,15 @@ impl Anchors {
             .unwrap_or_else(|error| Err(Cause::BadCertificate.because(format!("cannot be read: {error}"))));
         // A failed signature check leaves errors behind that would fail the thread's next handshake.
         drop(ErrorStack::get());
-        outcome.map_err(|Refusal { cause, detail, suspect }| {
+        outcome.map_err(|Refusal { cause, detail, suspect, peer_alert }| {
             let key = inspect::fingerprint(leaf).ok().map(Into::into);
             let suspect = Some(Box::new(Suspect { key, ..*suspect.unwrap_or_default() }));
-            Refusal { cause, detail: format!("certificate \"{}\" {detail}", inspect::subject(leaf)), suspect }
+            Refusal {
+                cause,
+                detail: format!("certificate \"{}\" {detail}", inspect::subject(leaf)),
+                suspect,
+                peer_alert,
+            }
         })
     }
 

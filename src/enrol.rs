@@ -14,7 +14,9 @@ use serde::Serialize;
 use crate::{
     model::identity::{DeviceId, Secret, Serial},
     pki::{self, IdentityDir, KeyPair, Profile, WrittenFiles},
-    store::control::{credentials::NewCredential, tenants::Tenant, transaction::Admin, verdict::no},
+    store::control::{
+        credentials::NewCredential, tenants::Tenant, transaction::ControlTransaction, verdict::no,
+    },
     util::{random, time::Timestamp},
 };
 
@@ -22,7 +24,7 @@ use crate::{
 const DEFAULT_DAYS: u32 = 3650;
 
 #[derive(Args, Default)]
-pub struct Wanted {
+pub struct CredentialRequest {
     /// The directory to write the identity to [default: ./NAME, if there is a key or a certificate to hand over]
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,
@@ -41,7 +43,7 @@ pub struct Wanted {
 }
 
 /// A credential that is made but not yet stored or written.
-pub struct Made {
+pub struct IssuedCredential {
     pub credential: Option<NewCredential>,
     pub files: Vec<(&'static str, Secret)>,
     /// The device cannot connect without the files.
@@ -70,7 +72,7 @@ pub struct Issuer {
 }
 
 impl Issuer {
-    pub async fn new(admin: &mut Admin<'_>, tenant: &Tenant) -> anyhow::Result<Self> {
+    pub async fn new(admin: &mut ControlTransaction<'_>, tenant: &Tenant) -> anyhow::Result<Self> {
         Ok(Self {
             authority: admin.own_authority(tenant).await?,
             trust: Secret::new(admin.broker_trust().await?),
@@ -79,9 +81,13 @@ impl Issuer {
     }
 
     /// A new key with its certificate. For a tenant that brought its CA there is nothing to make.
-    pub fn key_pair(&self, name: &str, days: Option<u32>) -> anyhow::Result<Made> {
+    pub fn key_pair(&self, name: &str, days: Option<u32>) -> anyhow::Result<IssuedCredential> {
         let Some(authority) = &self.authority else {
-            return Ok(Made { credential: None, files: vec![("ca.pem", self.trust.clone())], needed: false });
+            return Ok(IssuedCredential {
+                credential: None,
+                files: vec![("ca.pem", self.trust.clone())],
+                needed: false,
+            });
         };
         let pair = authority.issue(Profile::Device, name, self.now, self.until(days))?;
         let mut made = self.issued(&pair.certificate, authority)?;
@@ -89,7 +95,7 @@ impl Issuer {
         Ok(made)
     }
 
-    fn certify(&self, name: &str, request: &Path, days: Option<u32>) -> anyhow::Result<Made> {
+    fn certify(&self, name: &str, request: &Path, days: Option<u32>) -> anyhow::Result<IssuedCredential> {
         let key = pki::read_request(request)?;
         pki::check_key(&key).map_err(|why| no(format!("the request {} {why}", request.display())))?;
         let authority = self.authority.as_ref();
@@ -98,10 +104,10 @@ impl Issuer {
         self.issued(&authority.sign(Profile::Device, name, &key, self.now, self.until(days))?, authority)
     }
 
-    fn issued(&self, certificate: &X509, authority: &KeyPair) -> anyhow::Result<Made> {
+    fn issued(&self, certificate: &X509, authority: &KeyPair) -> anyhow::Result<IssuedCredential> {
         let (serial, not_after) =
             (pki::serial(certificate, &authority.certificate)?, pki::not_after(certificate)?);
-        Ok(Made { needed: true, ..self.with_certificate(certificate, &[], (serial, not_after))? })
+        Ok(IssuedCredential { needed: true, ..self.with_certificate(certificate, &[], (serial, not_after))? })
     }
 
     fn with_certificate(
@@ -109,11 +115,11 @@ impl Issuer {
         certificate: &X509,
         chain: &[X509],
         (serial, not_after): (Serial, Timestamp),
-    ) -> anyhow::Result<Made> {
+    ) -> anyhow::Result<IssuedCredential> {
         let pem: Result<Vec<_>, _> =
             [certificate].into_iter().chain(chain).map(|link| link.to_pem()).collect();
         let files = vec![("cert.pem", Secret::new(pem?.concat())), ("ca.pem", self.trust.clone())];
-        Ok(Made {
+        Ok(IssuedCredential {
             credential: Some(NewCredential::Certificate {
                 fingerprint: pki::fingerprint(certificate)?,
                 serial,
@@ -130,17 +136,17 @@ impl Issuer {
 }
 
 /// Both parts are used as text. The key has 192 random bits in 32 bytes, the most that Mbed TLS takes by default.
-pub fn pre_shared_key() -> Made {
+pub fn pre_shared_key() -> IssuedCredential {
     let identity = BASE32_NOPAD.encode(&random::bytes::<10>()).to_lowercase();
     // A key that starts with a hyphen would be taken for an option on a command line.
     let key = std::iter::repeat_with(|| BASE64URL_NOPAD.encode(&random::bytes::<24>()))
         .find(|key| !key.starts_with('-'));
     let key = Secret::new(key.unwrap_or_default().into_bytes());
     let files = vec![("psk.key", key.clone()), ("psk-identity", Secret::new(identity.clone().into_bytes()))];
-    Made { credential: Some(NewCredential::Psk { identity, key }), files, needed: true }
+    IssuedCredential { credential: Some(NewCredential::Psk { identity, key }), files, needed: true }
 }
 
-impl Wanted {
+impl CredentialRequest {
     pub fn key_pair_in(directory: PathBuf) -> Self {
         Self { out: Some(directory), ..Self::default() }
     }
@@ -153,7 +159,7 @@ impl Wanted {
     /// Stores the credential in `admin`'s transaction and writes its files. Keep them once that has committed.
     pub async fn grant(
         &self,
-        admin: &mut Admin<'_>,
+        admin: &mut ControlTransaction<'_>,
         tenant: &Tenant,
         (device, name): (DeviceId, &str),
     ) -> anyhow::Result<(Receipt, Option<WrittenFiles>)> {
@@ -203,7 +209,7 @@ impl Wanted {
 
 /// The device's own certificate in `file`, and the rest, if a broker would take them for this tenant.
 async fn verified(
-    admin: &mut Admin<'_>,
+    admin: &mut ControlTransaction<'_>,
     tenant: &Tenant,
     file: &Path,
 ) -> anyhow::Result<(X509, Vec<X509>, (Serial, Timestamp))> {

@@ -8,7 +8,7 @@ use anyhow::Context;
 use bytes::Bytes;
 
 use crate::{
-    enrol::Wanted,
+    enrol::CredentialRequest,
     model::{identity::check_name, path::TopicPath},
     pki::IdentityDir,
     policy::{PolicyFile, Subject},
@@ -16,7 +16,7 @@ use crate::{
         control::{
             tenants::Tenant,
             topics::NewTopic,
-            transaction::Admin,
+            transaction::ControlTransaction,
             verdict::{No, no},
         },
         postgres::database::Store,
@@ -56,8 +56,9 @@ pub async fn device(
         None => admin.add_devices(&tenant, &[subject]).await?.remove(0),
     };
     set_aside(directory)?;
-    let (receipt, files) =
-        Wanted::key_pair_in(directory.into()).grant(&mut admin, &tenant, (device, subject.name)).await?;
+    let (receipt, files) = CredentialRequest::key_pair_in(directory.into())
+        .grant(&mut admin, &tenant, (device, subject.name))
+        .await?;
     admin
         .commit(&tenant.name, "device add", &format!("{}, preset: {}", subject.name, receipt.describe()))
         .await?;
@@ -89,7 +90,7 @@ fn found<T>(outcome: anyhow::Result<T>) -> anyhow::Result<Option<T>> {
 
 /// Whether the identity there is that device's, in this database.
 async fn is_current(
-    admin: &mut Admin<'_>,
+    admin: &mut ControlTransaction<'_>,
     tenant: &Tenant,
     name: &str,
     directory: &Path,

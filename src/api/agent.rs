@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 use serde::{Deserialize, Serialize};
 
 use self::{commands::Queue, sensors::Sensor};
-use super::{Door, Refused, directory::Applicant, registration::MAX_BYTES};
+use super::{ApiError, SessionContext, directory::Applicant, registration::MAX_BYTES};
 use crate::{
-    broker::{CommandId, Fault, Outcome, QUEUE_LENGTH, Registration},
-    coap::{Answer, Call, Code, LINK_FORMAT, Link, Options, Reply, Response, Token, Unanswered, link},
+    broker::{BrokerError, CommandId, QUEUE_LENGTH, Registration, WriteOutcome},
+    coap::{
+        Answer, Call, Code, LINK_FORMAT, Options, Reply, Response, SecureChannel, Token, Unanswered, link,
+    },
     model::path::TopicPath,
     util::time::Timestamp,
 };
@@ -22,7 +24,7 @@ const FIRST_WAKE: Duration = Duration::from_millis(800);
 
 /// Its field names are part of the format of saved sessions.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Agent {
+pub struct DeviceClient {
     queue: Queue,
     sensors: Vec<Sensor>,
     /// The end of the registration that the sensors belong to.
@@ -57,7 +59,7 @@ enum Calling {
 }
 
 /// What an agent has asked of the store.
-pub enum Job {
+pub enum PendingOp {
     /// With the command that it has reported as answered.
     Next(Option<CommandId>),
     Publish {
@@ -67,7 +69,7 @@ pub enum Job {
     },
 }
 
-impl Agent {
+impl DeviceClient {
     pub fn deadline(&self) -> Option<Instant> {
         crate::util::time::earliest(
             self.queue.rests_until,
@@ -95,8 +97,8 @@ impl Agent {
     }
 }
 
-impl<L: Link> Door<'_, L> {
-    fn with_agent(&mut self, act: impl FnOnce(&mut Self, &mut Agent)) {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    fn with_agent(&mut self, act: impl FnOnce(&mut Self, &mut DeviceClient)) {
         let mut agent = self.agent.take().unwrap_or_default();
         act(self, &mut agent);
         *self.agent = Some(agent);
@@ -134,7 +136,7 @@ impl<L: Link> Door<'_, L> {
             if let Some(earlier) = agent.applicant.replace(applicant) {
                 door.conclude(
                     earlier.reply,
-                    Err(Refused::new(Code::CONFLICT, "a later registration has replaced this one")),
+                    Err(ApiError::new(Code::CONFLICT, "a later registration has replaced this one")),
                 );
             }
         });
@@ -177,10 +179,10 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    pub(super) fn job_done(&mut self, job: Job, outcome: Result<Outcome, Fault>) {
+    pub(super) fn job_done(&mut self, job: PendingOp, outcome: Result<WriteOutcome, BrokerError>) {
         self.with_agent(|door, agent| match job {
-            Job::Next(answered) => door.next_known(agent, answered, outcome),
-            Job::Publish { topic, receipt, awaited } => {
+            PendingOp::Next(answered) => door.next_known(agent, answered, outcome),
+            PendingOp::Publish { topic, receipt, awaited } => {
                 door.published(agent, &topic, (receipt, awaited), outcome)
             }
         });
@@ -213,7 +215,7 @@ impl<L: Link> Door<'_, L> {
         *self.agent = agent.is_needed().then_some(agent);
     }
 
-    fn call_ended(&mut self, agent: &mut Agent, outcome: Result<Answer, Unanswered>) {
+    fn call_ended(&mut self, agent: &mut DeviceClient, outcome: Result<Answer, Unanswered>) {
         agent.silent |= matches!(outcome, Err(Unanswered::Silence));
         match agent.calling.take() {
             Some(Calling::Command { id, .. }) => self.command_ended(agent, id, outcome.ok()),
@@ -223,14 +225,14 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    fn hang_up(&mut self, agent: &mut Agent) {
+    fn hang_up(&mut self, agent: &mut DeviceClient) {
         self.endpoint.hang_up();
         agent.queue.unread |= matches!(agent.calling.take(), Some(Calling::Command { .. }));
     }
 
     /// With a fault, the device is told to try again instead of that it may sleep. A first registration has to
     /// tell it its location.
-    fn end_waking(&mut self, agent: &mut Agent, fault: Option<Fault>) {
+    fn end_waking(&mut self, agent: &mut DeviceClient, fault: Option<BrokerError>) {
         let fault = fault.filter(|_| agent.waking.as_ref().is_some_and(|waking| waking.ends.is_none()));
         for (reply, response) in agent.waking.take().into_iter().flat_map(|waking| waking.owed) {
             match fault {
@@ -240,14 +242,14 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    fn start_get(&mut self, options: Options, token: Token, limit: Option<usize>) -> Result<(), Fault> {
+    fn start_get(&mut self, options: Options, token: Token, limit: Option<usize>) -> Result<(), BrokerError> {
         let (largest, budget) = self.broker.transfer_limits(self.access.principal().tenant)?;
-        let lease = budget.lease(0).ok_or(Fault::Busy)?;
+        let lease = budget.lease(0).ok_or(BrokerError::Busy)?;
         self.endpoint.call(Call::get(options, token, limit.unwrap_or(largest), lease), self.now, self.link);
         Ok(())
     }
 
-    fn ask_for_links(&mut self, agent: &mut Agent) {
+    fn ask_for_links(&mut self, agent: &mut DeviceClient) {
         self.hang_up(agent);
         let options = Options { accept: Some(LINK_FORMAT), ..options_for("/.well-known/core") };
         match self.start_get(options, Token::fresh(), Some(MAX_BYTES)) {
@@ -260,9 +262,9 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    fn links_fetched(&mut self, agent: &mut Agent, outcome: Result<Answer, Unanswered>) {
+    fn links_fetched(&mut self, agent: &mut DeviceClient, outcome: Result<Answer, Unanswered>) {
         let failed = |code, why: &str| {
-            Refused::new(code, format!("the device's /.well-known/core was asked for, and {why}"))
+            ApiError::new(code, format!("the device's /.well-known/core was asked for, and {why}"))
         };
         let links = match &outcome {
             Ok(Answer { message, receipt }) => {

@@ -3,15 +3,18 @@
 use data_encoding::BASE64URL_NOPAD;
 
 use super::{
-    Door, PS, Refused, TOPICS, Task, condition_of, denied, etag_of, expect_format,
+    ApiError, PS, SessionContext, TOPICS, Task, condition_of, denied, etag_of, expect_format,
     listing::{Asked, data_link, filters_of},
     properties::{self, FORMAT, KEYS_FORMAT, Map},
     segments_of,
 };
 use crate::{
-    broker::{Change, Configuration, Depth, Fault, Found, Mode, Outcome, Publication, Reach, Sought, Topic},
+    broker::{
+        BrokerError, Change, Configuration, ConfigureMode, Depth, Publication, RemovalScope, SearchKind,
+        Topic, TopicState, WriteOutcome,
+    },
     coap::{
-        Code, Link, Options, Reply, Request, Response,
+        Code, Options, Reply, Request, Response, SecureChannel,
         link::{self, Attribute},
         too_large,
     },
@@ -31,20 +34,20 @@ pub struct Pending {
     creates: bool,
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn collection(&mut self, mut request: Request) -> Result<(), Refused> {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn collection(&mut self, mut request: Request) -> Result<(), ApiError> {
         if request.method == Code::POST {
             // The name comes with the whole map, and a device without rights is not to fill memory until then.
             if !self.access.allows_anywhere(Action::Create) {
                 return Err(denied(Action::Create, &TopicPath::default()));
             }
             let map = self.receive_map(&mut request)?;
-            let name = map.name.as_deref().ok_or_else(|| Refused::bad("topic-name is missing"))?;
+            let name = map.name.as_deref().ok_or_else(|| ApiError::bad("topic-name is missing"))?;
             let topic = Some(TopicPath::parse(name)?).filter(|topic| !topic.is_root());
             let permit = self
                 .access
-                .permit(Action::Create, &topic.ok_or_else(|| Refused::bad("topic-name is empty"))?)?;
-            return self.configure(&request, permit, Mode::Create, map);
+                .permit(Action::Create, &topic.ok_or_else(|| ApiError::bad("topic-name is empty"))?)?;
+            return self.configure(&request, permit, ConfigureMode::Create, map);
         }
         let (permit, filters) = (self.access.permit_listing(&TopicPath::default())?, filters_of(&request)?);
         if self.continue_body(&request) {
@@ -54,7 +57,7 @@ impl<L: Link> Door<'_, L> {
         if request.method == Code::FETCH {
             expect_format(&request.options, FORMAT, "a map of properties")?;
             self.assemble(&mut request, MAX_MAP_BYTES)?;
-            wanted = Map::parse(&request.payload).map_err(Refused::bad)?;
+            wanted = Map::parse(&request.payload).map_err(ApiError::bad)?;
         }
         let only =
             wanted.name.as_ref().and_then(|name| TopicPath::parse(name).ok()).filter(|path| !path.is_root());
@@ -68,16 +71,16 @@ impl<L: Link> Door<'_, L> {
                 None => data_link(PS, path, topic, true).filter(matches).map(|link| link.to_string()),
             }
         };
-        let sought = Sought::Topics(only.map_or(Depth::Subtree, Depth::Only), Box::new(render));
-        self.search(request, permit, Asked::Catalogue, sought)
+        let kind = SearchKind::Topics(only.map_or(Depth::Subtree, Depth::Only), Box::new(render));
+        self.search(request, permit, Asked::Catalogue, kind)
     }
 
     /// `loaded` is the topic, if the request has already waited for it.
     pub(super) fn read_settings(
         &mut self,
         mut request: Request,
-        loaded: Option<Found>,
-    ) -> Result<(), Refused> {
+        loaded: Option<TopicState>,
+    ) -> Result<(), ApiError> {
         let permit = self.access.permit(Action::Discover, &topic_at(&request.options)?)?;
         check_accept(&request.options)?;
         if self.continue_body(&request) {
@@ -87,7 +90,7 @@ impl<L: Link> Door<'_, L> {
         if request.method == Code::FETCH {
             expect_format(&request.options, KEYS_FORMAT, "an array of keys")?;
             self.assemble(&mut request, MAX_MAP_BYTES)?;
-            keys = Some(properties::parse_keys(&request.payload).map_err(Refused::bad)?);
+            keys = Some(properties::parse_keys(&request.payload).map_err(ApiError::bad)?);
         }
         let Some(found) = loaded.or_else(|| self.broker.cached(&permit, self.now)) else {
             let reply = request.reply;
@@ -95,31 +98,31 @@ impl<L: Link> Door<'_, L> {
                 broker.load(&permit, waiter)
             });
         };
-        let topic = found.filter(|topic| !topic.is_parent()).ok_or(Fault::NotFound)?;
+        let topic = found.filter(|topic| !topic.is_parent()).ok_or(BrokerError::NotFound)?;
         condition_of(&request.options).check_settings(Some(&topic))?;
         let body = properties::encode(permit.topic(), &topic, keys.as_deref());
         self.send_body(&request, FORMAT, Some(etag_of(topic.settings_tag())), body)
     }
 
-    pub(super) fn change_settings(&mut self, mut request: Request) -> Result<(), Refused> {
+    pub(super) fn change_settings(&mut self, mut request: Request) -> Result<(), ApiError> {
         let topic = topic_at(&request.options)?;
         if request.method == Code::DELETE {
             return self.submit(
                 &request,
                 self.access.permit(Action::Remove, &topic)?,
-                Change::Remove(Reach::Leaf),
+                Change::Remove(RemovalScope::Leaf),
             );
         }
         let (permit, map) = (self.access.permit(Action::Create, &topic)?, self.receive_map(&mut request)?);
         self.configure(
             &request,
             permit,
-            if request.method == Code::POST { Mode::Replace } else { Mode::Merge },
+            if request.method == Code::POST { ConfigureMode::Replace } else { ConfigureMode::Merge },
             map,
         )
     }
 
-    fn receive_map(&mut self, request: &mut Request) -> Result<Map, Refused> {
+    fn receive_map(&mut self, request: &mut Request) -> Result<Map, ApiError> {
         // Later blocks need not repeat it.
         if request.options.block1.is_none_or(|block| block.number == 0) {
             expect_format(&request.options, FORMAT, "a map of properties")?;
@@ -127,11 +130,17 @@ impl<L: Link> Door<'_, L> {
         check_accept(&request.options)?;
         let value = if self.access.allows_anywhere(Action::Publish) { self.largest()? } else { 0 };
         self.assemble(request, value + MAX_MAP_BYTES)?;
-        Map::parse(&request.payload).map_err(Refused::bad)
+        Map::parse(&request.payload).map_err(ApiError::bad)
     }
 
-    fn configure(&mut self, request: &Request, permit: Permit, mode: Mode, map: Map) -> Result<(), Refused> {
-        map.check(permit.topic(), self.now.wall).map_err(Refused::bad)?;
+    fn configure(
+        &mut self,
+        request: &Request,
+        permit: Permit,
+        mode: ConfigureMode,
+        map: Map,
+    ) -> Result<(), ApiError> {
+        map.check(permit.topic(), self.now.wall).map_err(ApiError::bad)?;
         let (Map { properties, initialize, .. }, limit) = (map, self.largest()?);
         if let Some(payload) = &initialize {
             self.access.permit(Action::Publish, permit.topic())?;
@@ -145,7 +154,7 @@ impl<L: Link> Door<'_, L> {
         self.submit(request, permit, Change::Configure(Box::new(Configuration { mode, properties, initial })))
     }
 
-    fn submit(&mut self, request: &Request, permit: Permit, change: Change) -> Result<(), Refused> {
+    fn submit(&mut self, request: &Request, permit: Permit, change: Change) -> Result<(), ApiError> {
         let creates = segments_of(&request.options).len() == 1;
         let pending = Pending { reply: request.reply, topic: permit.topic().clone(), creates };
         let (condition, now) = (condition_of(&request.options), self.now.instant);
@@ -157,11 +166,11 @@ impl<L: Link> Door<'_, L> {
     pub(super) fn configured(
         &mut self,
         pending: Pending,
-        outcome: Result<Outcome, Fault>,
-    ) -> Result<(), Refused> {
+        outcome: Result<WriteOutcome, BrokerError>,
+    ) -> Result<(), ApiError> {
         let Pending { reply, topic: path, creates } = pending;
         let response = match outcome.map_err(|fault| self.refusal(fault, &path))? {
-            Outcome::Configured(topic) => Response {
+            WriteOutcome::Configured(topic) => Response {
                 format: Some(FORMAT),
                 etag: Some(etag_of(topic.settings_tag())),
                 location: location_of(&path).into_iter().filter(|_| creates).map(Vec::from).collect(),
@@ -175,11 +184,11 @@ impl<L: Link> Door<'_, L> {
     }
 }
 
-fn check_accept(options: &Options) -> Result<(), Refused> {
+fn check_accept(options: &Options) -> Result<(), ApiError> {
     match options.accept {
         None | Some(FORMAT) => Ok(()),
         Some(_) => {
-            Err(Refused::new(Code::NOT_ACCEPTABLE, "a configuration comes only in content format 606"))
+            Err(ApiError::new(Code::NOT_ACCEPTABLE, "a configuration comes only in content format 606"))
         }
     }
 }
@@ -192,7 +201,7 @@ fn location_of(topic: &TopicPath) -> Vec<String> {
     }
 }
 
-fn topic_at(options: &Options) -> Result<TopicPath, Fault> {
+fn topic_at(options: &Options) -> Result<TopicPath, BrokerError> {
     let topic = match segments_of(options) {
         [_, id] => {
             BASE64URL_NOPAD.decode(id).ok().and_then(|name| String::from_utf8(name).ok()?.try_into().ok())
@@ -202,7 +211,7 @@ fn topic_at(options: &Options) -> Result<TopicPath, Fault> {
         }
         _ => None,
     };
-    topic.filter(|topic: &TopicPath| !topic.is_root()).ok_or(Fault::NotFound)
+    topic.filter(|topic: &TopicPath| !topic.is_root()).ok_or(BrokerError::NotFound)
 }
 
 pub fn configuration_link(topic: &TopicPath) -> link::Link {

@@ -1,13 +1,13 @@
 //! `/streams/NAME/cursors/GROUP`: the offset that a group reads next.
 
 use super::{
-    Door, Refused, Task,
-    parameters::{Parameters, natural},
+    ApiError, SessionContext, Task,
+    parameters::{QueryParams, natural},
     records::{CBOR, JSON},
 };
 use crate::{
-    broker::{Cursor, CursorStep, Fault, Finding, Query, cursor_topic},
-    coap::{Code, Link, Reply, Request, Response},
+    broker::{BrokerError, Cursor, CursorOp, Query, QueryResult, cursor_topic},
+    coap::{Code, Reply, Request, Response, SecureChannel},
     policy::Action,
 };
 
@@ -17,26 +17,26 @@ const MAX_BYTES: usize = 64;
 const FORMATS: &str = "an offset comes in content format 0, text, 50, JSON, or 60, CBOR";
 
 pub struct Pending {
-    step: CursorStep,
+    step: CursorOp,
     format: u16,
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn cursor(&mut self, mut request: Request, stream: &str, group: &str) -> Result<(), Refused> {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn cursor(&mut self, mut request: Request, stream: &str, group: &str) -> Result<(), ApiError> {
         let permit = self.access.permit(Action::Replay, &cursor_topic(stream, group)?)?;
-        let partition = Parameters::of(&request.options, &["partition"])?.number("partition")?.unwrap_or(0);
+        let partition = QueryParams::of(&request.options, &["partition"])?.number("partition")?.unwrap_or(0);
         let cursor = Cursor::new(permit, &*self.broker.streams(self.access.principal().tenant)?, partition)?;
         let format = request.options.accept.unwrap_or(TEXT);
         let step = match request.method {
             Code::GET if ![TEXT, JSON, CBOR].contains(&format) => {
-                return Err(Refused::new(Code::NOT_ACCEPTABLE, FORMATS));
+                return Err(ApiError::new(Code::NOT_ACCEPTABLE, FORMATS));
             }
-            Code::GET => CursorStep::Read,
-            Code::DELETE => CursorStep::Remove,
+            Code::GET => CursorOp::Read,
+            Code::DELETE => CursorOp::Remove,
             _ => self
                 .assemble(&mut request, MAX_BYTES)
                 .and_then(|()| offset_in(&request))
-                .map(CursorStep::Move)?,
+                .map(CursorOp::Move)?,
         };
         let task = Task::Cursor(request.reply, Pending { step, format });
         self.wait(request.reply, task, |broker, waiter| broker.ask(Query::Cursor(cursor, step), waiter))
@@ -46,17 +46,17 @@ impl<L: Link> Door<'_, L> {
         &mut self,
         reply: Reply,
         pending: Pending,
-        finding: Result<Finding, Fault>,
-    ) -> Result<(), Refused> {
-        let Finding::Place(before) = finding? else { return Err(Fault::Rejected.into()) };
+        finding: Result<QueryResult, BrokerError>,
+    ) -> Result<(), ApiError> {
+        let QueryResult::Offset(before) = finding? else { return Err(BrokerError::Rejected.into()) };
         let response = match (pending.step, before) {
-            (CursorStep::Move(_), None) => Response::new(Code::CREATED),
-            (CursorStep::Move(_), Some(_)) => Response::new(Code::CHANGED),
+            (CursorOp::Move(_), None) => Response::new(Code::CREATED),
+            (CursorOp::Move(_), Some(_)) => Response::new(Code::CHANGED),
             (_, None) => {
-                return Err(Refused::new(Code::NOT_FOUND, "this group has no place in this partition"));
+                return Err(ApiError::new(Code::NOT_FOUND, "this group has no place in this partition"));
             }
-            (CursorStep::Remove, _) => Response::new(Code::DELETED),
-            (CursorStep::Read, Some(offset)) => {
+            (CursorOp::Remove, _) => Response::new(Code::DELETED),
+            (CursorOp::Read, Some(offset)) => {
                 let mut payload = offset.to_string().into_bytes();
                 if pending.format == CBOR {
                     payload.clear();
@@ -71,14 +71,14 @@ impl<L: Link> Door<'_, L> {
     }
 }
 
-fn offset_in(Request { options, payload, .. }: &Request) -> Result<i64, Refused> {
+fn offset_in(Request { options, payload, .. }: &Request) -> Result<i64, ApiError> {
     let offset = match options.format.unwrap_or(TEXT) {
         TEXT | JSON => str::from_utf8(payload).ok().and_then(|text| natural(text.trim())),
         CBOR => {
             let mut decoder = minicbor::Decoder::new(payload);
             decoder.i64().ok().filter(|offset| *offset >= 0 && decoder.position() == payload.len())
         }
-        _ => return Err(Refused::new(Code::UNSUPPORTED_FORMAT, FORMATS)),
+        _ => return Err(ApiError::new(Code::UNSUPPORTED_FORMAT, FORMATS)),
     };
-    offset.ok_or_else(|| Refused::bad("the payload has to be the offset to read next, a number from 0"))
+    offset.ok_or_else(|| ApiError::bad("the payload has to be the offset to read next, a number from 0"))
 }

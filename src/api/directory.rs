@@ -3,13 +3,16 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Door, RD, Refused, Task, expect_format,
-    registration::{self, Binding, MAX_BYTES, MAX_LINKS, blame},
+    ApiError, RD, SessionContext, Task, expect_format,
+    registration::{self, LinkBinding, MAX_BYTES, MAX_LINKS, blame},
     segments_of,
 };
 use crate::{
-    broker::{Change, Claim, Condition, DIRECTORY, Errand, Fault, Outcome, Parameters, Purpose, WriteError},
-    coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
+    broker::{
+        Binding, BindingKind, BrokerError, Change, Condition, DIRECTORY, DirectoryOp, RegistrationParams,
+        WriteError, WriteOutcome,
+    },
+    coap::{Code, LINK_FORMAT, Reply, Request, Response, SecureChannel, link},
     model::path::TopicPath,
     policy::{Action, Permit},
 };
@@ -26,11 +29,11 @@ pub struct Pending {
 #[derive(Serialize, Deserialize)]
 pub struct Applicant {
     pub reply: Reply,
-    parameters: Parameters,
+    parameters: RegistrationParams,
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn register(&mut self, mut request: Request) -> Result<(), Refused> {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn register(&mut self, mut request: Request) -> Result<(), ApiError> {
         let (_, parameters) = (self.own_entry()?, self.parameters_of(&request)?);
         self.assemble(&mut request, MAX_BYTES)?;
         if request.options.format.is_some() {
@@ -39,46 +42,50 @@ impl<L: Link> Door<'_, L> {
         self.enter(request.reply, parameters, &request.payload, true)
     }
 
-    pub(super) fn register_simply(&mut self, request: &Request) -> Result<(), Refused> {
+    pub(super) fn register_simply(&mut self, request: &Request) -> Result<(), ApiError> {
         let (_, parameters) = (self.own_entry()?, self.parameters_of(request)?);
         if parameters.base.is_some() || !request.payload.is_empty() {
-            return Err(Refused::bad("a simple registration has no base and no payload; POST those to /rd"));
+            return Err(ApiError::bad("a simple registration has no base and no payload; POST those to /rd"));
         }
         self.apply_for_links(Applicant { reply: request.reply, parameters });
         Ok(())
     }
 
     /// Goes on with a simple registration.
-    pub(super) fn enter_applicant(&mut self, applicant: Applicant, links: Result<&[u8], Refused>) {
+    pub(super) fn enter_applicant(&mut self, applicant: Applicant, links: Result<&[u8], ApiError>) {
         let outcome = links.and_then(|links| self.enter(applicant.reply, applicant.parameters, links, false));
         self.conclude(applicant.reply, outcome);
     }
 
-    pub(super) fn maintain(&mut self, request: &Request) -> Result<(), Refused> {
+    pub(super) fn maintain(&mut self, request: &Request) -> Result<(), ApiError> {
         let (permit, location) = (self.own_entry()?, segments_of(&request.options).last());
         let id = location.and_then(|id| u64::from_str_radix(str::from_utf8(id).ok()?, 16).ok());
-        let id = id.ok_or(Fault::NoRegistration)? as i64;
-        let errand = match request.method {
-            Code::DELETE => Errand::Unregister { id },
+        let id = id.ok_or(BrokerError::NoRegistration)? as i64;
+        let directory_op = match request.method {
+            Code::DELETE => DirectoryOp::Unregister { id },
             _ if request.payload.is_empty() => {
-                Errand::Refresh { id, parameters: self.parameters_of(request)? }
+                DirectoryOp::Refresh { id, parameters: self.parameters_of(request)? }
             }
-            _ => return Err(Refused::bad("a refresh has no payload; to change the links, register again")),
+            _ => return Err(ApiError::bad("a refresh has no payload; to change the links, register again")),
         };
-        self.run_errand(permit, errand, Pending { reply: request.reply, locates: false, claimed: vec![] })
+        self.run_errand(
+            permit,
+            directory_op,
+            Pending { reply: request.reply, locates: false, claimed: vec![] },
+        )
     }
 
     /// The permit for the device's own place in the directory.
-    pub(super) fn own_entry(&self) -> Result<Permit, Refused> {
+    pub(super) fn own_entry(&self) -> Result<Permit, ApiError> {
         let own = TopicPath::parse(DIRECTORY)?.child(&self.access.principal().name)?;
         Ok(self.access.permit(Action::Create, &own)?)
     }
 
-    fn parameters_of(&self, request: &Request) -> Result<Parameters, Refused> {
+    fn parameters_of(&self, request: &Request) -> Result<RegistrationParams, ApiError> {
         let own = &*self.access.principal().name;
-        match registration::parameters(&request.options.query, self.link.peer()).map_err(Refused::bad)? {
+        match registration::parameters(&request.options.query, self.link.peer()).map_err(ApiError::bad)? {
             (_, Some(name)) if name != own => {
-                Err(Refused::new(Code::UNAUTHORIZED, format!("ep has to be the device's own name, {own}")))
+                Err(ApiError::new(Code::UNAUTHORIZED, format!("ep has to be the device's own name, {own}")))
             }
             (parameters, _) => Ok(parameters),
         }
@@ -87,49 +94,54 @@ impl<L: Link> Door<'_, L> {
     fn enter(
         &mut self,
         reply: Reply,
-        parameters: Parameters,
+        parameters: RegistrationParams,
         document: &[u8],
         locates: bool,
-    ) -> Result<(), Refused> {
+    ) -> Result<(), ApiError> {
         let (permit, links) = (self.own_entry()?, link::parse(document)?);
         if links.len() > MAX_LINKS {
-            return Err(Refused::new(
+            return Err(ApiError::new(
                 Code::TOO_LARGE,
                 format!("too many links: a registration has at most {MAX_LINKS}"),
             ));
         }
-        let (mut claims, mut claimed) = (vec![], vec![]);
-        for Binding { target, topic, format, purpose, .. } in
-            registration::bindings(&links).map_err(Refused::bad)?
+        let (mut bindings, mut claimed) = (vec![], vec![]);
+        for LinkBinding { target, topic, format, purpose, .. } in
+            registration::bindings(&links).map_err(ApiError::bad)?
         {
             let action = match purpose {
-                Purpose::Actuator(_) => Action::Subscribe,
+                BindingKind::Actuator(_) => Action::Subscribe,
                 // A further publisher of a topic need not be able to create it.
-                Purpose::Host(_) if !self.access.allows(Action::Publish, &topic) => Action::Create,
-                Purpose::Host(_) | Purpose::Sensor => Action::Publish,
+                BindingKind::Host(_) if !self.access.allows(Action::Publish, &topic) => Action::Create,
+                BindingKind::Host(_) | BindingKind::Sensor => Action::Publish,
             };
             let permit = self
                 .access
                 .permit(action, &topic)
                 .map_err(|denied| self.link_refusal(denied.into(), &target))?;
-            claims.push(Claim { permit, format, purpose });
+            bindings.push(Binding { permit, format, purpose });
             claimed.push((target, topic));
         }
         let links = links.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");
         self.run_errand(
             permit,
-            Errand::Register { parameters, links, claims },
+            DirectoryOp::Register { parameters, links, bindings },
             Pending { reply, locates, claimed },
         )
     }
 
-    fn link_refusal(&mut self, refused: Refused, target: &str) -> Refused {
+    fn link_refusal(&mut self, refused: ApiError, target: &str) -> ApiError {
         let response = refused.into_response(self.denials);
-        Refused::new(response.code, blame(target, &String::from_utf8_lossy(&response.payload)))
+        ApiError::new(response.code, blame(target, &String::from_utf8_lossy(&response.payload)))
     }
 
-    fn run_errand(&mut self, permit: Permit, errand: Errand, pending: Pending) -> Result<(), Refused> {
-        let (change, now) = (Change::Directory(self.session, Box::new(errand)), self.now.instant);
+    fn run_errand(
+        &mut self,
+        permit: Permit,
+        directory_op: DirectoryOp,
+        pending: Pending,
+    ) -> Result<(), ApiError> {
+        let (change, now) = (Change::Directory(self.session, Box::new(directory_op)), self.now.instant);
         self.wait(pending.reply, Task::Directory(Box::new(pending)), |broker, waiter| {
             broker.write(permit, change, Condition::default(), waiter, now)
         })
@@ -138,10 +150,10 @@ impl<L: Link> Door<'_, L> {
     pub(super) fn registered(
         &mut self,
         pending: Pending,
-        outcome: Result<Outcome, WriteError>,
-    ) -> Result<(), Refused> {
+        outcome: Result<WriteOutcome, WriteError>,
+    ) -> Result<(), ApiError> {
         match outcome {
-            Ok(Outcome::Registered { registration, is_new, waiting }) => {
+            Ok(WriteOutcome::Registered { registration, is_new, waiting }) => {
                 let response = match pending.locates {
                     true => Response {
                         location: location_of(registration.id).map(Vec::from).into(),
@@ -153,8 +165,8 @@ impl<L: Link> Door<'_, L> {
             }
             Err(WriteError { cause: fault, item }) => {
                 let (target, topic) = item.and_then(|index| pending.claimed.get(index)).ok_or(fault)?;
-                let refused = if fault == Fault::IsParent {
-                    Refused::bad(fault.to_string())
+                let refused = if fault == BrokerError::IsParent {
+                    ApiError::bad(fault.to_string())
                 } else {
                     self.refusal(fault, topic)
                 };

@@ -1,7 +1,7 @@
 //! The one place where faults become response codes.
 
 use crate::{
-    broker::Fault,
+    broker::BrokerError,
     coap::{Code, Response, link::LinkError},
     model::path::PathError,
     policy::Denied,
@@ -11,12 +11,12 @@ use crate::{
 const RETRY_AFTER: u32 = 2;
 
 /// An answer in place of the one that a request asked for.
-pub enum Refused {
+pub enum ApiError {
     Denied(Denied),
     Other(Box<Response>),
 }
 
-impl Refused {
+impl ApiError {
     pub fn new(code: Code, diagnostic: impl Into<String>) -> Self {
         Response::error(code, diagnostic).into()
     }
@@ -37,72 +37,72 @@ impl Refused {
     }
 }
 
-impl From<Response> for Refused {
+impl From<Response> for ApiError {
     fn from(response: Response) -> Self {
         Self::Other(Box::new(response))
     }
 }
 
-impl From<Denied> for Refused {
+impl From<Denied> for ApiError {
     fn from(denied: Denied) -> Self {
         Self::Denied(denied)
     }
 }
 
-impl From<PathError> for Refused {
+impl From<PathError> for ApiError {
     fn from(error: PathError) -> Self {
         Self::bad(error.to_string())
     }
 }
 
-impl From<LinkError> for Refused {
+impl From<LinkError> for ApiError {
     fn from(error: LinkError) -> Self {
         Self::bad(error.to_string())
     }
 }
 
-impl From<Fault> for Refused {
-    fn from(fault: Fault) -> Self {
+impl From<BrokerError> for ApiError {
+    fn from(fault: BrokerError) -> Self {
         let (code, max_age) = match fault {
-            Fault::Denied(_)
-            | Fault::DeniedBelow
-            | Fault::DeniedShortening
-            | Fault::DeniedClearing
-            | Fault::ForeignRegistration => (Code::UNAUTHORIZED, None),
-            Fault::NotFound
-            | Fault::NoParent
-            | Fault::HalfCreated
-            | Fault::NoRegistration
-            | Fault::NoStream
-            | Fault::NoPartition(_) => (Code::NOT_FOUND, None),
-            Fault::IsParent => (Code::METHOD_NOT_ALLOWED, None),
-            Fault::BelowLeaf => (Code::CONFLICT, None),
-            Fault::WrongFormat(_) | Fault::ParentFormat | Fault::NotSealed => {
+            BrokerError::Denied(_)
+            | BrokerError::DeniedBelow
+            | BrokerError::DeniedShortening
+            | BrokerError::DeniedClearing
+            | BrokerError::ForeignRegistration => (Code::UNAUTHORIZED, None),
+            BrokerError::NotFound
+            | BrokerError::NoParent
+            | BrokerError::HalfCreated
+            | BrokerError::NoRegistration
+            | BrokerError::NoStream
+            | BrokerError::NoPartition(_) => (Code::NOT_FOUND, None),
+            BrokerError::IsParent => (Code::METHOD_NOT_ALLOWED, None),
+            BrokerError::BelowLeaf => (Code::CONFLICT, None),
+            BrokerError::WrongFormat(_) | BrokerError::ParentFormat | BrokerError::NotSealed => {
                 (Code::UNSUPPORTED_FORMAT, None)
             }
-            Fault::PlainOnSealed => (Code::NOT_ACCEPTABLE, None),
-            Fault::BadlySealed(_)
-            | Fault::NameInUse
-            | Fault::Immutable
-            | Fault::TooManyAttributes(_)
-            | Fault::OffsetGone(_)
-            | Fault::OffsetAhead(_)
-            | Fault::OutOfSequence
-            | Fault::OldEpoch => (Code::BAD_REQUEST, None),
-            Fault::Precondition => (Code::PRECONDITION_FAILED, None),
-            Fault::FormatTaken(_)
-            | Fault::OverQuota(..)
-            | Fault::TooManyToRemove(_)
-            | Fault::TooManyLinks(_)
-            | Fault::TooManyCursors(_)
-            | Fault::ListingTooLarge(_) => (Code::FORBIDDEN, None),
-            Fault::TooFast { wait, .. } => (Code::TOO_MANY_REQUESTS, Some(wait)),
-            Fault::Busy
-            | Fault::Crowded
-            | Fault::StoreDown
-            | Fault::Unwritable
-            | Fault::Locked
-            | Fault::Rejected => (Code::UNAVAILABLE, Some(RETRY_AFTER)),
+            BrokerError::PlainOnSealed => (Code::NOT_ACCEPTABLE, None),
+            BrokerError::BadlySealed(_)
+            | BrokerError::NameInUse
+            | BrokerError::Immutable
+            | BrokerError::TooManyAttributes(_)
+            | BrokerError::OffsetGone(_)
+            | BrokerError::OffsetAhead(_)
+            | BrokerError::OutOfSequence
+            | BrokerError::OldEpoch => (Code::BAD_REQUEST, None),
+            BrokerError::Precondition => (Code::PRECONDITION_FAILED, None),
+            BrokerError::FormatTaken(_)
+            | BrokerError::OverQuota(..)
+            | BrokerError::TooManyToRemove(_)
+            | BrokerError::TooManyLinks(_)
+            | BrokerError::TooManyCursors(_)
+            | BrokerError::ListingTooLarge(_) => (Code::FORBIDDEN, None),
+            BrokerError::TooFast { wait, .. } => (Code::TOO_MANY_REQUESTS, Some(wait)),
+            BrokerError::Busy
+            | BrokerError::MemoryExhausted
+            | BrokerError::StoreDown
+            | BrokerError::Unwritable
+            | BrokerError::Locked
+            | BrokerError::Rejected => (Code::UNAVAILABLE, Some(RETRY_AFTER)),
         };
         Response { max_age, ..Response::error(code, fault.to_string()) }.into()
     }

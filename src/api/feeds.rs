@@ -1,16 +1,16 @@
 //! GET with wildcards, and GET on a stream: one page of records, or the start of an observation.
 
 use super::{
-    Door, Refused, STREAMS, Task, etag_of,
+    ApiError, STREAMS, SessionContext, Task, etag_of,
     follow::Source,
     listing::{Asked, digest_of, filters_of, resource_of},
-    parameters::{AFTER, Parameters, natural},
+    parameters::{AFTER, QueryParams, natural},
     read::{DEREGISTER, is_later_block, registers},
     records,
 };
 use crate::{
-    broker::{Fault, Finding, PageSize, Query, Start, Tag},
-    coap::{Code, Link, Request, link},
+    broker::{BrokerError, PageSize, Query, QueryResult, Start, Tag},
+    coap::{Code, Request, SecureChannel, link},
     model::{filter::TopicFilter, path::TopicPath},
     policy::{Access, Action},
     util::time::Timestamp,
@@ -39,13 +39,13 @@ enum Kind {
     Records,
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn get_matching(&mut self, request: Request) -> Result<(), Refused> {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn get_matching(&mut self, request: Request) -> Result<(), ApiError> {
         if self.is_settled(&request)? {
             return Ok(());
         }
         let filter = TopicFilter::from_segments(request.options.path.iter().skip(1).map(Vec::as_slice))?;
-        let parameters = Parameters::of(&request.options, &[AFTER, "limit"])?;
+        let parameters = QueryParams::of(&request.options, &[AFTER, "limit"])?;
         let (after, limit) = (TopicPath::parse(&parameters.after())?, limit_of(&parameters)?);
         let action = if registers(&request) { Action::Subscribe } else { Action::Read };
         let (scope, format) = (self.access.scope(action, &filter)?, records::format_of(&request.options)?);
@@ -62,7 +62,7 @@ impl<L: Link> Door<'_, L> {
         self.ask_for_page(request, (format, kind), Query::Values { scope, after, since: None, size })
     }
 
-    pub(super) fn get_records(&mut self, request: Request, stream: &str) -> Result<(), Refused> {
+    pub(super) fn get_records(&mut self, request: Request, stream: &str) -> Result<(), ApiError> {
         if self.is_settled(&request)? {
             return Ok(());
         }
@@ -70,7 +70,7 @@ impl<L: Link> Door<'_, L> {
         let (stream, scope) = streams
             .open(stream, self.access)
             .map_err(|fault| self.refusal(fault, streams.subject(stream)))?;
-        let parameters = Parameters::of(&request.options, &["from", "since", "limit", "partition"])?;
+        let parameters = QueryParams::of(&request.options, &["from", "since", "limit", "partition"])?;
         let partition = stream.partition(parameters.number("partition")?.unwrap_or(0))?;
         let (start, limit) = (start_of(&parameters)?, limit_of(&parameters)?.unwrap_or(DEFAULT_LIMIT));
         let format = records::format_of(&request.options)?;
@@ -83,13 +83,13 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// Answers a cancellation, and a request for a later block. What is kept for those goes when a right does.
-    fn is_settled(&mut self, request: &Request) -> Result<bool, Refused> {
+    fn is_settled(&mut self, request: &Request) -> Result<bool, ApiError> {
         if is_later_block(request) {
             let is_served = (!self.endpoint.is_fetching(&resource_of(request))
                 && self.continue_parcel(request))
                 || self.continue_body(request);
             let gone = "the body that this block belongs to is no longer kept; start again at block 0";
-            return if is_served { Ok(true) } else { Err(Refused::new(Code::INCOMPLETE, gone)) };
+            return if is_served { Ok(true) } else { Err(ApiError::new(Code::INCOMPLETE, gone)) };
         }
         if request.options.observe != DEREGISTER {
             // RFC 7641 4.1: a registration that fails ends the token's earlier one too.
@@ -108,13 +108,17 @@ impl<L: Link> Door<'_, L> {
         request: Request,
         (format, kind): (u16, Kind),
         query: Query,
-    ) -> Result<(), Refused> {
+    ) -> Result<(), ApiError> {
         let (reply, pending) =
             (request.reply, Pending { request, access: self.access.clone(), format, kind });
         self.wait(reply, Task::Page(Box::new(pending)), |broker, waiter| broker.ask(query, waiter))
     }
 
-    pub(super) fn paged(&mut self, pending: Pending, finding: Result<Finding, Fault>) -> Result<(), Refused> {
+    pub(super) fn paged(
+        &mut self,
+        pending: Pending,
+        finding: Result<QueryResult, BrokerError>,
+    ) -> Result<(), ApiError> {
         let Pending { request, access, format, kind } = pending;
         if self.endpoint.drop_superseded(request.reply, self.link) {
             return Ok(());
@@ -122,11 +126,11 @@ impl<L: Link> Door<'_, L> {
         if !access.is_same(self.access) {
             return self.route(request);
         }
-        let Finding::Page(page) = finding? else { return Err(Fault::Rejected.into()) };
+        let QueryResult::Page(page) = finding? else { return Err(BrokerError::Rejected.into()) };
         if page.more && kind == Kind::AllValues {
             let why =
                 format!("the values are larger than {WHOLE_BYTES} bytes; page with limit=N and after=TOPIC");
-            return Err(Refused::new(Code::FORBIDDEN, why));
+            return Err(ApiError::new(Code::FORBIDDEN, why));
         }
         let body = records::encode(&page.records, format, kind == Kind::Records);
         let etag = if kind == Kind::Records { Some(etag_of(Tag(page.span.end))) } else { digest_of(&body) };
@@ -134,7 +138,7 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// The links to the streams that the device can read something of.
-    pub(super) fn list_streams(&mut self, request: &Request) -> Result<(), Refused> {
+    pub(super) fn list_streams(&mut self, request: &Request) -> Result<(), ApiError> {
         if self.continue_body(request) {
             return Ok(());
         }
@@ -149,11 +153,11 @@ impl<L: Link> Door<'_, L> {
     }
 }
 
-fn limit_of(parameters: &Parameters<'_>) -> Result<Option<usize>, Refused> {
+fn limit_of(parameters: &QueryParams<'_>) -> Result<Option<usize>, ApiError> {
     Ok(parameters.number("limit")?.map(|limit| limit.min(MAX_LIMIT as i64) as usize))
 }
 
-fn start_of(parameters: &Parameters<'_>) -> Result<Start, Refused> {
+fn start_of(parameters: &QueryParams<'_>) -> Result<Start, ApiError> {
     match (parameters.text("from"), parameters.text("since")) {
         (Some(_), Some(_)) => Err("give either from or since"),
         (None | Some("earliest"), None) => Ok(Start::Earliest),
@@ -165,5 +169,5 @@ fn start_of(parameters: &Parameters<'_>) -> Result<Start, Refused> {
             Timestamp::parse(time).map(Start::Since).ok_or("since is a time such as 2030-01-31T12:00:00Z")
         }
     }
-    .map_err(Refused::bad)
+    .map_err(ApiError::bad)
 }

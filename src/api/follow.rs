@@ -7,16 +7,16 @@ mod state;
 
 use std::time::Duration;
 
-pub use self::state::{Follows, Source};
+pub use self::state::{FeedSubscriptions, Source};
 use self::{
-    matches::Pass,
-    parcel::{Parcel, Progress},
-    state::Follow,
+    matches::Scan,
+    parcel::{InFlightBatch, Progress},
+    state::FeedSubscription,
 };
-use super::{Door, Refused, Resource, Subscriber, Task, Waiter, listing::digest_of, segments_of};
+use super::{ApiError, Resource, SessionContext, Subscriber, Task, Waiter, listing::digest_of, segments_of};
 use crate::{
-    broker::{Fault, Finding, Page, PageSize, Query, Record, Start},
-    coap::{Code, Link, Request, Token},
+    broker::{BrokerError, Page, PageSize, Query, QueryResult, Record, Start},
+    coap::{Code, Request, SecureChannel, Token},
     policy::{Action, Scope},
     util::time::Timestamp,
 };
@@ -30,15 +30,15 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// A publish that nobody was told of may bear a time this much before that of the last one that they were.
 const DOUBT_MILLISECONDS: i64 = 5000;
 
-impl<L: Link> Door<'_, L> {
+impl<L: SecureChannel> SessionContext<'_, L> {
     pub(super) fn can_follow(&mut self, token: Token) -> bool {
-        self.follows.of(token).is_some()
-            || (self.follows.0.len() < MAX_FOLLOWS && self.endpoint.can_observe(token))
+        self.feeds.of(token).is_some()
+            || (self.feeds.0.len() < MAX_FOLLOWS && self.endpoint.can_observe(token))
     }
 
     /// Whether the request repeats one that is being followed.
     pub(super) fn is_renewal(&mut self, request: &Request) -> bool {
-        self.follows.of(request.reply.token).is_some_and(|follow| follow.uri == uri_of(request))
+        self.feeds.of(request.reply.token).is_some_and(|follow| follow.uri == uri_of(request))
     }
 
     /// The request is only acknowledged. Its answer is the first batch, as confirmable as all later ones.
@@ -52,7 +52,7 @@ impl<L: Link> Door<'_, L> {
         let (reply, token, id) = (request.reply, request.reply.token, fastrand::u64(..));
         // A renewal must not jump over what has come since the first request.
         if let (Source::Partition { start: new @ Start::Latest, .. }, Some(Source::Partition { start, .. })) =
-            (&mut source, self.follows.of(token).map(|earlier| &earlier.source))
+            (&mut source, self.feeds.of(token).map(|earlier| &earlier.source))
         {
             *new = *start;
         }
@@ -60,7 +60,7 @@ impl<L: Link> Door<'_, L> {
         let uri = uri_of(request);
         // Requests for later blocks could not tell the two apart.
         self.for_each_follow(|_, other| match other.uri == uri {
-            true => Err(Refused::new(
+            true => Err(ApiError::new(
                 Code::CONFLICT,
                 "the session has observed this URI again, under another token",
             )),
@@ -71,7 +71,7 @@ impl<L: Link> Door<'_, L> {
         self.endpoint.absorb_copies(reply, self.now);
         let limit = limit.max(1);
         let (greeted, parcel, asking, rests_until) = Default::default();
-        self.follows.0.push(Follow {
+        self.feeds.0.push(FeedSubscription {
             id,
             token,
             uri,
@@ -86,17 +86,17 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// Follows the end of an observation.
-    pub(super) fn unfollow(&mut self, id: u64) {
+    pub(super) fn unsubscribe_feed(&mut self, id: u64) {
         if let Some(mut follow) = self.take_follow(id) {
             self.close(&mut follow, None);
         }
     }
 
-    fn take_follow(&mut self, id: u64) -> Option<Follow> {
-        self.follows.0.iter().position(|follow| follow.id == id).map(|place| self.follows.0.remove(place))
+    fn take_follow(&mut self, id: u64) -> Option<FeedSubscription> {
+        self.feeds.0.iter().position(|follow| follow.id == id).map(|place| self.feeds.0.remove(place))
     }
 
-    fn close(&mut self, follow: &mut Follow, why: Option<Refused>) {
+    fn close(&mut self, follow: &mut FeedSubscription, why: Option<ApiError>) {
         self.recall(follow);
         follow.release(self.broker, self.access.principal().tenant, self.session);
         why.into_iter().for_each(|why| self.endpoint.revoke(follow.token, why.into_response(self.denials)));
@@ -106,7 +106,7 @@ impl<L: Link> Door<'_, L> {
         let budget =
             self.broker.outgoing(self.access.principal().tenant).ok().filter(|_| !self.endpoint.is_asleep());
         // The token may have gone on to another filter since the event was queued.
-        if let Some(Follow { source: Source::Filter(matches), .. }) = self.follows.of(token)
+        if let Some(FeedSubscription { source: Source::Filter(matches), .. }) = self.feeds.of(token)
             && matches.filter.matches(&record.topic)
             && self.access.allows(Action::Subscribe, &record.topic)
         {
@@ -115,7 +115,7 @@ impl<L: Link> Door<'_, L> {
     }
 
     pub(super) fn stirred(&mut self, token: Token, since: Option<Timestamp>) {
-        match self.follows.of(token).map(|follow| &mut follow.source) {
+        match self.feeds.of(token).map(|follow| &mut follow.source) {
             Some(Source::Filter(matches)) => {
                 let seen = std::mem::replace(&mut matches.seen, self.now.wall);
                 matches.owe(Some(Timestamp(seen.min(since.unwrap_or(seen)).0 - DOUBT_MILLISECONDS)));
@@ -134,7 +134,7 @@ impl<L: Link> Door<'_, L> {
                 follow.shed();
                 return Ok(());
             }
-            if let Some(Parcel { contents, progress, .. }) = door.dispatch(follow) {
+            if let Some(InFlightBatch { contents, progress, .. }) = door.dispatch(follow) {
                 if let Source::Filter(matches) = &mut follow.source {
                     matches.note_delivered(contents.into_iter().map(|(_, tag)| tag));
                 }
@@ -151,14 +151,17 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// Those for which `act` fails are ended.
-    fn for_each_follow(&mut self, mut act: impl FnMut(&mut Self, &mut Follow) -> Result<(), Refused>) {
-        let mut follows = std::mem::take(&mut self.follows.0);
-        follows.retain_mut(|follow| act(self, follow).map_err(|why| self.close(follow, Some(why))).is_ok());
-        self.follows.0 = follows;
+    fn for_each_follow(
+        &mut self,
+        mut act: impl FnMut(&mut Self, &mut FeedSubscription) -> Result<(), ApiError>,
+    ) {
+        let mut feeds = std::mem::take(&mut self.feeds.0);
+        feeds.retain_mut(|follow| act(self, follow).map_err(|why| self.close(follow, Some(why))).is_ok());
+        self.feeds.0 = feeds;
     }
 
     /// Packs the publishes that wait, or asks the store for the next page.
-    fn fetch(&mut self, follow: &mut Follow) -> Result<(), Refused> {
+    fn fetch(&mut self, follow: &mut FeedSubscription) -> Result<(), ApiError> {
         let size = PageSize { records: follow.limit, bytes: BATCH_BYTES, budget: self.outgoing()? };
         let query = match &mut follow.source {
             Source::Partition { exhausted: true, .. } => return Ok(()),
@@ -167,7 +170,7 @@ impl<L: Link> Door<'_, L> {
                 Query::Records { partition: *id, start: *start, scope: self.scope_of(&follow.source)?, size }
             }
             Source::Filter(matches) => match matches.next_pass() {
-                Some(Pass { after, since }) => {
+                Some(Scan { after, since }) => {
                     Query::Values { scope: self.scope_of(&follow.source)?, after, since, size }
                 }
                 None => {
@@ -177,11 +180,12 @@ impl<L: Link> Door<'_, L> {
                 }
             },
         };
-        let asked = self.broker.ask(query, Waiter { session: self.session, task: Task::Follow(follow.id) });
+        let asked =
+            self.broker.ask(query, Waiter { session: self.session, task: Task::FeedSubscription(follow.id) });
         asked.map(|()| follow.asking = true).or_else(|fault| self.stumble(follow, fault))
     }
 
-    pub(super) fn found_for(&mut self, id: u64, finding: Result<Finding, Fault>) {
+    pub(super) fn found_for(&mut self, id: u64, finding: Result<QueryResult, BrokerError>) {
         let mut finding = Some(finding);
         self.for_each_follow(|door, follow| {
             if follow.id != id {
@@ -189,7 +193,7 @@ impl<L: Link> Door<'_, L> {
             }
             follow.asking = false;
             match finding.take() {
-                Some(Ok(Finding::Page(page))) => door.take_page(follow, page),
+                Some(Ok(QueryResult::Page(page))) => door.take_page(follow, page),
                 Some(Err(fault)) => door.stumble(follow, fault),
                 _ => Ok(()),
             }
@@ -198,9 +202,9 @@ impl<L: Link> Door<'_, L> {
 
     fn take_page(
         &mut self,
-        follow: &mut Follow,
+        follow: &mut FeedSubscription,
         Page { mut records, more, span, .. }: Page,
-    ) -> Result<(), Refused> {
+    ) -> Result<(), ApiError> {
         let (scope, last) =
             (self.scope_of(&follow.source)?, records.last().map(|record| record.topic.clone()));
         // The rights may have changed while it was read.
@@ -209,7 +213,7 @@ impl<L: Link> Door<'_, L> {
             Source::Filter(matches) => {
                 matches.sift(&mut records);
                 let follower = Subscriber { session: self.session, token: follow.token };
-                if let Err(fault) = self.broker.note_shown(scope.tenant(), follower, &records) {
+                if let Err(fault) = self.broker.record_page_watermarks(scope.tenant(), follower, &records) {
                     return self.stumble(follow, fault);
                 }
                 Progress::Page(last.filter(|_| more))
@@ -224,10 +228,10 @@ impl<L: Link> Door<'_, L> {
 
     fn deliver(
         &mut self,
-        follow: &mut Follow,
+        follow: &mut FeedSubscription,
         records: &[Record],
         progress: Progress,
-    ) -> Result<(), Refused> {
+    ) -> Result<(), ApiError> {
         if records.is_empty() && follow.greeted {
             follow.advance(progress);
             return Ok(());
@@ -243,18 +247,19 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// After a passing fault it tries again, unless that fault can still be the answer to its request.
-    fn stumble(&mut self, follow: &mut Follow, fault: Fault) -> Result<(), Refused> {
+    fn stumble(&mut self, follow: &mut FeedSubscription, fault: BrokerError) -> Result<(), ApiError> {
         follow.fall_back(&Progress::Page(None));
         follow.rests_until = Some(self.now.instant + RETRY_PAUSE);
-        if fault.is_passing() && follow.greeted { Ok(()) } else { Err(fault.into()) }
+        if fault.is_transient() && follow.greeted { Ok(()) } else { Err(fault.into()) }
     }
 
-    fn scope_of(&self, source: &Source) -> Result<Scope, Refused> {
+    fn scope_of(&self, source: &Source) -> Result<Scope, ApiError> {
         Ok(match source {
             Source::Filter(matches) => self.access.scope(Action::Subscribe, &matches.filter)?,
             Source::Partition { id, .. } => {
                 let streams = self.broker.streams(self.access.principal().tenant)?;
-                self.access.scope(Action::Replay, &streams.holding(*id).ok_or(Fault::NoStream)?.filter)?
+                self.access
+                    .scope(Action::Replay, &streams.holding(*id).ok_or(BrokerError::NoStream)?.filter)?
             }
         })
     }

@@ -5,13 +5,13 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use ring::digest;
 
 use super::{
-    Door, MQ, PS, Refused, Resource, Task, collection, denied, entry_of, is_under, link_to,
+    ApiError, MQ, PS, Resource, SessionContext, Task, collection, denied, entry_of, is_under, link_to,
     read::is_later_block,
 };
 use crate::{
-    broker::{Depth, Fault, Finding, Query, Search, Sought, Topic},
+    broker::{BrokerError, Depth, Query, QueryResult, Search, SearchKind, Topic},
     coap::{
-        Code, LINK_FORMAT, Link, Request, Response, Token,
+        Code, LINK_FORMAT, Request, Response, SecureChannel, Token,
         link::{self, Attribute, Filter},
     },
     model::path::TopicPath,
@@ -51,8 +51,8 @@ pub enum Asked {
     Catalogue,
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn well_known(&mut self, request: Request) -> Result<(), Refused> {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn well_known(&mut self, request: Request) -> Result<(), ApiError> {
         let filters = filters_of(&request)?;
         let matching = link::parse(format!("{BROKER_LINKS},{FURTHER_LINKS}").as_bytes())?
             .into_iter()
@@ -67,26 +67,26 @@ impl<L: Link> Door<'_, L> {
                     let link = collection::configuration_link(path);
                     (!topic.is_parent() && filters.iter().all(|f| f.matches(&link))).then(|| link.to_string())
                 };
-                self.search(request, permit, asked, Sought::Topics(Depth::Subtree, Box::new(render)))
+                self.search(request, permit, asked, SearchKind::Topics(Depth::Subtree, Box::new(render)))
             }
             _ => self.send_links(&request, asked, vec![]),
         }
     }
 
-    pub(super) fn list_children(&mut self, request: Request, permit: Permit) -> Result<(), Refused> {
+    pub(super) fn list_children(&mut self, request: Request, permit: Permit) -> Result<(), ApiError> {
         // A parent that the device may not discover exists for it only if it leads somewhere.
         let filters =
             filters_of(&request).map_err(|fault| self.conceal(&request, &permit).unwrap_or(fault))?;
-        let sought = tree(entry_of(&request.options), filters);
-        self.search(request, permit, Asked::Parent, sought)
+        let kind = tree(entry_of(&request.options), filters);
+        self.search(request, permit, Asked::Parent, kind)
     }
 
     /// The refusal that a missing topic would get, if the device may not know that this parent is there.
-    fn conceal(&self, request: &Request, permit: &Permit) -> Option<Refused> {
+    fn conceal(&self, request: &Request, permit: &Permit) -> Option<ApiError> {
         let parent = permit.topic();
         let refusal = || {
             self.permit_reading(request, parent)
-                .map_or_else(Refused::from, |_| denied(Action::Discover, parent))
+                .map_or_else(ApiError::from, |_| denied(Action::Discover, parent))
         };
         (!parent.is_root() && !permit.also(Action::Discover)).then(refusal)
     }
@@ -96,12 +96,12 @@ impl<L: Link> Door<'_, L> {
         request: Request,
         permit: Permit,
         asked: Asked,
-        sought: Sought,
-    ) -> Result<(), Refused> {
+        kind: SearchKind,
+    ) -> Result<(), ApiError> {
         if self.continue_body(&request) {
             return Ok(());
         }
-        let search = Search { permit: permit.clone(), sought, budget: self.outgoing()? };
+        let search = Search { permit: permit.clone(), kind, budget: self.outgoing()? };
         self.wait(
             request.reply,
             Task::List(Box::new(Pending { request, permit, asked })),
@@ -112,10 +112,10 @@ impl<L: Link> Door<'_, L> {
     pub(super) fn listed(
         &mut self,
         pending: Pending,
-        finding: Result<Finding, Fault>,
-    ) -> Result<(), Refused> {
+        finding: Result<QueryResult, BrokerError>,
+    ) -> Result<(), ApiError> {
         let Pending { request, permit, asked } = pending;
-        let Finding::Listing(listing) = finding? else { return Err(Fault::Rejected.into()) };
+        let QueryResult::Listing(listing) = finding? else { return Err(BrokerError::Rejected.into()) };
         if !permit.access().is_same(self.access) {
             return self.route(request);
         }
@@ -130,13 +130,13 @@ impl<L: Link> Door<'_, L> {
         request: &Request,
         asked: Asked,
         mut links: Vec<String>,
-    ) -> Result<(), Refused> {
+    ) -> Result<(), ApiError> {
         let may_be_empty = matches!(asked, Asked::Catalogue) || request.options.query.is_empty();
         if let Asked::WellKnown(entry_points) = asked {
             links.splice(..0, entry_points);
         }
         if links.is_empty() && !may_be_empty {
-            return Err(Refused::new(Code::NOT_FOUND, "no link matches the filter"));
+            return Err(ApiError::new(Code::NOT_FOUND, "no link matches the filter"));
         }
         let text = links.join(",");
         let etag = digest_of(text.as_bytes());
@@ -150,12 +150,12 @@ impl<L: Link> Door<'_, L> {
         format: u16,
         etag: Option<Token>,
         body: Vec<u8>,
-    ) -> Result<(), Refused> {
+    ) -> Result<(), ApiError> {
         if etag.is_some_and(|etag| request.options.etags.contains(&etag)) {
             self.respond(request.reply, Response { etag, ..Response::new(Code::VALID) });
             return Ok(());
         }
-        let payload = self.outgoing()?.hold(&body.into()).ok_or(Fault::Crowded)?;
+        let payload = self.outgoing()?.hold(&body.into()).ok_or(BrokerError::MemoryExhausted)?;
         let response = Response { format: Some(format), etag, payload, ..Response::new(Code::CONTENT) };
         self.endpoint.respond_pinned(request.reply, resource_of(request), response, self.now, self.link);
         Ok(())
@@ -177,16 +177,16 @@ impl<L: Link> Door<'_, L> {
     }
 }
 
-pub fn filters_of(request: &Request) -> Result<Vec<Filter>, Refused> {
+pub fn filters_of(request: &Request) -> Result<Vec<Filter>, ApiError> {
     let options = &request.options;
     if options.accept.is_some_and(|accept| accept != LINK_FORMAT) {
         // The draft of 2022 asks for 4.15 on its own resources, and RFC 7252 for 4.06 on all others.
         let in_tree = request.method == Code::GET && (is_under(options, PS) || is_under(options, MQ));
         let code = if in_tree { Code::UNSUPPORTED_FORMAT } else { Code::NOT_ACCEPTABLE };
-        return Err(Refused::new(code, "links come only in content format 40"));
+        return Err(ApiError::new(code, "links come only in content format 40"));
     }
     if options.query.len() > MAX_FILTERS {
-        return Err(Refused::new(Code::BAD_REQUEST, format!("more than {MAX_FILTERS} filters")));
+        return Err(ApiError::new(Code::BAD_REQUEST, format!("more than {MAX_FILTERS} filters")));
     }
     options.query.iter().map(|query| Ok(Filter::parse(query)?)).collect()
 }
@@ -214,13 +214,13 @@ pub fn resource_of(request: &Request) -> Resource {
     }
 }
 
-fn tree(entry: &'static str, filters: Vec<Filter>) -> Sought {
+fn tree(entry: &'static str, filters: Vec<Filter>) -> SearchKind {
     let depth = if filters.is_empty() { Depth::Children } else { Depth::Subtree };
     let render = move |path: &TopicPath, topic: &Topic| {
         let link = data_link(entry, path, topic, topic.settings().staged)?;
         filters.iter().all(|filter| filter.matches(&link)).then(|| link.to_string())
     };
-    Sought::Topics(depth, Box::new(render))
+    SearchKind::Topics(depth, Box::new(render))
 }
 
 /// With `typed`, its resource types include the one in its configuration.

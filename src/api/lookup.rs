@@ -3,15 +3,15 @@
 use std::net::SocketAddr;
 
 use super::{
-    Door, Refused,
+    ApiError, SessionContext,
     directory::location_of,
     listing::{Asked, filters_of},
     registration::{is_absolute_path, is_hosted, origin_at, origin_of},
 };
 use crate::{
-    broker::{DIRECTORY, Registration, Registrations, Sought},
+    broker::{DIRECTORY, Registration, RegistrationSearch, SearchKind},
     coap::{
-        Link, Options, Request,
+        Options, Request, SecureChannel,
         link::{self, Attribute, Filter},
     },
     model::path::TopicPath,
@@ -23,11 +23,11 @@ pub enum Kind {
     Resources,
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn look_up(&mut self, request: Request, kind: Kind) -> Result<(), Refused> {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn look_up(&mut self, request: Request, kind: Kind) -> Result<(), ApiError> {
         let mut filters = filters_of(&request)?;
         let (skip, take) = match (take_number(&mut filters, "page")?, take_number(&mut filters, "count")?) {
-            (Some(_), None) => return Err(Refused::bad("page needs count")),
+            (Some(_), None) => return Err(ApiError::bad("page needs count")),
             (page, count) => {
                 (page.unwrap_or(0).saturating_mul(count.unwrap_or(0)), count.unwrap_or(usize::MAX))
             }
@@ -46,18 +46,18 @@ impl<L: Link> Door<'_, L> {
             request,
             permit,
             Asked::Catalogue,
-            Sought::Registrations(Registrations { name, skip, take, render }),
+            SearchKind::Registrations(RegistrationSearch { name, skip, take, render }),
         )
     }
 }
 
-fn take_number(filters: &mut Vec<Filter>, name: &str) -> Result<Option<usize>, Refused> {
+fn take_number(filters: &mut Vec<Filter>, name: &str) -> Result<Option<usize>, ApiError> {
     match &filters.extract_if(.., |filter| filter.name == name).collect::<Vec<_>>()[..] {
         [] => Some(None),
         [Filter { value, prefix: false, .. }] => value.parse().ok().map(Some),
         _ => None,
     }
-    .ok_or_else(|| Refused::bad(format!("{name} has to be one number from 0")))
+    .ok_or_else(|| ApiError::bad(format!("{name} has to be one number from 0")))
 }
 
 /// The broker as the request names it (RFC 7252 6.5).

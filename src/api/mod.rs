@@ -19,18 +19,18 @@ mod write;
 
 use serde::{Deserialize, Serialize};
 
-use self::errors::Refused;
+use self::errors::ApiError;
 pub use self::{
-    agent::Agent,
+    agent::DeviceClient,
     directory::location_of,
-    follow::Follows,
+    follow::FeedSubscriptions,
     listing::BROKER_LINKS,
     subscription::release,
     write::{MAX_LINK_BYTES, describe},
 };
 use crate::{
-    broker::{self, Condition, Event, Fault, Tag},
-    coap::{Code, Endpoint, Link, Options, Reply, Request, Response, Token, link},
+    broker::{self, BrokerError, Condition, Event, Tag},
+    coap::{Code, Endpoint, Options, Reply, Request, Response, SecureChannel, Token, link},
     model::{
         filter::TopicFilter,
         identity::SessionId,
@@ -59,7 +59,7 @@ pub enum Resource {
     Listing(u64),
     /// By a hash of the request's payload too.
     Fetched(u32, u32),
-    /// By the id of one of the session's [`Follows`].
+    /// By the id of one of the session's [`FeedSubscriptions`].
     Feed(u64),
 }
 
@@ -84,7 +84,7 @@ pub struct Waiter {
 
 impl Waiter {
     pub fn guest(session: SessionId) -> Self {
-        Self { session, task: Task::Guest }
+        Self { session, task: Task::External }
     }
 }
 
@@ -97,20 +97,20 @@ enum Task {
     ReadSettings(Box<Request>),
     Configure(Box<collection::Pending>),
     Directory(Box<directory::Pending>),
-    Agent(agent::Job),
+    DeviceClient(agent::PendingOp),
     Page(Box<feeds::Pending>),
     Cursor(Reply, cursors::Pending),
-    Follow(u64),
-    Guest,
+    FeedSubscription(u64),
+    External,
 }
 
 /// One session's view of the broker, for the length of one call.
-pub struct Door<'a, L> {
+pub struct SessionContext<'a, L> {
     pub broker: &'a mut Broker,
     pub endpoint: &'a mut Endpoint<Resource>,
     /// Only while there is something to do or to remember for the device's registration.
-    pub agent: &'a mut Option<Box<Agent>>,
-    pub follows: &'a mut Follows,
+    pub agent: &'a mut Option<Box<DeviceClient>>,
+    pub feeds: &'a mut FeedSubscriptions,
     pub link: &'a mut L,
     pub access: &'a Access,
     pub session: SessionId,
@@ -121,7 +121,7 @@ pub struct Door<'a, L> {
     pub unpublished: &'a mut Vec<(TopicPath, String)>,
 }
 
-impl<L: Link> Door<'_, L> {
+impl<L: SecureChannel> SessionContext<'_, L> {
     pub fn serve(&mut self, request: Request) {
         let reply = request.reply;
         let outcome = self.route(request);
@@ -144,7 +144,7 @@ impl<L: Link> Door<'_, L> {
                 }
                 (
                     request.reply,
-                    found.map_err(Refused::from).and_then(|found| self.get(*request, Some(found))),
+                    found.map_err(ApiError::from).and_then(|found| self.get(*request, Some(found))),
                 )
             }
             Event::Answered(Waiter { task: Task::List(pending), .. }, listing) => {
@@ -154,7 +154,7 @@ impl<L: Link> Door<'_, L> {
                 let reply = request.reply;
                 (
                     reply,
-                    found.map_err(Refused::from).and_then(|found| self.read_settings(*request, Some(found))),
+                    found.map_err(ApiError::from).and_then(|found| self.read_settings(*request, Some(found))),
                 )
             }
             Event::Written(Waiter { task: Task::Configure(pending), .. }, outcome) => {
@@ -163,7 +163,7 @@ impl<L: Link> Door<'_, L> {
             Event::Written(Waiter { task: Task::Directory(pending), .. }, outcome) => {
                 (pending.reply, self.registered(*pending, outcome))
             }
-            Event::Written(Waiter { task: Task::Agent(job), .. }, outcome) => {
+            Event::Written(Waiter { task: Task::DeviceClient(job), .. }, outcome) => {
                 return self.job_done(job, outcome.map_err(|error| error.cause));
             }
             Event::Answered(Waiter { task: Task::Page(pending), .. }, finding) => {
@@ -172,21 +172,21 @@ impl<L: Link> Door<'_, L> {
             Event::Answered(Waiter { task: Task::Cursor(reply, pending), .. }, finding) => {
                 (reply, self.stepped(reply, pending, finding))
             }
-            Event::Answered(Waiter { task: Task::Follow(id), .. }, finding) => {
+            Event::Answered(Waiter { task: Task::FeedSubscription(id), .. }, finding) => {
                 return self.found_for(id, finding);
             }
             Event::Matched(subscriber, record) => return self.matched(subscriber.token, record),
-            Event::Stirred(subscriber, since) => return self.stirred(subscriber.token, since),
-            Event::Nudge(_) => return self.nudge(),
-            Event::Dismiss(_) => return self.dismiss(),
+            Event::Invalidated(subscriber, since) => return self.stirred(subscriber.token, since),
+            Event::CommandWaiting(_) => return self.nudge(),
+            Event::Unregistered(_) => return self.dismiss(),
             Event::Written(..) | Event::Loaded(..) | Event::Answered(..) => return,
         };
         self.conclude(reply, outcome);
     }
 
-    fn route(&mut self, request: Request) -> Result<(), Refused> {
+    fn route(&mut self, request: Request) -> Result<(), ApiError> {
         let takes = |methods: &str| {
-            Err(Refused::new(Code::METHOD_NOT_ALLOWED, format!("this resource takes {methods}")))
+            Err(ApiError::new(Code::METHOD_NOT_ALLOWED, format!("this resource takes {methods}")))
         };
         let segments = segments_of(&request.options);
         let name = |place: usize| segments.get(place).map(|name| str::from_utf8(name).unwrap_or("?"));
@@ -216,7 +216,7 @@ impl<L: Link> Door<'_, L> {
                         Code::GET | Code::PUT | Code::DELETE => self.cursor(request, stream, group),
                         _ => takes("GET, PUT and DELETE"),
                     },
-                    _ => Err(Refused::new(
+                    _ => Err(ApiError::new(
                         Code::NOT_FOUND,
                         "no such resource; a stream has only cursors/GROUP",
                     )),
@@ -234,13 +234,13 @@ impl<L: Link> Door<'_, L> {
                 (".well-known", Some("core"), None, _) | ("rd-lookup", Some("ep" | "res"), None, _) => {
                     takes("only GET")
                 }
-                _ => Err(Refused::new(Code::NOT_FOUND, "no such resource; topics are below /ps")),
+                _ => Err(ApiError::new(Code::NOT_FOUND, "no such resource; topics are below /ps")),
             },
         }
     }
 
     /// A handler that returns `Ok` has answered the request or left it waiting.
-    fn conclude(&mut self, reply: Reply, outcome: Result<(), Refused>) {
+    fn conclude(&mut self, reply: Reply, outcome: Result<(), ApiError>) {
         if let Err(refused) = outcome {
             let response = refused.into_response(self.denials);
             self.respond(reply, response);
@@ -248,21 +248,21 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// Gives `request` its whole payload, of at most `limit` bytes.
-    fn assemble(&mut self, request: &mut Request, limit: usize) -> Result<(), Refused> {
+    fn assemble(&mut self, request: &mut Request, limit: usize) -> Result<(), ApiError> {
         let (_, budget) = self.broker.transfer_limits(self.access.principal().tenant)?;
         Ok(self.endpoint.assemble(request, limit, budget, self.now)?)
     }
 
     /// The tenant's largest payload.
-    fn largest(&self) -> Result<usize, Fault> {
+    fn largest(&self) -> Result<usize, BrokerError> {
         Ok(self.broker.transfer_limits(self.access.principal().tenant)?.0)
     }
 
     /// The refusal of a change to `topic`. One that the policy has caused is recorded.
-    fn refusal(&mut self, fault: Fault, topic: impl Into<TopicFilter>) -> Refused {
+    fn refusal(&mut self, fault: BrokerError, topic: impl Into<TopicFilter>) -> ApiError {
         match fault {
-            Fault::Denied(action) => return denied(action, topic),
-            Fault::DeniedBelow | Fault::DeniedShortening | Fault::DeniedClearing => {
+            BrokerError::Denied(action) => return denied(action, topic),
+            BrokerError::DeniedBelow | BrokerError::DeniedShortening | BrokerError::DeniedClearing => {
                 self.denials.push(Denied { action: Action::Remove, topic: topic.into() });
             }
             _ => {}
@@ -270,7 +270,7 @@ impl<L: Link> Door<'_, L> {
         fault.into()
     }
 
-    fn outgoing(&self) -> Result<Budget, Fault> {
+    fn outgoing(&self) -> Result<Budget, BrokerError> {
         self.broker.outgoing(self.access.principal().tenant).cloned()
     }
 
@@ -283,10 +283,10 @@ impl<L: Link> Door<'_, L> {
         &mut self,
         reply: Reply,
         task: Task,
-        ask: impl FnOnce(&mut Broker, Waiter) -> Result<(), Fault>,
-    ) -> Result<(), Refused> {
+        ask: impl FnOnce(&mut Broker, Waiter) -> Result<(), BrokerError>,
+    ) -> Result<(), ApiError> {
         if self.endpoint.deferred() >= MAX_WAITING {
-            return Err(Fault::Busy.into());
+            return Err(BrokerError::Busy.into());
         }
         ask(self.broker, Waiter { session: self.session, task })?;
         self.endpoint.defer(reply, self.now);
@@ -298,10 +298,10 @@ impl<L: Link> Door<'_, L> {
 pub fn addressee(event: &Event<Waiter, Subscriber>) -> SessionId {
     match event {
         Event::Written(waiter, _) | Event::Loaded(waiter, _) | Event::Answered(waiter, _) => waiter.session,
-        Event::Notify(subscriber, _) | Event::Matched(subscriber, _) | Event::Stirred(subscriber, _) => {
+        Event::Notify(subscriber, _) | Event::Matched(subscriber, _) | Event::Invalidated(subscriber, _) => {
             subscriber.session
         }
-        Event::Nudge(session) | Event::Dismiss(session) => *session,
+        Event::CommandWaiting(session) | Event::Unregistered(session) => *session,
     }
 }
 
@@ -329,16 +329,16 @@ fn link_to(entry: &str, topic: &TopicPath) -> String {
 }
 
 /// Refuses a payload that is not in the `wanted` format, which has this `name`.
-fn expect_format(options: &Options, wanted: u16, name: &str) -> Result<(), Refused> {
+fn expect_format(options: &Options, wanted: u16, name: &str) -> Result<(), ApiError> {
     let code = match options.format {
         Some(format) if format == wanted => return Ok(()),
         Some(_) => Code::UNSUPPORTED_FORMAT,
         None => Code::BAD_REQUEST,
     };
-    Err(Refused::new(code, format!("this request needs Content-Format {wanted}, {name}")))
+    Err(ApiError::new(code, format!("this request needs Content-Format {wanted}, {name}")))
 }
 
-fn topic_of(options: &Options) -> Result<TopicPath, Refused> {
+fn topic_of(options: &Options) -> Result<TopicPath, ApiError> {
     Ok(TopicPath::from_segments(options.path.iter().skip(1).map(Vec::as_slice))?)
 }
 
@@ -355,6 +355,6 @@ fn condition_of(options: &Options) -> Condition {
     Condition { absent: options.if_none_match, present, one_of }
 }
 
-fn denied(action: Action, topic: impl Into<TopicFilter>) -> Refused {
+fn denied(action: Action, topic: impl Into<TopicFilter>) -> ApiError {
     Denied { action, topic: topic.into() }.into()
 }

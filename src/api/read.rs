@@ -1,9 +1,9 @@
 //! GET below `/ps` and `/mq`: read, subscribe and unsubscribe, or on to a listing.
 
-use super::{Door, Refused, Resource, Task, condition_of, denied, etag_of, topic_of};
+use super::{ApiError, Resource, SessionContext, Task, condition_of, denied, etag_of, topic_of};
 use crate::{
-    broker::{Fault, Found, Topic, Value},
-    coap::{Code, LINK_FORMAT, Link, Options, Reply, Request, Response},
+    broker::{BrokerError, Topic, TopicState, Value},
+    coap::{Code, LINK_FORMAT, Options, Reply, Request, Response, SecureChannel},
     model::path::TopicPath,
     policy::{Action, Denied, Permit},
 };
@@ -11,9 +11,9 @@ use crate::{
 const REGISTER: Option<u32> = Some(0);
 pub const DEREGISTER: Option<u32> = Some(1);
 
-impl<L: Link> Door<'_, L> {
+impl<L: SecureChannel> SessionContext<'_, L> {
     /// `loaded` is the topic, if the request has already waited for it. The rights are then checked anew.
-    pub(super) fn get(&mut self, request: Request, loaded: Option<Found>) -> Result<(), Refused> {
+    pub(super) fn get(&mut self, request: Request, loaded: Option<TopicState>) -> Result<(), ApiError> {
         let (path, reply) = (topic_of(&request.options)?, request.reply);
         let cancels = request.options.observe == DEREGISTER;
         // RFC 7641 4.1: a registration that fails ends the token's earlier one too.
@@ -53,10 +53,10 @@ impl<L: Link> Door<'_, L> {
             (None, Err(_))
                 if asks_for_links(&request.options) && self.access.allows(Action::Discover, &path) =>
             {
-                Err(Fault::NotFound.into())
+                Err(BrokerError::NotFound.into())
             }
             (_, Err(refusal)) => Err(refusal.into()),
-            (_, Ok(_)) => Err(Fault::NotFound.into()),
+            (_, Ok(_)) => Err(BrokerError::NotFound.into()),
         }
     }
 
@@ -76,17 +76,17 @@ impl<L: Link> Door<'_, L> {
         })
     }
 
-    fn read(&mut self, request: &Request, permit: &Permit, topic: &Topic) -> Result<(), Refused> {
+    fn read(&mut self, request: &Request, permit: &Permit, topic: &Topic) -> Result<(), ApiError> {
         let Request { reply, options, .. } = request;
         if topic.is_half_created(self.now.wall) {
             return if options.observe == DEREGISTER {
                 self.nothing(request)
             } else {
-                Err(Fault::HalfCreated.into())
+                Err(BrokerError::HalfCreated.into())
             };
         }
         if options.accept.is_some_and(|accept| accept != topic.format) {
-            return Err(Fault::WrongFormat(topic.format).into());
+            return Err(BrokerError::WrongFormat(topic.format).into());
         }
         condition_of(options).check(Some(topic), self.now.wall)?;
         let response = topic.current(self.now.wall).map(|(value, max_age)| {
@@ -113,7 +113,7 @@ impl<L: Link> Door<'_, L> {
                         self.now,
                         self.link,
                     ),
-                    None if subscribes => return Err(Fault::Crowded.into()),
+                    None if subscribes => return Err(BrokerError::MemoryExhausted.into()),
                     // Each block then comes from the value of its moment, and its ETag shows a change.
                     None => self.respond(*reply, response),
                 }
@@ -123,15 +123,15 @@ impl<L: Link> Door<'_, L> {
             Some(response) => self.respond(*reply, response),
             None if options.observe == DEREGISTER => return self.nothing(request),
             None if topic.version == 0 => {
-                return Err(Refused::new(Code::NOT_FOUND, "nothing has been published yet"));
+                return Err(ApiError::new(Code::NOT_FOUND, "nothing has been published yet"));
             }
-            None => return Err(Refused::new(Code::NOT_FOUND, "the value has expired")),
+            None => return Err(ApiError::new(Code::NOT_FOUND, "the value has expired")),
         }
         Ok(())
     }
 
     /// Confirms a cancellation that comes with no value.
-    fn nothing(&mut self, request: &Request) -> Result<(), Refused> {
+    fn nothing(&mut self, request: &Request) -> Result<(), ApiError> {
         self.respond(request.reply, Response::new(Code::NO_CONTENT));
         Ok(())
     }

@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use data_encoding::BASE64;
 
-use super::Refused;
+use super::ApiError;
 use crate::{
     broker::Record,
     coap::{Code, Options},
-    model::record::Entry,
+    model::record::WireRecord,
     util::time::Timestamp,
 };
 
@@ -15,10 +15,10 @@ pub const JSON: u16 = 50;
 pub const CBOR: u16 = 60;
 
 /// The format that a request wants records in.
-pub(super) fn format_of(options: &Options) -> Result<u16, Refused> {
+pub(super) fn format_of(options: &Options) -> Result<u16, ApiError> {
     match options.accept.unwrap_or(CBOR) {
         format @ (CBOR | JSON) => Ok(format),
-        _ => Err(Refused::new(Code::NOT_ACCEPTABLE, "records come in content format 60, CBOR, or 50, JSON")),
+        _ => Err(ApiError::new(Code::NOT_ACCEPTABLE, "records come in content format 60, CBOR, or 50, JSON")),
     }
 }
 
@@ -40,8 +40,8 @@ pub fn entry_of<Payload>(
     record: &Record,
     in_stream: bool,
     payload: impl Fn(&Bytes) -> Payload,
-) -> Entry<Payload> {
-    Entry {
+) -> WireRecord<Payload> {
+    WireRecord {
         topic: record.topic.clone(),
         ct: record.format,
         payload: payload(&record.payload),

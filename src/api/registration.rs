@@ -6,7 +6,7 @@ use url::{Position, Url};
 
 use super::{MQ, PS, describe};
 use crate::{
-    broker::{Parameters, Purpose},
+    broker::{BindingKind, RegistrationParams},
     coap::link::{self, Attribute, Link},
     model::{format::PARENT_FORMAT, path::TopicPath},
 };
@@ -22,18 +22,21 @@ const RESERVED: [&str; 5] = ["href", "anchor", "rt", "page", "count"];
 const COAPS_PORT: u16 = 5684;
 
 /// What a link with `rt=core.pubsub` asks for.
-pub struct Binding {
+pub struct LinkBinding {
     pub target: String,
     pub topic: TopicPath,
     pub format: Option<u16>,
-    pub purpose: Purpose,
+    pub purpose: BindingKind,
     pub observes: bool,
 }
 
 /// The parameters, and the endpoint's name if that is among them.
-pub fn parameters(query: &[Vec<u8>], source: SocketAddr) -> Result<(Parameters, Option<String>), String> {
+pub fn parameters(
+    query: &[Vec<u8>],
+    source: SocketAddr,
+) -> Result<(RegistrationParams, Option<String>), String> {
     let (mut parameters, mut endpoint) =
-        (Parameters { source: origin_at(source), ..Parameters::default() }, None);
+        (RegistrationParams { source: origin_at(source), ..RegistrationParams::default() }, None);
     for part in query.iter().filter(|part| !part.is_empty()) {
         let part = str::from_utf8(part).map_err(|_| "the query is not UTF-8")?;
         let (name, value) = part.split_once('=').map_or((part, None), |(name, value)| (name, Some(value)));
@@ -91,8 +94,8 @@ pub fn is_absolute_path(reference: &str) -> bool {
 }
 
 /// What the links bind, if all are in Limited Link Format (RFC 9176 appendix C).
-pub fn bindings(links: &[Link]) -> Result<Vec<Binding>, String> {
-    let mut bindings = Vec::<Binding>::new();
+pub fn bindings(links: &[Link]) -> Result<Vec<LinkBinding>, String> {
+    let mut bindings = Vec::<LinkBinding>::new();
     for link in links {
         let mut add = || {
             let mut references =
@@ -103,7 +106,7 @@ pub fn bindings(links: &[Link]) -> Result<Vec<Binding>, String> {
                 return Err("a target or an anchor has to be a full URI or begin with one /".into());
             }
             let Some(new) = binding(link)? else { return Ok(()) };
-            let kind = |binding: &Binding| std::mem::discriminant(&binding.purpose);
+            let kind = |binding: &LinkBinding| std::mem::discriminant(&binding.purpose);
             if bindings
                 .iter()
                 .any(|old| (&old.target, &old.topic, kind(old)) == (&new.target, &new.topic, kind(&new)))
@@ -128,7 +131,7 @@ pub fn is_hosted(link: &Link) -> bool {
     link.values("rt").any(|rt| rt == "core.pubsub") && link.values("topic").next().is_none()
 }
 
-fn binding(link: &Link) -> Result<Option<Binding>, String> {
+fn binding(link: &Link) -> Result<Option<LinkBinding>, String> {
     if link.values("rt").all(|rt| rt != "core.pubsub") {
         return Ok(None);
     }
@@ -144,13 +147,13 @@ fn binding(link: &Link) -> Result<Option<Binding>, String> {
     let has = |interface: &str| link.values("if").any(|own| own == interface);
     let (topic, purpose) = match (&link.values("topic").collect::<Vec<_>>()[..], has("core.s"), has("core.a"))
     {
-        ([topic], true, false) => (TopicPath::parse(topic), Purpose::Sensor),
-        ([topic], false, true) => (TopicPath::parse(topic), Purpose::Actuator(target.clone())),
+        ([topic], true, false) => (TopicPath::parse(topic), BindingKind::Sensor),
+        ([topic], false, true) => (TopicPath::parse(topic), BindingKind::Actuator(target.clone())),
         ([], ..) => match &link::decode_parts(&target, '/')[..] {
             [_, entry, rest @ ..]
                 if [MQ, PS].map(str::as_bytes).contains(&&**entry) && !target.contains('?') =>
             {
-                (TopicPath::from_segments(rest.iter().map(Vec::as_slice)), Purpose::Host(attributes))
+                (TopicPath::from_segments(rest.iter().map(Vec::as_slice)), BindingKind::Host(attributes))
             }
             _ => {
                 return Err(
@@ -168,13 +171,13 @@ fn binding(link: &Link) -> Result<Option<Binding>, String> {
         _ if format == Some(PARENT_FORMAT) => {
             Err("content format 40 marks a parent, which holds no value".into())
         }
-        Purpose::Sensor | Purpose::Actuator(_) if target.len() > MAX_TARGET_BYTES => {
+        BindingKind::Sensor | BindingKind::Actuator(_) if target.len() > MAX_TARGET_BYTES => {
             Err(format!("the target is longer than {MAX_TARGET_BYTES} bytes"))
         }
-        Purpose::Host(attributes) if attributes.len() > super::MAX_LINK_BYTES => {
+        BindingKind::Host(attributes) if attributes.len() > super::MAX_LINK_BYTES => {
             Err(format!("the attributes are longer than {} bytes", super::MAX_LINK_BYTES))
         }
-        _ => Ok(Some(Binding {
+        _ => Ok(Some(LinkBinding {
             target,
             topic,
             format,

@@ -5,10 +5,10 @@ use std::{
     time::Duration,
 };
 
-use super::{Broker, Door, Resource, Subscriber, Task, Waiter, read::content};
+use super::{Broker, Resource, SessionContext, Subscriber, Task, Waiter, read::content};
 use crate::{
-    broker::{Fault, Found, Key, News, Notice},
-    coap::{Code, Endpoint, Link, Reply, Response, Token},
+    broker::{BrokerError, Notification, TopicKey, TopicNotification, TopicState},
+    coap::{Code, Endpoint, Reply, Response, SecureChannel, Token},
     model::{
         identity::{SessionId, TenantId},
         path::TopicPath,
@@ -22,7 +22,7 @@ const LOAD_PATIENCE: Duration = Duration::from_secs(10);
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
 const GONE: &str = "the topic was removed or has expired, or it is half created again";
 
-impl<L: Link> Door<'_, L> {
+impl<L: SecureChannel> SessionContext<'_, L> {
     pub(super) fn subscribe(&mut self, reply: Reply, permit: &Permit, first: Option<Response>) {
         self.cancel(reply.token);
         let path = self.broker.subscribe(permit, Subscriber { session: self.session, token: reply.token });
@@ -38,7 +38,7 @@ impl<L: Link> Door<'_, L> {
     /// Follows the end of an observation.
     pub fn unsubscribe(&mut self, token: Token, resource: &Resource) {
         if let Resource::Feed(id) = resource {
-            return self.unfollow(*id);
+            return self.unsubscribe_feed(*id);
         }
         unsubscribe(
             self.broker,
@@ -48,19 +48,21 @@ impl<L: Link> Door<'_, L> {
         );
     }
 
-    pub(super) fn notify(&mut self, token: Token, notice: &Notice) {
+    pub(super) fn notify(&mut self, token: Token, notice: &TopicNotification) {
         // The token may have gone on to another topic since the notice was queued.
         if !self.observes(token, &notice.key.path) {
             return;
         }
         match &notice.news {
-            News::Value { value, format, max_age, confirmable, observer_check } => {
+            Notification::Value { value, format, max_age, confirmable, observer_check } => {
                 self.set_check(token, *observer_check);
                 self.send_value(token, &notice.key.path, content(*format, value, *max_age), *confirmable)
             }
-            News::Missed => self.endpoint.fall_behind(token),
-            News::Gone => self.end(token, &notice.key.path, GONE),
-            News::Displaced => self.end(token, &notice.key.path, "the topic's max-subscribers was lowered"),
+            Notification::Missed => self.endpoint.fall_behind(token),
+            Notification::Gone => self.end(token, &notice.key.path, GONE),
+            Notification::Displaced => {
+                self.end(token, &notice.key.path, "the topic's max-subscribers was lowered")
+            }
         }
     }
 
@@ -102,7 +104,7 @@ impl<L: Link> Door<'_, L> {
                 "a notification was not acknowledged, and the topic has an observer-check",
             );
         }
-        if !self.follows.is_empty() {
+        if !self.feeds.is_empty() {
             self.tend_follows();
             self.endpoint.flush(self.now, self.link);
         }
@@ -125,7 +127,12 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    pub(super) fn loaded_for(&mut self, token: Token, path: &TopicPath, found: Result<Found, Fault>) {
+    pub(super) fn loaded_for(
+        &mut self,
+        token: Token,
+        path: &TopicPath,
+        found: Result<TopicState, BrokerError>,
+    ) {
         let failed = self.observes(token, path)
             && found.and_then(|found| self.send_current(token, path, found)).is_err();
         if failed {
@@ -134,14 +141,14 @@ impl<L: Link> Door<'_, L> {
         self.endpoint.pause_catching_up(failed.then(|| self.now.instant + RETRY_PAUSE));
     }
 
-    fn send_current(&mut self, token: Token, path: &TopicPath, found: Found) -> Result<(), Fault> {
+    fn send_current(&mut self, token: Token, path: &TopicPath, found: TopicState) -> Result<(), BrokerError> {
         let Some(topic) = found.filter(|topic| topic.is_observable(self.now.wall)) else {
             self.end(token, path, GONE);
             return Ok(());
         };
         self.set_check(token, topic.settings().observer_check);
         if let Some((value, max_age)) = topic.current(self.now.wall) {
-            let payload = self.outgoing()?.hold(&value.payload).ok_or(Fault::Crowded)?;
+            let payload = self.outgoing()?.hold(&value.payload).ok_or(BrokerError::MemoryExhausted)?;
             self.send_value(token, path, Response { payload, ..content(topic.format, value, max_age) }, true);
         }
         Ok(())
@@ -194,6 +201,6 @@ pub fn release(broker: &mut Broker, tenant: TenantId, session: SessionId, endpoi
 
 fn unsubscribe(broker: &mut Broker, tenant: TenantId, subscriber: Subscriber, resource: &Resource) {
     if let Resource::Topic(path) = resource {
-        broker.unsubscribe(Key { tenant, path: path.clone() }, subscriber);
+        broker.unsubscribe(TopicKey { tenant, path: path.clone() }, subscriber);
     }
 }

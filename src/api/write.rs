@@ -2,10 +2,12 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::{Door, MQ, Refused, Task, condition_of, entry_of, etag_of, listing::check_type, topic_of};
+use super::{
+    ApiError, MQ, SessionContext, Task, condition_of, entry_of, etag_of, listing::check_type, topic_of,
+};
 use crate::{
-    broker::{Change, Fault, Outcome, Publication, Reach, Tag},
-    coap::{Code, LINK_FORMAT, Link, Reply, Request, Response, link},
+    broker::{BrokerError, Change, Publication, RemovalScope, Tag, WriteOutcome},
+    coap::{Code, LINK_FORMAT, Reply, Request, Response, SecureChannel, link},
     model::path::TopicPath,
     policy::{Action, Permit},
 };
@@ -23,19 +25,19 @@ pub struct Pending {
     tag: Option<Tag>,
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn change(&mut self, mut request: Request) -> Result<(), Refused> {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn change(&mut self, mut request: Request) -> Result<(), ApiError> {
         let (topic, method, format) = (topic_of(&request.options)?, request.method, request.options.format);
         let (permit, change) = match method {
             Code::POST if format == Some(LINK_FORMAT) => self.creation(&topic, &mut request)?,
             Code::POST if topic.is_root() => return Err(no_link(format)),
             _ if topic.is_root() => {
-                return Err(Refused::new(
+                return Err(ApiError::new(
                     Code::METHOD_NOT_ALLOWED,
                     "the root of the topics takes only GET and POST",
                 ));
             }
-            Code::DELETE => (self.access.permit(Action::Remove, &topic)?, Change::Remove(Reach::Data)),
+            Code::DELETE => (self.access.permit(Action::Remove, &topic)?, Change::Remove(RemovalScope::Data)),
             _ => self.publication(&topic, &mut request)?,
         };
         let tag = match &change {
@@ -50,7 +52,11 @@ impl<L: Link> Door<'_, L> {
         })
     }
 
-    fn publication(&mut self, topic: &TopicPath, request: &mut Request) -> Result<(Permit, Change), Refused> {
+    fn publication(
+        &mut self,
+        topic: &TopicPath,
+        request: &mut Request,
+    ) -> Result<(Permit, Change), ApiError> {
         // Each block is checked, so that nobody fills memory for a topic that is not theirs.
         let permit = self.access.permit(Action::Publish, topic)?;
         self.assemble(request, self.largest()?)?;
@@ -64,9 +70,9 @@ impl<L: Link> Door<'_, L> {
         Ok((permit, Change::Publish(publication)))
     }
 
-    fn creation(&mut self, parent: &TopicPath, request: &mut Request) -> Result<(Permit, Change), Refused> {
+    fn creation(&mut self, parent: &TopicPath, request: &mut Request) -> Result<(Permit, Change), ApiError> {
         self.assemble(request, MAX_LINK_BYTES)?;
-        let bad = Refused::bad;
+        let bad = ApiError::bad;
         let [link] = &link::parse(&request.payload)?[..] else { return Err(bad("send exactly one link")) };
         if link.target.contains(['?', '#']) {
             return Err(bad("the link's target has a query or a fragment"));
@@ -84,17 +90,17 @@ impl<L: Link> Door<'_, L> {
         &mut self,
         reply: Reply,
         pending: Pending,
-        outcome: Result<Outcome, Fault>,
-    ) -> Result<(), Refused> {
+        outcome: Result<WriteOutcome, BrokerError>,
+    ) -> Result<(), ApiError> {
         let Pending { entry, topic, method, format, tag } = pending;
         let response = match outcome {
-            Ok(Outcome::Created) => {
+            Ok(WriteOutcome::Created) => {
                 let location = [entry].into_iter().chain(topic.segments()).map(Vec::from).collect();
                 Response { location, ..Response::new(Code::CREATED) }
             }
-            Ok(Outcome::Removed) => Response::new(Code::DELETED),
+            Ok(WriteOutcome::Removed) => Response::new(Code::DELETED),
             Ok(_) => Response::new(Code::CHANGED),
-            Err(Fault::IsParent) if method == Code::POST => return Err(no_link(format)),
+            Err(BrokerError::IsParent) if method == Code::POST => return Err(no_link(format)),
             Err(fault) => return Err(self.refusal(fault, &topic)),
         };
         self.respond(reply, Response { etag: tag.map(etag_of), ..response });
@@ -118,7 +124,7 @@ pub fn describe(link: &link::Link) -> Result<(u16, Box<str>), &'static str> {
 }
 
 /// For a POST to a parent that carries something else.
-fn no_link(format: Option<u16>) -> Refused {
+fn no_link(format: Option<u16>) -> ApiError {
     let code = if format.is_some() { Code::UNSUPPORTED_FORMAT } else { Code::BAD_REQUEST };
-    Refused::new(code, "a POST to a parent creates a topic and needs Content-Format 40")
+    ApiError::new(code, "a POST to a parent creates a topic and needs Content-Format 40")
 }

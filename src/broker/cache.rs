@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 
-use super::{Key, Topic};
+use super::{Topic, TopicKey};
 use crate::model::identity::TenantId;
 
 /// What an entry takes besides its texts and its payload.
@@ -12,14 +12,14 @@ const ENTRY_BYTES: usize = 320;
 const SETTINGS_BYTES: usize = 128;
 
 /// A topic, or the knowledge that there is none.
-pub type Found = Option<Arc<Topic>>;
+pub type TopicState = Option<Arc<Topic>>;
 
 pub struct Cache {
-    entries: LinkedHashMap<Key, Found>,
+    entries: LinkedHashMap<TopicKey, TopicState>,
     bytes: usize,
     capacity: usize,
     /// If it is set, the keys that leave collect here.
-    pub departed: Option<Vec<Key>>,
+    pub departed: Option<Vec<TopicKey>>,
 }
 
 impl Cache {
@@ -27,21 +27,21 @@ impl Cache {
         Self { entries: LinkedHashMap::new(), bytes: 0, capacity, departed: None }
     }
 
-    pub fn get(&mut self, key: &Key) -> Option<Found> {
+    pub fn get(&mut self, key: &TopicKey) -> Option<TopicState> {
         self.entries.to_back(key).cloned()
     }
 
     /// It does not count as a use.
-    pub fn peek(&self, key: &Key) -> Option<&Found> {
+    pub fn peek(&self, key: &TopicKey) -> Option<&TopicState> {
         self.entries.get(key)
     }
 
     /// The cache's own copy of the key, whose path can be shared.
-    pub fn key(&self, key: &Key) -> Option<&Key> {
+    pub fn key(&self, key: &TopicKey) -> Option<&TopicKey> {
         self.entries.get_key_value(key).map(|(own, _)| own)
     }
 
-    pub fn insert(&mut self, key: Key, found: Found) {
+    pub fn insert(&mut self, key: TopicKey, found: TopicState) {
         self.bytes += size(&key, &found);
         if let Some(old) = self.entries.insert(key.clone(), found) {
             self.bytes -= size(&key, &old);
@@ -53,7 +53,7 @@ impl Cache {
         }
     }
 
-    pub fn forget(&mut self, key: &Key) {
+    pub fn forget(&mut self, key: &TopicKey) {
         if let Some((key, old)) = self.entries.remove_entry(key) {
             self.depart(key, &old);
         }
@@ -67,7 +67,7 @@ impl Cache {
         self.bytes = self.entries.iter().map(|(key, found)| size(key, found)).sum();
     }
 
-    fn depart(&mut self, key: Key, old: &Found) {
+    fn depart(&mut self, key: TopicKey, old: &TopicState) {
         self.bytes -= size(&key, old);
         if let Some(departed) = &mut self.departed {
             departed.push(key);
@@ -79,7 +79,7 @@ impl Cache {
     }
 }
 
-fn size(key: &Key, found: &Found) -> usize {
+fn size(key: &TopicKey, found: &TopicState) -> usize {
     let own = |topic: &Arc<Topic>| {
         let texts = [&topic.settings().resource_type, &topic.settings().topic_type].into_iter().flatten();
         let settings = topic
@@ -98,7 +98,7 @@ mod tests {
 
     #[test]
     fn the_entry_used_longest_ago_makes_room() {
-        let key = |name: &str| Key { tenant: TenantId(1), path: TopicPath::parse(name).unwrap() };
+        let key = |name: &str| TopicKey { tenant: TenantId(1), path: TopicPath::parse(name).unwrap() };
         let mut cache = Cache::new(2 * (ENTRY_BYTES + 1));
         for name in ["a", "b", "b"] {
             cache.insert(key(name), None);

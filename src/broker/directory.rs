@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Fault, Key, key_of};
+use super::{BrokerError, TopicKey, key_of};
 use crate::{
     model::{identity::SessionId, path::TopicPath},
     policy::Permit,
@@ -19,7 +19,7 @@ pub const QUEUE_LENGTH: i64 = 100;
 /// The most links that take commands from one topic.
 pub const MAX_LINKS_TO_TOPIC: i64 = 10_000;
 /// For how long a value with Max-Age 0 can still be sent to a device that is awake.
-pub const FLEETING_SECONDS: u32 = 2;
+pub const TRANSIENT_SECONDS: u32 = 2;
 /// RFC 9176 5: 25 hours.
 const DEFAULT_LIFETIME: u32 = 90_000;
 const MAX_ATTRIBUTE_BYTES: usize = 1024;
@@ -47,7 +47,7 @@ pub struct Registration {
 
 /// What a request says about its registration.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Parameters {
+pub struct RegistrationParams {
     pub lifetime: Option<u32>,
     pub base: Option<String>,
     pub source: String,
@@ -55,16 +55,16 @@ pub struct Parameters {
 }
 
 /// What a session asks of the directory.
-pub enum Errand {
+pub enum DirectoryOp {
     /// All of it is done, or nothing.
     Register {
-        parameters: Parameters,
+        parameters: RegistrationParams,
         links: String,
-        claims: Vec<Claim>,
+        bindings: Vec<Binding>,
     },
     Refresh {
         id: i64,
-        parameters: Parameters,
+        parameters: RegistrationParams,
     },
     Unregister {
         id: i64,
@@ -79,19 +79,19 @@ pub enum Errand {
 }
 
 /// A topic that a link binds. The permit is for what the link does there.
-pub struct Claim {
+pub struct Binding {
     pub permit: Permit,
     pub format: Option<u16>,
-    pub purpose: Purpose,
+    pub purpose: BindingKind,
 }
 
-impl Claim {
-    pub fn key(&self) -> Key {
+impl Binding {
+    pub fn key(&self) -> TopicKey {
         key_of(&self.permit)
     }
 }
 
-pub enum Purpose {
+pub enum BindingKind {
     /// The topic is created, with these attributes, if it is missing and has a format.
     Host(Box<str>),
     /// The device's values will be published there.
@@ -136,17 +136,17 @@ impl Registration {
     /// RFC 9176 5.3.1.
     pub fn refresh(
         mut self,
-        parameters: &Parameters,
+        parameters: &RegistrationParams,
         session: SessionId,
         now: Timestamp,
-    ) -> Result<Self, Fault> {
-        let Parameters { lifetime, base, source, attributes } = parameters.clone();
+    ) -> Result<Self, BrokerError> {
+        let RegistrationParams { lifetime, base, source, attributes } = parameters.clone();
         self.attributes.extend(attributes);
         let sizes = self.attributes.iter().flat_map(|(name, values)| {
             values.iter().map(|value| name.len() + value.as_ref().map_or(0, String::len) + 2)
         });
         if sizes.sum::<usize>() > MAX_ATTRIBUTE_BYTES {
-            return Err(Fault::TooManyAttributes(MAX_ATTRIBUTE_BYTES));
+            return Err(BrokerError::TooManyAttributes(MAX_ATTRIBUTE_BYTES));
         }
         let (lifetime, base) = (lifetime.unwrap_or(self.lifetime), base.or(self.base));
         Ok(Self { session, lifetime, expires: now.after_seconds(lifetime), base, source, ..self })

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Key, News, PartitionId, Position, Record, Topic, Value};
+use super::{Notification, PartitionId, Position, Record, Topic, TopicKey, Value};
 use crate::{
     model::identity::{SessionId, TenantId},
     util::time::Timestamp,
@@ -13,11 +13,11 @@ pub enum Effect {
     /// The partition has new records.
     Appended(TenantId, PartitionId),
     /// It was created or set up anew.
-    Configured(Key),
+    Configured(TopicKey),
     /// It is gone for its subscribers: the topic, or the value that made it fully created.
-    Removed(Key),
+    Removed(TopicKey),
     /// It may have no more subscribers than this.
-    Limited(Key, u64),
+    Limited(TopicKey, u64),
     /// Commands were queued for the devices of these sessions.
     Queued(TenantId, Vec<SessionId>),
     /// Full queues have lost so many commands.
@@ -25,17 +25,17 @@ pub enum Effect {
     /// The session now stands for a registration.
     Registered(TenantId, SessionId),
     /// It no longer does.
-    Dismissed(TenantId, SessionId),
+    Unregistered(TenantId, SessionId),
     /// In a cluster, any of the above with its place among the tenant's changes.
     Ordered(Position, Box<Effect>),
     /// The store cannot tell whether a change to it, or to a topic above it, was committed.
-    InDoubt(Key),
-    TenantInDoubt(TenantId),
+    CommitUnknown(TopicKey),
+    TenantStale(TenantId),
 }
 
 /// The topic holds `value` unless `max_age` is 0.
 pub struct Published {
-    pub key: Key,
+    pub key: TopicKey,
     pub topic: Arc<Topic>,
     pub value: Value,
     pub max_age: Option<u32>,
@@ -55,14 +55,14 @@ impl Published {
         )
     }
 
-    pub(super) fn news(&self) -> News {
-        News::of(&self.topic, &self.value, self.max_age, self.confirmable)
+    pub(super) fn news(&self) -> Notification {
+        Notification::of(&self.topic, &self.value, self.max_age, self.confirmable)
     }
 }
 
 impl Effect {
     /// The topic that it has changed.
-    pub fn key(&self) -> Option<&Key> {
+    pub fn key(&self) -> Option<&TopicKey> {
         match self {
             Self::Published(Published { key, .. })
             | Self::Configured(key)
@@ -78,7 +78,7 @@ impl Effect {
             Self::Appended(tenant, _)
             | Self::Queued(tenant, _)
             | Self::Registered(tenant, _)
-            | Self::Dismissed(tenant, _) => Some(*tenant),
+            | Self::Unregistered(tenant, _) => Some(*tenant),
             _ => self.key().map(|key| key.tenant),
         }
     }

@@ -8,8 +8,8 @@ use std::{
 };
 
 use super::{
-    Broker, Effect, Fault, Finding, Found, Key, Outcome, Record, Report, Topic, Value, Want, WriteError,
-    Written,
+    Broker, BrokerError, Effect, Interest, QueryResult, Record, StoreReport, Topic, TopicKey, TopicState,
+    Value, WriteError, WriteOutcome, WriteResult,
 };
 use crate::{
     model::{
@@ -25,28 +25,28 @@ const MAX_REPAIRS: usize = 256;
 const REPAIR_PAUSE: Duration = Duration::from_millis(500);
 
 pub enum Event<W, S> {
-    Written(W, Result<Outcome, WriteError>),
-    Loaded(W, Result<Found, Fault>),
+    Written(W, Result<WriteOutcome, WriteError>),
+    Loaded(W, Result<TopicState, BrokerError>),
 
-    Answered(W, Result<Finding, Fault>),
-    Notify(S, Arc<Notice>),
+    Answered(W, Result<QueryResult, BrokerError>),
+    Notify(S, Arc<TopicNotification>),
     /// A publish that matches the subscriber's filter.
     Matched(S, Record),
     /// The store may hold something that this follower has not been told of, perhaps from as early as that time.
-    Stirred(S, Option<Timestamp>),
+    Invalidated(S, Option<Timestamp>),
     /// A command waits for the session's device.
-    Nudge(SessionId),
+    CommandWaiting(SessionId),
     /// The session no longer stands for a registration.
-    Dismiss(SessionId),
+    Unregistered(SessionId),
 }
 
 /// News for the subscribers of a topic.
-pub struct Notice {
-    pub key: Key,
-    pub news: News,
+pub struct TopicNotification {
+    pub key: TopicKey,
+    pub news: Notification,
 }
 
-pub enum News {
+pub enum Notification {
     /// Its payload is paid for from the tenant's budget.
     Value {
         value: Value,
@@ -62,7 +62,7 @@ pub enum News {
     Displaced,
 }
 
-impl News {
+impl Notification {
     pub(super) fn of(topic: &Topic, value: &Value, max_age: Option<u32>, confirmable: bool) -> Self {
         let (format, observer_check) = (topic.format, topic.settings().observer_check);
         Self::Value { value: value.clone(), format, max_age, confirmable, observer_check }
@@ -71,12 +71,12 @@ impl News {
 
 pub enum Queued<W, S> {
     One(Event<W, S>),
-    Fanout(Vec<S>, Arc<Notice>),
+    Fanout(Vec<S>, Arc<TopicNotification>),
     Matches(Vec<S>, Record),
 }
 
 impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
-    pub fn report(&mut self, reports: Vec<Report>) {
+    pub fn report(&mut self, reports: Vec<StoreReport>) {
         self.reports.extend(reports);
     }
 
@@ -106,7 +106,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
                 None if !self.stirred.is_empty() => {
                     self.stirred.pop_first().into_iter().for_each(|id| self.stir_all(id, None))
                 }
-                None if self.nudges.is_ready() => return self.nudges.pop().map(Event::Nudge),
+                None if self.nudges.is_ready() => return self.nudges.pop().map(Event::CommandWaiting),
                 None => {
                     let report = self.reports.pop_front()?;
                     self.take_report(report, now);
@@ -115,39 +115,43 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         }
     }
 
-    fn take_report(&mut self, report: Report, now: Now) {
+    fn take_report(&mut self, report: StoreReport, now: Now) {
         match report {
             // Each publish of a batch is announced by itself, and the answer comes after the last.
-            Report::Written(ticket, Written { outcome: outcome @ Ok(Outcome::Produced { .. }), effects })
-                if !effects.is_empty() =>
-            {
-                self.reports.push_front(Report::Written(ticket, Written { outcome, effects: vec![] }));
+            StoreReport::Written(
+                ticket,
+                WriteResult { outcome: outcome @ Ok(WriteOutcome::Produced { .. }), effects },
+            ) if !effects.is_empty() => {
+                self.reports
+                    .push_front(StoreReport::Written(ticket, WriteResult { outcome, effects: vec![] }));
                 effects
                     .into_iter()
                     .rev()
-                    .for_each(|effect| self.reports.push_front(Report::Happened(vec![effect])));
+                    .for_each(|effect| self.reports.push_front(StoreReport::Happened(vec![effect])));
             }
-            Report::Written(ticket, Written { outcome, effects }) => {
+            StoreReport::Written(ticket, WriteResult { outcome, effects }) => {
                 self.nudges.answered(ticket);
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Written(waiter, outcome))));
                 effects.into_iter().for_each(|effect| self.take_effect(effect, now));
             }
-            Report::Happened(effects) => effects.into_iter().for_each(|effect| self.take_effect(effect, now)),
-            Report::Loaded(key, found) => self.loaded(key, found, now),
-            Report::Heard(position, effect) => self.hear(position, *effect, now),
-            Report::Read(key, reading) => self.take_reading(key, reading, now),
-            Report::Reviewed(reviews) => self.review(reviews),
-            Report::Release(key, through) => self.release(key, through, now),
+            StoreReport::Happened(effects) => {
+                effects.into_iter().for_each(|effect| self.take_effect(effect, now))
+            }
+            StoreReport::Loaded(key, found) => self.loaded(key, found, now),
+            StoreReport::Received(position, effect) => self.hear(position, *effect, now),
+            StoreReport::Read(key, reading) => self.take_reading(key, reading, now),
+            StoreReport::Reconciled(reviews) => self.review(reviews),
+            StoreReport::Release(key, through) => self.release(key, through, now),
 
-            Report::Answered(ticket, finding) => {
+            StoreReport::Answered(ticket, finding) => {
                 let waiting = self.waiting.remove(&ticket);
                 self.events.extend(waiting.map(|(waiter, _)| Queued::One(Event::Answered(waiter, finding))));
             }
         }
     }
 
-    pub(super) fn loaded(&mut self, key: Key, found: Result<Found, Fault>, now: Now) {
+    pub(super) fn loaded(&mut self, key: TopicKey, found: Result<TopicState, BrokerError>, now: Now) {
         if let Ok(found) = &found {
             self.cache.insert(key.clone(), found.clone());
         }
@@ -156,7 +160,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
             self.repair(key.clone(), &found, now);
         }
         let waiters = self.loading.remove(&key).into_iter().flatten();
-        self.reconsider(|| Want::Topic(key));
+        self.reconsider(|| Interest::Topic(key));
         self.events.extend(waiters.map(|(waiter, _)| Queued::One(Event::Loaded(waiter, found.clone()))));
     }
 
@@ -177,13 +181,15 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
             }
             Effect::Dropped(count) => self.commands.dropped += count,
             Effect::Registered(..) => {}
-            Effect::Dismissed(_, session) => self.events.push_back(Queued::One(Event::Dismiss(session))),
+            Effect::Unregistered(_, session) => {
+                self.events.push_back(Queued::One(Event::Unregistered(session)))
+            }
             Effect::Configured(key) => self.cache.forget(&key),
             Effect::Removed(key) => {
                 self.cache.forget(&key);
-                self.announce(&key, || News::Gone);
+                self.announce(&key, || Notification::Gone);
             }
-            Effect::InDoubt(key) => {
+            Effect::CommitUnknown(key) => {
                 key.ancestors().for_each(|above| self.cache.forget(&above));
                 self.cache.forget(&key);
                 self.stirred.insert(key.tenant);
@@ -191,7 +197,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
                     self.doubted.insert(key);
                 }
             }
-            Effect::TenantInDoubt(tenant) => {
+            Effect::TenantStale(tenant) => {
                 self.doubt_topics(tenant);
                 self.stirred.insert(tenant);
             }
@@ -205,49 +211,52 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
 
     pub(super) fn doubt_topics(&mut self, tenant: TenantId) {
         self.cache.forget_tenant(tenant);
-        let all = self.subscriptions.range((Key { tenant, path: TopicPath::default() }, S::default())..);
+        let all = self.subscriptions.range((TopicKey { tenant, path: TopicPath::default() }, S::default())..);
         self.doubted.extend(all.map(|(key, _)| key).take_while(|key| key.tenant == tenant).cloned());
     }
 
-    pub(super) fn limit(&mut self, key: Key, most: u64) {
+    pub(super) fn limit(&mut self, key: TopicKey, most: u64) {
         let excess: Vec<S> = self.subscribers(&key).skip(most.try_into().unwrap_or(usize::MAX)).collect();
-        self.events.push_back(Queued::Fanout(excess, Arc::new(Notice { key, news: News::Displaced })));
+        self.events.push_back(Queued::Fanout(
+            excess,
+            Arc::new(TopicNotification { key, news: Notification::Displaced }),
+        ));
     }
 
-    pub(super) fn subscribers(&self, key: &Key) -> impl Iterator<Item = S> {
+    pub(super) fn subscribers(&self, key: &TopicKey) -> impl Iterator<Item = S> {
         let from_first = self.subscriptions.range((key.clone(), S::default())..);
         from_first.take_while(move |(of, _)| of == key).map(|(_, subscriber)| *subscriber)
     }
 
-    pub(super) fn has_subscribers(&self, key: &Key) -> bool {
+    pub(super) fn has_subscribers(&self, key: &TopicKey) -> bool {
         self.subscribers(key).next().is_some()
     }
 
-    pub(super) fn announce(&mut self, key: &Key, news: impl FnOnce() -> News) {
+    pub(super) fn announce(&mut self, key: &TopicKey, news: impl FnOnce() -> Notification) {
         let subscribers: Vec<S> = self.subscribers(key).collect();
         if subscribers.is_empty() {
             return;
         }
         let (key, mut news) = (key.clone(), news());
-        if let News::Value { value, .. } = &mut news {
+        if let Notification::Value { value, .. } = &mut news {
             match self.outgoing(key.tenant).ok().and_then(|budget| budget.hold(&value.payload)) {
                 Some(paid) => value.payload = paid,
-                None => news = News::Missed,
+                None => news = Notification::Missed,
             }
         }
-        self.events.push_back(Queued::Fanout(subscribers, Arc::new(Notice { key, news })));
+        self.events.push_back(Queued::Fanout(subscribers, Arc::new(TopicNotification { key, news })));
     }
 
     /// Gives a doubted topic's subscribers what the store holds. Those that have it already get nothing.
-    fn repair(&mut self, key: Key, found: &Result<Found, Fault>, now: Now) {
+    fn repair(&mut self, key: TopicKey, found: &Result<TopicState, BrokerError>, now: Now) {
         match found {
             Ok(Some(topic)) if topic.is_observable(now.wall) => {
                 topic.settings().max_subscribers.into_iter().for_each(|most| self.limit(key.clone(), most));
                 if let Some((value, max_age)) = topic.current(now.wall) {
-                    self.announce(&key, || News::of(topic, value, max_age, true));
+                    self.announce(&key, || Notification::of(topic, value, max_age, true));
                 }
             }
-            Ok(_) => self.announce(&key, || News::Gone),
+            Ok(_) => self.announce(&key, || Notification::Gone),
             Err(_) => {
                 self.doubted.insert(key);
                 self.repair_after = now.instant + REPAIR_PAUSE;
@@ -265,7 +274,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
 
     pub fn on_timeout(&mut self, now: Instant) {
         while let Some((key, through)) = self.replica.held.overdue(now) {
-            self.reports.push_back(Report::Release(key, through));
+            self.reports.push_back(StoreReport::Release(key, through));
         }
         while self.next_repair().is_some_and(|deadline| deadline <= now)
             && let Some(key) = self.doubted.pop_first()

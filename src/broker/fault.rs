@@ -3,7 +3,7 @@
 use crate::policy::Action;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum BrokerError {
     #[error("the policy does not allow {0} on this topic")]
     Denied(Action),
     #[error("the policy does not allow remove on every topic below this one")]
@@ -75,7 +75,7 @@ pub enum Fault {
     #[error("too many requests are waiting for the database")]
     Busy,
     #[error("too many large values and listings are on their way to devices")]
-    Crowded,
+    MemoryExhausted,
     #[error("the database is not reachable")]
     StoreDown,
     #[error("the database takes no writes at the moment")]
@@ -86,10 +86,10 @@ pub enum Fault {
     Rejected,
 }
 
-impl Fault {
+impl BrokerError {
     /// Whether the same request may succeed a little later.
-    pub fn is_passing(self) -> bool {
-        use Fault::{Busy, Crowded, Locked, Rejected, StoreDown, TooFast, Unwritable};
-        matches!(self, TooFast { .. } | Busy | Crowded | StoreDown | Unwritable | Locked | Rejected)
+    pub fn is_transient(self) -> bool {
+        use BrokerError::{Busy, Locked, MemoryExhausted, Rejected, StoreDown, TooFast, Unwritable};
+        matches!(self, TooFast { .. } | Busy | MemoryExhausted | StoreDown | Unwritable | Locked | Rejected)
     }
 }

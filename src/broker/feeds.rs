@@ -5,7 +5,7 @@ use std::{
     hash::Hash,
 };
 
-use super::{Broker, Event, Key, PartitionId, Record, Tenant, Want, events::Queued};
+use super::{Broker, Event, Interest, PartitionId, Record, Tenant, TopicKey, events::Queued};
 use crate::{
     model::{
         filter::{ONE, REST, TopicFilter},
@@ -17,21 +17,21 @@ use crate::{
 
 /// What a subscriber can follow besides a single topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub enum Interest {
+pub enum Feed {
     /// Each publish that matches comes as an [`Event::Matched`]. The subscriber checks its rights.
     Filter(TopicFilter),
-    /// New records are announced by [`Event::Stirred`].
+    /// New records are announced by [`Event::Invalidated`].
     Partition(PartitionId),
 }
 
 /// One tenant's followers.
 #[derive(Default)]
-pub struct Followers<S> {
+pub struct FeedSubscribers<S> {
     filters: Branch<S>,
     partitions: BTreeSet<(PartitionId, S)>,
 }
 
-impl<S: Copy + Default + Ord> Followers<S> {
+impl<S: Copy + Default + Ord> FeedSubscribers<S> {
     fn of_partition(&self, partition: PartitionId) -> impl Iterator<Item = S> {
         let from_first = self.partitions.range((partition, S::default())..);
         from_first.take_while(move |(of, _)| *of == partition).map(|(_, subscriber)| *subscriber)
@@ -87,31 +87,30 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
             _ => false,
         };
         tenant.activity.subscriptions += u64::from(is_new);
-        let interest =
-            || partition.map_or_else(|| Interest::Filter(scope.filter().clone()), Interest::Partition);
-        self.reconsider(|| Want::Feed(scope.tenant(), interest()));
+        let interest = || partition.map_or_else(|| Feed::Filter(scope.filter().clone()), Feed::Partition);
+        self.reconsider(|| Interest::Feed(scope.tenant(), interest()));
     }
 
-    pub fn unfollow(&mut self, tenant: TenantId, interest: &Interest, subscriber: S) {
-        self.reconsider(|| Want::Feed(tenant, interest.clone()));
+    pub fn unsubscribe_feed(&mut self, tenant: TenantId, interest: &Feed, subscriber: S) {
+        self.reconsider(|| Interest::Feed(tenant, interest.clone()));
         let Some(tenant) = self.tenants.get_mut(&tenant) else { return };
         tenant.activity.subscriptions -= u64::from(match interest {
-            Interest::Filter(filter) => tenant.followers.filters.remove(filter.segments(), subscriber),
-            Interest::Partition(partition) => tenant.followers.partitions.remove(&(*partition, subscriber)),
+            Feed::Filter(filter) => tenant.followers.filters.remove(filter.segments(), subscriber),
+            Feed::Partition(partition) => tenant.followers.partitions.remove(&(*partition, subscriber)),
         });
     }
 
-    pub(super) fn is_followed(&self, tenant: TenantId, interest: &Interest) -> bool {
+    pub(super) fn is_followed(&self, tenant: TenantId, interest: &Feed) -> bool {
         self.tenants.get(&tenant).is_some_and(|Tenant { followers, .. }| match interest {
-            Interest::Filter(filter) => (filter.segments())
+            Feed::Filter(filter) => (filter.segments())
                 .try_fold(&followers.filters, |branch, name| branch.children.get(name))
                 .is_some_and(|branch| !branch.here.is_empty()),
-            Interest::Partition(partition) => followers.of_partition(*partition).next().is_some(),
+            Feed::Partition(partition) => followers.of_partition(*partition).next().is_some(),
         })
     }
 
     /// Those whose filters match the topic.
-    pub(super) fn followers_of(&self, Key { tenant, path }: &Key) -> Vec<S> {
+    pub(super) fn followers_of(&self, TopicKey { tenant, path }: &TopicKey) -> Vec<S> {
         let mut found = vec![];
         if let Some(tenant) =
             self.tenants.get(tenant).filter(|own| !own.followers.filters.children.is_empty())
@@ -128,7 +127,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     }
 
     /// The partitions that a publish to the topic goes to, if any of the tenant's is followed.
-    pub(super) fn followed_partitions(&self, key: &Key) -> impl Iterator<Item = PartitionId> {
+    pub(super) fn followed_partitions(&self, key: &TopicKey) -> impl Iterator<Item = PartitionId> {
         let tenant = self.tenants.get(&key.tenant).filter(|own| !own.followers.partitions.is_empty());
         tenant.into_iter().flat_map(|own| own.streams.partitions_of(&key.path))
     }
@@ -137,18 +136,20 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     pub(super) fn stir_partition(&mut self, tenant: TenantId, partition: PartitionId) -> bool {
         let (before, tenant) = (self.events.len(), self.tenants.get(&tenant));
         let own = tenant.into_iter().flat_map(|own| own.followers.of_partition(partition));
-        self.events.extend(own.map(|subscriber| Queued::One(Event::Stirred(subscriber, None))));
+        self.events.extend(own.map(|subscriber| Queued::One(Event::Invalidated(subscriber, None))));
         self.events.len() > before
     }
 
     /// Tells the tenant's followers that they may have missed something.
     pub(super) fn stir_all(&mut self, tenant: TenantId, since: Option<Timestamp>) {
-        let Some(Followers { filters, partitions }) = self.tenants.get(&tenant).map(|own| &own.followers)
+        let Some(FeedSubscribers { filters, partitions }) =
+            self.tenants.get(&tenant).map(|own| &own.followers)
         else {
             return;
         };
         let mut all: Vec<S> = partitions.iter().map(|(_, subscriber)| *subscriber).collect();
         filters.all(&mut all);
-        self.events.extend(all.into_iter().map(|subscriber| Queued::One(Event::Stirred(subscriber, since))));
+        self.events
+            .extend(all.into_iter().map(|subscriber| Queued::One(Event::Invalidated(subscriber, since))));
     }
 }

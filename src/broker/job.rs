@@ -5,8 +5,8 @@ use std::{num::NonZeroU64, sync::Arc};
 use bytes::Bytes;
 
 use super::{
-    Batch, Command, Effect, Errand, Fault, Finding, Found, Key, Position, Reading, Registration, Review,
-    Streams, Tag, Topic, sealing::Screening,
+    BrokerError, Command, DirectoryOp, Effect, Position, ProduceBatch, QueryResult, Reconciliation,
+    Registration, Streams, Tag, Topic, TopicKey, TopicState, VersionedTopic, sealing::SealCheck,
 };
 use crate::{
     model::{
@@ -18,17 +18,17 @@ use crate::{
 };
 
 /// Pairs a request to the store with its answer.
-pub type Ticket = u64;
+pub type JobId = u64;
 
-pub enum Job {
-    /// Answered by one [`Report::Written`]. Writes to one topic keep their order.
-    Write(Ticket, Write),
-    /// Answered by [`Report::Loaded`] or [`Report::Read`], in its place among the writes.
-    Load(Key),
-    /// Answered by [`Effect::TenantInDoubt`], after all that was read before someone else changed its topics.
-    Doubt(TenantId),
+pub enum StoreJob {
+    /// Answered by one [`StoreReport::Written`]. Writes to one topic keep their order.
+    Write(JobId, Write),
+    /// Answered by [`StoreReport::Loaded`] or [`StoreReport::Read`], in its place among the writes.
+    Load(TopicKey),
+    /// Answered by [`Effect::TenantStale`], after all that was read before someone else changed its topics.
+    InvalidateTenant(TenantId),
     /// Comes back as it is, after the reports of all that is committed by now.
-    Relay(Report),
+    Relay(StoreReport),
 }
 
 pub struct Write {
@@ -41,8 +41,8 @@ pub struct Write {
 }
 
 impl Write {
-    pub fn key(&self) -> Key {
-        Key { tenant: self.permit.tenant(), path: self.permit.topic().clone() }
+    pub fn key(&self) -> TopicKey {
+        TopicKey { tenant: self.permit.tenant(), path: self.permit.topic().clone() }
     }
 
     /// A batch's publishes, or else itself.
@@ -59,16 +59,16 @@ pub enum Change {
     },
     Publish(Publication),
     Configure(Box<Configuration>),
-    Remove(Reach),
+    Remove(RemovalScope),
     /// The permit is for the device's place in the directory.
-    Directory(SessionId, Box<Errand>),
+    Directory(SessionId, Box<DirectoryOp>),
     /// The permit is that of its first publish.
-    Produce(Box<Batch>),
+    Produce(Box<ProduceBatch>),
 }
 
 /// What a removal is aimed at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reach {
+pub enum RemovalScope {
     /// A topic with all that is below it.
     Tree,
     /// The same, except that a staged topic loses only its value.
@@ -94,20 +94,20 @@ impl Change {
         }
     }
 
-    pub fn errand(&self) -> Option<&Errand> {
-        if let Self::Directory(_, errand) = self { Some(errand) } else { None }
+    pub fn directory_op(&self) -> Option<&DirectoryOp> {
+        if let Self::Directory(_, directory_op) = self { Some(directory_op) } else { None }
     }
 }
 
 pub struct Configuration {
-    pub mode: Mode,
+    pub mode: ConfigureMode,
     pub properties: Properties,
     /// Published if the topic has no value.
     pub initial: Option<Publication>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Mode {
+pub enum ConfigureMode {
     /// A staged topic, with the parents that it lacks.
     Create,
     /// What is not named is reset.
@@ -137,7 +137,7 @@ pub struct Publication {
     /// Whether subscribers are to acknowledge it.
     pub confirmable: bool,
     /// Set if the topic is sealed and its format decides.
-    pub screening: Option<Screening>,
+    pub seal_check: Option<SealCheck>,
 }
 
 impl Publication {
@@ -150,7 +150,7 @@ impl Publication {
             max_age: None,
             creates: false,
             confirmable: true,
-            screening: None,
+            seal_check: None,
         }
     }
 }
@@ -164,47 +164,47 @@ pub struct Condition {
 }
 
 impl Condition {
-    pub fn check(&self, topic: Option<&Topic>, now: Timestamp) -> Result<(), Fault> {
+    pub fn check(&self, topic: Option<&Topic>, now: Timestamp) -> Result<(), BrokerError> {
         let tag = topic.and_then(|topic| topic.current(now)).map(|(value, _)| value.tag);
         self.check_tag(topic.is_some_and(|topic| !topic.is_half_created(now)), tag)
     }
 
     /// For a topic's configuration in place of its value.
-    pub fn check_settings(&self, topic: Option<&Topic>) -> Result<(), Fault> {
+    pub fn check_settings(&self, topic: Option<&Topic>) -> Result<(), BrokerError> {
         self.check_tag(topic.is_some(), topic.map(Topic::settings_tag))
     }
 
-    fn check_tag(&self, exists: bool, tag: Option<Tag>) -> Result<(), Fault> {
+    fn check_tag(&self, exists: bool, tag: Option<Tag>) -> Result<(), BrokerError> {
         let matches = self.one_of.as_ref().is_none_or(|tags| tag.is_some_and(|tag| tags.contains(&tag)));
         let exists_as_asked = if exists { !self.absent } else { !self.present };
-        if matches && exists_as_asked { Ok(()) } else { Err(Fault::Precondition) }
+        if matches && exists_as_asked { Ok(()) } else { Err(BrokerError::Precondition) }
     }
 }
 
-pub enum Report {
-    Written(Ticket, Written),
-    Loaded(Key, Result<Found, Fault>),
+pub enum StoreReport {
+    Written(JobId, WriteResult),
+    Loaded(TopicKey, Result<TopicState, BrokerError>),
 
-    Answered(Ticket, Result<Finding, Fault>),
+    Answered(JobId, Result<QueryResult, BrokerError>),
     /// What happened without a request.
     Happened(Vec<Effect>),
     /// What another node has committed. These come in no certain order, and some never do.
-    Heard(Position, Box<Effect>),
+    Received(Position, Box<Effect>),
     /// In a cluster, the answer to a load that has succeeded.
-    Read(Key, Reading),
+    Read(TopicKey, VersionedTopic),
     /// What the other nodes had committed a moment ago.
-    Reviewed(Vec<Review>),
+    Reconciled(Vec<Reconciliation>),
     /// From the broker to itself: the topic's next held change may be due. Up to this stamp, none waits any longer.
-    Release(Key, i64),
+    Release(TopicKey, i64),
 }
 
-pub struct Written {
-    pub outcome: Result<Outcome, WriteError>,
+pub struct WriteResult {
+    pub outcome: Result<WriteOutcome, WriteError>,
     pub effects: Vec<Effect>,
 }
 
-impl From<Fault> for Written {
-    fn from(fault: Fault) -> Self {
+impl From<BrokerError> for WriteResult {
+    fn from(fault: BrokerError) -> Self {
         Self { outcome: Err(fault.into()), effects: vec![] }
     }
 }
@@ -212,19 +212,19 @@ impl From<Fault> for Written {
 /// Why a write changed nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct WriteError {
-    pub cause: Fault,
+    pub cause: BrokerError,
     /// The index of the binding or the publish that was refused, if the write has several and one is to blame.
     pub item: Option<usize>,
 }
 
-impl From<Fault> for WriteError {
-    fn from(cause: Fault) -> Self {
+impl From<BrokerError> for WriteError {
+    fn from(cause: BrokerError) -> Self {
         Self { cause, item: None }
     }
 }
 
 #[derive(Clone, Debug)]
-pub enum Outcome {
+pub enum WriteOutcome {
     Created,
     Changed,
     Removed,

@@ -1,6 +1,6 @@
 //! Topics, values, lifetimes, subscriptions and quotas, with no wire format and no I/O.
 //!
-//! Calls that need the store queue a [`Job`]. The store's [`Report`]s come back in commit order, and each
+//! Calls that need the store queue a [`StoreJob`]. The store's [`StoreReport`]s come back in commit order, and each
 //! is turned into [`Event`]s only when those of the one before are used up. So the cache, the answers to
 //! publishers and the notifications never disagree about the order of values.
 
@@ -29,33 +29,35 @@ use std::{
 
 use foldhash::{HashMap, HashMapExt};
 
-use self::{cache::Cache, events::Queued, feeds::Followers, nudges::Nudges, replica::Replica};
+use self::{cache::Cache, events::Queued, feeds::FeedSubscribers, nudges::PendingCommands, replica::Replica};
 pub use self::{
-    cache::Found,
+    cache::TopicState,
     directory::{
-        Attributes, Claim, Command, CommandId, DIRECTORY, Errand, FLEETING_SECONDS, MAX_LINKS_TO_TOPIC,
-        Parameters, Purpose, QUEUE_LENGTH, Registration,
+        Attributes, Binding, BindingKind, Command, CommandId, DIRECTORY, DirectoryOp, MAX_LINKS_TO_TOPIC,
+        QUEUE_LENGTH, Registration, RegistrationParams, TRANSIENT_SECONDS,
     },
-    draft::{Draft, NewCommand, NewRecord, Usage},
+    draft::{NewCommand, NewRecord, Usage, WriteSet},
     effect::{Effect, Published},
-    events::{Event, News, Notice},
-    fault::Fault,
-    feeds::Interest,
+    events::{Event, Notification, TopicNotification},
+    fault::BrokerError,
+    feeds::Feed,
     job::{
-        Change, Condition, Configuration, Job, Mode, Outcome, Properties, Publication, Reach, Report, Ticket,
-        Write, WriteError, Written,
+        Change, Condition, Configuration, ConfigureMode, JobId, Properties, Publication, RemovalScope,
+        StoreJob, StoreReport, Write, WriteError, WriteOutcome, WriteResult,
     },
-    produce::{Batch, Producer, Stamp, StoredBatch},
+    produce::{ProduceBatch, Producer, ProducerSequence, StoredBatch},
     query::{
-        CursorStep, Depth, Finding, Listing, Page, PageSize, Query, Registrations, RenderTopic, Search,
-        Sought, Start,
+        CursorOp, Depth, Listing, Page, PageSize, Query, QueryResult, RegistrationSearch, RenderTopic,
+        Search, SearchKind, Start,
     },
-    replica::{Entry, Missed, Position, Reading, Review, Traffic, Want},
+    replica::{
+        ChangeEntry, Interest, MissedChanges, Position, Reconciliation, ReplicationCounters, VersionedTopic,
+    },
     stream::{
         Cursor, MAX_CURSORS, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_STREAMS, PartitionId, Record, Stream,
         Streams, cursor_filter, cursor_topic,
     },
-    topic::{DATA_TYPE, Key, Settings, Tag, Topic, Value},
+    topic::{DATA_TYPE, Tag, Topic, TopicKey, TopicSettings, Value},
 };
 use crate::{
     model::{
@@ -66,7 +68,7 @@ use crate::{
     policy::{Action, Permit},
     util::{
         budget::{Budget, Lease},
-        rate::Spent,
+        rate::RateLimiter,
         time::Now,
     },
 };
@@ -85,38 +87,38 @@ const RATE_SWEEP: Duration = Duration::from_secs(10);
 pub struct Broker<W, S> {
     tenants: HashMap<TenantId, Tenant<S>>,
     cache: Cache,
-    subscriptions: BTreeSet<(Key, S)>,
+    subscriptions: BTreeSet<(TopicKey, S)>,
     /// How many subscribers those topics have whose number was asked for.
-    audiences: HashMap<Key, u64>,
-    device_rates: HashMap<DeviceId, Spent>,
+    audiences: HashMap<TopicKey, u64>,
+    device_rates: HashMap<DeviceId, RateLimiter>,
     next_rate_sweep: Instant,
     queue: Budget,
     transfers: Budget,
     outgoing: Budget,
-    jobs: Vec<Job>,
+    jobs: Vec<StoreJob>,
 
-    queries: Vec<(Ticket, Query)>,
+    queries: Vec<(JobId, Query)>,
     /// For a write, a listing or a query.
-    waiting: HashMap<Ticket, (W, Lease)>,
-    last_ticket: Ticket,
-    loading: HashMap<Key, Vec<(W, Lease)>>,
-    reports: VecDeque<Report>,
+    waiting: HashMap<JobId, (W, Lease)>,
+    last_ticket: JobId,
+    loading: HashMap<TopicKey, Vec<(W, Lease)>>,
+    reports: VecDeque<StoreReport>,
     events: VecDeque<Queued<W, S>>,
     /// Topics whose subscribers may have missed a change, and those of them that are being read again.
-    doubted: BTreeSet<Key>,
-    repairing: BTreeSet<Key>,
+    doubted: BTreeSet<TopicKey>,
+    repairing: BTreeSet<TopicKey>,
     repair_after: Instant,
     /// Tenants whose followers may have missed something.
     stirred: BTreeSet<TenantId>,
-    nudges: Nudges,
+    nudges: PendingCommands,
     replica: Replica<S>,
     publishes: u64,
-    pub commands: Commands,
+    pub commands: CommandCounters,
 }
 
 /// What has become of commands since the start, counted for each link.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Commands {
+pub struct CommandCounters {
     pub answered: u64,
     pub dropped: u64,
 }
@@ -124,16 +126,16 @@ pub struct Commands {
 struct Tenant<S> {
     limits: Limits,
     streams: Arc<Streams>,
-    followers: Followers<S>,
-    rate: Option<Spent>,
+    followers: FeedSubscribers<S>,
+    rate: Option<RateLimiter>,
     queue: Budget,
     transfers: Budget,
     outgoing: Budget,
-    activity: Activity,
+    activity: TenantActivity,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Activity {
+pub struct TenantActivity {
     pub subscriptions: u64,
     /// Committed since the start.
     pub publishes: u64,
@@ -163,10 +165,10 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
             repairing: BTreeSet::new(),
             repair_after: now,
             audiences: HashMap::new(),
-            nudges: Nudges::default(),
+            nudges: PendingCommands::default(),
             replica: Replica::default(),
             publishes: 0,
-            commands: Commands::default(),
+            commands: CommandCounters::default(),
         }
     }
 
@@ -176,19 +178,19 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         let tenant = self.tenants.entry(id).or_insert_with(|| Tenant {
             limits,
             streams: streams.clone(),
-            followers: Followers::default(),
+            followers: FeedSubscribers::default(),
             rate: None,
             queue,
             transfers,
             outgoing,
-            activity: Activity::default(),
+            activity: TenantActivity::default(),
         });
         self.stirred.extend((tenant.streams.version != streams.version).then_some(id));
         (tenant.limits, tenant.streams) = (limits, streams);
     }
 
-    pub fn streams(&self, id: TenantId) -> Result<Arc<Streams>, Fault> {
-        self.tenants.get(&id).map(|tenant| tenant.streams.clone()).ok_or(Fault::NoStream)
+    pub fn streams(&self, id: TenantId) -> Result<Arc<Streams>, BrokerError> {
+        self.tenants.get(&id).map(|tenant| tenant.streams.clone()).ok_or(BrokerError::NoStream)
     }
 
     pub fn remove_tenant(&mut self, id: TenantId) {
@@ -198,21 +200,21 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     }
 
     /// Someone else has changed the tenant's topics.
-    pub fn doubt_tenant(&mut self, id: TenantId) {
-        self.jobs.push(Job::Doubt(id));
+    pub fn invalidate_tenant(&mut self, id: TenantId) {
+        self.jobs.push(StoreJob::InvalidateTenant(id));
     }
 
     /// The tenant's largest payload, and what its unfinished uploads are paid from.
-    pub fn transfer_limits(&self, id: TenantId) -> Result<(usize, &Budget), Fault> {
+    pub fn transfer_limits(&self, id: TenantId) -> Result<(usize, &Budget), BrokerError> {
         self.tenants
             .get(&id)
             .map(|tenant| (tenant.limits.payload(), &tenant.transfers))
-            .ok_or(Fault::NotFound)
+            .ok_or(BrokerError::NotFound)
     }
 
     /// What values and listings are paid from while they wait for the tenant's devices.
-    pub fn outgoing(&self, id: TenantId) -> Result<&Budget, Fault> {
-        self.tenants.get(&id).map(|tenant| &tenant.outgoing).ok_or(Fault::NotFound)
+    pub fn outgoing(&self, id: TenantId) -> Result<&Budget, BrokerError> {
+        self.tenants.get(&id).map(|tenant| &tenant.outgoing).ok_or(BrokerError::NotFound)
     }
 
     /// Queues a change. Its [`Event::Written`] comes after the commit.
@@ -223,25 +225,28 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         condition: Condition,
         waiter: W,
         now: Instant,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), BrokerError> {
         if permit.action() != change.action() {
-            return Err(Fault::Denied(change.action()));
+            return Err(BrokerError::Denied(change.action()));
         }
-        let tenant = self.tenants.get_mut(&permit.tenant()).ok_or(Fault::NotFound)?;
+        let tenant = self.tenants.get_mut(&permit.tenant()).ok_or(BrokerError::NotFound)?;
         let (limits, streams) = (tenant.limits, tenant.streams.clone());
         let payload = change.publication().map_or(0, |publication| publication.payload.len());
         if payload * streams.all.len() > MAX_LOGGED_BYTES
             && payload * streams.partitions_of(permit.topic()).count() > MAX_LOGGED_BYTES
         {
-            return Err(Fault::OverQuota(MAX_LOGGED_BYTES as u64, "bytes that one publish adds to streams"));
+            return Err(BrokerError::OverQuota(
+                MAX_LOGGED_BYTES as u64,
+                "bytes that one publish adds to streams",
+            ));
         }
         let spend = |spent, rate, whose| {
-            Spent::next(spent, rate, now).map_err(|wait| Fault::TooFast { whose, rate, wait })
+            RateLimiter::next(spent, rate, now).map_err(|wait| BrokerError::TooFast { whose, rate, wait })
         };
         // Delivering a command is the broker's own work, which its publish has paid for.
-        let fetches = matches!(change.errand(), Some(Errand::Next { .. }));
-        let size = match (&change, change.errand()) {
-            (_, Some(Errand::Register { links, .. })) => Some(4 * links.len()),
+        let fetches = matches!(change.directory_op(), Some(DirectoryOp::Next { .. }));
+        let size = match (&change, change.directory_op()) {
+            (_, Some(DirectoryOp::Register { links, .. })) => Some(4 * links.len()),
             (_, Some(_)) => Some(0).filter(|_| !fetches),
             (Change::Produce(batch), _) => Some(batch.size()),
             _ => change.publication().map(|publication| publication.payload.len()),
@@ -253,7 +258,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         } else {
             Some(spend(tenant.rate, limits.tenant_publish_rate, "tenant's")?)
         };
-        let lease = tenant.queue.lease(REQUEST_COST + size.unwrap_or(0)).ok_or(Fault::Busy)?;
+        let lease = tenant.queue.lease(REQUEST_COST + size.unwrap_or(0)).ok_or(BrokerError::Busy)?;
         tenant.rate = tenant_rate;
         self.device_rates.extend(device_rate.map(|spent| (permit.device(), spent)));
         if now >= self.next_rate_sweep {
@@ -266,18 +271,18 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         if fetches {
             self.nudges.fetches(permit.tenant(), ticket);
         }
-        self.jobs.push(Job::Write(ticket, Write { permit, change, condition, limits, streams }));
+        self.jobs.push(StoreJob::Write(ticket, Write { permit, change, condition, limits, streams }));
         Ok(())
     }
 
-    fn ticket(&mut self, waiter: W, lease: Lease) -> Ticket {
+    fn ticket(&mut self, waiter: W, lease: Lease) -> JobId {
         self.last_ticket += 1;
         self.waiting.insert(self.last_ticket, (waiter, lease));
         self.last_ticket
     }
 
     /// The topic, if the cache knows about it.
-    pub fn cached(&mut self, permit: &Permit, now: Now) -> Option<Found> {
+    pub fn cached(&mut self, permit: &Permit, now: Now) -> Option<TopicState> {
         let key = key_of(permit);
         if self.is_clustered() && !self.replica.may_read(&key) {
             return None;
@@ -286,27 +291,27 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     }
 
     /// Asks the store for a topic. The answer is an [`Event::Loaded`].
-    pub fn load(&mut self, permit: &Permit, waiter: W) -> Result<(), Fault> {
+    pub fn load(&mut self, permit: &Permit, waiter: W) -> Result<(), BrokerError> {
         let lease = self.reserve(permit.tenant())?;
         let key = key_of(permit);
-        self.reconsider(|| Want::Topic(key.clone()));
+        self.reconsider(|| Interest::Topic(key.clone()));
         self.waiters_of(key).push((waiter, lease));
         Ok(())
     }
 
-    fn waiters_of(&mut self, key: Key) -> &mut Vec<(W, Lease)> {
+    fn waiters_of(&mut self, key: TopicKey) -> &mut Vec<(W, Lease)> {
         self.loading.entry(key).or_insert_with_key(|key| {
-            self.jobs.push(Job::Load(key.clone()));
+            self.jobs.push(StoreJob::Load(key.clone()));
             vec![]
         })
     }
 
     /// Asks the store for a listing, records or a cursor. The answer is an [`Event::Answered`].
-    pub fn ask(&mut self, query: Query, waiter: W) -> Result<(), Fault> {
+    pub fn ask(&mut self, query: Query, waiter: W) -> Result<(), BrokerError> {
         if let Query::Search(search) = &query
             && search.permit.action() != Action::Discover
         {
-            return Err(Fault::Denied(Action::Discover));
+            return Err(BrokerError::Denied(Action::Discover));
         }
         let lease = self.reserve(query.tenant())?;
         let ticket = self.ticket(waiter, lease);
@@ -314,8 +319,13 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         Ok(())
     }
 
-    fn reserve(&self, tenant: TenantId) -> Result<Lease, Fault> {
-        self.tenants.get(&tenant).ok_or(Fault::NotFound)?.queue.lease(REQUEST_COST).ok_or(Fault::Busy)
+    fn reserve(&self, tenant: TenantId) -> Result<Lease, BrokerError> {
+        self.tenants
+            .get(&tenant)
+            .ok_or(BrokerError::NotFound)?
+            .queue
+            .lease(REQUEST_COST)
+            .ok_or(BrokerError::Busy)
     }
 
     /// Returns the topic's path, in the one copy that its subscribers share.
@@ -323,7 +333,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         let key = self.cache.key(&key_of(permit)).cloned().unwrap_or_else(|| key_of(permit));
         if permit.action() == Action::Subscribe && self.subscriptions.insert((key.clone(), subscriber)) {
             self.count(permit.tenant(), |activity| activity.subscriptions += 1);
-            self.reconsider(|| Want::Topic(key.clone()));
+            self.reconsider(|| Interest::Topic(key.clone()));
             self.audiences.get_mut(&key).into_iter().for_each(|count| *count += 1);
         }
         key.path
@@ -334,7 +344,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         topic.settings().max_subscribers.is_none_or(|most| self.audience(&key_of(permit)) < most)
     }
 
-    fn audience(&mut self, key: &Key) -> u64 {
+    fn audience(&mut self, key: &TopicKey) -> u64 {
         let count = self.audiences.get(key).copied().unwrap_or_else(|| self.subscribers(key).count() as u64);
         self.audiences.extend((count > 0).then(|| (key.clone(), count)));
         count
@@ -346,23 +356,23 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         self.doubted.insert(key_of(permit));
     }
 
-    pub fn unsubscribe(&mut self, key: Key, subscriber: S) {
+    pub fn unsubscribe(&mut self, key: TopicKey, subscriber: S) {
         let tenant = key.tenant;
         if self.subscriptions.remove(&(key.clone(), subscriber)) {
-            self.reconsider(|| Want::Topic(key.clone()));
+            self.reconsider(|| Interest::Topic(key.clone()));
             let left = self.audiences.remove(&key).filter(|count| *count > 1);
             self.audiences.extend(left.map(|count| (key, count - 1)));
             self.count(tenant, |activity| activity.subscriptions = activity.subscriptions.saturating_sub(1));
         }
     }
 
-    fn count(&mut self, tenant: TenantId, change: impl FnOnce(&mut Activity)) {
+    fn count(&mut self, tenant: TenantId, change: impl FnOnce(&mut TenantActivity)) {
         if let Some(tenant) = self.tenants.get_mut(&tenant) {
             change(&mut tenant.activity);
         }
     }
 
-    pub fn activity(&self) -> impl Iterator<Item = (TenantId, Activity)> {
+    pub fn activity(&self) -> impl Iterator<Item = (TenantId, TenantActivity)> {
         self.tenants.iter().map(|(id, tenant)| (*id, tenant.activity))
     }
 
@@ -379,12 +389,12 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         self.cache.bytes()
     }
 
-    pub fn take_jobs(&mut self) -> Vec<Job> {
+    pub fn take_jobs(&mut self) -> Vec<StoreJob> {
         std::mem::take(&mut self.jobs)
     }
 
-    /// Each is to be answered by a [`Report::Answered`] with its number.
-    pub fn take_queries(&mut self) -> Vec<(Ticket, Query)> {
+    /// Each is to be answered by a [`StoreReport::Answered`] with its number.
+    pub fn take_queries(&mut self) -> Vec<(JobId, Query)> {
         std::mem::take(&mut self.queries)
     }
 
@@ -394,8 +404,8 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     }
 }
 
-fn key_of(permit: &Permit) -> Key {
-    Key { tenant: permit.tenant(), path: permit.topic().clone() }
+fn key_of(permit: &Permit) -> TopicKey {
+    TopicKey { tenant: permit.tenant(), path: permit.topic().clone() }
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use hashlink::LinkedHashSet;
 
-use super::Ticket;
+use super::JobId;
 use crate::model::identity::{SessionId, TenantId};
 
 /// A tenant's sessions hear of new commands only while fewer than this are asking for one, so that a command to a
@@ -11,12 +11,12 @@ use crate::model::identity::{SessionId, TenantId};
 const MAX_FETCHING: usize = 64;
 
 #[derive(Default)]
-pub struct Nudges {
+pub struct PendingCommands {
     /// Only those with something waiting or under way.
     tenants: HashMap<TenantId, Share>,
     /// Those of them that have a session waiting, and room for it.
     ready: LinkedHashSet<TenantId>,
-    fetching: HashMap<Ticket, TenantId>,
+    fetching: HashMap<JobId, TenantId>,
 }
 
 #[derive(Default)]
@@ -25,7 +25,7 @@ struct Share {
     fetching: usize,
 }
 
-impl Nudges {
+impl PendingCommands {
     pub fn is_ready(&self) -> bool {
         !self.ready.is_empty()
     }
@@ -39,13 +39,13 @@ impl Nudges {
         self.change(tenant, |share| share.waiting.pop_front())
     }
 
-    pub fn fetches(&mut self, tenant: TenantId, ticket: Ticket) {
+    pub fn fetches(&mut self, tenant: TenantId, ticket: JobId) {
         self.fetching.insert(ticket, tenant);
         self.change(tenant, |share| share.fetching += 1);
     }
 
     /// The ticket need not be one for a command.
-    pub fn answered(&mut self, ticket: Ticket) {
+    pub fn answered(&mut self, ticket: JobId) {
         if let Some(tenant) = self.fetching.remove(&ticket) {
             self.change(tenant, |share| share.fetching -= 1);
         }
@@ -72,7 +72,7 @@ mod tests {
 
     #[test]
     fn a_busy_tenant_waits_for_its_own_answers_and_holds_up_no_other() {
-        let (mut nudges, busy, calm) = (Nudges::default(), TenantId(1), TenantId(2));
+        let (mut nudges, busy, calm) = (PendingCommands::default(), TenantId(1), TenantId(2));
         (0..MAX_FETCHING as u64).for_each(|ticket| nudges.fetches(busy, ticket));
         for (tenant, session) in [(busy, 1), (busy, 1), (calm, 2)] {
             nudges.push(tenant, SessionId(session));

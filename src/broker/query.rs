@@ -28,7 +28,7 @@ pub enum Query {
         start: Start,
         size: PageSize,
     },
-    Cursor(Cursor, CursorStep),
+    Cursor(Cursor, CursorOp),
 }
 
 impl Query {
@@ -53,7 +53,7 @@ pub enum Start {
 }
 
 #[derive(Clone, Copy)]
-pub enum CursorStep {
+pub enum CursorOp {
     Read,
     Move(i64),
     Remove,
@@ -77,28 +77,28 @@ pub struct Page {
     pub lease: Lease,
 }
 
-pub enum Finding {
+pub enum QueryResult {
     Listing(Listing),
     Page(Page),
     /// The offset of a cursor before the step.
-    Place(Option<i64>),
+    Offset(Option<i64>),
 }
 
 /// A listing of what the permit's device may discover below the permit's topic.
 pub struct Search {
     pub permit: Permit,
-    pub sought: Sought,
+    pub kind: SearchKind,
     /// Pays for the result for as long as it is kept.
     pub budget: Budget,
 }
 
-pub enum Sought {
+pub enum SearchKind {
     Topics(Depth, RenderTopic),
-    Registrations(Registrations),
+    Registrations(RegistrationSearch),
 }
 
 /// Each gives any number of entries, of which `skip` are passed over and `take` are kept.
-pub struct Registrations {
+pub struct RegistrationSearch {
     /// Only that of this device.
     pub name: Option<String>,
     pub skip: usize,

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use super::{Settings, Topic, directory::Attributes};
+use super::{Topic, TopicSettings, directory::Attributes};
 
 const SETTINGS: &str = r#"{"staged":true,"any_format":true,"resource_type":"core.ps.conf","topic_type":"temperature","ends":1700000000003,"max_subscribers":12,"observer_check":3600}"#;
 
 #[test]
 fn topic_settings_keep_their_json() {
-    let settings: Settings = serde_json::from_str(SETTINGS).unwrap();
+    let settings: TopicSettings = serde_json::from_str(SETTINGS).unwrap();
     assert_eq!(settings.resource_type.as_deref(), Some("core.ps.conf"));
     assert_eq!(settings.max_subscribers, Some(12));
     assert_eq!(serde_json::to_string(&settings).unwrap(), SETTINGS);
@@ -16,7 +16,7 @@ fn topic_settings_keep_their_json() {
 
 #[test]
 fn settings_that_are_left_out_are_unset() {
-    let settings: Settings = serde_json::from_str(r#"{"staged": true}"#).unwrap();
+    let settings: TopicSettings = serde_json::from_str(r#"{"staged": true}"#).unwrap();
     assert!(settings.staged && !settings.any_format);
     assert_eq!((settings.ends, settings.max_subscribers), (None, None));
 }

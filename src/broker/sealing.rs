@@ -1,6 +1,6 @@
 //! Keeps unprotected payloads off the topics that a policy has sealed. Every write passes through here.
 
-use super::{Change, Fault, Publication};
+use super::{BrokerError, Change, Publication};
 use crate::{
     model::format::PARENT_FORMAT,
     policy::{Permit, Sealing},
@@ -9,24 +9,24 @@ use crate::{
 
 /// What is known of a publish to a sealed topic before that topic's format is.
 #[derive(Clone, Copy, Debug)]
-pub struct Screening {
+pub struct SealCheck {
     envelope: Result<(), &'static str>,
     oscore: bool,
 }
 
-impl Screening {
-    pub fn check(self, format: u16) -> Result<(), Fault> {
+impl SealCheck {
+    pub fn check(self, format: u16) -> Result<(), BrokerError> {
         match format {
-            FORMAT => self.envelope.map_err(Fault::BadlySealed),
+            FORMAT => self.envelope.map_err(BrokerError::BadlySealed),
             OSCORE_FORMAT if self.oscore => Ok(()),
-            _ => Err(Fault::NotSealed),
+            _ => Err(BrokerError::NotSealed),
         }
     }
 }
 
 impl Change {
     /// Refuses what can be refused now. What depends on the topic is left in the publication for the store.
-    pub fn screen(&mut self, permit: &Permit) -> Result<(), Fault> {
+    pub fn screen(&mut self, permit: &Permit) -> Result<(), BrokerError> {
         let Some(sealing) = permit.sealing() else { return Ok(()) };
         match self {
             Self::Create { format, .. } => check_format(permit, Some(*format)),
@@ -41,7 +41,7 @@ impl Change {
 }
 
 impl Publication {
-    fn screen(&mut self, permit: &Permit, sealing: Sealing) -> Result<(), Fault> {
+    fn screen(&mut self, permit: &Permit, sealing: Sealing) -> Result<(), BrokerError> {
         let key = permit.access().principal().key.as_deref();
         let envelope = Envelope::parse(&self.payload).and_then(|envelope| match key {
             _ if !sealing.verify => Ok(()),
@@ -51,21 +51,21 @@ impl Publication {
                 Err("the countersignature cannot be checked, since the publisher has no P-256 certificate")
             }
         });
-        let screening = Screening { envelope, oscore: sealing.oscore };
-        match self.format.map(|format| screening.check(format)) {
+        let seal_check = SealCheck { envelope, oscore: sealing.oscore };
+        match self.format.map(|format| seal_check.check(format)) {
             Some(Ok(())) => {}
-            Some(Err(fault @ Fault::BadlySealed(_))) => return Err(fault),
-            _ => self.screening = Some(screening),
+            Some(Err(fault @ BrokerError::BadlySealed(_))) => return Err(fault),
+            _ => self.seal_check = Some(seal_check),
         }
         Ok(())
     }
 }
 
 /// Whether the permit's topic may be given `format`.
-pub fn check_format(permit: &Permit, format: Option<u16>) -> Result<(), Fault> {
+pub fn check_format(permit: &Permit, format: Option<u16>) -> Result<(), BrokerError> {
     match (permit.sealing(), format) {
         (None, _) | (_, None | Some(FORMAT | PARENT_FORMAT)) => Ok(()),
         (Some(sealing), Some(OSCORE_FORMAT)) if sealing.oscore => Ok(()),
-        _ => Err(Fault::PlainOnSealed),
+        _ => Err(BrokerError::PlainOnSealed),
     }
 }

@@ -5,7 +5,7 @@ use std::sync::{Arc, LazyLock};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Fault, Key, Value};
+use super::{BrokerError, TopicKey, Value};
 use crate::{
     model::{
         filter::{ONE, TopicFilter},
@@ -58,12 +58,12 @@ pub struct Record {
     /// In a stream its offset, and elsewhere its value's tag.
     pub number: i64,
     /// For a last value from the store: the tenant's stamp when it was read.
-    pub stamp: i64,
+    pub commit_seq: i64,
 }
 
 impl Record {
     pub(super) fn of_value(
-        key: &Key,
+        key: &TopicKey,
         format: u16,
         value: &Value,
         device: Option<Arc<str>>,
@@ -76,7 +76,7 @@ impl Record {
             device,
             time,
             number: value.tag.0,
-            stamp: 0,
+            commit_seq: 0,
         }
     }
 
@@ -105,9 +105,9 @@ impl Streams {
     }
 
     /// A stream, with leave to read it. Only a device with some `replay` right learns that there is none.
-    pub fn open(&self, name: &str, access: &Access) -> Result<(&Stream, Scope), Fault> {
-        let denied = Fault::Denied(Action::Replay);
-        let missing = if access.allows_anywhere(Action::Replay) { Fault::NoStream } else { denied };
+    pub fn open(&self, name: &str, access: &Access) -> Result<(&Stream, Scope), BrokerError> {
+        let denied = BrokerError::Denied(Action::Replay);
+        let missing = if access.allows_anywhere(Action::Replay) { BrokerError::NoStream } else { denied };
         let stream = self.named(name).ok_or(missing)?;
         Ok((stream, access.scope(Action::Replay, &stream.filter).map_err(|_| denied)?))
     }
@@ -139,10 +139,10 @@ impl Stream {
         }
     }
 
-    pub fn partition(&self, number: i64) -> Result<PartitionId, Fault> {
+    pub fn partition(&self, number: i64) -> Result<PartitionId, BrokerError> {
         match (0..self.partitions.into()).contains(&number) {
             true => Ok(PartitionId(self.id << 16 | number)),
-            false => Err(Fault::NoPartition(self.partitions)),
+            false => Err(BrokerError::NoPartition(self.partitions)),
         }
     }
 
@@ -177,12 +177,12 @@ pub struct Cursor {
 
 impl Cursor {
     /// The permit is for the [`cursor_topic`].
-    pub fn new(permit: Permit, streams: &Streams, partition: i64) -> Result<Self, Fault> {
+    pub fn new(permit: Permit, streams: &Streams, partition: i64) -> Result<Self, BrokerError> {
         let stream = match permit.topic().segments().collect::<Vec<_>>()[..] {
             [CURSORS, stream, _] if permit.action() == Action::Replay => streams.named(stream),
-            _ => return Err(Fault::Denied(Action::Replay)),
+            _ => return Err(BrokerError::Denied(Action::Replay)),
         };
-        Ok(Self { partition: stream.ok_or(Fault::NoStream)?.partition(partition)?, permit })
+        Ok(Self { partition: stream.ok_or(BrokerError::NoStream)?.partition(partition)?, permit })
     }
 
     pub fn permit(&self) -> &Permit {

@@ -18,12 +18,12 @@ pub const DATA_TYPE: &str = "core.ps.data";
 
 /// Names a topic among those of all tenants.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Key {
+pub struct TopicKey {
     pub tenant: TenantId,
     pub path: TopicPath,
 }
 
-impl Key {
+impl TopicKey {
     pub fn ancestors(&self) -> impl DoubleEndedIterator<Item = Self> {
         self.path.ancestors().map(|path| Self { tenant: self.tenant, path })
     }
@@ -41,13 +41,13 @@ pub struct Topic {
     pub version: i64,
     pub value: Option<Value>,
     /// `None` until it is configured.
-    pub settings: Option<Arc<Settings>>,
+    pub settings: Option<Arc<TopicSettings>>,
 }
 
 /// A topic's configuration. The field names are those of the stored JSON.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Settings {
+pub struct TopicSettings {
     /// It is half created while it has no value. Its lifetime is then that of the value alone.
     pub staged: bool,
     /// Each first value decides the format.
@@ -61,13 +61,13 @@ pub struct Settings {
     pub observer_check: Option<NonZeroU64>,
 }
 
-impl Settings {
+impl TopicSettings {
     pub fn resource_type(&self) -> &str {
         self.resource_type.as_deref().unwrap_or(DATA_TYPE)
     }
 }
 
-static UNSET: Settings = Settings {
+static UNSET: TopicSettings = TopicSettings {
     staged: false,
     any_format: false,
     resource_type: None,
@@ -102,7 +102,7 @@ impl Topic {
         }
     }
 
-    pub fn settings(&self) -> &Settings {
+    pub fn settings(&self) -> &TopicSettings {
         self.settings.as_deref().unwrap_or(&UNSET)
     }
 
@@ -150,7 +150,7 @@ impl Topic {
 
     /// When the topic itself goes, unless it is refreshed.
     pub fn end(&self) -> Option<Timestamp> {
-        let Settings { staged, ends, .. } = *self.settings();
+        let TopicSettings { staged, ends, .. } = *self.settings();
         self.expires.filter(|_| !staged).into_iter().chain(ends).min()
     }
 

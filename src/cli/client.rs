@@ -23,7 +23,7 @@ use super::{
     terminal::{self, Terminal},
 };
 use crate::{
-    client::{self, Client, Feed, Group, Target},
+    client::{self, Client, FeedReader, Group, Target},
     coap::{Code, LINK_FORMAT, Message, Options, link},
     model::limits::PAYLOAD_CEILING,
     pki::IdentityDir,
@@ -145,8 +145,11 @@ impl Command {
             Self::Get { opening: flags, .. } => (Bytes::new(), opening(flags, Repeat::Last)?),
             Self::Ls(_) | Self::Rm(_) => (Bytes::new(), None),
         };
-        let feed =
-            if matches!(self, Self::Sub { .. } | Self::Get { .. }) { Feed::at(&options)? } else { None };
+        let feed = if matches!(self, Self::Sub { .. } | Self::Get { .. }) {
+            FeedReader::at(&options)?
+        } else {
+            None
+        };
         let (mut client, mut reader) = (to.connect().await?, Reader { terminal, url, group });
         let outcome = async {
             match (&self, feed.map(|feed| records::Reader::new(terminal, feed, reader.group.take()))) {

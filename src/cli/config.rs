@@ -11,7 +11,7 @@ use anyhow::{Context, anyhow};
 use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{Globals, logging, serve};
-use crate::{server::Directory, store::postgres::database::Location, util::text};
+use crate::{server::RemoteDirectory, store::postgres::database::Location, util::text};
 
 const MAX_FILE_BYTES: usize = 1 << 20;
 
@@ -40,7 +40,7 @@ pub struct Config {
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
     #[serde(alias = "register_with", deserialize_with = "directory")]
-    pub register_with: Option<Directory>,
+    pub register_with: Option<RemoteDirectory>,
     #[serde(alias = "register_identity")]
     pub register_identity: Option<PathBuf>,
     #[serde(deserialize_with = "urls")]
@@ -218,7 +218,7 @@ fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<Option<(String, u
     parse_one(from, serve::parse_host_and_port)
 }
 
-fn directory<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Directory>, D::Error> {
+fn directory<'de, D: Deserializer<'de>>(from: D) -> Result<Option<RemoteDirectory>, D::Error> {
     parse_one(from, str::parse)
 }
 

@@ -12,9 +12,9 @@ use serde_json::json;
 
 use super::{Context, config::parse_duration, new_name};
 use crate::{
-    enrol::Wanted,
+    enrol::CredentialRequest,
     policy::Subject,
-    store::control::{devices::Device, tenants::Tenant, transaction::Admin, verdict::no},
+    store::control::{devices::Device, tenants::Tenant, transaction::ControlTransaction, verdict::no},
 };
 
 #[derive(Subcommand)]
@@ -28,7 +28,7 @@ pub enum Command {
         #[arg(long = "role", value_name = "ROLE", value_delimiter = ',', value_parser = new_name)]
         roles: Vec<String>,
         #[command(flatten)]
-        wanted: Wanted,
+        wanted: CredentialRequest,
     },
     /// Enrol all devices of a CSV file with the columns "name" and, optionally, "roles"; or none of them
     Import(import::Import),
@@ -59,7 +59,7 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", default_value = "30d", value_parser = parse_duration)]
         overlap: Duration,
         #[command(flatten)]
-        wanted: Wanted,
+        wanted: CredentialRequest,
     },
     /// Remove a device, and revoke its credentials for good. Its name can be enrolled again
     Remove { tenant: String, name: String },
@@ -114,7 +114,7 @@ async fn add(
     tenant: &str,
     name: &str,
     roles: Vec<String>,
-    wanted: &Wanted,
+    wanted: &CredentialRequest,
 ) -> anyhow::Result<()> {
     let mut admin = context.store().await?.admin().await?;
     let tenant = admin.tenant(tenant).await?;
@@ -153,7 +153,7 @@ async fn rotate(
     tenant: &str,
     name: &str,
     overlap: Duration,
-    mut wanted: Wanted,
+    mut wanted: CredentialRequest,
 ) -> anyhow::Result<()> {
     let mut admin = context.store().await?.admin().await?;
     let tenant = admin.tenant(tenant).await?;
@@ -186,7 +186,7 @@ async fn confirmed<'a>(
     tenant: &str,
     name: &str,
     what: &str,
-) -> anyhow::Result<(Admin<'a>, Tenant, Device)> {
+) -> anyhow::Result<(ControlTransaction<'a>, Tenant, Device)> {
     let store = context.store().await?;
     store.device(&store.tenant(tenant).await?, name).await?;
     context.terminal.confirm(what)?;

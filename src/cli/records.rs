@@ -7,8 +7,8 @@ use serde_json::{Value, json};
 
 use super::terminal::{self, Terminal, counted};
 use crate::{
-    client::{Client, Feed, Group},
-    model::record::Entry,
+    client::{Client, FeedReader, Group},
+    model::record::WireRecord,
     seal::Repeat,
     store::control::verdict::no,
     util::text::printable,
@@ -17,16 +17,16 @@ use crate::{
 /// Hands records to the user, opened if there is a group.
 pub struct Reader<'a> {
     terminal: &'a Terminal,
-    feed: Feed,
+    feed: FeedReader,
     group: Option<(Group, Repeat)>,
     skipped: usize,
 }
 
 /// A record, with its sender if it was sealed.
-type Opened = (Entry, Option<String>);
+type Opened = (WireRecord, Option<String>);
 
 impl<'a> Reader<'a> {
-    pub fn new(terminal: &'a Terminal, feed: Feed, group: Option<(Group, Repeat)>) -> Self {
+    pub fn new(terminal: &'a Terminal, feed: FeedReader, group: Option<(Group, Repeat)>) -> Self {
         // A stream is there to be read again.
         let group = group.map(|(group, repeat)| (group, if feed.is_stream() { Repeat::Any } else { repeat }));
         Self { terminal, feed, group, skipped: 0 }
@@ -75,7 +75,7 @@ impl<'a> Reader<'a> {
     async fn open(
         &mut self,
         client: &mut Client,
-        entries: Vec<Entry>,
+        entries: Vec<WireRecord>,
         most: u64,
     ) -> anyhow::Result<Vec<Opened>> {
         let most = usize::try_from(most).unwrap_or(usize::MAX);
@@ -88,7 +88,7 @@ impl<'a> Reader<'a> {
             match group.open_fetched(&entry.topic, &entry.payload, *repeat) {
                 Ok(opened) => {
                     let ct = opened.format.unwrap_or(crate::model::format::DEFAULT_FORMAT);
-                    Some((Entry { ct, payload: opened.payload.into(), ..entry }, Some(opened.sender)))
+                    Some((WireRecord { ct, payload: opened.payload.into(), ..entry }, Some(opened.sender)))
                 }
                 Err(error) => {
                     terminal::remark(&format!("skipped: {}", crate::Error(error)));
@@ -102,14 +102,14 @@ impl<'a> Reader<'a> {
 }
 
 /// The topic and the payload. The payload is escaped for a pipe too, so that it cannot pose as a further record.
-pub fn line(Entry { topic, payload, .. }: &Entry) -> String {
+pub fn line(WireRecord { topic, payload, .. }: &WireRecord) -> String {
     let text = str::from_utf8(payload).map_or_else(|_| payload.escape_ascii().to_string(), printable);
     format!("{topic} {text}")
 }
 
 /// For `--json`.
 pub fn view(
-    Entry { topic, ct, payload, device, time, offset }: &Entry,
+    WireRecord { topic, ct, payload, device, time, offset }: &WireRecord,
     partition: Option<u16>,
     sender: Option<String>,
 ) -> Value {

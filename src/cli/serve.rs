@@ -25,7 +25,7 @@ use crate::{
     client,
     node::NodeLimits,
     pki::IdentityDir,
-    server::{Control, Directory, Prepared, SOCKET_BUFFER, Settings},
+    server::{BoundServer, Control, RemoteDirectory, SOCKET_BUFFER, ServerConfig},
 };
 
 const COAPS_PORT: u16 = 5684;
@@ -59,7 +59,7 @@ pub struct Serve {
     key: Option<PathBuf>,
     /// An outside resource directory at which to keep the broker's entry points registered, such as coap://HOST
     #[arg(long, env = "COAPOST_REGISTER_WITH", value_name = "URI")]
-    register_with: Option<Directory>,
+    register_with: Option<RemoteDirectory>,
     /// The identity directory for a coaps:// directory
     #[arg(long, env = "COAPOST_REGISTER_IDENTITY", value_name = "DIR")]
     register_identity: Option<PathBuf>,
@@ -104,7 +104,7 @@ impl Serve {
             bail!("the demo uses the broker's own certificate; leave out --cert and --key");
         }
         // A signal during the start waits for its end, so that no private database is left running.
-        let (controls, prepared) = (controls()?, Prepared::new(settings).await?);
+        let (controls, prepared) = (controls()?, BoundServer::new(settings).await?);
         let (addresses, admin, kafka) =
             (prepared.addresses(), prepared.admin_address(), prepared.kafka_address());
         let store = context.store().await?;
@@ -129,7 +129,7 @@ impl Serve {
         server.run(controls).await
     }
 
-    fn settings(self, config: &Config) -> anyhow::Result<Settings> {
+    fn settings(self, config: &Config) -> anyhow::Result<ServerConfig> {
         let default = NodeLimits::default();
         let count = |flag: Option<usize>, file, default| match flag.or(file) {
             Some(0) => u32::MAX as usize,
@@ -169,7 +169,7 @@ impl Serve {
         let listen = [self.listen, config.listen.clone()].into_iter().find(|given| !given.is_empty());
         let listen = listen.unwrap_or_else(|| vec![(Ipv4Addr::LOCALHOST, COAPS_PORT).into()]);
         let hosts = if self.host.is_empty() { config.host.clone() } else { self.host };
-        Ok(Settings {
+        Ok(ServerConfig {
             listen,
             socket_buffer: self
                 .socket_buffer

@@ -154,7 +154,7 @@ impl Audit {
             since,
             changes: !self.denials,
             denials: !self.changes,
-            limit: crate::model::limits::cap(self.limit),
+            limit: crate::model::limits::effective_limit(self.limit),
         };
         let entries = store.audit(&query).await?;
         if let Some(name) = tenant.filter(|_| entries.is_empty()) {

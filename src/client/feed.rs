@@ -11,7 +11,7 @@ use crate::{
         filter::TopicFilter,
         limits::MAX_PARTITIONS,
         path::TopicPath,
-        record::{self, Entry},
+        record::{self, WireRecord},
     },
 };
 
@@ -19,10 +19,10 @@ use crate::{
 const AFTER_BYTES: usize = 249;
 
 /// What a URL names. Without `partition`, that is all partitions of a stream.
-pub struct Feed(VecDeque<Strand>);
+pub struct FeedReader(VecDeque<Strand>);
 
 /// Records, with the partition that they are from.
-pub type Batch = (Vec<Entry>, Option<u16>);
+pub type RecordPage = (Vec<WireRecord>, Option<u16>);
 
 /// A filter, or one partition.
 struct Strand {
@@ -37,7 +37,7 @@ enum Place {
     Partition { next: Option<i64>, end: Option<i64> },
 }
 
-impl Feed {
+impl FeedReader {
     /// `None` if the options name neither a filter nor a stream.
     pub fn at(options: &Options) -> anyhow::Result<Option<Self>> {
         let place = match options.path.strip_suffix(&[vec![]]).unwrap_or(&options.path) {
@@ -79,7 +79,7 @@ impl Feed {
     }
 
     /// The next page of what is there now. With a `limit` in the URL, each partition has one page.
-    pub async fn page(&mut self, client: &mut Client) -> Result<Option<Batch>, ClientError> {
+    pub async fn page(&mut self, client: &mut Client) -> Result<Option<RecordPage>, ClientError> {
         let Some(mut strand) = self.0.pop_front() else { return Ok(None) };
         let ((entries, goes_on), partition) = (strand.page(client).await?, partition_of(&strand.options));
         if goes_on {
@@ -101,7 +101,11 @@ impl Feed {
     }
 
     /// The next batch. A stream goes on where it was, also across a crash of the broker, and repeats nothing.
-    pub async fn next(&mut self, client: &mut Client, keepalive: Duration) -> Result<Batch, ClientError> {
+    pub async fn next(
+        &mut self,
+        client: &mut Client,
+        keepalive: Duration,
+    ) -> Result<RecordPage, ClientError> {
         let notified = client.next(keepalive).await?;
         let partition = partition_of(&notified.options);
         let strand = self.0.iter_mut().find(|strand| partition_of(&strand.options) == partition);
@@ -118,7 +122,7 @@ impl Feed {
 
 impl Strand {
     /// Also tells whether a further page follows.
-    async fn page(&mut self, client: &mut Client) -> Result<(Vec<Entry>, bool), ClientError> {
+    async fn page(&mut self, client: &mut Client) -> Result<(Vec<WireRecord>, bool), ClientError> {
         if parameter(&self.options, "limit").is_some() {
             return Ok((self.take(&client.get(&self.options).await?)?, false));
         }
@@ -143,7 +147,7 @@ impl Strand {
         Ok((entries, goes_on))
     }
 
-    fn take(&self, response: &Message) -> Result<Vec<Entry>, ClientError> {
+    fn take(&self, response: &Message) -> Result<Vec<WireRecord>, ClientError> {
         let entries =
             record::decode(&response.payload).ok_or(ClientError::Protocol("it sent no array of records"))?;
         match &self.place {

@@ -17,7 +17,7 @@ use bytes::Bytes;
 
 use self::subscription::Watch;
 pub use self::{
-    feed::Feed,
+    feed::FeedReader,
     plain::Plain,
     sealed::{Group, distribute},
     subscription::Notified,
@@ -28,7 +28,7 @@ use crate::{
     coap::{Backoff, Block, Code, Kind, Message, Options, Token},
     dtls::ClientCredentials,
     model::{
-        identity::{Cause, Refusal},
+        identity::{AuthCause, AuthError},
         limits::PAYLOAD_CEILING,
         path::TopicPath,
     },
@@ -48,7 +48,7 @@ pub enum ClientError {
     #[error("cannot reach {0}")]
     Unreachable(String),
     #[error("the handshake failed: {}", handshake_failure(.0))]
-    Handshake(Refusal),
+    Handshake(AuthError),
     #[error("the broker does not answer")]
     NoAnswer,
     #[error("the broker has ended the session")]
@@ -65,10 +65,10 @@ pub enum ClientError {
     Response { code: Code, diagnostic: String, retry_after: Option<u32> },
 }
 
-fn handshake_failure(refusal: &Refusal) -> String {
+fn handshake_failure(refusal: &AuthError) -> String {
     let detail = refusal.detail.replace("the peer", "the broker");
     match refusal.cause {
-        Cause::PeerAlert | Cause::PeerRejectedCertificate => {
+        AuthCause::PeerAlert | AuthCause::PeerRejectedCertificate => {
             // What follows the alert's name is advice about a device.
             format!("{}; its log names the cause", detail.split(';').next().unwrap_or_default())
         }

@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 
 use super::cipher::Sealer;
 use crate::{
-    broker::{Effect, Key, PartitionId, Position, Published, Report, Settings, Tag, Topic, Value},
+    broker::{
+        Effect, PartitionId, Position, Published, StoreReport, Tag, Topic, TopicKey, TopicSettings, Value,
+    },
     model::{
         identity::{SessionId, TenantId},
         path::TopicPath,
@@ -31,13 +33,13 @@ pub enum Message {
 }
 
 /// A topic's format, attributes, lifetime, expiry, version and settings.
-type State = (u16, Box<str>, Option<NonZeroU32>, Option<Timestamp>, i64, Option<Arc<Settings>>);
+type State = (u16, Box<str>, Option<NonZeroU32>, Option<Timestamp>, i64, Option<Arc<TopicSettings>>);
 /// A payload, its tag, its expiry and its Max-Age; whether it is confirmable; who has published it, and when.
 type Publish = (Bytes, i64, Option<Timestamp>, Option<u32>, bool, Arc<str>, Timestamp);
 
 impl Message {
     pub fn of_topic(position: Position, effect: &Effect) -> Option<Self> {
-        let Key { tenant, path } = effect.key()?.clone();
+        let TopicKey { tenant, path } = effect.key()?.clone();
         Some(match effect {
             Effect::Published(Published { topic, value, max_age, confirmable, device, time, .. }) => {
                 let Topic { format, attributes, lifetime, expires, version, settings, .. } = &**topic;
@@ -61,26 +63,28 @@ impl Message {
         ciborium::from_reader(bytes).ok()
     }
 
-    pub fn into_report(self) -> Option<Report> {
+    pub fn into_report(self) -> Option<StoreReport> {
         let (position, effect) = match self {
             Self::Published(position, tenant, path, state, publish) => {
-                (position, Effect::Published(published(Key { tenant, path }, state, publish)))
+                (position, Effect::Published(published(TopicKey { tenant, path }, state, publish)))
             }
-            Self::Configured(position, tenant, path) => (position, Effect::Configured(Key { tenant, path })),
-            Self::Removed(position, tenant, path) => (position, Effect::Removed(Key { tenant, path })),
+            Self::Configured(position, tenant, path) => {
+                (position, Effect::Configured(TopicKey { tenant, path }))
+            }
+            Self::Removed(position, tenant, path) => (position, Effect::Removed(TopicKey { tenant, path })),
             Self::Limited(position, tenant, path, most) => {
-                (position, Effect::Limited(Key { tenant, path }, most))
+                (position, Effect::Limited(TopicKey { tenant, path }, most))
             }
             Self::Appended(position, tenant, partition) => (position, Effect::Appended(tenant, partition)),
             Self::Queued(position, tenant, sessions) => (position, Effect::Queued(tenant, sessions)),
-            Self::Dismissed(position, tenant, session) => (position, Effect::Dismissed(tenant, session)),
+            Self::Dismissed(position, tenant, session) => (position, Effect::Unregistered(tenant, session)),
             Self::FromDevice(..) | Self::ToDevice(..) => return None,
         };
-        Some(Report::Heard(position, Box::new(effect)))
+        Some(StoreReport::Received(position, Box::new(effect)))
     }
 }
 
-fn published(key: Key, state: State, publish: Publish) -> Published {
+fn published(key: TopicKey, state: State, publish: Publish) -> Published {
     let (payload, tag, expires, max_age, confirmable, device, time) = publish;
     let value = Value { payload, tag: Tag(tag), expires };
     let ((format, attributes, lifetime, expires, version, settings), kept) =
@@ -91,9 +95,9 @@ fn published(key: Key, state: State, publish: Publish) -> Published {
 
 /// A buffer for one sealed message after another.
 #[derive(Default)]
-pub struct Parcel(Vec<u8>);
+pub struct MessageBuffer(Vec<u8>);
 
-impl Parcel {
+impl MessageBuffer {
     pub fn pack(&mut self, message: &Message, subject: &str, sealer: &Sealer) -> Option<&[u8]> {
         self.0.clear();
         ciborium::into_writer(message, &mut self.0).ok()?;

@@ -18,12 +18,12 @@ use tokio::sync::mpsc;
 
 use self::{
     cipher::{Opener, Sealer},
-    message::{Message, Parcel},
+    message::{Message, MessageBuffer},
     nats::{Delivery, Lane, Outbox, Receiver},
     subjects::Subjects,
 };
 use crate::{
-    broker::{Effect, Position, Report, Want},
+    broker::{Effect, Interest, Position, StoreReport},
     model::{
         identity::{NodeId, Secret, SessionId},
         route::Route,
@@ -38,7 +38,7 @@ const DATAGRAM_COST: usize = 256;
 
 /// One node's way to the others. Cheap to clone, and no call waits.
 #[derive(Clone)]
-pub struct Link(Arc<Shared>);
+pub struct ClusterBus(Arc<Shared>);
 
 struct Shared {
     node: NodeId,
@@ -62,7 +62,7 @@ pub enum Signal {
 
 /// The link at one moment. The counts are since the start.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Figures {
+pub struct BusStatus {
     pub is_connected: bool,
     pub sent: u64,
     /// NATS was away or behind, or the message was too large for it.
@@ -72,20 +72,20 @@ pub struct Figures {
 }
 
 struct Inbox {
-    link: Link,
+    link: ClusterBus,
     opener: Opener,
-    reports: mpsc::Sender<Vec<Report>>,
+    reports: mpsc::Sender<Vec<StoreReport>>,
     freshness: Freshness,
     signal: Box<dyn Fn(Signal) + Send + Sync>,
     datagrams: Budget,
 }
 
-impl Link {
+impl ClusterBus {
     /// The future keeps the connection up, and never ends.
     pub fn new(
         client: nats::Client,
         (secret, node): (&Secret, NodeId),
-        (reports, freshness): (mpsc::Sender<Vec<Report>>, Freshness),
+        (reports, freshness): (mpsc::Sender<Vec<StoreReport>>, Freshness),
         signal: Box<dyn Fn(Signal) + Send + Sync>,
     ) -> anyhow::Result<(Self, impl Future<Output = ()> + use<>)> {
         let (subjects, sealer) = (Subjects::new(secret)?, Sealer::new(secret)?);
@@ -97,13 +97,13 @@ impl Link {
     }
 
     /// Sends what this node has committed to those that want it.
-    pub fn announce(&self, reports: &[Report]) {
+    pub fn announce(&self, reports: &[StoreReport]) {
         let effects = reports.iter().flat_map(|report| match report {
-            Report::Written(_, written) => &written.effects[..],
-            Report::Happened(effects) => effects,
+            StoreReport::Written(_, written) => &written.effects[..],
+            StoreReport::Happened(effects) => effects,
             _ => &[],
         });
-        let mut parcel = Parcel::default();
+        let mut parcel = MessageBuffer::default();
         for effect in effects {
             if let Effect::Ordered(position, effect) = effect {
                 self.announce_one(*position, effect, &mut parcel);
@@ -112,14 +112,14 @@ impl Link {
         self.0.outbox.flush();
     }
 
-    fn announce_one(&self, position: Position, effect: &Effect, parcel: &mut Parcel) {
+    fn announce_one(&self, position: Position, effect: &Effect, parcel: &mut MessageBuffer) {
         let (subjects, mut send) =
             (&self.0.subjects, |subject, message| self.send(subject, &message, Lane::Changes, parcel));
         match effect {
             Effect::Appended(tenant, partition) => {
                 send(subjects.partition(*partition), Message::Appended(position, *tenant, *partition))
             }
-            Effect::Dismissed(tenant, session) if session.node() != self.0.node => {
+            Effect::Unregistered(tenant, session) if session.node() != self.0.node => {
                 send(subjects.node(session.node()), Message::Dismissed(position, *tenant, *session))
             }
             Effect::Queued(tenant, sessions) => {
@@ -148,11 +148,11 @@ impl Link {
     }
 
     fn relay(&self, to: NodeId, message: &Message) {
-        self.send(self.0.subjects.node(to), message, Lane::Datagrams, &mut Parcel::default());
+        self.send(self.0.subjects.node(to), message, Lane::Datagrams, &mut MessageBuffer::default());
         self.0.outbox.flush();
     }
 
-    fn send(&self, subject: String, message: &Message, lane: Lane, parcel: &mut Parcel) {
+    fn send(&self, subject: String, message: &Message, lane: Lane, parcel: &mut MessageBuffer) {
         let is_sent = self.0.outbox.connection().is_some()
             && (parcel.pack(message, &subject, &self.0.sealer))
                 .is_some_and(|sealed| self.0.outbox.publish(&subject, sealed, lane));
@@ -169,7 +169,7 @@ impl Link {
     }
 
     /// Begins or ceases to ask for each, unless `connection` has ended.
-    pub fn declare(&self, connection: u64, wants: &[(Want, bool)]) {
+    pub fn declare(&self, connection: u64, wants: &[(Interest, bool)]) {
         for (want, is_wanted) in wants {
             let subject = self.0.subjects.of(want);
             self.0.outbox.subscribe(connection, &subject, &self.0.subjects.digest(&subject), *is_wanted);
@@ -177,10 +177,10 @@ impl Link {
         self.0.outbox.flush();
     }
 
-    pub fn figures(&self) -> Figures {
+    pub fn figures(&self) -> BusStatus {
         let Shared { sent, unsent, rejected, .. } = &*self.0;
         let [sent, unsent, rejected] = [sent, unsent, rejected].map(|count| count.load(Relaxed));
-        Figures { is_connected: self.0.outbox.works(), sent, unsent, rejected }
+        BusStatus { is_connected: self.0.outbox.works(), sent, unsent, rejected }
     }
 }
 

@@ -8,7 +8,7 @@ use super::{
     subjects::Subjects,
 };
 use crate::{
-    broker::{Effect, Interest, Key, PartitionId, Position, Report, Want},
+    broker::{Effect, Feed, Interest, PartitionId, Position, StoreReport, TopicKey},
     model::{
         filter::TopicFilter,
         identity::{NodeId, Secret, SessionId, TenantId},
@@ -55,7 +55,7 @@ fn changes_to_partitions_and_sessions_keep_their_messages() {
     let queued = effect("a166517565756564838218292107821903e91903ea");
     assert!(matches!(queued, Effect::Queued(TENANT, ids) if ids == [SessionId(1001), SessionId(1002)]));
     let dismissed = effect("a1694469736d69737365648382182921071903e9");
-    assert!(matches!(dismissed, Effect::Dismissed(TENANT, SessionId(1001))));
+    assert!(matches!(dismissed, Effect::Unregistered(TENANT, SessionId(1001))));
 }
 
 #[test]
@@ -80,7 +80,7 @@ fn relayed_datagrams_keep_their_messages() {
 #[test]
 fn subjects_keep_their_hashes() {
     let subjects = Subjects::new(&secret()).unwrap();
-    let filter = Want::Feed(TENANT, Interest::Filter(TopicFilter::parse("a/+/#").unwrap()));
+    let filter = Interest::Feed(TENANT, Feed::Filter(TopicFilter::parse("a/+/#").unwrap()));
     assert_eq!(subjects.topic(&key("a/b")), "coapost.CT9tcJUDGq0.t.GJTvIB_MFUw.gV3rSLuI1dI.sHQfT_NcKi0._");
     assert_eq!(subjects.topic(&key("$keys")), "coapost.CT9tcJUDGq0.s.GJTvIB_MFUw.K4CXBPZ1OWc._");
     assert_eq!(subjects.of(&filter), "coapost.CT9tcJUDGq0.t.GJTvIB_MFUw.gV3rSLuI1dI.*.>");
@@ -112,7 +112,7 @@ fn decode(fixture: &str) -> Message {
 
 /// Returns the change that a message reports to the node that receives it.
 fn effect(fixture: &str) -> Effect {
-    let Some(Report::Heard(position, effect)) = decode(fixture).into_report() else {
+    let Some(StoreReport::Received(position, effect)) = decode(fixture).into_report() else {
         panic!("the message reports no change");
     };
     assert_eq!(position, POSITION);
@@ -127,8 +127,8 @@ fn topic_effect(fixture: &str) -> Effect {
     effect
 }
 
-fn key(path: &str) -> Key {
-    Key { tenant: TENANT, path: TopicPath::parse(path).unwrap() }
+fn key(path: &str) -> TopicKey {
+    TopicKey { tenant: TENANT, path: TopicPath::parse(path).unwrap() }
 }
 
 fn secret() -> Secret {

@@ -7,7 +7,7 @@ use siphasher::sip::SipHasher24;
 
 use super::cipher::derive;
 use crate::{
-    broker::{Interest, Key, PartitionId, Want},
+    broker::{Feed, Interest, PartitionId, TopicKey},
     model::{
         filter::{ONE, REST},
         identity::{NodeId, Secret, TenantId},
@@ -31,7 +31,7 @@ impl Subjects {
         Ok(subjects)
     }
 
-    pub fn topic(&self, key: &Key) -> String {
+    pub fn topic(&self, key: &TopicKey) -> String {
         self.path(key.tenant, key.path.segments())
     }
 
@@ -45,11 +45,11 @@ impl Subjects {
         format!("{}.n.{number}", self.prefix)
     }
 
-    pub fn of(&self, want: &Want) -> String {
+    pub fn of(&self, want: &Interest) -> String {
         match want {
-            Want::Topic(key) => self.topic(key),
-            Want::Feed(tenant, Interest::Filter(filter)) => self.path(*tenant, filter.segments()),
-            Want::Feed(_, Interest::Partition(partition)) => self.partition(*partition),
+            Interest::Topic(key) => self.topic(key),
+            Interest::Feed(tenant, Feed::Filter(filter)) => self.path(*tenant, filter.segments()),
+            Interest::Feed(_, Feed::Partition(partition)) => self.partition(*partition),
         }
     }
 
@@ -113,10 +113,10 @@ mod tests {
             ["a", "a/b", "a/b/c", "a.b", "*", ">", "a/*", "a/>", "a/_", "a b/c", "$a", "$a/b", "a/$b"];
         let filters = ["#", "+", "+/#", "a/#", "a/+", "a/+/#", "+/b", "$a/#", "$a/+", "+/+/+"];
         for filter in filters.iter().chain(&topics).map(|text| TopicFilter::parse(text).unwrap()) {
-            let pattern = subjects.of(&Want::Feed(TenantId(1), Interest::Filter(filter.clone())));
+            let pattern = subjects.of(&Interest::Feed(TenantId(1), Feed::Filter(filter.clone())));
             for path in topics.map(|text| TopicPath::parse(text).unwrap()) {
                 let [own, other] =
-                    [1, 2].map(|id| subjects.topic(&Key { tenant: TenantId(id), path: path.clone() }));
+                    [1, 2].map(|id| subjects.topic(&TopicKey { tenant: TenantId(id), path: path.clone() }));
                 assert_eq!(
                     (covers(&pattern, &own), covers(&pattern, &other)),
                     (filter.matches(&path), false),

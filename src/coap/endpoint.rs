@@ -23,7 +23,7 @@ use super::{
 use crate::util::{budget::Budget, time::Now};
 
 /// The way to the peer.
-pub trait Link {
+pub trait SecureChannel {
     fn send(&mut self, message: &[u8]);
     /// The largest message that the peer takes.
     fn max_message(&self) -> usize;
@@ -104,13 +104,13 @@ pub struct Reply {
 
 impl Reply {
     /// Whether blocks of `response` follow the one that this request gets.
-    pub fn has_more(&self, response: &Response, link: &impl Link) -> bool {
+    pub fn has_more(&self, response: &Response, link: &impl SecureChannel) -> bool {
         let block = self.block(link);
         block.offset() + block.size() < response.payload.len()
     }
 
     /// The block of a body that this request gets.
-    pub fn block(&self, link: &impl Link) -> Block {
+    pub fn block(&self, link: &impl SecureChannel) -> Block {
         let largest = Block::first(link.max_message());
         self.block2.map_or(largest, |block| block.at_most(largest))
     }
@@ -144,7 +144,7 @@ impl<R> Default for Endpoint<R> {
 
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Takes a message. As after every call that may queue something, [`Self::flush`] comes next.
-    pub fn receive(&mut self, bytes: &[u8], now: Now, link: &mut impl Link) -> Incoming<R> {
+    pub fn receive(&mut self, bytes: &[u8], now: Now, link: &mut impl SecureChannel) -> Incoming<R> {
         (self.asleep, self.unanswered) = (false, 0);
         let (message, bad_option) = match Message::decode(bytes) {
             Ok(message) => (message, None),
@@ -181,7 +181,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         bytes: &[u8],
         bad: Option<u16>,
         now: Now,
-        link: &mut impl Link,
+        link: &mut impl SecureChannel,
     ) -> Incoming<R> {
         let Message { kind, code, id, token, options, payload } = message;
         let (key, confirmable) = (RequestKey::new(id, bytes), kind == Kind::Confirmable);
@@ -249,7 +249,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Takes a request off the waiting list if a later one has used its token for an observation. Its answer would
     /// be taken for that one's, so it gets only an acknowledgement.
-    pub fn drop_superseded(&mut self, reply: Reply, link: &mut impl Link) -> bool {
+    pub fn drop_superseded(&mut self, reply: Reply, link: &mut impl SecureChannel) -> bool {
         let superseded = self.busy.as_ref().is_some_and(|busy| busy.exchanges.is_superseded(reply.key));
         if superseded {
             self.acknowledge(reply, link);
@@ -257,7 +257,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         superseded
     }
 
-    fn acknowledge(&mut self, reply: Reply, link: &mut impl Link) {
+    fn acknowledge(&mut self, reply: Reply, link: &mut impl SecureChannel) {
         let acknowledged = self.busy.as_mut().is_some_and(|busy| busy.exchanges.settle(reply.key));
         if reply.confirmable && !acknowledged {
             link.send(&acknowledgement(reply.key.id));
@@ -269,7 +269,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.busy.as_ref().map_or(0, |busy| busy.exchanges.pending())
     }
 
-    pub fn respond(&mut self, reply: Reply, response: Response, now: Now, link: &mut impl Link) {
+    pub fn respond(&mut self, reply: Reply, response: Response, now: Now, link: &mut impl SecureChannel) {
         let block1 = reply.block1.filter(|_| response.code.is_success());
         let role = Role::Separate { block1, block2: reply.block2 };
         self.answer(reply, Outgoing { token: reply.token, role, response, confirmable: true }, now, link);
@@ -282,7 +282,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         resource: R,
         response: Response,
         now: Now,
-        link: &mut impl Link,
+        link: &mut impl SecureChannel,
     ) {
         if reply.has_more(&response, link) {
             self.busy()
@@ -293,7 +293,13 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// The kept body, if `reply` asks for a later block of one.
-    pub fn pinned(&mut self, reply: Reply, resource: &R, now: Now, link: &impl Link) -> Option<Response> {
+    pub fn pinned(
+        &mut self,
+        reply: Reply,
+        resource: &R,
+        now: Now,
+        link: &impl SecureChannel,
+    ) -> Option<Response> {
         let block = Some(reply.block(link)).filter(|block| block.number > 0)?;
         self.busy.as_mut()?.transfers.continued(resource, block, now.instant)
     }
@@ -304,7 +310,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Sends `answer` on the acknowledgement if that is still to come, and else as a message of its own.
-    fn answer(&mut self, reply: Reply, answer: Outgoing, now: Now, link: &mut impl Link) {
+    fn answer(&mut self, reply: Reply, answer: Outgoing, now: Now, link: &mut impl SecureChannel) {
         let acknowledged = self.busy.as_mut().is_some_and(|busy| busy.exchanges.settle(reply.key));
         if reply.confirmable && acknowledged {
             self.remember(reply, &acknowledgement(reply.key.id), now);
@@ -379,7 +385,7 @@ fn acknowledgement(id: u16) -> Vec<u8> {
 }
 
 /// RFC 7252 4.2 and 4.3: a Reset for what the peer started, silence for its answers.
-fn reject<R>(kind: Kind, id: u16, link: &mut impl Link) -> Incoming<R> {
+fn reject<R>(kind: Kind, id: u16, link: &mut impl SecureChannel) -> Incoming<R> {
     if matches!(kind, Kind::Confirmable | Kind::NonConfirmable) {
         link.send(&Message::empty(Kind::Reset, id).encode());
     }

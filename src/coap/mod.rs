@@ -20,7 +20,7 @@ pub use self::{
     backoff::Backoff,
     block::Block,
     call::{Call, Unanswered},
-    endpoint::{Answer, Endpoint, Incoming, Link, Reply, Request, SavedEndpoint},
+    endpoint::{Answer, Endpoint, Incoming, Reply, Request, SavedEndpoint, SecureChannel},
     message::{Code, Invalid, Kind, Message, Options, Token},
     observe::{CONFIRM_AFTER_SECONDS, is_newer},
     response::Response,

@@ -9,7 +9,7 @@ use std::{
 
 use hashlink::LinkedHashSet;
 
-pub use super::half_open::{Job, JobResult};
+pub use super::half_open::{HandshakeJob, HandshakeJobResult};
 use super::{
     CID_LEN, Dropped, Outbound, ServerContext,
     cookie::Cookies,
@@ -23,7 +23,7 @@ use super::{
 };
 use crate::{
     model::{
-        identity::{Admission, Cause, Credential, NodeId, Refusal, SessionId},
+        identity::{Admission, AuthCause, AuthError, Credential, NodeId, SessionId},
         route::{Route, source_of},
     },
     pki::Anchors,
@@ -59,7 +59,7 @@ impl Default for HandshakeLimits {
 /// What the acceptor needs done, or has to report.
 pub enum AcceptorEvent {
     /// Run this and pass the result to [`Acceptor::job_done`].
-    Run(Job),
+    Run(HandshakeJob),
     /// Look the credential up and pass the answer to [`Acceptor::answer`].
     Ask {
         id: SessionId,
@@ -73,7 +73,7 @@ pub enum AcceptorEvent {
     Failed {
         route: Route,
         credential: Option<Arc<Credential>>,
-        refusal: Refusal,
+        refusal: AuthError,
     },
 }
 
@@ -178,7 +178,9 @@ impl Acceptor {
         }
         match self.by_route.get(&route).and_then(|id| self.handshakes.get(id)) {
             Some(current) if current.random == random && current.hello_sequence >= sequence => return Ok(()),
-            Some(current) => self.fail(current.id, Cause::Superseded.because("the device started over"), out),
+            Some(current) => {
+                self.fail(current.id, AuthCause::Superseded.because("the device started over"), out)
+            }
             None => {}
         }
         self.make_room(source_of(route.peer), out)?;
@@ -206,11 +208,15 @@ impl Acceptor {
         let theirs =
             self.handshakes.values().filter(|handshake| source_of(handshake.route().peer) == *largest);
         let oldest = theirs.min_by_key(|handshake| handshake.started).ok_or(Dropped::TooManyHandshakes)?.id;
-        self.fail(oldest, Cause::Overloaded.because("too many half-open handshakes from this source"), out);
+        self.fail(
+            oldest,
+            AuthCause::Overloaded.because("too many half-open handshakes from this source"),
+            out,
+        );
         Ok(())
     }
 
-    pub fn job_done(&mut self, result: JobResult, now: Now, out: &mut Outbound) {
+    pub fn job_done(&mut self, result: HandshakeJobResult, now: Now, out: &mut Outbound) {
         let id = result.id;
         if let Some(handshake) = self.handshakes.get_mut(&id) {
             let step = handshake.job_done(result, &mut self.shared, now, out);
@@ -221,7 +227,7 @@ impl Acceptor {
     pub fn answer(
         &mut self,
         id: SessionId,
-        answer: Result<Admission, Refusal>,
+        answer: Result<Admission, AuthError>,
         now: Now,
         out: &mut Outbound,
     ) {
@@ -262,7 +268,7 @@ impl Acceptor {
         }
     }
 
-    fn proceed(&mut self, id: SessionId, step: Result<Step, Refusal>, out: &mut Outbound) {
+    fn proceed(&mut self, id: SessionId, step: Result<Step, AuthError>, out: &mut Outbound) {
         match step {
             Ok(Step::Wait) => {}
             Ok(Step::Run(job)) => self.events.push_back(AcceptorEvent::Run(job)),
@@ -274,7 +280,7 @@ impl Acceptor {
     }
 
     /// Ends a handshake with an alert, and reports it.
-    pub fn fail(&mut self, id: SessionId, refusal: Refusal, out: &mut Outbound) {
+    pub fn fail(&mut self, id: SessionId, refusal: AuthError, out: &mut Outbound) {
         if let Some(mut handshake) = self.remove(id) {
             let refusal = handshake.abort(refusal, out);
             let (route, credential) = (handshake.route(), handshake.credential().cloned());

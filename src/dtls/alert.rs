@@ -1,25 +1,33 @@
 //! Alerts (RFC 5246 7.2): which one tells a peer of a refusal, and what a peer's alert tells us.
 
-use crate::model::identity::{Cause, Refusal};
+use crate::model::identity::{AuthCause, AuthError};
 
 const FATAL: u8 = 2;
 /// A warning-level `close_notify`.
 pub const CLOSE_NOTIFY: [u8; 2] = [1, 0];
 
 /// The fatal alert for `cause`. `None` where there is nobody to tell.
-pub fn for_cause(cause: Cause) -> Option<[u8; 2]> {
+pub fn for_cause(cause: AuthCause) -> Option<[u8; 2]> {
     let description = match cause {
-        Cause::NoCertificate | Cause::NoSharedCipher | Cause::Protocol | Cause::TooLarge => 40,
-        Cause::BadCertificate | Cause::WeakCertificate | Cause::BadName | Cause::CertificateNotYetValid => 42,
-        Cause::Revoked => 44,
-        Cause::CertificateExpired => 45,
-        Cause::UnknownCa | Cause::AmbiguousTenant => 48,
-        Cause::NotEnrolled | Cause::Suspended => 49,
+        AuthCause::NoCertificate | AuthCause::NoSharedCipher | AuthCause::Protocol | AuthCause::TooLarge => {
+            40
+        }
+        AuthCause::BadCertificate
+        | AuthCause::WeakCertificate
+        | AuthCause::BadName
+        | AuthCause::CertificateNotYetValid => 42,
+        AuthCause::Revoked => 44,
+        AuthCause::CertificateExpired => 45,
+        AuthCause::UnknownCa | AuthCause::AmbiguousTenant => 48,
+        AuthCause::NotEnrolled | AuthCause::Suspended => 49,
         // One answer for both, so that nobody can probe for identities.
-        Cause::UnknownPskIdentity | Cause::WrongPsk => 51,
-        Cause::ProtocolVersion => 70,
-        Cause::Overloaded | Cause::StoreDown => 80,
-        Cause::PeerAlert | Cause::PeerRejectedCertificate | Cause::Timeout | Cause::Superseded => {
+        AuthCause::UnknownPskIdentity | AuthCause::WrongPsk => 51,
+        AuthCause::ProtocolVersion => 70,
+        AuthCause::Overloaded | AuthCause::StoreDown => 80,
+        AuthCause::PeerAlert
+        | AuthCause::PeerRejectedCertificate
+        | AuthCause::Timeout
+        | AuthCause::Superseded => {
             return None;
         }
     };
@@ -27,7 +35,7 @@ pub fn for_cause(cause: Cause) -> Option<[u8; 2]> {
 }
 
 /// What the alert `body` means if it ends the handshake or the session. Other warnings give `None`.
-pub fn ending(body: &[u8]) -> Option<Refusal> {
+pub fn ending(body: &[u8]) -> Option<AuthError> {
     let ([FATAL, description] | [_, description @ 0]) = *body else { return None };
     let (name, hint) = match description {
         0 => ("close_notify", ""),
@@ -52,9 +60,9 @@ pub fn ending(body: &[u8]) -> Option<Refusal> {
         _ => ("unnamed", ""),
     };
     let refusal = match description {
-        42..=46 | 48 => Cause::PeerRejectedCertificate
+        42..=46 | 48 => AuthCause::PeerRejectedCertificate
             .because(format!("the peer rejected our certificate with alert {description} ({name}){hint}")),
-        _ => Cause::PeerAlert.because(format!("the peer sent alert {description} ({name})")),
+        _ => AuthCause::PeerAlert.because(format!("the peer sent alert {description} ({name})")),
     };
-    Some(Refusal { peer_alert: Some(description), ..refusal })
+    Some(AuthError { peer_alert: Some(description), ..refusal })
 }

@@ -10,7 +10,7 @@ use super::{
     record::records,
 };
 use crate::model::{
-    identity::{Cause, Refusal},
+    identity::{AuthCause, AuthError},
     route::Route,
 };
 
@@ -27,12 +27,12 @@ impl Connector {
         route: Route,
         now: Instant,
         out: &mut Outbound,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, AuthError> {
         let slots = Arc::new(Slots { declines_cid: !credentials.offers_cid, ..Slots::default() });
-        let mut engine = credentials
-            .start(host, slots.clone())
-            .and_then(|ssl| Engine::new(ssl, slots, None))
-            .map_err(|error| Cause::Protocol.because(format!("OpenSSL cannot use this identity: {error}")))?;
+        let mut engine =
+            credentials.start(host, slots.clone()).and_then(|ssl| Engine::new(ssl, slots, None)).map_err(
+                |error| AuthCause::Protocol.because(format!("OpenSSL cannot use this identity: {error}")),
+            )?;
         engine.begin()?;
         let mut transport = Transport::new(route, 0, 0);
         transport.send(engine.take_output(), now, out);
@@ -40,13 +40,13 @@ impl Connector {
     }
 
     /// Takes a datagram, and tells whether the handshake is now complete.
-    pub fn receive(&mut self, datagram: &[u8], now: Instant, out: &mut Outbound) -> Result<bool, Refusal> {
+    pub fn receive(&mut self, datagram: &[u8], now: Instant, out: &mut Outbound) -> Result<bool, AuthError> {
         self.advance(datagram, now, out).inspect_err(|refusal| {
             self.transport.abort(refusal, self.engine.take_output(), out);
         })
     }
 
-    fn advance(&mut self, datagram: &[u8], now: Instant, out: &mut Outbound) -> Result<bool, Refusal> {
+    fn advance(&mut self, datagram: &[u8], now: Instant, out: &mut Outbound) -> Result<bool, AuthError> {
         let fatal = |outcome| if let Err(Rejected::Fatal(refusal)) = outcome { Err(refusal) } else { Ok(()) };
         for record in records(datagram, 0).flatten() {
             fatal(self.transport.receive(&record, out))?;

@@ -22,7 +22,7 @@ use super::{
     record::{CHANGE_CIPHER_SPEC, Channel, DTLS_1_2, HANDSHAKE, Record, records},
 };
 use crate::{
-    model::identity::{Cause, Refusal, Secret},
+    model::identity::{AuthCause, AuthError, Secret},
     util::der,
 };
 
@@ -63,7 +63,7 @@ impl Engine {
     }
 
     /// Hands OpenSSL the peer's next message.
-    pub fn feed(&mut self, message: &Message) -> Result<(), Refusal> {
+    pub fn feed(&mut self, message: &Message) -> Result<(), AuthError> {
         // In a storm this thread never sleeps, and whatever wakes on its core would wait for the scheduler's tick.
         std::thread::yield_now();
         let ssl = self.stream.ssl();
@@ -74,7 +74,7 @@ impl Engine {
             // The peer's own ChangeCipherSpec carries no information, and may be lost or overtaken.
             self.queue(CHANGE_CIPHER_SPEC, &[1]);
             let mirror =
-                self.mirror.as_mut().ok_or_else(|| Cause::Protocol.because("Finished came too early"))?;
+                self.mirror.as_mut().ok_or_else(|| AuthCause::Protocol.because("Finished came too early"))?;
             let mut record = Vec::new();
             mirror.seal(HANDSHAKE, &message.as_fragment().to_bytes(), &mut record);
             self.stream.get_mut().incoming.push_back(record);
@@ -90,7 +90,7 @@ impl Engine {
 
     /// Takes OpenSSL through the challenges that the acceptor has made without it, so that it expects this hello's
     /// sequence number. They are no part of what Finished covers.
-    fn replay_challenges(&mut self, hello: &Message) -> Result<(), Refusal> {
+    fn replay_challenges(&mut self, hello: &Message) -> Result<(), AuthError> {
         // A version, a random, no session, no cookie, one suite and no compression.
         let body = [&DTLS_1_2[..], &[0; 34], &[0, 2, 0xc0, 0x2b, 1, 0]].concat();
         for sequence in 0..hello.sequence {
@@ -105,7 +105,7 @@ impl Engine {
     }
 
     /// Makes a client write its first ClientHello.
-    pub fn begin(&mut self) -> Result<(), Refusal> {
+    pub fn begin(&mut self) -> Result<(), AuthError> {
         self.run(None)
     }
 
@@ -150,7 +150,7 @@ impl Engine {
         self.stream.get_mut().incoming.push_back(bytes);
     }
 
-    fn run(&mut self, input: Option<&Message>) -> Result<(), Refusal> {
+    fn run(&mut self, input: Option<&Message>) -> Result<(), AuthError> {
         let outcome = match self.stream.do_handshake() {
             Ok(()) => Ok(true),
             Err(error) if error.code() == ErrorCode::WANT_READ => Ok(false),
@@ -198,18 +198,18 @@ impl Engine {
         }
     }
 
-    fn diagnose(&self, errors: &ErrorStack, input: Option<&Message>) -> Refusal {
+    fn diagnose(&self, errors: &ErrorStack, input: Option<&Message>) -> AuthError {
         let ssl = self.stream.ssl();
         let reasons: Vec<&str> = errors.errors().iter().filter_map(|error| error.reason()).collect();
         let any = |wanted: &[&str]| reasons.iter().any(|reason| wanted.contains(reason));
         if any(&["peer did not return a certificate"]) {
-            Cause::NoCertificate.because("the device sent no certificate")
+            AuthCause::NoCertificate.because("the device sent no certificate")
         } else if any(&["no shared cipher"]) {
             let hello = input.and_then(|message| ClientHello::parse(&message.body));
             let name = |id| glue::suite_name(ssl, id).map_or_else(|| format!("0x{id:04X}"), str::to_owned);
             let offered: Vec<String> =
                 hello.iter().flat_map(|h| h.suites()).take(SUITES_SHOWN).map(name).collect();
-            Cause::NoSharedCipher.because(format!(
+            AuthCause::NoSharedCipher.because(format!(
                 "no cipher suite, curve or signature algorithm in common; the device offered {}",
                 offered.join(", ")
             ))
@@ -219,12 +219,12 @@ impl Engine {
             "wrong version number",
             "wrong ssl version",
         ]) {
-            Cause::ProtocolVersion.because("the peer does not offer DTLS 1.2")
+            AuthCause::ProtocolVersion.because("the peer does not offer DTLS 1.2")
         } else if ssl.verify_result() != X509VerifyResult::OK {
             let why = ssl.verify_result().error_string();
-            Cause::BadCertificate.because(format!("the peer's certificate does not verify: {why}"))
+            AuthCause::BadCertificate.because(format!("the peer's certificate does not verify: {why}"))
         } else {
-            Cause::Protocol.because(format!("the handshake broke the protocol: {}", reasons.join("; ")))
+            AuthCause::Protocol.because(format!("the handshake broke the protocol: {}", reasons.join("; ")))
         }
     }
 }

@@ -7,7 +7,7 @@ use super::{
     fragment::{self, FINISHED, Fragment, Reassembly},
     record::{self, ALERT, APPLICATION_DATA, Channel, DTLS_1_2, HANDSHAKE, Record, records},
 };
-use crate::model::{identity::Refusal, route::Route};
+use crate::model::{identity::AuthError, route::Route};
 
 /// The datagram size for each transmission of a flight. It shrinks in case size is why none arrives.
 const DATAGRAM_SIZES: [usize; 5] = [1200, 1200, 1200, 512, 200];
@@ -93,7 +93,7 @@ pub enum Rejected {
     Dropped(Dropped),
     /// The record should have been the peer's Finished, but the keys differ.
     UnreadableFinished,
-    Fatal(Refusal),
+    Fatal(AuthError),
 }
 
 /// What is left of a transport when the handshake is done.
@@ -221,7 +221,7 @@ impl Transport {
     }
 
     /// Tells the peer that the handshake failed: with OpenSSL's alert among `written`, or one for the cause.
-    pub fn abort(&mut self, refusal: &Refusal, written: Vec<Part>, out: &mut Outbound) {
+    pub fn abort(&mut self, refusal: &AuthError, written: Vec<Part>, out: &mut Outbound) {
         let own = written.into_iter().find(|part| part.kind == ALERT).map(|part| part.content);
         if let Some(content) = own.or_else(|| alert::for_cause(refusal.cause).map(Vec::from)) {
             self.flight.parts = vec![Part { kind: ALERT, protected: self.switched, content }];

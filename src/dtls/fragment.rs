@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::reader::Reader;
-use crate::model::identity::{Cause, Refusal};
+use crate::model::identity::{AuthCause, AuthError};
 
 pub const CLIENT_HELLO: u8 = 1;
 pub const HELLO_VERIFY_REQUEST: u8 = 3;
@@ -103,7 +103,7 @@ impl Reassembly {
         self.next
     }
 
-    pub fn insert(&mut self, fragment: Fragment<'_>) -> Result<(), Refusal> {
+    pub fn insert(&mut self, fragment: Fragment<'_>) -> Result<(), AuthError> {
         if fragment.sequence.checked_sub(self.next).is_none_or(|ahead| ahead >= MAX_MESSAGES_AHEAD) {
             return Ok(());
         }
@@ -111,7 +111,7 @@ impl Reassembly {
         if !self.partial.contains_key(&sequence) {
             self.bytes += HEADER_LEN + length;
             if self.bytes > MAX_HANDSHAKE_BYTES {
-                return Err(Cause::TooLarge
+                return Err(AuthCause::TooLarge
                     .because(format!("the peer's handshake messages exceed {MAX_HANDSHAKE_BYTES} bytes")));
             }
         }

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     model::{
-        identity::{Admission, Cause, Credential, Principal, Refusal, Secret, SessionId},
+        identity::{Admission, AuthCause, AuthError, Credential, Principal, Secret, SessionId},
         route::Route,
     },
     pki::Anchors,
@@ -47,7 +47,7 @@ pub struct HalfOpen {
     /// The credential of the session on offer. It counts only if OpenSSL does resume.
     offered: Option<Arc<Credential>>,
     /// Why the PSK identity got a random key. The peer is not told.
-    psk_refusal: Option<Refusal>,
+    psk_refusal: Option<AuthError>,
 }
 
 enum Stage {
@@ -65,7 +65,7 @@ enum Stage {
 /// What a handshake needs next.
 pub enum Step {
     Wait,
-    Run(Job),
+    Run(HandshakeJob),
     Ask { credential: Arc<Credential>, proven: bool },
 }
 
@@ -125,18 +125,18 @@ impl HalfOpen {
     }
 
     /// Whether a record that the transport rejected ends the handshake, and why.
-    pub fn verdict(&mut self, rejected: Rejected) -> Option<Refusal> {
+    pub fn verdict(&mut self, rejected: Rejected) -> Option<AuthError> {
         match rejected {
             Rejected::Fatal(refusal) => Some(refusal),
-            Rejected::UnreadableFinished if self.slots.psk.get().is_some() => {
-                Some(Cause::WrongPsk.because("the PSK identity is known, but the device used another key"))
-            }
+            Rejected::UnreadableFinished if self.slots.psk.get().is_some() => Some(
+                AuthCause::WrongPsk.because("the PSK identity is known, but the device used another key"),
+            ),
             Rejected::UnreadableFinished | Rejected::Dropped(_) => None,
         }
     }
 
-    pub fn timeout(&self) -> Refusal {
-        Cause::Timeout.because(match self.stage {
+    pub fn timeout(&self) -> AuthError {
+        AuthCause::Timeout.because(match self.stage {
             Stage::Hello => "the rest of a fragmented ClientHello never came",
             Stage::Peer if self.transport.messages.next_sequence() <= self.hello_sequence + 1 => {
                 "the device never answered our ServerHello; it may not receive our datagrams, or it may have \
@@ -148,19 +148,19 @@ impl HalfOpen {
     }
 
     /// Tells the peer, and returns the cause that the operator should see.
-    pub fn abort(&mut self, refusal: Refusal, out: &mut Outbound) -> Refusal {
+    pub fn abort(&mut self, refusal: AuthError, out: &mut Outbound) -> AuthError {
         let written = self.engine.as_mut().map(|engine| engine.take_output()).unwrap_or_default();
         self.transport.abort(&refusal, written, out);
         self.psk_refusal.take().unwrap_or(refusal)
     }
 
     /// Acts on the peer's next message, if it is whole and nothing else is under way.
-    pub fn advance(&mut self, shared: &mut Shared, now: Now) -> Result<Step, Refusal> {
+    pub fn advance(&mut self, shared: &mut Shared, now: Now) -> Result<Step, AuthError> {
         let Some(message) = self.transport.messages.peek() else { return Ok(Step::Wait) };
         match self.stage {
             Stage::Hello => {
                 let hello = ClientHello::parse(&message.body)
-                    .ok_or_else(|| Cause::Protocol.because("malformed ClientHello"))?;
+                    .ok_or_else(|| AuthCause::Protocol.because("malformed ClientHello"))?;
                 let resumable = shared.resumable.get(hello.session_id);
                 self.max_fragment = hello.max_fragment_length();
                 self.transport.limit_fragments(self.max_fragment);
@@ -172,7 +172,8 @@ impl HalfOpen {
             }
             Stage::Peer if message.kind == CLIENT_KEY_EXCHANGE && self.lacks_psk() => {
                 let identity = Reader(&message.body).vec16().filter(|id| id.len() <= MAX_PSK_IDENTITY);
-                let identity = identity.ok_or_else(|| Cause::Protocol.because("malformed PSK identity"))?;
+                let identity =
+                    identity.ok_or_else(|| AuthCause::Protocol.because("malformed PSK identity"))?;
                 let credential = self.credential.insert(Arc::new(Credential::Psk(identity.into()))).clone();
                 self.stage = Stage::Keying;
                 return Ok(Step::Ask { credential, proven: false });
@@ -191,7 +192,7 @@ impl HalfOpen {
         // A hello goes alone: the suite that it settles decides what the next message needs.
         let most = if self.engine.is_some() { usize::MAX } else { 1 };
         self.stage = Stage::Worker;
-        Step::Run(Job {
+        Step::Run(HandshakeJob {
             id: self.id,
             engine: self.engine.take(),
             context: shared.context.clone(),
@@ -205,16 +206,16 @@ impl HalfOpen {
 
     pub fn job_done(
         &mut self,
-        result: JobResult,
+        result: HandshakeJobResult,
         shared: &mut Shared,
         now: Now,
         out: &mut Outbound,
-    ) -> Result<Step, Refusal> {
+    ) -> Result<Step, AuthError> {
         self.engine = result.engine;
         if let Some(credential) = result.outcome? {
             self.credential = Some(Arc::new(credential));
         }
-        let engine = self.engine.as_mut().ok_or_else(|| Cause::Overloaded.because("OpenSSL failed"))?;
+        let engine = self.engine.as_mut().ok_or_else(|| AuthCause::Overloaded.because("OpenSSL failed"))?;
         if engine.is_resumed() {
             self.credential = self.offered.clone();
         }
@@ -222,7 +223,7 @@ impl HalfOpen {
         if engine.is_complete() {
             let credential = self.credential.clone();
             let credential =
-                credential.ok_or_else(|| Cause::NoCertificate.because("the device proved nothing"))?;
+                credential.ok_or_else(|| AuthCause::NoCertificate.because("the device proved nothing"))?;
             self.transport.settle();
             self.stage = Stage::Admitting(flight);
             return Ok(Step::Ask { credential, proven: true });
@@ -245,12 +246,12 @@ impl HalfOpen {
     /// Takes the store's answer about a credential that is not yet proven.
     pub fn answered(
         &mut self,
-        answer: Result<Admission, Refusal>,
+        answer: Result<Admission, AuthError>,
         shared: &Shared,
         now: Now,
-    ) -> Result<Step, Refusal> {
+    ) -> Result<Step, AuthError> {
         match (&self.stage, answer) {
-            (_, Err(refusal)) if refusal.cause == Cause::StoreDown => return Err(refusal),
+            (_, Err(refusal)) if refusal.cause == AuthCause::StoreDown => return Err(refusal),
             (Stage::Resuming(resumable), Ok(_)) => {
                 self.slots.resume.get_or_init(|| resumable.state.clone());
                 self.offered = Some(resumable.credential.clone());
@@ -300,7 +301,7 @@ impl HalfOpen {
 }
 
 /// The costly part of a handshake step, to be run away from established traffic.
-pub struct Job {
+pub struct HandshakeJob {
     pub id: SessionId,
     engine: Option<Box<Engine>>,
     context: ServerContext,
@@ -312,27 +313,27 @@ pub struct Job {
     now: Timestamp,
 }
 
-/// What a [`Job`] hands back to the acceptor.
-pub struct JobResult {
+/// What a [`HandshakeJob`] hands back to the acceptor.
+pub struct HandshakeJobResult {
     pub(super) id: SessionId,
     engine: Option<Box<Engine>>,
-    outcome: Result<Option<Credential>, Refusal>,
+    outcome: Result<Option<Credential>, AuthError>,
 }
 
-impl Job {
-    pub fn run(mut self) -> JobResult {
+impl HandshakeJob {
+    pub fn run(mut self) -> HandshakeJobResult {
         let outcome = self.feed();
-        JobResult { id: self.id, engine: self.engine, outcome }
+        HandshakeJobResult { id: self.id, engine: self.engine, outcome }
     }
 
-    fn feed(&mut self) -> Result<Option<Credential>, Refusal> {
+    fn feed(&mut self) -> Result<Option<Credential>, AuthError> {
         let engine = match &mut self.engine {
             Some(engine) => engine,
             None => self.engine.insert(Box::new(
                 self.context
                     .start(self.slots.clone())
                     .and_then(|ssl| Engine::new(ssl, self.slots.clone(), self.max_fragment))
-                    .map_err(|error| Cause::Overloaded.because(format!("OpenSSL failed: {error}")))?,
+                    .map_err(|error| AuthCause::Overloaded.because(format!("OpenSSL failed: {error}")))?,
             )),
         };
         let mut credential = None;

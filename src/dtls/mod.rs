@@ -24,7 +24,7 @@ mod session;
 use std::ops::Range;
 
 pub use self::{
-    acceptor::{Acceptor, AcceptorEvent, HandshakeLimits, Job, JobResult},
+    acceptor::{Acceptor, AcceptorEvent, HandshakeJob, HandshakeJobResult, HandshakeLimits},
     connector::Connector,
     context::{ClientCredentials, ServerContext},
     half_open::Established,

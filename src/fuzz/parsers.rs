@@ -65,7 +65,7 @@ pub fn properties(input: &[u8]) {
         max_subscribers,
         observer_check,
     } = properties.clone();
-    let settings = crate::broker::Settings {
+    let settings = crate::broker::TopicSettings {
         staged: true,
         any_format: format.is_none(),
         resource_type,

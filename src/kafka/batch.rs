@@ -8,7 +8,7 @@ use bytes::{BufMut, Bytes};
 use kafka_protocol::ResponseError;
 
 use super::{
-    errors::Refused,
+    errors::KafkaError,
     inflate::inflate,
     wire::{Malformed, Reader, put_short_blob, put_varint},
 };
@@ -45,20 +45,20 @@ pub struct SentRecord {
 }
 
 /// `bytes` have to be exactly one batch, whose records unpack to at most `limit` bytes.
-pub fn decode(bytes: Bytes, limit: usize) -> Result<Sent, Refused> {
+pub fn decode(bytes: Bytes, limit: usize) -> Result<Sent, KafkaError> {
     let mut outer = Reader(bytes);
     let (_offset, mut reader) = (outer.i64()?, Reader(outer.blob()?.ok_or(Malformed)?));
     if (reader.i32()?, reader.take(1)?).1[..] != [MAGIC] {
-        return Err(Refused::new(
+        return Err(KafkaError::new(
             ResponseError::UnsupportedForMessageFormat,
             "only batches with magic 2 are taken",
         ));
     }
     if !outer.0.is_empty() {
-        return Err(Refused::invalid("a request has one batch for each partition"));
+        return Err(KafkaError::invalid("a request has one batch for each partition"));
     }
     if reader.i32()? as u32 != crc32c::crc32c(&reader.0) {
-        return Err(Refused::new(ResponseError::CorruptMessage, "the batch's checksum is wrong"));
+        return Err(KafkaError::new(ResponseError::CorruptMessage, "the batch's checksum is wrong"));
     }
     let (attributes, _last_offset, time, _last_time) =
         (reader.i16()?, reader.i32()?, reader.i64()?, reader.i64()?);
@@ -67,7 +67,7 @@ pub fn decode(bytes: Bytes, limit: usize) -> Result<Sent, Refused> {
     }
     let (producer, epoch, sequence, count) = (reader.i64()?, reader.i16()?, reader.i32()?, reader.i32()?);
     if count > MAX_RECORDS as i32 {
-        return Err(Refused::too_large(format!("the batch has more than {MAX_RECORDS} records")));
+        return Err(KafkaError::too_large(format!("the batch has more than {MAX_RECORDS} records")));
     }
     let mut reader = Reader(inflate(attributes & CODEC_BITS, reader.0, limit)?);
     let records: Result<Vec<_>, _> =
@@ -78,8 +78,8 @@ pub fn decode(bytes: Bytes, limit: usize) -> Result<Sent, Refused> {
     }
 }
 
-pub fn no_transactions() -> Refused {
-    Refused::new(ResponseError::TransactionalIdAuthorizationFailed, "this broker offers no transactions")
+pub fn no_transactions() -> KafkaError {
+    KafkaError::new(ResponseError::TransactionalIdAuthorizationFailed, "this broker offers no transactions")
 }
 
 fn record(mut reader: Reader) -> Result<SentRecord, Malformed> {

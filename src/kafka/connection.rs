@@ -15,12 +15,12 @@ use tokio::{
 };
 
 use super::{
-    Ask, Pass, Shared, Standing, metadata,
+    NodeRequest, SessionGrants, SessionHandle, Shared, metadata,
     produce::Awaited,
     request::{self, Body, Request},
 };
 use crate::{
-    broker::{Fault, PartitionId},
+    broker::{BrokerError, PartitionId},
     model::{filter::TopicFilter, identity::TenantId},
     policy::{Action, Denied},
     util::{budget::Lease, time::Timestamp},
@@ -38,11 +38,11 @@ const FRAME_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub struct Connection {
     pub shared: Arc<Shared>,
-    pub pass: Pass,
+    pub pass: SessionHandle,
     /// The host and the port that the client is told to use.
     pub address: (String, u16),
     /// As of the current request.
-    pub standing: Standing,
+    pub standing: SessionGrants,
     /// The first thing that the policy has refused in it.
     pub denied: Option<Denied>,
     /// Pay for the response until it is sent.
@@ -58,7 +58,7 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(shared: Arc<Shared>, pass: Pass, address: (String, u16)) -> Self {
+    pub fn new(shared: Arc<Shared>, pass: SessionHandle, address: (String, u16)) -> Self {
         let standing = pass.standing.borrow().clone();
         Self {
             shared,
@@ -108,11 +108,11 @@ impl Connection {
             self.refresh();
             let response = self.answer(request).await;
             if let Some(denied) = self.denied.take() {
-                self.shared.ask(|done| Ask::Denied { guest: self.pass.id, denied, done }).await;
+                self.shared.ask(|done| NodeRequest::Denied { guest: self.pass.id, denied, done }).await;
             }
             let response = response?;
             self.leases = Vec::from_iter(self.standing.outgoing.lease(response.len()));
-            ensure!(!self.leases.is_empty(), Fault::Crowded);
+            ensure!(!self.leases.is_empty(), BrokerError::MemoryExhausted);
             timeout(FRAME_TIMEOUT, stream.write_all(&response))
                 .await
                 .context("a response was not taken")??;
@@ -185,14 +185,14 @@ impl Connection {
     }
 
     /// Notes a refusal for the operator, and gives its fault.
-    pub fn deny(&mut self, action: Action, topic: TopicFilter) -> Fault {
+    pub fn deny(&mut self, action: Action, topic: TopicFilter) -> BrokerError {
         self.denied.get_or_insert(Denied { action, topic });
-        Fault::Denied(action)
+        BrokerError::Denied(action)
     }
 
     /// Gives the fault back, and notes it if it is a refusal.
-    pub fn noted(&mut self, fault: Fault, topic: TopicFilter) -> Fault {
-        if let Fault::Denied(action) = fault { self.deny(action, topic) } else { fault }
+    pub fn noted(&mut self, fault: BrokerError, topic: TopicFilter) -> BrokerError {
+        if let BrokerError::Denied(action) = fault { self.deny(action, topic) } else { fault }
     }
 }
 
@@ -201,7 +201,7 @@ impl Drop for Connection {
         if self.has_joined {
             self.shared.groups.disconnect(self.tenant(), self.pass.id);
         }
-        (self.shared.outside.node)(Ask::Leave(self.pass.id));
+        (self.shared.outside.node)(NodeRequest::Leave(self.pass.id));
     }
 }
 

@@ -3,16 +3,16 @@
 use kafka_protocol::ResponseError;
 
 use super::wire::Malformed;
-use crate::broker::Fault;
+use crate::broker::BrokerError;
 
 /// A code, with the words that a Produce response can carry.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Refused {
+pub struct KafkaError {
     pub code: ResponseError,
     pub why: String,
 }
 
-impl Refused {
+impl KafkaError {
     pub fn new(code: ResponseError, why: impl Into<String>) -> Self {
         Self { code, why: why.into() }
     }
@@ -31,36 +31,36 @@ impl Refused {
     }
 }
 
-impl From<Malformed> for Refused {
+impl From<Malformed> for KafkaError {
     fn from(_: Malformed) -> Self {
         Self::invalid("the batch is malformed")
     }
 }
 
-impl From<Fault> for Refused {
-    fn from(fault: Fault) -> Self {
+impl From<BrokerError> for KafkaError {
+    fn from(fault: BrokerError) -> Self {
         Self::new(code_of(fault), fault.to_string())
     }
 }
 
-pub fn code_of(fault: Fault) -> ResponseError {
+pub fn code_of(fault: BrokerError) -> ResponseError {
     match fault {
-        Fault::Denied(_) => ResponseError::TopicAuthorizationFailed,
-        Fault::NoStream | Fault::NoPartition(_) => ResponseError::UnknownTopicOrPartition,
-        Fault::OffsetGone(_) | Fault::OffsetAhead(_) => ResponseError::OffsetOutOfRange,
-        Fault::OverQuota(..) | Fault::TooManyCursors(_) => ResponseError::PolicyViolation,
-        Fault::OutOfSequence => ResponseError::OutOfOrderSequenceNumber,
-        Fault::OldEpoch => ResponseError::InvalidProducerEpoch,
-        passing if passing.is_passing() => ResponseError::KafkaStorageError,
+        BrokerError::Denied(_) => ResponseError::TopicAuthorizationFailed,
+        BrokerError::NoStream | BrokerError::NoPartition(_) => ResponseError::UnknownTopicOrPartition,
+        BrokerError::OffsetGone(_) | BrokerError::OffsetAhead(_) => ResponseError::OffsetOutOfRange,
+        BrokerError::OverQuota(..) | BrokerError::TooManyCursors(_) => ResponseError::PolicyViolation,
+        BrokerError::OutOfSequence => ResponseError::OutOfOrderSequenceNumber,
+        BrokerError::OldEpoch => ResponseError::InvalidProducerEpoch,
+        passing if passing.is_transient() => ResponseError::KafkaStorageError,
         _ => ResponseError::InvalidRecord,
     }
 }
 
 /// For a request about a group.
-pub fn group_code_of(fault: Fault) -> ResponseError {
+pub fn group_code_of(fault: BrokerError) -> ResponseError {
     match fault {
-        Fault::Denied(_) => ResponseError::GroupAuthorizationFailed,
-        passing if passing.is_passing() => ResponseError::CoordinatorLoadInProgress,
+        BrokerError::Denied(_) => ResponseError::GroupAuthorizationFailed,
+        passing if passing.is_transient() => ResponseError::CoordinatorLoadInProgress,
         other => code_of(other),
     }
 }

@@ -14,12 +14,12 @@ use kafka_protocol::{
 use tokio::time::{Instant, sleep_until};
 
 use super::{
-    Ask, batch,
+    NodeRequest, batch,
     connection::Connection,
     errors::{code_of, number},
 };
 use crate::{
-    broker::{Fault, PageSize, PartitionId, Stream},
+    broker::{BrokerError, PageSize, PartitionId, Stream},
     policy::Scope,
     util::time::Timestamp,
 };
@@ -35,11 +35,11 @@ const GATHERING: Duration = Duration::from_millis(100);
 const LATEST: i64 = -1;
 const EARLIEST: i64 = -2;
 
-type Target = Result<(Scope, PartitionId), Fault>;
+type Target = Result<(Scope, PartitionId), BrokerError>;
 
 impl Connection {
     /// A stream, with leave to read it.
-    pub fn readable(&mut self, name: &str) -> Result<(Stream, Scope), Fault> {
+    pub fn readable(&mut self, name: &str) -> Result<(Stream, Scope), BrokerError> {
         let streams = self.standing.streams.clone();
         match streams.open(name, &self.standing.access) {
             Ok((stream, scope)) => Ok((stream.clone(), scope)),
@@ -105,12 +105,15 @@ impl Connection {
                     PartitionData::default().with_partition_index(asked.partition).with_high_watermark(-1);
                 let outcome = async {
                     let ((scope, partition), from) = (target?, asked.fetch_offset);
-                    let held =
-                        extents.as_ref().map_err(|fault| *fault)?.get(&partition).ok_or(Fault::NoStream)?;
+                    let held = extents
+                        .as_ref()
+                        .map_err(|fault| *fault)?
+                        .get(&partition)
+                        .ok_or(BrokerError::NoStream)?;
                     (data.log_start_offset, data.high_watermark, data.last_stable_offset) =
                         (held.start, held.end, held.end);
                     if !(held.start..=held.end).contains(&from) {
-                        return Err(Fault::OffsetGone(held.start));
+                        return Err(BrokerError::OffsetGone(held.start));
                     }
                     if from < held.end && room > 0 && Instant::now() < end {
                         let bytes = room.min(asked.partition_max_bytes.max(1) as usize);
@@ -138,7 +141,7 @@ impl Connection {
         partitions.dedup_by_key(|(_, id)| *id);
         if !partitions.iter().map(|(_, id)| id).eq(&self.followed) {
             self.followed = partitions.iter().map(|(_, id)| *id).collect();
-            self.shared.ask(|done| Ask::Follow { guest: self.pass.id, partitions, done }).await;
+            self.shared.ask(|done| NodeRequest::Subscribe { guest: self.pass.id, partitions, done }).await;
         }
     }
 
@@ -159,8 +162,8 @@ impl Connection {
                     let held = logs.extent(tenant, partition).await?;
                     Ok((if asked.timestamp == EARLIEST { held.start } else { held.end }, -1))
                 };
-                let found: Result<(i64, i64), Fault> = found.await;
-                failure = found.err().filter(|fault| fault.is_passing());
+                let found: Result<(i64, i64), BrokerError> = found.await;
+                failure = found.err().filter(|fault| fault.is_transient());
                 let (offset, time) = found.unwrap_or((-1, -1));
                 let partition =
                     ListOffsetsPartitionResponse::default().with_partition_index(asked.partition_index);

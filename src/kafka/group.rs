@@ -63,7 +63,7 @@ pub struct Caller<'a> {
 }
 
 /// What a member says when it joins.
-pub struct Wishes {
+pub struct JoinParams {
     pub protocols: Vec<JoinGroupRequestProtocol>,
     /// Those of the group's cursors in the streams that it subscribes to.
     pub topics: Vec<TopicPath>,
@@ -77,7 +77,7 @@ struct Member {
     id: StrBytes,
     access: Access,
     connection: SessionId,
-    wishes: Wishes,
+    wishes: JoinParams,
     /// It is gone by then, unless it is heard from or is waiting for an answer.
     deadline: Instant,
     joining: Option<Answer<JoinGroupResponse>>,
@@ -92,7 +92,7 @@ impl Member {
     }
 }
 
-impl Wishes {
+impl JoinParams {
     fn metadata(&self, protocol: &StrBytes) -> Option<&Bytes> {
         self.protocols.iter().find(|own| own.name == *protocol).map(|own| &own.metadata)
     }
@@ -120,7 +120,7 @@ impl Group {
     pub fn join(
         &mut self,
         caller: &Caller<'_>,
-        (wishes, fresh): (Wishes, StrBytes),
+        (wishes, fresh): (JoinParams, StrBytes),
         answer: Answer<JoinGroupResponse>,
     ) -> Result<(), ResponseError> {
         let known = (!caller.member.is_empty()).then(|| self.place_of(caller)).transpose()?;
@@ -273,15 +273,17 @@ impl Group {
             let metadata = member.wishes.metadata(&protocol).cloned().unwrap_or_default();
             JoinGroupResponseMember::default().with_member_id(member.id.clone()).with_metadata(metadata)
         };
-        let mut roster: Vec<_> = self.members.iter().map(describe).collect();
+        let mut membership: Vec<_> = self.members.iter().map(describe).collect();
         self.generation = self.generation.checked_add(1).unwrap_or(1);
         let response =
             JoinGroupResponse::default().with_generation_id(self.generation).with_leader(leader.id.clone());
         let response = response.with_protocol_name(Some(protocol));
         self.phase = Phase::Syncing(now + self.patience());
         for member in &mut self.members {
-            let own =
-                response.clone().with_member_id(member.id.clone()).with_members(std::mem::take(&mut roster));
+            let own = response
+                .clone()
+                .with_member_id(member.id.clone())
+                .with_members(std::mem::take(&mut membership));
             let is_there = member.joining.take().is_some_and(|answer| answer.send(Ok(own)).is_ok());
             member.deadline = now + if is_there { member.wishes.session_timeout } else { Duration::ZERO };
         }

@@ -24,14 +24,14 @@ use tokio::{
 };
 use tokio_openssl::SslStream;
 
-use super::{Ask, Shared, Surroundings, connection::Connection};
+use super::{ListenerContext, NodeRequest, Shared, connection::Connection};
 use crate::{
     model::{
-        identity::{Cause, Refusal, Verified},
+        identity::{AuthCause, AuthError, VerifiedCertificate},
         route::source_of,
     },
     pki::{KeyPair, peer_chain, present},
-    store::read::limiter::Turns,
+    store::read::limiter::ConcurrencyLimiter,
     util::time::Timestamp,
 };
 
@@ -57,9 +57,13 @@ pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
 }
 
 /// It never returns. Dropped, it ends all its connections.
-pub async fn serve(listener: TcpListener, outside: Surroundings) {
+pub async fn serve(listener: TcpListener, outside: ListenerContext) {
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let shared = Arc::new(Shared { outside, groups: Default::default(), unpacking: Turns::new(cores, 1) });
+    let shared = Arc::new(Shared {
+        outside,
+        groups: Default::default(),
+        unpacking: ConcurrencyLimiter::new(cores, 1),
+    });
     let (room, arriving) = (room_for_connections(), Arc::new(Semaphore::new(MAX_ARRIVING)));
     let (mut connections, mut sources) = (JoinSet::new(), HashMap::<IpAddr, Arc<Semaphore>>::new());
     let sweeper = shared.clone();
@@ -81,8 +85,8 @@ pub async fn serve(listener: TcpListener, outside: Surroundings) {
             }
             _ => {
                 drop(stream);
-                let certificate = Err(Cause::Overloaded.because("too many Kafka connections"));
-                shared.ask(|answer| Ask::Admit { peer, certificate, answer }).await;
+                let certificate = Err(AuthCause::Overloaded.because("too many Kafka connections"));
+                shared.ask(|answer| NodeRequest::Admit { peer, certificate, answer }).await;
             }
         }
     }
@@ -117,8 +121,8 @@ async fn welcome(
     let mut stream = SslStream::new(ssl, stream).ok()?;
     let certificate = timeout(HANDSHAKE_TIMEOUT, shake_hands(&shared, &mut stream)).await;
     let certificate =
-        certificate.unwrap_or_else(|_| Err(Cause::Timeout.because("the Kafka client fell silent")));
-    let pass = shared.ask(|answer| Ask::Admit { peer, certificate, answer }).await?;
+        certificate.unwrap_or_else(|_| Err(AuthCause::Timeout.because("the Kafka client fell silent")));
+    let pass = shared.ask(|answer| NodeRequest::Admit { peer, certificate, answer }).await?;
     drop(places);
     let ip = local.ip().to_canonical();
     let named = stream.ssl().servername(NameType::HOST_NAME).map(String::from);
@@ -129,16 +133,19 @@ async fn welcome(
     Some(())
 }
 
-async fn shake_hands(shared: &Shared, stream: &mut SslStream<TcpStream>) -> Result<Verified, Refusal> {
-    let unproven = || Cause::NoCertificate.because("the Kafka client sent no certificate");
+async fn shake_hands(
+    shared: &Shared,
+    stream: &mut SslStream<TcpStream>,
+) -> Result<VerifiedCertificate, AuthError> {
+    let unproven = || AuthCause::NoCertificate.because("the Kafka client sent no certificate");
     if let Err(error) = Pin::new(&mut *stream).accept().await {
         let reason = error.ssl_error().and_then(|errors| errors.errors().first()?.reason());
         return Err(match reason.unwrap_or("the connection was closed") {
             "peer did not return a certificate" => unproven(),
-            reason @ ("wrong version number" | "unsupported protocol" | "packet length too long") => Cause::ProtocolVersion
+            reason @ ("wrong version number" | "unsupported protocol" | "packet length too long") => AuthCause::ProtocolVersion
                 .because(format!("the Kafka client does not speak TLS 1.2 or 1.3 ({reason}); it needs security.protocol=SSL")),
-            reason if reason.contains("alert") => Cause::PeerAlert.because(format!("the Kafka client gave up: {reason}")),
-            reason => Cause::Protocol.because(format!("the Kafka client's handshake failed: {reason}")),
+            reason if reason.contains("alert") => AuthCause::PeerAlert.because(format!("the Kafka client gave up: {reason}")),
+            reason => AuthCause::Protocol.because(format!("the Kafka client's handshake failed: {reason}")),
         });
     }
     let (leaf, others) = peer_chain(stream.ssl()).ok_or_else(unproven)?;

@@ -17,8 +17,8 @@ use tokio::{
 use super::{
     connection::Connection,
     errors::number,
-    group::{Answer, Caller, Wishes},
-    namesakes::Namesakes,
+    group::{Answer, Caller, JoinParams},
+    namesakes::GroupsByName,
     wire::{Malformed, Reader},
 };
 use crate::{
@@ -45,7 +45,7 @@ pub struct Groups {
 /// One tenant's groups.
 struct Table {
     seats: Budget,
-    by_name: HashMap<Box<str>, Namesakes>,
+    by_name: HashMap<Box<str>, GroupsByName>,
 }
 
 fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -91,7 +91,7 @@ impl Connection {
     fn in_group<T>(
         &self,
         (name, member): (&str, &StrBytes),
-        act: impl FnOnce(&mut Namesakes, &Caller<'_>) -> Result<T, ResponseError>,
+        act: impl FnOnce(&mut GroupsByName, &Caller<'_>) -> Result<T, ResponseError>,
     ) -> Result<T, ResponseError> {
         self.coordinates(name)?;
         let caller =
@@ -109,7 +109,7 @@ impl Connection {
     async fn wait_in_group<T>(
         &self,
         who: (&str, &StrBytes),
-        ask: impl FnOnce(&mut Namesakes, &Caller<'_>, Answer<T>) -> Result<(), ResponseError>,
+        ask: impl FnOnce(&mut GroupsByName, &Caller<'_>, Answer<T>) -> Result<(), ResponseError>,
     ) -> Result<T, ResponseError> {
         let (answer, mut answered) = oneshot::channel();
         self.in_group(who, |group, caller| ask(group, caller, answer))?;
@@ -144,7 +144,7 @@ impl Connection {
         })
     }
 
-    fn wishes(&mut self, request: &JoinGroupRequest) -> Result<Wishes, ResponseError> {
+    fn wishes(&mut self, request: &JoinGroupRequest) -> Result<JoinParams, ResponseError> {
         let filter = cursor_filter(&request.group_id).map_err(|_| ResponseError::InvalidGroupId)?;
         if !SESSION_TIMEOUTS.contains(&request.session_timeout_ms) {
             return Err(ResponseError::InvalidSessionTimeout);
@@ -181,7 +181,7 @@ impl Connection {
         };
         let [session_timeout, rebalance_timeout] = [request.session_timeout_ms, rebalance]
             .map(|milliseconds| Duration::from_millis(milliseconds.min(*SESSION_TIMEOUTS.end()) as u64));
-        Ok(Wishes {
+        Ok(JoinParams {
             protocols: request.protocols.clone(),
             topics: Vec::from_iter(topics),
             session_timeout,

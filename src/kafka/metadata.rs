@@ -12,11 +12,11 @@ use super::{
     batch::no_transactions,
     connection::Connection,
     errors::{code_of, number},
-    placement::Door,
+    placement::Endpoint,
     request::OFFERED,
 };
 use crate::{
-    broker::{Fault, Stream},
+    broker::{BrokerError, Stream},
     model::filter::TopicFilter,
     policy::Action,
     util::random,
@@ -56,7 +56,7 @@ impl Connection {
         let doors = self.doors();
         let topics = names.into_iter().map(|name| {
             let stream = match self.addressed(&name) {
-                Err(Fault::Denied(_)) => self.readable(&name).map(|(stream, _)| stream),
+                Err(BrokerError::Denied(_)) => self.readable(&name).map(|(stream, _)| stream),
                 other => other,
             };
             let partition = |stream: &Stream, index: u16| {
@@ -73,7 +73,7 @@ impl Connection {
             topic.with_error_code(number(&stream.map_err(code_of)))
         });
         let topics = topics.collect();
-        let broker = |Door { id, host, port }| {
+        let broker = |Endpoint { id, host, port }| {
             MetadataResponseBroker::default().with_node_id(id).with_host(host.into()).with_port(port.into())
         };
         let response =
@@ -83,10 +83,10 @@ impl Connection {
     }
 
     /// The stream that a producer names. Its records' keys decide what it needs, so any `publish` right will do here.
-    pub fn addressed(&self, name: &str) -> Result<Stream, Fault> {
+    pub fn addressed(&self, name: &str) -> Result<Stream, BrokerError> {
         match self.standing.access.allows_anywhere(Action::Publish) {
-            true => self.standing.streams.named(name).cloned().ok_or(Fault::NoStream),
-            false => Err(Fault::Denied(Action::Publish)),
+            true => self.standing.streams.named(name).cloned().ok_or(BrokerError::NoStream),
+            false => Err(BrokerError::Denied(Action::Publish)),
         }
     }
 
@@ -102,7 +102,7 @@ impl Connection {
                 .with_error_message(Some(refused.why.into()));
         }
         match self.coordinator(&request.key) {
-            Ok((Door { id, host, port }, _)) => {
+            Ok((Endpoint { id, host, port }, _)) => {
                 response.with_node_id(id).with_host(host.into()).with_port(port.into())
             }
             Err(error) => response.with_error_code(error.code()),

@@ -26,58 +26,58 @@ use tokio::sync::{Notify, oneshot, watch};
 
 pub use self::listener::{serve, tls_context};
 use crate::{
-    broker::{Batch, Outcome, PartitionId, Streams, WriteError},
+    broker::{PartitionId, ProduceBatch, Streams, WriteError, WriteOutcome},
     model::{
-        identity::{NodeId, Refusal, SessionId, Verified},
+        identity::{AuthError, NodeId, SessionId, VerifiedCertificate},
         limits::Limits,
     },
     pki::Anchors,
     policy::{Access, Denied, Scope},
     store::{
-        cluster::membership::Roster,
-        read::{limiter::Turns, logs::Logs},
+        cluster::membership::Membership,
+        read::{limiter::ConcurrencyLimiter, logs::StreamStore},
     },
     util::budget::Budget,
 };
 
 /// What the door needs of the running broker.
-pub struct Surroundings {
-    pub node: Box<dyn Fn(Ask) + Send + Sync>,
-    pub logs: Logs,
+pub struct ListenerContext {
+    pub node: Box<dyn Fn(NodeRequest) + Send + Sync>,
+    pub logs: StreamStore,
     pub tls: watch::Receiver<SslContext>,
     pub anchors: watch::Receiver<Arc<Anchors>>,
     /// Where clients are told to connect. Without it, that is the name that they have used, or else `host`.
     pub advertised: Option<(String, u16)>,
     pub host: Option<String>,
     /// In a cluster, clients are told of all nodes instead.
-    pub cluster: Option<(NodeId, watch::Receiver<Roster>)>,
+    pub cluster: Option<(NodeId, watch::Receiver<Membership>)>,
 }
 
 /// What all connections share.
 struct Shared {
-    outside: Surroundings,
+    outside: ListenerContext,
     groups: membership::Groups,
     /// For unpacking batches and checking their signatures.
-    unpacking: Turns,
+    unpacking: ConcurrencyLimiter,
 }
 
 /// A connection asks one thing at a time, and waits for the answer.
-pub enum Ask {
+pub enum NodeRequest {
     /// A refused one gets no answer.
     Admit {
         peer: SocketAddr,
-        certificate: Result<Verified, Refusal>,
-        answer: oneshot::Sender<Pass>,
+        certificate: Result<VerifiedCertificate, AuthError>,
+        answer: oneshot::Sender<SessionHandle>,
     },
     /// From now on, only these stir the guest.
-    Follow {
+    Subscribe {
         guest: SessionId,
         partitions: Vec<(Scope, PartitionId)>,
         done: oneshot::Sender<()>,
     },
     Produce {
         guest: SessionId,
-        batch: Batch,
+        batch: ProduceBatch,
         answer: oneshot::Sender<Produced>,
     },
     /// For the record.
@@ -90,19 +90,19 @@ pub enum Ask {
 }
 
 /// What became of a batch, and how long the next one has to wait for the rates.
-pub type Produced = (Result<Outcome, WriteError>, Duration);
+pub type Produced = (Result<WriteOutcome, WriteError>, Duration);
 
 /// An admitted connection's ties to the node.
-pub struct Pass {
+pub struct SessionHandle {
     pub id: SessionId,
     /// It closes when the connection has to.
-    pub standing: watch::Receiver<Standing>,
+    pub standing: watch::Receiver<SessionGrants>,
     /// A partition that it follows may have new records.
     pub stirred: Arc<Notify>,
 }
 
 #[derive(Clone)]
-pub struct Standing {
+pub struct SessionGrants {
     pub access: Access,
     pub limits: Limits,
     pub streams: Arc<Streams>,
@@ -113,7 +113,7 @@ pub struct Standing {
 
 impl Shared {
     /// `None` if the node has stopped.
-    async fn ask<T>(&self, ask: impl FnOnce(oneshot::Sender<T>) -> Ask) -> Option<T> {
+    async fn ask<T>(&self, ask: impl FnOnce(oneshot::Sender<T>) -> NodeRequest) -> Option<T> {
         let (answer, answered) = oneshot::channel();
         (self.outside.node)(ask(answer));
         answered.await.ok()

@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use kafka_protocol::{ResponseError, messages::JoinGroupResponse, protocol::StrBytes};
 
-use super::group::{Answer, Caller, Group, Wishes, are_open};
+use super::group::{Answer, Caller, Group, JoinParams, are_open};
 use crate::{
     broker::MAX_STREAMS,
     model::{identity::SessionId, path::TopicPath},
@@ -15,9 +15,9 @@ use crate::{
 
 /// None of them is empty after a tick.
 #[derive(Default)]
-pub struct Namesakes(Vec<Group>);
+pub struct GroupsByName(Vec<Group>);
 
-impl Namesakes {
+impl GroupsByName {
     /// Does what is due, and tells whether any member is left.
     pub fn tick(&mut self, now: Instant) -> bool {
         self.0.iter_mut().for_each(|group| group.tick(now));
@@ -42,7 +42,7 @@ impl Namesakes {
     pub fn join(
         &mut self,
         caller: &Caller<'_>,
-        joining: (Wishes, StrBytes),
+        joining: (JoinParams, StrBytes),
         answer: Answer<JoinGroupResponse>,
     ) -> Result<(), ResponseError> {
         let mut places = vec![];

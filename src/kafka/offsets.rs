@@ -16,10 +16,10 @@ use super::{
     errors::{group_code_of, number},
 };
 use crate::{
-    broker::{Cursor, Fault, MAX_CURSORS, cursor_topic},
+    broker::{BrokerError, Cursor, MAX_CURSORS, cursor_topic},
     model::path::check_segment,
     policy::Action,
-    store::read::cursors::Place,
+    store::read::cursors::CommittedOffset,
 };
 
 /// The most that a client stores with an offset.
@@ -43,7 +43,7 @@ impl Connection {
 
     pub async fn commit_offsets(&mut self, request: OffsetCommitRequest) -> OffsetCommitResponse {
         let may_commit = self.may_commit(&request);
-        let mut moves: Vec<Result<(Cursor, Place), ResponseError>> = vec![];
+        let mut moves: Vec<Result<(Cursor, CommittedOffset), ResponseError>> = vec![];
         for (topic, asked) in
             request.topics.iter().flat_map(|topic| topic.partitions.iter().map(move |each| (topic, each)))
         {
@@ -51,7 +51,7 @@ impl Connection {
             moves.push(self.cursor(&topic.name, &request.group_id, asked.partition_index).and_then(
                 |cursor| match may_commit.map(|()| asked.committed_offset)? {
                     _ if note.len() > MAX_NOTE_BYTES => Err(ResponseError::OffsetMetadataTooLarge),
-                    next @ 0.. => Ok((cursor, Place { next, note })),
+                    next @ 0.. => Ok((cursor, CommittedOffset { next, note })),
                     _ => Err(ResponseError::OffsetOutOfRange),
                 },
             ));
@@ -61,7 +61,7 @@ impl Connection {
         let mut codes = moves.into_iter().map(|each| {
             number(&each.and_then(|(cursor, _)| match &moved {
                 Ok(moved) if moved.contains(&cursor.partition) => Ok(()),
-                Ok(_) => Err(group_code_of(Fault::TooManyCursors(MAX_CURSORS))),
+                Ok(_) => Err(group_code_of(BrokerError::TooManyCursors(MAX_CURSORS))),
                 Err(fault) => Err(group_code_of(*fault)),
             }))
         });

@@ -17,15 +17,15 @@ use kafka_protocol::{
 use tokio::{task::spawn_blocking, time::sleep_until};
 
 use super::{
-    Ask, Standing,
+    NodeRequest, SessionGrants,
     batch::{self, FORMAT_HEADER, Sent, SentRecord, no_transactions},
     connection::{Connection, PAYLOAD_MARGIN},
-    errors::Refused,
+    errors::KafkaError,
 };
 use crate::{
     broker::{
-        Batch, Fault, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, Outcome, PartitionId, Publication, Stamp,
-        WriteError,
+        BrokerError, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, PartitionId, ProduceBatch, ProducerSequence,
+        Publication, WriteError, WriteOutcome,
     },
     model::path::TopicPath,
     policy::{Action, Denied},
@@ -50,7 +50,7 @@ pub struct Awaited {
 }
 
 /// Why a batch is not passed on, with the policy's refusal if it is one.
-type Rejection = (Refused, Option<Denied>);
+type Rejection = (KafkaError, Option<Denied>);
 
 impl Connection {
     pub async fn produce(&mut self, request: ProduceRequest) -> ProduceResponse {
@@ -59,7 +59,7 @@ impl Connection {
         let mut refusal = match request.acks {
             _ if request.transactional_id.is_some() => Some(no_transactions()),
             -1..=1 => None,
-            _ => Some(Refused::new(ResponseError::InvalidRequiredAcks, "acks is 0, 1 or all")),
+            _ => Some(KafkaError::new(ResponseError::InvalidRequiredAcks, "acks is 0, 1 or all")),
         };
         let mut responses = vec![];
         for topic in request.topic_data {
@@ -100,8 +100,8 @@ impl Connection {
         to: (&str, i32),
         bytes: Bytes,
         hold_until: Instant,
-        refusal: Option<Refused>,
-    ) -> Result<Option<i64>, Refused> {
+        refusal: Option<KafkaError>,
+    ) -> Result<Option<i64>, KafkaError> {
         let stream =
             self.addressed(to.0).map_err(|fault| self.noted(fault, self.standing.streams.subject(to.0)))?;
         let partition = stream.partition(to.1.into())?;
@@ -109,7 +109,7 @@ impl Connection {
         if let Some(expected) = self.awaited.get(&partition).map(|awaited| awaited.opening)
             && self.opening(&bytes).await?.is_some_and(|own| own != expected)
         {
-            return Err(Refused::new(
+            return Err(KafkaError::new(
                 ResponseError::RequestTimedOut,
                 "an earlier batch has to be sent again first",
             ));
@@ -130,7 +130,7 @@ impl Connection {
 
     /// A hash of the first record, which stays the first however a client packs it again. `None` for a batch whose
     /// sequence number keeps its place, or that is malformed.
-    async fn opening(&self, bytes: &Bytes) -> Result<Option<u64>, Fault> {
+    async fn opening(&self, bytes: &Bytes) -> Result<Option<u64>, BrokerError> {
         let (bytes, limit) = (bytes.clone(), unpacked_limit(&self.standing));
         self.aside(move || {
             let sent = batch::decode(bytes, limit).ok().filter(|sent| sent.producer < 0)?;
@@ -140,10 +140,13 @@ impl Connection {
         .await
     }
 
-    async fn aside<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> Result<T, Fault> {
+    async fn aside<T: Send + 'static>(
+        &self,
+        work: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, BrokerError> {
         self.shared
             .unpacking
-            .run(self.tenant(), async { spawn_blocking(work).await.map_err(|_| Fault::Busy) })
+            .run(self.tenant(), async { spawn_blocking(work).await.map_err(|_| BrokerError::Busy) })
             .await
     }
 
@@ -153,14 +156,14 @@ impl Connection {
         partition: PartitionId,
         bytes: Bytes,
         hold_until: Instant,
-    ) -> Result<Option<i64>, Refused> {
+    ) -> Result<Option<i64>, KafkaError> {
         loop {
             if self.throttled_until > Instant::now() {
                 sleep_until(self.throttled_until.min(hold_until).into()).await;
             }
             if self.throttled_until > Instant::now() {
                 // THROTTLING_QUOTA_EXCEEDED is for admin requests, and makes librdkafka drop the batch.
-                return Err(Refused::new(
+                return Err(KafkaError::new(
                     ResponseError::RequestTimedOut,
                     "over the limit of publishes a second",
                 ));
@@ -174,51 +177,53 @@ impl Connection {
             })?;
             let topics: Vec<TopicPath> =
                 batch.writes().iter().map(|write| write.permit.topic().clone()).collect();
-            let answer = self.shared.ask(|answer| Ask::Produce { guest: self.pass.id, batch, answer }).await;
-            let (outcome, debt) = answer.ok_or(Fault::Busy)?;
+            let answer =
+                self.shared.ask(|answer| NodeRequest::Produce { guest: self.pass.id, batch, answer }).await;
+            let (outcome, debt) = answer.ok_or(BrokerError::Busy)?;
             self.throttled_until = Instant::now() + debt;
             match outcome {
-                Ok(Outcome::Produced { base_offset }) => return Ok(base_offset),
+                Ok(WriteOutcome::Produced { base_offset }) => return Ok(base_offset),
                 Err(WriteError { cause: fault, item: Some(place) }) => {
                     let topic = topics.get(place).map(Into::into).unwrap_or_default();
-                    return Err(Refused::from(self.noted(fault, topic)).at(place));
+                    return Err(KafkaError::from(self.noted(fault, topic)).at(place));
                 }
-                Err(WriteError { cause: Fault::TooFast { wait, .. }, .. }) => {
+                Err(WriteError { cause: BrokerError::TooFast { wait, .. }, .. }) => {
                     self.throttled_until += Duration::from_secs(wait.into())
                 }
                 Err(error) => return Err(error.cause.into()),
-                Ok(_) => return Err(Fault::Rejected.into()),
+                Ok(_) => return Err(BrokerError::Rejected.into()),
             }
         }
     }
 }
 
-fn unpacked_limit(standing: &Standing) -> usize {
+fn unpacked_limit(standing: &SessionGrants) -> usize {
     MAX_UNPACKED.max(standing.limits.payload() + PAYLOAD_MARGIN)
 }
 
 fn unpack(
     bytes: Bytes,
-    standing: &Standing,
+    standing: &SessionGrants,
     partition: PartitionId,
     strict: bool,
-) -> Result<Batch, Rejection> {
+) -> Result<ProduceBatch, Rejection> {
     let Sent { producer, epoch, sequence, records, .. } =
         batch::decode(bytes, unpacked_limit(standing)).map_err(|refused| (refused, None))?;
-    let stamp = (producer >= 0 && sequence >= 0).then_some(Stamp {
+    let sequence = (producer >= 0 && sequence >= 0).then_some(ProducerSequence {
         producer,
         epoch,
         sequence: sequence.into(),
         strict,
     });
     let (mut batch, mut topics, mut logged, mut logged_bytes) =
-        (Batch::new(partition, stamp), HashSet::new(), 0, 0);
+        (ProduceBatch::new(partition, sequence), HashSet::new(), 0, 0);
     for (place, record) in records.iter().enumerate() {
-        let refuse = |refused: Refused| (refused.at(place), None);
+        let refuse = |refused: KafkaError| (refused.at(place), None);
         let (topic, publication) = publication(record, standing.limits.payload()).map_err(refuse)?;
         let permit = standing.access.permit(Action::Publish, &topic);
-        let permit =
-            permit.map_err(|denied| (Refused::from(Fault::Denied(denied.action)).at(place), Some(denied)))?;
+        let permit = permit.map_err(|denied| {
+            (KafkaError::from(BrokerError::Denied(denied.action)).at(place), Some(denied))
+        })?;
         batch.add(permit, publication, standing.limits).map_err(|fault| refuse(fault.into()))?;
         let copies = standing.streams.partitions_of(&topic).count();
         logged += copies;
@@ -232,27 +237,27 @@ fn unpack(
             (logged_bytes, MAX_LOGGED_BYTES, "bytes for all streams together"),
         ] {
             if count > most {
-                return Err((Refused::too_large(format!("the batch has more than {most} {what}")), None));
+                return Err((KafkaError::too_large(format!("the batch has more than {most} {what}")), None));
             }
         }
     }
     Ok(batch)
 }
 
-fn publication(record: &SentRecord, largest: usize) -> Result<(TopicPath, Publication), Refused> {
+fn publication(record: &SentRecord, largest: usize) -> Result<(TopicPath, Publication), KafkaError> {
     let key = record.key.as_ref().filter(|key| !key.is_empty());
     let key =
-        key.ok_or_else(|| Refused::invalid("it needs the topic as its key, such as commands/v1/valve"))?;
+        key.ok_or_else(|| KafkaError::invalid("it needs the topic as its key, such as commands/v1/valve"))?;
     let topic = TopicPath::from_segments(key.split(|byte| *byte == b'/'));
-    let topic = topic.map_err(|error| Refused::invalid(format!("its key is no topic: {error}")))?;
+    let topic = topic.map_err(|error| KafkaError::invalid(format!("its key is no topic: {error}")))?;
     let format = record.format.as_ref().map(|text| {
         let format = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
         format.ok_or_else(|| {
-            Refused::invalid(format!("its header {FORMAT_HEADER} is no number from 0 to 65535"))
+            KafkaError::invalid(format!("its header {FORMAT_HEADER} is no number from 0 to 65535"))
         })
     });
     if record.value.len() > largest {
-        return Err(Refused::too_large(format!("its value is larger than the limit of {largest} bytes")));
+        return Err(KafkaError::too_large(format!("its value is larger than the limit of {largest} bytes")));
     }
     // A copy, so that a cached value does not keep its whole batch in memory.
     let plain = Publication::plain(Bytes::copy_from_slice(&record.value));

@@ -9,7 +9,7 @@ use crate::{
     node::NodeLimits,
     policy::Subject,
     preset,
-    server::{Control, Prepared, Settings},
+    server::{BoundServer, Control, ServerConfig},
     store::postgres::database::{Location, Store},
 };
 
@@ -28,7 +28,7 @@ impl Broker {
     /// Returns when it answers requests. Port 0 stands for a free one.
     pub async fn start(data_dir: impl AsRef<Path>, listen: SocketAddr) -> Result<Self, Error> {
         let data_dir = std::path::absolute(data_dir).publicly()?;
-        let settings = Settings {
+        let settings = ServerConfig {
             socket_buffer: crate::server::SOCKET_BUFFER,
             listen: vec![listen],
             hosts: vec![],
@@ -40,7 +40,7 @@ impl Broker {
             cluster: None,
             limits: NodeLimits::default(),
         };
-        let prepared = Prepared::new(settings).await.publicly()?;
+        let prepared = BoundServer::new(settings).await.publicly()?;
         let address = prepared.addresses().first().copied().unwrap_or(listen);
         let location = Location {
             master_key_file: data_dir.join("master.key"),

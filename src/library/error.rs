@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use crate::{client::ClientError, model::identity::Cause, seal::SealError, store::control::verdict::No};
+use crate::{client::ClientError, model::identity::AuthCause, seal::SealError, store::control::verdict::No};
 
 /// Why a call failed. Its text names the cause, and never holds a key or a plaintext.
 #[derive(Debug)]
@@ -46,7 +46,7 @@ impl Error {
             (_, Some(ClientError::Handshake(refusal))) if refusal.is_peer_internal_error() => {
                 ErrorKind::Unavailable
             }
-            (_, Some(ClientError::Handshake(refusal))) if refusal.cause != Cause::Protocol => {
+            (_, Some(ClientError::Handshake(refusal))) if refusal.cause != AuthCause::Protocol => {
                 ErrorKind::Refused
             }
             (_, Some(ClientError::NotObservable | ClientError::Closed)) => ErrorKind::Refused,

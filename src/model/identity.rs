@@ -36,13 +36,13 @@ impl NodeId {
 /// What a device showed in its handshake.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Credential {
-    Certificate(Verified),
+    Certificate(VerifiedCertificate),
     Psk(#[serde(with = "serde_bytes")] Box<[u8]>),
 }
 
 /// A certificate whose chain verified to exactly one tenant.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Verified {
+pub struct VerifiedCertificate {
     pub tenant: TenantId,
     /// The trust anchor that the chain ends in.
     pub anchor: i64,
@@ -117,19 +117,19 @@ impl fmt::Debug for Secret {
 /// Why a handshake failed or a credential was turned away.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{detail}")]
-pub struct Refusal {
-    pub cause: Cause,
+pub struct AuthError {
+    pub cause: AuthCause,
     /// One sentence for the operator.
     pub detail: String,
     /// Whose it is, where no credential says so.
-    pub suspect: Option<Box<Suspect>>,
+    pub hint: Option<Box<DeviceHint>>,
     /// The description of the alert with which the peer ended the handshake (RFC 5246 7.2).
     pub peer_alert: Option<u8>,
 }
 
 /// What there is to tell which device was refused. It proves nothing, and grants nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Suspect {
+pub struct DeviceHint {
     pub device: Option<DeviceId>,
     /// A certificate's fingerprint, or a PSK identity.
     pub key: Option<Box<[u8]>>,
@@ -137,7 +137,7 @@ pub struct Suspect {
     pub named: Option<(TenantId, Arc<str>)>,
 }
 
-impl Refusal {
+impl AuthError {
     /// Whether the peer gave up with `internal_error`, as a broker does that is overloaded or has lost its database.
     pub fn is_peer_internal_error(&self) -> bool {
         const INTERNAL_ERROR: u8 = 80;
@@ -146,21 +146,21 @@ impl Refusal {
 }
 
 impl Credential {
-    pub fn suspect(&self) -> Suspect {
+    pub fn hint(&self) -> DeviceHint {
         match self {
-            Self::Certificate(Verified { tenant, name, fingerprint, .. }) => Suspect {
+            Self::Certificate(VerifiedCertificate { tenant, name, fingerprint, .. }) => DeviceHint {
                 device: None,
                 key: Some((*fingerprint).into()),
                 named: name.clone().ok().map(|name| (*tenant, name)),
             },
-            Self::Psk(identity) => Suspect { key: Some(identity.clone()), ..Suspect::default() },
+            Self::Psk(identity) => DeviceHint { key: Some(identity.clone()), ..DeviceHint::default() },
         }
     }
 }
 
-/// The kinds of [`Refusal`], each with its own counter.
+/// The kinds of [`AuthError`], each with its own counter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub enum Cause {
+pub enum AuthCause {
     NoCertificate,
     CertificateExpired,
     CertificateNotYetValid,
@@ -186,7 +186,7 @@ pub enum Cause {
     StoreDown,
 }
 
-impl Cause {
+impl AuthCause {
     pub const ALL: [Self; 23] = [
         Self::NoCertificate,
         Self::CertificateExpired,
@@ -213,8 +213,8 @@ impl Cause {
         Self::StoreDown,
     ];
 
-    pub fn because(self, detail: impl Into<String>) -> Refusal {
-        Refusal { cause: self, detail: detail.into(), suspect: None, peer_alert: None }
+    pub fn because(self, detail: impl Into<String>) -> AuthError {
+        AuthError { cause: self, detail: detail.into(), hint: None, peer_alert: None }
     }
 
     pub fn label(self) -> &'static str {

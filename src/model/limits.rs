@@ -37,12 +37,12 @@ impl Default for Limits {
 
 impl Limits {
     pub fn payload(&self) -> usize {
-        cap(self.max_payload).min(PAYLOAD_CEILING) as usize
+        effective_limit(self.max_payload).min(PAYLOAD_CEILING) as usize
     }
 }
 
 /// A limit as a number to compare with.
-pub fn cap(limit: u64) -> u64 {
+pub fn effective_limit(limit: u64) -> u64 {
     if limit == 0 { i64::MAX as u64 } else { limit }
 }
 

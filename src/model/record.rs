@@ -7,7 +7,7 @@ use super::path::TopicPath;
 
 /// A record as it travels. Its field names are part of the protocol.
 #[derive(Serialize, Deserialize)]
-pub struct Entry<Payload = Bytes> {
+pub struct WireRecord<Payload = Bytes> {
     pub topic: TopicPath,
     pub ct: u16,
     pub payload: Payload,
@@ -18,6 +18,6 @@ pub struct Entry<Payload = Bytes> {
     pub offset: Option<i64>,
 }
 
-pub fn decode(cbor: &[u8]) -> Option<Vec<Entry>> {
+pub fn decode(cbor: &[u8]) -> Option<Vec<WireRecord>> {
     ciborium::from_reader(cbor).ok()
 }

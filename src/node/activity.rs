@@ -3,7 +3,7 @@
 use std::{collections::HashMap, net::SocketAddr};
 
 use crate::{
-    model::identity::{DeviceId, Suspect},
+    model::identity::{DeviceHint, DeviceId},
     util::time::Timestamp,
 };
 
@@ -15,9 +15,9 @@ const MAX_TARGETS: usize = 8;
 const OTHER_TARGETS: &str = "(others)";
 
 #[derive(Default)]
-pub struct Journal {
-    pub sightings: HashMap<DeviceId, (Timestamp, SocketAddr)>,
-    pub denials: HashMap<Suspect, Vec<Denial>>,
+pub struct ActivityBuffer {
+    pub last_seen: HashMap<DeviceId, (Timestamp, SocketAddr)>,
+    pub denials: HashMap<DeviceHint, Vec<Denial>>,
 }
 
 pub struct Denial {
@@ -29,10 +29,10 @@ pub struct Denial {
     pub count: i64,
 }
 
-impl Journal {
+impl ActivityBuffer {
     pub fn saw(&mut self, device: DeviceId, address: SocketAddr, when: Timestamp) {
-        if self.sightings.len() < MAX_SIGHTINGS {
-            let sighting = self.sightings.entry(device).or_insert((when, address));
+        if self.last_seen.len() < MAX_SIGHTINGS {
+            let sighting = self.last_seen.entry(device).or_insert((when, address));
             if when >= sighting.0 {
                 *sighting = (when, address);
             }
@@ -42,7 +42,7 @@ impl Journal {
     /// `action` and `target` are a policy's action and a topic, `sensor` and a topic, or `connect` and a cause.
     pub fn refused(
         &mut self,
-        who: Suspect,
+        who: DeviceHint,
         action: &'static str,
         target: &str,
         detail: &str,
@@ -71,6 +71,6 @@ impl Journal {
     }
 
     pub fn is_empty(&self) -> bool {
-        self.sightings.is_empty() && self.denials.is_empty()
+        self.last_seen.is_empty() && self.denials.is_empty()
     }
 }

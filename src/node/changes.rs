@@ -3,14 +3,14 @@
 use std::sync::Arc;
 
 use super::{
-    Lookup, Purpose, TenantState, Update,
-    counters::Ending,
+    ControlUpdate, CredentialLookup, LookupPurpose, TenantState,
+    counters::EndCause,
     engine::{Node, TURN},
-    guests::Guests,
+    guests::ExternalSessions,
     sessions::Owned,
 };
 use crate::{
-    model::identity::{Admission, Cause, DeviceId, Refusal, SessionId, TenantId},
+    model::identity::{Admission, AuthCause, AuthError, DeviceId, SessionId, TenantId},
     policy::Access,
     util::time::Now,
 };
@@ -21,44 +21,45 @@ const MAX_RECHECKS: usize = 2048;
 const REVIEW_STEP: usize = 16 * TURN;
 
 /// A walk over one tenant's sessions, a few in each turn. It reaches those that no traffic reaches first.
-pub struct Review {
+pub struct SessionSweep {
     next: Owned,
     /// Their credentials are looked up again too.
     recheck: bool,
 }
 
 impl Node {
-    pub fn update(&mut self, update: Update, now: Now) {
+    pub fn update(&mut self, update: ControlUpdate, now: Now) {
         match update {
-            Update::Tenant(tenant) => self.set_tenant(tenant),
-            Update::TenantRemoved(id) => {
+            ControlUpdate::Tenant(tenant) => self.set_tenant(tenant),
+            ControlUpdate::TenantRemoved(id) => {
                 self.tenants.remove(&id);
                 self.broker.remove_tenant(id);
                 self.renew_guests(id);
                 self.start_review(id, false);
             }
-            Update::Anchors(anchors) => {
+            ControlUpdate::Anchors(anchors) => {
                 self.guests.anchors.send_replace(anchors.clone());
                 self.acceptor.set_anchors(anchors);
             }
-            Update::Trust(id) => {
+            ControlUpdate::Trust(id) => {
                 self.recheck_guests(id, None);
                 self.start_review(id, true);
             }
-            Update::Device(tenant, device) => {
+            ControlUpdate::Device(tenant, device) => {
                 let sessions: Vec<SessionId> =
                     self.sessions.of_device(tenant, device).map(|(id, _)| id).collect();
                 sessions.into_iter().for_each(|id| self.recheck(id));
                 self.recheck_guests(tenant, Some(device));
             }
-            Update::Topics(id) => self.broker.doubt_tenant(id),
-            Update::Answer(lookup, answer) if Guests::owns(lookup.session) => {
+            ControlUpdate::Topics(id) => self.broker.invalidate_tenant(id),
+            ControlUpdate::Answer(lookup, answer) if ExternalSessions::owns(lookup.session) => {
                 self.guest_answered(lookup, answer, now)
             }
-            Update::Answer(Lookup { session, purpose: Purpose::Recheck, .. }, answer) => {
-                self.rechecked(session, answer, now)
-            }
-            Update::Answer(lookup, answer) => self.handshake_answered(lookup.session, answer, now),
+            ControlUpdate::Answer(
+                CredentialLookup { session, purpose: LookupPurpose::Recheck, .. },
+                answer,
+            ) => self.rechecked(session, answer, now),
+            ControlUpdate::Answer(lookup, answer) => self.handshake_answered(lookup.session, answer, now),
         }
     }
 
@@ -74,7 +75,8 @@ impl Node {
 
     fn start_review(&mut self, tenant: TenantId, recheck: bool) {
         let recheck = recheck || self.reviews.get(&tenant).is_some_and(|unfinished| unfinished.recheck);
-        self.reviews.insert(tenant, Review { next: (tenant, DeviceId(i64::MIN), SessionId(0)), recheck });
+        self.reviews
+            .insert(tenant, SessionSweep { next: (tenant, DeviceId(i64::MIN), SessionId(0)), recheck });
     }
 
     pub(super) fn can_review(&self) -> bool {
@@ -109,15 +111,15 @@ impl Node {
     fn recheck(&mut self, id: SessionId) {
         if let Some(connection) = self.sessions.get(id) {
             self.rechecks += 1;
-            self.lookups.push(Lookup {
+            self.lookups.push(CredentialLookup {
                 session: id,
                 credential: connection.credential.clone(),
-                purpose: Purpose::Recheck,
+                purpose: LookupPurpose::Recheck,
             });
         }
     }
 
-    fn rechecked(&mut self, id: SessionId, answer: Result<Admission, Refusal>, now: Now) {
+    fn rechecked(&mut self, id: SessionId, answer: Result<Admission, AuthError>, now: Now) {
         self.rechecks -= 1;
         let Some(connection) = self.sessions.get_mut(id) else { return };
         let was = connection.access.principal();
@@ -128,19 +130,19 @@ impl Node {
                 connection.access = Access::new(principal, Arc::default());
                 self.visit(id, now, |_| {});
             }
-            Ok(_) => self.end(id, Ending::Refused, "the credential now belongs to another device", now),
-            Err(refusal) => self.end(id, Ending::Refused, public_reason(refusal.cause), now),
+            Ok(_) => self.end(id, EndCause::Refused, "the credential now belongs to another device", now),
+            Err(refusal) => self.end(id, EndCause::Refused, public_reason(refusal.cause), now),
         }
     }
 }
 
 /// What the device itself is told. The refusal's own words name its tenant.
-fn public_reason(cause: Cause) -> &'static str {
+fn public_reason(cause: AuthCause) -> &'static str {
     match cause {
-        Cause::Revoked => "the credential was revoked",
-        Cause::CertificateExpired => "the credential has expired",
-        Cause::UnknownCa => "the certificate's CA is no longer trusted",
-        Cause::Suspended => "the tenant is suspended",
+        AuthCause::Revoked => "the credential was revoked",
+        AuthCause::CertificateExpired => "the credential has expired",
+        AuthCause::UnknownCa => "the certificate's CA is no longer trusted",
+        AuthCause::Suspended => "the tenant is suspended",
         _ => "the device is no longer enrolled",
     }
 }

@@ -5,14 +5,14 @@ use std::sync::Arc;
 use crate::{
     broker::Streams,
     model::{
-        identity::{Admission, Credential, DeviceId, Refusal, SessionId, TenantId},
+        identity::{Admission, AuthError, Credential, DeviceId, SessionId, TenantId},
         limits::Limits,
     },
     pki::Anchors,
     policy::Policy,
 };
 
-pub enum Update {
+pub enum ControlUpdate {
     Tenant(TenantState),
     TenantRemoved(TenantId),
     Anchors(Arc<Anchors>),
@@ -21,7 +21,7 @@ pub enum Update {
     Device(TenantId, DeviceId),
     /// An operator has changed the tenant's topics.
     Topics(TenantId),
-    Answer(Lookup, Result<Admission, Refusal>),
+    Answer(CredentialLookup, Result<Admission, AuthError>),
 }
 
 #[derive(Clone)]
@@ -34,14 +34,14 @@ pub struct TenantState {
     pub streams: Arc<Streams>,
 }
 
-pub struct Lookup {
+pub struct CredentialLookup {
     pub session: SessionId,
     pub credential: Arc<Credential>,
-    pub purpose: Purpose,
+    pub purpose: LookupPurpose,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Purpose {
+pub enum LookupPurpose {
     /// The peer has only named the credential, so nothing is enrolled or recorded.
     Claimed,
     Proven,

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::{coap::Code, dtls::Dropped, model::identity::Cause};
+use crate::{coap::Code, dtls::Dropped, model::identity::AuthCause};
 
 #[derive(Clone, Debug, Default)]
 pub struct Counters {
@@ -12,11 +12,11 @@ pub struct Counters {
     pub dropped: BTreeMap<Dropped, u64>,
     pub full_handshakes: u64,
     pub resumed_handshakes: u64,
-    pub failed_handshakes: BTreeMap<Cause, u64>,
+    pub failed_handshakes: BTreeMap<AuthCause, u64>,
     pub restored_sessions: u64,
     pub address_changes: u64,
     pub forwarded_records: u64,
-    pub ended: BTreeMap<Ending, u64>,
+    pub ended: BTreeMap<EndCause, u64>,
     pub malformed_messages: u64,
     pub acknowledgements: u64,
     pub requests: u64,
@@ -35,7 +35,7 @@ impl Counters {
 
 /// Why a session ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Ending {
+pub enum EndCause {
     ClosedByPeer,
     /// A new session has authenticated at its address.
     Replaced,
@@ -47,7 +47,7 @@ pub enum Ending {
     WornOut,
 }
 
-impl Ending {
+impl EndCause {
     pub const ALL: [Self; 7] = [
         Self::ClosedByPeer,
         Self::Replaced,

@@ -9,20 +9,20 @@ use std::{
 use foldhash::{HashMap, HashMapExt};
 
 use super::{
-    Journal, Lookup, TenantState,
-    changes::Review,
-    counters::{Counters, Ending},
+    ActivityBuffer, CredentialLookup, TenantState,
+    changes::SessionSweep,
+    counters::{Counters, EndCause},
     forwarding::Forwards,
-    guests::Guests,
+    guests::ExternalSessions,
     sessions::{Connection, Sessions},
     throttle::Throttle,
 };
 use crate::{
-    api::{self, Door, Follows},
+    api::{self, FeedSubscriptions, SessionContext},
     coap::{self, Incoming},
     dtls::{self, Acceptor, CID_LEN, Dropped, HandshakeLimits, Outbound, Received, Record, ServerContext},
     model::{
-        identity::{Principal, SessionId, Suspect, TenantId},
+        identity::{DeviceHint, Principal, SessionId, TenantId},
         path::TopicPath,
         route::Route,
     },
@@ -59,20 +59,20 @@ pub struct Node {
     pub broker: api::Broker,
     /// What the caller has to send, run and look up.
     pub out: Outbound,
-    pub jobs: Vec<dtls::Job>,
-    pub lookups: Vec<Lookup>,
+    pub jobs: Vec<dtls::HandshakeJob>,
+    pub lookups: Vec<CredentialLookup>,
     pub counters: Counters,
-    pub journal: Journal,
+    pub activity: ActivityBuffer,
     /// It is stopping, and takes no new request or handshake. Peers repeat theirs after the restart.
     pub draining: bool,
     pub(super) limits: NodeLimits,
     pub sessions: Sessions,
     /// Beside the sessions, since few have any.
-    pub(super) follows: HashMap<SessionId, Follows>,
-    pub guests: Guests,
+    pub(super) feeds: HashMap<SessionId, FeedSubscriptions>,
+    pub guests: ExternalSessions,
     pub forwards: Forwards,
     pub(super) tenants: HashMap<TenantId, TenantState>,
-    pub(super) reviews: BTreeMap<TenantId, Review>,
+    pub(super) reviews: BTreeMap<TenantId, SessionSweep>,
     /// How many jobs and lookups of handshakes, and how many rechecks, have no answer yet.
     pub(super) handshake_steps: usize,
     pub(super) rechecks: usize,
@@ -89,7 +89,7 @@ pub struct Wire<'a> {
     counters: &'a mut Counters,
 }
 
-impl coap::Link for Wire<'_> {
+impl coap::SecureChannel for Wire<'_> {
     fn send(&mut self, message: &[u8]) {
         self.counters.sent(message);
         self.dtls.send(message, self.out);
@@ -125,12 +125,12 @@ impl Node {
             jobs: vec![],
             lookups: vec![],
             counters: Counters::default(),
-            journal: Journal::default(),
+            activity: ActivityBuffer::default(),
             draining: false,
             limits,
             sessions: Sessions::default(),
-            follows: HashMap::new(),
-            guests: Guests::default(),
+            feeds: HashMap::new(),
+            guests: ExternalSessions::default(),
             forwards: Forwards::default(),
             tenants: HashMap::new(),
             reviews: BTreeMap::new(),
@@ -190,14 +190,14 @@ impl Node {
                 self.take_message(id, &plaintext, moved, now);
                 self.plaintext = plaintext;
             }
-            Received::Closed => self.end(id, Ending::ClosedByPeer, "", now),
+            Received::Closed => self.end(id, EndCause::ClosedByPeer, "", now),
             Received::Handled => {}
         }
     }
 
     pub(super) fn take_message(&mut self, id: SessionId, message: &[u8], moved: bool, now: Now) {
         if self.sessions.hear(id, now.instant) || moved {
-            self.sessions.get(id).into_iter().for_each(|connection| connection.note(&mut self.journal, now));
+            self.sessions.get(id).into_iter().for_each(|connection| connection.note(&mut self.activity, now));
         }
         self.counters.acknowledgements += u64::from(matches!(message, [0x60, 0, _, _]));
         let draining = self.draining;
@@ -220,17 +220,22 @@ impl Node {
 
     /// The only way to a session. It is ended if it has lost its standing, and else brought under the current
     /// policy before `act` runs, so no change has to wait for a sweep.
-    pub(super) fn visit(&mut self, id: SessionId, now: Now, act: impl FnOnce(&mut Door<'_, Wire<'_>>)) {
+    pub(super) fn visit(
+        &mut self,
+        id: SessionId,
+        now: Now,
+        act: impl FnOnce(&mut SessionContext<'_, Wire<'_>>),
+    ) {
         let Some(connection) = self.sessions.get_mut(id) else { return };
         let (valid_until, idle_until) =
             (connection.access.principal().valid_until, connection.heard() + self.limits.idle);
         let tenant = match self.tenants.get(&connection.tenant()).filter(|tenant| !tenant.suspended) {
-            None => return self.end(id, Ending::Refused, "the tenant is suspended or removed", now),
+            None => return self.end(id, EndCause::Refused, "the tenant is suspended or removed", now),
             Some(_) if now.wall >= valid_until => {
-                return self.end(id, Ending::Expired, "the credential has expired", now);
+                return self.end(id, EndCause::Expired, "the credential has expired", now);
             }
             Some(_) if now.instant >= idle_until => {
-                return self.end(id, Ending::Idle, "the session was idle for too long", now);
+                return self.end(id, EndCause::Idle, "the session was idle for too long", now);
             }
             Some(tenant) => tenant,
         };
@@ -240,13 +245,12 @@ impl Node {
         }
         let Connection { dtls, endpoint, agent, access, .. } = connection;
         let link = &mut Wire { dtls, out: &mut self.out, counters: &mut self.counters };
-        let mut follows =
-            if self.follows.is_empty() { None } else { self.follows.remove(&id) }.unwrap_or_default();
-        let mut door = Door {
+        let mut feeds = if self.feeds.is_empty() { None } else { self.feeds.remove(&id) }.unwrap_or_default();
+        let mut door = SessionContext {
             broker: &mut self.broker,
             endpoint,
             agent,
-            follows: &mut follows,
+            feeds: &mut feeds,
             link,
             access,
             session: id,
@@ -260,21 +264,20 @@ impl Node {
         act(&mut door);
         door.endpoint.on_timeout(now, door.link);
         door.flush();
-        let own =
-            [endpoint.deadline(), agent.as_ref().and_then(|agent| agent.deadline()), follows.deadline()];
-        if !follows.is_empty() {
-            self.follows.insert(id, follows);
+        let own = [endpoint.deadline(), agent.as_ref().and_then(|agent| agent.deadline()), feeds.deadline()];
+        if !feeds.is_empty() {
+            self.feeds.insert(id, feeds);
         }
         for denied in self.denials.drain(..) {
-            let ledger = (&mut self.counters, &mut self.journal, &mut self.throttle);
+            let ledger = (&mut self.counters, &mut self.activity, &mut self.throttle);
             note_denial(ledger, (&tenant.name, access.principal()), &denied, now);
         }
         for (topic, why) in self.unpublished.drain(..) {
-            let who = Suspect { device: Some(access.principal().device), ..Suspect::default() };
-            self.journal.refused(who, "sensor", topic.as_str(), &why, now.wall);
+            let who = DeviceHint { device: Some(access.principal().device), ..DeviceHint::default() };
+            self.activity.refused(who, "sensor", topic.as_str(), &why, now.wall);
         }
         if dtls.is_worn_out() {
-            return self.end(id, Ending::WornOut, "the session has used up its record numbers", now);
+            return self.end(id, EndCause::WornOut, "the session has used up its record numbers", now);
         }
         let deadline = idle_until.min(now.instant_of(valid_until));
         let deadline = own.into_iter().flatten().fold(deadline, Instant::min);
@@ -282,20 +285,20 @@ impl Node {
     }
 
     /// Ends a session, and tells its peer unless that has left already.
-    pub(super) fn end(&mut self, id: SessionId, ending: Ending, why: &str, now: Now) {
+    pub(super) fn end(&mut self, id: SessionId, ending: EndCause, why: &str, now: Now) {
         let Some(connection) = self.sessions.remove(id) else { return };
         *self.counters.ended.entry(ending).or_default() += 1;
-        connection.note(&mut self.journal, now);
+        connection.note(&mut self.activity, now);
         let Connection { mut dtls, endpoint, access, .. } = *connection;
         let principal = access.principal();
         api::release(&mut self.broker, principal.tenant, id, &endpoint);
-        self.follows
+        self.feeds
             .remove(&id)
             .into_iter()
             .for_each(|own| own.release(&mut self.broker, principal.tenant, id));
         match ending {
-            Ending::Replaced => return,
-            Ending::ClosedByPeer => return dtls.close(&mut self.out),
+            EndCause::Replaced => return,
+            EndCause::ClosedByPeer => return dtls.close(&mut self.out),
             _ => {}
         }
         if let Some(suppressed) = self.throttle.admit(ending.label(), now.instant) {
@@ -308,7 +311,7 @@ impl Node {
                 "session ended: {why}"
             );
         }
-        let farewell = api::farewell(matches!(ending, Ending::Refused | Ending::Expired), why);
+        let farewell = api::farewell(matches!(ending, EndCause::Refused | EndCause::Expired), why);
         endpoint.close(
             &farewell,
             &mut Wire { dtls: &mut dtls, out: &mut self.out, counters: &mut self.counters },
@@ -321,7 +324,7 @@ impl Node {
         for _ in 0..TURN {
             let Some(event) = self.broker.poll_event(now) else { break };
             match api::addressee(&event) {
-                id if Guests::owns(id) => self.guests.handle(id, event),
+                id if ExternalSessions::owns(id) => self.guests.handle(id, event),
                 id => self.visit(id, now, |door| door.handle(event)),
             }
         }
@@ -347,14 +350,14 @@ impl Node {
 
 /// Counts, records and logs what the policy has refused to a device of the tenant with this name.
 pub(super) fn note_denial(
-    (counters, journal, throttle): (&mut Counters, &mut Journal, &mut Throttle),
+    (counters, activity, throttle): (&mut Counters, &mut ActivityBuffer, &mut Throttle),
     (tenant, principal): (&str, &Principal),
     Denied { action, topic }: &Denied,
     now: Now,
 ) {
     counters.denials += 1;
-    let who = Suspect { device: Some(principal.device), ..Suspect::default() };
-    journal.refused(who, action.name(), topic.as_str(), "", now.wall);
+    let who = DeviceHint { device: Some(principal.device), ..DeviceHint::default() };
+    activity.refused(who, action.name(), topic.as_str(), "", now.wall);
     if let Some(suppressed) = throttle.admit("denied", now.instant) {
         let device = &*principal.name;
         tracing::info!(tenant, device, %action, topic = topic.as_str(), suppressed, "denied by policy");

@@ -7,7 +7,7 @@ use crate::{
     cluster::Signal,
     dtls::{Dropped, Record},
     model::{identity::NodeId, route::Route},
-    util::{rate::Spent, time::Now},
+    util::{rate::RateLimiter, time::Now},
 };
 
 /// Only their own node can authenticate them, so the records that are passed on are limited: a second, and in size.
@@ -18,7 +18,7 @@ const MAX_FORWARDED_BYTES: usize = 2048;
 #[derive(Default)]
 pub struct Forwards {
     pub waiting: Vec<(NodeId, Route, Bytes)>,
-    rate: Option<Spent>,
+    rate: Option<RateLimiter>,
 }
 
 impl Node {
@@ -43,7 +43,7 @@ impl Node {
         record: &Record<'_>,
         now: Now,
     ) -> Result<(), Dropped> {
-        let spent = Spent::next(self.forwards.rate, FORWARD_RATE, now.instant).ok();
+        let spent = RateLimiter::next(self.forwards.rate, FORWARD_RATE, now.instant).ok();
         self.forwards.rate =
             Some(spent.filter(|_| record.wire_len() <= MAX_FORWARDED_BYTES).ok_or(Dropped::NotForwarded)?);
         let mut bytes = Vec::with_capacity(record.wire_len());

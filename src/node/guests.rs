@@ -5,14 +5,16 @@ use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::sync::{Notify, oneshot, watch};
 
 use super::{
-    Lookup, Purpose,
+    CredentialLookup, LookupPurpose,
     engine::{Node, note_denial},
 };
 use crate::{
     api::{Subscriber, Waiter},
-    broker::{Batch, Event, Fault, Interest, PartitionId},
-    kafka::{Ask, Pass, Produced, Standing},
-    model::identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, SessionId, TenantId},
+    broker::{BrokerError, Event, Feed, PartitionId, ProduceBatch},
+    kafka::{NodeRequest, Produced, SessionGrants, SessionHandle},
+    model::identity::{
+        Admission, AuthCause, AuthError, Credential, DeviceId, Principal, SessionId, TenantId,
+    },
     pki::Anchors,
     policy::{Access, Scope},
     util::time::Now,
@@ -27,26 +29,26 @@ const DEVICE_BUDGET: usize = 17 << 20;
 const GUEST_BIT: u64 = 1 << 63;
 
 #[derive(Default)]
-pub struct Guests {
+pub struct ExternalSessions {
     pub anchors: watch::Sender<Arc<Anchors>>,
     last: u64,
     /// Those whose credentials are being looked up.
-    arriving: HashMap<SessionId, (SocketAddr, oneshot::Sender<Pass>)>,
-    present: HashMap<SessionId, Guest>,
+    arriving: HashMap<SessionId, (SocketAddr, oneshot::Sender<SessionHandle>)>,
+    present: HashMap<SessionId, ExternalSession>,
 }
 
 /// Dropping it ends its connection.
-struct Guest {
+struct ExternalSession {
     credential: Arc<Credential>,
     principal: Principal,
-    standing: watch::Sender<Standing>,
+    standing: watch::Sender<SessionGrants>,
     stirred: Arc<Notify>,
     followed: Vec<PartitionId>,
     /// Who waits for its batch, and how long that has overdrawn its rates.
     producing: Option<(oneshot::Sender<Produced>, Duration)>,
 }
 
-impl Guests {
+impl ExternalSessions {
     pub fn owns(id: SessionId) -> bool {
         id.0 & GUEST_BIT != 0
     }
@@ -76,21 +78,23 @@ impl Guests {
 }
 
 impl Node {
-    pub fn serve_guest(&mut self, ask: Ask, now: Now) {
+    pub fn serve_guest(&mut self, ask: NodeRequest, now: Now) {
         match ask {
-            Ask::Admit { peer, certificate: Err(refusal), .. } => self.failed(peer, None, &refusal, now),
-            Ask::Admit { peer, certificate: Ok(verified), answer } => {
+            NodeRequest::Admit { peer, certificate: Err(refusal), .. } => {
+                self.failed(peer, None, &refusal, now)
+            }
+            NodeRequest::Admit { peer, certificate: Ok(verified), answer } => {
                 self.guests.last += 1;
                 let session = SessionId(GUEST_BIT | self.guests.last);
                 self.guests.arriving.insert(session, (peer, answer));
                 let credential = Arc::new(Credential::Certificate(verified));
-                self.lookups.push(Lookup { session, credential, purpose: Purpose::Proven });
+                self.lookups.push(CredentialLookup { session, credential, purpose: LookupPurpose::Proven });
             }
-            Ask::Follow { guest, partitions, done } => {
+            NodeRequest::Subscribe { guest, partitions, done } => {
                 self.set_followed(guest, partitions);
                 let _ = done.send(());
             }
-            Ask::Produce { guest, batch, answer } => match self.produce(guest, batch, now) {
+            NodeRequest::Produce { guest, batch, answer } => match self.produce(guest, batch, now) {
                 Ok(debt) => {
                     if let Some(guest) = self.guests.present.get_mut(&guest) {
                         guest.producing = Some((answer, debt));
@@ -98,25 +102,31 @@ impl Node {
                 }
                 Err(fault) => drop(answer.send((Err(fault.into()), Duration::ZERO))),
             },
-            Ask::Denied { guest, denied, done } => {
-                if let Some(Guest { principal, .. }) = self.guests.present.get(&guest)
+            NodeRequest::Denied { guest, denied, done } => {
+                if let Some(ExternalSession { principal, .. }) = self.guests.present.get(&guest)
                     && let Some(tenant) = self.tenants.get(&principal.tenant)
                 {
-                    let ledger = (&mut self.counters, &mut self.journal, &mut self.throttle);
+                    let ledger = (&mut self.counters, &mut self.activity, &mut self.throttle);
                     note_denial(ledger, (&tenant.name, principal), &denied, now);
                 }
                 let _ = done.send(());
             }
-            Ask::Leave(guest) => self.dismiss_guest(guest),
+            NodeRequest::Leave(guest) => self.dismiss_guest(guest),
         }
     }
 
-    fn produce(&mut self, id: SessionId, batch: Batch, now: Now) -> Result<Duration, Fault> {
-        let standing =
-            self.guests.present.get(&id).filter(|_| !self.draining).ok_or(Fault::Busy)?.standing.borrow();
+    fn produce(&mut self, id: SessionId, batch: ProduceBatch, now: Now) -> Result<Duration, BrokerError> {
+        let standing = self
+            .guests
+            .present
+            .get(&id)
+            .filter(|_| !self.draining)
+            .ok_or(BrokerError::Busy)?
+            .standing
+            .borrow();
         // Its permits were made on another thread, perhaps under rights that have gone since.
         if !batch.writes().iter().all(|write| write.permit.access().is_same(&standing.access)) {
-            return Err(Fault::Busy);
+            return Err(BrokerError::Busy);
         }
         self.broker.produce(batch, Waiter::guest(id), now.instant)
     }
@@ -124,9 +134,9 @@ impl Node {
     fn set_followed(&mut self, id: SessionId, partitions: Vec<(Scope, PartitionId)>) {
         let Some(guest) = self.guests.present.get_mut(&id) else { return };
         for partition in guest.followed.drain(..) {
-            self.broker.unfollow(
+            self.broker.unsubscribe_feed(
                 guest.principal.tenant,
-                &Interest::Partition(partition),
+                &Feed::Partition(partition),
                 Subscriber::guest(id),
             );
         }
@@ -141,13 +151,18 @@ impl Node {
         self.guests.present.remove(&id);
     }
 
-    pub(super) fn guest_answered(&mut self, lookup: Lookup, answer: Result<Admission, Refusal>, now: Now) {
-        let (Lookup { session: id, credential, .. }, answer) =
+    pub(super) fn guest_answered(
+        &mut self,
+        lookup: CredentialLookup,
+        answer: Result<Admission, AuthError>,
+        now: Now,
+    ) {
+        let (CredentialLookup { session: id, credential, .. }, answer) =
             (lookup, answer.map(|admission| admission.principal));
         if let Some((peer, waiting)) = self.guests.arriving.remove(&id) {
             return match answer.and_then(|principal| self.admit_guest(id, credential.clone(), principal)) {
                 Ok((pass, device)) => {
-                    self.journal.saw(device, peer, now.wall);
+                    self.activity.saw(device, peer, now.wall);
                     waiting.send(pass).unwrap_or_else(|_| self.dismiss_guest(id));
                 }
                 Err(refusal) => self.failed(peer, Some(credential), &refusal, now),
@@ -167,38 +182,37 @@ impl Node {
         id: SessionId,
         credential: Arc<Credential>,
         principal: Principal,
-    ) -> Result<(Pass, DeviceId), Refusal> {
+    ) -> Result<(SessionHandle, DeviceId), AuthError> {
         for (whose, device, most) in
             [("tenant", None, MAX_FOR_TENANT), ("device", Some(principal.device), MAX_FOR_DEVICE)]
         {
             if self.guests.of(principal.tenant, device).len() >= most {
-                return Err(
-                    Cause::Overloaded.because(format!("the {whose} has {most} Kafka connections already"))
-                );
+                return Err(AuthCause::Overloaded
+                    .because(format!("the {whose} has {most} Kafka connections already")));
             }
         }
         let standing = self
             .standing_of(&principal, self.guests.of(principal.tenant, Some(principal.device)).pop())
-            .ok_or_else(|| Cause::Suspended.because("the tenant is suspended"))?;
+            .ok_or_else(|| AuthCause::Suspended.because("the tenant is suspended"))?;
         let (standing, stirred, device) =
             (watch::Sender::new(standing), Arc::<Notify>::default(), principal.device);
-        let pass = Pass { id, standing: standing.subscribe(), stirred: stirred.clone() };
+        let pass = SessionHandle { id, standing: standing.subscribe(), stirred: stirred.clone() };
         self.guests.present.insert(
             id,
-            Guest { credential, principal, standing, stirred, followed: vec![], producing: None },
+            ExternalSession { credential, principal, standing, stirred, followed: vec![], producing: None },
         );
         Ok((pass, device))
     }
 
     /// `earlier` is that of some connection of the same device. What still holds of it is kept.
-    fn standing_of(&self, principal: &Principal, earlier: Option<SessionId>) -> Option<Standing> {
+    fn standing_of(&self, principal: &Principal, earlier: Option<SessionId>) -> Option<SessionGrants> {
         let earlier =
             earlier.and_then(|id| self.guests.present.get(&id)).map(|guest| guest.standing.borrow().clone());
         let (earlier, incoming) = earlier.map(|own| (own.access, own.incoming)).unzip();
         let tenant = self.tenants.get(&principal.tenant).filter(|tenant| !tenant.suspended)?;
         let earlier =
             earlier.filter(|access| access.is_under(&tenant.policy) && access.principal() == principal);
-        Some(Standing {
+        Some(SessionGrants {
             access: earlier.unwrap_or_else(|| Access::new(principal.clone(), tenant.policy.clone())),
             limits: tenant.limits,
             streams: tenant.streams.clone(),
@@ -225,10 +239,10 @@ impl Node {
     pub(super) fn recheck_guests(&mut self, tenant: TenantId, device: Option<DeviceId>) {
         for session in self.guests.of(tenant, device) {
             let credential = self.guests.present.get(&session).map(|guest| guest.credential.clone());
-            self.lookups.extend(credential.map(|credential| Lookup {
+            self.lookups.extend(credential.map(|credential| CredentialLookup {
                 session,
                 credential,
-                purpose: Purpose::Recheck,
+                purpose: LookupPurpose::Recheck,
             }));
         }
     }

@@ -2,13 +2,13 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use super::{Lookup, Purpose, counters::Ending, engine::Node, sessions::Connection};
+use super::{CredentialLookup, LookupPurpose, counters::EndCause, engine::Node, sessions::Connection};
 use crate::{
     coap::Endpoint,
-    dtls::{AcceptorEvent, Established, JobResult},
+    dtls::{AcceptorEvent, Established, HandshakeJobResult},
     model::{
-        identity::{Admission, Cause, Credential, Principal, Refusal, SessionId},
-        limits::cap,
+        identity::{Admission, AuthCause, AuthError, Credential, Principal, SessionId},
+        limits::effective_limit,
         route::Route,
     },
     policy::Access,
@@ -19,13 +19,18 @@ use crate::{
 const REBOOT_SEARCH: usize = 64;
 
 impl Node {
-    pub fn job_done(&mut self, result: JobResult, now: Now) {
+    pub fn job_done(&mut self, result: HandshakeJobResult, now: Now) {
         self.handshake_steps -= 1;
         self.acceptor.job_done(result, now, &mut self.out);
         self.follow_acceptor(now);
     }
 
-    pub(super) fn handshake_answered(&mut self, id: SessionId, answer: Result<Admission, Refusal>, now: Now) {
+    pub(super) fn handshake_answered(
+        &mut self,
+        id: SessionId,
+        answer: Result<Admission, AuthError>,
+        now: Now,
+    ) {
         self.handshake_steps -= 1;
         self.acceptor.answer(id, answer, now, &mut self.out);
         self.follow_acceptor(now);
@@ -35,7 +40,8 @@ impl Node {
         while let Some(event) = self.acceptor.poll_event() {
             // A handshake has one step under way, but that step outlives it if its peer starts over.
             let is_full = self.handshake_steps >= 2 * self.limits.handshakes.half_open;
-            let overloaded = || Cause::Overloaded.because("too many handshakes are waiting for their turn");
+            let overloaded =
+                || AuthCause::Overloaded.because("too many handshakes are waiting for their turn");
             match event {
                 AcceptorEvent::Run(job) if is_full => self.acceptor.fail(job.id, overloaded(), &mut self.out),
                 AcceptorEvent::Ask { id, .. } if is_full => {
@@ -47,8 +53,8 @@ impl Node {
                 }
                 AcceptorEvent::Ask { id, credential, proven } => {
                     self.handshake_steps += 1;
-                    let purpose = if proven { Purpose::Proven } else { Purpose::Claimed };
-                    self.lookups.push(Lookup { session: id, credential, purpose });
+                    let purpose = if proven { LookupPurpose::Proven } else { LookupPurpose::Claimed };
+                    self.lookups.push(CredentialLookup { session: id, credential, purpose });
                 }
                 AcceptorEvent::Established { id, new } => self.establish(id, *new, now),
                 AcceptorEvent::Failed { route, credential, refusal } => {
@@ -72,7 +78,7 @@ impl Node {
         let access = Access::new(principal, tenant.policy.clone());
         self.make_room(access.principal(), session.route(), now);
         let connection = Connection::new(session, Endpoint::default(), access, credential, now.instant);
-        connection.note(&mut self.journal, now);
+        connection.note(&mut self.activity, now);
         self.sessions.insert(id, connection);
         for message in early_data {
             self.take_message(id, &message, false, now);
@@ -88,7 +94,7 @@ impl Node {
             .take(REBOOT_SEARCH)
             .filter(|(_, c)| c.dtls.route() == route);
         for id in same_address.map(|(id, _)| id).chain(self.sessions.at(route)).collect::<Vec<_>>() {
-            self.end(id, Ending::Replaced, "", now);
+            self.end(id, EndCause::Replaced, "", now);
         }
         let Some(limits) = self.tenants.get(&tenant).map(|tenant| tenant.limits) else { return };
         if let Some(kept) = (limits.max_device_sessions as usize).checked_sub(1) {
@@ -98,18 +104,18 @@ impl Node {
             for (_, id) in own.into_iter().rev().skip(kept) {
                 self.end(
                     id,
-                    Ending::Evicted,
+                    EndCause::Evicted,
                     "the device has too many sessions, and this was the longest idle",
                     now,
                 );
             }
         }
-        while self.sessions.count_of(tenant) as u64 >= cap(limits.max_sessions)
+        while self.sessions.count_of(tenant) as u64 >= effective_limit(limits.max_sessions)
             && let Some(id) = self.sessions.longest_idle(Some(tenant))
         {
             self.end(
                 id,
-                Ending::Evicted,
+                EndCause::Evicted,
                 "the tenant has too many sessions, and this was the longest idle",
                 now,
             );
@@ -119,7 +125,7 @@ impl Node {
         {
             self.end(
                 id,
-                Ending::Evicted,
+                EndCause::Evicted,
                 "the broker has too many sessions, and this was the longest idle",
                 now,
             );
@@ -130,14 +136,14 @@ impl Node {
         &mut self,
         peer: SocketAddr,
         credential: Option<Arc<Credential>>,
-        refusal: &Refusal,
+        refusal: &AuthError,
         now: Now,
     ) {
         *self.counters.failed_handshakes.entry(refusal.cause).or_default() += 1;
         if let Some(who) =
-            credential.as_deref().map(Credential::suspect).or_else(|| refusal.suspect.as_deref().cloned())
+            credential.as_deref().map(Credential::hint).or_else(|| refusal.hint.as_deref().cloned())
         {
-            self.journal.refused(
+            self.activity.refused(
                 who,
                 "connect",
                 refusal.cause.label(),
@@ -153,7 +159,7 @@ impl Node {
                 device = certificate.name.as_deref().ok();
             }
             // An unknown identity is left out: it may be a key that was put in the wrong field.
-            Some(Credential::Psk(identity)) if refusal.cause != Cause::UnknownPskIdentity => {
+            Some(Credential::Psk(identity)) if refusal.cause != AuthCause::UnknownPskIdentity => {
                 psk_identity = str::from_utf8(identity).ok();
             }
             _ => {}

@@ -16,8 +16,8 @@ pub mod snapshot;
 mod throttle;
 
 pub use self::{
-    activity::Journal,
-    control::{Lookup, Purpose, TenantState, Update},
+    activity::ActivityBuffer,
+    control::{ControlUpdate, CredentialLookup, LookupPurpose, TenantState},
     engine::NodeLimits,
 };
 

@@ -5,12 +5,12 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{Lookup, Purpose, counters::Ending, engine::Node, sessions::Connection};
+use super::{CredentialLookup, LookupPurpose, counters::EndCause, engine::Node, sessions::Connection};
 use crate::{
-    api::{Agent, Follows, Resource},
+    api::{DeviceClient, FeedSubscriptions, Resource},
     coap::{Endpoint, SavedEndpoint},
     dtls::SavedSession,
-    model::identity::{Admission, Credential, DeviceId, Principal, Refusal, Secret, SessionId, TenantId},
+    model::identity::{Admission, AuthError, Credential, DeviceId, Principal, Secret, SessionId, TenantId},
     policy::Access,
     util::time::{Now, Timestamp},
 };
@@ -31,9 +31,9 @@ struct Saved {
     dtls: SavedSession,
     endpoint: SavedEndpoint<Resource>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    agent: Option<Box<Agent>>,
-    #[serde(default, skip_serializing_if = "Follows::is_empty")]
-    follows: Follows,
+    agent: Option<Box<DeviceClient>>,
+    #[serde(default, skip_serializing_if = "FeedSubscriptions::is_empty")]
+    follows: FeedSubscriptions,
     credential: Arc<Credential>,
     tenant: TenantId,
     device: DeviceId,
@@ -55,11 +55,11 @@ impl Chunk {
     }
 
     /// What [`Node::restore`] needs answered, in order.
-    pub fn lookups(&self) -> Vec<Lookup> {
-        let lookup = |saved: &Saved| Lookup {
+    pub fn lookups(&self) -> Vec<CredentialLookup> {
+        let lookup = |saved: &Saved| CredentialLookup {
             session: saved.id,
             credential: saved.credential.clone(),
-            purpose: Purpose::Recheck,
+            purpose: LookupPurpose::Recheck,
         };
         self.sessions.iter().map(lookup).collect()
     }
@@ -91,7 +91,7 @@ impl std::io::Write for Size {
 impl Node {
     /// It takes the node, so nothing can be sent under the saved counters afterwards.
     pub fn save(self, now: Now) -> impl Iterator<Item = anyhow::Result<Secret>> {
-        let mut follows = self.follows;
+        let mut follows = self.feeds;
         let mut saved = self.sessions.into_all().map(move |(id, connection)| {
             let idle_ms = now.instant.saturating_duration_since(connection.heard()).as_millis() as u64;
             let Connection { dtls, endpoint, agent, access, credential, .. } = *connection;
@@ -115,7 +115,7 @@ impl Node {
     }
 
     /// Continues the sessions whose credentials still hold, and tells the others that theirs have ended.
-    pub fn restore(&mut self, chunk: Chunk, answers: Vec<Result<Admission, Refusal>>, now: Now) {
+    pub fn restore(&mut self, chunk: Chunk, answers: Vec<Result<Admission, AuthError>>, now: Now) {
         let age = now.wall.since(chunk.saved_at);
         for (saved, answer) in chunk.sessions.into_iter().zip(answers) {
             let Saved { id, dtls, endpoint, agent, follows, credential, tenant, device, idle_ms } = saved;
@@ -143,10 +143,15 @@ impl Node {
                 heard,
             );
             connection.agent = agent;
-            self.follows.extend(Some((id, follows)).filter(|(_, own)| !own.is_empty()));
+            self.feeds.extend(Some((id, follows)).filter(|(_, own)| !own.is_empty()));
             self.sessions.insert(id, connection);
             if is_refused {
-                self.end(id, Ending::Refused, "the credential was withdrawn while the broker was down", now);
+                self.end(
+                    id,
+                    EndCause::Refused,
+                    "the credential was withdrawn while the broker was down",
+                    now,
+                );
             } else {
                 self.counters.restored_sessions += 1;
                 self.visit(id, now, |door| door.restore());

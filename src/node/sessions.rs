@@ -7,9 +7,9 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::Journal;
+use super::ActivityBuffer;
 use crate::{
-    api::{Agent, Resource},
+    api::{DeviceClient, Resource},
     coap::Endpoint,
     dtls::{self, Record, session_of},
     model::{
@@ -28,7 +28,7 @@ const MAX_SHARED_ROLES: usize = 4096;
 pub struct Connection {
     pub dtls: dtls::Session,
     pub endpoint: Endpoint<Resource>,
-    pub agent: Option<Box<Agent>>,
+    pub agent: Option<Box<DeviceClient>>,
     pub access: Access,
     pub credential: Arc<Credential>,
     /// When the peer was last heard.
@@ -59,9 +59,9 @@ impl Connection {
     }
 
     /// Records when and where the device was last heard.
-    pub fn note(&self, journal: &mut Journal, now: Now) {
+    pub fn note(&self, activity: &mut ActivityBuffer, now: Now) {
         let ago = now.instant.saturating_duration_since(self.heard()).as_millis() as i64;
-        journal.saw(self.access.principal().device, self.dtls.route().peer, Timestamp(now.wall.0 - ago));
+        activity.saw(self.access.principal().device, self.dtls.route().peer, Timestamp(now.wall.0 - ago));
     }
 
     fn owner(&self, id: SessionId) -> Owned {

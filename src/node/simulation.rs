@@ -12,17 +12,17 @@ use std::{
 
 use self::store::Memory;
 use super::{
-    Lookup, TenantState, Update,
+    ControlUpdate, CredentialLookup, TenantState,
     engine::{Node, NodeLimits},
     restart::Chunk,
 };
 use crate::{
-    broker::{Report, Stream, Streams},
+    broker::{StoreReport, Stream, Streams},
     coap::{Code, Kind, Message, Options, Token},
     dtls::{self, ClientCredentials, Connector, Outbound, Received, ServerContext, Session},
     model::{
         filter::TopicFilter,
-        identity::{Admission, DeviceId, Principal, Refusal, Secret, TenantId},
+        identity::{Admission, AuthError, DeviceId, Principal, Secret, TenantId},
         limits::Limits,
         route::Route,
     },
@@ -76,7 +76,7 @@ pub fn drain(out: &mut Outbound) -> Vec<Vec<u8>> {
     datagrams
 }
 
-pub fn admit(_: &Lookup) -> Result<Admission, Refusal> {
+pub fn admit(_: &CredentialLookup) -> Result<Admission, AuthError> {
     let principal = Principal {
         tenant: TENANT,
         device: DeviceId(1),
@@ -133,7 +133,7 @@ impl World {
             authority.certificate.subject_name_hash(),
             authority.certificate.to_der().unwrap(),
         );
-        node.update(Update::Anchors(Arc::new([Arc::new(anchor)].into_iter().collect())), now);
+        node.update(ControlUpdate::Anchors(Arc::new([Arc::new(anchor)].into_iter().collect())), now);
         node.update(tenant(EVERYTHING), now);
         node
     }
@@ -160,9 +160,9 @@ impl World {
                 if self.store_hangs { vec![] } else { self.node.broker.take_jobs() },
             );
             let queries = if self.store_hangs { vec![] } else { self.node.broker.take_queries() };
-            let answers = queries
-                .into_iter()
-                .map(|(ticket, query)| Report::Answered(ticket, self.store.answer(&query, self.now.wall)));
+            let answers = queries.into_iter().map(|(ticket, query)| {
+                StoreReport::Answered(ticket, self.store.answer(&query, self.now.wall))
+            });
             self.node.broker.report(answers.collect());
             let is_due =
                 self.node.deadline(self.now.instant).is_some_and(|deadline| deadline <= self.now.instant);
@@ -172,7 +172,7 @@ impl World {
             jobs.into_iter().for_each(|job| self.node.job_done(job.run(), self.now));
             for lookup in lookups {
                 let answer = admit(&lookup);
-                self.node.update(Update::Answer(lookup, answer), self.now);
+                self.node.update(ControlUpdate::Answer(lookup, answer), self.now);
             }
             let reports = store_jobs.into_iter().map(|job| self.store.run(job, self.now.wall)).collect();
             self.node.broker.report(reports);
@@ -251,12 +251,12 @@ pub fn psk() -> ClientCredentials {
     MADE.clone()
 }
 
-pub fn tenant(policy: &str) -> Update {
+pub fn tenant(policy: &str) -> ControlUpdate {
     let (policy, limits) = (
         Arc::new(PolicyFile::parse(policy).unwrap().policy),
         Limits { publish_rate: 0, ..Limits::default() },
     );
-    Update::Tenant(TenantState {
+    ControlUpdate::Tenant(TenantState {
         id: TENANT,
         name: "tenant".into(),
         suspended: false,

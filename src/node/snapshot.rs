@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{counters::Counters, engine::Node};
 use crate::{
-    broker::{Activity, Commands, Traffic},
+    broker::{CommandCounters, ReplicationCounters, TenantActivity},
     cluster,
     model::identity::TenantId,
 };
@@ -18,14 +18,14 @@ pub struct Snapshot {
     pub half_open: usize,
     pub cache_bytes: usize,
     pub publishes: u64,
-    pub commands: Commands,
+    pub commands: CommandCounters,
     pub waiting: usize,
     pub draining: bool,
     /// Only in a cluster.
-    pub link: Option<cluster::Figures>,
-    pub traffic: Traffic,
+    pub link: Option<cluster::BusStatus>,
+    pub traffic: ReplicationCounters,
     /// The sessions and the activity of each tenant that has any.
-    pub tenants: BTreeMap<TenantId, (usize, Activity)>,
+    pub tenants: BTreeMap<TenantId, (usize, TenantActivity)>,
 }
 
 impl Node {

@@ -15,7 +15,7 @@ use openssl_sys as ffi;
 
 use super::{AUTH_LEVEL, inspect};
 use crate::{
-    model::identity::{Cause, Refusal, Suspect, TenantId, Verified},
+    model::identity::{AuthCause, AuthError, DeviceHint, TenantId, VerifiedCertificate},
     util::time::Timestamp,
 };
 
@@ -60,19 +60,24 @@ impl FromIterator<Arc<Anchor>> for Anchors {
 
 impl Anchors {
     /// Finds the one tenant whose anchor `leaf` verifies to, with the help of the untrusted `others`.
-    pub fn verify(&self, leaf: &X509, others: &[X509], now: Timestamp) -> Result<Verified, Refusal> {
-        let outcome = self
-            .search(leaf, others, now)
-            .unwrap_or_else(|error| Err(Cause::BadCertificate.because(format!("cannot be read: {error}"))));
+    pub fn verify(
+        &self,
+        leaf: &X509,
+        others: &[X509],
+        now: Timestamp,
+    ) -> Result<VerifiedCertificate, AuthError> {
+        let outcome = self.search(leaf, others, now).unwrap_or_else(|error| {
+            Err(AuthCause::BadCertificate.because(format!("cannot be read: {error}")))
+        });
         // A failed signature check leaves errors behind that would fail the thread's next handshake.
         drop(ErrorStack::get());
-        outcome.map_err(|Refusal { cause, detail, suspect, peer_alert }| {
+        outcome.map_err(|AuthError { cause, detail, hint, peer_alert }| {
             let key = inspect::fingerprint(leaf).ok().map(Into::into);
-            let suspect = Some(Box::new(Suspect { key, ..*suspect.unwrap_or_default() }));
-            Refusal {
+            let hint = Some(Box::new(DeviceHint { key, ..*hint.unwrap_or_default() }));
+            AuthError {
                 cause,
                 detail: format!("certificate \"{}\" {detail}", inspect::subject(leaf)),
-                suspect,
+                hint,
                 peer_alert,
             }
         })
@@ -83,16 +88,15 @@ impl Anchors {
         leaf: &X509,
         others: &[X509],
         now: Timestamp,
-    ) -> Result<Result<Verified, Refusal>, ErrorStack> {
+    ) -> Result<Result<VerifiedCertificate, AuthError>, ErrorStack> {
         if others.len() > MAX_OTHERS {
-            return Ok(Err(Cause::TooLarge.because(format!("comes with more than {MAX_OTHERS} others"))));
+            return Ok(Err(AuthCause::TooLarge.because(format!("comes with more than {MAX_OTHERS} others"))));
         }
         let mut untrusted = Stack::new()?;
         others.iter().try_for_each(|other| untrusted.push(other.clone()))?;
         let issuer = inspect::describe(leaf.issuer_name());
-        let mut outcome =
-            Err(Cause::UnknownCa
-                .because(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
+        let mut outcome = Err(AuthCause::UnknownCa
+            .because(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
         let mut tried = Vec::new();
         for link in [leaf].into_iter().chain(others) {
             for anchor in self.by_subject.get(&link.issuer_name_hash()).into_iter().flatten() {
@@ -105,12 +109,14 @@ impl Anchors {
                 tried.push(anchor.id);
                 outcome = match (outcome, verify_to(anchor, ca, leaf, &untrusted, now)?) {
                     (Ok(one), Ok(another)) if one.tenant != another.tenant => {
-                        return Ok(Err(Cause::AmbiguousTenant.because("verifies to the CAs of two tenants")));
+                        return Ok(Err(
+                            AuthCause::AmbiguousTenant.because("verifies to the CAs of two tenants")
+                        ));
                     }
                     (Ok(one), Ok(another)) if another.not_after > one.not_after => Ok(another),
                     (Ok(verified), _) | (_, Ok(verified)) => Ok(verified),
                     (Err(earlier), Err(refusal)) => {
-                        Err(if refusal.cause == Cause::UnknownCa { earlier } else { refusal })
+                        Err(if refusal.cause == AuthCause::UnknownCa { earlier } else { refusal })
                     }
                 };
             }
@@ -130,7 +136,7 @@ fn verify_to(
     leaf: &X509,
     untrusted: &Stack<X509>,
     now: Timestamp,
-) -> Result<Result<Verified, Refusal>, ErrorStack> {
+) -> Result<Result<VerifiedCertificate, AuthError>, ErrorStack> {
     let mut parameters = X509VerifyParam::new()?;
     parameters.set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
     parameters.set_purpose(X509PurposeId::SSL_CLIENT)?;
@@ -145,19 +151,21 @@ fn verify_to(
             let mut refusal = explain(context.error(), culprit, context.error_depth())?;
             // A certificate's dates are checked after its signature and all those above it.
             if context.error_depth() == 0
-                && matches!(refusal.cause, Cause::CertificateExpired | Cause::CertificateNotYetValid)
+                && matches!(refusal.cause, AuthCause::CertificateExpired | AuthCause::CertificateNotYetValid)
             {
                 let named = inspect::device_name(leaf).ok().map(|name| (anchor.tenant, name.into()));
-                refusal.suspect = Some(Box::new(Suspect { named, ..Suspect::default() }));
+                refusal.hint = Some(Box::new(DeviceHint { named, ..DeviceHint::default() }));
             }
             return Ok(Err(refusal));
         }
         let chain: Vec<&X509Ref> = context.chain().into_iter().flatten().collect();
         let Some((_, issued @ [_, ..])) = chain.split_last() else {
-            return Ok(Err(Cause::BadCertificate.because("is a tenant's CA, not a device's certificate")));
+            return Ok(
+                Err(AuthCause::BadCertificate.because("is a tenant's CA, not a device's certificate")),
+            );
         };
         let expiries: Result<Vec<_>, _> = chain.iter().map(|link| inspect::not_after(link)).collect();
-        Ok(Ok(Verified {
+        Ok(Ok(VerifiedCertificate {
             tenant: anchor.tenant,
             anchor: anchor.id,
             name: inspect::device_name(leaf).map(Into::into).map_err(Into::into),
@@ -173,25 +181,24 @@ fn verify_to(
     })
 }
 
-fn explain(error: X509VerifyResult, culprit: &X509Ref, depth: u32) -> Result<Refusal, ErrorStack> {
+fn explain(error: X509VerifyResult, culprit: &X509Ref, depth: u32) -> Result<AuthError, ErrorStack> {
     let whose =
         if depth == 0 { String::new() } else { format!("has a CA \"{}\" that ", inspect::subject(culprit)) };
     Ok(match error.as_raw() {
-        ffi::X509_V_ERR_CERT_HAS_EXPIRED => {
-            Cause::CertificateExpired.because(format!("{whose}expired at {}", inspect::not_after(culprit)?))
-        }
-        ffi::X509_V_ERR_CERT_NOT_YET_VALID => Cause::CertificateNotYetValid
+        ffi::X509_V_ERR_CERT_HAS_EXPIRED => AuthCause::CertificateExpired
+            .because(format!("{whose}expired at {}", inspect::not_after(culprit)?)),
+        ffi::X509_V_ERR_CERT_NOT_YET_VALID => AuthCause::CertificateNotYetValid
             .because(format!("{whose}is not valid before {}", inspect::not_before(culprit)?)),
         ffi::X509_V_ERR_EE_KEY_TOO_SMALL
         | ffi::X509_V_ERR_CA_KEY_TOO_SMALL
         | ffi::X509_V_ERR_CA_MD_TOO_WEAK => {
-            Cause::WeakCertificate.because(format!("{whose}is too weak: {}", error.error_string()))
+            AuthCause::WeakCertificate.because(format!("{whose}is too weak: {}", error.error_string()))
         }
         ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT
         | ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY
         | ffi::X509_V_ERR_DEPTH_ZERO_SELF_SIGNED_CERT
         | ffi::X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN
-        | ffi::X509_V_ERR_CERT_SIGNATURE_FAILURE => Cause::UnknownCa.because(error.error_string()),
-        _ => Cause::BadCertificate.because(format!("{whose}is unusable: {}", error.error_string())),
+        | ffi::X509_V_ERR_CERT_SIGNATURE_FAILURE => AuthCause::UnknownCa.because(error.error_string()),
+        _ => AuthCause::BadCertificate.because(format!("{whose}is unusable: {}", error.error_string())),
     })
 }

@@ -10,14 +10,14 @@ use crate::model::path::TopicPath;
 
 /// A rule as its author wrote it.
 #[derive(Clone, Debug)]
-struct Written {
+struct WriteResult {
     deny: bool,
     who: Vec<&'static str>,
     actions: Vec<&'static str>,
     topics: Vec<Vec<&'static str>>,
 }
 
-fn rules() -> impl Strategy<Value = Vec<Written>> {
+fn rules() -> impl Strategy<Value = Vec<WriteResult>> {
     let pattern = (vec(select(vec!["a", "b", "$s", "+", "{device}"]), 0..4), any::<bool>());
     let pattern = pattern.prop_map(|(segments, open)| {
         [&segments[..], &["#"][..usize::from(open || segments.is_empty())]].concat()
@@ -25,7 +25,7 @@ fn rules() -> impl Strategy<Value = Vec<Written>> {
     let who = subsequence(vec!["any", "role:r", "role:q", "device:a", "device:$s"], 1..3);
     let actions = subsequence(vec!["discover", "read", "publish", "all"], 1..3);
     vec(
-        (0..4, who, actions, vec(pattern, 1..3)).prop_map(|(n, who, actions, topics)| Written {
+        (0..4, who, actions, vec(pattern, 1..3)).prop_map(|(n, who, actions, topics)| WriteResult {
             deny: n == 0,
             who,
             actions,
@@ -35,8 +35,8 @@ fn rules() -> impl Strategy<Value = Vec<Written>> {
     )
 }
 
-fn compile(rules: &[Written]) -> Policy {
-    let text = |Written { deny, who, actions, topics }: &Written| {
+fn compile(rules: &[WriteResult]) -> Policy {
+    let text = |WriteResult { deny, who, actions, topics }: &WriteResult| {
         let (effect, topics) =
             (if *deny { "deny" } else { "allow" }, topics.iter().map(|t| t.join("/")).collect::<Vec<_>>());
         format!("[[rule]]\neffect = {effect:?}\nwho = {who:?}\nactions = {actions:?}\ntopics = {topics:?}\n")
@@ -60,7 +60,7 @@ fn covers(pattern: &[&str], topic: &[&str], device: &str) -> bool {
 
 /// The manual's rules, with no thought for speed: whether it is allowed, and the place of the deciding rule.
 fn model(
-    rules: &[Written],
+    rules: &[WriteResult],
     device: &str,
     roles: &[String],
     action: Action,
@@ -118,7 +118,7 @@ proptest! {
 
     #[test]
     fn a_comparison_names_every_topic_that_changes_and_claims_no_more(old in rules(), added in rules(), kept in 0..7_usize, name in select(vec!["a", "c", "$s"])) {
-        let new: Vec<Written> = old.iter().take(kept).chain(added.iter().take(2)).cloned().collect();
+        let new: Vec<WriteResult> = old.iter().take(kept).chain(added.iter().take(2)).cloned().collect();
         let (policies, roles) = ([compile(&old), compile(&new)], ["r".to_owned()]);
         let mut comparison = Comparison::new(&policies[0], &policies[1]);
         let differences = comparison.of(Subject { name, roles: &roles });

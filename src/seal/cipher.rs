@@ -120,13 +120,13 @@ fn ccm(
 }
 
 /// One topic's key and Base IV under one of a group's secrets.
-pub struct TopicKey {
+pub struct ContentKey {
     pub algorithm: Algorithm,
     pub key: Secret,
     pub base_iv: Secret,
 }
 
-impl TopicKey {
+impl ContentKey {
     pub fn derive(
         secret: &Secret,
         group: &[u8],

@@ -12,7 +12,7 @@ use super::{
     Algorithm, Certified, Repeat, SealError, Signer,
     bundle::{Bundle, GroupId, GroupKey, Prefix, Publisher},
     bundle_topic,
-    cipher::{TopicKey, additional_data},
+    cipher::{ContentKey, additional_data},
     envelope::{self, Envelope},
     replay::{Mark, Window},
     state::{Lock, StateDir},
@@ -72,7 +72,7 @@ pub struct Opened {
 /// What it takes to seal and open on one topic, for a device that has no code for bundles.
 pub struct Exported {
     pub kid: Vec<u8>,
-    pub key: TopicKey,
+    pub key: ContentKey,
     /// One that nobody has used. A reader's begins with two zeros, which no publisher's does.
     pub sender: Vec<u8>,
 }
@@ -228,7 +228,7 @@ impl Member {
         Ok(Exported { kid, key, sender: [&prefix.unwrap_or_default()[..], &random::bytes::<4>()].concat() })
     }
 
-    fn current_key(&self, topic: &TopicPath) -> Result<(Vec<u8>, TopicKey, Option<Prefix>), SealError> {
+    fn current_key(&self, topic: &TopicPath) -> Result<(Vec<u8>, ContentKey, Option<Prefix>), SealError> {
         let membership = self.membership()?;
         let newest = membership.keys.last().filter(|_| !membership.removed);
         let newest = newest.ok_or_else(|| {
@@ -287,7 +287,7 @@ impl Member {
 }
 
 impl Membership {
-    fn derive(&self, key: &GroupKey, topic: &TopicPath) -> TopicKey {
-        TopicKey::derive(&key.secret, &self.id[..], &key.kid, self.alg, topic)
+    fn derive(&self, key: &GroupKey, topic: &TopicPath) -> ContentKey {
+        ContentKey::derive(&key.secret, &self.id[..], &key.kid, self.alg, topic)
     }
 }

@@ -14,7 +14,7 @@ use anyhow::{Context, anyhow};
 use serde::{Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
-use crate::{model::identity::check_name, pki::IdentityDir, util::atomic_file::WholeFile};
+use crate::{model::identity::check_name, pki::IdentityDir, util::atomic_file::AtomicFile};
 
 const FORMAT: u8 = 1;
 
@@ -58,7 +58,7 @@ impl StateDir {
     pub fn save(&self, name: &str, value: &impl Serialize) -> anyhow::Result<()> {
         let (path, mut bytes) = (self.0.join(name), Zeroizing::new(vec![FORMAT]));
         ciborium::into_writer(value, &mut *bytes)?;
-        let written = WholeFile::create(&path)
+        let written = AtomicFile::create(&path)
             .and_then(|mut whole| whole.file.write_all(&bytes).and_then(|()| whole.finish()));
         written.with_context(|| format!("cannot write {}", path.display()))
     }

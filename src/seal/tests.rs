@@ -7,7 +7,7 @@ use proptest::{
 };
 
 use super::{
-    cipher::{TopicKey, additional_data, expand},
+    cipher::{ContentKey, additional_data, expand},
     envelope::{Envelope, to_countersign, verifies},
     replay::{Mark, Window},
     *,
@@ -67,7 +67,7 @@ fn each_algorithm_gives_the_published_ciphertext() {
 /// RFC 8613 C.1.1 for a sender id that is not empty, C.4 for the rest, and RFC 5869 A.3.
 #[test]
 fn nonces_and_derivation_match_oscore_and_hkdf() {
-    let key = TopicKey {
+    let key = ContentKey {
         algorithm: Algorithm::Ccm,
         key: Secret::new(hex("f0910ed7295e6ad4b54fc793154302ff")),
         base_iv: Secret::new(hex("4622d4dd6d944168eefb54987c")),

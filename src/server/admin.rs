@@ -14,7 +14,7 @@ use tokio::{
 
 use super::{
     driver::Input,
-    metrics::{self, Surroundings},
+    metrics::{self, ServerStatus},
 };
 use crate::{node::snapshot::Snapshot, util::time::Timestamp};
 
@@ -62,7 +62,7 @@ impl Probe {
         let Some(snapshot) = self.snapshot().await else {
             return unavailable("the UDP loop does not answer");
         };
-        let surroundings = Surroundings {
+        let surroundings = ServerStatus {
             database_up: *self.database_up.borrow(),
             certificate_expiry: *self.certificate_expiry.borrow(),
         };

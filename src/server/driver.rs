@@ -10,12 +10,14 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::{relay::Relay, sockets::Sockets};
 use crate::{
-    broker::{Job, Report},
+    broker::{StoreJob, StoreReport},
     cluster::Signal,
-    dtls::{self, JobResult, ServerContext},
+    dtls::{self, HandshakeJobResult, ServerContext},
     kafka,
-    node::{Journal, Lookup, Update, counters::Counters, engine::Node, snapshot::Snapshot},
-    store::read::runner::Lister,
+    node::{
+        ActivityBuffer, ControlUpdate, CredentialLookup, counters::Counters, engine::Node, snapshot::Snapshot,
+    },
+    store::read::runner::QueryRunner,
     util::time::{Now, earliest},
 };
 
@@ -32,14 +34,14 @@ const NAP: Duration = Duration::from_micros(200);
 const DOZE: Duration = Duration::from_secs(3600);
 
 pub enum Input {
-    Updates(Vec<Update>),
-    JobDone(JobResult),
+    Updates(Vec<ControlUpdate>),
+    JobDone(HandshakeJobResult),
     Certificate(ServerContext),
-    Guest(kafka::Ask),
+    ExternalSession(kafka::NodeRequest),
     Cluster(Signal),
     Inspect(oneshot::Sender<Snapshot>),
     /// Also takes the journal.
-    Collect(oneshot::Sender<(Snapshot, Journal)>),
+    Collect(oneshot::Sender<(Snapshot, ActivityBuffer)>),
     Stop,
 }
 
@@ -47,11 +49,11 @@ pub enum Input {
 pub struct Driver {
     pub node: Node,
     pub inputs: mpsc::UnboundedReceiver<Input>,
-    pub reports: mpsc::Receiver<Vec<Report>>,
-    pub store_jobs: mpsc::UnboundedSender<(Instant, Vec<Job>)>,
-    pub lister: Lister,
-    pub lookups: mpsc::UnboundedSender<Lookup>,
-    pub workers: blocking::Sender<dtls::Job>,
+    pub reports: mpsc::Receiver<Vec<StoreReport>>,
+    pub store_jobs: mpsc::UnboundedSender<(Instant, Vec<StoreJob>)>,
+    pub lister: QueryRunner,
+    pub lookups: mpsc::UnboundedSender<CredentialLookup>,
+    pub workers: blocking::Sender<dtls::HandshakeJob>,
     /// Only in a cluster.
     pub relay: Option<Relay>,
 }
@@ -128,11 +130,11 @@ impl Driver {
             Input::Updates(updates) => updates.into_iter().for_each(|update| self.node.update(update, now)),
             Input::JobDone(result) => self.node.job_done(result, now),
             Input::Certificate(context) => self.node.acceptor.set_context(context),
-            Input::Guest(ask) => self.node.serve_guest(ask, now),
+            Input::ExternalSession(ask) => self.node.serve_guest(ask, now),
             Input::Cluster(signal) => self.node.take_signal(signal, now),
             Input::Inspect(answer) => drop(answer.send(self.snapshot())),
             Input::Collect(answer) => {
-                drop(answer.send((self.snapshot(), std::mem::take(&mut self.node.journal))))
+                drop(answer.send((self.snapshot(), std::mem::take(&mut self.node.activity))))
             }
             Input::Stop => self.node.draining = true,
         }
@@ -160,8 +162,10 @@ impl Driver {
 }
 
 /// Starts the threads that run OpenSSL. One core is left to established traffic.
-pub fn start_workers(done: &mpsc::UnboundedSender<Input>) -> std::io::Result<blocking::Sender<dtls::Job>> {
-    let (sender, jobs) = blocking::channel::<dtls::Job>();
+pub fn start_workers(
+    done: &mpsc::UnboundedSender<Input>,
+) -> std::io::Result<blocking::Sender<dtls::HandshakeJob>> {
+    let (sender, jobs) = blocking::channel::<dtls::HandshakeJob>();
     let jobs = Arc::new(Mutex::new(jobs));
     for _ in 0..thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1) {
         let (jobs, done) = (jobs.clone(), done.clone());

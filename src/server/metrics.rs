@@ -16,18 +16,18 @@ use crate::{
     cluster,
     coap::Code,
     dtls::Dropped,
-    model::identity::Cause,
-    node::{counters::Ending, snapshot::Snapshot},
+    model::identity::AuthCause,
+    node::{counters::EndCause, snapshot::Snapshot},
     util::time::Timestamp,
 };
 
 /// What is known outside the node.
-pub struct Surroundings {
+pub struct ServerStatus {
     pub database_up: bool,
     pub certificate_expiry: Timestamp,
 }
 
-pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String, std::fmt::Error> {
+pub fn encode(snapshot: &Snapshot, surroundings: &ServerStatus) -> Result<String, std::fmt::Error> {
     let (mut registry, counters) = (Registry::with_prefix("coapost"), &snapshot.counters);
     for (name, help, value) in [
         ("sessions", "Established DTLS sessions", snapshot.sessions as i64),
@@ -79,7 +79,7 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
             "handshake_failures",
             "Failed handshakes",
             "cause",
-            by(&counters.failed_handshakes, &Cause::ALL, Cause::label),
+            by(&counters.failed_handshakes, &AuthCause::ALL, AuthCause::label),
         ),
         (
             "records_dropped",
@@ -87,7 +87,12 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
             "reason",
             by(&counters.dropped, &Dropped::ALL, Dropped::label),
         ),
-        ("sessions_ended", "Sessions that ended", "cause", by(&counters.ended, &Ending::ALL, Ending::label)),
+        (
+            "sessions_ended",
+            "Sessions that ended",
+            "cause",
+            by(&counters.ended, &EndCause::ALL, EndCause::label),
+        ),
         (
             "responses",
             "CoAP responses and notifications sent",
@@ -109,7 +114,7 @@ pub fn encode(snapshot: &Snapshot, surroundings: &Surroundings) -> Result<String
 fn register_cluster(
     registry: &mut Registry,
     Snapshot { traffic, counters, .. }: &Snapshot,
-    link: cluster::Figures,
+    link: cluster::BusStatus,
 ) {
     registry.register(
         "nats_up",

@@ -28,18 +28,18 @@ use self::{
     reporter::Reporter,
     sockets::{Bound, Sockets},
 };
-pub use self::{registrar::Directory, sockets::SOCKET_BUFFER};
+pub use self::{registrar::RemoteDirectory, sockets::SOCKET_BUFFER};
 use crate::{
-    cluster::{Link, nats},
+    cluster::{ClusterBus, nats},
     dtls::ClientCredentials,
     kafka,
     model::identity::NodeId,
-    node::{Journal, NodeLimits, Update, engine::Node, restart::Chunk},
+    node::{ActivityBuffer, ControlUpdate, NodeLimits, engine::Node, restart::Chunk},
     store::{
-        cluster::lock::Candidate,
-        control::feed::Feed,
+        cluster::lock::NodeConfig,
+        control::feed::ChangeFeed,
         postgres::database::Store,
-        read::{logs::Logs, runner::Lister},
+        read::{logs::StreamStore, runner::QueryRunner},
         write::writer::Writer,
     },
     util::time::{Now, Timestamp},
@@ -53,7 +53,7 @@ const RENEWAL_CHECK: Duration = Duration::from_secs(3600);
 const BRIEFLY: Duration = Duration::from_secs(2);
 const SAVE_TIMEOUT: Duration = Duration::from_secs(60);
 
-pub struct Settings {
+pub struct ServerConfig {
     pub listen: Vec<SocketAddr>,
     pub socket_buffer: usize,
     pub hosts: Vec<String>,
@@ -65,24 +65,24 @@ pub struct Settings {
     pub brought: Option<(PathBuf, PathBuf)>,
     pub limits: NodeLimits,
     /// An outside directory, and what the broker proves itself with there.
-    pub register_with: Option<(Directory, Option<ClientCredentials>)>,
-    pub cluster: Option<Membership>,
+    pub register_with: Option<(RemoteDirectory, Option<ClientCredentials>)>,
+    pub cluster: Option<ClusterConfig>,
 }
 
 /// What makes a broker a node of a cluster.
-pub struct Membership {
+pub struct ClusterConfig {
     pub nats: nats::Access,
     /// Without one, the database assigns it.
     pub node: Option<NodeId>,
 }
 
 /// A broker that has its ports, and has touched nothing else yet.
-pub struct Prepared {
-    settings: Settings,
+pub struct BoundServer {
+    settings: ServerConfig,
     sockets: Vec<Bound>,
     admin: Option<TcpListener>,
     kafka: Option<TcpListener>,
-    cluster: Option<(nats::Client, Candidate)>,
+    cluster: Option<(nats::Client, NodeConfig)>,
 }
 
 /// What a running broker can be told.
@@ -109,14 +109,14 @@ pub struct Server {
     tasks: JoinSet<()>,
 }
 
-impl Prepared {
-    pub async fn new(mut settings: Settings) -> anyhow::Result<Self> {
+impl BoundServer {
+    pub async fn new(mut settings: ServerConfig) -> anyhow::Result<Self> {
         let (admin, kafka) = (listen(settings.admin_listen).await?, listen(settings.kafka_listen).await?);
         let (sockets, membership) =
             (sockets::bind(&settings.listen, settings.socket_buffer)?, settings.cluster.take());
         let mut prepared = Self { sockets, settings, admin, kafka, cluster: None };
-        if let Some(Membership { nats, node }) = membership {
-            let candidate = Candidate { node, kafka: prepared.own_kafka_address()? };
+        if let Some(ClusterConfig { nats, node }) = membership {
+            let candidate = NodeConfig { node, kafka: prepared.own_kafka_address()? };
             prepared.cluster = Some((nats::Client::connect(nats).await?, candidate));
         }
         Ok(prepared)
@@ -161,7 +161,7 @@ impl Prepared {
         };
         let place = format!("{} {:?}", machine_name(), self.addresses());
         let ((writer, first_reports), mut feed) =
-            (Writer::claim(store, &place, candidate).await?, Feed::new(store));
+            (Writer::claim(store, &place, candidate).await?, ChangeFeed::new(store));
         store.set_broker_trust(top.as_ref()).await?;
         let mut node = Node::new(context, self.settings.limits, Now::read().instant);
         if nats.is_some() {
@@ -174,7 +174,7 @@ impl Prepared {
             .context("cannot load the broker's state from the database")?;
 
         let mut reporter = Reporter::new(writer.recorder(), &self.addresses());
-        reporter.write(node.snapshot(), &Journal::default()).await;
+        reporter.write(node.snapshot(), &ActivityBuffer::default()).await;
 
         let registrar = self.settings.register_with.clone().zip(self.addresses().first()).map(
             |((directory, credentials), address)| {
@@ -206,26 +206,30 @@ impl Prepared {
             ));
         }
         tasks.spawn(store.clone().enforce_retention());
-        let (logs, tls, asks) = (Logs::new(store), watch::Sender::new(tls), inputs.clone());
+        let (logs, tls, asks) = (StreamStore::new(store), watch::Sender::new(tls), inputs.clone());
         if let Some(listener) = self.kafka {
-            let surroundings = kafka::Surroundings {
-                node: Box::new(move |ask| drop(asks.send(Input::Guest(ask)))),
+            let surroundings = kafka::ListenerContext {
+                node: Box::new(move |ask| drop(asks.send(Input::ExternalSession(ask)))),
                 logs: logs.clone(),
                 tls: tls.subscribe(),
                 anchors: node.guests.anchors.subscribe(),
                 advertised: self.settings.kafka_advertise,
                 host: self.settings.hosts.into_iter().find(|host| !host.starts_with('*')),
-                cluster: writer.roster().map(|roster| (writer.node(), roster)),
+                cluster: writer.membership().map(|membership| (writer.node(), membership)),
             };
             tasks.spawn(kafka::serve(listener, surroundings));
         }
-        let lister = Lister::new((store.clone(), logs), reports.clone(), store_jobs.downgrade());
+        let lister = QueryRunner::new((store.clone(), logs), reports.clone(), store_jobs.downgrade());
         let mut link = None;
         if let Some((client, secret)) = nats {
             let signals = inputs.clone();
             let signal = Box::new(move |signal| drop(signals.send(Input::Cluster(signal))));
-            let (own, running) =
-                Link::new(client, (&secret, writer.node()), (reports.clone(), writer.freshness()), signal)?;
+            let (own, running) = ClusterBus::new(
+                client,
+                (&secret, writer.node()),
+                (reports.clone(), writer.freshness()),
+                signal,
+            )?;
             tasks.spawn(running);
             link = Some(own);
         }
@@ -274,14 +278,14 @@ async fn listen(address: Option<SocketAddr>) -> anyhow::Result<Option<TcpListene
 }
 
 /// Gives a new node the tenants, and then the sessions of the last clean stop.
-async fn load(node: &mut Node, feed: &mut Feed, writer: &Writer) -> anyhow::Result<()> {
+async fn load(node: &mut Node, feed: &mut ChangeFeed, writer: &Writer) -> anyhow::Result<()> {
     let mut chunk: Option<Chunk> = None;
     loop {
         let (mut updates, mut answers) = (vec![], vec![]);
         feed.step(&mut chunk.as_ref().map(Chunk::lookups).unwrap_or_default(), &mut updates).await?;
         for update in updates {
             match update {
-                Update::Answer(_, answer) => answers.push(answer),
+                ControlUpdate::Answer(_, answer) => answers.push(answer),
                 change => node.update(change, Now::read()),
             }
         }
@@ -342,7 +346,7 @@ impl Server {
         let _ = self.inputs.send(Input::Stop);
         let (node, mut writer) = (self.node.await??, self.writer.await??);
         if let Ok(Ok(mut reporter)) = timeout(BRIEFLY, self.reporter).await {
-            let _ = timeout(BRIEFLY, reporter.write(node.snapshot(), &node.journal)).await;
+            let _ = timeout(BRIEFLY, reporter.write(node.snapshot(), &node.activity)).await;
         }
         let sessions = node.sessions.len();
         if sessions > 0 {

@@ -32,13 +32,13 @@ const MAX_NAME_BYTES: usize = 63;
 
 /// An outside directory. Without a path, its registration resource is discovered.
 #[derive(Clone, Debug)]
-pub struct Directory {
+pub struct RemoteDirectory {
     target: Target,
     pub is_secure: bool,
     lifetime: Option<u32>,
 }
 
-impl FromStr for Directory {
+impl FromStr for RemoteDirectory {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -54,7 +54,7 @@ impl FromStr for Directory {
 }
 
 pub struct Registrar {
-    directory: Directory,
+    directory: RemoteDirectory,
     credentials: Option<ClientCredentials>,
     /// Whether the last attempt has worked.
     is_registered: bool,
@@ -63,7 +63,7 @@ pub struct Registrar {
 impl Registrar {
     /// The directory's own query overrides the name, the lifetime and the base.
     pub fn new(
-        mut directory: Directory,
+        mut directory: RemoteDirectory,
         credentials: Option<ClientCredentials>,
         hosts: &[String],
         listening: SocketAddr,

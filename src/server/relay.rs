@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::{cluster::Link, node::engine::Node};
+use crate::{cluster::ClusterBus, node::engine::Node};
 
 /// How many wants one turn looks at, and how long they wait when the link has no room.
 const WANTS: usize = 1024;
@@ -10,13 +10,13 @@ const CROWDED_PAUSE: Duration = Duration::from_millis(10);
 
 /// The driver's end of the link.
 pub struct Relay {
-    pub link: Link,
+    pub link: ClusterBus,
     /// The one on which the node's wants are declared.
     connection: Option<u64>,
 }
 
 impl Relay {
-    pub fn new(link: Link) -> Self {
+    pub fn new(link: ClusterBus) -> Self {
         Self { link, connection: None }
     }
 
@@ -26,16 +26,16 @@ impl Relay {
         node.out.divert(|through, route, datagram| self.link.send_through(through, route, datagram));
         let connection = self.link.connection();
         if std::mem::replace(&mut self.connection, connection) != connection && connection.is_some() {
-            node.broker.repeat_wants();
+            node.broker.redeclare_interests();
         }
-        if !node.broker.is_unsure() {
+        if !node.broker.has_interest_changes() {
             return None;
         }
         if !self.link.has_room() {
             return Some(now + CROWDED_PAUSE);
         }
-        let wants = node.broker.take_wants(WANTS);
+        let wants = node.broker.take_interest_changes(WANTS);
         connection.into_iter().for_each(|connection| self.link.declare(connection, &wants));
-        node.broker.is_unsure().then_some(now)
+        node.broker.has_interest_changes().then_some(now)
     }
 }

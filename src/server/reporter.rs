@@ -13,8 +13,8 @@ use tokio::{
 
 use super::{driver::Input, machine_name};
 use crate::{
-    node::{Journal, snapshot::Snapshot},
-    store::cluster::report::{BrokerReport, Load, Recorder},
+    node::{ActivityBuffer, snapshot::Snapshot},
+    store::cluster::report::{BrokerReport, Load, StatusWriter},
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -23,14 +23,14 @@ const WINDOW: usize = 10;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Reporter {
-    recorder: Recorder,
+    recorder: StatusWriter,
     /// The part of each report that never changes.
     identity: BrokerReport,
     earlier: VecDeque<(Instant, Snapshot)>,
 }
 
 impl Reporter {
-    pub fn new(recorder: Recorder, listening: &[SocketAddr]) -> Self {
+    pub fn new(recorder: StatusWriter, listening: &[SocketAddr]) -> Self {
         let identity = BrokerReport {
             host: machine_name(),
             pid: std::process::id(),
@@ -50,17 +50,17 @@ impl Reporter {
             }
             let (ask, answer) = oneshot::channel();
             let _ = inputs.send(Input::Collect(ask));
-            let Ok((snapshot, journal)) = answer.await else { return self };
-            self.write(snapshot, &journal).await;
+            let Ok((snapshot, activity)) = answer.await else { return self };
+            self.write(snapshot, &activity).await;
         }
     }
 
     /// While the database is away, the journal is dropped. The log still has its refusals.
-    pub async fn write(&mut self, snapshot: Snapshot, journal: &Journal) {
+    pub async fn write(&mut self, snapshot: Snapshot, activity: &ActivityBuffer) {
         let report = self.report(&snapshot);
         self.earlier.push_back((Instant::now(), snapshot));
         self.earlier.drain(..self.earlier.len().saturating_sub(WINDOW));
-        if let Ok(Err(error)) = timeout(WRITE_TIMEOUT, self.recorder.write(report, journal)).await {
+        if let Ok(Err(error)) = timeout(WRITE_TIMEOUT, self.recorder.write(report, activity)).await {
             tracing::debug!("cannot record the broker's status: {error}");
         }
     }

@@ -12,13 +12,13 @@ use data_encoding::HEXLOWER;
 use super::random;
 
 /// Dropped unfinished, it leaves nothing.
-pub struct WholeFile {
+pub struct AtomicFile {
     pub file: File,
     draft: PathBuf,
     path: PathBuf,
 }
 
-impl WholeFile {
+impl AtomicFile {
     pub fn create(path: &Path) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
         let draft = path.with_extension(HEXLOWER.encode(&random::bytes::<4>()));
@@ -40,7 +40,7 @@ impl WholeFile {
     }
 }
 
-impl Drop for WholeFile {
+impl Drop for AtomicFile {
     fn drop(&mut self) {
         let _ = fs::remove_file(&self.draft);
     }

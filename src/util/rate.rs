@@ -7,9 +7,9 @@ const BURST: Duration = Duration::from_secs(1);
 
 /// The time up to which a party has spent its rate. In the past, it is the same as none.
 #[derive(Clone, Copy)]
-pub struct Spent(pub Instant);
+pub struct RateLimiter(pub Instant);
 
-impl Spent {
+impl RateLimiter {
     /// The state after one more event at `rate` a second, or the whole seconds to wait for it. 0 is no limit.
     pub fn next(earlier: Option<Self>, rate: u64, now: Instant) -> Result<Self, u32> {
         let Some(cost) = 1_000_000_000_u64.checked_div(rate) else { return Ok(Self(now)) };
@@ -37,7 +37,7 @@ mod tests {
         for rate in [1, 3, 100] {
             let (mut spent, mut passed) = (None, vec![]);
             for tick in (0..=5000).flat_map(|ms| [ms; 200]) {
-                match Spent::next(spent, rate, start + Duration::from_millis(tick)) {
+                match RateLimiter::next(spent, rate, start + Duration::from_millis(tick)) {
                     Ok(next) => {
                         spent = Some(next);
                         passed.push(tick);

@@ -4,11 +4,11 @@ use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Calling, Job, options_for};
+use super::{Calling, DeviceClient, PendingOp, options_for};
 use crate::{
-    api::{Door, Task, Waiter},
-    broker::{Change, Command, CommandId, Condition, Errand, Fault, Outcome},
-    coap::{Answer, Call, Link, Options},
+    api::{SessionContext, Task, Waiter},
+    broker::{BrokerError, Change, Command, CommandId, Condition, DirectoryOp, WriteOutcome},
+    coap::{Answer, Call, Options, SecureChannel},
     policy::Action,
 };
 
@@ -60,8 +60,8 @@ impl Queue {
     }
 }
 
-impl<L: Link> Door<'_, L> {
-    pub(super) fn tend_queue(&mut self, agent: &mut Agent) {
+impl<L: SecureChannel> SessionContext<'_, L> {
+    pub(super) fn tend_queue(&mut self, agent: &mut DeviceClient) {
         let has_expired = matches!(agent.calling, Some(Calling::Command { expires: Some(end), .. }) if end <= self.now.wall);
         if has_expired && self.endpoint.is_call_due() {
             self.hang_up(agent);
@@ -81,14 +81,14 @@ impl<L: Link> Door<'_, L> {
             return;
         };
         let Queue { answered, ref held, .. } = agent.queue;
-        let errand = Errand::Next {
+        let directory_op = DirectoryOp::Next {
             answered,
             held: held.clone(),
             woke: agent.waking.as_ref().map(|waking| waking.since),
         };
         let (change, waiter) = (
-            Change::Directory(self.session, Box::new(errand)),
-            Waiter { session: self.session, task: Task::Agent(Job::Next(answered)) },
+            Change::Directory(self.session, Box::new(directory_op)),
+            Waiter { session: self.session, task: Task::DeviceClient(PendingOp::Next(answered)) },
         );
         (agent.queue.asking, agent.queue.unread, agent.queue.in_doubt) = (true, false, false);
         if let Err(fault) = self.broker.write(permit, change, Condition::default(), waiter, self.now.instant)
@@ -99,14 +99,14 @@ impl<L: Link> Door<'_, L> {
 
     pub(super) fn next_known(
         &mut self,
-        agent: &mut Agent,
+        agent: &mut DeviceClient,
         reported: Option<CommandId>,
-        outcome: Result<Outcome, Fault>,
+        outcome: Result<WriteOutcome, BrokerError>,
     ) {
         agent.queue.asking = false;
         let outdated = std::mem::take(&mut agent.queue.outdated);
         let next = match outcome {
-            Ok(Outcome::Next(next)) => next,
+            Ok(WriteOutcome::Next(next)) => next,
             failed => return self.pause(agent, failed.err()),
         };
         self.broker.commands.answered +=
@@ -130,14 +130,14 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    fn pause(&mut self, agent: &mut Agent, fault: Option<Fault>) {
+    fn pause(&mut self, agent: &mut DeviceClient, fault: Option<BrokerError>) {
         (agent.queue.unread, agent.queue.rests_until) = (true, Some(self.now.instant + PAUSE));
         self.end_waking(agent, fault);
     }
 
     fn send_command(
         &mut self,
-        agent: &mut Agent,
+        agent: &mut DeviceClient,
         Command { id, topic, target, format, payload, expires }: Command,
     ) {
         if let Err(denied) = self.access.permit(Action::Subscribe, &topic) {
@@ -145,7 +145,7 @@ impl<L: Link> Door<'_, L> {
             return agent.queue.hold(id.link);
         }
         let Some(payload) = self.outgoing().ok().and_then(|budget| budget.hold(&payload)) else {
-            return self.pause(agent, Some(Fault::Crowded));
+            return self.pause(agent, Some(BrokerError::MemoryExhausted));
         };
         let options = Options { format: Some(format), ..options_for(&target) };
         self.endpoint.call(Call::put(options, payload), self.now, self.link);
@@ -153,7 +153,7 @@ impl<L: Link> Door<'_, L> {
         agent.waking.iter_mut().for_each(|waking| waking.allowance -= 1);
     }
 
-    pub(super) fn command_ended(&mut self, agent: &mut Agent, id: CommandId, answer: Option<Answer>) {
+    pub(super) fn command_ended(&mut self, agent: &mut DeviceClient, id: CommandId, answer: Option<Answer>) {
         self.endpoint.confirm(answer.as_ref().and_then(|answer| answer.receipt), true, self.now, self.link);
         match answer.map(|answer| answer.message.code.class()) {
             Some(2 | 4) => agent.queue.answered = Some(id),
@@ -161,7 +161,7 @@ impl<L: Link> Door<'_, L> {
         }
     }
 
-    pub(super) fn restrain_command(&mut self, agent: &mut Agent) {
+    pub(super) fn restrain_command(&mut self, agent: &mut DeviceClient) {
         if matches!(&agent.calling, Some(Calling::Command { topic, .. }) if !self.access.allows(Action::Subscribe, topic))
         {
             self.hang_up(agent);

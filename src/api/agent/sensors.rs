@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Agent, Calling, Job, options_for};
+use super::{Calling, DeviceClient, PendingOp, options_for};
 use crate::{
-    api::{Door, MAX_WAITING, Task, Waiter, registration},
-    broker::{Change, Condition, Fault, Outcome, Publication, Purpose, Registration},
-    coap::{Answer, Code, Kind, Link, Options, Reply, Token, Unanswered, is_newer, link},
+    api::{MAX_WAITING, SessionContext, Task, Waiter, registration},
+    broker::{BindingKind, BrokerError, Change, Condition, Publication, Registration, WriteOutcome},
+    coap::{Answer, Code, Kind, Options, Reply, SecureChannel, Token, Unanswered, is_newer, link},
     model::path::TopicPath,
     policy::{Action, Denied},
     util::time::Timestamp,
@@ -33,37 +33,38 @@ pub struct Sensor {
     newest: Option<(u32, Timestamp)>,
 }
 
-impl<L: Link> Door<'_, L> {
+impl<L: SecureChannel> SessionContext<'_, L> {
     pub(super) fn sensors_of(&self, registration: &Registration, earlier: &[Sensor]) -> Vec<Sensor> {
         let links = link::parse(registration.links.as_bytes()).unwrap_or_default();
         let bindings = registration::bindings(&links).into_iter().flatten();
-        let sensors = bindings.filter(|binding| matches!(binding.purpose, Purpose::Sensor)).map(|binding| {
-            let registration::Binding { target, topic, format, observes, .. } = binding;
-            let same = earlier.iter().find(|old| *old.target == target && old.topic == topic);
-            let token = same.map_or_else(Token::fresh, |old| old.token);
-            Sensor {
-                target: target.into(),
-                topic,
-                format,
-                observes,
-                token,
-                due: true,
-                partial: false,
-                newest: None,
-            }
-        });
+        let sensors =
+            bindings.filter(|binding| matches!(binding.purpose, BindingKind::Sensor)).map(|binding| {
+                let registration::LinkBinding { target, topic, format, observes, .. } = binding;
+                let same = earlier.iter().find(|old| *old.target == target && old.topic == topic);
+                let token = same.map_or_else(Token::fresh, |old| old.token);
+                Sensor {
+                    target: target.into(),
+                    topic,
+                    format,
+                    observes,
+                    token,
+                    due: true,
+                    partial: false,
+                    newest: None,
+                }
+            });
         let mut sensors: Vec<Sensor> = sensors.collect();
         sensors.shrink_to_fit();
         sensors
     }
 
-    pub(super) fn read_sensor(&mut self, agent: &mut Agent) {
+    pub(super) fn read_sensor(&mut self, agent: &mut DeviceClient) {
         for sensor in agent.sensors.iter_mut().filter(|sensor| sensor.due) {
             let observe = (sensor.observes && !sensor.partial).then_some(0);
             let token = if observe.is_some() { sensor.token } else { Token::fresh() };
             let started = match self.access.allows(Action::Publish, &sensor.topic) {
                 true => self.start_get(Options { observe, ..options_for(&sensor.target) }, token, None),
-                false => Err(Fault::Denied(Action::Publish)),
+                false => Err(BrokerError::Denied(Action::Publish)),
             };
             let Err(fault) = started else {
                 agent.calling = Some(Calling::Sensor(sensor.token));
@@ -77,7 +78,7 @@ impl<L: Link> Door<'_, L> {
 
     pub(super) fn sensor_answered(
         &mut self,
-        agent: &mut Agent,
+        agent: &mut DeviceClient,
         token: Token,
         outcome: Result<Answer, Unanswered>,
     ) {
@@ -93,9 +94,9 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// The device cannot be told why, so its operator is.
-    fn note_refusal(&mut self, topic: &TopicPath, fault: Fault) {
+    fn note_refusal(&mut self, topic: &TopicPath, fault: BrokerError) {
         match fault {
-            Fault::Denied(action) => self.denials.push(Denied { action, topic: topic.into() }),
+            BrokerError::Denied(action) => self.denials.push(Denied { action, topic: topic.into() }),
             _ => self.unpublished.push((topic.clone(), fault.to_string())),
         }
     }
@@ -130,7 +131,7 @@ impl<L: Link> Door<'_, L> {
     /// A confirmable message is acknowledged only once its value is committed.
     fn take_value(
         &mut self,
-        agent: &mut Agent,
+        agent: &mut DeviceClient,
         token: Token,
         Answer { message, receipt }: Answer,
         awaited: bool,
@@ -151,7 +152,7 @@ impl<L: Link> Door<'_, L> {
         agent.publishing += usize::from(awaited);
         let Err(fault) = self.publish(&topic, publication, (receipt, awaited)) else { return };
         let may_pause = awaited && agent.waking.as_ref().is_none_or(|waking| waking.allowance > 0);
-        let (Fault::TooFast { wait, .. }, true) = (fault, may_pause) else {
+        let (BrokerError::TooFast { wait, .. }, true) = (fault, may_pause) else {
             return self.published(agent, &topic, (receipt, awaited), Err(fault));
         };
         // It is read again, since a wake-up that started over would never reach the last of many sensors.
@@ -166,19 +167,19 @@ impl<L: Link> Door<'_, L> {
         topic: &TopicPath,
         publication: Publication,
         (receipt, awaited): (Option<Reply>, bool),
-    ) -> Result<(), Fault> {
+    ) -> Result<(), BrokerError> {
         let permit =
-            self.access.permit(Action::Publish, topic).map_err(|_| Fault::Denied(Action::Publish))?;
+            self.access.permit(Action::Publish, topic).map_err(|_| BrokerError::Denied(Action::Publish))?;
         let limit = self.largest()?;
         if publication.payload.len() > limit {
-            return Err(Fault::OverQuota(limit as u64, "bytes in a payload"));
+            return Err(BrokerError::OverQuota(limit as u64, "bytes in a payload"));
         }
         if self.endpoint.deferred() >= MAX_WAITING {
-            return Err(Fault::Busy);
+            return Err(BrokerError::Busy);
         }
         let waiter = Waiter {
             session: self.session,
-            task: Task::Agent(Job::Publish { topic: topic.clone(), receipt, awaited }),
+            task: Task::DeviceClient(PendingOp::Publish { topic: topic.clone(), receipt, awaited }),
         };
         self.broker.write(
             permit,
@@ -193,16 +194,16 @@ impl<L: Link> Door<'_, L> {
 
     pub(super) fn published(
         &mut self,
-        agent: &mut Agent,
+        agent: &mut DeviceClient,
         topic: &TopicPath,
         (receipt, awaited): (Option<Reply>, bool),
-        outcome: Result<Outcome, Fault>,
+        outcome: Result<WriteOutcome, BrokerError>,
     ) {
         agent.publishing = agent.publishing.saturating_sub(awaited.into());
         match outcome {
             Ok(_) => self.endpoint.confirm(receipt, true, self.now, self.link),
             // The device sends a confirmable one again.
-            Err(fault) if fault.is_passing() => {
+            Err(fault) if fault.is_transient() => {
                 receipt.into_iter().for_each(|receipt| self.endpoint.forget(receipt));
                 if awaited {
                     self.end_waking(agent, Some(fault));

@@ -25,7 +25,7 @@ const REMEMBERED: usize = 64;
 #[derive(Serialize, Deserialize)]
 pub struct Matches {
     pub filter: TopicFilter,
-    pass: Option<Pass>,
+    pass: Option<Scan>,
     /// A further pass is owed, for what was published from then on.
     owed: Option<Timestamp>,
     /// It has heard of all that was published before then.
@@ -39,7 +39,7 @@ pub struct Matches {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Pass {
+pub struct Scan {
     pub after: TopicPath,
     pub since: Option<Timestamp>,
 }
@@ -47,7 +47,7 @@ pub struct Pass {
 impl Matches {
     pub fn new(filter: TopicFilter, after: TopicPath, now: Timestamp) -> Self {
         let (pass, delivered, waiting) =
-            (Some(Pass { after, since: None }), VecDeque::new(), VecDeque::new());
+            (Some(Scan { after, since: None }), VecDeque::new(), VecDeque::new());
         Self { filter, pass, owed: None, seen: now, delivered, waiting, bytes: 0 }
     }
 
@@ -77,10 +77,10 @@ impl Matches {
     }
 
     /// The pass whose page comes next, before anything that waits.
-    pub fn next_pass(&mut self) -> Option<Pass> {
+    pub fn next_pass(&mut self) -> Option<Scan> {
         if self.pass.is_none() {
             self.pass =
-                self.owed.take().map(|since| Pass { after: TopicPath::default(), since: Some(since) });
+                self.owed.take().map(|since| Scan { after: TopicPath::default(), since: Some(since) });
         }
         self.pass.clone()
     }
@@ -93,7 +93,7 @@ impl Matches {
 
     /// A page is done with. The pass goes on after this topic, or ends.
     pub fn turn_page(&mut self, after: Option<TopicPath>) {
-        self.pass = self.pass.take().zip(after).map(|(pass, after)| Pass { after, ..pass });
+        self.pass = self.pass.take().zip(after).map(|(pass, after)| Scan { after, ..pass });
     }
 
     /// The oldest publishes, up to the one that reaches either number.

@@ -2,11 +2,11 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Follow, uri_of};
+use super::{FeedSubscription, uri_of};
 use crate::{
-    api::{Door, Resource, etag_of, records},
-    broker::{Fault, Record, Tag},
-    coap::{Code, Link, Request, Response, Token},
+    api::{Resource, SessionContext, etag_of, records},
+    broker::{BrokerError, Record, Tag},
+    coap::{Code, Request, Response, SecureChannel, Token},
     model::path::TopicPath,
     util::time::Timestamp,
 };
@@ -16,7 +16,7 @@ const FETCH_PATIENCE: Duration = Duration::from_secs(100);
 /// Of a stream's notifications. A client that registers again when that runs out would read the stream anew.
 const LASTING: u32 = 365 * 24 * 3600;
 
-pub struct Parcel {
+pub struct InFlightBatch {
     response: Response,
     /// Each record's topic and number.
     pub contents: Vec<(TopicPath, i64)>,
@@ -40,30 +40,30 @@ pub enum Progress {
     Publishes(Option<Timestamp>),
 }
 
-impl Follow {
+impl FeedSubscription {
     pub(super) fn has_unfetched(&self, uri: u64) -> bool {
         self.uri == uri && self.parcel.as_ref().is_some_and(|parcel| parcel.is_split)
     }
 }
 
-impl<L: Link> Door<'_, L> {
+impl<L: SecureChannel> SessionContext<'_, L> {
     pub(super) fn pack(
         &mut self,
-        follow: &Follow,
+        follow: &FeedSubscription,
         records: &[Record],
         progress: Progress,
-    ) -> Result<Parcel, Fault> {
+    ) -> Result<InFlightBatch, BrokerError> {
         let in_stream = matches!(progress, Progress::Offset(_));
         let body = records::encode(records, follow.format, in_stream).into();
         let response = Response {
             format: Some(follow.format),
             etag: Some(etag_of(Tag(fastrand::i64(..)))),
             max_age: in_stream.then_some(LASTING),
-            payload: self.outgoing()?.hold(&body).ok_or(Fault::Crowded)?,
+            payload: self.outgoing()?.hold(&body).ok_or(BrokerError::MemoryExhausted)?,
             ..Response::new(Code::CONTENT)
         };
         let served = self.endpoint.first_block(follow.token, self.link);
-        Ok(Parcel {
+        Ok(InFlightBatch {
             response,
             contents: records.iter().map(|record| (record.topic.clone(), record.number)).collect(),
             progress,
@@ -75,7 +75,7 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// Announces the follower's parcel if it has to be, and hands it over once it has arrived.
-    pub(super) fn dispatch(&mut self, follow: &mut Follow) -> Option<Parcel> {
+    pub(super) fn dispatch(&mut self, follow: &mut FeedSubscription) -> Option<InFlightBatch> {
         let (token, parcel) = (follow.token, follow.parcel.as_mut()?);
         let is_under_way =
             self.endpoint.is_sending(token) || parcel.last.is_some_and(|last| self.endpoint.is_sending(last));
@@ -96,7 +96,7 @@ impl<L: Link> Door<'_, L> {
     }
 
     /// Makes sure that no more of the follower's parcel is sent.
-    pub(super) fn recall(&mut self, follow: &mut Follow) {
+    pub(super) fn recall(&mut self, follow: &mut FeedSubscription) {
         if let Some(parcel) = &follow.parcel {
             parcel.last.into_iter().chain([follow.token]).for_each(|token| self.endpoint.withdraw(token));
             self.endpoint.unpin(&Resource::Feed(follow.id));
@@ -107,9 +107,10 @@ impl<L: Link> Door<'_, L> {
     /// Answers the request if it is for a later block of a parcel.
     pub(in crate::api) fn continue_parcel(&mut self, request: &Request) -> bool {
         let (uri, block) = (uri_of(request), request.reply.block(self.link));
-        let follow = self.follows.0.iter_mut().find(|follow| follow.has_unfetched(uri));
-        let is_next =
-            |parcel: &&mut Parcel| block.offset() <= parcel.served.min(parcel.response.payload.len() - 1);
+        let follow = self.feeds.0.iter_mut().find(|follow| follow.has_unfetched(uri));
+        let is_next = |parcel: &&mut InFlightBatch| {
+            block.offset() <= parcel.served.min(parcel.response.payload.len() - 1)
+        };
         let Some(parcel) = follow.and_then(|follow| follow.parcel.as_mut()).filter(is_next) else {
             return false;
         };

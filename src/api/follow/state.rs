@@ -6,11 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     matches::Matches,
-    parcel::{Parcel, Progress},
+    parcel::{InFlightBatch, Progress},
 };
 use crate::{
     api::{Broker, Subscriber},
-    broker::{Interest, PartitionId, Start},
+    broker::{Feed, PartitionId, Start},
     coap::Token,
     model::{
         filter::TopicFilter,
@@ -22,11 +22,11 @@ use crate::{
 
 /// Those of one session.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Follows(pub(super) Vec<Follow>);
+pub struct FeedSubscriptions(pub(super) Vec<FeedSubscription>);
 
 /// Its field names are part of the format of saved sessions.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Follow {
+pub(super) struct FeedSubscription {
     pub id: u64,
     pub token: Token,
     /// Tells which requests are for its later blocks.
@@ -37,7 +37,7 @@ pub(super) struct Follow {
     /// Its first batch, which may be empty, has arrived.
     pub greeted: bool,
     #[serde(skip)]
-    pub parcel: Option<Parcel>,
+    pub parcel: Option<InFlightBatch>,
     /// It waits for the store.
     #[serde(skip)]
     pub asking: bool,
@@ -71,7 +71,7 @@ impl Source {
     }
 }
 
-impl Follows {
+impl FeedSubscriptions {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
@@ -85,7 +85,7 @@ impl Follows {
 
     /// Leaves only what can be saved. The rest is read again afterwards.
     pub fn for_saving(mut self) -> Self {
-        self.0.iter_mut().for_each(Follow::shed);
+        self.0.iter_mut().for_each(FeedSubscription::shed);
         self
     }
 
@@ -94,18 +94,18 @@ impl Follows {
         self.0.iter().for_each(|follow| follow.release(broker, tenant, session));
     }
 
-    pub(super) fn of(&mut self, token: Token) -> Option<&mut Follow> {
+    pub(super) fn of(&mut self, token: Token) -> Option<&mut FeedSubscription> {
         self.0.iter_mut().find(|follow| follow.token == token)
     }
 }
 
-impl Follow {
+impl FeedSubscription {
     pub(super) fn release(&self, broker: &mut Broker, tenant: TenantId, session: SessionId) {
         let interest = match &self.source {
-            Source::Filter(matches) => Interest::Filter(matches.filter.clone()),
-            Source::Partition { id, .. } => Interest::Partition(*id),
+            Source::Filter(matches) => Feed::Filter(matches.filter.clone()),
+            Source::Partition { id, .. } => Feed::Partition(*id),
         };
-        broker.unfollow(tenant, &interest, Subscriber { session, token: self.token });
+        broker.unsubscribe_feed(tenant, &interest, Subscriber { session, token: self.token });
     }
 
     pub(super) fn lose_parcel(&mut self) {

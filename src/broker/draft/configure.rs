@@ -2,34 +2,37 @@
 
 use std::sync::Arc;
 
-use super::Draft;
+use super::WriteSet;
 use crate::{
-    broker::{Configuration, DATA_TYPE, Effect, Fault, Mode, Outcome, Properties, Settings, Topic, Write},
+    broker::{
+        BrokerError, Configuration, ConfigureMode, DATA_TYPE, Effect, Properties, Topic, TopicSettings,
+        Write, WriteOutcome,
+    },
     model::format::{DEFAULT_FORMAT, PARENT_FORMAT},
     policy::Action,
     util::time::Timestamp,
 };
 
-impl Draft {
+impl WriteSet {
     pub(super) fn configure(
         &mut self,
         write: &Write,
         Configuration { mode, properties, initial }: &Configuration,
         now: Timestamp,
-    ) -> Result<Outcome, Fault> {
+    ) -> Result<WriteOutcome, BrokerError> {
         let (key, may_remove) = (write.key(), write.permit.also(Action::Remove));
         if initial.is_some() && !write.permit.also(Action::Publish) {
-            return Err(Fault::Denied(Action::Publish));
+            return Err(BrokerError::Denied(Action::Publish));
         }
         if properties.format == Some(PARENT_FORMAT) {
-            return Err(Fault::ParentFormat);
+            return Err(BrokerError::ParentFormat);
         }
         let existing = self.live(&key, now);
         let (mut topic, parents) = match (existing, mode) {
-            (Some(_), Mode::Create) => return Err(Fault::NameInUse),
-            (None, Mode::Create) => (staged(properties), self.missing_parents(&key, now)?),
+            (Some(_), ConfigureMode::Create) => return Err(BrokerError::NameInUse),
+            (None, ConfigureMode::Create) => (staged(properties), self.missing_parents(&key, now)?),
             (Some(topic), _) if !topic.is_parent() => (topic.clone(), vec![]),
-            _ => return Err(Fault::NotFound),
+            _ => return Err(BrokerError::NotFound),
         };
         write.condition.check_settings(existing)?;
         let (old, new) = (topic.settings(), topic.settings().changed(*mode, properties)?);
@@ -37,12 +40,12 @@ impl Draft {
             && new.ends.is_some_and(|end| old.ends.is_none_or(|old| end < old))
             && !may_remove
         {
-            return Err(Fault::DeniedShortening);
+            return Err(BrokerError::DeniedShortening);
         }
         // An observation may not change its format (RFC 7641 3.2), so its subscribers have to start again.
         let reformats = existing.is_some() && properties.format.is_some_and(|format| format != topic.format);
         if reformats && topic.current(now).is_some() && !may_remove {
-            return Err(Fault::DeniedClearing);
+            return Err(BrokerError::DeniedClearing);
         }
         let limited = new.max_subscribers.map(|most| Effect::Limited(key.clone(), most));
         (topic.format, topic.settings) = (properties.format.unwrap_or(topic.format), Some(Arc::new(new)));
@@ -51,7 +54,7 @@ impl Draft {
         }
         let first_effect = self.effects.len();
         if let Some(initial) = initial.as_ref().filter(|_| topic.current(now).is_none()) {
-            initial.screening.map(|screening| screening.check(topic.format)).transpose()?;
+            initial.seal_check.map(|seal_check| seal_check.check(topic.format)).transpose()?;
             self.keep_value(write, initial, topic.clone(), parents, now)?;
         } else {
             let size = topic.value.as_ref().and(self.slots.get(&key)).map_or(0, |slot| slot.size);
@@ -62,24 +65,24 @@ impl Draft {
             self.effects.insert(first_effect, Effect::Removed(key));
         }
         self.effects.extend(limited);
-        Ok(Outcome::Configured(Arc::new(topic)))
+        Ok(WriteOutcome::Configured(Arc::new(topic)))
     }
 }
 
 fn staged(properties: &Properties) -> Topic {
     let resource_type = properties.resource_type.clone().filter(|name| **name != *DATA_TYPE);
-    let settings = Settings { staged: true, resource_type, ..Settings::default() };
+    let settings = TopicSettings { staged: true, resource_type, ..TopicSettings::default() };
     Topic { settings: Some(Arc::new(settings)), ..Topic::new(DEFAULT_FORMAT) }
 }
 
-impl Settings {
-    fn changed(&self, mode: Mode, properties: &Properties) -> Result<Self, Fault> {
+impl TopicSettings {
+    fn changed(&self, mode: ConfigureMode, properties: &Properties) -> Result<Self, BrokerError> {
         let Properties { resource_type, format, topic_type, ends, max_subscribers, observer_check } =
             properties.clone();
         if resource_type.is_some_and(|name| *name != *self.resource_type()) {
-            return Err(Fault::Immutable);
+            return Err(BrokerError::Immutable);
         }
-        let kept = if mode == Mode::Merge {
+        let kept = if mode == ConfigureMode::Merge {
             self.clone()
         } else {
             Self { any_format: self.staged, ..Self::default() }

@@ -8,7 +8,7 @@ use std::{
 use hashlink::LinkedHashMap;
 
 use super::Position;
-use crate::broker::{Effect, Key};
+use crate::broker::{Effect, TopicKey};
 
 /// How long a topic waits for the publish that it lacks.
 const PATIENCE: Duration = Duration::from_millis(500);
@@ -19,7 +19,7 @@ const CHANGE_BYTES: usize = 2048;
 #[derive(Default)]
 pub struct Held {
     /// None is empty. They are in the order of their deadlines.
-    topics: LinkedHashMap<Key, Waiting>,
+    topics: LinkedHashMap<TopicKey, Waiting>,
     bytes: usize,
 }
 
@@ -46,20 +46,20 @@ impl Held {
         self.bytes >= MAX_BYTES
     }
 
-    pub fn has_own(&self, key: &Key) -> bool {
+    pub fn has_own(&self, key: &TopicKey) -> bool {
         self.topics.get(key).is_some_and(|waiting| waiting.changes.values().any(|change| change.is_own))
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = &Key> {
+    pub fn keys(&self) -> impl Iterator<Item = &TopicKey> {
         self.topics.keys()
     }
 
-    pub fn first(&self, key: &Key) -> Option<(Position, &Effect)> {
+    pub fn first(&self, key: &TopicKey) -> Option<(Position, &Effect)> {
         let (position, change) = self.topics.get(key)?.changes.first_key_value()?;
         Some((*position, &change.effect))
     }
 
-    pub fn push(&mut self, key: &Key, position: Position, change: Arrival, now: Instant) {
+    pub fn push(&mut self, key: &TopicKey, position: Position, change: Arrival, now: Instant) {
         if !self.topics.contains_key(key) {
             self.topics.insert(key.clone(), Waiting { deadline: now + PATIENCE, changes: BTreeMap::new() });
         }
@@ -69,7 +69,7 @@ impl Held {
     }
 
     /// Those that are left wait anew.
-    pub fn pop(&mut self, key: &Key, now: Instant) -> Option<(Position, Arrival)> {
+    pub fn pop(&mut self, key: &TopicKey, now: Instant) -> Option<(Position, Arrival)> {
         let waiting = self.topics.to_back(key)?;
         waiting.deadline = now + PATIENCE;
         let first = waiting.changes.pop_first();
@@ -84,9 +84,9 @@ impl Held {
     }
 
     /// A topic that has waited long enough, with the stamp of its first change. It is named once.
-    pub fn overdue(&mut self, now: Instant) -> Option<(Key, i64)> {
+    pub fn overdue(&mut self, now: Instant) -> Option<(TopicKey, i64)> {
         let key = self.topics.front().filter(|(_, waiting)| waiting.deadline <= now)?.0.clone();
         self.topics.to_back(&key)?.deadline = now + PATIENCE;
-        self.first(&key).map(|(position, _)| (key.clone(), position.stamp()))
+        self.first(&key).map(|(position, _)| (key.clone(), position.commit_seq()))
     }
 }

@@ -15,13 +15,13 @@ use std::hash::Hash;
 
 use foldhash::{HashMap, HashSet};
 
-use self::{held::Held, wants::Wants};
+use self::{held::Held, wants::Interests};
 pub use self::{
-    order::Reading,
-    review::{Entry, Missed, Review},
-    wants::Want,
+    order::VersionedTopic,
+    review::{ChangeEntry, MissedChanges, Reconciliation},
+    wants::Interest,
 };
-use super::{Broker, Fault, Key, Record};
+use super::{Broker, BrokerError, Record, TopicKey};
 use crate::model::identity::{SessionId, TenantId};
 
 /// While no review comes, marks collect. Past this many, messages are left to the next review, and pages are refused.
@@ -39,14 +39,14 @@ pub struct Position(
 );
 
 impl Position {
-    fn stamp(self) -> i64 {
+    fn commit_seq(self) -> i64 {
         self.0
     }
 }
 
 /// Since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Traffic {
+pub struct ReplicationCounters {
     /// Changes that other nodes have sent, and those of them that nothing here had a use for.
     pub received: u64,
     pub unused: u64,
@@ -59,15 +59,15 @@ pub struct Replica<S> {
     is_active: bool,
     /// The stamp up to which each tenant's changes are reviewed.
     floors: HashMap<TenantId, i64>,
-    topics: HashMap<Key, Marks>,
+    topics: HashMap<TopicKey, Marks>,
     /// The stamp and the tag with which a follower has had a topic in a page.
-    shown: HashMap<(Key, S), (i64, i64)>,
+    shown: HashMap<(TopicKey, S), (i64, i64)>,
     sessions: HashMap<(TenantId, SessionId), SessionMarks>,
     /// Topics whose followers are to get the value that the next load finds.
-    owed: HashSet<Key>,
+    owed: HashSet<TopicKey>,
     pub held: Held,
-    wants: Wants,
-    traffic: Traffic,
+    wants: Interests,
+    traffic: ReplicationCounters,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -84,7 +84,7 @@ struct Marks {
 
 impl Marks {
     fn newest(&self) -> i64 {
-        self.heard.stamp().max(self.configured.stamp()).max(self.loaded)
+        self.heard.commit_seq().max(self.configured.commit_seq()).max(self.loaded)
     }
 }
 
@@ -106,7 +106,7 @@ impl<S: Copy + Hash + Eq> Replica<S> {
     }
 
     /// Notes a read. One that would miss a publish which this node has acknowledged has to ask the store.
-    pub fn may_read(&mut self, key: &Key) -> bool {
+    pub fn may_read(&mut self, key: &TopicKey) -> bool {
         self.wants.note_read(key);
         !self.held.has_own(key)
     }
@@ -119,7 +119,7 @@ impl<S: Copy + Hash + Eq> Replica<S> {
     /// `keep` is given each mark's tenant and its newest stamp.
     fn keep_marks(&mut self, keep: impl Fn(TenantId, i64) -> bool) {
         self.topics.retain(|key, marks| keep(key.tenant, marks.newest()));
-        self.shown.retain(|(key, _), (stamp, _)| keep(key.tenant, *stamp));
+        self.shown.retain(|(key, _), (commit_seq, _)| keep(key.tenant, *commit_seq));
         self.sessions.retain(|(tenant, _), marks| {
             keep(*tenant, marks.queued.max(marks.registered).max(marks.dismissed))
         });
@@ -139,29 +139,34 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         self.replica.is_active
     }
 
-    pub fn traffic(&self) -> Traffic {
+    pub fn traffic(&self) -> ReplicationCounters {
         self.replica.traffic
     }
 
     /// Keeps publishes from the follower that are older than these last values, and still on their way.
-    pub fn note_shown(&mut self, tenant: TenantId, follower: S, records: &[Record]) -> Result<(), Fault> {
+    pub fn record_page_watermarks(
+        &mut self,
+        tenant: TenantId,
+        follower: S,
+        records: &[Record],
+    ) -> Result<(), BrokerError> {
         let (is_active, floor, replica) =
             (self.is_clustered(), self.replica.floor(tenant), &mut self.replica);
-        for record in records.iter().filter(|record| is_active && record.stamp > floor) {
+        for record in records.iter().filter(|record| is_active && record.commit_seq > floor) {
             if replica.is_full() {
-                return Err(Fault::Busy);
+                return Err(BrokerError::Busy);
             }
-            let key = Key { tenant, path: record.topic.clone() };
-            replica.shown.insert((key, follower), (record.stamp, record.number));
+            let key = TopicKey { tenant, path: record.topic.clone() };
+            replica.shown.insert((key, follower), (record.commit_seq, record.number));
         }
         Ok(())
     }
 
     /// The topic's followers, without those that a page has given this state of it, or a later one.
-    fn followers_lacking(&self, key: &Key, stamp: i64, tag: Option<i64>) -> Vec<S> {
+    fn followers_lacking(&self, key: &TopicKey, commit_seq: i64, tag: Option<i64>) -> Vec<S> {
         let (mut followers, shown) = (self.followers_of(key), &self.replica.shown);
         followers.retain(|follower| {
-            shown.get(&(key.clone(), *follower)).is_none_or(|(at, own)| *at < stamp && Some(*own) != tag)
+            shown.get(&(key.clone(), *follower)).is_none_or(|(at, own)| *at < commit_seq && Some(*own) != tag)
         });
         followers
     }

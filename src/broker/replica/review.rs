@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, hash::Hash};
 
 use super::Position;
 use crate::{
-    broker::{Broker, Key, Report},
+    broker::{Broker, StoreReport, TopicKey},
     model::{
         identity::{SessionId, TenantId},
         path::TopicPath,
@@ -16,87 +16,88 @@ use crate::{
 const MAX_OWED: usize = 1 << 16;
 
 /// A tenant's changes since its last review.
-pub struct Review {
+pub struct Reconciliation {
     pub tenant: TenantId,
     /// That of the last of them.
-    pub stamp: i64,
+    pub commit_seq: i64,
     /// When the last review's changes were complete.
     pub since: Timestamp,
-    pub missed: Missed,
+    pub missed: MissedChanges,
 }
 
-pub enum Missed {
+pub enum MissedChanges {
     /// Perhaps some of these, which others have committed. Each has its stamp.
-    Among(Vec<(i64, Entry)>),
+    Among(Vec<(i64, ChangeEntry)>),
     /// Perhaps anything, since the list is not complete. These sessions have commands waiting.
     Anything(Vec<SessionId>),
 }
 
 /// What a commit has touched.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Entry {
+pub enum ChangeEntry {
     Published(TopicPath),
     Changed(TopicPath),
     Queued(SessionId),
-    Dismissed(SessionId),
+    Unregistered(SessionId),
 }
 
 impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
-    pub(in crate::broker) fn review(&mut self, reviews: Vec<Review>) {
-        let overdue = |key: &Key| {
+    pub(in crate::broker) fn review(&mut self, reviews: Vec<Reconciliation>) {
+        let overdue = |key: &TopicKey| {
             let review = reviews.iter().find(|review| review.tenant == key.tenant)?;
             let (first, _) = self.replica.held.first(key)?;
-            (first.stamp() <= review.stamp).then(|| Report::Release(key.clone(), review.stamp))
+            (first.commit_seq() <= review.commit_seq)
+                .then(|| StoreReport::Release(key.clone(), review.commit_seq))
         };
-        let releases: Vec<Report> = self.replica.held.keys().filter_map(overdue).collect();
+        let releases: Vec<StoreReport> = self.replica.held.keys().filter_map(overdue).collect();
         if !releases.is_empty() {
-            self.reports.push_front(Report::Reviewed(reviews));
+            self.reports.push_front(StoreReport::Reconciled(reviews));
             return releases.into_iter().for_each(|release| self.reports.push_front(release));
         }
-        for Review { tenant, stamp, since, missed } in reviews {
+        for Reconciliation { tenant, commit_seq, since, missed } in reviews {
             // The database has gone back in time, as after a failover to a standby that was behind.
-            if stamp < self.replica.floor(tenant) {
+            if commit_seq < self.replica.floor(tenant) {
                 self.replica.forget_tenant(tenant);
             }
             match missed {
-                Missed::Among(entries) => self.check(tenant, entries, since),
-                Missed::Anything(sessions) => {
+                MissedChanges::Among(entries) => self.check(tenant, entries, since),
+                MissedChanges::Anything(sessions) => {
                     self.doubt_topics(tenant);
                     self.stir_all(tenant, Some(since));
                     sessions.into_iter().for_each(|session| self.nudges.push(tenant, session));
                 }
             }
-            self.replica.floors.insert(tenant, stamp);
+            self.replica.floors.insert(tenant, commit_seq);
         }
         let floors = std::mem::take(&mut self.replica.floors);
-        self.replica.keep_marks(|tenant, stamp| stamp > floors.get(&tenant).copied().unwrap_or(0));
+        self.replica.keep_marks(|tenant, commit_seq| commit_seq > floors.get(&tenant).copied().unwrap_or(0));
         self.replica.floors = floors;
     }
 
-    fn check(&mut self, tenant: TenantId, entries: Vec<(i64, Entry)>, since: Timestamp) {
+    fn check(&mut self, tenant: TenantId, entries: Vec<(i64, ChangeEntry)>, since: Timestamp) {
         let (mut partitions, mut owes_all) = (BTreeSet::new(), false);
-        for (stamp, entry) in entries {
+        for (commit_seq, entry) in entries {
             let (key, is_publish) = match entry {
-                Entry::Published(path) => (Key { tenant, path }, true),
-                Entry::Changed(path) => (Key { tenant, path }, false),
-                Entry::Queued(session) => {
-                    self.apply_commands(tenant, session, stamp);
+                ChangeEntry::Published(path) => (TopicKey { tenant, path }, true),
+                ChangeEntry::Changed(path) => (TopicKey { tenant, path }, false),
+                ChangeEntry::Queued(session) => {
+                    self.apply_commands(tenant, session, commit_seq);
                     continue;
                 }
-                Entry::Dismissed(session) => {
-                    self.apply_dismissal(tenant, session, stamp);
+                ChangeEntry::Unregistered(session) => {
+                    self.apply_dismissal(tenant, session, commit_seq);
                     continue;
                 }
             };
             // Their followers read from the store anyway, so it is not worth knowing whether they have.
             partitions.extend(self.followed_partitions(&key).filter(|_| is_publish));
             let marks = self.replica.topics.get(&key).copied().unwrap_or_default();
-            if (if is_publish { marks.heard } else { marks.configured }) >= Position(stamp, 0) {
+            if (if is_publish { marks.heard } else { marks.configured }) >= Position(commit_seq, 0) {
                 continue;
             }
             let is_stale =
-                marks.loaded < stamp && (self.cache.peek(&key).is_some() || self.has_subscribers(&key));
-            let is_owed = is_publish && !self.followers_lacking(&key, stamp, None).is_empty();
+                marks.loaded < commit_seq && (self.cache.peek(&key).is_some() || self.has_subscribers(&key));
+            let is_owed = is_publish && !self.followers_lacking(&key, commit_seq, None).is_empty();
             self.replica.traffic.repaired += u64::from(is_stale || is_owed);
             if is_owed && self.replica.owed.len() < MAX_OWED {
                 self.replica.owed.insert(key.clone());

@@ -8,7 +8,9 @@ use std::{
 
 use super::*;
 use crate::{
-    broker::{Effect, Event, Found, Job, News, Published, Report, Streams, Tag, Topic, Value},
+    broker::{
+        Effect, Event, Notification, Published, StoreJob, StoreReport, Streams, Tag, Topic, TopicState, Value,
+    },
     model::{
         filter::TopicFilter,
         identity::{DeviceId, Principal},
@@ -26,10 +28,10 @@ const FOLLOWER: u8 = 100;
 /// Each value's tag is its commit's stamp.
 #[derive(Clone)]
 struct Commit {
-    stamp: i64,
+    commit_seq: i64,
     topic: usize,
     /// `None` for a removal.
-    state: Found,
+    state: TopicState,
     is_own: bool,
 }
 
@@ -40,7 +42,7 @@ struct Model {
     commits: Vec<Commit>,
     reviewed: usize,
     /// The writer's reports keep their order, and NATS's do not.
-    reports: VecDeque<Report>,
+    reports: VecDeque<StoreReport>,
     in_flight: Vec<Commit>,
     /// What each subscriber has got of each topic. Subscriber `n` has topic `n`.
     seen: HashMap<(u8, usize), Vec<i64>>,
@@ -50,15 +52,15 @@ struct Model {
     is_following: bool,
 }
 
-fn key(topic: usize) -> Key {
-    Key { tenant: TENANT, path: TopicPath::parse(TOPICS[topic]).unwrap() }
+fn key(topic: usize) -> TopicKey {
+    TopicKey { tenant: TENANT, path: TopicPath::parse(TOPICS[topic]).unwrap() }
 }
 
 fn number(path: &TopicPath) -> usize {
     TOPICS.iter().position(|name| *name == path.as_str()).unwrap()
 }
 
-fn tag(found: &Found) -> Option<i64> {
+fn tag(found: &TopicState) -> Option<i64> {
     Some(found.as_ref()?.value.as_ref()?.tag.0)
 }
 
@@ -120,50 +122,51 @@ impl Model {
         self.access.permit(Action::Subscribe, &key(topic).path).unwrap()
     }
 
-    fn stored(&self, topic: usize) -> Found {
+    fn stored(&self, topic: usize) -> TopicState {
         self.commits.iter().rfind(|commit| commit.topic == topic)?.state.clone()
     }
 
     fn commit(&mut self, topic: usize, publishes: bool, is_own: bool) {
-        let (stamp, version) =
+        let (commit_seq, version) =
             (self.commits.len() as i64 + 1, self.stored(topic).map_or(0, |topic| topic.version) + 1);
-        let value = Some(Value { payload: "x".into(), tag: Tag(stamp), expires: None });
+        let value = Some(Value { payload: "x".into(), tag: Tag(commit_seq), expires: None });
         let commit = Commit {
-            stamp,
+            commit_seq,
             topic,
             state: publishes.then(|| Arc::new(Topic { version, value, ..Topic::new(0) })),
             is_own,
         };
         match is_own {
-            true => self
-                .reports
-                .push_back(Report::Happened(vec![Effect::Ordered(Position(stamp, 0), commit.effect())])),
+            true => self.reports.push_back(StoreReport::Happened(vec![Effect::Ordered(
+                Position(commit_seq, 0),
+                commit.effect(),
+            )])),
             false => self.in_flight.push(commit.clone()),
         }
         self.commits.push(commit);
     }
 
     fn deliver(&mut self, commit: &Commit) {
-        self.take(Report::Heard(Position(commit.stamp, 0), commit.effect()));
+        self.take(StoreReport::Received(Position(commit.commit_seq, 0), commit.effect()));
     }
 
     fn review(&mut self, up_to: usize) {
         let foreign = self.commits[self.reviewed..up_to].iter().filter(|commit| !commit.is_own);
         let entries = foreign.map(|commit| {
             (
-                commit.stamp,
-                if commit.state.is_some() { Entry::Published } else { Entry::Changed }(
+                commit.commit_seq,
+                if commit.state.is_some() { ChangeEntry::Published } else { ChangeEntry::Changed }(
                     key(commit.topic).path,
                 ),
             )
         });
-        let review = Review {
+        let review = Reconciliation {
             tenant: TENANT,
-            stamp: up_to as i64,
+            commit_seq: up_to as i64,
             since: Timestamp(0),
-            missed: Missed::Among(entries.collect()),
+            missed: MissedChanges::Among(entries.collect()),
         };
-        self.reports.push_back(Report::Reviewed(vec![review]));
+        self.reports.push_back(StoreReport::Reconciled(vec![review]));
         self.reviewed = up_to;
     }
 
@@ -174,7 +177,7 @@ impl Model {
         }
     }
 
-    fn greet(&mut self, topic: usize, found: &Found) {
+    fn greet(&mut self, topic: usize, found: &TopicState) {
         if let Some(tag) = tag(found).filter(|_| !self.subscribed[topic]) {
             self.broker.subscribe(&self.permit(topic), topic as u8);
             self.subscribed[topic] = true;
@@ -191,7 +194,7 @@ impl Model {
         let record = |topic: usize| {
             let value = self.stored(topic)?.value.clone()?;
             Some(Record {
-                stamp: self.commits.len() as i64,
+                commit_seq: self.commits.len() as i64,
                 ..Record::of_value(&key(topic), 0, &value, None, None)
             })
         };
@@ -202,7 +205,7 @@ impl Model {
     fn take_page(&mut self) {
         let Some(mut page) = self.page.take_if(|_| self.reports.is_empty()) else { return };
         page.retain(|record| !self.seen.contains_key(&(FOLLOWER, number(&record.topic))));
-        self.broker.note_shown(TENANT, FOLLOWER, &page).unwrap();
+        self.broker.record_page_watermarks(TENANT, FOLLOWER, &page).unwrap();
         page.iter().for_each(|record| self.see(FOLLOWER, &record.topic, record.number));
     }
 
@@ -212,7 +215,7 @@ impl Model {
         seen.extend((seen.last() != Some(&tag)).then_some(tag));
     }
 
-    fn take(&mut self, report: Report) {
+    fn take(&mut self, report: StoreReport) {
         self.broker.report(vec![report]);
         self.broker.on_timeout(self.now.instant);
         while let Some(event) = self.broker.poll_event(self.now) {
@@ -221,12 +224,14 @@ impl Model {
                 Event::Matched(who, record) => self.see(who, &record.topic, record.number),
                 Event::Notify(who, notice) => match &notice.news {
                     _ if !self.subscribed[usize::from(who)] => {}
-                    News::Value { value, .. } => self.see(who, &notice.key.path, value.tag.0),
+                    Notification::Value { value, .. } => self.see(who, &notice.key.path, value.tag.0),
                     _ => {
                         let (topic, last) = (usize::from(who), self.seen[&(who, who.into())].last().copied());
                         let is_removal = |commit: &Commit| commit.topic == topic && commit.state.is_none();
                         assert!(
-                            self.commits.iter().any(|commit| is_removal(commit) && Some(commit.stamp) > last),
+                            self.commits
+                                .iter()
+                                .any(|commit| is_removal(commit) && Some(commit.commit_seq) > last),
                             "{who} is ended"
                         );
                         self.broker.unsubscribe(notice.key.clone(), who);
@@ -238,19 +243,19 @@ impl Model {
         }
         self.broker.on_timeout(self.now.instant);
         for job in self.broker.take_jobs() {
-            let Job::Load(key) = job else { panic!("a job of another kind") };
-            let reading = Reading {
-                stamp: self.commits.len() as i64,
+            let StoreJob::Load(key) = job else { panic!("a job of another kind") };
+            let reading = VersionedTopic {
+                commit_seq: self.commits.len() as i64,
                 found: self.stored(number(&key.path)),
                 device: None,
                 time: None,
             };
-            self.reports.push_back(Report::Read(key, reading));
+            self.reports.push_back(StoreReport::Read(key, reading));
         }
     }
 
     fn drain(&mut self) {
-        self.take(Report::Happened(vec![]));
+        self.take(StoreReport::Happened(vec![]));
         while let Some(report) = self.reports.pop_front() {
             self.take(report);
         }
@@ -347,8 +352,13 @@ fn after_the_database_has_gone_back_in_time_its_values_count() {
     model.settle();
     model.commits.truncate(2);
     model.seen.insert((0, 0), vec![0]);
-    let review = Review { tenant: TENANT, stamp: 2, since: Timestamp(0), missed: Missed::Anything(vec![]) };
-    model.take(Report::Reviewed(vec![review]));
+    let review = Reconciliation {
+        tenant: TENANT,
+        commit_seq: 2,
+        since: Timestamp(0),
+        missed: MissedChanges::Anything(vec![]),
+    };
+    model.take(StoreReport::Reconciled(vec![review]));
     model.drain();
     model.commit(0, true, false);
     model.deliver(&model.commits[2].clone());

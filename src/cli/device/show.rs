@@ -35,7 +35,7 @@ struct Details {
     tenant: String,
     #[serde(flatten)]
     summary: Summary,
-    last_refusal: Option<Refusal>,
+    last_refusal: Option<LastRefusalView>,
     credentials: Vec<Credential>,
     registration: Option<Registration>,
 }
@@ -83,7 +83,7 @@ impl Registration {
 }
 
 #[derive(Serialize)]
-struct Refusal {
+struct LastRefusalView {
     time: String,
     cause: String,
     detail: String,
@@ -176,13 +176,15 @@ pub async fn show(context: &Context, tenant: &str, name: &str) -> anyhow::Result
     let credentials =
         store.credentials(&device).await?.into_iter().map(|record| Credential::of(record, now)).collect();
     let last_refusal = store.last_refusal(&tenant, name).await?.map(|refusal| match &*refusal.action {
-        "connect" => Refusal { time: time(refusal.last), cause: refusal.target, detail: refusal.detail },
-        "sensor" => Refusal {
+        "connect" => {
+            LastRefusalView { time: time(refusal.last), cause: refusal.target, detail: refusal.detail }
+        }
+        "sensor" => LastRefusalView {
             time: time(refusal.last),
             cause: "sensor".into(),
             detail: format!("a value for {} was not published: {}", refusal.target, refusal.detail),
         },
-        action => Refusal {
+        action => LastRefusalView {
             time: time(refusal.last),
             cause: "denied".into(),
             detail: format!("the policy does not allow {action} on {}", refusal.target),
@@ -206,7 +208,7 @@ impl Details {
         let refusal = self
             .last_refusal
             .as_ref()
-            .map(|Refusal { time, cause, detail }| format!("{cause} at {time}, {detail}"));
+            .map(|LastRefusalView { time, cause, detail }| format!("{cause} at {time}, {detail}"));
         let lines = [
             ("name", name.clone()),
             ("tenant", self.tenant.clone()),

@@ -11,14 +11,14 @@ use super::{Edit, ORIGIN, Trial, checked, compile, fingerprint, preview, read};
 use crate::{
     cli::{Context, terminal::counted},
     policy::{MAX_FILE_BYTES, PolicyFile, Rule, edit},
-    store::control::{tenants::Tenant, transaction::Admin, verdict::no},
+    store::control::{tenants::Tenant, transaction::ControlTransaction, verdict::no},
     util::text::closest,
 };
 
 /// A tenant's policy, held for a change.
 struct Current<'a> {
     context: &'a Context,
-    admin: Admin<'a>,
+    admin: ControlTransaction<'a>,
     tenant: Tenant,
     source: String,
 }

@@ -9,7 +9,7 @@ use crate::{
     cli::config::Config,
     cluster::nats::{Access, Files},
     model::identity::NodeId,
-    server::Membership,
+    server::ClusterConfig,
 };
 
 #[derive(Args)]
@@ -37,7 +37,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn membership(self, config: &Config) -> anyhow::Result<Option<Membership>> {
+    pub fn membership(self, config: &Config) -> anyhow::Result<Option<ClusterConfig>> {
         let named = |urls: Vec<String>| -> Vec<String> {
             urls.into_iter().filter(|url| !url.trim().is_empty()).collect()
         };
@@ -60,7 +60,7 @@ impl Cluster {
             ensure!(is_unset, "--node and the --nats-... flags are for a cluster, and need --nats URL");
             return Ok(None);
         }
-        Ok(Some(Membership {
+        Ok(Some(ClusterConfig {
             nats: Access::new(&urls, &Files { ca, certificate_and_key, credentials })?,
             node,
         }))

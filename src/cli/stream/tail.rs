@@ -8,10 +8,10 @@ use serde_json::Value;
 
 use crate::{
     api::records::entry_of,
-    broker::{Fault, PageSize, PartitionId, Record, Start},
+    broker::{BrokerError, PageSize, PartitionId, Record, Start},
     cli::{Context, client::until_signal, records, terminal},
     model::identity::TenantId,
-    store::{control::verdict::no, read::logs::Logs},
+    store::{control::verdict::no, read::logs::StreamStore},
     util::budget::Budget,
 };
 
@@ -48,7 +48,7 @@ impl Tail {
         let store = context.store().await?;
         let tenant = store.tenant(&self.tenant).await?;
         let (stream, logs, tenant) =
-            (store.stream(&tenant, &self.name).await?, Logs::new(store), tenant.id());
+            (store.stream(&tenant, &self.name).await?, StreamStore::new(store), tenant.id());
         let ids: Vec<PartitionId> = match self.partition {
             Some(number) => vec![stream.partition(number.into()).map_err(|fault| no(fault.to_string()))?],
             None => stream.partition_ids().collect(),
@@ -90,7 +90,7 @@ impl Tail {
 
 /// Takes the oldest record that any of them has left.
 async fn oldest(
-    logs: &Logs,
+    logs: &StreamStore,
     tenant: TenantId,
     strands: &mut [Strand],
 ) -> anyhow::Result<Option<(PartitionId, Record)>> {
@@ -100,7 +100,7 @@ async fn oldest(
             let size = PageSize { records, bytes: PAGE_BYTES, budget: Budget::new(usize::MAX) };
             match logs.read((tenant, strand.id), Start::Offset(strand.next), &size, |_| true).await {
                 Ok(page) => (strand.next, strand.ahead) = (page.span.end, page.records.into()),
-                Err(Fault::OffsetGone(earliest)) => {
+                Err(BrokerError::OffsetGone(earliest)) => {
                     terminal::remark(&format!(
                         "{} records were deleted before they were read",
                         earliest - strand.next

@@ -15,7 +15,7 @@ use serde_json::json;
 use crate::{
     cli::{Context, terminal},
     pki,
-    store::control::{tenants::Tenant, transaction::Admin, trust::TrustedCa, verdict::no},
+    store::control::{tenants::Tenant, transaction::ControlTransaction, trust::TrustedCa, verdict::no},
 };
 
 /// The fewest digits of a fingerprint that name a CA.
@@ -114,7 +114,11 @@ impl Command {
 }
 
 /// Trusts the CAs in `file` or, without one, a CA that is made now. Says which.
-pub async fn add(admin: &mut Admin<'_>, tenant: &Tenant, file: Option<&Path>) -> anyhow::Result<String> {
+pub async fn add(
+    admin: &mut ControlTransaction<'_>,
+    tenant: &Tenant,
+    file: Option<&Path>,
+) -> anyhow::Result<String> {
     let Some(file) = file else {
         return admin
             .add_own_authority(tenant)

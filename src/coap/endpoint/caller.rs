@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Endpoint, Incoming, Link, Reply, acknowledgement};
+use super::{Endpoint, Incoming, Reply, SecureChannel, acknowledgement};
 use crate::{
     coap::{
         Backoff, Call, Code, Kind, Message, Token, Unanswered,
@@ -59,7 +59,7 @@ impl Calling {
 
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Starts a call in place of any other. [`Self::take_answer`] tells how it ends.
-    pub fn call(&mut self, mut call: Call, now: Now, link: &impl Link) {
+    pub fn call(&mut self, mut call: Call, now: Now, link: &impl SecureChannel) {
         let message = Message { id: self.fresh_id(), ..call.message(link.max_message()) };
         let asked = Asked {
             id: message.id,
@@ -111,7 +111,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    pub(super) fn transmit_call(&mut self, now: Now, link: &mut impl Link) {
+    pub(super) fn transmit_call(&mut self, now: Now, link: &mut impl SecureChannel) {
         match self.asked().filter(|asked| asked.due) {
             Some(asked) if link.permits(asked.bytes.len()) => {
                 asked.due = false;
@@ -127,7 +127,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Takes the acknowledgement or the Reset that [`Self::awaits`].
-    pub(super) fn call_answered(&mut self, message: Message, now: Now, link: &mut impl Link) {
+    pub(super) fn call_answered(&mut self, message: Message, now: Now, link: &mut impl SecureChannel) {
         let Some(asked) = self.asked() else { return };
         if message.kind == Kind::Reset {
             self.busy().calling = Some(Box::new(Calling::Ended(Err(Unanswered::Reset))));
@@ -144,7 +144,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         message: Message,
         bytes: &[u8],
         now: Now,
-        link: &mut impl Link,
+        link: &mut impl SecureChannel,
     ) -> Incoming<R> {
         let (key, token) = (RequestKey::new(message.id, bytes), message.token);
         match self.busy.as_ref().and_then(|busy| busy.exchanges.seen(key)) {
@@ -163,7 +163,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         Incoming::Handled
     }
 
-    fn advance(&mut self, Answer { message, receipt }: Answer, now: Now, link: &mut impl Link) {
+    fn advance(&mut self, Answer { message, receipt }: Answer, now: Now, link: &mut impl SecureChannel) {
         let Some(Calling::Open(mut call, _)) = self.busy().calling.take().map(|calling| *calling) else {
             return;
         };
@@ -181,7 +181,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Acknowledges a response that is `wanted`, and rejects any other, which also ends its observation.
-    pub fn confirm(&mut self, receipt: Option<Reply>, wanted: bool, now: Now, link: &mut impl Link) {
+    pub fn confirm(&mut self, receipt: Option<Reply>, wanted: bool, now: Now, link: &mut impl SecureChannel) {
         let Some(receipt) = receipt else { return };
         self.forget(receipt);
         if !wanted {

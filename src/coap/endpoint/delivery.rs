@@ -1,6 +1,6 @@
 //! For observations that may skip nothing, and so have to know what has arrived.
 
-use super::{Endpoint, Link, Reply, acknowledgement};
+use super::{Endpoint, Reply, SecureChannel, acknowledgement};
 use crate::{
     coap::{
         Block, Response, Token,
@@ -32,7 +32,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// How much of a body a notification to the observer of `token` carries.
-    pub fn first_block(&mut self, token: Token, link: &impl Link) -> usize {
+    pub fn first_block(&mut self, token: Token, link: &impl SecureChannel) -> usize {
         let largest = Block::first(link.max_message());
         let wanted = self.observation(token).and_then(|observation| observation.block);
         wanted.map_or(largest, |block| block.at_most(largest)).size()
@@ -54,7 +54,13 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Responds in a confirmable message of its own, so that [`Self::is_sending`] tells when it has arrived.
-    pub fn respond_confirmably(&mut self, reply: Reply, response: Response, now: Now, link: &mut impl Link) {
+    pub fn respond_confirmably(
+        &mut self,
+        reply: Reply,
+        response: Response,
+        now: Now,
+        link: &mut impl SecureChannel,
+    ) {
         self.acknowledge(reply, link);
         self.absorb_copies(reply, now);
         let role = Role::Separate { block1: None, block2: reply.block2 };

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, num::NonZeroU32, time::Instant};
 
-use super::{Endpoint, Link, Reply};
+use super::{Endpoint, Reply, SecureChannel};
 use crate::{
     coap::{
         Response, Token,
@@ -26,7 +26,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         resource: R,
         first: Option<Response>,
         now: Now,
-        link: &mut impl Link,
+        link: &mut impl SecureChannel,
     ) {
         let token = reply.token;
         self.cancel(token);

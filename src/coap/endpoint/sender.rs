@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Busy, Endpoint, Incoming, Link, acknowledgement};
+use super::{Busy, Endpoint, Incoming, SecureChannel, acknowledgement};
 use crate::{
     coap::{
         Backoff, Kind, Message, Pinned, Response, Token,
@@ -30,7 +30,7 @@ pub struct InFlight {
 
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Sends what may be sent now, and frees what is no longer needed.
-    pub fn flush(&mut self, now: Now, link: &mut impl Link) {
+    pub fn flush(&mut self, now: Now, link: &mut impl SecureChannel) {
         if let Some(bytes) = self.busy.as_mut().and_then(|busy| busy.withheld.take()) {
             self.send_reply(bytes, now, link);
         }
@@ -48,7 +48,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Tells whether the way is free for the next message.
-    fn transmit_in_flight(&mut self, now: Now, link: &mut impl Link) -> bool {
+    fn transmit_in_flight(&mut self, now: Now, link: &mut impl SecureChannel) -> bool {
         let is_stale = |sent: &mut InFlight| sent.due && sent.message.has_expired(now.wall);
         if let Some(stale) = self.busy.as_mut().and_then(|busy| busy.in_flight.take_if(is_stale)) {
             self.fall_behind(stale.message.token);
@@ -75,7 +75,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         })
     }
 
-    fn start(&mut self, outgoing: Outgoing, now: Now, link: &mut impl Link) {
+    fn start(&mut self, outgoing: Outgoing, now: Now, link: &mut impl SecureChannel) {
         let mut message = self.compose(&outgoing, now, link);
         message.id = self.fresh_id();
         // To an unproven address even a plain notification asks for an answer.
@@ -95,7 +95,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// The message for `outgoing`. A notification gets its number here, and is pinned if it has more blocks.
-    pub(super) fn compose(&mut self, outgoing: &Outgoing, now: Now, link: &impl Link) -> Message {
+    pub(super) fn compose(&mut self, outgoing: &Outgoing, now: Now, link: &impl SecureChannel) -> Message {
         let Outgoing { token, role, response, .. } = outgoing;
         if let Role::Separate { block1, block2 } = *role {
             let mut message = response.message(*token, block2, link.max_message());
@@ -119,7 +119,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Sends the direct answer to a request, or withholds it until the peer's address is proven.
-    pub(super) fn send_reply(&mut self, bytes: Vec<u8>, now: Now, link: &mut impl Link) {
+    pub(super) fn send_reply(&mut self, bytes: Vec<u8>, now: Now, link: &mut impl SecureChannel) {
         if bytes.is_empty() {
             return;
         }
@@ -130,7 +130,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.probe(now, link);
     }
 
-    pub(super) fn probe(&mut self, now: Now, link: &mut impl Link) {
+    pub(super) fn probe(&mut self, now: Now, link: &mut impl SecureChannel) {
         if self.busy().probe.is_none() && !self.asleep {
             let id = self.fresh_id();
             self.busy().probe = Some((id, Backoff::start(now.instant)));
@@ -147,7 +147,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Takes an acknowledgement or a Reset.
-    pub(super) fn answered(&mut self, id: u16, reset: bool, link: &mut impl Link) -> Incoming<R> {
+    pub(super) fn answered(&mut self, id: u16, reset: bool, link: &mut impl SecureChannel) -> Incoming<R> {
         let Some(busy) = &mut self.busy else { return Incoming::Handled };
         let sent = busy.in_flight.take_if(|sent| sent.id == id);
         let probe = busy.probe.take_if(|(probe, _)| *probe == id);
@@ -187,7 +187,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         deadlines.into_iter().flatten().min()
     }
 
-    pub fn on_timeout(&mut self, now: Now, link: &mut impl Link) {
+    pub fn on_timeout(&mut self, now: Now, link: &mut impl SecureChannel) {
         let (due, now) = (self.deadline().is_some_and(|deadline| deadline <= now.instant), now.instant);
         let Some(busy) = self.busy.as_mut().filter(|_| due) else { return };
         busy.exchanges.on_timeout(now, |id| link.send(&acknowledgement(id)));
@@ -221,7 +221,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Ends the endpoint, with one attempt to tell each observer why.
-    pub fn close(mut self, why: &Response, link: &mut impl Link) {
+    pub fn close(mut self, why: &Response, link: &mut impl SecureChannel) {
         for observation in std::mem::take(&mut self.observations) {
             let bytes =
                 Message { id: self.fresh_id(), ..why.message(observation.token, None, link.max_message()) }

@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::{
-    kafka::namesakes::Namesakes,
+    kafka::namesakes::GroupsByName,
     model::identity::{DeviceId, Principal, TenantId},
     policy::PolicyFile,
     util::{budget::Budget, time::Timestamp},
@@ -47,10 +47,10 @@ impl Consumer {
 
     fn join(
         &mut self,
-        group: &mut Namesakes,
+        group: &mut GroupsByName,
         now: Instant,
     ) -> Result<Pending<JoinGroupResponse>, ResponseError> {
-        let wishes = Wishes {
+        let wishes = JoinParams {
             protocols: vec![JoinGroupRequestProtocol::default().with_name("range".into())],
             topics: self
                 .streams
@@ -68,7 +68,7 @@ impl Consumer {
         Ok(pending)
     }
 
-    fn sync(&self, group: &mut Namesakes, generation: i32, now: Instant) -> Pending<Bytes> {
+    fn sync(&self, group: &mut GroupsByName, generation: i32, now: Instant) -> Pending<Bytes> {
         let share = |id: &'static str| {
             SyncGroupRequestAssignment::default().with_member_id(id.into()).with_assignment(id.into())
         };
@@ -83,8 +83,9 @@ impl Consumer {
 }
 
 /// Two members in generation 2, with the first as leader.
-fn pair(now: Instant) -> (Namesakes, Consumer, Consumer) {
-    let (mut group, mut one, mut two) = (Namesakes::default(), consumer(1, "s", "s"), consumer(2, "s", "s"));
+fn pair(now: Instant) -> (GroupsByName, Consumer, Consumer) {
+    let (mut group, mut one, mut two) =
+        (GroupsByName::default(), consumer(1, "s", "s"), consumer(2, "s", "s"));
     let mut first = one.join(&mut group, now - GATHERING).unwrap();
     assert!(first.try_recv().is_err());
     group.tick(now);

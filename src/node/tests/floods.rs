@@ -3,7 +3,7 @@
 use super::*;
 use crate::{
     dtls::{Dropped, HandshakeLimits},
-    model::identity::Cause,
+    model::identity::AuthCause,
 };
 
 /// The first ClientHello from `route`, and the one with the cookie, which has not been sent yet.
@@ -124,7 +124,7 @@ fn half_open_handshakes_are_capped_and_time_out_and_a_flood_locks_nobody_else_ou
     let mut peer = world.connect(route(3, 1));
     world.wait(Duration::from_secs(61));
     assert_eq!(
-        (world.node.acceptor.half_open(), world.node.counters.failed_handshakes[&Cause::Timeout]),
+        (world.node.acceptor.half_open(), world.node.counters.failed_handshakes[&AuthCause::Timeout]),
         (0, 7)
     );
     assert_eq!(peer.ask(&mut world, request(Code::PUT, "t", b"1"))[0].code, Code::CREATED);

@@ -1,8 +1,8 @@
 //! The node on a simulated network.
 
 mod agents;
+mod feeds;
 mod floods;
-mod follows;
 mod loss;
 mod sessions;
 

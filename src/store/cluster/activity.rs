@@ -2,14 +2,14 @@
 
 use sqlx::{Connection, PgConnection};
 
-use crate::node::Journal;
+use crate::node::ActivityBuffer;
 
 /// How many different refusals are kept for each device.
 const KEPT: i64 = 100;
 
 /// All nodes lock rows in one order, so that none can deadlock.
-pub async fn write(connection: &mut PgConnection, journal: &Journal) -> sqlx::Result<()> {
-    if !journal.sightings.is_empty() {
+pub async fn write(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
+    if !activity.last_seen.is_empty() {
         let query = "
             INSERT INTO sightings AS s (device_id, seen, address)
             SELECT d.id, n.seen, n.address FROM unnest($1::int8[], $2::int8[], $3::text[]) n(id, seen, address),
@@ -17,18 +17,18 @@ pub async fn write(connection: &mut PgConnection, journal: &Journal) -> sqlx::Re
             ORDER BY 1
             ON CONFLICT (device_id) DO UPDATE SET seen = excluded.seen, address = excluded.address
             WHERE excluded.seen >= s.seen";
-        let columns = journal
-            .sightings
+        let columns = activity
+            .last_seen
             .iter()
             .map(|(device, (when, address))| (device.0, (when.0, address.to_string())));
         let (devices, (times, addresses)): (Vec<_>, (Vec<_>, Vec<_>)) = columns.unzip();
         sqlx::query(query).bind(devices).bind(times).bind(addresses).execute(&mut *connection).await?;
     }
-    if journal.denials.is_empty() { Ok(()) } else { write_denials(connection, journal).await }
+    if activity.denials.is_empty() { Ok(()) } else { write_denials(connection, activity).await }
 }
 
 /// Those of anyone who is no known device are dropped here.
-async fn write_denials(connection: &mut PgConnection, journal: &Journal) -> sqlx::Result<()> {
+async fn write_denials(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
     let query = "
         INSERT INTO denials AS was (device_id, action, target, detail, first, last, count)
         SELECT d.id, n.action, n.target, max(n.detail), min(n.first), max(n.last), sum(n.count)
@@ -43,7 +43,7 @@ async fn write_denials(connection: &mut PgConnection, journal: &Journal) -> sqlx
         SET detail = excluded.detail, last = excluded.last, count = was.count + excluded.count
         RETURNING device_id";
     let rows =
-        || journal.denials.iter().flat_map(|(who, denials)| denials.iter().map(move |denial| (who, denial)));
+        || activity.denials.iter().flat_map(|(who, denials)| denials.iter().map(move |denial| (who, denial)));
     let mut transaction = connection.begin().await?;
     let devices: Vec<i64> = sqlx::query_scalar(query)
         .bind(rows().map(|(who, _)| who.device.map(|device| device.0)).collect::<Vec<_>>())

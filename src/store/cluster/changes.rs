@@ -6,7 +6,7 @@ use foldhash::HashMap;
 use sqlx::PgConnection;
 
 use crate::{
-    broker::{Effect, Entry, Key, Position},
+    broker::{ChangeEntry, Effect, Position, TopicKey},
     model::{
         identity::{SessionId, TenantId},
         path::TopicPath,
@@ -56,21 +56,25 @@ pub async fn record(
         SELECT tenant_id, stamp FROM counted";
     let whole = lists.values().map(|list| Some(list.as_str()).filter(|list| list.len() <= MAX_ENTRY_BYTES));
     let query = sqlx::query_as(query).bind(Vec::from_iter(lists.keys().copied())).bind(Vec::from_iter(whole));
-    let stamps: Vec<(i64, i64)> = query.bind(now.0).bind(author.0).fetch_all(connection).await?;
-    place(effects, &stamps.into_iter().collect());
+    let commit_seqs: Vec<(i64, i64)> = query.bind(now.0).bind(author.0).fetch_all(connection).await?;
+    place(effects, &commit_seqs.into_iter().collect());
     Ok(())
 }
 
-/// Gives a commit's effects their positions. `stamps` has the commit's for each tenant.
-pub fn place(effects: Vec<&mut Effect>, stamps: &HashMap<i64, i64>) {
-    let mut later = HashMap::<Key, i32>::with_capacity_and_hasher(effects.len(), Default::default());
+/// Gives a commit's effects their positions. `commit_seqs` has the commit's for each tenant.
+pub fn place(effects: Vec<&mut Effect>, commit_seqs: &HashMap<i64, i64>) {
+    let mut later = HashMap::<TopicKey, i32>::with_capacity_and_hasher(effects.len(), Default::default());
     for effect in effects.into_iter().rev() {
-        let Some(stamp) = effect.tenant().and_then(|TenantId(tenant)| stamps.get(&tenant)) else { continue };
+        let Some(commit_seq) = effect.tenant().and_then(|TenantId(tenant)| commit_seqs.get(&tenant)) else {
+            continue;
+        };
         let rank = effect
             .key()
             .map_or(0, |key| *later.entry(key.clone()).and_modify(|rank| *rank -= 1).or_default());
-        *effect =
-            Effect::Ordered(Position(*stamp, rank), Box::new(std::mem::replace(effect, Effect::Dropped(0))));
+        *effect = Effect::Ordered(
+            Position(*commit_seq, rank),
+            Box::new(std::mem::replace(effect, Effect::Dropped(0))),
+        );
     }
 }
 
@@ -81,17 +85,17 @@ fn describe(effect: &Effect, list: &mut String) -> std::fmt::Result {
         Effect::Queued(_, sessions) => {
             sessions.iter().try_for_each(|session| writeln!(list, "Q{}", session.0))
         }
-        Effect::Dismissed(_, session) => writeln!(list, "D{}", session.0),
+        Effect::Unregistered(_, session) => writeln!(list, "D{}", session.0),
         other => other.key().into_iter().try_for_each(|key| writeln!(list, "C{}", key.path)),
     }
 }
 
-pub fn parse_entry(line: &str) -> Option<Entry> {
+pub fn parse_entry(line: &str) -> Option<ChangeEntry> {
     match line.split_at_checked(1)? {
-        ("P", path) => TopicPath::parse(path).ok().map(Entry::Published),
-        ("C", path) => TopicPath::parse(path).ok().map(Entry::Changed),
-        ("Q", session) => session.parse().ok().map(SessionId).map(Entry::Queued),
-        ("D", session) => session.parse().ok().map(SessionId).map(Entry::Dismissed),
+        ("P", path) => TopicPath::parse(path).ok().map(ChangeEntry::Published),
+        ("C", path) => TopicPath::parse(path).ok().map(ChangeEntry::Changed),
+        ("Q", session) => session.parse().ok().map(SessionId).map(ChangeEntry::Queued),
+        ("D", session) => session.parse().ok().map(SessionId).map(ChangeEntry::Unregistered),
         _ => None,
     }
 }

@@ -24,13 +24,13 @@ const IN_CLUSTER: &str = "SET lock_timeout = '100ms'; SET idle_in_transaction_se
     SET tcp_keepalives_idle = 2; SET tcp_keepalives_interval = 1; SET tcp_keepalives_count = 3; SET tcp_user_timeout = 5000";
 
 /// What a node of a cluster says about itself.
-pub struct Candidate {
+pub struct NodeConfig {
     /// Without one, it gets the number that its place had last, or else an unused one.
     pub node: Option<NodeId>,
     pub kafka: Option<(String, u16)>,
 }
 
-pub struct Seat {
+pub struct BrokerLock {
     pub store: Store,
     /// Of this broker's row in `brokers`.
     pub id: i64,
@@ -45,12 +45,12 @@ pub struct Seat {
 #[error("another broker has taken over this database, or this node's number")]
 pub struct Displaced;
 
-impl Seat {
+impl BrokerLock {
     /// `place` is the same at each start of one node, and differs between nodes.
     pub async fn take(
         store: &Store,
         place: &str,
-        candidate: Option<Candidate>,
+        candidate: Option<NodeConfig>,
     ) -> anyhow::Result<(Self, PgConnection)> {
         let name = format!("coapost writer {:016x}", u64::from_be_bytes(random::bytes()));
         let mut connection = store.connect(&name).await.context("cannot connect to the database")?;
@@ -63,7 +63,7 @@ impl Seat {
             lock_database(&mut connection, false).await?;
         }
         let (node, kafka) = match candidate {
-            Some(Candidate { node, kafka }) => (choose_number(&mut connection, place, node).await?, kafka),
+            Some(NodeConfig { node, kafka }) => (choose_number(&mut connection, place, node).await?, kafka),
             None => (NodeId::FIRST, None),
         };
         let query = "

@@ -16,13 +16,13 @@ const SHELF_LIFE: Duration = Duration::from_secs(3);
 
 /// The nodes of a cluster, as one of them last saw them.
 #[derive(Clone, Default)]
-pub struct Roster {
+pub struct Membership {
     /// Each with where Kafka clients reach it.
     pub nodes: Vec<(NodeId, Option<(String, u16)>)>,
     pub read: Option<Instant>,
 }
 
-impl Roster {
+impl Membership {
     pub fn is_fresh(&self) -> bool {
         self.read.is_some_and(|read| read.elapsed() < SHELF_LIFE)
     }

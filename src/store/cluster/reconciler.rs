@@ -10,10 +10,10 @@ use tokio::sync::watch;
 
 use super::{
     changes::{Author, parse_entry},
-    membership::Roster,
+    membership::Membership,
 };
 use crate::{
-    broker::{Entry, Missed, Report, Review},
+    broker::{ChangeEntry, MissedChanges, Reconciliation, StoreReport},
     model::identity::{NodeId, SessionId, TenantId},
     util::time::Timestamp,
 };
@@ -31,37 +31,40 @@ const MAX_SEARCHED: i64 = 50_000;
 struct Heads {
     read: Instant,
     time: Timestamp,
-    stamps: HashMap<i64, i64>,
+    commit_seqs: HashMap<i64, i64>,
 }
 
-pub struct Reviewer {
+pub struct Reconciler {
     /// That of this node's commits.
     pub author: Author,
-    pub roster: watch::Sender<Roster>,
+    pub membership: watch::Sender<Membership>,
     node: NodeId,
     reviewed: Heads,
     /// The oldest first.
     ripening: VecDeque<Heads>,
 }
 
-impl Reviewer {
+impl Reconciler {
     /// It starts at the present. The report names the sessions whose commands came while the node was down.
-    pub async fn start(connection: &mut PgConnection, node: NodeId) -> sqlx::Result<(Self, Report)> {
-        let (reviewed, roster) = (heads(connection).await?, Roster::read(connection).await?);
+    pub async fn start(connection: &mut PgConnection, node: NodeId) -> sqlx::Result<(Self, StoreReport)> {
+        let (reviewed, membership) = (heads(connection).await?, Membership::read(connection).await?);
         let mut waiting =
-            waiting_sessions(connection, reviewed.stamps.keys().copied().collect(), node).await?;
-        let first = reviewed.stamps.iter().map(|(tenant, stamp)| {
-            let queued =
-                waiting.remove(tenant).into_iter().flatten().map(|session| (*stamp, Entry::Queued(session)));
-            Review {
+            waiting_sessions(connection, reviewed.commit_seqs.keys().copied().collect(), node).await?;
+        let first = reviewed.commit_seqs.iter().map(|(tenant, commit_seq)| {
+            let queued = waiting
+                .remove(tenant)
+                .into_iter()
+                .flatten()
+                .map(|session| (*commit_seq, ChangeEntry::Queued(session)));
+            Reconciliation {
                 tenant: TenantId(*tenant),
-                stamp: *stamp,
+                commit_seq: *commit_seq,
                 since: reviewed.time,
-                missed: Missed::Among(queued.collect()),
+                missed: MissedChanges::Among(queued.collect()),
             }
         });
-        let (first, roster) = (Report::Reviewed(first.collect()), watch::Sender::new(roster));
-        Ok((Self { author: Author::fresh(), roster, node, reviewed, ripening: VecDeque::new() }, first))
+        let (first, membership) = (StoreReport::Reconciled(first.collect()), watch::Sender::new(membership));
+        Ok((Self { author: Author::fresh(), membership, node, reviewed, ripening: VecDeque::new() }, first))
     }
 
     /// It moves on only after its last query, so that a failure loses nothing.
@@ -69,13 +72,13 @@ impl Reviewer {
         &mut self,
         connection: &mut PgConnection,
         may_review: bool,
-    ) -> sqlx::Result<Option<Report>> {
+    ) -> sqlx::Result<Option<StoreReport>> {
         if self.ripening.back().is_some_and(|newest| newest.read.elapsed() < SPACING) {
             return Ok(None);
         }
         // Only a Kafka listener needs it, and its cost grows with the number of all connections.
-        if !self.roster.is_closed() {
-            self.roster.send_replace(Roster::read(connection).await?);
+        if !self.membership.is_closed() {
+            self.membership.send_replace(Membership::read(connection).await?);
         }
         self.ripening.push_back(heads(connection).await?);
         let ripe = self.ripening.iter().take_while(|heads| heads.read.elapsed() >= GRACE).count();
@@ -83,15 +86,15 @@ impl Reviewer {
         let Some(target) = self.ripening.front().filter(|_| ripe > 0 && may_review) else { return Ok(None) };
         let reviews = self.read(connection, target).await?;
         self.ripening.pop_front().into_iter().for_each(|target| self.reviewed = target);
-        Ok(Some(Report::Reviewed(reviews)))
+        Ok(Some(StoreReport::Reconciled(reviews)))
     }
 
-    async fn read(&self, connection: &mut PgConnection, target: &Heads) -> sqlx::Result<Vec<Review>> {
+    async fn read(&self, connection: &mut PgConnection, target: &Heads) -> sqlx::Result<Vec<Reconciliation>> {
         let span = |(tenant, to): (&i64, &i64)| {
-            (*tenant, (self.reviewed.stamps.get(tenant).copied().unwrap_or(0), *to))
+            (*tenant, (self.reviewed.commit_seqs.get(tenant).copied().unwrap_or(0), *to))
         };
         let spans: BTreeMap<i64, (i64, i64)> =
-            target.stamps.iter().map(span).filter(|(_, (from, to))| from != to).collect();
+            target.commit_seqs.iter().map(span).filter(|(_, (from, to))| from != to).collect();
         if spans.is_empty() {
             return Ok(vec![]);
         }
@@ -111,13 +114,13 @@ impl Reviewer {
             sqlx::query_as(query).bind(tenants).bind(lows).bind(highs).bind(self.author.0).bind(MAX_BYTES);
         let rows: Vec<(i64, Option<i64>, Option<String>)> = query.fetch_all(&mut *connection).await?;
         // `None` for a tenant with an entry that a later version has written.
-        let mut lists = HashMap::<i64, Option<Vec<(i64, Entry)>>>::new();
-        for (tenant, stamp, entries) in rows {
+        let mut lists = HashMap::<i64, Option<Vec<(i64, ChangeEntry)>>>::new();
+        for (tenant, commit_seq, entries) in rows {
             let list = lists.entry(tenant).or_insert(Some(vec![]));
             let parsed: Option<Vec<_>> = entries
                 .iter()
                 .flat_map(|text| text.lines())
-                .map(|line| stamp.zip(parse_entry(line)))
+                .map(|line| commit_seq.zip(parse_entry(line)))
                 .collect();
             *list = list.take().zip(parsed).map(|(mut list, parsed)| {
                 list.extend(parsed);
@@ -126,10 +129,10 @@ impl Reviewer {
         }
         let broken = spans.keys().copied().filter(|tenant| lists.get(tenant).is_none_or(Option::is_none));
         let mut waiting = waiting_sessions(connection, broken.collect(), self.node).await?;
-        let reviews = spans.into_iter().map(|(tenant, (_, stamp))| {
-            let anything = || Missed::Anything(waiting.remove(&tenant).unwrap_or_default());
-            let missed = lists.remove(&tenant).flatten().map_or_else(anything, Missed::Among);
-            Review { tenant: TenantId(tenant), stamp, since: self.reviewed.time, missed }
+        let reviews = spans.into_iter().map(|(tenant, (_, commit_seq))| {
+            let anything = || MissedChanges::Anything(waiting.remove(&tenant).unwrap_or_default());
+            let missed = lists.remove(&tenant).flatten().map_or_else(anything, MissedChanges::Among);
+            Reconciliation { tenant: TenantId(tenant), commit_seq, since: self.reviewed.time, missed }
         });
         Ok(reviews.collect())
     }
@@ -137,8 +140,8 @@ impl Reviewer {
 
 async fn heads(connection: &mut PgConnection) -> sqlx::Result<Heads> {
     let query = sqlx::query_as("SELECT tenant_id, stamp FROM usage");
-    let (time, stamps): (_, Vec<(i64, i64)>) = (Timestamp::now(), query.fetch_all(connection).await?);
-    Ok(Heads { read: Instant::now(), time, stamps: stamps.into_iter().collect() })
+    let (time, commit_seqs): (_, Vec<(i64, i64)>) = (Timestamp::now(), query.fetch_all(connection).await?);
+    Ok(Heads { read: Instant::now(), time, commit_seqs: commit_seqs.into_iter().collect() })
 }
 
 /// For each tenant, the node's sessions that have commands waiting.

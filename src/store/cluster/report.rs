@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use sqlx::PgConnection;
 
 use super::activity;
-use crate::{model::identity::TenantId, node::Journal, store::postgres::database::Store};
+use crate::{model::identity::TenantId, node::ActivityBuffer, store::postgres::database::Store};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -41,21 +41,21 @@ impl Load {
 }
 
 /// Writes one broker's figures and its journal, on a connection that holds up no commit.
-pub struct Recorder {
+pub struct StatusWriter {
     store: Store,
     broker: i64,
     connection: Option<PgConnection>,
     written: Option<BrokerReport>,
 }
 
-impl Recorder {
+impl StatusWriter {
     pub(in crate::store) fn new(store: &Store, broker: i64) -> Self {
         Self { store: store.clone(), broker, connection: None, written: None }
     }
 
     /// An idle broker writes nothing.
-    pub async fn write(&mut self, report: BrokerReport, journal: &Journal) -> anyhow::Result<()> {
-        if journal.is_empty() && self.written.as_ref() == Some(&report) {
+    pub async fn write(&mut self, report: BrokerReport, activity: &ActivityBuffer) -> anyhow::Result<()> {
+        if activity.is_empty() && self.written.as_ref() == Some(&report) {
             return Ok(());
         }
         let mut connection = match self.connection.take() {
@@ -67,7 +67,7 @@ impl Recorder {
                 connection
             }
         };
-        activity::write(&mut connection, journal).await?;
+        activity::write(&mut connection, activity).await?;
         let query = sqlx::query("UPDATE brokers SET report = $2 WHERE id = $1").bind(self.broker);
         query.bind(serde_json::to_string(&report)?).execute(&mut connection).await?;
         (self.connection, self.written) = (Some(connection), Some(report));

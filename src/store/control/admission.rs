@@ -6,8 +6,10 @@ use sqlx::{FromRow, PgConnection};
 
 use super::{credentials::psk_purpose, feed::Known};
 use crate::{
-    model::identity::{Admission, Cause, Credential, DeviceId, Principal, Refusal, TenantId, Verified},
-    node::{Lookup, Purpose},
+    model::identity::{
+        Admission, AuthCause, AuthError, Credential, DeviceId, Principal, TenantId, VerifiedCertificate,
+    },
+    node::{CredentialLookup, LookupPurpose},
     store::postgres::{
         failure::{Failure, describe},
         vault::Vault,
@@ -38,7 +40,7 @@ const QUERY: &str = "
     ORDER BY k.n";
 
 #[derive(FromRow)]
-struct Standing {
+struct CredentialRow {
     id: Option<i64>,
     tenant_id: Option<i64>,
     name: Option<String>,
@@ -56,17 +58,18 @@ pub async fn admit(
     connection: &mut PgConnection,
     vault: &Vault,
     tenants: &HashMap<TenantId, Known>,
-    lookups: &[Lookup],
+    lookups: &[CredentialLookup],
     now: Timestamp,
-) -> sqlx::Result<Vec<Result<Admission, Refusal>>> {
+) -> sqlx::Result<Vec<Result<Admission, AuthError>>> {
     let mut answers = Vec::with_capacity(lookups.len());
     let mut first_seen = Vec::new();
     for (lookup, mut standing) in lookups.iter().zip(read(connection, lookups).await?) {
         let mut answer = judge(&lookup.credential, &standing, vault, tenants, now);
-        if let (Credential::Certificate(certificate), Purpose::Proven) = (&*lookup.credential, lookup.purpose)
+        if let (Credential::Certificate(certificate), LookupPurpose::Proven) =
+            (&*lookup.credential, lookup.purpose)
         {
             let role = tenants.get(&certificate.tenant).and_then(|tenant| tenant.row.auto_enroll.as_deref());
-            let is_new = answer.as_ref().is_err_and(|refusal| refusal.cause == Cause::NotEnrolled);
+            let is_new = answer.as_ref().is_err_and(|refusal| refusal.cause == AuthCause::NotEnrolled);
             if let (true, Some(role), Ok(name)) = (is_new, role, &certificate.name) {
                 if let Some(refusal) =
                     unrecorded(enroll(connection, certificate.tenant, name, role, now).await)?
@@ -99,16 +102,19 @@ pub async fn admit(
 }
 
 /// A device that cannot be put on record is refused, and fails no other lookup.
-fn unrecorded(outcome: sqlx::Result<()>) -> sqlx::Result<Option<Refusal>> {
+fn unrecorded(outcome: sqlx::Result<()>) -> sqlx::Result<Option<AuthError>> {
     match outcome {
         Err(error) if Failure::of(&error) != Failure::Unknown => Ok(Some(
-            Cause::StoreDown.because(format!("a new credential cannot be stored: {}", describe(&error))),
+            AuthCause::StoreDown.because(format!("a new credential cannot be stored: {}", describe(&error))),
         )),
         other => other.map(|()| None),
     }
 }
 
-async fn read(connection: &mut PgConnection, lookups: &[Lookup]) -> sqlx::Result<Vec<Standing>> {
+async fn read(
+    connection: &mut PgConnection,
+    lookups: &[CredentialLookup],
+) -> sqlx::Result<Vec<CredentialRow>> {
     let (mut keys, mut tenants, mut names) = (Vec::<&[u8]>::new(), Vec::new(), Vec::new());
     let (mut from, mut to, mut issuers, mut serials) =
         (Vec::new(), Vec::new(), Vec::new(), Vec::<&[u8]>::new());
@@ -141,26 +147,29 @@ async fn read(connection: &mut PgConnection, lookups: &[Lookup]) -> sqlx::Result
 
 fn judge(
     credential: &Credential,
-    standing: &Standing,
+    standing: &CredentialRow,
     vault: &Vault,
     tenants: &HashMap<TenantId, Known>,
     now: Timestamp,
-) -> Result<Admission, Refusal> {
+) -> Result<Admission, AuthError> {
     let (tenant, not_after) = match credential {
         Credential::Certificate(certificate) => {
             let trusts =
                 |tenant: &&Known| tenant.anchors.iter().any(|anchor| anchor.id == certificate.anchor);
             let tenant = tenants.get(&certificate.tenant).filter(trusts);
             (
-                tenant
-                    .ok_or_else(|| Cause::UnknownCa.because("the certificate's CA is no longer trusted"))?,
+                tenant.ok_or_else(|| {
+                    AuthCause::UnknownCa.because("the certificate's CA is no longer trusted")
+                })?,
                 certificate.not_after,
             )
         }
         Credential::Psk(_) => {
             let tenant = standing.tenant_id.and_then(|id| tenants.get(&TenantId(id)));
             (
-                tenant.ok_or_else(|| Cause::UnknownPskIdentity.because("no device has this PSK identity"))?,
+                tenant.ok_or_else(|| {
+                    AuthCause::UnknownPskIdentity.because("no device has this PSK identity")
+                })?,
                 Timestamp::NEVER,
             )
         }
@@ -169,31 +178,34 @@ fn judge(
     let claimed =
         if let Credential::Certificate(certificate) = credential { Some(&certificate.name) } else { None };
     let name = standing.name.as_deref().or(claimed.and_then(|name| name.as_deref().ok())).unwrap_or_default();
-    let refuse = |cause: Cause, what: &str| {
+    let refuse = |cause: AuthCause, what: &str| {
         Err(cause.because(format!("device {name:?} of tenant {:?} {what}", tenant.row.name)))
     };
     if tenant.row.suspended {
-        return refuse(Cause::Suspended, "is refused while the tenant is suspended");
+        return refuse(AuthCause::Suspended, "is refused while the tenant is suspended");
     }
     if let (None, Some(Err(why))) = (standing.id, claimed) {
-        return Err(Cause::BadName
+        return Err(AuthCause::BadName
             .because(format!("a certificate of tenant {:?} names no device: {why}", tenant.row.name)));
     }
     if standing.revoked == Some(true) {
-        return refuse(Cause::Revoked, "is revoked");
+        return refuse(AuthCause::Revoked, "is revoked");
     }
     if not_after <= now {
-        return refuse(Cause::CertificateExpired, &format!("has a certificate that expired at {not_after}"));
+        return refuse(
+            AuthCause::CertificateExpired,
+            &format!("has a certificate that expired at {not_after}"),
+        );
     }
     if standing.listed || valid_until <= now {
-        return refuse(Cause::Revoked, "used a credential that was revoked or replaced, or whose CA was");
+        return refuse(AuthCause::Revoked, "used a credential that was revoked or replaced, or whose CA was");
     }
     let (Some(id), Some(roles), Some(false)) = (standing.id, &standing.roles, standing.removed) else {
-        return refuse(Cause::NotEnrolled, "is not enrolled");
+        return refuse(AuthCause::NotEnrolled, "is not enrolled");
     };
     let device = DeviceId(id);
     let psk = standing.sealed_psk.as_ref().map(|sealed| vault.open(&psk_purpose(device), sealed)).transpose();
-    let psk = psk.map_err(|error| Cause::UnknownPskIdentity.because(error.to_string()))?;
+    let psk = psk.map_err(|error| AuthCause::UnknownPskIdentity.because(error.to_string()))?;
     let principal = Principal {
         tenant: tenant.row.id(),
         device,
@@ -233,7 +245,7 @@ async fn enroll(
 /// Puts certificates from a tenant's own CA on record, so that they can be listed and revoked.
 async fn record(
     connection: &mut PgConnection,
-    seen: &[(usize, &Verified, DeviceId)],
+    seen: &[(usize, &VerifiedCertificate, DeviceId)],
     now: Timestamp,
 ) -> sqlx::Result<()> {
     let query = "

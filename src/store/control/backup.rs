@@ -18,7 +18,7 @@ use crate::{
         private::{PrivateServer, client_program},
         vault::Vault,
     },
-    util::atomic_file::WholeFile,
+    util::atomic_file::AtomicFile,
 };
 
 /// How a dump in PostgreSQL's custom format begins.
@@ -42,7 +42,7 @@ impl Store {
         );
         ensure!(location.database_url.is_some() || location.data_dir.join("postgres").exists(), "{nothing}");
         let cannot = || format!("cannot write {}", path.display());
-        let file = WholeFile::create(path).with_context(cannot)?;
+        let file = AtomicFile::create(path).with_context(cannot)?;
         let (options, private) = reach(location).await?;
         let dumped = async {
             let mut connection = connect_first(&options).await?;

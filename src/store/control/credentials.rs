@@ -2,7 +2,7 @@
 
 use sqlx::FromRow;
 
-use super::{devices::Device, tenants::Tenant, transaction::Admin, verdict::no};
+use super::{devices::Device, tenants::Tenant, transaction::ControlTransaction, verdict::no};
 use crate::{
     model::identity::{DeviceId, Secret, Serial},
     store::postgres::database::Store,
@@ -36,7 +36,7 @@ impl Store {
     }
 }
 
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     pub async fn add_credentials(
         &mut self,
         tenant: &Tenant,

@@ -2,7 +2,7 @@
 
 use sqlx::{FromRow, PgConnection};
 
-use super::{tenants::Tenant, transaction::Admin, verdict::no};
+use super::{tenants::Tenant, transaction::ControlTransaction, verdict::no};
 use crate::{
     broker::Registration,
     model::identity::DeviceId,
@@ -68,7 +68,7 @@ impl Store {
     }
 }
 
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     pub async fn device(&mut self, tenant: &Tenant, name: &str) -> anyhow::Result<Device> {
         named(self.connection(), tenant, name).await
     }

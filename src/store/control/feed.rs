@@ -19,8 +19,8 @@ use tokio::{
 use super::{admission, tenants::Tenant, transaction::CHANNEL};
 use crate::{
     broker::Streams,
-    model::identity::{Cause, DeviceId, TenantId},
-    node::{Lookup, Purpose, TenantState, Update},
+    model::identity::{AuthCause, DeviceId, TenantId},
+    node::{ControlUpdate, CredentialLookup, LookupPurpose, TenantState},
     pki::Anchor,
     policy::{Policy, PolicyFile},
     store::{cluster::freshness::Freshness, postgres::database::Store, read::streams::of_tenants},
@@ -39,7 +39,7 @@ const SPACING: Duration = Duration::from_millis(10);
 /// The most lookups of each kind in one query.
 const BATCH: usize = 512;
 
-pub struct Feed {
+pub struct ChangeFeed {
     store: Store,
     connection: Option<PgConnection>,
     /// Of `control`, when it was last read.
@@ -53,7 +53,7 @@ pub struct Known {
     pub anchors: Vec<Arc<Anchor>>,
 }
 
-impl Feed {
+impl ChangeFeed {
     pub fn new(store: &Store) -> Self {
         Self { store: store.clone(), connection: None, version: None, tenants: HashMap::new() }
     }
@@ -61,9 +61,9 @@ impl Feed {
     /// Works until `lookups` is closed.
     pub async fn run(
         mut self,
-        mut lookups: mpsc::UnboundedReceiver<Lookup>,
+        mut lookups: mpsc::UnboundedReceiver<CredentialLookup>,
         freshness: Freshness,
-        deliver: impl Fn(Vec<Update>),
+        deliver: impl Fn(Vec<ControlUpdate>),
     ) {
         let (store, changed) = (self.store.clone(), Notify::new());
         let follow = async {
@@ -81,7 +81,7 @@ impl Feed {
                         () = sleep(POLL) => {}
                     }
                 }
-                if arrived.as_ref().is_some_and(|lookup| lookup.purpose != Purpose::Recheck) {
+                if arrived.as_ref().is_some_and(|lookup| lookup.purpose != LookupPurpose::Recheck) {
                     if Instant::now() < next_lookup && lookups.len() < BATCH {
                         sleep_until(next_lookup).await;
                     }
@@ -91,7 +91,7 @@ impl Feed {
                 while batch.len() < BATCH
                     && let Some(lookup) = arrived.take().or_else(|| lookups.try_recv().ok())
                 {
-                    if lookup.purpose == Purpose::Recheck {
+                    if lookup.purpose == LookupPurpose::Recheck {
                         rechecks.push_back(lookup)
                     } else {
                         batch.push(lookup)
@@ -112,10 +112,10 @@ impl Feed {
                 failing = outcome.is_err();
                 for lookup in batch {
                     match lookup.purpose {
-                        Purpose::Recheck => rechecks.push_back(lookup),
-                        _ => updates.push(Update::Answer(
+                        LookupPurpose::Recheck => rechecks.push_back(lookup),
+                        _ => updates.push(ControlUpdate::Answer(
                             lookup,
-                            Err(Cause::StoreDown.because("the database is not reachable")),
+                            Err(AuthCause::StoreDown.because("the database is not reachable")),
                         )),
                     }
                 }
@@ -135,7 +135,11 @@ impl Feed {
     }
 
     /// Adds to `updates` what has changed, and then an answer for each lookup, which it takes out of `batch`.
-    pub async fn step(&mut self, batch: &mut Vec<Lookup>, updates: &mut Vec<Update>) -> anyhow::Result<()> {
+    pub async fn step(
+        &mut self,
+        batch: &mut Vec<CredentialLookup>,
+        updates: &mut Vec<ControlUpdate>,
+    ) -> anyhow::Result<()> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
             None => within(CONNECT_TIMEOUT, self.store.connect("coapost feed")).await?,
@@ -147,15 +151,16 @@ impl Feed {
             let admitting =
                 admission::admit(&mut connection, &self.store.vault, &self.tenants, batch, Timestamp::now());
             let answers = within(LOOKUP_TIMEOUT, admitting).await?;
-            updates
-                .extend(batch.drain(..).zip(answers).map(|(lookup, answer)| Update::Answer(lookup, answer)));
+            updates.extend(
+                batch.drain(..).zip(answers).map(|(lookup, answer)| ControlUpdate::Answer(lookup, answer)),
+            );
         }
         self.connection = Some(connection);
         Ok(())
     }
 
     /// It changes `self` only after its last query, so that a failure loses no update.
-    async fn catch_up(&mut self, connection: &mut PgConnection) -> sqlx::Result<Vec<Update>> {
+    async fn catch_up(&mut self, connection: &mut PgConnection) -> sqlx::Result<Vec<ControlUpdate>> {
         let mut snapshot = connection.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
         let version = read_version(&mut snapshot).await?;
         let since = self.version.unwrap_or(-1);
@@ -198,7 +203,8 @@ impl Feed {
             )));
         }
         let removed = self.tenants.extract_if(|id, _| all.binary_search(&id.0).is_err());
-        let mut updates: Vec<Update> = removed.map(|(id, _)| Update::TenantRemoved(id)).collect();
+        let mut updates: Vec<ControlUpdate> =
+            removed.map(|(id, _)| ControlUpdate::TenantRemoved(id)).collect();
         let anchors_changed = !updates.is_empty() || !new_trust.is_empty();
         for row in rows {
             let (source, anchors) = (sources.remove(&row.id().0), anchors.remove(&row.id().0));
@@ -206,12 +212,13 @@ impl Feed {
             self.take_tenant(row, (source, streams), anchors.unwrap_or_default(), &mut updates);
         }
         if anchors_changed {
-            updates.push(Update::Anchors(Arc::new(
+            updates.push(ControlUpdate::Anchors(Arc::new(
                 self.tenants.values().flat_map(|known| known.anchors.clone()).collect(),
             )));
         }
-        updates
-            .extend(devices.into_iter().map(|(tenant, id)| Update::Device(TenantId(tenant), DeviceId(id))));
+        updates.extend(
+            devices.into_iter().map(|(tenant, id)| ControlUpdate::Device(TenantId(tenant), DeviceId(id))),
+        );
         self.version = Some(version);
         Ok(updates)
     }
@@ -222,7 +229,7 @@ impl Feed {
         row: Tenant,
         (source, streams): (Option<String>, Arc<Streams>),
         mut anchors: Vec<Arc<Anchor>>,
-        updates: &mut Vec<Update>,
+        updates: &mut Vec<ControlUpdate>,
     ) {
         let (id, earlier) = (row.id(), self.tenants.remove(&row.id()));
         let policy = match source.map(|source| PolicyFile::parse(&source)) {
@@ -237,7 +244,7 @@ impl Feed {
             None => earlier.as_ref().map(|known| known.policy.clone()).unwrap_or_default(),
         };
         let (name, suspended, limits) = (row.name.as_str().into(), row.suspended, row.limits());
-        updates.push(Update::Tenant(TenantState {
+        updates.push(ControlUpdate::Tenant(TenantState {
             id,
             name,
             suspended,
@@ -246,11 +253,13 @@ impl Feed {
             streams,
         }));
         if let Some(earlier) = earlier {
-            updates.extend((earlier.row.topics_changed != row.topics_changed).then_some(Update::Topics(id)));
+            updates.extend(
+                (earlier.row.topics_changed != row.topics_changed).then_some(ControlUpdate::Topics(id)),
+            );
             if earlier.row.trust_changed == row.trust_changed {
                 anchors = earlier.anchors;
             } else {
-                updates.push(Update::Trust(id));
+                updates.push(ControlUpdate::Trust(id));
             }
         }
         self.tenants.insert(id, Known { row, policy, anchors });

@@ -2,7 +2,7 @@
 
 use sqlx::{FromRow, PgConnection};
 
-use super::{tenants::Tenant, transaction::Admin, verdict::no};
+use super::{tenants::Tenant, transaction::ControlTransaction, verdict::no};
 use crate::store::postgres::database::Store;
 
 #[derive(FromRow)]
@@ -26,7 +26,7 @@ impl Store {
     }
 }
 
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     pub async fn policy(&mut self, tenant: &Tenant, version: i64) -> anyhow::Result<String> {
         source(self.connection(), tenant, version).await
     }

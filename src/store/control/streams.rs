@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use sqlx::{FromRow, PgConnection};
 
-use super::{tenants::Tenant, transaction::Admin, verdict::no};
+use super::{tenants::Tenant, transaction::ControlTransaction, verdict::no};
 use crate::{
     broker::{MAX_STREAMS, PartitionId, Stream, Streams},
     store::{postgres::database::Store, read::streams::of_tenants},
@@ -87,7 +87,7 @@ impl Store {
     }
 }
 
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     /// Every publish that is committed after it is kept, whether or not a broker has heard of the stream yet.
     pub async fn add_stream(
         &mut self,

@@ -2,7 +2,7 @@
 
 use sqlx::{FromRow, PgConnection};
 
-use super::{transaction::Admin, verdict::no};
+use super::{transaction::ControlTransaction, verdict::no};
 use crate::{
     model::{identity::TenantId, limits::Limits},
     store::postgres::database::Store,
@@ -94,7 +94,7 @@ impl Store {
     }
 }
 
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     pub async fn tenant(&mut self, name: &str) -> anyhow::Result<Tenant> {
         named(self.connection(), name).await
     }

@@ -2,9 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{tenants::Tenant, transaction::Admin, verdict::no};
+use super::{tenants::Tenant, transaction::ControlTransaction, verdict::no};
 use crate::{
-    broker::{Change, Condition, Fault, Key, Outcome, Publication, Reach, Streams, Topic, Write},
+    broker::{
+        BrokerError, Change, Condition, Publication, RemovalScope, Streams, Topic, TopicKey, Write,
+        WriteOutcome,
+    },
     model::{format::PARENT_FORMAT, path::TopicPath},
     policy::{Access, Policy, PolicyFile},
     store::{
@@ -22,7 +25,7 @@ use sqlx::Row;
 
 impl Store {
     pub async fn topic(&self, tenant: &Tenant, path: &TopicPath) -> anyhow::Result<Option<Topic>> {
-        let keys = [Key { tenant: tenant.id(), path: path.clone() }];
+        let keys = [TopicKey { tenant: tenant.id(), path: path.clone() }];
         let found = topics::load(&mut *self.pool.acquire().await?, &keys, true).await?.pop();
         Ok(found
             .and_then(|(reading, _)| reading.found)
@@ -61,7 +64,7 @@ pub struct NewTopic {
 }
 
 /// These follow the same rules, quotas and seals as a device's requests.
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     /// With the parents that it lacks.
     pub async fn add_topic(
         &mut self,
@@ -75,8 +78,8 @@ impl Admin<'_> {
         for parent in topic.ancestors() {
             let create = Change::Create { format: PARENT_FORMAT, attributes: Box::default(), max_age: None };
             match self.change_topic(tenant, &policy, &parent, create, absent.clone()).await? {
-                Ok(_) | Err(Fault::Precondition) => {}
-                Err(Fault::FormatTaken(_)) => return Err(no(format!("topic {parent} is no parent"))),
+                Ok(_) | Err(BrokerError::Precondition) => {}
+                Err(BrokerError::FormatTaken(_)) => return Err(no(format!("topic {parent} is no parent"))),
                 Err(fault) => return Err(no(fault.to_string())),
             }
         }
@@ -84,7 +87,7 @@ impl Admin<'_> {
             .change_topic(tenant, &policy, topic, Change::Create { format, attributes, max_age }, absent)
             .await?
         {
-            Err(Fault::Precondition | Fault::FormatTaken(_)) => {
+            Err(BrokerError::Precondition | BrokerError::FormatTaken(_)) => {
                 return Err(no(format!("topic {topic} already exists")));
             }
             outcome => outcome.map_err(|fault| no(fault.to_string()))?,
@@ -106,7 +109,7 @@ impl Admin<'_> {
                 tenant,
                 &Policy::default(),
                 topic,
-                Change::Remove(Reach::Tree),
+                Change::Remove(RemovalScope::Tree),
                 Condition::default(),
             )
             .await?;
@@ -120,7 +123,7 @@ impl Admin<'_> {
         topic: &TopicPath,
         mut change: Change,
         condition: Condition,
-    ) -> anyhow::Result<Result<Outcome, Fault>> {
+    ) -> anyhow::Result<Result<WriteOutcome, BrokerError>> {
         let permit = Access::of_operator(tenant.id(), topic, policy).permit(change.action(), topic)?;
         if let Err(fault) = change.screen(&permit) {
             return Ok(Err(fault));
@@ -134,6 +137,7 @@ impl Admin<'_> {
         changes::record(self.connection(), Author::fresh(), effects, now).await?;
         let query = sqlx::query("UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1");
         query.bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
-        Ok(written.map_or(Err(Fault::StoreDown), |written| written.outcome.map_err(|error| error.cause)))
+        Ok(written
+            .map_or(Err(BrokerError::StoreDown), |written| written.outcome.map_err(|error| error.cause)))
     }
 }

@@ -8,8 +8,8 @@ use crate::{store::postgres::database::Store, util::time::Timestamp};
 /// Where a committed change is announced.
 pub const CHANNEL: &str = "coapost";
 
-/// Dropped without [`Admin::commit`], it changes nothing.
-pub struct Admin<'a> {
+/// Dropped without [`ControlTransaction::commit`], it changes nothing.
+pub struct ControlTransaction<'a> {
     pub(in crate::store) store: &'a Store,
     transaction: Transaction<'static, Postgres>,
     /// What the rows that it changes are marked with.
@@ -20,15 +20,15 @@ pub struct Admin<'a> {
 
 impl Store {
     /// Waits until no other change is under way.
-    pub async fn admin(&self) -> anyhow::Result<Admin<'_>> {
+    pub async fn admin(&self) -> anyhow::Result<ControlTransaction<'_>> {
         let mut transaction = self.pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
         let query = sqlx::query_scalar("UPDATE control SET version = version + 1 RETURNING version");
         let version = query.fetch_one(&mut *transaction).await?;
-        Ok(Admin { store: self, transaction, version, actor: actor(), now: Timestamp::now() })
+        Ok(ControlTransaction { store: self, transaction, version, actor: actor(), now: Timestamp::now() })
     }
 }
 
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     pub(in crate::store) fn connection(&mut self) -> &mut PgConnection {
         &mut self.transaction
     }

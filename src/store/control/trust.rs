@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use openssl::x509::X509;
 
-use super::{tenants::Tenant, transaction::Admin, verdict::no};
+use super::{tenants::Tenant, transaction::ControlTransaction, verdict::no};
 use crate::{
     model::identity::{Serial, TenantId},
     pki::{self, Anchor, Anchors, KeyPair},
@@ -46,7 +46,7 @@ impl Store {
     }
 }
 
-impl Admin<'_> {
+impl ControlTransaction<'_> {
     /// Makes a CA for the tenant, and keeps its key.
     pub async fn add_own_authority(&mut self, tenant: &Tenant) -> anyhow::Result<X509> {
         // A common name holds 64 characters. Its random end tells the CAs of a rotation apart.

@@ -147,7 +147,7 @@ impl PrivateServer {
             if self.listener().await.is_some() {
                 match self.options().connect().await {
                     Ok(connection) => return Ok(connection.close().await?),
-                    Err(error) if began.elapsed() > PATIENCE || !is_passing(&error) => {
+                    Err(error) if began.elapsed() > PATIENCE || !is_transient(&error) => {
                         return Err(error).context("the private PostgreSQL takes no connection");
                     }
                     Err(_) => {}
@@ -210,7 +210,7 @@ impl PrivateServer {
 }
 
 /// Whether the server is only starting up, recovering or shutting down.
-fn is_passing(error: &sqlx::Error) -> bool {
+fn is_transient(error: &sqlx::Error) -> bool {
     error.as_database_error().is_none_or(|error| error.code().is_some_and(|code| code.starts_with("57P")))
 }
 

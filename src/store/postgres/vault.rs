@@ -12,7 +12,7 @@ use super::private::give_to_owner_of;
 use crate::{
     model::identity::Secret,
     pki::KeyPair,
-    util::{atomic_file::WholeFile, random, text},
+    util::{atomic_file::AtomicFile, random, text},
 };
 
 const MIN_KEY_BYTES: usize = 32;
@@ -93,7 +93,7 @@ impl Vault {
 
 /// The key is whole and on disk before anything is stored under it.
 fn create(path: &Path) -> std::io::Result<()> {
-    let mut key = WholeFile::create(path)?;
+    let mut key = AtomicFile::create(path)?;
     key.file.write_all(Zeroizing::new(HEXLOWER.encode(&random::bytes::<32>())).as_bytes())?;
     key.file.write_all(b"\n")?;
     give_to_owner_of(key.directory(), &key.file)?;

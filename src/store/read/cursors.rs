@@ -4,22 +4,25 @@ use std::collections::{BTreeMap, HashMap};
 
 use bytes::Bytes;
 
-use super::logs::{Logs, briefly};
+use super::logs::{StreamStore, briefly};
 use crate::{
-    broker::{Cursor, CursorStep, Fault, MAX_CURSORS, PartitionId},
+    broker::{BrokerError, Cursor, CursorOp, MAX_CURSORS, PartitionId},
     util::time::Timestamp,
 };
 
 /// The offset that a group reads next, and what its client has stored with it.
 #[derive(Clone)]
-pub struct Place {
+pub struct CommittedOffset {
     pub next: i64,
     pub note: Bytes,
 }
 
-impl Logs {
+impl StreamStore {
     /// Those that exist of one group's cursors.
-    pub async fn places(&self, cursors: &[&Cursor]) -> Result<HashMap<PartitionId, Place>, Fault> {
+    pub async fn places(
+        &self,
+        cursors: &[&Cursor],
+    ) -> Result<HashMap<PartitionId, CommittedOffset>, BrokerError> {
         let Some(first) = cursors.first() else { return Ok(HashMap::new()) };
         let query =
             "SELECT partition_id, next, note FROM cursors WHERE partition_id = ANY ($1) AND name = $2";
@@ -29,12 +32,15 @@ impl Logs {
             self.turns.run(first.permit().tenant(), briefly(query.fetch_all(&self.pool))).await?;
         Ok(rows
             .into_iter()
-            .map(|(id, next, note)| (PartitionId(id), Place { next, note: note.into() }))
+            .map(|(id, next, note)| (PartitionId(id), CommittedOffset { next, note: note.into() }))
             .collect())
     }
 
     /// Moves cursors of one group. Returns the partitions in which it has done so; the others have no room for it.
-    pub async fn move_cursors(&self, moves: &[(&Cursor, Place)]) -> Result<Vec<PartitionId>, Fault> {
+    pub async fn move_cursors(
+        &self,
+        moves: &[(&Cursor, CommittedOffset)],
+    ) -> Result<Vec<PartitionId>, BrokerError> {
         let Some((first, _)) = moves.first() else { return Ok(vec![]) };
         let query = "
             INSERT INTO cursors (partition_id, name, next, note, updated)
@@ -44,7 +50,7 @@ impl Logs {
                 OR (SELECT count(*) FROM cursors WHERE partition_id = p.id) < $6
             ON CONFLICT (partition_id, name) DO UPDATE SET next = excluded.next, note = excluded.note, updated = excluded.updated
             RETURNING partition_id";
-        let places: BTreeMap<i64, &Place> =
+        let places: BTreeMap<i64, &CommittedOffset> =
             moves.iter().map(|(cursor, place)| (cursor.partition.0, place)).collect();
         let query = sqlx::query_scalar(query)
             .bind(places.keys().copied().collect::<Vec<_>>())
@@ -61,22 +67,26 @@ impl Logs {
     pub(in crate::store) async fn step(
         &self,
         cursor: &Cursor,
-        step: CursorStep,
-    ) -> Result<Option<i64>, Fault> {
+        step: CursorOp,
+    ) -> Result<Option<i64>, BrokerError> {
         let (tenant, partition) = (cursor.permit().tenant(), cursor.partition);
         let before = self.places(&[cursor]).await?.get(&partition).map(|place| place.next);
         match step {
-            CursorStep::Read => {}
-            CursorStep::Move(next) => {
+            CursorOp::Read => {}
+            CursorOp::Move(next) => {
                 let held = self.extent(tenant, partition).await?;
                 if next > held.end {
-                    return Err(Fault::OffsetAhead(held.end));
+                    return Err(BrokerError::OffsetAhead(held.end));
                 }
-                if self.move_cursors(&[(cursor, Place { next, note: Bytes::new() })]).await?.is_empty() {
-                    return Err(Fault::TooManyCursors(MAX_CURSORS));
+                if self
+                    .move_cursors(&[(cursor, CommittedOffset { next, note: Bytes::new() })])
+                    .await?
+                    .is_empty()
+                {
+                    return Err(BrokerError::TooManyCursors(MAX_CURSORS));
                 }
             }
-            CursorStep::Remove => {
+            CursorOp::Remove => {
                 let query = sqlx::query("DELETE FROM cursors WHERE partition_id = $1 AND name = $2");
                 let query = query.bind(partition.0).bind(cursor.group());
                 self.turns.run(tenant, briefly(query.execute(&self.pool))).await?;

@@ -6,7 +6,7 @@ use sqlx::{Row, postgres::PgRow};
 
 use super::{logs::briefly, lookup};
 use crate::{
-    broker::{Depth, Fault, Listing, RenderTopic, Search, Sought, Topic},
+    broker::{BrokerError, Depth, Listing, RenderTopic, Search, SearchKind, Topic},
     model::{format::PARENT_FORMAT, path::TopicPath},
     policy::Action,
     store::{
@@ -20,19 +20,19 @@ use crate::{
 const MAX_BYTES: usize = 4 << 20;
 pub const PAGE_ROWS: usize = 500;
 
-pub async fn list(store: &Store, search: &Search) -> Result<Listing, Fault> {
-    let room = Room { bytes: 0, lease: search.budget.lease(0).ok_or(Fault::Busy)? };
-    match &search.sought {
-        Sought::Topics(depth, render) => {
+pub async fn list(store: &Store, search: &Search) -> Result<Listing, BrokerError> {
+    let room = Room { bytes: 0, lease: search.budget.lease(0).ok_or(BrokerError::Busy)? };
+    match &search.kind {
+        SearchKind::Topics(depth, render) => {
             let (deep, entries, now) = (*depth != Depth::Children, BTreeMap::new(), Timestamp::now());
             topics(store, depth, Collector { search, render, deep, entries, room, sees_any: false, now })
                 .await
         }
-        Sought::Registrations(wanted) => lookup::run(store, &search.permit, wanted, room).await,
+        SearchKind::Registrations(wanted) => lookup::run(store, &search.permit, wanted, room).await,
     }
 }
 
-async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Result<Listing, Fault> {
+async fn topics(store: &Store, depth: &Depth, mut found: Collector<'_>) -> Result<Listing, BrokerError> {
     let permit = &found.search.permit;
     let (parent, tenant) = (permit.topic(), permit.tenant().0);
     let mut subtrees = match depth {
@@ -77,12 +77,12 @@ pub struct Room {
 }
 
 impl Room {
-    pub fn take(&mut self, text: &str) -> Result<(), Fault> {
+    pub fn take(&mut self, text: &str) -> Result<(), BrokerError> {
         self.bytes += text.len() + 1;
         if self.bytes > MAX_BYTES {
-            return Err(Fault::ListingTooLarge(MAX_BYTES));
+            return Err(BrokerError::ListingTooLarge(MAX_BYTES));
         }
-        self.lease.grow(text.len()).then_some(()).ok_or(Fault::Busy)
+        self.lease.grow(text.len()).then_some(()).ok_or(BrokerError::Busy)
     }
 }
 
@@ -98,9 +98,9 @@ struct Collector<'a> {
 
 impl Collector<'_> {
     /// Tells whether it is a parent. A topic must be visited before those below it.
-    fn visit(&mut self, row: &PgRow) -> Result<(TopicPath, bool), Fault> {
+    fn visit(&mut self, row: &PgRow) -> Result<(TopicPath, bool), BrokerError> {
         let read = || Ok((path_of(row.try_get(6)?)?, topic_of(row)?));
-        let (path, topic) = read().map_err(|_: sqlx::Error| Fault::StoreDown)?;
+        let (path, topic) = read().map_err(|_: sqlx::Error| BrokerError::StoreDown)?;
         let (parent, access) = (self.search.permit.topic(), self.search.permit.access());
         if topic.has_expired(self.now)
             || self.settled(&path).is_some()
@@ -126,7 +126,7 @@ impl Collector<'_> {
             .filter(|child| !self.deep && self.entries.contains_key(child))
     }
 
-    fn add(&mut self, path: TopicPath, topic: &Topic) -> Result<(), Fault> {
+    fn add(&mut self, path: TopicPath, topic: &Topic) -> Result<(), BrokerError> {
         let Some(text) = (self.render)(&path, topic) else { return Ok(()) };
         self.room.take(&text)?;
         self.entries.insert(path, text);

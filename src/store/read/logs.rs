@@ -10,9 +10,9 @@ use std::{
 use sqlx::{PgPool, Row, postgres::PgRow};
 use tokio::time::timeout;
 
-use super::limiter::Turns;
+use super::limiter::ConcurrencyLimiter;
 use crate::{
-    broker::{Fault, Page, PageSize, PartitionId, Record, Start},
+    broker::{BrokerError, Page, PageSize, PartitionId, Record, Start},
     model::{identity::TenantId, path::TopicPath},
     store::{postgres::database::Store, write::topics::path_of},
     util::time::Timestamp,
@@ -30,16 +30,16 @@ const SEARCH: Duration = Duration::from_millis(500);
 
 /// All tenants' streams. Cheap to clone.
 #[derive(Clone)]
-pub struct Logs {
+pub struct StreamStore {
     pub(in crate::store) pool: PgPool,
-    pub(in crate::store) turns: Arc<Turns>,
+    pub(in crate::store) turns: Arc<ConcurrencyLimiter>,
 }
 
-impl Logs {
+impl StreamStore {
     pub fn new(store: &Store) -> Self {
         Self {
             pool: store.indexed.clone(),
-            turns: Arc::new(Turns::new(AT_ONCE as usize, AT_ONCE_FOR_TENANT)),
+            turns: Arc::new(ConcurrencyLimiter::new(AT_ONCE as usize, AT_ONCE_FOR_TENANT)),
         }
     }
 
@@ -48,15 +48,15 @@ impl Logs {
         &self,
         tenant: TenantId,
         partitions: impl IntoIterator<Item = PartitionId>,
-    ) -> Result<HashMap<PartitionId, Range<i64>>, Fault> {
+    ) -> Result<HashMap<PartitionId, Range<i64>>, BrokerError> {
         let query = sqlx::query_as("SELECT id, first, next FROM partitions WHERE id = ANY ($1)");
         let query = query.bind(partitions.into_iter().map(|id| id.0).collect::<Vec<_>>());
         let rows: Vec<(i64, i64, i64)> = self.turns.run(tenant, briefly(query.fetch_all(&self.pool))).await?;
         Ok(rows.into_iter().map(|(id, first, next)| (PartitionId(id), first..next)).collect())
     }
 
-    pub async fn extent(&self, tenant: TenantId, partition: PartitionId) -> Result<Range<i64>, Fault> {
-        self.extents(tenant, [partition]).await?.remove(&partition).ok_or(Fault::NoStream)
+    pub async fn extent(&self, tenant: TenantId, partition: PartitionId) -> Result<Range<i64>, BrokerError> {
+        self.extents(tenant, [partition]).await?.remove(&partition).ok_or(BrokerError::NoStream)
     }
 
     /// The offset and the time of the first record of `time` or later.
@@ -65,7 +65,7 @@ impl Logs {
         tenant: TenantId,
         partition: PartitionId,
         time: Timestamp,
-    ) -> Result<Option<(i64, Timestamp)>, Fault> {
+    ) -> Result<Option<(i64, Timestamp)>, BrokerError> {
         let query = "
             WITH RECURSIVE halving(low, high) AS (
                 SELECT first, next FROM partitions WHERE id = $1
@@ -88,12 +88,14 @@ impl Logs {
         start: Start,
         size: &PageSize,
         shows: impl Fn(&TopicPath) -> bool,
-    ) -> Result<Page, Fault> {
+    ) -> Result<Page, BrokerError> {
         loop {
             let held = self.extent(tenant, partition).await?;
             let from = match start {
-                Start::Offset(offset) if offset < held.start => return Err(Fault::OffsetGone(held.start)),
-                Start::Offset(offset) if offset > held.end => return Err(Fault::OffsetAhead(held.end)),
+                Start::Offset(offset) if offset < held.start => {
+                    return Err(BrokerError::OffsetGone(held.start));
+                }
+                Start::Offset(offset) if offset > held.end => return Err(BrokerError::OffsetAhead(held.end)),
                 Start::Offset(offset) => offset,
                 Start::Earliest => held.start,
                 Start::Latest => held.end,
@@ -104,13 +106,13 @@ impl Logs {
             };
             match self.read_span((tenant, partition), from..held.end, size, &shows).await {
                 // They were deleted a moment ago, unless the partition still claims them.
-                Err(Fault::OffsetGone(_))
+                Err(BrokerError::OffsetGone(_))
                     if self
                         .extents(tenant, [partition])
                         .await?
                         .get(&partition)
                         .is_none_or(|now| now.start > from) => {}
-                Err(Fault::OffsetGone(_)) => return Err(Fault::Rejected),
+                Err(BrokerError::OffsetGone(_)) => return Err(BrokerError::Rejected),
                 other => return other,
             }
         }
@@ -123,13 +125,13 @@ impl Logs {
         wanted: Range<i64>,
         size: &PageSize,
         shows: impl Fn(&TopicPath) -> bool,
-    ) -> Result<Page, Fault> {
+    ) -> Result<Page, BrokerError> {
         let query = "
             SELECT number, time, format, topic, device, payload FROM (
                 SELECT *, sum(size) OVER (ORDER BY number ROWS UNBOUNDED PRECEDING) - size AS before FROM records
                 WHERE partition_id = $1 AND number >= $2 AND number < $3) r
             WHERE before < $4 ORDER BY number";
-        let lease = size.budget.lease(0).ok_or(Fault::Crowded)?;
+        let lease = size.budget.lease(0).ok_or(BrokerError::MemoryExhausted)?;
         let mut page = Page { records: vec![], more: false, span: wanted.start..wanted.start, lease };
         let (began, mut bytes, mut looked) = (Instant::now(), 0, 0);
         let is_full = |page: &Page, bytes| page.records.len() >= size.records || bytes >= size.bytes;
@@ -146,16 +148,16 @@ impl Logs {
             let rows = self.turns.run(tenant, briefly(query.fetch_all(&self.pool))).await?;
             if rows.first().and_then(|row| row.try_get(0).ok()) != Some(page.span.end) {
                 if looked == 0 {
-                    return Err(Fault::OffsetGone(page.span.end));
+                    return Err(BrokerError::OffsetGone(page.span.end));
                 }
                 break;
             }
             for row in &rows {
-                let record = record_of(row).map_err(|_| Fault::Rejected)?;
+                let record = record_of(row).map_err(|_| BrokerError::Rejected)?;
                 (page.span.end, looked) = (record.number + 1, looked + 1);
                 if shows(&record.topic) {
                     bytes += record.size();
-                    page.lease.grow(2 * record.size()).then_some(()).ok_or(Fault::Crowded)?;
+                    page.lease.grow(2 * record.size()).then_some(()).ok_or(BrokerError::MemoryExhausted)?;
                     page.records.push(record);
                 }
                 if is_full(&page, bytes) {
@@ -176,11 +178,11 @@ pub fn record_of(row: &PgRow) -> sqlx::Result<Record> {
         topic: path_of(row.try_get(3)?)?,
         device: row.try_get::<Option<&str>, _>(4)?.map(Into::into),
         payload: row.try_get::<Vec<u8>, _>(5)?.into(),
-        stamp: 0,
+        commit_seq: 0,
     })
 }
 
 /// Runs a statement that somebody waits for.
-pub async fn briefly<T>(statement: impl Future<Output = sqlx::Result<T>>) -> Result<T, Fault> {
-    timeout(STATEMENT_TIMEOUT, statement).await.ok().and_then(Result::ok).ok_or(Fault::StoreDown)
+pub async fn briefly<T>(statement: impl Future<Output = sqlx::Result<T>>) -> Result<T, BrokerError> {
+    timeout(STATEMENT_TIMEOUT, statement).await.ok().and_then(Result::ok).ok_or(BrokerError::StoreDown)
 }

@@ -5,7 +5,7 @@ use super::{
     logs::briefly,
 };
 use crate::{
-    broker::{Fault, Listing, Registrations},
+    broker::{BrokerError, Listing, RegistrationSearch},
     model::path::TopicPath,
     policy::{Action, Permit},
     store::{postgres::database::Store, write::directory::registration_of},
@@ -16,9 +16,9 @@ use crate::{
 pub async fn run(
     store: &Store,
     permit: &Permit,
-    wanted: &Registrations,
+    wanted: &RegistrationSearch,
     mut room: Room,
-) -> Result<Listing, Fault> {
+) -> Result<Listing, BrokerError> {
     let (directory, access) = (permit.topic(), permit.access());
     let scopes = access.subtrees(Action::Discover, directory);
     let only = |name: &str| (name.to_owned(), name.to_owned());
@@ -36,7 +36,7 @@ pub async fn run(
                 sqlx::query(query).bind(permit.tenant().0).bind(&from).bind(&to).bind(PAGE_ROWS as i64);
             let (rows, now) = (briefly(query.fetch_all(&store.pool)).await?, Timestamp::now());
             for row in &rows {
-                let found = registration_of(row).map_err(|_| Fault::StoreDown)?;
+                let found = registration_of(row).map_err(|_| BrokerError::StoreDown)?;
                 // No name holds a control character, so none lies between the two.
                 from = format!("{}\u{1}", found.name);
                 let is_visible =

@@ -7,7 +7,7 @@ use super::{
     logs::{STEP_BYTES, briefly, record_of},
 };
 use crate::{
-    broker::{Fault, Page, PageSize, Record},
+    broker::{BrokerError, Page, PageSize, Record},
     model::path::TopicPath,
     policy::Scope,
     store::write::topics::path_of,
@@ -20,8 +20,8 @@ pub async fn read(
     scope: &Scope,
     (after, since): (&TopicPath, Option<Timestamp>),
     size: &PageSize,
-) -> Result<Page, Fault> {
-    let lease = size.budget.lease(0).ok_or(Fault::Crowded)?;
+) -> Result<Page, BrokerError> {
+    let lease = size.budget.lease(0).ok_or(BrokerError::MemoryExhausted)?;
     let (mut page, mut bytes) = (Page { records: vec![], more: false, span: 0..0, lease }, 0);
     for (low, high) in ranges(scope) {
         let mut from = low.max(after.just_after());
@@ -35,7 +35,7 @@ pub async fn read(
                 briefly(query.bind(since.map(|time| time.0)).fetch_all(pool)).await?;
             let (mut chosen, mut chosen_bytes, mut has_ended) = (vec![], 0, rows.len() < PAGE_ROWS);
             for (path, length) in rows {
-                let topic = path_of(&path).map_err(|_| Fault::Rejected)?;
+                let topic = path_of(&path).map_err(|_| BrokerError::Rejected)?;
                 from = topic.just_after();
                 if let Some(length) = length.filter(|_| scope.covers(&topic)) {
                     chosen.push(path);
@@ -51,10 +51,10 @@ pub async fn read(
                     return Ok(Page { more: true, ..page });
                 }
                 let record =
-                    record_of(&row).and_then(|record| Ok(Record { stamp: row.try_get(6)?, ..record }));
-                let record = record.map_err(|_| Fault::Rejected)?;
+                    record_of(&row).and_then(|record| Ok(Record { commit_seq: row.try_get(6)?, ..record }));
+                let record = record.map_err(|_| BrokerError::Rejected)?;
                 bytes += record.size();
-                page.lease.grow(2 * record.size()).then_some(()).ok_or(Fault::Crowded)?;
+                page.lease.grow(2 * record.size()).then_some(()).ok_or(BrokerError::MemoryExhausted)?;
                 page.records.push(record);
             }
             if has_ended {

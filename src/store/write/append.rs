@@ -3,7 +3,7 @@
 use sqlx::PgConnection;
 
 use crate::{
-    broker::{NewRecord, PartitionId, Producer, Stamp, StoredBatch},
+    broker::{NewRecord, PartitionId, Producer, ProducerSequence, StoredBatch},
     model::identity::{DeviceId, TenantId},
     util::time::Timestamp,
 };
@@ -78,15 +78,15 @@ pub async fn append(
 }
 
 /// A producer's id counts only together with its device, so no other can speak for it.
-pub type ProducerKey = (DeviceId, Stamp, PartitionId);
+pub type ProducerKey = (DeviceId, ProducerSequence, PartitionId);
 
 pub async fn producer(
     connection: &mut PgConnection,
-    (device, stamp, partition): ProducerKey,
+    (device, sequence, partition): ProducerKey,
 ) -> sqlx::Result<Producer> {
     let query =
         "SELECT epoch, batches FROM producers WHERE device_id = $1 AND producer = $2 AND partition_id = $3";
-    let query = sqlx::query_as(query).bind(device.0).bind(stamp.producer).bind(partition.0);
+    let query = sqlx::query_as(query).bind(device.0).bind(sequence.producer).bind(partition.0);
     let (epoch, numbers): (i16, Vec<i64>) = query.fetch_optional(connection).await?.unwrap_or_default();
     let batches = numbers.as_chunks().0.iter().map(|&[first_sequence, length, offset]| StoredBatch {
         first_sequence,
@@ -98,7 +98,7 @@ pub async fn producer(
 
 pub async fn save_producer(
     connection: &mut PgConnection,
-    (device, stamp, partition): ProducerKey,
+    (device, sequence, partition): ProducerKey,
     producer: &Producer,
     now: Timestamp,
 ) -> sqlx::Result<()> {
@@ -109,7 +109,8 @@ pub async fn save_producer(
                 ORDER BY updated DESC OFFSET $8 - 1)))
         INSERT INTO producers VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (device_id, producer, partition_id)
         DO UPDATE SET epoch = excluded.epoch, batches = excluded.batches, updated = excluded.updated";
-    let query = sqlx::query(query).bind(device.0).bind(stamp.producer).bind(partition.0).bind(producer.epoch);
+    let query =
+        sqlx::query(query).bind(device.0).bind(sequence.producer).bind(partition.0).bind(producer.epoch);
     let numbers = producer
         .batches
         .iter()

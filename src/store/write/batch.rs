@@ -14,7 +14,7 @@ use super::{
     topics,
 };
 use crate::{
-    broker::{Change, Effect, Errand, Fault, Key, Ticket, Write, Written},
+    broker::{BrokerError, Change, DirectoryOp, Effect, JobId, TopicKey, Write, WriteResult},
     model::identity::TenantId,
     store::{
         cluster::changes::{self, Author},
@@ -38,19 +38,19 @@ const REST_PER_TOPIC: Duration = Duration::from_micros(5);
 /// How long they wait after another node has been found in a long turn at that tenant.
 const REST_FOR_NODE: Duration = Duration::from_millis(50);
 
-pub struct Entry {
-    pub ticket: Ticket,
+pub struct QueuedWrite {
+    pub ticket: JobId,
     /// When it was queued.
     pub since: Instant,
     pub write: Write,
     /// `None` while it is open.
-    pub written: Option<Written>,
+    pub written: Option<WriteResult>,
 }
 
 #[derive(Default)]
-pub struct Batch {
+pub struct CommitBatch {
     /// Those of one tenant are in the order of their asking.
-    pub entries: Vec<Entry>,
+    pub entries: Vec<QueuedWrite>,
     /// The time that a tenant has cost beyond its share. Other tenants get the connection for that long.
     pub debts: HashMap<TenantId, Duration>,
     /// Why PostgreSQL refused a write, if it did.
@@ -59,8 +59,8 @@ pub struct Batch {
     under_way: Vec<usize>,
 }
 
-impl Batch {
-    pub fn fill(mut next: impl FnMut() -> Option<(Instant, (Ticket, Write))>) -> Self {
+impl CommitBatch {
+    pub fn fill(mut next: impl FnMut() -> Option<(Instant, (JobId, Write))>) -> Self {
         let (mut batch, mut bytes, mut rows) = (Self::default(), 0, 0);
         while batch.entries.len() < MAX_WRITES
             && bytes < MAX_BYTES
@@ -74,7 +74,7 @@ impl Batch {
                     copies * each.change.publication().map_or(0, |publication| publication.payload.len());
                 rows += each.permit.topic().segments().count() + copies - 1;
             }
-            batch.entries.push(Entry { ticket, since, write, written: None });
+            batch.entries.push(QueuedWrite { ticket, since, write, written: None });
         }
         batch
     }
@@ -89,7 +89,7 @@ impl Batch {
         let end = Instant::now() + SEARCH;
         // Both are stacks. Tenants that have had no failure of their own come first.
         let (mut innocent, mut suspect) = (vec![Vec::from_iter(0..self.entries.len())], vec![]);
-        let (mut blocked, mut taken) = (Vec::<Key>::new(), HashSet::new());
+        let (mut blocked, mut taken) = (Vec::<TopicKey>::new(), HashSet::new());
         while let Some(mut part) = innocent.pop().or_else(|| suspect.pop()).filter(|_| Instant::now() < end) {
             part.retain(|place| {
                 self.entries.get(*place).is_some_and(|entry| {
@@ -141,12 +141,12 @@ impl Batch {
     }
 
     /// Refuses a write that has failed alone, or returns its topic if it is to be tried again.
-    fn blame(&mut self, place: usize, error: &sqlx::Error) -> Option<Key> {
+    fn blame(&mut self, place: usize, error: &sqlx::Error) -> Option<TopicKey> {
         let entry = self.entries.get_mut(place)?;
         let fault = match Failure::of(error) {
             Failure::Locked if entry.since.elapsed() < LOCK_PATIENCE => return Some(entry.write.key()),
-            Failure::Locked => Fault::Locked,
-            _ => Fault::Rejected,
+            Failure::Locked => BrokerError::Locked,
+            _ => BrokerError::Rejected,
         };
         entry.written = Some(fault.into());
         self.rejection =
@@ -189,7 +189,7 @@ impl Batch {
         Ok(self.open(part).next().is_none())
     }
 
-    fn settle(&mut self, places: Vec<usize>, written: Vec<Option<Written>>) {
+    fn settle(&mut self, places: Vec<usize>, written: Vec<Option<WriteResult>>) {
         for (place, written) in places.into_iter().zip(written) {
             if let Some(entry) = self.entries.get_mut(place) {
                 entry.written = written;
@@ -199,22 +199,22 @@ impl Batch {
 
     /// What may have changed, if the commit broke off.
     pub fn doubts(&self) -> impl Iterator<Item = Effect> {
-        self.open(&self.under_way).flat_map(|(_, write)| match (&write.change, write.change.errand()) {
-            (Change::Remove(_), _) => vec![Effect::TenantInDoubt(write.permit.tenant())],
-            (_, Some(Errand::Register { claims, .. })) => {
-                claims.iter().map(|claim| Effect::InDoubt(claim.key())).collect()
+        self.open(&self.under_way).flat_map(|(_, write)| match (&write.change, write.change.directory_op()) {
+            (Change::Remove(_), _) => vec![Effect::TenantStale(write.permit.tenant())],
+            (_, Some(DirectoryOp::Register { bindings, .. })) => {
+                bindings.iter().map(|claim| Effect::CommitUnknown(claim.key())).collect()
             }
             (_, Some(_)) => vec![],
-            _ => write.parts().iter().map(|each| Effect::InDoubt(each.key())).collect(),
+            _ => write.parts().iter().map(|each| Effect::CommitUnknown(each.key())).collect(),
         })
     }
 }
 
-impl Entry {
+impl QueuedWrite {
     /// A write may not overtake one to the same topic, or to one above or below it. If it waits, so do others for it.
-    fn waits_for(&self, blocked: &mut Vec<Key>) -> bool {
+    fn waits_for(&self, blocked: &mut Vec<TopicKey>) -> bool {
         let tenant = self.write.permit.tenant();
-        let is_related = |Key { path, .. }: &Key| {
+        let is_related = |TopicKey { path, .. }: &TopicKey| {
             let mut topics = self.write.parts().iter().map(|each| each.permit.topic());
             topics.any(|own| path == own || path.is_below(own) || own.is_below(path))
         };

@@ -7,8 +7,8 @@ use sqlx::{FromRow, PgConnection};
 use super::topics::path_of;
 use crate::{
     broker::{
-        Command, CommandId, Draft, Effect, FLEETING_SECONDS, Key, MAX_LINKS_TO_TOPIC, NewCommand,
-        QUEUE_LENGTH, Usage,
+        Command, CommandId, Effect, MAX_LINKS_TO_TOPIC, NewCommand, QUEUE_LENGTH, TRANSIENT_SECONDS,
+        TopicKey, Usage, WriteSet,
     },
     model::identity::{SessionId, TenantId},
     policy::Permit,
@@ -35,7 +35,7 @@ pub async fn queues(connection: &mut PgConnection, device: i64, now: Timestamp) 
     sqlx::query_as(query).bind(device).bind(now.0).fetch_all(connection).await
 }
 
-fn columns<'a>(keys: impl IntoIterator<Item = &'a Key>) -> (Vec<i64>, Vec<&'a str>) {
+fn columns<'a>(keys: impl IntoIterator<Item = &'a TopicKey>) -> (Vec<i64>, Vec<&'a str>) {
     keys.into_iter().map(|key| (key.tenant.0, key.path.as_str())).unzip()
 }
 
@@ -49,9 +49,9 @@ pub struct Bound {
 
 pub async fn bound(
     connection: &mut PgConnection,
-    keys: Vec<Key>,
+    keys: Vec<TopicKey>,
     now: Timestamp,
-) -> sqlx::Result<HashMap<Key, Bound>> {
+) -> sqlx::Result<HashMap<TopicKey, Bound>> {
     if keys.is_empty() {
         return Ok(HashMap::new());
     }
@@ -74,7 +74,7 @@ pub async fn bound(
         .await?;
     let entry = |(tenant, topic, sessions, oldest): (i64, String, Vec<i64>, i64)| {
         let sessions = sessions.into_iter().map(|session| SessionId(session as u64)).collect();
-        Ok((Key { tenant: TenantId(tenant), path: path_of(&topic)? }, Bound { sessions, oldest }))
+        Ok((TopicKey { tenant: TenantId(tenant), path: path_of(&topic)? }, Bound { sessions, oldest }))
     };
     rows.into_iter().map(entry).collect()
 }
@@ -82,7 +82,7 @@ pub async fn bound(
 /// Queues the draft's commands, and drops the oldest of each queue that is then too long.
 pub async fn append(
     connection: &mut PgConnection,
-    draft: &mut Draft,
+    draft: &mut WriteSet,
     sessions: Vec<(TenantId, SessionId)>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<Effect>> {
@@ -96,7 +96,7 @@ pub async fn append(
         .bind(topics)
         .bind(commands.iter().map(|command| i32::from(command.format)).collect::<Vec<_>>())
         .bind(commands.iter().map(|command| command.expires.map(|time| time.0)).collect::<Vec<_>>())
-        .bind(commands.iter().map(|command| command.fleeting).collect::<Vec<_>>())
+        .bind(commands.iter().map(|command| command.transient).collect::<Vec<_>>())
         .bind(commands.iter().map(|command| &*command.payload).collect::<Vec<_>>())
         .execute(&mut *connection)
         .await?;
@@ -224,7 +224,7 @@ pub async fn next(
     let query = sqlx::query_as::<_, Row>(query).bind(owner.device().0).bind(session.0 as i64);
     let row = query
         .bind(held)
-        .bind(woke.map_or(0, |time| time.after_seconds(FLEETING_SECONDS).0))
+        .bind(woke.map_or(0, |time| time.after_seconds(TRANSIENT_SECONDS).0))
         .bind(now.0)
         .fetch_optional(connection)
         .await?;

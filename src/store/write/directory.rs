@@ -8,8 +8,8 @@ use super::{
 };
 use crate::{
     broker::{
-        Claim, Draft, Effect, Errand, Fault, MAX_LINKS_TO_TOPIC, Outcome, Purpose, Registration, Usage,
-        Write, WriteError, Written,
+        Binding, BindingKind, BrokerError, DirectoryOp, Effect, MAX_LINKS_TO_TOPIC, Registration, Usage,
+        Write, WriteError, WriteOutcome, WriteResult, WriteSet,
     },
     model::identity::{SessionId, TenantId},
     policy::Permit,
@@ -40,28 +40,28 @@ pub async fn run(
     connection: &mut PgConnection,
     write: &Write,
     session: SessionId,
-    errand: &Errand,
-    draft: &mut Draft,
+    directory_op: &DirectoryOp,
+    draft: &mut WriteSet,
     now: Timestamp,
-) -> sqlx::Result<(Written, usize)> {
+) -> sqlx::Result<(WriteResult, usize)> {
     let owner = &write.permit;
     if !draft.usage.contains_key(&owner.tenant()) {
-        return Ok((Fault::NoRegistration.into(), 0));
+        return Ok((BrokerError::NoRegistration.into(), 0));
     }
     let mut visit = Visit { connection, owner, draft, effects: vec![], counted: 0, now };
-    let outcome = match errand {
-        Errand::Register { parameters, links, claims } => {
+    let outcome = match directory_op {
+        DirectoryOp::Register { parameters, links, bindings } => {
             let earlier = visit.current().await?;
             let id =
                 earlier.as_ref().map_or_else(|| i64::from_be_bytes(random::bytes()), |earlier| earlier.id);
             match Registration::new(id, &owner.access().principal().name, links)
                 .refresh(parameters, session, now)
             {
-                Ok(new) => visit.register(write, earlier, new, claims).await?,
+                Ok(new) => visit.register(write, earlier, new, bindings).await?,
                 Err(fault) => Err(fault.into()),
             }
         }
-        Errand::Refresh { id, parameters } => {
+        DirectoryOp::Refresh { id, parameters } => {
             let refreshed = |own: Registration| Ok((own.session, own.refresh(parameters, session, now)?));
             match visit.own(*id).await?.and_then(refreshed) {
                 Ok((earlier, new)) => {
@@ -71,22 +71,22 @@ pub async fn run(
                 Err(fault) => Err(fault.into()),
             }
         }
-        Errand::Unregister { id } => match visit.own(*id).await? {
-            Ok(_) => Ok(visit.end().await.map(|()| Outcome::Removed)?),
+        DirectoryOp::Unregister { id } => match visit.own(*id).await? {
+            Ok(_) => Ok(visit.end().await.map(|()| WriteOutcome::Removed)?),
             Err(fault) => Err(fault.into()),
         },
-        Errand::Next { answered, held, woke } => {
+        DirectoryOp::Next { answered, held, woke } => {
             if let Some(command) = answered {
                 commands::settle(visit.connection, owner, *command, usage_of(visit.draft, owner)).await?;
             }
             let next = commands::next(visit.connection, owner, session, (held, *woke), now).await?;
-            Ok(Outcome::Next(next.map(Box::new)))
+            Ok(WriteOutcome::Next(next.map(Box::new)))
         }
     };
-    Ok((Written { outcome, effects: visit.effects }, visit.counted))
+    Ok((WriteResult { outcome, effects: visit.effects }, visit.counted))
 }
 
-fn usage_of<'a>(draft: &'a mut Draft, owner: &Permit) -> &'a mut Usage {
+fn usage_of<'a>(draft: &'a mut WriteSet, owner: &Permit) -> &'a mut Usage {
     draft.usage.entry(owner.tenant()).or_default()
 }
 
@@ -94,7 +94,7 @@ fn usage_of<'a>(draft: &'a mut Draft, owner: &Permit) -> &'a mut Usage {
 struct Visit<'a> {
     connection: &'a mut PgConnection,
     owner: &'a Permit,
-    draft: &'a mut Draft,
+    draft: &'a mut WriteSet,
     effects: Vec<Effect>,
     counted: usize,
     now: Timestamp,
@@ -109,13 +109,13 @@ impl Visit<'_> {
         }
     }
 
-    async fn own(&mut self, id: i64) -> sqlx::Result<Result<Registration, Fault>> {
+    async fn own(&mut self, id: i64) -> sqlx::Result<Result<Registration, BrokerError>> {
         if let Some(own) = self.current().await?.filter(|own| own.id == id) {
             return Ok(Ok(own));
         }
         let query = sqlx::query_scalar("SELECT tenant_id FROM registrations WHERE id = $1").bind(id);
         let is_near = query.fetch_optional(&mut *self.connection).await? == Some(self.owner.tenant().0);
-        Ok(Err(if is_near { Fault::ForeignRegistration } else { Fault::NoRegistration }))
+        Ok(Err(if is_near { BrokerError::ForeignRegistration } else { BrokerError::NoRegistration }))
     }
 
     async fn end(&mut self) -> sqlx::Result<()> {
@@ -130,11 +130,11 @@ impl Visit<'_> {
         write: &Write,
         earlier: Option<Registration>,
         new: Registration,
-        claims: &[Claim],
-    ) -> sqlx::Result<Result<Outcome, WriteError>> {
+        bindings: &[Binding],
+    ) -> sqlx::Result<Result<WriteOutcome, WriteError>> {
         let (mut places, mut topics, mut targets) = (vec![], vec![], vec![]);
-        for (place, Claim { permit, purpose, .. }) in claims.iter().enumerate() {
-            if let Purpose::Actuator(target) = purpose {
+        for (place, Binding { permit, purpose, .. }) in bindings.iter().enumerate() {
+            if let BindingKind::Actuator(target) = purpose {
                 places.push(place);
                 topics.push(permit.topic().as_str());
                 targets.push(target.as_str());
@@ -144,11 +144,11 @@ impl Visit<'_> {
         (crowded, self.counted) = commands::crowded(self.connection, self.owner, &topics).await?;
         if let Some(place) = crowded.and_then(|place| places.get(place)) {
             return Ok(Err(WriteError {
-                cause: Fault::TooManyLinks(MAX_LINKS_TO_TOPIC),
+                cause: BrokerError::TooManyLinks(MAX_LINKS_TO_TOPIC),
                 item: Some(*place),
             }));
         }
-        topics::fill(self.connection, self.draft, claims.iter().map(Claim::key).collect()).await?;
+        topics::fill(self.connection, self.draft, bindings.iter().map(Binding::key).collect()).await?;
         match self.draft.apply_all(write, self.now) {
             Ok(effects) => self.effects.extend(effects),
             Err(error) => return Ok(Err(error)),
@@ -181,16 +181,20 @@ impl Visit<'_> {
             .map(drop)
     }
 
-    async fn registered(&mut self, earlier: Option<SessionId>, new: Registration) -> sqlx::Result<Outcome> {
+    async fn registered(
+        &mut self,
+        earlier: Option<SessionId>,
+        new: Registration,
+    ) -> sqlx::Result<WriteOutcome> {
         let tenant = self.owner.tenant();
-        self.effects.extend(earlier.map(|session| Effect::Dismissed(tenant, session)));
+        self.effects.extend(earlier.map(|session| Effect::Unregistered(tenant, session)));
         // Effects come after the answer, so this would undo it.
         self.effects
-            .retain(|effect| !matches!(effect, Effect::Dismissed(_, session) if *session == new.session));
+            .retain(|effect| !matches!(effect, Effect::Unregistered(_, session) if *session == new.session));
         self.effects.push(Effect::Registered(tenant, new.session));
         let queues = commands::queues(self.connection, self.owner.device().0, self.now).await?;
         let waiting = queues.iter().map(|queue| queue.waiting as usize).sum();
-        Ok(Outcome::Registered { registration: Box::new(new), is_new: earlier.is_none(), waiting })
+        Ok(WriteOutcome::Registered { registration: Box::new(new), is_new: earlier.is_none(), waiting })
     }
 }
 
@@ -206,5 +210,5 @@ pub async fn end(
     commands::release(connection, tenant, topics, usage).await?;
     let query = sqlx::query_scalar("DELETE FROM registrations WHERE device_id = ANY ($1) RETURNING session");
     let sessions: Vec<i64> = query.bind(devices).fetch_all(connection).await?;
-    Ok(sessions.into_iter().map(|session| Effect::Dismissed(tenant, SessionId(session as u64))).collect())
+    Ok(sessions.into_iter().map(|session| Effect::Unregistered(tenant, SessionId(session as u64))).collect())
 }

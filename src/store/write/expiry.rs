@@ -9,7 +9,7 @@ use super::{
     topics::{self, path_of},
 };
 use crate::{
-    broker::{Effect, Key, Usage},
+    broker::{Effect, TopicKey, Usage},
     model::identity::TenantId,
     store::cluster::changes::{self, Author},
     util::time::Timestamp,
@@ -122,5 +122,5 @@ async fn meet(
         SELECT coalesce(sum(length(payload)), 0) FROM topics WHERE tenant_id = $1 AND path = ANY ($2)";
     usage.bytes -=
         sqlx::query_scalar::<_, i64>(query).bind(tenant.0).bind(texts).fetch_one(connection).await?;
-    Ok(paths.into_iter().map(|path| Effect::Removed(Key { tenant, path })).collect())
+    Ok(paths.into_iter().map(|path| Effect::Removed(TopicKey { tenant, path })).collect())
 }

@@ -4,7 +4,7 @@
 //! whole batch. Whatever it leaves goes the long way, where the broker's rules decide. If any of them is for a
 //! stream, a second statement in the same transaction appends the records.
 //!
-//! The statement repeats rules of [`crate::broker::Draft`]. The tests run generated writes through both.
+//! The statement repeats rules of [`crate::broker::WriteSet`]. The tests run generated writes through both.
 
 #[cfg(test)]
 mod tests;
@@ -16,8 +16,10 @@ use sqlx::{Connection, PgConnection, Row};
 
 use super::{append::append, topics::topic_of};
 use crate::{
-    broker::{Change, Condition, Effect, Errand, NewRecord, Outcome, Publication, Write, Written},
-    model::limits::cap,
+    broker::{
+        Change, Condition, DirectoryOp, Effect, NewRecord, Publication, Write, WriteOutcome, WriteResult,
+    },
+    model::limits::effective_limit,
     policy::Action,
     store::cluster::changes::{self, Author},
     util::time::Timestamp,
@@ -72,11 +74,11 @@ macro_rules! in_cluster { () => { "
 
 struct Updated {
     /// One for each write of the batch.
-    reports: Vec<Option<Written>>,
+    reports: Vec<Option<WriteResult>>,
     /// Those that are owed, in the batch's order.
     records: Vec<NewRecord>,
     /// In a cluster, the commit's for each tenant.
-    stamps: HashMap<i64, i64>,
+    commit_seqs: HashMap<i64, i64>,
 }
 
 /// The publishes to one topic, in order, with their places in the batch.
@@ -88,7 +90,7 @@ pub async fn commit(
     writes: &[&Write],
     author: Option<Author>,
     now: Timestamp,
-) -> sqlx::Result<Vec<Option<Written>>> {
+) -> sqlx::Result<Vec<Option<WriteResult>>> {
     let Some(groups) = group(writes).filter(|groups| !groups.is_empty()) else {
         return Ok(writes.iter().map(|_| None).collect());
     };
@@ -98,7 +100,7 @@ pub async fn commit(
         if let Change::Publish(publication) = &write.change {
             let logged: usize =
                 publication.records(write, 0, &write.streams).map(|new| new.record.size()).sum();
-            let own = (cap(write.limits.max_bytes) as i64, write.streams.version);
+            let own = (effective_limit(write.limits.max_bytes) as i64, write.streams.version);
             let (bytes, version) = room.entry(write.permit.tenant().0).or_insert(own);
             *bytes -= (publication.payload.len() + logged) as i64;
             *version = write.streams.version.min(*version);
@@ -112,7 +114,7 @@ pub async fn commit(
         (None, false) => statement!("", alone!()),
     };
     let (how, batch) = ((statement, author), (writes.len(), &*groups));
-    let Updated { mut reports, stamps, .. } = if appends {
+    let Updated { mut reports, commit_seqs, .. } = if appends {
         let mut transaction = connection.begin().await?;
         let mut updated = update(&mut transaction, how, batch, room, now).await?;
         let appended = append(&mut transaction, std::mem::take(&mut updated.records), true, now).await?;
@@ -127,7 +129,7 @@ pub async fn commit(
     if author.is_some() {
         changes::place(
             reports.iter_mut().flatten().flat_map(|written| &mut written.effects).collect(),
-            &stamps,
+            &commit_seqs,
         );
     }
     Ok(reports)
@@ -140,7 +142,7 @@ async fn update(
     room: BTreeMap<i64, (i64, i64)>,
     now: Timestamp,
 ) -> sqlx::Result<Updated> {
-    let (mut reports, mut records, mut stamps) =
+    let (mut reports, mut records, mut commit_seqs) =
         ((0..count).map(|_| None).collect::<Vec<_>>(), vec![], HashMap::new());
     let (tenants, (room, versions)): (Vec<i64>, (Vec<i64>, Vec<i64>)) = room.into_iter().unzip();
     let last = || groups.iter().filter_map(|group| group.last());
@@ -163,7 +165,7 @@ async fn update(
         .await?;
     for row in rows {
         let Some(number) = row.try_get::<Option<i64>, _>(6)? else {
-            stamps.insert(row.try_get(7)?, row.try_get(8)?);
+            commit_seqs.insert(row.try_get(7)?, row.try_get(8)?);
             continue;
         };
         // It is committed, so a damaged row may not fail the others.
@@ -173,7 +175,7 @@ async fn update(
         for (place, write, publication) in group.into_iter().flatten().rev() {
             records.extend(publication.records(write, format, &write.streams).map(|new| (*place, new)));
             let published = topic.as_mut().map_or_else(
-                || Effect::InDoubt(write.key()),
+                || Effect::CommitUnknown(write.key()),
                 |topic| {
                     let (_, published) = publication.store_in(topic.clone(), write, now);
                     topic.version -= 1;
@@ -181,21 +183,21 @@ async fn update(
                 },
             );
             if let Some(report) = reports.get_mut(*place) {
-                *report = Some(Written { outcome: Ok(Outcome::Changed), effects: vec![published] });
+                *report = Some(WriteResult { outcome: Ok(WriteOutcome::Changed), effects: vec![published] });
             }
         }
     }
     records.sort_by_key(|(place, _)| *place);
-    Ok(Updated { reports, records: records.into_iter().map(|(_, new)| new).collect(), stamps })
+    Ok(Updated { reports, records: records.into_iter().map(|(_, new)| new).collect(), commit_seqs })
 }
 
 /// The topics whose publishes are all plain and alike. `None` if the batch has to keep its whole order.
 fn group<'a>(writes: &[&'a Write]) -> Option<Vec<Group<'a>>> {
     let mut topics = HashMap::<_, Group<'_>>::with_capacity(writes.len());
     for (place, &write) in writes.iter().enumerate() {
-        let publication = match (&write.change, write.change.errand()) {
+        let publication = match (&write.change, write.change.directory_op()) {
             (Change::Publish(publication), _) => publication,
-            (_, None | Some(Errand::Register { .. })) => return None,
+            (_, None | Some(DirectoryOp::Register { .. })) => return None,
             // It touches no topic, and a publish that is queued for it goes the long way too.
             (_, Some(_)) => continue,
         };
@@ -210,7 +212,7 @@ fn group<'a>(writes: &[&'a Write]) -> Option<Vec<Group<'a>>> {
             (each.format, each.max_age, may_shorten(write, each))
         };
         group.iter().all(|(_, write, each)| {
-            write.condition == Condition::default() && each.screening.is_none() && each.max_age != Some(0)
+            write.condition == Condition::default() && each.seal_check.is_none() && each.max_age != Some(0)
         }) && group.iter().zip(group.iter().skip(1)).all(|(one, next)| kind(one) == kind(next))
     };
     Some(topics.into_values().filter(is_plain).collect())

@@ -10,7 +10,7 @@ use super::{
     directory, topics,
 };
 use crate::{
-    broker::{Batch, Change, Draft, Effect, Key, Outcome, Write, Written},
+    broker::{Change, Effect, ProduceBatch, TopicKey, Write, WriteOutcome, WriteResult, WriteSet},
     model::identity::{SessionId, TenantId},
     store::read::streams::of_tenants,
     util::time::Timestamp,
@@ -24,7 +24,7 @@ const OVERHEAD: usize = 100;
 #[derive(Default)]
 pub struct Applied {
     /// For the first writes. The others were not begun.
-    pub written: Vec<Written>,
+    pub written: Vec<WriteResult>,
     /// What each tenant has spent of the effort, without the overhead.
     pub examined: HashMap<TenantId, usize>,
     effort: usize,
@@ -38,9 +38,9 @@ pub async fn apply(
 ) -> sqlx::Result<Applied> {
     let before =
         topics::lock_usage(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
-    let (mut draft, mut applied) = (Draft::default(), Applied::default());
+    let (mut draft, mut applied) = (WriteSet::default(), Applied::default());
     draft.usage.clone_from(&before);
-    if writes.iter().any(|write| write.change.errand().is_none()) {
+    if writes.iter().any(|write| write.change.directory_op().is_none()) {
         draft.streams = of_tenants(connection, before.keys().map(|tenant| tenant.0).collect()).await?;
     }
     // These reach rows that no draft holds, so they run between two drafts.
@@ -71,7 +71,7 @@ impl Applied {
         &mut self,
         connection: &mut PgConnection,
         run: &[&'a Write],
-        draft: &mut Draft,
+        draft: &mut WriteSet,
         now: Timestamp,
     ) -> sqlx::Result<Option<&'a Write>> {
         let mut bound = prepare(connection, run, draft, now).await?;
@@ -100,19 +100,19 @@ impl Applied {
     async fn produce(
         &mut self,
         connection: &mut PgConnection,
-        (write, batch): (&Write, &Batch),
-        draft: &mut Draft,
+        (write, batch): (&Write, &ProduceBatch),
+        draft: &mut WriteSet,
         now: Timestamp,
-    ) -> sqlx::Result<Written> {
+    ) -> sqlx::Result<WriteResult> {
         let (tenant, count, mut sender) = (write.permit.tenant(), batch.writes().len(), None);
-        if let Some(stamp) = batch.stamp {
-            let key = (write.permit.device(), stamp, batch.partition);
+        if let Some(sequence) = batch.sequence {
+            let key = (write.permit.device(), sequence, batch.partition);
             let producer = append::producer(connection, key).await?;
-            match producer.check(stamp, count) {
+            match producer.check(sequence, count) {
                 Ok(None) => {}
                 Ok(Some(stored)) => {
-                    let outcome = Ok(Outcome::Produced { base_offset: stored.base_offset });
-                    return Ok(Written { outcome, effects: vec![] });
+                    let outcome = Ok(WriteOutcome::Produced { base_offset: stored.base_offset });
+                    return Ok(WriteResult { outcome, effects: vec![] });
                 }
                 Err(fault) => return Ok(fault.into()),
             }
@@ -125,29 +125,30 @@ impl Applied {
         self.spend(tenant, (count + sessions.len()).saturating_sub(OVERHEAD));
         let mut effects = match draft.apply_all(write, now) {
             Ok(effects) => effects,
-            Err(error) => return Ok(Written { outcome: Err(error), effects: vec![] }),
+            Err(error) => return Ok(WriteResult { outcome: Err(error), effects: vec![] }),
         };
         self.spend(tenant, draft.records.len().saturating_sub(OVERHEAD));
         let (further, appended) = write_back(connection, draft, sessions, now).await?;
         effects.extend(further);
         let whole = appended.iter().find(|each| each.partition == batch.partition && each.count == count);
         let base_offset = whole.map(|each| each.first);
-        if let Some((key @ (_, stamp, _), mut producer)) = sender {
-            producer.note(stamp, count, base_offset);
+        if let Some((key @ (_, sequence, _), mut producer)) = sender {
+            producer.note(sequence, count, base_offset);
             append::save_producer(connection, key, &producer, now).await?;
         }
-        Ok(Written { outcome: Ok(Outcome::Produced { base_offset }), effects })
+        Ok(WriteResult { outcome: Ok(WriteOutcome::Produced { base_offset }), effects })
     }
 
     async fn finish(
         &mut self,
         connection: &mut PgConnection,
         write: &Write,
-        draft: &mut Draft,
+        draft: &mut WriteSet,
         now: Timestamp,
     ) -> sqlx::Result<()> {
-        let written = if let Change::Directory(session, errand) = &write.change {
-            let (written, counted) = directory::run(connection, write, *session, errand, draft, now).await?;
+        let written = if let Change::Directory(session, directory_op) = &write.change {
+            let (written, counted) =
+                directory::run(connection, write, *session, directory_op, draft, now).await?;
             // Counting a link takes a tenth of what changing a row does.
             self.spend(write.permit.tenant(), counted / 10);
             written
@@ -158,7 +159,7 @@ impl Applied {
             self.spend(write.permit.tenant(), below.len());
             topics::remove(connection, write, below, &mut draft.usage, now).await?
         };
-        if let Ok(Outcome::Next(Some(command))) = &written.outcome {
+        if let Ok(WriteOutcome::Next(Some(command))) = &written.outcome {
             self.spend(write.permit.tenant(), command.payload.len() >> 10);
         }
         self.written.push(written);
@@ -170,10 +171,10 @@ impl Applied {
 async fn prepare(
     connection: &mut PgConnection,
     writes: &[&Write],
-    draft: &mut Draft,
+    draft: &mut WriteSet,
     now: Timestamp,
-) -> sqlx::Result<HashMap<Key, Bound>> {
-    let keys = |wanted: fn(&Change) -> bool| -> Vec<Key> {
+) -> sqlx::Result<HashMap<TopicKey, Bound>> {
+    let keys = |wanted: fn(&Change) -> bool| -> Vec<TopicKey> {
         writes.iter().filter(|write| wanted(&write.change)).map(|write| write.key()).collect()
     };
     topics::fill(
@@ -190,7 +191,7 @@ async fn prepare(
 /// Stores the draft's topics, commands and records. `sessions` are those that the commands are for.
 async fn write_back(
     connection: &mut PgConnection,
-    draft: &mut Draft,
+    draft: &mut WriteSet,
     sessions: Vec<(TenantId, SessionId)>,
     now: Timestamp,
 ) -> sqlx::Result<(Vec<Effect>, Vec<Appended>)> {

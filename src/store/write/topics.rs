@@ -9,7 +9,10 @@ use serde::de::DeserializeOwned;
 use sqlx::{PgConnection, Row, postgres::PgRow};
 
 use crate::{
-    broker::{Draft, Effect, Fault, Key, Outcome, Reading, Tag, Topic, Usage, Value, Write, Written},
+    broker::{
+        BrokerError, Effect, Tag, Topic, TopicKey, Usage, Value, VersionedTopic, Write, WriteOutcome,
+        WriteResult, WriteSet,
+    },
     model::{identity::TenantId, path::TopicPath},
     policy::Action,
     util::time::Timestamp,
@@ -42,9 +45,9 @@ pub fn path_of(text: &str) -> sqlx::Result<TopicPath> {
 /// For each key, what is there and the size of its payload.
 pub async fn load(
     connection: &mut PgConnection,
-    keys: &[Key],
+    keys: &[TopicKey],
     with_payload: bool,
-) -> sqlx::Result<Vec<(Reading, i64)>> {
+) -> sqlx::Result<Vec<(VersionedTopic, i64)>> {
     let query = "
         SELECT t.*, coalesce((SELECT stamp FROM usage WHERE $3 AND tenant_id = k.tenant_id), 0)
         FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n) LEFT JOIN LATERAL (
@@ -57,7 +60,7 @@ pub async fn load(
     rows.iter().map(reading_of).collect()
 }
 
-fn reading_of(row: &PgRow) -> sqlx::Result<(Reading, i64)> {
+fn reading_of(row: &PgRow) -> sqlx::Result<(VersionedTopic, i64)> {
     let time = |column: usize| row.try_get::<Option<i64>, _>(column).map(|time| time.map(Timestamp));
     let (size, mut found) = (row.try_get::<Option<i64>, _>(9)?, None);
     if size.is_some() {
@@ -66,15 +69,19 @@ fn reading_of(row: &PgRow) -> sqlx::Result<(Reading, i64)> {
         found = Some(Arc::new(Topic { value, ..topic_of(row)? }));
     }
     let device = row.try_get::<Option<&str>, _>(10)?.map(Into::into);
-    Ok((Reading { stamp: row.try_get(12)?, found, device, time: time(11)? }, size.unwrap_or(0)))
+    Ok((VersionedTopic { commit_seq: row.try_get(12)?, found, device, time: time(11)? }, size.unwrap_or(0)))
 }
 
 /// Gives the draft these topics and all above them.
-pub async fn fill(connection: &mut PgConnection, draft: &mut Draft, keys: Vec<Key>) -> sqlx::Result<()> {
-    let keys: BTreeSet<Key> = keys.iter().flat_map(|key| key.ancestors().chain([key.clone()])).collect();
+pub async fn fill(
+    connection: &mut PgConnection,
+    draft: &mut WriteSet,
+    keys: Vec<TopicKey>,
+) -> sqlx::Result<()> {
+    let keys: BTreeSet<TopicKey> = keys.iter().flat_map(|key| key.ancestors().chain([key.clone()])).collect();
     let keys = Vec::from_iter(keys);
     let found = if keys.is_empty() { vec![] } else { load(connection, &keys, false).await? };
-    for (key, (Reading { found, .. }, size)) in keys.into_iter().zip(found) {
+    for (key, (VersionedTopic { found, .. }, size)) in keys.into_iter().zip(found) {
         found.into_iter().for_each(|topic| draft.insert(key.clone(), topic, size));
     }
     Ok(())
@@ -123,7 +130,7 @@ pub async fn save_usage(
 
 pub async fn write_back(
     connection: &mut PgConnection,
-    draft: &mut Draft,
+    draft: &mut WriteSet,
     now: Timestamp,
 ) -> sqlx::Result<()> {
     let (changes, publishers) = (draft.take_changes(), std::mem::take(&mut draft.publishers));
@@ -166,7 +173,7 @@ pub async fn write_back(
         .map(drop)
 }
 
-pub async fn paths_below(connection: &mut PgConnection, key: &Key) -> sqlx::Result<Vec<TopicPath>> {
+pub async fn paths_below(connection: &mut PgConnection, key: &TopicKey) -> sqlx::Result<Vec<TopicPath>> {
     let (low, high) = key.path.bounds_below();
     let query =
         "SELECT path FROM topics WHERE tenant_id = $1 AND path > $2 AND path < $3 ORDER BY path LIMIT $4";
@@ -184,17 +191,17 @@ pub async fn remove(
     mut paths: Vec<TopicPath>,
     usage: &mut HashMap<TenantId, Usage>,
     now: Timestamp,
-) -> sqlx::Result<Written> {
-    let Key { tenant, path } = write.key();
+) -> sqlx::Result<WriteResult> {
+    let TopicKey { tenant, path } = write.key();
     if !paths.iter().all(|below| write.permit.access().allows(Action::Remove, below)) {
-        return Ok(Fault::DeniedBelow.into());
+        return Ok(BrokerError::DeniedBelow.into());
     }
     paths.push(path);
     if paths.len() > MAX_REMOVED {
-        return Ok(Fault::TooManyToRemove(MAX_REMOVED).into());
+        return Ok(BrokerError::TooManyToRemove(MAX_REMOVED).into());
     }
     let effects = delete(connection, tenant, paths, usage.entry(tenant).or_default(), now).await?;
-    Ok(Written { outcome: Ok(Outcome::Removed), effects })
+    Ok(WriteResult { outcome: Ok(WriteOutcome::Removed), effects })
 }
 
 /// Deletes topics, and lets each overdue parent of theirs expire if it has no children left.
@@ -220,5 +227,5 @@ pub async fn delete(
         .bind(now.0);
     let (topics, bytes): (i64, i64) = query.fetch_one(connection).await?;
     *usage = Usage { topics: usage.topics - topics, bytes: usage.bytes - bytes };
-    Ok(paths.into_iter().map(|path| Effect::Removed(Key { tenant, path })).collect())
+    Ok(paths.into_iter().map(|path| Effect::Removed(TopicKey { tenant, path })).collect())
 }

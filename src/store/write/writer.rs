@@ -12,23 +12,23 @@ use tokio::{
 };
 
 use super::{
-    batch::{Batch, Entry},
+    batch::{CommitBatch, QueuedWrite},
     expiry,
     fair::FairQueue,
     health::Health,
     topics,
 };
 use crate::{
-    broker::{Effect, Fault, Job, Key, Report, Ticket, Write},
+    broker::{BrokerError, Effect, JobId, StoreJob, StoreReport, TopicKey, Write},
     model::identity::NodeId,
     store::{
         cluster::{
             changes::Author,
             freshness::Freshness,
-            lock::{Candidate, Displaced, Seat},
-            membership::Roster,
-            reconciler::Reviewer,
-            report::Recorder,
+            lock::{BrokerLock, Displaced, NodeConfig},
+            membership::Membership,
+            reconciler::Reconciler,
+            report::StatusWriter,
         },
         postgres::{
             database::Store,
@@ -48,9 +48,9 @@ const MAX_LOADS: usize = 128;
 const SWEEP: Duration = Duration::from_millis(250);
 
 pub struct Writer {
-    pub(in crate::store) seat: Seat,
+    pub(in crate::store) seat: BrokerLock,
     /// Only in a cluster.
-    reviewer: Option<Reviewer>,
+    reviewer: Option<Reconciler>,
     freshness: Freshness,
     connection: Option<PgConnection>,
     next_sweep: Instant,
@@ -59,16 +59,16 @@ pub struct Writer {
     health: Health,
     /// What a round that broke off may have changed. The cache keeps serving it until it can be read again.
     doubts: Vec<Effect>,
-    writes: FairQueue<(Ticket, Write)>,
-    loads: FairQueue<Key>,
+    writes: FairQueue<(JobId, Write)>,
+    loads: FairQueue<TopicKey>,
 }
 
 /// One round's work and what has come of it so far.
 struct Round {
-    loads: Vec<Key>,
+    loads: Vec<TopicKey>,
     /// What precedes the writes.
-    reports: Vec<Report>,
-    batch: Batch,
+    reports: Vec<StoreReport>,
+    batch: CommitBatch,
 }
 
 impl Writer {
@@ -76,11 +76,11 @@ impl Writer {
     pub async fn claim(
         store: &Store,
         place: &str,
-        candidate: Option<Candidate>,
-    ) -> anyhow::Result<(Self, Vec<Report>)> {
-        let (seat, mut connection) = Seat::take(store, place, candidate).await?;
+        candidate: Option<NodeConfig>,
+    ) -> anyhow::Result<(Self, Vec<StoreReport>)> {
+        let (seat, mut connection) = BrokerLock::take(store, place, candidate).await?;
         let (reviewer, first) = match seat.is_clustered {
-            true => Some(Reviewer::start(&mut connection, seat.node).await?).unzip(),
+            true => Some(Reconciler::start(&mut connection, seat.node).await?).unzip(),
             false => (None, None),
         };
         let (writes, loads, health, doubts, expiry_failed) = Default::default();
@@ -105,8 +105,8 @@ impl Writer {
         self.seat.node
     }
 
-    pub fn roster(&self) -> Option<watch::Receiver<Roster>> {
-        self.reviewer.as_ref().map(|reviewer| reviewer.roster.subscribe())
+    pub fn membership(&self) -> Option<watch::Receiver<Membership>> {
+        self.reviewer.as_ref().map(|reviewer| reviewer.membership.subscribe())
     }
 
     /// Reviews rest while it does not hold.
@@ -114,8 +114,8 @@ impl Writer {
         self.freshness.clone()
     }
 
-    pub fn recorder(&self) -> Recorder {
-        Recorder::new(&self.seat.store, self.seat.id)
+    pub fn recorder(&self) -> StatusWriter {
+        StatusWriter::new(&self.seat.store, self.seat.id)
     }
 
     fn author(&self) -> Option<Author> {
@@ -131,9 +131,9 @@ impl Writer {
     /// `announce` sees each round's reports before anyone is answered.
     pub async fn run(
         mut self,
-        mut jobs: mpsc::UnboundedReceiver<(Instant, Vec<Job>)>,
-        reports: mpsc::Sender<Vec<Report>>,
-        announce: impl Fn(&[Report]),
+        mut jobs: mpsc::UnboundedReceiver<(Instant, Vec<StoreJob>)>,
+        reports: mpsc::Sender<Vec<StoreReport>>,
+        announce: impl Fn(&[StoreReport]),
     ) -> anyhow::Result<Self> {
         // Not before, since restoring sessions takes long. If it fails, so does the first round, which starts over.
         if let Some(connection) = &mut self.connection {
@@ -155,13 +155,13 @@ impl Writer {
             while let Some((since, batch)) = arrived.take().or_else(|| jobs.try_recv().ok()) {
                 for job in batch {
                     match job {
-                        Job::Write(ticket, write) => {
+                        StoreJob::Write(ticket, write) => {
                             self.writes.push(write.permit.tenant(), since, (ticket, write))
                         }
-                        Job::Load(key) => self.loads.push(key.tenant, since, key),
-                        Job::Relay(report) => at_once.push(report),
-                        Job::Doubt(tenant) => {
-                            at_once.push(Report::Happened(vec![Effect::TenantInDoubt(tenant)]))
+                        StoreJob::Load(key) => self.loads.push(key.tenant, since, key),
+                        StoreJob::Relay(report) => at_once.push(report),
+                        StoreJob::InvalidateTenant(tenant) => {
+                            at_once.push(StoreReport::Happened(vec![Effect::TenantStale(tenant)]))
                         }
                     }
                 }
@@ -169,7 +169,7 @@ impl Writer {
             self.refuse_stale(&mut at_once);
             deliver(&reports, at_once).await;
             let loads = std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS).map(|(_, key)| key).collect();
-            let mut round = Round { loads, reports: vec![], batch: Batch::fill(|| self.writes.pop()) };
+            let mut round = Round { loads, reports: vec![], batch: CommitBatch::fill(|| self.writes.pop()) };
             let fault = self.attempt(&mut round).await?;
             let concluded = self.conclude(round, fault);
             announce(&concluded);
@@ -177,22 +177,22 @@ impl Writer {
         }
     }
 
-    fn refuse_stale(&mut self, reports: &mut Vec<Report>) {
-        let fault = if self.health.is_reachable() { Fault::Busy } else { Fault::StoreDown };
+    fn refuse_stale(&mut self, reports: &mut Vec<StoreReport>) {
+        let fault = if self.health.is_reachable() { BrokerError::Busy } else { BrokerError::StoreDown };
         if let Some(limit) = Instant::now().checked_sub(MAX_WAIT) {
-            self.writes.expire(limit, |(ticket, _)| reports.push(Report::Written(ticket, fault.into())));
-            self.loads.expire(limit, |key| reports.push(Report::Loaded(key, Err(fault))));
+            self.writes.expire(limit, |(ticket, _)| reports.push(StoreReport::Written(ticket, fault.into())));
+            self.loads.expire(limit, |key| reports.push(StoreReport::Loaded(key, Err(fault))));
         }
     }
 
     /// Returns what the writes that are still open get, if they are not to wait for the next round. It fails only
     /// if this broker has to stop.
-    async fn attempt(&mut self, round: &mut Round) -> anyhow::Result<Option<Fault>> {
+    async fn attempt(&mut self, round: &mut Round) -> anyhow::Result<Option<BrokerError>> {
         let sweeps = Instant::now() >= self.next_sweep;
         if sweeps {
             self.next_sweep = Instant::now() + SWEEP;
         } else if !self.health.is_reachable() {
-            return Ok(Some(Fault::StoreDown));
+            return Ok(Some(BrokerError::StoreDown));
         }
         let outcome = timeout(ROUND_TIMEOUT, self.perform(round, sweeps)).await;
         match outcome.unwrap_or_else(|_| Err(anyhow!("no answer in time"))) {
@@ -202,24 +202,24 @@ impl Writer {
                 self.doubts.extend(round.batch.doubts());
                 // What it has committed without knowing is then reviewed like the changes of others.
                 self.reviewer.iter_mut().for_each(|reviewer| reviewer.author = Author::fresh());
-                Ok(Some(Fault::StoreDown))
+                Ok(Some(BrokerError::StoreDown))
             }
             outcome => outcome,
         }
     }
 
     /// The connection is kept only if everything works, so nothing is ever left half done on it.
-    async fn perform(&mut self, round: &mut Round, sweeps: bool) -> anyhow::Result<Option<Fault>> {
+    async fn perform(&mut self, round: &mut Round, sweeps: bool) -> anyhow::Result<Option<BrokerError>> {
         let mut connection = self.take_connection().await?;
-        round
-            .reports
-            .extend((!self.doubts.is_empty()).then(|| Report::Happened(std::mem::take(&mut self.doubts))));
+        round.reports.extend(
+            (!self.doubts.is_empty()).then(|| StoreReport::Happened(std::mem::take(&mut self.doubts))),
+        );
         if sweeps {
             self.review(&mut connection, round).await?;
             self.sweep(&mut connection, round).await?;
         }
         self.load(&mut connection, round).await?;
-        let mut fault = Some(Fault::Unwritable).filter(|_| !self.health.may_write());
+        let mut fault = Some(BrokerError::Unwritable).filter(|_| !self.health.may_write());
         let writes = fault.is_none() && !round.batch.entries.is_empty();
         match if writes { round.batch.commit(&mut connection, self.author()).await } else { Ok(()) } {
             Ok(()) => {
@@ -229,7 +229,7 @@ impl Writer {
             // After a failover, a new connection may lead to the server that does take writes.
             Err(error) if Failure::of(&error) == Failure::Unwritable => {
                 self.health.unwritable(&error);
-                fault = Some(Fault::Unwritable);
+                fault = Some(BrokerError::Unwritable);
             }
             Err(error) => return Err(error.into()),
         }
@@ -261,10 +261,10 @@ impl Writer {
         if overdue.is_empty() {
             return Ok(());
         }
-        self.doubts = overdue.iter().copied().map(Effect::TenantInDoubt).collect();
+        self.doubts = overdue.iter().copied().map(Effect::TenantStale).collect();
         match expiry::expire(connection, overdue, self.author(), now).await {
             Ok(effects) => {
-                round.reports.push(Report::Happened(effects));
+                round.reports.push(StoreReport::Happened(effects));
                 (self.next_sweep, self.expiry_failed) = (Instant::now(), self.expiry_failed && tenants > 1);
             }
             Err(error) if Failure::of(&error) == Failure::Unknown => return Err(error),
@@ -294,26 +294,30 @@ impl Writer {
                 }
                 Err((Failure::Row, error)) => {
                     self.health.rejected(&format!("the reading of a topic: {}", describe(&error)));
-                    vec![Err(Fault::Rejected)]
+                    vec![Err(BrokerError::Rejected)]
                 }
                 Err((_, error)) => return Err(error),
             };
             let loaded = round.loads.drain(..found.len()).zip(found);
             round.reports.extend(loaded.map(|(key, reading)| match reading {
-                Ok(reading) if self.seat.is_clustered => Report::Read(key, reading),
-                other => Report::Loaded(key, other.map(|reading| reading.found)),
+                Ok(reading) if self.seat.is_clustered => StoreReport::Read(key, reading),
+                other => StoreReport::Loaded(key, other.map(|reading| reading.found)),
             }));
         }
         Ok(())
     }
 
     /// Reports what the round has done, and refuses or queues again what it has not.
-    fn conclude(&mut self, Round { loads, mut reports, batch }: Round, fault: Option<Fault>) -> Vec<Report> {
-        reports.extend(loads.into_iter().map(|key| Report::Loaded(key, Err(Fault::StoreDown))));
+    fn conclude(
+        &mut self,
+        Round { loads, mut reports, batch }: Round,
+        fault: Option<BrokerError>,
+    ) -> Vec<StoreReport> {
+        reports.extend(loads.into_iter().map(|key| StoreReport::Loaded(key, Err(BrokerError::StoreDown))));
         let mut postponed = Vec::new();
-        for Entry { ticket, since, write, written } in batch.entries {
+        for QueuedWrite { ticket, since, write, written } in batch.entries {
             match written.or_else(|| fault.map(Into::into)) {
-                Some(written) => reports.push(Report::Written(ticket, written)),
+                Some(written) => reports.push(StoreReport::Written(ticket, written)),
                 None => postponed.push((since, ticket, write)),
             }
         }
@@ -334,7 +338,7 @@ impl Writer {
 }
 
 /// It fails only once the node has stopped, and then the jobs end too.
-async fn deliver(to: &mpsc::Sender<Vec<Report>>, reports: Vec<Report>) {
+async fn deliver(to: &mpsc::Sender<Vec<StoreReport>>, reports: Vec<StoreReport>) {
     if !reports.is_empty() {
         let _ = to.send(reports).await;
     }

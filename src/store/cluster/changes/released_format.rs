@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::{describe, parse_entry};
 use crate::{
-    broker::{Effect, Entry, Key, PartitionId, Published, Tag, Topic, Value},
+    broker::{ChangeEntry, Effect, PartitionId, Published, Tag, Topic, TopicKey, Value},
     model::{
         identity::{SessionId, TenantId},
         path::TopicPath,
@@ -17,13 +17,13 @@ const ENTRIES: &str = "Pa/b\nCc\nCd\nCe\nQ1001\nQ1002\nD1003\n";
 #[test]
 fn a_list_of_changes_is_read_line_by_line() {
     let expected = [
-        Entry::Published(path("a/b")),
-        Entry::Changed(path("c")),
-        Entry::Changed(path("d")),
-        Entry::Changed(path("e")),
-        Entry::Queued(SessionId(1001)),
-        Entry::Queued(SessionId(1002)),
-        Entry::Dismissed(SessionId(1003)),
+        ChangeEntry::Published(path("a/b")),
+        ChangeEntry::Changed(path("c")),
+        ChangeEntry::Changed(path("d")),
+        ChangeEntry::Changed(path("e")),
+        ChangeEntry::Queued(SessionId(1001)),
+        ChangeEntry::Queued(SessionId(1002)),
+        ChangeEntry::Unregistered(SessionId(1003)),
     ];
     assert_eq!(ENTRIES.lines().map(parse_entry).collect::<Vec<_>>(), expected.map(Some));
 }
@@ -31,7 +31,7 @@ fn a_list_of_changes_is_read_line_by_line() {
 #[test]
 fn effects_are_listed_as_released() {
     let tenant = TenantId(7);
-    let key = |text| Key { tenant, path: path(text) };
+    let key = |text| TopicKey { tenant, path: path(text) };
     let effects = [
         Effect::Published(Published {
             key: key("a/b"),
@@ -46,7 +46,7 @@ fn effects_are_listed_as_released() {
         Effect::Removed(key("d")),
         Effect::Limited(key("e"), 12),
         Effect::Queued(tenant, vec![SessionId(1001), SessionId(1002)]),
-        Effect::Dismissed(tenant, SessionId(1003)),
+        Effect::Unregistered(tenant, SessionId(1003)),
         // These two add no line.
         Effect::Appended(tenant, PartitionId(9)),
         Effect::Registered(tenant, SessionId(1004)),

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fmt::Write as _};
 use sqlx::PgConnection;
 
 use super::harness::Run;
-use crate::broker::{Change, Effect, Published, Written};
+use crate::broker::{Change, Effect, Published, WriteResult};
 
 /// Reads every column of every table that a publish can change, as one line for each row.
 ///
@@ -34,7 +34,7 @@ pub struct Observation {
 impl Observation {
     /// It also deletes the records and changes that it has read. No write reads them, and the next observation
     /// stays small.
-    pub async fn take(connection: &mut PgConnection, reports: &[Written]) -> Self {
+    pub async fn take(connection: &mut PgConnection, reports: &[WriteResult]) -> Self {
         let rows: Vec<String> = sqlx::query_scalar(ROWS).fetch_all(&mut *connection).await.unwrap();
         sqlx::raw_sql("DELETE FROM records; DELETE FROM changes").execute(connection).await.unwrap();
         Self { reports: reports.iter().map(describe_report).collect(), rows: rows.into_iter().collect() }
@@ -93,7 +93,7 @@ pub fn describe_writes(run: &Run) -> String {
 }
 
 /// Effects on topics keep their order. Those on partitions and queues have none, so they are sorted.
-fn describe_report(written: &Written) -> String {
+fn describe_report(written: &WriteResult) -> String {
     let (mut on_topics, mut others) = (vec![], vec![]);
     for effect in &written.effects {
         let inner = if let Effect::Ordered(_, inner) = effect { inner } else { effect };
@@ -117,9 +117,9 @@ fn describe_effect(effect: &Effect) -> String {
         Effect::Queued(tenant, sessions) => format!("Queued {tenant:?} {sessions:?}"),
         Effect::Dropped(count) => format!("Dropped {count}"),
         Effect::Registered(tenant, session) => format!("Registered {tenant:?} {session:?}"),
-        Effect::Dismissed(tenant, session) => format!("Dismissed {tenant:?} {session:?}"),
+        Effect::Unregistered(tenant, session) => format!("Dismissed {tenant:?} {session:?}"),
         Effect::Ordered(position, inner) => format!("{position:?} {}", describe_effect(inner)),
-        Effect::InDoubt(key) => format!("InDoubt {key:?}"),
-        Effect::TenantInDoubt(tenant) => format!("TenantInDoubt {tenant:?}"),
+        Effect::CommitUnknown(key) => format!("InDoubt {key:?}"),
+        Effect::TenantStale(tenant) => format!("TenantInDoubt {tenant:?}"),
     }
 }

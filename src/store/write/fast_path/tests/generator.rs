@@ -10,8 +10,8 @@ use fastrand::Rng;
 use super::fixture::{Device, LINKED_TOPIC, START, TENANTS};
 use crate::{
     broker::{
-        Change, Condition, Configuration, Errand, Key, Mode, Properties, Publication, Reach, Streams, Tag,
-        Write,
+        Change, Condition, Configuration, ConfigureMode, DirectoryOp, Properties, Publication, RemovalScope,
+        Streams, Tag, TopicKey, Write,
     },
     model::{
         format::{DEFAULT_FORMAT, PARENT_FORMAT},
@@ -31,7 +31,7 @@ pub struct Generator {
     rng: Rng,
     now: Timestamp,
     /// The tag of the last publish to each topic, so that an If-Match can succeed.
-    last_tags: HashMap<Key, Tag>,
+    last_tags: HashMap<TopicKey, Tag>,
 }
 
 impl Generator {
@@ -118,7 +118,7 @@ impl Generator {
         }
     }
 
-    fn condition(&mut self, key: &Key) -> Condition {
+    fn condition(&mut self, key: &TopicKey) -> Condition {
         let none = Condition::default();
         match self.rng.u8(0..4) {
             0 => Condition { absent: true, ..none },
@@ -135,9 +135,9 @@ impl Generator {
                 attributes: self.pick(&["", "title=\"t\""]).into(),
                 max_age: self.sometimes(60, &MAX_AGES),
             },
-            2..=4 => Change::Remove(self.pick(&[Reach::Tree, Reach::Data, Reach::Leaf])),
+            2..=4 => Change::Remove(self.pick(&[RemovalScope::Tree, RemovalScope::Data, RemovalScope::Leaf])),
             // It names no registration, and stands for the requests that touch no topic.
-            5 => Change::Directory(SessionId(9), Box::new(Errand::Unregister { id: 0 })),
+            5 => Change::Directory(SessionId(9), Box::new(DirectoryOp::Unregister { id: 0 })),
             _ => Change::Configure(Box::new(self.configuration())),
         }
     }
@@ -150,7 +150,13 @@ impl Generator {
             ..Properties::default()
         };
         Configuration {
-            mode: self.pick(&[Mode::Create, Mode::Create, Mode::Create, Mode::Replace, Mode::Merge]),
+            mode: self.pick(&[
+                ConfigureMode::Create,
+                ConfigureMode::Create,
+                ConfigureMode::Create,
+                ConfigureMode::Replace,
+                ConfigureMode::Merge,
+            ]),
             properties,
             initial: self.chance(30).then(|| self.publication()),
         }

@@ -7,7 +7,7 @@ use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, postgres::Pg
 
 use super::{comparison::Observation, fixture};
 use crate::{
-    broker::{Write, Written},
+    broker::{Write, WriteResult},
     model::identity::TenantId,
     store::{
         cluster::changes::{self, Author},
@@ -16,7 +16,7 @@ use crate::{
             private::PrivateServer,
         },
         write::{
-            batch::{Batch, Entry},
+            batch::{CommitBatch, QueuedWrite},
             fast_path,
             slow_path::apply,
         },
@@ -96,11 +96,11 @@ impl Pair {
         &mut self,
         writes: Vec<Write>,
         now: Timestamp,
-    ) -> (Vec<Write>, Vec<Written>) {
+    ) -> (Vec<Write>, Vec<WriteResult>) {
         let places = Vec::from_iter(0..writes.len());
-        let mut batch = Batch::default();
+        let mut batch = CommitBatch::default();
         for write in writes {
-            batch.entries.push(Entry { ticket: 0, since: Instant::now(), write, written: None });
+            batch.entries.push(QueuedWrite { ticket: 0, since: Instant::now(), write, written: None });
         }
         assert!(batch.commit_part(&mut self.production, &places, self.author, now).await.unwrap());
         batch.entries.into_iter().map(|entry| (entry.write, entry.written.unwrap())).unzip()
@@ -114,7 +114,7 @@ impl Pair {
         writes: &[Write],
         taken: &[bool],
         now: Timestamp,
-    ) -> Vec<Written> {
+    ) -> Vec<WriteResult> {
         let (first, second): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|place| taken[*place]);
         let mut reports = vec![];
         for places in [first, second] {

@@ -43,6 +43,3 @@ pub use self::{
     cli::run,
     library::{Broker, Client, Error, ErrorKind, Group, Repeat, Value},
 };
-
-#[cfg(test)]
-mod released_format;

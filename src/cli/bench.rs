@@ -84,7 +84,7 @@ impl Bench {
         let (report, left) = bench::run(self.plan()?).await?;
         terminal.show(&report, &describe(&report)?)?;
         if let Some(error) = left {
-            terminal::remark(&format!("topics were left behind: {}", crate::Error(error)));
+            terminal::remark(&format!("topics were left behind: {}", crate::library::Error(error)));
         }
         match (report.errors, report.operations) {
             (0, 0) => Err(no("no operation ended within --duration")),

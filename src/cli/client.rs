@@ -229,7 +229,7 @@ impl Reader<'_> {
             let value = client.next(keepalive).await?.value?;
             match self.open(client, value).await {
                 Ok(value) => self.print(&value, true).map(|()| left -= 1)?,
-                Err(error) => terminal::remark(&format!("skipped: {}", crate::Error(error))),
+                Err(error) => terminal::remark(&format!("skipped: {}", crate::library::Error(error))),
             }
         }
         Ok(())

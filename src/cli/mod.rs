@@ -23,7 +23,7 @@ use clap::{Args, CommandFactory, Parser, Subcommand};
 
 use self::{config::Config, terminal::Terminal};
 use crate::{
-    Error, ErrorKind,
+    library::{Error, ErrorKind},
     model::{identity::check_name, path::TopicPath},
     store::postgres::database::Store,
 };

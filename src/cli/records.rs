@@ -91,7 +91,7 @@ impl<'a> Reader<'a> {
                     Some((WireRecord { ct, payload: opened.payload.into(), ..entry }, Some(opened.sender)))
                 }
                 Err(error) => {
-                    terminal::remark(&format!("skipped: {}", crate::Error(error)));
+                    terminal::remark(&format!("skipped: {}", crate::library::Error(error)));
                     self.skipped += 1;
                     None
                 }

@@ -14,8 +14,10 @@ use crate::{
         identity::{NodeId, Secret, SessionId, TenantId},
         path::TopicPath,
     },
-    released_format::{cbor, hex},
-    util::time::Timestamp,
+    util::{
+        released_format::{cbor, hex},
+        time::Timestamp,
+    },
 };
 
 /// The position and the tenant in all of the messages about changes.

@@ -15,13 +15,14 @@ use tokio::{
 };
 
 use super::{
-    NodeRequest, SessionGrants, SessionHandle, Shared, metadata,
+    NodeRequest, SessionHandle, Shared, metadata,
     produce::Awaited,
     request::{self, Body, Request},
 };
 use crate::{
     broker::{BrokerError, PartitionId},
     model::{filter::TopicFilter, identity::TenantId},
+    node::SessionGrants,
     policy::{Action, Denied},
     util::{budget::Lease, time::Timestamp},
 };

@@ -26,18 +26,15 @@ use tokio::sync::{Notify, oneshot, watch};
 
 pub use self::listener::{serve, tls_context};
 use crate::{
-    broker::{PartitionId, ProduceBatch, Streams, WriteError, WriteOutcome},
-    model::{
-        identity::{AuthError, NodeId, SessionId, VerifiedCertificate},
-        limits::Limits,
-    },
+    broker::{PartitionId, ProduceBatch, WriteError, WriteOutcome},
+    model::identity::{AuthError, NodeId, SessionId, VerifiedCertificate},
+    node::SessionGrants,
     pki::Anchors,
-    policy::{Access, Denied, Scope},
+    policy::{Denied, Scope},
     store::{
         cluster::membership::Membership,
         read::{limiter::ConcurrencyLimiter, logs::StreamStore},
     },
-    util::budget::Budget,
 };
 
 /// What the door needs of the running broker.
@@ -99,16 +96,6 @@ pub struct SessionHandle {
     pub standing: watch::Receiver<SessionGrants>,
     /// A partition that it follows may have new records.
     pub stirred: Arc<Notify>,
-}
-
-#[derive(Clone)]
-pub struct SessionGrants {
-    pub access: Access,
-    pub limits: Limits,
-    pub streams: Arc<Streams>,
-    /// What the device's requests, and what the tenant's responses, are paid from.
-    pub incoming: Budget,
-    pub outgoing: Budget,
 }
 
 impl Shared {

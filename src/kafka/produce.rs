@@ -17,7 +17,7 @@ use kafka_protocol::{
 use tokio::{task::spawn_blocking, time::sleep_until};
 
 use super::{
-    NodeRequest, SessionGrants,
+    NodeRequest,
     batch::{self, FORMAT_HEADER, Sent, SentRecord, no_transactions},
     connection::{Connection, PAYLOAD_MARGIN},
     errors::KafkaError,
@@ -28,6 +28,7 @@ use crate::{
         Publication, WriteError, WriteOutcome,
     },
     model::path::TopicPath,
+    node::SessionGrants,
     policy::{Action, Denied},
 };
 

@@ -6,7 +6,7 @@ use super::{
     ControlUpdate, CredentialLookup, LookupPurpose, TenantState,
     counters::EndCause,
     engine::{Node, TURN},
-    guests::ExternalSessions,
+    external::ExternalSessions,
     sessions::Owned,
 };
 use crate::{

@@ -12,8 +12,8 @@ use super::{
     ActivityBuffer, CredentialLookup, TenantState,
     changes::SessionSweep,
     counters::{Counters, EndCause},
+    external::ExternalSessions,
     forwarding::Forwards,
-    guests::ExternalSessions,
     sessions::{Connection, Sessions},
     throttle::Throttle,
 };

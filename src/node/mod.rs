@@ -5,8 +5,9 @@ mod changes;
 mod control;
 pub mod counters;
 pub mod engine;
+mod external;
 mod forwarding;
-mod guests;
+mod grants;
 mod handshakes;
 pub mod restart;
 mod sessions;
@@ -19,6 +20,7 @@ pub use self::{
     activity::ActivityBuffer,
     control::{ControlUpdate, CredentialLookup, LookupPurpose, TenantState},
     engine::NodeLimits,
+    grants::SessionGrants,
 };
 
 #[cfg(test)]

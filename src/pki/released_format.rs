@@ -3,7 +3,7 @@
 use openssl::x509::X509;
 
 use super::{fingerprint, key_hash, serial};
-use crate::released_format::{CERTIFICATE, hex};
+use crate::util::released_format::{CERTIFICATE, hex};
 
 #[test]
 fn a_certificate_keeps_its_stored_identifiers() {

@@ -19,7 +19,7 @@ use super::{
 use crate::{
     model::path::TopicPath,
     pki::IdentityDir,
-    released_format::{CERTIFICATE, PRIVATE_KEY, cbor, hex},
+    util::released_format::{CERTIFICATE, PRIVATE_KEY, cbor, hex},
 };
 
 const OWNER: &str = include_str!("released_format/owner.hex");

@@ -7,3 +7,6 @@ pub mod random;
 pub mod rate;
 pub mod text;
 pub mod time;
+
+#[cfg(test)]
+pub mod released_format;

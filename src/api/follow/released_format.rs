@@ -3,7 +3,7 @@
 use super::uri_of;
 use crate::{
     coap::{Code, Options, Request},
-    released_format::hex,
+    util::released_format::hex,
 };
 
 /// The CBOR of a request's `reply`, which the hash ignores. Only an endpoint can construct one.

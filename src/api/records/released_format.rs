@@ -2,7 +2,7 @@
 
 use crate::{
     model::record::WireRecord,
-    released_format::{cbor, hex},
+    util::released_format::{cbor, hex},
 };
 
 #[test]

@@ -1,7 +1,7 @@
 //! The released fingerprint of a request, by which a restored session recognises a retransmission.
 
 use super::RequestKey;
-use crate::released_format::{cbor, hex};
+use crate::util::released_format::{cbor, hex};
 
 #[test]
 fn a_request_keeps_its_fingerprint() {

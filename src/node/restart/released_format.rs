@@ -3,8 +3,7 @@
 use super::Chunk;
 use crate::{
     model::identity::{Credential, Secret},
-    released_format::hex,
-    util::time::Timestamp,
+    util::{released_format::hex, time::Timestamp},
 };
 
 /// Every field and variant that a saved session can hold occurs in this chunk.

@@ -5,8 +5,8 @@
 use super::Vault;
 use crate::{
     model::identity::DeviceId,
-    released_format::{CERTIFICATE, PRIVATE_KEY, hex},
     store::{control::credentials::psk_purpose, write::saved},
+    util::released_format::{CERTIFICATE, PRIVATE_KEY, hex},
 };
 
 #[test]

@@ -5,13 +5,13 @@ use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Duration};
 use tokio::sync::{Notify, oneshot, watch};
 
 use super::{
-    CredentialLookup, LookupPurpose,
+    CredentialLookup, LookupPurpose, SessionGrants,
     engine::{Node, note_denial},
 };
 use crate::{
     api::{Subscriber, Waiter},
     broker::{BrokerError, Event, Feed, PartitionId, ProduceBatch},
-    kafka::{NodeRequest, Produced, SessionGrants, SessionHandle},
+    kafka::{NodeRequest, Produced, SessionHandle},
     model::identity::{
         Admission, AuthCause, AuthError, Credential, DeviceId, Principal, SessionId, TenantId,
     },

@@ -15,6 +15,7 @@
 //! # }
 //! ```
 
+mod admin;
 mod api;
 mod bench;
 mod broker;
@@ -23,7 +24,6 @@ mod client;
 mod cluster;
 mod coap;
 mod dtls;
-mod enrol;
 #[cfg(any(test, feature = "fuzzing"))]
 #[doc(hidden)]
 pub mod fuzz;
@@ -33,7 +33,6 @@ mod model;
 mod node;
 mod pki;
 mod policy;
-mod preset;
 mod seal;
 mod server;
 mod store;

@@ -5,7 +5,7 @@ use std::{
     path::{self, Path, PathBuf},
 };
 
-use crate::{model::path::TopicPath, policy::Subject, preset, store::postgres::database::Store};
+use crate::{admin::preset, model::path::TopicPath, policy::Subject, store::postgres::database::Store};
 
 const TENANT: &str = "demo";
 const POLICY: &str = include_str!("../../policies/demo.toml");

@@ -12,7 +12,7 @@ use serde_json::json;
 
 use super::{Context, config::parse_duration, new_name};
 use crate::{
-    enrol::CredentialRequest,
+    admin::enrol::CredentialRequest,
     policy::Subject,
     store::control::{devices::Device, tenants::Tenant, transaction::ControlTransaction, verdict::no},
 };

@@ -6,9 +6,9 @@ use tokio::{sync::mpsc, task::JoinHandle};
 
 use super::{Error, error::Publicly, parse_topic};
 use crate::{
+    admin::preset,
     node::NodeLimits,
     policy::Subject,
-    preset,
     server::{BoundServer, Control, ServerConfig},
     store::postgres::database::{Location, Store},
 };

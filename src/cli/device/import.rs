@@ -18,11 +18,11 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::spreadsheet::{self, Row};
 use crate::{
+    admin::enrol::{Issuer, pre_shared_key},
     cli::{
         Context,
         terminal::{self, counted},
     },
-    enrol::{Issuer, pre_shared_key},
     pki::{IdentityDir, WrittenFiles},
     policy::Subject,
     store::control::{credentials::NewCredential, verdict::no},

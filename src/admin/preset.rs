@@ -7,8 +7,8 @@ use std::{fs, path::Path};
 use anyhow::Context;
 use bytes::Bytes;
 
+use super::enrol::CredentialRequest;
 use crate::{
-    enrol::CredentialRequest,
     model::{identity::check_name, path::TopicPath},
     pki::IdentityDir,
     policy::{PolicyFile, Subject},

@@ -1,0 +1,4 @@
+//! The operator's use cases.
+
+pub mod enrol;
+pub mod preset;

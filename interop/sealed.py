@@ -1,4 +1,4 @@
-"""Seal or open one payload of docs/sealed-formats.md, from stdin to stdout.
+"""Seal or open one payload of docs/reference/sealed-formats.md, from stdin to stdout.
 
 It keeps no state. So it has no replay window, and pins neither the group's id nor the bundle's version:
 it accepts a replayed payload, and any bundle that the owner ever signed for this member and group name.

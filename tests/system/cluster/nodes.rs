@@ -201,7 +201,7 @@ fn a_tenant_moves_to_a_database_of_its_own_as_the_manual_says() {
     let (moving, staying, database) = (cluster.tenant(), cluster.tenant(), Database::new());
     moving.add_stream("log t");
     moving.device("a").publish("t=1 t=2");
-    let page = std::fs::read_to_string(source("docs/cluster.md")).unwrap();
+    let page = std::fs::read_to_string(source("docs/guides/cluster.md")).unwrap();
     let steps =
         page.rsplit("```text\n").next().unwrap().lines().map_while(|line| line.strip_prefix("coapost "));
     let mut new = moving.site.twin();

@@ -8,7 +8,7 @@ use nix::sys::signal::Signal;
 use crate::support::*;
 
 fn directory(port: u16) -> Process {
-    let mut command = Command::new(super::built("python/bin/aiocoap-rd"));
+    let mut command = Command::new(built("python/bin/aiocoap-rd"));
     Process::start(
         command.env("AIOCOAP_SERVER_TRANSPORT", "udp6").args(["--bind", &format!("127.0.0.1:{port}")]),
     )

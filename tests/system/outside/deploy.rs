@@ -2,7 +2,6 @@
 
 use std::{collections::BTreeSet, fs, process::Command};
 
-use super::built;
 use crate::{setup::try_the_demo, support::*};
 
 #[test]

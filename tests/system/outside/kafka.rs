@@ -45,7 +45,7 @@ fn python(tenant: &Tenant, arguments: &str) -> Process {
 }
 
 fn python_at(broker: &Site, tenant: &Tenant, arguments: &str) -> Process {
-    let mut command = Command::new(super::built("python/bin/python"));
+    let mut command = Command::new(built("python/bin/python"));
     command
         .arg("-B")
         .arg(source("interop/kafka_client.py"))

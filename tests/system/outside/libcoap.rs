@@ -80,7 +80,7 @@ fn both_builds_go_the_whole_path() {
 #[test]
 fn both_builds_go_the_whole_path_with_the_binary_from_cargo_install() {
     let mut site = Site::new();
-    site.binary = super::built("installed/path/bin/coapost");
+    site.binary = built("installed/path/bin/coapost");
     whole_path(site);
 }
 

@@ -18,7 +18,7 @@ pub struct Mbed {
 
 impl Mbed {
     pub fn connect(dial: &Dial, suite: &str, flags: &str) -> Self {
-        let mut command = Command::new(super::built("interop/debug/examples/mbedtls-client"));
+        let mut command = Command::new(built("interop/debug/examples/mbedtls-client"));
         command.arg(dial.to.to_string()).arg(&dial.identity).arg(suite).args(flags.split_whitespace());
         let mut client = Self { process: Process::start(&mut command), lines_read: 0, next_id: 0 };
         assert_eq!(client.line(), format!("connected cid={}", flags.contains("--cid")));

@@ -2,7 +2,6 @@
 
 use nix::sys::signal::Signal;
 
-use super::built;
 use crate::{sealing::Ward, support::*};
 
 #[test]

@@ -25,24 +25,19 @@ const TODAY: &str = env!("CARGO_BIN_EXE_coapost");
 /// A released commit, as `scripts/build-releases` has built it.
 struct Release {
     commit: &'static str,
-    directory: PathBuf,
 }
 
 impl Release {
     fn all() -> Vec<Self> {
-        let built = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("installed/releases");
         let commits = include_str!("commits").split_whitespace();
-        let releases: Vec<Self> =
-            commits.map(|commit| Self { commit, directory: built.join(commit) }).collect();
+        let releases: Vec<Self> = commits.map(|commit| Self { commit }).collect();
         assert!(!releases.is_empty());
         releases
     }
 
     #[track_caller]
     fn path(&self, name: &str) -> PathBuf {
-        let path = self.directory.join(name);
-        assert!(path.exists(), "{} is missing; `make test` builds it from git history", path.display());
-        path
+        built(&format!("installed/releases/{}/{name}", self.commit))
     }
 
     #[track_caller]

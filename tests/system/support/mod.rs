@@ -67,3 +67,12 @@ pub fn column(rows: &serde_json::Value, key: &str) -> Vec<String> {
 pub fn source(path: &str) -> std::path::PathBuf {
     std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
 }
+
+/// The path of something that `make test` has built under the target directory. Panics if it is missing.
+#[cfg(feature = "outside-clients")]
+#[track_caller]
+pub fn built(name: &str) -> std::path::PathBuf {
+    let path = std::path::Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name(name);
+    assert!(path.exists(), "{} is missing; `make test` builds it", path.display());
+    path
+}

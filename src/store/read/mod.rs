@@ -7,4 +7,7 @@ pub mod logs;
 pub mod lookup;
 pub mod runner;
 pub mod streams;
+pub mod topics;
 pub mod values;
+
+super::postgres::statement::check_statements!(streams, topics);

@@ -8,10 +8,11 @@ use std::{
 use serde::de::DeserializeOwned;
 use sqlx::{PgConnection, Row, postgres::PgRow};
 
+pub use crate::store::read::topics::load;
 use crate::{
     broker::{
-        BrokerError, Effect, Tag, Topic, TopicKey, Usage, Value, VersionedTopic, Write, WriteOutcome,
-        WriteResult, WriteSet,
+        BrokerError, Effect, Topic, TopicKey, Usage, VersionedTopic, Write, WriteOutcome, WriteResult,
+        WriteSet,
     },
     model::{identity::TenantId, path::TopicPath},
     policy::Action,
@@ -40,36 +41,6 @@ pub fn from_json<T: DeserializeOwned>(text: &str) -> sqlx::Result<T> {
 
 pub fn path_of(text: &str) -> sqlx::Result<TopicPath> {
     TopicPath::parse(text).map_err(|error| sqlx::Error::Decode(error.into()))
-}
-
-/// For each key, what is there and the size of its payload.
-pub async fn load(
-    connection: &mut PgConnection,
-    keys: &[TopicKey],
-    with_payload: bool,
-) -> sqlx::Result<Vec<(VersionedTopic, i64)>> {
-    let query = "
-        SELECT t.*, coalesce((SELECT stamp FROM usage WHERE $3 AND tenant_id = k.tenant_id), 0)
-        FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n) LEFT JOIN LATERAL (
-            SELECT format, attributes, lifetime, greatest(expires, extended), version, settings::text, tag,
-                   value_expires, CASE WHEN $3 THEN payload ELSE '' END, length(payload)::int8, publisher, published
-            FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t ON true
-        ORDER BY k.n";
-    let (tenants, paths): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.tenant.0, key.path.as_str())).unzip();
-    let rows = sqlx::query(query).bind(tenants).bind(paths).bind(with_payload).fetch_all(connection).await?;
-    rows.iter().map(reading_of).collect()
-}
-
-fn reading_of(row: &PgRow) -> sqlx::Result<(VersionedTopic, i64)> {
-    let time = |column: usize| row.try_get::<Option<i64>, _>(column).map(|time| time.map(Timestamp));
-    let (size, mut found) = (row.try_get::<Option<i64>, _>(9)?, None);
-    if size.is_some() {
-        let (expires, payload) = (time(7)?, row.try_get::<Vec<u8>, _>(8)?.into());
-        let value = row.try_get::<Option<i64>, _>(6)?.map(|tag| Value { payload, tag: Tag(tag), expires });
-        found = Some(Arc::new(Topic { value, ..topic_of(row)? }));
-    }
-    let device = row.try_get::<Option<&str>, _>(10)?.map(Into::into);
-    Ok((VersionedTopic { commit_seq: row.try_get(12)?, found, device, time: time(11)? }, size.unwrap_or(0)))
 }
 
 /// Gives the draft these topics and all above them.

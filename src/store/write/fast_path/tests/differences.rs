@@ -6,9 +6,12 @@
 use super::{
     comparison::Observation,
     fixture::{Device, LINKED_TOPIC, START, TENANTS},
-    harness::{Pair, with_postgres},
+    harness::Pair,
 };
-use crate::broker::{Change, Publication, Write};
+use crate::{
+    broker::{Change, Publication, Write},
+    store::postgres::testing::with_postgres,
+};
 
 /// The slow path counts the lifetime from the publish. The fast path cannot move an expiry to before `expires`.
 #[tokio::test]

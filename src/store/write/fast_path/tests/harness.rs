@@ -1,8 +1,7 @@
 //! Commits the same writes to two copies of the schema, one with the fast path and one without.
 
-use std::{collections::HashMap, panic::AssertUnwindSafe, time::Instant};
+use std::{collections::HashMap, time::Instant};
 
-use futures_util::FutureExt;
 use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, postgres::PgConnectOptions};
 
 use super::{comparison::Observation, fixture};
@@ -11,10 +10,7 @@ use crate::{
     model::identity::TenantId,
     store::{
         cluster::changes::{self, Author},
-        postgres::{
-            database::{MIGRATOR, tune},
-            private::PrivateServer,
-        },
+        postgres::database::{MIGRATOR, tune},
         write::{
             batch::{CommitBatch, QueuedWrite},
             fast_path,
@@ -23,17 +19,6 @@ use crate::{
     },
     util::time::Timestamp,
 };
-
-/// Runs `test` with a PostgreSQL server in a temporary directory, and stops the server even if the test fails.
-pub async fn with_postgres(test: impl AsyncFnOnce(&PgConnectOptions)) {
-    let directory = tempfile::tempdir().unwrap();
-    let server = PrivateServer::join(directory.path()).await.unwrap();
-    let result = AssertUnwindSafe(test(&server.options())).catch_unwind().await;
-    server.leave().await;
-    if let Err(panic) = result {
-        std::panic::resume_unwind(panic);
-    }
-}
 
 /// Two schemas that start with the same rows and get the same writes.
 pub struct Pair {

@@ -15,9 +15,9 @@ mod harness;
 use self::{
     comparison::{assert_order_is_kept, assert_same},
     generator::Generator,
-    harness::{Pair, with_postgres},
+    harness::Pair,
 };
-use crate::store::cluster::changes::Author;
+use crate::store::{cluster::changes::Author, postgres::testing::with_postgres};
 
 const BATCHES: usize = 500;
 

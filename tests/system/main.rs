@@ -25,6 +25,7 @@ mod kafka;
 mod lifetimes;
 mod manual;
 mod messages;
+mod monitoring;
 #[cfg(feature = "outside-clients")]
 mod outside;
 mod policy;
@@ -34,7 +35,6 @@ mod quotas;
 #[cfg(feature = "outside-clients")]
 mod release;
 mod sealing;
-mod seeing;
 mod sessions;
 mod settings;
 mod setup;

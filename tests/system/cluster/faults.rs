@@ -3,7 +3,7 @@
 use nix::sys::signal::Signal;
 
 use super::*;
-use crate::faults::ledger::Ledger;
+use crate::faults::load::Ledger;
 
 /// A further node, whose line to the database can be cut.
 fn behind_a_line(home: &Arc<Site>, flags: &str) -> (Site, Database) {

@@ -1,6 +1,6 @@
 //! Faults under load. What was acknowledged is compared with what is stored.
 
-pub mod ledger;
+pub mod load;
 mod network;
 mod outages;
 mod rows;

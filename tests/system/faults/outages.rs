@@ -8,7 +8,7 @@ use std::{
 
 use nix::unistd::Pid;
 
-use super::ledger::Ledger;
+use super::load::Ledger;
 use crate::support::*;
 
 fn tenant() -> Tenant {

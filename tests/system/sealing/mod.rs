@@ -1,8 +1,8 @@
 //! Sealed payloads: groups, a broker that lies, nonces, and what the broker enforces.
 
+mod dishonest_broker;
 mod enforced;
 mod groups;
-mod lies;
 mod nonces;
 
 use crate::support::*;

@@ -33,7 +33,10 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut interrupted = std::pin::pin!(tokio::signal::ctrl_c());
     loop {
         tokio::select! {
-            value = client.next() => value.map(|value| println!("{} is {}", value.topic, value.payload.escape_ascii()))?,
+            value = client.next() => {
+                let value = value?;
+                println!("{} is {}", value.topic, value.payload.escape_ascii());
+            }
             _ = &mut interrupted => break,
         }
     }

@@ -40,7 +40,13 @@ pub struct Subscriber {
     /// When it had all its subscriptions at that node.
     pub since: Instant,
     /// For each topic, the values in the order of their arrival, from all its nodes.
-    pub seen: HashMap<usize, Vec<(u64, Instant)>>,
+    pub seen: HashMap<usize, Vec<Arrival>>,
+}
+
+#[derive(Clone)]
+pub struct Arrival {
+    pub value: u64,
+    pub at: Instant,
 }
 
 /// What has happened in one run.
@@ -69,16 +75,18 @@ impl Fleet {
         tenant.run("tenant set TENANT --max-device-sessions 0").ok();
         let dial = tenant.enroll("device", "--psk");
         let mut maker = dial.connect();
-        (0..TOPICS).for_each(|topic| _ = maker.ask(put(&format!("/ps/{topic}"), "0")).has("2.01"));
+        for topic in 0..TOPICS {
+            maker.ask(put(&format!("/ps/{topic}"), "0")).has("2.01");
+        }
         maker.close();
-        let (subscribers, subscribed, threads, is_over) = Default::default();
+
         let mut fleet = Self {
             nodes: nodes.clone(),
             tenant,
-            subscribers,
-            subscribed,
-            threads,
-            is_over,
+            subscribers: vec![],
+            subscribed: vec![],
+            threads: vec![],
+            is_over: Arc::default(),
             next_value: 1.into(),
         };
         for place in (0..nodes.count()).flat_map(|place| [place; SUBSCRIBERS_AT_EACH]) {
@@ -93,7 +101,9 @@ impl Fleet {
         let state =
             Arc::new(Mutex::new(Subscriber { node: self.nodes.at(place), since: Instant::now(), seen }));
         self.subscribers.push(state.clone());
-        let (dial, nodes, is_over) = (dial.clone(), self.nodes.clone(), self.is_over.clone());
+        let dial = dial.clone();
+        let nodes = self.nodes.clone();
+        let is_over = self.is_over.clone();
         let mut device = state.lock().unwrap().join(&dial, nodes.at(place));
         self.threads.push(thread::spawn(move || {
             while !is_over.load(Relaxed) {
@@ -115,7 +125,8 @@ impl Fleet {
 
     /// Publishes for as long as `meanwhile` takes.
     pub fn publish(&self, rates: &Rates, meanwhile: impl FnOnce()) -> Log {
-        let (began, is_done) = (Instant::now(), &AtomicBool::new(false));
+        let began = Instant::now();
+        let is_done = &AtomicBool::new(false);
         let events = thread::scope(|scope| {
             let start = |place| scope.spawn(move || self.publish_at(place, rates, is_done));
             let publishers: Vec<_> = (0..self.nodes.count()).map(start).collect();
@@ -138,8 +149,10 @@ impl Fleet {
     /// At random moments, each after the answer to the one before.
     fn publish_at(&self, place: usize, rates: &Rates, is_done: &AtomicBool) -> Vec<(u64, Event)> {
         let connect = |node: Node| (node, self.tenant.dial("device").via(node.address).connect());
-        let ((mut node, mut device), mut events) = (connect(self.nodes.at(place)), vec![]);
-        let (mut random, mut due) = (Rng::with_seed(place as u64), Instant::now());
+        let (mut node, mut device) = connect(self.nodes.at(place));
+        let mut events = vec![];
+        let mut random = Rng::with_seed(place as u64);
+        let mut due = Instant::now();
         loop {
             due += Duration::from_secs_f64(-(1.0 - random.f64()).ln() * self.nodes.count() as f64 / RATE);
             thread::sleep(due.saturating_duration_since(Instant::now()));
@@ -150,13 +163,15 @@ impl Fleet {
             if node != self.nodes.at(place) {
                 (node, device) = connect(self.nodes.at(place));
             }
-            let (topic, value, sent) =
-                (rates.draw(&mut random), self.next_value.fetch_add(1, Relaxed), Instant::now());
+            let topic = rates.draw(&mut random);
+            let value = self.next_value.fetch_add(1, Relaxed);
+            let sent = Instant::now();
             device.send(put(&format!("/ps/{topic}"), value.to_string()));
             let acknowledged = loop {
                 match device.receive_within(GLANCE).map(|message| device.acknowledge(message)) {
                     Some(answer) if answer.code() != "0.00" => {
-                        break Some((answer.has("2.04"), Instant::now()).1);
+                        answer.has("2.04");
+                        break Some(Instant::now());
                     }
                     None if node != self.nodes.at(place) => break None,
                     _ => assert!(sent.elapsed() < PATIENCE, "a publish has no answer"),
@@ -170,7 +185,9 @@ impl Fleet {
 impl Drop for Fleet {
     fn drop(&mut self) {
         self.is_over.store(true, Relaxed);
-        self.threads.drain(..).for_each(|thread| thread.join().unwrap());
+        for thread in self.threads.drain(..) {
+            thread.join().unwrap();
+        }
     }
 }
 
@@ -184,14 +201,16 @@ impl Subscriber {
             while self.note(device.notified()) != Some(topic) {}
         }
         device.stream.get_ref().0.set_read_timeout(Some(GLANCE)).unwrap();
-        (self.node, self.since) = (node, Instant::now());
+        self.node = node;
+        self.since = Instant::now();
         device
     }
 
     /// Returns its topic. An empty acknowledgement has none.
     fn note(&mut self, message: Message) -> Option<usize> {
         let topic = usize::from_be_bytes(message.0.get_token().try_into().ok()?);
-        self.seen.get_mut(&topic).unwrap().push((message.content().parse().unwrap(), Instant::now()));
+        let arrival = Arrival { value: message.content().parse().unwrap(), at: Instant::now() };
+        self.seen.get_mut(&topic).unwrap().push(arrival);
         Some(topic)
     }
 }

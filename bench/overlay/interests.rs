@@ -20,7 +20,8 @@ pub const PATTERNS: [Pattern; 3] = [
 
 impl Pattern {
     pub fn draw(&self, random: &mut Rng) -> Vec<usize> {
-        let (size, buckets) = (TOPICS / self.buckets, random.choose_multiple(0..self.buckets, self.chosen));
+        let size = TOPICS / self.buckets;
+        let buckets = random.choose_multiple(0..self.buckets, self.chosen);
         let from =
             |bucket| random.choose_multiple(bucket * size..(bucket + 1) * size, SUBSCRIPTIONS / self.chosen);
         buckets.into_iter().flat_map(from).collect()

@@ -36,7 +36,8 @@ fn main() {
         let fleet = Fleet::subscribe(&nodes, pattern, &mut random);
         let mut run = |state: &str, skew: f64, meanwhile: &mut dyn FnMut(&mut fastrand::Rng)| {
             let rates = Rates::new(skew, fleet.subscribed(), &mut random);
-            let (before, log) = (nodes.traffic(), fleet.publish(&rates, || meanwhile(&mut random)));
+            let before = nodes.traffic();
+            let log = fleet.publish(&rates, || meanwhile(&mut random));
             let score = score::of(&log, nodes.traffic().since(&before));
             println!("{}", json!({ "pattern": pattern.name, "state": state, "skew": skew, "score": score }));
         };

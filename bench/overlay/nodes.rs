@@ -59,7 +59,8 @@ impl Traffic {
 
 impl Nodes {
     pub fn start(binary: &Path, count: usize) -> Self {
-        let (servers, mut home) = (Nats::cluster(SERVERS), Site::new());
+        let servers = Nats::cluster(SERVERS);
+        let mut home = Site::new();
         home.binary = binary.into();
         home.start("");
         home.sql("postgres", &format!("ALTER SYSTEM SET max_connections = {}", 20 * count));
@@ -101,7 +102,9 @@ impl Nodes {
 
     pub fn traffic(&self) -> Traffic {
         let mut traffic = *self.departed.lock().unwrap();
-        self.places.iter().for_each(|place| traffic.add(&place.lock().unwrap().1));
+        for place in &self.places {
+            traffic.add(&place.lock().unwrap().1);
+        }
         for server in self.servers.lock().unwrap().iter() {
             let sent = |page: &str, list: &str| -> u64 {
                 let links = server.monitor(page)[list].take();

@@ -8,7 +8,7 @@ use std::{
 use serde::Serialize;
 
 use crate::{
-    fleet::{Event, Log, Subscriber},
+    fleet::{Arrival, Event, Log, Subscriber},
     nodes::{Node, Traffic},
 };
 
@@ -38,32 +38,39 @@ pub struct Score {
     longest_ms: f64,
 }
 
-pub fn of(log: &Log, Traffic { received, unused, repaired, delivered, routed }: Traffic) -> Score {
+pub fn of(log: &Log, traffic: Traffic) -> Score {
+    let Traffic { received, unused, repaired, delivered, routed } = traffic;
     let mut score =
         Score { events: log.events.len(), received, unused, repaired, delivered, routed, ..Score::default() };
     let mut survivors = HashMap::<usize, Vec<&Subscriber>>::new();
     for subscriber in &log.subscribers {
         for (topic, seen) in &subscriber.seen {
             score.subscriptions += 1;
-            score.stale += usize::from(seen.last().unwrap().0 != log.stored[*topic]);
-            let falls = |pair: &&[(u64, _)]| pair[1].1 > log.began && is_older(log, pair[1].0, pair[0].0);
+            score.stale += usize::from(seen.last().unwrap().value != log.stored[*topic]);
+            let falls =
+                |pair: &&[Arrival]| pair[1].at > log.began && is_older(log, pair[1].value, pair[0].value);
             score.backwards += seen.windows(2).filter(falls).count();
-            survivors.entry(*topic).or_default().extend((subscriber.since < log.began).then_some(subscriber));
+            if subscriber.since < log.began {
+                survivors.entry(*topic).or_default().push(subscriber);
+            }
         }
     }
     let mut delays = vec![];
     for (value, event) in log.events.iter().filter(|(_, event)| event.acknowledged.is_some()) {
         let subscribers = survivors.get(&event.topic).map_or(&[][..], Vec::as_slice);
         for Subscriber { node, seen, .. } in subscribers {
-            let (seen, is_hit) = (&seen[&event.topic], |(own, _): &(u64, _)| own == value);
+            let seen = &seen[&event.topic];
+            let hit = seen.iter().find(|arrival| arrival.value == *value);
             score.owed += 1;
-            if seen.iter().any(is_hit) {
+            if hit.is_some() {
                 score.hits += 1;
                 score.hops += hops(event.node, *node);
             }
-            let arrival = (seen.iter().find(|each| is_hit(each)))
-                .or_else(|| seen.iter().find(|(own, at)| *at > event.sent && !is_older(log, *own, *value)));
-            delays.extend(arrival.map(|(_, at)| *at - event.sent));
+            let is_newer =
+                |arrival: &&Arrival| arrival.at > event.sent && !is_older(log, arrival.value, *value);
+            if let Some(arrival) = hit.or_else(|| seen.iter().find(is_newer)) {
+                delays.push(arrival.at - event.sent);
+            }
         }
         let others: HashSet<Node> =
             subscribers.iter().map(|each| each.node).filter(|node| *node != event.node).collect();
@@ -73,8 +80,8 @@ pub fn of(log: &Log, Traffic { received, unused, repaired, delivered, routed }: 
     }
     delays.sort();
     let milliseconds = |delay: &Duration| delay.as_secs_f64() * 1000.0;
-    (score.median_ms, score.longest_ms) =
-        (milliseconds(&delays[delays.len() / 2]), milliseconds(delays.last().unwrap()));
+    score.median_ms = milliseconds(&delays[delays.len() / 2]);
+    score.longest_ms = milliseconds(delays.last().unwrap());
     score
 }
 

@@ -40,11 +40,14 @@ fn a_backup_restores_into_an_empty_database_and_old_identities_connect() {
 
 #[test]
 fn a_backup_replaces_only_a_backup_and_a_damaged_one_restores_nothing() {
-    let (site, empty) = (Site::new(), Site::new());
+    let site = Site::new();
+    let empty = Site::new();
     site.run("backup dump").fails(2, "nothing to back up");
     site.run("tenant add a").ok();
     site.run("backup data/master.key").fails(2, "is no backup");
-    (0..2).for_each(|_| _ = site.run("backup dump").ok());
+    for _ in 0..2 {
+        site.run("backup dump").ok();
+    }
     let dump = fs::read(site.path("dump")).unwrap();
     empty.write("data/master.key", fs::read(site.path("data/master.key")).unwrap());
     for (content, naming) in

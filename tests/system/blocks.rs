@@ -7,7 +7,8 @@ fn a_large_value_goes_up_and_comes_down_in_any_block_size() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     for (size, length) in [(16, 100), (64, 4096), (1024, 100_000), (1024, 256 << 10)] {
-        let (path, body) = (format!("/ps/t{length}"), noise(length, 1));
+        let path = format!("/ps/t{length}");
+        let body = noise(length, 1);
         let done = device.upload(put(&path, ""), &body, size).has("2.01");
         assert_eq!(done.number(BLOCK1), Some(block((length - 1) / size, false, size)));
         let first = device.ask(get(&path).uint(BLOCK2, block(0, false, size)));
@@ -67,7 +68,8 @@ fn uploads_of_two_devices_and_to_two_topics_do_not_mix() {
 fn later_blocks_of_a_notification_come_under_new_tokens_and_no_etag_covers_two_values() {
     let tenant = Tenant::open();
     tenant.apply(&(allow("role:a", "all", "#") + &allow("role:b", "subscribe", "#")));
-    let (mut publisher, mut watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut publisher = tenant.device("a");
+    let mut watcher = tenant.device("b");
     let bodies = [1, 2, 3].map(|seed| noise(5000, seed));
     publisher.upload(put("/ps/t", ""), &bodies[0], 1024).has("2.01");
     watcher.ask(get("/ps/t").uint(BLOCK2, block(1, false, 1024))).has("4.01");

@@ -56,7 +56,8 @@ fn an_intermediate_ca_works_in_the_chain_and_as_the_anchor() {
     assert!(tenant.hold("bare", &[&device]).refused().contains("unknown ca"));
 
     let other_root = ca("root").root();
-    let (anchor, sibling) = (ca("middle").by(&other_root), ca("sibling").by(&other_root));
+    let anchor = ca("middle").by(&other_root);
+    let sibling = ca("sibling").by(&other_root);
     let other = Tenant::bringing(&tenant.site, &anchor);
     other.run("device add TENANT a").ok();
     other.hold("a", &[&leaf("a").by(&anchor)]).connect().ask(get("/ps/a/t")).has("4.04");
@@ -76,11 +77,11 @@ fn each_cause_of_a_refusal_has_its_own_log_line_and_counter() {
         Dial { tune: |ssl| ssl.param_mut().set_time(86_400), ..Tenant::on(&site).enroll("a", "") };
     let cases = [
         ("no_certificate", "sent no certificate", tenant.dial("nothing")),
-        ("certificate_expired", "expired at", holding(Spec { validity: (-7200, -3600), ..leaf("a") })),
+        ("certificate_expired", "expired at", holding(Spec { validity: -7200..-3600, ..leaf("a") })),
         (
             "certificate_not_yet_valid",
             "is not valid before",
-            holding(Spec { validity: (3600, 7200), ..leaf("a") }),
+            holding(Spec { validity: 3600..7200, ..leaf("a") }),
         ),
         ("unknown_ca", "CN=root", tenant.hold("namesake", &[&leaf("a").by(&ca("root").root())])),
         ("unknown_ca", "CN=self", tenant.hold("self", &[&leaf("self").root()])),
@@ -167,7 +168,8 @@ fn one_ca_belongs_to_one_tenant_and_a_chain_to_two_is_refused() {
 
 #[test]
 fn a_brought_rsa_certificate_is_presented() {
-    let (site, root) = (std::sync::Arc::new(Site::new()), ca("public").root());
+    let site = std::sync::Arc::new(Site::new());
+    let root = ca("public").root();
     let own = Spec { key: rsa_key(2048), ..leaf("localhost") }.by(&root);
     site.write("cert.pem", own.pem());
     site.write("key.pem", own.key.private_key_to_der().unwrap());

@@ -47,7 +47,9 @@ fn sub_prints_each_value_and_ends_with_its_count_a_signal_or_its_topic() {
         Process::start(&mut tenant.command(&format!("sub URL/ps/t --identity TENANT/a {flags}")))
     };
     let [counted, stopped, ended] = ["--count 3", "", ""].map(start);
-    [&counted, &stopped, &ended].iter().for_each(|subscriber| subscriber.expect("first"));
+    for subscriber in [&counted, &stopped, &ended] {
+        subscriber.expect("first");
+    }
     for value in ["same", "same", "last"] {
         device.ask(put("/ps/t", value)).has("2.04");
     }
@@ -63,7 +65,8 @@ fn sub_prints_each_value_and_ends_with_its_count_a_signal_or_its_topic() {
 #[test]
 fn sub_follows_a_nat_by_its_connection_id_and_comes_back_after_a_crash() {
     let site = Site::running("");
-    let (tenant, nat) = (Tenant::on(&site), Nat::new(site.address()));
+    let tenant = Tenant::on(&site);
+    let nat = Nat::new(site.address());
     tenant.enroll("a", "");
     let publish = |value: &str| tenant.run(&format!("pub URL/ps/t {value} --identity TENANT/a")).ok();
     publish("first");

@@ -111,7 +111,8 @@ fn creating_again_keeps_the_value_and_takes_the_new_attributes() {
 #[test]
 fn a_removal_must_be_answered_2_02_and_must_take_the_sub_topics_with_it() {
     let tenant = Tenant::open();
-    let (mut device, mut watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut device = tenant.device("a");
+    let mut watcher = tenant.device("b");
     for path in ["/ps/a/b/c", "/ps/a/d", "/ps/a-b", "/ps/ab"] {
         device.ask(put(path, "x")).has("2.01");
     }
@@ -150,8 +151,12 @@ fn changes_that_are_sent_without_waiting_take_effect_in_their_order() {
         (create("/ps", "<a>;ct=42"), "2.01"),
         (delete("/ps/a/b"), "4.04"),
     ];
-    script.iter().for_each(|(request, _)| _ = device.send(request.clone().non()));
-    script.iter().for_each(|(_, code)| _ = device.receive().has(code));
+    for (request, _) in &script {
+        device.send(request.clone().non());
+    }
+    for (_, code) in &script {
+        device.receive().has(code);
+    }
     assert_eq!(device.ask(get("/ps/a")).content(), "4");
 }
 

@@ -20,7 +20,8 @@ fn a_request_is_certified_under_the_enrolled_name_and_its_key_never_leaves_the_d
         request.set_pubkey(key).and(request.sign(signer, MessageDigest::sha256())).unwrap();
         tenant.write("request.pem", request.build().to_pem().unwrap());
     };
-    let (key, weak) = (ec_key(Nid::X9_62_PRIME256V1), rsa_key(1024));
+    let key = ec_key(Nid::X9_62_PRIME256V1);
+    let weak = rsa_key(1024);
     request_for(&weak, &weak);
     tenant.run("device add TENANT a --csr TENANT/request.pem").fails(1, "too weak");
     request_for(&key, &ec_key(Nid::X9_62_PRIME256V1));
@@ -131,13 +132,14 @@ fn revoking_by_serial_ends_only_that_certificate() {
     new.quiet();
 
     let root = ca("root").root();
-    let (brought, unseen) = (Tenant::bringing(&tenant.site, &root), leaf("a").by(&root));
+    let brought = Tenant::bringing(&tenant.site, &root);
+    let unseen = leaf("a").by(&root);
     brought.run("device add TENANT a").ok();
     assert_eq!(
         brought.run(&format!("device revoke TENANT a --serial {} --yes --json", unseen.serial())).json()["known"],
         false
     );
-    let brief = Spec { validity: (-60, 86_400), ..ca("brief") }.by(&root);
+    let brief = Spec { validity: -60..86_400, ..ca("brief") }.by(&root);
     let others = leaf("b").by(&brief);
     brought.hold("b", &[&others, &brief]);
     brought.run("device add TENANT b --cert TENANT/b/cert.pem").ok();
@@ -153,7 +155,8 @@ fn revoking_by_serial_ends_only_that_certificate() {
 #[test]
 fn a_removed_devices_credentials_stay_revoked_when_its_name_is_used_again() {
     let root = ca("root").root();
-    let (own, brought) = (Tenant::open(), Tenant::bringing(&Site::shared(), &root));
+    let own = Tenant::open();
+    let brought = Tenant::bringing(&Site::shared(), &root);
     brought.run("device add TENANT a").ok();
     for (tenant, dial) in
         [(&own, own.enroll("a", "")), (&brought, brought.hold("a", &[&leaf("a").by(&root)]))]
@@ -223,9 +226,9 @@ fn show_tells_when_and_where_a_device_was_last_seen_and_why_it_was_last_refused(
     eventually("the denial shows", || {
         shown()["last_refusal"]["detail"] == "the policy does not allow publish on $x"
     });
-    tenant.hold("expired", &[&Spec { validity: (-7200, -3600), ..leaf("a") }.by(&root)]).refused();
+    tenant.hold("expired", &[&Spec { validity: -7200..-3600, ..leaf("a") }.by(&root)]).refused();
     // Anyone can make a certificate with its name, so that one must not count.
-    tenant.hold("forged", &[&Spec { validity: (3600, 7200), ..leaf("a") }.by(&ca("root").root())]).refused();
+    tenant.hold("forged", &[&Spec { validity: 3600..7200, ..leaf("a") }.by(&ca("root").root())]).refused();
     tenant.enroll("b", "--psk");
     tenant.write("b/psk.key", "wrong");
     tenant.dial("b").refused();
@@ -235,7 +238,8 @@ fn show_tells_when_and_where_a_device_was_last_seen_and_why_it_was_last_refused(
 
 #[test]
 fn a_brought_certificate_is_trusted_by_new_identities_and_read_again_on_sighup() {
-    let (site, root) = (std::sync::Arc::new(Site::new()), ca("public").root());
+    let site = std::sync::Arc::new(Site::new());
+    let root = ca("public").root();
     let middle = ca("middle").by(&root);
     let install = || {
         let own = Spec { alternative_names: vec!["DNS:localhost".into()], ..leaf("localhost") }.by(&middle);
@@ -249,11 +253,12 @@ fn a_brought_certificate_is_trusted_by_new_identities_and_read_again_on_sighup()
     let dial = tenant.enroll("a", "");
     let presented = || {
         let own = dial.connect().stream.ssl().peer_certificate().unwrap();
-        assert!(kafka::Wire::to(&tenant, "a").0.ssl().peer_certificate().unwrap() == own);
+        assert!(kafka::Wire::to(&tenant, "a").stream.ssl().peer_certificate().unwrap() == own);
         own
     };
     let hang_up = |line: &str| {
-        (site.broker(|broker| broker.signal(nix::sys::signal::Signal::SIGHUP)), site.expect_log(&[line]))
+        site.broker(|broker| broker.signal(nix::sys::signal::Signal::SIGHUP));
+        site.expect_log(&[line]);
     };
     let mut device = dial.connect();
     tenant.run(&format!("ls coaps://localhost:{} --identity TENANT/a", site.address().port())).ok();

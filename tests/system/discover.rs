@@ -101,8 +101,12 @@ fn a_listing_of_a_thousand_topics_is_block_wise_and_complete() {
     let mut device = tenant.device("a");
     let paths: Vec<String> = (0..1000).map(|number| format!("/ps/many/t{number:04}")).collect();
     for batch in paths.chunks(50) {
-        batch.iter().for_each(|path| _ = device.send(put(&format!("{path}/leaf"), "x").non()));
-        batch.iter().for_each(|_| _ = device.receive().has("2.01"));
+        for path in batch {
+            device.send(put(&format!("{path}/leaf"), "x").non());
+        }
+        for _ in batch {
+            device.receive().has("2.01");
+        }
     }
     for sibling in ["many-a", "many0"] {
         device.ask(put(&format!("/ps/{sibling}"), "x")).has("2.01");

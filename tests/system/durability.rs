@@ -78,11 +78,14 @@ fn with_the_database_away_a_publish_gets_5_03_and_cached_reads_and_policy_need_n
         assert_eq!(device.ask(observe("/ps/t")).content(), "before");
         device.ask(get("/ps/$forbidden")).has("4.01");
         assert!(tenant.dial("a").refused().contains("internal error"));
-        assert_eq!((tenant.site.http("GET", "/healthz").0, tenant.site.http("GET", "/readyz").0), (200, 503));
+        assert_eq!(
+            (tenant.site.http("GET", "/healthz").status, tenant.site.http("GET", "/readyz").status),
+            (200, 503)
+        );
         database.set(Line::Up);
         eventually("the broker recovers", || device.ask(put("/ps/t", "after")).code() == "2.04");
         assert_eq!(device.notified().content(), "after");
-        assert_eq!(tenant.site.http("GET", "/readyz").0, 200);
+        assert_eq!(tenant.site.http("GET", "/readyz").status, 200);
     }
 }
 

@@ -21,7 +21,8 @@ const MESSAGE_TYPE: usize = 13;
 #[test]
 fn every_suite_carries_data_both_ways() {
     let tenant = Tenant::open();
-    let (certificate, psk) = (tenant.enroll("a", ""), tenant.enroll("b", "--psk"));
+    let certificate = tenant.enroll("a", "");
+    let psk = tenant.enroll("b", "--psk");
     let suites = [
         ("ECDHE-ECDSA-AES128-CCM8", &certificate),
         ("ECDHE-ECDSA-AES128-GCM-SHA256", &certificate),
@@ -103,7 +104,7 @@ fn a_certificate_that_expires_ends_its_live_session_and_its_resumption() {
     let root = ca("root").root();
     let tenant = Tenant::bringing(&Site::shared(), &root);
     tenant.run("device add TENANT a").ok();
-    let dial = tenant.hold("a", &[&Spec { validity: (-60, 4), ..leaf("a") }.by(&root)]);
+    let dial = tenant.hold("a", &[&Spec { validity: -60..4, ..leaf("a") }.by(&root)]);
     let mut device = dial.connect();
     let resume = Some(device.session());
     device.ask(put("/ps/t", "1")).has("2.01");
@@ -117,15 +118,17 @@ fn a_certificate_that_expires_ends_its_live_session_and_its_resumption() {
 fn every_handshake_completes_with_each_flight_lost_once_in_turn() {
     let tenant = Tenant::open();
     tenant.run("tenant set TENANT --max-device-sessions 0").ok();
-    let (certificate, psk) = (tenant.enroll("a", ""), tenant.enroll("b", "--psk"));
+    let certificate = tenant.enroll("a", "");
+    let psk = tenant.enroll("b", "--psk");
     let resuming = Dial { resume: Some(certificate.connect().session()), ..certificate.clone() };
     std::thread::scope(|scope| {
         for (dial, flights) in [(&certificate, 6), (&psk, 6), (&resuming, 5)] {
             for lost in 1..=flights {
                 scope.spawn(move || {
                     // A flight is what goes one way without a pause. Its repeat comes a second later.
-                    let (mut flight, mut last, dropped) =
-                        (0, None::<(Way, std::time::Instant)>, Arc::new(AtomicBool::new(false)));
+                    let mut flight = 0;
+                    let mut last = None::<(Way, std::time::Instant)>;
+                    let dropped = Arc::new(AtomicBool::new(false));
                     let noted = dropped.clone();
                     let nat = Nat::meddling(dial.to, move |way, datagram| {
                         flight += usize::from(
@@ -150,7 +153,8 @@ fn every_handshake_completes_with_each_flight_lost_once_in_turn() {
 #[test]
 fn a_client_hello_in_fragments_completes() {
     let tenant = Tenant::open();
-    let (dial, nat) = (tenant.enroll("a", ""), Nat::new(tenant.site.address()));
+    let dial = tenant.enroll("a", "");
+    let nat = Nat::new(tenant.site.address());
     // The name makes the hello too long for one datagram, whichever suites this OpenSSL has.
     let tune = |ssl: &mut openssl::ssl::SslRef| ssl.set_hostname(&"a.".repeat(100)).unwrap();
     Dial { mtu: 256, tune, ..dial.via(nat.address) }.connect().ask(get("/ps")).has("2.05");
@@ -169,7 +173,8 @@ fn four_kilobyte_chains_cross_a_path_that_drops_large_datagrams_reorders_and_dup
     };
     let root = ca("root").root();
     let middle = padded(ca("middle")).by(&root);
-    let (site, own) = (Arc::new(Site::new()), padded(leaf("localhost")).by(&middle));
+    let site = Arc::new(Site::new());
+    let own = padded(leaf("localhost")).by(&middle);
     assert!(own.certificate.to_der().unwrap().len() + middle.certificate.to_der().unwrap().len() > 3800);
     site.write("cert.pem", [own.pem(), middle.pem()].concat());
     site.write("key.pem", own.key.private_key_to_pem_pkcs8().unwrap());
@@ -183,7 +188,10 @@ fn four_kilobyte_chains_cross_a_path_that_drops_large_datagrams_reorders_and_dup
     let nat = Nat::meddling(site.address(), move |way, datagram| {
         match (datagram.len(), held[way as usize].take()) {
             (1281.., _) => vec![],
-            (1100.., None) => (held[way as usize] = Some(datagram), vec![]).1,
+            (1100.., None) => {
+                held[way as usize] = Some(datagram);
+                vec![]
+            }
             (_, earlier) => {
                 [datagram].into_iter().chain(earlier).flat_map(|each| [each.clone(), each]).collect()
             }
@@ -196,7 +204,8 @@ fn four_kilobyte_chains_cross_a_path_that_drops_large_datagrams_reorders_and_dup
 #[test]
 fn max_fragment_length_bounds_every_record_and_the_block_size() {
     let tenant = Tenant::open();
-    let (dial, nat) = (tenant.enroll("a", ""), Nat::new(tenant.site.address()));
+    let dial = tenant.enroll("a", "");
+    let nat = Nat::new(tenant.site.address());
     dial.connect().upload(put("/ps/t", ""), &noise(3000, 1), 1024).has("2.01");
     #[expect(unsafe_code, reason = "OpenSSL's bindings do not wrap this call")]
     fn ask_for_512(ssl: &mut openssl::ssl::SslRef) {

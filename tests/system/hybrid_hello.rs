@@ -12,7 +12,8 @@ use crate::support::*;
 
 /// RFC 5246 5.
 fn prf(secret: &[u8], label: &str, seed: &[u8], length: usize) -> Vec<u8> {
-    let (key, seed) = (hmac::Key::new(hmac::HMAC_SHA256, secret), [label.as_bytes(), seed].concat());
+    let key = hmac::Key::new(hmac::HMAC_SHA256, secret);
+    let seed = [label.as_bytes(), seed].concat();
     let chain = std::iter::successors(Some(hmac::sign(&key, &seed)), |a| Some(hmac::sign(&key, a.as_ref())));
     chain
         .flat_map(|a| hmac::sign(&key, &[a.as_ref(), &seed].concat()).as_ref().to_vec())
@@ -44,7 +45,8 @@ fn additional_data(kind: u8, number: &[u8], length: usize) -> Vec<u8> {
 
 /// The records of the next datagram.
 fn receive(socket: &UdpSocket) -> Vec<Vec<u8>> {
-    let (mut buffer, mut records) = ([0; 2048], vec![]);
+    let mut buffer = [0; 2048];
+    let mut records = vec![];
     let size = socket.recv(&mut buffer).unwrap();
     let mut rest = &buffer[..size];
     while !rest.is_empty() {
@@ -89,7 +91,8 @@ fn a_hello_that_offers_dtls_1_3_as_well_completes_as_dtls_1_2() {
     let mut transcript = say_hello(1, &receive(&socket)[0][28..]);
     let flight = receive(&socket);
     assert_eq!((flight[0][13], &flight[0][25..27]), (2, &[0xfe, 0xfd][..]));
-    let (server_random, key_exchange) = (&flight[0][27..59], whole(16, 2, &vec16(&identity)));
+    let server_random = &flight[0][27..59];
+    let key_exchange = whole(16, 2, &vec16(&identity));
     transcript.extend(flight.iter().flat_map(|record| &record[13..]).chain(&key_exchange));
 
     let master = prf(
@@ -100,9 +103,10 @@ fn a_hello_that_offers_dtls_1_3_as_well_completes_as_dtls_1_2() {
     );
     let keys = prf(&master, "key expansion", &[server_random, &random].concat(), 40);
     let seal = |kind: u8, number: u64, plaintext: &[u8]| {
-        let (explicit, mut tag) = ((1 << 48 | number).to_be_bytes(), [0; 16]);
-        let (nonce, aad) =
-            ([&keys[32..36], &explicit].concat(), additional_data(kind, &explicit, plaintext.len()));
+        let explicit = (1 << 48 | number).to_be_bytes();
+        let mut tag = [0; 16];
+        let nonce = [&keys[32..36], &explicit].concat();
+        let aad = additional_data(kind, &explicit, plaintext.len());
         let sealed =
             encrypt_aead(Cipher::aes_128_gcm(), &keys[..16], Some(&nonce), &aad, plaintext, &mut tag)
                 .unwrap();
@@ -110,10 +114,8 @@ fn a_hello_that_offers_dtls_1_3_as_well_completes_as_dtls_1_2() {
     };
     let open = |record: &[u8]| {
         let (sealed, tag) = record[21..].split_at(record.len() - 37);
-        let (nonce, aad) = (
-            [&keys[36..], &record[13..21]].concat(),
-            additional_data(record[0], &record[3..11], sealed.len()),
-        );
+        let nonce = [&keys[36..], &record[13..21]].concat();
+        let aad = additional_data(record[0], &record[3..11], sealed.len());
         decrypt_aead(Cipher::aes_128_gcm(), &keys[16..32], Some(&nonce), &aad, sealed, tag).unwrap()
     };
     let finished = whole(20, 3, &prf(&master, "client finished", &sha256(&transcript), 12));

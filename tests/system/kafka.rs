@@ -4,8 +4,19 @@ use std::io::Write;
 
 use crate::support::{kafka::*, *};
 
+// Kafka's error codes.
+const OFFSET_OUT_OF_RANGE: i16 = 1;
+const CORRUPT_MESSAGE: i16 = 2;
+const UNKNOWN_TOPIC: i16 = 3;
+const REQUEST_TIMED_OUT: i16 = 7;
 const TOO_LARGE: i16 = 10;
 const NOT_AUTHORIZED: i16 = 29;
+const POLICY_VIOLATION: i16 = 44;
+const OUT_OF_ORDER_SEQUENCE: i16 = 45;
+const INVALID_PRODUCER_EPOCH: i16 = 47;
+const TRANSACTION_NOT_AUTHORIZED: i16 = 53;
+const STORAGE_ERROR: i16 = 56;
+const UNSUPPORTED_COMPRESSION: i16 = 76;
 const INVALID_RECORD: i16 = 87;
 
 fn tenant(site: &std::sync::Arc<Site>) -> (Tenant, Device, Wire) {
@@ -26,7 +37,7 @@ fn a_produced_record_is_an_ordinary_publish() {
     device.ask(put("/ps/s/t", "0").uint(FORMAT, 50)).has("2.01");
     device.ask(observe("/ps/s/t")).has("2.05");
     let mut typed = batch("s/t=1 s/t=2 s/new/deep=3 s/typed=4");
-    typed.records[3].2 = Some("110");
+    typed.records[3].format = Some("110");
     assert_eq!(wire.produce("log", &typed.bytes()).offset, 1);
     assert_eq!([device.notified().content(), device.notified().content()], ["1", "2"]);
     let kept = device.records("/streams/log?from=1");
@@ -38,7 +49,7 @@ fn a_produced_record_is_an_ordinary_publish() {
         (outside.code, outside.offset, device.ask(get("/ps/elsewhere")).content()),
         (0, -1, "5".into())
     );
-    assert_eq!(wire.produce("missing", &batch("s/t=6").bytes()).code, 3);
+    assert_eq!(wire.produce("missing", &batch("s/t=6").bytes()).code, UNKNOWN_TOPIC);
 }
 
 #[test]
@@ -63,10 +74,10 @@ fn a_batch_with_one_bad_record_gets_the_fitting_code_and_changes_nothing() {
         (Some("s/+"), "", None, INVALID_RECORD, "no topic"),
         (None, "", None, INVALID_RECORD, "key"),
         (Some("s/t"), &long, None, TOO_LARGE, "100 bytes"),
-        (Some("s/a/b/c"), "", None, 44, "quota"),
+        (Some("s/a/b/c"), "", None, POLICY_VIOLATION, "quota"),
     ] {
         let mut sent = batch("s/good=1");
-        sent.records.push((key.map(Into::into), value.into(), format));
+        sent.records.push(KafkaRecord { key: key.map(Into::into), value: value.into(), format });
         let answer = wire.produce("log", &sent.bytes());
         assert!(
             answer.code == code && answer.why.contains(naming) && answer.why.contains("record 1"),
@@ -81,15 +92,23 @@ fn a_batch_with_one_bad_record_gets_the_fitting_code_and_changes_nothing() {
 #[test]
 fn an_idempotent_batch_is_kept_once_also_across_a_crash_and_only_for_its_own_device() {
     let (tenant, _, mut wire) = tenant(&Site::running("KAFKA"));
-    let stamped = |values, stamp| Batch { stamp, ..batch(values) }.bytes();
-    let (first, second) = (stamped("s/t=0 s/t=1", (7, 1, 0)), stamped("s/t=2", (7, 1, 2)));
+    let idempotent = |values, producer| Batch { producer, ..batch(values) }.bytes();
+    let first = idempotent("s/t=0 s/t=1", Producer { id: 7, epoch: 1, first_sequence: 0 });
+    let second = idempotent("s/t=2", Producer { id: 7, epoch: 1, first_sequence: 2 });
     assert_eq!([&first, &second, &first].map(|each| wire.produce("log", each).offset), [0, 2, 0]);
     tenant.site.crash();
     tenant.site.start("KAFKA");
     let mut wire = Wire::to(&tenant, "a");
     assert_eq!(wire.produce("log", &second).offset, 2);
-    let strays = [stamped("s/t=x", (7, 1, 4)), stamped("s/t=x", (7, 0, 3)), stamped("s/t=x", (8, 0, 1))];
-    assert_eq!(strays.map(|each| wire.produce("log", &each).code), [45, 47, 45]);
+    let strays = [
+        idempotent("s/t=x", Producer { id: 7, epoch: 1, first_sequence: 4 }),
+        idempotent("s/t=x", Producer { id: 7, epoch: 0, first_sequence: 3 }),
+        idempotent("s/t=x", Producer { id: 8, epoch: 0, first_sequence: 1 }),
+    ];
+    assert_eq!(
+        strays.map(|each| wire.produce("log", &each).code),
+        [OUT_OF_ORDER_SEQUENCE, INVALID_PRODUCER_EPOCH, OUT_OF_ORDER_SEQUENCE]
+    );
     let mut other = tenant.device("b");
     assert_eq!(Wire::to(&tenant, "b").produce("log", &first).offset, 3);
     assert_eq!(brief(&other.records("/streams/log")), "s/t=0 s/t=1 s/t=2 s/t=0 s/t=1");
@@ -112,24 +131,27 @@ fn a_batch_may_overdraw_the_rate_and_then_both_doors_wait_until_that_is_paid_off
 #[test]
 fn a_fetch_waits_for_a_record_and_holds_only_what_may_be_replayed_when_it_is_answered() {
     let (tenant, mut device, mut wire) = tenant(&Site::shared());
-    assert_eq!(wire.fetch("log", 0), (0, 0, Default::default()));
-    assert_eq!([wire.fetch("log", 1).0, wire.fetch("log", -1).0, wire.fetch("missing", 0).0], [1, 1, 3]);
+    assert_eq!(wire.fetch("log", 0), Fetched { code: 0, high_watermark: 0, records: Default::default() });
+    assert_eq!(
+        [wire.fetch("log", 1).code, wire.fetch("log", -1).code, wire.fetch("missing", 0).code],
+        [OFFSET_OUT_OF_RANGE, OFFSET_OUT_OF_RANGE, UNKNOWN_TOPIC]
+    );
     // Longer than the test is patient, so only being woken passes.
-    wire.0.get_ref().set_read_timeout(Some(PATIENCE / 2)).unwrap();
+    wire.stream.get_ref().set_read_timeout(Some(PATIENCE / 2)).unwrap();
     wire.send_fetch("log", 0, i32::MAX);
     sleep_ms(100);
     device.publish("s/t=first");
-    assert!(holds(&wire.fetched("log").2, "first"));
+    assert!(holds(&wire.fetched("log").records, "first"));
 
     wire.send_fetch("log", 1, i32::MAX);
     tenant.apply(&(allow("any", "all", "#") + &rule("deny", "any", "replay", "s/t")));
     tenant.settle();
     device.publish("s/t=hidden");
-    let (code, end, bytes) = wire.fetched("log");
-    assert!((code, end, bytes.len()) == (0, 2, 61), "a batch with no record covers it");
+    let Fetched { code, high_watermark, records } = wire.fetched("log");
+    assert!((code, high_watermark, records.len()) == (0, 2, 61), "a batch with no record covers it");
     wire.send_fetch("log", 2, i32::MAX);
     tenant.apply(&allow("any", "read", "#"));
-    assert_eq!([wire.fetched("log").0, wire.fetch("missing", 0).0], [NOT_AUTHORIZED; 2]);
+    assert_eq!([wire.fetched("log").code, wire.fetch("missing", 0).code], [NOT_AUTHORIZED; 2]);
 }
 
 #[test]
@@ -157,7 +179,8 @@ fn only_an_enrolled_certificate_gets_in_and_losing_its_standing_ends_the_connect
         ("e", "tenant suspend TENANT"),
     ] {
         tenant.enroll(name, "");
-        let (mut idle, mut waiting) = (Wire::to(&tenant, name), Wire::to(&tenant, name));
+        let mut idle = Wire::to(&tenant, name);
+        let mut waiting = Wire::to(&tenant, name);
         assert!(idle.is_open() && waiting.is_open());
         waiting.send_fetch("log", 0, i32::MAX);
         tenant.run(change).ok();
@@ -173,14 +196,17 @@ fn only_an_enrolled_certificate_gets_in_and_losing_its_standing_ends_the_connect
 
 #[test]
 fn a_tenant_sees_only_its_own_streams() {
-    let ((_tenant, mut device, mut own), other) = (tenant(&Site::shared()), Tenant::open());
+    let (_tenant, mut device, mut own) = tenant(&Site::shared());
+    let other = Tenant::open();
     device.publish("s/t=secret");
     other.enroll("a", "");
     let mut wire = Wire::to(&other, "a");
-    let [mine, theirs] =
-        [&mut own, &mut wire].map(|wire| (wire.send(3, 1, &[0xff; 4]), wire.receive().unwrap()).1);
+    let [mine, theirs] = [&mut own, &mut wire].map(|wire| {
+        wire.send(METADATA, 1, &[0xff; 4]);
+        wire.receive().unwrap()
+    });
     assert!(holds(&mine, "log") && !holds(&theirs, "log") && holds(&theirs, "localhost"));
-    assert_eq!(wire.fetch("log", 0).0, 3);
+    assert_eq!(wire.fetch("log", 0).code, UNKNOWN_TOPIC);
 }
 
 #[test]
@@ -200,7 +226,7 @@ fn sizes_lengths_and_connections_are_bounded() {
     ];
     for (attributes, pack) in (1..).zip(packers) {
         let small = Batch { attributes, pack, ..batch("s/t=1") };
-        let bomb = Batch { records: vec![(Some("s/t".into()), vec![0; 200_000], None); 43], ..small.clone() };
+        let bomb = Batch { records: vec![KafkaRecord::new("s/t", vec![0; 200_000]); 43], ..small.clone() };
         let garbled = Batch { pack: |plain| plain, ..small.clone() };
         assert_eq!(
             [small, bomb, garbled].map(|each| wire.produce("log", &each.bytes()).code),
@@ -213,18 +239,24 @@ fn sizes_lengths_and_connections_are_bounded() {
     let many = batch(&["s/t=1"; 10_001].join(" ")).bytes();
     let codes =
         [corrupt, flagged(5), flagged(0x10), many, vec![]].map(|each| wire.produce("log", &each).code);
-    assert_eq!(codes, [2, 76, 53, TOO_LARGE, INVALID_RECORD]);
-    wire.send(18, 99, &[]);
+    assert_eq!(
+        codes,
+        [CORRUPT_MESSAGE, UNSUPPORTED_COMPRESSION, TRANSACTION_NOT_AUTHORIZED, TOO_LARGE, INVALID_RECORD]
+    );
+    wire.send(API_VERSIONS, 99, &[]);
     assert_eq!(wire.receive().unwrap()[..2], [0, 35]);
 
-    for (key, version, body) in
-        [(3, 1, &i32::MAX.to_be_bytes()[..]), (3, 1, &[0, 0, 0, 1]), (19, 0, &[]), (1, 12, &[])]
-    {
+    for (key, version, body) in [
+        (METADATA, 1, &i32::MAX.to_be_bytes()[..]),
+        (METADATA, 1, &[0, 0, 0, 1]),
+        (CREATE_TOPICS, 0, &[]),
+        (FETCH, 12, &[]),
+    ] {
         let mut wire = Wire::to(&tenant, "a");
         wire.send(key, version, body);
         assert!(wire.receive().is_none());
     }
-    wire.0.write_all(&i32::MAX.to_be_bytes()).unwrap();
+    wire.stream.write_all(&i32::MAX.to_be_bytes()).unwrap();
     assert!(wire.receive().is_none());
     tenant.site.expect_log(&["closed a Kafka connection", "the limit is 4194304"]);
 
@@ -239,7 +271,10 @@ fn no_batch_overtakes_one_that_has_to_be_sent_again() {
     let (tenant, mut device, mut wire) = tenant(&Site::running("KAFKA"));
     let sql = |statement| tenant.site.sql("postgres", statement);
     sql("ALTER TABLE records ADD CONSTRAINT fails CHECK (payload <> 'open')");
-    assert_eq!(["s/v=open", "s/v=shut"].map(|each| wire.produce("log", &batch(each).bytes()).code), [56, 7]);
+    assert_eq!(
+        ["s/v=open", "s/v=shut"].map(|each| wire.produce("log", &batch(each).bytes()).code),
+        [STORAGE_ERROR, REQUEST_TIMED_OUT]
+    );
     sql("ALTER TABLE records DROP CONSTRAINT fails");
     assert_eq!(
         ["s/v=open s/w=repacked", "s/v=shut"].map(|each| wire.produce("log", &batch(each).bytes()).code),
@@ -252,9 +287,11 @@ fn no_batch_overtakes_one_that_has_to_be_sent_again() {
 fn what_one_request_adds_to_all_streams_is_bounded() {
     let (tenant, mut device, mut wire) = tenant(&Site::shared());
     tenant.run("tenant set TENANT --max-payload 16MiB").ok();
-    (0..9).for_each(|number| _ = tenant.run(&format!("stream add TENANT more{number} s/#")).ok());
+    for number in 0..9 {
+        tenant.run(&format!("stream add TENANT more{number} s/#")).ok();
+    }
     tenant.settle();
-    let large = Batch { records: vec![(Some("s/t".into()), vec![0; 7 << 20], None)], ..batch("s/t=1") };
+    let large = Batch { records: vec![KafkaRecord::new("s/t", vec![0; 7 << 20])], ..batch("s/t=1") };
     for sent in [batch(&["s/t=1"; 5001].join(" ")), large] {
         let answer = wire.produce("log", &sent.bytes());
         assert!(answer.code == TOO_LARGE && answer.why.contains("all streams"), "{answer:?}");
@@ -274,11 +311,11 @@ fn a_device_that_only_announces_large_frames_holds_up_no_other() {
     tenant.enroll("b", "");
     let announce = |_| {
         let mut idle = Wire::to(&tenant, "b");
-        assert!(idle.is_open() && idle.0.write_all(&(4_u32 << 20).to_be_bytes()).is_ok());
+        assert!(idle.is_open() && idle.stream.write_all(&(4_u32 << 20).to_be_bytes()).is_ok());
         idle
     };
     let _held: Vec<_> = (0..20).map(announce).collect();
-    wire.0.get_ref().set_read_timeout(Some(PATIENCE / 2)).unwrap();
+    wire.stream.get_ref().set_read_timeout(Some(PATIENCE / 2)).unwrap();
     assert_eq!(wire.produce("log", &batch(&format!("s/t={}", ".".repeat(100_000))).bytes()).code, 0);
     device.upload(put("/ps/s/t", ""), &noise(5000, 1), 1024).has("2.04");
 }
@@ -290,8 +327,7 @@ fn clients_are_sent_to_the_name_that_they_used_or_to_the_advertised_address() {
         let (tenant, _device, mut wire) = tenant(&Site::running(&format!("KAFKA {flags}")));
         let (host, port) = advertised.unwrap_or(("localhost", tenant.site.kafka().port()));
         let address = [text(host), i32::from(port).to_be_bytes().into()].concat();
-        // Metadata, and FindCoordinator.
-        for (key, body) in [(3, vec![0; 4]), (10, text("g"))] {
+        for (key, body) in [(METADATA, vec![0; 4]), (FIND_COORDINATOR, text("g"))] {
             wire.send(key, 0, &body);
             let answer = wire.receive().unwrap();
             assert!(answer.windows(address.len()).any(|part| part == address), "{key}: {answer:?}");
@@ -303,11 +339,11 @@ fn clients_are_sent_to_the_name_that_they_used_or_to_the_advertised_address() {
 fn a_fetch_waits_until_it_has_its_min_bytes() {
     let (_tenant, mut device, mut wire) = tenant(&Site::shared());
     device.publish("s/t=first");
-    wire.send_fetch_of("log", 0, (i32::MAX, 500));
+    wire.send_fetch_with("log", 0, FetchWait { max_wait_ms: i32::MAX, min_bytes: 500 });
     sleep_ms(100);
     device.publish(&format!("s/t={:.>500}", "second"));
-    let (_, end, bytes) = wire.fetched("log");
-    assert!(end == 2 && holds(&bytes, "first") && holds(&bytes, "second"));
+    let Fetched { high_watermark, records, .. } = wire.fetched("log");
+    assert!(high_watermark == 2 && holds(&records, "first") && holds(&records, "second"));
 }
 
 #[test]
@@ -316,7 +352,7 @@ fn a_group_without_members_takes_a_commit_and_a_request_for_all_offsets_gives_it
     tenant.apply(&allow("any", "all", "# $streams/log/g"));
     tenant.add_stream("other s/#");
     assert_eq!((wire.produce("log", &batch("s/t=1").bytes()).code, wire.commit("g", "log", 1)), (0, 0));
-    wire.send(9, 2, &[text("g"), vec![0xff; 4]].concat());
+    wire.send(OFFSET_FETCH, 2, &[text("g"), vec![0xff; 4]].concat());
     // One stream with partition 0 at offset 1, no note and no errors.
     let expected =
         [&[0, 0, 0, 1], &text("log")[..], &[0, 0, 0, 1, 0, 0, 0, 0], &1_i64.to_be_bytes(), &[0; 6]];

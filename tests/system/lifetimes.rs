@@ -16,16 +16,19 @@ fn a_read_and_a_subscription_must_carry_the_remaining_time() {
 #[test]
 fn notifications_must_carry_the_publish_max_age_or_else_the_last_one_set() {
     let tenant = Tenant::open();
-    let (mut publisher, mut watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut publisher = tenant.device("a");
+    let mut watcher = tenant.device("b");
     publisher.ask(create("/ps", "<t>;ct=0").uint(MAX_AGE, 500)).has("2.01");
     watcher.send(observe("/ps/t"));
     watcher.receive().has("0.00");
     for (sent, expected) in
         [(None, 500), (Some(700), 700), (Some(700), 700), (None, 700), (Some(0), 0), (None, 700)]
     {
-        publisher
-            .ask(sent.into_iter().fold(put("/ps/t", "x"), |request, age| request.uint(MAX_AGE, age)))
-            .has("2.04");
+        let mut request = put("/ps/t", "x");
+        if let Some(max_age) = sent {
+            request = request.uint(MAX_AGE, max_age);
+        }
+        publisher.ask(request).has("2.04");
         assert_eq!(watcher.notified().has("2.05").number(MAX_AGE), Some(expected));
     }
 }
@@ -47,7 +50,8 @@ fn a_publish_and_a_create_must_each_refresh_the_lifetime() {
 #[test]
 fn an_expired_topic_must_be_4_04_and_its_subscribers_are_told() {
     let tenant = Tenant::open();
-    let (mut publisher, mut watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut publisher = tenant.device("a");
+    let mut watcher = tenant.device("b");
     publisher.ask(put("/ps/p/t", "1")).has("2.01");
     watcher.ask(observe("/ps/p/t")).has("2.05");
     publisher.ask(put("/ps/p/t", "2").uint(MAX_AGE, 1)).has("2.04");
@@ -63,7 +67,8 @@ fn an_expired_topic_must_be_4_04_and_its_subscribers_are_told() {
 #[test]
 fn max_age_0_on_create_is_for_ever_and_on_publish_is_relayed_and_not_kept() {
     let tenant = Tenant::open();
-    let (mut publisher, mut watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut publisher = tenant.device("a");
+    let mut watcher = tenant.device("b");
     publisher.ask(create("/ps", "<t>;ct=0").uint(MAX_AGE, 500)).has("2.01");
     publisher.ask(create("/ps", "<t>;ct=0").uint(MAX_AGE, 0)).has("2.01");
     publisher.ask(put("/ps/t", "kept")).has("2.04");

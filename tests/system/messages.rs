@@ -12,7 +12,8 @@ fn a_con_that_arrives_three_times_once_while_its_commit_is_pending_is_one_public
     let site = std::sync::Arc::new(database.site());
     site.start("");
     let tenant = Tenant::on(&site);
-    let (mut publisher, mut watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut publisher = tenant.device("a");
+    let mut watcher = tenant.device("b");
     publisher.ask(create("/ps", "<t>;ct=0")).has("2.01");
     watcher.send(observe("/ps/t"));
     watcher.receive().has("0.00");

@@ -54,7 +54,8 @@ fn a_change_whose_audit_entry_cannot_be_written_does_not_happen() {
 fn denials_are_folded_and_a_device_that_scans_fills_only_its_own_share() {
     let tenant = Tenant::open();
     tenant.apply("");
-    let (mut repeater, mut scanner) = (tenant.device("a"), tenant.device("b"));
+    let mut repeater = tenant.device("a");
+    let mut scanner = tenant.device("b");
     for number in 0..600 {
         repeater.ask(put("/ps/t", "1")).has("4.01");
         scanner.ask(get(&format!("/ps/t{number}"))).has("4.01");
@@ -86,7 +87,8 @@ fn denials_are_folded_and_a_device_that_scans_fills_only_its_own_share() {
 fn status_shows_the_broker_while_it_runs_and_quota_use_always() {
     let site = Site::running("");
     let tenant = Tenant::on(&site);
-    let (mut device, _idle) = (tenant.device("a").watching(), tenant.device("b"));
+    let mut device = tenant.device("a").watching();
+    let _idle = tenant.device("b");
     let status = || site.run("status --json").json();
     eventually("the load shows", || {
         device.ask(put("/ps/t", "12345"));
@@ -114,8 +116,8 @@ fn the_admin_listener_is_read_only_and_names_no_tenant_device_or_topic() {
     let tenant = Tenant::open();
     tenant.device("some-device").ask(put("/ps/some-topic", "1")).has("2.01");
     let asked = [("GET", "/healthz"), ("GET", "/readyz"), ("POST", "/metrics"), ("GET", "/")];
-    assert_eq!(asked.map(|(method, path)| tenant.site.http(method, path).0), [200, 200, 405, 404]);
-    let (_, metrics) = tenant.site.http("GET", "/metrics");
+    assert_eq!(asked.map(|(method, path)| tenant.site.http(method, path).status), [200, 200, 405, 404]);
+    let metrics = tenant.site.http("GET", "/metrics").body;
     assert!(metrics.lines().all(|line| line.starts_with("coapost_") || line.starts_with("# ")));
     assert!(
         !metrics.contains("some-")
@@ -128,7 +130,9 @@ fn the_admin_listener_is_read_only_and_names_no_tenant_device_or_topic() {
 fn the_log_can_be_json_and_repeats_are_throttled() {
     let site = Site::running("--log-format json");
     let mut device = Tenant::on(&site).device("a");
-    (0..100).for_each(|_| _ = device.ask(put("/ps/$\"quoted\"", "1")).has("4.01"));
+    for _ in 0..100 {
+        device.ask(put("/ps/$\"quoted\"", "1")).has("4.01");
+    }
     let log = site.end(nix::sys::signal::Signal::SIGTERM).stderr;
     let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let denials = lines

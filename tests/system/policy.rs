@@ -55,7 +55,8 @@ fn each_action_needs_its_own_right() {
 fn a_refusal_is_the_same_whether_or_not_the_topic_exists() {
     let tenant = Tenant::open();
     tenant.apply(&(allow("role:owner", "all", "#") + &allow("any", "discover", "+/public")));
-    let (mut owner, mut device) = (tenant.device("owner"), tenant.device("a"));
+    let mut owner = tenant.device("owner");
+    let mut device = tenant.device("a");
     owner.ask(put("/ps/leaf", "1")).has("2.01");
     owner.ask(put("/ps/parent/private", "1")).has("2.01");
     let requests: [fn(&str) -> Message; 8] = [
@@ -84,7 +85,8 @@ fn listings_hold_only_what_may_be_discovered_and_the_parents_that_lead_there() {
         rule("deny", "role:a", "all", "s/a/hidden"),
     ];
     tenant.apply(&rules.concat());
-    let (mut owner, mut device) = (tenant.device("owner"), tenant.device("a"));
+    let mut owner = tenant.device("owner");
+    let mut device = tenant.device("a");
     owner.ask(create("/ps", "<s>;ct=40;title=secret")).has("2.01");
     for path in ["s/a/temp", "s/a/hidden", "s/b/temp", "s/c/public", "s/c/temp", "other", "$sys/x"] {
         owner.ask(put(&format!("/ps/{path}"), "1")).has("2.01");
@@ -114,7 +116,8 @@ fn create_on_publish_needs_rights_only_on_the_topic_and_removal_needs_them_on_al
 #[test]
 fn a_withdrawn_right_ends_a_live_subscription_with_4_01_and_no_further_payload() {
     let tenant = Tenant::open();
-    let (mut publisher, mut watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut publisher = tenant.device("a");
+    let mut watcher = tenant.device("b");
     for path in ["/ps/lost", "/ps/kept"] {
         publisher.ask(put(path, "0")).has("2.01");
         watcher.ask(observe(path).token(&path.as_bytes()[4..])).has("2.05");
@@ -150,8 +153,10 @@ fn a_new_right_reaches_a_live_session() {
 
 #[test]
 fn tenants_with_the_same_names_share_nothing() {
-    let (one, other) = (Tenant::open(), Tenant::open());
-    let (mut ours, mut theirs) = (one.device("a"), other.device("a"));
+    let one = Tenant::open();
+    let other = Tenant::open();
+    let mut ours = one.device("a");
+    let mut theirs = other.device("a");
     ours.ask(put("/ps/t", "ours")).has("2.01");
     ours.ask(observe("/ps/t")).has("2.05");
     assert_eq!(theirs.list("/.well-known/core"), ENTRY_POINTS);

@@ -10,7 +10,8 @@ fn rules(tenant: &Tenant) -> Value {
 
 #[test]
 fn a_file_and_single_commands_give_one_result_and_show_prints_what_apply_takes_back() {
-    let (by_file, by_command) = (Tenant::open(), Tenant::open());
+    let by_file = Tenant::open();
+    let by_command = Tenant::open();
     by_file.apply("[[rule]]\nname = 'own \"topics\"'\nwho = ['role:s', 'device:d']\nactions = ['publish', 'create']\ntopics = 's/{device}/#'\n\
         [[rule]]\nname = 'never'\neffect = 'deny'\nwho = 'any'\nactions = 'all'\ntopics = ['a', 'b/+']");
     by_command
@@ -77,7 +78,10 @@ fn two_operators_editing_at_once_lose_nothing() {
         )
     };
     let edited = tenant.run("policy show TENANT").ok() + &allow("any", "read", "mine");
-    (0..8).map(start).collect::<Vec<_>>().into_iter().for_each(|command| _ = command.finish().ok());
+    let commands: Vec<_> = (0..8).map(start).collect();
+    for command in commands {
+        command.finish().ok();
+    }
     assert_eq!(rules(&tenant).as_array().unwrap().len(), 9);
     tenant.write("mine.toml", &edited);
     tenant.run("policy apply TENANT TENANT/mine.toml").fails(1, "would undo version 9");

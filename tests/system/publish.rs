@@ -102,7 +102,8 @@ fn any_format_and_any_bytes_are_relayed_unchanged() {
 fn a_bad_path_is_4_00_and_changes_nothing() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let (deepest, longest) = ("/x".repeat(16), format!("/{}", "y".repeat(204)).repeat(5));
+    let deepest = "/x".repeat(16);
+    let longest = format!("/{}", "y".repeat(204)).repeat(5);
     for path in [
         "//a",
         "/a//",
@@ -147,7 +148,8 @@ fn conditions_guard_a_change() {
 fn a_device_that_publishes_too_fast_gets_4_29_with_max_age_and_cannot_reconnect_around_it() {
     let tenant = Tenant::open();
     tenant.run("tenant set TENANT --publish-rate 1").ok();
-    let (mut first, mut other) = (tenant.device("a"), tenant.device("b"));
+    let mut first = tenant.device("a");
+    let mut other = tenant.device("b");
     let mut second = tenant.dial("a").connect();
     let mut accepted = 0;
     let refusal = (1..100).find_map(|number| {

@@ -48,17 +48,21 @@ fn topics_are_counted_with_their_parents() {
 #[test]
 fn stored_bytes_agree_with_a_model_whichever_way_a_publish_takes() {
     let (tenant, mut device) = limited("--max-bytes 1000");
-    let (mut random, mut stored) = (fastrand::Rng::with_seed(1), [0; 5]);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut stored = [0; 5];
     for _ in 0..60 {
         let mut expected = vec![];
         for _ in 0..random.usize(1..6) {
-            let (topic, size) = (random.usize(..5), random.usize(..450));
+            let topic = random.usize(..5);
+            let size = random.usize(..450);
             device.send(put(&format!("/ps/t{topic}"), vec![7; size]).non());
             let fits = stored.iter().sum::<usize>() - stored[topic] + size <= 1000;
             stored[topic] = if fits { size } else { stored[topic] };
             expected.push(fits);
         }
-        expected.into_iter().for_each(|fits| assert_eq!(device.receive().code() != "4.03", fits));
+        for fits in expected {
+            assert_eq!(device.receive().code() != "4.03", fits);
+        }
     }
     assert_eq!(tenant.run("tenant show TENANT --json").json()["bytes"], stored.iter().sum::<usize>());
     assert_eq!(
@@ -110,7 +114,9 @@ fn a_sessions_subscriptions_and_unfinished_uploads_are_bounded() {
     let part = |topic: usize, number| {
         put(&format!("/ps/u{topic}"), [7; 16]).uint(BLOCK1, block(number, number == 0, 16))
     };
-    (0..5).for_each(|topic| _ = device.ask(part(topic, 0)).has("2.31"));
+    for topic in 0..5 {
+        device.ask(part(topic, 0)).has("2.31");
+    }
     assert_eq!(
         [0, 1, 2, 3, 4].map(|topic| device.ask(part(topic, 1)).code()),
         ["4.08", "2.01", "2.01", "2.01", "2.01"]
@@ -120,13 +126,17 @@ fn a_sessions_subscriptions_and_unfinished_uploads_are_bounded() {
 #[test]
 fn a_tenant_that_floods_the_store_with_costly_requests_fails_no_request_of_another() {
     let site = Site::running("");
-    let (greedy, modest) = (Tenant::on(&site), Tenant::on(&site));
+    let greedy = Tenant::on(&site);
+    let modest = Tenant::on(&site);
     greedy.apply(&(allow("any", "all", "#") + &rule("deny", "any", "remove", "big/z")));
-    let (mut flooder, mut device) = (greedy.device("a"), modest.device("a"));
+    let mut flooder = greedy.device("a");
+    let mut device = modest.device("a");
     flooder.ask(put("/ps/big/z", "1")).has("2.01");
     site.sql("postgres", "INSERT INTO topics (tenant_id, path, format, attributes, version, payload) \
         SELECT tenant_id, 'big/' || n, 0, '', 0, '' FROM topics, generate_series(1, 50000) n WHERE path = 'big'");
-    (0..250).for_each(|_| _ = flooder.send(delete("/ps/big").non()));
+    for _ in 0..250 {
+        flooder.send(delete("/ps/big").non());
+    }
     for _ in 0..250 {
         assert!(device.ask(put("/ps/t", "1")).code().starts_with('2'));
         assert!(matches!(&*flooder.receive().code(), "4.01" | "5.03"));

@@ -7,7 +7,8 @@ use crate::support::*;
 #[test]
 fn a_device_that_loses_power_shakes_hands_again_from_the_same_port_and_a_replayed_hello_ends_nothing() {
     let site = Site::running("");
-    let (tenant, nat) = (Tenant::on(&site), Nat::new(site.address()));
+    let tenant = Tenant::on(&site);
+    let nat = Nat::new(site.address());
     let dial = tenant.enroll("a", "").via(nat.address);
     let mut before = dial.connect();
     before.ask(put("/ps/t", "1")).has("2.01");
@@ -16,7 +17,9 @@ fn a_device_that_loses_power_shakes_hands_again_from_the_same_port_and_a_replaye
     let mut after = dial.connect();
     after.ask(put("/ps/t", "2")).has("2.04");
     assert_eq!([site.metric("sessions"), site.metric("subscriptions")], [1, 0]);
-    recorded.iter().for_each(|datagram| nat.inject(datagram));
+    for datagram in &recorded {
+        nat.inject(datagram);
+    }
     assert_eq!(after.ask(get("/ps/t")).content(), "2");
     assert_eq!(site.metric("sessions"), 1);
 }
@@ -24,7 +27,8 @@ fn a_device_that_loses_power_shakes_hands_again_from_the_same_port_and_a_replaye
 #[test]
 fn after_a_crash_no_session_is_restored_and_old_records_cost_nothing_and_block_nothing() {
     let site = Site::running("");
-    let (tenant, nat) = (Tenant::on(&site), Nat::new(site.address()));
+    let tenant = Tenant::on(&site);
+    let nat = Nat::new(site.address());
     let dial = tenant.enroll("a", "").via(nat.address);
     let mut device = dial.connect();
     // A clean restart comes first, so that there has been a save that could be misused.
@@ -35,7 +39,9 @@ fn after_a_crash_no_session_is_restored_and_old_records_cost_nothing_and_block_n
     device.ask(put("/ps/t", "new")).has("2.04");
     site.crash();
     site.start("");
-    (0..20).for_each(|_| nat.inject(&replay));
+    for _ in 0..20 {
+        nat.inject(&replay);
+    }
     eventually("they are dropped", || site.metric("records_dropped_total{reason=\"unknown_session\"}") == 20);
     assert_eq!(
         ["sessions", "half_open_handshakes", "datagrams_sent_total"].map(|name| site.metric(name)),
@@ -48,7 +54,8 @@ fn after_a_crash_no_session_is_restored_and_old_records_cost_nothing_and_block_n
 fn after_a_clean_restart_devices_go_on_with_no_handshake_and_no_new_observe() {
     let site = Site::running("");
     let tenant = Tenant::on(&site);
-    let (mut publisher, mut watcher) = (tenant.device("a"), tenant.enroll("b", "--psk").connect());
+    let mut publisher = tenant.device("a");
+    let mut watcher = tenant.enroll("b", "--psk").connect();
     publisher.ask(put("/ps/t", "0")).has("2.01");
     let mut last = watcher.ask(observe("/ps/t")).has("2.05");
     for value in ["1", "2"] {
@@ -132,12 +139,18 @@ fn one_session_too_many_ends_the_longest_idle_of_the_device_the_tenant_or_the_br
         let mut idle = devices.remove(1);
         idle.ask(put("/ps/t", "1")).has("2.01");
         idle.ask(observe("/ps/t")).has("2.05");
-        devices.iter_mut().for_each(Device::quiet);
+        for device in &mut devices {
+            device.quiet();
+        }
         devices.push(connect(4));
         assert!(idle.receive().has("5.03").text().contains("longest idle"));
         idle.expect_closed();
-        devices.iter_mut().for_each(Device::quiet);
-        devices.into_iter().for_each(Device::close);
+        for device in &mut devices {
+            device.quiet();
+        }
+        for device in devices {
+            device.close();
+        }
     }
 }
 
@@ -147,7 +160,9 @@ fn a_device_may_hold_eight_sessions_unless_told_otherwise() {
     let dial = tenant.enroll("a", "--psk");
     let mut devices: Vec<Device> = (0..9).map(|_| dial.connect()).collect();
     devices.remove(0).expect_closed();
-    devices.iter_mut().for_each(Device::quiet);
+    for device in &mut devices {
+        device.quiet();
+    }
 }
 
 #[test]

@@ -42,8 +42,8 @@ fn an_unknown_key_or_a_bad_value_is_an_error_with_its_line() {
 
 #[test]
 fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() {
-    let (database, sample) =
-        (Database::new(), std::fs::read_to_string(source("deploy/coapost.toml")).unwrap());
+    let database = Database::new();
+    let sample = std::fs::read_to_string(source("deploy/coapost.toml")).unwrap();
     let site = database.site();
     site.write("sample.toml", &sample);
     site.run("status --config sample.toml").ok();
@@ -68,7 +68,9 @@ fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() 
     let full = (1..=3).fold(full, |full, number| {
         full.replace(&format!("nats{number}.example.org"), &directory.local_addr().unwrap().to_string())
     });
-    ["nats-ca.pem", "nats-client.pem"].iter().for_each(|file| site.write(file, own.pem()));
+    for file in ["nats-ca.pem", "nats-client.pem"] {
+        site.write(file, own.pem());
+    }
     site.write("nats-client-key.pem", own.key.private_key_to_pem_pkcs8().unwrap());
     // The seed of 32 zeros.
     site.write("coapost.creds", format!("SUA{}AAEQ", "A".repeat(51)));
@@ -91,7 +93,8 @@ fn completions_name_the_commands_and_need_no_database() {
 
 #[test]
 fn a_command_without_the_configuration_that_names_the_database_sets_up_no_second_one() {
-    let (database, site) = (Database::new(), Site::new());
+    let database = Database::new();
+    let site = Site::new();
     site.write("c.toml", format!("database-url = '{}'", database.url));
     site.run("tenant add a --config c.toml").ok();
     site.run("tenant add b").fails(2, "c.toml; add --config");

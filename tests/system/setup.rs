@@ -12,7 +12,9 @@ use crate::support::*;
 fn admin_commands_work_without_a_broker_and_the_last_one_out_stops_the_database() {
     let site = Arc::new(Site::new());
     let racing = ["a", "b", "c"].map(|name| Process::start(&mut site.command(&format!("tenant add {name}"))));
-    racing.into_iter().for_each(|command| _ = command.finish().ok());
+    for command in racing {
+        command.finish().ok();
+    }
     let tenant = Tenant::on(&site);
     tenant.enroll("a", "");
     let is_running = || site.path("data/postgres/data/postmaster.pid").exists();

@@ -7,7 +7,8 @@ use crate::support::*;
 /// A publisher, and a device that is to watch `/ps/t`, which holds `0` as text.
 fn pair() -> (Tenant, Device, Device) {
     let tenant = Tenant::open();
-    let (mut publisher, watcher) = (tenant.device("a"), tenant.device("b"));
+    let mut publisher = tenant.device("a");
+    let watcher = tenant.device("b");
     publisher.ask(put("/ps/t", "0").uint(FORMAT, 0)).has("2.01");
     (tenant, publisher, watcher)
 }
@@ -128,8 +129,12 @@ fn a_subscriber_that_keeps_up_gets_every_value_in_order_and_one_that_does_not_en
     slow.ask(observe("/ps/t")).has("2.05");
     let values: Vec<String> = (1..=1500).map(|number| format!("{number:01000}")).collect();
     for batch in values.chunks(30) {
-        batch.iter().for_each(|value| _ = publisher.send(put("/ps/t", value)));
-        batch.iter().for_each(|value| assert_eq!(quick.notified().content(), *value));
+        for value in batch {
+            publisher.send(put("/ps/t", value));
+        }
+        for value in batch {
+            assert_eq!(quick.notified().content(), *value);
+        }
         while publisher.receive_within(std::time::Duration::ZERO).is_some() {}
     }
     let mut heard = vec![];
@@ -147,14 +152,19 @@ fn a_thousand_observers_acknowledge_at_once_and_none_needs_a_retransmission() {
     let site = Site::running("");
     let tenant = Tenant::on(&site);
     tenant.run("tenant set TENANT --max-device-sessions 0").ok();
-    let (mut publisher, dial) = (tenant.device("a"), tenant.enroll("b", "--psk"));
+    let mut publisher = tenant.device("a");
+    let dial = tenant.enroll("b", "--psk");
     publisher.ask(put("/ps/t", "0")).has("2.01");
     let mut watchers: Vec<Device> = (0..1000).map(|_| dial.connect()).collect();
-    watchers.iter_mut().for_each(|watcher| _ = watcher.ask(observe("/ps/t")).has("2.05"));
+    for watcher in &mut watchers {
+        watcher.ask(observe("/ps/t")).has("2.05");
+    }
     for round in ["1", "2", "3"] {
         let received = site.metric("datagrams_received_total");
         publisher.ask(put("/ps/t", round)).has("2.04");
-        watchers.iter_mut().for_each(|watcher| assert_eq!(watcher.notified().content(), round));
+        for watcher in &mut watchers {
+            assert_eq!(watcher.notified().content(), round);
+        }
         eventually("every acknowledgement is read", || {
             site.metric("datagrams_received_total") == received + 1001
         });

@@ -9,8 +9,10 @@ use crate::support::{
 
 #[test]
 fn a_suspended_tenant_loses_its_sessions_and_keeps_its_data() {
-    let (tenant, other) = (Tenant::open(), Tenant::open());
-    let (mut device, mut bystander) = (tenant.device("a").watching(), other.device("a").watching());
+    let tenant = Tenant::open();
+    let other = Tenant::open();
+    let mut device = tenant.device("a").watching();
+    let mut bystander = other.device("a").watching();
     device.ask(put("/ps/t", "kept")).has("2.01");
     tenant.run("tenant suspend TENANT").ok();
     device.expect_shut_out();
@@ -24,7 +26,8 @@ fn a_suspended_tenant_loses_its_sessions_and_keeps_its_data() {
 #[test]
 fn a_removed_tenant_is_gone_and_a_new_one_of_its_name_inherits_nothing() {
     let tenant = Tenant::open();
-    let (mut device, psk) = (tenant.device("a").watching(), tenant.enroll("b", "--psk"));
+    let mut device = tenant.device("a").watching();
+    let psk = tenant.enroll("b", "--psk");
     for number in 0..150 {
         device.ask(put(&format!("/ps/{number}{}", "/deep".repeat(15)), "1")).has("2.01");
     }
@@ -43,7 +46,8 @@ fn a_removed_tenant_is_gone_and_a_new_one_of_its_name_inherits_nothing() {
 
 #[test]
 fn two_cas_are_trusted_at_once_and_removing_one_shuts_out_only_its_devices() {
-    let (old, new) = (ca("fleet").root(), ca("fleet").root());
+    let old = ca("fleet").root();
+    let new = ca("fleet").root();
     let tenant = Tenant::bringing(&Site::shared(), &old);
     tenant.write("new.der", new.certificate.to_der().unwrap());
     tenant.run("tenant trust add TENANT TENANT/new.der").ok();
@@ -70,14 +74,17 @@ fn two_cas_are_trusted_at_once_and_removing_one_shuts_out_only_its_devices() {
 
 #[test]
 fn a_revocation_list_shuts_out_what_it_names_whether_seen_or_not() {
-    let (root, stranger) = (ca("root").root(), ca("root").root());
-    let (tenant, middle) = (Tenant::bringing(&Site::shared(), &root), ca("middle").by(&root));
+    let root = ca("root").root();
+    let stranger = ca("root").root();
+    let tenant = Tenant::bringing(&Site::shared(), &root);
+    let middle = ca("middle").by(&root);
     tenant.run("tenant set TENANT --auto-enroll sensor").ok();
     let [live, unseen, spared, below] =
         [("a", &root), ("b", &root), ("c", &root), ("d", &middle)].map(|(name, ca)| leaf(name).by(ca));
     let connect = |name: &str, issued| tenant.hold(name, &[issued, &middle]).connect().watching();
-    let (mut live_device, mut spared_device, mut below_device) =
-        (connect("a", &live), connect("c", &spared), connect("d", &below));
+    let mut live_device = connect("a", &live);
+    let mut spared_device = connect("c", &spared);
+    let mut below_device = connect("d", &below);
 
     tenant.write("forged.crl", stranger.revoking(&[&spared]));
     tenant
@@ -105,7 +112,8 @@ fn a_revocation_list_shuts_out_what_it_names_whether_seen_or_not() {
 /// A tenant that trusts all three CAs of a chain, and a device from the lowest that sends its whole chain.
 fn trusting_a_chain() -> (Tenant, [pki::Issued; 3], Dial) {
     let root = ca("root").root();
-    let (tenant, middle) = (Tenant::bringing(&Site::shared(), &root), ca("middle").by(&root));
+    let tenant = Tenant::bringing(&Site::shared(), &root);
+    let middle = ca("middle").by(&root);
     let low = ca("low").by(&middle);
     tenant.write("chain.pem", [middle.pem(), low.pem()].concat());
     tenant.write("low.pem", low.pem());

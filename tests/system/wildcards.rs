@@ -6,9 +6,11 @@ use crate::{sealing::Ward, support::*};
 
 #[test]
 fn a_wildcard_gives_the_last_values_that_match_with_their_publishers_and_times() {
-    let (tenant, other) = (Tenant::open(), Tenant::open());
+    let tenant = Tenant::open();
+    let other = Tenant::open();
     tenant.apply(&allow("any", "all", "# $own/#"));
-    let (mut a, mut b) = (tenant.device("a"), tenant.device("b"));
+    let mut a = tenant.device("a");
+    let mut b = tenant.device("b");
     a.publish("s/1/temp=old s/2/temp=20 s/2/door=shut s-x/1/temp=no $own/1/temp=no top=1");
     b.publish("s/1/temp=19");
     a.ask(create("/ps/s/1", "<empty>;ct=0")).has("2.01");
@@ -52,7 +54,8 @@ fn a_wildcard_gives_the_last_values_that_match_with_their_publishers_and_times()
 #[test]
 fn each_record_is_checked_against_the_readers_rights_as_they_are_now() {
     let tenant = Tenant::open();
-    let (mut writer, mut reader) = (tenant.device("writer"), tenant.device("reader"));
+    let mut writer = tenant.device("writer");
+    let mut reader = tenant.device("reader");
     let base = allow("role:writer", "all", "#") + &rule("deny", "role:reader", "all", "s/+/secret");
     tenant.apply(
         &(base.clone()
@@ -88,7 +91,8 @@ fn each_record_is_checked_against_the_readers_rights_as_they_are_now() {
 #[test]
 fn a_subscriber_gets_every_publish_in_order_also_across_a_restart_until_it_cancels() {
     let tenant = Tenant::on(&Site::running(""));
-    let (mut writer, mut reader) = (tenant.device("writer"), tenant.device("reader"));
+    let mut writer = tenant.device("writer");
+    let mut reader = tenant.device("reader");
     let first = reader.ask(observe("/ps/s/+").token(b"t"));
     assert!(reader.batch(first, "/ps/s/+").is_empty());
     let values = (0..200).map(|number| format!("s/{}={number}", number % 7)).collect::<Vec<_>>().join(" ");
@@ -116,7 +120,8 @@ fn a_subscriber_gets_every_publish_in_order_also_across_a_restart_until_it_cance
 #[test]
 fn a_subscriber_that_falls_far_behind_ends_on_each_newest_value_and_a_large_read_is_paged() {
     let tenant = Tenant::open();
-    let (mut writer, mut reader) = (tenant.device("writer"), tenant.device("reader"));
+    let mut writer = tenant.device("writer");
+    let mut reader = tenant.device("reader");
     reader.follow("/ps/+/+");
     let long = "é".repeat(127);
     for (round, topic) in (0..2).flat_map(|round| (0..18).map(move |topic| (round, topic))) {

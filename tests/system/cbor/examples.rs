@@ -7,7 +7,8 @@ const DATA: &str = "/ps/living-room-sensor";
 
 fn furnished() -> (Tenant, Device, String, Value) {
     let tenant = Tenant::open();
-    let (mut device, date) = (tenant.device("a"), in_seconds(1000));
+    let mut device = tenant.device("a");
+    let date = in_seconds(1000);
     let location = made(
         &mut device,
         map! {0 => NAME, 2 => "core.ps.data", 3 => 112, 4 => "temperature", 5 => date.clone(), 6 => 100},
@@ -109,7 +110,8 @@ fn deleting_a_topic() {
 #[test]
 fn publishing_subscribing_reading_and_deleting_the_data() {
     let tenant = Tenant::open();
-    let (mut device, mut subscriber) = (tenant.device("a"), tenant.device("b"));
+    let mut device = tenant.device("a");
+    let mut subscriber = tenant.device("b");
     let location = made(&mut device, map! {0 => NAME, 2 => "core.ps.data"});
     let publish = |value: &str| put(DATA, value).uint(FORMAT, 110).uint(MAX_AGE, 15);
     let values = [reading(1621452122, 23.5), reading(1621452149, 22.5), reading(1696340184, 21.87)];
@@ -121,7 +123,8 @@ fn publishing_subscribing_reading_and_deleting_the_data() {
 
         let first = subscriber.ask(observe(DATA));
         device.ask(publish(&values[2])).has("2.04");
-        let (second, latest) = (subscriber.notified(), device.ask(get(DATA)));
+        let second = subscriber.notified();
+        let latest = device.ask(get(DATA));
         assert!(first.number(OBSERVE).unwrap() < second.number(OBSERVE).unwrap());
         for (message, value) in [(first, &values[1]), (second, &values[2]), (latest, &values[2])] {
             assert!(

@@ -100,7 +100,9 @@ fn max_subscribers_turns_further_ones_away_and_lowering_it_ends_the_excess() {
     assert!(device.ask(observe("/ps/t").token(&[4])).number(OBSERVE).is_some());
 
     device.ask(patch(&location, map! {6 => 1})).has("2.04");
-    (0..2).for_each(|_| _ = device.notified().has("4.04"));
+    for _ in 0..2 {
+        device.notified().has("4.04");
+    }
     assert_eq!(device.ask(observe("/ps/t")).has("2.05").number(OBSERVE), None);
     device.ask(put("/ps/t", "2")).has("2.04");
     assert_eq!(device.notified().content(), "2");
@@ -110,7 +112,8 @@ fn max_subscribers_turns_further_ones_away_and_lowering_it_ends_the_excess() {
 #[test]
 fn observer_check_makes_a_notification_confirmable() {
     let tenant = Tenant::open();
-    let (mut device, mut subscriber) = (tenant.device("a"), tenant.device("b"));
+    let mut device = tenant.device("a");
+    let mut subscriber = tenant.device("b");
     let location = made(&mut device, map! {0 => "t", 3 => 0, 7 => 1000, 8 => bytes("1")});
     subscriber.ask(observe("/ps/t")).has("2.05");
     for (check, kind) in [(1000, MessageType::NonConfirmable), (1, MessageType::Confirmable)] {
@@ -124,7 +127,8 @@ fn observer_check_makes_a_notification_confirmable() {
 #[test]
 fn a_filter_matches_only_topics_that_have_each_property() {
     let tenant = Tenant::open();
-    let (mut device, date) = (tenant.device("a"), in_seconds(1000));
+    let mut device = tenant.device("a");
+    let date = in_seconds(1000);
     let full = made(
         &mut device,
         map! {0 => "a/b", 2 => "own.type", 3 => 0, 4 => "x", 5 => date.clone(), 6 => 1, 7 => 5},
@@ -168,7 +172,8 @@ fn a_topic_from_the_other_api_appears_here_and_keeps_its_own_life_cycle() {
 #[test]
 fn configurations_survive_a_crash_and_the_longest_name_has_a_location() {
     let tenant = Tenant::on(&Site::running(""));
-    let (mut device, name) = (tenant.device("a"), vec!["n".repeat(240); 4].join("/"));
+    let mut device = tenant.device("a");
+    let name = vec!["n".repeat(240); 4].join("/");
     let long = made(&mut device, map! {0 => name.clone()});
     let created = device
         .ask(make(map! {0 => "t", 3 => 0, 4 => "'); --\"\\", 5 => in_seconds(1000), 6 => u64::MAX, 7 => 9}));

@@ -89,10 +89,13 @@ fn the_first_three_properties_never_change_and_conditions_hold() {
 
 #[test]
 fn the_policy_holds_and_a_refusal_does_not_show_what_exists() {
-    let (tenant, other) = (Tenant::open(), Tenant::open());
+    let tenant = Tenant::open();
+    let other = Tenant::open();
     tenant.apply(&(allow("role:a", "all", "#") + &allow("role:b", "create discover", "b/#")));
-    let (mut admin, mut device) = (tenant.device("a"), tenant.device("b"));
-    let (hidden, gone) = (made(&mut admin, map! {0 => "secret"}), made(&mut admin, map! {0 => "gone"}));
+    let mut admin = tenant.device("a");
+    let mut device = tenant.device("b");
+    let hidden = made(&mut admin, map! {0 => "secret"});
+    let gone = made(&mut admin, map! {0 => "gone"});
     admin.ask(delete(&gone)).has("2.02");
     for at in [&hidden, &gone] {
         for request in [get(at), patch(at, map! {}), replace(at, map! {}), delete(at), request(FETCH, at)] {

@@ -46,7 +46,8 @@ fn a_password_or_a_token_lets_a_node_in_and_reaches_no_log() {
 
 #[test]
 fn over_tls_both_sides_check_their_certificates_and_changes_flow() {
-    let (site, authority) = (Site::new(), pki::ca("NATS CA").root());
+    let site = Site::new();
+    let authority = pki::ca("NATS CA").root();
     let server =
         pki::Spec { alternative_names: vec!["DNS:localhost".into()], ..pki::leaf("nats") }.by(&authority);
     for (name, issued) in [
@@ -79,10 +80,13 @@ fn over_tls_both_sides_check_their_certificates_and_changes_flow() {
     is_refused(&site, &flags("localhost", "--nats-ca @/ca.pem"), "--nats-cert");
     is_refused(&site, &nats.flag(), "its certificate is refused");
 
-    let (flags, site) = (flags("localhost", &format!("--nats-ca @/ca.pem {own}")), Arc::new(site));
+    let flags = flags("localhost", &format!("--nats-ca @/ca.pem {own}"));
+    let site = Arc::new(site);
     site.start(&flags);
-    let (tenant, other) = (Tenant::on(&site), site.join(&flags));
-    let (mut here, mut there) = (tenant.device("here"), tenant.device_at(&other, "there"));
+    let tenant = Tenant::on(&site);
+    let other = site.join(&flags);
+    let mut here = tenant.device("here");
+    let mut there = tenant.device_at(&other, "there");
     here.publish("t=0");
     there.ask(observe("/ps/t")).has("2.05");
     here.upload(put("/ps/t", ""), &noise(100_000, 1), 1024).has("2.04");
@@ -91,11 +95,14 @@ fn over_tls_both_sides_check_their_certificates_and_changes_flow() {
 }
 
 /// An Ed25519 key of NATS. Its kind is the first letter of its public half.
-struct Nkey(u8, PKey<Private>);
+struct Nkey {
+    kind: u8,
+    key: PKey<Private>,
+}
 
 impl Nkey {
     fn new(kind: u8) -> Self {
-        Self(kind - b'A', PKey::generate_ed25519().unwrap())
+        Self { kind: kind - b'A', key: PKey::generate_ed25519().unwrap() }
     }
 
     fn text(bytes: Vec<u8>) -> String {
@@ -104,11 +111,13 @@ impl Nkey {
     }
 
     fn public(&self) -> String {
-        Self::text([vec![self.0 << 3], self.1.raw_public_key().unwrap()].concat())
+        Self::text([vec![self.kind << 3], self.key.raw_public_key().unwrap()].concat())
     }
 
     fn seed(&self) -> String {
-        Self::text([vec![18 << 3 | self.0 >> 2, self.0 << 6], self.1.raw_private_key().unwrap()].concat())
+        Self::text(
+            [vec![18 << 3 | self.kind >> 2, self.kind << 6], self.key.raw_private_key().unwrap()].concat(),
+        )
     }
 
     fn issue(&self, to: &Self, kind: &str) -> String {
@@ -120,14 +129,15 @@ impl Nkey {
             .map(|part| BASE64URL_NOPAD.encode(part.to_string().as_bytes()))
             .join(".");
         let signature =
-            Signer::new_without_digest(&self.1).unwrap().sign_oneshot_to_vec(signed.as_bytes()).unwrap();
+            Signer::new_without_digest(&self.key).unwrap().sign_oneshot_to_vec(signed.as_bytes()).unwrap();
         format!("{signed}.{}", BASE64URL_NOPAD.encode(&signature))
     }
 }
 
 #[test]
 fn a_seed_or_a_creds_file_lets_a_node_in_however_it_was_saved() {
-    let (site, [operator, account, user, stranger]) = (Site::new(), [b'O', b'A', b'U', b'U'].map(Nkey::new));
+    let site = Site::new();
+    let [operator, account, user, stranger] = [b'O', b'A', b'U', b'U'].map(Nkey::new);
     let nats = configured(&site, &format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public()));
     site.write("user.nk", format!("\u{feff}{} \r\n", user.seed()));
     site.write("stranger.nk", stranger.seed());

@@ -13,10 +13,13 @@ use crate::{
 #[test]
 fn a_subscriber_ends_on_the_newest_value_and_hears_of_removal_and_expiry() {
     with_and_without_nats(|tenant, other| {
-        let (mut here, mut there) = (tenant.device("here"), tenant.device_at(other, "there"));
+        let mut here = tenant.device("here");
+        let mut there = tenant.device_at(other, "there");
         here.publish("a/t=0 brief=0");
         assert_eq!(there.ask(observe("/ps/a/t")).content(), "0");
-        (1..=20).for_each(|number| here.publish(&format!("a/t={number}")));
+        for number in 1..=20 {
+            here.publish(&format!("a/t={number}"));
+        }
         assert!(numbers_until(&mut there, 20).is_sorted());
         here.ask(delete("/ps/a")).has("2.02");
         there.notified().has("4.04");
@@ -33,7 +36,8 @@ fn a_subscriber_ends_on_the_newest_value_and_hears_of_removal_and_expiry() {
 #[test]
 fn a_reader_gets_what_another_node_has_made_changed_or_removed_since_it_last_read() {
     with_and_without_nats(|tenant, other| {
-        let (mut here, mut there) = (tenant.device("here"), tenant.device_at(other, "there"));
+        let mut here = tenant.device("here");
+        let mut there = tenant.device_at(other, "there");
         there.ask(get("/ps/t")).has("4.04");
         for value in ["1", "2"] {
             here.publish(&format!("t={value}"));
@@ -54,7 +58,8 @@ fn a_reader_gets_what_another_node_has_made_changed_or_removed_since_it_last_rea
 #[test]
 fn a_changed_configuration_is_in_force_at_the_other_node() {
     with_and_without_nats(|tenant, other| {
-        let (mut here, mut there) = (tenant.device("here"), tenant.device_at(other, "there"));
+        let mut here = tenant.device("here");
+        let mut there = tenant.device_at(other, "there");
         let location = here.ask(make(map! { 0 => "t", 3 => 0 })).has("2.01").location();
         here.publish("t=1");
         there.ask(observe("/ps/t")).has("2.05");
@@ -76,7 +81,8 @@ fn a_wildcard_gets_old_and_new_topics_once_and_a_stream_every_record() {
     with_and_without_nats(|tenant, other| {
         tenant.add_stream("log s/#");
         let [mut follower, mut reader] = ["follower", "reader"].map(|name| tenant.device_at(other, name));
-        let (mut here, filter) = (tenant.device("here"), "/ps/s/+/t");
+        let mut here = tenant.device("here");
+        let filter = "/ps/s/+/t";
         here.publish("s/old/t=1");
         assert_eq!(brief(&follower.follow(filter)), "s/old/t=1");
         assert_eq!(brief(&reader.follow("/streams/log")), "s/old/t=1");
@@ -98,7 +104,8 @@ fn a_wildcard_gets_old_and_new_topics_once_and_a_stream_every_record() {
 #[test]
 fn a_command_reaches_a_device_that_is_awake_at_another_node_or_wakes_at_any() {
     with_and_without_nats(|tenant, other| {
-        let (mut app, mut valve) = (tenant.device("app"), tenant.device_at(other, "valve"));
+        let mut app = tenant.device("app");
+        let mut valve = tenant.device_at(other, "valve");
         let location = register(&mut valve, "", VALVE);
         app.publish("a/v=open");
         let command = next(&mut valve).asks("PUT /valve");
@@ -147,12 +154,18 @@ fn with_publishers_at_every_node_each_subscriber_gets_every_value_in_the_order_o
             .map(|(node, number)| tenant.device_at(node, &format!("{role}{number}")))
             .collect()
     };
-    let (publishers, mut observers) = (at_each("publisher"), at_each("observer"));
-    observers.iter_mut().for_each(|observer| _ = observer.ask(observe("/ps/t")).has("2.05"));
+    let publishers = at_each("publisher");
+    let mut observers = at_each("observer");
+    for observer in &mut observers {
+        observer.ask(observe("/ps/t")).has("2.05");
+    }
     let seen: Vec<Vec<String>> = thread::scope(|scope| {
         for (number, mut publisher) in publishers.into_iter().enumerate() {
-            scope
-                .spawn(move || (0..EACH).for_each(|round| publisher.publish(&format!("t={number}.{round}"))));
+            scope.spawn(move || {
+                for round in 0..EACH {
+                    publisher.publish(&format!("t={number}.{round}"));
+                }
+            });
         }
         let watch = |mut observer: Device| {
             scope.spawn(move || {
@@ -164,13 +177,8 @@ fn with_publishers_at_every_node_each_subscriber_gets_every_value_in_the_order_o
                 values
             })
         };
-        observers
-            .into_iter()
-            .map(watch)
-            .collect::<Vec<_>>()
-            .into_iter()
-            .map(|each| each.join().unwrap())
-            .collect()
+        let threads: Vec<_> = observers.into_iter().map(watch).collect();
+        threads.into_iter().map(|thread| thread.join().unwrap()).collect()
     });
     let committed: Vec<String> = first.records("/streams/log?from=1").iter().map(Record::text).collect();
     assert_eq!(seen, [committed.clone(), committed.clone(), committed]);
@@ -216,16 +224,20 @@ fn stored_quotas_hold_and_expiry_counts_right_with_all_nodes_at_work() {
                 );
             });
         }
-        (0..20).for_each(|_| _ = usage());
+        for _ in 0..20 {
+            usage();
+        }
     });
     assert!(usage().0 > 0);
     eventually("all have expired", || usage() == (0, 0));
-    cluster.nodes.iter().for_each(|node| assert!(!node.log().contains("WARN"), "{}", node.log()));
+    for node in &cluster.nodes {
+        assert!(!node.log().contains("WARN"), "{}", node.log());
+    }
 }
 
 #[test]
 fn retention_keeps_the_right_records_with_all_nodes_at_work() {
-    let cluster = Cluster::shared(false);
+    let cluster = Cluster::shared(NatsMode::Working);
     let tenant = cluster.tenant();
     // A record of `a` or `b` on `s/t` with two bytes counts as 70.
     tenant.add_stream("log s/# --keep 0 --keep-bytes 700");

@@ -6,7 +6,8 @@ use super::*;
 
 #[test]
 fn the_examples_nats_servers_join_over_tls_and_carry_a_change_between_brokers_that_start_at_once() {
-    let (site, net) = (Site::new(), format!("127.{}.{}", fastrand::u8(1..), fastrand::u8(..)));
+    let site = Site::new();
+    let net = format!("127.{}.{}", fastrand::u8(1..), fastrand::u8(..));
     let read = |file: &str| {
         let text = fs::read_to_string(source("deploy/cluster").join(file)).unwrap();
         let text = text.replace("DNS:", "IP:").replace("${NATS_PASSWORD}", "secret");
@@ -20,7 +21,9 @@ fn the_examples_nats_servers_join_over_tls_and_carry_a_change_between_brokers_th
         let settings = [("NATS_HOST", &*format!("\"{net}.{number}\"")), ("NATS_PASSWORD", "secret")];
         Process::start(site.program(Nats::program()).args(["--config", "nats.conf"]).envs(settings))
     });
-    servers.iter().for_each(|server| server.expect("Server is ready"));
+    for server in &servers {
+        server.expect("Server is ready");
+    }
 
     // The database is empty, and there is no master key yet.
     let database = Database::new();

@@ -7,7 +7,8 @@ use crate::faults::load::Ledger;
 
 /// A further node, whose line to the database can be cut.
 fn behind_a_line(home: &Arc<Site>, flags: &str) -> (Site, Database) {
-    let (mut node, line) = (home.twin(), Database::line_to(home.clone(), "postgres".into()));
+    let mut node = home.twin();
+    let line = Database::line_to(home.clone(), "postgres".into());
     node.database_url = Some(line.url.clone());
     node.start(flags);
     (node, line)
@@ -27,8 +28,8 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
     let mut servers = Nats::cluster(3);
     let flags: Vec<String> = servers.iter().map(Nats::flag).collect();
     let home = Site::running(&flags[0]);
-    let ((cut, line), (killed, other_line)) =
-        (behind_a_line(&home, &flags[1]), behind_a_line(&home, &flags[2]));
+    let (cut, line) = behind_a_line(&home, &flags[1]);
+    let (killed, other_line) = behind_a_line(&home, &flags[2]);
     let tenant = Tenant::on(&home);
     tenant.run("tenant set TENANT --tenant-publish-rate 0 --max-topics 0").ok();
     let mut ledger = Ledger::new(&tenant);
@@ -56,9 +57,13 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
     });
     ledger.under_load(|| {
         // Commits whose answers are lost, at two nodes at once.
-        [&line, &other_line].iter().for_each(|line| line.set(Line::Deaf));
+        for line in [&line, &other_line] {
+            line.set(Line::Deaf);
+        }
         ledger.expect_refusals();
-        [&line, &other_line].iter().for_each(|line| line.set(Line::Up));
+        for line in [&line, &other_line] {
+            line.set(Line::Up);
+        }
         ledger.expect_acknowledgements();
         Frozen::new(&home).kill();
         ledger.expect_refusals();
@@ -66,7 +71,9 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
     });
     let nodes = [&*home, &cut, &killed];
     eventually("all is answered", || {
-        nodes.iter().all(|node| node.metric("requests_waiting") == 0 && node.http("GET", "/readyz").0 == 200)
+        nodes
+            .iter()
+            .all(|node| node.metric("requests_waiting") == 0 && node.http("GET", "/readyz").status == 200)
     });
     for (observer, of) in &mut observers {
         expect_newest(observer, &home, &format!("load/{of}/1"));
@@ -87,11 +94,14 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
 #[test]
 fn nodes_start_and_work_while_nats_is_away_or_hangs_and_ask_for_their_topics_again_when_it_is_back() {
     let nats = Nats::new();
-    let (flag, port) = (nats.flag(), nats.address.port());
+    let flag = nats.flag();
+    let port = nats.address.port();
     drop(nats);
     let home = Site::running(&flag);
-    let (tenant, other) = (Tenant::on(&home), home.join(&flag));
-    let (mut here, mut there) = (tenant.device("here"), tenant.device_at(&other, "there"));
+    let tenant = Tenant::on(&home);
+    let other = home.join(&flag);
+    let mut here = tenant.device("here");
+    let mut there = tenant.device_at(&other, "there");
     here.publish("t=0");
     there.ask(observe("/ps/t")).has("2.05");
     let mut numbers = 1..;
@@ -112,12 +122,14 @@ fn nodes_start_and_work_while_nats_is_away_or_hangs_and_ask_for_their_topics_aga
         expect_nats(1);
         let before = other.metric("cluster_changes_received_total");
         eventually("a value comes over NATS", || {
-            (deliver(), other.metric("cluster_changes_received_total") > before).1
+            deliver();
+            other.metric("cluster_changes_received_total") > before
         });
         nats.process.signal(Signal::SIGSTOP);
         let before = other.metric("cluster_changes_repaired_total");
         eventually("a value comes from the database", || {
-            (deliver(), other.metric("cluster_changes_repaired_total") > before).1
+            deliver();
+            other.metric("cluster_changes_repaired_total") > before
         });
         expect_nats(0);
         nats.process.signal(Signal::SIGCONT);
@@ -127,9 +139,11 @@ fn nodes_start_and_work_while_nats_is_away_or_hangs_and_ask_for_their_topics_aga
 #[test]
 fn what_a_node_has_committed_and_never_sent_arrives_after_its_death() {
     let cluster = Cluster::new(1, "");
-    let (tenant, elsewhere) = (cluster.tenant(), Nats::new());
+    let tenant = cluster.tenant();
+    let elsewhere = Nats::new();
     let dying = tenant.site.join(&elsewhere.flag());
-    let (mut observer, mut publisher) = (tenant.device("observer"), tenant.device_at(&dying, "publisher"));
+    let mut observer = tenant.device("observer");
+    let mut publisher = tenant.device_at(&dying, "publisher");
     observer.publish("t=0");
     observer.ask(observe("/ps/t")).has("2.05");
     publisher.publish("t=last");
@@ -141,7 +155,8 @@ fn what_a_node_has_committed_and_never_sent_arrives_after_its_death() {
 #[test]
 fn a_node_that_was_cut_off_for_longer_than_changes_are_listed_reads_everything_again() {
     let cluster = Cluster::new(1, "");
-    let (tenant, elsewhere) = (cluster.tenant(), Nats::new());
+    let tenant = cluster.tenant();
+    let elsewhere = Nats::new();
     let (cut, line) = behind_a_line(&tenant.site, &elsewhere.flag());
     let [mut observer, mut follower, mut valve] =
         ["observer", "follower", "valve"].map(|name| tenant.device_at(&cut, name));
@@ -168,9 +183,12 @@ fn a_node_that_was_cut_off_for_longer_than_changes_are_listed_reads_everything_a
 #[test]
 fn a_node_that_hangs_in_its_turn_at_a_tenant_holds_up_no_other_tenant_and_soon_loses_the_turn() {
     let cluster = Cluster::new(2, "");
-    let (stuck, free, hanging) = (cluster.tenant(), cluster.tenant(), &cluster.nodes[1]);
-    let (mut first, mut second, mut bystander) =
-        (stuck.device_at(hanging, "first"), stuck.device("second"), free.device("bystander"));
+    let stuck = cluster.tenant();
+    let free = cluster.tenant();
+    let hanging = &cluster.nodes[1];
+    let mut first = stuck.device_at(hanging, "first");
+    let mut second = stuck.device("second");
+    let mut bystander = free.device("bystander");
     second.publish("t=0");
     let sql = |statement: &str| stuck.site.sql("postgres", statement);
     sql(
@@ -199,11 +217,14 @@ fn a_node_that_hangs_in_its_turn_at_a_tenant_holds_up_no_other_tenant_and_soon_l
 #[test]
 fn a_node_that_cannot_learn_of_a_revocation_hands_out_no_new_values_until_it_has() {
     let cluster = Cluster::new(1, "");
-    let (tenant, (cut, line)) = (cluster.tenant(), behind_a_line(&cluster.nodes[0], &cluster.nats.flag()));
-    let (mut here, [mut revoked, mut kept]) =
-        (tenant.device("here"), ["revoked", "kept"].map(|name| tenant.device_at(&cut, name)));
+    let tenant = cluster.tenant();
+    let (cut, line) = behind_a_line(&cluster.nodes[0], &cluster.nats.flag());
+    let mut here = tenant.device("here");
+    let [mut revoked, mut kept] = ["revoked", "kept"].map(|name| tenant.device_at(&cut, name));
     here.publish("t=0");
-    [&mut revoked, &mut kept].into_iter().for_each(|device| _ = device.ask(observe("/ps/t")).has("2.05"));
+    for device in [&mut revoked, &mut kept] {
+        device.ask(observe("/ps/t")).has("2.05");
+    }
     line.set(Line::Down);
     tenant.run("device revoke TENANT revoked --yes").ok();
     sleep_ms(2000);
@@ -217,7 +238,8 @@ fn a_node_that_cannot_learn_of_a_revocation_hands_out_no_new_values_until_it_has
 #[test]
 fn a_broker_without_nats_does_not_take_the_place_of_nodes_that_are_connecting_again() {
     let cluster = Cluster::new(1, "");
-    let (tenant, node) = (cluster.tenant(), &cluster.nodes[0]);
+    let tenant = cluster.tenant();
+    let node = &cluster.nodes[0];
     let writers = "FROM pg_stat_activity WHERE application_name LIKE 'coapost writer%'";
     let own = node.sql("postgres", &format!("SELECT pid::text {writers}")).remove(0);
     let intruder = Process::start(&mut node.command("serve --listen 127.0.0.1:0"));

@@ -49,15 +49,16 @@ fn received(node: &Site) -> [u64; 2] {
 #[test]
 fn a_change_goes_once_to_each_node_that_wants_it_and_to_no_other() {
     let cluster = Cluster::new(3, "");
-    let (tenant, stranger, [_, wanting, idle]) = (cluster.tenant(), cluster.tenant(), &cluster.nodes[..])
-    else {
-        panic!()
-    };
-    let (mut publisher, mut observer, mut follower) =
-        (tenant.device("p"), tenant.device_at(wanting, "o"), tenant.device_at(wanting, "f"));
+    let tenant = cluster.tenant();
+    let stranger = cluster.tenant();
+    let [_, wanting, idle] = &cluster.nodes[..] else { panic!() };
+    let mut publisher = tenant.device("p");
+    let mut observer = tenant.device_at(wanting, "o");
+    let mut follower = tenant.device_at(wanting, "f");
     publisher.publish("a/*=0 a/b=0 a/>=0 a.b=0 a/b.c=0 end=0");
     // Another tenant's wildcard, names that NATS would take for wildcards, and a node's own publish are no interest.
-    let (mut foreign, mut odd) = (stranger.device_at(idle, "s"), tenant.device_at(idle, "odd"));
+    let mut foreign = stranger.device_at(idle, "s");
+    let mut odd = tenant.device_at(idle, "odd");
     foreign.follow("/ps/#");
     for topic in ["*", ">", "a/*", "a/>", "*/*", "a.b"] {
         odd.ask(observe(&format!("/ps/{topic}")).token(topic.as_bytes()));
@@ -68,7 +69,9 @@ fn a_change_goes_once_to_each_node_that_wants_it_and_to_no_other() {
     follower.follow("/ps/+/b");
     let before = [received(wanting), received(idle)];
 
-    (2..=11).for_each(|number| publisher.publish(&format!("a/b={number} a/b.c={number} c={number}")));
+    for number in 2..=11 {
+        publisher.publish(&format!("a/b={number} a/b.c={number} c={number}"));
+    }
     publisher.publish("end=1");
     assert_eq!(numbers_until(&mut observer, 11), Vec::from_iter(2..=11));
     assert_eq!((follower.gather("/ps/+/b", 10).len(), odd.notified().content()), (10, "1".into()));
@@ -94,8 +97,10 @@ fn a_change_goes_once_to_each_node_that_wants_it_and_to_no_other() {
 #[test]
 fn whoever_controls_nats_reads_nothing_forges_nothing_and_turns_no_value_back() {
     let cluster = Cluster::new(2, "");
-    let (tenant, other) = (cluster.tenant(), &cluster.nodes[1]);
-    let (mut publisher, mut observer) = (tenant.device("publisher"), tenant.device_at(other, "observer"));
+    let tenant = cluster.tenant();
+    let other = &cluster.nodes[1];
+    let mut publisher = tenant.device("publisher");
+    let mut observer = tenant.device_at(other, "observer");
     publisher.publish("kitchen=0 cellar=0");
     observer.ask(observe("/ps/kitchen")).has("2.05");
     let mut spy = Spy::on(&cluster.nats);
@@ -125,14 +130,16 @@ fn whoever_controls_nats_reads_nothing_forges_nothing_and_turns_no_value_back() 
 #[test]
 fn a_cluster_on_a_restored_backup_shares_nothing_with_the_first_one() {
     let cluster = Cluster::new(1, "");
-    let (tenant, copy) = (cluster.tenant(), Site::new());
+    let tenant = cluster.tenant();
+    let copy = Site::new();
     let mut original = tenant.device("a");
     original.publish("t=shared");
     tenant.run("backup TENANT/dump").ok();
     copy.write("data/master.key", std::fs::read(tenant.site.path("data/master.key")).unwrap());
     copy.run(&format!("restore {}", tenant.site.path(&tenant.name).join("dump").display())).ok();
     copy.start(&cluster.nats.flag());
-    let (mut twin, mut spy) = (tenant.dial("a").via(copy.address()).connect(), Spy::on(&cluster.nats));
+    let mut twin = tenant.dial("a").via(copy.address()).connect();
+    let mut spy = Spy::on(&cluster.nats);
     assert_eq!(twin.ask(observe("/ps/t")).content(), "shared");
     original.publish("t=first");
     let (first, _) = spy.next();
@@ -143,10 +150,11 @@ fn a_cluster_on_a_restored_backup_shares_nothing_with_the_first_one() {
 
 #[test]
 fn a_value_that_is_too_large_for_nats_comes_from_the_database() {
-    let cluster = Cluster::shared(false);
+    let cluster = Cluster::shared(NatsMode::Working);
     let tenant = cluster.tenant();
     tenant.run("tenant set TENANT --max-payload 2MiB").ok();
-    let (mut here, mut there) = (tenant.device("here"), tenant.device_at(&cluster.nodes[1], "there"));
+    let mut here = tenant.device("here");
+    let mut there = tenant.device_at(&cluster.nodes[1], "there");
     here.publish("t=0");
     there.ask(observe("/ps/t")).has("2.05");
     here.upload(put("/ps/t", ""), &noise(1_100_000, 1), 1024).has("2.04");

@@ -19,6 +19,12 @@ pub struct Cluster {
     pub nats: Nats,
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum NatsMode {
+    Working,
+    DropsAll,
+}
+
 impl Cluster {
     /// `flags` are for each node.
     pub fn new(count: usize, flags: &str) -> Self {
@@ -28,12 +34,14 @@ impl Cluster {
     fn on(nats: Nats, count: usize, flags: &str) -> Self {
         let flags = format!("{} {flags}", nats.flag());
         let mut nodes = vec![Site::running(&flags)];
-        (1..count).for_each(|_| nodes.push(nodes[0].join(&flags)));
+        for _ in 1..count {
+            nodes.push(nodes[0].join(&flags));
+        }
         Self { nodes, nats }
     }
 
     /// Two nodes, whose NATS lets them connect and drops all that they send.
-    fn deaf() -> Self {
+    fn with_dropping_nats() -> Self {
         let file = tempfile::NamedTempFile::new().unwrap();
         let users =
             r#"authorization { users: [{ user: u, password: p, permissions: { publish: { deny: ">" } } }] }"#;
@@ -42,13 +50,15 @@ impl Cluster {
     }
 
     /// Tests share it for as long as any of them uses it.
-    fn shared(is_deaf: bool) -> Arc<Self> {
+    fn shared(mode: NatsMode) -> Arc<Self> {
         static SHARED: Mutex<[Weak<Cluster>; 2]> = Mutex::new([Weak::new(), Weak::new()]);
-        let shared =
-            &mut SHARED.lock().unwrap_or_else(|poisoned| poisoned.into_inner())[usize::from(is_deaf)];
-        let cluster = shared
-            .upgrade()
-            .unwrap_or_else(|| Arc::new(if is_deaf { Self::deaf() } else { Self::new(2, "") }));
+        let shared = &mut SHARED.lock().unwrap_or_else(|poisoned| poisoned.into_inner())[mode as usize];
+        let cluster = shared.upgrade().unwrap_or_else(|| {
+            Arc::new(match mode {
+                NatsMode::Working => Self::new(2, ""),
+                NatsMode::DropsAll => Self::with_dropping_nats(),
+            })
+        });
         *shared = Arc::downgrade(&cluster);
         cluster
     }
@@ -62,12 +72,16 @@ impl Cluster {
 /// Runs `test` with a NATS that works and with one that loses everything. It gets a tenant and the second node.
 fn with_and_without_nats(test: impl Fn(&Tenant, &Site) + Sync) {
     std::thread::scope(|scope| {
-        for (is_deaf, test) in [(false, &test), (true, &test)] {
-            let thread = std::thread::Builder::new().name(format!("deaf: {is_deaf}"));
+        for mode in [NatsMode::Working, NatsMode::DropsAll] {
+            let test = &test;
+            let thread = std::thread::Builder::new().name(format!("NATS: {mode:?}"));
             let run = move || {
-                let cluster = Cluster::shared(is_deaf);
+                let cluster = Cluster::shared(mode);
                 test(&cluster.tenant(), &cluster.nodes[1]);
-                assert!(!is_deaf || cluster.nodes[1].metric("cluster_changes_received_total") == 0);
+                assert!(
+                    mode == NatsMode::Working
+                        || cluster.nodes[1].metric("cluster_changes_received_total") == 0
+                );
             };
             thread.spawn_scoped(scope, run).unwrap();
         }

@@ -23,9 +23,9 @@ fn entry(number: u8, node: &Site) -> String {
 #[test]
 fn status_lists_the_nodes_and_each_keeps_its_number() {
     let cluster = Cluster::new(3, "");
-    let (tenant, flag, [a, b, c]) = (cluster.tenant(), cluster.nats.flag(), &cluster.nodes[..]) else {
-        panic!()
-    };
+    let tenant = cluster.tenant();
+    let flag = cluster.nats.flag();
+    let [a, b, c] = &cluster.nodes[..] else { panic!() };
     assert_eq!(listed(a), [entry(1, a), entry(2, b), entry(3, c)]);
     let _devices = [tenant.device_at(b, "b"), tenant.device_at(c, "c")];
     eventually("the loads add up", || tenant.run("status --json").json()["tenants"][0]["sessions"] == 2);
@@ -33,7 +33,8 @@ fn status_lists_the_nodes_and_each_keeps_its_number() {
 
     b.crash();
     eventually("it is not listed", || listed(a) == [entry(1, a), entry(3, c)]);
-    let (newcomer, named) = (a.join(&flag), a.join(&format!("{flag} --node 200")));
+    let newcomer = a.join(&flag);
+    let named = a.join(&format!("{flag} --node 200"));
     b.start(&flag);
     assert_eq!(listed(a), [entry(1, a), entry(2, b), entry(3, c), entry(4, &newcomer), entry(200, &named)]);
     a.run(&format!("serve --listen 127.0.0.1:0 {flag} --node 3")).fails(2, "node 3 is running already");
@@ -47,8 +48,10 @@ fn status_lists_the_nodes_and_each_keeps_its_number() {
 #[test]
 fn a_node_that_hangs_leaves_the_list_and_comes_back_with_its_sessions() {
     let cluster = Cluster::new(2, "");
-    let (tenant, [a, b]) = (cluster.tenant(), &cluster.nodes[..]) else { panic!() };
-    let (mut publisher, mut observer) = (tenant.device("publisher"), tenant.device_at(b, "observer"));
+    let tenant = cluster.tenant();
+    let [a, b] = &cluster.nodes[..] else { panic!() };
+    let mut publisher = tenant.device("publisher");
+    let mut observer = tenant.device_at(b, "observer");
     publisher.publish("t=0");
     observer.ask(observe("/ps/t")).has("2.05");
     b.broker(|broker| broker.signal(Signal::SIGSTOP));
@@ -61,7 +64,8 @@ fn a_node_that_hangs_leaves_the_list_and_comes_back_with_its_sessions() {
 #[test]
 fn a_node_that_starts_at_another_address_is_told_of_the_sessions_that_it_has_left() {
     let cluster = Cluster::new(1, "");
-    let (tenant, flag) = (cluster.tenant(), cluster.nats.flag());
+    let tenant = cluster.tenant();
+    let flag = cluster.nats.flag();
     let _device = tenant.device("a");
     tenant.site.stop();
     let moved = tenant.site.join(&flag);
@@ -73,7 +77,7 @@ fn a_node_that_starts_at_another_address_is_told_of_the_sessions_that_it_has_lef
 
 #[test]
 fn a_node_whose_messages_nats_refuses_is_shown_as_without_it() {
-    let cluster = Cluster::shared(true);
+    let cluster = Cluster::shared(NatsMode::DropsAll);
     cluster.tenant().device("a").publish("t=1");
     eventually("it shows", || cluster.nodes[0].run("status").ok().contains("node 1, WITHOUT NATS"));
     cluster.nodes[0].expect_log(&["NATS says: Permissions Violation"]);
@@ -81,7 +85,8 @@ fn a_node_whose_messages_nats_refuses_is_shown_as_without_it() {
 
 #[test]
 fn a_lone_broker_becomes_a_node_and_a_lone_one_again_with_its_sessions() {
-    let (site, nats) = (Site::running(""), Nats::new());
+    let site = Site::running("");
+    let nats = Nats::new();
     let tenant = Tenant::on(&site);
     let mut device = tenant.device("a");
     device.publish("t=0");
@@ -94,7 +99,9 @@ fn a_lone_broker_becomes_a_node_and_a_lone_one_again_with_its_sessions() {
     assert_eq!(listed(&site), [entry(1, &site), entry(2, &other)]);
     tenant.device_at(&other, "b").publish("t=1");
     assert_eq!(device.notified().content(), "1");
-    [&site, &other].iter().for_each(|node| node.stop());
+    for node in [&site, &other] {
+        node.stop();
+    }
     site.start("");
     tenant.device("c").publish("t=2");
     assert_eq!(device.notified().content(), "2");
@@ -120,7 +127,8 @@ fn nodes_restart_one_at_a_time_and_their_sessions_get_what_was_published_meanwhi
         node.stop();
         sessions[1 - place][0].publish(&format!("{place}/t=1 v{place}=open"));
         node.start(&cluster.nats.flag());
-        let ([_, observer, follower, valve], filter) = (&mut sessions[place], format!("/ps/{place}/+"));
+        let [_, observer, follower, valve] = &mut sessions[place];
+        let filter = format!("/ps/{place}/+");
         assert_eq!(observer.notified().content(), "1");
         assert_eq!(brief(&follower.gather(&filter, 1)), format!("{place}/t=1"));
         assert_eq!(next(valve).asks("PUT /valve").text(), "open");
@@ -137,8 +145,10 @@ fn nodes_restart_one_at_a_time_and_their_sessions_get_what_was_published_meanwhi
 fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nodes_restart() {
     use crate::outside::mbedtls::Mbed;
     let cluster = Cluster::new(3, "");
-    let (tenant, [first, owner, third]) = (cluster.tenant(), &cluster.nodes[..]) else { panic!() };
-    let (mut publisher, balancer) = (tenant.device("publisher"), Nat::new(owner.address()));
+    let tenant = cluster.tenant();
+    let [first, owner, third] = &cluster.nodes[..] else { panic!() };
+    let mut publisher = tenant.device("publisher");
+    let balancer = Nat::new(owner.address());
     publisher.publish("t=0");
     let mut client = Mbed::connect(
         &tenant.enroll("roaming", "").via(balancer.address),
@@ -167,9 +177,9 @@ fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nod
     forged[12] ^= 1;
     let large = [&record[..17], &3000_u16.to_be_bytes(), &noise(3000, 1)].concat();
     let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    [record, forged, large]
-        .iter()
-        .for_each(|datagram| _ = socket.send_to(datagram, third.address()).unwrap());
+    for datagram in [record, forged, large] {
+        socket.send_to(&datagram, third.address()).unwrap();
+    }
     let dropped =
         |node: &Site, reason: &str| node.metric(&format!("records_dropped_total{{reason=\"{reason}\"}}"));
     eventually("all are counted", || {
@@ -183,8 +193,10 @@ fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nod
 #[test]
 fn a_subscription_ends_if_its_topic_was_made_anew_in_another_format_while_its_node_was_down() {
     let cluster = Cluster::new(2, "");
-    let (tenant, node) = (cluster.tenant(), &cluster.nodes[1]);
-    let (mut publisher, mut observer) = (tenant.device("publisher"), tenant.device_at(node, "observer"));
+    let tenant = cluster.tenant();
+    let node = &cluster.nodes[1];
+    let mut publisher = tenant.device("publisher");
+    let mut observer = tenant.device_at(node, "observer");
     publisher.publish("t=0");
     observer.ask(observe("/ps/t")).has("2.05");
     node.stop();
@@ -198,7 +210,9 @@ fn a_subscription_ends_if_its_topic_was_made_anew_in_another_format_while_its_no
 #[test]
 fn a_tenant_moves_to_a_database_of_its_own_as_the_manual_says() {
     let cluster = Cluster::new(1, "");
-    let (moving, staying, database) = (cluster.tenant(), cluster.tenant(), Database::new());
+    let moving = cluster.tenant();
+    let staying = cluster.tenant();
+    let database = Database::new();
     moving.add_stream("log t");
     moving.device("a").publish("t=1 t=2");
     let page = std::fs::read_to_string(source("docs/guides/cluster.md")).unwrap();

@@ -45,7 +45,8 @@ fn figures_4_5_and_6_a_client_publishes_subscribes_and_reads() {
 #[test]
 fn figure_7_the_broker_subscribes_to_the_endpoint() {
     let tenant = tenant();
-    let (mut device, mut subscriber) = (tenant.device("ep"), tenant.device("subscriber"));
+    let mut device = tenant.device("ep");
+    let mut subscriber = tenant.device("subscriber");
     subscriber.ask(put("/mq/a/t", "none yet")).has("2.01");
     subscriber.ask(observe("/mq/a/t")).has("2.05");
     // This device serves nothing before it is registered.
@@ -63,7 +64,8 @@ fn figure_7_the_broker_subscribes_to_the_endpoint() {
 #[test]
 fn figure_8_the_broker_publishes_to_the_endpoint() {
     let tenant = tenant();
-    let (mut device, mut publisher) = (tenant.device("ep"), tenant.device("publisher"));
+    let mut device = tenant.device("ep");
+    let mut publisher = tenant.device("publisher");
     let location = register(&mut device, "", VALVE);
     for value in ["open", "shut"] {
         publisher.ask(put("/mq/a/v", value).uint(FORMAT, 0));
@@ -77,7 +79,8 @@ fn figure_8_the_broker_publishes_to_the_endpoint() {
 #[test]
 fn figure_9_the_broker_gets_from_the_endpoint() {
     let tenant = tenant();
-    let (mut device, links) = (tenant.device("ep"), SENSOR.replace(";obs", ""));
+    let mut device = tenant.device("ep");
+    let links = SENSOR.replace(";obs", "");
     let location = register(&mut device, "", &links);
     let first = next(&mut device).asks("GET /temp");
     device.send_bytes(&response("2.05", &first).payload("0").bytes());
@@ -95,7 +98,8 @@ fn figure_9_the_broker_gets_from_the_endpoint() {
 fn figures_10_and_11_several_publishers_on_one_topic() {
     let (tenant, mut first, _) = registered();
     tenant.apply(&(allow("any", "create", "$rd/{device}") + &allow("any", "publish subscribe", "0/#")));
-    let (mut second, mut subscriber) = (tenant.device("ep2"), tenant.device("ep3"));
+    let mut second = tenant.device("ep2");
+    let mut subscriber = tenant.device("ep3");
     register(&mut second, "", "</mq/0/xx>;rt=core.pubsub");
     subscriber.ask(observe(TOPIC)).has("2.05");
     first.ask(put(TOPIC, "EP1")).has("2.04");
@@ -106,13 +110,14 @@ fn figures_10_and_11_several_publishers_on_one_topic() {
 #[test]
 fn figure_12_sleep_and_wake_up() {
     let (tenant, mut app, _) = registered();
-    let (mut device, links) =
-        (tenant.device("sleeper"), format!("</mq/0/xx>;rt=core.pubsub,{SENSOR},{VALVE}"));
+    let mut device = tenant.device("sleeper");
+    let links = format!("</mq/0/xx>;rt=core.pubsub,{SENSOR},{VALVE}");
     let location = register(&mut device, "", &links);
     drop(device);
     app.ask(put("/mq/a/v", "open")).has("2.01");
 
-    let (mut device, mut asked) = (tenant.dial("sleeper").connect(), vec![]);
+    let mut device = tenant.dial("sleeper").connect();
+    let mut asked = vec![];
     let serve = |request: &Message| {
         asked.push(request.clone());
         if asked.len() == 1 {

@@ -37,7 +37,8 @@ pub fn next(device: &mut Device) -> Message {
 /// Sends `signal`, and has `serve` answer each request until the signal's own answer comes. Returns that.
 #[track_caller]
 fn wake_with(device: &mut Device, signal: Message, mut serve: impl FnMut(&Message) -> Message) -> Message {
-    let (signal, mut last) = (device.send(signal), None::<Message>);
+    let signal = device.send(signal);
+    let mut last = None::<Message>;
     loop {
         let message = next(device);
         if message.0.get_token() == signal.0.get_token() {

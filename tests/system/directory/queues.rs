@@ -23,9 +23,12 @@ fn stored_bytes(tenant: &Tenant) -> String {
 #[test]
 fn a_valve_misses_three_commands_and_a_crash_wakes_on_a_new_address_and_gets_them_in_order() {
     let tenant = opened(Tenant::on(&Site::running("")));
-    let (mut before, mut app) = (tenant.device("valve"), tenant.device("app"));
+    let mut before = tenant.device("valve");
+    let mut app = tenant.device("app");
     let location = register(&mut before, "lt=3600", VALVE);
-    ["open", "half", "shut"].iter().for_each(|value| command(&mut app, value));
+    for value in ["open", "half", "shut"] {
+        command(&mut app, value);
+    }
     tenant.site.crash();
     tenant.site.start("");
     let said = tenant.run("device show TENANT valve").ok();
@@ -47,7 +50,9 @@ fn a_valve_misses_three_commands_and_a_crash_wakes_on_a_new_address_and_gets_the
 fn only_a_2_xx_or_a_4_xx_ends_a_command() {
     let tenant = tenant();
     let (location, mut app) = asleep(&tenant);
-    (1..=3).for_each(|number| command(&mut app, number));
+    for number in 1..=3 {
+        command(&mut app, number);
+    }
     let mut valve = tenant.dial("valve").connect();
     for (answers, expected) in [
         (&["5.03"][..], "1"),
@@ -97,11 +102,17 @@ fn a_full_queue_drops_its_oldest_and_counts_them_and_each_link_has_its_own() {
     let tenant = opened(Tenant::on(&Site::running("")));
     let (location, mut app) = asleep(&tenant);
     let other = register(&mut tenant.device("other"), "", VALVE);
-    (100..104).for_each(|number| command(&mut app, number));
+    for number in 100..104 {
+        command(&mut app, number);
+    }
     assert_eq!(wake(&mut tenant.dial("other").connect(), &other).len(), 4);
     let late = register(&mut tenant.device("late"), "", VALVE);
-    (104..207).for_each(|number| _ = app.send(put("/mq/a/v", number.to_string()).non()));
-    (104..207).for_each(|_| _ = app.receive().has("2.04"));
+    for number in 104..207 {
+        app.send(put("/mq/a/v", number.to_string()).non());
+    }
+    for _ in 104..207 {
+        app.receive().has("2.04");
+    }
 
     let expected: Vec<String> = (107..207).map(|number| number.to_string()).collect();
     for (name, location, dropped) in [("valve", &location, 7), ("other", &other, 3), ("late", &late, 3)] {
@@ -153,9 +164,11 @@ fn rights_are_checked_again_at_delivery() {
 fn requests_go_only_over_the_session_that_refreshed_last() {
     let tenant = tenant();
     let bystander = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
-    let (mut first, mut app) = (tenant.device("valve"), tenant.device("app"));
+    let mut first = tenant.device("valve");
+    let mut app = tenant.device("app");
     let location = register(&mut first, &format!("base=coap://{}", bystander.local_addr().unwrap()), VALVE);
-    let (mut second, mut third) = (tenant.dial("valve").connect(), tenant.dial("valve").connect());
+    let mut second = tenant.dial("valve").connect();
+    let mut third = tenant.dial("valve").connect();
     assert!(wake(&mut second, &location).is_empty());
     command(&mut app, "open");
     next(&mut second).asks("PUT /valve");
@@ -170,7 +183,8 @@ fn registering_again_keeps_the_queues_of_links_that_stay_in_one_order() {
     let tenant = tenant();
     let link = |name: &str| format!("</{name}?x=1>;rt=core.pubsub;if=core.a;topic=a/{name}");
     register(&mut tenant.device("valve"), "", &["u", "v", "w"].map(link).join(","));
-    let (mut app, mut got) = (tenant.device("app"), String::new());
+    let mut app = tenant.device("app");
+    let mut got = String::new();
     for (topic, value) in [("v", "1"), ("u", "2"), ("w", "-"), ("v", "3")] {
         app.ask(put(&format!("/ps/a/{topic}"), value));
     }
@@ -191,7 +205,9 @@ fn the_end_of_a_registration_drops_its_queues() {
     {
         let tenant = tenant();
         let (location, mut app) = asleep(&tenant);
-        (0..3).for_each(|number| command(&mut app, number));
+        for number in 0..3 {
+            command(&mut app, number);
+        }
         let mut valve = tenant.dial("valve").connect();
         match ending {
             "delete" => _ = valve.ask(delete(&location)).has("2.02"),
@@ -210,7 +226,9 @@ fn queued_bytes_count_toward_the_quota_and_a_refused_publish_queues_nothing() {
     let tenant = tenant();
     tenant.run("tenant set TENANT --max-bytes 35").ok();
     let (location, mut app) = asleep(&tenant);
-    ["0123456789", "abcdefghij"].iter().for_each(|value| command(&mut app, value));
+    for value in ["0123456789", "abcdefghij"] {
+        command(&mut app, value);
+    }
     app.ask(put("/mq/a/v", "ABCDEFGHIJ")).has("4.03");
     app.ask(put("/mq/a/v", "x").uint(FORMAT, 0)).has("4.15");
     assert_eq!(wake(&mut tenant.dial("valve").connect(), &location), ["0123456789", "abcdefghij"]);
@@ -232,7 +250,9 @@ fn a_command_that_cannot_be_queued_is_not_published() {
 #[test]
 fn a_large_command_goes_in_blocks_of_the_size_that_the_device_wants() {
     let tenant = tenant();
-    let ((location, mut app), large, mut body) = (asleep(&tenant), noise(5000, 1), Vec::<u8>::new());
+    let (location, mut app) = asleep(&tenant);
+    let large = noise(5000, 1);
+    let mut body = Vec::<u8>::new();
     app.upload(put("/mq/a/v", ""), &large, 1024).has("2.01");
     let serve = |command: &Message| {
         let value = command.number(BLOCK1).unwrap();
@@ -255,7 +275,9 @@ fn one_command_reaches_a_fleet_of_which_most_never_answer() {
     tenant.run("device import TENANT TENANT/fleet.csv --out TENANT").ok();
     let mut fleet: Vec<Device> =
         (0..100).map(|number| tenant.dial(&format!("d{number}")).connect()).collect();
-    fleet.iter_mut().for_each(|valve| _ = register(valve, "", VALVE));
+    for valve in &mut fleet {
+        register(valve, "", VALVE);
+    }
     let mut app = tenant.device("app");
     for value in ["1", "2"] {
         command(&mut app, value);
@@ -273,7 +295,8 @@ fn a_full_queue_at_the_quota_still_drops_its_oldest_and_all_of_it_goes_with_the_
     let tenant = tenant();
     tenant.run("tenant set TENANT --max-bytes 606").ok();
     let links = format!("{VALVE},{}", VALVE.replace("a/v", "a/w"));
-    let (location, mut app) = (register(&mut tenant.device("valve"), "", &links), tenant.device("app"));
+    let location = register(&mut tenant.device("valve"), "", &links);
+    let mut app = tenant.device("app");
     for number in 100..203 {
         command(&mut app, number);
         app.ask(put("/mq/a/w", number.to_string()));
@@ -307,7 +330,8 @@ fn a_topic_takes_10000_links_however_they_are_spread_over_devices() {
 fn a_command_with_max_age_0_reaches_a_device_in_the_middle_of_its_wake_up() {
     let tenant = tenant();
     let location = register(&mut tenant.device("valve"), "", &format!("{VALVE},{SENSOR}"));
-    let (mut app, mut asked) = (tenant.device("app"), vec![]);
+    let mut app = tenant.device("app");
+    let mut asked = vec![];
     let serve = |request: &Message| {
         if asked.is_empty() {
             sleep_ms(2);

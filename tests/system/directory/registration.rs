@@ -66,8 +66,8 @@ fn a_simple_registration_fetches_the_links_first() {
     let serve = |request: &Message| {
         assert_eq!(request.clone().asks("GET /.well-known/core").number(ACCEPT), Some(40));
         let number = request.number(BLOCK2).unwrap_or(0) as usize >> 4;
-        let (part, more) =
-            (links.as_bytes().chunks(64).nth(number).unwrap(), (number + 1) * 64 < links.len());
+        let part = links.as_bytes().chunks(64).nth(number).unwrap();
+        let more = (number + 1) * 64 < links.len();
         response("2.05", request).uint(FORMAT, 40).uint(BLOCK2, block(number, more, 64)).payload(part)
     };
     let answer = wake_with(&mut device, post("/.well-known/rd?lt=6000&ep=node1", ""), serve).has("2.04");
@@ -85,9 +85,11 @@ fn a_simple_registration_fetches_the_links_first() {
 
 #[test]
 fn a_device_touches_only_its_own_registration() {
-    let (tenant, other) = (tenant(), tenant());
-    let (mut owner, mut neighbour, mut stranger) =
-        (tenant.device("a"), tenant.device("b"), other.device("a"));
+    let tenant = tenant();
+    let other = super::tenant();
+    let mut owner = tenant.device("a");
+    let mut neighbour = tenant.device("b");
+    let mut stranger = other.device("a");
     let location = register(&mut owner, "", "</t>");
     register(&mut neighbour, "", "");
     neighbour.ask(create("/rd?ep=a", "</forged>")).has("4.01");
@@ -186,7 +188,8 @@ fn a_hosted_link_creates_its_topic_and_resolves_against_the_broker() {
 #[test]
 fn one_broker_registers_at_another_over_coaps_and_refreshes() {
     let tenant = tenant();
-    let (identity, mut app) = (tenant.enroll("edge", "").identity, tenant.device("app"));
+    let identity = tenant.enroll("edge", "").identity;
+    let mut app = tenant.device("app");
     let with = format!("--register-with coaps://{}?lt=3", tenant.site.address());
     let site = Site::new();
     site.run(&format!("serve {with}")).fails(2, "--register-identity");

@@ -78,7 +78,8 @@ fn a_large_value_is_fetched_in_blocks_up_to_the_tenants_limit() {
             .uint(BLOCK2, block(number, more, 256))
             .payload(value.chunks(256).nth(number).unwrap())
     };
-    let (fitting, large) = (noise(900, 1), noise(5000, 2));
+    let fitting = noise(900, 1);
+    let large = noise(5000, 2);
     device.send(part(&fitting, &request).uint(OBSERVE, 2).non());
     for _ in 0..4 {
         let get = next(&mut device).asks("GET /temp");

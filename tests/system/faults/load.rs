@@ -43,7 +43,9 @@ impl Drop for RaisedOnDrop<'_> {
 
 impl<'a> Ledger<'a> {
     pub fn new(tenant: &'a Tenant) -> Self {
-        DEVICES.iter().for_each(|name| _ = tenant.enroll(name, ""));
+        for name in DEVICES {
+            tenant.enroll(name, "");
+        }
         // The others go the way that has no second statement, unless they share a commit with these.
         tenant.add_stream("log load/x/# --partitions 2");
         Self { tenant, brokers: vec![tenant.site.address()], next: AtomicU32::new(1), book: Mutex::default() }
@@ -66,7 +68,8 @@ impl<'a> Ledger<'a> {
     /// One publish in eight makes a topic of its own, and one is the only change to such a topic. No later one can
     /// cover for those.
     fn publish(&self, name: &str, mut device: Device, over: &AtomicBool) {
-        let (mut open, mut made) = (HashSet::new(), vec![]);
+        let mut open = HashSet::new();
+        let mut made = vec![];
         while !over.load(Relaxed) {
             while open.len() < WINDOW {
                 let number = self.next.fetch_add(1, Relaxed);
@@ -87,7 +90,9 @@ impl<'a> Ledger<'a> {
                 continue;
             }
             if answer.code().starts_with('2') {
-                made.extend(number.is_multiple_of(8).then_some(number));
+                if number.is_multiple_of(8) {
+                    made.push(number);
+                }
                 self.book.lock().unwrap().acknowledged.push(number);
             } else {
                 assert!(answer.has("5.03").number(MAX_AGE).is_some());
@@ -121,8 +126,9 @@ impl<'a> Ledger<'a> {
     /// Each topic holds its last acknowledged value or one sent after it, readers get that, the stream has each once and no gap, and the usage adds up.
     #[track_caller]
     pub fn balance(&self) {
-        let (site, book, mut reader) =
-            (&self.tenant.site, self.book.lock().unwrap(), self.tenant.dial("x").connect());
+        let site = &self.tenant.site;
+        let book = self.book.lock().unwrap();
+        let mut reader = self.tenant.dial("x").connect();
         // A tenant's writes keep their order, so none of the load is under way after this one.
         eventually("a last write", || reader.ask(put("/ps/last", "").non()).code().starts_with('2'));
         let rows =
@@ -147,7 +153,9 @@ impl<'a> Ledger<'a> {
         let once: HashSet<u32> = logged.iter().map(|value| value.parse().unwrap()).collect();
         assert_eq!(once.len(), logged.len(), "a publish is in the stream twice");
         let own = book.acknowledged.iter().filter(|number| book.sent[number].starts_with("load/x/"));
-        own.for_each(|number| assert!(once.contains(number), "the stream has lost {number}"));
+        for number in own {
+            assert!(once.contains(number), "the stream has lost {number}");
+        }
         assert_eq!(
             site.sql("postgres", "SELECT (id, 0, next, next - 1, bytes)::text FROM partitions WHERE next > 0 ORDER BY 1"),
             site.sql("postgres", "SELECT (partition_id, min(number), count(*), max(number), sum(size))::text FROM records GROUP BY partition_id ORDER BY 1")

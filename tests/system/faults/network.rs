@@ -25,7 +25,10 @@ fn nat(site: &Site, seed: u64) -> Nat {
                 return vec![];
             }
             2 => vec![datagram.clone(), datagram],
-            3 if held.is_none() => return (*held = Some(datagram), vec![]).1,
+            3 if held.is_none() => {
+                *held = Some(datagram);
+                return vec![];
+            }
             _ => vec![datagram],
         };
         passed.extend(held.take());
@@ -35,7 +38,8 @@ fn nat(site: &Site, seed: u64) -> Nat {
 
 /// Sends it until it is answered, as a device in a hurry would.
 fn insist(device: &mut Device, request: Message) -> Message {
-    let (sent, deadline) = (device.send(request), Instant::now() + PATIENCE);
+    let sent = device.send(request);
+    let deadline = Instant::now() + PATIENCE;
     loop {
         assert!(Instant::now() < deadline, "no answer came");
         match device.receive_within(Duration::from_millis(10)).map(|answer| device.acknowledge(answer)) {
@@ -55,7 +59,9 @@ fn after_20_percent_loss_with_reordering_and_duplicates_every_subscriber_has_the
     let mut devices: Vec<_> = nats.iter().enumerate().map(connect).collect();
     let mut publisher = devices.pop().unwrap();
     publisher.ask(put("/ps/t", "0")).has("2.01");
-    devices.iter_mut().for_each(|device| _ = device.ask(observe("/ps/t")).has("2.05"));
+    for device in &mut devices {
+        device.ask(observe("/ps/t")).has("2.05");
+    }
     BAD_WEATHER.store(true, Relaxed);
     thread::scope(|scope| {
         for device in &mut devices {

@@ -20,7 +20,8 @@ fn tenant() -> Tenant {
 #[test]
 fn repeated_kill_9_of_the_broker_the_database_or_both_loses_nothing_acknowledged() {
     let tenant = tenant();
-    let (site, ledger) = (&tenant.site, Ledger::new(&tenant));
+    let site = &tenant.site;
+    let ledger = Ledger::new(&tenant);
     for round in 0..9 {
         ledger.under_load(|| match round % 3 {
             0 => site.crash(),
@@ -45,7 +46,9 @@ fn repeated_kill_9_of_the_broker_the_database_or_both_loses_nothing_acknowledged
 /// `fault` begins an outage, and `repair` ends it.
 fn rides_out<T>(fault: impl FnOnce(&Site) -> T, repair: impl FnOnce(&Site, T)) -> Tenant {
     let tenant = tenant();
-    let (site, ledger, mut watcher) = (&tenant.site, Ledger::new(&tenant), tenant.device("watcher"));
+    let site = &tenant.site;
+    let ledger = Ledger::new(&tenant);
+    let mut watcher = tenant.device("watcher");
     watcher.ask(put("/ps/t", "before")).has("2.01");
     watcher.ask(put("/ps/kept", "before")).has("2.01");
     watcher.ask(observe("/ps/t")).has("2.05");
@@ -55,14 +58,14 @@ fn rides_out<T>(fault: impl FnOnce(&Site) -> T, repair: impl FnOnce(&Site, T)) -
         assert_eq!(watcher.ask(get("/ps/t").token(b"read")).content(), "before");
         watcher.ask(put("/ps/refused", "1").token(b"put")).has("5.03");
         watcher.ask(put("/ps/kept", "changed").token(b"change")).has("5.03");
-        assert_eq!((site.http("GET", "/healthz").0, site.http("GET", "/readyz").0), (200, 503));
+        assert_eq!((site.http("GET", "/healthz").status, site.http("GET", "/readyz").status), (200, 503));
         repair(site, outage);
         ledger.expect_acknowledgements();
     });
     ledger.balance();
     tenant.dial("x").connect().ask(put("/ps/t", "after")).has("2.04");
     assert_eq!(watcher.notified().content(), "after");
-    eventually("it is ready", || site.http("GET", "/readyz").0 == 200);
+    eventually("it is ready", || site.http("GET", "/readyz").status == 200);
     tenant
 }
 
@@ -101,7 +104,7 @@ fn a_database_without_room_for_its_log_is_ridden_out() {
     let fault = |site: &Site| {
         // The servers that the broker starts inherit its limit.
         assert!(limit(site.broker(|broker| broker.id()), "0"));
-        assert!(Frozen::new(site).0.iter().filter(|pid| limit(**pid, "0")).count() > 3);
+        assert!(Frozen::new(site).pids.iter().filter(|pid| limit(**pid, "0")).count() > 3);
     };
     rides_out(fault, |site, ()| assert!(limit(site.broker(|broker| broker.id()), "unlimited")));
 }

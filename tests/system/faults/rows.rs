@@ -57,7 +57,7 @@ fn a_row_that_is_refused_fails_no_other_in_its_batch_and_stays_out_of_the_log() 
 
     site.expect_log(&["has refused a write to \"b\"", "taste"]);
     assert!(!site.log().contains("poison") && !site.log().contains("706f69736f6e"));
-    assert_eq!(site.http("GET", "/readyz").0, 200);
+    assert_eq!(site.http("GET", "/readyz").status, 200);
 }
 
 #[test]
@@ -104,9 +104,13 @@ fn a_publish_adds_no_index_entry_with_or_without_a_lifetime() {
     let mut device = Tenant::on(&site).device("a");
     let requests = [put("/ps/plain", [0; 64]), put("/ps/timed", [0; 64]).uint(MAX_AGE, 1000)];
     let size = || site.sql("postgres", "SELECT pg_indexes_size('topics')::text");
-    requests.iter().for_each(|request| _ = device.ask(request.clone()).has("2.01"));
+    for request in &requests {
+        device.ask(request.clone()).has("2.01");
+    }
     let before = size();
-    requests.iter().cycle().take(2000).for_each(|request| _ = device.ask(request.clone()).has("2.04"));
+    for request in requests.iter().cycle().take(2000) {
+        device.ask(request.clone()).has("2.04");
+    }
     assert_eq!(size(), before);
 }
 

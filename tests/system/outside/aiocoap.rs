@@ -20,7 +20,8 @@ fn look_up(port: u16, uri: &str) -> Option<String> {
 }
 
 fn ask(port: u16, request: Message) -> Option<String> {
-    let (socket, mut buffer) = (UdpSocket::bind("127.0.0.1:0").unwrap(), [0; 2048]);
+    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+    let mut buffer = [0; 2048];
     socket.set_read_timeout(Some(Duration::from_millis(200))).unwrap();
     socket.send_to(&request.id(fastrand::u16(..)).bytes(), ("127.0.0.1", port)).unwrap();
     let size = socket.recv(&mut buffer).ok()?;

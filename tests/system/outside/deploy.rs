@@ -64,9 +64,10 @@ fn systemd_accepts_the_unit_and_rates_it_as_hardened() {
 #[test]
 fn promtool_accepts_the_metrics_and_the_alerts_and_every_query_names_a_real_metric() {
     let cluster = crate::cluster::Cluster::new(1, "");
-    let (tenant, promtool) = (cluster.tenant(), built("tools/promtool"));
+    let tenant = cluster.tenant();
+    let promtool = built("tools/promtool");
     tenant.device("a").watching();
-    let (_, metrics) = tenant.site.http("GET", "/metrics");
+    let metrics = tenant.site.http("GET", "/metrics").body;
     let mut check = Process::start(Command::new(&promtool).args(["check", "metrics"]));
     check.write(metrics.as_bytes());
     check.finish().ok();

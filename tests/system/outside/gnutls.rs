@@ -7,7 +7,8 @@ use crate::support::*;
 #[test]
 fn every_suite_carries_data_both_ways() {
     let tenant = Tenant::open();
-    let (certificate, psk) = (tenant.enroll("a", ""), tenant.enroll("b", "--psk"));
+    let certificate = tenant.enroll("a", "");
+    let psk = tenant.enroll("b", "--psk");
     let [identity, key] =
         ["psk-identity", "psk.key"].map(|name| fs::read_to_string(psk.identity.join(name)).unwrap());
     let with_key =
@@ -24,8 +25,8 @@ fn every_suite_carries_data_both_ways() {
                 &format!("NORMAL:-KX-ALL:+{exchange}:-CIPHER-ALL:+{cipher}"),
             ]);
             command.current_dir(&certificate.identity).args(flags.split(' ')).arg(certificate.to.to_string());
-            let (mut client, value) =
-                (Process::start(&mut command), format!("sent under {exchange} with {cipher}"));
+            let mut client = Process::start(&mut command);
+            let value = format!("sent under {exchange} with {cipher}");
             client.write(&put("/ps/t", &value).id(1).token(b"[answer]").bytes());
             client.expect("[answer]");
             client.write(&get("/ps/t").id(2).bytes());

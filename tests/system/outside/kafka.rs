@@ -85,7 +85,9 @@ fn round(number: usize) -> BTreeSet<String> {
 }
 
 fn publish(device: &mut Device, values: &BTreeSet<String>) {
-    values.iter().for_each(|value| device.publish(value));
+    for value in values {
+        device.publish(value);
+    }
 }
 
 #[test]
@@ -146,11 +148,14 @@ fn kafka_python_consumes_past_hidden_records_seeks_by_time_and_produces_commands
 
     device.ask(put("/ps/s/valve/1", "shut").uint(FORMAT, 0)).has("2.01");
     device.ask(observe("/ps/s/valve/1")).has("2.05");
-    let (codecs, padding) = (["", "gzip", "snappy", "lz4", "zstd"], ".".repeat(200));
+    let codecs = ["", "gzip", "snappy", "lz4", "zstd"];
+    let padding = ".".repeat(200);
     let records = codecs.map(|codec| format!("{codec}:s/valve/1={codec}{padding}")).join(" ");
     let printed = python(&tenant, &format!("produce log {records}")).finish().ok();
     assert_eq!(printed, "0:5\n0:6\n0:7\n0:8\n0:9\n");
-    codecs.iter().for_each(|codec| assert_eq!(device.notified().content(), format!("{codec}{padding}")));
+    for codec in &codecs {
+        assert_eq!(device.notified().content(), format!("{codec}{padding}"));
+    }
     assert_eq!(python(&tenant, "produce log :s/1=forged").finish().ok(), "TopicAuthorizationFailedError\n");
     python(&tenant, "transact log").finish().fails(1, "TransactionalIdAuthorizationFailed");
     python(&tenant, "consume log other").finish().fails(1, "GroupAuthorizationFailed");
@@ -166,9 +171,10 @@ fn kafka_pythons_partitioner_finds_the_partition_that_a_topic_is_kept_in() {
 
 #[test]
 fn two_consumers_share_the_partitions_and_one_takes_over_when_the_other_leaves() {
-    let ((tenant, mut device), (other, mut stranger)) =
-        (fleet(&Site::shared(), "--partitions 4"), fleet(&Site::shared(), "--partitions 4"));
-    let (stays, foreign) = (python(&tenant, "consume log g"), python(&other, "consume log g"));
+    let (tenant, mut device) = fleet(&Site::shared(), "--partitions 4");
+    let (other, mut stranger) = fleet(&Site::shared(), "--partitions 4");
+    let stays = python(&tenant, "consume log g");
+    let foreign = python(&other, "consume log g");
     eventually("one has all", || assigned(&stays) == 4 && assigned(&foreign) == 4);
     const UNKNOWN_MEMBER: i16 = 25;
     assert_eq!(kafka::Wire::to(&tenant, "backend").commit("g", "log", 0), UNKNOWN_MEMBER);

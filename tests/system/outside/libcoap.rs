@@ -13,7 +13,8 @@ const BUILDS: [&str; 2] = ["coap-client-openssl", "coap-client-gnutls"];
 
 /// `arguments` end in the path of the resource.
 fn client(program: &str, dial: &Dial, arguments: &str) -> Command {
-    let (mut command, mut arguments) = (Command::new(program), shlex::split(arguments).unwrap());
+    let mut command = Command::new(program);
+    let mut arguments = shlex::split(arguments).unwrap();
     let url = format!("coaps://{}{}", dial.to, arguments.pop().unwrap());
     command.current_dir(&dial.identity).args(["-B", "20"]);
     match ["psk-identity", "psk.key"].map(|name| fs::read_to_string(dial.identity.join(name))) {
@@ -28,13 +29,15 @@ fn whole_path(site: Site) {
     let site = Arc::new(site);
     site.start("");
     for program in BUILDS {
-        let (tenant, other) = (Tenant::on(&site), Tenant::on(&site));
+        let tenant = Tenant::on(&site);
+        let other = Tenant::on(&site);
         tenant.apply(
             &(allow("role:sensor", "all", "sensors/#")
                 + &allow("role:reader", "discover subscribe read", "#")),
         );
-        let (sensor, reader, stranger) =
-            (tenant.enroll("s", "--role sensor"), tenant.enroll("r", "--role reader"), other.enroll("s", ""));
+        let sensor = tenant.enroll("s", "--role sensor");
+        let reader = tenant.enroll("r", "--role reader");
+        let stranger = other.enroll("s", "");
         let ask = |dial: &Dial, arguments: &str| {
             let finished = run(&mut client(program, dial, arguments));
             (finished.stdout + &finished.stderr).trim().to_owned()
@@ -87,7 +90,8 @@ fn both_builds_go_the_whole_path_with_the_binary_from_cargo_install() {
 #[test]
 fn both_builds_take_a_pre_shared_key_as_it_stands_and_follow_large_notifications() {
     let tenant = Tenant::open();
-    let (dial, mut publisher) = (tenant.enroll("a", "--psk"), tenant.device("b"));
+    let dial = tenant.enroll("a", "--psk");
+    let mut publisher = tenant.device("b");
     for program in BUILDS {
         let values = ["a", "b", "c"].map(|letter| letter.repeat(5000));
         publisher.upload(put("/ps/t", ""), values[0].as_bytes(), 1024);
@@ -133,9 +137,9 @@ fn both_builds_run_the_cbor_life_cycle() {
         assert!(ask(location).stderr.starts_with("4.04"));
 
         let mut device = dial.connect();
-        (0..100).for_each(|number| {
-            _ = device.ask(cbor::make(map! {0 => format!("many/{number}"), 4 => "x"})).has("2.01")
-        });
+        for number in 0..100 {
+            device.ask(cbor::make(map! {0 => format!("many/{number}"), 4 => "x"})).has("2.01");
+        }
         assert_eq!(
             with("-m fetch -t 606 /topics", map! {4 => "x"}).iter().filter(|byte| **byte == b'<').count(),
             100
@@ -147,7 +151,8 @@ fn both_builds_run_the_cbor_life_cycle() {
 fn both_builds_register_and_look_up() {
     for program in BUILDS {
         let tenant = crate::directory::tenant();
-        let (node, app) = (tenant.enroll("node", ""), tenant.enroll("app", "--psk"));
+        let node = tenant.enroll("node", "");
+        let app = tenant.enroll("app", "--psk");
         let ask = |dial: &Dial, arguments: &str| {
             let finished = run(&mut client(program, dial, arguments));
             (finished.stdout + &finished.stderr).trim().to_owned()
@@ -216,13 +221,20 @@ fn bench_drives_libcoaps_server() {
 fn libcoap_observes_a_wildcard_and_a_stream_in_batches_of_several_blocks() {
     let tenant = Tenant::open();
     tenant.add_stream("log s/#");
-    let (mut writer, reader) = (tenant.device("writer"), tenant.enroll("reader", ""));
+    let mut writer = tenant.device("writer");
+    let reader = tenant.enroll("reader", "");
     let mut publish = |number: usize| writer.publish(&format!("s/{number:03}={}", ".".repeat(500)));
-    (0..20).for_each(&mut publish);
+    for number in 0..20 {
+        publish(number);
+    }
     let observers = ["/streams/log?limit=7", "/ps/s/%23"]
         .map(|uri| Process::start(&mut client(BUILDS[0], &reader, &format!("-s 20 -w -A 50 {uri}"))));
-    observers.iter().for_each(|observer| observer.expect("s/019"));
-    (20..60).for_each(&mut publish);
+    for observer in &observers {
+        observer.expect("s/019");
+    }
+    for number in 20..60 {
+        publish(number);
+    }
     for observer in observers {
         eventually("it has all", || {
             observer.stdout().contains("s/059") && observer.stdout().trim_end().ends_with(']')

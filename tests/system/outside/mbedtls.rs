@@ -42,7 +42,8 @@ impl Mbed {
         loop {
             let message =
                 Message(Packet::from_bytes(&HEXLOWER.decode(self.line().as_bytes()).unwrap()).unwrap());
-            let (asks, is_empty) = (message.is(MessageType::Confirmable), message.code() == "0.00");
+            let asks = message.is(MessageType::Confirmable);
+            let is_empty = message.code() == "0.00";
             if asks {
                 self.send(&empty(
                     if is_empty { MessageType::Reset } else { MessageType::Acknowledgement },
@@ -69,7 +70,8 @@ fn every_suite_carries_data_both_ways_without_a_connection_id_with_an_empty_one_
         for (cipher, flags) in
             CIPHERS.into_iter().flat_map(|cipher| ["", "--cid 0", "--cid 5"].map(|flags| (cipher, flags)))
         {
-            let (nat, value) = (Nat::new(dial.to), noise(fastrand::usize(1..1000), 1));
+            let nat = Nat::new(dial.to);
+            let value = noise(fastrand::usize(1..1000), 1);
             let mut client =
                 Mbed::connect(&dial.via(nat.address), &format!("TLS-{exchange}-WITH-{cipher}"), flags);
             assert!(client.ask(put("/ps/t", &value)).code().starts_with('2'));
@@ -88,7 +90,8 @@ fn every_suite_carries_data_both_ways_without_a_connection_id_with_an_empty_one_
 fn a_client_subscribes_changes_its_port_outlives_a_restart_and_gets_the_next_publish_on_its_first_handshake()
 {
     let site = Site::running("");
-    let (tenant, nat) = (Tenant::on(&site), Nat::new(site.address()));
+    let tenant = Tenant::on(&site);
+    let nat = Nat::new(site.address());
     let mut publisher = tenant.device("a");
     publisher.ask(put("/ps/t", "first")).has("2.01");
     let mut client = Mbed::connect(
@@ -114,7 +117,8 @@ fn a_port_that_changes_between_the_two_hellos_costs_one_more_challenge() {
     let tenant = Tenant::open();
     let dial = tenant.enroll("a", "");
     let outer = std::sync::Arc::new(Nat::new(dial.to));
-    let (changing, mut challenges) = (outer.clone(), 0);
+    let changing = outer.clone();
+    let mut challenges = 0;
     let inner = Nat::meddling(outer.address, move |way, datagram| {
         challenges += usize::from(way == Way::ToDevice && datagram[13] == 3);
         if way == Way::ToDevice && challenges == 1 {
@@ -131,7 +135,8 @@ fn a_port_that_changes_between_the_two_hellos_costs_one_more_challenge() {
 #[test]
 fn a_resumed_session_has_a_connection_id_and_keeps_to_max_fragment_length() {
     let site = Site::running("");
-    let (tenant, nat) = (Tenant::on(&site), Nat::new(site.address()));
+    let tenant = Tenant::on(&site);
+    let nat = Nat::new(site.address());
     tenant.device("a").upload(put("/ps/t", ""), &noise(3000, 1), 1024).has("2.01");
     let dial = tenant.enroll("b", "").via(nat.address);
     let mut client =

@@ -31,7 +31,8 @@ fn a_script_on_other_libraries_opens_our_payloads_and_seals_some_that_we_open() 
 #[test]
 fn the_sealed_example_publishes_and_subscribes() {
     let mut ward = Ward::new();
-    let (site, name) = (ward.tenant.site.clone(), ward.tenant.name.clone());
+    let site = ward.tenant.site.clone();
+    let name = ward.tenant.name.clone();
     let example = |who: &str, value: &[&str]| {
         let mut command = site.program(built("debug/examples/sealed"));
         command.current_dir(site.path(&name)).arg(format!("coaps://{}", site.address()));

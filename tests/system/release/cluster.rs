@@ -58,7 +58,8 @@ impl Direction<'_> {
     /// too little. The node's counters say which way the changes came.
     fn expect_notifications_over_nats(&self) {
         const PUBLISHES: u64 = 20;
-        let (topic, filter) = (format!("{}/values/t", self.name), format!("/ps/{}/values/+", self.name));
+        let topic = format!("{}/values/t", self.name);
+        let filter = format!("/ps/{}/values/+", self.name);
         let mut publisher = self.device(self.from, "publisher");
         publisher.publish(&format!("{topic}=0"));
         let mut observer = self.device(self.to, "observer");

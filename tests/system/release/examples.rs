@@ -33,7 +33,8 @@ fn the_released_embedded_example_serves_its_preset_topic() {
 fn the_released_sealed_example_publishes_and_subscribes() {
     for release in Release::all() {
         let ward = Ward::new();
-        let (site, name) = (&ward.tenant.site, &ward.tenant.name);
+        let site = &ward.tenant.site;
+        let name = &ward.tenant.name;
         let example = |member: &str| {
             let mut command = site.program(release.path("examples/sealed"));
             command.current_dir(site.path(name)).arg(format!("coaps://{}", site.address()));

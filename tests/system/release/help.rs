@@ -42,7 +42,8 @@ fn the_variable_that_no_flag_shows_still_names_the_postgresql_programs() {
 #[test]
 fn every_released_configuration_key_exists_and_takes_its_sample_value() {
     for release in Release::all() {
-        let (released, today) = (configuration_keys(&site_of(release.binary())), site_of(TODAY));
+        let released = configuration_keys(&site_of(release.binary()));
+        let today = site_of(TODAY);
         assert!(released.contains("data-dir") && released.contains("log_level"), "{released:?}");
         release.expect_kept(&released, &configuration_keys(&today));
 

@@ -23,13 +23,14 @@ fn every_released_metric_exists_with_its_type_and_labels() {
 
 /// The types and the series, without their values, of a broker that has served a few requests.
 fn metrics_of(binary: impl AsRef<Path>) -> BTreeSet<String> {
-    let (site, nats) = (Arc::new(site_of(binary)), Nats::new());
+    let site = Arc::new(site_of(binary));
+    let nats = Nats::new();
     let mut lines = BTreeSet::new();
     for (mode, flags) in [("alone", String::new()), ("in a cluster", nats.flag())] {
         site.start(&flags);
         let mut device = Tenant::on(&site).device("a").watching();
         device.ask(get("/ps/missing")).has("4.04");
-        let (status, text) = site.http("GET", "/metrics");
+        let HttpResponse { status, body: text } = site.http("GET", "/metrics");
         assert_eq!(status, 200);
         for line in text.lines() {
             if line.starts_with("# TYPE ") {

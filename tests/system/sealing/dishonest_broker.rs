@@ -29,7 +29,8 @@ fn moved_altered_and_made_up_payloads_do_not_open() {
 #[test]
 fn get_repeats_only_the_last_object_and_older_ones_need_the_replay_flag() {
     let mut ward = Ward::new();
-    let (skipped, first) = (ward.publish("p", "t", "0"), ward.publish("p", "t", "1"));
+    let skipped = ward.publish("p", "t", "0");
+    let first = ward.publish("p", "t", "1");
     assert_eq!([ward.read("r", "t").ok(), ward.read("r", "t").ok()], ["1", "1"]);
     let second = ward.publish("owner", "t", "2");
     assert_eq!(ward.read("r", "t").ok(), "2");
@@ -68,13 +69,15 @@ fn bundles_that_are_old_altered_or_meant_for_others_stop_both_sealing_and_openin
     let mut ward = Ward::new();
     let old = ward.held("$keys/g/p");
     ward.own("rekey URL g");
-    let (value, current) = (ward.publish("p", "t", "1"), ward.held("$keys/g/p"));
+    let value = ward.publish("p", "t", "1");
+    let current = ward.held("$keys/g/p");
     let mut bundle_of = |who: &str, group: &str| {
         ward.by(who, &format!("group create URL {group}")).ok();
         ward.by(who, &format!("group add URL {group} --member TENANT/p/cert.pem --publisher")).ok();
         ward.held(&format!("$keys/{group}/p"))
     };
-    let (other_group, other_signer) = (bundle_of("owner", "h"), bundle_of("liar", "g"));
+    let other_group = bundle_of("owner", "h");
+    let other_signer = bundle_of("liar", "g");
     std::fs::remove_dir_all(ward.state("owner")).unwrap();
     ward.own("create URL g");
     ward.own("add URL g --member TENANT/p/cert.pem --publisher");

@@ -61,7 +61,8 @@ fn verify_holds_for_a_session_that_was_restored_after_a_restart() {
     let site = Site::running("");
     let mut ward = Ward::of(Tenant::on(&site), "");
     seal_health(&ward, "verify = true");
-    let (sealed, mut signer) = (ward.publish("p", "health/t", "1"), ward.tenant.dial("p").connect());
+    let sealed = ward.publish("p", "health/t", "1");
+    let mut signer = ward.tenant.dial("p").connect();
     site.stop();
     site.start("");
     signer.ask(put("/ps/health/t", &sealed)).has("2.04");

@@ -24,7 +24,9 @@ fn not_by_commands_that_run_at_once_or_are_killed() {
     ward.tenant.run("tenant set TENANT --max-device-sessions 64").ok();
     let racing: Vec<Process> =
         (0..8).map(|number| ward.start("p", &format!("pub URL/ps/t{number} 1"))).collect();
-    racing.into_iter().for_each(|publisher| _ = publisher.finish().ok());
+    for publisher in racing {
+        publisher.finish().ok();
+    }
     for number in 8..24 {
         let publisher = ward.start("p", &format!("pub URL/ps/t{number} 1"));
         sleep_ms((number - 8) * 4);
@@ -41,7 +43,8 @@ fn not_by_commands_that_run_at_once_or_are_killed() {
 #[test]
 fn not_when_the_counter_is_lost_damaged_copied_or_restored() {
     let mut ward = Ward::new();
-    let (counter, mut seen) = (ward.state("p").join("counter"), HashSet::new());
+    let counter = ward.state("p").join("counter");
+    let mut seen = HashSet::new();
     let mut check = |ward: &mut Ward, who: &str| {
         assert!(seen.insert(nonce(&ward.publish(who, "t", who))));
         assert_eq!(ward.read("r", "t").ok(), who);

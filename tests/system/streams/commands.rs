@@ -70,6 +70,8 @@ fn tail_prints_the_last_records_of_all_partitions_and_can_follow() {
 #[test]
 fn a_tenant_has_a_hundred_streams_and_no_more() {
     let (tenant, _device) = logged(&Site::shared(), "");
-    (1..100).for_each(|number| _ = tenant.run(&format!("stream add TENANT s{number} t")).ok());
+    for number in 1..100 {
+        tenant.run(&format!("stream add TENANT s{number} t")).ok();
+    }
     tenant.run("stream add TENANT further t").fails(1, "at most 100 streams");
 }

@@ -5,7 +5,8 @@ use super::*;
 #[test]
 fn an_observer_gets_the_past_and_then_what_comes_one_batch_at_a_time() {
     let (tenant, mut writer) = logged(&Site::shared(), "");
-    let (mut reader, uri) = (tenant.device("reader"), "/streams/log?from=2&limit=4");
+    let mut reader = tenant.device("reader");
+    let uri = "/streams/log?from=2&limit=4";
     writer.publish(&numbered(0, 11));
     assert_eq!(offsets(&reader.follow(uri)), [2, 3, 4, 5]);
     let second = reader.receive();
@@ -25,7 +26,8 @@ fn an_observer_gets_the_past_and_then_what_comes_one_batch_at_a_time() {
 #[test]
 fn a_batch_of_several_blocks_stays_until_it_is_fetched_and_goes_with_the_right_to_it() {
     let (tenant, mut writer) = logged(&Site::shared(), "");
-    let (mut reader, uri) = (tenant.device("reader"), "/streams/log");
+    let mut reader = tenant.device("reader");
+    let uri = "/streams/log";
     reader.follow(uri);
     writer.upload(put("/ps/s/big", ""), &noise(5000, 1), 1024).has("2.01");
     let first = reader.notified();
@@ -47,7 +49,8 @@ fn a_batch_of_several_blocks_stays_until_it_is_fetched_and_goes_with_the_right_t
 #[test]
 fn an_observer_goes_on_across_a_restart_and_an_outage_and_ends_with_its_stream() {
     let (tenant, mut writer) = logged(&Site::running(""), "");
-    let (mut reader, uri) = (tenant.device("reader"), "/streams/log?from=latest");
+    let mut reader = tenant.device("reader");
+    let uri = "/streams/log?from=latest";
     reader.follow(uri);
     writer.publish(&numbered(0, 3));
     reader.receive().has("2.05");
@@ -91,7 +94,9 @@ fn sub_prints_each_record_once_across_a_crash() {
 #[test]
 fn get_and_sub_read_all_partitions_unless_one_is_named() {
     let (tenant, mut writer) = logged(&Site::shared(), "--partitions 4");
-    (0..8).for_each(|number| writer.publish(&format!("s/{number}={}", ".".repeat(600))));
+    for number in 0..8 {
+        writer.publish(&format!("s/{number}={}", ".".repeat(600)));
+    }
     let all = tenant.run("get URL/streams/log --identity TENANT/a --json").json();
     let of_second = column(&all, "partition").iter().filter(|partition| *partition == "1").count();
     assert!(column(&all, "topic").len() == 8 && (1..8).contains(&of_second), "{all}");
@@ -101,7 +106,9 @@ fn get_and_sub_read_all_partitions_unless_one_is_named() {
     );
     tenant.run("get URL/streams/log?from=0 --identity TENANT/a").fails(2, "partition=N");
     let sub = Process::start(&mut tenant.command("sub URL/streams/log --identity TENANT/a --count 16"));
-    (0..8).for_each(|number| writer.publish(&format!("s/{number}=new")));
+    for number in 0..8 {
+        writer.publish(&format!("s/{number}=new"));
+    }
     assert_eq!(sub.finish().ok().matches("new").count(), 8);
 }
 
@@ -127,7 +134,9 @@ fn an_observer_that_retention_overtakes_is_told_the_earliest_offset() {
     reader.follow("/streams/log");
     writer.publish("s/t=0");
     let held = reader.receive();
-    (0..4).for_each(|_| _ = writer.ask(put("/ps/s/t", [0; 600])).has("2.04"));
+    for _ in 0..4 {
+        writer.ask(put("/ps/s/t", [0; 600])).has("2.04");
+    }
     eventually("only the last is kept", || listed(&tenant)[0]["records"] == 1);
     while reader.receive_within(Duration::from_millis(50)).is_some() {}
     reader.acknowledge(held);

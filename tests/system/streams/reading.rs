@@ -81,16 +81,21 @@ fn reading_starts_at_an_offset_an_end_or_a_time_and_the_etag_says_where_to_go_on
 #[test]
 fn with_several_writers_each_partition_has_no_gap_at_any_moment_and_each_topic_keeps_its_order() {
     let (tenant, mut reader) = logged(&Site::shared(), "--partitions 3");
-    let (mut next, mut seen) = ([0; 3], HashMap::<String, (usize, Vec<String>)>::new());
+    let mut next = [0; 3];
+    let mut seen = HashMap::<String, (usize, Vec<String>)>::new();
     std::thread::scope(|scope| {
         for name in ["x", "y", "z"] {
             let mut device = tenant.device(name);
             scope.spawn(move || {
-                (0..100).for_each(|number| device.publish(&format!("s/{name}/{}={number}", number % 5)))
+                for number in 0..100 {
+                    device.publish(&format!("s/{name}/{}={number}", number % 5));
+                }
             });
         }
         scope.spawn(|| {
-            (0..4).for_each(|number| _ = tenant.run(&format!("topic add TENANT s/o/{number} --value 0")).ok())
+            for number in 0..4 {
+                tenant.run(&format!("topic add TENANT s/o/{number} --value 0")).ok();
+            }
         });
         eventually("all is read", || {
             for (partition, next) in next.iter_mut().enumerate() {
@@ -112,8 +117,9 @@ fn with_several_writers_each_partition_has_no_gap_at_any_moment_and_each_topic_k
 fn a_reader_gets_only_what_it_may_replay_of_its_own_tenants_streams() {
     let (tenant, mut writer) = logged(&Site::shared(), "");
     let (_other, mut stranger) = logged(&Site::shared(), "");
-    let (mut partial, mut live, mut outside) =
-        (tenant.device("partial"), tenant.device("live"), tenant.device("outside"));
+    let mut partial = tenant.device("partial");
+    let mut live = tenant.device("live");
+    let mut outside = tenant.device("outside");
     let rules = [
         ("a", "all", "#"),
         ("partial", "replay", "s/open"),

@@ -49,8 +49,8 @@ impl Nats {
 
     pub fn monitor(&self, page: &str) -> serde_json::Value {
         use std::io::{Read, Write};
-        let (mut stream, mut answer) =
-            (std::net::TcpStream::connect(named(&self.process, "http monitor on ")).unwrap(), String::new());
+        let mut stream = std::net::TcpStream::connect(named(&self.process, "http monitor on ")).unwrap();
+        let mut answer = String::new();
         write!(stream, "GET /{page} HTTP/1.0\r\n\r\n").unwrap();
         stream.read_to_string(&mut answer).unwrap();
         serde_json::from_str(answer.split_once("\r\n\r\n").unwrap().1).unwrap()

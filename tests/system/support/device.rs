@@ -82,7 +82,8 @@ impl Dial {
                 ssl.set_session(&SslSession::from_der(der).unwrap()).unwrap()
             };
         }
-        let (mut stream, deadline) = (SslStream::new(ssl, Udp(socket)).unwrap(), Instant::now() + PATIENCE);
+        let mut stream = SslStream::new(ssl, Udp(socket)).unwrap();
+        let deadline = Instant::now() + PATIENCE;
         loop {
             match stream.connect() {
                 Ok(()) => {
@@ -103,8 +104,8 @@ impl Dial {
     }
 
     fn context(&self) -> SslContext {
-        let (mut context, file) =
-            (SslContext::builder(SslMethod::dtls_client()).unwrap(), |name| self.identity.join(name));
+        let mut context = SslContext::builder(SslMethod::dtls_client()).unwrap();
+        let file = |name| self.identity.join(name);
         context.set_security_level(0);
         context.set_options(SslOptions::NO_QUERY_MTU);
         context.set_cipher_list(self.suites).unwrap();
@@ -165,7 +166,8 @@ impl Device {
     }
 
     fn read(&mut self, patience: Duration) -> Option<Message> {
-        let (mut buffer, deadline) = ([0; 2048], Instant::now() + patience);
+        let mut buffer = [0; 2048];
+        let deadline = Instant::now() + patience;
         while !self.closed && Instant::now() < deadline {
             match self.stream.ssl_read(&mut buffer) {
                 Ok(size) => return Some(Message(Packet::from_bytes(&buffer[..size]).unwrap())),
@@ -256,7 +258,8 @@ impl Device {
     /// The whole body that `first` begins, asking for each later block with `request` and a new token.
     #[track_caller]
     pub fn rest_of(&mut self, first: Message, request: &Message) -> Vec<u8> {
-        let (mut body, mut last) = (first.0.payload.clone(), first.number(BLOCK2));
+        let mut body = first.0.payload.clone();
+        let mut last = first.number(BLOCK2);
         while let Some(value) = last.filter(|value| value & 8 != 0) {
             let next = self
                 .ask(request.clone().token(&body.len().to_be_bytes()).uint(BLOCK2, (value + 16) & !8))

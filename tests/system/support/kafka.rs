@@ -11,24 +11,182 @@ use openssl::ssl::{SslConnector, SslFiletype, SslMethod, SslStream};
 
 use super::{PATIENCE, Tenant};
 
-pub struct Wire(pub SslStream<TcpStream>);
+// The API keys of Kafka's requests.
+const PRODUCE: i16 = 0;
+pub const FETCH: i16 = 1;
+pub const METADATA: i16 = 3;
+const OFFSET_COMMIT: i16 = 8;
+pub const OFFSET_FETCH: i16 = 9;
+pub const FIND_COORDINATOR: i16 = 10;
+pub const API_VERSIONS: i16 = 18;
+pub const CREATE_TOPICS: i16 = 19;
+
+pub struct Wire {
+    pub stream: SslStream<TcpStream>,
+}
+
+impl Wire {
+    pub fn to(tenant: &Tenant, device: &str) -> Self {
+        Self::at(tenant.site.kafka(), &tenant.dial(device).identity)
+    }
+
+    pub fn at(address: std::net::SocketAddr, identity: &Path) -> Self {
+        let mut tls = SslConnector::builder(SslMethod::tls_client()).unwrap();
+        tls.set_ca_file(identity.join("ca.pem")).unwrap();
+        if identity.join("key.pem").exists() {
+            tls.set_certificate_chain_file(identity.join("cert.pem")).unwrap();
+            tls.set_private_key_file(identity.join("key.pem"), SslFiletype::PEM).unwrap();
+        }
+        let socket = TcpStream::connect(address).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_nodelay(true).unwrap();
+        Self { stream: tls.build().connect("localhost", socket).unwrap() }
+    }
+
+    pub fn send(&mut self, key: i16, version: i16, body: &[u8]) {
+        let frame =
+            [&key.to_be_bytes()[..], &version.to_be_bytes(), &[0, 0, 0, 7], &text("test"), body].concat();
+        let _ = self.stream.write_all(&[&(frame.len() as u32).to_be_bytes(), &frame[..]].concat());
+    }
+
+    /// The next response's body, or `None` once the broker has closed the connection.
+    #[track_caller]
+    pub fn receive(&mut self) -> Option<Bytes> {
+        let mut length = [0; 4];
+        if let Err(error) = self.stream.read_exact(&mut length) {
+            assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "neither an answer nor the end");
+            return None;
+        }
+        let mut frame = vec![0; u32::from_be_bytes(length) as usize];
+        self.stream.read_exact(&mut frame).ok()?;
+        assert_eq!(frame[..4], [0, 0, 0, 7]);
+        Some(Bytes::from(frame).slice(4..))
+    }
+
+    /// Whether the connection is served.
+    pub fn is_open(&mut self) -> bool {
+        self.send(API_VERSIONS, 0, &[]);
+        self.receive().is_some()
+    }
+
+    /// The one element of an array of topics, with the one partition 0.
+    fn only_partition(stream: &str) -> Vec<u8> {
+        [&[0, 0, 0, 1], &text(stream)[..], &[0, 0, 0, 1, 0, 0, 0, 0]].concat()
+    }
+
+    #[track_caller]
+    pub fn produce(&mut self, stream: &str, batch: &[u8]) -> Produced {
+        // No transaction, all acknowledgements, and a timeout of 256 ms.
+        let head = [&[0xff, 0xff, 0xff, 0xff, 0, 0, 1, 0], &Self::only_partition(stream)[..]].concat();
+        self.send(PRODUCE, 8, &[&head[..], &(batch.len() as u32).to_be_bytes(), batch].concat());
+        let mut body = self.receive().unwrap().slice(Self::only_partition(stream).len()..);
+        let code = body.get_i16();
+        let offset = body.get_i64();
+        body.advance(20);
+        let length = body.get_i16().max(0) as usize;
+        let why = String::from_utf8(body.split_to(length).into()).unwrap();
+        Produced { code, offset, why, throttle: body.get_i32() }
+    }
+
+    /// The code for a commit in partition 0 from outside the group.
+    #[track_caller]
+    pub fn commit(&mut self, group: &str, stream: &str, offset: i64) -> i16 {
+        // No generation, no member and no retention time.
+        let head =
+            [text(group), vec![0xff; 4], text(""), vec![0xff; 8], Self::only_partition(stream)].concat();
+        self.send(OFFSET_COMMIT, 2, &[head, offset.to_be_bytes().into(), text("")].concat());
+        self.receive().unwrap().slice(Self::only_partition(stream).len()..).get_i16()
+    }
+
+    pub fn send_fetch(&mut self, stream: &str, offset: i64, max_wait_ms: i32) {
+        self.send_fetch_with(stream, offset, FetchWait { max_wait_ms, min_bytes: 1 });
+    }
+
+    pub fn send_fetch_with(&mut self, stream: &str, offset: i64, wait: FetchWait) {
+        let limit = (1_i32 << 20).to_be_bytes();
+        let head =
+            [&[0xff; 4], &wait.max_wait_ms.to_be_bytes(), &wait.min_bytes.to_be_bytes(), &limit, &[0][..]]
+                .concat();
+        self.send(
+            FETCH,
+            4,
+            &[&head[..], &Self::only_partition(stream), &offset.to_be_bytes(), &limit].concat(),
+        );
+    }
+
+    #[track_caller]
+    pub fn fetched(&mut self, stream: &str) -> Fetched {
+        let mut body = self.receive().unwrap().slice(4 + Self::only_partition(stream).len()..);
+        Fetched { code: body.get_i16(), high_watermark: body.get_i64(), records: body.slice(16..) }
+    }
+
+    #[track_caller]
+    pub fn fetch(&mut self, stream: &str, offset: i64) -> Fetched {
+        self.send_fetch(stream, offset, 0);
+        self.fetched(stream)
+    }
+}
+
+/// What a Produce response says about its one partition.
+#[derive(Debug)]
+pub struct Produced {
+    pub code: i16,
+    pub offset: i64,
+    pub why: String,
+    pub throttle: i32,
+}
+
+/// What a Fetch response says about its one partition: the code, the end of the log, and the records' bytes.
+#[derive(Debug, PartialEq)]
+pub struct Fetched {
+    pub code: i16,
+    pub high_watermark: i64,
+    pub records: Bytes,
+}
+
+pub struct FetchWait {
+    pub max_wait_ms: i32,
+    pub min_bytes: i32,
+}
 
 /// A batch to produce.
 #[derive(Clone)]
 pub struct Batch {
-    /// Each with its key, its value and its `ct` header.
-    pub records: Vec<(Option<String>, Vec<u8>, Option<&'static str>)>,
+    pub records: Vec<KafkaRecord>,
     pub attributes: i16,
-    /// The producer's id and epoch, and the first sequence number.
-    pub stamp: (i64, i16, i32),
+    pub producer: Producer,
     pub pack: fn(Vec<u8>) -> Vec<u8>,
+}
+
+#[derive(Clone)]
+pub struct KafkaRecord {
+    pub key: Option<String>,
+    pub value: Vec<u8>,
+    pub format: Option<&'static str>,
+}
+
+impl KafkaRecord {
+    pub fn new(key: &str, value: impl Into<Vec<u8>>) -> Self {
+        Self { key: Some(key.into()), value: value.into(), format: None }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct Producer {
+    pub id: i64,
+    pub epoch: i16,
+    pub first_sequence: i32,
+}
+
+impl Producer {
+    const NOT_IDEMPOTENT: Self = Self { id: -1, epoch: -1, first_sequence: -1 };
 }
 
 /// From `a/b=1 a/c=2`.
 pub fn batch(values: &str) -> Batch {
     let pairs = values.split(' ').map(|each| each.split_once('=').unwrap());
-    let records = pairs.map(|(key, value)| (Some(key.into()), value.into(), None)).collect();
-    Batch { records, attributes: 0, stamp: (-1, -1, -1), pack: |plain| plain }
+    let records = pairs.map(|(key, value)| KafkaRecord::new(key, value)).collect();
+    Batch { records, attributes: 0, producer: Producer::NOT_IDEMPOTENT, pack: |plain| plain }
 }
 
 fn varint(number: i64) -> Vec<u8> {
@@ -47,136 +205,27 @@ pub fn text(text: &str) -> Vec<u8> {
 
 impl Batch {
     pub fn bytes(&self) -> Vec<u8> {
-        let (mut records, count) = (vec![], self.records.len() as i32);
-        for (place, (key, value, format)) in (0..).zip(&self.records) {
+        let mut records = vec![];
+        let count = self.records.len() as i32;
+        for (offset_delta, KafkaRecord { key, value, format }) in (0..).zip(&self.records) {
             let header = format.map_or(varint(0), |ct| {
                 [varint(1), counted(Some(b"ct")), counted(Some(ct.as_bytes()))].concat()
             });
             let key = counted(key.as_deref().map(str::as_bytes));
             records.extend(counted(Some(
-                &[vec![0, 0], varint(place), key, counted(Some(value)), header].concat(),
+                &[vec![0, 0], varint(offset_delta), key, counted(Some(value)), header].concat(),
             )));
         }
         let mut body = vec![];
         body.put_i16(self.attributes);
         body.put_i32(count - 1);
         body.put_bytes(0, 16);
-        body.put_i64(self.stamp.0);
-        body.put_i16(self.stamp.1);
-        body.put_i32(self.stamp.2);
+        body.put_i64(self.producer.id);
+        body.put_i16(self.producer.epoch);
+        body.put_i32(self.producer.first_sequence);
         body.put_i32(count);
         body.extend((self.pack)(records));
         let [length, checksum] = [9 + body.len() as u32, crc32c::crc32c(&body)].map(u32::to_be_bytes);
         [&[0; 8][..], &length, &[0, 0, 0, 0, 2], &checksum, &body].concat()
-    }
-}
-
-/// What a Produce response says about its one partition.
-#[derive(Debug)]
-pub struct Produced {
-    pub code: i16,
-    pub offset: i64,
-    pub why: String,
-    pub throttle: i32,
-}
-
-/// What a Fetch response says about its one partition: the code, the end of the log, and the records' bytes.
-pub type Fetched = (i16, i64, Bytes);
-
-impl Wire {
-    pub fn to(tenant: &Tenant, device: &str) -> Self {
-        Self::with(tenant, &tenant.dial(device).identity)
-    }
-
-    pub fn with(tenant: &Tenant, identity: &Path) -> Self {
-        Self::at(tenant.site.kafka(), identity)
-    }
-
-    pub fn at(address: std::net::SocketAddr, identity: &Path) -> Self {
-        let mut tls = SslConnector::builder(SslMethod::tls_client()).unwrap();
-        tls.set_ca_file(identity.join("ca.pem")).unwrap();
-        if identity.join("key.pem").exists() {
-            tls.set_certificate_chain_file(identity.join("cert.pem")).unwrap();
-            tls.set_private_key_file(identity.join("key.pem"), SslFiletype::PEM).unwrap();
-        }
-        let socket = TcpStream::connect(address).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).and(socket.set_nodelay(true)).unwrap();
-        Self(tls.build().connect("localhost", socket).unwrap())
-    }
-
-    pub fn send(&mut self, key: i16, version: i16, body: &[u8]) {
-        let frame =
-            [&key.to_be_bytes()[..], &version.to_be_bytes(), &[0, 0, 0, 7], &text("test"), body].concat();
-        let _ = self.0.write_all(&[&(frame.len() as u32).to_be_bytes(), &frame[..]].concat());
-    }
-
-    /// The next response's body, or `None` once the broker has closed the connection.
-    #[track_caller]
-    pub fn receive(&mut self) -> Option<Bytes> {
-        let mut length = [0; 4];
-        if let Err(error) = self.0.read_exact(&mut length) {
-            assert_ne!(error.kind(), std::io::ErrorKind::WouldBlock, "neither an answer nor the end");
-            return None;
-        }
-        let mut frame = vec![0; u32::from_be_bytes(length) as usize];
-        self.0.read_exact(&mut frame).ok()?;
-        assert_eq!(frame[..4], [0, 0, 0, 7]);
-        Some(Bytes::from(frame).slice(4..))
-    }
-
-    /// Whether the connection is served.
-    pub fn is_open(&mut self) -> bool {
-        self.send(18, 0, &[]);
-        self.receive().is_some()
-    }
-
-    /// The one element of an array of topics, with the one partition 0.
-    fn only_partition(stream: &str) -> Vec<u8> {
-        [&[0, 0, 0, 1], &text(stream)[..], &[0, 0, 0, 1, 0, 0, 0, 0]].concat()
-    }
-
-    #[track_caller]
-    pub fn produce(&mut self, stream: &str, batch: &[u8]) -> Produced {
-        // No transaction, all acknowledgements, and a timeout of 256 ms.
-        let head = [&[0xff, 0xff, 0xff, 0xff, 0, 0, 1, 0], &Self::only_partition(stream)[..]].concat();
-        self.send(0, 8, &[&head[..], &(batch.len() as u32).to_be_bytes(), batch].concat());
-        let mut body = self.receive().unwrap().slice(Self::only_partition(stream).len()..);
-        let (code, offset) = (body.get_i16(), body.get_i64());
-        body.advance(20);
-        let length = body.get_i16().max(0) as usize;
-        let why = String::from_utf8(body.split_to(length).into()).unwrap();
-        Produced { code, offset, why, throttle: body.get_i32() }
-    }
-
-    /// The code for a commit in partition 0 from outside the group.
-    #[track_caller]
-    pub fn commit(&mut self, group: &str, stream: &str, offset: i64) -> i16 {
-        // No generation, no member and no retention time.
-        let head =
-            [text(group), vec![0xff; 4], text(""), vec![0xff; 8], Self::only_partition(stream)].concat();
-        self.send(8, 2, &[head, offset.to_be_bytes().into(), text("")].concat());
-        self.receive().unwrap().slice(Self::only_partition(stream).len()..).get_i16()
-    }
-
-    pub fn send_fetch(&mut self, stream: &str, offset: i64, wait: i32) {
-        self.send_fetch_of(stream, offset, (wait, 1));
-    }
-
-    pub fn send_fetch_of(&mut self, stream: &str, offset: i64, (wait, min_bytes): (i32, i32)) {
-        let limit = (1_i32 << 20).to_be_bytes();
-        let head = [&[0xff; 4], &wait.to_be_bytes(), &min_bytes.to_be_bytes(), &limit, &[0][..]].concat();
-        self.send(1, 4, &[&head[..], &Self::only_partition(stream), &offset.to_be_bytes(), &limit].concat());
-    }
-
-    #[track_caller]
-    pub fn fetched(&mut self, stream: &str) -> Fetched {
-        let mut body = self.receive().unwrap().slice(4 + Self::only_partition(stream).len()..);
-        (body.get_i16(), body.get_i64(), body.slice(16..))
-    }
-
-    #[track_caller]
-    pub fn fetch(&mut self, stream: &str, offset: i64) -> Fetched {
-        self.send_fetch(stream, offset, 0);
-        self.fetched(stream)
     }
 }

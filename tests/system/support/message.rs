@@ -26,8 +26,12 @@ pub fn request(code: u8, uri: &str) -> Message {
     let mut message =
         Message(Packet::new()).kind(MessageType::Confirmable).token(&fastrand::u32(..).to_be_bytes());
     message.0.header.code = code.into();
-    path.split('/').skip(1).for_each(|segment| message.0.add_option(URI_PATH.into(), segment.into()));
-    query.split_terminator('&').for_each(|part| message.0.add_option(URI_QUERY.into(), part.into()));
+    for segment in path.split('/').skip(1) {
+        message.0.add_option(URI_PATH.into(), segment.into());
+    }
+    for part in query.split_terminator('&') {
+        message.0.add_option(URI_QUERY.into(), part.into());
+    }
     message
 }
 

@@ -1,6 +1,9 @@
 //! Certificates as other people's CAs make them.
 
-use std::time::{SystemTime, UNIX_EPOCH};
+use std::{
+    ops::Range,
+    time::{SystemTime, UNIX_EPOCH},
+};
 
 use openssl::{
     asn1::{Asn1Time, Asn1Type},
@@ -30,7 +33,7 @@ pub struct Spec {
     pub server_only: bool,
     pub digest: MessageDigest,
     /// In seconds from now.
-    pub validity: (i64, i64),
+    pub validity: Range<i64>,
 }
 
 #[derive(Clone)]
@@ -57,12 +60,12 @@ pub fn leaf(name: &str) -> Spec {
         version_1: false,
         server_only: false,
         digest: MessageDigest::sha256(),
-        validity: (-3600, 30 * 86_400),
+        validity: -3600..30 * 86_400,
     }
 }
 
 pub fn ca(name: &str) -> Spec {
-    Spec { is_ca: true, validity: (-86_400, 3650 * 86_400), ..leaf(name) }
+    Spec { is_ca: true, validity: -86_400..3650 * 86_400, ..leaf(name) }
 }
 
 impl Spec {
@@ -78,12 +81,18 @@ impl Spec {
         let mut subject = X509Name::builder().unwrap();
         subject.append_entry_by_nid(Nid::ORGANIZATIONNAME, "test").unwrap();
         for name in &self.common_names {
-            let wide = self.name_type == Asn1Type::BMPSTRING;
-            let encoded: String =
-                name.chars().flat_map(|c| wide.then_some('\0').into_iter().chain([c])).collect();
+            let mut encoded = String::new();
+            for character in name.chars() {
+                // A BMPString has two bytes for each character.
+                if self.name_type == Asn1Type::BMPSTRING {
+                    encoded.push('\0');
+                }
+                encoded.push(character);
+            }
             subject.append_entry_by_nid_with_type(Nid::COMMONNAME, &encoded, self.name_type).unwrap();
         }
-        let (subject, mut builder) = (subject.build(), X509::builder().unwrap());
+        let subject = subject.build();
+        let mut builder = X509::builder().unwrap();
         let time = |offset| {
             Asn1Time::from_unix(
                 SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64 + offset,
@@ -96,8 +105,8 @@ impl Spec {
             .unwrap();
         builder.set_subject_name(&subject).unwrap();
         builder.set_issuer_name(issuer.map_or(&subject, |issuer| issuer.certificate.subject_name())).unwrap();
-        builder.set_not_before(&time(self.validity.0)).unwrap();
-        builder.set_not_after(&time(self.validity.1)).unwrap();
+        builder.set_not_before(&time(self.validity.start)).unwrap();
+        builder.set_not_after(&time(self.validity.end)).unwrap();
         builder.set_pubkey(&self.key).unwrap();
         if self.is_ca && !self.version_1 {
             builder.append_extension(BasicConstraints::new().critical().ca().build().unwrap()).unwrap();
@@ -133,8 +142,8 @@ impl Issued {
             };
             [&[tag][..], &length, &content].concat()
         }
-        let (ecdsa_with_sha256, time) =
-            (der(0x30, &[b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02"]), der(0x17, &[b"250101000000Z"]));
+        let ecdsa_with_sha256 = der(0x30, &[b"\x06\x08\x2a\x86\x48\xce\x3d\x04\x03\x02"]);
+        let time = der(0x17, &[b"250101000000Z"]);
         let entry = |issued: &&Issued| {
             let serial = issued.certificate.serial_number().to_bn().unwrap();
             der(0x30, &[&der(2, &[&serial.to_vec_padded(serial.num_bits() / 8 + 1).unwrap()]), &time])

@@ -15,7 +15,9 @@ pub fn postmaster(site: &Site) -> Pid {
 }
 
 /// The whole server, stopped where it is. Dropped, it goes on.
-pub struct Frozen(pub Vec<Pid>);
+pub struct Frozen {
+    pub pids: Vec<Pid>,
+}
 
 impl Frozen {
     pub fn new(site: &Site) -> Self {
@@ -25,21 +27,24 @@ impl Frozen {
             fs::read_to_string(format!("/proc/{pid}/status"))
                 .is_ok_and(|status| status.contains(&format!("PPid:\t{parent}\n")))
         };
-        let all =
+        let all_pids =
             fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-        let frozen = Self(all.filter(is_child).map(Pid::from_raw).chain([parent]).collect());
-        assert!(frozen.0.len() > 3);
+        let frozen = Self { pids: all_pids.filter(is_child).map(Pid::from_raw).chain([parent]).collect() };
+        assert!(frozen.pids.len() > 3);
         frozen.signal(Signal::SIGSTOP);
         frozen
     }
 
     pub fn kill(mut self) {
         self.signal(Signal::SIGKILL);
-        self.0.clear();
+        self.pids.clear();
     }
 
     fn signal(&self, signal: Signal) {
-        self.0.iter().for_each(|pid| _ = kill(*pid, signal));
+        for pid in &self.pids {
+            // A backend may have ended since it was listed.
+            let _ = kill(*pid, signal);
+        }
     }
 }
 

@@ -17,9 +17,13 @@ use super::eventually;
 /// A process that is killed when it is dropped.
 pub struct Process {
     child: Child,
-    output: [Arc<Mutex<Vec<u8>>>; 2],
+    stdout: Captured,
+    stderr: Captured,
     readers: Vec<JoinHandle<()>>,
 }
+
+/// The bytes that a child has written to one of its pipes so far.
+type Captured = Arc<Mutex<Vec<u8>>>;
 
 #[derive(Debug)]
 pub struct Finished {
@@ -34,18 +38,13 @@ impl Process {
         let started = command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
         let mut child = started
             .unwrap_or_else(|error| panic!("cannot run {command:?} (`make test` installs it): {error}"));
-        let pipes: [Box<dyn Read + Send>; 2] =
-            [Box::new(child.stdout.take().unwrap()), Box::new(child.stderr.take().unwrap())];
-        let output: [Arc<Mutex<Vec<u8>>>; 2] = Default::default();
-        let read = |(mut pipe, collected): (Box<dyn Read + Send>, Arc<Mutex<Vec<u8>>>)| {
-            thread::spawn(move || {
-                let mut buffer = [0; 8192];
-                while let Ok(size @ 1..) = pipe.read(&mut buffer) {
-                    collected.lock().unwrap().extend(&buffer[..size]);
-                }
-            })
-        };
-        Self { child, readers: pipes.into_iter().zip(output.clone()).map(read).collect(), output }
+        let stdout = Captured::default();
+        let stderr = Captured::default();
+        let readers = vec![
+            capture(child.stdout.take().unwrap(), stdout.clone()),
+            capture(child.stderr.take().unwrap(), stderr.clone()),
+        ];
+        Self { child, stdout, stderr, readers }
     }
 
     pub fn write(&mut self, bytes: &[u8]) {
@@ -53,11 +52,11 @@ impl Process {
     }
 
     pub fn stdout(&self) -> String {
-        String::from_utf8_lossy(&self.output[0].lock().unwrap()).into()
+        String::from_utf8_lossy(&self.stdout.lock().unwrap()).into()
     }
 
     pub fn stderr(&self) -> String {
-        String::from_utf8_lossy(&self.output[1].lock().unwrap()).into()
+        String::from_utf8_lossy(&self.stderr.lock().unwrap()).into()
     }
 
     /// Waits until the process has printed `text` on either stream.
@@ -86,10 +85,11 @@ impl Process {
     /// Closes its input and waits for its end.
     pub fn finish(mut self) -> Finished {
         drop(self.child.stdin.take());
-        self.readers.drain(..).for_each(|reader| {
+        for reader in self.readers.drain(..) {
             eventually("the process ends", || reader.is_finished());
-        });
-        let (code, bytes) = (self.child.wait().unwrap().code(), self.output[0].lock().unwrap().clone());
+        }
+        let code = self.child.wait().unwrap().code();
+        let bytes = self.stdout.lock().unwrap().clone();
         Finished { code, bytes, stdout: self.stdout(), stderr: self.stderr() }
     }
 }
@@ -99,8 +99,19 @@ impl Drop for Process {
         if thread::panicking() {
             eprintln!("--- stdout\n{}\n--- stderr\n{}", self.stdout(), self.stderr());
         }
-        let _ = (self.child.kill(), self.child.wait());
+        let _ = self.child.kill();
+        let _ = self.child.wait();
     }
+}
+
+/// Starts a thread that appends what comes from `pipe` to `captured`, until the pipe is closed.
+fn capture(mut pipe: impl Read + Send + 'static, captured: Captured) -> JoinHandle<()> {
+    thread::spawn(move || {
+        let mut buffer = [0; 8192];
+        while let Ok(size @ 1..) = pipe.read(&mut buffer) {
+            captured.lock().unwrap().extend(&buffer[..size]);
+        }
+    })
 }
 
 pub fn run(command: &mut Command) -> Finished {

@@ -48,13 +48,13 @@ impl Nat {
         broker: SocketAddr,
         mut meddle: impl FnMut(Way, Vec<u8>) -> Vec<Vec<u8>> + Send + 'static,
     ) -> Self {
-        let (inside, state) = (
-            polled_socket(),
-            Arc::new(Mutex::new(NatState { broker, outside: polled_socket(), seen: vec![] })),
-        );
-        let (address, weak) = (inside.local_addr().unwrap(), Arc::downgrade(&state));
+        let inside = polled_socket();
+        let state = Arc::new(Mutex::new(NatState { broker, outside: polled_socket(), seen: vec![] }));
+        let address = inside.local_addr().unwrap();
+        let weak = Arc::downgrade(&state);
         thread::spawn(move || {
-            let (mut buffer, mut device) = (vec![0; 1 << 16], address);
+            let mut buffer = vec![0; 1 << 16];
+            let mut device = address;
             while let Some(state) = weak.upgrade() {
                 thread::sleep(Duration::from_micros(500));
                 let NatState { broker, outside, seen } = &mut *state.lock().unwrap();
@@ -62,11 +62,17 @@ impl Nat {
                     [(Way::ToBroker, &inside, &*outside), (Way::ToDevice, &*outside, &inside)]
                 {
                     while let Ok((size, sender)) = from.recv_from(&mut buffer) {
-                        let to = if way == Way::ToBroker { (device = sender, *broker).1 } else { device };
+                        let to = match way {
+                            Way::ToBroker => {
+                                device = sender;
+                                *broker
+                            }
+                            Way::ToDevice => device,
+                        };
                         seen.push((way, buffer[..size].to_vec()));
-                        meddle(way, buffer[..size].to_vec())
-                            .iter()
-                            .for_each(|datagram| _ = out.send_to(datagram, to));
+                        for datagram in meddle(way, buffer[..size].to_vec()) {
+                            let _ = out.send_to(&datagram, to);
+                        }
                     }
                 }
             }
@@ -83,7 +89,8 @@ impl Nat {
     #[cfg(feature = "outside-clients")]
     pub fn redirect(&self, broker: SocketAddr) {
         let mut state = self.state.lock().unwrap();
-        (state.broker, state.outside) = (broker, polled_socket());
+        state.broker = broker;
+        state.outside = polled_socket();
         // As a balancer does, it passes on only what that broker sends.
         state.outside.connect(broker).unwrap();
     }
@@ -96,12 +103,11 @@ impl Nat {
 
     /// Everything that has come in for `way`.
     pub fn seen(&self, way: Way) -> Vec<Vec<u8>> {
-        self.state
-            .lock()
-            .unwrap()
+        let state = self.state.lock().unwrap();
+        state
             .seen
             .iter()
-            .filter(|(of, _)| *of == way)
+            .filter(|(seen_in, _)| *seen_in == way)
             .map(|(_, datagram)| datagram.clone())
             .collect()
     }
@@ -129,24 +135,28 @@ pub struct Database {
 impl Database {
     pub fn new() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
-        let (host, name) = (Site::shared(), format!("outside{}", COUNT.fetch_add(1, Ordering::Relaxed)));
+        let host = Site::shared();
+        let name = format!("outside{}", COUNT.fetch_add(1, Ordering::Relaxed));
         host.sql("postgres", &format!("CREATE DATABASE {name}"));
         Self::line_to(host, name)
     }
 
     /// For a database that is there already.
     pub fn line_to(host: Arc<Site>, name: String) -> Self {
-        let (listener, line) = (TcpListener::bind("127.0.0.1:0").unwrap(), Arc::new(Mutex::new(Line::Up)));
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let line = Arc::new(Mutex::new(Line::Up));
         listener.set_nonblocking(true).unwrap();
         let url = format!("postgres://coapost@{}/{name}", listener.local_addr().unwrap());
-        let (socket, weak) = (host.path("data/postgres/.s.PGSQL.5432"), Arc::downgrade(&line));
+        let socket = host.path("data/postgres/.s.PGSQL.5432");
+        let weak = Arc::downgrade(&line);
         thread::spawn(move || {
             while weak.strong_count() > 0 {
-                match (listener.accept(), || UnixStream::connect(&socket)) {
-                    (Ok((client, _)), server) => {
-                        server().into_iter().for_each(|server| relay(&client, &server, &weak))
-                    }
-                    _ => sleep_ms(2),
+                let Ok((client, _)) = listener.accept() else {
+                    sleep_ms(2);
+                    continue;
+                };
+                if let Ok(server) = UnixStream::connect(&socket) {
+                    relay(&client, &server, &weak);
                 }
             }
         });
@@ -178,13 +188,14 @@ impl Database {
 }
 
 fn relay(client: &TcpStream, server: &UnixStream, line: &Weak<Mutex<Line>>) {
-    client.set_nonblocking(false).and(client.set_nodelay(true)).unwrap();
-    client
-        .set_read_timeout(Some(Duration::from_millis(20)))
-        .and(server.set_read_timeout(Some(Duration::from_millis(20))))
-        .unwrap();
+    client.set_nonblocking(false).unwrap();
+    client.set_nodelay(true).unwrap();
+    client.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
+    server.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
     for is_answer in [false, true] {
-        let (client, server, line) = (client.try_clone().unwrap(), server.try_clone().unwrap(), line.clone());
+        let client = client.try_clone().unwrap();
+        let server = server.try_clone().unwrap();
+        let line = line.clone();
         thread::spawn(move || {
             let state = || line.upgrade().map_or(Line::Down, |line| *line.lock().unwrap());
             let (from, to): (&mut dyn Read, &mut dyn Write) =
@@ -202,7 +213,8 @@ fn relay(client: &TcpStream, server: &UnixStream, line: &Weak<Mutex<Line>>) {
                     _ => break,
                 }
             }
-            let _ = (client.shutdown(Shutdown::Both), server.shutdown(Shutdown::Both));
+            let _ = client.shutdown(Shutdown::Both);
+            let _ = server.shutdown(Shutdown::Both);
         });
     }
 }

@@ -23,18 +23,26 @@ pub struct Site {
     pub database_url: Option<String>,
     broker: Mutex<Option<Process>>,
     /// Of the broker, its admin listener and its Kafka listener. A restart keeps the first and the last.
-    addresses: Mutex<[SocketAddr; 3]>,
+    addresses: Mutex<Addresses>,
     /// Its own, and then those that it has a link to.
     pub(super) directories: Vec<Arc<TempDir>>,
 }
 
+#[derive(Clone, Copy)]
+struct Addresses {
+    coap: SocketAddr,
+    admin: SocketAddr,
+    kafka: SocketAddr,
+}
+
 impl Site {
     pub fn new() -> Self {
+        let any_port = "127.0.0.1:0".parse().unwrap();
         Self {
             binary: env!("CARGO_BIN_EXE_coapost").into(),
             database_url: None,
             broker: Mutex::default(),
-            addresses: Mutex::new(["127.0.0.1:0".parse().unwrap(); 3]),
+            addresses: Mutex::new(Addresses { coap: any_port, admin: any_port, kafka: any_port }),
             directories: vec![Arc::new(tempfile::tempdir().unwrap())],
         }
     }
@@ -67,11 +75,15 @@ impl Site {
     /// `program` in the site's directory, with the site's settings in its environment.
     pub fn program(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(program.as_ref());
-        std::env::vars()
-            .filter(|(name, _)| name.starts_with("COAPOST_") && name != "COAPOST_POSTGRES_BIN")
-            .for_each(|(name, _)| _ = command.env_remove(name));
+        for (name, _) in std::env::vars() {
+            if name.starts_with("COAPOST_") && name != "COAPOST_POSTGRES_BIN" {
+                command.env_remove(name);
+            }
+        }
         command.current_dir(self.path("")).env("COAPOST_DATA_DIR", self.path("data"));
-        command.envs(self.database_url.iter().map(|url| ("COAPOST_DATABASE_URL", url)));
+        if let Some(url) = &self.database_url {
+            command.env("COAPOST_DATABASE_URL", url);
+        }
         command
     }
 
@@ -94,11 +106,14 @@ impl Site {
         let broker =
             Process::start(&mut self.command(&format!("serve {listen} --admin-listen 127.0.0.1:0 {flags}")));
         broker.expect("listening on coaps://");
-        let prefixes = ["listening on coaps://", "admin listener on http://", "Kafka listener on ssl://"];
-        for (address, prefix) in self.addresses.lock().unwrap().iter_mut().zip(prefixes) {
-            let named = broker.stdout().lines().find_map(|line| line.strip_prefix(prefix)?.parse().ok());
-            *address = named.unwrap_or(*address);
-        }
+        let printed =
+            |prefix: &str| broker.stdout().lines().find_map(|line| line.strip_prefix(prefix)?.parse().ok());
+        let before = *self.addresses.lock().unwrap();
+        *self.addresses.lock().unwrap() = Addresses {
+            coap: printed("listening on coaps://").unwrap_or(before.coap),
+            admin: printed("admin listener on http://").unwrap_or(before.admin),
+            kafka: printed("Kafka listener on ssl://").unwrap_or(before.kafka),
+        };
         *self.broker.lock().unwrap() = Some(broker);
     }
 
@@ -123,11 +138,11 @@ impl Site {
     }
 
     pub fn address(&self) -> SocketAddr {
-        self.addresses.lock().unwrap()[0]
+        self.addresses.lock().unwrap().coap
     }
 
     pub fn kafka(&self) -> SocketAddr {
-        self.addresses.lock().unwrap()[2]
+        self.addresses.lock().unwrap().kafka
     }
 
     pub fn log(&self) -> String {
@@ -142,17 +157,20 @@ impl Site {
     }
 
     /// The status and the body of an answer from the admin listener.
-    pub fn http(&self, method: &str, path: &str) -> (u16, String) {
-        let (mut stream, mut answer) =
-            (TcpStream::connect(self.addresses.lock().unwrap()[1]).unwrap(), String::new());
+    pub fn http(&self, method: &str, path: &str) -> HttpResponse {
+        let mut stream = TcpStream::connect(self.addresses.lock().unwrap().admin).unwrap();
+        let mut answer = String::new();
         write!(stream, "{method} {path} HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
         stream.read_to_string(&mut answer).unwrap();
-        (answer.split(' ').nth(1).unwrap().parse().unwrap(), answer.split_once("\r\n\r\n").unwrap().1.into())
+        let status = answer.split(' ').nth(1).unwrap().parse().unwrap();
+        let (_head, body) = answer.split_once("\r\n\r\n").unwrap();
+        HttpResponse { status, body: body.into() }
     }
 
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
-        let (prefix, (_, text)) = (format!("coapost_{name} "), self.http("GET", "/metrics"));
+        let prefix = format!("coapost_{name} ");
+        let text = self.http("GET", "/metrics").body;
         text.lines()
             .find_map(|line| line.strip_prefix(&prefix)?.parse().ok())
             .unwrap_or_else(|| panic!("no {name} in {text}"))
@@ -170,6 +188,11 @@ impl Site {
             query.fetch_all(&mut options.database(database).connect().await.unwrap()).await.unwrap()
         })
     }
+}
+
+pub struct HttpResponse {
+    pub status: u16,
+    pub body: String,
 }
 
 impl Drop for Site {

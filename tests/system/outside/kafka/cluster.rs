@@ -7,7 +7,8 @@ use crate::cluster::Cluster;
 fn consumers_that_start_from_different_nodes_form_one_group_which_outlives_its_coordinator() {
     const NOT_COORDINATOR: i16 = 16;
     let cluster = Cluster::new(3, "KAFKA");
-    let ((tenant, _), nodes) = (fleet(&cluster.nodes[0], "--partitions 6"), &cluster.nodes);
+    let (tenant, _) = fleet(&cluster.nodes[0], "--partitions 6");
+    let nodes = &cluster.nodes;
     for node in nodes {
         eventually("it knows all", || kcat_at(node, &tenant, "-L").finish().ok().contains("3 brokers"));
     }

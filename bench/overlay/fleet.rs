@@ -18,16 +18,16 @@ use crate::{
     support::*,
 };
 
-const SUBSCRIBERS_AT_EACH: usize = 8;
+const SUBSCRIBERS_PER_NODE: usize = 8;
 /// Publishes a second, at all nodes together.
 const RATE: f64 = 250.0;
 /// How often a device looks whether its node is still there.
-const GLANCE: Duration = Duration::from_millis(500);
+const POLL_INTERVAL: Duration = Duration::from_millis(500);
 /// How long after the last publish the result is taken: twice the time that a repair may take.
-const AFTERMATH: Duration = Duration::from_secs(10);
+const REPAIR_WAIT: Duration = Duration::from_secs(10);
 
 /// A publish. Its number is its value.
-pub struct Event {
+pub struct Publish {
     pub topic: usize,
     pub node: Node,
     pub sent: Instant,
@@ -52,7 +52,7 @@ pub struct Arrival {
 /// What has happened in one run.
 pub struct Log {
     pub began: Instant,
-    pub events: HashMap<u64, Event>,
+    pub events: HashMap<u64, Publish>,
     pub subscribers: Vec<Subscriber>,
     /// Each topic's value in the database.
     pub stored: Vec<u64>,
@@ -74,11 +74,11 @@ impl Fleet {
         let tenant = Tenant::on(&nodes.home);
         tenant.run("tenant set TENANT --max-device-sessions 0").ok();
         let dial = tenant.enroll("device", "--psk");
-        let mut maker = dial.connect();
+        let mut creator = dial.connect();
         for topic in 0..TOPICS {
-            maker.ask(put(&format!("/ps/{topic}"), "0")).has("2.01");
+            creator.ask(put(&format!("/ps/{topic}"), "0")).has("2.01");
         }
-        maker.close();
+        creator.close();
 
         let mut fleet = Self {
             nodes: nodes.clone(),
@@ -89,29 +89,31 @@ impl Fleet {
             is_over: Arc::default(),
             next_value: 1.into(),
         };
-        for place in (0..nodes.count()).flat_map(|place| [place; SUBSCRIBERS_AT_EACH]) {
-            fleet.add_subscriber(&dial, place, pattern.draw(random));
+        for slot in (0..nodes.count()).flat_map(|slot| [slot; SUBSCRIBERS_PER_NODE]) {
+            fleet.add_subscriber(&dial, slot, pattern.draw(random));
         }
         fleet
     }
 
-    fn add_subscriber(&mut self, dial: &Dial, place: usize, topics: Vec<usize>) {
+    fn add_subscriber(&mut self, dial: &Dial, slot: usize, topics: Vec<usize>) {
         self.subscribed.extend(&topics);
         let seen = topics.into_iter().map(|topic| (topic, vec![])).collect();
         let state =
-            Arc::new(Mutex::new(Subscriber { node: self.nodes.at(place), since: Instant::now(), seen }));
+            Arc::new(Mutex::new(Subscriber { node: self.nodes.at(slot), since: Instant::now(), seen }));
         self.subscribers.push(state.clone());
         let dial = dial.clone();
         let nodes = self.nodes.clone();
         let is_over = self.is_over.clone();
-        let mut device = state.lock().unwrap().join(&dial, nodes.at(place));
+        let mut device = state.lock().unwrap().subscribe_at(&dial, nodes.at(slot));
         self.threads.push(thread::spawn(move || {
             while !is_over.load(Relaxed) {
-                let message = device.receive_within(GLANCE).map(|message| device.acknowledge(message));
+                let message = device.receive_within(POLL_INTERVAL).map(|message| device.acknowledge(message));
                 let mut state = state.lock().unwrap();
                 match message {
-                    Some(message) => _ = state.note(message),
-                    None if state.node != nodes.at(place) => device = state.join(&dial, nodes.at(place)),
+                    Some(message) => _ = state.record(message),
+                    None if state.node != nodes.at(slot) => {
+                        device = state.subscribe_at(&dial, nodes.at(slot))
+                    }
                     None => {}
                 }
             }
@@ -128,13 +130,13 @@ impl Fleet {
         let began = Instant::now();
         let is_done = &AtomicBool::new(false);
         let events = thread::scope(|scope| {
-            let start = |place| scope.spawn(move || self.publish_at(place, rates, is_done));
+            let start = |slot| scope.spawn(move || self.publish_at(slot, rates, is_done));
             let publishers: Vec<_> = (0..self.nodes.count()).map(start).collect();
             meanwhile();
             is_done.store(true, Relaxed);
             publishers.into_iter().flat_map(|publisher| publisher.join().unwrap()).collect()
         });
-        thread::sleep(AFTERMATH);
+        thread::sleep(REPAIR_WAIT);
         let query = format!(
             "SELECT convert_from(payload, 'UTF8') FROM topics
             WHERE tenant_id = (SELECT id FROM tenants WHERE name = '{}') ORDER BY path::int",
@@ -147,11 +149,11 @@ impl Fleet {
     }
 
     /// At random moments, each after the answer to the one before.
-    fn publish_at(&self, place: usize, rates: &Rates, is_done: &AtomicBool) -> Vec<(u64, Event)> {
+    fn publish_at(&self, slot: usize, rates: &Rates, is_done: &AtomicBool) -> Vec<(u64, Publish)> {
         let connect = |node: Node| (node, self.tenant.dial("device").via(node.address).connect());
-        let (mut node, mut device) = connect(self.nodes.at(place));
+        let (mut node, mut device) = connect(self.nodes.at(slot));
         let mut events = vec![];
-        let mut random = Rng::with_seed(place as u64);
+        let mut random = Rng::with_seed(slot as u64);
         let mut due = Instant::now();
         loop {
             due += Duration::from_secs_f64(-(1.0 - random.f64()).ln() * self.nodes.count() as f64 / RATE);
@@ -160,24 +162,24 @@ impl Fleet {
                 device.close();
                 return events;
             }
-            if node != self.nodes.at(place) {
-                (node, device) = connect(self.nodes.at(place));
+            if node != self.nodes.at(slot) {
+                (node, device) = connect(self.nodes.at(slot));
             }
             let topic = rates.draw(&mut random);
             let value = self.next_value.fetch_add(1, Relaxed);
             let sent = Instant::now();
             device.send(put(&format!("/ps/{topic}"), value.to_string()));
             let acknowledged = loop {
-                match device.receive_within(GLANCE).map(|message| device.acknowledge(message)) {
+                match device.receive_within(POLL_INTERVAL).map(|message| device.acknowledge(message)) {
                     Some(answer) if answer.code() != "0.00" => {
                         answer.has("2.04");
                         break Some(Instant::now());
                     }
-                    None if node != self.nodes.at(place) => break None,
-                    _ => assert!(sent.elapsed() < PATIENCE, "a publish has no answer"),
+                    None if node != self.nodes.at(slot) => break None,
+                    _ => assert!(sent.elapsed() < TIMEOUT, "a publish has no answer"),
                 }
             };
-            events.push((value, Event { topic, node, sent, acknowledged }));
+            events.push((value, Publish { topic, node, sent, acknowledged }));
         }
     }
 }
@@ -193,21 +195,21 @@ impl Drop for Fleet {
 
 impl Subscriber {
     /// Each subscription's token is its topic.
-    fn join(&mut self, dial: &Dial, node: Node) -> Device {
+    fn subscribe_at(&mut self, dial: &Dial, node: Node) -> Device {
         let mut device = dial.via(node.address).connect();
         for topic in Vec::from_iter(self.seen.keys().copied()) {
             device.send(observe(&format!("/ps/{topic}")).token(&topic.to_be_bytes()));
             // A separate response waits until the notifications before it are acknowledged.
-            while self.note(device.notified()) != Some(topic) {}
+            while self.record(device.notified()) != Some(topic) {}
         }
-        device.stream.get_ref().0.set_read_timeout(Some(GLANCE)).unwrap();
+        device.stream.get_ref().0.set_read_timeout(Some(POLL_INTERVAL)).unwrap();
         self.node = node;
         self.since = Instant::now();
         device
     }
 
     /// Returns its topic. An empty acknowledgement has none.
-    fn note(&mut self, message: Message) -> Option<usize> {
+    fn record(&mut self, message: Message) -> Option<usize> {
         let topic = usize::from_be_bytes(message.0.get_token().try_into().ok()?);
         let arrival = Arrival { value: message.content().parse().unwrap(), at: Instant::now() };
         self.seen.get_mut(&topic).unwrap().push(arrival);

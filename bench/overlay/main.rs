@@ -23,16 +23,16 @@ use self::{
 
 /// From nearly even to nearly all on one topic.
 const SKEWS: [f64; 3] = [0.3, 1.0, 3.0];
-const CALM: Duration = Duration::from_secs(8);
+const CALM_DURATION: Duration = Duration::from_secs(8);
 /// How many nodes are killed and replaced in a run, and the milliseconds between two.
-const TURNOVER: usize = 10;
-const TURNOVER_PAUSE: u64 = 1500;
+const REPLACED_NODES: usize = 10;
+const REPLACEMENT_INTERVAL_MS: u64 = 1500;
 
 fn main() {
     let arguments: Vec<String> = std::env::args().collect();
     let nodes = Arc::new(Nodes::start(arguments[1].as_ref(), arguments[2].parse().unwrap()));
     let mut random = fastrand::Rng::with_seed(1);
-    for (place, pattern) in PATTERNS.iter().enumerate() {
+    for (index, pattern) in PATTERNS.iter().enumerate() {
         let fleet = Fleet::subscribe(&nodes, pattern, &mut random);
         let mut run = |state: &str, skew: f64, meanwhile: &mut dyn FnMut(&mut fastrand::Rng)| {
             let rates = Rates::new(skew, fleet.subscribed(), &mut random);
@@ -42,19 +42,19 @@ fn main() {
             println!("{}", json!({ "pattern": pattern.name, "state": state, "skew": skew, "score": score }));
         };
         for skew in SKEWS {
-            run("calm", skew, &mut |_| std::thread::sleep(CALM));
+            run("calm", skew, &mut |_| std::thread::sleep(CALM_DURATION));
         }
-        run("churn", SKEWS[place], &mut |random| {
-            for place in random.choose_multiple(1..nodes.count(), TURNOVER) {
-                nodes.replace(place);
-                sleep_ms(TURNOVER_PAUSE);
+        run("churn", SKEWS[index], &mut |random| {
+            for slot in random.choose_multiple(1..nodes.count(), REPLACED_NODES) {
+                nodes.replace(slot);
+                sleep_ms(REPLACEMENT_INTERVAL_MS);
             }
         });
-        if place == PATTERNS.len() - 1 {
+        if index == PATTERNS.len() - 1 {
             run("without NATS", SKEWS[0], &mut |_| {
                 sleep_ms(2000);
                 nodes.kill_nats();
-                std::thread::sleep(CALM);
+                std::thread::sleep(CALM_DURATION);
             });
         }
     }

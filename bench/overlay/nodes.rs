@@ -19,7 +19,7 @@ pub struct Node {
 
 pub struct Nodes {
     /// Each place has one node at a time.
-    places: Vec<Mutex<(Node, Arc<Site>)>>,
+    slots: Vec<Mutex<(Node, Arc<Site>)>>,
     /// The first place's, which is never replaced.
     pub home: Arc<Site>,
     servers: Mutex<Vec<Nats>>,
@@ -67,12 +67,12 @@ impl Nodes {
         home.stop();
         home.start(&servers[0].flag());
         let home = Arc::new(home);
-        let place = |place: usize| {
-            let site = if place == 0 { home.clone() } else { home.join(&servers[place % SERVERS].flag()) };
-            Mutex::new((Node { address: site.address(), nats_server: place % SERVERS }, site))
+        let start_node = |slot: usize| {
+            let site = if slot == 0 { home.clone() } else { home.add_node(&servers[slot % SERVERS].flag()) };
+            Mutex::new((Node { address: site.address(), nats_server: slot % SERVERS }, site))
         };
         Self {
-            places: (0..count).map(place).collect(),
+            slots: (0..count).map(start_node).collect(),
             home,
             servers: servers.into(),
             departed: Mutex::default(),
@@ -80,20 +80,20 @@ impl Nodes {
     }
 
     pub fn count(&self) -> usize {
-        self.places.len()
+        self.slots.len()
     }
 
-    pub fn at(&self, place: usize) -> Node {
-        self.places[place].lock().unwrap().0
+    pub fn at(&self, slot: usize) -> Node {
+        self.slots[slot].lock().unwrap().0
     }
 
     /// Kills the node with SIGKILL. A new one joins, with a new number and a new address.
-    pub fn replace(&self, place: usize) {
-        let (old, site) = self.places[place].lock().unwrap().clone();
-        let joined = self.home.join(&self.servers.lock().unwrap()[old.nats_server].flag());
+    pub fn replace(&self, slot: usize) {
+        let (old, site) = self.slots[slot].lock().unwrap().clone();
+        let joined = self.home.add_node(&self.servers.lock().unwrap()[old.nats_server].flag());
         self.departed.lock().unwrap().add(&site);
         site.crash();
-        *self.places[place].lock().unwrap() = (Node { address: joined.address(), ..old }, joined);
+        *self.slots[slot].lock().unwrap() = (Node { address: joined.address(), ..old }, joined);
     }
 
     pub fn kill_nats(&self) {
@@ -102,8 +102,8 @@ impl Nodes {
 
     pub fn traffic(&self) -> Traffic {
         let mut traffic = *self.departed.lock().unwrap();
-        for place in &self.places {
-            traffic.add(&place.lock().unwrap().1);
+        for slot in &self.slots {
+            traffic.add(&slot.lock().unwrap().1);
         }
         for server in self.servers.lock().unwrap().iter() {
             let sent = |page: &str, list: &str| -> u64 {

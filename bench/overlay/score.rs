@@ -8,7 +8,7 @@ use std::{
 use serde::Serialize;
 
 use crate::{
-    fleet::{Arrival, Event, Log, Subscriber},
+    fleet::{Arrival, Log, Publish, Subscriber},
     nodes::{Node, Traffic},
 };
 
@@ -56,27 +56,30 @@ pub fn of(log: &Log, traffic: Traffic) -> Score {
         }
     }
     let mut delays = vec![];
-    for (value, event) in log.events.iter().filter(|(_, event)| event.acknowledged.is_some()) {
-        let subscribers = survivors.get(&event.topic).map_or(&[][..], Vec::as_slice);
+    for (value, publish) in log.events.iter().filter(|(_, publish)| publish.acknowledged.is_some()) {
+        let subscribers = survivors.get(&publish.topic).map_or(&[][..], Vec::as_slice);
         for Subscriber { node, seen, .. } in subscribers {
-            let seen = &seen[&event.topic];
+            let seen = &seen[&publish.topic];
             let hit = seen.iter().find(|arrival| arrival.value == *value);
             score.owed += 1;
             if hit.is_some() {
                 score.hits += 1;
-                score.hops += hops(event.node, *node);
+                score.hops += hops(publish.node, *node);
             }
             let is_newer =
-                |arrival: &&Arrival| arrival.at > event.sent && !is_older(log, arrival.value, *value);
+                |arrival: &&Arrival| arrival.at > publish.sent && !is_older(log, arrival.value, *value);
             if let Some(arrival) = hit.or_else(|| seen.iter().find(is_newer)) {
-                delays.push(arrival.at - event.sent);
+                delays.push(arrival.at - publish.sent);
             }
         }
-        let others: HashSet<Node> =
-            subscribers.iter().map(|each| each.node).filter(|node| *node != event.node).collect();
+        let others: HashSet<Node> = subscribers
+            .iter()
+            .map(|subscriber| subscriber.node)
+            .filter(|node| *node != publish.node)
+            .collect();
         let servers: HashSet<usize> = others.iter().map(|node| node.nats_server).collect();
         score.needed += others.len();
-        score.needed_routed += servers.len() - usize::from(servers.contains(&event.node.nats_server));
+        score.needed_routed += servers.len() - usize::from(servers.contains(&publish.node.nats_server));
     }
     delays.sort();
     let milliseconds = |delay: &Duration| delay.as_secs_f64() * 1000.0;
@@ -88,7 +91,7 @@ pub fn of(log: &Log, traffic: Traffic) -> Score {
 /// Whether `one` was acknowledged before `other` was sent. A value of an earlier run is older than all of this one.
 fn is_older(log: &Log, one: u64, other: u64) -> bool {
     match (log.events.get(&one), log.events.get(&other)) {
-        (Some(Event { acknowledged, .. }), Some(later)) => acknowledged.is_some_and(|at| at < later.sent),
+        (Some(Publish { acknowledged, .. }), Some(later)) => acknowledged.is_some_and(|at| at < later.sent),
         (one, other) => one.is_none() && other.is_some(),
     }
 }

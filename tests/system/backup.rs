@@ -6,7 +6,7 @@ use crate::support::*;
 
 #[test]
 fn a_backup_restores_into_an_empty_database_and_old_identities_connect() {
-    let databases = [Database::new(), Database::new()];
+    let databases = [ProxiedDatabase::new(), ProxiedDatabase::new()];
     for (from, to) in
         [(Site::new(), Site::new()), (Site::new(), databases[0].site()), (databases[1].site(), Site::new())]
     {
@@ -50,11 +50,11 @@ fn a_backup_replaces_only_a_backup_and_a_damaged_one_restores_nothing() {
     }
     let dump = fs::read(site.path("dump")).unwrap();
     empty.write("data/master.key", fs::read(site.path("data/master.key")).unwrap());
-    for (content, naming) in
+    for (content, message) in
         [(&b"text"[..], "is no backup"), (&dump[..dump.len() - 300], "pg_restore failed")]
     {
         empty.write("dump", content);
-        empty.run("restore dump").fails(2, naming);
+        empty.run("restore dump").fails(2, message);
     }
     empty.write("dump", dump);
     empty.run("backup dump").fails(2, "nothing to back up");

@@ -4,7 +4,7 @@ use serde_json::Value;
 
 use crate::support::*;
 
-const BRIEF: &str = "--identity TENANT/a --sessions 4 --warm-up 0 --duration 500ms --json";
+const SHORT_RUN: &str = "--identity TENANT/a --sessions 4 --warm-up 0 --duration 500ms --json";
 
 fn tenant() -> Tenant {
     let tenant = Tenant::on(&Site::running(""));
@@ -21,7 +21,7 @@ fn operations(report: &Value) -> u64 {
 fn no_workload_counts_more_than_the_broker_has_done_or_leaves_a_topic() {
     let tenant = tenant();
     let pid = tenant.site.broker(|broker| broker.id());
-    for (workload, metric, each) in [
+    for (workload, metric, operations_per_count) in [
         ("read", "responses_total{code=\"2.05\"}", 1),
         ("publish", "publishes_total", 1),
         ("notify", "publishes_total", 4),
@@ -29,9 +29,9 @@ fn no_workload_counts_more_than_the_broker_has_done_or_leaves_a_topic() {
         ("idle", "handshakes_total{kind=\"full\"}", 1),
     ] {
         let before = if workload == "read" { 0 } else { tenant.site.metric(metric) };
-        let report = tenant.run(&format!("bench {workload} URL/ps {BRIEF} --pid {pid}")).json();
+        let report = tenant.run(&format!("bench {workload} URL/ps {SHORT_RUN} --pid {pid}")).json();
         assert!(
-            (4..=(tenant.site.metric(metric) - before) * each).contains(&operations(&report)),
+            (4..=(tenant.site.metric(metric) - before) * operations_per_count).contains(&operations(&report)),
             "{report}"
         );
         assert_eq!((&report["errors"], &report["non_confirmable"]), (&0.into(), &0.into()));
@@ -43,13 +43,13 @@ fn no_workload_counts_more_than_the_broker_has_done_or_leaves_a_topic() {
 #[test]
 fn a_refusal_is_an_error_and_never_an_operation() {
     let tenant = tenant();
-    tenant.run(&format!("bench read URL/ps/{{device}} {BRIEF} --keep --topics 6 --size 2000")).ok();
+    tenant.run(&format!("bench read URL/ps/{{device}} {SHORT_RUN} --keep --topics 6 --size 2000")).ok();
     let stored =
         tenant.site.sql("postgres", "SELECT path FROM topics WHERE length(payload) = 2000 ORDER BY 1");
     assert_eq!(stored, Vec::from_iter((0..6).map(|number| format!("a/bench-{number}"))));
-    tenant.apply(&allow("any", "read", "#"));
+    tenant.apply_policy(&allow("any", "read", "#"));
     for (workload, cause) in [("publish", "4.01"), ("read", "not of the size")] {
-        let finished = tenant.run(&format!("bench {workload} URL/ps/a {BRIEF} --existing"));
+        let finished = tenant.run(&format!("bench {workload} URL/ps/a {SHORT_RUN} --existing"));
         let report: Value = serde_json::from_str(&finished.stdout).unwrap();
         assert_eq!((finished.code, operations(&report)), (Some(1), 0));
         assert!(
@@ -57,20 +57,20 @@ fn a_refusal_is_an_error_and_never_an_operation() {
             "{report}"
         );
     }
-    tenant.run(&format!("bench read URL/ps {BRIEF}")).fails(1, "4.01");
+    tenant.run(&format!("bench read URL/ps {SHORT_RUN}")).fails(1, "4.01");
 }
 
 #[test]
 fn flags_that_do_not_go_together_are_named() {
     let tenant = Tenant::open();
-    for (flags, naming) in [
+    for (flags, message) in [
         ("notify --topics 9", "--topics goes with"),
         ("read --topics 2", "less than the 4 sessions"),
         ("idle --rate 1", "--rate"),
         ("notify --size 0", "--size"),
         ("read", "/a"),
     ] {
-        tenant.run(&format!("bench {flags} URL/ps {BRIEF}")).fails(2, naming);
+        tenant.run(&format!("bench {flags} URL/ps {SHORT_RUN}")).fails(2, message);
     }
 }
 
@@ -79,7 +79,7 @@ fn a_failed_setup_and_ctrl_c_leave_no_topic_and_a_server_that_ends_is_an_error()
     let tenant = tenant();
     let count = || tenant.site.sql("postgres", "SELECT path FROM topics").len();
     tenant.run("tenant set TENANT --max-topics 3").ok();
-    tenant.run(&format!("bench read URL/ps {BRIEF}")).fails(1, "quota");
+    tenant.run(&format!("bench read URL/ps {SHORT_RUN}")).fails(1, "quota");
     assert_eq!(count(), 0);
 
     let other = Process::start(tenant.site.program("cat").arg("-"));

@@ -8,12 +8,12 @@ fn a_large_value_goes_up_and_comes_down_in_any_block_size() {
     let mut device = tenant.device("a");
     for (size, length) in [(16, 100), (64, 4096), (1024, 100_000), (1024, 256 << 10)] {
         let path = format!("/ps/t{length}");
-        let body = noise(length, 1);
+        let body = seeded_bytes(length, 1);
         let done = device.upload(put(&path, ""), &body, size).has("2.01");
         assert_eq!(done.number(BLOCK1), Some(block((length - 1) / size, false, size)));
         let first = device.ask(get(&path).uint(BLOCK2, block(0, false, size)));
         assert_eq!((first.0.payload.len(), first.number(SIZE2)), (size, Some(length as u32)));
-        assert!(device.rest_of(first, &get(&path)) == body);
+        assert!(device.download_rest(first, &get(&path)) == body);
     }
 }
 
@@ -22,7 +22,8 @@ fn a_value_past_the_limit_is_4_13_with_size1() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     let announced = put("/ps/t", [0; 1024]).uint(BLOCK1, block(0, true, 1024)).uint(SIZE1, 1 << 20);
-    for refusal in [device.ask(announced), device.upload(put("/ps/t", ""), &noise((256 << 10) + 1, 1), 1024)]
+    for refusal in
+        [device.ask(announced), device.upload(put("/ps/t", ""), &seeded_bytes((256 << 10) + 1, 1), 1024)]
     {
         assert_eq!(refusal.has("4.13").number(SIZE1), Some(256 << 10));
     }
@@ -67,22 +68,22 @@ fn uploads_of_two_devices_and_to_two_topics_do_not_mix() {
 #[test]
 fn later_blocks_of_a_notification_come_under_new_tokens_and_no_etag_covers_two_values() {
     let tenant = Tenant::open();
-    tenant.apply(&(allow("role:a", "all", "#") + &allow("role:b", "subscribe", "#")));
+    tenant.apply_policy(&(allow("role:a", "all", "#") + &allow("role:b", "subscribe", "#")));
     let mut publisher = tenant.device("a");
-    let mut watcher = tenant.device("b");
-    let bodies = [1, 2, 3].map(|seed| noise(5000, seed));
+    let mut observer = tenant.device("b");
+    let bodies = [1, 2, 3].map(|seed| seeded_bytes(5000, seed));
     publisher.upload(put("/ps/t", ""), &bodies[0], 1024).has("2.01");
-    watcher.ask(get("/ps/t").uint(BLOCK2, block(1, false, 1024))).has("4.01");
-    let mut first = watcher.ask(observe("/ps/t")).has("2.05");
+    observer.ask(get("/ps/t").uint(BLOCK2, block(1, false, 1024))).has("4.01");
+    let mut first = observer.ask(observe("/ps/t")).has("2.05");
     for (body, newer) in bodies.iter().zip(&bodies[1..]) {
         publisher.upload(put("/ps/t", ""), newer, 1024).has("2.04");
         let etag = first.etag();
-        assert!(watcher.rest_of(first, &get("/ps/t")) == *body);
-        first = watcher.notified().has("2.05");
+        assert!(observer.download_rest(first, &get("/ps/t")) == *body);
+        first = observer.notified().has("2.05");
         assert_ne!(first.etag(), etag);
     }
-    assert!(watcher.rest_of(first, &get("/ps/t")) == bodies[2]);
-    watcher.ask(get("/ps/t")).has("4.01");
+    assert!(observer.download_rest(first, &get("/ps/t")) == bodies[2]);
+    observer.ask(get("/ps/t")).has("4.01");
 }
 
 #[test]

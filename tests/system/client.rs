@@ -30,7 +30,7 @@ fn pub_get_ls_and_rm_work_with_a_certificate_and_with_a_pre_shared_key() {
 fn a_large_binary_value_passes_through_stdin_and_stdout_unchanged() {
     let tenant = Tenant::open();
     tenant.enroll("a", "");
-    let body = noise(100_000, 1);
+    let body = seeded_bytes(100_000, 1);
     let mut publisher = Process::start(&mut tenant.command("pub URL/ps/t - --identity TENANT/a"));
     publisher.write(&body);
     publisher.finish().ok();

@@ -112,20 +112,20 @@ fn creating_again_keeps_the_value_and_takes_the_new_attributes() {
 fn a_removal_must_be_answered_2_02_and_must_take_the_sub_topics_with_it() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let mut watcher = tenant.device("b");
+    let mut observer = tenant.device("b");
     for path in ["/ps/a/b/c", "/ps/a/d", "/ps/a-b", "/ps/ab"] {
         device.ask(put(path, "x")).has("2.01");
     }
-    let token = watcher.ask(observe("/ps/a/b/c")).has("2.05").0.get_token().to_vec();
+    let token = observer.ask(observe("/ps/a/b/c")).has("2.05").0.get_token().to_vec();
     device.ask(delete("/ps/a")).has("2.02");
-    let last = watcher.notified().has("4.04");
+    let last = observer.notified().has("4.04");
     assert_eq!((last.0.get_token(), last.number(OBSERVE)), (&token[..], None));
     for path in ["/ps/a", "/ps/a/b", "/ps/a/b/c", "/ps/a/d"] {
         device.ask(get(path)).has("4.04");
     }
     assert_eq!(device.list("/ps?ct=*"), ["/ps/a-b", "/ps/ab"]);
     device.ask(put("/ps/a/b/c", "again")).has("2.01");
-    watcher.quiet();
+    observer.expect_quiet();
 }
 
 #[test]

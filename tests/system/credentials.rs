@@ -13,7 +13,7 @@ use crate::support::{
 #[test]
 fn a_request_is_certified_under_the_enrolled_name_and_its_key_never_leaves_the_device() {
     let tenant = Tenant::open();
-    tenant.apply(&allow("any", "all", "{device}"));
+    tenant.apply_policy(&allow("any", "all", "{device}"));
     let request_for = |key: &openssl::pkey::PKey<_>, signer: &openssl::pkey::PKey<_>| {
         let mut request = X509Req::builder().unwrap();
         request.set_subject_name(leaf("admin").root().certificate.subject_name()).unwrap();
@@ -76,8 +76,8 @@ fn keys_and_certificates_load_however_they_were_saved() {
 #[test]
 fn a_changed_role_reaches_a_live_session() {
     let tenant = Tenant::open();
-    tenant.apply(&(allow("role:a", "all", "#") + &allow("role:writer", "create publish", "#")));
-    let mut device = tenant.device("a").watching();
+    tenant.apply_policy(&(allow("role:a", "all", "#") + &allow("role:writer", "create publish", "#")));
+    let mut device = tenant.device("a").with_subscription();
     tenant.run("device set TENANT a --remove-role b").fails(1, "has no role \"b\"");
     tenant.run("device set TENANT a --add-role writer --remove-role a").ok();
     device.notified().has("4.01");
@@ -93,22 +93,22 @@ fn a_rotation_leaves_both_credentials_working_until_its_overlap_ends() {
     let tenant = Tenant::open();
     for (name, flags, kind) in [("a", "", "certificate"), ("b", "--psk", "psk")] {
         let old = tenant.enroll(name, flags);
-        let mut before = old.connect().watching();
+        let mut before = old.connect().with_subscription();
         tenant
             .run(&format!("device rotate TENANT {name} --out TENANT/{name}"))
             .fails(2, "is not overwritten");
         tenant.run(&format!("device rotate TENANT {name} --out TENANT/{name}2")).ok();
-        let mut between = tenant.dial(&format!("{name}2")).connect().watching();
+        let mut between = tenant.dial(&format!("{name}2")).connect().with_subscription();
         old.connect();
         let credentials = &tenant.run(&format!("device show TENANT {name} --json")).json()["credentials"];
         assert_eq!(
             [column(credentials, "kind"), column(credentials, "state")],
             [[kind; 2], ["overlapping", "active"]]
         );
-        before.quiet();
+        before.expect_quiet();
         tenant.run(&format!("device rotate TENANT {name} --overlap 1s --out TENANT/{name}3")).ok();
-        before.expect_shut_out();
-        between.expect_shut_out();
+        before.expect_access_ended();
+        between.expect_access_ended();
         old.refused();
         tenant.dial(&format!("{name}3")).connect();
     }
@@ -119,7 +119,7 @@ fn revoking_by_serial_ends_only_that_certificate() {
     let tenant = Tenant::open();
     let added = tenant.run("device add TENANT a --out TENANT/a --json").json();
     tenant.run("device rotate TENANT a --out TENANT/new").ok();
-    let [mut old, mut new] = ["a", "new"].map(|name| tenant.dial(name).connect().watching());
+    let [mut old, mut new] = ["a", "new"].map(|name| tenant.dial(name).connect().with_subscription());
     tenant.run("device revoke TENANT a --serial 01 --yes").fails(1, "there is no certificate 01");
     tenant
         .run(&format!(
@@ -127,58 +127,58 @@ fn revoking_by_serial_ends_only_that_certificate() {
             added["credential"]["serial"].as_str().unwrap().to_lowercase()
         ))
         .ok();
-    old.expect_shut_out();
+    old.expect_access_ended();
     tenant.dial("a").refused();
-    new.quiet();
+    new.expect_quiet();
 
     let root = ca("root").root();
-    let brought = Tenant::bringing(&tenant.site, &root);
+    let external = Tenant::with_external_ca(&tenant.site, &root);
     let unseen = leaf("a").by(&root);
-    brought.run("device add TENANT a").ok();
+    external.run("device add TENANT a").ok();
     assert_eq!(
-        brought.run(&format!("device revoke TENANT a --serial {} --yes --json", unseen.serial())).json()["known"],
+        external.run(&format!("device revoke TENANT a --serial {} --yes --json", unseen.serial())).json()["known"],
         false
     );
     let brief = Spec { validity: -60..86_400, ..ca("brief") }.by(&root);
     let others = leaf("b").by(&brief);
-    brought.hold("b", &[&others, &brief]);
-    brought.run("device add TENANT b --cert TENANT/b/cert.pem").ok();
-    brought
+    external.write_identity("b", &[&others, &brief]);
+    external.run("device add TENANT b --cert TENANT/b/cert.pem").ok();
+    external
         .run(&format!("device revoke TENANT a --serial {} --yes", others.serial()))
         .fails(1, "that one is device b's");
     // A certificate ends with the first of its chain.
-    assert_eq!(column(&brought.run("device list TENANT --expiring 2d --json").json(), "name"), ["b"]);
-    brought.hold("unseen", &[&unseen]).refused();
-    brought.hold("other", &[&leaf("a").by(&root)]).connect();
+    assert_eq!(column(&external.run("device list TENANT --expiring 2d --json").json(), "name"), ["b"]);
+    external.write_identity("unseen", &[&unseen]).refused();
+    external.write_identity("other", &[&leaf("a").by(&root)]).connect();
 }
 
 #[test]
 fn a_removed_devices_credentials_stay_revoked_when_its_name_is_used_again() {
     let root = ca("root").root();
     let own = Tenant::open();
-    let brought = Tenant::bringing(&Site::shared(), &root);
-    brought.run("device add TENANT a").ok();
+    let external = Tenant::with_external_ca(&Site::shared(), &root);
+    external.run("device add TENANT a").ok();
     for (tenant, dial) in
-        [(&own, own.enroll("a", "")), (&brought, brought.hold("a", &[&leaf("a").by(&root)]))]
+        [(&own, own.enroll("a", "")), (&external, external.write_identity("a", &[&leaf("a").by(&root)]))]
     {
-        let mut device = dial.connect().watching();
+        let mut device = dial.connect().with_subscription();
         tenant.run("device remove TENANT a").fails(2, "--yes");
         tenant.run("device remove TENANT a --yes").ok();
-        device.expect_shut_out();
+        device.expect_access_ended();
         assert_eq!(tenant.run("device list TENANT --json").ok(), "[]\n");
         tenant.run("device add TENANT a --out TENANT/again").ok();
         assert!(dial.refused().contains("certificate revoked"));
     }
     own.dial("again").connect();
-    brought.hold("again", &[&leaf("a").by(&root)]).connect();
+    external.write_identity("again", &[&leaf("a").by(&root)]).connect();
 }
 
 #[test]
 fn auto_enrolment_gives_its_role_and_never_lets_a_revoked_device_back() {
     let root = ca("root").root();
-    let tenant = Tenant::bringing(&Site::shared(), &root);
-    tenant.apply(&allow("role:sensor", "all", "#"));
-    let fresh = |name: &str| tenant.hold(&fastrand::u64(..).to_string(), &[&leaf(name).by(&root)]);
+    let tenant = Tenant::with_external_ca(&Site::shared(), &root);
+    tenant.apply_policy(&allow("role:sensor", "all", "#"));
+    let fresh = |name: &str| tenant.write_identity(&fastrand::u64(..).to_string(), &[&leaf(name).by(&root)]);
     fresh("a").refused();
     tenant.run("tenant set TENANT --auto-enroll sensor").ok();
     fresh("a").connect().ask(put("/ps/t", "1")).has("2.01");
@@ -214,11 +214,11 @@ fn expiring_lists_the_devices_whose_last_credential_ends_soon() {
 #[test]
 fn show_tells_when_and_where_a_device_was_last_seen_and_why_it_was_last_refused() {
     let root = ca("root").root();
-    let tenant = Tenant::bringing(&Site::shared(), &root);
+    let tenant = Tenant::with_external_ca(&Site::shared(), &root);
     tenant.run("device add TENANT a").ok();
     let shown = || tenant.run("device show TENANT a --json").json();
     assert_eq!([&shown()["last_seen"], &shown()["last_refusal"]], [&json!(null); 2]);
-    let mut device = tenant.hold("a", &[&leaf("a").by(&root)]).connect();
+    let mut device = tenant.write_identity("a", &[&leaf("a").by(&root)]).connect();
     eventually("it is seen", || {
         shown()["last_address"] == device.local().to_string() && shown()["last_seen"].is_string()
     });
@@ -226,9 +226,11 @@ fn show_tells_when_and_where_a_device_was_last_seen_and_why_it_was_last_refused(
     eventually("the denial shows", || {
         shown()["last_refusal"]["detail"] == "the policy does not allow publish on $x"
     });
-    tenant.hold("expired", &[&Spec { validity: -7200..-3600, ..leaf("a") }.by(&root)]).refused();
+    tenant.write_identity("expired", &[&Spec { validity: -7200..-3600, ..leaf("a") }.by(&root)]).refused();
     // Anyone can make a certificate with its name, so that one must not count.
-    tenant.hold("forged", &[&Spec { validity: 3600..7200, ..leaf("a") }.by(&ca("root").root())]).refused();
+    tenant
+        .write_identity("forged", &[&Spec { validity: 3600..7200, ..leaf("a") }.by(&ca("root").root())])
+        .refused();
     tenant.enroll("b", "--psk");
     tenant.write("b/psk.key", "wrong");
     tenant.dial("b").refused();
@@ -237,7 +239,7 @@ fn show_tells_when_and_where_a_device_was_last_seen_and_why_it_was_last_refused(
 }
 
 #[test]
-fn a_brought_certificate_is_trusted_by_new_identities_and_read_again_on_sighup() {
+fn an_external_certificate_is_trusted_by_new_identities_and_read_again_on_sighup() {
     let site = std::sync::Arc::new(Site::new());
     let root = ca("public").root();
     let middle = ca("middle").by(&root);
@@ -253,7 +255,9 @@ fn a_brought_certificate_is_trusted_by_new_identities_and_read_again_on_sighup()
     let dial = tenant.enroll("a", "");
     let presented = || {
         let own = dial.connect().stream.ssl().peer_certificate().unwrap();
-        assert!(kafka::Wire::to(&tenant, "a").stream.ssl().peer_certificate().unwrap() == own);
+        assert!(
+            kafka::KafkaConnection::connect(&tenant, "a").stream.ssl().peer_certificate().unwrap() == own
+        );
         own
     };
     let hang_up = |line: &str| {
@@ -268,5 +272,5 @@ fn a_brought_certificate_is_trusted_by_new_identities_and_read_again_on_sighup()
     let second = install();
     hang_up("presenting a new certificate");
     assert!(presented() == second);
-    device.quiet();
+    device.expect_quiet();
 }

@@ -2,7 +2,7 @@
 
 use crate::support::*;
 
-fn furnished() -> (Tenant, Device) {
+fn with_fixtures() -> (Tenant, Device) {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     device.ask(create("/ps", r#"<house>;ct=40;title="My, \"own\" house""#)).has("2.01");
@@ -13,7 +13,7 @@ fn furnished() -> (Tenant, Device) {
 
 #[test]
 fn the_broker_must_be_found_by_either_resource_type() {
-    let (_tenant, mut device) = furnished();
+    let (_tenant, mut device) = with_fixtures();
     for query in ["rt=core.ps", "rt=core.ps.discover", "rt=core.ps.d*", "href=/ps"] {
         let response = device.ask(get(&format!("/.well-known/core?{query}")));
         assert_eq!(response.number(FORMAT), Some(40));
@@ -23,7 +23,7 @@ fn the_broker_must_be_found_by_either_resource_type() {
 
 #[test]
 fn well_known_lists_the_entry_point_and_the_top_level_topics() {
-    let (_tenant, mut device) = furnished();
+    let (_tenant, mut device) = with_fixtures();
     assert_eq!(device.list("/.well-known/core"), [&ENTRY_POINTS[..], &["/ps/house", "/ps/outside"]].concat());
     device.ask(get("/.well-known/core").uint(ACCEPT, 50)).has("4.06");
     device.ask(put("/.well-known/core", "x")).has("4.05");
@@ -32,7 +32,7 @@ fn well_known_lists_the_entry_point_and_the_top_level_topics() {
 
 #[test]
 fn a_parent_lists_its_children_with_their_attributes() {
-    let (_tenant, mut device) = furnished();
+    let (_tenant, mut device) = with_fixtures();
     let top = r#"</ps/house>;title="My, \"own\" house";ct=40,</ps/outside>;rt=temperature;ct=50"#;
     assert_eq!(device.ask(get("/ps")).content(), top);
     assert_eq!(device.ask(get("/ps/")).content(), top);
@@ -47,7 +47,7 @@ fn a_parent_lists_its_children_with_their_attributes() {
 
 #[test]
 fn a_filter_searches_the_whole_subtree_and_no_match_is_4_04() {
-    let (_tenant, mut device) = furnished();
+    let (_tenant, mut device) = with_fixtures();
     for base in ["/ps", "/.well-known/core"] {
         let mut found = |query: &str| device.list(&format!("{base}?{query}"));
         assert_eq!(found("rt=temperature"), ["/ps/house/temp", "/ps/outside"]);
@@ -63,13 +63,13 @@ fn a_filter_searches_the_whole_subtree_and_no_match_is_4_04() {
 
 #[test]
 fn a_listing_is_not_observable_and_has_an_etag_that_follows_it() {
-    let (_tenant, mut device) = furnished();
+    let (_tenant, mut device) = with_fixtures();
     let first = device.ask(observe("/ps/house")).has("2.05");
     assert_eq!(first.number(OBSERVE), None);
     device.ask(get("/ps/house").option(ETAG, first.etag())).has("2.03");
     device.ask(put("/ps/house/door", "open")).has("2.01");
     device.ask(get("/ps/house").option(ETAG, first.etag())).has("2.05");
-    device.quiet();
+    device.expect_quiet();
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn a_listing_of_a_thousand_topics_is_block_wise_and_complete() {
     let first = device.ask(get("/ps/many")).has("2.05");
     // What changes meanwhile does not show in the later blocks.
     device.ask(put("/ps/many/a", "x")).has("2.01");
-    let whole = String::from_utf8(device.rest_of(first, &get("/ps/many"))).unwrap();
+    let whole = String::from_utf8(device.download_rest(first, &get("/ps/many"))).unwrap();
     assert_eq!(whole, paths.iter().map(|path| format!("<{path}>;ct=40")).collect::<Vec<_>>().join(","));
     assert_eq!(device.list("/ps"), ["/ps/many", "/ps/many-a", "/ps/many0"]);
     assert_eq!(device.list("/ps?ct=42").len(), 1003);

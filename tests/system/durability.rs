@@ -57,8 +57,8 @@ fn a_private_database_that_dies_is_started_again() {
     device.ask(put("/ps/t", "2")).has("2.04");
 }
 
-fn behind_a_line() -> (Database, Tenant, Device) {
-    let database = Database::new();
+fn broker_behind_proxy() -> (ProxiedDatabase, Tenant, Device) {
+    let database = ProxiedDatabase::new();
     let site = Arc::new(database.site());
     site.start("");
     let tenant = Tenant::on(&site);
@@ -69,9 +69,9 @@ fn behind_a_line() -> (Database, Tenant, Device) {
 
 #[test]
 fn with_the_database_away_a_publish_gets_5_03_and_cached_reads_and_policy_need_no_sql() {
-    for cut in [Line::Down, Line::Silent] {
-        let (database, tenant, mut device) = behind_a_line();
-        database.set(cut);
+    for outage in [ProxyMode::Reset, ProxyMode::Stall] {
+        let (database, tenant, mut device) = broker_behind_proxy();
+        database.set(outage);
         for request in [put("/ps/u", "refused"), get("/ps/uncached"), get("/ps")] {
             assert!(device.ask(request).has("5.03").number(MAX_AGE).is_some());
         }
@@ -82,7 +82,7 @@ fn with_the_database_away_a_publish_gets_5_03_and_cached_reads_and_policy_need_n
             (tenant.site.http("GET", "/healthz").status, tenant.site.http("GET", "/readyz").status),
             (200, 503)
         );
-        database.set(Line::Up);
+        database.set(ProxyMode::Forward);
         eventually("the broker recovers", || device.ask(put("/ps/t", "after")).code() == "2.04");
         assert_eq!(device.notified().content(), "after");
         assert_eq!(tenant.site.http("GET", "/readyz").status, 200);
@@ -91,21 +91,21 @@ fn with_the_database_away_a_publish_gets_5_03_and_cached_reads_and_policy_need_n
 
 #[test]
 fn no_2_04_comes_before_the_commit_and_a_slow_one_is_a_separate_response() {
-    let (database, _tenant, mut device) = behind_a_line();
-    database.set(Line::Silent);
+    let (database, _tenant, mut device) = broker_behind_proxy();
+    database.set(ProxyMode::Stall);
     device.send(put("/ps/t", "slow"));
     assert!(device.receive().has("0.00").is(MessageType::Acknowledgement));
     assert_eq!(database.sql("SELECT convert_from(payload, 'UTF8') FROM topics"), ["before"]);
     assert_eq!(device.ask(get("/ps/t")).content(), "before");
-    database.set(Line::Up);
+    database.set(ProxyMode::Forward);
     assert!(device.notified().has("2.04").is(MessageType::Confirmable));
 }
 
 #[test]
 fn a_commit_whose_answer_was_lost_still_reaches_readers_and_subscribers() {
-    let (database, tenant, mut device) = behind_a_line();
-    let mut watcher = tenant.device("b");
-    watcher.ask(observe("/ps/t")).has("2.05");
+    let (database, tenant, mut device) = broker_behind_proxy();
+    let mut observer = tenant.device("b");
+    observer.ask(observe("/ps/t")).has("2.05");
     // The trigger holds the publish's answer back long enough for the line to be cut behind it.
     database.sql("CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.5); RETURN new; END'");
     database.sql("CREATE TRIGGER linger BEFORE UPDATE ON topics FOR EACH ROW EXECUTE FUNCTION linger()");
@@ -113,10 +113,10 @@ fn a_commit_whose_answer_was_lost_still_reaches_readers_and_subscribers() {
     let lingering =
         "SELECT 'yes' FROM pg_stat_activity WHERE datname = current_database() AND wait_event = 'PgSleep'";
     eventually("the publish is under way", || !database.sql(lingering).is_empty());
-    database.set(Line::Deaf);
+    database.set(ProxyMode::StallResponses);
     device.receive().has("5.03");
-    database.set(Line::Up);
-    assert_eq!(watcher.notified().content(), "in doubt");
+    database.set(ProxyMode::Forward);
+    assert_eq!(observer.notified().content(), "in doubt");
     assert_eq!(device.ask(get("/ps/t")).content(), "in doubt");
 }
 

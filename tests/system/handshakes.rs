@@ -38,8 +38,8 @@ fn every_suite_carries_data_both_ways() {
             (suites, "DTLSv1.2")
         );
         for length in [0, 1, 16, 1000] {
-            device.ask(put("/ps/t", noise(length, 1)));
-            assert_eq!(device.download(get("/ps/t")), noise(length, 1));
+            device.ask(put("/ps/t", seeded_bytes(length, 1)));
+            assert_eq!(device.download(get("/ps/t")), seeded_bytes(length, 1));
         }
     }
 }
@@ -54,14 +54,14 @@ fn a_modem_with_only_cbc_suites_or_only_dtls_1_0_gets_an_alert_and_the_log_says_
             .contains("alert handshake failure")
     );
     tenant.site.expect_log(&["no_shared_cipher", "TLS_ECDHE_ECDSA_WITH_AES_128_CBC_SHA256"]);
-    Dial { tune: |ssl| ssl.set_max_proto_version(Some(SslVersion::DTLS1)).unwrap(), ..dial }.refused();
+    Dial { configure: |ssl| ssl.set_max_proto_version(Some(SslVersion::DTLS1)).unwrap(), ..dial }.refused();
     tenant.site.expect_log(&["protocol_version"]);
 }
 
 #[test]
 fn a_psk_device_is_under_its_tenants_policy_and_an_unknown_identity_looks_like_a_wrong_key() {
     let tenant = Tenant::open();
-    tenant.apply(&allow("role:meter", "all", "{device}"));
+    tenant.apply_policy(&allow("role:meter", "all", "{device}"));
     let dial = tenant.enroll("a", "--psk --role meter");
     let mut device = dial.connect();
     device.ask(put("/ps/a", "1")).has("2.01");
@@ -72,8 +72,8 @@ fn a_psk_device_is_under_its_tenants_policy_and_an_unknown_identity_looks_like_a
         let error = dial.via(nat.address).refused();
         (
             error,
-            nat.seen(Way::ToDevice).iter().map(Vec::len).collect::<Vec<_>>(),
-            nat.seen(Way::ToDevice).pop(),
+            nat.seen(Direction::ToDevice).iter().map(Vec::len).collect::<Vec<_>>(),
+            nat.seen(Direction::ToDevice).pop(),
         )
     });
     assert_eq!(wrong_key, unknown);
@@ -84,7 +84,7 @@ fn a_psk_device_is_under_its_tenants_policy_and_an_unknown_identity_looks_like_a
 #[test]
 fn a_session_resumes_but_never_past_a_revocation() {
     let tenant = Tenant::open();
-    tenant.apply(&allow("any", "all", "{device}"));
+    tenant.apply_policy(&allow("any", "all", "{device}"));
     for (name, flags) in [("a", ""), ("b", "--psk")] {
         let dial = tenant.enroll(name, flags);
         let resuming = Dial { resume: Some(dial.connect().session()), ..dial };
@@ -102,9 +102,9 @@ fn a_session_resumes_but_never_past_a_revocation() {
 #[test]
 fn a_certificate_that_expires_ends_its_live_session_and_its_resumption() {
     let root = ca("root").root();
-    let tenant = Tenant::bringing(&Site::shared(), &root);
+    let tenant = Tenant::with_external_ca(&Site::shared(), &root);
     tenant.run("device add TENANT a").ok();
-    let dial = tenant.hold("a", &[&Spec { validity: -60..4, ..leaf("a") }.by(&root)]);
+    let dial = tenant.write_identity("a", &[&Spec { validity: -60..4, ..leaf("a") }.by(&root)]);
     let mut device = dial.connect();
     let resume = Some(device.session());
     device.ask(put("/ps/t", "1")).has("2.01");
@@ -127,14 +127,14 @@ fn every_handshake_completes_with_each_flight_lost_once_in_turn() {
                 scope.spawn(move || {
                     // A flight is what goes one way without a pause. Its repeat comes a second later.
                     let mut flight = 0;
-                    let mut last = None::<(Way, std::time::Instant)>;
+                    let mut last = None::<(Direction, std::time::Instant)>;
                     let dropped = Arc::new(AtomicBool::new(false));
                     let noted = dropped.clone();
-                    let nat = Nat::meddling(dial.to, move |way, datagram| {
-                        flight += usize::from(
-                            last.is_none_or(|(before, at)| before != way || at.elapsed().as_millis() > 500),
-                        );
-                        last = Some((way, std::time::Instant::now()));
+                    let nat = Nat::with_filter(dial.to, move |direction, datagram| {
+                        flight += usize::from(last.is_none_or(|(before, at)| {
+                            before != direction || at.elapsed().as_millis() > 500
+                        }));
+                        last = Some((direction, std::time::Instant::now()));
                         noted.fetch_or(flight == lost, Ordering::Relaxed);
                         if flight == lost { vec![] } else { vec![datagram] }
                     });
@@ -156,10 +156,10 @@ fn a_client_hello_in_fragments_completes() {
     let dial = tenant.enroll("a", "");
     let nat = Nat::new(tenant.site.address());
     // The name makes the hello too long for one datagram, whichever suites this OpenSSL has.
-    let tune = |ssl: &mut openssl::ssl::SslRef| ssl.set_hostname(&"a.".repeat(100)).unwrap();
-    Dial { mtu: 256, tune, ..dial.via(nat.address) }.connect().ask(get("/ps")).has("2.05");
+    let configure = |ssl: &mut openssl::ssl::SslRef| ssl.set_hostname(&"a.".repeat(100)).unwrap();
+    Dial { mtu: 256, configure, ..dial.via(nat.address) }.connect().ask(get("/ps")).has("2.05");
     let hellos = nat
-        .seen(Way::ToBroker)
+        .seen(Direction::ToBroker)
         .into_iter()
         .filter(|datagram| datagram[0] == 22 && datagram[MESSAGE_TYPE] == 1);
     assert!(hellos.count() >= 4);
@@ -174,22 +174,25 @@ fn four_kilobyte_chains_cross_a_path_that_drops_large_datagrams_reorders_and_dup
     let root = ca("root").root();
     let middle = padded(ca("middle")).by(&root);
     let site = Arc::new(Site::new());
-    let own = padded(leaf("localhost")).by(&middle);
-    assert!(own.certificate.to_der().unwrap().len() + middle.certificate.to_der().unwrap().len() > 3800);
-    site.write("cert.pem", [own.pem(), middle.pem()].concat());
-    site.write("key.pem", own.key.private_key_to_pem_pkcs8().unwrap());
+    let broker_certificate = padded(leaf("localhost")).by(&middle);
+    assert!(
+        broker_certificate.certificate.to_der().unwrap().len() + middle.certificate.to_der().unwrap().len()
+            > 3800
+    );
+    site.write("cert.pem", [broker_certificate.pem(), middle.pem()].concat());
+    site.write("key.pem", broker_certificate.key.private_key_to_pem_pkcs8().unwrap());
     site.start("--cert cert.pem --key key.pem");
-    let tenant = Tenant::bringing(&site, &root);
+    let tenant = Tenant::with_external_ca(&site, &root);
     tenant.run("device add TENANT a").ok();
-    let dial = tenant.hold("a", &[&padded(leaf("a")).by(&middle), &middle]);
+    let dial = tenant.write_identity("a", &[&padded(leaf("a")).by(&middle), &middle]);
     fs::write(dial.identity.join("ca.pem"), root.pem()).unwrap();
     // Each large datagram is overtaken by the next one of its direction, and everything arrives twice.
     let mut held: [Option<Vec<u8>>; 2] = [None, None];
-    let nat = Nat::meddling(site.address(), move |way, datagram| {
-        match (datagram.len(), held[way as usize].take()) {
+    let nat = Nat::with_filter(site.address(), move |direction, datagram| {
+        match (datagram.len(), held[direction as usize].take()) {
             (1281.., _) => vec![],
             (1100.., None) => {
-                held[way as usize] = Some(datagram);
+                held[direction as usize] = Some(datagram);
                 vec![]
             }
             (_, earlier) => {
@@ -198,7 +201,7 @@ fn four_kilobyte_chains_cross_a_path_that_drops_large_datagrams_reorders_and_dup
         }
     });
     dial.via(nat.address).connect().ask(put("/ps/t", "1")).has("2.01");
-    assert!(nat.seen(Way::ToDevice).iter().all(|datagram| datagram.len() <= 1232));
+    assert!(nat.seen(Direction::ToDevice).iter().all(|datagram| datagram.len() <= 1232));
 }
 
 #[test]
@@ -206,7 +209,7 @@ fn max_fragment_length_bounds_every_record_and_the_block_size() {
     let tenant = Tenant::open();
     let dial = tenant.enroll("a", "");
     let nat = Nat::new(tenant.site.address());
-    dial.connect().upload(put("/ps/t", ""), &noise(3000, 1), 1024).has("2.01");
+    dial.connect().upload(put("/ps/t", ""), &seeded_bytes(3000, 1), 1024).has("2.01");
     #[expect(unsafe_code, reason = "OpenSSL's bindings do not wrap this call")]
     fn ask_for_512(ssl: &mut openssl::ssl::SslRef) {
         unsafe extern "C" {
@@ -217,9 +220,9 @@ fn max_fragment_length_bounds_every_record_and_the_block_size() {
             unsafe { SSL_set_tlsext_max_fragment_length(foreign_types::ForeignTypeRef::as_ptr(ssl), 1) };
         assert_eq!(accepted, 1);
     }
-    let mut device = Dial { tune: ask_for_512, ..dial.via(nat.address) }.connect();
+    let mut device = Dial { configure: ask_for_512, ..dial.via(nat.address) }.connect();
     let first = device.ask(observe("/ps/t").uint(BLOCK2, block(0, false, 1024)));
     assert_eq!(first.number(BLOCK2), Some(block(0, true, 256)));
-    assert!(device.rest_of(first, &get("/ps/t")) == noise(3000, 1));
-    assert!(nat.seen(Way::ToDevice).iter().all(|datagram| datagram.len() <= 512));
+    assert!(device.download_rest(first, &get("/ps/t")) == seeded_bytes(3000, 1));
+    assert!(nat.seen(Direction::ToDevice).iter().all(|datagram| datagram.len() <= 512));
 }

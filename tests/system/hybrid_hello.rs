@@ -63,10 +63,10 @@ fn a_hello_that_offers_dtls_1_3_as_well_completes_as_dtls_1_2() {
     let dial = tenant.enroll("a", "--psk");
     let [identity, psk] = ["psk-identity", "psk.key"].map(|name| fs::read(dial.identity.join(name)).unwrap());
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.connect(dial.to).and(socket.set_read_timeout(Some(PATIENCE))).unwrap();
-    let random = noise(32, 1);
+    socket.connect(dial.to).and(socket.set_read_timeout(Some(TIMEOUT))).unwrap();
+    let random = seeded_bytes(32, 1);
     // supported_versions with 1.3 first, and a post-quantum key share that pushes the hello past one datagram.
-    let share = vec16(&[&[0x11, 0xec][..], &vec16(&noise(1216, 2))].concat());
+    let share = vec16(&[&[0x11, 0xec][..], &vec16(&seeded_bytes(1216, 2))].concat());
     let extensions = [&[0, 43, 0, 5, 4, 0xfe, 0xfc, 0xfe, 0xfd, 0, 51][..], &vec16(&share)].concat();
     let say_hello = |sequence: u8, cookie: &[u8]| {
         let suites = vec16(&[0x13, 0x01, 0x13, 0x03, 0x00, 0xa8]);

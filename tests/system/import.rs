@@ -7,7 +7,7 @@ use crate::support::*;
 #[test]
 fn a_spreadsheets_export_gives_devices_that_connect() {
     let tenant = Tenant::open();
-    tenant.apply(&allow("role:meter", "all", "{device}"));
+    tenant.apply_policy(&allow("role:meter", "all", "{device}"));
     let saved =
         "\u{feff}Fleet 2026;;\r\n\r\n Name ;ROLES;Site\r\nkühl;\"meter; roof\";x\r\n;;\r\n007;meter;y\r\n";
     tenant.write("fleet.csv", saved.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
@@ -27,18 +27,18 @@ fn a_spreadsheets_export_gives_devices_that_connect() {
 }
 
 #[test]
-fn it_imports_all_rows_or_none_and_overwrites_no_key() {
+fn an_import_takes_all_rows_or_none_and_overwrites_no_key() {
     let tenant = Tenant::open();
     tenant.enroll("old", "");
     tenant.write("out/c/key.pem", "someone's key");
-    for (rows, code, naming) in [
+    for (rows, code, message) in [
         (&b"a\nb/c\n"[..], 1, "line 3: the name \"b/c\" may not contain"),
         (b"a\nold\n", 1, "line 3: device \"old\" already exists"),
         (b"a\nk\xfchl\n", 2, "line 3 is not UTF-8"),
         (b"a\nb\nc\nd\n", 2, "c/key.pem exists and is not overwritten"),
     ] {
         tenant.write("fleet.csv", [b"name\n", rows].concat());
-        tenant.run("device import TENANT TENANT/fleet.csv --out TENANT/out").fails(code, naming);
+        tenant.run("device import TENANT TENANT/fleet.csv --out TENANT/out").fails(code, message);
         assert_eq!(column(&tenant.run("device list TENANT --json").json(), "name"), ["old"]);
         assert_eq!(std::fs::read_dir(tenant.dial("out").identity).unwrap().count(), 1);
     }

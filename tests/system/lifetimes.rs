@@ -17,10 +17,10 @@ fn a_read_and_a_subscription_must_carry_the_remaining_time() {
 fn notifications_must_carry_the_publish_max_age_or_else_the_last_one_set() {
     let tenant = Tenant::open();
     let mut publisher = tenant.device("a");
-    let mut watcher = tenant.device("b");
+    let mut observer = tenant.device("b");
     publisher.ask(create("/ps", "<t>;ct=0").uint(MAX_AGE, 500)).has("2.01");
-    watcher.send(observe("/ps/t"));
-    watcher.receive().has("0.00");
+    observer.send(observe("/ps/t"));
+    observer.receive().has("0.00");
     for (sent, expected) in
         [(None, 500), (Some(700), 700), (Some(700), 700), (None, 700), (Some(0), 0), (None, 700)]
     {
@@ -29,7 +29,7 @@ fn notifications_must_carry_the_publish_max_age_or_else_the_last_one_set() {
             request = request.uint(MAX_AGE, max_age);
         }
         publisher.ask(request).has("2.04");
-        assert_eq!(watcher.notified().has("2.05").number(MAX_AGE), Some(expected));
+        assert_eq!(observer.notified().has("2.05").number(MAX_AGE), Some(expected));
     }
 }
 
@@ -51,16 +51,16 @@ fn a_publish_and_a_create_must_each_refresh_the_lifetime() {
 fn an_expired_topic_must_be_4_04_and_its_subscribers_are_told() {
     let tenant = Tenant::open();
     let mut publisher = tenant.device("a");
-    let mut watcher = tenant.device("b");
+    let mut observer = tenant.device("b");
     publisher.ask(put("/ps/p/t", "1")).has("2.01");
-    watcher.ask(observe("/ps/p/t")).has("2.05");
+    observer.ask(observe("/ps/p/t")).has("2.05");
     publisher.ask(put("/ps/p/t", "2").uint(MAX_AGE, 1)).has("2.04");
-    watcher.notified().has("2.05");
-    watcher.notified().has("4.04");
-    watcher.ask(get("/ps/p/t")).has("4.04");
-    watcher.ask(observe("/ps/p/t")).has("4.04");
+    observer.notified().has("2.05");
+    observer.notified().has("4.04");
+    observer.ask(get("/ps/p/t")).has("4.04");
+    observer.ask(observe("/ps/p/t")).has("4.04");
     // The parent was made along the way, and has no lifetime.
-    assert_eq!(watcher.list("/ps?ct=*"), ["/ps/p"]);
+    assert_eq!(observer.list("/ps?ct=*"), ["/ps/p"]);
     publisher.ask(put("/ps/p/t", "3").uint(FORMAT, 50)).has("2.01");
 }
 
@@ -68,13 +68,13 @@ fn an_expired_topic_must_be_4_04_and_its_subscribers_are_told() {
 fn max_age_0_on_create_is_for_ever_and_on_publish_is_relayed_and_not_kept() {
     let tenant = Tenant::open();
     let mut publisher = tenant.device("a");
-    let mut watcher = tenant.device("b");
+    let mut observer = tenant.device("b");
     publisher.ask(create("/ps", "<t>;ct=0").uint(MAX_AGE, 500)).has("2.01");
     publisher.ask(create("/ps", "<t>;ct=0").uint(MAX_AGE, 0)).has("2.01");
     publisher.ask(put("/ps/t", "kept")).has("2.04");
-    assert_eq!(watcher.ask(observe("/ps/t")).has("2.05").number(MAX_AGE), None);
+    assert_eq!(observer.ask(observe("/ps/t")).has("2.05").number(MAX_AGE), None);
     publisher.ask(put("/ps/t", "passing").uint(MAX_AGE, 0)).has("2.04");
-    assert_eq!(watcher.notified().content(), "passing");
+    assert_eq!(observer.notified().content(), "passing");
     publisher.ask(get("/ps/t")).has("4.04");
     assert_eq!(publisher.list("/ps"), ["/ps/t"]);
 }
@@ -82,7 +82,7 @@ fn max_age_0_on_create_is_for_ever_and_on_publish_is_relayed_and_not_kept() {
 #[test]
 fn without_the_remove_right_a_short_max_age_ends_only_the_value() {
     let tenant = Tenant::open();
-    tenant.apply(&allow("any", "create publish read subscribe discover", "#"));
+    tenant.apply_policy(&allow("any", "create publish read subscribe discover", "#"));
     let mut device = tenant.device("a");
     device.ask(put("/ps/t", "1").uint(FORMAT, 0)).has("2.01");
     device.ask(create("/ps", "<t>;ct=0").uint(MAX_AGE, 1)).has("4.01");

@@ -30,12 +30,12 @@ const STREAMS_GUIDE: &[&str] = &["README.md", "docs/guides/streams.md"];
 
 #[test]
 fn the_readme_leads_to_a_published_value() {
-    assert!(follow(README).ends_with("21.5"));
+    assert!(run_examples(README).ends_with("21.5"));
 }
 
 #[test]
 fn the_tutorial_leads_to_a_subscriber_a_policy_and_a_stream() {
-    let printed = follow(TUTORIAL);
+    let printed = run_examples(TUTORIAL);
     for expected in ["1 test passed", "41\n39\n36\n", "beds/probe1/moisture 33\nbeds/probe1/moisture 58\n"] {
         assert!(printed.contains(expected), "{expected}: {printed}");
     }
@@ -43,7 +43,7 @@ fn the_tutorial_leads_to_a_subscriber_a_policy_and_a_stream() {
 
 #[test]
 fn the_operators_guides_lead_to_an_imported_fleet_a_tested_policy_and_a_revoked_device() {
-    let printed = follow(OPERATOR_GUIDES);
+    let printed = run_examples(OPERATOR_GUIDES);
     for expected in [
         "imported 3 devices",
         "tests passed",
@@ -57,23 +57,23 @@ fn the_operators_guides_lead_to_an_imported_fleet_a_tested_policy_and_a_revoked_
 
 #[test]
 fn the_policy_page_edits_and_explains() {
-    assert!(follow(POLICY_GUIDE).contains("the nearest is rule"));
+    assert!(run_examples(POLICY_GUIDE).contains("the nearest is rule"));
 }
 
 #[test]
 fn the_profiles_for_an_own_ca_give_a_device_that_publishes() {
-    assert!(follow(OWN_CA_GUIDE).ends_with("3.2"));
+    assert!(run_examples(OWN_CA_GUIDE).ends_with("3.2"));
 }
 
 #[test]
 fn the_sealing_page_leads_from_the_readme_to_an_opened_value_and_a_removal() {
-    let printed = follow(SEALING_GUIDE);
+    let printed = run_examples(SEALING_GUIDE);
     assert!(printed.contains("72 bpm") && printed.contains("base_iv"), "{printed}");
 }
 
 #[test]
 fn the_streams_page_leads_from_the_readme_to_a_replay() {
-    let printed = follow(STREAMS_GUIDE);
+    let printed = run_examples(STREAMS_GUIDE);
     assert_eq!(printed.matches("sensors/t1/temperature 22.5").count(), 3, "{printed}");
 }
 
@@ -117,7 +117,7 @@ fn the_index_links_to_every_page_of_the_manual() {
 
 /// Runs the examples of `pages` in order beside a new broker, and checks each output that the pages show.
 /// Returns all that the examples printed on stdout.
-fn follow(pages: &[&str]) -> String {
+fn run_examples(pages: &[&str]) -> String {
     let shell = Shell::new();
     let mut all_stdout = String::new();
     let mut last_output = String::new();

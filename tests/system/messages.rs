@@ -8,25 +8,25 @@ use crate::support::*;
 
 #[test]
 fn a_con_that_arrives_three_times_once_while_its_commit_is_pending_is_one_publication() {
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     let site = std::sync::Arc::new(database.site());
     site.start("");
     let tenant = Tenant::on(&site);
     let mut publisher = tenant.device("a");
-    let mut watcher = tenant.device("b");
+    let mut observer = tenant.device("b");
     publisher.ask(create("/ps", "<t>;ct=0")).has("2.01");
-    watcher.send(observe("/ps/t"));
-    watcher.receive().has("0.00");
-    database.set(Line::Silent);
+    observer.send(observe("/ps/t"));
+    observer.receive().has("0.00");
+    database.set(ProxyMode::Stall);
     let sent = publisher.send(post("/ps/t", "once")).bytes();
     publisher.send_bytes(&sent);
-    publisher.quiet();
-    database.set(Line::Up);
+    publisher.expect_quiet();
+    database.set(ProxyMode::Forward);
     let first = publisher.receive().has("2.04");
     publisher.send_bytes(&sent);
     assert_eq!(publisher.receive().bytes(), first.bytes());
-    assert_eq!(watcher.notified().content(), "once");
-    watcher.quiet();
+    assert_eq!(observer.notified().content(), "once");
+    observer.expect_quiet();
     assert_eq!(database.sql("SELECT version::text FROM topics"), ["1"]);
 }
 
@@ -50,9 +50,10 @@ fn a_rebooted_device_that_starts_its_message_ids_again_is_served_anew() {
 fn uri_host_uri_port_and_unknown_elective_options_change_nothing() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let dressed = |request: Message| request.option(3, "example.org").uint(7, 61616).option(2048, "elective");
-    assert_eq!(device.ask(dressed(put("/ps/t", "1"))).has("2.01").location(), "/ps/t");
-    assert_eq!(device.ask(dressed(get("/ps/t"))).content(), "1");
+    let with_extra_options =
+        |request: Message| request.option(3, "example.org").uint(7, 61616).option(2048, "elective");
+    assert_eq!(device.ask(with_extra_options(put("/ps/t", "1"))).has("2.01").location(), "/ps/t");
+    assert_eq!(device.ask(with_extra_options(get("/ps/t"))).content(), "1");
 }
 
 #[test]
@@ -97,7 +98,7 @@ fn a_ping_gets_a_reset_and_so_does_a_malformed_message() {
     {
         device.send_bytes(ignored);
     }
-    device.quiet();
+    device.expect_quiet();
 }
 
 #[test]
@@ -118,10 +119,10 @@ fn malformed_datagrams_are_dropped_and_counted() {
     let mut device = Tenant::on(&site).device("a");
     let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
     let mut garbage = vec![vec![], get("/ps").bytes(), vec![22, 0xfe, 0xfd], vec![0xaa; 60_000]];
-    garbage.extend((0..50).map(|seed| [vec![0x80], noise(seed * 20, seed as u64)].concat()));
+    garbage.extend((0..50).map(|seed| [vec![0x80], seeded_bytes(seed * 20, seed as u64)].concat()));
     for datagram in &garbage {
         socket.send_to(datagram, site.address()).unwrap();
-        device.quiet();
+        device.expect_quiet();
     }
     assert_eq!(site.metric("records_dropped_total{reason=\"malformed\"}"), garbage.len() as u64);
     socket.set_nonblocking(true).unwrap();

@@ -42,7 +42,7 @@ fn audit_lists_each_change_with_who_and_when_and_none_that_failed() {
 
 #[test]
 fn a_change_whose_audit_entry_cannot_be_written_does_not_happen() {
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     let site = database.site();
     site.run("tenant add a").ok();
     database.sql("ALTER TABLE audit ADD CHECK (action <> 'device add')");
@@ -53,7 +53,7 @@ fn a_change_whose_audit_entry_cannot_be_written_does_not_happen() {
 #[test]
 fn denials_are_folded_and_a_device_that_scans_fills_only_its_own_share() {
     let tenant = Tenant::open();
-    tenant.apply("");
+    tenant.apply_policy("");
     let mut repeater = tenant.device("a");
     let mut scanner = tenant.device("b");
     for number in 0..600 {
@@ -87,7 +87,7 @@ fn denials_are_folded_and_a_device_that_scans_fills_only_its_own_share() {
 fn status_shows_the_broker_while_it_runs_and_quota_use_always() {
     let site = Site::running("");
     let tenant = Tenant::on(&site);
-    let mut device = tenant.device("a").watching();
+    let mut device = tenant.device("a").with_subscription();
     let _idle = tenant.device("b");
     let status = || site.run("status --json").json();
     eventually("the load shows", || {

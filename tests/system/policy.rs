@@ -26,7 +26,7 @@ fn a_tenant_without_rules_is_denied_everything() {
 fn each_action_needs_its_own_right() {
     let tenant = Tenant::open();
     let actions = ["discover", "create", "publish", "subscribe", "read", "remove"];
-    tenant.apply(
+    tenant.apply_policy(
         &(actions.map(|action| allow(&format!("role:{action}"), action, "#")).concat()
             + &allow("role:owner", "all", "#")),
     );
@@ -54,7 +54,7 @@ fn each_action_needs_its_own_right() {
 #[test]
 fn a_refusal_is_the_same_whether_or_not_the_topic_exists() {
     let tenant = Tenant::open();
-    tenant.apply(&(allow("role:owner", "all", "#") + &allow("any", "discover", "+/public")));
+    tenant.apply_policy(&(allow("role:owner", "all", "#") + &allow("any", "discover", "+/public")));
     let mut owner = tenant.device("owner");
     let mut device = tenant.device("a");
     owner.ask(put("/ps/leaf", "1")).has("2.01");
@@ -84,7 +84,7 @@ fn listings_hold_only_what_may_be_discovered_and_the_parents_that_lead_there() {
         allow("any", "discover", "s/{device}/# s/+/public"),
         rule("deny", "role:a", "all", "s/a/hidden"),
     ];
-    tenant.apply(&rules.concat());
+    tenant.apply_policy(&rules.concat());
     let mut owner = tenant.device("owner");
     let mut device = tenant.device("a");
     owner.ask(create("/ps", "<s>;ct=40;title=secret")).has("2.01");
@@ -104,7 +104,9 @@ fn listings_hold_only_what_may_be_discovered_and_the_parents_that_lead_there() {
 #[test]
 fn create_on_publish_needs_rights_only_on_the_topic_and_removal_needs_them_on_all_below() {
     let tenant = Tenant::open();
-    tenant.apply(&(allow("any", "create publish read", "a/b/+") + &allow("any", "remove", "a a/b a/b/c")));
+    tenant.apply_policy(
+        &(allow("any", "create publish read", "a/b/+") + &allow("any", "remove", "a a/b a/b/c")),
+    );
     let mut device = tenant.device("a");
     device.ask(put("/ps/a/b/c", "1")).has("2.01");
     device.ask(put("/ps/a/b/d", "1")).has("2.01");
@@ -117,37 +119,37 @@ fn create_on_publish_needs_rights_only_on_the_topic_and_removal_needs_them_on_al
 fn a_withdrawn_right_ends_a_live_subscription_with_4_01_and_no_further_payload() {
     let tenant = Tenant::open();
     let mut publisher = tenant.device("a");
-    let mut watcher = tenant.device("b");
+    let mut observer = tenant.device("b");
     for path in ["/ps/lost", "/ps/kept"] {
         publisher.ask(put(path, "0")).has("2.01");
-        watcher.ask(observe(path).token(&path.as_bytes()[4..])).has("2.05");
+        observer.ask(observe(path).token(&path.as_bytes()[4..])).has("2.05");
     }
-    publisher.upload(put("/ps/lost", ""), &noise(3000, 1), 1024).has("2.04");
+    publisher.upload(put("/ps/lost", ""), &seeded_bytes(3000, 1), 1024).has("2.04");
     publisher.ask(put("/ps/lost", "queued behind the first")).has("2.04");
-    let unacknowledged = watcher.receive().has("2.05");
-    tenant.apply(&(allow("any", "all", "#") + &rule("deny", "device:b", "subscribe read", "lost")));
-    let mut last = watcher.receive();
+    let unacknowledged = observer.receive().has("2.05");
+    tenant.apply_policy(&(allow("any", "all", "#") + &rule("deny", "device:b", "subscribe read", "lost")));
+    let mut last = observer.receive();
     while last.bytes() == unacknowledged.bytes() {
-        last = watcher.receive();
+        last = observer.receive();
     }
     assert_eq!((last.0.get_token(), last.number(OBSERVE)), (&b"lost"[..], None));
-    watcher.acknowledge(last).has("4.01");
-    watcher.ask(get("/ps/lost").uint(BLOCK2, block(1, false, 1024))).has("4.01");
-    watcher.ask(get("/ps/lost").uint(OBSERVE, 1)).has("2.07");
+    observer.acknowledge(last).has("4.01");
+    observer.ask(get("/ps/lost").uint(BLOCK2, block(1, false, 1024))).has("4.01");
+    observer.ask(get("/ps/lost").uint(OBSERVE, 1)).has("2.07");
     publisher.ask(put("/ps/lost", "secret")).has("2.04");
     publisher.ask(put("/ps/kept", "1")).has("2.04");
-    assert_eq!(watcher.notified().content(), "1");
-    watcher.quiet();
+    assert_eq!(observer.notified().content(), "1");
+    observer.expect_quiet();
 }
 
 #[test]
 fn a_new_right_reaches_a_live_session() {
     let tenant = Tenant::open();
-    tenant.apply("");
+    tenant.apply_policy("");
     let mut device = tenant.device("a");
     device.ask(put("/ps/t", "1")).has("4.01");
-    tenant.apply(&allow("device:a", "create publish", "t"));
-    tenant.settle();
+    tenant.apply_policy(&allow("device:a", "create publish", "t"));
+    tenant.wait_for_changes();
     device.ask(put("/ps/t", "1")).has("2.01");
 }
 
@@ -163,20 +165,20 @@ fn tenants_with_the_same_names_share_nothing() {
     theirs.ask(get("/ps/t")).has("4.04");
     theirs.ask(put("/ps/t", "theirs").uint(FORMAT, 50)).has("2.01");
     theirs.ask(delete("/ps/t")).has("2.02");
-    ours.quiet();
+    ours.expect_quiet();
     assert_eq!(ours.ask(get("/ps/t")).content(), "ours");
 }
 
 #[test]
-fn a_faulty_file_or_a_failing_test_is_refused_with_its_place_and_changes_nothing() {
+fn a_faulty_file_or_a_failing_test_is_refused_with_its_line_and_column_and_changes_nothing() {
     let tenant = Tenant::open();
     let failing = "[[test]]\ndevice = 'a'\naction = 'read'\ntopic = 't'\nexpect = 'allow'\n";
-    for (source, naming) in [
+    for (source, message) in [
         (allow("any", "read", "s/%c/#"), "bad.toml:5:11: unknown placeholder"),
         (failing.into(), "bad.toml:1:1: test failed"),
     ] {
         tenant.site.write(&format!("{}/bad.toml", tenant.name), source);
-        tenant.run("policy apply TENANT TENANT/bad.toml").fails(1, naming);
+        tenant.run("policy apply TENANT TENANT/bad.toml").fails(1, message);
     }
     tenant.run("policy apply TENANT nowhere.toml").fails(2, "cannot read nowhere.toml");
     tenant.device("a").ask(put("/ps/t", "1")).has("2.01");

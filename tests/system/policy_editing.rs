@@ -12,10 +12,11 @@ fn rules(tenant: &Tenant) -> Value {
 fn a_file_and_single_commands_give_one_result_and_show_prints_what_apply_takes_back() {
     let by_file = Tenant::open();
     let by_command = Tenant::open();
-    by_file.apply("[[rule]]\nname = 'own \"topics\"'\nwho = ['role:s', 'device:d']\nactions = ['publish', 'create']\ntopics = 's/{device}/#'\n\
+    by_file.apply_policy("[[rule]]\nname = 'own \"topics\"'\nwho = ['role:s', 'device:d']\nactions = ['publish', 'create']\ntopics = 's/{device}/#'\n\
         [[rule]]\nname = 'never'\neffect = 'deny'\nwho = 'any'\nactions = 'all'\ntopics = ['a', 'b/+']");
-    by_command
-        .apply("# Kept.\n\n# Goes with its rule.\nrule = [{ who = 'any', actions = 'read', topics = 'x' }]");
+    by_command.apply_policy(
+        "# Kept.\n\n# Goes with its rule.\nrule = [{ who = 'any', actions = 'read', topics = 'x' }]",
+    );
     by_command.run("policy allow TENANT --who role:s --who device:d --action create,publish --topic 's/{device}/#' --name 'own \"topics\"'").ok();
     by_command.run("policy deny TENANT --who any --action all --topic a --topic b/+ --name never").ok();
     by_command.run("policy remove TENANT 1").fails(2, "--yes");
@@ -24,7 +25,7 @@ fn a_file_and_single_commands_give_one_result_and_show_prints_what_apply_takes_b
     let shown = by_command.run("policy show TENANT").ok();
     assert!(shown.contains("# Kept."), "{shown}");
     for tenant in [&by_file, &by_command] {
-        tenant.apply(&shown);
+        tenant.apply_policy(&shown);
         assert_eq!(tenant.run("policy show TENANT").ok(), shown);
     }
     by_command.run("policy remove TENANT nevr --yes").fails(1, "did you mean \"never\"?");
@@ -39,7 +40,7 @@ fn a_file_and_single_commands_give_one_result_and_show_prints_what_apply_takes_b
 #[test]
 fn a_single_command_and_a_rollback_reach_a_live_session() {
     let tenant = Tenant::open();
-    let mut device = tenant.device("a").watching();
+    let mut device = tenant.device("a").with_subscription();
     tenant.run("policy deny TENANT --who device:a --action subscribe,read --topic '#'").ok();
     device.notified().has("4.01");
     tenant.run("policy rollback TENANT").fails(2, "--yes");
@@ -59,7 +60,7 @@ fn a_policys_tests_gate_single_commands_too() {
     let case = |topic: &str| {
         format!("[[test]]\ndevice = 'a'\naction = 'read'\ntopic = '{topic}'\nexpect = 'allow'\n")
     };
-    tenant.apply(&(allow("any", "all", "#") + &case("x") + &case("y")));
+    tenant.apply_policy(&(allow("any", "all", "#") + &case("x") + &case("y")));
     tenant
         .run("policy deny TENANT --who any --action read --topic x")
         .fails(1, "test failed: read on x by a");
@@ -88,8 +89,8 @@ fn two_operators_editing_at_once_lose_nothing() {
 
     // Going on with one's own file is no conflict.
     let edited = tenant.run("policy show TENANT").ok() + &allow("any", "read", "mine");
-    tenant.apply(&edited);
-    tenant.apply(&(edited + &allow("any", "read", "more")));
+    tenant.apply_policy(&edited);
+    tenant.apply_policy(&(edited + &allow("any", "read", "more")));
     assert_eq!(rules(&tenant).as_array().unwrap().len(), 11);
     tenant.run("policy apply TENANT TENANT/mine.toml --force").ok();
 }
@@ -98,7 +99,7 @@ fn two_operators_editing_at_once_lose_nothing() {
 fn a_dry_run_prints_the_diff_and_who_gains_or_loses_what_and_changes_nothing() {
     let tenant = Tenant::open();
     let sensors = allow("role:sensor", "publish", "s/{device}/#");
-    tenant.apply(&(sensors.clone() + &allow("role:viewer", "read subscribe", "s/#")));
+    tenant.apply_policy(&(sensors.clone() + &allow("role:viewer", "read subscribe", "s/#")));
     for (name, role) in [("t1", "sensor"), ("t2", "sensor"), ("wall", "viewer"), ("idle", "none")] {
         tenant.enroll(name, &format!("--role {role}"));
     }
@@ -140,7 +141,7 @@ fn explain_names_the_deciding_rule_or_the_nearest_miss_and_who_can_answers_the_r
     tenant
         .run("policy deny TENANT --who device:t2 --action publish --topic 'sensors/#' --name quarantine")
         .ok();
-    for (question, code, naming) in [
+    for (question, code, message) in [
         ("t1 publish /ps/sensors/t1/temp", 0, "rule \"sensors own their topics\" allows it"),
         ("t2 publish sensors/t2/temp", 1, "rule \"quarantine\" denies it"),
         (
@@ -157,7 +158,7 @@ fn explain_names_the_deciding_rule_or_the_nearest_miss_and_who_can_answers_the_r
     ] {
         let answer = tenant.run(&format!("policy explain TENANT {question}"));
         assert!(
-            answer.code == Some(code) && answer.stdout.contains(naming) && answer.stderr.is_empty(),
+            answer.code == Some(code) && answer.stdout.contains(message) && answer.stderr.is_empty(),
             "{answer:?}"
         );
     }

@@ -87,7 +87,7 @@ fn any_format_and_any_bytes_are_relayed_unchanged() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     for (format, payload) in
-        [(0, vec![0xff, 0xfe, 0]), (16, vec![]), (11542, noise(900, 1)), (65535, vec![0xff])]
+        [(0, vec![0xff, 0xfe, 0]), (16, vec![]), (11542, seeded_bytes(900, 1)), (65535, vec![0xff])]
     {
         let path = format!("/ps/f{format}");
         for code in ["2.01", "2.04"] {

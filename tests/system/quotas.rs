@@ -46,7 +46,7 @@ fn topics_are_counted_with_their_parents() {
 }
 
 #[test]
-fn stored_bytes_agree_with_a_model_whichever_way_a_publish_takes() {
+fn stored_bytes_agree_with_a_model_whichever_path_a_publish_takes() {
     let (tenant, mut device) = limited("--max-bytes 1000");
     let mut random = fastrand::Rng::with_seed(1);
     let mut stored = [0; 5];
@@ -71,7 +71,7 @@ fn stored_bytes_agree_with_a_model_whichever_way_a_publish_takes() {
     );
     // Over a quota that was lowered, a value may still be replaced by one that is no larger.
     tenant.run("tenant set TENANT --max-bytes 1").ok();
-    tenant.settle();
+    tenant.wait_for_changes();
     device.ask(put("/ps/t0", vec![8; stored[0]])).has("2.04");
     device.ask(put("/ps/t0", vec![8; stored[0] + 1])).has("4.03");
 }
@@ -82,9 +82,9 @@ fn the_payload_limit_follows_the_tenants_setting() {
     device.ask(put("/ps/t", [7; 100])).has("2.01");
     assert_eq!(device.ask(put("/ps/t", [7; 101])).has("4.13").number(SIZE1), Some(100));
     tenant.run("tenant set TENANT --max-payload 0").ok();
-    tenant.settle();
-    device.upload(put("/ps/t", ""), &noise(2 << 20, 1), 1024).has("2.04");
-    assert!(device.download(get("/ps/t")) == noise(2 << 20, 1));
+    tenant.wait_for_changes();
+    device.upload(put("/ps/t", ""), &seeded_bytes(2 << 20, 1), 1024).has("2.04");
+    assert!(device.download(get("/ps/t")) == seeded_bytes(2 << 20, 1));
 }
 
 #[test]
@@ -128,7 +128,7 @@ fn a_tenant_that_floods_the_store_with_costly_requests_fails_no_request_of_anoth
     let site = Site::running("");
     let greedy = Tenant::on(&site);
     let modest = Tenant::on(&site);
-    greedy.apply(&(allow("any", "all", "#") + &rule("deny", "any", "remove", "big/z")));
+    greedy.apply_policy(&(allow("any", "all", "#") + &rule("deny", "any", "remove", "big/z")));
     let mut flooder = greedy.device("a");
     let mut device = modest.device("a");
     flooder.ask(put("/ps/big/z", "1")).has("2.01");

@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::support::*;
 
 #[test]
-fn a_device_that_loses_power_shakes_hands_again_from_the_same_port_and_a_replayed_hello_ends_nothing() {
+fn a_device_that_loses_power_connects_again_from_the_same_port_and_a_replayed_hello_ends_nothing() {
     let site = Site::running("");
     let tenant = Tenant::on(&site);
     let nat = Nat::new(site.address());
@@ -13,7 +13,7 @@ fn a_device_that_loses_power_shakes_hands_again_from_the_same_port_and_a_replaye
     let mut before = dial.connect();
     before.ask(put("/ps/t", "1")).has("2.01");
     before.ask(observe("/ps/t")).has("2.05");
-    let recorded = nat.seen(Way::ToBroker);
+    let recorded = nat.seen(Direction::ToBroker);
     let mut after = dial.connect();
     after.ask(put("/ps/t", "2")).has("2.04");
     assert_eq!([site.metric("sessions"), site.metric("subscriptions")], [1, 0]);
@@ -35,7 +35,7 @@ fn after_a_crash_no_session_is_restored_and_old_records_cost_nothing_and_block_n
     site.stop();
     site.start("");
     device.ask(put("/ps/t", "old")).has("2.01");
-    let replay = nat.seen(Way::ToBroker).pop().unwrap();
+    let replay = nat.seen(Direction::ToBroker).pop().unwrap();
     device.ask(put("/ps/t", "new")).has("2.04");
     site.crash();
     site.start("");
@@ -55,15 +55,15 @@ fn after_a_clean_restart_devices_go_on_with_no_handshake_and_no_new_observe() {
     let site = Site::running("");
     let tenant = Tenant::on(&site);
     let mut publisher = tenant.device("a");
-    let mut watcher = tenant.enroll("b", "--psk").connect();
+    let mut observer = tenant.enroll("b", "--psk").connect();
     publisher.ask(put("/ps/t", "0")).has("2.01");
-    let mut last = watcher.ask(observe("/ps/t")).has("2.05");
+    let mut last = observer.ask(observe("/ps/t")).has("2.05");
     for value in ["1", "2"] {
         site.stop();
         site.start("");
         let sent = publisher.send(put("/ps/t", value));
         publisher.receive().has("2.04");
-        let next = watcher.notified();
+        let next = observer.notified();
         assert!(next.number(OBSERVE) > last.number(OBSERVE) && next.text() == value);
         last = next;
         assert_eq!(
@@ -75,7 +75,7 @@ fn after_a_clean_restart_devices_go_on_with_no_handshake_and_no_new_observe() {
         site.start("");
         publisher.send_bytes(&sent.bytes());
         publisher.receive().has("2.04");
-        watcher.quiet();
+        observer.expect_quiet();
     }
     assert!(site.sql("postgres", "SELECT 'left' FROM saved_sessions").is_empty());
 }
@@ -87,8 +87,8 @@ fn restored_sessions_are_under_the_credentials_and_the_policy_that_hold_by_then(
     let mut publisher = tenant.device("a");
     publisher.ask(put("/ps/t", "0")).has("2.01");
     let [mut revoked, mut denied, mut behind] = ["b", "c", "d"].map(|name| tenant.device(name));
-    for watcher in [&mut revoked, &mut denied, &mut behind] {
-        watcher.ask(observe("/ps/t")).has("2.05");
+    for observer in [&mut revoked, &mut denied, &mut behind] {
+        observer.ask(observe("/ps/t")).has("2.05");
     }
     publisher.ask(put("/ps/t", "1")).has("2.04");
     revoked.notified().has("2.05");
@@ -96,7 +96,7 @@ fn restored_sessions_are_under_the_credentials_and_the_policy_that_hold_by_then(
     let lost = behind.receive();
     site.stop();
     tenant.run("device revoke TENANT b --yes").ok();
-    tenant.apply(&(allow("any", "all", "#") + &rule("deny", "device:c", "subscribe", "#")));
+    tenant.apply_policy(&(allow("any", "all", "#") + &rule("deny", "device:c", "subscribe", "#")));
     site.start("");
     revoked.receive().has("4.01");
     revoked.expect_closed();
@@ -109,17 +109,17 @@ fn restored_sessions_are_under_the_credentials_and_the_policy_that_hold_by_then(
 
 #[test]
 fn a_stop_finishes_the_commits_that_are_under_way() {
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     let site = std::sync::Arc::new(database.site());
     site.start("");
     let mut device = Tenant::on(&site).device("a");
-    database.set(Line::Silent);
+    database.set(ProxyMode::Stall);
     device.send(put("/ps/t", "pending").non());
-    device.quiet();
+    device.expect_quiet();
     site.broker(|broker| broker.signal(nix::sys::signal::Signal::SIGTERM));
     site.expect_log(&["stopping"]);
     sleep_ms(300);
-    database.set(Line::Up);
+    database.set(ProxyMode::Forward);
     device.receive().has("2.01");
     site.stop();
     assert!(!database.sql("SELECT encode(sealed, 'escape') FROM saved_sessions")[0].contains("credential"));
@@ -140,13 +140,13 @@ fn one_session_too_many_ends_the_longest_idle_of_the_device_the_tenant_or_the_br
         idle.ask(put("/ps/t", "1")).has("2.01");
         idle.ask(observe("/ps/t")).has("2.05");
         for device in &mut devices {
-            device.quiet();
+            device.expect_quiet();
         }
         devices.push(connect(4));
         assert!(idle.receive().has("5.03").text().contains("longest idle"));
         idle.expect_closed();
         for device in &mut devices {
-            device.quiet();
+            device.expect_quiet();
         }
         for device in devices {
             device.close();
@@ -161,7 +161,7 @@ fn a_device_may_hold_eight_sessions_unless_told_otherwise() {
     let mut devices: Vec<Device> = (0..9).map(|_| dial.connect()).collect();
     devices.remove(0).expect_closed();
     for device in &mut devices {
-        device.quiet();
+        device.expect_quiet();
     }
 }
 
@@ -173,7 +173,7 @@ fn an_idle_observer_is_told_when_its_session_ends() {
     device.ask(observe("/ps/t")).has("2.05");
     for _ in 0..6 {
         assert!(device.receive_within(Duration::from_millis(500)).is_none());
-        device.quiet();
+        device.expect_quiet();
     }
     assert!(device.receive().has("5.03").text().contains("idle"));
     device.expect_closed();

@@ -6,7 +6,7 @@ use crate::support::*;
 fn a_flag_beats_the_environment_which_beats_the_file() {
     let site = Site::new();
     site.write("etc/coapost.toml", "\u{feff}data_dir = 'from-file'\r\n");
-    let place = |flags: &str, variable: Option<&str>| {
+    let back_up = |flags: &str, variable: Option<&str>| {
         let mut command = site.command(&format!("backup dump {flags}"));
         command
             .env_remove("COAPOST_DATA_DIR")
@@ -14,15 +14,15 @@ fn a_flag_beats_the_environment_which_beats_the_file() {
             .envs(variable.map(|value| ("COAPOST_DATA_DIR", value)));
         run(&mut command)
     };
-    place("", None).fails(2, "etc/from-file has");
-    place("", Some("from-variable")).fails(2, "/from-variable has");
-    place("--data-dir from-flag", Some("from-variable")).fails(2, "/from-flag has");
+    back_up("", None).fails(2, "etc/from-file has");
+    back_up("", Some("from-variable")).fails(2, "/from-variable has");
+    back_up("--data-dir from-flag", Some("from-variable")).fails(2, "/from-flag has");
 }
 
 #[test]
 fn an_unknown_key_or_a_bad_value_is_an_error_with_its_line() {
     let site = Site::new();
-    for (line, naming) in [
+    for (line, message) in [
         ("lisen = '::1'", "unknown field `lisen`"),
         ("listen = ['nowhere']", "write an address and a port"),
         ("idle-timeout = 'soon'", "write a duration"),
@@ -33,7 +33,7 @@ fn an_unknown_key_or_a_bad_value_is_an_error_with_its_line() {
             finished.stderr.contains("c.toml:2: ") && !finished.stderr.contains("hunter2"),
             "{finished:?}"
         );
-        finished.fails(2, naming);
+        finished.fails(2, message);
     }
     site.write("pasted.toml", "cache-size\u{a0}= '1MiB'");
     site.run("status --config pasted.toml").fails(2, "non-breaking");
@@ -42,15 +42,15 @@ fn an_unknown_key_or_a_bad_value_is_an_error_with_its_line() {
 
 #[test]
 fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() {
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     let sample = std::fs::read_to_string(source("deploy/coapost.toml")).unwrap();
     let site = database.site();
     site.write("sample.toml", &sample);
     site.run("status --config sample.toml").ok();
 
-    let own = pki::leaf("localhost").root();
-    site.write("cert.pem", own.pem());
-    site.write("key.pem", own.key.private_key_to_pem_pkcs8().unwrap());
+    let certificate = pki::leaf("localhost").root();
+    site.write("cert.pem", certificate.pem());
+    site.write("key.pem", certificate.key.private_key_to_pem_pkcs8().unwrap());
     let switched_on = |line: &str| {
         line.strip_prefix('#').filter(|rest| rest.starts_with(char::is_alphabetic)).unwrap_or(line).to_owned()
             + "\n"
@@ -69,9 +69,9 @@ fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() 
         full.replace(&format!("nats{number}.example.org"), &directory.local_addr().unwrap().to_string())
     });
     for file in ["nats-ca.pem", "nats-client.pem"] {
-        site.write(file, own.pem());
+        site.write(file, certificate.pem());
     }
-    site.write("nats-client-key.pem", own.key.private_key_to_pem_pkcs8().unwrap());
+    site.write("nats-client-key.pem", certificate.key.private_key_to_pem_pkcs8().unwrap());
     // The seed of 32 zeros.
     site.write("coapost.creds", format!("SUA{}AAEQ", "A".repeat(51)));
     site.write("full.toml", full.replace("\"text\"", "\"json\""));
@@ -93,7 +93,7 @@ fn completions_name_the_commands_and_need_no_database() {
 
 #[test]
 fn a_command_without_the_configuration_that_names_the_database_sets_up_no_second_one() {
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     let site = Site::new();
     site.write("c.toml", format!("database-url = '{}'", database.url));
     site.run("tenant add a --config c.toml").ok();

@@ -60,7 +60,7 @@ fn missing_database_programs_are_named_with_the_command_that_installs_them() {
 
 #[test]
 fn a_wrong_or_missing_master_key_and_a_newer_schema_are_refused_by_name() {
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     let site = database.site();
     site.run("tenant add a").ok();
     site.write("other.key", "0123456789abcdef".repeat(4));
@@ -77,13 +77,13 @@ fn a_wrong_or_missing_master_key_and_a_newer_schema_are_refused_by_name() {
 #[test]
 fn a_database_that_cannot_be_reached_is_named_without_its_password() {
     let site = Site::new();
-    for (url, naming) in [
+    for (url, message) in [
         ("postgres://u:hunter2@127.0.0.1:1/d", "cannot connect to the database at 127.0.0.1:1"),
         ("mysql://u:hunter2@localhost", "not of the form"),
     ] {
         let finished = site.run(&format!("tenant add a --database-url {url}"));
         assert!(!finished.stderr.contains("hunter2"));
-        finished.fails(2, naming);
+        finished.fails(2, message);
     }
 }
 

@@ -53,14 +53,14 @@ fn list_and_show_tell_what_is_stored_and_escape_it() {
 #[test]
 fn a_removal_tells_subscribers_and_frees_the_quota() {
     let tenant = Tenant::open();
-    let mut device = tenant.device("a").watching();
+    let mut device = tenant.device("a").with_subscription();
     device.ask(put("/ps/a/b", "12345")).has("2.01");
     device.ask(observe("/ps/a/b")).has("2.05");
     tenant.run("topic remove TENANT a").fails(2, "and all below it; add --yes");
     tenant.run("topic remove TENANT a --yes").ok();
     device.notified().has("4.04");
     device.ask(get("/ps/a/b")).has("4.04");
-    device.quiet();
+    device.expect_quiet();
     let shown = tenant.run("tenant show TENANT --json").json();
     assert_eq!([&shown["topics"], &shown["bytes"]], [1, 1]);
 }

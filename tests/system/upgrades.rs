@@ -25,7 +25,7 @@ fn no_released_migration_has_changed() {
 
 #[test]
 fn topics_values_and_lifetimes_of_the_first_schema_are_kept() {
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap().block_on(async {
         let mut connection = PgConnection::connect(&database.url).await.unwrap();
         Migrator::new(source("migrations")).await.unwrap().run_to(1, &mut connection).await.unwrap();
@@ -50,12 +50,15 @@ fn topics_values_and_lifetimes_of_the_first_schema_are_kept() {
     let site = Arc::new(database.site());
     site.start("");
     let tenant = Tenant { site, name: "old".into() };
-    tenant.apply(&allow("any", "all", "#"));
+    tenant.apply_policy(&allow("any", "all", "#"));
     let mut device = tenant.enroll("a", "--psk").connect();
     assert_eq!(device.ask(get("/ps/p")).content(), "</ps/p/kept>;rt=x;ct=0,</ps/p/timed>;ct=50");
     assert_eq!(device.ask(get("/ps/p/kept")).content(), "ever");
     let old = device.records("/ps/p/+");
-    assert_eq!((brief(&old), &old[0].device, &old[0].time), ("p/kept=ever p/timed={}".into(), &None, &None));
+    assert_eq!(
+        (summary(&old), &old[0].device, &old[0].time),
+        ("p/kept=ever p/timed={}".into(), &None, &None)
+    );
     assert!((400..=500).contains(&device.ask(get("/ps/p/timed")).number(MAX_AGE).unwrap()));
     device.ask(put("/ps/p/timed", "[]")).has("2.04");
     assert!((900..=1000).contains(&device.ask(get("/ps/p/timed")).number(MAX_AGE).unwrap()));

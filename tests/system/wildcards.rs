@@ -2,13 +2,13 @@
 
 use serde_json::json;
 
-use crate::{sealing::Ward, support::*};
+use crate::{sealing::SealingGroup, support::*};
 
 #[test]
 fn a_wildcard_gives_the_last_values_that_match_with_their_publishers_and_times() {
     let tenant = Tenant::open();
     let other = Tenant::open();
-    tenant.apply(&allow("any", "all", "# $own/#"));
+    tenant.apply_policy(&allow("any", "all", "# $own/#"));
     let mut a = tenant.device("a");
     let mut b = tenant.device("b");
     a.publish("s/1/temp=old s/2/temp=20 s/2/door=shut s-x/1/temp=no $own/1/temp=no top=1");
@@ -18,20 +18,20 @@ fn a_wildcard_gives_the_last_values_that_match_with_their_publishers_and_times()
     other.device("a").publish("s/9/temp=foreign");
 
     let found = a.records("/ps/s/+/temp");
-    assert_eq!(brief(&found), "s/1/temp=19 s/2/temp=20");
+    assert_eq!(summary(&found), "s/1/temp=19 s/2/temp=20");
     assert_eq!(
         (found[0].device.as_deref(), found[1].device.as_deref(), found[0].ct),
         (Some("b"), Some("a"), 42)
     );
     assert!(found[0].time >= found[1].time && found[0].offset.is_none());
     assert!(
-        humantime::parse_rfc3339(found[0].time.as_ref().unwrap()).unwrap().elapsed().unwrap() < 10 * PATIENCE
+        humantime::parse_rfc3339(found[0].time.as_ref().unwrap()).unwrap().elapsed().unwrap() < 10 * TIMEOUT
     );
-    assert_eq!(brief(&a.records("/mq/s/#")), "s/1/temp=19 s/2/door=shut s/2/temp=20");
-    assert_eq!(brief(&a.records("/ps/+/1/temp")), "s-x/1/temp=no s/1/temp=19");
-    assert_eq!(brief(&a.records("/ps/top/#")), "top=1");
-    assert_eq!(brief(&a.records("/ps/$own/#")), "$own/1/temp=no");
-    assert_eq!(brief(&a.records("/ps/#?after=s/1/temp&limit=1")), "s/2/door=shut");
+    assert_eq!(summary(&a.records("/mq/s/#")), "s/1/temp=19 s/2/door=shut s/2/temp=20");
+    assert_eq!(summary(&a.records("/ps/+/1/temp")), "s-x/1/temp=no s/1/temp=19");
+    assert_eq!(summary(&a.records("/ps/top/#")), "top=1");
+    assert_eq!(summary(&a.records("/ps/$own/#")), "$own/1/temp=no");
+    assert_eq!(summary(&a.records("/ps/#?after=s/1/temp&limit=1")), "s/2/door=shut");
     assert!(a.records("/ps/none/+").is_empty());
 
     let answer = a.ask(get("/ps/+").uint(ACCEPT, 50));
@@ -57,35 +57,35 @@ fn each_record_is_checked_against_the_readers_rights_as_they_are_now() {
     let mut writer = tenant.device("writer");
     let mut reader = tenant.device("reader");
     let base = allow("role:writer", "all", "#") + &rule("deny", "role:reader", "all", "s/+/secret");
-    tenant.apply(
+    tenant.apply_policy(
         &(base.clone()
             + &allow("role:reader", "read", "s/1/# t")
             + &allow("role:reader", "subscribe", "s/+/+")),
     );
-    tenant.settle();
+    tenant.wait_for_changes();
     writer.publish("s/1/a=1 s/1/secret=x s/2/a=2 t=3 u=x");
-    assert_eq!(brief(&reader.records("/ps/#")), "s/1/a=1 t=3");
+    assert_eq!(summary(&reader.records("/ps/#")), "s/1/a=1 t=3");
     reader.ask(get("/ps/s/2/#")).has("4.01");
     reader.ask(observe("/ps/s/+/secret")).has("4.01");
 
-    assert_eq!(brief(&reader.follow("/ps/#")), "s/1/a=1 s/2/a=2");
+    assert_eq!(summary(&reader.observe_feed("/ps/#")), "s/1/a=1 s/2/a=2");
     writer.publish("s/2/secret=x t=x s/3/new=4");
-    assert_eq!(brief(&reader.gather("/ps/#", 1)), "s/3/new=4");
+    assert_eq!(summary(&reader.next_records("/ps/#", 1)), "s/3/new=4");
 
     // One that is on its way is not sent again, and one that waits is not sent.
     writer.publish("s/2/a=x s/3/new=x s/1/a=5");
-    assert_eq!(brief(&records(&reader.receive().0.payload)), "s/2/a=x");
-    tenant.apply(&(base.clone() + &allow("role:reader", "subscribe", "s/1/+")));
-    tenant.settle();
+    assert_eq!(summary(&records(&reader.receive().0.payload)), "s/2/a=x");
+    tenant.apply_policy(&(base.clone() + &allow("role:reader", "subscribe", "s/1/+")));
+    tenant.wait_for_changes();
     let mut next = reader.notified();
-    while brief(&records(&next.0.payload)) == "s/2/a=x" {
+    while summary(&records(&next.0.payload)) == "s/2/a=x" {
         next = reader.notified();
     }
-    assert_eq!(brief(&records(&next.0.payload)), "s/1/a=5");
-    tenant.apply(&base);
+    assert_eq!(summary(&records(&next.0.payload)), "s/1/a=5");
+    tenant.apply_policy(&base);
     assert_eq!(reader.notified().has("4.01").number(OBSERVE), None);
     writer.publish("s/1/a=x");
-    reader.quiet();
+    reader.expect_quiet();
 }
 
 #[test]
@@ -97,23 +97,23 @@ fn a_subscriber_gets_every_publish_in_order_also_across_a_restart_until_it_cance
     assert!(reader.batch(first, "/ps/s/+").is_empty());
     let values = (0..200).map(|number| format!("s/{}={number}", number % 7)).collect::<Vec<_>>().join(" ");
     writer.publish(&values);
-    assert_eq!(brief(&reader.gather("/ps/s/+", 200)), values);
-    reader.quiet();
+    assert_eq!(summary(&reader.next_records("/ps/s/+", 200)), values);
+    reader.expect_quiet();
 
     tenant.site.stop();
     tenant.run("topic add TENANT s/meanwhile --value 1").ok();
     tenant.site.start("");
-    assert_eq!(brief(&reader.gather("/ps/s/+", 1)), "s/meanwhile=1");
+    assert_eq!(summary(&reader.next_records("/ps/s/+", 1)), "s/meanwhile=1");
     writer.publish("s/after=2");
-    assert_eq!(brief(&reader.gather("/ps/s/+", 1)), "s/after=2");
+    assert_eq!(summary(&reader.next_records("/ps/s/+", 1)), "s/after=2");
     tenant.run("topic add TENANT s/operator --value 3").ok();
-    let added = reader.gather("/ps/s/+", 1);
-    assert_eq!((brief(&added), added[0].device.as_deref()), ("s/operator=3".into(), Some("operator")));
+    let added = reader.next_records("/ps/s/+", 1);
+    assert_eq!((summary(&added), added[0].device.as_deref()), ("s/operator=3".into(), Some("operator")));
 
     assert_eq!(tenant.site.metric("subscriptions"), 1);
     reader.ask(get("/ps/s/+").token(b"t").uint(OBSERVE, 1)).has("2.05");
     writer.publish("s/after=4");
-    reader.quiet();
+    reader.expect_quiet();
     assert_eq!(tenant.site.metric("subscriptions"), 0);
 }
 
@@ -122,7 +122,7 @@ fn a_subscriber_that_falls_far_behind_ends_on_each_newest_value_and_a_large_read
     let tenant = Tenant::open();
     let mut writer = tenant.device("writer");
     let mut reader = tenant.device("reader");
-    reader.follow("/ps/+/+");
+    reader.observe_feed("/ps/+/+");
     let long = "é".repeat(127);
     for (round, topic) in (0..2).flat_map(|round| (0..18).map(move |topic| (round, topic))) {
         assert!(
@@ -134,7 +134,7 @@ fn a_subscriber_that_falls_far_behind_ends_on_each_newest_value_and_a_large_read
     }
     let mut newest = std::collections::HashMap::new();
     while newest.len() < 18 || newest.values().any(|round| *round == 0) {
-        for record in reader.gather("/ps/+/+", 1) {
+        for record in reader.next_records("/ps/+/+", 1) {
             let earlier = newest.insert(record.topic.clone(), record.payload()[0]);
             assert!(earlier <= Some(record.payload()[0]), "a value went backwards");
         }
@@ -160,21 +160,21 @@ fn get_and_sub_print_topic_and_payload_and_no_payload_poses_as_a_record() {
 
 #[test]
 fn with_a_group_sealed_records_are_opened_and_moved_or_plain_ones_are_left_out() {
-    let mut ward = Ward::new();
-    ward.tenant.add_stream("log h/#");
-    let sealed = ward.publish("p", "h/1", "72");
-    ward.publish("p", "h/2", "80");
-    assert_eq!(ward.read("r", "h/+").ok(), "h/1 72\nh/2 80\n");
-    ward.plant("h/moved", &sealed);
-    ward.plant("h/plain", b"0");
-    let partly = ward.read("r", "h/+");
+    let mut group = SealingGroup::new();
+    group.tenant.add_stream("log h/#");
+    let sealed = group.publish("p", "h/1", "72");
+    group.publish("p", "h/2", "80");
+    assert_eq!(group.read("r", "h/+").ok(), "h/1 72\nh/2 80\n");
+    group.overwrite("h/moved", &sealed);
+    group.overwrite("h/plain", b"0");
+    let partly = group.read("r", "h/+");
     assert_eq!(partly.stdout, "h/1 72\nh/2 80\n");
     partly.fails(1, "2 records did not open");
 
-    let sub = ward.start("r", "sub URL/ps/h/+ --count 1 --json");
+    let sub = group.start("r", "sub URL/ps/h/+ --count 1 --json");
     sub.expect("h/plain");
-    ward.publish("p", "h/1", "73");
+    group.publish("p", "h/1", "73");
     let shown = sub.finish().json();
     assert_eq!((&shown["text"], &shown["sender"]), (&json!("73"), &json!("p")));
-    assert_eq!(ward.start("r", "sub URL/streams/log --count 3").finish().ok(), "h/1 72\nh/2 80\nh/1 73\n");
+    assert_eq!(group.start("r", "sub URL/streams/log --count 3").finish().ok(), "h/1 72\nh/2 80\nh/1 73\n");
 }

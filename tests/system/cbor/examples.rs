@@ -5,11 +5,11 @@ use super::*;
 const NAME: &str = "living-room-sensor";
 const DATA: &str = "/ps/living-room-sensor";
 
-fn furnished() -> (Tenant, Device, String, Value) {
+fn with_fixtures() -> (Tenant, Device, String, Value) {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     let date = in_seconds(1000);
-    let location = made(
+    let location = create_topic(
         &mut device,
         map! {0 => NAME, 2 => "core.ps.data", 3 => 112, 4 => "temperature", 5 => date.clone(), 6 => 100},
     );
@@ -22,7 +22,7 @@ fn reading(time: u32, value: f32) -> String {
 
 #[test]
 fn discovery_of_the_broker_the_collection_topics_and_their_data() {
-    let (_tenant, mut device, location, _) = furnished();
+    let (_tenant, mut device, location, _) = with_fixtures();
     assert_eq!(device.list("/.well-known/core?rt=core.ps"), ["/ps"]);
     assert_eq!(
         device.ask(get("/.well-known/core?rt=core.ps.coll")).content(),
@@ -43,8 +43,8 @@ fn discovery_of_the_broker_the_collection_topics_and_their_data() {
 
 #[test]
 fn retrieving_all_topics_and_those_with_certain_properties() {
-    let (_tenant, mut device, first, _) = furnished();
-    let second = made(&mut device, map! {0 => "temperature", 2 => "core.ps.data"});
+    let (_tenant, mut device, first, _) = with_fixtures();
+    let second = create_topic(&mut device, map! {0 => "temperature", 2 => "core.ps.data"});
     assert_eq!(device.ask(get("/topics")).content(), format!("<{first}>,<{second}>"));
     for collection in ["/topics", "/ps"] {
         let found = device.ask(with_map(FETCH, collection, map! {0 => "temperature", 2 => "core.ps.data"}));
@@ -65,7 +65,7 @@ fn creating_a_topic() {
 
 #[test]
 fn getting_a_topic_and_part_of_it() {
-    let (_tenant, mut device, location, date) = furnished();
+    let (_tenant, mut device, location, date) = with_fixtures();
     let whole = map! {0 => NAME, 1 => DATA, 2 => "core.ps.data", 3 => 112, 4 => "temperature", 5 => date, 6 => 100, 7 => 86400};
     assert_eq!(map_of(device.ask(get(&location)), "2.05"), whole);
     let part = device.ask(request(FETCH, &location).uint(FORMAT, 60).payload([0x82, 1, 3]));
@@ -75,7 +75,7 @@ fn getting_a_topic_and_part_of_it() {
 /// The draft's response keeps max-subscribers, and its text says that it is reset. We follow the text.
 #[test]
 fn updating_a_topic_with_post() {
-    let (_tenant, mut device, location, _) = furnished();
+    let (_tenant, mut device, location, _) = with_fixtures();
     let date = in_seconds(2000);
     let new =
         map! {0 => NAME, 1 => DATA, 2 => "core.ps.data", 3 => 112, 4 => "temperature", 5 => date.clone()};
@@ -87,7 +87,7 @@ fn updating_a_topic_with_post() {
 
 #[test]
 fn updating_a_topic_with_ipatch() {
-    let (_tenant, mut device, location, _) = furnished();
+    let (_tenant, mut device, location, _) = with_fixtures();
     let date = in_seconds(3000);
     assert_eq!(
         map_of(device.ask(patch(&location, map! {5 => date.clone(), 6 => 5})), "2.04"),
@@ -97,7 +97,7 @@ fn updating_a_topic_with_ipatch() {
 
 #[test]
 fn deleting_a_topic() {
-    let (_tenant, mut device, location, _) = furnished();
+    let (_tenant, mut device, location, _) = with_fixtures();
     device.ask(put(DATA, "1")).has("2.01");
     device.ask(observe(DATA)).has("2.05");
     device.ask(delete(&location)).has("2.02");
@@ -112,7 +112,7 @@ fn publishing_subscribing_reading_and_deleting_the_data() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     let mut subscriber = tenant.device("b");
-    let location = made(&mut device, map! {0 => NAME, 2 => "core.ps.data"});
+    let location = create_topic(&mut device, map! {0 => NAME, 2 => "core.ps.data"});
     let publish = |value: &str| put(DATA, value).uint(FORMAT, 110).uint(MAX_AGE, 15);
     let values = [reading(1621452122, 23.5), reading(1621452149, 22.5), reading(1696340184, 21.87)];
     for _ in 0..2 {

@@ -48,7 +48,7 @@ pub fn patch(location: &str, map: Value) -> Message {
 
 /// Creates a topic and returns its location.
 #[track_caller]
-fn made(device: &mut Device, map: Value) -> String {
+fn create_topic(device: &mut Device, map: Value) -> String {
     device.ask(make(map)).has("2.01").location()
 }
 

@@ -4,7 +4,7 @@ use coap_lite::MessageType;
 
 use super::*;
 
-fn stored(tenant: &Tenant) -> (u64, u64) {
+fn topics_and_bytes(tenant: &Tenant) -> (u64, u64) {
     let shown = tenant.run("tenant show TENANT --json").json();
     let figure = |name: &str| shown[name].as_u64().or(shown["holdings"][name].as_u64()).unwrap();
     (figure("topics"), figure("bytes"))
@@ -14,7 +14,7 @@ fn stored(tenant: &Tenant) -> (u64, u64) {
 fn initialize_is_a_first_publish_and_is_not_repeated() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let location = made(&mut device, map! {0 => "t", 3 => 0, 8 => bytes("first")});
+    let location = create_topic(&mut device, map! {0 => "t", 3 => 0, 8 => bytes("first")});
     assert_eq!(device.ask(observe("/ps/t")).content(), "first");
     device.ask(put("/ps/t", "second")).has("2.04");
     device.notified();
@@ -23,9 +23,9 @@ fn initialize_is_a_first_publish_and_is_not_repeated() {
     assert_eq!(device.ask(get("/ps/t")).content(), "second");
     device.ask(delete("/ps/t")).has("2.02");
     device.ask(get("/ps/t")).has("4.04");
-    assert_eq!(stored(&tenant), (1, 0));
+    assert_eq!(topics_and_bytes(&tenant), (1, 0));
 
-    let large = noise(5000, 1);
+    let large = seeded_bytes(5000, 1);
     let map = encode(&map! {0 => "large", 3 => 42, 8 => Value::Bytes(large.clone())});
     device.upload(post("/topics", "").uint(FORMAT, 606), &map, 512).has("2.01");
     assert_eq!(device.download(get("/ps/large")), large);
@@ -35,7 +35,7 @@ fn initialize_is_a_first_publish_and_is_not_repeated() {
 fn the_content_format_is_enforced_and_without_one_each_first_value_decides() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let location = made(&mut device, map! {0 => "fixed", 3 => 50});
+    let location = create_topic(&mut device, map! {0 => "fixed", 3 => 50});
     device.ask(put("/ps/fixed", "x").uint(FORMAT, 0)).has("4.15");
     device.ask(put("/ps/fixed", "{}")).has("2.01");
     assert_eq!(device.ask(observe("/ps/fixed")).number(FORMAT), Some(50));
@@ -44,7 +44,7 @@ fn the_content_format_is_enforced_and_without_one_each_first_value_decides() {
     device.ask(get("/ps/fixed")).has("4.04");
     device.ask(put("/ps/fixed", "x").uint(FORMAT, 0)).has("2.01");
 
-    made(&mut device, map! {0 => "open"});
+    create_topic(&mut device, map! {0 => "open"});
     device.ask(put("/ps/open", "x").uint(FORMAT, 40)).has("4.15");
     device.ask(create("/ps", "<open>;ct=40")).has("4.03");
     for (format, other) in [(0, 50), (50, 0)] {
@@ -59,30 +59,30 @@ fn the_content_format_is_enforced_and_without_one_each_first_value_decides() {
 fn the_expiration_date_removes_the_topic_whatever_is_published() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let location = made(&mut device, map! {0 => "t", 3 => 0, 5 => in_seconds(1000), 8 => bytes("1")});
-    let spared = made(&mut device, map! {0 => "spared", 5 => in_seconds(1000)});
+    let location = create_topic(&mut device, map! {0 => "t", 3 => 0, 5 => in_seconds(1000), 8 => bytes("1")});
+    let spared = create_topic(&mut device, map! {0 => "spared", 5 => in_seconds(1000)});
     device.ask(observe("/ps/t")).has("2.05");
     device.ask(put("/ps/t", "2").uint(MAX_AGE, 5000)).has("2.04");
     assert_eq!(device.notified().content(), "2");
     device.ask(patch(&location, map! {5 => in_seconds(3)})).has("2.04");
     device.notified().has("4.04");
     device.ask(get(&location)).has("4.04");
-    assert_eq!((device.list("/topics"), stored(&tenant)), (vec![spared], (1, 0)));
+    assert_eq!((device.list("/topics"), topics_and_bytes(&tenant)), (vec![spared], (1, 0)));
 }
 
 #[test]
 fn the_end_of_a_value_leaves_the_topic_half_created() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let location = made(&mut device, map! {0 => "t"});
+    let location = create_topic(&mut device, map! {0 => "t"});
     device.ask(put("/ps/t", "lasting")).has("2.01");
     device.ask(observe("/ps/t")).has("2.05");
     device.ask(put("/ps/t", "brief").uint(MAX_AGE, 1)).has("2.04");
-    let mut heard =
+    let mut notifications =
         std::iter::repeat_with(|| device.notified()).skip_while(|message| message.text() == "brief");
-    heard.next().unwrap().has("4.04");
+    notifications.next().unwrap().has("4.04");
     device.ask(get(&location)).has("2.05");
-    assert_eq!((device.list("/topics"), stored(&tenant)), (vec![location], (1, 0)));
+    assert_eq!((device.list("/topics"), topics_and_bytes(&tenant)), (vec![location], (1, 0)));
     assert_eq!(tenant.run("topic show TENANT t --json").json()["settings"]["state"], "half created");
     device.ask(put("/ps/t", "again").option(IF_NONE_MATCH, [])).has("2.01");
     assert_eq!(device.ask(get("/ps/t")).has("2.05").number(MAX_AGE), None);
@@ -92,7 +92,7 @@ fn the_end_of_a_value_leaves_the_topic_half_created() {
 fn max_subscribers_turns_further_ones_away_and_lowering_it_ends_the_excess() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let location = made(&mut device, map! {0 => "t", 3 => 0, 6 => 3, 8 => bytes("1")});
+    let location = create_topic(&mut device, map! {0 => "t", 3 => 0, 6 => 3, 8 => bytes("1")});
     let mut subscribes =
         |token: u8| device.ask(observe("/ps/t").token(&[token])).has("2.05").number(OBSERVE).is_some();
     assert_eq!([1, 2, 3, 4, 1].map(&mut subscribes), [true, true, true, false, true]);
@@ -106,7 +106,7 @@ fn max_subscribers_turns_further_ones_away_and_lowering_it_ends_the_excess() {
     assert_eq!(device.ask(observe("/ps/t")).has("2.05").number(OBSERVE), None);
     device.ask(put("/ps/t", "2")).has("2.04");
     assert_eq!(device.notified().content(), "2");
-    device.quiet();
+    device.expect_quiet();
 }
 
 #[test]
@@ -114,7 +114,7 @@ fn observer_check_makes_a_notification_confirmable() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     let mut subscriber = tenant.device("b");
-    let location = made(&mut device, map! {0 => "t", 3 => 0, 7 => 1000, 8 => bytes("1")});
+    let location = create_topic(&mut device, map! {0 => "t", 3 => 0, 7 => 1000, 8 => bytes("1")});
     subscriber.ask(observe("/ps/t")).has("2.05");
     for (check, kind) in [(1000, MessageType::NonConfirmable), (1, MessageType::Confirmable)] {
         device.ask(patch(&location, map! {7 => check})).has("2.04");
@@ -129,11 +129,11 @@ fn a_filter_matches_only_topics_that_have_each_property() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
     let date = in_seconds(1000);
-    let full = made(
+    let full = create_topic(
         &mut device,
         map! {0 => "a/b", 2 => "own.type", 3 => 0, 4 => "x", 5 => date.clone(), 6 => 1, 7 => 5},
     );
-    let bare = made(&mut device, map! {0 => "c"});
+    let bare = create_topic(&mut device, map! {0 => "c"});
     let mut found = |filter| device.ask(with_map(FETCH, "/topics", filter)).content();
     for filter in [
         map! {0 => "a/b"},
@@ -174,7 +174,7 @@ fn configurations_survive_a_crash_and_the_longest_name_has_a_location() {
     let tenant = Tenant::on(&Site::running(""));
     let mut device = tenant.device("a");
     let name = vec!["n".repeat(240); 4].join("/");
-    let long = made(&mut device, map! {0 => name.clone()});
+    let long = create_topic(&mut device, map! {0 => name.clone()});
     let created = device
         .ask(make(map! {0 => "t", 3 => 0, 4 => "'); --\"\\", 5 => in_seconds(1000), 6 => u64::MAX, 7 => 9}));
     tenant.site.crash();

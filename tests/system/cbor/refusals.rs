@@ -41,12 +41,12 @@ fn a_bad_map_is_4_00_with_its_cause_and_creates_nothing() {
         (map! {0 => "t", 3 => 0, 8 => "x"}, "byte string"),
     ];
     let all = raw
-        .map(|(bytes, why)| (bytes.to_vec(), why))
+        .map(|(bytes, reason)| (bytes.to_vec(), reason))
         .into_iter()
-        .chain(maps.map(|(map, why)| (encode(&map), why)));
-    for (payload, why) in all {
-        let said = device.ask(post("/topics", payload).uint(FORMAT, 606)).has("4.00").text();
-        assert!(said.contains(why), "{said:?} for {why:?}");
+        .chain(maps.map(|(map, reason)| (encode(&map), reason)));
+    for (payload, reason) in all {
+        let diagnostic = device.ask(post("/topics", payload).uint(FORMAT, 606)).has("4.00").text();
+        assert!(diagnostic.contains(reason), "{diagnostic:?} for {reason:?}");
     }
     assert_eq!(device.ask(get("/ps")).content(), "");
     device.ask(post("/topics", b"\xbf\x00\x7f\x61a\x61b\xff\xff").uint(FORMAT, 606)).has("2.01");
@@ -58,7 +58,7 @@ fn a_bad_map_is_4_00_with_its_cause_and_creates_nothing() {
 fn the_first_three_properties_never_change_and_conditions_hold() {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
-    let location = made(&mut device, map! {0 => "p/t", 1 => "/ps/p/t"});
+    let location = create_topic(&mut device, map! {0 => "p/t", 1 => "/ps/p/t"});
     let before = device.ask(get(&location));
     for map in [map! {0 => "u", 6 => 1}, map! {1 => "/ps/u", 6 => 1}, map! {2 => "other", 6 => 1}] {
         device.ask(patch(&location, map.clone())).has("4.00");
@@ -91,11 +91,11 @@ fn the_first_three_properties_never_change_and_conditions_hold() {
 fn the_policy_holds_and_a_refusal_does_not_show_what_exists() {
     let tenant = Tenant::open();
     let other = Tenant::open();
-    tenant.apply(&(allow("role:a", "all", "#") + &allow("role:b", "create discover", "b/#")));
+    tenant.apply_policy(&(allow("role:a", "all", "#") + &allow("role:b", "create discover", "b/#")));
     let mut admin = tenant.device("a");
     let mut device = tenant.device("b");
-    let hidden = made(&mut admin, map! {0 => "secret"});
-    let gone = made(&mut admin, map! {0 => "gone"});
+    let hidden = create_topic(&mut admin, map! {0 => "secret"});
+    let gone = create_topic(&mut admin, map! {0 => "gone"});
     admin.ask(delete(&gone)).has("2.02");
     for at in [&hidden, &gone] {
         for request in [get(at), patch(at, map! {}), replace(at, map! {}), delete(at), request(FETCH, at)] {
@@ -104,7 +104,7 @@ fn the_policy_holds_and_a_refusal_does_not_show_what_exists() {
     }
     device.ask(make(map! {0 => "secret"})).has("4.01");
     device.ask(make(map! {0 => "b/t", 3 => 0, 8 => bytes("x")})).has("4.01");
-    let own = made(&mut device, map! {0 => "b/t", 5 => in_seconds(1000)});
+    let own = create_topic(&mut device, map! {0 => "b/t", 5 => in_seconds(1000)});
     assert_eq!(device.list("/topics"), [&*own]);
     assert_eq!(device.list("/.well-known/core?rt=core.ps.conf"), [&*own]);
     assert_eq!(device.ask(with_map(FETCH, "/topics", map! {0 => "secret"})).content(), "");
@@ -131,7 +131,7 @@ fn the_policy_holds_and_a_refusal_does_not_show_what_exists() {
 #[test]
 fn quotas_and_seals_hold() {
     let tenant = Tenant::open();
-    tenant.apply(&(allow("any", "all", "#") + "[[sealed]]\ntopics = 'health/#'"));
+    tenant.apply_policy(&(allow("any", "all", "#") + "[[sealed]]\ntopics = 'health/#'"));
     tenant.run("tenant set TENANT --max-topics 3 --max-payload 10 --max-bytes 5").ok();
     let mut device = tenant.device("a");
     device.ask(make(map! {0 => "t", 3 => 0, 8 => bytes("12345678901")})).has("4.13");
@@ -140,7 +140,7 @@ fn quotas_and_seals_hold() {
     device.ask(make(map! {0 => "health/t", 3 => 0})).has("4.06");
     device.ask(make(map! {0 => "health/t", 3 => 16, 8 => bytes("plain")})).has("4.00");
     assert_eq!(device.ask(get("/ps")).content(), "");
-    let location = made(&mut device, map! {0 => "health/t"});
+    let location = create_topic(&mut device, map! {0 => "health/t"});
     device.ask(put("/ps/health/t", "x")).has("4.15");
     device.ask(put("/mq/health/t", "x").uint(FORMAT, 0)).has("4.15");
     device.ask(patch(&location, map! {3 => 0})).has("4.06");

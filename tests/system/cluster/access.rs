@@ -10,13 +10,13 @@ use serde_json::json;
 use super::*;
 use crate::support::pki;
 
-fn configured(site: &Site, configuration: &str) -> Nats {
+fn nats_with_configuration(site: &Site, configuration: &str) -> Nats {
     site.write("nats.conf", configuration.replace("DIR", site.path("").to_str().unwrap()));
     Nats::start(&format!("-p -1 -c {}", site.path("nats.conf").display()))
 }
 
 #[track_caller]
-fn connects(site: &Site, flags: &str) {
+fn expect_connected(site: &Site, flags: &str) {
     site.start(flags);
     eventually("it is connected", || site.metric("nats_up") == 1);
     assert!(!site.log().contains("hunter") && !site.run("status --json").ok().contains("hunter"));
@@ -24,24 +24,28 @@ fn connects(site: &Site, flags: &str) {
 }
 
 #[track_caller]
-fn is_refused(site: &Site, flags: &str, naming: &str) {
+fn expect_refused(site: &Site, flags: &str, message: &str) {
     let finished = site.run(&format!("serve --listen 127.0.0.1:0 {flags}"));
     assert!(!finished.stderr.contains("hunter"), "{finished:?}");
-    finished.fails(2, naming);
+    finished.fails(2, message);
 }
 
 #[test]
 fn a_password_or_a_token_lets_a_node_in_and_reaches_no_log() {
     let site = Site::new();
-    let nats = configured(&site, r#"authorization { user: "a@b", password: "hunter,2" }"#);
+    let nats = nats_with_configuration(&site, r#"authorization { user: "a@b", password: "hunter,2" }"#);
     site.write("coapost.toml", format!("nats = ['nats://a%40b:hunter%2C2@{}']\nnode = 7", nats.address));
-    connects(&site, "--config coapost.toml");
-    is_refused(&site, &nats.flag(), "Authorization Violation");
-    is_refused(&site, &format!("--nats nats://a%40b:hunter3@{}", nats.address), "Authorization Violation");
-    is_refused(&site, "--nats http://a:hunter2@localhost", "write --nats as");
-    is_refused(&site, &format!("--nats tls://a%40b:hunter%2C2@{}", nats.address), "it offers no TLS");
-    let nats = configured(&site, "authorization { token: hunter2 }");
-    connects(&site, &format!("--nats hunter2@{}", nats.address));
+    expect_connected(&site, "--config coapost.toml");
+    expect_refused(&site, &nats.flag(), "Authorization Violation");
+    expect_refused(
+        &site,
+        &format!("--nats nats://a%40b:hunter3@{}", nats.address),
+        "Authorization Violation",
+    );
+    expect_refused(&site, "--nats http://a:hunter2@localhost", "write --nats as");
+    expect_refused(&site, &format!("--nats tls://a%40b:hunter%2C2@{}", nats.address), "it offers no TLS");
+    let nats = nats_with_configuration(&site, "authorization { token: hunter2 }");
+    expect_connected(&site, &format!("--nats hunter2@{}", nats.address));
 }
 
 #[test]
@@ -59,7 +63,7 @@ fn over_tls_both_sides_check_their_certificates_and_changes_flow() {
         site.write(&format!("{name}.pem"), issued.pem());
         site.write(&format!("{name}.key"), issued.key.private_key_to_pem_pkcs8().unwrap());
     }
-    let nats = configured(
+    let nats = nats_with_configuration(
         &site,
         r#"tls { cert_file: "DIR/server.pem", key_file: "DIR/server.key", ca_file: "DIR/ca.pem", verify: true }"#,
     );
@@ -70,27 +74,31 @@ fn over_tls_both_sides_check_their_certificates_and_changes_flow() {
             files.replace('@', site.path("").to_str().unwrap())
         )
     };
-    let own = "--nats-cert @/client.pem --nats-key @/client.key";
-    is_refused(
+    let client_flags = "--nats-cert @/client.pem --nats-key @/client.key";
+    expect_refused(
         &site,
-        &flags("localhost", &format!("--nats-ca @/other.pem {own}")),
+        &flags("localhost", &format!("--nats-ca @/other.pem {client_flags}")),
         "its certificate is refused",
     );
-    is_refused(&site, &flags("127.0.0.1", &format!("--nats-ca @/ca.pem {own}")), "IP address mismatch");
-    is_refused(&site, &flags("localhost", "--nats-ca @/ca.pem"), "--nats-cert");
-    is_refused(&site, &nats.flag(), "its certificate is refused");
+    expect_refused(
+        &site,
+        &flags("127.0.0.1", &format!("--nats-ca @/ca.pem {client_flags}")),
+        "IP address mismatch",
+    );
+    expect_refused(&site, &flags("localhost", "--nats-ca @/ca.pem"), "--nats-cert");
+    expect_refused(&site, &nats.flag(), "its certificate is refused");
 
-    let flags = flags("localhost", &format!("--nats-ca @/ca.pem {own}"));
+    let flags = flags("localhost", &format!("--nats-ca @/ca.pem {client_flags}"));
     let site = Arc::new(site);
     site.start(&flags);
     let tenant = Tenant::on(&site);
-    let other = site.join(&flags);
+    let other = site.add_node(&flags);
     let mut here = tenant.device("here");
     let mut there = tenant.device_at(&other, "there");
     here.publish("t=0");
     there.ask(observe("/ps/t")).has("2.05");
-    here.upload(put("/ps/t", ""), &noise(100_000, 1), 1024).has("2.04");
-    assert_eq!(there.notified().0.payload, noise(1024, 1));
+    here.upload(put("/ps/t", ""), &seeded_bytes(100_000, 1), 1024).has("2.04");
+    assert_eq!(there.notified().0.payload, seeded_bytes(1024, 1));
     eventually("it came over NATS", || other.metric("cluster_changes_received_total") == 1);
 }
 
@@ -138,16 +146,19 @@ impl Nkey {
 fn a_seed_or_a_creds_file_lets_a_node_in_however_it_was_saved() {
     let site = Site::new();
     let [operator, account, user, stranger] = [b'O', b'A', b'U', b'U'].map(Nkey::new);
-    let nats = configured(&site, &format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public()));
+    let nats = nats_with_configuration(
+        &site,
+        &format!("authorization {{ users: [{{ nkey: {} }}] }}", user.public()),
+    );
     site.write("user.nk", format!("\u{feff}{} \r\n", user.seed()));
     site.write("stranger.nk", stranger.seed());
     site.write("damaged.nk", &user.seed().as_bytes()[..50]);
     site.write("public.nk", user.public());
-    connects(&site, &format!("{} --nats-credentials user.nk", nats.flag()));
-    for (file, naming) in
+    expect_connected(&site, &format!("{} --nats-credentials user.nk", nats.flag()));
+    for (file, message) in
         [("stranger", "Authorization Violation"), ("damaged", "is damaged"), ("public", "starts with SU")]
     {
-        is_refused(&site, &format!("{} --nats-credentials {file}.nk", nats.flag()), naming);
+        expect_refused(&site, &format!("{} --nats-credentials {file}.nk", nats.flag()), message);
     }
 
     let accounts = format!(
@@ -155,7 +166,10 @@ fn a_seed_or_a_creds_file_lets_a_node_in_however_it_was_saved() {
         account.public(),
         operator.issue(&account, "account")
     );
-    let nats = configured(&site, &format!("operator: {}\n{accounts}", operator.issue(&operator, "operator")));
+    let nats = nats_with_configuration(
+        &site,
+        &format!("operator: {}\n{accounts}", operator.issue(&operator, "operator")),
+    );
     let text = format!(
         "-----BEGIN NATS USER JWT-----\r\n{}\r\n------END NATS USER JWT------\r\n\r\n\
          -----BEGIN USER NKEY SEED-----\r\n{}\r\n------END USER NKEY SEED------\r\n",
@@ -163,5 +177,5 @@ fn a_seed_or_a_creds_file_lets_a_node_in_however_it_was_saved() {
         user.seed()
     );
     site.write("user.creds", text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>());
-    connects(&site, &format!("{} --nats-credentials user.creds", nats.flag()));
+    expect_connected(&site, &format!("{} --nats-credentials user.creds", nats.flag()));
 }

@@ -29,7 +29,7 @@ fn a_subscriber_ends_on_the_newest_value_and_hears_of_removal_and_expiry() {
         here.ask(put("/ps/brief", "1").uint(MAX_AGE, 3)).has("2.04");
         assert_eq!(there.notified().content(), "1");
         there.notified().has("4.04");
-        there.quiet();
+        there.expect_quiet();
     });
 }
 
@@ -80,24 +80,28 @@ fn a_changed_configuration_is_in_force_at_the_other_node() {
 fn a_wildcard_gets_old_and_new_topics_once_and_a_stream_every_record() {
     with_and_without_nats(|tenant, other| {
         tenant.add_stream("log s/#");
-        let [mut follower, mut reader] = ["follower", "reader"].map(|name| tenant.device_at(other, name));
+        let [mut feed_subscriber, mut reader] =
+            ["follower", "reader"].map(|name| tenant.device_at(other, name));
         let mut here = tenant.device("here");
         let filter = "/ps/s/+/t";
         here.publish("s/old/t=1");
-        assert_eq!(brief(&follower.follow(filter)), "s/old/t=1");
-        assert_eq!(brief(&reader.follow("/streams/log")), "s/old/t=1");
+        assert_eq!(summary(&feed_subscriber.observe_feed(filter)), "s/old/t=1");
+        assert_eq!(summary(&reader.observe_feed("/streams/log")), "s/old/t=1");
         here.publish("s/new/t=2 s/new/u=3");
-        assert_eq!(brief(&follower.gather(filter, 1)), "s/new/t=2");
+        assert_eq!(summary(&feed_subscriber.next_records(filter, 1)), "s/new/t=2");
         reader.publish("s/old/t=4");
-        let records = follower.gather(filter, 1);
-        assert_eq!((&*brief(&records), records[0].device.as_deref()), ("s/old/t=4", Some("reader")));
+        let records = feed_subscriber.next_records(filter, 1);
+        assert_eq!((&*summary(&records), records[0].device.as_deref()), ("s/old/t=4", Some("reader")));
         here.publish("s/new/t=5");
-        let records = follower.gather(filter, 1);
-        assert_eq!((&*brief(&records), records[0].device.as_deref()), ("s/new/t=5", Some("here")));
-        assert_eq!(brief(&reader.gather("/streams/log", 4)), "s/new/t=2 s/new/u=3 s/old/t=4 s/new/t=5");
+        let records = feed_subscriber.next_records(filter, 1);
+        assert_eq!((&*summary(&records), records[0].device.as_deref()), ("s/new/t=5", Some("here")));
+        assert_eq!(
+            summary(&reader.next_records("/streams/log", 4)),
+            "s/new/t=2 s/new/u=3 s/old/t=4 s/new/t=5"
+        );
         // The reviews of all that have nothing to add.
         sleep_ms(2000);
-        follower.quiet();
+        feed_subscriber.expect_quiet();
     });
 }
 
@@ -108,7 +112,7 @@ fn a_command_reaches_a_device_that_is_awake_at_another_node_or_wakes_at_any() {
         let mut valve = tenant.device_at(other, "valve");
         let location = register(&mut valve, "", VALVE);
         app.publish("a/v=open");
-        let command = next(&mut valve).asks("PUT /valve");
+        let command = next(&mut valve).expect_request("PUT /valve");
         assert_eq!(command.text(), "open");
         valve.send_bytes(&response("2.04", &command).bytes());
         let waiting =
@@ -124,7 +128,7 @@ fn a_registration_that_moves_to_another_node_ends_the_first_ones_observation() {
     with_and_without_nats(|tenant, other| {
         let mut before = tenant.device_at(other, "sensor");
         register(&mut before, "", SENSOR);
-        let request = next(&mut before).asks("GET /temp");
+        let request = next(&mut before).expect_request("GET /temp");
         before.send_bytes(&response("2.05", &request).uint(OBSERVE, 1).uint(FORMAT, 0).payload("1").bytes());
         eventually("it is published", || before.ask(get("/ps/a/t")).text() == "1");
         let sent = notify(&mut before, &request, 2, "2");
@@ -140,7 +144,7 @@ fn a_registration_that_moves_to_another_node_ends_the_first_ones_observation() {
 
 #[test]
 fn with_publishers_at_every_node_each_subscriber_gets_every_value_in_the_order_of_the_commits() {
-    const EACH: usize = 100;
+    const PUBLISHES_PER_NODE: usize = 100;
     let cluster = Cluster::new(3, "");
     let tenant = cluster.tenant();
     tenant.add_stream("log t");
@@ -162,7 +166,7 @@ fn with_publishers_at_every_node_each_subscriber_gets_every_value_in_the_order_o
     let seen: Vec<Vec<String>> = thread::scope(|scope| {
         for (number, mut publisher) in publishers.into_iter().enumerate() {
             scope.spawn(move || {
-                for round in 0..EACH {
+                for round in 0..PUBLISHES_PER_NODE {
                     publisher.publish(&format!("t={number}.{round}"));
                 }
             });
@@ -170,7 +174,7 @@ fn with_publishers_at_every_node_each_subscriber_gets_every_value_in_the_order_o
         let watch = |mut observer: Device| {
             scope.spawn(move || {
                 let mut values = vec![];
-                while values.len() < 3 * EACH {
+                while values.len() < 3 * PUBLISHES_PER_NODE {
                     values.push(observer.notified().content());
                     values.dedup();
                 }
@@ -215,7 +219,9 @@ fn stored_quotas_hold_and_expiry_counts_right_with_all_nodes_at_work() {
                         format!("/ps/{name}{}", round % 10)
                     };
                     codes.insert(
-                        device.ask(put(&topic, noise(fastrand::usize(..500), 1)).uint(MAX_AGE, 4)).code(),
+                        device
+                            .ask(put(&topic, seeded_bytes(fastrand::usize(..500), 1)).uint(MAX_AGE, 4))
+                            .code(),
                     );
                 }
                 assert!(

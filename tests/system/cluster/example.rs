@@ -26,10 +26,10 @@ fn the_examples_nats_servers_join_over_tls_and_carry_a_change_between_brokers_th
     }
 
     // The database is empty, and there is no master key yet.
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     fs::create_dir(site.path("data")).unwrap();
     let start = |url: &str| {
-        let mut node = site.twin();
+        let mut node = site.sibling_site();
         node.database_url = Some(database.url.clone());
         node.start(&format!("--nats {url} --nats-ca {}", site.path("nats.pem").display()));
         Arc::new(node)

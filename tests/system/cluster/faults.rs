@@ -3,15 +3,15 @@
 use nix::sys::signal::Signal;
 
 use super::*;
-use crate::faults::load::Ledger;
+use crate::faults::load::Load;
 
 /// A further node, whose line to the database can be cut.
-fn behind_a_line(home: &Arc<Site>, flags: &str) -> (Site, Database) {
-    let mut node = home.twin();
-    let line = Database::line_to(home.clone(), "postgres".into());
-    node.database_url = Some(line.url.clone());
+fn node_behind_proxy(home: &Arc<Site>, flags: &str) -> (Site, ProxiedDatabase) {
+    let mut node = home.sibling_site();
+    let proxy = ProxiedDatabase::proxy_to(home.clone(), "postgres".into());
+    node.database_url = Some(proxy.url.clone());
     node.start(flags);
-    (node, line)
+    (node, proxy)
 }
 
 /// Takes notifications until one has the value that is stored, and checks that none has gone backwards.
@@ -28,46 +28,47 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
     let mut servers = Nats::cluster(3);
     let flags: Vec<String> = servers.iter().map(Nats::flag).collect();
     let home = Site::running(&flags[0]);
-    let (cut, line) = behind_a_line(&home, &flags[1]);
-    let (killed, other_line) = behind_a_line(&home, &flags[2]);
+    let (cut, proxy) = node_behind_proxy(&home, &flags[1]);
+    let (killed, other_proxy) = node_behind_proxy(&home, &flags[2]);
     let tenant = Tenant::on(&home);
     tenant.run("tenant set TENANT --tenant-publish-rate 0 --max-topics 0").ok();
-    let mut ledger = Ledger::new(&tenant);
-    ledger.brokers = vec![home.address(), cut.address(), killed.address()];
+    let mut load = Load::new(&tenant);
+    load.brokers = vec![home.address(), cut.address(), killed.address()];
     tenant.dial("x").connect().publish("load/x/1=0 load/y/1=0 load/z/1=0");
-    let mut observers = [(&*home, "y"), (&*home, "z"), (&cut, "x"), (&cut, "z")].map(|(node, of)| {
-        let mut observer = tenant.device_at(node, &format!("o{}", fastrand::u32(..)));
-        observer.ask(observe(&format!("/ps/load/{of}/1"))).has("2.05");
-        (observer, of)
-    });
+    let mut observers =
+        [(&*home, "y"), (&*home, "z"), (&cut, "x"), (&cut, "z")].map(|(node, device_name)| {
+            let mut observer = tenant.device_at(node, &format!("o{}", fastrand::u32(..)));
+            observer.ask(observe(&format!("/ps/load/{device_name}/1"))).has("2.05");
+            (observer, device_name)
+        });
     let connections = |node: &Site| node.log().matches("connected to NATS").count();
 
-    ledger.under_load(|| {
+    load.run_during(|| {
         killed.crash();
-        ledger.expect_acknowledgements();
+        load.expect_acknowledgements();
         // The node knew only of this server, and has learned of the others from it.
         drop(servers.remove(1));
-        ledger.expect_acknowledgements();
+        load.expect_acknowledgements();
         eventually("it has found another server", || connections(&cut) == 2);
-        line.set(Line::Down);
-        ledger.expect_refusals();
-        ledger.expect_acknowledgements();
-        line.set(Line::Up);
+        proxy.set(ProxyMode::Reset);
+        load.expect_refusals();
+        load.expect_acknowledgements();
+        proxy.set(ProxyMode::Forward);
         killed.start(&flags[2]);
     });
-    ledger.under_load(|| {
+    load.run_during(|| {
         // Commits whose answers are lost, at two nodes at once.
-        for line in [&line, &other_line] {
-            line.set(Line::Deaf);
+        for proxy in [&proxy, &other_proxy] {
+            proxy.set(ProxyMode::StallResponses);
         }
-        ledger.expect_refusals();
-        for line in [&line, &other_line] {
-            line.set(Line::Up);
+        load.expect_refusals();
+        for proxy in [&proxy, &other_proxy] {
+            proxy.set(ProxyMode::Forward);
         }
-        ledger.expect_acknowledgements();
-        Frozen::new(&home).kill();
-        ledger.expect_refusals();
-        ledger.expect_acknowledgements();
+        load.expect_acknowledgements();
+        FrozenDatabase::new(&home).kill();
+        load.expect_refusals();
+        load.expect_acknowledgements();
     });
     let nodes = [&*home, &cut, &killed];
     eventually("all is answered", || {
@@ -75,10 +76,10 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
             .iter()
             .all(|node| node.metric("requests_waiting") == 0 && node.http("GET", "/readyz").status == 200)
     });
-    for (observer, of) in &mut observers {
-        expect_newest(observer, &home, &format!("load/{of}/1"));
+    for (observer, device_name) in &mut observers {
+        expect_newest(observer, &home, &format!("load/{device_name}/1"));
     }
-    ledger.balance();
+    load.verify();
     let mut readers = nodes.map(|node| tenant.dial("x").via(node.address()).connect());
     for topic in ["x/1", "y/1", "z/1", "x/2", "y/2", "z/2"] {
         let [a, b, c] =
@@ -99,7 +100,7 @@ fn nodes_start_and_work_while_nats_is_away_or_hangs_and_ask_for_their_topics_aga
     drop(nats);
     let home = Site::running(&flag);
     let tenant = Tenant::on(&home);
-    let other = home.join(&flag);
+    let other = home.add_node(&flag);
     let mut here = tenant.device("here");
     let mut there = tenant.device_at(&other, "there");
     here.publish("t=0");
@@ -111,7 +112,9 @@ fn nodes_start_and_work_while_nats_is_away_or_hangs_and_ask_for_their_topics_aga
         assert_eq!(numbers_until(&mut there, number), [number]);
     };
     let expect_nats = |up: u64| {
-        eventually("the link changes", || [&home, &other].iter().all(|node| node.metric("nats_up") == up))
+        eventually("the connection to NATS changes state", || {
+            [&home, &other].iter().all(|node| node.metric("nats_up") == up)
+        })
     };
     deliver();
     other.expect_log(&["cannot connect to NATS at 127.0.0.1:"]);
@@ -141,7 +144,7 @@ fn what_a_node_has_committed_and_never_sent_arrives_after_its_death() {
     let cluster = Cluster::new(1, "");
     let tenant = cluster.tenant();
     let elsewhere = Nats::new();
-    let dying = tenant.site.join(&elsewhere.flag());
+    let dying = tenant.site.add_node(&elsewhere.flag());
     let mut observer = tenant.device("observer");
     let mut publisher = tenant.device_at(&dying, "publisher");
     observer.publish("t=0");
@@ -157,31 +160,31 @@ fn a_node_that_was_cut_off_for_longer_than_changes_are_listed_reads_everything_a
     let cluster = Cluster::new(1, "");
     let tenant = cluster.tenant();
     let elsewhere = Nats::new();
-    let (cut, line) = behind_a_line(&tenant.site, &elsewhere.flag());
-    let [mut observer, mut follower, mut valve] =
+    let (cut, proxy) = node_behind_proxy(&tenant.site, &elsewhere.flag());
+    let [mut observer, mut feed_subscriber, mut valve] =
         ["observer", "follower", "valve"].map(|name| tenant.device_at(&cut, name));
     let mut here = tenant.device("here");
     here.publish("t=0 read=0");
     observer.ask(observe("/ps/t")).has("2.05");
     observer.ask(get("/ps/read").token(b"read")).has("2.05");
-    follower.follow("/ps/new/#");
+    feed_subscriber.observe_feed("/ps/new/#");
     crate::directory::register(&mut valve, "", crate::directory::VALVE);
-    line.set(Line::Down);
+    proxy.set(ProxyMode::Reset);
     eventually("it has noticed", || cut.metric("database_up") == 0);
     here.publish("t=1 read=1 new/t=1 a/v=1");
     tenant.site.sql("postgres", "UPDATE changes SET time = time - 60000");
     eventually("the list is pruned", || {
         tenant.site.sql("postgres", "SELECT count(*)::text FROM changes") == ["0"]
     });
-    line.set(Line::Up);
+    proxy.set(ProxyMode::Forward);
     assert_eq!(observer.notified().content(), "1");
     assert_eq!(observer.ask(get("/ps/read").token(b"read")).content(), "1");
-    assert_eq!(brief(&follower.gather("/ps/new/#", 1)), "new/t=1");
-    assert_eq!(crate::directory::next(&mut valve).asks("PUT /valve").text(), "1");
+    assert_eq!(summary(&feed_subscriber.next_records("/ps/new/#", 1)), "new/t=1");
+    assert_eq!(crate::directory::next(&mut valve).expect_request("PUT /valve").text(), "1");
 }
 
 #[test]
-fn a_node_that_hangs_in_its_turn_at_a_tenant_holds_up_no_other_tenant_and_soon_loses_the_turn() {
+fn a_node_that_hangs_with_a_tenants_lock_holds_up_no_other_tenant_and_soon_loses_the_lock() {
     let cluster = Cluster::new(2, "");
     let stuck = cluster.tenant();
     let free = cluster.tenant();
@@ -198,13 +201,14 @@ fn a_node_that_hangs_in_its_turn_at_a_tenant_holds_up_no_other_tenant_and_soon_l
         "CREATE TRIGGER slow BEFORE INSERT ON topics FOR EACH ROW WHEN (NEW.path = 'slow') EXECUTE FUNCTION slow()",
     );
     first.send(put("/ps/slow", "1"));
-    eventually("it has the turn", || {
+    eventually("the first node holds the tenant's lock", || {
         !sql("SELECT '' FROM pg_stat_activity WHERE wait_event = 'PgSleep'").is_empty()
     });
     hanging.broker(|broker| broker.signal(Signal::SIGSTOP));
     std::thread::scope(|scope| {
-        let waiting =
-            scope.spawn(|| eventually("its turn comes", || second.ask(put("/ps/t", "1")).code() == "2.04"));
+        let waiting = scope.spawn(|| {
+            eventually("the other node gets the lock", || second.ask(put("/ps/t", "1")).code() == "2.04")
+        });
         while !waiting.is_finished() {
             bystander.publish("t=1");
         }
@@ -218,33 +222,33 @@ fn a_node_that_hangs_in_its_turn_at_a_tenant_holds_up_no_other_tenant_and_soon_l
 fn a_node_that_cannot_learn_of_a_revocation_hands_out_no_new_values_until_it_has() {
     let cluster = Cluster::new(1, "");
     let tenant = cluster.tenant();
-    let (cut, line) = behind_a_line(&cluster.nodes[0], &cluster.nats.flag());
+    let (cut, proxy) = node_behind_proxy(&cluster.nodes[0], &cluster.nats.flag());
     let mut here = tenant.device("here");
     let [mut revoked, mut kept] = ["revoked", "kept"].map(|name| tenant.device_at(&cut, name));
     here.publish("t=0");
     for device in [&mut revoked, &mut kept] {
         device.ask(observe("/ps/t")).has("2.05");
     }
-    line.set(Line::Down);
+    proxy.set(ProxyMode::Reset);
     tenant.run("device revoke TENANT revoked --yes").ok();
     sleep_ms(2000);
     here.publish("t=secret");
-    revoked.quiet();
-    line.set(Line::Up);
+    revoked.expect_quiet();
+    proxy.set(ProxyMode::Forward);
     revoked.notified().has("4.01");
     assert_eq!(kept.notified().content(), "secret");
 }
 
 #[test]
-fn a_broker_without_nats_does_not_take_the_place_of_nodes_that_are_connecting_again() {
+fn a_broker_without_nats_does_not_take_over_from_nodes_that_are_connecting_again() {
     let cluster = Cluster::new(1, "");
     let tenant = cluster.tenant();
     let node = &cluster.nodes[0];
     let writers = "FROM pg_stat_activity WHERE application_name LIKE 'coapost writer%'";
-    let own = node.sql("postgres", &format!("SELECT pid::text {writers}")).remove(0);
-    let intruder = Process::start(&mut node.command("serve --listen 127.0.0.1:0"));
+    let writer_pid = node.sql("postgres", &format!("SELECT pid::text {writers}")).remove(0);
+    let lone_broker = Process::start(&mut node.command("serve --listen 127.0.0.1:0"));
     eventually("it waits", || node.sql("postgres", &format!("SELECT '' {writers}")).len() == 2);
-    node.sql("postgres", &format!("SELECT pg_terminate_backend({own})::text"));
-    intruder.finish().fails(2, "another broker is running");
+    node.sql("postgres", &format!("SELECT pg_terminate_backend({writer_pid})::text"));
+    lone_broker.finish().fails(2, "another broker is running");
     tenant.device("a").publish("t=1");
 }

@@ -10,7 +10,7 @@ mod nodes;
 use std::sync::{Arc, Mutex, Weak};
 
 use crate::{
-    directory::opened,
+    directory::with_directory_rights,
     support::{cluster::Nats, *},
 };
 
@@ -35,7 +35,7 @@ impl Cluster {
         let flags = format!("{} {flags}", nats.flag());
         let mut nodes = vec![Site::running(&flags)];
         for _ in 1..count {
-            nodes.push(nodes[0].join(&flags));
+            nodes.push(nodes[0].add_node(&flags));
         }
         Self { nodes, nats }
     }
@@ -65,7 +65,7 @@ impl Cluster {
 
     /// One that may do everything.
     pub fn tenant(&self) -> Tenant {
-        opened(Tenant::on(&self.nodes[0]))
+        with_directory_rights(Tenant::on(&self.nodes[0]))
     }
 }
 

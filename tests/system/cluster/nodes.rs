@@ -33,8 +33,8 @@ fn status_lists_the_nodes_and_each_keeps_its_number() {
 
     b.crash();
     eventually("it is not listed", || listed(a) == [entry(1, a), entry(3, c)]);
-    let newcomer = a.join(&flag);
-    let named = a.join(&format!("{flag} --node 200"));
+    let newcomer = a.add_node(&flag);
+    let named = a.add_node(&format!("{flag} --node 200"));
     b.start(&flag);
     assert_eq!(listed(a), [entry(1, a), entry(2, b), entry(3, c), entry(4, &newcomer), entry(200, &named)]);
     a.run(&format!("serve --listen 127.0.0.1:0 {flag} --node 3")).fails(2, "node 3 is running already");
@@ -68,7 +68,7 @@ fn a_node_that_starts_at_another_address_is_told_of_the_sessions_that_it_has_lef
     let flag = cluster.nats.flag();
     let _device = tenant.device("a");
     tenant.site.stop();
-    let moved = tenant.site.join(&flag);
+    let moved = tenant.site.add_node(&flag);
     moved.expect_log(&["saved sessions wait, start it with --node 1"]);
     moved.stop();
     moved.start(&format!("{flag} --node 1"));
@@ -94,7 +94,7 @@ fn a_lone_broker_becomes_a_node_and_a_lone_one_again_with_its_sessions() {
     site.run(&format!("serve --listen 127.0.0.1:0 {}", nats.flag())).fails(2, "another broker is running");
     assert_eq!(site.run("status --json").json()["brokers"][0]["node"], serde_json::Value::Null);
     site.stop();
-    let other = site.join(&nats.flag());
+    let other = site.add_node(&nats.flag());
     site.start(&nats.flag());
     assert_eq!(listed(&site), [entry(1, &site), entry(2, &other)]);
     tenant.device_at(&other, "b").publish("t=1");
@@ -117,23 +117,23 @@ fn nodes_restart_one_at_a_time_and_their_sessions_get_what_was_published_meanwhi
                 .map(|role| tenant.device_at(node, &format!("{role}-{name}")))
         })
         .collect();
-    for (place, [publisher, observer, follower, valve]) in sessions.iter_mut().enumerate() {
-        publisher.publish(&format!("{place}/t=0"));
-        observer.ask(observe(&format!("/ps/{place}/t"))).has("2.05");
-        follower.follow(&format!("/ps/{place}/+"));
-        register(valve, "", &VALVE.replace("a/v", &format!("v{place}")));
+    for (index, [publisher, observer, feed_subscriber, valve]) in sessions.iter_mut().enumerate() {
+        publisher.publish(&format!("{index}/t=0"));
+        observer.ask(observe(&format!("/ps/{index}/t"))).has("2.05");
+        feed_subscriber.observe_feed(&format!("/ps/{index}/+"));
+        register(valve, "", &VALVE.replace("a/v", &format!("v{index}")));
     }
-    for (place, node) in cluster.nodes.iter().enumerate() {
+    for (index, node) in cluster.nodes.iter().enumerate() {
         node.stop();
-        sessions[1 - place][0].publish(&format!("{place}/t=1 v{place}=open"));
+        sessions[1 - index][0].publish(&format!("{index}/t=1 v{index}=open"));
         node.start(&cluster.nats.flag());
-        let [_, observer, follower, valve] = &mut sessions[place];
-        let filter = format!("/ps/{place}/+");
+        let [_, observer, feed_subscriber, valve] = &mut sessions[index];
+        let filter = format!("/ps/{index}/+");
         assert_eq!(observer.notified().content(), "1");
-        assert_eq!(brief(&follower.gather(&filter, 1)), format!("{place}/t=1"));
-        assert_eq!(next(valve).asks("PUT /valve").text(), "open");
-        sessions[1 - place][0].publish(&format!("{place}/t=2"));
-        assert_eq!(sessions[place][1].notified().content(), "2");
+        assert_eq!(summary(&feed_subscriber.next_records(&filter, 1)), format!("{index}/t=1"));
+        assert_eq!(next(valve).expect_request("PUT /valve").text(), "open");
+        sessions[1 - index][0].publish(&format!("{index}/t=2"));
+        assert_eq!(sessions[index][1].notified().content(), "2");
         assert_eq!(
             [node.metric("sessions_restored_total"), node.metric(r#"handshakes_total{kind="full"}"#)],
             [4, 0]
@@ -143,20 +143,20 @@ fn nodes_restart_one_at_a_time_and_their_sessions_get_what_was_published_meanwhi
 
 #[test]
 fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nodes_restart() {
-    use crate::outside::mbedtls::Mbed;
+    use crate::outside::mbedtls::MbedTlsClient;
     let cluster = Cluster::new(3, "");
     let tenant = cluster.tenant();
     let [first, owner, third] = &cluster.nodes[..] else { panic!() };
     let mut publisher = tenant.device("publisher");
     let balancer = Nat::new(owner.address());
     publisher.publish("t=0");
-    let mut client = Mbed::connect(
+    let mut client = MbedTlsClient::connect(
         &tenant.enroll("roaming", "").via(balancer.address),
         "TLS-ECDHE-ECDSA-WITH-AES-128-CCM-8",
         "--cid 0",
     );
     assert_eq!(client.ask(observe("/ps/t")).content(), "0");
-    let record = balancer.seen(Way::ToBroker).pop().unwrap();
+    let record = balancer.seen(Direction::ToBroker).pop().unwrap();
     assert_eq!((record[0], record[11]), (CID_RECORD, 2));
 
     for (number, node) in (1..).zip([first, third, owner, first]) {
@@ -175,7 +175,7 @@ fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nod
     // A copy, a forgery and an oversized record move nothing, and none is passed on twice.
     let mut forged = record.clone();
     forged[12] ^= 1;
-    let large = [&record[..17], &3000_u16.to_be_bytes(), &noise(3000, 1)].concat();
+    let large = [&record[..17], &3000_u16.to_be_bytes(), &seeded_bytes(3000, 1)].concat();
     let socket = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     for datagram in [record, forged, large] {
         socket.send_to(&datagram, third.address()).unwrap();
@@ -212,13 +212,13 @@ fn a_tenant_moves_to_a_database_of_its_own_as_the_manual_says() {
     let cluster = Cluster::new(1, "");
     let moving = cluster.tenant();
     let staying = cluster.tenant();
-    let database = Database::new();
+    let database = ProxiedDatabase::new();
     moving.add_stream("log t");
     moving.device("a").publish("t=1 t=2");
     let page = std::fs::read_to_string(source("docs/guides/cluster.md")).unwrap();
     let steps =
         page.rsplit("```text\n").next().unwrap().lines().map_while(|line| line.strip_prefix("coapost "));
-    let mut new = moving.site.twin();
+    let mut new = moving.site.sibling_site();
     new.database_url = Some(database.url.clone());
     for step in steps.map(|line| line.split('#').next().unwrap().trim()) {
         if step.contains(" serve ") {
@@ -232,5 +232,5 @@ fn a_tenant_moves_to_a_database_of_its_own_as_the_manual_says() {
     assert_eq!([names(&new), names(&moving.site)], [[&*moving.name], [&*staying.name]]);
     let mut device = moving.dial("a").via(new.address()).connect();
     device.publish("t=3");
-    assert_eq!(brief(&device.records("/streams/log")), "t=1 t=2 t=3");
+    assert_eq!(summary(&device.records("/streams/log")), "t=1 t=2 t=3");
 }

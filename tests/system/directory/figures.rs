@@ -51,7 +51,7 @@ fn figure_7_the_broker_subscribes_to_the_endpoint() {
     subscriber.ask(observe("/mq/a/t")).has("2.05");
     // This device serves nothing before it is registered.
     register(&mut device, "", SENSOR);
-    let request = next(&mut device).asks("GET /temp");
+    let request = next(&mut device).expect_request("GET /temp");
     assert_eq!(request.number(OBSERVE), Some(0));
     device.send_bytes(&response("2.05", &request).uint(OBSERVE, 10).payload("10").bytes());
     assert_eq!(subscriber.notified().content(), "10");
@@ -69,7 +69,7 @@ fn figure_8_the_broker_publishes_to_the_endpoint() {
     let location = register(&mut device, "", VALVE);
     for value in ["open", "shut"] {
         publisher.ask(put("/mq/a/v", value).uint(FORMAT, 0));
-        let command = next(&mut device).asks("PUT /valve");
+        let command = next(&mut device).expect_request("PUT /valve");
         assert_eq!((command.number(FORMAT), &*command.text()), (Some(0), value));
         device.send_bytes(&response("2.04", &command).bytes());
     }
@@ -82,11 +82,11 @@ fn figure_9_the_broker_gets_from_the_endpoint() {
     let mut device = tenant.device("ep");
     let links = SENSOR.replace(";obs", "");
     let location = register(&mut device, "", &links);
-    let first = next(&mut device).asks("GET /temp");
+    let first = next(&mut device).expect_request("GET /temp");
     device.send_bytes(&response("2.05", &first).payload("0").bytes());
     for value in ["1", "2"] {
         let serve = |request: &Message| {
-            assert_eq!(request.clone().asks("GET /temp").number(OBSERVE), None);
+            assert_eq!(request.clone().expect_request("GET /temp").number(OBSERVE), None);
             response("2.05", request).payload(value)
         };
         wake_with(&mut device, post(&location, ""), serve).has("2.04");
@@ -97,7 +97,8 @@ fn figure_9_the_broker_gets_from_the_endpoint() {
 #[test]
 fn figures_10_and_11_several_publishers_on_one_topic() {
     let (tenant, mut first, _) = registered();
-    tenant.apply(&(allow("any", "create", "$rd/{device}") + &allow("any", "publish subscribe", "0/#")));
+    tenant
+        .apply_policy(&(allow("any", "create", "$rd/{device}") + &allow("any", "publish subscribe", "0/#")));
     let mut second = tenant.device("ep2");
     let mut subscriber = tenant.device("ep3");
     register(&mut second, "", "</mq/0/xx>;rt=core.pubsub");
@@ -128,10 +129,10 @@ fn figure_12_sleep_and_wake_up() {
     };
     wake_with(&mut device, put(&location, ""), serve).has("2.04");
     let [command, subscription] = asked.try_into().unwrap();
-    assert_eq!(command.asks("PUT /valve").text(), "open");
+    assert_eq!(command.expect_request("PUT /valve").text(), "open");
     assert_eq!(app.ask(get("/mq/a/t")).content(), "20");
 
-    let sent = notify(&mut device, &subscription.asks("GET /temp"), 10, "21");
+    let sent = notify(&mut device, &subscription.expect_request("GET /temp"), 10, "21");
     expect_reply(&mut device, MessageType::Acknowledgement, &sent);
     assert_eq!(app.ask(get("/mq/a/t")).content(), "21");
     device.ask(put(TOPIC, "last")).has("2.04");

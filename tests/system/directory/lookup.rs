@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn furnished() -> (Tenant, Device, [String; 3]) {
+fn with_fixtures() -> (Tenant, Device, [String; 3]) {
     let tenant = tenant();
     let links = r#"</temp>;rt="temperature indoor";if=sensor,</light>;rt=light,<http://example.com/t>;anchor="/temp";rel=describedby"#;
     let locations =
@@ -16,7 +16,7 @@ fn furnished() -> (Tenant, Device, [String; 3]) {
 
 #[test]
 fn criteria_match_links_and_their_endpoints_in_both_directions() {
-    let (tenant, mut app, [s1, s2, valve]) = furnished();
+    let (tenant, mut app, [s1, s2, valve]) = with_fixtures();
     let in_full = format!("href=coaps://{}{valve}", tenant.site.address());
     for (query, expected) in [
         ("rt=indoor", &["coap://s1/temp", "coap://s2/temp"][..]),
@@ -50,7 +50,7 @@ fn criteria_match_links_and_their_endpoints_in_both_directions() {
 
 #[test]
 fn pages_divide_the_result() {
-    let (_tenant, mut app, locations) = furnished();
+    let (_tenant, mut app, locations) = with_fixtures();
     let all = app.list("/rd-lookup/res");
     let pages =
         (0..4).map(|page| app.list(&format!("/rd-lookup/res?page={page}&count=3"))).collect::<Vec<_>>();
@@ -65,14 +65,14 @@ fn pages_divide_the_result() {
 
 #[test]
 fn a_lookup_shows_only_what_the_caller_may_discover() {
-    let (tenant, mut app, [s1, s2, valve]) = furnished();
+    let (tenant, mut app, [s1, s2, valve]) = with_fixtures();
     for (policy, expected) in [
         (allow("any", "discover", "$rd/+") + &rule("deny", "any", "discover", "$rd/s1"), &[&*s2, &valve][..]),
         (allow("any", "discover", "$rd/s1 $rd/v $rd/s2/x"), &[&s1, &valve]),
         (allow("any", "all", "#"), &[]),
     ] {
-        tenant.apply(&policy);
-        tenant.settle();
+        tenant.apply_policy(&policy);
+        tenant.wait_for_changes();
         assert_eq!(app.list("/rd-lookup/ep"), expected);
         assert_eq!(app.list("/rd-lookup/ep?count=1&page=1"), expected.get(1..).unwrap_or_default());
         assert_eq!(app.list("/rd-lookup/res?ep=s2").is_empty(), !expected.contains(&&*s2));
@@ -81,7 +81,7 @@ fn a_lookup_shows_only_what_the_caller_may_discover() {
 
 #[test]
 fn a_lookup_over_many_registrations_is_complete() {
-    let tenant = opened(Tenant::on(&Site::running("")));
+    let tenant = with_directory_rights(Tenant::on(&Site::running("")));
     let fill = "
         WITH added AS (INSERT INTO devices (tenant_id, name, roles, created)
                        SELECT 1, 'd' || n, '{}', 0 FROM generate_series(1000, 2199) n RETURNING id, name)

@@ -14,11 +14,11 @@ pub const VALVE: &str = r#"</valve>;rt="core.pubsub";if="core.a";topic="a/v""#;
 pub const SENSOR: &str = r#"</temp>;rt="core.pubsub";if="core.s";obs;topic="a/t""#;
 
 pub fn tenant() -> Tenant {
-    opened(Tenant::open())
+    with_directory_rights(Tenant::open())
 }
 
-pub fn opened(tenant: Tenant) -> Tenant {
-    tenant.apply(&allow("any", "all", "# $rd/#"));
+pub fn with_directory_rights(tenant: Tenant) -> Tenant {
+    tenant.apply_policy(&allow("any", "all", "# $rd/#"));
     tenant
 }
 
@@ -36,12 +36,12 @@ pub fn next(device: &mut Device) -> Message {
 
 /// Sends `signal`, and has `serve` answer each request until the signal's own answer comes. Returns that.
 #[track_caller]
-fn wake_with(device: &mut Device, signal: Message, mut serve: impl FnMut(&Message) -> Message) -> Message {
-    let signal = device.send(signal);
+fn wake_with(device: &mut Device, refresh: Message, mut serve: impl FnMut(&Message) -> Message) -> Message {
+    let refresh = device.send(refresh);
     let mut last = None::<Message>;
     loop {
         let message = next(device);
-        if message.0.get_token() == signal.0.get_token() {
+        if message.0.get_token() == refresh.0.get_token() {
             return device.acknowledge(message);
         }
         let is_copy = |answer: &Message| answer.0.header.message_id == message.0.header.message_id;
@@ -55,14 +55,14 @@ fn wake_with(device: &mut Device, signal: Message, mut serve: impl FnMut(&Messag
 pub fn wake(device: &mut Device, location: &str) -> Vec<String> {
     let mut commands = vec![];
     let serve = |command: &Message| {
-        commands.push(command.clone().asks("PUT /valve").text());
+        commands.push(command.clone().expect_request("PUT /valve").text());
         response("2.04", command)
     };
     wake_with(device, post(location, ""), serve).has("2.04");
     commands
 }
 
-fn shown(tenant: &Tenant, device: &str) -> serde_json::Value {
+fn shown_registration(tenant: &Tenant, device: &str) -> serde_json::Value {
     tenant.run(&format!("device show TENANT {device} --json")).json()["registration"].take()
 }
 

@@ -22,7 +22,7 @@ fn stored_bytes(tenant: &Tenant) -> String {
 
 #[test]
 fn a_valve_misses_three_commands_and_a_crash_wakes_on_a_new_address_and_gets_them_in_order() {
-    let tenant = opened(Tenant::on(&Site::running("")));
+    let tenant = with_directory_rights(Tenant::on(&Site::running("")));
     let mut before = tenant.device("valve");
     let mut app = tenant.device("app");
     let location = register(&mut before, "lt=3600", VALVE);
@@ -31,19 +31,22 @@ fn a_valve_misses_three_commands_and_a_crash_wakes_on_a_new_address_and_gets_the
     }
     tenant.site.crash();
     tenant.site.start("");
-    let said = tenant.run("device show TENANT valve").ok();
+    let text = tenant.run("device show TENANT valve").ok();
     assert!(
-        said.contains(&location) && said.contains("a/v to /valve: 3 waiting (12 bytes), 0 dropped"),
-        "{said}"
+        text.contains(&location) && text.contains("a/v to /valve: 3 waiting (12 bytes), 0 dropped"),
+        "{text}"
     );
 
     let mut valve = Dial { from: Some("127.0.0.2:0".parse().unwrap()), ..tenant.dial("valve") }.connect();
-    valve.quiet();
+    valve.expect_quiet();
     assert_eq!(wake(&mut valve, &location), ["open", "half", "shut"]);
     tenant.site.crash();
     tenant.site.start("");
     assert!(wake(&mut tenant.dial("valve").connect(), &location).is_empty());
-    assert_eq!((&shown(&tenant, "valve")["waiting"], stored_bytes(&tenant)), (&0.into(), "4".into()));
+    assert_eq!(
+        (&shown_registration(&tenant, "valve")["waiting"], stored_bytes(&tenant)),
+        (&0.into(), "4".into())
+    );
 }
 
 #[test]
@@ -71,7 +74,7 @@ fn only_a_2_xx_or_a_4_xx_ends_a_command() {
         };
         wake_with(&mut valve, post(&location, ""), serve).has("2.04");
         assert_eq!(got, expected);
-        valve.quiet();
+        valve.expect_quiet();
     }
 }
 
@@ -83,23 +86,23 @@ fn an_acknowledgement_is_no_answer_and_a_separate_response_is() {
     for answers in [false, true] {
         let mut valve = tenant.dial("valve").connect();
         valve.send(post(&location, ""));
-        let request = next(&mut valve).asks("PUT /valve");
+        let request = next(&mut valve).expect_request("PUT /valve");
         let request = valve.acknowledge(request);
-        assert_eq!(shown(&tenant, "valve")["waiting"], 1);
+        assert_eq!(shown_registration(&tenant, "valve")["waiting"], 1);
         if answers {
             valve.send(response("2.04", &request).kind(MessageType::Confirmable));
             std::iter::repeat_with(|| next(&mut valve))
                 .find(|message| message.code() != "0.03")
                 .unwrap()
                 .has("2.04");
-            assert_eq!(shown(&tenant, "valve")["waiting"], 0);
+            assert_eq!(shown_registration(&tenant, "valve")["waiting"], 0);
         }
     }
 }
 
 #[test]
 fn a_full_queue_drops_its_oldest_and_counts_them_and_each_link_has_its_own() {
-    let tenant = opened(Tenant::on(&Site::running("")));
+    let tenant = with_directory_rights(Tenant::on(&Site::running("")));
     let (location, mut app) = asleep(&tenant);
     let other = register(&mut tenant.device("other"), "", VALVE);
     for number in 100..104 {
@@ -116,7 +119,7 @@ fn a_full_queue_drops_its_oldest_and_counts_them_and_each_link_has_its_own() {
 
     let expected: Vec<String> = (107..207).map(|number| number.to_string()).collect();
     for (name, location, dropped) in [("valve", &location, 7), ("other", &other, 3), ("late", &late, 3)] {
-        let queue = shown(&tenant, name)["queues"][0].take();
+        let queue = shown_registration(&tenant, name)["queues"][0].take();
         assert_eq!((&queue["waiting"], &queue["dropped"]), (&100.into(), &dropped.into()));
         assert_eq!(wake(&mut tenant.dial(name).connect(), location), expected);
     }
@@ -130,7 +133,7 @@ fn a_full_queue_drops_its_oldest_and_counts_them_and_each_link_has_its_own() {
 #[test]
 fn a_command_waits_until_its_max_age_and_with_0_not_at_all() {
     let tenant = tenant();
-    tenant.apply(&allow("any", "create publish subscribe", "# $rd/#"));
+    tenant.apply_policy(&allow("any", "create publish subscribe", "# $rd/#"));
     let (location, mut app) = asleep(&tenant);
     command(&mut app, "lasting");
     app.ask(put("/mq/a/v", "brief").uint(MAX_AGE, 1)).has("2.04");
@@ -141,7 +144,7 @@ fn a_command_waits_until_its_max_age_and_with_0_not_at_all() {
     assert_eq!(wake(&mut valve, &location), ["lasting", "long"]);
     eventually("the missed one is gone", || stored_bytes(&tenant) == "0");
     app.ask(put("/mq/a/v", "now").uint(MAX_AGE, 0)).has("2.04");
-    assert_eq!(next(&mut valve).asks("PUT /valve").text(), "now");
+    assert_eq!(next(&mut valve).expect_request("PUT /valve").text(), "now");
 }
 
 #[test]
@@ -149,14 +152,15 @@ fn rights_are_checked_again_at_delivery() {
     let tenant = tenant();
     let (location, mut app) = asleep(&tenant);
     command(&mut app, "secret");
-    tenant.apply(&(allow("any", "all", "# $rd/#") + &rule("deny", "device:valve", "subscribe", "a/v")));
+    tenant
+        .apply_policy(&(allow("any", "all", "# $rd/#") + &rule("deny", "device:valve", "subscribe", "a/v")));
     let mut valve = tenant.dial("valve").connect();
     assert!(wake(&mut valve, &location).is_empty());
     command(&mut app, "another");
-    assert_eq!(shown(&tenant, "valve")["waiting"], 2);
-    valve.quiet();
-    let tenant = opened(tenant);
-    tenant.settle();
+    assert_eq!(shown_registration(&tenant, "valve")["waiting"], 2);
+    valve.expect_quiet();
+    let tenant = with_directory_rights(tenant);
+    tenant.wait_for_changes();
     assert_eq!(wake(&mut valve, &location), ["secret", "another"]);
 }
 
@@ -171,9 +175,9 @@ fn requests_go_only_over_the_session_that_refreshed_last() {
     let mut third = tenant.dial("valve").connect();
     assert!(wake(&mut second, &location).is_empty());
     command(&mut app, "open");
-    next(&mut second).asks("PUT /valve");
-    first.quiet();
-    third.quiet();
+    next(&mut second).expect_request("PUT /valve");
+    first.expect_quiet();
+    third.expect_quiet();
     bystander.set_nonblocking(true).unwrap();
     assert!(bystander.recv(&mut [0; 10]).is_err());
 }
@@ -238,7 +242,7 @@ fn queued_bytes_count_toward_the_quota_and_a_refused_publish_queues_nothing() {
 
 #[test]
 fn a_command_that_cannot_be_queued_is_not_published() {
-    let tenant = opened(Tenant::on(&Site::running("")));
+    let tenant = with_directory_rights(Tenant::on(&Site::running("")));
     let (location, mut app) = asleep(&tenant);
     command(&mut app, "good");
     tenant.site.sql("postgres", "ALTER TABLE commands ADD CHECK (payload <> 'bad')");
@@ -251,7 +255,7 @@ fn a_command_that_cannot_be_queued_is_not_published() {
 fn a_large_command_goes_in_blocks_of_the_size_that_the_device_wants() {
     let tenant = tenant();
     let (location, mut app) = asleep(&tenant);
-    let large = noise(5000, 1);
+    let large = seeded_bytes(5000, 1);
     let mut body = Vec::<u8>::new();
     app.upload(put("/mq/a/v", ""), &large, 1024).has("2.01");
     let serve = |command: &Message| {
@@ -287,7 +291,7 @@ fn one_command_reaches_a_fleet_of_which_most_never_answer() {
             valve.send_bytes(&response("2.04", &request).bytes());
         }
     }
-    assert_eq!((&shown(&tenant, "d1")["waiting"], &*stored_bytes(&tenant)), (&2.into(), "3"));
+    assert_eq!((&shown_registration(&tenant, "d1")["waiting"], &*stored_bytes(&tenant)), (&2.into(), "3"));
 }
 
 #[test]
@@ -303,7 +307,7 @@ fn a_full_queue_at_the_quota_still_drops_its_oldest_and_all_of_it_goes_with_the_
     }
     app.ask(put("/mq/a/v", "long")).has("4.03");
     assert_eq!(
-        (&shown(&tenant, "valve")["queues"][1]["dropped"], stored_bytes(&tenant)),
+        (&shown_registration(&tenant, "valve")["queues"][1]["dropped"], stored_bytes(&tenant)),
         (&3.into(), "606".into())
     );
     tenant.dial("valve").connect().ask(delete(&location)).has("2.02");
@@ -312,7 +316,7 @@ fn a_full_queue_at_the_quota_still_drops_its_oldest_and_all_of_it_goes_with_the_
 
 #[test]
 fn a_topic_takes_10000_links_however_they_are_spread_over_devices() {
-    let tenant = opened(Tenant::on(&Site::running("")));
+    let tenant = with_directory_rights(Tenant::on(&Site::running("")));
     let links = |count: usize| {
         (0..count).map(|n| VALVE.replace("valve", &n.to_string())).collect::<Vec<_>>().join(",")
     };

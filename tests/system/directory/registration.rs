@@ -15,7 +15,7 @@ fn a_registration_is_found_replaced_updated_and_removed() {
         device.ask(get("/rd-lookup/ep")).content(),
         format!(r#"<{location}>;base="{base}";ep="node1";d="floor-3";et="a";et="b";flag;rt="core.rd-ep""#)
     );
-    assert_eq!(shown(&tenant, "node1")["lifetime"], 90000);
+    assert_eq!(shown_registration(&tenant, "node1")["lifetime"], 90000);
 
     assert_eq!(
         register(&mut device, "lt=500&et=a&x=1&base=coap://local-proxy-old.example.com", LINKS),
@@ -30,7 +30,7 @@ fn a_registration_is_found_replaced_updated_and_removed() {
     device.ask(post(&format!("{location}?base=coaps://new.example.com&et=c"), "")).has("2.04");
     device.ask(post(&location, "")).has("2.04");
     assert_eq!(device.ask(get("/rd-lookup/res?ep=node1")).content(), resolved("coaps://new.example.com"));
-    let registration = shown(&tenant, "node1");
+    let registration = shown_registration(&tenant, "node1");
     assert_eq!(
         (&registration["location"], &registration["lifetime"]),
         (&location.clone().into(), &500.into())
@@ -43,7 +43,7 @@ fn a_registration_is_found_replaced_updated_and_removed() {
     for gone in [delete(&location), post(&location, ""), post("/rd/4521", ""), post("/rd/none", "")] {
         device.ask(gone).has("4.04");
     }
-    assert!(shown(&tenant, "node1").is_null());
+    assert!(shown_registration(&tenant, "node1").is_null());
 }
 
 #[test]
@@ -64,7 +64,7 @@ fn a_simple_registration_fetches_the_links_first() {
     let mut device = tenant.device("node1");
     let links = (0..40).map(|number| format!("</sen/temp{number}>")).collect::<Vec<_>>().join(",");
     let serve = |request: &Message| {
-        assert_eq!(request.clone().asks("GET /.well-known/core").number(ACCEPT), Some(40));
+        assert_eq!(request.clone().expect_request("GET /.well-known/core").number(ACCEPT), Some(40));
         let number = request.number(BLOCK2).unwrap_or(0) as usize >> 4;
         let part = links.as_bytes().chunks(64).nth(number).unwrap();
         let more = (number + 1) * 64 < links.len();
@@ -73,14 +73,14 @@ fn a_simple_registration_fetches_the_links_first() {
     let answer = wake_with(&mut device, post("/.well-known/rd?lt=6000&ep=node1", ""), serve).has("2.04");
     assert_eq!((answer.location(), device.list("/rd-lookup/res").len()), (String::new(), 40));
 
-    for (code, body, why) in [("4.04", "", "answered 4.04"), ("2.05", "<x", "malformed link")] {
+    for (code, body, reason) in [("4.04", "", "answered 4.04"), ("2.05", "<x", "malformed link")] {
         let refusal = wake_with(&mut device, post("/.well-known/rd", ""), |request| {
             response(code, request).payload(body)
         });
-        assert!(refusal.has("4.00").text().contains(why));
+        assert!(refusal.has("4.00").text().contains(reason));
     }
     device.ask(post("/.well-known/rd?base=coap://h", "")).has("4.00");
-    assert_eq!(shown(&tenant, "node1")["lifetime"], 6000);
+    assert_eq!(shown_registration(&tenant, "node1")["lifetime"], 6000);
 }
 
 #[test]
@@ -99,10 +99,10 @@ fn a_device_touches_only_its_own_registration() {
         stranger.ask(request).has("4.04");
     }
     assert_eq!(stranger.ask(get("/rd-lookup/ep")).content(), "");
-    assert_eq!(shown(&tenant, "a")["lifetime"], 90000);
+    assert_eq!(shown_registration(&tenant, "a")["lifetime"], 90000);
 
-    tenant.apply(&allow("any", "all", "#"));
-    tenant.settle();
+    tenant.apply_policy(&allow("any", "all", "#"));
+    tenant.wait_for_changes();
     for request in [create("/rd", ""), post("/.well-known/rd", ""), post(&location, "")] {
         owner.ask(request).has("4.01");
     }
@@ -116,12 +116,12 @@ fn a_refusal_names_its_cause_and_registers_nothing() {
         allow("any", "all", "a/# s/#"),
         allow("any", "publish", "p/#"),
     ];
-    tenant.apply(&(rules.concat() + "[[sealed]]\ntopics = 's/#'"));
+    tenant.apply_policy(&(rules.concat() + "[[sealed]]\ntopics = 's/#'"));
     tenant.run("tenant set TENANT --max-topics 6").ok();
     let mut device = tenant.device("a");
     device.ask(put("/ps/a/text", "1").uint(FORMAT, 0)).has("2.01");
     let many = (0..64).map(|number| format!("</{number}>")).collect::<Vec<_>>().join(",");
-    for (link, code, why) in [
+    for (link, code, reason) in [
         ("<broken", "4.00", "malformed link format"),
         ("<relative>", "4.00", "full URI"),
         ("<//host/x>", "4.00", "full URI"),
@@ -147,9 +147,9 @@ fn a_refusal_names_its_cause_and_registers_nothing() {
         ("</mq/a/text/x>;rt=core.pubsub;ct=0", "4.09", "no parent"),
         (&many, "4.13", "too many links"),
     ] {
-        let said =
+        let text =
             device.ask(create("/rd", &format!("</mq/a/good>;rt=core.pubsub;ct=0,{link}"))).has(code).text();
-        assert!(said.contains(why), "{said:?} for {link}");
+        assert!(text.contains(reason), "{text:?} for {link}");
     }
     let long = (0..5).map(|number| format!("x{number}={}", "y".repeat(250))).collect::<Vec<_>>().join("&");
     for query in [
@@ -197,8 +197,10 @@ fn one_broker_registers_at_another_over_coaps_and_refreshes() {
     site.start(&format!("{with} --register-identity {} --host edge.example", identity.display()));
     let link = format!("coaps://edge.example:{}/ps", site.address().port());
     eventually("it is registered", || app.list("/rd-lookup/res?rt=core.ps&ep=edge") == [&*link]);
-    let first = shown(&tenant, "edge")["expires"].clone();
-    eventually("it has refreshed", || shown(&tenant, "edge")["expires"].as_str() > first.as_str());
+    let first = shown_registration(&tenant, "edge")["expires"].clone();
+    eventually("it has refreshed", || {
+        shown_registration(&tenant, "edge")["expires"].as_str() > first.as_str()
+    });
     site.stop();
     eventually("it has left", || app.list("/rd-lookup/ep").is_empty());
 }

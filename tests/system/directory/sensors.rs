@@ -6,7 +6,7 @@ use super::*;
 fn observed(tenant: &Tenant) -> (Device, Message, String) {
     let mut device = tenant.device("sensor");
     let location = register(&mut device, "", SENSOR);
-    let request = next(&mut device).asks("GET /temp");
+    let request = next(&mut device).expect_request("GET /temp");
     device.send_bytes(&response("2.05", &request).uint(OBSERVE, 1).uint(FORMAT, 0).payload("1").bytes());
     eventually("it is published", || device.ask(get("/ps/a/t")).text() == "1");
     (device, request, location)
@@ -28,12 +28,12 @@ fn a_notification_is_acknowledged_once_it_is_stored_and_late_ones_and_copies_pub
 
 #[test]
 fn a_notification_that_cannot_be_stored_is_not_acknowledged_and_its_copy_is_taken() {
-    let tenant = opened(Tenant::on(&Site::running("")));
+    let tenant = with_directory_rights(Tenant::on(&Site::running("")));
     let (mut device, request, _) = observed(&tenant);
     tenant.site.sql("postgres", "ALTER TABLE topics ADD CONSTRAINT no CHECK (payload <> '2')");
     let sent = notify(&mut device, &request, 2, "2");
     device.ask(put("/ps/a/t", "2")).has("5.03");
-    device.quiet();
+    device.expect_quiet();
     tenant.site.sql("postgres", "ALTER TABLE topics DROP CONSTRAINT no");
     device.send_bytes(&sent.bytes());
     expect_reply(&mut device, MessageType::Acknowledgement, &sent);
@@ -47,8 +47,8 @@ fn a_notification_is_rejected_without_the_right_the_seal_the_registration_or_the
         let (mut device, mut request, location) = observed(&tenant);
         let open = allow("any", "all", "# $rd/#");
         match loss {
-            "right" => tenant.apply(&(open + &rule("deny", "any", "publish", "a/t"))),
-            "seal" => tenant.apply(&(open + "[[sealed]]\ntopics = 'a/t'")),
+            "right" => tenant.apply_policy(&(open + &rule("deny", "any", "publish", "a/t"))),
+            "seal" => tenant.apply_policy(&(open + "[[sealed]]\ntopics = 'a/t'")),
             "registration" => _ = device.ask(delete(&location)).has("2.02"),
             "link" => _ = register(&mut device, "", ""),
             "session" => {
@@ -58,7 +58,7 @@ fn a_notification_is_rejected_without_the_right_the_seal_the_registration_or_the
             }
             _ => request = request.token(b"other"),
         }
-        tenant.settle();
+        tenant.wait_for_changes();
         let sent = notify(&mut device, &request, 2, "2");
         expect_reply(&mut device, MessageType::Reset, &sent);
         assert_eq!(device.ask(get("/ps/a/t")).content(), "1", "{loss}");
@@ -78,11 +78,11 @@ fn a_large_value_is_fetched_in_blocks_up_to_the_tenants_limit() {
             .uint(BLOCK2, block(number, more, 256))
             .payload(value.chunks(256).nth(number).unwrap())
     };
-    let fitting = noise(900, 1);
-    let large = noise(5000, 2);
+    let fitting = seeded_bytes(900, 1);
+    let large = seeded_bytes(5000, 2);
     device.send(part(&fitting, &request).uint(OBSERVE, 2).non());
     for _ in 0..4 {
-        let get = next(&mut device).asks("GET /temp");
+        let get = next(&mut device).expect_request("GET /temp");
         assert!(get.number(OBSERVE).is_none() && get.0.get_token() != request.0.get_token());
         device.send_bytes(&part(&fitting, &get).bytes());
     }
@@ -93,7 +93,7 @@ fn a_large_value_is_fetched_in_blocks_up_to_the_tenants_limit() {
 
 #[test]
 fn an_observation_keeps_its_token_across_wake_ups_and_a_clean_restart() {
-    let tenant = opened(Tenant::on(&Site::running("")));
+    let tenant = with_directory_rights(Tenant::on(&Site::running("")));
     let (mut device, request, location) = observed(&tenant);
     tenant.site.stop();
     tenant.site.start("");
@@ -124,6 +124,6 @@ fn a_value_that_is_refused_shows_as_the_devices_last_refusal() {
     let tenant = tenant();
     let (mut device, _, location) = observed(&tenant);
     wake_with(&mut device, post(&location, ""), |get| response("2.05", get).uint(FORMAT, 50)).has("2.04");
-    let said = "a value for a/t was not published: this topic has content format 0";
-    eventually(said, || tenant.run("device show TENANT sensor").ok().contains(said));
+    let text = "a value for a/t was not published: this topic has content format 0";
+    eventually(text, || tenant.run("device show TENANT sensor").ok().contains(text));
 }

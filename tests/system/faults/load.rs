@@ -18,47 +18,52 @@ const DEVICES: [&str; 3] = ["x", "y", "z"];
 const WINDOW: usize = 12;
 
 /// Each publish has a number, which is its token and its value.
-pub struct Ledger<'a> {
+pub struct Load<'a> {
     tenant: &'a Tenant,
     /// Where the devices connect, in turn.
     pub brokers: Vec<SocketAddr>,
     next: AtomicU32,
-    book: Mutex<Book>,
+    outcomes: Mutex<Outcomes>,
 }
 
 #[derive(Default)]
-struct Book {
+struct Outcomes {
     sent: HashMap<u32, String>,
     acknowledged: Vec<u32>,
     refused: usize,
 }
 
-struct RaisedOnDrop<'a>(&'a AtomicBool);
+struct SetOnDrop<'a>(&'a AtomicBool);
 
-impl Drop for RaisedOnDrop<'_> {
+impl Drop for SetOnDrop<'_> {
     fn drop(&mut self) {
         self.0.store(true, Relaxed);
     }
 }
 
-impl<'a> Ledger<'a> {
+impl<'a> Load<'a> {
     pub fn new(tenant: &'a Tenant) -> Self {
         for name in DEVICES {
             tenant.enroll(name, "");
         }
         // The others go the way that has no second statement, unless they share a commit with these.
         tenant.add_stream("log load/x/# --partitions 2");
-        Self { tenant, brokers: vec![tenant.site.address()], next: AtomicU32::new(1), book: Mutex::default() }
+        Self {
+            tenant,
+            brokers: vec![tenant.site.address()],
+            next: AtomicU32::new(1),
+            outcomes: Mutex::default(),
+        }
     }
 
     /// Runs `fault` once the load flows, and keeps the load up until it returns.
-    pub fn under_load(&self, fault: impl FnOnce()) {
-        let over = AtomicBool::new(false);
+    pub fn run_during(&self, fault: impl FnOnce()) {
+        let stop = AtomicBool::new(false);
         thread::scope(|scope| {
-            let over = RaisedOnDrop(&over);
+            let stop = SetOnDrop(&stop);
             for (name, broker) in DEVICES.into_iter().zip(self.brokers.iter().cycle()) {
                 let device = self.tenant.dial(name).via(*broker).connect();
-                scope.spawn(move || self.publish(name, device, over.0));
+                scope.spawn(move || self.publish(name, device, stop.0));
             }
             self.expect_acknowledgements();
             fault();
@@ -67,36 +72,36 @@ impl<'a> Ledger<'a> {
 
     /// One publish in eight makes a topic of its own, and one is the only change to such a topic. No later one can
     /// cover for those.
-    fn publish(&self, name: &str, mut device: Device, over: &AtomicBool) {
-        let mut open = HashSet::new();
-        let mut made = vec![];
-        while !over.load(Relaxed) {
-            while open.len() < WINDOW {
+    fn publish(&self, name: &str, mut device: Device, stop: &AtomicBool) {
+        let mut outstanding = HashSet::new();
+        let mut created = vec![];
+        while !stop.load(Relaxed) {
+            while outstanding.len() < WINDOW {
                 let number = self.next.fetch_add(1, Relaxed);
                 let topic = match number % 8 {
                     0 => number,
-                    4 => made.pop().unwrap_or(4),
+                    4 => created.pop().unwrap_or(4),
                     shared => shared,
                 };
                 let path = format!("load/{name}/{topic}");
                 device.send(put(&format!("/ps/{path}"), number.to_string()).token(&number.to_be_bytes()));
-                self.book.lock().unwrap().sent.insert(number, path);
-                open.insert(number);
+                self.outcomes.lock().unwrap().sent.insert(number, path);
+                outstanding.insert(number);
             }
             let Some(answer) = device.receive_within(Duration::from_millis(50)) else { continue };
             let answer = device.acknowledge(answer);
             let Ok(number) = answer.0.get_token().try_into().map(u32::from_be_bytes) else { continue };
-            if !open.remove(&number) {
+            if !outstanding.remove(&number) {
                 continue;
             }
             if answer.code().starts_with('2') {
                 if number.is_multiple_of(8) {
-                    made.push(number);
+                    created.push(number);
                 }
-                self.book.lock().unwrap().acknowledged.push(number);
+                self.outcomes.lock().unwrap().acknowledged.push(number);
             } else {
                 assert!(answer.has("5.03").number(MAX_AGE).is_some());
-                self.book.lock().unwrap().refused += 1;
+                self.outcomes.lock().unwrap().refused += 1;
                 sleep_ms(10);
             }
         }
@@ -104,30 +109,30 @@ impl<'a> Ledger<'a> {
 
     #[track_caller]
     pub fn expect_acknowledgements(&self) {
-        self.expect_more("acknowledgements", 300, |book| book.acknowledged.len());
+        self.expect_more("acknowledgements", 300, |outcomes| outcomes.acknowledged.len());
     }
 
     pub fn refusals(&self) -> usize {
-        self.book.lock().unwrap().refused
+        self.outcomes.lock().unwrap().refused
     }
 
     /// More than were open when the fault began.
     #[track_caller]
     pub fn expect_refusals(&self) {
-        self.expect_more("refusals", DEVICES.len() * WINDOW + 1, |book| book.refused);
+        self.expect_more("refusals", DEVICES.len() * WINDOW + 1, |outcomes| outcomes.refused);
     }
 
     #[track_caller]
-    fn expect_more(&self, what: &str, more: usize, count: fn(&Book) -> usize) {
-        let before = count(&self.book.lock().unwrap());
-        eventually(what, || count(&self.book.lock().unwrap()) >= before + more);
+    fn expect_more(&self, what: &str, more: usize, count: fn(&Outcomes) -> usize) {
+        let before = count(&self.outcomes.lock().unwrap());
+        eventually(what, || count(&self.outcomes.lock().unwrap()) >= before + more);
     }
 
     /// Each topic holds its last acknowledged value or one sent after it, readers get that, the stream has each once and no gap, and the usage adds up.
     #[track_caller]
-    pub fn balance(&self) {
+    pub fn verify(&self) {
         let site = &self.tenant.site;
-        let book = self.book.lock().unwrap();
+        let outcomes = self.outcomes.lock().unwrap();
         let mut reader = self.tenant.dial("x").connect();
         // A tenant's writes keep their order, so none of the load is under way after this one.
         eventually("a last write", || reader.ask(put("/ps/last", "").non()).code().starts_with('2'));
@@ -139,12 +144,12 @@ impl<'a> Ledger<'a> {
             .map(|row| row.split_once(' ').unwrap())
             .map(|(path, value)| (path, value.parse().unwrap()))
             .collect();
-        for number in &book.acknowledged {
-            let path = &*book.sent[number];
+        for number in &outcomes.acknowledged {
+            let path = &*outcomes.sent[number];
             assert!(stored.get(path) >= Some(number), "{path} has lost {number}: {:?}", stored.get(path));
         }
         for (path, number) in stored {
-            assert_eq!(book.sent[&number], path);
+            assert_eq!(outcomes.sent[&number], path);
             if !number.is_multiple_of(4) || number + 400 > self.next.load(Relaxed) {
                 assert_eq!(reader.ask(get(&format!("/ps/{path}"))).content(), number.to_string());
             }
@@ -152,8 +157,9 @@ impl<'a> Ledger<'a> {
         let logged = site.sql("postgres", "SELECT convert_from(payload, 'UTF8') FROM records");
         let once: HashSet<u32> = logged.iter().map(|value| value.parse().unwrap()).collect();
         assert_eq!(once.len(), logged.len(), "a publish is in the stream twice");
-        let own = book.acknowledged.iter().filter(|number| book.sent[number].starts_with("load/x/"));
-        for number in own {
+        let streamed =
+            outcomes.acknowledged.iter().filter(|number| outcomes.sent[number].starts_with("load/x/"));
+        for number in streamed {
             assert!(once.contains(number), "the stream has lost {number}");
         }
         assert_eq!(

@@ -10,16 +10,16 @@ use crate::support::*;
 
 const LAST: u32 = 150;
 
-static BAD_WEATHER: AtomicBool = AtomicBool::new(false);
+static IS_LOSSY: AtomicBool = AtomicBool::new(false);
 static LOST_BY_SUBSCRIBERS: AtomicU32 = AtomicU32::new(0);
 
 /// Each way, it loses a fifth, repeats a tenth, and lets a tenth be overtaken.
-fn nat(site: &Site, seed: u64) -> Nat {
-    let mut ways = [0, 1].map(|way| (fastrand::Rng::with_seed(seed * 2 + way), None));
-    Nat::meddling(site.address(), move |way, datagram| {
-        let (random, held) = &mut ways[way as usize];
+fn lossy_nat(site: &Site, seed: u64) -> Nat {
+    let mut directions = [0, 1].map(|direction| (fastrand::Rng::with_seed(seed * 2 + direction), None));
+    Nat::with_filter(site.address(), move |direction, datagram| {
+        let (random, held) = &mut directions[direction as usize];
         let mut passed = match random.u8(..10) {
-            _ if !BAD_WEATHER.load(Relaxed) => vec![datagram],
+            _ if !IS_LOSSY.load(Relaxed) => vec![datagram],
             0 | 1 => {
                 LOST_BY_SUBSCRIBERS.fetch_add((seed < 8).into(), Relaxed);
                 return vec![];
@@ -37,9 +37,9 @@ fn nat(site: &Site, seed: u64) -> Nat {
 }
 
 /// Sends it until it is answered, as a device in a hurry would.
-fn insist(device: &mut Device, request: Message) -> Message {
+fn ask_with_retransmissions(device: &mut Device, request: Message) -> Message {
     let sent = device.send(request);
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     loop {
         assert!(Instant::now() < deadline, "no answer came");
         match device.receive_within(Duration::from_millis(10)).map(|answer| device.acknowledge(answer)) {
@@ -53,36 +53,44 @@ fn insist(device: &mut Device, request: Message) -> Message {
 #[test]
 fn after_20_percent_loss_with_reordering_and_duplicates_every_subscriber_has_the_newest_value() {
     let tenant = Tenant::on(&Site::running(""));
-    let nats: Vec<_> = (0..9).map(|seed| nat(&tenant.site, seed)).collect();
-    let connect =
-        |(number, nat): (usize, &Nat)| tenant.enroll(&format!("d{number}"), "").via(nat.address).connect();
-    let mut devices: Vec<_> = nats.iter().enumerate().map(connect).collect();
+    let nats: Vec<_> = (0..9).map(|seed| lossy_nat(&tenant.site, seed)).collect();
+    let mut devices = vec![];
+    for (number, nat) in nats.iter().enumerate() {
+        devices.push(tenant.enroll(&format!("d{number}"), "").via(nat.address).connect());
+    }
     let mut publisher = devices.pop().unwrap();
     publisher.ask(put("/ps/t", "0")).has("2.01");
     for device in &mut devices {
         device.ask(observe("/ps/t")).has("2.05");
     }
-    BAD_WEATHER.store(true, Relaxed);
+    IS_LOSSY.store(true, Relaxed);
     thread::scope(|scope| {
         for device in &mut devices {
             scope.spawn(|| {
-                let mut heard = Vec::<(u32, u32)>::new();
-                while heard.last().is_none_or(|(_, value)| *value != LAST) {
+                let mut received = Vec::<(u32, u32)>::new();
+                while received.last().is_none_or(|(_, value)| *value != LAST) {
                     let notification = device.notified();
-                    heard.push((
+                    received.push((
                         notification.number(OBSERVE).unwrap(),
                         notification.content().parse().unwrap(),
                     ));
                 }
-                heard.sort_unstable();
-                assert!(heard.is_sorted_by_key(|(_, value)| value), "an older value looks newer: {heard:?}");
+                received.sort_unstable();
+                assert!(
+                    received.is_sorted_by_key(|(_, value)| value),
+                    "an older value looks newer: {received:?}"
+                );
             });
         }
         for value in 1..=LAST {
-            insist(&mut publisher, put("/ps/t", value.to_string()).token(&value.to_be_bytes())).has("2.04");
+            ask_with_retransmissions(
+                &mut publisher,
+                put("/ps/t", value.to_string()).token(&value.to_be_bytes()),
+            )
+            .has("2.04");
         }
         // Each loss costs seconds here. Loss that never ends is tested on the simulated network.
-        BAD_WEATHER.store(false, Relaxed);
+        IS_LOSSY.store(false, Relaxed);
     });
     assert!(LOST_BY_SUBSCRIBERS.load(Relaxed) >= 8);
     // The first publish and each later one count once, however often they came.

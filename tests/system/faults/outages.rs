@@ -8,7 +8,7 @@ use std::{
 
 use nix::unistd::Pid;
 
-use super::load::Ledger;
+use super::load::Load;
 use crate::support::*;
 
 fn tenant() -> Tenant {
@@ -21,17 +21,17 @@ fn tenant() -> Tenant {
 fn repeated_kill_9_of_the_broker_the_database_or_both_loses_nothing_acknowledged() {
     let tenant = tenant();
     let site = &tenant.site;
-    let ledger = Ledger::new(&tenant);
+    let load = Load::new(&tenant);
     for round in 0..9 {
-        ledger.under_load(|| match round % 3 {
+        load.run_during(|| match round % 3 {
             0 => site.crash(),
             1 => {
-                Frozen::new(site).kill();
-                ledger.expect_refusals();
-                ledger.expect_acknowledgements();
+                FrozenDatabase::new(site).kill();
+                load.expect_refusals();
+                load.expect_acknowledgements();
             }
             _ => {
-                let database = Frozen::new(site);
+                let database = FrozenDatabase::new(site);
                 site.crash();
                 database.kill();
             }
@@ -39,44 +39,44 @@ fn repeated_kill_9_of_the_broker_the_database_or_both_loses_nothing_acknowledged
         if round % 3 != 1 {
             site.start("");
         }
-        ledger.balance();
+        load.verify();
     }
 }
 
 /// `fault` begins an outage, and `repair` ends it.
-fn rides_out<T>(fault: impl FnOnce(&Site) -> T, repair: impl FnOnce(&Site, T)) -> Tenant {
+fn expect_recovery<T>(fault: impl FnOnce(&Site) -> T, repair: impl FnOnce(&Site, T)) -> Tenant {
     let tenant = tenant();
     let site = &tenant.site;
-    let ledger = Ledger::new(&tenant);
-    let mut watcher = tenant.device("watcher");
-    watcher.ask(put("/ps/t", "before")).has("2.01");
-    watcher.ask(put("/ps/kept", "before")).has("2.01");
-    watcher.ask(observe("/ps/t")).has("2.05");
-    ledger.under_load(|| {
+    let load = Load::new(&tenant);
+    let mut observer = tenant.device("watcher");
+    observer.ask(put("/ps/t", "before")).has("2.01");
+    observer.ask(put("/ps/kept", "before")).has("2.01");
+    observer.ask(observe("/ps/t")).has("2.05");
+    load.run_during(|| {
         let outage = fault(site);
-        ledger.expect_refusals();
-        assert_eq!(watcher.ask(get("/ps/t").token(b"read")).content(), "before");
-        watcher.ask(put("/ps/refused", "1").token(b"put")).has("5.03");
-        watcher.ask(put("/ps/kept", "changed").token(b"change")).has("5.03");
+        load.expect_refusals();
+        assert_eq!(observer.ask(get("/ps/t").token(b"read")).content(), "before");
+        observer.ask(put("/ps/refused", "1").token(b"put")).has("5.03");
+        observer.ask(put("/ps/kept", "changed").token(b"change")).has("5.03");
         assert_eq!((site.http("GET", "/healthz").status, site.http("GET", "/readyz").status), (200, 503));
         repair(site, outage);
-        ledger.expect_acknowledgements();
+        load.expect_acknowledgements();
     });
-    ledger.balance();
+    load.verify();
     tenant.dial("x").connect().ask(put("/ps/t", "after")).has("2.04");
-    assert_eq!(watcher.notified().content(), "after");
+    assert_eq!(observer.notified().content(), "after");
     eventually("it is ready", || site.http("GET", "/readyz").status == 200);
     tenant
 }
 
 #[test]
-fn a_hung_database_is_ridden_out() {
-    rides_out(Frozen::new, |_, frozen| drop(frozen));
+fn the_broker_recovers_from_a_hung_database() {
+    expect_recovery(FrozenDatabase::new, |_, frozen| drop(frozen));
 }
 
 /// With no room for a table, PostgreSQL fails the statement and stays up.
 #[test]
-fn a_database_without_room_for_its_tables_is_ridden_out() {
+fn the_broker_recovers_from_a_database_without_room_for_its_tables() {
     let fault = |site: &Site| {
         let body = "BEGIN RAISE disk_full USING MESSAGE = 'No space left on device'; END";
         site.sql(
@@ -88,13 +88,13 @@ fn a_database_without_room_for_its_tables_is_ridden_out() {
             "CREATE TRIGGER fail BEFORE INSERT OR UPDATE ON topics FOR EACH ROW EXECUTE FUNCTION fail()",
         );
     };
-    let tenant = rides_out(fault, |site, ()| _ = site.sql("postgres", "DROP TRIGGER fail ON topics"));
+    let tenant = expect_recovery(fault, |site, ()| _ = site.sql("postgres", "DROP TRIGGER fail ON topics"));
     tenant.site.expect_log(&["takes no writes", "No space left on device"]);
 }
 
 /// With no room for its log, PostgreSQL stops, and cannot start until there is. No file can be written to here.
 #[test]
-fn a_database_without_room_for_its_log_is_ridden_out() {
+fn the_broker_recovers_from_a_database_without_room_for_its_log() {
     let limit = |pid: Pid, size: &str| {
         let Ok(owner) = fs::metadata(format!("/proc/{pid}")) else { return false };
         let mut command = Command::new("prlimit");
@@ -104,31 +104,31 @@ fn a_database_without_room_for_its_log_is_ridden_out() {
     let fault = |site: &Site| {
         // The servers that the broker starts inherit its limit.
         assert!(limit(site.broker(|broker| broker.id()), "0"));
-        assert!(Frozen::new(site).pids.iter().filter(|pid| limit(**pid, "0")).count() > 3);
+        assert!(FrozenDatabase::new(site).pids.iter().filter(|pid| limit(**pid, "0")).count() > 3);
     };
-    rides_out(fault, |site, ()| assert!(limit(site.broker(|broker| broker.id()), "unlimited")));
+    expect_recovery(fault, |site, ()| assert!(limit(site.broker(|broker| broker.id()), "unlimited")));
 }
 
 #[test]
-fn a_database_that_turns_read_only_is_ridden_out() {
+fn the_broker_recovers_from_a_database_that_turns_read_only() {
     let set = |site: &Site, value: &str| {
         site.sql("postgres", &format!("ALTER SYSTEM SET default_transaction_read_only = {value}"));
         site.sql("postgres", "SELECT pg_reload_conf()::text");
     };
-    rides_out(|site| set(site, "on"), |site, ()| set(site, "off"));
+    expect_recovery(|site| set(site, "on"), |site, ()| set(site, "off"));
 }
 
 #[test]
 fn commits_that_are_cut_off_at_any_point_leave_cache_and_database_agreed() {
     let tenant = tenant();
-    let ledger = Ledger::new(&tenant);
+    let load = Load::new(&tenant);
     let cut = "SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE application_name LIKE 'coapost writer%'";
     for _ in 0..8 {
-        ledger.under_load(|| {
+        load.run_during(|| {
             assert_eq!(tenant.site.sql("postgres", cut), ["true"]);
-            ledger.expect_acknowledgements();
+            load.expect_acknowledgements();
         });
-        ledger.balance();
+        load.verify();
     }
-    assert!(ledger.refusals() > 0, "no cut has met a commit");
+    assert!(load.refusals() > 0, "no cut has met a commit");
 }

@@ -5,16 +5,16 @@ use std::{collections::BTreeMap, thread};
 use crate::support::*;
 
 /// Sends them all while the database stands still, so that they meet in a batch. Returns their codes.
-fn together(site: &Site, requests: &mut [(&mut Device, Vec<Message>)]) -> Vec<String> {
-    let frozen = Frozen::new(site);
+fn send_in_one_batch(site: &Site, requests: &mut [(&mut Device, Vec<Message>)]) -> Vec<String> {
+    let frozen = FrozenDatabase::new(site);
     for (device, requests) in &mut *requests {
         // This one has the round that is held up to itself.
         device.send(put("/ps/first", "").token(b"first").non());
-        device.quiet();
-        for (place, request) in (0u8..).zip(&*requests) {
-            device.send(request.clone().token(&[place]).non());
+        device.expect_quiet();
+        for (index, request) in (0u8..).zip(&*requests) {
+            device.send(request.clone().token(&[index]).non());
         }
-        device.quiet();
+        device.expect_quiet();
     }
     drop(frozen);
     let codes = requests.iter_mut().flat_map(|(device, requests)| {
@@ -44,13 +44,17 @@ fn a_row_that_is_refused_fails_no_other_in_its_batch_and_stays_out_of_the_log() 
             .collect()
     };
 
-    let codes =
-        together(&site, &mut [(&mut one, batch(["1", "poison", "1", "1"])), (&mut other, batch(["1"; 4]))]);
+    let codes = send_in_one_batch(
+        &site,
+        &mut [(&mut one, batch(["1", "poison", "1", "1"])), (&mut other, batch(["1"; 4]))],
+    );
     assert_eq!(codes.join(" "), "2.01 5.03 2.01 2.01 2.01 2.01 2.01 2.01");
     assert_eq!(values(&site).join(" "), "a=1 c=1 d=1 a=1 b=1 c=1 d=1");
 
-    let codes =
-        together(&site, &mut [(&mut one, batch(["2"; 4])), (&mut other, batch(["2", "2", "poison", "2"]))]);
+    let codes = send_in_one_batch(
+        &site,
+        &mut [(&mut one, batch(["2"; 4])), (&mut other, batch(["2", "2", "poison", "2"]))],
+    );
     assert_eq!(codes.join(" "), "2.04 2.01 2.04 2.04 2.04 2.04 5.03 2.04");
     assert_eq!(values(&site).join(" "), "a=2 b=2 c=2 d=2 a=2 b=2 c=1 d=2");
     assert_eq!(other.ask(get("/ps/c")).content(), "1");
@@ -73,7 +77,8 @@ fn a_row_that_someone_else_has_locked_holds_up_no_other() {
     thread::scope(|scope| {
         scope.spawn(|| site.sql("postgres", hold));
         eventually("the lock is held", || !site.sql("postgres", &format!("SELECT '' {holder}")).is_empty());
-        let codes = together(&site, &mut [(&mut device, vec![put("/ps/held", "2"), put("/ps/free", "2")])]);
+        let codes =
+            send_in_one_batch(&site, &mut [(&mut device, vec![put("/ps/held", "2"), put("/ps/free", "2")])]);
         site.sql("postgres", &format!("SELECT pg_cancel_backend(pid)::text {holder}"));
         assert_eq!(codes, ["5.03", "2.04"]);
     });
@@ -119,12 +124,12 @@ fn a_row_that_cannot_be_read_back_makes_no_other_publish_count_twice() {
     let site = Site::running("");
     let mut device = Tenant::on(&site).device("a");
     let batch = |value| ["/ps/a", "/ps/b", "/ps/c"].map(|path| put(path, value)).to_vec();
-    together(&site, &mut [(&mut device, batch("1"))]);
+    send_in_one_batch(&site, &mut [(&mut device, batch("1"))]);
     site.sql(
         "postgres",
         r#"UPDATE topics SET settings = '{"staged": false, "max_subscribers": "x"}' WHERE path = 'b'"#,
     );
-    assert_eq!(together(&site, &mut [(&mut device, batch("2"))]), ["2.04"; 3]);
+    assert_eq!(send_in_one_batch(&site, &mut [(&mut device, batch("2"))]), ["2.04"; 3]);
     assert_eq!(site.sql("postgres", "SELECT version::text FROM topics WHERE payload = '2'"), ["2"; 3]);
     device.ask(get("/ps/b")).has("5.03");
 }

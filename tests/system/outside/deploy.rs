@@ -26,20 +26,20 @@ fn the_deb_has_its_man_pages_completions_unit_configuration_and_manual() {
     ] {
         assert!(fs::read_to_string(root.join(file)).unwrap().contains("who-can"));
     }
-    for (page, naming) in [("coapost", ".TH coapost 1"), ("coapost-device-add", "psk")] {
+    for (page, message) in [("coapost", ".TH coapost 1"), ("coapost-device-add", "psk")] {
         assert!(
             run(Command::new("zcat").arg(root.join(format!("usr/share/man/man1/{page}.1.gz"))))
                 .ok()
-                .contains(naming)
+                .contains(message)
         );
     }
-    for (installed, own) in [
+    for (installed, original) in [
         ("etc/coapost/coapost.toml", "deploy/coapost.toml"),
         ("usr/lib/systemd/system/coapost.service", "deploy/coapost.service"),
         ("usr/share/doc/coapost/docs/tutorial.md", "docs/tutorial.md"),
         ("usr/share/doc/coapost/docs/guides/deployment.md", "docs/guides/deployment.md"),
     ] {
-        assert_eq!(fs::read(root.join(installed)).unwrap(), fs::read(source(own)).unwrap());
+        assert_eq!(fs::read(root.join(installed)).unwrap(), fs::read(source(original)).unwrap());
     }
     let control = fs::read_to_string(root.join("DEBIAN/control")).unwrap();
     assert!(control.contains("libssl3") && control.contains(env!("CARGO_PKG_VERSION")), "{control}");
@@ -66,7 +66,7 @@ fn promtool_accepts_the_metrics_and_the_alerts_and_every_query_names_a_real_metr
     let cluster = crate::cluster::Cluster::new(1, "");
     let tenant = cluster.tenant();
     let promtool = built("tools/promtool");
-    tenant.device("a").watching();
+    tenant.device("a").with_subscription();
     let metrics = tenant.site.http("GET", "/metrics").body;
     let mut check = Process::start(Command::new(&promtool).args(["check", "metrics"]));
     check.write(metrics.as_bytes());

@@ -13,7 +13,7 @@ fn fleet(site: &Arc<Site>, flags: &str) -> (Tenant, Device) {
     let tenant = Tenant::on(site);
     let backend = allow("role:backend", "replay", "s/# $streams/log/g")
         + &allow("role:backend", "publish create", "s/valve/#");
-    tenant.apply(
+    tenant.apply_policy(
         &(allow("role:device", "all", "#") + &backend + &rule("deny", "role:backend", "all", "s/secret")),
     );
     tenant.add_stream(&format!("log s/# {flags}"));
@@ -53,7 +53,7 @@ fn python_at(broker: &Site, tenant: &Tenant, arguments: &str) -> Process {
     Process::start(command.arg(tenant.dial("backend").identity).args(arguments.split(' ')))
 }
 
-fn fed(mut process: Process, lines: &str) -> Finished {
+fn finish_with_input(mut process: Process, lines: &str) -> Finished {
     process.write(lines.as_bytes());
     process.finish()
 }
@@ -107,14 +107,16 @@ fn kcat_consumes_what_devices_publish_past_hidden_records_and_produces_commands(
         ["", "-z gzip", "-z snappy", "-z lz4", "-z zstd", "-X enable.idempotence=true", "-X acks=0 -z gzip"]
     {
         let value = format!("{flags:.>200}");
-        let done =
-            fed(kcat(&tenant, &format!("-P -t log -K : -d msg {flags}")), &format!("s/valve/1:{value}\n"));
+        let done = finish_with_input(
+            kcat(&tenant, &format!("-P -t log -K : -d msg {flags}")),
+            &format!("s/valve/1:{value}\n"),
+        );
         let codec = flags.split_once("-z ").map_or("uncompressed", |(_, codec)| codec);
         assert!(done.stderr.contains(&format!(", {codec})")), "{done:?}");
         assert_eq!((done.code, device.notified().content()), (Some(0), value));
     }
-    fed(kcat(&tenant, "-P -t log -K :"), "s/1:forged\n").fails(1, "Topic authorization failed");
-    fed(kcat(&tenant, "-P -t log -K : -X transactional.id=t"), "s/valve/1:x\n")
+    finish_with_input(kcat(&tenant, "-P -t log -K :"), "s/1:forged\n").fails(1, "Topic authorization failed");
+    finish_with_input(kcat(&tenant, "-P -t log -K : -X transactional.id=t"), "s/valve/1:x\n")
         .fails(1, "Transactional Id authorization failed");
 }
 
@@ -122,11 +124,11 @@ fn kcat_consumes_what_devices_publish_past_hidden_records_and_produces_commands(
 fn kcat_with_more_than_its_rate_allows_is_slowed_and_loses_nothing() {
     let (tenant, mut device) = fleet(&Site::shared(), "");
     tenant.run("tenant set TENANT --publish-rate 10").ok();
-    tenant.settle();
+    tenant.wait_for_changes();
     let lines: String = (0..42).map(|number| format!("s/valve/1:{number}\n")).collect();
     let flags = "-X batch.num.messages=7 -X request.timeout.ms=300";
-    fed(kcat(&tenant, &format!("-P -t log -K : {flags}")), &lines).ok();
-    assert_eq!(brief(&device.records("/streams/log")), lines.trim().replace(':', "=").replace('\n', " "));
+    finish_with_input(kcat(&tenant, &format!("-P -t log -K : {flags}")), &lines).ok();
+    assert_eq!(summary(&device.records("/streams/log")), lines.trim().replace(':', "=").replace('\n', " "));
 }
 
 #[test]
@@ -177,7 +179,7 @@ fn two_consumers_share_the_partitions_and_one_takes_over_when_the_other_leaves()
     let foreign = python(&other, "consume log g");
     eventually("one has all", || assigned(&stays) == 4 && assigned(&foreign) == 4);
     const UNKNOWN_MEMBER: i16 = 25;
-    assert_eq!(kafka::Wire::to(&tenant, "backend").commit("g", "log", 0), UNKNOWN_MEMBER);
+    assert_eq!(kafka::KafkaConnection::connect(&tenant, "backend").commit("g", "log", 0), UNKNOWN_MEMBER);
     let leaves = kcat(&tenant, r"-G g -u -X auto.offset.reset=earliest -f 'record %k=%s\n' log");
     leaves.expect("assigned: log [");
     eventually("it has half", || assigned(&stays) == 2);

@@ -31,7 +31,7 @@ fn whole_path(site: Site) {
     for program in BUILDS {
         let tenant = Tenant::on(&site);
         let other = Tenant::on(&site);
-        tenant.apply(
+        tenant.apply_policy(
             &(allow("role:sensor", "all", "sensors/#")
                 + &allow("role:reader", "discover subscribe read", "#")),
         );
@@ -56,7 +56,7 @@ fn whole_path(site: Site) {
         }
         assert_eq!(ask(&reader, "/ps/sensors/temp"), "21.5");
 
-        let large = noise(100_000, 1);
+        let large = seeded_bytes(100_000, 1);
         fs::write(sensor.identity.join("large"), &large).unwrap();
         assert_eq!(ask(&sensor, "-m put -b 1024 -f large /ps/sensors/image"), "");
         assert!(ask(&reader, "-m put -e 99 /ps/sensors/temp").starts_with("4.01"));

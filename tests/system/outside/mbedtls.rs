@@ -10,13 +10,13 @@ use crate::support::*;
 const CIPHERS: [&str; 3] = ["AES-128-CCM-8", "AES-128-GCM-SHA256", "CHACHA20-POLY1305-SHA256"];
 const CID_RECORD: u8 = 25;
 
-pub struct Mbed {
+pub struct MbedTlsClient {
     process: Process,
     lines_read: usize,
     next_id: u16,
 }
 
-impl Mbed {
+impl MbedTlsClient {
     pub fn connect(dial: &Dial, suite: &str, flags: &str) -> Self {
         let mut command = Command::new(built("interop/debug/examples/mbedtls-client"));
         command.arg(dial.to.to_string()).arg(&dial.identity).arg(suite).args(flags.split_whitespace());
@@ -42,15 +42,15 @@ impl Mbed {
         loop {
             let message =
                 Message(Packet::from_bytes(&HEXLOWER.decode(self.line().as_bytes()).unwrap()).unwrap());
-            let asks = message.is(MessageType::Confirmable);
+            let is_confirmable = message.is(MessageType::Confirmable);
             let is_empty = message.code() == "0.00";
-            if asks {
+            if is_confirmable {
                 self.send(&empty(
                     if is_empty { MessageType::Reset } else { MessageType::Acknowledgement },
                     message.0.header.message_id,
                 ));
             }
-            if !(asks && is_empty) {
+            if !(is_confirmable && is_empty) {
                 return message;
             }
         }
@@ -71,16 +71,19 @@ fn every_suite_carries_data_both_ways_without_a_connection_id_with_an_empty_one_
             CIPHERS.into_iter().flat_map(|cipher| ["", "--cid 0", "--cid 5"].map(|flags| (cipher, flags)))
         {
             let nat = Nat::new(dial.to);
-            let value = noise(fastrand::usize(1..1000), 1);
-            let mut client =
-                Mbed::connect(&dial.via(nat.address), &format!("TLS-{exchange}-WITH-{cipher}"), flags);
+            let value = seeded_bytes(fastrand::usize(1..1000), 1);
+            let mut client = MbedTlsClient::connect(
+                &dial.via(nat.address),
+                &format!("TLS-{exchange}-WITH-{cipher}"),
+                flags,
+            );
             assert!(client.ask(put("/ps/t", &value)).code().starts_with('2'));
             if !flags.is_empty() {
                 nat.rebind();
             }
             assert!(client.ask(get("/ps/t")).0.payload == value, "{exchange} {cipher} {flags}");
-            let has_cid =
-                [Way::ToBroker, Way::ToDevice].map(|way| nat.seen(way).last().unwrap()[0] == CID_RECORD);
+            let has_cid = [Direction::ToBroker, Direction::ToDevice]
+                .map(|direction| nat.seen(direction).last().unwrap()[0] == CID_RECORD);
             assert_eq!(has_cid, [!flags.is_empty(), flags == "--cid 5"]);
         }
     }
@@ -94,7 +97,7 @@ fn a_client_subscribes_changes_its_port_outlives_a_restart_and_gets_the_next_pub
     let nat = Nat::new(site.address());
     let mut publisher = tenant.device("a");
     publisher.ask(put("/ps/t", "first")).has("2.01");
-    let mut client = Mbed::connect(
+    let mut client = MbedTlsClient::connect(
         &tenant.enroll("b", "").via(nat.address),
         "TLS-ECDHE-ECDSA-WITH-AES-128-CCM-8",
         "--cid 0",
@@ -104,8 +107,8 @@ fn a_client_subscribes_changes_its_port_outlives_a_restart_and_gets_the_next_pub
     assert!(client.ask(empty(MessageType::Confirmable, 0)).is(MessageType::Reset));
     site.stop();
     site.start("");
-    publisher.ask(put("/ps/t", noise(900, 1))).has("2.04");
-    assert!(client.receive().has("2.05").0.payload == noise(900, 1));
+    publisher.ask(put("/ps/t", seeded_bytes(900, 1))).has("2.04");
+    assert!(client.receive().has("2.05").0.payload == seeded_bytes(900, 1));
     assert_eq!(
         ["full", "resumed"].map(|kind| site.metric(&format!("handshakes_total{{kind=\"{kind}\"}}"))),
         [0, 0]
@@ -119,17 +122,17 @@ fn a_port_that_changes_between_the_two_hellos_costs_one_more_challenge() {
     let outer = std::sync::Arc::new(Nat::new(dial.to));
     let changing = outer.clone();
     let mut challenges = 0;
-    let inner = Nat::meddling(outer.address, move |way, datagram| {
-        challenges += usize::from(way == Way::ToDevice && datagram[13] == 3);
-        if way == Way::ToDevice && challenges == 1 {
+    let inner = Nat::with_filter(outer.address, move |direction, datagram| {
+        challenges += usize::from(direction == Direction::ToDevice && datagram[13] == 3);
+        if direction == Direction::ToDevice && challenges == 1 {
             changing.rebind();
         }
         vec![datagram]
     });
-    Mbed::connect(&dial.via(inner.address), "TLS-ECDHE-ECDSA-WITH-AES-128-CCM-8", "")
+    MbedTlsClient::connect(&dial.via(inner.address), "TLS-ECDHE-ECDSA-WITH-AES-128-CCM-8", "")
         .ask(get("/ps"))
         .has("2.05");
-    assert_eq!(outer.seen(Way::ToDevice).iter().filter(|datagram| datagram.len() == 44).count(), 2);
+    assert_eq!(outer.seen(Direction::ToDevice).iter().filter(|datagram| datagram.len() == 44).count(), 2);
 }
 
 #[test]
@@ -137,17 +140,17 @@ fn a_resumed_session_has_a_connection_id_and_keeps_to_max_fragment_length() {
     let site = Site::running("");
     let tenant = Tenant::on(&site);
     let nat = Nat::new(site.address());
-    tenant.device("a").upload(put("/ps/t", ""), &noise(3000, 1), 1024).has("2.01");
+    tenant.device("a").upload(put("/ps/t", ""), &seeded_bytes(3000, 1), 1024).has("2.01");
     let dial = tenant.enroll("b", "").via(nat.address);
     let mut client =
-        Mbed::connect(&dial, "TLS-ECDHE-ECDSA-WITH-AES-128-GCM-SHA256", "--cid 4 --max-fragment 2");
+        MbedTlsClient::connect(&dial, "TLS-ECDHE-ECDSA-WITH-AES-128-GCM-SHA256", "--cid 4 --max-fragment 2");
     client.process.write(b"resume\n");
     assert_eq!(client.line(), "resumed cid=true");
     assert_eq!(client.ask(get("/ps/t")).has("2.05").number(BLOCK2), Some(block(0, true, 512)));
     nat.rebind();
     assert_eq!(
         client.ask(get("/ps/t").uint(BLOCK2, block(1, false, 512))).0.payload,
-        noise(3000, 1)[512..1024]
+        seeded_bytes(3000, 1)[512..1024]
     );
     assert_eq!([site.metric("handshakes_total{kind=\"resumed\"}"), site.metric("sessions")], [1, 2]);
 }

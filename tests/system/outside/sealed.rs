@@ -2,37 +2,37 @@
 
 use nix::sys::signal::Signal;
 
-use crate::{sealing::Ward, support::*};
+use crate::{sealing::SealingGroup, support::*};
 
 #[test]
 fn a_script_on_other_libraries_opens_our_payloads_and_seals_some_that_we_open() {
     for alg in ["AES-CCM-16-64-128", "A128GCM", "ChaCha20/Poly1305"] {
-        let mut ward = Ward::of(Tenant::open(), &format!("--alg {alg}"));
-        ward.own("rekey URL g");
-        let script = |ward: &mut Ward, verb: &str, who: &str, topic: &str, input: &[u8]| {
-            let bundle = ward.held(&format!("$keys/g/{who}"));
-            ward.tenant.write("bundle", bundle);
-            let mut command = ward.tenant.site.program(built("python/bin/python"));
-            command.current_dir(ward.tenant.site.path(&ward.tenant.name)).arg(source("interop/sealed.py"));
+        let mut group = SealingGroup::on(Tenant::open(), &format!("--alg {alg}"));
+        group.run_as_owner("rekey URL g");
+        let script = |group: &mut SealingGroup, verb: &str, who: &str, topic: &str, input: &[u8]| {
+            let bundle = group.stored(&format!("$keys/g/{who}"));
+            group.tenant.write("bundle", bundle);
+            let mut command = group.tenant.site.program(built("python/bin/python"));
+            command.current_dir(group.tenant.site.path(&group.tenant.name)).arg(source("interop/sealed.py"));
             let mut process =
                 Process::start(command.args([verb, who, "owner/cert.pem", "g", "bundle", topic]));
             process.write(input);
             process.finish()
         };
-        let ours = ward.publish("p", "küche/t", "ours");
-        let theirs = script(&mut ward, "seal", "p", "küche/t", b"theirs").bytes;
-        ward.plant("küche/t", &theirs);
-        assert_eq!(ward.read("r", "küche/t").ok(), "theirs");
-        assert_eq!(script(&mut ward, "open", "r", "küche/t", &ours).ok(), "ours");
-        assert_eq!(script(&mut ward, "open", "r", "küche/u", &ours).code, Some(1));
+        let ours = group.publish("p", "küche/t", "ours");
+        let theirs = script(&mut group, "seal", "p", "küche/t", b"theirs").bytes;
+        group.overwrite("küche/t", &theirs);
+        assert_eq!(group.read("r", "küche/t").ok(), "theirs");
+        assert_eq!(script(&mut group, "open", "r", "küche/t", &ours).ok(), "ours");
+        assert_eq!(script(&mut group, "open", "r", "küche/u", &ours).code, Some(1));
     }
 }
 
 #[test]
 fn the_sealed_example_publishes_and_subscribes() {
-    let mut ward = Ward::new();
-    let site = ward.tenant.site.clone();
-    let name = ward.tenant.name.clone();
+    let mut group = SealingGroup::new();
+    let site = group.tenant.site.clone();
+    let name = group.tenant.name.clone();
     let example = |who: &str, value: &[&str]| {
         let mut command = site.program(built("debug/examples/sealed"));
         command.current_dir(site.path(&name)).arg(format!("coaps://{}", site.address()));
@@ -41,9 +41,9 @@ fn the_sealed_example_publishes_and_subscribes() {
     example("p", &["one"]).finish().ok();
     let subscriber = example("r", &[]);
     subscriber.expect("p: one");
-    ward.plant("t", b"junk");
+    group.overwrite("t", b"junk");
     subscriber.expect("Malformed");
-    ward.publish("owner", "t", "two");
+    group.publish("owner", "t", "two");
     subscriber.expect("owner: two");
 }
 

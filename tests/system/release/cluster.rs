@@ -15,8 +15,8 @@ fn a_released_node_and_todays_exchange_publishes_commands_and_records() {
         let released = Arc::new(site_of(release.binary()));
         released.start(&nats.flag());
         let tenant = Tenant::on(&released);
-        tenant.apply(&allow("any", "all", "# $rd/#"));
-        let mut today = released.twin();
+        tenant.apply_policy(&allow("any", "all", "# $rd/#"));
+        let mut today = released.sibling_site();
         today.binary = TODAY.into();
         today.start(&nats.flag());
         for site in [&*released, &today] {
@@ -25,14 +25,14 @@ fn a_released_node_and_todays_exchange_publishes_commands_and_records() {
             });
         }
 
-        for direction in [
-            Direction { tenant: &tenant, name: "up", from: &released, to: &today },
-            Direction { tenant: &tenant, name: "down", from: &today, to: &released },
+        for pair in [
+            NodePair { tenant: &tenant, name: "up", from: &released, to: &today },
+            NodePair { tenant: &tenant, name: "down", from: &today, to: &released },
         ] {
-            direction.expect_notifications_over_nats();
-            direction.expect_a_command();
-            direction.expect_forwarded_records();
-            direction.expect_a_revocation();
+            pair.expect_notifications_over_nats();
+            pair.expect_a_command();
+            pair.expect_forwarded_records();
+            pair.expect_a_revocation();
         }
         for site in [&*released, &today] {
             assert_eq!(site.metric("cluster_messages_rejected_total"), 0);
@@ -41,7 +41,7 @@ fn a_released_node_and_todays_exchange_publishes_commands_and_records() {
 }
 
 /// What is done at the node `from` has to show at the node `to`.
-struct Direction<'a> {
+struct NodePair<'a> {
     tenant: &'a Tenant,
     /// The names of the topics, the devices and the stream of this direction begin with it.
     name: &'static str,
@@ -49,7 +49,7 @@ struct Direction<'a> {
     to: &'a Site,
 }
 
-impl Direction<'_> {
+impl NodePair<'_> {
     fn device(&self, node: &Site, role: &str) -> Device {
         self.tenant.device_at(node, &format!("{}-{role}", self.name))
     }
@@ -65,7 +65,7 @@ impl Direction<'_> {
         let mut observer = self.device(self.to, "observer");
         assert_eq!(observer.ask(observe(&format!("/ps/{topic}"))).content(), "0");
         let mut wildcard_observer = self.device(self.to, "wildcard");
-        assert_eq!(brief(&wildcard_observer.follow(&filter)), format!("{topic}=0"));
+        assert_eq!(summary(&wildcard_observer.observe_feed(&filter)), format!("{topic}=0"));
 
         let counters = || {
             ["received", "unused", "repaired"]
@@ -75,8 +75,8 @@ impl Direction<'_> {
         for number in 1..=PUBLISHES {
             publisher.publish(&format!("{topic}={number}"));
             eventually("it is notified", || observer.notified().content() == number.to_string());
-            let records = wildcard_observer.gather(&filter, 1);
-            assert_eq!(brief(&records), format!("{topic}={number}"));
+            let records = wildcard_observer.next_records(&filter, 1);
+            assert_eq!(summary(&records), format!("{topic}={number}"));
             assert_eq!(records[0].device, Some(format!("{}-publisher", self.name)));
         }
         let after = counters();
@@ -93,7 +93,7 @@ impl Direction<'_> {
         let mut valve = self.device(self.to, "valve");
         register(&mut valve, "", &VALVE.replace("a/v", &topic));
         self.device(self.from, "app").publish(&format!("{topic}=open"));
-        assert_eq!(next(&mut valve).asks("PUT /valve").text(), "open");
+        assert_eq!(next(&mut valve).expect_request("PUT /valve").text(), "open");
     }
 
     /// `coapost sub` has a Connection ID, so a load balancer can move it to a node that lacks its session. A stream
@@ -126,8 +126,8 @@ impl Direction<'_> {
     }
 
     fn expect_a_revocation(&self) {
-        let mut device = self.device(self.to, "revoked").watching();
+        let mut device = self.device(self.to, "revoked").with_subscription();
         self.from.run(&format!("device revoke {} {}-revoked --yes", self.tenant.name, self.name)).ok();
-        device.expect_shut_out();
+        device.expect_access_ended();
     }
 }

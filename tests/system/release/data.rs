@@ -126,9 +126,9 @@ impl LiveSessions {
         let mut observer = tenant.enroll("observer", "--psk").connect();
         let last_notification = observer.ask(observe("/ps/live/t")).has("2.05");
         let mut wildcard_observer = tenant.device("wildcard");
-        assert_eq!(brief(&wildcard_observer.follow("/ps/live/+")), "live/t=before");
+        assert_eq!(summary(&wildcard_observer.observe_feed("/ps/live/+")), "live/t=before");
         let mut stream_reader = tenant.device("reader");
-        assert_eq!(brief(&stream_reader.follow("/streams/live")), "live/t=before");
+        assert_eq!(summary(&stream_reader.observe_feed("/streams/live")), "live/t=before");
         let mut actuator = tenant.device("actuator");
         register(&mut actuator, "", &VALVE.replace("a/v", "b/v"));
         Self {
@@ -152,10 +152,10 @@ impl LiveSessions {
         assert_eq!(notification.0.get_token(), self.last_notification.0.get_token());
         assert!(notification.number(OBSERVE) > self.last_notification.number(OBSERVE));
         assert_eq!(notification.content(), "after");
-        assert_eq!(brief(&self.wildcard_observer.gather("/ps/live/+", 1)), "live/t=after");
-        let records = self.stream_reader.gather("/streams/live", 1);
-        assert_eq!((brief(&records), offsets(&records)), ("live/t=after".into(), vec![1]));
-        assert_eq!(next(&mut self.actuator).asks("PUT /valve").text(), "open");
+        assert_eq!(summary(&self.wildcard_observer.next_records("/ps/live/+", 1)), "live/t=after");
+        let records = self.stream_reader.next_records("/streams/live", 1);
+        assert_eq!((summary(&records), offsets(&records)), ("live/t=after".into(), vec![1]));
+        assert_eq!(next(&mut self.actuator).expect_request("PUT /valve").text(), "open");
 
         assert_eq!(site.metric("sessions_restored_total"), 5);
         assert_eq!(site.metric(r#"handshakes_total{kind="full"}"#), 0);
@@ -192,7 +192,7 @@ fn expect_credentials_and_policies(installation: &Installation) {
     tenant.run("tenant resume paused").ok();
     tenant.dial("idle").connect();
 
-    let mut truck = tenant.hold("truck", &[&leaf("t1").by(&installation.fleet_ca)]).connect();
+    let mut truck = tenant.write_identity("truck", &[&leaf("t1").by(&installation.fleet_ca)]).connect();
     truck.ask(put("/ps/trucks/t1", "here")).has("2.01");
     truck.ask(put("/ps/trucks/t2", "there")).has("4.01");
 }
@@ -203,14 +203,14 @@ fn expect_topics_and_streams(installation: &Installation) {
     let temperature = app.ask(get("/ps/room/temp"));
     assert_eq!(temperature.number(FORMAT), Some(50));
     assert!((80_000..=86_400).contains(&temperature.number(MAX_AGE).unwrap()));
-    assert_eq!(app.download(get("/ps/large")), noise(3000, 1));
-    app.upload(put("/ps/large", ""), &noise(5000, 1), 512).has("4.13");
+    assert_eq!(app.download(get("/ps/large")), seeded_bytes(3000, 1));
+    app.upload(put("/ps/large", ""), &seeded_bytes(5000, 1), 512).has("4.13");
     assert_eq!(app.list("/topics").iter().filter(|link| **link == installation.configured).count(), 1);
     assert_eq!(app.ask(get("/ps/configured")).content(), "full");
 
     app.publish("s/b=4");
     let records = app.records("/streams/log");
-    assert_eq!((brief(&records), offsets(&records)), ("s/a=1 s/b=2 s/a=3 s/b=4".into(), vec![0, 1, 2, 3]));
+    assert_eq!((summary(&records), offsets(&records)), ("s/a=1 s/b=2 s/a=3 s/b=4".into(), vec![0, 1, 2, 3]));
     assert_eq!(app.ask(get("/streams/log/cursors/billing")).content(), "2");
 }
 

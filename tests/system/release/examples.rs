@@ -5,7 +5,7 @@ use std::fs;
 use nix::sys::signal::Signal;
 
 use super::Release;
-use crate::{sealing::Ward, support::*};
+use crate::{sealing::SealingGroup, support::*};
 
 #[test]
 fn every_released_example_has_compiled() {
@@ -32,9 +32,9 @@ fn the_released_embedded_example_serves_its_preset_topic() {
 #[test]
 fn the_released_sealed_example_publishes_and_subscribes() {
     for release in Release::all() {
-        let ward = Ward::new();
-        let site = &ward.tenant.site;
-        let name = &ward.tenant.name;
+        let group = SealingGroup::new();
+        let site = &group.tenant.site;
+        let name = &group.tenant.name;
         let example = |member: &str| {
             let mut command = site.program(release.path("examples/sealed"));
             command.current_dir(site.path(name)).arg(format!("coaps://{}", site.address()));

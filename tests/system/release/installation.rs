@@ -58,8 +58,8 @@ impl Installation {
         let tenant = Tenant { site: Arc::new(site), name: "acme".into() };
         tenant.run("tenant add acme").ok();
         tenant.run("tenant set acme --publish-rate 0 --max-topics 500 --max-payload 4KiB").ok();
-        tenant.apply(&allow("any", "read", "#"));
-        tenant.apply(POLICY);
+        tenant.apply_policy(&allow("any", "read", "#"));
+        tenant.apply_policy(POLICY);
         tenant.run("stream add acme log s/# --keep 30d --keep-bytes 1MiB").ok();
         tenant.run("stream add acme wide w/# --partitions 3").ok();
         add_devices(&tenant);
@@ -84,9 +84,9 @@ fn add_devices(tenant: &Tenant) {
 fn add_other_tenants(tenant: &Tenant) -> Issued {
     let authority = ca("fleet").root();
     let stolen = leaf("stolen").by(&authority);
-    tenant.hold("stolen", &[&stolen]);
+    tenant.write_identity("stolen", &[&stolen]);
     tenant.write("fleet.pem", authority.pem());
-    tenant.write("fleet.crl", authority.revoking(&[&stolen]));
+    tenant.write("fleet.crl", authority.crl_revoking(&[&stolen]));
     for line in [
         "tenant add fleet --ca acme/fleet.pem",
         "tenant set fleet --auto-enroll truck",
@@ -109,7 +109,7 @@ fn add_topics(tenant: &Tenant) -> String {
     let mut app = tenant.dial("app").connect();
     app.publish("secret/code=1234 s/a=1 s/b=2 s/a=3 w/a=1 w/b=2 w/c=3");
     app.ask(put("/streams/log/cursors/billing", "2")).has("2.01");
-    app.upload(put("/ps/large", ""), &noise(3000, 1), 512).has("2.01");
+    app.upload(put("/ps/large", ""), &seeded_bytes(3000, 1), 512).has("2.01");
     let settings = map! {
         0 => "configured", 2 => "core.ps.data", 3 => 0, 4 => "level", 5 => in_seconds(86_400), 6 => 5, 7 => 600,
     };

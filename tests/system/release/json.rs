@@ -150,7 +150,7 @@ fn fields_of(binary: impl AsRef<Path>) -> Vec<Field> {
     tenant.write("other.pem", ca("other").root().pem());
     let intermediate = ca("intermediate").by(&fleet_ca);
     tenant.write("intermediate.pem", intermediate.pem());
-    tenant.write("intermediate.crl", fleet_ca.revoking(&[&intermediate]));
+    tenant.write("intermediate.crl", fleet_ca.crl_revoking(&[&intermediate]));
     tenant.write("three.pem", leaf("three").by(&fleet_ca).pem());
     tenant.write("devices.csv", "name,roles\nfour,sensor\n");
 

@@ -28,7 +28,7 @@ fn metrics_of(binary: impl AsRef<Path>) -> BTreeSet<String> {
     let mut lines = BTreeSet::new();
     for (mode, flags) in [("alone", String::new()), ("in a cluster", nats.flag())] {
         site.start(&flags);
-        let mut device = Tenant::on(&site).device("a").watching();
+        let mut device = Tenant::on(&site).device("a").with_subscription();
         device.ask(get("/ps/missing")).has("4.04");
         let HttpResponse { status, body: text } = site.http("GET", "/metrics");
         assert_eq!(status, 200);

@@ -8,40 +8,40 @@ mod nonces;
 use crate::support::*;
 
 /// A tenant with the group `g`: its `owner`, the publisher `p` and the reader `r`, who have all pinned the owner.
-pub struct Ward {
+pub struct SealingGroup {
     pub tenant: Tenant,
     /// It may read and write every topic, so it can do whatever a broker could to what members are shown.
-    pub liar: Device,
+    pub tamperer: Device,
 }
 
-impl Ward {
+impl SealingGroup {
     pub fn new() -> Self {
-        Self::of(Tenant::open(), "")
+        Self::on(Tenant::open(), "")
     }
 
     /// `flags` are those of `group create`.
-    pub fn of(tenant: Tenant, flags: &str) -> Self {
-        tenant.apply(&(allow("any", "all", "#") + &allow("any", "all", "$keys/#")));
+    pub fn on(tenant: Tenant, flags: &str) -> Self {
+        tenant.apply_policy(&(allow("any", "all", "#") + &allow("any", "all", "$keys/#")));
         tenant.enroll("owner", "");
-        let ward = Self { liar: tenant.device("liar"), tenant };
-        ward.own(&format!("create URL g {flags}"));
-        ward.join("p", "--publisher");
-        ward.join("r", "");
-        ward
+        let group = Self { tamperer: tenant.device("liar"), tenant };
+        group.run_as_owner(&format!("create URL g {flags}"));
+        group.add_member("p", "--publisher");
+        group.add_member("r", "");
+        group
     }
 
-    pub fn join(&self, name: &str, flags: &str) {
+    pub fn add_member(&self, name: &str, flags: &str) {
         self.tenant.enroll(name, "");
-        self.own(&format!("add URL g --member TENANT/{name}/cert.pem {flags}"));
-        self.by(name, "group export-key URL g --topic t --owner TENANT/owner/cert.pem").ok();
+        self.run_as_owner(&format!("add URL g --member TENANT/{name}/cert.pem {flags}"));
+        self.run_as(name, "group export-key URL g --topic t --owner TENANT/owner/cert.pem").ok();
     }
 
     #[track_caller]
-    pub fn own(&self, line: &str) -> String {
-        self.by("owner", &format!("group {line} --yes")).ok()
+    pub fn run_as_owner(&self, line: &str) -> String {
+        self.run_as("owner", &format!("group {line} --yes")).ok()
     }
 
-    pub fn by(&self, who: &str, line: &str) -> Finished {
+    pub fn run_as(&self, who: &str, line: &str) -> Finished {
         self.tenant.run(&format!("{line} --identity TENANT/{who}"))
     }
 
@@ -52,20 +52,20 @@ impl Ward {
     /// Returns what the broker then holds.
     #[track_caller]
     pub fn publish(&mut self, who: &str, topic: &str, text: &str) -> Vec<u8> {
-        self.by(who, &format!("pub URL/ps/{topic} {text} --group g")).ok();
-        self.held(topic)
+        self.run_as(who, &format!("pub URL/ps/{topic} {text} --group g")).ok();
+        self.stored(topic)
     }
 
     pub fn read(&self, who: &str, topic: &str) -> Finished {
-        self.by(who, &format!("get URL/ps/{topic} --group g"))
+        self.run_as(who, &format!("get URL/ps/{topic} --group g"))
     }
 
-    pub fn held(&mut self, topic: &str) -> Vec<u8> {
-        self.liar.download(get(&format!("/ps/{topic}")))
+    pub fn stored(&mut self, topic: &str) -> Vec<u8> {
+        self.tamperer.download(get(&format!("/ps/{topic}")))
     }
 
-    pub fn plant(&mut self, topic: &str, bytes: &[u8]) {
-        let answer = self.liar.upload(put(&format!("/ps/{topic}"), ""), bytes, 512);
+    pub fn overwrite(&mut self, topic: &str, bytes: &[u8]) {
+        let answer = self.tamperer.upload(put(&format!("/ps/{topic}"), ""), bytes, 512);
         assert!(answer.code().starts_with("2."), "{answer:?}");
     }
 
@@ -74,12 +74,12 @@ impl Ward {
         run(self.tenant.site.program("sh").args(["-c", &format!("cd {} && {line}", self.tenant.name)])).ok();
     }
 
-    pub fn state(&self, who: &str) -> std::path::PathBuf {
+    pub fn state_directory(&self, who: &str) -> std::path::PathBuf {
         self.tenant.dial(who).identity.join("groups/g")
     }
 }
 
-fn flipped(bytes: &[u8]) -> Vec<u8> {
+fn corrupted(bytes: &[u8]) -> Vec<u8> {
     let mut copy = bytes.to_vec();
     *copy.last_mut().unwrap() ^= 1;
     copy

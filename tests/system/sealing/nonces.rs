@@ -5,7 +5,7 @@ use std::{collections::HashSet, fs};
 use ciborium::Value;
 use nix::sys::signal::Signal;
 
-use super::Ward;
+use super::SealingGroup;
 use crate::support::*;
 
 fn nonce(sealed: &[u8]) -> (Vec<u8>, Vec<u8>) {
@@ -19,21 +19,21 @@ fn nonce(sealed: &[u8]) -> (Vec<u8>, Vec<u8>) {
 }
 
 #[test]
-fn not_by_commands_that_run_at_once_or_are_killed() {
-    let mut ward = Ward::new();
-    ward.tenant.run("tenant set TENANT --max-device-sessions 64").ok();
+fn commands_that_run_at_once_or_are_killed_repeat_no_nonce() {
+    let mut group = SealingGroup::new();
+    group.tenant.run("tenant set TENANT --max-device-sessions 64").ok();
     let racing: Vec<Process> =
-        (0..8).map(|number| ward.start("p", &format!("pub URL/ps/t{number} 1"))).collect();
+        (0..8).map(|number| group.start("p", &format!("pub URL/ps/t{number} 1"))).collect();
     for publisher in racing {
         publisher.finish().ok();
     }
     for number in 8..24 {
-        let publisher = ward.start("p", &format!("pub URL/ps/t{number} 1"));
+        let publisher = group.start("p", &format!("pub URL/ps/t{number} 1"));
         sleep_ms((number - 8) * 4);
         publisher.signal(Signal::SIGKILL);
     }
-    ward.publish("p", "t24", "1");
-    let answers = (0..25).map(|number| ward.liar.ask(get(&format!("/ps/t{number}"))));
+    group.publish("p", "t24", "1");
+    let answers = (0..25).map(|number| group.tamperer.ask(get(&format!("/ps/t{number}"))));
     let nonces: Vec<_> =
         answers.filter(|answer| answer.code() == "2.05").map(|answer| nonce(&answer.0.payload)).collect();
     assert!(nonces.len() >= 9 && nonces[..8].iter().all(|(sender, _)| *sender == nonces[0].0));
@@ -41,31 +41,31 @@ fn not_by_commands_that_run_at_once_or_are_killed() {
 }
 
 #[test]
-fn not_when_the_counter_is_lost_damaged_copied_or_restored() {
-    let mut ward = Ward::new();
-    let counter = ward.state("p").join("counter");
+fn a_counter_that_is_lost_damaged_copied_or_restored_repeats_no_nonce() {
+    let mut group = SealingGroup::new();
+    let counter = group.state_directory("p").join("counter");
     let mut seen = HashSet::new();
-    let mut check = |ward: &mut Ward, who: &str| {
-        assert!(seen.insert(nonce(&ward.publish(who, "t", who))));
-        assert_eq!(ward.read("r", "t").ok(), who);
+    let mut check = |group: &mut SealingGroup, who: &str| {
+        assert!(seen.insert(nonce(&group.publish(who, "t", who))));
+        assert_eq!(group.read("r", "t").ok(), who);
     };
-    check(&mut ward, "p");
+    check(&mut group, "p");
     fs::remove_file(&counter).unwrap();
-    check(&mut ward, "p");
+    check(&mut group, "p");
     fs::write(&counter, "").unwrap();
-    check(&mut ward, "p");
-    ward.shell("cp -a p copy");
+    check(&mut group, "p");
+    group.shell("cp -a p copy");
     for who in ["copy", "p", "copy"] {
-        check(&mut ward, who);
+        check(&mut group, who);
     }
     for restore in ["rm -r p && cp -a saved p", "cp -a saved/. p/", "cp -a saved/groups/g/counter p/groups/g"]
     {
-        ward.shell("rm -rf saved && cp -a p saved");
-        check(&mut ward, "p");
-        ward.shell(restore);
-        check(&mut ward, "p");
+        group.shell("rm -rf saved && cp -a p saved");
+        check(&mut group, "p");
+        group.shell(restore);
+        check(&mut group, "p");
     }
-    fs::remove_dir_all(ward.state("p")).unwrap();
-    ward.by("p", "group export-key URL g --topic t --owner TENANT/owner/cert.pem").ok();
-    check(&mut ward, "p");
+    fs::remove_dir_all(group.state_directory("p")).unwrap();
+    group.run_as("p", "group export-key URL g --topic t --owner TENANT/owner/cert.pem").ok();
+    check(&mut group, "p");
 }

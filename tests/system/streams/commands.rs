@@ -4,13 +4,14 @@ use serde_json::json;
 use super::*;
 
 #[test]
-fn streams_are_added_listed_and_removed_and_each_slip_is_named() {
-    let (tenant, mut device) = logged(&Site::shared(), "--partitions 2 --keep 36h --keep-bytes 1MiB");
+fn streams_are_added_listed_and_removed_and_each_mistake_is_named() {
+    let (tenant, mut device) =
+        tenant_with_stream(&Site::shared(), "--partitions 2 --keep 36h --keep-bytes 1MiB");
     let stream = &listed(&tenant)[0];
     let fields =
         ["name", "pattern", "partitions", "keep", "keep_bytes", "records"].map(|name| stream[name].clone());
     assert_eq!(json!(fields), json!(["log", "s/#", 2, 36 * 3600, 1 << 20, 0]));
-    for (line, code, naming) in [
+    for (line, code, message) in [
         ("add TENANT log t", 1, "already exists"),
         ("add TENANT a/b t", 2, "name"),
         ("add TENANT x s/*", 2, "use + for one segment"),
@@ -22,7 +23,7 @@ fn streams_are_added_listed_and_removed_and_each_slip_is_named() {
         ("tail TENANT log --partition 2", 1, "no such partition"),
         ("remove TENANT log", 2, "--yes"),
     ] {
-        tenant.run(&format!("stream {line}")).fails(code, naming);
+        tenant.run(&format!("stream {line}")).fails(code, message);
     }
     device.publish("s/t=1");
     tenant.run("stream remove TENANT log --yes").ok();
@@ -52,7 +53,7 @@ fn a_stream_takes_publishes_that_a_broker_accepts_before_it_has_heard_of_it() {
 
 #[test]
 fn tail_prints_the_last_records_of_all_partitions_and_can_follow() {
-    let (tenant, mut device) = logged(&Site::shared(), "--partitions 3");
+    let (tenant, mut device) = tenant_with_stream(&Site::shared(), "--partitions 3");
     for number in 0..25 {
         device.publish(&format!("s/{}={number}", number % 4));
         sleep_ms(2);
@@ -69,7 +70,7 @@ fn tail_prints_the_last_records_of_all_partitions_and_can_follow() {
 
 #[test]
 fn a_tenant_has_a_hundred_streams_and_no_more() {
-    let (tenant, _device) = logged(&Site::shared(), "");
+    let (tenant, _device) = tenant_with_stream(&Site::shared(), "");
     for number in 1..100 {
         tenant.run(&format!("stream add TENANT s{number} t")).ok();
     }

@@ -8,9 +8,9 @@ mod retention;
 use crate::support::*;
 
 /// A tenant that may do everything, with the stream `log` for `s/#`, and a device `a`.
-fn logged(site: &std::sync::Arc<Site>, flags: &str) -> (Tenant, Device) {
+fn tenant_with_stream(site: &std::sync::Arc<Site>, flags: &str) -> (Tenant, Device) {
     let tenant = Tenant::on(site);
-    tenant.apply(&allow("any", "all", "# $streams/#"));
+    tenant.apply_policy(&allow("any", "all", "# $streams/#"));
     tenant.add_stream(&format!("log s/# {flags}"));
     let device = tenant.device("a");
     (tenant, device)

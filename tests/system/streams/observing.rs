@@ -4,67 +4,67 @@ use super::*;
 
 #[test]
 fn an_observer_gets_the_past_and_then_what_comes_one_batch_at_a_time() {
-    let (tenant, mut writer) = logged(&Site::shared(), "");
+    let (tenant, mut writer) = tenant_with_stream(&Site::shared(), "");
     let mut reader = tenant.device("reader");
     let uri = "/streams/log?from=2&limit=4";
     writer.publish(&numbered(0, 11));
-    assert_eq!(offsets(&reader.follow(uri)), [2, 3, 4, 5]);
+    assert_eq!(offsets(&reader.observe_feed(uri)), [2, 3, 4, 5]);
     let second = reader.receive();
     writer.ask(put("/ps/s/t", "11").non()).has("2.04");
     assert!(
         reader.receive_within(Duration::from_millis(300)).is_none_or(|again| again.bytes() == second.bytes())
     );
     assert_eq!(offsets(&records(&reader.acknowledge(second).0.payload)), [6, 7, 8, 9]);
-    assert_eq!(brief(&reader.gather(uri, 2)), numbered(10, 2));
+    assert_eq!(summary(&reader.next_records(uri, 2)), numbered(10, 2));
 
-    assert!(writer.follow("/streams/log?from=latest").is_empty());
+    assert!(writer.observe_feed("/streams/log?from=latest").is_empty());
     tenant.run("topic add TENANT s/o --value 12").ok();
-    assert_eq!(offsets(&writer.gather("/streams/log?from=latest", 1)), [12]);
+    assert_eq!(offsets(&writer.next_records("/streams/log?from=latest", 1)), [12]);
     assert!(writer.ask(observe("/streams/log?from=99")).has("4.00").text().contains("13"));
 }
 
 #[test]
 fn a_batch_of_several_blocks_stays_until_it_is_fetched_and_goes_with_the_right_to_it() {
-    let (tenant, mut writer) = logged(&Site::shared(), "");
+    let (tenant, mut writer) = tenant_with_stream(&Site::shared(), "");
     let mut reader = tenant.device("reader");
     let uri = "/streams/log";
-    reader.follow(uri);
-    writer.upload(put("/ps/s/big", ""), &noise(5000, 1), 1024).has("2.01");
+    reader.observe_feed(uri);
+    writer.upload(put("/ps/s/big", ""), &seeded_bytes(5000, 1), 1024).has("2.01");
     let first = reader.notified();
-    writer.upload(put("/ps/s/big", ""), &noise(5000, 2), 1024).has("2.04");
+    writer.upload(put("/ps/s/big", ""), &seeded_bytes(5000, 2), 1024).has("2.04");
     // Longer than a topic's notification would wait.
     assert!(reader.receive_within(Duration::from_secs(5)).is_none());
-    assert_eq!(reader.batch(first, uri)[0].payload(), noise(5000, 1));
+    assert_eq!(reader.batch(first, uri)[0].payload(), seeded_bytes(5000, 1));
 
     reader.notified().has("2.05");
-    tenant.apply(&(allow("any", "all", "#") + &rule("deny", "role:reader", "replay", "s/big")));
-    tenant.settle();
+    tenant.apply_policy(&(allow("any", "all", "#") + &rule("deny", "role:reader", "replay", "s/big")));
+    tenant.wait_for_changes();
     reader.ask(get(uri).uint(BLOCK2, block(1, false, 1024))).has("4.08");
     writer.publish("s/t=small");
-    assert_eq!(offsets(&reader.gather(uri, 1)), [2]);
-    tenant.apply(&allow("role:a", "all", "#"));
+    assert_eq!(offsets(&reader.next_records(uri, 1)), [2]);
+    tenant.apply_policy(&allow("role:a", "all", "#"));
     reader.notified().has("4.01");
 }
 
 #[test]
 fn an_observer_goes_on_across_a_restart_and_an_outage_and_ends_with_its_stream() {
-    let (tenant, mut writer) = logged(&Site::running(""), "");
+    let (tenant, mut writer) = tenant_with_stream(&Site::running(""), "");
     let mut reader = tenant.device("reader");
     let uri = "/streams/log?from=latest";
-    reader.follow(uri);
+    reader.observe_feed(uri);
     writer.publish(&numbered(0, 3));
     reader.receive().has("2.05");
     tenant.site.stop();
     while reader.receive_within(Duration::from_millis(50)).is_some() {}
     tenant.site.start("");
-    assert_eq!(offsets(&reader.gather(uri, 3)), [0, 1, 2]);
+    assert_eq!(offsets(&reader.next_records(uri, 3)), [0, 1, 2]);
 
-    let frozen = Frozen::new(&tenant.site);
+    let frozen = FrozenDatabase::new(&tenant.site);
     writer.ask(get("/streams/log")).has("5.03");
     writer.ask(observe("/ps/#")).has("5.03");
     drop(frozen);
     eventually("it takes publishes again", || writer.ask(put("/ps/s/t", "3")).code() == "2.04");
-    assert_eq!(offsets(&reader.gather(uri, 1)), [3]);
+    assert_eq!(offsets(&reader.next_records(uri, 1)), [3]);
 
     tenant.run("stream remove TENANT log --yes").ok();
     tenant.run("stream add TENANT log s/#").ok();
@@ -73,7 +73,7 @@ fn an_observer_goes_on_across_a_restart_and_an_outage_and_ends_with_its_stream()
 
 #[test]
 fn sub_prints_each_record_once_across_a_crash() {
-    let (tenant, mut writer) = logged(&Site::running(""), "");
+    let (tenant, mut writer) = tenant_with_stream(&Site::running(""), "");
     writer.publish(&numbered(0, 2));
     let sub = Process::start(
         &mut tenant
@@ -93,7 +93,7 @@ fn sub_prints_each_record_once_across_a_crash() {
 
 #[test]
 fn get_and_sub_read_all_partitions_unless_one_is_named() {
-    let (tenant, mut writer) = logged(&Site::shared(), "--partitions 4");
+    let (tenant, mut writer) = tenant_with_stream(&Site::shared(), "--partitions 4");
     for number in 0..8 {
         writer.publish(&format!("s/{number}={}", ".".repeat(600)));
     }
@@ -114,7 +114,7 @@ fn get_and_sub_read_all_partitions_unless_one_is_named() {
 
 #[test]
 fn a_session_observes_each_uri_once_and_128_in_all() {
-    let (_tenant, mut reader) = logged(&Site::shared(), "");
+    let (_tenant, mut reader) = tenant_with_stream(&Site::shared(), "");
     reader.ask(observe("/streams/log")).has("2.05");
     reader.send(observe("/streams/log"));
     let mut codes: Vec<_> =
@@ -129,9 +129,9 @@ fn a_session_observes_each_uri_once_and_128_in_all() {
 
 #[test]
 fn an_observer_that_retention_overtakes_is_told_the_earliest_offset() {
-    let (tenant, mut writer) = logged(&Site::shared(), "--keep-bytes 1KiB");
+    let (tenant, mut writer) = tenant_with_stream(&Site::shared(), "--keep-bytes 1KiB");
     let mut reader = tenant.device("reader");
-    reader.follow("/streams/log");
+    reader.observe_feed("/streams/log");
     writer.publish("s/t=0");
     let held = reader.receive();
     for _ in 0..4 {

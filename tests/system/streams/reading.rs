@@ -4,7 +4,7 @@ use super::*;
 
 #[test]
 fn every_kind_of_publish_that_matches_is_kept_once_and_no_refused_one() {
-    let (tenant, mut device) = logged(&Site::shared(), "");
+    let (tenant, mut device) = tenant_with_stream(&Site::shared(), "");
     tenant.add_stream("doors s/+/door");
     device.publish("s/1/door=new s/1/door=again elsewhere=no");
     let sent = device.send(post("/ps/s/1/door", "posted"));
@@ -20,7 +20,7 @@ fn every_kind_of_publish_that_matches_is_kept_once_and_no_refused_one() {
 
     let kept = device.records("/streams/log");
     assert_eq!(
-        brief(&kept),
+        summary(&kept),
         "s/1/door=new s/1/door=again s/1/door=posted s/t=fleeting s/c=init s/o=operator"
     );
     assert_eq!((offsets(&kept), kept[3].ct, kept[3].device.as_deref()), ((0..6).collect(), 50, Some("a")));
@@ -30,15 +30,15 @@ fn every_kind_of_publish_that_matches_is_kept_once_and_no_refused_one() {
 
 #[test]
 fn reading_starts_at_an_offset_an_end_or_a_time_and_the_etag_says_where_to_go_on() {
-    let (_tenant, mut device) = logged(&Site::shared(), "");
+    let (_tenant, mut device) = tenant_with_stream(&Site::shared(), "");
     for number in 0..9 {
         device.publish(&numbered(number, 1));
         sleep_ms(2);
     }
     let times: Vec<String> =
         device.records("/streams/log").into_iter().map(|record| record.time.unwrap()).collect();
-    for (place, time) in (0..).zip(&times) {
-        assert_eq!(offsets(&device.records(&format!("/streams/log?since={time}&limit=1"))), [place]);
+    for (offset, time) in (0..).zip(&times) {
+        assert_eq!(offsets(&device.records(&format!("/streams/log?since={time}&limit=1"))), [offset]);
     }
     for (query, expected, next) in [
         ("from=earliest&limit=2", 0..2, 2),
@@ -80,7 +80,7 @@ fn reading_starts_at_an_offset_an_end_or_a_time_and_the_etag_says_where_to_go_on
 
 #[test]
 fn with_several_writers_each_partition_has_no_gap_at_any_moment_and_each_topic_keeps_its_order() {
-    let (tenant, mut reader) = logged(&Site::shared(), "--partitions 3");
+    let (tenant, mut reader) = tenant_with_stream(&Site::shared(), "--partitions 3");
     let mut next = [0; 3];
     let mut seen = HashMap::<String, (usize, Vec<String>)>::new();
     std::thread::scope(|scope| {
@@ -100,8 +100,9 @@ fn with_several_writers_each_partition_has_no_gap_at_any_moment_and_each_topic_k
         eventually("all is read", || {
             for (partition, next) in next.iter_mut().enumerate() {
                 for record in reader.records(&format!("/streams/log?partition={partition}&from={next}")) {
-                    let (home, values) = seen.entry(record.topic.clone()).or_insert((partition, vec![]));
-                    assert_eq!((record.offset, *home), (Some(*next), partition));
+                    let (topic_partition, values) =
+                        seen.entry(record.topic.clone()).or_insert((partition, vec![]));
+                    assert_eq!((record.offset, *topic_partition), (Some(*next), partition));
                     values.push(record.text());
                     *next += 1;
                 }
@@ -115,8 +116,8 @@ fn with_several_writers_each_partition_has_no_gap_at_any_moment_and_each_topic_k
 
 #[test]
 fn a_reader_gets_only_what_it_may_replay_of_its_own_tenants_streams() {
-    let (tenant, mut writer) = logged(&Site::shared(), "");
-    let (_other, mut stranger) = logged(&Site::shared(), "");
+    let (tenant, mut writer) = tenant_with_stream(&Site::shared(), "");
+    let (_other, mut stranger) = tenant_with_stream(&Site::shared(), "");
     let mut partial = tenant.device("partial");
     let mut live = tenant.device("live");
     let mut outside = tenant.device("outside");
@@ -126,9 +127,10 @@ fn a_reader_gets_only_what_it_may_replay_of_its_own_tenants_streams() {
         ("live", "read subscribe", "#"),
         ("outside", "replay", "t"),
     ];
-    tenant
-        .apply(&rules.map(|(who, actions, topics)| allow(&format!("role:{who}"), actions, topics)).concat());
-    tenant.settle();
+    tenant.apply_policy(
+        &rules.map(|(who, actions, topics)| allow(&format!("role:{who}"), actions, topics)).concat(),
+    );
+    tenant.wait_for_changes();
     writer.publish("s/shut=x s/shut=x s/open=1 s/shut=x s/open=2 s/shut=x");
     assert_eq!(offsets(&partial.records("/streams/log?limit=1")), [2]);
     assert_eq!(offsets(&partial.records("/streams/log")), [2, 4]);
@@ -142,10 +144,10 @@ fn a_reader_gets_only_what_it_may_replay_of_its_own_tenants_streams() {
 }
 
 #[test]
-fn a_cursor_keeps_a_groups_place_across_a_crash_and_needs_its_own_right() {
-    let (tenant, mut device) = logged(&Site::running(""), "--partitions 2");
-    tenant.apply(&allow("any", "all", "s/# $streams/+/g"));
-    tenant.settle();
+fn a_cursor_keeps_a_groups_offset_across_a_crash_and_needs_its_own_right() {
+    let (tenant, mut device) = tenant_with_stream(&Site::running(""), "--partitions 2");
+    tenant.apply_policy(&allow("any", "all", "s/# $streams/+/g"));
+    tenant.wait_for_changes();
     device.publish(&numbered(0, 5));
     let partition = usize::from(listed(&tenant)[0]["offsets"][0]["next"] == 0);
     let uri = &format!("/streams/log/cursors/g?partition={partition}");

@@ -13,7 +13,7 @@ const SIZE: i64 = 64 + 3 + 1 + 1;
 
 #[test]
 fn old_records_go_their_offsets_are_not_used_again_and_a_reader_is_told_the_earliest() {
-    let (tenant, mut device) = logged(&Site::shared(), "--keep 1s");
+    let (tenant, mut device) = tenant_with_stream(&Site::shared(), "--keep 1s");
     device.publish(&numbered(0, 3));
     device.ask(put("/streams/log/cursors/g", "1")).has("2.01");
     eventually("they are gone", || device.records("/streams/log").is_empty());
@@ -29,7 +29,7 @@ fn old_records_go_their_offsets_are_not_used_again_and_a_reader_is_told_the_earl
 #[test]
 fn past_its_size_a_stream_loses_the_oldest_of_all_its_partitions() {
     let (tenant, mut device) =
-        logged(&Site::shared(), &format!("--partitions 4 --keep 0 --keep-bytes {}", 3 * SIZE));
+        tenant_with_stream(&Site::shared(), &format!("--partitions 4 --keep 0 --keep-bytes {}", 3 * SIZE));
     for number in 0..10 {
         device.publish(&format!("s/{number}=1"));
         sleep_ms(2);
@@ -41,9 +41,9 @@ fn past_its_size_a_stream_loses_the_oldest_of_all_its_partitions() {
 
 #[test]
 fn records_count_toward_the_quota_until_their_stream_is_removed() {
-    let (tenant, mut device) = logged(&Site::shared(), "");
+    let (tenant, mut device) = tenant_with_stream(&Site::shared(), "");
     tenant.run(&format!("tenant set TENANT --max-bytes {}", 2 + 4 * SIZE)).ok();
-    tenant.settle();
+    tenant.wait_for_changes();
     device.publish(&numbered(0, 4));
     assert!(device.ask(put("/ps/s/t", "4")).has("4.03").text().contains("stored bytes"));
     device.publish("elsewhere=1");
@@ -55,7 +55,7 @@ fn records_count_toward_the_quota_until_their_stream_is_removed() {
 
 #[test]
 fn a_long_backlog_goes_in_steps_and_a_removed_tenant_leaves_no_record() {
-    let (tenant, _device) = logged(&Site::running(""), "--keep 1h --partitions 128");
+    let (tenant, _device) = tenant_with_stream(&Site::running(""), "--keep 1h --partitions 128");
     let sql = |statement: &str| tenant.site.sql("postgres", statement);
     sql("CREATE TABLE steps AS SELECT 0::int8 AS size LIMIT 0");
     sql("CREATE FUNCTION note() RETURNS trigger LANGUAGE plpgsql AS

@@ -24,16 +24,16 @@ impl Nats {
         let process =
             Process::start(Command::new(Self::program()).args(["-a", "127.0.0.1"]).args(flags.split(' ')));
         process.expect("Server is ready");
-        Self { address: named(&process, "Listening for client connections on "), process }
+        Self { address: logged_address(&process, "Listening for client connections on "), process }
     }
 
     /// Servers that have all found each other. Each has its HTTP monitor.
     pub fn cluster(count: usize) -> Vec<Self> {
         let mut servers: Vec<Self> = vec![];
         for _ in 0..count {
-            let routes = servers
-                .first()
-                .map(|first| format!(" --routes nats://{}", named(&first.process, "route connections on ")));
+            let routes = servers.first().map(|first| {
+                format!(" --routes nats://{}", logged_address(&first.process, "route connections on "))
+            });
             servers.push(Self::start(&format!(
                 "-p -1 -m -1 --cluster_name test --cluster nats://127.0.0.1:-1{}",
                 routes.unwrap_or_default()
@@ -49,7 +49,8 @@ impl Nats {
 
     pub fn monitor(&self, page: &str) -> serde_json::Value {
         use std::io::{Read, Write};
-        let mut stream = std::net::TcpStream::connect(named(&self.process, "http monitor on ")).unwrap();
+        let mut stream =
+            std::net::TcpStream::connect(logged_address(&self.process, "http monitor on ")).unwrap();
         let mut answer = String::new();
         write!(stream, "GET /{page} HTTP/1.0\r\n\r\n").unwrap();
         stream.read_to_string(&mut answer).unwrap();
@@ -61,25 +62,25 @@ impl Nats {
     }
 }
 
-fn named(process: &Process, before: &str) -> SocketAddr {
-    process.stderr().lines().find_map(|line| line.split_once(before)?.1.parse().ok()).unwrap()
+fn logged_address(process: &Process, prefix: &str) -> SocketAddr {
+    process.stderr().lines().find_map(|line| line.split_once(prefix)?.1.parse().ok()).unwrap()
 }
 
 impl Site {
     /// Another site with this one's data directory, and no broker yet.
-    pub fn twin(&self) -> Self {
-        let mut twin = Self::new();
-        twin.binary.clone_from(&self.binary);
-        twin.directories.extend(self.directories.iter().cloned());
-        symlink(self.path("data"), twin.path("data")).unwrap();
-        twin
+    pub fn sibling_site(&self) -> Self {
+        let mut site = Self::new();
+        site.binary.clone_from(&self.binary);
+        site.directories.extend(self.directories.iter().cloned());
+        symlink(self.path("data"), site.path("data")).unwrap();
+        site
     }
 
     /// A further running broker on this one's database.
-    pub fn join(&self, flags: &str) -> Arc<Self> {
-        let twin = self.twin();
-        twin.start(flags);
-        Arc::new(twin)
+    pub fn add_node(&self, flags: &str) -> Arc<Self> {
+        let site = self.sibling_site();
+        site.start(flags);
+        Arc::new(site)
     }
 }
 

@@ -14,7 +14,7 @@ use openssl::ssl::{
     SslVerifyMode,
 };
 
-use super::{BLOCK1, BLOCK2, Message, PATIENCE, block, empty, observe, put};
+use super::{BLOCK1, BLOCK2, Message, TIMEOUT, block, empty, observe, put};
 
 /// How to connect.
 #[derive(Clone)]
@@ -25,7 +25,7 @@ pub struct Dial {
     pub suites: &'static str,
     pub mtu: u32,
     pub resume: Option<Vec<u8>>,
-    pub tune: fn(&mut SslRef),
+    pub configure: fn(&mut SslRef),
 }
 
 #[derive(Debug)]
@@ -50,7 +50,7 @@ impl io::Write for Udp {
 
 impl Dial {
     pub fn new(identity: PathBuf, to: SocketAddr) -> Self {
-        Self { identity, to, from: None, suites: "ALL", mtu: 1280, resume: None, tune: |_| {} }
+        Self { identity, to, from: None, suites: "ALL", mtu: 1280, resume: None, configure: |_| {} }
     }
 
     pub fn via(&self, to: SocketAddr) -> Self {
@@ -74,7 +74,7 @@ impl Dial {
         socket.set_read_timeout(Some(Duration::from_millis(50))).unwrap();
         let mut ssl = Ssl::new(&self.context()).unwrap();
         ssl.set_mtu(self.mtu).unwrap();
-        (self.tune)(&mut ssl);
+        (self.configure)(&mut ssl);
         if let Some(der) = &self.resume {
             #[expect(unsafe_code, reason = "OpenSSL's bindings mark it so")]
             // SAFETY: the session was just decoded, so it belongs to no other context.
@@ -83,7 +83,7 @@ impl Dial {
             };
         }
         let mut stream = SslStream::new(ssl, Udp(socket)).unwrap();
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + TIMEOUT;
         loop {
             match stream.connect() {
                 Ok(()) => {
@@ -165,9 +165,9 @@ impl Device {
         message
     }
 
-    fn read(&mut self, patience: Duration) -> Option<Message> {
+    fn read(&mut self, timeout: Duration) -> Option<Message> {
         let mut buffer = [0; 2048];
-        let deadline = Instant::now() + patience;
+        let deadline = Instant::now() + timeout;
         while !self.closed && Instant::now() < deadline {
             match self.stream.ssl_read(&mut buffer) {
                 Ok(size) => return Some(Message(Packet::from_bytes(&buffer[..size]).unwrap())),
@@ -182,11 +182,11 @@ impl Device {
     /// The next message of any kind, unacknowledged.
     #[track_caller]
     pub fn receive(&mut self) -> Message {
-        self.receive_within(PATIENCE).expect("no message came")
+        self.receive_within(TIMEOUT).expect("no message came")
     }
 
-    pub fn receive_within(&mut self, patience: Duration) -> Option<Message> {
-        self.inbox.pop_front().or_else(|| self.read(patience))
+    pub fn receive_within(&mut self, timeout: Duration) -> Option<Message> {
+        self.inbox.pop_front().or_else(|| self.read(timeout))
     }
 
     pub fn acknowledge(&mut self, message: Message) -> Message {
@@ -204,10 +204,10 @@ impl Device {
     }
 
     #[track_caller]
-    fn wait_for(&mut self, wanted: impl Fn(&Message) -> bool) -> Message {
+    fn wait_for(&mut self, is_awaited: impl Fn(&Message) -> bool) -> Message {
         loop {
-            match self.read(PATIENCE).expect("no answer came") {
-                message if wanted(&message) => return self.acknowledge(message),
+            match self.read(TIMEOUT).expect("no answer came") {
+                message if is_awaited(&message) => return self.acknowledge(message),
                 message => self.inbox.push_back(message),
             }
         }
@@ -227,7 +227,7 @@ impl Device {
 
     /// Checks, by a ping that has to be the next thing answered, that the session lives and was sent nothing.
     #[track_caller]
-    pub fn quiet(&mut self) {
+    pub fn expect_quiet(&mut self) {
         let id = self.send(empty(MessageType::Confirmable, 0)).0.header.message_id;
         self.wait_for(|message| message.is(MessageType::Reset) && message.0.header.message_id == id);
         assert!(self.inbox.is_empty(), "{:?}", self.inbox);
@@ -236,12 +236,12 @@ impl Device {
     /// Checks that the next thing from the broker is the end of the session.
     #[track_caller]
     pub fn expect_closed(&mut self) {
-        let message = self.receive_within(PATIENCE);
+        let message = self.receive_within(TIMEOUT);
         assert!(message.is_none() && self.closed, "the session is still open: {message:?}");
     }
 
     /// Subscribes to a topic of its own, so that the end of its access shows.
-    pub fn watching(mut self) -> Self {
+    pub fn with_subscription(mut self) -> Self {
         let path = format!("/ps/watched{}", fastrand::u64(..));
         self.ask(put(&path, "1")).has("2.01");
         self.ask(observe(&path)).has("2.05");
@@ -250,14 +250,14 @@ impl Device {
 
     /// Checks that a device that is watching gets its final 4.01, and then loses its session.
     #[track_caller]
-    pub fn expect_shut_out(&mut self) {
+    pub fn expect_access_ended(&mut self) {
         self.receive().has("4.01");
         self.expect_closed();
     }
 
     /// The whole body that `first` begins, asking for each later block with `request` and a new token.
     #[track_caller]
-    pub fn rest_of(&mut self, first: Message, request: &Message) -> Vec<u8> {
+    pub fn download_rest(&mut self, first: Message, request: &Message) -> Vec<u8> {
         let mut body = first.0.payload.clone();
         let mut last = first.number(BLOCK2);
         while let Some(value) = last.filter(|value| value & 8 != 0) {
@@ -274,7 +274,7 @@ impl Device {
     #[track_caller]
     pub fn download(&mut self, request: Message) -> Vec<u8> {
         let first = self.ask(request.clone()).has("2.05");
-        self.rest_of(first, &request)
+        self.download_rest(first, &request)
     }
 
     /// The targets of a listing.

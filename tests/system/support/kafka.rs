@@ -9,7 +9,7 @@ use std::{
 use bytes::{Buf, BufMut, Bytes};
 use openssl::ssl::{SslConnector, SslFiletype, SslMethod, SslStream};
 
-use super::{PATIENCE, Tenant};
+use super::{TIMEOUT, Tenant};
 
 // The API keys of Kafka's requests.
 const PRODUCE: i16 = 0;
@@ -21,16 +21,16 @@ pub const FIND_COORDINATOR: i16 = 10;
 pub const API_VERSIONS: i16 = 18;
 pub const CREATE_TOPICS: i16 = 19;
 
-pub struct Wire {
+pub struct KafkaConnection {
     pub stream: SslStream<TcpStream>,
 }
 
-impl Wire {
-    pub fn to(tenant: &Tenant, device: &str) -> Self {
-        Self::at(tenant.site.kafka(), &tenant.dial(device).identity)
+impl KafkaConnection {
+    pub fn connect(tenant: &Tenant, device: &str) -> Self {
+        Self::connect_to(tenant.site.kafka(), &tenant.dial(device).identity)
     }
 
-    pub fn at(address: std::net::SocketAddr, identity: &Path) -> Self {
+    pub fn connect_to(address: std::net::SocketAddr, identity: &Path) -> Self {
         let mut tls = SslConnector::builder(SslMethod::tls_client()).unwrap();
         tls.set_ca_file(identity.join("ca.pem")).unwrap();
         if identity.join("key.pem").exists() {
@@ -38,7 +38,7 @@ impl Wire {
             tls.set_private_key_file(identity.join("key.pem"), SslFiletype::PEM).unwrap();
         }
         let socket = TcpStream::connect(address).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_read_timeout(Some(TIMEOUT)).unwrap();
         socket.set_nodelay(true).unwrap();
         Self { stream: tls.build().connect("localhost", socket).unwrap() }
     }
@@ -84,8 +84,8 @@ impl Wire {
         let offset = body.get_i64();
         body.advance(20);
         let length = body.get_i16().max(0) as usize;
-        let why = String::from_utf8(body.split_to(length).into()).unwrap();
-        Produced { code, offset, why, throttle: body.get_i32() }
+        let message = String::from_utf8(body.split_to(length).into()).unwrap();
+        Produced { code, offset, message, throttle: body.get_i32() }
     }
 
     /// The code for a commit in partition 0 from outside the group.
@@ -132,7 +132,7 @@ impl Wire {
 pub struct Produced {
     pub code: i16,
     pub offset: i64,
-    pub why: String,
+    pub message: String,
     pub throttle: i32,
 }
 
@@ -155,7 +155,7 @@ pub struct Batch {
     pub records: Vec<KafkaRecord>,
     pub attributes: i16,
     pub producer: Producer,
-    pub pack: fn(Vec<u8>) -> Vec<u8>,
+    pub compress: fn(Vec<u8>) -> Vec<u8>,
 }
 
 #[derive(Clone)]
@@ -184,18 +184,18 @@ impl Producer {
 
 /// From `a/b=1 a/c=2`.
 pub fn batch(values: &str) -> Batch {
-    let pairs = values.split(' ').map(|each| each.split_once('=').unwrap());
+    let pairs = values.split(' ').map(|pair| pair.split_once('=').unwrap());
     let records = pairs.map(|(key, value)| KafkaRecord::new(key, value)).collect();
-    Batch { records, attributes: 0, producer: Producer::NOT_IDEMPOTENT, pack: |plain| plain }
+    Batch { records, attributes: 0, producer: Producer::NOT_IDEMPOTENT, compress: |records| records }
 }
 
 fn varint(number: i64) -> Vec<u8> {
     let zigzag = (number << 1 ^ number >> 63) as u64;
     let last = zigzag.checked_ilog2().unwrap_or(0) / 7;
-    (0..=last).map(|place| (zigzag >> (7 * place)) as u8 & 0x7f | u8::from(place < last) << 7).collect()
+    (0..=last).map(|index| (zigzag >> (7 * index)) as u8 & 0x7f | u8::from(index < last) << 7).collect()
 }
 
-fn counted(bytes: Option<&[u8]>) -> Vec<u8> {
+fn with_length(bytes: Option<&[u8]>) -> Vec<u8> {
     bytes.map_or(varint(-1), |bytes| [&varint(bytes.len() as i64), bytes].concat())
 }
 
@@ -209,11 +209,11 @@ impl Batch {
         let count = self.records.len() as i32;
         for (offset_delta, KafkaRecord { key, value, format }) in (0..).zip(&self.records) {
             let header = format.map_or(varint(0), |ct| {
-                [varint(1), counted(Some(b"ct")), counted(Some(ct.as_bytes()))].concat()
+                [varint(1), with_length(Some(b"ct")), with_length(Some(ct.as_bytes()))].concat()
             });
-            let key = counted(key.as_deref().map(str::as_bytes));
-            records.extend(counted(Some(
-                &[vec![0, 0], varint(offset_delta), key, counted(Some(value)), header].concat(),
+            let key = with_length(key.as_deref().map(str::as_bytes));
+            records.extend(with_length(Some(
+                &[vec![0, 0], varint(offset_delta), key, with_length(Some(value)), header].concat(),
             )));
         }
         let mut body = vec![];
@@ -224,7 +224,7 @@ impl Batch {
         body.put_i16(self.producer.epoch);
         body.put_i32(self.producer.first_sequence);
         body.put_i32(count);
-        body.extend((self.pack)(records));
+        body.extend((self.compress)(records));
         let [length, checksum] = [9 + body.len() as u32, crc32c::crc32c(&body)].map(u32::to_be_bytes);
         [&[0; 8][..], &length, &[0, 0, 0, 0, 2], &checksum, &body].concat()
     }

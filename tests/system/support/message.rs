@@ -149,7 +149,7 @@ impl Message {
 
     /// Checks that it is a confirmable request such as `PUT /valve`.
     #[track_caller]
-    pub fn asks(self, line: &str) -> Self {
+    pub fn expect_request(self, line: &str) -> Self {
         let method =
             ["?", "GET", "POST", "PUT"].get(usize::from(u8::from(self.0.header.code))).unwrap_or(&"?");
         assert_eq!(format!("{method} {}", self.joined(URI_PATH)), line, "{} {}", self.code(), self.text());

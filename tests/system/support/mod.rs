@@ -17,7 +17,7 @@ use std::time::{Duration, Instant};
 pub use self::{device::*, message::*, postgres::*, process::*, proxy::*, records::*, site::*};
 
 /// How long a test waits for something that has to happen. It bounds a failure, and measures nothing.
-pub const PATIENCE: Duration = Duration::from_secs(30);
+pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 pub const ENTRY_POINTS: [&str; 7] =
     ["/ps", "/topics", "/mq", "/rd", "/rd-lookup/ep", "/rd-lookup/res", "/streams"];
@@ -28,15 +28,15 @@ pub fn sleep_ms(milliseconds: u64) {
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
-        assert!(Instant::now() < deadline, "it never came to this: {what}");
+        assert!(Instant::now() < deadline, "timed out waiting until: {what}");
         sleep_ms(20);
     }
 }
 
 /// Bytes that show any misplaced block.
-pub fn noise(length: usize, seed: u64) -> Vec<u8> {
+pub fn seeded_bytes(length: usize, seed: u64) -> Vec<u8> {
     let mut bytes = vec![0; length];
     fastrand::Rng::with_seed(seed).fill(&mut bytes);
     bytes

@@ -132,7 +132,7 @@ impl Spec {
 
 impl Issued {
     /// A revocation list in DER.
-    pub fn revoking(&self, revoked: &[&Issued]) -> Vec<u8> {
+    pub fn crl_revoking(&self, revoked: &[&Issued]) -> Vec<u8> {
         fn der(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
             let content = parts.concat();
             let length = match content.len() {
@@ -176,14 +176,14 @@ impl Issued {
 
 impl Tenant {
     /// A tenant that brings `authority`.
-    pub fn bringing(site: &std::sync::Arc<super::Site>, authority: &Issued) -> Self {
+    pub fn with_external_ca(site: &std::sync::Arc<super::Site>, authority: &Issued) -> Self {
         let file = format!("ca-{}.pem", authority.serial());
         site.write(&file, authority.pem());
         Self::with(site, &format!("--ca {file}"))
     }
 
     /// Writes an identity with this chain, own certificate first, to `TENANT/directory`. It enrols nothing.
-    pub fn hold(&self, directory: &str, chain: &[&Issued]) -> Dial {
+    pub fn write_identity(&self, directory: &str, chain: &[&Issued]) -> Dial {
         let write =
             |name, content: Vec<u8>| self.site.write(&format!("{}/{directory}/{name}", self.name), content);
         write("cert.pem", chain.iter().flat_map(|link| link.pem()).collect());

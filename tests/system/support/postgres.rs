@@ -15,11 +15,11 @@ pub fn postmaster(site: &Site) -> Pid {
 }
 
 /// The whole server, stopped where it is. Dropped, it goes on.
-pub struct Frozen {
+pub struct FrozenDatabase {
     pub pids: Vec<Pid>,
 }
 
-impl Frozen {
+impl FrozenDatabase {
     pub fn new(site: &Site) -> Self {
         let parent = postmaster(site);
         kill(parent, Signal::SIGSTOP).unwrap();
@@ -48,7 +48,7 @@ impl Frozen {
     }
 }
 
-impl Drop for Frozen {
+impl Drop for FrozenDatabase {
     fn drop(&mut self) {
         self.signal(Signal::SIGCONT);
     }

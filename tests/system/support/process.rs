@@ -63,9 +63,9 @@ impl Process {
     #[track_caller]
     pub fn expect(&self, text: &str) {
         eventually(text, || {
-            let over = self.readers.iter().all(JoinHandle::is_finished);
+            let has_ended = self.readers.iter().all(JoinHandle::is_finished);
             let found = self.stdout().contains(text) || self.stderr().contains(text);
-            assert!(found || !over, "it ended without {text:?}");
+            assert!(found || !has_ended, "it ended without {text:?}");
             found
         });
     }
@@ -131,10 +131,10 @@ impl Finished {
     }
 
     #[track_caller]
-    pub fn fails(self, code: i32, naming: &str) {
+    pub fn fails(self, code: i32, message: &str) {
         assert!(
-            self.code == Some(code) && self.stderr.contains(naming),
-            "expected exit {code} and {naming:?}: {self:?}"
+            self.code == Some(code) && self.stderr.contains(message),
+            "expected exit {code} and {message:?}: {self:?}"
         );
     }
 }

@@ -15,7 +15,7 @@ use std::{
 use super::{Site, sleep_ms};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Way {
+pub enum Direction {
     ToBroker,
     ToDevice,
 }
@@ -29,7 +29,7 @@ pub struct Nat {
 struct NatState {
     broker: SocketAddr,
     outside: UdpSocket,
-    seen: Vec<(Way, Vec<u8>)>,
+    seen: Vec<(Direction, Vec<u8>)>,
 }
 
 fn polled_socket() -> UdpSocket {
@@ -40,13 +40,13 @@ fn polled_socket() -> UdpSocket {
 
 impl Nat {
     pub fn new(broker: SocketAddr) -> Self {
-        Self::meddling(broker, |_, datagram| vec![datagram])
+        Self::with_filter(broker, |_, datagram| vec![datagram])
     }
 
     /// `meddle` turns each datagram into those that are passed on.
-    pub fn meddling(
+    pub fn with_filter(
         broker: SocketAddr,
-        mut meddle: impl FnMut(Way, Vec<u8>) -> Vec<Vec<u8>> + Send + 'static,
+        mut filter: impl FnMut(Direction, Vec<u8>) -> Vec<Vec<u8>> + Send + 'static,
     ) -> Self {
         let inside = polled_socket();
         let state = Arc::new(Mutex::new(NatState { broker, outside: polled_socket(), seen: vec![] }));
@@ -58,19 +58,19 @@ impl Nat {
             while let Some(state) = weak.upgrade() {
                 thread::sleep(Duration::from_micros(500));
                 let NatState { broker, outside, seen } = &mut *state.lock().unwrap();
-                for (way, from, out) in
-                    [(Way::ToBroker, &inside, &*outside), (Way::ToDevice, &*outside, &inside)]
+                for (direction, from, out) in
+                    [(Direction::ToBroker, &inside, &*outside), (Direction::ToDevice, &*outside, &inside)]
                 {
                     while let Ok((size, sender)) = from.recv_from(&mut buffer) {
-                        let to = match way {
-                            Way::ToBroker => {
+                        let to = match direction {
+                            Direction::ToBroker => {
                                 device = sender;
                                 *broker
                             }
-                            Way::ToDevice => device,
+                            Direction::ToDevice => device,
                         };
-                        seen.push((way, buffer[..size].to_vec()));
-                        for datagram in meddle(way, buffer[..size].to_vec()) {
+                        seen.push((direction, buffer[..size].to_vec()));
+                        for datagram in filter(direction, buffer[..size].to_vec()) {
                             let _ = out.send_to(&datagram, to);
                         }
                     }
@@ -102,53 +102,53 @@ impl Nat {
     }
 
     /// Everything that has come in for `way`.
-    pub fn seen(&self, way: Way) -> Vec<Vec<u8>> {
+    pub fn seen(&self, direction: Direction) -> Vec<Vec<u8>> {
         let state = self.state.lock().unwrap();
         state
             .seen
             .iter()
-            .filter(|(seen_in, _)| *seen_in == way)
+            .filter(|(seen_in, _)| *seen_in == direction)
             .map(|(_, datagram)| datagram.clone())
             .collect()
     }
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Line {
-    Up,
+pub enum ProxyMode {
+    Forward,
     /// Connections are reset.
-    Down,
+    Reset,
     /// Nothing passes, and nobody is told.
-    Silent,
+    Stall,
     /// Requests pass, and their answers are held back.
-    Deaf,
+    StallResponses,
 }
 
 /// A database on TCP, which is another site's private server behind a line that can be cut.
-pub struct Database {
+pub struct ProxiedDatabase {
     pub url: String,
-    line: Arc<Mutex<Line>>,
+    mode: Arc<Mutex<ProxyMode>>,
     name: String,
     host: Arc<Site>,
 }
 
-impl Database {
+impl ProxiedDatabase {
     pub fn new() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let host = Site::shared();
         let name = format!("outside{}", COUNT.fetch_add(1, Ordering::Relaxed));
         host.sql("postgres", &format!("CREATE DATABASE {name}"));
-        Self::line_to(host, name)
+        Self::proxy_to(host, name)
     }
 
     /// For a database that is there already.
-    pub fn line_to(host: Arc<Site>, name: String) -> Self {
+    pub fn proxy_to(host: Arc<Site>, name: String) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let line = Arc::new(Mutex::new(Line::Up));
+        let mode = Arc::new(Mutex::new(ProxyMode::Forward));
         listener.set_nonblocking(true).unwrap();
         let url = format!("postgres://coapost@{}/{name}", listener.local_addr().unwrap());
         let socket = host.path("data/postgres/.s.PGSQL.5432");
-        let weak = Arc::downgrade(&line);
+        let weak = Arc::downgrade(&mode);
         thread::spawn(move || {
             while weak.strong_count() > 0 {
                 let Ok((client, _)) = listener.accept() else {
@@ -160,11 +160,11 @@ impl Database {
                 }
             }
         });
-        Self { url, line, name, host }
+        Self { url, mode, name, host }
     }
 
-    pub fn set(&self, state: Line) {
-        *self.line.lock().unwrap() = state;
+    pub fn set(&self, mode: ProxyMode) {
+        *self.mode.lock().unwrap() = mode;
     }
 
     pub fn sql(&self, statement: &str) -> Vec<String> {
@@ -187,27 +187,29 @@ impl Database {
     }
 }
 
-fn relay(client: &TcpStream, server: &UnixStream, line: &Weak<Mutex<Line>>) {
+fn relay(client: &TcpStream, server: &UnixStream, mode: &Weak<Mutex<ProxyMode>>) {
     client.set_nonblocking(false).unwrap();
     client.set_nodelay(true).unwrap();
     client.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
     server.set_read_timeout(Some(Duration::from_millis(20))).unwrap();
-    for is_answer in [false, true] {
+    for is_response in [false, true] {
         let client = client.try_clone().unwrap();
         let server = server.try_clone().unwrap();
-        let line = line.clone();
+        let mode = mode.clone();
         thread::spawn(move || {
-            let state = || line.upgrade().map_or(Line::Down, |line| *line.lock().unwrap());
+            let current_mode = || mode.upgrade().map_or(ProxyMode::Reset, |mode| *mode.lock().unwrap());
             let (from, to): (&mut dyn Read, &mut dyn Write) =
-                if is_answer { (&mut &server, &mut &client) } else { (&mut &client, &mut &server) };
+                if is_response { (&mut &server, &mut &client) } else { (&mut &client, &mut &server) };
             let mut buffer = vec![0; 1 << 16];
             loop {
                 let read = from.read(&mut buffer);
-                while state() == Line::Silent || (is_answer && state() == Line::Deaf) {
+                while current_mode() == ProxyMode::Stall
+                    || (is_response && current_mode() == ProxyMode::StallResponses)
+                {
                     sleep_ms(5);
                 }
                 match read {
-                    _ if state() == Line::Down => break,
+                    _ if current_mode() == ProxyMode::Reset => break,
                     Ok(size @ 1..) if to.write_all(&buffer[..size]).is_ok() => {}
                     Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
                     _ => break,

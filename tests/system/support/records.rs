@@ -30,7 +30,7 @@ pub fn records(cbor: &[u8]) -> Vec<Record> {
 }
 
 /// Such as `a/b=1 a/c=2`.
-pub fn brief(records: &[Record]) -> String {
+pub fn summary(records: &[Record]) -> String {
     records.iter().map(|record| format!("{}={}", record.topic, record.text())).collect::<Vec<_>>().join(" ")
 }
 
@@ -47,7 +47,7 @@ impl Device {
     /// Publishes each of `a/b=1 a/c=2` in turn.
     #[track_caller]
     pub fn publish(&mut self, values: &str) {
-        for (topic, value) in values.split(' ').map(|each| each.split_once('=').unwrap()) {
+        for (topic, value) in values.split(' ').map(|pair| pair.split_once('=').unwrap()) {
             let answer = self.ask(super::put(&format!("/ps/{topic}"), value));
             assert!(answer.code().starts_with('2'), "{} {}", answer.code(), answer.text());
         }
@@ -59,19 +59,19 @@ impl Device {
         let first = first.has("2.05");
         assert!(first.is(coap_lite::MessageType::Confirmable) && first.number(super::OBSERVE).is_some());
         self.last_batch = first.etag();
-        records(&self.rest_of(first, &get(uri)))
+        records(&self.download_rest(first, &get(uri)))
     }
 
     /// Observes `uri`, and returns the first batch.
     #[track_caller]
-    pub fn follow(&mut self, uri: &str) -> Vec<Record> {
+    pub fn observe_feed(&mut self, uri: &str) -> Vec<Record> {
         let first = self.ask(super::observe(uri));
         self.batch(first, uri)
     }
 
     /// The batches that come next, until they make `count` records.
     #[track_caller]
-    pub fn gather(&mut self, uri: &str, count: usize) -> Vec<Record> {
+    pub fn next_records(&mut self, uri: &str, count: usize) -> Vec<Record> {
         let mut all = vec![];
         while all.len() < count {
             let first = self.notified();

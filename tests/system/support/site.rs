@@ -117,8 +117,8 @@ impl Site {
         *self.broker.lock().unwrap() = Some(broker);
     }
 
-    pub fn broker<T>(&self, look: impl FnOnce(&mut Process) -> T) -> T {
-        look(self.broker.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).as_mut().unwrap())
+    pub fn broker<T>(&self, action: impl FnOnce(&mut Process) -> T) -> T {
+        action(self.broker.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).as_mut().unwrap())
     }
 
     pub fn end(&self, signal: Signal) -> Finished {
@@ -236,7 +236,7 @@ impl Tenant {
             Self { site: site.clone(), name: format!("tenant{}", COUNT.fetch_add(1, Ordering::Relaxed)) };
         tenant.run(&format!("tenant add TENANT {flags}")).ok();
         tenant.run("tenant set TENANT --publish-rate 0").ok();
-        tenant.apply(&allow("any", "all", "#"));
+        tenant.apply_policy(&allow("any", "all", "#"));
         tenant
     }
 
@@ -251,7 +251,7 @@ impl Tenant {
         run(&mut self.command(line))
     }
 
-    pub fn apply(&self, policy: &str) {
+    pub fn apply_policy(&self, policy: &str) {
         self.site.write(&format!("{}/policy.toml", self.name), policy);
         self.run("policy apply TENANT TENANT/policy.toml").ok();
     }
@@ -279,11 +279,11 @@ impl Tenant {
     /// `line` is what follows `stream add TENANT`. It returns when the broker knows the stream.
     pub fn add_stream(&self, line: &str) {
         self.run(&format!("stream add TENANT {line}")).ok();
-        self.settle();
+        self.wait_for_changes();
     }
 
     /// Returns once every change made so far is in force: a broker catches up before it admits anyone.
-    pub fn settle(&self) {
+    pub fn wait_for_changes(&self) {
         if !self.site.path(&self.name).join("witness").exists() {
             self.enroll("witness", "--psk");
         }

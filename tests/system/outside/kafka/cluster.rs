@@ -19,7 +19,8 @@ fn consumers_that_start_from_different_nodes_form_one_group_which_outlives_its_c
     second.expect("assigned: log [");
     eventually("it has half", || assigned(&first) == 3);
     let refuses = |node: &Arc<Site>| {
-        kafka::Wire::at(node.kafka(), &tenant.dial("backend").identity).commit("g", "log", 0)
+        kafka::KafkaConnection::connect_to(node.kafka(), &tenant.dial("backend").identity)
+            .commit("g", "log", 0)
             == NOT_COORDINATOR
     };
     let (others, coordinator): (Vec<_>, Vec<_>) = nodes.iter().partition(|node| refuses(node));
@@ -42,6 +43,10 @@ fn consumers_that_start_from_different_nodes_form_one_group_which_outlives_its_c
 
     device.publish("s/valve/1=shut");
     device.ask(observe("/ps/s/valve/1")).has("2.05");
-    fed(kcat_at(others[1], &tenant, "-P -t log -K : -X enable.idempotence=true"), "s/valve/1:open\n").ok();
+    finish_with_input(
+        kcat_at(others[1], &tenant, "-P -t log -K : -X enable.idempotence=true"),
+        "s/valve/1:open\n",
+    )
+    .ok();
     assert_eq!(device.notified().content(), "open");
 }

@@ -1,4 +1,5 @@
-//! The devices: one publisher and some subscribers at each place. Those of a killed node go to its successor.
+//! The devices: one publisher and several subscribers at each node. When a node is killed, its devices
+//! reconnect to the node that takes over its slot.
 
 use std::{
     collections::HashMap,
@@ -19,50 +20,56 @@ use crate::{
 };
 
 const SUBSCRIBERS_PER_NODE: usize = 8;
-/// Publishes a second, at all nodes together.
+/// The publishes per second at all nodes together.
 const RATE: f64 = 250.0;
-/// How often a device looks whether its node is still there.
+/// How often a waiting device checks whether its node has been replaced.
 const POLL_INTERVAL: Duration = Duration::from_millis(500);
-/// How long after the last publish the result is taken: twice the time that a repair may take.
+/// How long after the last publish the result is taken: twice the time that reconciliation may take.
 const REPAIR_WAIT: Duration = Duration::from_secs(10);
 
-/// A publish. Its number is its value.
+/// One publish. Its value is a unique number, which is its key in [`Log::events`].
 pub struct Publish {
     pub topic: usize,
     pub node: Node,
     pub sent: Instant,
+    /// When the 2.04 came, or `None` if the node was killed first.
     pub acknowledged: Option<Instant>,
 }
 
+/// What one subscribing device has received.
 #[derive(Clone)]
 pub struct Subscriber {
     pub node: Node,
-    /// When it had all its subscriptions at that node.
+    /// When the subscriber had made all its subscriptions at `node`.
     pub since: Instant,
-    /// For each topic, the values in the order of their arrival, from all its nodes.
+    /// For each topic, the values in the order of their arrival, also from the subscriber's earlier nodes.
     pub seen: HashMap<usize, Vec<Arrival>>,
 }
 
+/// A value that a subscriber has received, and when.
 #[derive(Clone)]
 pub struct Arrival {
     pub value: u64,
     pub at: Instant,
 }
 
-/// What has happened in one run.
+/// All that has happened in one run, as the input for its score.
 pub struct Log {
     pub began: Instant,
+    /// The publishes, by their values.
     pub events: HashMap<u64, Publish>,
     pub subscribers: Vec<Subscriber>,
     /// Each topic's value in the database.
     pub stored: Vec<u64>,
 }
 
-/// A tenant of its own. Dropped, its devices leave.
+/// The devices of one tenant. [`Fleet::subscribe`] connects the subscribers, and each call of
+/// [`Fleet::publish`] is one run. Dropping the fleet closes its sessions.
 pub struct Fleet {
     nodes: Arc<Nodes>,
     tenant: Tenant,
     subscribers: Vec<Arc<Mutex<Subscriber>>>,
+    /// The topic of every subscription.
     subscribed: Vec<usize>,
     threads: Vec<JoinHandle<()>>,
     is_over: Arc<AtomicBool>,
@@ -70,6 +77,7 @@ pub struct Fleet {
 }
 
 impl Fleet {
+    /// Creates all topics, and starts the subscribers with topics that are drawn from `pattern`.
     pub fn subscribe(nodes: &Arc<Nodes>, pattern: &Pattern, random: &mut Rng) -> Self {
         let tenant = Tenant::on(&nodes.home);
         tenant.run("tenant set TENANT --max-device-sessions 0").ok();
@@ -95,6 +103,7 @@ impl Fleet {
         fleet
     }
 
+    /// Subscribes a new session, and starts the thread that receives its notifications.
     fn add_subscriber(&mut self, dial: &Dial, slot: usize, topics: Vec<usize>) {
         self.subscribed.extend(&topics);
         let seen = topics.into_iter().map(|topic| (topic, vec![])).collect();
@@ -125,7 +134,7 @@ impl Fleet {
         &self.subscribed
     }
 
-    /// Publishes for as long as `meanwhile` takes.
+    /// Publishes at every node for as long as `meanwhile` takes, waits for late values, and returns the log.
     pub fn publish(&self, rates: &Rates, meanwhile: impl FnOnce()) -> Log {
         let began = Instant::now();
         let is_done = &AtomicBool::new(false);
@@ -148,7 +157,8 @@ impl Fleet {
         Log { began, events, subscribers, stored }
     }
 
-    /// At random moments, each after the answer to the one before.
+    /// Publishes at one node until `is_done` is set. The publishes are due at the times of a Poisson process,
+    /// and each waits for the response to the one before.
     fn publish_at(&self, slot: usize, rates: &Rates, is_done: &AtomicBool) -> Vec<(u64, Publish)> {
         let connect = |node: Node| (node, self.tenant.dial("device").via(node.address).connect());
         let (mut node, mut device) = connect(self.nodes.at(slot));
@@ -194,7 +204,8 @@ impl Drop for Fleet {
 }
 
 impl Subscriber {
-    /// Each subscription's token is its topic.
+    /// Connects to `node`, and subscribes to all of this subscriber's topics. Each token is the topic's
+    /// number.
     fn subscribe_at(&mut self, dial: &Dial, node: Node) -> Device {
         let mut device = dial.via(node.address).connect();
         for topic in Vec::from_iter(self.seen.keys().copied()) {
@@ -208,7 +219,7 @@ impl Subscriber {
         device
     }
 
-    /// Returns its topic. An empty acknowledgement has none.
+    /// Adds a notification to `seen`, and returns its topic. Returns `None` for an empty ACK.
     fn record(&mut self, message: Message) -> Option<usize> {
         let topic = usize::from_be_bytes(message.0.get_token().try_into().ok()?);
         let arrival = Arrival { value: message.content().parse().unwrap(), at: Instant::now() };

@@ -2,10 +2,13 @@
 
 use fastrand::Rng;
 
+/// How many topics there are. The name of a topic is its number.
 pub const TOPICS: usize = 5000;
+/// How many topics each subscriber has.
 const SUBSCRIPTIONS: usize = 50;
 
-/// The topics are divided into `buckets`, and a subscriber takes equally many from `chosen` of them.
+/// How alike the subscribers' interests are. The topics are divided into `buckets`, and a subscriber takes
+/// equally many topics from each of `chosen` random buckets.
 pub struct Pattern {
     pub name: &'static str,
     buckets: usize,
@@ -19,6 +22,7 @@ pub const PATTERNS: [Pattern; 3] = [
 ];
 
 impl Pattern {
+    /// Picks the topics of one subscriber.
     pub fn draw(&self, random: &mut Rng) -> Vec<usize> {
         let size = TOPICS / self.buckets;
         let buckets = random.choose_multiple(0..self.buckets, self.chosen);
@@ -30,13 +34,14 @@ impl Pattern {
 
 /// A power law: the topic of rank `r` has a rate in proportion to `r` to the power of `-skew`.
 pub struct Rates {
+    /// The topics, from the most to the least often published.
     ranked: Vec<usize>,
-    /// The weight of all up to each rank.
+    /// For each rank, the sum of the weights up to that rank.
     sums: Vec<f64>,
 }
 
 impl Rates {
-    /// The hottest topic is one of `subscribed`, since it may get nearly all publishes.
+    /// Ranks the topics at random. The first is one of `subscribed`, since it may get nearly all publishes.
     pub fn new(skew: f64, subscribed: &[usize], random: &mut Rng) -> Self {
         let hottest = *random.choice(subscribed).unwrap();
         let mut ranked = Vec::from_iter(0..TOPICS);
@@ -49,6 +54,7 @@ impl Rates {
         Self { ranked, sums: sums.collect() }
     }
 
+    /// Picks the topic of one publish.
     pub fn draw(&self, random: &mut Rng) -> usize {
         let point = random.f64() * self.sums[TOPICS - 1];
         self.ranked[self.sums.partition_point(|sum| *sum < point)]

@@ -1,5 +1,9 @@
-//! Measures a cluster as the paper on Vitis measures its overlay, and prints a line of JSON for each run.
-//! bench/clustered.py starts it, with the binary and the number of nodes. The devices are those of the system tests.
+//! Measures a cluster as the paper on the overlay network Vitis measures its own, and prints a line of JSON
+//! for each run. docs/reference/performance.md describes the runs.
+//!
+//! bench/clustered.py starts this program with the binary and the number of nodes. The program starts the
+//! [`Nodes`], subscribes a [`Fleet`] for each pattern of interests, publishes, and scores what has arrived.
+//! Its devices are those of the system tests.
 #![cfg(test)]
 
 mod fleet;
@@ -21,10 +25,10 @@ use self::{
     support::sleep_ms,
 };
 
-/// From nearly even to nearly all on one topic.
+/// The exponents of the power law of publish rates, from nearly even to nearly all on one topic.
 const SKEWS: [f64; 3] = [0.3, 1.0, 3.0];
 const CALM_DURATION: Duration = Duration::from_secs(8);
-/// How many nodes are killed and replaced in a run, and the milliseconds between two.
+/// How many nodes are killed and replaced in a run with churn.
 const REPLACED_NODES: usize = 10;
 const REPLACEMENT_INTERVAL_MS: u64 = 1500;
 

@@ -1,4 +1,4 @@
-//! The brokers, their PostgreSQL and three NATS servers, with what they count.
+//! The cluster under test: the brokers, their PostgreSQL and three NATS servers, with their message counters.
 
 use std::{
     net::SocketAddr,
@@ -10,35 +10,41 @@ use crate::support::{Site, cluster::Nats};
 
 const SERVERS: usize = 3;
 
-/// One life of a broker. Its successor has another address.
+/// Identifies one broker process. The node that replaces it has another address.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Node {
     pub address: SocketAddr,
     pub nats_server: usize,
 }
 
+/// The running cluster. It has a fixed number of slots, and [`Nodes::replace`] puts a new node into one.
 pub struct Nodes {
-    /// Each place has one node at a time.
+    /// The current node of each slot.
     slots: Vec<Mutex<(Node, Arc<Site>)>>,
-    /// The first place's, which is never replaced.
+    /// The site in slot 0, which runs the database and is never replaced.
     pub home: Arc<Site>,
     servers: Mutex<Vec<Nats>>,
-    /// What the killed nodes had counted.
+    /// The last counts of the nodes that were killed.
     departed: Mutex<Traffic>,
 }
 
+/// Counts of the changes that have crossed the cluster.
 #[derive(Clone, Copy, Default)]
 pub struct Traffic {
-    /// By the nodes' own count.
+    /// The changes that nodes have received over NATS, by their own count.
     pub received: u64,
+    /// The received changes that the node had no use for.
     pub unused: u64,
+    /// The changes that nodes have found only by reconciliation with the database.
     pub repaired: u64,
-    /// By NATS's count, while it runs: the messages to nodes, and those from one server to another.
+    /// The messages that the running NATS servers have sent to nodes.
     pub delivered: u64,
+    /// The messages that the running NATS servers have sent to each other.
     pub routed: u64,
 }
 
 impl Traffic {
+    /// Returns the growth since `before`. The counts of NATS fall to 0 when its servers are killed.
     pub fn since(self, before: &Self) -> Self {
         Self {
             received: self.received - before.received,
@@ -87,7 +93,7 @@ impl Nodes {
         self.slots[slot].lock().unwrap().0
     }
 
-    /// Kills the node with SIGKILL. A new one joins, with a new number and a new address.
+    /// Starts a new node, with a new number and a new address, and kills the slot's old node with SIGKILL.
     pub fn replace(&self, slot: usize) {
         let (old, site) = self.slots[slot].lock().unwrap().clone();
         let joined = self.home.add_node(&self.servers.lock().unwrap()[old.nats_server].flag());
@@ -100,6 +106,7 @@ impl Nodes {
         self.servers.lock().unwrap().clear();
     }
 
+    /// Returns the counts since the cluster's start.
     pub fn traffic(&self) -> Traffic {
         let mut traffic = *self.departed.lock().unwrap();
         for slot in &self.slots {

@@ -1,4 +1,4 @@
-//! What the subscribers have got, against what was published.
+//! Compares what the subscribers have received with what was published.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -12,32 +12,41 @@ use crate::{
     nodes::{Node, Traffic},
 };
 
+/// The result of one run. bench/clustered.py reads these fields by name.
 #[derive(Default, Serialize)]
 pub struct Score {
+    /// The publishes that were sent.
     events: usize,
-    /// Pairs of an acknowledged publish and a subscriber who was there for the whole run, and those that met.
+    /// The pairs of an acknowledged publish and a subscriber to its topic who was connected for the whole
+    /// run.
     owed: usize,
+    /// The owed pairs in which that very value arrived.
     hits: usize,
-    /// All subscriptions, those whose last value is not the stored one, and values that came after a newer one.
+    /// All subscriptions, also those of subscribers who had to reconnect.
     subscriptions: usize,
+    /// The subscriptions whose last value is not the stored one.
     stale: usize,
+    /// The values that arrived after a newer one.
     backwards: usize,
     /// The messages that nodes need: one for each publish and each other node with a subscriber.
     needed: usize,
-    /// Likewise between NATS servers.
+    /// The messages that NATS servers need: one for each publish and each other server with such a node.
     needed_routed: usize,
+    // The next five fields are those of `Traffic`.
     received: u64,
     unused: u64,
     repaired: u64,
     delivered: u64,
     routed: u64,
-    /// The links that the hits have crossed, from the publisher's node to the subscriber's.
+    /// The connections that all hits together have crossed, from the publisher's node to the subscriber's.
     hops: usize,
-    /// From sending a publish until a subscriber has it, or a newer value.
+    /// The median delay from sending a publish until a subscriber has that value or a newer one.
     median_ms: f64,
+    /// The longest such delay.
     longest_ms: f64,
 }
 
+/// Scores a run. `traffic` holds the counts of that run alone.
 pub fn of(log: &Log, traffic: Traffic) -> Score {
     let Traffic { received, unused, repaired, delivered, routed } = traffic;
     let mut score =
@@ -96,7 +105,8 @@ fn is_older(log: &Log, one: u64, other: u64) -> bool {
     }
 }
 
-/// A node's message goes to its NATS server, and from there straight to a node, or to that node's server.
+/// Counts the connections between two nodes. A message goes to the sender's NATS server, and from there
+/// either straight to the receiver or through the receiver's server.
 fn hops(from: Node, to: Node) -> usize {
     if from == to { 0 } else { 2 + usize::from(from.nats_server != to.nats_server) }
 }

@@ -1,4 +1,4 @@
-//! Backup and restore, for the private database and for an outside one.
+//! Backup and restore, for the private database and for an external one.
 
 use std::{fs, os::unix::fs::PermissionsExt, sync::Arc};
 

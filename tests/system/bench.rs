@@ -1,4 +1,4 @@
-//! What `coapost bench` counts. How fast anything is, is for `make bench`.
+//! What `coapost bench` counts. These tests measure no speed, which is the job of `make bench`.
 
 use serde_json::Value;
 
@@ -6,6 +6,7 @@ use crate::support::*;
 
 const SHORT_RUN: &str = "--identity TENANT/a --sessions 4 --warm-up 0 --duration 500ms --json";
 
+/// Returns a tenant without rate or session limits on a broker of its own, with the device `a`.
 fn tenant() -> Tenant {
     let tenant = Tenant::on(&Site::running(""));
     tenant.run("tenant set TENANT --tenant-publish-rate 0 --max-device-sessions 0").ok();

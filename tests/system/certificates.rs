@@ -1,4 +1,4 @@
-//! Which tenant and device a certificate makes its holder, and why some make nobody.
+//! How the broker finds the tenant and the device from a certificate, and which certificates it refuses.
 
 use openssl::{asn1::Asn1Type, hash::MessageDigest, nid::Nid};
 
@@ -7,7 +7,7 @@ use crate::support::{
     *,
 };
 
-/// A tenant with its own CA, in which each device may publish only below its own name.
+/// Returns a tenant with an external CA, and that CA. Each device may publish only below its own name.
 fn external_ca_tenant(site: &std::sync::Arc<Site>) -> (Tenant, Issued) {
     let root = ca("root").root();
     let tenant = Tenant::with_external_ca(site, &root);
@@ -15,6 +15,7 @@ fn external_ca_tenant(site: &std::sync::Arc<Site>) -> (Tenant, Issued) {
     (tenant, root)
 }
 
+/// Checks that the broker takes `dial` for the device `name`, by where it lets it publish.
 #[track_caller]
 fn expect_device(dial: &Dial, name: &str) {
     let mut device = dial.connect();
@@ -164,7 +165,8 @@ fn one_ca_belongs_to_one_tenant_and_a_chain_to_two_is_refused() {
         site.write(&format!("{}/ca.pem", tenant.name), overlapping.pem());
         tenant.run("tenant add thief --ca TENANT/ca.pem").fails(1, message);
     }
-    // Without the certificate between the two, the overlap cannot be seen.
+    // The command sees only `low` and not `middle`, so it cannot tell that `low` descends from another
+    // tenant's CA.
     let below = Tenant::with_external_ca(&site, &low);
     for owner in [&tenant, &below] {
         owner.run("device add TENANT a").ok();

@@ -1,4 +1,4 @@
-//! Create and remove, with each MUST of the draft.
+//! Creating and removing topics with the link-format API, with each MUST of its draft.
 
 use crate::support::*;
 
@@ -14,7 +14,7 @@ fn a_created_topic_must_be_answered_2_01_with_its_location() {
     assert_eq!(device.ask(get("/ps/parent")).content(), "</ps/parent/child>;ct=50");
 }
 
-/// Each is refused with 4.00 and creates nothing.
+/// Checks that each link is refused with 4.00 and creates nothing.
 fn refused(links: &[&str]) {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");

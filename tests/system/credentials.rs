@@ -146,7 +146,7 @@ fn revoking_by_serial_ends_only_that_certificate() {
     external
         .run(&format!("device revoke TENANT a --serial {} --yes", others.serial()))
         .fails(1, "that one is device b's");
-    // A certificate ends with the first of its chain.
+    // A credential expires as soon as any certificate of its chain does.
     assert_eq!(column(&external.run("device list TENANT --expiring 2d --json").json(), "name"), ["b"]);
     external.write_identity("unseen", &[&unseen]).refused();
     external.write_identity("other", &[&leaf("a").by(&root)]).connect();
@@ -227,7 +227,8 @@ fn show_tells_when_and_where_a_device_was_last_seen_and_why_it_was_last_refused(
         shown()["last_refusal"]["detail"] == "the policy does not allow publish on $x"
     });
     tenant.write_identity("expired", &[&Spec { validity: -7200..-3600, ..leaf("a") }.by(&root)]).refused();
-    // Anyone can make a certificate with its name, so that one must not count.
+    // Anyone can make a certificate with this device's name, so a forged one must not count as its last
+    // refusal.
     tenant
         .write_identity("forged", &[&Spec { validity: 3600..7200, ..leaf("a") }.by(&ca("root").root())])
         .refused();

@@ -2,6 +2,7 @@
 
 use crate::support::*;
 
+/// Returns a tenant with the topics `house`, `house/temp` and `outside`, and a device.
 fn with_fixtures() -> (Tenant, Device) {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");

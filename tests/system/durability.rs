@@ -57,6 +57,7 @@ fn a_private_database_that_dies_is_started_again() {
     device.ask(put("/ps/t", "2")).has("2.04");
 }
 
+/// Starts a broker on a proxied database, with a device that has published `before` on `t`.
 fn broker_behind_proxy() -> (ProxiedDatabase, Tenant, Device) {
     let database = ProxiedDatabase::new();
     let site = Arc::new(database.site());
@@ -106,7 +107,8 @@ fn a_commit_whose_answer_was_lost_still_reaches_readers_and_subscribers() {
     let (database, tenant, mut device) = broker_behind_proxy();
     let mut observer = tenant.device("b");
     observer.ask(observe("/ps/t")).has("2.05");
-    // The trigger holds the publish's answer back long enough for the line to be cut behind it.
+    // The trigger delays the commit, so that the proxy can pass the request on and then hold back the
+    // response.
     database.sql("CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(0.5); RETURN new; END'");
     database.sql("CREATE TRIGGER linger BEFORE UPDATE ON topics FOR EACH ROW EXECUTE FUNCTION linger()");
     device.send(put("/ps/t", "in doubt").non());

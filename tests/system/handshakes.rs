@@ -15,7 +15,7 @@ use crate::support::{
     *,
 };
 
-/// Where a datagram's first record has the type of its handshake message.
+/// The index of the handshake message type in a datagram, just after the first record's header.
 const MESSAGE_TYPE: usize = 13;
 
 #[test]
@@ -125,7 +125,8 @@ fn every_handshake_completes_with_each_flight_lost_once_in_turn() {
         for (dial, flights) in [(&certificate, 6), (&psk, 6), (&resuming, 5)] {
             for lost in 1..=flights {
                 scope.spawn(move || {
-                    // A flight is what goes one way without a pause. Its repeat comes a second later.
+                    // A flight is a run of datagrams in one direction with no gap. Its retransmission comes a
+                    // second later.
                     let mut flight = 0;
                     let mut last = None::<(Direction, std::time::Instant)>;
                     let dropped = Arc::new(AtomicBool::new(false));

@@ -1,4 +1,5 @@
-//! A ClientHello that offers DTLS 1.3 as well. No client at hand can send one, so this is a handshake by hand.
+//! A ClientHello that offers DTLS 1.3 as well as 1.2. None of the tests' clients can send one, so this file
+//! builds a PSK handshake byte by byte.
 
 use std::{fs, net::UdpSocket};
 
@@ -10,7 +11,7 @@ use ring::hmac;
 
 use crate::support::*;
 
-/// RFC 5246 5.
+/// The pseudorandom function of TLS 1.2 (RFC 5246, section 5).
 fn prf(secret: &[u8], label: &str, seed: &[u8], length: usize) -> Vec<u8> {
     let key = hmac::Key::new(hmac::HMAC_SHA256, secret);
     let seed = [label.as_bytes(), seed].concat();
@@ -21,20 +22,24 @@ fn prf(secret: &[u8], label: &str, seed: &[u8], length: usize) -> Vec<u8> {
         .collect()
 }
 
+/// Encodes `bytes` behind their length in two bytes.
 fn vec16(bytes: &[u8]) -> Vec<u8> {
     [&(bytes.len() as u16).to_be_bytes(), bytes].concat()
 }
 
+/// Encodes the range `part` of a handshake message.
 fn fragment(kind: u8, sequence: u8, body: &[u8], part: std::ops::Range<usize>) -> Vec<u8> {
     let u24 = |number: usize| (number as u32).to_be_bytes()[1..].to_vec();
     [vec![kind], u24(body.len()), vec![0, sequence], u24(part.start), u24(part.len()), body[part].to_vec()]
         .concat()
 }
 
+/// Encodes a handshake message as one fragment.
 fn whole(kind: u8, sequence: u8, body: &[u8]) -> Vec<u8> {
     fragment(kind, sequence, body, 0..body.len())
 }
 
+/// Encodes a DTLS 1.2 record. `number` has the epoch in its top 16 bits.
 fn record(kind: u8, number: u64, body: &[u8]) -> Vec<u8> {
     [&[kind, 0xfe, 0xfd][..], &number.to_be_bytes(), &vec16(body)].concat()
 }
@@ -43,7 +48,7 @@ fn additional_data(kind: u8, number: &[u8], length: usize) -> Vec<u8> {
     [number, &[kind, 0xfe, 0xfd], &(length as u16).to_be_bytes()].concat()
 }
 
-/// The records of the next datagram.
+/// Returns the records of the next datagram.
 fn receive(socket: &UdpSocket) -> Vec<Vec<u8>> {
     let mut buffer = [0; 2048];
     let mut records = vec![];

@@ -1,4 +1,4 @@
-//! `device import`.
+//! Enrolling many devices from a CSV file with `device import`.
 
 use serde_json::json;
 

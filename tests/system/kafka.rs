@@ -1,4 +1,5 @@
-//! The Kafka door, byte by byte. `outside::kafka` has the real clients.
+//! The Kafka listener, tested with requests that are written byte by byte. `outside::kafka` has the real
+//! clients.
 
 use std::io::Write;
 
@@ -19,6 +20,7 @@ const STORAGE_ERROR: i16 = 56;
 const UNSUPPORTED_COMPRESSION: i16 = 76;
 const INVALID_RECORD: i16 = 87;
 
+/// Returns a tenant with the stream `log` for `s/#`, and the device `a` connected over both CoAP and Kafka.
 fn tenant(site: &std::sync::Arc<Site>) -> (Tenant, Device, KafkaConnection) {
     let tenant = Tenant::on(site);
     tenant.add_stream("log s/#");
@@ -43,7 +45,7 @@ fn a_produced_record_is_an_ordinary_publish() {
     let kept = device.records("/streams/log?from=1");
     assert_eq!(kept.iter().map(|record| record.ct).collect::<Vec<_>>(), [50, 50, 42, 110]);
 
-    // Its key decides where it goes, so one that the stream does not keep has no offset.
+    // A record's key decides its topic. If the stream does not match that topic, the record gets no offset.
     let outside = connection.produce("log", &batch("elsewhere=5").bytes());
     assert_eq!(
         (outside.code, outside.offset, device.ask(get("/ps/elsewhere")).content()),
@@ -143,7 +145,8 @@ fn a_fetch_waits_for_a_record_and_holds_only_what_may_be_replayed_when_it_is_ans
         ],
         [OFFSET_OUT_OF_RANGE, OFFSET_OUT_OF_RANGE, UNKNOWN_TOPIC]
     );
-    // Longer than the test is patient, so only being woken passes.
+    // The fetch may wait for longer than the socket's timeout, so the test passes only if the publish wakes
+    // it.
     connection.stream.get_ref().set_read_timeout(Some(TIMEOUT / 2)).unwrap();
     connection.send_fetch("log", 0, i32::MAX);
     sleep_ms(100);
@@ -371,7 +374,7 @@ fn a_group_without_members_takes_a_commit_and_a_request_for_all_offsets_gives_it
         (0, 0)
     );
     connection.send(OFFSET_FETCH, 2, &[text("g"), vec![0xff; 4]].concat());
-    // One stream with partition 0 at offset 1, no note and no errors.
+    // The response has one stream with partition 0 at offset 1, empty metadata and no errors.
     let expected =
         [&[0, 0, 0, 1], &text("log")[..], &[0, 0, 0, 1, 0, 0, 0, 0], &1_i64.to_be_bytes(), &[0; 6]];
     assert_eq!(connection.receive().unwrap(), expected.concat());

@@ -1,4 +1,4 @@
-//! Max-Age as the life of topics and values.
+//! Max-Age as the lifetime of topics and values.
 
 use crate::support::*;
 
@@ -59,7 +59,7 @@ fn an_expired_topic_must_be_4_04_and_its_subscribers_are_told() {
     observer.notified().has("4.04");
     observer.ask(get("/ps/p/t")).has("4.04");
     observer.ask(observe("/ps/p/t")).has("4.04");
-    // The parent was made along the way, and has no lifetime.
+    // The publish created the parent implicitly, so the parent has no lifetime.
     assert_eq!(observer.list("/ps?ct=*"), ["/ps/p"]);
     publisher.ask(put("/ps/p/t", "3").uint(FORMAT, 50)).has("2.01");
 }
@@ -94,7 +94,7 @@ fn without_the_remove_right_a_short_max_age_ends_only_the_value() {
     device.ask(observe("/ps/t")).has("4.04");
     assert_eq!(device.list("/ps"), ["/ps/t"]);
     device.ask(put("/ps/t", "3")).has("2.04");
-    // Nor does it outlast that value.
+    // The short Max-Age applied to that one value, and the next value does not inherit it.
     assert_eq!(device.ask(get("/ps/t")).has("2.05").number(MAX_AGE), None);
 }
 

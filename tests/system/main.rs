@@ -1,5 +1,7 @@
 //! Tests of the real binary on a real PostgreSQL, with OpenSSL's DTLS client and, behind the feature
 //! `outside-clients`, with the programs of libcoap, GnuTLS, Mbed TLS and NATS. All traffic stays on loopback.
+//!
+//! Each module tests one feature. [`support`] holds what they share, and shows how to write a new test.
 #![cfg(test)]
 
 mod support;

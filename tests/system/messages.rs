@@ -36,7 +36,7 @@ fn a_rebooted_device_that_starts_its_message_ids_again_is_served_anew() {
     let mut before = tenant.device("a");
     let same = put("/ps/t", "same").token(b"x");
     before.ask(same.clone()).has("2.01");
-    // Even inside one session, another request under an id in use is no copy.
+    // Even within one session, a different request with a used message id is not a duplicate.
     before.send_bytes(&put("/ps/t", "other").id(1).bytes());
     before.receive().has("2.04");
     let from = Some(before.local());

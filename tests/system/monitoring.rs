@@ -1,4 +1,4 @@
-//! `audit`, `status`, the admin listener and the log.
+//! What an operator can see: `audit`, `status`, the admin listener and the log.
 
 use serde_json::{Value, json};
 

@@ -87,7 +87,7 @@ fn two_operators_editing_at_once_lose_nothing() {
     tenant.write("mine.toml", &edited);
     tenant.run("policy apply TENANT TENANT/mine.toml").fails(1, "would undo version 9");
 
-    // Going on with one's own file is no conflict.
+    // Applying one's own file again, with further edits, is no conflict.
     let edited = tenant.run("policy show TENANT").ok() + &allow("any", "read", "mine");
     tenant.apply_policy(&edited);
     tenant.apply_policy(&(edited + &allow("any", "read", "more")));

@@ -1,4 +1,4 @@
-//! Publish and read, with each MUST of the draft.
+//! Publishing and reading with the link-format API, with each MUST of its draft.
 
 use crate::support::*;
 

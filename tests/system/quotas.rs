@@ -2,6 +2,7 @@
 
 use crate::support::*;
 
+/// Returns a tenant with the quotas in `flags`, and a device.
 fn limited(flags: &str) -> (Tenant, Device) {
     let tenant = Tenant::open();
     tenant.run(&format!("tenant set TENANT {flags}")).ok();

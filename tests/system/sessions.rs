@@ -31,7 +31,8 @@ fn after_a_crash_no_session_is_restored_and_old_records_cost_nothing_and_block_n
     let nat = Nat::new(site.address());
     let dial = tenant.enroll("a", "").via(nat.address);
     let mut device = dial.connect();
-    // A clean restart comes first, so that there has been a save that could be misused.
+    // A clean restart comes first, so that the session was saved once and could wrongly be restored after the
+    // crash.
     site.stop();
     site.start("");
     device.ask(put("/ps/t", "old")).has("2.01");
@@ -70,7 +71,7 @@ fn after_a_clean_restart_devices_go_on_with_no_handshake_and_no_new_observe() {
             ["sessions_restored_total", "handshakes_total{kind=\"full\"}"].map(|name| site.metric(name)),
             [2, 0]
         );
-        // A copy of a request from before the restart is still known as one.
+        // A duplicate of a request from before the restart is still recognised.
         site.stop();
         site.start("");
         publisher.send_bytes(&sent.bytes());
@@ -102,7 +103,7 @@ fn restored_sessions_are_under_the_credentials_and_the_policy_that_hold_by_then(
     revoked.expect_closed();
     denied.notified().has("4.01");
     assert_eq!(denied.ask(get("/ps/t")).content(), "1");
-    // It never acknowledged the last value, so it gets that again.
+    // This device never acknowledged the last value, so it gets that value again.
     let again = behind.notified();
     assert!(again.number(OBSERVE) > lost.number(OBSERVE) && again.text() == "1");
 }

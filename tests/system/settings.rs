@@ -64,7 +64,7 @@ fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() 
     site.run("device add other edge --psk --out directory-identity").ok();
     let directory = std::net::UdpSocket::bind("127.0.0.1:0").unwrap();
     let full = full.replace("directory.example.org", &directory.local_addr().unwrap().to_string());
-    // NATS is away, at a port that takes no TCP.
+    // The NATS servers are replaced by a port that takes no TCP connection.
     let full = (1..=3).fold(full, |full, number| {
         full.replace(&format!("nats{number}.example.org"), &directory.local_addr().unwrap().to_string())
     });
@@ -72,7 +72,7 @@ fn the_sample_configuration_loads_as_it_is_and_with_every_setting_switched_on() 
         site.write(file, certificate.pem());
     }
     site.write("nats-client-key.pem", certificate.key.private_key_to_pem_pkcs8().unwrap());
-    // The seed of 32 zeros.
+    // This is a valid NATS user seed, made of 32 zero bytes.
     site.write("coapost.creds", format!("SUA{}AAEQ", "A".repeat(51)));
     site.write("full.toml", full.replace("\"text\"", "\"json\""));
     site.start("KAFKA --config full.toml --master-key-file data/master.key --cert cert.pem --key key.pem");

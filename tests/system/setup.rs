@@ -106,12 +106,12 @@ fn keys_and_payloads_reach_no_log_and_keys_no_table_in_the_clear() {
     let logs = site.log() + &fs::read_to_string(site.path("data/postgres.log")).unwrap();
     assert!(!logs.contains("confidential") && !logs.contains(&key));
     assert!(!site.sql("postgres", "SELECT encode(sealed_psk, 'escape') FROM credentials")[0].contains(&key));
-    // The object identifier that every P-256 key in DER holds.
+    // Every unencrypted P-256 key in DER contains the object identifier 2a8648ce3d0201.
     let keys = "SELECT encode(sealed_key, 'hex') FROM anchors UNION SELECT encode(sealed_key, 'hex') FROM broker_authority";
     assert_eq!(site.sql("postgres", keys).iter().filter(|key| !key.contains("2a8648ce3d0201")).count(), 2);
 }
 
-/// The commands that the demo prints for `program`: to subscribe, to publish, to be refused and to seal.
+/// Runs the commands that the demo prints for `program`: to subscribe, to publish, to be refused and to seal.
 pub fn try_the_demo(site: &Site, program: &str, published: &str) {
     site.broker(|broker| broker.expect("what the broker holds"));
     let printed = site.broker(|broker| broker.stdout());

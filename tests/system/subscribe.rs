@@ -1,10 +1,10 @@
-//! Subscribe and unsubscribe, with each MUST of the draft and what observers meet in the field.
+//! Subscribing and unsubscribing: each MUST of the draft, and slow or numerous observers.
 
 use coap_lite::MessageType::{Acknowledgement, Confirmable, NonConfirmable, Reset};
 
 use crate::support::*;
 
-/// A publisher, and a device that is to watch `/ps/t`, which holds `0` as text.
+/// Returns a publisher that has set `/ps/t` to the text `0`, and a device that has not subscribed yet.
 fn publisher_and_observer() -> (Tenant, Device, Device) {
     let tenant = Tenant::open();
     let mut publisher = tenant.device("a");

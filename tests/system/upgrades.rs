@@ -1,4 +1,4 @@
-//! What an earlier release has stored opens whole.
+//! The released migrations are unchanged, and data in the first schema survives all later ones.
 
 use std::{fs, sync::Arc};
 
@@ -6,7 +6,8 @@ use sqlx::{Connection, PgConnection, migrate::Migrator};
 
 use crate::support::*;
 
-/// A database that has run one of these refuses a binary whose copy differs.
+/// The released migrations with their SHA-256. A database that has run one refuses a binary whose copy
+/// differs.
 const RELEASED: [(&str, &str); 5] = [
     ("0001_initial.sql", "a172e1c3557b0891f9f2a046238a4b9b71b9ca86accdf6df51cecbc6ee5d6112"),
     ("0002_extended_lifetimes.sql", "da884f2472059a797aa5dd90e5da4e4bfa3aa9f39adba8876f1f6ae790095471"),

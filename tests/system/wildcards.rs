@@ -72,7 +72,8 @@ fn each_record_is_checked_against_the_readers_rights_as_they_are_now() {
     writer.publish("s/2/secret=x t=x s/3/new=4");
     assert_eq!(summary(&reader.next_records("/ps/#", 1)), "s/3/new=4");
 
-    // One that is on its way is not sent again, and one that waits is not sent.
+    // After the right is withdrawn, the in-flight record is not sent again, and a queued one is not sent at
+    // all.
     writer.publish("s/2/a=x s/3/new=x s/1/a=5");
     assert_eq!(summary(&records(&reader.receive().0.payload)), "s/2/a=x");
     tenant.apply_policy(&(base.clone() + &allow("role:reader", "subscribe", "s/1/+")));

@@ -1,10 +1,13 @@
-//! The draft's example exchanges, in its order. Paths are ours, and dates lie ahead.
+//! The example exchanges of the draft, in its order. The paths are coapost's, and the dates are in the
+//! future.
 
 use super::*;
 
 const NAME: &str = "living-room-sensor";
 const DATA: &str = "/ps/living-room-sensor";
 
+/// Creates the draft's example topic. Returns the tenant, a device, the topic's location and its expiration
+/// date.
 fn with_fixtures() -> (Tenant, Device, String, Value) {
     let tenant = Tenant::open();
     let mut device = tenant.device("a");
@@ -72,7 +75,8 @@ fn getting_a_topic_and_part_of_it() {
     assert_eq!(map_of(part, "2.05"), map! {1 => DATA, 3 => 112});
 }
 
-/// The draft's response keeps max-subscribers, and its text says that it is reset. We follow the text.
+/// The draft's example response keeps max-subscribers, but its text says that a POST resets it. The broker
+/// follows the text.
 #[test]
 fn updating_a_topic_with_post() {
     let (_tenant, mut device, location, _) = with_fixtures();

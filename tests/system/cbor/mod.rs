@@ -1,4 +1,7 @@
 //! The CBOR API of draft-ietf-core-coap-pubsub-21.
+//!
+//! The keys of a topic's map are 0 topic-name, 1 topic-data, 2 resource-type, 3 topic-content-format, 4
+//! topic-type, 5 expiration-date, 6 max-subscribers, 7 observer-check and 8 initialize.
 
 mod examples;
 mod properties;
@@ -10,6 +13,7 @@ use ciborium::Value;
 
 use crate::support::*;
 
+/// Builds a CBOR map, as in `map! {0 => "name", 3 => 50}`.
 macro_rules! map {
     ($($key:expr => $value:expr),* $(,)?) => {
         ciborium::Value::Map(vec![$((ciborium::Value::from($key), ciborium::Value::from($value))),*])
@@ -30,18 +34,22 @@ pub fn decode(bytes: &[u8]) -> Value {
     ciborium::from_reader(bytes).unwrap()
 }
 
+/// Returns a request whose payload is `map`, in the API's content format.
 fn with_map(method: u8, uri: &str, map: Value) -> Message {
     request(method, uri).uint(FORMAT, 606).payload(encode(&map))
 }
 
+/// Returns a request that creates a topic.
 pub fn make(map: Value) -> Message {
     with_map(2, "/topics", map)
 }
 
+/// Returns a request that replaces all properties of the topic at `location`.
 fn replace(location: &str, map: Value) -> Message {
     with_map(2, location, map)
 }
 
+/// Returns a request that changes only the properties in `map`.
 pub fn patch(location: &str, map: Value) -> Message {
     with_map(IPATCH, location, map)
 }
@@ -52,6 +60,7 @@ fn create_topic(device: &mut Device, map: Value) -> String {
     device.ask(make(map)).has("2.01").location()
 }
 
+/// Checks the code and the content format of `response`, and decodes its map.
 #[track_caller]
 fn map_of(response: Message, code: &str) -> Value {
     let response = response.has(code);
@@ -59,6 +68,7 @@ fn map_of(response: Message, code: &str) -> Value {
     decode(&response.0.payload)
 }
 
+/// Returns the CBOR date that lies `seconds` from now.
 pub fn in_seconds(seconds: i64) -> Value {
     let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap().as_secs() as i64;
     Value::Tag(1, Box::new((now + seconds).into()))

@@ -1,9 +1,10 @@
-//! Each property is enforced, and both APIs show one tree.
+//! Each property of a topic is enforced, and the CBOR API and the link-format API show the same topics.
 
 use coap_lite::MessageType;
 
 use super::*;
 
+/// Returns how many topics and bytes count toward the tenant's quotas.
 fn topics_and_bytes(tenant: &Tenant) -> (u64, u64) {
     let shown = tenant.run("tenant show TENANT --json").json();
     let figure = |name: &str| shown[name].as_u64().or(shown["holdings"][name].as_u64()).unwrap();

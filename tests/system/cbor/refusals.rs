@@ -1,4 +1,4 @@
-//! What the CBOR API refuses: bad maps, and all that the other API would refuse.
+//! What the CBOR API refuses: bad maps, and all that the link-format API would refuse.
 
 use super::*;
 
@@ -79,7 +79,7 @@ fn the_first_three_properties_never_change_and_conditions_hold() {
         (get(&location).uint(ACCEPT, 60), "4.06"),
         (get("/topics").uint(ACCEPT, 60), "4.06"),
         (get("/topics/no such id"), "4.04"),
-        // The id of the parent.
+        // `cA` is the id of the parent `p`, which this API does not show.
         (delete("/topics/cA"), "4.04"),
         (patch("/topics/cA", map! {}), "4.04"),
     ] {

@@ -1,4 +1,5 @@
-//! TLS and credentials for NATS.
+//! TLS and credentials for NATS. Every password here begins with "hunter", so that the tests can look for
+//! leaks.
 
 use data_encoding::{BASE32_NOPAD, BASE64URL_NOPAD};
 use openssl::{
@@ -10,6 +11,7 @@ use serde_json::json;
 use super::*;
 use crate::support::pki;
 
+/// Starts a NATS server. In `configuration`, `DIR` stands for the site's directory.
 fn nats_with_configuration(site: &Site, configuration: &str) -> Nats {
     site.write("nats.conf", configuration.replace("DIR", site.path("").to_str().unwrap()));
     Nats::start(&format!("-p -1 -c {}", site.path("nats.conf").display()))
@@ -102,8 +104,10 @@ fn over_tls_both_sides_check_their_certificates_and_changes_flow() {
     eventually("it came over NATS", || other.metric("cluster_changes_received_total") == 1);
 }
 
-/// An Ed25519 key of NATS. Its kind is the first letter of its public half.
+/// An Ed25519 key as NATS uses it.
 struct Nkey {
+    /// The first letter of the public key as a base32 digit: `O` for an operator, `A` for an account, `U` for
+    /// a user.
     kind: u8,
     key: PKey<Private>,
 }
@@ -113,6 +117,7 @@ impl Nkey {
         Self { kind: kind - b'A', key: PKey::generate_ed25519().unwrap() }
     }
 
+    /// Appends the checksum, and encodes the result in base32.
     fn text(bytes: Vec<u8>) -> String {
         let sum = crc::Crc::<u16>::new(&crc::CRC_16_XMODEM).checksum(&bytes);
         BASE32_NOPAD.encode(&[bytes, sum.to_le_bytes().into()].concat())
@@ -128,6 +133,7 @@ impl Nkey {
         )
     }
 
+    /// Returns a JWT without limits for the key `to`, signed with this key.
     fn issue(&self, to: &Self, kind: &str) -> String {
         let unlimited = json!({ "subs": -1, "data": -1, "payload": -1, "conn": -1, "wildcards": true });
         let nats =

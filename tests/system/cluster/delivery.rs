@@ -1,4 +1,4 @@
-//! What is done at one node shows at another.
+//! What a device does at one node reaches the devices at another.
 
 use std::thread;
 
@@ -47,7 +47,7 @@ fn a_reader_gets_what_another_node_has_made_changed_or_removed_since_it_last_rea
         eventually("it is gone", || there.ask(get("/ps/t")).code() == "4.04");
         tenant.run("topic add TENANT t --value 3").ok();
         eventually("the operator's value", || there.ask(get("/ps/t")).text() == "3");
-        // Its own publish shows at once, even if the one before it has not arrived.
+        // A node shows its own publish at once, even if the other node's earlier one has not arrived yet.
         there.ask(observe("/ps/t").token(b"own")).has("2.05");
         here.publish("t=4");
         there.publish("t=5");
@@ -99,7 +99,7 @@ fn a_wildcard_gets_old_and_new_topics_once_and_a_stream_every_record() {
             summary(&reader.next_records("/streams/log", 4)),
             "s/new/t=2 s/new/u=3 s/old/t=4 s/new/t=5"
         );
-        // The reviews of all that have nothing to add.
+        // Reconciliation runs meanwhile, and must not deliver any of these values again.
         sleep_ms(2000);
         feed_subscriber.expect_quiet();
     });
@@ -245,7 +245,7 @@ fn stored_quotas_hold_and_expiry_counts_right_with_all_nodes_at_work() {
 fn retention_keeps_the_right_records_with_all_nodes_at_work() {
     let cluster = Cluster::shared(NatsMode::Working);
     let tenant = cluster.tenant();
-    // A record of `a` or `b` on `s/t` with two bytes counts as 70.
+    // A record from device `a` or `b` on `s/t` with two bytes of payload counts as 70 bytes.
     tenant.add_stream("log s/# --keep 0 --keep-bytes 700");
     let mut devices = [tenant.device("a"), tenant.device_at(&cluster.nodes[1], "b")];
     for number in 10..70 {

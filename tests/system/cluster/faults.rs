@@ -1,11 +1,11 @@
-//! Nodes, NATS servers and the ways to the database fail.
+//! A cluster in which nodes, NATS servers and connections to the database fail.
 
 use nix::sys::signal::Signal;
 
 use super::*;
 use crate::faults::load::Load;
 
-/// A further node, whose line to the database can be cut.
+/// Starts a further node that reaches the database of `home` through a proxy, and returns both.
 fn node_behind_proxy(home: &Arc<Site>, flags: &str) -> (Site, ProxiedDatabase) {
     let mut node = home.sibling_site();
     let proxy = ProxiedDatabase::proxy_to(home.clone(), "postgres".into());
@@ -46,7 +46,7 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
     load.run_during(|| {
         killed.crash();
         load.expect_acknowledgements();
-        // The node knew only of this server, and has learned of the others from it.
+        // The node `cut` was configured with only this server, and has learned of the others from it.
         drop(servers.remove(1));
         load.expect_acknowledgements();
         eventually("it has found another server", || connections(&cut) == 2);
@@ -57,7 +57,7 @@ fn three_nodes_lose_a_broker_a_nats_server_and_the_database_under_load_and_nothi
         killed.start(&flags[2]);
     });
     load.run_during(|| {
-        // Commits whose answers are lost, at two nodes at once.
+        // Two nodes at once lose the responses to their commits.
         for proxy in [&proxy, &other_proxy] {
             proxy.set(ProxyMode::StallResponses);
         }

@@ -1,4 +1,5 @@
-//! What crosses NATS, and where it goes.
+//! What crosses NATS: a node receives only the changes that match its interests, and NATS can read none of
+//! them.
 
 use std::{
     io::{BufRead, BufReader, Read, Write},
@@ -7,7 +8,7 @@ use std::{
 
 use super::*;
 
-/// A NATS client that hears everything.
+/// A minimal NATS client that subscribes to every subject, and can publish on any.
 struct NatsClient(BufReader<TcpStream>);
 
 impl NatsClient {
@@ -29,6 +30,7 @@ impl NatsClient {
         line
     }
 
+    /// Returns the subject and the payload of the next message.
     fn next(&mut self) -> (String, Vec<u8>) {
         let line = std::iter::repeat_with(|| self.line()).find(|line| line.starts_with("MSG")).unwrap();
         let fields: Vec<&str> = line.split_whitespace().collect();
@@ -43,6 +45,7 @@ impl NatsClient {
     }
 }
 
+/// Returns how many changes `node` has received over NATS, and for how many of those it had no use.
 fn received_and_unused(node: &Site) -> [u64; 2] {
     ["received", "unused"].map(|which| node.metric(&format!("cluster_changes_{which}_total")))
 }
@@ -57,7 +60,8 @@ fn a_change_goes_once_to_each_node_with_an_interest_in_it_and_to_no_other() {
     let mut observer = tenant.device_at(interested, "o");
     let mut feed_subscriber = tenant.device_at(interested, "f");
     publisher.publish("a/*=0 a/b=0 a/>=0 a.b=0 a/b.c=0 end=0");
-    // Another tenant's wildcard, names that NATS would take for wildcards, and a node's own publish are no interest.
+    // None of these may make `idle` receive `a/b`: another tenant's wildcard, names that NATS would take for
+    // wildcards, and the node's own publish.
     let mut foreign = stranger.device_at(idle, "s");
     let mut odd = tenant.device_at(idle, "odd");
     foreign.observe_feed("/ps/#");
@@ -85,7 +89,7 @@ fn a_change_goes_once_to_each_node_with_an_interest_in_it_and_to_no_other() {
     );
     foreign.expect_quiet();
 
-    // A copy that nobody reads any more costs two further messages at most.
+    // A cached topic that nobody reads any more costs the node at most two further messages.
     feed_subscriber.close();
     observer.close();
     eventually("they have left", || interested.metric("sessions") == 0);
@@ -126,7 +130,7 @@ fn whoever_controls_nats_reads_nothing_forges_nothing_and_turns_no_value_back() 
         eavesdropper.send(&subject, payload);
     }
     eventually("all are counted", || other.metric("cluster_messages_rejected_total") == 4);
-    // Also once the node has forgotten what it knew of that commit.
+    // A replayed message has no effect even after the node has forgotten that commit.
     sleep_ms(2000);
     eavesdropper.send(&subject, &old);
     eventually("the copies are counted", || received_and_unused(other) == [4, 2]);

@@ -1,4 +1,7 @@
 //! Several brokers on one database, with real NATS servers.
+//!
+//! The nodes tell each other of changes over NATS. What NATS loses, they find by reconciliation with the
+//! database, so the delivery tests run both with a working NATS and with one that drops every message.
 
 mod access;
 mod delivery;
@@ -14,11 +17,13 @@ use crate::{
     support::{cluster::Nats, *},
 };
 
+/// Running nodes on the first node's private database, with one NATS server.
 pub struct Cluster {
     pub nodes: Vec<Arc<Site>>,
     pub nats: Nats,
 }
 
+/// Whether a cluster's NATS server passes messages on.
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum NatsMode {
     Working,
@@ -26,7 +31,7 @@ enum NatsMode {
 }
 
 impl Cluster {
-    /// `flags` are for each node.
+    /// Starts `count` nodes, each with `flags`.
     pub fn new(count: usize, flags: &str) -> Self {
         Self::on(Nats::new(), count, flags)
     }
@@ -40,7 +45,7 @@ impl Cluster {
         Self { nodes, nats }
     }
 
-    /// Two nodes, whose NATS lets them connect and drops all that they send.
+    /// Starts two nodes whose NATS server lets them connect, and drops all that they publish.
     fn with_dropping_nats() -> Self {
         let file = tempfile::NamedTempFile::new().unwrap();
         let users =
@@ -49,7 +54,7 @@ impl Cluster {
         Self::on(Nats::start(&format!("-p -1 -c {}", file.path().display())), 2, "")
     }
 
-    /// Tests share it for as long as any of them uses it.
+    /// Returns a cluster of two nodes that tests share. It lives while any test uses it.
     fn shared(mode: NatsMode) -> Arc<Self> {
         static SHARED: Mutex<[Weak<Cluster>; 2]> = Mutex::new([Weak::new(), Weak::new()]);
         let shared = &mut SHARED.lock().unwrap_or_else(|poisoned| poisoned.into_inner())[mode as usize];
@@ -63,13 +68,13 @@ impl Cluster {
         cluster
     }
 
-    /// One that may do everything.
+    /// Adds a tenant whose devices may use all topics and the directory.
     pub fn tenant(&self) -> Tenant {
         with_directory_rights(Tenant::on(&self.nodes[0]))
     }
 }
 
-/// Runs `test` with a NATS that works and with one that loses everything. It gets a tenant and the second node.
+/// Runs `test` in both modes of NATS at once. `test` gets a tenant on the first node, and the second node.
 fn with_and_without_nats(test: impl Fn(&Tenant, &Site) + Sync) {
     std::thread::scope(|scope| {
         for mode in [NatsMode::Working, NatsMode::DropsAll] {
@@ -88,14 +93,14 @@ fn with_and_without_nats(test: impl Fn(&Tenant, &Site) + Sync) {
     });
 }
 
-/// The numbers that an observer gets, up to `last`.
+/// Takes notifications whose values are numbers, until `last` comes, and returns the numbers.
 #[track_caller]
 fn numbers_until(observer: &mut Device, last: u32) -> Vec<u32> {
     let mut numbers = vec![];
     while numbers.last() != Some(&last) {
         numbers.push(observer.notified().content().parse().unwrap());
     }
-    // A retransmission is a copy.
+    // A retransmitted notification repeats its number.
     numbers.dedup();
     numbers
 }

@@ -1,12 +1,14 @@
-//! Nodes come and go, and records reach the wrong one.
+//! Nodes join, leave and restart, and DTLS records reach a node that does not hold their session.
 
 use nix::sys::signal::Signal;
 
 use super::*;
 use crate::directory::{VALVE, next, register};
 
+/// The content type of a DTLS record with a Connection ID (RFC 9146).
 const CID_RECORD: u8 = 25;
 
+/// Returns each node that `status` lists, in the form of [`entry`].
 fn listed(site: &Site) -> Vec<String> {
     let brokers = site.run("status --json").json()["brokers"].take();
     column(&brokers, "node")
@@ -16,6 +18,7 @@ fn listed(site: &Site) -> Vec<String> {
         .collect()
 }
 
+/// Returns a node's number and address as one text.
 fn entry(number: u8, node: &Site) -> String {
     format!("{number}[\"{}\"]", node.address())
 }
@@ -172,7 +175,7 @@ fn a_session_with_a_connection_id_works_through_any_node_also_across_its_own_nod
     assert!([first, third].iter().all(|node| node.metric("records_forwarded_total") > 0));
     assert_eq!([third, owner].map(|node| node.metric(r#"handshakes_total{kind="full"}"#)), [0, 0]);
 
-    // A copy, a forgery and an oversized record move nothing, and none is passed on twice.
+    // A replayed, a forged and an oversized record do not move the session, and none is forwarded twice.
     let mut forged = record.clone();
     forged[12] ^= 1;
     let large = [&record[..17], &3000_u16.to_be_bytes(), &seeded_bytes(3000, 1)].concat();

@@ -4,7 +4,7 @@ use super::*;
 
 const TOPIC: &str = "/mq/0/xx";
 
-/// Figure 2.
+/// Plays figure 2. Returns the tenant, the registered device and the location of its registration.
 fn registered() -> (Tenant, Device, String) {
     let tenant = tenant();
     let mut device = tenant.device("ep");

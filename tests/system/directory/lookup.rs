@@ -2,6 +2,7 @@
 
 use super::*;
 
+/// Registers two sensors and a valve. Returns the tenant, a device for lookups and the three locations.
 fn with_fixtures() -> (Tenant, Device, [String; 3]) {
     let tenant = tenant();
     let links = r#"</temp>;rt="temperature indoor";if=sensor,</light>;rt=light,<http://example.com/t>;anchor="/temp";rel=describedby"#;

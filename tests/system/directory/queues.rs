@@ -2,16 +2,18 @@
 
 use super::*;
 
-/// A valve that has registered and gone to sleep, and the device that commands it.
+/// Registers a valve and drops its session. Returns the valve's location, and a device that sends commands.
 fn asleep(tenant: &Tenant) -> (String, Device) {
     (register(&mut tenant.device("valve"), "", VALVE), tenant.device("app"))
 }
 
+/// Publishes `value` on the valve's topic.
 #[track_caller]
 fn command(app: &mut Device, value: impl ToString) {
     assert!(app.ask(put("/mq/a/v", value.to_string())).code().starts_with("2.0"));
 }
 
+/// Returns the bytes that count toward the tenant's quota, which include the queued commands.
 fn stored_bytes(tenant: &Tenant) -> String {
     let query = format!(
         "SELECT bytes::text FROM usage JOIN tenants ON id = tenant_id WHERE name = '{}'",

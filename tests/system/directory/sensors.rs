@@ -1,8 +1,8 @@
-//! Values that the broker takes from devices.
+//! Values that the broker fetches from registered sensors, and publishes for them.
 
 use super::*;
 
-/// A sensor that the broker observes, with the broker's request and the location.
+/// Registers a sensor that the broker observes. Returns the sensor, the broker's request and the location.
 fn observed(tenant: &Tenant) -> (Device, Message, String) {
     let mut device = tenant.device("sensor");
     let location = register(&mut device, "", SENSOR);

@@ -1,4 +1,6 @@
-//! Devices that publish without a pause, and write down what they were told.
+//! A steady load of publishes, and the check that none of the acknowledged ones is lost.
+//!
+//! A test creates a [`Load`], injects a fault inside [`Load::run_during`], and then calls [`Load::verify`].
 
 use std::{
     collections::{HashMap, HashSet},
@@ -14,25 +16,32 @@ use std::{
 use crate::support::*;
 
 const DEVICES: [&str; 3] = ["x", "y", "z"];
-/// How many publishes each device has open.
+/// How many unanswered publishes each device keeps outstanding.
 const WINDOW: usize = 12;
 
-/// Each publish has a number, which is its token and its value.
+/// Three devices that publish as fast as they are answered, and a record of the responses.
+///
+/// Each publish has a unique, rising number, which is both its token and its value.
 pub struct Load<'a> {
     tenant: &'a Tenant,
-    /// Where the devices connect, in turn.
+    /// The brokers that the devices are spread over.
     pub brokers: Vec<SocketAddr>,
+    /// The number of the next publish.
     next: AtomicU32,
     outcomes: Mutex<Outcomes>,
 }
 
+/// What has become of the publishes so far.
 #[derive(Default)]
 struct Outcomes {
+    /// The topic of each publish, by its number.
     sent: HashMap<u32, String>,
     acknowledged: Vec<u32>,
+    /// How many publishes got 5.03.
     refused: usize,
 }
 
+/// Sets a flag when it is dropped, so that the publishers stop even if the test panics.
 struct SetOnDrop<'a>(&'a AtomicBool);
 
 impl Drop for SetOnDrop<'_> {
@@ -46,7 +55,8 @@ impl<'a> Load<'a> {
         for name in DEVICES {
             tenant.enroll(name, "");
         }
-        // The others go the way that has no second statement, unless they share a commit with these.
+        // Only the topics of `x` are in a stream. The other devices' publishes need no second statement,
+        // unless they share a commit with those of `x`.
         tenant.add_stream("log load/x/# --partitions 2");
         Self {
             tenant,
@@ -56,7 +66,8 @@ impl<'a> Load<'a> {
         }
     }
 
-    /// Runs `fault` once the load flows, and keeps the load up until it returns.
+    /// Starts the publishers, runs `fault` once publishes are being acknowledged, and stops them when it
+    /// returns.
     pub fn run_during(&self, fault: impl FnOnce()) {
         let stop = AtomicBool::new(false);
         thread::scope(|scope| {
@@ -70,8 +81,10 @@ impl<'a> Load<'a> {
         });
     }
 
-    /// One publish in eight makes a topic of its own, and one is the only change to such a topic. No later one can
-    /// cover for those.
+    /// Publishes as one device until `stop` is set.
+    ///
+    /// One publish in eight creates a new topic, and one in eight is the only update of such a topic. If one
+    /// of those is lost, no later publish to its topic can hide the loss.
     fn publish(&self, name: &str, mut device: Device, stop: &AtomicBool) {
         let mut outstanding = HashSet::new();
         let mut created = vec![];
@@ -107,6 +120,7 @@ impl<'a> Load<'a> {
         }
     }
 
+    /// Waits until 300 further publishes are acknowledged.
     #[track_caller]
     pub fn expect_acknowledgements(&self) {
         self.expect_more("acknowledgements", 300, |outcomes| outcomes.acknowledged.len());
@@ -116,7 +130,7 @@ impl<'a> Load<'a> {
         self.outcomes.lock().unwrap().refused
     }
 
-    /// More than were open when the fault began.
+    /// Waits for more refusals than there can have been outstanding publishes when the fault began.
     #[track_caller]
     pub fn expect_refusals(&self) {
         self.expect_more("refusals", DEVICES.len() * WINDOW + 1, |outcomes| outcomes.refused);
@@ -128,13 +142,18 @@ impl<'a> Load<'a> {
         eventually(what, || count(&self.outcomes.lock().unwrap()) >= before + more);
     }
 
-    /// Each topic holds its last acknowledged value or one sent after it, readers get that, the stream has each once and no gap, and the usage adds up.
+    /// Compares the database with what was acknowledged.
+    ///
+    /// Each topic has to hold its last acknowledged value or one that was sent later, and readers have to get
+    /// that value. The stream has to hold each publish once, with no gap in its offsets. The tenant's usage
+    /// has to add up.
     #[track_caller]
     pub fn verify(&self) {
         let site = &self.tenant.site;
         let outcomes = self.outcomes.lock().unwrap();
         let mut reader = self.tenant.dial("x").connect();
-        // A tenant's writes keep their order, so none of the load is under way after this one.
+        // A tenant's writes keep their order, so no publish of the load is pending once this one has
+        // succeeded.
         eventually("a last write", || reader.ask(put("/ps/last", "").non()).code().starts_with('2'));
         let rows =
             "SELECT path || ' ' || convert_from(payload, 'UTF8') FROM topics WHERE path LIKE 'load/_/%'";

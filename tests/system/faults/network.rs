@@ -8,12 +8,15 @@ use std::{
 
 use crate::support::*;
 
+/// The last value that is published.
 const LAST: u32 = 150;
 
+/// Whether the NATs disturb their datagrams. They do not during the handshakes.
 static IS_LOSSY: AtomicBool = AtomicBool::new(false);
 static LOST_BY_SUBSCRIBERS: AtomicU32 = AtomicU32::new(0);
 
-/// Each way, it loses a fifth, repeats a tenth, and lets a tenth be overtaken.
+/// Returns a NAT that, in each direction, drops a fifth of the datagrams, repeats a tenth and reorders a
+/// tenth.
 fn lossy_nat(site: &Site, seed: u64) -> Nat {
     let mut directions = [0, 1].map(|direction| (fastrand::Rng::with_seed(seed * 2 + direction), None));
     Nat::with_filter(site.address(), move |direction, datagram| {
@@ -36,7 +39,7 @@ fn lossy_nat(site: &Site, seed: u64) -> Nat {
     })
 }
 
-/// Sends it until it is answered, as a device in a hurry would.
+/// Sends `request` again whenever nothing has arrived for a moment, and returns its response.
 fn ask_with_retransmissions(device: &mut Device, request: Message) -> Message {
     let sent = device.send(request);
     let deadline = Instant::now() + TIMEOUT;
@@ -89,7 +92,8 @@ fn after_20_percent_loss_with_reordering_and_duplicates_every_subscriber_has_the
             )
             .has("2.04");
         }
-        // Each loss costs seconds here. Loss that never ends is tested on the simulated network.
+        // A lost notification costs seconds of real time, so the loss ends here. The simulator tests loss
+        // that never ends.
         IS_LOSSY.store(false, Relaxed);
     });
     assert!(LOST_BY_SUBSCRIBERS.load(Relaxed) >= 8);

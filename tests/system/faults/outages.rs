@@ -43,7 +43,8 @@ fn repeated_kill_9_of_the_broker_the_database_or_both_loses_nothing_acknowledged
     }
 }
 
-/// `fault` begins an outage, and `repair` ends it.
+/// Checks the broker under load, during and after an outage of its database. `fault` begins the outage, and
+/// `repair` ends it with what `fault` has returned.
 fn expect_recovery<T>(fault: impl FnOnce(&Site) -> T, repair: impl FnOnce(&Site, T)) -> Tenant {
     let tenant = tenant();
     let site = &tenant.site;
@@ -92,7 +93,8 @@ fn the_broker_recovers_from_a_database_without_room_for_its_tables() {
     tenant.site.expect_log(&["takes no writes", "No space left on device"]);
 }
 
-/// With no room for its log, PostgreSQL stops, and cannot start until there is. No file can be written to here.
+/// With no room for its write-ahead log, PostgreSQL stops, and cannot start until there is room. The test
+/// imitates that with a file size limit of 0.
 #[test]
 fn the_broker_recovers_from_a_database_without_room_for_its_log() {
     let limit = |pid: Pid, size: &str| {

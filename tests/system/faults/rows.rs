@@ -4,11 +4,12 @@ use std::{collections::BTreeMap, thread};
 
 use crate::support::*;
 
-/// Sends them all while the database stands still, so that they meet in a batch. Returns their codes.
+/// Sends all requests while the database is frozen, so that they meet in one group commit. Returns their
+/// response codes, in the order of the requests.
 fn send_in_one_batch(site: &Site, requests: &mut [(&mut Device, Vec<Message>)]) -> Vec<String> {
     let frozen = FrozenDatabase::new(site);
     for (device, requests) in &mut *requests {
-        // This one has the round that is held up to itself.
+        // This publish occupies the commit that hangs, so the requests queue up behind it.
         device.send(put("/ps/first", "").token(b"first").non());
         device.expect_quiet();
         for (index, request) in (0u8..).zip(&*requests) {
@@ -102,7 +103,7 @@ fn an_expired_topic_that_cannot_be_removed_keeps_no_other_tenants_topics_alive()
     one.ask(put("/ps/more", "1")).has("2.01");
 }
 
-/// That is what keeps the table and its indexes from growing under a steady load.
+/// Updates that touch no index keep the table and its indexes from growing under a steady load.
 #[test]
 fn a_publish_adds_no_index_entry_with_or_without_a_lifetime() {
     let site = Site::running("");

@@ -14,7 +14,7 @@ fn directory(port: u16) -> Process {
     )
 }
 
-/// `None` while it does not answer.
+/// Returns the payload for `uri`, or `None` if the directory gives no successful response.
 fn look_up(port: u16, uri: &str) -> Option<String> {
     ask(port, get(uri))
 }

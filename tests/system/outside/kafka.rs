@@ -8,7 +8,8 @@ use nix::sys::signal::Signal;
 
 use crate::support::*;
 
-/// The stream `log` for `s/#`, a connected `device`, and the identity `backend`.
+/// Returns a tenant and its connected `device`. The tenant has the stream `log` for `s/#`, added with
+/// `flags`, and the identity `backend` for the Kafka clients, which may not see `s/secret`.
 fn fleet(site: &Arc<Site>, flags: &str) -> (Tenant, Device) {
     let tenant = Tenant::on(site);
     let backend = allow("role:backend", "replay", "s/# $streams/log/g")
@@ -58,11 +59,12 @@ fn finish_with_input(mut process: Process, lines: &str) -> Finished {
     process.finish()
 }
 
+/// Returns the lag of each consumer group of the stream.
 fn lag(tenant: &Tenant) -> Vec<String> {
     column(&tenant.run("stream list TENANT --json").json()[0]["groups"], "lag")
 }
 
-/// The partitions that a Python consumer has now.
+/// Returns how many partitions are assigned to a Python consumer.
 fn assigned(consumer: &Process) -> usize {
     consumer
         .stdout()
@@ -71,6 +73,7 @@ fn assigned(consumer: &Process) -> usize {
         .map_or(0, |line| line.matches(':').count())
 }
 
+/// Returns the records that a consumer has printed, as `key=value`.
 fn consumed(consumer: &Process) -> Vec<String> {
     consumer
         .stdout()
@@ -79,7 +82,7 @@ fn consumed(consumer: &Process) -> Vec<String> {
         .collect()
 }
 
-/// One value for each of eight topics.
+/// Returns one value for each of eight topics, as `topic=number`.
 fn round(number: usize) -> BTreeSet<String> {
     (0..8).map(|topic| format!("s/{topic}={number}")).collect()
 }

@@ -11,7 +11,7 @@ use crate::{
 
 const BUILDS: [&str; 2] = ["coap-client-openssl", "coap-client-gnutls"];
 
-/// `arguments` end in the path of the resource.
+/// Returns a command that runs libcoap's client. The last word of `arguments` is the path of the resource.
 fn client(program: &str, dial: &Dial, arguments: &str) -> Command {
     let mut command = Command::new(program);
     let mut arguments = shlex::split(arguments).unwrap();
@@ -25,6 +25,8 @@ fn client(program: &str, dial: &Dial, arguments: &str) -> Command {
     command
 }
 
+/// With each build: discovers, creates, subscribes, publishes and reads, also across a crash and from another
+/// tenant.
 fn whole_path(site: Site) {
     let site = Arc::new(site);
     site.start("");
@@ -203,7 +205,7 @@ fn bench_drives_libcoaps_server() {
     ] {
         run(site.program("openssl").args(line.split(' '))).ok();
     }
-    // It takes DTLS on the port after the one that it is given.
+    // libcoap's server listens for DTLS on the port after the one that it is given.
     let port = std::net::UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
     let flags = format!("-A 127.0.0.1 -p {} -d 10 -C ca.pem -c cert.pem -j key.pem", port - 1);
     let _server = Process::start(site.program("coap-server-openssl").args(flags.split(' ')));

@@ -8,8 +8,10 @@ use data_encoding::HEXLOWER;
 use crate::support::*;
 
 const CIPHERS: [&str; 3] = ["AES-128-CCM-8", "AES-128-GCM-SHA256", "CHACHA20-POLY1305-SHA256"];
+/// The content type of a DTLS record with a Connection ID (RFC 9146).
 const CID_RECORD: u8 = 25;
 
+/// A device on Mbed TLS: the program in `interop/src`, which exchanges messages as lines of hex.
 pub struct MbedTlsClient {
     process: Process,
     lines_read: usize,
@@ -37,7 +39,7 @@ impl MbedTlsClient {
         self.process.write(format!("{}\n", HEXLOWER.encode(&message.bytes())).as_bytes());
     }
 
-    /// The next message that is no ping. Whatever is confirmable is answered.
+    /// Returns the next message that is not a ping. Pings get a Reset, and other confirmable messages an ACK.
     pub fn receive(&mut self) -> Message {
         loop {
             let message =

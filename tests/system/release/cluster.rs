@@ -40,10 +40,10 @@ fn a_released_node_and_todays_exchange_publishes_commands_and_records() {
     }
 }
 
-/// What is done at the node `from` has to show at the node `to`.
+/// Two nodes in one order. What a device does at the node `from` has to reach the node `to`.
 struct NodePair<'a> {
     tenant: &'a Tenant,
-    /// The names of the topics, the devices and the stream of this direction begin with it.
+    /// The prefix for the names of this pair's topics, devices and stream.
     name: &'static str,
     from: &'a Site,
     to: &'a Site,

@@ -107,13 +107,13 @@ struct LiveSessions {
     publisher: Device,
     /// The publisher's last request before the stop.
     last_request: Message,
-    /// It has a pre-shared key, and all others have certificates.
+    /// The only device with a pre-shared key. All others have certificates.
     observer: Device,
     /// The observer's last notification before the stop.
     last_notification: Message,
     wildcard_observer: Device,
     stream_reader: Device,
-    /// It is registered, and awake for commands.
+    /// A registered device that is awake for commands.
     actuator: Device,
 }
 

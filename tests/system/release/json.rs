@@ -13,7 +13,8 @@ use crate::support::{
 /// The commands that print no JSON.
 const WITHOUT_JSON: [&str; 3] = ["serve", "completions", "man-pages"];
 
-/// They run in this order on an `Installation`. A command is repeated until each of its fields has had a value.
+/// The commands to run on an `Installation`, in order. A command is repeated until each of its fields has had
+/// a value.
 const LINES: &[&str] = &[
     "status",
     "audit",

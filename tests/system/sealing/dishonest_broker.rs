@@ -1,4 +1,4 @@
-//! A broker that moves, alters, replays and rolls back.
+//! Members notice when the broker moves, alters, replays or rolls back payloads and bundles.
 
 use super::{SealingGroup, corrupted};
 use crate::support::*;

@@ -3,6 +3,7 @@
 use super::{SealingGroup, corrupted};
 use crate::support::*;
 
+/// Applies a policy that marks `health/#` as sealed, with `options` as further lines of that table.
 fn seal_health(group: &SealingGroup, options: &str) {
     let rules = allow("any", "all", "#") + &allow("any", "all", "$keys/#");
     group.tenant.apply_policy(&format!("{rules}[[sealed]]\ntopics = [\"health/#\"]\n{options}"));

@@ -67,7 +67,7 @@ fn a_removed_member_reads_nothing_new_and_what_it_signed_is_refused() {
     group.run_as_owner("remove URL g --member TENANT/p/cert.pem");
     group.publish("owner", "after", "new");
 
-    // It is shown its old bundle, as if it had not been removed, and seals under the old key.
+    // The removed member is shown its old bundle, as if it had not been removed, and seals under the old key.
     let removal_bundle = group.stored("$keys/g/p");
     group.overwrite("$keys/g/p", &stale);
     group.publish("p", "late", "forged");

@@ -8,6 +8,7 @@ use nix::sys::signal::Signal;
 use super::SealingGroup;
 use crate::support::*;
 
+/// Returns the sender id and the Partial IV from the COSE headers of a sealed payload.
 fn nonce(sealed: &[u8]) -> (Vec<u8>, Vec<u8>) {
     let label = |map: &Value, label: u8| {
         map.as_map().unwrap().iter().find(|(key, _)| *key == label.into()).unwrap().1.clone()

@@ -1,3 +1,5 @@
+//! The `stream` commands: `add`, `list`, `tail` and `remove`.
+
 use nix::sys::signal::Signal;
 use serde_json::json;
 
@@ -39,7 +41,7 @@ fn a_stream_takes_publishes_that_a_broker_accepts_before_it_has_heard_of_it() {
     let tenant = Tenant::on(&Site::running(""));
     let mut device = tenant.device("a");
     device.publish("s/t=before");
-    // No broker is told of a change that raises no version.
+    // These statements add a stream without an entry in the change feed, so the broker does not hear of it.
     for statement in [
         "INSERT INTO streams (tenant_id, name, pattern, partitions, keep, keep_bytes, created) SELECT id, 'log', '#', 1, 0, 0, 0 FROM tenants",
         "INSERT INTO partitions (id, stream_id) SELECT id << 16, id FROM streams",

@@ -7,7 +7,8 @@ mod retention;
 
 use crate::support::*;
 
-/// A tenant that may do everything, with the stream `log` for `s/#`, and a device `a`.
+/// Returns a tenant that may do everything, and its device `a`. The stream `log` for `s/#` is added with
+/// `flags`.
 fn tenant_with_stream(site: &std::sync::Arc<Site>, flags: &str) -> (Tenant, Device) {
     let tenant = Tenant::on(site);
     tenant.apply_policy(&allow("any", "all", "# $streams/#"));
@@ -20,7 +21,7 @@ fn listed(tenant: &Tenant) -> serde_json::Value {
     tenant.run("stream list TENANT --json").json()
 }
 
-/// `count` values for `s/t`, counting from `first`.
+/// Returns `count` values for `s/t`, counting from `first`, in the form that `Device::publish` takes.
 fn numbered(first: usize, count: usize) -> String {
     (first..first + count).map(|number| format!("s/t={number}")).collect::<Vec<_>>().join(" ")
 }

@@ -1,3 +1,5 @@
+//! Subscribing to a stream, which sends its records one acknowledged batch at a time.
+
 use std::time::Duration;
 
 use super::*;
@@ -32,7 +34,7 @@ fn a_batch_of_several_blocks_stays_until_it_is_fetched_and_goes_with_the_right_t
     writer.upload(put("/ps/s/big", ""), &seeded_bytes(5000, 1), 1024).has("2.01");
     let first = reader.notified();
     writer.upload(put("/ps/s/big", ""), &seeded_bytes(5000, 2), 1024).has("2.04");
-    // Longer than a topic's notification would wait.
+    // Five seconds is longer than a topic's notification would wait for its blocks to be fetched.
     assert!(reader.receive_within(Duration::from_secs(5)).is_none());
     assert_eq!(reader.batch(first, uri)[0].payload(), seeded_bytes(5000, 1));
 

@@ -1,3 +1,5 @@
+//! What a stream records, how a device reads it with GET, and the cursors of consumer groups.
+
 use std::collections::HashMap;
 
 use super::*;

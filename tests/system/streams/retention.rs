@@ -1,5 +1,8 @@
+//! Retention by age and by size, and how records count toward the tenant's quota.
+
 use super::*;
 
+/// Returns the bytes that count toward the tenant's quota.
 fn stored(tenant: &Tenant) -> i64 {
     let query = format!(
         "SELECT bytes::text FROM usage JOIN tenants ON id = tenant_id WHERE name = '{}'",
@@ -8,7 +11,7 @@ fn stored(tenant: &Tenant) -> i64 {
     tenant.site.sql("postgres", &query)[0].parse().unwrap()
 }
 
-/// What a record of `a` on `s/t` with one byte counts as.
+/// The size that is charged for a record from device `a` on `s/t` with one byte of payload.
 const SIZE: i64 = 64 + 3 + 1 + 1;
 
 #[test]

@@ -1,7 +1,11 @@
-//! CoAP messages for tests, on coap-lite's codec and none of the broker's own code.
+//! CoAP messages for tests. They use coap-lite's codec, and none of the broker's own code.
+//!
+//! A test builds a request with a function such as [`get`] or [`put`], adds options with the methods of
+//! [`Message`], and checks the response with [`Message::has`] or [`Message::content`].
 
 use coap_lite::{MessageType, Packet};
 
+// The numbers of the CoAP options. `FORMAT` is Content-Format.
 pub const IF_MATCH: u16 = 1;
 pub const ETAG: u16 = 4;
 pub const IF_NONE_MATCH: u16 = 5;
@@ -17,10 +21,12 @@ pub const BLOCK1: u16 = 27;
 pub const SIZE2: u16 = 28;
 pub const SIZE1: u16 = 60;
 
+/// A request, a response or an empty message. The methods that check it return it, so that calls can be
+/// chained.
 #[derive(Clone, Debug)]
 pub struct Message(pub Packet);
 
-/// A confirmable request with a fresh token. `uri` is taken as it stands, with no percent-decoding.
+/// Returns a confirmable request with a random token. `uri` is taken as it stands, with no percent-decoding.
 pub fn request(code: u8, uri: &str) -> Message {
     let (path, query) = uri.split_once('?').unwrap_or((uri, ""));
     let mut message =
@@ -39,6 +45,7 @@ pub fn get(uri: &str) -> Message {
     request(1, uri)
 }
 
+/// Returns a GET that subscribes.
 pub fn observe(uri: &str) -> Message {
     get(uri).uint(OBSERVE, 0)
 }
@@ -47,6 +54,7 @@ pub fn post(uri: &str, payload: impl AsRef<[u8]>) -> Message {
     request(2, uri).payload(payload)
 }
 
+/// Returns a POST in link format, which creates a topic below `parent` or registers with the directory.
 pub fn create(parent: &str, link: &str) -> Message {
     post(parent, link).uint(FORMAT, 40)
 }
@@ -59,18 +67,19 @@ pub fn delete(uri: &str) -> Message {
     request(4, uri)
 }
 
-/// A response with a code such as `2.04`, on the acknowledgement of `to`.
+/// Returns a response with a code such as `2.04`, piggybacked on the ACK of the request `to`.
 pub fn response(code: &str, to: &Message) -> Message {
     let (class, detail) = code.split_once('.').unwrap();
     let code = class.parse::<u8>().unwrap() << 5 | detail.parse::<u8>().unwrap();
     request(code, "").token(to.0.get_token()).kind(MessageType::Acknowledgement).id(to.0.header.message_id)
 }
 
+/// Returns an empty message: an ACK, a Reset or, if it is confirmable, a ping.
 pub fn empty(kind: MessageType, id: u16) -> Message {
     request(0, "").token(&[]).kind(kind).id(id)
 }
 
-/// The value of a Block1 or Block2 option.
+/// Returns the value of a Block1 or Block2 option.
 pub fn block(number: usize, more: bool, size: usize) -> u32 {
     (number as u32) << 4 | u32::from(more) << 3 | (size.ilog2() - 4)
 }
@@ -81,6 +90,7 @@ impl Message {
         self
     }
 
+    /// Makes the message non-confirmable.
     pub fn non(self) -> Self {
         self.kind(MessageType::NonConfirmable)
     }
@@ -100,11 +110,13 @@ impl Message {
         self
     }
 
+    /// Adds an option, and keeps any that has the same number.
     pub fn option(mut self, number: u16, value: impl AsRef<[u8]>) -> Self {
         self.0.add_option(number.into(), value.as_ref().into());
         self
     }
 
+    /// Adds an option whose value is an unsigned integer.
     pub fn uint(self, number: u16, value: u32) -> Self {
         self.option(number, &value.to_be_bytes()[value.leading_zeros() as usize / 8..])
     }
@@ -113,7 +125,7 @@ impl Message {
         self.0.to_bytes_unlimited().unwrap()
     }
 
-    /// Such as `2.05`.
+    /// Returns the code as text, such as `2.05`.
     pub fn code(&self) -> String {
         let code = u8::from(self.0.header.code);
         format!("{}.{:02}", code >> 5, code & 31)
@@ -123,14 +135,17 @@ impl Message {
         self.0.header.get_type() == kind
     }
 
+    /// Returns the payload as text.
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.0.payload).into()
     }
 
+    /// Returns the values of all options with this number.
     pub fn values(&self, number: u16) -> Vec<Vec<u8>> {
         self.0.get_option(number.into()).into_iter().flatten().cloned().collect()
     }
 
+    /// Returns the value of the first such option as an unsigned integer.
     pub fn number(&self, option: u16) -> Option<u32> {
         Some(self.values(option).first()?.iter().fold(0, |sum, byte| sum << 8 | u32::from(*byte)))
     }
@@ -139,6 +154,7 @@ impl Message {
         self.values(ETAG).remove(0)
     }
 
+    /// Returns the Location-Path options as one path, such as `/ps/a`.
     pub fn location(&self) -> String {
         self.joined(LOCATION_PATH)
     }
@@ -147,7 +163,8 @@ impl Message {
         self.values(option).iter().map(|segment| format!("/{}", String::from_utf8_lossy(segment))).collect()
     }
 
-    /// Checks that it is a confirmable request such as `PUT /valve`.
+    /// Checks that the message is a confirmable request with the method and path in `line`, such as `PUT
+    /// /valve`.
     #[track_caller]
     pub fn expect_request(self, line: &str) -> Self {
         let method =
@@ -157,7 +174,7 @@ impl Message {
         self
     }
 
-    /// Checks the code, and that an error says why.
+    /// Checks that the message has this code, and that an error carries a diagnostic payload.
     #[track_caller]
     pub fn has(self, code: &str) -> Self {
         assert_eq!(self.code(), code, "{}", self.text());
@@ -168,7 +185,7 @@ impl Message {
         self
     }
 
-    /// The text of a 2.05.
+    /// Checks that the code is 2.05, and returns the payload as text.
     #[track_caller]
     pub fn content(self) -> String {
         self.has("2.05").text()

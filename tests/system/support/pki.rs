@@ -1,4 +1,7 @@
-//! Certificates as other people's CAs make them.
+//! Certificates from external CAs, including faulty ones that coapost would never issue.
+//!
+//! [`ca`] and [`leaf`] return the [`Spec`] of a sound certificate. A test changes the fields that it is
+//! about, and signs it, as in `Spec { version_1: true, ..leaf("a") }.by(&ca("root").root())`.
 
 use std::{
     ops::Range,
@@ -21,21 +24,26 @@ use openssl::{
 
 use super::{Dial, Tenant};
 
+/// The contents of a certificate that is not signed yet.
 #[derive(Clone)]
 pub struct Spec {
     pub common_names: Vec<String>,
+    /// The ASN.1 string type of the common names.
     pub name_type: Asn1Type,
-    /// `DNS:name` or `URI:name`.
+    /// The subject alternative names, each written as `DNS:name` or `URI:name`.
     pub alternative_names: Vec<String>,
     pub key: PKey<Private>,
     pub is_ca: bool,
+    /// Whether this is an X.509 certificate of version 1, instead of 3.
     pub version_1: bool,
+    /// Whether the extended key usage allows only server authentication.
     pub server_only: bool,
     pub digest: MessageDigest,
-    /// In seconds from now.
+    /// The validity period, in seconds from the moment of signing.
     pub validity: Range<i64>,
 }
 
+/// A signed certificate with its private key.
 #[derive(Clone)]
 pub struct Issued {
     pub certificate: X509,
@@ -50,6 +58,7 @@ pub fn rsa_key(bits: u32) -> PKey<Private> {
     PKey::from_rsa(Rsa::generate(bits).unwrap()).unwrap()
 }
 
+/// Describes a device's or a server's certificate with a new P-256 key, valid for 30 days.
 pub fn leaf(name: &str) -> Spec {
     Spec {
         common_names: vec![name.into()],
@@ -64,15 +73,18 @@ pub fn leaf(name: &str) -> Spec {
     }
 }
 
+/// Describes a CA's certificate with a new P-256 key, valid for ten years.
 pub fn ca(name: &str) -> Spec {
     Spec { is_ca: true, validity: -86_400..3650 * 86_400, ..leaf(name) }
 }
 
 impl Spec {
+    /// Signs the certificate with its own key.
     pub fn root(self) -> Issued {
         self.sign(None)
     }
 
+    /// Signs the certificate with the key of `issuer`.
     pub fn by(self, issuer: &Issued) -> Issued {
         self.sign(Some(issuer))
     }
@@ -131,7 +143,7 @@ impl Spec {
 }
 
 impl Issued {
-    /// A revocation list in DER.
+    /// Returns a certificate revocation list from this CA, in DER.
     pub fn crl_revoking(&self, revoked: &[&Issued]) -> Vec<u8> {
         fn der(tag: u8, parts: &[&[u8]]) -> Vec<u8> {
             let content = parts.concat();
@@ -169,20 +181,22 @@ impl Issued {
         self.certificate.to_pem().unwrap()
     }
 
+    /// Returns the serial number in hex.
     pub fn serial(&self) -> String {
         self.certificate.serial_number().to_bn().unwrap().to_hex_str().unwrap().to_string()
     }
 }
 
 impl Tenant {
-    /// A tenant that brings `authority`.
+    /// Like [`Tenant::on`], but the tenant trusts `authority` and has no CA of coapost's making.
     pub fn with_external_ca(site: &std::sync::Arc<super::Site>, authority: &Issued) -> Self {
         let file = format!("ca-{}.pem", authority.serial());
         site.write(&file, authority.pem());
         Self::with(site, &format!("--ca {file}"))
     }
 
-    /// Writes an identity with this chain, own certificate first, to `TENANT/directory`. It enrols nothing.
+    /// Writes the identity directory `TENANT/directory`, and enrols no device. `chain` begins with the
+    /// device's certificate.
     pub fn write_identity(&self, directory: &str, chain: &[&Issued]) -> Dial {
         let write =
             |name, content: Vec<u8>| self.site.write(&format!("{}/{directory}/{name}", self.name), content);

@@ -1,4 +1,5 @@
-//! The processes of a site's private PostgreSQL.
+//! Signals for the processes of a site's private PostgreSQL, with which a test makes the database hang or
+//! die.
 
 use std::fs;
 
@@ -9,17 +10,20 @@ use nix::{
 
 use super::Site;
 
+/// Returns the id of PostgreSQL's main process.
 pub fn postmaster(site: &Site) -> Pid {
     let file = fs::read_to_string(site.path("data/postgres/data/postmaster.pid")).unwrap();
     Pid::from_raw(file.lines().next().unwrap().parse().unwrap())
 }
 
-/// The whole server, stopped where it is. Dropped, it goes on.
+/// A private PostgreSQL whose processes are all stopped with SIGSTOP. Dropping this lets them continue.
 pub struct FrozenDatabase {
+    /// The postmaster and its children.
     pub pids: Vec<Pid>,
 }
 
 impl FrozenDatabase {
+    /// Stops the postmaster first, so that it starts no new child while its children are listed.
     pub fn new(site: &Site) -> Self {
         let parent = postmaster(site);
         kill(parent, Signal::SIGSTOP).unwrap();
@@ -35,6 +39,7 @@ impl FrozenDatabase {
         frozen
     }
 
+    /// Kills all the processes at the same point, as a loss of power would.
     pub fn kill(mut self) {
         self.signal(Signal::SIGKILL);
         self.pids.clear();

@@ -1,4 +1,6 @@
-//! Child processes: their output, and their end.
+//! Child processes whose output a test can read.
+//!
+//! [`run`] runs a command to its end. [`Process::start`] leaves it running beside the test.
 
 use std::{
     io::{Read, Write},
@@ -14,20 +16,27 @@ use nix::{
 
 use super::eventually;
 
-/// A process that is killed when it is dropped.
+/// A running child process, whose output is captured in the background.
+///
+/// Dropping this kills the process. If the test is failing, the output is printed first.
 pub struct Process {
     child: Child,
     stdout: Captured,
     stderr: Captured,
+    /// The threads that fill `stdout` and `stderr`. They end when the process closes its pipes.
     readers: Vec<JoinHandle<()>>,
 }
 
 /// The bytes that a child has written to one of its pipes so far.
 type Captured = Arc<Mutex<Vec<u8>>>;
 
+/// The exit code and the output of a process that has ended. A test usually checks it with [`Finished::ok`],
+/// [`Finished::json`] or [`Finished::fails`].
 #[derive(Debug)]
 pub struct Finished {
+    /// The exit code, or `None` if a signal ended the process.
     pub code: Option<i32>,
+    /// The exact bytes of stdout, for output that is not text.
     pub bytes: Vec<u8>,
     pub stdout: String,
     pub stderr: String,
@@ -47,6 +56,7 @@ impl Process {
         Self { child, stdout, stderr, readers }
     }
 
+    /// Writes to the process's stdin.
     pub fn write(&mut self, bytes: &[u8]) {
         self.child.stdin.as_mut().unwrap().write_all(bytes).unwrap();
     }
@@ -59,7 +69,7 @@ impl Process {
         String::from_utf8_lossy(&self.stderr.lock().unwrap()).into()
     }
 
-    /// Waits until the process has printed `text` on either stream.
+    /// Waits until the process has printed `text` on stdout or stderr. Panics if it ends without doing so.
     #[track_caller]
     pub fn expect(&self, text: &str) {
         eventually(text, || {
@@ -82,7 +92,7 @@ impl Process {
         self.child.try_wait().unwrap().is_none()
     }
 
-    /// Closes its input and waits for its end.
+    /// Closes the process's stdin, and waits for its end.
     pub fn finish(mut self) -> Finished {
         drop(self.child.stdin.take());
         for reader in self.readers.drain(..) {
@@ -114,22 +124,26 @@ fn capture(mut pipe: impl Read + Send + 'static, captured: Captured) -> JoinHand
     })
 }
 
+/// Runs `command` to its end, with an empty stdin.
 pub fn run(command: &mut Command) -> Finished {
     Process::start(command).finish()
 }
 
 impl Finished {
+    /// Checks that the exit code is 0, and returns stdout.
     #[track_caller]
     pub fn ok(self) -> String {
         assert_eq!(self.code, Some(0), "{}{}", self.stdout, self.stderr);
         self.stdout
     }
 
+    /// Checks that the exit code is 0, and parses stdout as JSON.
     #[track_caller]
     pub fn json(self) -> serde_json::Value {
         serde_json::from_str(&self.ok()).unwrap()
     }
 
+    /// Checks that the exit code is `code`, and that stderr contains `message`.
     #[track_caller]
     pub fn fails(self, code: i32, message: &str) {
         assert!(

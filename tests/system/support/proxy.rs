@@ -1,4 +1,7 @@
-//! Networks that misbehave, on loopback: one for datagrams, and one between the broker and its database.
+//! Proxies on loopback that inject network faults.
+//!
+//! A [`Nat`] stands between a device and the broker. A [`ProxiedDatabase`] has a proxy between the broker and
+//! PostgreSQL.
 
 use std::{
     io::{self, Read, Write},
@@ -14,20 +17,25 @@ use std::{
 
 use super::{Site, sleep_ms};
 
+/// The direction in which a datagram crosses a [`Nat`].
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Direction {
     ToBroker,
     ToDevice,
 }
 
-/// A NAT for one device. It stops when it is dropped.
+/// A UDP proxy for one device. It records all datagrams, and can change the port that the broker sees.
+///
+/// A test connects through it with `dial.via(nat.address)`. Its thread ends when it is dropped.
 pub struct Nat {
+    /// Where the device sends its datagrams.
     pub address: SocketAddr,
     state: Arc<Mutex<NatState>>,
 }
 
 struct NatState {
     broker: SocketAddr,
+    /// The socket that faces the broker.
     outside: UdpSocket,
     seen: Vec<(Direction, Vec<u8>)>,
 }
@@ -39,11 +47,13 @@ fn polled_socket() -> UdpSocket {
 }
 
 impl Nat {
+    /// Starts a NAT that passes every datagram on.
     pub fn new(broker: SocketAddr) -> Self {
         Self::with_filter(broker, |_, datagram| vec![datagram])
     }
 
-    /// `meddle` turns each datagram into those that are passed on.
+    /// Starts a NAT that replaces each datagram with those that `filter` returns. The filter can so drop,
+    /// repeat and reorder datagrams.
     pub fn with_filter(
         broker: SocketAddr,
         mut filter: impl FnMut(Direction, Vec<u8>) -> Vec<Vec<u8>> + Send + 'static,
@@ -80,28 +90,28 @@ impl Nat {
         Self { address, state }
     }
 
-    /// Forgets the mapping: the device's next datagram comes from a new port, and the old one is dead.
+    /// Forgets the mapping. The device's next datagram comes from a new port, and the old port is closed.
     pub fn rebind(&self) {
         self.state.lock().unwrap().outside = polled_socket();
     }
 
-    /// Acts as a load balancer that has picked another broker.
+    /// Sends further datagrams to `broker`, as a load balancer does that has picked another node.
     #[cfg(feature = "outside-clients")]
     pub fn redirect(&self, broker: SocketAddr) {
         let mut state = self.state.lock().unwrap();
         state.broker = broker;
         state.outside = polled_socket();
-        // As a balancer does, it passes on only what that broker sends.
+        // Like a load balancer, the NAT passes on only what that broker sends.
         state.outside.connect(broker).unwrap();
     }
 
-    /// Sends a datagram from the device's outside address.
+    /// Sends a datagram to the broker from the address that the broker knows the device by.
     pub fn inject(&self, datagram: &[u8]) {
         let state = self.state.lock().unwrap();
         state.outside.send_to(datagram, state.broker).unwrap();
     }
 
-    /// Everything that has come in for `way`.
+    /// Returns all datagrams that have arrived in `direction`, as they were before the filter.
     pub fn seen(&self, direction: Direction) -> Vec<Vec<u8>> {
         let state = self.state.lock().unwrap();
         state
@@ -113,26 +123,34 @@ impl Nat {
     }
 }
 
+/// What the proxy of a [`ProxiedDatabase`] does with its connections.
 #[derive(Clone, Copy, PartialEq)]
 pub enum ProxyMode {
+    /// All bytes pass.
     Forward,
-    /// Connections are reset.
+    /// Every connection is closed, as if the server were down.
     Reset,
-    /// Nothing passes, and nobody is told.
+    /// All bytes are held back, and the connections stay open.
     Stall,
-    /// Requests pass, and their answers are held back.
+    /// Requests pass and responses are held back, so the broker cannot know whether a commit has happened.
     StallResponses,
 }
 
-/// A database on TCP, which is another site's private server behind a line that can be cut.
+/// A database that a broker takes for an external one, reached through a TCP proxy.
+///
+/// The database lives in another site's private PostgreSQL. A test starts a broker on [`Self::site`], and
+/// begins and ends an outage with [`Self::set`].
 pub struct ProxiedDatabase {
+    /// The URL that leads through the proxy.
     pub url: String,
     mode: Arc<Mutex<ProxyMode>>,
     name: String,
+    /// The site whose private PostgreSQL holds the database.
     host: Arc<Site>,
 }
 
 impl ProxiedDatabase {
+    /// Creates an empty database in the PostgreSQL of the shared site.
     pub fn new() -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let host = Site::shared();
@@ -141,7 +159,7 @@ impl ProxiedDatabase {
         Self::proxy_to(host, name)
     }
 
-    /// For a database that is there already.
+    /// Starts a proxy to the existing database `name` of `host`.
     pub fn proxy_to(host: Arc<Site>, name: String) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         let mode = Arc::new(Mutex::new(ProxyMode::Forward));
@@ -163,15 +181,18 @@ impl ProxiedDatabase {
         Self { url, mode, name, host }
     }
 
+    /// Changes the mode of all connections, open and new. Bytes that were held back pass when the mode allows
+    /// it.
     pub fn set(&self, mode: ProxyMode) {
         *self.mode.lock().unwrap() = mode;
     }
 
+    /// Like [`Site::sql`]. The statement bypasses the proxy.
     pub fn sql(&self, statement: &str) -> Vec<String> {
         self.host.sql(&self.name, statement)
     }
 
-    /// For commands that get through while the line is cut.
+    /// Returns a URL that bypasses the proxy, for commands that have to work during an outage.
     pub fn direct_url(&self) -> String {
         format!(
             "postgres://coapost@localhost/{}?host={}",
@@ -180,6 +201,7 @@ impl ProxiedDatabase {
         )
     }
 
+    /// Returns a new site that uses this database. Its broker is not started.
     pub fn site(&self) -> Site {
         let mut site = Site::new();
         site.database_url = Some(self.url.clone());
@@ -187,6 +209,7 @@ impl ProxiedDatabase {
     }
 }
 
+/// Starts one thread for each direction of a connection, which copies bytes as far as `mode` allows.
 fn relay(client: &TcpStream, server: &UnixStream, mode: &Weak<Mutex<ProxyMode>>) {
     client.set_nonblocking(false).unwrap();
     client.set_nodelay(true).unwrap();

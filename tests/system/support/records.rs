@@ -1,17 +1,24 @@
-//! Arrays of records, as a device gets them.
+//! Publishing several values, and reading feeds: wildcards and streams, which answer with arrays of records.
+//!
+//! Tests write topics and values as one text, such as `a/b=1 a/c=2`. [`Device::publish`] takes that form, and
+//! [`summary`] returns it.
 
 use ciborium::Value;
 
 use super::{Device, Message, get};
 
+/// One publish, as a wildcard or a stream returns it.
 #[derive(Debug, serde::Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Record {
     pub topic: String,
+    /// The content format.
     pub ct: u16,
     payload: Value,
+    /// The publisher's name.
     pub device: Option<String>,
     pub time: Option<String>,
+    /// The offset in the partition. Only the records of a stream have one.
     pub offset: Option<i64>,
 }
 
@@ -25,11 +32,12 @@ impl Record {
     }
 }
 
+/// Decodes a CBOR array of records.
 pub fn records(cbor: &[u8]) -> Vec<Record> {
     ciborium::from_reader(cbor).unwrap()
 }
 
-/// Such as `a/b=1 a/c=2`.
+/// Returns the topics and values of `records` as a text such as `a/b=1 a/c=2`.
 pub fn summary(records: &[Record]) -> String {
     records.iter().map(|record| format!("{}={}", record.topic, record.text())).collect::<Vec<_>>().join(" ")
 }
@@ -39,12 +47,13 @@ pub fn offsets(records: &[Record]) -> Vec<i64> {
 }
 
 impl Device {
+    /// Reads a wildcard or a stream once, without subscribing.
     #[track_caller]
     pub fn records(&mut self, uri: &str) -> Vec<Record> {
         records(&self.download(get(uri)))
     }
 
-    /// Publishes each of `a/b=1 a/c=2` in turn.
+    /// Publishes each value of a text such as `a/b=1 a/c=2` in turn, and checks that it is accepted.
     #[track_caller]
     pub fn publish(&mut self, values: &str) {
         for (topic, value) in values.split(' ').map(|pair| pair.split_once('=').unwrap()) {
@@ -53,7 +62,8 @@ impl Device {
         }
     }
 
-    /// The whole batch that `first` begins.
+    /// Returns the records of the notification `first`, and fetches its later blocks from `uri` if it has
+    /// any.
     #[track_caller]
     pub fn batch(&mut self, first: Message, uri: &str) -> Vec<Record> {
         let first = first.has("2.05");
@@ -62,20 +72,20 @@ impl Device {
         records(&self.download_rest(first, &get(uri)))
     }
 
-    /// Observes `uri`, and returns the first batch.
+    /// Subscribes to a wildcard or a stream, and returns the first batch.
     #[track_caller]
     pub fn observe_feed(&mut self, uri: &str) -> Vec<Record> {
         let first = self.ask(super::observe(uri));
         self.batch(first, uri)
     }
 
-    /// The batches that come next, until they make `count` records.
+    /// Takes the next batches of the subscription to `uri`, until they hold at least `count` records.
     #[track_caller]
     pub fn next_records(&mut self, uri: &str, count: usize) -> Vec<Record> {
         let mut all = vec![];
         while all.len() < count {
             let first = self.notified();
-            // A copy, from while it was not listening.
+            // The broker retransmits a batch that was acknowledged late. Such a duplicate has the last ETag.
             if first.clone().has("2.05").etag() != self.last_batch {
                 all.extend(self.batch(first, uri));
             }

@@ -1,4 +1,8 @@
-//! An installation of coapost in a temporary directory, and tenants in it.
+//! An installation of coapost in a temporary directory, and the tenants in it.
+//!
+//! A test that only sends requests takes [`Tenant::open`], a new tenant on a broker that it shares with other
+//! tests. A test that stops the broker, sets its flags or counts with its metrics takes
+//! `Tenant::on(&Site::running(flags))`.
 
 use std::{
     fs,
@@ -18,16 +22,26 @@ use tempfile::TempDir;
 
 use super::{Device, Dial, Finished, Process, allow, run};
 
+/// An installation of coapost: a temporary working directory with the data directory `data`, and at most one
+/// broker.
+///
+/// [`Site::run`] runs a command of the binary there. [`Site::start`], [`Site::stop`] and [`Site::crash`]
+/// control the broker. Dropping the site stops the broker, and checks that it has not panicked.
 pub struct Site {
+    /// The binary that runs the broker and all commands.
     pub binary: PathBuf,
+    /// The URL of an external database, or `None` for the private one in the data directory.
     pub database_url: Option<String>,
     broker: Mutex<Option<Process>>,
-    /// Of the broker, its admin listener and its Kafka listener. A restart keeps the first and the last.
+    /// Where the broker listens. A restart keeps the CoAP and the Kafka address, so that clients find it
+    /// again.
     addresses: Mutex<Addresses>,
-    /// Its own, and then those that it has a link to.
+    /// The site's own directory, and then those of the sites whose data directory it shares, to keep them
+    /// alive.
     pub(super) directories: Vec<Arc<TempDir>>,
 }
 
+/// The addresses of a broker's listeners. Each has the port 0 until the broker has printed the real one.
 #[derive(Clone, Copy)]
 struct Addresses {
     coap: SocketAddr,
@@ -36,6 +50,7 @@ struct Addresses {
 }
 
 impl Site {
+    /// Returns an empty site. Its broker is not started.
     pub fn new() -> Self {
         let any_port = "127.0.0.1:0".parse().unwrap();
         Self {
@@ -47,14 +62,14 @@ impl Site {
         }
     }
 
-    /// A site of its own, with a running broker.
+    /// Returns a new site whose broker has been started with `flags`.
     pub fn running(flags: &str) -> Arc<Self> {
         let site = Self::new();
         site.start(flags);
         Arc::new(site)
     }
 
-    /// A running broker that tests share for as long as any of them uses it.
+    /// Returns the running site that tests share. It has a Kafka listener, and lives while any test uses it.
     pub fn shared() -> Arc<Self> {
         static SHARED: Mutex<Weak<Site>> = Mutex::new(Weak::new());
         let mut shared = SHARED.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
@@ -63,16 +78,19 @@ impl Site {
         site
     }
 
+    /// Returns the path of `name` in the site's directory.
     pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.directories[0].path().join(name)
     }
 
+    /// Writes a file in the site's directory, and creates its parent directories.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
         fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
         fs::write(self.path(name), content).unwrap();
     }
 
-    /// `program` in the site's directory, with the site's settings in its environment.
+    /// Returns a command that runs `program` in the site's directory, with the site's settings in its
+    /// environment in place of the user's.
     pub fn program(&self, program: impl AsRef<Path>) -> Command {
         let mut command = Command::new(program.as_ref());
         for (name, _) in std::env::vars() {
@@ -87,18 +105,20 @@ impl Site {
         command
     }
 
-    /// `line` is split as a shell would.
+    /// Returns a command that runs coapost with the arguments in `line`, which is split as a shell would
+    /// split it.
     pub fn command(&self, line: &str) -> Command {
         let mut command = self.program(&self.binary);
         command.args(shlex::split(line).unwrap());
         command
     }
 
+    /// Runs [`Site::command`] to its end.
     pub fn run(&self, line: &str) -> Finished {
         run(&mut self.command(line))
     }
 
-    /// `KAFKA` in `flags` opens that listener.
+    /// Starts the broker, and waits until it listens. The word `KAFKA` in `flags` opens the Kafka listener.
     pub fn start(&self, flags: &str) {
         let flags = flags.replace("KAFKA", &format!("--kafka-listen {}", self.kafka()));
         let listen =
@@ -117,10 +137,12 @@ impl Site {
         *self.broker.lock().unwrap() = Some(broker);
     }
 
+    /// Calls `action` with the broker's process, for example to send it a signal.
     pub fn broker<T>(&self, action: impl FnOnce(&mut Process) -> T) -> T {
         action(self.broker.lock().unwrap_or_else(|poisoned| poisoned.into_inner()).as_mut().unwrap())
     }
 
+    /// Sends `signal` to the broker, and waits for its end.
     pub fn end(&self, signal: Signal) -> Finished {
         let mut broker = self.broker.lock().unwrap().take().unwrap();
         if broker.is_running() {
@@ -129,26 +151,32 @@ impl Site {
         broker.finish()
     }
 
+    /// Stops the broker cleanly, and checks that it exits with 0.
     pub fn stop(&self) {
         self.end(Signal::SIGTERM).ok();
     }
 
+    /// Kills the broker with SIGKILL. The private PostgreSQL stays up.
     pub fn crash(&self) {
         assert_eq!(self.end(Signal::SIGKILL).code, None);
     }
 
+    /// Returns the address of the CoAP listener.
     pub fn address(&self) -> SocketAddr {
         self.addresses.lock().unwrap().coap
     }
 
+    /// Returns the address of the Kafka listener.
     pub fn kafka(&self) -> SocketAddr {
         self.addresses.lock().unwrap().kafka
     }
 
+    /// Returns all that the running broker has logged.
     pub fn log(&self) -> String {
         self.broker(|broker| broker.stderr())
     }
 
+    /// Waits until one line of the broker's log contains all of `parts`.
     #[track_caller]
     pub fn expect_log(&self, parts: &[&str]) {
         super::eventually(&parts.join(" + "), || {
@@ -156,7 +184,7 @@ impl Site {
         });
     }
 
-    /// The status and the body of an answer from the admin listener.
+    /// Sends a request to the admin listener.
     pub fn http(&self, method: &str, path: &str) -> HttpResponse {
         let mut stream = TcpStream::connect(self.addresses.lock().unwrap().admin).unwrap();
         let mut answer = String::new();
@@ -167,6 +195,7 @@ impl Site {
         HttpResponse { status, body: body.into() }
     }
 
+    /// Returns the value of a metric. `name` includes the labels, and leaves out the prefix `coapost_`.
     #[track_caller]
     pub fn metric(&self, name: &str) -> u64 {
         let prefix = format!("coapost_{name} ");
@@ -190,6 +219,7 @@ impl Site {
     }
 }
 
+/// A response of the admin listener.
 pub struct HttpResponse {
     pub status: u16,
     pub body: String,
@@ -206,30 +236,36 @@ impl Drop for Site {
             let Finished { stderr, .. } = broker.finish();
             assert!(!stderr.contains("panicked"), "{stderr}");
         }
-        // After a crash the private server is still there. Any command stops it on its way out.
+        // After a crash the private PostgreSQL is still running. Any command stops it on exit, even one that
+        // fails.
         if self.path("data/postgres/data/postmaster.pid").exists() {
             let _ = self.command("tenant set nobody --publish-rate 1").output();
         }
     }
 }
 
-/// A tenant of its own for one test, with no rate limit.
+/// A tenant that belongs to one test, which keeps that test apart from the others on the same broker.
+///
+/// The constructors give it a unique name, no publish rate limit per device, and a policy that allows
+/// everything on `#`. Its files, such as identity directories, are in the site's subdirectory of that name,
+/// written `TENANT`.
 pub struct Tenant {
     pub site: Arc<Site>,
     pub name: String,
 }
 
 impl Tenant {
-    /// On the shared broker, with a policy that allows everything.
+    /// Adds a tenant to the shared site.
     pub fn open() -> Self {
         Self::on(&Site::shared())
     }
 
+    /// Adds a tenant to `site`.
     pub fn on(site: &Arc<Site>) -> Self {
         Self::with(site, "")
     }
 
-    /// `flags` are those of `tenant add`.
+    /// Adds a tenant to `site`, and passes `flags` to `tenant add`.
     pub fn with(site: &Arc<Site>, flags: &str) -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let tenant =
@@ -240,49 +276,55 @@ impl Tenant {
         tenant
     }
 
-    /// In `line`, `TENANT` stands for the tenant's name and `URL` for the broker's.
+    /// Like [`Site::command`]. In `line`, `TENANT` stands for the tenant's name, and `URL` for the broker's
+    /// URL.
     pub fn command(&self, line: &str) -> Command {
         self.site.command(
             &line.replace("TENANT", &self.name).replace("URL", &format!("coaps://{}", self.site.address())),
         )
     }
 
+    /// Runs [`Tenant::command`] to its end.
     pub fn run(&self, line: &str) -> Finished {
         run(&mut self.command(line))
     }
 
+    /// Replaces the tenant's policy. Open sessions see it a moment later, or after
+    /// [`Tenant::wait_for_changes`].
     pub fn apply_policy(&self, policy: &str) {
         self.site.write(&format!("{}/policy.toml", self.name), policy);
         self.run("policy apply TENANT TENANT/policy.toml").ok();
     }
 
-    /// A file in the tenant's directory, `TENANT/name`.
+    /// Writes the file `TENANT/name`.
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {
         self.site.write(&format!("{}/{name}", self.name), content);
     }
 
-    /// Enrols a device, whose identity is then in `TENANT/NAME`.
+    /// Enrols a device, with `flags` for `device add`. Its identity directory is `TENANT/name`.
     pub fn enroll(&self, name: &str, flags: &str) -> Dial {
         self.run(&format!("device add TENANT {name} --out TENANT/{name} {flags}")).ok();
         self.dial(name)
     }
 
+    /// Returns the settings for connecting to the broker with the identity directory `TENANT/name`.
     pub fn dial(&self, name: &str) -> Dial {
         Dial::new(self.site.path(&self.name).join(name), self.site.address())
     }
 
-    /// A new, connected device with the role of its own name.
+    /// Enrols a device whose role is its own name, and connects it.
     pub fn device(&self, name: &str) -> Device {
         self.enroll(name, &format!("--role {name}")).connect()
     }
 
-    /// `line` is what follows `stream add TENANT`. It returns when the broker knows the stream.
+    /// Runs `stream add TENANT` with the arguments in `line`, and waits until the broker knows the stream.
     pub fn add_stream(&self, line: &str) {
         self.run(&format!("stream add TENANT {line}")).ok();
         self.wait_for_changes();
     }
 
-    /// Returns once every change made so far is in force: a broker catches up before it admits anyone.
+    /// Waits until the broker has applied every administrative change made so far. One handshake is enough
+    /// for that, because the broker reads its change feed before it admits a session.
     pub fn wait_for_changes(&self) {
         if !self.site.path(&self.name).join("witness").exists() {
             self.enroll("witness", "--psk");

@@ -1,4 +1,4 @@
-//! The same clients on several nodes.
+//! kcat and kafka-python against a cluster of several nodes.
 
 use super::*;
 use crate::cluster::Cluster;

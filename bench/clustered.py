@@ -1,4 +1,4 @@
-"""A node beside a lone broker, and a cluster measured as the paper on Vitis measures its overlay."""
+"""The scenarios for a cluster: one node compared with a broker without NATS, and 32 nodes together."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from pathlib import Path
 from statistics import mean, median
 
 from figures import Figure
-from scenarios import RATIO, Scenario, cpu, expect, in_turns
-from servers import Report, Server, Site, Workshop, nats
+from scenarios import RATIO, Scenario, expect, interleaved, median_cpu
+from servers import Report, Server, Site, Testbed, nats
 
 NODES = 32
 PAIRS = 20
@@ -22,34 +22,40 @@ PERCENT = "{:.2f}%"
 
 
 def alternating(ours: Callable[[], float], lone: Callable[[], float]) -> tuple[float, float]:
-    """The means of many short runs, since a shared machine's speed drifts by more than these two differ."""
+    """Returns the mean of each function over many short, interleaved runs.
+
+    Short runs are needed because a shared machine's speed drifts by more than the two results differ.
+    """
     pairs = [(ours(), lone()) for _ in range(PAIRS)]
     return mean(one for one, _ in pairs), mean(other for _, other in pairs)
 
 
-def cpu_each(server: Server, workload: str) -> float:
-    return cpu([server.bench(f"{workload} {SHORT}")])
+def cpu_per_operation(server: Server, workload: str) -> float:
+    return median_cpu([server.bench(f"{workload} {SHORT}")])
 
 
-def publishes(*servers: Server) -> float:
-    """The rate of 128 sessions of one tenant, spread over the servers."""
+def publish_rate(*servers: Server) -> float:
+    """Returns the publishes per second of 128 sessions of one tenant, spread over the servers."""
     line = f"publish --sessions {128 // len(servers)} {SHORT}"
     with ThreadPoolExecutor(len(servers)) as pool:
         reports = pool.map(lambda server: server.bench(line, below=f"load/{server.port}"), servers)
         return float(sum(report["per_second"] for report in reports))
 
 
-def node(workshop: Workshop) -> Iterator[Figure]:
-    site, other = Site(workshop, "node"), Site(workshop, "node-lone")
-    with nats(workshop) as url, site.serve("--nats", url) as first, other.serve() as broker:
+def node(testbed: Testbed) -> Iterator[Figure]:
+    """Measures what being a node of a cluster costs in CPU time and in the rate of publishes."""
+    site, other = Site(testbed, "node"), Site(testbed, "node-lone")
+    with nats(testbed) as url, site.serve("--nats", url) as first, other.serve() as broker:
         for work, workload in [("read", "read"), ("notification", "notify"), ("handshake", "handshake")]:
-            ours, lone = alternating(partial(cpu_each, first, workload), partial(cpu_each, broker, workload))
+            ours, lone = alternating(
+                partial(cpu_per_operation, first, workload), partial(cpu_per_operation, broker, workload)
+            )
             cells = (f"One node, {work}: CPU each", f"{ours:,.1f} µs", f"without NATS {lone:,.1f} µs")
             yield Figure(*cells, ours / lone, RATIO, 1.1)
 
         def by_rate(work: str, limit: float | None, *nodes: Server) -> Figure:
-            ours, lone = alternating(lambda: publishes(*nodes), lambda: publishes(broker))
-            expect("the node has NATS", site.load()["nats"])
+            ours, lone = alternating(lambda: publish_rate(*nodes), lambda: publish_rate(broker))
+            expect("the node has NATS", site.broker_status()["nats"])
             cells = (f"{work}, publish: rate", f"{ours:,.0f}/s", f"one without NATS {lone:,.0f}/s")
             return Figure(*cells, ours / lone, RATIO, limit, at_most=False)
 
@@ -58,8 +64,9 @@ def node(workshop: Workshop) -> Iterator[Figure]:
             yield by_rate("Two nodes on the same two cores", None, first, second)
 
 
-def node_memory(workshop: Workshop) -> Iterator[Figure]:
-    site = Site(workshop, "node-memory")
+def node_memory(testbed: Testbed) -> Iterator[Figure]:
+    """Measures what being a node of a cluster adds to the memory of an idle session."""
+    site = Site(testbed, "node-memory")
 
     def idle(*flags: str) -> Report:
         with site.serve(*flags) as server:
@@ -70,20 +77,20 @@ def node_memory(workshop: Workshop) -> Iterator[Figure]:
 
     with site.serve() as server:
         server.bench("publish --sessions 1000 --topics 20000 --keep --duration 1")
-    with nats(workshop) as url:
-        rows = in_turns(partial(idle, "--nats", url), idle)
-    ours, lone = (median(each["server"]["memory_bytes_each"] for each in row) for row in rows)
+    with nats(testbed) as url:
+        rows = interleaved(partial(idle, "--nats", url), idle)
+    ours, lone = (median(report["server"]["memory_bytes_each"] for report in row) for row in rows)
     work = "One node, idle session at 20,000: RSS each"
     yield Figure(work, f"{ours:,.0f} bytes", f"without NATS {lone:,.0f} bytes", ours / lone, RATIO, 1.1)
 
 
-def overlay(workshop: Workshop) -> Iterator[Figure]:
-    """The runs and their scores are those of bench/overlay."""
+def overlay(testbed: Testbed) -> Iterator[Figure]:
+    """Runs bench/overlay, and turns its scores into figures. bench/overlay/score.rs explains their fields."""
     command = ["cargo", "test", "--quiet", "--locked", "--features", "outside-clients", "--bench", "overlay"]
     printed = subprocess.check_output(
-        [*command, "--", str(workshop.binary), str(NODES)],
+        [*command, "--", str(testbed.binary), str(NODES)],
         cwd=Path(__file__).parent.parent,
-        env=os.environ | {"TMPDIR": str(workshop.directory)},
+        env=os.environ | {"TMPDIR": str(testbed.directory)},
     )
     runs = [json.loads(line) for line in printed.splitlines()]
     expect("no value goes backwards", not any(run["score"]["backwards"] for run in runs))
@@ -92,20 +99,24 @@ def overlay(workshop: Workshop) -> Iterator[Figure]:
         return [run["score"] for run in runs if run["state"] == state and pattern in (None, run["pattern"])]
 
     for pattern in dict.fromkeys(run["pattern"] for run in runs):
-        yield from calm(f"{NODES} nodes, {pattern}, calm", scores("calm", pattern))
-        yield from churned(f"{NODES} nodes, {pattern}, churn", *scores("churn", pattern))
+        yield from calm_figures(f"{NODES} nodes, {pattern}, calm", scores("calm", pattern))
+        yield from churn_figures(f"{NODES} nodes, {pattern}, churn", *scores("churn", pattern))
     [score] = scores("without NATS")
     expect("all end on the newest value without NATS", score["stale"] == 0 < score["repaired"])
     cells = (f"{NODES} nodes, NATS killed: longest wait for a value", f"{score['owed']:,} owed", "")
     yield Figure(*cells, score["longest_ms"], "{:,.0f} ms", 5000)
 
 
-def calm(work: str, scores: list[Report]) -> Iterator[Figure]:
+def calm_figures(work: str, scores: list[Report]) -> Iterator[Figure]:
+    """Yields the figures of the runs in which no node fails."""
+
     def total(key: str) -> int:
         return sum(score[key] for score in scores)
 
     def overhead(score: Report) -> float:
-        """By the nodes' own count, or by NATS's count against the subscriptions, whichever is worse."""
+        """Returns the percentage of needless messages, by the nodes' count or by NATS's, whichever is
+        worse.
+        """
         return float(100 * max(score["unused"] / score["received"], 1 - score["needed"] / score["delivered"]))
 
     # The servers also send each other a few messages of their own.
@@ -118,7 +129,8 @@ def calm(work: str, scores: list[Report]) -> Iterator[Figure]:
     yield Figure(f"{work}: mean hops", delay, "", total("hops") / total("hits"), RATIO, None)
 
 
-def churned(work: str, score: Report) -> Iterator[Figure]:
+def churn_figures(work: str, score: Report) -> Iterator[Figure]:
+    """Yields the figures of a run in which nodes are killed and replaced."""
     ratio = f"hit ratio {100 * score['hits'] / score['owed']:.2f}%, {score['hops'] / score['hits']:.2f} hops"
     cells = (f"{work}: not on the newest value", ratio, f"{score['subscriptions']:,} subscriptions")
     yield Figure(*cells, score["stale"], "{:.0f}", 0)
@@ -126,4 +138,4 @@ def churned(work: str, score: Report) -> Iterator[Figure]:
     yield Figure(*cells, 100 * score["unused"] / score["received"], PERCENT, 1)
 
 
-ALL: dict[str, Scenario] = {each.__name__: each for each in (node, node_memory, overlay)}
+ALL: dict[str, Scenario] = {scenario.__name__: scenario for scenario in (node, node_memory, overlay)}

@@ -7,19 +7,32 @@ from html import escape
 
 
 @dataclass
+class Comparison:
+    """A pair of bars in the chart."""
+
+    title: str
+    coapost: float
+    libcoap: float
+
+
+@dataclass
 class Figure:
+    """One row of the table. Scenarios yield these, and run.py prints them."""
+
+    # The first three cells, as text: what was measured, coapost's result, and what that is compared with.
     work: str
-    """The medians, as text."""
     ours: str
     compared: str
-    """The number that the target is about, and how it is shown."""
+    # The number that the target is about.
     value: float
-    shown: str
-    """None for a figure that has no target."""
+    # The format string for `value` and `limit`.
+    number_format: str
+    # The target, or None for a figure that has none.
     limit: float | None
+    # Whether the target is an upper bound. Otherwise it is a lower bound.
     at_most: bool = True
-    """Set for those that are a ratio to libcoap's figure: the chart's label, and the two numbers."""
-    bar: tuple[str, float, float] | None = None
+    # Only a figure that is a ratio to libcoap's appears in the chart.
+    bar: Comparison | None = None
 
     @property
     def is_met(self) -> bool:
@@ -29,20 +42,30 @@ class Figure:
 
 
 def table(figures: list[Figure]) -> str:
+    """Returns the figures as a Markdown table."""
     lines = ["| Work | coapost | Compared with | Result | Target | Met |", "|---|---|---|---|---|---|"]
-    for each in figures:
-        cells = [each.work, each.ours, each.compared, each.shown.format(each.value), "none", ""]
-        if each.limit is not None:
-            target = f"{'at most' if each.at_most else 'at least'} {each.shown.format(each.limit)}"
-            cells[4:] = [target, "yes" if each.is_met else "**no**"]
+    for figure in figures:
+        cells = [
+            figure.work,
+            figure.ours,
+            figure.compared,
+            figure.number_format.format(figure.value),
+            "none",
+            "",
+        ]
+        if figure.limit is not None:
+            target = (
+                f"{'at most' if figure.at_most else 'at least'} {figure.number_format.format(figure.limit)}"
+            )
+            cells[4:] = [target, "yes" if figure.is_met else "**no**"]
         lines.append(f"| {' | '.join(cells)} |")
     return "\n".join(lines) + "\n"
 
 
 def chart(figures: list[Figure]) -> str:
-    """A pair of bars for each comparison with libcoap, with a line at its target."""
+    """Returns an SVG with a pair of bars for each comparison with libcoap, and a line at its target."""
     left, width, step = 80, 480, 84
-    pairs = [(each.limit, each.bar) for each in figures if each.bar and each.limit]
+    pairs = [(figure.limit, figure.bar) for figure in figures if figure.bar and figure.limit]
     parts = [
         (
             f'<svg xmlns="http://www.w3.org/2000/svg" width="680" height="{step * len(pairs) + 12}" '
@@ -50,12 +73,13 @@ def chart(figures: list[Figure]) -> str:
         ),
         '<rect width="100%" height="100%" fill="#fff"/>',
     ]
-    for place, (limit, (title, ours, theirs)) in enumerate(pairs):
-        top, scale = 22 + place * step, width / max(ours, theirs)
-        parts.append(f'<text x="12" y="{top}" font-weight="bold">{escape(title)}</text>')
+    for index, (limit, bar) in enumerate(pairs):
+        top = 22 + index * step
+        scale = width / max(bar.coapost, bar.libcoap)
+        parts.append(f'<text x="12" y="{top}" font-weight="bold">{escape(bar.title)}</text>')
         for name, value, y, colour in [
-            ("coapost", ours, top + 8, "#1565c0"),
-            ("libcoap", theirs, top + 30, "#9e9e9e"),
+            ("coapost", bar.coapost, top + 8, "#1565c0"),
+            ("libcoap", bar.libcoap, top + 30, "#9e9e9e"),
         ]:
             parts.append(f'<text x="12" y="{y + 14}">{name}</text>')
             parts.append(
@@ -64,7 +88,7 @@ def chart(figures: list[Figure]) -> str:
             parts.append(
                 f'<text x="{left + width + 12}" y="{y + 14}">{value:,.{0 if value >= 100 else 1}f}</text>'
             )
-        x = left + limit * theirs * scale
+        x = left + limit * bar.libcoap * scale
         parts.append(f'<path d="M{x:.0f} {top + 5}v46" stroke="#c62828" stroke-width="2"/>')
         parts.append(
             f'<text x="{x:.0f}" y="{top + 63}" fill="#c62828" font-size="11" text-anchor="middle">target</text>'

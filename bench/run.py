@@ -10,9 +10,10 @@ from pathlib import Path
 import clustered
 import scenarios
 from figures import Figure, chart, table
-from servers import Workshop
+from servers import Testbed
 
 PAGE = Path(__file__).parent.parent / "docs" / "reference" / "performance.md"
+# The table stands between two of these lines in the page.
 MARK = "<!-- figures -->\n"
 SCENARIOS = scenarios.ALL | clustered.ALL
 
@@ -31,11 +32,11 @@ def main() -> int:
     binary: Path = arguments.binary.resolve()
     figures: list[Figure] = []
     print(table([]), end="", flush=True)
-    # Beside the binary, since the usual place for temporary files may be in memory, where fsync is free.
+    # The data goes beside the binary, since the usual temporary directory may be in memory, where fsync is free.
     with tempfile.TemporaryDirectory(dir=binary.parent) as directory:
-        workshop = Workshop(binary, Path(directory), arguments.seconds)
+        testbed = Testbed(binary, Path(directory), arguments.seconds)
         for name in arguments.scenario or SCENARIOS:
-            for figure in SCENARIOS[name](workshop):
+            for figure in SCENARIOS[name](testbed):
                 figures.append(figure)
                 print(table([figure]).splitlines()[-1], flush=True)
     if arguments.write:

@@ -1,4 +1,8 @@
-"""The two servers under test, with one set of certificates for both, and NATS. All are on loopback."""
+"""Starts the servers that are measured, coapost and libcoap's, and NATS. All listen on loopback.
+
+A scenario makes a `Site` in the `Testbed`, enters `Site.serve` or `libcoap` to get a `Server`, and calls
+`Server.bench` for each run.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+# A parsed JSON object, usually what `coapost bench --json` prints.
 Report = dict[str, Any]
 DEVICES = 1000
 POLICY = """
@@ -37,11 +42,17 @@ topics = ["load/+/secret/#"]
 """
 
 
-class Workshop:
-    """A scratch directory with the binary's path, a CA, a server certificate and a fleet of identities."""
+class Testbed:
+    """What all scenarios share: the binary, the length of a run, and a scratch directory with
+    certificates.
+
+    Both servers use the same CA, server certificate and fleet of device identities.
+    """
 
     def __init__(self, binary: Path, directory: Path, seconds: int) -> None:
-        self.binary, self.directory, self.seconds = binary, directory, seconds
+        self.binary = binary
+        self.directory = directory
+        self.seconds = seconds
         self.fleet = directory / "fleet"
         self._ca_key = ec.generate_private_key(ec.SECP256R1())
         self.ca = self._issue("ca", directory / "ca", x509.BasicConstraints(True, 0), self._ca_key)
@@ -61,10 +72,9 @@ class Workshop:
         extension: x509.ExtensionType,
         key: ec.EllipticCurvePrivateKey | None = None,
     ) -> Path:
-        key, now = (
-            key or ec.generate_private_key(ec.SECP256R1()),
-            datetime.datetime.now(datetime.UTC),
-        )
+        """Writes an identity directory at `to` with a certificate from the CA, and returns its path."""
+        key = key or ec.generate_private_key(ec.SECP256R1())
+        now = datetime.datetime.now(datetime.UTC)
         issuer, subject = (x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, n)]) for n in ("ca", name))
         day = datetime.timedelta(days=1)
         builder = x509.CertificateBuilder(
@@ -83,23 +93,30 @@ class Workshop:
 
 @dataclass
 class Server:
-    workshop: Workshop
+    """A running coapost or libcoap server that the load generator can be pointed at."""
+
+    testbed: Testbed
     process: subprocess.Popen[str]
     port: int
     kafka_port: int = 0
 
     def command(self, line: str, identity: Path | None = None, below: str = "load") -> list[str]:
+        """Returns the command line of `coapost bench` for a workload and its flags, on topics under
+        `below`.
+        """
         workload, *flags = line.split()
-        timed = [] if "--duration" in flags else ["--duration", str(self.workshop.seconds)]
+        timed = [] if "--duration" in flags else ["--duration", str(self.testbed.seconds)]
         return [
-            *(str(self.workshop.binary), "bench", workload, f"coaps://127.0.0.1:{self.port}/ps/{below}"),
-            *("--identity", str(identity or self.workshop.fleet), "--pid", str(self.process.pid), "--json"),
+            *(str(self.testbed.binary), "bench", workload, f"coaps://127.0.0.1:{self.port}/ps/{below}"),
+            *("--identity", str(identity or self.testbed.fleet), "--pid", str(self.process.pid), "--json"),
             *timed,
             *flags,
         ]
 
     def bench(self, line: str, identity: Path | None = None, below: str = "load") -> Report:
-        """One run of `coapost bench`. A single failed operation fails the whole benchmark."""
+        """Runs `coapost bench` once, and returns its report. One failed operation fails the whole
+        benchmark.
+        """
         done = subprocess.run(
             self.command(line, identity, below), capture_output=True, text=True, check=False
         )
@@ -109,12 +126,14 @@ class Server:
         return report
 
     def memory(self) -> int:
+        """Returns the server's resident memory in bytes."""
         status = Path(f"/proc/{self.process.pid}/status").read_text()
         return int(status.split("VmRSS:")[1].split()[0]) << 10
 
 
 @contextmanager
 def running(command: Sequence[str | Path], log: Path) -> Iterator[subprocess.Popen[str]]:
+    """Runs `command` for the length of the `with` block, and appends its stderr to `log`."""
     with log.open("a") as errors:
         process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=errors, text=True)
     try:
@@ -127,34 +146,36 @@ def running(command: Sequence[str | Path], log: Path) -> Iterator[subprocess.Pop
 class Site:
     """A data directory with a private PostgreSQL, whose tenant `load` has the fleet and no rate limits."""
 
-    def __init__(self, workshop: Workshop, name: str) -> None:
-        self.workshop, self.directory = workshop, workshop.directory / name
+    def __init__(self, testbed: Testbed, name: str) -> None:
+        self.testbed = testbed
+        self.directory = testbed.directory / name
         with self.serve():
-            self.add_tenant("load", "--ca", workshop.ca / "cert.pem")
-            self.run("device", "import", "load", workshop.directory / "fleet.csv")
+            self.add_tenant("load", "--ca", testbed.ca / "cert.pem")
+            self.run("device", "import", "load", testbed.directory / "fleet.csv")
             if self.sql("SHOW fsync") != "on":
                 raise SystemExit("PostgreSQL does not fsync")
 
-    def load(self) -> Report:
+    def broker_status(self) -> Report:
+        """Returns what `coapost status` says about the first running broker."""
         report: Report = json.loads(self.run("status", "--json"))["brokers"][0]
         return report
 
     def end_sessions(self) -> None:
-        """Or the next start would restore them."""
+        """Ends all sessions, so that the next start of the broker does not restore them."""
         self.run("tenant", "suspend", "load")
-        while self.load()["sessions"]:
+        while self.broker_status()["sessions"]:
             time.sleep(0.2)
         self.run("tenant", "resume", "load")
 
     def run(self, *words: str | Path) -> str:
-        command = [self.workshop.binary, "--data-dir", self.directory, *words]
+        command = [self.testbed.binary, "--data-dir", self.directory, *words]
         return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
 
     def add_tenant(self, name: str, *flags: str | Path) -> None:
         self.run("tenant", "add", name, *flags)
         unlimited = ("--publish-rate", "0", "--tenant-publish-rate", "0", "--max-device-sessions", "0")
         self.run("tenant", "set", name, *unlimited)
-        self.run("policy", "apply", name, self.workshop.directory / "policy.toml")
+        self.run("policy", "apply", name, self.testbed.directory / "policy.toml")
 
     def sql(self, query: str) -> str:
         command = ["psql", "-XAt", "-h", str(self.directory / "postgres"), "-p", "5432", "-U", "coapost"]
@@ -162,10 +183,12 @@ class Site:
 
     @contextmanager
     def serve(self, *flags: str) -> Iterator[Server]:
-        """Enters when the broker says that it can answer requests."""
-        own = self.workshop.server
-        command: list[str | Path] = [self.workshop.binary, "--data-dir", self.directory, "serve", *flags]
-        command += ["--listen", "127.0.0.1:0", "--cert", own / "cert.pem", "--key", own / "key.pem"]
+        """Runs the broker for the length of the `with` block, which begins when the broker can answer
+        requests.
+        """
+        identity = self.testbed.server
+        command: list[str | Path] = [self.testbed.binary, "--data-dir", self.directory, "serve", *flags]
+        command += ["--listen", "127.0.0.1:0", "--cert", identity / "cert.pem", "--key", identity / "key.pem"]
         log = self.directory.with_suffix(".log")
         with running(command, log) as process:
             line = process.stdout.readline() if process.stdout else ""
@@ -174,32 +197,33 @@ class Site:
                 kafka_port, line = int(line.rsplit(":", 1)[1]), process.stdout.readline()
             if not line.startswith("listening on"):
                 raise SystemExit(f"the broker did not start: {log.read_text()}")
-            yield Server(self.workshop, process, int(line.rsplit(":", 1)[1]), kafka_port)
+            yield Server(self.testbed, process, int(line.rsplit(":", 1)[1]), kafka_port)
 
 
 @contextmanager
-def libcoap(workshop: Workshop) -> Iterator[Server]:
+def libcoap(testbed: Testbed) -> Iterator[Server]:
+    """Runs libcoap's server for the length of the `with` block."""
     with socket.socket(type=socket.SOCK_DGRAM) as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    # It takes DTLS on the port after the one that it is given.
+    # libcoap's server listens for DTLS on the port after the one that it is given.
     command: list[str | Path] = ["coap-server-openssl", "-A", "127.0.0.1", "-p", str(port - 1), "-v", "0"]
-    command += ["-d", "100000", "-C", workshop.ca / "cert.pem"]
-    command += ["-c", workshop.server / "cert.pem", "-j", workshop.server / "key.pem"]
-    with running(command, workshop.directory / "libcoap.log") as process:
+    command += ["-d", "100000", "-C", testbed.ca / "cert.pem"]
+    command += ["-c", testbed.server / "cert.pem", "-j", testbed.server / "key.pem"]
+    with running(command, testbed.directory / "libcoap.log") as process:
         while f"0100007F:{port:04X}" not in Path("/proc/net/udp").read_text():
             if process.poll() is not None:
                 raise SystemExit("coap-server-openssl did not start")
             time.sleep(0.01)
-        yield Server(workshop, process, port)
+        yield Server(testbed, process, port)
 
 
 @contextmanager
-def nats(workshop: Workshop) -> Iterator[str]:
-    """Yields its URL."""
-    log = workshop.directory / "nats.log"
+def nats(testbed: Testbed) -> Iterator[str]:
+    """Runs a NATS server for the length of the `with` block, and yields its URL."""
+    log = testbed.directory / "nats.log"
     log.write_text("")
-    # Debian has it outside an ordinary user's PATH.
+    # Debian installs nats-server outside an ordinary user's PATH.
     program = shutil.which("nats-server") or "/usr/sbin/nats-server"
     with running([program, "-a", "127.0.0.1", "-p", "-1"], log) as process:
         while not (found := re.search(r"client connections on (\S+)\n", log.read_text())):

@@ -19,25 +19,30 @@ TLS = {
 
 
 def consume(group: str) -> None:
-    """Prints each record, and its places whenever they change, until SIGTERM. It commits after each batch."""
-    stops, shown = [], None
+    """Prints each record until SIGTERM. Whenever its positions change, it commits and prints them after
+    "places".
+    """
+    stops = []
+    shown = None
     signal.signal(signal.SIGTERM, lambda *_: stops.append(True))
     consumer = KafkaConsumer(stream, group_id=group, auto_offset_reset="earliest", **TLS)
     while not stops:
         for records in consumer.poll(200).values():
-            for each in records:
-                headers = " ".join(f"{name}:{value.decode()}" for name, value in each.headers)
-                print("record", f"{each.key.decode()}={each.value.decode()}", headers, flush=True)
-        places = sorted((each.partition, consumer.position(each)) for each in consumer.assignment())
-        if places != shown:
+            for record in records:
+                headers = " ".join(f"{name}:{value.decode()}" for name, value in record.headers)
+                print("record", f"{record.key.decode()}={record.value.decode()}", headers, flush=True)
+        positions = sorted((owned.partition, consumer.position(owned)) for owned in consumer.assignment())
+        if positions != shown:
             consumer.commit_async()
-            print("places", *(f"{partition}:{offset}" for partition, offset in places), flush=True)
-            shown = places
+            print("places", *(f"{partition}:{offset}" for partition, offset in positions), flush=True)
+            shown = positions
     consumer.close()
 
 
 def produce(*records: str) -> None:
-    """Each is COMPRESSION:KEY=VALUE. Prints its partition and offset, or its error."""
+    """Produces records written as COMPRESSION:KEY=VALUE, and prints the partition and offset or the error
+    of each.
+    """
     producers = {}
     for record in records:
         compression, pair = record.split(":", 1)
@@ -54,15 +59,17 @@ def produce(*records: str) -> None:
 
 
 def offsets(*times: str) -> None:
-    """Prints partition 0's earliest and latest offset, and that for each time in milliseconds."""
-    consumer, partition = KafkaConsumer(**TLS), TopicPartition(stream, 0)
+    """Prints partition 0's earliest and latest offset, and the offset for each time in milliseconds."""
+    consumer = KafkaConsumer(**TLS)
+    partition = TopicPartition(stream, 0)
     ends = [ask([partition])[partition] for ask in (consumer.beginning_offsets, consumer.end_offsets)]
     found = [consumer.offsets_for_times({partition: int(time)})[partition] for time in times]
-    print(*ends, *(each and each.offset for each in found))
+    print(*ends, *(match and match.offset for match in found))
     consumer.close()
 
 
 def transact() -> None:
+    """Tries to begin transactions, which the broker refuses."""
     KafkaProducer(transactional_id="t", **TLS).init_transactions()
 
 

@@ -1,8 +1,8 @@
 """Seal or open one payload of docs/reference/sealed-formats.md, from stdin to stdout.
 
-It keeps no state. So it has no replay window, and pins neither the group's id nor the bundle's version:
-it accepts a replayed payload, and any bundle that the owner ever signed for this member and group name.
-Each seal draws a new sender id, of which a publisher may use 1,024 on one topic.
+The script keeps no state. So it has no replay window, and pins neither the group's id nor the bundle's
+version: it accepts a replayed payload, and any bundle that the owner ever signed for this member and group
+name. Each seal draws a new sender id, of which a publisher may use 1,024 on one topic.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 Aead = AESCCM | AESGCM | ChaCha20Poly1305
 
-# COSE algorithm: cipher, key length, nonce length.
+# The cipher, the key length and the nonce length of each COSE algorithm.
 ALGORITHMS: dict[int, tuple[Callable[[bytes], Aead], int, int]] = {
     10: (lambda key: AESCCM(key, tag_length=8), 16, 13),
     1: (AESGCM, 16, 12),
@@ -66,12 +66,14 @@ def public_key(encoded: bytes) -> ec.EllipticCurvePublicKey:
 
 
 def point(key: object) -> bytes:
+    """Return a P-256 public key as an uncompressed point."""
     if not isinstance(key, ec.EllipticCurvePublicKey) or not isinstance(key.curve, ec.SECP256R1):
         raise Refused("a key is not on P-256")
     return key.public_bytes(serialization.Encoding.X962, serialization.PublicFormat.UncompressedPoint)
 
 
 def sign(key: ec.EllipticCurvePrivateKey, signed: list[object]) -> bytes:
+    """Sign the CBOR encoding of `signed`, and return r and s side by side, as COSE has them."""
     r, s = utils.decode_dss_signature(key.sign(cbor2.dumps(signed), ECDSA))
     return r.to_bytes(32) + s.to_bytes(32)
 
@@ -86,10 +88,12 @@ def verify(signer: bytes, signature: bytes, signed: list[object], reason: str) -
 
 
 def additional_data(protected: bytes) -> bytes:
+    """Return COSE's Enc_structure, which the cipher authenticates."""
     return cbor2.dumps(["Encrypt0", protected, b""])
 
 
 def countersigned(protected: bytes, ciphertext: bytes) -> list[object]:
+    """Return the structure that a publisher signs."""
     return ["CounterSignature", protected, ES256, b"", ciphertext]
 
 
@@ -117,11 +121,12 @@ class Member:
 
     @staticmethod
     def load(identity: Path, owner_cert: Path, group: str, bundle_file: Path) -> "Member":
+        """Verify the member's bundle, and unwrap the group's secrets from it."""
         cert = x509.load_pem_x509_certificate((identity / "cert.pem").read_bytes())
         name = cert.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)[0].value
-        own = point(cert.public_key())
+        member_key = point(cert.public_key())
         private = serialization.load_pem_private_key((identity / "key.pem").read_bytes(), None)
-        if not isinstance(private, ec.EllipticCurvePrivateKey) or point(private.public_key()) != own:
+        if not isinstance(private, ec.EllipticCurvePrivateKey) or point(private.public_key()) != member_key:
             raise Refused("key.pem is not the key of cert.pem")
 
         owner = point(x509.load_pem_x509_certificate(owner_cert.read_bytes()).public_key())
@@ -129,12 +134,12 @@ class Member:
         member, alg = bundle["member"], bundle["alg"]
         require(bundle["kind"] == "coapost-v1 bundle", "the bundle is of another kind")
         require(bundle["group"] == group, "the bundle is for another group")
-        require((member["name"], member["key"]) == (name, own), "the bundle is for another member")
+        require((member["name"], member["key"]) == (name, member_key), "the bundle is for another member")
         require(alg in ALGORITHMS, "the bundle's algorithm is unknown")
 
         cipher, key_length, nonce_length = ALGORITHMS[alg]
         shared = private.exchange(ec.ECDH(), public_key(bundle["ephemeral"]))
-        key = hkdf(shared, ["coapost-v1 wrap", bundle["id"], bundle["ephemeral"], own], key_length)
+        key = hkdf(shared, ["coapost-v1 wrap", bundle["id"], bundle["ephemeral"], member_key], key_length)
         keys = cbor2.loads(cipher(key).decrypt(bytes(nonce_length), bundle["wrapped"], additional_data(b"")))
         require(bool(keys), "this member was removed from the group")
         publishers = {entry["sender"]: entry["key"] for entry in bundle["publishers"]}
@@ -142,6 +147,9 @@ class Member:
         return Member(private, bundle["id"], alg, bundle["sender"], publishers, secrets)
 
     def cipher_and_nonce(self, topic: str, kid: bytes, sender_id: bytes, piv: bytes) -> tuple[Aead, bytes]:
+        """Derive the topic's key from the secret `kid`, and the nonce from the sender id and the Partial
+        IV.
+        """
         cipher, key_length, nonce_length = ALGORITHMS[self.alg]
         context = ["coapost-v1", self.group_id, kid, self.alg, topic.split("/")]
         key = hkdf(self.secrets[kid], [*context, "Key", key_length], key_length)
@@ -150,10 +158,14 @@ class Member:
         return cipher(key), bytes(a ^ b for a, b in zip(padded, base_iv, strict=True))
 
     def seal(self, topic: str, plaintext: bytes) -> bytes:
+        """Encrypt `plaintext` under the newest secret, and sign the result."""
         if self.sender is None:
             raise Refused("this member is no publisher")
         require(self.alg != 10 or len(plaintext) <= 0xFFFF, "AES-CCM-16-64-128 seals at most 65,535 bytes")
-        kid, sender_id, piv = list(self.secrets)[-1], self.sender + os.urandom(4), b"\0"
+        kid = list(self.secrets)[-1]
+        sender_id = self.sender + os.urandom(4)
+        piv = b"\0"
+        # The COSE header labels are 1 alg, 3 content type, 4 kid, 6 Partial IV and 11 countersignature.
         protected = cbor2.dumps({1: self.alg, 3: 0})
         cipher, nonce = self.cipher_and_nonce(topic, kid, sender_id, piv)
         ciphertext = cipher.encrypt(nonce, plaintext, additional_data(protected))
@@ -162,6 +174,7 @@ class Member:
         return cbor2.dumps(cbor2.CBORTag(16, [protected, unprotected, ciphertext]))
 
     def open(self, topic: str, data: bytes) -> bytes:
+        """Check a sealed payload's form and signature, and return its plaintext."""
         match decode(data, "malformed"):
             case cbor2.CBORTag(tag=16, value=[bytes(protected), Mapping() as headers, bytes(ciphertext)]):
                 header = decode(protected, "malformed")

@@ -20,17 +20,19 @@ type Outcome<T> = Result<T, Box<dyn Error>>;
 /// How long a read waits before stdin is looked at again.
 const POLL_MS: u32 = 10;
 
+/// One DTLS client. `main` calls `new` and `shake_hands`, and then `send` and `receive` in a loop.
 pub struct Client {
     ssl: *mut mbedtls_ssl_context,
 }
 
-/// What the callbacks work on.
+/// The socket and the retransmission timer, which Mbed TLS passes back to the callbacks.
 struct Io {
     socket: UdpSocket,
     /// The intermediate and the final deadline.
     timer: Option<[Instant; 2]>,
 }
 
+/// Turns a negative return code of the Mbed TLS function `call` into an error.
 fn check(call: &str, code: c_int) -> Outcome<()> {
     if code >= 0 { Ok(()) } else { Err(format!("{call} failed with -{:#x}", -code).into()) }
 }
@@ -77,7 +79,7 @@ impl Client {
         }
     }
 
-    /// Tells whether Connection IDs were agreed.
+    /// Runs the handshake, and returns whether Connection IDs were negotiated.
     pub fn shake_hands(&mut self) -> Outcome<bool> {
         let mut agreed = 0;
         // SAFETY: `ssl` was set up in `new`.
@@ -93,6 +95,7 @@ impl Client {
         Ok(agreed != 0)
     }
 
+    /// Runs a new handshake that resumes the current session. Returns the same as `shake_hands`.
     pub fn resume(&mut self) -> Outcome<bool> {
         // SAFETY: `ssl` was set up in `new`, and the session is initialised.
         unsafe {
@@ -109,6 +112,7 @@ impl Client {
         check("write", unsafe { mbedtls_ssl_write(self.ssl, message.as_ptr(), message.len()) })
     }
 
+    /// Returns the next message, or `None` if none arrives within `POLL_MS`.
     pub fn receive(&mut self) -> Outcome<Option<Vec<u8>>> {
         let mut buffer = [0; 2048];
         // SAFETY: `ssl` was set up in `new`, and the length is the buffer's.
@@ -132,9 +136,9 @@ unsafe fn load_identity(config: *mut mbedtls_ssl_config, settings: &Settings) ->
             );
         }
         let pem = |name: &str| -> Outcome<Vec<u8>> { Ok(CString::new(read(name)?)?.into_bytes_with_nul()) };
-        let (trusted, own, key) =
+        let (trusted, certificate, key) =
             (allocate(mbedtls_x509_crt_init), allocate(mbedtls_x509_crt_init), allocate(mbedtls_pk_init));
-        for (chain, text) in [(trusted, pem("ca.pem")?), (own, pem("cert.pem")?)] {
+        for (chain, text) in [(trusted, pem("ca.pem")?), (certificate, pem("cert.pem")?)] {
             check("x509_crt_parse", mbedtls_x509_crt_parse(chain, text.as_ptr(), text.len()))?;
         }
         let text = pem("key.pem")?;
@@ -143,7 +147,7 @@ unsafe fn load_identity(config: *mut mbedtls_ssl_config, settings: &Settings) ->
             mbedtls_pk_parse_key(key, text.as_ptr(), text.len(), null(), 0, Some(random), null_mut()),
         )?;
         mbedtls_ssl_conf_ca_chain(config, trusted, null_mut());
-        check("conf_own_cert", mbedtls_ssl_conf_own_cert(config, own, key))
+        check("conf_own_cert", mbedtls_ssl_conf_own_cert(config, certificate, key))
     }
 }
 
@@ -185,8 +189,8 @@ unsafe extern "C" fn await_datagram(
 ) -> c_int {
     // SAFETY: see above.
     let (io, buffer) = unsafe { (&*io.cast::<Io>(), slice::from_raw_parts_mut(bytes, length)) };
-    let patience = Duration::from_millis(milliseconds.max(1).into());
-    let size = io.socket.set_read_timeout(Some(patience)).and_then(|()| io.socket.recv(buffer));
+    let timeout = Duration::from_millis(milliseconds.max(1).into());
+    let size = io.socket.set_read_timeout(Some(timeout)).and_then(|()| io.socket.recv(buffer));
     size.map_or(MBEDTLS_ERR_SSL_TIMEOUT, |size| size as c_int)
 }
 

@@ -17,6 +17,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     let [url, identity, owner, group, topic, value @ ..] = &arguments[..] else {
         return Err("usage: sealed URL IDENTITY_DIR OWNER_CERT GROUP TOPIC [VALUE]".into());
     };
+    // The owner's certificate tells this member whose bundles of keys to trust.
     let mut group = Group::new(group, identity, Some(Path::new(owner)))?;
     let mut client = Client::connect(url, identity).await?;
 
@@ -29,6 +30,7 @@ async fn main() -> Result<(), Box<dyn std::error::Error>> {
     client.subscribe(topic).await?;
     loop {
         let sealed = client.next().await?;
+        // A payload that is forged or replayed fails to open, and the subscription goes on.
         match group.open(&mut client, &sealed, Repeat::Never).await {
             Ok(value) => println!("{}: {}", value.sender.unwrap_or_default(), value.payload.escape_ascii()),
             Err(error) => eprintln!("{:?}: {error}", error.kind()),

@@ -1,0 +1,110 @@
+use super::credential::DeviceHint;
+
+/// Why a handshake failed or a credential was turned away.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{detail}")]
+pub struct AuthError {
+    pub cause: AuthCause,
+    /// One sentence for the operator.
+    pub detail: String,
+    /// Whose it is, where no credential says so.
+    pub hint: Option<Box<DeviceHint>>,
+    /// The description of the alert with which the peer ended the handshake (RFC 5246 7.2).
+    pub peer_alert: Option<u8>,
+}
+
+impl AuthError {
+    /// Whether the peer gave up with `internal_error`, as a broker does that is overloaded or has lost its database.
+    pub fn is_peer_internal_error(&self) -> bool {
+        const INTERNAL_ERROR: u8 = 80;
+        self.peer_alert == Some(INTERNAL_ERROR)
+    }
+}
+
+/// The kinds of [`AuthError`], each with its own counter.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum AuthCause {
+    NoCertificate,
+    CertificateExpired,
+    CertificateNotYetValid,
+    UnknownCa,
+    WeakCertificate,
+    BadCertificate,
+    AmbiguousTenant,
+    BadName,
+    NotEnrolled,
+    Revoked,
+    Suspended,
+    UnknownPskIdentity,
+    WrongPsk,
+    NoSharedCipher,
+    ProtocolVersion,
+    PeerRejectedCertificate,
+    PeerAlert,
+    TooLarge,
+    Protocol,
+    Timeout,
+    Superseded,
+    Overloaded,
+    StoreDown,
+}
+
+impl AuthCause {
+    pub const ALL: [Self; 23] = [
+        Self::NoCertificate,
+        Self::CertificateExpired,
+        Self::CertificateNotYetValid,
+        Self::UnknownCa,
+        Self::WeakCertificate,
+        Self::BadCertificate,
+        Self::AmbiguousTenant,
+        Self::BadName,
+        Self::NotEnrolled,
+        Self::Revoked,
+        Self::Suspended,
+        Self::UnknownPskIdentity,
+        Self::WrongPsk,
+        Self::NoSharedCipher,
+        Self::ProtocolVersion,
+        Self::PeerRejectedCertificate,
+        Self::PeerAlert,
+        Self::TooLarge,
+        Self::Protocol,
+        Self::Timeout,
+        Self::Superseded,
+        Self::Overloaded,
+        Self::StoreDown,
+    ];
+
+    pub fn because(self, detail: impl Into<String>) -> AuthError {
+        AuthError { cause: self, detail: detail.into(), hint: None, peer_alert: None }
+    }
+
+    pub fn label(self) -> &'static str {
+        match self {
+            Self::NoCertificate => "no_certificate",
+            Self::CertificateExpired => "certificate_expired",
+            Self::CertificateNotYetValid => "certificate_not_yet_valid",
+            Self::UnknownCa => "unknown_ca",
+            Self::WeakCertificate => "weak_certificate",
+            Self::BadCertificate => "bad_certificate",
+            Self::AmbiguousTenant => "ambiguous_tenant",
+            Self::BadName => "bad_name",
+            Self::NotEnrolled => "not_enrolled",
+            Self::Revoked => "revoked",
+            Self::Suspended => "suspended",
+            Self::UnknownPskIdentity => "unknown_psk_identity",
+            Self::WrongPsk => "wrong_psk",
+            Self::NoSharedCipher => "no_shared_cipher",
+            Self::ProtocolVersion => "protocol_version",
+            Self::PeerRejectedCertificate => "peer_rejected_certificate",
+            Self::PeerAlert => "peer_alert",
+            Self::TooLarge => "too_large",
+            Self::Protocol => "protocol_error",
+            Self::Timeout => "timeout",
+            Self::Superseded => "superseded",
+            Self::Overloaded => "overloaded",
+            Self::StoreDown => "store_down",
+        }
+    }
+}

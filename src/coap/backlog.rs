@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Response, Token, observe::MAX_OBSERVATIONS};
+use super::{block::Block, message::Token, observe::MAX_OBSERVATIONS, response::Response};
 use crate::util::{
     budget::{Budget, Lease},
     time::Timestamp,

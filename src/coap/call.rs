@@ -2,7 +2,10 @@
 
 use bytes::Bytes;
 
-use super::{Block, Code, Kind, Message, Options, Token};
+use super::{
+    block::Block,
+    message::{Code, Kind, Message, Options, Token},
+};
 use crate::util::budget::Lease;
 
 pub struct Call {

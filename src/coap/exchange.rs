@@ -6,8 +6,10 @@ use hashlink::LinkedHashMap;
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
-use super::{EXCHANGE_LIFETIME, Token};
+use super::message::Token;
 
+/// How long after its first transmission a copy of a message can still arrive (RFC 7252 4.8.2).
+const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
 /// How long a confirmable request waits for its answer before it gets an empty acknowledgement.
 const PIGGYBACK_WINDOW: Duration = Duration::from_secs(1);
 /// The most answers that are remembered, at about 100 bytes each.

@@ -4,6 +4,9 @@ use std::fmt::{self, Write};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
+/// `application/link-format`.
+pub const LINK_FORMAT: u16 = 40;
+
 /// Everything but RFC 3986's unreserved characters and those that are harmless in a segment and in a link.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')

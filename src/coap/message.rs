@@ -6,7 +6,7 @@ use bytes::Bytes;
 use coap_lite::{MessageType, Packet};
 use serde::{Deserialize, Serialize};
 
-use super::Block;
+use super::block::Block;
 
 const IF_MATCH: u16 = 1;
 const URI_HOST: u16 = 3;

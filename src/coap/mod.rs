@@ -6,32 +6,29 @@ mod backlog;
 mod backoff;
 mod block;
 mod call;
+mod channel;
 mod endpoint;
 mod exchange;
 pub mod link;
 mod message;
 mod observe;
+mod request;
 mod response;
 mod transfer;
-
-use std::time::Duration;
 
 pub use self::{
     backoff::Backoff,
     block::Block,
     call::{Call, Unanswered},
-    endpoint::{Answer, Endpoint, Incoming, Reply, Request, SavedEndpoint, SecureChannel},
+    channel::SecureChannel,
+    endpoint::{Answer, Endpoint, Incoming, SavedEndpoint},
+    link::LINK_FORMAT,
     message::{Code, Invalid, Kind, Message, Options, Token},
     observe::{CONFIRM_AFTER_SECONDS, is_newer},
+    request::{Reply, Request},
     response::Response,
     transfer::{Pinned, too_large},
 };
-
-/// `application/link-format`.
-pub const LINK_FORMAT: u16 = 40;
-
-/// How long after its first transmission a copy of a message can still arrive (RFC 7252 4.8.2).
-const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
 
 #[cfg(test)]
 mod tests;

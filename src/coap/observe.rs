@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Token};
+use super::{block::Block, message::Token};
 
 /// The most observations of one peer.
 pub const MAX_OBSERVATIONS: usize = 1024;

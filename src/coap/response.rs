@@ -3,7 +3,10 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Block, Code, Kind, Message, Options, Token};
+use super::{
+    block::Block,
+    message::{Code, Kind, Message, Options, Token},
+};
 
 /// The longest diagnostic, so that an error never needs a second block.
 const MAX_DIAGNOSTIC: usize = 200;

@@ -2,7 +2,12 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Block, Code, Options, Request, Response, Token};
+use super::{
+    block::Block,
+    message::{Code, Options, Token},
+    request::Request,
+    response::Response,
+};
 use crate::util::budget::{Budget, Lease};
 
 /// The most unfinished uploads of one peer. One more ends the oldest.

@@ -9,17 +9,18 @@ use std::{
 
 use hashlink::LinkedHashSet;
 
-pub use super::half_open::{HandshakeJob, HandshakeJobResult};
 use super::{
-    CID_LEN, Dropped, Outbound, ServerContext,
+    connection_id::{CID_LEN, session_of},
+    context::ServerContext,
     cookie::Cookies,
+    dropped::Dropped,
     flight::Rejected,
     fragment::{CLIENT_HELLO, Fragment},
-    half_open::{Established, HalfOpen, Shared, Step},
+    half_open::{Established, HalfOpen, HandshakeJob, HandshakeJobResult, Shared, Step},
     hello::ClientHello,
+    outbound::Outbound,
     record::{HANDSHAKE, Record},
     resumption::ResumptionCache,
-    session_of,
 };
 use crate::{
     model::{

@@ -3,11 +3,12 @@
 use std::{sync::Arc, time::Instant};
 
 use super::{
-    ClientCredentials, Outbound, Session,
-    context::Slots,
+    context::{ClientCredentials, Slots},
     engine::Engine,
     flight::{Rejected, Transport},
+    outbound::Outbound,
     record::records,
+    session::Session,
 };
 use crate::model::{
     identity::{AuthCause, AuthError},

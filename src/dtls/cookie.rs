@@ -8,9 +8,9 @@ use std::{
 use ring::hmac;
 
 use super::{
-    Outbound,
     fragment::{HELLO_VERIFY_REQUEST, Message},
     hello::ClientHello,
+    outbound::Outbound,
     record::{DTLS_1_0, HANDSHAKE, Record},
 };
 use crate::{model::route::Route, util::random};

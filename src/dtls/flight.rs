@@ -3,8 +3,10 @@
 use std::time::{Duration, Instant};
 
 use super::{
-    Dropped, Outbound, alert,
+    alert,
+    dropped::Dropped,
     fragment::{self, FINISHED, Fragment, Reassembly},
+    outbound::Outbound,
     record::{self, ALERT, APPLICATION_DATA, Channel, DTLS_1_2, HANDSHAKE, Record, records},
 };
 use crate::model::{identity::AuthError, route::Route};

@@ -6,12 +6,13 @@
 use std::{sync::Arc, time::Instant};
 
 use super::{
-    CID_LEN, Outbound, ServerContext, cid_of,
-    context::Slots,
+    connection_id::{CID_LEN, cid_of},
+    context::{ServerContext, Slots},
     engine::Engine,
     flight::{Part, Rejected, Transport},
     fragment::{CLIENT_KEY_EXCHANGE, Message},
     hello::ClientHello,
+    outbound::Outbound,
     reader::Reader,
     record::Record,
     resumption::{Resumable, ResumptionCache},

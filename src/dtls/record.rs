@@ -3,8 +3,8 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Dropped,
     cipher::{Cipher, Key},
+    dropped::Dropped,
     reader::Reader,
 };
 

@@ -1,6 +1,6 @@
 //! The released layout of a Connection ID, which devices keep across an upgrade and by which nodes relay datagrams.
 
-use super::{cid_of, session_of};
+use super::connection_id::{cid_of, session_of};
 use crate::model::identity::{NodeId, SessionId};
 
 #[test]

@@ -5,9 +5,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Dropped, Outbound, alert,
+    alert,
+    dropped::Dropped,
     flight::{Finished, Flight},
     fragment::FINISHED,
+    outbound::Outbound,
     record::{ALERT, APPLICATION_DATA, Channel, HANDSHAKE, Record},
 };
 use crate::model::route::Route;

@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use super::{Action, Effect, Pattern, Policy, Rule, Sealing, Subject, Who};
+use super::{
+    engine::{Policy, Subject},
+    pattern::Pattern,
+    rule::{Action, Effect, Rule, Sealing, Who},
+};
 use crate::{
     model::{
         filter::TopicFilter,

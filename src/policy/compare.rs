@@ -6,7 +6,11 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use super::{Action, Effect, Policy, Rule, Subject, Who, pattern::Segment};
+use super::{
+    engine::{Policy, Subject},
+    pattern::Segment,
+    rule::{Action, Effect, Rule, Who},
+};
 use crate::model::path::{MAX_SEGMENTS, TopicPath};
 
 /// Stand-ins that no pattern can spell: for a name that the policies never mention, and for any segment.

@@ -3,7 +3,7 @@
 use anyhow::Context;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, value};
 
-use super::Rule;
+use super::rule::Rule;
 
 pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
     let mut document: DocumentMut = source.parse()?;

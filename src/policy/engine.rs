@@ -4,7 +4,10 @@ mod overlap;
 
 use std::collections::HashMap;
 
-use super::{Action, Effect, Rule, Sealed, Sealing, Who, pattern::Segment};
+use super::{
+    pattern::Segment,
+    rule::{Action, Effect, Rule, Sealed, Sealing, Who},
+};
 use crate::model::path::TopicPath;
 
 /// A tenant's rules, ready for checks. The default denies everything.
@@ -245,7 +248,7 @@ impl Node {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::policy::PolicyFile;
+    use crate::policy::file::PolicyFile;
 
     #[test]
     fn a_check_visits_as_much_with_10_rules_as_with_10_000() {

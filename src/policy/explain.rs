@@ -1,6 +1,10 @@
 //! Why no rule allows something: the rule that comes closest, and what it lacks.
 
-use super::{Action, Effect, Pattern, Policy, Rule, Subject, Who, listed, pattern::Segment};
+use super::{
+    engine::{Policy, Subject},
+    pattern::{Pattern, Segment},
+    rule::{Action, Effect, Rule, Who, listed},
+};
 use crate::model::path::TopicPath;
 
 pub struct NearMiss<'a> {

@@ -8,8 +8,10 @@ use toml::{
 };
 
 use super::{
-    Action, Decision, Effect, Pattern, Policy, PolicyError, Rule, Sealed, Sealing, Subject, Who,
-    pattern::Segment,
+    diagnostic::PolicyError,
+    engine::{Decision, Policy, Subject},
+    pattern::{Pattern, Segment},
+    rule::{Action, Effect, Rule, Sealed, Sealing, Who},
 };
 use crate::model::{identity::check_name, path::TopicPath};
 

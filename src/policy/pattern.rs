@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::PolicyError;
+use super::diagnostic::PolicyError;
 use crate::model::path::{MAX_BYTES, MAX_SEGMENTS, TopicPath, check_segment};
 
 #[derive(Clone, Debug, PartialEq, Eq)]

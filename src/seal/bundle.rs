@@ -6,12 +6,19 @@ use serde_bytes::ByteArray;
 use zeroize::Zeroizing;
 
 use super::{
-    Algorithm, Certified, SealError, Signer, cbor,
-    cipher::{additional_data, expand},
+    cbor,
+    cipher::{Algorithm, additional_data, expand},
     envelope::{ES256, verifies},
-    signer::agree_afresh,
+    error::SealError,
+    signer::{Certified, Signer, agree_afresh},
 };
-use crate::model::identity::{PublicKey, Secret};
+use crate::model::{
+    identity::{PublicKey, Secret},
+    path::{PathError, TopicPath},
+};
+
+/// `application/cose; cose-type="cose-sign1"`, the format of a bundle.
+pub const BUNDLE_FORMAT: u16 = 18;
 
 const TAG: u64 = 18;
 /// Keeps a signature on anything else from passing for one on a bundle.
@@ -138,4 +145,9 @@ impl Bundle {
 /// RFC 9052 4.4, with no external data.
 pub fn to_sign(payload: &[u8]) -> Vec<u8> {
     cbor::encode(&cbor::array(["Signature1".into(), ES256.into(), Value::Bytes(vec![]), payload.into()]))
+}
+
+/// Where a member's bundle is kept.
+pub fn bundle_topic(group: &str, member: &str) -> Result<TopicPath, PathError> {
+    TopicPath::parse("$keys")?.child(group)?.child(member)
 }

@@ -8,7 +8,7 @@ use ring::{aead, hkdf};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
-use super::{SealError, cbor};
+use super::{cbor, error::SealError};
 use crate::model::{identity::Secret, path::TopicPath};
 
 /// It is stored and sent as its COSE number.

@@ -4,7 +4,7 @@ use ciborium::Value;
 use minicbor::{Decoder, data::Type};
 use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 
-use super::{Algorithm, cbor};
+use super::{cbor, cipher::Algorithm};
 use crate::model::identity::PublicKey;
 
 /// `application/cose; cose-type="cose-encrypt0"`.

@@ -9,12 +9,12 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteArray;
 
 use super::{
-    Algorithm, Certified, Repeat, SealError, Signer,
-    bundle::{Bundle, GroupId, GroupKey, Prefix, Publisher},
-    bundle_topic,
-    cipher::{ContentKey, additional_data},
+    bundle::{Bundle, GroupId, GroupKey, Prefix, Publisher, bundle_topic},
+    cipher::{Algorithm, ContentKey, additional_data},
     envelope::{self, Envelope},
-    replay::{Mark, Window},
+    error::SealError,
+    replay::{Mark, Repeat, Window},
+    signer::{Certified, Signer},
     state::{Lock, StateDir},
 };
 use crate::{

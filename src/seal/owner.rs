@@ -5,9 +5,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Algorithm, Certified, SealError, Signer,
-    bundle::{Bundle, Common, GroupId, GroupKey, Prefix, Publisher},
-    bundle_topic,
+    bundle::{Bundle, Common, GroupId, GroupKey, Prefix, Publisher, bundle_topic},
+    cipher::Algorithm,
+    error::SealError,
+    signer::{Certified, Signer},
     state::{Lock, StateDir},
 };
 use crate::{

@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::SealError;
+use super::error::SealError;
 
 /// The most sender ids of one publisher on one topic. Forgetting one would let its values be replayed.
 const MAX_SENDERS: usize = 1024;

@@ -13,7 +13,10 @@ use super::{
     *,
 };
 use crate::{
-    model::identity::{PublicKey, Secret},
+    model::{
+        identity::{PublicKey, Secret},
+        path::TopicPath,
+    },
     pki::IdentityDir,
 };
 

@@ -1,12 +1,19 @@
 //! The endpoint as a client of its peer: one call at a time, and the notifications that follow from it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use super::{Endpoint, Incoming, Reply, SecureChannel, acknowledgement};
+use super::{
+    call_state::{Answer, Asked, Calling},
+    state::{Endpoint, Incoming, acknowledgement},
+};
 use crate::{
     coap::{
-        Backoff, Call, Code, Kind, Message, Token, Unanswered,
+        backoff::Backoff,
+        call::{Call, Unanswered},
+        channel::SecureChannel,
         exchange::{RequestKey, Seen},
+        message::{Code, Kind, Message},
+        request::Reply,
     },
     util::time::Now,
 };
@@ -16,46 +23,6 @@ use crate::{
 const PATIENCE: Duration = Duration::from_secs(20);
 /// How long it then waits for a separate response.
 const SEPARATE_PATIENCE: Duration = Duration::from_secs(60);
-
-/// A response with its whole body.
-pub struct Answer {
-    pub message: Message,
-    /// For [`Endpoint::confirm`], unless it came on an acknowledgement.
-    pub receipt: Option<Reply>,
-}
-
-#[expect(clippy::large_enum_variant, reason = "it is boxed as a whole")]
-pub(super) enum Calling {
-    Open(Call, Asked),
-    Ended(Result<Answer, Unanswered>),
-}
-
-pub(super) struct Asked {
-    id: u16,
-    token: Token,
-    bytes: Vec<u8>,
-    /// `None` once it is acknowledged.
-    backoff: Option<Backoff>,
-    /// A transmission is owed.
-    due: bool,
-    gives_up: Instant,
-}
-
-impl Calling {
-    pub fn deadline(&self) -> Option<Instant> {
-        let Self::Open(_, asked) = self else { return None };
-        Some(asked.backoff.map_or(asked.gives_up, |backoff| backoff.deadline.min(asked.gives_up)))
-    }
-
-    pub fn on_timeout(&mut self, now: Instant) {
-        let Self::Open(_, asked) = self else { return };
-        if asked.gives_up <= now {
-            *self = Self::Ended(Err(Unanswered::Silence));
-        } else if let Some(backoff) = asked.backoff.as_mut().filter(|backoff| backoff.deadline <= now) {
-            asked.due = backoff.retry(now);
-        }
-    }
-}
 
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Starts a call in place of any other. [`Self::take_answer`] tells how it ends.

@@ -1,10 +1,14 @@
 //! For observations that may skip nothing, and so have to know what has arrived.
 
-use super::{Endpoint, Reply, SecureChannel, acknowledgement};
+use super::state::{Endpoint, acknowledgement};
 use crate::{
     coap::{
-        Block, Response, Token,
         backlog::{Outgoing, Role},
+        block::Block,
+        channel::SecureChannel,
+        message::Token,
+        request::Reply,
+        response::Response,
     },
     util::time::Now,
 };

@@ -2,12 +2,15 @@
 
 use std::{collections::HashSet, num::NonZeroU32, time::Instant};
 
-use super::{Endpoint, Reply, SecureChannel};
+use super::state::Endpoint;
 use crate::{
     coap::{
-        Response, Token,
         backlog::{Outgoing, Role},
+        channel::SecureChannel,
+        message::Token,
         observe::{MAX_OBSERVATIONS, Observation},
+        request::Reply,
+        response::Response,
     },
     util::{budget::Budget, time::Now},
 };

@@ -2,13 +2,16 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Busy, Endpoint, Incoming, SecureChannel, acknowledgement};
+use super::state::{Busy, Endpoint, InFlight, Incoming, acknowledgement};
 use crate::{
     coap::{
-        Backoff, Kind, Message, Pinned, Response, Token,
         backlog::{Outgoing, Role},
-        backoff::MAX_RETRANSMIT,
+        backoff::{Backoff, MAX_RETRANSMIT},
+        channel::SecureChannel,
+        message::{Kind, Message, Token},
         observe::SEQUENCE_MASK,
+        response::Response,
+        transfer::Pinned,
     },
     util::time::Now,
 };
@@ -16,17 +19,6 @@ use crate::{
 /// How many non-confirmable notifications a Reset can name, and for how long (NON_LIFETIME).
 const MAX_UNCONFIRMED: usize = 32;
 const NON_LIFETIME: Duration = Duration::from_secs(145);
-
-pub struct InFlight {
-    pub message: Outgoing,
-    id: u16,
-    bytes: Vec<u8>,
-    backoff: Backoff,
-    /// It has gone to no other address, so an answer proves the current one.
-    proves_address: bool,
-    /// A transmission is owed.
-    due: bool,
-}
 
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Sends what may be sent now, and frees what is no longer needed.
@@ -230,19 +222,5 @@ impl<R: Clone + PartialEq> Endpoint<R> {
                 link.send(&bytes);
             }
         }
-    }
-}
-
-impl<R: PartialEq> Busy<R> {
-    fn is_idle(&self) -> bool {
-        self.in_flight.is_none()
-            && self.probe.is_none()
-            && self.withheld.is_none()
-            && self.paused_until.is_none()
-            && self.calling.is_none()
-            && self.backlog.is_empty()
-            && self.unconfirmed.is_empty()
-            && self.exchanges.is_empty()
-            && self.transfers.is_empty()
     }
 }

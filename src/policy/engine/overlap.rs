@@ -11,7 +11,7 @@ use crate::{
         filter::{ONE, REST, TopicFilter},
         path::MAX_SEGMENTS,
     },
-    policy::{Action, Effect},
+    policy::rule::{Action, Effect},
 };
 
 /// As a segment of a topic, only wildcards match it.
@@ -76,7 +76,7 @@ impl<'a> Hunt<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{model::path::TopicPath, policy::PolicyFile};
+    use crate::{model::path::TopicPath, policy::file::PolicyFile};
 
     #[test]
     fn it_agrees_with_a_check_of_every_topic() {

@@ -1,0 +1,124 @@
+use std::{collections::VecDeque, time::Instant};
+
+use super::call_state::{Answer, Calling};
+use crate::coap::{
+    backlog::{Backlog, Outgoing},
+    backoff::Backoff,
+    exchange::Exchanges,
+    message::{Kind, Message, Token},
+    observe::Observation,
+    request::Request,
+    transfer::Transfers,
+};
+
+/// `R` names a resource. An endpoint with nothing under way holds only its observations.
+pub struct Endpoint<R> {
+    pub(super) next_id: u16,
+    /// The last Observe number. One count serves all observations, so it also rises across a re-registration.
+    pub(super) sequence: u32,
+    /// A confirmable message went unanswered. Nothing more is sent until the peer is heard again.
+    pub(super) asleep: bool,
+    /// Confirmable transmissions since the peer was last heard, of whichever messages.
+    pub(super) unanswered: u8,
+    /// Some observation may be behind.
+    pub(super) behind: bool,
+    pub(super) observations: Vec<Observation<R>>,
+    pub(super) busy: Option<Box<Busy<R>>>,
+}
+
+pub(super) struct Busy<R> {
+    pub(super) exchanges: Exchanges,
+    pub(super) transfers: Transfers<R>,
+    pub(super) backlog: Backlog,
+    /// The one confirmable message that awaits its acknowledgement (NSTART is 1).
+    pub(super) in_flight: Option<InFlight>,
+    /// The latest non-confirmable notifications, which a Reset may name, and when to forget them.
+    pub(super) unconfirmed: VecDeque<(u16, Token, Instant)>,
+    /// A ping to an unproven address, and the response that waits for its answer.
+    pub(super) probe: Option<(u16, Backoff)>,
+    pub(super) withheld: Option<Vec<u8>>,
+    /// No observation catches up before then.
+    pub(super) paused_until: Option<Instant>,
+    pub(super) calling: Option<Box<Calling>>,
+}
+
+pub(super) struct InFlight {
+    pub(super) message: Outgoing,
+    pub(super) id: u16,
+    pub(super) bytes: Vec<u8>,
+    pub(super) backoff: Backoff,
+    /// It has gone to no other address, so an answer proves the current one.
+    pub(super) proves_address: bool,
+    /// A transmission is owed.
+    pub(super) due: bool,
+}
+
+/// What a message from the peer means to the layer above.
+pub enum Incoming<R> {
+    Request(Request),
+    /// A response that no call waits for.
+    Notification(Answer),
+    /// The peer has rejected a notification, which ends the observation.
+    Cancelled {
+        token: Token,
+        resource: R,
+    },
+    Malformed,
+    /// Nothing is left to do.
+    Handled,
+}
+
+impl<R> Default for Endpoint<R> {
+    fn default() -> Self {
+        Self {
+            next_id: fastrand::u16(..),
+            sequence: 1,
+            asleep: false,
+            unanswered: 0,
+            behind: false,
+            observations: vec![],
+            busy: None,
+        }
+    }
+}
+
+impl<R: Clone + PartialEq> Endpoint<R> {
+    pub(super) fn fresh_id(&mut self) -> u16 {
+        self.next_id = self.next_id.wrapping_add(1);
+        self.next_id
+    }
+
+    pub(super) fn busy(&mut self) -> &mut Busy<R> {
+        self.busy.get_or_insert_with(|| {
+            Box::new(Busy {
+                exchanges: Exchanges::default(),
+                transfers: Transfers::default(),
+                backlog: Backlog::default(),
+                in_flight: None,
+                unconfirmed: VecDeque::new(),
+                probe: None,
+                withheld: None,
+                paused_until: None,
+                calling: None,
+            })
+        })
+    }
+}
+
+impl<R: PartialEq> Busy<R> {
+    pub(super) fn is_idle(&self) -> bool {
+        self.in_flight.is_none()
+            && self.probe.is_none()
+            && self.withheld.is_none()
+            && self.paused_until.is_none()
+            && self.calling.is_none()
+            && self.backlog.is_empty()
+            && self.unconfirmed.is_empty()
+            && self.exchanges.is_empty()
+            && self.transfers.is_empty()
+    }
+}
+
+pub(super) fn acknowledgement(id: u16) -> Vec<u8> {
+    Message::empty(Kind::Acknowledgement, id).encode()
+}

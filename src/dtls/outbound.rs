@@ -1,0 +1,45 @@
+use std::ops::Range;
+
+use crate::model::{identity::NodeId, route::Route};
+
+/// Datagrams that are ready to be sent, in one reusable buffer.
+#[derive(Default)]
+pub struct Outbound {
+    bytes: Vec<u8>,
+    datagrams: Vec<(Route, Range<usize>)>,
+}
+
+impl Outbound {
+    pub fn iter(&self) -> impl Iterator<Item = (Route, &[u8])> + Clone {
+        self.datagrams.iter().filter_map(|(route, range)| Some((*route, self.bytes.get(range.clone())?)))
+    }
+
+    pub fn len(&self) -> usize {
+        self.datagrams.len()
+    }
+
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.datagrams.clear();
+    }
+
+    /// Takes out those that have to leave through another node.
+    pub fn divert(&mut self, mut take: impl FnMut(NodeId, Route, &[u8])) {
+        self.datagrams.retain(|(route, range)| {
+            route
+                .via
+                .zip(self.bytes.get(range.clone()))
+                .map(|(node, bytes)| take(node, *route, bytes))
+                .is_none()
+        });
+    }
+
+    /// Adds the datagram that `write` appends to the buffer, unless it is empty.
+    pub fn push(&mut self, route: Route, write: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.bytes.len();
+        write(&mut self.bytes);
+        if self.bytes.len() > start {
+            self.datagrams.push((route, start..self.bytes.len()));
+        }
+    }
+}

@@ -4,15 +4,17 @@
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-/// `mi_option_purge_delay`, and the milliseconds for which freed memory is kept. Under the default of a second, what
-/// a burst of handshakes has freed stays with a broker that then falls idle.
-const PURGE_DELAY: (libmimalloc_sys::mi_option_t, std::ffi::c_long) = (15, 10);
+/// The number of mimalloc's option `mi_option_purge_delay`.
+const PURGE_DELAY_OPTION: libmimalloc_sys::mi_option_t = 15;
+/// How long mimalloc keeps freed memory before it returns it to the operating system. With the default of a second,
+/// the memory that a burst of handshakes has freed stays with a broker that then falls idle.
+const PURGE_DELAY_MS: std::ffi::c_long = 10;
 
 fn main() -> std::process::ExitCode {
     #[expect(unsafe_code, reason = "mimalloc has no safe way to set an option")]
     // SAFETY: it only writes to a table of options, and no other thread runs yet.
     unsafe {
-        libmimalloc_sys::mi_option_set_default(PURGE_DELAY.0, PURGE_DELAY.1);
+        libmimalloc_sys::mi_option_set_default(PURGE_DELAY_OPTION, PURGE_DELAY_MS);
     }
     coapost::run()
 }

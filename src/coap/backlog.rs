@@ -64,7 +64,13 @@ pub struct Backlog {
     queue: VecDeque<Outgoing>,
     bytes: usize,
     /// Pays for room for this many more than the free ones.
-    paid: Option<(usize, Lease)>,
+    reserved: Option<Reservation>,
+}
+
+/// Room for messages beyond [`FREE_MESSAGES`], and the lease that charges it to a budget.
+struct Reservation {
+    messages: usize,
+    _lease: Lease,
 }
 
 impl Backlog {
@@ -73,11 +79,13 @@ impl Backlog {
         if self.queue.len() >= MAX_MESSAGES || self.bytes >= MAX_BYTES {
             return false;
         }
-        if self.queue.len() >= FREE_MESSAGES + self.paid.as_ref().map_or(0, |(room, _)| *room) {
+        if self.queue.len() >= FREE_MESSAGES + self.reserved.as_ref().map_or(0, |reserved| reserved.messages)
+        {
             // The queue's capacity doubles too.
-            let room = 2 * self.queue.len();
-            self.paid = budget.lease(room * size_of::<Outgoing>()).map(|lease| (room, lease));
-            return self.paid.is_some();
+            let messages = 2 * self.queue.len();
+            let lease = budget.lease(messages * size_of::<Outgoing>());
+            self.reserved = lease.map(|lease| Reservation { messages, _lease: lease });
+            return self.reserved.is_some();
         }
         true
     }
@@ -118,7 +126,7 @@ impl Backlog {
 
     fn release(&mut self) {
         if self.queue.len() < FREE_MESSAGES && self.queue.capacity() > FREE_MESSAGES {
-            self.paid = None;
+            self.reserved = None;
             self.queue.shrink_to(FREE_MESSAGES);
         }
     }

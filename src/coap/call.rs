@@ -17,7 +17,13 @@ pub struct Call {
     sending: Option<Block>,
     fetching: Option<Fetching>,
     /// The largest body that is taken, and what pays for it.
-    room: Option<(usize, Lease)>,
+    body_limit: Option<BodyLimit>,
+}
+
+/// The largest response body that a GET accepts, and the lease that grows with that body.
+struct BodyLimit {
+    max_bytes: usize,
+    lease: Lease,
 }
 
 struct Fetching {
@@ -48,28 +54,34 @@ impl Call {
             payload,
             sending: None,
             fetching: None,
-            room: None,
+            body_limit: None,
         }
     }
 
     pub fn get(options: Options, token: Token, limit: usize, lease: Lease) -> Self {
-        Self { method: Code::GET, token, room: Some((limit, lease)), ..Self::put(options, Bytes::new()) }
+        let body_limit = Some(BodyLimit { max_bytes: limit, lease });
+        Self { method: Code::GET, token, body_limit, ..Self::put(options, Bytes::new()) }
     }
 
     /// The next message, still without an id.
     pub(super) fn message(&mut self, max_message: usize) -> Message {
-        let (mut options, mut token, mut payload) = (self.options.clone(), self.token, self.payload.clone());
+        let mut options = self.options.clone();
+        let mut token = self.token;
+        let mut payload = self.payload.clone();
         let head: usize = options.path.iter().chain(&options.query).map(|part| part.len() + 2).sum();
         let largest = Block::first(max_message.saturating_sub(head));
         if let Some(Fetching { next, .. }) = &self.fetching {
             // Under the first token, the peer would take this for the end of its observation.
-            (options.observe, options.block2, token) = (None, Some(*next), Token::fresh());
+            options.observe = None;
+            options.block2 = Some(*next);
+            token = Token::fresh();
         } else if let Some(block) = self.sending.or((payload.len() > largest.size()).then_some(largest)) {
             let end = payload.len().min(block.offset() + block.size());
             self.sending = Some(Block { more: end < payload.len(), ..block });
-            (options.block1, options.size1) =
-                (self.sending, (block.number == 0).then_some(payload.len() as u32));
-            (payload, token) = (payload.slice(block.offset()..end), Token::fresh());
+            options.block1 = self.sending;
+            options.size1 = (block.number == 0).then_some(payload.len() as u32);
+            payload = payload.slice(block.offset()..end);
+            token = Token::fresh();
         }
         Message { kind: Kind::Confirmable, code: self.method, id: 0, token, options, payload }
     }
@@ -95,19 +107,20 @@ impl Call {
     }
 
     fn fetched(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
-        let Some((limit, lease)) = self.room.as_mut().filter(|_| response.code == Code::CONTENT) else {
+        let Some(limit) = self.body_limit.as_mut().filter(|_| response.code == Code::CONTENT) else {
             return Ok(Some(response));
         };
-        let (first, mut body) = self
-            .fetching
-            .take()
-            .map_or_else(|| (response.clone(), vec![]), |so_far| (so_far.first, so_far.body));
-        let (block, size) = (response.options.block2.unwrap_or(Block::from_value(0)), response.payload.len());
+        let (first, mut body) = match self.fetching.take() {
+            Some(Fetching { first, body, .. }) => (first, body),
+            None => (response.clone(), vec![]),
+        };
+        let block = response.options.block2.unwrap_or(Block::from_value(0));
+        let size = response.payload.len();
         let fits = block.is_valid() && block.offset() == body.len() && (!block.more || size == block.size());
         if !fits || response.options.etags != first.options.etags {
             return Err(Unanswered::Broken);
         }
-        if body.len() + size > *limit || !lease.grow(size) {
+        if body.len() + size > limit.max_bytes || !limit.lease.grow(size) {
             return Err(Unanswered::TooLarge);
         }
         body.extend_from_slice(&response.payload);

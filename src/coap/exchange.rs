@@ -87,7 +87,11 @@ impl Exchanges {
     }
 
     pub fn supersede(&mut self, token: Token) {
-        self.pending.iter_mut().for_each(|pending| _ = pending.token.take_if(|own| *own == token));
+        for pending in &mut self.pending {
+            if pending.token == Some(token) {
+                pending.token = None;
+            }
+        }
     }
 
     pub fn is_superseded(&self, key: RequestKey) -> bool {

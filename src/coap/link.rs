@@ -70,7 +70,8 @@ pub fn parse_attributes(rest: &mut &str) -> Result<Vec<Attribute>, LinkError> {
         if name.is_empty() {
             return Err(LinkError("an attribute has no name"));
         }
-        let (mut value, mut quoted) = (None, false);
+        let mut value = None;
+        let mut quoted = false;
         if let Some(after) = rest.trim_start().strip_prefix('=') {
             *rest = after.trim_start();
             quoted = rest.starts_with('"');
@@ -98,7 +99,8 @@ fn take_token(rest: &mut &str) -> Result<String, LinkError> {
 }
 
 fn take_quoted(rest: &mut &str) -> Result<String, LinkError> {
-    let (mut chars, mut value) = (rest.chars(), String::new());
+    let mut chars = rest.chars();
+    let mut value = String::new();
     chars.next();
     loop {
         let c = match chars.next() {

@@ -77,7 +77,8 @@ impl Message {
             2 => Kind::Acknowledgement,
             _ => Kind::Reset,
         };
-        let (code, id) = (Code(code), u16::from_be_bytes([id_high, id_low]));
+        let code = Code(code);
+        let id = u16::from_be_bytes([id_high, id_low]);
         let fits_kind = match kind {
             _ if code == Code::EMPTY => bytes.len() == 4 && kind != Kind::NonConfirmable,
             Kind::Reset => false,
@@ -87,7 +88,8 @@ impl Message {
         let packet =
             Packet::from_bytes(bytes).ok().filter(|packet| fits_kind && !ends_in_marker(packet, bytes));
         let packet = packet.ok_or(Invalid::Format { kind, id })?;
-        let (mut options, mut bad) = (Options::default(), None);
+        let mut options = Options::default();
+        let mut bad = None;
         for (number, values) in packet.options() {
             for (index, value) in values.iter().enumerate() {
                 let critical = number & 1 == 1;
@@ -186,16 +188,22 @@ impl Options {
 
     fn write(&self, packet: &mut Packet) {
         let mut add = |number: u16, value: &[u8]| packet.add_option(number.into(), value.to_vec());
-        self.host.iter().for_each(|host| add(URI_HOST, host));
+        if let Some(host) = &self.host {
+            add(URI_HOST, host);
+        }
         for (number, tags) in
             [(IF_MATCH, &self.if_match), (ETAG, &self.etags), (REQUEST_TAG, &self.request_tags)]
         {
-            tags.iter().for_each(|tag| add(number, tag.as_bytes()));
+            for tag in tags {
+                add(number, tag.as_bytes());
+            }
         }
         for (number, texts) in
             [(LOCATION_PATH, &self.location), (URI_PATH, &self.path), (URI_QUERY, &self.query)]
         {
-            texts.iter().for_each(|text| add(number, text));
+            for text in texts {
+                add(number, text);
+            }
         }
         for (number, value) in [
             (IF_NONE_MATCH, self.if_none_match.then_some(0)),

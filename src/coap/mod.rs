@@ -27,7 +27,7 @@ pub use self::{
     observe::{CONFIRM_AFTER_SECONDS, is_newer},
     request::{Reply, Request},
     response::Response,
-    transfer::{Pinned, too_large},
+    transfer::too_large,
 };
 
 #[cfg(test)]

@@ -47,7 +47,8 @@ pub struct Observation<R> {
 
 impl<R> Observation<R> {
     pub fn renew_credit(&mut self, seconds: i64) {
-        (self.credit, self.credited) = (CONFIRM_EVERY - 1, seconds);
+        self.credit = CONFIRM_EVERY - 1;
+        self.credited = seconds;
     }
 
     /// Whether the next notification is confirmable, given whether its publisher asked for that.

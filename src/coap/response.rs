@@ -57,7 +57,8 @@ impl Response {
         }
         let mut payload = self.payload.clone();
         if self.code != Code::CONTENT && self.code.is_success() && head + payload.len() + 8 > max_message {
-            (payload, options.format) = (Bytes::new(), None);
+            payload = Bytes::new();
+            options.format = None;
         }
         let largest = Block::first(max_message);
         if self.code == Code::CONTENT && (wanted.is_some() || payload.len() > largest.size()) {

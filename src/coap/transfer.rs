@@ -126,8 +126,10 @@ impl<R: PartialEq> Transfers<R> {
         if !block.more {
             upload.body.shrink_to_fit();
             // What only the first block said still holds.
-            let (first, last) = (upload.options, &mut request.options);
-            (last.format, last.max_age) = (first.format, last.max_age.or(first.max_age));
+            let first = upload.options;
+            let last = &mut request.options;
+            last.format = first.format;
+            last.max_age = last.max_age.or(first.max_age);
             last.if_none_match |= first.if_none_match;
             if last.if_match.is_empty() {
                 last.if_match = first.if_match;

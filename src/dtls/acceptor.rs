@@ -17,7 +17,7 @@ use super::{
     flight::Rejected,
     fragment::{CLIENT_HELLO, Fragment},
     half_open::{Established, HalfOpen, HandshakeJob, HandshakeJobResult, Shared, Step},
-    hello::ClientHello,
+    hello::{ClientHello, HelloId},
     outbound::Outbound,
     record::{HANDSHAKE, Record},
     resumption::ResumptionCache,
@@ -149,7 +149,8 @@ impl Acceptor {
             if !(1..=MAX_CHALLENGES).contains(&fragment.sequence) {
                 return Err(Dropped::Malformed);
             }
-            self.open(route, record, (hello.random, fragment.sequence), in_use, now, out)?;
+            let hello_id = HelloId { random: hello.random, sequence: fragment.sequence };
+            self.open(route, record, hello_id, in_use, now, out)?;
         }
         let id = *self.by_route.get(&route).ok_or(Dropped::UnknownSession)?;
         let handshake =
@@ -169,16 +170,20 @@ impl Acceptor {
         &mut self,
         route: Route,
         record: &Record<'_>,
-        (random, sequence): ([u8; 32], u16),
+        hello: HelloId,
         in_use: impl Fn(SessionId) -> bool,
         now: Now,
         out: &mut Outbound,
     ) -> Result<(), Dropped> {
-        if self.recent.contains(&(random, route)) {
+        if self.recent.contains(&(hello.random, route)) {
             return Err(Dropped::Replayed);
         }
         match self.by_route.get(&route).and_then(|id| self.handshakes.get(id)) {
-            Some(current) if current.random == random && current.hello_sequence >= sequence => return Ok(()),
+            Some(current)
+                if current.hello.random == hello.random && current.hello.sequence >= hello.sequence =>
+            {
+                return Ok(());
+            }
             Some(current) => {
                 self.fail(current.id, AuthCause::Superseded.because("the device started over"), out)
             }
@@ -189,7 +194,7 @@ impl Acceptor {
         let id = std::iter::repeat_with(fresh)
             .find(|id| !in_use(*id) && !self.handshakes.contains_key(id))
             .ok_or(Dropped::TooManyHandshakes)?;
-        self.handshakes.insert(id, HalfOpen::new(id, route, record, (random, sequence), now.instant));
+        self.handshakes.insert(id, HalfOpen::new(id, route, record, hello, now.instant));
         self.by_route.insert(route, id);
         *self.per_source.entry(source_of(route.peer)).or_default() += 1;
         Ok(())
@@ -284,7 +289,8 @@ impl Acceptor {
     pub fn fail(&mut self, id: SessionId, refusal: AuthError, out: &mut Outbound) {
         if let Some(mut handshake) = self.remove(id) {
             let refusal = handshake.abort(refusal, out);
-            let (route, credential) = (handshake.route(), handshake.credential().cloned());
+            let route = handshake.route();
+            let credential = handshake.credential().cloned();
             self.events.push_back(AcceptorEvent::Failed { route, credential, refusal });
         }
     }
@@ -299,7 +305,7 @@ impl Acceptor {
         }
         // After an early failure the same hello may try again: our alert can be lost, and the cause can pass.
         if handshake.is_proven() {
-            self.recent.insert((handshake.random, route));
+            self.recent.insert((handshake.hello.random, route));
             if self.recent.len() > RECENT_HELLOS {
                 self.recent.pop_front();
             }

@@ -54,10 +54,17 @@ impl Cipher {
         let mut keys = [Key::default(), Key::default()];
         let mut block = block.iter();
         let mut fill = |to: &mut [u8], length: usize| {
-            to.iter_mut().take(length).zip(&mut block).for_each(|(to, from)| *to = *from);
+            for (to, from) in to.iter_mut().take(length).zip(&mut block) {
+                *to = *from;
+            }
         };
-        keys.iter_mut().for_each(|key| fill(&mut key.key, self.key_len()));
-        keys.iter_mut().for_each(|key| fill(&mut key.iv, 12 - self.explicit_nonce_len()));
+        // The key block holds both keys first, and then both IVs.
+        for key in &mut keys {
+            fill(&mut key.key, self.key_len());
+        }
+        for key in &mut keys {
+            fill(&mut key.iv, 12 - self.explicit_nonce_len());
+        }
         keys
     }
 
@@ -111,7 +118,9 @@ impl Key {
     /// With the padding, one XOR gives both AES's `salt || counter` and ChaCha20's `iv ^ counter`.
     fn nonce(&self, counter: [u8; 8]) -> [u8; 12] {
         let mut nonce = self.iv;
-        nonce.iter_mut().skip(4).zip(counter).for_each(|(byte, counter)| *byte ^= counter);
+        for (byte, counter) in nonce.iter_mut().skip(4).zip(counter) {
+            *byte ^= counter;
+        }
         nonce
     }
 }
@@ -122,9 +131,15 @@ enum Direction {
     Open,
 }
 
+/// One OpenSSL context for each direction, made at its first use.
+struct CcmContexts {
+    seal: Option<CipherCtx>,
+    open: Option<CipherCtx>,
+}
+
 thread_local! {
     /// ring has no CCM, and setting up an OpenSSL context costs more than a record: one is kept per direction.
-    static CCM: RefCell<(Option<CipherCtx>, Option<CipherCtx>)> = const { RefCell::new((None, None)) };
+    static CCM: RefCell<CcmContexts> = const { RefCell::new(CcmContexts { seal: None, open: None }) };
 }
 
 fn ccm(way: Direction, key: &[u8], nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &mut [u8]) -> Option<()> {
@@ -132,8 +147,8 @@ fn ccm(way: Direction, key: &[u8], nonce: &[u8], aad: &[u8], text: &mut [u8], ta
         Direction::Seal => context.encrypt_init(cipher, key, nonce),
         Direction::Open => context.decrypt_init(cipher, key, nonce),
     };
-    let run = |(seal, open): &mut (Option<CipherCtx>, Option<CipherCtx>)| -> Result<(), ErrorStack> {
-        let slot = if way == Direction::Seal { seal } else { open };
+    let run = |contexts: &mut CcmContexts| -> Result<(), ErrorStack> {
+        let slot = if way == Direction::Seal { &mut contexts.seal } else { &mut contexts.open };
         let context = match slot {
             Some(context) => context,
             None => {

@@ -99,7 +99,8 @@ impl ClientCredentials {
     }
 
     pub fn psk(identity: &[u8], key: Secret) -> Result<Self, ErrorStack> {
-        let (mut context, identity) = (common(PSK_SUITES)?, [identity, &[0]].concat());
+        let mut context = common(PSK_SUITES)?;
+        let identity = [identity, &[0]].concat();
         context.set_psk_client_callback(move |_, _, identity_out, key_out| {
             Ok(if copy(&identity, identity_out) == 0 { 0 } else { copy(key.expose(), key_out) })
         });

@@ -80,6 +80,8 @@ fn cookie(key: &hmac::Key, route: Route, hello: &ClientHello<'_>) -> [u8; COOKIE
     mac.update(&route.peer.port().to_be_bytes());
     mac.update(&hello.random);
     let mut cookie = [0; COOKIE_LEN];
-    cookie.iter_mut().zip(mac.sign().as_ref()).for_each(|(to, from)| *to = *from);
+    for (to, from) in cookie.iter_mut().zip(mac.sign().as_ref()) {
+        *to = *from;
+    }
     cookie
 }

@@ -169,7 +169,9 @@ impl Engine {
     /// The master secret exists after ClientKeyExchange or, on resumption, after the hellos.
     fn derive_keys(&mut self) -> Option<()> {
         let ssl = self.stream.ssl();
-        let (mut master, mut client_random, mut server_random) = (Zeroizing::new([0; 48]), [0; 32], [0; 32]);
+        let mut master = Zeroizing::new([0; 48]);
+        let mut client_random = [0; 32];
+        let mut server_random = [0; 32];
         if ssl.session()?.master_key(master.as_mut()) != master.len() {
             return None;
         }

@@ -83,11 +83,17 @@ pub struct Transport {
     flight: Flight,
     /// The peer's message that our flight answers. Seeing it again means that the flight was lost.
     answers: Option<u16>,
-    retransmit: Option<(Instant, Duration)>,
+    retransmit: Option<RetransmitTimer>,
     /// Whether the peer has seen our ChangeCipherSpec, or is about to.
     switched: bool,
     early_records: Vec<Vec<u8>>,
     early_data: Vec<Vec<u8>>,
+}
+
+/// When our flight is next sent again. The interval doubles each time (RFC 6347 4.2.4.1).
+struct RetransmitTimer {
+    deadline: Instant,
+    interval: Duration,
 }
 
 /// Why [`Transport::receive`] made no use of a record.
@@ -200,24 +206,29 @@ impl Transport {
             return;
         }
         self.switched |= parts.iter().any(|part| part.protected);
-        (self.flight.parts, self.flight.transmissions) = (parts, 0);
+        self.flight.parts = parts;
+        self.flight.transmissions = 0;
         self.answers = self.messages.next_sequence().checked_sub(1);
-        self.retransmit = Some((now + FIRST_TIMEOUT, FIRST_TIMEOUT));
+        self.retransmit = Some(RetransmitTimer { deadline: now + FIRST_TIMEOUT, interval: FIRST_TIMEOUT });
         self.flight.transmit(self.channel.as_mut(), self.route, out);
     }
 
     /// Stops repeating our flight, because the peer has answered it in full.
     pub fn settle(&mut self) {
-        (self.retransmit, self.answers) = (None, None);
+        self.retransmit = None;
+        self.answers = None;
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.retransmit.map(|(deadline, _)| deadline)
+        self.retransmit.as_ref().map(|timer| timer.deadline)
     }
 
     pub fn on_timeout(&mut self, now: Instant, out: &mut Outbound) {
-        if let Some((_, interval)) = self.retransmit.filter(|(deadline, _)| *deadline <= now) {
-            self.retransmit = Some((now + 2 * interval, 2 * interval));
+        if let Some(timer) = &mut self.retransmit
+            && timer.deadline <= now
+        {
+            timer.interval *= 2;
+            timer.deadline = now + timer.interval;
             self.flight.transmit(self.channel.as_mut(), self.route, out);
         }
     }

@@ -32,8 +32,10 @@ impl<'a> Fragment<'a> {
     pub fn all(content: &'a [u8]) -> impl Iterator<Item = Self> {
         let mut reader = Reader(content);
         std::iter::from_fn(move || {
-            let (kind, length, sequence, offset) =
-                (reader.u8()?, reader.u24()?, reader.u16()?, reader.u24()?);
+            let kind = reader.u8()?;
+            let length = reader.u24()?;
+            let sequence = reader.u16()?;
+            let offset = reader.u24()?;
             let data = reader.u24().and_then(|size| reader.take(size))?;
             (offset + data.len() <= length).then_some(Self { kind, length, sequence, offset, data })
         })
@@ -125,7 +127,8 @@ impl Reassembly {
         }
         let slots = partial.message.body.iter_mut().zip(&mut partial.have).skip(offset);
         for ((slot, have), byte) in slots.zip(data).filter(|((_, have), _)| !**have) {
-            (*slot, *have) = (*byte, true);
+            *slot = *byte;
+            *have = true;
             partial.missing -= 1;
         }
         Ok(())

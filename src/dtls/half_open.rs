@@ -11,7 +11,7 @@ use super::{
     engine::Engine,
     flight::{Part, Rejected, Transport},
     fragment::{CLIENT_KEY_EXCHANGE, Message},
-    hello::ClientHello,
+    hello::{ClientHello, HelloId},
     outbound::Outbound,
     reader::Reader,
     record::Record,
@@ -35,8 +35,7 @@ const MAX_PSK_IDENTITY: usize = 128;
 
 pub struct HalfOpen {
     pub id: SessionId,
-    pub random: [u8; 32],
-    pub hello_sequence: u16,
+    pub hello: HelloId,
     pub started: Instant,
     transport: Transport,
     slots: Arc<Slots>,
@@ -88,20 +87,13 @@ pub struct Established {
 
 impl HalfOpen {
     /// `hello` is the record that carried the valid cookie.
-    pub fn new(
-        id: SessionId,
-        route: Route,
-        hello: &Record<'_>,
-        (random, hello_sequence): ([u8; 32], u16),
-        now: Instant,
-    ) -> Self {
+    pub fn new(id: SessionId, route: Route, record: &Record<'_>, hello: HelloId, now: Instant) -> Self {
         Self {
             id,
-            random,
-            hello_sequence,
+            hello,
             started: now,
             // Our records go on from the hello's number, which lies past that of our HelloVerifyRequest.
-            transport: Transport::new(route, hello_sequence, hello.number.min(1 << 47)),
+            transport: Transport::new(route, hello.sequence, record.number.min(1 << 47)),
             slots: Arc::new(Slots { own_cid: cid_of(id).to_vec(), ..Slots::default() }),
             stage: Stage::Hello,
             engine: None,
@@ -139,7 +131,7 @@ impl HalfOpen {
     pub fn timeout(&self) -> AuthError {
         AuthCause::Timeout.because(match self.stage {
             Stage::Hello => "the rest of a fragmented ClientHello never came",
-            Stage::Peer if self.transport.messages.next_sequence() <= self.hello_sequence + 1 => {
+            Stage::Peer if self.transport.messages.next_sequence() <= self.hello.sequence + 1 => {
                 "the device never answered our ServerHello; it may not receive our datagrams, or it may have \
                  rejected our certificate without an alert"
             }
@@ -220,7 +212,8 @@ impl HalfOpen {
         if engine.is_resumed() {
             self.credential = self.offered.clone();
         }
-        let (flight, channel) = (engine.take_output(), engine.take_channel());
+        let flight = engine.take_output();
+        let channel = engine.take_channel();
         if engine.is_complete() {
             let credential = self.credential.clone();
             let credential =

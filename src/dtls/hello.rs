@@ -12,6 +12,14 @@ pub struct ClientHello<'a> {
     rest: Reader<'a>,
 }
 
+/// Tells one ClientHello from another: by its random, and by its message sequence number, which rises each time
+/// that the client answers a cookie challenge.
+#[derive(Clone, Copy)]
+pub struct HelloId {
+    pub random: [u8; 32],
+    pub sequence: u16,
+}
+
 impl<'a> ClientHello<'a> {
     pub fn parse(body: &'a [u8]) -> Option<Self> {
         let mut reader = Reader(body);
@@ -32,7 +40,8 @@ impl<'a> ClientHello<'a> {
     /// The record size that the client asks for (RFC 6066 4).
     pub fn max_fragment_length(&self) -> Option<u16> {
         let mut reader = self.rest;
-        let (_suites, _compressions) = (reader.vec16()?, reader.vec8()?);
+        let _suites = reader.vec16()?;
+        let _compressions = reader.vec8()?;
         let mut extensions = Reader(reader.vec16()?);
         loop {
             if let (MAX_FRAGMENT_LENGTH, [code @ 1..=4]) = (extensions.u16()?, extensions.vec16()?) {

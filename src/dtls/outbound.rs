@@ -26,11 +26,9 @@ impl Outbound {
     /// Takes out those that have to leave through another node.
     pub fn divert(&mut self, mut take: impl FnMut(NodeId, Route, &[u8])) {
         self.datagrams.retain(|(route, range)| {
-            route
-                .via
-                .zip(self.bytes.get(range.clone()))
-                .map(|(node, bytes)| take(node, *route, bytes))
-                .is_none()
+            let (Some(node), Some(bytes)) = (route.via, self.bytes.get(range.clone())) else { return true };
+            take(node, *route, bytes);
+            false
         });
     }
 

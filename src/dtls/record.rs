@@ -84,7 +84,9 @@ pub fn records(datagram: &[u8], cid_len: usize) -> impl Iterator<Item = Result<R
 }
 
 fn read<'a>(reader: &mut Reader<'a>, cid_len: usize) -> Option<Record<'a>> {
-    let (kind, version, number) = (reader.u8()?, reader.array()?, u64::from_be_bytes(reader.array()?));
+    let kind = reader.u8()?;
+    let version = reader.array()?;
+    let number = u64::from_be_bytes(reader.array()?);
     let cid = match kind {
         CHANGE_CIPHER_SPEC..=APPLICATION_DATA => &[],
         TLS12_CID if cid_len > 0 && number >= EPOCH_1 => reader.take(cid_len)?,
@@ -158,7 +160,8 @@ impl Channel {
         let inner_kind = (!self.peer_cid.is_empty()).then_some(kind);
         let kind = if inner_kind.is_some() { TLS12_CID } else { kind };
         let header = Record { kind, version: DTLS_1_2, number, cid: &self.peer_cid, body: &[] };
-        let (explicit, tag) = (self.cipher.explicit_nonce_len(), self.cipher.tag_len());
+        let explicit = self.cipher.explicit_nonce_len();
+        let tag = self.cipher.tag_len();
         let length = plaintext.len() + usize::from(inner_kind.is_some());
         header.write_header(explicit + length + tag, out);
         out.extend_from_slice(number.to_be_bytes().get(..explicit)?);

@@ -112,7 +112,8 @@ impl Session {
     fn follow(&mut self, route: Route, size: usize, newest: bool) -> bool {
         let moved = route != self.route && newest;
         if moved {
-            (self.route, self.allowance) = (route, Some((AMPLIFICATION * size) as u32));
+            self.route = route;
+            self.allowance = Some((AMPLIFICATION * size) as u32);
         } else if let Some(allowance) = self.allowance.as_mut().filter(|_| route == self.route) {
             *allowance = (*allowance).max(ONE_ANSWER as u32);
         }

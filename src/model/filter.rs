@@ -19,10 +19,12 @@ pub struct TopicFilter(Arc<str>);
 impl TopicFilter {
     pub fn from_segments<'a>(segments: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, PathError> {
         let mut has_ended = false;
-        let check = |segment: &str| match segment {
-            _ if std::mem::replace(&mut has_ended, segment == REST) => Err(PathError::AfterRest),
-            ONE | REST => Ok(()),
-            _ => check_segment(segment),
+        let check = |segment: &str| {
+            if has_ended {
+                return Err(PathError::AfterRest);
+            }
+            has_ended = segment == REST;
+            if Self::is_wildcard(segment) { Ok(()) } else { check_segment(segment) }
         };
         join(segments, check).map(Self)
     }

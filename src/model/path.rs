@@ -59,8 +59,11 @@ impl TopicPath {
 
     /// The child of `parent` that is this path or leads to it.
     pub fn step_from(&self, parent: &Self) -> Option<Self> {
-        let above = self.ancestors().nth(parent.segments().count());
-        self.is_below(parent).then(|| above.unwrap_or_else(|| self.clone()))
+        if !self.is_below(parent) {
+            return None;
+        }
+        let depth = parent.segments().count();
+        Some(self.ancestors().nth(depth).unwrap_or_else(|| self.clone()))
     }
 
     /// No path holds a control character, so none sorts between this one and the result.
@@ -97,7 +100,8 @@ pub(super) fn join<'a>(
     mut check: impl FnMut(&str) -> Result<(), PathError>,
 ) -> Result<Arc<str>, PathError> {
     let mut segments = segments.into_iter().peekable();
-    let (mut path, mut count) = (String::new(), 0);
+    let mut path = String::new();
+    let mut count = 0;
     while let Some(segment) = segments.next() {
         if segment.is_empty() && segments.peek().is_none() {
             break;

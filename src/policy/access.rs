@@ -18,7 +18,13 @@ use crate::{
 
 /// A device together with the policy that holds for it now. Cheap to clone.
 #[derive(Clone, Debug)]
-pub struct Access(Arc<(Principal, Arc<Policy>)>);
+pub struct Access(Arc<AccessInner>);
+
+#[derive(Debug)]
+struct AccessInner {
+    principal: Principal,
+    policy: Arc<Policy>,
+}
 
 /// Proof that a check passed. The broker does nothing to a topic without one.
 #[derive(Clone, Debug)]
@@ -45,13 +51,19 @@ pub struct Denied {
 
 impl Access {
     pub fn new(principal: Principal, policy: Arc<Policy>) -> Self {
-        Self(Arc::new((principal, policy)))
+        Self(Arc::new(AccessInner { principal, policy }))
     }
 
     /// The operator's own rights in a tenant: everything on `topic` and below it. What `policy` seals stays sealed.
     pub fn of_operator(tenant: TenantId, topic: &TopicPath, policy: &Policy) -> Self {
-        let (device, name, roles, valid_until) =
-            (DeviceId(0), "operator".into(), [].into(), Timestamp::NEVER);
+        let principal = Principal {
+            tenant,
+            device: DeviceId(0),
+            name: "operator".into(),
+            roles: [].into(),
+            valid_until: Timestamp::NEVER,
+            key: None,
+        };
         let topics = vec![Pattern::subtree(topic)];
         let rule = Rule {
             name: String::new(),
@@ -61,15 +73,15 @@ impl Access {
             topics,
         };
         let policy = Policy::new(vec![rule], policy.sealed().to_vec());
-        Self::new(Principal { tenant, device, name, roles, valid_until, key: None }, Arc::new(policy))
+        Self::new(principal, Arc::new(policy))
     }
 
     pub fn principal(&self) -> &Principal {
-        &self.0.0
+        &self.0.principal
     }
 
     pub fn is_under(&self, policy: &Arc<Policy>) -> bool {
-        Arc::ptr_eq(&self.0.1, policy)
+        Arc::ptr_eq(&self.0.policy, policy)
     }
 
     /// Whether neither the device nor its policy was replaced between the two.
@@ -78,43 +90,42 @@ impl Access {
     }
 
     pub fn allows(&self, action: Action, topic: &TopicPath) -> bool {
-        self.0.1.decide(self.subject(), action, topic).is_allowed()
+        self.0.policy.decide(self.subject(), action, topic).is_allowed()
     }
 
     /// See [`Policy::mentions`].
     pub fn allows_anywhere(&self, action: Action) -> bool {
-        self.0.1.mentions(self.subject(), action)
+        self.0.policy.mentions(self.subject(), action)
     }
 
     pub fn permit(&self, action: Action, topic: &TopicPath) -> Result<Permit, Denied> {
-        match self.allows(action, topic) {
-            true => Ok(Permit { access: self.clone(), action, topic: topic.clone() }),
-            false => Err(Denied { action, topic: topic.into() }),
+        if !self.allows(action, topic) {
+            return Err(Denied { action, topic: topic.into() });
         }
+        Ok(Permit { access: self.clone(), action, topic: topic.clone() })
     }
 
     /// Leave to list `parent`, if the device may discover it or could discover something below it. Each
     /// topic in the listing still needs its own check.
     pub fn permit_listing(&self, parent: &TopicPath) -> Result<Permit, Denied> {
-        self.permit(Action::Discover, parent).or_else(|denied| {
-            match self.subtrees(Action::Discover, parent).is_empty() {
-                true => Err(denied),
-                false => Ok(Permit { access: self.clone(), action: Action::Discover, topic: parent.clone() }),
-            }
-        })
+        let action = Action::Discover;
+        if !self.allows(action, parent) && self.subtrees(action, parent).is_empty() {
+            return Err(Denied { action, topic: parent.into() });
+        }
+        Ok(Permit { access: self.clone(), action, topic: parent.clone() })
     }
 
     /// It is refused if the device may do `action` on no topic that `filter` could ever match.
     pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
-        match self.0.1.allows_some(self.subject(), action, filter) {
-            true => Ok(Scope { access: self.clone(), action, filter: filter.clone() }),
-            false => Err(Denied { action, topic: filter.clone() }),
+        if !self.0.policy.allows_some(self.subject(), action, filter) {
+            return Err(Denied { action, topic: filter.clone() });
         }
+        Ok(Scope { access: self.clone(), action, filter: filter.clone() })
     }
 
     /// See [`Policy::subtrees`].
     pub fn subtrees(&self, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
-        self.0.1.subtrees(self.subject(), action, parent)
+        self.0.policy.subtrees(self.subject(), action, parent)
     }
 
     fn subject(&self) -> Subject<'_> {
@@ -167,7 +178,7 @@ impl Permit {
 
     /// What the policy asks of this topic's payloads, if it is sealed.
     pub fn sealing(&self) -> Option<Sealing> {
-        self.access.0.1.sealing(&self.topic)
+        self.access.0.policy.sealing(&self.topic)
     }
 
     /// Whether the same device may also do `action` to the same topic.

@@ -51,21 +51,21 @@ struct Region<'a> {
 
 impl<'a> Comparison<'a> {
     pub fn new(old: &'a Policy, new: &'a Policy) -> Self {
-        let (mut mentioned, mut depth) = (HashSet::new(), 1);
+        let mut mentioned = HashSet::new();
+        let mut depth = 1;
         for rule in old.rules().iter().chain(new.rules()) {
-            mentioned.extend(
-                rule.who
-                    .iter()
-                    .filter_map(|who| if let Who::Device(name) = who { Some(&**name) } else { None }),
-            );
+            for who in &rule.who {
+                if let Who::Device(name) = who {
+                    mentioned.insert(name.as_str());
+                }
+            }
             for pattern in &rule.topics {
                 depth = depth.max(pattern.segments.len() + 1).min(MAX_SEGMENTS);
-                mentioned.extend(
-                    pattern
-                        .segments
-                        .iter()
-                        .filter_map(|s| if let Segment::Literal(text) = s { Some(&**text) } else { None }),
-                );
+                for segment in &pattern.segments {
+                    if let Segment::Literal(text) = segment {
+                        mentioned.insert(text.as_str());
+                    }
+                }
             }
         }
         Self { old: Side::new(old), new: Side::new(new), mentioned, depth, known: HashMap::new() }
@@ -82,7 +82,7 @@ impl<'a> Comparison<'a> {
             let mut found = BTreeMap::<_, Vec<Action>>::new();
             for action in Action::ALL {
                 for (gained, from, to) in [(true, &self.old, &self.new), (false, &self.new, &self.old)] {
-                    for (region, partly) in gains(from, to, subject, action, self.depth) {
+                    for Gain { region, partly } in gains(from, to, subject, action, self.depth) {
                         found.entry((gained, region.to_text(), partly)).or_default().push(action);
                     }
                 }
@@ -95,6 +95,13 @@ impl<'a> Comparison<'a> {
     }
 }
 
+/// A region in which one policy allows topics that the other does not.
+struct Gain<'a> {
+    region: Region<'a>,
+    /// Whether the region also has topics that are not gained.
+    partly: bool,
+}
+
 /// The regions with topics that `to` allows and `from` does not, and whether each has other topics too.
 fn gains<'a>(
     from: &Side<'a>,
@@ -102,10 +109,12 @@ fn gains<'a>(
     subject: Subject<'a>,
     action: Action,
     depth: usize,
-) -> Vec<(Region<'a>, bool)> {
-    let [old_allows, old_denies, new_allows, new_denies] =
-        [(from, Effect::Allow), (from, Effect::Deny), (to, Effect::Allow), (to, Effect::Deny)]
-            .map(|(side, effect)| side.regions(subject, action, effect));
+) -> Vec<Gain<'a>> {
+    let old_allows = from.regions(subject, action, Effect::Allow);
+    let old_denies = from.regions(subject, action, Effect::Deny);
+    let new_allows = to.regions(subject, action, Effect::Allow);
+    let new_denies = to.regions(subject, action, Effect::Deny);
+    // A deny that is gone uncovers its intersection with each allow.
     let lifted = old_denies
         .difference(&new_denies)
         .flat_map(|deny| new_allows.iter().filter_map(|allow| allow.intersect(deny)));
@@ -115,21 +124,27 @@ fn gains<'a>(
         to.policy.decide(subject, action, &topic).is_allowed()
             && !from.policy.decide(subject, action, &topic).is_allowed()
     };
-    let gained = candidates.into_iter().filter(|region| region.examples(depth).any(is_gain));
-    let with_extent = gained.map(|region| {
-        let mut parts = old_allows.iter().chain(&new_denies).filter_map(|other| region.intersect(other));
-        let partly =
-            !region.examples(depth).all(is_gain) || parts.any(|part| !part.examples(depth).all(is_gain));
-        (region, partly)
-    });
-    with_extent.collect()
+    let mut gains = Vec::new();
+    for region in candidates {
+        if !region.examples(depth).any(is_gain) {
+            continue;
+        }
+        // Narrower topics can fare differently only where an old allow or a new deny overlaps the region.
+        let mut overlaps = old_allows.iter().chain(&new_denies).filter_map(|other| region.intersect(other));
+        let partly = !region.examples(depth).all(is_gain)
+            || overlaps.any(|overlap| !overlap.examples(depth).all(is_gain));
+        gains.push(Gain { region, partly });
+    }
+    gains
 }
 
 impl<'a> Side<'a> {
     fn new(policy: &'a Policy) -> Self {
         let mut by_who = HashMap::<_, Vec<_>>::new();
         for rule in policy.rules() {
-            rule.who.iter().for_each(|who| by_who.entry(who).or_default().push(rule));
+            for who in &rule.who {
+                by_who.entry(who).or_default().push(rule);
+            }
         }
         Self { policy, by_who }
     }

@@ -39,14 +39,18 @@ impl PolicyError {
 
     /// The fault and its fix on one line, for a command's argument.
     pub fn brief(self) -> String {
-        [self.message].into_iter().chain(self.fix).collect::<Vec<_>>().join("; ")
+        match self.fix {
+            Some(fix) => format!("{}; {fix}", self.message),
+            None => self.message,
+        }
     }
 
     /// The fault as a compiler would show it.
     pub fn render(&self, file: &str, source: &str) -> String {
         let (before, after) = source.split_at(source.floor_char_boundary(self.span.start));
         let line = 1 + before.matches('\n').count();
-        let (left, right) = (before.rsplit('\n').next().unwrap_or(""), after.lines().next().unwrap_or(""));
+        let left = before.rsplit('\n').next().unwrap_or("");
+        let right = after.lines().next().unwrap_or("");
         let column = left.chars().count();
         let shown = |text: String| printable(&text.replace('\t', " "));
         let left = shown(left.chars().skip(column.saturating_sub(CONTEXT)).collect());

@@ -20,19 +20,25 @@ pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
 /// Without the tables named `key` at the given places, counted from 0.
 pub fn without(source: &str, key: &str, places: &[usize]) -> anyhow::Result<String> {
     let mut document: DocumentMut = source.parse()?;
-    let (mut kept_comments, mut place) = (String::new(), 0);
+    let mut kept_comments = String::new();
+    let mut index = 0;
     tables(&mut document, key)?.retain(|table| {
-        let is_removed = places.contains(&place);
-        place += 1;
-        // A comment that a blank line sets apart is about more than the table below it.
-        let above =
-            table.decor().prefix().and_then(|text| text.as_str()?.rsplit_once("\n\n")).filter(|_| is_removed);
-        kept_comments.extend(
-            above.filter(|(text, _)| text.contains('#')).map(|(text, _)| format!("{}\n", text.trim())),
-        );
+        let is_removed = places.contains(&index);
+        index += 1;
+        if is_removed && let Some(comment) = detached_comment(table) {
+            kept_comments.push_str(comment);
+            kept_comments.push('\n');
+        }
         !is_removed
     });
     Ok((kept_comments + &document.to_string()).trim_start().into())
+}
+
+/// The comment above `table` that a blank line sets apart from it. Such a comment is about more than that table, so
+/// it stays when the table is removed.
+fn detached_comment(table: &Table) -> Option<&str> {
+    let (above_blank_line, _) = table.decor().prefix()?.as_str()?.rsplit_once("\n\n")?;
+    above_blank_line.contains('#').then(|| above_blank_line.trim())
 }
 
 /// A list of inline tables becomes one of `[[key]]` tables.

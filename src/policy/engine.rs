@@ -65,6 +65,15 @@ struct Mark {
     rule: usize,
 }
 
+/// Which of a node's patterns match the topic that [`Node::walk`] was given.
+#[derive(Clone, Copy)]
+struct Matches {
+    /// The patterns that end in `#` at this node match.
+    open: bool,
+    /// The patterns without `#` match, because the topic has no segment left.
+    closed: bool,
+}
+
 impl Policy {
     pub fn new(rules: Vec<Rule>, sealed: Vec<Sealed>) -> Self {
         let mut policy = Self::default();
@@ -75,17 +84,17 @@ impl Policy {
                     Who::Role(role) => policy.roles.entry(role.clone()).or_default(),
                     Who::Device(device) => policy.devices.entry(device.clone()).or_default(),
                 };
-                rule.topics
-                    .iter()
-                    .for_each(|pattern| root.insert(&pattern.segments, pattern.open, rule, index));
+                for pattern in &rule.topics {
+                    root.insert(&pattern.segments, pattern.open, rule, index);
+                }
             }
         }
-        for (pattern, sealing) in
-            sealed.iter().flat_map(|table| table.topics.iter().map(|pattern| (pattern, table.sealing)))
-        {
-            let node = pattern.segments.iter().fold(&mut policy.seals, Node::child);
-            let seal = if pattern.open { &mut node.open_seal } else { &mut node.closed_seal };
-            *seal = Some(sealing.and(*seal));
+        for table in &sealed {
+            for pattern in &table.topics {
+                let node = pattern.segments.iter().fold(&mut policy.seals, Node::child);
+                let seal = if pattern.open { &mut node.open_seal } else { &mut node.closed_seal };
+                *seal = Some(table.sealing.and(*seal));
+            }
         }
         Self { rules, sealed, ..policy }
     }
@@ -96,9 +105,15 @@ impl Policy {
 
     pub fn sealing(&self, topic: &TopicPath) -> Option<Sealing> {
         let mut found = None;
-        self.seals.walk("", topic.segments(), true, &mut |node, matches_rest, at_end| {
-            for sealing in
-                node.open_seal.filter(|_| matches_rest).into_iter().chain(node.closed_seal.filter(|_| at_end))
+        // A sealed pattern cannot hold `{device}`, so no device name is needed.
+        self.seals.walk("", topic.segments(), &mut |node, matches| {
+            if matches.open
+                && let Some(sealing) = node.open_seal
+            {
+                found = Some(sealing.and(found));
+            }
+            if matches.closed
+                && let Some(sealing) = node.closed_seal
             {
                 found = Some(sealing.and(found));
             }
@@ -120,24 +135,26 @@ impl Policy {
         action: Action,
         segments: impl Iterator<Item = &'a str> + Clone,
     ) -> Decision<'_> {
-        let (mut allow, mut deny) = (usize::MAX, usize::MAX);
+        let mut first_allow: Option<usize> = None;
+        let mut first_deny: Option<usize> = None;
         let mut note = |marks: &[Mark]| {
             for mark in marks.iter().filter(|mark| mark.action == action) {
-                let first = if mark.effect == Effect::Allow { &mut allow } else { &mut deny };
-                *first = mark.rule.min(*first);
+                let first = if mark.effect == Effect::Allow { &mut first_allow } else { &mut first_deny };
+                *first = Some(first.map_or(mark.rule, |earlier| earlier.min(mark.rule)));
             }
         };
         for root in self.roots(subject) {
-            root.walk(subject.name, segments.clone(), true, &mut |node, matches_rest, at_end| {
-                if matches_rest {
+            root.walk(subject.name, segments.clone(), &mut |node, matches| {
+                if matches.open {
                     note(&node.open);
                 }
-                if at_end {
+                if matches.closed {
                     note(&node.closed);
                 }
             });
         }
-        match (self.rules.get(deny), self.rules.get(allow)) {
+        let rule_at = |index: Option<usize>| self.rules.get(index?);
+        match (rule_at(first_deny), rule_at(first_allow)) {
             (Some(rule), _) => Decision::Denied(rule),
             (None, Some(rule)) => Decision::Allowed(rule),
             (None, None) => Decision::NoRule,
@@ -147,15 +164,16 @@ impl Policy {
     /// Subtrees at or below `parent` that hold every topic below it on which the subject may do `action`, none
     /// inside another. They let a listing skip what it could never show.
     pub fn subtrees(&self, subject: Subject<'_>, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
-        let (mut scopes, mut hidden) = (Vec::new(), false);
+        let mut scopes = Vec::new();
+        let mut hidden = false;
         for root in self.roots(subject) {
-            root.walk(subject.name, parent.segments(), true, &mut |node, matches_rest, at_end| {
-                if matches_rest && has(&node.open, action, Effect::Allow) {
+            root.walk(subject.name, parent.segments(), &mut |node, matches| {
+                if matches.open && has(&node.open, action, Effect::Allow) {
                     scopes.push(parent.clone());
                 }
                 // At the root a `#` leaves out the `$` topics, so it does not hide everything.
-                hidden |= matches_rest && !parent.is_root() && has(&node.open, action, Effect::Deny);
-                if at_end {
+                hidden |= matches.open && !parent.is_root() && has(&node.open, action, Effect::Deny);
+                if matches.closed {
                     node.scopes_below(subject.name, action, parent, &mut scopes);
                 }
             });
@@ -180,6 +198,10 @@ fn has(marks: &[Mark], action: Action, effect: Effect) -> bool {
     marks.iter().any(|mark| mark.action == action && mark.effect == effect)
 }
 
+fn action_bit(action: Action) -> u8 {
+    1 << action as u8
+}
+
 impl Node {
     fn child(&mut self, segment: &Segment) -> &mut Self {
         match segment {
@@ -190,12 +212,14 @@ impl Node {
     }
 
     fn leads_to(&self, action: Action) -> bool {
-        self.allowed & 1 << action as u8 != 0
+        self.allowed & action_bit(action) != 0
     }
 
     fn insert(&mut self, segments: &[Segment], open: bool, rule: &Rule, index: usize) {
         if rule.effect == Effect::Allow {
-            rule.actions.iter().for_each(|action| self.allowed |= 1 << *action as u8);
+            for action in &rule.actions {
+                self.allowed |= action_bit(*action);
+            }
         }
         if let Some((first, rest)) = segments.split_first() {
             return self.child(first).insert(rest, open, rule, index);
@@ -213,17 +237,37 @@ impl Node {
     fn walk<'a>(
         &self,
         device: &str,
-        mut segments: impl Iterator<Item = &'a str> + Clone,
-        first: bool,
-        visit: &mut impl FnMut(&Node, bool, bool),
+        segments: impl Iterator<Item = &'a str> + Clone,
+        visit: &mut impl FnMut(&Node, Matches),
     ) {
-        let Some(segment) = segments.next() else { return visit(self, true, true) };
-        let wildcards = !(first && segment.starts_with('$'));
-        visit(self, wildcards, false);
-        let by_name = self.device.as_deref().filter(|_| segment == device);
-        let wild = self.any.as_deref().into_iter().chain(by_name).filter(|_| wildcards);
-        for child in self.literal.get(segment).into_iter().chain(wild) {
-            child.walk(device, segments.clone(), false, visit);
+        self.walk_from(0, device, segments, visit);
+    }
+
+    /// Continues a walk at a node that lies `depth` segments below the root.
+    fn walk_from<'a>(
+        &self,
+        depth: usize,
+        device: &str,
+        mut segments: impl Iterator<Item = &'a str> + Clone,
+        visit: &mut impl FnMut(&Node, Matches),
+    ) {
+        let Some(segment) = segments.next() else { return visit(self, Matches { open: true, closed: true }) };
+        // Only a literal matches a first segment that starts with `$`.
+        let wildcards_match = !(depth == 0 && segment.starts_with('$'));
+        visit(self, Matches { open: wildcards_match, closed: false });
+        if let Some(child) = self.literal.get(segment) {
+            child.walk_from(depth + 1, device, segments.clone(), visit);
+        }
+        if !wildcards_match {
+            return;
+        }
+        if let Some(child) = &self.any {
+            child.walk_from(depth + 1, device, segments.clone(), visit);
+        }
+        if let Some(child) = &self.device
+            && segment == device
+        {
+            child.walk_from(depth + 1, device, segments, visit);
         }
     }
 
@@ -233,9 +277,10 @@ impl Node {
         }
         let named = self.literal.iter().map(|(name, node)| (name.as_str(), node));
         for (name, node) in named.chain(self.device.as_deref().map(|node| (device, node))) {
-            let Some(path) = node.leads_to(action).then(|| here.child(name).ok()).flatten() else {
+            if !node.leads_to(action) {
                 continue;
-            };
+            }
+            let Ok(path) = here.child(name) else { continue };
             if has(&node.closed, action, Effect::Allow) || has(&node.open, action, Effect::Allow) {
                 scopes.push(path);
             } else {
@@ -264,9 +309,10 @@ mod tests {
                     .replace("NUMBER", &n.to_string())
             };
             let policy = PolicyFile::parse(&(0..count).map(rule).collect::<String>()).unwrap().policy;
-            let (subject, mut steps) = (Subject { name: "d2", roles: &["r".to_owned()] }, 0);
+            let subject = Subject { name: "d2", roles: &["r".to_owned()] };
+            let mut steps = 0;
             for root in policy.roots(subject) {
-                root.walk("d2", "s/d2/1".split('/'), true, &mut |node, _, _| {
+                root.walk("d2", "s/d2/1".split('/'), &mut |node, _| {
                     steps += 1 + node.open.len() + node.closed.len()
                 });
             }

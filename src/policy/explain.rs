@@ -1,5 +1,7 @@
 //! Why no rule allows something: the rule that comes closest, and what it lacks.
 
+use std::cmp::Reverse;
+
 use super::{
     engine::{Policy, Subject},
     pattern::{Pattern, Segment},
@@ -21,54 +23,84 @@ impl Policy {
         action: Action,
         topic: &TopicPath,
     ) -> Option<NearMiss<'_>> {
-        let rated = self.rules().iter().filter(|rule| rule.effect == Effect::Allow).filter_map(|rule| {
-            let fits = rule.topics.iter().map(|pattern| (fit(pattern, subject, topic), pattern));
-            let ((covers, common), pattern) = fits.max_by_key(|(fit, _)| *fit)?;
-            let is_for = rule.who.iter().any(|who| match who {
-                Who::Any => true,
-                Who::Role(role) => subject.roles.contains(role),
-                Who::Device(name) => name == subject.name,
-            });
-            let fits = [is_for, rule.actions.contains(&action), covers];
-            Some((
-                (fits.iter().filter(|fits| !**fits).count(), !is_for, usize::MAX - common),
-                rule,
-                pattern,
-                fits,
-            ))
-        });
-        let (_, rule, pattern, fits) = rated.min_by_key(|(distance, ..)| *distance)?;
-        let own = pattern.to_string().replace("{device}", subject.name);
-        let reasons = [
-            format!(
-                "it is for {}, and the device has the roles [{}]",
-                listed(&rule.who),
-                subject.roles.join(", ")
-            ),
-            format!("it allows only {}", listed(&rule.actions)),
-            format!("it covers {own}"),
-        ];
-        Some(NearMiss {
-            rule,
-            reasons: reasons
-                .into_iter()
-                .zip(fits)
-                .filter(|(_, fits)| !fits)
-                .map(|(reason, _)| reason)
-                .collect(),
-        })
+        let allow_rules = self.rules().iter().filter(|rule| rule.effect == Effect::Allow);
+        let fits = allow_rules.filter_map(|rule| RuleFit::of(rule, subject, action, topic));
+        let nearest = fits.min_by_key(RuleFit::distance)?;
+        Some(NearMiss { rule: nearest.rule, reasons: nearest.reasons(subject) })
     }
 }
 
-/// Whether `pattern` covers `topic`, and how many of its segments agree with it.
-fn fit(pattern: &Pattern, subject: Subject<'_>, topic: &TopicPath) -> (bool, usize) {
-    let agreeing = pattern.segments.iter().zip(topic.segments()).filter(|(segment, name)| match segment {
-        Segment::Literal(text) => text == name,
-        Segment::Device => subject.name == *name,
-        Segment::Any => true,
-    });
-    let (common, length) = (agreeing.count(), topic.segments().count());
-    let reaches =
-        !topic.as_str().starts_with('$') || matches!(pattern.segments.first(), Some(Segment::Literal(_)));
-    (reaches && common == pattern.segments.len() && (pattern.open || common == length), common)
+/// How far the three parts of one rule (`who`, `actions` and `topics`) fit a request.
+struct RuleFit<'a> {
+    rule: &'a Rule,
+    who_fits: bool,
+    action_fits: bool,
+    /// The rule's pattern that fits the topic best.
+    pattern: &'a Pattern,
+    pattern_fit: PatternFit,
+}
+
+impl<'a> RuleFit<'a> {
+    fn of(rule: &'a Rule, subject: Subject<'_>, action: Action, topic: &TopicPath) -> Option<Self> {
+        let patterns = rule.topics.iter().map(|pattern| (pattern, PatternFit::of(pattern, subject, topic)));
+        let (pattern, pattern_fit) = patterns.max_by_key(|(_, fit)| *fit)?;
+        let who_fits = rule.who.iter().any(|who| match who {
+            Who::Any => true,
+            Who::Role(role) => subject.roles.contains(role),
+            Who::Device(name) => name == subject.name,
+        });
+        Some(Self { rule, who_fits, action_fits: rule.actions.contains(&action), pattern, pattern_fit })
+    }
+
+    /// A sort key that is lowest for the nearest rule.
+    fn distance(&self) -> (usize, bool, Reverse<usize>) {
+        let parts = [self.who_fits, self.action_fits, self.pattern_fit.covers];
+        let failing_parts = parts.into_iter().filter(|fits| !fits).count();
+        (failing_parts, !self.who_fits, Reverse(self.pattern_fit.matching_segments))
+    }
+
+    fn reasons(&self, subject: Subject<'_>) -> Vec<String> {
+        let mut reasons = Vec::new();
+        if !self.who_fits {
+            let roles = subject.roles.join(", ");
+            reasons.push(format!(
+                "it is for {}, and the device has the roles [{roles}]",
+                listed(&self.rule.who)
+            ));
+        }
+        if !self.action_fits {
+            reasons.push(format!("it allows only {}", listed(&self.rule.actions)));
+        }
+        if !self.pattern_fit.covers {
+            let pattern = self.pattern.to_string().replace("{device}", subject.name);
+            reasons.push(format!("it covers {pattern}"));
+        }
+        reasons
+    }
+}
+
+/// How well a pattern fits a topic. The derived order compares the fields in turn, so a greater value fits better.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct PatternFit {
+    covers: bool,
+    matching_segments: usize,
+}
+
+impl PatternFit {
+    fn of(pattern: &Pattern, subject: Subject<'_>, topic: &TopicPath) -> Self {
+        let matching =
+            pattern.segments.iter().zip(topic.segments()).filter(|(segment, name)| match segment {
+                Segment::Literal(text) => text == name,
+                Segment::Device => subject.name == *name,
+                Segment::Any => true,
+            });
+        let matching_segments = matching.count();
+        // Only a literal matches a first segment that starts with `$`.
+        let can_reach =
+            !topic.as_str().starts_with('$') || matches!(pattern.segments.first(), Some(Segment::Literal(_)));
+        let covers = can_reach
+            && matching_segments == pattern.segments.len()
+            && (pattern.open || matching_segments == topic.segments().count());
+        Self { covers, matching_segments }
+    }
 }

@@ -41,11 +41,11 @@ type Value<'a> = Spanned<DeValue<'a>>;
 impl PolicyFile {
     pub fn parse(source: &str) -> Result<Self, PolicyError> {
         let document = DeTable::parse(source).map_err(|error| {
-            let fault = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
+            let invalid = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
             let span = error.span().unwrap_or_default();
             PolicyError {
                 fix: crate::util::text::toml_slip(source, span.start).map(Into::into),
-                ..fault.at(span)
+                ..invalid.at(span)
             }
         })?;
         let top = Table::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
@@ -54,8 +54,9 @@ impl PolicyFile {
             .iter()
             .map(Table::sealed)
             .collect::<Result<_, _>>()?;
-        let (mut rules, mut names, mut pairs) =
-            (Vec::new(), HashSet::new(), sealed.iter().map(|table| table.topics.len()).sum::<usize>());
+        let mut rules = Vec::new();
+        let mut names = HashSet::new();
+        let mut pairs: usize = sealed.iter().map(|table| table.topics.len()).sum();
         if pairs > MAX_PAIRS {
             return Err(PolicyError::new(format!("more than {MAX_PAIRS} sealed patterns")));
         }
@@ -133,12 +134,14 @@ impl<'a> Table<'a> {
     }
 
     fn sealed(&self) -> Result<Sealed, PolicyError> {
-        let pattern = |text: &str| match Pattern::parse(text)? {
-            own if own.segments.contains(&Segment::Device) => {
-                Err(PolicyError::new("a topic is sealed for everyone, so {device} means nothing here")
-                    .fix("write + in its place"))
+        let parse_pattern = |text: &str| {
+            let pattern = Pattern::parse(text)?;
+            if pattern.segments.contains(&Segment::Device) {
+                let error =
+                    PolicyError::new("a topic is sealed for everyone, so {device} means nothing here");
+                return Err(error.fix("write + in its place"));
             }
-            pattern => Ok(pattern),
+            Ok(pattern)
         };
         let sealing = Sealing { verify: self.flag("verify")?, oscore: self.flag("oscore")? };
         if sealing.verify && sealing.oscore {
@@ -146,7 +149,7 @@ impl<'a> Table<'a> {
                 .fix("keep one of the two")
                 .at(self.span.clone()));
         }
-        Ok(Sealed { topics: self.required("topics", self.list("topics", pattern)?)?, sealing })
+        Ok(Sealed { topics: self.required("topics", self.list("topics", parse_pattern)?)?, sealing })
     }
 
     fn flag(&self, key: &str) -> Result<bool, PolicyError> {
@@ -274,10 +277,10 @@ pub fn parse_action(word: &str) -> Result<Action, PolicyError> {
 }
 
 pub fn parse_actions(word: &str) -> Result<Vec<Action>, PolicyError> {
-    match word.trim().eq_ignore_ascii_case("all") {
-        true => Ok(Action::ALL.to_vec()),
-        false => parse_action(word).map(|action| vec![action]),
+    if word.trim().eq_ignore_ascii_case("all") {
+        return Ok(Action::ALL.to_vec());
     }
+    Ok(vec![parse_action(word)?])
 }
 
 pub fn parse_who(text: &str) -> Result<Who, PolicyError> {

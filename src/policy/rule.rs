@@ -25,7 +25,8 @@ impl Rule {
 /// All but its name.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (who, topics) = (listed(&self.who), listed(&self.topics));
+        let who = listed(&self.who);
+        let topics = listed(&self.topics);
         write!(f, "{} {who} to {} on {topics}", self.effect.name(), self.action_words().join(", "))
     }
 }

@@ -37,8 +37,8 @@ fn rules() -> impl Strategy<Value = Vec<WriteResult>> {
 
 fn compile(rules: &[WriteResult]) -> Policy {
     let text = |WriteResult { deny, who, actions, topics }: &WriteResult| {
-        let (effect, topics) =
-            (if *deny { "deny" } else { "allow" }, topics.iter().map(|t| t.join("/")).collect::<Vec<_>>());
+        let effect = if *deny { "deny" } else { "allow" };
+        let topics: Vec<_> = topics.iter().map(|segments| segments.join("/")).collect();
         format!("[[rule]]\neffect = {effect:?}\nwho = {who:?}\nactions = {actions:?}\ntopics = {topics:?}\n")
     };
     PolicyFile::parse(&rules.iter().map(text).collect::<String>()).unwrap().policy
@@ -119,7 +119,8 @@ proptest! {
     #[test]
     fn a_comparison_names_every_topic_that_changes_and_claims_no_more(old in rules(), added in rules(), kept in 0..7_usize, name in select(vec!["a", "c", "$s"])) {
         let new: Vec<WriteResult> = old.iter().take(kept).chain(added.iter().take(2)).cloned().collect();
-        let (policies, roles) = ([compile(&old), compile(&new)], ["r".to_owned()]);
+        let policies = [compile(&old), compile(&new)];
+        let roles = ["r".to_owned()];
         let mut comparison = Comparison::new(&policies[0], &policies[1]);
         let differences = comparison.of(Subject { name, roles: &roles });
         for topic in every_topic().into_iter().flat_map(|topic| [topic.iter().map(|s| if *s == "b" { "c" } else { s }).collect(), topic]) {
@@ -134,16 +135,19 @@ proptest! {
 
     #[test]
     fn where_no_rule_decides_the_nearest_miss_has_a_reason(rules in rules(), name in select(vec!["a", "$s"])) {
-        let (policy, subject) = (compile(&rules), Subject { name, roles: &[] });
+        let policy = compile(&rules);
+        let subject = Subject { name, roles: &[] };
         for topic in every_topic().iter().map(|topic| TopicPath::parse(&topic.join("/")).unwrap()) {
-            let (decision, miss) = (policy.decide(subject, Action::Read, &topic), policy.nearest_miss(subject, Action::Read, &topic));
+            let decision = policy.decide(subject, Action::Read, &topic);
+            let miss = policy.nearest_miss(subject, Action::Read, &topic);
             prop_assert!(matches!(decision, Decision::Denied(_)) || decision.is_allowed() == miss.is_some_and(|miss| miss.reasons.is_empty()));
         }
     }
 
     #[test]
     fn each_discoverable_topic_lies_in_exactly_one_scope(rules in rules(), parent in select(vec!["", "a", "$s", "a/b"])) {
-        let (policy, subject) = (compile(&rules), Subject { name: "a", roles: &["r".to_owned()] });
+        let policy = compile(&rules);
+        let subject = Subject { name: "a", roles: &["r".to_owned()] };
         let parent = TopicPath::parse(parent).unwrap();
         let scopes = policy.subtrees(subject, Action::Discover, &parent);
         for topic in every_topic().iter().map(|topic| TopicPath::parse(&topic.join("/")).unwrap()) {

@@ -79,10 +79,20 @@ impl Bundle {
         publishers: Vec<Publisher>,
         keys: &[GroupKey],
     ) -> Result<Self, SealError> {
-        let (Common { group, id, version, alg }, (ephemeral, agreed)) = (*common, agree_afresh(&member.key)?);
-        let (kind, group, member) = (KIND.into(), group.into(), member.clone());
-        let mut bundle =
-            Self { kind, group, id, version, alg, member, sender, publishers, ephemeral, wrapped: vec![] };
+        let Common { group, id, version, alg } = *common;
+        let (ephemeral, agreed) = agree_afresh(&member.key)?;
+        let mut bundle = Self {
+            kind: KIND.into(),
+            group: group.into(),
+            id,
+            version,
+            alg,
+            member: member.clone(),
+            sender,
+            publishers,
+            ephemeral,
+            wrapped: vec![],
+        };
         // With room enough, growing leaves no copy of a secret behind.
         let mut plaintext = Zeroizing::new(Vec::with_capacity(128 * keys.len() + 8));
         ciborium::into_writer(keys, &mut *plaintext).map_err(anyhow::Error::from)?;
@@ -99,18 +109,19 @@ impl Bundle {
         let mut payload = Vec::new();
         ciborium::into_writer(self, &mut payload)?;
         let signature = owner.sign(&to_sign(&payload))?;
-        Ok(cbor::encode(&Value::Tag(
-            TAG,
-            cbor::array([ES256.into(), cbor::header([]), payload.into(), signature.into()]).into(),
-        )))
+        let sign1 = cbor::array([ES256.into(), cbor::header([]), payload.into(), signature.into()]);
+        Ok(cbor::encode(&Value::Tag(TAG, sign1.into())))
     }
 
     /// Nothing of its content is read before its signature has verified.
     pub fn verify(bytes: &[u8], owner: &PublicKey) -> Result<Self, SealError> {
         let refuse = |why: &str| SealError::Bundle(why.into());
         let signed = cbor::whole(bytes, |decoder| {
-            (decoder.tag().ok()?.as_u64() == TAG).then(|| cbor::enter(decoder, 4))??;
-            (decoder.bytes().ok()? == ES256).then(|| cbor::labels(decoder, |_, _| None))??;
+            cbor::expect_tag(decoder, TAG)?;
+            cbor::enter(decoder, 4)?;
+            cbor::expect_bytes(decoder, ES256)?;
+            // No unprotected header is allowed.
+            cbor::labels(decoder, |_, _| None)?;
             Some((decoder.bytes().ok()?, decoder.bytes().ok()?))
         });
         let (payload, signature) = signed.ok_or_else(|| refuse("it is malformed"))?;

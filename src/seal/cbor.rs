@@ -29,14 +29,29 @@ pub fn enter(decoder: &mut Decoder<'_>, length: u64) -> Option<()> {
     (decoder.array().ok()?? == length).then_some(())
 }
 
+/// Reads a tag, and fails unless it is `tag`.
+pub fn expect_tag(decoder: &mut Decoder<'_>, tag: u64) -> Option<()> {
+    (decoder.tag().ok()?.as_u64() == tag).then_some(())
+}
+
+/// Reads a byte string, and fails unless it is `bytes`.
+pub fn expect_bytes(decoder: &mut Decoder<'_>, bytes: &[u8]) -> Option<()> {
+    (decoder.bytes().ok()? == bytes).then_some(())
+}
+
 /// Reads a header map. `entry` reads each label's value, or refuses the label. None may come twice.
 pub fn labels<'a>(
     decoder: &mut Decoder<'a>,
     mut entry: impl FnMut(u8, &mut Decoder<'a>) -> Option<()>,
 ) -> Option<()> {
     let mut seen = [false; 256];
-    (0..decoder.map().ok()??).try_for_each(|_| {
+    for _ in 0..decoder.map().ok()?? {
         let label = decoder.u8().ok()?;
-        (!std::mem::replace(seen.get_mut(usize::from(label))?, true)).then(|| entry(label, decoder))?
-    })
+        let is_repeated = std::mem::replace(seen.get_mut(usize::from(label))?, true);
+        if is_repeated {
+            return None;
+        }
+        entry(label, decoder)?;
+    }
+    Some(())
 }

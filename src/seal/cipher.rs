@@ -135,8 +135,8 @@ impl ContentKey {
         topic: &TopicPath,
     ) -> Self {
         let part = |label: &str, length: usize| {
-            let (segments, number) =
-                (Value::Array(topic.segments().map(Value::from).collect()), i8::from(algorithm));
+            let segments = Value::Array(topic.segments().map(Value::from).collect());
+            let number = i8::from(algorithm);
             let info = [
                 "coapost-v1".into(),
                 group.into(),
@@ -174,8 +174,8 @@ pub fn expand(secret: &Secret, info: &[u8], length: usize) -> Secret {
             self.0
         }
     }
-    let (extracted, mut output) =
-        (hkdf::Salt::new(hkdf::HKDF_SHA256, &[]).extract(secret.expose()), Zeroizing::new(vec![0; length]));
+    let extracted = hkdf::Salt::new(hkdf::HKDF_SHA256, &[]).extract(secret.expose());
+    let mut output = Zeroizing::new(vec![0; length]);
     extracted
         .expand(&[info], Length(length))
         .and_then(|keys| keys.fill(&mut output))
@@ -218,6 +218,9 @@ impl FromStr for Algorithm {
 
 impl fmt::Display for Algorithm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        NAMES.iter().filter(|(algorithm, _)| algorithm == self).try_for_each(|(_, name)| f.write_str(name))
+        match NAMES.iter().find(|(algorithm, _)| algorithm == self) {
+            Some((_, name)) => f.write_str(name),
+            None => Ok(()),
+        }
     }
 }

@@ -39,22 +39,26 @@ pub struct Envelope<'a> {
 impl<'a> Envelope<'a> {
     /// The error says what is wrong with it.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, &'static str> {
-        let (mut kid, mut partial_iv, mut countersignature) = (None, None, None);
+        let mut kid = None;
+        let mut partial_iv = None;
+        let mut countersignature = None;
         let outside = cbor::whole(bytes, |decoder| {
-            (decoder.tag().ok()?.as_u64() == TAG).then(|| cbor::enter(decoder, 3))??;
+            cbor::expect_tag(decoder, TAG)?;
+            cbor::enter(decoder, 3)?;
             let protected = decoder.bytes().ok()?;
-            cbor::labels(decoder, |label, decoder| match label {
-                KID => decoder.bytes().ok().map(|value| kid = Some(value)),
-                PARTIAL_IV => decoder.bytes().ok().map(|value| partial_iv = Some(value)),
-                COUNTERSIGNATURE => {
-                    read_countersignature(decoder).map(|value| countersignature = Some(value))
+            cbor::labels(decoder, |label, decoder| {
+                match label {
+                    KID => kid = Some(decoder.bytes().ok()?),
+                    PARTIAL_IV => partial_iv = Some(decoder.bytes().ok()?),
+                    COUNTERSIGNATURE => countersignature = Some(read_countersignature(decoder)?),
+                    _ => return None,
                 }
-                _ => None,
+                Some(())
             })?;
             Some((protected, decoder.bytes().ok()?))
         });
         let (protected, ciphertext) = outside.ok_or("not one tagged COSE_Encrypt0 whose unprotected headers are kid, Partial IV and an ES256 countersignature")?;
-        let (algorithm, format) = read_protected(protected)
+        let ProtectedHeaders { algorithm, format } = read_protected(protected)
             .ok_or("the protected headers are not a known alg and a content type")?;
         let kid = kid.filter(|kid| kid.len() <= MAX_KID).ok_or("no kid of at most 32 bytes")?;
         let partial_iv =
@@ -63,7 +67,7 @@ impl<'a> Envelope<'a> {
             .ok_or("no Partial IV of 1 to 5 bytes without leading zeros")?
             .iter()
             .fold(0, |sum, byte| sum << 8 | u64::from(*byte));
-        let (sender, signature) = countersignature.ok_or("no countersignature")?;
+        let Countersignature { sender, signature } = countersignature.ok_or("no countersignature")?;
         if sender.len() > algorithm.nonce_len() - 6 || ciphertext.len() < algorithm.tag_len() {
             return Err("the sender id is too long, or the ciphertext too short");
         }
@@ -115,29 +119,50 @@ pub(super) fn verifies(key: &PublicKey, message: &[u8], signature: &[u8]) -> boo
     UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key.0).verify(message, signature).is_ok()
 }
 
-fn read_protected(bytes: &[u8]) -> Option<(Algorithm, Option<u16>)> {
-    let (mut algorithm, mut format) = (None, None);
+struct ProtectedHeaders {
+    algorithm: Algorithm,
+    format: Option<u16>,
+}
+
+fn read_protected(bytes: &[u8]) -> Option<ProtectedHeaders> {
+    let mut algorithm = None;
+    let mut format = None;
     cbor::whole(bytes, |decoder| {
-        cbor::labels(decoder, |label, decoder| match label {
-            ALG => Algorithm::try_from(decoder.i8().ok()?).ok().map(|value| algorithm = Some(value)),
-            // A media type's name, which has no number.
-            CONTENT_TYPE if decoder.datatype().ok()? == Type::String => {
-                decoder.str().ok().filter(|name| name.len() <= 255).map(drop)
+        cbor::labels(decoder, |label, decoder| {
+            match label {
+                ALG => algorithm = Some(Algorithm::try_from(decoder.i8().ok()?).ok()?),
+                // A content type may be the name of a media type. That is accepted, but gives no format number.
+                CONTENT_TYPE if decoder.datatype().ok()? == Type::String => {
+                    if decoder.str().ok()?.len() > 255 {
+                        return None;
+                    }
+                }
+                CONTENT_TYPE => format = Some(decoder.u16().ok()?),
+                _ => return None,
             }
-            CONTENT_TYPE => decoder.u16().ok().map(|value| format = Some(value)),
-            _ => None,
+            Some(())
         })
     })?;
-    Some((algorithm?, format))
+    Some(ProtectedHeaders { algorithm: algorithm?, format })
+}
+
+struct Countersignature<'a> {
+    sender: &'a [u8],
+    signature: &'a [u8],
 }
 
 /// The sender id and the signature.
-fn read_countersignature<'a>(decoder: &mut Decoder<'a>) -> Option<(&'a [u8], &'a [u8])> {
+fn read_countersignature<'a>(decoder: &mut Decoder<'a>) -> Option<Countersignature<'a>> {
     let mut sender = None;
     cbor::enter(decoder, 3)?;
-    (decoder.bytes().ok()? == ES256).then_some(())?;
+    cbor::expect_bytes(decoder, ES256)?;
     cbor::labels(decoder, |label, decoder| {
-        decoder.bytes().ok().filter(|_| label == KID).map(|value| sender = Some(value))
+        if label != KID {
+            return None;
+        }
+        sender = Some(decoder.bytes().ok()?);
+        Some(())
     })?;
-    Some((sender?, decoder.bytes().ok().filter(|signature| signature.len() == 64)?))
+    let signature = decoder.bytes().ok().filter(|signature| signature.len() == 64)?;
+    Some(Countersignature { sender: sender?, signature })
 }

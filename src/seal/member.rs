@@ -1,6 +1,6 @@
 //! A member of a group: it takes bundles, seals and opens.
 
-use std::{os::unix::fs::MetadataExt, time::SystemTime};
+use std::{fs::File, io, os::unix::fs::MetadataExt};
 
 use anyhow::anyhow;
 use data_encoding::HEXLOWER;
@@ -20,11 +20,12 @@ use super::{
 use crate::{
     model::{identity::PublicKey, path::TopicPath},
     pki::IdentityDir,
-    util::random,
+    util::{file::touch, random},
 };
 
 const MEMBERSHIP: &str = "member";
 const COUNTER: &str = "counter";
+const SEEN: &str = "seen";
 /// How many of a group's keys a member keeps, for values that were sealed before a rekey.
 const KEPT_KEYS: usize = 1024;
 const MAX_SEQUENCE: u64 = (1 << 40) - 1;
@@ -59,7 +60,22 @@ pub(super) struct Counter {
     next: u64,
     /// The lock file's inode and times, as the last use left them. No copy or restore can bring a change time back,
     /// so a counter that was copied or put back does not match.
-    stamp: [i64; 4],
+    #[serde(rename = "stamp")]
+    lock_metadata: [i64; 4],
+}
+
+/// What a member seals with on one topic, under the group's newest key.
+struct CurrentKey {
+    kid: Vec<u8>,
+    key: ContentKey,
+    /// `None` for a reader.
+    prefix: Option<Prefix>,
+}
+
+/// The member's share of a nonce that nothing has been sealed under.
+struct ReservedNumber {
+    suffix: ByteArray<4>,
+    sequence: u64,
 }
 
 pub struct Opened {
@@ -83,11 +99,12 @@ pub struct Turn(Lock);
 impl Member {
     /// `owner` is needed until a bundle has been taken, and then has to be the same.
     pub fn new(identity: &IdentityDir, group: &str, owner: Option<&Certified>) -> Result<Self, SealError> {
-        let (signer, state) = (Signer::read(identity)?, StateDir::new(identity, group)?);
+        let signer = Signer::read(identity)?;
+        let state = StateDir::new(identity, group)?;
         let pinned = state.load::<Membership>(MEMBERSHIP)?.map(|membership| membership.owner);
-        let own = super::owner::owns(&state)?.then_some(signer.own.key);
-        let owner = match (pinned.or(own), owner.map(|owner| owner.key)) {
-            (Some(pinned), Some(given)) if pinned != given && own.is_some() => {
+        let own_key = super::owner::owns(&state)?.then_some(signer.own.key);
+        let owner = match (pinned.or(own_key), owner.map(|owner| owner.key)) {
+            (Some(pinned), Some(given)) if pinned != given && own_key.is_some() => {
                 return Err(SealError::Refused(format!(
                     "this identity owns group {group:?}; leave out --owner"
                 )));
@@ -115,8 +132,8 @@ impl Member {
 
     /// Takes what the broker holds as this member's bundle.
     pub fn take_bundle(&self, bytes: &[u8]) -> Result<(), SealError> {
-        let (bundle, refuse) =
-            (Bundle::verify(bytes, &self.owner)?, |why: String| Err(SealError::Bundle(why)));
+        let bundle = Bundle::verify(bytes, &self.owner)?;
+        let refuse = |why: String| Err(SealError::Bundle(why));
         if bundle.group != self.group {
             return refuse(format!("it is for another group, {:?}", bundle.group));
         }
@@ -160,10 +177,9 @@ impl Member {
         publishers.retain(|publisher| publisher.key != self.signer.own.key);
         let Bundle { id, version, ephemeral, alg, sender, .. } = bundle;
         let publishers = if removed { publishers } else { bundle.publishers };
-        Ok(self.state.save(
-            MEMBERSHIP,
-            &Membership { owner: self.owner, id, version, ephemeral, alg, removed, sender, publishers, keys },
-        )?)
+        let membership =
+            Membership { owner: self.owner, id, version, ephemeral, alg, removed, sender, publishers, keys };
+        Ok(self.state.save(MEMBERSHIP, &membership)?)
     }
 
     /// The call that waits for the turn. It blocks, so an asynchronous caller runs it on another thread.
@@ -179,68 +195,70 @@ impl Member {
         format: u16,
         plaintext: &[u8],
     ) -> Result<Vec<u8>, SealError> {
-        let (kid, key, prefix) = self.current_key(topic)?;
+        let CurrentKey { kid, key, prefix } = self.current_key(topic)?;
         let prefix = prefix.ok_or_else(|| {
             SealError::Refused(format!("this identity is only a reader in group {:?}", self.group))
         })?;
-        let (suffix, sequence) = self.count(turn)?;
-        let (sender, protected) =
-            ([&prefix[..], &suffix[..]].concat(), envelope::protected(key.algorithm, format));
-        let ciphertext = key.algorithm.seal(
-            &key.key,
-            &key.nonce(&sender, sequence),
-            &additional_data(&protected),
-            plaintext,
-        )?;
+        let ReservedNumber { suffix, sequence } = self.reserve_number(turn)?;
+        let sender = [&prefix[..], &suffix[..]].concat();
+        let protected = envelope::protected(key.algorithm, format);
+        let nonce = key.nonce(&sender, sequence);
+        let ciphertext = key.algorithm.seal(&key.key, &nonce, &additional_data(&protected), plaintext)?;
         let signature = self.signer.sign(&envelope::to_countersign(&protected, &ciphertext))?;
-        let (protected, kid, sender, signature, ciphertext) =
-            (&*protected, &*kid, &*sender, &*signature, &*ciphertext);
-        Ok(Envelope {
-            protected,
+        let envelope = Envelope {
+            protected: &protected,
             algorithm: key.algorithm,
             format: Some(format),
-            kid,
+            kid: &kid,
             sequence,
-            sender,
-            signature,
-            ciphertext,
-        }
-        .encode())
+            sender: &sender,
+            signature: &signature,
+            ciphertext: &ciphertext,
+        };
+        Ok(envelope.encode())
     }
 
     /// Uses up a number on disk, before anything is sealed under it. A counter in any doubt is replaced.
-    fn count(&self, Turn(Lock(file)): &Turn) -> anyhow::Result<(ByteArray<4>, u64)> {
-        let stamp = || {
-            file.metadata().map(|of| [of.ino().cast_signed(), of.ctime(), of.ctime_nsec(), of.mtime_nsec()])
+    fn reserve_number(&self, Turn(Lock(lock_file)): &Turn) -> anyhow::Result<ReservedNumber> {
+        let found = lock_metadata(lock_file)?;
+        let reserved = match self.state.load::<Counter>(COUNTER) {
+            Ok(Some(counter)) if counter.lock_metadata == found && counter.next <= MAX_SEQUENCE => {
+                ReservedNumber { suffix: counter.suffix, sequence: counter.next }
+            }
+            _ => ReservedNumber { suffix: random::bytes().into(), sequence: 0 },
         };
-        let (found, kept) = (stamp()?, self.state.load::<Counter>(COUNTER).ok().flatten());
-        let kept = kept.filter(|counter| counter.stamp == found && counter.next <= MAX_SEQUENCE);
-        let (suffix, sequence) =
-            kept.map_or_else(|| (random::bytes().into(), 0), |counter| (counter.suffix, counter.next));
-        file.set_modified(SystemTime::now())?;
-        self.state
-            .save(COUNTER, &Counter { suffix, next: sequence + 1, stamp: stamp()? })
-            .map(|()| (suffix, sequence))
+        touch(lock_file)?;
+        let counter = Counter {
+            suffix: reserved.suffix,
+            next: reserved.sequence + 1,
+            lock_metadata: lock_metadata(lock_file)?,
+        };
+        self.state.save(COUNTER, &counter)?;
+        Ok(reserved)
     }
 
     pub fn export(&self, topic: &TopicPath) -> Result<Exported, SealError> {
-        let (kid, key, prefix) = self.current_key(topic)?;
+        let CurrentKey { kid, key, prefix } = self.current_key(topic)?;
         Ok(Exported { kid, key, sender: [&prefix.unwrap_or_default()[..], &random::bytes::<4>()].concat() })
     }
 
-    fn current_key(&self, topic: &TopicPath) -> Result<(Vec<u8>, ContentKey, Option<Prefix>), SealError> {
+    fn current_key(&self, topic: &TopicPath) -> Result<CurrentKey, SealError> {
         let membership = self.membership()?;
         let newest = membership.keys.last().filter(|_| !membership.removed);
         let newest = newest.ok_or_else(|| {
             SealError::Refused(format!("this identity was removed from group {:?}", self.group))
         })?;
-        Ok((newest.kid.clone(), membership.derive(newest, topic), membership.sender))
+        Ok(CurrentKey {
+            kid: newest.kid.clone(),
+            key: membership.derive(newest, topic),
+            prefix: membership.sender,
+        })
     }
 
     /// `topic` is the one that the caller asked for, never one that the broker names.
     pub fn open(&self, topic: &TopicPath, sealed: &[u8], repeat: Repeat) -> Result<Opened, SealError> {
-        let (envelope, membership) =
-            (Envelope::parse(sealed).map_err(SealError::Malformed)?, self.membership()?);
+        let envelope = Envelope::parse(sealed).map_err(SealError::Malformed)?;
+        let membership = self.membership()?;
         let secret =
             membership.keys.iter().rfind(|key| key.kid == envelope.kid).ok_or(SealError::UnknownKey)?;
         if envelope.algorithm != membership.alg {
@@ -253,27 +271,26 @@ impl Member {
         if !envelope.is_signed_by(&publisher.key) {
             return Err(SealError::BadSignature);
         }
-        let (key, aad) = (membership.derive(secret, topic), additional_data(envelope.protected));
-        let payload = key.algorithm.open(
-            &key.key,
-            &key.nonce(envelope.sender, envelope.sequence),
-            &aad,
-            envelope.ciphertext,
-        );
-        let payload = payload.ok_or(SealError::NotAuthentic)?;
+        let key = membership.derive(secret, topic);
+        let nonce = key.nonce(envelope.sender, envelope.sequence);
+        let aad = additional_data(envelope.protected);
+        let payload =
+            key.algorithm.open(&key.key, &nonce, &aad, envelope.ciphertext).ok_or(SealError::NotAuthentic)?;
+        let mark = Mark { sender: envelope.sender.into(), epoch: secret.epoch, sequence: envelope.sequence };
+        self.check_replay(topic, mark, repeat)?;
+        Ok(Opened { payload, format: envelope.format, sender: publisher.name.clone() })
+    }
 
-        let (_lock, file) = (
-            self.state.lock("seen")?,
-            format!("seen-{}", HEXLOWER.encode(&sha256(topic.as_str().as_bytes()))),
-        );
+    /// Refuses an authentic payload that is a replay, and otherwise records it on disk. Each topic has its own file.
+    fn check_replay(&self, topic: &TopicPath, mark: Mark, repeat: Repeat) -> Result<(), SealError> {
+        let _lock = self.state.lock(SEEN)?;
+        let file = format!("{SEEN}-{}", HEXLOWER.encode(&sha256(topic.as_str().as_bytes())));
         let mut window: Window = self.state.load(&file)?.unwrap_or_default();
-        if window.accept(
-            Mark { sender: envelope.sender.into(), epoch: secret.epoch, sequence: envelope.sequence },
-            repeat,
-        )? {
+        let has_changed = window.accept(mark, repeat)?;
+        if has_changed {
             self.state.save(&file, &window)?;
         }
-        Ok(Opened { payload, format: envelope.format, sender: publisher.name.clone() })
+        Ok(())
     }
 
     /// It is read for each use, since another process of the same identity may have seen a newer bundle.
@@ -290,4 +307,10 @@ impl Membership {
     fn derive(&self, key: &GroupKey, topic: &TopicPath) -> ContentKey {
         ContentKey::derive(&key.secret, &self.id[..], &key.kid, self.alg, topic)
     }
+}
+
+/// Reads the values for [`Counter::lock_metadata`].
+fn lock_metadata(lock_file: &File) -> io::Result<[i64; 4]> {
+    let metadata = lock_file.metadata()?;
+    Ok([metadata.ino().cast_signed(), metadata.ctime(), metadata.ctime_nsec(), metadata.mtime_nsec()])
 }

@@ -18,7 +18,7 @@ mod state;
 #[cfg(any(test, feature = "fuzzing"))]
 pub use self::fuzz_target::fuzz;
 pub use self::{
-    bundle::{BUNDLE_FORMAT, bundle_topic},
+    bundle::BUNDLE_FORMAT,
     cipher::Algorithm,
     error::SealError,
     member::{Member, Opened},

@@ -71,11 +71,10 @@ pub struct Delivery {
 impl Owner {
     /// The owner is the first member, and a publisher. A creation that never reached the broker is taken up again.
     pub fn create(identity: &IdentityDir, name: &str, alg: Algorithm) -> Result<Self, SealError> {
-        let (signer, state, lock, existing) = read(identity, name)?;
+        let LockedState { signer, state, lock, group: existing } = LockedState::read(identity, name)?;
         if existing.as_ref().is_some_and(|group| group.announced) || state.0.join("member").exists() {
             return Err(SealError::Refused(format!("this identity already has a group {name:?}")));
         }
-        let (members, removed, pending, announced) = Default::default();
         let group = Group {
             owner: signer.own.key,
             id: random::bytes().into(),
@@ -83,10 +82,10 @@ impl Owner {
             version: 0,
             keys: vec![],
             senders_assigned: 0,
-            members,
-            removed,
-            pending,
-            announced,
+            members: BTreeMap::new(),
+            removed: BTreeMap::new(),
+            pending: BTreeSet::new(),
+            announced: false,
         };
         let mut owner = Self { signer, name: name.into(), group, state, _lock: lock };
         match existing {
@@ -100,7 +99,7 @@ impl Owner {
     }
 
     pub fn open(identity: &IdentityDir, name: &str) -> Result<Self, SealError> {
-        let (signer, state, lock, group) = read(identity, name)?;
+        let LockedState { signer, state, lock, group } = LockedState::read(identity, name)?;
         let group = group.ok_or_else(|| {
             SealError::Refused(format!(
                 "this identity owns no group {name:?}; `coapost group create` makes one"
@@ -120,9 +119,10 @@ impl Owner {
         if earlier.as_ref().is_some_and(|entry| entry.key != member.key) {
             self.rekey();
         }
-        let (group, old_sender) = (&mut self.group, earlier.as_ref().and_then(|entry| entry.sender));
-        let mut sender = old_sender
-            .filter(|_| is_publisher && earlier.as_ref().is_some_and(|entry| entry.key == member.key));
+        let group = &mut self.group;
+        let old_sender = earlier.as_ref().and_then(|entry| entry.sender);
+        let has_same_key = earlier.as_ref().is_some_and(|entry| entry.key == member.key);
+        let mut sender = if is_publisher && has_same_key { old_sender } else { None };
         if is_publisher && sender.is_none() {
             let next =
                 group.senders_assigned.checked_add(1).filter(|_| group.publishers().count() < MAX_PUBLISHERS);
@@ -140,6 +140,7 @@ impl Owner {
         group.members.insert(member.name.clone(), Entry { key: member.key, sender, since });
         group.removed.remove(&member.name);
         group.pending.insert(member.name.clone());
+        // Every bundle lists the publishers, so a change among them concerns every member.
         if sender != old_sender {
             group.pending.extend(group.members.keys().cloned());
         }
@@ -208,7 +209,8 @@ impl Owner {
         self.group.version += 1;
         self.group.pending.insert(self.signer.own.name.clone());
         self.state.save(FILE, &self.group)?;
-        let (this, group) = (&*self, &self.group);
+        let this = &*self;
+        let group = &this.group;
         let mut owed: Vec<_> =
             group.members.iter().filter(|(name, _)| group.pending.contains(*name)).collect();
         owed.sort_by_key(|(name, entry)| (**name != this.signer.own.name, entry.sender.is_some()));
@@ -222,9 +224,10 @@ impl Owner {
                 &keys,
             )
         });
-        Ok(members.chain(group.removed.iter().map(move |(name, key)| {
+        let removed = group.removed.iter().map(move |(name, key)| {
             this.deliver(Certified { name: name.clone(), key: *key }, None, vec![], &[])
-        })))
+        });
+        Ok(members.chain(removed))
     }
 
     fn deliver(
@@ -242,7 +245,8 @@ impl Owner {
 
     /// Notes that the broker has every bundle of the last commit.
     pub fn delivered(&mut self) -> anyhow::Result<()> {
-        (self.group.pending, self.group.removed) = Default::default();
+        self.group.pending.clear();
+        self.group.removed.clear();
         self.group.announced = true;
         self.state.save(FILE, &self.group)
     }
@@ -273,15 +277,28 @@ impl Group {
     }
 }
 
-fn read(identity: &IdentityDir, name: &str) -> Result<(Signer, StateDir, Lock, Option<Group>), SealError> {
-    let (signer, state) = (Signer::read(identity)?, StateDir::new(identity, name)?);
-    let (lock, group) = (state.lock(FILE)?, state.load::<Group>(FILE)?);
-    if group.as_ref().is_some_and(|group| group.owner != signer.own.key) {
-        return Err(SealError::Refused(format!(
-            "group {name:?} was made with another key, which its members have pinned"
-        )));
+/// An owner's key and state, read under the group's lock.
+struct LockedState {
+    signer: Signer,
+    state: StateDir,
+    lock: Lock,
+    /// `None` if this identity has stored no group of this name.
+    group: Option<Group>,
+}
+
+impl LockedState {
+    fn read(identity: &IdentityDir, name: &str) -> Result<Self, SealError> {
+        let signer = Signer::read(identity)?;
+        let state = StateDir::new(identity, name)?;
+        let lock = state.lock(FILE)?;
+        let group = state.load::<Group>(FILE)?;
+        if group.as_ref().is_some_and(|group| group.owner != signer.own.key) {
+            return Err(SealError::Refused(format!(
+                "group {name:?} was made with another key, which its members have pinned"
+            )));
+        }
+        Ok(Self { signer, state, lock, group })
     }
-    Ok((signer, state, lock, group))
 }
 
 /// A creation that never reached the broker does not count.

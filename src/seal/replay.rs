@@ -38,13 +38,16 @@ impl Window {
         if repeat == Repeat::Any || (repeat == Repeat::Last && self.0.last() == Some(&mark)) {
             return Ok(false);
         }
-        if self.0.iter().any(|seen| {
+        let is_replay = self.0.iter().any(|seen| {
             seen.sender == mark.sender && (seen.epoch, seen.sequence) >= (mark.epoch, mark.sequence)
-        }) {
+        });
+        if is_replay {
             return Err(SealError::Replay);
         }
         self.0.retain(|seen| seen.sender != mark.sender);
-        if self.0.iter().filter(|seen| seen.sender.get(..2) == mark.sender.get(..2)).count() >= MAX_SENDERS {
+        // The first two bytes of a sender id name the publisher.
+        let of_same_publisher = self.0.iter().filter(|seen| seen.sender.get(..2) == mark.sender.get(..2));
+        if of_same_publisher.count() >= MAX_SENDERS {
             return Err(SealError::Refused(format!(
                 "its publisher has used over {MAX_SENDERS} sender ids here; the owner can remove it and add it again"
             )));

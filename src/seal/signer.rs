@@ -77,18 +77,18 @@ impl Signer {
 /// ECDH between a new key and `peer`. Returns the new key's public half.
 pub fn agree_afresh(peer: &PublicKey) -> anyhow::Result<(PublicKey, Secret)> {
     let key = pki::new_key()?;
-    let (pair, mut scratch) = (key.ec_key()?, BigNumContext::new()?);
+    let pair = key.ec_key()?;
+    let mut scratch = BigNumContext::new()?;
     let point = pair.public_key().to_bytes(pair.group(), PointConversionForm::UNCOMPRESSED, &mut scratch)?;
     Ok((PublicKey(point.try_into().ok().context("the new key is not P-256")?), agree(&key, peer)?))
 }
 
 /// OpenSSL refuses a point that is not on the curve.
 fn agree(own: &PKey<Private>, peer: &PublicKey) -> anyhow::Result<Secret> {
-    let (curve, mut scratch) = (EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?, BigNumContext::new()?);
-    let peer = PKey::from_ec_key(EcKey::from_public_key(
-        &curve,
-        &*EcPoint::from_bytes(&curve, &peer.0, &mut scratch)?,
-    )?)?;
+    let curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?;
+    let mut scratch = BigNumContext::new()?;
+    let point = EcPoint::from_bytes(&curve, &peer.0, &mut scratch)?;
+    let peer = PKey::from_ec_key(EcKey::from_public_key(&curve, &point)?)?;
     let mut deriver = Deriver::new(own)?;
     deriver.set_peer(&peer)?;
     Ok(Secret::new(deriver.derive_to_vec()?))

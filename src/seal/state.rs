@@ -56,10 +56,14 @@ impl StateDir {
     }
 
     pub fn save(&self, name: &str, value: &impl Serialize) -> anyhow::Result<()> {
-        let (path, mut bytes) = (self.0.join(name), Zeroizing::new(vec![FORMAT]));
+        let path = self.0.join(name);
+        let mut bytes = Zeroizing::new(vec![FORMAT]);
         ciborium::into_writer(value, &mut *bytes)?;
-        let written = AtomicFile::create(&path)
-            .and_then(|mut whole| whole.file.write_all(&bytes).and_then(|()| whole.finish()));
-        written.with_context(|| format!("cannot write {}", path.display()))
+        let write = || {
+            let mut target = AtomicFile::create(&path)?;
+            target.file.write_all(&bytes)?;
+            target.finish()
+        };
+        write().with_context(|| format!("cannot write {}", path.display()))
     }
 }

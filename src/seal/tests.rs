@@ -54,7 +54,9 @@ fn each_algorithm_gives_the_published_ciphertext() {
             "CA119C45926DA993D29B5D0CAC9A84228C7668D492A1B9D7E32020EF21372E74DEF431B9",
         ),
     ] {
-        let (key, nonce, aad) = (Secret::new(hex(key)), hex(nonce), additional_data(&hex(protected)));
+        let key = Secret::new(hex(key));
+        let nonce = hex(nonce);
+        let aad = additional_data(&hex(protected));
         assert_eq!(algorithm.seal(&key, &nonce, &aad, CONTENT).unwrap(), hex(ciphertext), "{algorithm}");
         assert_eq!(algorithm.open(&key, &nonce, &aad, &hex(ciphertext)).unwrap(), CONTENT);
         for plaintext in [&b""[..], CONTENT] {
@@ -135,17 +137,9 @@ impl Circle {
         self.owner.add(&self.certified(name), publishes).unwrap();
         let member =
             Member::new(&identity(self.directory.path(), name), "g", Some(&self.certified("owner"))).unwrap();
-        let own = member.bundle_topic().unwrap();
-        (
-            member,
-            self.owner
-                .commit()
-                .unwrap()
-                .map(Result::unwrap)
-                .find(|delivery| delivery.topic == own)
-                .unwrap()
-                .bundle,
-        )
+        let topic = member.bundle_topic().unwrap();
+        let mut deliveries = self.owner.commit().unwrap().map(Result::unwrap);
+        (member, deliveries.find(|delivery| delivery.topic == topic).unwrap().bundle)
     }
 
     fn join(&mut self, name: &str, publishes: bool) -> Member {
@@ -191,9 +185,9 @@ fn no_damaged_payload_opens() {
         let member = circle.join("p", true);
         let sealed = seal(&member);
         assert_eq!(member.open(&topic(), &sealed, Repeat::Any).unwrap().payload, CONTENT);
-        damaged(&sealed).for_each(|bytes| {
-            assert!(member.open(&topic(), &bytes, Repeat::Any).is_err(), "{algorithm}: {bytes:02x?}")
-        });
+        for bytes in damaged(&sealed) {
+            assert!(member.open(&topic(), &bytes, Repeat::Any).is_err(), "{algorithm}: {bytes:02x?}");
+        }
     }
 }
 
@@ -201,18 +195,21 @@ fn no_damaged_payload_opens() {
 fn no_damaged_bundle_is_taken() {
     let mut circle = Circle::new(Algorithm::Ccm);
     let (member, bundle) = circle.add("r", false);
-    damaged(&bundle)
-        .step_by(3)
-        .for_each(|bytes| assert!(matches!(member.take_bundle(&bytes), Err(SealError::Bundle(_)))));
+    for bytes in damaged(&bundle).step_by(3) {
+        assert!(matches!(member.take_bundle(&bytes), Err(SealError::Bundle(_))));
+    }
     member.take_bundle(&bundle).unwrap();
 }
 
 #[test]
 fn a_reader_holds_the_key_and_still_cannot_pose_as_a_publisher() {
     let mut circle = Circle::new(Algorithm::Ccm);
-    let (publisher, reader) = (circle.join("p", true), circle.join("r", false));
-    let (genuine, exported) = (seal(&publisher), reader.export(&topic()).unwrap());
-    let (genuine, key) = (Envelope::parse(&genuine).unwrap(), exported.key);
+    let publisher = circle.join("p", true);
+    let reader = circle.join("r", false);
+    let genuine = seal(&publisher);
+    let exported = reader.export(&topic()).unwrap();
+    let genuine = Envelope::parse(&genuine).unwrap();
+    let key = exported.key;
     let signer = Signer::read(&identity(circle.directory.path(), "r")).unwrap();
     let forge = |sender: &[u8], signature: Option<&[u8]>| {
         let ciphertext = key
@@ -238,7 +235,11 @@ fn a_reader_holds_the_key_and_still_cannot_pose_as_a_publisher() {
 #[test]
 fn state_files_keep_their_format() {
     fn names(value: &ciborium::Value, found: &mut std::collections::BTreeSet<String>) {
-        value.as_array().into_iter().flatten().for_each(|item| names(item, found));
+        if let Some(items) = value.as_array() {
+            for item in items {
+                names(item, found);
+            }
+        }
         for (key, item) in value.as_map().into_iter().flatten() {
             found.insert(key.as_text().unwrap().into());
             names(item, found);
@@ -256,10 +257,8 @@ fn state_files_keep_their_format() {
         ("counter", "next stamp suffix"),
         ("seen-f618e49e3d2730578e833461346f7721b461de28d2ad00d13ea3e17d78caba80", "epoch sender sequence"),
     ] {
-        let (bytes, mut found) = (
-            std::fs::read(circle.directory.path().join("owner/groups/g").join(file)).unwrap(),
-            Default::default(),
-        );
+        let bytes = std::fs::read(circle.directory.path().join("owner/groups/g").join(file)).unwrap();
+        let mut found = Default::default();
         names(&ciborium::from_reader(&bytes[1..]).unwrap(), &mut found);
         assert_eq!((bytes[0], Vec::from_iter(found).join(" ")), (1, expected.into()));
     }
@@ -270,7 +269,8 @@ proptest! {
 
     #[test]
     fn the_window_accepts_only_what_is_newer_than_all_from_its_sender(steps in prop::collection::vec((0..3u8, 0..3u64, 0..6u64, any::<bool>()), 0..40)) {
-        let (mut window, mut accepted) = (Window::default(), Vec::new());
+        let mut window = Window::default();
+        let mut accepted = Vec::new();
         for (sender, epoch, sequence, is_get) in steps {
             let is_new = accepted.iter().all(|&(other, place)| other != sender || place < (epoch, sequence));
             let is_repeat = is_get && accepted.last() == Some(&(sender, (epoch, sequence)));

@@ -55,17 +55,6 @@ impl Budget {
     }
 }
 
-struct Held {
-    bytes: Bytes,
-    _lease: Lease,
-}
-
-impl AsRef<[u8]> for Held {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 /// Part of a [`Budget`], held until dropped.
 #[derive(Debug)]
 pub struct Lease {
@@ -95,6 +84,17 @@ impl Drop for Lease {
     }
 }
 
+struct Held {
+    bytes: Bytes,
+    _lease: Lease,
+}
+
+impl AsRef<[u8]> for Held {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -102,7 +102,8 @@ mod tests {
     #[test]
     fn a_share_is_bound_by_its_own_limit_and_by_its_parent() {
         let all = Budget::new(10);
-        let (a, b) = (all.share(8), all.share(8));
+        let a = all.share(8);
+        let b = all.share(8);
         assert!(a.lease(9).is_none());
         let mut held = a.lease(6).unwrap();
         assert!(b.lease(5).is_none());

@@ -2,9 +2,9 @@
 
 /// The elements inside the element that `der` starts with.
 pub fn children(der: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let mut rest =
-        element(der).and_then(|(header, length)| der.get(header..header + length)).unwrap_or_default();
-    std::iter::from_fn(move || element(rest).and_then(|(header, length)| rest.split_off(..header + length)))
+    let content = layout(der).and_then(|outer| der.get(outer.header_len..outer.total_len()));
+    let mut rest = content.unwrap_or_default();
+    std::iter::from_fn(move || rest.split_off(..layout(rest)?.total_len()))
 }
 
 /// The SEQUENCE `der` without its children that have `tag`. `None` if that is longer than 65,535 bytes.
@@ -18,21 +18,34 @@ pub fn without(der: &[u8], tag: u8) -> Option<Vec<u8>> {
     };
     // Sized first, so that growing leaves no copy of a key behind.
     let mut sequence = Vec::with_capacity(header.len() + usize::from(length));
-    [header].into_iter().chain(kept()).for_each(|part| sequence.extend_from_slice(part));
+    sequence.extend_from_slice(header);
+    for child in kept() {
+        sequence.extend_from_slice(child);
+    }
     Some(sequence)
 }
 
 /// The sizes of the header and the content of the element that `der` starts with.
-fn element(der: &[u8]) -> Option<(usize, usize)> {
+fn layout(der: &[u8]) -> Option<Layout> {
     match usize::from(*der.get(1)?) {
-        short @ ..=0x7f => Some((2, short)),
+        short @ ..=0x7f => Some(Layout { header_len: 2, content_len: short }),
         long @ 0x81..=0x83 => {
-            let header = 2 + long - 0x80;
-            Some((
-                header,
-                der.get(2..header)?.iter().fold(0, |length, byte| length << 8 | usize::from(*byte)),
-            ))
+            let header_len = 2 + long - 0x80;
+            let length_bytes = der.get(2..header_len)?;
+            let content_len = length_bytes.iter().fold(0, |length, byte| length << 8 | usize::from(*byte));
+            Some(Layout { header_len, content_len })
         }
         _ => None,
+    }
+}
+
+struct Layout {
+    header_len: usize,
+    content_len: usize,
+}
+
+impl Layout {
+    fn total_len(&self) -> usize {
+        self.header_len + self.content_len
     }
 }

@@ -3,6 +3,7 @@
 pub mod atomic_file;
 pub mod budget;
 pub mod der;
+pub mod file;
 pub mod random;
 pub mod rate;
 pub mod text;

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+const NANOS_PER_SECOND: u64 = 1_000_000_000;
 /// A party may use up this much time's worth of its rate at once.
 const BURST: Duration = Duration::from_secs(1);
 
@@ -12,7 +13,7 @@ pub struct RateLimiter(pub Instant);
 impl RateLimiter {
     /// The state after one more event at `rate` a second, or the whole seconds to wait for it. 0 is no limit.
     pub fn next(earlier: Option<Self>, rate: u64, now: Instant) -> Result<Self, u32> {
-        let Some(cost) = 1_000_000_000_u64.checked_div(rate) else { return Ok(Self(now)) };
+        let Some(cost) = NANOS_PER_SECOND.checked_div(rate) else { return Ok(Self(now)) };
         let until = earlier.map_or(now, |spent| spent.0.max(now)) + Duration::from_nanos(cost);
         match (until - now).checked_sub(BURST) {
             Some(wait) if !wait.is_zero() => Err(wait.as_secs_f64().ceil() as u32),
@@ -22,7 +23,7 @@ impl RateLimiter {
 
     /// Adds events that have passed unasked, and tells how long the next one has to wait for them.
     pub fn overdraw(&mut self, events: u32, rate: u64, now: Instant) -> Duration {
-        self.0 += Duration::from_nanos(1_000_000_000_u64.checked_div(rate).unwrap_or(0)) * events;
+        self.0 += Duration::from_nanos(NANOS_PER_SECOND.checked_div(rate).unwrap_or(0)) * events;
         self.0.saturating_duration_since(now + BURST)
     }
 }
@@ -35,7 +36,8 @@ mod tests {
     fn one_seconds_worth_passes_at_once_and_then_the_rate_holds() {
         let start = Instant::now();
         for rate in [1, 3, 100] {
-            let (mut spent, mut passed) = (None, vec![]);
+            let mut spent = None;
+            let mut passed = vec![];
             for tick in (0..=5000).flat_map(|ms| [ms; 200]) {
                 match RateLimiter::next(spent, rate, start + Duration::from_millis(tick)) {
                     Ok(next) => {

@@ -37,11 +37,10 @@ static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
 impl From<Instant> for Moment {
     fn from(instant: Instant) -> Self {
         let nanoseconds = |duration: Duration| i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX);
-        Self(
-            instant
-                .checked_duration_since(*ORIGIN)
-                .map_or_else(|| -nanoseconds(*ORIGIN - instant), nanoseconds),
-        )
+        match instant.checked_duration_since(*ORIGIN) {
+            Some(after_origin) => Self(nanoseconds(after_origin)),
+            None => Self(-nanoseconds(*ORIGIN - instant)),
+        }
     }
 }
 
@@ -81,18 +80,7 @@ impl Timestamp {
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.to_ascii_uppercase().replacen(' ', "T", 1);
         let (local, zone) = text.split_at_checked(text.rfind(['Z', '+', '-'])?)?;
-        let digits = |pair: [u8; 2], limit| {
-            let number =
-                pair.iter().try_fold(0, |sum, digit| Some(10 * sum + char::from(*digit).to_digit(10)?));
-            number.filter(|number| *number < limit).map(i64::from)
-        };
-        let minutes = match *zone.as_bytes() {
-            [b'Z'] => 0,
-            [sign @ (b'+' | b'-'), a, b, b':', c, d] => {
-                (digits([a, b], 24)? * 60 + digits([c, d], 60)?) * if sign == b'+' { 1 } else { -1 }
-            }
-            _ => return None,
-        };
+        let minutes = zone_offset_minutes(zone)?;
         let since = humantime::parse_rfc3339(&format!("{local}Z")).ok()?.duration_since(UNIX_EPOCH).ok()?;
         Some(Self(i64::try_from(since.as_nanos().div_ceil(1_000_000)).ok()? - minutes * 60_000))
     }
@@ -113,9 +101,28 @@ impl fmt::Display for Timestamp {
     }
 }
 
+/// Reads the zone of an RFC 3339 time (`Z`, `+hh:mm` or `-hh:mm`) as minutes ahead of UTC.
+fn zone_offset_minutes(zone: &str) -> Option<i64> {
+    let two_digits = |tens: u8, ones: u8, limit: u32| {
+        let number = 10 * char::from(tens).to_digit(10)? + char::from(ones).to_digit(10)?;
+        (number < limit).then_some(i64::from(number))
+    };
+    match *zone.as_bytes() {
+        [b'Z'] => Some(0),
+        [sign @ (b'+' | b'-'), h1, h2, b':', m1, m2] => {
+            let minutes = two_digits(h1, h2, 24)? * 60 + two_digits(m1, m2, 60)?;
+            Some(if sign == b'+' { minutes } else { -minutes })
+        }
+        _ => None,
+    }
+}
+
 /// The earlier of two optional deadlines.
 pub fn earliest(a: Option<Instant>, b: Option<Instant>) -> Option<Instant> {
-    a.into_iter().chain(b).min()
+    match (a, b) {
+        (Some(a), Some(b)) => Some(a.min(b)),
+        _ => a.or(b),
+    }
 }
 
 #[cfg(test)]

@@ -48,15 +48,17 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     /// Sends the call's message again now, as a copy, unless the peer has acknowledged it.
     pub fn call_again(&mut self, now: Now) {
         if let Some(asked) = self.asked().filter(|asked| asked.backoff.is_some()) {
-            (asked.backoff, asked.due, asked.gives_up) =
-                (Some(Backoff::start(now.instant)), true, now.instant + PATIENCE);
+            asked.backoff = Some(Backoff::start(now.instant));
+            asked.due = true;
+            asked.gives_up = now.instant + PATIENCE;
         }
     }
 
     /// Gives the call its whole time again, if it is still to be acknowledged. Tells whether it is.
     pub fn prolong_call(&mut self, now: Now) -> bool {
-        let open = self.asked().filter(|asked| asked.backoff.is_some());
-        open.map(|asked| asked.gives_up = now.instant + PATIENCE).is_some()
+        let Some(asked) = self.asked().filter(|asked| asked.backoff.is_some()) else { return false };
+        asked.gives_up = now.instant + PATIENCE;
+        true
     }
 
     /// Whether the next flush would send the call's message.
@@ -99,7 +101,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         if message.kind == Kind::Reset {
             self.busy().calling = Some(Box::new(Calling::Ended(Err(Unanswered::Reset))));
         } else if message.code == Code::EMPTY {
-            (asked.backoff, asked.due, asked.gives_up) = (None, false, now.instant + SEPARATE_PATIENCE);
+            asked.backoff = None;
+            asked.due = false;
+            asked.gives_up = now.instant + SEPARATE_PATIENCE;
         } else if message.token == asked.token {
             self.advance(Answer { message, receipt: None }, now, link);
         }
@@ -113,7 +117,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         now: Now,
         link: &mut impl SecureChannel,
     ) -> Incoming<R> {
-        let (key, token) = (RequestKey::new(message.id, bytes), message.token);
+        let key = RequestKey::new(message.id, bytes);
+        let token = message.token;
         match self.busy.as_ref().and_then(|busy| busy.exchanges.seen(key)) {
             Some(Seen::Answered(again @ [_, ..])) => link.send(again),
             Some(_) => {}

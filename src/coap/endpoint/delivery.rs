@@ -48,7 +48,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     pub fn unpin(&mut self, resource: &R) {
-        self.busy.iter_mut().for_each(|busy| busy.transfers.unpin(resource));
+        if let Some(busy) = &mut self.busy {
+            busy.transfers.unpin(resource);
+        }
     }
 
     /// Makes a copy of the request get an empty acknowledgement, and have no other effect.

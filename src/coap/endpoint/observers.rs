@@ -65,14 +65,21 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Sets the most seconds between confirmable notifications.
     pub fn set_check(&mut self, token: Token, check: Option<NonZeroU32>) {
-        self.observation(token).into_iter().for_each(|observation| observation.check = check);
+        if let Some(observation) = self.observation(token) {
+            observation.check = check;
+        }
     }
 
     /// The observations that have a check, and have failed it.
     pub fn lapsed(&self) -> Vec<(Token, R)> {
-        let silent = self.observations.iter().take_while(|_| self.asleep);
-        let lapsed = silent.filter(|each| each.check.is_some() && each.behind && !each.ending);
-        lapsed.map(|observation| (observation.token, observation.resource.clone())).collect()
+        if !self.asleep {
+            return Vec::new();
+        }
+        self.observations
+            .iter()
+            .filter(|observation| observation.check.is_some() && observation.behind && !observation.ending)
+            .map(|observation| (observation.token, observation.resource.clone()))
+            .collect()
     }
 
     /// Whether the observer of `token` has had a value in another format.
@@ -92,12 +99,13 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             return self.fall_behind(token);
         }
         if !self.busy().backlog.admits(budget) {
-            self.shed(false);
+            self.drop_queued_notifications();
             return self.fall_behind(token);
         }
         let Some(observation) = self.observation(token) else { return };
-        (observation.latest, observation.format, observation.behind) =
-            (response.etag, response.format, false);
+        observation.latest = response.etag;
+        observation.format = response.format;
+        observation.behind = false;
         self.busy().backlog.push(Outgoing {
             token,
             role: Role::Notification(now.wall),
@@ -108,23 +116,35 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     pub fn fall_behind(&mut self, token: Token) {
         if let Some(observation) = self.observation(token) {
-            (observation.latest, observation.behind) = (None, true);
+            observation.latest = None;
+            observation.behind = true;
             self.behind = true;
         }
     }
 
     /// Drops every waiting value, and with `in_flight` the one under way. Their observers fall behind.
-    pub(super) fn shed(&mut self, in_flight: bool) {
-        let Some(busy) = &mut self.busy else { return };
-        if let Some(sent) = busy.in_flight.take_if(|_| in_flight) {
+    pub(super) fn drop_all_notifications(&mut self) {
+        if let Some(busy) = &mut self.busy
+            && let Some(sent) = busy.in_flight.take()
+        {
             busy.backlog.push_front(sent.message);
         }
+        self.drop_queued_notifications();
+    }
+
+    /// Drops the notifications in the backlog, and marks their observations as behind.
+    fn drop_queued_notifications(&mut self) {
+        let Some(busy) = &mut self.busy else { return };
         let mut dropped = HashSet::new();
         busy.backlog.retain(|message| {
-            dropped.extend(message.is_notification().then_some(message.token));
+            if message.is_notification() {
+                dropped.insert(message.token);
+            }
             !message.is_notification()
         });
-        dropped.into_iter().for_each(|token| self.fall_behind(token));
+        for token in dropped {
+            self.fall_behind(token);
+        }
     }
 
     /// An observation that is behind and can take a value now. The caller owes it the current one.
@@ -201,7 +221,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         if let Some(busy) = &mut self.busy {
             busy.backlog.retain(|message| !message.belongs_to(token));
             busy.in_flight.take_if(|sent| sent.message.belongs_to(token));
-            busy.unconfirmed.retain(|(_, of, _)| *of != token);
+            busy.unconfirmed.retain(|sent| sent.token != token);
         }
     }
 

@@ -15,7 +15,8 @@ use crate::{
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Takes a message. As after every call that may queue something, [`Self::flush`] comes next.
     pub fn receive(&mut self, bytes: &[u8], now: Now, link: &mut impl SecureChannel) -> Incoming<R> {
-        (self.asleep, self.unanswered) = (false, 0);
+        self.asleep = false;
+        self.unanswered = 0;
         let (message, bad_option) = match Message::decode(bytes) {
             Ok(message) => (message, None),
             Err(Invalid::BadOption { message, number }) if message.kind == Kind::Confirmable => {
@@ -54,7 +55,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         link: &mut impl SecureChannel,
     ) -> Incoming<R> {
         let Message { kind, code, id, token, options, payload } = message;
-        let (key, confirmable) = (RequestKey::new(id, bytes), kind == Kind::Confirmable);
+        let key = RequestKey::new(id, bytes);
+        let confirmable = kind == Kind::Confirmable;
         if let Some(seen) = self.busy.as_ref().and_then(|busy| busy.exchanges.seen(key)) {
             let again = match seen {
                 Seen::Pending { acknowledged: true } if confirmable => acknowledgement(id),
@@ -64,7 +66,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             self.send_reply(again, now, link);
             return Incoming::Handled;
         }
-        let (block1, block2) = (options.block1, options.block2);
+        let block1 = options.block1;
+        let block2 = options.block2;
         let reply = Reply {
             key,
             token,

@@ -22,7 +22,7 @@ pub struct SavedEndpoint<R> {
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Observers with a value still on its way are marked as having none, so that they get the newest later.
     pub fn save(mut self) -> SavedEndpoint<R> {
-        self.shed(true);
+        self.drop_all_notifications();
         self.observations.retain(|observation| !observation.ending);
         let Self { next_id, sequence, asleep, observations, busy, .. } = self;
         let (answers, waiting) = busy.map(|busy| (busy.exchanges.save(), busy.backlog)).unwrap_or_default();
@@ -36,7 +36,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         observations.shrink_to_fit();
         let mut endpoint =
             Self { next_id, sequence, asleep, unanswered: 0, behind: false, observations, busy: None };
-        owed.into_iter().for_each(|message| endpoint.busy().backlog.push(message));
+        for message in owed {
+            endpoint.busy().backlog.push(message);
+        }
         for (key, bytes) in answers {
             endpoint.busy().exchanges.remember(key, &bytes, now.instant);
         }

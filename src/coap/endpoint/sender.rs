@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::state::{Busy, Endpoint, InFlight, Incoming, acknowledgement};
+use super::state::{Busy, Endpoint, InFlight, Incoming, Probe, SentNonConfirmable, acknowledgement};
 use crate::{
     coap::{
         backlog::{Outgoing, Role},
@@ -52,7 +52,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             // Its forerunners expired one after the other, so no single message has used up its tries.
             self.fall_asleep();
         } else if sent.due && link.permits(sent.bytes.len()) {
-            (sent.due, self.unanswered) = (false, self.unanswered + 1);
+            sent.due = false;
+            self.unanswered = self.unanswered + 1;
             link.send(&sent.bytes);
         } else if sent.due {
             self.probe(now, link);
@@ -81,7 +82,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             self.cancel(outgoing.token);
         }
         message.kind = Kind::Confirmable;
-        let (id, bytes, backoff) = (message.id, message.encode(), Backoff::start(now.instant));
+        let id = message.id;
+        let bytes = message.encode();
+        let backoff = Backoff::start(now.instant);
         self.busy().in_flight =
             Some(InFlight { message: outgoing, id, bytes, backoff, proves_address: true, due: true });
     }
@@ -99,8 +102,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             response.message(*token, observation.as_ref().and_then(|o| o.block), link.max_message());
         if let Some(resource) = observation.map(|observation| observation.resource.clone()) {
             self.sequence = (self.sequence + 1) & SEQUENCE_MASK;
-            (message.options.observe, message.options.max_age) =
-                (Some(self.sequence), outgoing.max_age(now.wall));
+            message.options.observe = Some(self.sequence);
+            message.options.max_age = outgoing.max_age(now.wall);
             if message.options.block2.is_some_and(|block| block.more) {
                 self.busy()
                     .transfers
@@ -125,7 +128,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     pub(super) fn probe(&mut self, now: Now, link: &mut impl SecureChannel) {
         if self.busy().probe.is_none() && !self.asleep {
             let id = self.fresh_id();
-            self.busy().probe = Some((id, Backoff::start(now.instant)));
+            self.busy().probe = Some(Probe { id, backoff: Backoff::start(now.instant) });
             link.send(&Message::empty(Kind::Confirmable, id).encode());
         }
     }
@@ -135,21 +138,21 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         if unconfirmed.len() == MAX_UNCONFIRMED {
             unconfirmed.pop_front();
         }
-        unconfirmed.push_back((id, token, now.instant + NON_LIFETIME));
+        unconfirmed.push_back(SentNonConfirmable { id, token, expires: now.instant + NON_LIFETIME });
     }
 
     /// Takes an acknowledgement or a Reset.
     pub(super) fn answered(&mut self, id: u16, reset: bool, link: &mut impl SecureChannel) -> Incoming<R> {
         let Some(busy) = &mut self.busy else { return Incoming::Handled };
         let sent = busy.in_flight.take_if(|sent| sent.id == id);
-        let probe = busy.probe.take_if(|(probe, _)| *probe == id);
+        let probe = busy.probe.take_if(|probe| probe.id == id);
         if probe.is_some() || sent.as_ref().is_some_and(|sent| sent.proves_address) {
             link.confirm_address();
             busy.probe = None;
         }
         let token = match sent {
             Some(sent) => sent.message.is_notification().then_some(sent.message.token),
-            None => busy.unconfirmed.iter().find(|(sent, ..)| *sent == id).map(|(_, token, _)| *token),
+            None => busy.unconfirmed.iter().find(|sent| sent.id == id).map(|sent| sent.token),
         };
         let cancelled = token.filter(|_| reset).and_then(|token| Some((token, self.cancel(token)?)));
         cancelled.map_or(Incoming::Handled, |(token, resource)| Incoming::Cancelled { token, resource })
@@ -160,7 +163,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         if let Some(busy) = &mut self.busy {
             busy.probe = None;
             if let Some(sent) = &mut busy.in_flight {
-                (sent.backoff, sent.proves_address, sent.due) = (Backoff::start(now.instant), false, true);
+                sent.backoff = Backoff::start(now.instant);
+                sent.proves_address = false;
+                sent.due = true;
             }
         }
     }
@@ -173,25 +178,28 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             busy.in_flight.as_ref().map(|sent| sent.backoff.deadline),
             busy.paused_until,
             busy.calling.as_ref().and_then(|calling| calling.deadline()),
-            busy.probe.map(|(_, backoff)| backoff.deadline),
-            busy.unconfirmed.back().map(|(.., expires)| *expires),
+            busy.probe.as_ref().map(|probe| probe.backoff.deadline),
+            busy.unconfirmed.back().map(|sent| sent.expires),
         ];
         deadlines.into_iter().flatten().min()
     }
 
     pub fn on_timeout(&mut self, now: Now, link: &mut impl SecureChannel) {
-        let (due, now) = (self.deadline().is_some_and(|deadline| deadline <= now.instant), now.instant);
+        let due = self.deadline().is_some_and(|deadline| deadline <= now.instant);
+        let now = now.instant;
         let Some(busy) = self.busy.as_mut().filter(|_| due) else { return };
         busy.exchanges.on_timeout(now, |id| link.send(&acknowledgement(id)));
         busy.transfers.on_timeout(now);
-        busy.calling.iter_mut().for_each(|calling| calling.on_timeout(now));
+        if let Some(calling) = &mut busy.calling {
+            calling.on_timeout(now);
+        }
         busy.paused_until.take_if(|until| *until <= now);
-        busy.unconfirmed.retain(|(.., expires)| *expires > now);
+        busy.unconfirmed.retain(|sent| sent.expires > now);
         let mut silent = false;
-        if let Some((id, backoff)) = busy.probe.as_mut().filter(|(_, backoff)| backoff.deadline <= now) {
-            silent = !backoff.retry(now);
+        if let Some(probe) = busy.probe.as_mut().filter(|probe| probe.backoff.deadline <= now) {
+            silent = !probe.backoff.retry(now);
             if !silent {
-                link.send(&Message::empty(Kind::Confirmable, *id).encode());
+                link.send(&Message::empty(Kind::Confirmable, probe.id).encode());
             }
         }
         if let Some(sent) = busy.in_flight.as_mut().filter(|sent| sent.backoff.deadline <= now) {
@@ -206,9 +214,10 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     /// A silent peer keeps only what it needs when it wakes: which observations are behind, or have ended.
     fn fall_asleep(&mut self) {
         self.asleep = true;
-        self.shed(true);
+        self.drop_all_notifications();
         let busy = self.busy();
-        (busy.probe, busy.withheld) = (None, None);
+        busy.probe = None;
+        busy.withheld = None;
         busy.backlog.retain(|message| message.role == Role::Final);
     }
 

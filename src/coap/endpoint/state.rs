@@ -33,9 +33,9 @@ pub(super) struct Busy<R> {
     /// The one confirmable message that awaits its acknowledgement (NSTART is 1).
     pub(super) in_flight: Option<InFlight>,
     /// The latest non-confirmable notifications, which a Reset may name, and when to forget them.
-    pub(super) unconfirmed: VecDeque<(u16, Token, Instant)>,
+    pub(super) unconfirmed: VecDeque<SentNonConfirmable>,
     /// A ping to an unproven address, and the response that waits for its answer.
-    pub(super) probe: Option<(u16, Backoff)>,
+    pub(super) probe: Option<Probe>,
     pub(super) withheld: Option<Vec<u8>>,
     /// No observation catches up before then.
     pub(super) paused_until: Option<Instant>,
@@ -51,6 +51,19 @@ pub(super) struct InFlight {
     pub(super) proves_address: bool,
     /// A transmission is owed.
     pub(super) due: bool,
+}
+
+/// A non-confirmable notification that the peer can still reject with a Reset.
+pub(super) struct SentNonConfirmable {
+    pub(super) id: u16,
+    pub(super) token: Token,
+    pub(super) expires: Instant,
+}
+
+/// An empty confirmable message (a CoAP ping) whose answer proves the peer's new address.
+pub(super) struct Probe {
+    pub(super) id: u16,
+    pub(super) backoff: Backoff,
 }
 
 /// What a message from the peer means to the layer above.

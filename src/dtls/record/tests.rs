@@ -65,8 +65,8 @@ fn every_flipped_bit_and_every_truncation_is_refused_and_changes_nothing() {
 #[test]
 fn a_record_does_not_open_for_its_sender_or_without_the_agreed_connection_id() {
     for cipher in CIPHERS {
-        let ((mut plain, mut expects_none), (mut with_id, mut expects_id)) =
-            (pair(cipher, b""), pair(cipher, b"abcdef"));
+        let (mut plain, mut expects_none) = pair(cipher, b"");
+        let (mut with_id, mut expects_id) = pair(cipher, b"abcdef");
         let datagram = sealed(&mut plain, b"x");
         assert_eq!(opened(&mut plain, &datagram), Err(Dropped::NotAuthentic));
         assert_eq!(opened(&mut expects_id, &datagram), Err(Dropped::NotAuthentic));
@@ -77,8 +77,9 @@ fn a_record_does_not_open_for_its_sender_or_without_the_agreed_connection_id() {
 #[test]
 fn the_replay_window_agrees_with_a_set_of_every_number_seen() {
     for seed in 0..200 {
-        let (mut random, mut window, mut seen) =
-            (fastrand::Rng::with_seed(seed), Window::default(), BTreeSet::<u64>::new());
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut window = Window::default();
+        let mut seen = BTreeSet::<u64>::new();
         for _ in 0..500 {
             let highest = seen.last().copied();
             let step = if random.u8(..) < 4 { random.i64(0..1 << 34) } else { random.i64(-70..8) };

@@ -38,13 +38,15 @@ impl<'a> Hunt<'a> {
         if !node.leads_to(self.action) {
             return false;
         }
-        if [&node.open, &node.closed].iter().any(|marks| has(marks, self.action, Effect::Allow))
-            && self.tries(filter)
-        {
+        let allows_here =
+            has(&node.open, self.action, Effect::Allow) || has(&node.closed, self.action, Effect::Allow);
+        if allows_here && self.tries(filter) {
             return true;
         }
         let Some((&first, rest)) = filter.split_first() else { return false };
-        let (device, rest) = (node.device.as_deref(), if first == REST { filter } else { rest });
+        let device = node.device.as_deref();
+        // A `#` goes on matching at every level below.
+        let rest = if first == REST { filter } else { rest };
         let children: Vec<(&str, &Node)> = if TopicFilter::is_wildcard(first) {
             let named = node.literal.iter().map(|(name, child)| (name.as_str(), child));
             let named = named.chain(device.map(|child| (self.subject.name, child)));
@@ -55,16 +57,22 @@ impl<'a> Hunt<'a> {
                 [node.literal.get(first), node.any.as_deref(), device.filter(|_| first == self.subject.name)];
             children.into_iter().flatten().map(|child| (first, child)).collect()
         };
-        children.into_iter().any(|(name, child)| {
+        for (name, child) in children {
             self.path.push(name);
             let found = self.below(child, rest);
             self.path.pop();
-            found
-        })
+            if found {
+                return true;
+            }
+        }
+        false
     }
 
     fn tries(&self, filter: &[&'a str]) -> bool {
-        let (fixed, spare) = filter.strip_suffix(&[REST]).map_or((filter, 0), |fixed| (fixed, MAX_SEGMENTS));
+        let (fixed, spare) = match filter.strip_suffix(&[REST]) {
+            Some(before_wildcard) => (before_wildcard, MAX_SEGMENTS),
+            None => (filter, 0),
+        };
         let length = self.path.len() + fixed.len();
         (0..=spare).filter(|more| (1..=MAX_SEGMENTS).contains(&(length + more))).any(|more| {
             let topic = self.path.iter().chain(fixed).copied().chain(repeat_n(UNNAMED, more));
@@ -88,7 +96,8 @@ mod tests {
                 parents.iter().flat_map(|up| ["a", "me", "$s", "x"].map(|name| up.child(name).unwrap())),
             );
         }
-        let (mut random, subject) = (fastrand::Rng::with_seed(1), Subject { name: "me", roles: &[] });
+        let mut random = fastrand::Rng::with_seed(1);
+        let subject = Subject { name: "me", roles: &[] };
         let mut pattern = |names: &[&'static str]| {
             let mut segments: Vec<_> =
                 (0..random.usize(..4)).map(|_| *random.choice(names).unwrap()).collect();

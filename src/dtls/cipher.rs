@@ -16,15 +16,6 @@ pub enum Cipher {
 }
 
 impl Cipher {
-    pub fn of_suite(id: u16) -> Option<Self> {
-        match id {
-            0xc0ae | 0xc0a8 => Some(Self::Aes128Ccm8),
-            0xc02b | 0xc02f | 0x00a8 => Some(Self::Aes128Gcm),
-            0xcca9 | 0xcca8 | 0xccab => Some(Self::ChaCha20Poly1305),
-            _ => None,
-        }
-    }
-
     /// How many bytes of the nonce travel in the record.
     pub fn explicit_nonce_len(self) -> usize {
         if self == Self::ChaCha20Poly1305 { 0 } else { 8 }

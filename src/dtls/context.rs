@@ -15,15 +15,15 @@ use openssl::{
     },
 };
 
-use super::{glue, resumption};
+use super::{
+    glue, resumption,
+    suite::{self, Authentication},
+};
 use crate::{
     model::identity::Secret,
     pki::{KeyPair, present},
 };
 
-const CERTIFICATE_SUITES: &str = "ECDHE-ECDSA-AES128-GCM-SHA256:ECDHE-ECDSA-CHACHA20-POLY1305:\
-    ECDHE-ECDSA-AES128-CCM8:ECDHE-RSA-AES128-GCM-SHA256:ECDHE-RSA-CHACHA20-POLY1305";
-const PSK_SUITES: &str = "PSK-AES128-GCM-SHA256:PSK-CHACHA20-POLY1305:PSK-AES128-CCM8";
 const GROUPS: &str = "P-256:X25519:P-384:P-521";
 const SIGNATURES: &str = "ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512:RSA-PSS+SHA256:RSA-PSS+SHA384:\
     RSA+SHA256:RSA+SHA384:RSA+SHA512";
@@ -51,7 +51,7 @@ pub struct ServerContext(SslContext);
 
 impl ServerContext {
     pub fn new(identity: &KeyPair) -> Result<Self, ErrorStack> {
-        let mut context = common(&format!("{CERTIFICATE_SUITES}:{PSK_SUITES}"))?;
+        let mut context = common(&[Authentication::Certificate, Authentication::Psk])?;
         present(&mut context, identity)?;
         context.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
         // Each tenant has anchors of its own, so the engine verifies the chain as soon as it has arrived.
@@ -92,14 +92,14 @@ pub struct ClientCredentials {
 
 impl ClientCredentials {
     pub fn certificate(identity: &KeyPair, trusted: &[X509]) -> Result<Self, ErrorStack> {
-        let mut context = common(CERTIFICATE_SUITES)?;
+        let mut context = common(&[Authentication::Certificate])?;
         present(&mut context, identity)?;
         trusted.iter().try_for_each(|ca| context.cert_store_mut().add_cert(ca.clone()))?;
         Ok(Self::new(context))
     }
 
     pub fn psk(identity: &[u8], key: Secret) -> Result<Self, ErrorStack> {
-        let mut context = common(PSK_SUITES)?;
+        let mut context = common(&[Authentication::Psk])?;
         let identity = [identity, &[0]].concat();
         context.set_psk_client_callback(move |_, _, identity_out, key_out| {
             Ok(if copy(&identity, identity_out) == 0 { 0 } else { copy(key.expose(), key_out) })
@@ -128,13 +128,13 @@ impl ClientCredentials {
     }
 }
 
-fn common(suites: &str) -> Result<SslContextBuilder, ErrorStack> {
+fn common(kinds: &[Authentication]) -> Result<SslContextBuilder, ErrorStack> {
     let mut context = SslContext::builder(SslMethod::dtls())?;
     context.set_min_proto_version(Some(SslVersion::DTLS1_2))?;
     context.set_max_proto_version(Some(SslVersion::DTLS1_2))?;
     // Newer OpenSSL allows CCM_8 only at level 0. The lists below and `AUTH_LEVEL` set the strength instead.
     context.set_security_level(0);
-    context.set_cipher_list(suites)?;
+    context.set_cipher_list(&suite::openssl_list(kinds))?;
     context.set_groups_list(GROUPS)?;
     context.set_sigalgs_list(SIGNATURES)?;
     context.set_options(SslOptions::NO_QUERY_MTU | SslOptions::NO_RENEGOTIATION | SslOptions::NO_TICKET);

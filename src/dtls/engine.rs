@@ -13,13 +13,13 @@ use openssl::{
 use zeroize::Zeroizing;
 
 use super::{
-    cipher::Cipher,
     context::Slots,
     flight::Part,
     fragment::{self, CLIENT_HELLO, FINISHED, Message},
     glue,
     hello::ClientHello,
     record::{CHANGE_CIPHER_SPEC, Channel, DTLS_1_2, HANDSHAKE, Record, records},
+    suite::{Authentication, SUITES, Suite},
 };
 use crate::{
     model::identity::{AuthCause, AuthError, Secret},
@@ -91,8 +91,9 @@ impl Engine {
     /// Takes OpenSSL through the challenges that the acceptor has made without it, so that it expects this hello's
     /// sequence number. They are no part of what Finished covers.
     fn replay_challenges(&mut self, hello: &Message) -> Result<(), AuthError> {
+        let [suite, ..] = SUITES;
         // A version, a random, no session, no cookie, one suite and no compression.
-        let body = [&DTLS_1_2[..], &[0; 34], &[0, 2, 0xc0, 0x2b, 1, 0]].concat();
+        let body = [&DTLS_1_2[..], &[0; 34], &[0, 2], &suite.id.to_be_bytes(), &[1, 0]].concat();
         for sequence in 0..hello.sequence {
             self.queue(
                 HANDSHAKE,
@@ -129,7 +130,11 @@ impl Engine {
     }
 
     pub fn uses_psk(&self) -> bool {
-        matches!(glue::agreed_suite(self.stream.ssl()), Some(0x00a8 | 0xccab | 0xc0a8))
+        self.agreed_suite().is_some_and(|suite| suite.authentication == Authentication::Psk)
+    }
+
+    fn agreed_suite(&self) -> Option<Suite> {
+        Suite::with_id(glue::agreed_suite(self.stream.ssl())?)
     }
 
     pub fn peer_chain(&self) -> Option<(X509, Vec<X509>)> {
@@ -175,7 +180,7 @@ impl Engine {
         if ssl.session()?.master_key(master.as_mut()) != master.len() {
             return None;
         }
-        let cipher = Cipher::of_suite(glue::agreed_suite(ssl)?)?;
+        let cipher = self.agreed_suite()?.cipher;
         ssl.client_random(&mut client_random);
         ssl.server_random(&mut server_random);
         let [client, server] = cipher.key_block(master.as_ref(), &client_random, &server_random);

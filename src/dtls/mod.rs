@@ -23,6 +23,7 @@ mod reader;
 mod record;
 mod resumption;
 mod session;
+mod suite;
 
 pub use self::{
     acceptor::{Acceptor, AcceptorEvent, HandshakeLimits},

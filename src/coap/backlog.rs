@@ -14,7 +14,7 @@ use crate::util::{
 const MAX_MESSAGES: usize = 2 * MAX_OBSERVATIONS;
 const MAX_BYTES: usize = 1 << 20;
 /// How many messages may wait without being paid for. A payload is paid for by whoever hands it in.
-const FREE_MESSAGES: usize = 8;
+const UNCHARGED_MESSAGES: usize = 8;
 /// The most waiting responses. A peer that lets more pile up has stopped acknowledging; it loses the oldest.
 const MAX_WAITING_RESPONSES: usize = 256;
 
@@ -67,7 +67,7 @@ pub struct Backlog {
     reserved: Option<Reservation>,
 }
 
-/// Room for messages beyond [`FREE_MESSAGES`], and the lease that charges it to a budget.
+/// Room for messages beyond [`UNCHARGED_MESSAGES`], and the lease that charges it to a budget.
 struct Reservation {
     messages: usize,
     _lease: Lease,
@@ -75,11 +75,12 @@ struct Reservation {
 
 impl Backlog {
     /// Makes room for a notification, if the limits and the budget allow it.
-    pub fn admits(&mut self, budget: &Budget) -> bool {
+    pub fn reserve_notification(&mut self, budget: &Budget) -> bool {
         if self.queue.len() >= MAX_MESSAGES || self.bytes >= MAX_BYTES {
             return false;
         }
-        if self.queue.len() >= FREE_MESSAGES + self.reserved.as_ref().map_or(0, |reserved| reserved.messages)
+        if self.queue.len()
+            >= UNCHARGED_MESSAGES + self.reserved.as_ref().map_or(0, |reserved| reserved.messages)
         {
             // The queue's capacity doubles too.
             let messages = 2 * self.queue.len();
@@ -92,7 +93,7 @@ impl Backlog {
 
     /// Whether it is short enough for an observer to be sent what it has missed.
     pub fn is_short(&self) -> bool {
-        self.queue.len() < FREE_MESSAGES && self.bytes < MAX_BYTES / 16
+        self.queue.len() < UNCHARGED_MESSAGES && self.bytes < MAX_BYTES / 16
     }
 
     pub fn push(&mut self, message: Outgoing) {
@@ -114,20 +115,20 @@ impl Backlog {
     pub fn take_first(&mut self, ready: impl FnMut(&Outgoing) -> bool) -> Option<Outgoing> {
         let message = self.queue.remove(self.queue.iter().position(ready)?)?;
         self.bytes -= message.response.payload.len();
-        self.release();
+        self.shrink_if_short();
         Some(message)
     }
 
     pub fn retain(&mut self, keep: impl FnMut(&Outgoing) -> bool) {
         self.queue.retain(keep);
         self.bytes = self.queue.iter().map(|message| message.response.payload.len()).sum();
-        self.release();
+        self.shrink_if_short();
     }
 
-    fn release(&mut self) {
-        if self.queue.len() < FREE_MESSAGES && self.queue.capacity() > FREE_MESSAGES {
+    fn shrink_if_short(&mut self) {
+        if self.queue.len() < UNCHARGED_MESSAGES && self.queue.capacity() > UNCHARGED_MESSAGES {
             self.reserved = None;
-            self.queue.shrink_to(FREE_MESSAGES);
+            self.queue.shrink_to(UNCHARGED_MESSAGES);
         }
     }
 

@@ -87,17 +87,19 @@ impl Call {
     }
 
     /// Takes the response to the last message. `None` means that there is a next one.
-    pub(super) fn take(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
-        if self.method == Code::GET { self.fetched(response) } else { self.sent(response) }
+    pub(super) fn on_response(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+        if self.method == Code::GET { self.on_get_response(response) } else { self.on_put_response(response) }
     }
 
-    fn sent(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
-        let wish = response.options.block1.filter(|block| block.is_valid());
+    fn on_put_response(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+        let preferred = response.options.block1.filter(|block| block.is_valid());
         let size = self.sending.map_or(self.payload.len(), Block::size);
-        self.sending = Some(match (response.code, self.sending, wish) {
-            (Code::TOO_LARGE, _, Some(wish)) if wish.size() < size => Block { number: 0, ..wish },
+        self.sending = Some(match (response.code, self.sending, preferred) {
+            (Code::TOO_LARGE, _, Some(preferred)) if preferred.size() < size => {
+                Block { number: 0, ..preferred }
+            }
             (code, Some(sent), _) if code.is_success() && sent.more => {
-                Block { number: sent.number + 1, ..sent }.at_most(wish.unwrap_or(sent))
+                Block { number: sent.number + 1, ..sent }.at_most(preferred.unwrap_or(sent))
             }
             // Neither says anything about the payload.
             (Code::CONTINUE, ..) | (Code::INCOMPLETE, Some(_), _) => return Err(Unanswered::Broken),
@@ -106,7 +108,7 @@ impl Call {
         Ok(None)
     }
 
-    fn fetched(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+    fn on_get_response(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
         let Some(limit) = self.body_limit.as_mut().filter(|_| response.code == Code::CONTENT) else {
             return Ok(Some(response));
         };

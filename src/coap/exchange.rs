@@ -13,7 +13,7 @@ const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
 /// How long a confirmable request waits for its answer before it gets an empty acknowledgement.
 const PIGGYBACK_WINDOW: Duration = Duration::from_secs(1);
 /// The most answers that are remembered, at about 100 bytes each.
-const MAX_ANSWERS: usize = 512;
+const MAX_CACHED_RESPONSES: usize = 512;
 
 /// Names a request. The fingerprint tells a copy from a new request of a peer that restarted its ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
@@ -32,12 +32,12 @@ impl RequestKey {
 
 #[derive(Default)]
 pub struct Exchanges {
-    pending: Vec<Pending>,
+    pending: Vec<DeferredRequest>,
     /// By message id, oldest first.
-    answered: LinkedHashMap<u16, Answer>,
+    answered: LinkedHashMap<u16, CachedResponse>,
 }
 
-struct Pending {
+struct DeferredRequest {
     key: RequestKey,
     /// `None` once a later request has used it with Observe.
     token: Option<Token>,
@@ -45,15 +45,15 @@ struct Pending {
     acknowledge_at: Option<Instant>,
 }
 
-struct Answer {
+struct CachedResponse {
     key: RequestKey,
     expires: Instant,
     bytes: Box<[u8]>,
 }
 
 /// What became of an earlier copy of a request.
-pub enum Seen<'a> {
-    Pending {
+pub enum Duplicate<'a> {
+    Deferred {
         acknowledged: bool,
     },
     /// With the bytes to send again, if any.
@@ -61,14 +61,14 @@ pub enum Seen<'a> {
 }
 
 impl Exchanges {
-    pub fn seen(&self, key: RequestKey) -> Option<Seen<'_>> {
+    pub fn duplicate(&self, key: RequestKey) -> Option<Duplicate<'_>> {
         match self.pending.iter().find(|pending| pending.key == key) {
-            Some(pending) => Some(Seen::Pending { acknowledged: pending.acknowledge_at.is_none() }),
+            Some(pending) => Some(Duplicate::Deferred { acknowledged: pending.acknowledge_at.is_none() }),
             None => self
                 .answered
                 .get(&key.id)
-                .filter(|answer| answer.key == key)
-                .map(|a| Seen::Answered(&a.bytes)),
+                .filter(|response| response.key == key)
+                .map(|a| Duplicate::Answered(&a.bytes)),
         }
     }
 
@@ -78,7 +78,7 @@ impl Exchanges {
 
     pub fn defer(&mut self, key: RequestKey, token: Token, confirmable: bool, now: Instant) {
         if self.pending.iter().all(|pending| pending.key != key) {
-            self.pending.push(Pending {
+            self.pending.push(DeferredRequest {
                 key,
                 token: Some(token),
                 acknowledge_at: confirmable.then(|| now + PIGGYBACK_WINDOW),
@@ -99,21 +99,22 @@ impl Exchanges {
     }
 
     /// Ends a request's wait, and tells whether it was acknowledged in the meantime.
-    pub fn settle(&mut self, key: RequestKey) -> bool {
+    pub fn end_deferral(&mut self, key: RequestKey) -> bool {
         let index = self.pending.iter().position(|pending| pending.key == key);
         index.is_some_and(|index| self.pending.remove(index).acknowledge_at.is_none())
     }
 
     pub fn remember(&mut self, key: RequestKey, bytes: &[u8], now: Instant) {
-        self.answered.insert(key.id, Answer { key, expires: now + EXCHANGE_LIFETIME, bytes: bytes.into() });
-        if self.answered.len() > MAX_ANSWERS {
+        self.answered
+            .insert(key.id, CachedResponse { key, expires: now + EXCHANGE_LIFETIME, bytes: bytes.into() });
+        if self.answered.len() > MAX_CACHED_RESPONSES {
             self.answered.pop_front();
         }
     }
 
     /// Forgets old answers, and calls `acknowledge` for each request that has waited too long.
     pub fn on_timeout(&mut self, now: Instant, mut acknowledge: impl FnMut(u16)) {
-        while self.answered.front().is_some_and(|(_, answer)| answer.expires <= now) {
+        while self.answered.front().is_some_and(|(_, response)| response.expires <= now) {
             self.answered.pop_front();
         }
         for pending in &mut self.pending {
@@ -125,7 +126,7 @@ impl Exchanges {
 
     pub fn deadline(&self) -> Option<Instant> {
         let acknowledge = self.pending.iter().find_map(|pending| pending.acknowledge_at);
-        crate::util::time::earliest(acknowledge, self.answered.front().map(|(_, answer)| answer.expires))
+        crate::util::time::earliest(acknowledge, self.answered.front().map(|(_, response)| response.expires))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -133,7 +134,10 @@ impl Exchanges {
     }
 
     pub fn save(self) -> Vec<(RequestKey, ByteBuf)> {
-        self.answered.into_iter().map(|(_, answer)| (answer.key, answer.bytes.into_vec().into())).collect()
+        self.answered
+            .into_iter()
+            .map(|(_, response)| (response.key, response.bytes.into_vec().into()))
+            .collect()
     }
 }
 

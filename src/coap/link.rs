@@ -85,9 +85,9 @@ fn is_name_char(c: char) -> bool {
     c.is_ascii_alphanumeric() || "!#$&+-.^_`|~*".contains(c)
 }
 
-fn take_while<'a>(rest: &mut &'a str, wanted: impl Fn(char) -> bool) -> &'a str {
+fn take_while<'a>(rest: &mut &'a str, predicate: impl Fn(char) -> bool) -> &'a str {
     let taken;
-    (taken, *rest) = rest.split_at(rest.find(|c| !wanted(c)).unwrap_or(rest.len()));
+    (taken, *rest) = rest.split_at(rest.find(|c| !predicate(c)).unwrap_or(rest.len()));
     taken
 }
 

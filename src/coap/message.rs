@@ -158,8 +158,8 @@ pub struct Options {
 impl Options {
     /// Takes one option. `None` means that it counts as unrecognised (RFC 7252 5.4.3, 5.4.5).
     fn accept(&mut self, number: u16, first: bool, value: &[u8]) -> Option<()> {
-        let uint = |most: usize| {
-            (first && value.len() <= most)
+        let uint = |max_len: usize| {
+            (first && value.len() <= max_len)
                 .then(|| value.iter().fold(0_u32, |sum, byte| sum << 8 | u32::from(*byte)))
         };
         match number {

@@ -36,7 +36,7 @@ pub struct Observation<R> {
     pub credited: i64,
     /// In place of [`CONFIRM_AFTER_SECONDS`]. With one, the observation does not outlast its peer's silence.
     #[serde(skip)]
-    pub check: Option<NonZeroU32>,
+    pub observer_check: Option<NonZeroU32>,
     /// Its final response is waiting, so it takes no more values.
     #[serde(skip)]
     pub ending: bool,
@@ -52,9 +52,10 @@ impl<R> Observation<R> {
     }
 
     /// Whether the next notification is confirmable, given whether its publisher asked for that.
-    pub fn confirms(&mut self, wanted: bool, seconds: i64) -> bool {
-        let check = self.check.map_or(CONFIRM_AFTER_SECONDS, NonZeroU32::get);
-        let confirmable = wanted || self.credit == 0 || seconds - self.credited >= check.into();
+    pub fn next_is_confirmable(&mut self, is_requested: bool, seconds: i64) -> bool {
+        let observer_check = self.observer_check.map_or(CONFIRM_AFTER_SECONDS, NonZeroU32::get);
+        let confirmable =
+            is_requested || self.credit == 0 || seconds - self.credited >= observer_check.into();
         if confirmable {
             self.renew_credit(seconds);
         } else {

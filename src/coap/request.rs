@@ -31,14 +31,14 @@ pub struct Reply {
 
 impl Reply {
     /// Whether blocks of `response` follow the one that this request gets.
-    pub fn has_more(&self, response: &Response, link: &impl SecureChannel) -> bool {
-        let block = self.block(link);
+    pub fn has_more(&self, response: &Response, channel: &impl SecureChannel) -> bool {
+        let block = self.block(channel);
         block.offset() + block.size() < response.payload.len()
     }
 
     /// The block of a body that this request gets.
-    pub fn block(&self, link: &impl SecureChannel) -> Block {
-        let largest = Block::first(link.max_message());
+    pub fn block(&self, channel: &impl SecureChannel) -> Block {
+        let largest = Block::first(channel.max_message());
         self.block2.map_or(largest, |block| block.at_most(largest))
     }
 }

@@ -41,8 +41,8 @@ impl Response {
         Self { payload: diagnostic.into(), ..Self::new(code) }
     }
 
-    /// The message, still without type and id, that carries the block `wanted` within `max_message` bytes.
-    pub(super) fn message(&self, token: Token, wanted: Option<Block>, max_message: usize) -> Message {
+    /// The message, still without type and id, that carries the block `requested` within `max_message` bytes.
+    pub(super) fn message(&self, token: Token, requested: Option<Block>, max_message: usize) -> Message {
         let mut options = Options {
             format: self.format,
             etags: self.etag.into_iter().collect(),
@@ -61,8 +61,8 @@ impl Response {
             options.format = None;
         }
         let largest = Block::first(max_message);
-        if self.code == Code::CONTENT && (wanted.is_some() || payload.len() > largest.size()) {
-            let block = wanted.map_or(largest, |wanted| wanted.at_most(largest));
+        if self.code == Code::CONTENT && (requested.is_some() || payload.len() > largest.size()) {
+            let block = requested.map_or(largest, |requested| requested.at_most(largest));
             if block.number > 0 && block.offset() >= payload.len() {
                 let error = Self::error(Code::BAD_OPTION, "Block2 lies past the end of the body");
                 return error.message(token, None, max_message);

@@ -87,7 +87,7 @@ impl<R: PartialEq> Transfers<R> {
             tags: options.request_tags.clone(),
         };
         let earlier =
-            self.uploads.iter().position(|upload| upload.key == key).map(|at| self.uploads.remove(at));
+            self.uploads.iter().position(|upload| upload.key == key).map(|index| self.uploads.remove(index));
         let size = request.payload.len();
         if size > block.size() || (block.more && size < block.size()) {
             return Err(Response::error(
@@ -101,7 +101,7 @@ impl<R: PartialEq> Transfers<R> {
         let mut upload = match earlier.filter(|_| block.number > 0) {
             Some(upload) => upload,
             None => {
-                let lease = budget.lease(UPLOAD_COST).ok_or_else(no_room)?;
+                let lease = budget.lease(UPLOAD_COST).ok_or_else(memory_exhausted)?;
                 Upload { key, options: options.clone(), body: vec![], lease, expires: now }
             }
         };
@@ -120,7 +120,7 @@ impl<R: PartialEq> Transfers<R> {
             return Err(Response::error(Code::INCOMPLETE, "the blocks differ in Content-Format"));
         }
         if !repeated && !upload.lease.grow(size) {
-            return Err(no_room());
+            return Err(memory_exhausted());
         }
         upload.body.extend_from_slice(&request.payload);
         if !block.more {
@@ -179,7 +179,7 @@ impl<R: PartialEq> Transfers<R> {
     }
 
     /// Whether the peer is still fetching the last notification of `resource`.
-    pub fn holds(&self, resource: &R) -> bool {
+    pub fn holds_back_notifications(&self, resource: &R) -> bool {
         self.downloads
             .iter()
             .any(|download| download.hold_until.is_some() && download.pinned.resource == *resource)
@@ -213,6 +213,6 @@ pub fn too_large(limit: usize) -> Response {
     Response { size1: u32::try_from(limit).ok(), ..error }
 }
 
-fn no_room() -> Response {
+fn memory_exhausted() -> Response {
     Response { max_age: Some(5), ..Response::error(Code::UNAVAILABLE, "too many unfinished uploads") }
 }

@@ -16,7 +16,7 @@ use super::{
     dropped::Dropped,
     flight::Rejected,
     fragment::{CLIENT_HELLO, Fragment},
-    half_open::{Established, HalfOpen, HandshakeJob, HandshakeJobResult, Shared, Step},
+    half_open::{Established, HalfOpen, HandshakeJob, HandshakeJobResult, HandshakeResources, Step},
     hello::{ClientHello, HelloId},
     outbound::Outbound,
     record::{HANDSHAKE, Record},
@@ -79,7 +79,7 @@ pub enum AcceptorEvent {
 }
 
 pub struct Acceptor {
-    shared: Shared,
+    resources: HandshakeResources,
     limits: HandshakeLimits,
     /// The first byte of each Connection ID.
     pub node: NodeId,
@@ -95,7 +95,7 @@ pub struct Acceptor {
 impl Acceptor {
     pub fn new(context: ServerContext, limits: HandshakeLimits, now: Instant) -> Self {
         Self {
-            shared: Shared {
+            resources: HandshakeResources {
                 context,
                 anchors: Arc::default(),
                 resumable: ResumptionCache::new(limits.resumable),
@@ -113,12 +113,12 @@ impl Acceptor {
     }
 
     pub fn set_anchors(&mut self, anchors: Arc<Anchors>) {
-        self.shared.anchors = anchors;
+        self.resources.anchors = anchors;
     }
 
     /// Presents another certificate from the next handshake on.
     pub fn set_context(&mut self, context: ServerContext) {
-        self.shared.context = context;
+        self.resources.context = context;
     }
 
     pub fn half_open(&self) -> usize {
@@ -157,9 +157,9 @@ impl Acceptor {
             self.handshakes.get_mut(&id).filter(|_| record.cid.is_empty() || session_of(record.cid) == id);
         let handshake = handshake.ok_or(Dropped::UnknownSession)?;
         let step = match handshake.transport().receive(record, out) {
-            Ok(()) => handshake.advance(&mut self.shared, now),
+            Ok(()) => handshake.advance(&mut self.resources, now),
             Err(Rejected::Dropped(dropped)) => return Err(dropped),
-            Err(rejected) => Err(handshake.verdict(rejected).ok_or(Dropped::NotAuthentic)?),
+            Err(rejected) => Err(handshake.fatal_error(rejected).ok_or(Dropped::NotAuthentic)?),
         };
         self.proceed(id, step, out);
         Ok(())
@@ -201,8 +201,8 @@ impl Acceptor {
     }
 
     /// When the table is full, the source that holds the most gives up its oldest, so few cannot lock out many.
-    fn make_room(&mut self, newcomer: IpAddr, out: &mut Outbound) -> Result<(), Dropped> {
-        let held = self.per_source.get(&newcomer).copied().unwrap_or(0);
+    fn make_room(&mut self, source: IpAddr, out: &mut Outbound) -> Result<(), Dropped> {
+        let held = self.per_source.get(&source).copied().unwrap_or(0);
         if held >= self.limits.per_source {
             return Err(Dropped::TooManyHandshakes);
         }
@@ -211,9 +211,10 @@ impl Acceptor {
         }
         let largest = self.per_source.iter().max_by_key(|(_, count)| **count).filter(|(_, n)| **n > held + 1);
         let (largest, _) = largest.ok_or(Dropped::TooManyHandshakes)?;
-        let theirs =
+        let of_largest =
             self.handshakes.values().filter(|handshake| source_of(handshake.route().peer) == *largest);
-        let oldest = theirs.min_by_key(|handshake| handshake.started).ok_or(Dropped::TooManyHandshakes)?.id;
+        let oldest =
+            of_largest.min_by_key(|handshake| handshake.started).ok_or(Dropped::TooManyHandshakes)?.id;
         self.fail(
             oldest,
             AuthCause::Overloaded.because("too many half-open handshakes from this source"),
@@ -225,7 +226,7 @@ impl Acceptor {
     pub fn job_done(&mut self, result: HandshakeJobResult, now: Now, out: &mut Outbound) {
         let id = result.id;
         if let Some(handshake) = self.handshakes.get_mut(&id) {
-            let step = handshake.job_done(result, &mut self.shared, now, out);
+            let step = handshake.job_done(result, &mut self.resources, now, out);
             self.proceed(id, step, out);
         }
     }
@@ -239,16 +240,16 @@ impl Acceptor {
     ) {
         let Some(handshake) = self.handshakes.get_mut(&id) else { return };
         if !handshake.is_proven() {
-            let step = handshake.answered(answer, &self.shared, now);
+            let step = handshake.on_lookup_result(answer, &self.resources, now);
             return self.proceed(id, step, out);
         }
         match answer {
             Ok(Admission { principal, .. }) => {
                 let new =
-                    self.remove(id).and_then(|done| done.establish(principal, &mut self.shared, now, out));
+                    self.remove(id).and_then(|done| done.establish(principal, &mut self.resources, now, out));
                 self.events.extend(new.map(|new| AcceptorEvent::Established { id, new: Box::new(new) }));
             }
-            Err(refusal) => self.fail(id, refusal, out),
+            Err(error) => self.fail(id, error, out),
         }
     }
 
@@ -264,13 +265,13 @@ impl Acceptor {
         let mut overdue = Vec::new();
         for handshake in self.handshakes.values_mut() {
             if now >= handshake.started + HANDSHAKE_TIMEOUT {
-                overdue.push((handshake.id, handshake.timeout()));
+                overdue.push((handshake.id, handshake.timeout_error()));
             } else {
                 handshake.transport().on_timeout(now, out);
             }
         }
-        for (id, refusal) in overdue {
-            self.fail(id, refusal, out);
+        for (id, error) in overdue {
+            self.fail(id, error, out);
         }
     }
 
@@ -278,20 +279,20 @@ impl Acceptor {
         match step {
             Ok(Step::Wait) => {}
             Ok(Step::Run(job)) => self.events.push_back(AcceptorEvent::Run(job)),
-            Ok(Step::Ask { credential, proven }) => {
+            Ok(Step::LookUp { credential, proven }) => {
                 self.events.push_back(AcceptorEvent::Ask { id, credential, proven })
             }
-            Err(refusal) => self.fail(id, refusal, out),
+            Err(error) => self.fail(id, error, out),
         }
     }
 
     /// Ends a handshake with an alert, and reports it.
-    pub fn fail(&mut self, id: SessionId, refusal: AuthError, out: &mut Outbound) {
+    pub fn fail(&mut self, id: SessionId, error: AuthError, out: &mut Outbound) {
         if let Some(mut handshake) = self.remove(id) {
-            let refusal = handshake.abort(refusal, out);
+            let error = handshake.abort(error, out);
             let route = handshake.route();
             let credential = handshake.credential().cloned();
-            self.events.push_back(AcceptorEvent::Failed { route, credential, refusal });
+            self.events.push_back(AcceptorEvent::Failed { route, credential, refusal: error });
         }
     }
 

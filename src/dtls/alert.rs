@@ -35,7 +35,7 @@ pub fn for_cause(cause: AuthCause) -> Option<[u8; 2]> {
 }
 
 /// What the alert `body` means if it ends the handshake or the session. Other warnings give `None`.
-pub fn ending(body: &[u8]) -> Option<AuthError> {
+pub fn as_error(body: &[u8]) -> Option<AuthError> {
     let ([FATAL, description] | [_, description @ 0]) = *body else { return None };
     let (name, hint) = match description {
         0 => ("close_notify", ""),
@@ -59,10 +59,10 @@ pub fn ending(body: &[u8]) -> Option<AuthError> {
         80 => ("internal_error", ""),
         _ => ("unnamed", ""),
     };
-    let refusal = match description {
+    let error = match description {
         42..=46 | 48 => AuthCause::PeerRejectedCertificate
             .because(format!("the peer rejected our certificate with alert {description} ({name}){hint}")),
         _ => AuthCause::PeerAlert.because(format!("the peer sent alert {description} ({name})")),
     };
-    Some(AuthError { peer_alert: Some(description), ..refusal })
+    Some(AuthError { peer_alert: Some(description), ..error })
 }

@@ -30,7 +30,7 @@ impl Cipher {
     }
 
     /// The client's and the server's write keys.
-    pub fn key_block(self, master: &[u8], client_random: &[u8], server_random: &[u8]) -> [Key; 2] {
+    pub fn key_block(self, master: &[u8], client_random: &[u8], server_random: &[u8]) -> [TrafficKey; 2] {
         let seed = [b"key expansion", server_random, client_random].concat();
         let secret = hmac::Key::new(hmac::HMAC_SHA256, master);
         let mut block = Zeroizing::new(Vec::with_capacity(96));
@@ -42,7 +42,7 @@ impl Cipher {
             block.extend_from_slice(round.sign().as_ref());
             a = hmac::sign(&secret, a.as_ref());
         }
-        let mut keys = [Key::default(), Key::default()];
+        let mut keys = [TrafficKey::default(), TrafficKey::default()];
         let mut block = block.iter();
         let mut fill = |to: &mut [u8], length: usize| {
             for (to, from) in to.iter_mut().take(length).zip(&mut block) {
@@ -62,7 +62,7 @@ impl Cipher {
     /// Encrypts `text` in place and fills `tag`.
     pub fn seal(
         self,
-        key: &Key,
+        key: &TrafficKey,
         counter: [u8; 8],
         aad: &[u8],
         text: &mut [u8],
@@ -79,7 +79,7 @@ impl Cipher {
     }
 
     /// Checks the tag at the end of `sealed` and decrypts the rest in place.
-    pub fn open(self, key: &Key, counter: [u8; 8], aad: &[u8], sealed: &mut [u8]) -> Option<()> {
+    pub fn open(self, key: &TrafficKey, counter: [u8; 8], aad: &[u8], sealed: &mut [u8]) -> Option<()> {
         let nonce = key.nonce(counter);
         if self == Self::Aes128Ccm8 {
             let (text, tag) = sealed.split_at_mut_checked(sealed.len().checked_sub(8)?)?;
@@ -90,7 +90,7 @@ impl Cipher {
     }
 
     /// The key schedule is rebuilt for each record, which keeps an idle session small.
-    fn ring_key(self, key: &Key) -> Option<aead::LessSafeKey> {
+    fn ring_key(self, key: &TrafficKey) -> Option<aead::LessSafeKey> {
         let algorithm = if self == Self::Aes128Gcm { &aead::AES_128_GCM } else { &aead::CHACHA20_POLY1305 };
         aead::UnboundKey::new(algorithm, key.key.get(..self.key_len())?).ok().map(aead::LessSafeKey::new)
     }
@@ -98,14 +98,14 @@ impl Cipher {
 
 /// One direction's key and IV, each padded with zeros.
 #[derive(Clone, Default, ZeroizeOnDrop, Serialize, Deserialize)]
-pub struct Key {
+pub struct TrafficKey {
     #[serde(with = "serde_bytes")]
     key: [u8; 32],
     #[serde(with = "serde_bytes")]
     iv: [u8; 12],
 }
 
-impl Key {
+impl TrafficKey {
     /// With the padding, one XOR gives both AES's `salt || counter` and ChaCha20's `iv ^ counter`.
     fn nonce(&self, counter: [u8; 8]) -> [u8; 12] {
         let mut nonce = self.iv;
@@ -133,13 +133,20 @@ thread_local! {
     static CCM: RefCell<CcmContexts> = const { RefCell::new(CcmContexts { seal: None, open: None }) };
 }
 
-fn ccm(way: Direction, key: &[u8], nonce: &[u8], aad: &[u8], text: &mut [u8], tag: &mut [u8]) -> Option<()> {
-    let init = |context: &mut CipherCtx, cipher, key, nonce| match way {
+fn ccm(
+    direction: Direction,
+    key: &[u8],
+    nonce: &[u8],
+    aad: &[u8],
+    text: &mut [u8],
+    tag: &mut [u8],
+) -> Option<()> {
+    let init = |context: &mut CipherCtx, cipher, key, nonce| match direction {
         Direction::Seal => context.encrypt_init(cipher, key, nonce),
         Direction::Open => context.decrypt_init(cipher, key, nonce),
     };
     let run = |contexts: &mut CcmContexts| -> Result<(), ErrorStack> {
-        let slot = if way == Direction::Seal { &mut contexts.seal } else { &mut contexts.open };
+        let slot = if direction == Direction::Seal { &mut contexts.seal } else { &mut contexts.open };
         let context = match slot {
             Some(context) => context,
             None => {
@@ -151,14 +158,14 @@ fn ccm(way: Direction, key: &[u8], nonce: &[u8], aad: &[u8], text: &mut [u8], ta
             }
         };
         init(context, None, Some(key), Some(nonce))?;
-        if way == Direction::Open {
+        if direction == Direction::Open {
             context.set_tag(tag)?;
         }
         context.set_data_len(text.len())?;
         context.cipher_update(aad, None)?;
         // When opening, this is also where the tag is checked.
         context.cipher_update_inplace(text, text.len())?;
-        if way == Direction::Seal {
+        if direction == Direction::Seal {
             context.tag(tag)?;
         }
         Ok(())

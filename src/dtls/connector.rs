@@ -3,9 +3,9 @@
 use std::{sync::Arc, time::Instant};
 
 use super::{
-    context::{ClientCredentials, Slots},
+    context::{CallbackState, ClientCredentials},
     engine::Engine,
-    flight::{Rejected, Transport},
+    flight::{HandshakeTransport, Rejected},
     outbound::Outbound,
     record::records,
     session::Session,
@@ -17,7 +17,7 @@ use crate::model::{
 
 pub struct Connector {
     engine: Engine,
-    transport: Transport,
+    transport: HandshakeTransport,
 }
 
 impl Connector {
@@ -29,33 +29,36 @@ impl Connector {
         now: Instant,
         out: &mut Outbound,
     ) -> Result<Self, AuthError> {
-        let slots = Arc::new(Slots { declines_cid: !credentials.offers_cid, ..Slots::default() });
-        let mut engine =
-            credentials.start(host, slots.clone()).and_then(|ssl| Engine::new(ssl, slots, None)).map_err(
-                |error| AuthCause::Protocol.because(format!("OpenSSL cannot use this identity: {error}")),
-            )?;
+        let callback_state =
+            Arc::new(CallbackState { declines_cid: !credentials.offers_cid, ..CallbackState::default() });
+        let mut engine = credentials
+            .start(host, callback_state.clone())
+            .and_then(|ssl| Engine::new(ssl, callback_state, None))
+            .map_err(|error| {
+                AuthCause::Protocol.because(format!("OpenSSL cannot use this identity: {error}"))
+            })?;
         engine.begin()?;
-        let mut transport = Transport::new(route, 0, 0);
+        let mut transport = HandshakeTransport::new(route, 0, 0);
         transport.send(engine.take_output(), now, out);
         Ok(Self { engine, transport })
     }
 
     /// Takes a datagram, and tells whether the handshake is now complete.
     pub fn receive(&mut self, datagram: &[u8], now: Instant, out: &mut Outbound) -> Result<bool, AuthError> {
-        self.advance(datagram, now, out).inspect_err(|refusal| {
-            self.transport.abort(refusal, self.engine.take_output(), out);
+        self.advance(datagram, now, out).inspect_err(|error| {
+            self.transport.abort(error, self.engine.take_output(), out);
         })
     }
 
     fn advance(&mut self, datagram: &[u8], now: Instant, out: &mut Outbound) -> Result<bool, AuthError> {
-        let fatal = |outcome| if let Err(Rejected::Fatal(refusal)) = outcome { Err(refusal) } else { Ok(()) };
+        let fatal = |outcome| if let Err(Rejected::Fatal(error)) = outcome { Err(error) } else { Ok(()) };
         for record in records(datagram, 0).flatten() {
             fatal(self.transport.receive(&record, out))?;
         }
         while let Some(message) = self.transport.messages.pop() {
             self.engine.feed(&message)?;
-            if let Some(channel) = self.engine.take_channel() {
-                fatal(self.transport.install(channel, 0, out))?;
+            if let Some(record_layer) = self.engine.take_record_layer() {
+                fatal(self.transport.install(record_layer, 0, out))?;
             }
             self.transport.send(self.engine.take_output(), now, out);
         }

@@ -33,7 +33,7 @@ const MAX_PEER_CID: usize = 64;
 
 /// What one handshake's callbacks read and write.
 #[derive(Default)]
-pub struct Slots {
+pub struct CallbackState {
     /// The Connection ID that we ask the peer to use. Empty in a client, whose address the broker follows.
     pub own_cid: Vec<u8>,
     /// Set in a client that leaves the extension out.
@@ -61,7 +61,9 @@ impl ServerContext {
         context.set_cookie_generate_cb(|_, cookie| Ok(copy(&[0], cookie)));
         context.set_cookie_verify_cb(|_, _| true);
         context.set_psk_server_callback(|ssl, _, key| {
-            Ok(slots(ssl).and_then(|slots| slots.psk.get()).map_or(0, |psk| copy(psk.expose(), key)))
+            Ok(callback_state(ssl)
+                .and_then(|callback_state| callback_state.psk.get())
+                .map_or(0, |psk| copy(psk.expose(), key)))
         });
         context.set_session_id_context(b"coapost")?;
         context.set_session_cache_mode(
@@ -70,13 +72,13 @@ impl ServerContext {
                 | SslSessionCacheMode::NO_AUTO_CLEAR,
         );
         glue::resume_from(&mut context, resumption::LIFETIME_SECONDS, |ssl| {
-            slots(ssl)?.resume.get().map(Secret::expose)
+            callback_state(ssl)?.resume.get().map(Secret::expose)
         });
         Ok(Self(context.build()))
     }
 
-    pub(super) fn start(&self, slots: Arc<Slots>) -> Result<Ssl, ErrorStack> {
-        let mut ssl = start(&self.0, slots)?;
+    pub(super) fn start(&self, callback_state: Arc<CallbackState>) -> Result<Ssl, ErrorStack> {
+        let mut ssl = start(&self.0, callback_state)?;
         ssl.set_accept_state();
         Ok(ssl)
     }
@@ -113,8 +115,8 @@ impl ClientCredentials {
     }
 
     /// Begins a handshake with the server that `host`, a name or an address, stands for.
-    pub(super) fn start(&self, host: &str, slots: Arc<Slots>) -> Result<Ssl, ErrorStack> {
-        let mut ssl = start(&self.context, slots)?;
+    pub(super) fn start(&self, host: &str, callback_state: Arc<CallbackState>) -> Result<Ssl, ErrorStack> {
+        let mut ssl = start(&self.context, callback_state)?;
         ssl.set_connect_state();
         ssl.param_mut().set_auth_level(crate::pki::AUTH_LEVEL);
         // The ca.pem for a brought certificate may end below its root.
@@ -143,15 +145,21 @@ fn common(kinds: &[Authentication]) -> Result<SslContextBuilder, ErrorStack> {
         CONNECTION_ID,
         ExtensionContext::CLIENT_HELLO | ExtensionContext::TLS1_2_SERVER_HELLO,
         |ssl, _, _| {
-            let offer = slots(ssl).filter(|slots| {
-                if ssl.is_server() { slots.peer_cid.get().is_some() } else { !slots.declines_cid }
+            let offer = callback_state(ssl).filter(|callback_state| {
+                if ssl.is_server() {
+                    callback_state.peer_cid.get().is_some()
+                } else {
+                    !callback_state.declines_cid
+                }
             });
-            Ok(offer.map(|slots| [&[slots.own_cid.len() as u8], slots.own_cid.as_slice()].concat()))
+            Ok(offer.map(|callback_state| {
+                [&[callback_state.own_cid.len() as u8], callback_state.own_cid.as_slice()].concat()
+            }))
         },
-        |ssl, _, data, _| match (data.split_first(), slots(ssl)) {
-            (Some((length, cid)), Some(slots)) if usize::from(*length) == cid.len() => {
+        |ssl, _, data, _| match (data.split_first(), callback_state(ssl)) {
+            (Some((length, cid)), Some(callback_state)) if usize::from(*length) == cid.len() => {
                 if cid.len() <= MAX_PEER_CID || !ssl.is_server() {
-                    slots.peer_cid.get_or_init(|| cid.into());
+                    callback_state.peer_cid.get_or_init(|| cid.into());
                 }
                 Ok(())
             }
@@ -161,21 +169,21 @@ fn common(kinds: &[Authentication]) -> Result<SslContextBuilder, ErrorStack> {
     Ok(context)
 }
 
-static SLOTS: OnceLock<Index<Ssl, Arc<Slots>>> = OnceLock::new();
+static CALLBACK_STATE_INDEX: OnceLock<Index<Ssl, Arc<CallbackState>>> = OnceLock::new();
 
-fn start(context: &SslContext, slots: Arc<Slots>) -> Result<Ssl, ErrorStack> {
-    let index = match SLOTS.get() {
+fn start(context: &SslContext, callback_state: Arc<CallbackState>) -> Result<Ssl, ErrorStack> {
+    let index = match CALLBACK_STATE_INDEX.get() {
         Some(index) => *index,
-        None => Ssl::new_ex_index().map(|index| *SLOTS.get_or_init(|| index))?,
+        None => Ssl::new_ex_index().map(|index| *CALLBACK_STATE_INDEX.get_or_init(|| index))?,
     };
     let mut ssl = Ssl::new(context)?;
-    ssl.set_ex_data(index, slots);
+    ssl.set_ex_data(index, callback_state);
     glue::disable_retransmission(&mut ssl);
     Ok(ssl)
 }
 
-fn slots(ssl: &SslRef) -> Option<&Slots> {
-    ssl.ex_data(*SLOTS.get()?).map(Arc::as_ref)
+fn callback_state(ssl: &SslRef) -> Option<&CallbackState> {
+    ssl.ex_data(*CALLBACK_STATE_INDEX.get()?).map(Arc::as_ref)
 }
 
 /// The number of bytes copied: all of them, or none.

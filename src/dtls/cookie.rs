@@ -8,7 +8,7 @@ use std::{
 use ring::hmac;
 
 use super::{
-    fragment::{HELLO_VERIFY_REQUEST, Message},
+    fragment::{HELLO_VERIFY_REQUEST, HandshakeMessage},
     hello::ClientHello,
     outbound::Outbound,
     record::{DTLS_1_0, HANDSHAKE, Record},
@@ -49,7 +49,7 @@ impl Cookies {
         out: &mut Outbound,
     ) {
         let body = [&DTLS_1_0[..], &[COOKIE_LEN as u8], &cookie(&self.current, route, hello)].concat();
-        let body = Message { kind: HELLO_VERIFY_REQUEST, sequence, body }.as_fragment().to_bytes();
+        let body = HandshakeMessage { kind: HELLO_VERIFY_REQUEST, sequence, body }.as_fragment().to_bytes();
         let answer =
             Record { kind: HANDSHAKE, version: DTLS_1_0, number: record.number, cid: &[], body: &body };
         out.push(route, |datagram| answer.write(datagram));

@@ -13,12 +13,12 @@ use openssl::{
 use zeroize::Zeroizing;
 
 use super::{
-    context::Slots,
-    flight::Part,
-    fragment::{self, CLIENT_HELLO, FINISHED, Message},
+    context::CallbackState,
+    flight::FlightRecord,
+    fragment::{self, CLIENT_HELLO, FINISHED, HandshakeMessage},
     glue,
     hello::ClientHello,
-    record::{CHANGE_CIPHER_SPEC, Channel, DTLS_1_2, HANDSHAKE, Record, records},
+    record::{CHANGE_CIPHER_SPEC, DTLS_1_2, HANDSHAKE, Record, RecordLayer, records},
     suite::{Authentication, SUITES, Suite},
 };
 use crate::{
@@ -37,33 +37,37 @@ const SUITES_SHOWN: usize = 24;
 
 pub struct Engine {
     stream: SslStream<Pipe>,
-    slots: Arc<Slots>,
+    callback_state: Arc<CallbackState>,
     next_record: u64,
     /// The peer's end of the private network.
-    mirror: Option<Channel>,
+    peer_layer: Option<RecordLayer>,
     /// Our end of the real one, until it is taken.
-    channel: Option<Channel>,
-    output: Vec<Part>,
+    record_layer: Option<RecordLayer>,
+    output: Vec<FlightRecord>,
     complete: bool,
 }
 
 impl Engine {
-    pub fn new(mut ssl: Ssl, slots: Arc<Slots>, max_fragment: Option<u16>) -> Result<Self, ErrorStack> {
+    pub fn new(
+        mut ssl: Ssl,
+        callback_state: Arc<CallbackState>,
+        max_fragment: Option<u16>,
+    ) -> Result<Self, ErrorStack> {
         ssl.set_mtu(max_fragment.unwrap_or(UNFRAGMENTED).into())?;
         let stream = SslStream::new(ssl, Pipe::default())?;
         Ok(Self {
             stream,
-            slots,
+            callback_state,
             next_record: 0,
-            mirror: None,
-            channel: None,
+            peer_layer: None,
+            record_layer: None,
             output: vec![],
             complete: false,
         })
     }
 
     /// Hands OpenSSL the peer's next message.
-    pub fn feed(&mut self, message: &Message) -> Result<(), AuthError> {
+    pub fn feed(&mut self, message: &HandshakeMessage) -> Result<(), AuthError> {
         // In a storm this thread never sleeps, and whatever wakes on its core would wait for the scheduler's tick.
         std::thread::yield_now();
         let ssl = self.stream.ssl();
@@ -73,10 +77,12 @@ impl Engine {
         if message.kind == FINISHED {
             // The peer's own ChangeCipherSpec carries no information, and may be lost or overtaken.
             self.queue(CHANGE_CIPHER_SPEC, &[1]);
-            let mirror =
-                self.mirror.as_mut().ok_or_else(|| AuthCause::Protocol.because("Finished came too early"))?;
+            let peer_layer = self
+                .peer_layer
+                .as_mut()
+                .ok_or_else(|| AuthCause::Protocol.because("Finished came too early"))?;
             let mut record = Vec::new();
-            mirror.seal(HANDSHAKE, &message.as_fragment().to_bytes(), &mut record);
+            peer_layer.seal(HANDSHAKE, &message.as_fragment().to_bytes(), &mut record);
             self.stream.get_mut().incoming.push_back(record);
         } else {
             let mut rest = Some(message.as_fragment());
@@ -90,14 +96,16 @@ impl Engine {
 
     /// Takes OpenSSL through the challenges that the acceptor has made without it, so that it expects this hello's
     /// sequence number. They are no part of what Finished covers.
-    fn replay_challenges(&mut self, hello: &Message) -> Result<(), AuthError> {
+    fn replay_challenges(&mut self, hello: &HandshakeMessage) -> Result<(), AuthError> {
         let [suite, ..] = SUITES;
         // A version, a random, no session, no cookie, one suite and no compression.
         let body = [&DTLS_1_2[..], &[0; 34], &[0, 2], &suite.id.to_be_bytes(), &[1, 0]].concat();
         for sequence in 0..hello.sequence {
             self.queue(
                 HANDSHAKE,
-                &Message { kind: CLIENT_HELLO, sequence, body: body.clone() }.as_fragment().to_bytes(),
+                &HandshakeMessage { kind: CLIENT_HELLO, sequence, body: body.clone() }
+                    .as_fragment()
+                    .to_bytes(),
             );
             self.run(None)?;
             self.output.clear();
@@ -111,13 +119,13 @@ impl Engine {
     }
 
     /// What OpenSSL has written since the last call: the next flight, or nothing.
-    pub fn take_output(&mut self) -> Vec<Part> {
+    pub fn take_output(&mut self) -> Vec<FlightRecord> {
         std::mem::take(&mut self.output)
     }
 
     /// The session's keys, once, as soon as they exist.
-    pub fn take_channel(&mut self) -> Option<Channel> {
-        self.channel.take()
+    pub fn take_record_layer(&mut self) -> Option<RecordLayer> {
+        self.record_layer.take()
     }
 
     /// Whether the peer's Finished has been verified.
@@ -155,7 +163,7 @@ impl Engine {
         self.stream.get_mut().incoming.push_back(bytes);
     }
 
-    fn run(&mut self, input: Option<&Message>) -> Result<(), AuthError> {
+    fn run(&mut self, input: Option<&HandshakeMessage>) -> Result<(), AuthError> {
         let outcome = match self.stream.do_handshake() {
             Ok(()) => Ok(true),
             Err(error) if error.code() == ErrorCode::WANT_READ => Ok(false),
@@ -163,7 +171,7 @@ impl Engine {
                 Err(self.diagnose(&error.ssl_error().cloned().unwrap_or_else(ErrorStack::get), input))
             }
         };
-        if self.mirror.is_none() && outcome.is_ok() {
+        if self.peer_layer.is_none() && outcome.is_ok() {
             self.derive_keys();
         }
         self.collect_output();
@@ -185,11 +193,11 @@ impl Engine {
         ssl.server_random(&mut server_random);
         let [client, server] = cipher.key_block(master.as_ref(), &client_random, &server_random);
         let (read, write) = if ssl.is_server() { (client, server) } else { (server, client) };
-        self.mirror = Some(Channel::new(cipher, write.clone(), read.clone(), false, Box::default()));
-        let peer_cid = self.slots.peer_cid.get();
-        let receives_cid = peer_cid.is_some() && !self.slots.own_cid.is_empty();
-        self.channel =
-            Some(Channel::new(cipher, read, write, receives_cid, peer_cid.cloned().unwrap_or_default()));
+        self.peer_layer = Some(RecordLayer::new(cipher, write.clone(), read.clone(), false, Box::default()));
+        let peer_cid = self.callback_state.peer_cid.get();
+        let receives_cid = peer_cid.is_some() && !self.callback_state.own_cid.is_empty();
+        self.record_layer =
+            Some(RecordLayer::new(cipher, read, write, receives_cid, peer_cid.cloned().unwrap_or_default()));
         Some(())
     }
 
@@ -198,17 +206,18 @@ impl Engine {
         for record in records(&written, 0).flatten() {
             let mut content = record.body.to_vec();
             let protected = record.is_protected();
-            if !protected || self.mirror.as_mut().is_some_and(|peer| peer.open(&record, &mut content).is_ok())
+            if !protected
+                || self.peer_layer.as_mut().is_some_and(|peer| peer.open(&record, &mut content).is_ok())
             {
-                self.output.push(Part { kind: record.kind, protected, content });
+                self.output.push(FlightRecord { kind: record.kind, protected, content });
             }
         }
     }
 
-    fn diagnose(&self, errors: &ErrorStack, input: Option<&Message>) -> AuthError {
+    fn diagnose(&self, errors: &ErrorStack, input: Option<&HandshakeMessage>) -> AuthError {
         let ssl = self.stream.ssl();
         let reasons: Vec<&str> = errors.errors().iter().filter_map(|error| error.reason()).collect();
-        let any = |wanted: &[&str]| reasons.iter().any(|reason| wanted.contains(reason));
+        let any = |expected: &[&str]| reasons.iter().any(|reason| expected.contains(reason));
         if any(&["peer did not return a certificate"]) {
             AuthCause::NoCertificate.because("the device sent no certificate")
         } else if any(&["no shared cipher"]) {
@@ -228,8 +237,8 @@ impl Engine {
         ]) {
             AuthCause::ProtocolVersion.because("the peer does not offer DTLS 1.2")
         } else if ssl.verify_result() != X509VerifyResult::OK {
-            let why = ssl.verify_result().error_string();
-            AuthCause::BadCertificate.because(format!("the peer's certificate does not verify: {why}"))
+            let reason = ssl.verify_result().error_string();
+            AuthCause::BadCertificate.because(format!("the peer's certificate does not verify: {reason}"))
         } else {
             AuthCause::Protocol.because(format!("the handshake broke the protocol: {}", reasons.join("; ")))
         }

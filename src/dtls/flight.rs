@@ -7,7 +7,7 @@ use super::{
     dropped::Dropped,
     fragment::{self, FINISHED, Fragment, Reassembly},
     outbound::Outbound,
-    record::{self, ALERT, APPLICATION_DATA, Channel, DTLS_1_2, HANDSHAKE, Record, records},
+    record::{self, ALERT, APPLICATION_DATA, DTLS_1_2, HANDSHAKE, Record, RecordLayer, records},
 };
 use crate::model::{identity::AuthError, route::Route};
 
@@ -21,7 +21,7 @@ const MAX_EARLY_RECORDS: usize = 4;
 const MAX_EARLY_BYTES: usize = 2048;
 
 /// The content of one record of a flight.
-pub struct Part {
+pub struct FlightRecord {
     pub kind: u8,
     pub protected: bool,
     pub content: Vec<u8>,
@@ -29,14 +29,14 @@ pub struct Part {
 
 /// Our latest flight. Every transmission packs it into new records with new numbers.
 pub struct Flight {
-    parts: Vec<Part>,
+    parts: Vec<FlightRecord>,
     next_record: u64,
     transmissions: usize,
     max_fragment: Option<u16>,
 }
 
 impl Flight {
-    pub fn transmit(&mut self, mut channel: Option<&mut Channel>, route: Route, out: &mut Outbound) {
+    pub fn transmit(&mut self, mut record_layer: Option<&mut RecordLayer>, route: Route, out: &mut Outbound) {
         if self.transmissions >= MAX_TRANSMISSIONS {
             return;
         }
@@ -46,12 +46,13 @@ impl Flight {
         let mut datagram = Vec::with_capacity(size);
         for part in &self.parts {
             let overhead =
-                channel.as_ref().filter(|_| part.protected).map_or(record::HEADER_LEN, |c| c.overhead());
+                record_layer.as_ref().filter(|_| part.protected).map_or(record::HEADER_LEN, |c| c.overhead());
             let mut rest = Fragment::all(&part.content).next().filter(|_| part.kind == HANDSHAKE);
             loop {
                 // A short message is not split to fill a datagram: some stacks cannot reassemble it.
-                let least = rest.map_or(part.content.len(), |f| fragment::HEADER_LEN + f.data.len().min(100));
-                if datagram.len() + overhead + least > size {
+                let min_size =
+                    rest.map_or(part.content.len(), |f| fragment::HEADER_LEN + f.data.len().min(100));
+                if datagram.len() + overhead + min_size > size {
                     out.push(route, |bytes| bytes.append(&mut datagram));
                 }
                 let room = size.saturating_sub(datagram.len() + overhead + fragment::HEADER_LEN).max(16);
@@ -62,8 +63,8 @@ impl Flight {
                     Record { kind: part.kind, version: DTLS_1_2, number, cid: &[], body }
                         .write(&mut datagram);
                     self.next_record += 1;
-                } else if let Some(channel) = channel.as_mut() {
-                    channel.seal(part.kind, body, &mut datagram);
+                } else if let Some(record_layer) = record_layer.as_mut() {
+                    record_layer.seal(part.kind, body, &mut datagram);
                 }
                 rest = tail.flatten();
                 if rest.is_none() {
@@ -76,16 +77,16 @@ impl Flight {
 }
 
 /// One end of a handshake's transport, the same for both roles.
-pub struct Transport {
+pub struct HandshakeTransport {
     pub route: Route,
     pub messages: Reassembly,
-    channel: Option<Channel>,
+    record_layer: Option<RecordLayer>,
     flight: Flight,
     /// The peer's message that our flight answers. Seeing it again means that the flight was lost.
-    answers: Option<u16>,
+    replies_to: Option<u16>,
     retransmit: Option<RetransmitTimer>,
     /// Whether the peer has seen our ChangeCipherSpec, or is about to.
-    switched: bool,
+    has_sent_protected: bool,
     early_records: Vec<Vec<u8>>,
     early_data: Vec<Vec<u8>>,
 }
@@ -96,7 +97,7 @@ struct RetransmitTimer {
     interval: Duration,
 }
 
-/// Why [`Transport::receive`] made no use of a record.
+/// Why [`HandshakeTransport::receive`] made no use of a record.
 pub enum Rejected {
     Dropped(Dropped),
     /// The record should have been the peer's Finished, but the keys differ.
@@ -105,25 +106,25 @@ pub enum Rejected {
 }
 
 /// What is left of a transport when the handshake is done.
-pub struct Finished {
+pub struct CompletedHandshake {
     pub route: Route,
-    pub channel: Channel,
+    pub record_layer: RecordLayer,
     pub flight: Flight,
     pub max_fragment: Option<u16>,
     /// Application data that arrived before we were done.
     pub early_data: Vec<Vec<u8>>,
 }
 
-impl Transport {
+impl HandshakeTransport {
     pub fn new(route: Route, first_message: u16, first_record: u64) -> Self {
         Self {
             route,
             messages: Reassembly::starting_at(first_message),
-            channel: None,
+            record_layer: None,
             flight: Flight { parts: vec![], next_record: first_record, transmissions: 0, max_fragment: None },
-            answers: None,
+            replies_to: None,
             retransmit: None,
-            switched: false,
+            has_sent_protected: false,
             early_records: vec![],
             early_data: vec![],
         }
@@ -137,7 +138,7 @@ impl Transport {
         if !record.is_protected() {
             return self.take_content(record.kind, false, record.body, out);
         }
-        let Some(channel) = &mut self.channel else {
+        let Some(record_layer) = &mut self.record_layer else {
             // Data cannot be this handshake's yet. It is a leftover of an earlier session.
             if record.kind == APPLICATION_DATA || record.body.len() > MAX_EARLY_BYTES {
                 return Err(Rejected::Dropped(Dropped::UnknownSession));
@@ -150,7 +151,7 @@ impl Transport {
             return Ok(());
         };
         let mut content = Vec::new();
-        match channel.open(record, &mut content) {
+        match record_layer.open(record, &mut content) {
             Ok(opened) => self.take_content(opened.kind, true, &content, out),
             Err(Dropped::NotAuthentic) if !matches!(record.kind, APPLICATION_DATA | ALERT) => {
                 Err(Rejected::UnreadableFinished)
@@ -167,12 +168,12 @@ impl Transport {
         out: &mut Outbound,
     ) -> Result<(), Rejected> {
         match kind {
-            ALERT => return alert::ending(content).map_or(Ok(()), |refusal| Err(Rejected::Fatal(refusal))),
+            ALERT => return alert::as_error(content).map_or(Ok(()), |error| Err(Rejected::Fatal(error))),
             HANDSHAKE => {
                 // Finished counts only under the keys, and nothing else is sent under them.
                 for fragment in Fragment::all(content).filter(|f| (f.kind == FINISHED) == protected) {
-                    if Some(fragment.sequence) == self.answers && fragment.offset == 0 {
-                        self.flight.transmit(self.channel.as_mut(), self.route, out);
+                    if Some(fragment.sequence) == self.replies_to && fragment.offset == 0 {
+                        self.flight.transmit(self.record_layer.as_mut(), self.route, out);
                     }
                     self.messages.insert(fragment).map_err(Rejected::Fatal)?;
                 }
@@ -189,8 +190,13 @@ impl Transport {
     }
 
     /// Starts using the keys, and reads the records that had to wait for them.
-    pub fn install(&mut self, channel: Channel, cid_len: usize, out: &mut Outbound) -> Result<(), Rejected> {
-        self.channel = Some(channel);
+    pub fn install(
+        &mut self,
+        record_layer: RecordLayer,
+        cid_len: usize,
+        out: &mut Outbound,
+    ) -> Result<(), Rejected> {
+        self.record_layer = Some(record_layer);
         let mut outcome = Ok(());
         for bytes in std::mem::take(&mut self.early_records) {
             for record in records(&bytes, cid_len).flatten() {
@@ -201,22 +207,22 @@ impl Transport {
     }
 
     /// Sends the next flight, and repeats it until the one after it is sent.
-    pub fn send(&mut self, parts: Vec<Part>, now: Instant, out: &mut Outbound) {
+    pub fn send(&mut self, parts: Vec<FlightRecord>, now: Instant, out: &mut Outbound) {
         if parts.is_empty() {
             return;
         }
-        self.switched |= parts.iter().any(|part| part.protected);
+        self.has_sent_protected |= parts.iter().any(|part| part.protected);
         self.flight.parts = parts;
         self.flight.transmissions = 0;
-        self.answers = self.messages.next_sequence().checked_sub(1);
+        self.replies_to = self.messages.next_sequence().checked_sub(1);
         self.retransmit = Some(RetransmitTimer { deadline: now + FIRST_TIMEOUT, interval: FIRST_TIMEOUT });
-        self.flight.transmit(self.channel.as_mut(), self.route, out);
+        self.flight.transmit(self.record_layer.as_mut(), self.route, out);
     }
 
     /// Stops repeating our flight, because the peer has answered it in full.
-    pub fn settle(&mut self) {
+    pub fn stop_retransmitting(&mut self) {
         self.retransmit = None;
-        self.answers = None;
+        self.replies_to = None;
     }
 
     pub fn deadline(&self) -> Option<Instant> {
@@ -229,22 +235,29 @@ impl Transport {
         {
             timer.interval *= 2;
             timer.deadline = now + timer.interval;
-            self.flight.transmit(self.channel.as_mut(), self.route, out);
+            self.flight.transmit(self.record_layer.as_mut(), self.route, out);
         }
     }
 
     /// Tells the peer that the handshake failed: with OpenSSL's alert among `written`, or one for the cause.
-    pub fn abort(&mut self, refusal: &AuthError, written: Vec<Part>, out: &mut Outbound) {
-        let own = written.into_iter().find(|part| part.kind == ALERT).map(|part| part.content);
-        if let Some(content) = own.or_else(|| alert::for_cause(refusal.cause).map(Vec::from)) {
-            self.flight.parts = vec![Part { kind: ALERT, protected: self.switched, content }];
+    pub fn abort(&mut self, error: &AuthError, written: Vec<FlightRecord>, out: &mut Outbound) {
+        let from_openssl = written.into_iter().find(|part| part.kind == ALERT).map(|part| part.content);
+        if let Some(content) = from_openssl.or_else(|| alert::for_cause(error.cause).map(Vec::from)) {
+            self.flight.parts =
+                vec![FlightRecord { kind: ALERT, protected: self.has_sent_protected, content }];
             self.flight.transmissions = 0;
-            self.flight.transmit(self.channel.as_mut(), self.route, out);
+            self.flight.transmit(self.record_layer.as_mut(), self.route, out);
         }
     }
 
-    pub fn finish(self) -> Option<Finished> {
-        let Self { route, channel, flight, early_data, .. } = self;
-        Some(Finished { route, channel: channel?, max_fragment: flight.max_fragment, flight, early_data })
+    pub fn finish(self) -> Option<CompletedHandshake> {
+        let Self { route, record_layer, flight, early_data, .. } = self;
+        Some(CompletedHandshake {
+            route,
+            record_layer: record_layer?,
+            max_fragment: flight.max_fragment,
+            flight,
+            early_data,
+        })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::reader::Reader;
+use super::reader::TlsReader;
 use crate::model::identity::{AuthCause, AuthError};
 
 pub const CLIENT_HELLO: u8 = 1;
@@ -30,7 +30,7 @@ pub struct Fragment<'a> {
 impl<'a> Fragment<'a> {
     /// The well-formed fragments at the start of a record's content.
     pub fn all(content: &'a [u8]) -> impl Iterator<Item = Self> {
-        let mut reader = Reader(content);
+        let mut reader = TlsReader(content);
         std::iter::from_fn(move || {
             let kind = reader.u8()?;
             let length = reader.u24()?;
@@ -64,13 +64,13 @@ impl<'a> Fragment<'a> {
 }
 
 /// A whole handshake message.
-pub struct Message {
+pub struct HandshakeMessage {
     pub kind: u8,
     pub sequence: u16,
     pub body: Vec<u8>,
 }
 
-impl Message {
+impl HandshakeMessage {
     pub fn as_fragment(&self) -> Fragment<'_> {
         Fragment {
             kind: self.kind,
@@ -90,7 +90,7 @@ pub struct Reassembly {
 }
 
 struct Partial {
-    message: Message,
+    message: HandshakeMessage,
     have: Vec<bool>,
     missing: usize,
 }
@@ -118,7 +118,7 @@ impl Reassembly {
             }
         }
         let partial = self.partial.entry(sequence).or_insert_with(|| Partial {
-            message: Message { kind, sequence, body: vec![0; length] },
+            message: HandshakeMessage { kind, sequence, body: vec![0; length] },
             have: vec![false; length],
             missing: length,
         });
@@ -135,11 +135,11 @@ impl Reassembly {
     }
 
     /// The next message, if it is complete.
-    pub fn peek(&self) -> Option<&Message> {
+    pub fn peek(&self) -> Option<&HandshakeMessage> {
         self.partial.get(&self.next).filter(|partial| partial.missing == 0).map(|partial| &partial.message)
     }
 
-    pub fn pop(&mut self) -> Option<Message> {
+    pub fn pop(&mut self) -> Option<HandshakeMessage> {
         self.peek()?;
         let partial = self.partial.remove(&self.next)?;
         self.next += 1;

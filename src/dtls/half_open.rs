@@ -7,13 +7,13 @@ use std::{sync::Arc, time::Instant};
 
 use super::{
     connection_id::{CID_LEN, cid_of},
-    context::{ServerContext, Slots},
+    context::{CallbackState, ServerContext},
     engine::Engine,
-    flight::{Part, Rejected, Transport},
-    fragment::{CLIENT_KEY_EXCHANGE, Message},
+    flight::{FlightRecord, HandshakeTransport, Rejected},
+    fragment::{CLIENT_KEY_EXCHANGE, HandshakeMessage},
     hello::{ClientHello, HelloId},
     outbound::Outbound,
-    reader::Reader,
+    reader::TlsReader,
     record::Record,
     resumption::{Resumable, ResumptionCache},
     session::Session,
@@ -37,8 +37,8 @@ pub struct HalfOpen {
     pub id: SessionId,
     pub hello: HelloId,
     pub started: Instant,
-    transport: Transport,
-    slots: Arc<Slots>,
+    transport: HandshakeTransport,
+    callback_state: Arc<CallbackState>,
     stage: Stage,
     /// Home from the worker. `None` before the first job and during each.
     engine: Option<Box<Engine>>,
@@ -47,30 +47,30 @@ pub struct HalfOpen {
     /// The credential of the session on offer. It counts only if OpenSSL does resume.
     offered: Option<Arc<Credential>>,
     /// Why the PSK identity got a random key. The peer is not told.
-    psk_refusal: Option<AuthError>,
+    psk_error: Option<AuthError>,
 }
 
 enum Stage {
-    Hello,
-    Peer,
-    Worker,
+    AwaitingHello,
+    AwaitingPeer,
+    AwaitingWorker,
     /// Asking whether the session that the hello names may still be resumed.
-    Resuming(Resumable),
+    LookingUpResumption(Resumable),
     /// Asking for the key of a PSK identity.
-    Keying,
+    LookingUpPsk,
     /// Asking about the proven credential, with our last flight held back.
-    Admitting(Vec<Part>),
+    Admitting(Vec<FlightRecord>),
 }
 
 /// What a handshake needs next.
 pub enum Step {
     Wait,
     Run(HandshakeJob),
-    Ask { credential: Arc<Credential>, proven: bool },
+    LookUp { credential: Arc<Credential>, proven: bool },
 }
 
 /// What every handshake draws on.
-pub struct Shared {
+pub struct HandshakeResources {
     pub context: ServerContext,
     pub anchors: Arc<Anchors>,
     pub resumable: ResumptionCache,
@@ -93,14 +93,17 @@ impl HalfOpen {
             hello,
             started: now,
             // Our records go on from the hello's number, which lies past that of our HelloVerifyRequest.
-            transport: Transport::new(route, hello.sequence, record.number.min(1 << 47)),
-            slots: Arc::new(Slots { own_cid: cid_of(id).to_vec(), ..Slots::default() }),
-            stage: Stage::Hello,
+            transport: HandshakeTransport::new(route, hello.sequence, record.number.min(1 << 47)),
+            callback_state: Arc::new(CallbackState {
+                own_cid: cid_of(id).to_vec(),
+                ..CallbackState::default()
+            }),
+            stage: Stage::AwaitingHello,
             engine: None,
             max_fragment: None,
             credential: None,
             offered: None,
-            psk_refusal: None,
+            psk_error: None,
         }
     }
 
@@ -108,7 +111,7 @@ impl HalfOpen {
         self.transport.route
     }
 
-    pub fn transport(&mut self) -> &mut Transport {
+    pub fn transport(&mut self) -> &mut HandshakeTransport {
         &mut self.transport
     }
 
@@ -118,81 +121,82 @@ impl HalfOpen {
     }
 
     /// Whether a record that the transport rejected ends the handshake, and why.
-    pub fn verdict(&mut self, rejected: Rejected) -> Option<AuthError> {
+    pub fn fatal_error(&mut self, rejected: Rejected) -> Option<AuthError> {
         match rejected {
-            Rejected::Fatal(refusal) => Some(refusal),
-            Rejected::UnreadableFinished if self.slots.psk.get().is_some() => Some(
+            Rejected::Fatal(error) => Some(error),
+            Rejected::UnreadableFinished if self.callback_state.psk.get().is_some() => Some(
                 AuthCause::WrongPsk.because("the PSK identity is known, but the device used another key"),
             ),
             Rejected::UnreadableFinished | Rejected::Dropped(_) => None,
         }
     }
 
-    pub fn timeout(&self) -> AuthError {
+    pub fn timeout_error(&self) -> AuthError {
         AuthCause::Timeout.because(match self.stage {
-            Stage::Hello => "the rest of a fragmented ClientHello never came",
-            Stage::Peer if self.transport.messages.next_sequence() <= self.hello.sequence + 1 => {
+            Stage::AwaitingHello => "the rest of a fragmented ClientHello never came",
+            Stage::AwaitingPeer if self.transport.messages.next_sequence() <= self.hello.sequence + 1 => {
                 "the device never answered our ServerHello; it may not receive our datagrams, or it may have \
                  rejected our certificate without an alert"
             }
-            Stage::Peer => "the device's last flight never arrived whole",
+            Stage::AwaitingPeer => "the device's last flight never arrived whole",
             _ => "the broker was too busy to finish the handshake",
         })
     }
 
     /// Tells the peer, and returns the cause that the operator should see.
-    pub fn abort(&mut self, refusal: AuthError, out: &mut Outbound) -> AuthError {
+    pub fn abort(&mut self, error: AuthError, out: &mut Outbound) -> AuthError {
         let written = self.engine.as_mut().map(|engine| engine.take_output()).unwrap_or_default();
-        self.transport.abort(&refusal, written, out);
-        self.psk_refusal.take().unwrap_or(refusal)
+        self.transport.abort(&error, written, out);
+        self.psk_error.take().unwrap_or(error)
     }
 
     /// Acts on the peer's next message, if it is whole and nothing else is under way.
-    pub fn advance(&mut self, shared: &mut Shared, now: Now) -> Result<Step, AuthError> {
+    pub fn advance(&mut self, resources: &mut HandshakeResources, now: Now) -> Result<Step, AuthError> {
         let Some(message) = self.transport.messages.peek() else { return Ok(Step::Wait) };
         match self.stage {
-            Stage::Hello => {
+            Stage::AwaitingHello => {
                 let hello = ClientHello::parse(&message.body)
                     .ok_or_else(|| AuthCause::Protocol.because("malformed ClientHello"))?;
-                let resumable = shared.resumable.get(hello.session_id);
+                let resumable = resources.resumable.get(hello.session_id);
                 self.max_fragment = hello.max_fragment_length();
                 self.transport.limit_fragments(self.max_fragment);
                 if let Some(resumable) = resumable {
                     let credential = resumable.credential.clone();
-                    self.stage = Stage::Resuming(resumable);
-                    return Ok(Step::Ask { credential, proven: false });
+                    self.stage = Stage::LookingUpResumption(resumable);
+                    return Ok(Step::LookUp { credential, proven: false });
                 }
             }
-            Stage::Peer if message.kind == CLIENT_KEY_EXCHANGE && self.lacks_psk() => {
-                let identity = Reader(&message.body).vec16().filter(|id| id.len() <= MAX_PSK_IDENTITY);
+            Stage::AwaitingPeer if message.kind == CLIENT_KEY_EXCHANGE && self.needs_psk() => {
+                let identity = TlsReader(&message.body).vec16().filter(|id| id.len() <= MAX_PSK_IDENTITY);
                 let identity =
                     identity.ok_or_else(|| AuthCause::Protocol.because("malformed PSK identity"))?;
                 let credential = self.credential.insert(Arc::new(Credential::Psk(identity.into()))).clone();
-                self.stage = Stage::Keying;
-                return Ok(Step::Ask { credential, proven: false });
+                self.stage = Stage::LookingUpPsk;
+                return Ok(Step::LookUp { credential, proven: false });
             }
-            Stage::Peer => {}
+            Stage::AwaitingPeer => {}
             _ => return Ok(Step::Wait),
         }
-        Ok(self.job(shared, now))
+        Ok(self.job(resources, now))
     }
 
-    fn lacks_psk(&self) -> bool {
-        self.slots.psk.get().is_none() && self.engine.as_ref().is_some_and(|engine| engine.uses_psk())
+    fn needs_psk(&self) -> bool {
+        self.callback_state.psk.get().is_none()
+            && self.engine.as_ref().is_some_and(|engine| engine.uses_psk())
     }
 
-    fn job(&mut self, shared: &Shared, now: Now) -> Step {
+    fn job(&mut self, resources: &HandshakeResources, now: Now) -> Step {
         // A hello goes alone: the suite that it settles decides what the next message needs.
-        let most = if self.engine.is_some() { usize::MAX } else { 1 };
-        self.stage = Stage::Worker;
+        let max_messages = if self.engine.is_some() { usize::MAX } else { 1 };
+        self.stage = Stage::AwaitingWorker;
         Step::Run(HandshakeJob {
             id: self.id,
             engine: self.engine.take(),
-            context: shared.context.clone(),
-            slots: self.slots.clone(),
+            context: resources.context.clone(),
+            callback_state: self.callback_state.clone(),
             max_fragment: self.max_fragment,
-            messages: std::iter::from_fn(|| self.transport.messages.pop()).take(most).collect(),
-            anchors: self.credential.is_none().then(|| shared.anchors.clone()),
+            messages: std::iter::from_fn(|| self.transport.messages.pop()).take(max_messages).collect(),
+            anchors: self.credential.is_none().then(|| resources.anchors.clone()),
             now: now.wall,
         })
     }
@@ -200,7 +204,7 @@ impl HalfOpen {
     pub fn job_done(
         &mut self,
         result: HandshakeJobResult,
-        shared: &mut Shared,
+        resources: &mut HandshakeResources,
         now: Now,
         out: &mut Outbound,
     ) -> Result<Step, AuthError> {
@@ -213,23 +217,24 @@ impl HalfOpen {
             self.credential = self.offered.clone();
         }
         let flight = engine.take_output();
-        let channel = engine.take_channel();
+        let record_layer = engine.take_record_layer();
         if engine.is_complete() {
             let credential = self.credential.clone();
             let credential =
                 credential.ok_or_else(|| AuthCause::NoCertificate.because("the device proved nothing"))?;
-            self.transport.settle();
+            self.transport.stop_retransmitting();
             self.stage = Stage::Admitting(flight);
-            return Ok(Step::Ask { credential, proven: true });
+            return Ok(Step::LookUp { credential, proven: true });
         }
-        if let Some(Err(rejected)) = channel.map(|channel| self.transport.install(channel, CID_LEN, out))
-            && let Some(refusal) = self.verdict(rejected)
+        if let Some(Err(rejected)) =
+            record_layer.map(|record_layer| self.transport.install(record_layer, CID_LEN, out))
+            && let Some(error) = self.fatal_error(rejected)
         {
-            return Err(refusal);
+            return Err(error);
         }
         self.transport.send(flight, now.instant, out);
-        self.stage = Stage::Peer;
-        self.advance(shared, now)
+        self.stage = Stage::AwaitingPeer;
+        self.advance(resources, now)
     }
 
     /// Whether the store's next answer is the last, to be given to [`Self::establish`].
@@ -238,37 +243,37 @@ impl HalfOpen {
     }
 
     /// Takes the store's answer about a credential that is not yet proven.
-    pub fn answered(
+    pub fn on_lookup_result(
         &mut self,
         answer: Result<Admission, AuthError>,
-        shared: &Shared,
+        resources: &HandshakeResources,
         now: Now,
     ) -> Result<Step, AuthError> {
         match (&self.stage, answer) {
-            (_, Err(refusal)) if refusal.cause == AuthCause::StoreDown => return Err(refusal),
-            (Stage::Resuming(resumable), Ok(_)) => {
-                self.slots.resume.get_or_init(|| resumable.state.clone());
+            (_, Err(error)) if error.cause == AuthCause::StoreDown => return Err(error),
+            (Stage::LookingUpResumption(resumable), Ok(_)) => {
+                self.callback_state.resume.get_or_init(|| resumable.state.clone());
                 self.offered = Some(resumable.credential.clone());
             }
             // A full handshake follows, in which the device can show a newer certificate.
-            (Stage::Resuming(_), Err(_)) => {}
-            (Stage::Keying, answer) => {
+            (Stage::LookingUpResumption(_), Err(_)) => {}
+            (Stage::LookingUpPsk, answer) => {
                 // Without a key the handshake goes on under a random one, and fails as a wrong key does.
-                let key = answer.map_err(|refusal| self.psk_refusal = Some(refusal)).ok().and_then(|a| a.psk);
-                self.slots
+                let key = answer.map_err(|error| self.psk_error = Some(error)).ok().and_then(|a| a.psk);
+                self.callback_state
                     .psk
                     .get_or_init(|| key.unwrap_or_else(|| Secret::new(random::bytes::<32>().into())));
             }
             _ => return Ok(Step::Wait),
         }
-        Ok(self.job(shared, now))
+        Ok(self.job(resources, now))
     }
 
     /// Sends the last flight and frees OpenSSL's state.
     pub fn establish(
         mut self,
         principal: Principal,
-        shared: &mut Shared,
+        resources: &mut HandshakeResources,
         now: Now,
         out: &mut Outbound,
     ) -> Option<Established> {
@@ -279,7 +284,7 @@ impl HalfOpen {
         };
         let resumed = engine.is_resumed();
         if !resumed && let Some((id, state)) = engine.export() {
-            shared.resumable.insert(id, Resumable { state, credential: credential.clone() });
+            resources.resumable.insert(id, Resumable { state, credential: credential.clone() });
         }
         self.transport.send(flight, now.instant, out);
         let mut finished = self.transport.finish()?;
@@ -299,9 +304,9 @@ pub struct HandshakeJob {
     pub id: SessionId,
     engine: Option<Box<Engine>>,
     context: ServerContext,
-    slots: Arc<Slots>,
+    callback_state: Arc<CallbackState>,
     max_fragment: Option<u16>,
-    messages: Vec<Message>,
+    messages: Vec<HandshakeMessage>,
     /// Set while the peer's chain is still to be verified.
     anchors: Option<Arc<Anchors>>,
     now: Timestamp,
@@ -325,8 +330,8 @@ impl HandshakeJob {
             Some(engine) => engine,
             None => self.engine.insert(Box::new(
                 self.context
-                    .start(self.slots.clone())
-                    .and_then(|ssl| Engine::new(ssl, self.slots.clone(), self.max_fragment))
+                    .start(self.callback_state.clone())
+                    .and_then(|ssl| Engine::new(ssl, self.callback_state.clone(), self.max_fragment))
                     .map_err(|error| AuthCause::Overloaded.because(format!("OpenSSL failed: {error}")))?,
             )),
         };

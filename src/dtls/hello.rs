@@ -1,6 +1,6 @@
 //! What we read from a ClientHello ourselves: enough for cookies, resumption, record sizes and diagnosis.
 
-use super::reader::Reader;
+use super::reader::TlsReader;
 
 const MAX_FRAGMENT_LENGTH: u16 = 1;
 
@@ -9,7 +9,7 @@ pub struct ClientHello<'a> {
     pub random: [u8; 32],
     pub session_id: &'a [u8],
     pub cookie: &'a [u8],
-    rest: Reader<'a>,
+    rest: TlsReader<'a>,
 }
 
 /// Tells one ClientHello from another: by its random, and by its message sequence number, which rises each time
@@ -22,7 +22,7 @@ pub struct HelloId {
 
 impl<'a> ClientHello<'a> {
     pub fn parse(body: &'a [u8]) -> Option<Self> {
-        let mut reader = Reader(body);
+        let mut reader = TlsReader(body);
         let _version = reader.u16()?;
         Some(Self {
             random: reader.array()?,
@@ -33,7 +33,7 @@ impl<'a> ClientHello<'a> {
     }
 
     pub fn suites(&self) -> impl Iterator<Item = u16> {
-        let mut suites = Reader({ self.rest }.vec16().unwrap_or_default());
+        let mut suites = TlsReader({ self.rest }.vec16().unwrap_or_default());
         std::iter::from_fn(move || suites.u16())
     }
 
@@ -42,7 +42,7 @@ impl<'a> ClientHello<'a> {
         let mut reader = self.rest;
         let _suites = reader.vec16()?;
         let _compressions = reader.vec8()?;
-        let mut extensions = Reader(reader.vec16()?);
+        let mut extensions = TlsReader(reader.vec16()?);
         loop {
             if let (MAX_FRAGMENT_LENGTH, [code @ 1..=4]) = (extensions.u16()?, extensions.vec16()?) {
                 return Some(256 << code);

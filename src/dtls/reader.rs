@@ -1,9 +1,9 @@
 //! Reads TLS's big-endian numbers and length-prefixed vectors without ever running past the end.
 
 #[derive(Clone, Copy)]
-pub struct Reader<'a>(pub &'a [u8]);
+pub struct TlsReader<'a>(pub &'a [u8]);
 
-impl<'a> Reader<'a> {
+impl<'a> TlsReader<'a> {
     pub fn take(&mut self, length: usize) -> Option<&'a [u8]> {
         self.0.split_off(..length)
     }

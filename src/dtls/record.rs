@@ -3,9 +3,9 @@
 use serde::{Deserialize, Serialize};
 
 use super::{
-    cipher::{Cipher, Key},
+    cipher::{Cipher, TrafficKey},
     dropped::Dropped,
-    reader::Reader,
+    reader::TlsReader,
 };
 
 pub const CHANGE_CIPHER_SPEC: u8 = 20;
@@ -74,7 +74,7 @@ impl Record<'_> {
 /// The records of a datagram, for a receiver whose Connection IDs have `cid_len` bytes.
 /// An error, if any, is the last item.
 pub fn records(datagram: &[u8], cid_len: usize) -> impl Iterator<Item = Result<Record<'_>, Dropped>> {
-    let mut rest = Some(Reader(datagram));
+    let mut rest = Some(TlsReader(datagram));
     std::iter::from_fn(move || {
         let mut reader = rest.take()?;
         let record = read(&mut reader, cid_len).ok_or(Dropped::Malformed);
@@ -83,7 +83,7 @@ pub fn records(datagram: &[u8], cid_len: usize) -> impl Iterator<Item = Result<R
     })
 }
 
-fn read<'a>(reader: &mut Reader<'a>, cid_len: usize) -> Option<Record<'a>> {
+fn read<'a>(reader: &mut TlsReader<'a>, cid_len: usize) -> Option<Record<'a>> {
     let kind = reader.u8()?;
     let version = reader.array()?;
     let number = u64::from_be_bytes(reader.array()?);
@@ -98,11 +98,11 @@ fn read<'a>(reader: &mut Reader<'a>, cid_len: usize) -> Option<Record<'a>> {
 
 /// The keys and counters of one end of a session. It cannot be cloned, so one counter owns all nonces.
 #[derive(Serialize, Deserialize)]
-pub struct Channel {
+pub struct RecordLayer {
     cipher: Cipher,
-    read: Key,
-    write: Key,
-    window: Window,
+    read: TrafficKey,
+    write: TrafficKey,
+    window: ReplayWindow,
     next_sequence: u64,
     /// Whether the peer puts our Connection ID on its records.
     receives_cid: bool,
@@ -112,15 +112,29 @@ pub struct Channel {
 
 /// What an authentic record held, besides its plaintext.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Opened {
+pub struct OpenedRecord {
     pub kind: u8,
     /// No record with a higher number has arrived yet.
     pub newest: bool,
 }
 
-impl Channel {
-    pub fn new(cipher: Cipher, read: Key, write: Key, receives_cid: bool, peer_cid: Box<[u8]>) -> Self {
-        Self { cipher, read, write, window: Window::default(), next_sequence: 0, receives_cid, peer_cid }
+impl RecordLayer {
+    pub fn new(
+        cipher: Cipher,
+        read: TrafficKey,
+        write: TrafficKey,
+        receives_cid: bool,
+        peer_cid: Box<[u8]>,
+    ) -> Self {
+        Self {
+            cipher,
+            read,
+            write,
+            window: ReplayWindow::default(),
+            next_sequence: 0,
+            receives_cid,
+            peer_cid,
+        }
     }
 
     pub fn receives_cid(&self) -> bool {
@@ -174,7 +188,7 @@ impl Channel {
     }
 
     /// Authenticates `record` and leaves its content in `plaintext`. A refused record changes nothing.
-    pub fn open(&mut self, record: &Record<'_>, plaintext: &mut Vec<u8>) -> Result<Opened, Dropped> {
+    pub fn open(&mut self, record: &Record<'_>, plaintext: &mut Vec<u8>) -> Result<OpenedRecord, Dropped> {
         let sequence = record.number ^ EPOCH_1;
         if sequence >= EPOCH_1
             || record.version != DTLS_1_2
@@ -186,7 +200,7 @@ impl Channel {
             return Err(Dropped::Replayed);
         }
         let kind = self.decrypt(record, plaintext).ok_or(Dropped::NotAuthentic)?;
-        Ok(Opened { kind, newest: self.window.mark(sequence) })
+        Ok(OpenedRecord { kind, newest: self.window.mark(sequence) })
     }
 
     fn decrypt(&self, record: &Record<'_>, plaintext: &mut Vec<u8>) -> Option<u8> {
@@ -207,14 +221,14 @@ impl Channel {
 
 /// Which of the latest 64 sequence numbers have arrived (RFC 6347 4.1.2.6).
 #[derive(Default, Serialize, Deserialize)]
-struct Window {
+struct ReplayWindow {
     /// One more than the highest number seen.
     end: u64,
     /// Bit `i` stands for number `end - 1 - i`.
     seen: u64,
 }
 
-impl Window {
+impl ReplayWindow {
     fn admits(&self, sequence: u64) -> bool {
         self.end.checked_sub(sequence + 1).is_none_or(|age| age < 64 && self.seen >> age & 1 == 0)
     }

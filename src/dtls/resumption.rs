@@ -30,8 +30,8 @@ impl ResumptionCache {
 
     pub fn get(&mut self, id: &[u8]) -> Option<Resumable> {
         let kept = self.entries.to_back(<&[u8; 32]>::try_from(id).ok()?)?;
-        let (place, state) = kept.state.expose().split_first()?;
-        let (before, after) = state.split_at_checked(usize::from(*place))?;
+        let (id_offset, state) = kept.state.expose().split_first()?;
+        let (before, after) = state.split_at_checked(usize::from(*id_offset))?;
         Some(Resumable {
             state: Secret::new([before, id, after].concat()),
             credential: kept.credential.clone(),
@@ -40,9 +40,9 @@ impl ResumptionCache {
 
     pub fn insert(&mut self, id: [u8; 32], Resumable { state, credential }: Resumable) {
         let state = state.expose();
-        let without_id = (0..=u8::MAX).find_map(|place| {
-            let (before, rest) = state.split_at_checked(place.into())?;
-            Some(Secret::new([&[place], before, rest.strip_prefix(&id)?].concat()))
+        let without_id = (0..=u8::MAX).find_map(|id_offset| {
+            let (before, rest) = state.split_at_checked(id_offset.into())?;
+            Some(Secret::new([&[id_offset], before, rest.strip_prefix(&id)?].concat()))
         });
         self.entries.extend(without_id.map(|state| (id, Resumable { state, credential })));
         if self.entries.len() > self.capacity {

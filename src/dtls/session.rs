@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::{
     alert,
     dropped::Dropped,
-    flight::{Finished, Flight},
+    flight::{CompletedHandshake, Flight},
     fragment::FINISHED,
     outbound::Outbound,
-    record::{ALERT, APPLICATION_DATA, Channel, HANDSHAKE, Record},
+    record::{ALERT, APPLICATION_DATA, HANDSHAKE, Record, RecordLayer},
 };
 use crate::model::route::Route;
 
@@ -19,10 +19,10 @@ const MAX_PLAINTEXT: u16 = 1120;
 /// How many times its own size a record from a new address lets us send there.
 const AMPLIFICATION: usize = 3;
 /// What each further record from that address adds: room for one answer.
-const ONE_ANSWER: usize = 1232;
+const ONE_RESPONSE: usize = 1232;
 
 pub struct Session {
-    channel: Channel,
+    record_layer: RecordLayer,
     route: Route,
     max_plaintext: u16,
     /// Our last handshake flight, until application data proves that it arrived.
@@ -45,7 +45,8 @@ pub enum Received {
 /// A session as it is kept across a clean restart.
 #[derive(Serialize, Deserialize)]
 pub struct SavedSession {
-    channel: Channel,
+    #[serde(rename = "channel")]
+    record_layer: RecordLayer,
     route: Route,
     max_plaintext: u16,
     allowance: Option<u32>,
@@ -53,12 +54,12 @@ pub struct SavedSession {
 
 impl Session {
     /// `sent_last` tells whether the handshake's final flight was ours.
-    pub(super) fn new(handshake: Finished, sent_last: bool) -> Self {
-        let Finished { route, channel, flight, max_fragment, .. } = handshake;
+    pub(super) fn new(handshake: CompletedHandshake, sent_last: bool) -> Self {
+        let CompletedHandshake { route, record_layer, flight, max_fragment, .. } = handshake;
         // With a Connection ID the content type takes one byte of the plaintext.
         let max_plaintext = max_fragment.map_or(MAX_PLAINTEXT, |limit| MAX_PLAINTEXT.min(limit - 1));
         Self {
-            channel,
+            record_layer,
             route,
             max_plaintext,
             last_flight: sent_last.then(|| Box::new(flight)),
@@ -72,7 +73,7 @@ impl Session {
 
     /// Whether the peer's records carry a Connection ID, so that its address does not identify it.
     pub fn has_cid(&self) -> bool {
-        self.channel.receives_cid()
+        self.record_layer.receives_cid()
     }
 
     pub fn max_plaintext(&self) -> usize {
@@ -80,7 +81,7 @@ impl Session {
     }
 
     pub fn is_worn_out(&self) -> bool {
-        self.channel.is_worn_out()
+        self.record_layer.is_worn_out()
     }
 
     /// Authenticates a record that came by `route`, and leaves application data in `plaintext`.
@@ -91,16 +92,16 @@ impl Session {
         plaintext: &mut Vec<u8>,
         out: &mut Outbound,
     ) -> Result<Received, Dropped> {
-        let opened = self.channel.open(record, plaintext)?;
+        let opened = self.record_layer.open(record, plaintext)?;
         match opened.kind {
             APPLICATION_DATA => {
                 self.last_flight = None;
-                Ok(Received::Data { moved: self.follow(route, record.wire_len(), opened.newest) })
+                Ok(Received::Data { moved: self.update_route(route, record.wire_len(), opened.newest) })
             }
-            ALERT if alert::ending(plaintext).is_some() => Ok(Received::Closed),
+            ALERT if alert::as_error(plaintext).is_some() => Ok(Received::Closed),
             HANDSHAKE if plaintext.first() == Some(&FINISHED) => {
                 if let Some(flight) = &mut self.last_flight {
-                    flight.transmit(Some(&mut self.channel), self.route, out);
+                    flight.transmit(Some(&mut self.record_layer), self.route, out);
                 }
                 Ok(Received::Handled)
             }
@@ -109,13 +110,13 @@ impl Session {
     }
 
     /// RFC 9146 6: only an authentic record, newer than all before it, moves the session.
-    fn follow(&mut self, route: Route, size: usize, newest: bool) -> bool {
+    fn update_route(&mut self, route: Route, size: usize, newest: bool) -> bool {
         let moved = route != self.route && newest;
         if moved {
             self.route = route;
             self.allowance = Some((AMPLIFICATION * size) as u32);
         } else if let Some(allowance) = self.allowance.as_mut().filter(|_| route == self.route) {
-            *allowance = (*allowance).max(ONE_ANSWER as u32);
+            *allowance = (*allowance).max(ONE_RESPONSE as u32);
         }
         moved
     }
@@ -127,31 +128,31 @@ impl Session {
 
     /// How much plaintext the next record may hold, if the address is still on probation.
     pub fn allowance(&self) -> Option<usize> {
-        self.allowance.map(|bytes| (bytes as usize).saturating_sub(self.channel.overhead()))
+        self.allowance.map(|bytes| (bytes as usize).saturating_sub(self.record_layer.overhead()))
     }
 
     /// Sends application data. The caller keeps within [`Self::allowance`], which this uses up.
     pub fn send(&mut self, plaintext: &[u8], out: &mut Outbound) {
         if let Some(allowance) = &mut self.allowance {
-            *allowance = allowance.saturating_sub((plaintext.len() + self.channel.overhead()) as u32);
+            *allowance = allowance.saturating_sub((plaintext.len() + self.record_layer.overhead()) as u32);
         }
-        out.push(self.route, |datagram| self.channel.seal(APPLICATION_DATA, plaintext, datagram));
+        out.push(self.route, |datagram| self.record_layer.seal(APPLICATION_DATA, plaintext, datagram));
     }
 
     /// Sends a record of any type.
     #[cfg(any(test, feature = "fuzzing"))]
     pub fn send_as(&mut self, kind: u8, content: &[u8], out: &mut Outbound) {
-        out.push(self.route, |datagram| self.channel.seal(kind, content, datagram));
+        out.push(self.route, |datagram| self.record_layer.seal(kind, content, datagram));
     }
 
     pub fn close(mut self, out: &mut Outbound) {
-        out.push(self.route, |datagram| self.channel.seal(ALERT, &alert::CLOSE_NOTIFY, datagram));
+        out.push(self.route, |datagram| self.record_layer.seal(ALERT, &alert::CLOSE_NOTIFY, datagram));
     }
 
     /// Ends the session here, so that it can go on elsewhere.
     pub fn save(self) -> SavedSession {
-        let Self { channel, route, max_plaintext, allowance, .. } = self;
-        SavedSession { channel, route, max_plaintext, allowance }
+        let Self { record_layer, route, max_plaintext, allowance, .. } = self;
+        SavedSession { record_layer, route, max_plaintext, allowance }
     }
 }
 
@@ -161,8 +162,8 @@ impl SavedSession {
     /// It skips one sequence number for each microsecond of `age`. No session sends that fast, so if the same
     /// save was restored before, that run's numbers, and with them its nonces, all lie behind.
     pub fn restore(self, age: Duration) -> Session {
-        let Self { mut channel, route, max_plaintext, allowance } = self;
-        channel.skip(u64::try_from(age.as_micros()).unwrap_or(u64::MAX));
-        Session { channel, route, max_plaintext, last_flight: None, allowance }
+        let Self { mut record_layer, route, max_plaintext, allowance } = self;
+        record_layer.skip(u64::try_from(age.as_micros()).unwrap_or(u64::MAX));
+        Session { record_layer, route, max_plaintext, last_flight: None, allowance }
     }
 }

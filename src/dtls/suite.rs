@@ -88,12 +88,12 @@ mod tests {
             let known = ssl.bytes_to_cipher_list(&suite.id.to_be_bytes(), false).unwrap().suites;
             assert_eq!(known[0].name(), suite.openssl_name);
             let registered = known[0].standard_name().unwrap();
-            let ending = match Suite::with_id(suite.id).unwrap().cipher {
+            let suffix = match Suite::with_id(suite.id).unwrap().cipher {
                 Cipher::Aes128Ccm8 => "_WITH_AES_128_CCM_8",
                 Cipher::Aes128Gcm => "_WITH_AES_128_GCM_SHA256",
                 Cipher::ChaCha20Poly1305 => "_WITH_CHACHA20_POLY1305_SHA256",
             };
-            assert!(registered.ends_with(ending), "{registered}");
+            assert!(registered.ends_with(suffix), "{registered}");
             assert_eq!(registered.starts_with("TLS_PSK_"), suite.authentication == Authentication::Psk);
         }
         assert!(Suite::with_id(0xc02c).is_none());

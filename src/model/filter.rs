@@ -21,7 +21,7 @@ impl TopicFilter {
         let mut has_ended = false;
         let check = |segment: &str| {
             if has_ended {
-                return Err(PathError::AfterRest);
+                return Err(PathError::MultiLevelNotLast);
             }
             has_ended = segment == REST;
             if Self::is_wildcard(segment) { Ok(()) } else { check_segment(segment) }
@@ -55,15 +55,15 @@ impl TopicFilter {
         if self.segments().next().is_some_and(Self::is_wildcard) && topic.as_str().starts_with('$') {
             return false;
         }
-        let mut theirs = topic.segments();
-        for own in self.segments() {
-            match (own, theirs.next()) {
+        let mut topic_segments = topic.segments();
+        for expected in self.segments() {
+            match (expected, topic_segments.next()) {
                 (REST, _) => return true,
-                (_, Some(segment)) if own == ONE || own == segment => {}
+                (_, Some(segment)) if expected == ONE || expected == segment => {}
                 _ => return false,
             }
         }
-        theirs.next().is_none()
+        topic_segments.next().is_none()
     }
 }
 
@@ -106,6 +106,6 @@ mod tests {
             let found = topics.into_iter().filter(|topic| filter.matches(&TopicPath::parse(topic).unwrap()));
             assert_eq!(found.collect::<Vec<_>>().join(" "), expected, "{filter}");
         }
-        assert_eq!(TopicFilter::parse("a/#/b"), Err(PathError::AfterRest));
+        assert_eq!(TopicFilter::parse("a/#/b"), Err(PathError::MultiLevelNotLast));
     }
 }

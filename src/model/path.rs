@@ -145,7 +145,7 @@ pub enum PathError {
     #[error("a topic may not be named + or #")]
     Wildcard,
     #[error("# may only be the last segment")]
-    AfterRest,
+    MultiLevelNotLast,
     #[error("/ inside a path segment")]
     Slash,
     #[error("control character in a path segment")]

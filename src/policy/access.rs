@@ -93,9 +93,9 @@ impl Access {
         self.0.policy.decide(self.subject(), action, topic).is_allowed()
     }
 
-    /// See [`Policy::mentions`].
+    /// See [`Policy::allows_anywhere`].
     pub fn allows_anywhere(&self, action: Action) -> bool {
-        self.0.policy.mentions(self.subject(), action)
+        self.0.policy.allows_anywhere(self.subject(), action)
     }
 
     pub fn permit(&self, action: Action, topic: &TopicPath) -> Result<Permit, Denied> {

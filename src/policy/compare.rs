@@ -29,15 +29,15 @@ pub struct Difference {
 
 /// Remembers its results, since most devices differ only in a name that no rule mentions.
 pub struct Comparison<'a> {
-    old: Side<'a>,
-    new: Side<'a>,
+    old: IndexedPolicy<'a>,
+    new: IndexedPolicy<'a>,
     mentioned: HashSet<&'a str>,
     /// One more than the segments of the longest pattern. Longer topics fare the same.
     depth: usize,
-    known: HashMap<(&'a str, &'a [String]), Vec<Difference>>,
+    cache: HashMap<(&'a str, &'a [String]), Vec<Difference>>,
 }
 
-struct Side<'a> {
+struct IndexedPolicy<'a> {
     policy: &'a Policy,
     by_who: HashMap<&'a Who, Vec<&'a Rule>>,
 }
@@ -68,7 +68,13 @@ impl<'a> Comparison<'a> {
                 }
             }
         }
-        Self { old: Side::new(old), new: Side::new(new), mentioned, depth, known: HashMap::new() }
+        Self {
+            old: IndexedPolicy::new(old),
+            new: IndexedPolicy::new(new),
+            mentioned,
+            depth,
+            cache: HashMap::new(),
+        }
     }
 
     pub fn of(&mut self, subject: Subject<'a>) -> &[Difference] {
@@ -78,7 +84,7 @@ impl<'a> Comparison<'a> {
             SOME_DEVICE
         };
         let subject = Subject { name, ..subject };
-        self.known.entry((name, subject.roles)).or_insert_with(|| {
+        self.cache.entry((name, subject.roles)).or_insert_with(|| {
             let mut found = BTreeMap::<_, Vec<Action>>::new();
             for action in Action::ALL {
                 for (gained, from, to) in [(true, &self.old, &self.new), (false, &self.new, &self.old)] {
@@ -104,8 +110,8 @@ struct Gain<'a> {
 
 /// The regions with topics that `to` allows and `from` does not, and whether each has other topics too.
 fn gains<'a>(
-    from: &Side<'a>,
-    to: &Side<'a>,
+    from: &IndexedPolicy<'a>,
+    to: &IndexedPolicy<'a>,
     subject: Subject<'a>,
     action: Action,
     depth: usize,
@@ -138,7 +144,7 @@ fn gains<'a>(
     gains
 }
 
-impl<'a> Side<'a> {
+impl<'a> IndexedPolicy<'a> {
     fn new(policy: &'a Policy) -> Self {
         let mut by_who = HashMap::<_, Vec<_>>::new();
         for rule in policy.rules() {
@@ -150,10 +156,10 @@ impl<'a> Side<'a> {
     }
 
     fn regions(&self, subject: Subject<'a>, action: Action, effect: Effect) -> BTreeSet<Region<'a>> {
-        let everyone = [Who::Any, Who::Device(subject.name.into())]
+        let applicable = [Who::Any, Who::Device(subject.name.into())]
             .into_iter()
             .chain(subject.roles.iter().cloned().map(Who::Role));
-        let rules = everyone.flat_map(|who| self.by_who.get(&who).cloned().unwrap_or_default());
+        let rules = applicable.flat_map(|who| self.by_who.get(&who).cloned().unwrap_or_default());
         let patterns = rules
             .filter(|rule| rule.effect == effect && rule.actions.contains(&action))
             .flat_map(|rule| &rule.topics);

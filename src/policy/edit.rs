@@ -18,12 +18,12 @@ pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
 }
 
 /// Without the tables named `key` at the given places, counted from 0.
-pub fn without(source: &str, key: &str, places: &[usize]) -> anyhow::Result<String> {
+pub fn without(source: &str, key: &str, indexes: &[usize]) -> anyhow::Result<String> {
     let mut document: DocumentMut = source.parse()?;
     let mut kept_comments = String::new();
     let mut index = 0;
     tables(&mut document, key)?.retain(|table| {
-        let is_removed = places.contains(&index);
+        let is_removed = indexes.contains(&index);
         index += 1;
         if is_removed && let Some(comment) = detached_comment(table) {
             kept_comments.push_str(comment);

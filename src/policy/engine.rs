@@ -14,11 +14,11 @@ use crate::model::path::TopicPath;
 #[derive(Debug, Default)]
 pub struct Policy {
     rules: Vec<Rule>,
-    any: Node,
-    roles: HashMap<String, Node>,
-    devices: HashMap<String, Node>,
+    any: TrieNode,
+    roles: HashMap<String, TrieNode>,
+    devices: HashMap<String, TrieNode>,
     sealed: Vec<Sealed>,
-    seals: Node,
+    seals: TrieNode,
 }
 
 /// The device that asks.
@@ -43,13 +43,13 @@ impl Decision<'_> {
 }
 
 #[derive(Debug, Default)]
-struct Node {
-    literal: HashMap<String, Node>,
-    any: Option<Box<Node>>,
-    device: Option<Box<Node>>,
+struct TrieNode {
+    literal: HashMap<String, TrieNode>,
+    any: Option<Box<TrieNode>>,
+    device: Option<Box<TrieNode>>,
     /// Of the patterns that end here, without and with a `#`.
-    closed: Vec<Mark>,
-    open: Vec<Mark>,
+    closed: Vec<RuleRef>,
+    open: Vec<RuleRef>,
     /// A bit for each action that a pattern allows which ends here or further down.
     allowed: u8,
     /// In the tree of seals, in place of the marks.
@@ -59,13 +59,13 @@ struct Node {
 
 /// The first rule with this effect on this action.
 #[derive(Clone, Copy, Debug)]
-struct Mark {
+struct RuleRef {
     action: Action,
     effect: Effect,
     rule: usize,
 }
 
-/// Which of a node's patterns match the topic that [`Node::walk`] was given.
+/// Which of a node's patterns match the topic that [`TrieNode::walk`] was given.
 #[derive(Clone, Copy)]
 struct Matches {
     /// The patterns that end in `#` at this node match.
@@ -91,9 +91,9 @@ impl Policy {
         }
         for table in &sealed {
             for pattern in &table.topics {
-                let node = pattern.segments.iter().fold(&mut policy.seals, Node::child);
+                let node = pattern.segments.iter().fold(&mut policy.seals, TrieNode::child);
                 let seal = if pattern.open { &mut node.open_seal } else { &mut node.closed_seal };
-                *seal = Some(table.sealing.and(*seal));
+                *seal = Some(table.sealing.strictest(*seal));
             }
         }
         Self { rules, sealed, ..policy }
@@ -110,12 +110,12 @@ impl Policy {
             if matches.open
                 && let Some(sealing) = node.open_seal
             {
-                found = Some(sealing.and(found));
+                found = Some(sealing.strictest(found));
             }
             if matches.closed
                 && let Some(sealing) = node.closed_seal
             {
-                found = Some(sealing.and(found));
+                found = Some(sealing.strictest(found));
             }
         });
         found
@@ -137,10 +137,10 @@ impl Policy {
     ) -> Decision<'_> {
         let mut first_allow: Option<usize> = None;
         let mut first_deny: Option<usize> = None;
-        let mut note = |marks: &[Mark]| {
-            for mark in marks.iter().filter(|mark| mark.action == action) {
-                let first = if mark.effect == Effect::Allow { &mut first_allow } else { &mut first_deny };
-                *first = Some(first.map_or(mark.rule, |earlier| earlier.min(mark.rule)));
+        let mut note = |rule_refs: &[RuleRef]| {
+            for rule_ref in rule_refs.iter().filter(|rule_ref| rule_ref.action == action) {
+                let first = if rule_ref.effect == Effect::Allow { &mut first_allow } else { &mut first_deny };
+                *first = Some(first.map_or(rule_ref.rule, |earlier| earlier.min(rule_ref.rule)));
             }
         };
         for root in self.roots(subject) {
@@ -164,45 +164,45 @@ impl Policy {
     /// Subtrees at or below `parent` that hold every topic below it on which the subject may do `action`, none
     /// inside another. They let a listing skip what it could never show.
     pub fn subtrees(&self, subject: Subject<'_>, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
-        let mut scopes = Vec::new();
+        let mut subtrees = Vec::new();
         let mut hidden = false;
         for root in self.roots(subject) {
             root.walk(subject.name, parent.segments(), &mut |node, matches| {
-                if matches.open && has(&node.open, action, Effect::Allow) {
-                    scopes.push(parent.clone());
+                if matches.open && has_rule(&node.open, action, Effect::Allow) {
+                    subtrees.push(parent.clone());
                 }
                 // At the root a `#` leaves out the `$` topics, so it does not hide everything.
-                hidden |= matches.open && !parent.is_root() && has(&node.open, action, Effect::Deny);
+                hidden |= matches.open && !parent.is_root() && has_rule(&node.open, action, Effect::Deny);
                 if matches.closed {
-                    node.scopes_below(subject.name, action, parent, &mut scopes);
+                    node.collect_subtrees(subject.name, action, parent, &mut subtrees);
                 }
             });
         }
-        scopes.sort_by(|a, b| a.segments().cmp(b.segments()));
-        scopes.dedup_by(|later, earlier| later == earlier || later.is_below(earlier));
-        if hidden { vec![] } else { scopes }
+        subtrees.sort_by(|a, b| a.segments().cmp(b.segments()));
+        subtrees.dedup_by(|later, earlier| later == earlier || later.is_below(earlier));
+        if hidden { vec![] } else { subtrees }
     }
 
     /// Whether any rule allows the subject this action on any topic.
-    pub fn mentions(&self, subject: Subject<'_>, action: Action) -> bool {
+    pub fn allows_anywhere(&self, subject: Subject<'_>, action: Action) -> bool {
         self.roots(subject).any(|root| root.leads_to(action))
     }
 
-    fn roots<'a>(&'a self, subject: Subject<'a>) -> impl Iterator<Item = &'a Node> {
+    fn roots<'a>(&'a self, subject: Subject<'a>) -> impl Iterator<Item = &'a TrieNode> {
         let roles = subject.roles.iter().filter_map(|role| self.roles.get(role));
         [&self.any].into_iter().chain(self.devices.get(subject.name)).chain(roles)
     }
 }
 
-fn has(marks: &[Mark], action: Action, effect: Effect) -> bool {
-    marks.iter().any(|mark| mark.action == action && mark.effect == effect)
+fn has_rule(rule_refs: &[RuleRef], action: Action, effect: Effect) -> bool {
+    rule_refs.iter().any(|rule_ref| rule_ref.action == action && rule_ref.effect == effect)
 }
 
 fn action_bit(action: Action) -> u8 {
     1 << action as u8
 }
 
-impl Node {
+impl TrieNode {
     fn child(&mut self, segment: &Segment) -> &mut Self {
         match segment {
             Segment::Literal(text) => self.literal.entry(text.clone()).or_default(),
@@ -224,10 +224,10 @@ impl Node {
         if let Some((first, rest)) = segments.split_first() {
             return self.child(first).insert(rest, open, rule, index);
         }
-        let marks = if open { &mut self.open } else { &mut self.closed };
+        let rule_refs = if open { &mut self.open } else { &mut self.closed };
         for &action in &rule.actions {
-            if !has(marks, action, rule.effect) {
-                marks.push(Mark { action, effect: rule.effect, rule: index });
+            if !has_rule(rule_refs, action, rule.effect) {
+                rule_refs.push(RuleRef { action, effect: rule.effect, rule: index });
             }
         }
     }
@@ -238,7 +238,7 @@ impl Node {
         &self,
         device: &str,
         segments: impl Iterator<Item = &'a str> + Clone,
-        visit: &mut impl FnMut(&Node, Matches),
+        visit: &mut impl FnMut(&TrieNode, Matches),
     ) {
         self.walk_from(0, device, segments, visit);
     }
@@ -249,7 +249,7 @@ impl Node {
         depth: usize,
         device: &str,
         mut segments: impl Iterator<Item = &'a str> + Clone,
-        visit: &mut impl FnMut(&Node, Matches),
+        visit: &mut impl FnMut(&TrieNode, Matches),
     ) {
         let Some(segment) = segments.next() else { return visit(self, Matches { open: true, closed: true }) };
         // Only a literal matches a first segment that starts with `$`.
@@ -271,9 +271,15 @@ impl Node {
         }
     }
 
-    fn scopes_below(&self, device: &str, action: Action, here: &TopicPath, scopes: &mut Vec<TopicPath>) {
+    fn collect_subtrees(
+        &self,
+        device: &str,
+        action: Action,
+        here: &TopicPath,
+        subtrees: &mut Vec<TopicPath>,
+    ) {
         if self.any.as_ref().is_some_and(|node| node.leads_to(action)) {
-            return scopes.push(here.clone());
+            return subtrees.push(here.clone());
         }
         let named = self.literal.iter().map(|(name, node)| (name.as_str(), node));
         for (name, node) in named.chain(self.device.as_deref().map(|node| (device, node))) {
@@ -281,10 +287,10 @@ impl Node {
                 continue;
             }
             let Ok(path) = here.child(name) else { continue };
-            if has(&node.closed, action, Effect::Allow) || has(&node.open, action, Effect::Allow) {
-                scopes.push(path);
+            if has_rule(&node.closed, action, Effect::Allow) || has_rule(&node.open, action, Effect::Allow) {
+                subtrees.push(path);
             } else {
-                node.scopes_below(device, action, &path, scopes);
+                node.collect_subtrees(device, action, &path, subtrees);
             }
         }
     }

@@ -23,11 +23,11 @@ const MAX_PAIRS: usize = 100_000;
 #[derive(Debug)]
 pub struct PolicyFile {
     pub policy: Policy,
-    tests: Vec<Test>,
+    tests: Vec<TestCase>,
 }
 
 #[derive(Debug)]
-struct Test {
+struct TestCase {
     device: String,
     roles: Vec<String>,
     action: Action,
@@ -36,7 +36,7 @@ struct Test {
     span: Range<usize>,
 }
 
-type Value<'a> = Spanned<DeValue<'a>>;
+type SpannedValue<'a> = Spanned<DeValue<'a>>;
 
 impl PolicyFile {
     pub fn parse(source: &str) -> Result<Self, PolicyError> {
@@ -48,11 +48,11 @@ impl PolicyFile {
                 ..invalid.at(span)
             }
         })?;
-        let top = Table::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
+        let top = CheckedTable::new(document.get_ref(), 0..0, &["rule", "sealed", "test"])?;
         let sealed: Vec<Sealed> = top
             .tables("sealed", &["name", "topics", "verify", "oscore"])?
             .iter()
-            .map(Table::sealed)
+            .map(CheckedTable::sealed)
             .collect::<Result<_, _>>()?;
         let mut rules = Vec::new();
         let mut names = HashSet::new();
@@ -63,21 +63,21 @@ impl PolicyFile {
         for table in top.tables("rule", &["name", "effect", "who", "actions", "topics"])? {
             let rule = table.rule(rules.len() + 1)?;
             if table.get("name").is_some() && !names.insert(rule.name.clone()) {
-                let fault = PolicyError::new(format!("two rules are named {:?}", rule.name));
-                return Err(fault.fix("give each rule its own name").at(table.span));
+                let error = PolicyError::new(format!("two rules are named {:?}", rule.name));
+                return Err(error.fix("give each rule its own name").at(table.span));
             }
             pairs += rule.who.len() * rule.topics.len();
             if pairs > MAX_PAIRS {
-                let fault =
+                let error =
                     PolicyError::new(format!("the rules pair more than {MAX_PAIRS} who and topics entries"));
-                return Err(fault.fix("use roles and {device} instead of naming devices").at(table.span));
+                return Err(error.fix("use roles and {device} instead of naming devices").at(table.span));
             }
             rules.push(rule);
         }
         let tests = top.tables("test", &["name", "device", "roles", "action", "topic", "expect"])?;
         Ok(Self {
             policy: Policy::new(rules, sealed),
-            tests: tests.iter().map(Table::test).collect::<Result<_, _>>()?,
+            tests: tests.iter().map(CheckedTable::test).collect::<Result<_, _>>()?,
         })
     }
 
@@ -87,28 +87,29 @@ impl PolicyFile {
 
     /// Each with its place among the tests.
     pub fn failed_tests(&self) -> Vec<(usize, PolicyError)> {
-        let run = |test: &Test| {
+        let run = |test: &TestCase| {
             let subject = Subject { name: &test.device, roles: &test.roles };
-            let why = match (self.policy.decide(subject, test.action, &test.topic), test.expect) {
+            let reason = match (self.policy.decide(subject, test.action, &test.topic), test.expect) {
                 (Decision::Allowed(rule), Effect::Deny) => format!("is allowed by rule {:?}", rule.name),
                 (Decision::Denied(rule), Effect::Allow) => format!("is denied by rule {:?}", rule.name),
                 (Decision::NoRule, Effect::Allow) => "is denied, since no rule allows it".to_owned(),
                 _ => return None,
             };
-            let message = format!("test failed: {} on {} by {} {why}", test.action, test.topic, test.device);
+            let message =
+                format!("test failed: {} on {} by {} {reason}", test.action, test.topic, test.device);
             Some(PolicyError::new(message).at(test.span.clone()))
         };
-        self.tests.iter().enumerate().filter_map(|(place, test)| Some((place, run(test)?))).collect()
+        self.tests.iter().enumerate().filter_map(|(index, test)| Some((index, run(test)?))).collect()
     }
 }
 
 /// A table whose keys are all known.
-struct Table<'a> {
+struct CheckedTable<'a> {
     entries: &'a DeTable<'a>,
     span: Range<usize>,
 }
 
-impl<'a> Table<'a> {
+impl<'a> CheckedTable<'a> {
     fn new(entries: &'a DeTable<'a>, span: Range<usize>, known: &[&str]) -> Result<Self, PolicyError> {
         match entries.keys().find(|key| !known.contains(&key.get_ref().as_ref())) {
             Some(key) => Err(PolicyError::unknown("key", key.get_ref(), known).at(key.span())),
@@ -162,9 +163,9 @@ impl<'a> Table<'a> {
         value.get_ref().as_bool().ok_or_else(wrong_type)
     }
 
-    fn test(&self) -> Result<Test, PolicyError> {
+    fn test(&self) -> Result<TestCase, PolicyError> {
         let topic = |text: &str| TopicPath::parse(text).map_err(|error| PolicyError::new(error.to_string()));
-        Ok(Test {
+        Ok(TestCase {
             device: self.required("device", self.text("device", parse_name)?)?,
             roles: self.list("roles", parse_name)?.unwrap_or_default(),
             action: self.required("action", self.text("action", parse_action)?)?,
@@ -174,7 +175,7 @@ impl<'a> Table<'a> {
         })
     }
 
-    fn get(&self, key: &str) -> Option<&'a Value<'a>> {
+    fn get(&self, key: &str) -> Option<&'a SpannedValue<'a>> {
         self.entries.get(key)
     }
 
@@ -192,7 +193,7 @@ impl<'a> Table<'a> {
         let misshapen =
             || PolicyError::new(format!("{key} is not a list of tables")).fix(format!("write [[{key}]]"));
         let items = value.get_ref().as_array().ok_or_else(|| misshapen().at(value.span()))?;
-        let table = |item: &'a Value<'a>| {
+        let table = |item: &'a SpannedValue<'a>| {
             Self::new(
                 item.get_ref().as_table().ok_or_else(|| misshapen().at(item.span()))?,
                 item.span(),
@@ -227,12 +228,12 @@ impl<'a> Table<'a> {
 
 fn parse_text<T>(
     key: &str,
-    value: &Value<'_>,
+    value: &SpannedValue<'_>,
     parse: impl Fn(&str) -> Result<T, PolicyError>,
 ) -> Result<T, PolicyError> {
     let wrong_type =
         || PolicyError::new(format!("{key} takes text in quotes")).fix(format!("write {}", example(key)));
-    value.get_ref().as_str().ok_or_else(wrong_type).and_then(parse).map_err(|fault| fault.at(value.span()))
+    value.get_ref().as_str().ok_or_else(wrong_type).and_then(parse).map_err(|error| error.at(value.span()))
 }
 
 fn example(key: &str) -> String {
@@ -265,13 +266,13 @@ fn parse_effect(word: &str) -> Result<Effect, PolicyError> {
 
 pub fn parse_action(word: &str) -> Result<Action, PolicyError> {
     Action::named(word).ok_or_else(|| {
-        let fault = PolicyError::unknown("action", word, &Action::ALL.map(Action::name));
+        let error = PolicyError::unknown("action", word, &Action::ALL.map(Action::name));
         match word.to_ascii_lowercase().as_str() {
-            "write" | "put" | "post" => fault.fix("did you mean \"publish\"?"),
-            "get" => fault.fix("did you mean \"read\"?"),
-            "observe" => fault.fix("did you mean \"subscribe\"?"),
-            "delete" => fault.fix("did you mean \"remove\"?"),
-            _ => fault,
+            "write" | "put" | "post" => error.fix("did you mean \"publish\"?"),
+            "get" => error.fix("did you mean \"read\"?"),
+            "observe" => error.fix("did you mean \"subscribe\"?"),
+            "delete" => error.fix("did you mean \"remove\"?"),
+            _ => error,
         }
     })
 }

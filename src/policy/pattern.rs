@@ -62,7 +62,7 @@ impl Pattern {
 
 /// Refuses what was probably meant as a wildcard or a placeholder: taken literally, a deny would miss.
 fn check_literal(segment: &str) -> Result<&str, PolicyError> {
-    let fault =
+    let error =
         |what: &str, fix: &str| Err(PolicyError::new(format!("{what} in segment {segment:?}")).fix(fix));
     // `%c3` and the like are percent-encoding, which is told apart below.
     let mosquitto = segment.split('%').skip(1).any(|rest| {
@@ -70,19 +70,19 @@ fn check_literal(segment: &str) -> Result<&str, PolicyError> {
             || rest.strip_prefix('c').is_some_and(|r| !r.starts_with(|c: char| c.is_ascii_hexdigit()))
     });
     if segment.contains("{device}") {
-        fault("text around {device}", "{device} is one whole segment: put a / on each side")
+        error("text around {device}", "{device} is one whole segment: put a / on each side")
     } else if segment.contains(['{', '}']) || mosquitto {
-        fault("unknown placeholder", "the only placeholder is {device}, as a whole segment")
+        error("unknown placeholder", "the only placeholder is {device}, as a whole segment")
     } else if percent_encoding::percent_decode_str(segment).count() != segment.len() {
-        fault("percent-encoding", "write the characters themselves")
+        error("percent-encoding", "write the characters themselves")
     } else if segment.contains('*') || segment == ">" {
-        fault("unknown wildcard", "use + for one segment, or a final # for the rest")
+        error("unknown wildcard", "use + for one segment, or a final # for the rest")
     } else if segment.contains(['+', '#']) {
-        fault("text around a wildcard", "+ and # are whole segments: put a / before them")
+        error("text around a wildcard", "+ and # are whole segments: put a / before them")
     } else if segment.contains('\u{a0}') {
-        fault("non-breaking space", "use a plain one")
+        error("non-breaking space", "use a plain one")
     } else if segment.trim() != segment {
-        fault("white space", "remove the space at its start or end")
+        error("white space", "remove the space at its start or end")
     } else {
         check_segment(segment).map(|()| segment).map_err(|error| PolicyError::new(error.to_string()))
     }

@@ -123,7 +123,7 @@ pub struct Sealing {
 
 impl Sealing {
     /// Where two tables cover a topic, the stricter counts in each respect.
-    pub(super) fn and(self, other: Option<Self>) -> Self {
+    pub(super) fn strictest(self, other: Option<Self>) -> Self {
         other.map_or(self, |other| Self {
             verify: self.verify || other.verify,
             oscore: self.oscore && other.oscore,

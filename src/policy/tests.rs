@@ -10,14 +10,14 @@ use crate::model::path::TopicPath;
 
 /// A rule as its author wrote it.
 #[derive(Clone, Debug)]
-struct WriteResult {
+struct SourceRule {
     deny: bool,
     who: Vec<&'static str>,
     actions: Vec<&'static str>,
     topics: Vec<Vec<&'static str>>,
 }
 
-fn rules() -> impl Strategy<Value = Vec<WriteResult>> {
+fn rules() -> impl Strategy<Value = Vec<SourceRule>> {
     let pattern = (vec(select(vec!["a", "b", "$s", "+", "{device}"]), 0..4), any::<bool>());
     let pattern = pattern.prop_map(|(segments, open)| {
         [&segments[..], &["#"][..usize::from(open || segments.is_empty())]].concat()
@@ -25,7 +25,7 @@ fn rules() -> impl Strategy<Value = Vec<WriteResult>> {
     let who = subsequence(vec!["any", "role:r", "role:q", "device:a", "device:$s"], 1..3);
     let actions = subsequence(vec!["discover", "read", "publish", "all"], 1..3);
     vec(
-        (0..4, who, actions, vec(pattern, 1..3)).prop_map(|(n, who, actions, topics)| WriteResult {
+        (0..4, who, actions, vec(pattern, 1..3)).prop_map(|(n, who, actions, topics)| SourceRule {
             deny: n == 0,
             who,
             actions,
@@ -35,8 +35,8 @@ fn rules() -> impl Strategy<Value = Vec<WriteResult>> {
     )
 }
 
-fn compile(rules: &[WriteResult]) -> Policy {
-    let text = |WriteResult { deny, who, actions, topics }: &WriteResult| {
+fn compile(rules: &[SourceRule]) -> Policy {
+    let text = |SourceRule { deny, who, actions, topics }: &SourceRule| {
         let effect = if *deny { "deny" } else { "allow" };
         let topics: Vec<_> = topics.iter().map(|segments| segments.join("/")).collect();
         format!("[[rule]]\neffect = {effect:?}\nwho = {who:?}\nactions = {actions:?}\ntopics = {topics:?}\n")
@@ -60,7 +60,7 @@ fn covers(pattern: &[&str], topic: &[&str], device: &str) -> bool {
 
 /// The manual's rules, with no thought for speed: whether it is allowed, and the place of the deciding rule.
 fn model(
-    rules: &[WriteResult],
+    rules: &[SourceRule],
     device: &str,
     roles: &[String],
     action: Action,
@@ -118,7 +118,7 @@ proptest! {
 
     #[test]
     fn a_comparison_names_every_topic_that_changes_and_claims_no_more(old in rules(), added in rules(), kept in 0..7_usize, name in select(vec!["a", "c", "$s"])) {
-        let new: Vec<WriteResult> = old.iter().take(kept).chain(added.iter().take(2)).cloned().collect();
+        let new: Vec<SourceRule> = old.iter().take(kept).chain(added.iter().take(2)).cloned().collect();
         let policies = [compile(&old), compile(&new)];
         let roles = ["r".to_owned()];
         let mut comparison = Comparison::new(&policies[0], &policies[1]);
@@ -145,21 +145,21 @@ proptest! {
     }
 
     #[test]
-    fn each_discoverable_topic_lies_in_exactly_one_scope(rules in rules(), parent in select(vec!["", "a", "$s", "a/b"])) {
+    fn each_discoverable_topic_lies_in_exactly_one_subtree(rules in rules(), parent in select(vec!["", "a", "$s", "a/b"])) {
         let policy = compile(&rules);
         let subject = Subject { name: "a", roles: &["r".to_owned()] };
         let parent = TopicPath::parse(parent).unwrap();
-        let scopes = policy.subtrees(subject, Action::Discover, &parent);
+        let subtrees = policy.subtrees(subject, Action::Discover, &parent);
         for topic in every_topic().iter().map(|topic| TopicPath::parse(&topic.join("/")).unwrap()) {
             if topic.is_below(&parent) && policy.decide(subject, Action::Discover, &topic).is_allowed() {
-                prop_assert_eq!(scopes.iter().filter(|scope| topic == **scope || topic.is_below(scope)).count(), 1);
+                prop_assert_eq!(subtrees.iter().filter(|subtree| topic == **subtree || topic.is_below(subtree)).count(), 1);
             }
         }
     }
 }
 
 #[test]
-fn a_fault_is_shown_with_its_line_and_its_likely_fix() {
+fn an_error_is_shown_with_its_line_and_its_likely_fix() {
     let with = |line: &str| {
         let others = ["who = ['any']", "actions = ['read']", "topics = ['a']"]
             .into_iter()

@@ -10,7 +10,7 @@ use super::{
     cipher::{Algorithm, additional_data, expand},
     envelope::{ES256, verifies},
     error::SealError,
-    signer::{Certified, Signer, agree_afresh},
+    signer::{Certified, Signer, agree_ephemeral},
 };
 use crate::model::{
     identity::{PublicKey, Secret},
@@ -26,7 +26,7 @@ const KIND: &str = "coapost-v1 bundle";
 
 pub type GroupId = ByteArray<16>;
 /// The part of a sender id that the owner assigns.
-pub type Prefix = ByteArray<2>;
+pub type SenderPrefix = ByteArray<2>;
 
 /// The field names are the format.
 #[derive(Serialize, Deserialize)]
@@ -38,7 +38,7 @@ pub struct Bundle {
     pub alg: Algorithm,
     pub member: Certified,
     /// `None` for a reader.
-    pub sender: Option<Prefix>,
+    pub sender: Option<SenderPrefix>,
     pub publishers: Vec<Publisher>,
     pub ephemeral: PublicKey,
     /// The member's [`GroupKey`]s, oldest first. None are left for one that was removed.
@@ -48,7 +48,7 @@ pub struct Bundle {
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Publisher {
-    pub sender: Prefix,
+    pub sender: SenderPrefix,
     pub name: String,
     pub key: PublicKey,
 }
@@ -64,7 +64,7 @@ pub struct GroupKey {
 
 /// What all bundles of one version share.
 #[derive(Clone, Copy)]
-pub struct Common<'a> {
+pub struct BundleHeader<'a> {
     pub group: &'a str,
     pub id: GroupId,
     pub version: u64,
@@ -73,14 +73,14 @@ pub struct Common<'a> {
 
 impl Bundle {
     pub fn new(
-        common: &Common<'_>,
+        header: &BundleHeader<'_>,
         member: &Certified,
-        sender: Option<Prefix>,
+        sender: Option<SenderPrefix>,
         publishers: Vec<Publisher>,
         keys: &[GroupKey],
     ) -> Result<Self, SealError> {
-        let Common { group, id, version, alg } = *common;
-        let (ephemeral, agreed) = agree_afresh(&member.key)?;
+        let BundleHeader { group, id, version, alg } = *header;
+        let (ephemeral, agreed) = agree_ephemeral(&member.key)?;
         let mut bundle = Self {
             kind: KIND.into(),
             group: group.into(),
@@ -115,13 +115,13 @@ impl Bundle {
 
     /// Nothing of its content is read before its signature has verified.
     pub fn verify(bytes: &[u8], owner: &PublicKey) -> Result<Self, SealError> {
-        let refuse = |why: &str| SealError::Bundle(why.into());
-        let signed = cbor::whole(bytes, |decoder| {
+        let refuse = |reason: &str| SealError::Bundle(reason.into());
+        let signed = cbor::decode_all(bytes, |decoder| {
             cbor::expect_tag(decoder, TAG)?;
-            cbor::enter(decoder, 4)?;
+            cbor::enter_array(decoder, 4)?;
             cbor::expect_bytes(decoder, ES256)?;
             // No unprotected header is allowed.
-            cbor::labels(decoder, |_, _| None)?;
+            cbor::read_header_map(decoder, |_, _| None)?;
             Some((decoder.bytes().ok()?, decoder.bytes().ok()?))
         });
         let (payload, signature) = signed.ok_or_else(|| refuse("it is malformed"))?;

@@ -19,13 +19,13 @@ pub fn header(entries: impl IntoIterator<Item = (i64, Value)>) -> Value {
 }
 
 /// Reads one item with `read`, which has to use up `bytes`.
-pub fn whole<'a, T>(bytes: &'a [u8], read: impl FnOnce(&mut Decoder<'a>) -> Option<T>) -> Option<T> {
+pub fn decode_all<'a, T>(bytes: &'a [u8], read: impl FnOnce(&mut Decoder<'a>) -> Option<T>) -> Option<T> {
     let mut decoder = Decoder::new(bytes);
     read(&mut decoder).filter(|_| decoder.position() == bytes.len())
 }
 
 /// Enters an array of exactly `length` items.
-pub fn enter(decoder: &mut Decoder<'_>, length: u64) -> Option<()> {
+pub fn enter_array(decoder: &mut Decoder<'_>, length: u64) -> Option<()> {
     (decoder.array().ok()?? == length).then_some(())
 }
 
@@ -40,7 +40,7 @@ pub fn expect_bytes(decoder: &mut Decoder<'_>, bytes: &[u8]) -> Option<()> {
 }
 
 /// Reads a header map. `entry` reads each label's value, or refuses the label. None may come twice.
-pub fn labels<'a>(
+pub fn read_header_map<'a>(
     decoder: &mut Decoder<'a>,
     mut entry: impl FnMut(u8, &mut Decoder<'a>) -> Option<()>,
 ) -> Option<()> {

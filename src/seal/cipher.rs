@@ -168,8 +168,8 @@ pub fn additional_data(protected: &[u8]) -> Vec<u8> {
 /// HKDF-SHA-256 with an empty salt.
 #[expect(clippy::expect_used, reason = "every length is that of a key or a nonce, far below HKDF's limit")]
 pub fn expand(secret: &Secret, info: &[u8], length: usize) -> Secret {
-    struct Length(usize);
-    impl hkdf::KeyType for Length {
+    struct OutputLength(usize);
+    impl hkdf::KeyType for OutputLength {
         fn len(&self) -> usize {
             self.0
         }
@@ -177,7 +177,7 @@ pub fn expand(secret: &Secret, info: &[u8], length: usize) -> Secret {
     let extracted = hkdf::Salt::new(hkdf::HKDF_SHA256, &[]).extract(secret.expose());
     let mut output = Zeroizing::new(vec![0; length]);
     extracted
-        .expand(&[info], Length(length))
+        .expand(&[info], OutputLength(length))
         .and_then(|keys| keys.fill(&mut output))
         .expect("HKDF refused a length");
     Secret::new(output.to_vec())

@@ -42,11 +42,11 @@ impl<'a> Envelope<'a> {
         let mut kid = None;
         let mut partial_iv = None;
         let mut countersignature = None;
-        let outside = cbor::whole(bytes, |decoder| {
+        let outside = cbor::decode_all(bytes, |decoder| {
             cbor::expect_tag(decoder, TAG)?;
-            cbor::enter(decoder, 3)?;
+            cbor::enter_array(decoder, 3)?;
             let protected = decoder.bytes().ok()?;
-            cbor::labels(decoder, |label, decoder| {
+            cbor::read_header_map(decoder, |label, decoder| {
                 match label {
                     KID => kid = Some(decoder.bytes().ok()?),
                     PARTIAL_IV => partial_iv = Some(decoder.bytes().ok()?),
@@ -127,8 +127,8 @@ struct ProtectedHeaders {
 fn read_protected(bytes: &[u8]) -> Option<ProtectedHeaders> {
     let mut algorithm = None;
     let mut format = None;
-    cbor::whole(bytes, |decoder| {
-        cbor::labels(decoder, |label, decoder| {
+    cbor::decode_all(bytes, |decoder| {
+        cbor::read_header_map(decoder, |label, decoder| {
             match label {
                 ALG => algorithm = Some(Algorithm::try_from(decoder.i8().ok()?).ok()?),
                 // A content type may be the name of a media type. That is accepted, but gives no format number.
@@ -154,9 +154,9 @@ struct Countersignature<'a> {
 /// The sender id and the signature.
 fn read_countersignature<'a>(decoder: &mut Decoder<'a>) -> Option<Countersignature<'a>> {
     let mut sender = None;
-    cbor::enter(decoder, 3)?;
+    cbor::enter_array(decoder, 3)?;
     cbor::expect_bytes(decoder, ES256)?;
-    cbor::labels(decoder, |label, decoder| {
+    cbor::read_header_map(decoder, |label, decoder| {
         if label != KID {
             return None;
         }

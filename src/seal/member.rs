@@ -9,11 +9,11 @@ use serde::{Deserialize, Serialize};
 use serde_bytes::ByteArray;
 
 use super::{
-    bundle::{Bundle, GroupId, GroupKey, Prefix, Publisher, bundle_topic},
+    bundle::{Bundle, GroupId, GroupKey, Publisher, SenderPrefix, bundle_topic},
     cipher::{Algorithm, ContentKey, additional_data},
     envelope::{self, Envelope},
     error::SealError,
-    replay::{Mark, Repeat, Window},
+    replay::{Repeat, ReplayHistory, SenderPosition},
     signer::{Certified, Signer},
     state::{Lock, StateDir},
 };
@@ -23,7 +23,7 @@ use crate::{
     util::{file::touch, random},
 };
 
-const MEMBERSHIP: &str = "member";
+const MEMBER_FILE: &str = "member";
 const COUNTER: &str = "counter";
 const SEEN: &str = "seen";
 /// How many of a group's keys a member keeps, for values that were sealed before a rekey.
@@ -39,7 +39,7 @@ pub struct Member {
 
 /// The pins, and the newest bundle that has been seen.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Membership {
+pub(super) struct MemberState {
     owner: PublicKey,
     id: GroupId,
     version: u64,
@@ -47,7 +47,7 @@ pub(super) struct Membership {
     ephemeral: PublicKey,
     alg: Algorithm,
     removed: bool,
-    sender: Option<Prefix>,
+    sender: Option<SenderPrefix>,
     publishers: Vec<Publisher>,
     /// Oldest first.
     keys: Vec<GroupKey>,
@@ -69,7 +69,7 @@ struct CurrentKey {
     kid: Vec<u8>,
     key: ContentKey,
     /// `None` for a reader.
-    prefix: Option<Prefix>,
+    prefix: Option<SenderPrefix>,
 }
 
 /// The member's share of a nonce that nothing has been sealed under.
@@ -86,7 +86,7 @@ pub struct Opened {
 }
 
 /// What it takes to seal and open on one topic, for a device that has no code for bundles.
-pub struct Exported {
+pub struct ExportedKey {
     pub kid: Vec<u8>,
     pub key: ContentKey,
     /// One that nobody has used. A reader's begins with two zeros, which no publisher's does.
@@ -94,15 +94,15 @@ pub struct Exported {
 }
 
 /// The right to seal. One holder at a time, so that no number is used twice and values leave in their order.
-pub struct Turn(Lock);
+pub struct SealingLock(Lock);
 
 impl Member {
     /// `owner` is needed until a bundle has been taken, and then has to be the same.
     pub fn new(identity: &IdentityDir, group: &str, owner: Option<&Certified>) -> Result<Self, SealError> {
         let signer = Signer::read(identity)?;
         let state = StateDir::new(identity, group)?;
-        let pinned = state.load::<Membership>(MEMBERSHIP)?.map(|membership| membership.owner);
-        let own_key = super::owner::owns(&state)?.then_some(signer.own.key);
+        let pinned = state.load::<MemberState>(MEMBER_FILE)?.map(|member_state| member_state.owner);
+        let own_key = super::owner::owns(&state)?.then_some(signer.public.key);
         let owner = match (pinned.or(own_key), owner.map(|owner| owner.key)) {
             (Some(pinned), Some(given)) if pinned != given && own_key.is_some() => {
                 return Err(SealError::Refused(format!(
@@ -127,24 +127,24 @@ impl Member {
     }
 
     pub fn bundle_topic(&self) -> anyhow::Result<TopicPath> {
-        Ok(bundle_topic(&self.group, &self.signer.own.name)?)
+        Ok(bundle_topic(&self.group, &self.signer.public.name)?)
     }
 
     /// Takes what the broker holds as this member's bundle.
     pub fn take_bundle(&self, bytes: &[u8]) -> Result<(), SealError> {
         let bundle = Bundle::verify(bytes, &self.owner)?;
-        let refuse = |why: String| Err(SealError::Bundle(why));
+        let refuse = |reason: String| Err(SealError::Bundle(reason));
         if bundle.group != self.group {
             return refuse(format!("it is for another group, {:?}", bundle.group));
         }
-        if bundle.member != self.signer.own {
+        if bundle.member != self.signer.public {
             return refuse(format!(
                 "it is for another member, or another certificate, of the name {:?}",
                 bundle.member.name
             ));
         }
-        let _lock = self.state.lock(MEMBERSHIP)?;
-        let (mut keys, mut publishers) = match self.state.load::<Membership>(MEMBERSHIP)? {
+        let _lock = self.state.lock(MEMBER_FILE)?;
+        let (mut keys, mut publishers) = match self.state.load::<MemberState>(MEMBER_FILE)? {
             Some(seen) if seen.id != bundle.id || seen.owner != self.owner => {
                 return refuse(format!(
                     "it is for another group of this name; to join that one, delete {}",
@@ -174,23 +174,23 @@ impl Member {
         keys.extend(given);
         keys.drain(..keys.len().saturating_sub(KEPT_KEYS));
         // A member that was removed is told nothing more about the others, and accepts nothing of its own.
-        publishers.retain(|publisher| publisher.key != self.signer.own.key);
+        publishers.retain(|publisher| publisher.key != self.signer.public.key);
         let Bundle { id, version, ephemeral, alg, sender, .. } = bundle;
         let publishers = if removed { publishers } else { bundle.publishers };
-        let membership =
-            Membership { owner: self.owner, id, version, ephemeral, alg, removed, sender, publishers, keys };
-        Ok(self.state.save(MEMBERSHIP, &membership)?)
+        let member_state =
+            MemberState { owner: self.owner, id, version, ephemeral, alg, removed, sender, publishers, keys };
+        Ok(self.state.save(MEMBER_FILE, &member_state)?)
     }
 
     /// The call that waits for the turn. It blocks, so an asynchronous caller runs it on another thread.
-    pub fn turn(&self) -> impl FnOnce() -> anyhow::Result<Turn> + Send + 'static {
+    pub fn turn(&self) -> impl FnOnce() -> anyhow::Result<SealingLock> + Send + 'static {
         let state = self.state.clone();
-        move || state.lock(COUNTER).map(Turn)
+        move || state.lock(COUNTER).map(SealingLock)
     }
 
     pub fn seal(
         &self,
-        turn: &Turn,
+        lock: &SealingLock,
         topic: &TopicPath,
         format: u16,
         plaintext: &[u8],
@@ -199,7 +199,7 @@ impl Member {
         let prefix = prefix.ok_or_else(|| {
             SealError::Refused(format!("this identity is only a reader in group {:?}", self.group))
         })?;
-        let ReservedNumber { suffix, sequence } = self.reserve_number(turn)?;
+        let ReservedNumber { suffix, sequence } = self.reserve_number(lock)?;
         let sender = [&prefix[..], &suffix[..]].concat();
         let protected = envelope::protected(key.algorithm, format);
         let nonce = key.nonce(&sender, sequence);
@@ -219,7 +219,7 @@ impl Member {
     }
 
     /// Uses up a number on disk, before anything is sealed under it. A counter in any doubt is replaced.
-    fn reserve_number(&self, Turn(Lock(lock_file)): &Turn) -> anyhow::Result<ReservedNumber> {
+    fn reserve_number(&self, SealingLock(Lock(lock_file)): &SealingLock) -> anyhow::Result<ReservedNumber> {
         let found = lock_metadata(lock_file)?;
         let reserved = match self.state.load::<Counter>(COUNTER) {
             Ok(Some(counter)) if counter.lock_metadata == found && counter.next <= MAX_SEQUENCE => {
@@ -237,73 +237,88 @@ impl Member {
         Ok(reserved)
     }
 
-    pub fn export(&self, topic: &TopicPath) -> Result<Exported, SealError> {
+    pub fn export(&self, topic: &TopicPath) -> Result<ExportedKey, SealError> {
         let CurrentKey { kid, key, prefix } = self.current_key(topic)?;
-        Ok(Exported { kid, key, sender: [&prefix.unwrap_or_default()[..], &random::bytes::<4>()].concat() })
+        Ok(ExportedKey {
+            kid,
+            key,
+            sender: [&prefix.unwrap_or_default()[..], &random::bytes::<4>()].concat(),
+        })
     }
 
     fn current_key(&self, topic: &TopicPath) -> Result<CurrentKey, SealError> {
-        let membership = self.membership()?;
-        let newest = membership.keys.last().filter(|_| !membership.removed);
+        let member_state = self.member_state()?;
+        let newest = member_state.keys.last().filter(|_| !member_state.removed);
         let newest = newest.ok_or_else(|| {
             SealError::Refused(format!("this identity was removed from group {:?}", self.group))
         })?;
         Ok(CurrentKey {
             kid: newest.kid.clone(),
-            key: membership.derive(newest, topic),
-            prefix: membership.sender,
+            key: member_state.derive(newest, topic),
+            prefix: member_state.sender,
         })
     }
 
     /// `topic` is the one that the caller asked for, never one that the broker names.
     pub fn open(&self, topic: &TopicPath, sealed: &[u8], repeat: Repeat) -> Result<Opened, SealError> {
         let envelope = Envelope::parse(sealed).map_err(SealError::Malformed)?;
-        let membership = self.membership()?;
+        let member_state = self.member_state()?;
         let secret =
-            membership.keys.iter().rfind(|key| key.kid == envelope.kid).ok_or(SealError::UnknownKey)?;
-        if envelope.algorithm != membership.alg {
+            member_state.keys.iter().rfind(|key| key.kid == envelope.kid).ok_or(SealError::UnknownKey)?;
+        if envelope.algorithm != member_state.alg {
             return Err(SealError::Malformed("its alg is not the group's"));
         }
         let is_sender = |publisher: &&Publisher| {
             envelope.sender.len() == 6 && envelope.sender.starts_with(&publisher.sender[..])
         };
-        let publisher = membership.publishers.iter().find(is_sender).ok_or(SealError::UnknownSender)?;
+        let publisher = member_state.publishers.iter().find(is_sender).ok_or(SealError::UnknownSender)?;
         if !envelope.is_signed_by(&publisher.key) {
             return Err(SealError::BadSignature);
         }
-        let key = membership.derive(secret, topic);
+        let key = member_state.derive(secret, topic);
         let nonce = key.nonce(envelope.sender, envelope.sequence);
         let aad = additional_data(envelope.protected);
         let payload =
             key.algorithm.open(&key.key, &nonce, &aad, envelope.ciphertext).ok_or(SealError::NotAuthentic)?;
-        let mark = Mark { sender: envelope.sender.into(), epoch: secret.epoch, sequence: envelope.sequence };
-        self.check_replay(topic, mark, repeat)?;
+        let position = SenderPosition {
+            sender: envelope.sender.into(),
+            epoch: secret.epoch,
+            sequence: envelope.sequence,
+        };
+        self.check_replay(topic, position, repeat)?;
         Ok(Opened { payload, format: envelope.format, sender: publisher.name.clone() })
     }
 
     /// Refuses an authentic payload that is a replay, and otherwise records it on disk. Each topic has its own file.
-    fn check_replay(&self, topic: &TopicPath, mark: Mark, repeat: Repeat) -> Result<(), SealError> {
+    fn check_replay(
+        &self,
+        topic: &TopicPath,
+        position: SenderPosition,
+        repeat: Repeat,
+    ) -> Result<(), SealError> {
         let _lock = self.state.lock(SEEN)?;
         let file = format!("{SEEN}-{}", HEXLOWER.encode(&sha256(topic.as_str().as_bytes())));
-        let mut window: Window = self.state.load(&file)?.unwrap_or_default();
-        let has_changed = window.accept(mark, repeat)?;
+        let mut history: ReplayHistory = self.state.load(&file)?.unwrap_or_default();
+        let has_changed = history.accept(position, repeat)?;
         if has_changed {
-            self.state.save(&file, &window)?;
+            self.state.save(&file, &history)?;
         }
         Ok(())
     }
 
     /// It is read for each use, since another process of the same identity may have seen a newer bundle.
-    fn membership(&self) -> Result<Membership, SealError> {
-        let membership =
-            self.state.load::<Membership>(MEMBERSHIP)?.filter(|membership| membership.owner == self.owner);
-        Ok(membership.ok_or_else(|| {
+    fn member_state(&self) -> Result<MemberState, SealError> {
+        let member_state = self
+            .state
+            .load::<MemberState>(MEMBER_FILE)?
+            .filter(|member_state| member_state.owner == self.owner);
+        Ok(member_state.ok_or_else(|| {
             anyhow!("the state in {} has gone; run the command again", self.state.0.display())
         })?)
     }
 }
 
-impl Membership {
+impl MemberState {
     fn derive(&self, key: &GroupKey, topic: &TopicPath) -> ContentKey {
         ContentKey::derive(&key.secret, &self.id[..], &key.kid, self.alg, topic)
     }

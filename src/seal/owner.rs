@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    bundle::{Bundle, Common, GroupId, GroupKey, Prefix, Publisher, bundle_topic},
+    bundle::{Bundle, BundleHeader, GroupId, GroupKey, Publisher, SenderPrefix, bundle_topic},
     cipher::Algorithm,
     error::SealError,
     signer::{Certified, Signer},
@@ -31,13 +31,13 @@ const MAX_MEMBERS: usize = 10_000;
 pub struct Owner {
     signer: Signer,
     name: String,
-    group: Group,
+    group: OwnerState,
     state: StateDir,
     _lock: Lock,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(super) struct Group {
+pub(super) struct OwnerState {
     owner: PublicKey,
     id: GroupId,
     alg: Algorithm,
@@ -46,7 +46,7 @@ pub(super) struct Group {
     keys: Vec<GroupKey>,
     /// None is ever assigned twice.
     senders_assigned: u16,
-    members: BTreeMap<String, Entry>,
+    members: BTreeMap<String, MemberEntry>,
     /// Those that have yet to be told.
     removed: BTreeMap<String, PublicKey>,
     /// Members whose bundle on the broker may be out of date.
@@ -56,9 +56,9 @@ pub(super) struct Group {
 }
 
 #[derive(Serialize, Deserialize)]
-struct Entry {
+struct MemberEntry {
     key: PublicKey,
-    sender: Option<Prefix>,
+    sender: Option<SenderPrefix>,
     /// The epoch in which it joined. It gets no key from before.
     since: u64,
 }
@@ -75,8 +75,8 @@ impl Owner {
         if existing.as_ref().is_some_and(|group| group.announced) || state.0.join("member").exists() {
             return Err(SealError::Refused(format!("this identity already has a group {name:?}")));
         }
-        let group = Group {
-            owner: signer.own.key,
+        let group = OwnerState {
+            owner: signer.public.key,
             id: random::bytes().into(),
             alg,
             version: 0,
@@ -92,7 +92,7 @@ impl Owner {
             Some(unfinished) => owner.group = unfinished,
             None => {
                 owner.rekey();
-                owner.add(&owner.signer.own.clone(), true)?;
+                owner.add(&owner.signer.public.clone(), true)?;
             }
         }
         Ok(owner)
@@ -137,7 +137,7 @@ impl Owner {
             return Err(SealError::Refused(format!("a group has at most {MAX_MEMBERS} members")));
         }
         let since = earlier.map_or(group.epoch(), |entry| entry.since);
-        group.members.insert(member.name.clone(), Entry { key: member.key, sender, since });
+        group.members.insert(member.name.clone(), MemberEntry { key: member.key, sender, since });
         group.removed.remove(&member.name);
         group.pending.insert(member.name.clone());
         // Every bundle lists the publishers, so a change among them concerns every member.
@@ -149,9 +149,9 @@ impl Owner {
 
     /// Removes whoever has one of those names or keys, and rekeys.
     pub fn remove(&mut self, leaving: &[Certified]) -> Result<(), SealError> {
-        let Group { members, removed, .. } = &mut self.group;
+        let OwnerState { members, removed, .. } = &mut self.group;
         for member in leaving {
-            if member.name == self.signer.own.name || member.key == self.signer.own.key {
+            if member.name == self.signer.public.name || member.key == self.signer.public.key {
                 return Err(SealError::Refused("the owner makes the keys, so it cannot be removed".into()));
             }
             let is_meant = |name: &String, key: &PublicKey| *name == member.name || *key == member.key;
@@ -185,7 +185,7 @@ impl Owner {
 
     /// Where its own bundle is, which every version replaces first.
     pub fn own_topic(&self) -> anyhow::Result<TopicPath> {
-        Ok(bundle_topic(&self.name, &self.signer.own.name)?)
+        Ok(bundle_topic(&self.name, &self.signer.public.name)?)
     }
 
     /// Refuses a state that is behind `published`. It would leave out members, and assign their ids again.
@@ -207,17 +207,17 @@ impl Owner {
     /// readers', so that they can open whatever publishers seal next. Whatever is not [`Self::delivered`] is owed again the next time.
     pub fn commit(&mut self) -> Result<impl Iterator<Item = Result<Delivery, SealError>>, SealError> {
         self.group.version += 1;
-        self.group.pending.insert(self.signer.own.name.clone());
+        self.group.pending.insert(self.signer.public.name.clone());
         self.state.save(FILE, &self.group)?;
         let this = &*self;
         let group = &this.group;
-        let mut owed: Vec<_> =
+        let mut outdated: Vec<_> =
             group.members.iter().filter(|(name, _)| group.pending.contains(*name)).collect();
-        owed.sort_by_key(|(name, entry)| (**name != this.signer.own.name, entry.sender.is_some()));
-        let members = owed.into_iter().map(move |(name, entry)| {
+        outdated.sort_by_key(|(name, entry)| (**name != this.signer.public.name, entry.sender.is_some()));
+        let members = outdated.into_iter().map(move |(name, entry)| {
             let keys: Vec<GroupKey> =
                 group.keys.iter().filter(|key| key.epoch >= entry.since).cloned().collect();
-            this.deliver(
+            this.make_bundle(
                 Certified { name: name.clone(), key: entry.key },
                 entry.sender,
                 group.publishers().collect(),
@@ -225,21 +225,25 @@ impl Owner {
             )
         });
         let removed = group.removed.iter().map(move |(name, key)| {
-            this.deliver(Certified { name: name.clone(), key: *key }, None, vec![], &[])
+            this.make_bundle(Certified { name: name.clone(), key: *key }, None, vec![], &[])
         });
         Ok(members.chain(removed))
     }
 
-    fn deliver(
+    fn make_bundle(
         &self,
         member: Certified,
-        sender: Option<Prefix>,
+        sender: Option<SenderPrefix>,
         publishers: Vec<Publisher>,
         keys: &[GroupKey],
     ) -> Result<Delivery, SealError> {
-        let common =
-            Common { group: &self.name, id: self.group.id, version: self.group.version, alg: self.group.alg };
-        let bundle = Bundle::new(&common, &member, sender, publishers, keys)?.sign(&self.signer)?;
+        let header = BundleHeader {
+            group: &self.name,
+            id: self.group.id,
+            version: self.group.version,
+            alg: self.group.alg,
+        };
+        let bundle = Bundle::new(&header, &member, sender, publishers, keys)?.sign(&self.signer)?;
         Ok(Delivery { topic: bundle_topic(&self.name, &member.name).map_err(anyhow::Error::from)?, bundle })
     }
 
@@ -265,7 +269,7 @@ impl Owner {
     }
 }
 
-impl Group {
+impl OwnerState {
     fn epoch(&self) -> u64 {
         self.keys.last().map_or(0, |key| key.epoch)
     }
@@ -283,7 +287,7 @@ struct LockedState {
     state: StateDir,
     lock: Lock,
     /// `None` if this identity has stored no group of this name.
-    group: Option<Group>,
+    group: Option<OwnerState>,
 }
 
 impl LockedState {
@@ -291,8 +295,8 @@ impl LockedState {
         let signer = Signer::read(identity)?;
         let state = StateDir::new(identity, name)?;
         let lock = state.lock(FILE)?;
-        let group = state.load::<Group>(FILE)?;
-        if group.as_ref().is_some_and(|group| group.owner != signer.own.key) {
+        let group = state.load::<OwnerState>(FILE)?;
+        if group.as_ref().is_some_and(|group| group.owner != signer.public.key) {
             return Err(SealError::Refused(format!(
                 "group {name:?} was made with another key, which its members have pinned"
             )));
@@ -303,5 +307,5 @@ impl LockedState {
 
 /// A creation that never reached the broker does not count.
 pub fn owns(state: &StateDir) -> anyhow::Result<bool> {
-    Ok(state.load::<Group>(FILE)?.is_some_and(|group| group.announced))
+    Ok(state.load::<OwnerState>(FILE)?.is_some_and(|group| group.announced))
 }

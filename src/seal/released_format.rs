@@ -11,9 +11,9 @@ use super::{
     Algorithm, Certified, Member, Owner, Repeat, SealError,
     bundle::Bundle,
     envelope::Envelope,
-    member::{Counter, Membership},
-    owner::Group,
-    replay::Window,
+    member::{Counter, MemberState},
+    owner::OwnerState,
+    replay::ReplayHistory,
     state::StateDir,
 };
 use crate::{
@@ -38,10 +38,10 @@ const CHACHA_ENVELOPE: &str = include_str!("released_format/chacha_envelope.hex"
 
 #[test]
 fn state_files_are_saved_as_they_were_loaded() {
-    assert_round_trip::<Group>(OWNER);
-    assert_round_trip::<Membership>(MEMBER);
+    assert_round_trip::<OwnerState>(OWNER);
+    assert_round_trip::<MemberState>(MEMBER);
     assert_round_trip::<Counter>(COUNTER);
-    assert_round_trip::<Window>(SEEN);
+    assert_round_trip::<ReplayHistory>(SEEN);
 }
 
 #[test]

@@ -21,7 +21,7 @@ pub enum Repeat {
 
 /// One sender's place. A topic holds only its last value, so an older object is never a late one worth having.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct SenderPosition {
     #[serde(with = "serde_bytes")]
     pub sender: Vec<u8>,
     pub epoch: u64,
@@ -30,29 +30,30 @@ pub struct Mark {
 
 /// Each sender's newest object. The one accepted last is at the end.
 #[derive(Default, Serialize, Deserialize)]
-pub struct Window(Vec<Mark>);
+pub struct ReplayHistory(Vec<SenderPosition>);
 
-impl Window {
+impl ReplayHistory {
     /// Tells whether the window has changed.
-    pub fn accept(&mut self, mark: Mark, repeat: Repeat) -> Result<bool, SealError> {
-        if repeat == Repeat::Any || (repeat == Repeat::Last && self.0.last() == Some(&mark)) {
+    pub fn accept(&mut self, position: SenderPosition, repeat: Repeat) -> Result<bool, SealError> {
+        if repeat == Repeat::Any || (repeat == Repeat::Last && self.0.last() == Some(&position)) {
             return Ok(false);
         }
         let is_replay = self.0.iter().any(|seen| {
-            seen.sender == mark.sender && (seen.epoch, seen.sequence) >= (mark.epoch, mark.sequence)
+            seen.sender == position.sender
+                && (seen.epoch, seen.sequence) >= (position.epoch, position.sequence)
         });
         if is_replay {
             return Err(SealError::Replay);
         }
-        self.0.retain(|seen| seen.sender != mark.sender);
+        self.0.retain(|seen| seen.sender != position.sender);
         // The first two bytes of a sender id name the publisher.
-        let of_same_publisher = self.0.iter().filter(|seen| seen.sender.get(..2) == mark.sender.get(..2));
+        let of_same_publisher = self.0.iter().filter(|seen| seen.sender.get(..2) == position.sender.get(..2));
         if of_same_publisher.count() >= MAX_SENDERS {
             return Err(SealError::Refused(format!(
                 "its publisher has used over {MAX_SENDERS} sender ids here; the owner can remove it and add it again"
             )));
         }
-        self.0.push(mark);
+        self.0.push(position);
         Ok(true)
     }
 }

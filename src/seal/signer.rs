@@ -42,13 +42,13 @@ impl Certified {
 
     fn of(certificate: &X509Ref) -> anyhow::Result<Self> {
         let key = pki::p256_key(certificate).context("sealing needs a certificate with a P-256 key")?;
-        Ok(Self { name: pki::device_name(certificate).map_err(|why| anyhow!(why))?, key })
+        Ok(Self { name: pki::device_name(certificate).map_err(|reason| anyhow!(reason))?, key })
     }
 }
 
 /// One's own identity, with its private key.
 pub struct Signer {
-    pub own: Certified,
+    pub public: Certified,
     key: PKey<Private>,
 }
 
@@ -60,7 +60,7 @@ impl Signer {
             identity.0.display()
         );
         let pair = pki::read_key_pair(&identity.0.join("cert.pem"), &identity.0.join("key.pem"))?;
-        Ok(Self { own: Certified::of(&pair.certificate)?, key: pair.key })
+        Ok(Self { public: Certified::of(&pair.certificate)?, key: pair.key })
     }
 
     /// ES256: `r` and `s`, 32 bytes each.
@@ -75,7 +75,7 @@ impl Signer {
 }
 
 /// ECDH between a new key and `peer`. Returns the new key's public half.
-pub fn agree_afresh(peer: &PublicKey) -> anyhow::Result<(PublicKey, Secret)> {
+pub fn agree_ephemeral(peer: &PublicKey) -> anyhow::Result<(PublicKey, Secret)> {
     let key = pki::new_key()?;
     let pair = key.ec_key()?;
     let mut scratch = BigNumContext::new()?;
@@ -84,12 +84,12 @@ pub fn agree_afresh(peer: &PublicKey) -> anyhow::Result<(PublicKey, Secret)> {
 }
 
 /// OpenSSL refuses a point that is not on the curve.
-fn agree(own: &PKey<Private>, peer: &PublicKey) -> anyhow::Result<Secret> {
+fn agree(private_key: &PKey<Private>, peer: &PublicKey) -> anyhow::Result<Secret> {
     let curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?;
     let mut scratch = BigNumContext::new()?;
     let point = EcPoint::from_bytes(&curve, &peer.0, &mut scratch)?;
     let peer = PKey::from_ec_key(EcKey::from_public_key(&curve, &point)?)?;
-    let mut deriver = Deriver::new(own)?;
+    let mut deriver = Deriver::new(private_key)?;
     deriver.set_peer(&peer)?;
     Ok(Secret::new(deriver.derive_to_vec()?))
 }

@@ -26,7 +26,7 @@ pub struct Lock(pub File);
 
 impl StateDir {
     pub fn new(identity: &IdentityDir, group: &str) -> anyhow::Result<Self> {
-        check_name(group).map_err(|why| anyhow!("no group can be named so: {why}"))?;
+        check_name(group).map_err(|reason| anyhow!("no group can be named so: {reason}"))?;
         Ok(Self(identity.0.join("groups").join(group)))
     }
 

@@ -9,7 +9,7 @@ use proptest::{
 use super::{
     cipher::{ContentKey, additional_data, expand},
     envelope::{Envelope, to_countersign, verifies},
-    replay::{Mark, Window},
+    replay::{ReplayHistory, SenderPosition},
     *,
 };
 use crate::{
@@ -116,12 +116,12 @@ fn published_signatures_verify_over_the_structures_that_are_signed_here() {
     }
 }
 
-struct Circle {
+struct TestGroup {
     directory: tempfile::TempDir,
     owner: Owner,
 }
 
-impl Circle {
+impl TestGroup {
     fn new(algorithm: Algorithm) -> Self {
         let directory = tempfile::tempdir().unwrap();
         let owner = Owner::create(&identity(directory.path(), "owner"), "g", algorithm).unwrap();
@@ -129,7 +129,7 @@ impl Circle {
     }
 
     fn certified(&self, name: &str) -> Certified {
-        Signer::read(&identity(self.directory.path(), name)).unwrap().own
+        Signer::read(&identity(self.directory.path(), name)).unwrap().public
     }
 
     /// The member, and its bundle, which it has not taken yet.
@@ -181,8 +181,8 @@ fn damaged(bytes: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 #[test]
 fn no_damaged_payload_opens() {
     for algorithm in ALGORITHMS {
-        let mut circle = Circle::new(algorithm);
-        let member = circle.join("p", true);
+        let mut group = TestGroup::new(algorithm);
+        let member = group.join("p", true);
         let sealed = seal(&member);
         assert_eq!(member.open(&topic(), &sealed, Repeat::Any).unwrap().payload, CONTENT);
         for bytes in damaged(&sealed) {
@@ -193,8 +193,8 @@ fn no_damaged_payload_opens() {
 
 #[test]
 fn no_damaged_bundle_is_taken() {
-    let mut circle = Circle::new(Algorithm::Ccm);
-    let (member, bundle) = circle.add("r", false);
+    let mut group = TestGroup::new(Algorithm::Ccm);
+    let (member, bundle) = group.add("r", false);
     for bytes in damaged(&bundle).step_by(3) {
         assert!(matches!(member.take_bundle(&bytes), Err(SealError::Bundle(_))));
     }
@@ -203,14 +203,14 @@ fn no_damaged_bundle_is_taken() {
 
 #[test]
 fn a_reader_holds_the_key_and_still_cannot_pose_as_a_publisher() {
-    let mut circle = Circle::new(Algorithm::Ccm);
-    let publisher = circle.join("p", true);
-    let reader = circle.join("r", false);
+    let mut group = TestGroup::new(Algorithm::Ccm);
+    let publisher = group.join("p", true);
+    let reader = group.join("r", false);
     let genuine = seal(&publisher);
     let exported = reader.export(&topic()).unwrap();
     let genuine = Envelope::parse(&genuine).unwrap();
     let key = exported.key;
-    let signer = Signer::read(&identity(circle.directory.path(), "r")).unwrap();
+    let signer = Signer::read(&identity(group.directory.path(), "r")).unwrap();
     let forge = |sender: &[u8], signature: Option<&[u8]>| {
         let ciphertext = key
             .algorithm
@@ -245,8 +245,8 @@ fn state_files_keep_their_format() {
             names(item, found);
         }
     }
-    let mut circle = Circle::new(Algorithm::Ccm);
-    let member = circle.join("owner", true);
+    let mut group = TestGroup::new(Algorithm::Ccm);
+    let member = group.join("owner", true);
     member.open(&topic(), &seal(&member), Repeat::Never).unwrap();
     for (file, expected) in [
         (
@@ -257,7 +257,7 @@ fn state_files_keep_their_format() {
         ("counter", "next stamp suffix"),
         ("seen-f618e49e3d2730578e833461346f7721b461de28d2ad00d13ea3e17d78caba80", "epoch sender sequence"),
     ] {
-        let bytes = std::fs::read(circle.directory.path().join("owner/groups/g").join(file)).unwrap();
+        let bytes = std::fs::read(group.directory.path().join("owner/groups/g").join(file)).unwrap();
         let mut found = Default::default();
         names(&ciborium::from_reader(&bytes[1..]).unwrap(), &mut found);
         assert_eq!((bytes[0], Vec::from_iter(found).join(" ")), (1, expected.into()));
@@ -268,13 +268,13 @@ proptest! {
     #![proptest_config(Config { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
     #[test]
-    fn the_window_accepts_only_what_is_newer_than_all_from_its_sender(steps in prop::collection::vec((0..3u8, 0..3u64, 0..6u64, any::<bool>()), 0..40)) {
-        let mut window = Window::default();
+    fn the_history_accepts_only_what_is_newer_than_all_from_its_sender(steps in prop::collection::vec((0..3u8, 0..3u64, 0..6u64, any::<bool>()), 0..40)) {
+        let mut history = ReplayHistory::default();
         let mut accepted = Vec::new();
         for (sender, epoch, sequence, is_get) in steps {
-            let is_new = accepted.iter().all(|&(other, place)| other != sender || place < (epoch, sequence));
+            let is_new = accepted.iter().all(|&(other, position)| other != sender || position < (epoch, sequence));
             let is_repeat = is_get && accepted.last() == Some(&(sender, (epoch, sequence)));
-            let outcome = window.accept(Mark { sender: vec![0, sender], epoch, sequence }, if is_get { Repeat::Last } else { Repeat::Never });
+            let outcome = history.accept(SenderPosition { sender: vec![0, sender], epoch, sequence }, if is_get { Repeat::Last } else { Repeat::Never });
             prop_assert_eq!(outcome.ok(), (is_new || is_repeat).then_some(is_new));
             accepted.extend(is_new.then_some((sender, (epoch, sequence))));
         }

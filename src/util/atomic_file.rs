@@ -14,17 +14,17 @@ use super::random;
 /// Dropped unfinished, it leaves nothing.
 pub struct AtomicFile {
     pub file: File,
-    draft: PathBuf,
+    temporary: PathBuf,
     path: PathBuf,
 }
 
 impl AtomicFile {
     pub fn create(path: &Path) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
-        let draft = path.with_extension(HEXLOWER.encode(&random::bytes::<4>()));
+        let temporary = path.with_extension(HEXLOWER.encode(&random::bytes::<4>()));
         Ok(Self {
-            file: OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?,
-            draft,
+            file: OpenOptions::new().write(true).create_new(true).mode(0o600).open(&temporary)?,
+            temporary,
             path,
         })
     }
@@ -35,13 +35,13 @@ impl AtomicFile {
 
     pub fn finish(self) -> io::Result<()> {
         self.file.sync_all()?;
-        fs::rename(&self.draft, &self.path)?;
+        fs::rename(&self.temporary, &self.path)?;
         File::open(self.directory())?.sync_all()
     }
 }
 
 impl Drop for AtomicFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.draft);
+        let _ = fs::remove_file(&self.temporary);
     }
 }

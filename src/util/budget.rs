@@ -13,18 +13,18 @@ pub struct Budget(Arc<Account>);
 
 #[derive(Debug)]
 struct Account {
-    left: AtomicUsize,
+    available: AtomicUsize,
     parent: Option<Budget>,
 }
 
 impl Budget {
     pub fn new(limit: usize) -> Self {
-        Self(Arc::new(Account { left: limit.into(), parent: None }))
+        Self(Arc::new(Account { available: limit.into(), parent: None }))
     }
 
     /// An allowance of at most `limit` that also draws on this one.
     pub fn share(&self, limit: usize) -> Self {
-        Self(Arc::new(Account { left: limit.into(), parent: Some(self.clone()) }))
+        Self(Arc::new(Account { available: limit.into(), parent: Some(self.clone()) }))
     }
 
     pub fn lease(&self, amount: usize) -> Option<Lease> {
@@ -37,20 +37,21 @@ impl Budget {
     }
 
     fn take(&self, amount: usize) -> bool {
-        if self.0.left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(amount)).is_err() {
+        if self.0.available.fetch_update(Relaxed, Relaxed, |available| available.checked_sub(amount)).is_err()
+        {
             return false;
         }
         let granted = self.0.parent.as_ref().is_none_or(|parent| parent.take(amount));
         if !granted {
-            self.0.left.fetch_add(amount, Relaxed);
+            self.0.available.fetch_add(amount, Relaxed);
         }
         granted
     }
 
-    fn give_back(&self, amount: usize) {
-        self.0.left.fetch_add(amount, Relaxed);
+    fn release(&self, amount: usize) {
+        self.0.available.fetch_add(amount, Relaxed);
         if let Some(parent) = &self.0.parent {
-            parent.give_back(amount);
+            parent.release(amount);
         }
     }
 }
@@ -65,7 +66,7 @@ pub struct Lease {
 impl Lease {
     /// The same bytes, which keep the lease until their last copy is dropped.
     pub fn cover(self, bytes: Bytes) -> Bytes {
-        Bytes::from_owner(Held { _lease: self, bytes })
+        Bytes::from_owner(LeasedBytes { _lease: self, bytes })
     }
 
     #[must_use]
@@ -80,16 +81,16 @@ impl Lease {
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        self.budget.give_back(self.amount);
+        self.budget.release(self.amount);
     }
 }
 
-struct Held {
+struct LeasedBytes {
     bytes: Bytes,
     _lease: Lease,
 }
 
-impl AsRef<[u8]> for Held {
+impl AsRef<[u8]> for LeasedBytes {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }

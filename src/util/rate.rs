@@ -12,9 +12,9 @@ pub struct RateLimiter(pub Instant);
 
 impl RateLimiter {
     /// The state after one more event at `rate` a second, or the whole seconds to wait for it. 0 is no limit.
-    pub fn next(earlier: Option<Self>, rate: u64, now: Instant) -> Result<Self, u32> {
+    pub fn next(previous: Option<Self>, rate: u64, now: Instant) -> Result<Self, u32> {
         let Some(cost) = NANOS_PER_SECOND.checked_div(rate) else { return Ok(Self(now)) };
-        let until = earlier.map_or(now, |spent| spent.0.max(now)) + Duration::from_nanos(cost);
+        let until = previous.map_or(now, |spent| spent.0.max(now)) + Duration::from_nanos(cost);
         match (until - now).checked_sub(BURST) {
             Some(wait) if !wait.is_zero() => Err(wait.as_secs_f64().ceil() as u32),
             _ => Ok(Self(until)),

@@ -24,12 +24,12 @@ pub fn read_file(path: &Path, limit: usize) -> anyhow::Result<String> {
 
 /// Decodes UTF-8 or UTF-16, with or without a byte-order mark, and ends every line with `\n`.
 pub fn decode(bytes: &[u8]) -> anyhow::Result<String> {
-    let (encoding, mark) = Encoding::for_bom(bytes).unwrap_or(match bytes {
+    let (encoding, bom_len) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, 1..=255, ..] => (UTF_16BE, 0),
         [1..=255, 0, ..] => (UTF_16LE, 0),
         _ => (UTF_8, 0),
     });
-    let (text, malformed) = encoding.decode_without_bom_handling(bytes.get(mark..).unwrap_or_default());
+    let (text, malformed) = encoding.decode_without_bom_handling(bytes.get(bom_len..).unwrap_or_default());
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     if malformed || text.contains('\0') {
         let line = 1 + text.lines().take_while(|line| !line.contains(['\u{fffd}', '\0'])).count();
@@ -51,9 +51,9 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
-/// The fix for TOML that fails at byte `at`, if it looks pasted from a web page or a word processor.
-pub fn toml_slip(source: &str, at: usize) -> Option<&'static str> {
-    match source.get(at..).and_then(|rest| rest.lines().next()).unwrap_or_default() {
+/// The fix for TOML that fails at byte `offset`, if it looks pasted from a web page or a word processor.
+pub fn toml_slip(source: &str, offset: usize) -> Option<&'static str> {
+    match source.get(offset..).and_then(|rest| rest.lines().next()).unwrap_or_default() {
         rest if rest.contains('\u{a0}') => Some("replace non-breaking spaces with plain ones"),
         _ if source.contains("```") => Some("remove the Markdown fence"),
         _ if source.contains(['“', '”', '‘', '’']) => {

@@ -8,12 +8,12 @@ use crate::coap::{
 };
 
 #[expect(clippy::large_enum_variant, reason = "it is boxed as a whole")]
-pub(super) enum Calling {
-    Open(Call, Asked),
+pub(super) enum CallState {
+    Open(Call, SentRequest),
     Ended(Result<Answer, Unanswered>),
 }
 
-pub(super) struct Asked {
+pub(super) struct SentRequest {
     pub(super) id: u16,
     pub(super) token: Token,
     pub(super) bytes: Vec<u8>,
@@ -21,7 +21,7 @@ pub(super) struct Asked {
     pub(super) backoff: Option<Backoff>,
     /// A transmission is owed.
     pub(super) due: bool,
-    pub(super) gives_up: Instant,
+    pub(super) expires: Instant,
 }
 
 /// A response with its whole body.
@@ -31,18 +31,23 @@ pub struct Answer {
     pub receipt: Option<Reply>,
 }
 
-impl Calling {
+impl CallState {
     pub fn deadline(&self) -> Option<Instant> {
-        let Self::Open(_, asked) = self else { return None };
-        Some(asked.backoff.map_or(asked.gives_up, |backoff| backoff.deadline.min(asked.gives_up)))
+        let Self::Open(_, sent_request) = self else { return None };
+        Some(
+            sent_request
+                .backoff
+                .map_or(sent_request.expires, |backoff| backoff.deadline.min(sent_request.expires)),
+        )
     }
 
     pub fn on_timeout(&mut self, now: Instant) {
-        let Self::Open(_, asked) = self else { return };
-        if asked.gives_up <= now {
+        let Self::Open(_, sent_request) = self else { return };
+        if sent_request.expires <= now {
             *self = Self::Ended(Err(Unanswered::Silence));
-        } else if let Some(backoff) = asked.backoff.as_mut().filter(|backoff| backoff.deadline <= now) {
-            asked.due = backoff.retry(now);
+        } else if let Some(backoff) = sent_request.backoff.as_mut().filter(|backoff| backoff.deadline <= now)
+        {
+            sent_request.due = backoff.retry(now);
         }
     }
 }

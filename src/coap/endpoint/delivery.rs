@@ -21,42 +21,42 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Whether a message with `token` waits for its turn or for its acknowledgement.
     pub fn is_sending(&self, token: Token) -> bool {
-        self.busy.as_ref().is_some_and(|busy| {
-            let in_flight = busy.in_flight.iter().map(|sent| &sent.message);
-            in_flight.chain(busy.backlog.iter()).any(|message| message.token == token)
+        self.active.as_ref().is_some_and(|active| {
+            let in_flight = active.in_flight.iter().map(|sent| &sent.message);
+            in_flight.chain(active.backlog.iter()).any(|message| message.token == token)
         })
     }
 
     /// Drops each such message.
     pub fn withdraw(&mut self, token: Token) {
-        if let Some(busy) = &mut self.busy {
-            busy.backlog.retain(|message| message.token != token);
-            busy.in_flight.take_if(|sent| sent.message.token == token);
+        if let Some(active) = &mut self.active {
+            active.backlog.retain(|message| message.token != token);
+            active.in_flight.take_if(|sent| sent.message.token == token);
         }
     }
 
     /// How much of a body a notification to the observer of `token` carries.
-    pub fn first_block(&mut self, token: Token, link: &impl SecureChannel) -> usize {
-        let largest = Block::first(link.max_message());
-        let wanted = self.observation(token).and_then(|observation| observation.block);
-        wanted.map_or(largest, |block| block.at_most(largest)).size()
+    pub fn first_block(&mut self, token: Token, channel: &impl SecureChannel) -> usize {
+        let largest = Block::first(channel.max_message());
+        let requested = self.observation(token).and_then(|observation| observation.block);
+        requested.map_or(largest, |block| block.at_most(largest)).size()
     }
 
     /// Whether the peer has begun to fetch a kept body of `resource`, and has not finished.
     pub fn is_fetching(&self, resource: &R) -> bool {
-        self.busy.as_ref().is_some_and(|busy| busy.transfers.is_unfinished(resource))
+        self.active.as_ref().is_some_and(|active| active.transfers.is_unfinished(resource))
     }
 
     pub fn unpin(&mut self, resource: &R) {
-        if let Some(busy) = &mut self.busy {
-            busy.transfers.unpin(resource);
+        if let Some(active) = &mut self.active {
+            active.transfers.unpin(resource);
         }
     }
 
     /// Makes a copy of the request get an empty acknowledgement, and have no other effect.
     pub fn absorb_copies(&mut self, reply: Reply, now: Now) {
-        let again = if reply.confirmable { acknowledgement(reply.key.id) } else { vec![] };
-        self.remember(Reply { remember: true, ..reply }, &again, now);
+        let bytes_to_resend = if reply.confirmable { acknowledgement(reply.key.id) } else { vec![] };
+        self.remember(Reply { remember: true, ..reply }, &bytes_to_resend, now);
     }
 
     /// Responds in a confirmable message of its own, so that [`Self::is_sending`] tells when it has arrived.
@@ -65,11 +65,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         reply: Reply,
         response: Response,
         now: Now,
-        link: &mut impl SecureChannel,
+        channel: &mut impl SecureChannel,
     ) {
-        self.acknowledge(reply, link);
+        self.acknowledge(reply, channel);
         self.absorb_copies(reply, now);
         let role = Role::Separate { block1: None, block2: reply.block2 };
-        self.busy().backlog.push(Outgoing { token: reply.token, role, response, confirmable: true });
+        self.active().backlog.push(Outgoing { token: reply.token, role, response, confirmable: true });
     }
 }

@@ -29,7 +29,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         resource: R,
         first: Option<Response>,
         now: Now,
-        link: &mut impl SecureChannel,
+        channel: &mut impl SecureChannel,
     ) {
         let token = reply.token;
         self.cancel(token);
@@ -44,7 +44,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             format: first.as_ref().and_then(|response| response.format),
             credit: 0,
             credited: 0,
-            check: None,
+            observer_check: None,
             ending: false,
             behind: false,
         };
@@ -52,21 +52,21 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.observations.reserve_exact(usize::from(self.observations.is_empty()));
         self.observations.push(observation);
         if let Some(response) = first {
-            self.answer(
+            self.send_response(
                 reply,
                 Outgoing { token, role: Role::Notification(now.wall), response, confirmable: true },
                 now,
-                link,
+                channel,
             );
         } else {
-            self.acknowledge(reply, link);
+            self.acknowledge(reply, channel);
         }
     }
 
     /// Sets the most seconds between confirmable notifications.
-    pub fn set_check(&mut self, token: Token, check: Option<NonZeroU32>) {
+    pub fn set_check(&mut self, token: Token, observer_check: Option<NonZeroU32>) {
         if let Some(observation) = self.observation(token) {
-            observation.check = check;
+            observation.observer_check = observer_check;
         }
     }
 
@@ -77,14 +77,17 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
         self.observations
             .iter()
-            .filter(|observation| observation.check.is_some() && observation.behind && !observation.ending)
+            .filter(|observation| {
+                observation.observer_check.is_some() && observation.behind && !observation.ending
+            })
             .map(|observation| (observation.token, observation.resource.clone()))
             .collect()
     }
 
     /// Whether the observer of `token` has had a value in another format.
     pub fn has_other_format(&mut self, token: Token, format: Option<u16>) -> bool {
-        self.observation(token).is_some_and(|each| each.format.is_some() && each.format != format)
+        self.observation(token)
+            .is_some_and(|observation| observation.format.is_some() && observation.format != format)
     }
 
     /// Whether the observer of `token` could use a value with this ETag.
@@ -98,7 +101,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         if self.asleep {
             return self.fall_behind(token);
         }
-        if !self.busy().backlog.admits(budget) {
+        if !self.active().backlog.reserve_notification(budget) {
             self.drop_queued_notifications();
             return self.fall_behind(token);
         }
@@ -106,7 +109,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         observation.latest = response.etag;
         observation.format = response.format;
         observation.behind = false;
-        self.busy().backlog.push(Outgoing {
+        self.active().backlog.push(Outgoing {
             token,
             role: Role::Notification(now.wall),
             response,
@@ -124,19 +127,19 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Drops every waiting value, and with `in_flight` the one under way. Their observers fall behind.
     pub(super) fn drop_all_notifications(&mut self) {
-        if let Some(busy) = &mut self.busy
-            && let Some(sent) = busy.in_flight.take()
+        if let Some(active) = &mut self.active
+            && let Some(sent) = active.in_flight.take()
         {
-            busy.backlog.push_front(sent.message);
+            active.backlog.push_front(sent.message);
         }
         self.drop_queued_notifications();
     }
 
     /// Drops the notifications in the backlog, and marks their observations as behind.
     fn drop_queued_notifications(&mut self) {
-        let Some(busy) = &mut self.busy else { return };
+        let Some(active) = &mut self.active else { return };
         let mut dropped = HashSet::new();
-        busy.backlog.retain(|message| {
+        active.backlog.retain(|message| {
             if message.is_notification() {
                 dropped.insert(message.token);
             }
@@ -149,8 +152,10 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// An observation that is behind and can take a value now. The caller owes it the current one.
     pub fn catch_up(&mut self) -> Option<(Token, R)> {
-        let is_ready =
-            self.busy.as_ref().is_none_or(|busy| busy.paused_until.is_none() && busy.backlog.is_short());
+        let is_ready = self
+            .active
+            .as_ref()
+            .is_none_or(|active| active.paused_until.is_none() && active.backlog.is_short());
         if !self.behind || self.asleep || !is_ready {
             return None;
         }
@@ -168,14 +173,14 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Holds back [`Self::catch_up`] until then, or with `None` no longer.
     pub fn pause_catching_up(&mut self, until: Option<Instant>) {
-        self.busy().paused_until = until;
+        self.active().paused_until = until;
     }
 
     /// Ends an observation with `response`, after the values that are already waiting.
     pub fn finish(&mut self, token: Token, response: Response) {
         if let Some(observation) = self.observation(token).filter(|observation| !observation.ending) {
             observation.ending = true;
-            self.busy().backlog.push(Outgoing { token, role: Role::Final, response, confirmable: true });
+            self.active().backlog.push(Outgoing { token, role: Role::Final, response, confirmable: true });
         }
     }
 
@@ -184,7 +189,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.discard(token);
         if let Some(observation) = self.observation(token) {
             observation.ending = true;
-            self.busy().backlog.push_front(Outgoing {
+            self.active().backlog.push_front(Outgoing {
                 token,
                 role: Role::Final,
                 response,
@@ -203,9 +208,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     /// Drops the bodies kept for later blocks that `keep` refuses, and any response that is being withheld.
     /// `keep` is also told whether the body went out as a notification.
     pub fn retain_bodies(&mut self, mut keep: impl FnMut(&R, bool) -> bool) {
-        if let Some(busy) = &mut self.busy {
-            busy.transfers.retain(|pinned| keep(&pinned.resource, pinned.notified));
-            busy.withheld = None;
+        if let Some(active) = &mut self.active {
+            active.transfers.retain(|pinned| keep(&pinned.resource, pinned.notified));
+            active.withheld = None;
         }
     }
 
@@ -218,10 +223,10 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     fn discard(&mut self, token: Token) {
-        if let Some(busy) = &mut self.busy {
-            busy.backlog.retain(|message| !message.belongs_to(token));
-            busy.in_flight.take_if(|sent| sent.message.belongs_to(token));
-            busy.unconfirmed.retain(|sent| sent.token != token);
+        if let Some(active) = &mut self.active {
+            active.backlog.retain(|message| !message.belongs_to(token));
+            active.in_flight.take_if(|sent| sent.message.belongs_to(token));
+            active.non_confirmable.retain(|sent| sent.token != token);
         }
     }
 

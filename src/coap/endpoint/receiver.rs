@@ -3,7 +3,7 @@ use crate::{
     coap::{
         block::Block,
         channel::SecureChannel,
-        exchange::{RequestKey, Seen},
+        exchange::{Duplicate, RequestKey},
         message::{Code, Invalid, Kind, Message},
         request::{Reply, Request},
         response::Response,
@@ -14,7 +14,7 @@ use crate::{
 
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Takes a message. As after every call that may queue something, [`Self::flush`] comes next.
-    pub fn receive(&mut self, bytes: &[u8], now: Now, link: &mut impl SecureChannel) -> Incoming<R> {
+    pub fn receive(&mut self, bytes: &[u8], now: Now, channel: &mut impl SecureChannel) -> Incoming<R> {
         self.asleep = false;
         self.unanswered = 0;
         let (message, bad_option) = match Message::decode(bytes) {
@@ -22,48 +22,48 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             Err(Invalid::BadOption { message, number }) if message.kind == Kind::Confirmable => {
                 (*message, Some(number))
             }
-            Err(Invalid::BadOption { message, .. }) => return reject(message.kind, message.id, link),
-            Err(Invalid::Format { kind, id }) => return reject(kind, id, link),
+            Err(Invalid::BadOption { message, .. }) => return reject(message.kind, message.id, channel),
+            Err(Invalid::Format { kind, id }) => return reject(kind, id, channel),
             Err(Invalid::NotCoap) => return Incoming::Malformed,
         };
         match message.kind {
-            Kind::Acknowledgement | Kind::Reset if self.awaits(message.id) => {
-                self.call_answered(message, now, link);
+            Kind::Acknowledgement | Kind::Reset if self.call_awaits(message.id) => {
+                self.on_call_ack_or_reset(message, now, channel);
                 Incoming::Handled
             }
             Kind::Acknowledgement | Kind::Reset => {
-                self.answered(message.id, message.kind == Kind::Reset, link)
+                self.on_ack_or_reset(message.id, message.kind == Kind::Reset, channel)
             }
-            _ if message.code.is_request() => self.request(message, bytes, bad_option, now, link),
+            _ if message.code.is_request() => self.on_request(message, bytes, bad_option, now, channel),
             _ if message.code.is_response() && bad_option.is_none() => {
-                self.response(message, bytes, now, link)
+                self.on_response(message, bytes, now, channel)
             }
             // A ping, or a response with an option that we do not know.
             kind => {
-                reject::<R>(kind, message.id, link);
+                reject::<R>(kind, message.id, channel);
                 Incoming::Handled
             }
         }
     }
 
-    fn request(
+    fn on_request(
         &mut self,
         message: Message,
         bytes: &[u8],
-        bad: Option<u16>,
+        bad_option: Option<u16>,
         now: Now,
-        link: &mut impl SecureChannel,
+        channel: &mut impl SecureChannel,
     ) -> Incoming<R> {
         let Message { kind, code, id, token, options, payload } = message;
         let key = RequestKey::new(id, bytes);
         let confirmable = kind == Kind::Confirmable;
-        if let Some(seen) = self.busy.as_ref().and_then(|busy| busy.exchanges.seen(key)) {
-            let again = match seen {
-                Seen::Pending { acknowledged: true } if confirmable => acknowledgement(id),
-                Seen::Pending { .. } => vec![],
-                Seen::Answered(bytes) => bytes.to_vec(),
+        if let Some(duplicate) = self.active.as_ref().and_then(|active| active.exchanges.duplicate(key)) {
+            let bytes_to_resend = match duplicate {
+                Duplicate::Deferred { acknowledged: true } if confirmable => acknowledgement(id),
+                Duplicate::Deferred { .. } => vec![],
+                Duplicate::Answered(bytes) => bytes.to_vec(),
             };
-            self.send_reply(again, now, link);
+            self.send_reply(bytes_to_resend, now, channel);
             return Incoming::Handled;
         }
         let block1 = options.block1;
@@ -76,7 +76,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             block1,
             block2,
         };
-        let refusal = if let Some(number) = bad {
+        let error = if let Some(number) = bad_option {
             Response::error(
                 Code::BAD_OPTION,
                 format!("critical option {number} is unknown, repeated or malformed"),
@@ -86,12 +86,12 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         } else if !block1.into_iter().chain(block2).all(Block::is_valid) {
             Response::error(Code::BAD_REQUEST, "block size 7 is reserved")
         } else {
-            if let Some(busy) = self.busy.as_mut().filter(|_| options.observe.is_some()) {
-                busy.exchanges.supersede(token);
+            if let Some(active) = self.active.as_mut().filter(|_| options.observe.is_some()) {
+                active.exchanges.supersede(token);
             }
             return Incoming::Request(Request { reply, method: code, options, payload });
         };
-        self.respond(Reply { remember: false, ..reply }, refusal, now, link);
+        self.respond(Reply { remember: false, ..reply }, error, now, channel);
         Incoming::Handled
     }
 
@@ -104,7 +104,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         now: Now,
     ) -> Result<(), Response> {
         match request.options.block1.take() {
-            Some(block) => self.busy().transfers.assemble(request, block, limit, budget, now.instant),
+            Some(block) => self.active().transfers.assemble(request, block, limit, budget, now.instant),
             None if request.payload.len() > limit => Err(too_large(limit)),
             None => Ok(()),
         }
@@ -112,9 +112,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 }
 
 /// RFC 7252 4.2 and 4.3: a Reset for what the peer started, silence for its answers.
-fn reject<R>(kind: Kind, id: u16, link: &mut impl SecureChannel) -> Incoming<R> {
+fn reject<R>(kind: Kind, id: u16, channel: &mut impl SecureChannel) -> Incoming<R> {
     if matches!(kind, Kind::Confirmable | Kind::NonConfirmable) {
-        link.send(&Message::empty(Kind::Reset, id).encode());
+        channel.send(&Message::empty(Kind::Reset, id).encode());
     }
     Incoming::Malformed
 }

@@ -24,8 +24,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     pub fn save(mut self) -> SavedEndpoint<R> {
         self.drop_all_notifications();
         self.observations.retain(|observation| !observation.ending);
-        let Self { next_id, sequence, asleep, observations, busy, .. } = self;
-        let (answers, waiting) = busy.map(|busy| (busy.exchanges.save(), busy.backlog)).unwrap_or_default();
+        let Self { next_id, sequence, asleep, observations, active, .. } = self;
+        let (answers, waiting) =
+            active.map(|active| (active.exchanges.save(), active.backlog)).unwrap_or_default();
         // A body is left out, since the right to it may be gone after the restart.
         let owed = waiting.into_messages().filter(|message| message.response.code != Code::CONTENT).collect();
         SavedEndpoint { next_id, sequence, asleep, observations, answers, owed }
@@ -35,12 +36,12 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         let SavedEndpoint { next_id, sequence, asleep, mut observations, answers, owed } = saved;
         observations.shrink_to_fit();
         let mut endpoint =
-            Self { next_id, sequence, asleep, unanswered: 0, behind: false, observations, busy: None };
+            Self { next_id, sequence, asleep, unanswered: 0, behind: false, observations, active: None };
         for message in owed {
-            endpoint.busy().backlog.push(message);
+            endpoint.active().backlog.push(message);
         }
         for (key, bytes) in answers {
-            endpoint.busy().exchanges.remember(key, &bytes, now.instant);
+            endpoint.active().exchanges.remember(key, &bytes, now.instant);
         }
         endpoint
     }

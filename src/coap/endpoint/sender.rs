@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use super::state::{Busy, Endpoint, InFlight, Incoming, Probe, SentNonConfirmable, acknowledgement};
+use super::state::{ActiveState, Endpoint, InFlight, Incoming, Probe, SentNonConfirmable, acknowledgement};
 use crate::{
     coap::{
         backlog::{Outgoing, Role},
@@ -17,66 +17,71 @@ use crate::{
 };
 
 /// How many non-confirmable notifications a Reset can name, and for how long (NON_LIFETIME).
-const MAX_UNCONFIRMED: usize = 32;
+const MAX_NON_CONFIRMABLE: usize = 32;
 const NON_LIFETIME: Duration = Duration::from_secs(145);
 
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Sends what may be sent now, and frees what is no longer needed.
-    pub fn flush(&mut self, now: Now, link: &mut impl SecureChannel) {
-        if let Some(bytes) = self.busy.as_mut().and_then(|busy| busy.withheld.take()) {
-            self.send_reply(bytes, now, link);
+    pub fn flush(&mut self, now: Now, channel: &mut impl SecureChannel) {
+        if let Some(bytes) = self.active.as_mut().and_then(|active| active.withheld.take()) {
+            self.send_reply(bytes, now, channel);
         }
-        while self.transmit_in_flight(now, link)
+        while self.transmit_in_flight(now, channel)
             && let Some(next) = self.next_ready()
         {
             if next.has_expired(now.wall) {
                 self.fall_behind(next.token)
             } else {
-                self.start(next, now, link)
+                self.start(next, now, channel)
             }
         }
-        self.transmit_call(now, link);
-        self.busy.take_if(|busy| busy.is_idle());
+        self.transmit_call(now, channel);
+        self.active.take_if(|active| active.is_idle());
     }
 
     /// Tells whether the way is free for the next message.
-    fn transmit_in_flight(&mut self, now: Now, link: &mut impl SecureChannel) -> bool {
+    fn transmit_in_flight(&mut self, now: Now, channel: &mut impl SecureChannel) -> bool {
         let is_stale = |sent: &mut InFlight| sent.due && sent.message.has_expired(now.wall);
-        if let Some(stale) = self.busy.as_mut().and_then(|busy| busy.in_flight.take_if(is_stale)) {
+        if let Some(stale) = self.active.as_mut().and_then(|active| active.in_flight.take_if(is_stale)) {
             self.fall_behind(stale.message.token);
         }
-        let Some(sent) = self.busy.as_mut().and_then(|busy| busy.in_flight.as_mut()) else {
+        let Some(sent) = self.active.as_mut().and_then(|active| active.in_flight.as_mut()) else {
             return !self.asleep;
         };
         if sent.due && self.unanswered > MAX_RETRANSMIT {
             // Its forerunners expired one after the other, so no single message has used up its tries.
-            self.fall_asleep();
-        } else if sent.due && link.permits(sent.bytes.len()) {
+            self.mark_asleep();
+        } else if sent.due && channel.permits(sent.bytes.len()) {
             sent.due = false;
             self.unanswered = self.unanswered + 1;
-            link.send(&sent.bytes);
+            channel.send(&sent.bytes);
         } else if sent.due {
-            self.probe(now, link);
+            self.probe(now, channel);
         }
         false
     }
 
     fn next_ready(&mut self) -> Option<Outgoing> {
-        let Busy { backlog, transfers, .. } = &mut **self.busy.as_mut()?;
+        let ActiveState { backlog, transfers, .. } = &mut **self.active.as_mut()?;
         backlog.take_first(|message| {
-            !self.observations.iter().any(|o| message.belongs_to(o.token) && transfers.holds(&o.resource))
+            !self
+                .observations
+                .iter()
+                .any(|o| message.belongs_to(o.token) && transfers.holds_back_notifications(&o.resource))
         })
     }
 
-    fn start(&mut self, outgoing: Outgoing, now: Now, link: &mut impl SecureChannel) {
-        let mut message = self.compose(&outgoing, now, link);
-        message.id = self.fresh_id();
+    fn start(&mut self, outgoing: Outgoing, now: Now, channel: &mut impl SecureChannel) {
+        let mut message = self.compose(&outgoing, now, channel);
+        message.id = self.next_message_id();
         // To an unproven address even a plain notification asks for an answer.
-        let wanted = outgoing.confirmable || !link.permits(usize::MAX);
+        let is_requested = outgoing.confirmable || !channel.permits(usize::MAX);
         let observation = self.observation(outgoing.token).filter(|_| outgoing.is_notification());
-        if observation.is_some_and(|observation| !observation.confirms(wanted, now.wall.seconds())) {
-            self.note_unconfirmed(message.id, outgoing.token, now);
-            return link.send(&message.encode());
+        if observation
+            .is_some_and(|observation| !observation.next_is_confirmable(is_requested, now.wall.seconds()))
+        {
+            self.remember_non_confirmable(message.id, outgoing.token, now);
+            return channel.send(&message.encode());
         }
         if outgoing.role == Role::Final {
             self.cancel(outgoing.token);
@@ -85,27 +90,27 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         let id = message.id;
         let bytes = message.encode();
         let backoff = Backoff::start(now.instant);
-        self.busy().in_flight =
+        self.active().in_flight =
             Some(InFlight { message: outgoing, id, bytes, backoff, proves_address: true, due: true });
     }
 
     /// The message for `outgoing`. A notification gets its number here, and is pinned if it has more blocks.
-    pub(super) fn compose(&mut self, outgoing: &Outgoing, now: Now, link: &impl SecureChannel) -> Message {
+    pub(super) fn compose(&mut self, outgoing: &Outgoing, now: Now, channel: &impl SecureChannel) -> Message {
         let Outgoing { token, role, response, .. } = outgoing;
         if let Role::Separate { block1, block2 } = *role {
-            let mut message = response.message(*token, block2, link.max_message());
+            let mut message = response.message(*token, block2, channel.max_message());
             message.options.block1 = block1;
             return message;
         }
         let observation = self.observation(*token).filter(|_| outgoing.is_notification());
         let mut message =
-            response.message(*token, observation.as_ref().and_then(|o| o.block), link.max_message());
+            response.message(*token, observation.as_ref().and_then(|o| o.block), channel.max_message());
         if let Some(resource) = observation.map(|observation| observation.resource.clone()) {
             self.sequence = (self.sequence + 1) & SEQUENCE_MASK;
             message.options.observe = Some(self.sequence);
             message.options.max_age = outgoing.max_age(now.wall);
             if message.options.block2.is_some_and(|block| block.more) {
-                self.busy()
+                self.active()
                     .transfers
                     .pin(Pinned { resource, response: response.clone(), notified: true }, now.instant);
             }
@@ -114,45 +119,50 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Sends the direct answer to a request, or withholds it until the peer's address is proven.
-    pub(super) fn send_reply(&mut self, bytes: Vec<u8>, now: Now, link: &mut impl SecureChannel) {
+    pub(super) fn send_reply(&mut self, bytes: Vec<u8>, now: Now, channel: &mut impl SecureChannel) {
         if bytes.is_empty() {
             return;
         }
-        if link.permits(bytes.len()) {
-            return link.send(&bytes);
+        if channel.permits(bytes.len()) {
+            return channel.send(&bytes);
         }
-        self.busy().withheld = Some(bytes);
-        self.probe(now, link);
+        self.active().withheld = Some(bytes);
+        self.probe(now, channel);
     }
 
-    pub(super) fn probe(&mut self, now: Now, link: &mut impl SecureChannel) {
-        if self.busy().probe.is_none() && !self.asleep {
-            let id = self.fresh_id();
-            self.busy().probe = Some(Probe { id, backoff: Backoff::start(now.instant) });
-            link.send(&Message::empty(Kind::Confirmable, id).encode());
+    pub(super) fn probe(&mut self, now: Now, channel: &mut impl SecureChannel) {
+        if self.active().probe.is_none() && !self.asleep {
+            let id = self.next_message_id();
+            self.active().probe = Some(Probe { id, backoff: Backoff::start(now.instant) });
+            channel.send(&Message::empty(Kind::Confirmable, id).encode());
         }
     }
 
-    pub(super) fn note_unconfirmed(&mut self, id: u16, token: Token, now: Now) {
-        let unconfirmed = &mut self.busy().unconfirmed;
-        if unconfirmed.len() == MAX_UNCONFIRMED {
-            unconfirmed.pop_front();
+    pub(super) fn remember_non_confirmable(&mut self, id: u16, token: Token, now: Now) {
+        let non_confirmable = &mut self.active().non_confirmable;
+        if non_confirmable.len() == MAX_NON_CONFIRMABLE {
+            non_confirmable.pop_front();
         }
-        unconfirmed.push_back(SentNonConfirmable { id, token, expires: now.instant + NON_LIFETIME });
+        non_confirmable.push_back(SentNonConfirmable { id, token, expires: now.instant + NON_LIFETIME });
     }
 
     /// Takes an acknowledgement or a Reset.
-    pub(super) fn answered(&mut self, id: u16, reset: bool, link: &mut impl SecureChannel) -> Incoming<R> {
-        let Some(busy) = &mut self.busy else { return Incoming::Handled };
-        let sent = busy.in_flight.take_if(|sent| sent.id == id);
-        let probe = busy.probe.take_if(|probe| probe.id == id);
+    pub(super) fn on_ack_or_reset(
+        &mut self,
+        id: u16,
+        reset: bool,
+        channel: &mut impl SecureChannel,
+    ) -> Incoming<R> {
+        let Some(active) = &mut self.active else { return Incoming::Handled };
+        let sent = active.in_flight.take_if(|sent| sent.id == id);
+        let probe = active.probe.take_if(|probe| probe.id == id);
         if probe.is_some() || sent.as_ref().is_some_and(|sent| sent.proves_address) {
-            link.confirm_address();
-            busy.probe = None;
+            channel.confirm_address();
+            active.probe = None;
         }
         let token = match sent {
             Some(sent) => sent.message.is_notification().then_some(sent.message.token),
-            None => busy.unconfirmed.iter().find(|sent| sent.id == id).map(|sent| sent.token),
+            None => active.non_confirmable.iter().find(|sent| sent.id == id).map(|sent| sent.token),
         };
         let cancelled = token.filter(|_| reset).and_then(|token| Some((token, self.cancel(token)?)));
         cancelled.map_or(Incoming::Handled, |(token, resource)| Incoming::Cancelled { token, resource })
@@ -160,9 +170,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// The peer is at a new address: what is in flight went to the old one, so it is sent again.
     pub fn peer_moved(&mut self, now: Now) {
-        if let Some(busy) = &mut self.busy {
-            busy.probe = None;
-            if let Some(sent) = &mut busy.in_flight {
+        if let Some(active) = &mut self.active {
+            active.probe = None;
+            if let Some(sent) = &mut active.in_flight {
                 sent.backoff = Backoff::start(now.instant);
                 sent.proves_address = false;
                 sent.due = true;
@@ -171,64 +181,66 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let busy = self.busy.as_ref()?;
+        let active = self.active.as_ref()?;
         let deadlines = [
-            busy.exchanges.deadline(),
-            busy.transfers.deadline(),
-            busy.in_flight.as_ref().map(|sent| sent.backoff.deadline),
-            busy.paused_until,
-            busy.calling.as_ref().and_then(|calling| calling.deadline()),
-            busy.probe.as_ref().map(|probe| probe.backoff.deadline),
-            busy.unconfirmed.back().map(|sent| sent.expires),
+            active.exchanges.deadline(),
+            active.transfers.deadline(),
+            active.in_flight.as_ref().map(|sent| sent.backoff.deadline),
+            active.paused_until,
+            active.call_state.as_ref().and_then(|call_state| call_state.deadline()),
+            active.probe.as_ref().map(|probe| probe.backoff.deadline),
+            active.non_confirmable.back().map(|sent| sent.expires),
         ];
         deadlines.into_iter().flatten().min()
     }
 
-    pub fn on_timeout(&mut self, now: Now, link: &mut impl SecureChannel) {
+    pub fn on_timeout(&mut self, now: Now, channel: &mut impl SecureChannel) {
         let due = self.deadline().is_some_and(|deadline| deadline <= now.instant);
         let now = now.instant;
-        let Some(busy) = self.busy.as_mut().filter(|_| due) else { return };
-        busy.exchanges.on_timeout(now, |id| link.send(&acknowledgement(id)));
-        busy.transfers.on_timeout(now);
-        if let Some(calling) = &mut busy.calling {
-            calling.on_timeout(now);
+        let Some(active) = self.active.as_mut().filter(|_| due) else { return };
+        active.exchanges.on_timeout(now, |id| channel.send(&acknowledgement(id)));
+        active.transfers.on_timeout(now);
+        if let Some(call_state) = &mut active.call_state {
+            call_state.on_timeout(now);
         }
-        busy.paused_until.take_if(|until| *until <= now);
-        busy.unconfirmed.retain(|sent| sent.expires > now);
+        active.paused_until.take_if(|until| *until <= now);
+        active.non_confirmable.retain(|sent| sent.expires > now);
         let mut silent = false;
-        if let Some(probe) = busy.probe.as_mut().filter(|probe| probe.backoff.deadline <= now) {
+        if let Some(probe) = active.probe.as_mut().filter(|probe| probe.backoff.deadline <= now) {
             silent = !probe.backoff.retry(now);
             if !silent {
-                link.send(&Message::empty(Kind::Confirmable, probe.id).encode());
+                channel.send(&Message::empty(Kind::Confirmable, probe.id).encode());
             }
         }
-        if let Some(sent) = busy.in_flight.as_mut().filter(|sent| sent.backoff.deadline <= now) {
+        if let Some(sent) = active.in_flight.as_mut().filter(|sent| sent.backoff.deadline <= now) {
             silent |= !sent.backoff.retry(now);
             sent.due = true;
         }
         if silent {
-            self.fall_asleep();
+            self.mark_asleep();
         }
     }
 
     /// A silent peer keeps only what it needs when it wakes: which observations are behind, or have ended.
-    fn fall_asleep(&mut self) {
+    fn mark_asleep(&mut self) {
         self.asleep = true;
         self.drop_all_notifications();
-        let busy = self.busy();
-        busy.probe = None;
-        busy.withheld = None;
-        busy.backlog.retain(|message| message.role == Role::Final);
+        let active = self.active();
+        active.probe = None;
+        active.withheld = None;
+        active.backlog.retain(|message| message.role == Role::Final);
     }
 
     /// Ends the endpoint, with one attempt to tell each observer why.
-    pub fn close(mut self, why: &Response, link: &mut impl SecureChannel) {
+    pub fn close(mut self, response: &Response, channel: &mut impl SecureChannel) {
         for observation in std::mem::take(&mut self.observations) {
-            let bytes =
-                Message { id: self.fresh_id(), ..why.message(observation.token, None, link.max_message()) }
-                    .encode();
-            if link.permits(bytes.len()) {
-                link.send(&bytes);
+            let bytes = Message {
+                id: self.next_message_id(),
+                ..response.message(observation.token, None, channel.max_message())
+            }
+            .encode();
+            if channel.permits(bytes.len()) {
+                channel.send(&bytes);
             }
         }
     }

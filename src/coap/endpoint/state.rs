@@ -1,6 +1,6 @@
 use std::{collections::VecDeque, time::Instant};
 
-use super::call_state::{Answer, Calling};
+use super::call_state::{Answer, CallState};
 use crate::coap::{
     backlog::{Backlog, Outgoing},
     backoff::Backoff,
@@ -23,23 +23,23 @@ pub struct Endpoint<R> {
     /// Some observation may be behind.
     pub(super) behind: bool,
     pub(super) observations: Vec<Observation<R>>,
-    pub(super) busy: Option<Box<Busy<R>>>,
+    pub(super) active: Option<Box<ActiveState<R>>>,
 }
 
-pub(super) struct Busy<R> {
+pub(super) struct ActiveState<R> {
     pub(super) exchanges: Exchanges,
     pub(super) transfers: Transfers<R>,
     pub(super) backlog: Backlog,
     /// The one confirmable message that awaits its acknowledgement (NSTART is 1).
     pub(super) in_flight: Option<InFlight>,
     /// The latest non-confirmable notifications, which a Reset may name, and when to forget them.
-    pub(super) unconfirmed: VecDeque<SentNonConfirmable>,
+    pub(super) non_confirmable: VecDeque<SentNonConfirmable>,
     /// A ping to an unproven address, and the response that waits for its answer.
     pub(super) probe: Option<Probe>,
     pub(super) withheld: Option<Vec<u8>>,
     /// No observation catches up before then.
     pub(super) paused_until: Option<Instant>,
-    pub(super) calling: Option<Box<Calling>>,
+    pub(super) call_state: Option<Box<CallState>>,
 }
 
 pub(super) struct InFlight {
@@ -90,43 +90,43 @@ impl<R> Default for Endpoint<R> {
             unanswered: 0,
             behind: false,
             observations: vec![],
-            busy: None,
+            active: None,
         }
     }
 }
 
 impl<R: Clone + PartialEq> Endpoint<R> {
-    pub(super) fn fresh_id(&mut self) -> u16 {
+    pub(super) fn next_message_id(&mut self) -> u16 {
         self.next_id = self.next_id.wrapping_add(1);
         self.next_id
     }
 
-    pub(super) fn busy(&mut self) -> &mut Busy<R> {
-        self.busy.get_or_insert_with(|| {
-            Box::new(Busy {
+    pub(super) fn active(&mut self) -> &mut ActiveState<R> {
+        self.active.get_or_insert_with(|| {
+            Box::new(ActiveState {
                 exchanges: Exchanges::default(),
                 transfers: Transfers::default(),
                 backlog: Backlog::default(),
                 in_flight: None,
-                unconfirmed: VecDeque::new(),
+                non_confirmable: VecDeque::new(),
                 probe: None,
                 withheld: None,
                 paused_until: None,
-                calling: None,
+                call_state: None,
             })
         })
     }
 }
 
-impl<R: PartialEq> Busy<R> {
+impl<R: PartialEq> ActiveState<R> {
     pub(super) fn is_idle(&self) -> bool {
         self.in_flight.is_none()
             && self.probe.is_none()
             && self.withheld.is_none()
             && self.paused_until.is_none()
-            && self.calling.is_none()
+            && self.call_state.is_none()
             && self.backlog.is_empty()
-            && self.unconfirmed.is_empty()
+            && self.non_confirmable.is_empty()
             && self.exchanges.is_empty()
             && self.transfers.is_empty()
     }

@@ -5,23 +5,23 @@ use super::*;
 const CIPHERS: [Cipher; 3] = [Cipher::Aes128Ccm8, Cipher::Aes128Gcm, Cipher::ChaCha20Poly1305];
 
 /// A sender whose records carry `cid`, and their receiver.
-fn pair(cipher: Cipher, cid: &[u8]) -> (Channel, Channel) {
+fn pair(cipher: Cipher, cid: &[u8]) -> (RecordLayer, RecordLayer) {
     let [client, server] = cipher.key_block(&[1; 48], &[2; 32], &[3; 32]);
-    let sender = Channel::new(cipher, server.clone(), client.clone(), false, cid.into());
-    (sender, Channel::new(cipher, client, server, !cid.is_empty(), Box::default()))
+    let sender = RecordLayer::new(cipher, server.clone(), client.clone(), false, cid.into());
+    (sender, RecordLayer::new(cipher, client, server, !cid.is_empty(), Box::default()))
 }
 
-fn every_pair() -> impl Iterator<Item = (Channel, Channel)> {
+fn every_pair() -> impl Iterator<Item = (RecordLayer, RecordLayer)> {
     CIPHERS.into_iter().flat_map(|cipher| [pair(cipher, b""), pair(cipher, b"abcdef")])
 }
 
-fn sealed(sender: &mut Channel, plaintext: &[u8]) -> Vec<u8> {
+fn sealed(sender: &mut RecordLayer, plaintext: &[u8]) -> Vec<u8> {
     let mut datagram = vec![];
     sender.seal(APPLICATION_DATA, plaintext, &mut datagram);
     datagram
 }
 
-fn opened(receiver: &mut Channel, datagram: &[u8]) -> Result<(Vec<u8>, Opened), Dropped> {
+fn opened(receiver: &mut RecordLayer, datagram: &[u8]) -> Result<(Vec<u8>, OpenedRecord), Dropped> {
     let mut plaintext = vec![];
     let opened = receiver.open(&records(datagram, 6).next().unwrap()?, &mut plaintext)?;
     Ok((plaintext, opened))
@@ -35,7 +35,7 @@ fn any_plaintext_arrives_whole_at_the_stated_overhead() {
             assert_eq!(datagram.len(), plaintext.len() + sender.overhead());
             assert_eq!(
                 opened(&mut receiver, &datagram),
-                Ok((plaintext, Opened { kind: APPLICATION_DATA, newest: true }))
+                Ok((plaintext, OpenedRecord { kind: APPLICATION_DATA, newest: true }))
             );
         }
     }
@@ -78,7 +78,7 @@ fn a_record_does_not_open_for_its_sender_or_without_the_agreed_connection_id() {
 fn the_replay_window_agrees_with_a_set_of_every_number_seen() {
     for seed in 0..200 {
         let mut random = fastrand::Rng::with_seed(seed);
-        let mut window = Window::default();
+        let mut window = ReplayWindow::default();
         let mut seen = BTreeSet::<u64>::new();
         for _ in 0..500 {
             let highest = seen.last().copied();
@@ -120,7 +120,7 @@ fn nothing_is_sealed_once_the_sequence_numbers_are_used_up() {
 #[test]
 fn keys_are_wiped_when_they_are_dropped_and_never_printed() {
     fn is_wiped<T: zeroize::ZeroizeOnDrop>() {}
-    is_wiped::<Key>();
+    is_wiped::<TrafficKey>();
     is_wiped::<crate::model::identity::Secret>();
     assert_eq!(format!("{:?}", crate::model::identity::Secret::new(b"key".into())), "<secret>");
 }

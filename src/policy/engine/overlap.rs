@@ -5,7 +5,7 @@
 
 use std::iter::repeat_n;
 
-use super::{Node, Policy, Subject, has};
+use super::{Policy, Subject, TrieNode, has_rule};
 use crate::{
     model::{
         filter::{ONE, REST, TopicFilter},
@@ -15,9 +15,9 @@ use crate::{
 };
 
 /// As a segment of a topic, only wildcards match it.
-const UNNAMED: &str = ONE;
+const UNMENTIONED_SEGMENT: &str = ONE;
 
-struct Hunt<'a> {
+struct OverlapSearch<'a> {
     policy: &'a Policy,
     subject: Subject<'a>,
     action: Action,
@@ -29,29 +29,29 @@ impl Policy {
     pub fn allows_some(&self, subject: Subject<'_>, action: Action, filter: &TopicFilter) -> bool {
         let filter: Vec<&str> = filter.segments().collect();
         self.roots(subject)
-            .any(|root| Hunt { policy: self, subject, action, path: vec![] }.below(root, &filter))
+            .any(|root| OverlapSearch { policy: self, subject, action, path: vec![] }.search(root, &filter))
     }
 }
 
-impl<'a> Hunt<'a> {
-    fn below(&mut self, node: &'a Node, filter: &[&'a str]) -> bool {
+impl<'a> OverlapSearch<'a> {
+    fn search(&mut self, node: &'a TrieNode, filter: &[&'a str]) -> bool {
         if !node.leads_to(self.action) {
             return false;
         }
-        let allows_here =
-            has(&node.open, self.action, Effect::Allow) || has(&node.closed, self.action, Effect::Allow);
-        if allows_here && self.tries(filter) {
+        let allows_here = has_rule(&node.open, self.action, Effect::Allow)
+            || has_rule(&node.closed, self.action, Effect::Allow);
+        if allows_here && self.allows_an_example(filter) {
             return true;
         }
         let Some((&first, rest)) = filter.split_first() else { return false };
         let device = node.device.as_deref();
         // A `#` goes on matching at every level below.
         let rest = if first == REST { filter } else { rest };
-        let children: Vec<(&str, &Node)> = if TopicFilter::is_wildcard(first) {
+        let children: Vec<(&str, &TrieNode)> = if TopicFilter::is_wildcard(first) {
             let named = node.literal.iter().map(|(name, child)| (name.as_str(), child));
             let named = named.chain(device.map(|child| (self.subject.name, child)));
             let named = named.filter(|(name, _)| !(self.path.is_empty() && name.starts_with('$')));
-            named.chain(node.any.as_deref().map(|child| (UNNAMED, child))).collect()
+            named.chain(node.any.as_deref().map(|child| (UNMENTIONED_SEGMENT, child))).collect()
         } else {
             let children =
                 [node.literal.get(first), node.any.as_deref(), device.filter(|_| first == self.subject.name)];
@@ -59,7 +59,7 @@ impl<'a> Hunt<'a> {
         };
         for (name, child) in children {
             self.path.push(name);
-            let found = self.below(child, rest);
+            let found = self.search(child, rest);
             self.path.pop();
             if found {
                 return true;
@@ -68,14 +68,14 @@ impl<'a> Hunt<'a> {
         false
     }
 
-    fn tries(&self, filter: &[&'a str]) -> bool {
+    fn allows_an_example(&self, filter: &[&'a str]) -> bool {
         let (fixed, spare) = match filter.strip_suffix(&[REST]) {
             Some(before_wildcard) => (before_wildcard, MAX_SEGMENTS),
             None => (filter, 0),
         };
         let length = self.path.len() + fixed.len();
         (0..=spare).filter(|more| (1..=MAX_SEGMENTS).contains(&(length + more))).any(|more| {
-            let topic = self.path.iter().chain(fixed).copied().chain(repeat_n(UNNAMED, more));
+            let topic = self.path.iter().chain(fixed).copied().chain(repeat_n(UNMENTIONED_SEGMENT, more));
             self.policy.decide_at(self.subject, self.action, topic).is_allowed()
         })
     }
@@ -87,7 +87,7 @@ mod tests {
     use crate::{model::path::TopicPath, policy::file::PolicyFile};
 
     #[test]
-    fn it_agrees_with_a_check_of_every_topic() {
+    fn the_search_agrees_with_a_check_of_every_topic() {
         let mut topics = vec![TopicPath::default()];
         for depth in 0..4 {
             let parents: Vec<_> =

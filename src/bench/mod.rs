@@ -1,16 +1,16 @@
 //! The load generator: many sessions on one thread, against any CoAP server that creates resources on PUT.
 
 mod fleet;
-mod probe;
-mod tally;
+mod meter;
+mod procfs;
 mod workloads;
 
 use std::{rc::Rc, time::Duration};
 
 use tokio::{signal::ctrl_c, task::LocalSet, time::sleep};
 
-use self::{fleet::Fleet, tally::Meter};
-pub use self::{fleet::identities, tally::Report};
+use self::{fleet::Fleet, meter::Meter};
+pub use self::{fleet::identities, meter::Report};
 use crate::{client::Target, coap::Code};
 
 /// After Ctrl-C, publishes that are on their way get this long, so that none brings a removed topic back.

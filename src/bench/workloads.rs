@@ -17,7 +17,7 @@ use tokio::{
 use super::{
     Plan,
     fleet::{Fleet, OPENING, explained},
-    tally::Meter,
+    meter::Meter,
 };
 use crate::{
     client::{Client, ClientError},

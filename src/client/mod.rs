@@ -1,11 +1,11 @@
 //! A CoAP client over DTLS, with block-wise transfer and Observe.
 
+mod dtls;
 mod feed;
-mod plain;
+mod observe;
 mod sealed;
-mod subscription;
 mod target;
-mod transport;
+mod udp;
 
 use std::{
     collections::VecDeque,
@@ -15,14 +15,14 @@ use std::{
 use anyhow::Context;
 use bytes::Bytes;
 
-use self::subscription::Watch;
+use self::observe::Watch;
 pub use self::{
+    dtls::{Channel, Transport, any_address},
     feed::FeedReader,
-    plain::Plain,
+    observe::Notified,
     sealed::{Group, distribute},
-    subscription::Notified,
     target::{COAP, COAPS, Target},
-    transport::{Channel, Transport, any_address},
+    udp::Plain,
 };
 use crate::{
     coap::{Backoff, Block, Code, Kind, Message, Options, Token},

@@ -4,7 +4,7 @@ use std::{io, net::SocketAddr, time::Instant};
 
 use tokio::{net::UdpSocket, time::timeout_at};
 
-use super::{Channel, ClientError, transport::open};
+use super::{Channel, ClientError, dtls::open};
 
 /// RFC 7252 4.6.
 const MAX_MESSAGE: usize = 1152;

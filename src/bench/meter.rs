@@ -9,7 +9,7 @@ use std::{
 use hdrhistogram::Histogram;
 use serde::Serialize;
 
-use super::{Plan, Workload, fleet::Fleet, probe};
+use super::{Plan, Workload, fleet::Fleet, procfs};
 use crate::client::ClientError;
 
 /// How many different errors are told apart.
@@ -51,7 +51,7 @@ pub struct Server {
 #[derive(Clone, Copy)]
 struct Mark {
     time: Instant,
-    server: probe::Reading,
+    server: procfs::Reading,
     drops: Option<u64>,
 }
 
@@ -92,8 +92,8 @@ impl Meter {
     fn mark(&self) -> anyhow::Result<Mark> {
         let time = Instant::now();
         let server =
-            if self.pids.is_empty() { probe::Reading::default() } else { probe::processes(&self.pids)? };
-        Ok(Mark { time, server, drops: self.local_port.and_then(probe::socket_drops) })
+            if self.pids.is_empty() { procfs::Reading::default() } else { procfs::processes(&self.pids)? };
+        Ok(Mark { time, server, drops: self.local_port.and_then(procfs::socket_drops) })
     }
 
     pub fn start(&self) -> anyhow::Result<()> {
@@ -105,7 +105,7 @@ impl Meter {
     pub fn stop(&self) {
         let mark = self.mark().unwrap_or_else(|_| {
             self.record(Err(&ClientError::Unexpected("a process that --pid names has ended")));
-            Mark { time: Instant::now(), server: probe::Reading::default(), drops: None }
+            Mark { time: Instant::now(), server: procfs::Reading::default(), drops: None }
         });
         self.tally.borrow_mut().end = Some(mark);
     }

@@ -1,11 +1,10 @@
-//! The devices that the load comes from: their identities, their addresses and their topics.
+//! The simulated devices that the load comes from: their sessions, their addresses and their topics.
 
 use std::{
     cell::{Cell, RefCell},
     collections::HashSet,
-    fs, io,
+    io,
     net::{Ipv4Addr, SocketAddr},
-    path::{Path, PathBuf},
     time::Instant,
 };
 
@@ -15,192 +14,246 @@ use futures_util::{StreamExt, TryStreamExt, stream};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use tokio::net::UdpSocket;
 
-use super::{Plan, Workload};
+use super::{
+    identities::Identity,
+    plan::{Plan, Workload},
+};
 use crate::{
-    client::{self, Client, ClientError, Transport},
+    client::{Client, ClientError, DtlsTransport, HandshakeError, connected_socket, unspecified_address},
     coap::{Code, Options},
-    dtls::{ClientCredentials, Session},
-    pki::IdentityDir,
+    dtls::Session,
 };
 
-/// How many handshakes are under way while sessions are being opened.
-pub const OPENING: usize = 32;
-/// How many sessions make or remove topics at once.
-const MAKERS: usize = 128;
-/// How many ports are tried for one that no sleeping session has.
-const PORT_ATTEMPTS: usize = 1000;
-/// In a URL's path, it stands for the name of each identity's directory.
-const DEVICE: &[u8] = b"{device}";
-const FORMAT: u16 = 42;
+/// How many handshakes are under way at once while sessions are being opened.
+pub const CONCURRENT_HANDSHAKES: usize = 32;
+/// How many sessions create or remove topics at once.
+const CONCURRENT_SETUP_SESSIONS: usize = 128;
+/// How many sockets are opened in search of a port that no suspended session has, before the session fails.
+const MAX_PORT_ATTEMPTS: usize = 1000;
+/// How many file descriptors are left for other things than the sessions' sockets.
+const SPARE_FILES: u64 = 64;
+/// A segment of the URL's path that stands for the name of each identity's directory.
+const DEVICE_PLACEHOLDER: &[u8] = b"{device}";
+/// The content format of the values: application/octet-stream.
+const OCTET_STREAM: u16 = 42;
 
-pub struct Identity {
-    name: Vec<u8>,
-    credentials: ClientCredentials,
-}
-
-/// Up to `most` identities. Each path is an identity directory, or holds some.
-pub fn identities(paths: &[PathBuf], most: usize, offers_cid: bool) -> anyhow::Result<Vec<Identity>> {
-    let is_identity =
-        |path: &Path| ["cert.pem", "key.pem", "psk.key"].iter().any(|file| path.join(file).exists());
-    let mut found = Vec::new();
-    for path in paths {
-        let entries = fs::read_dir(path).into_iter().flatten().flatten();
-        let mut inside: Vec<_> = entries.map(|entry| entry.path()).filter(|path| is_identity(path)).collect();
-        inside.sort();
-        found.extend(if is_identity(path) || inside.is_empty() { vec![path.clone()] } else { inside });
-    }
-    let read = |path: PathBuf| {
-        let mut credentials = client::credentials(&IdentityDir(path.clone()))?;
-        credentials.offers_cid = offers_cid;
-        let name = std::path::absolute(path)?.file_name().unwrap_or_default().as_encoded_bytes().into();
-        Ok(Identity { name, credentials })
-    };
-    found.into_iter().take(most).map(read).collect()
-}
-
-/// Session `n` has identity `n` and topic `n`, each counted round and round.
+/// Opens the sessions of one run, and builds their requests.
+///
+/// Sessions and topics are numbered from 0. Topic `t` belongs to session `t % sessions`, and session `s` uses
+/// identity `s % identities`.
 pub struct Fleet {
     pub plan: Plan,
-    pub has_created: Cell<bool>,
+    /// The address, among those of the URL's host, that answered the first handshake.
     pub server: SocketAddr,
-    /// Where the next session comes from, if each can have a loopback address of its own.
-    next_source: Cell<Option<u32>>,
-    /// Where the sleeping sessions are. A new one there would end them.
-    taken: RefCell<HashSet<SocketAddr>>,
+    sockets: SocketSource,
+    has_created_topics: Cell<bool>,
 }
 
 impl Fleet {
+    /// Raises the limit on open files, and makes one handshake to find the server's address. If no address
+    /// answers, the error says why.
     pub async fn new(plan: Plan) -> anyhow::Result<Self> {
-        if let Ok((_, most)) = getrlimit(Resource::RLIMIT_NOFILE) {
-            let _ = setrlimit(Resource::RLIMIT_NOFILE, most, most);
+        if let Ok((_, max_files)) = getrlimit(Resource::RLIMIT_NOFILE) {
+            let _ = setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files);
+            // Idle sessions give up their sockets while they sleep.
             ensure!(
-                plan.workload == Workload::Idle || plan.sessions as u64 + 64 <= most,
-                "each session needs a socket, and this process may open {most} files"
+                plan.workload == Workload::Idle || plan.sessions as u64 + SPARE_FILES <= max_files,
+                "each session needs a socket, and this process may open {max_files} files"
             );
         }
-        // The client finds out which of the host's addresses answers, and tells why if none does.
-        let first = &plan.identities.first().context("there is no identity")?.credentials;
-        let client = Client::connect(plan.target.clone(), first.clone(), plan.patience).await?;
+        let credentials = plan.identities.first().context("there is no identity")?.credentials.clone();
+        let client = Client::connect(plan.target.clone(), credentials, plan.timeout).await?;
         let server = client.transport().route().peer;
         client.close().await;
-        let spreads = cfg!(target_os = "linux") && server.is_ipv4() && server.ip().is_loopback();
-        let next_source = Cell::new(spreads.then(|| fastrand::u32(..)));
-        Ok(Self { plan, server, next_source, taken: RefCell::default(), has_created: Cell::default() })
+        Ok(Self { plan, server, sockets: SocketSource::new(server), has_created_topics: Cell::new(false) })
     }
 
-    fn identity(&self, session: usize) -> Option<&Identity> {
-        self.plan.identities.get(session.checked_rem(self.plan.identities.len())?)
+    /// Opens session number `session` on a new socket.
+    pub async fn connect(&self, session: usize) -> Result<Client, ClientError> {
+        let Plan { target, timeout, .. } = &self.plan;
+        let credentials = &self.identity(session).ok_or(ClientError::NoAnswer)?.credentials;
+        let deadline = Instant::now() + *timeout;
+        let socket = self.sockets.open().await.map_err(|error| self.unreachable(error))?;
+        match DtlsTransport::handshake(socket, target, credentials, deadline).await {
+            Ok(transport) => {
+                Ok(Client::from_session(transport, target.clone(), credentials.clone(), *timeout))
+            }
+            Err(HandshakeError::Network(error)) => Err(self.unreachable(error)),
+            Err(HandshakeError::Aborted(error)) => Err(ClientError::Handshake(error)),
+        }
     }
 
-    /// The topics of a session that reads or publishes.
+    /// Opens all of the plan's sessions and returns them in order. It then pings each, because a later handshake
+    /// with the same identity may have made the broker end an earlier session.
+    pub async fn connect_all(&self) -> anyhow::Result<Vec<Client>> {
+        let handshakes = stream::iter(0..self.plan.sessions).map(|session| self.connect(session));
+        let mut clients: Vec<Client> = handshakes.buffered(CONCURRENT_HANDSHAKES).try_collect().await?;
+        for client in &mut clients {
+            client.ping().await.map_err(with_session_limit_hint)?;
+        }
+        Ok(clients)
+    }
+
+    /// Closes a client's socket and keeps its DTLS state, so that there can be more sessions than open files.
+    pub fn suspend(&self, client: Client) -> Session {
+        self.sockets.reserve(client.transport().route().local);
+        client.into_transport().suspend()
+    }
+
+    /// Continues the suspended session number `session` from the address that it had before.
+    pub async fn resume(&self, session: usize, state: Session) -> Result<Client, ClientError> {
+        let credentials = self.identity(session).ok_or(ClientError::NoAnswer)?.credentials.clone();
+        let socket = connected_socket(state.route().local, self.server)
+            .await
+            .map_err(|error| self.unreachable(error))?;
+        let transport = DtlsTransport::resume(socket, state);
+        Ok(Client::from_session(transport, self.plan.target.clone(), credentials, self.plan.timeout))
+    }
+
+    /// The numbers of the topics that belong to `session`.
     pub fn topics_of(&self, session: usize) -> impl Iterator<Item = usize> + Clone + use<> {
         (session..self.plan.topics).step_by(self.plan.sessions)
     }
 
+    /// The options of a request for topic number `topic`.
     pub fn options(&self, method: Code, topic: usize) -> Options {
-        let name = self.identity(topic % self.plan.sessions).map(|identity| &identity.name);
-        let above = self.plan.target.path.iter().filter(|segment| !segment.is_empty());
-        let above = above.map(|segment| name.filter(|_| segment == DEVICE).unwrap_or(segment).clone());
-        let (format, max_age) =
-            if method == Code::PUT { (Some(FORMAT), self.plan.max_age) } else { (None, None) };
-        let path = above.chain([format!("bench-{topic}").into()]).collect();
-        Options { path, format, max_age, ..Options::default() }
+        let identity = self.identity(topic % self.plan.sessions);
+        let mut path = Vec::new();
+        for segment in self.plan.target.path.iter().filter(|segment| !segment.is_empty()) {
+            path.push(match identity {
+                Some(identity) if segment == DEVICE_PLACEHOLDER => identity.name.clone(),
+                _ => segment.clone(),
+            });
+        }
+        path.push(format!("bench-{topic}").into());
+        if method == Code::PUT {
+            Options { path, format: Some(OCTET_STREAM), max_age: self.plan.max_age, ..Options::default() }
+        } else {
+            Options { path, ..Options::default() }
+        }
     }
 
-    /// A value that differs from those of other rounds, if it has room to.
+    /// A value of the plan's size that repeats the bytes of `round`, so that successive values differ.
     pub fn value(&self, round: u64) -> Bytes {
         round.to_le_bytes().into_iter().cycle().take(self.plan.size).collect()
     }
 
-    pub async fn connect(&self, session: usize) -> Result<Client, ClientError> {
-        let Plan { target, patience, .. } = &self.plan;
-        let credentials = &self.identity(session).ok_or(ClientError::NoAnswer)?.credentials;
-        let end = Instant::now() + *patience;
-        let transport =
-            async { Transport::shake_hands(self.fresh_socket().await?, target, credentials, end).await };
-        let transport = transport.await.map_err(|error| self.unreachable(&error))??;
-        Ok(Client::over(transport, target.clone(), credentials.clone(), *patience))
+    pub async fn create_topics(&self) -> anyhow::Result<()> {
+        self.request_all_topics(Code::PUT).await
     }
 
-    pub async fn connect_all(&self) -> anyhow::Result<Vec<Client>> {
-        let connecting = stream::iter(0..self.plan.sessions).map(|session| self.connect(session));
-        Ok(connecting.buffered(OPENING).try_collect().await?)
+    /// Removes the plan's topics. A topic that does not exist is no error.
+    pub async fn remove_topics(&self) -> anyhow::Result<()> {
+        self.request_all_topics(Code::DELETE).await
     }
 
-    pub fn put_to_sleep(&self, client: Client) -> Session {
-        self.taken.borrow_mut().insert(client.transport().route().local);
-        client.into_transport().suspend()
+    /// Whether [`Self::create_topics`] has created at least one topic, even if it failed later.
+    pub fn has_created_topics(&self) -> bool {
+        self.has_created_topics.get()
     }
 
-    pub async fn wake(&self, session: usize, asleep: Session) -> Result<Client, ClientError> {
-        let credentials = self.identity(session).ok_or(ClientError::NoAnswer)?.credentials.clone();
-        let socket = self.socket(asleep.route().local).await.map_err(|error| self.unreachable(&error))?;
-        Ok(Client::over(
-            Transport::resume(socket, asleep),
-            self.plan.target.clone(),
-            credentials,
-            self.plan.patience,
-        ))
-    }
-
-    async fn fresh_socket(&self) -> io::Result<UdpSocket> {
-        for _ in 0..PORT_ATTEMPTS {
-            let source = self.next_source.replace(self.next_source.get().map(|n| n.wrapping_add(1)));
-            // From 127.1.0.0 to 127.254.255.255.
-            let own = |n: u32| (Ipv4Addr::from_bits(0x7f01_0000 + n % 0xfe_0000), 0).into();
-            let socket = self.socket(source.map_or(client::any_address(self.server), own)).await?;
-            if !self.taken.borrow().contains(&socket.local_addr()?) {
-                return Ok(socket);
-            }
-        }
-        Err(io::Error::other("this machine has no port left; run the rest of the sessions from another"))
-    }
-
-    async fn socket(&self, local: SocketAddr) -> io::Result<UdpSocket> {
-        let socket = UdpSocket::bind(local).await?;
-        socket.connect(self.server).await.map(|()| socket)
-    }
-
-    fn unreachable(&self, error: &io::Error) -> ClientError {
-        ClientError::Unreachable(format!("{}: {error}", self.server))
-    }
-
-    /// PUTs or DELETEs every topic, each with the identity of the session that uses it.
-    pub async fn each_topic(&self, method: Code) -> anyhow::Result<()> {
+    /// Sends a PUT or a DELETE for every topic, each with the identity of the session that the topic belongs to.
+    async fn request_all_topics(&self, method: Code) -> anyhow::Result<()> {
         let Plan { sessions, topics, ref identities, .. } = self.plan;
-        let makers = MAKERS.next_multiple_of(identities.len()).min(sessions);
-        let make = async |maker: usize| {
-            let mut client = self.connect(maker).await?;
+        // Worker `w` stands in for the sessions `w`, `w + workers` and so on. Those all have the worker's
+        // identity, because `workers` is a multiple of the number of identities, or else the number of sessions.
+        let workers = CONCURRENT_SETUP_SESSIONS.next_multiple_of(identities.len()).min(sessions);
+        let work = async |worker: usize| {
+            let mut client = self.connect(worker).await?;
             let mut outcome = Ok(());
-            for topic in (maker..sessions).step_by(makers).flat_map(|session| self.topics_of(session)) {
-                let options = self.options(method, topic);
-                let body = if method == Code::PUT { self.value(0) } else { Bytes::new() };
-                let done = client.persist(method, &options, body).await;
-                self.has_created.update(|before| before || done.is_ok());
-                // As a pattern inside an async closure, the constant makes an optimising rustc 1.95 report a cycle.
-                let is_gone =
-                    matches!(done, Err(ClientError::Response { code, .. }) if code == Code::NOT_FOUND);
-                if let Some(error) = done.err().filter(|_| method == Code::PUT || !is_gone) {
-                    let (verb, path) =
-                        (if method == Code::PUT { "create" } else { "remove" }, options.path.join(&b'/'));
-                    outcome = Err(explained(error)
-                        .context(format!("cannot {verb} /{}", String::from_utf8_lossy(&path))));
+            for topic in (worker..sessions).step_by(workers).flat_map(|session| self.topics_of(session)) {
+                outcome = self.request_topic(&mut client, method, topic).await;
+                if outcome.is_err() {
                     break;
                 }
             }
             client.close().await;
             outcome
         };
-        stream::iter(0..makers.min(topics)).map(Ok).try_for_each_concurrent(MAKERS, make).await
+        stream::iter(0..workers.min(topics))
+            .map(Ok)
+            .try_for_each_concurrent(CONCURRENT_SETUP_SESSIONS, work)
+            .await
+    }
+
+    async fn request_topic(&self, client: &mut Client, method: Code, topic: usize) -> anyhow::Result<()> {
+        let creates = method == Code::PUT;
+        let options = self.options(method, topic);
+        let body = if creates { self.value(0) } else { Bytes::new() };
+        match client.request_with_retries(method, &options, body).await {
+            Ok(_) => {
+                self.has_created_topics.update(|before| before || creates);
+                Ok(())
+            }
+            // The code is compared in a guard. As a pattern in code that an async closure runs, the constant
+            // can make an optimising rustc 1.95 report a cycle.
+            Err(ClientError::Response { code, .. }) if !creates && code == Code::NOT_FOUND => Ok(()),
+            Err(error) => {
+                let verb = if creates { "create" } else { "remove" };
+                let path = options.path.join(&b'/');
+                let context = format!("cannot {verb} /{}", String::from_utf8_lossy(&path));
+                Err(with_session_limit_hint(error).context(context))
+            }
+        }
+    }
+
+    fn identity(&self, session: usize) -> Option<&Identity> {
+        self.plan.identities.get(session.checked_rem(self.plan.identities.len())?)
+    }
+
+    fn unreachable(&self, cause: io::Error) -> ClientError {
+        ClientError::unreachable(self.server, cause)
     }
 }
 
-/// A session that is ended under a benchmark has nearly always met this limit.
-pub fn explained(error: ClientError) -> anyhow::Error {
+/// Adds advice if the broker has ended a session. Under a benchmark, the cause is nearly always the tenant's
+/// limit on sessions for each device.
+pub fn with_session_limit_hint(error: ClientError) -> anyhow::Error {
     match error {
         ClientError::Closed => anyhow::Error::from(error).context(
             "the sessions may be too many for their identities; give more of those, or raise `tenant set --max-device-sessions`",
         ),
         other => other.into(),
+    }
+}
+
+/// Opens the sockets of new sessions.
+///
+/// Against an IPv4 loopback server on Linux, each socket gets a source address of its own in 127.0.0.0/8, as
+/// real devices have. Otherwise the system chooses the address.
+struct SocketSource {
+    server: SocketAddr,
+    /// The number of the next loopback source address, if sockets get their own.
+    next_loopback: Cell<Option<u32>>,
+    /// The addresses of suspended sessions. A handshake from one of them would replace that session at the server.
+    reserved: RefCell<HashSet<SocketAddr>>,
+}
+
+impl SocketSource {
+    fn new(server: SocketAddr) -> Self {
+        let uses_own_addresses = cfg!(target_os = "linux") && server.is_ipv4() && server.ip().is_loopback();
+        let next_loopback = Cell::new(uses_own_addresses.then(|| fastrand::u32(..)));
+        Self { server, next_loopback, reserved: RefCell::default() }
+    }
+
+    fn reserve(&self, address: SocketAddr) {
+        self.reserved.borrow_mut().insert(address);
+    }
+
+    async fn open(&self) -> io::Result<UdpSocket> {
+        for _ in 0..MAX_PORT_ATTEMPTS {
+            let socket = connected_socket(self.next_local_address(), self.server).await?;
+            if !self.reserved.borrow().contains(&socket.local_addr()?) {
+                return Ok(socket);
+            }
+        }
+        Err(io::Error::other("this machine has no port left; run the rest of the sessions from another"))
+    }
+
+    fn next_local_address(&self) -> SocketAddr {
+        let Some(number) = self.next_loopback.get() else { return unspecified_address(self.server) };
+        self.next_loopback.set(Some(number.wrapping_add(1)));
+        // The addresses run from 127.1.0.0 to 127.254.255.255.
+        (Ipv4Addr::from_bits(0x7f01_0000 + number % 0xfe_0000), 0).into()
     }
 }

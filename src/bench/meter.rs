@@ -1,179 +1,187 @@
-//! Counts what happens between the start and the end of a measurement. An error is never an operation.
+//! Counts what happens between the start and the end of a measurement. A failure never counts as an operation.
 
 use std::{
     cell::RefCell,
     collections::BTreeMap,
+    fmt::Display,
+    net::SocketAddr,
     time::{Duration, Instant},
 };
 
 use hdrhistogram::Histogram;
-use serde::Serialize;
 
-use super::{Plan, Workload, fleet::Fleet, procfs};
-use crate::client::ClientError;
+use super::{
+    plan::{Plan, Workload},
+    procfs::{self, ProcessUsage},
+    report::{Latency, Report, ServerUsage},
+};
 
-/// How many different errors are told apart.
+/// How many different error messages are counted separately. Any further ones are counted as "others".
 const MAX_CAUSES: usize = 16;
+/// The precision of the latency histogram in decimal digits.
+const SIGNIFICANT_DIGITS: u8 = 3;
 
-#[derive(Serialize)]
-pub struct Report {
-    pub workload: Workload,
-    pub sessions: usize,
-    pub size: usize,
-    pub seconds: f64,
-    pub operations: u64,
-    pub per_second: f64,
-    pub errors: u64,
-    pub causes: BTreeMap<String, u64>,
-    pub retransmissions: u64,
-    /// Notifications that asked for no acknowledgement.
-    pub non_confirmable: u64,
-    pub latency_us: Option<Latency>,
-    /// Only for a server on loopback.
-    pub socket_drops: Option<u64>,
-    pub server: Option<Server>,
-}
-
-#[derive(Serialize)]
-pub struct Latency {
-    pub p50: u64,
-    pub p99: u64,
-    pub max: u64,
-}
-
-#[derive(Serialize)]
-pub struct Server {
-    pub cpu_us_each: Option<f64>,
-    pub memory_bytes: u64,
-    pub memory_bytes_each: Option<f64>,
-}
-
-#[derive(Clone, Copy)]
-struct Mark {
-    time: Instant,
-    server: procfs::Reading,
-    drops: Option<u64>,
-}
-
+/// The counters that all sessions of a run share.
+///
+/// A workload calls [`Self::start`] after its warm-up and [`Self::stop`] at its end, and its sessions record their
+/// operations all along. The sessions poll [`Self::is_stopped`] to know when to end.
 pub struct Meter {
     pids: Vec<u32>,
-    local_port: Option<u16>,
-    tally: RefCell<Tally>,
+    /// The server's port if the server is on loopback, where the kernel's counts of dropped datagrams can be read.
+    loopback_port: Option<u16>,
+    counters: RefCell<Counters>,
 }
 
-struct Tally {
-    start: Option<Mark>,
-    end: Option<Mark>,
+struct Counters {
+    start: Option<Snapshot>,
+    end: Option<Snapshot>,
+    /// One entry in microseconds for each successful operation.
     latencies: Histogram<u64>,
     causes: BTreeMap<String, u64>,
     retransmissions: u64,
     non_confirmable: u64,
 }
 
+/// The system's running totals at one moment. The report has the differences between two snapshots.
+#[derive(Clone, Copy)]
+struct Snapshot {
+    time: Instant,
+    /// What the server's processes have used, if the plan names them and they still run.
+    server: Option<ProcessUsage>,
+    socket_drops: Option<u64>,
+}
+
 impl Meter {
-    pub fn new(fleet: &Fleet) -> anyhow::Result<Self> {
-        let (latencies, causes) = (Histogram::new(3)?, BTreeMap::new());
+    /// Fails if one of the plan's processes does not exist, so that the user hears of it before the run.
+    pub fn new(plan: &Plan, server: SocketAddr) -> anyhow::Result<Self> {
         let meter = Self {
-            pids: fleet.plan.pids.clone(),
-            local_port: fleet.server.ip().is_loopback().then_some(fleet.server.port()),
-            tally: Tally {
+            pids: plan.pids.clone(),
+            loopback_port: server.ip().is_loopback().then_some(server.port()),
+            counters: RefCell::new(Counters {
                 start: None,
                 end: None,
-                latencies,
-                causes,
+                latencies: Histogram::new(SIGNIFICANT_DIGITS)?,
+                causes: BTreeMap::new(),
                 retransmissions: 0,
                 non_confirmable: 0,
-            }
-            .into(),
+            }),
         };
-        meter.mark().map(|_| meter)
-    }
-
-    fn mark(&self) -> anyhow::Result<Mark> {
-        let time = Instant::now();
-        let server =
-            if self.pids.is_empty() { procfs::Reading::default() } else { procfs::processes(&self.pids)? };
-        Ok(Mark { time, server, drops: self.local_port.and_then(procfs::socket_drops) })
+        meter.snapshot()?;
+        Ok(meter)
     }
 
     pub fn start(&self) -> anyhow::Result<()> {
-        self.tally.borrow_mut().start = Some(Mark { time: Instant::now(), ..self.mark()? });
+        self.counters.borrow_mut().start = Some(Snapshot { time: Instant::now(), ..self.snapshot()? });
         Ok(())
     }
 
-    /// A server that has gone meanwhile counts as an error, and has no figures.
+    /// Ends the measurement. If a server process has ended meanwhile, that counts as a failure, and the report
+    /// has no figures for the server.
     pub fn stop(&self) {
-        let mark = self.mark().unwrap_or_else(|_| {
-            self.record(Err(&ClientError::Unexpected("a process that --pid names has ended")));
-            Mark { time: Instant::now(), server: procfs::Reading::default(), drops: None }
+        let snapshot = self.snapshot().unwrap_or_else(|_| {
+            self.record_failure("a process that --pid names has ended");
+            Snapshot { time: Instant::now(), server: None, socket_drops: None }
         });
-        self.tally.borrow_mut().end = Some(mark);
+        self.counters.borrow_mut().end = Some(snapshot);
     }
 
-    pub fn is_over(&self) -> bool {
-        self.tally.borrow().end.is_some()
+    pub fn is_stopped(&self) -> bool {
+        self.counters.borrow().end.is_some()
     }
 
-    fn count(&self, change: impl FnOnce(&mut Tally)) {
-        let mut tally = self.tally.borrow_mut();
-        if tally.start.is_some() && tally.end.is_none() {
-            change(&mut tally);
+    /// Counts an operation that took `latency`, if the measurement is running.
+    pub fn record_success(&self, latency: Duration) {
+        let mut counters = self.counters.borrow_mut();
+        if counters.is_measuring() {
+            let _ = counters.latencies.record(latency.as_micros() as u64);
         }
     }
 
-    /// Counts an operation that took `latency`, or its failure. A failure counts outside the measurement too.
-    pub fn record(&self, outcome: Result<Duration, &ClientError>) {
-        match outcome {
-            Ok(latency) => self.count(|tally| _ = tally.latencies.record(latency.as_micros() as u64)),
-            Err(error) => {
-                let (causes, cause) = (&mut self.tally.borrow_mut().causes, error.to_string());
-                let has_room = causes.len() < MAX_CAUSES || causes.contains_key(&cause);
-                *causes.entry(if has_room { cause } else { "others".into() }).or_default() += 1;
-            }
+    /// Counts a failed operation under its message, also before and after the measurement.
+    pub fn record_failure(&self, error: impl Display) {
+        let causes = &mut self.counters.borrow_mut().causes;
+        let mut cause = error.to_string();
+        if causes.len() >= MAX_CAUSES && !causes.contains_key(&cause) {
+            cause = "others".into();
         }
+        *causes.entry(cause).or_default() += 1;
     }
 
-    pub fn retransmitted(&self, count: u64) {
-        self.tally.borrow_mut().retransmissions += count;
+    /// Counts retransmissions, also before and after the measurement.
+    pub fn record_retransmissions(&self, count: u64) {
+        self.counters.borrow_mut().retransmissions += count;
     }
 
-    pub fn non_confirmable(&self) {
-        self.count(|tally| tally.non_confirmable += 1);
+    /// Counts a non-confirmable notification, if the measurement is running.
+    pub fn record_non_confirmable(&self) {
+        let mut counters = self.counters.borrow_mut();
+        if counters.is_measuring() {
+            counters.non_confirmable += 1;
+        }
     }
 
     pub fn report(&self, plan: &Plan) -> Report {
-        let Tally { start, end, ref latencies, ref causes, retransmissions, non_confirmable } =
-            *self.tally.borrow();
-        let (marks, operations) = (start.zip(end), latencies.len());
-        let seconds = marks.map_or(0.0, |(start, end)| (end.time - start.time).as_secs_f64());
-        let rounded = |figure: f64| (figure * 100.0).round() / 100.0;
-        let each = |total: f64| (operations > 0).then(|| rounded(total / operations as f64));
-        let server = marks.filter(|(_, end)| end.server.memory > 0).map(
-            |(Mark { server: start, .. }, Mark { server: end, .. })| Server {
-                cpu_us_each: each(end.cpu.saturating_sub(start.cpu).as_micros() as f64),
-                memory_bytes: end.memory,
-                memory_bytes_each: each(end.memory as f64 - start.memory as f64)
-                    .filter(|_| plan.workload == Workload::Idle),
-            },
-        );
+        let counters = self.counters.borrow();
+        let operations = counters.latencies.len();
+        let seconds = counters.seconds().unwrap_or(0.0);
         Report {
             workload: plan.workload,
             sessions: plan.sessions,
             size: plan.size,
-            seconds: rounded(seconds),
+            seconds: round_to_hundredths(seconds),
             operations,
-            per_second: rounded(operations as f64 / seconds.max(1e-6)),
-            errors: causes.values().sum(),
-            causes: causes.clone(),
-            retransmissions,
-            non_confirmable,
+            per_second: round_to_hundredths(operations as f64 / seconds.max(1e-6)),
+            errors: counters.causes.values().sum(),
+            causes: counters.causes.clone(),
+            retransmissions: counters.retransmissions,
+            non_confirmable: counters.non_confirmable,
             latency_us: (operations > 0).then(|| Latency {
-                p50: latencies.value_at_quantile(0.5),
-                p99: latencies.value_at_quantile(0.99),
-                max: latencies.max(),
+                p50: counters.latencies.value_at_quantile(0.5),
+                p99: counters.latencies.value_at_quantile(0.99),
+                max: counters.latencies.max(),
             }),
-            socket_drops: marks.and_then(|(start, end)| Some(end.drops?.saturating_sub(start.drops?))),
-            server,
+            socket_drops: counters.socket_drops(),
+            server: counters.server_usage(plan.workload),
         }
     }
+
+    fn snapshot(&self) -> anyhow::Result<Snapshot> {
+        let time = Instant::now();
+        let server = if self.pids.is_empty() { None } else { Some(procfs::process_usage(&self.pids)?) };
+        Ok(Snapshot { time, server, socket_drops: self.loopback_port.and_then(procfs::socket_drops) })
+    }
+}
+
+/// The figures that compare two snapshots are `None` for a run that was interrupted before its measurement.
+impl Counters {
+    fn is_measuring(&self) -> bool {
+        self.start.is_some() && self.end.is_none()
+    }
+
+    fn seconds(&self) -> Option<f64> {
+        Some((self.end?.time - self.start?.time).as_secs_f64())
+    }
+
+    fn socket_drops(&self) -> Option<u64> {
+        Some(self.end?.socket_drops?.saturating_sub(self.start?.socket_drops?))
+    }
+
+    fn server_usage(&self, workload: Workload) -> Option<ServerUsage> {
+        let before = self.start?.server?;
+        let after = self.end?.server.filter(|usage| usage.resident_bytes > 0)?;
+        let operations = self.latencies.len();
+        let per_operation =
+            |total: f64| (operations > 0).then(|| round_to_hundredths(total / operations as f64));
+        let cpu_time = after.cpu_time.saturating_sub(before.cpu_time);
+        let memory_growth = after.resident_bytes as f64 - before.resident_bytes as f64;
+        Some(ServerUsage {
+            cpu_us_each: per_operation(cpu_time.as_micros() as f64),
+            memory_bytes: after.resident_bytes,
+            memory_bytes_each: if workload == Workload::Idle { per_operation(memory_growth) } else { None },
+        })
+    }
+}
+
+fn round_to_hundredths(figure: f64) -> f64 {
+    (figure * 100.0).round() / 100.0
 }

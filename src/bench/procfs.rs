@@ -1,55 +1,89 @@
-//! What Linux tells about a server on this machine: its CPU time, its memory, and datagrams lost to full sockets.
+//! What Linux's `/proc` tells about a server on this machine: its CPU time, its memory, and the datagrams that
+//! were dropped at full sockets.
 
-use std::{collections::HashMap, fs, time::Duration};
+use std::{collections::HashMap, fs, iter, time::Duration};
 
 use anyhow::Context;
 use nix::unistd::{SysconfVar, sysconf};
 
-#[derive(Clone, Copy, Default)]
-pub struct Reading {
-    /// Of the named processes and all that they have started.
-    pub cpu: Duration,
-    /// Resident bytes of the named processes alone.
-    pub memory: u64,
+/// What a set of processes has used so far.
+#[derive(Clone, Copy)]
+pub struct ProcessUsage {
+    /// The CPU time of the processes and of all their descendants, such as a broker's private PostgreSQL.
+    pub cpu_time: Duration,
+    /// The resident memory of the processes alone.
+    pub resident_bytes: u64,
 }
 
-pub fn processes(pids: &[u32]) -> anyhow::Result<Reading> {
-    let entries = fs::read_dir("/proc").context("--pid needs Linux's /proc")?.flatten();
-    let all = entries.filter_map(|entry| entry.file_name().to_str()?.parse().ok());
-    let all: HashMap<u32, (u32, u64)> = all.filter_map(|pid| Some((pid, parent_and_ticks(pid)?))).collect();
-    let line = |pid: u32| std::iter::successors(Some(pid), |pid| Some(all.get(pid)?.0)).take(all.len());
-    let counted = all.iter().filter(|(pid, _)| line(**pid).any(|above| pids.contains(&above)));
-    let ticks: u64 = counted.map(|(_, (_, ticks))| ticks).sum();
-    let per_second = sysconf(SysconfVar::CLK_TCK)?.context("the system names no clock tick")?;
-    let memory = pids.iter().map(|pid| resident(*pid).with_context(|| format!("there is no process {pid}")));
-    Ok(Reading {
-        cpu: Duration::from_secs_f64(ticks as f64 / per_second as f64),
-        memory: memory.sum::<anyhow::Result<_>>()?,
+/// Adds up the usage of the processes `pids`. It fails if one of them does not exist.
+pub fn process_usage(pids: &[u32]) -> anyhow::Result<ProcessUsage> {
+    let processes = all_processes()?;
+    let mut ticks = 0;
+    for (&pid, stat) in &processes {
+        // The table is not read atomically, so a reused id could make a loop. `take` ends the walk even then.
+        let ancestors = iter::successors(Some(pid), |pid| Some(processes.get(pid)?.parent));
+        if ancestors.take(processes.len()).any(|ancestor| pids.contains(&ancestor)) {
+            ticks += stat.cpu_ticks;
+        }
+    }
+    let ticks_per_second = sysconf(SysconfVar::CLK_TCK)?.context("the system names no clock tick")?;
+    let mut resident_bytes = 0;
+    for &pid in pids {
+        resident_bytes += read_resident_bytes(pid).with_context(|| format!("there is no process {pid}"))?;
+    }
+    Ok(ProcessUsage {
+        cpu_time: Duration::from_secs_f64(ticks as f64 / ticks_per_second as f64),
+        resident_bytes,
     })
 }
 
-/// The ticks are user and system time, with those of its children that have ended (proc_pid_stat(5)).
-fn parent_and_ticks(pid: u32) -> Option<(u32, u64)> {
-    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    let fields: Vec<&str> = stat.rsplit_once(") ")?.1.split(' ').collect();
-    let ticks = fields.get(11..15)?.iter().map(|field| field.parse::<u64>().ok()).sum::<Option<_>>()?;
-    Some((fields.get(1)?.parse().ok()?, ticks))
-}
-
-fn resident(pid: u32) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
-    let kibibytes = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
-    kibibytes.trim().parse::<u64>().ok().map(|size| size << 10)
-}
-
-/// By the open sockets at either end of which is `port`.
+/// Adds up the dropped datagrams of all open UDP sockets whose local or remote port is `port`. Those are the
+/// server's sockets and the load generator's.
 pub fn socket_drops(port: u16) -> Option<u64> {
-    let (four, six) = (fs::read_to_string("/proc/net/udp").ok()?, fs::read_to_string("/proc/net/udp6"));
-    let port = format!(":{port:04X}");
+    let ipv4 = fs::read_to_string("/proc/net/udp").ok()?;
+    let ipv6 = fs::read_to_string("/proc/net/udp6").unwrap_or_default();
+    let port_suffix = format!(":{port:04X}");
+    // A line has a slot number, the local and the remote address in hexadecimal, and last the count of drops.
     let drops = |line: &str| {
         let mut fields = line.split_whitespace();
-        let is_ours = fields.by_ref().skip(1).take(2).any(|end| end.ends_with(&port));
-        fields.last().filter(|_| is_ours)?.parse::<u64>().ok()
+        let has_port = fields.by_ref().skip(1).take(2).any(|address| address.ends_with(&port_suffix));
+        if has_port { fields.last()?.parse::<u64>().ok() } else { None }
     };
-    Some(four.lines().chain(six.unwrap_or_default().lines()).filter_map(drops).sum())
+    Some(ipv4.lines().chain(ipv6.lines()).filter_map(drops).sum())
+}
+
+/// The part of `/proc/PID/stat` that is needed here.
+struct ProcessStat {
+    parent: u32,
+    /// User and system time in clock ticks, including that of the children that have ended.
+    cpu_ticks: u64,
+}
+
+fn all_processes() -> anyhow::Result<HashMap<u32, ProcessStat>> {
+    let mut processes = HashMap::new();
+    for entry in fs::read_dir("/proc").context("--pid needs Linux's /proc")?.flatten() {
+        if let Some(pid) = entry.file_name().to_str().and_then(|name| name.parse().ok())
+            && let Some(stat) = read_stat(pid)
+        {
+            processes.insert(pid, stat);
+        }
+    }
+    Ok(processes)
+}
+
+fn read_stat(pid: u32) -> Option<ProcessStat> {
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
+    // The command's name is in parentheses and may hold anything, so the fields are counted from its end. There,
+    // field 1 is `ppid`, and 11 to 14 are `utime`, `stime`, `cutime` and `cstime` (proc_pid_stat(5)).
+    let (_, after_name) = stat.rsplit_once(") ")?;
+    let fields: Vec<&str> = after_name.split(' ').collect();
+    let cpu_ticks = fields.get(11..15)?.iter().map(|field| field.parse::<u64>().ok()).sum::<Option<_>>()?;
+    Some(ProcessStat { parent: fields.get(1)?.parse().ok()?, cpu_ticks })
+}
+
+fn read_resident_bytes(pid: u32) -> Option<u64> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status")).ok()?;
+    let field = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
+    let kibibytes: u64 = field.trim().parse().ok()?;
+    Some(kibibytes << 10)
 }

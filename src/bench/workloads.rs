@@ -1,7 +1,7 @@
-//! What the sessions do.
+//! What the sessions do in each workload. Every session is a task on the current thread.
 
 use std::{
-    cell::Cell,
+    cell::{Cell, RefCell},
     rc::Rc,
     time::{Duration, Instant},
 };
@@ -11,55 +11,38 @@ use futures_util::{StreamExt, stream};
 use tokio::{
     sync::{Notify, watch},
     task::JoinSet,
-    time::{Interval, MissedTickBehavior, interval_at, sleep, timeout},
+    time::{sleep, timeout},
 };
 
 use super::{
-    Plan,
-    fleet::{Fleet, OPENING, explained},
+    fleet::{CONCURRENT_HANDSHAKES, Fleet, with_session_limit_hint},
     meter::Meter,
+    pacer::Pacer,
+    plan::{Plan, Workload},
 };
 use crate::{
     client::{Client, ClientError},
     coap::{Code, Kind},
+    dtls::Session,
 };
 
-/// An observer never pings.
-const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
+/// A keepalive interval so long that an observer never pings.
+const NO_KEEPALIVE: Duration = Duration::from_secs(u32::MAX as u64);
+/// How many idle sessions are woken and pinged at once.
+const CONCURRENT_PINGS: usize = 4 * CONCURRENT_HANDSHAKES;
 
-/// Spaces one session's operations so that all sessions together keep the plan's rate.
-struct Pace(Option<Interval>);
-
-impl Pace {
-    fn new(plan: &Plan, session: usize, sessions: usize) -> Self {
-        Self(plan.rate.map(|rate| {
-            let step = (Duration::from_secs(1) / rate).max(Duration::from_nanos(1));
-            let mut ticks =
-                interval_at((Instant::now() + step * session as u32).into(), step * sessions as u32);
-            ticks.set_missed_tick_behavior(MissedTickBehavior::Burst);
-            ticks
-        }))
-    }
-
-    /// The time from which the next operation counts, unless the run is over. For one that had to wait for the one
-    /// before it, that is when it was due, so a stall shows in the latency of all that it has held up.
-    async fn next(&mut self, meter: &Meter) -> Option<Instant> {
-        let (free, mut due) = (Instant::now(), None);
-        match &mut self.0 {
-            // A slow rate must not keep the run from ending.
-            Some(ticks) => {
-                while due.is_none() && !meter.is_over() {
-                    due = timeout(Duration::from_millis(200), ticks.tick()).await.ok().map(Instant::from);
-                }
-            }
-            // Even an operation that fails without waiting lets the other tasks run.
-            None => tokio::task::consume_budget().await,
-        }
-        (!meter.is_over()).then(|| due.filter(|due| *due < free).unwrap_or_else(Instant::now))
+/// Runs the plan's workload, which starts and stops `meter`. The topics exist by then.
+pub async fn run(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
+    match fleet.plan.workload {
+        Workload::Read => requests(fleet, meter, Code::GET).await,
+        Workload::Publish => requests(fleet, meter, Code::PUT).await,
+        Workload::Notify => notifications(fleet, meter).await,
+        Workload::Handshake => handshakes(fleet, meter).await,
+        Workload::Idle => idle_sessions(fleet, meter).await,
     }
 }
 
-/// Measures for the plan's time, and waits for the operations that are under way by then.
+/// Lets `tasks` warm up, measures for the plan's duration, and then waits for the operations still under way.
 async fn measure(plan: &Plan, meter: &Meter, tasks: JoinSet<()>) -> anyhow::Result<()> {
     sleep(plan.warm_up).await;
     meter.start()?;
@@ -69,43 +52,39 @@ async fn measure(plan: &Plan, meter: &Meter, tasks: JoinSet<()>) -> anyhow::Resu
     Ok(())
 }
 
-pub async fn request(fleet: &Rc<Fleet>, meter: &Rc<Meter>, method: Code) -> anyhow::Result<()> {
+/// Each session sends GETs or PUTs for its topics in turn, one request at a time.
+async fn requests(fleet: &Rc<Fleet>, meter: &Rc<Meter>, method: Code) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
-    for (session, client) in connected(fleet).await?.into_iter().enumerate() {
-        tasks.spawn_local(keep_asking(fleet.clone(), meter.clone(), method, session, client));
+    for (session, client) in fleet.connect_all().await?.into_iter().enumerate() {
+        tasks.spawn_local(request_loop(fleet.clone(), meter.clone(), method, session, client));
     }
     measure(&fleet.plan, meter, tasks).await
 }
 
-/// All sessions, once each is known to have outlived the opening of the others.
-async fn connected(fleet: &Fleet) -> anyhow::Result<Vec<Client>> {
-    let mut clients = fleet.connect_all().await?;
-    for client in &mut clients {
-        client.ping().await.map_err(explained)?;
-    }
-    Ok(clients)
-}
-
-async fn keep_asking(fleet: Rc<Fleet>, meter: Rc<Meter>, method: Code, session: usize, mut client: Client) {
-    let mut pace = Pace::new(&fleet.plan, session, fleet.plan.sessions);
-    let (mut options, has_one_topic) =
-        (fleet.options(method, session), fleet.plan.topics == fleet.plan.sessions);
+async fn request_loop(fleet: Rc<Fleet>, meter: Rc<Meter>, method: Code, session: usize, mut client: Client) {
+    let plan = &fleet.plan;
+    let mut pacer = Pacer::new(plan, session, plan.sessions);
+    // A session with a single topic builds its options once, which keeps the generator's own cost down.
+    let has_one_topic = plan.topics == plan.sessions;
+    let mut options = fleet.options(method, session);
     for (round, topic) in (1..).zip(fleet.topics_of(session).cycle()) {
-        let Some(began) = pace.next(&meter).await else { break };
+        let Some(began) = pacer.next(&meter).await else { break };
         if !has_one_topic {
             options = fleet.options(method, topic);
         }
-        let outcome = match method {
-            Code::GET => {
-                client.get(&options).await.and_then(|value| match value.payload.len() == fleet.plan.size {
-                    true => Ok(()),
-                    false => Err(ClientError::Unexpected("the value is not of the size that --size names")),
-                })
-            }
-            _ => client.send(method, &options, fleet.value(round)).await.map(drop),
+        let outcome = if method == Code::GET {
+            client.get(&options).await
+        } else {
+            client.send(method, &options, fleet.value(round)).await
         };
-        meter.record(outcome.as_ref().map(|()| began.elapsed()));
-        meter.retransmitted(client.take_retransmissions());
+        match &outcome {
+            Ok(response) if method == Code::GET && response.payload.len() != plan.size => {
+                meter.record_failure("the value is not of the size that --size names");
+            }
+            Ok(_) => meter.record_success(began.elapsed()),
+            Err(error) => meter.record_failure(error),
+        }
+        meter.record_retransmissions(client.take_retransmissions());
         if matches!(outcome, Err(ClientError::Closed)) {
             return;
         }
@@ -113,150 +92,226 @@ async fn keep_asking(fleet: Rc<Fleet>, meter: Rc<Meter>, method: Code, session: 
     client.close().await;
 }
 
-/// The value that is on its way to the observers.
-struct Round {
-    number: Cell<u64>,
-    value: Cell<Bytes>,
-    began: Cell<Instant>,
-    missing: Cell<usize>,
-    complete: Notify,
-}
-
-pub async fn notify(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
-    let (mut publisher, mut observers) = (fleet.connect(0).await?, connected(fleet).await?);
-    publisher.ping().await.map_err(explained)?;
+/// All sessions observe topic 0. One more session publishes the next value when the last has reached them all.
+async fn notifications(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
+    let mut publisher = fleet.connect(0).await?;
+    let mut observers = fleet.connect_all().await?;
+    publisher.ping().await.map_err(with_session_limit_hint)?;
     for observer in &mut observers {
-        observer.subscribe(fleet.options(Code::GET, 0)).await.map_err(explained)?;
-        observer.next(FOR_EVER).await?.value?;
+        observer.subscribe(fleet.options(Code::GET, 0)).await.map_err(with_session_limit_hint)?;
+        // The first notification has the value from before the run.
+        observer.next(NO_KEEPALIVE).await?.value?;
     }
-    let (number, value, missing, complete) = Default::default();
-    let round = Rc::new(Round { number, value, began: Instant::now().into(), missing, complete });
-    let (mut tasks, (running, ended)) = (JoinSet::new(), watch::channel(()));
+    let round = Rc::new(Round::new());
+    let mut tasks = JoinSet::new();
+    // The observers end when the publisher's task drops the sender.
+    let (publisher_running, publisher_ended) = watch::channel(());
     for mut observer in observers {
-        let (meter, round, mut ended) = (meter.clone(), round.clone(), ended.clone());
+        let meter = meter.clone();
+        let round = round.clone();
+        let mut publisher_ended = publisher_ended.clone();
         tasks.spawn_local(async move {
             tokio::select! {
-                Err(error) = keep_observing(&meter, &round, &mut observer) => meter.record(Err(&error)),
-                _ = ended.changed() => {}
+                Err(error) = observe_loop(&meter, &round, &mut observer) => meter.record_failure(error),
+                _ = publisher_ended.changed() => {}
             }
             observer.close().await;
         });
     }
-    let (own_fleet, own_meter) = (fleet.clone(), meter.clone());
-    tasks.spawn_local(async move {
-        keep_publishing(&own_fleet, &own_meter, &round, &mut publisher).await;
-        publisher.close().await;
-        drop(running);
+    tasks.spawn_local({
+        let fleet = fleet.clone();
+        let meter = meter.clone();
+        async move {
+            publish_loop(&fleet, &meter, &round, &mut publisher).await;
+            publisher.close().await;
+            drop(publisher_running);
+        }
     });
     measure(&fleet.plan, meter, tasks).await
 }
 
-async fn keep_publishing(fleet: &Fleet, meter: &Meter, round: &Round, publisher: &mut Client) {
-    let (mut pace, options) = (Pace::new(&fleet.plan, 0, 1), fleet.options(Code::PUT, 0));
-    while let Some(began) = pace.next(meter).await {
-        round.number.update(|number| number + 1);
-        let value = fleet.value(round.number.get());
-        round.value.set(value.clone());
-        round.missing.set(fleet.plan.sessions);
-        round.began.set(began);
-        let published = publisher.send(Code::PUT, &options, value).await;
-        meter.retransmitted(publisher.take_retransmissions());
-        let all_reached = async {
-            while round.missing.get() > 0 {
-                round.complete.notified().await;
-            }
-        };
-        match published {
-            Err(error @ ClientError::Closed) => return meter.record(Err(&error)),
-            Err(error) => meter.record(Err(&error)),
-            Ok(_) if timeout(fleet.plan.patience, all_reached).await.is_ok() => {}
-            Ok(_) => (0..round.missing.take())
-                .for_each(|_| meter.record(Err(&ClientError::Protocol("a notification never came")))),
+/// The publish that is on its way to the observers. The publisher and all observers share one `Round`.
+struct Round {
+    /// The number of the current publish, counted from 1.
+    number: Cell<u64>,
+    value: RefCell<Bytes>,
+    began: Cell<Instant>,
+    /// How many observers have not received the value yet.
+    missing: Cell<usize>,
+    /// Wakes the publisher when `missing` reaches 0.
+    complete: Notify,
+}
+
+impl Round {
+    fn new() -> Self {
+        Self {
+            number: Cell::new(0),
+            value: RefCell::default(),
+            began: Cell::new(Instant::now()),
+            missing: Cell::new(0),
+            complete: Notify::new(),
+        }
+    }
+
+    /// Moves on to the next publish, and returns its value.
+    fn begin(&self, fleet: &Fleet, began: Instant) -> Bytes {
+        self.number.update(|number| number + 1);
+        let value = fleet.value(self.number.get());
+        self.value.replace(value.clone());
+        self.missing.set(fleet.plan.sessions);
+        self.began.set(began);
+        value
+    }
+
+    /// Whether `payload` is the current value, and the publisher has not given up on it.
+    fn expects(&self, payload: &Bytes) -> bool {
+        self.missing.get() > 0 && *self.value.borrow() == *payload
+    }
+
+    fn count_arrival(&self) {
+        self.missing.update(|missing| missing - 1);
+        if self.missing.get() == 0 {
+            self.complete.notify_one();
+        }
+    }
+
+    async fn wait_for_all_observers(&self) {
+        while self.missing.get() > 0 {
+            self.complete.notified().await;
         }
     }
 }
 
-async fn keep_observing(meter: &Meter, round: &Round, observer: &mut Client) -> Result<(), ClientError> {
-    let mut counted = 0;
+async fn publish_loop(fleet: &Fleet, meter: &Meter, round: &Round, publisher: &mut Client) {
+    let mut pacer = Pacer::new(&fleet.plan, 0, 1);
+    let options = fleet.options(Code::PUT, 0);
+    while let Some(began) = pacer.next(meter).await {
+        let published = publisher.send(Code::PUT, &options, round.begin(fleet, began)).await;
+        meter.record_retransmissions(publisher.take_retransmissions());
+        if let Err(error) = published {
+            meter.record_failure(&error);
+            if matches!(error, ClientError::Closed) {
+                return;
+            }
+        } else if timeout(fleet.plan.timeout, round.wait_for_all_observers()).await.is_err() {
+            for _ in 0..round.missing.take() {
+                meter.record_failure(ClientError::Protocol("a notification never came"));
+            }
+        }
+    }
+}
+
+/// Counts each round's value once when it reaches `observer`. It returns only with an error.
+async fn observe_loop(meter: &Meter, round: &Round, observer: &mut Client) -> Result<(), ClientError> {
+    let mut last_counted_round = 0;
     loop {
-        let notification = observer.next(FOR_EVER).await?.value?;
-        let expected = round.value.take();
-        round.value.set(expected.clone());
-        if notification.payload != expected || counted == round.number.get() || round.missing.get() == 0 {
+        let notification = observer.next(NO_KEEPALIVE).await?.value?;
+        if !round.expects(&notification.payload) || last_counted_round == round.number.get() {
             continue;
         }
-        counted = round.number.get();
-        meter.record(Ok(round.began.get().elapsed()));
+        last_counted_round = round.number.get();
+        meter.record_success(round.began.get().elapsed());
         if notification.kind != Kind::Confirmable {
-            meter.non_confirmable();
+            meter.record_non_confirmable();
         }
-        if round.missing.replace(round.missing.get() - 1) == 1 {
-            round.complete.notify_one();
-        }
+        round.count_arrival();
     }
 }
 
-pub async fn handshake(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
+/// Each task opens and closes one session after another, and goes through the identities as it does.
+async fn handshakes(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
     let mut tasks = JoinSet::new();
-    for session in 0..fleet.plan.sessions {
-        let (fleet, meter) = (fleet.clone(), meter.clone());
-        tasks.spawn_local(async move {
-            let mut pace = Pace::new(&fleet.plan, session, fleet.plan.sessions);
-            for identity in (session..).step_by(fleet.plan.sessions) {
-                let Some(began) = pace.next(&meter).await else { break };
-                let outcome = fleet.connect(identity).await;
-                meter.record(outcome.as_ref().map(|_| began.elapsed()));
-                if let Ok(client) = outcome {
-                    client.close().await;
-                }
-            }
-        });
+    for first_session in 0..fleet.plan.sessions {
+        tasks.spawn_local(handshake_loop(fleet.clone(), meter.clone(), first_session));
     }
     measure(&fleet.plan, meter, tasks).await
 }
 
-/// A session counts only if it still answers when all are open and the plan's time has passed.
-pub async fn idle(fleet: &Fleet, meter: &Meter) -> anyhow::Result<()> {
-    let open = async |session: usize| {
-        let began = Instant::now();
-        let mut client = fleet.connect(session).await?;
-        client.subscribe(fleet.options(Code::GET, session)).await?;
-        Ok((session, began.elapsed(), fleet.put_to_sleep(client)))
-    };
-    meter.start()?;
-    let mut opening = stream::iter(0..fleet.plan.sessions).map(open).buffer_unordered(OPENING);
-    let mut asleep = Vec::new();
-    while let Some(outcome) = opening.next().await {
-        match outcome {
-            Ok(session) => asleep.push(session),
-            // The next ones would each wait as long for the same failure.
-            Err(error) => {
-                meter.record(Err(&error));
-                let untried = ClientError::Unexpected("not opened after that");
-                (asleep.len() + 1..fleet.plan.sessions).for_each(|_| meter.record(Err(&untried)));
-                break;
+async fn handshake_loop(fleet: Rc<Fleet>, meter: Rc<Meter>, first_session: usize) {
+    let mut pacer = Pacer::new(&fleet.plan, first_session, fleet.plan.sessions);
+    for session in (first_session..).step_by(fleet.plan.sessions) {
+        let Some(began) = pacer.next(&meter).await else { break };
+        match fleet.connect(session).await {
+            Ok(client) => {
+                meter.record_success(began.elapsed());
+                client.close().await;
             }
+            Err(error) => meter.record_failure(error),
         }
     }
-    drop(opening);
+}
+
+/// Each session subscribes to a topic of its own and falls silent. It counts as an operation only if it still
+/// answers a ping after all sessions are open and the plan's duration has passed.
+async fn idle_sessions(fleet: &Fleet, meter: &Meter) -> anyhow::Result<()> {
+    meter.start()?;
+    let opened = open_idle_sessions(fleet, meter).await;
     sleep(fleet.plan.duration).await;
-    let check = async |(session, took, asleep)| {
-        let outcome = async {
-            let mut client = fleet.wake(session, asleep).await?;
-            client.ping().await?;
-            Ok((session, fleet.put_to_sleep(client)))
-        };
-        let outcome = outcome.await;
-        meter.record(outcome.as_ref().map(|_| took));
+    let check = async |session: IdleSession| {
+        let outcome = session.ping(fleet).await;
+        match &outcome {
+            Ok(session) => meter.record_success(session.setup_time),
+            Err(error) => meter.record_failure(error),
+        }
         outcome.ok()
     };
-    let alive: Vec<_> = stream::iter(asleep).map(check).buffer_unordered(4 * OPENING).collect().await;
+    let survivors: Vec<Option<IdleSession>> =
+        stream::iter(opened).map(check).buffer_unordered(CONCURRENT_PINGS).collect().await;
     meter.stop();
-    for (session, asleep) in alive.into_iter().flatten().filter(|_| !fleet.plan.keep) {
-        // The ping keeps the farewells from outrunning the server.
-        let mut client = fleet.wake(session, asleep).await?;
+    if fleet.plan.keep {
+        return Ok(());
+    }
+    for session in survivors.into_iter().flatten() {
+        let mut client = fleet.resume(session.number, session.state).await?;
+        // Nothing answers a `close_notify`, so the ping is what keeps this loop from outrunning the server.
         let _ = client.ping().await;
         client.close().await;
     }
     Ok(())
+}
+
+/// Opens sessions until the first failure. The rest then count as failed without being tried, because each would
+/// wait as long for the same failure.
+async fn open_idle_sessions(fleet: &Fleet, meter: &Meter) -> Vec<IdleSession> {
+    let mut opening = stream::iter(0..fleet.plan.sessions)
+        .map(|number| IdleSession::open(fleet, number))
+        .buffer_unordered(CONCURRENT_HANDSHAKES);
+    let mut opened = Vec::new();
+    while let Some(outcome) = opening.next().await {
+        match outcome {
+            Ok(session) => opened.push(session),
+            Err(error) => {
+                meter.record_failure(error);
+                for _ in opened.len() + 1..fleet.plan.sessions {
+                    meter.record_failure("not opened after that");
+                }
+                break;
+            }
+        }
+    }
+    opened
+}
+
+/// A subscribed session that has no socket while it sleeps.
+struct IdleSession {
+    number: usize,
+    /// How long the handshake and the subscription took. It is reported as the session's latency.
+    setup_time: Duration,
+    state: Session,
+}
+
+impl IdleSession {
+    async fn open(fleet: &Fleet, number: usize) -> Result<Self, ClientError> {
+        let began = Instant::now();
+        let mut client = fleet.connect(number).await?;
+        client.subscribe(fleet.options(Code::GET, number)).await?;
+        Ok(Self { number, setup_time: began.elapsed(), state: fleet.suspend(client) })
+    }
+
+    /// Wakes the session for one ping, and suspends it again.
+    async fn ping(self, fleet: &Fleet) -> Result<Self, ClientError> {
+        let mut client = fleet.resume(self.number, self.state).await?;
+        client.ping().await?;
+        Ok(Self { state: fleet.suspend(client), ..self })
+    }
 }

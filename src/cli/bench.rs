@@ -1,23 +1,24 @@
-//! `coapost bench`.
+//! `coapost bench`: turns the flags into a plan for the load generator in `crate::bench`, and prints its report.
 
-use std::{path::PathBuf, time::Duration};
+use std::{fmt::Write, path::PathBuf, time::Duration};
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 use bytesize::ByteSize;
-use clap::{Args, value_parser};
+use clap::{Args, ValueEnum, value_parser};
 
 use super::{
-    config::{parse_duration, parse_size, parse_wait},
+    config::{max_age_seconds, parse_duration, parse_nonzero_duration, parse_size},
     terminal::{self, Terminal},
 };
 use crate::{
-    bench::{self, Plan, Report, Workload},
+    bench::{self, Outcome, Plan, Report, Workload},
     client::Target,
     model::limits::PAYLOAD_CEILING,
     store::control::verdict::no,
 };
 
-/// How many identities take turns in handshakes, so that the server cannot have them all at hand.
+/// How many identities the handshake workload goes through, if it is given that many, so that the server cannot
+/// keep them all in a cache.
 const HANDSHAKE_IDENTITIES: usize = 1000;
 
 #[derive(Args)]
@@ -33,7 +34,7 @@ const HANDSHAKE_IDENTITIES: usize = 1000;
     It exits with 1 if any operation failed."
 )]
 pub struct Bench {
-    workload: Workload,
+    workload: WorkloadArg,
     /// Where the topics go, such as coaps://localhost/ps/load; {device} stands for the name of an identity's
     /// directory
     url: Target,
@@ -50,19 +51,19 @@ pub struct Bench {
     #[arg(long, default_value = "64", value_parser = parse_size)]
     size: u64,
     /// Publish with this Max-Age
-    #[arg(long, value_name = "DURATION", value_parser = parse_wait)]
+    #[arg(long, value_name = "DURATION", value_parser = parse_nonzero_duration)]
     max_age: Option<Duration>,
     /// Operations a second, or for notify publishes a second [default: as fast as the server answers]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
     rate: Option<u32>,
     /// How long to measure, or how long idle sessions sleep
-    #[arg(long, default_value = "10s", value_parser = parse_wait)]
+    #[arg(long, default_value = "10s", value_parser = parse_nonzero_duration)]
     duration: Duration,
     /// How long the load runs before that
     #[arg(long, value_name = "DURATION", default_value = "1s", value_parser = parse_duration)]
     warm_up: Duration,
     /// How long to wait for a handshake and for each answer
-    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse_wait)]
+    #[arg(long, value_name = "DURATION", default_value = "15s", value_parser = parse_nonzero_duration)]
     timeout: Duration,
     /// A server process on this machine: reports its memory, and its CPU time with that of its children; may be
     /// repeated
@@ -79,22 +80,54 @@ pub struct Bench {
     existing: bool,
 }
 
-impl Bench {
-    pub async fn run(self, terminal: &Terminal) -> anyhow::Result<()> {
-        let (report, left) = bench::run(self.plan()?).await?;
-        terminal.show(&report, &describe(&report)?)?;
-        if let Some(error) = left {
-            terminal::remark(&format!("topics were left behind: {}", crate::library::Error(error)));
-        }
-        match (report.errors, report.operations) {
-            (0, 0) => Err(no("no operation ended within --duration")),
-            (0, _) => Ok(()),
-            (errors, _) => Err(no(format!("{} failed", terminal::counted(errors as usize, "operation")))),
+/// [`Workload`] as an argument, with its help text.
+#[derive(Clone, Copy, ValueEnum)]
+enum WorkloadArg {
+    /// Each session GETs its topics, one request at a time
+    Read,
+    /// Each session PUTs to its topics, one confirmable request at a time
+    Publish,
+    /// All sessions observe one topic, and the next value is published when the last has reached them all
+    Notify,
+    /// Full handshakes, as many at a time as there are sessions
+    Handshake,
+    /// Each session subscribes to a topic of its own and falls silent
+    Idle,
+}
+
+impl From<WorkloadArg> for Workload {
+    fn from(argument: WorkloadArg) -> Self {
+        match argument {
+            WorkloadArg::Read => Self::Read,
+            WorkloadArg::Publish => Self::Publish,
+            WorkloadArg::Notify => Self::Notify,
+            WorkloadArg::Handshake => Self::Handshake,
+            WorkloadArg::Idle => Self::Idle,
         }
     }
+}
 
-    fn plan(self) -> anyhow::Result<Plan> {
-        let Self { workload, size, rate, warm_up, duration, existing, keep, .. } = self;
+impl Bench {
+    /// Runs the load and prints the report. The command fails if an operation failed, or if none succeeded.
+    pub async fn run(self, terminal: &Terminal) -> anyhow::Result<()> {
+        let Outcome { report, cleanup_error } = bench::run(self.into_plan()?).await?;
+        terminal.show(&report, &describe(&report)?)?;
+        if let Some(error) = cleanup_error {
+            terminal::remark(&format!("topics were left behind: {}", crate::library::Error(error)));
+        }
+        if report.errors > 0 {
+            return Err(no(format!("{} failed", terminal::counted(report.errors as usize, "operation"))));
+        }
+        if report.operations == 0 {
+            return Err(no("no operation ended within --duration"));
+        }
+        Ok(())
+    }
+
+    /// Fills in the workload's defaults, checks that the flags go together, and loads the identities.
+    fn into_plan(self) -> anyhow::Result<Plan> {
+        let Self { size, rate, warm_up, duration, timeout, existing, keep, .. } = self;
+        let workload = Workload::from(self.workload);
         let sessions = self.sessions.unwrap_or(match workload {
             Workload::Read => 64,
             Workload::Publish => 128,
@@ -110,7 +143,7 @@ impl Bench {
                 );
                 topics
             }
-            (_, Some(_)) => anyhow::bail!("--topics goes with read and publish"),
+            (_, Some(_)) => bail!("--topics goes with read and publish"),
             (Workload::Handshake, None) => 0,
             (Workload::Notify, None) => 1,
             (_, None) => sessions,
@@ -123,55 +156,70 @@ impl Bench {
             "handshake uses no topics, so --keep, --existing and --max-age do not go with it"
         );
         ensure!(self.url.query.is_empty(), "the URL may not have a query");
-        let most_identities =
-            if workload == Workload::Handshake { HANDSHAKE_IDENTITIES } else { 0 }.max(sessions as usize);
+
+        let sessions = sessions as usize;
+        let max_identities =
+            if workload == Workload::Handshake { sessions.max(HANDSHAKE_IDENTITIES) } else { sessions };
+        let mut identities = bench::load_identities(&self.identity, max_identities)?;
+        for identity in &mut identities {
+            identity.credentials.offers_cid = !self.no_connection_id;
+        }
         Ok(Plan {
             workload,
-            identities: bench::identities(&self.identity, most_identities, !self.no_connection_id)?,
             target: self.url,
-            sessions: sessions as usize,
+            identities,
+            sessions,
             topics: topics as usize,
             size: size as usize,
-            max_age: self.max_age.map(|duration| duration.as_secs_f64().ceil() as u32),
+            max_age: self.max_age.map(max_age_seconds),
             rate,
             warm_up,
             duration,
-            patience: self.timeout,
+            timeout,
             pids: self.pid,
-            existing,
+            topics_exist: existing,
             keep,
         })
     }
 }
 
+/// Formats the report as a table of figures, followed by one line for each kind of error.
 fn describe(report: &Report) -> anyhow::Result<String> {
-    let Report { operations, seconds, per_second, .. } = report;
-    let (noun, one) = match report.workload {
+    let (plural, singular) = match report.workload {
         Workload::Read => ("reads", "read"),
         Workload::Publish => ("publishes", "publish"),
         Workload::Notify => ("notifications", "notification"),
         Workload::Handshake => ("handshakes", "handshake"),
         Workload::Idle => ("idle sessions", "session"),
     };
-    let milliseconds = |microseconds: u64| format!("{:.2} ms", microseconds as f64 / 1000.0);
-    let rate =
-        if report.workload == Workload::Idle { String::new() } else { format!(", {per_second:.0} a second") };
-    let mut rows = vec![(noun, format!("{operations} in {seconds:.1} s{rate}"))];
-    rows.extend(report.latency_us.as_ref().map(|latency| {
+    let mut throughput = format!("{} in {:.1} s", report.operations, report.seconds);
+    if report.workload != Workload::Idle {
+        write!(throughput, ", {:.0} a second", report.per_second)?;
+    }
+    let mut rows = vec![(plural, throughput)];
+    if let Some(latency) = &report.latency_us {
+        let milliseconds = |microseconds: u64| format!("{:.2} ms", microseconds as f64 / 1000.0);
         let [p50, p99, max] = [latency.p50, latency.p99, latency.max].map(milliseconds);
-        ("latency", format!("median {p50}, p99 {p99}, longest {max}"))
-    }));
+        rows.push(("latency", format!("median {p50}, p99 {p99}, longest {max}")));
+    }
     if let Some(server) = &report.server {
-        rows.extend(server.cpu_us_each.map(|cpu| ("server CPU", format!("{cpu:.1} µs for each {one}"))));
-        let growth = server.memory_bytes_each.map(|bytes| format!(", {bytes:.0} bytes more for each {one}"));
-        rows.push((
-            "server memory",
-            format!("{}{}", ByteSize(server.memory_bytes), growth.unwrap_or_default()),
-        ));
+        if let Some(cpu) = server.cpu_us_each {
+            rows.push(("server CPU", format!("{cpu:.1} µs for each {singular}")));
+        }
+        let mut memory = ByteSize(server.memory_bytes).to_string();
+        if let Some(growth) = server.memory_bytes_each {
+            write!(memory, ", {growth:.0} bytes more for each {singular}")?;
+        }
+        rows.push(("server memory", memory));
     }
     rows.push(("retransmissions", report.retransmissions.to_string()));
-    rows.extend(report.socket_drops.map(|drops| ("socket drops", drops.to_string())));
+    if let Some(drops) = report.socket_drops {
+        rows.push(("socket drops", drops.to_string()));
+    }
     rows.push(("errors", report.errors.to_string()));
-    let table = terminal::columns(rows.into_iter().map(|(name, value)| [name.into(), value]))?;
-    Ok(report.causes.iter().fold(table, |text, (cause, count)| format!("{text}  {count} times: {cause}\n")))
+    let mut text = terminal::columns(rows.into_iter().map(|(name, value)| [name.into(), value]))?;
+    for (cause, count) in &report.causes {
+        writeln!(text, "  {count} times: {cause}")?;
+    }
+    Ok(text)
 }

@@ -1,4 +1,9 @@
-//! The configuration file, and where settings come from: a flag, else the environment, else the file.
+//! The configuration file.
+//!
+//! A setting comes from its flag, else from the environment, else from this file. clap merges the first two, and
+//! whoever uses a setting falls back on [`Config`].
+
+pub mod values;
 
 use std::{
     net::SocketAddr,
@@ -7,18 +12,21 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow};
+use anyhow::{Context, anyhow, ensure};
 use serde::{Deserialize, Deserializer, de::Error};
 
-use super::{Globals, logging, serve};
+pub use self::values::{max_age_seconds, parse_duration, parse_format, parse_nonzero_duration, parse_size};
+use super::{Globals, logging};
 use crate::{server::RemoteDirectory, store::postgres::database::Location, util::text};
 
+/// The size of the largest configuration file. A larger one is an error.
 const MAX_FILE_BYTES: usize = 1 << 20;
 
-/// Each key is the name of a flag. Underscores may stand for its hyphens.
+/// The settings in the file. Each key is the name of a flag, and underscores may stand for its hyphens.
 #[derive(Default, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Config {
+    /// The absolute path of the file that the settings came from, if there is one.
     #[serde(skip)]
     file: Option<PathBuf>,
     #[serde(alias = "data_dir")]
@@ -75,157 +83,140 @@ pub struct Config {
 }
 
 impl Config {
-    /// Relative paths in the file start from the file's directory.
+    /// Reads the file, or returns the defaults if none is named. Relative paths in the file start from the
+    /// file's directory.
     pub fn load(file: Option<&Path>) -> anyhow::Result<Self> {
         let Some(file) = file.filter(|file| !file.as_os_str().is_empty()) else { return Ok(Self::default()) };
         let source = text::read_file(file, MAX_FILE_BYTES)?;
-        // The line itself is not shown, since it may hold a password.
-        let mut config: Self = toml::from_str(&source).map_err(|error| {
-            let before = error.span().and_then(|span| source.get(..span.start)).unwrap_or_default();
-            let fix =
-                text::toml_slip(&source, before.len()).map(|fix| format!("; {fix}")).unwrap_or_default();
-            anyhow!(
-                "{}:{}: {}{fix}",
-                file.display(),
-                1 + before.matches('\n').count(),
-                error.message().trim()
-            )
-        })?;
-        let Self {
-            data_dir,
-            master_key_file,
-            cert,
-            key,
-            register_identity,
-            nats_ca,
-            nats_cert,
-            nats_key,
-            nats_credentials,
-            ..
-        } = &mut config;
-        let paths = [
-            data_dir,
-            master_key_file,
-            cert,
-            key,
-            register_identity,
-            nats_ca,
-            nats_cert,
-            nats_key,
-            nats_credentials,
-        ];
-        for path in paths.into_iter().flatten() {
-            anyhow::ensure!(
+        let mut config: Self =
+            toml::from_str(&source).map_err(|error| describe_error(file, &source, &error))?;
+        let directory = file.with_file_name("");
+        for path in config.paths_mut() {
+            ensure!(
                 !path.as_os_str().is_empty(),
                 "{}: a path is empty; fill it in or remove its line",
                 file.display()
             );
-            *path = file.with_file_name("").join(&*path);
+            *path = directory.join(&*path);
         }
-        Ok(Self { file: Some(path::absolute(file)?), ..config })
+        config.file = Some(path::absolute(file)?);
+        Ok(config)
     }
 
+    /// Works out where the database and the master key are, from the global flags, this file and the defaults.
     pub fn location(&self, flags: &Globals) -> anyhow::Result<Location> {
         let data_dir = match flags.data_dir.as_ref().or(self.data_dir.as_ref()) {
             Some(directory) => path::absolute(directory)?,
-            None if nix::unistd::geteuid().is_root() => "/var/lib/coapost".into(),
-            None => directories::BaseDirs::new()
-                .context("there is no home directory; give --data-dir")?
-                .data_dir()
-                .join("coapost"),
+            None => default_data_dir()?,
         };
         let master_key_file = flags.master_key_file.clone().or_else(|| self.master_key_file.clone());
         let database_url =
             flags.database_url.clone().filter(|url| !url.is_empty()).or_else(|| self.database_url.clone());
+        let file_names_database = database_url == self.database_url;
         Ok(Location {
-            named_in: self.file.clone().filter(|_| database_url == self.database_url),
+            named_in: if file_names_database { self.file.clone() } else { None },
             master_key_file: master_key_file.unwrap_or_else(|| data_dir.join("master.key")),
             database_url,
             data_dir,
         })
     }
-}
 
-/// Such as `48h`, `30d` or `1h 30m`. A bare number is seconds.
-pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    let duration = text.trim().parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    match duration {
-        Ok(duration) if duration.as_secs() <= u32::MAX.into() => Ok(duration),
-        Ok(_) => Err("that is longer than 136 years".into()),
-        Err(error) => Err(format!("{error}; write a duration such as 90s, 48h or 30d")),
+    /// Every path that the file sets.
+    fn paths_mut(&mut self) -> impl Iterator<Item = &mut PathBuf> {
+        let settings = [
+            &mut self.data_dir,
+            &mut self.master_key_file,
+            &mut self.cert,
+            &mut self.key,
+            &mut self.register_identity,
+            &mut self.nats_ca,
+            &mut self.nats_cert,
+            &mut self.nats_key,
+            &mut self.nats_credentials,
+        ];
+        settings.into_iter().flatten()
     }
 }
 
-/// A duration that is not 0.
-pub fn parse_wait(text: &str) -> Result<Duration, String> {
-    parse_duration(text).and_then(|duration| {
-        if duration.is_zero() { Err("it must be longer than 0".into()) } else { Ok(duration) }
-    })
+fn default_data_dir() -> anyhow::Result<PathBuf> {
+    if nix::unistd::geteuid().is_root() {
+        return Ok("/var/lib/coapost".into());
+    }
+    let directories = directories::BaseDirs::new().context("there is no home directory; give --data-dir")?;
+    Ok(directories.data_dir().join("coapost"))
 }
 
-/// Such as `4096`, `256KiB` or `10GB`.
-pub fn parse_size(text: &str) -> Result<u64, String> {
-    let size = text.trim().parse::<bytesize::ByteSize>().map(|size| size.as_u64());
-    size.ok()
-        .filter(|size| i64::try_from(*size).is_ok())
-        .ok_or_else(|| "write a size such as 4096, 256KiB or 10GB".into())
+/// Names the line of an error in the file, with a hint if the mistake is a common one. The line itself is not
+/// shown, since it may hold a password.
+fn describe_error(file: &Path, source: &str, error: &toml::de::Error) -> anyhow::Error {
+    let before_error = error.span().and_then(|span| source.get(..span.start)).unwrap_or_default();
+    let line = 1 + before_error.matches('\n').count();
+    let hint =
+        text::toml_slip(source, before_error.len()).map(|hint| format!("; {hint}")).unwrap_or_default();
+    anyhow!("{}:{line}: {}{hint}", file.display(), error.message().trim())
 }
 
-/// What a flag takes as text, the file takes as text, as a number or, where the flag repeats, as a list.
-fn parse_each<'de, D: Deserializer<'de>, T>(
-    from: D,
+/// Reads a setting with the parser of its flag. The file may give a string, a number, or a list of those.
+fn parse_list<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
     parse: fn(&str) -> Result<T, String>,
 ) -> Result<Vec<T>, D::Error> {
-    let items = match toml::Value::deserialize(from)? {
+    let items = match toml::Value::deserialize(deserializer)? {
         toml::Value::Array(items) => items,
-        one => vec![one],
+        single => vec![single],
     };
-    let parse = |item: &toml::Value| parse(&item.as_str().map_or_else(|| item.to_string(), str::to_owned));
-    items.iter().map(parse).collect::<Result<_, _>>().map_err(D::Error::custom)
+    let parse_item = |item: &toml::Value| match item.as_str() {
+        Some(text) => parse(text),
+        None => parse(&item.to_string()),
+    };
+    items.iter().map(parse_item).collect::<Result<_, _>>().map_err(D::Error::custom)
 }
 
+/// Like [`parse_list`], for a flag that cannot be repeated.
 fn parse_one<'de, D: Deserializer<'de>, T>(
-    from: D,
+    deserializer: D,
     parse: fn(&str) -> Result<T, String>,
 ) -> Result<Option<T>, D::Error> {
-    let mut items = parse_each(from, parse)?;
+    let mut items = parse_list(deserializer, parse)?;
     if items.len() == 1 { Ok(items.pop()) } else { Err(D::Error::custom("expected one value")) }
 }
 
-fn addresses<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<SocketAddr>, D::Error> {
-    parse_each(from, serve::parse_listen)
+// `deserialize_with` takes the name of a function, so each kind of value has one below.
+
+fn addresses<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<SocketAddr>, D::Error> {
+    parse_list(deserializer, values::parse_listen)
 }
 
-fn hosts<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
-    parse_each(from, serve::parse_host)
+fn hosts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    parse_list(deserializer, values::parse_host)
 }
 
-/// As in the flag, commas part them too.
-fn urls<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<String>, D::Error> {
-    parse_each(from, |text| Ok(text.split(',').map(String::from).collect::<Vec<_>>()))
-        .map(|lists| lists.concat())
+/// As in the flag, one string may hold several URLs that are separated by commas.
+fn urls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
+    let strings = parse_list(deserializer, |text| Ok(text.to_owned()))?;
+    Ok(strings.iter().flat_map(|text| text.split(',')).map(String::from).collect())
 }
 
-fn node<'de, D: Deserializer<'de>>(from: D) -> Result<Option<NonZeroU8>, D::Error> {
-    parse_one(from, serve::parse_node)
+fn node<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<NonZeroU8>, D::Error> {
+    parse_one(deserializer, values::parse_node)
 }
 
-fn address<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SocketAddr>, D::Error> {
-    parse_one(from, serve::parse_address)
+fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SocketAddr>, D::Error> {
+    parse_one(deserializer, values::parse_address)
 }
 
-fn host_and_port<'de, D: Deserializer<'de>>(from: D) -> Result<Option<(String, u16)>, D::Error> {
-    parse_one(from, serve::parse_host_and_port)
+fn host_and_port<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<(String, u16)>, D::Error> {
+    parse_one(deserializer, values::parse_host_and_port)
 }
 
-fn directory<'de, D: Deserializer<'de>>(from: D) -> Result<Option<RemoteDirectory>, D::Error> {
-    parse_one(from, str::parse)
+fn directory<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<RemoteDirectory>, D::Error> {
+    parse_one(deserializer, str::parse)
 }
 
-fn duration<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Duration>, D::Error> {
-    parse_one(from, parse_duration)
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    parse_one(deserializer, values::parse_duration)
 }
 
-fn size<'de, D: Deserializer<'de>>(from: D) -> Result<Option<u64>, D::Error> {
-    parse_one(from, parse_size)
+fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    parse_one(deserializer, values::parse_size)
 }

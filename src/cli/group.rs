@@ -1,20 +1,24 @@
-//! `coapost group`, and the flags with which `pub`, `sub` and `get` seal and open.
+//! `coapost group`, with which an owner manages a sealing group and a member exports a key.
+//!
+//! The group's state is in the owner's identity directory. Each change is made to that state in memory, and is
+//! then stored and published to the members as bundles by [`distribute`].
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use anyhow::ensure;
 use clap::{Args, Subcommand};
 use data_encoding::HEXLOWER;
 use serde_json::json;
 
 use super::{
-    client::Broker,
+    client::args::BrokerArgs,
     parse_topic,
     terminal::{self, Terminal, counted},
 };
 use crate::{
-    client::{Group, distribute},
+    client::distribute,
     model::path::TopicPath,
-    seal::{Algorithm, Certified, Member, Owner},
+    seal::{Algorithm, Certified, Owner},
 };
 
 #[derive(Subcommand)]
@@ -22,7 +26,7 @@ pub enum Command {
     /// Create a group, whose owner and first publisher is this identity
     Create {
         #[command(flatten)]
-        group: Named,
+        group: GroupArgs,
         /// AES-CCM-16-64-128, which seals up to 65,535 bytes; A128GCM; or ChaCha20/Poly1305
         #[arg(long, default_value_t = Algorithm::Ccm)]
         alg: Algorithm,
@@ -30,7 +34,7 @@ pub enum Command {
     /// Add members, or change what they may do
     Add {
         #[command(flatten)]
-        group: Named,
+        group: GroupArgs,
         /// A member's certificate, from a source that you trust; may be repeated
         #[arg(long, required = true, value_name = "CERT.pem")]
         member: Vec<PathBuf>,
@@ -41,17 +45,17 @@ pub enum Command {
     /// Remove members, and rekey. Whatever they have signed is refused from then on
     Remove {
         #[command(flatten)]
-        group: Named,
+        group: GroupArgs,
         /// A member's certificate; may be repeated
         #[arg(long, required = true, value_name = "CERT.pem")]
         member: Vec<PathBuf>,
     },
     /// Give the group a new secret
-    Rekey(Named),
+    Rekey(GroupArgs),
     /// Print one topic's key in JSON, with a fresh sender id, for code that does not read bundles
     ExportKey {
         #[command(flatten)]
-        group: Named,
+        group: GroupArgs,
         #[arg(long, value_name = "PATH", value_parser = parse_topic)]
         topic: TopicPath,
         /// The certificate of the group's owner. It is needed once, and then pinned
@@ -60,121 +64,124 @@ pub enum Command {
     },
 }
 
-#[derive(Args)]
-pub struct Named {
-    #[command(flatten)]
-    broker: Broker,
-    /// The group
-    name: String,
-}
-
-#[derive(Args)]
-pub struct Sealing {
-    /// Seal or open with this group's key
-    #[arg(long, value_name = "NAME")]
-    group: Option<String>,
-    /// The certificate of the group's owner. It is needed once, and then pinned
-    #[arg(long, value_name = "CERT.pem", requires = "group")]
-    owner: Option<PathBuf>,
-}
-
-impl Sealing {
-    pub fn group(&self, broker: &Broker) -> anyhow::Result<Option<Group>> {
-        self.group.as_deref().map(|name| join(broker, name, self.owner.as_ref())).transpose()
-    }
-}
-
-fn join(broker: &Broker, name: &str, owner: Option<&PathBuf>) -> anyhow::Result<Group> {
-    let owner = owner.map(|file| Certified::read(file)).transpose()?;
-    Ok(Group::new(Member::new(&broker.identity()?, name, owner.as_ref())?))
-}
-
 impl Command {
     pub async fn run(self, terminal: &Terminal) -> anyhow::Result<()> {
-        let read =
-            |files: &[PathBuf]| files.iter().map(|file| Certified::read(file)).collect::<Result<Vec<_>, _>>();
         match self {
             Self::Create { group, alg } => {
-                group.publish(terminal, Owner::create(&group.broker.identity()?, &group.name, alg)?).await
+                let owner = Owner::create(&group.broker.identity()?, &group.name, alg)?;
+                group.publish_change(terminal, owner).await
             }
             Self::Add { group, member, publisher } => {
-                let (members, mut owner) = (read(&member)?, group.open()?);
-                let is_named = |name: &str| members.iter().any(|member| member.name == name);
-                let demoted: Vec<&str> = owner
-                    .members()
-                    .filter(|(name, publishes)| *publishes && !publisher && is_named(name))
-                    .map(|(name, _)| name)
-                    .collect();
-                if !demoted.is_empty() {
-                    terminal.confirm(&format!(
-                        "stop {} from publishing, and void what they have published (--publisher keeps both)",
-                        demoted.join(", ")
-                    ))?;
+                let members = read_certificates(&member)?;
+                let mut owner = group.load_owner()?;
+                if !publisher {
+                    confirm_demotions(terminal, &owner, &members)?;
                 }
-                members.iter().try_for_each(|member| owner.add(member, publisher))?;
-                group.publish(terminal, owner).await
+                for member in &members {
+                    owner.add(member, publisher)?;
+                }
+                group.publish_change(terminal, owner).await
             }
             Self::Remove { group, member } => {
-                let members = read(&member)?;
+                let members = read_certificates(&member)?;
                 let names: Vec<&str> = members.iter().map(|member| &*member.name).collect();
                 terminal.confirm(&format!(
                     "remove {} from group {}, and rekey it",
                     names.join(", "),
                     group.name
                 ))?;
-                let mut owner = group.open()?;
+                let mut owner = group.load_owner()?;
                 owner.remove(&members)?;
-                group.publish(terminal, owner).await
+                group.publish_change(terminal, owner).await
             }
             Self::Rekey(group) => {
-                let mut owner = group.open()?;
+                let mut owner = group.load_owner()?;
                 owner.rekey();
-                group.publish(terminal, owner).await
+                group.publish_change(terminal, owner).await
             }
-            Self::ExportKey { group, topic, owner } => export(&group, &topic, owner).await,
+            Self::ExportKey { group, topic, owner } => group.export_key(&topic, owner.as_deref()).await,
         }
     }
 }
 
-impl Named {
-    fn open(&self) -> anyhow::Result<Owner> {
+/// Which group a subcommand is for, and the broker that holds its bundles.
+#[derive(Args)]
+pub struct GroupArgs {
+    #[command(flatten)]
+    broker: BrokerArgs,
+    /// The group
+    name: String,
+}
+
+impl GroupArgs {
+    fn load_owner(&self) -> anyhow::Result<Owner> {
         Ok(Owner::open(&self.broker.identity()?, &self.name)?)
     }
 
-    /// Nothing is stored unless the broker can be reached.
-    async fn publish(&self, terminal: &Terminal, mut owner: Owner) -> anyhow::Result<()> {
-        let mut client = self.broker.connect().await?;
-        let published = distribute(&mut client, &mut owner).await;
-        client.close().await;
-        let (published, (publishers, readers)) =
-            (published?, owner.members().partition::<Vec<_>, _>(|(_, publishes)| *publishes));
-        let [publishers, readers] = [publishers, readers]
-            .map(|members| members.into_iter().map(|(name, _)| name).collect::<Vec<_>>());
+    /// Stores and publishes the change that was made to `owner`, and prints the group. If the broker cannot be
+    /// reached, nothing is stored.
+    async fn publish_change(&self, terminal: &Terminal, mut owner: Owner) -> anyhow::Result<()> {
+        let bundles = self.broker.with_session(async |client| distribute(client, &mut owner).await).await?;
+        let mut publishers = Vec::new();
+        let mut readers = Vec::new();
+        for (name, is_publisher) in owner.members() {
+            if is_publisher {
+                publishers.push(name);
+            } else {
+                readers.push(name);
+            }
+        }
         let text = format!(
             "group {} is at version {}, with {} and {}; published {}",
             self.name,
             owner.version(),
             counted(publishers.len(), "publisher"),
             counted(readers.len(), "reader"),
-            counted(published, "bundle")
+            counted(bundles, "bundle")
         );
-        let alg = i8::from(owner.algorithm());
-        terminal.show(&json!({ "group": self.name, "version": owner.version(), "alg": alg, "publishers": publishers, "readers": readers }), &text)
+        let json = json!({
+            "group": self.name,
+            "version": owner.version(),
+            "alg": i8::from(owner.algorithm()),
+            "publishers": publishers,
+            "readers": readers,
+        });
+        terminal.show(&json, &text)
+    }
+
+    /// Fetches this member's current bundle, and prints the key that it gives for `topic`.
+    async fn export_key(&self, topic: &TopicPath, owner_certificate: Option<&Path>) -> anyhow::Result<()> {
+        ensure!(!topic.is_root(), "name a topic below /ps");
+        let mut group = self.broker.load_group(&self.name, owner_certificate)?;
+        self.broker.with_session(async |client| group.refresh(client).await).await?;
+        let exported = group.member.export(topic)?;
+        terminal::print_json(&json!({
+            "alg": i8::from(exported.key.algorithm),
+            "kid": HEXLOWER.encode(&exported.kid),
+            "key": HEXLOWER.encode(exported.key.key.expose()),
+            "base_iv": HEXLOWER.encode(exported.key.base_iv.expose()),
+            "sender_id": HEXLOWER.encode(&exported.sender),
+        }))
     }
 }
 
-async fn export(named: &Named, topic: &TopicPath, owner: Option<PathBuf>) -> anyhow::Result<()> {
-    anyhow::ensure!(!topic.is_root(), "name a topic below /ps");
-    let (mut group, mut client) =
-        (join(&named.broker, &named.name, owner.as_ref())?, named.broker.connect().await?);
-    let refreshed = group.refresh(&mut client).await;
-    client.close().await;
-    let exported = refreshed.and_then(|()| Ok(group.member.export(topic)?))?;
-    terminal::print_json(&json!({
-        "alg": i8::from(exported.key.algorithm),
-        "kid": HEXLOWER.encode(&exported.kid),
-        "key": HEXLOWER.encode(exported.key.key.expose()),
-        "base_iv": HEXLOWER.encode(exported.key.base_iv.expose()),
-        "sender_id": HEXLOWER.encode(&exported.sender),
-    }))
+fn read_certificates(files: &[PathBuf]) -> anyhow::Result<Vec<Certified>> {
+    files.iter().map(|file| Ok(Certified::read(file)?)).collect()
+}
+
+/// Asks before publishers are added again as mere readers, because that voids what they have published.
+fn confirm_demotions(terminal: &Terminal, owner: &Owner, readers: &[Certified]) -> anyhow::Result<()> {
+    let mut demoted = Vec::new();
+    for (name, is_publisher) in owner.members() {
+        if is_publisher && readers.iter().any(|reader| reader.name == name) {
+            demoted.push(name);
+        }
+    }
+    if demoted.is_empty() {
+        return Ok(());
+    }
+    terminal.confirm(&format!(
+        "stop {} from publishing, and void what they have published (--publisher keeps both)",
+        demoted.join(", ")
+    ))
 }

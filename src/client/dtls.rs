@@ -1,9 +1,9 @@
-//! The client's DTLS session on a UDP socket.
+//! The client's DTLS session on a UDP socket. `crate::dtls` has the protocol, and this file adds the I/O.
 
 use std::{
     collections::VecDeque,
     io,
-    net::{Ipv4Addr, Ipv6Addr, SocketAddr},
+    net::SocketAddr,
     time::{Duration, Instant},
 };
 
@@ -12,182 +12,192 @@ use tokio::{
     time::timeout_at,
 };
 
-use super::{ClientError, Target};
+use super::{
+    error::ClientError,
+    target::Target,
+    transport::{Transport, connected_socket, unspecified_address},
+};
 use crate::{
     dtls::{self, ClientCredentials, Connector, Outbound, Received, Session},
-    model::route::Route,
+    model::{identity::AuthError, route::Route},
 };
 
-/// Room for the largest record.
+/// The size of the receive buffer, which has room for the largest DTLS record.
 const MAX_DATAGRAM: usize = 18 << 10;
 
-/// A way to a server for whole messages.
-pub trait Channel {
-    fn max_message(&self) -> usize;
-    /// A failure counts as a lost datagram.
-    fn send(&mut self, message: &[u8]) -> impl Future<Output = ()> + Send;
-    /// The next message, or `None` at `deadline`.
-    fn receive(
-        &mut self,
-        deadline: Instant,
-    ) -> impl Future<Output = Result<Option<Vec<u8>>, ClientError>> + Send;
-}
-
-pub struct Transport {
+/// A [`Transport`] over an established DTLS session.
+///
+/// [`Self::connect`] makes one from a URL, and [`Self::handshake`] from a socket that the caller has chosen.
+/// [`Self::close`] ends the session. If the transport is only dropped, the session lives on at the broker.
+pub struct DtlsTransport {
     socket: UdpSocket,
     session: Session,
-    out: Outbound,
+    outbound: Outbound,
     buffer: Vec<u8>,
-    arrived: VecDeque<Vec<u8>>,
-    closed: bool,
+    /// The messages of the last datagram that have not been returned yet. A datagram may hold several records.
+    received: VecDeque<Vec<u8>>,
+    /// Whether the server has ended the session with an alert.
+    is_closed: bool,
 }
 
-impl Transport {
-    /// Tries each of the host's addresses until one answers.
+/// Why a handshake on one socket failed. Only after a network error is another address worth trying.
+#[derive(Debug, thiserror::Error)]
+pub enum HandshakeError {
+    #[error(transparent)]
+    Network(#[from] io::Error),
+    #[error(transparent)]
+    Aborted(#[from] AuthError),
+}
+
+impl DtlsTransport {
+    /// Tries the host's addresses in turn until one answers. They share `timeout` equally.
     pub async fn connect(
         target: &Target,
         credentials: &ClientCredentials,
-        patience: Duration,
+        timeout: Duration,
     ) -> Result<Self, ClientError> {
         let unreachable =
-            |why: String| ClientError::Unreachable(format!("{} port {}: {why}", target.host, target.port));
-        let found = lookup_host((&*target.host, target.port))
-            .await
-            .map_err(|error| unreachable(error.to_string()))?;
-        let addresses: Vec<SocketAddr> = found.collect();
-        let mut failure = unreachable("the name has no address".into());
-        for address in &addresses {
-            let end = Instant::now() + patience / addresses.len() as u32;
-            match async { Self::shake_hands(open(*address).await?, target, credentials, end).await }.await {
-                Ok(outcome) => return outcome,
-                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                    failure = unreachable("nothing listens there".into())
+            |cause| ClientError::unreachable(format!("{} port {}", target.host, target.port), cause);
+        let addresses: Vec<SocketAddr> =
+            lookup_host((&*target.host, target.port)).await.map_err(unreachable)?.collect();
+        let mut last_error = io::Error::new(io::ErrorKind::NotFound, "the name has no address");
+        for &address in &addresses {
+            let deadline = Instant::now() + timeout / addresses.len() as u32;
+            let attempt = match connected_socket(unspecified_address(address), address).await {
+                Ok(socket) => Self::handshake(socket, target, credentials, deadline).await,
+                Err(error) => Err(error.into()),
+            };
+            last_error = match attempt {
+                Ok(transport) => return Ok(transport),
+                Err(HandshakeError::Aborted(error)) => return Err(ClientError::Handshake(error)),
+                Err(HandshakeError::Network(error)) if error.kind() == io::ErrorKind::ConnectionRefused => {
+                    io::Error::new(error.kind(), "nothing listens there")
                 }
-                Err(error) => failure = unreachable(error.to_string()),
-            }
+                Err(HandshakeError::Network(error)) => error,
+            };
         }
-        Err(failure)
+        Err(unreachable(last_error))
     }
 
-    /// On a connected socket. The outer error is the network's, the inner one the broker's.
-    pub async fn shake_hands(
+    /// Runs a handshake on a connected socket. The server's certificate has to name `target`'s host.
+    pub async fn handshake(
         socket: UdpSocket,
         target: &Target,
         credentials: &ClientCredentials,
-        end: Instant,
-    ) -> io::Result<Result<Self, ClientError>> {
-        let (mut out, mut buffer) = (Outbound::default(), vec![0; MAX_DATAGRAM]);
+        deadline: Instant,
+    ) -> Result<Self, HandshakeError> {
+        let mut outbound = Outbound::default();
+        let mut buffer = vec![0; MAX_DATAGRAM];
         let route = Route { peer: socket.peer_addr()?, local: socket.local_addr()?, via: None };
-        let mut connector = match Connector::start(credentials, &target.host, route, Instant::now(), &mut out)
-        {
-            Ok(connector) => connector,
-            Err(refusal) => return Ok(Err(ClientError::Handshake(refusal))),
-        };
-        let mut outcome = Ok(false);
+        let mut connector =
+            Connector::start(credentials, &target.host, route, Instant::now(), &mut outbound)?;
+        let mut is_complete: Result<bool, AuthError> = Ok(false);
         loop {
-            for (_, datagram) in out.iter() {
+            // The output goes first, because a step that failed has left an alert for the server in it.
+            for (_, datagram) in outbound.iter() {
                 socket.send(datagram).await?;
             }
-            out.clear();
-            match outcome {
-                Ok(false) if Instant::now() >= end => {
-                    return Err(io::Error::new(io::ErrorKind::TimedOut, "no answer"));
-                }
-                Ok(false) => {}
-                Ok(true) => break,
-                Err(refusal) => return Ok(Err(ClientError::Handshake(refusal))),
+            outbound.clear();
+            if is_complete? {
+                break;
             }
-            match timeout_at(
-                connector.deadline().map_or(end, |due| due.min(end)).into(),
-                socket.recv(&mut buffer),
-            )
-            .await
-            {
+            if Instant::now() >= deadline {
+                return Err(io::Error::new(io::ErrorKind::TimedOut, "no answer").into());
+            }
+            let wake_at = connector.deadline().map_or(deadline, |retransmit_at| retransmit_at.min(deadline));
+            is_complete = match timeout_at(wake_at.into(), socket.recv(&mut buffer)).await {
                 Ok(size) => {
-                    outcome =
-                        connector.receive(buffer.get(..size?).unwrap_or_default(), Instant::now(), &mut out)
+                    let datagram = buffer.get(..size?).unwrap_or_default();
+                    connector.receive(datagram, Instant::now(), &mut outbound)
                 }
-                Err(_) => connector.on_timeout(Instant::now(), &mut out),
-            }
+                Err(_elapsed) => {
+                    connector.on_timeout(Instant::now(), &mut outbound);
+                    Ok(false)
+                }
+            };
         }
-        let session = connector.finish().ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Ok(Self::resume(socket, session)))
+        let session = connector.finish().ok_or_else(|| io::Error::from(io::ErrorKind::InvalidData))?;
+        Ok(Self::resume(socket, session))
     }
 
+    /// Continues an established session, such as one from [`Self::suspend`], on a connected socket.
     pub fn resume(socket: UdpSocket, session: Session) -> Self {
-        let (out, buffer) = (Outbound::default(), vec![0; MAX_DATAGRAM]);
-        Self { socket, session, out, buffer, arrived: VecDeque::new(), closed: false }
+        Self {
+            socket,
+            session,
+            outbound: Outbound::default(),
+            buffer: vec![0; MAX_DATAGRAM],
+            received: VecDeque::new(),
+            is_closed: false,
+        }
     }
 
-    /// Gives up the socket without a word, as a device that goes to sleep does.
+    /// Closes the socket without telling the server, as a device that goes to sleep does.
     pub fn suspend(self) -> Session {
         self.session
     }
 
-    /// The two ends at the time of the handshake.
+    /// The local and the remote address at the time of the handshake.
     pub fn route(&self) -> Route {
         self.session.route()
     }
 
-    /// Frees the session's place at the broker.
+    /// Sends `close_notify`, so that the session stops counting towards the device's limit at the broker.
     pub async fn close(mut self) {
-        self.session.close(&mut self.out);
-        for (_, datagram) in self.out.iter() {
+        self.session.close(&mut self.outbound);
+        for (_, datagram) in self.outbound.iter() {
             let _ = self.socket.send(datagram).await;
+        }
+    }
+
+    /// Decrypts the records in the first `size` bytes of the buffer. A record that is not authentic is dropped.
+    fn decrypt_datagram(&mut self, size: usize) {
+        let datagram = self.buffer.get(..size).unwrap_or_default();
+        for record in dtls::records(datagram, 0).flatten() {
+            let mut plaintext = Vec::new();
+            match self.session.receive(self.session.route(), &record, &mut plaintext, &mut self.outbound) {
+                Ok(Received::Data { .. }) => self.received.push_back(plaintext),
+                Ok(Received::Closed) => self.is_closed = true,
+                Ok(Received::Handled) | Err(_) => {}
+            }
         }
     }
 }
 
-impl Channel for Transport {
+impl Transport for DtlsTransport {
     fn max_message(&self) -> usize {
         self.session.max_plaintext()
     }
 
-    /// If this machine's address has gone, the session moves to a new one.
+    /// A datagram that cannot be sent is tried once more. The usual cause is that this machine has lost the
+    /// socket's address, so the session first moves to a new socket. "Connection refused" only reports an
+    /// earlier ICMP message, and keeps the socket.
     async fn send(&mut self, message: &[u8]) {
-        self.session.send(message, &mut self.out);
-        for (route, datagram) in self.out.iter() {
+        self.session.send(message, &mut self.outbound);
+        for (route, datagram) in self.outbound.iter() {
             let Err(error) = self.socket.send(datagram).await else { continue };
             if error.kind() != io::ErrorKind::ConnectionRefused
-                && let Ok(socket) = open(route.peer).await
+                && let Ok(socket) = connected_socket(unspecified_address(route.peer), route.peer).await
             {
                 self.socket = socket;
             }
             let _ = self.socket.send(datagram).await;
         }
-        self.out.clear();
+        self.outbound.clear();
     }
 
     async fn receive(&mut self, deadline: Instant) -> Result<Option<Vec<u8>>, ClientError> {
-        while self.arrived.is_empty() {
-            if self.closed {
+        while self.received.is_empty() {
+            if self.is_closed {
                 return Err(ClientError::Closed);
             }
-            let Ok(received) = timeout_at(deadline.into(), self.socket.recv(&mut self.buffer)).await else {
-                break;
-            };
-            // An error here is an ICMP message, as while the broker restarts.
-            for record in
-                dtls::records(self.buffer.get(..received.unwrap_or(0)).unwrap_or_default(), 0).flatten()
-            {
-                let mut plaintext = Vec::new();
-                match self.session.receive(self.session.route(), &record, &mut plaintext, &mut self.out) {
-                    Ok(Received::Data { .. }) => self.arrived.push_back(plaintext),
-                    Ok(Received::Closed) => self.closed = true,
-                    Ok(Received::Handled) | Err(_) => {}
-                }
+            match timeout_at(deadline.into(), self.socket.recv(&mut self.buffer)).await {
+                Ok(Ok(size)) => self.decrypt_datagram(size),
+                // The error reports an ICMP message, as while the broker restarts. The session may survive that.
+                Ok(Err(_)) => {}
+                Err(_elapsed) => break,
             }
         }
-        Ok(self.arrived.pop_front())
+        Ok(self.received.pop_front())
     }
-}
-
-/// The local address that leaves the choice of a way to `peer` to the system.
-pub fn any_address(peer: SocketAddr) -> SocketAddr {
-    if peer.is_ipv4() { (Ipv4Addr::UNSPECIFIED, 0).into() } else { (Ipv6Addr::UNSPECIFIED, 0).into() }
-}
-
-pub async fn open(peer: SocketAddr) -> io::Result<UdpSocket> {
-    let socket = UdpSocket::bind(any_address(peer)).await?;
-    socket.connect(peer).await.map(|()| socket)
 }

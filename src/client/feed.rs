@@ -1,10 +1,11 @@
-//! Reads records: the last values that match a filter, or the partitions of a stream.
+//! Reads records from feeds. A feed is a topic filter, whose records are the last values that match it, or one
+//! partition of a stream.
 
 use std::{collections::VecDeque, time::Duration};
 
 use anyhow::ensure;
 
-use super::{Client, ClientError};
+use super::{error::ClientError, session::Client};
 use crate::{
     coap::{Message, Options, link},
     model::{
@@ -15,191 +16,245 @@ use crate::{
     },
 };
 
-/// What fits into one Uri-Query option after `after=`.
-const AFTER_BYTES: usize = 249;
+/// How much of a topic fits into one Uri-Query option after `after=`. A longer topic takes several options.
+const MAX_AFTER_BYTES: usize = 249;
 
-/// What a URL names. Without `partition`, that is all partitions of a stream.
-pub struct FeedReader(VecDeque<Strand>);
-
-/// Records, with the partition that they are from.
-pub type RecordPage = (Vec<WireRecord>, Option<u16>);
-
-/// A filter, or one partition.
-struct Strand {
-    options: Options,
-    place: Place,
+/// Reads the feeds that one URL names: a filter, one partition, or all partitions of a stream.
+///
+/// After [`Self::for_request`], the caller runs [`Self::discover_partitions`]. Then it either calls
+/// [`Self::next_page`] until that returns `None`, to read what is there now, or [`Self::subscribe`] once and
+/// [`Self::next_batch`] in a loop, to follow the feeds.
+pub struct FeedReader {
+    feeds: VecDeque<Feed>,
 }
 
-enum Place {
-    /// With the last topic that was read.
-    Filter(TopicFilter, Option<TopicPath>),
-    /// The offset to read next, and that at which reading ends.
-    Partition { next: Option<i64>, end: Option<i64> },
+/// The records of one response or notification.
+pub struct RecordPage {
+    pub records: Vec<WireRecord>,
+    /// The stream partition that the records are from. A filter has none.
+    pub partition: Option<u16>,
 }
 
 impl FeedReader {
-    /// `None` if the options name neither a filter nor a stream.
-    pub fn at(options: &Options) -> anyhow::Result<Option<Self>> {
-        let place = match options.path.strip_suffix(&[vec![]]).unwrap_or(&options.path) {
-            [first, _] if first == b"streams" => Place::Partition { next: None, end: None },
-            [_, rest @ ..] if rest.iter().any(TopicFilter::is_wildcard) => {
-                Place::Filter(TopicFilter::from_segments(rest.iter().map(Vec::as_slice))?, None)
+    /// Returns `None` if the request's path is neither a filter with a wildcard nor `/streams/NAME`.
+    pub fn for_request(options: &Options) -> anyhow::Result<Option<Self>> {
+        let without_trailing_slash = options.path.strip_suffix(&[vec![]]).unwrap_or(&options.path);
+        let feed = match without_trailing_slash {
+            [first, _name] if first == b"streams" => Feed::partition(options.clone()),
+            [_, segments @ ..] if segments.iter().any(TopicFilter::is_wildcard) => {
+                let filter = TopicFilter::from_segments(segments.iter().map(Vec::as_slice))?;
+                Feed { options: options.clone(), position: Position::Filter { filter, last_topic: None } }
             }
             _ => return Ok(None),
         };
-        Ok(Some(Self([Strand { options: options.clone(), place }].into())))
+        Ok(Some(Self { feeds: [feed].into() }))
     }
 
     pub fn is_stream(&self) -> bool {
-        self.0.iter().any(|strand| matches!(strand.place, Place::Partition { .. }))
+        self.feeds.iter().any(|feed| matches!(feed.position, Position::Partition { .. }))
     }
 
-    /// Finds out which partitions there are. It comes before all else.
-    pub async fn survey(&mut self, client: &mut Client) -> anyhow::Result<()> {
-        let whole = self.0.front().filter(|whole| self.is_stream() && partition_of(&whole.options).is_none());
-        let Some(whole) = whole else { return Ok(()) };
-        let name = String::from_utf8_lossy(whole.options.path.get(1).map_or(&[], Vec::as_slice));
+    /// If the URL names a stream but no partition, asks the broker how many there are and makes a feed for each.
+    pub async fn discover_partitions(&mut self, client: &mut Client) -> anyhow::Result<()> {
+        let Some(Feed { options, .. }) = self.feeds.front() else { return Ok(()) };
+        if !self.is_stream() || partition_of(options).is_some() {
+            return Ok(());
+        }
+        let name = String::from_utf8_lossy(options.path.get(1).map_or(&[], Vec::as_slice));
         let listing = client.get(&Options { path: vec![b"streams".into()], ..Options::default() }).await?;
-        let own = link::parse(&listing.payload)
-            .into_iter()
-            .flatten()
-            .find(|link| link.target == format!("/streams/{name}"));
-        // If it is not listed, the request for it will say why.
-        let count = own.and_then(|link| link.values("partitions").next()?.parse().ok()).unwrap_or(1);
+        // A stream that is not listed counts as one partition. The request for its records will say what is wrong.
+        let count = partition_count(&listing.payload, &name).unwrap_or(1);
+        let starts_at_offset = parameter(options, "from").is_some_and(|from| from.parse::<i64>().is_ok());
         ensure!(
-            count == 1 || parameter(&whole.options, "from").is_none_or(|from| from.parse::<i64>().is_err()),
+            count == 1 || !starts_at_offset,
             "the stream has {count} partitions, each with its own offsets; add partition=N to the URL"
         );
-        let strand = |number: u16| Strand {
-            options: whole.with(&[], [format!("partition={number}")]),
-            place: Place::Partition { next: None, end: None },
-        };
-        self.0 = (0..MAX_PARTITIONS.min(count)).map(strand).collect();
+        self.feeds = (0..count.min(MAX_PARTITIONS))
+            .map(|number| Feed::partition(replace_parameters(options, &[], [format!("partition={number}")])))
+            .collect();
         Ok(())
     }
 
-    /// The next page of what is there now. With a `limit` in the URL, each partition has one page.
-    pub async fn page(&mut self, client: &mut Client) -> Result<Option<RecordPage>, ClientError> {
-        let Some(mut strand) = self.0.pop_front() else { return Ok(None) };
-        let ((entries, goes_on), partition) = (strand.page(client).await?, partition_of(&strand.options));
-        if goes_on {
-            self.0.push_front(strand);
+    /// Reads the next page, one feed after the other. With a `limit` in the URL, each feed has a single page.
+    pub async fn next_page(&mut self, client: &mut Client) -> Result<Option<RecordPage>, ClientError> {
+        let Some(mut feed) = self.feeds.pop_front() else { return Ok(None) };
+        let partition = partition_of(&feed.options);
+        if parameter(&feed.options, "limit").is_some() {
+            let response = client.get(&feed.options).await?;
+            return Ok(Some(RecordPage { records: feed.decode(&response)?, partition }));
         }
-        Ok(Some((entries, partition)))
+        let records = feed.read_page(client).await?;
+        if feed.has_more_pages() {
+            self.feeds.push_front(feed);
+        }
+        Ok(Some(RecordPage { records, partition }))
     }
 
     pub async fn subscribe(&mut self, client: &mut Client) -> Result<(), ClientError> {
-        for strand in &mut self.0 {
-            // As an offset, the start still means the same after a reconnection.
-            let probe = strand.with(&["limit"], ["limit=0".into()]);
-            if let Place::Partition { next, .. } = &mut strand.place {
-                *next = Some(next_offset(&client.get(&probe).await?)?);
+        for feed in &mut self.feeds {
+            // A start such as `from=latest` would mean something else after a reconnection. An empty page tells
+            // which offset it stands for now.
+            if let Position::Partition { next_offset, .. } = &mut feed.position {
+                let empty_page = replace_parameters(&feed.options, &["limit"], ["limit=0".into()]);
+                *next_offset = Some(next_offset_of(&client.get(&empty_page).await?)?);
             }
-            client.subscribe(strand.onward()).await?;
+            client.subscribe(feed.options_from_position()).await?;
         }
         Ok(())
     }
 
-    /// The next batch. A stream goes on where it was, also across a crash of the broker, and repeats nothing.
-    pub async fn next(
+    /// Waits for the next notification of any feed. A partition continues where it was, also after a crash of
+    /// the broker, and repeats no record.
+    pub async fn next_batch(
         &mut self,
         client: &mut Client,
         keepalive: Duration,
     ) -> Result<RecordPage, ClientError> {
-        let notified = client.next(keepalive).await?;
-        let partition = partition_of(&notified.options);
-        let strand = self.0.iter_mut().find(|strand| partition_of(&strand.options) == partition);
-        let strand = strand.ok_or(ClientError::NoSubscription)?;
-        let mut entries = strand.take(&notified.value?)?;
-        if let Place::Partition { next, .. } = &mut strand.place {
-            entries.retain(|entry| entry.offset >= *next);
-            *next = entries.last().and_then(|entry| entry.offset?.checked_add(1)).or(*next);
-            client.resume_with(&notified.options, strand.onward());
+        let notification = client.next(keepalive).await?;
+        let partition = partition_of(&notification.options);
+        let feed = self.feeds.iter_mut().find(|feed| partition_of(&feed.options) == partition);
+        let feed = feed.ok_or(ClientError::NoSubscription)?;
+        let mut records = feed.decode(&notification.value?)?;
+        if let Position::Partition { next_offset, .. } = &mut feed.position {
+            records.retain(|record| record.offset >= *next_offset);
+            if let Some(after_last) = records.last().and_then(|record| record.offset?.checked_add(1)) {
+                *next_offset = Some(after_last);
+            }
+            client.set_resume_options(&notification.options, feed.options_from_position());
         }
-        Ok((entries, partition))
+        Ok(RecordPage { records, partition })
     }
 }
 
-impl Strand {
-    /// Also tells whether a further page follows.
-    async fn page(&mut self, client: &mut Client) -> Result<(Vec<WireRecord>, bool), ClientError> {
-        if parameter(&self.options, "limit").is_some() {
-            return Ok((self.take(&client.get(&self.options).await?)?, false));
+/// A filter or one partition, and how far it has been read.
+struct Feed {
+    /// The options of the user's URL, with `partition=N` added if the reader has chosen the partition.
+    options: Options,
+    position: Position,
+}
+
+enum Position {
+    Filter {
+        filter: TopicFilter,
+        /// The last topic of the latest page. It is `None` before the first page and after an empty one.
+        last_topic: Option<TopicPath>,
+    },
+    Partition {
+        /// The offset to read next. Until it is known, the URL's `from` or `since` says where to start.
+        next_offset: Option<i64>,
+        /// The partition's end when paging began. Paging stops there, even if publishes keep coming.
+        end_offset: Option<i64>,
+    },
+}
+
+impl Feed {
+    fn partition(options: Options) -> Self {
+        Self { options, position: Position::Partition { next_offset: None, end_offset: None } }
+    }
+
+    /// Reads the page at the feed's position, and moves the position past it.
+    async fn read_page(&mut self, client: &mut Client) -> Result<Vec<WireRecord>, ClientError> {
+        if let Position::Partition { end_offset, .. } = &mut self.position
+            && end_offset.is_none()
+        {
+            let at_end = replace_parameters(&self.options, &["from", "since"], ["from=latest".into()]);
+            *end_offset = Some(next_offset_of(&client.get(&at_end).await?)?);
         }
-        let probe = self.with(&["from", "since"], ["from=latest".into()]);
-        if let Place::Partition { end: end @ None, .. } = &mut self.place {
-            *end = Some(next_offset(&client.get(&probe).await?)?);
-        }
-        let mut options = self.onward();
+        let mut options = self.options_from_position();
         options.query.push(b"limit=10000".into());
         let response = client.get(&options).await?;
-        let entries = self.take(&response)?;
-        let goes_on = match &mut self.place {
-            Place::Filter(_, last) => {
-                *last = entries.last().map(|entry| entry.topic.clone());
-                last.is_some()
+        let records = self.decode(&response)?;
+        match &mut self.position {
+            Position::Filter { last_topic, .. } => {
+                *last_topic = records.last().map(|record| record.topic.clone())
             }
-            Place::Partition { next, end } => {
-                *next = Some(next_offset(&response)?);
-                *next < *end
-            }
-        };
-        Ok((entries, goes_on))
+            Position::Partition { next_offset, .. } => *next_offset = Some(next_offset_of(&response)?),
+        }
+        Ok(records)
     }
 
-    fn take(&self, response: &Message) -> Result<Vec<WireRecord>, ClientError> {
-        let entries =
-            record::decode(&response.payload).ok_or(ClientError::Protocol("it sent no array of records"))?;
-        match &self.place {
-            Place::Filter(filter, _) if !entries.iter().all(|entry| filter.matches(&entry.topic)) => {
-                Err(ClientError::Protocol("it sent a topic that was not asked for"))
-            }
-            _ => Ok(entries),
+    /// Whether another page may follow the one that [`Self::read_page`] has just read.
+    fn has_more_pages(&self) -> bool {
+        match &self.position {
+            Position::Filter { last_topic, .. } => last_topic.is_some(),
+            Position::Partition { next_offset, end_offset } => next_offset < end_offset,
         }
     }
 
-    /// The options that ask for what follows its place.
-    fn onward(&self) -> Options {
-        match &self.place {
-            Place::Filter(_, Some(last)) => self.with(&["after"], parts_of(last)),
-            Place::Partition { next: Some(next), .. } => {
-                self.with(&["from", "since"], [format!("from={next}")])
+    /// Decodes a response's records. For a filter, it also checks that the broker sent only matching topics.
+    fn decode(&self, response: &Message) -> Result<Vec<WireRecord>, ClientError> {
+        let records =
+            record::decode(&response.payload).ok_or(ClientError::Protocol("it sent no array of records"))?;
+        if let Position::Filter { filter, .. } = &self.position
+            && !records.iter().all(|record| filter.matches(&record.topic))
+        {
+            return Err(ClientError::Protocol("it sent a topic that was not asked for"));
+        }
+        Ok(records)
+    }
+
+    /// The options that ask for the records from the feed's position on.
+    fn options_from_position(&self) -> Options {
+        match &self.position {
+            Position::Filter { last_topic: Some(topic), .. } => {
+                replace_parameters(&self.options, &["after"], after_parameters(topic))
+            }
+            Position::Partition { next_offset: Some(offset), .. } => {
+                replace_parameters(&self.options, &["from", "since"], [format!("from={offset}")])
             }
             _ => self.options.clone(),
         }
     }
+}
 
-    /// Its options, without the parameters of these names and with some others.
-    fn with(&self, replaced: &[&str], parts: impl IntoIterator<Item = String>) -> Options {
-        let mut options = self.options.clone();
-        options.query.retain(|part| !replaced.iter().any(|name| value_of(part, name).is_some()));
-        options.query.extend(parts.into_iter().map(String::into_bytes));
-        options
+/// Looks up a stream's number of partitions in the link-format listing of `/streams`.
+fn partition_count(listing: &[u8], stream: &str) -> Option<u16> {
+    let target = format!("/streams/{stream}");
+    let links = link::parse(listing).ok()?;
+    let link = links.iter().find(|link| link.target == target)?;
+    link.values("partitions").next()?.parse().ok()
+}
+
+/// The offset that follows a page of a partition, which the broker sends as the page's ETag.
+fn next_offset_of(response: &Message) -> Result<i64, ClientError> {
+    let etag = response.options.etags.first().and_then(|etag| etag.as_bytes().try_into().ok());
+    etag.map(i64::from_be_bytes).ok_or(ClientError::Protocol("it did not say where the stream goes on"))
+}
+
+/// Copies `options` without the query parameters that are named in `removed`, and appends the parts in `added`.
+fn replace_parameters(
+    options: &Options,
+    removed: &[&str],
+    added: impl IntoIterator<Item = String>,
+) -> Options {
+    let mut options = options.clone();
+    options.query.retain(|part| !removed.iter().any(|name| value_if_named(part, name).is_some()));
+    options.query.extend(added.into_iter().map(String::into_bytes));
+    options
+}
+
+/// Splits `topic` over as many `after=` parameters as it needs. The broker joins them again.
+fn after_parameters(topic: &TopicPath) -> Vec<String> {
+    let mut parameters = Vec::new();
+    let mut rest = topic.as_str();
+    while !rest.is_empty() {
+        let (part, remainder) = rest.split_at(rest.floor_char_boundary(MAX_AFTER_BYTES));
+        parameters.push(format!("after={part}"));
+        rest = remainder;
     }
-}
-
-fn value_of<'a>(part: &'a [u8], name: &str) -> Option<&'a str> {
-    str::from_utf8(part).ok()?.strip_prefix(name)?.strip_prefix('=')
-}
-
-fn parameter<'a>(options: &'a Options, name: &str) -> Option<&'a str> {
-    options.query.iter().find_map(|part| value_of(part, name))
+    parameters
 }
 
 fn partition_of(options: &Options) -> Option<u16> {
     parameter(options, "partition")?.parse().ok()
 }
 
-fn parts_of(topic: &TopicPath) -> impl Iterator<Item = String> {
-    let mut rest = topic.as_str();
-    std::iter::from_fn(move || {
-        let part;
-        (part, rest) = rest.split_at(rest.floor_char_boundary(AFTER_BYTES));
-        (!part.is_empty()).then(|| format!("after={part}"))
-    })
+/// The value of the first query parameter called `name`.
+fn parameter<'a>(options: &'a Options, name: &str) -> Option<&'a str> {
+    options.query.iter().find_map(|part| value_if_named(part, name))
 }
 
-fn next_offset(response: &Message) -> Result<i64, ClientError> {
-    let etag = response.options.etags.first().and_then(|etag| etag.as_bytes().try_into().ok());
-    etag.map(i64::from_be_bytes).ok_or(ClientError::Protocol("it did not say where the stream goes on"))
+/// Returns `VALUE` if the query part is `name=VALUE`.
+fn value_if_named<'a>(part: &'a [u8], name: &str) -> Option<&'a str> {
+    str::from_utf8(part).ok()?.strip_prefix(name)?.strip_prefix('=')
 }

@@ -1,179 +1,136 @@
-//! Follows topics: in order, without repeats, and across a broker's crash.
+//! Observe (RFC 7641) within one session: registers subscriptions, and turns their notifications into whole
+//! values, in order and without repeats.
 
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use super::{Client, ClientError, Transport, successful};
+use super::{
+    blockwise,
+    error::{ClientError, require_success},
+    messaging::MessageLayer,
+    transport::Transport,
+};
 use crate::{
-    coap::{Code, Kind, Message, Options, Token, is_newer},
+    coap::{Code, Kind, Message, Options, Token},
     util::random,
 };
 
-/// After this long any Observe number counts as newer (RFC 7641 3.4).
-const REORDER_WINDOW: Duration = Duration::from_secs(128);
-/// The pause between two attempts to reach a broker that has gone.
-const RETRY_PAUSE: Duration = Duration::from_secs(2);
-
-pub struct Watch {
-    pub token: Token,
-    options: Options,
-    /// What it is made with in the next session, if that differs.
-    resume: Option<Options>,
-    /// The current session has acknowledged it.
-    registered: bool,
-    newest: Option<(u32, Instant)>,
-    /// The ETag of the last value that was handed out.
-    delivered: Vec<Token>,
-}
-
-/// What happened on one subscription. After an error it is over.
-pub struct Notified {
-    /// Those that it was made with.
+/// A new value of one subscription, or the error that has ended that subscription.
+pub struct Notification {
+    /// The options that the subscription was registered with, by which the caller tells its subscriptions apart.
     pub options: Options,
     pub value: Result<Message, ClientError>,
 }
 
-impl Client {
-    /// The current value comes from [`Self::next`], like every later one.
-    pub async fn subscribe(&mut self, options: Options) -> Result<(), ClientError> {
-        let token = Token::from(random::bytes());
-        self.watches.push(Watch {
-            token,
-            options,
-            resume: None,
-            registered: false,
-            newest: None,
-            delivered: vec![],
-        });
-        let outcome = self.register().await.and_then(|()| {
-            let first = self.notifications.iter().find(|notification| notification.token == token);
-            first.cloned().map_or(Ok(()), |first| observed(first).map(drop))
-        });
-        outcome.inspect_err(|_| self.watches.retain(|watch| watch.token != token))
+/// Adds a subscription and registers it. If that fails, the subscription is removed again.
+pub async fn subscribe(
+    messages: &mut MessageLayer<impl Transport>,
+    options: Options,
+) -> Result<(), ClientError> {
+    let token = Token::from(random::bytes());
+    messages.subscriptions.add(token, options);
+    let mut outcome = register_pending(messages).await;
+    // A piggybacked response is in the queue by now. It stays there, since it carries the current value.
+    if outcome.is_ok()
+        && let Some(first) = messages.subscriptions.queued().find(|queued| queued.token == token)
+    {
+        outcome = Observed::try_from(first.clone()).map(drop);
     }
-
-    /// After a reconnection, the subscription that has the `current` options is made with the `next` ones.
-    pub fn resume_with(&mut self, current: &Options, next: Options) {
-        if let Some(watch) = self
-            .watches
-            .iter_mut()
-            .find(|watch| (&watch.options.path, &watch.options.query) == (&current.path, &current.query))
-        {
-            watch.resume = Some(next);
-        }
+    if outcome.is_err() {
+        messages.subscriptions.remove(token);
     }
-
-    /// Waits for the next whole value of any subscription. After `keepalive` of silence a ping keeps a NAT open,
-    /// and finds out whether the broker is still there. Dropped while it waits, it loses nothing.
-    pub async fn next(&mut self, keepalive: Duration) -> Result<Notified, ClientError> {
-        loop {
-            match self.wait(keepalive).await {
-                Ok(Some(notified)) => return Ok(notified),
-                Ok(None) => {}
-                Err(ClientError::NoAnswer) => self.reconnect().await?,
-                Err(error) => return Err(error),
-            }
-        }
-    }
-
-    async fn wait(&mut self, keepalive: Duration) -> Result<Option<Notified>, ClientError> {
-        if let Some(notification) = self.notifications.front().cloned() {
-            let notified = self.take(notification).await?;
-            self.notifications.pop_front();
-            return Ok(notified);
-        }
-        if self.watches.is_empty() {
-            return Err(ClientError::NoSubscription);
-        }
-        self.register().await?;
-        if self.notifications.is_empty() && self.receive(Instant::now() + keepalive).await?.is_none() {
-            self.ping().await?;
-        }
-        Ok(None)
-    }
-
-    async fn take(&mut self, notification: Message) -> Result<Option<Notified>, ClientError> {
-        let token = notification.token;
-        let Some(watch) = self.watches.iter().find(|watch| watch.token == token) else { return Ok(None) };
-        let options = watch.options.clone();
-        let (number, notification) = match observed(notification) {
-            Ok(observed) => observed,
-            Err(error) => {
-                self.watches.retain(|watch| watch.token != token);
-                return Ok(Some(Notified { options, value: Err(error) }));
-            }
-        };
-        let is_old = watch
-            .newest
-            .is_some_and(|(newest, when)| !is_newer(number, newest) && when.elapsed() < REORDER_WINDOW);
-        if is_old || (!watch.delivered.is_empty() && notification.options.etags == watch.delivered) {
-            return Ok(None);
-        }
-        // If the value has changed, or it or the right to it has gone, the next notification says so.
-        let value = match self.complete(notification, &options).await {
-            Err(ClientError::Response { .. } | ClientError::Closed) => None,
-            other => other?,
-        };
-        if let Some(watch) = self.watches.iter_mut().find(|watch| watch.token == token) {
-            watch.newest = Some((number, Instant::now()));
-            value.iter().for_each(|value| watch.delivered.clone_from(&value.options.etags));
-        }
-        Ok(value.map(|value| Notified { options, value: Ok(value) }))
-    }
-
-    async fn register(&mut self) -> Result<(), ClientError> {
-        while let Some(watch) = self.watches.iter().find(|watch| !watch.registered) {
-            let (token, options) = (watch.token, Options { observe: Some(0), ..watch.options.clone() });
-            self.exchange(Message {
-                kind: Kind::Confirmable,
-                code: Code::GET,
-                id: 0,
-                token,
-                options,
-                payload: Bytes::new(),
-            })
-            .await?;
-            self.watches
-                .iter_mut()
-                .filter(|watch| watch.token == token)
-                .for_each(|watch| watch.registered = true);
-        }
-        Ok(())
-    }
-
-    /// Tells whether a client with subscriptions should try again after `error`, and makes it ready to.
-    pub(super) async fn recover(&mut self, error: Option<&ClientError>) -> Result<bool, ClientError> {
-        match error.filter(|_| !self.watches.is_empty()) {
-            Some(ClientError::NoAnswer) => self.reconnect().await?,
-            Some(ClientError::Response { code, .. }) if code.class() == 5 => {
-                tokio::time::sleep(RETRY_PAUSE).await
-            }
-            _ => return Ok(false),
-        }
-        Ok(true)
-    }
-
-    async fn reconnect(&mut self) -> Result<(), ClientError> {
-        tracing::warn!("the broker does not answer; connecting again");
-        let (target, credentials) = self.redial.as_ref().ok_or(ClientError::NoAnswer)?;
-        self.transport = loop {
-            match Transport::connect(target, credentials, self.patience).await {
-                Err(ClientError::Unreachable(_)) => tokio::time::sleep(RETRY_PAUSE).await,
-                other => break other?,
-            }
-        };
-        self.notifications.clear();
-        for watch in &mut self.watches {
-            (watch.registered, watch.newest) = (false, None);
-            watch.resume.take().into_iter().for_each(|options| watch.options = options);
-        }
-        Ok(())
-    }
+    outcome
 }
 
-/// A notification with its Observe number, or why it ends its subscription.
-fn observed(notification: Message) -> Result<(u32, Message), ClientError> {
-    let notification = successful(notification)?;
-    Ok((notification.options.observe.ok_or(ClientError::NotObservable)?, notification))
+/// Takes one step towards the next value: handles the oldest queued notification, or else waits for a message
+/// and pings the server after `keepalive` of silence. After `None` the caller calls again.
+pub async fn poll(
+    messages: &mut MessageLayer<impl Transport>,
+    keepalive: Duration,
+) -> Result<Option<Notification>, ClientError> {
+    let oldest = messages.subscriptions.queued().next().cloned();
+    if let Some(message) = oldest {
+        // The message leaves the queue only once it is handled, so that dropping this future loses nothing.
+        let notification = handle_notification(messages, message).await?;
+        messages.subscriptions.remove_oldest_queued();
+        return Ok(notification);
+    }
+    if messages.subscriptions.is_empty() {
+        return Err(ClientError::NoSubscription);
+    }
+    register_pending(messages).await?;
+    let is_queue_empty = messages.subscriptions.queued().next().is_none();
+    if is_queue_empty && messages.receive(Instant::now() + keepalive).await?.is_none() {
+        messages.ping().await?;
+    }
+    Ok(None)
+}
+
+/// Fetches the rest of a notification's value. Returns `None` if there is nothing to tell the caller.
+async fn handle_notification(
+    messages: &mut MessageLayer<impl Transport>,
+    message: Message,
+) -> Result<Option<Notification>, ClientError> {
+    let token = message.token;
+    let Some(subscription) = messages.subscriptions.get(token) else { return Ok(None) };
+    let options = subscription.options.clone();
+    let Observed { observe, message } = match Observed::try_from(message) {
+        Ok(observed) => observed,
+        Err(error) => {
+            messages.subscriptions.remove(token);
+            return Ok(Some(Notification { options, value: Err(error) }));
+        }
+    };
+    if subscription.is_late_or_repeated(observe, &message.options.etags) {
+        return Ok(None);
+    }
+    let value = match blockwise::download_rest(messages, message, &options).await {
+        Ok(value) => value,
+        // If the value has changed or gone, or the right to read it has, the next notification says so.
+        Err(ClientError::Response { .. } | ClientError::Closed) => None,
+        Err(error) => return Err(error),
+    };
+    if let Some(subscription) = messages.subscriptions.get_mut(token) {
+        subscription.record(observe, value.as_ref());
+    }
+    Ok(value.map(|value| Notification { options, value: Ok(value) }))
+}
+
+/// Registers every subscription that the current session does not have yet. The responses are queued like any
+/// other notification.
+async fn register_pending(messages: &mut MessageLayer<impl Transport>) -> Result<(), ClientError> {
+    while let Some(subscription) = messages.subscriptions.first_unregistered() {
+        let token = subscription.token;
+        let options = Options { observe: Some(0), ..subscription.options.clone() };
+        let request = Message {
+            kind: Kind::Confirmable,
+            code: Code::GET,
+            id: 0,
+            token,
+            options,
+            payload: Bytes::new(),
+        };
+        messages.send_confirmable(request).await?;
+        if let Some(subscription) = messages.subscriptions.get_mut(token) {
+            subscription.is_registered = true;
+        }
+    }
+    Ok(())
+}
+
+/// A successful response with an Observe option. Any other response ends its subscription (RFC 7641 3.2).
+struct Observed {
+    observe: u32,
+    message: Message,
+}
+
+impl TryFrom<Message> for Observed {
+    type Error = ClientError;
+
+    fn try_from(message: Message) -> Result<Self, ClientError> {
+        let message = require_success(message)?;
+        let observe = message.options.observe.ok_or(ClientError::NotObservable)?;
+        Ok(Self { observe, message })
+    }
 }

@@ -1,23 +1,27 @@
-//! CoAP without DTLS. Only an outside directory is spoken to that way.
+//! CoAP without DTLS. The broker uses it only to register at an external resource directory.
 
 use std::{io, net::SocketAddr, time::Instant};
 
 use tokio::{net::UdpSocket, time::timeout_at};
 
-use super::{Channel, ClientError, dtls::open};
+use super::{
+    error::ClientError,
+    transport::{Transport, connected_socket, unspecified_address},
+};
 
-/// RFC 7252 4.6.
+/// The message size that RFC 7252 4.6 recommends for a path whose MTU is unknown.
 const MAX_MESSAGE: usize = 1152;
 
-pub struct Plain(UdpSocket);
+/// A [`Transport`] that sends each message as one unprotected datagram.
+pub struct UdpTransport(UdpSocket);
 
-impl Plain {
+impl UdpTransport {
     pub async fn to(server: SocketAddr) -> io::Result<Self> {
-        open(server).await.map(Self)
+        connected_socket(unspecified_address(server), server).await.map(Self)
     }
 }
 
-impl Channel for Plain {
+impl Transport for UdpTransport {
     fn max_message(&self) -> usize {
         MAX_MESSAGE
     }
@@ -30,8 +34,8 @@ impl Channel for Plain {
         let mut buffer = Vec::with_capacity(2 * MAX_MESSAGE);
         match timeout_at(deadline.into(), self.0.recv_buf(&mut buffer)).await {
             Ok(Ok(_)) => Ok(Some(buffer)),
-            Ok(Err(error)) => Err(ClientError::Unreachable(format!("the server: {error}"))),
-            Err(_) => Ok(None),
+            Ok(Err(error)) => Err(ClientError::unreachable("the server", error)),
+            Err(_elapsed) => Ok(None),
         }
     }
 }

@@ -1,0 +1,54 @@
+//! What one run of the load generator is to do.
+
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::identities::Identity;
+use crate::client::Target;
+
+/// The settings of one run. The command line has checked that they go together.
+pub struct Plan {
+    pub workload: Workload,
+    /// The server, and the path below which the topics `bench-0`, `bench-1` and so on are.
+    pub target: Target,
+    pub identities: Vec<Identity>,
+    /// How many sessions work at once. It is at least 1.
+    pub sessions: usize,
+    pub topics: usize,
+    /// The size of each value in bytes.
+    pub size: usize,
+    /// The Max-Age of each publish in seconds.
+    pub max_age: Option<u32>,
+    /// Operations a second of all sessions together, or for `Notify` publishes a second. Without a rate, each
+    /// operation follows the last at once.
+    pub rate: Option<u32>,
+    /// How long the load runs before the measurement begins.
+    pub warm_up: Duration,
+    /// How long the measurement lasts, or how long idle sessions sleep.
+    pub duration: Duration,
+    /// How long to wait for a handshake and for each answer.
+    pub timeout: Duration,
+    /// The server's processes, if they are on this machine and their CPU time and memory are to be reported.
+    pub pids: Vec<u32>,
+    /// Whether an earlier run has left the topics, so that this one neither creates nor removes them.
+    pub topics_exist: bool,
+    /// Whether the topics and the idle sessions are left behind at the end.
+    pub keep: bool,
+}
+
+/// The kind of load, which also decides what counts as one operation.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Workload {
+    /// An operation is one GET.
+    Read,
+    /// An operation is one confirmable PUT.
+    Publish,
+    /// An operation is one value reaching one observer.
+    Notify,
+    /// An operation is one full DTLS handshake.
+    Handshake,
+    /// An operation is one subscribed session that still answers after it has been silent.
+    Idle,
+}

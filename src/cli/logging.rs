@@ -1,4 +1,4 @@
-//! The log: text or JSON, on stderr.
+//! Sets up the log, which goes to stderr as text or as JSON.
 
 use std::io::IsTerminal;
 
@@ -11,6 +11,7 @@ use tracing_subscriber::{
     util::SubscriberInitExt,
 };
 
+/// The value of `--log-format`.
 #[derive(Clone, Copy, Deserialize, ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum Format {
@@ -18,18 +19,19 @@ pub enum Format {
     Json,
 }
 
-/// Only coapost's own lines are written: a library's could hold a query's values.
+/// Starts the log for the whole process, so it can be called only once. Only coapost's own events are written,
+/// because those of a dependency could hold the values of an SQL query.
 pub fn start(format: Format, level: &str) -> anyhow::Result<()> {
     let level: LevelFilter =
         level.parse().map_err(|_| anyhow!("unknown log level {level:?}; use error, warn, info or debug"))?;
     let registry = tracing_subscriber::registry().with(Targets::new().with_target("coapost", level));
-    let lines = tracing_subscriber::fmt::layer()
+    let layer = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)
         .with_target(false)
         .log_internal_errors(false);
-    match format {
-        Format::Text => registry.with(lines.with_ansi(std::io::stderr().is_terminal())).try_init(),
-        Format::Json => registry.with(lines.json().flatten_event(true)).try_init(),
-    }
-    .context("cannot start the log")
+    let started = match format {
+        Format::Text => registry.with(layer.with_ansi(std::io::stderr().is_terminal())).try_init(),
+        Format::Json => registry.with(layer.json().flatten_event(true)).try_init(),
+    };
+    started.context("cannot start the log")
 }

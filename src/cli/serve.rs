@@ -1,9 +1,10 @@
-//! `coapost serve`.
+//! `coapost serve`: merges its flags with the configuration file, starts the broker, and passes signals on to it.
 
 mod cluster;
 
 use std::{
-    net::{IpAddr, Ipv4Addr, SocketAddr},
+    io,
+    net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
     time::Duration,
 };
@@ -15,10 +16,16 @@ use tokio::{
     sync::mpsc,
 };
 
-pub use self::cluster::parse_node;
+use self::cluster::ClusterArgs;
 use super::{
     Context,
-    config::{Config, parse_duration, parse_size},
+    config::{
+        Config,
+        values::{
+            COAPS_PORT, parse_address, parse_duration, parse_host, parse_host_and_port, parse_listen,
+            parse_size,
+        },
+    },
     demo, logging, terminal,
 };
 use crate::{
@@ -28,7 +35,12 @@ use crate::{
     server::{BoundServer, Control, RemoteDirectory, SOCKET_BUFFER, ServerConfig},
 };
 
-const COAPS_PORT: u16 = 5684;
+/// What a count of 0, which means "no limit", becomes. Larger counts are lowered to it.
+const MAX_COUNT: usize = u32::MAX as usize;
+/// What an idle timeout of 0, which means "no limit", becomes: about 136 years.
+const MAX_IDLE_TIMEOUT: Duration = Duration::from_secs(u32::MAX as u64);
+/// The largest socket buffer that is asked of the system. A larger setting is lowered to it.
+const MAX_SOCKET_BUFFER: u64 = 1 << 30;
 
 #[derive(Args)]
 pub struct Serve {
@@ -88,39 +100,50 @@ pub struct Serve {
     #[arg(long, env = "COAPOST_LOG_LEVEL", value_name = "LEVEL")]
     log_level: Option<String>,
     #[command(flatten)]
-    cluster: cluster::Cluster,
+    cluster: ClusterArgs,
 }
 
 impl Serve {
+    /// Starts the log. It is called before the runtime is built, and so before [`Self::run`].
     pub fn start_logging(&self, config: &Config) -> anyhow::Result<()> {
         let level = self.log_level.as_deref().or(config.log_level.as_deref()).unwrap_or("info");
-        logging::start(self.log_format.or(config.log_format).unwrap_or(logging::Format::Text), level)
+        let format = self.log_format.or(config.log_format).unwrap_or(logging::Format::Text);
+        logging::start(format, level)
     }
 
+    /// Runs the broker until a signal stops it.
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let is_demo = self.demo || context.config.demo;
-        let settings = self.settings(&context.config)?;
-        if is_demo && settings.brought.is_some() {
+        let server_config = self.into_server_config(&context.config)?;
+        if is_demo && server_config.brought.is_some() {
             bail!("the demo uses the broker's own certificate; leave out --cert and --key");
         }
-        // A signal during the start waits for its end, so that no private database is left running.
-        let (controls, prepared) = (controls()?, BoundServer::new(settings).await?);
-        let (addresses, admin, kafka) =
-            (prepared.addresses(), prepared.admin_address(), prepared.kafka_address());
+        // Signals are caught from here on. One that arrives during the start takes effect after it, so that no
+        // private database is left running.
+        let controls = forward_signals()?;
+        let bound = BoundServer::new(server_config).await?;
+        let addresses = bound.addresses();
+        let mut announcement = Vec::new();
+        if let Some(address) = bound.admin_address() {
+            announcement.push(format!("admin listener on http://{address}"));
+        }
+        if let Some(address) = bound.kafka_address() {
+            announcement.push(format!("Kafka listener on ssl://{address}"));
+        }
+        for address in &addresses {
+            announcement.push(format!("listening on coaps://{address}"));
+        }
+
         let store = context.store().await?;
         if is_demo {
             demo::set_up(store).await?;
         }
-        let server = prepared.start(store).await?;
-        let mut lines: Vec<String> =
-            admin.iter().map(|address| format!("admin listener on http://{address}")).collect();
-        lines.extend(kafka.map(|address| format!("Kafka listener on ssl://{address}")));
-        lines.extend(addresses.iter().map(|address| format!("listening on coaps://{address}")));
-        lines.extend(
-            addresses.first().filter(|_| is_demo).map(|address| demo::instructions(*address)).transpose()?,
-        );
+        let server = bound.start(store).await?;
+        if is_demo && let Some(address) = addresses.first() {
+            announcement.push(demo::instructions(*address)?);
+        }
         // A broker goes on whether or not anyone reads its output.
-        let _ = terminal::print(&lines.join("\n"));
+        let _ = terminal::print(&announcement.join("\n"));
         if addresses.iter().all(|address| address.ip().is_loopback()) {
             tracing::info!(
                 "only this machine can connect; to open the broker to the network, add --listen 0.0.0.0:5684 --host NAME"
@@ -129,119 +152,85 @@ impl Serve {
         server.run(controls).await
     }
 
-    fn settings(self, config: &Config) -> anyhow::Result<ServerConfig> {
-        let default = NodeLimits::default();
-        let count = |flag: Option<usize>, file, default| match flag.or(file) {
-            Some(0) => u32::MAX as usize,
-            given => given.unwrap_or(default).min(u32::MAX as usize),
+    /// Takes each setting from its flag or else from `config`, and checks that the settings go together.
+    fn into_server_config(self, config: &Config) -> anyhow::Result<ServerConfig> {
+        let limits = self.node_limits(config);
+        let certificate = self.cert.or_else(|| config.cert.clone());
+        let key = self.key.or_else(|| config.key.clone());
+        let external_certificate = match (certificate, key) {
+            (Some(certificate), Some(key)) => Some((certificate, key)),
+            (None, None) => None,
+            _ => bail!("--cert and --key go together"),
         };
-        let mut limits = NodeLimits {
-            idle: self.idle_timeout.or(config.idle_timeout).unwrap_or(default.idle),
-            sessions: count(self.max_sessions, config.max_sessions, default.sessions),
-            cache_bytes: self
-                .cache_size
-                .or(config.cache_size)
-                .map_or(default.cache_bytes, |size| size as usize),
-            ..default
-        };
-        if limits.idle.is_zero() {
-            limits.idle = Duration::from_secs(u32::MAX.into());
-        }
-        limits.handshakes.half_open =
-            count(self.max_handshakes, config.max_handshakes, default.handshakes.half_open);
-        limits.handshakes.per_source = count(
-            self.max_handshakes_per_source,
-            config.max_handshakes_per_source,
-            default.handshakes.per_source,
-        );
-        let brought =
-            match (self.cert.or_else(|| config.cert.clone()), self.key.or_else(|| config.key.clone())) {
-                (Some(certificate), Some(key)) => Some((certificate, key)),
-                (None, None) => None,
-                _ => bail!("--cert and --key go together"),
-            };
+
         let directory = self.register_with.or_else(|| config.register_with.clone());
         let identity = self.register_identity.or_else(|| config.register_identity.clone());
-        if directory.as_ref().is_some_and(|directory| directory.is_secure) != identity.is_some() {
+        let needs_identity = directory.as_ref().is_some_and(|directory| directory.is_secure);
+        if needs_identity != identity.is_some() {
             bail!("--register-with coaps://... and --register-identity go together");
         }
         let credentials = identity.map(|identity| client::credentials(&IdentityDir(identity))).transpose()?;
-        let listen = [self.listen, config.listen.clone()].into_iter().find(|given| !given.is_empty());
-        let listen = listen.unwrap_or_else(|| vec![(Ipv4Addr::LOCALHOST, COAPS_PORT).into()]);
-        let hosts = if self.host.is_empty() { config.host.clone() } else { self.host };
+
+        let mut listen = if self.listen.is_empty() { config.listen.clone() } else { self.listen };
+        if listen.is_empty() {
+            listen.push((Ipv4Addr::LOCALHOST, COAPS_PORT).into());
+        }
+        let socket_buffer = self.socket_buffer.or(config.socket_buffer);
         Ok(ServerConfig {
             listen,
-            socket_buffer: self
-                .socket_buffer
-                .or(config.socket_buffer)
-                .map_or(SOCKET_BUFFER, |size| size.min(1 << 30) as usize),
-            hosts,
+            socket_buffer: socket_buffer.map_or(SOCKET_BUFFER, |size| size.min(MAX_SOCKET_BUFFER) as usize),
+            hosts: if self.host.is_empty() { config.host.clone() } else { self.host },
             admin_listen: self.admin_listen.or(config.admin_listen),
             kafka_listen: self.kafka_listen.or(config.kafka_listen),
             kafka_advertise: self.kafka_advertise.or_else(|| config.kafka_advertise.clone()),
-            brought,
+            brought: external_certificate,
             limits,
             register_with: directory.map(|directory| (directory, credentials)),
-            cluster: self.cluster.membership(config)?,
+            cluster: self.cluster.into_cluster_config(config)?,
         })
+    }
+
+    /// Returns the default limits, with those replaced that a flag or `config` sets.
+    fn node_limits(&self, config: &Config) -> NodeLimits {
+        let mut limits = NodeLimits::default();
+        if let Some(timeout) = self.idle_timeout.or(config.idle_timeout) {
+            limits.idle = if timeout.is_zero() { MAX_IDLE_TIMEOUT } else { timeout };
+        }
+        if let Some(size) = self.cache_size.or(config.cache_size) {
+            limits.cache_bytes = size as usize;
+        }
+        if let Some(count) = self.max_sessions.or(config.max_sessions) {
+            limits.sessions = count_limit(count);
+        }
+        if let Some(count) = self.max_handshakes.or(config.max_handshakes) {
+            limits.handshakes.half_open = count_limit(count);
+        }
+        if let Some(count) = self.max_handshakes_per_source.or(config.max_handshakes_per_source) {
+            limits.handshakes.per_source = count_limit(count);
+        }
+        limits
     }
 }
 
-/// SIGTERM and SIGINT stop the broker, and SIGHUP reloads its certificate.
-fn controls() -> std::io::Result<mpsc::UnboundedReceiver<Control>> {
-    let [terminate, interrupt, hangup] =
-        [SignalKind::terminate(), SignalKind::interrupt(), SignalKind::hangup()].map(signal);
-    let (mut terminate, mut interrupt, mut hangup, (sender, controls)) =
-        (terminate?, interrupt?, hangup?, mpsc::unbounded_channel());
+fn count_limit(setting: usize) -> usize {
+    if setting == 0 { MAX_COUNT } else { setting.min(MAX_COUNT) }
+}
+
+/// Turns signals into controls for the server: SIGTERM and SIGINT stop it, and SIGHUP reloads its certificate.
+fn forward_signals() -> io::Result<mpsc::UnboundedReceiver<Control>> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    let (sender, controls) = mpsc::unbounded_channel();
     tokio::spawn(async move {
         loop {
-            let _ = sender.send(tokio::select! {
+            let control = tokio::select! {
                 _ = terminate.recv() => Control::Stop,
                 _ = interrupt.recv() => Control::Stop,
                 _ = hangup.recv() => Control::Reload,
-            });
+            };
+            let _ = sender.send(control);
         }
     });
     Ok(controls)
-}
-
-/// `IP:PORT` or `localhost:PORT`.
-pub fn parse_address(text: &str) -> Result<SocketAddr, String> {
-    let text = text
-        .trim()
-        .strip_prefix("localhost:")
-        .map_or_else(|| text.trim().to_owned(), |port| format!("127.0.0.1:{port}"));
-    text.parse()
-        .map_err(|_| "write an address and a port, such as 127.0.0.1:5684, 0.0.0.0:5684 or [::]:5684".into())
-}
-
-/// The port may be left out.
-pub fn parse_listen(text: &str) -> Result<SocketAddr, String> {
-    parse_address(text).or_else(|why| Ok((bare_address(text).ok_or(why)?, COAPS_PORT).into()))
-}
-
-pub fn parse_host(text: &str) -> Result<String, String> {
-    let is_label = |label: &str| {
-        !label.is_empty() && label.bytes().all(|c| c.is_ascii_alphanumeric() || b"-_".contains(&c))
-    };
-    let name = text.trim().trim_end_matches('.').to_ascii_lowercase();
-    match bare_address(text) {
-        Some(address) => Ok(address.to_string()),
-        None if name.len() <= 253 && name.strip_prefix("*.").unwrap_or(&name).split('.').all(is_label) => {
-            Ok(name)
-        }
-        None => Err("write a DNS name in ASCII, or an address, without a scheme or a port".into()),
-    }
-}
-
-pub fn parse_host_and_port(text: &str) -> Result<(String, u16), String> {
-    let parts = text
-        .trim()
-        .rsplit_once(':')
-        .and_then(|(host, port)| Some((parse_host(host).ok()?, port.parse().ok()?)));
-    parts.ok_or_else(|| "write a name or an address and a port, such as broker.example.org:9093".into())
-}
-
-fn bare_address(text: &str) -> Option<IpAddr> {
-    text.trim().trim_start_matches('[').trim_end_matches(']').parse().ok()
 }

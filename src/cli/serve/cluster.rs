@@ -6,7 +6,7 @@ use anyhow::{bail, ensure};
 use clap::Args;
 
 use crate::{
-    cli::config::Config,
+    cli::config::{Config, values::parse_node},
     cluster::nats::{Access, Files},
     model::identity::NodeId,
     server::ClusterConfig,
@@ -14,7 +14,7 @@ use crate::{
 
 #[derive(Args)]
 #[command(next_help_heading = "Cluster")]
-pub struct Cluster {
+pub struct ClusterArgs {
     /// A NATS server, as nats://HOST:PORT or tls://HOST:PORT; brokers that have one and share a database act as one;
     /// may be repeated
     #[arg(long, env = "COAPOST_NATS", hide_env_values = true, value_delimiter = ',', value_name = "URL")]
@@ -36,37 +36,37 @@ pub struct Cluster {
     node: Option<NonZeroU8>,
 }
 
-impl Cluster {
-    pub fn membership(self, config: &Config) -> anyhow::Result<Option<ClusterConfig>> {
-        let named = |urls: Vec<String>| -> Vec<String> {
-            urls.into_iter().filter(|url| !url.trim().is_empty()).collect()
+impl ClusterArgs {
+    /// Takes each setting from its flag or else from `config`. Without a NATS URL the broker runs alone, and the
+    /// result is `None`.
+    pub fn into_cluster_config(self, config: &Config) -> anyhow::Result<Option<ClusterConfig>> {
+        let mut urls = without_blanks(&self.nats);
+        if urls.is_empty() {
+            urls = without_blanks(&config.nats);
+        }
+        let certificate = self.nats_cert.or_else(|| config.nats_cert.clone());
+        let key = self.nats_key.or_else(|| config.nats_key.clone());
+        let certificate_and_key = match (certificate, key) {
+            (Some(certificate), Some(key)) => Some((certificate, key)),
+            (None, None) => None,
+            _ => bail!("--nats-cert and --nats-key go together"),
         };
-        let urls = Some(named(self.nats))
-            .filter(|urls| !urls.is_empty())
-            .unwrap_or_else(|| named(config.nats.clone()));
-        let file = |flag: Option<PathBuf>, setting: &Option<PathBuf>| flag.or_else(|| setting.clone());
-        let certificate_and_key =
-            match (file(self.nats_cert, &config.nats_cert), file(self.nats_key, &config.nats_key)) {
-                (Some(certificate), Some(key)) => Some((certificate, key)),
-                (None, None) => None,
-                _ => bail!("--nats-cert and --nats-key go together"),
-            };
-        let (ca, credentials) =
-            (file(self.nats_ca, &config.nats_ca), file(self.nats_credentials, &config.nats_credentials));
+        let ca = self.nats_ca.or_else(|| config.nats_ca.clone());
+        let credentials = self.nats_credentials.or_else(|| config.nats_credentials.clone());
         let node = self.node.or(config.node).map(|number| NodeId(number.get()));
         if urls.is_empty() {
-            let is_unset =
-                ca.is_none() && credentials.is_none() && certificate_and_key.is_none() && node.is_none();
-            ensure!(is_unset, "--node and the --nats-... flags are for a cluster, and need --nats URL");
+            ensure!(
+                ca.is_none() && credentials.is_none() && certificate_and_key.is_none() && node.is_none(),
+                "--node and the --nats-... flags are for a cluster, and need --nats URL"
+            );
             return Ok(None);
         }
-        Ok(Some(ClusterConfig {
-            nats: Access::new(&urls, &Files { ca, certificate_and_key, credentials })?,
-            node,
-        }))
+        let nats = Access::new(&urls, &Files { ca, certificate_and_key, credentials })?;
+        Ok(Some(ClusterConfig { nats, node }))
     }
 }
 
-pub fn parse_node(text: &str) -> Result<NonZeroU8, String> {
-    text.trim().parse().map_err(|_| "a node's number is from 1 to 255".into())
+/// Drops blank URLs, so that an empty `COAPOST_NATS` counts as not set.
+fn without_blanks(urls: &[String]) -> Vec<String> {
+    urls.iter().filter(|url| !url.trim().is_empty()).cloned().collect()
 }

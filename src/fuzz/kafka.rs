@@ -1,33 +1,43 @@
-//! Targets for the Kafka door's decoders.
+//! Targets for the decoders of the Kafka listener.
 
 use bytes::Bytes;
 
 use crate::kafka::{batch, request};
 
-/// Small, so that inputs can reach it.
-const LIMIT: usize = 64 << 10;
+/// The limit on a batch's records after decompression. It is small, so that inputs can reach it.
+const MAX_BATCH_BYTES: usize = 64 << 10;
 
-/// A frame without its length. The decoder itself asserts that its shapes are the library's.
+/// Decodes the input as a request frame without its length prefix, and then any record batches in it. The
+/// decoder itself asserts that it reads the frame's layout as the `kafka-protocol` crate does.
 pub fn requests(input: &[u8]) {
-    if let Ok(request::Request { body: request::Body::Produce(produce), .. }) =
+    let Ok(request::Request { body: request::Body::Produce(produce), .. }) =
         request::decode(Bytes::copy_from_slice(input))
-    {
-        let partitions = produce.topic_data.iter().flat_map(|topic| &topic.partition_data);
-        partitions.filter_map(|partition| partition.records.clone()).for_each(check);
+    else {
+        return;
+    };
+    for partition in produce.topic_data.iter().flat_map(|topic| &topic.partition_data) {
+        if let Some(records) = &partition.records {
+            check_batch(records.clone());
+        }
     }
 }
 
-/// What follows a batch's checksum. The part before is made to fit, since no fuzzer would get past it.
+/// Decodes the input as the part of a record batch that follows the checksum. The fields up to there are
+/// computed, since no fuzzer would guess a checksum.
 pub fn batches(input: &[u8]) {
-    let length = (9 + input.len() as u32).to_be_bytes();
-    check(
-        [&[0; 8][..], &length, &[0, 0, 0, 0, 2], &crc32c::crc32c(input).to_be_bytes(), input].concat().into(),
-    );
+    let base_offset = [0; 8];
+    let leader_epoch = [0; 4];
+    let magic = [2];
+    let checksum = crc32c::crc32c(input).to_be_bytes();
+    let after_length = [&leader_epoch[..], &magic, &checksum, input].concat();
+    let length = (after_length.len() as u32).to_be_bytes();
+    check_batch([&base_offset[..], &length, &after_length].concat().into());
 }
 
-fn check(bytes: Bytes) {
-    let Ok(batch::Sent { records, .. }) = batch::decode(bytes, LIMIT) else { return };
+/// Checks that a batch which decodes is within the limits on its records and their size.
+fn check_batch(bytes: Bytes) {
+    let Ok(batch::Sent { records, .. }) = batch::decode(bytes, MAX_BATCH_BYTES) else { return };
     assert!((1..=batch::MAX_RECORDS).contains(&records.len()));
     let size = |record: &batch::SentRecord| record.value.len() + record.key.as_ref().map_or(0, Bytes::len);
-    assert!(records.iter().map(size).sum::<usize>() <= LIMIT);
+    assert!(records.iter().map(size).sum::<usize>() <= MAX_BATCH_BYTES);
 }

@@ -2,15 +2,16 @@
 
 use crate::{
     api::{self, properties::Map, registration},
-    broker::Topic,
+    broker::{Properties, Topic, TopicSettings},
     cluster::{self, nats::protocol},
     coap::{Invalid, Message, link},
     model::path::TopicPath,
-    policy::{Action, PolicyFile, Subject, edit},
-    util::text,
+    policy::{Action, Policy, PolicyFile, Rule, Subject, edit},
+    util::{text, time::Timestamp},
 };
 
-/// Whatever decodes, encodes to something that decodes the same.
+/// Decodes a CoAP message. Whatever decodes has to survive encoding and decoding again, and a path that is a
+/// valid topic has to parse from its own text.
 pub fn coap(input: &[u8]) {
     let message = match Message::decode(input) {
         Ok(message) => message,
@@ -18,54 +19,64 @@ pub fn coap(input: &[u8]) {
         Err(_) => return,
     };
     let encoded = message.encode();
-    let again = Message::decode(&encoded).unwrap();
-    assert_eq!(
-        (again.encode(), &again.payload, &again.options.path),
-        (encoded, &message.payload, &message.options.path)
-    );
+    let decoded = Message::decode(&encoded).unwrap();
+    assert_eq!(decoded.encode(), encoded);
+    assert_eq!(decoded.payload, message.payload);
+    assert_eq!(decoded.options.path, message.options.path);
     if let Ok(path) = TopicPath::from_segments(message.options.path.iter().map(Vec::as_slice)) {
         assert_eq!(TopicPath::parse(path.as_str()), Ok(path));
     }
 }
 
-/// The first line is a filter. A link prints as that one link again, also after it was stored with a topic.
+/// Parses the first line as a query, and the rest as a document in link format (RFC 6690). The query serves both
+/// as a link filter and as the parameters of a registration at the resource directory.
 pub fn links(input: &[u8]) {
-    let (query, document) = input.split_at(input.iter().position(|byte| *byte == b'\n').unwrap_or(0));
+    let end_of_query = input.iter().position(|byte| *byte == b'\n').unwrap_or(0);
+    let (query, document) = input.split_at(end_of_query);
     let filter = link::Filter::parse(query);
+    check_registration_query(query);
+    let Ok(links) = link::parse(document) else { return };
+    for binding in registration::bindings(&links).into_iter().flatten() {
+        assert!(registration::is_absolute_path(&binding.target));
+        assert!(!binding.topic.is_root());
+    }
+    for parsed in links {
+        // A link prints as that one link again, so nothing in it can pose as a further link.
+        let printed = parsed.to_string();
+        assert!(!printed.contains(char::is_control));
+        let reparsed = link::parse(printed.as_bytes()).unwrap();
+        assert_eq!(reparsed, std::slice::from_ref(&parsed));
+        if let Ok(filter) = &filter {
+            assert_eq!(filter.matches(&parsed), filter.matches(&reparsed[0]));
+        }
+        // The same holds after its attributes were stored with a topic and listed.
+        if let Ok((format, attributes)) = api::describe(&parsed) {
+            let listed = link::parse(format!("</t>{attributes};ct={format}").as_bytes()).unwrap();
+            assert_eq!(listed.len(), 1);
+            assert_eq!(api::describe(&listed[0]), Ok((format, attributes)));
+        }
+    }
+}
+
+/// Checks that the base URI of an accepted registration can be put into a link without breaking out of it.
+fn check_registration_query(query: &[u8]) {
     let parts: Vec<Vec<u8>> = query.split(|byte| *byte == b'&').map(Vec::from).collect();
     if let Ok((parameters, _)) = registration::parameters(&parts, ([127, 0, 0, 1], 1).into()) {
         let origin = registration::origin_of(parameters.base.as_ref().unwrap_or(&parameters.source)).unwrap();
         assert_eq!(link::parse(format!("<{origin}/a>").as_bytes()).unwrap().len(), 1);
     }
-    for binding in link::parse(document).iter().flat_map(|links| registration::bindings(links)).flatten() {
-        assert!(registration::is_absolute_path(&binding.target) && !binding.topic.is_root());
-    }
-    for parsed in link::parse(document).into_iter().flatten() {
-        let printed = parsed.to_string();
-        assert!(!printed.contains(char::is_control));
-        let again = link::parse(printed.as_bytes()).unwrap();
-        assert_eq!(again, std::slice::from_ref(&parsed));
-        filter.iter().for_each(|filter| assert_eq!(filter.matches(&parsed), filter.matches(&again[0])));
-        if let Ok((format, attributes)) = api::describe(&parsed) {
-            let listed = link::parse(format!("</t>{attributes};ct={format}").as_bytes()).unwrap();
-            assert_eq!((listed.len(), api::describe(&listed[0])), (1, Ok((format, attributes))));
-        }
-    }
 }
 
-/// What a map sets, a topic gives back.
+/// Parses the input as a CBOR array of property keys, and as a CBOR map of topic properties. A topic that is
+/// given valid properties has to report the same ones.
 pub fn properties(input: &[u8]) {
-    assert!(api::properties::parse_keys(input).into_iter().flatten().all(|key| key <= 8));
+    if let Ok(keys) = api::properties::parse_keys(input) {
+        assert!(keys.iter().all(|key| *key <= 8));
+    }
     let Ok(Map { properties, .. }) = Map::parse(input) else { return };
-    let crate::broker::Properties {
-        resource_type,
-        format,
-        topic_type,
-        ends,
-        max_subscribers,
-        observer_check,
-    } = properties.clone();
-    let settings = crate::broker::TopicSettings {
+    let Properties { resource_type, format, topic_type, ends, max_subscribers, observer_check } =
+        properties.clone();
+    let settings = TopicSettings {
         staged: true,
         any_format: format.is_none(),
         resource_type,
@@ -75,45 +86,63 @@ pub fn properties(input: &[u8]) {
         observer_check,
     };
     let topic = Topic { settings: Some(settings.into()), ..Topic::new(format.unwrap_or(0)) };
-    let (path, map) = (TopicPath::parse("a/b c").unwrap(), Map { properties, ..Map::default() });
-    if map.check(&path, crate::util::time::Timestamp(0)).is_ok() {
-        let again = Map::parse(&api::properties::encode(&path, &topic, None)).unwrap();
-        assert!(map.matches(&path, &topic) && again.matches(&path, &topic));
+    let path = TopicPath::parse("a/b c").unwrap();
+    let requested = Map { properties, ..Map::default() };
+    if requested.check(&path, Timestamp(0)).is_ok() {
+        let reported = Map::parse(&api::properties::encode(&path, &topic, None)).unwrap();
+        assert!(requested.matches(&path, &topic));
+        assert!(reported.matches(&path, &topic));
     }
 }
 
-/// A fault prints safely, and a policy can be edited without a change to its other rules.
+/// Parses a policy file. Its errors have to be safe to print, and a valid policy is queried and edited.
 pub fn policy(input: &[u8]) {
     let Ok(source) = text::decode(input) else { return };
-    let prints_safely =
-        |text: String| assert!(!text.contains(|c| c != '\n' && text::is_unprintable(c)), "{text:?}");
     let file = match PolicyFile::parse(&source) {
         Ok(file) => file,
-        Err(error) => return prints_safely(error.render("file", &source)),
+        Err(error) => return assert_printable(&error.render("file", &source)),
     };
-    file.failed_tests().iter().for_each(|(_, error)| prints_safely(error.render("file", &source)));
+    for (_, error) in file.failed_tests() {
+        assert_printable(&error.render("file", &source));
+    }
+    check_subtrees_cover_allowed_topics(&file.policy);
+    check_edits_keep_other_rules(&source, &file.policy);
+}
+
+fn assert_printable(message: &str) {
+    assert!(!message.contains(|c| c != '\n' && text::is_unprintable(c)), "{message:?}");
+}
+
+/// Discovery searches only the subtrees that the policy names, so those must hold every topic that it allows.
+fn check_subtrees_cover_allowed_topics(policy: &Policy) {
     let subject = Subject { name: "t1", roles: &["sensor".into()] };
     for topic in ["a", "sensors/t1/a", "$keys/a/t1"].map(|path| TopicPath::parse(path).unwrap()) {
-        if file.policy.decide(subject, Action::Discover, &topic).is_allowed() {
-            let scopes = file.policy.subtrees(subject, Action::Discover, &TopicPath::default());
-            assert!(scopes.iter().any(|scope| *scope == topic || topic.is_below(scope)));
-        }
-    }
-    let spelt = |source: &str| -> Vec<String> {
-        PolicyFile::parse(source).unwrap().policy.rules().iter().map(ToString::to_string).collect()
-    };
-    if let Some(first) = file.policy.rules().first() {
-        let (mut rules, without) = (spelt(&source), edit::without(&source, "rule", &[0]).unwrap());
-        assert_eq!(spelt(&without), rules[1..]);
-        rules.rotate_left(1);
-        let named = crate::policy::Rule { name: "added by the fuzzer".into(), ..first.clone() };
-        if file.policy.rules().iter().all(|rule| rule.name != named.name) {
-            assert_eq!(spelt(&edit::with_rule(&without, &named).unwrap()), rules);
+        if policy.decide(subject, Action::Discover, &topic).is_allowed() {
+            let subtrees = policy.subtrees(subject, Action::Discover, &TopicPath::default());
+            assert!(subtrees.iter().any(|subtree| *subtree == topic || topic.is_below(subtree)));
         }
     }
 }
 
-/// What a NATS server sends. Each message is read as if it had opened.
+/// Removes the first rule from the policy's text and appends it again. No other rule may change.
+fn check_edits_keep_other_rules(source: &str, policy: &Policy) {
+    let rules_of = |source: &str| -> Vec<String> {
+        PolicyFile::parse(source).unwrap().policy.rules().iter().map(ToString::to_string).collect()
+    };
+    let Some(first) = policy.rules().first() else { return };
+    let mut rules = rules_of(source);
+    let without_first = edit::without(source, "rule", &[0]).unwrap();
+    assert_eq!(rules_of(&without_first), rules[1..]);
+
+    let renamed = Rule { name: "added by the fuzzer".into(), ..first.clone() };
+    if policy.rules().iter().all(|rule| rule.name != renamed.name) {
+        rules.rotate_left(1);
+        assert_eq!(rules_of(&edit::with_rule(&without_first, &renamed).unwrap()), rules);
+    }
+}
+
+/// Parses what a NATS server sends. Each message's payload is decoded as a cluster message, as if it had been
+/// decrypted, since no fuzzer would get past the encryption.
 pub fn nats(input: &[u8]) {
     let mut buffer = input.into();
     while let Ok(Some(operation)) = protocol::parse(&mut buffer) {

@@ -1,66 +1,136 @@
-//! DTLS records: from a stranger, from a client that has its cookie, and forged or authentic in a session.
+//! The target for DTLS records. It sends them to a simulated node from four addresses:
+//!
+//! - a stranger, which never returns a cookie;
+//! - a client that returns its cookie, but has no key;
+//! - a victim's, whose session has to survive everything that is forged in its name;
+//! - an insider, which has a session and protects arbitrary records with its keys.
 
 use std::time::Duration;
 
-use super::Script;
+use super::script::Script;
 use crate::{
     coap::{Code, Kind, Message},
     dtls::Outbound,
     node::simulation::{World, drain, route},
 };
 
-/// A ClientHello in one record. `rest` follows the cookie.
-fn hello(random: u8, cookie: &[u8], rest: &[u8]) -> Vec<u8> {
-    let body = [&[0xfe, 0xfd][..], &[random; 32], &[0, cookie.len() as u8], cookie, rest].concat();
-    message(1, u8::from(!cookie.is_empty()), &body)
+const DTLS_1_2: [u8; 2] = [0xfe, 0xfd];
+const CONTENT_TYPE_HANDSHAKE: u8 = 22;
+const CLIENT_HELLO: u8 = 1;
+/// Where the cookie begins in a HelloVerifyRequest: after the record header (13 bytes), the handshake header (12),
+/// the version (2) and the cookie's length (1).
+const COOKIE_OFFSET: usize = 28;
+
+/// What one byte of the script chooses to do.
+enum Step {
+    /// The stranger sends any datagram.
+    StrangerDatagram,
+    /// The client sends a ClientHello, and sends it again with the cookie.
+    CookieExchange,
+    /// The client sends any handshake message in a well-formed record.
+    HandshakeMessage,
+    /// Any datagram arrives from the client's or the victim's address.
+    RawDatagram,
+    /// One of the victim's records arrives with one byte altered.
+    AlteredRecord,
+    /// The insider sends an authentic record of any type and content.
+    InsiderRecord,
+    /// Up to 3.1 seconds pass.
+    Wait,
 }
 
-fn message(kind: u8, sequence: u8, body: &[u8]) -> Vec<u8> {
-    let ([high, low], record) = ((body.len() as u16).to_be_bytes(), (body.len() as u16 + 12).to_be_bytes());
-    let header = [kind, 0, high, low, 0, sequence, 0, 0, 0, 0, high, low];
-    [&[22, 0xfe, 0xfd, 0, 0, 0, 0, 0, 0, 0, sequence][..], &record, &header, body].concat()
+impl Step {
+    fn from_byte(byte: u8) -> Self {
+        match byte % 7 {
+            0 => Self::StrangerDatagram,
+            1 => Self::CookieExchange,
+            2 => Self::HandshakeMessage,
+            3 => Self::RawDatagram,
+            4 => Self::AlteredRecord,
+            5 => Self::InsiderRecord,
+            _ => Self::Wait,
+        }
+    }
 }
 
 pub fn run(input: &[u8]) {
-    let (mut script, mut world) = (Script(input), World::new());
-    let (stranger, client) = (route(1, 1), route(2, 1));
-    let (mut victim, mut rogue) = (world.connect(route(3, 1)), world.connect(route(4, 1)));
-    while let Some(step) = script.next_step() {
-        match step % 7 {
-            0 => {
+    let mut script = Script::new(input);
+    let mut world = World::new();
+    let stranger = route(1, 1);
+    let client = route(2, 1);
+    let mut victim = world.connect(route(3, 1));
+    let mut insider = world.connect(route(4, 1));
+    while let Some(step_byte) = script.next_step() {
+        match Step::from_byte(step_byte) {
+            Step::StrangerDatagram => {
                 let datagram = script.bytes();
                 world.deliver(stranger, datagram);
-                let answered: usize = world.take(stranger).iter().map(Vec::len).sum();
-                assert!(answered <= datagram.len(), "an unproven address got more than it sent");
+                let reply_bytes: usize = world.take(stranger).iter().map(Vec::len).sum();
+                assert!(reply_bytes <= datagram.len(), "an unproven address got more than it sent");
             }
-            1 => {
-                let rest = script.bytes();
+            Step::CookieExchange => {
+                let after_cookie = script.bytes();
+                // Replies to earlier steps are discarded, so that the next one is the HelloVerifyRequest.
                 world.take(client);
-                world.deliver(client, &hello(step, &[], rest));
-                let challenge = world.take(client).pop().unwrap();
-                world.deliver(client, &hello(step, &challenge[28..], rest));
+                world.deliver(client, &client_hello(step_byte, &[], after_cookie));
+                let verify_request = world.take(client).pop().unwrap();
+                let cookie = &verify_request[COOKIE_OFFSET..];
+                world.deliver(client, &client_hello(step_byte, cookie, after_cookie));
             }
-            2 => world.deliver(client, &message(script.byte(), script.byte(), script.bytes())),
-            3 => world.deliver(script.pick(&[client, victim.route]), script.bytes()),
-            4 => {
-                let mut forged = victim.seal(&Message::empty(Kind::Confirmable, 7).encode());
-                let (place, change) = (usize::from(script.byte()) % forged.len(), script.byte().max(1));
-                forged[place] ^= change;
-                world.deliver(script.pick(&[client, victim.route]), &forged);
+            Step::HandshakeMessage => {
+                let message_type = script.byte();
+                let sequence = script.byte();
+                world.deliver(client, &handshake_record(message_type, sequence, script.bytes()));
             }
-            5 => {
-                let mut out = Outbound::default();
-                rogue.session.send_as(script.byte(), script.bytes(), &mut out);
-                drain(&mut out).iter().for_each(|datagram| world.deliver(rogue.route, datagram));
+            Step::RawDatagram => {
+                let source = script.pick(&[client, victim.route]);
+                world.deliver(source, script.bytes());
             }
-            _ => world.wait(Duration::from_millis(100) * u32::from(script.byte() % 32)),
+            Step::AlteredRecord => {
+                let mut record = victim.seal(&Message::empty(Kind::Confirmable, 7).encode());
+                let index = usize::from(script.byte()) % record.len();
+                record[index] ^= script.byte().max(1);
+                world.deliver(script.pick(&[client, victim.route]), &record);
+            }
+            Step::InsiderRecord => {
+                let content_type = script.byte();
+                let mut outbound = Outbound::default();
+                insider.session.send_as(content_type, script.bytes(), &mut outbound);
+                for datagram in drain(&mut outbound) {
+                    world.deliver(insider.route, &datagram);
+                }
+            }
+            Step::Wait => world.wait(Duration::from_millis(100) * u32::from(script.byte() % 32)),
         }
     }
     assert!(victim.heard(&mut world).is_empty(), "a forged record was answered");
-    let answers = victim.ask(&mut world, Message::empty(Kind::Confirmable, 0));
+    let ping_replies = victim.ask(&mut world, Message::empty(Kind::Confirmable, 0));
     assert!(
-        matches!(answers[..], [Message { kind: Kind::Reset, code: Code::EMPTY, .. }]),
-        "the session was hurt"
+        matches!(ping_replies[..], [Message { kind: Kind::Reset, code: Code::EMPTY, .. }]),
+        "the victim's session does not answer"
     );
     assert!(world.node.snapshot().sessions <= 2, "someone got in without a key");
+}
+
+/// Builds a ClientHello in one record. Its random is `random_byte` 32 times, and it has no session id.
+fn client_hello(random_byte: u8, cookie: &[u8], after_cookie: &[u8]) -> Vec<u8> {
+    let session_id_length = 0;
+    let lengths = [session_id_length, cookie.len() as u8];
+    let body = [&DTLS_1_2[..], &[random_byte; 32], &lengths, cookie, after_cookie].concat();
+    let sequence = if cookie.is_empty() { 0 } else { 1 };
+    handshake_record(CLIENT_HELLO, sequence, &body)
+}
+
+/// Builds a record of epoch 0 with one unfragmented handshake message (RFC 6347 4.1, 4.2.2). `sequence` numbers
+/// both the record and the message.
+fn handshake_record(message_type: u8, sequence: u8, body: &[u8]) -> Vec<u8> {
+    let [high, low] = (body.len() as u16).to_be_bytes();
+    let length = [0, high, low];
+    let fragment_offset = [0; 3];
+    let message = [&[message_type][..], &length, &[0, sequence], &fragment_offset, &length, body].concat();
+
+    let epoch = [0; 2];
+    let record_sequence = [0, 0, 0, 0, 0, sequence];
+    let record_length = (message.len() as u16).to_be_bytes();
+    [&[CONTENT_TYPE_HANDSHAKE][..], &DTLS_1_2, &epoch, &record_sequence, &record_length, &message].concat()
 }

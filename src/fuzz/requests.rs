@@ -1,25 +1,39 @@
-//! Sequences of requests behind the handshake, among changes of policy, address and time, outages and restarts.
+//! The target for sequences of CoAP messages. Two devices with sessions at a simulated node send them, among
+//! changes of policy, address and time, outages of the store, and restarts.
+//!
+//! Whatever they do, neither device may see the one topic that every policy denies, and nothing may be left in
+//! the node once their sessions have timed out.
 
 use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::Script;
+use super::script::Script;
 use crate::{
     coap::{Block, Code, Kind, Message, Options, Token},
     node::simulation::{EVERYTHING, Peer, World, request, route, tenant},
 };
 
-/// The value of a topic that the policy never lets the peers see.
-const SECRET: &[u8] = b"\xa5\x5a";
-const GUARD: &str = "\n[[rule]]\neffect = 'deny'\nwho = 'any'\nactions = 'all'\ntopics = 'secret/#'";
+/// The value of the topic `secret`, and a content format that no other topic has.
+const SECRET_VALUE: &[u8] = b"\xa5\x5a";
+const SECRET_FORMAT: u16 = 0x5ec7;
+/// How a record of that topic names its format: the key `ct`, and then [`SECRET_FORMAT`] in CBOR.
+const SECRET_FORMAT_IN_RECORD: &[u8] = b"ct\x19\x5e\xc7";
+/// The rule that is appended to every policy.
+const DENY_SECRET: &str = "\n[[rule]]\neffect = 'deny'\nwho = 'any'\nactions = 'all'\ntopics = 'secret/#'";
+/// The size of the largest message that fits a datagram of the simulated sessions.
+const MAX_MESSAGE: usize = 1120;
+/// An hour more than the default idle timeout.
+const PAST_IDLE_TIMEOUT: Duration = Duration::from_secs(49 * 3600);
+
+/// The policies that a script switches between, from one that allows everything to one that allows nothing.
 const POLICIES: [&str; 4] = [
     EVERYTHING,
     "[[rule]]\nwho = 'any'\nactions = ['publish', 'create', 'subscribe', 'replay']\ntopics = '#'",
     "[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = ['a/+', 'b', '$rd/a']\n[[sealed]]\ntopics = 'b'",
     "",
 ];
-/// The ids below `topics` are those of `a`, `b` and `secret`.
+/// The paths of generated messages. The ids below `topics` are those of `a`, `b` and `secret`.
 const PATHS: [&str; 25] = [
     "ps/a",
     "ps/b",
@@ -47,8 +61,10 @@ const PATHS: [&str; 25] = [
     "streams/all",
     "streams/all/cursors/a",
 ];
+/// A registration at the resource directory, which binds resources of the device to topics.
 const LINKS: &[u8] = b"</v>;rt=core.pubsub;if=core.a;topic=b,</w>;rt=core.pubsub;if=core.a;topic=c,\
     </s>;rt=core.pubsub;if=core.s;obs;topic=c,</t>;rt=core.pubsub;if=core.s;topic=a";
+/// The payloads of generated messages: plain values, whole blocks, link format, and topic properties in CBOR.
 const BODIES: [&[u8]; 12] = [
     b"",
     b"1",
@@ -64,132 +80,177 @@ const BODIES: [&[u8]; 12] = [
     b"\x82\x01\x03",
 ];
 
+/// The methods of generated requests, apart from FETCH and iPATCH.
+const METHODS: [Code; 7] = [Code::GET, Code::GET, Code::PUT, Code::PUT, Code::POST, Code::POST, Code::DELETE];
+/// The codes with which a device answers the node's own requests.
+const RESPONSE_CODES: [Code; 6] =
+    [Code::CONTENT, Code::CONTENT, Code::CHANGED, Code::CONTINUE, Code::TOO_LARGE, Code::UNAVAILABLE];
+/// Values of Block1 and Block2: the first blocks of 16 and of 1,024 bytes, the reserved size, and the last number.
+const BLOCKS: [u32; 12] = [0x08, 0x18, 0x10, 0x20, 0x0e, 0x1e, 0x16, 0x26, 0x06, 0, 0x07, 0xff_fff6];
+
+/// What bits 1 to 4 of a script's byte choose to do. Bit 0 chooses the device.
+enum Step {
+    /// The device sends a generated request.
+    Request,
+    /// The device answers the last message that it received with a generated response.
+    Respond,
+    /// The device sends any bytes in an authentic record.
+    RawMessage,
+    /// The device acknowledges or resets the last message that it received.
+    AcknowledgeOrReset,
+    Wait,
+    ChangePolicy,
+    /// The device's port changes, as behind a NAT.
+    ChangePort,
+    /// The store begins or ceases to fail or to hang.
+    ChangeStore,
+    /// The node saves its sessions and restores them, under a policy that may have changed.
+    Restart,
+}
+
+impl Step {
+    fn from_byte(byte: u8) -> Self {
+        match (byte >> 1) & 15 {
+            0..=6 => Self::Request,
+            7 => Self::Respond,
+            8 => Self::RawMessage,
+            9 | 10 => Self::AcknowledgeOrReset,
+            11 => Self::Wait,
+            12 => Self::ChangePolicy,
+            13 => Self::ChangePort,
+            14 => Self::ChangeStore,
+            _ => Self::Restart,
+        }
+    }
+}
+
 pub fn run(input: &[u8]) {
-    let (mut script, mut world) = (Script(input), World::new());
-    let mut peers = [1, 2].map(|host| world.connect(route(host, 1)));
-    let mut secret = request(Code::PUT, "secret", SECRET);
-    secret.options.format = Some(0x5ec7);
-    assert_eq!(peers[0].ask(&mut world, secret)[0].code, Code::CREATED);
-    world.node.update(tenant(&format!("{EVERYTHING}{GUARD}")), world.now);
-    let mut last: [Option<Message>; 2] = Default::default();
-    while let Some(step) = script.next_step() {
-        let who = usize::from(step & 1);
-        let peer = &mut peers[who];
-        match step >> 1 & 15 {
-            7 => {
-                let Some(asked) = &last[who] else { continue };
-                let codes = [
-                    Code::CONTENT,
-                    Code::CONTENT,
-                    Code::CHANGED,
-                    Code::CONTINUE,
-                    Code::TOO_LARGE,
-                    Code::UNAVAILABLE,
-                ];
-                let kind = script.pick(&[Kind::Acknowledgement, Kind::Confirmable, Kind::NonConfirmable]);
-                let (code, id, token) = (script.pick(&codes), asked.id, asked.token);
-                world.deliver(
-                    peer.route,
-                    &peer.seal(&Message { kind, code, id, token, ..compose(&mut script) }.encode()),
-                );
-            }
-            0..=6 => {
-                let datagram = peer.numbered(compose(&mut script));
+    let mut script = Script::new(input);
+    let mut world = World::new();
+    let mut devices = [1, 2].map(|host| Device { peer: world.connect(route(host, 1)), last_received: None });
+
+    let mut publish_secret = request(Code::PUT, "secret", SECRET_VALUE);
+    publish_secret.options.format = Some(SECRET_FORMAT);
+    assert_eq!(devices[0].peer.ask(&mut world, publish_secret)[0].code, Code::CREATED);
+    set_policy(&mut world, EVERYTHING);
+
+    while let Some(step_byte) = script.next_step() {
+        let Device { peer, last_received } = &mut devices[usize::from(step_byte & 1)];
+        match Step::from_byte(step_byte) {
+            Step::Request => {
+                let datagram = peer.numbered(generate_message(&mut script));
                 world.deliver(peer.route, &datagram);
             }
-            8 => world.deliver(peer.route, &peer.seal(script.bytes())),
-            9 | 10 => {
-                let (kind, id) = (
-                    script.pick(&[Kind::Acknowledgement, Kind::Acknowledgement, Kind::Reset]),
-                    last[who].as_ref(),
-                );
-                world.deliver(
-                    peer.route,
-                    &peer.seal(&Message::empty(kind, id.map_or(0, |to| to.id)).encode()),
-                );
+            Step::Respond => {
+                let Some(Message { id, token, .. }) = *last_received else { continue };
+                let kind = script.pick(&[Kind::Acknowledgement, Kind::Confirmable, Kind::NonConfirmable]);
+                let code = script.pick(&RESPONSE_CODES);
+                let response = Message { kind, code, id, token, ..generate_message(&mut script) };
+                world.deliver(peer.route, &peer.seal(&response.encode()));
             }
-            11 => world.wait(Duration::from_secs(script.pick(&[1, 3, 10, 100, 300]))),
-            12 => world.node.update(tenant(&format!("{}{GUARD}", script.pick(&POLICIES))), world.now),
-            13 => peer.route.peer.set_port(script.byte().into()),
-            14 => world.set_store(script.byte()),
-            _ => {
+            Step::RawMessage => world.deliver(peer.route, &peer.seal(script.bytes())),
+            Step::AcknowledgeOrReset => {
+                let kind = script.pick(&[Kind::Acknowledgement, Kind::Acknowledgement, Kind::Reset]);
+                let id = last_received.as_ref().map_or(0, |message| message.id);
+                world.deliver(peer.route, &peer.seal(&Message::empty(kind, id).encode()));
+            }
+            Step::Wait => world.wait(Duration::from_secs(script.pick(&[1, 3, 10, 100, 300]))),
+            Step::ChangePolicy => set_policy(&mut world, script.pick(&POLICIES)),
+            Step::ChangePort => peer.route.peer.set_port(script.byte().into()),
+            Step::ChangeStore => world.set_store(script.byte()),
+            Step::Restart => {
                 world.set_store(0);
                 world.settle();
                 let saved = world.stop();
-                world.node.update(tenant(&format!("{}{GUARD}", script.pick(&POLICIES))), world.now);
+                set_policy(&mut world, script.pick(&POLICIES));
                 world.restore(&saved);
             }
         }
         world.settle();
-        for (peer, last) in peers.iter_mut().zip(&mut last) {
-            check(&mut world, peer, last);
+        for device in &mut devices {
+            device.check_received(&mut world);
         }
     }
+
     world.set_store(0);
-    world.wait(Duration::from_secs(49 * 3600));
-    let left = world.node.snapshot();
+    world.wait(PAST_IDLE_TIMEOUT);
+    let remaining = world.node.snapshot();
     assert_eq!(
-        (left.sessions, left.subscriptions, left.waiting),
+        (remaining.sessions, remaining.subscriptions, remaining.waiting),
         (0, 0, 0),
         "something outlives its session"
     );
 }
 
-fn check(world: &mut World, peer: &mut Peer, last: &mut Option<Message>) {
-    for message in peer.heard(world) {
-        assert!(
-            message.options.format != Some(0x5ec7) || message.payload != SECRET,
-            "a forbidden value was sent"
-        );
-        // A record names its format: the key `ct`, and that number in CBOR.
-        assert!(
-            !message.payload.windows(5).any(|part| part == b"ct\x19\x5e\xc7"),
-            "a forbidden record was sent"
-        );
-        assert!(message.encode().len() <= 1120, "a message is too large for the path");
-        assert!(message.code.class() < 4 || !message.payload.is_empty(), "an error names no cause");
-        *last = Some(message);
+struct Device {
+    peer: Peer,
+    /// The node's latest message to this device, which a later step may answer.
+    last_received: Option<Message>,
+}
+
+impl Device {
+    /// Takes the messages that the node has sent to this device, and checks each of them.
+    fn check_received(&mut self, world: &mut World) {
+        for message in self.peer.heard(world) {
+            let Message { options, payload, .. } = &message;
+            let is_secret_value = options.format == Some(SECRET_FORMAT) && payload == SECRET_VALUE;
+            assert!(!is_secret_value, "a forbidden value was sent");
+            let has_secret_record = payload
+                .windows(SECRET_FORMAT_IN_RECORD.len())
+                .any(|window| window == SECRET_FORMAT_IN_RECORD);
+            assert!(!has_secret_record, "a forbidden record was sent");
+            assert!(message.encode().len() <= MAX_MESSAGE, "a message is too large for the path");
+            assert!(message.code.class() < 4 || !payload.is_empty(), "an error names no cause");
+            self.last_received = Some(message);
+        }
     }
 }
 
-fn compose(script: &mut Script<'_>) -> Message {
-    let (first, present) = (script.byte(), script.byte());
-    let mut option = |bit: u8, values: &[u32]| (present >> bit & 1 == 1).then(|| script.pick(values));
-    let blocks = [0x08, 0x18, 0x10, 0x20, 0x0e, 0x1e, 0x16, 0x26, 0x06, 0, 0x07, 0xff_fff6];
-    let mut options = Options {
-        observe: option(0, &[0, 0, 1, 2]),
-        format: option(1, &[0, 40, 42, 16, 606, 606, 60]).map(|format| format as u16),
-        max_age: option(2, &[0, 1, 5, 200, u32::MAX]),
-        block1: option(3, &blocks).map(Block::from_value),
-        block2: option(4, &blocks).map(Block::from_value),
-        accept: option(5, &[0, 40, 42]).map(|format| format as u16),
-        ..Options::default()
-    };
-    match option(6, &[0, 1, 2, 3, 4, 5]) {
-        Some(0) => options.if_none_match = true,
-        Some(1) => options.if_match.push(Token::default()),
-        Some(2) => options.query.push(b"rt=x*".into()),
-        Some(4) => options.query.push(b"limit=1".into()),
-        Some(5) => options.query.push(b"from=latest".into()),
-        Some(_) => options.size1 = Some(u32::MAX),
-        None => {}
-    }
+fn set_policy(world: &mut World, policy: &str) {
+    world.node.update(tenant(&format!("{policy}{DENY_SECRET}")), world.now);
+}
+
+/// Builds a request from the script's next bytes.
+///
+/// In the first byte, bit 0 makes it non-confirmable, bits 1 to 3 choose the method, and bits 4 and 5 are the
+/// token. In the second, bits 0 to 6 say which options it has, and bit 7 chooses between FETCH and iPATCH. Then
+/// one byte chooses the value of each option that is present, one the path, and one the payload.
+fn generate_message(script: &mut Script<'_>) -> Message {
+    let header = script.byte();
+    let flags = script.byte();
+    let mut options = generate_options(script, flags);
     options.path = script.pick(&PATHS).split('/').map(Vec::from).collect();
+    let eighth_method = if flags & 0x80 == 0 { Code::FETCH } else { Code::IPATCH };
     Message {
-        kind: if first & 1 == 0 { Kind::Confirmable } else { Kind::NonConfirmable },
-        code: [
-            Code::GET,
-            Code::GET,
-            Code::PUT,
-            Code::PUT,
-            Code::POST,
-            Code::POST,
-            Code::DELETE,
-            Code(5 + (present >> 7) * 2),
-        ][usize::from(first >> 1 & 7)],
+        kind: if header & 1 == 0 { Kind::Confirmable } else { Kind::NonConfirmable },
+        code: METHODS.get(usize::from((header >> 1) & 7)).copied().unwrap_or(eighth_method),
         id: 0,
-        token: Token::new(&[first >> 4 & 3]).unwrap(),
+        token: Token::new(&[(header >> 4) & 3]).unwrap(),
         options,
         payload: Bytes::from_static(script.pick(&BODIES)),
     }
+}
+
+/// Picks a value for each option whose bit is set in `flags`. Bit 6 stands for one of several rarer options.
+fn generate_options(script: &mut Script<'_>, flags: u8) -> Options {
+    let mut pick_if_set = |bit: u8, values: &[u32]| (flags & (1 << bit) != 0).then(|| script.pick(values));
+    let mut options = Options {
+        observe: pick_if_set(0, &[0, 0, 1, 2]),
+        format: pick_if_set(1, &[0, 40, 42, 16, 606, 606, 60]).map(|format| format as u16),
+        max_age: pick_if_set(2, &[0, 1, 5, 200, u32::MAX]),
+        block1: pick_if_set(3, &BLOCKS).map(Block::from_value),
+        block2: pick_if_set(4, &BLOCKS).map(Block::from_value),
+        accept: pick_if_set(5, &[0, 40, 42]).map(|format| format as u16),
+        ..Options::default()
+    };
+    match pick_if_set(6, &[0, 1, 2, 3, 4, 5]) {
+        Some(0) => options.if_none_match = true,
+        Some(1) => options.if_match.push(Token::default()),
+        Some(2) => options.query.push(b"rt=x*".into()),
+        Some(3) => options.size1 = Some(u32::MAX),
+        Some(4) => options.query.push(b"limit=1".into()),
+        Some(5) => options.query.push(b"from=latest".into()),
+        _ => {}
+    }
+    options
 }

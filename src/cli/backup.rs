@@ -18,7 +18,7 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let location = context.config.location(&context.globals)?;
+        let location = context.location()?;
         let key = location.master_key_file.display().to_string();
         match self {
             Self::Backup { file } => {

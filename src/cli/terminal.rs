@@ -1,4 +1,6 @@
-//! How commands print and ask. Whatever users have named is escaped on its way to a terminal.
+//! How commands print results and ask for confirmation.
+//!
+//! Names, payloads and certificates come from users, so control characters are escaped on their way to a terminal.
 
 use std::io::{self, IsTerminal, Write};
 
@@ -6,17 +8,22 @@ use anyhow::bail;
 use serde::Serialize;
 use serde_json::Value;
 
-use crate::{
-    store::control::verdict::no,
-    util::text::{is_unprintable, printable},
-};
+use crate::util::text::{is_unprintable, printable};
 
+/// Prints results in the form that the global options ask for, and asks before a destructive change.
 pub struct Terminal {
+    /// Results are printed as JSON (`--json`).
     pub json: bool,
+    /// Every confirmation counts as given (`--yes`).
     pub yes: bool,
 }
 
-/// Whoever read our output has stopped, as `head` does. That is no failure.
+/// The user answered a confirmation with no.
+#[derive(Debug, thiserror::Error)]
+#[error("nothing was changed")]
+pub struct Declined;
+
+/// The reader of stdout has closed the pipe, as `head` does. The command stops, and exits with success.
 #[derive(Debug, thiserror::Error)]
 #[error("the output was closed")]
 pub struct ReaderGone;
@@ -35,42 +42,46 @@ impl Terminal {
         cells: impl Fn(&T) -> [String; N],
     ) -> anyhow::Result<()> {
         if self.json {
-            print_json(&rows)
-        } else {
-            print(&columns([header.map(String::from)].into_iter().chain(rows.iter().map(cells)))?)
+            return print_json(&rows);
         }
+        print(&columns_with_header(header, rows.iter().map(cells))?)
     }
 
-    /// Goes on only with `--yes`, or with a yes at the terminal.
-    pub fn confirm(&self, what: &str) -> anyhow::Result<()> {
+    /// Succeeds only with `--yes`, or with a yes at the terminal. `action` completes the sentence "This will ...".
+    pub fn confirm(&self, action: &str) -> anyhow::Result<()> {
         if self.yes {
             return Ok(());
         }
         if !io::stdin().is_terminal() {
-            bail!("this would {what}; add --yes to go ahead");
+            bail!("this would {action}; add --yes to go ahead");
         }
-        write!(io::stderr(), "This will {}. Go ahead? [y/N] ", printable(what))?;
+        write!(io::stderr(), "This will {}. Go ahead? [y/N] ", printable(action))?;
         let mut answer = String::new();
         io::stdin().read_line(&mut answer)?;
         if matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
             Ok(())
         } else {
-            Err(no("nothing was changed"))
+            Err(Declined.into())
         }
     }
 }
 
-/// Lines whose cells stand below each other. An empty cell shows as a dash.
+/// Formats rows as lines with aligned columns. An empty cell is shown as a dash.
 pub fn columns<const N: usize>(rows: impl IntoIterator<Item = [String; N]>) -> anyhow::Result<String> {
     let mut table = tabwriter::TabWriter::new(vec![]);
     for row in rows {
-        writeln!(
-            table,
-            "{}",
-            row.map(|cell| if cell.is_empty() { "-".into() } else { printable(&cell) }).join("\t")
-        )?;
+        let cells = row.map(|cell| if cell.is_empty() { "-".into() } else { printable(&cell) });
+        writeln!(table, "{}", cells.join("\t"))?;
     }
     Ok(String::from_utf8(table.into_inner()?)?)
+}
+
+/// Formats rows like [`columns`], below a line of headings.
+pub fn columns_with_header<const N: usize>(
+    header: [&str; N],
+    rows: impl IntoIterator<Item = [String; N]>,
+) -> anyhow::Result<String> {
+    columns([header.map(String::from)].into_iter().chain(rows))
 }
 
 /// The fields `keys` of a JSON object, as a table shows them.
@@ -96,7 +107,7 @@ pub fn counted(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 
-/// Prints lines of text.
+/// Prints lines of text to stdout, with control characters escaped.
 pub fn print(text: &str) -> anyhow::Result<()> {
     write_out(text.lines().map(|line| printable(line) + "\n").collect::<String>().as_bytes())
 }
@@ -111,9 +122,10 @@ pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
     let mut line = String::new();
     // JSON itself escapes only the controls below the space.
     for c in serde_json::to_string(value)?.chars() {
-        match is_unprintable(c) {
-            true => line.push_str(&format!("\\u{:04x}", u32::from(c))),
-            false => line.push(c),
+        if is_unprintable(c) {
+            line.push_str(&format!("\\u{:04x}", u32::from(c)));
+        } else {
+            line.push(c);
         }
     }
     line.push('\n');
@@ -129,7 +141,7 @@ pub fn write_out(bytes: &[u8]) -> anyhow::Result<()> {
     }
 }
 
-/// Says something that is no result.
+/// Prints a note or an error to stderr, where it does not mix with the results.
 pub fn remark(text: &str) {
     let _ = writeln!(io::stderr(), "{}", text.lines().map(printable).collect::<Vec<_>>().join("\n"));
 }

@@ -4,13 +4,10 @@ use serde_json::json;
 
 use super::{compile, rule_json};
 use crate::{
-    cli::{Context, terminal::cells},
+    cli::{Context, exit::NegativeAnswer, terminal::cells},
     model::path::TopicPath,
     policy::{Action, Decision, Policy},
-    store::{
-        control::{tenants::Tenant, verdict::no},
-        postgres::database::Store,
-    },
+    store::{control::tenants::Tenant, postgres::database::Store},
 };
 
 async fn current(store: &Store, tenant: &str, topic: &TopicPath) -> anyhow::Result<(Tenant, Policy)> {
@@ -51,7 +48,7 @@ pub async fn explain(
     let nearest = miss.map(|miss| json!({ "rule": rule_json(miss.rule), "reasons": miss.reasons }));
     let value = json!({ "decision": decision, "reason": reason, "rule": rule.map(|rule| &rule.name), "nearest_miss": nearest });
     context.terminal.show(&value, &text)?;
-    if allowed { Ok(()) } else { Err(no("")) }
+    if allowed { Ok(()) } else { Err(NegativeAnswer::AlreadyPrinted.into()) }
 }
 
 pub async fn who_can(

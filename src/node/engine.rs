@@ -10,11 +10,11 @@ use foldhash::{HashMap, HashMapExt};
 
 use super::{
     ActivityBuffer, CredentialLookup, TenantState,
-    changes::SessionSweep,
     counters::{Counters, EndCause},
     external::ExternalSessions,
     forwarding::Forwards,
-    sessions::{Connection, Sessions},
+    sweep::SessionSweep,
+    table::{Connection, Sessions},
     throttle::Throttle,
 };
 use crate::{

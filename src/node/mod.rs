@@ -1,19 +1,19 @@
 //! Sessions and admission for every transport, without I/O.
 
 mod activity;
-mod changes;
+mod admission;
 mod control;
 pub mod counters;
 pub mod engine;
 mod external;
 mod forwarding;
 mod grants;
-mod handshakes;
 pub mod restart;
-mod sessions;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod simulation;
 pub mod snapshot;
+mod sweep;
+mod table;
 mod throttle;
 
 pub use self::{

@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{CredentialLookup, LookupPurpose, counters::EndCause, engine::Node, sessions::Connection};
+use super::{CredentialLookup, LookupPurpose, counters::EndCause, engine::Node, table::Connection};
 use crate::{
     api::{DeviceClient, FeedSubscriptions, Resource},
     coap::{Endpoint, SavedEndpoint},

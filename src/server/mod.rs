@@ -1,8 +1,8 @@
 //! The running broker: sockets, threads and the clock around the I/O-free [`node::Node`].
 
-mod admin;
 mod certificate;
 mod driver;
+mod http;
 mod metrics;
 mod registrar;
 mod relay;
@@ -200,9 +200,9 @@ impl BoundServer {
         );
         tasks.spawn(store.clone().supervise());
         if let Some(listener) = self.admin {
-            tasks.spawn(admin::serve(
+            tasks.spawn(http::serve(
                 listener,
-                admin::Probe::new(inputs.clone(), writer.health(), certificate_expiry.subscribe()),
+                http::Probe::new(inputs.clone(), writer.health(), certificate_expiry.subscribe()),
             ));
         }
         tasks.spawn(store.clone().enforce_retention());

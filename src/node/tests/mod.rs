@@ -1,6 +1,6 @@
 //! The node on a simulated network.
 
-mod agents;
+mod commands;
 mod feeds;
 mod floods;
 mod loss;

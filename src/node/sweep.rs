@@ -7,7 +7,7 @@ use super::{
     counters::EndCause,
     engine::{Node, TURN},
     external::ExternalSessions,
-    sessions::Owned,
+    table::Owned,
 };
 use crate::{
     model::identity::{Admission, AuthCause, AuthError, DeviceId, SessionId, TenantId},

@@ -2,7 +2,7 @@
 
 use std::{net::SocketAddr, sync::Arc};
 
-use super::{CredentialLookup, LookupPurpose, counters::EndCause, engine::Node, sessions::Connection};
+use super::{CredentialLookup, LookupPurpose, counters::EndCause, engine::Node, table::Connection};
 use crate::{
     coap::Endpoint,
     dtls::{AcceptorEvent, Established, HandshakeJobResult},

@@ -1,4 +1,4 @@
-//! What a broker has seen of devices. It gathers in memory, within bounds, and is written twice a second.
+//! When devices were last seen and what was refused to them, until that is written to the database.
 
 use std::{collections::HashMap, net::SocketAddr};
 
@@ -7,20 +7,34 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The most devices that are noted between two writes. Others are noted the next time that they show up.
-const MAX_SIGHTINGS: usize = 100_000;
-const MAX_SUSPECTS: usize = 4096;
-/// The most different targets for one device between two writes. Further ones are counted together.
+/// The most devices whose "last seen" the buffer holds. Any other device is recorded the next time that it is heard.
+const MAX_SEEN_DEVICES: usize = 100_000;
+/// The most devices whose denials the buffer holds. The denials of any other device are not recorded.
+const MAX_DENIED_DEVICES: usize = 4096;
+/// The most different denials of one device. Further ones are counted together under [`OTHER_TARGETS`].
 const MAX_TARGETS: usize = 8;
 const OTHER_TARGETS: &str = "(others)";
 
+/// The node fills the buffer. Twice a second the server swaps it for an empty one, and has the store write it, for
+/// `device show` and `audit`.
 #[derive(Default)]
 pub struct ActivityBuffer {
     pub last_seen: HashMap<DeviceId, (Timestamp, SocketAddr)>,
-    pub denials: HashMap<DeviceHint, Vec<Denial>>,
+    pub denials: HashMap<DeviceHint, Vec<CountedDenial>>,
 }
 
-pub struct Denial {
+/// Something that was refused to a device.
+#[derive(Clone, Copy)]
+pub struct Denial<'a> {
+    /// An action of the policy, `sensor` for a value that the broker has read, or `connect` for a handshake.
+    pub action: &'static str,
+    /// The topic, or for `connect` the label of the cause.
+    pub target: &'a str,
+    pub detail: &'a str,
+}
+
+/// A [`Denial`] with its repeats. The detail is that of the first one.
+pub struct CountedDenial {
     pub action: &'static str,
     pub target: String,
     pub detail: String,
@@ -30,47 +44,39 @@ pub struct Denial {
 }
 
 impl ActivityBuffer {
-    pub fn saw(&mut self, device: DeviceId, address: SocketAddr, when: Timestamp) {
-        if self.last_seen.len() < MAX_SIGHTINGS {
-            let sighting = self.last_seen.entry(device).or_insert((when, address));
-            if when >= sighting.0 {
-                *sighting = (when, address);
-            }
-        }
-    }
-
-    /// `action` and `target` are a policy's action and a topic, `sensor` and a topic, or `connect` and a cause.
-    pub fn refused(
-        &mut self,
-        who: DeviceHint,
-        action: &'static str,
-        target: &str,
-        detail: &str,
-        now: Timestamp,
-    ) {
-        if self.denials.len() >= MAX_SUSPECTS && !self.denials.contains_key(&who) {
-            return;
-        }
-        let denials = self.denials.entry(who).or_default();
-        let place = |target: &str| {
-            denials.iter().position(|denial| denial.action == action && denial.target == target)
-        };
-        let target =
-            if place(target).is_none() && denials.len() >= MAX_TARGETS { OTHER_TARGETS } else { target };
-        match place(target).and_then(|place| denials.get_mut(place)) {
-            Some(denial) => (denial.last, denial.count) = (now, denial.count + 1),
-            None => denials.push(Denial {
-                action,
-                target: target.into(),
-                detail: detail.into(),
-                first: now,
-                last: now,
-                count: 1,
-            }),
-        }
-    }
-
     pub fn is_empty(&self) -> bool {
         self.last_seen.is_empty() && self.denials.is_empty()
+    }
+
+    /// A device can have several sessions, so the latest `time` wins and not the latest call.
+    pub fn record_seen(&mut self, device: DeviceId, address: SocketAddr, time: Timestamp) {
+        if self.last_seen.len() >= MAX_SEEN_DEVICES {
+            return;
+        }
+        let (latest_time, latest_address) = self.last_seen.entry(device).or_insert((time, address));
+        if time >= *latest_time {
+            *latest_time = time;
+            *latest_address = address;
+        }
+    }
+
+    pub fn record_denial(&mut self, device: DeviceHint, denial: Denial<'_>, now: Timestamp) {
+        if self.denials.len() >= MAX_DENIED_DEVICES && !self.denials.contains_key(&device) {
+            return;
+        }
+        let Denial { action, mut target, detail } = denial;
+        let counted = self.denials.entry(device).or_default();
+        let is_known = counted.iter().any(|known| known.action == action && known.target == target);
+        if !is_known && counted.len() >= MAX_TARGETS {
+            target = OTHER_TARGETS;
+        }
+        if let Some(known) = counted.iter_mut().find(|known| known.action == action && known.target == target)
+        {
+            known.last = now;
+            known.count += 1;
+        } else {
+            let (target, detail) = (target.to_owned(), detail.to_owned());
+            counted.push(CountedDenial { action, target, detail, first: now, last: now, count: 1 });
+        }
     }
 }

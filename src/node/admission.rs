@@ -1,170 +1,274 @@
-//! Carries handshakes between the acceptor, the workers and the store, and makes room for new sessions.
+//! Turns peers that have proved a credential into sessions, within the limits on sessions.
+//!
+//! A DTLS handshake moves between the acceptor, the worker threads and the store until it is established. The task of
+//! an external session has done its own TLS handshake, so only the lookup of its certificate is left.
 
-use std::{net::SocketAddr, sync::Arc};
+use std::{collections::HashMap, net::SocketAddr, sync::Arc, time::Instant};
 
-use super::{CredentialLookup, LookupPurpose, counters::EndCause, engine::Node, table::Connection};
+use super::{
+    control::{CredentialLookup, LookupPurpose},
+    counters::EndCause,
+    grants::SessionGrants,
+    manager::{SessionManager, Termination},
+    monitor::FailedHandshake,
+    outbox::ExternalEvent,
+    session::{DtlsState, ExternalState, Session, SessionTransport},
+};
 use crate::{
     coap::Endpoint,
-    dtls::{AcceptorEvent, Established, HandshakeJobResult},
+    dtls::{
+        Acceptor, AcceptorEvent, CID_LEN, Dropped, Established, HandshakeJobResult, HandshakeLimits, Record,
+        ServerContext,
+    },
     model::{
-        identity::{Admission, AuthCause, AuthError, Credential, Principal, SessionId},
+        identity::{Admission, AuthCause, AuthError, Credential, Principal, SessionId, VerifiedCertificate},
         limits::effective_limit,
         route::Route,
     },
     policy::Access,
-    util::{text::printable, time::Now},
+    util::time::Now,
 };
 
-/// How many of a device's sessions are searched for one that it has left behind at the same address.
-const REBOOT_SEARCH: usize = 64;
+/// How many of a device's sessions are searched for one that it left at the same address when it rebooted.
+const MAX_SESSIONS_SEARCHED: usize = 64;
+/// The most external sessions of one tenant, and of one device. One more is refused.
+const MAX_EXTERNAL_FOR_TENANT: usize = 512;
+const MAX_EXTERNAL_FOR_DEVICE: usize = 128;
+/// The memory that the requests of one device's external sessions may hold. The largest Kafka frame fits.
+const EXTERNAL_DEVICE_BUDGET: usize = 17 << 20;
+/// The id of a DTLS session is its Connection ID. External sessions are numbered from here, so that no id is in use twice.
+const FIRST_EXTERNAL_ID: u64 = 1 << (8 * CID_LEN);
 
-impl Node {
-    pub fn job_done(&mut self, result: HandshakeJobResult, now: Now) {
-        self.handshake_steps -= 1;
-        self.acceptor.job_done(result, now, &mut self.out);
-        self.follow_acceptor(now);
+/// The handshakes that are under way. Each ends as a session in the [`SessionManager`], or as a logged failure.
+pub struct Admissions {
+    pub acceptor: Acceptor,
+    /// The number of jobs and lookups of DTLS handshakes that have no answer yet.
+    pub pending_steps: usize,
+    /// The external peers whose certificates are being looked up. Their listener limits how many there are.
+    pending_external: HashMap<SessionId, SocketAddr>,
+    next_external_id: u64,
+}
+
+impl Admissions {
+    pub fn new(context: ServerContext, limits: HandshakeLimits, now: Instant) -> Self {
+        Self {
+            acceptor: Acceptor::new(context, limits, now),
+            pending_steps: 0,
+            pending_external: HashMap::new(),
+            next_external_id: FIRST_EXTERNAL_ID,
+        }
     }
 
-    pub(super) fn handshake_answered(
+    /// Takes a DTLS record that belongs to no established session.
+    pub fn receive_record(
         &mut self,
-        id: SessionId,
+        sessions: &mut SessionManager,
+        route: Route,
+        record: &Record<'_>,
+        now: Now,
+    ) -> Result<(), Dropped> {
+        let is_id_taken = |id| sessions.table.get(id).is_some();
+        let result = self.acceptor.receive(route, record, is_id_taken, now, &mut sessions.outbox.datagrams);
+        self.handle_acceptor_events(sessions, now);
+        result
+    }
+
+    pub fn job_done(&mut self, sessions: &mut SessionManager, result: HandshakeJobResult, now: Now) {
+        self.pending_steps -= 1;
+        self.acceptor.job_done(result, now, &mut sessions.outbox.datagrams);
+        self.handle_acceptor_events(sessions, now);
+    }
+
+    pub fn on_timeout(&mut self, sessions: &mut SessionManager, now: Now) {
+        self.acceptor.on_timeout(now.instant, &mut sessions.outbox.datagrams);
+        self.handle_acceptor_events(sessions, now);
+    }
+
+    /// Has the certificate of an external peer looked up. Returns the id that its session will have.
+    pub fn begin_external(
+        &mut self,
+        sessions: &mut SessionManager,
+        peer: SocketAddr,
+        certificate: VerifiedCertificate,
+    ) -> SessionId {
+        let id = SessionId(self.next_external_id);
+        self.next_external_id += 1;
+        self.pending_external.insert(id, peer);
+        let credential = Arc::new(Credential::Certificate(certificate));
+        sessions.outbox.lookups.push(CredentialLookup {
+            session: id,
+            credential,
+            purpose: LookupPurpose::Proven,
+        });
+        id
+    }
+
+    /// Continues the handshake that has waited for this lookup.
+    pub fn lookup_answered(
+        &mut self,
+        sessions: &mut SessionManager,
+        lookup: CredentialLookup,
         answer: Result<Admission, AuthError>,
         now: Now,
     ) {
-        self.handshake_steps -= 1;
-        self.acceptor.answer(id, answer, now, &mut self.out);
-        self.follow_acceptor(now);
+        let CredentialLookup { session: id, credential, .. } = lookup;
+        let Some(peer) = self.pending_external.remove(&id) else {
+            self.pending_steps -= 1;
+            self.acceptor.answer(id, answer, now, &mut sessions.outbox.datagrams);
+            return self.handle_acceptor_events(sessions, now);
+        };
+        match answer.and_then(|admission| grants_for(sessions, admission.principal)) {
+            Ok(grants) => {
+                sessions.monitor.activity.record_seen(grants.access.principal().device, peer, now.wall);
+                sessions.outbox.external_events.push((id, ExternalEvent::Admitted(grants.clone())));
+                let access = grants.access.clone();
+                let transport =
+                    SessionTransport::External(Box::new(ExternalState { grants, partitions: vec![] }));
+                sessions.table.insert(id, Session { access, credential, transport });
+            }
+            Err(error) => {
+                report_failure(sessions, &FailedHandshake { peer, credential: Some(credential), error }, now);
+                sessions.outbox.external_events.push((id, ExternalEvent::Closed));
+            }
+        }
     }
 
-    pub(super) fn follow_acceptor(&mut self, now: Now) {
+    fn handle_acceptor_events(&mut self, sessions: &mut SessionManager, now: Now) {
         while let Some(event) = self.acceptor.poll_event() {
-            // A handshake has one step under way, but that step outlives it if its peer starts over.
-            let is_full = self.handshake_steps >= 2 * self.limits.handshakes.half_open;
-            let overloaded =
-                || AuthCause::Overloaded.because("too many handshakes are waiting for their turn");
+            // A handshake has at most one step under way. But a peer that starts over leaves its step behind, so the
+            // steps need a limit of their own.
+            let is_full = self.pending_steps >= 2 * sessions.limits.handshakes.half_open;
             match event {
-                AcceptorEvent::Run(job) if is_full => self.acceptor.fail(job.id, overloaded(), &mut self.out),
-                AcceptorEvent::Ask { id, .. } if is_full => {
-                    self.acceptor.fail(id, overloaded(), &mut self.out)
-                }
+                AcceptorEvent::Run(job) if is_full => self.fail_as_overloaded(sessions, job.id),
+                AcceptorEvent::Ask { id, .. } if is_full => self.fail_as_overloaded(sessions, id),
                 AcceptorEvent::Run(job) => {
-                    self.handshake_steps += 1;
-                    self.jobs.push(job);
+                    self.pending_steps += 1;
+                    sessions.outbox.handshake_jobs.push(job);
                 }
                 AcceptorEvent::Ask { id, credential, proven } => {
-                    self.handshake_steps += 1;
+                    self.pending_steps += 1;
                     let purpose = if proven { LookupPurpose::Proven } else { LookupPurpose::Claimed };
-                    self.lookups.push(CredentialLookup { session: id, credential, purpose });
+                    sessions.outbox.lookups.push(CredentialLookup { session: id, credential, purpose });
                 }
-                AcceptorEvent::Established { id, new } => self.establish(id, *new, now),
+                AcceptorEvent::Established { id, new } => open_dtls_session(sessions, id, *new, now),
                 AcceptorEvent::Failed { route, credential, refusal } => {
-                    self.failed(route.peer, credential, &refusal, now)
+                    report_failure(
+                        sessions,
+                        &FailedHandshake { peer: route.peer, credential, error: refusal },
+                        now,
+                    );
                 }
             }
         }
     }
 
-    fn establish(&mut self, id: SessionId, new: Established, now: Now) {
-        let Established { session, credential, mut principal, resumed, early_data } = new;
-        let Some(tenant) = self.tenants.get(&principal.tenant) else { return };
-        *if resumed { &mut self.counters.resumed_handshakes } else { &mut self.counters.full_handshakes } +=
-            1;
-        if let Some(suppressed) = self.throttle.admit("established", now.instant) {
-            let (tenant, device, peer, cid) =
-                (&*tenant.name, &*principal.name, session.route().peer, session.has_cid());
-            tracing::info!(tenant, device, %peer, cid, resumed, suppressed, "session established");
+    fn fail_as_overloaded(&mut self, sessions: &mut SessionManager, id: SessionId) {
+        let error = AuthCause::Overloaded.because("too many handshakes are waiting for their turn");
+        self.acceptor.fail(id, error, &mut sessions.outbox.datagrams);
+    }
+}
+
+/// Counts, records and logs a failed handshake of either kind.
+pub fn report_failure(sessions: &mut SessionManager, failed: &FailedHandshake, now: Now) {
+    let tenant = match failed.credential.as_deref() {
+        Some(Credential::Certificate(certificate)) => sessions.tenants.get(&certificate.tenant),
+        _ => None,
+    };
+    sessions.monitor.handshake_failed(failed, tenant.map(|tenant| &*tenant.name), now);
+}
+
+fn open_dtls_session(sessions: &mut SessionManager, id: SessionId, established: Established, now: Now) {
+    let Established { session: dtls, credential, mut principal, resumed, early_data } = established;
+    let Some(tenant) = sessions.tenants.get(&principal.tenant) else { return };
+    let state = DtlsState::new(dtls, Endpoint::default(), now.instant);
+    sessions.monitor.dtls_established(&tenant.name, &principal, &state, resumed, now);
+
+    sessions.table.share_roles(&mut principal);
+    let access = Access::new(principal, tenant.policy.clone());
+    end_replaced_sessions(sessions, access.principal(), state.dtls.route(), now);
+    evict_for(sessions, access.principal(), now);
+    sessions.monitor.device_seen(access.principal(), &state, now);
+    sessions.table.insert(id, Session { access, credential, transport: SessionTransport::Dtls(state) });
+
+    // These messages overtook the end of the handshake.
+    for message in early_data {
+        sessions.receive_message(id, &message, false, now);
+    }
+}
+
+/// Ends the sessions at the address of a new one. Only a peer that has authenticated may cause that, or anyone could
+/// end a session by forging its address.
+fn end_replaced_sessions(sessions: &mut SessionManager, principal: &Principal, route: Route, now: Now) {
+    let of_device =
+        sessions.table.dtls_of_device(principal.tenant, principal.device).take(MAX_SESSIONS_SEARCHED);
+    let mut replaced: Vec<SessionId> =
+        of_device.filter(|(_, state)| state.dtls.route() == route).map(|(id, _)| id).collect();
+    replaced.extend(sessions.table.at_route(route));
+    for id in replaced {
+        sessions.end(
+            id,
+            Termination { cause: EndCause::Replaced, reason: "a new session has its address" },
+            now,
+        );
+    }
+}
+
+/// Makes room for one more DTLS session of `principal`, within the limits of its device, its tenant and the node.
+fn evict_for(sessions: &mut SessionManager, principal: &Principal, now: Now) {
+    let tenant = principal.tenant;
+    let Some(limits) = sessions.tenants.get(&tenant).map(|tenant| tenant.limits) else { return };
+    let evicted = |reason| Termination { cause: EndCause::Evicted, reason };
+
+    // A limit of 0 means that there is none.
+    if let Some(kept) = (limits.max_device_sessions as usize).checked_sub(1) {
+        let of_device = sessions.table.dtls_of_device(tenant, principal.device);
+        let mut by_last_heard: Vec<_> = of_device.map(|(id, state)| (state.last_heard(), id)).collect();
+        by_last_heard.sort_unstable();
+        for (_, id) in by_last_heard.into_iter().rev().skip(kept) {
+            sessions.end(id, evicted("the device has too many sessions, and this was the longest idle"), now);
         }
-        self.sessions.share_roles(&mut principal);
-        let access = Access::new(principal, tenant.policy.clone());
-        self.make_room(access.principal(), session.route(), now);
-        let connection = Connection::new(session, Endpoint::default(), access, credential, now.instant);
-        connection.note(&mut self.activity, now);
-        self.sessions.insert(id, connection);
-        for message in early_data {
-            self.take_message(id, &message, false, now);
-        }
+    }
+    while sessions.table.dtls_count_of(tenant) as u64 >= effective_limit(limits.max_sessions)
+        && let Some(id) = sessions.table.longest_idle(Some(tenant))
+    {
+        sessions.end(id, evicted("the tenant has too many sessions, and this was the longest idle"), now);
+    }
+    while sessions.table.dtls_count() >= sessions.limits.sessions
+        && let Some(id) = sessions.table.longest_idle(None)
+    {
+        sessions.end(id, evicted("the broker has too many sessions, and this was the longest idle"), now);
+    }
+}
+
+/// The first grants of a new external session, if its tenant and its device have room for one more.
+fn grants_for(sessions: &SessionManager, principal: Principal) -> Result<SessionGrants, AuthError> {
+    let too_many = |owner: &str, limit: usize| {
+        AuthCause::Overloaded.because(format!("the {owner} has {limit} Kafka connections already"))
+    };
+    if sessions.table.external_of(principal.tenant, None).len() >= MAX_EXTERNAL_FOR_TENANT {
+        return Err(too_many("tenant", MAX_EXTERNAL_FOR_TENANT));
+    }
+    let of_device = sessions.table.external_of(principal.tenant, Some(principal.device));
+    if of_device.len() >= MAX_EXTERNAL_FOR_DEVICE {
+        return Err(too_many("device", MAX_EXTERNAL_FOR_DEVICE));
     }
 
-    fn make_room(&mut self, principal: &Principal, route: Route, now: Now) {
-        let (tenant, device) = (principal.tenant, principal.device);
-        // Only now that the newcomer has authenticated may it end what was at its address.
-        let same_address = self
-            .sessions
-            .of_device(tenant, device)
-            .take(REBOOT_SEARCH)
-            .filter(|(_, c)| c.dtls.route() == route);
-        for id in same_address.map(|(id, _)| id).chain(self.sessions.at(route)).collect::<Vec<_>>() {
-            self.end(id, EndCause::Replaced, "", now);
-        }
-        let Some(limits) = self.tenants.get(&tenant).map(|tenant| tenant.limits) else { return };
-        if let Some(kept) = (limits.max_device_sessions as usize).checked_sub(1) {
-            let mut own: Vec<_> =
-                self.sessions.of_device(tenant, device).map(|(id, c)| (c.heard(), id)).collect();
-            own.sort_unstable();
-            for (_, id) in own.into_iter().rev().skip(kept) {
-                self.end(
-                    id,
-                    EndCause::Evicted,
-                    "the device has too many sessions, and this was the longest idle",
-                    now,
-                );
-            }
-        }
-        while self.sessions.count_of(tenant) as u64 >= effective_limit(limits.max_sessions)
-            && let Some(id) = self.sessions.longest_idle(Some(tenant))
-        {
-            self.end(
-                id,
-                EndCause::Evicted,
-                "the tenant has too many sessions, and this was the longest idle",
-                now,
-            );
-        }
-        while self.sessions.len() >= self.limits.sessions
-            && let Some(id) = self.sessions.longest_idle(None)
-        {
-            self.end(
-                id,
-                EndCause::Evicted,
-                "the broker has too many sessions, and this was the longest idle",
-                now,
-            );
-        }
-    }
+    let suspended = || AuthCause::Suspended.because("the tenant is suspended");
+    let tenant =
+        sessions.tenants.get(&principal.tenant).filter(|tenant| !tenant.suspended).ok_or_else(suspended)?;
+    let (_, uploads) = sessions.broker.transfer_limits(tenant.id).map_err(|_| suspended())?;
+    let outgoing = sessions.broker.outgoing(tenant.id).map_err(|_| suspended())?.clone();
 
-    pub(super) fn failed(
-        &mut self,
-        peer: SocketAddr,
-        credential: Option<Arc<Credential>>,
-        refusal: &AuthError,
-        now: Now,
-    ) {
-        *self.counters.failed_handshakes.entry(refusal.cause).or_default() += 1;
-        if let Some(who) =
-            credential.as_deref().map(Credential::hint).or_else(|| refusal.hint.as_deref().cloned())
-        {
-            self.activity.refused(
-                who,
-                "connect",
-                refusal.cause.label(),
-                &format!("from {peer}: {}", printable(&refusal.detail)),
-                now.wall,
-            );
-        }
-        let Some(suppressed) = self.throttle.admit(refusal.cause.label(), now.instant) else { return };
-        let (mut tenant, mut device, mut psk_identity) = (None, None, None);
-        match credential.as_deref() {
-            Some(Credential::Certificate(certificate)) => {
-                tenant = self.tenants.get(&certificate.tenant).map(|tenant| &*tenant.name);
-                device = certificate.name.as_deref().ok();
-            }
-            // An unknown identity is left out: it may be a key that was put in the wrong field.
-            Some(Credential::Psk(identity)) if refusal.cause != AuthCause::UnknownPskIdentity => {
-                psk_identity = str::from_utf8(identity).ok();
-            }
-            _ => {}
-        }
-        let cause = refusal.cause.label();
-        tracing::warn!(%peer, cause, tenant, device, psk_identity, suppressed, "handshake failed: {}", printable(&refusal.detail));
-    }
+    // A device's connections share one budget. They also share one `Access` while its contents would be equal.
+    let sibling =
+        of_device.last().and_then(|id| sessions.table.get(*id)?.external()).map(|state| &state.grants);
+    let incoming = match sibling {
+        Some(grants) => grants.incoming.clone(),
+        None => uploads.share(EXTERNAL_DEVICE_BUDGET),
+    };
+    let access = match sibling.map(|grants| &grants.access) {
+        Some(access) if access.is_under(&tenant.policy) && *access.principal() == principal => access.clone(),
+        _ => Access::new(principal, tenant.policy.clone()),
+    };
+    Ok(SessionGrants { access, limits: tenant.limits, streams: tenant.streams.clone(), incoming, outgoing })
 }

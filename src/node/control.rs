@@ -1,4 +1,7 @@
-//! What the node learns of tenants and credentials, and what it asks about them.
+//! What the node and the store's change feed tell each other about tenants and credentials.
+//!
+//! The node sends [`CredentialLookup`]s. The change feed sends [`ControlUpdate`]s, which include the answers to the
+//! lookups. Changes and answers share one ordered queue, so no answer is older than a change that came before it.
 
 use std::sync::Arc;
 
@@ -12,18 +15,23 @@ use crate::{
     policy::Policy,
 };
 
+/// A change that an operator has made, or the answer to a lookup.
 pub enum ControlUpdate {
+    /// The tenant is new, or its state has changed.
     Tenant(TenantState),
     TenantRemoved(TenantId),
+    /// These are the trust anchors of all tenants from now on.
     Anchors(Arc<Anchors>),
-    /// Any of the tenant's credentials may have lost its standing.
+    /// The tenant's CAs or revocation lists have changed, so any of its credentials may have become invalid.
     Trust(TenantId),
+    /// The device's roles or credentials have changed.
     Device(TenantId, DeviceId),
-    /// An operator has changed the tenant's topics.
+    /// An operator has changed the tenant's topics, so the cached copies are stale.
     Topics(TenantId),
     Answer(CredentialLookup, Result<Admission, AuthError>),
 }
 
+/// All that the node keeps in memory about a tenant.
 #[derive(Clone)]
 pub struct TenantState {
     pub id: TenantId,
@@ -34,17 +42,20 @@ pub struct TenantState {
     pub streams: Arc<Streams>,
 }
 
+/// Asks the store which device a credential belongs to, and whether the credential is valid.
 pub struct CredentialLookup {
     pub session: SessionId,
     pub credential: Arc<Credential>,
     pub purpose: LookupPurpose,
 }
 
+/// The point in a session's life at which its credential is looked up.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum LookupPurpose {
-    /// The peer has only named the credential, so nothing is enrolled or recorded.
+    /// The peer has only named the credential, so the store enrols and records nothing.
     Claimed,
+    /// The peer has proved that it holds the credential.
     Proven,
-    /// For a live session. It waits for the database instead of failing.
+    /// The session is established. While the database is down, this lookup waits instead of failing.
     Recheck,
 }

@@ -1,9 +1,10 @@
-//! What the broker counts. Every datagram and every session ends in one of these outcomes.
+//! What a node has counted since its start. `server` turns the counters into metrics.
 
 use std::collections::BTreeMap;
 
 use crate::{coap::Code, dtls::Dropped, model::identity::AuthCause};
 
+/// Every DTLS record is either handled or counted in `dropped`, and every DTLS session ends in `ended`.
 #[derive(Clone, Debug, Default)]
 pub struct Counters {
     pub datagrams_received: u64,
@@ -18,17 +19,26 @@ pub struct Counters {
     pub forwarded_records: u64,
     pub ended: BTreeMap<EndCause, u64>,
     pub malformed_messages: u64,
+    /// The empty ACKs that were received. The server uses this counter to notice the end of a fan-out.
     pub acknowledgements: u64,
     pub requests: u64,
     pub denials: u64,
-    /// Notifications and repeats included.
+    /// The responses that were sent, by code. Notifications and retransmissions count too.
     pub responses: BTreeMap<Code, u64>,
 }
 
 impl Counters {
-    pub fn sent(&mut self, message: &[u8]) {
+    pub fn count_sent_message(&mut self, message: &[u8]) {
+        // The second byte of a CoAP message is its code.
         if let Some(code) = message.get(1).map(|code| Code(*code)).filter(|code| code.is_response()) {
             *self.responses.entry(code).or_default() += 1;
+        }
+    }
+
+    pub fn count_received_message(&mut self, message: &[u8]) {
+        // An empty ACK has version 1, type 2 and no token in its first byte, then code 0.00 and a message id.
+        if matches!(message, [0x60, 0, _, _]) {
+            self.acknowledgements += 1;
         }
     }
 }
@@ -37,14 +47,16 @@ impl Counters {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum EndCause {
     ClosedByPeer,
-    /// A new session has authenticated at its address.
+    /// A new session has authenticated at the same address.
     Replaced,
     Idle,
+    /// The session had to make room for a new one.
     Evicted,
+    /// The credential has expired.
     Expired,
-    /// Its device, credential or tenant has lost its standing.
+    /// The device or its credential was revoked or removed, or the tenant was suspended or removed.
     Refused,
-    WornOut,
+    RecordNumbersExhausted,
 }
 
 impl EndCause {
@@ -55,9 +67,10 @@ impl EndCause {
         Self::Evicted,
         Self::Expired,
         Self::Refused,
-        Self::WornOut,
+        Self::RecordNumbersExhausted,
     ];
 
+    /// The value of the label `cause` in the metrics and the log.
     pub fn label(self) -> &'static str {
         match self {
             Self::ClosedByPeer => "closed_by_peer",
@@ -66,7 +79,7 @@ impl EndCause {
             Self::Evicted => "evicted",
             Self::Expired => "expired",
             Self::Refused => "refused",
-            Self::WornOut => "worn_out",
+            Self::RecordNumbersExhausted => "worn_out",
         }
     }
 }

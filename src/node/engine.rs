@@ -1,365 +1,257 @@
-//! The whole broker without its I/O: datagrams, store results and the time in; datagrams and jobs out.
+//! The node's entry points. Each hands its input to the part that is responsible for it.
 
-use std::{
-    collections::BTreeMap,
-    net::SocketAddr,
-    time::{Duration, Instant},
-};
-
-use foldhash::{HashMap, HashMapExt};
+use std::{sync::Arc, time::Instant};
 
 use super::{
-    ActivityBuffer, CredentialLookup, TenantState,
-    counters::{Counters, EndCause},
-    external::ExternalSessions,
-    forwarding::Forwards,
-    sweep::SessionSweep,
-    table::{Connection, Sessions},
-    throttle::Throttle,
+    activity::ActivityBuffer,
+    admission::Admissions,
+    control::{ControlUpdate, LookupPurpose, TenantState},
+    counters::Counters,
+    external::ExternalApi,
+    forwarding::{ForwardedRecord, Forwarder},
+    limits::{NodeLimits, WORK_PER_TURN},
+    manager::{SessionManager, Termination},
+    outbox::Outbox,
+    restart::{self, SavedChunk},
+    session::Session,
+    snapshot::Snapshot,
+    sweep::{SweepKind, Sweeps},
 };
 use crate::{
-    api::{self, FeedSubscriptions, SessionContext},
-    coap::{self, Incoming},
-    dtls::{self, Acceptor, CID_LEN, Dropped, HandshakeLimits, Outbound, Received, Record, ServerContext},
+    api,
+    dtls::{self, CID_LEN, Dropped, HandshakeJobResult, Received, Record, ServerContext},
     model::{
-        identity::{DeviceHint, Principal, SessionId, TenantId},
-        path::TopicPath,
+        identity::{Admission, AuthError, DeviceId, NodeId, Secret, SessionId, TenantId},
         route::Route,
     },
-    policy::{Access, Denied},
     util::time::Now,
 };
 
-/// How many answers, notifications or timers one turn deals with before the sockets are read again. It keeps
-/// the acknowledgements of a large fan-out from overflowing them.
-pub const TURN: usize = 64;
-
-#[derive(Clone, Copy, Debug)]
-pub struct NodeLimits {
-    /// How long a session lasts without a word from its peer.
-    pub idle: Duration,
-    pub sessions: usize,
-    pub cache_bytes: usize,
-    pub handshakes: HandshakeLimits,
-}
-
-impl Default for NodeLimits {
-    fn default() -> Self {
-        Self {
-            idle: Duration::from_secs(48 * 3600),
-            sessions: 2_000_000,
-            cache_bytes: 256 << 20,
-            handshakes: HandshakeLimits::default(),
-        }
-    }
-}
-
+/// One broker process without its I/O. One thread calls it in a loop, and each pass is called a turn:
+///
+/// 1. Pass in what has arrived, with [`Self::update`], [`Self::handshake_job_done`] and [`Self::receive`]. The store's
+///    reports go to [`Self::broker`].
+/// 2. Call [`Self::work`].
+/// 3. Carry out what is in [`Self::outbox`], and take the store's jobs and queries from [`Self::broker`].
+/// 4. Wait for more input, but no longer than until [`Self::deadline`].
 pub struct Node {
-    pub acceptor: Acceptor,
-    pub broker: api::Broker,
-    /// What the caller has to send, run and look up.
-    pub out: Outbound,
-    pub jobs: Vec<dtls::HandshakeJob>,
-    pub lookups: Vec<CredentialLookup>,
-    pub counters: Counters,
-    pub activity: ActivityBuffer,
-    /// It is stopping, and takes no new request or handshake. Peers repeat theirs after the restart.
-    pub draining: bool,
-    pub(super) limits: NodeLimits,
-    pub sessions: Sessions,
-    /// Beside the sessions, since few have any.
-    pub(super) feeds: HashMap<SessionId, FeedSubscriptions>,
-    pub guests: ExternalSessions,
-    pub forwards: Forwards,
-    pub(super) tenants: HashMap<TenantId, TenantState>,
-    pub(super) reviews: BTreeMap<TenantId, SessionSweep>,
-    /// How many jobs and lookups of handshakes, and how many rechecks, have no answer yet.
-    pub(super) handshake_steps: usize,
-    pub(super) rechecks: usize,
-    pub(super) throttle: Throttle,
+    pub(super) sessions: SessionManager,
+    pub(super) admissions: Admissions,
+    sweeps: Sweeps,
+    forwarder: Option<Forwarder>,
+    /// Each record is decrypted into this buffer.
     plaintext: Vec<u8>,
-    denials: Vec<Denied>,
-    unpublished: Vec<(TopicPath, String)>,
-}
-
-/// A session's DTLS side, as CoAP sees it.
-pub struct Wire<'a> {
-    dtls: &'a mut dtls::Session,
-    out: &'a mut Outbound,
-    counters: &'a mut Counters,
-}
-
-impl coap::SecureChannel for Wire<'_> {
-    fn send(&mut self, message: &[u8]) {
-        self.counters.sent(message);
-        self.dtls.send(message, self.out);
-    }
-
-    fn max_message(&self) -> usize {
-        self.dtls.max_plaintext()
-    }
-
-    fn permits(&self, size: usize) -> bool {
-        self.dtls.allowance().is_none_or(|allowance| size <= allowance)
-    }
-
-    fn confirm_address(&mut self) {
-        self.dtls.trust_route();
-    }
-
-    fn peer(&self) -> SocketAddr {
-        self.dtls.route().peer
-    }
-
-    fn local(&self) -> SocketAddr {
-        self.dtls.route().local
-    }
 }
 
 impl Node {
     pub fn new(context: ServerContext, limits: NodeLimits, now: Instant) -> Self {
         Self {
-            acceptor: Acceptor::new(context, limits.handshakes, now),
-            broker: api::Broker::new(limits.cache_bytes, now),
-            out: Outbound::default(),
-            jobs: vec![],
-            lookups: vec![],
-            counters: Counters::default(),
-            activity: ActivityBuffer::default(),
-            draining: false,
-            limits,
-            sessions: Sessions::default(),
-            feeds: HashMap::new(),
-            guests: ExternalSessions::default(),
-            forwards: Forwards::default(),
-            tenants: HashMap::new(),
-            reviews: BTreeMap::new(),
-            handshake_steps: 0,
-            rechecks: 0,
-            throttle: Throttle::default(),
-            plaintext: vec![],
-            denials: vec![],
-            unpublished: vec![],
+            sessions: SessionManager::new(limits, now),
+            admissions: Admissions::new(context, limits.handshakes, now),
+            sweeps: Sweeps::default(),
+            forwarder: None,
+            plaintext: Vec::new(),
         }
     }
 
-    pub fn receive(&mut self, route: Route, datagram: &[u8], now: Now) {
-        self.counters.datagrams_received += 1;
-        self.take_datagram(route, datagram, now);
+    /// Makes this the node `id` of a cluster. The call has to come before the first session.
+    pub fn join_cluster(&mut self, id: NodeId) {
+        self.admissions.acceptor.node = id;
+        self.forwarder = Some(Forwarder::new(id));
+        self.sessions.broker.join_cluster();
     }
 
-    pub(super) fn take_datagram(&mut self, route: Route, datagram: &[u8], now: Now) {
-        for record in dtls::records(datagram, CID_LEN) {
-            if let Err(dropped) = record.and_then(|record| self.take_record(route, &record, now)) {
-                *self.counters.dropped.entry(dropped).or_default() += 1;
+    /// Takes a datagram from one of the node's sockets.
+    pub fn receive(&mut self, route: Route, datagram: &[u8], now: Now) {
+        self.sessions.monitor.counters.datagrams_received += 1;
+        self.receive_records(route, datagram, now);
+    }
+
+    /// Takes the records of a datagram, or a record that another node has forwarded.
+    pub fn receive_records(&mut self, route: Route, records: &[u8], now: Now) {
+        for record in dtls::records(records, CID_LEN) {
+            if let Err(reason) = record.and_then(|record| self.receive_record(route, &record, now)) {
+                *self.sessions.monitor.counters.dropped.entry(reason).or_default() += 1;
             }
         }
     }
 
-    /// A record that its session cannot open may belong to a new handshake from the same address.
-    fn take_record(&mut self, route: Route, record: &Record<'_>, now: Now) -> Result<(), Dropped> {
-        let mut refused = None;
-        if let Some(id) = self.sessions.claimed_by(route, record)
-            && let Some(connection) = self.sessions.get_mut(id)
+    /// Offers a record to its session, then to another node, and then to the handshakes.
+    fn receive_record(&mut self, route: Route, record: &Record<'_>, now: Now) -> Result<(), Dropped> {
+        let mut rejected_by_session = None;
+        if let Some(id) = self.sessions.table.claimed_by(route, record)
+            && let Some(state) = self.sessions.table.get_mut(id).and_then(Session::dtls_mut)
         {
-            match connection.dtls.receive(route, record, &mut self.plaintext, &mut self.out) {
+            match state.dtls.receive(route, record, &mut self.plaintext, &mut self.sessions.outbox.datagrams)
+            {
                 Ok(received) => {
-                    self.take_authentic(id, received, now);
+                    self.handle_authentic_record(id, received, now);
                     return Ok(());
                 }
-                Err(dropped) => refused = Some(dropped),
+                // The record may still belong to a new handshake from the same address.
+                Err(reason) => rejected_by_session = Some(reason),
             }
         }
-        if let Some(owner) = self.owner_of(route, record).filter(|_| refused.is_none()) {
-            return self.forward(owner, route, record, now);
+        if rejected_by_session.is_none()
+            && let Some(forwarder) = &mut self.forwarder
+            && let Some(owner) = forwarder.destination(route, record)
+        {
+            forwarder.forward(owner, route, record, now.instant)?;
+            self.sessions.monitor.counters.forwarded_records += 1;
+            return Ok(());
         }
-        if self.draining || route.via.is_some() {
-            return Err(refused.unwrap_or(Dropped::UnknownSession));
+        if self.sessions.draining || route.via.is_some() {
+            return Err(rejected_by_session.unwrap_or(Dropped::UnknownSession));
         }
-        let outcome =
-            self.acceptor.receive(route, record, |id| self.sessions.get(id).is_some(), now, &mut self.out);
-        self.follow_acceptor(now);
-        outcome.map_err(|dropped| refused.unwrap_or(dropped))
+        let result = self.admissions.receive_record(&mut self.sessions, route, record, now);
+        result.map_err(|reason| rejected_by_session.unwrap_or(reason))
     }
 
-    fn take_authentic(&mut self, id: SessionId, received: Received, now: Now) {
+    fn handle_authentic_record(&mut self, id: SessionId, received: Received, now: Now) {
         match received {
             Received::Data { moved } => {
-                self.counters.address_changes += u64::from(moved);
-                let plaintext = std::mem::take(&mut self.plaintext);
-                self.take_message(id, &plaintext, moved, now);
-                self.plaintext = plaintext;
+                self.sessions.monitor.counters.address_changes += u64::from(moved);
+                self.sessions.receive_message(id, &self.plaintext, moved, now);
             }
-            Received::Closed => self.end(id, EndCause::ClosedByPeer, "", now),
+            Received::Closed => self.sessions.end(id, Termination::CLOSED_BY_PEER, now),
             Received::Handled => {}
         }
     }
 
-    pub(super) fn take_message(&mut self, id: SessionId, message: &[u8], moved: bool, now: Now) {
-        if self.sessions.hear(id, now.instant) || moved {
-            self.sessions.get(id).into_iter().for_each(|connection| connection.note(&mut self.activity, now));
-        }
-        self.counters.acknowledgements += u64::from(matches!(message, [0x60, 0, _, _]));
-        let draining = self.draining;
-        self.visit(id, now, |door| {
-            if moved {
-                door.endpoint.peer_moved(now);
+    /// Takes the result of a job from [`Outbox::handshake_jobs`].
+    pub fn handshake_job_done(&mut self, result: HandshakeJobResult, now: Now) {
+        self.admissions.job_done(&mut self.sessions, result, now);
+    }
+
+    /// Takes an operator's change, or the answer to one of [`Outbox::lookups`].
+    pub fn update(&mut self, update: ControlUpdate, now: Now) {
+        match update {
+            ControlUpdate::Tenant(tenant) => self.set_tenant(tenant, now),
+            ControlUpdate::TenantRemoved(tenant) => {
+                self.sessions.tenants.remove(&tenant);
+                self.sessions.broker.remove_tenant(tenant);
+                self.refresh_external_sessions(tenant, now);
+                self.sweeps.start(tenant, SweepKind::Refresh);
             }
-            match door.endpoint.receive(message, now, door.link) {
-                Incoming::Request(request) if !draining => {
-                    door.link.counters.requests += 1;
-                    door.serve(request);
+            ControlUpdate::Anchors(anchors) => self.admissions.acceptor.set_anchors(anchors),
+            ControlUpdate::Trust(tenant) => {
+                for id in self.sessions.table.external_of(tenant, None) {
+                    self.sessions.recheck(id);
                 }
-                Incoming::Notification(answer) if !draining => door.take_notification(answer),
-                Incoming::Cancelled { token, resource } => door.unsubscribe(token, &resource),
-                Incoming::Malformed => door.link.counters.malformed_messages += 1,
-                Incoming::Request(_) | Incoming::Notification(_) | Incoming::Handled => {}
+                self.sweeps.start(tenant, SweepKind::Recheck);
             }
-        });
+            ControlUpdate::Device(tenant, device) => self.recheck_device(tenant, device),
+            ControlUpdate::Topics(tenant) => self.sessions.broker.invalidate_tenant(tenant),
+            ControlUpdate::Answer(lookup, answer) if lookup.purpose == LookupPurpose::Recheck => {
+                self.sessions.recheck_answered(lookup.session, answer, now);
+            }
+            ControlUpdate::Answer(lookup, answer) => {
+                self.admissions.lookup_answered(&mut self.sessions, lookup, answer, now);
+            }
+        }
     }
 
-    /// The only way to a session. It is ended if it has lost its standing, and else brought under the current
-    /// policy before `act` runs, so no change has to wait for a sweep.
-    pub(super) fn visit(
-        &mut self,
-        id: SessionId,
-        now: Now,
-        act: impl FnOnce(&mut SessionContext<'_, Wire<'_>>),
-    ) {
-        let Some(connection) = self.sessions.get_mut(id) else { return };
-        let (valid_until, idle_until) =
-            (connection.access.principal().valid_until, connection.heard() + self.limits.idle);
-        let tenant = match self.tenants.get(&connection.tenant()).filter(|tenant| !tenant.suspended) {
-            None => return self.end(id, EndCause::Refused, "the tenant is suspended or removed", now),
-            Some(_) if now.wall >= valid_until => {
-                return self.end(id, EndCause::Expired, "the credential has expired", now);
-            }
-            Some(_) if now.instant >= idle_until => {
-                return self.end(id, EndCause::Idle, "the session was idle for too long", now);
-            }
-            Some(tenant) => tenant,
-        };
-        let outdated = !connection.access.is_under(&tenant.policy);
-        if outdated {
-            connection.access = Access::new(connection.access.principal().clone(), tenant.policy.clone());
+    fn set_tenant(&mut self, tenant: TenantState, now: Now) {
+        let id = tenant.id;
+        self.sessions.broker.set_tenant(id, tenant.limits, tenant.streams.clone());
+        let earlier = self.sessions.tenants.get(&id);
+        if earlier.is_some_and(|earlier| tenant.suspended || !Arc::ptr_eq(&earlier.policy, &tenant.policy)) {
+            self.sweeps.start(id, SweepKind::Refresh);
         }
-        let Connection { dtls, endpoint, agent, access, .. } = connection;
-        let link = &mut Wire { dtls, out: &mut self.out, counters: &mut self.counters };
-        let mut feeds = if self.feeds.is_empty() { None } else { self.feeds.remove(&id) }.unwrap_or_default();
-        let mut door = SessionContext {
-            broker: &mut self.broker,
-            endpoint,
-            agent,
-            feeds: &mut feeds,
-            link,
-            access,
-            session: id,
-            now,
-            denials: &mut self.denials,
-            unpublished: &mut self.unpublished,
-        };
-        if outdated {
-            door.apply_rights();
-        }
-        act(&mut door);
-        door.endpoint.on_timeout(now, door.link);
-        door.flush();
-        let own = [endpoint.deadline(), agent.as_ref().and_then(|agent| agent.deadline()), feeds.deadline()];
-        if !feeds.is_empty() {
-            self.feeds.insert(id, feeds);
-        }
-        for denied in self.denials.drain(..) {
-            let ledger = (&mut self.counters, &mut self.activity, &mut self.throttle);
-            note_denial(ledger, (&tenant.name, access.principal()), &denied, now);
-        }
-        for (topic, why) in self.unpublished.drain(..) {
-            let who = DeviceHint { device: Some(access.principal().device), ..DeviceHint::default() };
-            self.activity.refused(who, "sensor", topic.as_str(), &why, now.wall);
-        }
-        if dtls.is_worn_out() {
-            return self.end(id, EndCause::WornOut, "the session has used up its record numbers", now);
-        }
-        let deadline = idle_until.min(now.instant_of(valid_until));
-        let deadline = own.into_iter().flatten().fold(deadline, Instant::min);
-        self.sessions.arm(id, deadline, now.instant);
+        self.sessions.tenants.insert(id, tenant);
+        self.refresh_external_sessions(id, now);
     }
 
-    /// Ends a session, and tells its peer unless that has left already.
-    pub(super) fn end(&mut self, id: SessionId, ending: EndCause, why: &str, now: Now) {
-        let Some(connection) = self.sessions.remove(id) else { return };
-        *self.counters.ended.entry(ending).or_default() += 1;
-        connection.note(&mut self.activity, now);
-        let Connection { mut dtls, endpoint, access, .. } = *connection;
-        let principal = access.principal();
-        api::release(&mut self.broker, principal.tenant, id, &endpoint);
-        self.feeds
-            .remove(&id)
-            .into_iter()
-            .for_each(|own| own.release(&mut self.broker, principal.tenant, id));
-        match ending {
-            EndCause::Replaced => return,
-            EndCause::ClosedByPeer => return dtls.close(&mut self.out),
-            _ => {}
+    /// External sessions check requests against a copy of their grants, so they cannot wait for a sweep. A tenant has
+    /// few of them.
+    fn refresh_external_sessions(&mut self, tenant: TenantId, now: Now) {
+        for id in self.sessions.table.external_of(tenant, None) {
+            self.sessions.refresh(id, now);
         }
-        if let Some(suppressed) = self.throttle.admit(ending.label(), now.instant) {
-            let tenant = self.tenants.get(&principal.tenant).map(|tenant| &*tenant.name);
-            tracing::info!(
-                tenant,
-                device = &*principal.name,
-                cause = ending.label(),
-                suppressed,
-                "session ended: {why}"
-            );
-        }
-        let farewell = api::farewell(matches!(ending, EndCause::Refused | EndCause::Expired), why);
-        endpoint.close(
-            &farewell,
-            &mut Wire { dtls: &mut dtls, out: &mut self.out, counters: &mut self.counters },
-        );
-        dtls.close(&mut self.out);
     }
 
-    /// Does one turn's share of what is due.
+    fn recheck_device(&mut self, tenant: TenantId, device: DeviceId) {
+        let table = &self.sessions.table;
+        let mut ids: Vec<SessionId> = table.dtls_of_device(tenant, device).map(|(id, _)| id).collect();
+        ids.extend(table.external_of(tenant, Some(device)));
+        for id in ids {
+            self.sessions.recheck(id);
+        }
+    }
+
+    /// Does one turn's share of what is due: the broker's events, the sessions' timers, sweeps and timeouts.
     pub fn work(&mut self, now: Now) {
-        for _ in 0..TURN {
-            let Some(event) = self.broker.poll_event(now) else { break };
-            match api::addressee(&event) {
-                id if ExternalSessions::owns(id) => self.guests.handle(id, event),
-                id => self.visit(id, now, |door| door.handle(event)),
+        for _ in 0..WORK_PER_TURN {
+            let Some(event) = self.sessions.broker.poll_event(now) else { break };
+            self.sessions.deliver(event, now);
+        }
+        for _ in 0..WORK_PER_TURN {
+            match self.sessions.table.next_timer() {
+                Some((due, id)) if due <= now.instant => self.sessions.refresh(id, now),
+                _ => break,
             }
         }
-        for _ in 0..TURN {
-            let Some((_, id)) = self.sessions.next_timer().filter(|(due, _)| *due <= now.instant) else {
-                break;
-            };
-            self.visit(id, now, |_| {});
-        }
-        self.review(now);
-        self.broker.on_timeout(now.instant);
-        self.acceptor.on_timeout(now.instant, &mut self.out);
-        self.follow_acceptor(now);
+        self.sweeps.step(&mut self.sessions, now);
+        self.sessions.broker.on_timeout(now.instant);
+        self.admissions.on_timeout(&mut self.sessions, now);
     }
 
-    /// When [`Self::work`] is next needed.
+    /// When [`Self::work`] has to be called next, even if no input arrives.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
-        let at_once = (self.broker.has_events() || self.can_review()).then_some(now);
-        let timer = self.sessions.next_timer().map(|(due, _)| due);
-        [at_once, timer, self.broker.deadline(), self.acceptor.deadline()].into_iter().flatten().min()
+        let SessionManager { broker, table, .. } = &self.sessions;
+        let at_once = (broker.has_events() || self.sweeps.can_step(&self.sessions)).then_some(now);
+        let timer = table.next_timer().map(|(due, _)| due);
+        [at_once, timer, broker.deadline(), self.admissions.acceptor.deadline()].into_iter().flatten().min()
     }
-}
 
-/// Counts, records and logs what the policy has refused to a device of the tenant with this name.
-pub(super) fn note_denial(
-    (counters, activity, throttle): (&mut Counters, &mut ActivityBuffer, &mut Throttle),
-    (tenant, principal): (&str, &Principal),
-    Denied { action, topic }: &Denied,
-    now: Now,
-) {
-    counters.denials += 1;
-    let who = DeviceHint { device: Some(principal.device), ..DeviceHint::default() };
-    activity.refused(who, action.name(), topic.as_str(), "", now.wall);
-    if let Some(suppressed) = throttle.admit("denied", now.instant) {
-        let device = &*principal.name;
-        tracing::info!(tenant, device, %action, topic = topic.as_str(), suppressed, "denied by policy");
+    pub fn outbox(&mut self) -> &mut Outbox {
+        &mut self.sessions.outbox
+    }
+
+    /// The records that have to go to other nodes of the cluster.
+    pub fn take_forwarded_records(&mut self) -> Vec<ForwardedRecord> {
+        self.forwarder.as_mut().map(Forwarder::take_queued).unwrap_or_default()
+    }
+
+    pub fn broker(&mut self) -> &mut api::Broker {
+        &mut self.sessions.broker
+    }
+
+    pub fn external(&mut self) -> ExternalApi<'_> {
+        ExternalApi { admissions: &mut self.admissions, sessions: &mut self.sessions }
+    }
+
+    /// Makes new handshakes present another certificate.
+    pub fn set_certificate(&mut self, context: ServerContext) {
+        self.admissions.acceptor.set_context(context);
+    }
+
+    pub fn counters(&mut self) -> &mut Counters {
+        &mut self.sessions.monitor.counters
+    }
+
+    pub fn snapshot(&self) -> Snapshot {
+        Snapshot::take(&self.sessions, self.admissions.acceptor.half_open())
+    }
+
+    /// Returns what has been recorded about devices since the last call.
+    pub fn take_activity(&mut self) -> ActivityBuffer {
+        std::mem::take(&mut self.sessions.monitor.activity)
+    }
+
+    /// Makes the node ignore new requests and handshakes. It still answers the requests that it has accepted.
+    pub fn start_draining(&mut self) {
+        self.sessions.draining = true;
+    }
+
+    /// Encodes all DTLS sessions as chunks for [`SavedChunk::decode`]. The call consumes the node, because a record
+    /// that was sent after the save would repeat its nonce after the restore.
+    pub fn save(self, now: Now) -> impl Iterator<Item = anyhow::Result<Secret>> {
+        restart::save(self.sessions, now)
+    }
+
+    /// Continues the saved sessions. `answers` are the store's answers to [`SavedChunk::lookups`], in order.
+    pub fn restore(&mut self, chunk: SavedChunk, answers: Vec<Result<Admission, AuthError>>, now: Now) {
+        restart::restore(&mut self.sessions, chunk, answers, now);
     }
 }

@@ -1,66 +1,69 @@
-//! The records that have reached the wrong node of a cluster.
+//! Passes on the DTLS records that have reached the wrong node of a cluster.
+//!
+//! When a NAT gives a device a new address, the load balancer may send its records to another node. The first byte of
+//! the Connection ID names the node that has the session.
+
+use std::time::Instant;
 
 use bytes::Bytes;
 
-use super::engine::Node;
 use crate::{
-    cluster::Signal,
     dtls::{Dropped, Record},
     model::{identity::NodeId, route::Route},
-    util::{rate::RateLimiter, time::Now},
+    util::rate::RateLimiter,
 };
 
-/// Only their own node can authenticate them, so the records that are passed on are limited: a second, and in size.
-const FORWARD_RATE: u64 = 20_000;
+/// Only the node that has the session can authenticate a record, so anyone can make this node forward. Records past
+/// this rate, or larger than this size, are dropped.
+const MAX_RECORDS_PER_SECOND: u64 = 20_000;
+const MAX_RECORD_BYTES: usize = 2048;
 
-const MAX_FORWARDED_BYTES: usize = 2048;
-
-#[derive(Default)]
-pub struct Forwards {
-    pub waiting: Vec<(NodeId, Route, Bytes)>,
+/// Only a node of a cluster has a forwarder. The server takes the queued records after each turn.
+pub struct Forwarder {
+    own_node: NodeId,
+    queued: Vec<ForwardedRecord>,
     rate: Option<RateLimiter>,
 }
 
-impl Node {
-    /// It has to come before the first session.
-    pub fn join_cluster(&mut self, id: NodeId) {
-        self.acceptor.node = id;
-        self.broker.join_cluster();
+/// A record on its way to the node that has its session.
+pub struct ForwardedRecord {
+    pub to: NodeId,
+    /// The route on which the record reached this node.
+    pub route: Route,
+    pub bytes: Bytes,
+}
+
+impl Forwarder {
+    pub fn new(own_node: NodeId) -> Self {
+        Self { own_node, queued: Vec::new(), rate: None }
     }
 
-    /// The other node that a record's Connection ID names. None is passed on twice.
-    pub(super) fn owner_of(&self, route: Route, record: &Record<'_>) -> Option<NodeId> {
-        let named = record.cid.first().filter(|_| record.is_protected() && route.via.is_none());
-        named
-            .map(|number| NodeId(*number))
-            .filter(|node| self.broker.is_clustered() && *node != self.acceptor.node)
+    /// The other node that the record's Connection ID names. A record that was forwarded before has none, so no
+    /// record can go round in a circle.
+    pub fn destination(&self, route: Route, record: &Record<'_>) -> Option<NodeId> {
+        let named = NodeId(*record.cid.first()?);
+        (record.is_protected() && route.via.is_none() && named != self.own_node).then_some(named)
     }
 
-    pub(super) fn forward(
+    pub fn forward(
         &mut self,
         to: NodeId,
         route: Route,
         record: &Record<'_>,
-        now: Now,
+        now: Instant,
     ) -> Result<(), Dropped> {
-        let spent = RateLimiter::next(self.forwards.rate, FORWARD_RATE, now.instant).ok();
-        self.forwards.rate =
-            Some(spent.filter(|_| record.wire_len() <= MAX_FORWARDED_BYTES).ok_or(Dropped::NotForwarded)?);
+        if record.wire_len() > MAX_RECORD_BYTES {
+            return Err(Dropped::NotForwarded);
+        }
+        let rate = RateLimiter::next(self.rate, MAX_RECORDS_PER_SECOND, now);
+        self.rate = Some(rate.map_err(|_| Dropped::NotForwarded)?);
         let mut bytes = Vec::with_capacity(record.wire_len());
         record.write(&mut bytes);
-        self.forwards.waiting.push((to, route, bytes.into()));
-        self.counters.forwarded_records += 1;
+        self.queued.push(ForwardedRecord { to, route, bytes: bytes.into() });
         Ok(())
     }
 
-    pub fn take_signal(&mut self, signal: Signal, now: Now) {
-        match signal {
-            Signal::FromDevice(route, record) => self.take_datagram(route, &record, now),
-            Signal::ToDevice(route, datagram) => {
-                self.out.push(route, |bytes| bytes.extend_from_slice(&datagram))
-            }
-            // The turn that it has caused finds out.
-            Signal::Connected => {}
-        }
+    pub fn take_queued(&mut self) -> Vec<ForwardedRecord> {
+        std::mem::take(&mut self.queued)
     }
 }

@@ -1,17 +1,34 @@
-//! Sessions and admission for every transport, without I/O.
+//! The whole broker without its I/O: sessions and their admission, for every transport.
+//!
+//! A [`Node`] takes datagrams, results from the store and the time. It leaves datagrams to send and work to do in its
+//! outbox. `server` connects it to sockets and PostgreSQL, and `simulation` to a network and a store in memory.
+//!
+//! There are two kinds of session. A DTLS session is served here, by `api`. An external session is a connection that
+//! a task outside the node serves, as the Kafka listener does. Both kinds have one life cycle:
+//!
+//! 1. `admission` has the store look up the peer's credential, and opens the session.
+//! 2. `manager` checks the session's tenant, credential and policy whenever the session is used.
+//! 3. When an operator changes a device or a CA, `manager` has the credential looked up again.
+//! 4. `manager` ends the session, and releases its subscriptions.
 
 mod activity;
 mod admission;
+mod channel;
 mod control;
-pub mod counters;
-pub mod engine;
+mod counters;
+mod engine;
 mod external;
 mod forwarding;
 mod grants;
-pub mod restart;
+mod limits;
+mod manager;
+mod monitor;
+mod outbox;
+mod restart;
+mod session;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod simulation;
-pub mod snapshot;
+mod snapshot;
 mod sweep;
 mod table;
 mod throttle;
@@ -19,8 +36,14 @@ mod throttle;
 pub use self::{
     activity::ActivityBuffer,
     control::{ControlUpdate, CredentialLookup, LookupPurpose, TenantState},
-    engine::NodeLimits,
+    counters::{Counters, EndCause},
+    engine::Node,
+    forwarding::ForwardedRecord,
     grants::SessionGrants,
+    limits::NodeLimits,
+    outbox::ExternalEvent,
+    restart::SavedChunk,
+    snapshot::Snapshot,
 };
 
 #[cfg(test)]

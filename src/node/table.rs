@@ -1,224 +1,231 @@
-//! The table of established sessions, with the indexes that keep every lookup off a full walk.
+//! The table of established sessions. Its indexes make sure that no datagram and no timer has to walk all sessions.
 
 use std::{
     collections::{BTreeSet, HashMap, HashSet},
     hash::{BuildHasher, RandomState},
+    ops::RangeInclusive,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use super::ActivityBuffer;
+use super::session::{DtlsState, Session};
 use crate::{
-    api::{DeviceClient, Resource},
-    coap::Endpoint,
-    dtls::{self, Record, session_of},
+    dtls::{Record, session_of},
     model::{
-        identity::{Credential, DeviceId, Principal, SessionId, TenantId},
+        identity::{DeviceId, Principal, SessionId, TenantId},
         route::Route,
     },
-    policy::Access,
-    util::time::{Moment, Now, Timestamp},
+    util::time::Moment,
 };
 
-/// A session's place in the idle order, and its device's "last seen", may lag by this much, so that traffic
-/// seldom has to touch them.
+/// A session's position in the idle order may lag by this much, so that most messages leave that index alone. The
+/// device's "last seen" is updated together with the position.
 const IDLE_ORDER_LAG: Duration = Duration::from_secs(30);
-const MAX_SHARED_ROLES: usize = 4096;
+/// The most lists of roles that are kept for sharing. With one more, the table forgets them and starts again.
+const MAX_SHARED_ROLE_LISTS: usize = 4096;
 
-pub struct Connection {
-    pub dtls: dtls::Session,
-    pub endpoint: Endpoint<Resource>,
-    pub agent: Option<Box<DeviceClient>>,
-    pub access: Access,
-    pub credential: Arc<Credential>,
-    /// When the peer was last heard.
-    heard: Moment,
-    /// Its keys in `idle` and `timers`.
-    listed: Moment,
-    armed: Moment,
-}
-
-impl Connection {
-    pub fn new(
-        dtls: dtls::Session,
-        endpoint: Endpoint<Resource>,
-        access: Access,
-        credential: Arc<Credential>,
-        heard: Instant,
-    ) -> Self {
-        let heard = heard.into();
-        Self { dtls, endpoint, agent: None, access, credential, heard, listed: heard, armed: heard }
-    }
-
-    pub fn heard(&self) -> Instant {
-        self.heard.into()
-    }
-
-    pub fn tenant(&self) -> TenantId {
-        self.access.principal().tenant
-    }
-
-    /// Records when and where the device was last heard.
-    pub fn note(&self, activity: &mut ActivityBuffer, now: Now) {
-        let ago = now.instant.saturating_duration_since(self.heard()).as_millis() as i64;
-        activity.saw(self.access.principal().device, self.dtls.route().peer, Timestamp(now.wall.0 - ago));
-    }
-
-    fn owner(&self, id: SessionId) -> Owned {
-        (self.tenant(), self.access.principal().device, id)
-    }
-}
-
-/// A session with its tenant and device.
-pub type Owned = (TenantId, DeviceId, SessionId);
-
+/// Holds the sessions of both kinds. The limits on idle time and on the number of sessions apply only to DTLS
+/// sessions, so only those are in the idle order and have timers.
 #[derive(Default)]
-pub struct Sessions {
-    /// The keys are our own random numbers, so a quick hash is safe.
-    connections: foldhash::HashMap<SessionId, Box<Connection>>,
-    /// Only those without a Connection ID, by a keyed hash of the route, which is an eighth of its size.
+pub struct SessionTable {
+    /// The node chooses the keys, so a fast hash that a peer could predict is safe here.
+    sessions: foldhash::HashMap<SessionId, Box<Session>>,
+    dtls_by_owner: BTreeSet<OwnerKey>,
+    external_by_owner: BTreeSet<OwnerKey>,
+    /// The DTLS sessions that have no Connection ID. The key is a keyed hash of the route, an eighth of its size.
     by_route: foldhash::HashMap<u64, SessionId>,
     route_hasher: RandomState,
-    /// Lists of roles that sessions have had, so that they can share them.
-    roles: HashSet<Arc<[String]>>,
-    by_owner: BTreeSet<Owned>,
-    idle: HashMap<TenantId, BTreeSet<(Moment, SessionId)>>,
-    /// One entry for each session, no later than its next deadline.
+    /// Each tenant's DTLS sessions, with the longest idle first.
+    idle_order: HashMap<TenantId, BTreeSet<(Moment, SessionId)>>,
+    /// One entry for each DTLS session, which is due no later than the session's next deadline.
     timers: BTreeSet<(Moment, SessionId)>,
+    /// The lists of roles that sessions have had. Sessions with equal lists share one allocation.
+    role_lists: HashSet<Arc<[String]>>,
 }
 
-impl Sessions {
-    pub fn len(&self) -> usize {
-        self.connections.len()
+/// Sorts sessions by tenant and then by device.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct OwnerKey {
+    pub tenant: TenantId,
+    pub device: DeviceId,
+    pub session: SessionId,
+}
+
+impl OwnerKey {
+    /// The keys of one device's sessions, or without a device those of the whole tenant.
+    pub fn range(tenant: TenantId, device: Option<DeviceId>) -> RangeInclusive<Self> {
+        let first = Self { tenant, device: device.unwrap_or(DeviceId(i64::MIN)), session: SessionId(0) };
+        let last =
+            Self { tenant, device: device.unwrap_or(DeviceId(i64::MAX)), session: SessionId(u64::MAX) };
+        first..=last
     }
 
-    pub fn count_of(&self, tenant: TenantId) -> usize {
-        self.idle.get(&tenant).map_or(0, BTreeSet::len)
+    fn of(id: SessionId, session: &Session) -> Self {
+        Self { tenant: session.principal().tenant, device: session.principal().device, session: id }
+    }
+}
+
+impl SessionTable {
+    /// Adds a session. The timer of a DTLS session is due at once.
+    pub fn insert(&mut self, id: SessionId, session: Session) {
+        let key = OwnerKey::of(id, &session);
+        if let Some(state) = session.dtls() {
+            if !state.dtls.has_cid() {
+                self.by_route.insert(self.route_hasher.hash_one(state.dtls.route()), id);
+            }
+            self.dtls_by_owner.insert(key);
+            self.idle_order.entry(key.tenant).or_default().insert((state.idle_key, id));
+            self.timers.insert((state.timer_key, id));
+        } else {
+            self.external_by_owner.insert(key);
+        }
+        self.sessions.insert(id, Box::new(session));
     }
 
-    pub fn get(&self, id: SessionId) -> Option<&Connection> {
-        self.connections.get(&id).map(Box::as_ref)
+    pub fn remove(&mut self, id: SessionId) -> Option<Box<Session>> {
+        let session = self.sessions.remove(&id)?;
+        let key = OwnerKey::of(id, &session);
+        let Some(state) = session.dtls() else {
+            self.external_by_owner.remove(&key);
+            return Some(session);
+        };
+        let route_hash = self.route_hasher.hash_one(state.dtls.route());
+        if self.by_route.get(&route_hash) == Some(&id) {
+            self.by_route.remove(&route_hash);
+        }
+        self.dtls_by_owner.remove(&key);
+        self.timers.remove(&(state.timer_key, id));
+        if let Some(order) = self.idle_order.get_mut(&key.tenant) {
+            order.remove(&(state.idle_key, id));
+            if order.is_empty() {
+                self.idle_order.remove(&key.tenant);
+            }
+        }
+        Some(session)
     }
 
-    pub fn get_mut(&mut self, id: SessionId) -> Option<&mut Connection> {
-        self.connections.get_mut(&id).map(Box::as_mut)
+    pub fn get(&self, id: SessionId) -> Option<&Session> {
+        self.sessions.get(&id).map(Box::as_ref)
     }
 
-    /// The session that a protected record claims to belong to.
+    pub fn get_mut(&mut self, id: SessionId) -> Option<&mut Session> {
+        self.sessions.get_mut(&id).map(Box::as_mut)
+    }
+
+    pub fn dtls(&self, id: SessionId) -> Option<&DtlsState> {
+        self.get(id)?.dtls()
+    }
+
+    pub fn into_sessions(self) -> impl Iterator<Item = (SessionId, Box<Session>)> {
+        self.sessions.into_iter()
+    }
+
+    pub fn dtls_count(&self) -> usize {
+        self.dtls_by_owner.len()
+    }
+
+    pub fn dtls_count_of(&self, tenant: TenantId) -> usize {
+        self.idle_order.get(&tenant).map_or(0, BTreeSet::len)
+    }
+
+    pub fn external_count(&self) -> usize {
+        self.external_by_owner.len()
+    }
+
+    /// The DTLS sessions whose keys lie in `range`, in order.
+    pub fn dtls_in(&self, range: RangeInclusive<OwnerKey>) -> impl Iterator<Item = OwnerKey> {
+        self.dtls_by_owner.range(range).copied()
+    }
+
+    pub fn dtls_of_device(
+        &self,
+        tenant: TenantId,
+        device: DeviceId,
+    ) -> impl Iterator<Item = (SessionId, &DtlsState)> {
+        let keys = self.dtls_in(OwnerKey::range(tenant, Some(device)));
+        keys.filter_map(|key| Some((key.session, self.dtls(key.session)?)))
+    }
+
+    /// The external sessions of one device, or without a device those of the whole tenant.
+    pub fn external_of(&self, tenant: TenantId, device: Option<DeviceId>) -> Vec<SessionId> {
+        self.external_by_owner.range(OwnerKey::range(tenant, device)).map(|key| key.session).collect()
+    }
+
+    /// The session that a protected record claims to belong to. The record is not authenticated yet.
     pub fn claimed_by(&self, route: Route, record: &Record<'_>) -> Option<SessionId> {
         match record.cid {
             _ if !record.is_protected() => None,
-            [] => self.at(route),
+            [] => self.at_route(route),
             cid => Some(session_of(cid)),
         }
     }
 
-    /// The session without a Connection ID that `route` stands for.
-    pub fn at(&self, route: Route) -> Option<SessionId> {
-        let id = self.by_route.get(&self.route_hasher.hash_one(route)).copied();
-        id.filter(|id| self.get(*id).is_some_and(|connection| connection.dtls.route() == route))
+    /// The session without a Connection ID whose peer is at `route`.
+    pub fn at_route(&self, route: Route) -> Option<SessionId> {
+        let id = *self.by_route.get(&self.route_hasher.hash_one(route))?;
+        // Two routes can have the same hash.
+        (self.dtls(id)?.dtls.route() == route).then_some(id)
     }
 
+    /// Replaces the principal's list of roles with an equal one that other sessions use, if there is one.
     pub fn share_roles(&mut self, principal: &mut Principal) {
-        if self.roles.len() >= MAX_SHARED_ROLES {
-            self.roles.clear();
+        if self.role_lists.len() >= MAX_SHARED_ROLE_LISTS {
+            self.role_lists.clear();
         }
-        match self.roles.get(&principal.roles) {
-            Some(shared) => principal.roles = shared.clone(),
-            None => drop(self.roles.insert(principal.roles.clone())),
+        if let Some(shared) = self.role_lists.get(&principal.roles) {
+            principal.roles = shared.clone();
+        } else {
+            self.role_lists.insert(principal.roles.clone());
         }
     }
 
-    /// Its timer is due at once.
-    pub fn insert(&mut self, id: SessionId, connection: Connection) {
-        if !connection.dtls.has_cid() {
-            self.by_route.insert(self.route_hasher.hash_one(connection.dtls.route()), id);
-        }
-        self.by_owner.insert(connection.owner(id));
-        self.idle.entry(connection.tenant()).or_default().insert((connection.listed, id));
-        self.timers.insert((connection.armed, id));
-        self.connections.insert(id, Box::new(connection));
+    /// Notes that the session's peer has sent a message. Returns whether that has moved the session in the idle
+    /// order, which happens at most once in [`IDLE_ORDER_LAG`].
+    pub fn note_heard(&mut self, id: SessionId, now: Instant) -> bool {
+        let Some(state) = self.get_mut(id).and_then(Session::dtls_mut) else { return false };
+        state.last_heard = now.into();
+        now > Instant::from(state.idle_key) + IDLE_ORDER_LAG && self.update_idle_order(id)
     }
 
-    pub fn remove(&mut self, id: SessionId) -> Option<Box<Connection>> {
-        let connection = self.connections.remove(&id)?;
-        let route = self.route_hasher.hash_one(connection.dtls.route());
-        if self.by_route.get(&route) == Some(&id) {
-            self.by_route.remove(&route);
-        }
-        self.by_owner.remove(&connection.owner(id));
-        self.timers.remove(&(connection.armed, id));
-        if self
-            .idle
-            .get_mut(&connection.tenant())
-            .is_some_and(|order| order.remove(&(connection.listed, id)) && order.is_empty())
-        {
-            self.idle.remove(&connection.tenant());
-        }
-        Some(connection)
-    }
-
-    pub fn into_all(self) -> impl Iterator<Item = (SessionId, Box<Connection>)> {
-        self.connections.into_iter()
-    }
-
-    /// Notes that the peer was heard, and tells whether that is the first time in a while.
-    pub fn hear(&mut self, id: SessionId, now: Instant) -> bool {
-        let Some(connection) = self.connections.get_mut(&id) else { return false };
-        connection.heard = now.into();
-        now > Instant::from(connection.listed) + IDLE_ORDER_LAG && self.relist(id)
-    }
-
-    /// Tells whether its place in the idle order was out of date.
-    fn relist(&mut self, id: SessionId) -> bool {
-        let Some(connection) = self.connections.get_mut(&id).filter(|c| c.listed != c.heard) else {
-            return false;
-        };
-        let order = self.idle.entry(connection.tenant()).or_default();
-        order.remove(&(connection.listed, id));
-        connection.listed = connection.heard;
-        order.insert((connection.listed, id))
-    }
-
-    /// Of one tenant, or of all.
+    /// The DTLS session that has been idle longest, in one tenant or in all.
     pub fn longest_idle(&mut self, tenant: Option<TenantId>) -> Option<SessionId> {
         loop {
             let (_, id) = *match tenant {
-                Some(tenant) => self.idle.get(&tenant)?.first()?,
-                None => self.idle.values().filter_map(BTreeSet::first).min()?,
+                Some(tenant) => self.idle_order.get(&tenant)?.first()?,
+                None => self.idle_order.values().filter_map(BTreeSet::first).min()?,
             };
-            if !self.relist(id) {
+            if !self.update_idle_order(id) {
                 return Some(id);
             }
         }
     }
 
-    /// In the order of tenant, device and session.
-    pub fn starting_at(&self, first: Owned) -> impl Iterator<Item = Owned> {
-        self.by_owner.range(first..).copied()
+    /// Moves the session to its true position in the idle order. Returns whether it was elsewhere.
+    fn update_idle_order(&mut self, id: SessionId) -> bool {
+        let Some(session) = self.sessions.get_mut(&id) else { return false };
+        let tenant = session.principal().tenant;
+        let Some(state) = session.dtls_mut().filter(|state| state.idle_key != state.last_heard) else {
+            return false;
+        };
+        let order = self.idle_order.entry(tenant).or_default();
+        order.remove(&(state.idle_key, id));
+        state.idle_key = state.last_heard;
+        order.insert((state.idle_key, id))
     }
 
-    pub fn of_device(
-        &self,
-        tenant: TenantId,
-        device: DeviceId,
-    ) -> impl Iterator<Item = (SessionId, &Connection)> {
-        let own = self.by_owner.range((tenant, device, SessionId(0))..=(tenant, device, SessionId(u64::MAX)));
-        own.filter_map(|(.., id)| Some((*id, self.get(*id)?)))
-    }
-
-    /// Makes the session's timer fire by `deadline`. One that is set earlier stays, unless it is `due`.
-    pub fn arm(&mut self, id: SessionId, deadline: Instant, due: Instant) {
-        let (deadline, due) = (Moment::from(deadline), Moment::from(due));
-        if let Some(connection) =
-            self.connections.get_mut(&id).filter(|c| deadline < c.armed || c.armed <= due)
-        {
-            self.timers.remove(&(connection.armed, id));
-            connection.armed = deadline;
+    /// Makes sure that the session's timer fires by `deadline`. A timer that is set for an earlier time stays as it
+    /// is until it is due, so that most messages leave the index of timers alone.
+    pub fn set_timer(&mut self, id: SessionId, deadline: Instant, now: Instant) {
+        let Some(state) = self.sessions.get_mut(&id).and_then(|session| session.dtls_mut()) else { return };
+        let deadline = Moment::from(deadline);
+        if deadline < state.timer_key || state.timer_key <= Moment::from(now) {
+            self.timers.remove(&(state.timer_key, id));
+            state.timer_key = deadline;
             self.timers.insert((deadline, id));
         }
     }
 
+    /// The earliest timer, with its session.
     pub fn next_timer(&self) -> Option<(Instant, SessionId)> {
         self.timers.first().map(|(due, id)| ((*due).into(), *id))
     }

@@ -1,180 +1,230 @@
-//! The one thread that owns the node: it feeds it from the sockets and the store, and carries out its work.
+//! The thread that owns the node. It feeds the node from the sockets and the store, and carries out the node's work.
 
 use std::{
-    sync::{Arc, Mutex, mpsc as blocking},
+    sync::Arc,
     thread,
     time::{Duration, Instant},
 };
 
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
-use super::{relay::Relay, sockets::Sockets};
+use super::{
+    input::{DriverSnapshot, Input},
+    kafka_bridge::KafkaBridge,
+    relay::{self, ClusterRelay},
+    sockets::{BoundSocket, Sockets},
+};
 use crate::{
     broker::{StoreJob, StoreReport},
-    cluster::Signal,
-    dtls::{self, HandshakeJobResult, ServerContext},
-    kafka,
-    node::{
-        ActivityBuffer, ControlUpdate, CredentialLookup, counters::Counters, engine::Node, snapshot::Snapshot,
-    },
+    dtls::HandshakeJob,
+    node::{ControlUpdate, CredentialLookup, Node},
+    pki::Anchors,
     store::read::runner::QueryRunner,
     util::time::{Now, earliest},
 };
 
-/// How many inputs one turn takes.
-const INPUTS: usize = 64;
-/// A stop waits this long for acknowledgements that are on their way, and at most that long for commits.
-const LINGER: Duration = Duration::from_millis(100);
-const MAX_DRAIN: Duration = Duration::from_secs(6);
-/// After this many acknowledgements and nothing else, those of a fan-out are coming in. Waking up for each would
-/// cost more than sending its notification did, so the loop lets them gather for a moment.
-const TRICKLE: u64 = 4;
-const NAP: Duration = Duration::from_micros(200);
-/// With nothing to do, the loop still turns this often.
-const DOZE: Duration = Duration::from_secs(3600);
+/// The most inputs that one turn handles.
+const INPUTS_PER_TURN: usize = 64;
+/// A stop waits this long after the last commit, for the acknowledgements that are still on their way.
+const DRAIN_LINGER: Duration = Duration::from_millis(100);
+/// A stop waits at most this long in all.
+const DRAIN_TIMEOUT: Duration = Duration::from_secs(6);
+/// This many empty ACKs in a row, with nothing to send, mean that the ACKs of a fan-out are arriving. Waking up for
+/// each would cost more than sending its notification did, so the thread sleeps briefly and reads them in batches.
+const ACK_RUN_LENGTH: u64 = 4;
+const ACK_BATCH_DELAY: Duration = Duration::from_micros(200);
+/// The longest wait of a node that has nothing to do.
+const MAX_WAIT: Duration = Duration::from_secs(3600);
 
-pub enum Input {
-    Updates(Vec<ControlUpdate>),
-    JobDone(HandshakeJobResult),
-    Certificate(ServerContext),
-    ExternalSession(kafka::NodeRequest),
-    Cluster(Signal),
-    Inspect(oneshot::Sender<Snapshot>),
-    /// Also takes the journal.
-    Collect(oneshot::Sender<(Snapshot, ActivityBuffer)>),
-    Stop,
-}
-
-/// The channels have no bound of their own: the node counts what it has put into each, and stops there.
+/// The node with its channels to everything else. [`Self::spawn`] runs it.
+///
+/// The channels out of the driver have no bounds of their own, because the node limits what it has outstanding in
+/// each. A send fails only while the broker is stopping, so that error is ignored.
 pub struct Driver {
     pub node: Node,
     pub inputs: mpsc::UnboundedReceiver<Input>,
-    pub reports: mpsc::Receiver<Vec<StoreReport>>,
+    pub store_reports: mpsc::Receiver<Vec<StoreReport>>,
+    /// The jobs of one turn go to the group commit together, with the time at which they were queued.
     pub store_jobs: mpsc::UnboundedSender<(Instant, Vec<StoreJob>)>,
-    pub lister: QueryRunner,
+    pub queries: QueryRunner,
     pub lookups: mpsc::UnboundedSender<CredentialLookup>,
-    pub workers: blocking::Sender<dtls::HandshakeJob>,
-    /// Only in a cluster.
-    pub relay: Option<Relay>,
+    pub handshake_jobs: std::sync::mpsc::Sender<HandshakeJob>,
+    /// The Kafka listener verifies certificates itself, and reads the current trust anchors here.
+    pub anchors: watch::Sender<Arc<Anchors>>,
+    pub kafka: KafkaBridge,
+    /// This is set only in a cluster.
+    pub relay: Option<ClusterRelay>,
+    /// This is set once the driver is told to stop.
+    pub drain: Option<Drain>,
+}
+
+/// The progress of a stop.
+pub struct Drain {
+    /// The last time at which a request was waiting for the store or for its answer.
+    last_busy: Instant,
+    timeout_at: Instant,
 }
 
 impl Driver {
-    /// Runs until it is told to stop and has answered what it had taken on.
-    pub async fn run(mut self, mut sockets: Sockets) -> Node {
-        let mut timer = std::pin::pin!(tokio::time::sleep(DOZE));
-        let (mut input, mut stop_by, mut busy_at) = (None, None, Instant::now());
-        // How many acknowledgements have come in a row, with nothing else to do.
-        let mut trickle = 0;
+    /// Starts the thread. The receiver gets the node back once the driver has stopped.
+    pub fn spawn(
+        self,
+        sockets: Vec<BoundSocket>,
+    ) -> std::io::Result<oneshot::Receiver<std::io::Result<Node>>> {
+        let (sender, stopped_node) = oneshot::channel();
+        let run = move || {
+            let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+            runtime.block_on(async { Ok(self.run(Sockets::new(sockets)?).await) })
+        };
+        thread::Builder::new().name("udp".into()).spawn(move || {
+            let _ = sender.send(run());
+        })?;
+        Ok(stopped_node)
+    }
+
+    /// Runs one turn after another, until it is told to stop and has answered the requests that it had accepted.
+    async fn run(mut self, mut sockets: Sockets) -> Node {
+        let mut timer = std::pin::pin!(tokio::time::sleep(MAX_WAIT));
+        // The input that has ended the last wait.
+        let mut first_input = None;
+        let mut acks_in_a_row = 0;
         loop {
             let now = Now::read();
-            // Changes come first, so that no datagram is served under rights that are known to be gone.
-            for _ in 0..INPUTS {
-                let Some(next) = input.take().or_else(|| self.inputs.try_recv().ok()) else { break };
-                self.take(next, now);
-            }
-            let Counters { datagrams_received, acknowledgements, .. } = self.node.counters;
-            sockets.receive(|route, datagram| self.node.receive(route, datagram, now));
-            let acknowledged = self.node.counters.acknowledgements - acknowledgements;
-            self.node.work(now);
-            if self.node.out.len() > 0
-                || self.node.counters.datagrams_received - datagrams_received > acknowledged
-            {
-                trickle = 0;
-            } else {
-                trickle += acknowledged;
-            }
-            // A want comes before its load, so that no change falls between the two.
-            let unsent = self.relay.as_mut().and_then(|relay| relay.dispatch(&mut self.node, now.instant));
-            self.dispatch(now.instant);
-            sockets.send(&mut self.node.out, &mut self.node.counters).await;
+            // Inputs come first, so that no datagram is served under rights that are known to be withdrawn.
+            self.handle_inputs(first_input.take(), now);
+            let only_acks = self.receive_and_work(&mut sockets, now);
+            acks_in_a_row = only_acks.map_or(0, |count| acks_in_a_row + count);
+
+            // An interest is declared before its topic is loaded, so that no change can fall between the two.
+            let relay_deadline =
+                self.relay.as_mut().and_then(|relay| relay.dispatch(&mut self.node, now.instant));
+            self.dispatch(now);
+            let sent = sockets.send(&mut self.node.outbox().datagrams).await;
+            self.node.counters().datagrams_sent += sent.datagrams;
+            self.node.counters().send_errors += sent.errors;
 
             let mut deadline =
-                earliest(self.node.deadline(now.instant), unsent).unwrap_or(now.instant + DOZE);
-            if self.node.draining {
-                if stop_by.is_none() || self.node.broker.waiting() > 0 || self.node.broker.has_events() {
-                    busy_at = now.instant;
-                }
-                let end = (busy_at + LINGER).min(*stop_by.get_or_insert(now.instant + MAX_DRAIN));
+                earliest(self.node.deadline(now.instant), relay_deadline).unwrap_or(now.instant + MAX_WAIT);
+            if let Some(end) = self.drain_deadline(now.instant) {
                 if now.instant >= end {
                     return self.node;
                 }
                 deadline = deadline.min(end);
             }
-            let takes_reports = !self.node.broker.has_events();
-            if takes_reports && let Ok(reports) = self.reports.try_recv() {
-                self.node.broker.report(reports);
+            // The store's reports are taken only when the earlier ones are used up. So the store pauses if the node
+            // falls behind, and no backlog grows in memory.
+            let takes_reports = !self.node.broker().has_events();
+            if takes_reports && let Ok(reports) = self.store_reports.try_recv() {
+                self.node.broker().report(reports);
                 deadline = now.instant;
             }
             if deadline <= now.instant {
-                // This is where the runtime learns of new datagrams.
+                // The runtime polls the sockets only when this task yields.
                 tokio::task::yield_now().await;
                 continue;
             }
-            if acknowledged > 0 && trickle >= TRICKLE {
-                thread::sleep(NAP);
+
+            if only_acks.is_some_and(|count| count > 0) && acks_in_a_row >= ACK_RUN_LENGTH {
+                thread::sleep(ACK_BATCH_DELAY);
             }
+            // A timer that fires too early only causes an idle turn, which is cheaper than resetting it each time.
             if timer.is_elapsed() || deadline < timer.deadline().into_std() {
                 timer.as_mut().reset(deadline.into());
             }
             tokio::select! {
                 () = sockets.readable() => {}
-                Some(next) = self.inputs.recv() => input = Some(next),
-                Some(reports) = self.reports.recv(), if takes_reports => self.node.broker.report(reports),
+                Some(input) = self.inputs.recv() => first_input = Some(input),
+                Some(reports) = self.store_reports.recv(), if takes_reports => self.node.broker().report(reports),
                 () = &mut timer => {}
             }
         }
     }
 
-    fn take(&mut self, input: Input, now: Now) {
+    fn handle_inputs(&mut self, mut first: Option<Input>, now: Now) {
+        for _ in 0..INPUTS_PER_TURN {
+            let Some(input) = first.take().or_else(|| self.inputs.try_recv().ok()) else { break };
+            self.handle_input(input, now);
+            self.kafka.deliver_events(&mut self.node, now);
+        }
+    }
+
+    fn handle_input(&mut self, input: Input, now: Now) {
         match input {
-            Input::Updates(updates) => updates.into_iter().for_each(|update| self.node.update(update, now)),
-            Input::JobDone(result) => self.node.job_done(result, now),
-            Input::Certificate(context) => self.node.acceptor.set_context(context),
-            Input::ExternalSession(ask) => self.node.serve_guest(ask, now),
-            Input::Cluster(signal) => self.node.take_signal(signal, now),
-            Input::Inspect(answer) => drop(answer.send(self.snapshot())),
-            Input::Collect(answer) => {
-                drop(answer.send((self.snapshot(), std::mem::take(&mut self.node.activity))))
+            Input::Updates(updates) => {
+                for update in updates {
+                    apply_update(&mut self.node, &self.anchors, update, now);
+                }
             }
-            Input::Stop => self.node.draining = true,
+            Input::HandshakeJobDone(result) => self.node.handshake_job_done(result, now),
+            Input::Certificate(context) => self.node.set_certificate(context),
+            Input::Kafka(request) => self.kafka.handle_request(&mut self.node, request, now),
+            Input::Cluster(signal) => relay::handle_signal(&mut self.node, signal, now),
+            Input::Inspect(answer) => {
+                let _ = answer.send(self.snapshot());
+            }
+            Input::Collect(answer) => {
+                let _ = answer.send((self.snapshot(), self.node.take_activity()));
+            }
+            Input::Stop => {
+                self.node.start_draining();
+                self.drain
+                    .get_or_insert(Drain { last_busy: now.instant, timeout_at: now.instant + DRAIN_TIMEOUT });
+            }
         }
     }
 
-    fn snapshot(&self) -> Snapshot {
-        Snapshot { link: self.relay.as_ref().map(|relay| relay.link.figures()), ..self.node.snapshot() }
+    /// Passes the datagrams that have arrived to the node, and lets the node work. If nothing but empty ACKs has
+    /// arrived and there is nothing to send, it returns the number of those ACKs.
+    fn receive_and_work(&mut self, sockets: &mut Sockets, now: Now) -> Option<u64> {
+        let datagrams_before = self.node.counters().datagrams_received;
+        let acks_before = self.node.counters().acknowledgements;
+        sockets.receive(|route, datagram| self.node.receive(route, datagram, now));
+        let datagrams = self.node.counters().datagrams_received - datagrams_before;
+        let acks = self.node.counters().acknowledgements - acks_before;
+        self.node.work(now);
+        (datagrams <= acks && self.node.outbox().datagrams.len() == 0).then_some(acks)
     }
 
-    /// A send fails only while the broker is stopping.
-    fn dispatch(&mut self, now: Instant) {
-        let jobs = self.node.broker.take_jobs();
+    /// Hands the node's work to the store, to the handshake threads and to the Kafka connections.
+    fn dispatch(&mut self, now: Now) {
+        let jobs = self.node.broker().take_jobs();
         if !jobs.is_empty() {
-            let _ = self.store_jobs.send((now, jobs));
+            let _ = self.store_jobs.send((now.instant, jobs));
         }
+        for (id, query) in self.node.broker().take_queries() {
+            self.queries.ask(id, query);
+        }
+        for lookup in self.node.outbox().lookups.drain(..) {
+            let _ = self.lookups.send(lookup);
+        }
+        for job in self.node.outbox().handshake_jobs.drain(..) {
+            let _ = self.handshake_jobs.send(job);
+        }
+        self.kafka.deliver_events(&mut self.node, now);
+    }
 
-        self.node
-            .broker
-            .take_queries()
-            .into_iter()
-            .for_each(|(ticket, query)| self.lister.ask(ticket, query));
-        self.node.lookups.drain(..).for_each(|lookup| drop(self.lookups.send(lookup)));
-        self.node.jobs.drain(..).for_each(|job| drop(self.workers.send(job)));
+    /// The time at which a driver that is stopping returns, unless further work arrives.
+    fn drain_deadline(&mut self, now: Instant) -> Option<Instant> {
+        let drain = self.drain.as_mut()?;
+        let broker = self.node.broker();
+        if broker.waiting() > 0 || broker.has_events() {
+            drain.last_busy = now;
+        }
+        Some(drain.timeout_at.min(drain.last_busy + DRAIN_LINGER))
+    }
+
+    fn snapshot(&self) -> DriverSnapshot {
+        DriverSnapshot {
+            node: self.node.snapshot(),
+            bus: self.relay.as_ref().map(|relay| relay.bus.figures()),
+        }
     }
 }
 
-/// Starts the threads that run OpenSSL. One core is left to established traffic.
-pub fn start_workers(
-    done: &mpsc::UnboundedSender<Input>,
-) -> std::io::Result<blocking::Sender<dtls::HandshakeJob>> {
-    let (sender, jobs) = blocking::channel::<dtls::HandshakeJob>();
-    let jobs = Arc::new(Mutex::new(jobs));
-    for _ in 0..thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1) {
-        let (jobs, done) = (jobs.clone(), done.clone());
-        thread::Builder::new().name("handshake".into()).spawn(move || {
-            let next = || jobs.lock().ok()?.recv().ok();
-            while let Some(job) = next() {
-                let _ = done.send(Input::JobDone(job.run()));
-            }
-        })?;
+/// Passes an update to the node, and new trust anchors to the Kafka listener too.
+pub fn apply_update(node: &mut Node, anchors: &watch::Sender<Arc<Anchors>>, update: ControlUpdate, now: Now) {
+    if let ControlUpdate::Anchors(new) = &update {
+        anchors.send_replace(new.clone());
     }
-    Ok(sender)
+    node.update(update, now);
 }

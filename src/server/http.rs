@@ -1,4 +1,4 @@
-//! The admin listener: read-only HTTP for probes and Prometheus.
+//! The admin listener: read-only HTTP with `/healthz`, `/readyz` and `/metrics`, for probes and Prometheus.
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
@@ -7,48 +7,82 @@ use http_body_util::Full;
 use hyper::{Method, Request, Response, StatusCode, header, server::conn::http1, service::service_fn};
 use hyper_util::rt::TokioIo;
 use tokio::{
-    net::TcpListener,
-    sync::{Semaphore, mpsc, oneshot, watch},
+    net::{TcpListener, TcpStream},
+    sync::{Semaphore, oneshot, watch},
     time::{sleep, timeout},
 };
 
 use super::{
-    driver::Input,
+    input::{DriverSnapshot, Input, InputSender},
     metrics::{self, ServerStatus},
 };
-use crate::{node::snapshot::Snapshot, util::time::Timestamp};
+use crate::util::time::Timestamp;
 
+/// The most open connections. A further one waits in the system's backlog.
 const MAX_CONNECTIONS: usize = 64;
-/// Each connection serves one request, within this time.
+/// A connection serves one request, and is closed after this time at the latest.
 const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long the UDP loop may take to answer before it counts as stuck.
-const LOOP_TIMEOUT: Duration = Duration::from_secs(2);
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+/// If the driver takes longer than this to answer, it counts as stuck.
+const DRIVER_TIMEOUT: Duration = Duration::from_secs(2);
+/// The pause after a failed `accept`, such as when the process has too many open files.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
+/// Answers the requests of the admin listener. Each answer needs a snapshot from the driver, so `/healthz` fails if
+/// the process lives but serves no device.
 #[derive(Clone)]
-pub struct Probe {
-    inputs: mpsc::UnboundedSender<Input>,
+pub struct AdminEndpoints {
+    inputs: InputSender,
     database_up: watch::Receiver<bool>,
     certificate_expiry: watch::Receiver<Timestamp>,
-    /// Held until the loop has taken the question, so that a stuck loop collects no more than a few.
-    questions: Arc<Semaphore>,
+    /// Limits the requests for a snapshot that wait in the queue of a stuck driver.
+    pending_snapshots: Arc<Semaphore>,
 }
 
-impl Probe {
+/// Accepts connections. It never returns.
+pub async fn serve(listener: TcpListener, endpoints: AdminEndpoints) {
+    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = connections.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener.accept().await else {
+            sleep(ACCEPT_RETRY_DELAY).await;
+            continue;
+        };
+        let endpoints = endpoints.clone();
+        tokio::spawn(async move {
+            endpoints.serve_connection(stream).await;
+            drop(permit);
+        });
+    }
+}
+
+impl AdminEndpoints {
     pub fn new(
-        inputs: mpsc::UnboundedSender<Input>,
+        inputs: InputSender,
         database_up: watch::Receiver<bool>,
         certificate_expiry: watch::Receiver<Timestamp>,
     ) -> Self {
-        Self { inputs, database_up, certificate_expiry, questions: Arc::new(Semaphore::new(MAX_CONNECTIONS)) }
+        Self {
+            inputs,
+            database_up,
+            certificate_expiry,
+            pending_snapshots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
+        }
     }
 
-    /// Goes through the UDP loop, so `None` means that the broker is not answering.
-    pub async fn snapshot(&self) -> Option<Snapshot> {
-        let (question, (ask, answer)) =
-            (self.questions.clone().try_acquire_owned().ok()?, oneshot::channel());
-        self.inputs.send(Input::Inspect(ask)).ok()?;
-        let answered = tokio::spawn(async move { (answer.await.ok(), question).0 });
-        timeout(LOOP_TIMEOUT, answered).await.ok()?.ok()?
+    async fn serve_connection(&self, stream: TcpStream) {
+        let service = service_fn(|request: Request<_>| async move {
+            let (status, text) = self.answer(request.method(), request.uri().path()).await;
+            let mut response = Response::new(Full::new(Bytes::from(text)));
+            *response.status_mut() = status;
+            let content_type = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
+            response.headers_mut().insert(header::CONTENT_TYPE, content_type);
+            Ok::<_, Infallible>(response)
+        });
+        let connection = http1::Builder::new()
+            .keep_alive(false)
+            .max_buf_size(MAX_REQUEST_BYTES)
+            .serve_connection(TokioIo::new(stream), service);
+        let _ = timeout(CONNECTION_TIMEOUT, connection).await;
     }
 
     async fn answer(&self, method: &Method, path: &str) -> (StatusCode, String) {
@@ -58,51 +92,37 @@ impl Probe {
         if !matches!(*method, Method::GET | Method::HEAD) {
             return (StatusCode::METHOD_NOT_ALLOWED, "this listener is read-only\n".into());
         }
-        let unavailable = |why: &str| (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n"));
+        let unavailable = |reason: &str| (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n"));
         let Some(snapshot) = self.snapshot().await else {
             return unavailable("the UDP loop does not answer");
         };
-        let surroundings = ServerStatus {
+        let status = ServerStatus {
             database_up: *self.database_up.borrow(),
             certificate_expiry: *self.certificate_expiry.borrow(),
         };
         match path {
-            "/metrics" => metrics::encode(&snapshot, &surroundings)
-                .map_or_else(|_| unavailable("no metrics"), |text| (StatusCode::OK, text)),
-            "/readyz" if snapshot.draining => unavailable("the broker is stopping"),
-            "/readyz" if !surroundings.database_up => unavailable("the database is not reachable"),
+            "/metrics" => match metrics::encode(&snapshot, &status) {
+                Ok(text) => (StatusCode::OK, text),
+                Err(std::fmt::Error) => unavailable("no metrics"),
+            },
+            "/readyz" if snapshot.node.draining => unavailable("the broker is stopping"),
+            "/readyz" if !status.database_up => unavailable("the database is not reachable"),
             _ => (StatusCode::OK, "ok\n".into()),
         }
     }
-}
 
-pub async fn serve(listener: TcpListener, probe: Probe) {
-    let connections = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(slot) = connections.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener.accept().await else {
-            sleep(Duration::from_millis(100)).await;
-            continue;
-        };
-        let probe = probe.clone();
-        tokio::spawn(async move {
-            let service = service_fn(|request: Request<_>| {
-                let probe = &probe;
-                async move {
-                    let (status, text) = probe.answer(request.method(), request.uri().path()).await;
-                    let mut response = Response::new(Full::new(Bytes::from(text)));
-                    *response.status_mut() = status;
-                    let plain = header::HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8");
-                    response.headers_mut().insert(header::CONTENT_TYPE, plain);
-                    Ok::<_, Infallible>(response)
-                }
-            });
-            let connection = http1::Builder::new()
-                .keep_alive(false)
-                .max_buf_size(16 << 10)
-                .serve_connection(TokioIo::new(stream), service);
-            let _ = timeout(CONNECTION_TIMEOUT, connection).await;
-            drop(slot);
+    /// Returns `None` if the driver does not answer in time.
+    async fn snapshot(&self) -> Option<DriverSnapshot> {
+        let permit = self.pending_snapshots.clone().try_acquire_owned().ok()?;
+        let (sender, answer) = oneshot::channel();
+        self.inputs.send(Input::Inspect(sender)).ok()?;
+        // The task outlives the timeout, so the permit is held until the driver has really taken the request.
+        let waiting = tokio::spawn(async move {
+            let snapshot = answer.await.ok();
+            drop(permit);
+            snapshot
         });
+        timeout(DRIVER_TIMEOUT, waiting).await.ok()?.ok()?
     }
 }
 
@@ -112,10 +132,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn healthz_fails_when_the_process_lives_but_the_udp_loop_does_not_answer() {
-        let (inputs, stuck) = mpsc::unbounded_channel();
-        let probe = Probe::new(inputs, watch::channel(true).1, watch::channel(Timestamp::NEVER).1);
+        let (inputs, stuck) = tokio::sync::mpsc::unbounded_channel();
+        let endpoints =
+            AdminEndpoints::new(inputs, watch::channel(true).1, watch::channel(Timestamp::NEVER).1);
         for _ in 0..2 * MAX_CONNECTIONS {
-            assert_eq!(probe.answer(&Method::GET, "/healthz").await.0, StatusCode::SERVICE_UNAVAILABLE);
+            assert_eq!(endpoints.answer(&Method::GET, "/healthz").await.0, StatusCode::SERVICE_UNAVAILABLE);
         }
         assert_eq!(stuck.len(), MAX_CONNECTIONS);
     }

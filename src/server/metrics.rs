@@ -1,4 +1,7 @@
-//! The node's figures, in Prometheus's text format. No label names a tenant, a device or a topic.
+//! The broker's metrics, in Prometheus's text format.
+//!
+//! No label names a tenant, a device or a topic, so the number of series is bounded. Names and labels are public, and
+//! docs/reference/metrics.md lists them.
 
 use std::collections::BTreeMap;
 
@@ -12,39 +15,57 @@ use prometheus_client::{
     registry::Registry,
 };
 
+use super::input::DriverSnapshot;
 use crate::{
-    cluster,
+    cluster::BusStatus,
     coap::Code,
     dtls::Dropped,
     model::identity::AuthCause,
-    node::{counters::EndCause, snapshot::Snapshot},
+    node::{Counters, EndCause, Snapshot},
     util::time::Timestamp,
 };
 
-/// What is known outside the node.
+/// The figures that the driver does not know.
 pub struct ServerStatus {
     pub database_up: bool,
     pub certificate_expiry: Timestamp,
 }
 
-pub fn encode(snapshot: &Snapshot, surroundings: &ServerStatus) -> Result<String, std::fmt::Error> {
-    let (mut registry, counters) = (Registry::with_prefix("coapost"), &snapshot.counters);
+/// Returns the body of `/metrics`.
+pub fn encode(snapshot: &DriverSnapshot, status: &ServerStatus) -> Result<String, std::fmt::Error> {
+    let mut registry = Registry::with_prefix("coapost");
+    register_gauges(&mut registry, &snapshot.node, status);
+    register_counters(&mut registry, &snapshot.node);
+    if let Some(bus) = snapshot.bus {
+        register_cluster(&mut registry, &snapshot.node, bus);
+    }
+    register_labelled_counters(&mut registry, &snapshot.node.counters);
+    let mut text = String::new();
+    encode_registry(&mut text, &registry)?;
+    Ok(to_classic_format(&text))
+}
+
+fn register_gauges(registry: &mut Registry, node: &Snapshot, status: &ServerStatus) {
     for (name, help, value) in [
-        ("sessions", "Established DTLS sessions", snapshot.sessions as i64),
-        ("kafka_connections", "Admitted Kafka connections", snapshot.kafka_connections as i64),
-        ("subscriptions", "Subscriptions of all sessions", snapshot.subscriptions as i64),
-        ("half_open_handshakes", "Handshakes under way", snapshot.half_open as i64),
-        ("cache_bytes", "Memory in the topic cache", snapshot.cache_bytes as i64),
-        ("requests_waiting", "Requests that wait for the database", snapshot.waiting as i64),
-        ("database_up", "1 while commits succeed", surroundings.database_up.into()),
+        ("sessions", "Established DTLS sessions", node.sessions as i64),
+        ("kafka_connections", "Admitted Kafka connections", node.external_sessions as i64),
+        ("subscriptions", "Subscriptions of all sessions", node.subscriptions as i64),
+        ("half_open_handshakes", "Handshakes under way", node.half_open as i64),
+        ("cache_bytes", "Memory in the topic cache", node.cache_bytes as i64),
+        ("requests_waiting", "Requests that wait for the database", node.waiting as i64),
+        ("database_up", "1 while commits succeed", status.database_up.into()),
         (
             "certificate_expiry_timestamp_seconds",
             "When the broker's certificate expires",
-            surroundings.certificate_expiry.seconds(),
+            status.certificate_expiry.seconds(),
         ),
     ] {
         registry.register(name, help, ConstGauge::new(value));
     }
+}
+
+fn register_counters(registry: &mut Registry, node: &Snapshot) {
+    let counters = &node.counters;
     for (name, help, value) in [
         ("datagrams_received", "UDP datagrams read", counters.datagrams_received),
         ("datagrams_sent", "UDP datagrams sent", counters.datagrams_sent),
@@ -57,105 +78,99 @@ pub fn encode(snapshot: &Snapshot, surroundings: &ServerStatus) -> Result<String
             counters.malformed_messages,
         ),
         ("requests", "CoAP requests, without copies", counters.requests),
-        ("publishes", "Publishes that were committed", snapshot.publishes),
-        ("commands_answered", "Queued commands that a device has answered", snapshot.commands.answered),
-        ("commands_dropped", "Commands that a full queue has lost", snapshot.commands.dropped),
+        ("publishes", "Publishes that were committed", node.publishes),
+        ("commands_answered", "Queued commands that a device has answered", node.commands.answered),
+        ("commands_dropped", "Commands that a full queue has lost", node.commands.dropped),
         ("denials", "Requests that the policy refused", counters.denials),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
-    snapshot.link.into_iter().for_each(|link| register_cluster(&mut registry, snapshot, link));
-    let handshakes =
-        vec![("full".into(), counters.full_handshakes), ("resumed".into(), counters.resumed_handshakes)];
-    let codes: Vec<Code> = counters
-        .responses
-        .keys()
-        .copied()
-        .chain([Code::CONTENT, Code::FORBIDDEN, Code::TOO_MANY_REQUESTS, Code::UNAVAILABLE])
-        .collect();
-    for (name, help, label, values) in [
-        ("handshakes", "Completed handshakes", "kind", handshakes),
-        (
-            "handshake_failures",
-            "Failed handshakes",
-            "cause",
-            by(&counters.failed_handshakes, &AuthCause::ALL, AuthCause::label),
-        ),
-        (
-            "records_dropped",
-            "Datagrams and records that were dropped",
-            "reason",
-            by(&counters.dropped, &Dropped::ALL, Dropped::label),
-        ),
-        (
-            "sessions_ended",
-            "Sessions that ended",
-            "cause",
-            by(&counters.ended, &EndCause::ALL, EndCause::label),
-        ),
-        (
-            "responses",
-            "CoAP responses and notifications sent",
-            "code",
-            by(&counters.responses, &codes, |code| code),
-        ),
-    ] {
-        let family = Family::<[(&str, String); 1], Counter>::default();
-        values
-            .into_iter()
-            .for_each(|(value, count)| _ = family.get_or_create(&[(label, value)]).inc_by(count));
-        registry.register(name, help, family);
-    }
-    let mut text = String::new();
-    encode_registry(&mut text, &registry)?;
-    Ok(classic(&text))
 }
 
-fn register_cluster(
-    registry: &mut Registry,
-    Snapshot { traffic, counters, .. }: &Snapshot,
-    link: cluster::BusStatus,
-) {
+fn register_cluster(registry: &mut Registry, node: &Snapshot, bus: BusStatus) {
     registry.register(
         "nats_up",
         "1 while it is connected to NATS",
-        ConstGauge::new(i64::from(link.is_connected)),
+        ConstGauge::new(i64::from(bus.is_connected)),
     );
+    let changes = &node.replication;
     for (name, help, value) in [
-        ("cluster_messages_sent", "Messages handed to NATS", link.sent),
-        ("cluster_messages_unsent", "Messages for which NATS was away, behind or too small", link.unsent),
-        ("cluster_messages_rejected", "Messages from NATS that did not open", link.rejected),
-        ("cluster_changes_received", "Changes that other nodes have sent", traffic.received),
-        ("cluster_changes_unused", "Those of them that nothing here had a use for", traffic.unused),
+        ("cluster_messages_sent", "Messages handed to NATS", bus.sent),
+        ("cluster_messages_unsent", "Messages for which NATS was away, behind or too small", bus.unsent),
+        ("cluster_messages_rejected", "Messages from NATS that did not open", bus.rejected),
+        ("cluster_changes_received", "Changes that other nodes have sent", changes.received),
+        ("cluster_changes_unused", "Those of them that nothing here had a use for", changes.unused),
         (
             "cluster_changes_repaired",
             "Changes that were missed, and read from the database",
-            traffic.repaired,
+            changes.repaired,
         ),
         (
             "records_forwarded",
             "Records passed on to the node that their Connection ID names",
-            counters.forwarded_records,
+            node.counters.forwarded_records,
         ),
     ] {
         registry.register(name, help, ConstCounter::new(value));
     }
 }
 
-/// Each of `all` is there from the start, so that a rate over it sees its first event.
-fn by<K: Copy + Ord, L: ToString>(
-    counts: &BTreeMap<K, u64>,
-    all: &[K],
-    label: fn(K) -> L,
-) -> Vec<(String, u64)> {
-    let all: BTreeMap<K, u64> = all.iter().map(|key| (*key, counts.get(key).copied().unwrap_or(0))).collect();
-    all.into_iter().map(|(key, count)| (label(key).to_string(), count)).collect()
+fn register_labelled_counters(registry: &mut Registry, counters: &Counters) {
+    let handshakes = [("full", counters.full_handshakes), ("resumed", counters.resumed_handshakes)];
+    registry.register("handshakes", "Completed handshakes", family("kind", handshakes));
+
+    let failures =
+        with_zeros(&counters.failed_handshakes, &AuthCause::ALL).map(|(cause, n)| (cause.label(), n));
+    registry.register("handshake_failures", "Failed handshakes", family("cause", failures));
+
+    let dropped = with_zeros(&counters.dropped, &Dropped::ALL).map(|(reason, n)| (reason.label(), n));
+    registry.register(
+        "records_dropped",
+        "Datagrams and records that were dropped",
+        family("reason", dropped),
+    );
+
+    let ended = with_zeros(&counters.ended, &EndCause::ALL).map(|(cause, n)| (cause.label(), n));
+    registry.register("sessions_ended", "Sessions that ended", family("cause", ended));
+
+    let codes_for_alerts = [Code::CONTENT, Code::FORBIDDEN, Code::TOO_MANY_REQUESTS, Code::UNAVAILABLE];
+    let responses = with_zeros(&counters.responses, &codes_for_alerts);
+    registry.register("responses", "CoAP responses and notifications sent", family("code", responses));
 }
 
-/// OpenMetrics describes a counter under its name without `_total`. The older format, which every scraper
-/// reads, wants the full name there too.
-fn classic(text: &str) -> String {
-    let counters = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
-    counters
-        .fold(text.to_owned(), |text, name| text.replace(&format!(" {name} "), &format!(" {name}_total ")))
+/// Returns `counts` with a zero for each of `keys` that it lacks. A series has to exist before its first event, or a
+/// rate over it misses that event.
+fn with_zeros<K: Copy + Ord>(
+    counts: &BTreeMap<K, u64>,
+    keys: &[K],
+) -> impl Iterator<Item = (K, u64)> + use<K> {
+    let mut counts = counts.clone();
+    for key in keys {
+        counts.entry(*key).or_default();
+    }
+    counts.into_iter()
+}
+
+/// A counter with one label, from the count for each value of that label.
+fn family(
+    label: &'static str,
+    counts: impl IntoIterator<Item = (impl ToString, u64)>,
+) -> Family<[(&'static str, String); 1], Counter> {
+    let family = Family::<_, Counter>::default();
+    for (value, count) in counts {
+        family.get_or_create(&[(label, value.to_string())]).inc_by(count);
+    }
+    family
+}
+
+/// The library writes OpenMetrics, whose HELP and TYPE lines name a counter without `_total`. The classic text format,
+/// which every scraper reads, needs the full name there too.
+fn to_classic_format(open_metrics: &str) -> String {
+    let mut text = open_metrics.to_owned();
+    for line in open_metrics.lines() {
+        if let Some(name) = line.strip_prefix("# TYPE ").and_then(|rest| rest.strip_suffix(" counter")) {
+            text = text.replace(&format!(" {name} "), &format!(" {name}_total "));
+        }
+    }
+    text
 }

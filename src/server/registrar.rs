@@ -1,4 +1,4 @@
-//! Keeps the broker's entry points registered at an outside resource directory (RFC 9176).
+//! Keeps the broker's entry points registered at an external resource directory (RFC 9176), for `--register-with`.
 
 use std::{
     net::{IpAddr, SocketAddr},
@@ -11,9 +11,11 @@ use bytes::Bytes;
 use tokio::{
     net::lookup_host,
     sync::oneshot,
+    task::{JoinError, JoinHandle},
     time::{sleep, timeout},
 };
 
+use super::host;
 use crate::{
     api::{BROKER_LINKS, registration::is_absolute_path},
     client::{COAP, COAPS, Channel, Client, Plain, Target},
@@ -21,20 +23,23 @@ use crate::{
     dtls::ClientCredentials,
 };
 
-/// In seconds. It is refreshed after a third, so one failed refresh does not end it.
-const LIFETIME: u32 = 90;
-const PATIENCE: Duration = Duration::from_secs(10);
-/// The first and the longest pause after a failure.
-const PAUSES: (Duration, Duration) = (Duration::from_secs(1), Duration::from_secs(30));
-/// How long a stop waits for the removal.
-const FAREWELL: Duration = Duration::from_secs(1);
+/// A registration is renewed after a third of its lifetime, so one failed renewal does not end it.
+const DEFAULT_LIFETIME_SECONDS: u32 = 90;
+const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The delay after a failure doubles from the first of these to the second.
+const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
+/// How long a stop waits for the removal of the registration.
+const UNREGISTER_TIMEOUT: Duration = Duration::from_secs(1);
+/// The longest endpoint name (RFC 9176 5).
 const MAX_NAME_BYTES: usize = 63;
 
-/// An outside directory. Without a path, its registration resource is discovered.
+/// The URL of an external directory. If it has no path, the directory's registration resource is discovered.
 #[derive(Clone, Debug)]
 pub struct RemoteDirectory {
     target: Target,
     pub is_secure: bool,
+    /// The parameter `lt` of the URL, in seconds.
     lifetime: Option<u32>,
 }
 
@@ -43,137 +48,180 @@ impl FromStr for RemoteDirectory {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let is_secure = text.trim().to_ascii_lowercase().starts_with("coaps:");
-        let form = "write it as coap://HOST[:PORT][/PATH] or coaps://HOST[:PORT][/PATH]";
-        let target = Target::parse(text, if is_secure { COAPS } else { COAP }, form)?;
-        let seconds = |text: &[u8]| str::from_utf8(text).ok()?.parse().ok().filter(|seconds| *seconds > 0);
-        let lifetime = target.query.iter().find_map(|part| part.strip_prefix(b"lt="));
-        let lifetime =
-            lifetime.map(|text| seconds(text).ok_or("lt is no number from 1 to 4294967295")).transpose()?;
+        let usage = "write it as coap://HOST[:PORT][/PATH] or coaps://HOST[:PORT][/PATH]";
+        let target = Target::parse(text, if is_secure { COAPS } else { COAP }, usage)?;
+        let mut lifetime = None;
+        if let Some(digits) = target.query.iter().find_map(|part| part.strip_prefix(b"lt=")) {
+            let seconds = str::from_utf8(digits).ok().and_then(|digits| digits.parse().ok());
+            lifetime =
+                Some(seconds.filter(|seconds| *seconds > 0).ok_or("lt is no number from 1 to 4294967295")?);
+        }
         Ok(Self { target, is_secure, lifetime })
     }
 }
 
+/// Registers the broker again and again, once [`Self::spawn`] has started it. A failure is logged and retried.
 pub struct Registrar {
     directory: RemoteDirectory,
     credentials: Option<ClientCredentials>,
-    /// Whether the last attempt has worked.
+    /// Whether the last attempt has succeeded.
     is_registered: bool,
 }
 
+/// Stops a running [`Registrar`].
+pub struct RegistrarHandle {
+    stop: oneshot::Sender<()>,
+    task: JoinHandle<()>,
+}
+
+/// What one exchange with the directory is for.
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    Register,
+    Unregister,
+}
+
+impl RegistrarHandle {
+    /// Returns when the registration is removed, or the attempt has timed out.
+    pub async fn unregister(self) -> Result<(), JoinError> {
+        drop(self.stop);
+        self.task.await
+    }
+}
+
 impl Registrar {
-    /// The directory's own query overrides the name, the lifetime and the base.
+    /// Adds the endpoint name, the lifetime and the base to the directory's URL, unless that has them already.
     pub fn new(
         mut directory: RemoteDirectory,
         credentials: Option<ClientCredentials>,
         hosts: &[String],
         listening: SocketAddr,
     ) -> Self {
-        let host = hosts.iter().find(|host| !host.starts_with('*')).cloned();
-        let host = host
+        let port = listening.port();
+        let host = host::first_concrete_name(hosts)
             .or((!listening.ip().is_unspecified()).then(|| listening.ip().to_string()))
-            .unwrap_or_else(super::machine_name);
+            .unwrap_or_else(host::machine_name);
         let authority = match host.parse::<IpAddr>() {
-            Ok(address) => SocketAddr::new(address, listening.port()).to_string(),
-            Err(_) => format!("{host}:{}", listening.port()),
+            Ok(address) => SocketAddr::new(address, port).to_string(),
+            Err(_) => format!("{host}:{port}"),
         };
-        let mut name = format!("coapost-{}-{host}", listening.port());
-        name.truncate(name.floor_char_boundary(MAX_NAME_BYTES));
-        // A directory that has checked a credential knows the name.
-        let name = credentials.is_none().then_some(("ep=", name));
+
+        let mut defaults = Vec::new();
+        // A directory that checks a credential takes the endpoint name from that.
+        if credentials.is_none() {
+            let mut name = format!("coapost-{port}-{host}");
+            name.truncate(name.floor_char_boundary(MAX_NAME_BYTES));
+            defaults.push(("ep=", name));
+        }
+        defaults.push(("lt=", DEFAULT_LIFETIME_SECONDS.to_string()));
+        defaults.push(("base=", format!("coaps://{authority}")));
         let query = &mut directory.target.query;
-        for (key, value) in
-            name.into_iter().chain([("lt=", LIFETIME.to_string()), ("base=", format!("coaps://{authority}"))])
-        {
-            if query.iter().all(|part| !part.starts_with(key.as_bytes())) {
+        for (key, value) in defaults {
+            if !query.iter().any(|part| part.starts_with(key.as_bytes())) {
                 query.push(format!("{key}{value}").into());
             }
         }
         Self { directory, credentials, is_registered: false }
     }
 
-    /// A failure is logged and tried again. The registration is removed once `stop` is closed.
-    pub async fn run(mut self, stop: oneshot::Receiver<()>) {
-        tokio::select! {
-            _ = stop => {}
-            () = self.keep() => {}
-        }
-        if self.is_registered {
-            let _ = timeout(FAREWELL, self.visit(Code::DELETE)).await;
-        }
+    pub fn spawn(mut self) -> RegistrarHandle {
+        let (stop, stopped) = oneshot::channel();
+        let task = tokio::spawn(async move {
+            tokio::select! {
+                _ = stopped => {}
+                () = self.stay_registered() => {}
+            }
+            if self.is_registered {
+                let _ = timeout(UNREGISTER_TIMEOUT, self.connect_and_run(Operation::Unregister)).await;
+            }
+        });
+        RegistrarHandle { stop, task }
     }
 
-    async fn keep(&mut self) {
-        let (mut pause, interval) =
-            (PAUSES.0, Duration::from_secs(self.directory.lifetime.unwrap_or(LIFETIME).into()) / 3);
+    async fn stay_registered(&mut self) {
+        let lifetime =
+            Duration::from_secs(self.directory.lifetime.unwrap_or(DEFAULT_LIFETIME_SECONDS).into());
+        let mut retry_delay = FIRST_RETRY_DELAY;
         loop {
-            match self.visit(Code::POST).await {
+            let result = self.connect_and_run(Operation::Register).await;
+            let was_registered = std::mem::replace(&mut self.is_registered, result.is_ok());
+            let Target { host, port, .. } = &self.directory.target;
+            match result {
                 Ok(()) => {
-                    let Target { host, port, .. } = &self.directory.target;
-                    if !std::mem::replace(&mut self.is_registered, true) {
+                    if !was_registered {
                         tracing::info!(host, port, "registered at the directory");
                     }
-                    pause = PAUSES.0;
-                    sleep(interval).await;
+                    retry_delay = FIRST_RETRY_DELAY;
+                    sleep(lifetime / 3).await;
                 }
                 Err(error) => {
-                    self.is_registered = false;
-                    let (Target { host, port, .. }, why) = (&self.directory.target, format!("{error:#}"));
-                    let why = why.replace("the broker", "it");
-                    tracing::warn!(host, port, "cannot register at the directory, and will try again: {why}");
-                    sleep(pause).await;
-                    pause = PAUSES.1.min(2 * pause);
+                    // The client's errors call its peer "the broker", which here would be misleading.
+                    let reason = format!("{error:#}").replace("the broker", "it");
+                    tracing::warn!(
+                        host,
+                        port,
+                        "cannot register at the directory, and will try again: {reason}"
+                    );
+                    sleep(retry_delay).await;
+                    retry_delay = MAX_RETRY_DELAY.min(2 * retry_delay);
                 }
             }
         }
     }
 
-    /// Each visit has a session of its own, since the directory may have restarted meanwhile.
-    async fn visit(&self, method: Code) -> anyhow::Result<()> {
+    /// Each operation has a session of its own, since the directory may have restarted after the last one.
+    async fn connect_and_run(&self, operation: Operation) -> anyhow::Result<()> {
         let target = self.directory.target.clone();
         if let Some(credentials) = self.credentials.clone() {
-            let mut client = Client::connect(target, credentials, PATIENCE).await?;
-            let outcome = self.ask(&mut client, method).await;
+            let mut client = Client::connect(target, credentials, RESPONSE_TIMEOUT).await?;
+            let result = self.run(&mut client, operation).await;
             client.close().await;
-            return outcome;
+            return result;
         }
-        let mut outcome = Err(anyhow!("its name has no address"));
+        let mut result = Err(anyhow!("its name has no address"));
         for address in lookup_host((&*target.host, target.port)).await? {
-            outcome =
-                async { self.ask(&mut Client::on(Plain::to(address).await?, PATIENCE), method).await }.await;
-            if outcome.is_ok() {
+            result = self.run_without_dtls(address, operation).await;
+            if result.is_ok() {
                 break;
             }
         }
-        outcome
+        result
     }
 
-    /// It registers in full each time. A directory that has restarted may have given the old location to someone else.
-    async fn ask(&self, client: &mut Client<impl Channel>, method: Code) -> anyhow::Result<()> {
+    async fn run_without_dtls(&self, address: SocketAddr, operation: Operation) -> anyhow::Result<()> {
+        self.run(&mut Client::on(Plain::to(address).await?, RESPONSE_TIMEOUT), operation).await
+    }
+
+    /// Both operations begin with a full registration. A directory that has restarted may have given the earlier
+    /// location to another endpoint, so that location is never used again.
+    async fn run(&self, client: &mut Client<impl Channel>, operation: Operation) -> anyhow::Result<()> {
         let mut options = Options { format: Some(LINK_FORMAT), ..self.directory.target.options() };
         if options.path.is_empty() {
-            options.path = discover(client).await?;
+            options.path = discover_registration_path(client).await?;
         }
         let Message { options, .. } = client.send(Code::POST, &options, BROKER_LINKS.into()).await?;
         ensure!(!options.location.is_empty(), "its answer has no location");
-        if method == Code::DELETE {
+        if operation == Operation::Unregister {
             client
-                .send(method, &Options { path: options.location, ..Options::default() }, Bytes::new())
+                .send(Code::DELETE, &Options { path: options.location, ..Options::default() }, Bytes::new())
                 .await?;
         }
         Ok(())
     }
 }
 
-/// A link to another host is not followed.
-async fn discover(client: &mut Client<impl Channel>) -> anyhow::Result<Vec<Vec<u8>>> {
-    let (path, query) = (link::decode_parts(".well-known/core", '/'), vec![b"rt=core.rd".into()]);
-    let links = link::parse(&client.get(&Options { path, query, ..Options::default() }).await?.payload)?;
-    let found = links
+/// Asks the directory's `/.well-known/core` for its registration resource. A link to another host is not followed.
+async fn discover_registration_path(client: &mut Client<impl Channel>) -> anyhow::Result<Vec<Vec<u8>>> {
+    let request = Options {
+        path: link::decode_parts(".well-known/core", '/'),
+        query: vec![b"rt=core.rd".into()],
+        ..Options::default()
+    };
+    let links = link::parse(&client.get(&request).await?.payload)?;
+    let resource = links
         .iter()
         .find(|link| is_absolute_path(&link.target) && link.values("rt").any(|rt| rt == "core.rd"));
-    let path = found.and_then(|link| link.target.strip_prefix('/'));
-    Ok(link::decode_parts(
-        path.context("it lists no rt=core.rd of its own; put the path into --register-with")?,
-        '/',
-    ))
+    let path = resource.and_then(|link| link.target.strip_prefix('/'));
+    let path = path.context("it lists no rt=core.rd of its own; put the path into --register-with")?;
+    Ok(link::decode_parts(path, '/'))
 }

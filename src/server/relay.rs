@@ -1,41 +1,66 @@
-//! A node's part in its cluster: what it wants to hear of, and the records that have reached the wrong node.
+//! Connects a node to the cluster's bus: it declares the node's interests, and passes on DTLS records.
 
 use std::time::{Duration, Instant};
 
-use crate::{cluster::ClusterBus, node::engine::Node};
+use crate::{
+    cluster::{ClusterBus, Signal},
+    node::{ForwardedRecord, Node},
+    util::time::Now,
+};
 
-/// How many wants one turn looks at, and how long they wait when the link has no room.
-const WANTS: usize = 1024;
-const CROWDED_PAUSE: Duration = Duration::from_millis(10);
+/// The most changes of interest that one turn looks at.
+const INTERESTS_PER_TURN: usize = 1024;
+/// How long changes of interest wait when the bus has no room for them.
+const RETRY_DELAY: Duration = Duration::from_millis(10);
 
-/// The driver's end of the link.
-pub struct Relay {
-    pub link: ClusterBus,
-    /// The one on which the node's wants are declared.
+/// The driver of a cluster's node calls [`Self::dispatch`] at the end of each turn.
+pub struct ClusterRelay {
+    pub bus: ClusterBus,
+    /// The NATS connection on which the node's interests are declared. A new connection knows none of them.
     connection: Option<u64>,
 }
 
-impl Relay {
-    pub fn new(link: ClusterBus) -> Self {
-        Self { link, connection: None }
+impl ClusterRelay {
+    pub fn new(bus: ClusterBus) -> Self {
+        Self { bus, connection: None }
     }
 
-    /// Sends what the node has for the others, and tells when to come back for the rest.
+    /// Sends what the node has for the other nodes. Returns when to call again, if something is left.
     pub fn dispatch(&mut self, node: &mut Node, now: Instant) -> Option<Instant> {
-        node.forwards.waiting.drain(..).for_each(|(to, route, record)| self.link.forward(to, route, record));
-        node.out.divert(|through, route, datagram| self.link.send_through(through, route, datagram));
-        let connection = self.link.connection();
-        if std::mem::replace(&mut self.connection, connection) != connection && connection.is_some() {
-            node.broker.redeclare_interests();
+        for ForwardedRecord { to, route, bytes } in node.take_forwarded_records() {
+            self.bus.forward(to, route, bytes);
         }
-        if !node.broker.has_interest_changes() {
+        node.outbox().datagrams.divert(|via, route, datagram| self.bus.send_through(via, route, datagram));
+
+        let broker = node.broker();
+        let connection = self.bus.connection();
+        if connection.is_some() && connection != self.connection {
+            broker.redeclare_interests();
+        }
+        self.connection = connection;
+
+        if !broker.has_interest_changes() {
             return None;
         }
-        if !self.link.has_room() {
-            return Some(now + CROWDED_PAUSE);
+        if !self.bus.has_room() {
+            return Some(now + RETRY_DELAY);
         }
-        let wants = node.broker.take_interest_changes(WANTS);
-        connection.into_iter().for_each(|connection| self.link.declare(connection, &wants));
-        node.broker.has_interest_changes().then_some(now)
+        let changes = broker.take_interest_changes(INTERESTS_PER_TURN);
+        if let Some(connection) = connection {
+            self.bus.declare(connection, &changes);
+        }
+        broker.has_interest_changes().then_some(now)
+    }
+}
+
+/// Passes to the node what has arrived for it on the bus.
+pub fn handle_signal(node: &mut Node, signal: Signal, now: Now) {
+    match signal {
+        Signal::FromDevice(route, record) => node.receive_records(route, &record, now),
+        Signal::ToDevice(route, datagram) => {
+            node.outbox().datagrams.push(route, |bytes| bytes.extend_from_slice(&datagram));
+        }
+        // This signal only wakes the driver. `dispatch` then sees the new connection.
+        Signal::Connected => {}
     }
 }

@@ -1,6 +1,6 @@
 //! The released format of saved sessions, which one version writes when it stops and the next reads when it starts.
 
-use super::Chunk;
+use super::SavedChunk;
 use crate::{
     model::identity::{Credential, Secret},
     util::{released_format::hex, time::Timestamp},
@@ -9,8 +9,8 @@ use crate::{
 /// Every field and variant that a saved session can hold occurs in this chunk.
 const SESSIONS: &str = include_str!("released_format/sessions.hex");
 
-fn decode() -> Chunk {
-    Chunk::decode(&Secret::new(hex(SESSIONS)), Timestamp(1_800_000_000_000)).unwrap()
+fn decode() -> SavedChunk {
+    SavedChunk::decode(&Secret::new(hex(SESSIONS)), Timestamp(1_800_000_000_000)).unwrap()
 }
 
 #[test]

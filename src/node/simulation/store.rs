@@ -1,41 +1,52 @@
-//! A store in memory. It has no listings, keeps one registration and one partition, and removes nothing for its age.
+//! A store in memory, which applies the broker's own rules through a `WriteSet`.
+//!
+//! It is simpler than the real store: it answers no listing, keeps one registration and one partition, and removes no
+//! topic when it expires.
 
 use std::{
     collections::{BTreeMap, HashMap},
+    ops::Range,
     sync::Arc,
 };
 
-use super::{STREAMS, TENANT};
+use super::fixtures::{STREAMS, TENANT};
 use crate::{
     broker::{
-        BindingKind, BrokerError, Change, Command, CommandId, DirectoryOp, Effect, Page, Query, QueryResult,
-        Record, Registration, Start, StoreJob, StoreReport, Topic, TopicKey, Usage, Write, WriteError,
-        WriteOutcome, WriteResult, WriteSet,
+        BindingKind, BrokerError, Change, Command, CommandId, DirectoryOp, Effect, NewCommand, Page,
+        PageSize, Query, QueryResult, Record, Registration, Start, StoreJob, StoreReport, Topic, TopicKey,
+        Usage, Write, WriteError, WriteOutcome, WriteResult, WriteSet,
     },
     model::identity::SessionId,
     util::time::Timestamp,
 };
 
+/// The world passes each of the broker's jobs to [`Self::run`], and each query to [`Self::answer`].
 #[derive(Default)]
-pub struct Memory {
+pub struct MemoryStore {
+    /// While this is set, every job and query fails as if the database were down.
     pub fails: bool,
     pub topics: HashMap<TopicKey, Arc<Topic>>,
+    /// The commands that wait for the registered device.
     pub commands: Vec<Command>,
     registration: Option<Registration>,
-    /// The topics and the targets of its links that take commands.
-    links: Vec<(TopicKey, String)>,
-    last_number: i64,
-    log: Vec<Record>,
+    actuators: Vec<Actuator>,
+    last_command_number: i64,
+    /// The records of the one partition.
+    records: Vec<Record>,
 }
 
-impl Memory {
+/// A resource of the registered device to which a topic's values are sent as commands.
+struct Actuator {
+    topic: TopicKey,
+    target: String,
+}
+
+impl MemoryStore {
     pub fn run(&mut self, job: StoreJob, now: Timestamp) -> StoreReport {
         match job {
-            StoreJob::Write(ticket, _) if self.fails => {
-                StoreReport::Written(ticket, BrokerError::StoreDown.into())
-            }
+            StoreJob::Write(id, _) if self.fails => StoreReport::Written(id, BrokerError::StoreDown.into()),
             StoreJob::Load(key) if self.fails => StoreReport::Loaded(key, Err(BrokerError::StoreDown)),
-            StoreJob::Write(ticket, write) => StoreReport::Written(ticket, self.write(&write, now)),
+            StoreJob::Write(id, write) => StoreReport::Written(id, self.write(&write, now)),
             StoreJob::Load(key) => StoreReport::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
             StoreJob::InvalidateTenant(tenant) => StoreReport::Happened(vec![Effect::TenantStale(tenant)]),
             StoreJob::Relay(report) => report,
@@ -43,107 +54,134 @@ impl Memory {
     }
 
     pub fn answer(&self, query: &Query, now: Timestamp) -> Result<QueryResult, BrokerError> {
-        let (size, mut records, mut span): (_, Vec<Record>, _) = match query {
-            _ if self.fails => return Err(BrokerError::StoreDown),
-            Query::Search(_) => return Err(BrokerError::StoreDown),
-            Query::Cursor(..) => return Ok(QueryResult::Offset(None)),
+        if self.fails {
+            return Err(BrokerError::StoreDown);
+        }
+        match query {
+            Query::Search(_) => Err(BrokerError::StoreDown),
+            Query::Cursor(..) => Ok(QueryResult::Offset(None)),
             Query::Values { scope, after, since, size } => {
-                let latest: BTreeMap<_, _> = self.log.iter().map(|record| (&record.topic, record)).collect();
-                let current = latest.into_values().filter_map(|record| {
-                    let (value, _) = self
-                        .topics
-                        .get(&TopicKey { tenant: TENANT, path: record.topic.clone() })?
-                        .current(now)?;
-                    Some(Record { number: value.tag.0, ..record.clone() })
+                let mut values = self.last_values(now);
+                values.retain(|value| {
+                    value.topic > *after && value.time >= *since && scope.covers(&value.topic)
                 });
-                let wanted = |record: &Record| {
-                    record.topic > *after && record.time >= *since && scope.covers(&record.topic)
-                };
-                (size, current.filter(wanted).collect(), 0..0)
+                first_page(values, 0..0, size)
             }
             Query::Records { scope, start, size, .. } => {
-                let end = self.log.len() as i64;
+                let end = self.records.len() as i64;
                 let from = match *start {
                     Start::Offset(offset) if offset > end => return Err(BrokerError::OffsetAhead(end)),
                     Start::Offset(offset) => offset,
                     Start::Latest => end,
                     Start::Earliest | Start::Since(_) => 0,
                 };
-                let rest = self.log.iter().skip(from as usize);
-                (size, rest.filter(|record| scope.covers(&record.topic)).cloned().collect(), from..end)
+                let visible =
+                    self.records.iter().skip(from as usize).filter(|record| scope.covers(&record.topic));
+                first_page(visible.cloned().collect(), from..end, size)
             }
-        };
-        let more = records.get(size.records).map(|next| span.end = next.number).is_some();
-        records.truncate(size.records);
-        Ok(QueryResult::Page(Page {
-            records,
-            more,
-            span,
-            lease: size.budget.lease(0).ok_or(BrokerError::MemoryExhausted)?,
-        }))
+        }
+    }
+
+    /// The current value of each topic, in the order of the paths.
+    fn last_values(&self, now: Timestamp) -> Vec<Record> {
+        let latest: BTreeMap<_, _> = self.records.iter().map(|record| (&record.topic, record)).collect();
+        let current = latest.into_values().filter_map(|record| {
+            let topic = self.topics.get(&TopicKey { tenant: TENANT, path: record.topic.clone() })?;
+            let (value, _) = topic.current(now)?;
+            Some(Record { number: value.tag.0, ..record.clone() })
+        });
+        current.collect()
     }
 
     fn write(&mut self, write: &Write, now: Timestamp) -> WriteResult {
-        let mut draft = WriteSet::default();
-        draft.usage.insert(TENANT, Usage::default());
-        draft.streams.insert(TENANT, STREAMS.clone());
-        draft.bound = self.links.iter().map(|(key, _)| (key.clone(), 0)).collect();
-        self.topics.iter().for_each(|(key, topic)| draft.insert(key.clone(), topic.clone(), 0));
-        let mut written = draft.apply(write, now).unwrap_or_else(|| {
-            if let Change::Directory(session, directory_op) = &write.change {
-                let earlier = self.registration.as_ref().map(|earlier| earlier.session);
-                let mut effects = vec![];
-                let outcome =
-                    self.directory_op(write, (*session, directory_op), (&mut draft, &mut effects), now);
-                let later = self.registration.as_ref().map(|later| later.session);
-                effects.extend(
-                    earlier.filter(|_| earlier != later).map(|session| Effect::Unregistered(TENANT, session)),
-                );
-                return WriteResult { outcome, effects };
-            }
-            let top = write.permit.topic();
-            let gone = self.topics.extract_if(|key, _| key.path == *top || key.path.is_below(top));
-            WriteResult {
-                outcome: Ok(WriteOutcome::Removed),
-                effects: gone.map(|(key, _)| Effect::Removed(key)).collect(),
-            }
-        });
-        self.topics.extend(draft.take_changes());
-        for new in draft.records {
-            self.log.push(Record { number: self.log.len() as i64, time: Some(now), ..new.record });
-            written.effects.push(Effect::Appended(TENANT, new.partition));
+        let mut write_set = WriteSet::default();
+        write_set.usage.insert(TENANT, Usage::default());
+        write_set.streams.insert(TENANT, STREAMS.clone());
+        write_set.bound = self.actuators.iter().map(|actuator| (actuator.topic.clone(), 0)).collect();
+        for (key, topic) in &self.topics {
+            write_set.insert(key.clone(), topic.clone(), 0);
         }
-        for new in draft.commands {
-            self.last_number += 1;
-            for (link, (key, target)) in (0..).zip(&self.links).filter(|(_, (key, _))| *key == new.key) {
-                let (id, topic, target) =
-                    (CommandId { link, number: self.last_number }, key.path.clone(), target.clone());
-                let (format, payload, expires) = (new.format, new.payload.clone(), new.expires);
-                self.commands.push(Command { id, topic, target, format, payload, expires });
+
+        // The write set leaves directory operations and removals to the store.
+        let mut result = match (write_set.apply(write, now), &write.change) {
+            (Some(result), _) => result,
+            (None, Change::Directory(session, _)) => {
+                self.change_directory(write, *session, &mut write_set, now)
             }
+            (None, _) => self.remove_tree(write),
+        };
+
+        self.topics.extend(write_set.take_changes());
+        for new in write_set.records {
+            self.records.push(Record { number: self.records.len() as i64, time: Some(now), ..new.record });
+            result.effects.push(Effect::Appended(TENANT, new.partition));
+        }
+        for new in write_set.commands {
+            self.queue_command(&new);
             let sessions = self.registration.iter().map(|registration| registration.session).collect();
-            written.effects.push(Effect::Queued(TENANT, sessions));
+            result.effects.push(Effect::Queued(TENANT, sessions));
         }
-        written
+        result
     }
 
-    fn directory_op(
+    fn remove_tree(&mut self, write: &Write) -> WriteResult {
+        let root = write.permit.topic();
+        let removed = self.topics.extract_if(|key, _| key.path == *root || key.path.is_below(root));
+        WriteResult {
+            outcome: Ok(WriteOutcome::Removed),
+            effects: removed.map(|(key, _)| Effect::Removed(key)).collect(),
+        }
+    }
+
+    fn queue_command(&mut self, new: &NewCommand) {
+        self.last_command_number += 1;
+        for (link, actuator) in (0..).zip(&self.actuators).filter(|(_, actuator)| actuator.topic == new.key) {
+            self.commands.push(Command {
+                id: CommandId { link, number: self.last_command_number },
+                topic: new.key.path.clone(),
+                target: actuator.target.clone(),
+                format: new.format,
+                payload: new.payload.clone(),
+                expires: new.expires,
+            });
+        }
+    }
+
+    fn change_directory(
         &mut self,
         write: &Write,
-        (session, directory_op): (SessionId, &DirectoryOp),
-        (draft, effects): (&mut WriteSet, &mut Vec<Effect>),
+        session: SessionId,
+        write_set: &mut WriteSet,
+        now: Timestamp,
+    ) -> WriteResult {
+        self.commands.retain(|command| command.expires.is_none_or(|end| end > now));
+        let session_before = self.registered_session();
+        let mut effects = vec![];
+        let outcome = self.run_directory_op(write, session, write_set, &mut effects, now);
+        if let Some(earlier) = session_before.filter(|_| self.registered_session() != session_before) {
+            effects.push(Effect::Unregistered(TENANT, earlier));
+        }
+        WriteResult { outcome, effects }
+    }
+
+    fn run_directory_op(
+        &mut self,
+        write: &Write,
+        session: SessionId,
+        write_set: &mut WriteSet,
+        effects: &mut Vec<Effect>,
         now: Timestamp,
     ) -> Result<WriteOutcome, WriteError> {
-        self.commands.retain(|command| command.expires.is_none_or(|end| end > now));
-        let registration = match directory_op {
+        let registration = match write.change.directory_op().unwrap() {
             DirectoryOp::Register { parameters, links, bindings } => {
                 let new = Registration::new(1, "a", links).refresh(parameters, session, now)?;
-                *effects = draft.apply_all(write, now)?;
-                let link = |claim: &crate::broker::Binding| match &claim.purpose {
-                    BindingKind::Actuator(target) => Some((claim.key(), target.clone())),
-                    _ => None,
-                };
-                self.links = bindings.iter().filter_map(link).collect();
+                effects.extend(write_set.apply_all(write, now)?);
+                self.actuators.clear();
+                for binding in bindings {
+                    if let BindingKind::Actuator(target) = &binding.purpose {
+                        self.actuators.push(Actuator { topic: binding.key(), target: target.clone() });
+                    }
+                }
                 new
             }
             DirectoryOp::Refresh { parameters, .. } => self
@@ -152,17 +190,16 @@ impl Memory {
                 .ok_or(BrokerError::NoRegistration)?
                 .refresh(parameters, session, now)?,
             DirectoryOp::Unregister { .. } => {
-                (self.links, self.commands) = (vec![], vec![]);
-                return self
-                    .registration
-                    .take()
-                    .map(|_| WriteOutcome::Removed)
-                    .ok_or(BrokerError::NoRegistration.into());
+                self.actuators.clear();
+                self.commands.clear();
+                self.registration.take().ok_or(BrokerError::NoRegistration)?;
+                return Ok(WriteOutcome::Removed);
             }
             DirectoryOp::Next { answered, held, .. } => {
                 self.commands.retain(|command| Some(command.id) != *answered);
-                let is_own = self.registration.as_ref().is_some_and(|own| own.session == session);
-                let next = self.commands.iter().find(|command| is_own && !held.contains(&command.id.link));
+                let is_registered = self.registered_session() == Some(session);
+                let next =
+                    self.commands.iter().find(|command| is_registered && !held.contains(&command.id.link));
                 return Ok(WriteOutcome::Next(next.cloned().map(Box::new)));
             }
         };
@@ -173,4 +210,23 @@ impl Memory {
             waiting: self.commands.len(),
         })
     }
+
+    fn registered_session(&self) -> Option<SessionId> {
+        self.registration.as_ref().map(|registration| registration.session)
+    }
+}
+
+/// Cuts `records`, which were found among the offsets `span`, to the size of a page.
+fn first_page(
+    mut records: Vec<Record>,
+    mut span: Range<i64>,
+    size: &PageSize,
+) -> Result<QueryResult, BrokerError> {
+    let more = records.len() > size.records;
+    if let Some(first_left_out) = records.get(size.records) {
+        span.end = first_left_out.number;
+    }
+    records.truncate(size.records);
+    let lease = size.budget.lease(0).ok_or(BrokerError::MemoryExhausted)?;
+    Ok(QueryResult::Page(Page { records, more, span, lease }))
 }

@@ -47,7 +47,7 @@ fn a_silent_device_is_tried_once_gets_its_answer_and_loses_nothing() {
     assert_eq!(valve.heard(&mut world).pop().unwrap().code, Code::CHANGED);
     world.wait(Duration::from_secs(600));
     assert!(commands(&valve.heard(&mut world)).is_empty());
-    assert_eq!((world.store.commands.len(), world.node.broker.waiting()), (3, 0));
+    assert_eq!((world.store.commands.len(), world.node.snapshot().waiting), (3, 0));
 }
 
 #[test]
@@ -136,7 +136,7 @@ fn a_simple_registration_of_a_silent_device_ends_with_5_04() {
 }
 
 #[test]
-fn under_an_observer_check_a_silent_subscriber_loses_its_place() {
+fn under_an_observer_check_a_silent_subscriber_loses_its_subscription() {
     let (mut world, mut subscriber, mut app) = valve();
     let mut create = post("topics", b"\xa5\x00\x61t\x03\x00\x06\x01\x07\x0a\x08\x411");
     create.options.format = Some(606);

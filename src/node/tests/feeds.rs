@@ -1,6 +1,6 @@
 //! Observers of streams and filters that lose messages, and fall asleep.
 
-use super::{loss::meddle, *};
+use super::{loss::lose_and_reorder, *};
 use crate::{
     coap::{Block, Options, Token, is_newer},
     model::record,
@@ -16,7 +16,7 @@ struct Observer {
     peer: Peer,
     path: &'static str,
     newest: u32,
-    /// The notification whose body it is fetching, that body so far, and its open request.
+    /// The notification whose body is being fetched, that body so far, and the request for the next block.
     fetching: Option<(Message, Vec<u8>, Message)>,
     values: Vec<u8>,
 }
@@ -30,7 +30,7 @@ impl Observer {
         Self { peer, path, newest: 0, fetching: None, values: vec![] }
     }
 
-    /// Returns what it sends in answer.
+    /// Handles the messages that have arrived, and returns the datagrams that the observer sends in answer.
     fn take(&mut self, heard: Vec<Message>, repeats: bool) -> Vec<Vec<u8>> {
         let mut sent = vec![];
         for message in heard {
@@ -90,12 +90,12 @@ fn under_loss_and_long_silences_a_stream_skips_nothing_and_a_filter_never_goes_b
             publisher.ask(&mut world, request(Code::PUT, "t", &[(second / 8) as u8; 40]));
         }
         for observer in &mut observers {
-            let heard = meddle(&mut random, observer.peer.heard(&mut world));
+            let heard = lose_and_reorder(&mut random, observer.peer.heard(&mut world));
             if second % 500 < 350 {
                 let sent = observer.take(heard, second % 3 == 0);
-                meddle(&mut random, sent)
-                    .iter()
-                    .for_each(|datagram| world.deliver(observer.peer.route, datagram));
+                for datagram in lose_and_reorder(&mut random, sent) {
+                    world.deliver(observer.peer.route, &datagram);
+                }
             }
         }
         world.wait(Duration::from_secs(1));

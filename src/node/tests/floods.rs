@@ -6,7 +6,7 @@ use crate::{
     model::identity::AuthCause,
 };
 
-/// The first ClientHello from `route`, and the one with the cookie, which has not been sent yet.
+/// Sends the first ClientHello from `route`. Returns that, and the second one with the cookie, which is not sent.
 fn hellos(world: &mut World, route: Route) -> (Vec<u8>, Vec<u8>) {
     let mut out = Outbound::default();
     let mut connector = Connector::start(&psk(), "localhost", route, world.now.instant, &mut out).unwrap();
@@ -37,7 +37,7 @@ fn handshakes_complete_under_loss_duplication_and_reordering() {
         let answer =
             peer.unwrap_or_else(|| panic!("seed {seed}")).ask(&mut world, request(Code::PUT, "t", b"1"));
         assert_eq!(
-            (answer[0].code, world.node.sessions.len(), world.node.acceptor.half_open()),
+            (answer[0].code, world.node.snapshot().sessions, world.node.snapshot().half_open),
             (Code::CREATED, 1, 0)
         );
     }
@@ -68,11 +68,11 @@ fn before_the_cookie_there_is_no_state_and_no_answer_larger_than_the_question() 
         assert!(answer.len() <= datagram.len());
         answered += usize::from(!answer.is_empty());
     }
-    // All that reach as far as the cookie.
+    // Each fragment that reaches as far as the cookie field is answered.
     assert_eq!(answered, (36..=hello.len() - 25).count());
     world.wait(Duration::from_secs(100));
     assert_eq!(
-        (world.node.acceptor.half_open(), world.air.len(), world.node.deadline(world.now.instant)),
+        (world.node.snapshot().half_open, world.in_transit.len(), world.node.deadline(world.now.instant)),
         (0, 0, None)
     );
 }
@@ -90,7 +90,7 @@ fn a_cookie_holds_only_at_its_address_and_only_until_its_key_has_rotated_twice()
         let (_, hello) = hellos(&mut world, route(1, 1));
         world.wait(Duration::from_secs(seconds));
         world.deliver(from, &hello);
-        assert_eq!(world.node.acceptor.half_open(), admitted);
+        assert_eq!(world.node.snapshot().half_open, admitted);
     }
 }
 
@@ -101,30 +101,42 @@ fn a_handshake_whose_cookie_goes_stale_is_challenged_again_and_completes() {
     let mut connector =
         Connector::start(&credentials, "localhost", route(1, 1), world.now.instant, &mut out).unwrap();
     let completed = [1, 2, 3, 3, 3].map(|port| {
-        drain(&mut out).iter().for_each(|datagram| world.deliver(route(1, port), datagram));
+        for datagram in drain(&mut out) {
+            world.deliver(route(1, port), &datagram);
+        }
         world
             .take(route(1, port))
             .iter()
             .any(|datagram| connector.receive(datagram, world.now.instant, &mut out).unwrap())
     });
-    assert_eq!((completed, world.node.sessions.len()), ([false, false, false, false, true], 1));
+    assert_eq!((completed, world.node.snapshot().sessions), ([false, false, false, false, true], 1));
 }
 
 #[test]
 fn half_open_handshakes_are_capped_and_time_out_and_a_flood_locks_nobody_else_out() {
     let handshakes = HandshakeLimits { half_open: 8, per_source: 5, ..HandshakeLimits::default() };
     let mut world = World::with(NodeLimits { handshakes, ..NodeLimits::default() });
-    (0..20).for_each(|port| begin(&mut world, route(1, port)));
+    for port in 0..20 {
+        begin(&mut world, route(1, port));
+    }
     assert_eq!(
-        (world.node.acceptor.half_open(), world.node.counters.dropped[&Dropped::TooManyHandshakes]),
+        (
+            world.node.snapshot().half_open,
+            world.node.snapshot().counters.dropped[&Dropped::TooManyHandshakes]
+        ),
         (5, 15)
     );
-    (0..20).for_each(|port| begin(&mut world, route(2, port)));
-    assert_eq!(world.node.acceptor.half_open(), 8);
+    for port in 0..20 {
+        begin(&mut world, route(2, port));
+    }
+    assert_eq!(world.node.snapshot().half_open, 8);
     let mut peer = world.connect(route(3, 1));
     world.wait(Duration::from_secs(61));
     assert_eq!(
-        (world.node.acceptor.half_open(), world.node.counters.failed_handshakes[&AuthCause::Timeout]),
+        (
+            world.node.snapshot().half_open,
+            world.node.snapshot().counters.failed_handshakes[&AuthCause::Timeout]
+        ),
         (0, 7)
     );
     assert_eq!(peer.ask(&mut world, request(Code::PUT, "t", b"1"))[0].code, Code::CREATED);
@@ -137,8 +149,8 @@ fn established_traffic_does_not_wait_for_handshake_work() {
     peer.ask(&mut world, request(Code::PUT, "t", b"1"));
     let (_, hello) = hellos(&mut world, route(2, 1));
     world.node.receive(route(2, 1), &hello, world.now);
-    let never_run = std::mem::take(&mut world.node.jobs);
-    assert_eq!((never_run.len(), world.node.out.len()), (1, 0));
+    let never_run = std::mem::take(&mut world.node.outbox().handshake_jobs);
+    assert_eq!((never_run.len(), world.node.outbox().datagrams.len()), (1, 0));
     assert_eq!(peer.ask(&mut world, request(Code::GET, "t", b""))[0].payload, "1");
 }
 
@@ -148,10 +160,11 @@ fn mutate(bytes: &mut Vec<u8>, random: &mut fastrand::Rng) {
         match random.u8(..8) {
             0 => bytes.truncate(at),
             1 | 2 => bytes.insert(at, random.u8(..)),
-            _ => bytes
-                .get_mut(at)
-                .into_iter()
-                .for_each(|byte| *byte = [0, 0xff, random.u8(..), *byte ^ 1][random.usize(..4)]),
+            _ => {
+                if let Some(byte) = bytes.get_mut(at) {
+                    *byte = [0, 0xff, random.u8(..), *byte ^ 1][random.usize(..4)];
+                }
+            }
         }
     }
 }
@@ -173,8 +186,8 @@ fn damaged_handshakes_panic_nothing_and_leave_nothing_behind() {
         });
     }
     world.wait(Duration::from_secs(61));
-    assert!(world.node.counters.failed_handshakes.values().sum::<u64>() > 50);
-    assert_eq!((world.node.acceptor.half_open(), world.node.handshake_steps), (0, 0));
+    assert!(world.node.snapshot().counters.failed_handshakes.values().sum::<u64>() > 50);
+    assert_eq!((world.node.snapshot().half_open, world.node.admissions.pending_steps), (0, 0));
     world.connect(route(2, 1));
 }
 
@@ -214,7 +227,10 @@ fn damaged_requests_in_authentic_records_panic_nothing_and_leave_nothing_behind(
         world.wait(Duration::from_millis(random.u64(..200)));
         world.store.topics.retain(|key, _| key.path.as_str() == "t");
     }
-    assert!(world.node.counters.malformed_messages > 1000 && world.node.counters.responses.len() > 10);
+    assert!(
+        world.node.snapshot().counters.malformed_messages > 1000
+            && world.node.snapshot().counters.responses.len() > 10
+    );
     world.wait(Duration::from_secs(49 * 3600));
-    assert_eq!((world.node.sessions.len(), world.node.broker.subscription_count()), (0, 0));
+    assert_eq!((world.node.snapshot().sessions, world.node.snapshot().subscriptions), (0, 0));
 }

@@ -3,8 +3,8 @@
 use super::*;
 use crate::coap::is_newer;
 
-/// A fifth are lost and a tenth doubled, and the rest arrive in any order.
-pub fn meddle<T: Clone>(random: &mut fastrand::Rng, sent: Vec<T>) -> Vec<T> {
+/// Loses a fifth of `sent`, duplicates a tenth, and shuffles what is left.
+pub fn lose_and_reorder<T: Clone>(random: &mut fastrand::Rng, sent: Vec<T>) -> Vec<T> {
     let copies = |each| vec![each; [0, 0, 2].get(random.usize(..10)).copied().unwrap_or(1)];
     let mut arrived: Vec<T> = sent.into_iter().flat_map(copies).collect();
     random.shuffle(&mut arrived);
@@ -29,7 +29,7 @@ fn under_lasting_loss_every_subscriber_that_pings_now_and_then_ends_on_the_newes
         for (peer, newest) in &mut subscribers {
             let mut answers =
                 Vec::from_iter((second % 60 == 0).then(|| Message::empty(Kind::Confirmable, 0)));
-            for message in meddle(&mut random, peer.heard(&mut world)) {
+            for message in lose_and_reorder(&mut random, peer.heard(&mut world)) {
                 let Some(number) = message.options.observe else { continue };
                 answers.push(Message::empty(Kind::Acknowledgement, message.id));
                 if is_newer(number, newest.options.observe.unwrap()) {
@@ -38,7 +38,9 @@ fn under_lasting_loss_every_subscriber_that_pings_now_and_then_ends_on_the_newes
                 }
             }
             let datagrams = answers.iter().map(|answer| peer.seal(&answer.encode())).collect();
-            meddle(&mut random, datagrams).iter().for_each(|datagram| world.deliver(peer.route, datagram));
+            for datagram in lose_and_reorder(&mut random, datagrams) {
+                world.deliver(peer.route, &datagram);
+            }
         }
         world.wait(Duration::from_secs(1));
     }

@@ -8,7 +8,7 @@ mod sessions;
 
 use std::time::Duration;
 
-use super::{engine::NodeLimits, restart::Chunk, simulation::*};
+use super::{NodeLimits, restart::SavedChunk, simulation::*};
 use crate::{
     coap::{Code, Kind, Message},
     dtls::{self, Connector, Outbound},

@@ -7,7 +7,7 @@ use crate::coap::is_newer;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// A publisher, and an observer of `t`.
+/// Returns a world with a publisher and an observer of the topic `t`.
 fn observing() -> (World, Peer, Peer) {
     let mut world = World::new();
     let (mut publisher, mut observer) = (world.connect(route(1, 1)), world.connect(route(2, 1)));
@@ -42,7 +42,7 @@ fn traffic_follows_a_device_to_its_new_port_with_what_it_missed() {
         };
         assert_eq!(payloads(&after), [b"2"]);
     }
-    assert_eq!(world.node.counters.full_handshakes, 2);
+    assert_eq!(world.node.snapshot().counters.full_handshakes, 2);
 }
 
 #[test]
@@ -84,15 +84,15 @@ fn an_observer_that_is_idle_past_every_timeout_gets_the_next_value_or_was_told()
     world.wait(47 * HOUR);
     publisher.ask(&mut world, Message { kind: Kind::NonConfirmable, ..request(Code::PUT, "t", b"1") });
     let heard = observer.heard(&mut world);
-    // After a day without a confirmation, even this one asks for it.
+    // After a day without an acknowledgement, even a non-confirmable publish is notified confirmably.
     assert_eq!((payloads(&heard), heard[0].kind), (vec![&b"1"[..]], Kind::Confirmable));
     observer.answer(&mut world, Kind::Acknowledgement, &heard[0]);
     world.wait(48 * HOUR - Duration::from_secs(1));
-    assert_eq!(world.node.sessions.len(), 2);
+    assert_eq!(world.node.snapshot().sessions, 2);
     world.wait(Duration::from_secs(2));
     let last = observer.heard(&mut world).remove(0);
     assert_eq!((last.code, last.options.observe, last.token), (Code::UNAVAILABLE, None, heard[0].token));
-    assert_eq!((world.node.sessions.len(), world.node.broker.subscription_count()), (0, 0));
+    assert_eq!((world.node.snapshot().sessions, world.node.snapshot().subscriptions), (0, 0));
 }
 
 #[test]
@@ -153,9 +153,9 @@ fn a_silent_observer_of_many_large_values_holds_little_and_later_gets_every_newe
         publisher.ask(&mut world, request(Code::PUT, topic, b"0"));
         observer.ask(&mut world, observe(topic));
     }
-    // The tenant has 256 MiB for what is on its way.
+    // The tenant has a budget of 256 MiB for values that are on their way to devices.
     let holds_at_most = |world: &World, bytes: usize| {
-        world.node.broker.outgoing(TENANT).unwrap().lease((256 << 20) - bytes).is_some()
+        world.node.sessions.broker.outgoing(TENANT).unwrap().lease((256 << 20) - bytes).is_some()
     };
     for topic in &topics {
         for (number, part) in [7; 100 << 10].chunks(1024).enumerate() {
@@ -180,7 +180,7 @@ fn a_silent_observer_of_many_large_values_holds_little_and_later_gets_every_newe
 #[test]
 fn a_value_that_finds_the_tenants_memory_used_up_is_sent_once_there_is_room() {
     let (mut world, mut publisher, mut observer) = observing();
-    let everything = world.node.broker.outgoing(TENANT).unwrap().lease(256 << 20).unwrap();
+    let everything = world.node.sessions.broker.outgoing(TENANT).unwrap().lease(256 << 20).unwrap();
     publisher.ask(&mut world, request(Code::PUT, "t", b"1"));
     world.wait(Duration::from_secs(5));
     assert!(observer.heard(&mut world).is_empty());
@@ -199,7 +199,7 @@ fn a_final_response_that_was_not_acknowledged_outlives_a_restart() {
     world.restore(&saved);
     let again = observer.heard(&mut world).remove(0);
     assert_eq!(
-        (again.code, again.token, world.node.broker.subscription_count()),
+        (again.code, again.token, world.node.snapshot().subscriptions),
         (Code::UNAUTHORIZED, lost.token, 0)
     );
 }
@@ -223,12 +223,13 @@ fn notifications_still_look_newer_when_the_observe_number_passes_2_to_the_24() {
     let id = world
         .node
         .sessions
-        .of_device(TENANT, crate::model::identity::DeviceId(1))
-        .find(|(_, c)| c.dtls.route() == observer.route)
+        .table
+        .dtls_of_device(TENANT, crate::model::identity::DeviceId(1))
+        .find(|(_, state)| state.dtls.route() == observer.route)
         .unwrap()
         .0;
     let mut numbers = vec![(1 << 24) - 3];
-    world.node.sessions.get_mut(id).unwrap().endpoint.set_sequence(numbers[0]);
+    world.node.sessions.table.get_mut(id).unwrap().dtls_mut().unwrap().endpoint.set_sequence(numbers[0]);
     for _ in 0..5 {
         publisher.ask(&mut world, request(Code::PUT, "t", b"x"));
         let notification = observer.heard(&mut world).remove(0);
@@ -252,7 +253,7 @@ fn after_a_right_is_withdrawn_not_even_a_retransmission_carries_a_payload() {
     world.wait(HOUR);
     let heard = observer.heard(&mut world);
     assert!(!heard.is_empty() && heard.iter().all(|message| message.code == Code::UNAUTHORIZED));
-    assert_eq!(world.node.broker.subscription_count(), 0);
+    assert_eq!(world.node.snapshot().subscriptions, 0);
 }
 
 #[test]
@@ -299,19 +300,24 @@ fn a_restart_keeps_the_replay_window_and_the_idle_time_and_a_clock_set_back_rest
     world.deliver(publisher.route, &old);
     world.wait(47 * HOUR);
     let saved = world.stop();
-    assert!(Chunk::decode(&saved[0], Timestamp(world.now.wall.0 - 1)).is_err());
+    assert!(SavedChunk::decode(&saved[0], Timestamp(world.now.wall.0 - 1)).is_err());
     world.restore(&saved);
     world.deliver(publisher.route, &old);
-    assert_eq!((world.node.counters.dropped[&dtls::Dropped::Replayed], world.node.sessions.len()), (1, 2));
+    assert_eq!(
+        (world.node.snapshot().counters.dropped[&dtls::Dropped::Replayed], world.node.snapshot().sessions),
+        (1, 2)
+    );
     world.wait(HOUR);
-    assert_eq!(world.node.sessions.len(), 0);
+    assert_eq!(world.node.snapshot().sessions, 0);
 }
 
 /// The next release has to read what this one saved, so a change here needs a new format number.
 #[test]
 fn the_saved_format_keeps_its_field_names() {
     fn names(value: &ciborium::Value, found: &mut BTreeSet<String>) {
-        value.as_array().into_iter().flatten().for_each(|item| names(item, found));
+        for item in value.as_array().into_iter().flatten() {
+            names(item, found);
+        }
         for (key, item) in value.as_map().into_iter().flatten() {
             found.insert(key.as_text().unwrap().into());
             names(item, found);

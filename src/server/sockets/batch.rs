@@ -1,4 +1,4 @@
-//! Sends many datagrams with one system call.
+//! Sends many datagrams with one call of Linux's `sendmmsg`.
 
 use std::{
     io::IoSlice,
@@ -12,7 +12,8 @@ use nix::{
     sys::socket::{ControlMessage, MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg},
 };
 
-/// Tells how many went out. The one after those needs sending alone, which shows what is wrong with it.
+/// Sends `datagrams` in order, from the address `source` if there is one, and returns how many were sent. The call
+/// gives no error for the first datagram that was not sent, so the caller has to send that one alone.
 pub fn send<'a>(
     socket: RawFd,
     source: Option<IpAddr>,
@@ -20,12 +21,13 @@ pub fn send<'a>(
 ) -> usize {
     let (addresses, slices): (Vec<_>, Vec<_>) =
         datagrams.map(|(to, bytes)| (Some(SockaddrStorage::from(to)), [IoSlice::new(bytes)])).unzip();
+    // The control message borrows one of these.
     let (four, six);
     let (space, control) = match source {
         None => (None, None),
         Some(IpAddr::V4(ip)) => {
-            let (own, none) = (in_addr { s_addr: u32::from_ne_bytes(ip.octets()) }, in_addr { s_addr: 0 });
-            four = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: own, ipi_addr: none };
+            let source = in_addr { s_addr: u32::from_ne_bytes(ip.octets()) };
+            four = in_pktinfo { ipi_ifindex: 0, ipi_spec_dst: source, ipi_addr: in_addr { s_addr: 0 } };
             (Some(cmsg_space!(in_pktinfo)), Some(ControlMessage::Ipv4PacketInfo(&four)))
         }
         Some(IpAddr::V6(ip)) => {

@@ -1,0 +1,32 @@
+//! The bounds on a node's sessions and on its work in one turn.
+
+use std::time::Duration;
+
+use crate::dtls::HandshakeLimits;
+
+/// The most events, and the most timers, that the node handles before the sockets are read again. A larger number
+/// would let the acknowledgements of a large fan-out overflow the sockets' buffers.
+pub const WORK_PER_TURN: usize = 64;
+
+/// The limits that an operator can set for one node.
+#[derive(Clone, Copy, Debug)]
+pub struct NodeLimits {
+    /// A DTLS session ends when its peer has sent nothing for this long.
+    pub idle: Duration,
+    /// The most DTLS sessions. One more ends the session that has been idle longest.
+    pub sessions: usize,
+    /// The size of the topic cache.
+    pub cache_bytes: usize,
+    pub handshakes: HandshakeLimits,
+}
+
+impl Default for NodeLimits {
+    fn default() -> Self {
+        Self {
+            idle: Duration::from_secs(48 * 3600),
+            sessions: 2_000_000,
+            cache_bytes: 256 << 20,
+            handshakes: HandshakeLimits::default(),
+        }
+    }
+}

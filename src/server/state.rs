@@ -1,0 +1,76 @@
+//! Moves the node's state between the database and memory, at a start and at a clean stop.
+
+use std::{sync::Arc, time::Duration};
+
+use anyhow::{Context, anyhow};
+use tokio::{sync::watch, time::timeout};
+
+use super::driver::apply_update;
+use crate::{
+    model::identity::{Admission, AuthError},
+    node::{ControlUpdate, CredentialLookup, Node, SavedChunk},
+    pki::Anchors,
+    store::{control::feed::ChangeFeed, write::writer::Writer},
+    util::time::{Now, Timestamp},
+};
+
+const SAVE_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// Fills a new node before the driver runs it.
+pub struct StateLoader<'a> {
+    pub node: &'a mut Node,
+    pub feed: &'a mut ChangeFeed,
+    pub anchors: &'a watch::Sender<Arc<Anchors>>,
+}
+
+impl StateLoader<'_> {
+    /// Loads the tenants, and then the sessions of the last clean stop. A chunk of sessions that cannot be read is
+    /// skipped, since its devices can shake hands again.
+    pub async fn load(mut self, writer: &Writer) -> anyhow::Result<()> {
+        self.catch_up(Vec::new()).await?;
+        while let Some(bytes) = writer.take_saved_sessions().await? {
+            match bytes.and_then(|bytes| SavedChunk::decode(&bytes, Timestamp::now())) {
+                Ok(chunk) => {
+                    let answers = self.catch_up(chunk.lookups()).await?;
+                    self.node.restore(chunk, answers, Now::read());
+                }
+                Err(error) => tracing::warn!("some saved sessions are not restored: {error}"),
+            }
+        }
+        let sessions = self.node.counters().restored_sessions;
+        if sessions > 0 {
+            tracing::info!(sessions, "restored the sessions of the last clean stop");
+        }
+        Ok(())
+    }
+
+    /// Gives the node what operators have changed since the last call, and returns the answers to `lookups`.
+    async fn catch_up(
+        &mut self,
+        mut lookups: Vec<CredentialLookup>,
+    ) -> anyhow::Result<Vec<Result<Admission, AuthError>>> {
+        let mut updates = Vec::new();
+        self.feed.step(&mut lookups, &mut updates).await?;
+        let mut answers = Vec::new();
+        for update in updates {
+            match update {
+                ControlUpdate::Answer(_, answer) => answers.push(answer),
+                change => apply_update(self.node, self.anchors, change, Now::read()),
+            }
+        }
+        Ok(answers)
+    }
+}
+
+/// Stores the DTLS sessions of a node that has stopped.
+pub async fn save_sessions(node: Node, writer: &mut Writer) -> anyhow::Result<()> {
+    let sessions = node.snapshot().sessions;
+    if sessions == 0 {
+        return Ok(());
+    }
+    let saved = timeout(SAVE_TIMEOUT, writer.save_sessions(node.save(Now::read()))).await;
+    let saved = saved.unwrap_or_else(|_| Err(anyhow!("the database does not answer")));
+    saved.context("cannot save the sessions, so devices will shake hands again")?;
+    tracing::info!(sessions, "saved the sessions");
+    Ok(())
+}

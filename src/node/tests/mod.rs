@@ -1,6 +1,7 @@
 //! The node on a simulated network.
 
 mod commands;
+mod external;
 mod feeds;
 mod floods;
 mod loss;

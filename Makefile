@@ -4,13 +4,20 @@ INTEROP := --manifest-path interop/Cargo.toml
 # Some errors of the compiler show only when it optimises. With these settings a check meets them too.
 AS_RELEASE := $(addprefix --config profile.dev.package.coapost.,opt-level=3 incremental=false)
 
-.PHONY: run test bench fuzz deb lint packages python fixtures
+.PHONY: run check test bench fuzz deb deny lint packages python fixtures
 
 # Builds the broker and starts the demo. FLAGS go to `coapost serve`.
 run:
 	@scripts/need-packages run
 	cargo build --release --locked
 	exec "$(TARGET)/release/coapost" serve --demo $(FLAGS)
+
+# The quick checks for the edit loop: formatting, clippy, the layers and the unit tests.
+check:
+	@scripts/need-packages run
+	cargo fmt --check
+	cargo clippy --locked --all-targets --features outside-clients -- -D warnings
+	cargo test --locked --features outside-clients --lib --test layers
 
 # The lints and every test. Tests spend much of their time waiting, so more run at once than there are cores.
 TEST_THREADS := $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 2)))
@@ -32,6 +39,11 @@ deb:
 	@scripts/need-packages deb
 	cargo build --release --locked
 	deploy/debian/build "$(TARGET)/release/coapost" "$(TARGET)"
+
+# Checks the dependencies against deny.toml. It needs cargo-deny, and the network for the list of advisories.
+# coapost itself has no licence, so a crate without one is only a warning.
+deny:
+	cargo deny check --warn unlicensed
 
 lint: packages python
 	cargo fmt --check

@@ -1,6 +1,7 @@
-//! The `coapost` command.
+//! The `coapost` command. This file only sets up the allocator, and leaves the rest to [`coapost::run`].
 
-/// It also stands in for the C library's allocator, in which OpenSSL spends a tenth of each handshake.
+/// mimalloc serves Rust's allocations, and also replaces the C library's `malloc`, in which OpenSSL would spend a
+/// tenth of each handshake.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -12,7 +13,7 @@ const PURGE_DELAY_MS: std::ffi::c_long = 10;
 
 fn main() -> std::process::ExitCode {
     #[expect(unsafe_code, reason = "mimalloc has no safe way to set an option")]
-    // SAFETY: it only writes to a table of options, and no other thread runs yet.
+    // SAFETY: the call only writes to mimalloc's table of options, and no other thread runs yet.
     unsafe {
         libmimalloc_sys::mi_option_set_default(PURGE_DELAY_OPTION, PURGE_DELAY_MS);
     }

@@ -1,4 +1,7 @@
-//! The messages that wait for their turn to be sent to one peer.
+//! The queue of notifications and separate responses that wait to be sent to one peer.
+//!
+//! Only one confirmable message may be unacknowledged at a time, so the others wait here. The limits below keep a
+//! slow peer from holding much memory.
 
 use std::collections::VecDeque;
 
@@ -10,34 +13,40 @@ use crate::util::{
     time::Timestamp,
 };
 
-/// The most waiting messages, and the bytes of their payloads past which no other is added.
+/// With this many messages waiting, a further notification is refused and its observer falls behind.
 const MAX_MESSAGES: usize = 2 * MAX_OBSERVATIONS;
+/// With this many bytes of payload waiting, a further notification is refused in the same way.
 const MAX_BYTES: usize = 1 << 20;
-/// How many messages may wait without being paid for. A payload is paid for by whoever hands it in.
+/// How many messages may wait before the queue's own memory is charged to a budget. Payloads are charged by the
+/// code that hands them in.
 const UNCHARGED_MESSAGES: usize = 8;
-/// The most waiting responses. A peer that lets more pile up has stopped acknowledging; it loses the oldest.
+/// The most separate responses that wait. A peer that lets more pile up has stopped acknowledging, and loses the
+/// oldest.
 const MAX_WAITING_RESPONSES: usize = 256;
 
-/// A message that the server starts.
+/// A response or a notification that has not yet been given its message id and cut to a block.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Outgoing {
     pub token: Token,
     pub role: Role,
     pub response: Response,
+    /// Whether the message has to be confirmable. A notification may become confirmable even without this.
     pub confirmable: bool,
 }
 
+/// What an [`Outgoing`] message is for.
 #[derive(Clone, Copy, PartialEq, Serialize, Deserialize)]
 pub enum Role {
-    /// With the time from which its Max-Age counts.
+    /// A value for an observer, with the time from which its Max-Age counts.
     Notification(Timestamp),
-    /// Ends an observation.
+    /// The last response of an observation, which ends it.
     Final,
-    /// Answers a request that was acknowledged earlier.
+    /// The response to a request that was acknowledged earlier (RFC 7252 5.2.2).
     Separate { block1: Option<Block>, block2: Option<Block> },
 }
 
 impl Outgoing {
+    /// Whether this is a notification or the final response of the observation with this token.
     pub fn belongs_to(&self, observation: Token) -> bool {
         self.token == observation && !matches!(self.role, Role::Separate { .. })
     }
@@ -46,22 +55,24 @@ impl Outgoing {
         matches!(self.role, Role::Notification(_))
     }
 
-    /// What is left of its Max-Age.
+    /// The response's Max-Age, less the seconds for which a notification has waited.
     pub fn max_age(&self, now: Timestamp) -> Option<u32> {
         let waited = if let Role::Notification(since) = self.role { now.since(since).as_secs() } else { 0 };
         self.response.max_age.map(|seconds| seconds.saturating_sub(u32::try_from(waited).unwrap_or(u32::MAX)))
     }
 
-    /// A value with Max-Age 0 is meant to be relayed all the same.
+    /// Whether the Max-Age ran out while the message waited. A value that was published with Max-Age 0 never
+    /// expires here, because it is meant to be relayed all the same.
     pub fn has_expired(&self, now: Timestamp) -> bool {
         self.max_age(now) == Some(0) && self.response.max_age != Some(0)
     }
 }
 
-/// Outgoing messages in order.
+/// The waiting messages in order. Call [`Self::reserve_notification`] before pushing a notification.
 #[derive(Default)]
 pub struct Backlog {
     queue: VecDeque<Outgoing>,
+    /// The total size of the waiting payloads.
     bytes: usize,
     /// Pays for room for this many more than the free ones.
     reserved: Option<Reservation>,
@@ -82,7 +93,7 @@ impl Backlog {
         if self.queue.len()
             >= UNCHARGED_MESSAGES + self.reserved.as_ref().map_or(0, |reserved| reserved.messages)
         {
-            // The queue's capacity doubles too.
+            // The reservation doubles, as the queue's capacity does.
             let messages = 2 * self.queue.len();
             let lease = budget.lease(messages * size_of::<Outgoing>());
             self.reserved = lease.map(|lease| Reservation { messages, _lease: lease });
@@ -91,7 +102,7 @@ impl Backlog {
         true
     }
 
-    /// Whether it is short enough for an observer to be sent what it has missed.
+    /// Whether the queue is short enough for an observer that is behind to be sent the current value.
     pub fn is_short(&self) -> bool {
         self.queue.len() < UNCHARGED_MESSAGES && self.bytes < MAX_BYTES / 16
     }
@@ -112,6 +123,7 @@ impl Backlog {
         self.queue.push_front(message);
     }
 
+    /// Removes and returns the first message for which `ready` is true.
     pub fn take_first(&mut self, ready: impl FnMut(&Outgoing) -> bool) -> Option<Outgoing> {
         let message = self.queue.remove(self.queue.iter().position(ready)?)?;
         self.bytes -= message.response.payload.len();
@@ -125,6 +137,7 @@ impl Backlog {
         self.shrink_if_short();
     }
 
+    /// Frees the queue's spare capacity, and the reservation for it, once a burst is over.
     fn shrink_if_short(&mut self) {
         if self.queue.len() < UNCHARGED_MESSAGES && self.queue.capacity() > UNCHARGED_MESSAGES {
             self.reserved = None;

@@ -2,14 +2,16 @@
 
 use serde::{Deserialize, Serialize};
 
-/// The most that a response needs besides its block: header, token and options.
+/// The most bytes that a response needs besides its block, for the header, the token and the options.
 const RESPONSE_OVERHEAD: usize = 48;
 
+/// Identifies one block of a body, by the option's fields NUM, M and SZX.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Block {
     pub number: u32,
+    /// Whether further blocks follow.
     pub more: bool,
-    /// The size is `16 << exponent`. 7 is reserved.
+    /// The block's size is `16 << exponent` bytes. The exponent 7 is reserved.
     pub exponent: u8,
 }
 

@@ -1,4 +1,5 @@
-//! A request of ours to a peer, from its first block to the last one of its response (RFC 7959).
+//! A call is a request that the broker makes to a device, such as a command or the fetch of a resource. This file
+//! splits its payload into blocks, and joins the blocks of its response (RFC 7959).
 
 use bytes::Bytes;
 
@@ -8,12 +9,14 @@ use super::{
 };
 use crate::util::budget::Lease;
 
+/// The block-wise state of one GET or PUT. It is given to `Endpoint::call`, which then alternates between
+/// [`Self::message`] and [`Self::on_response`], and takes care of message ids and retransmission.
 pub struct Call {
     method: Code,
     token: Token,
     options: Options,
     payload: Bytes,
-    /// The block of the payload that is next, if it needs several.
+    /// The current block of the payload, if the payload needs several.
     sending: Option<Block>,
     fetching: Option<Fetching>,
     /// The largest body that is taken, and what pays for it.
@@ -26,13 +29,15 @@ struct BodyLimit {
     lease: Lease,
 }
 
+/// A response of which some blocks have arrived.
 struct Fetching {
+    /// The message with the first block, whose code and options count for the whole response.
     first: Message,
     body: Vec<u8>,
     next: Block,
 }
 
-/// Why a call has no response.
+/// Why a call ended without a response. In the messages, "it" is the device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Unanswered {
     #[error("it did not answer")]
@@ -58,12 +63,13 @@ impl Call {
         }
     }
 
+    /// A GET whose response body may have at most `limit` bytes. `lease` grows by the size of each block.
     pub fn get(options: Options, token: Token, limit: usize, lease: Lease) -> Self {
         let body_limit = Some(BodyLimit { max_bytes: limit, lease });
         Self { method: Code::GET, token, body_limit, ..Self::put(options, Bytes::new()) }
     }
 
-    /// The next message, still without an id.
+    /// Builds the next message to send. The caller gives it its id.
     pub(super) fn message(&mut self, max_message: usize) -> Message {
         let mut options = self.options.clone();
         let mut token = self.token;
@@ -71,7 +77,8 @@ impl Call {
         let head: usize = options.path.iter().chain(&options.query).map(|part| part.len() + 2).sum();
         let largest = Block::first(max_message.saturating_sub(head));
         if let Some(Fetching { next, .. }) = &self.fetching {
-            // Under the first token, the peer would take this for the end of its observation.
+            // Later blocks use new tokens. With the first one, the peer would take the request to end its
+            // observation.
             options.observe = None;
             options.block2 = Some(*next);
             token = Token::fresh();
@@ -86,7 +93,8 @@ impl Call {
         Message { kind: Kind::Confirmable, code: self.method, id: 0, token, options, payload }
     }
 
-    /// Takes the response to the last message. `None` means that there is a next one.
+    /// Takes the response to the last message. Returns the whole response, or `None` if another message has to be
+    /// sent.
     pub(super) fn on_response(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
         if self.method == Code::GET { self.on_get_response(response) } else { self.on_put_response(response) }
     }
@@ -101,7 +109,7 @@ impl Call {
             (code, Some(sent), _) if code.is_success() && sent.more => {
                 Block { number: sent.number + 1, ..sent }.at_most(preferred.unwrap_or(sent))
             }
-            // Neither says anything about the payload.
+            // Neither 2.31 after the last block nor 4.08 tells whether the peer accepted the payload.
             (Code::CONTINUE, ..) | (Code::INCOMPLETE, Some(_), _) => return Err(Unanswered::Broken),
             _ => return Ok(Some(response)),
         });

@@ -1,14 +1,20 @@
+//! The interface through which an endpoint reaches its peer.
+
 use std::net::SocketAddr;
 
-/// The way to the peer.
+/// An authenticated, encrypted channel to one peer. The node implements it over a DTLS session, and lends it to the
+/// endpoint for each call that may send.
 pub trait SecureChannel {
+    /// Sends one encoded CoAP message.
     fn send(&mut self, message: &[u8]);
-    /// The largest message that the peer takes.
+    /// The size of the largest message that the peer accepts.
     fn max_message(&self) -> usize;
-    /// Whether `size` bytes may be sent now. They may not while the peer's new address is unproven.
+    /// Whether `size` bytes may be sent now. After the peer has changed its address, little may be sent until that
+    /// address is proven, so that a forged address cannot turn the broker into an amplifier.
     fn permits(&self, size: usize) -> bool;
-    /// The peer has answered a message that went only to its current address.
+    /// Lifts that limit, because the peer has answered a message that went only to its current address.
     fn confirm_address(&mut self);
+    /// The peer's current address.
     fn peer(&self) -> SocketAddr;
     /// The address that the peer sends to.
     fn local(&self) -> SocketAddr;

@@ -1,4 +1,5 @@
-//! The requests of one peer that are under way or were lately answered, for spotting copies (RFC 7252 4.5).
+//! Detects duplicates of one peer's messages (RFC 7252 4.5), so that a retransmitted request takes effect only
+//! once.
 
 use std::time::{Duration, Instant};
 
@@ -8,14 +9,15 @@ use serde_bytes::ByteBuf;
 
 use super::message::Token;
 
-/// How long after its first transmission a copy of a message can still arrive (RFC 7252 4.8.2).
+/// How long after its first transmission a duplicate of a message can still arrive (RFC 7252 4.8.2).
 const EXCHANGE_LIFETIME: Duration = Duration::from_secs(247);
-/// How long a confirmable request waits for its answer before it gets an empty acknowledgement.
+/// How long a confirmable request waits for its response before it gets an empty acknowledgement.
 const PIGGYBACK_WINDOW: Duration = Duration::from_secs(1);
-/// The most answers that are remembered, at about 100 bytes each.
+/// The most responses that are cached, at about 100 bytes each. One more evicts the oldest.
 const MAX_CACHED_RESPONSES: usize = 512;
 
-/// Names a request. The fingerprint tells a copy from a new request of a peer that restarted its ids.
+/// Identifies a request by its message id and a hash of its bytes. The hash tells a duplicate from a new request of
+/// a peer that has restarted its ids.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct RequestKey {
     pub id: u16,
@@ -24,24 +26,27 @@ pub struct RequestKey {
 
 impl RequestKey {
     pub fn new(id: u16, bytes: &[u8]) -> Self {
-        // FNV-1a. A peer can only collide with itself, and the value has to mean the same after an upgrade.
+        // The hash is FNV-1a. It need not be strong, since a peer can only collide with itself, but it is stored,
+        // and so has to stay the same across releases.
         let mix = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x0100_0000_01b3);
         Self { id, fingerprint: bytes.iter().fold(0xcbf2_9ce4_8422_2325, mix) }
     }
 }
 
+/// The requests that wait for their response, and the responses that were sent lately. The endpoint asks
+/// [`Self::duplicate`] about each request before it hands it up.
 #[derive(Default)]
 pub struct Exchanges {
     pending: Vec<DeferredRequest>,
-    /// By message id, oldest first.
+    /// The cached responses by message id, oldest first.
     answered: LinkedHashMap<u16, CachedResponse>,
 }
 
 struct DeferredRequest {
     key: RequestKey,
-    /// `None` once a later request has used it with Observe.
+    /// The request's token, or `None` once a later request with Observe has reused it.
     token: Option<Token>,
-    /// `None` once acknowledged, or if there is nothing to acknowledge.
+    /// When to send an empty acknowledgement. It is `None` once that is sent, or if the request needs none.
     acknowledge_at: Option<Instant>,
 }
 
@@ -51,16 +56,16 @@ struct CachedResponse {
     bytes: Box<[u8]>,
 }
 
-/// What became of an earlier copy of a request.
+/// What became of the original of a duplicate request.
 pub enum Duplicate<'a> {
-    Deferred {
-        acknowledged: bool,
-    },
-    /// With the bytes to send again, if any.
+    /// The original still waits for its response.
+    Deferred { acknowledged: bool },
+    /// The original was answered with these bytes, which are to be sent again unless they are empty.
     Answered(&'a [u8]),
 }
 
 impl Exchanges {
+    /// What became of the earlier request with this key, or `None` if the request is new.
     pub fn duplicate(&self, key: RequestKey) -> Option<Duplicate<'_>> {
         match self.pending.iter().find(|pending| pending.key == key) {
             Some(pending) => Some(Duplicate::Deferred { acknowledged: pending.acknowledge_at.is_none() }),
@@ -86,6 +91,7 @@ impl Exchanges {
         }
     }
 
+    /// Notes that a new request with Observe has taken `token` over from the deferred requests that had it.
     pub fn supersede(&mut self, token: Token) {
         for pending in &mut self.pending {
             if pending.token == Some(token) {
@@ -98,7 +104,7 @@ impl Exchanges {
         self.pending.iter().any(|pending| pending.key == key && pending.token.is_none())
     }
 
-    /// Ends a request's wait, and tells whether it was acknowledged in the meantime.
+    /// Ends a request's deferral, and tells whether it was acknowledged in the meantime.
     pub fn end_deferral(&mut self, key: RequestKey) -> bool {
         let index = self.pending.iter().position(|pending| pending.key == key);
         index.is_some_and(|index| self.pending.remove(index).acknowledge_at.is_none())
@@ -112,7 +118,7 @@ impl Exchanges {
         }
     }
 
-    /// Forgets old answers, and calls `acknowledge` for each request that has waited too long.
+    /// Drops expired responses, and calls `acknowledge` with the id of each request that has waited too long.
     pub fn on_timeout(&mut self, now: Instant, mut acknowledge: impl FnMut(u16)) {
         while self.answered.front().is_some_and(|(_, response)| response.expires <= now) {
             self.answered.pop_front();

@@ -4,10 +4,11 @@ use std::fmt::{self, Write};
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-/// `application/link-format`.
+/// The content format `application/link-format`.
 pub const LINK_FORMAT: u16 = 40;
 
-/// Everything but RFC 3986's unreserved characters and those that are harmless in a segment and in a link.
+/// The characters that are percent-encoded in a path: all but RFC 3986's unreserved characters, and a few that are
+/// harmless both in a segment and in a link.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
     .remove(b'-')
     .remove(b'.')
@@ -19,18 +20,21 @@ const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC
 /// The attributes whose value is a list with spaces between its items.
 const LISTS: [&str; 5] = ["rt", "if", "rel", "rev", "ct"];
 
+/// One link of a document, such as `</sensors/temp>;rt="temperature"`. [`parse`] reads links, and `Display` writes
+/// one.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Link {
-    /// As written, percent-encoded.
+    /// The URI between the angle brackets, still percent-encoded.
     pub target: String,
     pub attributes: Vec<Attribute>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Attribute {
-    /// In lower case.
+    /// The attribute's name in lower case.
     pub name: String,
     pub value: Option<String>,
+    /// Whether the value stood in quotes, so that it is written back the same way.
     quoted: bool,
 }
 
@@ -128,7 +132,7 @@ pub fn encode_path<'a>(segments: impl IntoIterator<Item = &'a str>) -> String {
 }
 
 impl Attribute {
-    /// With its value in quotes.
+    /// Makes an attribute whose value is written in quotes.
     pub fn new(name: &str, value: Option<&str>) -> Result<Self, LinkError> {
         if name.is_empty() || !name.chars().all(is_name_char) {
             return Err(LinkError("an attribute's name is empty or has a character that no name may have"));
@@ -140,7 +144,7 @@ impl Attribute {
     }
 }
 
-/// The decoded parts of a URI's path or query.
+/// Splits a URI's path or query at `separator`, and decodes the percent-encoding of each part.
 pub fn decode_parts(text: &str, separator: char) -> Vec<Vec<u8>> {
     text.split(separator)
         .filter(|_| !text.is_empty())
@@ -189,7 +193,7 @@ impl fmt::Display for Attribute {
 pub struct Filter {
     pub name: String,
     pub value: String,
-    /// The value ended in `*`.
+    /// The value ended in `*`, so it matches every value that starts with it.
     pub prefix: bool,
 }
 

@@ -28,6 +28,7 @@ const PROXY_SCHEME: u16 = 39;
 const SIZE1: u16 = 60;
 const REQUEST_TAG: u16 = 292;
 
+/// One CoAP message, which is the plaintext of one DTLS record. [`Self::decode`] and [`Self::encode`] convert it.
 #[derive(Clone, Debug)]
 pub struct Message {
     pub kind: Kind,
@@ -38,6 +39,7 @@ pub struct Message {
     pub payload: Bytes,
 }
 
+/// The type of a message: CON, NON, ACK or RST.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
     Confirmable,
@@ -46,14 +48,14 @@ pub enum Kind {
     Reset,
 }
 
-/// Why some bytes are no usable message.
+/// Why some bytes are not a usable message. Each variant holds what is needed to reject it.
 #[derive(Debug)]
 pub enum Invalid {
-    /// Too short for a header, or of another version.
+    /// The bytes are too short for a header, or of another version.
     NotCoap,
-    /// A message format error.
+    /// The header is readable, but the rest has a message format error.
     Format { kind: Kind, id: u16 },
-    /// A critical option that is unknown, repeated or of the wrong length.
+    /// The critical option `number` is unknown, repeated or of the wrong length.
     BadOption { message: Box<Message>, number: u16 },
 }
 
@@ -123,15 +125,16 @@ impl Message {
     }
 }
 
-/// A payload marker with nothing behind it. An option value may end in 0xff too, but then the message is no
-/// longer than its own encoding, since options have only one.
+/// Whether the message ends in a payload marker with no payload, which is a format error (RFC 7252 3). An option's
+/// value may end in 0xff too. Options have only one encoding, so encoding the packet again tells the two apart:
+/// only the marker makes the original longer.
 fn ends_in_marker(packet: &Packet, bytes: &[u8]) -> bool {
     packet.payload.is_empty()
         && bytes.last() == Some(&0xff)
         && packet.to_bytes_unlimited().is_ok_and(|encoded| encoded.len() < bytes.len())
 }
 
-/// The options that we understand. Formats stay numbers, so that unknown ones pass through.
+/// The options that this crate understands. Content formats stay numbers, so that unknown ones pass through.
 #[derive(Clone, Debug, Default)]
 pub struct Options {
     pub if_match: Vec<Token>,
@@ -156,7 +159,8 @@ pub struct Options {
 }
 
 impl Options {
-    /// Takes one option. `None` means that it counts as unrecognised (RFC 7252 5.4.3, 5.4.5).
+    /// Stores one option. `first` is false for a repeat of it. Returns `None` if the option has to be treated as
+    /// unrecognised (RFC 7252 5.4.3, 5.4.5).
     fn accept(&mut self, number: u16, first: bool, value: &[u8]) -> Option<()> {
         let uint = |max_len: usize| {
             (first && value.len() <= max_len)
@@ -236,12 +240,14 @@ pub struct Token {
 }
 
 impl Token {
+    /// Returns `None` for more than eight bytes.
     pub fn new(from: &[u8]) -> Option<Self> {
         let mut bytes = [0; 8];
         bytes.get_mut(..from.len())?.copy_from_slice(from);
         Some(Self { length: from.len() as u8, bytes })
     }
 
+    /// Eight random bytes. They are not unguessable, and need not be inside a secure channel.
     pub fn fresh() -> Self {
         fastrand::u64(..).to_be_bytes().into()
     }

@@ -1,6 +1,8 @@
 //! CoAP (RFC 7252) with Observe (RFC 7641), block-wise transfer (RFC 7959) and link format (RFC 6690).
 //!
-//! Nothing here knows topics or sockets: bytes and the time go in, bytes and deadlines come out.
+//! This layer knows neither topics nor sockets: bytes and the time go in, and bytes and deadlines come out. Start
+//! with [`Endpoint`], which is the broker's end of one session. The client uses only the codecs, such as
+//! [`Message`] and [`Block`], and [`Backoff`].
 
 mod backlog;
 mod backoff;

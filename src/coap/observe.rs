@@ -1,4 +1,4 @@
-//! One peer's observations (RFC 7641).
+//! The state of one observation (RFC 7641), and the rules for its Observe numbers and confirmable notifications.
 
 use std::num::NonZeroU32;
 
@@ -6,12 +6,13 @@ use serde::{Deserialize, Serialize};
 
 use super::{block::Block, message::Token};
 
-/// The most observations of one peer.
+/// The most observations of one peer. With this many, `Endpoint::can_observe` refuses a new token.
 pub const MAX_OBSERVATIONS: usize = 1024;
-/// Every so many notifications, one is confirmable.
+/// At least one in this many notifications is confirmable, so that an observer that has gone is noticed.
 const CONFIRM_EVERY: u8 = 16;
 /// A notification is confirmable if the last confirmed one is this many seconds old (RFC 7641 4.5).
 pub const CONFIRM_AFTER_SECONDS: u32 = 24 * 3600;
+/// Observe numbers have 24 bits, and wrap around.
 pub const SEQUENCE_MASK: u32 = (1 << 24) - 1;
 
 /// Whether Observe number `new` is fresher than `old` (RFC 7641 3.4).
@@ -19,6 +20,8 @@ pub fn is_newer(new: u32, old: u32) -> bool {
     (1..1 << 23).contains(&(new.wrapping_sub(old) & SEQUENCE_MASK))
 }
 
+/// One peer's observation of one resource. It is saved with its session, so the field names are part of the stored
+/// format.
 #[derive(Serialize, Deserialize)]
 pub struct Observation<R> {
     pub token: Token,
@@ -27,20 +30,20 @@ pub struct Observation<R> {
     pub block: Option<Block>,
     /// The ETag of the newest value that was sent or is waiting.
     pub latest: Option<Token>,
-    /// That of its first value. No later one may have another (RFC 7641 4.2).
+    /// The content format of the values sent so far. No later value may have another (RFC 7641 4.2).
     #[serde(default)]
     pub format: Option<u16>,
     /// How many non-confirmable notifications may still follow.
     pub credit: u8,
-    /// When the credit was given, in seconds of the wall clock.
+    /// When the credit was last renewed, in seconds of the wall clock.
     pub credited: i64,
-    /// In place of [`CONFIRM_AFTER_SECONDS`]. With one, the observation does not outlast its peer's silence.
+    /// Replaces [`CONFIRM_AFTER_SECONDS`]. An observation that has one ends when its peer stops answering.
     #[serde(skip)]
     pub observer_check: Option<NonZeroU32>,
-    /// Its final response is waiting, so it takes no more values.
+    /// The final response is queued, so the observation takes no more values.
     #[serde(skip)]
     pub ending: bool,
-    /// A value was dropped on its way, so it is owed whichever is current when it can take one again.
+    /// A value was dropped on its way, so the observer is sent the current one as soon as it can take it.
     #[serde(skip)]
     pub behind: bool,
 }
@@ -51,7 +54,8 @@ impl<R> Observation<R> {
         self.credited = seconds;
     }
 
-    /// Whether the next notification is confirmable, given whether its publisher asked for that.
+    /// Decides whether the next notification is confirmable, and counts it. `is_requested` forces it to be, and
+    /// `seconds` is the wall clock.
     pub fn next_is_confirmable(&mut self, is_requested: bool, seconds: i64) -> bool {
         let observer_check = self.observer_check.map_or(CONFIRM_AFTER_SECONDS, NonZeroU32::get);
         let confirmable =

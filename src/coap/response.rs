@@ -1,4 +1,4 @@
-//! A whole response, before it is cut into blocks and given a message.
+//! A whole response, before it is cut into blocks and put into a message.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -8,9 +8,11 @@ use super::{
     message::{Code, Kind, Message, Options, Token},
 };
 
-/// The longest diagnostic, so that an error never needs a second block.
+/// A diagnostic payload is cut to this many bytes, so that an error never needs a second block.
 const MAX_DIAGNOSTIC: usize = 200;
 
+/// What a resource answers, with its whole body. The endpoint adds the token, the message id and the block options.
+/// Responses are saved with a session, so the field names are part of the stored format.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Response {
     pub code: Code,
@@ -35,13 +37,15 @@ impl Response {
         }
     }
 
+    /// An error response whose payload is a diagnostic for people to read (RFC 7252 5.5.2).
     pub fn error(code: Code, diagnostic: impl Into<String>) -> Self {
         let mut diagnostic = diagnostic.into();
         diagnostic.truncate(diagnostic.floor_char_boundary(MAX_DIAGNOSTIC));
         Self { payload: diagnostic.into(), ..Self::new(code) }
     }
 
-    /// The message, still without type and id, that carries the block `requested` within `max_message` bytes.
+    /// Builds the message that carries the `requested` block within `max_message` bytes. The caller sets its type
+    /// and id.
     pub(super) fn message(&self, token: Token, requested: Option<Block>, max_message: usize) -> Message {
         let mut options = Options {
             format: self.format,
@@ -50,7 +54,8 @@ impl Response {
             size1: self.size1,
             ..Options::default()
         };
-        // What the peer's records cannot hold is left out, or it would never learn the outcome.
+        // A location, or a payload that merely accompanies a success, is left out if the peer's records cannot hold
+        // it. Otherwise the peer would never learn the outcome.
         let head = self.location.iter().map(|segment| segment.len() + 2).sum::<usize>() + 24;
         if head <= max_message {
             options.location.clone_from(&self.location);

@@ -1,3 +1,5 @@
+//! Tests of the codecs. The endpoint is tested through the node's simulator.
+
 use proptest::{
     collection::vec,
     prelude::*,

@@ -12,17 +12,21 @@ use crate::util::budget::{Budget, Lease};
 
 /// The most unfinished uploads of one peer. One more ends the oldest.
 const MAX_UPLOADS: usize = 4;
-/// What an upload is charged besides its body.
+/// The bytes that an upload is charged to the budget besides its body.
 const UPLOAD_COST: usize = 4096;
-/// The most bodies that are kept for one peer to fetch. One more ends the oldest.
+/// The most bodies that are pinned for one peer to fetch. One more evicts a finished one, or else the oldest.
 const MAX_DOWNLOADS: usize = 8;
-/// How long a transfer waits for its next block: longer than a peer keeps retransmitting.
+/// How long a transfer waits for its next block before it is dropped. This is longer than a peer keeps
+/// retransmitting.
 const BLOCK_TIMEOUT: Duration = Duration::from_secs(100);
 /// How long a body is kept after its last block, in case that is asked for again.
 const REPEAT_WINDOW: Duration = Duration::from_secs(10);
 /// How long the next notification waits for the peer to ask for a further block of the last one.
 const NOTIFICATION_HOLD: Duration = Duration::from_secs(4);
 
+/// One peer's unfinished uploads (Block1) and pinned downloads (Block2). The endpoint calls [`Self::assemble`] for
+/// each uploaded block, [`Self::pin`] when it sends the first block of a body, and [`Self::continued`] for each
+/// later one.
 pub struct Transfers<R> {
     uploads: Vec<Upload>,
     downloads: Vec<Download<R>>,
@@ -30,14 +34,15 @@ pub struct Transfers<R> {
 
 struct Upload {
     key: UploadKey,
-    /// Those of the first block.
+    /// The options of the first block.
     options: Options,
     body: Vec<u8>,
     lease: Lease,
     expires: Instant,
 }
 
-/// Tokens may change from block to block, so they are no part of this (RFC 9175 3.3).
+/// What the blocks of one upload have in common. The token may change from block to block, so it is left out
+/// (RFC 9175 3.3).
 #[derive(PartialEq)]
 struct UploadKey {
     method: Code,
@@ -46,16 +51,17 @@ struct UploadKey {
     tags: Vec<Token>,
 }
 
-/// A body that is being fetched, so that all its blocks come from one value.
+/// A body that is kept while the peer fetches it, so that all its blocks come from one value.
 pub struct Pinned<R> {
     pub resource: R,
     pub response: Response,
-    /// Whether it went out as a notification.
+    /// Whether the first block went out as a notification.
     pub notified: bool,
 }
 
 struct Download<R> {
     pinned: Pinned<R>,
+    /// Further notifications of the resource wait until this time, so that the peer can fetch the remaining blocks.
     hold_until: Option<Instant>,
     /// The last block has been sent, so only a repeat of that request is still served from here.
     finished: bool,
@@ -69,8 +75,8 @@ impl<R> Default for Transfers<R> {
 }
 
 impl<R: PartialEq> Transfers<R> {
-    /// Adds a request's block to its body. At the last block the request gets the whole body as its payload;
-    /// before that, and on a fault, the error is the response to send.
+    /// Adds a request's block to its upload. At the last block, the request gets the whole body as its payload. For
+    /// an earlier block or a refused one, the error is the response to send.
     pub fn assemble(
         &mut self,
         request: &mut Request,
@@ -125,7 +131,7 @@ impl<R: PartialEq> Transfers<R> {
         upload.body.extend_from_slice(&request.payload);
         if !block.more {
             upload.body.shrink_to_fit();
-            // What only the first block said still holds.
+            // An option that only the first block carried still applies to the whole request.
             let first = upload.options;
             let last = &mut request.options;
             last.format = first.format;
@@ -144,6 +150,7 @@ impl<R: PartialEq> Transfers<R> {
         Err(Response::new(Code::CONTINUE))
     }
 
+    /// Keeps a body for its later blocks, in place of any earlier body of the same resource.
     pub fn pin(&mut self, pinned: Pinned<R>, now: Instant) {
         self.unpin(&pinned.resource);
         if self.downloads.len() == MAX_DOWNLOADS {
@@ -207,6 +214,7 @@ impl<R: PartialEq> Transfers<R> {
     }
 }
 
+/// The 4.13 response, with the limit in its Size1 option (RFC 7959 2.9.3).
 pub fn too_large(limit: usize) -> Response {
     let error =
         Response::error(Code::TOO_LARGE, format!("the payload is larger than the limit of {limit} bytes"));

@@ -1,4 +1,5 @@
-//! The door for new sessions: cookies first, then a bounded table of half-open handshakes.
+//! The broker's side of all handshakes in progress. A peer first has to return a cookie, and only then gets an
+//! entry in a bounded table of half-open handshakes.
 
 use std::{
     collections::{HashMap, VecDeque},
@@ -31,23 +32,27 @@ use crate::{
     util::{random, time::Now},
 };
 
-/// How long a handshake may take in all.
+/// How long a handshake may take in all before it fails.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(60);
-/// How often the half-open handshakes' timers are looked at.
+/// How often the timers of the half-open handshakes are checked.
 const TICK: Duration = Duration::from_millis(100);
-/// How often a client may have been challenged, because its address or our key changed in between.
+/// How often a client may have been sent a cookie, because its address or our key changed in between. A hello whose
+/// sequence number claims more is dropped.
 const MAX_CHALLENGES: u16 = 8;
-/// How many ended handshakes are remembered, so that a late copy of their hello starts nothing.
+/// How many ended handshakes are remembered, so that a late duplicate of their hello starts nothing. One more
+/// evicts the oldest.
 const RECENT_HELLOS: usize = 4096;
 
 /// Bounds on what peers without a session can make the broker hold.
 #[derive(Clone, Copy, Debug)]
 pub struct HandshakeLimits {
-    /// Half-open handshakes in all. One holds about 55 KB, and 150 KB at worst.
+    /// Half-open handshakes in all. One holds about 55 KB, and 150 KB at worst. At the limit, a new one displaces a
+    /// handshake of the source that holds the most, or is dropped.
     pub half_open: usize,
-    /// Half-open handshakes from one IPv4 address or one IPv6 /64.
+    /// Half-open handshakes from one IPv4 address or one IPv6 /64. At the limit, a further hello from there is
+    /// dropped.
     pub per_source: usize,
-    /// Sessions that can be resumed, at about 600 bytes each.
+    /// Sessions that can be resumed, at about 600 bytes each. One more evicts the least recently used.
     pub resumable: usize,
 }
 
@@ -59,34 +64,37 @@ impl Default for HandshakeLimits {
 
 /// What the acceptor needs done, or has to report.
 pub enum AcceptorEvent {
-    /// Run this and pass the result to [`Acceptor::job_done`].
+    /// Run this job on a worker thread, and pass its result to [`Acceptor::job_done`].
     Run(HandshakeJob),
-    /// Look the credential up and pass the answer to [`Acceptor::answer`].
+    /// Look the credential up in the store, and pass the result to [`Acceptor::answer`].
     Ask {
         id: SessionId,
         credential: Arc<Credential>,
+        /// Whether the peer has proven the credential. If not, it has only named a PSK identity or a session to
+        /// resume.
         proven: bool,
     },
-    Established {
-        id: SessionId,
-        new: Box<Established>,
-    },
-    Failed {
-        route: Route,
-        credential: Option<Arc<Credential>>,
-        refusal: AuthError,
-    },
+    /// The handshake has succeeded, and the caller takes over its session.
+    Established { id: SessionId, new: Box<Established> },
+    /// The handshake has failed, and the peer has been sent an alert if one applies.
+    Failed { route: Route, credential: Option<Arc<Credential>>, refusal: AuthError },
 }
 
+/// Runs the broker's handshakes, from the first ClientHello to the established session.
+///
+/// The owner passes in each record that no session could use ([`Self::receive`]), and calls [`Self::on_timeout`]
+/// when [`Self::deadline`] has passed. After any call it drains [`Self::poll_event`]. The acceptor never runs
+/// OpenSSL or asks the store itself, so that handshakes cannot hold up established sessions.
 pub struct Acceptor {
     resources: HandshakeResources,
     limits: HandshakeLimits,
-    /// The first byte of each Connection ID.
+    /// This node's number, which becomes the first byte of each Connection ID.
     pub node: NodeId,
     cookies: Cookies,
     handshakes: HashMap<SessionId, HalfOpen>,
     by_route: HashMap<Route, SessionId>,
     per_source: HashMap<IpAddr, usize>,
+    /// The hello's random and the route of each handshake that was lately proven and has ended, oldest first.
     recent: LinkedHashSet<([u8; 32], Route)>,
     next_tick: Instant,
     events: VecDeque<AcceptorEvent>,
@@ -112,6 +120,7 @@ impl Acceptor {
         }
     }
 
+    /// Replaces the trust anchors against which devices' certificates are verified.
     pub fn set_anchors(&mut self, anchors: Arc<Anchors>) {
         self.resources.anchors = anchors;
     }
@@ -129,7 +138,8 @@ impl Acceptor {
         self.events.pop_front()
     }
 
-    /// Takes a record that no session could use. `in_use` tells which ids sessions have.
+    /// Takes a record that no session could use. `in_use` tells whether a session has an id, so that a new
+    /// handshake gets another.
     pub fn receive(
         &mut self,
         route: Route,
@@ -165,7 +175,8 @@ impl Acceptor {
         Ok(())
     }
 
-    /// Makes sure that the handshake with this random is the one under way on `route`.
+    /// Starts a handshake for `hello`, unless that one is already in progress. Any other handshake on `route`
+    /// fails.
     fn open(
         &mut self,
         route: Route,
@@ -200,7 +211,8 @@ impl Acceptor {
         Ok(())
     }
 
-    /// When the table is full, the source that holds the most gives up its oldest, so few cannot lock out many.
+    /// Makes room for a handshake from `source`. When the table is full, the source that holds the most loses its
+    /// oldest, so that a few sources cannot lock out many.
     fn make_room(&mut self, source: IpAddr, out: &mut Outbound) -> Result<(), Dropped> {
         let held = self.per_source.get(&source).copied().unwrap_or(0);
         if held >= self.limits.per_source {
@@ -223,6 +235,7 @@ impl Acceptor {
         Ok(())
     }
 
+    /// Takes the result of an [`AcceptorEvent::Run`]. It is ignored if the handshake has ended in the meantime.
     pub fn job_done(&mut self, result: HandshakeJobResult, now: Now, out: &mut Outbound) {
         let id = result.id;
         if let Some(handshake) = self.handshakes.get_mut(&id) {
@@ -231,6 +244,7 @@ impl Acceptor {
         }
     }
 
+    /// Takes the result of an [`AcceptorEvent::Ask`]. It is ignored if the handshake has ended in the meantime.
     pub fn answer(
         &mut self,
         id: SessionId,
@@ -275,6 +289,7 @@ impl Acceptor {
         }
     }
 
+    /// Turns what a handshake needs next into an event, or fails the handshake.
     fn proceed(&mut self, id: SessionId, step: Result<Step, AuthError>, out: &mut Outbound) {
         match step {
             Ok(Step::Wait) => {}
@@ -304,7 +319,8 @@ impl Acceptor {
             Some(count @ 2..) => *count -= 1,
             _ => drop(self.per_source.remove(&source_of(route.peer))),
         }
-        // After an early failure the same hello may try again: our alert can be lost, and the cause can pass.
+        // Only a proven handshake is remembered. After an earlier failure the same hello may try again, because our
+        // alert can be lost and the cause can be transient.
         if handshake.is_proven() {
             self.recent.insert((handshake.hello.random, route));
             if self.recent.len() > RECENT_HELLOS {

@@ -1,4 +1,4 @@
-//! Alerts (RFC 5246 7.2): which one tells a peer of a refusal, and what a peer's alert tells us.
+//! Alerts (RFC 5246 7.2): which one a peer is sent for an error, and what a peer's alert means.
 
 use crate::model::identity::{AuthCause, AuthError};
 
@@ -6,7 +6,7 @@ const FATAL: u8 = 2;
 /// A warning-level `close_notify`.
 pub const CLOSE_NOTIFY: [u8; 2] = [1, 0];
 
-/// The fatal alert for `cause`. `None` where there is nobody to tell.
+/// The fatal alert for `cause`. Returns `None` if the peer has given up, gone silent or started over.
 pub fn for_cause(cause: AuthCause) -> Option<[u8; 2]> {
     let description = match cause {
         AuthCause::NoCertificate | AuthCause::NoSharedCipher | AuthCause::Protocol | AuthCause::TooLarge => {
@@ -20,7 +20,7 @@ pub fn for_cause(cause: AuthCause) -> Option<[u8; 2]> {
         AuthCause::CertificateExpired => 45,
         AuthCause::UnknownCa | AuthCause::AmbiguousTenant => 48,
         AuthCause::NotEnrolled | AuthCause::Suspended => 49,
-        // One answer for both, so that nobody can probe for identities.
+        // Both get the same alert, so that nobody can find out which PSK identities exist.
         AuthCause::UnknownPskIdentity | AuthCause::WrongPsk => 51,
         AuthCause::ProtocolVersion => 70,
         AuthCause::Overloaded | AuthCause::StoreDown => 80,
@@ -34,7 +34,7 @@ pub fn for_cause(cause: AuthCause) -> Option<[u8; 2]> {
     Some([FATAL, description])
 }
 
-/// What the alert `body` means if it ends the handshake or the session. Other warnings give `None`.
+/// The error that the alert `body` stands for, if it is fatal or a `close_notify`. Other warnings give `None`.
 pub fn as_error(body: &[u8]) -> Option<AuthError> {
     let ([FATAL, description] | [_, description @ 0]) = *body else { return None };
     let (name, hint) = match description {

@@ -7,7 +7,8 @@ use ring::{aead, hmac};
 use serde::{Deserialize, Serialize};
 use zeroize::{ZeroizeOnDrop, Zeroizing};
 
-/// The record protection of a cipher suite. Every suite on offer uses the SHA-256 PRF.
+/// The AEAD cipher that protects a session's records. It is saved with the session, so the variants' names are part
+/// of the stored format.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cipher {
     Aes128Ccm8,
@@ -29,7 +30,8 @@ impl Cipher {
         if self == Self::ChaCha20Poly1305 { 32 } else { 16 }
     }
 
-    /// The client's and the server's write keys.
+    /// Expands the master secret with the SHA-256 PRF (RFC 5246 5). Returns the client's write key, and then the
+    /// server's.
     pub fn key_block(self, master: &[u8], client_random: &[u8], server_random: &[u8]) -> [TrafficKey; 2] {
         let seed = [b"key expansion", server_random, client_random].concat();
         let secret = hmac::Key::new(hmac::HMAC_SHA256, master);
@@ -89,14 +91,15 @@ impl Cipher {
         self.ring_key(key)?.open_in_place(nonce, aead::Aad::from(aad), sealed).ok().map(drop)
     }
 
-    /// The key schedule is rebuilt for each record, which keeps an idle session small.
+    /// Builds ring's key schedule. It is rebuilt for each record, which keeps an idle session small.
     fn ring_key(self, key: &TrafficKey) -> Option<aead::LessSafeKey> {
         let algorithm = if self == Self::Aes128Gcm { &aead::AES_128_GCM } else { &aead::CHACHA20_POLY1305 };
         aead::UnboundKey::new(algorithm, key.key.get(..self.key_len())?).ok().map(aead::LessSafeKey::new)
     }
 }
 
-/// One direction's key and IV, each padded with zeros.
+/// The key and the IV for one direction of a session, each padded with zeros to the largest size that a cipher
+/// needs.
 #[derive(Clone, Default, ZeroizeOnDrop, Serialize, Deserialize)]
 pub struct TrafficKey {
     #[serde(with = "serde_bytes")]
@@ -106,7 +109,8 @@ pub struct TrafficKey {
 }
 
 impl TrafficKey {
-    /// With the padding, one XOR gives both AES's `salt || counter` and ChaCha20's `iv ^ counter`.
+    /// The nonce for a record. Because the IV is padded with zeros, one XOR gives both AES's `salt || counter` and
+    /// ChaCha20's `iv ^ counter`.
     fn nonce(&self, counter: [u8; 8]) -> [u8; 12] {
         let mut nonce = self.iv;
         for (byte, counter) in nonce.iter_mut().skip(4).zip(counter) {
@@ -129,10 +133,12 @@ struct CcmContexts {
 }
 
 thread_local! {
-    /// ring has no CCM, and setting up an OpenSSL context costs more than a record: one is kept per direction.
+    /// ring has no CCM, so OpenSSL does it. Setting up a context costs more than a record, so each thread keeps its
+    /// own.
     static CCM: RefCell<CcmContexts> = const { RefCell::new(CcmContexts { seal: None, open: None }) };
 }
 
+/// Encrypts or decrypts `text` in place with AES-128-CCM-8. Sealing fills `tag`, and opening checks it.
 fn ccm(
     direction: Direction,
     key: &[u8],

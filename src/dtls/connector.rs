@@ -15,6 +15,9 @@ use crate::model::{
     route::Route,
 };
 
+/// One handshake of the client. Call [`Self::start`], pass each datagram to [`Self::receive`] until that returns
+/// true, and then take the session from [`Self::finish`]. Call [`Self::on_timeout`] whenever [`Self::deadline`] has
+/// passed, and send what is in `out` after every call.
 pub struct Connector {
     engine: Engine,
     transport: HandshakeTransport,

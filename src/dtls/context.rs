@@ -27,25 +27,30 @@ use crate::{
 const GROUPS: &str = "P-256:X25519:P-384:P-521";
 const SIGNATURES: &str = "ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512:RSA-PSS+SHA256:RSA-PSS+SHA384:\
     RSA+SHA256:RSA+SHA384:RSA+SHA512";
+/// The number of the `connection_id` extension (RFC 9146 3).
 const CONNECTION_ID: u16 = 54;
-/// A longer id would push a full block past 1,280 bytes, so the extension is then not negotiated.
+/// The longest Connection ID that a device may ask for. A longer one would push a full block past 1,280 bytes, so
+/// the extension is then not negotiated.
 const MAX_PEER_CID: usize = 64;
 
-/// What one handshake's callbacks read and write.
+/// What OpenSSL's callbacks read and write during one handshake. The callbacks belong to a context that all
+/// handshakes share, so they find this state through the `Ssl` object's extra data.
 #[derive(Default)]
 pub struct CallbackState {
-    /// The Connection ID that we ask the peer to use. Empty in a client, whose address the broker follows.
+    /// The Connection ID that we ask the peer to use. A client's is empty, because the broker's address never
+    /// changes.
     pub own_cid: Vec<u8>,
-    /// Set in a client that leaves the extension out.
+    /// Whether this is a client that leaves the Connection ID extension out.
     pub declines_cid: bool,
-    /// Set if the extension was negotiated.
+    /// The Connection ID that the peer asks us to use. It is set only if the extension was negotiated.
     pub peer_cid: OnceLock<Box<[u8]>>,
+    /// The key for the peer's PSK identity, which is set before OpenSSL sees the ClientKeyExchange.
     pub psk: OnceLock<Secret>,
     /// The session to resume, in DER.
     pub resume: OnceLock<Secret>,
 }
 
-/// The broker's side. Cheap to clone.
+/// The broker's certificate and OpenSSL settings, from which each of its handshakes starts. It is cheap to clone.
 #[derive(Clone)]
 pub struct ServerContext(SslContext);
 
@@ -84,11 +89,11 @@ impl ServerContext {
     }
 }
 
-/// What a client proves itself with, and whom it trusts. Cheap to clone.
+/// What a client proves itself with, and which CAs it trusts. It is cheap to clone.
 #[derive(Clone)]
 pub struct ClientCredentials {
     context: SslContext,
-    /// Whether it offers to put a Connection ID on its records.
+    /// Whether the client offers to put a Connection ID on its records.
     pub offers_cid: bool,
 }
 
@@ -119,7 +124,7 @@ impl ClientCredentials {
         let mut ssl = start(&self.context, callback_state)?;
         ssl.set_connect_state();
         ssl.param_mut().set_auth_level(crate::pki::AUTH_LEVEL);
-        // The ca.pem for a brought certificate may end below its root.
+        // If the broker has an external certificate, the client's ca.pem may hold an intermediate and not its root.
         ssl.param_mut().set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
         ssl.param_mut().set_hostflags(X509CheckFlags::NO_PARTIAL_WILDCARDS);
         match host.parse() {
@@ -130,6 +135,7 @@ impl ClientCredentials {
     }
 }
 
+/// The settings that both roles share, with the cipher suites for these kinds of credential.
 fn common(kinds: &[Authentication]) -> Result<SslContextBuilder, ErrorStack> {
     let mut context = SslContext::builder(SslMethod::dtls())?;
     context.set_min_proto_version(Some(SslVersion::DTLS1_2))?;
@@ -169,6 +175,7 @@ fn common(kinds: &[Authentication]) -> Result<SslContextBuilder, ErrorStack> {
     Ok(context)
 }
 
+/// The index of the extra data in which each `Ssl` object holds its [`CallbackState`].
 static CALLBACK_STATE_INDEX: OnceLock<Index<Ssl, Arc<CallbackState>>> = OnceLock::new();
 
 fn start(context: &SslContext, callback_state: Arc<CallbackState>) -> Result<Ssl, ErrorStack> {
@@ -186,7 +193,7 @@ fn callback_state(ssl: &SslRef) -> Option<&CallbackState> {
     ssl.ex_data(*CALLBACK_STATE_INDEX.get()?).map(Arc::as_ref)
 }
 
-/// The number of bytes copied: all of them, or none.
+/// Copies `from` to the start of `to`, and returns its length. If it does not fit, copies nothing and returns 0.
 fn copy(from: &[u8], to: &mut [u8]) -> usize {
     to.get_mut(..from.len()).map_or(0, |to| {
         to.copy_from_slice(from);

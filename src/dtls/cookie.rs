@@ -15,10 +15,12 @@ use super::{
 };
 use crate::{model::route::Route, util::random};
 
-/// How long a key makes cookies. They are accepted for as long again.
+/// How long one key is used to make cookies. Its cookies are accepted for as long again.
 const ROTATION: Duration = Duration::from_secs(120);
 const COOKIE_LEN: usize = 16;
 
+/// The keys for cookies. A cookie is an HMAC of the client's address, port and random, so nothing is stored for
+/// each client. The acceptor calls [`Self::verify`] on each ClientHello, and [`Self::challenge`] if that fails.
 pub struct Cookies {
     current: hmac::Key,
     previous: hmac::Key,
@@ -38,8 +40,9 @@ impl Cookies {
                 .any(|key| openssl::memcmp::eq(&cookie(key, route, hello), hello.cookie))
     }
 
-    /// Answers with a HelloVerifyRequest: 44 bytes, where the shortest hello that parses has 61. It takes the
-    /// hello's `sequence`, or a client whose first cookie has gone stale would drop it as a copy.
+    /// Answers with a HelloVerifyRequest. That has 44 bytes, and the shortest hello that parses has 61, so it
+    /// amplifies nothing. It repeats the hello's `sequence`, or a client whose first cookie has expired would drop
+    /// it as a duplicate.
     pub fn challenge(
         &self,
         route: Route,

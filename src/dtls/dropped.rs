@@ -1,4 +1,6 @@
-/// Why a datagram or a record was dropped.
+//! The reasons for which a datagram is dropped without an answer.
+
+/// Why a datagram or a record was dropped. Each reason is counted under its own label in the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Dropped {
     Malformed,
@@ -6,7 +8,7 @@ pub enum Dropped {
     Replayed,
     NotAuthentic,
     TooManyHandshakes,
-    /// It is for another node, and too large or one too many.
+    /// The datagram is for another node of the cluster, but is too large or over the rate for forwarding.
     NotForwarded,
 }
 
@@ -20,6 +22,7 @@ impl Dropped {
         Self::NotForwarded,
     ];
 
+    /// The name of this reason in the metrics, which must stay the same across releases.
     pub fn label(self) -> &'static str {
         match self {
             Self::Malformed => "malformed",

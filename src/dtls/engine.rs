@@ -1,7 +1,8 @@
-//! OpenSSL's handshake as a function from whole messages to whole messages and keys.
+//! OpenSSL's handshake, as a function from whole messages to whole messages and keys.
 //!
-//! OpenSSL is given a private, perfect network: records in order, numbered afresh, with no Connection ID.
-//! The protected records on that network repeat nonces of the real one, so they never leave this file.
+//! OpenSSL never sees the real network. It is given a private, perfect one in memory, whose records arrive in
+//! order, are numbered afresh and have no Connection ID. The engine plays the peer's record layer on that network.
+//! The protected records there repeat nonces of the real network, so they never leave this file.
 
 use std::{collections::VecDeque, io, sync::Arc};
 
@@ -26,22 +27,26 @@ use crate::{
     util::der,
 };
 
-/// Records for OpenSSL stay within the smallest `max_fragment_length`.
+/// The most bytes of a message in one record for OpenSSL, which stays within the smallest `max_fragment_length`.
 const FEED_SIZE: usize = 512 - fragment::HEADER_LEN;
-/// Large enough that OpenSSL leaves fragmenting to us.
+/// An MTU so large that OpenSSL does not fragment, and leaves that to the transport.
 const UNFRAGMENTED: u16 = 16_000;
-/// The tag of that field in OpenSSL's sessions. It is most of their size, and what it proved is kept beside them.
+/// The DER tag of the peer's certificate in an OpenSSL session. An exported session leaves the certificate out,
+/// because it is most of the size, and the credential that it proved is kept beside the session.
 const PEER_CERTIFICATE: u8 = 0xa3;
 /// How many offered suites a log line names.
 const SUITES_SHOWN: usize = 24;
 
+/// One handshake in OpenSSL, for either role. Give each of the peer's messages to [`Self::feed`], and then take our
+/// next flight from [`Self::take_output`] and the keys from [`Self::take_record_layer`]. A client starts with
+/// [`Self::begin`].
 pub struct Engine {
     stream: SslStream<Pipe>,
     callback_state: Arc<CallbackState>,
     next_record: u64,
-    /// The peer's end of the private network.
+    /// The peer's record layer on the private network, which protects its Finished for OpenSSL and reads ours.
     peer_layer: Option<RecordLayer>,
-    /// Our end of the real one, until it is taken.
+    /// Our record layer for the real network, until it is taken.
     record_layer: Option<RecordLayer>,
     output: Vec<FlightRecord>,
     complete: bool,
@@ -68,7 +73,8 @@ impl Engine {
 
     /// Hands OpenSSL the peer's next message.
     pub fn feed(&mut self, message: &HandshakeMessage) -> Result<(), AuthError> {
-        // In a storm this thread never sleeps, and whatever wakes on its core would wait for the scheduler's tick.
+        // During a burst of handshakes this thread never sleeps. Without a yield, another thread that wakes on its
+        // core would have to wait for the scheduler's tick.
         std::thread::yield_now();
         let ssl = self.stream.ssl();
         if message.kind == CLIENT_HELLO && ssl.is_server() && self.next_record == 0 {
@@ -94,11 +100,11 @@ impl Engine {
         self.run(Some(message))
     }
 
-    /// Takes OpenSSL through the challenges that the acceptor has made without it, so that it expects this hello's
-    /// sequence number. They are no part of what Finished covers.
+    /// Takes OpenSSL through the cookie exchanges that the acceptor has made without it, so that it expects this
+    /// hello's sequence number. Placeholder hellos will do, because Finished does not cover those exchanges.
     fn replay_challenges(&mut self, hello: &HandshakeMessage) -> Result<(), AuthError> {
         let [suite, ..] = SUITES;
-        // A version, a random, no session, no cookie, one suite and no compression.
+        // The hello has a version, a random, no session, no cookie, one suite and no compression.
         let body = [&DTLS_1_2[..], &[0; 34], &[0, 2], &suite.id.to_be_bytes(), &[1, 0]].concat();
         for sequence in 0..hello.sequence {
             self.queue(
@@ -123,7 +129,7 @@ impl Engine {
         std::mem::take(&mut self.output)
     }
 
-    /// The session's keys, once, as soon as they exist.
+    /// Takes the record layer with the session's keys. It is returned once, as soon as the keys exist.
     pub fn take_record_layer(&mut self) -> Option<RecordLayer> {
         self.record_layer.take()
     }
@@ -145,6 +151,8 @@ impl Engine {
         Suite::with_id(glue::agreed_suite(self.stream.ssl())?)
     }
 
+    /// The peer's certificate and the others that it sent, once they have arrived. On the broker they are not
+    /// verified yet.
     pub fn peer_chain(&self) -> Option<(X509, Vec<X509>)> {
         crate::pki::peer_chain(self.stream.ssl())
     }
@@ -156,6 +164,7 @@ impl Engine {
         Some((session.id().try_into().ok()?, Secret::new(state)))
     }
 
+    /// Puts one unprotected record on the private network, for OpenSSL to read.
     fn queue(&mut self, kind: u8, body: &[u8]) {
         let mut bytes = Vec::new();
         Record { kind, version: DTLS_1_2, number: self.next_record, cid: &[], body }.write(&mut bytes);
@@ -163,6 +172,7 @@ impl Engine {
         self.stream.get_mut().incoming.push_back(bytes);
     }
 
+    /// Lets OpenSSL go on until it needs more input. `input` serves only to explain a failure.
     fn run(&mut self, input: Option<&HandshakeMessage>) -> Result<(), AuthError> {
         let outcome = match self.stream.do_handshake() {
             Ok(()) => Ok(true),
@@ -179,7 +189,8 @@ impl Engine {
         Ok(())
     }
 
-    /// The master secret exists after ClientKeyExchange or, on resumption, after the hellos.
+    /// Builds both record layers if the master secret exists, which it does after ClientKeyExchange or, on
+    /// resumption, after the hellos.
     fn derive_keys(&mut self) -> Option<()> {
         let ssl = self.stream.ssl();
         let mut master = Zeroizing::new([0; 48]);
@@ -201,6 +212,7 @@ impl Engine {
         Some(())
     }
 
+    /// Moves the content of the records that OpenSSL has written to `output`, in plaintext.
     fn collect_output(&mut self) {
         let written = std::mem::take(&mut self.stream.get_mut().outgoing);
         for record in records(&written, 0).flatten() {
@@ -214,6 +226,7 @@ impl Engine {
         }
     }
 
+    /// Explains a failure of OpenSSL to the operator.
     fn diagnose(&self, errors: &ErrorStack, input: Option<&HandshakeMessage>) -> AuthError {
         let ssl = self.stream.ssl();
         let reasons: Vec<&str> = errors.errors().iter().filter_map(|error| error.reason()).collect();
@@ -245,7 +258,7 @@ impl Engine {
     }
 }
 
-/// The private network. One read is one record.
+/// The private network between the engine and OpenSSL. Each read returns one record.
 #[derive(Default)]
 struct Pipe {
     incoming: VecDeque<Vec<u8>>,

@@ -1,4 +1,5 @@
-//! Carries a handshake over a lossy network (RFC 6347 4.2.4): our flights out, the peer's messages in.
+//! Carries a handshake over a lossy network (RFC 6347 4.2.4). A flight is the group of messages that one side sends
+//! before it waits for the other. This file sends and retransmits our flights, and collects the peer's messages.
 
 use std::time::{Duration, Instant};
 
@@ -11,16 +12,18 @@ use super::{
 };
 use crate::model::{identity::AuthError, route::Route};
 
-/// The datagram size for each transmission of a flight. It shrinks in case size is why none arrives.
+/// The datagram size for each transmission of a flight. It shrinks, in case the path drops large datagrams.
 const DATAGRAM_SIZES: [usize; 5] = [1200, 1200, 1200, 512, 200];
 /// The most transmissions of one flight, however often the peer asks.
 const MAX_TRANSMISSIONS: usize = 12;
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
-/// The most records that are kept because they overtook the keys, or the end of the handshake.
+/// The most records that are kept because they arrived before the keys, and again the most that arrived before the
+/// end of the handshake. Further ones are dropped.
 const MAX_EARLY_RECORDS: usize = 4;
+/// An early record that is larger than this is dropped.
 const MAX_EARLY_BYTES: usize = 2048;
 
-/// The content of one record of a flight.
+/// The type and the plaintext of one record of a flight, before it is fragmented, numbered and protected.
 pub struct FlightRecord {
     pub kind: u8,
     pub protected: bool,
@@ -36,6 +39,7 @@ pub struct Flight {
 }
 
 impl Flight {
+    /// Sends the whole flight once more, in as few datagrams as it fits, unless it has been sent too often.
     pub fn transmit(&mut self, mut record_layer: Option<&mut RecordLayer>, route: Route, out: &mut Outbound) {
         if self.transmissions >= MAX_TRANSMISSIONS {
             return;
@@ -76,18 +80,22 @@ impl Flight {
     }
 }
 
-/// One end of a handshake's transport, the same for both roles.
+/// The transport of one handshake, which is the same for both roles. Its owner passes records to [`Self::receive`],
+/// takes whole messages from `messages` for the engine, and passes the engine's output to [`Self::send`].
 pub struct HandshakeTransport {
     pub route: Route,
     pub messages: Reassembly,
     record_layer: Option<RecordLayer>,
     flight: Flight,
-    /// The peer's message that our flight answers. Seeing it again means that the flight was lost.
+    /// The sequence number of the peer's message that our flight replies to. If that message comes again, our
+    /// flight was lost.
     replies_to: Option<u16>,
     retransmit: Option<RetransmitTimer>,
     /// Whether the peer has seen our ChangeCipherSpec, or is about to.
     has_sent_protected: bool,
+    /// Protected records that arrived before the keys existed.
     early_records: Vec<Vec<u8>>,
+    /// Application data that arrived before the handshake was complete.
     early_data: Vec<Vec<u8>>,
 }
 
@@ -102,6 +110,7 @@ pub enum Rejected {
     Dropped(Dropped),
     /// The record should have been the peer's Finished, but the keys differ.
     UnreadableFinished,
+    /// The record ends the handshake.
     Fatal(AuthError),
 }
 
@@ -134,12 +143,14 @@ impl HandshakeTransport {
         self.flight.max_fragment = max_fragment;
     }
 
+    /// Takes one record. A repeat of the peer's last message makes this retransmit our flight.
     pub fn receive(&mut self, record: &Record<'_>, out: &mut Outbound) -> Result<(), Rejected> {
         if !record.is_protected() {
             return self.take_content(record.kind, false, record.body, out);
         }
         let Some(record_layer) = &mut self.record_layer else {
-            // Data cannot be this handshake's yet. It is a leftover of an earlier session.
+            // Without keys, application data cannot belong to this handshake. It is left over from an earlier
+            // session.
             if record.kind == APPLICATION_DATA || record.body.len() > MAX_EARLY_BYTES {
                 return Err(Rejected::Dropped(Dropped::UnknownSession));
             }
@@ -170,7 +181,8 @@ impl HandshakeTransport {
         match kind {
             ALERT => return alert::as_error(content).map_or(Ok(()), |error| Err(Rejected::Fatal(error))),
             HANDSHAKE => {
-                // Finished counts only under the keys, and nothing else is sent under them.
+                // Finished is accepted only in a protected record, and every other message only in an unprotected
+                // one.
                 for fragment in Fragment::all(content).filter(|f| (f.kind == FINISHED) == protected) {
                     if Some(fragment.sequence) == self.replies_to && fragment.offset == 0 {
                         self.flight.transmit(self.record_layer.as_mut(), self.route, out);

@@ -11,16 +11,17 @@ pub const CLIENT_KEY_EXCHANGE: u8 = 16;
 pub const FINISHED: u8 = 20;
 pub const HEADER_LEN: usize = 12;
 
-/// The most bytes of messages that one peer may send in a handshake, its certificate chain included.
+/// The most bytes of messages that one peer may send in a handshake, its certificate chain included. With more, the
+/// handshake fails.
 const MAX_HANDSHAKE_BYTES: usize = 24 * 1024;
-/// How far ahead of the next expected message a fragment is kept. No flight is longer.
+/// How far ahead of the next expected message a fragment is kept. No flight is longer, so others are ignored.
 const MAX_MESSAGES_AHEAD: u16 = 8;
 
 /// Part of a handshake message.
 #[derive(Clone, Copy)]
 pub struct Fragment<'a> {
     pub kind: u8,
-    /// Of the whole message.
+    /// The length of the whole message.
     pub length: usize,
     pub sequence: u16,
     pub offset: usize,
@@ -86,9 +87,11 @@ impl HandshakeMessage {
 pub struct Reassembly {
     next: u16,
     partial: BTreeMap<u16, Partial>,
+    /// The size of all messages so far, including those that were handed out.
     bytes: usize,
 }
 
+/// A message that is being reassembled. `have` tells for each byte whether it has arrived.
 struct Partial {
     message: HandshakeMessage,
     have: Vec<bool>,
@@ -105,6 +108,8 @@ impl Reassembly {
         self.next
     }
 
+    /// Stores the bytes of `fragment` that have not arrived before. A fragment that disagrees with an earlier one
+    /// about the message's type or length is ignored.
     pub fn insert(&mut self, fragment: Fragment<'_>) -> Result<(), AuthError> {
         if fragment.sequence.checked_sub(self.next).is_none_or(|ahead| ahead >= MAX_MESSAGES_AHEAD) {
             return Ok(());

@@ -1,4 +1,7 @@
-//! The OpenSSL calls that the `openssl` crate does not wrap safely. All of the project's `unsafe` is here.
+//! The OpenSSL calls that the `openssl` crate does not wrap safely.
+//!
+//! This is the only file of the library with `unsafe` code. The binary has one more such call in `main.rs`, which
+//! sets an option of the allocator. Some system tests and the client in `interop/` also call C.
 #![expect(unsafe_code, reason = "calls into C")]
 
 use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_void};
@@ -29,7 +32,7 @@ pub fn disable_retransmission(ssl: &mut SslRef) {
     unsafe { DTLS_set_timer_cb(ssl.as_ptr(), an_hour) }
 }
 
-/// Leaves the check of the peer's chain to the caller. The proof that the peer holds the key still runs.
+/// Leaves the verification of the peer's chain to the caller. OpenSSL still checks that the peer holds the key.
 pub fn defer_chain_verification(context: &mut SslContextBuilder) {
     extern "C" fn deferred(_: *mut X509_STORE_CTX, _: *mut c_void) -> c_int {
         1
@@ -38,7 +41,7 @@ pub fn defer_chain_verification(context: &mut SslContextBuilder) {
     unsafe { SSL_CTX_set_cert_verify_callback(context.as_ptr(), deferred, std::ptr::null_mut()) }
 }
 
-/// Resumes the sessions, up to `seconds` old, whose DER form `lookup` returns.
+/// Makes OpenSSL resume the session whose DER form `lookup` returns, if that session is at most `seconds` old.
 pub fn resume_from(context: &mut SslContextBuilder, seconds: u32, lookup: fn(&SslRef) -> Option<&[u8]>) {
     // SAFETY: the context is live. Each session is decoded afresh, so it belongs to no other context.
     unsafe {

@@ -1,7 +1,7 @@
 //! One server-side handshake, from the verified cookie to the session.
 //!
-//! It waits in turn for the peer, for a worker that runs OpenSSL, and for the store. Its last flight leaves
-//! only after the store has admitted the credential.
+//! The handshake waits in turn for the peer, for a worker thread that runs OpenSSL, and for the store. Its last
+//! flight is sent only after the store has admitted the credential, so a refused device never gets a session.
 
 use std::{sync::Arc, time::Instant};
 
@@ -33,6 +33,9 @@ use crate::{
 /// The longest PSK identity (RFC 4279 5.3).
 const MAX_PSK_IDENTITY: usize = 128;
 
+/// One entry of the acceptor's table. The acceptor calls [`Self::advance`] after a record, [`Self::job_done`] after
+/// a job and [`Self::on_lookup_result`] after a lookup, and each returns the next [`Step`]. The handshake ends with
+/// [`Self::establish`] or [`Self::abort`].
 pub struct HalfOpen {
     pub id: SessionId,
     pub hello: HelloId,
@@ -40,25 +43,27 @@ pub struct HalfOpen {
     transport: HandshakeTransport,
     callback_state: Arc<CallbackState>,
     stage: Stage,
-    /// Home from the worker. `None` before the first job and during each.
+    /// The engine is `None` before the first job, and while a job has it on a worker thread.
     engine: Option<Box<Engine>>,
     max_fragment: Option<u16>,
     credential: Option<Arc<Credential>>,
-    /// The credential of the session on offer. It counts only if OpenSSL does resume.
+    /// The credential of the session that the hello offers to resume. It counts only if OpenSSL does resume.
     offered: Option<Arc<Credential>>,
-    /// Why the PSK identity got a random key. The peer is not told.
+    /// Why the PSK identity was given a random key. The operator is told this, and the peer is not.
     psk_error: Option<AuthError>,
 }
 
+/// What the handshake is waiting for.
 enum Stage {
+    /// The ClientHello is not whole yet.
     AwaitingHello,
     AwaitingPeer,
     AwaitingWorker,
-    /// Asking whether the session that the hello names may still be resumed.
+    /// The store is asked whether the session that the hello names may still be resumed.
     LookingUpResumption(Resumable),
-    /// Asking for the key of a PSK identity.
+    /// The store is asked for the key of a PSK identity.
     LookingUpPsk,
-    /// Asking about the proven credential, with our last flight held back.
+    /// The store is asked about the proven credential, and our last flight is held back here.
     Admitting(Vec<FlightRecord>),
 }
 
@@ -69,7 +74,7 @@ pub enum Step {
     LookUp { credential: Arc<Credential>, proven: bool },
 }
 
-/// What every handshake draws on.
+/// What all of an acceptor's handshakes share.
 pub struct HandshakeResources {
     pub context: ServerContext,
     pub anchors: Arc<Anchors>,
@@ -82,17 +87,18 @@ pub struct Established {
     pub credential: Arc<Credential>,
     pub principal: Principal,
     pub resumed: bool,
+    /// Application data that arrived before the handshake was complete, and is still to be handled.
     pub early_data: Vec<Vec<u8>>,
 }
 
 impl HalfOpen {
-    /// `hello` is the record that carried the valid cookie.
+    /// Starts a handshake. `record` is the record that carried the hello with the valid cookie.
     pub fn new(id: SessionId, route: Route, record: &Record<'_>, hello: HelloId, now: Instant) -> Self {
         Self {
             id,
             hello,
             started: now,
-            // Our records go on from the hello's number, which lies past that of our HelloVerifyRequest.
+            // Our record numbers go on from the hello's, which lies past that of our HelloVerifyRequest.
             transport: HandshakeTransport::new(route, hello.sequence, record.number.min(1 << 47)),
             callback_state: Arc::new(CallbackState {
                 own_cid: cid_of(id).to_vec(),
@@ -120,7 +126,7 @@ impl HalfOpen {
         self.credential.as_ref()
     }
 
-    /// Whether a record that the transport rejected ends the handshake, and why.
+    /// The error with which a rejected record ends the handshake, or `None` if the handshake goes on.
     pub fn fatal_error(&mut self, rejected: Rejected) -> Option<AuthError> {
         match rejected {
             Rejected::Fatal(error) => Some(error),
@@ -131,6 +137,7 @@ impl HalfOpen {
         }
     }
 
+    /// The error for a handshake that has taken too long, which says what it was waiting for.
     pub fn timeout_error(&self) -> AuthError {
         AuthCause::Timeout.because(match self.stage {
             Stage::AwaitingHello => "the rest of a fragmented ClientHello never came",
@@ -143,7 +150,7 @@ impl HalfOpen {
         })
     }
 
-    /// Tells the peer, and returns the cause that the operator should see.
+    /// Sends the peer an alert, and returns the error that the operator should see.
     pub fn abort(&mut self, error: AuthError, out: &mut Outbound) -> AuthError {
         let written = self.engine.as_mut().map(|engine| engine.take_output()).unwrap_or_default();
         self.transport.abort(&error, written, out);
@@ -185,8 +192,9 @@ impl HalfOpen {
             && self.engine.as_ref().is_some_and(|engine| engine.uses_psk())
     }
 
+    /// Packs the engine and the peer's whole messages into a job for a worker.
     fn job(&mut self, resources: &HandshakeResources, now: Now) -> Step {
-        // A hello goes alone: the suite that it settles decides what the next message needs.
+        // The hello is fed alone, because the suite that it selects decides whether the next message needs a PSK.
         let max_messages = if self.engine.is_some() { usize::MAX } else { 1 };
         self.stage = Stage::AwaitingWorker;
         Step::Run(HandshakeJob {
@@ -201,6 +209,7 @@ impl HalfOpen {
         })
     }
 
+    /// Takes the engine back from a worker. Sends the flight that it wrote, unless the handshake is complete.
     pub fn job_done(
         &mut self,
         result: HandshakeJobResult,
@@ -237,7 +246,8 @@ impl HalfOpen {
         self.advance(resources, now)
     }
 
-    /// Whether the store's next answer is the last, to be given to [`Self::establish`].
+    /// Whether the peer has proven its credential, so that the store's next answer is the one for
+    /// [`Self::establish`].
     pub fn is_proven(&self) -> bool {
         matches!(self.stage, Stage::Admitting(_))
     }
@@ -258,7 +268,8 @@ impl HalfOpen {
             // A full handshake follows, in which the device can show a newer certificate.
             (Stage::LookingUpResumption(_), Err(_)) => {}
             (Stage::LookingUpPsk, answer) => {
-                // Without a key the handshake goes on under a random one, and fails as a wrong key does.
+                // Without a key, the handshake goes on under a random one and fails as it would with a wrong key.
+                // The peer thus cannot tell whether the identity exists.
                 let key = answer.map_err(|error| self.psk_error = Some(error)).ok().and_then(|a| a.psk);
                 self.callback_state
                     .psk
@@ -299,7 +310,8 @@ impl HalfOpen {
     }
 }
 
-/// The costly part of a handshake step, to be run away from established traffic.
+/// The costly part of a handshake step: OpenSSL's work and the verification of the peer's chain. Call [`Self::run`]
+/// on a worker thread, away from established traffic.
 pub struct HandshakeJob {
     pub id: SessionId,
     engine: Option<Box<Engine>>,
@@ -307,7 +319,7 @@ pub struct HandshakeJob {
     callback_state: Arc<CallbackState>,
     max_fragment: Option<u16>,
     messages: Vec<HandshakeMessage>,
-    /// Set while the peer's chain is still to be verified.
+    /// The trust anchors, if the peer's chain is still to be verified.
     anchors: Option<Arc<Anchors>>,
     now: Timestamp,
 }
@@ -316,6 +328,7 @@ pub struct HandshakeJob {
 pub struct HandshakeJobResult {
     pub(super) id: SessionId,
     engine: Option<Box<Engine>>,
+    /// Holds the peer's credential if this job verified its certificate.
     outcome: Result<Option<Credential>, AuthError>,
 }
 

@@ -1,7 +1,9 @@
-//! What we read from a ClientHello ourselves: enough for cookies, resumption, record sizes and diagnosis.
+//! The parts of a ClientHello that are read without OpenSSL: those for cookies, resumption, record sizes and error
+//! messages.
 
 use super::reader::TlsReader;
 
+/// The number of the `max_fragment_length` extension.
 const MAX_FRAGMENT_LENGTH: u16 = 1;
 
 /// A ClientHello, or as much of it as its first fragment holds.
@@ -9,6 +11,7 @@ pub struct ClientHello<'a> {
     pub random: [u8; 32],
     pub session_id: &'a [u8],
     pub cookie: &'a [u8],
+    /// What follows the cookie: the suites, the compression methods and the extensions.
     rest: TlsReader<'a>,
 }
 

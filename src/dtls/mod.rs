@@ -1,7 +1,10 @@
 //! DTLS 1.2: datagrams in, authenticated plaintext out.
 //!
-//! OpenSSL negotiates and authenticates ([`engine`]). It sees whole handshake messages in order and is
-//! freed once the keys are known. Cookies, fragments, retransmission and the record layer are here, take
+//! The broker gives new peers to an [`Acceptor`], and the client uses a [`Connector`]. Either yields a [`Session`],
+//! which protects the records from then on. All three leave their datagrams in an [`Outbound`] buffer.
+//!
+//! OpenSSL only negotiates and authenticates ([`engine`]). It sees whole handshake messages in order, and is freed
+//! when the handshake ends. Cookies, fragments, retransmission and the record layer are implemented here. They take
 //! the time as an argument, and do no I/O.
 
 mod acceptor;

@@ -1,8 +1,11 @@
+//! The buffer through which this layer sends without doing I/O.
+
 use std::ops::Range;
 
 use crate::model::{identity::NodeId, route::Route};
 
-/// Datagrams that are ready to be sent, in one reusable buffer.
+/// Datagrams that are ready to be sent, in one reusable buffer. Handshakes and sessions add to it. The socket's
+/// owner then sends what [`Self::iter`] yields, and calls [`Self::clear`].
 #[derive(Default)]
 pub struct Outbound {
     bytes: Vec<u8>,
@@ -23,7 +26,7 @@ impl Outbound {
         self.datagrams.clear();
     }
 
-    /// Takes out those that have to leave through another node.
+    /// Removes the datagrams that have to leave through another node of the cluster, and passes each to `take`.
     pub fn divert(&mut self, mut take: impl FnMut(NodeId, Route, &[u8])) {
         self.datagrams.retain(|(route, range)| {
             let (Some(node), Some(bytes)) = (route.via, self.bytes.get(range.clone())) else { return true };

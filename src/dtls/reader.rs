@@ -1,5 +1,6 @@
 //! Reads TLS's big-endian numbers and length-prefixed vectors without ever running past the end.
 
+/// The bytes that are still unread. Each method returns `None` if too few are left.
 #[derive(Clone, Copy)]
 pub struct TlsReader<'a>(pub &'a [u8]);
 
@@ -24,11 +25,13 @@ impl<'a> TlsReader<'a> {
         self.array().map(|[a, b, c]| u32::from_be_bytes([0, a, b, c]) as usize)
     }
 
+    /// Reads a vector with a one-byte length in front.
     pub fn vec8(&mut self) -> Option<&'a [u8]> {
         let length = self.u8()?;
         self.take(length.into())
     }
 
+    /// Reads a vector with a two-byte length in front.
     pub fn vec16(&mut self) -> Option<&'a [u8]> {
         let length = self.u16()?;
         self.take(length.into())

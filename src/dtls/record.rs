@@ -18,7 +18,8 @@ pub const DTLS_1_0: [u8; 2] = [0xfe, 0xff];
 pub const DTLS_1_2: [u8; 2] = [0xfe, 0xfd];
 pub const HEADER_LEN: usize = 13;
 const MAX_PLAINTEXT: usize = 1 << 14;
-/// Without renegotiation, every protected record is in epoch 1.
+/// Epoch 1 in a record's number. Without renegotiation, every protected record is in this epoch. The value is also
+/// one more than the last sequence number.
 const EPOCH_1: u64 = 1 << 48;
 
 /// One record as it stands on the wire.
@@ -54,7 +55,8 @@ impl Record<'_> {
         out.extend((length as u16).to_be_bytes());
     }
 
-    /// RFC 5246 6.2.3.3 or, with a Connection ID, RFC 9146 5.3.
+    /// The data that the cipher authenticates besides the plaintext: RFC 5246 6.2.3.3 or, with a Connection ID,
+    /// RFC 9146 5.3.
     fn additional_data(&self, length: usize) -> Vec<u8> {
         let mut aad = Vec::with_capacity(23 + self.cid.len());
         if self.kind == TLS12_CID {
@@ -96,7 +98,10 @@ fn read<'a>(reader: &mut TlsReader<'a>, cid_len: usize) -> Option<Record<'a>> {
     matches!(version, DTLS_1_0 | DTLS_1_2).then_some(record)
 }
 
-/// The keys and counters of one end of a session. It cannot be cloned, so one counter owns all nonces.
+/// The keys and counters of one end of a session, which [`Self::seal`] and [`Self::open`] its records.
+///
+/// The type is not `Clone`, because two copies would use the same nonces. It is saved with its session, so the
+/// field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
 pub struct RecordLayer {
     cipher: Cipher,
@@ -106,6 +111,7 @@ pub struct RecordLayer {
     next_sequence: u64,
     /// Whether the peer puts our Connection ID on its records.
     receives_cid: bool,
+    /// The Connection ID that we put on our records, which is empty if the peer wants none.
     #[serde(with = "serde_bytes")]
     peer_cid: Box<[u8]>,
 }
@@ -229,6 +235,7 @@ struct ReplayWindow {
 }
 
 impl ReplayWindow {
+    /// Whether `sequence` is new: it has not arrived before, and is not too old to tell.
     fn admits(&self, sequence: u64) -> bool {
         self.end.checked_sub(sequence + 1).is_none_or(|age| age < 64 && self.seen >> age & 1 == 0)
     }

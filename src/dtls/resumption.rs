@@ -9,6 +9,7 @@ use crate::model::identity::{Credential, Secret};
 /// How long after its full handshake a session can be resumed. OpenSSL enforces it.
 pub const LIFETIME_SECONDS: u32 = 7 * 24 * 3600;
 
+/// What is needed to resume one session.
 #[derive(Clone)]
 pub struct Resumable {
     /// OpenSSL's session in DER, which holds the master secret.
@@ -17,7 +18,10 @@ pub struct Resumable {
     pub credential: Arc<Credential>,
 }
 
-/// Drops the least recently used entry when full. A state is kept without its id, after the place where that was.
+/// The resumable sessions by their id. When the cache is full, it evicts the least recently used.
+///
+/// OpenSSL's state contains the id too. To save those 32 bytes, an entry's state is stored without the id, behind
+/// one byte that gives the offset at which the id was. [`Self::get`] puts it back.
 pub struct ResumptionCache {
     entries: LinkedHashMap<[u8; 32], Resumable>,
     capacity: usize,

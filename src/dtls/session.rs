@@ -14,20 +14,23 @@ use super::{
 };
 use crate::model::route::Route;
 
-/// The largest plaintext that we send: with any record overhead it fits IPv6's smallest MTU.
+/// The largest plaintext that we send. With any record overhead, it fits IPv6's smallest MTU.
 const MAX_PLAINTEXT: u16 = 1120;
-/// How many times its own size a record from a new address lets us send there.
+/// A record from a new address lets us send this many times its own size there, until the address is proven.
 const AMPLIFICATION: usize = 3;
-/// What each further record from that address adds: room for one answer.
+/// Each further record from that address raises the allowance to this many bytes, which is room for one response.
 const ONE_RESPONSE: usize = 1232;
 
+/// One end of an established DTLS session. Its owner passes each record to [`Self::receive`], and sends with
+/// [`Self::send`]. The session has no timers.
 pub struct Session {
     record_layer: RecordLayer,
     route: Route,
     max_plaintext: u16,
     /// Our last handshake flight, until application data proves that it arrived.
     last_flight: Option<Box<Flight>>,
-    /// How many more bytes may go to an address that has not yet answered.
+    /// How many more bytes may go to a new address that has not answered yet. `None` means that the address is
+    /// proven.
     allowance: Option<u32>,
 }
 
@@ -38,11 +41,12 @@ pub enum Received {
     Data { moved: bool },
     /// The peer has ended the session.
     Closed,
-    /// Something that this layer has dealt with.
+    /// The record needs nothing from the layer above.
     Handled,
 }
 
-/// A session as it is kept across a clean restart.
+/// A session as it is kept across a clean restart. It holds the keys, and its field names are part of the stored
+/// format.
 #[derive(Serialize, Deserialize)]
 pub struct SavedSession {
     #[serde(rename = "channel")]
@@ -109,7 +113,8 @@ impl Session {
         }
     }
 
-    /// RFC 9146 6: only an authentic record, newer than all before it, moves the session.
+    /// Moves the session to `route`, and tells whether that is a new one. Only an authentic record that is newer
+    /// than all before it moves a session (RFC 9146 6).
     fn update_route(&mut self, route: Route, size: usize, newest: bool) -> bool {
         let moved = route != self.route && newest;
         if moved {
@@ -126,7 +131,7 @@ impl Session {
         self.allowance = None;
     }
 
-    /// How much plaintext the next record may hold, if the address is still on probation.
+    /// How much plaintext the next record may hold, or `None` if the address is proven and there is no limit.
     pub fn allowance(&self) -> Option<usize> {
         self.allowance.map(|bytes| (bytes as usize).saturating_sub(self.record_layer.overhead()))
     }
@@ -145,11 +150,12 @@ impl Session {
         out.push(self.route, |datagram| self.record_layer.seal(kind, content, datagram));
     }
 
+    /// Ends the session, and sends the peer a `close_notify`.
     pub fn close(mut self, out: &mut Outbound) {
         out.push(self.route, |datagram| self.record_layer.seal(ALERT, &alert::CLOSE_NOTIFY, datagram));
     }
 
-    /// Ends the session here, so that it can go on elsewhere.
+    /// Ends the session in this process without telling the peer, so that it can go on after a restart.
     pub fn save(self) -> SavedSession {
         let Self { record_layer, route, max_plaintext, allowance, .. } = self;
         SavedSession { record_layer, route, max_plaintext, allowance }
@@ -159,8 +165,9 @@ impl Session {
 impl SavedSession {
     /// Continues a session that was saved `age` ago.
     ///
-    /// It skips one sequence number for each microsecond of `age`. No session sends that fast, so if the same
-    /// save was restored before, that run's numbers, and with them its nonces, all lie behind.
+    /// The same save may have been restored before, and a nonce must never be used twice. So this skips one
+    /// sequence number for each microsecond of `age`. No session sends that fast, so all the numbers of an earlier
+    /// run lie behind.
     pub fn restore(self, age: Duration) -> Session {
         let Self { mut record_layer, route, max_plaintext, allowance } = self;
         record_layer.skip(u64::try_from(age.as_micros()).unwrap_or(u64::MAX));

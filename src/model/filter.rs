@@ -1,4 +1,4 @@
-//! Paths with wildcards.
+//! Topic filters: paths in which the wildcards `+` and `#` stand for segments, as in MQTT.
 
 use std::{fmt, sync::Arc};
 
@@ -6,17 +6,19 @@ use serde::{Deserialize, Serialize};
 
 use super::path::{PathError, TopicPath, check_segment, join};
 
-/// Stands for one segment.
+/// The wildcard that matches exactly one segment.
 pub const ONE: &str = "+";
-/// Stands for the remaining segments, or none.
+/// The wildcard that matches all remaining segments, or none. It may only be the last segment.
 pub const REST: &str = "#";
 
-/// Names any number of topics. No wildcard matches a first segment that starts with `$`.
+/// A checked filter, with which a device reads or subscribes to many topics at once. A filter without wildcards
+/// matches one topic. No wildcard matches a first segment that starts with `$`.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct TopicFilter(Arc<str>);
 
 impl TopicFilter {
+    /// Checks and joins the segments of a request's Uri-Path. One trailing empty segment is ignored.
     pub fn from_segments<'a>(segments: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, PathError> {
         let mut has_ended = false;
         let check = |segment: &str| {
@@ -45,7 +47,7 @@ impl TopicFilter {
         self.0.split_terminator('/')
     }
 
-    /// What precedes the first wildcard. Every match is this path or lies below it.
+    /// The segments before the first wildcard. Every matching topic is this path or lies below it.
     pub fn prefix(&self) -> TopicPath {
         let literal: Vec<&str> = self.segments().take_while(|segment| !Self::is_wildcard(segment)).collect();
         TopicPath(literal.join("/").into())

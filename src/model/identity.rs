@@ -1,4 +1,8 @@
-//! Who is on the other end: what a device proved, whom that makes it, or why it is turned away.
+//! Who is at the other end of a session.
+//!
+//! A handshake yields a [`Credential`], which is what the peer presented. The store looks that up, and answers with
+//! an [`Admission`] or an [`AuthError`]. The admission holds the [`Principal`], which is the device that the policy
+//! is then asked about.
 
 mod auth_error;
 mod credential;

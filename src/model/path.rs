@@ -1,23 +1,24 @@
-//! Topic paths, valid by construction.
+//! Topic paths. Every constructor checks its input, so code that holds a [`TopicPath`] never checks it again.
 
 use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
 
-/// The most segments in a path.
+/// The most segments in a path. A path that exceeds this or one of the next two limits is a [`PathError`].
 pub const MAX_SEGMENTS: usize = 16;
 /// The most bytes in a path, separators included.
 pub const MAX_BYTES: usize = 1024;
-/// The most bytes in a segment: what one Uri-Path option holds.
+/// The most bytes in a segment, which is what one Uri-Path option holds.
 pub const MAX_SEGMENT_BYTES: usize = 255;
 
-/// A path below `/ps`, without a leading slash. The empty path is `/ps` itself.
+/// The path of a topic below `/ps`, without a leading slash. The empty path is the root, `/ps` itself. Clones share
+/// their text.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 #[serde(try_from = "String")]
 pub struct TopicPath(pub(super) Arc<str>);
 
 impl TopicPath {
-    /// Joins segments. One trailing empty segment is ignored.
+    /// Checks and joins the segments of a request's Uri-Path. One trailing empty segment is ignored.
     pub fn from_segments<'a>(segments: impl IntoIterator<Item = &'a [u8]>) -> Result<Self, PathError> {
         join(segments, check_segment).map(Self)
     }
@@ -43,7 +44,7 @@ impl TopicPath {
         Self::from_segments(self.segments().chain([name]).map(str::as_bytes))
     }
 
-    /// The topics above this one, from the top down. The root is no topic.
+    /// The topics above this one, from the top down. The root is left out, because it is not a topic.
     pub fn ancestors(&self) -> impl DoubleEndedIterator<Item = Self> {
         self.0.match_indices('/').filter_map(|(end, _)| self.0.get(..end)).map(|path| Self(path.into()))
     }
@@ -57,7 +58,8 @@ impl TopicPath {
         }
     }
 
-    /// The child of `parent` that is this path or leads to it.
+    /// The direct child of `parent` that is this path or an ancestor of it. Returns `None` unless this path lies
+    /// below `parent`.
     pub fn step_from(&self, parent: &Self) -> Option<Self> {
         if !self.is_below(parent) {
             return None;
@@ -66,15 +68,18 @@ impl TopicPath {
         Some(self.ancestors().nth(depth).unwrap_or_else(|| self.clone()))
     }
 
-    /// No path holds a control character, so none sorts between this one and the result.
+    /// A string that sorts after this path and before every later one, from which a scan in byte order can go on.
+    /// No path sorts in between, because no path holds a control character.
     pub fn just_after(&self) -> String {
         format!("{self}\u{1}")
     }
 
-    /// Exclusive bounds, in byte order, between which all paths below this one sort.
+    /// The lower and the upper bound, both exclusive, between which exactly the paths below this one sort in byte
+    /// order.
     pub fn bounds_below(&self) -> (String, String) {
         if self.is_root() {
-            // No path is long enough to sort after this.
+            // The upper bound is longer than any segment, and made of the last character, so every path sorts
+            // before it.
             return (String::new(), char::MAX.to_string().repeat(MAX_SEGMENT_BYTES / 4 + 1));
         }
         (format!("{}/", self.0), format!("{}0", self.0))
@@ -95,6 +100,8 @@ impl fmt::Display for TopicPath {
     }
 }
 
+/// Joins segments with `/`, after passing each to `check`, and enforces the limits on a whole path. Paths and
+/// filters share this function.
 pub(super) fn join<'a>(
     segments: impl IntoIterator<Item = &'a [u8]>,
     mut check: impl FnMut(&str) -> Result<(), PathError>,
@@ -136,6 +143,7 @@ pub fn check_segment(segment: &str) -> Result<(), PathError> {
     }
 }
 
+/// Why some text is not a valid path or filter.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum PathError {
     #[error("empty path segment")]

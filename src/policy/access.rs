@@ -1,4 +1,7 @@
-//! One device's rights, and the permits that only they can make.
+//! One device's rights, and the proofs that a check has passed.
+//!
+//! The fields of [`Permit`] and [`Scope`] are private to this file, so only a check through [`Access`] can make
+//! one.
 
 use std::sync::Arc;
 
@@ -16,7 +19,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// A device together with the policy that holds for it now. Cheap to clone.
+/// A device together with its tenant's policy. It is cheap to clone and never changes: when the device or the
+/// policy changes, the session is given a new one.
 #[derive(Clone, Debug)]
 pub struct Access(Arc<AccessInner>);
 
@@ -26,7 +30,7 @@ struct AccessInner {
     policy: Arc<Policy>,
 }
 
-/// Proof that a check passed. The broker does nothing to a topic without one.
+/// Proof that a device may do one action to one topic. The broker does nothing to a topic without one.
 #[derive(Clone, Debug)]
 pub struct Permit {
     access: Access,
@@ -34,7 +38,8 @@ pub struct Permit {
     topic: TopicPath,
 }
 
-/// Leave to look for topics that match a filter. Each one that is found still needs [`Scope::covers`].
+/// Proof that a device may search for the topics that match a filter. It does not cover every such topic, so each
+/// one that is found has to pass [`Scope::covers`].
 #[derive(Clone, Debug)]
 pub struct Scope {
     access: Access,
@@ -42,6 +47,7 @@ pub struct Scope {
     filter: TopicFilter,
 }
 
+/// The error of a check that did not pass.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("the policy does not allow {action} on this topic")]
 pub struct Denied {
@@ -54,7 +60,8 @@ impl Access {
         Self(Arc::new(AccessInner { principal, policy }))
     }
 
-    /// The operator's own rights in a tenant: everything on `topic` and below it. What `policy` seals stays sealed.
+    /// The operator's rights in a tenant: every action on `topic` and below it. The topics that `policy` seals stay
+    /// sealed. The operator is not a device, and so has the id 0, which no device has.
     pub fn of_operator(tenant: TenantId, topic: &TopicPath, policy: &Policy) -> Self {
         let principal = Principal {
             tenant,
@@ -80,11 +87,13 @@ impl Access {
         &self.0.principal
     }
 
+    /// Whether `policy` is the very instance that this access checks against.
     pub fn is_under(&self, policy: &Arc<Policy>) -> bool {
         Arc::ptr_eq(&self.0.policy, policy)
     }
 
-    /// Whether neither the device nor its policy was replaced between the two.
+    /// Whether both are clones of one value, which means that neither the device nor its policy was replaced in
+    /// between.
     pub fn is_same(&self, other: &Self) -> bool {
         Arc::ptr_eq(&self.0, &other.0)
     }
@@ -93,11 +102,12 @@ impl Access {
         self.0.policy.decide(self.subject(), action, topic).is_allowed()
     }
 
-    /// See [`Policy::allows_anywhere`].
+    /// Whether any rule allows the device this action on any topic. Deny rules are not considered.
     pub fn allows_anywhere(&self, action: Action) -> bool {
         self.0.policy.allows_anywhere(self.subject(), action)
     }
 
+    /// Checks one action on one topic.
     pub fn permit(&self, action: Action, topic: &TopicPath) -> Result<Permit, Denied> {
         if !self.allows(action, topic) {
             return Err(Denied { action, topic: topic.into() });
@@ -105,8 +115,8 @@ impl Access {
         Ok(Permit { access: self.clone(), action, topic: topic.clone() })
     }
 
-    /// Leave to list `parent`, if the device may discover it or could discover something below it. Each
-    /// topic in the listing still needs its own check.
+    /// Permits listing `parent`, if the device may discover it or could discover something below it. Each topic in
+    /// the listing still needs its own check.
     pub fn permit_listing(&self, parent: &TopicPath) -> Result<Permit, Denied> {
         let action = Action::Discover;
         if !self.allows(action, parent) && self.subtrees(action, parent).is_empty() {
@@ -115,7 +125,8 @@ impl Access {
         Ok(Permit { access: self.clone(), action, topic: parent.clone() })
     }
 
-    /// It is refused if the device may do `action` on no topic that `filter` could ever match.
+    /// Permits a search with `filter`, unless the device may do `action` on no topic that the filter could ever
+    /// match.
     pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
         if !self.0.policy.allows_some(self.subject(), action, filter) {
             return Err(Denied { action, topic: filter.clone() });
@@ -150,6 +161,7 @@ impl Scope {
         self.access.principal().tenant
     }
 
+    /// Whether `topic` matches the filter, and the device may do the action on it.
     pub fn covers(&self, topic: &TopicPath) -> bool {
         self.filter.matches(topic) && self.access.allows(self.action, topic)
     }

@@ -1,8 +1,11 @@
-//! What a device gains and loses between two policies.
+//! Works out what a device gains and loses between two policies, so that the operator sees it before a change.
 //!
-//! A topic is gained only if a new allow covers it, alone or together with an old deny. So it is enough to try
-//! those patterns and their intersections, each with its most general topics: whatever else covers such a topic
-//! covers every topic of that pattern and length.
+//! Topics are infinite in number, but few have to be tried. A topic can only be gained where a new allow covers it,
+//! or where an allow overlaps a deny that is gone. Those patterns and intersections are the candidate regions.
+//!
+//! Each region is tried with its most general topic of each length, in which every wildcard is a segment that no
+//! rule names. A pattern that covers such a topic covers every topic of that region and length. Losses are the
+//! gains in the other direction.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -13,39 +16,48 @@ use super::{
 };
 use crate::model::path::{MAX_SEGMENTS, TopicPath};
 
-/// Stand-ins that no pattern can spell: for a name that the policies never mention, and for any segment.
+/// Stands for any device name that neither policy mentions. No pattern can hold this as a literal.
 const SOME_DEVICE: &str = "{device}";
+/// Stands for any segment that neither policy mentions. No pattern can hold this as a literal.
 const SOME_SEGMENT: &str = "{any}";
 
+/// Some actions on some topics, which a device gains or loses.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Difference {
+    /// Whether the device gains the actions. Otherwise it loses them.
     pub gained: bool,
-    /// A pattern.
+    /// The pattern of the topics.
     pub topics: String,
-    /// It holds for only some of the pattern's topics.
+    /// The difference holds for only some of the pattern's topics.
     pub partly: bool,
     pub actions: Vec<Action>,
 }
 
-/// Remembers its results, since most devices differ only in a name that no rule mentions.
+/// Compares two policies for one device after another, through [`Self::of`]. It caches its results, since most
+/// devices differ only in a name that no rule mentions.
 pub struct Comparison<'a> {
     old: IndexedPolicy<'a>,
     new: IndexedPolicy<'a>,
+    /// Every device name and literal segment in either policy.
     mentioned: HashSet<&'a str>,
-    /// One more than the segments of the longest pattern. Longer topics fare the same.
+    /// One more than the segments of the longest pattern. Longer topics are decided as topics of this length are.
     depth: usize,
+    /// The results so far, by the device's name and roles.
     cache: HashMap<(&'a str, &'a [String]), Vec<Difference>>,
 }
 
+/// A policy with its rules indexed by whom they apply to.
 struct IndexedPolicy<'a> {
     policy: &'a Policy,
     by_who: HashMap<&'a Who, Vec<&'a Rule>>,
 }
 
-/// A pattern for one device. `None` is any segment.
+/// A set of topics: a pattern in which `{device}` has been replaced by one device's name.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 struct Region<'a> {
+    /// `None` stands for any segment.
     segments: Vec<Option<&'a str>>,
+    /// Whether the region ends in `#`.
     open: bool,
 }
 
@@ -77,6 +89,7 @@ impl<'a> Comparison<'a> {
         }
     }
 
+    /// What `subject` gains and loses when the new policy replaces the old one.
     pub fn of(&mut self, subject: Subject<'a>) -> &[Difference] {
         let name = if self.mentioned.contains(subject.name) || subject.name.starts_with('$') {
             subject.name
@@ -108,7 +121,7 @@ struct Gain<'a> {
     partly: bool,
 }
 
-/// The regions with topics that `to` allows and `from` does not, and whether each has other topics too.
+/// The regions with topics on which `to` allows `action` and `from` does not.
 fn gains<'a>(
     from: &IndexedPolicy<'a>,
     to: &IndexedPolicy<'a>,
@@ -155,6 +168,7 @@ impl<'a> IndexedPolicy<'a> {
         Self { policy, by_who }
     }
 
+    /// The regions of the rules that have this effect on this action of `subject`.
     fn regions(&self, subject: Subject<'a>, action: Action, effect: Effect) -> BTreeSet<Region<'a>> {
         let applicable = [Who::Any, Who::Device(subject.name.into())]
             .into_iter()
@@ -182,6 +196,7 @@ impl<'a> IndexedPolicy<'a> {
 }
 
 impl Region<'_> {
+    /// The topics that lie in both regions, or `None` if there are none.
     fn intersect(&self, other: &Self) -> Option<Self> {
         let (short, long) =
             if self.segments.len() <= other.segments.len() { (self, other) } else { (other, self) };
@@ -203,7 +218,7 @@ impl Region<'_> {
         })
     }
 
-    /// Its most general topic of each length up to `depth`.
+    /// The region's most general topic of each length up to `depth`.
     fn examples(&self, depth: usize) -> impl Iterator<Item = TopicPath> {
         let lengths = self.segments.len().max(1)..=if self.open { depth } else { self.segments.len() };
         let segments = self

@@ -1,18 +1,20 @@
-//! Faults in a policy file, each with its place and its likely fix.
+//! Errors in a policy file, each with its position and its likely fix.
 
 use std::{fmt::Write, ops::Range};
 
 use crate::util::text::{closest, printable};
 
-/// How many characters of a line are shown on either side of the fault.
+/// How many characters of a line are shown on either side of the error's start.
 const CONTEXT: usize = 80;
 
+/// An error in a policy, or a test in it that fails. `Display` gives only the message, and [`Self::render`] shows
+/// it within the source.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{message}")]
 pub struct PolicyError {
     pub message: String,
     pub fix: Option<String>,
-    /// Bytes of the source.
+    /// The bytes of the source that the error is about.
     pub span: Range<usize>,
 }
 
@@ -29,7 +31,8 @@ impl PolicyError {
         Self { span, ..self }
     }
 
-    /// `word` is none of `known`.
+    /// The error for a `word` that is none of `known`, with the closest of those as its fix. `what` names the kind
+    /// of word.
     pub(super) fn unknown(what: &str, word: &str, known: &[&str]) -> Self {
         Self::new(format!("unknown {what} {word:?}")).fix(match closest(word, known.iter().copied()) {
             Some(meant) => format!("did you mean {meant:?}?"),
@@ -37,7 +40,7 @@ impl PolicyError {
         })
     }
 
-    /// The fault and its fix on one line, for a command's argument.
+    /// The message and the fix on one line, for an error in a command's argument.
     pub fn brief(self) -> String {
         match self.fix {
             Some(fix) => format!("{}; {fix}", self.message),
@@ -45,7 +48,7 @@ impl PolicyError {
         }
     }
 
-    /// The fault as a compiler would show it.
+    /// Shows the error as a compiler would: its position, the line of `source` with the span marked, and the fix.
     pub fn render(&self, file: &str, source: &str) -> String {
         let (before, after) = source.split_at(source.floor_char_boundary(self.span.start));
         let line = 1 + before.matches('\n').count();

@@ -1,10 +1,12 @@
-//! Changes to a policy's text that leave the rest of it, comments included, as it is.
+//! Edits a policy's text, and leaves the rest of it as it is, comments included. The caller parses the result to
+//! check it.
 
 use anyhow::Context;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, value};
 
 use super::rule::Rule;
 
+/// Returns `source` with `rule` added after its last rule.
 pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
     let mut document: DocumentMut = source.parse()?;
     let mut table = Table::new();
@@ -17,7 +19,7 @@ pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
     Ok(document.to_string().trim_start().into())
 }
 
-/// Without the tables named `key` at the given places, counted from 0.
+/// Returns `source` without the `[[key]]` tables at `indexes`, which count from 0.
 pub fn without(source: &str, key: &str, indexes: &[usize]) -> anyhow::Result<String> {
     let mut document: DocumentMut = source.parse()?;
     let mut kept_comments = String::new();
@@ -41,7 +43,8 @@ fn detached_comment(table: &Table) -> Option<&str> {
     above_blank_line.contains('#').then(|| above_blank_line.trim())
 }
 
-/// A list of inline tables becomes one of `[[key]]` tables.
+/// The `[[key]]` tables of the document. A list of inline tables is first converted to that form, and a missing one
+/// is created.
 fn tables<'a>(document: &'a mut DocumentMut, key: &str) -> anyhow::Result<&'a mut ArrayOfTables> {
     if !document.get(key).is_some_and(Item::is_array_of_tables) {
         let above = document.key(key).and_then(|key| key.leaf_decor().prefix().cloned());

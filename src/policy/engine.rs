@@ -1,4 +1,5 @@
-//! Rules compiled into one tree of segments for each `who`, so that a check does not visit other rules.
+//! Decides requests. The rules are compiled into one trie of path segments for each `who`, so the cost of a check
+//! depends on the topic's depth and the device's roles, and not on the number of rules.
 
 mod overlap;
 
@@ -10,25 +11,28 @@ use super::{
 };
 use crate::model::path::TopicPath;
 
-/// A tenant's rules, ready for checks. The default denies everything.
+/// A tenant's rules, compiled for checks. [`Self::decide`] is the central call, and sessions reach it through their
+/// `Access`. The default policy denies everything.
 #[derive(Debug, Default)]
 pub struct Policy {
     rules: Vec<Rule>,
+    /// The trie of the rules for every device. `roles` and `devices` hold one trie for each name.
     any: TrieNode,
     roles: HashMap<String, TrieNode>,
     devices: HashMap<String, TrieNode>,
     sealed: Vec<Sealed>,
+    /// The trie of the patterns in `sealed`.
     seals: TrieNode,
 }
 
-/// The device that asks.
+/// The device that a decision is about.
 #[derive(Clone, Copy, Debug)]
 pub struct Subject<'a> {
     pub name: &'a str,
     pub roles: &'a [String],
 }
 
-/// An answer with its reason. Where several rules agree, it names the first in the file.
+/// The outcome of a check, with the rule that decided it. Where several rules agree, that is the first in the file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Decision<'a> {
     Allowed(&'a Rule),
@@ -42,26 +46,29 @@ impl Decision<'_> {
     }
 }
 
+/// The patterns that share one prefix. A node has a child for each literal, for `+` (`any`) and for `{device}`.
 #[derive(Debug, Default)]
 struct TrieNode {
     literal: HashMap<String, TrieNode>,
     any: Option<Box<TrieNode>>,
     device: Option<Box<TrieNode>>,
-    /// Of the patterns that end here, without and with a `#`.
+    /// The rules whose pattern ends at this node, without a `#`.
     closed: Vec<RuleRef>,
+    /// The rules whose pattern ends at this node with a `#`.
     open: Vec<RuleRef>,
-    /// A bit for each action that a pattern allows which ends here or further down.
+    /// One bit for each action that some rule allows at this node or below it, so that a search can skip a subtree.
     allowed: u8,
-    /// In the tree of seals, in place of the marks.
+    /// The trie of sealed patterns uses this field and the next in place of `closed` and `open`.
     closed_seal: Option<Sealing>,
     open_seal: Option<Sealing>,
 }
 
-/// The first rule with this effect on this action.
+/// Points to the first rule that has this effect on this action at a node.
 #[derive(Clone, Copy, Debug)]
 struct RuleRef {
     action: Action,
     effect: Effect,
+    /// The rule's index in [`Policy::rules`].
     rule: usize,
 }
 
@@ -103,6 +110,7 @@ impl Policy {
         &self.sealed
     }
 
+    /// What the policy requires of the payloads on `topic`, or `None` if the topic is not sealed.
     pub fn sealing(&self, topic: &TopicPath) -> Option<Sealing> {
         let mut found = None;
         // A sealed pattern cannot hold `{device}`, so no device name is needed.
@@ -125,10 +133,12 @@ impl Policy {
         &self.rules
     }
 
+    /// Decides whether `subject` may do `action` on `topic`. Any matching deny wins over every allow.
     pub fn decide(&self, subject: Subject<'_>, action: Action, topic: &TopicPath) -> Decision<'_> {
         self.decide_at(subject, action, topic.segments())
     }
 
+    /// Like [`Self::decide`], for segments that need not form a valid path.
     fn decide_at<'a>(
         &self,
         subject: Subject<'_>,
@@ -161,8 +171,9 @@ impl Policy {
         }
     }
 
-    /// Subtrees at or below `parent` that hold every topic below it on which the subject may do `action`, none
-    /// inside another. They let a listing skip what it could never show.
+    /// The tops of subtrees that together hold every topic below `parent` on which `subject` may do `action`. Each
+    /// top is `parent` or lies below it, and none lies below another. They let a listing skip what it could never
+    /// show, but may also hold topics that are denied.
     pub fn subtrees(&self, subject: Subject<'_>, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
         let mut subtrees = Vec::new();
         let mut hidden = false;
@@ -183,11 +194,12 @@ impl Policy {
         if hidden { vec![] } else { subtrees }
     }
 
-    /// Whether any rule allows the subject this action on any topic.
+    /// Whether any rule allows the subject this action on any topic. Deny rules are not considered.
     pub fn allows_anywhere(&self, subject: Subject<'_>, action: Action) -> bool {
         self.roots(subject).any(|root| root.leads_to(action))
     }
 
+    /// The tries that apply to `subject`: the one for every device, its own, and one for each of its roles.
     fn roots<'a>(&'a self, subject: Subject<'a>) -> impl Iterator<Item = &'a TrieNode> {
         let roles = subject.roles.iter().filter_map(|role| self.roles.get(role));
         [&self.any].into_iter().chain(self.devices.get(subject.name)).chain(roles)
@@ -203,6 +215,7 @@ fn action_bit(action: Action) -> u8 {
 }
 
 impl TrieNode {
+    /// The child for `segment`, which this creates if there is none.
     fn child(&mut self, segment: &Segment) -> &mut Self {
         match segment {
             Segment::Literal(text) => self.literal.entry(text.clone()).or_default(),
@@ -211,10 +224,12 @@ impl TrieNode {
         }
     }
 
+    /// Whether some rule allows `action` at this node or below it.
     fn leads_to(&self, action: Action) -> bool {
         self.allowed & action_bit(action) != 0
     }
 
+    /// Adds one pattern of `rule`, which has this `index` in the policy.
     fn insert(&mut self, segments: &[Segment], open: bool, rule: &Rule, index: usize) {
         if rule.effect == Effect::Allow {
             for action in &rule.actions {
@@ -232,8 +247,8 @@ impl TrieNode {
         }
     }
 
-    /// Visits each node that a prefix of `segments` leads to, with whether a `#` there matches the rest, and
-    /// whether no segment is left.
+    /// Calls `visit` for each node that a prefix of `segments` leads to from this root. `device` is the name that
+    /// `{device}` matches.
     fn walk<'a>(
         &self,
         device: &str,
@@ -271,6 +286,8 @@ impl TrieNode {
         }
     }
 
+    /// Adds the subtrees in which the patterns below this node, whose path is `here`, may allow `action`. A `+`
+    /// could be any child, so it adds `here` itself.
     fn collect_subtrees(
         &self,
         device: &str,

@@ -1,4 +1,4 @@
-//! Why no rule allows something: the rule that comes closest, and what it lacks.
+//! Explains to the operator why no rule allows a request, by finding the rule that comes closest.
 
 use std::cmp::Reverse;
 
@@ -9,6 +9,7 @@ use super::{
 };
 use crate::model::path::TopicPath;
 
+/// An allow rule that nearly applies to a request.
 pub struct NearMiss<'a> {
     pub rule: &'a Rule,
     /// One sentence for each of `who`, `actions` and `topics` that does not fit.
@@ -16,7 +17,9 @@ pub struct NearMiss<'a> {
 }
 
 impl Policy {
-    /// The allow rule that fails on the fewest of its three parts and, among those, follows the topic furthest.
+    /// The allow rule that fails on the fewest of its three parts. Among those, a rule for this device is
+    /// preferred, and then the one whose pattern matches the most segments. Returns `None` if there is no allow
+    /// rule.
     pub fn nearest_miss(
         &self,
         subject: Subject<'_>,

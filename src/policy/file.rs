@@ -1,4 +1,5 @@
-//! The policy file: TOML in, checked rules and test cases out.
+//! Parses a policy file into checked rules and test cases. The TOML is walked by hand, so that every error has a
+//! position and a suggested fix.
 
 use std::{collections::HashSet, ops::Range};
 
@@ -15,17 +16,21 @@ use super::{
 };
 use crate::model::{identity::check_name, path::TopicPath};
 
-/// The largest policy file.
+/// The size of the largest policy file that is read.
 pub const MAX_FILE_BYTES: usize = 8 << 20;
-/// The most pairs of a `who` and a pattern, over all rules. A pair takes about 1 KB once compiled.
+/// The most pairs of a `who` and a pattern over all rules, sealed patterns included. A pair takes about 1 KB once
+/// it is compiled. A file with more is refused.
 const MAX_PAIRS: usize = 100_000;
 
+/// A parsed policy with the tests that its author wrote for it. [`Self::parse`] does not run those tests, so call
+/// [`Self::failed_tests`] before putting the policy into force.
 #[derive(Debug)]
 pub struct PolicyFile {
     pub policy: Policy,
     tests: Vec<TestCase>,
 }
 
+/// One `[[test]]` table: a request, and the decision that it expects.
 #[derive(Debug)]
 struct TestCase {
     device: String,
@@ -39,6 +44,7 @@ struct TestCase {
 type SpannedValue<'a> = Spanned<DeValue<'a>>;
 
 impl PolicyFile {
+    /// Parses and compiles `source`, and stops at the first error.
     pub fn parse(source: &str) -> Result<Self, PolicyError> {
         let document = DeTable::parse(source).map_err(|error| {
             let invalid = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
@@ -85,7 +91,7 @@ impl PolicyFile {
         self.tests.len()
     }
 
-    /// Each with its place among the tests.
+    /// Runs the file's tests, and returns those that fail, each with its index among the tests.
     pub fn failed_tests(&self) -> Vec<(usize, PolicyError)> {
         let run = |test: &TestCase| {
             let subject = Subject { name: &test.device, roles: &test.roles };
@@ -103,7 +109,7 @@ impl PolicyFile {
     }
 }
 
-/// A table whose keys are all known.
+/// A TOML table that has been checked to have only known keys, so that a misspelt key is never ignored.
 struct CheckedTable<'a> {
     entries: &'a DeTable<'a>,
     span: Range<usize>,
@@ -117,6 +123,7 @@ impl<'a> CheckedTable<'a> {
         }
     }
 
+    /// Reads a `[[rule]]` table. A rule without a name is named after its `number` in the file, counted from 1.
     fn rule(&self, number: usize) -> Result<Rule, PolicyError> {
         let actions = self.required("actions", self.list("actions", parse_actions)?)?;
         Ok(Rule {
@@ -153,6 +160,7 @@ impl<'a> CheckedTable<'a> {
         Ok(Sealed { topics: self.required("topics", self.list("topics", parse_pattern)?)?, sealing })
     }
 
+    /// Reads a boolean, which is false if `key` is missing.
     fn flag(&self, key: &str) -> Result<bool, PolicyError> {
         let Some(value) = self.get(key) else { return Ok(false) };
         let wrong_type = || {
@@ -188,6 +196,7 @@ impl<'a> CheckedTable<'a> {
         })
     }
 
+    /// Reads the list of tables under `key`, each of which may only have the `known` keys.
     fn tables(&self, key: &str, known: &[&str]) -> Result<Vec<Self>, PolicyError> {
         let Some(value) = self.get(key) else { return Ok(vec![]) };
         let misshapen =
@@ -211,7 +220,7 @@ impl<'a> CheckedTable<'a> {
         self.get(key).map(|value| parse_text(key, value, &parse)).transpose()
     }
 
-    /// A list of strings, or one string that stands for a list of one. An empty list counts as none.
+    /// Reads a list of strings, or one string that stands for a list of one. An empty list counts as missing.
     fn list<T>(
         &self,
         key: &str,
@@ -236,6 +245,7 @@ fn parse_text<T>(
     value.get_ref().as_str().ok_or_else(wrong_type).and_then(parse).map_err(|error| error.at(value.span()))
 }
 
+/// A valid line for `key`, to show in a fix.
 fn example(key: &str) -> String {
     let value = match key {
         "who" => r#"["role:sensor"]"#,
@@ -264,6 +274,7 @@ fn parse_effect(word: &str) -> Result<Effect, PolicyError> {
     }
 }
 
+/// Parses the name of one action. For a CoAP method or a similar word, the error suggests the action.
 pub fn parse_action(word: &str) -> Result<Action, PolicyError> {
     Action::named(word).ok_or_else(|| {
         let error = PolicyError::unknown("action", word, &Action::ALL.map(Action::name));
@@ -277,6 +288,7 @@ pub fn parse_action(word: &str) -> Result<Action, PolicyError> {
     })
 }
 
+/// Parses the name of one action, or `all`.
 pub fn parse_actions(word: &str) -> Result<Vec<Action>, PolicyError> {
     if word.trim().eq_ignore_ascii_case("all") {
         return Ok(Action::ALL.to_vec());
@@ -284,6 +296,7 @@ pub fn parse_actions(word: &str) -> Result<Vec<Action>, PolicyError> {
     Ok(vec![parse_action(word)?])
 }
 
+/// Parses `any`, `role:NAME` or `device:NAME`.
 pub fn parse_who(text: &str) -> Result<Who, PolicyError> {
     let (kind, name) = text.split_once(':').unwrap_or(("", text));
     match (kind.trim().to_ascii_lowercase().as_str(), name.trim()) {

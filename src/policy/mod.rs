@@ -1,4 +1,11 @@
-//! Who may do what to which topic. No rule means deny, and a deny beats every allow.
+//! Authorization: which device may do what to which topic. No matching rule means deny, and a deny beats every
+//! allow.
+//!
+//! [`PolicyFile::parse`] compiles a tenant's TOML into a [`Policy`]. Each session holds an [`Access`], which pairs
+//! its device with that policy. A successful check returns a [`Permit`] or a [`Scope`], and the broker's operations
+//! ask for one, so that a check cannot be forgotten.
+//!
+//! `compare`, `explain` and `edit` serve the operator's commands, and take no part in a check.
 
 mod access;
 mod compare;

@@ -5,24 +5,27 @@ use std::fmt;
 use super::diagnostic::PolicyError;
 use crate::model::path::{MAX_BYTES, MAX_SEGMENTS, TopicPath, check_segment};
 
+/// One entry of a rule's `topics`. It is like a topic filter, but may also hold `{device}`, which stands for the
+/// name of the device that asks.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pattern {
+    /// The segments before any final `#`.
     pub(super) segments: Vec<Segment>,
-    /// It ends in `#`, which stands for any further segments, or none.
+    /// Whether the pattern ends in `#`, which stands for any further segments, or none.
     pub(super) open: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Segment {
     Literal(String),
-    /// `+`
+    /// `+`, which matches any one segment.
     Any,
-    /// `{device}`
+    /// `{device}`, which matches the device's own name.
     Device,
 }
 
 impl Pattern {
-    /// `topic` and everything below it.
+    /// The pattern for `topic` and everything below it.
     pub fn subtree(topic: &TopicPath) -> Self {
         Self {
             segments: topic.segments().map(|segment| Segment::Literal(segment.into())).collect(),
@@ -60,11 +63,12 @@ impl Pattern {
     }
 }
 
-/// Refuses what was probably meant as a wildcard or a placeholder: taken literally, a deny would miss.
+/// Refuses a segment that was probably meant as a wildcard or a placeholder. Taken literally it would match
+/// nothing, and a deny rule with it would silently have no effect.
 fn check_literal(segment: &str) -> Result<&str, PolicyError> {
     let error =
         |what: &str, fix: &str| Err(PolicyError::new(format!("{what} in segment {segment:?}")).fix(fix));
-    // `%c3` and the like are percent-encoding, which is told apart below.
+    // `%c` and `%u` are Mosquitto's placeholders. `%c3` and the like are percent-encoding, which has its own error.
     let mosquitto = segment.split('%').skip(1).any(|rest| {
         rest.starts_with('u')
             || rest.strip_prefix('c').is_some_and(|r| !r.starts_with(|c: char| c.is_ascii_hexdigit()))

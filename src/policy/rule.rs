@@ -1,7 +1,10 @@
+//! The parts of a policy as its author wrote them: rules, and the tables of sealed topics.
+
 use std::fmt;
 
 use super::pattern::Pattern;
 
+/// One `[[rule]]` table. It applies to a request if one entry each of `who`, `actions` and `topics` matches.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub name: String,
@@ -12,7 +15,7 @@ pub struct Rule {
 }
 
 impl Rule {
-    /// Its actions as a file spells them.
+    /// The rule's actions as a policy file spells them.
     pub(super) fn action_words(&self) -> Vec<&'static str> {
         if self.actions == Action::ALL {
             vec!["all"]
@@ -22,7 +25,7 @@ impl Rule {
     }
 }
 
-/// All but its name.
+/// Writes the rule as one phrase, without its name.
 impl fmt::Display for Rule {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let who = listed(&self.who);
@@ -31,6 +34,7 @@ impl fmt::Display for Rule {
     }
 }
 
+/// What a device can be allowed to do to a topic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Action {
     Discover,
@@ -65,6 +69,7 @@ impl Action {
         }
     }
 
+    /// The action with this name, in any case and with any white space around it.
     pub fn named(name: &str) -> Option<Self> {
         Self::ALL.into_iter().find(|action| action.name().eq_ignore_ascii_case(name.trim()))
     }
@@ -76,6 +81,7 @@ impl fmt::Display for Action {
     }
 }
 
+/// Whether a rule allows or denies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Effect {
     Allow,
@@ -88,7 +94,7 @@ impl Effect {
     }
 }
 
-/// Whom a rule is about.
+/// The devices that a rule applies to.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Who {
     Any,
@@ -106,23 +112,24 @@ impl fmt::Display for Who {
     }
 }
 
-/// One `[[sealed]]` table.
+/// One `[[sealed]]` table, which names topics that accept only sealed payloads.
 #[derive(Clone, Debug)]
 pub struct Sealed {
     pub topics: Vec<Pattern>,
     pub sealing: Sealing,
 }
 
+/// What the broker requires of a payload on a sealed topic.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Sealing {
-    /// The countersignature has to be that of the publisher's certificate.
+    /// The payload's countersignature has to verify under the key of the publisher's certificate.
     pub verify: bool,
-    /// OSCORE's format is relayed too, unchecked.
+    /// A payload in OSCORE's content format is relayed too, without a check.
     pub oscore: bool,
 }
 
 impl Sealing {
-    /// Where two tables cover a topic, the stricter counts in each respect.
+    /// Combines the requirements of two tables that cover one topic. The stricter counts in each respect.
     pub(super) fn strictest(self, other: Option<Self>) -> Self {
         other.map_or(self, |other| Self {
             verify: self.verify || other.verify,
@@ -131,6 +138,7 @@ impl Sealing {
     }
 }
 
+/// Joins `items` with commas.
 pub(super) fn listed(items: &[impl ToString]) -> String {
     items.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")
 }

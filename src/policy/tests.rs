@@ -1,3 +1,5 @@
+//! Tests the engine, the comparison and the explanations against a plain model, and the parser's errors.
+
 use proptest::{
     collection::vec,
     prelude::*,
@@ -58,7 +60,8 @@ fn covers(pattern: &[&str], topic: &[&str], device: &str) -> bool {
     matches(pattern, topic, device) && (!topic[0].starts_with('$') || pattern[0] == topic[0])
 }
 
-/// The manual's rules, with no thought for speed: whether it is allowed, and the place of the deciding rule.
+/// Decides as the manual says, with no thought for speed. Returns whether the request is allowed, and the index of
+/// the deciding rule.
 fn model(
     rules: &[SourceRule],
     device: &str,

@@ -1,4 +1,5 @@
-//! A member's bundle: all that it needs of its group, in a COSE_Sign1 by the owner.
+//! Bundles, in which a group's owner hands one member its keys and the list of publishers. A bundle is a COSE_Sign1
+//! by the owner, and the keys in it are encrypted for that member, so the broker can hold it in a topic.
 
 use ciborium::Value;
 use serde::{Deserialize, Serialize};
@@ -17,18 +18,21 @@ use crate::model::{
     path::{PathError, TopicPath},
 };
 
-/// `application/cose; cose-type="cose-sign1"`, the format of a bundle.
+/// The content format of a bundle: `application/cose; cose-type="cose-sign1"`.
 pub const BUNDLE_FORMAT: u16 = 18;
 
+/// The CBOR tag of a COSE_Sign1.
 const TAG: u64 = 18;
-/// Keeps a signature on anything else from passing for one on a bundle.
+/// Every bundle holds this text, so that nothing else that the owner has signed can pass for a bundle.
 const KIND: &str = "coapost-v1 bundle";
 
+/// A random id, which tells apart groups that have the same name.
 pub type GroupId = ByteArray<16>;
-/// The part of a sender id that the owner assigns.
+/// The first two bytes of a sender id, which the owner assigns to a publisher. The publisher picks the other four.
 pub type SenderPrefix = ByteArray<2>;
 
-/// The field names are the format.
+/// The signed content of a bundle. The owner calls [`Self::new`] and [`Self::sign`], and the member calls
+/// [`Self::verify`] and [`Self::keys`]. The field names are part of the format.
 #[derive(Serialize, Deserialize)]
 pub struct Bundle {
     kind: String,
@@ -37,15 +41,17 @@ pub struct Bundle {
     pub version: u64,
     pub alg: Algorithm,
     pub member: Certified,
-    /// `None` for a reader.
+    /// The member's sender prefix, or `None` if it may only read.
     pub sender: Option<SenderPrefix>,
     pub publishers: Vec<Publisher>,
+    /// The public half of the one-time key that the owner used to encrypt `wrapped`.
     pub ephemeral: PublicKey,
-    /// The member's [`GroupKey`]s, oldest first. None are left for one that was removed.
+    /// The member's [`GroupKey`]s, oldest first and encrypted. The list is empty for a member that was removed.
     #[serde(with = "serde_bytes")]
     wrapped: Vec<u8>,
 }
 
+/// A member that may seal, with the key under which its signatures verify.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Publisher {
     pub sender: SenderPrefix,
@@ -53,10 +59,12 @@ pub struct Publisher {
     pub key: PublicKey,
 }
 
+/// One of a group's secrets, from which the key for each topic is derived. Each rekey adds one.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct GroupKey {
-    /// How many rekeys came before it.
+    /// How many rekeys came before this key.
     pub epoch: u64,
+    /// The key id, by which an envelope names this key.
     #[serde(with = "serde_bytes")]
     pub kid: Vec<u8>,
     pub secret: Secret,
@@ -72,6 +80,7 @@ pub struct BundleHeader<'a> {
 }
 
 impl Bundle {
+    /// Makes the bundle for `member`, and encrypts `keys` so that only that member can read them.
     pub fn new(
         header: &BundleHeader<'_>,
         member: &Certified,
@@ -93,7 +102,8 @@ impl Bundle {
             ephemeral,
             wrapped: vec![],
         };
-        // With room enough, growing leaves no copy of a secret behind.
+        // The buffer is large enough from the start, because growing would leave a copy of a secret in freed
+        // memory.
         let mut plaintext = Zeroizing::new(Vec::with_capacity(128 * keys.len() + 8));
         ciborium::into_writer(keys, &mut *plaintext).map_err(anyhow::Error::from)?;
         bundle.wrapped = alg.seal(
@@ -105,6 +115,7 @@ impl Bundle {
         Ok(bundle)
     }
 
+    /// Encodes the bundle as a tagged COSE_Sign1.
     pub fn sign(&self, owner: &Signer) -> anyhow::Result<Vec<u8>> {
         let mut payload = Vec::new();
         ciborium::into_writer(self, &mut payload)?;
@@ -113,7 +124,7 @@ impl Bundle {
         Ok(cbor::encode(&Value::Tag(TAG, sign1.into())))
     }
 
-    /// Nothing of its content is read before its signature has verified.
+    /// Verifies the owner's signature and then decodes the bundle. Nothing of the content is read before that.
     pub fn verify(bytes: &[u8], owner: &PublicKey) -> Result<Self, SealError> {
         let refuse = |reason: &str| SealError::Bundle(reason.into());
         let signed = cbor::decode_all(bytes, |decoder| {
@@ -132,6 +143,7 @@ impl Bundle {
         bundle.ok_or_else(|| refuse("the owner signed it, but it is no bundle that this version knows"))
     }
 
+    /// Decrypts the group's keys with the member's private key.
     pub fn keys(&self, member: &Signer) -> Result<Vec<GroupKey>, SealError> {
         let key = self.wrapping_key(&member.agree(&self.ephemeral)?);
         let plaintext = self
@@ -142,7 +154,7 @@ impl Bundle {
         keys.ok_or_else(|| SealError::Bundle("its keys do not unwrap".into()))
     }
 
-    /// It is used once, so the nonce can be zero.
+    /// Derives the key for `wrapped` from the ECDH secret. That key encrypts only once, so its nonce can be zero.
     fn wrapping_key(&self, agreed: &Secret) -> Secret {
         let [id, ephemeral, member] = [&self.id[..], &self.ephemeral.0, &self.member.key.0].map(Value::from);
         expand(
@@ -153,12 +165,12 @@ impl Bundle {
     }
 }
 
-/// RFC 9052 4.4, with no external data.
+/// The bytes that the signature covers: the Sig_structure of RFC 9052 4.4, with no external data.
 pub fn to_sign(payload: &[u8]) -> Vec<u8> {
     cbor::encode(&cbor::array(["Signature1".into(), ES256.into(), Value::Bytes(vec![]), payload.into()]))
 }
 
-/// Where a member's bundle is kept.
+/// The topic that holds a member's bundle: `$keys/GROUP/MEMBER`.
 pub fn bundle_topic(group: &str, member: &str) -> Result<TopicPath, PathError> {
     TopicPath::parse("$keys")?.child(group)?.child(member)
 }

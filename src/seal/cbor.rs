@@ -1,4 +1,5 @@
-//! The few CBOR shapes that COSE needs. Reading borrows from its input and builds no tree, whatever that claims.
+//! The few CBOR shapes that COSE needs. Decoding borrows from the input and builds no tree, so lengths that hostile
+//! input claims allocate nothing.
 
 use ciborium::Value;
 use minicbor::Decoder;
@@ -14,17 +15,18 @@ pub fn array<const N: usize>(items: [Value; N]) -> Value {
     Value::Array(items.into())
 }
 
+/// A COSE header map, from pairs of a label and a value.
 pub fn header(entries: impl IntoIterator<Item = (i64, Value)>) -> Value {
     Value::Map(entries.into_iter().map(|(label, value)| (label.into(), value)).collect())
 }
 
-/// Reads one item with `read`, which has to use up `bytes`.
+/// Decodes `bytes` with `read`, and fails if any bytes are left over.
 pub fn decode_all<'a, T>(bytes: &'a [u8], read: impl FnOnce(&mut Decoder<'a>) -> Option<T>) -> Option<T> {
     let mut decoder = Decoder::new(bytes);
     read(&mut decoder).filter(|_| decoder.position() == bytes.len())
 }
 
-/// Enters an array of exactly `length` items.
+/// Reads the head of an array, and fails unless the array has exactly `length` items.
 pub fn enter_array(decoder: &mut Decoder<'_>, length: u64) -> Option<()> {
     (decoder.array().ok()?? == length).then_some(())
 }
@@ -39,7 +41,8 @@ pub fn expect_bytes(decoder: &mut Decoder<'_>, bytes: &[u8]) -> Option<()> {
     (decoder.bytes().ok()? == bytes).then_some(())
 }
 
-/// Reads a header map. `entry` reads each label's value, or refuses the label. None may come twice.
+/// Reads a COSE header map. `entry` reads the value of each label, or returns `None` to refuse the label. A label
+/// that comes twice is refused.
 pub fn read_header_map<'a>(
     decoder: &mut Decoder<'a>,
     mut entry: impl FnMut(u8, &mut Decoder<'a>) -> Option<()>,

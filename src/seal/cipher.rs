@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 use super::{cbor, error::SealError};
 use crate::model::{identity::Secret, path::TopicPath};
 
-/// It is stored and sent as its COSE number.
+/// The AEAD algorithm of a group. It is stored and sent as its COSE number (RFC 9053).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(into = "i8", try_from = "i8")]
 pub enum Algorithm {
@@ -20,6 +20,7 @@ pub enum Algorithm {
     ChaCha = 24,
 }
 
+/// Each algorithm's name in the COSE registry.
 const NAMES: [(Algorithm, &str); 3] = [
     (Algorithm::Ccm, "AES-CCM-16-64-128"),
     (Algorithm::Gcm, "A128GCM"),
@@ -39,6 +40,7 @@ impl Algorithm {
         if self == Self::Ccm { 8 } else { 16 }
     }
 
+    /// Encrypts `plaintext`, and returns the ciphertext with the tag at its end.
     pub(super) fn seal(
         self,
         key: &Secret,
@@ -61,6 +63,7 @@ impl Algorithm {
         if sealed { Ok(text) } else { Err(anyhow::anyhow!("{self} has failed").into()) }
     }
 
+    /// Decrypts what [`Self::seal`] returned, or returns `None` if the tag does not verify.
     pub(super) fn open(self, key: &Secret, nonce: &[u8], aad: &[u8], ciphertext: &[u8]) -> Option<Vec<u8>> {
         let (body, tag) = ciphertext.split_at_checked(ciphertext.len().checked_sub(self.tag_len())?)?;
         let mut text = body.to_vec();
@@ -73,6 +76,7 @@ impl Algorithm {
         opened.then_some(text)
     }
 
+    /// The key and the nonce in ring's types. Returns `None` for CCM, which ring lacks and OpenSSL does instead.
     fn ring(self, key: &Secret, nonce: &[u8]) -> Option<(aead::LessSafeKey, aead::Nonce)> {
         let algorithm = match self {
             Self::Ccm => return None,
@@ -86,7 +90,8 @@ impl Algorithm {
     }
 }
 
-/// With a `tag` it decrypts `text` and checks that. Without one it encrypts, and appends the tag.
+/// Runs AES-CCM on `text` in place. Given a `tag`, it decrypts and checks that tag. Without one, it encrypts and
+/// appends the tag.
 fn ccm(
     key: &Secret,
     nonce: &[u8],
@@ -127,6 +132,8 @@ pub struct ContentKey {
 }
 
 impl ContentKey {
+    /// Derives the key for `topic`. Each topic has its own, so a payload that is moved to another topic does not
+    /// open.
     pub fn derive(
         secret: &Secret,
         group: &[u8],
@@ -151,7 +158,8 @@ impl ContentKey {
         Self { algorithm, key: part("Key", algorithm.key_len()), base_iv: part("IV", algorithm.nonce_len()) }
     }
 
-    /// RFC 8613 5.2. The sender id is at most 6 bytes shorter than the nonce, and the number below 2^40.
+    /// The nonce, built as in RFC 8613 5.2. `sender` has to be at least 6 bytes shorter than the nonce, and
+    /// `sequence` below 2^40.
     pub fn nonce(&self, sender: &[u8], sequence: u64) -> Vec<u8> {
         let [_, _, _, number @ ..] = sequence.to_be_bytes();
         let padding = vec![0; self.algorithm.nonce_len().saturating_sub(6 + sender.len())];
@@ -160,12 +168,13 @@ impl ContentKey {
     }
 }
 
-/// RFC 9052 5.3, with no external data.
+/// The data that the cipher authenticates besides the plaintext: the Enc_structure of RFC 9052 5.3, with no
+/// external data.
 pub fn additional_data(protected: &[u8]) -> Vec<u8> {
     cbor::encode(&cbor::array(["Encrypt0".into(), protected.into(), Value::Bytes(vec![])]))
 }
 
-/// HKDF-SHA-256 with an empty salt.
+/// Derives `length` bytes from `secret` by HKDF-SHA-256 with an empty salt.
 #[expect(clippy::expect_used, reason = "every length is that of a key or a nonce, far below HKDF's limit")]
 pub fn expand(secret: &Secret, info: &[u8], length: usize) -> Secret {
     struct OutputLength(usize);
@@ -201,7 +210,7 @@ impl TryFrom<i8> for Algorithm {
     }
 }
 
-/// Its registered name in any case and with any punctuation, or its number.
+/// Parses an algorithm's number, or its registered name in any case and with any punctuation.
 impl FromStr for Algorithm {
     type Err = String;
 

@@ -7,11 +7,12 @@ use ring::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
 use super::{cbor, cipher::Algorithm};
 use crate::model::identity::PublicKey;
 
-/// `application/cose; cose-type="cose-encrypt0"`.
+/// The content format of a sealed payload: `application/cose; cose-type="cose-encrypt0"`.
 pub const FORMAT: u16 = 16;
-/// `application/oscore`.
+/// The content format `application/oscore`.
 pub const OSCORE_FORMAT: u16 = 10001;
 
+/// The CBOR tag of a COSE_Encrypt0.
 const TAG: u64 = 16;
 const ALG: u8 = 1;
 const CONTENT_TYPE: u8 = 3;
@@ -20,24 +21,29 @@ const PARTIAL_IV: u8 = 6;
 const COUNTERSIGNATURE: u8 = 11;
 /// The protected header `{alg: ES256}`.
 pub(super) const ES256: &[u8] = &[0xa1, 0x01, 0x26];
-/// The longest key id. With no other headers allowed, there is little room for anything unsealed.
+/// The longest key id that is accepted. No other headers are allowed, so there is little room for unsealed data.
 const MAX_KID: usize = 32;
 
+/// The parts of a sealed payload, borrowed from its bytes. The broker calls [`Self::parse`] to check the shape, and
+/// [`Self::is_signed_by`] if the policy asks for that. Only a member can decrypt the ciphertext.
 pub struct Envelope<'a> {
-    /// As it was sent, since it is authenticated as it stands.
+    /// The protected headers as they were sent, since it is those exact bytes that are authenticated.
     pub protected: &'a [u8],
     pub algorithm: Algorithm,
-    /// Of the plaintext.
+    /// The content format of the plaintext.
     pub format: Option<u16>,
+    /// The id of the group key.
     pub kid: &'a [u8],
+    /// The sender's sequence number, which is sent as the Partial IV.
     pub sequence: u64,
+    /// The sender id, which is sent as the `kid` of the countersignature.
     pub sender: &'a [u8],
     pub signature: &'a [u8],
     pub ciphertext: &'a [u8],
 }
 
 impl<'a> Envelope<'a> {
-    /// The error says what is wrong with it.
+    /// Checks the shape of a sealed payload, and verifies nothing. The error says what is wrong with it.
     pub fn parse(bytes: &'a [u8]) -> Result<Self, &'static str> {
         let mut kid = None;
         let mut partial_iv = None;
@@ -74,6 +80,7 @@ impl<'a> Envelope<'a> {
         Ok(Self { protected, algorithm, format, kid, sequence, sender, signature, ciphertext })
     }
 
+    /// Whether the countersignature verifies under `key`.
     pub fn is_signed_by(&self, key: &PublicKey) -> bool {
         verifies(key, &to_countersign(self.protected, self.ciphertext), self.signature)
     }
@@ -97,6 +104,7 @@ impl<'a> Envelope<'a> {
     }
 }
 
+/// Encodes the protected headers of a new envelope.
 pub(super) fn protected(algorithm: Algorithm, format: u16) -> Vec<u8> {
     cbor::encode(&cbor::header([
         (ALG.into(), i8::from(algorithm).into()),
@@ -104,7 +112,7 @@ pub(super) fn protected(algorithm: Algorithm, format: u16) -> Vec<u8> {
     ]))
 }
 
-/// RFC 9338 3.3, with no external data.
+/// The bytes that the countersignature covers: the structure of RFC 9338 3.3, with no external data.
 pub(super) fn to_countersign(protected: &[u8], ciphertext: &[u8]) -> Vec<u8> {
     cbor::encode(&cbor::array([
         "CounterSignature".into(),
@@ -115,6 +123,7 @@ pub(super) fn to_countersign(protected: &[u8], ciphertext: &[u8]) -> Vec<u8> {
     ]))
 }
 
+/// Whether `signature` is an ES256 signature of `message` under `key`.
 pub(super) fn verifies(key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
     UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, key.0).verify(message, signature).is_ok()
 }

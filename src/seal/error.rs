@@ -1,4 +1,6 @@
-/// Why something was not sealed or not opened.
+//! The errors of sealing, opening and managing a group.
+
+/// Why something was not sealed or not opened. In the messages, "it" is the payload.
 #[derive(Debug, thiserror::Error)]
 pub enum SealError {
     #[error("malformed: {0}")]
@@ -15,11 +17,13 @@ pub enum SealError {
     NotAuthentic,
     #[error("replay: this identity has already accepted it, or a newer value from its sender")]
     Replay,
+    /// A bundle did not verify, or does not follow from the last one that this member accepted.
     #[error("the group's bundle is refused: {0}")]
     Bundle(String),
+    /// The operation is not allowed for this identity or this group, or exceeds a limit.
     #[error("{0}")]
     Refused(String),
-    /// Its own files are in the way.
+    /// The identity's own files cannot be used, or a cryptographic library has failed.
     #[error("{0:#}")]
     State(#[from] anyhow::Error),
 }

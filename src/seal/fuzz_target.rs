@@ -1,7 +1,10 @@
+//! The fuzz target for envelopes and bundles.
+
 use super::{bundle::Bundle, envelope::Envelope};
 use crate::model::identity::PublicKey;
 
-/// The fuzz target: an envelope encodes to one that reads the same, and nothing verifies under a key that nobody has.
+/// Checks that an envelope encodes to one that reads the same, and that nothing verifies under a key that nobody
+/// has.
 pub fn fuzz(input: &[u8]) {
     let nobody = PublicKey([4; 65]);
     if let Ok(envelope) = Envelope::parse(input) {
@@ -14,6 +17,6 @@ pub fn fuzz(input: &[u8]) {
         assert!(!envelope.is_signed_by(&nobody));
     }
     assert!(Bundle::verify(input, &nobody).is_err());
-    // What an owner could sign.
+    // An owner can sign any content, so the decoder behind the signature must not panic either.
     drop(ciborium::from_reader::<Bundle, _>(input));
 }

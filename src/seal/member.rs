@@ -1,4 +1,4 @@
-//! A member of a group: it takes bundles, seals and opens.
+//! A member of a group, which accepts bundles from the owner, and seals and opens payloads.
 
 use std::{fs::File, io, os::unix::fs::MetadataExt};
 
@@ -23,13 +23,19 @@ use crate::{
     util::{file::touch, random},
 };
 
+/// The names of the member's state files, and of their locks.
 const MEMBER_FILE: &str = "member";
 const COUNTER: &str = "counter";
 const SEEN: &str = "seen";
-/// How many of a group's keys a member keeps, for values that were sealed before a rekey.
+/// How many of a group's keys a member keeps, for values that were sealed before a rekey. Older keys are dropped.
 const KEPT_KEYS: usize = 1024;
+/// The last sequence number that fits a nonce. After it, the member starts over under a new sender id.
 const MAX_SEQUENCE: u64 = (1 << 40) - 1;
 
+/// One identity's membership of one group. Pass the current bundle to [`Self::take_bundle`] before each
+/// [`Self::seal`] or [`Self::open`], so that rekeys and removals are known.
+///
+/// All state is in files, so several processes can use one identity at once.
 pub struct Member {
     signer: Signer,
     group: String,
@@ -37,29 +43,33 @@ pub struct Member {
     state: StateDir,
 }
 
-/// The pins, and the newest bundle that has been seen.
+/// The content of the `member` file: the newest bundle that was accepted, and the older keys. The first bundle pins
+/// `owner` and `id`, and every later one has to match them.
 #[derive(Serialize, Deserialize)]
 pub(super) struct MemberState {
     owner: PublicKey,
     id: GroupId,
     version: u64,
-    /// Each bundle has its own.
+    /// Every bundle has its own ephemeral key, so this tells whether a bundle is the very one that was accepted
+    /// last.
     ephemeral: PublicKey,
     alg: Algorithm,
     removed: bool,
     sender: Option<SenderPrefix>,
     publishers: Vec<Publisher>,
-    /// Oldest first.
+    /// The group's keys, oldest first.
     keys: Vec<GroupKey>,
 }
 
+/// The content of the `counter` file, which makes sure that no nonce is used twice.
 #[derive(Serialize, Deserialize)]
 pub(super) struct Counter {
-    /// The rest of the sender id.
+    /// The four random bytes of the sender id, which follow the prefix from the owner.
     suffix: ByteArray<4>,
+    /// The next unused sequence number.
     next: u64,
-    /// The lock file's inode and times, as the last use left them. No copy or restore can bring a change time back,
-    /// so a counter that was copied or put back does not match.
+    /// The inode and the times of the counter's lock file, as the last use left them. No copy or restore can bring
+    /// a change time back, so a counter that was copied or restored does not match, and is not used again.
     #[serde(rename = "stamp")]
     lock_metadata: [i64; 4],
 }
@@ -78,10 +88,11 @@ struct ReservedNumber {
     sequence: u64,
 }
 
+/// The plaintext of a sealed payload that has passed every check.
 pub struct Opened {
     pub payload: Vec<u8>,
     pub format: Option<u16>,
-    /// The publisher's name, as the owner has it.
+    /// The publisher's name, as the owner's bundle gives it.
     pub sender: String,
 }
 
@@ -89,15 +100,17 @@ pub struct Opened {
 pub struct ExportedKey {
     pub kid: Vec<u8>,
     pub key: ContentKey,
-    /// One that nobody has used. A reader's begins with two zeros, which no publisher's does.
+    /// A sender id that nobody has used. A reader's begins with two zeros, which no publisher's does.
     pub sender: Vec<u8>,
 }
 
-/// The right to seal. One holder at a time, so that no number is used twice and values leave in their order.
+/// The lock on the counter, which sealing needs. It has one holder at a time, so that no sequence number is used
+/// twice. Keep it until the payload is published, so that values leave in the order of their numbers.
 pub struct SealingLock(Lock);
 
 impl Member {
-    /// `owner` is needed until a bundle has been taken, and then has to be the same.
+    /// Loads the identity and its state for `group`. `owner` is needed until a bundle has been accepted. If it is
+    /// given after that, it has to be the same.
     pub fn new(identity: &IdentityDir, group: &str, owner: Option<&Certified>) -> Result<Self, SealError> {
         let signer = Signer::read(identity)?;
         let state = StateDir::new(identity, group)?;
@@ -126,11 +139,13 @@ impl Member {
         Ok(Self { signer, group: group.into(), owner, state })
     }
 
+    /// The topic from which this member's bundle is fetched.
     pub fn bundle_topic(&self) -> anyhow::Result<TopicPath> {
         Ok(bundle_topic(&self.group, &self.signer.public.name)?)
     }
 
-    /// Takes what the broker holds as this member's bundle.
+    /// Verifies a bundle from the broker, and stores its keys. The broker is not trusted, so a bundle is refused if
+    /// it is for another group or member, or is older than the last one.
     pub fn take_bundle(&self, bytes: &[u8]) -> Result<(), SealError> {
         let bundle = Bundle::verify(bytes, &self.owner)?;
         let refuse = |reason: String| Err(SealError::Bundle(reason));
@@ -173,7 +188,8 @@ impl Member {
         keys.retain(|old| given.first().is_none_or(|oldest| old.epoch < oldest.epoch));
         keys.extend(given);
         keys.drain(..keys.len().saturating_sub(KEPT_KEYS));
-        // A member that was removed is told nothing more about the others, and accepts nothing of its own.
+        // A removed member's bundle lists no publishers. The member keeps the old list, so that it can open earlier
+        // values, but drops itself from it.
         publishers.retain(|publisher| publisher.key != self.signer.public.key);
         let Bundle { id, version, ephemeral, alg, sender, .. } = bundle;
         let publishers = if removed { publishers } else { bundle.publishers };
@@ -182,12 +198,15 @@ impl Member {
         Ok(self.state.save(MEMBER_FILE, &member_state)?)
     }
 
-    /// The call that waits for the turn. It blocks, so an asynchronous caller runs it on another thread.
+    /// Returns a function that waits for the [`SealingLock`]. The function blocks, so an asynchronous caller runs
+    /// it on another thread.
     pub fn turn(&self) -> impl FnOnce() -> anyhow::Result<SealingLock> + Send + 'static {
         let state = self.state.clone();
         move || state.lock(COUNTER).map(SealingLock)
     }
 
+    /// Encrypts and signs `plaintext` for `topic`, and returns the envelope. `format` is the plaintext's content
+    /// format.
     pub fn seal(
         &self,
         lock: &SealingLock,
@@ -218,7 +237,8 @@ impl Member {
         Ok(envelope.encode())
     }
 
-    /// Uses up a number on disk, before anything is sealed under it. A counter in any doubt is replaced.
+    /// Marks a sequence number as used on disk, before anything is sealed under it. A counter that is missing,
+    /// damaged, copied or used up is replaced by one with a new random sender id.
     fn reserve_number(&self, SealingLock(Lock(lock_file)): &SealingLock) -> anyhow::Result<ReservedNumber> {
         let found = lock_metadata(lock_file)?;
         let reserved = match self.state.load::<Counter>(COUNTER) {
@@ -237,6 +257,7 @@ impl Member {
         Ok(reserved)
     }
 
+    /// The current key for `topic`, with a new sender id.
     pub fn export(&self, topic: &TopicPath) -> Result<ExportedKey, SealError> {
         let CurrentKey { kid, key, prefix } = self.current_key(topic)?;
         Ok(ExportedKey {
@@ -259,7 +280,8 @@ impl Member {
         })
     }
 
-    /// `topic` is the one that the caller asked for, never one that the broker names.
+    /// Verifies and decrypts a sealed payload, and checks that it is no replay. `topic` has to be the one that the
+    /// caller asked for, and never one that the broker names.
     pub fn open(&self, topic: &TopicPath, sealed: &[u8], repeat: Repeat) -> Result<Opened, SealError> {
         let envelope = Envelope::parse(sealed).map_err(SealError::Malformed)?;
         let member_state = self.member_state()?;
@@ -306,7 +328,8 @@ impl Member {
         Ok(())
     }
 
-    /// It is read for each use, since another process of the same identity may have seen a newer bundle.
+    /// Reads the `member` file. It is read for each use, since another process of the same identity may have
+    /// accepted a newer bundle.
     fn member_state(&self) -> Result<MemberState, SealError> {
         let member_state = self
             .state

@@ -1,6 +1,12 @@
-//! Payloads that are protected from end to end, and the groups whose members hold their keys.
+//! End-to-end protection of payloads, which the broker relays but cannot read.
 //!
-//! The broker uses only [`envelope`], which takes no secret and so cannot decrypt.
+//! Devices form a group. Its [`Owner`] makes the group's keys, and publishes one signed bundle for each [`Member`],
+//! with those keys encrypted for it. A publisher seals a payload into an [`envelope`], under a key that is derived
+//! for the topic, and signs it. Any member can open it. This layer keeps its state in files, and leaves publishing
+//! and fetching to the client.
+//!
+//! The broker uses only [`envelope`], which takes no secret and so cannot decrypt. docs/reference/sealed-formats.md
+//! specifies the formats.
 
 mod bundle;
 pub mod cbor;

@@ -1,4 +1,4 @@
-//! The owner of a group: it decides who is in it, and makes the bundles.
+//! The owner of a group, which decides who is in it, makes its keys and signs the bundles.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -20,14 +20,20 @@ use crate::{
     util::random,
 };
 
+/// The name of the owner's state file, and of its lock.
 const FILE: &str = "owner";
-/// How many of the latest keys a bundle holds, for a member that slept through rekeys.
+/// How many of the latest keys a bundle holds, for a member that slept through rekeys. The owner drops older ones.
 const BUNDLED_KEYS: usize = 16;
-/// Each publisher adds about 110 bytes to every bundle.
+/// The most publishers in a group, each of which adds about 110 bytes to every bundle. One more is refused.
 const MAX_PUBLISHERS: usize = 1000;
+/// The most members in a group. One more is refused.
 const MAX_MEMBERS: usize = 10_000;
 
-/// It holds the group's lock, so one command at a time changes the group and publishes its bundles.
+/// A group that is open for changes. It holds the group's lock, so one command at a time changes the group.
+///
+/// Get one from [`Self::create`] or [`Self::open`], and make changes with [`Self::add`], [`Self::remove`] or
+/// [`Self::rekey`]. Then call [`Self::check_against`] and [`Self::commit`], publish the bundles, and call
+/// [`Self::delivered`]. Nothing is stored before the commit.
 pub struct Owner {
     signer: Signer,
     name: String,
@@ -36,40 +42,44 @@ pub struct Owner {
     _lock: Lock,
 }
 
+/// The content of the `owner` file. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
 pub(super) struct OwnerState {
     owner: PublicKey,
     id: GroupId,
     alg: Algorithm,
     version: u64,
-    /// Oldest first.
+    /// The group's latest keys, oldest first.
     keys: Vec<GroupKey>,
-    /// None is ever assigned twice.
+    /// How many sender prefixes have been assigned. A prefix is never assigned twice.
     senders_assigned: u16,
     members: BTreeMap<String, MemberEntry>,
-    /// Those that have yet to be told.
+    /// The removed members that have yet to be sent a bundle that tells them so.
     removed: BTreeMap<String, PublicKey>,
-    /// Members whose bundle on the broker may be out of date.
+    /// The members whose bundle on the broker may be out of date.
     pending: BTreeSet<String>,
-    /// Some version has reached the broker whole.
+    /// Whether all bundles of some version have reached the broker.
     announced: bool,
 }
 
 #[derive(Serialize, Deserialize)]
 struct MemberEntry {
     key: PublicKey,
+    /// The member's sender prefix, or `None` if it may only read.
     sender: Option<SenderPrefix>,
-    /// The epoch in which it joined. It gets no key from before.
+    /// The epoch in which the member joined. It gets no key from before.
     since: u64,
 }
 
+/// A signed bundle, and the topic to publish it on.
 pub struct Delivery {
     pub topic: TopicPath,
     pub bundle: Vec<u8>,
 }
 
 impl Owner {
-    /// The owner is the first member, and a publisher. A creation that never reached the broker is taken up again.
+    /// Creates a group whose first member is the owner, as a publisher. If an earlier creation never reached the
+    /// broker, this continues that one.
     pub fn create(identity: &IdentityDir, name: &str, alg: Algorithm) -> Result<Self, SealError> {
         let LockedState { signer, state, lock, group: existing } = LockedState::read(identity, name)?;
         if existing.as_ref().is_some_and(|group| group.announced) || state.0.join("member").exists() {
@@ -98,6 +108,7 @@ impl Owner {
         Ok(owner)
     }
 
+    /// Opens a group that this identity owns, and waits for its lock.
     pub fn open(identity: &IdentityDir, name: &str) -> Result<Self, SealError> {
         let LockedState { signer, state, lock, group } = LockedState::read(identity, name)?;
         let group = group.ok_or_else(|| {
@@ -147,7 +158,7 @@ impl Owner {
         Ok(())
     }
 
-    /// Removes whoever has one of those names or keys, and rekeys.
+    /// Removes every member that has the name or the key of one of `leaving`, and rekeys.
     pub fn remove(&mut self, leaving: &[Certified]) -> Result<(), SealError> {
         let OwnerState { members, removed, .. } = &mut self.group;
         for member in leaving {
@@ -171,6 +182,7 @@ impl Owner {
         Ok(())
     }
 
+    /// Adds a new group key, which publishers use from their next bundle on.
     pub fn rekey(&mut self) {
         let group = &mut self.group;
         let epoch = group.keys.last().map_or(0, |key| key.epoch + 1);
@@ -183,12 +195,14 @@ impl Owner {
         group.pending.extend(group.members.keys().cloned());
     }
 
-    /// Where its own bundle is, which every version replaces first.
+    /// The topic of the owner's own bundle. Every version replaces that bundle first, so it shows the newest
+    /// version.
     pub fn own_topic(&self) -> anyhow::Result<TopicPath> {
         Ok(bundle_topic(&self.name, &self.signer.public.name)?)
     }
 
-    /// Refuses a state that is behind `published`. It would leave out members, and assign their ids again.
+    /// Fails if the stored state is older than `published`, the owner's own bundle on the broker. Such a state
+    /// comes from a backup or a copy, and would leave out members and assign their sender prefixes again.
     pub fn check_against(&self, published: &[u8]) -> Result<(), SealError> {
         match Bundle::verify(published, &self.group.owner) {
             Ok(bundle) if bundle.id == self.group.id && bundle.version > self.group.version => {
@@ -203,8 +217,11 @@ impl Owner {
         }
     }
 
-    /// Stores the change as a new version, and makes the bundles that are owed: the owner's own, then
-    /// readers', so that they can open whatever publishers seal next. Whatever is not [`Self::delivered`] is owed again the next time.
+    /// Stores the changes as a new version, and makes the bundles that are out of date.
+    ///
+    /// The owner's bundle comes first, and the readers' come before the publishers', so that readers can open
+    /// whatever is sealed next. The removed members' come last. Until [`Self::delivered`] is called, the next
+    /// commit makes all these bundles again.
     pub fn commit(&mut self) -> Result<impl Iterator<Item = Result<Delivery, SealError>>, SealError> {
         self.group.version += 1;
         self.group.pending.insert(self.signer.public.name.clone());
@@ -263,7 +280,7 @@ impl Owner {
         self.group.alg
     }
 
-    /// Each with whether it is a publisher.
+    /// The members' names, each with whether it is a publisher.
     pub fn members(&self) -> impl Iterator<Item = (&str, bool)> {
         self.group.members.iter().map(|(name, entry)| (&**name, entry.sender.is_some()))
     }
@@ -305,7 +322,7 @@ impl LockedState {
     }
 }
 
-/// A creation that never reached the broker does not count.
+/// Whether this identity owns the group. A creation that never reached the broker does not count.
 pub fn owns(state: &StateDir) -> anyhow::Result<bool> {
     Ok(state.load::<OwnerState>(FILE)?.is_some_and(|group| group.announced))
 }

@@ -1,25 +1,27 @@
-//! What a reader has accepted on one topic.
+//! Detects replays on one topic, by remembering the newest payload that a reader has accepted from each sender.
 
 use serde::{Deserialize, Serialize};
 
 use super::error::SealError;
 
-/// The most sender ids of one publisher on one topic. Forgetting one would let its values be replayed.
+/// The most sender ids of one publisher on one topic. A payload under a further id is refused, because forgetting
+/// an id would let its values be replayed.
 const MAX_SENDERS: usize = 1024;
 
-/// Which objects a reader accepts a second time.
+/// Which sealed payloads a reader accepts a second time.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Repeat {
-    /// None, and none older than its sender's newest: for a subscription.
+    /// Accept no payload twice, and none that is older than its sender's newest. Use this for a subscription.
     Never,
-    /// Also the last one that was accepted for the topic: for reading the current value.
+    /// Like `Never`, but accept the topic's last accepted payload again. Use this for reading the current value.
     Last,
-    /// Any, and nothing is remembered: for going through values that were recorded.
+    /// Accept any payload, and remember nothing. Use this for going through recorded values.
     Any,
 }
 
-/// One sender's place. A topic holds only its last value, so an older object is never a late one worth having.
+/// Where a payload stands among those of its sender. A topic holds only its last value, so a payload with an
+/// earlier position is never a late one worth having.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SenderPosition {
     #[serde(with = "serde_bytes")]
@@ -28,12 +30,14 @@ pub struct SenderPosition {
     pub sequence: u64,
 }
 
-/// Each sender's newest object. The one accepted last is at the end.
+/// The position of each sender's newest payload, with the one that was accepted last at the end. This is the
+/// content of a topic's `seen-` file.
 #[derive(Default, Serialize, Deserialize)]
 pub struct ReplayHistory(Vec<SenderPosition>);
 
 impl ReplayHistory {
-    /// Tells whether the window has changed.
+    /// Refuses a replay, and otherwise records `position`. Returns whether the history has changed and has to be
+    /// saved.
     pub fn accept(&mut self, position: SenderPosition, repeat: Repeat) -> Result<bool, SealError> {
         if repeat == Repeat::Any || (repeat == Repeat::Last && self.0.last() == Some(&position)) {
             return Ok(false);

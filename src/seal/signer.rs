@@ -1,4 +1,5 @@
-//! The P-256 keys of owners and members: the ones in their certificates.
+//! The P-256 keys of owners and members. They are the keys of their certificates, and serve for both signing and
+//! key agreement.
 
 use std::path::Path;
 
@@ -20,7 +21,8 @@ use crate::{
     pki::{self, IdentityDir},
 };
 
-/// The name and the key in someone's certificate. Who signed that does not matter here.
+/// The name and the public key in someone's certificate. The user vouches for the certificate by supplying it, so
+/// its issuer is not checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Certified {
     pub name: String,
@@ -28,7 +30,8 @@ pub struct Certified {
 }
 
 impl Certified {
-    /// Never a CA's: the broker may hold that key.
+    /// Reads the one device certificate in `file`. A CA's certificate is never used, because the broker may hold
+    /// that key.
     pub fn read(file: &Path) -> anyhow::Result<Self> {
         let mut devices = pki::read_certificates(file)?;
         devices.retain(|certificate| !pki::is_authority(certificate));
@@ -63,18 +66,19 @@ impl Signer {
         Ok(Self { public: Certified::of(&pair.certificate)?, key: pair.key })
     }
 
-    /// ES256: `r` and `s`, 32 bytes each.
+    /// Signs `message` with ES256. The signature is `r` and then `s`, 32 bytes each.
     pub(super) fn sign(&self, message: &[u8]) -> anyhow::Result<Vec<u8>> {
         let signature = EcdsaSig::sign(&sha256(message), &*self.key.ec_key()?)?;
         Ok([signature.r().to_vec_padded(32)?, signature.s().to_vec_padded(32)?].concat())
     }
 
+    /// The ECDH secret between this identity's key and `peer`.
     pub(super) fn agree(&self, peer: &PublicKey) -> anyhow::Result<Secret> {
         agree(&self.key, peer)
     }
 }
 
-/// ECDH between a new key and `peer`. Returns the new key's public half.
+/// Does ECDH between a new, one-time key and `peer`. Returns the new key's public half, and the secret.
 pub fn agree_ephemeral(peer: &PublicKey) -> anyhow::Result<(PublicKey, Secret)> {
     let key = pki::new_key()?;
     let pair = key.ec_key()?;
@@ -83,7 +87,7 @@ pub fn agree_ephemeral(peer: &PublicKey) -> anyhow::Result<(PublicKey, Secret)> 
     Ok((PublicKey(point.try_into().ok().context("the new key is not P-256")?), agree(&key, peer)?))
 }
 
-/// OpenSSL refuses a point that is not on the curve.
+/// Does ECDH. OpenSSL refuses a `peer` that is not a point on the curve.
 fn agree(private_key: &PKey<Private>, peer: &PublicKey) -> anyhow::Result<Secret> {
     let curve = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?;
     let mut scratch = BigNumContext::new()?;

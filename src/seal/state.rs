@@ -1,7 +1,7 @@
-//! What an identity keeps of one group, in `groups/NAME` of its directory.
+//! The files in which an identity keeps its state for one group, in `groups/NAME` of its directory.
 //!
-//! Each file is one byte with its format's number, then CBOR whose field names are part of the format. It is
-//! replaced whole, and is on disk before anything that depends on it is sent or handed out.
+//! Each file is one byte with its format's number, and then CBOR whose field names are part of the format. A file
+//! is always replaced whole, and is on disk before anything that depends on it is sent or handed out.
 
 use std::{
     fs::{self, DirBuilder, File, OpenOptions},
@@ -18,10 +18,12 @@ use crate::{model::identity::check_name, pki::IdentityDir, util::atomic_file::At
 
 const FORMAT: u8 = 1;
 
+/// The directory of one group. To change a file, take its [`Self::lock`], then [`Self::load`] and [`Self::save`]
+/// it.
 #[derive(Clone)]
 pub struct StateDir(pub PathBuf);
 
-/// Other processes wait for it until it is dropped, or its process ends.
+/// An exclusive lock on a file. Other processes wait for it until it is dropped, or until its process ends.
 pub struct Lock(pub File);
 
 impl StateDir {
@@ -30,7 +32,7 @@ impl StateDir {
         Ok(Self(identity.0.join("groups").join(group)))
     }
 
-    /// Waits for the lock with this name.
+    /// Waits for the lock with this name, and creates the directory if it is missing.
     pub fn lock(&self, name: &str) -> anyhow::Result<Lock> {
         let take = || {
             DirBuilder::new().recursive(true).mode(0o700).create(&self.0)?;
@@ -44,7 +46,7 @@ impl StateDir {
         take().with_context(|| format!("cannot keep the group's state in {}", self.0.display()))
     }
 
-    /// `None` only if there is no such file.
+    /// Reads the file `name`. Returns `None` only if there is no such file: a damaged one is an error.
     pub fn load<T: DeserializeOwned>(&self, name: &str) -> anyhow::Result<Option<T>> {
         let path = self.0.join(name);
         let bytes = match fs::read(&path) {
@@ -55,6 +57,7 @@ impl StateDir {
         value.map(Some).with_context(|| format!("{} is damaged, or from a newer version", path.display()))
     }
 
+    /// Replaces the file `name`, atomically and durably.
     pub fn save(&self, name: &str, value: &impl Serialize) -> anyhow::Result<()> {
         let path = self.0.join(name);
         let mut bytes = Zeroizing::new(vec![FORMAT]);

@@ -116,6 +116,7 @@ fn published_signatures_verify_over_the_structures_that_are_signed_here() {
     }
 }
 
+/// A group `g` whose identities all lie in one temporary directory.
 struct TestGroup {
     directory: tempfile::TempDir,
     owner: Owner,
@@ -132,7 +133,7 @@ impl TestGroup {
         Signer::read(&identity(self.directory.path(), name)).unwrap().public
     }
 
-    /// The member, and its bundle, which it has not taken yet.
+    /// Adds a member, and returns it with its bundle, which it has not accepted yet.
     fn add(&mut self, name: &str, publishes: bool) -> (Member, Vec<u8>) {
         self.owner.add(&self.certified(name), publishes).unwrap();
         let member =
@@ -149,7 +150,7 @@ impl TestGroup {
     }
 }
 
-/// A self-signed one, made at its first use.
+/// The directory of a self-signed identity, which is made at its first use.
 fn identity(parent: &std::path::Path, name: &str) -> IdentityDir {
     let directory = parent.join(name);
     if std::fs::create_dir(&directory).is_ok() {
@@ -168,7 +169,7 @@ fn seal(member: &Member) -> Vec<u8> {
     member.seal(&member.turn()().unwrap(), &topic(), 0, CONTENT).unwrap()
 }
 
-/// With each bit flipped, cut at each length, and with a byte too many.
+/// Copies of `bytes` with each bit flipped, cut at each length, and with one byte too many.
 fn damaged(bytes: &[u8]) -> impl Iterator<Item = Vec<u8>> {
     let flipped = (0..bytes.len() * 8).map(|bit| {
         let mut copy = bytes.to_vec();

@@ -1,4 +1,4 @@
-//! A private file that gets its name only when it is whole and on disk.
+//! Writes a file so that a reader, even after a crash, finds either the old content or all of the new content.
 
 use std::{
     fs::{self, File, OpenOptions},
@@ -11,7 +11,10 @@ use data_encoding::HEXLOWER;
 
 use super::random;
 
-/// Dropped unfinished, it leaves nothing.
+/// A file that is written under a temporary name, and that only its owner may read.
+///
+/// Call [`Self::create`], write to `file`, and then call [`Self::finish`]. Dropping the value before that removes
+/// the temporary file and leaves the target as it was.
 pub struct AtomicFile {
     pub file: File,
     temporary: PathBuf,
@@ -19,6 +22,7 @@ pub struct AtomicFile {
 }
 
 impl AtomicFile {
+    /// Creates the temporary file beside `path`, so that the later rename stays within one file system.
     pub fn create(path: &Path) -> io::Result<Self> {
         let path = std::path::absolute(path)?;
         let temporary = path.with_extension(HEXLOWER.encode(&random::bytes::<4>()));
@@ -29,10 +33,12 @@ impl AtomicFile {
         })
     }
 
+    /// The directory that holds both the temporary file and the target.
     pub fn directory(&self) -> &Path {
         self.path.parent().unwrap_or(&self.path)
     }
 
+    /// Syncs the file, renames it over the target, and syncs the directory so that the rename is durable too.
     pub fn finish(self) -> io::Result<()> {
         self.file.sync_all()?;
         fs::rename(&self.temporary, &self.path)?;

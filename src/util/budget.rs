@@ -1,4 +1,7 @@
-//! A shared allowance of memory, taken in leases that give themselves back.
+//! Memory budgets, which bound what peers can make the broker hold.
+//!
+//! Code that is about to keep memory on a peer's behalf first takes a [`Lease`] from a [`Budget`], and keeps the
+//! lease beside that memory. Dropping the lease returns its bytes. A budget only counts, and allocates nothing.
 
 use std::sync::{
     Arc,
@@ -7,7 +10,9 @@ use std::sync::{
 
 use bytes::Bytes;
 
-/// An allowance, which may be a share of a larger one.
+/// A number of bytes that can be leased. Clones draw on the same bytes, from any thread.
+///
+/// A budget can be a share of a larger one, and then each lease is charged to both.
 #[derive(Clone, Debug)]
 pub struct Budget(Arc<Account>);
 
@@ -22,16 +27,20 @@ impl Budget {
         Self(Arc::new(Account { available: limit.into(), parent: None }))
     }
 
-    /// An allowance of at most `limit` that also draws on this one.
+    /// Makes a budget of at most `limit` bytes whose leases are also charged to this one. Nothing is set aside for
+    /// it.
     pub fn share(&self, limit: usize) -> Self {
         Self(Arc::new(Account { available: limit.into(), parent: Some(self.clone()) }))
     }
 
+    /// Charges `amount` bytes. Returns `None`, and charges nothing, if this budget or one above it has too few
+    /// left.
     pub fn lease(&self, amount: usize) -> Option<Lease> {
         self.take(amount).then(|| Lease { budget: self.clone(), amount })
     }
 
-    /// The same bytes, paid for until their last copy is dropped.
+    /// Returns a handle to the same bytes that is charged to this budget until its last clone is dropped, or `None`
+    /// if the budget has too little left.
     pub fn hold(&self, bytes: &Bytes) -> Option<Bytes> {
         Some(self.lease(bytes.len())?.cover(bytes.clone()))
     }
@@ -56,7 +65,7 @@ impl Budget {
     }
 }
 
-/// Part of a [`Budget`], held until dropped.
+/// Bytes that are charged to a [`Budget`] until this value is dropped.
 #[derive(Debug)]
 pub struct Lease {
     budget: Budget,
@@ -64,11 +73,12 @@ pub struct Lease {
 }
 
 impl Lease {
-    /// The same bytes, which keep the lease until their last copy is dropped.
+    /// Ties the lease to `bytes`, so that it is released when the last clone of the result is dropped.
     pub fn cover(self, bytes: Bytes) -> Bytes {
         Bytes::from_owner(LeasedBytes { _lease: self, bytes })
     }
 
+    /// Charges `amount` more bytes. Returns false, and leaves the lease as it was, if the budget has too few left.
     #[must_use]
     pub fn grow(&mut self, amount: usize) -> bool {
         let granted = self.budget.take(amount);
@@ -85,6 +95,7 @@ impl Drop for Lease {
     }
 }
 
+/// The owner behind the [`Bytes`] that [`Lease::cover`] returns.
 struct LeasedBytes {
     bytes: Bytes,
     _lease: Lease,

@@ -1,13 +1,16 @@
-//! Just enough of DER to take apart what OpenSSL has encoded, where asking it would be slow or impossible.
+//! Just enough of DER (X.690) to take apart what OpenSSL has encoded, where its own API would be slow or has no
+//! call for it. This is no parser for untrusted input: it assumes one-byte tags, and stops silently at malformed
+//! data.
 
-/// The elements inside the element that `der` starts with.
+/// The elements inside the constructed element that `der` starts with, each with its own header.
 pub fn children(der: &[u8]) -> impl Iterator<Item = &[u8]> {
     let content = layout(der).and_then(|outer| der.get(outer.header_len..outer.total_len()));
     let mut rest = content.unwrap_or_default();
     std::iter::from_fn(move || rest.split_off(..layout(rest)?.total_len()))
 }
 
-/// The SEQUENCE `der` without its children that have `tag`. `None` if that is longer than 65,535 bytes.
+/// Copies the SEQUENCE `der` without those children that have `tag`. Returns `None` if the remaining content is
+/// longer than 65,535 bytes.
 pub fn without(der: &[u8], tag: u8) -> Option<Vec<u8>> {
     let kept = || children(der).filter(|child| child.first() != Some(&tag));
     let length = u16::try_from(kept().map(<[u8]>::len).sum::<usize>()).ok()?;
@@ -16,7 +19,7 @@ pub fn without(der: &[u8], tag: u8) -> Option<Vec<u8>> {
         [0, low] => &[0x30, 0x81, low],
         [high, low] => &[0x30, 0x82, high, low],
     };
-    // Sized first, so that growing leaves no copy of a key behind.
+    // The vector gets its full size at once, because growing would leave a copy of a key in freed memory.
     let mut sequence = Vec::with_capacity(header.len() + usize::from(length));
     sequence.extend_from_slice(header);
     for child in kept() {
@@ -25,7 +28,7 @@ pub fn without(der: &[u8], tag: u8) -> Option<Vec<u8>> {
     Some(sequence)
 }
 
-/// The sizes of the header and the content of the element that `der` starts with.
+/// Reads the header of the element that `der` starts with. The length may take up to three bytes.
 fn layout(der: &[u8]) -> Option<Layout> {
     match usize::from(*der.get(1)?) {
         short @ ..=0x7f => Some(Layout { header_len: 2, content_len: short }),

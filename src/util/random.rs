@@ -2,6 +2,7 @@
 
 use ring::rand::{SecureRandom, SystemRandom};
 
+/// Returns `N` random bytes that are fit for keys.
 #[expect(clippy::expect_used, reason = "no input causes this, and no key may be made without randomness")]
 pub fn bytes<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];

@@ -1,17 +1,22 @@
-//! A rate limit that keeps one instant for each party (the generic cell rate algorithm).
+//! A rate limit whose whole state is one instant (the generic cell rate algorithm).
+//!
+//! At a rate of N events a second, each event moves the instant 1/N of a second ahead. An event is refused if it
+//! would move the instant more than [`BURST`] past the present.
 
 use std::time::{Duration, Instant};
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
-/// A party may use up this much time's worth of its rate at once.
+/// A caller that has been idle may use this much time's worth of its rate at once.
 const BURST: Duration = Duration::from_secs(1);
 
-/// The time up to which a party has spent its rate. In the past, it is the same as none.
+/// The instant up to which a device or a tenant has used its rate. The caller keeps one for each thing that it
+/// limits, and can drop one whose instant has passed, since that is the same as having none.
 #[derive(Clone, Copy)]
 pub struct RateLimiter(pub Instant);
 
 impl RateLimiter {
-    /// The state after one more event at `rate` a second, or the whole seconds to wait for it. 0 is no limit.
+    /// Returns the state after one more event at `rate` events a second. The caller stores that state if it lets
+    /// the event through. The error is the number of whole seconds to wait. A rate of 0 means no limit.
     pub fn next(previous: Option<Self>, rate: u64, now: Instant) -> Result<Self, u32> {
         let Some(cost) = NANOS_PER_SECOND.checked_div(rate) else { return Ok(Self(now)) };
         let until = previous.map_or(now, |spent| spent.0.max(now)) + Duration::from_nanos(cost);
@@ -21,7 +26,8 @@ impl RateLimiter {
         }
     }
 
-    /// Adds events that have passed unasked, and tells how long the next one has to wait for them.
+    /// Counts `events` that were let through without a check, such as the further records of a batch. Returns how
+    /// long the caller is now over its rate, and so has to be throttled.
     pub fn overdraw(&mut self, events: u32, rate: u64, now: Instant) -> Duration {
         self.0 += Duration::from_nanos(NANOS_PER_SECOND.checked_div(rate).unwrap_or(0)) * events;
         self.0.saturating_duration_since(now + BURST)

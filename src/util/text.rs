@@ -1,11 +1,12 @@
-//! Text that users supply: files as editors save them, and strings on their way to a terminal or a log.
+//! Handles text that users supply: it reads files in the encodings that editors save, and escapes strings on their
+//! way to a terminal or a log.
 
 use std::{fs::File, io::Read, path::Path};
 
 use anyhow::{Context, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 
-/// Reads a whole file of at most `limit` bytes.
+/// Reads a whole file, and fails if it has more than `limit` bytes.
 pub fn read_bytes(path: &Path, limit: usize) -> anyhow::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     File::open(path)
@@ -38,7 +39,7 @@ pub fn decode(bytes: &[u8]) -> anyhow::Result<String> {
     Ok(text)
 }
 
-/// `text` with everything that could steer a terminal or forge a log line written as an escape.
+/// Escapes every character of `text` that could control a terminal or forge a log line.
 pub fn printable(text: &str) -> String {
     let mut safe = String::with_capacity(text.len());
     for c in text.chars() {
@@ -51,7 +52,8 @@ pub fn printable(text: &str) -> String {
     safe
 }
 
-/// The fix for TOML that fails at byte `offset`, if it looks pasted from a web page or a word processor.
+/// Suggests a fix for TOML that fails to parse at byte `offset`, if the text looks pasted from a web page or a word
+/// processor.
 pub fn toml_slip(source: &str, offset: usize) -> Option<&'static str> {
     match source.get(offset..).and_then(|rest| rest.lines().next()).unwrap_or_default() {
         rest if rest.contains('\u{a0}') => Some("replace non-breaking spaces with plain ones"),
@@ -63,11 +65,13 @@ pub fn toml_slip(source: &str, offset: usize) -> Option<&'static str> {
     }
 }
 
+/// Whether `c` is a control character, a line or paragraph separator, or a character that changes the direction of
+/// text.
 pub fn is_unprintable(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-/// The candidate that `word` most likely is a misspelling of.
+/// The candidate that `word` is most likely a misspelling of, or `None` if no candidate is similar enough.
 pub fn closest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
     const MIN_SIMILARITY: f64 = 0.75;
     let word = word.trim().to_lowercase();

@@ -1,4 +1,7 @@
-//! The two clocks, as values that the I/O-free layers take as arguments.
+//! The monotonic clock and the wall clock, as plain values.
+//!
+//! The layers without I/O never read a clock. Their callers read both clocks with [`Now::read`] and pass the result
+//! in, so that a test can simulate time.
 
 use std::{
     fmt,
@@ -11,9 +14,9 @@ use serde::{Deserialize, Serialize};
 /// One reading of both clocks.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
-    /// For retransmissions, rates and idle times, which must not jump.
+    /// The monotonic clock, for retransmissions, rates and idle times, which must not jump.
     pub instant: Instant,
-    /// For lifetimes and certificates, which run on across restarts.
+    /// The wall clock, for lifetimes and certificates, which run on across restarts.
     pub wall: Timestamp,
 }
 
@@ -22,16 +25,18 @@ impl Now {
         Self { instant: Instant::now(), wall: Timestamp::now() }
     }
 
-    /// The point on the monotonic clock at which the wall clock is due to show `wall`.
+    /// The instant at which the wall clock is due to show `wall`. A time in the past gives the present instant.
     pub fn instant_of(self, wall: Timestamp) -> Instant {
         self.instant + wall.since(self.wall)
     }
 }
 
-/// An [`Instant`] in half the room, for what each session holds: nanoseconds from [`ORIGIN`].
+/// An [`Instant`] in 8 bytes instead of 16, for the times that every session holds. The value counts nanoseconds
+/// from [`ORIGIN`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Moment(i64);
 
+/// The instant of the first conversion in this process. Earlier instants become negative numbers.
 static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
 
 impl From<Instant> for Moment {
@@ -51,18 +56,19 @@ impl From<Moment> for Instant {
     }
 }
 
-/// Milliseconds since the Unix epoch.
+/// A time on the wall clock, in milliseconds since the Unix epoch. It is displayed in RFC 3339, to the second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Timestamp(pub i64);
 
 impl Timestamp {
-    /// The last second that X.509 and RFC 3339 can express.
+    /// Stands for "does not expire". It is the last second that X.509 and RFC 3339 can express.
     pub const NEVER: Self = Self(253_402_300_799_000);
 
     pub fn now() -> Self {
         Self(0).after(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default())
     }
 
+    /// Adds `duration`. The result is never later than [`Self::NEVER`].
     pub fn after(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(i64::try_from(duration.as_millis()).unwrap_or(i64::MAX))).min(Self::NEVER)
     }
@@ -71,12 +77,12 @@ impl Timestamp {
         self.after(Duration::from_secs(seconds.into()))
     }
 
-    /// Zero if `earlier` is in fact later.
+    /// The time that has passed since `earlier`, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.0.saturating_sub(earlier.0)).unwrap_or(0))
     }
 
-    /// RFC 3339, in any zone. A fraction of a millisecond counts as a whole one.
+    /// Parses an RFC 3339 time in any zone. A fraction of a millisecond is rounded up.
     pub fn parse(text: &str) -> Option<Self> {
         let text = text.to_ascii_uppercase().replacen(' ', "T", 1);
         let (local, zone) = text.split_at_checked(text.rfind(['Z', '+', '-'])?)?;
@@ -85,11 +91,12 @@ impl Timestamp {
         Some(Self(i64::try_from(since.as_nanos().div_ceil(1_000_000)).ok()? - minutes * 60_000))
     }
 
-    /// RFC 3339 with milliseconds.
+    /// Formats the time in RFC 3339, with milliseconds.
     pub fn precisely(self) -> String {
         humantime::format_rfc3339_millis(UNIX_EPOCH + self.min(Self::NEVER).since(Self(0))).to_string()
     }
 
+    /// The whole seconds since the Unix epoch.
     pub fn seconds(self) -> i64 {
         self.0.div_euclid(1000)
     }

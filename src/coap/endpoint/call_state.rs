@@ -1,3 +1,5 @@
+//! The state and the timers of the one request that an endpoint can have open to its peer.
+
 use std::time::Instant;
 
 use crate::coap::{
@@ -7,27 +9,33 @@ use crate::coap::{
     request::Reply,
 };
 
+/// Where the endpoint's call stands.
 #[expect(clippy::large_enum_variant, reason = "it is boxed as a whole")]
 pub(super) enum CallState {
+    /// The call waits for the response to its latest message.
     Open(Call, SentRequest),
+    /// The call is over, and its result waits for `Endpoint::take_answer`.
     Ended(Result<Answer, Unanswered>),
 }
 
+/// The latest message of a call, kept for retransmission.
 pub(super) struct SentRequest {
     pub(super) id: u16,
     pub(super) token: Token,
     pub(super) bytes: Vec<u8>,
-    /// `None` once it is acknowledged.
+    /// The retransmission timer, which is `None` once the peer has acknowledged the message.
     pub(super) backoff: Option<Backoff>,
-    /// A transmission is owed.
+    /// The message is to be sent, for the first time or again, at the next flush.
     pub(super) due: bool,
+    /// When the call fails for lack of a response.
     pub(super) expires: Instant,
 }
 
-/// A response with its whole body.
+/// A response from the peer. The response to a call has its whole body.
 pub struct Answer {
     pub message: Message,
-    /// For [`Endpoint::confirm`], unless it came on an acknowledgement.
+    /// The handle with which the receiver has to acknowledge or reject the response. It is `None` for a response
+    /// that was piggybacked on an acknowledgement.
     pub receipt: Option<Reply>,
 }
 

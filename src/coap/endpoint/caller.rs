@@ -1,4 +1,5 @@
-//! The endpoint as a client of its peer: one call at a time, and the notifications that follow from it.
+//! The endpoint as a client of its peer. It makes one call at a time, and takes the notifications that follow from
+//! a call with Observe.
 
 use std::time::Duration;
 
@@ -18,14 +19,15 @@ use crate::{
     util::time::Now,
 };
 
-/// How long a request waits for its acknowledgement. It is less than RFC 7252 allows, since a device stays awake
-/// for as long.
+/// How long a call waits for its acknowledgement before it fails. This is less than RFC 7252 allows, because the
+/// device has to stay awake for as long.
 const ACK_WAIT: Duration = Duration::from_secs(20);
-/// How long it then waits for a separate response.
+/// How long an acknowledged call waits for its separate response before it fails.
 const SEPARATE_RESPONSE_WAIT: Duration = Duration::from_secs(60);
 
 impl<R: Clone + PartialEq> Endpoint<R> {
-    /// Starts a call in place of any other. [`Self::take_answer`] tells how it ends.
+    /// Starts a call, and drops any earlier one. The next flush sends it, and [`Self::take_answer`] tells how it
+    /// ends.
     pub fn call(&mut self, mut call: Call, now: Now, channel: &impl SecureChannel) {
         let message = Message { id: self.next_message_id(), ..call.message(channel.max_message()) };
         let sent_request = SentRequest {
@@ -39,13 +41,15 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.active().call_state = Some(Box::new(CallState::Open(call, sent_request)));
     }
 
+    /// Drops the call and its result. The peer is not told.
     pub fn hang_up(&mut self) {
         if let Some(active) = &mut self.active {
             active.call_state = None;
         }
     }
 
-    /// Sends the call's message again now, as a copy, unless the peer has acknowledged it.
+    /// Has the next flush retransmit the call's message, and restarts its timers, unless the peer has acknowledged
+    /// it.
     pub fn call_again(&mut self, now: Now) {
         if let Some(sent_request) = self.sent_request().filter(|sent_request| sent_request.backoff.is_some())
         {
@@ -55,7 +59,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Gives the call its whole time again, if it is still to be acknowledged. Tells whether it is.
+    /// Restarts the timeout of a call that has not been acknowledged yet, and tells whether there is such a call.
     pub fn prolong_call(&mut self, now: Now) -> bool {
         let Some(sent_request) = self.sent_request().filter(|sent_request| sent_request.backoff.is_some())
         else {
@@ -70,6 +74,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.sent_request().is_some_and(|sent_request| sent_request.due)
     }
 
+    /// Takes the result of the call, once the call has ended.
     pub fn take_answer(&mut self) -> Option<Result<Answer, Unanswered>> {
         match *self
             .active
@@ -89,6 +94,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
+    /// Sends the call's message if it is due. An unproven address that may not be sent that much is probed instead.
     pub(super) fn transmit_call(&mut self, now: Now, channel: &mut impl SecureChannel) {
         match self.sent_request().filter(|sent_request| sent_request.due) {
             Some(sent_request) if channel.permits(sent_request.bytes.len()) => {
@@ -100,12 +106,13 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
+    /// Whether `id` is that of the call's message, and the message has not been acknowledged yet.
     pub(super) fn call_awaits(&mut self, id: u16) -> bool {
         self.sent_request()
             .is_some_and(|sent_request| sent_request.id == id && sent_request.backoff.is_some())
     }
 
-    /// Takes the acknowledgement or the Reset that [`Self::call_awaits`].
+    /// Takes an acknowledgement or a Reset for which [`Self::call_awaits`] is true.
     pub(super) fn on_call_ack_or_reset(
         &mut self,
         message: Message,
@@ -124,7 +131,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Takes a response in a message of its own.
+    /// Takes a response that came in a message of its own: a separate response to the call, or a notification.
     pub(super) fn on_response(
         &mut self,
         message: Message,
@@ -150,6 +157,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         Incoming::Handled
     }
 
+    /// Gives the call its response, and then either sends the message for the next block or ends the call.
     fn advance_call(
         &mut self,
         Answer { message, receipt }: Answer,
@@ -174,7 +182,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Acknowledges a response that is `wanted`, and rejects any other, which also ends its observation.
+    /// Acknowledges a response that is `wanted`, and rejects any other with a Reset, which also ends its
+    /// observation.
     pub fn confirm(
         &mut self,
         receipt: Option<Reply>,
@@ -194,7 +203,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Ends a wait without a word, so that a copy of the message is taken anew.
+    /// Ends the deferral of a message without sending anything, so that its retransmission is handled as a new
+    /// message.
     pub fn forget(&mut self, reply: Reply) {
         if let Some(active) = &mut self.active {
             active.exchanges.end_deferral(reply.key);

@@ -1,4 +1,5 @@
-//! For observations that may skip nothing, and so have to know what has arrived.
+//! What an endpoint tells about delivery. An ordinary observer only needs the newest value. A subscriber of a feed
+//! may skip nothing, so the layer above has to know when a message has arrived before it sends the next.
 
 use super::state::{Endpoint, acknowledgement};
 use crate::{
@@ -14,12 +15,13 @@ use crate::{
 };
 
 impl<R: Clone + PartialEq> Endpoint<R> {
-    /// The peer has stopped answering, and all that was on its way to it is dropped.
+    /// Whether the peer has stopped answering. If so, the notifications and responses on their way to it were
+    /// dropped.
     pub fn is_asleep(&self) -> bool {
         self.asleep
     }
 
-    /// Whether a message with `token` waits for its turn or for its acknowledgement.
+    /// Whether a message with `token` is queued or waits for its acknowledgement.
     pub fn is_sending(&self, token: Token) -> bool {
         self.active.as_ref().is_some_and(|active| {
             let in_flight = active.in_flight.iter().map(|sent| &sent.message);
@@ -27,7 +29,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         })
     }
 
-    /// Drops each such message.
+    /// Drops every message with `token` that is queued or waits for its acknowledgement.
     pub fn withdraw(&mut self, token: Token) {
         if let Some(active) = &mut self.active {
             active.backlog.retain(|message| message.token != token);
@@ -35,25 +37,26 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// How much of a body a notification to the observer of `token` carries.
+    /// How many bytes of a body fit into a notification to the observer of `token`.
     pub fn first_block(&mut self, token: Token, channel: &impl SecureChannel) -> usize {
         let largest = Block::first(channel.max_message());
         let requested = self.observation(token).and_then(|observation| observation.block);
         requested.map_or(largest, |block| block.at_most(largest)).size()
     }
 
-    /// Whether the peer has begun to fetch a kept body of `resource`, and has not finished.
+    /// Whether the peer has yet to fetch the last block of the pinned body of `resource`.
     pub fn is_fetching(&self, resource: &R) -> bool {
         self.active.as_ref().is_some_and(|active| active.transfers.is_unfinished(resource))
     }
 
+    /// Drops the pinned body of `resource`.
     pub fn unpin(&mut self, resource: &R) {
         if let Some(active) = &mut self.active {
             active.transfers.unpin(resource);
         }
     }
 
-    /// Makes a copy of the request get an empty acknowledgement, and have no other effect.
+    /// Makes a duplicate of the request get an empty acknowledgement, and have no other effect.
     pub fn absorb_copies(&mut self, reply: Reply, now: Now) {
         let bytes_to_resend = if reply.confirmable { acknowledgement(reply.key.id) } else { vec![] };
         self.remember(Reply { remember: true, ..reply }, &bytes_to_resend, now);

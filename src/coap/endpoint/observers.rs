@@ -1,4 +1,8 @@
-//! How an endpoint's observations begin, take values and end.
+//! How an endpoint's observations begin, are notified and end (RFC 7641).
+//!
+//! When a notification cannot be queued or delivered, it is dropped and its observation is marked as behind. Once
+//! the peer can take more, [`Endpoint::catch_up`] names that observation, and the layer above sends it the current
+//! value. A slow or sleeping peer thus skips values, but always ends up with the newest.
 
 use std::{collections::HashSet, num::NonZeroU32, time::Instant};
 
@@ -21,8 +25,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.observations.len() < MAX_OBSERVATIONS || self.observations.iter().any(|o| o.token == token)
     }
 
-    /// Starts an observation and answers with `first`. Without one the request is only acknowledged, and the
-    /// first notification is its answer.
+    /// Starts an observation, in place of any with the same token, and responds with `first`. Without a first
+    /// value, the request is only acknowledged, and the first notification serves as its response.
     pub fn observe(
         &mut self,
         reply: Reply,
@@ -63,14 +67,15 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Sets the most seconds between confirmable notifications.
+    /// Sets the observation's observer check, which is the most seconds between two confirmable notifications.
     pub fn set_check(&mut self, token: Token, observer_check: Option<NonZeroU32>) {
         if let Some(observation) = self.observation(token) {
             observation.observer_check = observer_check;
         }
     }
 
-    /// The observations that have a check, and have failed it.
+    /// The observations that have an observer check, and have missed a value because the peer stopped answering.
+    /// The caller ends them.
     pub fn lapsed(&self) -> Vec<(Token, R)> {
         if !self.asleep {
             return Vec::new();
@@ -84,19 +89,20 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             .collect()
     }
 
-    /// Whether the observer of `token` has had a value in another format.
+    /// Whether the observer of `token` has been sent a value in a format other than `format`.
     pub fn has_other_format(&mut self, token: Token, format: Option<u16>) -> bool {
         self.observation(token)
             .is_some_and(|observation| observation.format.is_some() && observation.format != format)
     }
 
-    /// Whether the observer of `token` could use a value with this ETag.
+    /// Whether the observation of `token` is open, and its latest value is not the one with this ETag.
     pub fn lacks(&mut self, token: Token, etag: Token) -> bool {
         self.observation(token)
             .is_some_and(|observation| !observation.ending && observation.latest != Some(etag))
     }
 
-    /// Queues a value that the observer lacks. If it cannot wait, the observer falls behind instead.
+    /// Queues a notification. If the peer is asleep or the backlog is full, the observation is marked as behind
+    /// instead.
     pub fn notify(&mut self, token: Token, response: Response, confirmable: bool, budget: &Budget, now: Now) {
         if self.asleep {
             return self.fall_behind(token);
@@ -117,6 +123,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         });
     }
 
+    /// Notes that the observer of `token` has missed a value, so that [`Self::catch_up`] names it later.
     pub fn fall_behind(&mut self, token: Token) {
         if let Some(observation) = self.observation(token) {
             observation.latest = None;
@@ -125,7 +132,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Drops every waiting value, and with `in_flight` the one under way. Their observers fall behind.
+    /// Drops the notification in flight as well as the queued ones, and marks their observations as behind.
     pub(super) fn drop_all_notifications(&mut self) {
         if let Some(active) = &mut self.active
             && let Some(sent) = active.in_flight.take()
@@ -150,7 +157,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// An observation that is behind and can take a value now. The caller owes it the current one.
+    /// Picks an observation that is behind and can take a value now. The caller has to send it the current value.
     pub fn catch_up(&mut self) -> Option<(Token, R)> {
         let is_ready = self
             .active
@@ -159,7 +166,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         if !self.behind || self.asleep || !is_ready {
             return None;
         }
-        // From a random place, so that busy topics cannot keep a quiet one waiting.
+        // The search starts at a random index, so that busy topics cannot keep a quiet one waiting.
         let start = fastrand::usize(..=self.observations.len());
         let (before, after) = self.observations.split_at_mut(start);
         let next =
@@ -171,7 +178,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         })
     }
 
-    /// Holds back [`Self::catch_up`] until then, or with `None` no longer.
+    /// Makes [`Self::catch_up`] pick nothing before `until`. `None` ends the pause.
     pub fn pause_catching_up(&mut self, until: Option<Instant>) {
         self.active().paused_until = until;
     }
@@ -184,7 +191,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Ends an observation with `response` at once: no value follows, not even as a retransmission.
+    /// Ends an observation with `response` at once. No value follows, not even as a retransmission.
     pub fn revoke(&mut self, token: Token, response: Response) {
         self.discard(token);
         if let Some(observation) = self.observation(token) {
@@ -198,15 +205,15 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Ends an observation without a word, and returns what it observed.
+    /// Ends an observation without telling the peer, and returns the resource that it observed.
     pub fn cancel(&mut self, token: Token) -> Option<R> {
         let index = self.observations.iter().position(|observation| observation.token == token)?;
         self.discard(token);
         Some(self.observations.swap_remove(index).resource)
     }
 
-    /// Drops the bodies kept for later blocks that `keep` refuses, and any response that is being withheld.
-    /// `keep` is also told whether the body went out as a notification.
+    /// Drops the pinned bodies for which `keep` is false, and any withheld response. Call it when the peer's rights
+    /// have changed. The second argument of `keep` is whether the body went out as a notification.
     pub fn retain_bodies(&mut self, mut keep: impl FnMut(&R, bool) -> bool) {
         if let Some(active) = &mut self.active {
             active.transfers.retain(|pinned| keep(&pinned.resource, pinned.notified));
@@ -222,6 +229,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.observations.iter_mut().find(|observation| observation.token == token)
     }
 
+    /// Drops everything that is on its way to the observer of `token`.
     fn discard(&mut self, token: Token) {
         if let Some(active) = &mut self.active {
             active.backlog.retain(|message| !message.belongs_to(token));

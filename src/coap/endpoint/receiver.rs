@@ -1,3 +1,6 @@
+//! How an endpoint takes a message from its peer: it decodes it, drops duplicates, and joins the blocks of an
+//! upload.
+
 use super::state::{Endpoint, Incoming, acknowledgement};
 use crate::{
     coap::{
@@ -13,7 +16,8 @@ use crate::{
 };
 
 impl<R: Clone + PartialEq> Endpoint<R> {
-    /// Takes a message. As after every call that may queue something, [`Self::flush`] comes next.
+    /// Takes one decrypted message, and tells what the layer above has to do about it. Call [`Self::flush`]
+    /// afterwards.
     pub fn receive(&mut self, bytes: &[u8], now: Now, channel: &mut impl SecureChannel) -> Incoming<R> {
         self.asleep = false;
         self.unanswered = 0;
@@ -38,7 +42,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             _ if message.code.is_response() && bad_option.is_none() => {
                 self.on_response(message, bytes, now, channel)
             }
-            // A ping, or a response with an option that we do not know.
+            // This is a ping, or a response with an unknown critical option. Both get a Reset.
             kind => {
                 reject::<R>(kind, message.id, channel);
                 Incoming::Handled
@@ -46,6 +50,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
+    /// Answers a duplicate as the original was answered, refuses a request that no resource could serve, and hands
+    /// any other request up.
     fn on_request(
         &mut self,
         message: Message,
@@ -95,7 +101,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         Incoming::Handled
     }
 
-    /// Gives `request` its whole body of at most `limit` bytes, or returns the response to this block.
+    /// Gives `request` its whole body, of at most `limit` bytes. If there is no whole body yet, the error is the
+    /// response to send: 2.31 Continue, or the reason why the block is refused.
     pub fn assemble(
         &mut self,
         request: &mut Request,
@@ -111,7 +118,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 }
 
-/// RFC 7252 4.2 and 4.3: a Reset for what the peer started, silence for its answers.
+/// Rejects a message as RFC 7252 4.2 and 4.3 ask: with a Reset, or silently if it is itself an acknowledgement or a
+/// Reset.
 fn reject<R>(kind: Kind, id: u16, channel: &mut impl SecureChannel) -> Incoming<R> {
     if matches!(kind, Kind::Confirmable | Kind::NonConfirmable) {
         channel.send(&Message::empty(Kind::Reset, id).encode());

@@ -1,3 +1,6 @@
+//! How an endpoint responds to a request: on the acknowledgement if the response is ready in time, and otherwise in
+//! a separate message (RFC 7252 5.2).
+
 use super::state::{Endpoint, acknowledgement};
 use crate::{
     coap::{
@@ -12,18 +15,19 @@ use crate::{
 };
 
 impl<R: Clone + PartialEq> Endpoint<R> {
-    /// Marks a request as under way: copies are absorbed, and it is acknowledged if the answer takes long.
+    /// Marks a request as waiting for its response. Duplicates of it are then ignored, and it gets an empty
+    /// acknowledgement if the response takes long.
     pub fn defer(&mut self, reply: Reply, now: Now) {
         self.active().exchanges.defer(reply.key, reply.token, reply.confirmable, now.instant);
     }
 
-    /// Like [`Self::defer`], but no acknowledgement goes out meanwhile, and a response goes out separately.
+    /// Like [`Self::defer`], but no acknowledgement is sent in the meantime, and the response is sent separately.
     pub fn defer_silently(&mut self, reply: Reply, now: Now) {
         self.defer(Reply { confirmable: false, ..reply }, now);
     }
 
-    /// Takes a request off the waiting list if a later one has used its token for an observation. Its answer would
-    /// be taken for that one's, so it gets only an acknowledgement.
+    /// Ends a deferred request with a mere acknowledgement if a later request with Observe has reused its token,
+    /// and tells whether it did. The peer would mistake the response for that of the later request.
     pub fn drop_superseded(&mut self, reply: Reply, channel: &mut impl SecureChannel) -> bool {
         let superseded = self.active.as_ref().is_some_and(|active| active.exchanges.is_superseded(reply.key));
         if superseded {
@@ -32,6 +36,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         superseded
     }
 
+    /// Ends a request's deferral, and sends an empty acknowledgement if one is still owed.
     pub(super) fn acknowledge(&mut self, reply: Reply, channel: &mut impl SecureChannel) {
         let acknowledged =
             self.active.as_mut().is_some_and(|active| active.exchanges.end_deferral(reply.key));
@@ -45,6 +50,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.active.as_ref().map_or(0, |active| active.exchanges.pending())
     }
 
+    /// Responds to a request, whether or not it was deferred.
     pub fn respond(&mut self, reply: Reply, response: Response, now: Now, channel: &mut impl SecureChannel) {
         let block1 = reply.block1.filter(|_| response.code.is_success());
         let role = Role::Separate { block1, block2: reply.block2 };
@@ -56,7 +62,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         );
     }
 
-    /// Responds with a body, and keeps it for the requests of its later blocks.
+    /// Responds with a body, and pins that body if it has more blocks, so that they all come from the same value.
     pub fn respond_pinned(
         &mut self,
         reply: Reply,
@@ -73,7 +79,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.respond(reply, response, now, channel);
     }
 
-    /// The kept body, if `reply` asks for a later block of one.
+    /// The pinned body of `resource`, if there is one and `reply` asks for a block other than the first.
     pub fn pinned(
         &mut self,
         reply: Reply,
@@ -85,12 +91,13 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.active.as_mut()?.transfers.continued(resource, block, now.instant)
     }
 
-    /// The resources whose bodies are kept, the latest first.
+    /// The resources whose bodies are pinned, the latest first.
     pub fn pinned_resources(&self) -> impl Iterator<Item = &R> {
         self.active.iter().flat_map(|active| active.transfers.resources().rev())
     }
 
-    /// Sends `send_response` on the acknowledgement if that is still to come, and else as a message of its own.
+    /// Piggybacks `outgoing` on the acknowledgement if that has not been sent yet, and otherwise sends it as a
+    /// message of its own.
     pub(super) fn send_response(
         &mut self,
         reply: Reply,
@@ -117,6 +124,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.send_reply(bytes, now, channel);
     }
 
+    /// Caches `bytes` as what a duplicate of the request gets. Empty bytes mean that a duplicate gets nothing.
     pub(super) fn remember(&mut self, reply: Reply, bytes: &[u8], now: Now) {
         if reply.remember {
             self.active().exchanges.remember(reply.key, bytes, now.instant);

@@ -1,3 +1,5 @@
+//! Saves an endpoint at a clean shutdown and restores it at the next start, so that its observations go on.
+
 use serde::{Deserialize, Serialize};
 use serde_bytes::ByteBuf;
 
@@ -7,27 +9,29 @@ use crate::{
     util::time::Now,
 };
 
-/// An endpoint as it is kept across a clean restart.
+/// An endpoint as it is kept across a clean restart. The field names are part of the stored format.
 #[derive(Serialize, Deserialize)]
 pub struct SavedEndpoint<R> {
     next_id: u16,
     sequence: u32,
     asleep: bool,
     observations: Vec<Observation<R>>,
+    /// The cached responses for duplicates of recent requests.
     answers: Vec<(RequestKey, ByteBuf)>,
-    /// Final and separate responses that are not yet acknowledged.
+    /// The final and separate responses that have not been acknowledged yet.
     owed: Vec<Outgoing>,
 }
 
 impl<R: Clone + PartialEq> Endpoint<R> {
-    /// Observers with a value still on its way are marked as having none, so that they get the newest later.
+    /// Ends the endpoint and returns what has to be kept. Undelivered notifications are dropped, and their
+    /// observers are marked as having no value, so that they get the newest one after the restart.
     pub fn save(mut self) -> SavedEndpoint<R> {
         self.drop_all_notifications();
         self.observations.retain(|observation| !observation.ending);
         let Self { next_id, sequence, asleep, observations, active, .. } = self;
         let (answers, waiting) =
             active.map(|active| (active.exchanges.save(), active.backlog)).unwrap_or_default();
-        // A body is left out, since the right to it may be gone after the restart.
+        // A response with a body is left out, since the peer may have lost the right to read it by the restart.
         let owed = waiting.into_messages().filter(|message| message.response.code != Code::CONTENT).collect();
         SavedEndpoint { next_id, sequence, asleep, observations, answers, owed }
     }

@@ -1,4 +1,8 @@
-//! How an endpoint sends: one confirmable message at a time, and little to an unproven address.
+//! How an endpoint transmits, retransmits and gives up.
+//!
+//! One confirmable message is in flight at a time, and the others wait in the backlog. When a peer has a new
+//! address, whatever is too large for the channel waits until the peer has answered a ping there. A peer that
+//! answers no retransmission is marked as asleep, and keeps its observations.
 
 use std::time::{Duration, Instant};
 
@@ -16,8 +20,9 @@ use crate::{
     util::time::Now,
 };
 
-/// How many non-confirmable notifications a Reset can name, and for how long (NON_LIFETIME).
+/// How many non-confirmable notifications are remembered. A Reset for an older one is ignored.
 const MAX_NON_CONFIRMABLE: usize = 32;
+/// How long a non-confirmable notification is remembered (RFC 7252 4.8.2).
 const NON_LIFETIME: Duration = Duration::from_secs(145);
 
 impl<R: Clone + PartialEq> Endpoint<R> {
@@ -39,7 +44,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.active.take_if(|active| active.is_idle());
     }
 
-    /// Tells whether the way is free for the next message.
+    /// Sends the message in flight if it is due. Returns true if none is in flight and the next one may start.
     fn transmit_in_flight(&mut self, now: Now, channel: &mut impl SecureChannel) -> bool {
         let is_stale = |sent: &mut InFlight| sent.due && sent.message.has_expired(now.wall);
         if let Some(stale) = self.active.as_mut().and_then(|active| active.in_flight.take_if(is_stale)) {
@@ -49,7 +54,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             return !self.asleep;
         };
         if sent.due && self.unanswered > MAX_RETRANSMIT {
-            // Its forerunners expired one after the other, so no single message has used up its tries.
+            // Earlier messages expired one after the other, so the peer has been silent for long although no single
+            // message has used up its retransmissions.
             self.mark_asleep();
         } else if sent.due && channel.permits(sent.bytes.len()) {
             sent.due = false;
@@ -61,6 +67,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         false
     }
 
+    /// Takes the first queued message that need not wait for the peer to finish fetching an earlier notification.
     fn next_ready(&mut self) -> Option<Outgoing> {
         let ActiveState { backlog, transfers, .. } = &mut **self.active.as_mut()?;
         backlog.take_first(|message| {
@@ -71,10 +78,12 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         })
     }
 
+    /// Sends `outgoing` at once if it can be non-confirmable, and otherwise makes it the message in flight.
     fn start(&mut self, outgoing: Outgoing, now: Now, channel: &mut impl SecureChannel) {
         let mut message = self.compose(&outgoing, now, channel);
         message.id = self.next_message_id();
-        // To an unproven address even a plain notification asks for an answer.
+        // Only an unproven address limits the size. Every notification to it is confirmable, so that its answer
+        // proves it.
         let is_requested = outgoing.confirmable || !channel.permits(usize::MAX);
         let observation = self.observation(outgoing.token).filter(|_| outgoing.is_notification());
         if observation
@@ -94,7 +103,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             Some(InFlight { message: outgoing, id, bytes, backoff, proves_address: true, due: true });
     }
 
-    /// The message for `outgoing`. A notification gets its number here, and is pinned if it has more blocks.
+    /// Builds the message for `outgoing`. A notification gets its Observe number here, and is pinned if it has more
+    /// blocks.
     pub(super) fn compose(&mut self, outgoing: &Outgoing, now: Now, channel: &impl SecureChannel) -> Message {
         let Outgoing { token, role, response, .. } = outgoing;
         if let Role::Separate { block1, block2 } = *role {
@@ -130,6 +140,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.probe(now, channel);
     }
 
+    /// Pings the peer's unproven address, unless a ping is already out or the peer is asleep.
     pub(super) fn probe(&mut self, now: Now, channel: &mut impl SecureChannel) {
         if self.active().probe.is_none() && !self.asleep {
             let id = self.next_message_id();
@@ -146,7 +157,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         non_confirmable.push_back(SentNonConfirmable { id, token, expires: now.instant + NON_LIFETIME });
     }
 
-    /// Takes an acknowledgement or a Reset.
+    /// Takes an acknowledgement or a Reset. Either may prove the peer's address, and a Reset of a notification also
+    /// ends the observation.
     pub(super) fn on_ack_or_reset(
         &mut self,
         id: u16,
@@ -168,7 +180,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         cancelled.map_or(Incoming::Handled, |(token, resource)| Incoming::Cancelled { token, resource })
     }
 
-    /// The peer is at a new address: what is in flight went to the old one, so it is sent again.
+    /// Call this when the peer has a new address. The message in flight went to the old one, so it is sent again.
     pub fn peer_moved(&mut self, now: Now) {
         if let Some(active) = &mut self.active {
             active.probe = None;
@@ -180,6 +192,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
+    /// When [`Self::on_timeout`] next has something to do.
     pub fn deadline(&self) -> Option<Instant> {
         let active = self.active.as_ref()?;
         let deadlines = [
@@ -194,6 +207,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         deadlines.into_iter().flatten().min()
     }
 
+    /// Runs the timers that are due. Call [`Self::flush`] afterwards, which sends the retransmissions.
     pub fn on_timeout(&mut self, now: Now, channel: &mut impl SecureChannel) {
         let due = self.deadline().is_some_and(|deadline| deadline <= now.instant);
         let now = now.instant;
@@ -221,7 +235,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// A silent peer keeps only what it needs when it wakes: which observations are behind, or have ended.
+    /// Drops all that is on its way to a silent peer. What stays is what it needs when it wakes: which observations
+    /// are behind, and the final responses of those that have ended.
     fn mark_asleep(&mut self) {
         self.asleep = true;
         self.drop_all_notifications();
@@ -231,7 +246,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         active.backlog.retain(|message| message.role == Role::Final);
     }
 
-    /// Ends the endpoint, with one attempt to tell each observer why.
+    /// Ends the endpoint, and sends each observer `response` once, without waiting for an acknowledgement.
     pub fn close(mut self, response: &Response, channel: &mut impl SecureChannel) {
         for observation in std::mem::take(&mut self.observations) {
             let bytes = Message {

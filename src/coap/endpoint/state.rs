@@ -1,3 +1,5 @@
+//! The state of an endpoint, which all the files of this folder work on.
+
 use std::{collections::VecDeque, time::Instant};
 
 use super::call_state::{Answer, CallState};
@@ -11,45 +13,58 @@ use crate::coap::{
     transfer::Transfers,
 };
 
-/// `R` names a resource. An endpoint with nothing under way holds only its observations.
+/// The CoAP state of one session. `R` is the type by which the layer above identifies a resource.
+///
+/// The owner passes each decrypted message to [`Self::receive`], and calls [`Self::on_timeout`] when
+/// [`Self::deadline`] has passed. After those, and after any other call that may queue a message, it calls
+/// [`Self::flush`].
+///
+/// A broker holds very many idle endpoints, so one with nothing in progress holds only its observations.
 pub struct Endpoint<R> {
+    /// The message id that was used last.
     pub(super) next_id: u16,
-    /// The last Observe number. One count serves all observations, so it also rises across a re-registration.
+    /// The last Observe number. One counter serves all observations, so the number also rises across a
+    /// re-registration.
     pub(super) sequence: u32,
-    /// A confirmable message went unanswered. Nothing more is sent until the peer is heard again.
+    /// The peer is taken to be asleep, because a confirmable message went unanswered. Nothing more is sent until a
+    /// message from the peer arrives.
     pub(super) asleep: bool,
-    /// Confirmable transmissions since the peer was last heard, of whichever messages.
+    /// The confirmable transmissions, of any messages, since the last message from the peer.
     pub(super) unanswered: u8,
-    /// Some observation may be behind.
+    /// Whether any observation may be behind, which saves [`Self::catch_up`] a search.
     pub(super) behind: bool,
     pub(super) observations: Vec<Observation<R>>,
     pub(super) active: Option<Box<ActiveState<R>>>,
 }
 
+/// The state that exists only while something is in progress. It is allocated at its first use, and
+/// [`Endpoint::flush`] frees it when it is empty.
 pub(super) struct ActiveState<R> {
     pub(super) exchanges: Exchanges,
     pub(super) transfers: Transfers<R>,
     pub(super) backlog: Backlog,
     /// The one confirmable message that awaits its acknowledgement (NSTART is 1).
     pub(super) in_flight: Option<InFlight>,
-    /// The latest non-confirmable notifications, which a Reset may name, and when to forget them.
+    /// The latest non-confirmable notifications, oldest first.
     pub(super) non_confirmable: VecDeque<SentNonConfirmable>,
-    /// A ping to an unproven address, and the response that waits for its answer.
+    /// The ping that is out to an unproven address.
     pub(super) probe: Option<Probe>,
+    /// The latest response that was too large for the unproven address. It is sent once the address is proven.
     pub(super) withheld: Option<Vec<u8>>,
-    /// No observation catches up before then.
+    /// No observation catches up before this time.
     pub(super) paused_until: Option<Instant>,
     pub(super) call_state: Option<Box<CallState>>,
 }
 
+/// A confirmable message that has not been acknowledged yet.
 pub(super) struct InFlight {
     pub(super) message: Outgoing,
     pub(super) id: u16,
     pub(super) bytes: Vec<u8>,
     pub(super) backoff: Backoff,
-    /// It has gone to no other address, so an answer proves the current one.
+    /// The message has gone to no other address, so an answer to it proves the current one.
     pub(super) proves_address: bool,
-    /// A transmission is owed.
+    /// The message is to be sent, for the first time or again, at the next flush.
     pub(super) due: bool,
 }
 
@@ -69,15 +84,17 @@ pub(super) struct Probe {
 /// What a message from the peer means to the layer above.
 pub enum Incoming<R> {
     Request(Request),
-    /// A response that no call waits for.
+    /// A response that no call waits for, such as a notification of a resource that the broker observes on the
+    /// device.
     Notification(Answer),
     /// The peer has rejected a notification, which ends the observation.
     Cancelled {
         token: Token,
         resource: R,
     },
+    /// The bytes were not a valid message. The endpoint has already sent a Reset, if one was called for.
     Malformed,
-    /// Nothing is left to do.
+    /// The endpoint has dealt with the message, and nothing is left to do.
     Handled,
 }
 
@@ -101,6 +118,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.next_id
     }
 
+    /// The active state, which this allocates if there is none.
     pub(super) fn active(&mut self) -> &mut ActiveState<R> {
         self.active.get_or_insert_with(|| {
             Box::new(ActiveState {
@@ -132,6 +150,7 @@ impl<R: PartialEq> ActiveState<R> {
     }
 }
 
+/// Encodes an empty acknowledgement of the message `id`.
 pub(super) fn acknowledgement(id: u16) -> Vec<u8> {
     Message::empty(Kind::Acknowledgement, id).encode()
 }

@@ -1,3 +1,5 @@
+//! Tests of record protection and replay detection, with each cipher and with and without a Connection ID.
+
 use std::collections::BTreeSet;
 
 use super::*;

@@ -1,13 +1,17 @@
+//! The reasons for which a handshake fails or a credential is refused.
+
 use super::credential::DeviceHint;
 
-/// Why a handshake failed or a credential was turned away.
+/// Why a handshake failed or a credential was refused. [`AuthCause::because`] makes one.
+///
+/// The cause selects the alert that the peer gets and the metric's label. The detail goes only to the operator.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{detail}")]
 pub struct AuthError {
     pub cause: AuthCause,
     /// One sentence for the operator.
     pub detail: String,
-    /// Whose it is, where no credential says so.
+    /// Which device the error concerns, for an error that arises before there is a credential to tell that.
     pub hint: Option<Box<DeviceHint>>,
     /// The description of the alert with which the peer ended the handshake (RFC 5246 7.2).
     pub peer_alert: Option<u8>,
@@ -21,7 +25,7 @@ impl AuthError {
     }
 }
 
-/// The kinds of [`AuthError`], each with its own counter.
+/// The kinds of [`AuthError`]. Each kind is counted under its own label in the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum AuthCause {
     NoCertificate,
@@ -30,7 +34,9 @@ pub enum AuthCause {
     UnknownCa,
     WeakCertificate,
     BadCertificate,
+    /// The certificate's chain verifies for more than one tenant.
     AmbiguousTenant,
+    /// The certificate holds no usable device name.
     BadName,
     NotEnrolled,
     Revoked,
@@ -39,11 +45,15 @@ pub enum AuthCause {
     WrongPsk,
     NoSharedCipher,
     ProtocolVersion,
+    /// The peer sent an alert that rejects our certificate.
     PeerRejectedCertificate,
+    /// The peer ended the handshake with any other alert.
     PeerAlert,
+    /// The peer's handshake messages exceed their limit.
     TooLarge,
     Protocol,
     Timeout,
+    /// The peer began a new handshake from the same address.
     Superseded,
     Overloaded,
     StoreDown,
@@ -76,10 +86,12 @@ impl AuthCause {
         Self::StoreDown,
     ];
 
+    /// Makes an error of this kind. `detail` is one sentence for the operator.
     pub fn because(self, detail: impl Into<String>) -> AuthError {
         AuthError { cause: self, detail: detail.into(), hint: None, peer_alert: None }
     }
 
+    /// The name of this kind in metrics and logs, which must stay the same across releases.
     pub fn label(self) -> &'static str {
         match self {
             Self::NoCertificate => "no_certificate",

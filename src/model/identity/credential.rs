@@ -1,3 +1,5 @@
+//! What a device presents in its handshake, and the principal that the store finds for it.
+
 use std::{fmt, sync::Arc};
 
 use serde::{Deserialize, Serialize};
@@ -6,14 +8,16 @@ use zeroize::ZeroizeOnDrop;
 use super::ids::{DeviceId, TenantId};
 use crate::util::time::Timestamp;
 
-/// What a device showed in its handshake.
+/// What a device presented in its handshake. Whether that belongs to an enrolled device is for the store to say.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Credential {
     Certificate(VerifiedCertificate),
+    /// The identity of a pre-shared key, which is public. The key itself is never held here.
     Psk(#[serde(with = "serde_bytes")] Box<[u8]>),
 }
 
 impl Credential {
+    /// What this credential says about its device, for recording a refusal.
     pub fn hint(&self) -> DeviceHint {
         match self {
             Self::Certificate(VerifiedCertificate { tenant, name, fingerprint, .. }) => DeviceHint {
@@ -30,18 +34,20 @@ impl Credential {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct VerifiedCertificate {
     pub tenant: TenantId,
-    /// The trust anchor that the chain ends in.
+    /// The database id of the trust anchor that the chain ends in.
     pub anchor: i64,
-    /// The device's name, or why the certificate has no usable one.
+    /// The device's name, or the reason why the certificate has no usable one.
     pub name: Result<Arc<str>, Box<str>>,
-    /// SHA-256 of the signed part. The signature is left out, because anyone can reshape an ECDSA signature.
+    /// The SHA-256 of the certificate's signed part. The signature is left out, because anyone can turn an ECDSA
+    /// signature into another valid one.
     #[serde(with = "serde_bytes")]
     pub fingerprint: [u8; 32],
-    /// The certificate, then the intermediates above it.
+    /// The serial of the device's certificate, and then those of the intermediates above it.
     pub chain: Box<[Serial]>,
-    /// The first expiry in the chain.
+    /// The earliest expiry in the chain.
     pub not_after: Timestamp,
-    /// For checking what it signs. Only a P-256 key is kept.
+    /// The certificate's key, for verifying the signatures on sealed payloads. It is `None` unless the key is
+    /// P-256.
     pub key: Option<Arc<PublicKey>>,
 }
 
@@ -49,48 +55,49 @@ pub struct VerifiedCertificate {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct PublicKey(#[serde(with = "serde_bytes")] pub [u8; 65]);
 
-/// Names a certificate the way a revocation list does.
+/// Identifies a certificate as a revocation list does: by its issuer and its serial number.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Serial {
-    /// A hash of the issuer's key, since two CAs may share a name.
+    /// A hash of the issuer's key. The issuer's name would not do, since two CAs may share a name.
     pub issuer: i64,
-    /// Big-endian, without leading zeros.
+    /// The serial number, big-endian and without leading zeros.
     #[serde(with = "serde_bytes")]
     pub number: Box<[u8]>,
 }
 
-/// An enrolled device in good standing.
+/// An enrolled device that is neither suspended nor revoked, with the name and the roles that the policy sees.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Principal {
     pub tenant: TenantId,
     pub device: DeviceId,
     pub name: Arc<str>,
     pub roles: Arc<[String]>,
-    /// When the credential expires or its rotation overlap ends.
+    /// When the credential expires or, after a rotation, when its overlap with the new credential ends.
     pub valid_until: Timestamp,
-    /// That of the session's certificate.
+    /// The P-256 key of the session's certificate, if there is one.
     pub key: Option<Arc<PublicKey>>,
 }
 
-/// The store's "yes" to a credential.
+/// The store's answer for a credential that it accepts.
 #[derive(Debug)]
 pub struct Admission {
     pub principal: Principal,
-    /// The key, if the credential is a PSK identity.
+    /// The pre-shared key, if the credential is a PSK identity.
     pub psk: Option<Secret>,
 }
 
-/// What there is to tell which device was refused. It proves nothing, and grants nothing.
+/// Whatever is known about which device was refused, so that the refusal can be shown to the operator under that
+/// device. A hint proves nothing, and must never be used to grant anything.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct DeviceHint {
     pub device: Option<DeviceId>,
     /// A certificate's fingerprint, or a PSK identity.
     pub key: Option<Box<[u8]>>,
-    /// Only from a certificate that the tenant's CA has signed.
+    /// The tenant and the device's name. They are taken only from a certificate that the tenant's CA has signed.
     pub named: Option<(TenantId, Arc<str>)>,
 }
 
-/// Key material: wiped when dropped, and never printed.
+/// Key material, which is wiped when it is dropped and is never printed.
 #[derive(Clone, ZeroizeOnDrop, Serialize, Deserialize)]
 pub struct Secret(#[serde(with = "serde_bytes")] Vec<u8>);
 

@@ -1,6 +1,9 @@
+//! The rule for the names of tenants, devices and roles.
+
 use crate::model::path::MAX_SEGMENT_BYTES;
 
-/// Checks a name for a tenant, a device or a role: one that can only ever be a literal path segment.
+/// Checks that `name` can only ever be one literal segment of a path. A device's name replaces `{device}` in the
+/// policy's patterns, so it must not act as a wildcard or a separator. The error is a message for the user.
 pub fn check_name(name: &str) -> Result<(), String> {
     if let Some(c) = name.chars().find(|c| matches!(c, '/' | '+' | '#') || c.is_control()) {
         return Err(format!("the name {name:?} may not contain {c:?}"));

@@ -1,7 +1,9 @@
-//! Whether a subject has a right on any topic that a filter matches.
+//! Decides whether a device may do an action on any topic that a filter matches. If it may not, its request with
+//! that filter is denied at once instead of finding nothing.
 //!
-//! For each pattern that allows it, the least special topics that the filter shares with it are checked. A deny
-//! that covers one of those covers every other of the same length too.
+//! The search follows the filter through the trie to each pattern that allows the action. There it checks the most
+//! general topics that the filter shares with the pattern, one of each length. Those are enough, because a deny
+//! that covers such a topic covers every other shared topic of that length too.
 
 use std::iter::repeat_n;
 
@@ -14,18 +16,20 @@ use crate::{
     policy::rule::{Action, Effect},
 };
 
-/// As a segment of a topic, only wildcards match it.
+/// Stands for a segment that no rule names. No literal and no device is named `+`, so only wildcards match it.
 const UNMENTIONED_SEGMENT: &str = ONE;
 
+/// A depth-first search through one trie.
 struct OverlapSearch<'a> {
     policy: &'a Policy,
     subject: Subject<'a>,
     action: Action,
-    /// The way to the current node.
+    /// The segments from the root to the current node.
     path: Vec<&'a str>,
 }
 
 impl Policy {
+    /// Whether `subject` may do `action` on at least one topic, existing or not, that `filter` matches.
     pub fn allows_some(&self, subject: Subject<'_>, action: Action, filter: &TopicFilter) -> bool {
         let filter: Vec<&str> = filter.segments().collect();
         self.roots(subject)
@@ -34,6 +38,7 @@ impl Policy {
 }
 
 impl<'a> OverlapSearch<'a> {
+    /// Searches at `node` and below it. `filter` is the part of the filter that `path` has not used up.
     fn search(&mut self, node: &'a TrieNode, filter: &[&'a str]) -> bool {
         if !node.leads_to(self.action) {
             return false;
@@ -68,6 +73,7 @@ impl<'a> OverlapSearch<'a> {
         false
     }
 
+    /// Whether the policy allows one of the most general topics that begin with `path` and go on to match `filter`.
     fn allows_an_example(&self, filter: &[&'a str]) -> bool {
         let (fixed, spare) = match filter.strip_suffix(&[REST]) {
             Some(before_wildcard) => (before_wildcard, MAX_SEGMENTS),

@@ -74,7 +74,6 @@ pub struct Backlog {
     queue: VecDeque<Outgoing>,
     /// The total size of the waiting payloads.
     bytes: usize,
-    /// Pays for room for this many more than the free ones.
     reserved: Option<Reservation>,
 }
 

@@ -19,7 +19,7 @@ pub struct Call {
     /// The current block of the payload, if the payload needs several.
     sending: Option<Block>,
     fetching: Option<Fetching>,
-    /// The largest body that is taken, and what pays for it.
+    /// Only a GET has one.
     body_limit: Option<BodyLimit>,
 }
 

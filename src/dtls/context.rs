@@ -59,7 +59,7 @@ impl ServerContext {
         let mut context = common(&[Authentication::Certificate, Authentication::Psk])?;
         present(&mut context, identity)?;
         context.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
-        // Each tenant has anchors of its own, so the engine verifies the chain as soon as it has arrived.
+        // Each tenant has anchors of its own, so the handshake job verifies the chain as soon as it has arrived.
         glue::defer_chain_verification(&mut context);
         context.set_options(SslOptions::COOKIE_EXCHANGE);
         // A ClientHello reaches OpenSSL only after the acceptor has checked its cookie.

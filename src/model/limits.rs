@@ -23,7 +23,7 @@ pub struct Limits {
     pub max_bytes: u64,
     /// The bytes in one payload.
     pub max_payload: u64,
-    /// The number of sessions of one device. A further session ends one of the earlier ones.
+    /// The number of sessions of one device. A further session ends the longest idle one.
     pub max_device_sessions: u64,
 }
 

@@ -100,7 +100,7 @@ fn every_topic() -> Vec<Vec<&'static str>> {
 proptest! {
     #![proptest_config(Config { cases: 300, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
 
-    // `#` and `+` are no valid names, and must stay harmless even if one got through.
+    // `#` and `+` are not valid names, and must stay harmless even if one got through.
     #[test]
     fn the_engine_agrees_with_a_plain_model(
         rules in rules(),

@@ -160,7 +160,7 @@ struct Countersignature<'a> {
     signature: &'a [u8],
 }
 
-/// The sender id and the signature.
+/// Reads a COSE_Countersignature whose algorithm is ES256 and whose only other header is the sender id.
 fn read_countersignature<'a>(decoder: &mut Decoder<'a>) -> Option<Countersignature<'a>> {
     let mut sender = None;
     cbor::enter_array(decoder, 3)?;

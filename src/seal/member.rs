@@ -23,10 +23,11 @@ use crate::{
     util::{file::touch, random},
 };
 
-/// The names of the member's state files, and of their locks.
+// These name the member's state files, and their locks.
 const MEMBER_FILE: &str = "member";
 const COUNTER: &str = "counter";
 const SEEN: &str = "seen";
+
 /// How many of a group's keys a member keeps, for values that were sealed before a rekey. Older keys are dropped.
 const KEPT_KEYS: usize = 1024;
 /// The last sequence number that fits a nonce. After it, the member starts over under a new sender id.

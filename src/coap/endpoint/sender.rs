@@ -59,7 +59,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             self.mark_asleep();
         } else if sent.due && channel.permits(sent.bytes.len()) {
             sent.due = false;
-            self.unanswered = self.unanswered + 1;
+            self.unanswered += 1;
             channel.send(&sent.bytes);
         } else if sent.due {
             self.probe(now, channel);

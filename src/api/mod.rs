@@ -1,20 +1,36 @@
 //! The CoAP resources, translated to calls on the broker.
 
+#[path = "directory/device/client.rs"]
 mod agent;
+#[path = "collection/configuration.rs"]
 mod collection;
+#[path = "feeds/cursors.rs"]
 mod cursors;
+#[path = "directory/register.rs"]
 mod directory;
+#[path = "common/error.rs"]
 mod errors;
+#[path = "feeds/page.rs"]
 mod feeds;
+#[path = "observe/feed/subscriptions.rs"]
 mod follow;
+#[path = "common/listing.rs"]
 mod listing;
+#[path = "directory/lookup.rs"]
 mod lookup;
+#[path = "feeds/query.rs"]
 mod parameters;
+#[path = "collection/properties.rs"]
 pub mod properties;
+#[path = "topics/read.rs"]
 mod read;
+#[path = "common/records.rs"]
 pub mod records;
+#[path = "directory/registration.rs"]
 pub mod registration;
+#[path = "observe/topic.rs"]
 mod subscription;
+#[path = "topics/write.rs"]
 mod write;
 
 use serde::{Deserialize, Serialize};

@@ -1,8 +1,11 @@
 //! Observations of filters and of partitions. Each sends one batch of records at a time, and moves on only when
 //! that has arrived.
 
+#[path = "filter.rs"]
 mod matches;
+#[path = "batch.rs"]
 mod parcel;
+#[path = "subscription.rs"]
 mod state;
 
 use std::time::Duration;
@@ -302,4 +305,5 @@ fn uri_of(Request { options, .. }: &Request) -> u64 {
 }
 
 #[cfg(test)]
+#[path = "uri/released_format.rs"]
 mod released_format;

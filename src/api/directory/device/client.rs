@@ -1,7 +1,9 @@
 //! The broker as a client of a registered device. At a wake-up it delivers the commands, reads the sensors, and only
 //! then answers the request that woke it. In between it tries each new command once, in case the device is awake.
 
+#[path = "commands.rs"]
 mod commands;
+#[path = "sensors.rs"]
 mod sensors;
 
 use std::time::{Duration, Instant};

@@ -52,4 +52,5 @@ pub fn entry_of<Payload>(
 }
 
 #[cfg(test)]
+#[path = "records/released_format.rs"]
 mod released_format;

@@ -1,187 +1,182 @@
-//! `/topics`: the collection and the configurations of draft-ietf-core-coap-pubsub-21.
-
-use data_encoding::BASE64URL_NOPAD;
+//! Creating, reading, changing and removing the configuration of one topic.
+//!
+//! [`create`], [`update`] and [`remove`] hand a change to the broker, and [`complete`] responds once the store has
+//! committed or refused it.
 
 use super::{
-    ApiError, PS, SessionContext, TOPICS, Task, condition_of, denied, etag_of, expect_format,
-    listing::{Asked, data_link, filters_of},
-    properties::{self, FORMAT, KEYS_FORMAT, Map},
-    segments_of,
+    location::{configuration_location, configured_topic},
+    properties::{self, FORMAT, KEYS_FORMAT, MAX_MAP_BYTES, Map},
 };
 use crate::{
+    api::common::{
+        body::{respond_with_body, serve_later_block},
+        context::SessionContext,
+        error::ApiError,
+        options::{condition_of, etag_of, require_format},
+        pending::PendingConfiguration,
+        waiter::Task,
+    },
     broker::{
-        BrokerError, Change, Configuration, ConfigureMode, Depth, Publication, RemovalScope, SearchKind,
-        Topic, TopicState, WriteOutcome,
+        BrokerError, Change, Configuration, ConfigureMode, Publication, RemovalScope, TopicState,
+        WriteOutcome,
     },
-    coap::{
-        Code, Options, Reply, Request, Response, SecureChannel,
-        link::{self, Attribute},
-        too_large,
-    },
-    model::path::{MAX_SEGMENT_BYTES, TopicPath},
+    coap::{Code, Options, Request, Response, SecureChannel, too_large},
+    model::path::TopicPath,
     policy::{Action, Permit},
 };
 
-pub const CONFIGURATION_TYPE: &str = "core.ps.conf";
-/// The largest map, apart from its `initialize`.
-const MAX_MAP_BYTES: usize = 8192;
-/// Stands in the place of an id that would be too long for one segment. The topic's own segments follow.
-const SPELT_OUT: &str = "-";
-
-pub struct Pending {
-    pub reply: Reply,
-    topic: TopicPath,
-    creates: bool,
+/// Handles a POST to the collection, which creates the topic that its map names.
+pub fn create(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    mut request: Request,
+) -> Result<(), ApiError> {
+    // The topic's name is known only once the whole map has arrived. A device that may create nothing must not fill
+    // memory until then.
+    if !context.access.allows_anywhere(Action::Create) {
+        return Err(ApiError::denied(Action::Create, &TopicPath::default()));
+    }
+    let map = receive_map(context, &mut request)?;
+    let name = map.name.as_deref().ok_or_else(|| ApiError::bad_request("topic-name is missing"))?;
+    let topic = TopicPath::parse(name)?;
+    if topic.is_root() {
+        return Err(ApiError::bad_request("topic-name is empty"));
+    }
+    let permit = context.access.permit(Action::Create, &topic)?;
+    configure(context, &request, permit, ConfigureMode::Create, map)
 }
 
-impl<L: SecureChannel> SessionContext<'_, L> {
-    pub(super) fn collection(&mut self, mut request: Request) -> Result<(), ApiError> {
-        if request.method == Code::POST {
-            // The name comes with the whole map, and a device without rights is not to fill memory until then.
-            if !self.access.allows_anywhere(Action::Create) {
-                return Err(denied(Action::Create, &TopicPath::default()));
-            }
-            let map = self.receive_map(&mut request)?;
-            let name = map.name.as_deref().ok_or_else(|| ApiError::bad("topic-name is missing"))?;
-            let topic = Some(TopicPath::parse(name)?).filter(|topic| !topic.is_root());
-            let permit = self
-                .access
-                .permit(Action::Create, &topic.ok_or_else(|| ApiError::bad("topic-name is empty"))?)?;
-            return self.configure(&request, permit, ConfigureMode::Create, map);
-        }
-        let (permit, filters) = (self.access.permit_listing(&TopicPath::default())?, filters_of(&request)?);
-        if self.continue_body(&request) {
-            return Ok(());
-        }
-        let mut wanted = Map::default();
-        if request.method == Code::FETCH {
-            expect_format(&request.options, FORMAT, "a map of properties")?;
-            self.assemble(&mut request, MAX_MAP_BYTES)?;
-            wanted = Map::parse(&request.payload).map_err(ApiError::bad)?;
-        }
-        let only =
-            wanted.name.as_ref().and_then(|name| TopicPath::parse(name).ok()).filter(|path| !path.is_root());
-        let render = move |path: &TopicPath, topic: &Topic| {
-            let matches = |link: &link::Link| filters.iter().all(|filter| filter.matches(link));
-            if topic.is_parent() || !wanted.matches(path, topic) {
-                return None;
-            }
-            match Some(configuration_link(path)).filter(matches) {
-                Some(link) => Some(format!("<{}>", link.target)),
-                None => data_link(PS, path, topic, true).filter(matches).map(|link| link.to_string()),
-            }
-        };
-        let kind = SearchKind::Topics(only.map_or(Depth::Subtree, Depth::Only), Box::new(render));
-        self.search(request, permit, Asked::Catalogue, kind)
+/// Handles a GET for all properties, or a FETCH for those with certain keys.
+///
+/// If the topic is not in the cache, the request waits for the store, and the session calls this function a second
+/// time with the `loaded` topic.
+pub fn read(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    mut request: Request,
+    loaded: Option<TopicState>,
+) -> Result<(), ApiError> {
+    let permit = context.access.permit(Action::Discover, &configured_topic(&request.options)?)?;
+    check_accept(&request.options)?;
+    if serve_later_block(context, &request) {
+        return Ok(());
     }
-
-    /// `loaded` is the topic, if the request has already waited for it.
-    pub(super) fn read_settings(
-        &mut self,
-        mut request: Request,
-        loaded: Option<TopicState>,
-    ) -> Result<(), ApiError> {
-        let permit = self.access.permit(Action::Discover, &topic_at(&request.options)?)?;
-        check_accept(&request.options)?;
-        if self.continue_body(&request) {
-            return Ok(());
-        }
-        let mut keys = None;
-        if request.method == Code::FETCH {
-            expect_format(&request.options, KEYS_FORMAT, "an array of keys")?;
-            self.assemble(&mut request, MAX_MAP_BYTES)?;
-            keys = Some(properties::parse_keys(&request.payload).map_err(ApiError::bad)?);
-        }
-        let Some(found) = loaded.or_else(|| self.broker.cached(&permit, self.now)) else {
-            let reply = request.reply;
-            return self.wait(reply, Task::ReadSettings(Box::new(request)), |broker, waiter| {
-                broker.load(&permit, waiter)
-            });
-        };
-        let topic = found.filter(|topic| !topic.is_parent()).ok_or(BrokerError::NotFound)?;
-        condition_of(&request.options).check_settings(Some(&topic))?;
-        let body = properties::encode(permit.topic(), &topic, keys.as_deref());
-        self.send_body(&request, FORMAT, Some(etag_of(topic.settings_tag())), body)
+    let mut keys = None;
+    if request.method == Code::FETCH {
+        require_format(&request.options, KEYS_FORMAT, "an array of keys")?;
+        context.assemble_upload(&mut request, MAX_MAP_BYTES)?;
+        keys = Some(properties::parse_keys(&request.payload).map_err(ApiError::bad_request)?);
     }
+    let Some(state) = loaded.or_else(|| context.broker.cached(&permit, context.now)) else {
+        let reply = request.reply;
+        let task = Task::ReadConfiguration(Box::new(request));
+        return context.wait_for_store(reply, task, |broker, waiter| broker.load(&permit, waiter));
+    };
+    let topic = state.filter(|topic| !topic.is_parent()).ok_or(BrokerError::NotFound)?;
+    condition_of(&request.options).check_settings(Some(&topic))?;
+    let body = properties::encode(permit.topic(), &topic, keys.as_deref());
+    respond_with_body(context, &request, FORMAT, Some(etag_of(topic.settings_tag())), body)
+}
 
-    pub(super) fn change_settings(&mut self, mut request: Request) -> Result<(), ApiError> {
-        let topic = topic_at(&request.options)?;
-        if request.method == Code::DELETE {
-            return self.submit(
-                &request,
-                self.access.permit(Action::Remove, &topic)?,
-                Change::Remove(RemovalScope::Leaf),
-            );
-        }
-        let (permit, map) = (self.access.permit(Action::Create, &topic)?, self.receive_map(&mut request)?);
-        self.configure(
-            &request,
-            permit,
-            if request.method == Code::POST { ConfigureMode::Replace } else { ConfigureMode::Merge },
-            map,
-        )
-    }
+/// Handles a POST, which replaces the configuration, or an iPATCH, which changes only the properties in its map.
+pub fn update(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    mut request: Request,
+) -> Result<(), ApiError> {
+    let permit = context.access.permit(Action::Create, &configured_topic(&request.options)?)?;
+    let map = receive_map(context, &mut request)?;
+    let mode = if request.method == Code::POST { ConfigureMode::Replace } else { ConfigureMode::Merge };
+    configure(context, &request, permit, mode, map)
+}
 
-    fn receive_map(&mut self, request: &mut Request) -> Result<Map, ApiError> {
-        // Later blocks need not repeat it.
-        if request.options.block1.is_none_or(|block| block.number == 0) {
-            expect_format(&request.options, FORMAT, "a map of properties")?;
-        }
-        check_accept(&request.options)?;
-        let value = if self.access.allows_anywhere(Action::Publish) { self.largest()? } else { 0 };
-        self.assemble(request, value + MAX_MAP_BYTES)?;
-        Map::parse(&request.payload).map_err(ApiError::bad)
-    }
+/// Handles a DELETE, which removes the topic together with its configuration.
+pub fn remove(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: &Request,
+) -> Result<(), ApiError> {
+    let permit = context.access.permit(Action::Remove, &configured_topic(&request.options)?)?;
+    submit(context, request, permit, Change::Remove(RemovalScope::Leaf))
+}
 
-    fn configure(
-        &mut self,
-        request: &Request,
-        permit: Permit,
-        mode: ConfigureMode,
-        map: Map,
-    ) -> Result<(), ApiError> {
-        map.check(permit.topic(), self.now.wall).map_err(ApiError::bad)?;
-        let (Map { properties, initialize, .. }, limit) = (map, self.largest()?);
-        if let Some(payload) = &initialize {
-            self.access.permit(Action::Publish, permit.topic())?;
-            if payload.len() > limit {
-                return Err(too_large(limit).into());
-            }
-        }
-        let (format, max_age) = (properties.format, request.options.max_age);
-        let initial =
-            initialize.map(|payload| Publication { format, max_age, ..Publication::plain(payload) });
-        self.submit(request, permit, Change::Configure(Box::new(Configuration { mode, properties, initial })))
-    }
-
-    fn submit(&mut self, request: &Request, permit: Permit, change: Change) -> Result<(), ApiError> {
-        let creates = segments_of(&request.options).len() == 1;
-        let pending = Pending { reply: request.reply, topic: permit.topic().clone(), creates };
-        let (condition, now) = (condition_of(&request.options), self.now.instant);
-        self.wait(request.reply, Task::Configure(Box::new(pending)), |broker, waiter| {
-            broker.write(permit, change, condition, waiter, now)
-        })
-    }
-
-    pub(super) fn configured(
-        &mut self,
-        pending: Pending,
-        outcome: Result<WriteOutcome, BrokerError>,
-    ) -> Result<(), ApiError> {
-        let Pending { reply, topic: path, creates } = pending;
-        let response = match outcome.map_err(|fault| self.refusal(fault, &path))? {
-            WriteOutcome::Configured(topic) => Response {
+/// Responds with the outcome of a change. A creation and an update get the configuration as it was committed.
+pub fn complete(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    pending: &PendingConfiguration,
+    outcome: Result<WriteOutcome, BrokerError>,
+) -> Result<(), ApiError> {
+    let path = &pending.topic;
+    let response = match outcome {
+        Ok(WriteOutcome::Configured(topic)) => {
+            let mut response = Response {
                 format: Some(FORMAT),
                 etag: Some(etag_of(topic.settings_tag())),
-                location: location_of(&path).into_iter().filter(|_| creates).map(Vec::from).collect(),
-                payload: properties::encode(&path, &topic, None).into(),
-                ..Response::new(if creates { Code::CREATED } else { Code::CHANGED })
-            },
-            _ => Response::new(Code::DELETED),
-        };
-        self.respond(reply, response);
-        Ok(())
+                payload: properties::encode(path, &topic, None).into(),
+                ..Response::new(Code::CHANGED)
+            };
+            if pending.is_creation {
+                response.code = Code::CREATED;
+                response.location = configuration_location(path).into_iter().map(Vec::from).collect();
+            }
+            response
+        }
+        Ok(_) => Response::new(Code::DELETED),
+        Err(error) => return Err(context.error_about(path, error)),
+    };
+    context.respond(pending.reply, response);
+    Ok(())
+}
+
+/// Assembles and parses the map of properties in the request's payload.
+fn receive_map(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: &mut Request,
+) -> Result<Map, ApiError> {
+    // Later blocks need not repeat the Content-Format.
+    if request.options.block1.is_none_or(|block| block.number == 0) {
+        require_format(&request.options, FORMAT, "a map of properties")?;
     }
+    check_accept(&request.options)?;
+    // Only a device that may publish gets room for a first value in `initialize`.
+    let value_bytes =
+        if context.access.allows_anywhere(Action::Publish) { context.max_payload()? } else { 0 };
+    context.assemble_upload(request, value_bytes + MAX_MAP_BYTES)?;
+    Map::parse(&request.payload).map_err(ApiError::bad_request)
+}
+
+/// Checks `map`, and submits it as the configuration of the permit's topic.
+fn configure(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: &Request,
+    permit: Permit,
+    mode: ConfigureMode,
+    map: Map,
+) -> Result<(), ApiError> {
+    map.check(permit.topic(), context.now.wall).map_err(ApiError::bad_request)?;
+    let max_payload = context.max_payload()?;
+    let Map { properties, initialize, .. } = map;
+    let mut initial = None;
+    if let Some(payload) = initialize {
+        context.access.permit(Action::Publish, permit.topic())?;
+        if payload.len() > max_payload {
+            return Err(too_large(max_payload).into());
+        }
+        let max_age = request.options.max_age;
+        initial = Some(Publication { format: properties.format, max_age, ..Publication::plain(payload) });
+    }
+    submit(context, request, permit, Change::Configure(Box::new(Configuration { mode, properties, initial })))
+}
+
+fn submit(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: &Request,
+    permit: Permit,
+    change: Change,
+) -> Result<(), ApiError> {
+    let is_creation = matches!(&change, Change::Configure(new) if matches!(new.mode, ConfigureMode::Create));
+    let pending = PendingConfiguration { reply: request.reply, topic: permit.topic().clone(), is_creation };
+    let condition = condition_of(&request.options);
+    let now = context.now.instant;
+    context.wait_for_store(request.reply, Task::Configure(Box::new(pending)), |broker, waiter| {
+        broker.write(permit, change, condition, waiter, now)
+    })
 }
 
 fn check_accept(options: &Options) -> Result<(), ApiError> {
@@ -190,33 +185,5 @@ fn check_accept(options: &Options) -> Result<(), ApiError> {
         Some(_) => {
             Err(ApiError::new(Code::NOT_ACCEPTABLE, "a configuration comes only in content format 606"))
         }
-    }
-}
-
-/// An id spells its topic's name. So the policy can refuse it without a look at what exists.
-fn location_of(topic: &TopicPath) -> Vec<String> {
-    match BASE64URL_NOPAD.encode(topic.as_str().as_bytes()) {
-        id if id.len() <= MAX_SEGMENT_BYTES => vec![TOPICS.into(), id],
-        _ => [TOPICS, SPELT_OUT].into_iter().chain(topic.segments()).map(String::from).collect(),
-    }
-}
-
-fn topic_at(options: &Options) -> Result<TopicPath, BrokerError> {
-    let topic = match segments_of(options) {
-        [_, id] => {
-            BASE64URL_NOPAD.decode(id).ok().and_then(|name| String::from_utf8(name).ok()?.try_into().ok())
-        }
-        [_, mark, rest @ ..] if mark == SPELT_OUT.as_bytes() => {
-            TopicPath::from_segments(rest.iter().map(Vec::as_slice)).ok()
-        }
-        _ => None,
-    };
-    topic.filter(|topic: &TopicPath| !topic.is_root()).ok_or(BrokerError::NotFound)
-}
-
-pub fn configuration_link(topic: &TopicPath) -> link::Link {
-    link::Link {
-        target: link::encode_path(location_of(topic).iter().map(String::as_str)),
-        attributes: Attribute::new("rt", Some(CONFIGURATION_TYPE)).into_iter().collect(),
     }
 }

@@ -1,18 +1,20 @@
-//! The one place where faults become response codes.
+//! The error of a handler, and the one place where the broker's errors become response codes.
 
 use crate::{
     broker::BrokerError,
     coap::{Code, Response, link::LinkError},
-    model::path::PathError,
-    policy::Denied,
+    model::{filter::TopicFilter, path::PathError},
+    policy::{Action, Denied},
 };
 
-/// The seconds after which a device should try again when the store is away or behind.
-const RETRY_AFTER: u32 = 2;
+/// The Max-Age of a 5.03, which tells a device when to try again while the store is down or overloaded.
+const RETRY_AFTER_SECONDS: u32 = 2;
 
-/// An answer in place of the one that a request asked for.
+/// The response that a request gets in place of the one that it asked for.
 pub enum ApiError {
+    /// The policy does not allow the request. A denial is kept apart because it is recorded when it is sent.
     Denied(Denied),
+    /// Any other error response, or the 2.31 that asks for the next block of an upload.
     Other(Box<Response>),
 }
 
@@ -21,10 +23,15 @@ impl ApiError {
         Response::error(code, diagnostic).into()
     }
 
-    pub fn bad(diagnostic: impl Into<String>) -> Self {
+    pub fn bad_request(diagnostic: impl Into<String>) -> Self {
         Self::new(Code::BAD_REQUEST, diagnostic)
     }
 
+    pub fn denied(action: Action, topic: impl Into<TopicFilter>) -> Self {
+        Self::Denied(Denied { action, topic: topic.into() })
+    }
+
+    /// Makes the response, and adds a denial to `denials`.
     pub fn into_response(self, denials: &mut Vec<Denied>) -> Response {
         match self {
             Self::Denied(denied) => {
@@ -51,19 +58,19 @@ impl From<Denied> for ApiError {
 
 impl From<PathError> for ApiError {
     fn from(error: PathError) -> Self {
-        Self::bad(error.to_string())
+        Self::bad_request(error.to_string())
     }
 }
 
 impl From<LinkError> for ApiError {
     fn from(error: LinkError) -> Self {
-        Self::bad(error.to_string())
+        Self::bad_request(error.to_string())
     }
 }
 
 impl From<BrokerError> for ApiError {
-    fn from(fault: BrokerError) -> Self {
-        let (code, max_age) = match fault {
+    fn from(error: BrokerError) -> Self {
+        let (code, max_age) = match error {
             BrokerError::Denied(_)
             | BrokerError::DeniedBelow
             | BrokerError::DeniedShortening
@@ -102,8 +109,8 @@ impl From<BrokerError> for ApiError {
             | BrokerError::StoreDown
             | BrokerError::Unwritable
             | BrokerError::Locked
-            | BrokerError::Rejected => (Code::UNAVAILABLE, Some(RETRY_AFTER)),
+            | BrokerError::Rejected => (Code::UNAVAILABLE, Some(RETRY_AFTER_SECONDS)),
         };
-        Response { max_age, ..Response::error(code, fault.to_string()) }.into()
+        Response { max_age, ..Response::error(code, error.to_string()) }.into()
     }
 }

@@ -1,9 +1,9 @@
-//! Arrays of records, in CBOR and in JSON.
+//! Arrays of records in CBOR and in JSON, which are the bodies of wildcard reads, stream reads and their notifications.
 
 use bytes::Bytes;
 use data_encoding::BASE64;
 
-use super::ApiError;
+use super::error::ApiError;
 use crate::{
     broker::Record,
     coap::{Code, Options},
@@ -11,46 +11,56 @@ use crate::{
     util::time::Timestamp,
 };
 
+/// The content formats `application/json` and `application/cbor`.
 pub const JSON: u16 = 50;
 pub const CBOR: u16 = 60;
 
-/// The format that a request wants records in.
-pub(super) fn format_of(options: &Options) -> Result<u16, ApiError> {
+/// Where a record comes from, which decides whether it is sent with an offset.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum RecordKind {
+    /// The value of a topic, which has no offset.
+    Value,
+    /// A record of a stream's partition, whose number is its offset.
+    Stream,
+}
+
+/// The content format in which a request wants records. The default is CBOR.
+pub fn accepted_format(options: &Options) -> Result<u16, ApiError> {
     match options.accept.unwrap_or(CBOR) {
         format @ (CBOR | JSON) => Ok(format),
         _ => Err(ApiError::new(Code::NOT_ACCEPTABLE, "records come in content format 60, CBOR, or 50, JSON")),
     }
 }
 
-pub fn encode(records: &[Record], format: u16, in_stream: bool) -> Vec<u8> {
+/// Encodes `records` as one array in `format`, which is [`JSON`] or [`CBOR`]. JSON carries payloads in base64.
+pub fn encode(records: &[Record], format: u16, kind: RecordKind) -> Vec<u8> {
     let mut body = Vec::new();
-    // Writing to memory does not fail.
+    // The results are ignored because writing to memory does not fail.
     if format == JSON {
-        let entries = records.iter().map(|record| entry_of(record, in_stream, |bytes| BASE64.encode(bytes)));
+        let entries = records.iter().map(|record| to_wire(record, kind, |bytes| BASE64.encode(bytes)));
         let _ = serde_json::to_writer(&mut body, &Vec::from_iter(entries));
     } else {
-        let entries = records.iter().map(|record| entry_of(record, in_stream, Bytes::clone));
+        let entries = records.iter().map(|record| to_wire(record, kind, Bytes::clone));
         let _ = ciborium::into_writer(&Vec::from_iter(entries), &mut body);
     }
     body
 }
 
-/// Gives `record` the form in which it travels. `payload` encodes its payload for the format in use.
-pub fn entry_of<Payload>(
+/// Gives `record` the form in which it is sent. `encode_payload` converts its payload for the format in use.
+pub fn to_wire<Payload>(
     record: &Record,
-    in_stream: bool,
-    payload: impl Fn(&Bytes) -> Payload,
+    kind: RecordKind,
+    encode_payload: impl Fn(&Bytes) -> Payload,
 ) -> WireRecord<Payload> {
     WireRecord {
         topic: record.topic.clone(),
         ct: record.format,
-        payload: payload(&record.payload),
+        payload: encode_payload(&record.payload),
         device: record.device.as_deref().map(Into::into),
         time: record.time.map(Timestamp::precisely),
-        offset: in_stream.then_some(record.number),
+        offset: (kind == RecordKind::Stream).then_some(record.number),
     }
 }
 
 #[cfg(test)]
-#[path = "records/released_format.rs"]
 mod released_format;

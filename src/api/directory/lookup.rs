@@ -1,119 +1,151 @@
-//! `/rd-lookup`: endpoints and resources (RFC 9176 6).
+//! `/rd-lookup/ep` and `/rd-lookup/res`: finding registered endpoints and their resources (RFC 9176 6).
 
 use std::net::SocketAddr;
 
 use super::{
-    ApiError, SessionContext,
-    directory::location_of,
-    listing::{Asked, filters_of},
+    location::registration_location,
     registration::{is_absolute_path, is_hosted, origin_at, origin_of},
 };
 use crate::{
+    api::common::{
+        context::SessionContext, error::ApiError, links::link_filters, listing, pending::ListingKind,
+    },
     broker::{DIRECTORY, Registration, RegistrationSearch, SearchKind},
     coap::{
         Options, Request, SecureChannel,
-        link::{self, Attribute, Filter},
+        link::{self, Attribute, Filter, Link},
     },
     model::path::TopicPath,
 };
 
 #[derive(Clone, Copy)]
-pub enum Kind {
+pub enum LookupKind {
+    /// One link for each registration that matches.
     Endpoints,
+    /// The registered links that match.
     Resources,
 }
 
-impl<L: SecureChannel> SessionContext<'_, L> {
-    pub(super) fn look_up(&mut self, request: Request, kind: Kind) -> Result<(), ApiError> {
-        let mut filters = filters_of(&request)?;
-        let (skip, take) = match (take_number(&mut filters, "page")?, take_number(&mut filters, "count")?) {
-            (Some(_), None) => return Err(ApiError::bad("page needs count")),
-            (page, count) => {
-                (page.unwrap_or(0).saturating_mul(count.unwrap_or(0)), count.unwrap_or(usize::MAX))
-            }
-        };
-        let Ok(permit) = self.access.permit_listing(&TopicPath::parse(DIRECTORY)?) else {
-            return self.send_links(&request, Asked::Catalogue, vec![]);
-        };
-        let name = filters
-            .iter()
-            .find(|filter| filter.name == "ep" && !filter.prefix)
-            .map(|filter| filter.value.clone());
-        let broker = own_origin(&request.options, self.link.local());
-        let render =
-            Box::new(move |registration: &Registration| render(kind, registration, &filters, &broker));
-        self.search(
-            request,
-            permit,
-            Asked::Catalogue,
-            SearchKind::Registrations(RegistrationSearch { name, skip, take, render }),
-        )
+/// Handles a GET. A device that may discover no entry of the directory gets an empty list.
+pub fn get(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: Request,
+    kind: LookupKind,
+) -> Result<(), ApiError> {
+    let mut filters = link_filters(&request)?;
+    let page = extract_number(&mut filters, "page")?;
+    let count = extract_number(&mut filters, "count")?;
+    if page.is_some() && count.is_none() {
+        return Err(ApiError::bad_request("page needs count"));
+    }
+    let Ok(permit) = context.access.permit_listing(&TopicPath::parse(DIRECTORY)?) else {
+        return listing::respond_with_links(context, &request, ListingKind::Catalogue, vec![]);
+    };
+    // With an exact endpoint name, the store reads only that device's registration.
+    let exact_name = filters.iter().find(|filter| filter.name == "ep" && !filter.prefix);
+    let name = exact_name.map(|filter| filter.value.clone());
+    let broker_origin = broker_origin(&request.options, context.channel.local());
+    let search = RegistrationSearch {
+        name,
+        skip: page.unwrap_or(0).saturating_mul(count.unwrap_or(0)),
+        take: count.unwrap_or(usize::MAX),
+        render: Box::new(move |registration| matching_links(kind, registration, &filters, &broker_origin)),
+    };
+    listing::search(context, request, permit, ListingKind::Catalogue, SearchKind::Registrations(search))
+}
+
+/// Removes the paging parameter `name` from the filters, and returns its value.
+fn extract_number(filters: &mut Vec<Filter>, name: &str) -> Result<Option<usize>, ApiError> {
+    let invalid = || ApiError::bad_request(format!("{name} has to be one number from 0"));
+    let occurrences: Vec<Filter> = filters.extract_if(.., |filter| filter.name == name).collect();
+    match occurrences.as_slice() {
+        [] => Ok(None),
+        [Filter { value, prefix: false, .. }] => value.parse().map(Some).map_err(|_| invalid()),
+        _ => Err(invalid()),
     }
 }
 
-fn take_number(filters: &mut Vec<Filter>, name: &str) -> Result<Option<usize>, ApiError> {
-    match &filters.extract_if(.., |filter| filter.name == name).collect::<Vec<_>>()[..] {
-        [] => Some(None),
-        [Filter { value, prefix: false, .. }] => value.parse().ok().map(Some),
-        _ => None,
+/// The scheme and the authority of the broker, as the request names it (RFC 7252 6.5).
+fn broker_origin(options: &Options, mut local: SocketAddr) -> String {
+    if let Some(port) = options.port {
+        local.set_port(port);
     }
-    .ok_or_else(|| ApiError::bad(format!("{name} has to be one number from 0")))
-}
-
-/// The broker as the request names it (RFC 7252 6.5).
-fn own_origin(options: &Options, mut local: SocketAddr) -> String {
-    local.set_port(options.port.unwrap_or(local.port()));
     let host = options.host.as_deref().and_then(|host| str::from_utf8(host).ok());
-    host.and_then(|host| origin_of(&format!("coaps://{host}:{}", local.port())))
-        .unwrap_or_else(|| origin_at(local))
+    let named = host.and_then(|host| origin_of(&format!("coaps://{host}:{}", local.port())));
+    named.unwrap_or_else(|| origin_at(local))
 }
 
-/// A criterion holds for a resource if it does for its endpoint, and for an endpoint if it does for any resource.
-fn render(kind: Kind, registration: &Registration, filters: &[Filter], broker: &str) -> Vec<String> {
+/// The links that one registration adds to the result.
+///
+/// A filter matches a resource if it matches the resource's endpoint, and it matches an endpoint if it matches any of
+/// the endpoint's resources (RFC 9176 6.2).
+fn matching_links(
+    kind: LookupKind,
+    registration: &Registration,
+    filters: &[Filter],
+    broker_origin: &str,
+) -> Vec<String> {
     let endpoint = endpoint_link(registration);
-    let in_full = link::Link { target: format!("{broker}{}", endpoint.target), attributes: vec![] };
-    let open: Vec<_> =
-        filters.iter().filter(|filter| !filter.matches(&endpoint) && !filter.matches(&in_full)).collect();
-    // No link can speak for another device.
-    if open.iter().any(|filter| filter.name == "ep") {
+    // An `href` filter may name the registration by its full URI.
+    let full_uri = Link { target: format!("{broker_origin}{}", endpoint.target), attributes: vec![] };
+    let unmatched: Vec<&Filter> =
+        filters.iter().filter(|filter| !filter.matches(&endpoint) && !filter.matches(&full_uri)).collect();
+    // A device must not pose as another one by putting `ep` on one of its links.
+    if unmatched.iter().any(|filter| filter.name == "ep") {
         return vec![];
     }
-    let base = origin_of(registration.base()).unwrap_or_default();
-    let links = link::parse(registration.links.as_bytes()).unwrap_or_default();
-    let resources: Vec<_> = links.into_iter().map(|link| resolve(link, &base, broker)).collect();
+    let device_origin = origin_of(registration.base()).unwrap_or_default();
+    let mut resources = link::parse(registration.links.as_bytes()).unwrap_or_default();
+    for link in &mut resources {
+        let origin = if is_hosted(link) { broker_origin } else { &device_origin };
+        resolve_references(link, origin);
+    }
     match kind {
-        Kind::Endpoints => {
-            let matches = open.iter().all(|filter| resources.iter().any(|link| filter.matches(link)));
-            matches.then(|| endpoint.to_string()).into_iter().collect()
+        LookupKind::Endpoints => {
+            let matches = unmatched.iter().all(|filter| resources.iter().any(|link| filter.matches(link)));
+            if matches { vec![endpoint.to_string()] } else { vec![] }
         }
-        Kind::Resources => {
-            let matching = resources.iter().filter(|link| open.iter().all(|filter| filter.matches(link)));
+        LookupKind::Resources => {
+            let matching =
+                resources.iter().filter(|link| unmatched.iter().all(|filter| filter.matches(link)));
             matching.map(ToString::to_string).collect()
         }
     }
 }
 
-fn endpoint_link(registration: &Registration) -> link::Link {
-    let extra = registration.attributes.iter();
-    let extra = extra.flat_map(|(name, values)| values.iter().map(|value| (name.as_str(), value.as_deref())));
-    let all =
-        [("base", Some(registration.base())), ("ep", Some(&*registration.name))].into_iter().chain(extra);
-    let all =
-        all.chain([("rt", Some("core.rd-ep"))]).filter_map(|(name, value)| Attribute::new(name, value).ok());
-    link::Link { target: format!("/{}", location_of(registration.id).join("/")), attributes: all.collect() }
-}
-
-fn resolve(mut link: link::Link, base: &str, broker: &str) -> link::Link {
-    let origin = if is_hosted(&link) { broker } else { base };
-    let resolved = |reference: &str| {
-        (reference.is_empty() || is_absolute_path(reference)).then(|| format!("{origin}{reference}"))
+/// The link that stands for a registration in an endpoint lookup.
+fn endpoint_link(registration: &Registration) -> Link {
+    let mut attributes = vec![];
+    let mut add = |name: &str, value: Option<&str>| {
+        if let Ok(attribute) = Attribute::new(name, value) {
+            attributes.push(attribute);
+        }
     };
-    link.target = resolved(&link.target).unwrap_or(link.target);
-    for anchor in link.attributes.iter_mut().filter(|attribute| attribute.name == "anchor") {
-        let full = resolved(anchor.value.as_deref().unwrap_or_default());
-        if let Some(full) = full.and_then(|full| Attribute::new("anchor", Some(&full)).ok()) {
-            *anchor = full;
+    add("base", Some(registration.base()));
+    add("ep", Some(&registration.name));
+    for (name, values) in &registration.attributes {
+        for value in values {
+            add(name, value.as_deref());
         }
     }
-    link
+    add("rt", Some("core.rd-ep"));
+    Link { target: format!("/{}", registration_location(registration.id).join("/")), attributes }
+}
+
+/// Turns the link's target and anchors into full URIs below `origin`, unless they are full URIs already.
+fn resolve_references(link: &mut Link, origin: &str) {
+    let resolve = |reference: &str| {
+        let is_relative = reference.is_empty() || is_absolute_path(reference);
+        is_relative.then(|| format!("{origin}{reference}"))
+    };
+    if let Some(uri) = resolve(&link.target) {
+        link.target = uri;
+    }
+    for anchor in link.attributes.iter_mut().filter(|attribute| attribute.name == "anchor") {
+        if let Some(uri) = resolve(anchor.value.as_deref().unwrap_or_default())
+            && let Ok(resolved) = Attribute::new("anchor", Some(&uri))
+        {
+            *anchor = resolved;
+        }
+    }
 }

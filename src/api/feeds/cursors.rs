@@ -1,84 +1,103 @@
-//! `/streams/NAME/cursors/GROUP`: the offset that a group reads next.
+//! `/streams/NAME/cursors/GROUP`: a group's committed offset in one partition, which is the offset that it reads next.
+//!
+//! GET reads the offset, PUT sets it, and DELETE removes it. [`submit`] hands the operation to the broker, and
+//! [`complete`] responds with the store's answer.
 
-use super::{
-    ApiError, SessionContext, Task,
-    parameters::{QueryParams, natural},
-    records::{CBOR, JSON},
-};
+use super::query::{QueryParams, parse_unsigned};
 use crate::{
+    api::common::{
+        context::SessionContext,
+        error::ApiError,
+        pending::PendingCursor,
+        records::{CBOR, JSON},
+        waiter::Task,
+    },
     broker::{BrokerError, Cursor, CursorOp, Query, QueryResult, cursor_topic},
-    coap::{Code, Reply, Request, Response, SecureChannel},
+    coap::{Code, Request, Response, SecureChannel},
     policy::Action,
 };
 
+/// The content format `text/plain`.
 const TEXT: u16 = 0;
-/// More than any offset takes.
-const MAX_BYTES: usize = 64;
-const FORMATS: &str = "an offset comes in content format 0, text, 50, JSON, or 60, CBOR";
+/// The most bytes of a PUT's payload, which is more than any offset needs. A larger one gets 4.13.
+const MAX_OFFSET_BYTES: usize = 64;
+const UNKNOWN_FORMAT: &str = "an offset comes in content format 0, text, 50, JSON, or 60, CBOR";
 
-pub struct Pending {
-    step: CursorOp,
-    format: u16,
+/// Checks a GET, a PUT or a DELETE, and leaves it waiting for the store.
+pub fn submit(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    mut request: Request,
+    stream: &str,
+    group: &str,
+) -> Result<(), ApiError> {
+    let permit = context.access.permit(Action::Replay, &cursor_topic(stream, group)?)?;
+    let partition = QueryParams::parse(&request.options, &["partition"])?.partition()?;
+    let streams = context.broker.streams(context.tenant())?;
+    let cursor = Cursor::new(permit, &streams, partition)?;
+    let format = request.options.accept.unwrap_or(TEXT);
+    let operation = match request.method {
+        Code::GET if matches!(format, TEXT | JSON | CBOR) => CursorOp::Read,
+        Code::GET => return Err(ApiError::new(Code::NOT_ACCEPTABLE, UNKNOWN_FORMAT)),
+        Code::DELETE => CursorOp::Remove,
+        _ => {
+            context.assemble_upload(&mut request, MAX_OFFSET_BYTES)?;
+            CursorOp::Move(parse_offset(&request)?)
+        }
+    };
+    let task = Task::Cursor(PendingCursor { reply: request.reply, operation, format });
+    context.wait_for_store(request.reply, task, |broker, waiter| {
+        broker.ask(Query::Cursor(cursor, operation), waiter)
+    })
 }
 
-impl<L: SecureChannel> SessionContext<'_, L> {
-    pub(super) fn cursor(&mut self, mut request: Request, stream: &str, group: &str) -> Result<(), ApiError> {
-        let permit = self.access.permit(Action::Replay, &cursor_topic(stream, group)?)?;
-        let partition = QueryParams::of(&request.options, &["partition"])?.number("partition")?.unwrap_or(0);
-        let cursor = Cursor::new(permit, &*self.broker.streams(self.access.principal().tenant)?, partition)?;
-        let format = request.options.accept.unwrap_or(TEXT);
-        let step = match request.method {
-            Code::GET if ![TEXT, JSON, CBOR].contains(&format) => {
-                return Err(ApiError::new(Code::NOT_ACCEPTABLE, FORMATS));
-            }
-            Code::GET => CursorOp::Read,
-            Code::DELETE => CursorOp::Remove,
-            _ => self
-                .assemble(&mut request, MAX_BYTES)
-                .and_then(|()| offset_in(&request))
-                .map(CursorOp::Move)?,
-        };
-        let task = Task::Cursor(request.reply, Pending { step, format });
-        self.wait(request.reply, task, |broker, waiter| broker.ask(Query::Cursor(cursor, step), waiter))
-    }
-
-    pub(super) fn stepped(
-        &mut self,
-        reply: Reply,
-        pending: Pending,
-        finding: Result<QueryResult, BrokerError>,
-    ) -> Result<(), ApiError> {
-        let QueryResult::Offset(before) = finding? else { return Err(BrokerError::Rejected.into()) };
-        let response = match (pending.step, before) {
-            (CursorOp::Move(_), None) => Response::new(Code::CREATED),
-            (CursorOp::Move(_), Some(_)) => Response::new(Code::CHANGED),
-            (_, None) => {
-                return Err(ApiError::new(Code::NOT_FOUND, "this group has no place in this partition"));
-            }
-            (CursorOp::Remove, _) => Response::new(Code::DELETED),
-            (CursorOp::Read, Some(offset)) => {
-                let mut payload = offset.to_string().into_bytes();
-                if pending.format == CBOR {
-                    payload.clear();
-                    let _ = ciborium::into_writer(&offset, &mut payload);
-                }
-                let (format, payload) = (Some(pending.format), payload.into());
-                Response { format, payload, max_age: Some(0), ..Response::new(Code::CONTENT) }
-            }
-        };
-        self.respond(reply, response);
-        Ok(())
-    }
+/// Responds with the store's answer, which is the offset that the cursor had before the operation.
+pub fn complete(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    pending: &PendingCursor,
+    answer: Result<QueryResult, BrokerError>,
+) -> Result<(), ApiError> {
+    let QueryResult::Offset(previous) = answer? else { return Err(BrokerError::Rejected.into()) };
+    let response = match (pending.operation, previous) {
+        (CursorOp::Move(_), None) => Response::new(Code::CREATED),
+        (CursorOp::Move(_), Some(_)) => Response::new(Code::CHANGED),
+        (CursorOp::Read | CursorOp::Remove, None) => {
+            return Err(ApiError::new(Code::NOT_FOUND, "this group has no place in this partition"));
+        }
+        (CursorOp::Remove, Some(_)) => Response::new(Code::DELETED),
+        (CursorOp::Read, Some(offset)) => Response {
+            format: Some(pending.format),
+            payload: encode_offset(offset, pending.format).into(),
+            max_age: Some(0),
+            ..Response::new(Code::CONTENT)
+        },
+    };
+    context.respond(pending.reply, response);
+    Ok(())
 }
 
-fn offset_in(Request { options, payload, .. }: &Request) -> Result<i64, ApiError> {
-    let offset = match options.format.unwrap_or(TEXT) {
-        TEXT | JSON => str::from_utf8(payload).ok().and_then(|text| natural(text.trim())),
+fn parse_offset(request: &Request) -> Result<i64, ApiError> {
+    let payload = &request.payload;
+    let offset = match request.options.format.unwrap_or(TEXT) {
+        TEXT | JSON => str::from_utf8(payload).ok().and_then(|text| parse_unsigned(text.trim())),
         CBOR => {
             let mut decoder = minicbor::Decoder::new(payload);
             decoder.i64().ok().filter(|offset| *offset >= 0 && decoder.position() == payload.len())
         }
-        _ => return Err(ApiError::new(Code::UNSUPPORTED_FORMAT, FORMATS)),
+        _ => return Err(ApiError::new(Code::UNSUPPORTED_FORMAT, UNKNOWN_FORMAT)),
     };
-    offset.ok_or_else(|| ApiError::bad("the payload has to be the offset to read next, a number from 0"))
+    offset.ok_or_else(|| {
+        ApiError::bad_request("the payload has to be the offset to read next, a number from 0")
+    })
+}
+
+/// A number is written the same way in text and in JSON.
+fn encode_offset(offset: i64, format: u16) -> Vec<u8> {
+    if format == CBOR {
+        let mut bytes = vec![];
+        // The result is ignored because writing to memory does not fail.
+        let _ = ciborium::into_writer(&offset, &mut bytes);
+        bytes
+    } else {
+        offset.to_string().into_bytes()
+    }
 }

@@ -1,206 +1,221 @@
-//! Keeps a session's observations and the broker's subscriptions in step.
+//! Observations of single topics.
+//!
+//! Each publish normally becomes one notification. If a notification cannot be queued, the observer falls behind,
+//! and [`catch_up`] later sends it the topic's current value in place of all that it has missed.
 
 use std::{
     num::{NonZeroU32, NonZeroU64},
     time::Duration,
 };
 
-use super::{Broker, Resource, SessionContext, Subscriber, Task, Waiter, read::content};
+use super::{
+    cancel::{cancel_observation, unsubscribe_topic},
+    feed::FeedSubscriptions,
+};
 use crate::{
-    broker::{BrokerError, Notification, TopicKey, TopicNotification, TopicState},
-    coap::{Code, Endpoint, Reply, Response, SecureChannel, Token},
-    model::{
-        identity::{SessionId, TenantId},
-        path::TopicPath,
-    },
+    api::common::{context::SessionContext, options::etag_of, resource::Resource, waiter::Task},
+    broker::{BrokerError, Notification, TopicNotification, TopicState, Value},
+    coap::{Code, Reply, Response, SecureChannel, Token},
+    model::path::TopicPath,
     policy::{Action, Permit},
 };
 
-/// A session catches up on one topic at a time. The store answers well within this.
-const LOAD_PATIENCE: Duration = Duration::from_secs(10);
-/// How long it rests when the store is away or the tenant's memory is used up.
-const RETRY_PAUSE: Duration = Duration::from_secs(2);
-const GONE: &str = "the topic was removed or has expired, or it is half created again";
+/// A session catches up on one topic at a time. While that topic is being loaded, the next one waits for at most
+/// this long. The store answers well within it.
+const LOAD_TIMEOUT: Duration = Duration::from_secs(10);
+/// How long catching up waits after it has failed because the store is down or the tenant's memory is exhausted.
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
-impl<L: SecureChannel> SessionContext<'_, L> {
-    pub(super) fn subscribe(&mut self, reply: Reply, permit: &Permit, first: Option<Response>) {
-        self.cancel(reply.token);
-        let path = self.broker.subscribe(permit, Subscriber { session: self.session, token: reply.token });
-        self.endpoint.observe(reply, Resource::Topic(path), first, self.now, self.link);
-    }
+// The diagnostics of the 4.04 that ends an observation.
+const TOPIC_GONE: &str = "the topic was removed or has expired, or it is half created again";
+const DISPLACED: &str = "the topic's max-subscribers was lowered";
+const LAPSED: &str = "a notification was not acknowledged, and the topic has an observer-check";
 
-    pub(super) fn cancel(&mut self, token: Token) {
-        if let Some(resource) = self.endpoint.cancel(token) {
-            self.unsubscribe(token, &resource);
-        }
-    }
+/// Starts an observation of the permit's topic, in place of any other with the same token. Without a
+/// `first_response`, the request is only acknowledged, and the first notification is its response.
+pub fn subscribe(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    feeds: &mut FeedSubscriptions,
+    reply: Reply,
+    permit: &Permit,
+    first_response: Option<Response>,
+) {
+    cancel_observation(context, feeds, reply.token);
+    let subscriber = context.subscriber(reply.token);
+    let path = context.broker.subscribe(permit, subscriber);
+    context.endpoint.observe(reply, Resource::Topic(path), first_response, context.now, context.channel);
+}
 
-    /// Follows the end of an observation.
-    pub fn unsubscribe(&mut self, token: Token, resource: &Resource) {
-        if let Resource::Feed(id) = resource {
-            return self.unsubscribe_feed(*id);
-        }
-        unsubscribe(
-            self.broker,
-            self.access.principal().tenant,
-            Subscriber { session: self.session, token },
-            resource,
-        );
-    }
-
-    pub(super) fn notify(&mut self, token: Token, notice: &TopicNotification) {
-        // The token may have gone on to another topic since the notice was queued.
-        if !self.observes(token, &notice.key.path) {
-            return;
-        }
-        match &notice.news {
-            Notification::Value { value, format, max_age, confirmable, observer_check } => {
-                self.set_check(token, *observer_check);
-                self.send_value(token, &notice.key.path, content(*format, value, *max_age), *confirmable)
-            }
-            Notification::Missed => self.endpoint.fall_behind(token),
-            Notification::Gone => self.end(token, &notice.key.path, GONE),
-            Notification::Displaced => {
-                self.end(token, &notice.key.path, "the topic's max-subscribers was lowered")
-            }
-        }
-    }
-
-    fn observes(&self, token: Token, path: &TopicPath) -> bool {
-        self.endpoint
-            .observations()
-            .any(|(own, of)| own == token && matches!(of, Resource::Topic(of) if of == path))
-    }
-
-    fn send_value(&mut self, token: Token, path: &TopicPath, response: Response, confirmable: bool) {
-        // The topic's end was missed: it came while this broker was down, or at another node.
-        if self.endpoint.has_other_format(token, response.format) {
-            self.end(token, path, GONE);
-        } else if response.etag.is_some_and(|etag| self.endpoint.lacks(token, etag))
-            && let Ok(budget) = self.broker.outgoing(self.access.principal().tenant)
-        {
-            self.endpoint.notify(token, response, confirmable, budget, self.now);
-        }
-    }
-
-    fn set_check(&mut self, token: Token, seconds: Option<NonZeroU64>) {
-        self.endpoint.set_check(token, seconds.map(|seconds| seconds.try_into().unwrap_or(NonZeroU32::MAX)));
-    }
-
-    fn end(&mut self, token: Token, path: &TopicPath, why: &str) {
-        self.endpoint.finish(token, Response::error(Code::NOT_FOUND, why));
-        self.unsubscribe(token, &Resource::Topic(path.clone()));
-    }
-
-    /// Sends what may be sent, and gives observers that have fallen behind their topics' current values.
-    pub fn flush(&mut self) {
-        self.tend();
-        self.endpoint.flush(self.now, self.link);
-        for (token, resource) in self.endpoint.lapsed() {
-            let Resource::Topic(path) = resource else { continue };
-            self.end(
-                token,
-                &path,
-                "a notification was not acknowledged, and the topic has an observer-check",
-            );
-        }
-        if !self.feeds.is_empty() {
-            self.tend_follows();
-            self.endpoint.flush(self.now, self.link);
-        }
-        while let Some((token, resource)) = self.endpoint.catch_up() {
-            let Resource::Topic(path) = resource else { continue };
-            let Ok(permit) = self.access.permit(Action::Subscribe, &path) else { continue };
-            let waiter = Waiter { session: self.session, task: Task::CatchUp(token, path.clone()) };
-            match self.broker.cached(&permit, self.now) {
-                Some(found) => self.loaded_for(token, &path, Ok(found)),
-                None => match self.broker.load(&permit, waiter) {
-                    Ok(()) => self.endpoint.pause_catching_up(Some(self.now.instant + LOAD_PATIENCE)),
-                    Err(fault) => self.loaded_for(token, &path, Err(fault)),
-                },
-            }
-            self.endpoint.flush(self.now, self.link);
-        }
-        // The next word from the peer wakes it, and by then nothing would tell what was dropped.
-        if self.endpoint.is_asleep() {
-            self.tend_follows();
-        }
-    }
-
-    pub(super) fn loaded_for(
-        &mut self,
-        token: Token,
-        path: &TopicPath,
-        found: Result<TopicState, BrokerError>,
-    ) {
-        let failed = self.observes(token, path)
-            && found.and_then(|found| self.send_current(token, path, found)).is_err();
-        if failed {
-            self.endpoint.fall_behind(token);
-        }
-        self.endpoint.pause_catching_up(failed.then(|| self.now.instant + RETRY_PAUSE));
-    }
-
-    fn send_current(&mut self, token: Token, path: &TopicPath, found: TopicState) -> Result<(), BrokerError> {
-        let Some(topic) = found.filter(|topic| topic.is_observable(self.now.wall)) else {
-            self.end(token, path, GONE);
-            return Ok(());
-        };
-        self.set_check(token, topic.settings().observer_check);
-        if let Some((value, max_age)) = topic.current(self.now.wall) {
-            let payload = self.outgoing()?.hold(&value.payload).ok_or(BrokerError::MemoryExhausted)?;
-            self.send_value(token, path, Response { payload, ..content(topic.format, value, max_age) }, true);
-        }
-        Ok(())
-    }
-
-    /// Takes away what the device's new rights no longer cover.
-    pub fn apply_rights(&mut self) {
-        self.restrain_agent();
-        self.restrain_follows();
-        for (token, path) in self.observed() {
-            if let Err(denied) = self.access.permit(Action::Subscribe, &path) {
-                self.endpoint.revoke(token, Response::error(Code::UNAUTHORIZED, denied.to_string()));
-                self.unsubscribe(token, &Resource::Topic(path));
-            }
-        }
-        self.endpoint.retain_bodies(|resource, notified| match resource {
-            Resource::Topic(path) => {
-                self.access.allows(if notified { Action::Subscribe } else { Action::Read }, path)
-            }
-            Resource::Listing(_) | Resource::Fetched(..) | Resource::Feed(_) => false,
-        });
-    }
-
-    /// Takes up the observations of a restored session that its rights still cover.
-    pub fn restore(&mut self) {
-        self.restore_agent();
-        self.restore_follows();
-        for (token, path) in self.observed() {
-            if let Ok(permit) = self.access.permit(Action::Subscribe, &path) {
-                self.broker.resubscribe(&permit, Subscriber { session: self.session, token });
-            }
-        }
-    }
-
-    fn observed(&self) -> Vec<(Token, TopicPath)> {
-        let topics = self.endpoint.observations().filter_map(|(token, resource)| match resource {
-            Resource::Topic(path) => Some((token, path.clone())),
-            Resource::Listing(_) | Resource::Fetched(..) | Resource::Feed(_) => None,
-        });
-        topics.collect()
+/// The 2.05 that carries a topic's value, as the response to a read or as a notification.
+pub fn value_response(format: u16, value: &Value, max_age: Option<u32>) -> Response {
+    Response {
+        format: Some(format),
+        etag: Some(etag_of(value.tag)),
+        max_age,
+        payload: value.payload.clone(),
+        ..Response::new(Code::CONTENT)
     }
 }
 
-/// Ends the subscriptions of a session that has ended.
-pub fn release(broker: &mut Broker, tenant: TenantId, session: SessionId, endpoint: &Endpoint<Resource>) {
-    for (token, resource) in endpoint.observations() {
-        unsubscribe(broker, tenant, Subscriber { session, token }, resource);
+/// Passes the broker's notification on to the observer with `token`.
+pub fn notify(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    token: Token,
+    notification: &TopicNotification,
+) {
+    let path = &notification.key.path;
+    // The token may have been reused for another topic since the notification was queued.
+    if !observes(context, token, path) {
+        return;
+    }
+    match &notification.news {
+        Notification::Value { value, format, max_age, confirmable, observer_check } => {
+            set_observer_check(context, token, *observer_check);
+            send_value(context, token, path, value_response(*format, value, *max_age), *confirmable);
+        }
+        Notification::Missed => context.endpoint.fall_behind(token),
+        Notification::Gone => end(context, token, path, TOPIC_GONE),
+        Notification::Displaced => end(context, token, path, DISPLACED),
     }
 }
 
-fn unsubscribe(broker: &mut Broker, tenant: TenantId, subscriber: Subscriber, resource: &Resource) {
-    if let Resource::Topic(path) = resource {
-        broker.unsubscribe(TopicKey { tenant, path: path.clone() }, subscriber);
+/// Ends the observations whose topics have an observer-check that the peer has failed.
+pub fn end_lapsed(context: &mut SessionContext<'_, impl SecureChannel>) {
+    for (token, resource) in context.endpoint.lapsed() {
+        if let Resource::Topic(path) = resource {
+            end(context, token, &path, LAPSED);
+        }
     }
+}
+
+/// Sends current values to the observers that have fallen behind, for as long as the endpoint can take them. A topic
+/// that is not in the cache is loaded, and the session then calls [`complete_catch_up`].
+pub fn catch_up(context: &mut SessionContext<'_, impl SecureChannel>) {
+    while let Some((token, resource)) = context.endpoint.catch_up() {
+        let Resource::Topic(path) = resource else { continue };
+        let Ok(permit) = context.access.permit(Action::Subscribe, &path) else { continue };
+        if let Some(state) = context.broker.cached(&permit, context.now) {
+            complete_catch_up(context, token, &path, Ok(state));
+        } else {
+            let waiter = context.waiter(Task::CatchUp(token, path.clone()));
+            match context.broker.load(&permit, waiter) {
+                Ok(()) => context.endpoint.pause_catching_up(Some(context.now.instant + LOAD_TIMEOUT)),
+                Err(error) => complete_catch_up(context, token, &path, Err(error)),
+            }
+        }
+        context.flush_endpoint();
+    }
+}
+
+/// Sends the `loaded` value to an observer that was behind. If that fails, the observer stays behind.
+pub fn complete_catch_up(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    token: Token,
+    path: &TopicPath,
+    loaded: Result<TopicState, BrokerError>,
+) {
+    let mut retry_at = None;
+    if observes(context, token, path) {
+        let sent = loaded.and_then(|state| send_current_value(context, token, path, state));
+        if sent.is_err() {
+            context.endpoint.fall_behind(token);
+            retry_at = Some(context.now.instant + RETRY_DELAY);
+        }
+    }
+    context.endpoint.pause_catching_up(retry_at);
+}
+
+/// Ends the observations that the device's new rights do not cover, with a 4.01.
+pub fn apply_rights(context: &mut SessionContext<'_, impl SecureChannel>) {
+    for (token, path) in observed_topics(context) {
+        if let Err(denied) = context.access.permit(Action::Subscribe, &path) {
+            context.endpoint.revoke(token, Response::error(Code::UNAUTHORIZED, denied.to_string()));
+            unsubscribe_topic(context, token, &path);
+        }
+    }
+}
+
+/// Subscribes again for those observations of a restored session that its rights still cover.
+pub fn restore(context: &mut SessionContext<'_, impl SecureChannel>) {
+    for (token, path) in observed_topics(context) {
+        if let Ok(permit) = context.access.permit(Action::Subscribe, &path) {
+            let subscriber = context.subscriber(token);
+            context.broker.resubscribe(&permit, subscriber);
+        }
+    }
+}
+
+fn send_current_value(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    token: Token,
+    path: &TopicPath,
+    state: TopicState,
+) -> Result<(), BrokerError> {
+    let Some(topic) = state.filter(|topic| topic.is_observable(context.now.wall)) else {
+        end(context, token, path, TOPIC_GONE);
+        return Ok(());
+    };
+    set_observer_check(context, token, topic.settings().observer_check);
+    if let Some((value, max_age)) = topic.current(context.now.wall) {
+        let payload = context.outgoing_budget()?.hold(&value.payload).ok_or(BrokerError::MemoryExhausted)?;
+        let response = Response { payload, ..value_response(topic.format, value, max_age) };
+        let confirmable = true;
+        send_value(context, token, path, response, confirmable);
+    }
+    Ok(())
+}
+
+/// Queues a notification, unless the observer already has this value.
+fn send_value(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    token: Token,
+    path: &TopicPath,
+    response: Response,
+    confirmable: bool,
+) {
+    // A new format means that the topic was removed and created again, and that this node missed the removal, because
+    // it happened while the node was down or at another node.
+    if context.endpoint.has_other_format(token, response.format) {
+        end(context, token, path, TOPIC_GONE);
+    } else if response.etag.is_some_and(|etag| context.endpoint.lacks(token, etag))
+        && let Ok(budget) = context.broker.outgoing(context.tenant())
+    {
+        context.endpoint.notify(token, response, confirmable, budget, context.now);
+    }
+}
+
+/// Sets the most seconds that may pass between two confirmable notifications.
+fn set_observer_check(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    token: Token,
+    seconds: Option<NonZeroU64>,
+) {
+    let seconds = seconds.map(|seconds| seconds.try_into().unwrap_or(NonZeroU32::MAX));
+    context.endpoint.set_check(token, seconds);
+}
+
+/// Ends an observation with a 4.04, which follows the notifications that are already queued.
+fn end(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    token: Token,
+    path: &TopicPath,
+    diagnostic: &str,
+) {
+    context.endpoint.finish(token, Response::error(Code::NOT_FOUND, diagnostic));
+    unsubscribe_topic(context, token, path);
+}
+
+/// Whether `token` belongs to an observation of the topic at `path`.
+fn observes(context: &SessionContext<'_, impl SecureChannel>, token: Token, path: &TopicPath) -> bool {
+    context.endpoint.observations().any(|(observer, resource)| {
+        observer == token && matches!(resource, Resource::Topic(observed) if observed == path)
+    })
+}
+
+fn observed_topics(context: &SessionContext<'_, impl SecureChannel>) -> Vec<(Token, TopicPath)> {
+    let topics = context.endpoint.observations().filter_map(|(token, resource)| match resource {
+        Resource::Topic(path) => Some((token, path.clone())),
+        Resource::Listing(_) | Resource::Fetched(..) | Resource::Feed(_) => None,
+    });
+    topics.collect()
 }

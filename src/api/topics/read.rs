@@ -1,160 +1,206 @@
-//! GET below `/ps` and `/mq`: read, subscribe and unsubscribe, or on to a listing.
+//! GET below `/ps` and `/mq`. On a leaf it reads the value, or starts or cancels an observation. On a parent it lists
+//! the topics below.
 
-use super::{ApiError, Resource, SessionContext, Task, condition_of, denied, etag_of, topic_of};
+use super::links::tree_search;
 use crate::{
-    broker::{BrokerError, Topic, TopicState, Value},
-    coap::{Code, LINK_FORMAT, Options, Reply, Request, Response, SecureChannel},
+    api::{
+        common::{
+            body::serve_pinned,
+            context::SessionContext,
+            error::ApiError,
+            links::link_filters,
+            listing,
+            options::{cancels_observation, condition_of, etag_of, starts_observation},
+            pending::ListingKind,
+            permits::{hidden_parent_denial, value_permit},
+            resource::Resource,
+            uri::{entry_point_of, topic_of},
+            waiter::Task,
+        },
+        observe::{
+            cancel::cancel_observation,
+            feed::FeedSubscriptions,
+            topic::{subscribe, value_response},
+        },
+    },
+    broker::{BrokerError, Topic, TopicState},
+    coap::{Code, LINK_FORMAT, Options, Request, Response, SecureChannel},
     model::path::TopicPath,
-    policy::{Action, Denied, Permit},
+    policy::{Action, Permit},
 };
 
-const REGISTER: Option<u32> = Some(0);
-pub const DEREGISTER: Option<u32> = Some(1);
+/// Handles a GET on a topic.
+///
+/// If the topic is not in the cache, the request waits for the store, and the session calls this function a second
+/// time with the `loaded` topic. That call checks the rights again, because they may have changed meanwhile.
+pub fn get(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    feeds: &mut FeedSubscriptions,
+    request: Request,
+    loaded: Option<TopicState>,
+) -> Result<(), ApiError> {
+    let path = topic_of(&request.options)?;
+    let reply = request.reply;
+    let is_cancellation = cancels_observation(&request);
+    // RFC 7641 4.1: even a registration that fails ends the token's earlier observation.
+    if loaded.is_none() && (is_cancellation || starts_observation(&request)) {
+        cancel_observation(context, feeds, reply.token);
+    }
+    if path.is_root() {
+        return get_root(context, request, &path);
+    }
 
-impl<L: SecureChannel> SessionContext<'_, L> {
-    /// `loaded` is the topic, if the request has already waited for it. The rights are then checked anew.
-    pub(super) fn get(&mut self, request: Request, loaded: Option<TopicState>) -> Result<(), ApiError> {
-        let (path, reply) = (topic_of(&request.options)?, request.reply);
-        let cancels = request.options.observe == DEREGISTER;
-        // RFC 7641 4.1: a registration that fails ends the token's earlier one too.
-        if loaded.is_none() && (cancels || registers(&request)) {
-            self.cancel(reply.token);
+    let permit = value_permit(context, &request, &path);
+    if permit.is_ok() && serve_pinned(context, reply, &Resource::Topic(path.clone())) {
+        return Ok(());
+    }
+    // The topic may turn out to be a parent, so the right to list it is enough to look it up.
+    let lookup_permit = match permit.clone() {
+        Ok(permit) => permit,
+        Err(denied) => match context.access.permit_listing(&path) {
+            Ok(listing_permit) => listing_permit,
+            Err(_) if is_cancellation => return confirm_cancellation(context, &request),
+            Err(_) => return Err(denied.into()),
+        },
+    };
+    let Some(state) = loaded.or_else(|| context.broker.cached(&lookup_permit, context.now)) else {
+        let task = Task::Read(Box::new(request));
+        return context.wait_for_store(reply, task, |broker, waiter| broker.load(&lookup_permit, waiter));
+    };
+
+    match (state, permit) {
+        (Some(topic), Ok(permit)) if !topic.is_parent() => {
+            get_leaf(context, feeds, &request, &permit, &topic)
         }
-        let permit = self.permit_reading(&request, &path).and_then(|permit| match path.is_root() {
-            true => Err(Denied { action: Action::Discover, topic: (&path).into() }),
-            false => Ok(permit),
-        });
-        if let Some(response) =
-            permit.as_ref().ok().and_then(|_| self.pinned(reply, &Resource::Topic(path.clone())))
+        _ if is_cancellation => confirm_cancellation(context, &request),
+        (Some(topic), permit) if topic.is_parent() => match context.access.permit_listing(&path) {
+            Ok(listing_permit) => list_children(context, request, listing_permit),
+            // A missing topic would get the denial of the read, so that one comes first.
+            Err(listing_denied) => Err(permit.err().unwrap_or(listing_denied).into()),
+        },
+        (None, Err(_))
+            if asks_for_links(&request.options) && context.access.allows(Action::Discover, &path) =>
         {
-            self.respond(reply, response);
+            Err(BrokerError::NotFound.into())
+        }
+        (_, Err(denied)) => Err(denied.into()),
+        (_, Ok(_)) => Err(BrokerError::NotFound.into()),
+    }
+}
+
+/// The root always exists and is always a parent, so it needs no lookup.
+fn get_root(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: Request,
+    root: &TopicPath,
+) -> Result<(), ApiError> {
+    match context.access.permit_listing(root) {
+        Ok(permit) => list_children(context, request, permit),
+        Err(_) if cancels_observation(&request) => confirm_cancellation(context, &request),
+        Err(_) => Err(ApiError::denied(Action::Discover, root)),
+    }
+}
+
+fn list_children(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: Request,
+    permit: Permit,
+) -> Result<(), ApiError> {
+    // An error about the query would show that the parent exists, so a hidden parent gets its denial instead.
+    let filters = link_filters(&request)
+        .map_err(|error| hidden_parent_denial(context, &request, &permit).unwrap_or(error))?;
+    let search = tree_search(entry_point_of(&request.options), filters);
+    listing::search(context, request, permit, ListingKind::Parent, search)
+}
+
+/// Responds with a leaf's value. If the request asks for an observation and there is no room for one, it is served
+/// as a plain GET (RFC 7641 4.1).
+fn get_leaf(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    feeds: &mut FeedSubscriptions,
+    request: &Request,
+    permit: &Permit,
+    topic: &Topic,
+) -> Result<(), ApiError> {
+    let reply = request.reply;
+    let options = &request.options;
+    let now = context.now;
+    let is_cancellation = cancels_observation(request);
+    if topic.is_half_created(now.wall) {
+        if is_cancellation {
+            return confirm_cancellation(context, request);
+        }
+        return Err(BrokerError::HalfCreated.into());
+    }
+    if options.accept.is_some_and(|accept| accept != topic.format) {
+        return Err(BrokerError::WrongFormat(topic.format).into());
+    }
+    condition_of(options).check(Some(topic), now.wall)?;
+    let subscribes = starts_observation(request)
+        && context.endpoint.can_observe(reply.token)
+        && context.broker.has_room(permit, topic);
+
+    let Some((value, max_age)) = topic.current(now.wall) else {
+        let was_never_published = topic.version == 0;
+        if subscribes && was_never_published {
+            // The first publish will be the response.
+            subscribe(context, feeds, reply, permit, None);
             return Ok(());
         }
-        // Whether it is a parent is not known yet, so the right to list it is enough to look.
-        let looking =
-            match permit.clone().or_else(|refusal| self.access.permit_listing(&path).map_err(|_| refusal)) {
-                Ok(listing) if path.is_root() => return self.list_children(request, listing),
-                Ok(looking) => looking,
-                Err(_) if cancels => return self.nothing(&request),
-                Err(_) if path.is_root() => return Err(denied(Action::Discover, &path)),
-                Err(refusal) => return Err(refusal.into()),
-            };
-        let Some(found) = loaded.or_else(|| self.broker.cached(&looking, self.now)) else {
-            return self
-                .wait(reply, Task::Read(Box::new(request)), |broker, waiter| broker.load(&looking, waiter));
-        };
-        match (found, permit) {
-            (Some(topic), Ok(permit)) if !topic.is_parent() => self.read(&request, &permit, &topic),
-            _ if cancels => self.nothing(&request),
-            (Some(topic), permit) if topic.is_parent() => match self.access.permit_listing(&path) {
-                Ok(listing) => self.list_children(request, listing),
-                Err(refusal) => Err(permit.err().unwrap_or(refusal).into()),
-            },
-            (None, Err(_))
-                if asks_for_links(&request.options) && self.access.allows(Action::Discover, &path) =>
-            {
-                Err(BrokerError::NotFound.into())
+        if is_cancellation {
+            return confirm_cancellation(context, request);
+        }
+        let diagnostic =
+            if was_never_published { "nothing has been published yet" } else { "the value has expired" };
+        return Err(ApiError::new(Code::NOT_FOUND, diagnostic));
+    };
+    let etag = etag_of(value.tag);
+    let mut response = if options.etags.contains(&etag) {
+        Response { etag: Some(etag), max_age, ..Response::new(Code::VALID) }
+    } else {
+        value_response(topic.format, value, max_age)
+    };
+
+    // A value that needs further blocks is kept for them, so it is charged to the tenant's budget.
+    let mut is_charged = false;
+    if reply.has_more(&response, context.channel) {
+        // Once the observation is cancelled, the later blocks would be denied without the read right.
+        if is_cancellation && !permit.also(Action::Read) {
+            return confirm_cancellation(context, request);
+        }
+        match context.outgoing_budget()?.hold(&response.payload) {
+            Some(payload) => {
+                response.payload = payload;
+                is_charged = true;
             }
-            (_, Err(refusal)) => Err(refusal.into()),
-            (_, Ok(_)) => Err(BrokerError::NotFound.into()),
+            None if subscribes => return Err(BrokerError::MemoryExhausted.into()),
+            // A plain read goes on without a kept copy. Each block then comes from the value of its moment, and the
+            // ETag shows the client if that has changed.
+            None => {}
         }
     }
 
-    /// The permit for a topic's value. Where it is refused, the refusal does not depend on what is there.
-    pub(super) fn permit_reading(&self, request: &Request, path: &TopicPath) -> Result<Permit, Denied> {
-        if registers(request) {
-            return self.access.permit(Action::Subscribe, path);
-        }
-        self.access.permit(Action::Read, path).or_else(|refusal| {
-            let observes = || {
-                self.endpoint.observations().any(|(_, of)| matches!(of, Resource::Topic(of) if of == path))
-            };
-            match request.options.observe == DEREGISTER || (is_later_block(request) && observes()) {
-                true => self.access.permit(Action::Subscribe, path),
-                false => Err(refusal),
-            }
-        })
+    if subscribes {
+        subscribe(context, feeds, reply, permit, Some(response));
+    } else if is_charged {
+        let resource = Resource::Topic(permit.topic().clone());
+        context.endpoint.respond_pinned(reply, resource, response, now, context.channel);
+    } else {
+        context.respond(reply, response);
     }
-
-    fn read(&mut self, request: &Request, permit: &Permit, topic: &Topic) -> Result<(), ApiError> {
-        let Request { reply, options, .. } = request;
-        if topic.is_half_created(self.now.wall) {
-            return if options.observe == DEREGISTER {
-                self.nothing(request)
-            } else {
-                Err(BrokerError::HalfCreated.into())
-            };
-        }
-        if options.accept.is_some_and(|accept| accept != topic.format) {
-            return Err(BrokerError::WrongFormat(topic.format).into());
-        }
-        condition_of(options).check(Some(topic), self.now.wall)?;
-        let response = topic.current(self.now.wall).map(|(value, max_age)| {
-            match options.etags.contains(&etag_of(value.tag)) {
-                true => Response { etag: Some(etag_of(value.tag)), max_age, ..Response::new(Code::VALID) },
-                false => content(topic.format, value, max_age),
-            }
-        });
-        let subscribes = registers(request)
-            && self.endpoint.can_observe(reply.token)
-            && self.broker.has_room(permit, topic);
-        match response {
-            Some(mut response) if reply.has_more(&response, self.link) => {
-                // Without the read right the later blocks would be refused.
-                if options.observe == DEREGISTER && !permit.also(Action::Read) {
-                    return self.nothing(request);
-                }
-                match self.outgoing()?.hold(&response.payload).map(|paid| response.payload = paid) {
-                    Some(()) if subscribes => self.subscribe(*reply, permit, Some(response)),
-                    Some(()) => self.endpoint.respond_pinned(
-                        *reply,
-                        Resource::Topic(permit.topic().clone()),
-                        response,
-                        self.now,
-                        self.link,
-                    ),
-                    None if subscribes => return Err(BrokerError::MemoryExhausted.into()),
-                    // Each block then comes from the value of its moment, and its ETag shows a change.
-                    None => self.respond(*reply, response),
-                }
-            }
-            Some(first) if subscribes => self.subscribe(*reply, permit, Some(first)),
-            None if subscribes && topic.version == 0 => self.subscribe(*reply, permit, None),
-            Some(response) => self.respond(*reply, response),
-            None if options.observe == DEREGISTER => return self.nothing(request),
-            None if topic.version == 0 => {
-                return Err(ApiError::new(Code::NOT_FOUND, "nothing has been published yet"));
-            }
-            None => return Err(ApiError::new(Code::NOT_FOUND, "the value has expired")),
-        }
-        Ok(())
-    }
-
-    /// Confirms a cancellation that comes with no value.
-    fn nothing(&mut self, request: &Request) -> Result<(), ApiError> {
-        self.respond(request.reply, Response::new(Code::NO_CONTENT));
-        Ok(())
-    }
-
-    pub(super) fn pinned(&mut self, reply: Reply, resource: &Resource) -> Option<Response> {
-        self.endpoint.pinned(reply, resource, self.now, self.link)
-    }
+    Ok(())
 }
 
-pub fn content(format: u16, value: &Value, max_age: Option<u32>) -> Response {
-    let (format, etag, payload) = (Some(format), Some(etag_of(value.tag)), value.payload.clone());
-    Response { format, etag, max_age, payload, ..Response::new(Code::CONTENT) }
+/// Responds to a cancellation for which there is no value to send. A cancellation succeeds even then.
+fn confirm_cancellation(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    request: &Request,
+) -> Result<(), ApiError> {
+    context.respond(request.reply, Response::new(Code::NO_CONTENT));
+    Ok(())
 }
 
-pub fn is_later_block(request: &Request) -> bool {
-    request.reply.block2.is_some_and(|block| block.number > 0)
-}
-
-/// Some clients repeat the Observe option when they ask for a later block. That starts nothing.
-pub fn registers(request: &Request) -> bool {
-    request.options.observe == REGISTER && !is_later_block(request)
-}
-
-pub fn asks_for_links(options: &Options) -> bool {
+/// Whether the request is evidently meant for a parent, because it accepts only links or has a filter.
+fn asks_for_links(options: &Options) -> bool {
     options.accept == Some(LINK_FORMAT) || !options.query.is_empty()
 }

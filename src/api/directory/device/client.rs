@@ -1,294 +1,338 @@
-//! The broker as a client of a registered device. At a wake-up it delivers the commands, reads the sensors, and only
-//! then answers the request that woke it. In between it tries each new command once, in case the device is awake.
-
-#[path = "commands.rs"]
-mod commands;
-#[path = "sensors.rs"]
-mod sensors;
+//! Decides which request goes to a registered device next, and when its wake-up is over.
 
 use std::time::{Duration, Instant};
 
 use serde::{Deserialize, Serialize};
 
-use self::{commands::Queue, sensors::Sensor};
-use super::{ApiError, SessionContext, directory::Applicant, registration::MAX_BYTES};
+use super::{
+    call::{CallPurpose, reject},
+    commands::{CommandQueue, Fetched},
+    sensors::{NotificationOutcome, Sensors},
+    simple_registration::{SimpleRegistration, receive_links, request_links},
+    wake_up::{RegistrationResult, WakeUp},
+};
 use crate::{
-    broker::{BrokerError, CommandId, QUEUE_LENGTH, Registration, WriteOutcome},
-    coap::{
-        Answer, Call, Code, LINK_FORMAT, Options, Reply, Response, SecureChannel, Token, Unanswered, link,
-    },
-    model::path::TopicPath,
-    util::time::Timestamp,
+    api::common::{context::SessionContext, error::ApiError, pending::PendingSensorPublish},
+    broker::{BrokerError, Command, CommandId, WriteOutcome},
+    coap::{Answer, Code, Reply, Response, SecureChannel, Unanswered},
+    policy::Action,
+    util::time::{Timestamp, earliest},
 };
 
-/// How long the answer to a first registration waits for the device, which may serve nothing until it has that.
-const FIRST_WAKE: Duration = Duration::from_millis(800);
+/// How long the client backs off when the store has failed or the tenant's memory is exhausted.
+const RETRY_DELAY: Duration = Duration::from_secs(2);
 
-/// Its field names are part of the format of saved sessions.
+/// The broker's client for one session's device. Saved sessions store the serde names of the fields.
+///
+/// The session creates it when something concerns it, passes that in through one of the methods, and then calls
+/// `advance`. It drops the client again as soon as `is_needed` is false.
+///
+/// One request goes to the device at a time. The links of a simple registration come first, then the commands, and
+/// then the sensors.
 #[derive(Default, Serialize, Deserialize)]
 pub struct DeviceClient {
-    queue: Queue,
-    sensors: Vec<Sensor>,
-    /// The end of the registration that the sensors belong to.
-    until: Option<Timestamp>,
+    #[serde(rename = "queue")]
+    commands: CommandQueue,
+    sensors: Sensors,
+    /// When the registration expires. Notifications are rejected from then on.
+    #[serde(rename = "until")]
+    registered_until: Option<Timestamp>,
     /// The device has left a request unanswered, and is sent no other before its next wake-up.
-    silent: bool,
-    waking: Option<Waking>,
-    applicant: Option<Applicant>,
+    #[serde(rename = "silent")]
+    is_unresponsive: bool,
+    #[serde(rename = "waking")]
+    wake_up: WakeUp,
+    #[serde(rename = "applicant")]
+    simple_registration: Option<SimpleRegistration>,
+    /// The request to the device that is under way.
     #[serde(skip)]
-    calling: Option<Calling>,
-    /// How many answers of sensors wait for their commit.
+    call: Option<CallPurpose>,
+    /// No command is fetched and no sensor is read before this time.
     #[serde(skip)]
-    publishing: usize,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Waking {
-    /// The requests that wait, each with its answer.
-    owed: Vec<(Reply, Response)>,
-    /// How many more commands and pauses it waits for, so that a busy publisher cannot keep the device awake.
-    allowance: usize,
-    since: Timestamp,
-    #[serde(skip)]
-    ends: Option<Instant>,
-}
-
-/// What the endpoint's call is for.
-enum Calling {
-    Command { id: CommandId, topic: TopicPath, expires: Option<Timestamp> },
-    Sensor(Token),
-    Links,
-}
-
-/// What an agent has asked of the store.
-pub enum PendingOp {
-    /// With the command that it has reported as answered.
-    Next(Option<CommandId>),
-    Publish {
-        topic: TopicPath,
-        receipt: Option<Reply>,
-        awaited: bool,
-    },
+    backoff_until: Option<Instant>,
 }
 
 impl DeviceClient {
+    /// When the session has to be flushed at the latest.
     pub fn deadline(&self) -> Option<Instant> {
-        crate::util::time::earliest(
-            self.queue.rests_until,
-            self.waking.as_ref().and_then(|waking| waking.ends),
-        )
+        earliest(self.backoff_until, self.wake_up.deadline())
     }
 
-    fn wants_commands(&self) -> bool {
-        self.queue.unread && !self.silent && self.waking.as_ref().is_none_or(|waking| waking.allowance > 0)
+    /// Whether the client has anything to do or to remember.
+    pub(in crate::api) fn is_needed(&self) -> bool {
+        self.is_unresponsive
+            || self.commands.may_have_commands()
+            || self.commands.has_held_links()
+            || !self.sensors.is_empty()
+            || self.wake_up.is_in_progress()
+            || self.simple_registration.is_some()
+            || !self.is_idle()
     }
 
-    fn is_at_rest(&self) -> bool {
-        let sensing = !self.silent && self.sensors.iter().any(|sensor| sensor.due);
-        self.calling.is_none()
-            && self.publishing == 0
-            && self.queue.is_settled()
-            && !self.wants_commands()
-            && !sensing
+    /// Takes the next step that is possible. The session calls this before it sends anything.
+    pub(in crate::api) fn advance(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        if let Some(outcome) = context.endpoint.take_answer() {
+            self.on_call_ended(context, outcome);
+        }
+        if self.simple_registration.is_some() && !matches!(self.call, Some(CallPurpose::Links)) {
+            self.fetch_links(context);
+        }
+        self.advance_commands(context);
+        if self.may_read_sensor() {
+            self.call = self.sensors.read_next(context);
+        }
+        let has_timed_out = self.wake_up.deadline().is_some_and(|deadline| deadline <= context.now.instant);
+        if self.wake_up.is_in_progress() && (self.is_idle() || has_timed_out) {
+            self.wake_up.finish(context);
+            // Commands that exceeded the wake-up's allowance can go now.
+            self.advance_commands(context);
+        }
     }
 
-    fn is_needed(&self) -> bool {
-        let remembers =
-            self.silent || self.queue.unread || self.queue.holds_any() || !self.sensors.is_empty();
-        remembers || self.waking.is_some() || self.applicant.is_some() || !self.is_at_rest()
-    }
-}
-
-impl<L: SecureChannel> SessionContext<'_, L> {
-    fn with_agent(&mut self, act: impl FnOnce(&mut Self, &mut DeviceClient)) {
-        let mut agent = self.agent.take().unwrap_or_default();
-        act(self, &mut agent);
-        *self.agent = Some(agent);
-    }
-
-    /// `waiting` is the number of commands in the device's queues.
-    pub(super) fn wake(
+    /// Starts a wake-up after a registration or a refresh. `response` is sent when the wake-up ends.
+    pub(in crate::api) fn start_wake_up(
         &mut self,
-        registration: &Registration,
-        is_new: bool,
-        waiting: usize,
-        owed: (Reply, Response),
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        result: &RegistrationResult<'_>,
+        reply: Reply,
+        response: Response,
     ) {
-        self.with_agent(|door, agent| {
-            // A device that has slept since it acknowledged a request does not answer that any more.
-            if matches!(agent.calling, Some(Calling::Sensor(_))) || !door.endpoint.prolong_call(door.now) {
-                door.hang_up(agent);
-            }
-            let earlier = agent.waking.take().map(|waking| waking.owed).unwrap_or_default();
-            agent.waking = Some(Waking {
-                owed: earlier.into_iter().chain([owed]).collect(),
-                allowance: waiting + QUEUE_LENGTH as usize,
-                since: Timestamp(registration.expires.0 - i64::from(registration.lifetime) * 1000),
-                ends: is_new.then(|| door.now.instant + FIRST_WAKE),
-            });
-            agent.queue.wake(waiting > 0 || agent.calling.is_some() || agent.silent);
-            agent.sensors = door.sensors_of(registration, &agent.sensors);
-            (agent.until, agent.silent) = (Some(registration.expires), false);
-        });
+        // A read is given up because all sensors are read anew. Any other call goes on only if it is unacknowledged:
+        // a device that has slept since it acknowledged a request does not respond to that request any more.
+        if matches!(self.call, Some(CallPurpose::Sensor(_))) || !context.endpoint.prolong_call(context.now) {
+            self.abandon_call(context);
+        }
+        self.wake_up.start(result, reply, response, context.now.instant);
+        self.commands.on_wake_up();
+        if result.queued_commands > 0 || self.call.is_some() || self.is_unresponsive {
+            self.commands.invalidate();
+        }
+        self.sensors.on_wake_up(result.registration);
+        self.registered_until = Some(result.registration.expires);
+        self.is_unresponsive = false;
+        self.backoff_until = None;
     }
 
-    pub(super) fn apply_for_links(&mut self, applicant: Applicant) {
-        self.endpoint.defer(applicant.reply, self.now);
-        self.with_agent(|door, agent| {
-            if let Some(earlier) = agent.applicant.replace(applicant) {
-                door.conclude(
-                    earlier.reply,
-                    Err(ApiError::new(Code::CONFLICT, "a later registration has replaced this one")),
-                );
-            }
-        });
-    }
-
-    pub(super) fn nudge(&mut self) {
-        self.agent.get_or_insert_default().queue.unread = true;
-    }
-
-    /// Follows the end of the registration, or its move to another session.
-    pub(super) fn dismiss(&mut self) {
-        if self.agent.is_some() {
-            self.with_agent(|door, agent| {
-                if !matches!(agent.calling, Some(Calling::Links)) {
-                    door.hang_up(agent);
-                }
-                door.end_waking(agent, None);
-                agent.queue.dismiss();
-                (agent.sensors, agent.silent) = (vec![], false);
-            });
+    /// Leaves a simple registration waiting for the device's links. It replaces an earlier one that still waits.
+    pub(in crate::api) fn start_simple_registration(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        registration: SimpleRegistration,
+    ) {
+        context.endpoint.defer(registration.reply, context.now);
+        if let Some(earlier) = self.simple_registration.replace(registration) {
+            let error = ApiError::new(Code::CONFLICT, "a later registration has replaced this one");
+            context.respond_with_error(earlier.reply, error);
         }
     }
 
-    /// Stops what the device's new rights no longer cover. Sensors are checked at each value.
-    pub(super) fn restrain_agent(&mut self) {
-        match self.agent {
-            Some(_) if self.own_entry().is_err() => self.dismiss(),
-            Some(_) => self.with_agent(Self::restrain_command),
-            None => {}
+    /// Stops all work for the registration, which has ended, has moved to another session, or is not allowed any more.
+    /// A simple registration goes on, because it will make a new one.
+    pub(in crate::api) fn unregister(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        if !matches!(self.call, Some(CallPurpose::Links)) {
+            self.abandon_call(context);
         }
+        self.wake_up.finish(context);
+        self.commands.on_unregistered();
+        self.sensors.on_unregistered();
+        self.is_unresponsive = false;
     }
 
-    /// Takes up what a restart has broken off.
-    pub(super) fn restore_agent(&mut self) {
-        let Some(agent) = self.agent else { return };
-        agent.queue.unread = true;
-        let owed = agent.waking.iter().flat_map(|waking| &waking.owed).map(|(reply, _)| reply);
-        for reply in owed.chain(agent.applicant.as_ref().map(|applicant| &applicant.reply)) {
-            self.endpoint.defer_silently(*reply, self.now);
-        }
-    }
-
-    pub(super) fn job_done(&mut self, job: PendingOp, outcome: Result<WriteOutcome, BrokerError>) {
-        self.with_agent(|door, agent| match job {
-            PendingOp::Next(answered) => door.next_known(agent, answered, outcome),
-            PendingOp::Publish { topic, receipt, awaited } => {
-                door.published(agent, &topic, (receipt, awaited), outcome)
-            }
-        });
-    }
-
-    /// Takes the next step that is possible. It runs before anything is sent.
-    pub(super) fn tend(&mut self) {
-        let Some(mut agent) = self.agent.take() else { return };
-        if let Some(outcome) = self.endpoint.take_answer() {
-            self.call_ended(&mut agent, outcome);
-        }
-        if agent.applicant.is_some() && !matches!(agent.calling, Some(Calling::Links)) {
-            self.ask_for_links(&mut agent);
-        }
-        self.tend_queue(&mut agent);
-        if agent.calling.is_none()
-            && agent.queue.is_settled()
-            && !agent.wants_commands()
-            && !agent.silent
-            && agent.queue.rests_until.is_none()
+    /// Stops sending a command that the device's new rights do not cover. Sensors are checked at each value.
+    pub(in crate::api) fn apply_rights(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        if let Some(CallPurpose::Command { topic, .. }) = &self.call
+            && !context.access.allows(Action::Subscribe, topic)
         {
-            self.read_sensor(&mut agent);
+            self.abandon_call(context);
         }
-        if agent.waking.as_ref().is_some_and(|waking| {
-            agent.is_at_rest() || waking.ends.is_some_and(|end| end <= self.now.instant)
-        }) {
-            self.end_waking(&mut agent, None);
-            self.tend_queue(&mut agent);
-        }
-        *self.agent = agent.is_needed().then_some(agent);
     }
 
-    fn call_ended(&mut self, agent: &mut DeviceClient, outcome: Result<Answer, Unanswered>) {
-        agent.silent |= matches!(outcome, Err(Unanswered::Silence));
-        match agent.calling.take() {
-            Some(Calling::Command { id, .. }) => self.command_ended(agent, id, outcome.ok()),
-            Some(Calling::Sensor(token)) => self.sensor_answered(agent, token, outcome),
-            Some(Calling::Links) => self.links_fetched(agent, outcome),
+    /// Resumes the work that a restart has interrupted.
+    pub(in crate::api) fn restore(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        self.commands.invalidate();
+        self.wake_up.restore(context);
+        if let Some(registration) = &self.simple_registration {
+            context.endpoint.defer_silently(registration.reply, context.now);
+        }
+    }
+
+    /// Notes that a new command has been queued for the device.
+    pub(in crate::api) fn on_command_waiting(&mut self) {
+        self.commands.invalidate();
+    }
+
+    /// Takes the store's answer to the fetch that has `reported` a command as answered.
+    pub(in crate::api) fn on_command_fetched(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        reported: Option<CommandId>,
+        outcome: Result<WriteOutcome, BrokerError>,
+    ) {
+        match self.commands.on_fetched(context, reported, outcome) {
+            Fetched::Next(next) => self.deliver(context, next),
+            Fetched::Outdated => {}
+            Fetched::Failed(error) => self.on_commands_failed(context, error),
+            Fetched::Unexpected => {
+                self.retry_commands_later(context.now.instant);
+                self.wake_up.finish(context);
+            }
+        }
+    }
+
+    /// Takes a response from the device that no call waits for.
+    pub(in crate::api) fn on_notification(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        answer: Answer,
+    ) {
+        let is_registered = self.registered_until.is_some_and(|expiry| expiry > context.now.wall);
+        if !is_registered {
+            return reject(context, answer.receipt);
+        }
+        if self.sensors.on_notification(context, &mut self.wake_up, answer) == NotificationOutcome::ReadDue {
+            self.is_unresponsive = false;
+        }
+    }
+
+    /// Takes the outcome of publishing a sensor's value.
+    pub(in crate::api) fn on_sensor_published(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        pending: &PendingSensorPublish,
+        outcome: Result<WriteOutcome, BrokerError>,
+    ) {
+        self.sensors.on_published(context, &mut self.wake_up, pending, outcome);
+    }
+
+    /// Passes the outcome of the call to the part that made it.
+    fn on_call_ended(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        outcome: Result<Answer, Unanswered>,
+    ) {
+        if matches!(outcome, Err(Unanswered::Silence)) {
+            self.is_unresponsive = true;
+        }
+        match self.call.take() {
+            Some(CallPurpose::Command { id, .. }) => self.commands.on_call_ended(context, id, outcome.ok()),
+            Some(CallPurpose::Sensor(token)) => {
+                if let Some(delay) = self.sensors.on_call_ended(context, &mut self.wake_up, token, outcome) {
+                    self.backoff_until = Some(context.now.instant + delay);
+                }
+            }
+            Some(CallPurpose::Links) => {
+                let links = receive_links(context, &outcome);
+                if let Some(registration) = self.simple_registration.take() {
+                    registration.finish(context, links);
+                }
+            }
             None => {}
         }
     }
 
-    fn hang_up(&mut self, agent: &mut DeviceClient) {
-        self.endpoint.hang_up();
-        agent.queue.unread |= matches!(agent.calling.take(), Some(Calling::Command { .. }));
-    }
-
-    /// With a fault, the device is told to try again instead of that it may sleep. A first registration has to
-    /// tell it its location.
-    fn end_waking(&mut self, agent: &mut DeviceClient, fault: Option<BrokerError>) {
-        let fault = fault.filter(|_| agent.waking.as_ref().is_some_and(|waking| waking.ends.is_none()));
-        for (reply, response) in agent.waking.take().into_iter().flat_map(|waking| waking.owed) {
-            match fault {
-                Some(fault) => self.conclude(reply, Err(fault.into())),
-                None => self.respond(reply, response),
-            }
+    /// Gives up the call that is under way. Its command, if it has one, stays in the store and is fetched again.
+    fn abandon_call(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        context.endpoint.hang_up();
+        if let Some(CallPurpose::Command { .. }) = self.call.take() {
+            self.commands.invalidate();
         }
     }
 
-    fn start_get(&mut self, options: Options, token: Token, limit: Option<usize>) -> Result<(), BrokerError> {
-        let (largest, budget) = self.broker.transfer_limits(self.access.principal().tenant)?;
-        let lease = budget.lease(0).ok_or(BrokerError::Busy)?;
-        self.endpoint.call(Call::get(options, token, limit.unwrap_or(largest), lease), self.now, self.link);
-        Ok(())
-    }
-
-    fn ask_for_links(&mut self, agent: &mut DeviceClient) {
-        self.hang_up(agent);
-        let options = Options { accept: Some(LINK_FORMAT), ..options_for("/.well-known/core") };
-        match self.start_get(options, Token::fresh(), Some(MAX_BYTES)) {
-            Ok(()) => agent.calling = Some(Calling::Links),
-            Err(fault) => agent
-                .applicant
-                .take()
-                .into_iter()
-                .for_each(|each| self.enter_applicant(each, Err(fault.into()))),
-        }
-    }
-
-    fn links_fetched(&mut self, agent: &mut DeviceClient, outcome: Result<Answer, Unanswered>) {
-        let failed = |code, why: &str| {
-            ApiError::new(code, format!("the device's /.well-known/core was asked for, and {why}"))
-        };
-        let links = match &outcome {
-            Ok(Answer { message, receipt }) => {
-                self.endpoint.confirm(*receipt, true, self.now, self.link);
-                match (message.code, message.options.format) {
-                    (Code::CONTENT, None | Some(LINK_FORMAT)) => Ok(&*message.payload),
-                    (Code::CONTENT, _) => Err(failed(Code::BAD_REQUEST, "it is not in content format 40")),
-                    (code, _) => Err(failed(Code::BAD_REQUEST, &format!("it answered {code}"))),
+    /// Asks the device for the links of its simple registration, in place of any other call.
+    fn fetch_links(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        self.abandon_call(context);
+        match request_links(context) {
+            Ok(()) => self.call = Some(CallPurpose::Links),
+            Err(error) => {
+                if let Some(registration) = self.simple_registration.take() {
+                    registration.finish(context, Err(error.into()));
                 }
             }
-            Err(why @ Unanswered::Silence) => Err(failed(Code::GATEWAY_TIMEOUT, &why.to_string())),
-            Err(why) => Err(failed(Code::BAD_REQUEST, &why.to_string())),
-        };
-        if let Some(applicant) = agent.applicant.take() {
-            self.enter_applicant(applicant, links);
         }
     }
-}
 
-/// For a resource of the device.
-fn options_for(target: &str) -> Options {
-    let (path, query) = target.split_once('?').unwrap_or((target, ""));
-    let path = link::decode_parts(path.strip_prefix('/').unwrap_or(path), '/');
-    Options { path, query: link::decode_parts(query, '&'), ..Options::default() }
+    /// Starts a fetch if the store has to hear of an answer, or if a command could be sent.
+    fn advance_commands(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        // A command that has expired is not retransmitted, but a response to an earlier transmission still counts.
+        if let Some(CallPurpose::Command { expires: Some(expiry), .. }) = self.call
+            && expiry <= context.now.wall
+            && context.endpoint.is_call_due()
+        {
+            self.abandon_call(context);
+        }
+        if self.backoff_until.is_some_and(|until| until <= context.now.instant) {
+            self.backoff_until = None;
+        }
+        if self.commands.is_fetching() || self.backoff_until.is_some() {
+            return;
+        }
+        let can_use_command = match self.call {
+            None => true,
+            Some(CallPurpose::Command { .. }) => self.commands.needs_revalidation(),
+            Some(CallPurpose::Sensor(_) | CallPurpose::Links) => false,
+        };
+        let needs_fetch = self.commands.has_unreported_answer() || (can_use_command && self.is_command_due());
+        if needs_fetch && let Err(error) = self.commands.fetch_next(context, self.wake_up.started_at()) {
+            self.on_commands_failed(context, error);
+        }
+    }
+
+    /// Sends the command that the store has named as the `next` one.
+    fn deliver(&mut self, context: &mut SessionContext<'_, impl SecureChannel>, next: Option<Box<Command>>) {
+        if let Some(CallPurpose::Command { id, .. }) = self.call {
+            if next.as_ref().is_some_and(|next| next.id == id) {
+                // The same message is sent again, so that a device that already has it does not act twice.
+                return context.endpoint.call_again(context.now);
+            }
+            self.abandon_call(context);
+        }
+        let Some(command) = next else { return };
+        // Whether or not this command is sent, the queues are not known to be empty.
+        self.commands.invalidate();
+        if self.call.is_some() || !self.commands.may_send(&command) || !self.is_command_due() {
+            return;
+        }
+        match self.commands.send(context, *command) {
+            Ok(Some(call)) => {
+                self.call = Some(call);
+                self.wake_up.spend_allowance();
+            }
+            Ok(None) => {}
+            Err(error) => self.on_commands_failed(context, error),
+        }
+    }
+
+    fn on_commands_failed(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        error: BrokerError,
+    ) {
+        self.retry_commands_later(context.now.instant);
+        self.wake_up.fail(context, error);
+    }
+
+    fn retry_commands_later(&mut self, now: Instant) {
+        self.commands.invalidate();
+        self.backoff_until = Some(now + RETRY_DELAY);
+    }
+
+    /// Whether there may be a command, and the device should be sent it.
+    fn is_command_due(&self) -> bool {
+        self.commands.may_have_commands() && !self.is_unresponsive && self.wake_up.has_allowance()
+    }
+
+    /// Whether no call is under way, and the commands leave nothing to do.
+    fn is_done_with_commands(&self) -> bool {
+        self.call.is_none() && self.commands.is_idle() && !self.is_command_due()
+    }
+
+    fn may_read_sensor(&self) -> bool {
+        self.is_done_with_commands() && !self.is_unresponsive && self.backoff_until.is_none()
+    }
+
+    /// Whether all the work that a wake-up waits for is done.
+    fn is_idle(&self) -> bool {
+        let is_read_due = !self.is_unresponsive && self.sensors.is_any_due();
+        self.is_done_with_commands() && !is_read_due && !self.sensors.has_uncommitted_reads()
+    }
 }

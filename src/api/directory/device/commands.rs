@@ -1,170 +1,206 @@
-//! Delivering commands, one at a time. The store has the queues, and hears of each answer before the next is sent.
-
-use std::time::{Duration, Instant};
+//! Delivers commands to a device's actuators, one at a time.
+//!
+//! The store holds one queue for each actuator link. A *fetch* is a write that removes the command that the device
+//! has answered and returns the oldest one that is left. So the store knows of each answer before the next command is
+//! sent.
 
 use serde::{Deserialize, Serialize};
 
-use super::{Calling, DeviceClient, PendingOp, options_for};
+use super::call::{CallPurpose, accept, options_for};
 use crate::{
-    api::{SessionContext, Task, Waiter},
+    api::{
+        common::{context::SessionContext, waiter::Task},
+        directory::operation::own_entry_permit,
+    },
     broker::{BrokerError, Change, Command, CommandId, Condition, DirectoryOp, WriteOutcome},
     coap::{Answer, Call, Options, SecureChannel},
     policy::Action,
+    util::time::Timestamp,
 };
 
-/// How long an agent rests after the store has failed it.
-const PAUSE: Duration = Duration::from_secs(2);
-
-/// What an agent knows of the device's queues.
+/// What a session knows of its device's queues in the store. Saved sessions store the serde names of the fields.
+///
+/// For each command, the device client calls [`Self::fetch_next`], [`Self::on_fetched`], [`Self::send`] and
+/// [`Self::on_call_ended`].
 #[derive(Default, Serialize, Deserialize)]
-pub struct Queue {
-    /// They may hold a command that it has not seen.
-    pub unread: bool,
-    /// One that the store still has to take off.
+pub struct CommandQueue {
+    /// The queues may hold a command that the session has not seen.
+    #[serde(rename = "unread")]
+    may_have_commands: bool,
+    /// The command that the device has answered and that the store still has to remove.
     answered: Option<CommandId>,
-    /// The links whose commands wait for the next wake-up.
-    held: Vec<i64>,
-    /// The command under way may have expired or been pushed out since it was read.
+    /// The ids of the links whose commands could not be delivered, and wait for the next wake-up.
+    #[serde(rename = "held")]
+    held_links: Vec<i64>,
+    /// A wake-up has begun since the last fetch. A command that is being sent may have expired or been pushed out of
+    /// its queue while the device slept, so the store has to confirm it.
     #[serde(skip)]
-    in_doubt: bool,
+    needs_revalidation: bool,
     #[serde(skip)]
-    asking: bool,
-    /// What the store is being asked was asked before a wake-up or a dismissal.
-    #[serde(skip)]
-    outdated: bool,
-    #[serde(skip)]
-    pub rests_until: Option<Instant>,
+    fetch: FetchState,
 }
 
-impl Queue {
-    pub fn is_settled(&self) -> bool {
-        !self.asking && self.answered.is_none()
-    }
-
-    pub fn holds_any(&self) -> bool {
-        !self.held.is_empty()
-    }
-
-    pub fn wake(&mut self, unread: bool) {
-        self.unread |= unread || self.asking;
-        (self.held, self.in_doubt, self.outdated, self.rests_until) = (vec![], true, self.asking, None);
-    }
-
-    pub fn dismiss(&mut self) {
-        (self.held, self.unread, self.outdated) = (vec![], false, self.asking);
-    }
-
-    fn hold(&mut self, link: i64) {
-        self.held.push(link);
-        self.unread = true;
-    }
+/// Whether a fetch is waiting for the store. There is at most one.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum FetchState {
+    #[default]
+    Idle,
+    Waiting,
+    /// The device has woken or unregistered since the fetch was sent, so the command that it returns is ignored.
+    Outdated,
 }
 
-impl<L: SecureChannel> SessionContext<'_, L> {
-    pub(super) fn tend_queue(&mut self, agent: &mut DeviceClient) {
-        let has_expired = matches!(agent.calling, Some(Calling::Command { expires: Some(end), .. }) if end <= self.now.wall);
-        if has_expired && self.endpoint.is_call_due() {
-            self.hang_up(agent);
-        }
-        agent.queue.rests_until.take_if(|until| *until <= self.now.instant);
-        let is_free = match agent.calling {
-            Some(Calling::Command { .. }) => agent.queue.in_doubt,
-            Some(_) => false,
-            None => true,
-        };
-        let wants = agent.queue.answered.is_some() || (is_free && agent.wants_commands());
-        if !wants || agent.queue.asking || agent.queue.rests_until.is_some() {
-            return;
-        }
-        let Ok(permit) = self.own_entry() else {
-            agent.queue = Queue::default();
-            return;
-        };
-        let Queue { answered, ref held, .. } = agent.queue;
-        let directory_op = DirectoryOp::Next {
-            answered,
-            held: held.clone(),
-            woke: agent.waking.as_ref().map(|waking| waking.since),
-        };
-        let (change, waiter) = (
-            Change::Directory(self.session, Box::new(directory_op)),
-            Waiter { session: self.session, task: Task::DeviceClient(PendingOp::Next(answered)) },
-        );
-        (agent.queue.asking, agent.queue.unread, agent.queue.in_doubt) = (true, false, false);
-        if let Err(fault) = self.broker.write(permit, change, Condition::default(), waiter, self.now.instant)
-        {
-            self.next_known(agent, answered, Err(fault));
+/// The result of a fetch.
+pub enum Fetched {
+    /// The oldest command that can be delivered, if there is one.
+    Next(Option<Box<Command>>),
+    /// The result has to be ignored. See [`FetchState::Outdated`].
+    Outdated,
+    Failed(BrokerError),
+    /// The store answered as if to another kind of write.
+    Unexpected,
+}
+
+impl CommandQueue {
+    pub fn may_have_commands(&self) -> bool {
+        self.may_have_commands
+    }
+
+    /// Notes that the store has to be asked again.
+    pub fn invalidate(&mut self) {
+        self.may_have_commands = true;
+    }
+
+    pub fn needs_revalidation(&self) -> bool {
+        self.needs_revalidation
+    }
+
+    pub fn has_unreported_answer(&self) -> bool {
+        self.answered.is_some()
+    }
+
+    pub fn is_fetching(&self) -> bool {
+        self.fetch != FetchState::Idle
+    }
+
+    /// Whether the store knows of every answer, and no fetch is waiting.
+    pub fn is_idle(&self) -> bool {
+        !self.is_fetching() && !self.has_unreported_answer()
+    }
+
+    pub fn has_held_links(&self) -> bool {
+        !self.held_links.is_empty()
+    }
+
+    /// Whether a command that was just fetched may be sent. It may not if the device has answered or failed a command
+    /// meanwhile, because that may have been this very one.
+    pub fn may_send(&self, command: &Command) -> bool {
+        !self.has_unreported_answer() && !self.held_links.contains(&command.id.link)
+    }
+
+    /// Gives the held links another chance.
+    pub fn on_wake_up(&mut self) {
+        self.held_links = vec![];
+        self.needs_revalidation = true;
+        if self.is_fetching() {
+            self.fetch = FetchState::Outdated;
+            self.may_have_commands = true;
         }
     }
 
-    pub(super) fn next_known(
+    /// Forgets the queues. An answer that the store has not been told of is still reported.
+    pub fn on_unregistered(&mut self) {
+        self.held_links = vec![];
+        self.may_have_commands = false;
+        if self.is_fetching() {
+            self.fetch = FetchState::Outdated;
+        }
+    }
+
+    /// Reports the answered command to the store, and asks for the next one. A command with Max-Age 0 counts only if
+    /// it was published after the device `woke_at`.
+    ///
+    /// If the device has lost its right to the directory, this forgets everything instead.
+    pub fn fetch_next(
         &mut self,
-        agent: &mut DeviceClient,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        woke_at: Option<Timestamp>,
+    ) -> Result<(), BrokerError> {
+        let Ok(permit) = own_entry_permit(context.access) else {
+            *self = Self::default();
+            return Ok(());
+        };
+        self.may_have_commands = false;
+        self.needs_revalidation = false;
+        let operation =
+            DirectoryOp::Next { answered: self.answered, held: self.held_links.clone(), woke: woke_at };
+        let change = Change::Directory(context.session, Box::new(operation));
+        let waiter = context.waiter(Task::NextCommand { reported: self.answered });
+        context.broker.write(permit, change, Condition::default(), waiter, context.now.instant)?;
+        self.fetch = FetchState::Waiting;
+        Ok(())
+    }
+
+    /// Takes the outcome of the fetch that has `reported` a command as answered.
+    pub fn on_fetched(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
         reported: Option<CommandId>,
         outcome: Result<WriteOutcome, BrokerError>,
-    ) {
-        agent.queue.asking = false;
-        let outdated = std::mem::take(&mut agent.queue.outdated);
+    ) -> Fetched {
+        let is_outdated = self.fetch == FetchState::Outdated;
+        self.fetch = FetchState::Idle;
         let next = match outcome {
             Ok(WriteOutcome::Next(next)) => next,
-            failed => return self.pause(agent, failed.err()),
+            Ok(_) => return Fetched::Unexpected,
+            Err(error) => return Fetched::Failed(error),
         };
-        self.broker.commands.answered +=
-            u64::from(agent.queue.answered.take_if(|id| Some(*id) == reported).is_some());
-        if outdated {
-            return;
+        if reported.is_some() && self.answered == reported {
+            self.answered = None;
+            context.broker.commands.answered += 1;
         }
-        if let Some(Calling::Command { id, .. }) = agent.calling {
-            if next.as_ref().is_some_and(|next| next.id == id) {
-                // As a copy, so that a device that has it already does not act twice.
-                return self.endpoint.call_again(self.now);
-            }
-            self.hang_up(agent);
-        }
-        let Some(command) = next else { return };
-        // The device may have answered this very command while the store was being asked.
-        agent.queue.unread = true;
-        let is_current = agent.queue.answered.is_none() && !agent.queue.held.contains(&command.id.link);
-        if is_current && agent.calling.is_none() && agent.wants_commands() {
-            self.send_command(agent, *command);
-        }
+        if is_outdated { Fetched::Outdated } else { Fetched::Next(next) }
     }
 
-    fn pause(&mut self, agent: &mut DeviceClient, fault: Option<BrokerError>) {
-        (agent.queue.unread, agent.queue.rests_until) = (true, Some(self.now.instant + PAUSE));
-        self.end_waking(agent, fault);
-    }
-
-    fn send_command(
+    /// Starts the PUT that delivers `command`, and returns that call. If the device may not subscribe to the command's
+    /// topic, there is no call, and the link is held.
+    pub fn send(
         &mut self,
-        agent: &mut DeviceClient,
-        Command { id, topic, target, format, payload, expires }: Command,
-    ) {
-        if let Err(denied) = self.access.permit(Action::Subscribe, &topic) {
-            self.denials.push(denied);
-            return agent.queue.hold(id.link);
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        command: Command,
+    ) -> Result<Option<CallPurpose>, BrokerError> {
+        let Command { id, topic, target, format, payload, expires } = command;
+        if let Err(denied) = context.access.permit(Action::Subscribe, &topic) {
+            context.denials.push(denied);
+            self.hold(id);
+            return Ok(None);
         }
-        let Some(payload) = self.outgoing().ok().and_then(|budget| budget.hold(&payload)) else {
-            return self.pause(agent, Some(BrokerError::MemoryExhausted));
-        };
+        let charged = context.outgoing_budget().ok().and_then(|budget| budget.hold(&payload));
+        let payload = charged.ok_or(BrokerError::MemoryExhausted)?;
         let options = Options { format: Some(format), ..options_for(&target) };
-        self.endpoint.call(Call::put(options, payload), self.now, self.link);
-        agent.calling = Some(Calling::Command { id, topic, expires });
-        agent.waking.iter_mut().for_each(|waking| waking.allowance -= 1);
+        context.endpoint.call(Call::put(options, payload), context.now, context.channel);
+        Ok(Some(CallPurpose::Command { id, topic, expires }))
     }
 
-    pub(super) fn command_ended(&mut self, agent: &mut DeviceClient, id: CommandId, answer: Option<Answer>) {
-        self.endpoint.confirm(answer.as_ref().and_then(|answer| answer.receipt), true, self.now, self.link);
-        match answer.map(|answer| answer.message.code.class()) {
-            Some(2 | 4) => agent.queue.answered = Some(id),
-            _ => agent.queue.hold(id.link),
+    /// Takes the device's response to the command with `id`. A success or a client error (4.xx) is final. After any
+    /// other response, or none, the command stays in its queue until the next wake-up.
+    pub fn on_call_ended(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        id: CommandId,
+        answer: Option<Answer>,
+    ) {
+        let Some(answer) = answer else { return self.hold(id) };
+        accept(context, answer.receipt);
+        match answer.message.code.class() {
+            2 | 4 => self.answered = Some(id),
+            _ => self.hold(id),
         }
     }
 
-    pub(super) fn restrain_command(&mut self, agent: &mut DeviceClient) {
-        if matches!(&agent.calling, Some(Calling::Command { topic, .. }) if !self.access.allows(Action::Subscribe, topic))
-        {
-            self.hang_up(agent);
-        }
+    /// Skips the link of this command until the next wake-up. Other links may still have commands.
+    fn hold(&mut self, id: CommandId) {
+        self.held_links.push(id.link);
+        self.may_have_commands = true;
     }
 }

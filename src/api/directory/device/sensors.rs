@@ -1,147 +1,223 @@
-//! Reading and observing a device's resources, whose values are published with that device's rights.
+//! Reads and observes a device's sensors, and publishes their values with that device's rights.
+//!
+//! A confirmable message that brings a value is acknowledged only once the value is committed.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Calling, DeviceClient, PendingOp, options_for};
+use super::{
+    call::{CallPurpose, accept, options_for, reject, start_get},
+    wake_up::WakeUp,
+};
 use crate::{
-    api::{MAX_WAITING, SessionContext, Task, Waiter, registration},
+    api::{
+        common::{
+            context::SessionContext,
+            options::OBSERVE_REGISTER,
+            pending::{PendingSensorPublish, SensorValueOrigin},
+            waiter::Task,
+        },
+        directory::registration,
+    },
     broker::{BindingKind, BrokerError, Change, Condition, Publication, Registration, WriteOutcome},
-    coap::{Answer, Code, Kind, Options, Reply, SecureChannel, Token, Unanswered, is_newer, link},
+    coap::{Answer, Code, Kind, Message, Options, SecureChannel, Token, Unanswered, is_newer, link},
     model::path::TopicPath,
     policy::{Action, Denied},
     util::time::Timestamp,
 };
 
-/// After this many seconds, a notification is fresh whatever its number (RFC 7641 3.4).
+/// After this many seconds, a notification counts as fresh whatever its Observe number is (RFC 7641 3.4).
 const REORDERING_SECONDS: u32 = 128;
 
+/// The sensors of a registered device that are observed or still have to be read.
+///
+/// At each wake-up the device client calls [`Self::on_wake_up`], and then [`Self::read_next`] and
+/// [`Self::on_call_ended`] for one sensor after another. [`Self::on_published`] follows for each value.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Sensors {
+    sensors: Vec<Sensor>,
+    /// How many values that were read are waiting for their commit. Notifications are not counted.
+    #[serde(skip)]
+    uncommitted_reads: usize,
+}
+
+/// One link with `if=core.s`. Saved sessions store the serde names of the fields.
 #[derive(Serialize, Deserialize)]
-pub struct Sensor {
+struct Sensor {
+    /// The path and the query of the resource on the device.
     target: Box<str>,
     topic: TopicPath,
+    /// The link's `ct`, which applies to a response without a Content-Format.
     format: Option<u16>,
-    observes: bool,
-    /// It stays the same from one wake-up to the next, so that the device renews its observer and adds none.
+    #[serde(rename = "observes")]
+    is_observed: bool,
+    /// The token stays the same from one wake-up to the next, so that the device renews its observer and adds none.
     token: Token,
-    /// It is still to be asked.
-    pub due: bool,
-    /// It is to be read again, since a notification has brought only the first block.
-    partial: bool,
-    /// The number and the time of the newest notification.
+    /// The sensor still has to be read.
+    #[serde(rename = "due")]
+    is_due: bool,
+    /// A notification has brought only the first block of a value, so the next read is a plain GET for all of it.
+    #[serde(rename = "partial")]
+    needs_whole_value: bool,
+    /// The Observe number of the newest notification, and when it arrived.
     newest: Option<(u32, Timestamp)>,
 }
 
-impl<L: SecureChannel> SessionContext<'_, L> {
-    pub(super) fn sensors_of(&self, registration: &Registration, earlier: &[Sensor]) -> Vec<Sensor> {
+/// What a notification means for the device client.
+#[derive(PartialEq, Eq)]
+pub enum NotificationOutcome {
+    Handled,
+    /// The notification held only the first block of a value. The device is awake, and waits to be asked for the rest.
+    ReadDue,
+}
+
+impl Sensors {
+    pub fn is_empty(&self) -> bool {
+        self.sensors.is_empty()
+    }
+
+    pub fn is_any_due(&self) -> bool {
+        self.sensors.iter().any(|sensor| sensor.is_due)
+    }
+
+    pub fn has_uncommitted_reads(&self) -> bool {
+        self.uncommitted_reads > 0
+    }
+
+    /// Replaces the sensors with those in the registration's links, all of which are then due.
+    pub fn on_wake_up(&mut self, registration: &Registration) {
         let links = link::parse(registration.links.as_bytes()).unwrap_or_default();
-        let bindings = registration::bindings(&links).into_iter().flatten();
-        let sensors =
-            bindings.filter(|binding| matches!(binding.purpose, BindingKind::Sensor)).map(|binding| {
-                let registration::LinkBinding { target, topic, format, observes, .. } = binding;
-                let same = earlier.iter().find(|old| *old.target == target && old.topic == topic);
-                let token = same.map_or_else(Token::fresh, |old| old.token);
-                Sensor {
-                    target: target.into(),
-                    topic,
-                    format,
-                    observes,
-                    token,
-                    due: true,
-                    partial: false,
-                    newest: None,
-                }
+        let mut sensors = vec![];
+        for binding in registration::bindings(&links).unwrap_or_default() {
+            if !matches!(binding.kind, BindingKind::Sensor) {
+                continue;
+            }
+            let is_same =
+                |sensor: &&Sensor| *sensor.target == binding.target && sensor.topic == binding.topic;
+            let token = self.sensors.iter().find(is_same).map_or_else(Token::fresh, |earlier| earlier.token);
+            sensors.push(Sensor {
+                target: binding.target.into(),
+                topic: binding.topic,
+                format: binding.format,
+                is_observed: binding.is_observable,
+                token,
+                is_due: true,
+                needs_whole_value: false,
+                newest: None,
             });
-        let mut sensors: Vec<Sensor> = sensors.collect();
-        sensors.shrink_to_fit();
-        sensors
-    }
-
-    pub(super) fn read_sensor(&mut self, agent: &mut DeviceClient) {
-        for sensor in agent.sensors.iter_mut().filter(|sensor| sensor.due) {
-            let observe = (sensor.observes && !sensor.partial).then_some(0);
-            let token = if observe.is_some() { sensor.token } else { Token::fresh() };
-            let started = match self.access.allows(Action::Publish, &sensor.topic) {
-                true => self.start_get(Options { observe, ..options_for(&sensor.target) }, token, None),
-                false => Err(BrokerError::Denied(Action::Publish)),
-            };
-            let Err(fault) = started else {
-                agent.calling = Some(Calling::Sensor(sensor.token));
-                sensor.partial = false;
-                return;
-            };
-            self.note_refusal(&sensor.topic, fault);
-            sensor.due = false;
         }
+        sensors.shrink_to_fit();
+        self.sensors = sensors;
     }
 
-    pub(super) fn sensor_answered(
+    /// Forgets all sensors. Their further notifications are rejected.
+    pub fn on_unregistered(&mut self) {
+        self.sensors = vec![];
+    }
+
+    /// Starts the GET on the next sensor that is due, and returns that call. A sensor that cannot be read is skipped
+    /// until the next wake-up.
+    pub fn read_next(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> Option<CallPurpose> {
+        for sensor in self.sensors.iter_mut().filter(|sensor| sensor.is_due) {
+            match sensor.start_read(context) {
+                Ok(()) => return Some(CallPurpose::Sensor(sensor.token)),
+                Err(error) => {
+                    report_unpublished(context, &sensor.topic, error);
+                    sensor.is_due = false;
+                }
+            }
+        }
+        None
+    }
+
+    /// Takes the outcome of the GET on the sensor with `token`, and publishes its value. If a rate limit refuses that,
+    /// this returns how long to wait before the sensor is read again.
+    #[must_use]
+    pub fn on_call_ended(
         &mut self,
-        agent: &mut DeviceClient,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        wake_up: &mut WakeUp,
         token: Token,
         outcome: Result<Answer, Unanswered>,
-    ) {
-        if let Some(sensor) = agent.sensors.iter_mut().find(|sensor| sensor.token == token) {
-            sensor.due = sensor.partial && outcome.is_ok();
-            if let Err(why @ (Unanswered::Broken | Unanswered::TooLarge)) = outcome {
-                self.unpublished.push((sensor.topic.clone(), why.to_string()));
+    ) -> Option<Duration> {
+        if let Some(sensor) = self.get_mut(token) {
+            // A notification may have announced a further value while the GET was under way.
+            sensor.is_due = sensor.needs_whole_value && outcome.is_ok();
+            if let Err(error @ (Unanswered::Broken | Unanswered::TooLarge)) = outcome {
+                context.unpublished.push((sensor.topic.clone(), error.to_string()));
             }
         }
-        outcome.into_iter().for_each(|answer| self.take_value(agent, token, answer, true));
-        // One that is only read is not needed again before the next wake-up.
-        agent.sensors.retain(|sensor| sensor.observes || sensor.due);
-    }
-
-    /// The device cannot be told why, so its operator is.
-    fn note_refusal(&mut self, topic: &TopicPath, fault: BrokerError) {
-        match fault {
-            BrokerError::Denied(action) => self.denials.push(Denied { action, topic: topic.into() }),
-            _ => self.unpublished.push((topic.clone(), fault.to_string())),
-        }
-    }
-
-    /// Takes a response that no request waits for.
-    pub fn take_notification(&mut self, answer: Answer) {
-        let (token, now) = (answer.message.token, self.now);
-        self.with_agent(|door, agent| {
-            let is_registered = agent.until.is_some_and(|end| end > now.wall);
-            let sensor = agent
-                .sensors
-                .iter_mut()
-                .find(|sensor| is_registered && sensor.observes && sensor.token == token);
-            let Some(sensor) = sensor else {
-                return door.endpoint.confirm(answer.receipt, false, now, door.link);
-            };
-            let is_late =
-                sensor.newest.zip(answer.message.options.observe).is_some_and(|((newest, then), number)| {
-                    is_newer(newest, number) && now.wall < then.after_seconds(REORDERING_SECONDS)
-                });
-            if !is_late && answer.message.options.block2.is_none_or(|block| !block.more) {
-                return door.take_value(agent, token, answer, false);
-            }
-            if !is_late {
-                // The device is awake, and its later blocks are there to be asked for.
-                (sensor.due, sensor.partial, agent.silent) = (true, true, false);
-            }
-            door.endpoint.confirm(answer.receipt, true, now, door.link);
-        });
-    }
-
-    /// A confirmable message is acknowledged only once its value is committed.
-    fn take_value(
-        &mut self,
-        agent: &mut DeviceClient,
-        token: Token,
-        Answer { message, receipt }: Answer,
-        awaited: bool,
-    ) {
-        let sensor = agent.sensors.iter_mut().find(|sensor| sensor.token == token);
-        let Some(sensor) = sensor.filter(|_| message.code == Code::CONTENT) else {
-            return self.endpoint.confirm(receipt, true, self.now, self.link);
+        let retry_delay = match outcome {
+            Ok(answer) => self.publish_value(context, wake_up, token, answer, SensorValueOrigin::Read),
+            Err(_) => None,
         };
-        sensor.newest = message.options.observe.map(|number| (number, self.now.wall)).or(sensor.newest);
-        let topic = sensor.topic.clone();
+        // A sensor that is not observed is not needed again before the next wake-up.
+        self.sensors.retain(|sensor| sensor.is_observed || sensor.is_due);
+        retry_delay
+    }
+
+    /// Takes a response that no call waits for. It is rejected unless it comes from an observed sensor.
+    pub fn on_notification(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        wake_up: &mut WakeUp,
+        answer: Answer,
+    ) -> NotificationOutcome {
+        let token = answer.message.token;
+        let Some(sensor) = self.get_mut(token).filter(|sensor| sensor.is_observed) else {
+            reject(context, answer.receipt);
+            return NotificationOutcome::Handled;
+        };
+        if sensor.has_newer_than(&answer.message, context.now.wall) {
+            accept(context, answer.receipt);
+            return NotificationOutcome::Handled;
+        }
+        if answer.message.options.block2.is_some_and(|block| block.more) {
+            sensor.is_due = true;
+            sensor.needs_whole_value = true;
+            accept(context, answer.receipt);
+            return NotificationOutcome::ReadDue;
+        }
+        self.publish_value(context, wake_up, token, answer, SensorValueOrigin::Notification);
+        NotificationOutcome::Handled
+    }
+
+    /// Takes the outcome of publishing a value, and answers the message that brought it.
+    pub fn on_published(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        wake_up: &mut WakeUp,
+        pending: &PendingSensorPublish,
+        outcome: Result<WriteOutcome, BrokerError>,
+    ) {
+        if pending.origin == SensorValueOrigin::Read {
+            self.uncommitted_reads = self.uncommitted_reads.saturating_sub(1);
+        }
+        match outcome {
+            Ok(_) => accept(context, pending.receipt),
+            Err(error) => on_publish_failed(context, wake_up, pending, error),
+        }
+    }
+
+    /// Hands the value in `answer` to the broker. For a read that a rate limit refuses, this returns how long to wait.
+    fn publish_value(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        wake_up: &mut WakeUp,
+        token: Token,
+        answer: Answer,
+        origin: SensorValueOrigin,
+    ) -> Option<Duration> {
+        let Answer { message, receipt } = answer;
+        let Some(sensor) = self.get_mut(token).filter(|_| message.code == Code::CONTENT) else {
+            accept(context, receipt);
+            return None;
+        };
+        if let Some(number) = message.options.observe {
+            sensor.newest = Some((number, context.now.wall));
+        }
         let publication = Publication {
             format: message.options.format.or(sensor.format),
             max_age: message.options.max_age,
@@ -149,70 +225,111 @@ impl<L: SecureChannel> SessionContext<'_, L> {
             confirmable: message.kind != Kind::NonConfirmable,
             ..Publication::plain(message.payload)
         };
-        agent.publishing += usize::from(awaited);
-        let Err(fault) = self.publish(&topic, publication, (receipt, awaited)) else { return };
-        let may_pause = awaited && agent.waking.as_ref().is_none_or(|waking| waking.allowance > 0);
-        let (BrokerError::TooFast { wait, .. }, true) = (fault, may_pause) else {
-            return self.published(agent, &topic, (receipt, awaited), Err(fault));
-        };
-        // It is read again, since a wake-up that started over would never reach the last of many sensors.
-        sensor.due = true;
-        agent.publishing -= 1;
-        agent.waking.iter_mut().for_each(|waking| waking.allowance -= 1);
-        agent.queue.rests_until = Some(self.now.instant + Duration::from_secs(wait.into()));
+        let pending = PendingSensorPublish { topic: sensor.topic.clone(), receipt, origin };
+        let is_read = origin == SensorValueOrigin::Read;
+        match submit(context, &pending, publication) {
+            Ok(()) if is_read => self.uncommitted_reads += 1,
+            Ok(()) => {}
+            // The wake-up waits and reads the sensor again. If it failed and started over instead, it would never
+            // reach the last of many sensors.
+            Err(BrokerError::TooFast { wait, .. }) if is_read && wake_up.has_allowance() => {
+                sensor.is_due = true;
+                wake_up.spend_allowance();
+                return Some(Duration::from_secs(wait.into()));
+            }
+            Err(error) => on_publish_failed(context, wake_up, &pending, error),
+        }
+        None
     }
 
-    fn publish(
+    fn get_mut(&mut self, token: Token) -> Option<&mut Sensor> {
+        self.sensors.iter_mut().find(|sensor| sensor.token == token)
+    }
+}
+
+impl Sensor {
+    /// Starts the GET, which also registers or renews the observation if the sensor has one.
+    fn start_read(
         &mut self,
-        topic: &TopicPath,
-        publication: Publication,
-        (receipt, awaited): (Option<Reply>, bool),
+        context: &mut SessionContext<'_, impl SecureChannel>,
     ) -> Result<(), BrokerError> {
-        let permit =
-            self.access.permit(Action::Publish, topic).map_err(|_| BrokerError::Denied(Action::Publish))?;
-        let limit = self.largest()?;
-        if publication.payload.len() > limit {
-            return Err(BrokerError::OverQuota(limit as u64, "bytes in a payload"));
+        if !context.access.allows(Action::Publish, &self.topic) {
+            return Err(BrokerError::Denied(Action::Publish));
         }
-        if self.endpoint.deferred() >= MAX_WAITING {
-            return Err(BrokerError::Busy);
+        let options = options_for(&self.target);
+        if self.is_observed && !self.needs_whole_value {
+            start_get(context, Options { observe: Some(OBSERVE_REGISTER), ..options }, self.token, None)?;
+        } else {
+            start_get(context, options, Token::fresh(), None)?;
         }
-        let waiter = Waiter {
-            session: self.session,
-            task: Task::DeviceClient(PendingOp::Publish { topic: topic.clone(), receipt, awaited }),
-        };
-        self.broker.write(
-            permit,
-            Change::Publish(publication),
-            Condition::default(),
-            waiter,
-            self.now.instant,
-        )?;
-        receipt.into_iter().for_each(|receipt| self.endpoint.defer_silently(receipt, self.now));
+        self.needs_whole_value = false;
         Ok(())
     }
 
-    pub(super) fn published(
-        &mut self,
-        agent: &mut DeviceClient,
-        topic: &TopicPath,
-        (receipt, awaited): (Option<Reply>, bool),
-        outcome: Result<WriteOutcome, BrokerError>,
-    ) {
-        agent.publishing = agent.publishing.saturating_sub(awaited.into());
-        match outcome {
-            Ok(_) => self.endpoint.confirm(receipt, true, self.now, self.link),
-            // The device sends a confirmable one again.
-            Err(fault) if fault.is_transient() => {
-                receipt.into_iter().for_each(|receipt| self.endpoint.forget(receipt));
-                if awaited {
-                    self.end_waking(agent, Some(fault));
-                }
-            }
-            Err(fault) => {
-                self.note_refusal(topic, fault);
-                self.endpoint.confirm(receipt, false, self.now, self.link);
-            }
-        }
+    /// Whether a newer notification has overtaken this one (RFC 7641 3.4).
+    fn has_newer_than(&self, notification: &Message, now: Timestamp) -> bool {
+        let Some((newest_number, arrived_at)) = self.newest else { return false };
+        let Some(number) = notification.options.observe else { return false };
+        is_newer(newest_number, number) && now < arrived_at.after_seconds(REORDERING_SECONDS)
+    }
+}
+
+/// Applies the checks of an ordinary publish, and leaves the device's message waiting for the commit.
+fn submit(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    pending: &PendingSensorPublish,
+    publication: Publication,
+) -> Result<(), BrokerError> {
+    let permit = context
+        .access
+        .permit(Action::Publish, &pending.topic)
+        .map_err(|denied| BrokerError::Denied(denied.action))?;
+    let max_payload = context.max_payload()?;
+    if publication.payload.len() > max_payload {
+        return Err(BrokerError::OverQuota(max_payload as u64, "bytes in a payload"));
+    }
+    context.check_waiting_limit()?;
+    let waiter = context.waiter(Task::SensorPublish(pending.clone()));
+    context.broker.write(
+        permit,
+        Change::Publish(publication),
+        Condition::default(),
+        waiter,
+        context.now.instant,
+    )?;
+    if let Some(receipt) = pending.receipt {
+        context.endpoint.defer_silently(receipt, context.now);
+    }
+    Ok(())
+}
+
+fn on_publish_failed(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    wake_up: &mut WakeUp,
+    pending: &PendingSensorPublish,
+    error: BrokerError,
+) {
+    if !error.is_transient() {
+        report_unpublished(context, &pending.topic, error);
+        return reject(context, pending.receipt);
+    }
+    // The message stays unacknowledged, so the device sends a confirmable one again.
+    if let Some(receipt) = pending.receipt {
+        context.endpoint.forget(receipt);
+    }
+    if pending.origin == SensorValueOrigin::Read {
+        wake_up.fail(context, error);
+    }
+}
+
+/// Records for the operator why a sensor's value was not published. CoAP has no way to tell the device.
+fn report_unpublished(
+    context: &mut SessionContext<'_, impl SecureChannel>,
+    topic: &TopicPath,
+    error: BrokerError,
+) {
+    match error {
+        BrokerError::Denied(action) => context.denials.push(Denied { action, topic: topic.into() }),
+        _ => context.unpublished.push((topic.clone(), error.to_string())),
     }
 }

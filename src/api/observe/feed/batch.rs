@@ -1,129 +1,145 @@
-//! One batch of records on its way. It has arrived when its last block is acknowledged.
+//! One batch of records on its way to an observer.
+//!
+//! A confirmable notification carries the batch's first block, and the observer fetches any others (RFC 7959 2.6).
+//! The last block is sent in a confirmable message too. The batch has arrived when that message is acknowledged.
 
 use std::time::{Duration, Instant};
 
-use super::{FeedSubscription, uri_of};
+use super::source::Progress;
 use crate::{
-    api::{Resource, SessionContext, etag_of, records},
+    api::common::{
+        context::SessionContext,
+        options::etag_of,
+        records::{self, RecordKind},
+    },
     broker::{BrokerError, Record, Tag},
-    coap::{Code, Request, Response, SecureChannel, Token},
+    coap::{Code, Reply, Response, SecureChannel, Token},
     model::path::TopicPath,
-    util::time::Timestamp,
 };
 
-/// A batch of which no block is asked for in this time is announced again.
-const FETCH_PATIENCE: Duration = Duration::from_secs(100);
-/// Of a stream's notifications. A client that registers again when that runs out would read the stream anew.
-const LASTING: u32 = 365 * 24 * 3600;
+/// If the observer asks for no block of a batch in this time, the notification is sent again.
+const BLOCK_REQUEST_TIMEOUT: Duration = Duration::from_secs(100);
+/// The Max-Age of a stream's notifications, which is a year. A client may register again when Max-Age runs out, and
+/// would then read the stream from its start again.
+const STREAM_MAX_AGE_SECONDS: u32 = 365 * 24 * 3600;
 
+/// An encoded batch that the observer has not yet acknowledged. Its body is charged to the tenant's budget.
 pub struct InFlightBatch {
+    /// The token of the observation.
+    token: Token,
+    /// A random ETag, by which the endpoint knows whether it has sent this batch's notification.
+    etag: Token,
     response: Response,
-    /// Each record's topic and number.
-    pub contents: Vec<(TopicPath, i64)>,
+    pub records: Vec<BatchedRecord>,
     pub progress: Progress,
-    /// How many bytes of the body the observer has been given, or will be by the notification.
-    served: usize,
-    is_split: bool,
-    /// Of the message that carries the last block.
-    last: Option<Token>,
+    /// How many bytes of the body the observer has been given, or will be given by the notification.
+    served_bytes: usize,
+    /// The body does not fit in the notification, so the observer has to fetch further blocks.
+    pub is_block_wise: bool,
+    /// The token of the message that carries the last block, once there is one.
+    last_block_token: Option<Token>,
+    /// When [`BLOCK_REQUEST_TIMEOUT`] runs out.
     pub deadline: Instant,
 }
 
-/// What a parcel's arrival means for its source.
-#[derive(Clone)]
-pub enum Progress {
-    /// The partition is read up to this offset.
-    Offset(i64),
-    /// The pass goes on after this topic, or has ended.
-    Page(Option<TopicPath>),
-    /// If it is lost, the publishes from this time on are.
-    Publishes(Option<Timestamp>),
+/// What is remembered of a record after it has been encoded.
+pub struct BatchedRecord {
+    pub topic: TopicPath,
+    /// The tag of a value, or the offset of a stream's record.
+    pub number: i64,
 }
 
-impl FeedSubscription {
-    pub(super) fn has_unfetched(&self, uri: u64) -> bool {
-        self.uri == uri && self.parcel.as_ref().is_some_and(|parcel| parcel.is_split)
-    }
-}
-
-impl<L: SecureChannel> SessionContext<'_, L> {
-    pub(super) fn pack(
-        &mut self,
-        follow: &FeedSubscription,
+impl InFlightBatch {
+    /// Encodes `records` in `format` for the observation with `token`. The first [`Self::poll_arrived`] sends them.
+    pub fn new(
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        token: Token,
+        format: u16,
         records: &[Record],
         progress: Progress,
-    ) -> Result<InFlightBatch, BrokerError> {
-        let in_stream = matches!(progress, Progress::Offset(_));
-        let body = records::encode(records, follow.format, in_stream).into();
+    ) -> Result<Self, BrokerError> {
+        let kind = match progress {
+            Progress::Partition { .. } => RecordKind::Stream,
+            Progress::ScanPage { .. } | Progress::Publishes { .. } => RecordKind::Value,
+        };
+        let body = records::encode(records, format, kind).into();
+        let etag = etag_of(Tag(fastrand::i64(..)));
         let response = Response {
-            format: Some(follow.format),
-            etag: Some(etag_of(Tag(fastrand::i64(..)))),
-            max_age: in_stream.then_some(LASTING),
-            payload: self.outgoing()?.hold(&body).ok_or(BrokerError::MemoryExhausted)?,
+            format: Some(format),
+            etag: Some(etag),
+            max_age: (kind == RecordKind::Stream).then_some(STREAM_MAX_AGE_SECONDS),
+            payload: context.outgoing_budget()?.hold(&body).ok_or(BrokerError::MemoryExhausted)?,
             ..Response::new(Code::CONTENT)
         };
-        let served = self.endpoint.first_block(follow.token, self.link);
-        Ok(InFlightBatch {
+        let first_block_bytes = context.endpoint.first_block(token, context.channel);
+        let is_block_wise = first_block_bytes < body.len();
+        let batched = |record: &Record| BatchedRecord { topic: record.topic.clone(), number: record.number };
+        Ok(Self {
+            token,
+            etag,
             response,
-            contents: records.iter().map(|record| (record.topic.clone(), record.number)).collect(),
+            records: records.iter().map(batched).collect(),
             progress,
-            served,
-            is_split: served < body.len(),
-            last: (served >= body.len()).then_some(follow.token),
-            deadline: self.now.instant + FETCH_PATIENCE,
+            served_bytes: first_block_bytes,
+            is_block_wise,
+            last_block_token: if is_block_wise { None } else { Some(token) },
+            deadline: context.now.instant + BLOCK_REQUEST_TIMEOUT,
         })
     }
 
-    /// Announces the follower's parcel if it has to be, and hands it over once it has arrived.
-    pub(super) fn dispatch(&mut self, follow: &mut FeedSubscription) -> Option<InFlightBatch> {
-        let (token, parcel) = (follow.token, follow.parcel.as_mut()?);
-        let is_under_way =
-            self.endpoint.is_sending(token) || parcel.last.is_some_and(|last| self.endpoint.is_sending(last));
-        if parcel.deadline <= self.now.instant {
-            parcel.deadline = self.now.instant + FETCH_PATIENCE;
-            if parcel.last.is_none() && !is_under_way {
-                self.endpoint.fall_behind(token);
+    /// Queues the notification if the observer still needs it, and returns whether the whole batch has arrived.
+    pub fn poll_arrived(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> bool {
+        let is_sending = context.endpoint.is_sending(self.token)
+            || self.last_block_token.is_some_and(|token| context.endpoint.is_sending(token));
+        if self.deadline <= context.now.instant {
+            self.deadline = context.now.instant + BLOCK_REQUEST_TIMEOUT;
+            if self.last_block_token.is_none() && !is_sending {
+                // The endpoint forgets that it has sent this ETag, so the notification is queued again below.
+                context.endpoint.fall_behind(self.token);
             }
         }
-        if self.endpoint.lacks(token, parcel.response.etag?) {
-            let budget = self.outgoing().ok()?;
-            self.endpoint.notify(token, parcel.response.clone(), true, &budget, self.now);
-        } else if parcel.last.is_some() && !is_under_way {
-            self.endpoint.unpin(&Resource::Feed(follow.id));
-            return follow.parcel.take();
-        }
-        None
-    }
-
-    /// Makes sure that no more of the follower's parcel is sent.
-    pub(super) fn recall(&mut self, follow: &mut FeedSubscription) {
-        if let Some(parcel) = &follow.parcel {
-            parcel.last.into_iter().chain([follow.token]).for_each(|token| self.endpoint.withdraw(token));
-            self.endpoint.unpin(&Resource::Feed(follow.id));
-        }
-        follow.lose_parcel();
-    }
-
-    /// Answers the request if it is for a later block of a parcel.
-    pub(in crate::api) fn continue_parcel(&mut self, request: &Request) -> bool {
-        let (uri, block) = (uri_of(request), request.reply.block(self.link));
-        let follow = self.feeds.0.iter_mut().find(|follow| follow.has_unfetched(uri));
-        let is_next = |parcel: &&mut InFlightBatch| {
-            block.offset() <= parcel.served.min(parcel.response.payload.len() - 1)
-        };
-        let Some(parcel) = follow.and_then(|follow| follow.parcel.as_mut()).filter(is_next) else {
+        if context.endpoint.lacks(self.token, self.etag) {
+            if let Ok(budget) = context.outgoing_budget() {
+                let confirmable = true;
+                context.endpoint.notify(self.token, self.response.clone(), confirmable, &budget, context.now);
+            }
             return false;
-        };
-        parcel.served = parcel.served.max(block.offset() + block.size());
-        parcel.deadline = self.now.instant + FETCH_PATIENCE;
-        let (reply, response) = (request.reply, parcel.response.clone());
-        if reply.has_more(&response, self.link) {
-            self.respond(reply, response);
-        } else {
-            // The next notification would make the observer give up this body, so it waits until this has arrived.
-            parcel.last.replace(reply.token).into_iter().for_each(|earlier| self.endpoint.withdraw(earlier));
-            self.endpoint.respond_confirmably(reply, response, self.now, self.link);
         }
+        self.last_block_token.is_some() && !is_sending
+    }
+
+    /// Responds to a request for a later block, and returns whether it did. A block is served only if the observer
+    /// has been given all before it, because the last block has to prove that the whole batch has arrived.
+    pub fn serve_block(
+        &mut self,
+        context: &mut SessionContext<'_, impl SecureChannel>,
+        reply: Reply,
+    ) -> bool {
+        let block = reply.block(context.channel);
+        if block.offset() > self.served_bytes || block.offset() >= self.response.payload.len() {
+            return false;
+        }
+        self.served_bytes = self.served_bytes.max(block.offset() + block.size());
+        self.deadline = context.now.instant + BLOCK_REQUEST_TIMEOUT;
+        let response = self.response.clone();
+        if reply.has_more(&response, context.channel) {
+            context.respond(reply, response);
+            return true;
+        }
+        // The next notification would make the observer give up this body, so it has to wait until the last block
+        // has arrived. Only a confirmable message tells when that is.
+        if let Some(earlier) = self.last_block_token.replace(reply.token) {
+            context.endpoint.withdraw(earlier);
+        }
+        context.endpoint.respond_confirmably(reply, response, context.now, context.channel);
         true
+    }
+
+    /// Takes the batch's messages out of the endpoint, so that none is sent or retransmitted.
+    pub fn withdraw(&self, context: &mut SessionContext<'_, impl SecureChannel>) {
+        if let Some(token) = self.last_block_token {
+            context.endpoint.withdraw(token);
+        }
+        context.endpoint.withdraw(self.token);
     }
 }

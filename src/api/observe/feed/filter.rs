@@ -1,7 +1,11 @@
-//! What an observation of a filter is still owed.
+//! What a subscription to a filter still has to deliver.
 //!
-//! A pass reads last values from the store, page by page. Meanwhile publishes wait, and a topic that has one waiting
-//! is left out of the pages, so no value goes backwards. If too many wait, they are dropped for a further pass.
+//! Values come from two places. A *scan* reads the last values of the matching topics from the store, page by page.
+//! Live publishes are queued in memory, and are delivered when no scan is under way. A topic that has a queued
+//! publish is left out of a scan's pages, so the observer never sees a topic's value go backwards.
+//!
+//! A subscription begins with a scan of everything. Whenever publishes cannot be queued or may have been missed, the
+//! queue is dropped, and a further scan reads what was published since the oldest of them.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -16,102 +20,147 @@ use crate::{
     },
 };
 
-/// Past this size of waiting publishes no other is added.
-const MAX_WAITING_BYTES: usize = 4 << 20;
-/// How many of the values that were delivered last a pass knows to leave out.
-const REMEMBERED: usize = 64;
+/// Once the queued publishes reach this size, the next one makes the subscription drop them all and scan instead.
+const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// How many delivered values are remembered, so that a scan leaves them out. An older one may be sent twice.
+const REMEMBERED_TAGS: usize = 64;
+/// A publish that the subscription has missed may bear a time this much earlier than the last one that it has seen.
+const MISSED_PUBLISH_MARGIN_MS: i64 = 5000;
 
-/// Its field names are part of the format of saved sessions.
+/// A subscription's position in a filter's feed. Saved sessions store the serde names of the fields.
 #[derive(Serialize, Deserialize)]
-pub struct Matches {
+pub struct FilterSource {
     pub filter: TopicFilter,
-    pass: Option<Scan>,
-    /// A further pass is owed, for what was published from then on.
-    owed: Option<Timestamp>,
-    /// It has heard of all that was published before then.
-    pub seen: Timestamp,
-    /// The tags of the values that were delivered last.
-    delivered: VecDeque<i64>,
+    /// The scan that is under way.
+    #[serde(rename = "pass")]
+    scan: Option<Scan>,
+    /// A further scan is due, for what was published from this time on.
+    #[serde(rename = "owed")]
+    rescan_since: Option<Timestamp>,
+    /// The subscription has been told of everything that was published before this time.
+    #[serde(rename = "seen")]
+    seen_until: Timestamp,
+    /// The tags of the values that were delivered last, oldest first.
+    #[serde(rename = "delivered")]
+    delivered_tags: VecDeque<i64>,
+    /// The live publishes that wait for their turn, each charged to the tenant's budget.
     #[serde(skip)]
-    waiting: VecDeque<(Record, Lease)>,
+    queue: VecDeque<(Record, Lease)>,
     #[serde(skip)]
-    bytes: usize,
+    queued_bytes: usize,
 }
 
+/// The position of a scan, which reads topics in the order of their paths.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Scan {
+    /// The next page begins after this topic.
     pub after: TopicPath,
+    /// The scan reads only values that were published from this time on.
     pub since: Option<Timestamp>,
 }
 
-impl Matches {
+impl FilterSource {
+    /// Begins with a scan of all matching topics that sort `after` the given one.
     pub fn new(filter: TopicFilter, after: TopicPath, now: Timestamp) -> Self {
-        let (pass, delivered, waiting) =
-            (Some(Scan { after, since: None }), VecDeque::new(), VecDeque::new());
-        Self { filter, pass, owed: None, seen: now, delivered, waiting, bytes: 0 }
-    }
-
-    /// Without a budget it cannot wait.
-    pub fn push(&mut self, record: Record, budget: Option<&Budget>) {
-        let time = record.time.unwrap_or(self.seen);
-        self.seen = self.seen.max(time);
-        let budget = budget.filter(|_| self.owed.is_none() && self.bytes < MAX_WAITING_BYTES);
-        match budget.and_then(|budget| budget.lease(2 * record.size())) {
-            Some(lease) => {
-                self.bytes += record.size();
-                self.waiting.push_back((record, lease));
-            }
-            None => self.owe(Some(time)),
+        Self {
+            filter,
+            scan: Some(Scan { after, since: None }),
+            rescan_since: None,
+            seen_until: now,
+            delivered_tags: VecDeque::new(),
+            queue: VecDeque::new(),
+            queued_bytes: 0,
         }
     }
 
-    /// Drops what waits. A pass makes up for that, and for all from `since` on.
-    pub fn owe(&mut self, since: Option<Timestamp>) {
-        let dropped = std::mem::take(&mut self.waiting).into_iter().filter_map(|(record, _)| record.time);
-        (self.owed, self.bytes) = (dropped.chain(since).chain(self.owed).min(), 0);
-    }
-
-    pub fn retain(&mut self, keep: impl Fn(&TopicPath) -> bool) {
-        self.waiting.retain(|(record, _)| keep(&record.topic));
-        self.bytes = self.waiting.iter().map(|(record, _)| record.size()).sum();
-    }
-
-    /// The pass whose page comes next, before anything that waits.
-    pub fn next_pass(&mut self) -> Option<Scan> {
-        if self.pass.is_none() {
-            self.pass =
-                self.owed.take().map(|since| Scan { after: TopicPath::default(), since: Some(since) });
+    /// Queues a live publish and charges it to `budget`. Without a budget, or without room, a scan will read it.
+    pub fn enqueue(&mut self, record: Record, budget: Option<&Budget>) {
+        let time = record.time.unwrap_or(self.seen_until);
+        self.seen_until = self.seen_until.max(time);
+        let has_room = self.rescan_since.is_none() && self.queued_bytes < MAX_QUEUED_BYTES;
+        if has_room && let Some(lease) = budget.and_then(|budget| budget.lease(2 * record.size())) {
+            self.queued_bytes += record.size();
+            self.queue.push_back((record, lease));
+        } else {
+            self.drop_queue_and_rescan(Some(time));
         }
-        self.pass.clone()
     }
 
-    /// Leaves in a page only what is news.
-    pub fn sift(&self, records: &mut Vec<Record>) {
-        let newer: HashSet<&TopicPath> = self.waiting.iter().map(|(record, _)| &record.topic).collect();
-        records.retain(|record| !newer.contains(&record.topic) && !self.delivered.contains(&record.number));
+    /// Drops the queued publishes, and schedules a scan that covers them and everything from `since` on.
+    pub fn drop_queue_and_rescan(&mut self, since: Option<Timestamp>) {
+        let dropped = std::mem::take(&mut self.queue);
+        self.queued_bytes = 0;
+        let oldest_dropped = dropped.iter().filter_map(|(record, _)| record.time).min();
+        self.rescan_since = [oldest_dropped, since, self.rescan_since].into_iter().flatten().min();
     }
 
-    /// A page is done with. The pass goes on after this topic, or ends.
-    pub fn turn_page(&mut self, after: Option<TopicPath>) {
-        self.pass = self.pass.take().zip(after).map(|(pass, after)| Scan { after, ..pass });
+    /// Schedules a scan because the broker may have missed publishes, perhaps from as early as `since`.
+    pub fn invalidate(&mut self, since: Option<Timestamp>, now: Timestamp) {
+        let earliest = since.map_or(self.seen_until, |since| since.min(self.seen_until));
+        self.seen_until = now;
+        self.drop_queue_and_rescan(Some(Timestamp(earliest.0 - MISSED_PUBLISH_MARGIN_MS)));
     }
 
-    /// The oldest publishes, up to the one that reaches either number.
-    pub fn take(&mut self, count: usize, bytes: usize) -> Vec<Record> {
-        let (mut records, before) = (vec![], self.bytes);
-        while records.len() < count
-            && before - self.bytes < bytes
-            && let Some((record, _)) = self.waiting.pop_front()
+    /// Schedules a scan for what was published while the session was saved. In a cluster, earlier publishes may still
+    /// have been on their way from other nodes at that time.
+    pub fn rescan_after_restart(&mut self, is_clustered: bool) {
+        let margin = if is_clustered { MISSED_PUBLISH_MARGIN_MS } else { 0 };
+        self.drop_queue_and_rescan(Some(Timestamp(self.seen_until.0 - margin)));
+    }
+
+    /// Drops the queued publishes to the topics that `keep` refuses.
+    pub fn retain_queued(&mut self, keep: impl Fn(&TopicPath) -> bool) {
+        self.queue.retain(|(record, _)| keep(&record.topic));
+        self.queued_bytes = self.queue.iter().map(|(record, _)| record.size()).sum();
+    }
+
+    /// The position of the next page to read. This starts a further scan if one is due and none is under way.
+    pub fn next_scan_page(&mut self) -> Option<Scan> {
+        if self.scan.is_none()
+            && let Some(since) = self.rescan_since.take()
         {
-            self.bytes -= record.size();
+            self.scan = Some(Scan { after: TopicPath::default(), since: Some(since) });
+        }
+        self.scan.clone()
+    }
+
+    /// Removes from a scan's page the values that were delivered already, and those with a newer publish in the queue.
+    pub fn remove_redundant(&self, records: &mut Vec<Record>) {
+        let queued_topics: HashSet<&TopicPath> = self.queue.iter().map(|(record, _)| &record.topic).collect();
+        records.retain(|record| {
+            !queued_topics.contains(&record.topic) && !self.delivered_tags.contains(&record.number)
+        });
+    }
+
+    /// Moves the scan past a page. It continues after the topic `continue_after`, or ends if there is none.
+    pub fn finish_page(&mut self, continue_after: Option<TopicPath>) {
+        match (&mut self.scan, continue_after) {
+            (Some(scan), Some(after)) => scan.after = after,
+            _ => self.scan = None,
+        }
+    }
+
+    /// Takes the oldest queued publishes, up to the one that reaches `max_records` or `max_bytes`.
+    pub fn dequeue(&mut self, max_records: usize, max_bytes: usize) -> Vec<Record> {
+        let mut records = vec![];
+        let mut bytes = 0;
+        while records.len() < max_records
+            && bytes < max_bytes
+            && let Some((record, _lease)) = self.queue.pop_front()
+        {
+            bytes += record.size();
             records.push(record);
         }
-        self.waiting.shrink_to(2 * self.waiting.len());
+        self.queued_bytes -= bytes;
+        self.queue.shrink_to(2 * self.queue.len());
         records
     }
 
-    pub fn note_delivered(&mut self, tags: impl DoubleEndedIterator<Item = i64> + ExactSizeIterator) {
-        self.delivered.extend(tags.rev().take(REMEMBERED).rev());
-        self.delivered.drain(..self.delivered.len().saturating_sub(REMEMBERED));
+    /// Remembers the last of the `tags` of a batch that has arrived.
+    pub fn remember_delivered(&mut self, tags: impl ExactSizeIterator<Item = i64>) {
+        let too_old = tags.len().saturating_sub(REMEMBERED_TAGS);
+        self.delivered_tags.extend(tags.skip(too_old));
+        let excess = self.delivered_tags.len().saturating_sub(REMEMBERED_TAGS);
+        self.delivered_tags.drain(..excess);
     }
 }

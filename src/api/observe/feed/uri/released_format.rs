@@ -1,6 +1,6 @@
 //! The released hash of a subscription's URI, by which a restored subscription recognises a later request.
 
-use super::uri_of;
+use super::uri_hash;
 use crate::{
     coap::{Code, Options, Request},
     util::released_format::hex,
@@ -12,7 +12,7 @@ const REPLY: &str = "
          680265627974657348a0010000000000006b636f6e6669726d61626c65f56872656d656d626572f5";
 
 #[test]
-fn the_uri_of_a_subscription_keeps_its_hash() {
+fn the_uri_hash_a_subscription_keeps_its_hash() {
     let options = Options {
         path: ["ps", "a", "+"].map(Vec::from).into(),
         query: ["x=1", "y=2"].map(Vec::from).into(),
@@ -20,5 +20,5 @@ fn the_uri_of_a_subscription_keeps_its_hash() {
     };
     let reply = ciborium::from_reader(&hex(REPLY)[..]).unwrap();
     let request = Request { reply, method: Code::GET, options, payload: Default::default() };
-    assert_eq!(uri_of(&request), 0x1b40_a3f7_59da_2d38);
+    assert_eq!(uri_hash(&request), 0x1b40_a3f7_59da_2d38);
 }

@@ -166,7 +166,7 @@ impl GroupArgs {
 }
 
 fn read_certificates(files: &[PathBuf]) -> anyhow::Result<Vec<Certified>> {
-    files.iter().map(|file| Ok(Certified::read(file)?)).collect()
+    files.iter().map(|file| Certified::read(file)).collect()
 }
 
 /// Asks before publishers are added again as mere readers, because that voids what they have published.

@@ -18,6 +18,8 @@ mod request;
 mod response;
 mod transfer;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::message::Invalid;
 pub use self::{
     backoff::Backoff,
     block::Block,
@@ -25,7 +27,7 @@ pub use self::{
     channel::SecureChannel,
     endpoint::{Answer, Endpoint, Incoming, SavedEndpoint},
     link::LINK_FORMAT,
-    message::{Code, Invalid, Kind, Message, Options, Token},
+    message::{Code, Kind, Message, Options, Token},
     observe::{CONFIRM_AFTER_SECONDS, is_newer},
     request::{Reply, Request},
     response::Response,

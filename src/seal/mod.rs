@@ -30,7 +30,7 @@ pub use self::{
     member::{Member, Opened},
     owner::{Delivery, Owner},
     replay::Repeat,
-    signer::{Certified, Signer},
+    signer::Certified,
 };
 
 #[cfg(test)]

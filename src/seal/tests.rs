@@ -10,6 +10,7 @@ use super::{
     cipher::{ContentKey, additional_data, expand},
     envelope::{Envelope, to_countersign, verifies},
     replay::{ReplayHistory, SenderPosition},
+    signer::Signer,
     *,
 };
 use crate::{

@@ -8,8 +8,8 @@ use bytes::{BufMut, Bytes};
 use kafka_protocol::ResponseError;
 
 use super::{
+    compression::inflate,
     errors::KafkaError,
-    inflate::inflate,
     wire::{Malformed, Reader, put_short_blob, put_varint},
 };
 use crate::broker::Record;

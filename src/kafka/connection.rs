@@ -15,8 +15,8 @@ use tokio::{
 };
 
 use super::{
-    NodeRequest, SessionHandle, Shared, metadata,
-    produce::Awaited,
+    NodeRequest, SessionHandle, Shared,
+    handlers::{metadata, produce::Awaited},
     request::{self, Body, Request},
 };
 use crate::{

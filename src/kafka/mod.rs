@@ -4,18 +4,13 @@
 //! asks the node for the rest: its admission, its current rights, and its publishes.
 
 pub mod batch;
+mod compression;
 mod connection;
 mod errors;
-mod fetch;
 mod group;
-mod inflate;
+mod handlers;
 mod listener;
-mod membership;
-mod metadata;
-mod namesakes;
-mod offsets;
 mod placement;
-mod produce;
 pub mod request;
 mod wire;
 
@@ -53,7 +48,7 @@ pub struct ListenerContext {
 /// What all connections share.
 struct Shared {
     outside: ListenerContext,
-    groups: membership::Groups,
+    groups: handlers::membership::Groups,
     /// For unpacking batches and checking their signatures.
     unpacking: ConcurrencyLimiter,
 }

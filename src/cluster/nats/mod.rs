@@ -3,7 +3,7 @@
 //! A node has a subscription for each topic that it wants. `async-nats` gives each a channel of its own, at 7 KB: four
 //! times what a sleeping device's whole session takes.
 
-mod access;
+mod config;
 mod credentials;
 mod handshake;
 mod outbox;
@@ -19,12 +19,12 @@ use tokio::{
 };
 
 use self::{
-    access::Server,
+    config::Server,
     handshake::{Connection, Refused},
     protocol::{Info, Operation},
 };
 pub use self::{
-    access::{Access, Files},
+    config::{Access, Files},
     outbox::{Lane, Outbox},
     protocol::Delivery,
 };

@@ -8,15 +8,15 @@ use kafka_protocol::{
     protocol::StrBytes,
 };
 
-use super::{
-    batch::no_transactions,
-    connection::Connection,
-    errors::{code_of, number},
-    placement::Endpoint,
-    request::OFFERED,
-};
 use crate::{
     broker::{BrokerError, Stream},
+    kafka::{
+        batch::no_transactions,
+        connection::Connection,
+        errors::{code_of, number},
+        placement::Endpoint,
+        request::OFFERED,
+    },
     model::filter::TopicFilter,
     policy::Action,
     util::random,

@@ -13,13 +13,13 @@ use kafka_protocol::{
 };
 use tokio::time::{Instant, sleep_until};
 
-use super::{
-    NodeRequest, batch,
-    connection::Connection,
-    errors::{code_of, number},
-};
 use crate::{
     broker::{BrokerError, PageSize, PartitionId, Stream},
+    kafka::{
+        NodeRequest, batch,
+        connection::Connection,
+        errors::{code_of, number},
+    },
     policy::Scope,
     util::time::Timestamp,
 };

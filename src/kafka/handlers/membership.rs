@@ -14,15 +14,17 @@ use tokio::{
     time::{sleep, timeout},
 };
 
-use super::{
-    connection::Connection,
-    errors::number,
-    group::{Answer, Caller, JoinParams},
-    namesakes::GroupsByName,
-    wire::{Malformed, Reader},
-};
 use crate::{
     broker::{MAX_STREAMS, cursor_filter, cursor_topic},
+    kafka::{
+        connection::Connection,
+        errors::number,
+        group::{
+            by_name::GroupsByName,
+            consumer_group::{Answer, Caller, JoinParams},
+        },
+        wire::{Malformed, Reader},
+    },
     model::identity::{SessionId, TenantId},
     policy::Action,
     util::{budget::Budget, random},

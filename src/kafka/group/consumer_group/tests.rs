@@ -2,7 +2,7 @@ use std::sync::Arc;
 
 use super::*;
 use crate::{
-    kafka::namesakes::GroupsByName,
+    kafka::group::by_name::GroupsByName,
     model::identity::{DeviceId, Principal, TenantId},
     policy::PolicyFile,
     util::{budget::Budget, time::Timestamp},

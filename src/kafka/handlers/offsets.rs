@@ -11,12 +11,12 @@ use kafka_protocol::{
     protocol::StrBytes,
 };
 
-use super::{
-    connection::Connection,
-    errors::{group_code_of, number},
-};
 use crate::{
     broker::{BrokerError, Cursor, MAX_CURSORS, cursor_topic},
+    kafka::{
+        connection::Connection,
+        errors::{group_code_of, number},
+    },
     model::path::check_segment,
     policy::Action,
     store::read::cursors::CommittedOffset,

@@ -16,16 +16,16 @@ use kafka_protocol::{
 };
 use tokio::{task::spawn_blocking, time::sleep_until};
 
-use super::{
-    NodeRequest,
-    batch::{self, FORMAT_HEADER, Sent, SentRecord, no_transactions},
-    connection::{Connection, PAYLOAD_MARGIN},
-    errors::KafkaError,
-};
 use crate::{
     broker::{
         BrokerError, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, PartitionId, ProduceBatch, ProducerSequence,
         Publication, WriteError, WriteOutcome,
+    },
+    kafka::{
+        NodeRequest,
+        batch::{self, FORMAT_HEADER, Sent, SentRecord, no_transactions},
+        connection::{Connection, PAYLOAD_MARGIN},
+        errors::KafkaError,
     },
     model::path::TopicPath,
     node::SessionGrants,

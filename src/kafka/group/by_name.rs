@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use kafka_protocol::{ResponseError, messages::JoinGroupResponse, protocol::StrBytes};
 
-use super::group::{Answer, Caller, Group, JoinParams, are_open};
+use super::consumer_group::{Answer, Caller, Group, JoinParams, are_open};
 use crate::{
     broker::MAX_STREAMS,
     model::{identity::SessionId, path::TopicPath},

@@ -1,0 +1,4 @@
+//! Consumer groups.
+
+pub mod by_name;
+pub mod consumer_group;

@@ -1,0 +1,7 @@
+//! The handlers of requests.
+
+pub mod fetch;
+pub mod membership;
+pub mod metadata;
+pub mod offsets;
+pub mod produce;

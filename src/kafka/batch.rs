@@ -1,6 +1,7 @@
-//! Record batches, in the format with magic 2.
+//! Decodes and encodes record batches, in Kafka's format with magic 2.
 //!
-//! The library's own codec unpacks without a limit, and cannot write a batch that ends in a gap.
+//! The codec of the `kafka_protocol` crate is not used, because it decompresses without a limit, and cannot write a
+//! batch whose last offsets have no records.
 
 use std::ops::Range;
 
@@ -8,128 +9,193 @@ use bytes::{BufMut, Bytes};
 use kafka_protocol::ResponseError;
 
 use super::{
-    compression::inflate,
+    compression::decompress,
     errors::KafkaError,
-    wire::{Malformed, Reader, put_short_blob, put_varint},
+    wire::{Malformed, WireReader, put_varint, put_varint_bytes},
 };
 use crate::broker::Record;
 
-/// The most records in a batch that is produced. It is also the most that librdkafka sends.
+/// The most records in a produced batch, which is also the most that librdkafka sends. A larger batch is refused.
 pub const MAX_RECORDS: usize = 10_000;
-const MAGIC: u8 = 2;
-const CODEC_BITS: i16 = 0x07;
-/// Those of a transaction's records, and of its markers.
-const TRANSACTION_BITS: i16 = 0x30;
+/// The room for headers and framing that a request or a batch gets beside one payload of the tenant's largest size.
+pub const PAYLOAD_MARGIN: usize = 64 << 10;
+/// The record header that holds the CoAP Content-Format, in decimal.
 pub const FORMAT_HEADER: &str = "ct";
+/// The record header that tells a consumer which device has published the record.
 const DEVICE_HEADER: &str = "device";
+
+const MAGIC: u8 = 2;
+/// The bits of a batch's attributes that hold its compression type.
+const COMPRESSION_BITS: i16 = 0x07;
+/// The bits of a batch's attributes that mark it as transactional, or as a control batch.
+const TRANSACTION_BITS: i16 = 0x30;
+/// The size of the fields before the batch length's count begins: the base offset, and that length itself.
+const LOG_OVERHEAD: usize = 12;
+/// The size of the counted fields that the CRC does not cover: the leader epoch, the magic and the CRC itself.
+const UNCHECKED_BYTES: usize = 9;
+
+// The protocol writes these in place of a value that is absent.
+const NO_TIMESTAMP: i64 = -1;
+const NO_PRODUCER_ID: i64 = -1;
+const NO_PRODUCER_EPOCH: i16 = -1;
+const NO_SEQUENCE: i32 = -1;
+const NO_LEADER_EPOCH: i32 = -1;
 
 /// A batch as a producer has sent it.
 #[derive(Debug)]
-pub struct Sent {
-    /// Negative without idempotence.
-    pub producer: i64,
-    pub epoch: i16,
-    pub sequence: i32,
+pub struct DecodedBatch {
+    /// A producer that is not idempotent has no id.
+    pub producer_id: Option<i64>,
+    pub producer_epoch: i16,
+    /// The sequence number of the first record, if the producer numbers its records.
+    pub base_sequence: Option<i32>,
     /// When the producer made the first record.
-    pub time: i64,
-    pub records: Vec<SentRecord>,
+    pub base_timestamp: i64,
+    /// There is at least one record.
+    pub records: Vec<DecodedRecord>,
 }
 
-/// Its parts keep the whole batch in memory.
+/// A record of a [`DecodedBatch`]. Its fields are slices of the batch, and keep all of it in memory.
 #[derive(Debug)]
-pub struct SentRecord {
+pub struct DecodedRecord {
     pub key: Option<Bytes>,
+    /// A null value is read as an empty one.
     pub value: Bytes,
-    /// The last `ct` header.
+    /// The value of the last `ct` header.
     pub format: Option<Bytes>,
 }
 
-/// `bytes` have to be exactly one batch, whose records unpack to at most `limit` bytes.
-pub fn decode(bytes: Bytes, limit: usize) -> Result<Sent, KafkaError> {
-    let mut outer = Reader(bytes);
-    let (_offset, mut reader) = (outer.i64()?, Reader(outer.blob()?.ok_or(Malformed)?));
-    if (reader.i32()?, reader.take(1)?).1[..] != [MAGIC] {
-        return Err(KafkaError::new(
-            ResponseError::UnsupportedForMessageFormat,
-            "only batches with magic 2 are taken",
-        ));
-    }
-    if !outer.0.is_empty() {
-        return Err(KafkaError::invalid("a request has one batch for each partition"));
-    }
-    if reader.i32()? as u32 != crc32c::crc32c(&reader.0) {
-        return Err(KafkaError::new(ResponseError::CorruptMessage, "the batch's checksum is wrong"));
-    }
-    let (attributes, _last_offset, time, _last_time) =
-        (reader.i16()?, reader.i32()?, reader.i64()?, reader.i64()?);
+pub use self::{DecodedBatch as Sent, DecodedRecord as SentRecord};
+
+/// Decodes `bytes`, which have to be exactly one batch whose records decompress to at most `limit` bytes.
+pub fn decode(bytes: Bytes, limit: usize) -> Result<DecodedBatch, KafkaError> {
+    let mut reader = checked_body(bytes)?;
+    let attributes = reader.i16()?;
+    let _last_offset_delta = reader.i32()?;
+    let base_timestamp = reader.i64()?;
+    let _max_timestamp = reader.i64()?;
     if attributes & TRANSACTION_BITS != 0 {
-        return Err(no_transactions());
+        return Err(KafkaError::no_transactions());
     }
-    let (producer, epoch, sequence, count) = (reader.i64()?, reader.i16()?, reader.i32()?, reader.i32()?);
-    if count > MAX_RECORDS as i32 {
+    let producer_id = reader.i64()?;
+    let producer_epoch = reader.i16()?;
+    let base_sequence = reader.i32()?;
+    let record_count = reader.i32()?;
+    if record_count > MAX_RECORDS as i32 {
         return Err(KafkaError::too_large(format!("the batch has more than {MAX_RECORDS} records")));
     }
-    let mut reader = Reader(inflate(attributes & CODEC_BITS, reader.0, limit)?);
-    let records: Result<Vec<_>, _> =
-        (0..count).map(|_| record(Reader(reader.short_blob()?.ok_or(Malformed)?))).collect();
-    match records? {
-        records if records.is_empty() || !reader.0.is_empty() => Err(Malformed.into()),
-        records => Ok(Sent { producer, epoch, sequence, time, records }),
+
+    let decompressed = decompress(attributes & COMPRESSION_BITS, reader.into_remaining(), limit)?;
+    let mut reader = WireReader::new(decompressed);
+    let mut records = Vec::new();
+    for _ in 0..record_count {
+        let record = reader.varint_bytes()?.ok_or(Malformed)?;
+        records.push(decode_record(record)?);
     }
+    if records.is_empty() || !reader.is_empty() {
+        return Err(Malformed.into());
+    }
+    Ok(DecodedBatch {
+        producer_id: (producer_id >= 0).then_some(producer_id),
+        producer_epoch,
+        base_sequence: (base_sequence >= 0).then_some(base_sequence),
+        base_timestamp,
+        records,
+    })
 }
 
-pub fn no_transactions() -> KafkaError {
-    KafkaError::new(ResponseError::TransactionalIdAuthorizationFailed, "this broker offers no transactions")
+/// Checks a batch's length, magic and CRC, and returns a reader of the bytes that the CRC covers.
+fn checked_body(bytes: Bytes) -> Result<WireReader, KafkaError> {
+    let mut input = WireReader::new(bytes);
+    let _base_offset = input.i64()?;
+    let mut batch = WireReader::new(input.nullable_bytes()?.ok_or(Malformed)?);
+    let _leader_epoch = batch.i32()?;
+    if batch.u8()? != MAGIC {
+        let message = "only batches with magic 2 are taken";
+        return Err(KafkaError::new(ResponseError::UnsupportedForMessageFormat, message));
+    }
+    if !input.is_empty() {
+        return Err(KafkaError::invalid_record("a request has one batch for each partition"));
+    }
+    let crc = batch.i32()? as u32;
+    if crc != crc32c::crc32c(batch.remaining()) {
+        return Err(KafkaError::new(ResponseError::CorruptMessage, "the batch's checksum is wrong"));
+    }
+    Ok(batch)
 }
 
-fn record(mut reader: Reader) -> Result<SentRecord, Malformed> {
-    let _attributes_time_and_offset = (reader.take(1)?, reader.varint()?, reader.varint()?);
-    let (key, value, mut format) = (reader.short_blob()?, reader.short_blob()?.unwrap_or_default(), None);
-    for _ in 0..reader.varint()? {
-        if let (Some(name), value) = (reader.short_blob()?, reader.short_blob()?)
-            && name == FORMAT_HEADER
-        {
-            format = value;
+fn decode_record(bytes: Bytes) -> Result<DecodedRecord, Malformed> {
+    let mut reader = WireReader::new(bytes);
+    let _attributes = reader.u8()?;
+    let _timestamp_delta = reader.varint()?;
+    let _offset_delta = reader.varint()?;
+    let key = reader.varint_bytes()?;
+    let value = reader.varint_bytes()?.unwrap_or_default();
+    let header_count = reader.varint()?;
+    let mut format = None;
+    for _ in 0..header_count {
+        let header_name = reader.varint_bytes()?;
+        let header_value = reader.varint_bytes()?;
+        if header_name.is_some_and(|name| name == FORMAT_HEADER) {
+            format = header_value;
         }
     }
-    if reader.0.is_empty() { Ok(SentRecord { key, value, format }) } else { Err(Malformed) }
+    if reader.is_empty() { Ok(DecodedRecord { key, value, format }) } else { Err(Malformed) }
 }
 
-/// One batch that covers all offsets of `span`, which is not empty. A consumer goes on after it, as after a batch that
-/// was compacted, however few of them it holds.
-pub fn encode(records: &[Record], span: Range<i64>) -> Vec<u8> {
-    let time = |record: &Record| record.time.map_or(-1, |time| time.0);
-    let [first_time, last_time] = [records.first(), records.last()].map(|record| record.map_or(-1, time));
-    let (mut body, mut one) =
-        (Vec::with_capacity(64 + records.iter().map(Record::size).sum::<usize>()), Vec::new());
-    body.put_i16(0);
-    body.put_i32((span.end - span.start - 1) as i32);
-    body.put_i64(first_time);
-    body.put_i64(last_time);
-    // No producer, epoch or sequence number.
-    body.put_bytes(0xff, 14);
+/// Encodes one uncompressed batch that covers all of `offsets`, which must not be empty.
+///
+/// `records` are those of the range that the consumer may see, and there may be none. The consumer continues after the
+/// whole range, as it does after a batch that Kafka has compacted.
+pub fn encode(records: &[Record], offsets: Range<i64>) -> Vec<u8> {
+    let base_timestamp = records.first().map_or(NO_TIMESTAMP, timestamp_of);
+    let max_timestamp = records.last().map_or(NO_TIMESTAMP, timestamp_of);
+    let last_offset_delta = (offsets.end - offsets.start - 1) as i32;
+
+    let mut body = Vec::with_capacity(64 + records.iter().map(Record::size).sum::<usize>());
+    body.put_i16(0); // No attribute is set.
+    body.put_i32(last_offset_delta);
+    body.put_i64(base_timestamp);
+    body.put_i64(max_timestamp);
+    body.put_i64(NO_PRODUCER_ID);
+    body.put_i16(NO_PRODUCER_EPOCH);
+    body.put_i32(NO_SEQUENCE);
     body.put_i32(records.len() as i32);
+    let mut encoded_record = Vec::new();
     for record in records {
-        one.clear();
-        one.put_u8(0);
-        put_varint(&mut one, time(record) - first_time);
-        put_varint(&mut one, record.number - span.start);
-        put_short_blob(&mut one, record.topic.as_str().as_bytes());
-        put_short_blob(&mut one, &record.payload);
-        put_varint(&mut one, 2);
-        let (format, device) = (record.format.to_string(), record.device.as_deref().unwrap_or_default());
-        [FORMAT_HEADER, &format, DEVICE_HEADER, device]
-            .iter()
-            .for_each(|text| put_short_blob(&mut one, text.as_bytes()));
-        put_short_blob(&mut body, &one);
+        encoded_record.clear();
+        encode_record(&mut encoded_record, record, offsets.start, base_timestamp);
+        put_varint_bytes(&mut body, &encoded_record);
     }
-    let mut batch = Vec::with_capacity(21 + body.len());
-    batch.put_i64(span.start);
-    batch.put_i32(9 + body.len() as i32);
-    // No leader epoch.
-    batch.put_i32(-1);
+
+    let batch_length = UNCHECKED_BYTES + body.len();
+    let mut batch = Vec::with_capacity(LOG_OVERHEAD + batch_length);
+    batch.put_i64(offsets.start);
+    batch.put_i32(batch_length as i32);
+    batch.put_i32(NO_LEADER_EPOCH);
     batch.put_u8(MAGIC);
     batch.put_u32(crc32c::crc32c(&body));
     batch.extend(body);
     batch
+}
+
+/// Writes a record without its length. The key is the record's topic, and the value its payload.
+fn encode_record(out: &mut Vec<u8>, record: &Record, base_offset: i64, base_timestamp: i64) {
+    out.put_u8(0); // No attribute is set.
+    put_varint(out, timestamp_of(record) - base_timestamp);
+    put_varint(out, record.number - base_offset);
+    put_varint_bytes(out, record.topic.as_str().as_bytes());
+    put_varint_bytes(out, &record.payload);
+    let format = record.format.to_string();
+    let headers =
+        [(FORMAT_HEADER, format.as_str()), (DEVICE_HEADER, record.device.as_deref().unwrap_or_default())];
+    put_varint(out, headers.len() as i64);
+    for (name, value) in headers {
+        put_varint_bytes(out, name.as_bytes());
+        put_varint_bytes(out, value.as_bytes());
+    }
+}
+
+fn timestamp_of(record: &Record) -> i64 {
+    record.time.map_or(NO_TIMESTAMP, |time| time.0)
 }

@@ -1,66 +1,100 @@
-//! Decompression, within a limit.
+//! Decompresses the records of a batch, with a limit on the output so that a small batch cannot fill the memory.
 
 use std::io::Read;
 
 use bytes::Bytes;
 use kafka_protocol::ResponseError;
+use zstd::zstd_safe::{self, zstd_sys::ZSTD_ErrorCode};
 
 use super::{
     errors::KafkaError,
-    wire::{Malformed, Reader},
+    wire::{Malformed, WireReader},
 };
 
-/// Java's Snappy stream begins with this and two version numbers. Blocks follow, each after its length.
-const SNAPPY_STREAM: &[u8] = b"\x82SNAPPY\0";
+// These are the compression types in a batch's attributes.
+const NONE: i16 = 0;
+const GZIP: i16 = 1;
+const SNAPPY: i16 = 2;
+const LZ4: i16 = 3;
+const ZSTD: i16 = 4;
 
-pub fn inflate(codec: i16, packed: Bytes, limit: usize) -> Result<Bytes, KafkaError> {
-    let unpacked = match codec {
-        0 => packed,
-        1 => read(flate2::bufread::MultiGzDecoder::new(&*packed), limit)?.into(),
-        2 => snappy(packed, limit)?.into(),
-        3 => read(lz4_flex::frame::FrameDecoder::new(&*packed), limit)?.into(),
-        4 => zstd(&packed, limit)?.into(),
+/// Java clients frame Snappy with this magic and two 32-bit version numbers. Blocks follow, each after its length.
+const SNAPPY_JAVA_MAGIC: &[u8] = b"\x82SNAPPY\0";
+const SNAPPY_JAVA_HEADER_BYTES: usize = SNAPPY_JAVA_MAGIC.len() + 8;
+
+/// Zstandard's functions return an error as its negated code.
+const ZSTD_OUTPUT_TOO_SMALL: zstd_safe::ErrorCode =
+    (ZSTD_ErrorCode::ZSTD_error_dstSize_tooSmall as usize).wrapping_neg();
+
+/// Fails with `MESSAGE_TOO_LARGE` if the output has more than `limit` bytes.
+pub fn decompress(compression_type: i16, input: Bytes, limit: usize) -> Result<Bytes, KafkaError> {
+    let output = match compression_type {
+        NONE => input,
+        GZIP => read_limited(flate2::bufread::MultiGzDecoder::new(&*input), limit)?.into(),
+        SNAPPY => decompress_snappy(input, limit)?.into(),
+        LZ4 => read_limited(lz4_flex::frame::FrameDecoder::new(&*input), limit)?.into(),
+        ZSTD => decompress_zstd(&input, limit)?.into(),
         _ => return Err(KafkaError::new(ResponseError::UnsupportedCompressionType, "unknown compression")),
     };
-    if unpacked.len() > limit { Err(too_large(limit)) } else { Ok(unpacked) }
+    if output.len() > limit { Err(too_large(limit)) } else { Ok(output) }
+}
+
+/// Reads at most one byte past the limit, which is enough for the caller to see that the output is too large.
+fn read_limited(decoder: impl Read, limit: usize) -> Result<Vec<u8>, Malformed> {
+    let mut output = Vec::new();
+    decoder.take(limit as u64 + 1).read_to_end(&mut output).map_err(|_| Malformed)?;
+    Ok(output)
+}
+
+/// Takes either one raw block or Java's framing.
+fn decompress_snappy(input: Bytes, limit: usize) -> Result<Vec<u8>, KafkaError> {
+    let mut output = Vec::new();
+    if input.starts_with(SNAPPY_JAVA_MAGIC) {
+        let mut reader = WireReader::new(input);
+        reader.take(SNAPPY_JAVA_HEADER_BYTES)?;
+        while !reader.is_empty() {
+            let block = reader.nullable_bytes()?.ok_or(Malformed)?;
+            append_snappy_block(&mut output, &block, limit)?;
+        }
+    } else {
+        append_snappy_block(&mut output, &input, limit)?;
+    }
+    Ok(output)
+}
+
+fn append_snappy_block(output: &mut Vec<u8>, block: &[u8], limit: usize) -> Result<(), KafkaError> {
+    let length = snap::raw::decompress_len(block).map_err(|_| Malformed)?;
+    if length > limit - output.len() {
+        return Err(too_large(limit));
+    }
+    output.extend(snap::raw::Decoder::new().decompress_vec(block).map_err(|_| Malformed)?);
+    Ok(())
+}
+
+/// Decompresses in one call, so that the output serves as the window. A streaming decoder would allocate a window of
+/// whatever size the frame asks for.
+fn decompress_zstd(input: &[u8], limit: usize) -> Result<Vec<u8>, KafkaError> {
+    let mut output = Vec::with_capacity(limit);
+    match zstd_safe::decompress(&mut output, input) {
+        Ok(_) => Ok(output),
+        Err(ZSTD_OUTPUT_TOO_SMALL) => Err(too_large(limit)),
+        Err(_) => Err(Malformed.into()),
+    }
 }
 
 fn too_large(limit: usize) -> KafkaError {
     KafkaError::too_large(format!("the batch unpacks to more than {limit} bytes"))
 }
 
-/// Stops one byte past the limit.
-fn read(decoder: impl Read, limit: usize) -> Result<Vec<u8>, Malformed> {
-    let mut unpacked = Vec::new();
-    decoder.take(limit as u64 + 1).read_to_end(&mut unpacked).map(|_| unpacked).map_err(|_| Malformed)
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-fn snappy(packed: Bytes, limit: usize) -> Result<Vec<u8>, KafkaError> {
-    let mut unpacked = Vec::new();
-    let mut add = |block: &[u8]| {
-        if snap::raw::decompress_len(block).map_err(|_| Malformed)? > limit - unpacked.len() {
-            return Err(too_large(limit));
-        }
-        unpacked.extend(snap::raw::Decoder::new().decompress_vec(block).map_err(|_| Malformed)?);
-        Ok(())
-    };
-    if !packed.starts_with(SNAPPY_STREAM) {
-        return add(&packed).map(|()| unpacked);
-    }
-    let mut reader = Reader(packed);
-    reader.take(SNAPPY_STREAM.len() + 8)?;
-    while !reader.0.is_empty() {
-        add(&reader.blob()?.ok_or(Malformed)?)?;
-    }
-    Ok(unpacked)
-}
-
-/// In one go, so that the output serves as the window, however large a one the frame asks for.
-fn zstd(packed: &[u8], limit: usize) -> Result<Vec<u8>, KafkaError> {
-    let mut unpacked = Vec::with_capacity(limit);
-    match zstd::zstd_safe::decompress(&mut unpacked, packed).map_err(zstd::zstd_safe::get_error_name) {
-        Ok(_) => Ok(unpacked),
-        Err("Destination buffer is too small") => Err(too_large(limit)),
-        Err(_) => Err(Malformed.into()),
+    #[test]
+    fn zstd_output_past_the_limit_is_told_from_damaged_input() {
+        let input = Bytes::from(zstd::bulk::compress(&[7; 1000], 1).unwrap());
+        assert_eq!(decompress(ZSTD, input.clone(), 1000).unwrap(), [7; 1000][..]);
+        assert_eq!(decompress(ZSTD, input.clone(), 100), Err(too_large(100)));
+        assert_eq!(decompress(ZSTD, input.slice(1..), 1000), Err(Malformed.into()));
     }
 }

@@ -1,216 +1,227 @@
-//! One admitted connection: frames in, frames out, one request at a time.
+//! An admitted connection: the loop that reads a frame, dispatches its request, and writes the response.
+//!
+//! A frame is a four-byte length and that many bytes. Requests are served one at a time, in the order of their arrival.
 
-use std::{
-    collections::HashMap,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Duration};
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, bail, ensure};
 use bytes::{BufMut, Bytes};
-use kafka_protocol::protocol::Encodable;
+use kafka_protocol::{messages::ProduceResponse, protocol::Encodable};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    sync::watch,
     time::{sleep, timeout},
 };
 
 use super::{
-    NodeRequest, SessionHandle, Shared,
-    handlers::{metadata, produce::Awaited},
-    request::{self, Body, Request},
+    batch::PAYLOAD_MARGIN,
+    context::RequestContext,
+    fetch_subscription::FetchSubscription,
+    handlers::{fetch, list_offsets, membership, metadata, offsets, produce},
+    host_port::HostPort,
+    listener_state::ListenerState,
+    producer::Producer,
+    request::{self, Request, RequestBody},
+    session::{NodeRequest, SessionHandle},
 };
-use crate::{
-    broker::{BrokerError, PartitionId},
-    model::{filter::TopicFilter, identity::TenantId},
-    node::SessionGrants,
-    policy::{Action, Denied},
-    util::{budget::Lease, time::Timestamp},
-};
+use crate::{broker::BrokerError, node::SessionGrants, policy::Action, util::time::Timestamp};
 
-/// The largest frame, unless one payload of the tenant's largest size needs more.
-const MAX_FRAME: usize = 4 << 20;
-pub const PAYLOAD_MARGIN: usize = 64 << 10;
-/// A frame up to this size needs no room in a budget, so nobody can hold up another's heartbeats.
-const SMALL_FRAME: usize = 16 << 10;
-/// Longer than clients leave a connection idle.
+/// The largest request, unless one payload of the tenant's largest size needs more. A larger one closes the connection.
+const MAX_FRAME_BYTES: usize = 4 << 20;
+/// A request up to this size is not charged to a budget, so that no client can hold up another's heartbeats.
+const SMALL_FRAME_BYTES: usize = 16 << 10;
+/// How often a request that does not fit into the device's budget tries again.
+const BUDGET_RETRY_DELAY: Duration = Duration::from_millis(50);
+/// A connection is closed after this long without a request. Clients close an idle connection sooner.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
-/// The longest that a frame may take to arrive, or to be taken.
+/// A connection is closed if a request takes this long to arrive, or a response this long to be written.
 const FRAME_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often the credential's expiry is compared with the wall clock, which may be set at any time.
+const EXPIRY_CHECK_INTERVAL: Duration = Duration::from_secs(30);
 
+/// The state that a connection keeps between requests.
+///
+/// The listener makes one when the node has admitted a client, and calls [`run`](Self::run). Dropping a connection ends
+/// its session at the node.
 pub struct Connection {
-    pub shared: Arc<Shared>,
-    pub pass: SessionHandle,
-    /// The host and the port that the client is told to use.
-    pub address: (String, u16),
-    /// As of the current request.
-    pub standing: SessionGrants,
-    /// The first thing that the policy has refused in it.
-    pub denied: Option<Denied>,
-    /// Pay for the response until it is sent.
-    pub leases: Vec<Lease>,
-    /// The partitions that stir it.
-    pub followed: Vec<PartitionId>,
-    /// It produces nothing before then.
-    pub throttled_until: Instant,
-    pub awaited: HashMap<PartitionId, Awaited>,
-    /// Some batch of it was refused.
-    pub has_failed: bool,
-    pub has_joined: bool,
+    listener: Arc<ListenerState>,
+    session: SessionHandle,
+    advertised_listener: HostPort,
+    producer: Producer,
+    subscription: FetchSubscription,
+    /// Some group member may be using this connection, so the coordinator has to hear when it closes.
+    may_have_group_members: bool,
 }
 
 impl Connection {
-    pub fn new(shared: Arc<Shared>, pass: SessionHandle, address: (String, u16)) -> Self {
-        let standing = pass.standing.borrow().clone();
+    pub fn new(listener: Arc<ListenerState>, session: SessionHandle, advertised_listener: HostPort) -> Self {
         Self {
-            shared,
-            pass,
-            address,
-            standing,
-            denied: None,
-            leases: vec![],
-            followed: vec![],
-            throttled_until: Instant::now(),
-            awaited: HashMap::new(),
-            has_failed: false,
-            has_joined: false,
+            listener,
+            session,
+            advertised_listener,
+            producer: Producer::new(),
+            subscription: FetchSubscription::default(),
+            may_have_group_members: false,
         }
     }
 
-    /// Serves until the client leaves or misbehaves, or its credential ends.
-    pub async fn run(mut self, mut stream: impl AsyncRead + AsyncWrite + Unpin) {
-        let mut standing = self.pass.standing.clone();
-        let lapse = async {
-            loop {
-                let left =
-                    standing.borrow_and_update().access.principal().valid_until.since(Timestamp::now());
-                // In steps, since the wall clock may be set.
-                if left.is_zero()
-                    || matches!(timeout(left.min(FRAME_TIMEOUT), standing.changed()).await, Ok(Err(_)))
-                {
-                    return;
-                }
-            }
-        };
+    /// Serves requests until the client leaves or breaks the protocol, or its session ends.
+    pub async fn run(mut self, mut socket: impl AsyncRead + AsyncWrite + Unpin) {
+        let grants = self.session.standing.clone();
         let outcome = tokio::select! {
             biased;
-            () = lapse => Ok(()),
-            outcome = self.serve(&mut stream) => outcome,
+            () = session_end(grants) => Ok(()),
+            outcome = self.serve(&mut socket) => outcome,
         };
-        if let Some(error) = outcome.err().filter(|error| !error.is::<std::io::Error>()) {
-            let device = &*self.standing.access.principal().name;
-            tracing::info!(device, "closed a Kafka connection: {error}");
+        // An I/O error is how a client usually leaves, so it is not logged.
+        if let Err(error) = outcome
+            && !error.is::<std::io::Error>()
+        {
+            let device = self.session.standing.borrow().access.principal().name.clone();
+            tracing::info!(device = &*device, "closed a Kafka connection: {error}");
         }
     }
 
-    async fn serve(&mut self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> anyhow::Result<()> {
-        while let Ok(length) = timeout(IDLE_TIMEOUT, stream.read_u32()).await {
-            let frame = timeout(FRAME_TIMEOUT, self.read_frame(stream, length? as usize)).await;
+    async fn serve(&mut self, socket: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> anyhow::Result<()> {
+        while let Ok(length) = timeout(IDLE_TIMEOUT, socket.read_u32()).await {
+            let length = length? as usize;
+            let grants = self.session.standing.borrow().clone();
+            let frame = timeout(FRAME_TIMEOUT, read_frame(socket, length, grants)).await;
             let request = request::decode(frame.context("a request took too long to arrive")??)?;
-            self.refresh();
-            let response = self.answer(request).await;
-            if let Some(denied) = self.denied.take() {
-                self.shared.ask(|done| NodeRequest::Denied { guest: self.pass.id, denied, done }).await;
-            }
-            let response = response?;
-            self.leases = Vec::from_iter(self.standing.outgoing.lease(response.len()));
-            ensure!(!self.leases.is_empty(), BrokerError::MemoryExhausted);
-            timeout(FRAME_TIMEOUT, stream.write_all(&response))
+            self.may_have_group_members |= request.body.keeps_group_member_alive();
+
+            let mut context =
+                RequestContext::new(&self.listener, &mut self.session, &self.advertised_listener);
+            let response = dispatch(&mut context, &mut self.producer, &mut self.subscription, request).await;
+            context.report_denial().await;
+            let Some(response) = response? else { continue };
+
+            // While the response is written, it is charged in place of the records that it was made from.
+            let _lease = context.grants.outgoing.lease(response.len()).ok_or(BrokerError::MemoryExhausted)?;
+            drop(context);
+            timeout(FRAME_TIMEOUT, socket.write_all(&response))
                 .await
                 .context("a response was not taken")??;
-            self.leases.clear();
         }
         Ok(())
-    }
-
-    /// It is paid for until its last part is dropped.
-    async fn read_frame(
-        &mut self,
-        stream: &mut (impl AsyncRead + Unpin),
-        length: usize,
-    ) -> anyhow::Result<Bytes> {
-        self.refresh();
-        let has_rights = [Action::Publish, Action::Replay]
-            .iter()
-            .any(|action| self.standing.access.allows_anywhere(*action));
-        let limit = if has_rights {
-            MAX_FRAME.max(self.standing.limits.payload() + PAYLOAD_MARGIN)
-        } else {
-            SMALL_FRAME
-        };
-        ensure!(length <= limit, "a request has {length} bytes, and the limit is {limit}");
-        let lease = loop {
-            match self.standing.incoming.lease(if length > SMALL_FRAME { length } else { 0 }) {
-                Some(lease) => break lease,
-                None => sleep(Duration::from_millis(50)).await,
-            }
-        };
-        let mut frame = vec![0; length];
-        stream.read_exact(&mut frame).await?;
-        Ok(lease.cover(frame.into()))
-    }
-
-    /// The whole frame, or nothing for a request that takes no response.
-    async fn answer(&mut self, Request { version, correlation, body }: Request) -> anyhow::Result<Vec<u8>> {
-        let to = (correlation, version);
-        match body {
-            Body::ApiVersions(true) => frame(to, &metadata::versions(true)),
-            Body::ApiVersions(false) => frame((correlation, 0), &metadata::versions(false)),
-            Body::Metadata(request) => frame(to, &self.metadata(request, version)),
-            Body::FindCoordinator(request) => frame(to, &self.find_coordinator(&request)),
-            Body::InitProducerId(request) => frame(to, &self.init_producer(&request)),
-            // A closed connection is all that such a producer can be told.
-            Body::Produce(request) if request.acks == 0 => {
-                let response = self.produce(request).await;
-                let mut partitions = response.responses.iter().flat_map(|topic| &topic.partition_responses);
-                let refusal = partitions.find_map(|partition| partition.error_message.as_ref());
-                refusal.map_or(Ok(vec![]), |why| Err(anyhow!("a batch with acks=0 was refused: {why}")))
-            }
-            Body::Produce(request) => frame(to, &self.produce(request).await),
-            Body::Fetch(request) => frame(to, &self.fetch(&request).await),
-            Body::ListOffsets(request) => frame(to, &self.list_offsets(request).await),
-            Body::OffsetCommit(request) => frame(to, &self.commit_offsets(request).await),
-            Body::OffsetFetch(request) => frame(to, &self.fetch_offsets(request, version).await),
-            Body::JoinGroup(request) => frame(to, &self.join(request).await),
-            Body::SyncGroup(request) => frame(to, &self.sync(request).await),
-            Body::Heartbeat(request) => frame(to, &self.heartbeat(&request)),
-            Body::LeaveGroup(request) => frame(to, &self.leave(&request)),
-        }
-    }
-
-    pub fn refresh(&mut self) {
-        self.standing = self.pass.standing.borrow_and_update().clone();
-    }
-
-    pub fn tenant(&self) -> TenantId {
-        self.standing.access.principal().tenant
-    }
-
-    /// Notes a refusal for the operator, and gives its fault.
-    pub fn deny(&mut self, action: Action, topic: TopicFilter) -> BrokerError {
-        self.denied.get_or_insert(Denied { action, topic });
-        BrokerError::Denied(action)
-    }
-
-    /// Gives the fault back, and notes it if it is a refusal.
-    pub fn noted(&mut self, fault: BrokerError, topic: TopicFilter) -> BrokerError {
-        if let BrokerError::Denied(action) = fault { self.deny(action, topic) } else { fault }
     }
 }
 
 impl Drop for Connection {
     fn drop(&mut self) {
-        if self.has_joined {
-            self.shared.groups.disconnect(self.tenant(), self.pass.id);
+        if self.may_have_group_members {
+            let tenant = self.session.standing.borrow().access.principal().tenant;
+            self.listener.coordinator.disconnect(tenant, self.session.id);
         }
-        (self.shared.outside.node)(NodeRequest::Leave(self.pass.id));
+        self.listener.tell_node(NodeRequest::Leave(self.session.id));
     }
 }
 
-/// No version that is offered has tagged fields in its response's header.
-fn frame((correlation, version): (i32, i16), response: &impl Encodable) -> anyhow::Result<Vec<u8>> {
-    let size = 4 + response.compute_size(version)?;
-    let mut frame = Vec::with_capacity(4 + size);
-    frame.put_u32(size.try_into()?);
-    frame.put_i32(correlation);
-    response.encode(&mut frame, version).map(|()| frame)
+/// Returns when the node has ended the session, or the credential has expired.
+async fn session_end(mut grants: watch::Receiver<SessionGrants>) {
+    loop {
+        let valid_until = grants.borrow_and_update().access.principal().valid_until;
+        let time_left = valid_until.since(Timestamp::now());
+        if time_left.is_zero() {
+            return;
+        }
+        if let Ok(Err(_closed)) = timeout(time_left.min(EXPIRY_CHECK_INTERVAL), grants.changed()).await {
+            return;
+        }
+    }
+}
+
+/// Reads the `length` bytes of a request. They are charged to the device's budget until their last slice is dropped.
+async fn read_frame(
+    socket: &mut (impl AsyncRead + Unpin),
+    length: usize,
+    grants: SessionGrants,
+) -> anyhow::Result<Bytes> {
+    let may_use_streams =
+        grants.access.allows_anywhere(Action::Publish) || grants.access.allows_anywhere(Action::Replay);
+    let limit = if may_use_streams {
+        MAX_FRAME_BYTES.max(grants.limits.payload() + PAYLOAD_MARGIN)
+    } else {
+        SMALL_FRAME_BYTES
+    };
+    ensure!(length <= limit, "a request has {length} bytes, and the limit is {limit}");
+    let charge = if length > SMALL_FRAME_BYTES { length } else { 0 };
+    let lease = loop {
+        match grants.incoming.lease(charge) {
+            Some(lease) => break lease,
+            None => sleep(BUDGET_RETRY_DELAY).await,
+        }
+    };
+    let mut frame = vec![0; length];
+    socket.read_exact(&mut frame).await?;
+    Ok(lease.cover(frame.into()))
+}
+
+/// Calls the request's handler, and returns the frame of its response if it has one. An error closes the connection.
+async fn dispatch(
+    context: &mut RequestContext<'_>,
+    producer: &mut Producer,
+    subscription: &mut FetchSubscription,
+    request: Request,
+) -> anyhow::Result<Option<Vec<u8>>> {
+    let Request { version, correlation_id, body } = request;
+    let encoder = ResponseEncoder { correlation_id, version };
+    let frame = match body {
+        RequestBody::ApiVersions => encoder.frame(&metadata::api_versions()),
+        // The protocol has this error sent in version 0, which every client can read.
+        RequestBody::UnsupportedApiVersions => {
+            ResponseEncoder { correlation_id, version: 0 }.frame(&metadata::unsupported_api_versions())
+        }
+        RequestBody::Metadata(request) => encoder.frame(&metadata::metadata(context, request, version)),
+        RequestBody::FindCoordinator(request) => {
+            encoder.frame(&metadata::find_coordinator(context, &request))
+        }
+        RequestBody::InitProducerId(request) => encoder.frame(&produce::init_producer_id(context, &request)),
+        RequestBody::Produce(request) if request.acks == 0 => {
+            fail_on_refused_batch(&produce::produce(context, producer, request).await)?;
+            return Ok(None);
+        }
+        RequestBody::Produce(request) => encoder.frame(&produce::produce(context, producer, request).await),
+        RequestBody::Fetch(request) => encoder.frame(&fetch::fetch(context, subscription, &request).await),
+        RequestBody::ListOffsets(request) => {
+            encoder.frame(&list_offsets::list_offsets(context, request).await)
+        }
+        RequestBody::OffsetCommit(request) => encoder.frame(&offsets::offset_commit(context, request).await),
+        RequestBody::OffsetFetch(request) => {
+            encoder.frame(&offsets::offset_fetch(context, request, version).await)
+        }
+        RequestBody::JoinGroup(request) => encoder.frame(&membership::join_group(context, request).await),
+        RequestBody::SyncGroup(request) => encoder.frame(&membership::sync_group(context, request).await),
+        RequestBody::Heartbeat(request) => encoder.frame(&membership::heartbeat(context, &request)),
+        RequestBody::LeaveGroup(request) => encoder.frame(&membership::leave_group(context, &request)),
+    };
+    frame.map(Some)
+}
+
+/// A producer with `acks=0` gets no response, so closing its connection is the only way to tell it of an error.
+fn fail_on_refused_batch(response: &ProduceResponse) -> anyhow::Result<()> {
+    for partition in response.responses.iter().flat_map(|stream| &stream.partition_responses) {
+        if let Some(message) = &partition.error_message {
+            bail!("a batch with acks=0 was refused: {message}");
+        }
+    }
+    Ok(())
+}
+
+/// What the encoding of a response takes from its request.
+struct ResponseEncoder {
+    correlation_id: i32,
+    version: i16,
+}
+
+impl ResponseEncoder {
+    /// The header is just the correlation id, because no offered version has tagged fields in its response header.
+    fn frame(self, response: &impl Encodable) -> anyhow::Result<Vec<u8>> {
+        let length = size_of::<i32>() + response.compute_size(self.version)?;
+        let mut frame = Vec::with_capacity(size_of::<u32>() + length);
+        frame.put_u32(length.try_into()?);
+        frame.put_i32(self.correlation_id);
+        response.encode(&mut frame, self.version)?;
+        Ok(frame)
+    }
 }

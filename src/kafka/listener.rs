@@ -1,21 +1,14 @@
-//! Takes TCP connections, and lets in those that prove a device's certificate.
+//! The accept loop: it takes TCP connections within the limits, and has each one authenticated and admitted.
 
 use std::{
     collections::HashMap,
     net::{IpAddr, SocketAddr},
-    pin::Pin,
     sync::Arc,
     time::Duration,
 };
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
-use openssl::{
-    error::ErrorStack,
-    ssl::{
-        NameType, Ssl, SslAcceptor, SslContext, SslMethod, SslMode, SslOptions, SslSessionCacheMode,
-        SslVerifyMode,
-    },
-};
+use openssl::ssl::{NameType, Ssl};
 use tokio::{
     net::{TcpListener, TcpStream},
     sync::{OwnedSemaphorePermit, Semaphore},
@@ -24,131 +17,146 @@ use tokio::{
 };
 use tokio_openssl::SslStream;
 
-use super::{ListenerContext, NodeRequest, Shared, connection::Connection};
-use crate::{
-    model::{
-        identity::{AuthCause, AuthError, VerifiedCertificate},
-        route::source_of,
-    },
-    pki::{KeyPair, peer_chain, present},
-    store::read::limiter::ConcurrencyLimiter,
-    util::time::Timestamp,
+use super::{
+    connection::Connection,
+    host_port::HostPort,
+    listener_state::{ListenerContext, ListenerState},
+    session::NodeRequest,
+    tls,
 };
+use crate::model::{identity::AuthCause, route::source_of};
 
-/// The most connections, if the process may open so many files and these others.
+/// The most connections, if the process may open enough files. Further ones are closed at once.
 const MAX_CONNECTIONS: u64 = 2048;
-const OTHER_FILES: u64 = 256;
-/// The most that are not yet admitted: in all, and from one IPv4 address or IPv6 /64.
-const MAX_ARRIVING: usize = 256;
-const MAX_ARRIVING_FROM_SOURCE: usize = 32;
+/// How many of the process's open files are left to the rest of the broker.
+const RESERVED_FILES: u64 = 256;
+/// The most connections that are not yet admitted. Further ones are closed at once.
+const MAX_PENDING: usize = 256;
+/// The most connections from one IPv4 address or IPv6 /64 that are not yet admitted.
+const MAX_PENDING_PER_SOURCE: usize = 32;
+/// How long a client gets to send its first byte, and then again to finish the TLS handshake.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The delay after `accept` has failed, as it does when the process has no file descriptor left.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
-    let mut context = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
-    present(&mut context, identity)?;
-    context.set_mode(SslMode::NO_AUTO_CHAIN);
-    // Each tenant has anchors of its own, so the chain is verified after the handshake, before any request is read.
-    context.set_verify_callback(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT, |_, _| true);
-    // A resumed session would bring no chain.
-    context.set_options(SslOptions::NO_TICKET | SslOptions::NO_RENEGOTIATION);
-    context.set_session_cache_mode(SslSessionCacheMode::OFF);
-    context.set_num_tickets(0)?;
-    Ok(context.build().into_context())
-}
+/// Serves Kafka clients on `socket`, each in a task of its own. It never returns, and dropping it ends all connections.
+pub async fn serve(socket: TcpListener, context: ListenerContext) {
+    let listener = Arc::new(ListenerState::new(context));
+    let max_connections = connection_limit();
+    let mut pending = PendingConnections::new();
+    let mut connections = JoinSet::new();
 
-/// It never returns. Dropped, it ends all its connections.
-pub async fn serve(listener: TcpListener, outside: ListenerContext) {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    let shared = Arc::new(Shared {
-        outside,
-        groups: Default::default(),
-        unpacking: ConcurrencyLimiter::new(cores, 1),
+    // A `JoinSet` aborts its tasks when it is dropped.
+    let mut background = JoinSet::new();
+    background.spawn({
+        let listener = listener.clone();
+        async move { listener.coordinator.run_expiry().await }
     });
-    let (room, arriving) = (room_for_connections(), Arc::new(Semaphore::new(MAX_ARRIVING)));
-    let (mut connections, mut sources) = (JoinSet::new(), HashMap::<IpAddr, Arc<Semaphore>>::new());
-    let sweeper = shared.clone();
-    let mut chores = JoinSet::new();
-    chores.spawn(async move { sweeper.groups.sweep().await });
+
     loop {
-        let Ok((stream, peer)) = listener.accept().await else {
-            sleep(Duration::from_millis(100)).await;
+        let Ok((stream, peer)) = socket.accept().await else {
+            sleep(ACCEPT_RETRY_DELAY).await;
             continue;
         };
+        // Tasks that have finished must not count towards the limit.
         while connections.try_join_next().is_some() {}
-        sources.retain(|_, places| Arc::strong_count(places) > 1);
-        let own = sources
-            .entry(source_of(peer))
-            .or_insert_with(|| Arc::new(Semaphore::new(MAX_ARRIVING_FROM_SOURCE)));
-        match (own.clone().try_acquire_owned(), arriving.clone().try_acquire_owned()) {
-            (Ok(own), Ok(place)) if connections.len() < room => {
-                connections.spawn(welcome(shared.clone(), stream, peer, [own, place]));
+        match pending.try_add(peer) {
+            Some(slot) if connections.len() < max_connections => {
+                connections.spawn(admit_and_serve(listener.clone(), stream, peer, slot));
             }
             _ => {
                 drop(stream);
+                // The node counts and logs the refusal like any other failed handshake.
                 let certificate = Err(AuthCause::Overloaded.because("too many Kafka connections"));
-                shared.ask(|answer| NodeRequest::Admit { peer, certificate, answer }).await;
+                listener.ask_node(|answer| NodeRequest::Admit { peer, certificate, answer }).await;
             }
         }
     }
 }
 
-fn room_for_connections() -> usize {
-    let wanted = MAX_CONNECTIONS + OTHER_FILES;
+/// Raises the process's limit on open files as far as needed and allowed, and returns how many connections then fit.
+fn connection_limit() -> usize {
+    let needed = MAX_CONNECTIONS + RESERVED_FILES;
     let files = getrlimit(Resource::RLIMIT_NOFILE).map_or(0, |(soft, hard)| {
-        let raised = soft.max(wanted.min(hard));
+        let raised = soft.max(needed.min(hard));
         setrlimit(Resource::RLIMIT_NOFILE, raised, hard).map_or(soft, |()| raised)
     });
-    if files < wanted {
+    if files < needed {
         tracing::warn!(
             files,
-            "the limit on open files is below {wanted}, and lowers that on Kafka connections"
+            "the limit on open files is below {needed}, and lowers that on Kafka connections"
         );
     }
-    files.min(wanted).saturating_sub(OTHER_FILES) as usize
+    files.min(needed).saturating_sub(RESERVED_FILES) as usize
 }
 
-async fn welcome(
-    shared: Arc<Shared>,
+/// Runs one connection from its handshake to its end. Returns `None` if the client is not admitted.
+async fn admit_and_serve(
+    listener: Arc<ListenerState>,
     stream: TcpStream,
     peer: SocketAddr,
-    places: [OwnedSemaphorePermit; 2],
+    slot: PendingSlot,
 ) -> Option<()> {
     let local = stream.local_addr().ok()?;
     stream.set_nodelay(true).ok()?;
-    // A probe that only opens the port is no failed handshake.
-    timeout(HANDSHAKE_TIMEOUT, stream.peek(&mut [0])).await.ok()?.ok().filter(|size| *size > 0)?;
-    let ssl = Ssl::new(&shared.outside.tls.borrow()).ok()?;
+    // A health probe only opens the port and sends nothing. That must not count as a failed handshake.
+    let Ok(Ok(1..)) = timeout(HANDSHAKE_TIMEOUT, stream.peek(&mut [0])).await else { return None };
+
+    let ssl = Ssl::new(&listener.server.tls.borrow()).ok()?;
     let mut stream = SslStream::new(ssl, stream).ok()?;
-    let certificate = timeout(HANDSHAKE_TIMEOUT, shake_hands(&shared, &mut stream)).await;
-    let certificate =
-        certificate.unwrap_or_else(|_| Err(AuthCause::Timeout.because("the Kafka client fell silent")));
-    let pass = shared.ask(|answer| NodeRequest::Admit { peer, certificate, answer }).await?;
-    drop(places);
-    let ip = local.ip().to_canonical();
-    let named = stream.ssl().servername(NameType::HOST_NAME).map(String::from);
-    let host = named.or_else(|| shared.outside.host.clone().filter(|_| !ip.is_loopback()));
-    let address =
-        shared.outside.advertised.clone().unwrap_or((host.unwrap_or_else(|| ip.to_string()), local.port()));
-    Connection::new(shared, pass, address).run(stream).await;
+    let certificate = timeout(HANDSHAKE_TIMEOUT, tls::authenticate(&mut stream, &listener.server.anchors))
+        .await
+        .unwrap_or_else(|_| Err(AuthCause::Timeout.because("the Kafka client fell silent")));
+    let session = listener.ask_node(|answer| NodeRequest::Admit { peer, certificate, answer }).await?;
+    drop(slot);
+
+    let server_name = stream.ssl().servername(NameType::HOST_NAME);
+    let advertised = advertised_listener(&listener.server, server_name, local);
+    Connection::new(listener, session, advertised).run(stream).await;
     Some(())
 }
 
-async fn shake_hands(
-    shared: &Shared,
-    stream: &mut SslStream<TcpStream>,
-) -> Result<VerifiedCertificate, AuthError> {
-    let unproven = || AuthCause::NoCertificate.because("the Kafka client sent no certificate");
-    if let Err(error) = Pin::new(&mut *stream).accept().await {
-        let reason = error.ssl_error().and_then(|errors| errors.errors().first()?.reason());
-        return Err(match reason.unwrap_or("the connection was closed") {
-            "peer did not return a certificate" => unproven(),
-            reason @ ("wrong version number" | "unsupported protocol" | "packet length too long") => AuthCause::ProtocolVersion
-                .because(format!("the Kafka client does not speak TLS 1.2 or 1.3 ({reason}); it needs security.protocol=SSL")),
-            reason if reason.contains("alert") => AuthCause::PeerAlert.because(format!("the Kafka client gave up: {reason}")),
-            reason => AuthCause::Protocol.because(format!("the Kafka client's handshake failed: {reason}")),
-        });
+/// Chooses the address that a client is told to use, given its server name (SNI) and the address that it has reached.
+fn advertised_listener(server: &ListenerContext, server_name: Option<&str>, local: SocketAddr) -> HostPort {
+    if let Some(advertised) = &server.advertised {
+        return advertised.clone().into();
     }
-    let (leaf, others) = peer_chain(stream.ssl()).ok_or_else(unproven)?;
-    let anchors = shared.outside.anchors.borrow().clone();
-    anchors.verify(&leaf, &others, Timestamp::now())
+    let ip = local.ip().to_canonical();
+    let host = match (server_name, &server.host) {
+        (Some(name), _) => name.to_owned(),
+        (None, Some(host)) if !ip.is_loopback() => host.clone(),
+        (None, _) => ip.to_string(),
+    };
+    HostPort { host, port: local.port() }
+}
+
+/// Counts the connections that are not yet admitted, in all and by source.
+struct PendingConnections {
+    total: Arc<Semaphore>,
+    by_source: HashMap<IpAddr, Arc<Semaphore>>,
+}
+
+/// A connection counts as pending until this is dropped.
+struct PendingSlot {
+    _of_source: OwnedSemaphorePermit,
+    _of_total: OwnedSemaphorePermit,
+}
+
+impl PendingConnections {
+    fn new() -> Self {
+        Self { total: Arc::new(Semaphore::new(MAX_PENDING)), by_source: HashMap::new() }
+    }
+
+    fn try_add(&mut self, peer: SocketAddr) -> Option<PendingSlot> {
+        // Each permit holds a reference to its semaphore, so this forgets the sources that have nothing pending.
+        self.by_source.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
+        let source = self
+            .by_source
+            .entry(source_of(peer))
+            .or_insert_with(|| Arc::new(Semaphore::new(MAX_PENDING_PER_SOURCE)));
+        Some(PendingSlot {
+            _of_source: source.clone().try_acquire_owned().ok()?,
+            _of_total: self.total.clone().try_acquire_owned().ok()?,
+        })
+    }
 }

@@ -1,103 +1,38 @@
-//! The door for Kafka clients: streams as Kafka topics, over TLS with the devices' certificates.
+//! The Kafka listener, which offers streams as Kafka topics, over TLS with the devices' certificates.
 //!
-//! Each connection is a task that serves its requests in order. It reads streams and cursors from the store, and
-//! asks the node for the rest: its admission, its current rights, and its publishes.
+//! The server calls [`serve`], and a request then passes through these modules:
+//!
+//! 1. `listener` accepts the TCP connection, `tls` verifies the client's certificate, and the node admits it.
+//! 2. `connection` reads one frame at a time, has `request` decode it, and dispatches it.
+//! 3. A function in `handlers` makes the response, from a `context::RequestContext`.
+//!
+//! A handler reads streams and committed offsets straight from the store. For everything else it sends the node a
+//! [`NodeRequest`]. Consumer groups are kept in memory by the coordinator in `group`.
+//!
+//! In this module a Kafka topic is called a stream, and "topic" means a coapost topic, which is a record's key.
+//! Only the types of the `kafka_protocol` crate use "topic" in Kafka's sense.
 
 pub mod batch;
 mod compression;
 mod connection;
+mod context;
 mod errors;
+mod fetch_subscription;
 mod group;
 mod handlers;
+mod host_port;
 mod listener;
+mod listener_state;
 mod placement;
+mod producer;
 pub mod request;
+mod session;
+mod tls;
 mod wire;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
-
-use openssl::ssl::SslContext;
-use tokio::sync::{Notify, oneshot, watch};
-
-pub use self::listener::{serve, tls_context};
-use crate::{
-    broker::{PartitionId, ProduceBatch, WriteError, WriteOutcome},
-    model::identity::{AuthError, NodeId, SessionId, VerifiedCertificate},
-    node::SessionGrants,
-    pki::Anchors,
-    policy::{Denied, Scope},
-    store::{
-        cluster::membership::Membership,
-        read::{limiter::ConcurrencyLimiter, logs::StreamStore},
-    },
+pub use self::{
+    listener::serve,
+    listener_state::ListenerContext,
+    session::{NodeRequest, Produced, SessionHandle},
+    tls::tls_context,
 };
-
-/// What the door needs of the running broker.
-pub struct ListenerContext {
-    pub node: Box<dyn Fn(NodeRequest) + Send + Sync>,
-    pub logs: StreamStore,
-    pub tls: watch::Receiver<SslContext>,
-    pub anchors: watch::Receiver<Arc<Anchors>>,
-    /// Where clients are told to connect. Without it, that is the name that they have used, or else `host`.
-    pub advertised: Option<(String, u16)>,
-    pub host: Option<String>,
-    /// In a cluster, clients are told of all nodes instead.
-    pub cluster: Option<(NodeId, watch::Receiver<Membership>)>,
-}
-
-/// What all connections share.
-struct Shared {
-    outside: ListenerContext,
-    groups: handlers::membership::Groups,
-    /// For unpacking batches and checking their signatures.
-    unpacking: ConcurrencyLimiter,
-}
-
-/// A connection asks one thing at a time, and waits for the answer.
-pub enum NodeRequest {
-    /// A refused one gets no answer.
-    Admit {
-        peer: SocketAddr,
-        certificate: Result<VerifiedCertificate, AuthError>,
-        answer: oneshot::Sender<SessionHandle>,
-    },
-    /// From now on, only these stir the guest.
-    Subscribe {
-        guest: SessionId,
-        partitions: Vec<(Scope, PartitionId)>,
-        done: oneshot::Sender<()>,
-    },
-    Produce {
-        guest: SessionId,
-        batch: ProduceBatch,
-        answer: oneshot::Sender<Produced>,
-    },
-    /// For the record.
-    Denied {
-        guest: SessionId,
-        denied: Denied,
-        done: oneshot::Sender<()>,
-    },
-    Leave(SessionId),
-}
-
-/// What became of a batch, and how long the next one has to wait for the rates.
-pub type Produced = (Result<WriteOutcome, WriteError>, Duration);
-
-/// An admitted connection's ties to the node.
-pub struct SessionHandle {
-    pub id: SessionId,
-    /// It closes when the connection has to.
-    pub standing: watch::Receiver<SessionGrants>,
-    /// A partition that it follows may have new records.
-    pub stirred: Arc<Notify>,
-}
-
-impl Shared {
-    /// `None` if the node has stopped.
-    async fn ask<T>(&self, ask: impl FnOnce(oneshot::Sender<T>) -> NodeRequest) -> Option<T> {
-        let (answer, answered) = oneshot::channel();
-        (self.outside.node)(ask(answer));
-        answered.await.ok()
-    }
-}

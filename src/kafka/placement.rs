@@ -1,68 +1,79 @@
-//! Which node Kafka clients are sent to. Any serves any partition, but a group's members have to meet at one.
+//! Chooses the node that Kafka clients are sent to: a partition's leader, and a group's coordinator.
+//!
+//! Any node serves any partition, so leaders only spread the load. A consumer group is kept in the memory of one node,
+//! so all its members have to be sent to the same coordinator.
 
 use std::hash::Hasher;
 
 use kafka_protocol::{ResponseError, messages::BrokerId};
 use siphasher::sip::SipHasher24;
 
-use super::connection::Connection;
-use crate::broker::PartitionId;
+use super::host_port::HostPort;
+use crate::{
+    broker::PartitionId,
+    model::identity::{NodeId, TenantId},
+    store::cluster::membership::Membership,
+};
 
-/// A broker that runs alone.
-const ONLY: BrokerId = BrokerId(0);
+/// The id of a broker that runs alone. In a cluster, a broker's id is its node's number.
+const SINGLE_BROKER_ID: BrokerId = BrokerId(0);
 
-#[derive(Clone)]
-pub struct Endpoint {
+/// A snapshot of the nodes that have a Kafka listener.
+pub struct Brokers {
+    pub all: Vec<BrokerEndpoint>,
+    pub this_broker: BrokerId,
+    /// The membership is so old that the other nodes may have taken over this node's groups.
+    is_stale: bool,
+}
+
+/// A node as Kafka clients know it.
+pub struct BrokerEndpoint {
     pub id: BrokerId,
-    pub host: String,
-    pub port: u16,
+    pub advertised_listener: HostPort,
 }
 
-/// The nodes with a Kafka listener, as one connection is told of them.
-pub struct Endpoints {
-    pub all: Vec<Endpoint>,
-    own: BrokerId,
-    /// The other nodes may have shared out the groups without this one.
-    is_outdated: bool,
-}
-
-impl Endpoints {
-    pub fn leader(&self, PartitionId(id): PartitionId) -> BrokerId {
-        self.choose(id, "").map_or(self.own, |door| door.id)
+impl Brokers {
+    pub fn single(advertised_listener: HostPort) -> Self {
+        let endpoint = BrokerEndpoint { id: SINGLE_BROKER_ID, advertised_listener };
+        Self { all: vec![endpoint], this_broker: SINGLE_BROKER_ID, is_stale: false }
     }
 
-    /// The same at every node. A node that comes or goes moves only its own share.
-    fn choose(&self, number: i64, name: &str) -> Option<&Endpoint> {
-        self.all.iter().max_by_key(|door| {
-            let mut hasher = SipHasher24::new_with_keys(door.id.0 as u64, number as u64);
+    pub fn of_cluster(this_node: NodeId, membership: &Membership) -> Self {
+        let mut all = Vec::new();
+        for (node, address) in &membership.nodes {
+            if let Some(address) = address {
+                all.push(BrokerEndpoint {
+                    id: broker_id(*node),
+                    advertised_listener: address.clone().into(),
+                });
+            }
+        }
+        Self { all, this_broker: broker_id(this_node), is_stale: !membership.is_fresh() }
+    }
+
+    pub fn leader(&self, partition: PartitionId) -> BrokerId {
+        self.choose(partition.0, "").map_or(self.this_broker, |broker| broker.id)
+    }
+
+    pub fn coordinator(&self, tenant: TenantId, group: &str) -> Result<&BrokerEndpoint, ResponseError> {
+        match self.choose(tenant.0, group) {
+            Some(broker) if !self.is_stale => Ok(broker),
+            _ => Err(ResponseError::CoordinatorNotAvailable),
+        }
+    }
+
+    /// Chooses a broker for the key made of `id` and `name`, by rendezvous hashing.
+    ///
+    /// Every node makes the same choice, and a node that joins or leaves moves only its own share of the keys.
+    fn choose(&self, id: i64, name: &str) -> Option<&BrokerEndpoint> {
+        self.all.iter().max_by_key(|broker| {
+            let mut hasher = SipHasher24::new_with_keys(broker.id.0 as u64, id as u64);
             hasher.write(name.as_bytes());
             hasher.finish()
         })
     }
 }
 
-impl Connection {
-    pub fn doors(&self) -> Endpoints {
-        let Some((own, membership)) = &self.shared.outside.cluster else {
-            let (host, port) = self.address.clone();
-            return Endpoints { all: vec![Endpoint { id: ONLY, host, port }], own: ONLY, is_outdated: false };
-        };
-        let membership = membership.borrow();
-        let doors = membership.nodes.iter().filter_map(|(node, address)| {
-            address.clone().map(|(host, port)| Endpoint { id: BrokerId(node.0.into()), host, port })
-        });
-        Endpoints { all: doors.collect(), own: BrokerId(own.0.into()), is_outdated: !membership.is_fresh() }
-    }
-
-    pub fn coordinator(&self, group: &str) -> Result<(Endpoint, bool), ResponseError> {
-        let doors = self.doors();
-        let door = doors.choose(self.tenant().0, group).filter(|_| !doors.is_outdated);
-        door.map(|door| (door.clone(), door.id == doors.own)).ok_or(ResponseError::CoordinatorNotAvailable)
-    }
-
-    /// A client that is refused asks for its group's coordinator again.
-    pub fn coordinates(&self, group: &str) -> Result<(), ResponseError> {
-        self.coordinator(group)
-            .and_then(|(_, is_own)| is_own.then_some(()).ok_or(ResponseError::NotCoordinator))
-    }
+fn broker_id(node: NodeId) -> BrokerId {
+    BrokerId(node.0.into())
 }

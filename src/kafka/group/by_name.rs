@@ -1,78 +1,120 @@
-//! The groups that share a name.
+//! The consumer groups of one tenant that share a name.
 //!
-//! The right to a group is given for each stream. So members whose streams do not overlap are kept apart, and none
-//! can hold up or lock out those of a stream that it has no right to. They get the same partitions either way.
+//! In Kafka a name means one group. Here the right to a group is given for each stream, so members whose
+//! streams do not overlap are kept in separate groups. That way no member can hold up or lock out the consumers
+//! of a stream that it has no right to. Clients see no difference, because they are assigned the same
+//! partitions either way.
 
 use std::time::Instant;
 
 use kafka_protocol::{ResponseError, messages::JoinGroupResponse, protocol::StrBytes};
 
-use super::consumer_group::{Answer, Caller, Group, JoinParams, are_open};
+use super::{
+    consumer_group::ConsumerGroup,
+    member::{Caller, JoinParams, Responder, may_replay_all},
+};
 use crate::{
     broker::MAX_STREAMS,
     model::{identity::SessionId, path::TopicPath},
 };
 
-/// None of them is empty after a tick.
+/// The groups with one name, at most [`MAX_STREAMS`] of them.
+///
+/// A member enters through [`join`](Self::join), and its other requests go to [`group_of`](Self::group_of). The
+/// coordinator calls [`tick`](Self::tick) before and after each request.
 #[derive(Default)]
-pub struct GroupsByName(Vec<Group>);
+pub struct GroupsByName {
+    groups: Vec<ConsumerGroup>,
+}
 
 impl GroupsByName {
-    /// Does what is due, and tells whether any member is left.
-    pub fn tick(&mut self, now: Instant) -> bool {
-        self.0.iter_mut().for_each(|group| group.tick(now));
-        self.0.retain(|group| !group.is_empty());
-        !self.0.is_empty()
+    pub fn is_empty(&self) -> bool {
+        self.groups.is_empty()
     }
 
-    pub fn disconnect(&mut self, connection: SessionId, now: Instant) {
-        self.0.iter_mut().for_each(|group| group.disconnect(connection, now));
+    /// Has each group act on its deadlines, and removes the groups that have no members.
+    pub fn tick(&mut self, now: Instant) {
+        for group in &mut self.groups {
+            group.tick(now);
+        }
+        self.groups.retain(|group| !group.is_empty());
     }
 
-    pub fn of(&mut self, caller: &Caller<'_>) -> Result<&mut Group, ResponseError> {
-        self.0.iter_mut().find(|group| group.has(caller.member)).ok_or(ResponseError::UnknownMemberId)
+    pub fn disconnect(&mut self, session: SessionId, now: Instant) {
+        for group in &mut self.groups {
+            group.disconnect(session, now);
+        }
     }
 
-    /// Whether some member subscribes to the stream of one of these cursors.
-    pub fn is_reading(&self, topics: &[TopicPath]) -> bool {
-        self.0.iter().map(Group::topics).any(|own| topics.iter().any(|topic| own.contains(topic)))
+    /// Finds the group that has a member with the caller's member id.
+    pub fn group_of(&mut self, caller: &Caller<'_>) -> Result<&mut ConsumerGroup, ResponseError> {
+        self.groups
+            .iter_mut()
+            .find(|group| group.has_member(caller.member_id))
+            .ok_or(ResponseError::UnknownMemberId)
     }
 
-    /// If the caller's streams overlap those of several groups, all but one end, and their members join that one.
+    /// Whether some member subscribes to the stream of one of these cursor topics.
+    pub fn subscribes_to_any(&self, cursor_topics: &[TopicPath]) -> bool {
+        self.groups.iter().any(|group| {
+            let subscribed = group.cursor_topics();
+            cursor_topics.iter().any(|topic| subscribed.contains(topic))
+        })
+    }
+
+    /// Adds the caller to the group that it is in already, or one whose streams overlap its own, or else a new one.
+    ///
+    /// If its streams overlap those of further groups, these are dissolved. Their members then join again, and
+    /// so end up in the caller's group.
     pub fn join(
         &mut self,
         caller: &Caller<'_>,
-        joining: (JoinParams, StrBytes),
-        answer: Answer<JoinGroupResponse>,
+        params: JoinParams,
+        new_member_id: StrBytes,
+        responder: Responder<JoinGroupResponse>,
     ) -> Result<(), ResponseError> {
-        let mut places = vec![];
-        for (place, group) in self.0.iter().enumerate() {
-            let topics = group.topics();
-            if group.has(caller.member) {
-                places.insert(0, place);
-            } else if joining.0.topics.iter().any(|topic| topics.contains(topic)) {
-                // A member has a say in what all others get to read.
-                if !are_open(topics, caller.access) {
-                    return Err(ResponseError::GroupAuthorizationFailed);
+        let mut related = self.related_groups(caller, &params)?.into_iter();
+        match related.next() {
+            Some(group) => {
+                group.join(caller, params, new_member_id, responder)?;
+                for dissolved in related {
+                    *dissolved = ConsumerGroup::default();
                 }
-                places.push(place);
             }
-        }
-        if places.is_empty() && self.0.len() >= MAX_STREAMS {
-            return Err(ResponseError::GroupMaxSizeReached);
-        }
-        if places.is_empty() {
-            places.push(self.0.len());
-            self.0.push(Group::default());
-        }
-        let mut joining = Some((joining, answer));
-        for place in places {
-            match (self.0.get_mut(place), joining.take()) {
-                (Some(group), Some((joining, answer))) => group.join(caller, joining, answer)?,
-                (Some(group), None) => *group = Group::default(),
-                (None, _) => {}
+            None => {
+                if self.groups.len() >= MAX_STREAMS {
+                    return Err(ResponseError::GroupMaxSizeReached);
+                }
+                let mut group = ConsumerGroup::default();
+                group.join(caller, params, new_member_id, responder)?;
+                self.groups.push(group);
             }
         }
         Ok(())
+    }
+
+    /// Returns the caller's own group first, if it has one, and then the groups whose streams overlap those in
+    /// `params`.
+    fn related_groups(
+        &mut self,
+        caller: &Caller<'_>,
+        params: &JoinParams,
+    ) -> Result<Vec<&mut ConsumerGroup>, ResponseError> {
+        let mut related = Vec::new();
+        for group in &mut self.groups {
+            if group.has_member(caller.member_id) {
+                related.insert(0, group);
+                continue;
+            }
+            let subscribed = group.cursor_topics();
+            if params.cursor_topics.iter().any(|topic| subscribed.contains(topic)) {
+                // A member has a say in what all the others get to read, so it needs the right to all their streams.
+                if !may_replay_all(caller.access, subscribed) {
+                    return Err(ResponseError::GroupAuthorizationFailed);
+                }
+                related.push(group);
+            }
+        }
+        Ok(related)
     }
 }

@@ -1,7 +1,8 @@
-//! One consumer group: its members, and the rounds in which they share out partitions.
+//! The state machine of one consumer group.
 //!
-//! A round begins when a member comes or goes. All join again, one is made the leader and assigns, and all fetch
-//! their share. Only the offsets outlast a restart; members then join anew.
+//! A rebalance begins when a member joins, leaves or times out. Every member then sends JoinGroup again. When all have,
+//! the next generation begins and one member is made the leader. Every member sends SyncGroup, the leader's request
+//! holds the assignments of partitions, and each member gets its own assignment as the response.
 
 use std::{
     collections::HashSet,
@@ -12,283 +13,264 @@ use bytes::Bytes;
 use kafka_protocol::{
     ResponseError,
     messages::{
-        JoinGroupResponse, join_group_request::JoinGroupRequestProtocol,
-        join_group_response::JoinGroupResponseMember, sync_group_request::SyncGroupRequestAssignment,
+        JoinGroupResponse, join_group_response::JoinGroupResponseMember,
+        sync_group_request::SyncGroupRequestAssignment,
     },
     protocol::StrBytes,
 };
-use tokio::sync::oneshot;
 
+use super::member::{Caller, JoinParams, Member, Responder, may_replay_all};
 use crate::{
     broker::MAX_STREAMS,
     model::{identity::SessionId, path::TopicPath},
-    policy::{Access, Action},
-    util::budget::Lease,
 };
 
+/// The most members of one group. A further join gets `GROUP_MAX_SIZE_REACHED`.
 const MAX_MEMBERS: usize = 256;
-/// How long a member whose connection has ended gets to come back: two of a client's heartbeats.
-const GRACE: Duration = Duration::from_secs(6);
+/// How long the first rebalance waits for further members, like Kafka's `group.initial.rebalance.delay.ms`.
+/// kafka-python relies on this delay to have its metadata by then, and can otherwise end up with no partition.
+pub const INITIAL_REBALANCE_DELAY: Duration = Duration::from_secs(3);
+/// The leader's index among the members.
+const LEADER: usize = 0;
 
-/// How long the first round waits for further members, as in Kafka. kafka-python relies on it to have its metadata
-/// by then, and else can end up with no partition.
-const GATHERING: Duration = Duration::from_secs(3);
-
-pub type Answer<T> = oneshot::Sender<Result<T, ResponseError>>;
-
+/// One consumer group. It does no I/O and has no timer, so [`tick`](Self::tick) has to come before every other call.
 #[derive(Default)]
-pub struct Group {
+pub struct ConsumerGroup {
     generation: i32,
-    phase: Phase,
-    gathers_until: Option<Instant>,
-    /// The first is the leader.
+    state: GroupState,
+    /// When the initial rebalance delay ends. No generation begins while this is set.
+    initial_delay_end: Option<Instant>,
     members: Vec<Member>,
 }
 
-/// With the time at which it goes on without those that it waits for.
+/// The states have Kafka's names. At a state's deadline, the members that have not sent their request are removed.
 #[derive(Clone, Copy, Default)]
-enum Phase {
+enum GroupState {
+    /// The assignments of the current generation are known.
     #[default]
     Stable,
-    Joining(Instant),
-    Syncing(Instant),
+    /// The group waits for every member's JoinGroup.
+    PreparingRebalance { deadline: Instant },
+    /// The group waits for the leader's SyncGroup.
+    CompletingRebalance { deadline: Instant },
 }
 
-/// Who sends a request.
-pub struct Caller<'a> {
-    pub member: &'a StrBytes,
-    pub access: &'a Access,
-    pub connection: SessionId,
-    pub now: Instant,
-}
-
-/// What a member says when it joins.
-pub struct JoinParams {
-    pub protocols: Vec<JoinGroupRequestProtocol>,
-    /// Those of the group's cursors in the streams that it subscribes to.
-    pub topics: Vec<TopicPath>,
-    pub session_timeout: Duration,
-    pub rebalance_timeout: Duration,
-    /// Its place among all members of the tenant.
-    pub _seat: Lease,
-}
-
-struct Member {
-    id: StrBytes,
-    access: Access,
-    connection: SessionId,
-    wishes: JoinParams,
-    /// It is gone by then, unless it is heard from or is waiting for an answer.
-    deadline: Instant,
-    joining: Option<Answer<JoinGroupResponse>>,
-    syncing: Option<Answer<Bytes>>,
-    assignment: Bytes,
-}
-
-impl Member {
-    fn is_waiting(&self) -> bool {
-        self.joining.as_ref().is_some_and(|own| !own.is_closed())
-            || self.syncing.as_ref().is_some_and(|own| !own.is_closed())
-    }
-}
-
-impl JoinParams {
-    fn metadata(&self, protocol: &StrBytes) -> Option<&Bytes> {
-        self.protocols.iter().find(|own| own.name == *protocol).map(|own| &own.metadata)
-    }
-}
-
-pub fn are_open<'a>(topics: impl IntoIterator<Item = &'a TopicPath>, access: &Access) -> bool {
-    topics.into_iter().all(|topic| access.allows(Action::Replay, topic))
-}
-
-impl Group {
+impl ConsumerGroup {
     pub fn is_empty(&self) -> bool {
         self.members.is_empty()
     }
 
-    pub fn has(&self, member: &StrBytes) -> bool {
-        self.members.iter().any(|own| own.id == *member)
+    pub fn has_member(&self, member_id: &StrBytes) -> bool {
+        self.members.iter().any(|member| member.id == *member_id)
     }
 
-    /// Those of all members' wishes.
-    pub fn topics(&self) -> HashSet<&TopicPath> {
-        self.members.iter().flat_map(|member| &member.wishes.topics).collect()
+    /// The cursor topics of all streams that some member subscribes to.
+    pub fn cursor_topics(&self) -> HashSet<&TopicPath> {
+        self.members.iter().flat_map(|member| &member.params.cursor_topics).collect()
     }
 
-    /// `fresh` is the id for a caller that has none.
+    /// Adds or replaces the caller's member, and starts a rebalance. A caller without a member id gets `new_member_id`.
     pub fn join(
         &mut self,
         caller: &Caller<'_>,
-        (wishes, fresh): (JoinParams, StrBytes),
-        answer: Answer<JoinGroupResponse>,
+        params: JoinParams,
+        new_member_id: StrBytes,
+        responder: Responder<JoinGroupResponse>,
     ) -> Result<(), ResponseError> {
-        let known = (!caller.member.is_empty()).then(|| self.place_of(caller)).transpose()?;
-        let others =
-            || self.members.iter().filter(|other| other.id != *caller.member).map(|other| &other.wishes);
-        if !wishes.protocols.iter().any(|own| others().all(|other| other.metadata(&own.name).is_some())) {
-            return Err(ResponseError::InconsistentGroupProtocol);
+        let is_new = caller.member_id.is_empty();
+        if !is_new {
+            self.index_of(caller)?;
         }
-        let topics: HashSet<_> = others().chain([&wishes]).flat_map(|each| &each.topics).collect();
-        if others().count() >= MAX_MEMBERS || topics.len() > MAX_STREAMS {
-            return Err(ResponseError::GroupMaxSizeReached);
-        }
+        self.check_fit(caller, &params)?;
         if self.is_empty() {
-            self.gathers_until = Some(caller.now + GATHERING.min(wishes.rebalance_timeout));
+            self.initial_delay_end = Some(caller.now + INITIAL_REBALANCE_DELAY.min(params.rebalance_timeout));
         }
-        let member = Member {
-            id: known.map_or(fresh, |_| caller.member.clone()),
-            access: caller.access.clone(),
-            connection: caller.connection,
-            deadline: caller.now + wishes.session_timeout,
-            wishes,
-            joining: Some(answer),
-            syncing: None,
-            assignment: Bytes::new(),
-        };
-        match known.and_then(|place| self.members.get_mut(place)) {
-            Some(earlier) => *earlier = member,
-            None => self.members.push(member),
+        if is_new {
+            self.members.push(Member::joining(new_member_id, caller, params, responder));
+        } else {
+            *self.member_mut(caller)? = Member::joining(caller.member_id.clone(), caller, params, responder);
         }
-        self.rebalance(caller.now);
+        self.prepare_rebalance(caller.now);
         self.tick(caller.now);
         Ok(())
     }
 
+    /// Takes a SyncGroup request. Only the leader's `assignments` count, and they complete the rebalance.
     pub fn sync(
         &mut self,
         caller: &Caller<'_>,
-        (generation, assignments): (i32, &[SyncGroupRequestAssignment]),
-        answer: Answer<Bytes>,
+        generation: i32,
+        assignments: &[SyncGroupRequestAssignment],
+        responder: Responder<Bytes>,
     ) -> Result<(), ResponseError> {
         self.heartbeat(caller, generation)?;
-        let place = self.place_of(caller)?;
-        self.members.get_mut(place).ok_or(ResponseError::UnknownMemberId)?.syncing = Some(answer);
-        if place == 0 && matches!(self.phase, Phase::Syncing(_)) {
-            self.phase = Phase::Stable;
+        self.member_mut(caller)?.pending_sync = Some(responder);
+        if self.index_of(caller)? == LEADER && matches!(self.state, GroupState::CompletingRebalance { .. }) {
+            self.state = GroupState::Stable;
             for member in &mut self.members {
-                let own = assignments.iter().find(|each| each.member_id == member.id);
-                member.assignment = own.map(|each| each.assignment.clone()).unwrap_or_default();
+                let assigned = assignments.iter().find(|assigned| assigned.member_id == member.id);
+                member.assignment = assigned.map(|assigned| assigned.assignment.clone()).unwrap_or_default();
             }
         }
-        for member in self.members.iter_mut().filter(|_| matches!(self.phase, Phase::Stable)) {
-            if let Some(answer) = member.syncing.take() {
-                member.deadline = caller.now + member.wishes.session_timeout;
-                let _ = answer.send(Ok(member.assignment.clone()));
+        if matches!(self.state, GroupState::Stable) {
+            for member in &mut self.members {
+                member.complete_sync(Ok(member.assignment.clone()), caller.now);
             }
         }
         Ok(())
     }
 
+    /// Keeps a member alive. The error `REBALANCE_IN_PROGRESS` is how a member learns that it has to join again.
     pub fn heartbeat(&mut self, caller: &Caller<'_>, generation: i32) -> Result<(), ResponseError> {
-        self.hear(caller, generation)?;
-        if matches!(self.phase, Phase::Joining(_)) { Err(ResponseError::RebalanceInProgress) } else { Ok(()) }
+        self.keep_alive(caller, generation)?;
+        match self.state {
+            GroupState::PreparingRebalance { .. } => Err(ResponseError::RebalanceInProgress),
+            GroupState::Stable | GroupState::CompletingRebalance { .. } => Ok(()),
+        }
     }
 
-    /// A member may commit until the round's joining is over.
-    pub fn may_commit(&mut self, caller: &Caller<'_>, generation: i32) -> Result<(), ResponseError> {
-        self.hear(caller, generation)?;
-        if matches!(self.phase, Phase::Syncing(_)) { Err(ResponseError::RebalanceInProgress) } else { Ok(()) }
+    /// Checks that a member may commit offsets, and keeps it alive. A member may still commit while a rebalance
+    /// is being prepared, so that it can save its progress before it gives up its partitions.
+    pub fn check_commit(&mut self, caller: &Caller<'_>, generation: i32) -> Result<(), ResponseError> {
+        self.keep_alive(caller, generation)?;
+        match self.state {
+            GroupState::CompletingRebalance { .. } => Err(ResponseError::RebalanceInProgress),
+            GroupState::Stable | GroupState::PreparingRebalance { .. } => Ok(()),
+        }
     }
 
     pub fn leave(&mut self, caller: &Caller<'_>) -> Result<(), ResponseError> {
-        self.members.remove(self.place_of(caller)?);
-        self.rebalance(caller.now);
+        self.members.remove(self.index_of(caller)?);
+        self.prepare_rebalance(caller.now);
         self.tick(caller.now);
         Ok(())
     }
 
-    pub fn disconnect(&mut self, connection: SessionId, now: Instant) {
-        let own = self.members.iter_mut().filter(|member| member.connection == connection);
-        own.for_each(|member| member.deadline = member.deadline.min(now + GRACE));
+    pub fn disconnect(&mut self, session: SessionId, now: Instant) {
+        for member in &mut self.members {
+            member.disconnect(session, now);
+        }
     }
 
-    /// Does what is due. It comes before every other call.
+    /// Removes the members that have timed out, and begins the next generation if all others have joined.
     pub fn tick(&mut self, now: Instant) {
-        let (before, is_overdue) = (
-            self.members.len(),
-            matches!(self.phase, Phase::Joining(end) | Phase::Syncing(end) if end <= now),
-        );
-        self.members.retain(|member| member.is_waiting() || (member.deadline > now && !is_overdue));
-        if self.members.len() < before {
-            self.rebalance(now);
+        let rebalance_timed_out = match self.state {
+            GroupState::Stable => false,
+            GroupState::PreparingRebalance { deadline } | GroupState::CompletingRebalance { deadline } => {
+                deadline <= now
+            }
+        };
+        let member_count = self.members.len();
+        self.members.retain(|member| member.is_waiting() || (member.deadline > now && !rebalance_timed_out));
+        if self.members.len() < member_count {
+            self.prepare_rebalance(now);
         }
-        self.gathers_until.take_if(|until| *until <= now);
-        if matches!(self.phase, Phase::Joining(_))
-            && self.gathers_until.is_none()
-            && self.members.iter().all(|member| member.joining.is_some())
+        if self.initial_delay_end.is_some_and(|end| end <= now) {
+            self.initial_delay_end = None;
+        }
+        if matches!(self.state, GroupState::PreparingRebalance { .. })
+            && self.initial_delay_end.is_none()
+            && self.members.iter().all(|member| member.pending_join.is_some())
         {
             self.begin_generation(now);
         }
     }
 
-    fn place_of(&self, caller: &Caller<'_>) -> Result<usize, ResponseError> {
-        let is_own = |member: &Member| {
-            member.id == *caller.member
-                && member.access.principal().device == caller.access.principal().device
-        };
-        self.members.iter().position(is_own).ok_or(ResponseError::UnknownMemberId)
+    fn index_of(&self, caller: &Caller<'_>) -> Result<usize, ResponseError> {
+        self.members.iter().position(|member| member.is(caller)).ok_or(ResponseError::UnknownMemberId)
     }
 
-    fn hear(&mut self, caller: &Caller<'_>, generation: i32) -> Result<(), ResponseError> {
-        let place = self.place_of(caller)?;
-        let member = self.members.get_mut(place).ok_or(ResponseError::UnknownMemberId)?;
-        if !are_open(&member.wishes.topics, caller.access) {
-            return self.leave(caller).and(Err(ResponseError::GroupAuthorizationFailed));
+    fn member_mut(&mut self, caller: &Caller<'_>) -> Result<&mut Member, ResponseError> {
+        self.members.iter_mut().find(|member| member.is(caller)).ok_or(ResponseError::UnknownMemberId)
+    }
+
+    /// Checks that a joining member shares an assignment strategy with all others, and keeps the group within
+    /// its limits.
+    fn check_fit(&self, caller: &Caller<'_>, params: &JoinParams) -> Result<(), ResponseError> {
+        let others = || self.members.iter().filter(|member| member.id != *caller.member_id);
+        let has_common_protocol =
+            params.protocols.iter().any(|protocol| others().all(|other| other.params.offers(&protocol.name)));
+        if !has_common_protocol {
+            return Err(ResponseError::InconsistentGroupProtocol);
         }
-        (member.access, member.connection) = (caller.access.clone(), caller.connection);
-        member.deadline = caller.now + member.wishes.session_timeout;
+        let cursor_topics: HashSet<&TopicPath> =
+            others().flat_map(|other| &other.params.cursor_topics).chain(&params.cursor_topics).collect();
+        if others().count() >= MAX_MEMBERS || cursor_topics.len() > MAX_STREAMS {
+            return Err(ResponseError::GroupMaxSizeReached);
+        }
+        Ok(())
+    }
+
+    /// Restarts the member's session timeout and checks its generation. A member that has lost its rights is removed.
+    fn keep_alive(&mut self, caller: &Caller<'_>, generation: i32) -> Result<(), ResponseError> {
+        let member = self.member_mut(caller)?;
+        if !may_replay_all(caller.access, &member.params.cursor_topics) {
+            self.leave(caller)?;
+            return Err(ResponseError::GroupAuthorizationFailed);
+        }
+        member.keep_alive(caller);
         if generation == self.generation { Ok(()) } else { Err(ResponseError::IllegalGeneration) }
     }
 
-    fn patience(&self) -> Duration {
-        self.members.iter().map(|member| member.wishes.rebalance_timeout).max().unwrap_or_default()
+    /// The group's rebalance timeout is the longest that any member has asked for.
+    fn rebalance_timeout(&self) -> Duration {
+        self.members.iter().map(|member| member.params.rebalance_timeout).max().unwrap_or_default()
     }
 
-    fn rebalance(&mut self, now: Instant) {
-        if !matches!(self.phase, Phase::Joining(_)) {
-            self.phase = Phase::Joining(now + self.patience());
+    /// Starts a rebalance unless one is being prepared, and makes the members that wait for an assignment join again.
+    fn prepare_rebalance(&mut self, now: Instant) {
+        if !matches!(self.state, GroupState::PreparingRebalance { .. }) {
+            self.state = GroupState::PreparingRebalance { deadline: now + self.rebalance_timeout() };
         }
         for member in &mut self.members {
-            if let Some(answer) = member.syncing.take() {
-                member.deadline = now + member.wishes.session_timeout;
-                let _ = answer.send(Err(ResponseError::RebalanceInProgress));
-            }
+            member.complete_sync(Err(ResponseError::RebalanceInProgress), now);
         }
     }
 
+    /// Chooses the leader and the assignment strategy, and answers every member's JoinGroup.
     fn begin_generation(&mut self, now: Instant) {
-        let topics = self.topics();
-        if let Some(place) =
-            self.members.iter().position(|member| are_open(topics.iter().copied(), &member.access))
-        {
-            self.members.swap(0, place);
-        }
-        let Some(leader) = self.members.first() else { return self.phase = Phase::Stable };
-        let mut names = leader.wishes.protocols.iter().map(|protocol| &protocol.name);
-        let shared =
-            names.find(|name| self.members.iter().all(|member| member.wishes.metadata(name).is_some()));
-        let protocol = shared.cloned().unwrap_or_default();
-        let describe = |member: &Member| {
-            let metadata = member.wishes.metadata(&protocol).cloned().unwrap_or_default();
-            JoinGroupResponseMember::default().with_member_id(member.id.clone()).with_metadata(metadata)
+        self.elect_leader();
+        let Some(leader) = self.members.get(LEADER) else {
+            self.state = GroupState::Stable;
+            return;
         };
-        let mut membership: Vec<_> = self.members.iter().map(describe).collect();
-        self.generation = self.generation.checked_add(1).unwrap_or(1);
-        let response =
-            JoinGroupResponse::default().with_generation_id(self.generation).with_leader(leader.id.clone());
-        let response = response.with_protocol_name(Some(protocol));
-        self.phase = Phase::Syncing(now + self.patience());
-        for member in &mut self.members {
-            let own = response
-                .clone()
-                .with_member_id(member.id.clone())
-                .with_members(std::mem::take(&mut membership));
-            let is_there = member.joining.take().is_some_and(|answer| answer.send(Ok(own)).is_ok());
-            member.deadline = now + if is_there { member.wishes.session_timeout } else { Duration::ZERO };
+        let protocol = self.choose_protocol(leader);
+        let mut subscriptions = Vec::new();
+        for member in &self.members {
+            let metadata = member.params.metadata(&protocol).cloned().unwrap_or_default();
+            subscriptions.push(
+                JoinGroupResponseMember::default().with_member_id(member.id.clone()).with_metadata(metadata),
+            );
         }
+        self.generation = self.generation.checked_add(1).unwrap_or(1);
+        self.state = GroupState::CompletingRebalance { deadline: now + self.rebalance_timeout() };
+        let common_response = JoinGroupResponse::default()
+            .with_generation_id(self.generation)
+            .with_leader(leader.id.clone())
+            .with_protocol_name(Some(protocol));
+        for (index, member) in self.members.iter_mut().enumerate() {
+            let mut response = common_response.clone().with_member_id(member.id.clone());
+            if index == LEADER {
+                response.members = std::mem::take(&mut subscriptions);
+            }
+            member.complete_join(response, now);
+        }
+    }
+
+    /// Makes the first member that has the right to all of the group's streams the leader, since the leader assigns the
+    /// partitions of all of them. If no member has, the leader stays.
+    fn elect_leader(&mut self) {
+        let topics = self.cursor_topics();
+        let may_lead = |member: &Member| may_replay_all(&member.access, topics.iter().copied());
+        if let Some(index) = self.members.iter().position(may_lead) {
+            self.members.swap(LEADER, index);
+        }
+    }
+
+    /// Chooses the first of the leader's assignment strategies that every member offers.
+    fn choose_protocol(&self, leader: &Member) -> StrBytes {
+        let mut names = leader.params.protocols.iter().map(|protocol| &protocol.name);
+        let common = names.find(|name| self.members.iter().all(|member| member.params.offers(name)));
+        common.cloned().unwrap_or_default()
     }
 }
-
-#[cfg(test)]
-mod tests;

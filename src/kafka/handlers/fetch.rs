@@ -1,181 +1,189 @@
-//! Fetch, with its long poll, and ListOffsets.
+//! Fetch, with its long poll: the handler reads the partitions, and reads them again whenever they may have grown.
 
-use std::time::Duration;
+use std::{collections::HashMap, ops::Range, time::Duration};
 
 use bytes::Bytes;
 use kafka_protocol::{
     ResponseError,
     messages::{
-        FetchRequest, FetchResponse, ListOffsetsRequest, ListOffsetsResponse,
+        FetchRequest, FetchResponse,
+        fetch_request::FetchPartition,
         fetch_response::{FetchableTopicResponse, PartitionData},
-        list_offsets_response::{ListOffsetsPartitionResponse, ListOffsetsTopicResponse},
     },
 };
 use tokio::time::{Instant, sleep_until};
 
 use crate::{
-    broker::{BrokerError, PageSize, PartitionId, Stream},
+    broker::{BrokerError, PageSize, PartitionId},
     kafka::{
-        NodeRequest, batch,
-        connection::Connection,
-        errors::{code_of, number},
+        batch,
+        context::RequestContext,
+        errors::{NO_ERROR, stream_error},
+        fetch_subscription::FetchSubscription,
     },
     policy::Scope,
-    util::time::Timestamp,
 };
 
-/// A response ends with the record that reaches this size.
-const MAX_BYTES: usize = 4 << 20;
+/// A response ends with the record that reaches this size, whatever the client allows.
+const MAX_RESPONSE_BYTES: usize = 4 << 20;
+/// The longest that a request waits for records, whatever the client allows.
 const MAX_WAIT: Duration = Duration::from_secs(30);
-/// After this long no further partition is read for a response.
-const READING_TIME: Duration = Duration::from_secs(1);
-/// The least time between two reads for a response that has records, but fewer than were asked for.
-const GATHERING: Duration = Duration::from_millis(100);
-/// What ListOffsets takes in place of a time.
-const LATEST: i64 = -1;
-const EARLIEST: i64 = -2;
+/// Once a read has taken this long, the remaining partitions are answered without records.
+const MAX_READ_TIME: Duration = Duration::from_secs(1);
+/// The least time between two reads for a response that has some records, but fewer than `min_bytes`.
+const MIN_REREAD_DELAY: Duration = Duration::from_millis(100);
+/// The high watermark of a partition that could not be looked up.
+const UNKNOWN_HIGH_WATERMARK: i64 = -1;
 
-type Target = Result<(Scope, PartitionId), BrokerError>;
-
-impl Connection {
-    /// A stream, with leave to read it.
-    pub fn readable(&mut self, name: &str) -> Result<(Stream, Scope), BrokerError> {
-        let streams = self.standing.streams.clone();
-        match streams.open(name, &self.standing.access) {
-            Ok((stream, scope)) => Ok((stream.clone(), scope)),
-            Err(fault) => Err(self.noted(fault, streams.subject(name))),
+/// Answers once there are `min_bytes` of records, some partition has an error, or `max_wait_ms` have passed.
+pub async fn fetch(
+    context: &mut RequestContext<'_>,
+    subscription: &mut FetchSubscription,
+    request: &FetchRequest,
+) -> FetchResponse {
+    // The listener never creates a fetch session (KIP-227), so each request has to name all its partitions.
+    if request.session_id != 0 && request.session_epoch > 0 {
+        return FetchResponse::default().with_error_code(ResponseError::FetchSessionIdNotFound.code());
+    }
+    let deadline = Instant::now() + MAX_WAIT.min(Duration::from_millis(request.max_wait_ms.max(0) as u64));
+    let min_bytes = MAX_RESPONSE_BYTES.min(request.min_bytes.max(0) as usize);
+    loop {
+        context.refresh_grants();
+        context.record_leases.clear();
+        let response = read_partitions(context, subscription, request).await;
+        // A response may hold only what the device may replay when it is sent.
+        if !context.is_access_current() {
+            continue;
+        }
+        let bytes: usize =
+            partitions_of(&response).filter_map(|data| data.records.as_ref()).map(Bytes::len).sum();
+        let has_error = partitions_of(&response).any(|data| data.error_code != NO_ERROR);
+        if bytes >= min_bytes || has_error || Instant::now() >= deadline {
+            return response;
+        }
+        if bytes > 0 {
+            sleep_until(deadline.min(Instant::now() + MIN_REREAD_DELAY)).await;
+        }
+        tokio::select! {
+            biased;
+            _ = context.session.standing.changed() => {}
+            () = context.session.stirred.notified() => {}
+            () = sleep_until(deadline) => return response,
         }
     }
+}
 
-    fn targets(&mut self, stream: &str, numbers: impl Iterator<Item = i32>) -> Vec<Target> {
-        let opened = self.readable(stream);
-        let target = |number: i32| {
-            let (stream, scope) = opened.as_ref().map_err(|fault| *fault)?;
-            Ok((scope.clone(), stream.partition(number.into())?))
+fn partitions_of(response: &FetchResponse) -> impl Iterator<Item = &PartitionData> {
+    response.responses.iter().flat_map(|stream| &stream.partitions)
+}
+
+/// A partition that the device may read, with the scope of the topics that it may see there.
+struct ReadablePartition {
+    id: PartitionId,
+    scope: Scope,
+}
+
+/// Reads every partition of the request once.
+async fn read_partitions(
+    context: &mut RequestContext<'_>,
+    subscription: &mut FetchSubscription,
+    request: &FetchRequest,
+) -> FetchResponse {
+    let lookups = look_up_partitions(context, request);
+    // The subscription comes before the read, so that no record falls between the two.
+    let readable = lookups.iter().flatten().map(|partition| (partition.scope.clone(), partition.id));
+    subscription.update(context, readable.collect()).await;
+
+    let stored_offsets = context.store().extents(context.tenant(), subscription.partitions().to_vec()).await;
+    let mut reader = PartitionReader {
+        stored_offsets,
+        bytes_left: MAX_RESPONSE_BYTES.min(request.max_bytes.max(1) as usize),
+        deadline: Instant::now() + MAX_READ_TIME,
+    };
+    let mut lookups = lookups.into_iter();
+    let mut response = FetchResponse::default();
+    for stream in &request.topics {
+        let mut stream_response = FetchableTopicResponse::default().with_topic(stream.topic.clone());
+        for (requested, lookup) in stream.partitions.iter().zip(&mut lookups) {
+            let mut data = PartitionData::default()
+                .with_partition_index(requested.partition)
+                .with_high_watermark(UNKNOWN_HIGH_WATERMARK);
+            let outcome = match lookup {
+                Ok(partition) => reader.read(context, &partition, requested, &mut data).await,
+                Err(error) => Err(error),
+            };
+            if let Err(error) = outcome {
+                data.error_code = stream_error(error).code();
+            }
+            stream_response.partitions.push(data);
+        }
+        response.responses.push(stream_response);
+    }
+    response
+}
+
+/// Returns one result for each partition of the request, in the request's order.
+fn look_up_partitions(
+    context: &mut RequestContext<'_>,
+    request: &FetchRequest,
+) -> Vec<Result<ReadablePartition, BrokerError>> {
+    let mut lookups = Vec::new();
+    for requested_stream in &request.topics {
+        let stream = context.stream_to_read(&requested_stream.topic);
+        for requested in &requested_stream.partitions {
+            lookups.push(match &stream {
+                Ok((stream, scope)) => stream
+                    .partition(requested.partition.into())
+                    .map(|id| ReadablePartition { id, scope: scope.clone() }),
+                Err(error) => Err(*error),
+            });
+        }
+    }
+    lookups
+}
+
+/// Reads partitions for one response, within that response's limits on size and time.
+struct PartitionReader {
+    /// The range of offsets that each partition held when the read began.
+    stored_offsets: Result<HashMap<PartitionId, Range<i64>>, BrokerError>,
+    bytes_left: usize,
+    deadline: Instant,
+}
+
+impl PartitionReader {
+    /// Fills in `data`. Its offsets are set even if the fetch offset is out of range or the records cannot be read.
+    async fn read(
+        &mut self,
+        context: &mut RequestContext<'_>,
+        partition: &ReadablePartition,
+        requested: &FetchPartition,
+        data: &mut PartitionData,
+    ) -> Result<(), BrokerError> {
+        let stored_offsets = self.stored_offsets.as_ref().map_err(|error| *error)?;
+        let stored = stored_offsets.get(&partition.id).ok_or(BrokerError::NoStream)?;
+        data.log_start_offset = stored.start;
+        data.high_watermark = stored.end;
+        data.last_stable_offset = stored.end;
+        if !(stored.start..=stored.end).contains(&requested.fetch_offset) {
+            return Err(BrokerError::OffsetGone(stored.start));
+        }
+        let unread = requested.fetch_offset..stored.end;
+        if unread.is_empty() || self.bytes_left == 0 || Instant::now() >= self.deadline {
+            return Ok(());
+        }
+
+        let size = PageSize {
+            records: usize::MAX,
+            bytes: self.bytes_left.min(requested.partition_max_bytes.max(1) as usize),
+            budget: context.grants.outgoing.clone(),
         };
-        numbers.map(target).collect()
-    }
-
-    pub async fn fetch(&mut self, request: &FetchRequest) -> FetchResponse {
-        // No fetch session is ever granted, so each request names all its partitions.
-        if request.session_id != 0 && request.session_epoch > 0 {
-            return FetchResponse::default().with_error_code(ResponseError::FetchSessionIdNotFound.code());
-        }
-        let end = Instant::now() + MAX_WAIT.min(Duration::from_millis(request.max_wait_ms.max(0) as u64));
-        loop {
-            self.refresh();
-            self.leases.clear();
-            let responses = self.read(request).await;
-            if !self.pass.standing.borrow().access.is_same(&self.standing.access) {
-                continue;
-            }
-            let partitions = || responses.iter().flat_map(|topic| &topic.partitions);
-            let bytes: usize = partitions().filter_map(|each| each.records.as_ref()).map(Bytes::len).sum();
-            let is_enough = bytes >= MAX_BYTES.min(request.min_bytes.max(0) as usize);
-            let response = |responses| FetchResponse::default().with_responses(responses);
-            if is_enough || partitions().any(|each| each.error_code != 0) || Instant::now() >= end {
-                return response(responses);
-            }
-            if bytes > 0 {
-                sleep_until(end.min(Instant::now() + GATHERING)).await;
-            }
-            tokio::select! {
-                biased;
-                _ = self.pass.standing.changed() => {}
-                () = self.pass.stirred.notified() => {}
-                () = sleep_until(end) => return response(responses),
-            }
-        }
-    }
-
-    async fn read(&mut self, request: &FetchRequest) -> Vec<FetchableTopicResponse> {
-        let targets: Vec<Vec<Target>> = (request.topics.iter())
-            .map(|topic| self.targets(&topic.topic, topic.partitions.iter().map(|each| each.partition)))
-            .collect();
-        self.follow(targets.iter().flatten().flatten().cloned().collect()).await;
-        let (logs, tenant) = (self.shared.outside.logs.clone(), self.tenant());
-        let extents = logs.extents(tenant, self.followed.clone()).await;
-        let (mut room, end) =
-            (MAX_BYTES.min(request.max_bytes.max(1) as usize), Instant::now() + READING_TIME);
-        let mut responses = vec![];
-        for (topic, targets) in request.topics.iter().zip(targets) {
-            let mut response = FetchableTopicResponse::default().with_topic(topic.topic.clone());
-            for (asked, target) in topic.partitions.iter().zip(targets) {
-                let mut data =
-                    PartitionData::default().with_partition_index(asked.partition).with_high_watermark(-1);
-                let outcome = async {
-                    let ((scope, partition), from) = (target?, asked.fetch_offset);
-                    let held = extents
-                        .as_ref()
-                        .map_err(|fault| *fault)?
-                        .get(&partition)
-                        .ok_or(BrokerError::NoStream)?;
-                    (data.log_start_offset, data.high_watermark, data.last_stable_offset) =
-                        (held.start, held.end, held.end);
-                    if !(held.start..=held.end).contains(&from) {
-                        return Err(BrokerError::OffsetGone(held.start));
-                    }
-                    if from < held.end && room > 0 && Instant::now() < end {
-                        let bytes = room.min(asked.partition_max_bytes.max(1) as usize);
-                        let size =
-                            PageSize { records: usize::MAX, bytes, budget: self.standing.outgoing.clone() };
-                        let shows = |topic: &_| scope.covers(topic);
-                        let page = logs.read_span((tenant, partition), from..held.end, &size, shows).await?;
-                        let batch = batch::encode(&page.records, page.span);
-                        (room, data.records) = (room.saturating_sub(batch.len()), Some(batch.into()));
-                        self.leases.push(page.lease);
-                    }
-                    Ok(())
-                };
-                let code = number(&outcome.await.map_err(code_of));
-                response.partitions.push(data.with_error_code(code));
-            }
-            responses.push(response);
-        }
-        responses
-    }
-
-    /// It returns when no later record of these partitions can fail to stir the connection.
-    async fn follow(&mut self, mut partitions: Vec<(Scope, PartitionId)>) {
-        partitions.sort_by_key(|(_, id)| *id);
-        partitions.dedup_by_key(|(_, id)| *id);
-        if !partitions.iter().map(|(_, id)| id).eq(&self.followed) {
-            self.followed = partitions.iter().map(|(_, id)| *id).collect();
-            self.shared.ask(|done| NodeRequest::Subscribe { guest: self.pass.id, partitions, done }).await;
-        }
-    }
-
-    pub async fn list_offsets(&mut self, request: ListOffsetsRequest) -> ListOffsetsResponse {
-        let (logs, tenant, mut topics) = (self.shared.outside.logs.clone(), self.tenant(), vec![]);
-        // Once the store has failed, the other partitions do not wait for it too.
-        let mut failure = None;
-        for topic in request.topics {
-            let targets = self.targets(&topic.name, topic.partitions.iter().map(|each| each.partition_index));
-            let mut response = ListOffsetsTopicResponse::default().with_name(topic.name);
-            for (asked, target) in topic.partitions.iter().zip(targets) {
-                let found = async {
-                    let (_, partition) = failure.map_or(target, Err)?;
-                    if ![EARLIEST, LATEST].contains(&asked.timestamp) {
-                        let first = logs.first_since(tenant, partition, Timestamp(asked.timestamp)).await?;
-                        return Ok(first.map_or((-1, -1), |(offset, time)| (offset, time.0)));
-                    }
-                    let held = logs.extent(tenant, partition).await?;
-                    Ok((if asked.timestamp == EARLIEST { held.start } else { held.end }, -1))
-                };
-                let found: Result<(i64, i64), BrokerError> = found.await;
-                failure = found.err().filter(|fault| fault.is_transient());
-                let (offset, time) = found.unwrap_or((-1, -1));
-                let partition =
-                    ListOffsetsPartitionResponse::default().with_partition_index(asked.partition_index);
-                response.partitions.push(
-                    partition
-                        .with_error_code(number(&found.map_err(code_of)))
-                        .with_offset(offset)
-                        .with_timestamp(time),
-                );
-            }
-            topics.push(response);
-        }
-        ListOffsetsResponse::default().with_topics(topics)
+        let is_visible = |topic: &_| partition.scope.covers(topic);
+        let page =
+            context.store().read_span((context.tenant(), partition.id), unread, &size, is_visible).await?;
+        let batch = batch::encode(&page.records, page.span);
+        self.bytes_left = self.bytes_left.saturating_sub(batch.len());
+        data.records = Some(batch.into());
+        context.record_leases.push(page.lease);
+        Ok(())
     }
 }

@@ -1,14 +1,20 @@
-//! JoinGroup, SyncGroup, Heartbeat and LeaveGroup, on the table of each tenant's groups.
+//! JoinGroup, SyncGroup, Heartbeat and LeaveGroup. The handlers check a request and pass it to the group coordinator.
 
 use std::{
-    collections::{BTreeSet, HashMap},
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    collections::BTreeSet,
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
 use data_encoding::HEXLOWER;
-use kafka_protocol::{ResponseError, messages::*, protocol::StrBytes};
+use kafka_protocol::{
+    ResponseError,
+    messages::{
+        HeartbeatRequest, HeartbeatResponse, JoinGroupRequest, JoinGroupResponse, LeaveGroupRequest,
+        LeaveGroupResponse, SyncGroupRequest, SyncGroupResponse,
+    },
+    protocol::StrBytes,
+};
 use tokio::{
     sync::oneshot,
     time::{sleep, timeout},
@@ -17,230 +23,191 @@ use tokio::{
 use crate::{
     broker::{MAX_STREAMS, cursor_filter, cursor_topic},
     kafka::{
-        connection::Connection,
-        errors::number,
+        context::RequestContext,
+        errors::error_code,
         group::{
             by_name::GroupsByName,
-            consumer_group::{Answer, Caller, JoinParams},
+            member::{Caller, JoinParams, Responder},
         },
-        wire::{Malformed, Reader},
+        wire::{Malformed, WireReader},
     },
-    model::identity::{SessionId, TenantId},
+    model::path::TopicPath,
     policy::Action,
-    util::{budget::Budget, random},
+    util::random,
 };
 
-/// The most members of all groups: in all, and of one tenant.
-const SEATS: usize = 16_384;
-const TENANT_SEATS: usize = 2048;
-/// The most assignment strategies that a member offers.
+/// The most assignment strategies, which Kafka calls protocols, that a member may offer. A join with more is refused.
 const MAX_PROTOCOLS: usize = 16;
-const SESSION_TIMEOUTS: std::ops::RangeInclusive<i32> = 1000..=1_800_000;
-/// How often a member that waits looks for others whose time is up.
-const TICK: Duration = Duration::from_millis(200);
+/// A join with a shorter session timeout is refused.
+const MIN_SESSION_TIMEOUT_MS: i32 = 1000;
+/// A join with a longer session timeout is refused, and a longer rebalance timeout is cut to this.
+const MAX_TIMEOUT_MS: i32 = 1_800_000;
+/// How often a request that waits for other members has the group check its deadlines.
+const TICK_INTERVAL: Duration = Duration::from_millis(200);
+/// The delay before a failed join is answered. A join can take many policy checks, so a client must not repeat
+/// it quickly.
+const FAILED_JOIN_DELAY: Duration = Duration::from_millis(200);
+/// The generation in the response to a failed join.
+const NO_GENERATION: i32 = -1;
 
-pub struct Groups {
-    seats: Budget,
-    tenants: Mutex<HashMap<TenantId, Arc<Mutex<Table>>>>,
-}
-
-/// One tenant's groups.
-struct Table {
-    seats: Budget,
-    by_name: HashMap<Box<str>, GroupsByName>,
-}
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-impl Default for Groups {
-    fn default() -> Self {
-        Self { seats: Budget::new(SEATS), tenants: Mutex::default() }
-    }
-}
-
-impl Groups {
-    fn of(&self, tenant: TenantId) -> Arc<Mutex<Table>> {
-        let fresh =
-            || Arc::new(Mutex::new(Table { seats: self.seats.share(TENANT_SEATS), by_name: HashMap::new() }));
-        lock(&self.tenants).entry(tenant).or_insert_with(fresh).clone()
-    }
-
-    pub fn disconnect(&self, tenant: TenantId, connection: SessionId) {
-        lock(&self.of(tenant))
-            .by_name
-            .values_mut()
-            .for_each(|groups| groups.disconnect(connection, Instant::now()));
-    }
-
-    /// Forgets the groups that nobody attends to any more. It never returns.
-    pub async fn sweep(&self) {
-        loop {
-            sleep(Duration::from_secs(5)).await;
-            lock(&self.tenants).retain(|_, table| {
-                let is_unused = Arc::strong_count(table) == 1;
-                let Ok(mut table) = table.try_lock() else { return true };
-                table.by_name.retain(|_, groups| groups.tick(Instant::now()));
-                !(is_unused && table.by_name.is_empty())
-            });
+/// Adds the caller to its group, and answers when the rebalance has begun the next generation.
+pub async fn join_group(context: &mut RequestContext<'_>, request: JoinGroupRequest) -> JoinGroupResponse {
+    match try_join(context, &request).await {
+        Ok(response) => response,
+        Err(error) => {
+            sleep(FAILED_JOIN_DELAY).await;
+            JoinGroupResponse::default()
+                .with_error_code(error.code())
+                .with_generation_id(NO_GENERATION)
+                .with_protocol_name(Some(StrBytes::new()))
+                .with_member_id(request.member_id)
         }
     }
 }
 
-impl Connection {
-    /// A group exists for as long as it has members.
-    fn in_group<T>(
-        &self,
-        (name, member): (&str, &StrBytes),
-        act: impl FnOnce(&mut GroupsByName, &Caller<'_>) -> Result<T, ResponseError>,
-    ) -> Result<T, ResponseError> {
-        self.coordinates(name)?;
-        let caller =
-            Caller { member, access: &self.standing.access, connection: self.pass.id, now: Instant::now() };
-        let table = self.shared.groups.of(self.tenant());
-        let by_name = &mut lock(&table).by_name;
-        let mut groups = by_name.remove(name).unwrap_or_default();
-        groups.tick(caller.now);
-        let outcome = act(&mut groups, &caller);
-        by_name.extend(groups.tick(caller.now).then(|| (name.into(), groups)));
-        outcome
+/// Answers with the caller's assignment, as soon as the group's leader has sent all assignments.
+pub async fn sync_group(context: &RequestContext<'_>, request: SyncGroupRequest) -> SyncGroupResponse {
+    let outcome =
+        wait_for_group(context, &request.group_id, &request.member_id, |groups, caller, responder| {
+            groups.group_of(caller)?.sync(caller, request.generation_id, &request.assignments, responder)
+        })
+        .await;
+    SyncGroupResponse::default()
+        .with_error_code(error_code(&outcome))
+        .with_assignment(outcome.unwrap_or_default())
+}
+
+pub fn heartbeat(context: &RequestContext<'_>, request: &HeartbeatRequest) -> HeartbeatResponse {
+    let outcome = with_groups(context, &request.group_id, &request.member_id, |groups, caller| {
+        groups.group_of(caller)?.heartbeat(caller, request.generation_id)
+    });
+    HeartbeatResponse::default().with_error_code(error_code(&outcome))
+}
+
+pub fn leave_group(context: &RequestContext<'_>, request: &LeaveGroupRequest) -> LeaveGroupResponse {
+    let outcome = with_groups(context, &request.group_id, &request.member_id, |groups, caller| {
+        groups.group_of(caller)?.leave(caller)
+    });
+    LeaveGroupResponse::default().with_error_code(error_code(&outcome))
+}
+
+/// Runs `operation` on the tenant's groups named `group_id`, if this node is their coordinator.
+pub fn with_groups<T>(
+    context: &RequestContext<'_>,
+    group_id: &str,
+    member_id: &StrBytes,
+    operation: impl FnOnce(&mut GroupsByName, &Caller<'_>) -> Result<T, ResponseError>,
+) -> Result<T, ResponseError> {
+    context.check_coordinator(group_id)?;
+    let caller = Caller {
+        member_id,
+        access: &context.grants.access,
+        session: context.session.id,
+        now: Instant::now(),
+    };
+    let coordinator = &context.listener.coordinator;
+    coordinator.with_groups(context.tenant(), group_id, caller.now, |groups| operation(groups, &caller))
+}
+
+/// Runs an `operation` that the group answers later, when the other members have done their part, and waits for that.
+async fn wait_for_group<T>(
+    context: &RequestContext<'_>,
+    group_id: &str,
+    member_id: &StrBytes,
+    operation: impl FnOnce(&mut GroupsByName, &Caller<'_>, Responder<T>) -> Result<(), ResponseError>,
+) -> Result<T, ResponseError> {
+    let (responder, mut response) = oneshot::channel();
+    with_groups(context, group_id, member_id, |groups, caller| operation(groups, caller, responder))?;
+    loop {
+        match timeout(TICK_INTERVAL, &mut response).await {
+            Ok(Ok(outcome)) => return outcome,
+            // The member has been removed or replaced. This error makes the client join again.
+            Ok(Err(_dropped)) => return Err(ResponseError::RebalanceInProgress),
+            // A group has no timer of its own. An empty operation makes it check its deadlines, and fails if another
+            // node has become the coordinator.
+            Err(_elapsed) => with_groups(context, group_id, member_id, |_, _| Ok(()))?,
+        }
+    }
+}
+
+async fn try_join(
+    context: &mut RequestContext<'_>,
+    request: &JoinGroupRequest,
+) -> Result<JoinGroupResponse, ResponseError> {
+    let params = check_join(context, request)?;
+    let new_member_id = StrBytes::from(HEXLOWER.encode(&random::bytes::<16>()));
+    wait_for_group(context, &request.group_id, &request.member_id, |groups, caller, responder| {
+        groups.join(caller, params, new_member_id, responder)
+    })
+    .await
+}
+
+/// Checks a join against the limits and the policy.
+fn check_join(
+    context: &mut RequestContext<'_>,
+    request: &JoinGroupRequest,
+) -> Result<JoinParams, ResponseError> {
+    let all_cursors = cursor_filter(&request.group_id).map_err(|_| ResponseError::InvalidGroupId)?;
+    if !(MIN_SESSION_TIMEOUT_MS..=MAX_TIMEOUT_MS).contains(&request.session_timeout_ms) {
+        return Err(ResponseError::InvalidSessionTimeout);
+    }
+    if request.protocol_type.as_str() != "consumer" || request.protocols.len() > MAX_PROTOCOLS {
+        return Err(ResponseError::InconsistentGroupProtocol);
+    }
+    let cursor_topics =
+        subscribed_cursor_topics(request).map_err(|_| ResponseError::InconsistentGroupProtocol)?;
+    let member_slot = match context.listener.coordinator.reserve_member_slot(context.tenant()) {
+        Some(slot) if cursor_topics.len() <= MAX_STREAMS => slot,
+        _ => return Err(ResponseError::GroupMaxSizeReached),
+    };
+
+    // A member needs the right to the group in each stream that it subscribes to. Even with no subscription, it needs
+    // that right for some stream.
+    let access = &context.grants.access;
+    let denied = cursor_topics.iter().find_map(|topic| access.permit(Action::Replay, topic).err());
+    if let Some(denied) = denied.or_else(|| access.scope(Action::Replay, &all_cursors).err()) {
+        context.note_denial(denied);
+        return Err(ResponseError::GroupAuthorizationFailed);
     }
 
-    /// For a request that is answered when the other members have done their part.
-    async fn wait_in_group<T>(
-        &self,
-        who: (&str, &StrBytes),
-        ask: impl FnOnce(&mut GroupsByName, &Caller<'_>, Answer<T>) -> Result<(), ResponseError>,
-    ) -> Result<T, ResponseError> {
-        let (answer, mut answered) = oneshot::channel();
-        self.in_group(who, |group, caller| ask(group, caller, answer))?;
-        loop {
-            match timeout(TICK, &mut answered).await {
-                Ok(answer) => return answer.unwrap_or(Err(ResponseError::RebalanceInProgress)),
-                Err(_) => self.in_group(who, |_, _| Ok(()))?,
+    // Version 0 has no rebalance timeout, and uses the session timeout for both.
+    let rebalance_timeout_ms = if request.rebalance_timeout_ms > 0 {
+        request.rebalance_timeout_ms.min(MAX_TIMEOUT_MS)
+    } else {
+        request.session_timeout_ms
+    };
+    Ok(JoinParams {
+        protocols: request.protocols.clone(),
+        cursor_topics: Vec::from_iter(cursor_topics),
+        session_timeout: Duration::from_millis(request.session_timeout_ms as u64),
+        rebalance_timeout: Duration::from_millis(rebalance_timeout_ms as u64),
+        _member_slot: member_slot,
+    })
+}
+
+/// The group's cursor topics in all streams that the member subscribes to. A name that no stream can have is skipped.
+fn subscribed_cursor_topics(request: &JoinGroupRequest) -> Result<BTreeSet<TopicPath>, Malformed> {
+    let mut topics = BTreeSet::new();
+    for protocol in &request.protocols {
+        for name in subscribed_streams(protocol.metadata.clone())? {
+            if let Ok(name) = str::from_utf8(&name)
+                && let Ok(topic) = cursor_topic(name, &request.group_id)
+            {
+                topics.insert(topic);
             }
         }
     }
-
-    pub async fn join(&mut self, request: JoinGroupRequest) -> JoinGroupResponse {
-        self.has_joined = true;
-        let (who, fresh) =
-            ((request.group_id.as_str(), &request.member_id), HEXLOWER.encode(&random::bytes::<16>()));
-        let outcome = match self.wishes(&request) {
-            Ok(wishes) => {
-                self.wait_in_group(who, |group, caller, answer| {
-                    group.join(caller, (wishes, fresh.into()), answer)
-                })
-                .await
-            }
-            Err(error) => Err(error),
-        };
-        if outcome.is_err() {
-            // A refusal may have taken many checks.
-            sleep(TICK).await;
-        }
-        outcome.unwrap_or_else(|error| {
-            let response = JoinGroupResponse::default().with_error_code(error.code()).with_generation_id(-1);
-            response.with_protocol_name(Some(StrBytes::new())).with_member_id(request.member_id.clone())
-        })
-    }
-
-    fn wishes(&mut self, request: &JoinGroupRequest) -> Result<JoinParams, ResponseError> {
-        let filter = cursor_filter(&request.group_id).map_err(|_| ResponseError::InvalidGroupId)?;
-        if !SESSION_TIMEOUTS.contains(&request.session_timeout_ms) {
-            return Err(ResponseError::InvalidSessionTimeout);
-        }
-        if request.protocol_type.as_str() != "consumer" || request.protocols.len() > MAX_PROTOCOLS {
-            return Err(ResponseError::InconsistentGroupProtocol);
-        }
-        let mut topics = BTreeSet::new();
-        for protocol in &request.protocols {
-            let names = subscribed(protocol.metadata.clone())
-                .map_err(|_| ResponseError::InconsistentGroupProtocol)?;
-            topics.extend(
-                names
-                    .iter()
-                    .filter_map(|name| cursor_topic(str::from_utf8(name).ok()?, &request.group_id).ok()),
-            );
-        }
-        let seat = lock(&self.shared.groups.of(self.tenant()))
-            .seats
-            .lease(1)
-            .filter(|_| topics.len() <= MAX_STREAMS);
-        let _seat = seat.ok_or(ResponseError::GroupMaxSizeReached)?;
-        let access = &self.standing.access;
-        let named = topics.iter().find_map(|topic| access.permit(Action::Replay, topic).err());
-        if let Some(denied) = named.or_else(|| access.scope(Action::Replay, &filter).err()) {
-            self.deny(denied.action, denied.topic);
-            return Err(ResponseError::GroupAuthorizationFailed);
-        }
-        // Version 0 has no time of its own for a round.
-        let rebalance = if request.rebalance_timeout_ms > 0 {
-            request.rebalance_timeout_ms
-        } else {
-            request.session_timeout_ms
-        };
-        let [session_timeout, rebalance_timeout] = [request.session_timeout_ms, rebalance]
-            .map(|milliseconds| Duration::from_millis(milliseconds.min(*SESSION_TIMEOUTS.end()) as u64));
-        Ok(JoinParams {
-            protocols: request.protocols.clone(),
-            topics: Vec::from_iter(topics),
-            session_timeout,
-            rebalance_timeout,
-            _seat,
-        })
-    }
-
-    pub async fn sync(&mut self, request: SyncGroupRequest) -> SyncGroupResponse {
-        self.has_joined = true;
-        let (who, round) =
-            ((request.group_id.as_str(), &request.member_id), (request.generation_id, &*request.assignments));
-        let outcome = self
-            .wait_in_group(who, |group, caller, answer| group.of(caller)?.sync(caller, round, answer))
-            .await;
-        SyncGroupResponse::default()
-            .with_error_code(number(&outcome))
-            .with_assignment(outcome.unwrap_or_default())
-    }
-
-    pub fn heartbeat(&mut self, request: &HeartbeatRequest) -> HeartbeatResponse {
-        self.has_joined = true;
-        let who = (request.group_id.as_str(), &request.member_id);
-        let outcome =
-            self.in_group(who, |group, caller| group.of(caller)?.heartbeat(caller, request.generation_id));
-        HeartbeatResponse::default().with_error_code(number(&outcome))
-    }
-
-    pub fn leave(&self, request: &LeaveGroupRequest) -> LeaveGroupResponse {
-        let outcome = self.in_group((request.group_id.as_str(), &request.member_id), |group, caller| {
-            group.of(caller)?.leave(caller)
-        });
-        LeaveGroupResponse::default().with_error_code(number(&outcome))
-    }
-
-    pub fn may_commit(&mut self, request: &OffsetCommitRequest) -> Result<(), ResponseError> {
-        self.has_joined = true;
-        let who = (request.group_id.as_str(), &request.member_id);
-        let topics =
-            request.topics.iter().take(MAX_STREAMS).filter_map(|topic| cursor_topic(&topic.name, who.0).ok());
-        let topics: Vec<_> = topics.collect();
-        self.in_group(who, |groups, caller| {
-            // Anyone with the right may commit for a stream that no member reads.
-            match request.generation_id_or_member_epoch {
-                _ if request.topics.len() > MAX_STREAMS => Err(ResponseError::InvalidRequest),
-                ..0 if !groups.is_reading(&topics) => Ok(()),
-                generation => groups.of(caller)?.may_commit(caller, generation),
-            }
-        })
-    }
+    Ok(topics)
 }
 
-/// The streams in a consumer's subscription. Every version begins with its number and that list.
-fn subscribed(metadata: Bytes) -> Result<Vec<Bytes>, Malformed> {
-    let mut reader = Reader(metadata);
-    match (reader.i16()?, reader.i32()?) {
-        (_, count) if count > MAX_STREAMS as i32 => Err(Malformed),
-        (_, count) => (0..count).map(|_| reader.string()?.ok_or(Malformed)).collect(),
+/// Reads the names of the streams from a `ConsumerProtocolSubscription`. All its versions begin with the same
+/// two fields.
+fn subscribed_streams(subscription: Bytes) -> Result<Vec<Bytes>, Malformed> {
+    let mut reader = WireReader::new(subscription);
+    let _version = reader.i16()?;
+    let count = reader.i32()?;
+    if count > MAX_STREAMS as i32 {
+        return Err(Malformed);
     }
+    (0..count).map(|_| reader.nullable_string()?.ok_or(Malformed)).collect()
 }

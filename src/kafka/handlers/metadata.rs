@@ -1,126 +1,145 @@
-//! What a client asks before it starts: versions, streams, its coordinator and a producer's id.
+//! ApiVersions, Metadata and FindCoordinator, with which a client learns what to send and where to send it.
 
 use std::collections::BTreeSet;
 
 use kafka_protocol::{
     ResponseError,
-    messages::{api_versions_response::ApiVersion, metadata_response::*, *},
+    messages::{
+        ApiVersionsResponse, BrokerId, FindCoordinatorRequest, FindCoordinatorResponse, MetadataRequest,
+        MetadataResponse, TopicName,
+        api_versions_response::ApiVersion,
+        metadata_response::{MetadataResponseBroker, MetadataResponsePartition, MetadataResponseTopic},
+    },
     protocol::StrBytes,
 };
 
 use crate::{
     broker::{BrokerError, Stream},
     kafka::{
-        batch::no_transactions,
-        connection::Connection,
-        errors::{code_of, number},
-        placement::Endpoint,
-        request::OFFERED,
+        context::RequestContext,
+        errors::{KafkaError, stream_error},
+        placement::{BrokerEndpoint, Brokers},
+        request::OFFERED_VERSIONS,
     },
-    model::filter::TopicFilter,
+    node::SessionGrants,
     policy::Action,
-    util::random,
 };
 
-pub fn versions(is_offered: bool) -> ApiVersionsResponse {
-    let keys = OFFERED.iter().map(|(key, versions)| {
+const CLUSTER_ID: &str = "coapost";
+/// The key type with which FindCoordinator asks for a group's coordinator. The other type is for transactions.
+const GROUP_KEY_TYPE: i8 = 0;
+
+// The protocol writes these in place of a value that is absent.
+const NO_BROKER: BrokerId = BrokerId(-1);
+const NO_PORT: i32 = -1;
+
+pub fn api_versions() -> ApiVersionsResponse {
+    let api_keys = OFFERED_VERSIONS.iter().map(|(key, versions)| {
         ApiVersion::default()
             .with_api_key(*key as i16)
             .with_min_version(*versions.start())
             .with_max_version(*versions.end())
     });
-    let code = if is_offered { 0 } else { ResponseError::UnsupportedVersion.code() };
-    ApiVersionsResponse::default().with_error_code(code).with_api_keys(keys.collect())
+    ApiVersionsResponse::default().with_api_keys(api_keys.collect())
 }
 
-impl Connection {
-    pub fn metadata(&mut self, request: MetadataRequest, version: i16) -> MetadataResponse {
-        let (access, streams) = (self.standing.access.clone(), self.standing.streams.clone());
-        let names: BTreeSet<TopicName> = match request.topics.filter(|named| version > 0 || !named.is_empty())
-        {
-            Some(named) => named.into_iter().filter_map(|topic| topic.name).collect(),
-            None => {
-                let concerns = |stream: &&Stream| {
-                    [Action::Replay, Action::Publish]
-                        .iter()
-                        .any(|action| access.scope(*action, &stream.filter).is_ok())
-                };
-                streams
-                    .all
-                    .iter()
-                    .filter(concerns)
-                    .map(|stream| TopicName(stream.name.clone().into()))
-                    .collect()
-            }
-        };
-        let doors = self.doors();
-        let topics = names.into_iter().map(|name| {
-            let stream = match self.addressed(&name) {
-                Err(BrokerError::Denied(_)) => self.readable(&name).map(|(stream, _)| stream),
-                other => other,
-            };
-            let partition = |stream: &Stream, index: u16| {
-                let leader = doors.leader(stream.partition(index.into()).ok()?);
-                let partition = MetadataResponsePartition::default()
-                    .with_partition_index(index.into())
-                    .with_leader_id(leader);
-                Some(partition.with_replica_nodes(vec![leader]).with_isr_nodes(vec![leader]))
-            };
-            let partitions =
-                stream.iter().flat_map(|own| (0..own.partitions).filter_map(|index| partition(own, index)));
-            let topic =
-                MetadataResponseTopic::default().with_name(Some(name)).with_partitions(partitions.collect());
-            topic.with_error_code(number(&stream.map_err(code_of)))
-        });
-        let topics = topics.collect();
-        let broker = |Endpoint { id, host, port }| {
-            MetadataResponseBroker::default().with_node_id(id).with_host(host.into()).with_port(port.into())
-        };
-        let response =
-            MetadataResponse::default().with_cluster_id(Some(StrBytes::from_static_str("coapost")));
-        let response = response.with_controller_id(doors.all.first().map_or(BrokerId(-1), |door| door.id));
-        response.with_brokers(doors.all.into_iter().map(broker).collect()).with_topics(topics)
-    }
+/// Refuses the request's version, but still lists the offered ones so that the client can try again.
+pub fn unsupported_api_versions() -> ApiVersionsResponse {
+    api_versions().with_error_code(ResponseError::UnsupportedVersion.code())
+}
 
-    /// The stream that a producer names. Its records' keys decide what it needs, so any `publish` right will do here.
-    pub fn addressed(&self, name: &str) -> Result<Stream, BrokerError> {
-        match self.standing.access.allows_anywhere(Action::Publish) {
-            true => self.standing.streams.named(name).cloned().ok_or(BrokerError::NoStream),
-            false => Err(BrokerError::Denied(Action::Publish)),
+/// Describes the brokers, and either the streams that the request names or all that the device may use.
+pub fn metadata(
+    context: &mut RequestContext<'_>,
+    request: MetadataRequest,
+    version: i16,
+) -> MetadataResponse {
+    // Version 0 asks for all streams with an empty list, and later versions do so with a null one.
+    let names: BTreeSet<TopicName> = match request.topics {
+        Some(named) if version > 0 || !named.is_empty() => {
+            named.into_iter().filter_map(|stream| stream.name).collect()
         }
-    }
+        _ => usable_streams(&context.grants),
+    };
+    let brokers = context.brokers();
+    let streams = names.into_iter().map(|name| describe_stream(context, &brokers, name)).collect();
+    MetadataResponse::default()
+        .with_cluster_id(Some(StrBytes::from_static_str(CLUSTER_ID)))
+        .with_controller_id(brokers.all.first().map_or(NO_BROKER, |broker| broker.id))
+        .with_brokers(brokers.all.into_iter().map(describe_broker).collect())
+        .with_topics(streams)
+}
 
-    pub fn find_coordinator(&self, request: &FindCoordinatorRequest) -> FindCoordinatorResponse {
-        let response = FindCoordinatorResponse::default()
-            .with_error_message(None)
-            .with_node_id(BrokerId(-1))
-            .with_port(-1);
-        if request.key_type != 0 {
-            let refused = no_transactions();
-            return response
-                .with_error_code(refused.code.code())
-                .with_error_message(Some(refused.why.into()));
-        }
-        match self.coordinator(&request.key) {
-            Ok((Endpoint { id, host, port }, _)) => {
-                response.with_node_id(id).with_host(host.into()).with_port(port.into())
-            }
-            Err(error) => response.with_error_code(error.code()),
-        }
+pub fn find_coordinator(
+    context: &RequestContext<'_>,
+    request: &FindCoordinatorRequest,
+) -> FindCoordinatorResponse {
+    let response = FindCoordinatorResponse::default()
+        .with_error_message(None)
+        .with_node_id(NO_BROKER)
+        .with_port(NO_PORT);
+    if request.key_type != GROUP_KEY_TYPE {
+        let error = KafkaError::no_transactions();
+        return response.with_error_code(error.code.code()).with_error_message(Some(error.message.into()));
     }
+    match context.brokers().coordinator(context.tenant(), &request.key) {
+        Ok(BrokerEndpoint { id, advertised_listener }) => response
+            .with_node_id(*id)
+            .with_host(advertised_listener.host.clone().into())
+            .with_port(advertised_listener.port.into()),
+        Err(error) => response.with_error_code(error.code()),
+    }
+}
 
-    pub fn init_producer(&mut self, request: &InitProducerIdRequest) -> InitProducerIdResponse {
-        let refused = |code: ResponseError| {
-            InitProducerIdResponse::default().with_error_code(code.code()).with_producer_epoch(-1)
-        };
-        if request.transactional_id.is_some() {
-            return refused(no_transactions().code);
+/// The names of the streams that have some topic which the device may replay or publish to.
+fn usable_streams(grants: &SessionGrants) -> BTreeSet<TopicName> {
+    let mut names = BTreeSet::new();
+    for stream in &grants.streams.all {
+        let allows = |action| grants.access.scope(action, &stream.filter).is_ok();
+        if allows(Action::Replay) || allows(Action::Publish) {
+            names.insert(TopicName(stream.name.clone().into()));
         }
-        if !self.standing.access.allows_anywhere(Action::Publish) {
-            self.deny(Action::Publish, TopicFilter::default());
-            return refused(ResponseError::ClusterAuthorizationFailed);
-        }
-        let id = i64::from_be_bytes(random::bytes()) & i64::MAX;
-        InitProducerIdResponse::default().with_producer_id(ProducerId(id)).with_producer_epoch(0)
     }
+    names
+}
+
+fn describe_stream(
+    context: &mut RequestContext<'_>,
+    brokers: &Brokers,
+    name: TopicName,
+) -> MetadataResponseTopic {
+    // The request does not say whether it comes from a producer or a consumer, so either right is enough.
+    let stream = match context.stream_to_write(&name) {
+        Err(BrokerError::Denied(_)) => context.stream_to_read(&name).map(|(stream, _scope)| stream),
+        other => other,
+    };
+    let description = MetadataResponseTopic::default().with_name(Some(name));
+    match stream {
+        Ok(stream) => description.with_partitions(describe_partitions(&stream, brokers)),
+        Err(error) => description.with_error_code(stream_error(error).code()),
+    }
+}
+
+/// The leader is given as the only replica, since the records are in PostgreSQL and no node has a copy.
+fn describe_partitions(stream: &Stream, brokers: &Brokers) -> Vec<MetadataResponsePartition> {
+    let mut partitions = Vec::new();
+    for index in 0..stream.partitions {
+        let Ok(id) = stream.partition(index.into()) else { continue };
+        let leader = brokers.leader(id);
+        partitions.push(
+            MetadataResponsePartition::default()
+                .with_partition_index(index.into())
+                .with_leader_id(leader)
+                .with_replica_nodes(vec![leader])
+                .with_isr_nodes(vec![leader]),
+        );
+    }
+    partitions
+}
+
+fn describe_broker(broker: BrokerEndpoint) -> MetadataResponseBroker {
+    MetadataResponseBroker::default()
+        .with_node_id(broker.id)
+        .with_host(broker.advertised_listener.host.into())
+        .with_port(broker.advertised_listener.port.into())
 }

@@ -1,266 +1,217 @@
-//! Produce: each record is a publish to the topic in its key, and a batch is kept whole or not at all.
+//! Produce and InitProducerId. Each record is a publish to the topic in its key, and a batch is stored whole or
+//! not at all.
 
-use std::{
-    collections::HashSet,
-    hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
-    time::{Duration, Instant},
-};
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use kafka_protocol::{
     ResponseError,
     messages::{
-        ProduceRequest, ProduceResponse,
+        InitProducerIdRequest, InitProducerIdResponse, ProduceRequest, ProduceResponse, ProducerId,
         produce_response::{PartitionProduceResponse, TopicProduceResponse},
     },
 };
-use tokio::{task::spawn_blocking, time::sleep_until};
 
+use super::publishes::{self, RejectedBatch};
 use crate::{
-    broker::{
-        BrokerError, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, PartitionId, ProduceBatch, ProducerSequence,
-        Publication, WriteError, WriteOutcome,
-    },
+    broker::{BrokerError, PartitionId, ProduceBatch, WriteError, WriteOutcome},
     kafka::{
-        NodeRequest,
-        batch::{self, FORMAT_HEADER, Sent, SentRecord, no_transactions},
-        connection::{Connection, PAYLOAD_MARGIN},
+        batch,
+        context::RequestContext,
         errors::KafkaError,
+        producer::{BatchFingerprint, Producer},
+        session::NodeRequest,
     },
-    model::path::TopicPath,
-    node::SessionGrants,
+    model::{filter::TopicFilter, path::TopicPath},
     policy::{Action, Denied},
+    util::random,
 };
 
-/// The most that a batch unpacks to, unless one payload of the tenant's largest size needs more.
-const MAX_UNPACKED: usize = 8 << 20;
-/// The most topics that a batch names, with their parents.
-const MAX_TOPICS: usize = 25_000;
-/// Kafka's protocol has this number in place of an offset that is not known.
+/// The longest that a request waits for the rate limits before its batches time out. A client has up to five
+/// requests in flight, and five such waits in a row stay within its timeout of 30 s.
+const MAX_THROTTLE_WAIT: Duration = Duration::from_secs(5);
+
+// The protocol writes these in place of a value that is absent.
 const NO_OFFSET: i64 = -1;
-/// How long a request waits for the rates. Five of them in a row stay within a client's 30 s.
-const MAX_HOLD: Duration = Duration::from_secs(5);
+const NO_PRODUCER_EPOCH: i16 = -1;
 
-/// For how long later batches are refused while one that was refused for a passing cause is expected again.
-const RETRY_PATIENCE: Duration = Duration::from_secs(5);
-
-/// A batch without idempotence that its producer will send again, and that none may overtake.
-pub struct Awaited {
-    opening: u64,
-    until: Instant,
+/// Stores the request's batches one after the other, and answers with the base offset or the error of each.
+pub async fn produce(
+    context: &mut RequestContext<'_>,
+    producer: &mut Producer,
+    request: ProduceRequest,
+) -> ProduceResponse {
+    let client_timeout = Duration::from_millis(request.timeout_ms.max(0) as u64);
+    let mut run = ProduceRun {
+        context,
+        producer,
+        throttle_deadline: Instant::now() + MAX_THROTTLE_WAIT.min(client_timeout),
+        request_error: check_request(&request).err(),
+    };
+    let mut response = ProduceResponse::default();
+    for stream in request.topic_data {
+        let mut partitions = Vec::new();
+        for data in stream.partition_data {
+            let outcome =
+                run.store_in_order(&stream.name, data.index, data.records.unwrap_or_default()).await;
+            if let Err(error) = &outcome {
+                run.note_failure(error);
+            }
+            partitions.push(partition_response(data.index, outcome));
+        }
+        response.responses.push(
+            TopicProduceResponse::default().with_name(stream.name).with_partition_responses(partitions),
+        );
+    }
+    let throttle_time = producer.throttle.remaining().min(MAX_THROTTLE_WAIT);
+    response.with_throttle_time_ms(throttle_time.as_millis() as i32)
 }
 
-/// Why a batch is not passed on, with the policy's refusal if it is one.
-type Rejection = (KafkaError, Option<Denied>);
-
-impl Connection {
-    pub async fn produce(&mut self, request: ProduceRequest) -> ProduceResponse {
-        let hold_until =
-            Instant::now() + MAX_HOLD.min(Duration::from_millis(request.timeout_ms.max(0) as u64));
-        let mut refusal = match request.acks {
-            _ if request.transactional_id.is_some() => Some(no_transactions()),
-            -1..=1 => None,
-            _ => Some(KafkaError::new(ResponseError::InvalidRequiredAcks, "acks is 0, 1 or all")),
-        };
-        let mut responses = vec![];
-        for topic in request.topic_data {
-            let mut partitions = vec![];
-            for data in topic.partition_data {
-                let (to, bytes) = ((topic.name.as_str(), data.index), data.records.unwrap_or_default());
-                let outcome = self.publish_in_order(to, bytes, hold_until, refusal.clone()).await;
-                self.has_failed |= outcome.is_err();
-                let response = PartitionProduceResponse::default().with_index(data.index);
-                partitions.push(match outcome {
-                    Ok(offset) => response.with_base_offset(offset.unwrap_or(NO_OFFSET)),
-                    Err(refused) => {
-                        // Once the store has failed, the other partitions do not wait for it too.
-                        refusal = refusal
-                            .or(Some(refused.clone())
-                                .filter(|own| own.code == ResponseError::KafkaStorageError));
-                        response
-                            .with_base_offset(NO_OFFSET)
-                            .with_error_code(refused.code.code())
-                            .with_error_message(Some(refused.why.into()))
-                    }
-                });
-            }
-            responses.push(
-                TopicProduceResponse::default().with_name(topic.name).with_partition_responses(partitions),
-            );
-        }
-        let throttle = self.throttled_until.saturating_duration_since(Instant::now()).min(MAX_HOLD);
-        ProduceResponse::default()
-            .with_responses(responses)
-            .with_throttle_time_ms(throttle.as_millis() as i32)
+/// Gives an idempotent producer its id. The id is random, so the nodes of a cluster need not agree on a counter.
+pub fn init_producer_id(
+    context: &mut RequestContext<'_>,
+    request: &InitProducerIdRequest,
+) -> InitProducerIdResponse {
+    let failure = |error: ResponseError| {
+        InitProducerIdResponse::default().with_error_code(error.code()).with_producer_epoch(NO_PRODUCER_EPOCH)
+    };
+    if request.transactional_id.is_some() {
+        return failure(KafkaError::no_transactions().code);
     }
+    if !context.grants.access.allows_anywhere(Action::Publish) {
+        context.note_denial(Denied { action: Action::Publish, topic: TopicFilter::default() });
+        return failure(ResponseError::ClusterAuthorizationFailed);
+    }
+    let id = i64::from_be_bytes(random::bytes()) & i64::MAX;
+    InitProducerIdResponse::default().with_producer_id(ProducerId(id)).with_producer_epoch(0)
+}
 
-    /// A producer sends batches without waiting for answers. If a later one passed while an earlier one has to be
-    /// sent again, a topic would end on the older value.
-    async fn publish_in_order(
+fn check_request(request: &ProduceRequest) -> Result<(), KafkaError> {
+    if request.transactional_id.is_some() {
+        return Err(KafkaError::no_transactions());
+    }
+    // The protocol writes "all" as -1.
+    if !matches!(request.acks, -1..=1) {
+        return Err(KafkaError::new(ResponseError::InvalidRequiredAcks, "acks is 0, 1 or all"));
+    }
+    Ok(())
+}
+
+fn partition_response(index: i32, outcome: Result<Option<i64>, KafkaError>) -> PartitionProduceResponse {
+    let response = PartitionProduceResponse::default().with_index(index);
+    match outcome {
+        Ok(base_offset) => response.with_base_offset(base_offset.unwrap_or(NO_OFFSET)),
+        Err(error) => response
+            .with_base_offset(NO_OFFSET)
+            .with_error_code(error.code.code())
+            .with_error_message(Some(error.message.into())),
+    }
+}
+
+/// One Produce request while its batches are being stored.
+struct ProduceRun<'run, 'connection> {
+    context: &'run mut RequestContext<'connection>,
+    producer: &'run mut Producer,
+    /// When the request stops waiting for the rate limits.
+    throttle_deadline: Instant,
+    /// The error that all remaining batches get without being tried.
+    request_error: Option<KafkaError>,
+}
+
+impl ProduceRun<'_, '_> {
+    /// Stores a batch unless it would overtake one that is being retried. Returns its base offset, if it has one.
+    async fn store_in_order(
         &mut self,
-        to: (&str, i32),
+        stream_name: &str,
+        partition_index: i32,
         bytes: Bytes,
-        hold_until: Instant,
-        refusal: Option<KafkaError>,
     ) -> Result<Option<i64>, KafkaError> {
-        let stream =
-            self.addressed(to.0).map_err(|fault| self.noted(fault, self.standing.streams.subject(to.0)))?;
-        let partition = stream.partition(to.1.into())?;
-        self.awaited.retain(|_, awaited| awaited.until > Instant::now());
-        if let Some(expected) = self.awaited.get(&partition).map(|awaited| awaited.opening)
-            && self.opening(&bytes).await?.is_some_and(|own| own != expected)
+        let stream = self.context.stream_to_write(stream_name).inspect_err(|error| {
+            let filter = self.context.grants.streams.subject(stream_name);
+            self.context.note_if_denied(*error, filter);
+        })?;
+        let partition = stream.partition(partition_index.into())?;
+
+        if let Some(expected) = self.producer.expected_retries.next_in(partition)
+            && let Some(fingerprint) = self.fingerprint(bytes.clone()).await?
+            && fingerprint != expected
         {
-            return Err(KafkaError::new(
-                ResponseError::RequestTimedOut,
-                "an earlier batch has to be sent again first",
-            ));
+            let message = "an earlier batch has to be sent again first";
+            return Err(KafkaError::new(ResponseError::RequestTimedOut, message));
         }
-        self.awaited.remove(&partition);
-        let outcome = match refusal {
-            Some(refused) => Err(refused),
-            None => self.publish(partition, bytes.clone(), hold_until).await,
+        self.producer.expected_retries.remove(partition);
+
+        let outcome = match &self.request_error {
+            Some(error) => Err(error.clone()),
+            None => self.store(partition, &bytes).await,
         };
-        let passing = [ResponseError::RequestTimedOut, ResponseError::KafkaStorageError];
-        if outcome.as_ref().is_err_and(|refused| passing.contains(&refused.code))
-            && let Ok(Some(opening)) = self.opening(&bytes).await
+        if outcome.as_ref().is_err_and(KafkaError::is_transient)
+            && let Ok(Some(fingerprint)) = self.fingerprint(bytes).await
         {
-            self.awaited.insert(partition, Awaited { opening, until: Instant::now() + RETRY_PATIENCE });
+            self.producer.expected_retries.insert(partition, fingerprint);
         }
         outcome
     }
 
-    /// A hash of the first record, which stays the first however a client packs it again. `None` for a batch whose
-    /// sequence number keeps its place, or that is malformed.
-    async fn opening(&self, bytes: &Bytes) -> Result<Option<u64>, BrokerError> {
-        let (bytes, limit) = (bytes.clone(), unpacked_limit(&self.standing));
-        self.aside(move || {
-            let sent = batch::decode(bytes, limit).ok().filter(|sent| sent.producer < 0)?;
-            let first = sent.records.first()?;
-            Some(BuildHasherDefault::<DefaultHasher>::new().hash_one((sent.time, &first.key, &first.value)))
-        })
-        .await
-    }
-
-    async fn aside<T: Send + 'static>(
-        &self,
-        work: impl FnOnce() -> T + Send + 'static,
-    ) -> Result<T, BrokerError> {
-        self.shared
-            .unpacking
-            .run(self.tenant(), async { spawn_blocking(work).await.map_err(|_| BrokerError::Busy) })
-            .await
-    }
-
-    /// Returns the batch's first offset.
-    async fn publish(
-        &mut self,
-        partition: PartitionId,
-        bytes: Bytes,
-        hold_until: Instant,
-    ) -> Result<Option<i64>, KafkaError> {
+    /// Hands a batch to the node, again and again while the node finds it over the rate limits.
+    async fn store(&mut self, partition: PartitionId, bytes: &Bytes) -> Result<Option<i64>, KafkaError> {
         loop {
-            if self.throttled_until > Instant::now() {
-                sleep_until(self.throttled_until.min(hold_until).into()).await;
-            }
-            if self.throttled_until > Instant::now() {
-                // THROTTLING_QUOTA_EXCEEDED is for admin requests, and makes librdkafka drop the batch.
-                return Err(KafkaError::new(
-                    ResponseError::RequestTimedOut,
-                    "over the limit of publishes a second",
-                ));
-            }
-            self.refresh();
-            let (standing, bytes, strict) = (self.standing.clone(), bytes.clone(), self.has_failed);
-            let batch = self.aside(move || unpack(bytes, &standing, partition, strict)).await?;
-            let batch = batch.map_err(|(refused, denied)| {
-                self.denied = self.denied.take().or(denied);
-                refused
-            })?;
+            self.producer.throttle.wait(self.throttle_deadline).await?;
+            // The policy may have changed during the wait, so each attempt authorizes the batch anew.
+            self.context.refresh_grants();
+            let batch = self.authorize(partition, bytes.clone()).await?;
             let topics: Vec<TopicPath> =
                 batch.writes().iter().map(|write| write.permit.topic().clone()).collect();
-            let answer =
-                self.shared.ask(|answer| NodeRequest::Produce { guest: self.pass.id, batch, answer }).await;
-            let (outcome, debt) = answer.ok_or(BrokerError::Busy)?;
-            self.throttled_until = Instant::now() + debt;
+
+            let session = self.context.session.id;
+            let request = |answer| NodeRequest::Produce { guest: session, batch, answer };
+            let (outcome, throttle_time) =
+                self.context.listener.ask_node(request).await.ok_or(BrokerError::Busy)?;
+            self.producer.throttle.set(throttle_time);
             match outcome {
                 Ok(WriteOutcome::Produced { base_offset }) => return Ok(base_offset),
-                Err(WriteError { cause: fault, item: Some(place) }) => {
-                    let topic = topics.get(place).map(Into::into).unwrap_or_default();
-                    return Err(KafkaError::from(self.noted(fault, topic)).at(place));
+                Ok(_) => return Err(BrokerError::Rejected.into()),
+                Err(WriteError { cause, item: Some(index) }) => {
+                    let topic = topics.get(index).map(TopicFilter::from).unwrap_or_default();
+                    self.context.note_if_denied(cause, topic);
+                    return Err(KafkaError::from(cause).in_record(index));
                 }
                 Err(WriteError { cause: BrokerError::TooFast { wait, .. }, .. }) => {
-                    self.throttled_until += Duration::from_secs(wait.into())
+                    self.producer.throttle.extend(Duration::from_secs(wait.into()));
                 }
                 Err(error) => return Err(error.cause.into()),
-                Ok(_) => return Err(BrokerError::Rejected.into()),
             }
         }
     }
-}
 
-fn unpacked_limit(standing: &SessionGrants) -> usize {
-    MAX_UNPACKED.max(standing.limits.payload() + PAYLOAD_MARGIN)
-}
-
-fn unpack(
-    bytes: Bytes,
-    standing: &SessionGrants,
-    partition: PartitionId,
-    strict: bool,
-) -> Result<ProduceBatch, Rejection> {
-    let Sent { producer, epoch, sequence, records, .. } =
-        batch::decode(bytes, unpacked_limit(standing)).map_err(|refused| (refused, None))?;
-    let sequence = (producer >= 0 && sequence >= 0).then_some(ProducerSequence {
-        producer,
-        epoch,
-        sequence: sequence.into(),
-        strict,
-    });
-    let (mut batch, mut topics, mut logged, mut logged_bytes) =
-        (ProduceBatch::new(partition, sequence), HashSet::new(), 0, 0);
-    for (place, record) in records.iter().enumerate() {
-        let refuse = |refused: KafkaError| (refused.at(place), None);
-        let (topic, publication) = publication(record, standing.limits.payload()).map_err(refuse)?;
-        let permit = standing.access.permit(Action::Publish, &topic);
-        let permit = permit.map_err(|denied| {
-            (KafkaError::from(BrokerError::Denied(denied.action)).at(place), Some(denied))
-        })?;
-        batch.add(permit, publication, standing.limits).map_err(|fault| refuse(fault.into()))?;
-        let copies = standing.streams.partitions_of(&topic).count();
-        logged += copies;
-        logged_bytes += copies * (record.value.len() + topic.as_str().len());
-        if topics.insert(topic.clone()) {
-            topics.extend(topic.ancestors());
-        }
-        for (count, most, what) in [
-            (topics.len(), MAX_TOPICS, "topics and parents"),
-            (logged, MAX_LOGGED_RECORDS, "records for all streams together"),
-            (logged_bytes, MAX_LOGGED_BYTES, "bytes for all streams together"),
-        ] {
-            if count > most {
-                return Err((KafkaError::too_large(format!("the batch has more than {most} {what}")), None));
+    /// Decodes a batch into publishes that the policy allows, on a blocking thread. A denial is noted.
+    async fn authorize(&mut self, partition: PartitionId, bytes: Bytes) -> Result<ProduceBatch, KafkaError> {
+        let grants = self.context.grants.clone();
+        let producer_has_failed = self.producer.has_failed;
+        let decode = move || publishes::from_batch(bytes, &grants, partition, producer_has_failed);
+        match self.context.listener.run_decoder(self.context.tenant(), decode).await? {
+            Ok(batch) => Ok(batch),
+            Err(RejectedBatch { error, denied }) => {
+                if let Some(denied) = denied {
+                    self.context.note_denial(denied);
+                }
+                Err(error)
             }
         }
     }
-    Ok(batch)
-}
 
-fn publication(record: &SentRecord, largest: usize) -> Result<(TopicPath, Publication), KafkaError> {
-    let key = record.key.as_ref().filter(|key| !key.is_empty());
-    let key =
-        key.ok_or_else(|| KafkaError::invalid("it needs the topic as its key, such as commands/v1/valve"))?;
-    let topic = TopicPath::from_segments(key.split(|byte| *byte == b'/'));
-    let topic = topic.map_err(|error| KafkaError::invalid(format!("its key is no topic: {error}")))?;
-    let format = record.format.as_ref().map(|text| {
-        let format = str::from_utf8(text).ok().and_then(|text| text.parse().ok());
-        format.ok_or_else(|| {
-            KafkaError::invalid(format!("its header {FORMAT_HEADER} is no number from 0 to 65535"))
-        })
-    });
-    if record.value.len() > largest {
-        return Err(KafkaError::too_large(format!("its value is larger than the limit of {largest} bytes")));
+    /// Returns `None` for a batch that is malformed, or whose sequence number keeps it in order.
+    async fn fingerprint(&self, bytes: Bytes) -> Result<Option<BatchFingerprint>, BrokerError> {
+        let limit = publishes::decompression_limit(&self.context.grants);
+        let decode = move || BatchFingerprint::of(&batch::decode(bytes, limit).ok()?);
+        self.context.listener.run_decoder(self.context.tenant(), decode).await
     }
-    // A copy, so that a cached value does not keep its whole batch in memory.
-    let plain = Publication::plain(Bytes::copy_from_slice(&record.value));
-    Ok((topic, Publication { format: format.transpose()?, creates: true, ..plain }))
+
+    fn note_failure(&mut self, error: &KafkaError) {
+        self.producer.has_failed = true;
+        // Once the store has failed, the request's other batches do not wait for it too.
+        if error.code == ResponseError::KafkaStorageError && self.request_error.is_none() {
+            self.request_error = Some(error.clone());
+        }
+    }
 }

@@ -1,0 +1,122 @@
+//! The context of one request: who asks, what they may do, and what they were denied.
+
+use kafka_protocol::ResponseError;
+
+use super::{
+    host_port::HostPort,
+    listener_state::ListenerState,
+    placement::Brokers,
+    session::{NodeRequest, SessionHandle},
+};
+use crate::{
+    broker::{BrokerError, Stream},
+    model::{filter::TopicFilter, identity::TenantId},
+    node::SessionGrants,
+    policy::{Action, Denied, Scope},
+    store::read::logs::StreamStore,
+    util::budget::Lease,
+};
+
+/// What a request handler works with.
+///
+/// The connection makes a context for each request, passes it to the handler, and then calls
+/// [`report_denial`](Self::report_denial). It drops the context once the response is charged to the tenant's budget.
+pub struct RequestContext<'a> {
+    pub listener: &'a ListenerState,
+    pub session: &'a mut SessionHandle,
+    /// The address that this client is told to use if the broker runs alone.
+    advertised_listener: &'a HostPort,
+    /// A snapshot of the session's grants. A handler that waits takes a new one with `refresh_grants`.
+    pub grants: SessionGrants,
+    /// The policy's first denial in this request. Later ones are not reported.
+    first_denial: Option<Denied>,
+    /// The memory that is charged for the records which have been read for the response.
+    pub record_leases: Vec<Lease>,
+}
+
+impl<'a> RequestContext<'a> {
+    pub fn new(
+        listener: &'a ListenerState,
+        session: &'a mut SessionHandle,
+        advertised_listener: &'a HostPort,
+    ) -> Self {
+        let grants = session.standing.borrow_and_update().clone();
+        Self { listener, session, advertised_listener, grants, first_denial: None, record_leases: Vec::new() }
+    }
+
+    pub fn tenant(&self) -> TenantId {
+        self.grants.access.principal().tenant
+    }
+
+    pub fn store(&self) -> &'a StreamStore {
+        &self.listener.server.logs
+    }
+
+    pub fn refresh_grants(&mut self) {
+        self.grants = self.session.standing.borrow_and_update().clone();
+    }
+
+    /// Whether the device and its policy are still those of the snapshot in `grants`.
+    pub fn is_access_current(&self) -> bool {
+        self.session.standing.borrow().access.is_same(&self.grants.access)
+    }
+
+    /// Looks up a stream for a consumer, with the scope of the topics that it may read there. A denial is noted.
+    pub fn stream_to_read(&mut self, name: &str) -> Result<(Stream, Scope), BrokerError> {
+        match self.grants.streams.open(name, &self.grants.access) {
+            Ok((stream, scope)) => Ok((stream.clone(), scope)),
+            Err(error) => {
+                self.note_if_denied(error, self.grants.streams.subject(name));
+                Err(error)
+            }
+        }
+    }
+
+    /// Looks up a stream for a producer. A denial is not noted, since a Metadata request may come from a consumer.
+    ///
+    /// Any `publish` right is enough here, because each record is checked later against the topic in its key.
+    pub fn stream_to_write(&self, name: &str) -> Result<Stream, BrokerError> {
+        if !self.grants.access.allows_anywhere(Action::Publish) {
+            return Err(BrokerError::Denied(Action::Publish));
+        }
+        self.grants.streams.named(name).cloned().ok_or(BrokerError::NoStream)
+    }
+
+    /// Keeps a denial for the operator, unless the request has had one already.
+    pub fn note_denial(&mut self, denied: Denied) {
+        self.first_denial.get_or_insert(denied);
+    }
+
+    /// Notes a denial of `topic` if `error` is one.
+    pub fn note_if_denied(&mut self, error: BrokerError, topic: TopicFilter) {
+        if let BrokerError::Denied(action) = error {
+            self.note_denial(Denied { action, topic });
+        }
+    }
+
+    /// Sends the noted denial to the node, if there is one, and waits until the node has taken it.
+    pub async fn report_denial(&mut self) {
+        if let Some(denied) = self.first_denial.take() {
+            let session = self.session.id;
+            self.listener.ask_node(|done| NodeRequest::Denied { guest: session, denied, done }).await;
+        }
+    }
+
+    /// The Kafka brokers that this client is told of at this moment.
+    pub fn brokers(&self) -> Brokers {
+        match &self.listener.server.cluster {
+            Some((this_node, membership)) => Brokers::of_cluster(*this_node, &membership.borrow()),
+            None => Brokers::single(self.advertised_listener.clone()),
+        }
+    }
+
+    /// Fails unless this node is the coordinator of `group`. The error makes a client look for the coordinator again.
+    pub fn check_coordinator(&self, group: &str) -> Result<(), ResponseError> {
+        let brokers = self.brokers();
+        if brokers.coordinator(self.tenant(), group)?.id == brokers.this_broker {
+            Ok(())
+        } else {
+            Err(ResponseError::NotCoordinator)
+        }
+    }
+}

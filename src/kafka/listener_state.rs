@@ -1,0 +1,87 @@
+//! What the server gives the Kafka listener, and the state that all of the listener's connections share.
+
+use std::sync::Arc;
+
+use openssl::ssl::SslContext;
+use tokio::{
+    sync::{oneshot, watch},
+    task::spawn_blocking,
+};
+
+use super::{group::coordinator::GroupCoordinator, session::NodeRequest};
+use crate::{
+    broker::BrokerError,
+    model::identity::{NodeId, TenantId},
+    pki::Anchors,
+    store::{
+        cluster::membership::Membership,
+        read::{limiter::ConcurrencyLimiter, logs::StreamStore},
+    },
+};
+
+/// How many batches of one tenant are decoded at once. Further ones wait, and fail as busy if that takes too long.
+const DECODERS_PER_TENANT: usize = 1;
+
+/// What the listener needs of the running broker. The server fills this in and passes it to `serve`.
+pub struct ListenerContext {
+    /// Puts a request into the node's queue, without waiting.
+    pub node: Box<dyn Fn(NodeRequest) + Send + Sync>,
+    pub logs: StreamStore,
+    /// The TLS settings for new connections. They change when the broker's certificate does.
+    pub tls: watch::Receiver<SslContext>,
+    /// The trust anchors of all tenants, against which client certificates are verified.
+    pub anchors: watch::Receiver<Arc<Anchors>>,
+    /// The advertised listener of a broker that runs alone, if the operator has set one.
+    pub advertised: Option<(String, u16)>,
+    /// The host to advertise if `advertised` is not set and the client has sent no server name (SNI).
+    pub host: Option<String>,
+    /// In a cluster, this node and the membership. Clients are then told each node's advertised listener.
+    pub cluster: Option<(NodeId, watch::Receiver<Membership>)>,
+}
+
+/// The state that all connections of the listener share.
+pub struct ListenerState {
+    pub server: ListenerContext,
+    pub coordinator: GroupCoordinator,
+    /// Allows one decoding batch for each core.
+    decoders: ConcurrencyLimiter,
+}
+
+impl ListenerState {
+    pub fn new(server: ListenerContext) -> Self {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        Self {
+            server,
+            coordinator: GroupCoordinator::default(),
+            decoders: ConcurrencyLimiter::new(cores, DECODERS_PER_TENANT),
+        }
+    }
+
+    /// Sends the node a request that has no answer.
+    pub fn tell_node(&self, request: NodeRequest) {
+        (self.server.node)(request);
+    }
+
+    /// Sends the node the request that `make_request` builds around a reply channel, and waits for the answer.
+    ///
+    /// Returns `None` if the node drops the channel, because it has refused a client or has stopped.
+    pub async fn ask_node<T>(
+        &self,
+        make_request: impl FnOnce(oneshot::Sender<T>) -> NodeRequest,
+    ) -> Option<T> {
+        let (sender, receiver) = oneshot::channel();
+        self.tell_node(make_request(sender));
+        receiver.await.ok()
+    }
+
+    /// Runs `decode` on a blocking thread, within the limits on decoders.
+    ///
+    /// Decompressing a batch and checking its signatures takes too long for a thread that serves other connections.
+    pub async fn run_decoder<T: Send + 'static>(
+        &self,
+        tenant: TenantId,
+        decode: impl FnOnce() -> T + Send + 'static,
+    ) -> Result<T, BrokerError> {
+        self.decoders.run(tenant, async { spawn_blocking(decode).await.map_err(|_| BrokerError::Busy) }).await
+    }
+}

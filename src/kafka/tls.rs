@@ -1,0 +1,153 @@
+//! The listener's TLS: its settings, the handshake, and the cause that a failed handshake is reported under.
+
+use std::{ffi::c_int, pin::Pin, sync::Arc};
+
+use openssl::{
+    error::ErrorStack,
+    ssl::{
+        self, SslAcceptor, SslContext, SslMethod, SslMode, SslOptions, SslSessionCacheMode, SslVerifyMode,
+    },
+};
+use tokio::{net::TcpStream, sync::watch};
+use tokio_openssl::SslStream;
+
+use crate::{
+    model::identity::{AuthCause, AuthError, VerifiedCertificate},
+    pki::{Anchors, KeyPair, peer_chain, present},
+    util::time::Timestamp,
+};
+
+// These codes are from OpenSSL's `err.h`, `ssl.h` and `sslerr.h`. The `openssl` crate does not export them.
+const ERR_LIB_SSL: c_int = 20;
+const SSL_R_PACKET_LENGTH_TOO_LONG: c_int = 198;
+const SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE: c_int = 199;
+const SSL_R_INVALID_ALERT: c_int = 205;
+const SSL_R_UNKNOWN_ALERT_TYPE: c_int = 246;
+const SSL_R_UNSUPPORTED_PROTOCOL: c_int = 258;
+const SSL_R_WRONG_VERSION_NUMBER: c_int = 267;
+const SSL_R_TOO_MANY_WARN_ALERTS: c_int = 409;
+/// The reason code for an alert from the peer is this number plus the alert's description.
+const SSL_AD_REASON_OFFSET: c_int = 1000;
+
+/// Makes the TLS settings of a listener that presents `identity` and demands a client certificate.
+pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
+    let mut context = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
+    present(&mut context, identity)?;
+    context.set_mode(SslMode::NO_AUTO_CHAIN);
+    // Each tenant has trust anchors of its own, so OpenSSL accepts any chain, and `authenticate` verifies it after the
+    // handshake, before any request is read.
+    context.set_verify_callback(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT, |_, _| true);
+    // Resumption is off, because a resumed session has no chain to verify.
+    context.set_options(SslOptions::NO_TICKET | SslOptions::NO_RENEGOTIATION);
+    context.set_session_cache_mode(SslSessionCacheMode::OFF);
+    context.set_num_tickets(0)?;
+    Ok(context.build().into_context())
+}
+
+/// Runs the server's side of the handshake, and verifies the client's chain against the anchors that hold at its end.
+pub async fn authenticate(
+    stream: &mut SslStream<TcpStream>,
+    anchors: &watch::Receiver<Arc<Anchors>>,
+) -> Result<VerifiedCertificate, AuthError> {
+    Pin::new(&mut *stream).accept().await.map_err(|error| handshake_error(&error))?;
+    let (leaf, intermediates) = peer_chain(stream.ssl()).ok_or_else(no_certificate)?;
+    let anchors = anchors.borrow().clone();
+    anchors.verify(&leaf, &intermediates, Timestamp::now())
+}
+
+/// Classifies a failed handshake by the reason code of OpenSSL's first error.
+fn handshake_error(error: &ssl::Error) -> AuthError {
+    let first = error.ssl_error().and_then(|stack| stack.errors().first());
+    let Some((first, reason)) = first.and_then(|first| Some((first, first.reason()?))) else {
+        return protocol_error("the connection was closed");
+    };
+    if first.library_code() != ERR_LIB_SSL {
+        return protocol_error(reason);
+    }
+    match first.reason_code() {
+        SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE => no_certificate(),
+        SSL_R_WRONG_VERSION_NUMBER | SSL_R_UNSUPPORTED_PROTOCOL | SSL_R_PACKET_LENGTH_TOO_LONG => {
+            AuthCause::ProtocolVersion.because(format!(
+                "the Kafka client does not speak TLS 1.2 or 1.3 ({reason}); it needs security.protocol=SSL"
+            ))
+        }
+        code if is_peer_alert(code) => {
+            AuthCause::PeerAlert.because(format!("the Kafka client gave up: {reason}"))
+        }
+        _ => protocol_error(reason),
+    }
+}
+
+/// Whether a reason code says that the client has ended the handshake with an alert, well formed or not.
+fn is_peer_alert(reason_code: c_int) -> bool {
+    match reason_code - SSL_AD_REASON_OFFSET {
+        // The alerts about TLS extensions (RFC 6066 section 9) count as protocol errors.
+        110..=114 => false,
+        0..=255 => true,
+        _ => {
+            matches!(reason_code, SSL_R_INVALID_ALERT | SSL_R_UNKNOWN_ALERT_TYPE | SSL_R_TOO_MANY_WARN_ALERTS)
+        }
+    }
+}
+
+fn no_certificate() -> AuthError {
+    AuthCause::NoCertificate.because("the Kafka client sent no certificate")
+}
+
+fn protocol_error(reason: &str) -> AuthError {
+    AuthCause::Protocol.because(format!("the Kafka client's handshake failed: {reason}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{self, Read, Write};
+
+    use openssl::ssl::Ssl;
+
+    use super::*;
+
+    /// A peer that sends fixed bytes, and ignores what it is sent.
+    struct ScriptedPeer(&'static [u8]);
+
+    impl Read for ScriptedPeer {
+        fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+            self.0.read(buffer)
+        }
+    }
+
+    impl Write for ScriptedPeer {
+        fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+            Ok(bytes.len())
+        }
+
+        fn flush(&mut self) -> io::Result<()> {
+            Ok(())
+        }
+    }
+
+    fn stream_from(peer_bytes: &'static [u8]) -> ssl::SslStream<ScriptedPeer> {
+        let context = SslContext::builder(SslMethod::tls()).unwrap().build();
+        ssl::SslStream::new(Ssl::new(&context).unwrap(), ScriptedPeer(peer_bytes)).unwrap()
+    }
+
+    fn cause_of(client_bytes: &'static [u8]) -> AuthCause {
+        handshake_error(&stream_from(client_bytes).accept().unwrap_err()).cause
+    }
+
+    #[test]
+    fn a_failed_handshake_is_classified_by_its_reason_code() {
+        let plaintext_api_versions = b"\0\0\0\x0a\0\x12\0\0\0\0\0\x01\xff\xff";
+        assert_eq!(cause_of(plaintext_api_versions), AuthCause::ProtocolVersion);
+
+        assert_eq!(cause_of(b"GET / HTTP/1.1\r\n\r\n"), AuthCause::Protocol);
+        assert_eq!(cause_of(b""), AuthCause::Protocol);
+    }
+
+    #[test]
+    fn an_alert_from_the_peer_has_a_cause_of_its_own() {
+        // A server takes no alert before a ClientHello, so a client receives this one. The reason code is the same.
+        let unknown_ca_alert = b"\x15\x03\x03\0\x02\x02\x30";
+        let error = stream_from(unknown_ca_alert).connect().unwrap_err();
+        assert_eq!(handshake_error(&error).cause, AuthCause::PeerAlert);
+    }
+}

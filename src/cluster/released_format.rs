@@ -3,7 +3,7 @@
 //! The fields of a message have no names, so these tests check where each value ends up after decoding.
 
 use super::{
-    cipher::{Opener, Sealer},
+    cipher::{Decryptor, Encryptor},
     message::Message,
     subjects::Subjects,
 };
@@ -56,8 +56,8 @@ fn changes_to_partitions_and_sessions_keep_their_messages() {
     assert!(matches!(appended, Effect::Appended(TENANT, PartitionId(9))));
     let queued = effect("a166517565756564838218292107821903e91903ea");
     assert!(matches!(queued, Effect::Queued(TENANT, ids) if ids == [SessionId(1001), SessionId(1002)]));
-    let dismissed = effect("a1694469736d69737365648382182921071903e9");
-    assert!(matches!(dismissed, Effect::Unregistered(TENANT, SessionId(1001))));
+    let unregistered = effect("a1694469736d69737365648382182921071903e9");
+    assert!(matches!(unregistered, Effect::Unregistered(TENANT, SessionId(1001))));
 }
 
 #[test]
@@ -85,24 +85,24 @@ fn subjects_keep_their_hashes() {
     let filter = Interest::Feed(TENANT, Feed::Filter(TopicFilter::parse("a/+/#").unwrap()));
     assert_eq!(subjects.topic(&key("a/b")), "coapost.CT9tcJUDGq0.t.GJTvIB_MFUw.gV3rSLuI1dI.sHQfT_NcKi0._");
     assert_eq!(subjects.topic(&key("$keys")), "coapost.CT9tcJUDGq0.s.GJTvIB_MFUw.K4CXBPZ1OWc._");
-    assert_eq!(subjects.of(&filter), "coapost.CT9tcJUDGq0.t.GJTvIB_MFUw.gV3rSLuI1dI.*.>");
+    assert_eq!(subjects.of_interest(&filter), "coapost.CT9tcJUDGq0.t.GJTvIB_MFUw.gV3rSLuI1dI.*.>");
     assert_eq!(subjects.partition(PartitionId(9)), "coapost.CT9tcJUDGq0.p.WoULMepXrjI");
     assert_eq!(subjects.node(NodeId(3)), "coapost.CT9tcJUDGq0.n.3");
 }
 
 #[test]
 fn an_encrypted_message_keeps_its_framing() {
-    // The parts are the ciphertext with its tag, the format, the sender's random name and its counter.
+    // The parts are the ciphertext with its tag, the format, the sender's random id and its counter.
     let mut released =
         hex("71db9ba3c88f736360fd62239418e7f7d914ae32 01 101112131415161718191a1b1c1d1e1f 0000000000000102");
-    let mut opener = Opener::new(&secret());
-    assert_eq!(opener.open(b"a.subject", &mut released), Some(&b"text"[..]));
+    let mut decryptor = Decryptor::new(&secret());
+    assert_eq!(decryptor.decrypt(b"a.subject", &mut released), Some(&b"text"[..]));
 
-    // A sender's name is random, so a new message is checked by the reader that has just read the released one.
+    // A sender's id is random, so a new message is checked by the reader that has just read the released one.
     let mut fresh = b"text".to_vec();
-    Sealer::new(&secret()).unwrap().seal("a.subject", &mut fresh).unwrap();
+    Encryptor::new(&secret()).unwrap().encrypt("a.subject", &mut fresh).unwrap();
     assert_eq!((fresh.len(), fresh[20]), (released.len(), 1));
-    assert_eq!(opener.open(b"a.subject", &mut fresh), Some(&b"text"[..]));
+    assert_eq!(decryptor.decrypt(b"a.subject", &mut fresh), Some(&b"text"[..]));
 }
 
 /// Decodes a message, and checks that it encodes to the same bytes.

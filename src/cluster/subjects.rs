@@ -1,4 +1,14 @@
-//! NATS subjects. Every name in them is a keyed hash, so none can be read there, or act as a wildcard.
+//! The NATS subjects that messages are published under.
+//!
+//! Every name in a subject is a keyed hash, so that whoever runs NATS cannot read it, and no name can act as a
+//! wildcard. In this table, the words in capitals other than `NUMBER` stand for such hashes.
+//!
+//! | Messages | Subject |
+//! |---|---|
+//! | About a topic | `coapost.CLUSTER.t.TENANT.SEGMENT.SEGMENT._` |
+//! | About a topic that begins with `$` | `coapost.CLUSTER.s.TENANT.SEGMENT.SEGMENT._` |
+//! | About a partition | `coapost.CLUSTER.p.PARTITION` |
+//! | For one node | `coapost.CLUSTER.n.NUMBER` |
 
 use std::hash::Hasher;
 
@@ -14,12 +24,14 @@ use crate::{
     },
 };
 
-/// Ends a topic's subject, so that NATS's `>` matches the topic above a `#` too.
-const END: &str = "._";
+/// The last token of a topic's subject. The filter `a/#` matches `a` too, but NATS's `>` needs at least one token.
+const TOPIC_SUFFIX: &str = "._";
 
+/// Makes the subjects of one cluster. All nodes make the same ones, since the hash's key comes from their
+/// shared secret.
 pub struct Subjects {
     hasher: SipHasher24,
-    /// Those of two clusters differ.
+    /// The first two tokens, which keep apart two clusters that use the same NATS.
     prefix: String,
 }
 
@@ -32,57 +44,59 @@ impl Subjects {
     }
 
     pub fn topic(&self, key: &TopicKey) -> String {
-        self.path(key.tenant, key.path.segments())
+        self.of_segments(key.tenant, key.path.segments())
     }
 
-    pub fn partition(&self, PartitionId(id): PartitionId) -> String {
+    pub fn partition(&self, partition: PartitionId) -> String {
         let mut subject = format!("{}.p.", self.prefix);
-        self.add_token(&mut subject, id, "partition/");
+        self.push_hash(&mut subject, partition.0, "partition/");
         subject
     }
 
-    pub fn node(&self, NodeId(number): NodeId) -> String {
-        format!("{}.n.{number}", self.prefix)
+    pub fn node(&self, node: NodeId) -> String {
+        format!("{}.n.{}", self.prefix, node.0)
     }
 
-    pub fn of(&self, want: &Interest) -> String {
-        match want {
+    /// The subject to subscribe to for an interest. That of a filter has wildcards.
+    pub fn of_interest(&self, interest: &Interest) -> String {
+        match interest {
             Interest::Topic(key) => self.topic(key),
-            Interest::Feed(tenant, Feed::Filter(filter)) => self.path(*tenant, filter.segments()),
+            Interest::Feed(tenant, Feed::Filter(filter)) => self.of_segments(*tenant, filter.segments()),
             Interest::Feed(_, Feed::Partition(partition)) => self.partition(*partition),
         }
     }
 
+    /// Hashes any text into one short token.
     pub fn digest(&self, text: &str) -> String {
         let mut digest = String::new();
-        self.add_token(&mut digest, 0, text);
+        self.push_hash(&mut digest, 0, text);
         digest
     }
 
-    /// No topic has a segment that is named like a wildcard, and no wildcard matches a first one with `$`.
-    fn path<'a>(&self, TenantId(tenant): TenantId, segments: impl Iterator<Item = &'a str>) -> String {
-        let (mut subject, mut segments) = (String::with_capacity(96), segments.peekable());
+    /// Takes the segments of a filter or of a topic. That is unambiguous, since no topic has `+` or `#` as a segment.
+    fn of_segments<'a>(&self, tenant: TenantId, segments: impl Iterator<Item = &'a str>) -> String {
+        let mut segments = segments.peekable();
+        // A wildcard must not match a first segment that begins with `$`, so such topics get subjects of their own.
+        let is_system_topic = segments.peek().is_some_and(|first| first.starts_with('$'));
+        let mut subject = String::with_capacity(96);
         subject.push_str(&self.prefix);
-        subject.push_str(if segments.peek().is_some_and(|first| first.starts_with('$')) {
-            ".s."
-        } else {
-            ".t."
-        });
-        self.add_token(&mut subject, tenant, "");
+        subject.push_str(if is_system_topic { ".s." } else { ".t." });
+        self.push_hash(&mut subject, tenant.0, "");
         for segment in segments {
             subject.push('.');
             match segment {
                 ONE => subject.push('*'),
                 REST => return subject + ">",
-                name => self.add_token(&mut subject, tenant, name),
+                name => self.push_hash(&mut subject, tenant.0, name),
             }
         }
-        subject + END
+        subject + TOPIC_SUFFIX
     }
 
-    fn add_token(&self, subject: &mut String, owner: i64, name: &str) {
+    /// Appends the hash of `id` and `name`. With a tenant's id, the same name gives each tenant another token.
+    fn push_hash(&self, subject: &mut String, id: i64, name: &str) {
         let mut hasher = self.hasher;
-        hasher.write(&owner.to_be_bytes());
+        hasher.write(&id.to_be_bytes());
         hasher.write(name.as_bytes());
         BASE64URL_NOPAD.encode_append(&hasher.finish().to_be_bytes(), subject);
     }
@@ -93,17 +107,17 @@ mod tests {
     use super::*;
     use crate::model::{filter::TopicFilter, path::TopicPath};
 
-    /// NATS's rule: `*` is one token, and `>` one or more.
-    fn covers(pattern: &str, subject: &str) -> bool {
-        let mut theirs = subject.split('.');
-        for own in pattern.split('.') {
-            match (own, theirs.next()) {
+    /// Matches as NATS does: `*` stands for one token, and `>` for one or more.
+    fn nats_matches(pattern: &str, subject: &str) -> bool {
+        let mut tokens = subject.split('.');
+        for expected in pattern.split('.') {
+            match (expected, tokens.next()) {
                 (">", Some(_)) => return true,
-                (_, Some(token)) if own == "*" || own == token => {}
+                (_, Some(token)) if expected == "*" || expected == token => {}
                 _ => return false,
             }
         }
-        theirs.next().is_none()
+        tokens.next().is_none()
     }
 
     #[test]
@@ -113,16 +127,13 @@ mod tests {
             ["a", "a/b", "a/b/c", "a.b", "*", ">", "a/*", "a/>", "a/_", "a b/c", "$a", "$a/b", "a/$b"];
         let filters = ["#", "+", "+/#", "a/#", "a/+", "a/+/#", "+/b", "$a/#", "$a/+", "+/+/+"];
         for filter in filters.iter().chain(&topics).map(|text| TopicFilter::parse(text).unwrap()) {
-            let pattern = subjects.of(&Interest::Feed(TenantId(1), Feed::Filter(filter.clone())));
+            let pattern = subjects.of_interest(&Interest::Feed(TenantId(1), Feed::Filter(filter.clone())));
             for path in topics.map(|text| TopicPath::parse(text).unwrap()) {
-                let [own, other] =
-                    [1, 2].map(|id| subjects.topic(&TopicKey { tenant: TenantId(id), path: path.clone() }));
-                assert_eq!(
-                    (covers(&pattern, &own), covers(&pattern, &other)),
-                    (filter.matches(&path), false),
-                    "{filter} {path}"
-                );
-                assert!(!own.contains(['*', '>', ' ', '$']), "{own}");
+                let subject = subjects.topic(&TopicKey { tenant: TenantId(1), path: path.clone() });
+                let of_other_tenant = subjects.topic(&TopicKey { tenant: TenantId(2), path: path.clone() });
+                assert_eq!(nats_matches(&pattern, &subject), filter.matches(&path), "{filter} {path}");
+                assert!(!nats_matches(&pattern, &of_other_tenant), "{filter} {path}");
+                assert!(!subject.contains(['*', '>', ' ', '$']), "{subject}");
             }
         }
     }

@@ -1,4 +1,4 @@
-//! What waits to be sent to the server. Any thread adds to it, and none waits. Without a connection it takes nothing.
+//! The buffer of what waits to be sent to the NATS server.
 
 use std::{
     io::Write,
@@ -12,108 +12,143 @@ use tokio::sync::Notify;
 
 use crate::util::random;
 
-/// A buffer that has grown past this is given back.
-const KEPT_BYTES: usize = 1 << 20;
+/// A buffer that has grown past this is shrunk again once it is sent.
+const MAX_IDLE_CAPACITY: usize = 1 << 20;
+/// What the atomic connection id holds while there is no connection. No real id has this value.
+const NO_CONNECTION: u64 = 0;
 
-/// Each is refused once so many bytes wait.
-#[derive(Clone, Copy)]
-pub enum Lane {
-    /// Anyone can cause these, so they leave room for the others.
-    Datagrams = 8 << 20,
-    Changes = 64 << 20,
-}
+/// A random number that tells one connection from all others, those of other nodes included.
+pub type ConnectionId = u64;
 
+/// The encoded operations that wait for the client's task to write them.
+///
+/// Any thread may add operations and then call [`flush`](Self::flush), and none of that waits for the network.
+/// Without a connection the outbox takes no message or subscription, and what it holds is dropped when a
+/// connection ends.
 #[derive(Default)]
 pub struct Outbox {
-    /// Random, or 0 without one. It changes only under the lock.
+    /// The current [`ConnectionId`]. It can be read without the lock, but changes only under it.
     connection: AtomicU64,
-    state: Mutex<State>,
-    filled: Notify,
+    state: Mutex<OutboxState>,
+    flushed: Notify,
 }
 
 #[derive(Default)]
-struct State {
-    bytes: Vec<u8>,
+struct OutboxState {
+    pending: Vec<u8>,
+    /// The largest message that the server takes. It is 0 without a connection, so that no message fits.
     max_payload: usize,
-    /// The server has turned down a message or a subscription on this connection.
+    /// The server has refused a message or a subscription on this connection.
     is_restricted: bool,
 }
 
+/// The kind of a message, which decides how full the outbox may be before the message is dropped.
+#[derive(Clone, Copy)]
+pub enum TrafficClass {
+    /// Anyone on the network can cause relayed datagrams, so they have to leave room for changes.
+    Datagrams,
+    Changes,
+}
+
+impl TrafficClass {
+    fn max_pending_bytes(self) -> usize {
+        match self {
+            Self::Datagrams => 8 << 20,
+            Self::Changes => 64 << 20,
+        }
+    }
+}
+
 impl Outbox {
-    fn lock(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    pub fn connection(&self) -> Option<ConnectionId> {
+        Some(self.connection.load(Relaxed)).filter(|connection| *connection != NO_CONNECTION)
     }
 
-    pub(super) fn open(&self, max_payload: usize) -> u64 {
-        let (mut state, connection) = (self.lock(), u64::from_be_bytes(random::bytes()) | 1);
-        *state = State { max_payload, ..State::default() };
+    /// Whether there is a connection on which the server has refused nothing.
+    pub fn is_healthy(&self) -> bool {
+        self.connection().is_some() && !self.lock().is_restricted
+    }
+
+    pub fn has_room(&self, class: TrafficClass) -> bool {
+        self.lock().pending.len() < class.max_pending_bytes()
+    }
+
+    /// Adds a message. Returns `false` if it is dropped, because it is too large or its class has no room.
+    pub fn publish(&self, subject: &str, payload: &[u8], class: TrafficClass) -> bool {
+        let mut state = self.lock();
+        if payload.len() > state.max_payload || state.pending.len() >= class.max_pending_bytes() {
+            return false;
+        }
+        // Writing to a `Vec` cannot fail.
+        let _ = write!(state.pending, "PUB {subject} {}\r\n", payload.len());
+        state.pending.extend_from_slice(payload);
+        state.pending.extend_from_slice(b"\r\n");
+        true
+    }
+
+    /// Adds a subscription, unless `connection` has ended.
+    ///
+    /// All subscriptions of a connection are in one queue group, named after its id, so that a message which matches
+    /// several of them arrives only once.
+    pub fn subscribe(&self, connection: ConnectionId, subject: &str, subscription_id: &str) {
+        let mut state = self.lock();
+        if self.connection() == Some(connection) {
+            let _ = write!(state.pending, "SUB {subject} {connection:x} {subscription_id}\r\n");
+        }
+    }
+
+    /// Ends a subscription, unless `connection` has ended.
+    pub fn unsubscribe(&self, connection: ConnectionId, subscription_id: &str) {
+        let mut state = self.lock();
+        if self.connection() == Some(connection) {
+            let _ = write!(state.pending, "UNSUB {subscription_id}\r\n");
+        }
+    }
+
+    /// Wakes the client's task to send what has been added.
+    pub fn flush(&self) {
+        if !self.lock().pending.is_empty() {
+            self.flushed.notify_one();
+        }
+    }
+
+    /// Starts afresh for a new connection, and returns its id.
+    pub(super) fn open(&self, max_payload: usize) -> ConnectionId {
+        // The lowest bit is set so that the id is never `NO_CONNECTION`.
+        let connection = u64::from_be_bytes(random::bytes()) | 1;
+        let mut state = self.lock();
+        *state = OutboxState { max_payload, ..OutboxState::default() };
         self.connection.store(connection, Relaxed);
         connection
     }
 
     pub(super) fn close(&self) {
         let mut state = self.lock();
-        *state = State::default();
-        self.connection.store(0, Relaxed);
+        *state = OutboxState::default();
+        self.connection.store(NO_CONNECTION, Relaxed);
     }
 
-    pub fn connection(&self) -> Option<u64> {
-        Some(self.connection.load(Relaxed)).filter(|connection| *connection != 0)
-    }
-
-    pub(super) fn restrict(&self) {
+    pub(super) fn mark_restricted(&self) {
         self.lock().is_restricted = true;
     }
 
-    pub fn works(&self) -> bool {
-        self.connection().is_some() && !self.lock().is_restricted
-    }
-
-    pub fn has_room(&self, lane: Lane) -> bool {
-        self.lock().bytes.len() < lane as usize
-    }
-
-    /// Tells whether it was taken.
-    pub fn publish(&self, subject: &str, payload: &[u8], lane: Lane) -> bool {
-        let State { bytes, max_payload, .. } = &mut *self.lock();
-        let fits = payload.len() <= *max_payload && bytes.len() < lane as usize;
-        if fits {
-            let _ = write!(bytes, "PUB {subject} {}\r\n", payload.len());
-            bytes.extend_from_slice(payload);
-            bytes.extend_from_slice(b"\r\n");
-        }
-        fits
-    }
-
-    /// All subscriptions of a connection are in one queue group, so a message that matches several comes once.
-    pub fn subscribe(&self, connection: u64, subject: &str, id: &str, is_wanted: bool) {
-        let bytes = &mut self.lock().bytes;
-        let _ = match is_wanted {
-            _ if self.connection() != Some(connection) => Ok(()),
-            true => write!(bytes, "SUB {subject} {connection:x} {id}\r\n"),
-            false => write!(bytes, "UNSUB {id}\r\n"),
-        };
-    }
-
-    pub(super) fn control(&self, line: &[u8]) {
-        if self.has_room(Lane::Changes) {
-            self.lock().bytes.extend_from_slice(line);
+    /// Adds and flushes a PING or a PONG, unless the outbox is full.
+    pub(super) fn send_control(&self, line: &[u8]) {
+        if self.has_room(TrafficClass::Changes) {
+            self.lock().pending.extend_from_slice(line);
             self.flush();
         }
     }
 
-    /// Has what was added sent.
-    pub fn flush(&self) {
-        if !self.lock().bytes.is_empty() {
-            self.filled.notify_one();
-        }
+    /// Waits for a flush, and then swaps the pending bytes into `buffer`, whose allocation the outbox reuses.
+    pub(super) async fn take_pending(&self, buffer: &mut Vec<u8>) {
+        buffer.clear();
+        buffer.shrink_to(MAX_IDLE_CAPACITY);
+        self.flushed.notified().await;
+        std::mem::swap(buffer, &mut self.lock().pending);
     }
 
-    /// Waits for something to send, and swaps it for `spent`.
-    pub(super) async fn take(&self, spent: &mut Vec<u8>) {
-        spent.clear();
-        spent.shrink_to(KEPT_BYTES);
-        self.filled.notified().await;
-        std::mem::swap(spent, &mut self.lock().bytes);
+    fn lock(&self) -> MutexGuard<'_, OutboxState> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }

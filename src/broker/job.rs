@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::{
     BrokerError, Command, DirectoryOp, Effect, Position, ProduceBatch, QueryResult, Reconciliation,
-    Registration, Streams, Tag, Topic, TopicKey, TopicState, VersionedTopic, sealing::SealCheck,
+    Registration, Streams, Tag, Topic, TopicKey, TopicState, VersionedTopic, write::sealing::SealCheck,
 };
 use crate::{
     model::{

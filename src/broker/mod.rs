@@ -4,21 +4,17 @@
 //! is turned into [`Event`]s only when those of the one before are used up. So the cache, the answers to
 //! publishers and the notifications never disagree about the order of values.
 
-mod cache;
 mod directory;
-mod draft;
 mod effect;
+mod error;
 mod events;
-mod fault;
-mod feeds;
 mod job;
-mod nudges;
-mod produce;
+mod local;
 mod query;
 mod replica;
-mod sealing;
 mod stream;
 mod topic;
+mod write;
 
 use std::{
     collections::{BTreeSet, VecDeque},
@@ -29,23 +25,19 @@ use std::{
 
 use foldhash::{HashMap, HashMapExt};
 
-use self::{cache::Cache, events::Queued, feeds::FeedSubscribers, nudges::PendingCommands, replica::Replica};
 pub use self::{
-    cache::TopicState,
     directory::{
         Attributes, Binding, BindingKind, Command, CommandId, DIRECTORY, DirectoryOp, MAX_LINKS_TO_TOPIC,
         QUEUE_LENGTH, Registration, RegistrationParams, TRANSIENT_SECONDS,
     },
-    draft::{NewCommand, NewRecord, Usage, WriteSet},
     effect::{Effect, Published},
+    error::BrokerError,
     events::{Event, Notification, TopicNotification},
-    fault::BrokerError,
-    feeds::Feed,
     job::{
         Change, Condition, Configuration, ConfigureMode, JobId, Properties, Publication, RemovalScope,
         StoreJob, StoreReport, Write, WriteError, WriteOutcome, WriteResult,
     },
-    produce::{ProduceBatch, Producer, ProducerSequence, StoredBatch},
+    local::{cache::TopicState, feeds::Feed},
     query::{
         CursorOp, Depth, Listing, Page, PageSize, Query, QueryResult, RegistrationSearch, RenderTopic,
         Search, SearchKind, Start,
@@ -58,6 +50,15 @@ pub use self::{
         Streams, cursor_filter, cursor_topic,
     },
     topic::{DATA_TYPE, Tag, Topic, TopicKey, TopicSettings, Value},
+    write::{
+        producer::{ProduceBatch, Producer, ProducerSequence, StoredBatch},
+        write_set::{NewCommand, NewRecord, Usage, WriteSet},
+    },
+};
+use self::{
+    events::Queued,
+    local::{cache::Cache, feeds::FeedSubscribers, pending_commands::PendingCommands},
+    replica::Replica,
 };
 use crate::{
     model::{

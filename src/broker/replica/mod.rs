@@ -5,21 +5,21 @@
 //! moment later it reviews the store's list of changes, reads again what it has missed, and forgets those marks.
 
 mod held;
-mod order;
-mod review;
+mod interests;
+mod ordering;
+mod reconcile;
 #[cfg(test)]
 mod tests;
-mod wants;
 
 use std::hash::Hash;
 
 use foldhash::{HashMap, HashSet};
 
-use self::{held::Held, wants::Interests};
+use self::{held::Held, interests::Interests};
 pub use self::{
-    order::VersionedTopic,
-    review::{ChangeEntry, MissedChanges, Reconciliation},
-    wants::Interest,
+    interests::Interest,
+    ordering::VersionedTopic,
+    reconcile::{ChangeEntry, MissedChanges, Reconciliation},
 };
 use super::{Broker, BrokerError, Record, TopicKey};
 use crate::model::identity::{SessionId, TenantId};

@@ -4,8 +4,10 @@ use std::sync::Arc;
 
 use hashlink::LinkedHashMap;
 
-use super::{Topic, TopicKey};
-use crate::model::identity::TenantId;
+use crate::{
+    broker::{Topic, TopicKey},
+    model::identity::TenantId,
+};
 
 /// What an entry takes besides its texts and its payload.
 const ENTRY_BYTES: usize = 320;

@@ -6,12 +6,13 @@ use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
 
 use bytes::Bytes;
 
-use super::{
-    Binding, BindingKind, BrokerError, Change, DirectoryOp, Effect, PartitionId, Publication, Published,
-    Record, RemovalScope, Streams, TRANSIENT_SECONDS, Topic, TopicKey, TopicSettings, Value, Write,
-    WriteError, WriteOutcome, WriteResult, sealing::check_format,
-};
+use super::sealing::check_format;
 use crate::{
+    broker::{
+        Binding, BindingKind, BrokerError, Change, DirectoryOp, Effect, PartitionId, Publication, Published,
+        Record, RemovalScope, Streams, TRANSIENT_SECONDS, Topic, TopicKey, TopicSettings, Value, Write,
+        WriteError, WriteOutcome, WriteResult,
+    },
     model::{
         format::{DEFAULT_FORMAT, PARENT_FORMAT},
         identity::TenantId,

@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use super::{Broker, BrokerError, Change, Condition, PartitionId, Publication, Streams, Write};
 use crate::{
+    broker::{Broker, BrokerError, Change, Condition, PartitionId, Publication, Streams, Write},
     model::limits::Limits,
     policy::{Action, Permit},
 };
@@ -116,7 +116,7 @@ impl ProduceBatch {
         &self.writes
     }
 
-    pub(super) fn size(&self) -> usize {
+    pub(in crate::broker) fn size(&self) -> usize {
         let payload = |write: &Write| write.change.publication().map_or(0, |own| own.payload.len());
         self.writes
             .iter()

@@ -3,8 +3,10 @@
 use foldhash::HashMap;
 use hashlink::LinkedHashSet;
 
-use super::JobId;
-use crate::model::identity::{SessionId, TenantId};
+use crate::{
+    broker::JobId,
+    model::identity::{SessionId, TenantId},
+};
 
 /// A tenant's sessions hear of new commands only while fewer than this are asking for one, so that a command to a
 /// large fleet does not fill the tenant's queue.

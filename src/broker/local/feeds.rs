@@ -5,8 +5,8 @@ use std::{
     hash::Hash,
 };
 
-use super::{Broker, Event, Interest, PartitionId, Record, Tenant, TopicKey, events::Queued};
 use crate::{
+    broker::{Broker, Event, Interest, PartitionId, Record, Tenant, TopicKey, events::Queued},
     model::{
         filter::{ONE, REST, TopicFilter},
         identity::TenantId,
@@ -100,7 +100,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         });
     }
 
-    pub(super) fn is_followed(&self, tenant: TenantId, interest: &Feed) -> bool {
+    pub(in crate::broker) fn is_followed(&self, tenant: TenantId, interest: &Feed) -> bool {
         self.tenants.get(&tenant).is_some_and(|Tenant { followers, .. }| match interest {
             Feed::Filter(filter) => (filter.segments())
                 .try_fold(&followers.filters, |branch, name| branch.children.get(name))
@@ -110,7 +110,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     }
 
     /// Those whose filters match the topic.
-    pub(super) fn followers_of(&self, TopicKey { tenant, path }: &TopicKey) -> Vec<S> {
+    pub(in crate::broker) fn followers_of(&self, TopicKey { tenant, path }: &TopicKey) -> Vec<S> {
         let mut found = vec![];
         if let Some(tenant) =
             self.tenants.get(tenant).filter(|own| !own.followers.filters.children.is_empty())
@@ -120,20 +120,20 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         found
     }
 
-    pub(super) fn tell_followers(&mut self, followers: Vec<S>, record: impl FnOnce() -> Record) {
+    pub(in crate::broker) fn tell_followers(&mut self, followers: Vec<S>, record: impl FnOnce() -> Record) {
         if !followers.is_empty() {
             self.events.push_back(Queued::Matches(followers, record()));
         }
     }
 
     /// The partitions that a publish to the topic goes to, if any of the tenant's is followed.
-    pub(super) fn followed_partitions(&self, key: &TopicKey) -> impl Iterator<Item = PartitionId> {
+    pub(in crate::broker) fn followed_partitions(&self, key: &TopicKey) -> impl Iterator<Item = PartitionId> {
         let tenant = self.tenants.get(&key.tenant).filter(|own| !own.followers.partitions.is_empty());
         tenant.into_iter().flat_map(|own| own.streams.partitions_of(&key.path))
     }
 
     /// Tells whether it has any follower.
-    pub(super) fn stir_partition(&mut self, tenant: TenantId, partition: PartitionId) -> bool {
+    pub(in crate::broker) fn stir_partition(&mut self, tenant: TenantId, partition: PartitionId) -> bool {
         let (before, tenant) = (self.events.len(), self.tenants.get(&tenant));
         let own = tenant.into_iter().flat_map(|own| own.followers.of_partition(partition));
         self.events.extend(own.map(|subscriber| Queued::One(Event::Invalidated(subscriber, None))));
@@ -141,7 +141,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     }
 
     /// Tells the tenant's followers that they may have missed something.
-    pub(super) fn stir_all(&mut self, tenant: TenantId, since: Option<Timestamp>) {
+    pub(in crate::broker) fn stir_all(&mut self, tenant: TenantId, since: Option<Timestamp>) {
         let Some(FeedSubscribers { filters, partitions }) =
             self.tenants.get(&tenant).map(|own| &own.followers)
         else {

@@ -1,7 +1,7 @@
 //! Keeps unprotected payloads off the topics that a policy has sealed. Every write passes through here.
 
-use super::{BrokerError, Change, Publication};
 use crate::{
+    broker::{BrokerError, Change, Publication},
     model::format::PARENT_FORMAT,
     policy::{Permit, Sealing},
     seal::envelope::{Envelope, FORMAT, OSCORE_FORMAT},

@@ -1,124 +1,57 @@
-//! Registrations in a tenant's directory, and the queues of commands that hang on them.
+//! Registrations in a tenant's resource directory (RFC 9176), their bindings to topics, and queued commands.
+//!
+//! The API turns a request into a [`DirectoryOp`], and the store carries it out as a write.
 
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{BrokerError, TopicKey, key_of};
+use super::{error::BrokerError, topic::TopicKey};
 use crate::{
     model::{identity::SessionId, path::TopicPath},
     policy::Permit,
     util::time::Timestamp,
 };
 
-/// A device's rights to the directory are those to the child of this topic that has its name.
+/// The topic that stands for the directory in a policy. The rights to a registration are those to `$rd/DEVICE`.
 pub const DIRECTORY: &str = "$rd";
-/// The most commands that wait for one link.
+/// The most commands that wait for one link. One more drops the oldest.
 pub const QUEUE_LENGTH: i64 = 100;
-/// The most links that take commands from one topic.
+/// The most links that take commands from one topic. A registration that would add one more is refused.
 pub const MAX_LINKS_TO_TOPIC: i64 = 10_000;
-/// For how long a value with Max-Age 0 can still be sent to a device that is awake.
+/// How long a value with Max-Age 0 can still be sent as a command to a device that is awake.
 pub const TRANSIENT_SECONDS: u32 = 2;
-/// RFC 9176 5: 25 hours.
+/// The lifetime of a registration that names none, in seconds: 25 hours (RFC 9176 5).
 const DEFAULT_LIFETIME: u32 = 90_000;
+/// The most bytes in the attributes of one registration. A request that would exceed it is refused.
 const MAX_ATTRIBUTE_BYTES: usize = 1024;
 
-/// Each name with its values.
-pub type Attributes = BTreeMap<String, Vec<Option<String>>>;
-
-/// A device has at most one.
+/// A device's entry in the directory. A device has at most one.
 #[derive(Clone, Debug)]
 pub struct Registration {
-    /// Random, so that it tells nothing of other tenants.
+    /// The id is random, so that it reveals nothing about other tenants.
     pub id: i64,
     pub name: String,
-    /// The one that refreshed it last. No other carries requests to the device.
+    /// The session that refreshed the registration last. No other session carries requests to the device.
     pub session: SessionId,
+    /// The seconds for which the registration lasts after a refresh.
     pub lifetime: u32,
     pub expires: Timestamp,
-    /// The base that the device has named, and the one that its address stands for.
+    /// The base URI that the device has named, if any.
     pub base: Option<String>,
+    /// The base URI that is made from the device's source address.
     pub source: String,
     pub attributes: Attributes,
-    /// The broker does not read them.
+    /// The device's links in link format. The broker does not interpret them.
     pub links: String,
 }
 
-/// What a request says about its registration.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct RegistrationParams {
-    pub lifetime: Option<u32>,
-    pub base: Option<String>,
-    pub source: String,
-    pub attributes: Attributes,
-}
-
-/// What a session asks of the directory.
-pub enum DirectoryOp {
-    /// All of it is done, or nothing.
-    Register {
-        parameters: RegistrationParams,
-        links: String,
-        bindings: Vec<Binding>,
-    },
-    Refresh {
-        id: i64,
-        parameters: RegistrationParams,
-    },
-    Unregister {
-        id: i64,
-    },
-    /// Takes an answered command off its queue, and gives the oldest of those that are left. One with Max-Age 0
-    /// counts only if it came after the device `woke`.
-    Next {
-        answered: Option<CommandId>,
-        held: Vec<i64>,
-        woke: Option<Timestamp>,
-    },
-}
-
-/// A topic that a link binds. The permit is for what the link does there.
-pub struct Binding {
-    pub permit: Permit,
-    pub format: Option<u16>,
-    pub purpose: BindingKind,
-}
-
-impl Binding {
-    pub fn key(&self) -> TopicKey {
-        key_of(&self.permit)
-    }
-}
-
-pub enum BindingKind {
-    /// The topic is created, with these attributes, if it is missing and has a format.
-    Host(Box<str>),
-    /// The device's values will be published there.
-    Sensor,
-    /// Its values are queued for this resource of the device.
-    Actuator(String),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct CommandId {
-    pub link: i64,
-    pub number: i64,
-}
-
-/// A value on its way to a resource of a device.
-#[derive(Clone, Debug)]
-pub struct Command {
-    pub id: CommandId,
-    pub topic: TopicPath,
-    pub target: String,
-    pub format: u16,
-    pub payload: Bytes,
-    pub expires: Option<Timestamp>,
-}
+/// A registration's attributes by name. A name may occur several times, and without a value.
+pub type Attributes = BTreeMap<String, Vec<Option<String>>>;
 
 impl Registration {
-    /// It still needs its first [`Self::refresh`].
+    /// Makes a registration that has no session and no expiry yet. The first [`Self::refresh`] sets both.
     pub fn new(id: i64, name: &str, links: &str) -> Self {
         Self {
             id,
@@ -133,7 +66,7 @@ impl Registration {
         }
     }
 
-    /// RFC 9176 5.3.1.
+    /// Applies a registration update (RFC 9176 5.3.1). Parameters that the update leaves out keep their values.
     pub fn refresh(
         mut self,
         parameters: &RegistrationParams,
@@ -142,17 +75,110 @@ impl Registration {
     ) -> Result<Self, BrokerError> {
         let RegistrationParams { lifetime, base, source, attributes } = parameters.clone();
         self.attributes.extend(attributes);
-        let sizes = self.attributes.iter().flat_map(|(name, values)| {
-            values.iter().map(|value| name.len() + value.as_ref().map_or(0, String::len) + 2)
-        });
-        if sizes.sum::<usize>() > MAX_ATTRIBUTE_BYTES {
+        if attribute_bytes(&self.attributes) > MAX_ATTRIBUTE_BYTES {
             return Err(BrokerError::TooManyAttributes(MAX_ATTRIBUTE_BYTES));
         }
-        let (lifetime, base) = (lifetime.unwrap_or(self.lifetime), base.or(self.base));
+        let lifetime = lifetime.unwrap_or(self.lifetime);
+        let base = base.or(self.base);
         Ok(Self { session, lifetime, expires: now.after_seconds(lifetime), base, source, ..self })
     }
 
+    /// Returns the URI against which the registration's links are resolved.
     pub fn base(&self) -> &str {
         self.base.as_deref().unwrap_or(&self.source)
     }
+}
+
+/// Counts each attribute as it is written in a link: `;name=value`.
+fn attribute_bytes(attributes: &Attributes) -> usize {
+    let mut bytes = 0;
+    for (name, values) in attributes {
+        for value in values {
+            bytes += name.len() + value.as_ref().map_or(0, String::len) + 2;
+        }
+    }
+    bytes
+}
+
+/// What a request says about its registration. The fields are those of [`Registration`].
+///
+/// Saved sessions contain this type, so its serialized form may not change.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct RegistrationParams {
+    pub lifetime: Option<u32>,
+    pub base: Option<String>,
+    pub source: String,
+    pub attributes: Attributes,
+}
+
+/// What a session asks of the directory.
+pub enum DirectoryOp {
+    /// Creates or replaces the device's registration with all of its bindings, or changes nothing.
+    Register {
+        parameters: RegistrationParams,
+        links: String,
+        bindings: Vec<Binding>,
+    },
+    Refresh {
+        id: i64,
+        parameters: RegistrationParams,
+    },
+    Unregister {
+        id: i64,
+    },
+    /// Fetches the oldest command that waits for the device.
+    Next {
+        /// The command that the device has answered, which is taken off its queue first.
+        answered: Option<CommandId>,
+        /// The links whose queues are to be skipped.
+        held: Vec<i64>,
+        /// When the device woke up. A command with Max-Age 0 is fetched only if it was published after that.
+        woke: Option<Timestamp>,
+    },
+}
+
+/// Ties one link of a registration to a topic.
+pub struct Binding {
+    /// Names the topic, and allows what the link does there.
+    pub permit: Permit,
+    pub format: Option<u16>,
+    pub purpose: BindingKind,
+}
+
+impl Binding {
+    pub fn key(&self) -> TopicKey {
+        TopicKey::of(&self.permit)
+    }
+}
+
+/// What a link does with the topic that it is bound to.
+pub enum BindingKind {
+    /// The broker hosts the topic for the device. If the topic is missing and the link has a format, the topic is
+    /// created with these link attributes.
+    Host(Box<str>),
+    /// The values of the device's resource are published to the topic.
+    Sensor,
+    /// The topic's values are queued as commands for the device's resource with this target.
+    Actuator(String),
+}
+
+/// A value on its way to a resource of a device.
+#[derive(Clone, Debug)]
+pub struct Command {
+    pub id: CommandId,
+    pub topic: TopicPath,
+    /// The target of the link that takes the command.
+    pub target: String,
+    pub format: u16,
+    pub payload: Bytes,
+    pub expires: Option<Timestamp>,
+}
+
+/// Names a command in the queue of one link. Saved sessions contain it, so its serialized form may not change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CommandId {
+    /// The id of the link's row in the `bindings` table.
+    pub link: i64,
+    /// Rises with each command that is queued.
+    pub number: i64,
 }

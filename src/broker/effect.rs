@@ -2,66 +2,52 @@
 
 use std::sync::Arc;
 
-use super::{Notification, PartitionId, Position, Record, Topic, TopicKey, Value};
+use super::{
+    notification::Notification,
+    position::Position,
+    record::Record,
+    stream::PartitionId,
+    topic::{Topic, TopicKey, Value},
+};
 use crate::{
     model::identity::{SessionId, TenantId},
     util::time::Timestamp,
 };
 
+/// One change to the store that the cache, a subscriber or another node has to learn of.
+///
+/// The store reports effects after their commit, in commit order. In a cluster, it also sends them to the nodes that
+/// have an interest in them.
 pub enum Effect {
+    /// A topic has a new value.
     Published(Published),
     /// The partition has new records.
     Appended(TenantId, PartitionId),
-    /// It was created or set up anew.
+    /// The topic was created, or its attributes, lifetime or settings were changed.
     Configured(TopicKey),
-    /// It is gone for its subscribers: the topic, or the value that made it fully created.
+    /// The topic is gone for its subscribers. Either it was removed, or it lost its value and is half created or has
+    /// another format.
     Removed(TopicKey),
-    /// It may have no more subscribers than this.
+    /// The topic's settings limit its subscribers. The commit's `Configured` or `Published` comes before this.
     Limited(TopicKey, u64),
     /// Commands were queued for the devices of these sessions.
     Queued(TenantId, Vec<SessionId>),
-    /// Full queues have lost so many commands.
+    /// Full queues have dropped their oldest commands.
     Dropped(u64),
-    /// The session now stands for a registration.
+    /// The session has become that of a registration.
     Registered(TenantId, SessionId),
-    /// It no longer does.
+    /// The session has ceased to be that of a registration.
     Unregistered(TenantId, SessionId),
-    /// In a cluster, any of the above with its place among the tenant's changes.
+    /// In a cluster, this wraps each effect that has a [`tenant`](Self::tenant) and adds its position.
     Ordered(Position, Box<Effect>),
-    /// The store cannot tell whether a change to it, or to a topic above it, was committed.
+    /// The store cannot tell whether a change to the topic, or to a topic above it, was committed.
     CommitUnknown(TopicKey),
+    /// Any of the tenant's topics may have changed without an effect of its own.
     TenantStale(TenantId),
 }
 
-/// The topic holds `value` unless `max_age` is 0.
-pub struct Published {
-    pub key: TopicKey,
-    pub topic: Arc<Topic>,
-    pub value: Value,
-    pub max_age: Option<u32>,
-    pub confirmable: bool,
-    pub device: Arc<str>,
-    pub time: Timestamp,
-}
-
-impl Published {
-    pub(super) fn record(&self) -> Record {
-        Record::of_value(
-            &self.key,
-            self.topic.format,
-            &self.value,
-            Some(self.device.clone()),
-            Some(self.time),
-        )
-    }
-
-    pub(super) fn news(&self) -> Notification {
-        Notification::of(&self.topic, &self.value, self.max_age, self.confirmable)
-    }
-}
-
 impl Effect {
-    /// The topic that it has changed.
+    /// Returns the topic that was changed, if the effect is a committed change to one topic.
     pub fn key(&self) -> Option<&TopicKey> {
         match self {
             Self::Published(Published { key, .. })
@@ -72,7 +58,7 @@ impl Effect {
         }
     }
 
-    /// Whose it is, if it concerns other nodes too.
+    /// Returns the tenant if the effect concerns other nodes too, and `None` if it concerns only this node.
     pub fn tenant(&self) -> Option<TenantId> {
         match self {
             Self::Appended(tenant, _)
@@ -81,5 +67,33 @@ impl Effect {
             | Self::Unregistered(tenant, _) => Some(*tenant),
             _ => self.key().map(|key| key.tenant),
         }
+    }
+}
+
+/// A committed publish.
+pub struct Published {
+    pub key: TopicKey,
+    /// The topic after the publish. It holds `value` unless `max_age` is 0, since such a value is never stored.
+    pub topic: Arc<Topic>,
+    pub value: Value,
+    /// The publish's own Max-Age, or else the topic's lifetime.
+    pub max_age: Option<u32>,
+    /// Whether subscribers are to acknowledge the notification.
+    pub confirmable: bool,
+    /// The publisher's name.
+    pub device: Arc<str>,
+    pub time: Timestamp,
+}
+
+impl Published {
+    /// Describes the publish for the subscribers of the filters that match the topic.
+    pub(super) fn record(&self) -> Record {
+        let device = Some(self.device.clone());
+        Record::of_value(&self.key, self.topic.format, &self.value, device, Some(self.time))
+    }
+
+    /// Describes the publish for the subscribers of the topic.
+    pub(super) fn notification(&self) -> Notification {
+        Notification::of_value(&self.topic, &self.value, self.max_age, self.confirmable)
     }
 }

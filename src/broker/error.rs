@@ -1,7 +1,11 @@
-//! Why a request changed nothing.
+//! The reasons for which the broker or the store refuses a request.
 
 use crate::policy::Action;
 
+/// Why a request was refused or has failed.
+///
+/// The messages go to devices as diagnostic payloads. The `api` and `kafka` layers each map the variants to their
+/// protocol's codes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum BrokerError {
     #[error("the policy does not allow {0} on this topic")]
@@ -64,14 +68,17 @@ pub enum BrokerError {
     OldEpoch,
     #[error("the If-Match or If-None-Match condition does not hold")]
     Precondition,
+    /// A rate limit is exceeded. The client may try again in `wait` seconds.
     #[error("over the {whose} limit of {rate} publishes a second")]
     TooFast { whose: &'static str, rate: u64, wait: u32 },
+    /// Holds the limit and the name of what it counts, such as "topics".
     #[error("over the tenant's quota of {0} {1}")]
     OverQuota(u64, &'static str),
     #[error("more than {0} topics at once; remove the subtree in parts")]
     TooManyToRemove(usize),
     #[error("the listing is larger than {0} bytes; add a filter, or ask for a part of it")]
     ListingTooLarge(usize),
+    /// The budget for waiting requests is used up, or the replica can keep no more watermarks.
     #[error("too many requests are waiting for the database")]
     Busy,
     #[error("too many large values and listings are on their way to devices")]

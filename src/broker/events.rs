@@ -2,72 +2,23 @@
 
 use std::{
     hash::Hash,
-    num::NonZeroU64,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use super::{
-    Broker, BrokerError, Effect, Interest, QueryResult, Record, StoreReport, Topic, TopicKey, TopicState,
-    Value, WriteError, WriteOutcome, WriteResult,
+    Broker, BrokerError, Effect, Event, Interest, Notification, Record, StoreReport, TopicKey,
+    TopicNotification, TopicState, WriteOutcome, WriteResult,
 };
 use crate::{
-    model::{
-        identity::{SessionId, TenantId},
-        path::TopicPath,
-    },
-    util::time::{Now, Timestamp, earliest},
+    model::{identity::TenantId, path::TopicPath},
+    util::time::{Now, earliest},
 };
 
 /// The most topics that are being read again for their subscribers at one time.
 const MAX_REPAIRS: usize = 256;
 /// How long that rests after the store has failed.
 const REPAIR_PAUSE: Duration = Duration::from_millis(500);
-
-pub enum Event<W, S> {
-    Written(W, Result<WriteOutcome, WriteError>),
-    Loaded(W, Result<TopicState, BrokerError>),
-
-    Answered(W, Result<QueryResult, BrokerError>),
-    Notify(S, Arc<TopicNotification>),
-    /// A publish that matches the subscriber's filter.
-    Matched(S, Record),
-    /// The store may hold something that this follower has not been told of, perhaps from as early as that time.
-    Invalidated(S, Option<Timestamp>),
-    /// A command waits for the session's device.
-    CommandWaiting(SessionId),
-    /// The session no longer stands for a registration.
-    Unregistered(SessionId),
-}
-
-/// News for the subscribers of a topic.
-pub struct TopicNotification {
-    pub key: TopicKey,
-    pub news: Notification,
-}
-
-pub enum Notification {
-    /// Its payload is paid for from the tenant's budget.
-    Value {
-        value: Value,
-        format: u16,
-        max_age: Option<u32>,
-        confirmable: bool,
-        observer_check: Option<NonZeroU64>,
-    },
-    /// There is a new value, and no memory to queue it in.
-    Missed,
-    Gone,
-    /// The topic has too many subscribers for this one to stay.
-    Displaced,
-}
-
-impl Notification {
-    pub(super) fn of(topic: &Topic, value: &Value, max_age: Option<u32>, confirmable: bool) -> Self {
-        let (format, observer_check) = (topic.format, topic.settings().observer_check);
-        Self::Value { value: value.clone(), format, max_age, confirmable, observer_check }
-    }
-}
 
 pub enum Queued<W, S> {
     One(Event<W, S>),
@@ -172,7 +123,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
                 self.cache.insert(published.key.clone(), Some(published.topic.clone()));
                 let followers = self.followers_of(&published.key);
                 self.tell_followers(followers, || published.record());
-                self.announce(&published.key, || published.news());
+                self.announce(&published.key, || published.notification());
             }
             Effect::Appended(tenant, partition) => _ = self.stir_partition(tenant, partition),
             Effect::Limited(key, most) => self.limit(key, most),
@@ -253,7 +204,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
             Ok(Some(topic)) if topic.is_observable(now.wall) => {
                 topic.settings().max_subscribers.into_iter().for_each(|most| self.limit(key.clone(), most));
                 if let Some((value, max_age)) = topic.current(now.wall) {
-                    self.announce(&key, || Notification::of(topic, value, max_age, true));
+                    self.announce(&key, || Notification::of_value(topic, value, max_age, true));
                 }
             }
             Ok(_) => self.announce(&key, || Notification::Gone),

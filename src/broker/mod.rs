@@ -4,13 +4,19 @@
 //! is turned into [`Event`]s only when those of the one before are used up. So the cache, the answers to
 //! publishers and the notifications never disagree about the order of values.
 
+mod cursor;
 mod directory;
 mod effect;
 mod error;
+mod event;
 mod events;
 mod job;
 mod local;
+mod notification;
+mod position;
 mod query;
+mod reconciliation;
+mod record;
 mod replica;
 mod stream;
 mod topic;
@@ -26,33 +32,31 @@ use std::{
 use foldhash::{HashMap, HashMapExt};
 
 pub use self::{
+    cursor::{Cursor, MAX_CURSORS, cursor_filter, cursor_topic},
     directory::{
         Attributes, Binding, BindingKind, Command, CommandId, DIRECTORY, DirectoryOp, MAX_LINKS_TO_TOPIC,
         QUEUE_LENGTH, Registration, RegistrationParams, TRANSIENT_SECONDS,
     },
     effect::{Effect, Published},
     error::BrokerError,
-    events::{Event, Notification, TopicNotification},
-    job::{
-        Change, Condition, Configuration, ConfigureMode, JobId, Properties, Publication, RemovalScope,
-        StoreJob, StoreReport, Write, WriteError, WriteOutcome, WriteResult,
-    },
-    local::{cache::TopicState, feeds::Feed},
+    event::Event,
+    job::{JobId, StoreJob, StoreReport, VersionedTopic},
+    local::feeds::Feed,
+    notification::{Notification, TopicNotification},
+    position::Position,
     query::{
         CursorOp, Depth, Listing, Page, PageSize, Query, QueryResult, RegistrationSearch, RenderTopic,
         Search, SearchKind, Start,
     },
-    replica::{
-        ChangeEntry, Interest, MissedChanges, Position, Reconciliation, ReplicationCounters, VersionedTopic,
-    },
-    stream::{
-        Cursor, MAX_CURSORS, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_STREAMS, PartitionId, Record, Stream,
-        Streams, cursor_filter, cursor_topic,
-    },
-    topic::{DATA_TYPE, Tag, Topic, TopicKey, TopicSettings, Value},
+    reconciliation::{ChangeEntry, MissedChanges, Reconciliation},
+    record::Record,
+    replica::{Interest, ReplicationCounters},
+    stream::{MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_STREAMS, PartitionId, Stream, Streams},
+    topic::{Tag, Topic, TopicKey, TopicSettings, TopicState, Value},
     write::{
-        producer::{ProduceBatch, Producer, ProducerSequence, StoredBatch},
-        write_set::{NewCommand, NewRecord, Usage, WriteSet},
+        Change, Condition, Configuration, ConfigureMode, NewCommand, NewRecord, ProduceBatch, Producer,
+        ProducerSequence, Properties, Publication, RemovalScope, StoredBatch, Usage, Write, WriteError,
+        WriteOutcome, WriteResult, WriteSet,
     },
 };
 use self::{
@@ -402,6 +406,23 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     /// How many requests are waiting for the store.
     pub fn waiting(&self) -> usize {
         self.waiting.len() + self.loading.values().map(Vec::len).sum::<usize>()
+    }
+}
+
+impl<W, S: Copy + Default + std::hash::Hash + Ord> Broker<W, S> {
+    /// Queues a batch. It may be larger than a second's worth of a rate, so it passes if one publish would, and
+    /// is paid off afterwards. Returns how long that takes.
+    pub fn produce(&mut self, batch: ProduceBatch, waiter: W, now: Instant) -> Result<Duration, BrokerError> {
+        let permit = batch.writes().first().ok_or(BrokerError::NotFound)?.permit.clone();
+        let (tenant, device, others) = (permit.tenant(), permit.device(), batch.writes().len() as u32 - 1);
+        self.write(permit, Change::Produce(Box::new(batch)), Condition::default(), waiter, now)?;
+        let tenant = self.tenants.get_mut(&tenant).ok_or(BrokerError::NotFound)?;
+        let rates = [
+            (self.device_rates.get_mut(&device), tenant.limits.publish_rate),
+            (tenant.rate.as_mut(), tenant.limits.tenant_publish_rate),
+        ];
+        let debts = rates.into_iter().filter_map(|(spent, rate)| Some(spent?.overdraw(others, rate, now)));
+        Ok(debts.max().unwrap_or_default())
     }
 }
 

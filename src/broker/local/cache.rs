@@ -5,16 +5,13 @@ use std::sync::Arc;
 use hashlink::LinkedHashMap;
 
 use crate::{
-    broker::{Topic, TopicKey},
+    broker::{Topic, TopicKey, TopicState},
     model::identity::TenantId,
 };
 
 /// What an entry takes besides its texts and its payload.
 const ENTRY_BYTES: usize = 320;
 const SETTINGS_BYTES: usize = 128;
-
-/// A topic, or the knowledge that there is none.
-pub type TopicState = Option<Arc<Topic>>;
 
 pub struct Cache {
     entries: LinkedHashMap<TopicKey, TopicState>,

@@ -15,34 +15,13 @@ use std::hash::Hash;
 
 use foldhash::{HashMap, HashSet};
 
+pub use self::interests::Interest;
 use self::{held::Held, interests::Interests};
-pub use self::{
-    interests::Interest,
-    ordering::VersionedTopic,
-    reconcile::{ChangeEntry, MissedChanges, Reconciliation},
-};
-use super::{Broker, BrokerError, Record, TopicKey};
+use super::{Broker, BrokerError, Position, Record, TopicKey};
 use crate::model::identity::{SessionId, TenantId};
 
 /// While no review comes, marks collect. Past this many, messages are left to the next review, and pages are refused.
 const MAX_MARKS: usize = 1 << 20;
-
-/// A change's place among those of its topic.
-#[derive(
-    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
-)]
-pub struct Position(
-    /// Its commit's stamp.
-    pub i64,
-    /// 0 for the commit's last change to the topic, -1 for the one before, and so on.
-    pub i32,
-);
-
-impl Position {
-    fn commit_seq(self) -> i64 {
-        self.0
-    }
-}
 
 /// Since the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -1,25 +1,16 @@
 //! Puts the changes of all nodes, and what is read from the store, into one order for each topic.
 
-use std::{hash::Hash, sync::Arc};
+use std::hash::Hash;
 
 use super::{Marks, Position, held::Arrival};
 use crate::{
     broker::{
         Broker, Effect, Event, Notification, Published, Record, StoreJob, StoreReport, TopicKey, TopicState,
-        events::Queued,
+        VersionedTopic, events::Queued,
     },
     model::identity::{SessionId, TenantId},
-    util::time::{Now, Timestamp},
+    util::time::Now,
 };
-
-/// A topic as the store had it at a stamp of its tenant.
-pub struct VersionedTopic {
-    pub commit_seq: i64,
-    pub found: TopicState,
-    /// Who has published its value, and when.
-    pub device: Option<Arc<str>>,
-    pub time: Option<Timestamp>,
-}
 
 impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     pub(in crate::broker) fn take_own(&mut self, position: Position, effect: Effect, now: Now) {
@@ -151,7 +142,7 @@ impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
         if is_wanted {
             // A version that has not risen belongs to a new topic of the same name.
             let is_another = before.version.is_some_and(|known| topic.version <= known);
-            self.announce(key, || if is_another { Notification::Gone } else { published.news() });
+            self.announce(key, || if is_another { Notification::Gone } else { published.notification() });
         }
         is_followed || is_wanted
     }

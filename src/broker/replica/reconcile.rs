@@ -4,42 +4,13 @@ use std::{collections::BTreeSet, hash::Hash};
 
 use super::Position;
 use crate::{
-    broker::{Broker, StoreReport, TopicKey},
-    model::{
-        identity::{SessionId, TenantId},
-        path::TopicPath,
-    },
+    broker::{Broker, ChangeEntry, MissedChanges, Reconciliation, StoreReport, TopicKey},
+    model::identity::TenantId,
     util::time::Timestamp,
 };
 
 /// Past this many topics that followers are owed, they read all their last values again instead.
 const MAX_OWED: usize = 1 << 16;
-
-/// A tenant's changes since its last review.
-pub struct Reconciliation {
-    pub tenant: TenantId,
-    /// That of the last of them.
-    pub commit_seq: i64,
-    /// When the last review's changes were complete.
-    pub since: Timestamp,
-    pub missed: MissedChanges,
-}
-
-pub enum MissedChanges {
-    /// Perhaps some of these, which others have committed. Each has its stamp.
-    Among(Vec<(i64, ChangeEntry)>),
-    /// Perhaps anything, since the list is not complete. These sessions have commands waiting.
-    Anything(Vec<SessionId>),
-}
-
-/// What a commit has touched.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum ChangeEntry {
-    Published(TopicPath),
-    Changed(TopicPath),
-    Queued(SessionId),
-    Unregistered(SessionId),
-}
 
 impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
     pub(in crate::broker) fn review(&mut self, reviews: Vec<Reconciliation>) {

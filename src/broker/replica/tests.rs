@@ -9,7 +9,8 @@ use std::{
 use super::*;
 use crate::{
     broker::{
-        Effect, Event, Notification, Published, StoreJob, StoreReport, Streams, Tag, Topic, TopicState, Value,
+        ChangeEntry, Effect, Event, MissedChanges, Notification, Published, Reconciliation, StoreJob,
+        StoreReport, Streams, Tag, Topic, TopicState, Value, VersionedTopic,
     },
     model::{
         filter::TopicFilter,

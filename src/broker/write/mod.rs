@@ -1,5 +1,25 @@
-//! Writes and their rules.
+//! Writes: what a request wants to change, the rules that decide whether it may, and the outcome.
+//!
+//! The API builds a [`Change`], and the broker wraps it in a [`Write`] for the store. On its slow path the store
+//! applies the write to a [`WriteSet`] inside a transaction, and it reports a [`WriteResult`] after the commit.
 
-pub mod producer;
-pub mod sealing;
-pub mod write_set;
+mod condition;
+mod configuration;
+mod outcome;
+mod producer;
+mod publication;
+mod request;
+mod sealing;
+mod topic_rows;
+mod write_set;
+
+pub use self::{
+    condition::Condition,
+    configuration::{Configuration, ConfigureMode, Properties},
+    outcome::{WriteError, WriteOutcome, WriteResult},
+    producer::{Producer, ProducerSequence, StoredBatch},
+    publication::{NewRecord, Publication},
+    request::{Change, ProduceBatch, RemovalScope, Write},
+    topic_rows::Usage,
+    write_set::{NewCommand, WriteSet},
+};

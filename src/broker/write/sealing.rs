@@ -1,71 +1,59 @@
-//! Keeps unprotected payloads off the topics that a policy has sealed. Every write passes through here.
+//! Keeps unprotected payloads off the topics that a policy has sealed.
+//!
+//! Whether a payload is acceptable depends on the topic's format, which a publish need not name and only the store
+//! knows for certain. So the check has two steps. [`SealCheck::new`] examines the payload before the write is queued,
+//! and [`SealCheck::check`] decides once the format is known.
 
 use crate::{
-    broker::{BrokerError, Change, Publication},
+    broker::error::BrokerError,
     model::format::PARENT_FORMAT,
     policy::{Permit, Sealing},
     seal::envelope::{Envelope, FORMAT, OSCORE_FORMAT},
 };
 
-/// What is known of a publish to a sealed topic before that topic's format is.
+/// What is known about a publish to a sealed topic before that topic's format is.
 #[derive(Clone, Copy, Debug)]
 pub struct SealCheck {
+    /// Whether the payload is a valid envelope, or else what is wrong with it.
     envelope: Result<(), &'static str>,
-    oscore: bool,
+    /// Whether the policy also accepts OSCORE payloads, which the broker cannot examine.
+    allows_oscore: bool,
 }
 
 impl SealCheck {
-    pub fn check(self, format: u16) -> Result<(), BrokerError> {
+    /// Examines a payload. If the policy asks for it, this verifies a signature, which is slow.
+    pub(super) fn new(payload: &[u8], permit: &Permit, sealing: Sealing) -> Self {
+        Self { envelope: check_envelope(payload, permit, sealing), allows_oscore: sealing.oscore }
+    }
+
+    /// Decides whether the payload may be published to a topic that has `format`.
+    pub(super) fn check(self, format: u16) -> Result<(), BrokerError> {
         match format {
             FORMAT => self.envelope.map_err(BrokerError::BadlySealed),
-            OSCORE_FORMAT if self.oscore => Ok(()),
+            OSCORE_FORMAT if self.allows_oscore => Ok(()),
             _ => Err(BrokerError::NotSealed),
         }
     }
 }
 
-impl Change {
-    /// Refuses what can be refused now. What depends on the topic is left in the publication for the store.
-    pub fn screen(&mut self, permit: &Permit) -> Result<(), BrokerError> {
-        let Some(sealing) = permit.sealing() else { return Ok(()) };
-        match self {
-            Self::Create { format, .. } => check_format(permit, Some(*format)),
-            Self::Publish(publication) => publication.screen(permit, sealing),
-            Self::Configure(configuration) => {
-                check_format(permit, configuration.properties.format)?;
-                configuration.initial.iter_mut().try_for_each(|initial| initial.screen(permit, sealing))
-            }
-            Self::Remove(_) | Self::Directory(..) | Self::Produce(_) => Ok(()),
-        }
+fn check_envelope(payload: &[u8], permit: &Permit, sealing: Sealing) -> Result<(), &'static str> {
+    let envelope = Envelope::parse(payload)?;
+    if !sealing.verify {
+        return Ok(());
+    }
+    match permit.access().principal().key.as_deref() {
+        Some(key) if envelope.is_signed_by(key) => Ok(()),
+        Some(_) => Err("the countersignature is not that of the publisher's certificate"),
+        None => Err("the countersignature cannot be checked, since the publisher has no P-256 certificate"),
     }
 }
 
-impl Publication {
-    fn screen(&mut self, permit: &Permit, sealing: Sealing) -> Result<(), BrokerError> {
-        let key = permit.access().principal().key.as_deref();
-        let envelope = Envelope::parse(&self.payload).and_then(|envelope| match key {
-            _ if !sealing.verify => Ok(()),
-            Some(key) if envelope.is_signed_by(key) => Ok(()),
-            Some(_) => Err("the countersignature is not that of the publisher's certificate"),
-            None => {
-                Err("the countersignature cannot be checked, since the publisher has no P-256 certificate")
-            }
-        });
-        let seal_check = SealCheck { envelope, oscore: sealing.oscore };
-        match self.format.map(|format| seal_check.check(format)) {
-            Some(Ok(())) => {}
-            Some(Err(fault @ BrokerError::BadlySealed(_))) => return Err(fault),
-            _ => self.seal_check = Some(seal_check),
-        }
-        Ok(())
-    }
-}
-
-/// Whether the permit's topic may be given `format`.
-pub fn check_format(permit: &Permit, format: Option<u16>) -> Result<(), BrokerError> {
-    match (permit.sealing(), format) {
-        (None, _) | (_, None | Some(FORMAT | PARENT_FORMAT)) => Ok(()),
-        (Some(sealing), Some(OSCORE_FORMAT)) if sealing.oscore => Ok(()),
-        _ => Err(BrokerError::PlainOnSealed),
+/// Checks that the permit's topic may be given `format`. A sealed topic takes only formats for protected payloads.
+pub(super) fn check_format(permit: &Permit, format: Option<u16>) -> Result<(), BrokerError> {
+    let Some(sealing) = permit.sealing() else { return Ok(()) };
+    match format {
+        None | Some(FORMAT | PARENT_FORMAT) => Ok(()),
+        Some(OSCORE_FORMAT) if sealing.oscore => Ok(()),
+        Some(_) => Err(BrokerError::PlainOnSealed),
     }
 }

@@ -1,85 +1,143 @@
-//! The rules of create, publish and remove, applied to the topics that a transaction has read.
-
-mod configure;
+//! The rules of create, publish, configure and remove, applied to the topics that a transaction has read.
+//!
+//! # The same rules in SQL
+//!
+//! Most publishes never come here. The statement in `store/write/fast_path.rs` commits a publish by itself if the
+//! rules below would accept it and would change nothing but the topic's value, version and expiry. That statement
+//! refuses nothing: a publish that it skips comes here. So a change to a rule has to leave the fast path either
+//! agreeing or skipping. The fast path's tests run generated writes through both.
+//!
+//! The comments in [`WriteSet::publish`] and [`WriteSet::store_value`] carry these numbers.
+//!
+//! | | Rule here | The fast path |
+//! |---|---|---|
+//! | 1 | A missing or expired topic is created, or the publish is refused. | Needs a row whose expiry and `ends` lie ahead. |
+//! | 2 | A parent takes no value. | Needs `format <> 40`. |
+//! | 3 | A named format has to be the topic's, unless the topic accepts any. | Needs the same format, and a `tag` if the topic can be half created. |
+//! | 4 | The sealing check and the condition have to hold. | Is not tried for a publish that has either. |
+//! | 5 | Max-Age becomes the lifetime, but shortens it only with the `remove` right. | Needs the lifetime to stay as it is. |
+//! | 6 | If the topic can be half created, its lifetime is the value's Max-Age. | Needs the two to be equal already. |
+//! | 7 | The lifetime starts again, and the version rises by one. | Sets `extended`, and adds to `version`. |
+//! | 8 | A value with Max-Age 0 is not stored. | Is not tried for such a value. |
+//! | 9 | Each matching stream gets a record. | Appends the same records, if the streams' version is current. |
+//! | 10 | A topic with actuator bindings queues a command. | Needs a topic without a row in `bindings`. |
+//! | 11 | What the write adds has to fit the tenant's quotas. | Needs room for all of the tenant's publishes in the batch. |
 
 use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
 
 use bytes::Bytes;
 
-use super::sealing::check_format;
+use super::{
+    configuration::{Configuration, ConfigureMode},
+    outcome::{WriteError, WriteOutcome, WriteResult},
+    publication::{NewRecord, Publication},
+    request::{Change, RemovalScope, Write},
+    sealing::check_format,
+    topic_rows::{TopicRows, Usage},
+};
 use crate::{
     broker::{
-        Binding, BindingKind, BrokerError, Change, DirectoryOp, Effect, PartitionId, Publication, Published,
-        Record, RemovalScope, Streams, TRANSIENT_SECONDS, Topic, TopicKey, TopicSettings, Value, Write,
-        WriteError, WriteOutcome, WriteResult,
+        directory::{Binding, BindingKind, DirectoryOp, TRANSIENT_SECONDS},
+        effect::{Effect, Published},
+        error::BrokerError,
+        stream::Streams,
+        topic::{Topic, TopicKey, TopicSettings, earlier},
     },
-    model::{
-        format::{DEFAULT_FORMAT, PARENT_FORMAT},
-        identity::TenantId,
-        limits::effective_limit,
-    },
+    model::{format::PARENT_FORMAT, identity::TenantId, limits::effective_limit},
     policy::Action,
     util::time::Timestamp,
 };
 
-/// What a tenant has stored.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
-    pub topics: i64,
-    pub bytes: i64,
-}
-
-/// It must be given each written topic and all above it, where they exist.
+/// The changes that one transaction of the store's slow path is about to make.
+///
+/// The store uses a write set in three steps:
+/// 1. It fills in `usage`, `bound` and `streams`, and calls [`Self::insert`] for each topic that is to be written and
+///    for all topics above it, where they exist.
+/// 2. It calls [`Self::apply`] or [`Self::apply_all`] for each write, in order. Each write sees those before it, and
+///    one that is refused changes nothing.
+/// 3. It writes back [`Self::take_changes`], `publishers`, `records`, `commands` and `usage`.
 #[derive(Default)]
 pub struct WriteSet {
+    /// The usage of each tenant that has a write. The store holds the locks on these rows.
     pub usage: HashMap<TenantId, Usage>,
-    /// The written topics that some link takes commands from, each with the bytes that its next command pushes out.
+    /// The written topics that some link takes commands from. Each has the size of the command that one more would
+    /// drop from its full queue, which is 0 while the queue has room.
     pub bound: HashMap<TopicKey, i64>,
-    pub commands: Vec<NewCommand>,
-    /// Of the tenants that have any.
+    /// The streams of the tenants that have any.
     pub streams: HashMap<TenantId, Arc<Streams>>,
+    /// The commands that the writes have queued, in order.
+    pub commands: Vec<NewCommand>,
+    /// The records that the writes have added to streams, in order.
     pub records: Vec<NewRecord>,
-    /// Who has given each topic a new value.
+    /// For each topic that has a new value, the name of the device that published it.
     pub publishers: HashMap<TopicKey, Arc<str>>,
-    slots: HashMap<TopicKey, Slot>,
+    topics: TopicRows,
+    /// The effects of the write that is being applied.
     effects: Vec<Effect>,
 }
 
+/// A value that is to be queued for the links that take commands from its topic.
 pub struct NewCommand {
     pub key: TopicKey,
     pub format: u16,
     pub payload: Bytes,
     pub expires: Option<Timestamp>,
-    /// It does not wait for a wake-up.
+    /// Whether the value has Max-Age 0. Such a command goes only to a device that is awake.
     pub transient: bool,
 }
 
-/// The store gives it its offset and its time.
-pub struct NewRecord {
-    pub tenant: TenantId,
-    pub partition: PartitionId,
-    pub record: Record,
+/// A topic that a write has changed or made, and that is not yet in the write set.
+struct PlannedTopic {
+    topic: Topic,
+    /// The topics that have to be created above it, from the top down.
+    new_parents: Vec<TopicKey>,
 }
 
-struct Slot {
+impl PlannedTopic {
+    fn without_new_parents(topic: Topic) -> Self {
+        Self { topic, new_parents: vec![] }
+    }
+}
+
+/// What a write stores for its topic, in the terms that the quotas count.
+struct TopicUpdate {
     topic: Arc<Topic>,
-    /// Of its payload, which is not read for a write.
-    size: i64,
-    changed: bool,
+    new_parents: Vec<TopicKey>,
+    /// The length of the topic's payload after the write.
+    payload_size: i64,
+    /// The bytes by which streams and command queues grow. This is negative if a queue drops a larger command.
+    other_growth: i64,
+}
+
+impl TopicUpdate {
+    /// Describes a write that publishes nothing, and so adds nothing to streams or queues.
+    fn without_publish(planned: PlannedTopic, payload_size: i64) -> Self {
+        Self {
+            topic: Arc::new(planned.topic),
+            new_parents: planned.new_parents,
+            payload_size,
+            other_growth: 0,
+        }
+    }
 }
 
 impl WriteSet {
-    /// Adds a topic as the store has it, with its payload's size in place of the payload.
-    pub fn insert(&mut self, key: TopicKey, topic: Arc<Topic>, size: i64) {
-        self.slots.insert(key, Slot { topic, size, changed: false });
+    /// Adds a topic as the store has it, with the size of its payload instead of the payload.
+    pub fn insert(&mut self, key: TopicKey, topic: Arc<Topic>, payload_size: i64) {
+        self.topics.insert_stored(key, topic, payload_size);
     }
 
-    /// Hands over the topics to write back. One whose value has kept its tag has no payload.
+    /// Empties the set of topics, and returns those that have to be written back.
+    ///
+    /// A value whose tag has not changed lacks its payload, so the store has to keep the payload that it has.
     pub fn take_changes(&mut self) -> Vec<(TopicKey, Arc<Topic>)> {
-        self.slots.drain().filter(|(_, slot)| slot.changed).map(|(key, slot)| (key, slot.topic)).collect()
+        self.topics.take_changed()
     }
 
-    /// `None` leaves the rest to the store: an errand, a batch, or a removal once what is below the topic is checked.
+    /// Applies one write, and returns its result.
+    ///
+    /// Returns `None` for a write that needs more than the rows in this set, and that the store has to finish: a
+    /// directory operation, a Kafka batch, or a removal that has passed its checks on the topic itself.
     pub fn apply(&mut self, write: &Write, now: Timestamp) -> Option<WriteResult> {
         let outcome = match &write.change {
             Change::Create { format, attributes, max_age } => {
@@ -87,7 +145,7 @@ impl WriteSet {
             }
             Change::Publish(publication) => self.publish(write, publication, now),
             Change::Configure(configuration) => self.configure(write, configuration, now),
-            Change::Remove(reach) => self.remove(write, *reach, now).transpose()?,
+            Change::Remove(scope) => self.remove(write, *scope, now).transpose()?,
             Change::Directory(..) | Change::Produce(_) => return None,
         };
         Some(WriteResult {
@@ -102,73 +160,151 @@ impl WriteSet {
     pub fn apply_all(&mut self, write: &Write, now: Timestamp) -> Result<Vec<Effect>, WriteError> {
         let usage_before = self.usage.clone();
         if let Err(error) = self.apply_parts(write, now) {
-            *self =
-                Self { usage: usage_before, streams: std::mem::take(&mut self.streams), ..Self::default() };
+            let streams = std::mem::take(&mut self.streams);
+            *self = Self { usage: usage_before, streams, ..Self::default() };
             return Err(error);
         }
         Ok(std::mem::take(&mut self.effects))
     }
 
     fn apply_parts(&mut self, write: &Write, now: Timestamp) -> Result<(), WriteError> {
-        let blame = |index: usize| move |cause: BrokerError| WriteError { cause, item: Some(index) };
         if let Some(DirectoryOp::Register { bindings, .. }) = write.change.directory_op() {
-            for (index, claim) in bindings.iter().enumerate() {
-                self.bind(write, claim, now).map_err(blame(index))?;
+            for (index, binding) in bindings.iter().enumerate() {
+                self.bind(write, binding, now).map_err(|cause| WriteError { cause, item: Some(index) })?;
             }
         }
         for (index, part) in write.parts().iter().enumerate() {
             if let Some(publication) = part.change.publication() {
-                self.publish(part, publication, now).map_err(blame(index))?;
+                self.publish(part, publication, now)
+                    .map_err(|cause| WriteError { cause, item: Some(index) })?;
             }
         }
         Ok(())
     }
 
-    fn bind(&mut self, write: &Write, claim: &Binding, now: Timestamp) -> Result<(), BrokerError> {
-        let (Binding { permit, format, purpose }, key) = (claim, claim.key());
-        let publishes = !matches!(purpose, BindingKind::Actuator(_));
-        match self.live(&key, now) {
-            Some(topic) if topic.is_parent() => return Err(BrokerError::IsParent),
-            _ if !publishes => return Ok(()),
-            Some(topic) if format.is_some_and(|format| format != topic.format) && !topic.is_open(now) => {
-                return Err(BrokerError::FormatTaken(topic.format));
-            }
-            None if !permit.also(Action::Create) => return Err(BrokerError::Denied(Action::Create)),
-            _ => check_format(permit, *format)?,
-        }
-        let parents = self.missing_parents(&key, now)?;
-        if let (None, Some(format), BindingKind::Host(attributes)) = (self.live(&key, now), format, purpose) {
-            let topic = Topic { attributes: attributes.clone(), ..Topic::new(*format) };
-            self.keep(write, parents, key.clone(), Arc::new(topic), (0, 0), now)?;
-            self.effects.push(Effect::Configured(key));
-        }
-        Ok(())
-    }
-
-    fn remove(
+    /// Gives a topic a new value. The numbers in the comments are those of the table at the top of this file.
+    fn publish(
         &mut self,
         write: &Write,
-        reach: RemovalScope,
+        publication: &Publication,
         now: Timestamp,
-    ) -> Result<Option<WriteOutcome>, BrokerError> {
-        let key = write.key();
-        let topic = self.live(&key, now).filter(|topic| reach != RemovalScope::Leaf || !topic.is_parent());
-        let topic = topic.ok_or(BrokerError::NotFound)?;
-        match reach {
-            RemovalScope::Leaf => write.condition.check_settings(Some(topic))?,
-            RemovalScope::Data if topic.is_half_created(now) => return Err(BrokerError::HalfCreated),
-            RemovalScope::Data | RemovalScope::Tree => write.condition.check(Some(topic), now)?,
+    ) -> Result<WriteOutcome, BrokerError> {
+        let existing = self.topics.live(&write.key(), now);
+        let mut planned = match existing {
+            // Rule 1: only some publishes may create their topic.
+            None => self.plan_new_topic(write, publication, now)?,
+            // Rule 2: a parent takes no value.
+            Some(topic) if topic.is_parent() => return Err(BrokerError::IsParent),
+            // Rule 3: the format is the topic's own, unless this value decides it.
+            Some(topic) if topic.is_open(now) => PlannedTopic::without_new_parents(Topic {
+                format: publication.new_format()?,
+                ..topic.clone()
+            }),
+            Some(topic) if publication.format.is_some_and(|format| format != topic.format) => {
+                return Err(BrokerError::WrongFormat(topic.format));
+            }
+            Some(topic) => PlannedTopic::without_new_parents(topic.clone()),
+        };
+
+        // Rule 4: these checks had to wait for the topic.
+        publication.finish_seal_check(planned.topic.format)?;
+        write.condition.check(existing, now)?;
+
+        // Rule 5: a shorter lifetime would remove the topic earlier, so it takes the right to remove the topic.
+        // Without that right the publish still succeeds, and its Max-Age applies to the value alone.
+        if let Some(seconds @ 1..) = publication.max_age
+            && (existing.is_none() || !planned.topic.outlives(seconds) || write.permit.also(Action::Remove))
+        {
+            planned.topic.lifetime = NonZeroU32::new(seconds);
         }
-        if reach != RemovalScope::Data || !topic.settings().staged {
-            return Ok(None);
-        }
-        let mut topic = topic.clone();
-        topic.clear();
-        self.put(key.clone(), Arc::new(topic), 0, now);
-        self.effects.push(Effect::Removed(key));
-        Ok(Some(WriteOutcome::Removed))
+
+        let is_first_value = existing.is_none_or(|topic| topic.is_half_created(now));
+        self.store_value(write, publication, planned, now)?;
+        Ok(if is_first_value { WriteOutcome::Created } else { WriteOutcome::Changed })
     }
 
+    /// Plans the topic that a publish creates, if the publish asks for that and the device may.
+    fn plan_new_topic(
+        &self,
+        write: &Write,
+        publication: &Publication,
+        now: Timestamp,
+    ) -> Result<PlannedTopic, BrokerError> {
+        if !publication.creates {
+            return Err(BrokerError::NotFound);
+        }
+        if !write.permit.also(Action::Create) {
+            return Err(BrokerError::Denied(Action::Create));
+        }
+        let topic = Topic::new(publication.new_format()?);
+        Ok(PlannedTopic { topic, new_parents: self.topics.missing_parents(&write.key(), now)? })
+    }
+
+    /// Stores a topic with its next value, and adds that value to the streams and the queues that take it.
+    fn store_value(
+        &mut self,
+        write: &Write,
+        publication: &Publication,
+        planned: PlannedTopic,
+        now: Timestamp,
+    ) -> Result<(), BrokerError> {
+        let PlannedTopic { mut topic, new_parents } = planned;
+        let key = write.key();
+
+        // Rule 6: this kind of topic outlasts its value, so each value brings its own lifetime.
+        if topic.settings().staged {
+            topic.lifetime = publication.max_age.and_then(NonZeroU32::new);
+        }
+
+        // Rules 7 and 8: the topic lives on, and holds the value unless that has Max-Age 0.
+        topic.refresh(now);
+        topic.version += 1;
+        let published = publication.store_in_topic(topic, &write.permit, now);
+
+        // Rule 9: each stream that matches gets a record.
+        let records: Vec<NewRecord> = match self.streams.get(&key.tenant) {
+            Some(streams) => {
+                publication.stream_records(&write.permit, published.topic.format, streams).collect()
+            }
+            None => vec![],
+        };
+        let mut added_bytes = records.iter().map(|new| new.record.size() as i64).sum::<i64>();
+
+        // Rule 10: a bound topic queues a command. That drops the oldest of a full queue, unless it is transient.
+        let mut command = None;
+        let mut dropped_bytes = 0;
+        if let Some(&oldest_size) = self.bound.get(&key) {
+            let new_command = NewCommand::of(&published);
+            added_bytes += new_command.payload.len() as i64;
+            if !new_command.transient {
+                dropped_bytes = oldest_size;
+            }
+            command = Some(new_command);
+        }
+
+        // Rule 11: this is the last step that can refuse the write, and the first that changes the write set.
+        let update = TopicUpdate {
+            topic: published.topic.clone(),
+            new_parents,
+            payload_size: published.topic.value.as_ref().map_or(0, |value| value.payload.len() as i64),
+            other_growth: added_bytes - dropped_bytes,
+        };
+        self.store_topic(write, &key, update, now)?;
+
+        // The store subtracts the dropped command from the usage when it deletes that command.
+        self.usage.entry(key.tenant).or_default().bytes += added_bytes;
+        // The size of the next command to be dropped is not known, so a later write counts on no freed bytes.
+        if let Some(oldest_size) = self.bound.get_mut(&key) {
+            *oldest_size = 0;
+        }
+        self.commands.extend(command);
+        self.records.extend(records);
+        self.publishers.insert(key, published.device.clone());
+        self.effects.push(Effect::Published(published));
+        Ok(())
+    }
+
+    /// Creates a topic directly below an existing parent, or gives an existing topic new attributes and a new lifetime.
     fn create(
         &mut self,
         write: &Write,
@@ -178,242 +314,231 @@ impl WriteSet {
         now: Timestamp,
     ) -> Result<WriteOutcome, BrokerError> {
         let key = write.key();
-        if let Some(above) = key.ancestors().next_back() {
-            let above = self.live(&above, now).ok_or(BrokerError::NoParent)?;
-            if !above.is_parent() {
-                return Err(BrokerError::WrongFormat(above.format));
+        if let Some(parent_key) = key.ancestors().next_back() {
+            let parent = self.topics.live(&parent_key, now).ok_or(BrokerError::NoParent)?;
+            if !parent.is_parent() {
+                return Err(BrokerError::WrongFormat(parent.format));
             }
         }
-        let existing = self.live(&key, now);
+        let existing = self.topics.live(&key, now);
         if let Some(existing) = existing {
-            if existing.format != format && (!existing.is_open(now) || format == PARENT_FORMAT) {
+            let may_change_format = existing.is_open(now) && format != PARENT_FORMAT;
+            if existing.format != format && !may_change_format {
                 return Err(BrokerError::FormatTaken(existing.format));
             }
-            if max_age.is_some_and(|seconds| seconds > 0 && existing.outlives(seconds))
-                && !existing.settings().staged
-                && !write.permit.also(Action::Remove)
-            {
+            let shortens_lifetime = !existing.settings().staged
+                && max_age.is_some_and(|seconds| seconds > 0 && existing.outlives(seconds));
+            if shortens_lifetime && !write.permit.also(Action::Remove) {
                 return Err(BrokerError::DeniedShortening);
             }
         }
         write.condition.check(existing, now)?;
-        let size = existing.and(self.slots.get(&key)).map_or(0, |slot| slot.size);
+
+        let payload_size = if existing.is_some() { self.topics.payload_size(&key) } else { 0 };
         let mut topic = existing.cloned().unwrap_or_else(|| Topic::new(format));
         topic.attributes = attributes.into();
         if topic.settings().staged {
-            let settings = TopicSettings { any_format: false, ..topic.settings().clone() };
-            (topic.format, topic.settings) = (format, Some(Arc::new(settings)));
+            // The lifetime of this kind of topic belongs to its value, so the request only fixes the format.
+            topic.format = format;
+            topic.settings = Some(Arc::new(TopicSettings { any_format: false, ..topic.settings().clone() }));
         } else {
             if let Some(seconds) = max_age {
                 topic.lifetime = NonZeroU32::new(seconds);
             }
             topic.refresh(now);
         }
-        self.keep(write, vec![], key.clone(), Arc::new(topic), (size, 0), now)?;
+        let update = TopicUpdate::without_publish(PlannedTopic::without_new_parents(topic), payload_size);
+        self.store_topic(write, &key, update, now)?;
         self.effects.push(Effect::Configured(key));
         Ok(WriteOutcome::Created)
     }
 
-    fn publish(
+    /// Creates a topic from its settings or changes them, and publishes the initial value if the topic has none.
+    fn configure(
         &mut self,
         write: &Write,
-        publication: &Publication,
+        configuration: &Configuration,
         now: Timestamp,
     ) -> Result<WriteOutcome, BrokerError> {
+        let Configuration { mode, properties, initial } = configuration;
         let key = write.key();
-        let existing = self.live(&key, now);
-        let (mut topic, parents) = match existing {
-            Some(topic) if topic.is_parent() => return Err(BrokerError::IsParent),
-            Some(topic) if topic.is_open(now) => {
-                (Topic { format: publication.new_format()?, ..topic.clone() }, vec![])
-            }
-            Some(topic) if publication.format.is_some_and(|format| format != topic.format) => {
-                return Err(BrokerError::WrongFormat(topic.format));
-            }
-            Some(topic) => (topic.clone(), vec![]),
-            None => self.plan_new(write, publication, now)?,
-        };
-        publication.seal_check.map(|seal_check| seal_check.check(topic.format)).transpose()?;
-        write.condition.check(existing, now)?;
-        let is_first = existing.is_none_or(|topic| topic.is_half_created(now));
-        if let Some(seconds @ 1..) = publication.max_age
-            && (existing.is_none() || !topic.outlives(seconds) || write.permit.also(Action::Remove))
-        {
-            topic.lifetime = NonZeroU32::new(seconds);
+        let may_remove = write.permit.also(Action::Remove);
+        if initial.is_some() && !write.permit.also(Action::Publish) {
+            return Err(BrokerError::Denied(Action::Publish));
         }
-        self.keep_value(write, publication, topic, parents, now)?;
-        Ok(if is_first { WriteOutcome::Created } else { WriteOutcome::Changed })
+        if properties.format == Some(PARENT_FORMAT) {
+            return Err(BrokerError::ParentFormat);
+        }
+        let existing = self.topics.live(&key, now);
+        let (mut topic, new_parents) = match (existing, mode) {
+            (Some(_), ConfigureMode::Create) => return Err(BrokerError::NameInUse),
+            (None, ConfigureMode::Create) => {
+                (configuration.new_topic(), self.topics.missing_parents(&key, now)?)
+            }
+            (Some(topic), _) if !topic.is_parent() => (topic.clone(), vec![]),
+            _ => return Err(BrokerError::NotFound),
+        };
+        write.condition.check_settings(existing)?;
+
+        let settings = configuration.new_settings(topic.settings())?;
+        let ends_earlier = earlier(settings.ends, topic.settings().ends) != topic.settings().ends;
+        if existing.is_some() && ends_earlier && !may_remove {
+            return Err(BrokerError::DeniedShortening);
+        }
+        // An observation may not change its format (RFC 7641 3.2). So a new format ends the value, and the
+        // subscribers have to start again.
+        let changes_format =
+            existing.is_some() && properties.format.is_some_and(|format| format != topic.format);
+        if changes_format && topic.current(now).is_some() && !may_remove {
+            return Err(BrokerError::DeniedClearing);
+        }
+        let max_subscribers = settings.max_subscribers;
+        topic.format = properties.format.unwrap_or(topic.format);
+        topic.settings = Some(Arc::new(settings));
+        if changes_format {
+            topic.clear_value();
+        }
+
+        let first_effect = self.effects.len();
+        let planned = PlannedTopic { topic: topic.clone(), new_parents };
+        if let Some(initial) = initial
+            && topic.current(now).is_none()
+        {
+            initial.finish_seal_check(topic.format)?;
+            self.store_value(write, initial, planned, now)?;
+        } else {
+            let payload_size = if topic.value.is_some() { self.topics.payload_size(&key) } else { 0 };
+            self.store_topic(write, &key, TopicUpdate::without_publish(planned, payload_size), now)?;
+            self.effects.push(Effect::Configured(key.clone()));
+        }
+        if changes_format {
+            // The old subscriptions have to end before a value in the new format is announced.
+            self.effects.insert(first_effect, Effect::Removed(key.clone()));
+        }
+        if let Some(max_subscribers) = max_subscribers {
+            self.effects.push(Effect::Limited(key, max_subscribers));
+        }
+        Ok(WriteOutcome::Configured(Arc::new(topic)))
     }
 
-    /// Gives a topic its next value, and keeps that for the streams and the links that take it.
-    fn keep_value(
+    /// Checks a removal, and carries it out if it removes only a value. Returns `None` if the store is to delete rows.
+    fn remove(
         &mut self,
         write: &Write,
-        publication: &Publication,
-        mut topic: Topic,
-        parents: Vec<TopicKey>,
+        scope: RemovalScope,
         now: Timestamp,
-    ) -> Result<(), BrokerError> {
-        if topic.settings().staged {
-            topic.lifetime = publication.max_age.and_then(NonZeroU32::new);
+    ) -> Result<Option<WriteOutcome>, BrokerError> {
+        let key = write.key();
+        let topic = self.topics.live(&key, now).ok_or(BrokerError::NotFound)?;
+        match scope {
+            RemovalScope::Leaf if topic.is_parent() => return Err(BrokerError::NotFound),
+            RemovalScope::Leaf => write.condition.check_settings(Some(topic))?,
+            RemovalScope::Data if topic.is_half_created(now) => return Err(BrokerError::HalfCreated),
+            RemovalScope::Data | RemovalScope::Tree => write.condition.check(Some(topic), now)?,
         }
-        topic.refresh(now);
-        topic.version += 1;
-        let (key, max_age) = (write.key(), publication.max_age.or(topic.lifetime.map(u32::from)));
-        let (topic, published) = publication.store_in(topic, write, now);
-        let (transient, size) =
-            (max_age == Some(0), topic.value.as_ref().map_or(0, |value| value.payload.len() as i64));
-        let streams = self.streams.get(&key.tenant).into_iter();
-        let records: Vec<_> =
-            streams.flat_map(|streams| publication.records(write, topic.format, streams)).collect();
-        let lasts =
-            max_age.map(|seconds| now.after_seconds(if transient { TRANSIENT_SECONDS } else { seconds }));
-        let command = self.bound.contains_key(&key).then(|| NewCommand {
-            key: key.clone(),
-            format: topic.format,
-            payload: publication.payload.clone(),
-            expires: lasts.into_iter().chain(topic.settings().ends).min(),
-            transient,
-        });
-        let sizes =
-            records.iter().map(|new| new.record.size()).chain(command.iter().map(|new| new.payload.len()));
-        let (added, dropped) = (sizes.sum::<usize>() as i64, self.bound.get(&key).filter(|_| !transient));
-        self.keep(write, parents, key.clone(), topic, (size, added - dropped.unwrap_or(&0)), now)?;
-        // The store takes off what it drops.
-        self.usage.entry(key.tenant).or_default().bytes += added;
-        self.bound.get_mut(&key).into_iter().for_each(|oldest| *oldest = 0);
-        self.commands.extend(command);
-        self.records.extend(records);
-        self.publishers.insert(key, write.permit.access().principal().name.clone());
-        self.effects.push(published);
+        let removes_only_value = scope == RemovalScope::Data && topic.settings().staged;
+        if !removes_only_value {
+            return Ok(None);
+        }
+        let mut topic = topic.clone();
+        topic.clear_value();
+        self.replace_row(&key, Arc::new(topic), 0, now);
+        self.effects.push(Effect::Removed(key));
+        Ok(Some(WriteOutcome::Removed))
+    }
+
+    /// Checks that a registration's link can use its topic, and creates the topic if the link is hosted.
+    fn bind(&mut self, write: &Write, binding: &Binding, now: Timestamp) -> Result<(), BrokerError> {
+        let key = binding.key();
+        let existing = self.topics.live(&key, now);
+        if existing.is_some_and(Topic::is_parent) {
+            return Err(BrokerError::IsParent);
+        }
+        // An actuator only receives, so it takes the topic as it is, or as somebody creates it later.
+        if matches!(binding.purpose, BindingKind::Actuator(_)) {
+            return Ok(());
+        }
+
+        // The other kinds publish to the topic, so refuse now what would make those publishes fail.
+        match existing {
+            Some(topic)
+                if binding.format.is_some_and(|format| format != topic.format) && !topic.is_open(now) =>
+            {
+                return Err(BrokerError::FormatTaken(topic.format));
+            }
+            None if !binding.permit.also(Action::Create) => return Err(BrokerError::Denied(Action::Create)),
+            _ => check_format(&binding.permit, binding.format)?,
+        }
+        let new_parents = self.topics.missing_parents(&key, now)?;
+
+        if existing.is_none()
+            && let Some(format) = binding.format
+            && let BindingKind::Host(attributes) = &binding.purpose
+        {
+            let topic = Topic { attributes: attributes.clone(), ..Topic::new(format) };
+            let update = TopicUpdate::without_publish(PlannedTopic { topic, new_parents }, 0);
+            self.store_topic(write, &key, update, now)?;
+            self.effects.push(Effect::Configured(key));
+        }
         Ok(())
     }
 
-    /// Puts a topic and its new parents in place, if the quotas have room for them and for what queues and streams gain.
-    fn keep(
+    /// Stores a topic and its new parents, if the tenant's quotas have room for the whole update.
+    fn store_topic(
         &mut self,
         write: &Write,
-        parents: Vec<TopicKey>,
-        key: TopicKey,
-        topic: Arc<Topic>,
-        (size, queued): (i64, i64),
+        key: &TopicKey,
+        update: TopicUpdate,
         now: Timestamp,
     ) -> Result<(), BrokerError> {
-        let planned: Vec<_> =
-            parents.iter().map(|parent| (parent, 0)).chain([(&key, size + queued)]).collect();
-        self.check_quota(write, &planned)?;
-        for parent in parents {
-            self.put(parent.clone(), Arc::new(Topic::new(PARENT_FORMAT)), 0, now);
+        let mut growth = self.topics.growth(key, update.payload_size);
+        growth.bytes += update.other_growth;
+        for parent in &update.new_parents {
+            growth += self.topics.growth(parent, 0);
+        }
+        let used = self.usage.get(&write.permit.tenant()).ok_or(BrokerError::NotFound)?;
+        check_quota(used.topics, growth.topics, write.limits.max_topics, "topics")?;
+        check_quota(used.bytes, growth.bytes, write.limits.max_bytes, "stored bytes")?;
+
+        for parent in update.new_parents {
+            self.replace_row(&parent, Arc::new(Topic::new(PARENT_FORMAT)), 0, now);
             self.effects.push(Effect::Configured(parent));
         }
-        self.put(key, topic, size, now);
+        self.replace_row(key, update.topic, update.payload_size, now);
         Ok(())
     }
 
-    /// The topic that a publish would create, and the parents that it lacks.
-    fn plan_new(
-        &self,
-        write: &Write,
-        publication: &Publication,
-        now: Timestamp,
-    ) -> Result<(Topic, Vec<TopicKey>), BrokerError> {
-        if !publication.creates {
-            return Err(BrokerError::NotFound);
-        }
-        if !write.permit.also(Action::Create) {
-            return Err(BrokerError::Denied(Action::Create));
-        }
-        Ok((Topic::new(publication.new_format()?), self.missing_parents(&write.key(), now)?))
-    }
-
-    fn missing_parents(&self, key: &TopicKey, now: Timestamp) -> Result<Vec<TopicKey>, BrokerError> {
-        if key.ancestors().any(|above| self.live(&above, now).is_some_and(|topic| !topic.is_parent())) {
-            return Err(BrokerError::BelowLeaf);
-        }
-        Ok(key.ancestors().filter(|above| self.live(above, now).is_none()).collect())
-    }
-
-    fn live(&self, key: &TopicKey, now: Timestamp) -> Option<&Topic> {
-        self.slots.get(key).map(|slot| &*slot.topic).filter(|topic| !topic.has_expired(now))
-    }
-
-    fn growth(&self, key: &TopicKey, size: i64) -> Usage {
-        let old = self.slots.get(key);
-        Usage { topics: old.is_none().into(), bytes: size - old.map_or(0, |slot| slot.size) }
-    }
-
-    /// A tenant that is over a quota may still do what does not add to it.
-    fn check_quota(&self, write: &Write, planned: &[(&TopicKey, i64)]) -> Result<(), BrokerError> {
-        let used = self.usage.get(&write.permit.tenant()).ok_or(BrokerError::NotFound)?;
-        let growth = || planned.iter().map(|(key, size)| self.growth(key, *size));
-        for (used, more, limit, what) in [
-            (used.topics, growth().map(|usage| usage.topics).sum::<i64>(), write.limits.max_topics, "topics"),
-            (used.bytes, growth().map(|usage| usage.bytes).sum(), write.limits.max_bytes, "stored bytes"),
-        ] {
-            if more > 0 && (used + more) as u64 > effective_limit(limit) {
-                return Err(BrokerError::OverQuota(limit, what));
-            }
-        }
-        Ok(())
-    }
-
-    fn put(&mut self, key: TopicKey, topic: Arc<Topic>, size: i64, now: Timestamp) {
-        let growth = self.growth(&key, size);
-        let usage = self.usage.entry(key.tenant).or_default();
-        usage.topics += growth.topics;
-        usage.bytes += growth.bytes;
-        let old = self.slots.insert(key.clone(), Slot { topic, size, changed: true });
-        if old.is_some_and(|old| old.topic.has_expired(now)) {
-            self.effects.push(Effect::Removed(key));
+    /// Sets a topic's row, and counts the difference in its tenant's usage.
+    fn replace_row(&mut self, key: &TopicKey, topic: Arc<Topic>, payload_size: i64, now: Timestamp) {
+        *self.usage.entry(key.tenant).or_default() += self.topics.growth(key, payload_size);
+        let replaced = self.topics.replace(key.clone(), topic, payload_size);
+        // The store's expiry will never find the old topic, so its subscribers have to learn here that it is gone.
+        if replaced.is_some_and(|old| old.has_expired(now)) {
+            self.effects.push(Effect::Removed(key.clone()));
         }
     }
 }
 
-impl Publication {
-    /// The format that it gives a topic that has none yet.
-    fn new_format(&self) -> Result<u16, BrokerError> {
-        Some(self.format.unwrap_or(DEFAULT_FORMAT))
-            .filter(|format| *format != PARENT_FORMAT)
-            .ok_or(BrokerError::ParentFormat)
+impl NewCommand {
+    /// Makes the command for a publish. It expires with its Max-Age, or with the topic's `ends` if that is earlier.
+    fn of(published: &Published) -> Self {
+        let transient = published.max_age == Some(0);
+        let valid_seconds = if transient { Some(TRANSIENT_SECONDS) } else { published.max_age };
+        let valid_until = valid_seconds.map(|seconds| published.time.after_seconds(seconds));
+        Self {
+            key: published.key.clone(),
+            format: published.topic.format,
+            payload: published.value.payload.clone(),
+            expires: earlier(valid_until, published.topic.settings().ends),
+            transient,
+        }
     }
+}
 
-    /// Makes this the value of `topic`, whose lifetime and version are already brought up to date.
-    pub fn store_in(&self, mut topic: Topic, write: &Write, time: Timestamp) -> (Arc<Topic>, Effect) {
-        let max_age = self.max_age.or(topic.lifetime.map(u32::from));
-        let expires = self.max_age.map(|seconds| time.after_seconds(seconds));
-        let value = Value { payload: self.payload.clone(), tag: self.tag, expires };
-        topic.value = (max_age != Some(0)).then(|| value.clone());
-        let (key, topic, device) =
-            (write.key(), Arc::new(topic), write.permit.access().principal().name.clone());
-        (
-            topic.clone(),
-            Effect::Published(Published {
-                key,
-                topic,
-                value,
-                max_age,
-                confirmable: self.confirmable,
-                device,
-                time,
-            }),
-        )
+/// Checks growth against one quota. A tenant that is already over the quota may still do what does not add to it.
+fn check_quota(used: i64, growth: i64, limit: u64, unit: &'static str) -> Result<(), BrokerError> {
+    if growth > 0 && (used + growth) as u64 > effective_limit(limit) {
+        return Err(BrokerError::OverQuota(limit, unit));
     }
-
-    /// What it adds to `streams`, once its topic has turned out to have `format`.
-    pub fn records(&self, write: &Write, format: u16, streams: &Streams) -> impl Iterator<Item = NewRecord> {
-        streams.partitions_of(write.permit.topic()).map(move |partition| {
-            let (topic, device) =
-                (write.permit.topic().clone(), write.permit.access().principal().name.clone());
-            let record = Record {
-                topic,
-                format,
-                payload: self.payload.clone(),
-                device: Some(device),
-                time: None,
-                number: 0,
-                commit_seq: 0,
-            };
-            NewRecord { tenant: write.permit.tenant(), partition, record }
-        })
-    }
+    Ok(())
 }

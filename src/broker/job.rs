@@ -45,8 +45,6 @@ pub enum StoreReport {
     Read(TopicKey, VersionedTopic),
     /// What the other nodes had committed a moment ago, for each tenant that has changed.
     Reconciled(Vec<Reconciliation>),
-    /// From the broker to itself: the topic's next held change may be due. Up to this stamp, none waits any longer.
-    Release(TopicKey, i64),
 }
 
 /// A topic as the store had it at one commit sequence number of its tenant.

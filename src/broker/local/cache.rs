@@ -1,93 +1,122 @@
-//! The topics that were used last, and the paths that were last found empty, within a number of bytes.
-
-use std::sync::Arc;
+//! A cache of topics that evicts the least recently used.
 
 use hashlink::LinkedHashMap;
 
 use crate::{
-    broker::{Topic, TopicKey, TopicState},
+    broker::topic::{TopicKey, TopicState},
     model::identity::TenantId,
 };
 
-/// What an entry takes besides its texts and its payload.
+/// The bytes that an entry counts as besides its strings and its payload.
 const ENTRY_BYTES: usize = 320;
+/// The further bytes that an entry counts as if its topic has settings.
 const SETTINGS_BYTES: usize = 128;
 
+/// The topics that were used last, within a number of bytes.
+///
+/// The cache also remembers the paths that have no topic, so that repeated reads of one do not reach the store.
 pub struct Cache {
+    /// The least recently used entry is at the front.
     entries: LinkedHashMap<TopicKey, TopicState>,
     bytes: usize,
     capacity: usize,
-    /// If it is set, the keys that leave collect here.
-    pub departed: Option<Vec<TopicKey>>,
+    /// The keys that have left since [`Self::take_removals`] was last called. `None` while they are not tracked.
+    removals: Option<Vec<TopicKey>>,
 }
 
 impl Cache {
     pub fn new(capacity: usize) -> Self {
-        Self { entries: LinkedHashMap::new(), bytes: 0, capacity, departed: None }
+        Self { entries: LinkedHashMap::new(), bytes: 0, capacity, removals: None }
     }
 
+    /// Returns an entry, and makes it the most recently used.
     pub fn get(&mut self, key: &TopicKey) -> Option<TopicState> {
         self.entries.to_back(key).cloned()
     }
 
-    /// It does not count as a use.
+    /// Returns an entry without counting that as a use.
     pub fn peek(&self, key: &TopicKey) -> Option<&TopicState> {
         self.entries.get(key)
     }
 
-    /// The cache's own copy of the key, whose path can be shared.
-    pub fn key(&self, key: &TopicKey) -> Option<&TopicKey> {
-        self.entries.get_key_value(key).map(|(own, _)| own)
+    pub fn contains(&self, key: &TopicKey) -> bool {
+        self.entries.contains_key(key)
     }
 
-    pub fn insert(&mut self, key: TopicKey, found: TopicState) {
-        self.bytes += size(&key, &found);
-        if let Some(old) = self.entries.insert(key.clone(), found) {
-            self.bytes -= size(&key, &old);
+    /// Returns an equal key that shares its path's allocation with the cache, or `key` itself if it is not cached.
+    pub fn shared_key(&self, key: TopicKey) -> TopicKey {
+        match self.entries.get_key_value(&key) {
+            Some((cached_key, _)) => cached_key.clone(),
+            None => key,
+        }
+    }
+
+    /// Adds or replaces an entry, and evicts others until the cache is within its capacity.
+    pub fn insert(&mut self, key: TopicKey, state: TopicState) {
+        self.bytes += entry_size(&key, &state);
+        if let Some(replaced) = self.entries.insert(key.clone(), state) {
+            self.bytes -= entry_size(&key, &replaced);
         }
         while self.bytes > self.capacity
-            && let Some((key, old)) = self.entries.pop_front()
+            && let Some((evicted_key, evicted)) = self.entries.pop_front()
         {
-            self.depart(key, &old);
+            self.account_for_removal(evicted_key, &evicted);
         }
     }
 
-    pub fn forget(&mut self, key: &TopicKey) {
-        if let Some((key, old)) = self.entries.remove_entry(key) {
-            self.depart(key, &old);
+    pub fn remove(&mut self, key: &TopicKey) {
+        if let Some((key, state)) = self.entries.remove_entry(key) {
+            self.account_for_removal(key, &state);
         }
     }
 
-    pub fn forget_tenant(&mut self, tenant: TenantId) {
-        if let Some(departed) = &mut self.departed {
-            departed.extend(self.entries.keys().filter(|key| key.tenant == tenant).cloned());
+    pub fn remove_tenant(&mut self, tenant: TenantId) {
+        if let Some(removals) = &mut self.removals {
+            removals.extend(self.entries.keys().filter(|key| key.tenant == tenant).cloned());
         }
         self.entries.retain(|key, _| key.tenant != tenant);
-        self.bytes = self.entries.iter().map(|(key, found)| size(key, found)).sum();
-    }
-
-    fn depart(&mut self, key: TopicKey, old: &TopicState) {
-        self.bytes -= size(&key, old);
-        if let Some(departed) = &mut self.departed {
-            departed.push(key);
-        }
+        self.bytes = self.entries.iter().map(|(key, state)| entry_size(key, state)).sum();
     }
 
     pub fn bytes(&self) -> usize {
         self.bytes
     }
+
+    /// Starts to collect the keys that leave the cache. A node of a cluster may lose its interest in those topics.
+    pub fn track_removals(&mut self) {
+        self.removals = Some(vec![]);
+    }
+
+    pub fn has_removals(&self) -> bool {
+        self.removals.as_ref().is_some_and(|removals| !removals.is_empty())
+    }
+
+    pub fn take_removals(&mut self) -> Vec<TopicKey> {
+        self.removals.as_mut().map(std::mem::take).unwrap_or_default()
+    }
+
+    fn account_for_removal(&mut self, key: TopicKey, state: &TopicState) {
+        self.bytes -= entry_size(&key, state);
+        if let Some(removals) = &mut self.removals {
+            removals.push(key);
+        }
+    }
 }
 
-fn size(key: &TopicKey, found: &TopicState) -> usize {
-    let own = |topic: &Arc<Topic>| {
-        let texts = [&topic.settings().resource_type, &topic.settings().topic_type].into_iter().flatten();
-        let settings = topic
-            .settings
-            .as_ref()
-            .map_or(0, |_| SETTINGS_BYTES + texts.map(|text| text.len()).sum::<usize>());
-        settings + topic.attributes.len() + topic.value.as_ref().map_or(0, |value| value.payload.len())
-    };
-    ENTRY_BYTES + key.path.as_str().len() + found.as_ref().map_or(0, own)
+/// Estimates the memory that an entry takes.
+fn entry_size(key: &TopicKey, state: &TopicState) -> usize {
+    let mut size = ENTRY_BYTES + key.path.as_str().len();
+    let Some(topic) = state else { return size };
+    size += topic.attributes.len();
+    if let Some(value) = &topic.value {
+        size += value.payload.len();
+    }
+    if let Some(settings) = &topic.settings {
+        size += SETTINGS_BYTES;
+        size += settings.resource_type.as_deref().map_or(0, str::len);
+        size += settings.topic_type.as_deref().map_or(0, str::len);
+    }
+    size
 }
 
 #[cfg(test)]
@@ -96,16 +125,18 @@ mod tests {
     use crate::model::path::TopicPath;
 
     #[test]
-    fn the_entry_used_longest_ago_makes_room() {
+    fn the_least_recently_used_entry_is_evicted() {
         let key = |name: &str| TopicKey { tenant: TenantId(1), path: TopicPath::parse(name).unwrap() };
         let mut cache = Cache::new(2 * (ENTRY_BYTES + 1));
         for name in ["a", "b", "b"] {
             cache.insert(key(name), None);
         }
         assert!(cache.get(&key("a")).is_some());
+
         cache.insert(key("c"), None);
         assert_eq!(["a", "b", "c"].map(|name| cache.get(&key(name)).is_some()), [true, false, true]);
-        cache.forget_tenant(TenantId(1));
+
+        cache.remove_tenant(TenantId(1));
         assert_eq!(cache.bytes(), 0);
     }
 }

@@ -1,155 +1,171 @@
-//! Who follows a filter, and who follows a partition.
+//! The subscriptions to feeds, which are topic filters and the partitions of streams.
 
-use std::{
-    collections::{BTreeSet, HashMap},
-    hash::Hash,
-};
+use std::collections::{BTreeSet, HashMap};
 
+use super::subscriptions::SubscriberId;
 use crate::{
-    broker::{Broker, Event, Interest, PartitionId, Record, Tenant, TopicKey, events::Queued},
+    broker::{stream::PartitionId, topic::TopicKey},
     model::{
         filter::{ONE, REST, TopicFilter},
         identity::TenantId,
     },
-    policy::{Action, Scope},
-    util::time::Timestamp,
 };
 
-/// What a subscriber can follow besides a single topic.
+/// What a session can subscribe to besides a single topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Feed {
-    /// Each publish that matches comes as an [`Event::Matched`]. The subscriber checks its rights.
+    /// Each publish that matches comes as an `Event::Matched`. The subscriber has to check its right to the topic.
     Filter(TopicFilter),
-    /// New records are announced by [`Event::Invalidated`].
+    /// New records are announced by an `Event::Invalidated`, and the subscriber reads them from the store.
     Partition(PartitionId),
 }
 
-/// One tenant's followers.
+/// Who subscribes to which feed. The sessions limit how many subscriptions each of them has.
 #[derive(Default)]
 pub struct FeedSubscribers<S> {
-    filters: Branch<S>,
+    /// A tenant has an entry from its first feed subscription until it is removed.
+    tenants: foldhash::HashMap<TenantId, TenantFeeds<S>>,
+}
+
+#[derive(Default)]
+struct TenantFeeds<S> {
+    filters: FilterNode<S>,
+    /// The order keeps the subscribers of a partition next to each other.
     partitions: BTreeSet<(PartitionId, S)>,
 }
 
-impl<S: Copy + Default + Ord> FeedSubscribers<S> {
-    fn of_partition(&self, partition: PartitionId) -> impl Iterator<Item = S> {
-        let from_first = self.partitions.range((partition, S::default())..);
-        from_first.take_while(move |(of, _)| *of == partition).map(|(_, subscriber)| *subscriber)
-    }
-}
-
-/// No topic has a segment that is named like a wildcard, so those are children like any other.
-#[derive(Default)]
-struct Branch<S> {
-    children: HashMap<Box<str>, Branch<S>>,
-    here: BTreeSet<S>,
-}
-
-impl<S: Copy + Default + Ord> Branch<S> {
-    fn remove<'a>(&mut self, mut filter: impl Iterator<Item = &'a str>, subscriber: S) -> bool {
-        let Some(name) = filter.next() else { return self.here.remove(&subscriber) };
-        let Some(child) = self.children.get_mut(name) else { return false };
-        let was_there = child.remove(filter, subscriber);
-        if child.here.is_empty() && child.children.is_empty() {
-            self.children.remove(name);
+impl<S: SubscriberId> FeedSubscribers<S> {
+    /// Adds a subscription to a filter, and returns whether it is new.
+    pub fn insert_filter(&mut self, tenant: TenantId, filter: &TopicFilter, subscriber: S) -> bool {
+        let mut node = &mut self.tenants.entry(tenant).or_default().filters;
+        for segment in filter.segments() {
+            node = node.children.entry(segment.into()).or_default();
         }
-        was_there
+        node.subscribers.insert(subscriber)
     }
 
-    fn find<'a>(&self, mut topic: impl Iterator<Item = &'a str> + Clone, wild: bool, found: &mut Vec<S>) {
-        let child = |name| self.children.get(name).filter(|_| wild);
-        found.extend(child(REST).into_iter().flat_map(|rest| &rest.here));
-        let Some(name) = topic.next() else { return found.extend(&self.here) };
-        for child in self.children.get(name).into_iter().chain(child(ONE)) {
-            child.find(topic.clone(), true, found);
+    /// Adds a subscription to a partition, and returns whether it is new.
+    pub fn insert_partition(&mut self, tenant: TenantId, partition: PartitionId, subscriber: S) -> bool {
+        self.tenants.entry(tenant).or_default().partitions.insert((partition, subscriber))
+    }
+
+    /// Removes a subscription, and returns whether it existed.
+    pub fn remove(&mut self, tenant: TenantId, feed: &Feed, subscriber: S) -> bool {
+        let Some(feeds) = self.tenants.get_mut(&tenant) else { return false };
+        match feed {
+            Feed::Filter(filter) => feeds.filters.remove(filter.segments(), subscriber),
+            Feed::Partition(partition) => feeds.partitions.remove(&(*partition, subscriber)),
         }
     }
 
-    fn all(&self, found: &mut Vec<S>) {
-        found.extend(&self.here);
-        self.children.values().for_each(|child| child.all(found));
+    pub fn remove_tenant(&mut self, tenant: TenantId) {
+        self.tenants.remove(&tenant);
     }
-}
 
-impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
-    /// Without a partition it follows the scope's filter.
-    pub fn follow(&mut self, scope: &Scope, partition: Option<PartitionId>, subscriber: S) {
-        let Some(tenant) = self.tenants.get_mut(&scope.tenant()) else { return };
-        let is_new = match (scope.action(), partition) {
-            (Action::Replay, Some(partition)) => tenant.followers.partitions.insert((partition, subscriber)),
-            (Action::Subscribe, None) => {
-                let (root, segments) = (&mut tenant.followers.filters, scope.filter().segments());
-                segments
-                    .fold(root, |branch, name| branch.children.entry(name.into()).or_default())
-                    .here
-                    .insert(subscriber)
+    /// Whether anybody subscribes to exactly this feed.
+    pub fn has_subscribers(&self, tenant: TenantId, feed: &Feed) -> bool {
+        match feed {
+            Feed::Filter(filter) => {
+                let node = self.tenants.get(&tenant).and_then(|feeds| feeds.filters.find(filter));
+                node.is_some_and(|node| !node.subscribers.is_empty())
             }
-            _ => false,
-        };
-        tenant.activity.subscriptions += u64::from(is_new);
-        let interest = || partition.map_or_else(|| Feed::Filter(scope.filter().clone()), Feed::Partition);
-        self.reconsider(|| Interest::Feed(scope.tenant(), interest()));
+            Feed::Partition(partition) => self.of_partition(tenant, *partition).next().is_some(),
+        }
     }
 
-    pub fn unsubscribe_feed(&mut self, tenant: TenantId, interest: &Feed, subscriber: S) {
-        self.reconsider(|| Interest::Feed(tenant, interest.clone()));
-        let Some(tenant) = self.tenants.get_mut(&tenant) else { return };
-        tenant.activity.subscriptions -= u64::from(match interest {
-            Feed::Filter(filter) => tenant.followers.filters.remove(filter.segments(), subscriber),
-            Feed::Partition(partition) => tenant.followers.partitions.remove(&(*partition, subscriber)),
-        });
+    /// Whether anybody subscribes to any of the tenant's partitions.
+    pub fn has_partition_subscribers(&self, tenant: TenantId) -> bool {
+        self.tenants.get(&tenant).is_some_and(|feeds| !feeds.partitions.is_empty())
     }
 
-    pub(in crate::broker) fn is_followed(&self, tenant: TenantId, interest: &Feed) -> bool {
-        self.tenants.get(&tenant).is_some_and(|Tenant { followers, .. }| match interest {
-            Feed::Filter(filter) => (filter.segments())
-                .try_fold(&followers.filters, |branch, name| branch.children.get(name))
-                .is_some_and(|branch| !branch.here.is_empty()),
-            Feed::Partition(partition) => followers.of_partition(*partition).next().is_some(),
-        })
-    }
-
-    /// Those whose filters match the topic.
-    pub(in crate::broker) fn followers_of(&self, TopicKey { tenant, path }: &TopicKey) -> Vec<S> {
-        let mut found = vec![];
-        if let Some(tenant) =
-            self.tenants.get(tenant).filter(|own| !own.followers.filters.children.is_empty())
+    /// Returns the subscribers of all filters that match a topic.
+    pub fn matching(&self, key: &TopicKey) -> Vec<S> {
+        let mut subscribers = vec![];
+        if let Some(feeds) = self.tenants.get(&key.tenant)
+            && !feeds.filters.children.is_empty()
         {
-            tenant.followers.filters.find(path.segments(), !path.as_str().starts_with('$'), &mut found);
+            // As in MQTT, a wildcard at the start of a filter does not match a topic that starts with `$`.
+            let wildcards_match = !key.path.as_str().starts_with('$');
+            feeds.filters.collect_matching(key.path.segments(), wildcards_match, &mut subscribers);
         }
-        found
+        subscribers
     }
 
-    pub(in crate::broker) fn tell_followers(&mut self, followers: Vec<S>, record: impl FnOnce() -> Record) {
-        if !followers.is_empty() {
-            self.events.push_back(Queued::Matches(followers, record()));
+    pub fn of_partition(&self, tenant: TenantId, partition: PartitionId) -> impl Iterator<Item = S> {
+        let from_partition = match self.tenants.get(&tenant) {
+            Some(feeds) => feeds.partitions.range((partition, S::default())..),
+            None => Default::default(),
+        };
+        from_partition
+            .take_while(move |(entry_partition, _)| *entry_partition == partition)
+            .map(|(_, subscriber)| *subscriber)
+    }
+
+    /// Returns the subscribers of all of a tenant's feeds.
+    pub fn of_tenant(&self, tenant: TenantId) -> Vec<S> {
+        let Some(feeds) = self.tenants.get(&tenant) else { return vec![] };
+        let mut subscribers: Vec<S> = feeds.partitions.iter().map(|(_, subscriber)| *subscriber).collect();
+        feeds.filters.collect_all(&mut subscribers);
+        subscribers
+    }
+}
+
+/// A node in a trie of filters, with one level for each segment.
+///
+/// No topic has a segment that is spelled like a wildcard, so the wildcards are children like any other.
+#[derive(Default)]
+struct FilterNode<S> {
+    children: HashMap<Box<str>, FilterNode<S>>,
+    /// The subscribers of the filter that ends at this node.
+    subscribers: BTreeSet<S>,
+}
+
+impl<S: SubscriberId> FilterNode<S> {
+    /// Returns the node at which `filter` ends.
+    fn find(&self, filter: &TopicFilter) -> Option<&Self> {
+        filter.segments().try_fold(self, |node, segment| node.children.get(segment))
+    }
+
+    /// Removes a subscription, along with the nodes that this leaves empty. Returns whether it existed.
+    fn remove<'a>(&mut self, mut filter: impl Iterator<Item = &'a str>, subscriber: S) -> bool {
+        let Some(segment) = filter.next() else { return self.subscribers.remove(&subscriber) };
+        let Some(child) = self.children.get_mut(segment) else { return false };
+        let existed = child.remove(filter, subscriber);
+        if child.subscribers.is_empty() && child.children.is_empty() {
+            self.children.remove(segment);
         }
+        existed
     }
 
-    /// The partitions that a publish to the topic goes to, if any of the tenant's is followed.
-    pub(in crate::broker) fn followed_partitions(&self, key: &TopicKey) -> impl Iterator<Item = PartitionId> {
-        let tenant = self.tenants.get(&key.tenant).filter(|own| !own.followers.partitions.is_empty());
-        tenant.into_iter().flat_map(|own| own.streams.partitions_of(&key.path))
-    }
-
-    /// Tells whether it has any follower.
-    pub(in crate::broker) fn stir_partition(&mut self, tenant: TenantId, partition: PartitionId) -> bool {
-        let (before, tenant) = (self.events.len(), self.tenants.get(&tenant));
-        let own = tenant.into_iter().flat_map(|own| own.followers.of_partition(partition));
-        self.events.extend(own.map(|subscriber| Queued::One(Event::Invalidated(subscriber, None))));
-        self.events.len() > before
-    }
-
-    /// Tells the tenant's followers that they may have missed something.
-    pub(in crate::broker) fn stir_all(&mut self, tenant: TenantId, since: Option<Timestamp>) {
-        let Some(FeedSubscribers { filters, partitions }) =
-            self.tenants.get(&tenant).map(|own| &own.followers)
-        else {
+    /// Collects the subscribers of the filters from this node down that match the remaining segments of a topic.
+    ///
+    /// `wildcards_match` applies to this level only. Below it, wildcards always match.
+    fn collect_matching<'a>(
+        &self,
+        mut topic: impl Iterator<Item = &'a str> + Clone,
+        wildcards_match: bool,
+        subscribers: &mut Vec<S>,
+    ) {
+        // `#` matches whatever is left of the topic, even if nothing is.
+        if wildcards_match && let Some(child) = self.children.get(REST) {
+            subscribers.extend(&child.subscribers);
+        }
+        let Some(segment) = topic.next() else {
+            subscribers.extend(&self.subscribers);
             return;
         };
-        let mut all: Vec<S> = partitions.iter().map(|(_, subscriber)| *subscriber).collect();
-        filters.all(&mut all);
-        self.events
-            .extend(all.into_iter().map(|subscriber| Queued::One(Event::Invalidated(subscriber, since))));
+        if let Some(child) = self.children.get(segment) {
+            child.collect_matching(topic.clone(), true, subscribers);
+        }
+        if wildcards_match && let Some(child) = self.children.get(ONE) {
+            child.collect_matching(topic, true, subscribers);
+        }
+    }
+
+    fn collect_all(&self, subscribers: &mut Vec<S>) {
+        subscribers.extend(&self.subscribers);
+        for child in self.children.values() {
+            child.collect_all(subscribers);
+        }
     }
 }

@@ -1,5 +1,25 @@
-//! The state that one node keeps in memory.
+//! The state that a node keeps in memory, whether it runs alone or in a cluster.
+//!
+//! Each file holds one part with its methods. [`LocalState`] gathers the parts, and has the few operations that span
+//! several of them.
 
-pub mod cache;
-pub mod feeds;
-pub mod pending_commands;
+mod cache;
+mod event_queue;
+mod feeds;
+mod inbox;
+mod notifier;
+mod pending_commands;
+mod repairs;
+mod requests;
+mod state;
+mod subscriptions;
+mod tenants;
+
+pub use self::{
+    cache::Cache,
+    feeds::Feed,
+    inbox::{ForcedRelease, Input},
+    state::LocalState,
+    subscriptions::SubscriberId,
+    tenants::TenantActivity,
+};

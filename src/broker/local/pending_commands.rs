@@ -1,70 +1,81 @@
-//! The sessions that are still to hear of new commands. Tenants take turns.
+//! Paces the announcements that commands wait for a device.
 
 use foldhash::HashMap;
 use hashlink::LinkedHashSet;
 
 use crate::{
-    broker::JobId,
+    broker::job::JobId,
     model::identity::{SessionId, TenantId},
 };
 
-/// A tenant's sessions hear of new commands only while fewer than this are asking for one, so that a command to a
-/// large fleet does not fill the tenant's queue.
-const MAX_FETCHING: usize = 64;
+/// A tenant's sessions are told of new commands only while fewer than this many are fetching one from the store.
+/// Otherwise one command to a large fleet would use up the tenant's budget for requests.
+const MAX_FETCHES: usize = 64;
 
+/// The sessions that have still to be told that a command waits for their device. Tenants take turns.
+///
+/// A session that [`Self::pop`] returns fetches its command with a write. The broker reports the start and the end of
+/// that write to [`Self::start_fetch`] and [`Self::finish_fetch`].
 #[derive(Default)]
 pub struct PendingCommands {
-    /// Only those with something waiting or under way.
-    tenants: HashMap<TenantId, Share>,
-    /// Those of them that have a session waiting, and room for it.
+    /// Only a tenant with a session to tell or a fetch under way has an entry.
+    tenants: HashMap<TenantId, TenantQueue>,
+    /// The tenants that have a session to tell and room for its fetch, in the order of their turns.
     ready: LinkedHashSet<TenantId>,
-    fetching: HashMap<JobId, TenantId>,
+    /// The tenant of each fetch that is under way.
+    fetches: HashMap<JobId, TenantId>,
 }
 
 #[derive(Default)]
-struct Share {
-    waiting: LinkedHashSet<SessionId>,
-    fetching: usize,
+struct TenantQueue {
+    /// The sessions to tell, oldest first. A session is here at most once.
+    sessions: LinkedHashSet<SessionId>,
+    fetch_count: usize,
 }
 
 impl PendingCommands {
+    /// Whether [`Self::pop`] would return a session.
     pub fn is_ready(&self) -> bool {
         !self.ready.is_empty()
     }
 
+    /// Notes that a command waits for the session's device. A session that is already queued keeps its position.
     pub fn push(&mut self, tenant: TenantId, session: SessionId) {
-        self.change(tenant, |share| share.waiting.replace(session));
+        self.update(tenant, |queue| queue.sessions.replace(session));
     }
 
+    /// Returns the next session to tell, and sends its tenant to the back of the line.
     pub fn pop(&mut self) -> Option<SessionId> {
         let tenant = self.ready.pop_front()?;
-        self.change(tenant, |share| share.waiting.pop_front())
+        self.update(tenant, |queue| queue.sessions.pop_front())
     }
 
-    pub fn fetches(&mut self, tenant: TenantId, ticket: JobId) {
-        self.fetching.insert(ticket, tenant);
-        self.change(tenant, |share| share.fetching += 1);
+    pub fn start_fetch(&mut self, tenant: TenantId, job: JobId) {
+        self.fetches.insert(job, tenant);
+        self.update(tenant, |queue| queue.fetch_count += 1);
     }
 
-    /// The ticket need not be one for a command.
-    pub fn answered(&mut self, ticket: JobId) {
-        if let Some(tenant) = self.fetching.remove(&ticket) {
-            self.change(tenant, |share| share.fetching -= 1);
+    /// Notes that a write has ended. Does nothing if that write was not a fetch.
+    pub fn finish_fetch(&mut self, job: JobId) {
+        if let Some(tenant) = self.fetches.remove(&job) {
+            self.update(tenant, |queue| queue.fetch_count -= 1);
         }
     }
 
-    fn change<T>(&mut self, tenant: TenantId, change: impl FnOnce(&mut Share) -> T) -> T {
-        let share = self.tenants.entry(tenant).or_default();
-        let outcome = change(share);
-        if !share.waiting.is_empty() && share.fetching < MAX_FETCHING {
+    /// Changes a tenant's queue, and then brings `ready` and `tenants` in line with it.
+    fn update<T>(&mut self, tenant: TenantId, change: impl FnOnce(&mut TenantQueue) -> T) -> T {
+        let queue = self.tenants.entry(tenant).or_default();
+        let result = change(queue);
+        if !queue.sessions.is_empty() && queue.fetch_count < MAX_FETCHES {
+            // Unlike `insert`, `replace` leaves a tenant that is already in line where it is.
             self.ready.replace(tenant);
         } else {
             self.ready.remove(&tenant);
         }
-        if share.waiting.is_empty() && share.fetching == 0 {
+        if queue.sessions.is_empty() && queue.fetch_count == 0 {
             self.tenants.remove(&tenant);
         }
-        outcome
+        result
     }
 }
 
@@ -73,15 +84,22 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_busy_tenant_waits_for_its_own_answers_and_holds_up_no_other() {
-        let (mut nudges, busy, calm) = (PendingCommands::default(), TenantId(1), TenantId(2));
-        (0..MAX_FETCHING as u64).for_each(|ticket| nudges.fetches(busy, ticket));
-        for (tenant, session) in [(busy, 1), (busy, 1), (calm, 2)] {
-            nudges.push(tenant, SessionId(session));
+    fn a_busy_tenant_waits_for_its_own_fetches_and_delays_no_other() {
+        const BUSY: TenantId = TenantId(1);
+        const IDLE: TenantId = TenantId(2);
+        let mut pending = PendingCommands::default();
+        for job in 0..MAX_FETCHES as u64 {
+            pending.start_fetch(BUSY, job);
         }
-        assert_eq!([nudges.pop(), nudges.pop()], [Some(SessionId(2)), None]);
-        (0..MAX_FETCHING as u64).for_each(|ticket| nudges.answered(ticket));
-        assert_eq!([nudges.pop(), nudges.pop()], [Some(SessionId(1)), None]);
-        assert!(nudges.tenants.is_empty());
+        pending.push(BUSY, SessionId(1));
+        pending.push(BUSY, SessionId(1));
+        pending.push(IDLE, SessionId(2));
+        assert_eq!([pending.pop(), pending.pop()], [Some(SessionId(2)), None]);
+
+        for job in 0..MAX_FETCHES as u64 {
+            pending.finish_fetch(job);
+        }
+        assert_eq!([pending.pop(), pending.pop()], [Some(SessionId(1)), None]);
+        assert!(pending.tenants.is_empty());
     }
 }

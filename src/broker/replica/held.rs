@@ -1,4 +1,4 @@
-//! Changes that have overtaken a publish to their topic, and wait a moment for it.
+//! The changes that have overtaken a publish to their topic, and wait a moment for it.
 
 use std::{
     collections::BTreeMap,
@@ -7,86 +7,118 @@ use std::{
 
 use hashlink::LinkedHashMap;
 
-use super::Position;
-use crate::broker::{Effect, TopicKey};
+use crate::broker::{effect::Effect, position::Position, topic::TopicKey};
 
-/// How long a topic waits for the publish that it lacks.
-const PATIENCE: Duration = Duration::from_millis(500);
-/// Past this, a topic does not wait. A change counts as its payload and that much more.
-const MAX_BYTES: usize = 32 << 20;
-const CHANGE_BYTES: usize = 2048;
+/// How long a topic's changes wait for the missing publish. After that the first is applied without it.
+const HOLD_TIMEOUT: Duration = Duration::from_millis(500);
+/// The most bytes in all held changes. At this limit, a topic that gets another change stops waiting.
+const MAX_HELD_BYTES: usize = 32 << 20;
+/// The bytes that a held change counts as besides its payload.
+const CHANGE_OVERHEAD: usize = 2048;
 
+/// A queue of changes for each topic that waits for a publish. The replica decides when a change enters and leaves.
 #[derive(Default)]
-pub struct Held {
-    /// None is empty. They are in the order of their deadlines.
-    topics: LinkedHashMap<TopicKey, Waiting>,
+pub struct HeldChanges {
+    /// The topics are in the order of their deadlines, and each has at least one change.
+    topics: LinkedHashMap<TopicKey, TopicQueue>,
     bytes: usize,
 }
 
-struct Waiting {
+struct TopicQueue {
     deadline: Instant,
-    changes: BTreeMap<Position, Arrival>,
+    changes: BTreeMap<Position, CommittedChange>,
 }
 
-pub struct Arrival {
+/// An effect of a commit, with its position and the node that it comes from.
+pub struct CommittedChange {
+    pub position: Position,
     pub effect: Effect,
-    /// This node has committed it.
-    pub is_own: bool,
+    pub origin: Origin,
 }
 
-impl Arrival {
-    fn size(&self) -> usize {
-        CHANGE_BYTES
-            + if let Effect::Published(published) = &self.effect { published.value.payload.len() } else { 0 }
-    }
+/// Which node has committed a change.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Origin {
+    ThisNode,
+    OtherNode,
 }
 
-impl Held {
+impl HeldChanges {
     pub fn is_full(&self) -> bool {
-        self.bytes >= MAX_BYTES
+        self.bytes >= MAX_HELD_BYTES
     }
 
-    pub fn has_own(&self, key: &TopicKey) -> bool {
-        self.topics.get(key).is_some_and(|waiting| waiting.changes.values().any(|change| change.is_own))
+    /// Whether a change that this node has committed to the topic is being held.
+    pub fn has_own_change(&self, key: &TopicKey) -> bool {
+        let Some(queue) = self.topics.get(key) else { return false };
+        queue.changes.values().any(|change| change.origin == Origin::ThisNode)
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &TopicKey> {
         self.topics.keys()
     }
 
-    pub fn first(&self, key: &TopicKey) -> Option<(Position, &Effect)> {
-        let (position, change) = self.topics.get(key)?.changes.first_key_value()?;
-        Some((*position, &change.effect))
+    /// Returns the topic's held change with the lowest position.
+    pub fn first(&self, key: &TopicKey) -> Option<&CommittedChange> {
+        self.topics.get(key)?.changes.values().next()
     }
 
-    pub fn push(&mut self, key: &TopicKey, position: Position, change: Arrival, now: Instant) {
+    /// Whether the topic has a held change with this commit sequence number or a lower one.
+    pub fn has_change_through(&self, key: &TopicKey, commit_seq: i64) -> bool {
+        self.first(key).is_some_and(|first| first.position.commit_seq() <= commit_seq)
+    }
+
+    /// Holds a change. A topic's timeout starts with its first change, and a duplicate replaces the earlier copy.
+    pub fn push(&mut self, key: &TopicKey, change: CommittedChange, now: Instant) {
         if !self.topics.contains_key(key) {
-            self.topics.insert(key.clone(), Waiting { deadline: now + PATIENCE, changes: BTreeMap::new() });
+            self.topics
+                .insert(key.clone(), TopicQueue { deadline: now + HOLD_TIMEOUT, changes: BTreeMap::new() });
         }
+        // The topic keeps its place in the order of deadlines.
+        let Some(queue) = self.topics.get_mut(key) else { return };
         self.bytes += change.size();
-        let copy = self.topics.get_mut(key).and_then(|waiting| waiting.changes.insert(position, change));
-        self.bytes -= copy.map_or(0, |copy| copy.size());
+        if let Some(duplicate) = queue.changes.insert(change.position, change) {
+            self.bytes -= duplicate.size();
+        }
     }
 
-    /// Those that are left wait anew.
-    pub fn pop(&mut self, key: &TopicKey, now: Instant) -> Option<(Position, Arrival)> {
-        let waiting = self.topics.to_back(key)?;
-        waiting.deadline = now + PATIENCE;
-        let first = waiting.changes.pop_first();
-        if waiting.changes.is_empty() {
+    /// Takes the topic's first change. The timeout starts again for the changes that are left.
+    pub fn pop(&mut self, key: &TopicKey, now: Instant) -> Option<CommittedChange> {
+        let queue = self.topics.to_back(key)?;
+        queue.deadline = now + HOLD_TIMEOUT;
+        let (_, first) = queue.changes.pop_first()?;
+        if queue.changes.is_empty() {
+            // The topic was moved to the back above.
             self.topics.pop_back();
         }
-        first.inspect(|(_, change)| self.bytes -= change.size())
+        self.bytes -= first.size();
+        Some(first)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.topics.front().map(|(_, waiting)| waiting.deadline)
+        self.topics.front().map(|(_, queue)| queue.deadline)
     }
 
-    /// A topic that has waited long enough, with the stamp of its first change. It is named once.
-    pub fn overdue(&mut self, now: Instant) -> Option<(TopicKey, i64)> {
-        let key = self.topics.front().filter(|(_, waiting)| waiting.deadline <= now)?.0.clone();
-        self.topics.to_back(&key)?.deadline = now + PATIENCE;
-        self.first(&key).map(|(position, _)| (key.clone(), position.commit_seq()))
+    /// Returns a topic whose timeout has passed, with the position of its first change.
+    ///
+    /// The topic's timeout starts again, so that a loop over this method gets each topic once.
+    pub fn next_overdue(&mut self, now: Instant) -> Option<(TopicKey, Position)> {
+        let (key, queue) = self.topics.front()?;
+        if queue.deadline > now {
+            return None;
+        }
+        let key = key.clone();
+        self.topics.to_back(&key)?.deadline = now + HOLD_TIMEOUT;
+        let position = self.first(&key)?.position;
+        Some((key, position))
+    }
+}
+
+impl CommittedChange {
+    fn size(&self) -> usize {
+        match &self.effect {
+            Effect::Published(published) => CHANGE_OVERHEAD + published.value.payload.len(),
+            _ => CHANGE_OVERHEAD,
+        }
     }
 }

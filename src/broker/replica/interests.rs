@@ -1,87 +1,111 @@
-//! What this node wants to hear of: topics with a subscriber or a cached copy, and what is followed.
-
-use std::hash::Hash;
+//! What this node needs to hear about from the other nodes.
 
 use foldhash::{HashMap, HashSet};
 
 use crate::{
-    broker::{Broker, Feed, TopicKey},
+    broker::{
+        local::{Feed, LocalState, SubscriberId},
+        topic::TopicKey,
+    },
     model::identity::TenantId,
 };
 
+/// Something whose changes this node subscribes to in NATS.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Interest {
+    /// A topic that is cached, being loaded or subscribed to on this node.
     Topic(TopicKey),
+    /// A feed that has a subscriber on this node.
     Feed(TenantId, Feed),
 }
 
+/// The interests that this node has declared, and those that it may have to declare or withdraw.
+///
+/// A request only notes an interest with [`Self::recheck`]. The comparison with the node's state happens later in
+/// [`Self::take_changes`], so an interest that comes and goes in between causes no message.
 #[derive(Default)]
 pub struct Interests {
-    /// Those that it has asked for. Each topic with whether it was read since its last change.
-    topics: HashMap<TopicKey, bool>,
+    topics: HashMap<TopicKey, DeclaredTopic>,
     feeds: HashSet<(TenantId, Feed)>,
-    /// It may have begun or ceased to want these. The newest come first.
-    unsure: Vec<Interest>,
+    /// The interests that may have begun or ended, oldest first. One may be here more than once.
+    unchecked: Vec<Interest>,
+}
+
+struct DeclaredTopic {
+    /// Whether the topic was read since another node last published to it.
+    was_read: bool,
 }
 
 impl Interests {
-    pub fn note_read(&mut self, key: &TopicKey) {
-        self.topics.get_mut(key).into_iter().for_each(|read| *read = true);
+    /// Notes that the node may have gained or lost this interest.
+    pub fn recheck(&mut self, interest: Interest) {
+        self.unchecked.push(interest);
     }
 
-    pub fn take_read(&mut self, key: &TopicKey) -> bool {
-        self.topics.get_mut(key).is_some_and(std::mem::take)
+    pub fn has_unchecked(&self) -> bool {
+        !self.unchecked.is_empty()
     }
 
-    /// Tells whether that is a change.
-    fn set(&mut self, want: &Interest, is_wanted: bool) -> bool {
-        match (want, is_wanted) {
-            (Interest::Topic(key), true) => {
-                !self.topics.contains_key(key) && self.topics.insert(key.clone(), true).is_none()
+    /// Checks the newest `limit` unchecked interests, and returns those that the node has gained (`true`) or lost.
+    pub fn take_changes<W, S: SubscriberId>(
+        &mut self,
+        local: &mut LocalState<W, S>,
+        limit: usize,
+    ) -> Vec<(Interest, bool)> {
+        self.unchecked.extend(local.cache.take_removals().into_iter().map(Interest::Topic));
+        let newest = self.unchecked.split_off(self.unchecked.len().saturating_sub(limit));
+        // This gives back the memory of a burst.
+        self.unchecked.shrink_to(4 * self.unchecked.len().max(limit));
+
+        let mut changes = vec![];
+        for interest in newest {
+            let is_needed = match &interest {
+                Interest::Topic(key) => local.uses_topic(key),
+                Interest::Feed(tenant, feed) => local.notifier.feeds.has_subscribers(*tenant, feed),
+            };
+            let has_changed = if is_needed { self.declare(&interest) } else { self.withdraw(&interest) };
+            if has_changed {
+                changes.push((interest, is_needed));
             }
-            (Interest::Topic(key), false) => self.topics.remove(key).is_some(),
-            (Interest::Feed(tenant, interest), true) => self.feeds.insert((*tenant, interest.clone())),
-            (Interest::Feed(tenant, interest), false) => self.feeds.remove(&(*tenant, interest.clone())),
+        }
+        changes
+    }
+
+    /// Treats all interests as undeclared, so that [`Self::take_changes`] returns those that are still needed.
+    pub fn redeclare_all(&mut self) {
+        self.unchecked.extend(self.topics.drain().map(|(key, _)| Interest::Topic(key)));
+        self.unchecked.extend(self.feeds.drain().map(|(tenant, feed)| Interest::Feed(tenant, feed)));
+    }
+
+    pub fn mark_read(&mut self, key: &TopicKey) {
+        if let Some(topic) = self.topics.get_mut(key) {
+            topic.was_read = true;
         }
     }
-}
 
-impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
-    pub(in crate::broker) fn reconsider(&mut self, want: impl FnOnce() -> Interest) {
-        self.replica.wants.unsure.extend(self.replica.is_active.then(want));
+    /// Returns whether the topic was read since the last call.
+    pub fn take_was_read(&mut self, key: &TopicKey) -> bool {
+        self.topics.get_mut(key).is_some_and(|topic| std::mem::take(&mut topic.was_read))
     }
 
-    pub(super) fn is_wanted(&self, key: &TopicKey) -> bool {
-        self.cache.peek(key).is_some() || self.loading.contains_key(key) || self.has_subscribers(key)
+    /// Records an interest as declared, and returns whether it is new.
+    fn declare(&mut self, interest: &Interest) -> bool {
+        match interest {
+            Interest::Topic(key) if self.topics.contains_key(key) => false,
+            Interest::Topic(key) => {
+                // The request that has brought the interest about counts as a read.
+                self.topics.insert(key.clone(), DeclaredTopic { was_read: true });
+                true
+            }
+            Interest::Feed(tenant, feed) => self.feeds.insert((*tenant, feed.clone())),
+        }
     }
 
-    /// Whether [`Self::take_interest_changes`] has anything left to look at.
-    pub fn has_interest_changes(&self) -> bool {
-        !self.replica.wants.unsure.is_empty()
-            || self.cache.departed.as_ref().is_some_and(|keys| !keys.is_empty())
-    }
-
-    /// Looks at up to `most`, and returns those that it has begun or ceased to want.
-    pub fn take_interest_changes(&mut self, most: usize) -> Vec<(Interest, bool)> {
-        let departed = self.cache.departed.iter_mut().flat_map(std::mem::take);
-        self.replica.wants.unsure.extend(departed.map(Interest::Topic));
-        let unsure = &mut self.replica.wants.unsure;
-        let newest = unsure.split_off(unsure.len().saturating_sub(most));
-        unsure.shrink_to(4 * unsure.len().max(most));
-        let changed = |want: Interest| {
-            let is_wanted = match &want {
-                Interest::Topic(key) => self.is_wanted(key),
-                Interest::Feed(tenant, interest) => self.is_followed(*tenant, interest),
-            };
-            self.replica.wants.set(&want, is_wanted).then_some((want, is_wanted))
-        };
-        newest.into_iter().filter_map(changed).collect()
-    }
-
-    /// All that it has asked for is forgotten, and has to be asked for again.
-    pub fn redeclare_interests(&mut self) {
-        let Interests { topics, feeds, unsure } = &mut self.replica.wants;
-        unsure.extend(topics.drain().map(|(key, _)| Interest::Topic(key)));
-        unsure.extend(feeds.drain().map(|(tenant, interest)| Interest::Feed(tenant, interest)));
+    /// Forgets an interest, and returns whether it was declared.
+    fn withdraw(&mut self, interest: &Interest) -> bool {
+        match interest {
+            Interest::Topic(key) => self.topics.remove(key).is_some(),
+            Interest::Feed(tenant, feed) => self.feeds.remove(&(*tenant, feed.clone())),
+        }
     }
 }

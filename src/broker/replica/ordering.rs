@@ -1,261 +1,301 @@
-//! Puts the changes of all nodes, and what is read from the store, into one order for each topic.
+//! Decides when each change, load and reconciliation has its turn.
+//!
+//! The cache may be only one change ahead of the subscribers. So no method here applies more than one change. If more
+//! are due, the method puts the next step at the front of the inbox, where it waits for the events of this one.
 
-use std::hash::Hash;
+use std::time::Instant;
 
-use super::{Marks, Position, held::Arrival};
+use foldhash::HashSet;
+
+use super::{
+    apply::Applier,
+    held::{CommittedChange, HeldChanges, Origin},
+    interests::{Interest, Interests},
+    reconcile::reconcile_tenant,
+    watermarks::Watermarks,
+};
 use crate::{
     broker::{
-        Broker, Effect, Event, Notification, Published, Record, StoreJob, StoreReport, TopicKey, TopicState,
-        VersionedTopic, events::Queued,
+        effect::Effect,
+        error::BrokerError,
+        job::{StoreJob, StoreReport, VersionedTopic},
+        local::{ForcedRelease, LocalState, SubscriberId},
+        position::Position,
+        reconciliation::Reconciliation,
+        record::Record,
+        topic::TopicKey,
     },
-    model::identity::{SessionId, TenantId},
+    model::identity::TenantId,
     util::time::Now,
 };
 
-impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
-    pub(in crate::broker) fn take_own(&mut self, position: Position, effect: Effect, now: Now) {
-        if let Effect::Published(Published { key, .. }) = &effect {
-            self.count_publish(key.tenant);
-        }
-        self.arrive(position, Arrival { effect, is_own: true }, now);
-    }
-
-    pub(in crate::broker) fn hear(&mut self, position: Position, effect: Effect, now: Now) {
-        let replica = &mut self.replica;
-        replica.traffic.received += 1;
-        if replica.is_full()
-            || effect.tenant().is_none_or(|tenant| position.commit_seq() <= replica.floor(tenant))
-        {
-            replica.traffic.unused += 1;
-        } else {
-            self.arrive(position, Arrival { effect, is_own: false }, now);
-        }
-    }
-
-    fn arrive(&mut self, position: Position, change: Arrival, now: Now) {
-        let waits = |key: &&TopicKey| self.replica.held.first(key).is_some() || self.is_early(&change.effect);
-        let Some(key) = change.effect.key().filter(waits).cloned() else {
-            return self.apply(position, change);
-        };
-        self.replica.held.push(&key, position, change, now.instant);
-        let through = if self.replica.held.is_full() { i64::MAX } else { 0 };
-        self.reports.push_front(StoreReport::Release(key, through));
-    }
-
-    /// Whether it is a publish that somebody here would get without the one before it.
-    fn is_early(&self, effect: &Effect) -> bool {
-        let Effect::Published(Published { key, topic, .. }) = effect else { return false };
-        self.known_version(key).is_some_and(|known| topic.version != known + 1)
-            && (self.has_subscribers(key) || !self.followers_of(key).is_empty())
-    }
-
-    fn known_version(&self, key: &TopicKey) -> Option<i64> {
-        let cached = || Some(version_of(self.cache.peek(key)?));
-        self.replica.topics.get(key).and_then(|marks| marks.version).or_else(cached)
-    }
-
-    /// Applies one change at most, since the cache may be only one change ahead of the subscribers.
-    pub(in crate::broker) fn release(&mut self, key: TopicKey, through: i64, now: Now) {
-        let passed = self
-            .replica
-            .topics
-            .get(&key)
-            .map_or(Position::default(), |marks| marks.heard.max(Position(marks.loaded, 0)));
-        let is_due = |(position, effect): (Position, &Effect)| {
-            position.commit_seq() <= through || position <= passed || !self.is_early(effect)
-        };
-        if self.replica.held.first(&key).is_some_and(is_due)
-            && let Some((position, change)) = self.replica.held.pop(&key, now.instant)
-        {
-            self.reports.push_front(StoreReport::Release(key, through));
-            self.apply(position, change);
-        }
-    }
-
-    fn apply(&mut self, position: Position, Arrival { effect, is_own }: Arrival) {
-        let commit_seq = position.commit_seq();
-        let is_used = match effect {
-            Effect::Published(published) => self.apply_publish(position, &published, is_own),
-            Effect::Removed(key) => self.apply_removal(position, &key),
-            Effect::Configured(key) => self.apply_settings(position, key, None),
-            Effect::Limited(key, most) => self.apply_settings(position, key, Some(most)),
-            Effect::Appended(tenant, partition) => self.stir_partition(tenant, partition),
-            Effect::Queued(tenant, sessions) => {
-                sessions
-                    .into_iter()
-                    .filter(|session| self.apply_commands(tenant, *session, commit_seq))
-                    .count()
-                    > 0
-            }
-            Effect::Registered(tenant, session) => {
-                let marks = self.replica.sessions.entry((tenant, session)).or_default();
-                marks.registered = commit_seq;
-                self.events.extend(
-                    (marks.dismissed > commit_seq).then_some(Queued::One(Event::Unregistered(session))),
-                );
-                true
-            }
-            Effect::Unregistered(tenant, session) => self.apply_dismissal(tenant, session, commit_seq),
-            _ => false,
-        };
-        self.replica.traffic.unused += u64::from(!is_used && !is_own);
-    }
-
-    /// Moves the topic's marks, and returns them as they were.
-    fn mark(&mut self, key: &TopicKey, advance: impl FnOnce(&mut Marks)) -> Marks {
-        let cached = self.cache.peek(key).map(version_of);
-        let marks = self.replica.topics.entry(key.clone()).or_default();
-        marks.version = marks.version.or(cached);
-        let before = *marks;
-        advance(marks);
-        before
-    }
-
-    fn apply_publish(&mut self, position: Position, published: &Published, is_own: bool) -> bool {
-        let Published { key, topic, value, .. } = published;
-        let before = self.mark(key, |marks| {
-            if position > marks.heard {
-                marks.heard = position;
-                marks.version =
-                    if position.commit_seq() > marks.loaded { Some(topic.version) } else { marks.version };
-            }
-        });
-        if position <= before.heard {
-            return false;
-        }
-        self.replica.owed.remove(key);
-        let followers = self.followers_lacking(key, position.commit_seq(), Some(value.tag.0));
-        let is_followed = !followers.is_empty();
-        self.tell_followers(followers, || published.record());
-        if position.commit_seq() <= before.loaded {
-            return is_followed;
-        }
-        // A copy that nobody reads is given up, and with it the node's interest.
-        let is_wanted = self.has_subscribers(key)
-            || self.loading.contains_key(key)
-            || (self.cache.peek(key).is_some() && (is_own || self.replica.wants.take_read(key)));
-        if is_wanted && position > before.configured {
-            self.cache.insert(key.clone(), Some(topic.clone()));
-        } else {
-            self.cache.forget(key);
-        }
-        if is_wanted {
-            // A version that has not risen belongs to a new topic of the same name.
-            let is_another = before.version.is_some_and(|known| topic.version <= known);
-            self.announce(key, || if is_another { Notification::Gone } else { published.notification() });
-        }
-        is_followed || is_wanted
-    }
-
-    fn apply_removal(&mut self, position: Position, key: &TopicKey) -> bool {
-        let is_news = |marks: &Marks| position > marks.heard && position.commit_seq() > marks.loaded;
-        let before = self.mark(key, |marks| {
-            if is_news(marks) {
-                (marks.heard, marks.configured, marks.version) =
-                    (position, position.max(marks.configured), None);
-            }
-        });
-        let is_used = is_news(&before) && self.is_wanted(key);
-        if is_used {
-            self.cache.forget(key);
-            self.announce(key, || Notification::Gone);
-        }
-        is_used
-    }
-
-    fn apply_settings(&mut self, position: Position, key: TopicKey, most: Option<u64>) -> bool {
-        let before = self.mark(&key, |marks| marks.configured = position.max(marks.configured));
-        if position.commit_seq() <= before.loaded || position == before.configured || !self.is_wanted(&key) {
-            return false;
-        }
-        match most {
-            _ if position < before.configured => self.read_again(key),
-            Some(most)
-                if before.configured.commit_seq() == position.commit_seq()
-                    || before.heard.commit_seq() >= position.commit_seq() =>
-            {
-                self.limit(key, most)
-            }
-            Some(_) => self.read_again(key),
-            None => self.cache.forget(&key),
-        }
-        true
-    }
-
-    /// What is in the cache serves its subscribers until the store has answered.
-    pub(super) fn read_again(&mut self, key: TopicKey) {
-        if self.has_subscribers(&key) {
-            self.doubted.insert(key);
-        } else {
-            self.cache.forget(&key);
-        }
-    }
-
-    pub(super) fn apply_commands(&mut self, tenant: TenantId, session: SessionId, commit_seq: i64) -> bool {
-        let marks = self.replica.sessions.entry((tenant, session)).or_default();
-        let is_news = commit_seq > marks.queued;
-        if is_news {
-            marks.queued = commit_seq;
-            self.nudges.push(tenant, session);
-        }
-        is_news
-    }
-
-    /// A commit that dismisses a session and registers it again does so in this order, and on its own node.
-    pub(super) fn apply_dismissal(&mut self, tenant: TenantId, session: SessionId, commit_seq: i64) -> bool {
-        let marks = self.replica.sessions.entry((tenant, session)).or_default();
-        let is_news = commit_seq >= marks.registered && commit_seq > marks.dismissed;
-        if is_news {
-            marks.dismissed = commit_seq;
-            self.events.push_back(Queued::One(Event::Unregistered(session)));
-        }
-        is_news
-    }
-
-    pub(in crate::broker) fn take_reading(&mut self, key: TopicKey, reading: VersionedTopic, now: Now) {
-        if self
-            .replica
-            .held
-            .first(&key)
-            .is_some_and(|(position, _)| position.commit_seq() <= reading.commit_seq)
-        {
-            let commit_seq = reading.commit_seq;
-            self.reports.push_front(StoreReport::Read(key.clone(), reading));
-            return self.reports.push_front(StoreReport::Release(key, commit_seq));
-        }
-        if self.replica.topics.get(&key).is_some_and(|marks| marks.newest() > reading.commit_seq) {
-            return match self.cache.peek(&key).cloned() {
-                Some(newer) => self.loaded(key, Ok(newer), now),
-                None => self.jobs.push(StoreJob::Load(key)),
-            };
-        }
-        let (VersionedTopic { commit_seq, found, device, time }, is_owed) =
-            (reading, self.replica.owed.remove(&key));
-        let before = self.mark(&key, |marks| {
-            (marks.loaded, marks.version) = (commit_seq, Some(version_of(&found)));
-            marks.heard = if is_owed { Position(commit_seq, 0) } else { marks.heard };
-        });
-        if let Some(topic) = found.as_ref().filter(|topic| is_owed && !topic.has_expired(now.wall))
-            && let Some((value, _)) = topic.current(now.wall)
-        {
-            let followers = self.followers_lacking(&key, commit_seq, Some(value.tag.0));
-            self.tell_followers(followers, || Record::of_value(&key, topic.format, value, device, time));
-        }
-        if before.version.is_some_and(|known| version_of(&found) < known) {
-            self.announce(&key, || Notification::Gone);
-        }
-        // What it has overtaken no longer reaches the subscribers, so they get this.
-        let is_subscribed = self.has_subscribers(&key);
-        let is_kept = is_subscribed || self.loading.get(&key).is_some_and(|waiters| !waiters.is_empty());
-        self.repairing.extend(is_subscribed.then(|| key.clone()));
-        self.loaded(key.clone(), Ok(found), now);
-        if !is_kept {
-            self.cache.forget(&key);
-        }
-        self.reports.push_front(StoreReport::Release(key, 0));
-    }
+/// The state that a broker needs only as a node of a cluster.
+///
+/// The broker passes it each change ([`Self::on_own_change`], [`Self::on_remote_change`]), each successful load
+/// ([`Self::on_loaded`]) and each reconciliation ([`Self::reconcile`]), along with the [`LocalState`] that they are to
+/// be applied to.
+#[derive(Default)]
+pub struct Replica<S> {
+    is_active: bool,
+    watermarks: Watermarks<S>,
+    held: HeldChanges,
+    interests: Interests,
+    /// The topics with a publish that the subscribers of filters have missed. They get what the next load finds.
+    missed_by_filters: HashSet<TopicKey>,
+    counters: ReplicationCounters,
 }
 
-fn version_of(found: &TopicState) -> i64 {
-    found.as_ref().map_or(0, |topic| topic.version)
+/// What has become of the other nodes' changes since this node started.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ReplicationCounters {
+    /// The changes that other nodes have sent.
+    pub received: u64,
+    /// The received changes that nothing on this node had a use for.
+    pub unused: u64,
+    /// The changes that this node had a use for, but has learned of only from a reconciliation.
+    pub repaired: u64,
+}
+
+impl<S: SubscriberId> Replica<S> {
+    pub fn activate(&mut self) {
+        self.is_active = true;
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.is_active
+    }
+
+    pub fn counters(&self) -> ReplicationCounters {
+        self.counters
+    }
+
+    pub fn remove_tenant(&mut self, tenant: TenantId) {
+        self.watermarks.remove_tenant(tenant);
+    }
+
+    /// Takes a change that this node has committed.
+    pub fn on_own_change<W>(
+        &mut self,
+        local: &mut LocalState<W, S>,
+        position: Position,
+        effect: Effect,
+        now: Now,
+    ) {
+        if let Effect::Published(published) = &effect {
+            local.tenants.count_publish(published.key.tenant);
+        }
+        self.apply_or_hold(local, CommittedChange { position, effect, origin: Origin::ThisNode }, now);
+    }
+
+    /// Takes a change that another node has sent.
+    pub fn on_remote_change<W>(
+        &mut self,
+        local: &mut LocalState<W, S>,
+        position: Position,
+        effect: Effect,
+        now: Now,
+    ) {
+        self.counters.received += 1;
+        // A reconciliation has dealt with the older changes, and their watermarks are gone.
+        let is_unreconciled = effect
+            .tenant()
+            .is_some_and(|tenant| position.commit_seq() > self.watermarks.reconciled_through(tenant));
+        // A change that finds no room for its watermark counts as lost, so a later reconciliation makes up for it.
+        if is_unreconciled && !self.watermarks.is_full() {
+            self.apply_or_hold(local, CommittedChange { position, effect, origin: Origin::OtherNode }, now);
+        } else {
+            self.counters.unused += 1;
+        }
+    }
+
+    fn apply_or_hold<W>(&mut self, local: &mut LocalState<W, S>, change: CommittedChange, now: Now) {
+        // Once a topic has a held change, all of its changes go through that queue, which sorts them.
+        if let Some(key) = change.effect.key()
+            && (self.held.first(key).is_some() || self.is_early(local, &change.effect))
+        {
+            let key = key.clone();
+            self.held.push(&key, change, now.instant);
+            // The new change may be the one that the others are waiting for.
+            let forced = if self.held.is_full() { ForcedRelease::All } else { ForcedRelease::None };
+            local.inbox.push_release_front(key, forced);
+        } else {
+            self.apply(local, change);
+        }
+    }
+
+    /// Whether the effect is a publish that some subscriber here would get without the publish before it.
+    ///
+    /// A version that is too low counts too. It may belong to a new topic of the same name, and then the removal of
+    /// the old topic is still missing.
+    fn is_early<W>(&self, local: &LocalState<W, S>, effect: &Effect) -> bool {
+        let Effect::Published(published) = effect else { return false };
+        let key = &published.key;
+        let known_version = self.watermarks.known_version(key, &local.cache);
+        let is_out_of_sequence = known_version.is_some_and(|known| published.topic.version != known + 1);
+        is_out_of_sequence && (local.has_subscribers(key) || !local.notifier.feeds.matching(key).is_empty())
+    }
+
+    /// Applies the topic's first held change if it is due, and has the one after it looked at next.
+    pub fn release_held<W>(
+        &mut self,
+        local: &mut LocalState<W, S>,
+        key: TopicKey,
+        forced: ForcedRelease,
+        now: Now,
+    ) {
+        let Some(first) = self.held.first(&key) else { return };
+        // A change that a later change or a load has passed has nothing left to wait for.
+        let watermarks = self.watermarks.topic(&key).unwrap_or_default();
+        let is_passed =
+            first.position <= watermarks.delivered.max(Position::end_of_commit(watermarks.loaded));
+        let is_due =
+            forced.includes(first.position.commit_seq()) || is_passed || !self.is_early(local, &first.effect);
+        if is_due && let Some(change) = self.held.pop(&key, now.instant) {
+            local.inbox.push_release_front(key, forced);
+            self.apply(local, change);
+        }
+    }
+
+    fn apply<W>(&mut self, local: &mut LocalState<W, S>, change: CommittedChange) {
+        let origin = change.origin;
+        let was_used = self.applier(local).apply_change(change);
+        if !was_used && origin == Origin::OtherNode {
+            self.counters.unused += 1;
+        }
+    }
+
+    /// Takes a topic that the store has loaded.
+    pub fn on_loaded<W>(
+        &mut self,
+        local: &mut LocalState<W, S>,
+        key: TopicKey,
+        loaded: VersionedTopic,
+        now: Now,
+    ) {
+        // The held changes that the load includes come first, so that the subscribers still get each of their values.
+        if self.held.has_change_through(&key, loaded.commit_seq) {
+            let forced = ForcedRelease::Through(loaded.commit_seq);
+            local.inbox.push_front(StoreReport::Read(key.clone(), loaded));
+            local.inbox.push_release_front(key, forced);
+            return;
+        }
+
+        // A later change has overtaken the load. The cache has the newer state, unless that change has removed it.
+        if self.watermarks.topic(&key).is_some_and(|watermarks| watermarks.newest() > loaded.commit_seq) {
+            match local.cache.peek(&key).cloned() {
+                Some(newer) => {
+                    local.finish_load(&key, Ok(newer), now);
+                    self.recheck_interest(|| Interest::Topic(key));
+                }
+                // The load's waiters stay registered, and get the answer to this job.
+                None => local.requests.push_job(StoreJob::Load(key)),
+            }
+            return;
+        }
+
+        self.applier(local).apply_load(&key, loaded, now);
+        self.recheck_interest(|| Interest::Topic(key.clone()));
+        // The load may have brought the version that a held change was waiting for.
+        local.inbox.push_release_front(key, ForcedRelease::None);
+    }
+
+    /// Makes up for the changes that this node has missed, and drops the watermarks that this makes needless.
+    pub fn reconcile<W>(&mut self, local: &mut LocalState<W, S>, reconciliations: Vec<Reconciliation>) {
+        // A change that is still held would look as if it had been missed. So those that the reconciliations cover
+        // are applied first, and the reconciliations come back after them.
+        let releases = self.releases_before(&reconciliations);
+        if !releases.is_empty() {
+            local.inbox.push_front(StoreReport::Reconciled(reconciliations));
+            for (key, forced) in releases {
+                local.inbox.push_release_front(key, forced);
+            }
+            return;
+        }
+        for reconciliation in reconciliations {
+            self.counters.repaired += reconcile_tenant(&mut self.applier(local), reconciliation);
+        }
+        self.watermarks.prune();
+    }
+
+    /// Returns the topics with held changes that one of the reconciliations covers, and how far to release each.
+    fn releases_before(&self, reconciliations: &[Reconciliation]) -> Vec<(TopicKey, ForcedRelease)> {
+        let mut releases = vec![];
+        for key in self.held.keys() {
+            if let Some(reconciliation) = reconciliations.iter().find(|other| other.tenant == key.tenant)
+                && self.held.has_change_through(key, reconciliation.commit_seq)
+            {
+                releases.push((key.clone(), ForcedRelease::Through(reconciliation.commit_seq)));
+            }
+        }
+        releases
+    }
+
+    /// Returns when the next held change will have waited long enough.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.held.deadline()
+    }
+
+    /// Stops waiting for the publishes that have not come in time.
+    pub fn on_timeout<W>(&mut self, local: &mut LocalState<W, S>, now: Instant) {
+        while let Some((key, first)) = self.held.next_overdue(now) {
+            // This goes to the back, because the missing publish may be among the reports that are already queued.
+            local.inbox.push_release_back(key, ForcedRelease::Through(first.commit_seq()));
+        }
+    }
+
+    /// Notes a read of the topic, and returns whether the cache may answer it.
+    ///
+    /// The cache may not while it lacks a change that this node has already acknowledged to a device.
+    pub fn allows_cached_read(&mut self, key: &TopicKey) -> bool {
+        self.interests.mark_read(key);
+        !self.held.has_own_change(key)
+    }
+
+    /// Notes the last values that a subscriber of a filter is getting in a page.
+    pub fn record_page(
+        &mut self,
+        tenant: TenantId,
+        subscriber: S,
+        records: &[Record],
+    ) -> Result<(), BrokerError> {
+        if self.is_active { self.watermarks.record_page(tenant, subscriber, records) } else { Ok(()) }
+    }
+
+    /// Notes that the node may have gained or lost an interest. `interest` is called only in a cluster.
+    pub fn recheck_interest(&mut self, interest: impl FnOnce() -> Interest) {
+        if self.is_active {
+            self.interests.recheck(interest());
+        }
+    }
+
+    pub fn has_unchecked_interests(&self) -> bool {
+        self.interests.has_unchecked()
+    }
+
+    pub fn take_interest_changes<W>(
+        &mut self,
+        local: &mut LocalState<W, S>,
+        limit: usize,
+    ) -> Vec<(Interest, bool)> {
+        self.interests.take_changes(local, limit)
+    }
+
+    pub fn redeclare_interests(&mut self) {
+        self.interests.redeclare_all();
+    }
+
+    /// Whether the replica keeps no watermark and no change, as it should once all is reconciled.
+    #[cfg(test)]
+    pub(super) fn is_drained(&self) -> bool {
+        self.watermarks.len() == 0 && self.missed_by_filters.is_empty() && self.held.deadline().is_none()
+    }
+
+    fn applier<'a, W>(&'a mut self, local: &'a mut LocalState<W, S>) -> Applier<'a, W, S> {
+        Applier {
+            local,
+            watermarks: &mut self.watermarks,
+            interests: &mut self.interests,
+            missed_by_filters: &mut self.missed_by_filters,
+        }
+    }
 }

@@ -1,88 +1,146 @@
-//! Checks what has arrived against the store's list of changes, and repairs the difference.
+//! Compares the store's list of changes with the watermarks, and makes up for what this node has missed.
 
-use std::{collections::BTreeSet, hash::Hash};
+use std::collections::BTreeSet;
 
-use super::Position;
+use super::apply::Applier;
 use crate::{
-    broker::{Broker, ChangeEntry, MissedChanges, Reconciliation, StoreReport, TopicKey},
+    broker::{
+        local::SubscriberId,
+        position::Position,
+        reconciliation::{ChangeEntry, MissedChanges, Reconciliation},
+        stream::PartitionId,
+        topic::TopicKey,
+    },
     model::identity::TenantId,
     util::time::Timestamp,
 };
 
-/// Past this many topics that followers are owed, they read all their last values again instead.
-const MAX_OWED: usize = 1 << 16;
+/// The most topics that wait to be loaded for the subscribers of filters. Past this, those subscribers are invalidated
+/// instead, and read their last values from the store themselves.
+const MAX_MISSED_BY_FILTERS: usize = 1 << 16;
 
-impl<W, S: Copy + Default + Hash + Ord> Broker<W, S> {
-    pub(in crate::broker) fn review(&mut self, reviews: Vec<Reconciliation>) {
-        let overdue = |key: &TopicKey| {
-            let review = reviews.iter().find(|review| review.tenant == key.tenant)?;
-            let (first, _) = self.replica.held.first(key)?;
-            (first.commit_seq() <= review.commit_seq)
-                .then(|| StoreReport::Release(key.clone(), review.commit_seq))
-        };
-        let releases: Vec<StoreReport> = self.replica.held.keys().filter_map(overdue).collect();
-        if !releases.is_empty() {
-            self.reports.push_front(StoreReport::Reconciled(reviews));
-            return releases.into_iter().for_each(|release| self.reports.push_front(release));
-        }
-        for Reconciliation { tenant, commit_seq, since, missed } in reviews {
-            // The database has gone back in time, as after a failover to a standby that was behind.
-            if commit_seq < self.replica.floor(tenant) {
-                self.replica.forget_tenant(tenant);
+/// Reconciles one tenant, and returns how many missed changes to topics this node had a use for.
+///
+/// The caller must have applied the held changes that the reconciliation covers.
+pub fn reconcile_tenant<W, S: SubscriberId>(
+    applier: &mut Applier<'_, W, S>,
+    reconciliation: Reconciliation,
+) -> u64 {
+    let Reconciliation { tenant, commit_seq, since, missed } = reconciliation;
+    // The database has gone back in time, as after a failover to a standby that was behind. Its commit sequence numbers
+    // will be used again, so the old watermarks would hide new changes.
+    if commit_seq < applier.watermarks.reconciled_through(tenant) {
+        applier.watermarks.remove_tenant(tenant);
+    }
+    let repaired = match missed {
+        MissedChanges::Among(changes) => {
+            let mut comparison = Comparison::new(applier, tenant);
+            for (commit_seq, entry) in changes {
+                comparison.check(commit_seq, entry);
             }
-            match missed {
-                MissedChanges::Among(entries) => self.check(tenant, entries, since),
-                MissedChanges::Anything(sessions) => {
-                    self.doubt_topics(tenant);
-                    self.stir_all(tenant, Some(since));
-                    sessions.into_iter().for_each(|session| self.nudges.push(tenant, session));
-                }
-            }
-            self.replica.floors.insert(tenant, commit_seq);
+            comparison.finish(since)
         }
-        let floors = std::mem::take(&mut self.replica.floors);
-        self.replica.keep_marks(|tenant, commit_seq| commit_seq > floors.get(&tenant).copied().unwrap_or(0));
-        self.replica.floors = floors;
+        MissedChanges::Anything(sessions_with_commands) => {
+            applier.local.invalidate_all_topics(tenant);
+            applier.local.notifier.invalidate_feeds(tenant, Some(since));
+            for session in sessions_with_commands {
+                applier.local.notifier.commands.push(tenant, session);
+            }
+            0
+        }
+    };
+    applier.watermarks.set_reconciled_through(tenant, commit_seq);
+    repaired
+}
+
+/// One pass through a tenant's list of changes. It gathers the invalidations of feeds, so that each is sent once.
+struct Comparison<'a, 'state, W, S> {
+    applier: &'a mut Applier<'state, W, S>,
+    tenant: TenantId,
+    /// The partitions that the listed publishes were appended to.
+    partitions: BTreeSet<PartitionId>,
+    /// Whether a missed publish has found [`MAX_MISSED_BY_FILTERS`] reached.
+    has_overflowed: bool,
+    repaired: u64,
+}
+
+impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
+    fn new(applier: &'a mut Applier<'state, W, S>, tenant: TenantId) -> Self {
+        Self { applier, tenant, partitions: BTreeSet::new(), has_overflowed: false, repaired: 0 }
     }
 
-    fn check(&mut self, tenant: TenantId, entries: Vec<(i64, ChangeEntry)>, since: Timestamp) {
-        let (mut partitions, mut owes_all) = (BTreeSet::new(), false);
-        for (commit_seq, entry) in entries {
-            let (key, is_publish) = match entry {
-                ChangeEntry::Published(path) => (TopicKey { tenant, path }, true),
-                ChangeEntry::Changed(path) => (TopicKey { tenant, path }, false),
-                ChangeEntry::Queued(session) => {
-                    self.apply_commands(tenant, session, commit_seq);
-                    continue;
-                }
-                ChangeEntry::Unregistered(session) => {
-                    self.apply_dismissal(tenant, session, commit_seq);
-                    continue;
-                }
-            };
-            // Their followers read from the store anyway, so it is not worth knowing whether they have.
-            partitions.extend(self.followed_partitions(&key).filter(|_| is_publish));
-            let marks = self.replica.topics.get(&key).copied().unwrap_or_default();
-            if (if is_publish { marks.heard } else { marks.configured }) >= Position(commit_seq, 0) {
-                continue;
+    fn check(&mut self, commit_seq: i64, entry: ChangeEntry) {
+        let tenant = self.tenant;
+        match entry {
+            ChangeEntry::Published(path) => self.check_publish(TopicKey { tenant, path }, commit_seq),
+            ChangeEntry::Changed(path) => self.check_other_change(TopicKey { tenant, path }, commit_seq),
+            // These two entries say all that their messages do, so they are applied as those would be.
+            ChangeEntry::Queued(session) => {
+                self.applier.apply_commands(tenant, session, commit_seq);
             }
-            let is_stale =
-                marks.loaded < commit_seq && (self.cache.peek(&key).is_some() || self.has_subscribers(&key));
-            let is_owed = is_publish && !self.followers_lacking(&key, commit_seq, None).is_empty();
-            self.replica.traffic.repaired += u64::from(is_stale || is_owed);
-            if is_owed && self.replica.owed.len() < MAX_OWED {
-                self.replica.owed.insert(key.clone());
-                self.doubted.insert(key.clone());
+            ChangeEntry::Unregistered(session) => {
+                self.applier.apply_unregistration(tenant, session, commit_seq);
+            }
+        }
+    }
+
+    fn check_publish(&mut self, key: TopicKey, commit_seq: i64) {
+        // The subscribers of a partition read from the store anyway, so they are invalidated without keeping track
+        // of whether they have been before.
+        let local = &self.applier.local;
+        if local.notifier.feeds.has_partition_subscribers(key.tenant)
+            && let Some(streams) = local.tenants.streams(key.tenant)
+        {
+            self.partitions.extend(streams.partitions_of(&key.path));
+        }
+
+        let watermarks = self.applier.watermarks.topic(&key).unwrap_or_default();
+        // The commit's last change to the topic, or a later one, has arrived.
+        if watermarks.delivered >= Position::end_of_commit(commit_seq) {
+            return;
+        }
+        let is_stale = watermarks.loaded < commit_seq && self.is_cached_or_subscribed(&key);
+        let is_missed_by_filters =
+            !self.applier.filter_subscribers_lacking(&key, commit_seq, None).is_empty();
+        if is_stale || is_missed_by_filters {
+            self.repaired += 1;
+        }
+        if is_missed_by_filters {
+            if self.applier.missed_by_filters.len() < MAX_MISSED_BY_FILTERS {
+                self.applier.missed_by_filters.insert(key.clone());
+                self.applier.local.repairs.mark_stale(key.clone());
             } else {
-                owes_all |= is_owed;
-            }
-            if is_stale {
-                self.read_again(key);
+                self.has_overflowed = true;
             }
         }
-        partitions.into_iter().for_each(|partition| _ = self.stir_partition(tenant, partition));
-        if owes_all {
-            self.stir_all(tenant, Some(since));
+        if is_stale {
+            self.applier.local.invalidate_topic(key);
         }
+    }
+
+    /// Checks a creation, a configuration or a removal. The subscribers of filters are not told of those.
+    fn check_other_change(&mut self, key: TopicKey, commit_seq: i64) {
+        let watermarks = self.applier.watermarks.topic(&key).unwrap_or_default();
+        let has_arrived = watermarks.configured >= Position::end_of_commit(commit_seq);
+        if !has_arrived && watermarks.loaded < commit_seq && self.is_cached_or_subscribed(&key) {
+            self.repaired += 1;
+            self.applier.local.invalidate_topic(key);
+        }
+    }
+
+    fn is_cached_or_subscribed(&self, key: &TopicKey) -> bool {
+        self.applier.local.cache.contains(key) || self.applier.local.has_subscribers(key)
+    }
+
+    /// Sends the gathered invalidations, and returns the number of repaired changes. The list began at `since`.
+    fn finish(self, since: Timestamp) -> u64 {
+        let notifier = &mut self.applier.local.notifier;
+        for partition in self.partitions {
+            notifier.invalidate_partition(self.tenant, partition);
+        }
+        if self.has_overflowed {
+            notifier.invalidate_feeds(self.tenant, Some(since));
+        }
+        self.repaired
     }
 }

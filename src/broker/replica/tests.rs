@@ -6,15 +6,14 @@ use std::{
     time::Duration,
 };
 
-use super::*;
 use crate::{
     broker::{
-        ChangeEntry, Effect, Event, MissedChanges, Notification, Published, Reconciliation, StoreJob,
-        StoreReport, Streams, Tag, Topic, TopicState, Value, VersionedTopic,
+        Broker, ChangeEntry, Effect, Event, MissedChanges, Notification, Position, Published, Reconciliation,
+        Record, StoreJob, StoreReport, Streams, Tag, Topic, TopicKey, TopicState, Value, VersionedTopic,
     },
     model::{
         filter::TopicFilter,
-        identity::{DeviceId, Principal},
+        identity::{DeviceId, Principal, TenantId},
         limits::Limits,
         path::TopicPath,
     },
@@ -295,7 +294,7 @@ fn whatever_is_lost_or_late_no_value_goes_backwards_and_all_end_on_the_newest() 
                 14 => model.now.instant += Duration::from_millis(random.u64(..600)),
                 15 if !model.is_following => model.follow(),
                 15 => model.take_page(),
-                16 if random.bool() => model.broker.cache.forget(&key(topic)),
+                16 if random.bool() => model.broker.local_mut().cache.remove(&key(topic)),
                 _ => model.reports.pop_front().into_iter().for_each(|report| model.take(report)),
             }
         }
@@ -310,12 +309,11 @@ fn whatever_is_lost_or_late_no_value_goes_backwards_and_all_end_on_the_newest() 
                 "the follower of {topic}"
             );
             assert!(
-                model.broker.cache.peek(&key(topic)).is_none_or(|found| tag(found) == stored),
+                model.broker.local_mut().cache.peek(&key(topic)).is_none_or(|found| tag(found) == stored),
                 "the cache of {topic}"
             );
         }
-        let Replica { topics, shown, owed, held, .. } = &model.broker.replica;
-        assert!(topics.is_empty() && shown.is_empty() && owed.is_empty() && held.deadline().is_none());
+        assert!(model.broker.replica().is_drained());
     }
 }
 

@@ -1,0 +1,466 @@
+//! The broker's interface. Its methods pass each request and each report to the parts that it concerns.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use super::{
+    effect::Effect,
+    error::BrokerError,
+    event::Event,
+    job::{JobId, StoreJob, StoreReport},
+    local::{Feed, Input, LocalState, SubscriberId, TenantActivity},
+    notification::Notification,
+    query::Query,
+    record::Record,
+    replica::{Interest, Replica, ReplicationCounters},
+    stream::{PartitionId, Streams},
+    topic::{Topic, TopicKey, TopicState},
+    write::{Change, Condition, ProduceBatch, Write, WriteOutcome, WriteResult},
+};
+use crate::{
+    model::{identity::TenantId, limits::Limits, path::TopicPath},
+    policy::{Action, Permit, Scope},
+    util::{
+        budget::Budget,
+        time::{Now, earliest},
+    },
+};
+
+/// The publish/subscribe state machine of one node.
+///
+/// The broker does no I/O. Its owner drives it in a loop:
+/// 1. The API makes requests, such as [`Self::write`], [`Self::load`] and [`Self::subscribe`].
+/// 2. The owner takes the work for the store from [`Self::take_jobs`] and [`Self::take_queries`].
+/// 3. The store's answers come back through [`Self::report`], in commit order.
+/// 4. [`Self::poll_event`] turns them into events, which the owner hands to the sessions.
+/// 5. The owner calls [`Self::on_timeout`] when [`Self::deadline`] has come.
+///
+/// A report is applied only when the events of the one before it are used up. So the cache, the answers to
+/// publishers and the notifications never disagree about the order of values.
+///
+/// `W` says who waits for a request, and comes back in the event that answers it. `S` names a subscriber.
+pub struct Broker<W, S> {
+    local: LocalState<W, S>,
+    /// Does nothing unless the node has joined a cluster.
+    replica: Replica<S>,
+    pub commands: CommandCounters,
+}
+
+/// What has become of commands since the node started. A command counts once for each link that takes it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CommandCounters {
+    pub answered: u64,
+    pub dropped: u64,
+}
+
+/// Setting up, and the tenants.
+impl<W, S: SubscriberId> Broker<W, S> {
+    /// Makes a broker without tenants, whose cache holds up to `cache_bytes`.
+    pub fn new(cache_bytes: usize, now: Instant) -> Self {
+        Self {
+            local: LocalState::new(cache_bytes, now),
+            replica: Replica::default(),
+            commands: CommandCounters::default(),
+        }
+    }
+
+    /// Adds a tenant, or updates its limits and streams.
+    pub fn set_tenant(&mut self, id: TenantId, limits: Limits, streams: Arc<Streams>) {
+        let streams_changed =
+            self.local.tenants.streams(id).is_some_and(|old| old.version != streams.version);
+        if streams_changed {
+            self.local.notifier.invalidate_feeds_later(id);
+        }
+        self.local.tenants.set(id, limits, streams);
+    }
+
+    pub fn remove_tenant(&mut self, id: TenantId) {
+        self.local.tenants.remove(id);
+        self.local.notifier.feeds.remove_tenant(id);
+        self.local.cache.remove_tenant(id);
+        self.replica.remove_tenant(id);
+    }
+
+    /// Has the tenant's topics read again, because another process, such as an operator's command, has changed them.
+    pub fn invalidate_tenant(&mut self, id: TenantId) {
+        self.local.requests.push_job(StoreJob::InvalidateTenant(id));
+    }
+
+    pub fn streams(&self, id: TenantId) -> Result<Arc<Streams>, BrokerError> {
+        self.local.tenants.streams(id).cloned().ok_or(BrokerError::NoStream)
+    }
+
+    /// Returns the size of the tenant's largest payload, and the budget for its unfinished block-wise uploads.
+    pub fn transfer_limits(&self, id: TenantId) -> Result<(usize, &Budget), BrokerError> {
+        Ok((self.local.tenants.limits(id)?.payload(), &self.local.tenants.budgets(id)?.transfers))
+    }
+
+    /// Returns the budget that values and listings are charged to while they wait for the tenant's devices.
+    pub fn outgoing(&self, id: TenantId) -> Result<&Budget, BrokerError> {
+        Ok(&self.local.tenants.budgets(id)?.outgoing)
+    }
+}
+
+/// Requests. A request that returns an error has not been queued, and no event follows for its waiter.
+impl<W, S: SubscriberId> Broker<W, S> {
+    /// Queues a change to the permit's topic. The answer is an [`Event::Written`], which comes after the commit.
+    pub fn write(
+        &mut self,
+        permit: Permit,
+        mut change: Change,
+        condition: Condition,
+        waiter: W,
+        now: Instant,
+    ) -> Result<(), BrokerError> {
+        if permit.action() != change.action() {
+            return Err(BrokerError::Denied(change.action()));
+        }
+        let admission = self.local.tenants.admit_write(&permit, &change, now)?;
+        // This may verify a signature. It comes after the rate limits, so that they bound that work too.
+        change.screen(&permit)?;
+
+        let tenant = permit.tenant();
+        let fetches_command = change.fetches_command();
+        let write = Write { permit, change, condition, limits: admission.limits, streams: admission.streams };
+        let job = self.local.requests.submit_write(write, waiter, admission.lease);
+        if fetches_command {
+            self.local.notifier.commands.start_fetch(tenant, job);
+        }
+        Ok(())
+    }
+
+    /// Queues a Kafka batch, and returns how long its producer is to be throttled. The answer is an [`Event::Written`].
+    ///
+    /// A batch may hold more publishes than a rate limit allows at once. So it passes if a single publish would, and
+    /// its other publishes are charged afterwards.
+    pub fn produce(&mut self, batch: ProduceBatch, waiter: W, now: Instant) -> Result<Duration, BrokerError> {
+        let (first, others) = batch.writes().split_first().ok_or(BrokerError::NotFound)?;
+        let permit = first.permit.clone();
+        let other_publishes = others.len() as u32;
+        let tenant = permit.tenant();
+        let device = permit.device();
+        self.write(permit, Change::Produce(Box::new(batch)), Condition::default(), waiter, now)?;
+        self.local.tenants.overdraw_rates(tenant, device, other_publishes, now)
+    }
+
+    /// Returns the state of the permit's topic from the cache. On `None` the caller has to [`load`](Self::load) it.
+    pub fn cached(&mut self, permit: &Permit, now: Now) -> Option<TopicState> {
+        let key = TopicKey::of(permit);
+        if self.is_clustered() && !self.replica.allows_cached_read(&key) {
+            return None;
+        }
+        let state = self.local.cache.get(&key)?;
+        Some(state.filter(|topic| !topic.has_expired(now.wall)))
+    }
+
+    /// Asks the store for the permit's topic. The answer is an [`Event::Loaded`].
+    pub fn load(&mut self, permit: &Permit, waiter: W) -> Result<(), BrokerError> {
+        let lease = self.local.tenants.admit_read(permit.tenant())?;
+        let key = TopicKey::of(permit);
+        self.replica.recheck_interest(|| Interest::Topic(key.clone()));
+        self.local.requests.submit_load(key, waiter, lease);
+        Ok(())
+    }
+
+    /// Asks the store for a listing, a page of records or a cursor. The answer is an [`Event::Answered`].
+    pub fn ask(&mut self, query: Query, waiter: W) -> Result<(), BrokerError> {
+        if let Query::Search(search) = &query
+            && search.permit.action() != Action::Discover
+        {
+            return Err(BrokerError::Denied(Action::Discover));
+        }
+        let lease = self.local.tenants.admit_read(query.tenant())?;
+        self.local.requests.submit_query(query, waiter, lease);
+        Ok(())
+    }
+}
+
+/// Subscriptions.
+impl<W, S: SubscriberId> Broker<W, S> {
+    /// Whether the `max_subscribers` setting of the permit's topic leaves room for one more subscriber.
+    pub fn has_room(&mut self, permit: &Permit, topic: &Topic) -> bool {
+        match topic.settings().max_subscribers {
+            Some(limit) => self.local.notifier.topics.count(&TopicKey::of(permit)) < limit,
+            None => true,
+        }
+    }
+
+    /// Subscribes to the permit's topic, whose changes then come as [`Event::Notify`].
+    ///
+    /// Returns the topic's path for the caller to keep. It is the cache's copy if there is one, so that all
+    /// subscribers of a topic share one allocation.
+    pub fn subscribe(&mut self, permit: &Permit, subscriber: S) -> TopicPath {
+        let key = self.local.cache.shared_key(TopicKey::of(permit));
+        if permit.action() == Action::Subscribe && self.local.notifier.topics.insert(&key, subscriber) {
+            self.local.tenants.count_subscription(key.tenant);
+            self.replica.recheck_interest(|| Interest::Topic(key.clone()));
+        }
+        key.path
+    }
+
+    /// Restores a subscription from before a restart. The topic is read again, so the subscriber gets what it missed.
+    pub fn resubscribe(&mut self, permit: &Permit, subscriber: S) {
+        self.subscribe(permit, subscriber);
+        self.local.repairs.mark_stale(TopicKey::of(permit));
+    }
+
+    pub fn unsubscribe(&mut self, key: TopicKey, subscriber: S) {
+        if self.local.notifier.topics.remove(&key, subscriber) {
+            self.local.tenants.uncount_subscription(key.tenant);
+            self.replica.recheck_interest(|| Interest::Topic(key));
+        }
+    }
+
+    /// Subscribes to a feed: to the partition if one is given, and otherwise to the scope's filter.
+    ///
+    /// A partition needs a scope for `replay`, and a filter needs one for `subscribe`.
+    pub fn follow(&mut self, scope: &Scope, partition: Option<PartitionId>, subscriber: S) {
+        let tenant = scope.tenant();
+        if !self.local.tenants.contains(tenant) {
+            return;
+        }
+        let feeds = &mut self.local.notifier.feeds;
+        let is_new = match (scope.action(), partition) {
+            (Action::Replay, Some(partition)) => feeds.insert_partition(tenant, partition, subscriber),
+            (Action::Subscribe, None) => feeds.insert_filter(tenant, scope.filter(), subscriber),
+            _ => false,
+        };
+        if is_new {
+            self.local.tenants.count_subscription(tenant);
+        }
+        self.replica.recheck_interest(|| match partition {
+            Some(partition) => Interest::Feed(tenant, Feed::Partition(partition)),
+            None => Interest::Feed(tenant, Feed::Filter(scope.filter().clone())),
+        });
+    }
+
+    pub fn unsubscribe_feed(&mut self, tenant: TenantId, feed: &Feed, subscriber: S) {
+        self.replica.recheck_interest(|| Interest::Feed(tenant, feed.clone()));
+        if self.local.notifier.feeds.remove(tenant, feed, subscriber) {
+            self.local.tenants.uncount_subscription(tenant);
+        }
+    }
+}
+
+/// The exchange with the store, and the events that come of it.
+impl<W, S: SubscriberId> Broker<W, S> {
+    /// Returns the jobs for the store's writer, in the order in which it has to get them.
+    pub fn take_jobs(&mut self) -> Vec<StoreJob> {
+        self.local.requests.take_jobs()
+    }
+
+    /// Returns the queries for the store. Each is to be answered by a [`StoreReport::Answered`] with its id.
+    pub fn take_queries(&mut self) -> Vec<(JobId, Query)> {
+        self.local.requests.take_queries()
+    }
+
+    /// Queues reports, which take effect as [`Self::poll_event`] reaches them.
+    ///
+    /// The owner bounds this queue by passing more reports only once [`Self::has_events`] is false.
+    pub fn report(&mut self, reports: Vec<StoreReport>) {
+        self.local.inbox.extend(reports);
+    }
+
+    /// Whether [`Self::poll_event`] has work to do. That work may turn out to produce no event.
+    pub fn has_events(&self) -> bool {
+        self.local.notifier.has_events() || !self.local.inbox.is_empty()
+    }
+
+    /// Returns the next event. The caller has to act on it before it calls this again.
+    pub fn poll_event(&mut self, now: Now) -> Option<Event<W, S>> {
+        loop {
+            if let Some(event) = self.local.notifier.poll() {
+                return Some(event);
+            }
+            match self.local.inbox.pop()? {
+                Input::Report(report) => self.apply_report(report, now),
+                Input::ReleaseHeld { key, forced } => {
+                    self.replica.release_held(&mut self.local, key, forced, now)
+                }
+            }
+        }
+    }
+
+    /// Returns when [`Self::on_timeout`] is due.
+    pub fn deadline(&self) -> Option<Instant> {
+        earliest(self.local.repairs.deadline(), self.replica.deadline())
+    }
+
+    /// Releases the changes that the replica has held for long enough, and starts to load stale topics.
+    pub fn on_timeout(&mut self, now: Instant) {
+        self.replica.on_timeout(&mut self.local, now);
+        while let Some(key) = self.local.repairs.start_next(now) {
+            self.local.requests.submit_load_without_waiter(key);
+        }
+    }
+
+    fn apply_report(&mut self, report: StoreReport, now: Now) {
+        match report {
+            StoreReport::Written(job, result) => self.finish_write(job, result, now),
+            StoreReport::Loaded(key, loaded) => {
+                self.local.finish_load(&key, loaded, now);
+                self.replica.recheck_interest(|| Interest::Topic(key));
+            }
+            StoreReport::Answered(job, result) => {
+                if let Some(waiter) = self.local.requests.finish(job) {
+                    self.local.notifier.send(Event::Answered(waiter, result));
+                }
+            }
+            StoreReport::Happened(effects) => {
+                for effect in effects {
+                    self.apply_effect(effect, now);
+                }
+            }
+            StoreReport::Received(position, effect) => {
+                self.replica.on_remote_change(&mut self.local, position, *effect, now);
+            }
+            StoreReport::Read(key, loaded) => self.replica.on_loaded(&mut self.local, key, loaded, now),
+            StoreReport::Reconciled(reconciliations) => {
+                self.replica.reconcile(&mut self.local, reconciliations)
+            }
+        }
+    }
+
+    /// Answers a write's waiter, and then applies the write's effects.
+    fn finish_write(&mut self, job: JobId, result: WriteResult, now: Now) {
+        let WriteResult { outcome, effects } = result;
+        if matches!(outcome, Ok(WriteOutcome::Produced { .. })) && !effects.is_empty() {
+            // A Kafka batch may publish to one topic many times, but the cache may be only one publish ahead of the
+            // subscribers. So each effect becomes a report of its own, and the answer comes after the last.
+            self.local.inbox.push_front(StoreReport::Written(job, WriteResult { outcome, effects: vec![] }));
+            for effect in effects.into_iter().rev() {
+                self.local.inbox.push_front(StoreReport::Happened(vec![effect]));
+            }
+            return;
+        }
+        self.local.notifier.commands.finish_fetch(job);
+        if let Some(waiter) = self.local.requests.finish(job) {
+            self.local.notifier.send(Event::Written(waiter, outcome));
+        }
+        for effect in effects {
+            self.apply_effect(effect, now);
+        }
+    }
+
+    /// Applies an effect that this node's store has reported.
+    ///
+    /// In a cluster, the effects that concern other nodes too come wrapped in [`Effect::Ordered`], and the replica
+    /// applies them in their turn.
+    fn apply_effect(&mut self, effect: Effect, now: Now) {
+        let local = &mut self.local;
+        match effect {
+            Effect::Ordered(position, effect) => self.replica.on_own_change(local, position, *effect, now),
+            Effect::Published(published) => {
+                let key = &published.key;
+                local.tenants.count_publish(key.tenant);
+                local.cache.insert(key.clone(), Some(published.topic.clone()));
+                let filter_subscribers = local.notifier.feeds.matching(key);
+                local.notifier.send_record(filter_subscribers, || published.record());
+                local.notify(key, || published.notification());
+            }
+            Effect::Appended(tenant, partition) => local.notifier.invalidate_partition(tenant, partition),
+            Effect::Configured(key) => local.cache.remove(&key),
+            Effect::Removed(key) => {
+                local.cache.remove(&key);
+                local.notify(&key, || Notification::Gone);
+            }
+            Effect::Limited(key, max_subscribers) => local.notifier.enforce_limit(key, max_subscribers),
+            Effect::Queued(tenant, sessions) => {
+                for session in sessions {
+                    local.notifier.commands.push(tenant, session);
+                }
+            }
+            Effect::Dropped(count) => self.commands.dropped += count,
+            // The session learns of its registration from the answer to its own write.
+            Effect::Registered(..) => {}
+            Effect::Unregistered(_, session) => local.notifier.send(Event::Unregistered(session)),
+            Effect::CommitUnknown(key) => local.handle_unknown_commit(key),
+            Effect::TenantStale(tenant) => {
+                local.invalidate_all_topics(tenant);
+                local.notifier.invalidate_feeds_later(tenant);
+            }
+        }
+    }
+}
+
+/// The cluster.
+impl<W, S: SubscriberId> Broker<W, S> {
+    /// Makes the broker one node of a cluster. This has to come before the first request.
+    pub fn join_cluster(&mut self) {
+        self.replica.activate();
+        self.local.cache.track_removals();
+    }
+
+    pub fn is_clustered(&self) -> bool {
+        self.replica.is_active()
+    }
+
+    /// Notes that a feed subscriber is getting these last values from the store, so that it gets none of the older
+    /// publishes that may still be on their way from other nodes.
+    pub fn record_page_watermarks(
+        &mut self,
+        tenant: TenantId,
+        subscriber: S,
+        records: &[Record],
+    ) -> Result<(), BrokerError> {
+        self.replica.record_page(tenant, subscriber, records)
+    }
+
+    /// Whether [`Self::take_interest_changes`] has anything left to check.
+    pub fn has_interest_changes(&self) -> bool {
+        self.replica.has_unchecked_interests() || self.local.cache.has_removals()
+    }
+
+    /// Checks up to `limit` interests, and returns those that this node has gained (`true`) or lost (`false`).
+    pub fn take_interest_changes(&mut self, limit: usize) -> Vec<(Interest, bool)> {
+        self.replica.take_interest_changes(&mut self.local, limit)
+    }
+
+    /// Makes [`Self::take_interest_changes`] return all interests again, as a new connection to NATS needs it.
+    pub fn redeclare_interests(&mut self) {
+        self.replica.redeclare_interests();
+    }
+}
+
+/// Numbers for the metrics. The counters start when the node does.
+impl<W, S: SubscriberId> Broker<W, S> {
+    pub fn activity(&self) -> impl Iterator<Item = (TenantId, TenantActivity)> {
+        self.local.tenants.activity()
+    }
+
+    /// Returns how many publishes this node has committed, including those of tenants that have been removed.
+    pub fn publishes(&self) -> u64 {
+        self.local.tenants.total_publishes()
+    }
+
+    pub fn subscription_count(&self) -> usize {
+        self.activity().map(|(_, activity)| activity.subscriptions as usize).sum()
+    }
+
+    pub fn cache_bytes(&self) -> usize {
+        self.local.cache.bytes()
+    }
+
+    /// Returns how many requests are waiting for the store.
+    pub fn waiting(&self) -> usize {
+        self.local.requests.waiting_count()
+    }
+
+    pub fn traffic(&self) -> ReplicationCounters {
+        self.replica.counters()
+    }
+}
+
+/// The replica's model tests evict topics from the cache, and check that nothing is left behind.
+#[cfg(test)]
+impl<W, S> Broker<W, S> {
+    pub(super) fn local_mut(&mut self) -> &mut LocalState<W, S> {
+        &mut self.local
+    }
+
+    pub(super) fn replica(&self) -> &Replica<S> {
+        &self.replica
+    }
+}

@@ -6,10 +6,12 @@ use std::{
     time::Duration,
 };
 
+use super::held::Origin;
 use crate::{
     broker::{
         Broker, ChangeEntry, Effect, Event, MissedChanges, Notification, Position, Published, Reconciliation,
-        Record, StoreJob, StoreReport, Streams, Tag, Topic, TopicKey, TopicState, Value, VersionedTopic,
+        Record, StoreJob, StoreReport, Streams, Tag, Topic, TopicKey, TopicNotification, TopicState, Value,
+        VersionedTopic,
     },
     model::{
         filter::TopicFilter,
@@ -22,99 +24,199 @@ use crate::{
 };
 
 const TENANT: TenantId = TenantId(1);
+/// The tests name a topic by its index here. That index also names the topic's subscriber, and the waiter of its load.
 const TOPICS: [&str; 3] = ["a", "b", "c"];
-const FOLLOWER: u8 = 100;
+/// The subscriber of the filter `#`.
+const FILTER_SUBSCRIBER: usize = 100;
 
-/// Each value's tag is its commit's stamp.
+#[test]
+fn whatever_is_lost_or_late_no_value_goes_backwards_and_all_end_on_the_newest() {
+    for seed in 0..2000 {
+        println!("seed {seed}");
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut model = Model::new();
+        for _ in 0..60 {
+            take_random_step(&mut model, &mut random);
+        }
+        model.reconcile_all();
+        // Messages that come after their reconciliation must do no harm.
+        for commit in std::mem::take(&mut model.in_flight) {
+            model.deliver(&commit);
+        }
+
+        for topic in 0..TOPICS.len() {
+            let stored = tag_of(&model.stored(topic));
+            if model.is_subscribed[topic] {
+                assert_eq!(model.last_received(topic, topic), stored, "the subscriber of {topic}");
+            }
+            if model.has_filter_subscriber && stored.is_some() {
+                assert_eq!(model.last_received(FILTER_SUBSCRIBER, topic), stored, "the filter, for {topic}");
+            }
+            if let Some(cached) = model.broker.local_mut().cache.peek(&key(topic)) {
+                assert_eq!(tag_of(cached), stored, "the cache of {topic}");
+            }
+        }
+        assert!(model.broker.replica().is_drained());
+    }
+}
+
+fn take_random_step(model: &mut Model, random: &mut fastrand::Rng) {
+    let topic = random.usize(..TOPICS.len());
+    let message = random.usize(..model.in_flight.len().max(1));
+    match random.u8(..20) {
+        0..6 => {
+            let is_publish = random.u8(..12) > 0;
+            let origin = random_origin(random);
+            if is_publish { model.publish(topic, origin) } else { model.remove(topic, origin) }
+        }
+        // A message arrives, and sometimes stays in flight to arrive again.
+        6..10 if !model.in_flight.is_empty() => {
+            let is_duplicated = random.u8(..5) == 0;
+            let commit = if is_duplicated {
+                model.in_flight[message].clone()
+            } else {
+                model.in_flight.remove(message)
+            };
+            model.deliver(&commit);
+        }
+        // A message is lost.
+        10 if !model.in_flight.is_empty() => {
+            model.in_flight.remove(message);
+        }
+        11 | 12 => model.request_subscription(topic),
+        13 => model.queue_reconciliation(random.usize(model.reconciled..=model.commits.len())),
+        14 => model.now.instant += Duration::from_millis(random.u64(..600)),
+        15 if !model.has_filter_subscriber => model.subscribe_to_filter(),
+        15 => model.deliver_page(),
+        16 if random.bool() => model.broker.local_mut().cache.remove(&key(topic)),
+        _ => model.process_writer_report(),
+    }
+}
+
+fn random_origin(random: &mut fastrand::Rng) -> Origin {
+    if random.u8(..3) == 0 { Origin::ThisNode } else { Origin::OtherNode }
+}
+
+#[test]
+fn publishes_that_all_arrive_in_any_order_are_all_delivered_with_no_read_of_the_store() {
+    for seed in 0..200 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut model = Model::new();
+        model.in_flight.clear();
+        model.request_subscription(0);
+        model.subscribe_to_filter();
+        model.drain_writer();
+
+        for _ in 0..12 {
+            model.publish(0, random_origin(&mut random));
+        }
+        random.shuffle(&mut model.in_flight);
+        while let Some(commit) = model.in_flight.pop() {
+            model.deliver(&commit);
+            if random.bool() {
+                model.process_writer_report();
+            }
+        }
+        model.reconcile_all();
+
+        // The topic's first value has tag 1. Commits 2 and 3 were those of the other topics.
+        let all_tags: Vec<i64> = [1].into_iter().chain(4..16).collect();
+        assert_eq!(model.received[&(0, 0)], all_tags);
+        assert_eq!(model.received[&(FILTER_SUBSCRIBER, 0)], all_tags);
+        let counters = model.broker.traffic();
+        assert_eq!((counters.repaired, counters.unused), (0, 0));
+    }
+}
+
+#[test]
+fn after_the_database_has_gone_back_in_time_its_values_count() {
+    let mut model = Model::new();
+    model.request_subscription(0);
+    model.publish(0, Origin::ThisNode);
+    model.reconcile_all();
+
+    // The last two commits are lost. The subscriber's history is reset, because its value has to go backwards here.
+    model.commits.truncate(2);
+    model.received.insert((0, 0), vec![0]);
+    let reconciliation = Reconciliation {
+        tenant: TENANT,
+        commit_seq: 2,
+        since: Timestamp(0),
+        missed: MissedChanges::Anything(vec![]),
+    };
+    model.process(StoreReport::Reconciled(vec![reconciliation]));
+    model.drain_writer();
+
+    model.publish(0, Origin::OtherNode);
+    model.deliver(&model.commits[2].clone());
+    assert_eq!(model.received[&(0, 0)], [0, 1, 3]);
+}
+
+/// A broker with all that surrounds it: the store, the other nodes and the sessions.
+struct Model {
+    broker: Broker<usize, usize>,
+    access: Access,
+    now: Now,
+    /// All that the store has committed, in order.
+    commits: Vec<Commit>,
+    /// How many of the commits a reconciliation has covered.
+    reconciled: usize,
+    /// The reports of this node's store writer, which keep their order.
+    writer_reports: VecDeque<StoreReport>,
+    /// The other nodes' messages, which may arrive in any order.
+    in_flight: Vec<Commit>,
+    /// The tags of the values that each subscriber has got of each topic, by subscriber and topic.
+    received: HashMap<(usize, usize), Vec<i64>>,
+    is_subscribed: [bool; TOPICS.len()],
+    has_filter_subscriber: bool,
+    /// The last values that the store has read for the filter's subscriber, until they are delivered.
+    page: Option<Vec<Record>>,
+}
+
+/// A commit that changes one topic. The tag of a published value is the commit sequence number.
 #[derive(Clone)]
 struct Commit {
     commit_seq: i64,
     topic: usize,
     /// `None` for a removal.
     state: TopicState,
-    is_own: bool,
-}
-
-struct Model {
-    broker: Broker<u8, u8>,
-    access: Access,
-    now: Now,
-    commits: Vec<Commit>,
-    reviewed: usize,
-    /// The writer's reports keep their order, and NATS's do not.
-    reports: VecDeque<StoreReport>,
-    in_flight: Vec<Commit>,
-    /// What each subscriber has got of each topic. Subscriber `n` has topic `n`.
-    seen: HashMap<(u8, usize), Vec<i64>>,
-    subscribed: [bool; 3],
-    /// The follower's page, once it is read, and the topics that it has had a publish of since it began.
-    page: Option<Vec<Record>>,
-    is_following: bool,
-}
-
-fn key(topic: usize) -> TopicKey {
-    TopicKey { tenant: TENANT, path: TopicPath::parse(TOPICS[topic]).unwrap() }
-}
-
-fn number(path: &TopicPath) -> usize {
-    TOPICS.iter().position(|name| *name == path.as_str()).unwrap()
-}
-
-fn tag(found: &TopicState) -> Option<i64> {
-    Some(found.as_ref()?.value.as_ref()?.tag.0)
-}
-
-impl Commit {
-    fn effect(&self) -> Box<Effect> {
-        Box::new(self.state.clone().map_or(Effect::Removed(key(self.topic)), |topic| {
-            let (key, value, device) = (key(self.topic), topic.value.clone().unwrap(), "d".into());
-            Effect::Published(Published {
-                key,
-                topic,
-                value,
-                max_age: None,
-                confirmable: true,
-                device,
-                time: Timestamp(0),
-            })
-        }))
-    }
+    origin: Origin,
 }
 
 impl Model {
+    /// Makes a model in which each topic has a value, and all is reconciled.
     fn new() -> Self {
-        let (now, name, roles) = (Now::read(), "d".into(), [].into());
         let principal = Principal {
             tenant: TENANT,
             device: DeviceId(1),
-            name,
-            roles,
+            name: "d".into(),
+            roles: [].into(),
             valid_until: Timestamp::NEVER,
             key: None,
         };
         let policy =
             PolicyFile::parse("[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = '#'").unwrap().policy;
-        let (mut broker, access) =
-            (Broker::new(1 << 20, now.instant), Access::new(principal, Arc::new(policy)));
+        let now = Now::read();
+        let mut broker = Broker::new(1 << 20, now.instant);
         broker.join_cluster();
         broker.set_tenant(TENANT, Limits::default(), Streams::none());
-        let (commits, reviewed, reports, in_flight, seen, subscribed, page, is_following) =
-            Default::default();
         let mut model = Self {
             broker,
-            access,
+            access: Access::new(principal, Arc::new(policy)),
             now,
-            commits,
-            reviewed,
-            reports,
-            in_flight,
-            seen,
-            subscribed,
-            page,
-            is_following,
+            commits: vec![],
+            reconciled: 0,
+            writer_reports: VecDeque::new(),
+            in_flight: vec![],
+            received: HashMap::new(),
+            is_subscribed: [false; TOPICS.len()],
+            has_filter_subscriber: false,
+            page: None,
         };
-        (0..TOPICS.len()).for_each(|topic| model.commit(topic, true, false));
-        model.settle();
+        for topic in 0..TOPICS.len() {
+            model.publish(topic, Origin::OtherNode);
+        }
+        model.reconcile_all();
         model
     }
 
@@ -126,240 +228,214 @@ impl Model {
         self.commits.iter().rfind(|commit| commit.topic == topic)?.state.clone()
     }
 
-    fn commit(&mut self, topic: usize, publishes: bool, is_own: bool) {
-        let (commit_seq, version) =
-            (self.commits.len() as i64 + 1, self.stored(topic).map_or(0, |topic| topic.version) + 1);
-        let value = Some(Value { payload: "x".into(), tag: Tag(commit_seq), expires: None });
-        let commit = Commit {
-            commit_seq,
-            topic,
-            state: publishes.then(|| Arc::new(Topic { version, value, ..Topic::new(0) })),
-            is_own,
-        };
-        match is_own {
-            true => self.reports.push_back(StoreReport::Happened(vec![Effect::Ordered(
-                Position(commit_seq, 0),
-                commit.effect(),
-            )])),
-            false => self.in_flight.push(commit.clone()),
+    fn last_commit_seq(&self) -> i64 {
+        self.commits.len() as i64
+    }
+
+    fn last_received(&self, subscriber: usize, topic: usize) -> Option<i64> {
+        self.received.get(&(subscriber, topic))?.last().copied()
+    }
+
+    fn publish(&mut self, topic: usize, origin: Origin) {
+        let version = self.stored(topic).map_or(0, |topic| topic.version) + 1;
+        let value = Value { payload: "x".into(), tag: Tag(self.last_commit_seq() + 1), expires: None };
+        self.commit(topic, Some(Arc::new(Topic { version, value: Some(value), ..Topic::new(0) })), origin);
+    }
+
+    fn remove(&mut self, topic: usize, origin: Origin) {
+        self.commit(topic, None, origin);
+    }
+
+    fn commit(&mut self, topic: usize, state: TopicState, origin: Origin) {
+        let commit = Commit { commit_seq: self.last_commit_seq() + 1, topic, state, origin };
+        match origin {
+            Origin::ThisNode => {
+                let effect = Effect::Ordered(commit.position(), commit.effect());
+                self.writer_reports.push_back(StoreReport::Happened(vec![effect]));
+            }
+            Origin::OtherNode => self.in_flight.push(commit.clone()),
         }
         self.commits.push(commit);
     }
 
+    /// Lets another node's message arrive.
     fn deliver(&mut self, commit: &Commit) {
-        self.take(StoreReport::Received(Position(commit.commit_seq, 0), commit.effect()));
+        self.process(StoreReport::Received(commit.position(), commit.effect()));
     }
 
-    fn review(&mut self, up_to: usize) {
-        let foreign = self.commits[self.reviewed..up_to].iter().filter(|commit| !commit.is_own);
-        let entries = foreign.map(|commit| {
-            (
-                commit.commit_seq,
-                if commit.state.is_some() { ChangeEntry::Published } else { ChangeEntry::Changed }(
-                    key(commit.topic).path,
-                ),
-            )
-        });
-        let review = Reconciliation {
+    /// Lets the writer report a reconciliation that covers the first `commit_count` commits.
+    fn queue_reconciliation(&mut self, commit_count: usize) {
+        let changes = self.commits[self.reconciled..commit_count]
+            .iter()
+            .filter(|commit| commit.origin == Origin::OtherNode)
+            .map(|commit| (commit.commit_seq, commit.entry()));
+        let reconciliation = Reconciliation {
             tenant: TENANT,
-            commit_seq: up_to as i64,
+            commit_seq: commit_count as i64,
             since: Timestamp(0),
-            missed: MissedChanges::Among(entries.collect()),
+            missed: MissedChanges::Among(changes.collect()),
         };
-        self.reports.push_back(StoreReport::Reconciled(vec![review]));
-        self.reviewed = up_to;
+        self.writer_reports.push_back(StoreReport::Reconciled(vec![reconciliation]));
+        self.reconciled = commit_count;
     }
 
-    fn subscribe(&mut self, topic: usize) {
+    /// Reads the topic as the API does for a subscription: from the cache if possible, and otherwise with a load.
+    fn request_subscription(&mut self, topic: usize) {
         match self.broker.cached(&self.permit(topic), self.now) {
-            Some(found) => self.greet(topic, &found),
-            None => self.broker.load(&self.permit(topic), topic as u8).unwrap(),
+            Some(state) => self.complete_subscription(topic, &state),
+            None => self.broker.load(&self.permit(topic), topic).unwrap(),
         }
     }
 
-    fn greet(&mut self, topic: usize, found: &TopicState) {
-        if let Some(tag) = tag(found).filter(|_| !self.subscribed[topic]) {
-            self.broker.subscribe(&self.permit(topic), topic as u8);
-            self.subscribed[topic] = true;
-            self.seen.insert((topic as u8, topic), vec![tag]);
+    fn complete_subscription(&mut self, topic: usize, state: &TopicState) {
+        if let Some(tag) = tag_of(state)
+            && !self.is_subscribed[topic]
+        {
+            self.broker.subscribe(&self.permit(topic), topic);
+            self.is_subscribed[topic] = true;
+            self.received.insert((topic, topic), vec![tag]);
         }
     }
 
-    fn follow(&mut self) {
-        self.broker.follow(
-            &self.access.scope(Action::Subscribe, &TopicFilter::parse("#").unwrap()).unwrap(),
-            None,
-            FOLLOWER,
-        );
-        let record = |topic: usize| {
-            let value = self.stored(topic)?.value.clone()?;
-            Some(Record {
-                commit_seq: self.commits.len() as i64,
-                ..Record::of_value(&key(topic), 0, &value, None, None)
-            })
+    /// Subscribes to `#`, and reads the page of last values that [`Self::deliver_page`] delivers later.
+    fn subscribe_to_filter(&mut self) {
+        let scope = self.access.scope(Action::Subscribe, &TopicFilter::parse("#").unwrap()).unwrap();
+        self.broker.follow(&scope, None, FILTER_SUBSCRIBER);
+        self.has_filter_subscriber = true;
+        let mut page = vec![];
+        for topic in 0..TOPICS.len() {
+            if let Some(value) = self.stored(topic).and_then(|stored| stored.value.clone()) {
+                let record = Record::of_value(&key(topic), 0, &value, None, None);
+                page.push(Record { commit_seq: self.last_commit_seq(), ..record });
+            }
+        }
+        self.page = Some(page);
+    }
+
+    /// Delivers the page once the writer has reported all that it holds. Like the API, this leaves out the topics for
+    /// which the subscriber has got a publish in the meantime.
+    fn deliver_page(&mut self) {
+        if !self.writer_reports.is_empty() {
+            return;
+        }
+        let Some(mut page) = self.page.take() else { return };
+        page.retain(|record| !self.received.contains_key(&(FILTER_SUBSCRIBER, index_of(&record.topic))));
+        self.broker.record_page_watermarks(TENANT, FILTER_SUBSCRIBER, &page).unwrap();
+        for record in page {
+            self.receive(FILTER_SUBSCRIBER, &record.topic, record.number);
+        }
+    }
+
+    /// Gives a subscriber a value, and checks that it is no older than the one before.
+    fn receive(&mut self, subscriber: usize, path: &TopicPath, tag: i64) {
+        let received = self.received.entry((subscriber, index_of(path))).or_default();
+        assert!(received.last() <= Some(&tag), "{subscriber} gets {tag} of {path} after {received:?}");
+        if received.last() != Some(&tag) {
+            received.push(tag);
+        }
+    }
+
+    /// Handles a notification, and checks that a subscription ends only if its topic was really removed.
+    fn notify(&mut self, topic: usize, notification: &TopicNotification) {
+        if !self.is_subscribed[topic] {
+            return;
+        }
+        if let Notification::Value { value, .. } = &notification.news {
+            return self.receive(topic, &notification.key.path, value.tag.0);
+        }
+        let last_received = self.last_received(topic, topic);
+        let is_later_removal = |commit: &Commit| {
+            commit.topic == topic && commit.state.is_none() && Some(commit.commit_seq) > last_received
         };
-        (self.page, self.is_following) = (Some((0..TOPICS.len()).filter_map(record).collect()), true);
+        assert!(self.commits.iter().any(is_later_removal), "the subscription to {topic} is ended");
+        self.broker.unsubscribe(notification.key.clone(), topic);
+        self.is_subscribed[topic] = false;
     }
 
-    /// As the door does, it leaves out the topics that a publish has come for.
-    fn take_page(&mut self) {
-        let Some(mut page) = self.page.take_if(|_| self.reports.is_empty()) else { return };
-        page.retain(|record| !self.seen.contains_key(&(FOLLOWER, number(&record.topic))));
-        self.broker.record_page_watermarks(TENANT, FOLLOWER, &page).unwrap();
-        page.iter().for_each(|record| self.see(FOLLOWER, &record.topic, record.number));
-    }
-
-    fn see(&mut self, who: u8, path: &TopicPath, tag: i64) {
-        let seen = self.seen.entry((who, number(path))).or_default();
-        assert!(seen.last() <= Some(&tag), "{who} gets {tag} of {path} after {seen:?}");
-        seen.extend((seen.last() != Some(&tag)).then_some(tag));
-    }
-
-    fn take(&mut self, report: StoreReport) {
+    /// Gives the broker a report, handles all events that follow, and lets the store run the loads that it asks for.
+    fn process(&mut self, report: StoreReport) {
         self.broker.report(vec![report]);
         self.broker.on_timeout(self.now.instant);
         while let Some(event) = self.broker.poll_event(self.now) {
             match event {
-                Event::Loaded(topic, found) => self.greet(topic.into(), &found.unwrap()),
-                Event::Matched(who, record) => self.see(who, &record.topic, record.number),
-                Event::Notify(who, notice) => match &notice.news {
-                    _ if !self.subscribed[usize::from(who)] => {}
-                    Notification::Value { value, .. } => self.see(who, &notice.key.path, value.tag.0),
-                    _ => {
-                        let (topic, last) = (usize::from(who), self.seen[&(who, who.into())].last().copied());
-                        let is_removal = |commit: &Commit| commit.topic == topic && commit.state.is_none();
-                        assert!(
-                            self.commits
-                                .iter()
-                                .any(|commit| is_removal(commit) && Some(commit.commit_seq) > last),
-                            "{who} is ended"
-                        );
-                        self.broker.unsubscribe(notice.key.clone(), who);
-                        self.subscribed[topic] = false;
-                    }
-                },
+                Event::Loaded(topic, state) => self.complete_subscription(topic, &state.unwrap()),
+                Event::Matched(subscriber, record) => self.receive(subscriber, &record.topic, record.number),
+                Event::Notify(topic, notification) => self.notify(topic, &notification),
                 _ => panic!("an event of another kind"),
             }
         }
         self.broker.on_timeout(self.now.instant);
         for job in self.broker.take_jobs() {
             let StoreJob::Load(key) = job else { panic!("a job of another kind") };
-            let reading = VersionedTopic {
-                commit_seq: self.commits.len() as i64,
-                found: self.stored(number(&key.path)),
+            let loaded = VersionedTopic {
+                commit_seq: self.last_commit_seq(),
+                found: self.stored(index_of(&key.path)),
                 device: None,
                 time: None,
             };
-            self.reports.push_back(StoreReport::Read(key, reading));
+            self.writer_reports.push_back(StoreReport::Read(key, loaded));
         }
     }
 
-    fn drain(&mut self) {
-        self.take(StoreReport::Happened(vec![]));
-        while let Some(report) = self.reports.pop_front() {
-            self.take(report);
+    fn process_writer_report(&mut self) {
+        if let Some(report) = self.writer_reports.pop_front() {
+            self.process(report);
         }
-        self.take_page();
     }
 
-    fn settle(&mut self) {
-        self.drain();
-        self.review(self.commits.len());
-        self.drain();
-        self.review(self.commits.len());
-        self.drain();
+    /// Runs until the writer has nothing more to report. The other nodes' messages stay in flight.
+    fn drain_writer(&mut self) {
+        // An empty report lets the store see the loads that were requested since the last one.
+        self.process(StoreReport::Happened(vec![]));
+        while !self.writer_reports.is_empty() {
+            self.process_writer_report();
+        }
+        self.deliver_page();
+    }
+
+    /// Reconciles all commits twice. The second round drops the watermarks of the loads that the first has caused.
+    fn reconcile_all(&mut self) {
+        self.drain_writer();
+        for _ in 0..2 {
+            self.queue_reconciliation(self.commits.len());
+            self.drain_writer();
+        }
     }
 }
 
-#[test]
-fn whatever_is_lost_or_late_no_value_goes_backwards_and_all_end_on_the_newest() {
-    for seed in 0..2000 {
-        let (mut random, mut model) = (fastrand::Rng::with_seed(seed), Model::new());
-        println!("seed {seed}");
-        for _ in 0..60 {
-            let (topic, place) = (random.usize(..TOPICS.len()), random.usize(..model.in_flight.len().max(1)));
-            match random.u8(..20) {
-                0..6 => model.commit(topic, random.u8(..12) > 0, random.u8(..3) == 0),
-                6..10 if !model.in_flight.is_empty() => {
-                    let commit = if random.u8(..5) == 0 {
-                        model.in_flight[place].clone()
-                    } else {
-                        model.in_flight.remove(place)
-                    };
-                    model.deliver(&commit);
-                }
-                10 if !model.in_flight.is_empty() => _ = model.in_flight.remove(place),
-                11 | 12 => model.subscribe(topic),
-                13 => model.review(random.usize(model.reviewed..=model.commits.len())),
-                14 => model.now.instant += Duration::from_millis(random.u64(..600)),
-                15 if !model.is_following => model.follow(),
-                15 => model.take_page(),
-                16 if random.bool() => model.broker.local_mut().cache.remove(&key(topic)),
-                _ => model.reports.pop_front().into_iter().for_each(|report| model.take(report)),
-            }
-        }
-        model.settle();
-        std::mem::take(&mut model.in_flight).iter().for_each(|commit| model.deliver(commit));
-        for topic in 0..TOPICS.len() {
-            let (stored, last) =
-                (tag(&model.stored(topic)), |who| model.seen.get(&(who, topic))?.last().copied());
-            assert!(!model.subscribed[topic] || last(topic as u8) == stored, "the subscriber of {topic}");
-            assert!(
-                !model.is_following || stored.is_none() || last(FOLLOWER) == stored,
-                "the follower of {topic}"
-            );
-            assert!(
-                model.broker.local_mut().cache.peek(&key(topic)).is_none_or(|found| tag(found) == stored),
-                "the cache of {topic}"
-            );
-        }
-        assert!(model.broker.replica().is_drained());
+impl Commit {
+    fn position(&self) -> Position {
+        Position::end_of_commit(self.commit_seq)
+    }
+
+    fn effect(&self) -> Box<Effect> {
+        let key = key(self.topic);
+        let Some(topic) = self.state.clone() else { return Box::new(Effect::Removed(key)) };
+        Box::new(Effect::Published(Published {
+            key,
+            value: topic.value.clone().unwrap(),
+            topic,
+            max_age: None,
+            confirmable: true,
+            device: "d".into(),
+            time: Timestamp(0),
+        }))
+    }
+
+    fn entry(&self) -> ChangeEntry {
+        let path = key(self.topic).path;
+        if self.state.is_some() { ChangeEntry::Published(path) } else { ChangeEntry::Changed(path) }
     }
 }
 
-#[test]
-fn publishes_that_all_arrive_in_any_order_are_all_delivered_with_no_read_of_the_store() {
-    for seed in 0..200 {
-        let (mut random, mut model) = (fastrand::Rng::with_seed(seed), Model::new());
-        model.in_flight.clear();
-        model.subscribe(0);
-        model.follow();
-        model.drain();
-        (0..12).for_each(|_| model.commit(0, true, random.u8(..3) == 0));
-        random.shuffle(&mut model.in_flight);
-        while let Some(commit) = model.in_flight.pop() {
-            model.deliver(&commit);
-            random
-                .bool()
-                .then(|| model.reports.pop_front())
-                .flatten()
-                .into_iter()
-                .for_each(|own| model.take(own));
-        }
-        model.settle();
-        let all = Vec::from_iter([1].into_iter().chain(4..16));
-        assert_eq!([&model.seen[&(0, 0)], &model.seen[&(FOLLOWER, 0)]], [&all; 2]);
-        assert_eq!((model.broker.traffic().repaired, model.broker.traffic().unused), (0, 0));
-    }
+fn key(topic: usize) -> TopicKey {
+    TopicKey { tenant: TENANT, path: TopicPath::parse(TOPICS[topic]).unwrap() }
 }
 
-#[test]
-fn after_the_database_has_gone_back_in_time_its_values_count() {
-    let mut model = Model::new();
-    model.subscribe(0);
-    model.commit(0, true, true);
-    model.settle();
-    model.commits.truncate(2);
-    model.seen.insert((0, 0), vec![0]);
-    let review = Reconciliation {
-        tenant: TENANT,
-        commit_seq: 2,
-        since: Timestamp(0),
-        missed: MissedChanges::Anything(vec![]),
-    };
-    model.take(StoreReport::Reconciled(vec![review]));
-    model.drain();
-    model.commit(0, true, false);
-    model.deliver(&model.commits[2].clone());
-    assert_eq!(model.seen[&(0, 0)], [0, 1, 3]);
+fn index_of(path: &TopicPath) -> usize {
+    TOPICS.iter().position(|name| *name == path.as_str()).unwrap()
+}
+
+fn tag_of(state: &TopicState) -> Option<i64> {
+    Some(state.as_ref()?.value.as_ref()?.tag.0)
 }

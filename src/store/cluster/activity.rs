@@ -1,35 +1,32 @@
-//! Stores when devices were last seen, and what was refused to them.
+//! Stores when devices were last seen, and what they were denied.
+//!
+//! The statements sort their rows, so all nodes lock rows in the same order and cannot deadlock.
 
 use sqlx::{Connection, PgConnection};
 
-use crate::node::ActivityBuffer;
+use crate::{
+    node::ActivityBuffer,
+    store::postgres::statement::{Scalar, Statement, statements},
+};
 
-/// How many different refusals are kept for each device.
-const KEPT: i64 = 100;
+/// How many different denials are kept for each device. Past that, those that happened longest ago are deleted.
+const MAX_DENIALS: i64 = 100;
 
-/// All nodes lock rows in one order, so that none can deadlock.
-pub async fn write(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
-    if !activity.last_seen.is_empty() {
-        let query = "
-            INSERT INTO sightings AS s (device_id, seen, address)
-            SELECT d.id, n.seen, n.address FROM unnest($1::int8[], $2::int8[], $3::text[]) n(id, seen, address),
-                LATERAL (SELECT id FROM devices WHERE id = n.id OFFSET 0) d
-            ORDER BY 1
-            ON CONFLICT (device_id) DO UPDATE SET seen = excluded.seen, address = excluded.address
-            WHERE excluded.seen >= s.seen";
-        let columns = activity
-            .last_seen
-            .iter()
-            .map(|(device, (when, address))| (device.0, (when.0, address.to_string())));
-        let (devices, (times, addresses)): (Vec<_>, (Vec<_>, Vec<_>)) = columns.unzip();
-        sqlx::query(query).bind(devices).bind(times).bind(addresses).execute(&mut *connection).await?;
-    }
-    if activity.denials.is_empty() { Ok(()) } else { write_denials(connection, activity).await }
-}
+statements! {
+    /// Records that the devices `$1` were seen at the times `$2` at the addresses `$3`. It skips a device that has
+    /// been deleted, and keeps a later time that another node has stored.
+    const UPSERT_LAST_SEEN: Statement = "
+        INSERT INTO sightings AS s (device_id, seen, address)
+        SELECT d.id, n.seen, n.address FROM unnest($1::int8[], $2::int8[], $3::text[]) n(id, seen, address),
+            LATERAL (SELECT id FROM devices WHERE id = n.id OFFSET 0) d
+        ORDER BY 1
+        ON CONFLICT (device_id) DO UPDATE SET seen = excluded.seen, address = excluded.address
+        WHERE excluded.seen >= s.seen";
 
-/// Those of anyone who is no known device are dropped here.
-async fn write_denials(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
-    let query = "
+    /// Adds denials to the counts of their devices, and returns those devices. A device is found by its id `$1`, or by
+    /// its credential's key `$2`, or by its tenant `$3` and name `$4`. A denial of no known device is dropped. The
+    /// grouping merges denials that turn out to be of one device, since an upsert may change a row only once.
+    const UPSERT_DENIALS: Scalar<i64> = "
         INSERT INTO denials AS was (device_id, action, target, detail, first, last, count)
         SELECT d.id, n.action, n.target, max(n.detail), min(n.first), max(n.last), sum(n.count)
         FROM unnest($1::int8[], $2::bytea[], $3::int8[], $4::text[], $5::text[], $6::text[], $7::text[], $8::int8[],
@@ -42,14 +39,50 @@ async fn write_denials(connection: &mut PgConnection, activity: &ActivityBuffer)
         ON CONFLICT (device_id, action, target) DO UPDATE
         SET detail = excluded.detail, last = excluded.last, count = was.count + excluded.count
         RETURNING device_id";
-    let rows =
-        || activity.denials.iter().flat_map(|(who, denials)| denials.iter().map(move |denial| (who, denial)));
+
+    /// Deletes all but the latest `$2` denials of each of the devices `$1`. These rows come in no order, so it skips
+    /// those that another node has locked instead of waiting for them.
+    const DELETE_OLD_DENIALS: Statement = "
+        DELETE FROM denials WHERE ctid = ANY (ARRAY(SELECT ctid FROM denials WHERE ctid = ANY (ARRAY(
+            SELECT old.ctid FROM (SELECT DISTINCT unnest($1::int8[]) AS id) d,
+                LATERAL (SELECT ctid FROM denials WHERE device_id = d.id ORDER BY last DESC OFFSET $2) old))
+            FOR UPDATE SKIP LOCKED))";
+}
+
+pub async fn write(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
+    if !activity.last_seen.is_empty() {
+        write_last_seen(connection, activity).await?;
+    }
+    if !activity.denials.is_empty() {
+        write_denials(connection, activity).await?;
+    }
+    Ok(())
+}
+
+async fn write_last_seen(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
+    let mut devices = vec![];
+    let mut times = vec![];
+    let mut addresses = vec![];
+    for (device, (time, address)) in &activity.last_seen {
+        devices.push(device.0);
+        times.push(time.0);
+        addresses.push(address.to_string());
+    }
+    UPSERT_LAST_SEEN.query().bind(devices).bind(times).bind(addresses).execute(connection).await?;
+    Ok(())
+}
+
+async fn write_denials(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
+    let rows = || {
+        activity.denials.iter().flat_map(|(hint, denials)| denials.iter().map(move |denial| (hint, denial)))
+    };
     let mut transaction = connection.begin().await?;
-    let devices: Vec<i64> = sqlx::query_scalar(query)
-        .bind(rows().map(|(who, _)| who.device.map(|device| device.0)).collect::<Vec<_>>())
-        .bind(rows().map(|(who, _)| who.key.as_deref()).collect::<Vec<_>>())
-        .bind(rows().map(|(who, _)| who.named.as_ref().map(|(tenant, _)| tenant.0)).collect::<Vec<_>>())
-        .bind(rows().map(|(who, _)| who.named.as_ref().map(|(_, name)| &**name)).collect::<Vec<_>>())
+    let devices = UPSERT_DENIALS
+        .query()
+        .bind(rows().map(|(hint, _)| hint.device.map(|device| device.0)).collect::<Vec<_>>())
+        .bind(rows().map(|(hint, _)| hint.key.as_deref()).collect::<Vec<_>>())
+        .bind(rows().map(|(hint, _)| hint.named.as_ref().map(|(tenant, _)| tenant.0)).collect::<Vec<_>>())
+        .bind(rows().map(|(hint, _)| hint.named.as_ref().map(|(_, name)| &**name)).collect::<Vec<_>>())
         .bind(rows().map(|(_, denial)| denial.action).collect::<Vec<_>>())
         .bind(rows().map(|(_, denial)| &*denial.target).collect::<Vec<_>>())
         .bind(rows().map(|(_, denial)| &*denial.detail).collect::<Vec<_>>())
@@ -58,11 +91,6 @@ async fn write_denials(connection: &mut PgConnection, activity: &ActivityBuffer)
         .bind(rows().map(|(_, denial)| denial.count).collect::<Vec<_>>())
         .fetch_all(&mut *transaction)
         .await?;
-    let prune = "
-        DELETE FROM denials WHERE ctid = ANY (ARRAY(SELECT ctid FROM denials WHERE ctid = ANY (ARRAY(
-            SELECT old.ctid FROM (SELECT DISTINCT unnest($1::int8[]) AS id) d,
-                LATERAL (SELECT ctid FROM denials WHERE device_id = d.id ORDER BY last DESC OFFSET $2) old))
-            FOR UPDATE SKIP LOCKED))";
-    sqlx::query(prune).bind(devices).bind(KEPT).execute(&mut *transaction).await?;
+    DELETE_OLD_DENIALS.query().bind(devices).bind(MAX_DENIALS).execute(&mut *transaction).await?;
     transaction.commit().await
 }

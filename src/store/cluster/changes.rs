@@ -1,9 +1,14 @@
-//! Writing the list of changes, from which the nodes of a cluster learn what they have missed.
+//! The list of changes, from which the nodes of a cluster learn what they have missed.
+//!
+//! A commit raises its tenant's commit sequence number, and adds a row to `changes` with one line for each change:
+//! `P` and the path of a publish, `C` and the path of another change to a topic, `Q` and a session that has new
+//! commands, or `D` and a session that has lost its registration. No path holds a line break. The fast path writes
+//! its `P` lines in its own statement.
 
 use std::{collections::BTreeMap, fmt::Write};
 
 use foldhash::HashMap;
-use sqlx::PgConnection;
+use sqlx::{FromRow, PgConnection};
 
 use crate::{
     broker::{ChangeEntry, Effect, Position, TopicKey},
@@ -11,85 +16,149 @@ use crate::{
         identity::{SessionId, TenantId},
         path::TopicPath,
     },
+    store::postgres::statement::{Rows, Statement, statements},
     util::{random, time::Timestamp},
 };
 
-/// A commit with more is not listed. Nodes that find its stamp missing doubt all of its tenant's topics.
+/// A commit with more bytes of entries is not listed. Nodes that find its sequence number missing invalidate all of
+/// its tenant's topics.
 const MAX_ENTRY_BYTES: usize = 4 << 20;
-const KEPT_MILLISECONDS: i64 = 60_000;
+/// How long a commit stays listed. A node that is further behind finds sequence numbers missing.
+const RETENTION_MILLISECONDS: i64 = 60_000;
+/// The most rows that one call of [`prune`] deletes.
 const PRUNING_STEP: i64 = 10_000;
 
-/// Marks the changes whose effects their writer has been told of.
-#[derive(Clone, Copy)]
-pub struct Author(pub i64);
-
-impl Author {
-    pub fn fresh() -> Self {
-        Self(i64::from_be_bytes(random::bytes()))
-    }
-}
-
-/// Lists a transaction's effects, and gives them their positions. It holds their tenants' usage rows.
-pub async fn record(
-    connection: &mut PgConnection,
-    author: Author,
-    effects: Vec<&mut Effect>,
-    now: Timestamp,
-) -> sqlx::Result<()> {
-    let mut lists = BTreeMap::<i64, String>::new();
-    for (tenant, effect) in effects.iter().filter_map(|effect| Some((effect.tenant()?, effect))) {
-        let list = lists.entry(tenant.0).or_default();
-        if list.len() <= MAX_ENTRY_BYTES {
-            let _ = describe(effect, list);
-        }
-    }
-    if lists.is_empty() {
-        return Ok(());
-    }
-    let query = "
+statements! {
+    /// Raises the commit sequence number of each of the tenants `$1`, and returns it. Lists the entries `$2` under
+    /// that number, with the time `$3` and the author `$4`, unless they are NULL.
+    const INSERT_CHANGES: Rows<CommitSeqRow> = "
         WITH counted AS (
             UPDATE usage u SET stamp = stamp + 1 FROM unnest($1::int8[], $2::text[]) n(tenant_id, entries)
             WHERE u.tenant_id = ANY ($1) AND u.tenant_id = n.tenant_id RETURNING u.tenant_id, stamp, entries),
         listed AS (
             INSERT INTO changes (tenant_id, stamp, time, author, entries)
             SELECT tenant_id, stamp, $3, $4, entries FROM counted WHERE entries IS NOT NULL)
-        SELECT tenant_id, stamp FROM counted";
-    let whole = lists.values().map(|list| Some(list.as_str()).filter(|list| list.len() <= MAX_ENTRY_BYTES));
-    let query = sqlx::query_as(query).bind(Vec::from_iter(lists.keys().copied())).bind(Vec::from_iter(whole));
-    let commit_seqs: Vec<(i64, i64)> = query.bind(now.0).bind(author.0).fetch_all(connection).await?;
-    place(effects, &commit_seqs.into_iter().collect());
+        SELECT tenant_id, stamp AS commit_seq FROM counted";
+
+    /// Deletes the `$2` oldest rows from before the time `$1`. Every node prunes, and `SKIP LOCKED` keeps them from
+    /// waiting for each other.
+    const DELETE_OLD: Statement = "
+        DELETE FROM changes WHERE ctid = ANY (ARRAY(
+            SELECT ctid FROM changes WHERE time < $1 ORDER BY time LIMIT $2 FOR UPDATE SKIP LOCKED))";
+}
+
+/// A commit sequence number for each of some tenants.
+pub type CommitSeqs = HashMap<TenantId, i64>;
+
+#[derive(FromRow)]
+pub struct CommitSeqRow {
+    pub tenant_id: i64,
+    pub commit_seq: i64,
+}
+
+/// A random mark on the commits of one writer. A node's reconciliation skips the commits with its own mark, because
+/// its broker has had their effects already.
+#[derive(Clone, Copy)]
+pub struct Author(pub i64);
+
+impl Author {
+    pub fn random() -> Self {
+        Self(i64::from_be_bytes(random::bytes()))
+    }
+    // compat-begin
+    pub fn fresh() -> Self {
+        Self::random()
+    }
+    // compat-end
+}
+
+/// Lists the effects of the caller's transaction, and gives them their positions. `effects` has a list for each
+/// write, in order. The transaction holds the usage rows of their tenants.
+pub async fn list_commit(
+    connection: &mut PgConnection,
+    author: Author,
+    effects: Vec<&mut Vec<Effect>>,
+    now: Timestamp,
+) -> sqlx::Result<()> {
+    let mut entries_by_tenant = BTreeMap::<i64, String>::new();
+    for effect in effects.iter().flat_map(|list| list.iter()) {
+        let Some(tenant) = effect.tenant() else { continue };
+        let entries = entries_by_tenant.entry(tenant.0).or_default();
+        if entries.len() <= MAX_ENTRY_BYTES {
+            // Writing to a string cannot fail.
+            let _ = write_entries(effect, entries);
+        }
+    }
+    if entries_by_tenant.is_empty() {
+        return Ok(());
+    }
+    let tenants: Vec<i64> = entries_by_tenant.keys().copied().collect();
+    let entries: Vec<Option<&str>> = entries_by_tenant
+        .values()
+        .map(|entries| (entries.len() <= MAX_ENTRY_BYTES).then_some(entries.as_str()))
+        .collect();
+    let query = INSERT_CHANGES.query().bind(tenants).bind(entries).bind(now.0).bind(author.0);
+    let rows = query.fetch_all(connection).await?;
+    let commit_seqs = rows.into_iter().map(|row| (TenantId(row.tenant_id), row.commit_seq)).collect();
+    assign_positions(effects, &commit_seqs);
+    Ok(())
+}
+// compat-begin
+pub async fn record(
+    connection: &mut PgConnection,
+    author: Author,
+    effects: Vec<&mut Effect>,
+    now: Timestamp,
+) -> sqlx::Result<()> {
+    let mut owned = effects.into_iter().map(|effect| std::mem::replace(effect, Effect::Dropped(0))).collect();
+    list_commit(connection, author, vec![&mut owned], now).await
+}
+// compat-end
+
+/// Wraps each effect that concerns other nodes in [`Effect::Ordered`], with its tenant's number in `commit_seqs`.
+///
+/// The commit's last effect on a topic gets rank 0, the one before it -1, and so on. So the effects are visited from
+/// the last to the first.
+pub fn assign_positions(effects: Vec<&mut Vec<Effect>>, commit_seqs: &CommitSeqs) {
+    let count = effects.iter().map(|list| list.len()).sum();
+    let mut ranks = HashMap::<TopicKey, i32>::with_capacity_and_hasher(count, Default::default());
+    let mut with_position = |effect: Effect| {
+        let Some(commit_seq) = effect.tenant().and_then(|tenant| commit_seqs.get(&tenant)) else {
+            return effect;
+        };
+        let rank = match effect.key() {
+            Some(key) => *ranks.entry(key.clone()).and_modify(|rank| *rank -= 1).or_default(),
+            None => 0,
+        };
+        Effect::Ordered(Position(*commit_seq, rank), Box::new(effect))
+    };
+    for list in effects.into_iter().rev() {
+        // Collecting a vector's own iterator reuses its allocation.
+        list.reverse();
+        *list = std::mem::take(list).into_iter().map(&mut with_position).collect();
+        list.reverse();
+    }
+}
+
+fn write_entries(effect: &Effect, entries: &mut String) -> std::fmt::Result {
+    match effect {
+        Effect::Published(published) => writeln!(entries, "P{}", published.key.path)?,
+        Effect::Queued(_, sessions) => {
+            for session in sessions {
+                writeln!(entries, "Q{}", session.0)?;
+            }
+        }
+        Effect::Unregistered(_, session) => writeln!(entries, "D{}", session.0)?,
+        other => {
+            if let Some(key) = other.key() {
+                writeln!(entries, "C{}", key.path)?;
+            }
+        }
+    }
     Ok(())
 }
 
-/// Gives a commit's effects their positions. `commit_seqs` has the commit's for each tenant.
-pub fn place(effects: Vec<&mut Effect>, commit_seqs: &HashMap<i64, i64>) {
-    let mut later = HashMap::<TopicKey, i32>::with_capacity_and_hasher(effects.len(), Default::default());
-    for effect in effects.into_iter().rev() {
-        let Some(commit_seq) = effect.tenant().and_then(|TenantId(tenant)| commit_seqs.get(&tenant)) else {
-            continue;
-        };
-        let rank = effect
-            .key()
-            .map_or(0, |key| *later.entry(key.clone()).and_modify(|rank| *rank -= 1).or_default());
-        *effect = Effect::Ordered(
-            Position(*commit_seq, rank),
-            Box::new(std::mem::replace(effect, Effect::Dropped(0))),
-        );
-    }
-}
-
-/// No path holds a line break.
-fn describe(effect: &Effect, list: &mut String) -> std::fmt::Result {
-    match effect {
-        Effect::Published(published) => writeln!(list, "P{}", published.key.path),
-        Effect::Queued(_, sessions) => {
-            sessions.iter().try_for_each(|session| writeln!(list, "Q{}", session.0))
-        }
-        Effect::Unregistered(_, session) => writeln!(list, "D{}", session.0),
-        other => other.key().into_iter().try_for_each(|key| writeln!(list, "C{}", key.path)),
-    }
-}
-
+/// Returns `None` for a line that this version does not know.
 pub fn parse_entry(line: &str) -> Option<ChangeEntry> {
     match line.split_at_checked(1)? {
         ("P", path) => TopicPath::parse(path).ok().map(ChangeEntry::Published),
@@ -100,13 +169,10 @@ pub fn parse_entry(line: &str) -> Option<ChangeEntry> {
     }
 }
 
-/// Deletes some that are too old, and tells whether there may be more.
+/// Deletes some of the rows that are too old, and tells whether there may be more.
 pub async fn prune(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<bool> {
-    let query = "DELETE FROM changes WHERE ctid = ANY (ARRAY(
-        SELECT ctid FROM changes WHERE time < $1 ORDER BY time LIMIT $2 FOR UPDATE SKIP LOCKED))";
-    let done =
-        sqlx::query(query).bind(now.0 - KEPT_MILLISECONDS).bind(PRUNING_STEP).execute(connection).await?;
-    Ok(done.rows_affected() == PRUNING_STEP as u64)
+    let query = DELETE_OLD.query().bind(now.0 - RETENTION_MILLISECONDS).bind(PRUNING_STEP);
+    Ok(query.execute(connection).await?.rows_affected() == PRUNING_STEP as u64)
 }
 
 #[cfg(test)]

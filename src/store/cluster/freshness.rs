@@ -1,30 +1,39 @@
-//! Whether a node's credentials and policies are recent enough to hand out what other nodes have committed.
+//! Tells whether a node's credentials and policies are recent enough to pass on what other nodes have committed.
 //!
-//! A lone broker that has lost the database gets no new values either. A node would, over NATS, and give them to
-//! devices that have been revoked meanwhile.
+//! A single broker that has lost the database gets no new values either. A node would still get them over NATS, and
+//! would give them to devices that have been revoked meanwhile.
 
 use std::{
     sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
 
-const SHELF_LIFE: Duration = Duration::from_secs(2);
+/// With older credentials and policies, a node passes on no changes of other nodes until it has read them again.
+const MAX_AGE: Duration = Duration::from_secs(2);
 
-/// Its clones share one state.
+/// The time up to which the node has applied all of the operators' changes.
+///
+/// The change feed calls [`Self::renew`], and the reconciler and the cluster's bus ask [`Self::is_fresh`]. Clones
+/// share the time.
 #[derive(Clone)]
 pub struct Freshness(Arc<Mutex<Instant>>);
 
 impl Freshness {
-    pub fn as_of(read: Instant) -> Self {
-        Self(Arc::new(Mutex::new(read)))
+    pub fn as_of(read_at: Instant) -> Self {
+        Self(Arc::new(Mutex::new(read_at)))
     }
 
-    /// Every change from before `read` is in force.
-    pub fn renew(&self, read: Instant) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = read;
+    /// Records that every change from before `read_at` is in force.
+    pub fn renew(&self, read_at: Instant) {
+        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = read_at;
     }
 
+    pub fn is_fresh(&self) -> bool {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner).elapsed() < MAX_AGE
+    }
+    // compat-begin
     pub fn holds(&self) -> bool {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner).elapsed() < SHELF_LIFE
+        self.is_fresh()
     }
+    // compat-end
 }

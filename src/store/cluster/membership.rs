@@ -1,49 +1,37 @@
-//! The brokers that are running. Each is, for as long as it holds its lock.
+//! Finds the brokers that are running. A broker counts as running for as long as it holds its advisory lock.
 
 use std::time::{Duration, Instant};
 
 use sqlx::{FromRow, PgConnection};
 
-use super::report::BrokerReport;
+use super::broker_report::BrokerReport;
 use crate::{
-    model::identity::{NodeId, Secret},
-    store::postgres::database::{BROKER_LOCK, LOCK_CLASS, NODE_LOCKS, Store},
-    util::{random, time::Timestamp},
+    model::identity::NodeId,
+    store::postgres::{
+        Store,
+        advisory_locks::{BROKER_LOCK, LOCK_CLASS, NODE_LOCKS},
+        statement::{Rows, statements},
+    },
+    util::time::Timestamp,
 };
 
-/// A roster that is older than this is that of a node which the others may have given up.
-const SHELF_LIFE: Duration = Duration::from_secs(3);
+/// A node whose membership is older than this has lost the database, and the others may count it as gone.
+const MAX_AGE: Duration = Duration::from_secs(3);
 
-/// The nodes of a cluster, as one of them last saw them.
-#[derive(Clone, Default)]
-pub struct Membership {
-    /// Each with where Kafka clients reach it.
-    pub nodes: Vec<(NodeId, Option<(String, u16)>)>,
-    pub read: Option<Instant>,
-}
-
-impl Membership {
-    pub fn is_fresh(&self) -> bool {
-        self.read.is_some_and(|read| read.elapsed() < SHELF_LIFE)
-    }
-
-    pub(in crate::store) async fn read(connection: &mut PgConnection) -> sqlx::Result<Self> {
-        let kafka = |row: Running| row.kafka_host.zip(row.kafka_port.map(|port| port as u16));
-        let nodes =
-            running(connection, false).await?.into_iter().map(|row| (NodeId(row.node as u8), kafka(row)));
-        Ok(Self { nodes: nodes.collect(), read: Some(Instant::now()) })
-    }
-}
-
-pub struct RunningBroker {
-    /// Only in a cluster.
-    pub node: Option<NodeId>,
-    pub started: Timestamp,
-    pub report: BrokerReport,
+statements! {
+    /// Reads the brokers whose lock of class `$1` is held exclusively in this database: the lock `$3` plus its number
+    /// for a node of a cluster, and the lock `$2` for a single broker. It reads their reports only if `$4` is true.
+    const SELECT_RUNNING: Rows<BrokerRow> = "
+        SELECT node, clustered, started, kafka_host, kafka_port, CASE WHEN $4 THEN report END AS report FROM brokers
+        WHERE CASE WHEN clustered THEN $3 + node ELSE $2 END = ANY (ARRAY(
+            SELECT objid::int8 FROM pg_locks
+            WHERE locktype = 'advisory' AND classid::int8 = $1 AND granted AND mode = 'ExclusiveLock'
+                AND database = (SELECT oid FROM pg_database WHERE datname = current_database())))
+        ORDER BY node";
 }
 
 #[derive(FromRow)]
-struct Running {
+struct BrokerRow {
     node: i16,
     clustered: bool,
     started: i64,
@@ -52,36 +40,51 @@ struct Running {
     report: Option<String>,
 }
 
-async fn running(connection: &mut PgConnection, with_reports: bool) -> sqlx::Result<Vec<Running>> {
-    let query = "
-        SELECT node, clustered, started, kafka_host, kafka_port, CASE WHEN $4 THEN report END AS report FROM brokers
-        WHERE CASE WHEN clustered THEN $3 + node ELSE $2 END = ANY (ARRAY(
-            SELECT objid::int8 FROM pg_locks
-            WHERE locktype = 'advisory' AND classid::int8 = $1 AND granted AND mode = 'ExclusiveLock'
-                AND database = (SELECT oid FROM pg_database WHERE datname = current_database())))
-        ORDER BY node";
-    let query = sqlx::query_as(query).bind(LOCK_CLASS).bind(BROKER_LOCK).bind(NODE_LOCKS);
-    query.bind(with_reports).fetch_all(connection).await
+/// The running nodes of a cluster, as this node last saw them. The reconciler reads it again several times a second,
+/// and the Kafka listener tells its clients.
+#[derive(Clone)]
+pub struct Membership {
+    pub nodes: Vec<(NodeId, Option<(String, u16)>)>,
+    read_at: Instant,
 }
 
-impl Store {
-    pub async fn running_brokers(&self) -> anyhow::Result<Vec<RunningBroker>> {
-        let broker = |Running { node, clustered, started, report, .. }| {
-            let report = serde_json::from_str(report.as_deref().unwrap_or("{}"))?;
-            Ok(RunningBroker {
-                node: clustered.then_some(NodeId(node as u8)),
-                started: Timestamp(started),
-                report,
-            })
-        };
-        running(&mut *self.pool.acquire().await?, true).await?.into_iter().map(broker).collect()
+impl Membership {
+    pub fn is_fresh(&self) -> bool {
+        self.read_at.elapsed() < MAX_AGE
     }
 
-    /// What the nodes on this database share, and nobody else has.
-    pub async fn cluster_secret(&self) -> anyhow::Result<Secret> {
-        let query = sqlx::query("INSERT INTO cluster (salt) VALUES ($1) ON CONFLICT DO NOTHING");
-        query.bind(random::bytes::<16>()).execute(&self.pool).await?;
-        let salt: Vec<u8> = sqlx::query_scalar("SELECT salt FROM cluster").fetch_one(&self.pool).await?;
-        self.vault.derive(&[b"cluster", &salt])
+    pub(super) async fn read(connection: &mut PgConnection) -> sqlx::Result<Self> {
+        let mut nodes = vec![];
+        for row in select_running(connection, false).await? {
+            let kafka = row.kafka_host.zip(row.kafka_port.map(|port| port as u16));
+            nodes.push((NodeId(row.node as u8), kafka));
+        }
+        Ok(Self { nodes, read_at: Instant::now() })
     }
+}
+
+/// A running broker, as `coapost status` shows it.
+pub struct RunningBroker {
+    /// The broker's number, if it is a node of a cluster.
+    pub node: Option<NodeId>,
+    pub started: Timestamp,
+    pub report: BrokerReport,
+}
+
+/// Lists the running brokers by their numbers. A broker that has not reported yet has an empty report.
+pub async fn running_brokers(store: &Store) -> anyhow::Result<Vec<RunningBroker>> {
+    let mut brokers = vec![];
+    for row in select_running(&mut *store.pool.acquire().await?, true).await? {
+        brokers.push(RunningBroker {
+            node: row.clustered.then_some(NodeId(row.node as u8)),
+            started: Timestamp(row.started),
+            report: serde_json::from_str(row.report.as_deref().unwrap_or("{}"))?,
+        });
+    }
+    Ok(brokers)
+}
+
+async fn select_running(connection: &mut PgConnection, with_reports: bool) -> sqlx::Result<Vec<BrokerRow>> {
+    let query = SELECT_RUNNING.query().bind(LOCK_CLASS).bind(BROKER_LOCK).bind(NODE_LOCKS);
+    query.bind(with_reports).fetch_all(connection).await
 }

@@ -1,9 +1,60 @@
-//! What brokers on one database share: their locks, their status, and the list of changes.
+//! What the brokers on one database share: their locks, their status, their saved sessions and the list of changes.
+//!
+//! Every broker, in a cluster or not, holds a [`BrokerLock`] and reports through a [`StatusWriter`]. The nodes of a
+//! cluster also list each commit in [`changes`], and a [`Reconciler`] on each node reads that list to find what NATS
+//! has not delivered.
 
-pub mod activity;
-pub mod changes;
+mod activity;
+mod broker_lock;
+mod broker_report;
+pub(super) mod changes;
 pub mod freshness;
-pub mod lock;
+mod locking;
 pub mod membership;
-pub mod reconciler;
-pub mod report;
+mod node_number;
+mod reconciler;
+mod saved_sessions;
+mod secret;
+mod status_writer;
+
+#[cfg(test)]
+pub(super) use self::saved_sessions::SAVED_SESSIONS_PURPOSE;
+pub(super) use self::{broker_lock::Displaced, reconciler::Reconciler};
+pub use self::{
+    broker_lock::{BrokerLock, NodeConfig},
+    broker_report::{BrokerReport, Load},
+    freshness::Freshness,
+    membership::{Membership, RunningBroker, running_brokers},
+    saved_sessions::{save_sessions, take_saved_sessions},
+    secret::cluster_secret,
+    status_writer::StatusWriter,
+};
+
+super::postgres::statement::check_statements!(
+    activity,
+    broker_lock,
+    changes,
+    locking,
+    membership,
+    node_number,
+    reconciler,
+    saved_sessions,
+    secret,
+    status_writer,
+);
+// compat-begin
+pub mod lock {
+    pub use super::NodeConfig;
+}
+pub mod report {
+    pub use super::{BrokerReport, Load, StatusWriter};
+}
+impl super::postgres::Store {
+    pub async fn running_brokers(&self) -> anyhow::Result<Vec<RunningBroker>> {
+        running_brokers(self).await
+    }
+    pub async fn cluster_secret(&self) -> anyhow::Result<crate::model::identity::Secret> {
+        cluster_secret(self).await
+    }
+}
+// compat-end

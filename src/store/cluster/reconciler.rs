@@ -1,157 +1,61 @@
-//! Reading the list of changes, a moment behind, so that what NATS does deliver has arrived by then.
+//! Reads the list of changes, so that a node finds what NATS has not delivered.
+//!
+//! The reconciler takes a watermark several times a second: every tenant's commit sequence number at that moment.
+//! It reconciles up to a watermark only a second later, so that the messages that NATS does deliver have arrived.
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
     time::{Duration, Instant},
 };
 
-use sqlx::PgConnection;
+use sqlx::{FromRow, PgConnection};
 use tokio::sync::watch;
 
 use super::{
-    changes::{Author, parse_entry},
+    changes::{Author, CommitSeqRow, parse_entry},
+    freshness::Freshness,
     membership::Membership,
 };
 use crate::{
     broker::{ChangeEntry, MissedChanges, Reconciliation, StoreReport},
     model::identity::{NodeId, SessionId, TenantId},
+    store::postgres::statement::{Rows, statements},
     util::time::Timestamp,
 };
 
-/// How long a message gets to arrive.
-const GRACE: Duration = Duration::from_secs(1);
-/// The least time between two looks at the stamps.
-const SPACING: Duration = Duration::from_millis(200);
-/// The most that one review reads. The tenants with the longest lists are doubted as a whole instead.
+/// How long a message gets to arrive over NATS, before its change is read from the list.
+const DELIVERY_GRACE: Duration = Duration::from_secs(1);
+/// The least time between two watermarks.
+const WATERMARK_INTERVAL: Duration = Duration::from_millis(200);
+/// The most bytes of entries that one reconciliation reads. Past it, the tenants with the longest lists are
+/// invalidated as a whole.
 const MAX_BYTES: i64 = 16 << 20;
-/// The most commands, and links, that are searched for sessions to try. The others wait for their wake-up.
+/// The most commands, and the most bindings, that are searched for sessions with waiting commands. The other
+/// sessions get their commands when their devices next wake up.
 const MAX_SEARCHED: i64 = 50_000;
 
-/// Each tenant's stamp at one moment.
-struct Heads {
-    read: Instant,
-    time: Timestamp,
-    commit_seqs: HashMap<i64, i64>,
-}
+statements! {
+    const SELECT_COMMIT_SEQS: Rows<CommitSeqRow> = "SELECT tenant_id, stamp AS commit_seq FROM usage";
 
-pub struct Reconciler {
-    /// That of this node's commits.
-    pub author: Author,
-    pub membership: watch::Sender<Membership>,
-    node: NodeId,
-    reviewed: Heads,
-    /// The oldest first.
-    ripening: VecDeque<Heads>,
-}
+    /// Reads, for each of the tenants `$1`, the commits after `$2` and up to `$3` whose author is not `$4`.
+    ///
+    /// A tenant gets no row if one of its commits is not listed, or if the running total of the lists' sizes, from the
+    /// shortest list up, exceeds `$5`. Every other tenant gets at least one, with NULLs if all commits are by `$4`.
+    const SELECT_CHANGES: Rows<ChangeRow> = "
+        WITH sized AS (
+            SELECT k.*, count, sum(size) OVER (ORDER BY size, tenant_id) AS total
+            FROM unnest($1::int8[], $2::int8[], $3::int8[]) k(tenant_id, low, high), LATERAL (
+                SELECT count(*), coalesce(sum(octet_length(entries)) FILTER (WHERE author <> $4), 0) AS size
+                FROM changes WHERE tenant_id = k.tenant_id AND stamp > low AND stamp <= high) c)
+        SELECT tenant_id, c.stamp AS commit_seq, c.entries FROM sized s LEFT JOIN LATERAL (
+            SELECT stamp, entries FROM changes
+            WHERE tenant_id = s.tenant_id AND stamp > low AND stamp <= high AND author <> $4 OFFSET 0) c ON true
+        WHERE count = high - low AND total <= $5";
 
-impl Reconciler {
-    /// It starts at the present. The report names the sessions whose commands came while the node was down.
-    pub async fn start(connection: &mut PgConnection, node: NodeId) -> sqlx::Result<(Self, StoreReport)> {
-        let (reviewed, membership) = (heads(connection).await?, Membership::read(connection).await?);
-        let mut waiting =
-            waiting_sessions(connection, reviewed.commit_seqs.keys().copied().collect(), node).await?;
-        let first = reviewed.commit_seqs.iter().map(|(tenant, commit_seq)| {
-            let queued = waiting
-                .remove(tenant)
-                .into_iter()
-                .flatten()
-                .map(|session| (*commit_seq, ChangeEntry::Queued(session)));
-            Reconciliation {
-                tenant: TenantId(*tenant),
-                commit_seq: *commit_seq,
-                since: reviewed.time,
-                missed: MissedChanges::Among(queued.collect()),
-            }
-        });
-        let (first, membership) = (StoreReport::Reconciled(first.collect()), watch::Sender::new(membership));
-        Ok((Self { author: Author::fresh(), membership, node, reviewed, ripening: VecDeque::new() }, first))
-    }
-
-    /// It moves on only after its last query, so that a failure loses nothing.
-    pub async fn step(
-        &mut self,
-        connection: &mut PgConnection,
-        may_review: bool,
-    ) -> sqlx::Result<Option<StoreReport>> {
-        if self.ripening.back().is_some_and(|newest| newest.read.elapsed() < SPACING) {
-            return Ok(None);
-        }
-        // Only a Kafka listener needs it, and its cost grows with the number of all connections.
-        if !self.membership.is_closed() {
-            self.membership.send_replace(Membership::read(connection).await?);
-        }
-        self.ripening.push_back(heads(connection).await?);
-        let ripe = self.ripening.iter().take_while(|heads| heads.read.elapsed() >= GRACE).count();
-        self.ripening.drain(..ripe.saturating_sub(1));
-        let Some(target) = self.ripening.front().filter(|_| ripe > 0 && may_review) else { return Ok(None) };
-        let reviews = self.read(connection, target).await?;
-        self.ripening.pop_front().into_iter().for_each(|target| self.reviewed = target);
-        Ok(Some(StoreReport::Reconciled(reviews)))
-    }
-
-    async fn read(&self, connection: &mut PgConnection, target: &Heads) -> sqlx::Result<Vec<Reconciliation>> {
-        let span = |(tenant, to): (&i64, &i64)| {
-            (*tenant, (self.reviewed.commit_seqs.get(tenant).copied().unwrap_or(0), *to))
-        };
-        let spans: BTreeMap<i64, (i64, i64)> =
-            target.commit_seqs.iter().map(span).filter(|(_, (from, to))| from != to).collect();
-        if spans.is_empty() {
-            return Ok(vec![]);
-        }
-        // A tenant whose list is whole has at least one row.
-        let query = "
-            WITH sized AS (
-                SELECT k.*, count, sum(size) OVER (ORDER BY size, tenant_id) AS total
-                FROM unnest($1::int8[], $2::int8[], $3::int8[]) k(tenant_id, low, high), LATERAL (
-                    SELECT count(*), coalesce(sum(octet_length(entries)) FILTER (WHERE author <> $4), 0) AS size
-                    FROM changes WHERE tenant_id = k.tenant_id AND stamp > low AND stamp <= high) c)
-            SELECT tenant_id, c.stamp, c.entries FROM sized s LEFT JOIN LATERAL (
-                SELECT stamp, entries FROM changes
-                WHERE tenant_id = s.tenant_id AND stamp > low AND stamp <= high AND author <> $4 OFFSET 0) c ON true
-            WHERE count = high - low AND total <= $5";
-        let (tenants, (lows, highs)): (Vec<i64>, (Vec<i64>, Vec<i64>)) = spans.clone().into_iter().unzip();
-        let query =
-            sqlx::query_as(query).bind(tenants).bind(lows).bind(highs).bind(self.author.0).bind(MAX_BYTES);
-        let rows: Vec<(i64, Option<i64>, Option<String>)> = query.fetch_all(&mut *connection).await?;
-        // `None` for a tenant with an entry that a later version has written.
-        let mut lists = HashMap::<i64, Option<Vec<(i64, ChangeEntry)>>>::new();
-        for (tenant, commit_seq, entries) in rows {
-            let list = lists.entry(tenant).or_insert(Some(vec![]));
-            let parsed: Option<Vec<_>> = entries
-                .iter()
-                .flat_map(|text| text.lines())
-                .map(|line| commit_seq.zip(parse_entry(line)))
-                .collect();
-            *list = list.take().zip(parsed).map(|(mut list, parsed)| {
-                list.extend(parsed);
-                list
-            });
-        }
-        let broken = spans.keys().copied().filter(|tenant| lists.get(tenant).is_none_or(Option::is_none));
-        let mut waiting = waiting_sessions(connection, broken.collect(), self.node).await?;
-        let reviews = spans.into_iter().map(|(tenant, (_, commit_seq))| {
-            let anything = || MissedChanges::Anything(waiting.remove(&tenant).unwrap_or_default());
-            let missed = lists.remove(&tenant).flatten().map_or_else(anything, MissedChanges::Among);
-            Reconciliation { tenant: TenantId(tenant), commit_seq, since: self.reviewed.time, missed }
-        });
-        Ok(reviews.collect())
-    }
-}
-
-async fn heads(connection: &mut PgConnection) -> sqlx::Result<Heads> {
-    let query = sqlx::query_as("SELECT tenant_id, stamp FROM usage");
-    let (time, commit_seqs): (_, Vec<(i64, i64)>) = (Timestamp::now(), query.fetch_all(connection).await?);
-    Ok(Heads { read: Instant::now(), time, commit_seqs: commit_seqs.into_iter().collect() })
-}
-
-/// For each tenant, the node's sessions that have commands waiting.
-async fn waiting_sessions(
-    connection: &mut PgConnection,
-    tenants: Vec<i64>,
-    node: NodeId,
-) -> sqlx::Result<HashMap<i64, Vec<SessionId>>> {
-    let query = "
-        SELECT tenant_id, array_agg(DISTINCT session) FROM (
+    /// Finds, for each of the tenants `$1`, the sessions of node `$2` that have a binding with unanswered commands.
+    /// It looks at up to `$3` commands and as many bindings. A session's id has its node's number above bit 40.
+    const SELECT_WAITING_SESSIONS: Rows<WaitingRow> = "
+        SELECT tenant_id, array_agg(DISTINCT session) AS sessions FROM (
             SELECT c.tenant_id, (SELECT session FROM registrations WHERE device_id = b.device_id)
             FROM (SELECT tenant_id, topic, max(number)
                   FROM (SELECT tenant_id, topic, number FROM commands WHERE tenant_id = ANY ($1) LIMIT $3) each GROUP BY 1, 2) c,
@@ -159,11 +63,214 @@ async fn waiting_sessions(
                           WHERE tenant_id = c.tenant_id AND topic = c.topic AND answered < c.max OFFSET 0) b
             LIMIT $3) waiting
         WHERE session >> 40 = $2 GROUP BY 1";
-    if tenants.is_empty() {
-        return Ok(HashMap::new());
+}
+
+/// One node's progress through the list of changes. The writer calls [`Self::step`] on its own connection, so that
+/// the broker gets reconciliations in order with its commits.
+pub struct Reconciler {
+    /// The mark on this node's commits.
+    author: Author,
+    membership: watch::Sender<Membership>,
+    node: NodeId,
+    /// The broker has been told of all changes up to this watermark.
+    reconciled: Watermark,
+    /// The later watermarks, oldest first. Of those past [`DELIVERY_GRACE`], only the newest is kept.
+    pending: VecDeque<Watermark>,
+}
+
+impl Reconciler {
+    /// Starts at the present. The report names the sessions for which commands came while the node was down.
+    pub async fn start(connection: &mut PgConnection, node: NodeId) -> sqlx::Result<(Self, StoreReport)> {
+        let watermark = Watermark::read(connection).await?;
+        let membership = Membership::read(connection).await?;
+        let mut waiting =
+            waiting_sessions(connection, watermark.commit_seqs.keys().copied().collect(), node).await?;
+        let mut reconciliations = vec![];
+        for (&tenant, &commit_seq) in &watermark.commit_seqs {
+            let sessions = waiting.remove(&tenant).unwrap_or_default();
+            let queued = sessions.into_iter().map(|session| (commit_seq, ChangeEntry::Queued(session)));
+            reconciliations.push(Reconciliation {
+                tenant: TenantId(tenant),
+                commit_seq,
+                since: watermark.time,
+                missed: MissedChanges::Among(queued.collect()),
+            });
+        }
+        let reconciler = Self {
+            author: Author::random(),
+            membership: watch::Sender::new(membership),
+            node,
+            reconciled: watermark,
+            pending: VecDeque::new(),
+        };
+        Ok((reconciler, StoreReport::Reconciled(reconciliations)))
     }
-    let query = sqlx::query_as(query).bind(tenants).bind(i64::from(node.0)).bind(MAX_SEARCHED);
-    let rows: Vec<(i64, Vec<i64>)> = query.fetch_all(connection).await?;
-    let sessions = |ids: Vec<i64>| ids.into_iter().map(|id| SessionId(id as u64)).collect();
-    Ok(rows.into_iter().map(|(tenant, ids)| (tenant, sessions(ids))).collect())
+
+    pub fn author(&self) -> Author {
+        self.author
+    }
+
+    /// Takes a new mark after a commit whose outcome is unknown. If that commit took place, it is then reconciled like
+    /// one of another node.
+    pub fn change_author(&mut self) {
+        self.author = Author::random();
+    }
+
+    pub fn membership(&self) -> watch::Receiver<Membership> {
+        self.membership.subscribe()
+    }
+
+    /// Takes a watermark, and reconciles up to the newest one that is old enough, unless the node's policies are
+    /// stale. It advances only after its last query, so that a failure loses no change.
+    pub async fn step(
+        &mut self,
+        connection: &mut PgConnection,
+        freshness: &Freshness,
+    ) -> sqlx::Result<Option<StoreReport>> {
+        let is_fresh = freshness.is_fresh();
+        if self.pending.back().is_some_and(|newest| newest.read_at.elapsed() < WATERMARK_INTERVAL) {
+            return Ok(None);
+        }
+        // Only a Kafka listener needs the membership, and reading it costs more with each connection to PostgreSQL.
+        if !self.membership.is_closed() {
+            self.membership.send_replace(Membership::read(connection).await?);
+        }
+        self.pending.push_back(Watermark::read(connection).await?);
+        let due = self.pending.iter().take_while(|mark| mark.read_at.elapsed() >= DELIVERY_GRACE).count();
+        self.pending.drain(..due.saturating_sub(1));
+        if due == 0 || !is_fresh {
+            return Ok(None);
+        }
+        let Some(target) = self.pending.front() else { return Ok(None) };
+        let reconciliations = self.reconcile(connection, target).await?;
+        if let Some(target) = self.pending.pop_front() {
+            self.reconciled = target;
+        }
+        Ok(Some(StoreReport::Reconciled(reconciliations)))
+    }
+
+    /// Returns a reconciliation for each tenant whose commit sequence number has moved by `target`.
+    async fn reconcile(
+        &self,
+        connection: &mut PgConnection,
+        target: &Watermark,
+    ) -> sqlx::Result<Vec<Reconciliation>> {
+        let mut ranges = BTreeMap::new();
+        for (&tenant, &through) in &target.commit_seqs {
+            let after = self.reconciled.commit_seqs.get(&tenant).copied().unwrap_or(0);
+            if after != through {
+                ranges.insert(tenant, CommitRange { after, through });
+            }
+        }
+        if ranges.is_empty() {
+            return Ok(vec![]);
+        }
+        let mut lists = read_complete_lists(connection, &ranges, self.author).await?;
+        let incomplete = ranges.keys().copied().filter(|tenant| !lists.contains_key(tenant)).collect();
+        let mut waiting = waiting_sessions(connection, incomplete, self.node).await?;
+
+        let mut reconciliations = vec![];
+        for (tenant, range) in ranges {
+            let missed = match lists.remove(&tenant) {
+                Some(list) => MissedChanges::Among(list),
+                None => MissedChanges::Anything(waiting.remove(&tenant).unwrap_or_default()),
+            };
+            reconciliations.push(Reconciliation {
+                tenant: TenantId(tenant),
+                commit_seq: range.through,
+                since: self.reconciled.time,
+                missed,
+            });
+        }
+        Ok(reconciliations)
+    }
+}
+
+/// Every tenant's commit sequence number at one moment.
+struct Watermark {
+    /// When the answer arrived.
+    read_at: Instant,
+    /// The time just before the query was sent.
+    time: Timestamp,
+    commit_seqs: HashMap<i64, i64>,
+}
+
+impl Watermark {
+    async fn read(connection: &mut PgConnection) -> sqlx::Result<Self> {
+        let time = Timestamp::now();
+        let rows = SELECT_COMMIT_SEQS.query().fetch_all(connection).await?;
+        let commit_seqs = rows.into_iter().map(|row| (row.tenant_id, row.commit_seq)).collect();
+        Ok(Self { read_at: Instant::now(), time, commit_seqs })
+    }
+}
+
+/// A tenant's commits between two watermarks.
+struct CommitRange {
+    after: i64,
+    through: i64,
+}
+
+#[derive(FromRow)]
+struct ChangeRow {
+    tenant_id: i64,
+    commit_seq: Option<i64>,
+    entries: Option<String>,
+}
+
+/// Returns the changes of other authors, each with its commit sequence number, for the tenants whose lists are
+/// complete. A list with an entry that only a later version knows counts as incomplete.
+async fn read_complete_lists(
+    connection: &mut PgConnection,
+    ranges: &BTreeMap<i64, CommitRange>,
+    author: Author,
+) -> sqlx::Result<HashMap<i64, Vec<(i64, ChangeEntry)>>> {
+    let rows = SELECT_CHANGES
+        .query()
+        .bind(ranges.keys().copied().collect::<Vec<_>>())
+        .bind(ranges.values().map(|range| range.after).collect::<Vec<_>>())
+        .bind(ranges.values().map(|range| range.through).collect::<Vec<_>>())
+        .bind(author.0)
+        .bind(MAX_BYTES)
+        .fetch_all(connection)
+        .await?;
+    let mut lists = HashMap::<i64, Vec<_>>::new();
+    let mut unreadable = vec![];
+    for row in rows {
+        let list = lists.entry(row.tenant_id).or_default();
+        let (Some(commit_seq), Some(entries)) = (row.commit_seq, row.entries) else { continue };
+        for line in entries.lines() {
+            let Some(entry) = parse_entry(line) else {
+                unreadable.push(row.tenant_id);
+                break;
+            };
+            list.push((commit_seq, entry));
+        }
+    }
+    for tenant in unreadable {
+        lists.remove(&tenant);
+    }
+    Ok(lists)
+}
+
+#[derive(FromRow)]
+struct WaitingRow {
+    tenant_id: i64,
+    sessions: Vec<i64>,
+}
+
+/// Returns, for each of the tenants, the node's sessions that have commands waiting.
+async fn waiting_sessions(
+    connection: &mut PgConnection,
+    tenants: Vec<i64>,
+    node: NodeId,
+) -> sqlx::Result<HashMap<i64, Vec<SessionId>>> {
+    let mut waiting = HashMap::new();
+    if tenants.is_empty() {
+        return Ok(waiting);
+    }
+    let query = SELECT_WAITING_SESSIONS.query().bind(tenants).bind(i64::from(node.0)).bind(MAX_SEARCHED);
+    for row in query.fetch_all(connection).await? {
+        waiting.insert(row.tenant_id, row.sessions.into_iter().map(|id| SessionId(id as u64)).collect());
+    }
+    Ok(waiting)
 }

@@ -1,55 +1,61 @@
-//! Field types for row structs, for text columns that hold a topic path or JSON.
-//!
-//! They parse the text where it lies in the row, without copying it. They keep a parse error until the value is
-//! taken, so that the error is `sqlx::Error::Decode`, which `Failure::of` blames on the row.
+//! Converts between columns and the broker's types.
 
-use serde::de::DeserializeOwned;
 use sqlx::{
     Decode, Postgres, Type,
     error::BoxDynError,
     postgres::{PgTypeInfo, PgValueRef},
 };
 
-use crate::model::path::TopicPath;
+use crate::{
+    broker::{TopicKey, TopicSettings},
+    model::path::TopicPath,
+};
 
-/// A text column that holds a topic's path.
-pub struct PathColumn(Result<TopicPath, BoxDynError>);
+/// A field of a row struct, for a text column that holds a `T`.
+///
+/// The text is parsed where it lies in the row, without a copy. A parse error is kept until [`Self::get`], so that a
+/// damaged row fails alone, and not the whole result.
+pub struct TextColumn<T>(Result<T, BoxDynError>);
 
-/// A text column, or a `jsonb` column cast to text, that holds a `T` as JSON.
-pub struct JsonColumn<T>(Result<T, BoxDynError>);
+pub type PathColumn = TextColumn<TopicPath>;
 
-impl PathColumn {
-    pub fn get(self) -> sqlx::Result<TopicPath> {
-        self.0.map_err(sqlx::Error::Decode)
-    }
+/// A value that is stored as text.
+pub trait FromText: Sized {
+    fn from_text(text: &str) -> Result<Self, BoxDynError>;
 }
 
-impl<T> JsonColumn<T> {
+impl<T> TextColumn<T> {
+    /// Fails with `sqlx::Error::Decode`, which [`super::failure::Failure`] blames on the row.
     pub fn get(self) -> sqlx::Result<T> {
         self.0.map_err(sqlx::Error::Decode)
     }
 }
 
-impl Decode<'_, Postgres> for PathColumn {
+impl<T: FromText> Decode<'_, Postgres> for TextColumn<T> {
     fn decode(value: PgValueRef<'_>) -> Result<Self, BoxDynError> {
-        Ok(Self(TopicPath::parse(value.as_str()?).map_err(Into::into)))
+        Ok(Self(T::from_text(value.as_str()?)))
     }
 }
 
-impl<T: DeserializeOwned> Decode<'_, Postgres> for JsonColumn<T> {
-    fn decode(value: PgValueRef<'_>) -> Result<Self, BoxDynError> {
-        Ok(Self(serde_json::from_str(value.as_str()?).map_err(Into::into)))
-    }
-}
-
-impl Type<Postgres> for PathColumn {
+impl<T> Type<Postgres> for TextColumn<T> {
     fn type_info() -> PgTypeInfo {
         <str as Type<Postgres>>::type_info()
     }
 }
 
-impl<T> Type<Postgres> for JsonColumn<T> {
-    fn type_info() -> PgTypeInfo {
-        <str as Type<Postgres>>::type_info()
+impl FromText for TopicPath {
+    fn from_text(text: &str) -> Result<Self, BoxDynError> {
+        Ok(Self::parse(text)?)
     }
+}
+
+impl FromText for TopicSettings {
+    fn from_text(json: &str) -> Result<Self, BoxDynError> {
+        Ok(serde_json::from_str(json)?)
+    }
+}
+
+/// Splits keys into an array of tenants and an array of paths, to be bound for `unnest`.
+pub fn key_columns<'a>(keys: impl IntoIterator<Item = &'a TopicKey>) -> (Vec<i64>, Vec<&'a str>) {
+    keys.into_iter().map(|key| (key.tenant.0, key.path.as_str())).unzip()
 }

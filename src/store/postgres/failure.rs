@@ -1,43 +1,91 @@
-//! What an error from PostgreSQL says about the statement that caused it.
+//! Classifies PostgreSQL's errors, and logs them without the data that they may quote.
 
+use std::{
+    sync::{Mutex, PoisonError},
+    time::{Duration, Instant},
+};
+
+use sqlx::postgres::{PgDatabaseError, PgSeverity};
+
+/// An [`ErrorLog`] writes at most one line in this time, and drops the others.
+const LOG_INTERVAL: Duration = Duration::from_secs(10);
+
+/// What an error says about the statement that caused it. The caller decides from this whether to try again.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
     /// The connection is lost, and the statement may or may not have been committed.
     Unknown,
-    /// It was undone, as any write would be now: the disk is full, or the server is read-only.
+    /// The statement was rolled back, as any write would be: the disk is full, or the server is read-only.
     Unwritable,
-    /// It was undone, because someone else holds a lock that it needs.
+    /// The statement was rolled back, because another transaction holds a lock that it needs.
     Locked,
-    /// It was undone, and one of its rows may be to blame.
+    /// The statement was rolled back or its result cannot be parsed, and one of its rows may be the cause.
     Row,
 }
 
 impl Failure {
     pub fn of(error: &sqlx::Error) -> Self {
-        use sqlx::postgres::{PgDatabaseError, PgSeverity};
         if matches!(error, sqlx::Error::Decode(_)) {
             return Self::Row;
         }
         let error = error.as_database_error().and_then(|error| error.try_downcast_ref::<PgDatabaseError>());
         // Anything graver than ERROR ends the session, perhaps after the commit.
-        match error.filter(|error| error.severity() == PgSeverity::Error).map(|error| error.code().as_bytes())
-        {
-            None | Some([b'0', b'8', ..]) => Self::Unknown,
-            Some(b"55P03" | b"40P01" | b"40001") => Self::Locked,
-            // Read-only; then access rules, resources, an operator's intervention and the system.
-            Some(b"25006" | [b'4', b'2', ..] | [b'5', b'3' | b'7' | b'8', ..]) => Self::Unwritable,
-            Some(_) => Self::Row,
+        let Some(error) = error.filter(|error| error.severity() == PgSeverity::Error) else {
+            return Self::Unknown;
+        };
+        // The SQLSTATE codes are in appendix A of PostgreSQL's manual.
+        match error.code().as_bytes() {
+            // A connection exception.
+            [b'0', b'8', ..] => Self::Unknown,
+            // A lock timeout, a deadlock or a serialization failure.
+            b"55P03" | b"40P01" | b"40001" => Self::Locked,
+            // A read-only server; then access rules, resources, an operator's intervention and system errors.
+            b"25006" | [b'4', b'2', ..] | [b'5', b'3' | b'7' | b'8', ..] => Self::Unwritable,
+            _ => Self::Row,
         }
     }
 }
 
-/// For the log. The server's own words may quote a row, and so a payload.
+/// Describes an error for the log. The server's message about a row may quote the row, and so a payload. Such a
+/// message is replaced by its SQLSTATE and the name of the constraint.
 pub fn describe(error: &sqlx::Error) -> String {
     match error.as_database_error() {
-        Some(refusal) if Failure::of(error) == Failure::Row => {
-            let constraint = refusal.constraint().map(|name| format!(", constraint {name:?}"));
-            format!("SQLSTATE {}{}", refusal.code().unwrap_or_default(), constraint.unwrap_or_default())
+        Some(from_server) if Failure::of(error) == Failure::Row => {
+            let constraint = from_server.constraint().map(|name| format!(", constraint {name:?}"));
+            format!("SQLSTATE {}{}", from_server.code().unwrap_or_default(), constraint.unwrap_or_default())
         }
         _ => error.to_string(),
+    }
+}
+
+/// Runs a statement, or several, and turns a timeout into an I/O error.
+pub async fn with_timeout<T>(
+    limit: Duration,
+    work: impl Future<Output = sqlx::Result<T>>,
+) -> sqlx::Result<T> {
+    match tokio::time::timeout(limit, work).await {
+        Ok(result) => result,
+        Err(_elapsed) => Err(sqlx::Error::Io(std::io::ErrorKind::TimedOut.into())),
+    }
+}
+
+/// Logs one kind of error that every request can repeat, at most once in [`LOG_INTERVAL`].
+pub struct ErrorLog {
+    last_line: Mutex<Option<Instant>>,
+}
+
+impl ErrorLog {
+    pub const fn new() -> Self {
+        Self { last_line: Mutex::new(None) }
+    }
+
+    /// Writes the warning "`what`: cause", with the cause as [`describe`] gives it.
+    pub fn warn(&self, what: impl std::fmt::Display, error: &sqlx::Error) {
+        let mut last_line = self.last_line.lock().unwrap_or_else(PoisonError::into_inner);
+        if last_line.is_none_or(|written| written.elapsed() >= LOG_INTERVAL) {
+            *last_line = Some(Instant::now());
+            drop(last_line);
+            tracing::warn!("{what}: {}", describe(error));
+        }
     }
 }

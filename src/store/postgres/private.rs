@@ -1,7 +1,9 @@
-//! The private PostgreSQL: inside the data directory, on a Unix socket only, running while anyone uses it.
+//! The private PostgreSQL, which lives in the data directory, listens only on a Unix socket, and runs while any
+//! process uses it.
 //!
-//! Each user holds a shared lock on one file, and starts or stops the server under an exclusive lock on
-//! another. The kernel drops both when a process dies, so nothing is left to clean up after a `kill -9`.
+//! Each such process holds a shared lock on the file `postgres.users`. It starts or stops the server only under the
+//! control lock, an exclusive lock on `postgres.lock`. The kernel drops both when a process dies, so nothing is left
+//! to clean up after a `kill -9`. "Cluster" has PostgreSQL's meaning here: the directory that `initdb` makes.
 
 mod programs;
 
@@ -18,21 +20,23 @@ use std::{
 use anyhow::{Context, bail};
 use nix::{
     sys::signal::{Signal, kill},
-    unistd::{Pid, User, geteuid},
+    unistd::{Pid, User},
 };
 use sqlx::{ConnectOptions, Connection, postgres::PgConnectOptions};
 use tokio::{net::UnixStream, time::sleep};
 
 use self::programs::Programs;
 pub use self::programs::client_program;
+use super::ownership::give_to_owner_of;
 
 const ROLE: &str = "coapost";
 const SOCKET: &str = ".s.PGSQL.5432";
-const POLL: Duration = Duration::from_millis(10);
-/// How long a start, with its recovery after a crash, or a stop may take.
-const PATIENCE: Duration = Duration::from_secs(300);
-/// How long the processes of a server that was killed get to go away.
-const LINGERING: Duration = Duration::from_secs(10);
+/// How often a starting or stopping server is looked at.
+const POLL_INTERVAL: Duration = Duration::from_millis(10);
+/// How long a start, with its recovery after a crash, or a stop may take. Then the start fails, or the wait ends.
+const START_STOP_TIMEOUT: Duration = Duration::from_secs(300);
+/// How long a start is retried while the processes of a server that was killed are still exiting.
+const RESTART_TIMEOUT: Duration = Duration::from_secs(10);
 /// The log is emptied at a start once it is larger than this.
 const MAX_LOG_BYTES: u64 = 1 << 20;
 const SETTINGS: [&str; 6] = [
@@ -45,23 +49,31 @@ const SETTINGS: [&str; 6] = [
     "logging_collector=off",
 ];
 
+/// One process's use of the private server, from [`Self::join`] to [`Self::leave`].
 pub struct PrivateServer {
     data_dir: PathBuf,
-    /// `postgres` in the data directory. It holds the cluster and the socket.
+    /// The directory `postgres` in the data directory, which holds the cluster and the socket.
     home: File,
+    /// The file `postgres.users`, on which this process holds a shared lock.
     users: File,
     /// The server, if this process started it, so that its exit can be collected.
     child: Mutex<Option<Child>>,
 }
 
+/// The process that listens on the server's socket.
+struct Listener {
+    /// The system does not name a process in another PID namespace.
+    pid: Option<Pid>,
+}
+
 impl PrivateServer {
     /// Becomes a user of the server, which is set up and started if need be.
     pub async fn join(data_dir: &Path) -> anyhow::Result<Self> {
-        let cannot = || format!("cannot use the data directory {}", data_dir.display());
-        let _control = take_control(data_dir).await.with_context(cannot)?;
-        let users = open_own(data_dir, "postgres.users").with_context(cannot)?;
-        users.lock_shared().with_context(cannot)?;
-        let home = open_home(data_dir).with_context(cannot)?;
+        let context = || format!("cannot use the data directory {}", data_dir.display());
+        let _control = lock_control(data_dir).await.with_context(context)?;
+        let users = open_data_file(data_dir, "postgres.users").with_context(context)?;
+        users.lock_shared().with_context(context)?;
+        let home = open_home(data_dir).with_context(context)?;
         let server = Self { data_dir: data_dir.to_owned(), home, users, child: Mutex::default() };
         server.start().await?;
         Ok(server)
@@ -72,21 +84,24 @@ impl PrivateServer {
         options.username(ROLE).database("postgres").ssl_mode(sqlx::postgres::PgSslMode::Disable)
     }
 
-    /// One of PostgreSQL's client programs, aimed at this server. The file has to stay open until it has started.
+    /// Prepares one of PostgreSQL's client programs to connect to this server. The program reaches the socket
+    /// through the returned file, which has to stay open until the program has started.
     pub fn client(&self, name: &str) -> anyhow::Result<(Command, File)> {
-        Ok(self.programs()?.0.client(name, ROLE))
+        Ok(self.programs(self.cluster_version().as_deref())?.client(name, ROLE))
     }
 
-    /// Those that fit the cluster, and whether there is one yet.
-    fn programs(&self) -> anyhow::Result<(Programs, bool)> {
-        let version = fs::read_to_string(self.home_path().join("data/PG_VERSION")).ok();
-        Ok((
-            Programs::find(version.as_deref().map(str::trim), &self.home, &self.data_dir.join("postgres"))?,
-            version.is_some(),
-        ))
+    /// The major version of PostgreSQL that made the cluster, or `None` if there is no cluster yet.
+    fn cluster_version(&self) -> Option<String> {
+        let version = fs::read_to_string(self.home_path().join("data/PG_VERSION")).ok()?;
+        Some(version.trim().to_owned())
     }
 
-    /// While the server does not start, as on a full disk, it is tried again each second and reported once.
+    fn programs(&self, version: Option<&str>) -> anyhow::Result<Programs> {
+        Programs::find(version, &self.home, &self.data_dir.join("postgres"))
+    }
+
+    /// Starts the server again whenever it has stopped. A start that fails, as on a full disk, is tried again each
+    /// second and logged once. This function never returns.
     pub async fn supervise(&self) {
         let mut failing = false;
         loop {
@@ -95,9 +110,9 @@ impl PrivateServer {
                 if !failing {
                     tracing::warn!("the private PostgreSQL has stopped; starting it again");
                 }
-                let _control = take_control(&self.data_dir).await;
+                let _control = lock_control(&self.data_dir).await;
                 let outcome = self.start().await;
-                if let Some(error) = outcome.as_ref().err().filter(|_| !failing) {
+                if !failing && let Err(error) = &outcome {
                     tracing::error!("{error:#}");
                 }
                 failing = outcome.is_err();
@@ -105,49 +120,53 @@ impl PrivateServer {
         }
     }
 
-    /// Stops being a user. The last one stops the server and waits until it has.
+    /// Stops using the server. The last user also stops the server, and waits until it has exited.
     pub async fn leave(&self) {
-        let Ok(_control) = take_control(&self.data_dir).await else { return };
-        let last = self.users.unlock().is_ok() && self.users.try_lock().is_ok();
+        let Ok(_control) = lock_control(&self.data_dir).await else { return };
+        let is_last = self.users.unlock().is_ok() && self.users.try_lock().is_ok();
         // The socket names the server's process more surely than a file that may be stale.
-        if let Some(Some(pid)) = self.listener().await.filter(|_| last)
+        if let Some(Listener { pid: Some(pid) }) = self.listener().await
+            && is_last
             && kill(pid, Signal::SIGINT).is_ok()
         {
-            let deadline = Instant::now() + PATIENCE;
-            while is_live_server(pid) && !self.has_exited() && Instant::now() < deadline {
-                sleep(POLL).await;
+            let deadline = Instant::now() + START_STOP_TIMEOUT;
+            while is_live_server(pid) && !self.reap_child() && Instant::now() < deadline {
+                sleep(POLL_INTERVAL).await;
             }
-            self.has_exited();
+            self.reap_child();
         }
         let _ = self.users.unlock();
     }
 
-    /// A short path to the home, which works however long and however closed to others its real path is.
+    /// Returns a short path to the home. The real path may be too long for a Unix socket, or lead through
+    /// directories that the server's user may not enter.
     fn home_path(&self) -> PathBuf {
         programs::path_of(&self.home, &self.data_dir.join("postgres"))
     }
 
-    /// `None` if nothing listens on the socket, else the process that does, if it can be named.
-    async fn listener(&self) -> Option<Option<Pid>> {
+    /// Returns `None` if nothing listens on the socket.
+    async fn listener(&self) -> Option<Listener> {
         let stream = UnixStream::connect(self.home_path().join(SOCKET)).await.ok()?;
-        Some(stream.peer_cred().ok().and_then(|peer| peer.pid()).filter(|pid| *pid > 1).map(Pid::from_raw))
+        let pid = stream.peer_cred().ok().and_then(|peer| peer.pid());
+        Some(Listener { pid: pid.filter(|pid| *pid > 1).map(Pid::from_raw) })
     }
 
-    fn has_exited(&self) -> bool {
-        self.child
-            .lock()
-            .is_ok_and(|mut child| child.take_if(|child| !matches!(child.try_wait(), Ok(None))).is_some())
+    /// Collects the exit status of the server that this process started. Returns whether this call has done so.
+    fn reap_child(&self) -> bool {
+        let Ok(mut child) = self.child.lock() else { return false };
+        child.take_if(|child| !matches!(child.try_wait(), Ok(None))).is_some()
     }
 
-    /// Returns when the server takes connections. The caller has control.
+    /// Starts the server unless it runs, and returns when it takes connections. The caller holds the control lock.
     async fn start(&self) -> anyhow::Result<()> {
-        self.has_exited();
-        let (began, mut starting) = (Instant::now(), false);
+        self.reap_child();
+        let began = Instant::now();
+        let mut starting = false;
         loop {
             if self.listener().await.is_some() {
                 match self.options().connect().await {
                     Ok(connection) => return Ok(connection.close().await?),
-                    Err(error) if began.elapsed() > PATIENCE || !is_transient(&error) => {
+                    Err(error) if began.elapsed() > START_STOP_TIMEOUT || !is_transient(&error) => {
                         return Err(error).context("the private PostgreSQL takes no connection");
                     }
                     Err(_) => {}
@@ -155,25 +174,29 @@ impl PrivateServer {
             } else if !starting {
                 self.spawn()?;
                 starting = true;
-            } else if self.has_exited() || began.elapsed() > PATIENCE {
-                let said = self.last_words();
-                let in_the_way = said.contains("already exists") || said.contains("still in use");
-                if !in_the_way || began.elapsed() > LINGERING {
+            } else if self.reap_child() || began.elapsed() > START_STOP_TIMEOUT {
+                let log_tail = self.log_tail();
+                // PostgreSQL exits with the same status for every failure, so only its log tells that an earlier
+                // server still holds the lock file or the shared memory.
+                let is_blocked = log_tail.contains("already exists") || log_tail.contains("still in use");
+                if !is_blocked || began.elapsed() > RESTART_TIMEOUT {
                     bail!(
-                        "the private PostgreSQL did not start; postgres.log in the data directory ends with:\n{said}"
+                        "the private PostgreSQL did not start; postgres.log in the data directory ends with:\n{log_tail}"
                     );
                 }
                 starting = false;
-                sleep(20 * POLL).await;
+                sleep(20 * POLL_INTERVAL).await;
             }
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
+    /// Runs `postgres`, after `initdb` if there is no cluster yet.
     fn spawn(&self) -> anyhow::Result<()> {
         let home = self.home_path();
-        let (programs, has_cluster) = self.programs()?;
-        if !has_cluster {
+        let version = self.cluster_version();
+        let programs = self.programs(version.as_deref())?;
+        if version.is_none() {
             // The cluster gets its name only when it is whole.
             let _ = fs::remove_dir_all(home.join("data.new"));
             programs.initdb("data.new", ROLE)?;
@@ -181,23 +204,27 @@ impl PrivateServer {
                 .context("cannot put the new PostgreSQL cluster in place")?;
             self.home.sync_all()?;
         }
-        // PostgreSQL would take a zombie, or a stranger that now has the same id, for a running server.
+        // Stale lock files are removed here, because PostgreSQL would take a zombie, or an unrelated process that has
+        // reused the id, for a running server.
         for lock in [home.join("data/postmaster.pid"), home.join(format!("{SOCKET}.lock"))] {
             let pid = fs::read_to_string(&lock).ok().and_then(|text| text.lines().next()?.parse().ok());
             if !pid.is_some_and(|pid| is_live_server(Pid::from_raw(pid))) {
                 let _ = fs::remove_file(lock);
             }
         }
-        let log = open_own(&self.data_dir, "postgres.log")?;
+        let log = open_data_file(&self.data_dir, "postgres.log")?;
         if log.metadata()?.len() > MAX_LOG_BYTES {
             log.set_len(0)?;
         }
         let child = programs.postgres("data", &SETTINGS, log)?;
-        self.child.lock().into_iter().zip([child]).for_each(|(mut slot, child)| *slot = Some(child));
+        if let Ok(mut slot) = self.child.lock() {
+            *slot = Some(child);
+        }
         Ok(())
     }
 
-    fn last_words(&self) -> String {
+    /// Returns the last three lines of the server's log.
+    fn log_tail(&self) -> String {
         let mut tail = Vec::new();
         if let Ok(mut log) = File::open(self.data_dir.join("postgres.log")) {
             let _ = log.seek(io::SeekFrom::End(-2048));
@@ -209,11 +236,12 @@ impl PrivateServer {
     }
 }
 
-/// Whether the server is only starting up, recovering or shutting down.
+/// Tells whether a connection failed only because the server is starting up, recovering or shutting down.
 fn is_transient(error: &sqlx::Error) -> bool {
     error.as_database_error().is_none_or(|error| error.code().is_some_and(|code| code.starts_with("57P")))
 }
 
+/// Tells whether the process is a PostgreSQL server and no zombie. Without `/proc`, any live process counts.
 fn is_live_server(pid: Pid) -> bool {
     match fs::read_to_string(format!("/proc/{pid}/stat")) {
         Ok(stat) => stat.split_once("(postgres) ").is_some_and(|(_, state)| !state.starts_with('Z')),
@@ -221,12 +249,15 @@ fn is_live_server(pid: Pid) -> bool {
     }
 }
 
-async fn take_control(data_dir: &Path) -> io::Result<File> {
-    let file = open_own(data_dir, "postgres.lock")?;
+/// Waits for the control lock, which is held until the returned file is dropped.
+async fn lock_control(data_dir: &Path) -> io::Result<File> {
+    let file = open_data_file(data_dir, "postgres.lock")?;
     tokio::task::spawn_blocking(move || file.lock().map(|()| file)).await?
 }
 
-fn open_own(data_dir: &Path, name: &str) -> io::Result<File> {
+/// Opens or creates a file in the data directory for appending. It follows no symbolic link, since root may be
+/// opening it in another user's directory.
+fn open_data_file(data_dir: &Path, name: &str) -> io::Result<File> {
     let mut options = OpenOptions::new();
     let file = options
         .append(true)
@@ -234,16 +265,12 @@ fn open_own(data_dir: &Path, name: &str) -> io::Result<File> {
         .mode(0o600)
         .custom_flags(nix::libc::O_NOFOLLOW)
         .open(data_dir.join(name))?;
-    give_to_owner_of(data_dir, &file).map(|()| file)
+    give_to_owner_of(data_dir, &file)?;
+    Ok(file)
 }
 
-/// What root makes in a service user's directory must stay usable for that user.
-pub fn give_to_owner_of(directory: &Path, file: &File) -> io::Result<()> {
-    let owner = fs::metadata(directory)?;
-    if geteuid().is_root() { fchown(file, Some(owner.uid()), Some(owner.gid())) } else { Ok(()) }
-}
-
-/// The server runs as the owner of its home, who is never root.
+/// Opens or creates the home. The server runs as the home's owner, who must not be root. So a home that root owns
+/// goes to the data directory's owner, or else to an unprivileged user.
 fn open_home(data_dir: &Path) -> anyhow::Result<File> {
     let path = data_dir.join("postgres");
     DirBuilder::new().recursive(true).mode(0o700).create(&path)?;

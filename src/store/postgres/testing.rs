@@ -6,6 +6,7 @@ use futures_util::FutureExt;
 use sqlx::postgres::PgConnectOptions;
 
 use super::private::PrivateServer;
+pub use super::{connection::tune, setup::MIGRATOR};
 
 /// Runs `test` with a PostgreSQL server in a temporary directory, and stops the server even if the test fails.
 pub async fn with_postgres(test: impl AsyncFnOnce(&PgConnectOptions)) {

@@ -5,23 +5,32 @@ use std::{io::Write, path::Path};
 use anyhow::{Context, anyhow, ensure};
 use data_encoding::HEXLOWER;
 use openssl::{pkey::PKey, x509::X509};
-use ring::{aead, hkdf};
+use ring::{aead, error::Unspecified, hkdf};
 use zeroize::Zeroizing;
 
-use super::private::give_to_owner_of;
+use super::ownership::give_to_owner_of;
 use crate::{
     model::identity::Secret,
     pki::KeyPair,
     util::{atomic_file::AtomicFile, random, text},
 };
 
+/// A master key file with less key material than this, or more bytes than the maximum, is refused.
 const MIN_KEY_BYTES: usize = 32;
 const MAX_KEY_BYTES: usize = 4096;
 
-pub struct Vault(aead::LessSafeKey, hkdf::Prk);
+/// Encrypts what the store keeps secret, with ChaCha20-Poly1305 under a key that is derived from the master key.
+///
+/// The store reads the master key once when it opens. The labels of the derivation are part of the stored format.
+pub struct Vault {
+    encryption_key: aead::LessSafeKey,
+    /// The root from which HKDF derives every key.
+    root: hkdf::Prk,
+}
 
 impl Vault {
-    /// The file holds any random text or bytes. Text counts without its encoding and surrounding white space.
+    /// Reads a master key file, which holds any random text or bytes. Of ASCII text, neither the encoding nor the
+    /// surrounding white space counts, so that the key survives being copied with an editor.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let bytes =
             Zeroizing::new(text::read_bytes(path, MAX_KEY_BYTES).context("cannot use the master key")?);
@@ -32,18 +41,19 @@ impl Vault {
             "the master key {} is shorter than {MIN_KEY_BYTES} bytes",
             path.display()
         );
-        let secret = hkdf::Salt::new(hkdf::HKDF_SHA256, b"coapost master key").extract(material);
-        let key = secret
+        let root = hkdf::Salt::new(hkdf::HKDF_SHA256, b"coapost master key").extract(material);
+        let key = root
             .expand(&[b"store"], &aead::CHACHA20_POLY1305)
-            .map_err(|_| anyhow!("cannot derive a key"))?;
-        Ok(Self(aead::LessSafeKey::new(key.into()), secret))
+            .map_err(|Unspecified| anyhow!("cannot derive a key"))?;
+        Ok(Self { encryption_key: aead::LessSafeKey::new(key.into()), root })
     }
 
-    /// 32 bytes for a use outside the store, which `info` names.
+    /// Derives 32 bytes for a use outside the store, which `info` names.
     pub fn derive(&self, info: &[&[u8]]) -> anyhow::Result<Secret> {
         let mut bytes = vec![0; 32];
-        let filled = self.1.expand(info, hkdf::HKDF_SHA256).and_then(|key| key.fill(&mut bytes));
-        filled.map(|()| Secret::new(bytes)).map_err(|_| anyhow!("cannot derive a key"))
+        let filled = self.root.expand(info, hkdf::HKDF_SHA256).and_then(|key| key.fill(&mut bytes));
+        filled.map_err(|Unspecified| anyhow!("cannot derive a key"))?;
+        Ok(Secret::new(bytes))
     }
 
     pub fn read_or_create(path: &Path) -> anyhow::Result<Self> {
@@ -53,25 +63,27 @@ impl Vault {
         Self::read(path)
     }
 
-    /// The result opens only for the same `purpose`, so it cannot be moved to another row.
+    /// Encrypts a value, and returns its ciphertext, tag and nonce. The result decrypts only for the same `purpose`,
+    /// so it cannot be moved to another row.
     pub fn seal(&self, purpose: &str, plaintext: &[u8]) -> anyhow::Result<Vec<u8>> {
         let nonce = random::bytes::<{ aead::NONCE_LEN }>();
         let mut sealed = Vec::with_capacity(plaintext.len() + aead::MAX_TAG_LEN + nonce.len());
         sealed.extend_from_slice(plaintext);
-        let outcome = self.0.seal_in_place_append_tag(
+        let outcome = self.encryption_key.seal_in_place_append_tag(
             aead::Nonce::assume_unique_for_key(nonce),
             aead::Aad::from(purpose),
             &mut sealed,
         );
-        outcome.map_err(|_| anyhow!("cannot encrypt the {purpose}"))?;
+        outcome.map_err(|Unspecified| anyhow!("cannot encrypt the {purpose}"))?;
         sealed.extend(nonce);
         Ok(sealed)
     }
 
+    /// Decrypts what [`Self::seal`] has returned for the same `purpose`.
     pub fn open(&self, purpose: &str, sealed: &[u8]) -> anyhow::Result<Secret> {
         let opened = sealed.split_last_chunk().and_then(|(body, nonce)| {
             let mut body = Zeroizing::new(body.to_vec());
-            let plaintext = self.0.open_in_place(
+            let plaintext = self.encryption_key.open_in_place(
                 aead::Nonce::assume_unique_for_key(*nonce),
                 aead::Aad::from(purpose),
                 &mut body,
@@ -81,17 +93,19 @@ impl Vault {
         opened.with_context(|| format!("the stored {purpose} does not open under this master key"))
     }
 
+    /// Encrypts the private key of `pair`, as PKCS#8.
     pub fn seal_key(&self, purpose: &str, pair: &KeyPair) -> anyhow::Result<Vec<u8>> {
         self.seal(purpose, &Zeroizing::new(pair.key.private_key_to_pkcs8()?))
     }
 
+    /// Joins a certificate in DER with the private key that [`Self::seal_key`] has encrypted.
     pub fn open_key_pair(&self, purpose: &str, certificate: &[u8], sealed: &[u8]) -> anyhow::Result<KeyPair> {
         let key = PKey::private_key_from_pkcs8(self.open(purpose, sealed)?.expose())?;
         Ok(KeyPair { certificate: X509::from_der(certificate)?, chain: vec![], key })
     }
 }
 
-/// The key is whole and on disk before anything is stored under it.
+/// Writes a new master key file. The key is whole and on disk before anything is stored under it.
 fn create(path: &Path) -> std::io::Result<()> {
     let mut key = AtomicFile::create(path)?;
     key.file.write_all(Zeroizing::new(HEXLOWER.encode(&random::bytes::<32>())).as_bytes())?;

@@ -1,4 +1,4 @@
-//! Bounds how much is under way at once, in all and for each tenant.
+//! Bounds how much work is under way at once, in total and for each tenant.
 
 use std::{
     collections::HashMap,
@@ -10,33 +10,38 @@ use tokio::{sync::Semaphore, time::timeout};
 
 use crate::{broker::BrokerError, model::identity::TenantId};
 
-/// The longest wait for a turn.
-const PATIENCE: Duration = Duration::from_secs(2);
+/// How long work waits to be started. Then it fails with [`BrokerError::Busy`].
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// Shares a resource, such as a connection pool, so that one tenant cannot occupy all of it.
 pub struct ConcurrencyLimiter {
-    all: Semaphore,
-    for_tenant: usize,
-    /// Only of tenants that have something waiting or under way.
+    total: Semaphore,
+    max_per_tenant: usize,
+    /// A semaphore for each tenant that has work waiting or under way.
     tenants: Mutex<HashMap<TenantId, Arc<Semaphore>>>,
 }
 
 impl ConcurrencyLimiter {
-    pub fn new(in_all: usize, for_tenant: usize) -> Self {
-        Self { all: Semaphore::new(in_all), for_tenant, tenants: Mutex::default() }
+    pub fn new(max_total: usize, max_per_tenant: usize) -> Self {
+        Self { total: Semaphore::new(max_total), max_per_tenant, tenants: Mutex::default() }
     }
 
+    /// Runs `work` once both limits allow it.
     pub async fn run<T>(
         &self,
         tenant: TenantId,
         work: impl Future<Output = Result<T, BrokerError>>,
     ) -> Result<T, BrokerError> {
-        let own = {
-            let mut tenants = self.tenants.lock().unwrap_or_else(PoisonError::into_inner);
-            tenants.retain(|_, turns| Arc::strong_count(turns) > 1);
-            tenants.entry(tenant).or_insert_with(|| Arc::new(Semaphore::new(self.for_tenant))).clone()
-        };
-        let turn = timeout(PATIENCE, async { (own.acquire().await, self.all.acquire().await) }).await;
-        let _turn = turn.map_err(|_| BrokerError::Busy)?;
+        let of_tenant = self.semaphore_of(tenant);
+        // The tenant's permit comes first, so that its backlog does not queue up in front of other tenants.
+        let acquiring = async { (of_tenant.acquire().await, self.total.acquire().await) };
+        let Ok(_permits) = timeout(QUEUE_TIMEOUT, acquiring).await else { return Err(BrokerError::Busy) };
         work.await
+    }
+
+    fn semaphore_of(&self, tenant: TenantId) -> Arc<Semaphore> {
+        let mut tenants = self.tenants.lock().unwrap_or_else(PoisonError::into_inner);
+        tenants.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
+        tenants.entry(tenant).or_insert_with(|| Arc::new(Semaphore::new(self.max_per_tenant))).clone()
     }
 }

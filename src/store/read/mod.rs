@@ -1,13 +1,44 @@
-//! Reads that run beside the group commit: listings, last values, stream records and cursors.
+//! Reads topics, registrations, queues, stream records and cursors.
+//!
+//! [`QueryRunner`] and [`StreamStore`] serve devices and Kafka clients from connection pools, beside the group
+//! commit. The modules [`topics`], [`registrations`], [`queues`] and [`streams`] read on the caller's connection,
+//! so the writer and operators' commands use them inside their transactions.
 
 pub mod cursors;
+mod directory_lookup;
+mod errors;
+mod last_values;
 pub mod limiter;
-pub mod listing;
-pub mod logs;
-pub mod lookup;
-pub mod runner;
-pub mod streams;
-pub mod topics;
-pub mod values;
+mod listing_size;
+mod query_runner;
+pub(super) mod queues;
+mod records;
+pub(super) mod registrations;
+mod stream_store;
+pub(super) mod streams;
+mod topic_listing;
+pub(super) mod topics;
 
-super::postgres::statement::check_statements!(streams, topics);
+pub use self::{
+    cursors::CommittedOffset, query_runner::QueryRunner, queues::Queue, stream_store::StreamStore,
+};
+
+super::postgres::statement::check_statements!(
+    cursors,
+    directory_lookup,
+    last_values,
+    queues,
+    records,
+    registrations,
+    streams,
+    topic_listing,
+    topics,
+);
+// compat-begin
+pub mod logs {
+    pub use super::StreamStore;
+}
+pub mod runner {
+    pub use super::QueryRunner;
+}
+// compat-end

@@ -7,7 +7,7 @@ use sqlx::{FromRow, PgConnection};
 use crate::{
     broker::{Tag, Topic, TopicKey, TopicSettings, Value, VersionedTopic},
     store::postgres::{
-        columns::JsonColumn,
+        columns::{TextColumn, key_columns},
         statement::{Rows, statements},
     },
     util::time::Timestamp,
@@ -35,19 +35,48 @@ pub struct TopicRow {
     lifetime: Option<i64>,
     expires: Option<i64>,
     version: i64,
-    settings: Option<JsonColumn<TopicSettings>>,
+    settings: Option<TextColumn<TopicSettings>>,
 }
 
 impl TopicRow {
+    pub fn format(&self) -> u16 {
+        self.format as u16
+    }
+
+    /// Fails if the stored settings cannot be parsed.
     pub fn into_topic(self) -> sqlx::Result<Topic> {
         Ok(Topic {
-            format: self.format as u16,
+            format: self.format(),
             attributes: self.attributes,
             lifetime: self.lifetime.and_then(|seconds| (seconds as u32).try_into().ok()),
             expires: self.expires.map(Timestamp),
             version: self.version,
             value: None,
-            settings: self.settings.map(JsonColumn::get).transpose()?.map(Arc::new),
+            settings: self.settings.map(TextColumn::get).transpose()?.map(Arc::new),
+        })
+    }
+}
+
+/// The columns of a [`TopicRow`], where an outer join or a union may leave all of them NULL.
+#[derive(FromRow)]
+pub struct OptionalTopicRow {
+    format: Option<i32>,
+    attributes: Option<Box<str>>,
+    lifetime: Option<i64>,
+    expires: Option<i64>,
+    version: Option<i64>,
+    settings: Option<TextColumn<TopicSettings>>,
+}
+
+impl OptionalTopicRow {
+    pub fn into_option(self) -> Option<TopicRow> {
+        Some(TopicRow {
+            format: self.format?,
+            attributes: self.attributes?,
+            lifetime: self.lifetime,
+            expires: self.expires,
+            version: self.version?,
+            settings: self.settings,
         })
     }
 }
@@ -55,12 +84,8 @@ impl TopicRow {
 /// A row of [`SELECT_TOPICS`]. For a topic that does not exist, every column but `commit_seq` is NULL.
 #[derive(FromRow)]
 struct LoadedRow {
-    format: Option<i32>,
-    attributes: Option<Box<str>>,
-    lifetime: Option<i64>,
-    expires: Option<i64>,
-    version: Option<i64>,
-    settings: Option<JsonColumn<TopicSettings>>,
+    #[sqlx(flatten)]
+    topic: OptionalTopicRow,
     tag: Option<i64>,
     value_expires: Option<i64>,
     payload: Option<Vec<u8>>,
@@ -71,39 +96,63 @@ struct LoadedRow {
 }
 
 impl LoadedRow {
-    fn into_versioned(self) -> sqlx::Result<VersionedTopic> {
+    fn parse(self) -> sqlx::Result<StoredTopic> {
         let mut found = None;
-        if let (Some(format), Some(attributes), Some(version), Some(payload)) =
-            (self.format, self.attributes, self.version, self.payload)
-        {
-            let Self { lifetime, expires, settings, .. } = self;
-            let topic = TopicRow { format, attributes, lifetime, expires, version, settings }.into_topic()?;
+        if let Some(row) = self.topic.into_option() {
+            let payload = self.payload.unwrap_or_default().into();
             let expires = self.value_expires.map(Timestamp);
-            let value = self.tag.map(|tag| Value { payload: payload.into(), tag: Tag(tag), expires });
-            found = Some(Arc::new(Topic { value, ..topic }));
+            let value = self.tag.map(|tag| Value { payload, tag: Tag(tag), expires });
+            found = Some(Arc::new(Topic { value, ..row.into_topic()? }));
         }
-        Ok(VersionedTopic {
+        let versioned = VersionedTopic {
             commit_seq: self.commit_seq,
             found,
             device: self.publisher,
             time: self.published.map(Timestamp),
-        })
+        };
+        Ok(StoredTopic { versioned, payload_size: self.size.unwrap_or(0) })
     }
 }
 
-/// Returns, for each key in order, the topic as it is stored and the size of its payload.
+/// What the database holds for one path. A topic that has expired and is not yet removed is included.
+pub struct StoredTopic {
+    pub versioned: VersionedTopic,
+    /// The size of the stored payload, whether or not the payload was read.
+    pub payload_size: i64,
+}
+
+/// Returns one result for each key, in order.
+pub async fn load_with_payloads(
+    connection: &mut PgConnection,
+    keys: &[TopicKey],
+) -> sqlx::Result<Vec<StoredTopic>> {
+    select(connection, keys, true).await
+}
+
+/// Like [`load_with_payloads`], but every payload is empty and every commit sequence number is 0.
+pub async fn load_without_payloads(
+    connection: &mut PgConnection,
+    keys: &[TopicKey],
+) -> sqlx::Result<Vec<StoredTopic>> {
+    select(connection, keys, false).await
+}
+
+async fn select(
+    connection: &mut PgConnection,
+    keys: &[TopicKey],
+    with_payloads: bool,
+) -> sqlx::Result<Vec<StoredTopic>> {
+    let (tenants, paths) = key_columns(keys);
+    let query = SELECT_TOPICS.query().bind(tenants).bind(paths).bind(with_payloads);
+    query.fetch_all(connection).await?.into_iter().map(LoadedRow::parse).collect()
+}
+// compat-begin
 pub async fn load(
     connection: &mut PgConnection,
     keys: &[TopicKey],
-    with_payload: bool,
+    _: bool,
 ) -> sqlx::Result<Vec<(VersionedTopic, i64)>> {
-    let (tenants, paths): (Vec<_>, Vec<_>) = keys.iter().map(|key| (key.tenant.0, key.path.as_str())).unzip();
-    let query = SELECT_TOPICS.query().bind(tenants).bind(paths).bind(with_payload);
-    let rows = query.fetch_all(connection).await?;
-    rows.into_iter()
-        .map(|row| {
-            let size = row.size.unwrap_or(0);
-            Ok((row.into_versioned()?, size))
-        })
-        .collect()
+    let stored = load_with_payloads(connection, keys).await?;
+    Ok(stored.into_iter().map(|stored| (stored.versioned, stored.payload_size)).collect())
 }
+// compat-end

@@ -1,5 +1,7 @@
-//! The writes of one round: committed together if they can be, and else in parts, so that one that PostgreSQL
-//! refuses or cannot lock fails no other.
+//! The writes of one round. They are committed together if they can be, and else in parts, so that a write that
+//! PostgreSQL refuses or cannot lock fails no other.
+//!
+//! A part that fails is halved, first by tenants and then by writes, until the write that fails is alone.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -8,11 +10,7 @@ use std::{
 
 use sqlx::{Connection, PgConnection};
 
-use super::{
-    fast_path,
-    slow_path::{Applied, apply},
-    topics,
-};
+use super::{fair_queue::FairQueue, fast_path, slow_path, usage};
 use crate::{
     broker::{BrokerError, Change, DirectoryOp, Effect, JobId, TopicKey, Write, WriteResult},
     model::identity::TenantId,
@@ -23,203 +21,258 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The bounds of one batch.
+/// A batch takes no further write once it has this many writes, bytes of payloads, or rows. Each segment of a path
+/// counts as a row, since it may be a topic to create, and so does each record for a stream.
 const MAX_WRITES: usize = 1024;
 const MAX_BYTES: usize = 8 << 20;
-/// Each segment of a path can be a topic to create, and each stream that matches it gets a record.
 const MAX_ROWS: usize = 4096;
-/// How long the search for a write that fails the others goes on. What is left by then waits for the next round.
-const SEARCH: Duration = Duration::from_millis(300);
-/// For how long after it was queued a write is tried again while someone else holds its lock.
-const LOCK_PATIENCE: Duration = Duration::from_millis(500);
-/// How long a tenant's writes wait for each topic that its removals looked at, refused ones too, and
-/// for each link that its publishes were queued for.
-const REST_PER_TOPIC: Duration = Duration::from_micros(5);
-/// How long they wait after another node has been found in a long turn at that tenant.
-const REST_FOR_NODE: Duration = Duration::from_millis(50);
+/// How long a batch goes on committing parts. The writes that are left by then wait for the next round.
+const MAX_BISECTION_TIME: Duration = Duration::from_millis(300);
+/// For how long after it was queued a write is tried again while another transaction holds its lock. Then it fails
+/// with [`BrokerError::Locked`].
+const LOCK_RETRY_TIME: Duration = Duration::from_millis(500);
+/// How long a tenant's next writes are delayed for each unit of effort on the slow path: each topic that a removal
+/// has looked at, even a refused removal, and each binding that a publish was queued for.
+const DELAY_PER_EFFORT: Duration = Duration::from_micros(5);
+/// How long a tenant's writes are delayed after another node was found holding its usage row for long.
+const DELAY_FOR_OTHER_NODE: Duration = Duration::from_millis(50);
 
-pub struct QueuedWrite {
-    pub ticket: JobId,
-    /// When it was queued.
-    pub since: Instant,
+pub struct WriteJob {
+    pub id: JobId,
     pub write: Write,
-    /// `None` while it is open.
-    pub written: Option<WriteResult>,
 }
 
+pub struct BatchEntry {
+    pub job: WriteJob,
+    /// When the write was queued.
+    pub since: Instant,
+    /// `None` while the write is pending.
+    pub result: Option<WriteResult>,
+}
+
+/// The writer fills a batch with [`Self::take_from`], calls [`Self::commit`], and then reads the public fields.
 #[derive(Default)]
 pub struct CommitBatch {
-    /// Those of one tenant are in the order of their asking.
-    pub entries: Vec<QueuedWrite>,
+    /// The writes. Those of one tenant are in the order in which they were queued.
+    pub entries: Vec<BatchEntry>,
     /// The time that a tenant has cost beyond its share. Other tenants get the connection for that long.
-    pub debts: HashMap<TenantId, Duration>,
-    /// Why PostgreSQL refused a write, if it did.
+    pub delays: HashMap<TenantId, Duration>,
+    /// The last write that PostgreSQL has refused and the cause, for the log.
     pub rejection: Option<String>,
-    /// The places of the writes whose commit may be on its way.
-    under_way: Vec<usize>,
+    /// The indexes of the writes whose commit may have been sent.
+    in_flight: Vec<usize>,
+}
+
+/// How far [`CommitBatch::commit_part`] has got.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Progress {
+    Complete,
+    /// The slow path has reached its limit of effort, as with large removals, and some writes are still pending.
+    EffortSpent,
 }
 
 impl CommitBatch {
-    pub fn fill(mut next: impl FnMut() -> Option<(Instant, (JobId, Write))>) -> Self {
-        let (mut batch, mut bytes, mut rows) = (Self::default(), 0, 0);
+    pub fn take_from(queue: &mut FairQueue<WriteJob>) -> Self {
+        let mut batch = Self::default();
+        let mut bytes = 0;
+        let mut rows = 0;
         while batch.entries.len() < MAX_WRITES
             && bytes < MAX_BYTES
             && rows < MAX_ROWS
-            && let Some((since, (ticket, write))) = next()
+            && let Some(queued) = queue.pop()
         {
-            for each in write.parts() {
-                // Each stream that it goes to gets a copy.
-                let copies = 1 + write.streams.partitions_of(each.permit.topic()).count();
-                bytes +=
-                    copies * each.change.publication().map_or(0, |publication| publication.payload.len());
-                rows += each.permit.topic().segments().count() + copies - 1;
+            let write = &queued.item.write;
+            for part in write.parts() {
+                let topic = part.permit.topic();
+                let records = write.streams.partitions_of(topic).count();
+                let payload_size =
+                    part.change.publication().map_or(0, |publication| publication.payload.len());
+                bytes += (1 + records) * payload_size;
+                rows += topic.segments().count() + records;
             }
-            batch.entries.push(QueuedWrite { ticket, since, write, written: None });
+            batch.entries.push(BatchEntry { job: queued.item, since: queued.since, result: None });
         }
         batch
     }
 
-    /// If it succeeds, the writes that are still open were not begun, and are for the next round. Only a node of a
-    /// cluster has an `author`.
+    /// Commits the writes and stores their results. Only a node of a cluster has an `author`.
+    ///
+    /// After success, the writes that are still pending have changed nothing, and are for the next round. An error
+    /// means that the connection is lost or that the database takes no writes.
     pub async fn commit(
         &mut self,
         connection: &mut PgConnection,
         author: Option<Author>,
     ) -> sqlx::Result<()> {
-        let end = Instant::now() + SEARCH;
-        // Both are stacks. Tenants that have had no failure of their own come first.
-        let (mut innocent, mut suspect) = (vec![Vec::from_iter(0..self.entries.len())], vec![]);
-        let (mut blocked, mut taken) = (Vec::<TopicKey>::new(), HashSet::new());
-        while let Some(mut part) = innocent.pop().or_else(|| suspect.pop()).filter(|_| Instant::now() < end) {
-            part.retain(|place| {
-                self.entries.get(*place).is_some_and(|entry| {
-                    !taken.contains(&entry.write.permit.tenant()) && !entry.waits_for(&mut blocked)
+        let deadline = Instant::now() + MAX_BISECTION_TIME;
+        // Both are stacks of parts. A part is suspect once its tenant has failed alone, and those come last.
+        let mut unsuspected = vec![Vec::from_iter(0..self.entries.len())];
+        let mut suspect: Vec<Vec<usize>> = vec![];
+        // These topics and tenants are locked elsewhere, so their writes wait for a later round.
+        let mut blocked_topics = Vec::new();
+        let mut blocked_tenants = HashSet::new();
+
+        while let Some(mut part) = unsuspected.pop().or_else(|| suspect.pop())
+            && Instant::now() < deadline
+        {
+            part.retain(|index| {
+                self.entries.get(*index).is_some_and(|entry| {
+                    let write = &entry.job.write;
+                    !blocked_tenants.contains(&write.permit.tenant())
+                        && !hold_back(write, &mut blocked_topics)
                 })
             });
             let began = Instant::now();
             let error = match self.commit_part(connection, &part, author, Timestamp::now()).await {
-                Ok(true) => continue,
-                Ok(false) => break,
+                Ok(Progress::Complete) => continue,
+                Ok(Progress::EffortSpent) => break,
                 Err(error) => error,
             };
             let failure = Failure::of(&error);
             if failure != Failure::Unknown {
-                self.under_way.clear();
+                self.in_flight.clear();
             }
             if matches!(failure, Failure::Unknown | Failure::Unwritable) {
                 return Err(error);
             }
-            part = self.open(&part).map(|(place, _)| place).collect();
-            let tenants: HashSet<_> = self.open(&part).map(|(_, write)| write.permit.tenant()).collect();
+
+            // The fast path may have committed some writes before the slow path failed.
+            part = self.pending(&part).map(|(index, _)| index).collect();
+            let tenants: HashSet<_> = self.pending(&part).map(|(_, write)| write.permit.tenant()).collect();
             if failure == Failure::Locked && author.is_some() {
-                let locked =
-                    topics::locked_tenants(connection, tenants.iter().map(|tenant| tenant.0).collect())
-                        .await?;
+                let ids = tenants.iter().map(|tenant| tenant.0).collect();
+                let locked = usage::locked_by_others(connection, ids).await?;
                 if !locked.is_empty() {
-                    self.debts.extend(locked.iter().map(|tenant| (*tenant, REST_FOR_NODE)));
-                    taken.extend(locked);
-                    innocent.push(part);
+                    self.delays.extend(locked.iter().map(|tenant| (*tenant, DELAY_FOR_OTHER_NODE)));
+                    blocked_tenants.extend(locked);
+                    unsuspected.push(part);
                     continue;
                 }
             }
             if tenants.len() > 1 {
-                let some: HashSet<_> = tenants.iter().take(tenants.len() / 2).collect();
-                let (these, those): (Vec<_>, Vec<_>) =
-                    self.open(&part).partition(|(_, write)| some.contains(&write.permit.tenant()));
-                innocent
-                    .extend([these, those].map(|half| half.into_iter().map(|(place, _)| place).collect()));
+                unsuspected.extend(self.halve_by_tenants(&part, &tenants));
                 continue;
             }
-            tenants.into_iter().for_each(|tenant| *self.debts.entry(tenant).or_default() += began.elapsed());
-            if let [place] = part[..] {
-                blocked.extend(self.blame(place, &error));
+            for tenant in tenants {
+                *self.delays.entry(tenant).or_default() += began.elapsed();
+            }
+            if let [index] = part[..] {
+                blocked_topics.extend(self.refuse_or_postpone(index, &error));
             } else {
-                suspect.extend([part.split_off(part.len() / 2), part]);
+                // The first half goes on top, so that the writes keep their order.
+                let second_half = part.split_off(part.len() / 2);
+                suspect.extend([second_half, part]);
             }
         }
         Ok(())
     }
 
-    /// Refuses a write that has failed alone, or returns its topic if it is to be tried again.
-    fn blame(&mut self, place: usize, error: &sqlx::Error) -> Option<TopicKey> {
-        let entry = self.entries.get_mut(place)?;
-        let fault = match Failure::of(error) {
-            Failure::Locked if entry.since.elapsed() < LOCK_PATIENCE => return Some(entry.write.key()),
-            Failure::Locked => BrokerError::Locked,
-            _ => BrokerError::Rejected,
-        };
-        entry.written = Some(fault.into());
-        self.rejection =
-            Some(format!("a write to {:?}: {}", entry.write.permit.topic().as_str(), describe(error)));
-        None
-    }
-
-    fn open(&self, part: &[usize]) -> impl Iterator<Item = (usize, &Write)> {
-        let entries = part.iter().filter_map(|place| Some((*place, self.entries.get(*place)?)));
-        entries.filter(|(_, entry)| entry.written.is_none()).map(|(place, entry)| (place, &entry.write))
-    }
-
-    /// Tells whether it got through the whole part. Large removals end it early.
-    pub(in crate::store) async fn commit_part(
+    /// Commits the pending writes with these indexes: first those that the fast path takes, and then the rest.
+    pub async fn commit_part(
         &mut self,
         connection: &mut PgConnection,
         part: &[usize],
         author: Option<Author>,
         now: Timestamp,
-    ) -> sqlx::Result<bool> {
-        self.under_way = part.into();
-        let (places, writes): (Vec<_>, Vec<_>) = self.open(part).unzip();
-        let written = fast_path::commit(connection, &writes, author, now).await?;
-        self.settle(places, written);
-        let (places, writes): (Vec<_>, Vec<_>) = self.open(part).unzip();
+    ) -> sqlx::Result<Progress> {
+        self.in_flight = part.into();
+        let (indexes, writes): (Vec<_>, Vec<_>) = self.pending(part).unzip();
+        let results = fast_path::commit(connection, &writes, author, now).await?;
+        self.store_results(indexes, results);
+
+        let (indexes, writes): (Vec<_>, Vec<_>) = self.pending(part).unzip();
         if !writes.is_empty() {
             let mut transaction = connection.begin().await?;
-            let Applied { mut written, examined, .. } = apply(&mut transaction, &writes, now).await?;
+            let mut applied = slow_path::apply(&mut transaction, &writes, now).await?;
             if let Some(author) = author {
-                let effects = written.iter_mut().flat_map(|written| &mut written.effects).collect();
-                changes::record(&mut transaction, author, effects, now).await?;
+                let effects = applied.written.iter_mut().map(|result| &mut result.effects).collect();
+                changes::list_commit(&mut transaction, author, effects, now).await?;
             }
             transaction.commit().await?;
-            self.settle(places, written.into_iter().map(Some).collect());
-            for (tenant, topics) in examined.into_iter().filter(|(_, topics)| *topics > 0) {
-                *self.debts.entry(tenant).or_default() += REST_PER_TOPIC * topics as u32;
+            self.store_results(indexes, applied.written.into_iter().map(Some));
+            for (tenant, effort) in applied.effort_by_tenant {
+                if effort > 0 {
+                    *self.delays.entry(tenant).or_default() += DELAY_PER_EFFORT * effort as u32;
+                }
             }
         }
-        self.under_way.clear();
-        Ok(self.open(part).next().is_none())
+        self.in_flight.clear();
+        Ok(if self.pending(part).next().is_none() { Progress::Complete } else { Progress::EffortSpent })
     }
 
-    fn settle(&mut self, places: Vec<usize>, written: Vec<Option<WriteResult>>) {
-        for (place, written) in places.into_iter().zip(written) {
-            if let Some(entry) = self.entries.get_mut(place) {
-                entry.written = written;
+    /// After a commit that broke off, returns effects that invalidate whatever it may have changed.
+    pub fn possibly_committed(&self) -> Vec<Effect> {
+        let mut effects = vec![];
+        for (_, write) in self.pending(&self.in_flight) {
+            match (&write.change, write.change.directory_op()) {
+                (Change::Remove(_), _) => effects.push(Effect::TenantStale(write.permit.tenant())),
+                (_, Some(DirectoryOp::Register { bindings, .. })) => {
+                    effects.extend(bindings.iter().map(|binding| Effect::CommitUnknown(binding.key())));
+                }
+                // The other directory operations change no topic.
+                (_, Some(_)) => {}
+                (_, None) => {
+                    effects.extend(write.parts().iter().map(|part| Effect::CommitUnknown(part.key())))
+                }
             }
         }
+        effects
     }
 
-    /// What may have changed, if the commit broke off.
-    pub fn doubts(&self) -> impl Iterator<Item = Effect> {
-        self.open(&self.under_way).flat_map(|(_, write)| match (&write.change, write.change.directory_op()) {
-            (Change::Remove(_), _) => vec![Effect::TenantStale(write.permit.tenant())],
-            (_, Some(DirectoryOp::Register { bindings, .. })) => {
-                bindings.iter().map(|claim| Effect::CommitUnknown(claim.key())).collect()
-            }
-            (_, Some(_)) => vec![],
-            _ => write.parts().iter().map(|each| Effect::CommitUnknown(each.key())).collect(),
+    /// Returns the writes of `part` that have no result yet, with their indexes.
+    fn pending(&self, part: &[usize]) -> impl Iterator<Item = (usize, &Write)> {
+        part.iter().filter_map(|&index| {
+            let entry = self.entries.get(index)?;
+            entry.result.is_none().then_some((index, &entry.job.write))
         })
+    }
+
+    fn store_results(&mut self, indexes: Vec<usize>, results: impl IntoIterator<Item = Option<WriteResult>>) {
+        for (index, result) in indexes.into_iter().zip(results) {
+            if let Some(entry) = self.entries.get_mut(index) {
+                entry.result = result;
+            }
+        }
+    }
+
+    /// Splits a part into the writes of one half of its `tenants` and those of the other half.
+    fn halve_by_tenants(&self, part: &[usize], tenants: &HashSet<TenantId>) -> [Vec<usize>; 2] {
+        let first_tenants: HashSet<_> = tenants.iter().take(tenants.len() / 2).collect();
+        let mut first = vec![];
+        let mut second = vec![];
+        for (index, write) in self.pending(part) {
+            let half = if first_tenants.contains(&write.permit.tenant()) { &mut first } else { &mut second };
+            half.push(index);
+        }
+        [first, second]
+    }
+
+    /// Refuses a write that has failed alone, or returns its topic if the write is to be tried again later.
+    fn refuse_or_postpone(&mut self, index: usize, error: &sqlx::Error) -> Option<TopicKey> {
+        let entry = self.entries.get_mut(index)?;
+        let write = &entry.job.write;
+        let answer = match Failure::of(error) {
+            Failure::Locked if entry.since.elapsed() < LOCK_RETRY_TIME => return Some(write.key()),
+            Failure::Locked => BrokerError::Locked,
+            _ => BrokerError::Rejected,
+        };
+        entry.result = Some(answer.into());
+        self.rejection = Some(format!("a write to {:?}: {}", write.permit.topic().as_str(), describe(error)));
+        None
     }
 }
 
-impl QueuedWrite {
-    /// A write may not overtake one to the same topic, or to one above or below it. If it waits, so do others for it.
-    fn waits_for(&self, blocked: &mut Vec<TopicKey>) -> bool {
-        let tenant = self.write.permit.tenant();
-        let is_related = |TopicKey { path, .. }: &TopicKey| {
-            let mut topics = self.write.parts().iter().map(|each| each.permit.topic());
-            topics.any(|own| path == own || path.is_below(own) || own.is_below(path))
-        };
-        let waits = blocked.iter().any(|key| key.tenant == tenant && is_related(key));
-        blocked.extend(waits.then(|| self.write.key()));
-        waits
+/// Tells whether the write has to wait, because it may not overtake a blocked write to the same topic, or to one above
+/// or below it. If so, its own topic is added to `blocked`.
+fn hold_back(write: &Write, blocked: &mut Vec<TopicKey>) -> bool {
+    let is_related = |key: &TopicKey| {
+        let mut topics = write.parts().iter().map(|part| part.permit.topic());
+        key.tenant == write.permit.tenant()
+            && topics.any(|topic| key.path == *topic || key.path.is_below(topic) || topic.is_below(&key.path))
+    };
+    let has_to_wait = blocked.iter().any(is_related);
+    if has_to_wait {
+        blocked.push(write.key());
     }
+    has_to_wait
 }

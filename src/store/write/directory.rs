@@ -1,11 +1,8 @@
-//! Registrations.
+//! Carries out a device's operations on the resource directory (RFC 9176), inside the slow path's transaction.
 
-use sqlx::{PgConnection, Row, postgres::PgRow};
+use sqlx::PgConnection;
 
-use super::{
-    commands,
-    topics::{self, from_json},
-};
+use super::{bindings, commands, topics};
 use crate::{
     broker::{
         Binding, BindingKind, BrokerError, DirectoryOp, Effect, MAX_LINKS_TO_TOPIC, Registration, Usage,
@@ -13,202 +10,251 @@ use crate::{
     },
     model::identity::{SessionId, TenantId},
     policy::Permit,
+    store::{
+        postgres::statement::{Scalar, Statement, statements},
+        read::{queues, registrations},
+    },
     util::{random, time::Timestamp},
 };
 
-pub fn registration_of(row: &PgRow) -> sqlx::Result<Registration> {
-    Ok(Registration {
-        id: row.try_get("id")?,
-        name: row.try_get("name")?,
-        session: SessionId(row.try_get::<i64, _>("session")? as u64),
-        lifetime: row.try_get::<i64, _>("lifetime")? as u32,
-        expires: Timestamp(row.try_get("expires")?),
-        base: row.try_get("base")?,
-        source: row.try_get("source")?,
-        attributes: from_json(row.try_get("attributes")?)?,
-        links: row.try_get("links")?,
-    })
+statements! {
+    const SELECT_TENANT: Scalar<i64> = "SELECT tenant_id FROM registrations WHERE id = $1";
+
+    /// Gives device `$1` of tenant `$2` the registration `$3` with the name `$4` and the links `$5`, or replaces the
+    /// links of the one that it has. [`UPDATE_PARAMETERS`] always follows, and fills in the other columns.
+    const UPSERT_LINKS: Statement = "
+        INSERT INTO registrations (device_id, tenant_id, id, name, links, session, lifetime, expires, source, attributes)
+        VALUES ($1, $2, $3, $4, $5, 0, 0, 0, '', '') ON CONFLICT (device_id) DO UPDATE SET links = excluded.links";
+
+    const UPDATE_PARAMETERS: Statement = "
+        UPDATE registrations SET session = $2, lifetime = $3, expires = $4, base = $5, source = $6, attributes = $7
+        WHERE device_id = $1";
+
+    const DELETE_OF_DEVICES: Scalar<i64> = "DELETE FROM registrations WHERE device_id = ANY ($1) RETURNING session";
 }
 
-pub async fn find(connection: &mut PgConnection, device: i64) -> sqlx::Result<Option<Registration>> {
-    let query = sqlx::query("SELECT * FROM registrations WHERE device_id = $1").bind(device);
-    query.fetch_optional(connection).await?.as_ref().map(registration_of).transpose()
+/// What [`run`] has done.
+pub struct DirectoryResult {
+    pub result: WriteResult,
+    /// How many bindings it had to count, as a measure of its cost.
+    pub counted_bindings: usize,
 }
 
-/// The draft has to be without changes. It also tells how many links of other devices it had to count.
+/// Carries out `operation`, which is the change of `write` and came from `session`. The write set must hold no
+/// changes that are not yet stored.
 pub async fn run(
     connection: &mut PgConnection,
     write: &Write,
     session: SessionId,
-    directory_op: &DirectoryOp,
-    draft: &mut WriteSet,
+    operation: &DirectoryOp,
+    write_set: &mut WriteSet,
     now: Timestamp,
-) -> sqlx::Result<(WriteResult, usize)> {
+) -> sqlx::Result<DirectoryResult> {
     let owner = &write.permit;
-    if !draft.usage.contains_key(&owner.tenant()) {
-        return Ok((BrokerError::NoRegistration.into(), 0));
+    // A tenant without a usage row has been removed.
+    if !write_set.usage.contains_key(&owner.tenant()) {
+        return Ok(DirectoryResult { result: BrokerError::NoRegistration.into(), counted_bindings: 0 });
     }
-    let mut visit = Visit { connection, owner, draft, effects: vec![], counted: 0, now };
-    let outcome = match directory_op {
+    let mut device = DeviceEntry { connection, owner, write_set, effects: vec![], counted_bindings: 0, now };
+    let outcome = match operation {
         DirectoryOp::Register { parameters, links, bindings } => {
-            let earlier = visit.current().await?;
+            let earlier = device.live_registration().await?;
             let id =
                 earlier.as_ref().map_or_else(|| i64::from_be_bytes(random::bytes()), |earlier| earlier.id);
-            match Registration::new(id, &owner.access().principal().name, links)
-                .refresh(parameters, session, now)
-            {
-                Ok(new) => visit.register(write, earlier, new, bindings).await?,
-                Err(fault) => Err(fault.into()),
-            }
-        }
-        DirectoryOp::Refresh { id, parameters } => {
-            let refreshed = |own: Registration| Ok((own.session, own.refresh(parameters, session, now)?));
-            match visit.own(*id).await?.and_then(refreshed) {
-                Ok((earlier, new)) => {
-                    visit.refresh(&new).await?;
-                    Ok(visit.registered(Some(earlier), new).await?)
+            let blank = Registration::new(id, &owner.access().principal().name, links);
+            match blank.refresh(parameters, session, now) {
+                Ok(new) => {
+                    device.register(write, earlier.map(|earlier| earlier.session), new, bindings).await?
                 }
-                Err(fault) => Err(fault.into()),
+                Err(error) => Err(error.into()),
             }
         }
-        DirectoryOp::Unregister { id } => match visit.own(*id).await? {
-            Ok(_) => Ok(visit.end().await.map(|()| WriteOutcome::Removed)?),
-            Err(fault) => Err(fault.into()),
+        DirectoryOp::Refresh { id, parameters } => match device.registration_with_id(*id).await? {
+            Ok(earlier) => {
+                let earlier_session = earlier.session;
+                match earlier.refresh(parameters, session, now) {
+                    Ok(new) => {
+                        device.save_parameters(&new).await?;
+                        Ok(device.report_registered(Some(earlier_session), new).await?)
+                    }
+                    Err(error) => Err(error.into()),
+                }
+            }
+            Err(error) => Err(error.into()),
+        },
+        DirectoryOp::Unregister { id } => match device.registration_with_id(*id).await? {
+            Ok(_) => {
+                device.unregister().await?;
+                Ok(WriteOutcome::Removed)
+            }
+            Err(error) => Err(error.into()),
         },
         DirectoryOp::Next { answered, held, woke } => {
             if let Some(command) = answered {
-                commands::settle(visit.connection, owner, *command, usage_of(visit.draft, owner)).await?;
+                let usage = usage_of(device.write_set, owner);
+                commands::mark_answered(device.connection, owner, *command, usage).await?;
             }
-            let next = commands::next(visit.connection, owner, session, (held, *woke), now).await?;
+            let next =
+                queues::next_command(device.connection, owner.device(), session, held, *woke, now).await?;
             Ok(WriteOutcome::Next(next.map(Box::new)))
         }
     };
-    Ok((WriteResult { outcome, effects: visit.effects }, visit.counted))
+    let result = WriteResult { outcome, effects: device.effects };
+    Ok(DirectoryResult { result, counted_bindings: device.counted_bindings })
 }
 
-fn usage_of<'a>(draft: &'a mut WriteSet, owner: &Permit) -> &'a mut Usage {
-    draft.usage.entry(owner.tenant()).or_default()
+/// Removes the registrations of the tenant's devices, with their bindings and queues.
+pub async fn unregister(
+    connection: &mut PgConnection,
+    tenant: TenantId,
+    devices: &[i64],
+    usage: &mut Usage,
+) -> sqlx::Result<Vec<Effect>> {
+    bindings::delete_all(connection, tenant, devices, usage).await?;
+    let sessions = DELETE_OF_DEVICES.query().bind(devices).fetch_all(connection).await?;
+    Ok(sessions.into_iter().map(|session| Effect::Unregistered(tenant, SessionId(session as u64))).collect())
 }
 
-/// One errand of one device.
-struct Visit<'a> {
+/// One device's entry in the directory, for the duration of one operation.
+///
+/// Where a method returns two nested results, the outer error is the database's and the inner one is the device's.
+struct DeviceEntry<'a> {
     connection: &'a mut PgConnection,
     owner: &'a Permit,
-    draft: &'a mut WriteSet,
+    write_set: &'a mut WriteSet,
     effects: Vec<Effect>,
-    counted: usize,
+    counted_bindings: usize,
     now: Timestamp,
 }
 
-impl Visit<'_> {
-    /// One that has run out is ended first, so that its queues do not come back with a new one.
-    async fn current(&mut self) -> sqlx::Result<Option<Registration>> {
-        match find(self.connection, self.owner.device().0).await? {
-            Some(found) if found.expires <= self.now => self.end().await.map(|()| None),
-            found => Ok(found),
+impl DeviceEntry<'_> {
+    /// Returns the device's registration. One that has expired is removed, so that its queues do not come back with
+    /// a new one.
+    async fn live_registration(&mut self) -> sqlx::Result<Option<Registration>> {
+        let registration = registrations::of_device(self.connection, self.owner.device().0).await?;
+        if registration.as_ref().is_some_and(|registration| registration.expires <= self.now) {
+            self.unregister().await?;
+            return Ok(None);
         }
+        Ok(registration)
     }
 
-    async fn own(&mut self, id: i64) -> sqlx::Result<Result<Registration, BrokerError>> {
-        if let Some(own) = self.current().await?.filter(|own| own.id == id) {
-            return Ok(Ok(own));
+    /// Returns the device's registration if it has this id. Another tenant's registration counts as missing, so that
+    /// the answer reveals nothing about it.
+    async fn registration_with_id(&mut self, id: i64) -> sqlx::Result<Result<Registration, BrokerError>> {
+        if let Some(registration) = self.live_registration().await?
+            && registration.id == id
+        {
+            return Ok(Ok(registration));
         }
-        let query = sqlx::query_scalar("SELECT tenant_id FROM registrations WHERE id = $1").bind(id);
-        let is_near = query.fetch_optional(&mut *self.connection).await? == Some(self.owner.tenant().0);
-        Ok(Err(if is_near { BrokerError::ForeignRegistration } else { BrokerError::NoRegistration }))
+        let tenant = SELECT_TENANT.query().bind(id).fetch_optional(&mut *self.connection).await?;
+        let is_same_tenant = tenant == Some(self.owner.tenant().0);
+        Ok(Err(if is_same_tenant { BrokerError::ForeignRegistration } else { BrokerError::NoRegistration }))
     }
 
-    async fn end(&mut self) -> sqlx::Result<()> {
-        let (owner, devices) = (self.owner, [self.owner.device().0]);
-        self.effects
-            .extend(end(self.connection, owner.tenant(), &devices, usage_of(self.draft, owner)).await?);
+    async fn unregister(&mut self) -> sqlx::Result<()> {
+        let usage = usage_of(self.write_set, self.owner);
+        let effects =
+            unregister(self.connection, self.owner.tenant(), &[self.owner.device().0], usage).await?;
+        self.effects.extend(effects);
         Ok(())
     }
 
+    /// Creates the topics that the links name, and stores the registration with its bindings.
     async fn register(
         &mut self,
         write: &Write,
-        earlier: Option<Registration>,
+        earlier_session: Option<SessionId>,
         new: Registration,
-        bindings: &[Binding],
+        requested: &[Binding],
     ) -> sqlx::Result<Result<WriteOutcome, WriteError>> {
-        let (mut places, mut topics, mut targets) = (vec![], vec![], vec![]);
-        for (place, Binding { permit, purpose, .. }) in bindings.iter().enumerate() {
-            if let BindingKind::Actuator(target) = purpose {
-                places.push(place);
-                topics.push(permit.topic().as_str());
+        // Only actuators take commands, so only they get rows in `bindings`.
+        let mut indexes = vec![];
+        let mut topics = vec![];
+        let mut targets = vec![];
+        for (index, binding) in requested.iter().enumerate() {
+            if let BindingKind::Actuator(target) = &binding.purpose {
+                indexes.push(index);
+                topics.push(binding.permit.topic().as_str());
                 targets.push(target.as_str());
             }
         }
-        let crowded;
-        (crowded, self.counted) = commands::crowded(self.connection, self.owner, &topics).await?;
-        if let Some(place) = crowded.and_then(|place| places.get(place)) {
+        let check = bindings::check_limit(self.connection, self.owner, &topics).await?;
+        self.counted_bindings = check.counted;
+        if let Some(&index) = check.first_exceeding.and_then(|actuator| indexes.get(actuator)) {
             return Ok(Err(WriteError {
                 cause: BrokerError::TooManyLinks(MAX_LINKS_TO_TOPIC),
-                item: Some(*place),
+                item: Some(index),
             }));
         }
-        topics::fill(self.connection, self.draft, bindings.iter().map(Binding::key).collect()).await?;
-        match self.draft.apply_all(write, self.now) {
+
+        topics::load_into(self.connection, self.write_set, requested.iter().map(Binding::key).collect())
+            .await?;
+        match self.write_set.apply_all(write, self.now) {
             Ok(effects) => self.effects.extend(effects),
             Err(error) => return Ok(Err(error)),
         }
-        topics::write_back(self.connection, self.draft, self.now).await?;
-        let query = "
-            INSERT INTO registrations (device_id, tenant_id, id, name, links, session, lifetime, expires, source, attributes)
-            VALUES ($1, $2, $3, $4, $5, 0, 0, 0, '', '') ON CONFLICT (device_id) DO UPDATE SET links = excluded.links";
-        let query = sqlx::query(query).bind(self.owner.device().0).bind(self.owner.tenant().0);
-        query.bind(new.id).bind(&new.name).bind(&new.links).execute(&mut *self.connection).await?;
-        self.refresh(&new).await?;
-        commands::bind(self.connection, self.owner, (&topics, &targets), usage_of(self.draft, self.owner))
+        topics::save_changed(self.connection, self.write_set, self.now).await?;
+
+        UPSERT_LINKS
+            .query()
+            .bind(self.owner.device().0)
+            .bind(self.owner.tenant().0)
+            .bind(new.id)
+            .bind(&new.name)
+            .bind(&new.links)
+            .execute(&mut *self.connection)
             .await?;
-        self.registered(earlier.map(|earlier| earlier.session), new).await.map(Ok)
+        self.save_parameters(&new).await?;
+        let usage = usage_of(self.write_set, self.owner);
+        bindings::replace(self.connection, self.owner, &topics, &targets, usage).await?;
+        Ok(Ok(self.report_registered(earlier_session, new).await?))
     }
 
-    async fn refresh(&mut self, new: &Registration) -> sqlx::Result<()> {
-        let query = "UPDATE registrations SET session = $2, lifetime = $3, expires = $4, base = $5, source = $6, attributes = $7
-            WHERE device_id = $1";
-        sqlx::query(query)
+    async fn save_parameters(&mut self, new: &Registration) -> sqlx::Result<()> {
+        let attributes =
+            serde_json::to_string(&new.attributes).map_err(|error| sqlx::Error::Encode(error.into()))?;
+        UPDATE_PARAMETERS
+            .query()
             .bind(self.owner.device().0)
             .bind(new.session.0 as i64)
             .bind(i64::from(new.lifetime))
             .bind(new.expires.0)
             .bind(&new.base)
             .bind(&new.source)
-            .bind(serde_json::to_string(&new.attributes).map_err(|error| sqlx::Error::Encode(error.into()))?)
+            .bind(attributes)
             .execute(&mut *self.connection)
-            .await
-            .map(drop)
+            .await?;
+        Ok(())
     }
 
-    async fn registered(
+    /// Adds the effects that move the registration from its earlier session to the new one, and makes the outcome.
+    async fn report_registered(
         &mut self,
-        earlier: Option<SessionId>,
+        earlier_session: Option<SessionId>,
         new: Registration,
     ) -> sqlx::Result<WriteOutcome> {
         let tenant = self.owner.tenant();
-        self.effects.extend(earlier.map(|session| Effect::Unregistered(tenant, session)));
-        // Effects come after the answer, so this would undo it.
+        if let Some(session) = earlier_session {
+            self.effects.push(Effect::Unregistered(tenant, session));
+        }
+        // The broker handles effects after the answer, so unregistering the same session would undo the answer.
         self.effects
             .retain(|effect| !matches!(effect, Effect::Unregistered(_, session) if *session == new.session));
         self.effects.push(Effect::Registered(tenant, new.session));
-        let queues = commands::queues(self.connection, self.owner.device().0, self.now).await?;
+        let queues = queues::of_device(self.connection, self.owner.device().0, self.now).await?;
         let waiting = queues.iter().map(|queue| queue.waiting as usize).sum();
-        Ok(WriteOutcome::Registered { registration: Box::new(new), is_new: earlier.is_none(), waiting })
+        Ok(WriteOutcome::Registered {
+            registration: Box::new(new),
+            is_new: earlier_session.is_none(),
+            waiting,
+        })
     }
 }
 
-/// Removes the devices' registrations, with their queues.
-pub async fn end(
-    connection: &mut PgConnection,
-    tenant: TenantId,
-    devices: &[i64],
-    usage: &mut Usage,
-) -> sqlx::Result<Vec<Effect>> {
-    let query = sqlx::query_scalar("DELETE FROM bindings WHERE device_id = ANY ($1) RETURNING topic");
-    let topics = query.bind(devices).fetch_all(&mut *connection).await?;
-    commands::release(connection, tenant, topics, usage).await?;
-    let query = sqlx::query_scalar("DELETE FROM registrations WHERE device_id = ANY ($1) RETURNING session");
-    let sessions: Vec<i64> = query.bind(devices).fetch_all(connection).await?;
-    Ok(sessions.into_iter().map(|session| Effect::Unregistered(tenant, SessionId(session as u64))).collect())
+fn usage_of<'a>(write_set: &'a mut WriteSet, owner: &Permit) -> &'a mut Usage {
+    write_set.usage.entry(owner.tenant()).or_default()
 }
+// compat-begin
+pub use crate::store::read::registrations::of_device as find;
+// compat-end

@@ -1,71 +1,79 @@
-//! Whether the database works, as the writer has found it. Each change is logged once.
+//! Whether the database works, as the writer has found it. Each change of that state is logged once.
 
 use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
 /// After the database has refused to write, writes are refused for this long without asking it.
-const WRITE_PAUSE: Duration = Duration::from_millis(250);
-/// It counts as well again once it has refused none for this long. Some writes succeed even on a full disk, and a
-/// broker that is not ready may get none at all.
-const PROBATION: Duration = Duration::from_secs(2);
-/// The least time between two lines about single rows.
-const QUIET: Duration = Duration::from_secs(10);
+const WRITE_BACKOFF: Duration = Duration::from_millis(250);
+/// The database counts as healthy again once it has refused no write for this long. A successful write is no proof,
+/// since some succeed even on a full disk, and a broker that reports itself not ready may get no writes at all.
+const RECOVERY_TIME: Duration = Duration::from_secs(2);
+/// The least time between two log lines about single rows. Those in between are dropped.
+const REJECTION_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
+/// The writer reports the outcome of each round here, and the readiness probe watches the result.
 pub struct Health {
-    reachable: bool,
-    /// When it last refused to write.
-    unwritable: Option<Instant>,
-    last_rejection: Option<Instant>,
-    up: watch::Sender<bool>,
+    is_reachable: bool,
+    /// When the database last refused to write, if that was within [`RECOVERY_TIME`].
+    last_unwritable: Option<Instant>,
+    last_rejection_logged: Option<Instant>,
+    is_up: watch::Sender<bool>,
 }
 
 impl Default for Health {
     fn default() -> Self {
-        Self { reachable: true, unwritable: None, last_rejection: None, up: watch::Sender::new(true) }
+        Self {
+            is_reachable: true,
+            last_unwritable: None,
+            last_rejection_logged: None,
+            is_up: watch::Sender::new(true),
+        }
     }
 }
 
 impl Health {
     pub fn subscribe(&self) -> watch::Receiver<bool> {
-        self.up.subscribe()
+        self.is_up.subscribe()
     }
 
     pub fn is_reachable(&self) -> bool {
-        self.reachable
+        self.is_reachable
     }
 
     pub fn may_write(&self) -> bool {
-        self.unwritable.is_none_or(|since| since.elapsed() >= WRITE_PAUSE)
+        self.last_unwritable.is_none_or(|time| time.elapsed() >= WRITE_BACKOFF)
     }
 
-    pub fn answered(&mut self) {
-        self.reachable = true;
-        self.unwritable.take_if(|since| since.elapsed() >= PROBATION);
-        if self.unwritable.is_none() && !*self.up.borrow() {
-            self.up.send_replace(true);
+    pub fn on_success(&mut self) {
+        self.is_reachable = true;
+        self.last_unwritable.take_if(|time| time.elapsed() >= RECOVERY_TIME);
+        if self.last_unwritable.is_none() && !*self.is_up.borrow() {
+            self.is_up.send_replace(true);
             tracing::info!("the database is back");
         }
     }
 
-    pub fn lost(&mut self, error: &anyhow::Error) {
-        self.up.send_replace(false);
-        if std::mem::take(&mut self.reachable) {
+    pub fn on_connection_lost(&mut self, error: &anyhow::Error) {
+        self.is_up.send_replace(false);
+        if self.is_reachable {
+            self.is_reachable = false;
             tracing::error!("the database has failed, so requests that need it get 5.03: {error}");
         }
     }
 
-    pub fn unwritable(&mut self, error: &sqlx::Error) {
-        self.reachable = true;
-        self.up.send_replace(false);
-        if self.unwritable.replace(Instant::now()).is_none() {
+    pub fn on_unwritable(&mut self, error: &sqlx::Error) {
+        self.is_reachable = true;
+        self.is_up.send_replace(false);
+        if self.last_unwritable.replace(Instant::now()).is_none() {
             tracing::error!("the database takes no writes, so they get 5.03: {error}");
         }
     }
 
-    pub fn rejected(&mut self, what: &str) {
-        if self.last_rejection.is_none_or(|when| when.elapsed() >= QUIET) {
-            self.last_rejection = Some(Instant::now());
+    /// Logs that one operation has failed while the database works. `what` names the operation and the cause.
+    pub fn on_rejection(&mut self, what: &str) {
+        if self.last_rejection_logged.is_none_or(|time| time.elapsed() >= REJECTION_LOG_INTERVAL) {
+            self.last_rejection_logged = Some(Instant::now());
             tracing::warn!("the database has refused {what}");
         }
     }

@@ -1,15 +1,53 @@
 //! The group commit, and the other work that changes topics, queues and streams.
+//!
+//! The [`Writer`] takes the broker's jobs from a queue in which tenants take turns, and commits them as a batch. A
+//! batch first goes through `fast_path`, one statement for plain publishes. What is left goes through `slow_path`,
+//! one transaction in which the broker's rules decide. Between batches the writer removes what has expired.
+//! [`Retention`] deletes old stream records on a connection of its own.
 
-pub mod append;
-pub mod batch;
+mod batch;
+mod bindings;
 pub mod commands;
-pub mod directory;
-pub mod expiry;
-pub mod fair;
-pub mod fast_path;
-pub mod health;
-pub mod retention;
-pub mod saved;
-pub mod slow_path;
-pub mod topics;
+pub(super) mod directory;
+mod expiry;
+mod fair_queue;
+mod fast_path;
+mod health;
+mod loads;
+mod producers;
+mod records;
+mod removal;
+mod retention;
+pub(super) mod slow_path;
+pub(super) mod topics;
+mod usage;
 pub mod writer;
+
+pub use self::{
+    retention::{Retention, drain_streams},
+    writer::Writer,
+};
+
+super::postgres::statement::check_statements!(
+    bindings,
+    commands,
+    directory,
+    expiry,
+    fast_path::statement,
+    producers,
+    records,
+    removal,
+    retention,
+    topics,
+    usage,
+);
+// compat-begin
+impl super::postgres::Store {
+    pub async fn enforce_retention(self) {
+        Retention::new(&self).run().await;
+    }
+    pub async fn drain_streams(&self, tenant: crate::model::identity::TenantId) -> anyhow::Result<()> {
+        drain_streams(self, tenant).await
+    }
+}
+// compat-end

@@ -1,154 +1,228 @@
-//! Deleting the records that their streams no longer keep, in steps and beside the group commit.
+//! Deletes the records that their streams no longer keep, in steps and beside the group commit.
+//!
+//! A stream keeps its records for a time, or up to a size, and a removed stream keeps none. The size is that of the
+//! whole stream, so a step merges the oldest records of all partitions by their times.
 
 use std::time::Duration;
 
-use sqlx::{Connection, PgConnection};
-use tokio::time::{sleep, timeout};
+use sqlx::{Connection, FromRow, PgConnection};
+use tokio::time::sleep;
 
 use crate::{
     model::identity::TenantId,
     store::{
         cluster::changes,
-        postgres::{database::Store, failure::describe},
+        postgres::{
+            Store,
+            failure::{describe, with_timeout},
+            statement::{Rows, Scalar, Statement, statements},
+        },
     },
     util::time::Timestamp,
 };
 
-/// How often the streams are looked at.
-const PERIOD: Duration = Duration::from_secs(1);
+/// How long the task sleeps when it has nothing left to delete, or after a failure.
+const INTERVAL: Duration = Duration::from_secs(1);
+/// A step that takes longer is given up, together with its connection.
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
-/// The most that one transaction deletes, give or take one record of each partition.
-const STEP_RECORDS: i64 = 5000;
-const STEP_BYTES: i64 = 16 << 20;
+/// The most that one transaction deletes, give or take one record of each partition. The next step goes on.
+const RECORDS_PER_STEP: i64 = 5000;
+const BYTES_PER_STEP: i64 = 16 << 20;
 
-/// A record's time, partition, offset and size, and whether it is the last that is known of a partition which has more.
-/// They sort oldest first.
-type Head = (i64, i64, i64, i32, bool);
+statements! {
+    /// Finds the streams that are removed, or hold a record that is too old at the time `$1`, or are too large.
+    const SELECT_DUE_STREAMS: Scalar<i64> = "
+        SELECT id FROM streams s, LATERAL (SELECT min(oldest), sum(bytes) FROM partitions WHERE stream_id = s.id) p
+        WHERE name IS NULL OR keep > 0 AND min <= $1 - keep OR keep_bytes > 0 AND sum > keep_bytes";
 
-impl Store {
-    /// Keeps all streams within their limits, and the list of changes short. It never returns.
-    pub async fn enforce_retention(self) {
-        let (mut connection, mut was_failing) = (None, false);
-        loop {
-            let outcome = self.sweep(&mut connection).await;
-            if let Some(error) = outcome.as_ref().err().filter(|_| !was_failing) {
-                tracing::warn!("cannot delete the streams' old records: {}", describe(error));
-            }
-            was_failing = outcome.is_err();
-            if !outcome.unwrap_or(false) {
-                sleep(PERIOD).await;
-            }
-        }
-    }
+    const SELECT_REMOVED_STREAMS: Scalar<i64> = "SELECT id FROM streams WHERE tenant_id = $1 AND name IS NULL";
 
-    /// Gives each stream that needs it one step. Tells whether any has more to lose at once.
-    async fn sweep(&self, kept: &mut Option<PgConnection>) -> sqlx::Result<bool> {
-        let mut connection = match kept.take() {
-            Some(connection) => connection,
-            None => within(self.connect("coapost retention")).await?,
-        };
-        let query = "
-            SELECT id FROM streams s, LATERAL (SELECT min(oldest), sum(bytes) FROM partitions WHERE stream_id = s.id) p
-            WHERE name IS NULL OR keep > 0 AND min <= $1 - keep OR keep_bytes > 0 AND sum > keep_bytes";
-        let mut due: Vec<i64> =
-            within(sqlx::query_scalar(query).bind(Timestamp::now().0).fetch_all(&mut connection)).await?;
-        // So that one which always fails does not always come before another.
-        fastrand::shuffle(&mut due);
-        let mut more = within(changes::prune(&mut connection, Timestamp::now())).await?;
-        for stream in due {
-            more |= within(step(&mut connection, stream, Timestamp::now())).await?;
-        }
-        *kept = Some(connection);
-        Ok(more)
-    }
+    /// Reads the limits of stream `$1`. The lock keeps out others who trim the stream, but no publish.
+    const LOCK_STREAM: Rows<StreamRow> = "
+        SELECT tenant_id, name IS NULL AS is_removed, keep, keep_bytes FROM streams WHERE id = $1 FOR NO KEY UPDATE";
 
-    /// Deletes the tenant's removed streams. If it is broken off, a broker does the rest.
-    pub async fn drain_streams(&self, tenant: TenantId) -> anyhow::Result<()> {
-        let mut connection = self.connect("coapost").await?;
-        let query = "SELECT id FROM streams WHERE tenant_id = $1 AND name IS NULL";
-        for stream in sqlx::query_scalar(query).bind(tenant.0).fetch_all(&mut connection).await? {
-            while step(&mut connection, stream, Timestamp::now()).await? {}
-        }
-        Ok(connection.close().await?)
-    }
-}
+    const SELECT_STREAM_SIZE: Scalar<i64> = "SELECT sum(bytes)::int8 FROM partitions WHERE stream_id = $1";
 
-async fn within<T>(work: impl Future<Output = sqlx::Result<T>>) -> sqlx::Result<T> {
-    timeout(STEP_TIMEOUT, work).await.map_err(|_| sqlx::Error::Io(std::io::ErrorKind::TimedOut.into()))?
-}
-
-/// Deletes the stream's oldest records that have to go, and tells whether it has left any of those.
-async fn step(connection: &mut PgConnection, stream: i64, now: Timestamp) -> sqlx::Result<bool> {
-    // A broker that hangs here would hold up the publishes of other nodes.
-    let mut transaction =
-        connection.begin_with("BEGIN; SET LOCAL idle_in_transaction_session_timeout = '3s'").await?;
-    // The lock keeps out others who trim this stream, and no publish.
-    let query =
-        "SELECT tenant_id, name IS NULL, keep, keep_bytes FROM streams WHERE id = $1 FOR NO KEY UPDATE";
-    let row = sqlx::query_as(query).bind(stream).fetch_optional(&mut *transaction).await?;
-    let Some((tenant, is_removed, keep, keep_bytes)): Option<(i64, bool, i64, i64)> = row else {
-        return Ok(false);
-    };
-    let query =
-        sqlx::query_scalar("SELECT sum(bytes)::int8 FROM partitions WHERE stream_id = $1").bind(stream);
-    let stored: i64 = query.fetch_one(&mut *transaction).await?;
-    let excess = match keep_bytes {
-        _ if is_removed => i64::MAX,
-        0 => 0,
-        _ => stored - keep_bytes,
-    };
-    // Each partition's share of the step is its share of the records.
-    let query = "
-        SELECT time, p.id, number, size, number = stop - 1 AND stop < next FROM (
+    /// Reads about `$2` of the oldest records of stream `$1`, without their payloads. Each partition's share of them is
+    /// its share of the stream's records, rounded up. `stop` is the offset after the partition's share.
+    const SELECT_OLDEST: Rows<OldRecord> = "
+        SELECT time, p.id AS partition_id, number, size, number = stop - 1 AND stop < next AS has_unread_successor FROM (
             SELECT id, first, next, first + ceil($2 * (next - first) / sum(next - first) OVER ())::int8 AS stop
             FROM partitions WHERE stream_id = $1 AND next > first) p, LATERAL (
             SELECT time, number, size FROM records WHERE partition_id = p.id AND number >= first AND number < stop OFFSET 0) r";
-    let heads = sqlx::query_as(query).bind(stream).bind(STEP_RECORDS).fetch_all(&mut *transaction).await?;
-    let (mut doomed, more) = choose(heads, if keep == 0 { i64::MIN } else { now.0 - keep }, excess);
 
-    doomed.sort_unstable_by_key(|(_, partition, offset, ..)| (*partition, *offset));
-    let (mut ids, mut counts, mut sizes) = (vec![], vec![], vec![]);
-    for run in doomed.chunk_by(|one, next| one.1 == next.1) {
-        let Some(&(_, partition, first, ..)) = run.first() else { continue };
-        let query =
-            sqlx::query("DELETE FROM records WHERE partition_id = $1 AND number >= $2 AND number < $3");
-        query.bind(partition).bind(first).bind(first + run.len() as i64).execute(&mut *transaction).await?;
-        ids.push(partition);
-        counts.push(run.len() as i64);
-        sizes.push(run.iter().map(|(.., size, _)| i64::from(*size)).sum::<i64>());
-    }
-    // From here on the tenant's publishes wait, so it comes last.
-    let query = sqlx::query("UPDATE usage SET bytes = bytes - $2 WHERE tenant_id = $1").bind(tenant);
-    query.bind(sizes.iter().sum::<i64>()).execute(&mut *transaction).await?;
-    let query = "
+    const DELETE_RECORDS: Statement = "DELETE FROM records WHERE partition_id = $1 AND number >= $2 AND number < $3";
+
+    const REDUCE_USAGE: Statement = "UPDATE usage SET bytes = bytes - $2 WHERE tenant_id = $1";
+
+    /// Moves the start of the partitions `$1` past their `$2` deleted records of `$3` bytes.
+    const ADVANCE_PARTITIONS: Statement = "
         UPDATE partitions p SET first = first + k.count, bytes = p.bytes - k.bytes,
             oldest = (SELECT time FROM records WHERE partition_id = p.id AND number = p.first + k.count)
         FROM unnest($1::int8[], $2::int8[], $3::int8[]) k(id, count, bytes) WHERE p.id = ANY ($1) AND p.id = k.id";
-    sqlx::query(query).bind(ids).bind(counts).bind(sizes).execute(&mut *transaction).await?;
-    if is_removed && !more {
-        // No record was added since it was removed, since both need the usage row.
-        sqlx::query("DELETE FROM streams WHERE id = $1").bind(stream).execute(&mut *transaction).await?;
-    }
-    transaction.commit().await.map(|()| more)
+
+    const DELETE_STREAM: Statement = "DELETE FROM streams WHERE id = $1";
 }
 
-/// Picks the records up to the time `until`, and further ones until `excess` bytes are picked. Also tells whether
-/// more would go if the step were larger.
-fn choose(mut heads: Vec<Head>, until: i64, excess: i64) -> (Vec<Head>, bool) {
-    heads.sort_unstable();
-    let (mut doomed, mut bytes) = (vec![], 0);
-    for head @ (time, .., size, is_horizon) in heads {
-        if time > until && bytes >= excess {
-            break;
-        }
-        doomed.push(head);
-        bytes += i64::from(size);
-        // Past a horizon it is not known which record is the oldest.
-        if bytes >= STEP_BYTES || is_horizon {
-            return (doomed, true);
+/// The task that keeps all streams within their limits, and the cluster's list of changes short. Every broker runs one.
+pub struct Retention {
+    store: Store,
+    /// The connection is dropped after a failure, and the next pass opens a new one.
+    connection: Option<PgConnection>,
+}
+
+impl Retention {
+    pub fn new(store: &Store) -> Self {
+        Self { store: store.clone(), connection: None }
+    }
+
+    /// This function never returns. Of several failures in a row, it logs the first.
+    pub async fn run(mut self) {
+        let mut was_failing = false;
+        loop {
+            let outcome = self.trim_all().await;
+            if !was_failing && let Err(error) = &outcome {
+                tracing::warn!("cannot delete the streams' old records: {}", describe(error));
+            }
+            was_failing = outcome.is_err();
+            if !matches!(outcome, Ok(true)) {
+                sleep(INTERVAL).await;
+            }
         }
     }
-    (doomed, false)
+
+    /// Takes one step in the list of changes, and one in each stream that needs it. Tells whether more is due.
+    async fn trim_all(&mut self) -> sqlx::Result<bool> {
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => with_timeout(STEP_TIMEOUT, self.store.connect("coapost retention")).await?,
+        };
+        let query = SELECT_DUE_STREAMS.query().bind(Timestamp::now().0);
+        let mut streams = with_timeout(STEP_TIMEOUT, query.fetch_all(&mut connection)).await?;
+        // The order is random, so that a stream that always fails does not always keep another from its step.
+        fastrand::shuffle(&mut streams);
+        let mut has_more =
+            with_timeout(STEP_TIMEOUT, changes::prune(&mut connection, Timestamp::now())).await?;
+        for stream in streams {
+            has_more |= with_timeout(STEP_TIMEOUT, trim(&mut connection, stream, Timestamp::now())).await?;
+        }
+        self.connection = Some(connection);
+        Ok(has_more)
+    }
+}
+
+/// Deletes the tenant's removed streams with all their records. If this is interrupted, a broker does the rest.
+pub async fn drain_streams(store: &Store, tenant: TenantId) -> anyhow::Result<()> {
+    let mut connection = store.connect("coapost").await?;
+    for stream in SELECT_REMOVED_STREAMS.query().bind(tenant.0).fetch_all(&mut connection).await? {
+        while trim(&mut connection, stream, Timestamp::now()).await? {}
+    }
+    Ok(connection.close().await?)
+}
+
+#[derive(FromRow)]
+struct StreamRow {
+    tenant_id: i64,
+    is_removed: bool,
+    /// How many milliseconds a record is kept, or 0 for no limit.
+    keep: i64,
+    /// How many bytes the stream keeps, or 0 for no limit.
+    keep_bytes: i64,
+}
+
+/// One of a stream's oldest records. The order of the fields makes them sort oldest first.
+#[derive(Clone, Copy, FromRow, PartialEq, Eq, PartialOrd, Ord)]
+struct OldRecord {
+    time: i64,
+    partition_id: i64,
+    /// The record's offset.
+    number: i64,
+    size: i32,
+    /// Whether this is the last record that was read of a partition that has more.
+    has_unread_successor: bool,
+}
+
+/// Takes one step: deletes the stream's oldest records that have to go, and tells whether more may have to.
+async fn trim(connection: &mut PgConnection, stream: i64, now: Timestamp) -> sqlx::Result<bool> {
+    // Without the timeout, a broker that hangs in this transaction would hold up the publishes of other nodes.
+    let mut transaction =
+        connection.begin_with("BEGIN; SET LOCAL idle_in_transaction_session_timeout = '3s'").await?;
+    let Some(limits) = LOCK_STREAM.query().bind(stream).fetch_optional(&mut *transaction).await? else {
+        return Ok(false);
+    };
+    let stored_bytes = SELECT_STREAM_SIZE.query().bind(stream).fetch_one(&mut *transaction).await?;
+    let excess_bytes = if limits.is_removed {
+        i64::MAX
+    } else if limits.keep_bytes == 0 {
+        0
+    } else {
+        stored_bytes - limits.keep_bytes
+    };
+    let expired_until = (limits.keep != 0).then(|| now.0 - limits.keep);
+    let oldest =
+        SELECT_OLDEST.query().bind(stream).bind(RECORDS_PER_STEP).fetch_all(&mut *transaction).await?;
+    let Selection { records, has_more } = select(oldest, expired_until, excess_bytes);
+
+    delete_records(&mut transaction, limits.tenant_id, records).await?;
+    if limits.is_removed && !has_more {
+        // No record was added since the stream was removed, because both need the usage row.
+        DELETE_STREAM.query().bind(stream).execute(&mut *transaction).await?;
+    }
+    transaction.commit().await?;
+    Ok(has_more)
+}
+
+/// Deletes records from the starts of their partitions, and updates the partitions and the tenant's usage.
+async fn delete_records(
+    connection: &mut PgConnection,
+    tenant: i64,
+    mut records: Vec<OldRecord>,
+) -> sqlx::Result<()> {
+    records.sort_unstable_by_key(|record| (record.partition_id, record.number));
+    let mut partitions = vec![];
+    let mut counts = vec![];
+    let mut sizes = vec![];
+    for run in records.chunk_by(|one, next| one.partition_id == next.partition_id) {
+        let Some(first) = run.first() else { continue };
+        let count = run.len() as i64;
+        let query =
+            DELETE_RECORDS.query().bind(first.partition_id).bind(first.number).bind(first.number + count);
+        query.execute(&mut *connection).await?;
+        partitions.push(first.partition_id);
+        counts.push(count);
+        sizes.push(run.iter().map(|record| i64::from(record.size)).sum::<i64>());
+    }
+    // The tenant's publishes wait from the update of its usage row until the commit, so that update comes late.
+    REDUCE_USAGE.query().bind(tenant).bind(sizes.iter().sum::<i64>()).execute(&mut *connection).await?;
+    ADVANCE_PARTITIONS.query().bind(partitions).bind(counts).bind(sizes).execute(connection).await?;
+    Ok(())
+}
+
+/// The records that one step deletes.
+struct Selection {
+    records: Vec<OldRecord>,
+    /// Whether the step has ended at one of its limits, so that a larger one might have deleted more.
+    has_more: bool,
+}
+
+/// Selects the records up to the time `expired_until`, and further ones until they hold `excess_bytes`.
+fn select(mut oldest: Vec<OldRecord>, expired_until: Option<i64>, excess_bytes: i64) -> Selection {
+    oldest.sort_unstable();
+    let mut records = vec![];
+    let mut bytes = 0;
+    for record in oldest {
+        let has_expired = expired_until.is_some_and(|time| record.time <= time);
+        if !has_expired && bytes >= excess_bytes {
+            break;
+        }
+        records.push(record);
+        bytes += i64::from(record.size);
+        // An unread successor may be older than all the records that are left here, so the step cannot go past it.
+        if bytes >= BYTES_PER_STEP || record.has_unread_successor {
+            return Selection { records, has_more: true };
+        }
+    }
+    Selection { records, has_more: false }
 }
 
 #[cfg(test)]
@@ -156,16 +230,19 @@ mod tests {
     use super::*;
 
     #[test]
-    fn the_oldest_of_all_partitions_go_first_and_a_step_ends_where_its_knowledge_does() {
-        let heads = [(1, 1, 0), (4, 1, 1), (5, 1, 2), (2, 2, 7), (9, 2, 8)]
-            .map(|(time, id, at)| (time, id, at, 10, time == 5));
-        let times = |until, excess| {
-            let (doomed, more) = choose(heads.into(), until, excess);
-            (doomed.iter().map(|head| head.0).collect::<Vec<_>>(), more)
+    fn the_oldest_of_all_partitions_go_first_and_a_step_ends_before_an_unread_record() {
+        let oldest =
+            [(1, 1, 0), (4, 1, 1), (5, 1, 2), (2, 2, 7), (9, 2, 8)].map(|(time, partition_id, number)| {
+                OldRecord { time, partition_id, number, size: 10, has_unread_successor: time == 5 }
+            });
+        let selected_times = |expired_until, excess_bytes| {
+            let Selection { records, has_more } = select(oldest.into(), expired_until, excess_bytes);
+            (records.iter().map(|record| record.time).collect::<Vec<_>>(), has_more)
         };
-        assert_eq!(times(0, 0), (vec![], false));
-        assert_eq!(times(2, 0), (vec![1, 2], false));
-        assert_eq!(times(1, 21), (vec![1, 2, 4], false));
-        assert_eq!(times(100, 0), (vec![1, 2, 4, 5], true));
+        assert_eq!(selected_times(None, 0), (vec![], false));
+        assert_eq!(selected_times(Some(0), 0), (vec![], false));
+        assert_eq!(selected_times(Some(2), 0), (vec![1, 2], false));
+        assert_eq!(selected_times(Some(1), 21), (vec![1, 2, 4], false));
+        assert_eq!(selected_times(Some(100), 0), (vec![1, 2, 4, 5], true));
     }
 }

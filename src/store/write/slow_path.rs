@@ -1,206 +1,236 @@
-//! The long way for writes: one transaction in which the broker's rules decide.
+//! The slow path for writes: one transaction in which the broker's rules decide.
+//!
+//! It locks the tenants' usage rows, loads the topics that the writes touch into a [`WriteSet`], applies the writes
+//! there, and stores what has changed. Removals, directory operations and Kafka batches also need rows that a write
+//! set does not hold. So the writes are cut into runs that each end with one of those, and the write set is stored
+//! before that one is carried out.
 
 use std::collections::HashMap;
 
 use sqlx::PgConnection;
 
 use super::{
-    append::{self, Appended},
-    commands::{self, Bound},
-    directory, topics,
+    bindings::{self, BoundTopic},
+    commands::{self, Recipients},
+    directory,
+    producers::{self, ProducerKey},
+    records::{self, Accounting, Appended},
+    removal, topics, usage,
 };
 use crate::{
     broker::{Change, Effect, ProduceBatch, TopicKey, Write, WriteOutcome, WriteResult, WriteSet},
-    model::identity::{SessionId, TenantId},
-    store::read::streams::of_tenants,
+    model::identity::TenantId,
+    store::read::streams,
     util::time::Timestamp,
 };
 
-/// One transaction takes no further write once it has looked at this many topics to remove, links to queue for,
-/// KiB to deliver or publishes of batches. The statements of each removal, errand or batch count as some.
-const EFFORT: usize = 5000;
-const OVERHEAD: usize = 100;
+/// A transaction begins no further write once it has spent this much effort. One unit is a topic that a removal has
+/// looked at, a binding that a command is queued for, a KiB of a command to deliver, or a publish of a Kafka batch.
+const MAX_EFFORT: usize = 5000;
+/// The effort of the statements that each run of writes takes, whatever its size.
+const EFFORT_PER_RUN: usize = 100;
+/// Counting this many bindings costs about as much as changing one row.
+const COUNTED_BINDINGS_PER_EFFORT: usize = 10;
 
+/// What [`apply`] has done.
 #[derive(Default)]
 pub struct Applied {
-    /// For the first writes. The others were not begun.
+    /// The results of the first writes, in order. The other writes were not begun.
     pub written: Vec<WriteResult>,
-    /// What each tenant has spent of the effort, without the overhead.
-    pub examined: HashMap<TenantId, usize>,
-    effort: usize,
+    /// The effort that each tenant has caused, without [`EFFORT_PER_RUN`].
+    pub effort_by_tenant: HashMap<TenantId, usize>,
 }
 
-/// Carries out `writes` in order, inside the caller's transaction, until they have taken long enough.
+/// Carries out `writes` in order, inside the caller's transaction, until they have taken [`MAX_EFFORT`].
 pub async fn apply(
     connection: &mut PgConnection,
     writes: &[&Write],
     now: Timestamp,
 ) -> sqlx::Result<Applied> {
-    let before =
-        topics::lock_usage(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
-    let (mut draft, mut applied) = (WriteSet::default(), Applied::default());
-    draft.usage.clone_from(&before);
+    let usage_before =
+        usage::lock(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
+    let mut write_set = WriteSet::default();
+    write_set.usage.clone_from(&usage_before);
+    // The streams are read under the locks, since those that a write carries may be out of date.
     if writes.iter().any(|write| write.change.directory_op().is_none()) {
-        draft.streams = of_tenants(connection, before.keys().map(|tenant| tenant.0).collect()).await?;
+        let tenants = usage_before.keys().map(|tenant| tenant.0).collect();
+        write_set.streams = streams::of_tenants(connection, tenants).await?;
     }
-    // These reach rows that no draft holds, so they run between two drafts.
-    let stands_alone = |write: &&Write| {
+
+    let mut path = SlowPath { connection, write_set, applied: Applied::default(), total_effort: 0, now };
+    let ends_run = |write: &&Write| {
         matches!(write.change, Change::Remove(_) | Change::Directory(..) | Change::Produce(_))
     };
-    for run in writes.split_inclusive(stands_alone) {
-        if applied.effort >= EFFORT {
+    for run in writes.split_inclusive(ends_run) {
+        if path.total_effort >= MAX_EFFORT {
             break;
         }
-        if let Some(write) = applied.draft(connection, run, &mut draft, now).await? {
-            applied.finish(connection, write, &mut draft, now).await?;
+        if let Some(write) = path.apply_in_write_set(run).await? {
+            path.apply_in_database(write).await?;
         }
-        applied.effort += OVERHEAD;
+        path.total_effort += EFFORT_PER_RUN;
     }
-    topics::save_usage(connection, &before, &draft.usage).await?;
-    Ok(applied)
+    usage::save(path.connection, &usage_before, &path.write_set.usage).await?;
+    Ok(path.applied)
 }
 
-impl Applied {
-    fn spend(&mut self, tenant: TenantId, effort: usize) {
-        *self.examined.entry(tenant).or_default() += effort;
-        self.effort += effort;
-    }
+/// The state of one call of [`apply`].
+struct SlowPath<'a> {
+    connection: &'a mut PgConnection,
+    write_set: WriteSet,
+    applied: Applied,
+    total_effort: usize,
+    now: Timestamp,
+}
 
-    /// Returns the run's last write, if the draft has left it to the store.
-    async fn draft<'a>(
-        &mut self,
-        connection: &mut PgConnection,
-        run: &[&'a Write],
-        draft: &mut WriteSet,
-        now: Timestamp,
-    ) -> sqlx::Result<Option<&'a Write>> {
-        let mut bound = prepare(connection, run, draft, now).await?;
-        let (mut left, mut sessions) = (None, vec![]);
+/// What storing a write set has added to streams and queues.
+struct Stored {
+    effects: Vec<Effect>,
+    appended: Vec<Appended>,
+}
+
+impl SlowPath<'_> {
+    /// Applies a run of writes in the write set and stores it. Returns the run's last write if the write set has left
+    /// that one to [`Self::apply_in_database`].
+    async fn apply_in_write_set<'w>(&mut self, run: &[&'w Write]) -> sqlx::Result<Option<&'w Write>> {
+        let mut bound_topics = self.load(run).await?;
+        let mut recipients = Recipients::new();
+        let mut unfinished = None;
         for &write in run {
-            if self.effort >= EFFORT {
+            if self.total_effort >= MAX_EFFORT {
                 break;
             }
-            let queued = draft.commands.len();
-            match draft.apply(write, now) {
-                Some(written) => self.written.push(written),
-                None => left = Some(write),
+            let commands_before = self.write_set.commands.len();
+            match self.write_set.apply(write, self.now) {
+                Some(result) => self.applied.written.push(result),
+                None => unfinished = Some(write),
             }
-            if let Some(takers) = draft.commands.get(queued).and_then(|command| bound.remove(&command.key)) {
-                self.spend(write.permit.tenant(), takers.sessions.len());
-                sessions.extend(takers.sessions.into_iter().map(|session| (write.permit.tenant(), session)));
+            // A topic's sessions are told once, however many commands the run queues for them.
+            if let Some(command) = self.write_set.commands.get(commands_before)
+                && let Some(bound) = bound_topics.remove(&command.key)
+            {
+                self.spend(write.permit.tenant(), bound.sessions.len());
+                recipients.entry(write.permit.tenant()).or_default().extend(bound.sessions);
             }
         }
-        let (effects, _) = write_back(connection, draft, sessions, now).await?;
-        if let Some(last) = self.written.last_mut() {
-            last.effects.extend(effects);
+        let stored = self.store(recipients).await?;
+        if let Some(last) = self.applied.written.last_mut() {
+            last.effects.extend(stored.effects);
         }
-        Ok(left)
+        Ok(unfinished)
     }
 
-    async fn produce(
-        &mut self,
-        connection: &mut PgConnection,
-        (write, batch): (&Write, &ProduceBatch),
-        draft: &mut WriteSet,
-        now: Timestamp,
-    ) -> sqlx::Result<WriteResult> {
-        let (tenant, count, mut sender) = (write.permit.tenant(), batch.writes().len(), None);
+    /// Carries out a directory operation, a Kafka batch or a removal. The write set holds no changes at this point.
+    async fn apply_in_database(&mut self, write: &Write) -> sqlx::Result<()> {
+        let tenant = write.permit.tenant();
+        let result = match &write.change {
+            Change::Directory(session, operation) => {
+                let done = directory::run(
+                    self.connection,
+                    write,
+                    *session,
+                    operation,
+                    &mut self.write_set,
+                    self.now,
+                )
+                .await?;
+                self.spend(tenant, done.counted_bindings / COUNTED_BINDINGS_PER_EFFORT);
+                done.result
+            }
+            Change::Produce(batch) => self.produce(write, batch).await?,
+            // The only other change that a write set leaves is a removal.
+            _ => {
+                let below = removal::paths_below(self.connection, &write.key()).await?;
+                self.spend(tenant, below.len());
+                let usage = self.write_set.usage.entry(tenant).or_default();
+                removal::remove_tree(self.connection, write, below, usage, self.now).await?
+            }
+        };
+        if let Ok(WriteOutcome::Next(Some(command))) = &result.outcome {
+            self.spend(tenant, command.payload.len() / 1024);
+        }
+        self.applied.written.push(result);
+        Ok(())
+    }
+
+    /// Publishes all of a Kafka batch or none of it. A batch that an idempotent producer repeats gets its first answer.
+    async fn produce(&mut self, write: &Write, batch: &ProduceBatch) -> sqlx::Result<WriteResult> {
+        let tenant = write.permit.tenant();
+        let count = batch.writes().len();
+        let mut idempotent = None;
         if let Some(sequence) = batch.sequence {
-            let key = (write.permit.device(), sequence, batch.partition);
-            let producer = append::producer(connection, key).await?;
+            let device = write.permit.device();
+            let key = ProducerKey { device, producer: sequence.producer, partition: batch.partition };
+            let producer = producers::load(self.connection, key).await?;
             match producer.check(sequence, count) {
-                Ok(None) => {}
-                Ok(Some(stored)) => {
-                    let outcome = Ok(WriteOutcome::Produced { base_offset: stored.base_offset });
+                Ok(None) => idempotent = Some((key, sequence, producer)),
+                Ok(Some(earlier)) => {
+                    let outcome = Ok(WriteOutcome::Produced { base_offset: earlier.base_offset });
                     return Ok(WriteResult { outcome, effects: vec![] });
                 }
-                Err(fault) => return Ok(fault.into()),
+                Err(error) => return Ok(error.into()),
             }
-            sender = Some((key, producer));
         }
-        let bound = prepare(connection, &Vec::from_iter(batch.writes()), draft, now).await?;
-        let sessions: Vec<_> =
-            bound.into_values().flat_map(|takers| takers.sessions).map(|id| (tenant, id)).collect();
-        // A small batch costs no more than its share of a round.
-        self.spend(tenant, (count + sessions.len()).saturating_sub(OVERHEAD));
-        let mut effects = match draft.apply_all(write, now) {
+
+        let bound_topics = self.load(&Vec::from_iter(batch.writes())).await?;
+        let sessions: Vec<_> = bound_topics.into_values().flat_map(|bound| bound.sessions).collect();
+        // A small batch is covered by the effort of its run, so that it does not delay its tenant.
+        self.spend(tenant, (count + sessions.len()).saturating_sub(EFFORT_PER_RUN));
+        let mut effects = match self.write_set.apply_all(write, self.now) {
             Ok(effects) => effects,
             Err(error) => return Ok(WriteResult { outcome: Err(error), effects: vec![] }),
         };
-        self.spend(tenant, draft.records.len().saturating_sub(OVERHEAD));
-        let (further, appended) = write_back(connection, draft, sessions, now).await?;
-        effects.extend(further);
-        let whole = appended.iter().find(|each| each.partition == batch.partition && each.count == count);
-        let base_offset = whole.map(|each| each.first);
-        if let Some((key @ (_, sequence, _), mut producer)) = sender {
+        self.spend(tenant, self.write_set.records.len().saturating_sub(EFFORT_PER_RUN));
+        let mut recipients = Recipients::new();
+        if !sessions.is_empty() {
+            recipients.insert(tenant, sessions);
+        }
+        let stored = self.store(recipients).await?;
+        effects.extend(stored.effects);
+
+        // The topics decide which partitions get the records. The batch has a base offset only if all of them went to
+        // the partition that the client has named.
+        let base_offset = stored
+            .appended
+            .iter()
+            .find(|appended| appended.partition == batch.partition && appended.count == count)
+            .map(|appended| appended.first_offset);
+        if let Some((key, sequence, mut producer)) = idempotent {
             producer.note(sequence, count, base_offset);
-            append::save_producer(connection, key, &producer, now).await?;
+            producers::save(self.connection, key, &producer, self.now).await?;
         }
         Ok(WriteResult { outcome: Ok(WriteOutcome::Produced { base_offset }), effects })
     }
 
-    async fn finish(
-        &mut self,
-        connection: &mut PgConnection,
-        write: &Write,
-        draft: &mut WriteSet,
-        now: Timestamp,
-    ) -> sqlx::Result<()> {
-        let written = if let Change::Directory(session, directory_op) = &write.change {
-            let (written, counted) =
-                directory::run(connection, write, *session, directory_op, draft, now).await?;
-            // Counting a link takes a tenth of what changing a row does.
-            self.spend(write.permit.tenant(), counted / 10);
-            written
-        } else if let Change::Produce(batch) = &write.change {
-            self.produce(connection, (write, batch), draft, now).await?
-        } else {
-            let below = topics::paths_below(connection, &write.key()).await?;
-            self.spend(write.permit.tenant(), below.len());
-            topics::remove(connection, write, below, &mut draft.usage, now).await?
+    /// Gives the write set the topics of `writes`, and returns those of the published ones that have bindings.
+    async fn load(&mut self, writes: &[&Write]) -> sqlx::Result<HashMap<TopicKey, BoundTopic>> {
+        let keys_where = |applies: fn(&Change) -> bool| -> Vec<TopicKey> {
+            writes.iter().filter(|write| applies(&write.change)).map(|write| write.key()).collect()
         };
-        if let Ok(WriteOutcome::Next(Some(command))) = &written.outcome {
-            self.spend(write.permit.tenant(), command.payload.len() >> 10);
+        let touched = keys_where(|change| !matches!(change, Change::Directory(..) | Change::Produce(_)));
+        topics::load_into(self.connection, &mut self.write_set, touched).await?;
+        let published = keys_where(|change| change.publication().is_some());
+        let bound_topics = bindings::bound_topics(self.connection, published, self.now).await?;
+        self.write_set.bound =
+            bound_topics.iter().map(|(key, bound)| (key.clone(), bound.displaced_bytes)).collect();
+        Ok(bound_topics)
+    }
+
+    /// Stores the write set's topics, records and commands.
+    async fn store(&mut self, recipients: Recipients) -> sqlx::Result<Stored> {
+        topics::save_changed(self.connection, &mut self.write_set, self.now).await?;
+        let new_records = std::mem::take(&mut self.write_set.records);
+        let appended = records::append(self.connection, new_records, Accounting::ByCaller, self.now).await?;
+        let mut effects: Vec<_> = appended.iter().map(Appended::effect).collect();
+        if !self.write_set.commands.is_empty() {
+            effects
+                .extend(commands::enqueue(self.connection, &mut self.write_set, recipients, self.now).await?);
         }
-        self.written.push(written);
-        Ok(())
+        Ok(Stored { effects, appended })
     }
-}
 
-/// Gives the draft what it needs for `writes`, and returns those of their topics that links take commands from.
-async fn prepare(
-    connection: &mut PgConnection,
-    writes: &[&Write],
-    draft: &mut WriteSet,
-    now: Timestamp,
-) -> sqlx::Result<HashMap<TopicKey, Bound>> {
-    let keys = |wanted: fn(&Change) -> bool| -> Vec<TopicKey> {
-        writes.iter().filter(|write| wanted(&write.change)).map(|write| write.key()).collect()
-    };
-    topics::fill(
-        connection,
-        draft,
-        keys(|change| !matches!(change, Change::Directory(..) | Change::Produce(_))),
-    )
-    .await?;
-    let bound = commands::bound(connection, keys(|change| change.publication().is_some()), now).await?;
-    draft.bound = bound.iter().map(|(key, bound)| (key.clone(), bound.oldest)).collect();
-    Ok(bound)
-}
-
-/// Stores the draft's topics, commands and records. `sessions` are those that the commands are for.
-async fn write_back(
-    connection: &mut PgConnection,
-    draft: &mut WriteSet,
-    sessions: Vec<(TenantId, SessionId)>,
-    now: Timestamp,
-) -> sqlx::Result<(Vec<Effect>, Vec<Appended>)> {
-    topics::write_back(connection, draft, now).await?;
-    let appended = append::append(connection, std::mem::take(&mut draft.records), false, now).await?;
-    let mut effects: Vec<_> =
-        appended.iter().map(|each| Effect::Appended(each.tenant, each.partition)).collect();
-    if !draft.commands.is_empty() {
-        effects.extend(commands::append(connection, draft, sessions, now).await?);
+    fn spend(&mut self, tenant: TenantId, effort: usize) {
+        *self.applied.effort_by_tenant.entry(tenant).or_default() += effort;
+        self.total_effort += effort;
     }
-    Ok((effects, appended))
 }

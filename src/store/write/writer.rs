@@ -1,6 +1,7 @@
-//! The group commit: one connection that takes whatever has queued up, with no fixed wait.
+//! The group commit: one connection that commits whatever has queued up, with no fixed wait.
 //!
-//! Cache loads, expiry and a cluster's reviews go through it too, so that the broker hears of everything in commit order.
+//! Cache loads, expiry and a cluster's reconciliation use the same connection, so that the broker hears of everything
+//! in commit order.
 
 use std::time::{Duration, Instant};
 
@@ -12,114 +13,145 @@ use tokio::{
 };
 
 use super::{
-    batch::{CommitBatch, QueuedWrite},
+    batch::{BatchEntry, CommitBatch, WriteJob},
     expiry,
-    fair::FairQueue,
+    fair_queue::FairQueue,
     health::Health,
-    topics,
+    loads,
 };
 use crate::{
-    broker::{BrokerError, Effect, JobId, StoreJob, StoreReport, TopicKey, Write},
+    broker::{BrokerError, Effect, StoreJob, StoreReport, TopicKey},
     model::identity::NodeId,
     store::{
-        cluster::{
-            changes::Author,
-            freshness::Freshness,
-            lock::{BrokerLock, Displaced, NodeConfig},
-            membership::Membership,
-            reconciler::Reconciler,
-            report::StatusWriter,
-        },
+        cluster::{BrokerLock, Displaced, Freshness, Membership, NodeConfig, Reconciler, changes::Author},
         postgres::{
-            database::Store,
+            Store,
             failure::{Failure, describe},
         },
     },
     util::time::Timestamp,
 };
 
-/// A job that has waited this long is refused, and a round that takes this long is given up. Together they
+/// A job that has been queued for this long is refused, and a round that takes this long is given up. Together they
 /// keep the answer within five seconds when the database is away.
-const MAX_WAIT: Duration = Duration::from_millis(1500);
+const QUEUE_TIMEOUT: Duration = Duration::from_millis(1500);
 const ROUND_TIMEOUT: Duration = Duration::from_secs(3);
-/// The most loads in one round.
+/// The most cache loads in one round. The others wait for the next.
 const MAX_LOADS: usize = 128;
-/// How often expired topics are looked for. It also shows whether the database is there.
-const SWEEP: Duration = Duration::from_millis(250);
+/// How often a round also reconciles and looks for what has expired. That also shows whether the database is there.
+const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(250);
 
+/// The task that carries out the broker's [`StoreJob`]s and answers with [`StoreReport`]s.
+///
+/// The server calls [`Self::start`], restores its sessions, and spawns [`Self::run`]. That works in rounds. A round
+/// does the maintenance if it is due, then loads topics, and then commits one batch of writes.
 pub struct Writer {
-    pub(in crate::store) seat: BrokerLock,
-    /// Only in a cluster.
-    reviewer: Option<Reconciler>,
+    lock: BrokerLock,
+    /// Only a node of a cluster has a reconciler.
+    reconciler: Option<Reconciler>,
     freshness: Freshness,
-    connection: Option<PgConnection>,
-    next_sweep: Instant,
-    /// After a failure, each sweep takes one tenant, so that one's bad row keeps no other's topics alive.
-    expiry_failed: bool,
     health: Health,
-    /// What a round that broke off may have changed. The cache keeps serving it until it can be read again.
-    doubts: Vec<Effect>,
-    writes: FairQueue<(JobId, Write)>,
+    next_maintenance: Instant,
+    /// After expiry has failed, each attempt takes one tenant, so that its bad row keeps no other's topics alive.
+    expiry_failed: bool,
+    /// What a round that broke off may have changed. The broker is told only once the database is back, so that its
+    /// cache keeps serving those topics until they can be read again.
+    stale: Vec<Effect>,
+    writes: FairQueue<WriteJob>,
     loads: FairQueue<TopicKey>,
 }
 
-/// One round's work and what has come of it so far.
+/// One round's work, and what has come of it so far. It outlives a round that is given up.
 struct Round {
+    /// The topics that are still to be loaded.
     loads: Vec<TopicKey>,
-    /// What precedes the writes.
+    /// The reports of the maintenance and the loads, which come before those of the writes.
     reports: Vec<StoreReport>,
     batch: CommitBatch,
 }
 
+/// What becomes of the writes that a round has not carried out.
+#[derive(Clone, Copy)]
+enum Leftovers {
+    Requeue,
+    Refuse(BrokerError),
+}
+
 impl Writer {
-    /// Becomes the database's one broker, or one node of its cluster. The reports come before all others.
+    /// Becomes the database's only broker, or with `config` a node of its cluster. `instance` is a name that is the
+    /// same at each start of one node. The broker has to get the returned reports before all others.
+    pub async fn start(
+        store: &Store,
+        instance: &str,
+        config: Option<NodeConfig>,
+    ) -> anyhow::Result<(Self, Vec<StoreReport>)> {
+        let mut lock = BrokerLock::acquire(store, instance, config).await?;
+        let mut reconciler = None;
+        let mut reports = vec![];
+        if lock.is_clustered() {
+            let mut connection = lock.take_connection().await?;
+            let (started, report) = Reconciler::start(&mut connection, lock.node()).await?;
+            lock.return_connection(connection);
+            reconciler = Some(started);
+            reports.push(report);
+        }
+        let writer = Self {
+            lock,
+            reconciler,
+            freshness: Freshness::as_of(Instant::now()),
+            health: Health::default(),
+            next_maintenance: Instant::now(),
+            expiry_failed: false,
+            stale: vec![],
+            writes: FairQueue::default(),
+            loads: FairQueue::default(),
+        };
+        Ok((writer, reports))
+    }
+    // compat-begin
     pub async fn claim(
         store: &Store,
-        place: &str,
-        candidate: Option<NodeConfig>,
+        instance: &str,
+        config: Option<NodeConfig>,
     ) -> anyhow::Result<(Self, Vec<StoreReport>)> {
-        let (seat, mut connection) = BrokerLock::take(store, place, candidate).await?;
-        let (reviewer, first) = match seat.is_clustered {
-            true => Some(Reconciler::start(&mut connection, seat.node).await?).unzip(),
-            false => (None, None),
-        };
-        let (writes, loads, health, doubts, expiry_failed) = Default::default();
-        let (connection, next_sweep, freshness) =
-            (Some(connection), Instant::now(), Freshness::as_of(Instant::now()));
-        let writer = Self {
-            seat,
-            reviewer,
-            freshness,
-            connection,
-            next_sweep,
-            expiry_failed,
-            health,
-            doubts,
-            writes,
-            loads,
-        };
-        Ok((writer, Vec::from_iter(first)))
+        Self::start(store, instance, config).await
     }
+    pub fn recorder(&self) -> crate::store::cluster::StatusWriter {
+        crate::store::cluster::StatusWriter::new(self.lock())
+    }
+    pub async fn save_sessions(
+        &mut self,
+        chunks: impl Iterator<Item = anyhow::Result<crate::model::identity::Secret>>,
+    ) -> anyhow::Result<()> {
+        crate::store::cluster::save_sessions(self.lock_mut(), chunks).await
+    }
+    pub async fn take_saved_sessions(
+        &self,
+    ) -> anyhow::Result<Option<anyhow::Result<crate::model::identity::Secret>>> {
+        crate::store::cluster::take_saved_sessions(self.lock()).await
+    }
+    // compat-end
 
     pub fn node(&self) -> NodeId {
-        self.seat.node
+        self.lock.node()
     }
 
+    pub fn lock(&self) -> &BrokerLock {
+        &self.lock
+    }
+
+    pub fn lock_mut(&mut self) -> &mut BrokerLock {
+        &mut self.lock
+    }
+
+    /// The running nodes, if this broker is in a cluster.
     pub fn membership(&self) -> Option<watch::Receiver<Membership>> {
-        self.reviewer.as_ref().map(|reviewer| reviewer.membership.subscribe())
+        self.reconciler.as_ref().map(Reconciler::membership)
     }
 
-    /// Reviews rest while it does not hold.
+    /// The age of the node's policies, for the change feed to renew. Reconciliation pauses while they are stale.
     pub fn freshness(&self) -> Freshness {
         self.freshness.clone()
-    }
-
-    pub fn recorder(&self) -> StatusWriter {
-        StatusWriter::new(&self.seat.store, self.seat.id)
-    }
-
-    fn author(&self) -> Option<Author> {
-        self.reviewer.as_ref().map(|reviewer| reviewer.author)
     }
 
     /// Whether the database works.
@@ -127,219 +159,235 @@ impl Writer {
         self.health.subscribe()
     }
 
-    /// Works until `jobs` is closed. The result still holds the database, for saving the sessions.
-    /// `announce` sees each round's reports before anyone is answered.
+    /// Works until `jobs` is closed. Each list of jobs comes with the time at which the broker handed it over.
+    /// `announce` sees each round's reports before the broker does, to tell the other nodes of a cluster.
+    ///
+    /// The returned writer still holds the broker lock, for saving the sessions. The only error is that another
+    /// broker has taken over.
     pub async fn run(
         mut self,
         mut jobs: mpsc::UnboundedReceiver<(Instant, Vec<StoreJob>)>,
         reports: mpsc::Sender<Vec<StoreReport>>,
         announce: impl Fn(&[StoreReport]),
     ) -> anyhow::Result<Self> {
-        // Not before, since restoring sessions takes long. If it fails, so does the first round, which starts over.
-        if let Some(connection) = &mut self.connection {
-            let _ = timeout(ROUND_TIMEOUT, self.seat.forfeit_when_idle(connection)).await;
-        }
+        // The idle timeout starts only here, because the connection is idle while the sessions are restored. If this
+        // fails, so does the first round, which logs the cause and reconnects.
+        let _ = timeout(ROUND_TIMEOUT, self.lock.enable_idle_timeout()).await;
         loop {
-            let (mut arrived, rest_ends) = (None, self.writes.wake(Instant::now()));
+            let next_resumption = self.writes.resume_due(Instant::now());
+            let mut arrived = None;
             if !self.writes.is_ready() && !self.loads.is_ready() {
+                let wake_at =
+                    next_resumption.map_or(self.next_maintenance, |time| time.min(self.next_maintenance));
                 tokio::select! {
-                    batch = jobs.recv() => match batch {
-                        Some(batch) => arrived = Some(batch),
+                    received = jobs.recv() => match received {
+                        Some(received) => arrived = Some(received),
                         None => return Ok(self),
                     },
-                    () = sleep_until(rest_ends.map_or(self.next_sweep, |end| end.min(self.next_sweep)).into()) => {}
+                    () = sleep_until(wake_at.into()) => {}
                 }
             }
-            // These do not wait for the round, which may be one that hangs.
-            let mut at_once = Vec::new();
-            while let Some((since, batch)) = arrived.take().or_else(|| jobs.try_recv().ok()) {
-                for job in batch {
-                    match job {
-                        StoreJob::Write(ticket, write) => {
-                            self.writes.push(write.permit.tenant(), since, (ticket, write))
-                        }
-                        StoreJob::Load(key) => self.loads.push(key.tenant, since, key),
-                        StoreJob::Relay(report) => at_once.push(report),
-                        StoreJob::InvalidateTenant(tenant) => {
-                            at_once.push(StoreReport::Happened(vec![Effect::TenantStale(tenant)]))
-                        }
-                    }
+
+            // These reports do not wait for the round, which may hang until its timeout.
+            let mut immediate = Vec::new();
+            while let Some((since, received)) = arrived.take().or_else(|| jobs.try_recv().ok()) {
+                for job in received {
+                    self.enqueue(job, since, &mut immediate);
                 }
             }
-            self.refuse_stale(&mut at_once);
-            deliver(&reports, at_once).await;
-            let loads = std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS).map(|(_, key)| key).collect();
-            let mut round = Round { loads, reports: vec![], batch: CommitBatch::fill(|| self.writes.pop()) };
-            let fault = self.attempt(&mut round).await?;
-            let concluded = self.conclude(round, fault);
-            announce(&concluded);
-            deliver(&reports, concluded).await;
+            self.refuse_overdue_jobs(&mut immediate);
+            deliver(&reports, immediate).await;
+
+            let mut round = self.next_round();
+            let leftovers = self.run_round(&mut round).await?;
+            let results = self.finish_round(round, leftovers);
+            announce(&results);
+            deliver(&reports, results).await;
         }
     }
 
-    fn refuse_stale(&mut self, reports: &mut Vec<StoreReport>) {
-        let fault = if self.health.is_reachable() { BrokerError::Busy } else { BrokerError::StoreDown };
-        if let Some(limit) = Instant::now().checked_sub(MAX_WAIT) {
-            self.writes.expire(limit, |(ticket, _)| reports.push(StoreReport::Written(ticket, fault.into())));
-            self.loads.expire(limit, |key| reports.push(StoreReport::Loaded(key, Err(fault))));
+    /// Queues a job, or answers it in `immediate` if it only has to come after the rounds so far.
+    fn enqueue(&mut self, job: StoreJob, since: Instant, immediate: &mut Vec<StoreReport>) {
+        match job {
+            StoreJob::Write(id, write) => {
+                self.writes.push(write.permit.tenant(), since, WriteJob { id, write })
+            }
+            StoreJob::Load(key) => self.loads.push(key.tenant, since, key),
+            StoreJob::Relay(report) => immediate.push(report),
+            StoreJob::InvalidateTenant(tenant) => {
+                immediate.push(StoreReport::Happened(vec![Effect::TenantStale(tenant)]));
+            }
         }
     }
 
-    /// Returns what the writes that are still open get, if they are not to wait for the next round. It fails only
-    /// if this broker has to stop.
-    async fn attempt(&mut self, round: &mut Round) -> anyhow::Result<Option<BrokerError>> {
-        let sweeps = Instant::now() >= self.next_sweep;
-        if sweeps {
-            self.next_sweep = Instant::now() + SWEEP;
+    fn refuse_overdue_jobs(&mut self, reports: &mut Vec<StoreReport>) {
+        let error = if self.health.is_reachable() { BrokerError::Busy } else { BrokerError::StoreDown };
+        if let Some(limit) = Instant::now().checked_sub(QUEUE_TIMEOUT) {
+            self.writes.expire(limit, |job| reports.push(StoreReport::Written(job.id, error.into())));
+            self.loads.expire(limit, |key| reports.push(StoreReport::Loaded(key, Err(error))));
+        }
+    }
+
+    fn next_round(&mut self) -> Round {
+        let loads =
+            std::iter::from_fn(|| self.loads.pop()).take(MAX_LOADS).map(|queued| queued.item).collect();
+        Round { loads, reports: vec![], batch: CommitBatch::take_from(&mut self.writes) }
+    }
+
+    /// Runs a round within its timeout, and handles the loss of the database. It fails only with [`Displaced`].
+    async fn run_round(&mut self, round: &mut Round) -> anyhow::Result<Leftovers> {
+        let is_maintenance_due = Instant::now() >= self.next_maintenance;
+        if is_maintenance_due {
+            self.next_maintenance = Instant::now() + MAINTENANCE_INTERVAL;
         } else if !self.health.is_reachable() {
-            return Ok(Some(BrokerError::StoreDown));
+            // Only rounds with maintenance try to reconnect, so that jobs fail at once in between.
+            return Ok(Leftovers::Refuse(BrokerError::StoreDown));
         }
-        let outcome = timeout(ROUND_TIMEOUT, self.perform(round, sweeps)).await;
-        match outcome.unwrap_or_else(|_| Err(anyhow!("no answer in time"))) {
-            Err(error) if error.is::<Displaced>() => Err(error),
-            Err(error) => {
-                self.health.lost(&error);
-                self.doubts.extend(round.batch.doubts());
-                // What it has committed without knowing is then reviewed like the changes of others.
-                self.reviewer.iter_mut().for_each(|reviewer| reviewer.author = Author::fresh());
-                Ok(Some(BrokerError::StoreDown))
-            }
-            outcome => outcome,
+        let error = match timeout(ROUND_TIMEOUT, self.run_statements(round, is_maintenance_due)).await {
+            Ok(Ok(leftovers)) => return Ok(leftovers),
+            Ok(Err(error)) if error.is::<Displaced>() => return Err(error),
+            Ok(Err(error)) => error,
+            Err(_elapsed) => anyhow!("no answer in time"),
+        };
+        self.health.on_connection_lost(&error);
+        self.stale.extend(round.batch.possibly_committed());
+        if let Some(reconciler) = &mut self.reconciler {
+            reconciler.change_author();
         }
+        Ok(Leftovers::Refuse(BrokerError::StoreDown))
     }
 
-    /// The connection is kept only if everything works, so nothing is ever left half done on it.
-    async fn perform(&mut self, round: &mut Round, sweeps: bool) -> anyhow::Result<Option<BrokerError>> {
-        let mut connection = self.take_connection().await?;
-        round.reports.extend(
-            (!self.doubts.is_empty()).then(|| StoreReport::Happened(std::mem::take(&mut self.doubts))),
-        );
-        if sweeps {
-            self.review(&mut connection, round).await?;
-            self.sweep(&mut connection, round).await?;
+    /// The connection is given back only if everything works, so nothing is ever left half done on it.
+    async fn run_statements(
+        &mut self,
+        round: &mut Round,
+        is_maintenance_due: bool,
+    ) -> anyhow::Result<Leftovers> {
+        let mut connection = self.lock.take_connection().await?;
+        if !self.stale.is_empty() {
+            round.reports.push(StoreReport::Happened(std::mem::take(&mut self.stale)));
         }
-        self.load(&mut connection, round).await?;
-        let mut fault = Some(BrokerError::Unwritable).filter(|_| !self.health.may_write());
-        let writes = fault.is_none() && !round.batch.entries.is_empty();
-        match if writes { round.batch.commit(&mut connection, self.author()).await } else { Ok(()) } {
-            Ok(()) => {
-                self.health.answered();
-                self.connection = Some(connection);
-            }
-            // After a failover, a new connection may lead to the server that does take writes.
-            Err(error) if Failure::of(&error) == Failure::Unwritable => {
-                self.health.unwritable(&error);
-                fault = Some(BrokerError::Unwritable);
-            }
-            Err(error) => return Err(error.into()),
+        if is_maintenance_due {
+            self.reconcile(&mut connection, &mut round.reports).await?;
+            self.expire(&mut connection, &mut round.reports).await?;
         }
-        Ok(fault)
+        let is_clustered = self.lock.is_clustered();
+        loads::load(&mut connection, &mut round.loads, is_clustered, &mut self.health, &mut round.reports)
+            .await?;
+
+        let may_write = self.health.may_write();
+        if may_write && !round.batch.entries.is_empty() {
+            match round.batch.commit(&mut connection, self.author()).await {
+                Ok(()) => {}
+                // The connection is dropped, since after a failover a new one may reach the server that takes writes.
+                Err(error) if Failure::of(&error) == Failure::Unwritable => {
+                    self.health.on_unwritable(&error);
+                    return Ok(Leftovers::Refuse(BrokerError::Unwritable));
+                }
+                Err(error) => return Err(error.into()),
+            }
+        }
+        self.health.on_success();
+        self.lock.return_connection(connection);
+        Ok(if may_write { Leftovers::Requeue } else { Leftovers::Refuse(BrokerError::Unwritable) })
     }
 
-    async fn review(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
-        let Some(reviewer) = &mut self.reviewer else { return Ok(()) };
-        match reviewer.step(connection, self.freshness.holds()).await {
+    async fn reconcile(
+        &mut self,
+        connection: &mut PgConnection,
+        reports: &mut Vec<StoreReport>,
+    ) -> sqlx::Result<()> {
+        let Some(reconciler) = &mut self.reconciler else { return Ok(()) };
+        match reconciler.step(connection, &self.freshness).await {
+            Ok(report) => reports.extend(report),
+            // The next maintenance tries again.
             Err(error) if Failure::of(&error) == Failure::Locked => {}
-            other => round.reports.extend(other?),
+            Err(error) => return Err(error),
         }
         Ok(())
     }
 
-    async fn sweep(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
+    /// Removes some of what has expired. If there was any, the next round looks for more at once.
+    async fn expire(
+        &mut self,
+        connection: &mut PgConnection,
+        reports: &mut Vec<StoreReport>,
+    ) -> sqlx::Result<()> {
         let now = Timestamp::now();
-        let mut overdue = loop {
+        let mut tenants = loop {
             match expiry::overdue_tenants(connection, now).await {
                 // Only a lock on the whole table stops a read, and then nothing else can be done either.
                 Err(error) if Failure::of(&error) == Failure::Locked => {}
-                other => break other?,
+                result => break result?,
             }
         };
-        let tenants = overdue.len();
+        let has_several = tenants.len() > 1;
         if self.expiry_failed {
-            overdue = fastrand::choice(overdue).into_iter().collect();
+            tenants = fastrand::choice(tenants).into_iter().collect();
         }
-        if overdue.is_empty() {
+        if tenants.is_empty() {
             return Ok(());
         }
-        self.doubts = overdue.iter().copied().map(Effect::TenantStale).collect();
-        match expiry::expire(connection, overdue, self.author(), now).await {
+        // If the round breaks off in the transaction, any of these tenants' topics may be gone.
+        self.stale = tenants.iter().copied().map(Effect::TenantStale).collect();
+        match expiry::expire(connection, tenants, self.author(), now).await {
             Ok(effects) => {
-                round.reports.push(StoreReport::Happened(effects));
-                (self.next_sweep, self.expiry_failed) = (Instant::now(), self.expiry_failed && tenants > 1);
-            }
-            Err(error) if Failure::of(&error) == Failure::Unknown => return Err(error),
-            // It is another node's turn.
-            Err(error) if Failure::of(&error) == Failure::Locked && self.seat.is_clustered => {
-                self.expiry_failed = true
+                reports.push(StoreReport::Happened(effects));
+                self.next_maintenance = Instant::now();
+                // The bad row may belong to one of the tenants that were left out.
+                self.expiry_failed &= has_several;
             }
             Err(error) => {
-                self.health.rejected(&format!("the removal of expired topics: {}", describe(&error)));
+                match Failure::of(&error) {
+                    Failure::Unknown => return Err(error),
+                    // Another node holds a tenant's usage row, which is normal.
+                    Failure::Locked if self.lock.is_clustered() => {}
+                    _ => self
+                        .health
+                        .on_rejection(&format!("the removal of expired topics: {}", describe(&error))),
+                }
                 self.expiry_failed = true;
             }
         }
-        self.doubts.clear();
+        self.stale.clear();
         Ok(())
     }
 
-    /// If one row is damaged, each is read alone.
-    async fn load(&mut self, connection: &mut PgConnection, round: &mut Round) -> sqlx::Result<()> {
-        let mut step = MAX_LOADS;
-        while let Some(keys) = round.loads.chunks(step).next() {
-            let found = match topics::load(connection, keys, true).await.map_err(|e| (Failure::of(&e), e)) {
-                Ok(found) => found.into_iter().map(|(reading, _)| Ok(reading)).collect(),
-                Err((Failure::Locked, _)) => continue,
-                Err((Failure::Row, _)) if keys.len() > 1 => {
-                    step = 1;
-                    continue;
-                }
-                Err((Failure::Row, error)) => {
-                    self.health.rejected(&format!("the reading of a topic: {}", describe(&error)));
-                    vec![Err(BrokerError::Rejected)]
-                }
-                Err((_, error)) => return Err(error),
-            };
-            let loaded = round.loads.drain(..found.len()).zip(found);
-            round.reports.extend(loaded.map(|(key, reading)| match reading {
-                Ok(reading) if self.seat.is_clustered => StoreReport::Read(key, reading),
-                other => StoreReport::Loaded(key, other.map(|reading| reading.found)),
-            }));
+    /// Returns the reports of what the round has done, and refuses or queues again what it has not.
+    fn finish_round(&mut self, round: Round, leftovers: Leftovers) -> Vec<StoreReport> {
+        let Round { loads, mut reports, batch } = round;
+        for key in loads {
+            reports.push(StoreReport::Loaded(key, Err(BrokerError::StoreDown)));
         }
-        Ok(())
-    }
-
-    /// Reports what the round has done, and refuses or queues again what it has not.
-    fn conclude(
-        &mut self,
-        Round { loads, mut reports, batch }: Round,
-        fault: Option<BrokerError>,
-    ) -> Vec<StoreReport> {
-        reports.extend(loads.into_iter().map(|key| StoreReport::Loaded(key, Err(BrokerError::StoreDown))));
         let mut postponed = Vec::new();
-        for QueuedWrite { ticket, since, write, written } in batch.entries {
-            match written.or_else(|| fault.map(Into::into)) {
-                Some(written) => reports.push(StoreReport::Written(ticket, written)),
-                None => postponed.push((since, ticket, write)),
+        for BatchEntry { job, since, result } in batch.entries {
+            match (result, leftovers) {
+                (Some(result), _) => reports.push(StoreReport::Written(job.id, result)),
+                (None, Leftovers::Refuse(error)) => reports.push(StoreReport::Written(job.id, error.into())),
+                (None, Leftovers::Requeue) => postponed.push((since, job)),
             }
         }
-        for (since, ticket, write) in postponed.into_iter().rev() {
-            self.writes.put_back(write.permit.tenant(), since, (ticket, write));
+        for (since, job) in postponed.into_iter().rev() {
+            self.writes.put_back(job.write.permit.tenant(), since, job);
         }
-        batch.debts.into_iter().for_each(|(tenant, debt)| self.writes.rest(tenant, Instant::now() + debt));
-        batch.rejection.into_iter().for_each(|what| self.health.rejected(&what));
+        for (tenant, delay) in batch.delays {
+            self.writes.suspend(tenant, Instant::now() + delay);
+        }
+        if let Some(rejection) = batch.rejection {
+            self.health.on_rejection(&rejection);
+        }
         reports
     }
 
-    pub(in crate::store) async fn take_connection(&mut self) -> anyhow::Result<PgConnection> {
-        match self.connection.take() {
-            Some(connection) => Ok(connection),
-            None => self.seat.reconnect().await,
-        }
+    /// The mark on this node's commits, if it is in a cluster.
+    fn author(&self) -> Option<Author> {
+        self.reconciler.as_ref().map(Reconciler::author)
     }
 }
 
-/// It fails only once the node has stopped, and then the jobs end too.
-async fn deliver(to: &mpsc::Sender<Vec<StoreReport>>, reports: Vec<StoreReport>) {
+/// Sends reports to the broker. That fails only once the node has stopped, and then the jobs end too.
+async fn deliver(sender: &mpsc::Sender<Vec<StoreReport>>, reports: Vec<StoreReport>) {
     if !reports.is_empty() {
-        let _ = to.send(reports).await;
+        let _ = sender.send(reports).await;
     }
 }

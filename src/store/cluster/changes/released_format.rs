@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{describe, parse_entry};
+use super::{parse_entry, write_entries};
 use crate::{
     broker::{ChangeEntry, Effect, PartitionId, Published, Tag, Topic, TopicKey, Value},
     model::{
@@ -53,7 +53,7 @@ fn effects_are_listed_as_released() {
     ];
     let mut list = String::new();
     for effect in &effects {
-        describe(effect, &mut list).unwrap();
+        write_entries(effect, &mut list).unwrap();
     }
     assert_eq!(list, ENTRIES);
 }

@@ -17,10 +17,10 @@ use nix::{
     unistd::geteuid,
 };
 
-/// Names the one directory to take the programs from.
+/// The environment variable that names the one directory to take the programs from.
 const OVERRIDE: &str = "COAPOST_POSTGRES_BIN";
 /// Where packages put the programs: a directory, and how the name of each version's entry in it begins.
-const PLACES: [(&str, &str); 5] = [
+const INSTALL_DIRECTORIES: [(&str, &str); 5] = [
     ("/usr/lib/postgresql", ""),
     ("/usr", "pgsql-"),
     ("/usr/lib", "postgresql"),
@@ -28,19 +28,20 @@ const PLACES: [(&str, &str); 5] = [
     ("/usr/local/opt", "postgresql@"),
 ];
 
+/// The programs of one installed version of PostgreSQL, for one private server.
 pub struct Programs {
     directory: PathBuf,
-    /// Stays open in the programs, which reach their files through it.
+    /// The server's home. The programs inherit this descriptor, and reach their files through it.
     home: File,
     home_path: PathBuf,
 }
 
 impl Programs {
-    /// Those of the major `version` that made the cluster, or else the newest.
+    /// Finds the programs of the major `version`, or the newest without one. `real_path` is the path of `home`.
     pub fn find(version: Option<&str>, home: &File, real_path: &Path) -> anyhow::Result<Self> {
         let fits = |directory: &PathBuf| {
             directory.join("initdb").is_file()
-                && version.is_none_or(|wanted| major_version(directory).as_deref() == Some(wanted))
+                && version.is_none_or(|major| major_version(directory).as_deref() == Some(major))
         };
         let directory = candidates().into_iter().find(fits).with_context(|| {
             let (needed, suffix) = version.map(|major| (format!(" {major}"), format!("-{major}"))).unwrap_or_default();
@@ -59,6 +60,7 @@ impl Programs {
         })
     }
 
+    /// Creates the directory `cluster` in the home, with `role` as its superuser.
     pub fn initdb(&self, cluster: &str, role: &str) -> anyhow::Result<()> {
         let mut command = self.command("initdb")?;
         command.args([
@@ -79,20 +81,24 @@ impl Programs {
         Ok(())
     }
 
+    /// Starts the server on the directory `cluster` in the home, with its socket in the home.
     pub fn postgres(&self, cluster: &str, settings: &[&str], log: File) -> anyhow::Result<Child> {
         let mut command = self.command("postgres")?;
         command.arg("-D").arg(self.home_path.join(cluster)).arg("-k").arg(&self.home_path);
         command.args(settings.iter().flat_map(|setting| ["-c", setting]));
-        // In a group of its own, Ctrl-C does not stop it before the broker has saved its sessions.
+        // The server gets its own process group, so that Ctrl-C does not stop it before the broker has saved its sessions.
         command.process_group(0).stdout(Stdio::null()).stderr(log).spawn().context("cannot run postgres")
     }
 
-    /// It runs as the caller, who can read and write the caller's files.
+    /// Prepares a client program, which runs as the caller so that it can use the caller's files. It ignores the
+    /// caller's `PG*` variables. The returned home has to stay open until the program has started.
     pub fn client(self, name: &str, role: &str) -> (Command, File) {
         let mut command = Command::new(self.directory.join(name));
-        env::vars_os()
-            .filter(|(name, _)| name.as_encoded_bytes().starts_with(b"PG"))
-            .for_each(|(name, _)| _ = command.env_remove(name));
+        for (variable, _) in env::vars_os() {
+            if variable.as_encoded_bytes().starts_with(b"PG") {
+                command.env_remove(variable);
+            }
+        }
         command.arg("--host").arg(self.home_path).args([
             "--port=5432",
             "--dbname=postgres",
@@ -102,6 +108,7 @@ impl Programs {
         (command, self.home)
     }
 
+    /// Prepares a server program with a clean environment. Under root, it runs as the owner of the home.
     fn command(&self, name: &str) -> anyhow::Result<Command> {
         let mut command = Command::new(self.directory.join(name));
         command.env_clear().envs(env::var_os("LD_LIBRARY_PATH").map(|paths| ("LD_LIBRARY_PATH", paths)));
@@ -114,7 +121,7 @@ impl Programs {
     }
 }
 
-/// The newest installed version of a client program, which works with older servers too.
+/// Finds the newest installed version of a client program, which works with older servers too.
 pub fn client_program(name: &str) -> anyhow::Result<Command> {
     let found = candidates().into_iter().map(|directory| directory.join(name)).find(|path| path.is_file());
     Ok(Command::new(found.with_context(|| {
@@ -122,23 +129,25 @@ pub fn client_program(name: &str) -> anyhow::Result<Command> {
     })?))
 }
 
-/// A path to the open `directory` that passes through none of its parents, where the system offers one.
+/// Returns a path to the open `directory` that passes through none of its parents, where the system offers one.
 pub fn path_of(directory: &File, real_path: &Path) -> PathBuf {
-    Some(PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd())))
-        .filter(|path| path.is_dir())
-        .unwrap_or_else(|| real_path.into())
+    let by_descriptor = PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd()));
+    if by_descriptor.is_dir() { by_descriptor } else { real_path.into() }
 }
 
+/// Lists the directories that may hold the programs: the packages' from the newest version down, and then `PATH`.
 fn candidates() -> Vec<PathBuf> {
     if let Some(directory) = env::var_os(OVERRIDE) {
         return vec![directory.into()];
     }
     let mut versioned = Vec::new();
-    for (parent, prefix) in PLACES {
+    for (parent, prefix) in INSTALL_DIRECTORIES {
         for entry in fs::read_dir(parent).into_iter().flatten().flatten() {
             let major =
                 entry.file_name().to_str().and_then(|name| name.strip_prefix(prefix)?.parse::<u32>().ok());
-            versioned.extend(major.map(|major| (major, entry.path().join("bin"))));
+            if let Some(major) = major {
+                versioned.push((major, entry.path().join("bin")));
+            }
         }
     }
     versioned.sort();
@@ -146,7 +155,7 @@ fn candidates() -> Vec<PathBuf> {
     versioned.into_iter().rev().map(|(_, directory)| directory).chain(env::split_paths(&on_path)).collect()
 }
 
-/// From a line such as `postgres (PostgreSQL) 15.8 (Debian 15.8-1)`.
+/// Runs `postgres --version`, which prints a line such as `postgres (PostgreSQL) 15.8 (Debian 15.8-1)`.
 fn major_version(directory: &Path) -> Option<String> {
     let output = Command::new(directory.join("postgres")).arg("--version").output().ok()?;
     let version = String::from_utf8(output.stdout).ok()?;

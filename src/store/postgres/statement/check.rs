@@ -12,7 +12,7 @@ use sqlx::{
 };
 
 use super::{Rows, Scalar, Script, Statement};
-use crate::store::postgres::{database::MIGRATOR, testing::with_postgres};
+use crate::store::postgres::{setup::MIGRATOR, testing::with_postgres};
 
 /// A statement with its row type erased, so that statements of all types fit in one list.
 #[derive(Clone, Copy)]

@@ -5,7 +5,7 @@
 use super::Vault;
 use crate::{
     model::identity::DeviceId,
-    store::{control::credentials::psk_purpose, write::saved},
+    store::{cluster::SAVED_SESSIONS_PURPOSE, control::credentials::psk_purpose},
     util::released_format::{CERTIFICATE, PRIVATE_KEY, hex},
 };
 
@@ -18,7 +18,7 @@ fn a_stored_pre_shared_key_decrypts() {
 #[test]
 fn stored_sessions_decrypt() {
     let stored = hex("9d859337a963857c51f7d028ff5e15802ad926b27102030405060708090a0b0c0d");
-    assert_eq!(vault().open(saved::PURPOSE, &stored).unwrap().expose(), b"chunk");
+    assert_eq!(vault().open(SAVED_SESSIONS_PURPOSE, &stored).unwrap().expose(), b"chunk");
 }
 
 #[test]

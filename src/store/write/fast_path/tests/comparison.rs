@@ -27,24 +27,24 @@ const ROWS: &str = "
 /// What one side shows after a batch, as text that can be compared and printed.
 pub struct Observation {
     /// The outcome and the effects of each write.
-    pub reports: Vec<String>,
+    pub results: Vec<String>,
     pub rows: BTreeSet<String>,
 }
 
 impl Observation {
-    /// It also deletes the records and changes that it has read. No write reads them, and the next observation
+    /// Reads the rows, and deletes the records and changes that it has read. No write reads them, and the next observation
     /// stays small.
-    pub async fn take(connection: &mut PgConnection, reports: &[WriteResult]) -> Self {
+    pub async fn take(connection: &mut PgConnection, results: &[WriteResult]) -> Self {
         let rows: Vec<String> = sqlx::query_scalar(ROWS).fetch_all(&mut *connection).await.unwrap();
         sqlx::raw_sql("DELETE FROM records; DELETE FROM changes").execute(connection).await.unwrap();
-        Self { reports: reports.iter().map(describe_report).collect(), rows: rows.into_iter().collect() }
+        Self { results: results.iter().map(describe_result).collect(), rows: rows.into_iter().collect() }
     }
 }
 
 pub fn assert_same(run: &Run, context: &str) {
     let Run { production, reference, .. } = run;
-    for place in 0..run.writes.len() {
-        assert_eq!(production.reports[place], reference.reports[place], "write {place} of {context}");
+    for index in 0..run.writes.len() {
+        assert_eq!(production.results[index], reference.results[index], "write {index} of {context}");
     }
     assert!(
         production.rows == reference.rows,
@@ -57,9 +57,9 @@ pub fn assert_same(run: &Run, context: &str) {
 /// The fast path commits first, so its writes overtake the others. A write may not overtake one to the same topic,
 /// or the removal of a topic above it.
 pub fn assert_order_is_kept(run: &Run, context: &str) {
-    for later in (0..run.writes.len()).filter(|place| run.taken[*place]) {
+    for later in (0..run.writes.len()).filter(|index| run.taken[*index]) {
         let key = run.writes[later].key();
-        for earlier in (0..later).filter(|place| !run.taken[*place]) {
+        for earlier in (0..later).filter(|index| !run.taken[*index]) {
             let overtaken = &run.writes[earlier];
             let conflicts = match overtaken.change {
                 Change::Directory(..) => false,
@@ -74,10 +74,10 @@ pub fn assert_order_is_kept(run: &Run, context: &str) {
 /// Lists a batch's writes for the message of a failure.
 pub fn describe_writes(run: &Run) -> String {
     let mut text = String::new();
-    for (place, write) in run.writes.iter().enumerate() {
-        let path = if run.taken[place] { "fast" } else { "slow" };
+    for (index, write) in run.writes.iter().enumerate() {
+        let path = if run.taken[index] { "fast" } else { "slow" };
         let device = &write.permit.access().principal().name;
-        write!(text, "{place} ({path}): {} by {device} on {:?}", write.change.action(), write.key()).unwrap();
+        write!(text, "{index} ({path}): {} by {device} on {:?}", write.change.action(), write.key()).unwrap();
         if let Some(publication) = write.change.publication() {
             let size = publication.payload.len();
             write!(
@@ -93,15 +93,15 @@ pub fn describe_writes(run: &Run) -> String {
 }
 
 /// Effects on topics keep their order. Those on partitions and queues have none, so they are sorted.
-fn describe_report(written: &WriteResult) -> String {
+fn describe_result(result: &WriteResult) -> String {
     let (mut on_topics, mut others) = (vec![], vec![]);
-    for effect in &written.effects {
+    for effect in &result.effects {
         let inner = if let Effect::Ordered(_, inner) = effect { inner } else { effect };
         let list = if inner.key().is_some() { &mut on_topics } else { &mut others };
         list.push(describe_effect(effect));
     }
     others.sort();
-    let outcome = written.outcome.as_ref().map_err(|error| error.cause);
+    let outcome = result.outcome.as_ref().map_err(|error| error.cause);
     format!("{outcome:?} [{}] [{}]", on_topics.join("; "), others.join("; "))
 }
 
@@ -113,13 +113,13 @@ fn describe_effect(effect: &Effect) -> String {
         Effect::Appended(tenant, partition) => format!("Appended {tenant:?} {partition:?}"),
         Effect::Configured(key) => format!("Configured {key:?}"),
         Effect::Removed(key) => format!("Removed {key:?}"),
-        Effect::Limited(key, most) => format!("Limited {key:?} {most}"),
+        Effect::Limited(key, limit) => format!("Limited {key:?} {limit}"),
         Effect::Queued(tenant, sessions) => format!("Queued {tenant:?} {sessions:?}"),
         Effect::Dropped(count) => format!("Dropped {count}"),
         Effect::Registered(tenant, session) => format!("Registered {tenant:?} {session:?}"),
-        Effect::Unregistered(tenant, session) => format!("Dismissed {tenant:?} {session:?}"),
+        Effect::Unregistered(tenant, session) => format!("Unregistered  {tenant:?} {session:?}"),
         Effect::Ordered(position, inner) => format!("{position:?} {}", describe_effect(inner)),
-        Effect::CommitUnknown(key) => format!("InDoubt {key:?}"),
-        Effect::TenantStale(tenant) => format!("TenantInDoubt {tenant:?}"),
+        Effect::CommitUnknown(key) => format!("CommitUnknown  {key:?}"),
+        Effect::TenantStale(tenant) => format!("TenantStale  {tenant:?}"),
     }
 }

@@ -5,7 +5,7 @@
 
 use super::{
     comparison::Observation,
-    fixture::{Device, LINKED_TOPIC, START, TENANTS},
+    fixture::{BOUND_TOPIC, Device, START, TENANTS},
     harness::Pair,
 };
 use crate::{
@@ -46,19 +46,19 @@ async fn only_the_slow_path_sees_a_quota_lowered_within_a_batch() {
         let run = pair.commit(vec![publish("b", 1, None), under_lower_quota], START).await;
 
         assert_eq!(run.taken, [true, true]);
-        assert!(run.production.reports[1].starts_with("Ok(Changed)"));
-        assert!(run.reference.reports[1].starts_with("Err(OverQuota(10,"));
+        assert!(run.production.results[1].starts_with("Ok(Changed)"));
+        assert!(run.reference.results[1].starts_with("Err(OverQuota(10,"));
     })
     .await;
 }
 
 /// The fast path's estimate of a batch's size leaves out the copies that go to queues. So a write that it takes can
-/// use up the room of an earlier one to a linked topic. The quota holds either way, but another write is refused.
+/// use up the room of an earlier one to a bound topic. The quota holds either way, but another write is refused.
 #[tokio::test]
 async fn a_later_publish_can_take_the_room_of_a_queued_one() {
     with_postgres(async |options| {
         let writes = || {
-            let mut writes = vec![publish(LINKED_TOPIC, 50, None), publish("b", 50, None)];
+            let mut writes = vec![publish(BOUND_TOPIC, 50, None), publish("b", 50, None)];
             for write in &mut writes {
                 write.limits.max_bytes = 100;
             }
@@ -73,12 +73,12 @@ async fn a_later_publish_can_take_the_room_of_a_queued_one() {
         let run = together.commit(writes(), START).await;
         let mut reference = vec![];
         for write in writes() {
-            reference.extend(in_order.commit(vec![write], START).await.reference.reports);
+            reference.extend(in_order.commit(vec![write], START).await.reference.results);
         }
 
         assert_eq!(run.taken, [false, true]);
-        assert!(run.production.reports[0].starts_with("Err(OverQuota"));
-        assert!(run.production.reports[1].starts_with("Ok("));
+        assert!(run.production.results[0].starts_with("Err(OverQuota"));
+        assert!(run.production.results[1].starts_with("Ok("));
         assert!(reference[0].starts_with("Ok("));
         assert!(reference[1].starts_with("Err(OverQuota"));
     })

@@ -20,19 +20,19 @@ pub const START: Timestamp = Timestamp(1_800_000_000_000);
 pub const TENANTS: [TenantId; 3] = [TenantId(1), TenantId(2), TenantId(3)];
 /// The only tenant that has streams. One of them takes `a/#` and the other `a/x`, so `a/x` goes to both.
 const TENANT_WITH_STREAMS: TenantId = TenantId(1);
-/// Tenants 1 and 2 each have a link that takes commands from this topic. Tenant 3 has none.
-pub const LINKED_TOPIC: &str = "a/linked";
+/// Tenants 1 and 2 each have a binding that takes commands from this topic. Tenant 3 has none.
+pub const BOUND_TOPIC: &str = "a/linked";
 
 /// The devices differ in the rights that the publish rules ask about.
 #[derive(Clone, Copy, Debug)]
 pub enum Device {
-    /// It may do everything, so its Max-Age may shorten a topic's lifetime.
+    /// This device may do everything, so its Max-Age may shorten a topic's lifetime.
     Owner,
-    /// It may publish and create, but not remove.
+    /// This device may publish and create, but not remove.
     Creator,
-    /// It may only publish.
+    /// This device may only publish.
     Publisher,
-    /// Its policy seals every topic, so its payloads are screened against the topic's format.
+    /// This device's policy seals every topic, so its payloads are screened against the topic's format.
     Sealed,
 }
 
@@ -61,7 +61,7 @@ impl Device {
         Access::new(principal, POLICIES[self as usize].clone())
     }
 
-    /// Makes an unconditional write under the default limits. It is `None` if the broker would refuse the change
+    /// Makes an unconditional write under the default limits. Returns `None` if the broker would refuse the change
     /// without asking the store.
     pub fn write(self, tenant: TenantId, path: &str, mut change: Change) -> Option<Write> {
         let permit = self.access(tenant).permit(change.action(), &TopicPath::parse(path).unwrap()).ok()?;
@@ -96,9 +96,9 @@ pub async fn insert(connection: &mut PgConnection) {
         SELECT id, tenant_id, tenant_id, name, tenant_id, 0, 0, '', '{}', '' FROM devices";
     sqlx::raw_sql(tenants).execute(&mut *connection).await.unwrap();
 
-    let links = "INSERT INTO bindings (device_id, tenant_id, topic, target, answered)
+    let bindings = "INSERT INTO bindings (device_id, tenant_id, topic, target, answered)
         SELECT id, tenant_id, $1, '/target', 0 FROM devices";
-    sqlx::query(links).bind(LINKED_TOPIC).execute(&mut *connection).await.unwrap();
+    sqlx::query(bindings).bind(BOUND_TOPIC).execute(&mut *connection).await.unwrap();
 
     let streams = streams_of(TENANT_WITH_STREAMS);
     for stream in &streams.all {

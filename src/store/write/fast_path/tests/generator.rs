@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use fastrand::Rng;
 
-use super::fixture::{Device, LINKED_TOPIC, START, TENANTS};
+use super::fixture::{BOUND_TOPIC, Device, START, TENANTS};
 use crate::{
     broker::{
         Change, Condition, Configuration, ConfigureMode, DirectoryOp, Properties, Publication, RemovalScope,
@@ -23,7 +23,7 @@ use crate::{
 
 const TOPICS: [&str; 4] = ["a/x", "a/y", "b", "c"];
 /// The first is usually a parent, and the second is usually below a topic that is none.
-const RARE_TOPICS: [&str; 4] = ["a", "b/below", LINKED_TOPIC, LINKED_TOPIC];
+const RARE_TOPICS: [&str; 4] = ["a", "b/below", BOUND_TOPIC, BOUND_TOPIC];
 const FORMATS: [u16; 4] = [DEFAULT_FORMAT, DEFAULT_FORMAT, 0, PARENT_FORMAT];
 const MAX_AGES: [u32; 5] = [0, 2, 5, 5, 20];
 
@@ -136,7 +136,7 @@ impl Generator {
                 max_age: self.sometimes(60, &MAX_AGES),
             },
             2..=4 => Change::Remove(self.pick(&[RemovalScope::Tree, RemovalScope::Data, RemovalScope::Leaf])),
-            // It names no registration, and stands for the requests that touch no topic.
+            // This operation names no registration, and stands for the requests that touch no topic.
             5 => Change::Directory(SessionId(9), Box::new(DirectoryOp::Unregister { id: 0 })),
             _ => Change::Configure(Box::new(self.configuration())),
         }

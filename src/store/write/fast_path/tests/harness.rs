@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, time::Instant};
 
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, PgConnection, postgres::PgConnectOptions};
+use sqlx::{AssertSqlSafe, ConnectOptions, Connection, FromRow, PgConnection, postgres::PgConnectOptions};
 
 use super::{comparison::Observation, fixture};
 use crate::{
@@ -10,9 +10,9 @@ use crate::{
     model::identity::TenantId,
     store::{
         cluster::changes::{self, Author},
-        postgres::database::{MIGRATOR, tune},
+        postgres::testing::{MIGRATOR, tune},
         write::{
-            batch::{CommitBatch, QueuedWrite},
+            batch::{BatchEntry, CommitBatch, Progress, WriteJob},
             fast_path,
             slow_path::apply,
         },
@@ -22,11 +22,11 @@ use crate::{
 
 /// Two schemas that start with the same rows and get the same writes.
 pub struct Pair {
-    /// It takes the fast path and falls back to the slow path, through the writer's own code.
+    /// This side takes the fast path and falls back to the slow path, through the writer's own code.
     production: PgConnection,
-    /// It takes only the slow path.
+    /// This side takes only the slow path.
     reference: PgConnection,
-    /// Only a node of a cluster has one.
+    /// The mark on the commits, if the pair acts as a node of a cluster.
     author: Option<Author>,
 }
 
@@ -50,9 +50,14 @@ impl Pair {
     }
 
     pub async fn stored_bytes(&mut self) -> HashMap<TenantId, i64> {
-        let query = sqlx::query_as::<_, (i64, i64)>("SELECT tenant_id, bytes FROM usage");
+        #[derive(FromRow)]
+        struct UsageRow {
+            tenant_id: i64,
+            bytes: i64,
+        }
+        let query = sqlx::query_as::<_, UsageRow>("SELECT tenant_id, bytes FROM usage");
         let rows = query.fetch_all(&mut self.reference).await.unwrap();
-        rows.into_iter().map(|(tenant, bytes)| (TenantId(tenant), bytes)).collect()
+        rows.into_iter().map(|row| (TenantId(row.tenant_id), row.bytes)).collect()
     }
 
     pub async fn commit(&mut self, writes: Vec<Write>, now: Timestamp) -> Run {
@@ -70,29 +75,34 @@ impl Pair {
     /// A batch does not tell which path a write took, so this tries the fast path and rolls it back.
     async fn taken_by_fast_path(&mut self, writes: &[Write], now: Timestamp) -> Vec<bool> {
         let mut transaction = self.production.begin().await.unwrap();
-        let reports =
+        let results =
             fast_path::commit(&mut transaction, &Vec::from_iter(writes), self.author, now).await.unwrap();
         transaction.rollback().await.unwrap();
-        reports.iter().map(Option::is_some).collect()
+        results.iter().map(Option::is_some).collect()
     }
 
-    /// Returns the writes again, and their reports.
+    /// Returns the writes again, and their results.
     async fn commit_to_production(
         &mut self,
         writes: Vec<Write>,
         now: Timestamp,
     ) -> (Vec<Write>, Vec<WriteResult>) {
-        let places = Vec::from_iter(0..writes.len());
+        let indexes = Vec::from_iter(0..writes.len());
         let mut batch = CommitBatch::default();
         for write in writes {
-            batch.entries.push(QueuedWrite { ticket: 0, since: Instant::now(), write, written: None });
+            batch.entries.push(BatchEntry {
+                job: WriteJob { id: 0, write },
+                since: Instant::now(),
+                result: None,
+            });
         }
-        assert!(batch.commit_part(&mut self.production, &places, self.author, now).await.unwrap());
-        batch.entries.into_iter().map(|entry| (entry.write, entry.written.unwrap())).unzip()
+        let progress = batch.commit_part(&mut self.production, &indexes, self.author, now).await.unwrap();
+        assert_eq!(progress, Progress::Complete);
+        batch.entries.into_iter().map(|entry| (entry.job.write, entry.result.unwrap())).unzip()
     }
 
     /// Production makes two commits: first the writes that the fast path takes, and then the rest. The reference
-    /// makes the same two, so that offsets and stamps are comparable. Whether that order is allowed is checked by
+    /// makes the same two, so that offsets and commit sequence numbers are comparable. The order itself is checked by
     /// [`super::comparison::assert_order_is_kept`].
     async fn commit_to_reference(
         &mut self,
@@ -100,22 +110,22 @@ impl Pair {
         taken: &[bool],
         now: Timestamp,
     ) -> Vec<WriteResult> {
-        let (first, second): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|place| taken[*place]);
-        let mut reports = vec![];
-        for places in [first, second] {
-            let part: Vec<&Write> = places.iter().map(|place| &writes[*place]).collect();
+        let (first, second): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|index| taken[*index]);
+        let mut results = vec![];
+        for indexes in [first, second] {
+            let part: Vec<&Write> = indexes.iter().map(|index| &writes[*index]).collect();
             let mut transaction = self.reference.begin().await.unwrap();
             let mut written = apply(&mut transaction, &part, now).await.unwrap().written;
             if let Some(author) = self.author {
-                let effects = written.iter_mut().flat_map(|written| &mut written.effects).collect();
-                changes::record(&mut transaction, author, effects, now).await.unwrap();
+                let effects = written.iter_mut().map(|result| &mut result.effects).collect();
+                changes::list_commit(&mut transaction, author, effects, now).await.unwrap();
             }
             transaction.commit().await.unwrap();
-            assert_eq!(written.len(), places.len());
-            reports.extend(places.into_iter().zip(written));
+            assert_eq!(written.len(), indexes.len());
+            results.extend(indexes.into_iter().zip(written));
         }
-        reports.sort_by_key(|(place, _)| *place);
-        reports.into_iter().map(|(_, written)| written).collect()
+        results.sort_by_key(|(index, _)| *index);
+        results.into_iter().map(|(_, written)| written).collect()
     }
 }
 

@@ -1,10 +1,12 @@
 //! Checks that the SQL of the fast path follows the same rules as the slow path, on a real PostgreSQL.
 //!
-//! - [`fixture`] has the tenants, devices, streams and links that every run starts with.
+//! - [`fixture`] has the tenants, devices, streams and bindings that every run starts with.
 //! - [`generator`] makes batches of writes from a seed.
 //! - [`harness`] commits each batch to two copies of the schema, one with the fast path and one without.
 //! - [`comparison`] says what has to be equal afterwards.
 //! - [`differences`] pins the cases in which the two paths disagree.
+
+#![allow(clippy::disallowed_methods, reason = "these statements only set up and inspect test schemas")]
 
 mod comparison;
 mod differences;

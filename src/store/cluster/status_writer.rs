@@ -1,0 +1,56 @@
+//! Writes a running broker's report and its devices' activity to the database.
+
+use sqlx::PgConnection;
+
+use super::{activity, broker_lock::BrokerLock, broker_report::BrokerReport};
+use crate::{
+    node::ActivityBuffer,
+    store::postgres::{
+        Store,
+        statement::{Statement, statements},
+    },
+};
+
+statements! {
+    /// Nobody is promised that reports and activity survive a crash, so their commits need not wait for the disk.
+    const COMMIT_ASYNCHRONOUSLY: Statement = "SET synchronous_commit = off";
+
+    const UPDATE_REPORT: Statement = "UPDATE brokers SET report = $2 WHERE id = $1";
+}
+
+/// The server calls [`Self::write`] periodically. It uses a connection of its own, so that it delays no publish.
+pub struct StatusWriter {
+    store: Store,
+    /// The id of the broker's row in `brokers`.
+    broker: i64,
+    /// The connection is dropped after a failure, and the next write opens a new one.
+    connection: Option<PgConnection>,
+    last_written: Option<BrokerReport>,
+}
+
+impl StatusWriter {
+    pub fn new(lock: &BrokerLock) -> Self {
+        Self { store: lock.store.clone(), broker: lock.id, connection: None, last_written: None }
+    }
+
+    /// Stores the report and the activity. An idle broker, whose report has not changed, writes nothing.
+    pub async fn write(&mut self, report: BrokerReport, activity: &ActivityBuffer) -> anyhow::Result<()> {
+        if activity.is_empty() && self.last_written.as_ref() == Some(&report) {
+            return Ok(());
+        }
+        let mut connection = match self.connection.take() {
+            Some(connection) => connection,
+            None => {
+                let mut connection = self.store.connect("coapost recorder").await?;
+                COMMIT_ASYNCHRONOUSLY.query().execute(&mut connection).await?;
+                connection
+            }
+        };
+        activity::write(&mut connection, activity).await?;
+        let json = serde_json::to_string(&report)?;
+        UPDATE_REPORT.query().bind(self.broker).bind(json).execute(&mut connection).await?;
+        self.connection = Some(connection);
+        self.last_written = Some(report);
+        Ok(())
+    }
+}

@@ -1,0 +1,10 @@
+//! The keys of the advisory locks that coapost takes. Brokers of different versions must agree on them.
+
+/// The first half of every key, "coap" in ASCII. The second half says which lock it is.
+pub const LOCK_CLASS: i32 = 0x636f_6170;
+/// A process holds this lock while it creates or opens the broker's CA.
+pub const SETUP_LOCK: i32 = 1;
+/// A single broker holds this lock exclusively, and the nodes of a cluster share it.
+pub const BROKER_LOCK: i32 = 2;
+/// Each node of a cluster holds the lock of this number plus its own, exclusively.
+pub const NODE_LOCKS: i32 = 256;

@@ -1,0 +1,88 @@
+//! The open database: its connection pools and its master key.
+
+use std::{sync::Arc, time::Duration};
+
+use sqlx::{ConnectOptions, PgConnection, PgPool, postgres::PgPoolOptions};
+
+use super::{
+    connection::{CONNECT_TIMEOUT, make_durable, tune},
+    location::{Endpoint, Location},
+    private::PrivateServer,
+    setup::{Keys, set_up},
+    vault::Vault,
+};
+use crate::pki::KeyPair;
+
+/// The most connections of the general pool. A further user waits for one, for up to [`CONNECT_TIMEOUT`].
+const POOL_SIZE: u32 = 8;
+/// The most connections of the pool for streams and cursors.
+pub const STREAM_POOL_SIZE: u32 = 4;
+/// How long [`Store::close`] waits for connections that are still in use.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
+
+/// An open database with the right schema and the right master key. It is cheap to clone.
+///
+/// A broker or a command calls [`Self::open`] once, hands clones to the parts that need the database, and calls
+/// [`Self::close`] at the end.
+#[derive(Clone)]
+pub struct Store {
+    /// The general pool, for operators' commands, listings and last values.
+    pub(in crate::store) pool: PgPool,
+    /// The pool for streams and cursors. Its connections have the settings of [`tune`].
+    pub(in crate::store) stream_pool: PgPool,
+    pub(in crate::store) vault: Arc<Vault>,
+    pub(in crate::store) authority: KeyPair,
+    private: Option<Arc<PrivateServer>>,
+}
+
+impl Store {
+    /// Starts the private server if it is needed, brings the schema up to date and checks the master key.
+    pub async fn open(location: &Location) -> anyhow::Result<Self> {
+        let Endpoint { options, private } = location.resolve().await?;
+        let keys = set_up(&options, &location.master_key_file).await;
+        if let (Err(_), Some(server)) = (&keys, &private) {
+            server.leave().await;
+        }
+        let Keys { vault, authority } = keys?;
+
+        let pool_options = |size| PgPoolOptions::new().max_connections(size).acquire_timeout(CONNECT_TIMEOUT);
+        let stream_pool = pool_options(STREAM_POOL_SIZE)
+            .after_connect(|connection, _| Box::pin(tune(connection)))
+            .connect_lazy_with(options.clone());
+        let pool = pool_options(POOL_SIZE)
+            .after_connect(|connection, _| Box::pin(make_durable(connection)))
+            .connect_lazy_with(options);
+        Ok(Self { pool, stream_pool, vault: Arc::new(vault), authority, private })
+    }
+
+    /// The CA that signs the broker's certificate.
+    pub fn authority(&self) -> &KeyPair {
+        &self.authority
+    }
+
+    /// Starts the private server again whenever it has died. This function never returns.
+    pub async fn supervise(self) {
+        match &self.private {
+            Some(server) => server.supervise().await,
+            None => std::future::pending().await,
+        }
+    }
+
+    /// Closes the pools, and stops the private server unless another process is using it.
+    pub async fn close(&self) {
+        let closing = async { tokio::join!(self.pool.close(), self.stream_pool.close()) };
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, closing).await;
+        if let Some(server) = &self.private {
+            server.leave().await;
+        }
+    }
+
+    /// Opens a connection outside the pools, for a task that must not wait for them. It has the settings of
+    /// [`tune`], and `name` is its `application_name`.
+    pub(in crate::store) async fn connect(&self, name: &str) -> sqlx::Result<PgConnection> {
+        let options = (*self.pool.connect_options()).clone().application_name(name);
+        let mut connection = options.connect().await?;
+        tune(&mut connection).await?;
+        Ok(connection)
+    }
+}

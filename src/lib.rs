@@ -1,6 +1,6 @@
 //! A secure multi-tenant publish/subscribe broker for CoAP.
 //!
-//! The product is the `coapost` command, which [`run`] is. For other programs there are a [`Client`], a [`Group`]
+//! The product is the `coapost` command, and [`run`] runs it. Other programs can use a [`Client`], a [`Group`]
 //! that seals and opens payloads from end to end, and a [`Broker`] to embed. `examples/` uses all three.
 //!
 //! ```no_run

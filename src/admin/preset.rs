@@ -1,118 +1,127 @@
-//! Tenants, devices and topics that are to exist, for the demo and for a broker inside another program.
+//! Makes sure that a tenant, a device or a topic exists, for the demo and for a broker inside another program.
 //!
-//! Each call adds what is missing, and leaves what an earlier run or an operator has made.
+//! Each call adds what is missing and leaves what an earlier run or an operator has made, so it can run at every start.
 
-use std::{fs, path::Path};
-
-use anyhow::Context;
 use bytes::Bytes;
 
-use super::enrol::CredentialRequest;
+use super::{
+    credentials::{self, CredentialRequest, Grant, Identity},
+    devices,
+    error::{AdminError, Result},
+    lookup,
+    operator::Operator,
+    tenants,
+    topics::{self, NewTopic},
+    trust,
+};
 use crate::{
     model::{identity::check_name, path::TopicPath},
-    pki::IdentityDir,
+    pki::KeyPair,
     policy::{PolicyFile, Subject},
-    store::{
-        control::{
-            tenants::Tenant,
-            topics::NewTopic,
-            transaction::ControlTransaction,
-            verdict::{No, no},
-        },
-        postgres::database::Store,
-    },
+    store::control::{self, tenants::Tenant, transaction::ControlTransaction},
 };
 
-/// Tells whether the tenant is new. Only then is `policy` applied.
-pub async fn tenant(store: &Store, name: &str, policy: &str) -> anyhow::Result<bool> {
-    check_name(name).map_err(no)?;
-    let parsed = PolicyFile::parse(policy).map_err(|error| no(error.render("policy", policy)))?;
+/// Adds a tenant with a new CA and the policy text `policy`, unless it exists. Tells whether the tenant is new.
+pub async fn ensure_tenant(operator: &Operator<'_>, name: &str, policy: &str) -> Result<bool> {
+    check_name(name).map_err(AdminError::refused)?;
+    let parsed =
+        PolicyFile::parse(policy).map_err(|error| AdminError::refused(error.render("policy", policy)))?;
     if let Some((_, failure)) = parsed.failed_tests().first() {
-        return Err(no(failure.render("policy", policy)));
+        return Err(AdminError::refused(failure.render("policy", policy)));
     }
-    let mut admin = store.admin().await?;
-    if found(admin.tenant(name).await)?.is_some() {
+    let mut transaction = operator.begin().await?;
+    if control::tenants::find(transaction.connection(), name).await?.is_some() {
         return Ok(false);
     }
-    let tenant = admin.add_tenant(name).await?;
-    admin.add_own_authority(&tenant).await?;
-    admin.apply_policy(&tenant, &format!("{}\n", policy.trim()), "preset").await?;
-    admin.commit(name, "tenant add", "preset, with its policy").await.map(|()| true)
+    let tenant = tenants::insert(&mut transaction, name).await?;
+    trust::create_ca(&mut transaction, &tenant).await?;
+    control::policies::insert(&mut transaction, &tenant, &format!("{}\n", policy.trim()), "preset").await?;
+    transaction.commit(name, "tenant add", "preset, with its policy").await?;
+    Ok(true)
 }
 
-/// Makes sure that `directory` holds an identity of the device.
-pub async fn device(
-    store: &Store,
+/// Adds a device unless it exists, and issues a key pair unless the caller holds a valid one of that device.
+/// Returns `None` if there is nothing to do.
+///
+/// `read_identity` returns the key pair that the caller holds. It is called while all other changes wait, so that of
+/// two concurrent calls the second sees the files that the first has written.
+pub async fn ensure_device<'a>(
+    operator: &'a Operator<'_>,
     tenant: &str,
     subject: Subject<'_>,
-    directory: &Path,
-) -> anyhow::Result<()> {
-    subject.roles.iter().map(String::as_str).chain([subject.name]).try_for_each(check_name).map_err(no)?;
-    let mut admin = store.admin().await?;
-    let tenant = admin.tenant(tenant).await?;
-    let device = match found(admin.device(&tenant, subject.name).await)? {
-        Some(_) if is_current(&mut admin, &tenant, subject.name, directory).await? => return Ok(()),
-        Some(device) => device.id(),
-        None => admin.add_devices(&tenant, &[subject]).await?.remove(0),
+    read_identity: impl FnOnce() -> Option<KeyPair>,
+) -> Result<Option<PreparedPreset<'a>>> {
+    for role in subject.roles {
+        check_name(role).map_err(AdminError::refused)?;
+    }
+    let name = subject.name;
+    check_name(name).map_err(AdminError::refused)?;
+
+    let mut transaction = operator.begin().await?;
+    let tenant = lookup::tenant(transaction.connection(), tenant).await?;
+    let device = match control::devices::find(transaction.connection(), &tenant, name).await? {
+        Some(device) => {
+            if let Some(pair) = read_identity()
+                && is_identity_of(&mut transaction, &tenant, name, &pair).await?
+            {
+                return Ok(None);
+            }
+            device.id()
+        }
+        None => devices::insert_one(&mut transaction, &tenant, subject).await?,
     };
-    set_aside(directory)?;
-    let (receipt, files) = CredentialRequest::key_pair_in(directory.into())
-        .grant(&mut admin, &tenant, (device, subject.name))
-        .await?;
-    admin
-        .commit(&tenant.name, "device add", &format!("{}, preset: {}", subject.name, receipt.describe()))
-        .await?;
-    files.into_iter().for_each(|files| files.keep());
-    Ok(())
+    let grant =
+        credentials::grant(&mut transaction, &tenant, device, name, CredentialRequest::Default).await?;
+    Ok(Some(PreparedPreset { transaction, tenant: tenant.name, name: name.into(), grant }))
 }
 
-pub async fn topic(
-    store: &Store,
+/// The change of [`ensure_device`], which waits for its identity files to be stored. Dropping it undoes the change.
+pub struct PreparedPreset<'a> {
+    transaction: ControlTransaction<'a>,
+    tenant: String,
+    name: String,
+    grant: Grant,
+}
+
+impl PreparedPreset<'_> {
+    pub fn identity(&self) -> &Identity {
+        &self.grant.identity
+    }
+
+    /// `directory` tells the audit log where the files are.
+    pub async fn commit(mut self, directory: String) -> Result<()> {
+        self.grant.receipt.directory = Some(directory);
+        let detail = format!("{}, preset: {}", self.name, self.grant.receipt.describe());
+        Ok(self.transaction.commit(&self.tenant, "device add", &detail).await?)
+    }
+}
+
+/// Tells whether the certificate of `pair` names that device, and leads to a CA of its tenant in this database.
+async fn is_identity_of(
+    transaction: &mut ControlTransaction<'_>,
+    tenant: &Tenant,
+    name: &str,
+    pair: &KeyPair,
+) -> Result<bool> {
+    let anchors = control::trust::all_anchors(transaction.connection()).await?;
+    let verified = anchors.verify(&pair.certificate, &pair.chain, transaction.now);
+    Ok(verified.is_ok_and(|verified| verified.tenant == tenant.id() && verified.name.as_deref() == Ok(name)))
+}
+
+/// Adds a topic with its parents and a first value, unless it exists.
+pub async fn ensure_topic(
+    operator: &Operator<'_>,
     tenant: &str,
     path: &TopicPath,
     format: u16,
     value: Option<Bytes>,
-) -> anyhow::Result<()> {
-    let mut admin = store.admin().await?;
-    let tenant = admin.tenant(tenant).await?;
-    if store.topic(&tenant, path).await?.is_none() {
-        admin
-            .add_topic(&tenant, path, NewTopic { format, attributes: Box::default(), max_age: None, value })
-            .await?;
-        admin.commit(&tenant.name, "topic add", &format!("{path}, preset")).await?;
+) -> Result<()> {
+    let mut transaction = operator.begin().await?;
+    let tenant = lookup::tenant(transaction.connection(), tenant).await?;
+    if control::topics::find(transaction.connection(), &tenant, path).await?.is_some() {
+        return Ok(());
     }
-    Ok(())
-}
-
-fn found<T>(outcome: anyhow::Result<T>) -> anyhow::Result<Option<T>> {
-    outcome.map(Some).or_else(|error| if error.is::<No>() { Ok(None) } else { Err(error) })
-}
-
-/// Whether the identity there is that device's, in this database.
-async fn is_current(
-    admin: &mut ControlTransaction<'_>,
-    tenant: &Tenant,
-    name: &str,
-    directory: &Path,
-) -> anyhow::Result<bool> {
-    let Ok((pair, _)) = IdentityDir(directory.into()).read_certificate() else { return Ok(false) };
-    let verified = admin.anchors().await?.verify(&pair.certificate, &pair.chain, admin.now);
-    Ok(verified.is_ok_and(|verified| verified.tenant == tenant.id() && verified.name.as_deref() == Ok(name)))
-}
-
-/// No key is overwritten, not even a demo's.
-fn set_aside(directory: &Path) -> anyhow::Result<()> {
-    if ["key.pem", "cert.pem", "ca.pem"].iter().any(|file| directory.join(file).exists()) {
-        let free = (1..)
-            .map(|number| directory.with_added_extension(format!("old{number}")))
-            .find(|name| !name.exists())
-            .unwrap_or_default();
-        fs::rename(directory, &free).with_context(|| format!("cannot move {} aside", directory.display()))?;
-        tracing::warn!(
-            "{} is not that device's in this database, and is now {}",
-            directory.display(),
-            free.display()
-        );
-    }
-    Ok(())
+    let topic = NewTopic { path: path.clone(), format, attributes: Box::default(), max_age: None, value };
+    topics::create(&mut transaction, &tenant, topic).await?;
+    Ok(transaction.commit(&tenant.name, "topic add", &format!("{path}, preset")).await?)
 }

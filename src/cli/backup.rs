@@ -1,12 +1,21 @@
-//! `coapost backup` and `coapost restore`.
+//! `coapost backup` and `coapost restore`: the front end of `admin::backup`.
 
-use std::path::PathBuf;
+use std::{
+    fs::File,
+    os::fd::AsFd,
+    path::{Path, PathBuf},
+};
 
+use anyhow::{Context as _, ensure};
 use clap::Subcommand;
 use serde_json::json;
 
-use super::{Context, terminal::counted};
-use crate::store::postgres::database::Store;
+use super::{context::Context, terminal::counted};
+use crate::{
+    admin::backup::{self, BackupSource},
+    library::local::operator_name,
+    util::atomic_file::AtomicFile,
+};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -18,26 +27,44 @@ pub enum Command {
 
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let location = context.location()?;
-        let key = location.master_key_file.display().to_string();
         match self {
-            Self::Backup { file } => {
-                Store::back_up(&location, &file).await?;
-                let file = file.display().to_string();
-                let text = format!(
-                    "wrote {file}; restoring it also needs the master key {key}, which it does not hold"
-                );
-                context.terminal.show(&json!({ "file": file, "master_key_file": key }), &text)
-            }
-            Self::Restore { file } => {
-                let store = context.store.get_or_try_init(|| Store::restore(&location, &file)).await?;
-                store.admin().await?.commit("", "restore", &file.display().to_string()).await?;
-                let tenants = store.tenants(None).await?;
-                context.terminal.show(
-                    &json!({ "tenants": tenants.len() }),
-                    &format!("restored {}", counted(tenants.len(), "tenant")),
-                )
-            }
+            Self::Backup { file } => back_up(context, &file).await,
+            Self::Restore { file } => restore(context, &file).await,
         }
     }
+}
+
+/// The backup gets its name only once it is complete, so a failure leaves an earlier backup at `path` intact.
+async fn back_up(context: &Context, path: &Path) -> anyhow::Result<()> {
+    let location = context.location()?;
+    let label = path.display().to_string();
+    ensure!(may_overwrite(path), "{label} exists and is no backup; it is not overwritten");
+    let source = BackupSource::find(&location)?;
+
+    let cannot_write = || format!("cannot write {label}");
+    let output = AtomicFile::create(path).with_context(cannot_write)?;
+    source.write_to(output.file.as_fd()).await?;
+    output.finish().with_context(cannot_write)?;
+
+    let key = location.master_key_file.display().to_string();
+    let text = format!("wrote {label}; restoring it also needs the master key {key}, which it does not hold");
+    context.terminal.show(&json!({ "file": label, "master_key_file": key }), &text)
+}
+
+/// A backup replaces only an empty file or an earlier backup, so that a mistyped path destroys nothing.
+fn may_overwrite(path: &Path) -> bool {
+    if !path.exists() {
+        return true;
+    }
+    let Ok(mut file) = File::open(path) else { return false };
+    let is_empty = file.metadata().is_ok_and(|metadata| metadata.is_file() && metadata.len() == 0);
+    is_empty || backup::is_backup(&mut file)
+}
+
+async fn restore(context: &Context, path: &Path) -> anyhow::Result<()> {
+    let location = context.location()?;
+    let label = path.display().to_string();
+    let file = File::open(path).with_context(|| format!("cannot read {label}"))?;
+    let restored = backup::restore(&location, operator_name(), &label, file).await?;
+    context.terminal.show(&restored, &format!("restored {}", counted(restored.tenants, "tenant")))
 }

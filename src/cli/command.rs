@@ -8,8 +8,8 @@ use clap::{CommandFactory, Parser, Subcommand};
 use tokio::runtime;
 
 use super::{
-    backup, bench, client, config::Config, context::Context, device, exit, globals::Globals, group, logging,
-    policy, serve, status, stream, tenant, terminal, topic,
+    audit, backup, bench, client, config::Config, context::Context, device, exit, globals::Globals, group,
+    logging, policy, serve, status, stream, tenant, terminal, topic,
 };
 
 /// A secure multi-tenant publish/subscribe broker for CoAP.
@@ -57,7 +57,7 @@ enum Command {
         tenant: Option<String>,
     },
     /// List administrative changes and refusals, oldest first
-    Audit(status::Audit),
+    Audit(audit::Audit),
     #[command(flatten)]
     Backup(backup::Command),
     /// Put load on a broker, or on any CoAP server that creates resources on PUT, and measure it

@@ -3,7 +3,11 @@
 use tokio::sync::OnceCell;
 
 use super::{config::Config, globals::Globals, terminal::Terminal};
-use crate::store::postgres::database::{Location, Store};
+use crate::{
+    admin::Operator,
+    library::local::operator_name,
+    store::postgres::database::{Location, Store},
+};
 
 /// The options, the configuration file, the terminal and the store of one run of the command.
 ///
@@ -13,7 +17,7 @@ pub struct Context {
     pub config: Config,
     pub terminal: Terminal,
     globals: Globals,
-    pub store: OnceCell<Store>,
+    store: OnceCell<Store>,
 }
 
 impl Context {
@@ -29,6 +33,11 @@ impl Context {
 
     pub async fn store(&self) -> anyhow::Result<&Store> {
         self.store.get_or_try_init(|| async { Store::open(&self.location()?).await }).await
+    }
+
+    /// The user who runs this command, as the first argument for a use case of `admin`. This opens the store.
+    pub async fn operator(&self) -> anyhow::Result<Operator<'_>> {
+        Ok(Operator::new(self.store().await?, operator_name()))
     }
 
     /// Closes the store if a command has opened it.

@@ -4,6 +4,7 @@
 //! commands, and `exit` turns their errors into exit codes.
 
 mod arguments;
+mod audit;
 mod backup;
 mod bench;
 mod client;
@@ -13,6 +14,7 @@ mod context;
 mod demo;
 mod device;
 mod exit;
+mod files;
 mod globals;
 mod group;
 mod logging;
@@ -26,8 +28,4 @@ mod terminal;
 mod topic;
 
 pub use self::command::run;
-use self::{
-    arguments::{parse_new_name as new_name, parse_topic},
-    context::Context,
-    globals::Globals,
-};
+use self::{arguments::parse_topic, context::Context, globals::Globals};

@@ -1,30 +1,24 @@
-//! `coapost policy`.
+//! `coapost policy`: the front end of `admin::policies`.
 
 mod change;
-mod preview;
-mod question;
+mod explain;
 
 use std::path::{Path, PathBuf};
 
-use clap::{Args, Subcommand};
-use data_encoding::HEXLOWER;
-use serde_json::json;
+use clap::Subcommand;
 
+use self::change::{DryRunArg, EditArgs, RuleArgs};
 use super::{
-    Context, parse_topic,
-    terminal::{self, counted, time},
+    arguments::parse_topic,
+    context::Context,
+    files::upload,
+    terminal::{self, counted},
 };
 use crate::{
+    admin::policies::{self, CheckedPolicy, Question},
     model::path::TopicPath,
-    policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, PolicyFile, Rule, Sealed, Who},
-    store::control::verdict::no,
-    util::text,
+    policy::{self, Action, Effect, MAX_FILE_BYTES, PolicyError},
 };
-
-/// How many failed tests are shown.
-const FAILURES_SHOWN: usize = 20;
-/// The last line that `policy show` prints begins so. It says which policy an edited copy started from.
-const ORIGIN: &str = "# Started from policy ";
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -36,7 +30,7 @@ pub enum Command {
         #[arg(long)]
         force: bool,
         #[command(flatten)]
-        trial: Trial,
+        dry_run: DryRunArg,
     },
     /// Check a policy file and run its tests. It needs no database
     Check { file: PathBuf },
@@ -58,19 +52,19 @@ pub enum Command {
         #[arg(long, value_name = "VERSION", conflicts_with = "version")]
         to: Option<i64>,
         #[command(flatten)]
-        trial: Trial,
+        dry_run: DryRunArg,
     },
     /// Add a rule that allows
-    Allow(NewRule),
+    Allow(RuleArgs),
     /// Add a rule that denies. It beats every allow
-    Deny(NewRule),
+    Deny(RuleArgs),
     /// Remove a rule
     Remove {
         tenant: String,
         /// Its name, or its place in the file
         rule: String,
         #[command(flatten)]
-        edit: Edit,
+        edit: EditArgs,
     },
     /// Say whether a device may do something, and which rule decides. Exits 0 for allow and 1 for deny
     Explain {
@@ -91,159 +85,55 @@ pub enum Command {
     },
 }
 
-#[derive(Args, Clone, Copy)]
-pub struct Trial {
-    /// Change nothing, and print the difference and which enrolled devices would gain or lose what
-    #[arg(long)]
-    dry_run: bool,
-}
-
-#[derive(Args, Clone, Copy)]
-pub struct Edit {
-    /// Take out the policy's tests that the change makes fail, instead of refusing it
-    #[arg(long)]
-    drop_failing_tests: bool,
-    #[command(flatten)]
-    trial: Trial,
-}
-
-#[derive(Args)]
-pub struct NewRule {
-    tenant: String,
-    /// role:R, device:D or any; may be repeated
-    #[arg(long, required = true, value_delimiter = ',', value_parser = |text: &str| policy::parse_who(text).map_err(PolicyError::brief))]
-    who: Vec<Who>,
-    /// discover, create, publish, subscribe, read, remove, replay or all; may be repeated
-    #[arg(long, required = true, value_delimiter = ',', value_parser = parse_actions)]
-    action: Vec<Actions>,
-    /// A pattern such as 'sensors/{device}/#'; may be repeated
-    #[arg(long, required = true, value_name = "PATTERN", value_parser = |text: &str| Pattern::parse(text).map_err(PolicyError::brief))]
-    topic: Vec<Pattern>,
-    /// [default: one made from the rule]
-    #[arg(long)]
-    name: Option<String>,
-    #[command(flatten)]
-    edit: Edit,
-}
-
-/// One word's actions. An alias keeps clap from taking the list apart.
-type Actions = Vec<Action>;
-
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         match self {
-            Self::Apply { tenant, file, force, trial } => {
-                change::apply(context, &tenant, &file, force, trial).await
+            Self::Apply { tenant, file, force, dry_run } => {
+                change::apply(context, &tenant, &file, force, dry_run.mode()).await
             }
-            Self::Check { file } => {
-                let (_, parsed) = read(&file)?;
-                let (rules, tests) = (parsed.policy.rules().len(), parsed.test_count());
-                let text = format!("ok: {}, {} passed", counted(rules, "rule"), counted(tests, "test"));
-                context.terminal.show(&json!({ "rules": rules, "tests": tests }), &text)
-            }
+            Self::Check { file } => check(context, &file),
             Self::Show { tenant, version } => show(context, &tenant, version).await,
             Self::History { tenant } => history(context, &tenant).await,
-            Self::Rollback { tenant, version, to, trial } => {
-                change::roll_back(context, &tenant, version.or(to), trial).await
+            Self::Rollback { tenant, version, to, dry_run } => {
+                change::roll_back(context, &tenant, version.or(to), dry_run.mode()).await
             }
-            Self::Allow(new) => change::add(context, &new.tenant, new.rule(Effect::Allow), new.edit).await,
-            Self::Deny(new) => change::add(context, &new.tenant, new.rule(Effect::Deny), new.edit).await,
-            Self::Remove { tenant, rule, edit } => change::remove(context, &tenant, &rule, edit).await,
+            Self::Allow(rule) => change::add_rule(context, Effect::Allow, rule).await,
+            Self::Deny(rule) => change::add_rule(context, Effect::Deny, rule).await,
+            Self::Remove { tenant, rule, edit } => {
+                change::remove_rule(context, &tenant, &rule, edit.options()).await
+            }
             Self::Explain { tenant, device, action, topic } => {
-                question::explain(context, &tenant, &device, action, &topic).await
+                explain::explain(context, &tenant, &device, &Question { action, topic }).await
             }
             Self::WhoCan { tenant, action, topic } => {
-                question::who_can(context, &tenant, action, &topic).await
+                explain::who_can(context, &tenant, &Question { action, topic }).await
             }
         }
     }
 }
 
-impl NewRule {
-    fn rule(&self, effect: Effect) -> Rule {
-        let actions = Action::ALL
-            .into_iter()
-            .filter(|action| self.action.iter().flatten().any(|given| given == action))
-            .collect();
-        let rule =
-            Rule { name: String::new(), effect, who: self.who.clone(), actions, topics: self.topic.clone() };
-        Rule { name: self.name.clone().unwrap_or_else(|| rule.to_string()), ..rule }
-    }
+fn check(context: &Context, file: &Path) -> anyhow::Result<()> {
+    let size = CheckedPolicy::parse(upload(file, MAX_FILE_BYTES))?.size();
+    let text = format!("ok: {}, {} passed", counted(size.rules, "rule"), counted(size.tests, "test"));
+    context.terminal.show(&size, &text)
 }
 
 async fn show(context: &Context, tenant: &str, version: Option<i64>) -> anyhow::Result<()> {
-    let store = context.store().await?;
-    let tenant = store.tenant(tenant).await?;
-    let version = version.unwrap_or(tenant.policy_version);
-    let source = store.policy(&tenant, version).await?;
-    let origin = fingerprint(&openssl::sha::sha256(source.as_bytes()));
-    let file =
-        format!("{source}{ORIGIN}{origin}. Keep this line, and `policy apply` notices others' changes.\n");
+    let policy = policies::show(&context.operator().await?, tenant, version).await?;
     if context.terminal.json {
-        let policy = compile(&source)?.policy;
-        let rules: Vec<_> = policy.rules().iter().map(rule_json).collect();
-        let table = |Sealed { topics, sealing }: &Sealed| json!({ "topics": texts(topics), "verify": sealing.verify, "oscore": sealing.oscore });
-        let sealed: Vec<_> = policy.sealed().iter().map(table).collect();
-        return terminal::print_json(
-            &json!({ "tenant": tenant.name, "version": version, "rules": rules, "sealed": sealed, "source": file }),
-        );
+        terminal::print_json(&policy.to_view()?)
+    } else {
+        terminal::print_file(&policy.to_file())
     }
-    terminal::print_file(&file)
 }
 
 async fn history(context: &Context, tenant: &str) -> anyhow::Result<()> {
-    let store = context.store().await?;
-    let tenant = store.tenant(tenant).await?;
-    let row = |entry: crate::store::control::policies::PolicyVersion| {
-        let current = entry.version == tenant.policy_version;
-        json!({ "version": entry.version, "time": time(entry.applied), "actor": entry.actor, "change": entry.note, "current": current })
-    };
-    let rows: Vec<_> = store.policy_history(&tenant).await?.into_iter().map(row).collect();
-    context.terminal.table(&rows, ["VERSION", "TIME", "BY", "CHANGE"], |row| {
-        terminal::cells(row, ["version", "time", "actor", "change"])
+    let versions = policies::history(&context.operator().await?, tenant).await?;
+    context.terminal.table(&versions, ["VERSION", "TIME", "BY", "CHANGE"], |entry| {
+        [entry.version.to_string(), entry.time.clone(), entry.actor.clone(), entry.change.clone()]
     })
-}
-
-fn texts(items: &[impl ToString]) -> Vec<String> {
-    items.iter().map(ToString::to_string).collect()
-}
-
-fn rule_json(rule: &Rule) -> serde_json::Value {
-    json!({ "name": rule.name, "effect": rule.effect.name(), "who": texts(&rule.who), "actions": texts(&rule.actions), "topics": texts(&rule.topics) })
-}
-
-fn fingerprint(digest: &[u8]) -> String {
-    HEXLOWER.encode(digest.get(..6).unwrap_or_default())
-}
-
-fn read(file: &Path) -> anyhow::Result<(String, PolicyFile)> {
-    let source = text::read_file(file, MAX_FILE_BYTES)?;
-    checked(&file.display().to_string(), &source, "").map(|parsed| (source, parsed))
-}
-
-fn compile(stored: &str) -> anyhow::Result<PolicyFile> {
-    PolicyFile::parse(stored).map_err(|error| no(error.render("the stored policy", stored)))
-}
-
-/// A policy that compiles and passes its own tests. `advice` follows a failed test.
-fn checked(name: &str, source: &str, advice: &str) -> anyhow::Result<PolicyFile> {
-    let parsed = PolicyFile::parse(source).map_err(|error| no(error.render(name, source)))?;
-    let failures = parsed.failed_tests();
-    if failures.is_empty() {
-        return Ok(parsed);
-    }
-    let shown: String = failures
-        .iter()
-        .take(FAILURES_SHOWN)
-        .map(|(_, failure)| failure.render(name, source) + "\n")
-        .collect();
-    Err(no(format!("{shown}{} of {} failed{advice}", failures.len(), counted(parsed.test_count(), "test"))))
 }
 
 fn parse_action(text: &str) -> Result<Action, String> {
     policy::parse_action(text).map_err(PolicyError::brief)
-}
-
-fn parse_actions(text: &str) -> Result<Actions, String> {
-    policy::parse_actions(text).map_err(PolicyError::brief)
 }

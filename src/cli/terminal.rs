@@ -6,8 +6,8 @@ use std::io::{self, IsTerminal, Write};
 
 use anyhow::bail;
 use serde::Serialize;
-use serde_json::Value;
 
+pub use crate::admin::wording::counted;
 use crate::util::text::{is_unprintable, printable};
 
 /// Prints results in the form that the global options ask for, and asks before a destructive change.
@@ -84,27 +84,14 @@ pub fn columns_with_header<const N: usize>(
     columns([header.map(String::from)].into_iter().chain(rows))
 }
 
-/// The fields `keys` of a JSON object, as a table shows them.
-pub fn cells<const N: usize>(row: &Value, keys: [&str; N]) -> [String; N] {
-    fn text(value: &Value) -> String {
-        match value {
-            Value::Null => String::new(),
-            Value::String(text) => text.clone(),
-            Value::Array(items) => items.iter().map(text).collect::<Vec<_>>().join(","),
-            other => other.to_string(),
-        }
-    }
-    keys.map(|key| row.get(key).map(text).unwrap_or_default())
+/// Formats one line for each pair of a label and a value, with the values aligned.
+pub fn labelled<'a>(lines: impl IntoIterator<Item = (&'a str, String)>) -> anyhow::Result<String> {
+    columns(lines.into_iter().map(|(label, value)| [label.into(), value]))
 }
 
-/// A stored time in RFC 3339.
-pub fn time(milliseconds: i64) -> String {
-    crate::util::time::Timestamp(milliseconds).to_string()
-}
-
-/// Such as `1 rule` or `2 rules`.
-pub fn counted(number: usize, noun: &str) -> String {
-    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+/// The cell for a value that may be missing.
+pub fn optional_cell(value: Option<impl ToString>) -> String {
+    value.map(|value| value.to_string()).unwrap_or_default()
 }
 
 /// Prints lines of text to stdout, with control characters escaped.

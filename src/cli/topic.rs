@@ -1,30 +1,26 @@
-//! `coapost topic`: the operator's way to topics, by the same rules and quotas as a device's, without the policy.
+//! `coapost topic`: the front end of `admin::topics`.
 
-use std::{collections::BTreeMap, ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
 
-use anyhow::{anyhow, ensure};
 use clap::{Args, Subcommand};
-use data_encoding::BASE64;
-use serde_json::{Value, json};
 
 use super::{
-    Context,
+    arguments::{number_in, parse_topic, parse_topic_below_root},
     client::parse_format,
     config::parse_duration,
-    parse_topic,
-    terminal::{self, cells, columns, time},
+    context::Context,
+    terminal::{self, labelled, optional_cell},
 };
 use crate::{
-    api,
-    broker::Topic,
-    coap::link,
+    admin::{
+        Committed,
+        topics::{self, LIST_LIMITS, ListRequest, TopicDetails, TopicRequest},
+    },
     model::{format::DEFAULT_FORMAT, path::TopicPath},
-    store::control::{topics::NewTopic, verdict::no},
-    util::time::Timestamp,
 };
 
-/// How much of a value `topic show` prints as text. JSON has all of it.
-const VALUE_SHOWN: usize = 1024;
+/// How many bytes of a value `topic show` prints as text. `--json` has all of it.
+const VALUE_BYTES_SHOWN: usize = 1024;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -36,7 +32,7 @@ pub enum Command {
         #[arg(value_parser = parse_topic)]
         parent: Option<TopicPath>,
         /// The most topics to list
-        #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+        #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = number_in(LIST_LIMITS))]
         limit: u32,
         /// Begin after this topic
         #[arg(long, value_name = "TOPIC", value_parser = parse_topic)]
@@ -45,13 +41,13 @@ pub enum Command {
     /// Show a topic with its value
     Show {
         tenant: String,
-        #[arg(value_parser = parse_named)]
+        #[arg(value_parser = parse_topic_below_root)]
         topic: TopicPath,
     },
     /// Remove a topic and all below it. Its subscribers are told
     Remove {
         tenant: String,
-        #[arg(value_parser = parse_named)]
+        #[arg(value_parser = parse_topic_below_root)]
         topic: TopicPath,
     },
 }
@@ -59,7 +55,7 @@ pub enum Command {
 #[derive(Args)]
 pub struct Add {
     tenant: String,
-    #[arg(value_parser = parse_named)]
+    #[arg(value_parser = parse_topic_below_root)]
     topic: TopicPath,
     /// A content format's number, or a name as for `pub`; 40 makes a parent
     #[arg(long, visible_alias = "ct", default_value_t = DEFAULT_FORMAT, value_parser = parse_format)]
@@ -78,142 +74,98 @@ pub struct Add {
 impl Command {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         match self {
-            Self::Add(add) => add.run(context).await,
+            Self::Add(args) => add(context, args).await,
             Self::List { tenant, parent, limit, after } => {
-                list(context, &tenant, &parent.unwrap_or_default(), &after.unwrap_or_default(), limit).await
+                let request = ListRequest {
+                    parent: parent.unwrap_or_default(),
+                    after: after.unwrap_or_default(),
+                    limit,
+                };
+                list(context, &tenant, request).await
             }
-            Self::Show { tenant, topic } => show(context, &tenant, &topic).await,
-            Self::Remove { tenant, topic } => remove(context, &tenant, &topic).await,
+            Self::Show { tenant, topic } => show(context, &tenant, topic).await,
+            Self::Remove { tenant, topic } => remove(context, &tenant, topic).await,
         }
     }
 }
 
-impl Add {
-    async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let written = format!(
-            "<>;ct={}{}",
-            self.format,
-            self.attribute.iter().map(|attribute| format!(";{attribute}")).collect::<String>()
-        );
-        ensure!(
-            written.len() <= api::MAX_LINK_BYTES,
-            "the attributes are longer than {} bytes",
-            api::MAX_LINK_BYTES
-        );
-        let [link] = &link::parse(written.as_bytes())?[..] else {
-            anyhow::bail!("put quotes around a value with a comma")
-        };
-        let (format, attributes) = api::describe(link).map_err(|why| anyhow!(why))?;
-        let mut admin = context.store().await?.admin().await?;
-        let tenant = admin.tenant(&self.tenant).await?;
-        let (topic, max_age) =
-            (&self.topic, self.max_age.map(|duration| duration.as_secs_f64().ceil() as u32));
-        let value = self.value.map(|value| value.into_vec().into());
-        admin.add_topic(&tenant, topic, NewTopic { format, attributes, max_age, value }).await?;
-        let what = format!("{topic} with content format {format}");
-        admin.commit(&tenant.name, "topic add", &what).await?;
-        context.terminal.show(
-            &json!({ "tenant": tenant.name, "topic": topic, "ct": format }),
-            &format!("added topic {what}"),
-        )
-    }
+async fn add(context: &Context, args: Add) -> anyhow::Result<()> {
+    let request = TopicRequest {
+        path: args.topic,
+        format: args.format,
+        attributes: args.attribute,
+        max_age: args.max_age,
+        value: args.value.map(|value| value.into_vec().into()),
+    };
+    let topic = request.check()?;
+    let Committed { result, detail } = topics::add(&context.operator().await?, &args.tenant, topic).await?;
+    context.terminal.show(&result, &format!("added topic {detail}"))
 }
 
-async fn list(
-    context: &Context,
-    tenant: &str,
-    parent: &TopicPath,
-    after: &TopicPath,
-    limit: u32,
-) -> anyhow::Result<()> {
-    let store = context.store().await?;
-    let mut topics = store.topics(&store.tenant(tenant).await?, parent, after, limit + 1).await?;
-    if topics.is_empty() && !parent.is_root() {
-        existing(context, tenant, parent).await?;
-    }
-    let has_more = topics.drain(topics.len().min(limit as usize)..).count() > 0;
-    let rows: Vec<Value> = topics.iter().map(|(path, topic, size)| summary(path, topic, *size)).collect();
+async fn list(context: &Context, tenant: &str, request: ListRequest) -> anyhow::Result<()> {
+    let page = topics::list(&context.operator().await?, tenant, request).await?;
     let header = ["TOPIC", "CT", "BYTES", "PUBLISHES", "EXPIRES", "ATTRIBUTES"];
-    context.terminal.table(&rows, header, |row| {
-        cells(row, ["topic", "ct", "bytes", "version", "expires", "attributes"])
+    context.terminal.table(&page.topics, header, |row| {
+        [
+            row.topic.as_str().into(),
+            row.ct.to_string(),
+            optional_cell(row.bytes),
+            row.version.to_string(),
+            optional_cell(row.expires.as_ref()),
+            row.attributes.clone(),
+        ]
     })?;
-    if let Some((last, ..)) = topics.last().filter(|_| has_more) {
-        terminal::remark(&format!("there are more; go on with --after {}", shlex::try_quote(last.as_str())?));
+    if let Some(after) = page.next_after {
+        terminal::remark(&format!(
+            "there are more; go on with --after {}",
+            shlex::try_quote(after.as_str())?
+        ));
     }
     Ok(())
 }
 
-async fn show(context: &Context, tenant: &str, path: &TopicPath) -> anyhow::Result<()> {
-    let topic = existing(context, tenant, path).await?;
-    let payload = topic.current(Timestamp::now()).map(|(value, _)| &value.payload);
-    let mut view = summary(path, &topic, payload.map(|payload| payload.len() as i64));
-    let labels = ["topic", "ct", "attributes", "lifetime", "expires", "version", "bytes"];
-    let start = payload.map(|payload| payload.get(..VALUE_SHOWN).unwrap_or(payload)).unwrap_or_default();
-    let value = str::from_utf8(start).map_or_else(|_| start.escape_ascii().to_string(), String::from);
-    let settings = topic.settings.as_ref().map(|_| settings_of(&topic));
-    let set = settings.iter().flatten().filter(|(_, value)| !value.is_null());
-    let set =
-        set.map(|(label, value)| (*label, value.as_str().map_or_else(|| value.to_string(), String::from)));
-    let lines = labels.into_iter().zip(cells(&view, labels)).chain(set).chain([("value", value)]);
-    let text = columns(lines.map(|(label, value)| [label.into(), value]))?;
-    let whole = [
-        ("settings", json!(settings.map(BTreeMap::from))),
-        ("payload", json!(payload.map(|bytes| BASE64.encode(bytes)))),
-        ("text", json!(payload.and_then(|bytes| str::from_utf8(bytes).ok()))),
+async fn show(context: &Context, tenant: &str, path: TopicPath) -> anyhow::Result<()> {
+    let details = topics::show(&context.operator().await?, tenant, path).await?;
+    // This command prints its JSON keys sorted, which is the order that a `Value` keeps them in.
+    context.terminal.show(&serde_json::to_value(&details)?, &describe(&details)?)
+}
+
+async fn remove(context: &Context, tenant: &str, path: TopicPath) -> anyhow::Result<()> {
+    let operator = context.operator().await?;
+    let plan = topics::plan_removal(&operator, tenant, path).await?;
+    context.terminal.confirm(&plan.description)?;
+    let Committed { result, detail } = topics::remove(&operator, plan).await?;
+    context.terminal.show(&result, &format!("removed topic {detail}"))
+}
+
+/// The text of `topic show`. Settings that are not set are left out.
+fn describe(details: &TopicDetails) -> anyhow::Result<String> {
+    let summary = &details.summary;
+    let mut lines = vec![
+        ("topic", summary.topic.as_str().into()),
+        ("ct", summary.ct.to_string()),
+        ("attributes", summary.attributes.clone()),
+        ("lifetime", optional_cell(summary.lifetime)),
+        ("expires", optional_cell(summary.expires.as_ref())),
+        ("version", summary.version.to_string()),
+        ("bytes", optional_cell(summary.bytes)),
     ];
-    view.as_object_mut()
-        .into_iter()
-        .for_each(|view| view.extend(whole.clone().map(|(key, value)| (key.into(), value))));
-    context.terminal.show(&view, &text)
-}
-
-async fn remove(context: &Context, tenant: &str, topic: &TopicPath) -> anyhow::Result<()> {
-    let below = if existing(context, tenant, topic).await?.is_parent() { " and all below it" } else { "" };
-    context.terminal.confirm(&format!("remove topic {topic}{below}"))?;
-    let mut admin = context.store().await?.admin().await?;
-    let tenant = admin.tenant(tenant).await?;
-    admin.remove_topic(&tenant, topic).await?;
-    admin.commit(&tenant.name, "topic remove", &format!("{topic}{below}")).await?;
-    context
-        .terminal
-        .show(&json!({ "tenant": tenant.name, "topic": topic }), &format!("removed topic {topic}{below}"))
-}
-
-async fn existing(context: &Context, tenant: &str, path: &TopicPath) -> anyhow::Result<Topic> {
-    let store = context.store().await?;
-    store
-        .topic(&store.tenant(tenant).await?, path)
-        .await?
-        .ok_or_else(|| no(format!("topic {path} does not exist in tenant {tenant:?}")))
-}
-
-fn summary(path: &TopicPath, topic: &Topic, size: Option<i64>) -> Value {
-    json!({
-        "topic": path,
-        "ct": topic.format,
-        "attributes": topic.attributes.trim_start_matches(';'),
-        "lifetime": topic.lifetime,
-        "expires": topic.end().map(|when| time(when.0)),
-        "version": topic.version,
-        "bytes": size,
-    })
-}
-
-/// What the CBOR API has made of it.
-fn settings_of(topic: &Topic) -> [(&'static str, Value); 6] {
-    let settings = topic.settings();
-    let state = if topic.is_half_created(Timestamp::now()) { "half created" } else { "fully created" };
-    [
-        ("state", json!(settings.staged.then_some(state))),
-        ("resource_type", json!(settings.resource_type())),
-        ("topic_type", json!(settings.topic_type)),
-        ("expiration_date", json!(settings.ends.map(|when| time(when.0)))),
-        ("max_subscribers", json!(settings.max_subscribers)),
-        ("observer_check", json!(settings.observer_check)),
-    ]
-}
-
-fn parse_named(text: &str) -> Result<TopicPath, String> {
-    parse_topic(text)
-        .and_then(|path| if path.is_root() { Err("name a topic below /ps".into()) } else { Ok(path) })
+    if let Some(settings) = &details.settings {
+        let values = [
+            ("state", settings.state.map(String::from)),
+            ("resource_type", Some(settings.resource_type.clone())),
+            ("topic_type", settings.topic_type.clone()),
+            ("expiration_date", settings.expiration_date.clone()),
+            ("max_subscribers", settings.max_subscribers.map(|count| count.to_string())),
+            ("observer_check", settings.observer_check.map(|seconds| seconds.to_string())),
+        ];
+        lines.extend(values.into_iter().filter_map(|(label, value)| Some((label, value?))));
+    }
+    let value = details.value.as_deref().unwrap_or_default();
+    let shown = value.get(..VALUE_BYTES_SHOWN).unwrap_or(value);
+    lines.push((
+        "value",
+        str::from_utf8(shown).map_or_else(|_| shown.escape_ascii().to_string(), String::from),
+    ));
+    labelled(lines)
 }

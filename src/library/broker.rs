@@ -4,9 +4,13 @@ use std::{net::SocketAddr, path::Path};
 
 use tokio::{sync::mpsc, task::JoinHandle};
 
-use super::{Error, error::Publicly, parse_topic};
+use super::{
+    error::{Error, IntoPublic},
+    local,
+    topic::parse_topic,
+};
 use crate::{
-    admin::preset,
+    admin::{Operator, preset},
     node::NodeLimits,
     policy::Subject,
     server::{BoundServer, Control, ServerConfig},
@@ -20,14 +24,15 @@ use crate::{
 pub struct Broker {
     store: Store,
     address: SocketAddr,
+    /// Nothing is ever sent here. The server stops when this sender is dropped.
     controls: mpsc::UnboundedSender<Control>,
     running: JoinHandle<anyhow::Result<()>>,
 }
 
 impl Broker {
-    /// Returns when it answers requests. Port 0 stands for a free one.
+    /// Starts a broker, and returns once it answers requests. Port 0 stands for a free port.
     pub async fn start(data_dir: impl AsRef<Path>, listen: SocketAddr) -> Result<Self, Error> {
-        let data_dir = std::path::absolute(data_dir).publicly()?;
+        let data_dir = std::path::absolute(data_dir).into_public()?;
         let settings = ServerConfig {
             socket_buffer: crate::server::SOCKET_BUFFER,
             listen: vec![listen],
@@ -40,40 +45,43 @@ impl Broker {
             cluster: None,
             limits: NodeLimits::default(),
         };
-        let prepared = BoundServer::new(settings).await.publicly()?;
-        let address = prepared.addresses().first().copied().unwrap_or(listen);
+        let bound = BoundServer::new(settings).await.into_public()?;
+        let address = bound.addresses().first().copied().unwrap_or(listen);
         let location = Location {
             master_key_file: data_dir.join("master.key"),
             data_dir,
             database_url: None,
             named_in: None,
         };
-        let store = Store::open(&location).await.publicly()?;
-        let server = prepared.start(&store).await;
-        if server.is_err() {
+        let store = Store::open(&location).await.into_public()?;
+        let started = bound.start(&store).await;
+        if started.is_err() {
             store.close().await;
         }
-        let ((controls, received), server, own) =
-            (mpsc::unbounded_channel(), server.publicly()?, store.clone());
+        let server = started.into_public()?;
+        let (controls, control_receiver) = mpsc::unbounded_channel();
+        let store_to_close = store.clone();
         let running = tokio::spawn(async move {
-            let outcome = server.run(received).await;
-            own.close().await;
+            let outcome = server.run(control_receiver).await;
+            store_to_close.close().await;
             outcome
         });
         Ok(Self { store, address, controls, running })
     }
 
-    /// Where it listens.
+    /// The address that the broker listens on.
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// A tenant with a CA of its own. `policy` is the text of a policy file, and is applied only to a new tenant.
+    /// Adds a tenant with a CA of its own, unless it exists. `policy` is the text of a policy file, and is applied
+    /// only to a new tenant.
     pub async fn ensure_tenant(&self, name: &str, policy: &str) -> Result<(), Error> {
-        preset::tenant(&self.store, name, policy).await.map(drop).publicly()
+        preset::ensure_tenant(&self.operator(), name, policy).await.map(drop).into_public()
     }
 
-    /// A device, with an identity in the directory `identity`. Someone else's identity there is moved aside.
+    /// Adds a device unless it exists, and makes sure that the directory `identity` holds an identity of it. If the
+    /// directory holds any other identity, it is renamed first.
     pub async fn ensure_device(
         &self,
         tenant: &str,
@@ -82,12 +90,12 @@ impl Broker {
         identity: impl AsRef<Path>,
     ) -> Result<(), Error> {
         let roles: Vec<String> = roles.iter().map(ToString::to_string).collect();
-        preset::device(&self.store, tenant, Subject { name, roles: &roles }, identity.as_ref())
+        local::ensure_device(&self.operator(), tenant, Subject { name, roles: &roles }, identity.as_ref())
             .await
-            .publicly()
+            .into_public()
     }
 
-    /// A topic with its parents and, if it is new, a first value.
+    /// Adds a topic with its parents and a first value, unless it exists.
     pub async fn ensure_topic(
         &self,
         tenant: &str,
@@ -95,20 +103,24 @@ impl Broker {
         format: u16,
         value: Option<&[u8]>,
     ) -> Result<(), Error> {
-        preset::topic(
-            &self.store,
+        preset::ensure_topic(
+            &self.operator(),
             tenant,
             &parse_topic(topic)?,
             format,
             value.map(bytes::Bytes::copy_from_slice),
         )
         .await
-        .publicly()
+        .into_public()
     }
 
-    /// Finishes its commits, saves its sessions and stops. Dropped, it does the same in the background.
+    /// Finishes pending commits, saves the sessions and stops. A broker that is dropped does so in the background.
     pub async fn stop(self) -> Result<(), Error> {
         drop(self.controls);
-        self.running.await.publicly()?.publicly()
+        self.running.await.into_public()?.into_public()
+    }
+
+    fn operator(&self) -> Operator<'_> {
+        Operator::new(&self.store, local::operator_name())
     }
 }

@@ -1,8 +1,11 @@
-//! The one error type.
+//! The error type of the public API, and how internal errors are classified by their type.
 
 use std::fmt;
 
-use crate::{client::ClientError, model::identity::AuthCause, seal::SealError, store::control::verdict::No};
+use crate::{
+    admin::AdminError, client::ClientError, model::identity::AuthCause, seal::SealError,
+    store::control::verdict::No,
+};
 
 /// Why a call failed. Its text names the cause, and never holds a key or a plaintext.
 #[derive(Debug)]
@@ -33,29 +36,11 @@ pub enum ErrorKind {
 impl Error {
     /// What kind of error it is.
     pub fn kind(&self) -> ErrorKind {
-        match (self.0.downcast_ref(), self.0.downcast_ref()) {
-            (Some(SealError::UnknownKey), _) => ErrorKind::UnknownKey,
-            (Some(SealError::UnknownSender | SealError::BadSignature | SealError::NotAuthentic), _) => {
-                ErrorKind::BadSignature
-            }
-            (Some(SealError::Replay), _) => ErrorKind::Replay,
-            (Some(SealError::Malformed(_)), _) => ErrorKind::Malformed,
-            (Some(SealError::Bundle(_)), _) => ErrorKind::BadBundle,
-            (Some(SealError::Refused(_)), _) => ErrorKind::Refused,
-            (_, Some(ClientError::Response { code, .. })) if code.class() == 4 => ErrorKind::Refused,
-            (_, Some(ClientError::Handshake(refusal))) if refusal.is_peer_internal_error() => {
-                ErrorKind::Unavailable
-            }
-            (_, Some(ClientError::Handshake(refusal))) if refusal.cause != AuthCause::Protocol => {
-                ErrorKind::Refused
-            }
-            (_, Some(ClientError::NotObservable | ClientError::Closed)) => ErrorKind::Refused,
-            (_, Some(ClientError::Response { .. } | ClientError::Unreachable(_) | ClientError::NoAnswer)) => {
-                ErrorKind::Unavailable
-            }
-            _ if self.0.is::<No>() => ErrorKind::Refused,
-            _ => ErrorKind::Other,
-        }
+        let seal = self.0.downcast_ref().and_then(kind_of_seal_error);
+        let client = self.0.downcast_ref().and_then(kind_of_client_error);
+        let admin = self.0.downcast_ref().map(kind_of_admin_error);
+        let no = self.0.is::<No>().then_some(ErrorKind::Refused);
+        seal.or(client).or(admin).or(no).unwrap_or(ErrorKind::Other)
     }
 
     /// The code of the broker's response, if there was one: `(4, 4)` is 4.04.
@@ -65,7 +50,41 @@ impl Error {
     }
 }
 
-/// The causes in order, without those that the one before has already put into its own words.
+fn kind_of_seal_error(error: &SealError) -> Option<ErrorKind> {
+    match error {
+        SealError::UnknownKey => Some(ErrorKind::UnknownKey),
+        SealError::UnknownSender | SealError::BadSignature | SealError::NotAuthentic => {
+            Some(ErrorKind::BadSignature)
+        }
+        SealError::Replay => Some(ErrorKind::Replay),
+        SealError::Malformed(_) => Some(ErrorKind::Malformed),
+        SealError::Bundle(_) => Some(ErrorKind::BadBundle),
+        SealError::Refused(_) => Some(ErrorKind::Refused),
+        _ => None,
+    }
+}
+
+fn kind_of_client_error(error: &ClientError) -> Option<ErrorKind> {
+    match error {
+        ClientError::Response { code, .. } if code.class() == 4 => Some(ErrorKind::Refused),
+        ClientError::Handshake(error) if error.is_peer_internal_error() => Some(ErrorKind::Unavailable),
+        ClientError::Handshake(error) if error.cause != AuthCause::Protocol => Some(ErrorKind::Refused),
+        ClientError::NotObservable | ClientError::Closed => Some(ErrorKind::Refused),
+        ClientError::Response { .. } | ClientError::Unreachable(_) | ClientError::NoAnswer => {
+            Some(ErrorKind::Unavailable)
+        }
+        _ => None,
+    }
+}
+
+fn kind_of_admin_error(error: &AdminError) -> ErrorKind {
+    match error {
+        AdminError::NotFound(_) | AdminError::Conflict(_) | AdminError::Refused(_) => ErrorKind::Refused,
+        AdminError::Invalid(_) | AdminError::Internal(_) => ErrorKind::Other,
+    }
+}
+
+/// Prints the chain of causes in order. A cause is left out if the message before it already quotes it.
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut causes: Vec<String> = self.0.chain().map(ToString::to_string).collect();
@@ -76,13 +95,13 @@ impl fmt::Display for Error {
 
 impl std::error::Error for Error {}
 
-/// Stands in for `From`, which would put the internal error types into the public API.
-pub trait Publicly<T> {
-    fn publicly(self) -> Result<T, Error>;
+/// Converts an internal error into the public one. `From` would do so too, but would expose the internal types.
+pub trait IntoPublic<T> {
+    fn into_public(self) -> Result<T, Error>;
 }
 
-impl<T, E: Into<anyhow::Error>> Publicly<T> for Result<T, E> {
-    fn publicly(self) -> Result<T, Error> {
+impl<T, E: Into<anyhow::Error>> IntoPublic<T> for Result<T, E> {
+    fn into_public(self) -> Result<T, Error> {
         self.map_err(|error| Error(error.into()))
     }
 }

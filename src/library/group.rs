@@ -2,7 +2,11 @@
 
 use std::path::Path;
 
-use super::{Client, Error, Value, error::Publicly, parse_topic};
+use super::{
+    client::{Client, Value},
+    error::{Error, IntoPublic},
+    topic::parse_topic,
+};
 pub use crate::seal::Repeat;
 use crate::{
     client,
@@ -13,18 +17,17 @@ use crate::{
 
 /// An identity's membership of a group that `coapost group` manages.
 ///
-/// Each call first asks the broker for a newer bundle. Pins, the counter and what has been accepted are kept in the
-/// identity directory, which other processes may use at the same time.
+/// Each call first asks the broker for a newer bundle. The pinned owner, the sequence number and the record of
+/// accepted values are kept in the identity directory, which other processes may use at the same time.
 pub struct Group(client::Group);
 
 impl Group {
     /// `owner` is the file with the owner's certificate. It is needed at the first use, and then pinned.
     pub fn new(name: &str, identity: impl AsRef<Path>, owner: Option<&Path>) -> Result<Self, Error> {
-        let owner = owner.map(Certified::read).transpose().publicly()?;
-        Member::new(&IdentityDir(identity.as_ref().into()), name, owner.as_ref())
-            .map(client::Group::new)
-            .map(Self)
-            .publicly()
+        let owner = owner.map(Certified::read).transpose().into_public()?;
+        let member =
+            Member::new(&IdentityDir(identity.as_ref().into()), name, owner.as_ref()).into_public()?;
+        Ok(Self(client::Group::new(member)))
     }
 
     /// Seals `payload`, whose own content format is `format`, for this topic and publishes it.
@@ -36,7 +39,7 @@ impl Group {
         payload: &[u8],
     ) -> Result<(), Error> {
         let options = Options { format: Some(format), ..Options::default() };
-        self.0.publish(&mut client.0, &parse_topic(topic)?, options, payload).await.map(drop).publicly()
+        self.0.publish(&mut client.0, &parse_topic(topic)?, options, payload).await.map(drop).into_public()
     }
 
     /// Opens what [`Client::get`] or [`Client::next`] returned. After an error the next value can still be opened.
@@ -48,7 +51,7 @@ impl Group {
         repeat: Repeat,
     ) -> Result<Value, Error> {
         let opened = self.0.open(&mut client.0, &parse_topic(&sealed.topic)?, &sealed.payload, repeat).await;
-        let Opened { payload, format, sender } = opened.publicly()?;
+        let Opened { payload, format, sender } = opened.into_public()?;
         Ok(Value { topic: sealed.topic.clone(), format, payload, sender: Some(sender) })
     }
 }

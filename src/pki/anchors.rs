@@ -1,6 +1,9 @@
 //! Every tenant's trust anchors, and the verification of a device's chain against them.
 
-use std::{collections::HashMap, sync::Arc, sync::OnceLock};
+use std::{
+    collections::HashMap,
+    sync::{Arc, OnceLock},
+};
 
 use openssl::{
     error::ErrorStack,
@@ -13,13 +16,13 @@ use openssl::{
 };
 use openssl_sys as ffi;
 
-use super::{AUTH_LEVEL, inspect};
+use super::{checks::AUTH_LEVEL, inspect};
 use crate::{
     model::identity::{AuthCause, AuthError, DeviceHint, TenantId, VerifiedCertificate},
     util::time::Timestamp,
 };
 
-/// The most certificates that a device may send besides its own.
+/// The most certificates that a device may send besides its own. A longer chain is refused unchecked.
 const MAX_OTHERS: usize = 6;
 
 /// A CA certificate that one tenant trusts. It need not be a root.
@@ -29,7 +32,7 @@ pub struct Anchor {
     /// OpenSSL's hash of the subject name, by which a chain finds it.
     pub subject_hash: u32,
     der: Vec<u8>,
-    /// Parsing is slow, so it waits until a chain names this anchor.
+    /// Parsing is slow, so the certificate is parsed only once a chain names this anchor.
     parsed: OnceLock<Option<X509>>,
 }
 
@@ -38,11 +41,14 @@ impl Anchor {
         Self { id, tenant, subject_hash, der, parsed: OnceLock::new() }
     }
 
+    /// Returns `None` if the stored certificate cannot be parsed.
     pub fn certificate(&self) -> Option<&X509> {
         self.parsed.get_or_init(|| X509::from_der(&self.der).ok()).as_ref()
     }
 }
 
+/// The trust anchors of all tenants, indexed by subject. A handshake learns a device's tenant from
+/// [`Anchors::verify`], since the device does not name one.
 #[derive(Default)]
 pub struct Anchors {
     by_subject: HashMap<u32, Vec<Arc<Anchor>>>,
@@ -71,6 +77,7 @@ impl Anchors {
         });
         // A failed signature check leaves errors behind that would fail the thread's next handshake.
         drop(ErrorStack::get());
+        // The error names the certificate, and its hint lets the store record the refusal for the right device.
         outcome.map_err(|AuthError { cause, detail, hint, peer_alert }| {
             let key = inspect::fingerprint(leaf).ok().map(Into::into);
             let hint = Some(Box::new(DeviceHint { key, ..*hint.unwrap_or_default() }));
@@ -83,6 +90,7 @@ impl Anchors {
         })
     }
 
+    /// Tries each anchor that may have issued a certificate of the chain. The outer error is a failure of OpenSSL.
     fn search(
         &self,
         leaf: &X509,
@@ -93,19 +101,19 @@ impl Anchors {
             return Ok(Err(AuthCause::TooLarge.because(format!("comes with more than {MAX_OTHERS} others"))));
         }
         let mut untrusted = Stack::new()?;
-        others.iter().try_for_each(|other| untrusted.push(other.clone()))?;
+        for other in others {
+            untrusted.push(other.clone())?;
+        }
         let issuer = inspect::describe(leaf.issuer_name());
         let mut outcome = Err(AuthCause::UnknownCa
             .because(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
         let mut tried = Vec::new();
-        for link in [leaf].into_iter().chain(others) {
-            for anchor in self.by_subject.get(&link.issuer_name_hash()).into_iter().flatten() {
-                let Some(ca) = anchor
-                    .certificate()
-                    .filter(|ca| !tried.contains(&anchor.id) && may_have_issued(ca, link))
-                else {
+        for certificate in [leaf].into_iter().chain(others) {
+            for anchor in self.by_subject.get(&certificate.issuer_name_hash()).into_iter().flatten() {
+                let Some(ca) = anchor.certificate() else { continue };
+                if tried.contains(&anchor.id) || !may_have_issued(ca, certificate) {
                     continue;
-                };
+                }
                 tried.push(anchor.id);
                 outcome = match (outcome, verify_to(anchor, ca, leaf, &untrusted, now)?) {
                     (Ok(one), Ok(another)) if one.tenant != another.tenant => {
@@ -113,10 +121,12 @@ impl Anchors {
                             AuthCause::AmbiguousTenant.because("verifies to the CAs of two tenants")
                         ));
                     }
+                    // Of two anchors of one tenant, the one whose chain is valid for longer counts.
                     (Ok(one), Ok(another)) if another.not_after > one.not_after => Ok(another),
                     (Ok(verified), _) | (_, Ok(verified)) => Ok(verified),
-                    (Err(earlier), Err(refusal)) => {
-                        Err(if refusal.cause == AuthCause::UnknownCa { earlier } else { refusal })
+                    // Any other cause tells the operator more than an unknown CA does.
+                    (Err(earlier), Err(error)) => {
+                        Err(if error.cause == AuthCause::UnknownCa { earlier } else { error })
                     }
                 };
             }
@@ -125,11 +135,12 @@ impl Anchors {
     }
 }
 
-/// Rules out a namesake by its key id, without a signature check.
+/// Rules out another CA with the same subject by its key identifier, without the cost of a signature check.
 fn may_have_issued(ca: &X509Ref, certificate: &X509Ref) -> bool {
     ca.issued(certificate) == X509VerifyResult::OK
 }
 
+/// Verifies `leaf` with `ca`, the certificate of `anchor`, as the only trusted one.
 fn verify_to(
     anchor: &Anchor,
     ca: &X509,
@@ -147,16 +158,16 @@ fn verify_to(
     store.add_cert(ca.clone())?;
     X509StoreContext::new()?.init(&store.build(), leaf, untrusted, |context| {
         if !context.verify_cert()? {
-            let culprit = context.current_cert().unwrap_or(leaf);
-            let mut refusal = explain(context.error(), culprit, context.error_depth())?;
-            // A certificate's dates are checked after its signature and all those above it.
+            let failed = context.current_cert().unwrap_or(leaf);
+            let mut error = explain(context.error(), failed, context.error_depth())?;
+            // OpenSSL checks the leaf's dates after all signatures of the chain, so the name in it can be believed.
             if context.error_depth() == 0
-                && matches!(refusal.cause, AuthCause::CertificateExpired | AuthCause::CertificateNotYetValid)
+                && matches!(error.cause, AuthCause::CertificateExpired | AuthCause::CertificateNotYetValid)
             {
                 let named = inspect::device_name(leaf).ok().map(|name| (anchor.tenant, name.into()));
-                refusal.hint = Some(Box::new(DeviceHint { named, ..DeviceHint::default() }));
+                error.hint = Some(Box::new(DeviceHint { named, ..DeviceHint::default() }));
             }
-            return Ok(Err(refusal));
+            return Ok(Err(error));
         }
         let chain: Vec<&X509Ref> = context.chain().into_iter().flatten().collect();
         let Some((_, issued @ [_, ..])) = chain.split_last() else {
@@ -164,7 +175,8 @@ fn verify_to(
                 Err(AuthCause::BadCertificate.because("is a tenant's CA, not a device's certificate")),
             );
         };
-        let expiries: Result<Vec<_>, _> = chain.iter().map(|link| inspect::not_after(link)).collect();
+        let expiries: Result<Vec<_>, _> =
+            chain.iter().map(|certificate| inspect::not_after(certificate)).collect();
         Ok(Ok(VerifiedCertificate {
             tenant: anchor.tenant,
             anchor: anchor.id,
@@ -174,31 +186,32 @@ fn verify_to(
             chain: issued
                 .iter()
                 .zip(chain.iter().skip(1))
-                .map(|(link, issuer)| inspect::serial(link, issuer))
+                .map(|(certificate, issuer)| inspect::serial(certificate, issuer))
                 .collect::<Result<_, _>>()?,
             not_after: expiries?.into_iter().min().unwrap_or(now),
         }))
     })
 }
 
-fn explain(error: X509VerifyResult, culprit: &X509Ref, depth: u32) -> Result<AuthError, ErrorStack> {
-    let whose =
-        if depth == 0 { String::new() } else { format!("has a CA \"{}\" that ", inspect::subject(culprit)) };
+/// Turns OpenSSL's error for the certificate at `depth` in the chain into the end of a sentence about the leaf.
+fn explain(error: X509VerifyResult, failed: &X509Ref, depth: u32) -> Result<AuthError, ErrorStack> {
+    let which_ca =
+        if depth == 0 { String::new() } else { format!("has a CA \"{}\" that ", inspect::subject(failed)) };
     Ok(match error.as_raw() {
         ffi::X509_V_ERR_CERT_HAS_EXPIRED => AuthCause::CertificateExpired
-            .because(format!("{whose}expired at {}", inspect::not_after(culprit)?)),
+            .because(format!("{which_ca}expired at {}", inspect::not_after(failed)?)),
         ffi::X509_V_ERR_CERT_NOT_YET_VALID => AuthCause::CertificateNotYetValid
-            .because(format!("{whose}is not valid before {}", inspect::not_before(culprit)?)),
+            .because(format!("{which_ca}is not valid before {}", inspect::not_before(failed)?)),
         ffi::X509_V_ERR_EE_KEY_TOO_SMALL
         | ffi::X509_V_ERR_CA_KEY_TOO_SMALL
         | ffi::X509_V_ERR_CA_MD_TOO_WEAK => {
-            AuthCause::WeakCertificate.because(format!("{whose}is too weak: {}", error.error_string()))
+            AuthCause::WeakCertificate.because(format!("{which_ca}is too weak: {}", error.error_string()))
         }
         ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT
         | ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY
         | ffi::X509_V_ERR_DEPTH_ZERO_SELF_SIGNED_CERT
         | ffi::X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN
         | ffi::X509_V_ERR_CERT_SIGNATURE_FAILURE => AuthCause::UnknownCa.because(error.error_string()),
-        _ => AuthCause::BadCertificate.because(format!("{whose}is unusable: {}", error.error_string())),
+        _ => AuthCause::BadCertificate.because(format!("{which_ca}is unusable: {}", error.error_string())),
     })
 }

@@ -1,4 +1,4 @@
-//! Makes keys and certificates. They are kept small, since every byte crosses a radio link.
+//! Makes keys and certificates. The certificates are kept small, since devices send them by radio.
 
 use std::net::IpAddr;
 
@@ -19,35 +19,45 @@ use openssl::{
     },
 };
 
-use super::KeyPair;
 use crate::util::{random, time::Timestamp};
 
 /// How far a certificate is dated back, for clocks that run behind.
 const BACKDATE_SECONDS: i64 = 24 * 3600;
 
-/// What a certificate is for.
+/// A certificate with its private key. The key pair of a CA issues further ones.
+#[derive(Clone)]
+pub struct KeyPair {
+    pub certificate: X509,
+    /// The intermediates to send with the certificate.
+    pub chain: Vec<X509>,
+    pub key: PKey<Private>,
+}
+
+/// What a certificate is for, which decides its extensions.
 #[derive(Clone, Copy)]
 pub enum Profile<'a> {
-    /// Signs only end entities.
+    /// A CA that can sign only end-entity certificates.
     Authority,
+    /// A TLS or DTLS client.
     Device,
-    /// With the names and addresses that it answers to.
+    /// A server, with the host names and IP addresses that it answers to.
     Broker(&'a [String]),
 }
 
+/// Generates a P-256 key.
 pub fn new_key() -> Result<PKey<Private>, ErrorStack> {
     PKey::from_ec_key(EcKey::generate(&*EcGroup::from_curve_name(Nid::X9_62_PRIME256V1)?)?)
 }
 
 impl KeyPair {
-    /// A new self-signed CA that does not expire: devices in the field cannot be given another.
+    /// Makes a self-signed CA. It does not expire, because devices in the field cannot be given another.
     pub fn authority(name: &str, now: Timestamp) -> Result<Self, ErrorStack> {
         let key = new_key()?;
         let certificate = build(Profile::Authority, name, &key, None, &key, now, Timestamp::NEVER)?;
         Ok(Self { certificate, chain: vec![], key })
     }
 
-    /// Certifies someone's public key.
+    /// Signs a certificate for someone else's public key.
     pub fn sign(
         &self,
         profile: Profile<'_>,
@@ -59,7 +69,7 @@ impl KeyPair {
         build(profile, name, public, Some(&self.certificate), &self.key, now, until)
     }
 
-    /// Makes a key and certifies it.
+    /// Generates a key and signs a certificate for it.
     pub fn issue(
         &self,
         profile: Profile<'_>,
@@ -72,6 +82,7 @@ impl KeyPair {
     }
 }
 
+/// Builds a certificate for `public` and signs it with `signer`. Without an `issuer` it is self-signed.
 fn build(
     profile: Profile<'_>,
     name: &str,
@@ -85,7 +96,7 @@ fn build(
     // With the type given, OpenSSL does not hold the name to X.520's 64 characters.
     subject.append_entry_by_nid_with_type(Nid::COMMONNAME, name, Asn1Type::UTF8STRING)?;
     let subject = subject.build();
-    // Positive, and without a leading zero.
+    // The top bit is clear and the next is set, so the serial number is positive and has no leading zero.
     let serial = (u128::from_be_bytes(random::bytes()) >> 2 | 1 << 126).to_be_bytes();
     let mut builder = X509::builder()?;
     builder.set_version(2)?;
@@ -119,7 +130,9 @@ fn build(
         extensions.push(KeyUsage::new().critical().digital_signature().build()?);
         extensions.push(AuthorityKeyIdentifier::new().keyid(true).build(&context)?);
     }
-    extensions.into_iter().try_for_each(|extension| builder.append_extension(extension))?;
+    for extension in extensions {
+        builder.append_extension(extension)?;
+    }
     builder.sign(signer, MessageDigest::sha256())?;
     Ok(builder.build())
 }

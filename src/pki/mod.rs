@@ -1,41 +1,31 @@
-//! Certificates: issuing them, reading them, and finding the tenant that a chain belongs to.
+//! X.509 certificates: issuing them, reading them, and finding the tenant that a chain belongs to.
+//!
+//! The admin commands issue and check certificates, and a broker verifies a device's chain with [`Anchors`] in each
+//! handshake. The `parse_` functions take bytes, and the `read_` functions do the same for a path.
 
 mod anchors;
+mod chain;
+mod checks;
 mod files;
+mod identity_dir;
 mod inspect;
 mod issue;
+mod parse;
 mod tls;
-mod vetting;
-
-use openssl::{
-    pkey::{PKey, Private},
-    x509::X509,
-};
 
 pub use self::{
     anchors::{Anchor, Anchors},
-    files::{
-        IdentityDir, WrittenFiles, read_certificates, read_key_pair, read_request, read_revocation_lists,
-    },
+    chain::{leads_to, overlap, signed, upwards},
+    checks::{AUTH_LEVEL, check_authority, check_key, is_authority, take_leaf},
+    files::{read_certificates, read_key_pair},
+    identity_dir::{IdentityDir, IdentityFile, WrittenFiles},
     inspect::{
         device_name, fingerprint, issuer_id, key_hash, not_after, not_before, p256_key, serial, subject,
     },
-    issue::{Profile, new_key},
+    issue::{KeyPair, Profile, new_key},
+    parse::{MAX_CRL_BYTES, MAX_FILE_BYTES, parse_certificates, parse_request, parse_revocation_lists},
     tls::{peer_chain, present},
-    vetting::{check_authority, check_key, is_authority, leads_to, overlap, signed, take_leaf, upwards},
 };
-
-/// OpenSSL's level 2: keys of at least 112 bits of strength (RSA 2048, P-224), and no SHA-1 or MD5.
-pub const AUTH_LEVEL: i32 = 2;
-
-/// A certificate with its private key.
-#[derive(Clone)]
-pub struct KeyPair {
-    pub certificate: X509,
-    /// The intermediates to send with it.
-    pub chain: Vec<X509>,
-    pub key: PKey<Private>,
-}
 
 #[cfg(test)]
 mod released_format;

@@ -1,8 +1,9 @@
-//! `coapost device import`.
+//! `coapost device import`: runs the steps of `admin::devices::import`, and writes the identity files between them.
+//!
+//! All files are on disk before the devices are committed. An error or a signal removes them again.
 
 use std::{
-    collections::HashSet,
-    path::{Path, PathBuf},
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -13,27 +14,18 @@ use std::{
 use anyhow::{anyhow, ensure};
 use clap::Args;
 use indicatif::{ProgressBar, ProgressStyle};
-use serde_json::json;
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::spreadsheet::{self, Row};
 use crate::{
-    admin::enrol::{Issuer, pre_shared_key},
-    cli::{
-        Context,
-        terminal::{self, counted},
+    admin::{
+        Committed,
+        credentials::VALID_DAYS,
+        devices::import::{self, CredentialKind, DeviceList, ImportIssuer},
     },
+    cli::{arguments::number_in, context::Context, files::upload, terminal},
     pki::{IdentityDir, WrittenFiles},
-    policy::Subject,
-    store::control::{credentials::NewCredential, verdict::no},
-    util::text,
+    store::control::credentials::NewCredential,
 };
-
-/// About two million devices.
-const MAX_FILE_BYTES: usize = 64 << 20;
-const FAULTS_SHOWN: usize = 20;
-/// How many devices go into one statement.
-const BATCH: usize = 10_000;
 
 #[derive(Args)]
 pub struct Import {
@@ -46,133 +38,128 @@ pub struct Import {
     #[arg(long, requires = "out")]
     psk: bool,
     /// How many days the certificates are valid [default: 3650]
-    #[arg(long, value_name = "N", requires = "out", conflicts_with = "psk", value_parser = clap::value_parser!(u32).range(1..=36_500))]
+    #[arg(long, value_name = "N", requires = "out", conflicts_with = "psk", value_parser = number_in(VALID_DAYS))]
     days: Option<u32>,
 }
 
-type Prepared = (Option<NewCredential>, WrittenFiles);
-
 impl Import {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
-        let sheet = spreadsheet::parse(&text::read_file(&self.file, MAX_FILE_BYTES)?)
-            .map_err(|faults| self.refuse(&faults))?;
-        let (rows, store) = (Arc::new(sheet.rows), context.store().await?);
-        let tenant = store.tenant(&self.tenant).await?;
-        let names: Vec<&str> = rows.iter().map(|row| &*row.name).collect();
-        let taken: HashSet<String> = store.taken_names(&tenant, &names).await?.into_iter().collect();
-        if !taken.is_empty() {
-            let rows = rows.iter().filter(|row| taken.contains(&row.name));
-            return Err(self.refuse(
-                &rows
-                    .map(|row| (row.line, format!("device {:?} already exists", row.name)))
-                    .collect::<Vec<_>>(),
-            ));
+        let list = DeviceList::parse(upload(&self.file, import::MAX_FILE_BYTES))?;
+        let operator = context.operator().await?;
+        let import = import::check(&operator, &self.tenant, list).await?;
+        if !import.ignored_columns().is_empty() {
+            terminal::remark(&format!("these columns are not read: {}", import.ignored_columns().join(", ")));
         }
-        if !sheet.ignored.is_empty() {
-            terminal::remark(&format!("these columns are not read: {}", sheet.ignored.join(", ")));
+        let interruption = Interruption::listen()?;
+        let issuer = import.issuer(&operator).await?;
+        let can_sign = issuer.can_sign();
+
+        // Each device is one step when it is enrolled, and another if its identity is written.
+        let steps = import.names().len() * if self.out.is_some() { 2 } else { 1 };
+        let style = ProgressStyle::with_template("{msg:9} {wide_bar} {percent}% {eta}")?;
+        let progress = ProgressBar::new(steps as u64).with_style(style);
+
+        let mut written = Vec::new();
+        if let Some(out) = self.out.clone() {
+            progress.set_message("keys");
+            let kind =
+                if self.psk { CredentialKind::Psk } else { CredentialKind::KeyPair { days: self.days } };
+            let writer = IdentityWriter {
+                issuer,
+                kind,
+                out,
+                progress: progress.clone(),
+                interruption: interruption.clone(),
+            };
+            let names: Vec<String> = import.names().map(String::from).collect();
+            written = tokio::task::spawn_blocking(move || writer.write_all(&names)).await??;
         }
-        let stop = Stop::on_signal()?;
-        // Keys are made outside the transaction, so that a revocation does not have to wait for them.
-        let issuer = Issuer::new(&mut store.admin().await?, &tenant).await?;
-        let (has_own_ca, steps) =
-            (issuer.authority.is_some(), rows.len() * (1 + usize::from(self.out.is_some())));
-        let progress = ProgressBar::new(steps as u64)
-            .with_style(ProgressStyle::with_template("{msg:9} {wide_bar} {percent}% {eta}")?);
         let (credentials, files): (Vec<_>, Vec<_>) =
-            self.prepare(issuer, rows.clone(), &progress, stop.clone()).await?.into_iter().unzip();
+            written.into_iter().map(|identity| (identity.credential, identity.files)).unzip();
 
         progress.set_message("enrolling");
-        let (mut admin, mut credentials) = (store.admin().await?, credentials.into_iter());
-        for batch in rows.chunks(BATCH) {
-            let subjects: Vec<_> =
-                batch.iter().map(|row| Subject { name: &row.name, roles: &row.roles }).collect();
-            let devices = admin.add_devices(&tenant, &subjects).await?.into_iter().zip(&mut credentials);
-            admin
-                .add_credentials(
-                    &tenant,
-                    &devices.filter_map(|(device, made)| Some((device, made?))).collect::<Vec<_>>(),
-                )
-                .await?;
-            progress.inc(batch.len() as u64);
-            stop.check()?;
+        let directory = self.out.map(|out| out.display().to_string());
+        let on_progress = |enrolled: usize| {
+            progress.inc(enrolled as u64);
+            interruption.check()
+        };
+        let Committed { result, detail } =
+            import.commit(&operator, credentials, directory, on_progress).await?;
+        for device_files in files {
+            device_files.keep();
         }
-        let what = format!("{} from {}", counted(rows.len(), "device"), self.file.display());
-        admin.commit(&tenant.name, "device import", &what).await?;
-        files.into_iter().for_each(WrittenFiles::keep);
         progress.finish_and_clear();
-        let rest = match &self.out {
-            Some(directory) => format!("; identities in {}", directory.display()),
-            None if has_own_ca => {
-                "; they have no credentials yet, which `coapost device rotate` makes".into()
-            }
+
+        let note = match &result.directory {
+            Some(directory) => format!("; identities in {directory}"),
+            None if can_sign => "; they have no credentials yet, which `coapost device rotate` makes".into(),
             None => String::new(),
         };
-        let value = json!({ "tenant": tenant.name, "imported": rows.len(), "directory": self.out.map(|out| out.display().to_string()) });
-        context.terminal.show(&value, &format!("imported {what}{rest}"))
-    }
-
-    fn refuse(&self, faults: &[(u64, String)]) -> anyhow::Error {
-        let shown = faults
-            .iter()
-            .take(FAULTS_SHOWN)
-            .map(|(line, fault)| format!("{}: line {line}: {fault}\n", self.file.display()));
-        no(format!("{}{}; nothing was imported", shown.collect::<String>(), counted(faults.len(), "fault")))
-    }
-
-    /// Makes and writes every identity, on all cores. A failure or Ctrl-C takes the files away again.
-    async fn prepare(
-        &self,
-        issuer: Issuer,
-        rows: Arc<Vec<Row>>,
-        progress: &ProgressBar,
-        stop: Stop,
-    ) -> anyhow::Result<Vec<Prepared>> {
-        let Some(out) = self.out.clone() else { return Ok(vec![]) };
-        progress.set_message("keys");
-        let (psk, days, progress) = (self.psk, self.days, progress.clone());
-        let prepare_one = move |row: &Row, out: &Path| -> anyhow::Result<Prepared> {
-            stop.check()?;
-            let made = if psk { pre_shared_key() } else { issuer.key_pair(&row.name, days)? };
-            progress.inc(1);
-            Ok((made.credential, IdentityDir(out.join(&row.name)).write(&made.files)?))
-        };
-        let work = move || {
-            let share = rows.len().div_ceil(thread::available_parallelism().map_or(1, usize::from));
-            let prepare_all =
-                |part: &[Row]| part.iter().map(|row| prepare_one(row, &out)).collect::<Result<Vec<_>, _>>();
-            thread::scope(|scope| {
-                let workers: Vec<_> =
-                    rows.chunks(share).map(|part| scope.spawn(|| prepare_all(part))).collect();
-                let parts = workers
-                    .into_iter()
-                    .map(|worker| worker.join().unwrap_or_else(|_| Err(anyhow!("a worker has failed"))));
-                // One call puts all files on disk, before their credentials are committed.
-                parts
-                    .collect::<Result<Vec<_>, _>>()
-                    .inspect(|_| nix::unistd::sync())
-                    .map(|parts| parts.into_iter().flatten().collect())
-            })
-        };
-        tokio::task::spawn_blocking(work).await?
+        context.terminal.show(&result, &format!("imported {detail}{note}"))
     }
 }
 
-/// Turns SIGINT and SIGTERM into an error, so that the files are taken away again.
-#[derive(Clone, Default)]
-struct Stop(Arc<AtomicBool>);
+/// Issues credentials, and writes each device's identity to `out/NAME`.
+struct IdentityWriter {
+    issuer: ImportIssuer,
+    kind: CredentialKind,
+    out: PathBuf,
+    progress: ProgressBar,
+    interruption: Interruption,
+}
 
-impl Stop {
-    fn on_signal() -> std::io::Result<Self> {
-        let (mut interrupt, mut terminate, stop) =
-            (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?, Self::default());
-        let asked = stop.0.clone();
-        tokio::spawn(async move {
-            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
-            asked.store(true, Relaxed);
-        });
-        Ok(stop)
+/// One device's credential, whose files are written but removed again unless they are kept.
+struct WrittenIdentity {
+    credential: Option<NewCredential>,
+    files: WrittenFiles,
+}
+
+impl IdentityWriter {
+    /// Works on all cores, blocks until everything is on disk, and returns the identities in the order of `names`.
+    fn write_all(&self, names: &[String]) -> anyhow::Result<Vec<WrittenIdentity>> {
+        let names_per_thread = names.len().div_ceil(thread::available_parallelism().map_or(1, usize::from));
+        let write_part =
+            |part: &[String]| part.iter().map(|name| self.write(name)).collect::<anyhow::Result<Vec<_>>>();
+        thread::scope(|scope| {
+            let workers: Vec<_> =
+                names.chunks(names_per_thread).map(|part| scope.spawn(|| write_part(part))).collect();
+            let mut written = Vec::new();
+            for worker in workers {
+                written.extend(worker.join().map_err(|_| anyhow!("a worker has failed"))??);
+            }
+            // One sync of everything is far quicker than one for each file.
+            nix::unistd::sync();
+            Ok(written)
+        })
     }
 
+    fn write(&self, name: &str) -> anyhow::Result<WrittenIdentity> {
+        self.interruption.check()?;
+        let issued = self.issuer.issue(name, self.kind)?;
+        self.progress.inc(1);
+        let files = IdentityDir(self.out.join(name)).write(&issued.identity.files)?;
+        Ok(WrittenIdentity { credential: issued.credential, files })
+    }
+}
+
+/// Turns SIGINT and SIGTERM into an error. If they ended the process, the identity files would be left behind.
+#[derive(Clone, Default)]
+struct Interruption(Arc<AtomicBool>);
+
+impl Interruption {
+    fn listen() -> std::io::Result<Self> {
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut terminate = signal(SignalKind::terminate())?;
+        let interruption = Self::default();
+        let was_signalled = interruption.0.clone();
+        tokio::spawn(async move {
+            tokio::select! { _ = interrupt.recv() => {}, _ = terminate.recv() => {} }
+            was_signalled.store(true, Relaxed);
+        });
+        Ok(interruption)
+    }
+
+    /// Fails once a signal has arrived.
     fn check(&self) -> anyhow::Result<()> {
         ensure!(!self.0.load(Relaxed), "interrupted; nothing was imported");
         Ok(())

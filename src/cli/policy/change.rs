@@ -1,113 +1,71 @@
-//! The commands that make a new version of a policy.
-//!
-//! Each reads the current text under the lock that orders all changes, so none can undo another unseen.
+//! The commands that make a new version of a policy, and how their outcome or their dry run is printed.
 
 use std::path::Path;
 
-use anyhow::ensure;
-use serde_json::json;
+use clap::Args;
 
-use super::{Edit, ORIGIN, Trial, checked, compile, fingerprint, preview, read};
 use crate::{
-    cli::{Context, terminal::counted},
-    policy::{MAX_FILE_BYTES, PolicyFile, Rule, edit},
-    store::control::{tenants::Tenant, transaction::ControlTransaction, verdict::no},
-    util::text::closest,
+    admin::policies::{
+        self, ApplyRequest, ChangeOutcome, CheckedPolicy, EditOptions, Mode, NewRule, Preview, RightsChange,
+    },
+    cli::{
+        context::Context,
+        files::upload,
+        terminal::{self, counted},
+    },
+    policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, Who},
 };
 
-/// A tenant's policy, held for a change.
-struct Current<'a> {
-    context: &'a Context,
-    admin: ControlTransaction<'a>,
-    tenant: Tenant,
-    source: String,
+/// How many devices the text of a dry run names for each change. It counts the others, and `--json` names all.
+const NAMES_SHOWN: usize = 10;
+
+#[derive(Args, Clone, Copy)]
+pub struct DryRunArg {
+    /// Change nothing, and print the difference and which enrolled devices would gain or lose what
+    #[arg(long)]
+    dry_run: bool,
 }
 
-impl<'a> Current<'a> {
-    async fn take(context: &'a Context, tenant: &str) -> anyhow::Result<Self> {
-        let mut admin = context.store().await?.admin().await?;
-        let tenant = admin.tenant(tenant).await?;
-        let source = admin.policy(&tenant, tenant.policy_version).await?;
-        Ok(Self { context, admin, tenant, source })
-    }
+#[derive(Args, Clone, Copy)]
+pub struct EditArgs {
+    /// Take out the policy's tests that the change makes fail, instead of refusing it
+    #[arg(long)]
+    drop_failing_tests: bool,
+    #[command(flatten)]
+    dry_run: DryRunArg,
+}
 
-    async fn replace(
-        self,
-        source: &str,
-        parsed: &PolicyFile,
-        (action, note): (&str, &str),
-        trial: Trial,
-    ) -> anyhow::Result<()> {
-        let Self { context, mut admin, tenant, source: old } = self;
-        ensure!(
-            source.len() <= MAX_FILE_BYTES,
-            "the policy would be larger than the limit of {MAX_FILE_BYTES} bytes"
-        );
-        if trial.dry_run {
-            drop(admin);
-            return preview::print(context, &tenant, &old, source, parsed).await;
-        }
-        let version = admin.apply_policy(&tenant, source, &format!("{action} {note}")).await?;
-        let (rules, tests) = (parsed.policy.rules().len(), parsed.test_count());
-        admin
-            .commit(&tenant.name, &format!("policy {action}"), &format!("version {version}: {note}"))
-            .await?;
-        if rules == 0 {
-            crate::cli::terminal::remark(
-                "the policy has no rules, so everything is denied; `coapost policy rollback` undoes that",
-            );
-        }
-        let text = format!(
-            "tenant {} now has policy version {version}: {}, {} passed",
-            tenant.name,
-            counted(rules, "rule"),
-            counted(tests, "test")
-        );
-        context.terminal.show(
-            &json!({ "tenant": tenant.name, "version": version, "rules": rules, "tests": tests }),
-            &text,
-        )
-    }
+#[derive(Args)]
+pub struct RuleArgs {
+    tenant: String,
+    /// role:R, device:D or any; may be repeated
+    #[arg(long, required = true, value_delimiter = ',', value_parser = |text: &str| policy::parse_who(text).map_err(PolicyError::brief))]
+    who: Vec<Who>,
+    /// discover, create, publish, subscribe, read, remove, replay or all; may be repeated
+    #[arg(long, required = true, value_delimiter = ',', value_parser = parse_actions)]
+    action: Vec<Actions>,
+    /// A pattern such as 'sensors/{device}/#'; may be repeated
+    #[arg(long, required = true, value_name = "PATTERN", value_parser = |text: &str| Pattern::parse(text).map_err(PolicyError::brief))]
+    topic: Vec<Pattern>,
+    /// [default: one made from the rule]
+    #[arg(long)]
+    name: Option<String>,
+    #[command(flatten)]
+    edit: EditArgs,
+}
 
-    async fn edit(self, mut source: String, (action, rule): (&str, &str), edit: Edit) -> anyhow::Result<()> {
-        let mut note = format!("rule {rule:?}");
-        if edit.drop_failing_tests {
-            let failing: Vec<usize> =
-                compile(&source)?.failed_tests().into_iter().map(|(place, _)| place).collect();
-            source = edit::without(&source, "test", &failing)?;
-            note += &format!(", without {}", counted(failing.len(), "failing test"));
-        }
-        let parsed = checked(
-            "the changed policy",
-            &source,
-            "; nothing was changed. --drop-failing-tests takes them out",
-        )?;
-        self.replace(&source, &parsed, (action, &note), edit.trial).await
-    }
+/// The actions that one word such as `all` stands for. Without the alias, clap would take the list apart.
+type Actions = Vec<Action>;
 
-    /// Refuses an edited copy of a policy that has been replaced since, unless by this very file.
-    async fn check_origin(&mut self, origin: &str, source: &str, note: &str) -> anyhow::Result<()> {
-        let of_text = |text: &str| fingerprint(&openssl::sha::sha256(text.as_bytes()));
-        let history = self.admin.policy_history(&self.tenant).await?;
-        let base =
-            history.iter().rposition(|version| fingerprint(&version.digest) == origin).map(|place| place + 1);
-        // An unedited copy is a backup, and one of another tenant's policy has nothing to do with this history.
-        let Some(base) = base.or((origin == of_text("")).then_some(0)).filter(|_| of_text(source) != origin)
-        else {
-            return Ok(());
-        };
-        match history
-            .iter()
-            .skip(base)
-            .rfind(|version| version.actor != self.admin.actor || version.note != note)
-        {
-            None => Ok(()),
-            Some(other) => Err(no(format!(
-                "this file started from an earlier policy, and would undo version {} ({} by {}). \
-                 Start again from `coapost policy show`, or add --force",
-                other.version, other.note, other.actor
-            ))),
-        }
+impl DryRunArg {
+    pub fn mode(self) -> Mode {
+        if self.dry_run { Mode::DryRun } else { Mode::Commit }
+    }
+}
+
+impl EditArgs {
+    pub fn options(self) -> EditOptions {
+        EditOptions { mode: self.dry_run.mode(), drop_failing_tests: self.drop_failing_tests }
     }
 }
 
@@ -116,93 +74,95 @@ pub async fn apply(
     tenant: &str,
     file: &Path,
     force: bool,
-    trial: Trial,
+    mode: Mode,
 ) -> anyhow::Result<()> {
-    let (text, parsed) = read(file)?;
-    let origin = text.lines().find_map(|line| line.strip_prefix(ORIGIN)?.split('.').next());
-    let source: String =
-        text.lines().filter(|line| !line.starts_with(ORIGIN)).flat_map(|line| [line, "\n"]).collect();
-    let (mut current, path) =
-        (Current::take(context, tenant).await?, std::path::absolute(file)?.display().to_string());
-    if let Some(origin) = origin.filter(|_| !force) {
-        current.check_origin(origin, &source, &format!("apply {path}")).await?;
-    }
-    current.replace(&source, &parsed, ("apply", &path), trial).await
+    let policy = CheckedPolicy::parse(upload(file, MAX_FILE_BYTES))?;
+    // The absolute path identifies the file in the history, from whichever directory it is applied.
+    let file_name = std::path::absolute(file)?.display().to_string();
+    let request = ApplyRequest { policy, file_name, force, mode };
+    print(context, &policies::apply(&context.operator().await?, tenant, request).await?)
 }
 
 pub async fn roll_back(
     context: &Context,
     tenant: &str,
     version: Option<i64>,
-    trial: Trial,
+    mode: Mode,
 ) -> anyhow::Result<()> {
-    let store = context.store().await?;
-    let seen = store.tenant(tenant).await?;
-    let version = version.or((seen.policy_version > 1).then_some(seen.policy_version - 1));
-    let version = version.ok_or_else(|| no(format!("tenant {tenant:?} has no earlier policy")))?;
-    let source = store.policy(&seen, version).await?;
-    let parsed = checked(&format!("version {version}"), &source, "")?;
-    if !trial.dry_run {
-        context.terminal.confirm(&format!(
-            "replace policy version {} of tenant {tenant} with version {version}",
-            seen.policy_version
-        ))?;
+    let operator = context.operator().await?;
+    let plan = policies::plan_rollback(&operator, tenant, version).await?;
+    if mode == Mode::Commit {
+        context.terminal.confirm(&plan.description)?;
     }
-    let current = Current::take(context, tenant).await?;
-    if current.tenant.policy_version != seen.policy_version {
-        return Err(no(
-            "someone has just changed the policy; look at `coapost policy history` and try again",
-        ));
-    }
-    current.replace(&source, &parsed, ("rollback", &format!("to version {version}")), trial).await
+    print(context, &policies::roll_back(&operator, plan, mode).await?)
 }
 
-pub async fn add(context: &Context, tenant: &str, rule: Rule, edit: Edit) -> anyhow::Result<()> {
-    let current = Current::take(context, tenant).await?;
-    let parsed = compile(&current.source)?;
-    match parsed.policy.rules().iter().find(|other| other.name == rule.name) {
-        Some(same) if *same == rule => {
-            let (version, rules, tests) =
-                (current.tenant.policy_version, parsed.policy.rules().len(), parsed.test_count());
-            let value = json!({ "tenant": tenant, "version": version, "rules": rules, "tests": tests });
-            context.terminal.show(&value, &format!("tenant {tenant} already has the rule {:?}", rule.name))
-        }
-        Some(_) => Err(no(format!(
-            "another rule is named {:?}; remove it first, or choose another --name",
-            rule.name
-        ))),
-        None => {
-            let source = edit::with_rule(&current.source, &rule)?;
-            current.edit(source, (rule.effect.name(), &rule.name), edit).await
-        }
-    }
+pub async fn add_rule(context: &Context, effect: Effect, args: RuleArgs) -> anyhow::Result<()> {
+    let rule =
+        NewRule { name: args.name, effect, who: args.who, actions: args.action.concat(), topics: args.topic };
+    let operator = context.operator().await?;
+    print(context, &policies::add_rule(&operator, &args.tenant, rule, args.edit.options()).await?)
 }
 
-pub async fn remove(context: &Context, tenant: &str, which: &str, edit: Edit) -> anyhow::Result<()> {
-    let store = context.store().await?;
-    let seen = store.tenant(tenant).await?;
-    let parsed = compile(&store.policy(&seen, seen.policy_version).await?)?;
-    let rules = parsed.policy.rules();
-    let by_place = || rules.get(which.trim_start_matches('#').parse::<usize>().ok()?.checked_sub(1)?);
-    let rule = rules.iter().find(|rule| rule.name == which).or_else(by_place).ok_or_else(|| {
-        let hint = closest(which, rules.iter().map(|rule| &*rule.name))
-            .map(|meant| format!("; did you mean {meant:?}?"));
-        no(format!("tenant {tenant:?} has no rule {which:?}{}", hint.unwrap_or_default()))
-    })?;
-    if !edit.trial.dry_run {
-        context.terminal.confirm(&format!("remove the rule {:?} ({rule})", rule.name))?;
+pub async fn remove_rule(
+    context: &Context,
+    tenant: &str,
+    rule: &str,
+    options: EditOptions,
+) -> anyhow::Result<()> {
+    let operator = context.operator().await?;
+    let plan = policies::plan_rule_removal(&operator, tenant, rule).await?;
+    if options.mode == Mode::Commit {
+        context.terminal.confirm(&plan.description)?;
     }
-    // Others may have moved it meanwhile, and a rule without a name is named after its place.
-    let current = Current::take(context, tenant).await?;
-    let is_same = |other: &Rule| {
-        other == rule
-            || (rule.name.starts_with('#')
-                && other.name.starts_with('#')
-                && other.to_string() == rule.to_string())
+    print(context, &policies::remove_rule(&operator, plan, options).await?)
+}
+
+fn print(context: &Context, outcome: &ChangeOutcome) -> anyhow::Result<()> {
+    let text = match outcome {
+        ChangeOutcome::Applied(state) => {
+            if state.rules == 0 {
+                terminal::remark(
+                    "the policy has no rules, so everything is denied; `coapost policy rollback` undoes that",
+                );
+            }
+            let rules = counted(state.rules, "rule");
+            let tests = counted(state.tests, "test");
+            format!(
+                "tenant {} now has policy version {}: {rules}, {tests} passed",
+                state.tenant, state.version
+            )
+        }
+        ChangeOutcome::AlreadyPresent { state, rule } => {
+            format!("tenant {} already has the rule {rule:?}", state.tenant)
+        }
+        ChangeOutcome::Previewed(preview) => describe_preview(preview),
     };
-    let place = compile(&current.source)?.policy.rules().iter().position(is_same);
-    let place =
-        place.ok_or_else(|| no(format!("someone has just changed or removed the rule {:?}", rule.name)))?;
-    let source = edit::without(&current.source, "rule", &[place])?;
-    current.edit(source, ("remove", &rule.name), edit).await
+    context.terminal.show(outcome, &text)
+}
+
+fn describe_preview(preview: &Preview) -> String {
+    let mut lines = vec![preview.diff.clone()];
+    lines.extend(preview.changes.iter().map(describe_rights_change));
+    if preview.changes.is_empty() {
+        lines.push("no enrolled device gains or loses anything".into());
+    }
+    lines.push(format!("{} passed; nothing was changed", counted(preview.tests, "test")));
+    lines.join("\n").trim_start().into()
+}
+
+fn describe_rights_change(
+    RightsChange { actions, change, devices, partly, topics }: &RightsChange,
+) -> String {
+    let extent = if *partly { "part of " } else { "" };
+    let shown = devices.get(..NAMES_SHOWN).unwrap_or(devices);
+    let mut line = format!("{change} {} on {extent}{topics}: {}", actions.join(", "), shown.join(", "));
+    if devices.len() > shown.len() {
+        line += &format!(" and {} more", devices.len() - shown.len());
+    }
+    line
+}
+
+fn parse_actions(text: &str) -> Result<Actions, String> {
+    policy::parse_actions(text).map_err(PolicyError::brief)
 }

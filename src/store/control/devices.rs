@@ -1,14 +1,22 @@
-//! Devices: their names, roles and standing.
+//! The `devices` table, and what an operator sees of a device in other tables.
+//!
+//! A removed device keeps its row, marked `removed`, so that its old credentials stay on record as revoked. If its
+//! name is enrolled again, that row is used again.
 
-use sqlx::{FromRow, PgConnection};
+use std::collections::HashMap;
 
-use super::{tenants::Tenant, transaction::ControlTransaction, verdict::no};
+use sqlx::FromRow;
+
+use super::{
+    tenants::Tenant,
+    transaction::{Connection, ControlTransaction},
+};
 use crate::{
     broker::Registration,
-    model::identity::DeviceId,
+    model::{identity::DeviceId, path::TopicPath},
     policy::Subject,
     store::{
-        postgres::database::Store,
+        postgres::statement::{Rows, Scalar, Statement, statements},
         write::{
             commands::{self, Queue},
             directory,
@@ -17,14 +25,45 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// `expires` is when its last credential on record ends, or 0 if all are revoked. A pre-shared key has no end.
-const SELECT: &str = "
-    SELECT d.*, s.seen, s.address, c.* FROM devices d LEFT JOIN sightings s ON s.device_id = d.id, LATERAL (
-        SELECT CASE WHEN bool_and(least(not_after, ends) IS NOT NULL) THEN max(least(not_after, ends)) END AS expires,
-               coalesce(bool_or(serial IS NULL AND ends IS NULL), false) AS has_psk
-        FROM credential_standing WHERE device_id = d.id AND created >= d.created) c
-    WHERE d.tenant_id = $1 AND NOT d.removed AND d.name BETWEEN $2 AND $3 ORDER BY d.name";
+statements! {
+    /// Reads the devices of tenant `$1` whose names lie between `$2` and `$3`. Credentials from before `created`
+    /// were those of a removed device with the same name.
+    const SELECT_BETWEEN: Rows<Device> = "
+        SELECT d.*, s.seen, s.address, c.* FROM devices d LEFT JOIN sightings s ON s.device_id = d.id, LATERAL (
+            SELECT CASE WHEN bool_and(least(not_after, ends) IS NOT NULL) THEN max(least(not_after, ends)) END AS expires,
+                   coalesce(bool_or(serial IS NULL AND ends IS NULL), false) AS has_psk
+            FROM credential_standing WHERE device_id = d.id AND created >= d.created) c
+        WHERE d.tenant_id = $1 AND NOT d.removed AND d.name BETWEEN $2 AND $3 ORDER BY d.name";
 
+    const SELECT_TAKEN_NAMES: Scalar<String> =
+        "SELECT name FROM devices WHERE tenant_id = $1 AND name = ANY ($2) AND NOT removed";
+
+    /// Inserts the names `$2` with the roles `$3`, and returns those that were free. PostgreSQL has no ragged arrays,
+    /// so each device's roles are joined with a slash, which no name holds.
+    const INSERT: Rows<InsertedRow> = "
+        WITH added AS (
+            INSERT INTO devices AS d (tenant_id, name, roles, created)
+            SELECT $1, name, string_to_array(roles, '/'), $4 FROM unnest($2::text[], $3::text[]) n(name, roles)
+            ON CONFLICT (tenant_id, name) DO UPDATE
+            SET roles = excluded.roles, created = excluded.created, revoked = false, removed = false WHERE d.removed
+            RETURNING id, name),
+        ended AS (UPDATE credentials SET ends = 0 WHERE device_id IN (SELECT id FROM added))
+        SELECT name, id FROM added";
+
+    const SET_ROLES: Statement = "UPDATE devices SET roles = $2 WHERE id = $1";
+
+    const SET_REVOKED: Statement = "UPDATE devices SET revoked = true WHERE id = $1";
+
+    const SET_REMOVED: Statement = "
+        WITH unseen AS (DELETE FROM sightings WHERE device_id = $1)
+        UPDATE devices SET removed = true WHERE id = $1";
+
+    const EXPIRE_REGISTRATION: Statement = "UPDATE registrations SET expires = 0 WHERE device_id = $1";
+
+    const MARK_CHANGED: Statement = "UPDATE devices SET changed = $2 WHERE id = $1";
+}
+
+/// A device that is not removed, with a summary of its credentials. Times are milliseconds since the Unix epoch.
 #[derive(Debug, FromRow)]
 pub struct Device {
     id: i64,
@@ -32,9 +71,14 @@ pub struct Device {
     pub roles: Vec<String>,
     pub created: i64,
     pub revoked: bool,
-    pub seen: Option<i64>,
-    pub address: Option<String>,
+    #[sqlx(rename = "seen")]
+    pub last_seen: Option<i64>,
+    #[sqlx(rename = "address")]
+    pub last_address: Option<String>,
+    /// When its last credential on record ends, or 0 if all are revoked. It is `None` if there is no credential on
+    /// record, or one without an end, such as a pre-shared key.
     pub expires: Option<i64>,
+    /// It has a pre-shared key that is neither revoked nor being replaced.
     pub has_psk: bool,
 }
 
@@ -43,123 +87,105 @@ impl Device {
         DeviceId(self.id)
     }
 
+    /// The device as a policy sees it.
     pub fn subject(&self) -> Subject<'_> {
         Subject { name: &self.name, roles: &self.roles }
     }
 }
 
-impl Store {
-    pub async fn device(&self, tenant: &Tenant, name: &str) -> anyhow::Result<Device> {
-        named(&mut *self.pool.acquire().await?, tenant, name).await
-    }
-
-    /// In the order of their names.
-    pub async fn devices(&self, tenant: &Tenant) -> anyhow::Result<Vec<Device>> {
-        let (first, last) = crate::model::path::TopicPath::default().bounds_below();
-        Ok(sqlx::query_as(SELECT).bind(tenant.id().0).bind(first).bind(last).fetch_all(&self.pool).await?)
-    }
-
-    /// Those of `names` that are in use.
-    pub async fn taken_names(&self, tenant: &Tenant, names: &[&str]) -> anyhow::Result<Vec<String>> {
-        let query = sqlx::query_scalar(
-            "SELECT name FROM devices WHERE tenant_id = $1 AND name = ANY ($2) AND NOT removed",
-        );
-        Ok(query.bind(tenant.id().0).bind(names).fetch_all(&self.pool).await?)
-    }
+#[derive(FromRow)]
+struct InsertedRow {
+    name: String,
+    id: i64,
 }
 
-impl ControlTransaction<'_> {
-    pub async fn device(&mut self, tenant: &Tenant, name: &str) -> anyhow::Result<Device> {
-        named(self.connection(), tenant, name).await
-    }
-
-    /// Enrols names with their roles. A removed device's name can be used again, but not its credentials.
-    pub async fn add_devices(
-        &mut self,
-        tenant: &Tenant,
-        devices: &[Subject<'_>],
-    ) -> anyhow::Result<Vec<DeviceId>> {
-        let query = "
-            WITH added AS (
-                INSERT INTO devices AS d (tenant_id, name, roles, created)
-                SELECT $1, name, string_to_array(roles, '/'), $4 FROM unnest($2::text[], $3::text[]) n(name, roles)
-                ON CONFLICT (tenant_id, name) DO UPDATE
-                SET roles = excluded.roles, created = excluded.created, revoked = false, removed = false WHERE d.removed
-                RETURNING id, name),
-            ended AS (UPDATE credentials SET ends = 0 WHERE device_id IN (SELECT id FROM added))
-            SELECT name, id FROM added";
-        // No name holds a slash.
-        let (names, roles): (Vec<&str>, Vec<String>) =
-            devices.iter().map(|device| (device.name, device.roles.join("/"))).unzip();
-        let query = sqlx::query_as(query).bind(tenant.id().0).bind(&names).bind(roles).bind(self.now.0);
-        let added: std::collections::HashMap<String, i64> =
-            query.fetch_all(self.connection()).await?.into_iter().collect();
-        let taken = |name| no(format!("device {name:?} already exists in tenant {:?}", tenant.name));
-        names
-            .into_iter()
-            .map(|name| added.get(name).map(|id| DeviceId(*id)).ok_or_else(|| taken(name)))
-            .collect()
-    }
-
-    pub async fn set_roles(&mut self, device: &Device, roles: &[String]) -> anyhow::Result<()> {
-        sqlx::query("UPDATE devices SET roles = $2 WHERE id = $1")
-            .bind(device.id)
-            .bind(roles)
-            .execute(self.connection())
-            .await?;
-        self.touch_device(device).await
-    }
-
-    /// Bars the device, whatever it shows.
-    pub async fn revoke_device(&mut self, device: &Device) -> anyhow::Result<()> {
-        sqlx::query("UPDATE devices SET revoked = true WHERE id = $1")
-            .bind(device.id)
-            .execute(self.connection())
-            .await?;
-        self.shut_out(device).await
-    }
-
-    /// Frees the name, and revokes the credentials on record for good.
-    pub async fn remove_device(&mut self, device: &Device) -> anyhow::Result<()> {
-        let query = "WITH unseen AS (DELETE FROM sightings WHERE device_id = $1)
-            UPDATE devices SET removed = true WHERE id = $1";
-        sqlx::query(query).bind(device.id).execute(self.connection()).await?;
-        self.shut_out(device).await
-    }
-
-    /// Its registration runs out at once, and a broker then removes that with its queues.
-    async fn shut_out(&mut self, device: &Device) -> anyhow::Result<()> {
-        let query = sqlx::query("UPDATE registrations SET expires = 0 WHERE device_id = $1");
-        query.bind(device.id).execute(self.connection()).await?;
-        self.end_credentials(device, Timestamp(0)).await
-    }
-
-    /// Makes running brokers check the device's sessions again.
-    pub(in crate::store) async fn touch_device(&mut self, device: &Device) -> anyhow::Result<()> {
-        sqlx::query("UPDATE devices SET changed = $2 WHERE id = $1")
-            .bind(device.id)
-            .bind(self.version)
-            .execute(self.connection())
-            .await?;
-        Ok(())
-    }
+pub async fn find(
+    connection: &mut Connection,
+    tenant: &Tenant,
+    name: &str,
+) -> anyhow::Result<Option<Device>> {
+    Ok(SELECT_BETWEEN.query().bind(tenant.id().0).bind(name).bind(name).fetch_optional(connection).await?)
 }
 
-async fn named(connection: &mut PgConnection, tenant: &Tenant, name: &str) -> anyhow::Result<Device> {
-    let device =
-        sqlx::query_as(SELECT).bind(tenant.id().0).bind(name).bind(name).fetch_optional(connection).await?;
-    device.ok_or_else(|| no(format!("device {name:?} does not exist in tenant {:?}", tenant.name)))
+/// Returns the tenant's devices in the order of their names.
+pub async fn list(connection: &mut Connection, tenant: &Tenant) -> anyhow::Result<Vec<Device>> {
+    // A name is a valid topic segment, so the bounds of all topics enclose all names.
+    let (first, last) = TopicPath::default().bounds_below();
+    Ok(SELECT_BETWEEN.query().bind(tenant.id().0).bind(first).bind(last).fetch_all(connection).await?)
 }
 
-impl Store {
-    pub async fn queues(&self, device: &Device) -> anyhow::Result<Vec<Queue>> {
-        Ok(commands::queues(&mut *self.pool.acquire().await?, device.id().0, Timestamp::now()).await?)
-    }
+/// Returns those of `names` that a device of the tenant has.
+pub async fn taken_names(
+    connection: &mut Connection,
+    tenant: &Tenant,
+    names: &[&str],
+) -> anyhow::Result<Vec<String>> {
+    Ok(SELECT_TAKEN_NAMES.query().bind(tenant.id().0).bind(names).fetch_all(connection).await?)
 }
 
-impl Store {
-    pub async fn registration(&self, device: &Device) -> anyhow::Result<Option<Registration>> {
-        let found = directory::find(&mut *self.pool.acquire().await?, device.id().0).await?;
-        Ok(found.filter(|registration| registration.expires > Timestamp::now()))
-    }
+/// Returns the device's registration in the resource directory, unless that has expired.
+pub async fn registration(
+    connection: &mut Connection,
+    device: &Device,
+) -> anyhow::Result<Option<Registration>> {
+    let found = directory::find(connection, device.id).await?;
+    Ok(found.filter(|registration| registration.expires > Timestamp::now()))
+}
+
+/// Returns the state of the device's command queues.
+pub async fn queues(connection: &mut Connection, device: &Device) -> anyhow::Result<Vec<Queue>> {
+    Ok(commands::queues(connection, device.id, Timestamp::now()).await?)
+}
+
+/// Inserts devices, and returns their ids by name. A name that is taken is missing from the result.
+/// The name of a removed device is free, but the credentials that it had stay revoked.
+pub async fn insert(
+    transaction: &mut ControlTransaction<'_>,
+    tenant: &Tenant,
+    devices: &[Subject<'_>],
+) -> anyhow::Result<HashMap<String, DeviceId>> {
+    let names: Vec<&str> = devices.iter().map(|device| device.name).collect();
+    let roles: Vec<String> = devices.iter().map(|device| device.roles.join("/")).collect();
+    let query = INSERT.query().bind(tenant.id().0).bind(names).bind(roles).bind(transaction.now.0);
+    let rows = query.fetch_all(transaction.connection()).await?;
+    Ok(rows.into_iter().map(|row| (row.name, DeviceId(row.id))).collect())
+}
+
+pub async fn set_roles(
+    transaction: &mut ControlTransaction<'_>,
+    device: &Device,
+    roles: &[String],
+) -> anyhow::Result<()> {
+    SET_ROLES.query().bind(device.id).bind(roles).execute(transaction.connection()).await?;
+    mark_changed(transaction, device).await
+}
+
+/// Marks the device as revoked, so that brokers refuse it whatever credential it shows.
+pub async fn set_revoked(transaction: &mut ControlTransaction<'_>, device: &Device) -> anyhow::Result<()> {
+    SET_REVOKED.query().bind(device.id).execute(transaction.connection()).await?;
+    Ok(())
+}
+
+/// Marks the device as removed, which frees its name, and forgets when it was last seen.
+pub async fn set_removed(transaction: &mut ControlTransaction<'_>, device: &Device) -> anyhow::Result<()> {
+    SET_REMOVED.query().bind(device.id).execute(transaction.connection()).await?;
+    Ok(())
+}
+
+/// Lets the device's registration expire at once. A broker then removes it together with its queues.
+pub async fn expire_registration(
+    transaction: &mut ControlTransaction<'_>,
+    device: &Device,
+) -> anyhow::Result<()> {
+    EXPIRE_REGISTRATION.query().bind(device.id).execute(transaction.connection()).await?;
+    Ok(())
+}
+
+/// Makes running brokers check the device's sessions again.
+pub(super) async fn mark_changed(
+    transaction: &mut ControlTransaction<'_>,
+    device: &Device,
+) -> anyhow::Result<()> {
+    MARK_CHANGED.query().bind(device.id).bind(transaction.version).execute(transaction.connection()).await?;
+    Ok(())
 }

@@ -1,4 +1,10 @@
-//! Tenants, devices, credentials and policies: how operators change them, and how brokers learn of that.
+//! The tables that operators change: tenants, trust anchors, devices, credentials, policies and streams.
+//!
+//! Most modules hold the SQL and the row types of one table, for the `admin` layer to call. They apply no rules and
+//! word no messages: a row that is missing comes back as `None`, and `admin` decides what that means. A function that
+//! reads takes any connection, and a function that writes takes a `ControlTransaction`.
+//!
+//! `feed` and `admission` are the other side: they bring those changes to a running broker.
 
 pub mod admission;
 pub mod audit;
@@ -7,9 +13,24 @@ pub mod credentials;
 pub mod devices;
 pub mod feed;
 pub mod policies;
+pub mod revocations;
 pub mod streams;
 pub mod tenants;
 pub mod topics;
 pub mod transaction;
 pub mod trust;
 pub mod verdict;
+
+super::postgres::statement::check_statements!(
+    audit,
+    backup,
+    credentials,
+    devices,
+    policies,
+    revocations,
+    streams,
+    tenants,
+    topics,
+    transaction,
+    trust,
+);

@@ -1,140 +1,187 @@
-//! Which streams there are, and how operators add, list and remove them.
+//! The `streams` table, with the `partitions` and `cursors` of each stream.
 
 use std::{sync::Arc, time::Duration};
 
-use sqlx::{FromRow, PgConnection};
+use sqlx::FromRow;
 
-use super::{tenants::Tenant, transaction::ControlTransaction, verdict::no};
+use super::{
+    tenants::Tenant,
+    transaction::{Connection, ControlTransaction},
+};
 use crate::{
-    broker::{MAX_STREAMS, PartitionId, Stream, Streams},
-    store::{postgres::database::Store, read::streams::of_tenants},
-    util::text::closest,
+    broker::{PartitionId, Stream, Streams},
+    model::filter::TopicFilter,
+    store::{
+        postgres::{
+            database::Store,
+            statement::{Rows, Scalar, Statement, statements},
+        },
+        read::streams::of_tenants,
+    },
 };
 
-/// How long a stream keeps records, and how many bytes of them. Zero means no limit.
+statements! {
+    const SELECT_RETENTION: Rows<RetentionRow> = "SELECT keep, keep_bytes FROM streams WHERE id = $1";
+
+    const SELECT_PARTITIONS: Rows<Partition> = "SELECT * FROM partitions WHERE stream_id = $1 ORDER BY id";
+
+    const SELECT_CURSORS: Rows<Cursor> = "
+        SELECT c.* FROM cursors c JOIN partitions p ON p.id = partition_id WHERE stream_id = $1
+        ORDER BY name, partition_id";
+
+    const INSERT_STREAM: Scalar<i64> = "
+        INSERT INTO streams (tenant_id, name, pattern, partitions, keep, keep_bytes, created)
+        VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING id";
+
+    const INSERT_PARTITIONS: Statement = "INSERT INTO partitions (id, stream_id) SELECT unnest($1::int8[]), $2";
+
+    /// Marks the stream `$2` or, if that is NULL, all streams of tenant `$1` as removed, by taking their names away.
+    const SET_REMOVED: Statement = "UPDATE streams SET name = NULL WHERE tenant_id = $1 AND coalesce(id = $2, true)";
+
+    const DELETE_CURSORS: Statement = "DELETE FROM cursors WHERE partition_id = ANY ($1) AND name = $2";
+
+    /// Each publish compares `usage.streams` with the version that its broker knows. So every publish that commits
+    /// later sees the change, whether or not the broker has heard of it yet.
+    const MARK_STREAMS_CHANGED: Statement = "
+        WITH marked AS (UPDATE usage SET streams = $2 WHERE tenant_id = $1)
+        UPDATE tenants SET changed = $2 WHERE id = $1";
+}
+
+/// A stream to create.
+pub struct NewStream {
+    pub name: String,
+    pub filter: TopicFilter,
+    pub partitions: u16,
+    pub retention: Retention,
+}
+
+/// How long a stream keeps records, and how many bytes of them. In each field, zero means no limit.
 #[derive(Clone, Copy)]
 pub struct Retention {
     pub age: Duration,
     pub bytes: u64,
 }
 
-pub struct StreamReport {
+/// A stream with its partitions and cursors at one moment.
+pub struct StreamState {
     pub stream: Stream,
     pub retention: Retention,
-    pub partitions: Vec<PartitionReport>,
-    pub cursors: Vec<CursorReport>,
+    /// Ordered by number.
+    pub partitions: Vec<Partition>,
+    /// Ordered by group, and then by partition.
+    pub cursors: Vec<Cursor>,
 }
 
+/// A row of `partitions`. The partition holds the records with the offsets `first..next`.
 #[derive(FromRow)]
-pub struct PartitionReport {
+pub struct Partition {
     id: i64,
     pub first: i64,
     pub next: i64,
     pub bytes: i64,
 }
 
-#[derive(FromRow)]
-pub struct CursorReport {
-    partition_id: i64,
-    pub name: String,
-    pub next: i64,
-    pub updated: i64,
-}
-
-impl PartitionReport {
+impl Partition {
     pub fn id(&self) -> PartitionId {
         PartitionId(self.id)
     }
 }
 
-impl CursorReport {
+/// A row of `cursors`: the offset that a consumer group has committed in one partition.
+#[derive(FromRow)]
+pub struct Cursor {
+    partition_id: i64,
+    #[sqlx(rename = "name")]
+    pub group: String,
+    /// The offset that the group reads next.
+    pub next: i64,
+    pub updated: i64,
+}
+
+impl Cursor {
     pub fn partition(&self) -> PartitionId {
         PartitionId(self.partition_id)
     }
 }
 
-async fn of_tenant(connection: &mut PgConnection, tenant: &Tenant) -> sqlx::Result<Arc<Streams>> {
+#[derive(FromRow)]
+struct RetentionRow {
+    /// In milliseconds.
+    keep: i64,
+    keep_bytes: i64,
+}
+
+/// Returns the tenant's streams that are not removed.
+pub async fn list(connection: &mut Connection, tenant: &Tenant) -> anyhow::Result<Arc<Streams>> {
     Ok(of_tenants(connection, vec![tenant.id().0]).await?.remove(&tenant.id()).unwrap_or_default())
 }
 
-impl Store {
-    pub async fn stream(&self, tenant: &Tenant, name: &str) -> anyhow::Result<Stream> {
-        let streams = of_tenant(&mut *self.pool.acquire().await?, tenant).await?;
-        streams.named(name).cloned().ok_or_else(|| {
-            let meant = closest(name, streams.all.iter().map(|stream| &*stream.name));
-            let hint = meant.map(|meant| format!("; did you mean {meant:?}?")).unwrap_or_default();
-            no(format!("stream {name:?} does not exist in tenant {:?}{hint}", tenant.name))
-        })
+/// Returns the state of each of the tenant's streams, read in one snapshot so that offsets and cursors fit together.
+pub async fn states(store: &Store, tenant: &Tenant) -> anyhow::Result<Vec<StreamState>> {
+    let mut snapshot = store.pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
+    let mut states = vec![];
+    for stream in list(&mut snapshot, tenant).await?.all.clone() {
+        let row = SELECT_RETENTION.query().bind(stream.id).fetch_one(&mut *snapshot).await?;
+        let retention =
+            Retention { age: Duration::from_millis(row.keep as u64), bytes: row.keep_bytes as u64 };
+        let partitions = SELECT_PARTITIONS.query().bind(stream.id).fetch_all(&mut *snapshot).await?;
+        let cursors = SELECT_CURSORS.query().bind(stream.id).fetch_all(&mut *snapshot).await?;
+        states.push(StreamState { stream, retention, partitions, cursors });
     }
-
-    pub async fn streams(&self, tenant: &Tenant) -> anyhow::Result<Vec<StreamReport>> {
-        let mut snapshot = self.pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
-        let mut reports = vec![];
-        for stream in of_tenant(&mut snapshot, tenant).await?.all.clone() {
-            let query = sqlx::query_as("SELECT keep, keep_bytes FROM streams WHERE id = $1").bind(stream.id);
-            let (age, bytes): (i64, i64) = query.fetch_one(&mut *snapshot).await?;
-            let retention = Retention { age: Duration::from_millis(age as u64), bytes: bytes as u64 };
-            let query =
-                sqlx::query_as("SELECT * FROM partitions WHERE stream_id = $1 ORDER BY id").bind(stream.id);
-            let partitions = query.fetch_all(&mut *snapshot).await?;
-            let query =
-                "SELECT c.* FROM cursors c JOIN partitions p ON p.id = partition_id WHERE stream_id = $1
-                ORDER BY name, partition_id";
-            let cursors = sqlx::query_as(query).bind(stream.id).fetch_all(&mut *snapshot).await?;
-            reports.push(StreamReport { stream, retention, partitions, cursors });
-        }
-        Ok(reports)
-    }
+    Ok(states)
 }
 
-impl ControlTransaction<'_> {
-    /// Every publish that is committed after it is kept, whether or not a broker has heard of the stream yet.
-    pub async fn add_stream(
-        &mut self,
-        tenant: &Tenant,
-        mut stream: Stream,
-        retention: Retention,
-    ) -> anyhow::Result<()> {
-        let existing = of_tenant(self.connection(), tenant).await?;
-        if existing.named(&stream.name).is_some() {
-            return Err(no(format!("stream {:?} already exists", stream.name)));
-        }
-        if existing.all.len() >= MAX_STREAMS {
-            return Err(no(format!("a tenant has at most {MAX_STREAMS} streams")));
-        }
-        let query = "INSERT INTO streams (tenant_id, name, pattern, partitions, keep, keep_bytes, created)
-            VALUES ($1, $2, $3, $4, $5, $6, $7) RETURNING id";
-        let query =
-            sqlx::query_scalar(query).bind(tenant.id().0).bind(&stream.name).bind(stream.filter.to_string());
-        let query = query.bind(i32::from(stream.partitions)).bind(retention.age.as_millis() as i64);
-        stream.id = query.bind(retention.bytes as i64).bind(self.now.0).fetch_one(self.connection()).await?;
-        let query = sqlx::query("INSERT INTO partitions (id, stream_id) SELECT unnest($1::int8[]), $2");
-        let ids: Vec<i64> = stream.partition_ids().map(|id| id.0).collect();
-        query.bind(ids).bind(stream.id).execute(self.connection()).await?;
-        self.streams_changed(tenant).await
-    }
+/// Inserts a stream with its empty partitions. The caller has checked that its name is free.
+pub async fn insert(
+    transaction: &mut ControlTransaction<'_>,
+    tenant: &Tenant,
+    new: NewStream,
+) -> anyhow::Result<()> {
+    let NewStream { name, filter, partitions, retention } = new;
+    let id = INSERT_STREAM
+        .query()
+        .bind(tenant.id().0)
+        .bind(&name)
+        .bind(filter.to_string())
+        .bind(i32::from(partitions))
+        .bind(retention.age.as_millis() as i64)
+        .bind(retention.bytes as i64)
+        .bind(transaction.now.0)
+        .fetch_one(transaction.connection())
+        .await?;
+    let stream = Stream { id, name, filter, partitions };
+    INSERT_PARTITIONS.query().bind(partition_ids(&stream)).bind(id).execute(transaction.connection()).await?;
+    mark_changed(transaction, tenant).await
+}
 
-    /// Frees the name of one stream, or of all. Their records go with [`Store::drain_streams`].
-    pub async fn remove_streams(&mut self, tenant: &Tenant, only: Option<&Stream>) -> anyhow::Result<()> {
-        let query = "UPDATE streams SET name = NULL WHERE tenant_id = $1 AND coalesce(id = $2, true)";
-        let query = sqlx::query(query).bind(tenant.id().0).bind(only.map(|stream| stream.id));
-        query.execute(self.connection()).await?;
-        self.streams_changed(tenant).await
-    }
+/// Removes the stream `only`, or all of the tenant's, and frees their names. Their records stay until
+/// [`Store::drain_streams`] deletes them, which can take long.
+pub async fn set_removed(
+    transaction: &mut ControlTransaction<'_>,
+    tenant: &Tenant,
+    only: Option<&Stream>,
+) -> anyhow::Result<()> {
+    let query = SET_REMOVED.query().bind(tenant.id().0).bind(only.map(|stream| stream.id));
+    query.execute(transaction.connection()).await?;
+    mark_changed(transaction, tenant).await
+}
 
-    pub async fn remove_cursors(&mut self, stream: &Stream, group: &str) -> anyhow::Result<()> {
-        let query = sqlx::query("DELETE FROM cursors WHERE partition_id = ANY ($1) AND name = $2");
-        let query = query.bind(stream.partition_ids().map(|id| id.0).collect::<Vec<_>>()).bind(group);
-        match query.execute(self.connection()).await?.rows_affected() {
-            0 => Err(no(format!("group {group:?} has no place in stream {:?}", stream.name))),
-            _ => Ok(()),
-        }
-    }
+/// Deletes a consumer group's cursors in all partitions of a stream, and returns how many there were.
+pub async fn delete_cursors(
+    transaction: &mut ControlTransaction<'_>,
+    stream: &Stream,
+    group: &str,
+) -> anyhow::Result<u64> {
+    let query = DELETE_CURSORS.query().bind(partition_ids(stream)).bind(group);
+    Ok(query.execute(transaction.connection()).await?.rows_affected())
+}
 
-    async fn streams_changed(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
-        let query = "WITH marked AS (UPDATE usage SET streams = $2 WHERE tenant_id = $1)
-            UPDATE tenants SET changed = $2 WHERE id = $1";
-        sqlx::query(query).bind(tenant.id().0).bind(self.version).execute(self.connection()).await?;
-        Ok(())
-    }
+async fn mark_changed(transaction: &mut ControlTransaction<'_>, tenant: &Tenant) -> anyhow::Result<()> {
+    let query = MARK_STREAMS_CHANGED.query().bind(tenant.id().0).bind(transaction.version);
+    query.execute(transaction.connection()).await?;
+    Ok(())
+}
+
+fn partition_ids(stream: &Stream) -> Vec<i64> {
+    stream.partition_ids().map(|id| id.0).collect()
 }

@@ -1,24 +1,60 @@
-//! Tenants and their settings.
+//! The `tenants` table, with each tenant's row in `usage`.
 
-use sqlx::{FromRow, PgConnection};
+use serde::Serialize;
+use sqlx::FromRow;
 
-use super::{transaction::ControlTransaction, verdict::no};
+use super::transaction::{Connection, ControlTransaction};
 use crate::{
     model::{identity::TenantId, limits::Limits},
-    store::postgres::database::Store,
-    util::text::closest,
+    store::postgres::statement::{Rows, Scalar, Statement, statements},
 };
 
-/// How many topics of a removed tenant go in one transaction.
-const CLEARING_STEP: i64 = 2000;
+statements! {
+    const SELECT_BY_NAME: Rows<Tenant> = "SELECT * FROM tenants WHERE name = $1";
 
+    const SELECT_NAMES: Scalar<String> = "SELECT name FROM tenants";
+
+    /// Reads the tenant named `$1` or, if that is NULL, all tenants.
+    const SELECT_WITH_USAGE: Rows<TenantWithUsage> = "
+        SELECT t.*, u.topics, u.bytes, (SELECT count(*) FROM devices WHERE tenant_id = t.id AND NOT removed) AS devices
+        FROM tenants t JOIN usage u ON u.tenant_id = t.id WHERE coalesce(t.name = $1, true) ORDER BY t.name";
+
+    /// `$4` holds the limits in the order of [`limit_columns`]. No row is returned if the name is taken.
+    const INSERT: Rows<Tenant> = "
+        WITH added AS (
+            INSERT INTO tenants (name, created, changed, trust_changed, publish_rate, tenant_publish_rate, max_topics,
+                                 max_sessions, max_bytes, max_payload, max_device_sessions)
+            VALUES ($1, $2, $3, $3, ($4::int8[])[1], $4[2], $4[3], $4[4], $4[5], $4[6], $4[7])
+            ON CONFLICT (name) DO NOTHING RETURNING *),
+        counted AS (INSERT INTO usage (tenant_id) SELECT id FROM added)
+        SELECT * FROM added";
+
+    /// `$5` holds the limits in the order of [`limit_columns`].
+    const UPDATE: Statement = "
+        UPDATE tenants SET suspended = $2, auto_enroll = $3, changed = $4, publish_rate = ($5::int8[])[1],
+            tenant_publish_rate = $5[2], max_topics = $5[3], max_sessions = $5[4], max_bytes = $5[5],
+            max_payload = $5[6], max_device_sessions = $5[7]
+        WHERE id = $1";
+
+    /// Waits for the tenant's publishes that are being committed, and keeps further ones out.
+    const LOCK_USAGE: Statement = "SELECT FROM usage WHERE tenant_id = $1 FOR UPDATE";
+
+    /// `records` has no foreign key, so deleting the tenant does not cascade to it.
+    const DELETE_RECORDS: Statement = "
+        DELETE FROM records WHERE partition_id = ANY (ARRAY(
+            SELECT p.id FROM partitions p JOIN streams s ON s.id = stream_id WHERE tenant_id = $1))";
+
+    const DELETE: Statement = "DELETE FROM tenants WHERE id = $1";
+}
+
+/// A row of `tenants`. Times are milliseconds since the Unix epoch.
 #[derive(Clone, Debug, FromRow)]
 pub struct Tenant {
     id: i64,
     pub name: String,
     pub created: i64,
     pub suspended: bool,
-    /// The role of a device that enrols itself.
+    /// The role of a device that enrols itself, or `None` if no device may.
     pub auto_enroll: Option<String>,
     publish_rate: i64,
     tenant_publish_rate: i64,
@@ -27,8 +63,11 @@ pub struct Tenant {
     max_bytes: i64,
     max_payload: i64,
     max_device_sessions: i64,
+    /// The version of the policy in force. It is 0 until the first policy is applied.
     pub policy_version: i64,
+    /// The version of the last change to the tenant's trust anchors or revocation lists.
     pub(in crate::store) trust_changed: i64,
+    /// The version of the last change that an operator made to the tenant's topics.
     pub(in crate::store) topics_changed: i64,
 }
 
@@ -50,103 +89,66 @@ impl Tenant {
     }
 }
 
-/// What a tenant has.
-#[derive(Clone, Copy, FromRow, serde::Serialize)]
-pub struct Holdings {
+#[derive(FromRow)]
+pub struct TenantWithUsage {
+    #[sqlx(flatten)]
+    pub tenant: Tenant,
+    #[sqlx(flatten)]
+    pub usage: TenantUsage,
+}
+
+/// How much a tenant has stored. The field names appear in `--json`.
+#[derive(Clone, Copy, FromRow, Serialize)]
+pub struct TenantUsage {
     pub devices: i64,
     pub topics: i64,
     pub bytes: i64,
 }
 
-impl Store {
-    /// All of them or the one with `name`, in the order of their names.
-    pub async fn tenants(&self, name: Option<&str>) -> anyhow::Result<Vec<(Tenant, Holdings)>> {
-        let query = "
-            SELECT t.*, u.topics, u.bytes, (SELECT count(*) FROM devices WHERE tenant_id = t.id AND NOT removed) AS devices
-            FROM tenants t JOIN usage u ON u.tenant_id = t.id WHERE coalesce(t.name = $1, true) ORDER BY t.name";
-        let rows = sqlx::query(query).bind(name).fetch_all(&self.pool).await?;
-        rows.iter().map(|row| Ok((Tenant::from_row(row)?, Holdings::from_row(row)?))).collect()
-    }
-
-    /// Deletes a suspended tenant's topics in steps, so that no other tenant's commit waits for it.
-    pub async fn clear_topics(&self, tenant: &Tenant) -> anyhow::Result<()> {
-        // Children sort after their parents and go first, so what is left after an interruption is still a tree.
-        let query = "
-            WITH gone AS (
-                DELETE FROM topics WHERE tenant_id = (SELECT tenant_id FROM usage WHERE tenant_id = $1 FOR NO KEY UPDATE)
-                    AND path = ANY (ARRAY(SELECT path FROM topics WHERE tenant_id = $1 ORDER BY path DESC LIMIT $2))
-                RETURNING length(payload) AS size)
-            UPDATE usage SET topics = topics - (SELECT count(*) FROM gone), bytes = bytes - (SELECT coalesce(sum(size), 0) FROM gone)
-            WHERE tenant_id = $1 AND EXISTS (SELECT FROM gone)";
-        while sqlx::query(query)
-            .bind(tenant.id)
-            .bind(CLEARING_STEP)
-            .execute(&self.pool)
-            .await?
-            .rows_affected()
-            > 0
-        {}
-        Ok(())
-    }
-
-    pub async fn tenant(&self, name: &str) -> anyhow::Result<Tenant> {
-        named(&mut *self.pool.acquire().await?, name).await
-    }
+pub async fn find(connection: &mut Connection, name: &str) -> anyhow::Result<Option<Tenant>> {
+    Ok(SELECT_BY_NAME.query().bind(name).fetch_optional(connection).await?)
 }
 
-impl ControlTransaction<'_> {
-    pub async fn tenant(&mut self, name: &str) -> anyhow::Result<Tenant> {
-        named(self.connection(), name).await
-    }
-
-    /// A tenant with the default limits, no trust anchor and no rules.
-    pub async fn add_tenant(&mut self, name: &str) -> anyhow::Result<Tenant> {
-        let query = "
-            WITH added AS (
-                INSERT INTO tenants (name, created, changed, trust_changed, publish_rate, tenant_publish_rate, max_topics,
-                                     max_sessions, max_bytes, max_payload, max_device_sessions)
-                VALUES ($1, $2, $3, $3, $4[1], $4[2], $4[3], $4[4], $4[5], $4[6], $4[7])
-                ON CONFLICT (name) DO NOTHING RETURNING *),
-            counted AS (INSERT INTO usage (tenant_id) SELECT id FROM added)
-            SELECT * FROM added";
-        let query = sqlx::query_as(query)
-            .bind(name)
-            .bind(self.now.0)
-            .bind(self.version)
-            .bind(columns(Limits::default()));
-        query
-            .fetch_optional(self.connection())
-            .await?
-            .ok_or_else(|| no(format!("tenant {name:?} already exists")))
-    }
-
-    /// With all that it has. Only its audit entries stay.
-    pub async fn remove_tenant(&mut self, tenant: &Tenant) -> anyhow::Result<()> {
-        for query in [
-            "SELECT FROM usage WHERE tenant_id = $1 FOR UPDATE",
-            "DELETE FROM records WHERE partition_id = ANY (ARRAY(
-                SELECT p.id FROM partitions p JOIN streams s ON s.id = stream_id WHERE tenant_id = $1))",
-            "DELETE FROM tenants WHERE id = $1",
-        ] {
-            sqlx::query(query).bind(tenant.id).execute(self.connection()).await?;
-        }
-        Ok(())
-    }
-
-    /// Stores `limits`, and what `tenant` says about suspension and auto-enrolment.
-    pub async fn update_tenant(&mut self, tenant: &Tenant, limits: Limits) -> anyhow::Result<()> {
-        let query = "
-            UPDATE tenants SET suspended = $2, auto_enroll = $3, changed = $4, publish_rate = $5[1],
-                tenant_publish_rate = $5[2], max_topics = $5[3], max_sessions = $5[4], max_bytes = $5[5],
-                max_payload = $5[6], max_device_sessions = $5[7]
-            WHERE id = $1";
-        let query = sqlx::query(query).bind(tenant.id).bind(tenant.suspended).bind(&tenant.auto_enroll);
-        query.bind(self.version).bind(columns(limits)).execute(self.connection()).await?;
-        Ok(())
-    }
+pub async fn names(connection: &mut Connection) -> anyhow::Result<Vec<String>> {
+    Ok(SELECT_NAMES.query().fetch_all(connection).await?)
 }
 
-fn columns(limits: Limits) -> [i64; 7] {
+/// Returns all tenants in the order of their names, or only the one with `name`.
+pub async fn list(connection: &mut Connection, name: Option<&str>) -> anyhow::Result<Vec<TenantWithUsage>> {
+    Ok(SELECT_WITH_USAGE.query().bind(name).fetch_all(connection).await?)
+}
+
+/// Inserts a tenant without a trust anchor or a policy. Returns `None` if the name is taken.
+pub async fn insert(
+    transaction: &mut ControlTransaction<'_>,
+    name: &str,
+    limits: Limits,
+) -> anyhow::Result<Option<Tenant>> {
+    let query = INSERT.query().bind(name).bind(transaction.now.0).bind(transaction.version);
+    Ok(query.bind(limit_columns(limits)).fetch_optional(transaction.connection()).await?)
+}
+
+/// Stores `limits`, and the fields `suspended` and `auto_enroll` of `tenant`.
+pub async fn update(
+    transaction: &mut ControlTransaction<'_>,
+    tenant: &Tenant,
+    limits: Limits,
+) -> anyhow::Result<()> {
+    let query = UPDATE.query().bind(tenant.id).bind(tenant.suspended).bind(&tenant.auto_enroll);
+    query.bind(transaction.version).bind(limit_columns(limits)).execute(transaction.connection()).await?;
+    Ok(())
+}
+
+/// Deletes a tenant with everything that belongs to it. Only its audit entries stay.
+pub async fn delete(transaction: &mut ControlTransaction<'_>, tenant: &Tenant) -> anyhow::Result<()> {
+    for statement in [LOCK_USAGE, DELETE_RECORDS, DELETE] {
+        statement.query().bind(tenant.id).execute(transaction.connection()).await?;
+    }
+    Ok(())
+}
+
+/// The limits as one array parameter, in the order in which [`INSERT`] and [`UPDATE`] index it.
+fn limit_columns(limits: Limits) -> [i64; 7] {
     let Limits {
         publish_rate,
         tenant_publish_rate,
@@ -158,18 +160,4 @@ fn columns(limits: Limits) -> [i64; 7] {
     } = limits;
     [publish_rate, tenant_publish_rate, max_topics, max_sessions, max_bytes, max_payload, max_device_sessions]
         .map(|limit| i64::try_from(limit).unwrap_or(i64::MAX))
-}
-
-async fn named(connection: &mut PgConnection, name: &str) -> anyhow::Result<Tenant> {
-    if let Some(tenant) = sqlx::query_as("SELECT * FROM tenants WHERE name = $1")
-        .bind(name)
-        .fetch_optional(&mut *connection)
-        .await?
-    {
-        return Ok(tenant);
-    }
-    let names: Vec<String> = sqlx::query_scalar("SELECT name FROM tenants").fetch_all(connection).await?;
-    let hint =
-        closest(name, names.iter().map(String::as_str)).map(|meant| format!("; did you mean {meant:?}?"));
-    Err(no(format!("tenant {name:?} does not exist{}", hint.unwrap_or_default())))
 }

@@ -1,62 +1,78 @@
-//! An operator's change: one transaction that is ordered with all others, audited, and announced to brokers.
+//! The transaction in which an operator's change is made, and the connections on which operators read.
 
-use nix::unistd::{User, getuid};
-use sqlx::{PgConnection, Postgres, Transaction};
+use sqlx::{PgConnection, Postgres, Transaction, pool::PoolConnection};
 
-use crate::{store::postgres::database::Store, util::time::Timestamp};
+use crate::{
+    pki::KeyPair,
+    store::postgres::{
+        database::Store,
+        statement::{Scalar, Statement, statements},
+    },
+    util::time::Timestamp,
+};
 
-/// Where a committed change is announced.
+/// The PostgreSQL notification channel on which a committed change is announced to brokers.
 pub const CHANNEL: &str = "coapost";
 
-/// Dropped without [`ControlTransaction::commit`], it changes nothing.
+statements! {
+    /// Takes the next version. The lock on this one row makes all other changes wait until the transaction ends.
+    const NEXT_VERSION: Scalar<i64> = "UPDATE control SET version = version + 1 RETURNING version";
+
+    const INSERT_AUDIT_ENTRY: Statement =
+        "INSERT INTO audit (time, tenant, actor, action, detail) VALUES ($1, $2, $3, $4, $5)";
+
+    const NOTIFY: Statement = "SELECT pg_notify($1, '')";
+}
+
+/// A connection to the database, in a transaction or not. The functions that only read take one.
+pub type Connection = PgConnection;
+
+/// One change by an operator. It is ordered with all others, recorded in the audit log and announced to brokers.
+///
+/// Only one exists at a time for the whole database, so nothing slow, such as waiting for a user, may happen while
+/// it is open. If it is dropped without [`Self::commit`], nothing changes.
 pub struct ControlTransaction<'a> {
     pub(in crate::store) store: &'a Store,
     transaction: Transaction<'static, Postgres>,
-    /// What the rows that it changes are marked with.
+    /// The change's version. It is written to the `changed` column of rows, so that brokers load only what is new.
     pub(in crate::store) version: i64,
-    pub actor: String,
+    /// The operator's name, for the audit log.
+    pub actor: &'a str,
+    /// The time at which the transaction got its turn. Everything in the change is dated with it.
     pub now: Timestamp,
 }
 
-impl Store {
-    /// Waits until no other change is under way.
-    pub async fn admin(&self) -> anyhow::Result<ControlTransaction<'_>> {
-        let mut transaction = self.pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
-        let query = sqlx::query_scalar("UPDATE control SET version = version + 1 RETURNING version");
-        let version = query.fetch_one(&mut *transaction).await?;
-        Ok(ControlTransaction { store: self, transaction, version, actor: actor(), now: Timestamp::now() })
+impl<'a> ControlTransaction<'a> {
+    /// Begins a change, and waits until no other is under way.
+    pub async fn begin(store: &'a Store, actor: &'a str) -> anyhow::Result<Self> {
+        let mut transaction = store.pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
+        let version = NEXT_VERSION.query().fetch_one(&mut *transaction).await?;
+        Ok(Self { store, transaction, version, actor, now: Timestamp::now() })
     }
-}
 
-impl ControlTransaction<'_> {
-    pub(in crate::store) fn connection(&mut self) -> &mut PgConnection {
+    /// The transaction's connection, for reads that have to see its writes or hold until its commit.
+    pub fn connection(&mut self) -> &mut Connection {
         &mut self.transaction
     }
 
-    /// Commits the change together with its line in the audit log.
+    /// The CA that signs the broker's own certificate.
+    pub fn broker_ca(&self) -> &KeyPair {
+        self.store.authority()
+    }
+
+    /// Commits the change together with its entry in the audit log.
     pub async fn commit(mut self, tenant: &str, action: &str, detail: &str) -> anyhow::Result<()> {
-        let query = sqlx::query(
-            "INSERT INTO audit (time, tenant, actor, action, detail) VALUES ($1, $2, $3, $4, $5)",
-        );
-        query
-            .bind(self.now.0)
-            .bind(tenant)
-            .bind(&self.actor)
-            .bind(action)
-            .bind(detail)
-            .execute(&mut *self.transaction)
-            .await?;
-        sqlx::query("SELECT pg_notify($1, '')").bind(CHANNEL).execute(&mut *self.transaction).await?;
+        let insert = INSERT_AUDIT_ENTRY.query().bind(self.now.0).bind(tenant).bind(self.actor);
+        insert.bind(action).bind(detail).execute(self.connection()).await?;
+        NOTIFY.query().bind(CHANNEL).execute(self.connection()).await?;
         Ok(self.transaction.commit().await?)
     }
 }
 
-/// The operating system's name for whoever runs this command.
-fn actor() -> String {
-    let user =
-        User::from_uid(getuid()).ok().flatten().map_or_else(|| format!("uid {}", getuid()), |user| user.name);
-    match std::env::var("SUDO_USER") {
-        Ok(original) if original != user => format!("{original} as {user}"),
-        _ => user,
-    }
+/// A connection that is borrowed from the store's pool, and goes back when it is dropped.
+pub type PooledConnection = PoolConnection<Postgres>;
+
+/// Borrows a connection for reads outside a change.
+pub async fn connect(store: &Store) -> anyhow::Result<PooledConnection> {
+    Ok(store.pool.acquire().await?)
 }

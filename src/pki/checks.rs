@@ -1,20 +1,21 @@
 //! What a key or a CA must be like before it is taken into use.
 
 use openssl::{
-    error::ErrorStack,
     nid::Nid,
     pkey::{HasPublic, Id, PKeyRef},
-    x509::{X509, X509VerifyResult},
+    x509::X509,
 };
 
-use super::inspect;
+use super::{chain::signed, inspect};
 use crate::util::time::Timestamp;
 
-/// The strength that `AUTH_LEVEL` asks of a key.
+/// OpenSSL's security level 2: keys of at least 112 bits of strength (RSA 2048, P-224), and no SHA-1 or MD5.
+pub const AUTH_LEVEL: i32 = 2;
+/// The strength that [`AUTH_LEVEL`] asks of a key.
 const MIN_SECURITY_BITS: u32 = 112;
 const TOO_WEAK: &str = "has too weak a key; use at least RSA 2048 or P-256";
 
-/// Whether a handshake can be signed with `key`. The error completes the sentence "certificate X ...".
+/// Checks that a handshake can be signed with `key`. The error completes the sentence "certificate X ...".
 pub fn check_key(key: &PKeyRef<impl HasPublic>) -> Result<(), &'static str> {
     let curve = key.ec_key().ok().and_then(|key| key.group().curve_name());
     match key.id() {
@@ -25,6 +26,7 @@ pub fn check_key(key: &PKeyRef<impl HasPublic>) -> Result<(), &'static str> {
     }
 }
 
+/// Checks that a certificate can serve as a trust anchor: it is a CA, strong enough and not expired.
 /// The error completes the sentence "certificate X ...".
 pub fn check_authority(certificate: &X509, now: Timestamp) -> Result<(), String> {
     let unreadable = |_| "cannot be read".to_owned();
@@ -40,7 +42,9 @@ pub fn check_authority(certificate: &X509, now: Timestamp) -> Result<(), String>
     }
 }
 
+/// Whether the certificate is that of a CA.
 pub fn is_authority(certificate: &X509) -> bool {
+    // The openssl crate has no accessor for the basic constraints, so they are read from OpenSSL's text form.
     let text = String::from_utf8_lossy(&certificate.to_text().unwrap_or_default()).into_owned();
     let mut constraints =
         text.lines().skip_while(|line| !line.trim_start().starts_with("X509v3 Basic Constraints"));
@@ -49,33 +53,8 @@ pub fn is_authority(certificate: &X509) -> bool {
         || (certificate.version() == 0 && signed(certificate, certificate))
 }
 
-/// Takes out of a file's certificates the first that is no CA, or else the first.
+/// Removes and returns the end-entity certificate of a file: the first that is no CA, or else the very first.
 pub fn take_leaf(chain: &mut Vec<X509>) -> Option<X509> {
-    let place = chain.iter().position(|link| !is_authority(link)).unwrap_or(0);
-    (place < chain.len()).then(|| chain.remove(place))
-}
-
-/// Whether a chain to one of the two CAs could also verify to the other, as far as `known` shows.
-pub fn overlap(one: &X509, other: &X509, known: &[X509]) -> bool {
-    let same_key =
-        one.public_key().is_ok_and(|key| other.public_key().is_ok_and(|theirs| key.public_eq(&theirs)));
-    same_key || leads_to(one, other, known) || leads_to(other, one, known)
-}
-
-/// Whether `top` has signed `start`, or one of `known` that leads up from it.
-pub fn leads_to(start: &X509, top: &X509, known: &[X509]) -> bool {
-    upwards(start, known).any(|link| signed(top, link))
-}
-
-/// `start`, and then each one's issuer among `known`.
-pub fn upwards<'a>(start: &'a X509, known: &'a [X509]) -> impl Iterator<Item = &'a X509> {
-    let above = |link: &&X509| known.iter().find(|issuer| issuer != link && signed(issuer, link));
-    std::iter::successors(Some(start), above).take(known.len() + 1)
-}
-
-pub fn signed(issuer: &X509, certificate: &X509) -> bool {
-    let verifies = issuer.issued(certificate) == X509VerifyResult::OK
-        && issuer.public_key().is_ok_and(|key| certificate.verify(&key).unwrap_or(false));
-    drop(ErrorStack::get());
-    verifies
+    let index = chain.iter().position(|certificate| !is_authority(certificate)).unwrap_or(0);
+    (index < chain.len()).then(|| chain.remove(index))
 }

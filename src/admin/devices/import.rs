@@ -1,0 +1,184 @@
+//! Enrols all devices of a CSV file in one transaction, or none of them.
+//!
+//! Making keys for a large fleet takes minutes, and no other change, such as a revocation, should have to wait for
+//! that. So an import has steps, of which only the last holds a transaction for long:
+//!
+//! 1. [`DeviceList::parse`] reads the file.
+//! 2. [`check`] makes sure that all names are free.
+//! 3. [`CheckedImport::issuer`] returns an [`ImportIssuer`], with which the caller may issue a credential for each
+//!    device on any number of threads, and store its identity files.
+//! 4. [`CheckedImport::commit`] enrols the devices with those credentials.
+
+use std::collections::HashSet;
+
+use serde::Serialize;
+
+use super::{
+    enrol::name_taken,
+    spreadsheet::{self, LineError, Row},
+};
+use crate::{
+    admin::{
+        credentials::{self, IssuedCredential, Issuer, pre_shared_key},
+        error::{AdminError, Result},
+        lookup,
+        operator::Operator,
+        outcome::Committed,
+        upload::Upload,
+        wording::counted,
+    },
+    policy::Subject,
+    store::control::{self, credentials::NewCredential, tenants::Tenant, transaction::ControlTransaction},
+};
+
+/// The largest CSV file, which is enough for about two million devices. A larger one is invalid.
+pub const MAX_FILE_BYTES: usize = 64 << 20;
+/// How many faulty lines an error message quotes. It only counts the others.
+const ERRORS_SHOWN: usize = 20;
+/// How many devices go into one statement.
+const BATCH_SIZE: usize = 10_000;
+
+/// The devices of a CSV file. There is at least one, and their names are valid and distinct.
+pub struct DeviceList {
+    label: String,
+    rows: Vec<Row>,
+    ignored_columns: Vec<String>,
+}
+
+impl DeviceList {
+    pub fn parse(file: Upload) -> Result<Self> {
+        let label = file.label();
+        match spreadsheet::parse(&file.into_text(MAX_FILE_BYTES)?) {
+            Ok(sheet) => Ok(Self { label, rows: sheet.rows, ignored_columns: sheet.ignored_columns }),
+            Err(errors) => Err(AdminError::refused(describe_errors(&label, &errors))),
+        }
+    }
+}
+
+/// Finds the tenant, and checks that it has no device with a name from the list.
+pub async fn check(operator: &Operator<'_>, tenant: &str, list: DeviceList) -> Result<CheckedImport> {
+    let mut connection = operator.connect().await?;
+    let tenant = lookup::tenant(&mut connection, tenant).await?;
+    let names: Vec<&str> = list.rows.iter().map(|row| &*row.name).collect();
+    let taken: HashSet<String> =
+        control::devices::taken_names(&mut connection, &tenant, &names).await?.into_iter().collect();
+    let errors: Vec<LineError> = list
+        .rows
+        .iter()
+        .filter(|row| taken.contains(&row.name))
+        .map(|row| LineError { line: row.line, message: format!("device {:?} already exists", row.name) })
+        .collect();
+    if !errors.is_empty() {
+        return Err(AdminError::conflict(describe_errors(&list.label, &errors)));
+    }
+    Ok(CheckedImport { tenant, list })
+}
+
+/// An import whose names were all free when it was checked. It holds no lock.
+pub struct CheckedImport {
+    tenant: Tenant,
+    list: DeviceList,
+}
+
+/// Which credential each imported device gets.
+#[derive(Clone, Copy)]
+pub enum CredentialKind {
+    KeyPair { days: Option<u32> },
+    Psk,
+}
+
+#[derive(Serialize)]
+pub struct ImportedDevices {
+    /// Where the caller has put the identity files.
+    pub directory: Option<String>,
+    pub imported: usize,
+    pub tenant: String,
+}
+
+impl CheckedImport {
+    /// The devices' names, in the order of the file.
+    pub fn names(&self) -> impl ExactSizeIterator<Item = &str> {
+        self.list.rows.iter().map(|row| &*row.name)
+    }
+
+    /// The headings of the file's columns that are not read.
+    pub fn ignored_columns(&self) -> &[String] {
+        &self.list.ignored_columns
+    }
+
+    pub async fn issuer(&self, operator: &Operator<'_>) -> Result<ImportIssuer> {
+        // The transaction only reads, and is rolled back at once.
+        let mut transaction = operator.begin().await?;
+        Ok(ImportIssuer(Issuer::load(&mut transaction, &self.tenant).await?))
+    }
+
+    /// Enrols the devices. `credentials` is in the order of [`Self::names`], or empty to enrol only the names.
+    /// `directory` says where the caller has stored the identity files.
+    ///
+    /// `on_progress` is called after each batch with the number of devices in it. If it fails, nothing is imported.
+    pub async fn commit<E: From<AdminError>>(
+        self,
+        operator: &Operator<'_>,
+        credentials: Vec<Option<NewCredential>>,
+        directory: Option<String>,
+        mut on_progress: impl FnMut(usize) -> std::result::Result<(), E>,
+    ) -> std::result::Result<Committed<ImportedDevices>, E> {
+        let Self { tenant, list } = self;
+        let mut credentials = credentials.into_iter();
+        let mut transaction = operator.begin().await?;
+        for batch in list.rows.chunks(BATCH_SIZE) {
+            enrol_batch(&mut transaction, &tenant, batch, &mut credentials).await?;
+            on_progress(batch.len())?;
+        }
+        let imported = list.rows.len();
+        let detail = format!("{} from {}", counted(imported, "device"), list.label);
+        transaction.commit(&tenant.name, "device import", &detail).await.map_err(AdminError::Internal)?;
+        Ok(Committed { result: ImportedDevices { directory, imported, tenant: tenant.name }, detail })
+    }
+}
+
+/// Inserts the devices of `batch`, and gives each the next of `credentials`.
+async fn enrol_batch(
+    transaction: &mut ControlTransaction<'_>,
+    tenant: &Tenant,
+    batch: &[Row],
+    credentials: &mut impl Iterator<Item = Option<NewCredential>>,
+) -> Result<()> {
+    let subjects: Vec<Subject<'_>> =
+        batch.iter().map(|row| Subject { name: &row.name, roles: &row.roles }).collect();
+    let ids = control::devices::insert(transaction, tenant, &subjects).await?;
+    let mut to_record = Vec::new();
+    for row in batch {
+        // Someone may have taken the name since the import was checked.
+        let id = *ids.get(&row.name).ok_or_else(|| name_taken(tenant, &row.name))?;
+        if let Some(credential) = credentials.next().flatten() {
+            to_record.push((id, credential));
+        }
+    }
+    credentials::record(transaction, tenant, &to_record).await
+}
+
+/// Issues the credentials of an import. It needs no database, and several threads can share it.
+pub struct ImportIssuer(Issuer);
+
+impl ImportIssuer {
+    /// Whether coapost can sign certificates for the tenant. It cannot if all the tenant's CAs are external.
+    pub fn can_sign(&self) -> bool {
+        self.0.can_sign()
+    }
+
+    pub fn issue(&self, name: &str, kind: CredentialKind) -> Result<IssuedCredential> {
+        match kind {
+            CredentialKind::KeyPair { days } => self.0.key_pair(name, days),
+            CredentialKind::Psk => Ok(pre_shared_key()),
+        }
+    }
+}
+
+fn describe_errors(label: &str, errors: &[LineError]) -> String {
+    let mut text = String::new();
+    for LineError { line, message } in errors.iter().take(ERRORS_SHOWN) {
+        text += &format!("{label}: line {line}: {message}\n");
+    }
+    format!("{text}{}; nothing was imported", counted(errors.len(), "fault"))
+}

@@ -1,0 +1,32 @@
+//! Who is calling a use case.
+
+use super::error::Result;
+use crate::store::{
+    control::transaction::{self, ControlTransaction, PooledConnection},
+    postgres::database::Store,
+};
+
+/// Someone who administers an installation, with the store that they act on. It is every use case's first argument.
+///
+/// An operator may do everything. The front end decides who gets to be one.
+pub struct Operator<'a> {
+    pub(super) store: &'a Store,
+    name: String,
+}
+
+impl<'a> Operator<'a> {
+    /// `name` is recorded in the audit log with each change.
+    pub fn new(store: &'a Store, name: String) -> Self {
+        Self { store, name }
+    }
+
+    /// Begins a change, and waits until no other operator's change is under way.
+    pub(super) async fn begin(&self) -> Result<ControlTransaction<'_>> {
+        Ok(ControlTransaction::begin(self.store, &self.name).await?)
+    }
+
+    /// Borrows a connection for reading. Drop it before taking another, or concurrent calls could exhaust the pool.
+    pub(super) async fn connect(&self) -> Result<PooledConnection> {
+        Ok(transaction::connect(self.store).await?)
+    }
+}

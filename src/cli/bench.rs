@@ -8,13 +8,13 @@ use clap::{Args, ValueEnum, value_parser};
 
 use super::{
     config::{max_age_seconds, parse_duration, parse_nonzero_duration, parse_size},
+    exit::NegativeAnswer,
     terminal::{self, Terminal},
 };
 use crate::{
     bench::{self, Outcome, Plan, Report, Workload},
     client::Target,
     model::limits::PAYLOAD_CEILING,
-    store::control::verdict::no,
 };
 
 /// How many identities the handshake workload goes through, if it is given that many, so that the server cannot
@@ -116,10 +116,11 @@ impl Bench {
             terminal::remark(&format!("topics were left behind: {}", crate::library::Error(error)));
         }
         if report.errors > 0 {
-            return Err(no(format!("{} failed", terminal::counted(report.errors as usize, "operation"))));
+            let message = format!("{} failed", counted(report.errors as usize, "operation"));
+            return Err(NegativeAnswer::Message(message).into());
         }
         if report.operations == 0 {
-            return Err(no("no operation ended within --duration"));
+            return Err(NegativeAnswer::Message("no operation ended within --duration".into()).into());
         }
         Ok(())
     }

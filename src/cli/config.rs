@@ -16,7 +16,7 @@ use anyhow::{Context, anyhow, ensure};
 use serde::{Deserialize, Deserializer, de::Error};
 
 pub use self::values::{max_age_seconds, parse_duration, parse_format, parse_nonzero_duration, parse_size};
-use super::{Globals, logging};
+use super::{globals::Globals, logging};
 use crate::{server::RemoteDirectory, store::postgres::database::Location, util::text};
 
 /// The size of the largest configuration file. A larger one is an error.

@@ -11,8 +11,8 @@ use data_encoding::HEXLOWER;
 use serde_json::json;
 
 use super::{
+    arguments::parse_topic,
     client::args::BrokerArgs,
-    parse_topic,
     terminal::{self, Terminal, counted},
 };
 use crate::{

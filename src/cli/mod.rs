@@ -28,4 +28,3 @@ mod terminal;
 mod topic;
 
 pub use self::command::run;
-use self::{arguments::parse_topic, context::Context, globals::Globals};

@@ -18,7 +18,6 @@ use tokio::{
 
 use self::cluster::ClusterArgs;
 use super::{
-    Context,
     config::{
         Config,
         values::{
@@ -26,6 +25,7 @@ use super::{
             parse_size,
         },
     },
+    context::Context,
     demo, logging, terminal,
 };
 use crate::{

@@ -2,10 +2,7 @@
 
 use std::fmt;
 
-use crate::{
-    admin::AdminError, client::ClientError, model::identity::AuthCause, seal::SealError,
-    store::control::verdict::No,
-};
+use crate::{admin::AdminError, client::ClientError, model::identity::AuthCause, seal::SealError};
 
 /// Why a call failed. Its text names the cause, and never holds a key or a plaintext.
 #[derive(Debug)]
@@ -39,8 +36,8 @@ impl Error {
         let seal = self.0.downcast_ref().and_then(kind_of_seal_error);
         let client = self.0.downcast_ref().and_then(kind_of_client_error);
         let admin = self.0.downcast_ref().map(kind_of_admin_error);
-        let no = self.0.is::<No>().then_some(ErrorKind::Refused);
-        seal.or(client).or(admin).or(no).unwrap_or(ErrorKind::Other)
+
+        seal.or(client).or(admin).unwrap_or(ErrorKind::Other)
     }
 
     /// The code of the broker's response, if there was one: `(4, 4)` is 4.04.

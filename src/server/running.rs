@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     node::Node,
-    store::{postgres::database::Store, write::writer::Writer},
+    store::{control::trust::set_external_broker_ca, postgres::database::Store, write::writer::Writer},
     util::time::Timestamp,
 };
 
@@ -109,7 +109,8 @@ impl Server {
         let _ = self.inputs.send(Input::Certificate(loaded.dtls));
 
         let stored =
-            timeout(OPTIONAL_WRITE_TIMEOUT, self.store.set_broker_trust(loaded.external_ca.as_ref())).await;
+            timeout(OPTIONAL_WRITE_TIMEOUT, set_external_broker_ca(&self.store, loaded.external_ca.as_ref()))
+                .await;
         if !matches!(stored, Ok(Ok(()))) {
             tracing::warn!(
                 "new identities still get the earlier ca.pem; send SIGHUP again when the database is back"

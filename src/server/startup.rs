@@ -31,7 +31,7 @@ use crate::{
     node::{ActivityBuffer, Node},
     store::{
         cluster::lock::NodeConfig,
-        control::feed::ChangeFeed,
+        control::{feed::ChangeFeed, trust::set_external_broker_ca},
         postgres::database::Store,
         read::{logs::StreamStore, runner::QueryRunner},
         write::writer::Writer,
@@ -101,7 +101,7 @@ impl BoundServer {
         let addresses = self.addresses();
         let location = format!("{} {addresses:?}", host::machine_name());
         let (writer, first_reports) = Writer::claim(store, &location, self.node_config.take()).await?;
-        store.set_broker_trust(loaded.external_ca.as_ref()).await?;
+        set_external_broker_ca(store, loaded.external_ca.as_ref()).await?;
 
         let mut node = Node::new(loaded.dtls, self.config.limits, Now::read().instant);
         if nats.is_some() {

@@ -5,13 +5,13 @@ use std::time::Duration;
 use super::args::Opener;
 use crate::{
     cli::{
+        exit::NegativeAnswer,
         records,
         terminal::{self, Terminal, counted},
     },
     client::{Client, FeedReader, RecordPage},
     model::{format::DEFAULT_FORMAT, record::WireRecord},
     seal::Repeat,
-    store::control::verdict::no,
 };
 
 /// Reads the records of one URL and prints them. With an [`Opener`], it opens each record first.
@@ -58,7 +58,9 @@ impl<'a> RecordPrinter<'a> {
         self.terminal.show(&json_array, "")?;
         match self.skipped {
             0 => Ok(()),
-            count => Err(no(format!("{} did not open", counted(count, "record")))),
+            count => {
+                Err(NegativeAnswer::Message(format!("{} did not open", counted(count, "record"))).into())
+            }
         }
     }
 

@@ -19,7 +19,6 @@ pub mod tenants;
 pub mod topics;
 pub mod transaction;
 pub mod trust;
-pub mod verdict;
 
 super::postgres::statement::check_statements!(
     audit,

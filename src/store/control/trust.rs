@@ -198,12 +198,6 @@ pub async fn set_external_broker_ca(store: &Store, ca: Option<&X509>) -> anyhow:
     Ok(())
 }
 
-impl Store {
-    pub async fn set_broker_trust(&self, ca: Option<&X509>) -> anyhow::Result<()> {
-        set_external_broker_ca(self, ca).await
-    }
-}
-
 /// The associated data under which a tenant's CA key is encrypted. Stored keys open only with this exact text.
 fn ca_purpose(tenant: &Tenant) -> String {
     format!("CA of tenant {}", tenant.id().0)

@@ -13,11 +13,11 @@ use super::{
     outcome::Committed,
     trust,
     upload::Upload,
-    wording::counted,
 };
 use crate::{
     pki,
     store::control::{self, revocations::Distrust, trust::TrustedCa},
+    util::text::counted,
 };
 
 /// The revocation lists of one file. They are parsed, but their signatures are not yet checked.

@@ -45,6 +45,6 @@ pub mod topics;
 pub mod trust;
 mod upload;
 pub mod validate;
-pub mod wording;
+mod wording;
 
 pub use self::{error::AdminError, operator::Operator, outcome::Committed, upload::Upload};

@@ -11,7 +11,7 @@ use super::{
     operator::Operator,
     outcome::{Committed, Plan},
     validate,
-    wording::{counted, rfc3339},
+    wording::rfc3339,
 };
 use crate::{
     broker::{MAX_STREAMS, Stream},
@@ -22,6 +22,7 @@ use crate::{
         streams::{Cursor, NewStream, Partition, Retention, StreamState},
         tenants::Tenant,
     },
+    util::text::counted,
 };
 
 /// A request to create a stream.

@@ -10,7 +10,7 @@ use super::{
     trust,
     upload::Upload,
     validate,
-    wording::{counted, rfc3339},
+    wording::rfc3339,
 };
 use crate::{
     model::limits::{Limits, PAYLOAD_CEILING},
@@ -19,6 +19,7 @@ use crate::{
         tenants::{Tenant, TenantUsage, TenantWithUsage},
         transaction::ControlTransaction,
     },
+    util::text::counted,
 };
 
 /// A tenant with its settings and how much it has stored.

@@ -13,7 +13,6 @@ use super::{
     operator::Operator,
     outcome::{Committed, Plan},
     upload::Upload,
-    wording::counted,
 };
 use crate::{
     pki::{self, KeyPair},
@@ -24,7 +23,7 @@ use crate::{
         transaction::{Connection, ControlTransaction},
         trust::TrustedCa,
     },
-    util::random,
+    util::{random, text::counted},
 };
 
 /// The fewest hexadecimal digits of a fingerprint that select a CA. A shorter prefix selects none.

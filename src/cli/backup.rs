@@ -10,11 +10,11 @@ use anyhow::{Context as _, ensure};
 use clap::Subcommand;
 use serde_json::json;
 
-use super::{context::Context, terminal::counted};
+use super::context::Context;
 use crate::{
     admin::backup::{self, BackupSource},
     library::local::operator_name,
-    util::atomic_file::AtomicFile,
+    util::{atomic_file::AtomicFile, text::counted},
 };
 
 #[derive(Subcommand)]

@@ -15,6 +15,7 @@ use crate::{
     bench::{self, Outcome, Plan, Report, Workload},
     client::Target,
     model::limits::PAYLOAD_CEILING,
+    util::text::counted,
 };
 
 /// How many identities the handshake workload goes through, if it is given that many, so that the server cannot

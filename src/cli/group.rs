@@ -13,12 +13,13 @@ use serde_json::json;
 use super::{
     arguments::parse_topic,
     client::args::BrokerArgs,
-    terminal::{self, Terminal, counted},
+    terminal::{self, Terminal},
 };
 use crate::{
     client::distribute,
     model::path::TopicPath,
     seal::{Algorithm, Certified, Owner},
+    util::text::counted,
 };
 
 #[derive(Subcommand)]

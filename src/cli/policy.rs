@@ -8,16 +8,12 @@ use std::path::{Path, PathBuf};
 use clap::Subcommand;
 
 use self::change::{DryRunArg, EditArgs, RuleArgs};
-use super::{
-    arguments::parse_topic,
-    context::Context,
-    files::upload,
-    terminal::{self, counted},
-};
+use super::{arguments::parse_topic, context::Context, files::upload, terminal};
 use crate::{
     admin::policies::{self, CheckedPolicy, Question},
     model::path::TopicPath,
     policy::{self, Action, Effect, MAX_FILE_BYTES, PolicyError},
+    util::text::counted,
 };
 
 #[derive(Subcommand)]

@@ -2,11 +2,11 @@
 
 use bytesize::ByteSize;
 
-use super::{
-    context::Context,
-    terminal::{columns_with_header, counted},
+use super::{context::Context, terminal::columns_with_header};
+use crate::{
+    admin::status::{self, BrokerStatus, Status, TenantStatus},
+    util::text::counted,
 };
-use crate::admin::status::{self, BrokerStatus, Status, TenantStatus};
 
 pub async fn show(context: &Context, tenant: Option<&str>) -> anyhow::Result<()> {
     let status = status::show(&context.operator().await?, tenant).await?;

@@ -7,7 +7,6 @@ use std::io::{self, IsTerminal, Write};
 use anyhow::bail;
 use serde::Serialize;
 
-pub use crate::admin::wording::counted;
 use crate::util::text::{is_unprintable, printable};
 
 /// Prints results in the form that the global options ask for, and asks before a destructive change.

@@ -25,10 +25,10 @@ use crate::{
         operator::Operator,
         outcome::Committed,
         upload::Upload,
-        wording::counted,
     },
     policy::Subject,
     store::control::{self, credentials::NewCredential, tenants::Tenant, transaction::ControlTransaction},
+    util::text::counted,
 };
 
 /// The largest CSV file, which is enough for about two million devices. A larger one is invalid.

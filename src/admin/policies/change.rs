@@ -16,10 +16,11 @@ use crate::{
         lookup,
         operator::Operator,
         outcome::Plan,
-        wording::{counted, did_you_mean},
+        wording::did_you_mean,
     },
     policy::{Action, Effect, MAX_FILE_BYTES, Pattern, Rule, Who, edit},
     store::control::{self, tenants::Tenant, transaction::ControlTransaction},
+    util::text::counted,
 };
 
 /// Whether a change is made, or only previewed.

@@ -6,9 +6,9 @@ use crate::{
     admin::{
         error::{AdminError, Result},
         upload::Upload,
-        wording::counted,
     },
     policy::{MAX_FILE_BYTES, PolicyFile},
+    util::text::counted,
 };
 
 /// How many failed tests an error message quotes. It only counts the others.

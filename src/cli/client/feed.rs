@@ -7,11 +7,12 @@ use crate::{
     cli::{
         exit::NegativeAnswer,
         records,
-        terminal::{self, Terminal, counted},
+        terminal::{self, Terminal},
     },
     client::{Client, FeedReader, RecordPage},
     model::{format::DEFAULT_FORMAT, record::WireRecord},
     seal::Repeat,
+    util::text::counted,
 };
 
 /// Reads the records of one URL and prints them. With an [`Opener`], it opens each record first.

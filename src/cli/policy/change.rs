@@ -8,12 +8,9 @@ use crate::{
     admin::policies::{
         self, ApplyRequest, ChangeOutcome, CheckedPolicy, EditOptions, Mode, NewRule, Preview, RightsChange,
     },
-    cli::{
-        context::Context,
-        files::upload,
-        terminal::{self, counted},
-    },
+    cli::{context::Context, files::upload, terminal},
     policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, Who},
+    util::text::counted,
 };
 
 /// How many devices the text of a dry run names for each change. It counts the others, and `--json` names all.

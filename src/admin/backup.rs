@@ -20,7 +20,7 @@ use crate::store::{
         self,
         backup::{DUMP_MAGIC, RawDatabase},
     },
-    postgres::database::{Location, Store},
+    postgres::{Location, Store},
 };
 
 /// Tells whether a file begins as a backup does, and rewinds it.

@@ -3,7 +3,7 @@
 use super::error::Result;
 use crate::store::{
     control::transaction::{self, ControlTransaction, PooledConnection},
-    postgres::database::Store,
+    postgres::Store,
 };
 
 /// Someone who administers an installation, with the store that they act on. It is every use case's first argument.

@@ -13,7 +13,7 @@ use crate::{
         limits::Limits,
     },
     store::{
-        cluster::{membership::RunningBroker, report::Load},
+        cluster::{Load, RunningBroker, running_brokers},
         control::{
             self,
             tenants::{TenantUsage, TenantWithUsage},
@@ -80,7 +80,7 @@ pub async fn show(operator: &Operator<'_>, tenant: Option<&str>) -> Result<Statu
     if let Some(name) = tenant {
         lookup::tenant(&mut *operator.connect().await?, name).await?;
     }
-    let brokers = operator.store.running_brokers().await?;
+    let brokers = running_brokers(operator.store).await?;
     let mut loads = HashMap::<TenantId, Load>::new();
     for (id, load) in brokers.iter().flat_map(|broker| &broker.report.tenants) {
         loads.entry(*id).or_default().add(load);

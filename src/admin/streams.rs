@@ -17,10 +17,13 @@ use crate::{
     broker::{MAX_STREAMS, Stream},
     model::{filter::TopicFilter, limits::MAX_PARTITIONS},
     policy::{Pattern, PolicyError},
-    store::control::{
-        self,
-        streams::{Cursor, NewStream, Partition, Retention, StreamState},
-        tenants::Tenant,
+    store::{
+        control::{
+            self,
+            streams::{Cursor, NewStream, Partition, Retention, StreamState},
+            tenants::Tenant,
+        },
+        write::drain_streams,
     },
     util::text::counted,
 };
@@ -236,7 +239,7 @@ pub async fn remove(operator: &Operator<'_>, plan: Plan<FoundStream>) -> Result<
     let mut transaction = operator.begin().await?;
     control::streams::set_removed(&mut transaction, &tenant, Some(&stream)).await?;
     transaction.commit(&tenant.name, "stream remove", &stream.name).await?;
-    operator.store.drain_streams(tenant.id()).await?;
+    drain_streams(operator.store, tenant.id()).await?;
     Ok(RemovedStream { name: stream.name, tenant: tenant.name })
 }
 

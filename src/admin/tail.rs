@@ -13,7 +13,7 @@ use crate::{
     api::records::entry_of,
     broker::{BrokerError, PageSize, PartitionId, Record, Start},
     model::{identity::TenantId, record::WireRecord},
-    store::read::logs::StreamStore,
+    store::read::StreamStore,
     util::budget::Budget,
 };
 
@@ -75,7 +75,9 @@ impl Tail {
         let count = i64::from(request.records);
         let store = StreamStore::new(operator.store);
         let mut readers = Vec::new();
-        for (id, offsets) in store.extents(tenant.id(), partitions).await.map_err(AdminError::internal)? {
+        for (id, offsets) in
+            store.offset_ranges(tenant.id(), partitions).await.map_err(AdminError::internal)?
+        {
             let next = offsets.start.max(offsets.end - count);
             readers.push(PartitionReader { id, next, end: offsets.end, buffer: VecDeque::new() });
         }
@@ -102,7 +104,8 @@ impl Tail {
     /// Moves the end of each partition up to the records that have been appended since.
     pub async fn refresh(&mut self) -> Result<()> {
         let partitions: Vec<PartitionId> = self.readers.iter().map(|reader| reader.id).collect();
-        let extents = self.store.extents(self.tenant, partitions).await.map_err(AdminError::internal)?;
+        let extents =
+            self.store.offset_ranges(self.tenant, partitions).await.map_err(AdminError::internal)?;
         for reader in &mut self.readers {
             reader.end =
                 extents.get(&reader.id).ok_or_else(|| AdminError::not_found("the stream was removed"))?.end;
@@ -118,7 +121,7 @@ impl Tail {
                 let size = PageSize { records, bytes: PAGE_BYTES, budget: Budget::new(usize::MAX) };
                 match self
                     .store
-                    .read((self.tenant, reader.id), Start::Offset(reader.next), &size, |_| true)
+                    .read_page(self.tenant, reader.id, Start::Offset(reader.next), &size, |_| true)
                     .await
                 {
                     Ok(page) => {

@@ -14,10 +14,13 @@ use super::{
 };
 use crate::{
     model::limits::{Limits, PAYLOAD_CEILING},
-    store::control::{
-        self,
-        tenants::{Tenant, TenantUsage, TenantWithUsage},
-        transaction::ControlTransaction,
+    store::{
+        control::{
+            self,
+            tenants::{Tenant, TenantUsage, TenantWithUsage},
+            transaction::ControlTransaction,
+        },
+        write::drain_streams,
     },
     util::text::counted,
 };
@@ -145,7 +148,7 @@ pub async fn remove(operator: &Operator<'_>, plan: Plan<TenantView>) -> Result<C
         control::streams::set_removed(&mut transaction, &tenant, None).await?;
         transaction.commit(name, "stream remove", "all, for the tenant's removal").await?;
     }
-    operator.store.drain_streams(tenant.id()).await?;
+    drain_streams(operator.store, tenant.id()).await?;
 
     let detail = describe_contents(&view);
     let mut transaction = operator.begin().await?;

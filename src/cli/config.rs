@@ -17,7 +17,7 @@ use serde::{Deserialize, Deserializer, de::Error};
 
 pub use self::values::{max_age_seconds, parse_duration, parse_format, parse_nonzero_duration, parse_size};
 use super::{globals::Globals, logging};
-use crate::{server::RemoteDirectory, store::postgres::database::Location, util::text};
+use crate::{server::RemoteDirectory, store::postgres::Location, util::text};
 
 /// The size of the largest configuration file. A larger one is an error.
 const MAX_FILE_BYTES: usize = 1 << 20;

@@ -6,7 +6,7 @@ use super::{config::Config, globals::Globals, terminal::Terminal};
 use crate::{
     admin::Operator,
     library::local::operator_name,
-    store::postgres::database::{Location, Store},
+    store::postgres::{Location, Store},
 };
 
 /// The options, the configuration file, the terminal and the store of one run of the command.

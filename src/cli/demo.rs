@@ -10,7 +10,7 @@ use crate::{
     library::local::{ensure_device, operator_name},
     model::path::TopicPath,
     policy::Subject,
-    store::postgres::database::Store,
+    store::postgres::Store,
 };
 
 const TENANT: &str = "demo";

@@ -23,7 +23,7 @@ use crate::{
         identity::{NodeId, Secret, SessionId},
         route::Route,
     },
-    store::cluster::freshness::Freshness,
+    store::cluster::Freshness,
     util::budget::Budget,
 };
 
@@ -288,7 +288,7 @@ impl Receiver for Inbox {
             }
         }
         // The next reconciliation finds the changes that are dropped here.
-        if !reports.is_empty() && self.freshness.holds() {
+        if !reports.is_empty() && self.freshness.is_fresh() {
             // Sending fails only once the node has stopped.
             let _ = self.reports.send(reports).await;
         }

@@ -13,7 +13,7 @@ use crate::{
     model::{filter::TopicFilter, identity::TenantId},
     node::SessionGrants,
     policy::{Action, Denied, Scope},
-    store::read::logs::StreamStore,
+    store::read::StreamStore,
     util::budget::Lease,
 };
 

@@ -14,8 +14,8 @@ use crate::{
     model::identity::{NodeId, TenantId},
     pki::Anchors,
     store::{
-        cluster::membership::Membership,
-        read::{limiter::ConcurrencyLimiter, logs::StreamStore},
+        cluster::Membership,
+        read::{ConcurrencyLimiter, StreamStore},
     },
 };
 

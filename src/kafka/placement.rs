@@ -12,7 +12,7 @@ use super::host_port::HostPort;
 use crate::{
     broker::PartitionId,
     model::identity::{NodeId, TenantId},
-    store::cluster::membership::Membership,
+    store::cluster::{Member, Membership},
 };
 
 /// The id of a broker that runs alone. In a cluster, a broker's id is its node's number.
@@ -40,8 +40,8 @@ impl Brokers {
 
     pub fn of_cluster(this_node: NodeId, membership: &Membership) -> Self {
         let mut all = Vec::new();
-        for (node, address) in &membership.nodes {
-            if let Some(address) = address {
+        for Member { node, kafka } in &membership.nodes {
+            if let Some(address) = kafka {
                 all.push(BrokerEndpoint {
                     id: broker_id(*node),
                     advertised_listener: address.clone().into(),

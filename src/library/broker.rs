@@ -14,7 +14,7 @@ use crate::{
     node::NodeLimits,
     policy::Subject,
     server::{BoundServer, Control, ServerConfig},
-    store::postgres::database::{Location, Store},
+    store::postgres::{Location, Store},
 };
 
 /// A running broker on a private PostgreSQL, as `coapost serve` has it. It needs a Tokio runtime, handles no

@@ -19,7 +19,7 @@ use crate::{
     dtls::HandshakeJob,
     node::{ControlUpdate, CredentialLookup, Node},
     pki::Anchors,
-    store::read::runner::QueryRunner,
+    store::read::QueryRunner,
     util::time::{Now, earliest},
 };
 
@@ -192,7 +192,7 @@ impl Driver {
             let _ = self.store_jobs.send((now.instant, jobs));
         }
         for (id, query) in self.node.broker().take_queries() {
-            self.queries.ask(id, query);
+            self.queries.spawn(id, query);
         }
         for lookup in self.node.outbox().lookups.drain(..) {
             let _ = self.lookups.send(lookup);

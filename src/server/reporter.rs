@@ -17,7 +17,7 @@ use super::{
 };
 use crate::{
     node::{ActivityBuffer, Snapshot},
-    store::cluster::report::{BrokerReport, Load, StatusWriter},
+    store::cluster::{BrokerReport, Load, StatusWriter},
 };
 
 const INTERVAL: Duration = Duration::from_millis(500);

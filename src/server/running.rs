@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     node::Node,
-    store::{control::trust::set_external_broker_ca, postgres::database::Store, write::writer::Writer},
+    store::{control::trust::set_external_broker_ca, postgres::Store, write::Writer},
     util::time::Timestamp,
 };
 

@@ -30,11 +30,11 @@ use crate::{
     kafka,
     node::{ActivityBuffer, Node},
     store::{
-        cluster::lock::NodeConfig,
-        control::{feed::ChangeFeed, trust::set_external_broker_ca},
-        postgres::database::Store,
-        read::{logs::StreamStore, runner::QueryRunner},
-        write::writer::Writer,
+        cluster::{NodeConfig, StatusWriter, cluster_secret},
+        control::{ChangeFeed, trust::set_external_broker_ca},
+        postgres::Store,
+        read::{QueryRunner, StreamStore},
+        write::{Retention, Writer},
     },
     util::time::{Now, Timestamp},
 };
@@ -93,14 +93,14 @@ impl BoundServer {
             tls: watch::Sender::new(loaded.tls),
         };
         let nats = match self.nats.take() {
-            Some(client) => Some((client, store.cluster_secret().await?)),
+            Some(client) => Some((client, cluster_secret(store).await?)),
             None => None,
         };
 
         // A node that starts again with the same host name and addresses gets its old number back.
         let addresses = self.addresses();
         let location = format!("{} {addresses:?}", host::machine_name());
-        let (writer, first_reports) = Writer::claim(store, &location, self.node_config.take()).await?;
+        let (writer, first_reports) = Writer::start(store, &location, self.node_config.take()).await?;
         set_external_broker_ca(store, loaded.external_ca.as_ref()).await?;
 
         let mut node = Node::new(loaded.dtls, self.config.limits, Now::read().instant);
@@ -114,7 +114,7 @@ impl BoundServer {
         let loader = StateLoader { node: &mut node, feed: &mut feed, anchors: &anchors };
         loader.load(&writer).await.context("cannot load the broker's state from the database")?;
 
-        let mut reporter = StatusReporter::new(writer.recorder(), &addresses);
+        let mut reporter = StatusReporter::new(StatusWriter::new(writer.lock()), &addresses);
         reporter.write(DriverSnapshot { node: node.snapshot(), bus: None }, &ActivityBuffer::default()).await;
         let registrar = self.start_registrar();
 
@@ -131,7 +131,7 @@ impl BoundServer {
             forward_as(Input::Updates, &inputs),
         ));
         background_tasks.spawn(store.clone().supervise());
-        background_tasks.spawn(store.clone().enforce_retention());
+        background_tasks.spawn(Retention::new(store).run());
         if let Some(listener) = self.admin_listener {
             let endpoints =
                 AdminEndpoints::new(inputs.clone(), writer.health(), certificate.expiry.subscribe());
@@ -166,7 +166,7 @@ impl BoundServer {
             node,
             inputs: input_receiver,
             store_reports: report_receiver,
-            queries: QueryRunner::new((store.clone(), streams), reports.clone(), store_jobs.downgrade()),
+            queries: QueryRunner::new(store, streams, reports.clone(), store_jobs.downgrade()),
             store_jobs,
             lookups,
             handshake_jobs: workers::start(&inputs)?,

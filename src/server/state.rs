@@ -10,7 +10,7 @@ use crate::{
     model::identity::{Admission, AuthError},
     node::{ControlUpdate, CredentialLookup, Node, SavedChunk},
     pki::Anchors,
-    store::{control::feed::ChangeFeed, write::writer::Writer},
+    store::{cluster, control::ChangeFeed, write::Writer},
     util::time::{Now, Timestamp},
 };
 
@@ -28,7 +28,7 @@ impl StateLoader<'_> {
     /// skipped, since its devices can shake hands again.
     pub async fn load(mut self, writer: &Writer) -> anyhow::Result<()> {
         self.catch_up(Vec::new()).await?;
-        while let Some(bytes) = writer.take_saved_sessions().await? {
+        while let Some(bytes) = cluster::take_saved_sessions(writer.lock()).await? {
             match bytes.and_then(|bytes| SavedChunk::decode(&bytes, Timestamp::now())) {
                 Ok(chunk) => {
                     let answers = self.catch_up(chunk.lookups()).await?;
@@ -68,7 +68,8 @@ pub async fn save_sessions(node: Node, writer: &mut Writer) -> anyhow::Result<()
     if sessions == 0 {
         return Ok(());
     }
-    let saved = timeout(SAVE_TIMEOUT, writer.save_sessions(node.save(Now::read()))).await;
+    let saved =
+        timeout(SAVE_TIMEOUT, cluster::save_sessions(writer.lock_mut(), node.save(Now::read()))).await;
     let saved = saved.unwrap_or_else(|_| Err(anyhow!("the database does not answer")));
     saved.context("cannot save the sessions, so devices will shake hands again")?;
     tracing::info!(sessions, "saved the sessions");

@@ -12,7 +12,7 @@ use crate::{
     coap::link,
     store::{
         control::{self, audit::Denial, credentials::CredentialRecord, devices::Device},
-        write::commands::Queue,
+        read::Queue,
     },
     util::time::Timestamp,
 };

@@ -94,7 +94,8 @@ async fn read_partitions(
     let readable = lookups.iter().flatten().map(|partition| (partition.scope.clone(), partition.id));
     subscription.update(context, readable.collect()).await;
 
-    let stored_offsets = context.store().extents(context.tenant(), subscription.partitions().to_vec()).await;
+    let stored_offsets =
+        context.store().offset_ranges(context.tenant(), subscription.partitions().to_vec()).await;
     let mut reader = PartitionReader {
         stored_offsets,
         bytes_left: MAX_RESPONSE_BYTES.min(request.max_bytes.max(1) as usize),
@@ -179,7 +180,7 @@ impl PartitionReader {
         };
         let is_visible = |topic: &_| partition.scope.covers(topic);
         let page =
-            context.store().read_span((context.tenant(), partition.id), unread, &size, is_visible).await?;
+            context.store().read_range(context.tenant(), partition.id, unread, &size, is_visible).await?;
         let batch = batch::encode(&page.records, page.span);
         self.bytes_left = self.bytes_left.saturating_sub(batch.len());
         data.records = Some(batch.into());

@@ -73,11 +73,13 @@ async fn find_offset(
 ) -> Result<Option<FoundOffset>, BrokerError> {
     let partition = stream.partition(requested.partition_index.into())?;
     if matches!(requested.timestamp, EARLIEST_TIMESTAMP | LATEST_TIMESTAMP) {
-        let stored = context.store().extent(context.tenant(), partition).await?;
+        let stored = context.store().offset_range(context.tenant(), partition).await?;
         let offset = if requested.timestamp == EARLIEST_TIMESTAMP { stored.start } else { stored.end };
         return Ok(Some(FoundOffset { offset, time: None }));
     }
-    let first =
-        context.store().first_since(context.tenant(), partition, Timestamp(requested.timestamp)).await?;
-    Ok(first.map(|(offset, time)| FoundOffset { offset, time: Some(time) }))
+    let first = context
+        .store()
+        .first_record_since(context.tenant(), partition, Timestamp(requested.timestamp))
+        .await?;
+    Ok(first.map(|first| FoundOffset { offset: first.offset, time: Some(first.time) }))
 }

@@ -24,7 +24,7 @@ use crate::{
     model::path::check_segment,
     node::SessionGrants,
     policy::Action,
-    store::read::cursors::CommittedOffset,
+    store::read::CommittedOffset,
 };
 
 /// The most metadata that a client may store with an offset. A commit with more is refused for that partition.
@@ -95,7 +95,7 @@ pub async fn offset_fetch(
     }
 
     let valid: Vec<&Cursor> = cursors.iter().flatten().collect();
-    let stored = context.store().places(&valid).await.map_err(group_error);
+    let stored = context.store().committed_offsets(&valid).await.map_err(group_error);
 
     let mut response = OffsetFetchResponse::default();
     // From version 2 on, clients look in the response's own error code for errors that concern the whole group.

@@ -65,11 +65,6 @@ impl Author {
     pub fn random() -> Self {
         Self(i64::from_be_bytes(random::bytes()))
     }
-    // compat-begin
-    pub fn fresh() -> Self {
-        Self::random()
-    }
-    // compat-end
 }
 
 /// Lists the effects of the caller's transaction, and gives them their positions. `effects` has a list for each
@@ -103,17 +98,6 @@ pub async fn list_commit(
     assign_positions(effects, &commit_seqs);
     Ok(())
 }
-// compat-begin
-pub async fn record(
-    connection: &mut PgConnection,
-    author: Author,
-    effects: Vec<&mut Effect>,
-    now: Timestamp,
-) -> sqlx::Result<()> {
-    let mut owned = effects.into_iter().map(|effect| std::mem::replace(effect, Effect::Dropped(0))).collect();
-    list_commit(connection, author, vec![&mut owned], now).await
-}
-// compat-end
 
 /// Wraps each effect that concerns other nodes in [`Effect::Ordered`], with its tenant's number in `commit_seqs`.
 ///

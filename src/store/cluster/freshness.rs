@@ -31,9 +31,4 @@ impl Freshness {
     pub fn is_fresh(&self) -> bool {
         self.0.lock().unwrap_or_else(PoisonError::into_inner).elapsed() < MAX_AGE
     }
-    // compat-begin
-    pub fn holds(&self) -> bool {
-        self.is_fresh()
-    }
-    // compat-end
 }

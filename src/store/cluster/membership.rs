@@ -44,8 +44,15 @@ struct BrokerRow {
 /// and the Kafka listener tells its clients.
 #[derive(Clone)]
 pub struct Membership {
-    pub nodes: Vec<(NodeId, Option<(String, u16)>)>,
+    pub nodes: Vec<Member>,
     read_at: Instant,
+}
+
+#[derive(Clone)]
+pub struct Member {
+    pub node: NodeId,
+    /// The host and the port at which Kafka clients reach the node, if it has a Kafka listener.
+    pub kafka: Option<(String, u16)>,
 }
 
 impl Membership {
@@ -57,7 +64,7 @@ impl Membership {
         let mut nodes = vec![];
         for row in select_running(connection, false).await? {
             let kafka = row.kafka_host.zip(row.kafka_port.map(|port| port as u16));
-            nodes.push((NodeId(row.node as u8), kafka));
+            nodes.push(Member { node: NodeId(row.node as u8), kafka });
         }
         Ok(Self { nodes, read_at: Instant::now() })
     }

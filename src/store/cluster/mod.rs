@@ -8,9 +8,9 @@ mod activity;
 mod broker_lock;
 mod broker_report;
 pub(super) mod changes;
-pub mod freshness;
+mod freshness;
 mod locking;
-pub mod membership;
+mod membership;
 mod node_number;
 mod reconciler;
 mod saved_sessions;
@@ -24,7 +24,7 @@ pub use self::{
     broker_lock::{BrokerLock, NodeConfig},
     broker_report::{BrokerReport, Load},
     freshness::Freshness,
-    membership::{Membership, RunningBroker, running_brokers},
+    membership::{Member, Membership, RunningBroker, running_brokers},
     saved_sessions::{save_sessions, take_saved_sessions},
     secret::cluster_secret,
     status_writer::StatusWriter,
@@ -42,19 +42,3 @@ super::postgres::statement::check_statements!(
     secret,
     status_writer,
 );
-// compat-begin
-pub mod lock {
-    pub use super::NodeConfig;
-}
-pub mod report {
-    pub use super::{BrokerReport, Load, StatusWriter};
-}
-impl super::postgres::Store {
-    pub async fn running_brokers(&self) -> anyhow::Result<Vec<RunningBroker>> {
-        running_brokers(self).await
-    }
-    pub async fn cluster_secret(&self) -> anyhow::Result<crate::model::identity::Secret> {
-        cluster_secret(self).await
-    }
-}
-// compat-end

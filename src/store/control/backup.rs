@@ -7,10 +7,8 @@ use percent_encoding::percent_decode_str;
 use sqlx::{Connection, postgres::PgConnectOptions};
 
 use crate::store::postgres::{
-    database::{Location, connect_first, reach},
-    private::{PrivateServer, client_program},
+    Endpoint, Location, PrivateServer, Vault, client_program, connect_checked,
     statement::{Scalar, statements},
-    vault::Vault,
 };
 
 /// The first bytes of a dump in PostgreSQL's custom format.
@@ -33,13 +31,13 @@ pub struct RawDatabase<'a> {
 
 impl<'a> RawDatabase<'a> {
     pub async fn reach(location: &'a Location) -> anyhow::Result<Self> {
-        let (options, private) = reach(location).await?;
+        let Endpoint { options, private } = location.resolve().await?;
         Ok(Self { location, options, private })
     }
 
     /// Whether an operator has ever made a change in it. That is not so if it has no schema.
     pub async fn has_changes(&self) -> anyhow::Result<bool> {
-        let mut connection = connect_first(&self.options).await?;
+        let mut connection = connect_checked(&self.options).await?;
         if !SELECT_VERSION.query().fetch_one(&mut connection).await.is_ok_and(|version| version > 0) {
             return Ok(false);
         }
@@ -48,7 +46,7 @@ impl<'a> RawDatabase<'a> {
     }
 
     pub async fn has_tables(&self) -> anyhow::Result<bool> {
-        let mut connection = connect_first(&self.options).await?;
+        let mut connection = connect_checked(&self.options).await?;
         if SELECT_HAS_TABLES.query().fetch_one(&mut connection).await? {
             return Ok(true);
         }

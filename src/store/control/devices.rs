@@ -17,10 +17,7 @@ use crate::{
     policy::Subject,
     store::{
         postgres::statement::{Rows, Scalar, Statement, statements},
-        write::{
-            commands::{self, Queue},
-            directory,
-        },
+        read::{Queue, queues, registrations},
     },
     util::time::Timestamp,
 };
@@ -128,13 +125,13 @@ pub async fn registration(
     connection: &mut Connection,
     device: &Device,
 ) -> anyhow::Result<Option<Registration>> {
-    let found = directory::find(connection, device.id).await?;
+    let found = registrations::of_device(connection, device.id).await?;
     Ok(found.filter(|registration| registration.expires > Timestamp::now()))
 }
 
 /// Returns the state of the device's command queues.
 pub async fn queues(connection: &mut Connection, device: &Device) -> anyhow::Result<Vec<Queue>> {
-    Ok(commands::queues(connection, device.id, Timestamp::now()).await?)
+    Ok(queues::of_device(connection, device.id, Timestamp::now()).await?)
 }
 
 /// Inserts devices, and returns their ids by name. A name that is taken is missing from the result.

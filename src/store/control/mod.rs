@@ -6,12 +6,11 @@
 //!
 //! `feed` and `admission` are the other side: they bring those changes to a running broker.
 
-pub mod admission;
 pub mod audit;
 pub mod backup;
 pub mod credentials;
 pub mod devices;
-pub mod feed;
+mod feed;
 pub mod policies;
 pub mod revocations;
 pub mod streams;
@@ -19,6 +18,8 @@ pub mod tenants;
 pub mod topics;
 pub mod transaction;
 pub mod trust;
+
+pub use self::feed::ChangeFeed;
 
 super::postgres::statement::check_statements!(
     audit,

@@ -13,7 +13,7 @@ use crate::{
     model::filter::TopicFilter,
     store::{
         postgres::{
-            database::Store,
+            Store,
             statement::{Rows, Scalar, Statement, statements},
         },
         read::streams::of_tenants,
@@ -155,7 +155,7 @@ pub async fn insert(
 }
 
 /// Removes the stream `only`, or all of the tenant's, and frees their names. Their records stay until
-/// [`Store::drain_streams`] deletes them, which can take long.
+/// [`crate::store::write::drain_streams`] deletes them, which can take long.
 pub async fn set_removed(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,

@@ -73,8 +73,8 @@ pub async fn find(
     path: &TopicPath,
 ) -> anyhow::Result<Option<Topic>> {
     let keys = [TopicKey { tenant: tenant.id(), path: path.clone() }];
-    let loaded = topics::load(connection, &keys, true).await?.pop();
-    let topic = loaded.and_then(|(versioned, _)| versioned.found).map(Arc::unwrap_or_clone);
+    let loaded = topics::load_with_payloads(connection, &keys).await?.pop();
+    let topic = loaded.and_then(|stored| stored.versioned.found).map(Arc::unwrap_or_clone);
     Ok(topic.filter(|topic| !topic.has_expired(Timestamp::now())))
 }
 
@@ -108,9 +108,9 @@ pub async fn apply(
     write: &Write,
 ) -> anyhow::Result<Result<WriteOutcome, BrokerError>> {
     let now = transaction.now;
-    let mut written = slow_path::apply(transaction.connection(), &[write], now).await?.written.pop();
-    let effects = written.iter_mut().flat_map(|written| &mut written.effects).collect();
-    changes::record(transaction.connection(), Author::fresh(), effects, now).await?;
+    let mut written = slow_path::apply(transaction.connection(), &[write], now).await?.results.pop();
+    let effects = written.iter_mut().map(|written| &mut written.effects).collect();
+    changes::list_commit(transaction.connection(), Author::random(), effects, now).await?;
     let query = MARK_TOPICS_CHANGED.query().bind(write.permit.tenant().0).bind(transaction.version);
     query.execute(transaction.connection()).await?;
     Ok(match written {

@@ -5,7 +5,7 @@ use sqlx::{PgConnection, Postgres, Transaction, pool::PoolConnection};
 use crate::{
     pki::KeyPair,
     store::postgres::{
-        database::Store,
+        Store,
         statement::{Scalar, Statement, statements},
     },
     util::time::Timestamp,

@@ -16,7 +16,7 @@ use crate::{
     model::identity::TenantId,
     pki::{self, Anchor, Anchors, KeyPair},
     store::postgres::{
-        database::Store,
+        Store,
         statement::{Rows, Scalar, Statement, statements},
     },
 };

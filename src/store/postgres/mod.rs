@@ -9,30 +9,21 @@ mod connection;
 pub(super) mod failure;
 mod location;
 mod ownership;
-pub mod private;
+mod private;
 mod setup;
 pub(super) mod statement;
 mod store;
 #[cfg(test)]
 pub(super) mod testing;
-pub mod vault;
+mod vault;
 
-pub(super) use self::store::STREAM_POOL_SIZE;
+pub(super) use self::{
+    connection::connect_checked,
+    location::Endpoint,
+    private::{PrivateServer, client_program},
+    store::STREAM_POOL_SIZE,
+    vault::Vault,
+};
 pub use self::{location::Location, store::Store};
 
 statement::check_statements!(connection, setup);
-// compat-begin
-pub mod database {
-    pub use super::{Location, Store, connection::connect_checked as connect_first};
-
-    pub async fn reach(
-        location: &Location,
-    ) -> anyhow::Result<(
-        sqlx::postgres::PgConnectOptions,
-        Option<std::sync::Arc<super::private::PrivateServer>>,
-    )> {
-        let super::location::Endpoint { options, private } = location.resolve().await?;
-        Ok((options, private))
-    }
-}
-// compat-end

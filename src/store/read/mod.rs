@@ -4,11 +4,11 @@
 //! commit. The modules [`topics`], [`registrations`], [`queues`] and [`streams`] read on the caller's connection,
 //! so the writer and operators' commands use them inside their transactions.
 
-pub mod cursors;
+mod cursors;
 mod directory_lookup;
 mod errors;
 mod last_values;
-pub mod limiter;
+mod limiter;
 mod listing_size;
 mod query_runner;
 pub(super) mod queues;
@@ -20,7 +20,8 @@ mod topic_listing;
 pub(super) mod topics;
 
 pub use self::{
-    cursors::CommittedOffset, query_runner::QueryRunner, queues::Queue, stream_store::StreamStore,
+    cursors::CommittedOffset, limiter::ConcurrencyLimiter, query_runner::QueryRunner, queues::Queue,
+    stream_store::StreamStore,
 };
 
 super::postgres::statement::check_statements!(
@@ -34,11 +35,3 @@ super::postgres::statement::check_statements!(
     topic_listing,
     topics,
 );
-// compat-begin
-pub mod logs {
-    pub use super::StreamStore;
-}
-pub mod runner {
-    pub use super::QueryRunner;
-}
-// compat-end

@@ -41,7 +41,8 @@ pub struct QueryRunner {
 
 impl QueryRunner {
     pub fn new(
-        (store, streams): (Store, StreamStore),
+        store: &Store,
+        streams: StreamStore,
         reports: mpsc::Sender<Vec<StoreReport>>,
         writer: mpsc::WeakUnboundedSender<(Instant, Vec<StoreJob>)>,
     ) -> Self {
@@ -65,11 +66,6 @@ impl QueryRunner {
             }
         });
     }
-    // compat-begin
-    pub fn ask(&self, job: JobId, query: Query) {
-        self.spawn(job, query);
-    }
-    // compat-end
 
     async fn answer(&self, query: &Query) -> Result<QueryResult, BrokerError> {
         match query {

@@ -229,48 +229,4 @@ impl StreamStore {
     ) -> Result<T, BrokerError> {
         self.limiter.run(tenant, run_statement(statement)).await
     }
-    // compat-begin
-    pub async fn extents(
-        &self,
-        tenant: TenantId,
-        partitions: impl IntoIterator<Item = PartitionId>,
-    ) -> Result<HashMap<PartitionId, Range<i64>>, BrokerError> {
-        self.offset_ranges(tenant, partitions).await
-    }
-    pub async fn extent(&self, tenant: TenantId, partition: PartitionId) -> Result<Range<i64>, BrokerError> {
-        self.offset_range(tenant, partition).await
-    }
-    pub async fn first_since(
-        &self,
-        tenant: TenantId,
-        partition: PartitionId,
-        time: Timestamp,
-    ) -> Result<Option<(i64, Timestamp)>, BrokerError> {
-        Ok(self.first_record_since(tenant, partition, time).await?.map(|first| (first.offset, first.time)))
-    }
-    pub async fn read_span(
-        &self,
-        (tenant, partition): (TenantId, PartitionId),
-        offsets: Range<i64>,
-        size: &PageSize,
-        is_visible: impl Fn(&TopicPath) -> bool,
-    ) -> Result<Page, BrokerError> {
-        self.read_range(tenant, partition, offsets, size, is_visible).await
-    }
-    pub async fn read(
-        &self,
-        (tenant, partition): (TenantId, PartitionId),
-        start: Start,
-        size: &PageSize,
-        is_visible: impl Fn(&TopicPath) -> bool,
-    ) -> Result<Page, BrokerError> {
-        self.read_page(tenant, partition, start, size, is_visible).await
-    }
-    pub async fn places(
-        &self,
-        cursors: &[&Cursor],
-    ) -> Result<HashMap<PartitionId, CommittedOffset>, BrokerError> {
-        self.committed_offsets(cursors).await
-    }
-    // compat-end
 }

@@ -146,13 +146,3 @@ async fn select(
     let query = SELECT_TOPICS.query().bind(tenants).bind(paths).bind(with_payloads);
     query.fetch_all(connection).await?.into_iter().map(LoadedRow::parse).collect()
 }
-// compat-begin
-pub async fn load(
-    connection: &mut PgConnection,
-    keys: &[TopicKey],
-    _: bool,
-) -> sqlx::Result<Vec<(VersionedTopic, i64)>> {
-    let stored = load_with_payloads(connection, keys).await?;
-    Ok(stored.into_iter().map(|stored| (stored.versioned, stored.payload_size)).collect())
-}
-// compat-end

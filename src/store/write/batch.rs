@@ -185,11 +185,11 @@ impl CommitBatch {
             let mut transaction = connection.begin().await?;
             let mut applied = slow_path::apply(&mut transaction, &writes, now).await?;
             if let Some(author) = author {
-                let effects = applied.written.iter_mut().map(|result| &mut result.effects).collect();
+                let effects = applied.results.iter_mut().map(|result| &mut result.effects).collect();
                 changes::list_commit(&mut transaction, author, effects, now).await?;
             }
             transaction.commit().await?;
-            self.store_results(indexes, applied.written.into_iter().map(Some));
+            self.store_results(indexes, applied.results.into_iter().map(Some));
             for (tenant, effort) in applied.effort_by_tenant {
                 if effort > 0 {
                     *self.delays.entry(tenant).or_default() += DELAY_PER_EFFORT * effort as u32;

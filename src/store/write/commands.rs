@@ -135,6 +135,3 @@ pub async fn delete_answered(
     }
     Ok(())
 }
-// compat-begin
-pub use crate::store::read::queues::{Queue, of_device as queues};
-// compat-end

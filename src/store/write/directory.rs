@@ -255,6 +255,3 @@ impl DeviceEntry<'_> {
 fn usage_of<'a>(write_set: &'a mut WriteSet, owner: &Permit) -> &'a mut Usage {
     write_set.usage.entry(owner.tenant()).or_default()
 }
-// compat-begin
-pub use crate::store::read::registrations::of_device as find;
-// compat-end

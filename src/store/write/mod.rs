@@ -7,8 +7,8 @@
 
 mod batch;
 mod bindings;
-pub mod commands;
-pub(super) mod directory;
+mod commands;
+mod directory;
 mod expiry;
 mod fair_queue;
 mod fast_path;
@@ -19,9 +19,9 @@ mod records;
 mod removal;
 mod retention;
 pub(super) mod slow_path;
-pub(super) mod topics;
+mod topics;
 mod usage;
-pub mod writer;
+mod writer;
 
 pub use self::{
     retention::{Retention, drain_streams},
@@ -41,13 +41,3 @@ super::postgres::statement::check_statements!(
     topics,
     usage,
 );
-// compat-begin
-impl super::postgres::Store {
-    pub async fn enforce_retention(self) {
-        Retention::new(&self).run().await;
-    }
-    pub async fn drain_streams(&self, tenant: crate::model::identity::TenantId) -> anyhow::Result<()> {
-        drain_streams(self, tenant).await
-    }
-}
-// compat-end

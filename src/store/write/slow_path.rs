@@ -36,7 +36,7 @@ const COUNTED_BINDINGS_PER_EFFORT: usize = 10;
 #[derive(Default)]
 pub struct Applied {
     /// The results of the first writes, in order. The other writes were not begun.
-    pub written: Vec<WriteResult>,
+    pub results: Vec<WriteResult>,
     /// The effort that each tenant has caused, without [`EFFORT_PER_RUN`].
     pub effort_by_tenant: HashMap<TenantId, usize>,
 }
@@ -102,7 +102,7 @@ impl SlowPath<'_> {
             }
             let commands_before = self.write_set.commands.len();
             match self.write_set.apply(write, self.now) {
-                Some(result) => self.applied.written.push(result),
+                Some(result) => self.applied.results.push(result),
                 None => unfinished = Some(write),
             }
             // A topic's sessions are told once, however many commands the run queues for them.
@@ -114,7 +114,7 @@ impl SlowPath<'_> {
             }
         }
         let stored = self.store(recipients).await?;
-        if let Some(last) = self.applied.written.last_mut() {
+        if let Some(last) = self.applied.results.last_mut() {
             last.effects.extend(stored.effects);
         }
         Ok(unfinished)
@@ -149,7 +149,7 @@ impl SlowPath<'_> {
         if let Ok(WriteOutcome::Next(Some(command))) = &result.outcome {
             self.spend(tenant, command.payload.len() / 1024);
         }
-        self.applied.written.push(result);
+        self.applied.results.push(result);
         Ok(())
     }
 

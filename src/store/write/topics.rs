@@ -96,22 +96,3 @@ pub async fn save_changed(
         .await?;
     Ok(())
 }
-// compat-begin
-pub use crate::store::read::topics::load;
-pub fn path_of(text: &str) -> sqlx::Result<crate::model::path::TopicPath> {
-    crate::model::path::TopicPath::parse(text).map_err(|error| sqlx::Error::Decode(error.into()))
-}
-pub fn topic_of(row: &sqlx::postgres::PgRow) -> sqlx::Result<crate::broker::Topic> {
-    use sqlx::Row;
-    let settings = row.try_get::<Option<&str>, _>(5)?.map(serde_json::from_str).transpose();
-    Ok(crate::broker::Topic {
-        format: row.try_get::<i32, _>(0)? as u16,
-        attributes: row.try_get::<&str, _>(1)?.into(),
-        lifetime: row.try_get::<Option<i64>, _>(2)?.and_then(|seconds| (seconds as u32).try_into().ok()),
-        expires: row.try_get::<Option<i64>, _>(3)?.map(Timestamp),
-        version: row.try_get(4)?,
-        value: None,
-        settings: settings.map_err(|error| sqlx::Error::Decode(error.into()))?.map(std::sync::Arc::new),
-    })
-}
-// compat-end

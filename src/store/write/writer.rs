@@ -108,29 +108,6 @@ impl Writer {
         };
         Ok((writer, reports))
     }
-    // compat-begin
-    pub async fn claim(
-        store: &Store,
-        instance: &str,
-        config: Option<NodeConfig>,
-    ) -> anyhow::Result<(Self, Vec<StoreReport>)> {
-        Self::start(store, instance, config).await
-    }
-    pub fn recorder(&self) -> crate::store::cluster::StatusWriter {
-        crate::store::cluster::StatusWriter::new(self.lock())
-    }
-    pub async fn save_sessions(
-        &mut self,
-        chunks: impl Iterator<Item = anyhow::Result<crate::model::identity::Secret>>,
-    ) -> anyhow::Result<()> {
-        crate::store::cluster::save_sessions(self.lock_mut(), chunks).await
-    }
-    pub async fn take_saved_sessions(
-        &self,
-    ) -> anyhow::Result<Option<anyhow::Result<crate::model::identity::Secret>>> {
-        crate::store::cluster::take_saved_sessions(self.lock()).await
-    }
-    // compat-end
 
     pub fn node(&self) -> NodeId {
         self.lock.node()

@@ -14,8 +14,8 @@ use crate::{
     store::{
         control::credentials::psk_purpose,
         postgres::{
+            Vault,
             failure::{Failure, describe},
-            vault::Vault,
         },
     },
     util::time::Timestamp,

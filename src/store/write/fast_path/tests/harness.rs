@@ -115,7 +115,7 @@ impl Pair {
         for indexes in [first, second] {
             let part: Vec<&Write> = indexes.iter().map(|index| &writes[*index]).collect();
             let mut transaction = self.reference.begin().await.unwrap();
-            let mut written = apply(&mut transaction, &part, now).await.unwrap().written;
+            let mut written = apply(&mut transaction, &part, now).await.unwrap().results;
             if let Some(author) = self.author {
                 let effects = written.iter_mut().map(|result| &mut result.effects).collect();
                 changes::list_commit(&mut transaction, author, effects, now).await.unwrap();

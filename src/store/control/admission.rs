@@ -1,1 +1,0 @@
-//! The admission of credentials is part of [`super::feed`].

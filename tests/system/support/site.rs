@@ -211,6 +211,7 @@ impl Site {
             .socket(self.path("data/postgres"))
             .port(5432)
             .username("coapost");
+        #[allow(clippy::disallowed_methods, reason = "a test may run any SQL")]
         let query = sqlx::query_scalar(sqlx::AssertSqlSafe(statement.to_owned()));
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
         runtime.block_on(async {

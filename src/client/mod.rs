@@ -25,9 +25,6 @@ mod transport;
 mod udp;
 
 pub use self::{
-    Notification as Notified, SealingGroup as Group, Transport as Channel, UdpTransport as Plain,
-};
-pub use self::{
     dtls::{DtlsTransport, HandshakeError},
     error::ClientError,
     feed::{FeedReader, RecordPage},

@@ -30,7 +30,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// fails with [`ClientError::NoAnswer`].
 pub struct Client<T = DtlsTransport> {
     messages: MessageLayer<T>,
-    /// A client on a transport of the caller's own, from [`Client::on`], has none and cannot reconnect.
+    /// A client on a transport of the caller's own, from [`Client::new`], has none and cannot reconnect.
     connect_params: Option<ConnectParams>,
 }
 
@@ -42,7 +42,7 @@ struct ConnectParams {
 
 impl<T: Transport> Client<T> {
     /// Makes a client on any transport. It waits up to `timeout` for each answer.
-    pub fn on(transport: T, timeout: Duration) -> Self {
+    pub fn new(transport: T, timeout: Duration) -> Self {
         Self { messages: MessageLayer::new(transport, timeout), connect_params: None }
     }
 
@@ -116,7 +116,7 @@ impl Client<DtlsTransport> {
         credentials: ClientCredentials,
         timeout: Duration,
     ) -> Self {
-        Self { connect_params: Some(ConnectParams { target, credentials }), ..Self::on(transport, timeout) }
+        Self { connect_params: Some(ConnectParams { target, credentials }), ..Self::new(transport, timeout) }
     }
 
     pub fn transport(&self) -> &DtlsTransport {

@@ -16,7 +16,7 @@ const MAX_MESSAGE: usize = 1152;
 pub struct UdpTransport(UdpSocket);
 
 impl UdpTransport {
-    pub async fn to(server: SocketAddr) -> io::Result<Self> {
+    pub async fn connect(server: SocketAddr) -> io::Result<Self> {
         connected_socket(unspecified_address(server), server).await.map(Self)
     }
 }

@@ -19,7 +19,7 @@ use crate::{
 ///
 /// Each call first asks the broker for a newer bundle. The pinned owner, the sequence number and the record of
 /// accepted values are kept in the identity directory, which other processes may use at the same time.
-pub struct Group(client::Group);
+pub struct Group(client::SealingGroup);
 
 impl Group {
     /// `owner` is the file with the owner's certificate. It is needed at the first use, and then pinned.
@@ -27,7 +27,7 @@ impl Group {
         let owner = owner.map(Certified::read).transpose().into_public()?;
         let member =
             Member::new(&IdentityDir(identity.as_ref().into()), name, owner.as_ref()).into_public()?;
-        Ok(Self(client::Group::new(member)))
+        Ok(Self(client::SealingGroup::new(member)))
     }
 
     /// Seals `payload`, whose own content format is `format`, for this topic and publishes it.

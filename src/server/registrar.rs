@@ -18,7 +18,7 @@ use tokio::{
 use super::host;
 use crate::{
     api::{BROKER_LINKS, registration::is_absolute_path},
-    client::{COAP, COAPS, Channel, Client, Plain, Target},
+    client::{COAP, COAPS, Client, Target, Transport, UdpTransport},
     coap::{Code, LINK_FORMAT, Message, Options, link},
     dtls::ClientCredentials,
 };
@@ -189,12 +189,12 @@ impl Registrar {
     }
 
     async fn run_without_dtls(&self, address: SocketAddr, operation: Operation) -> anyhow::Result<()> {
-        self.run(&mut Client::on(Plain::to(address).await?, RESPONSE_TIMEOUT), operation).await
+        self.run(&mut Client::new(UdpTransport::connect(address).await?, RESPONSE_TIMEOUT), operation).await
     }
 
     /// Both operations begin with a full registration. A directory that has restarted may have given the earlier
     /// location to another endpoint, so that location is never used again.
-    async fn run(&self, client: &mut Client<impl Channel>, operation: Operation) -> anyhow::Result<()> {
+    async fn run(&self, client: &mut Client<impl Transport>, operation: Operation) -> anyhow::Result<()> {
         let mut options = Options { format: Some(LINK_FORMAT), ..self.directory.target.options() };
         if options.path.is_empty() {
             options.path = discover_registration_path(client).await?;
@@ -211,7 +211,7 @@ impl Registrar {
 }
 
 /// Asks the directory's `/.well-known/core` for its registration resource. A link to another host is not followed.
-async fn discover_registration_path(client: &mut Client<impl Channel>) -> anyhow::Result<Vec<Vec<u8>>> {
+async fn discover_registration_path(client: &mut Client<impl Transport>) -> anyhow::Result<Vec<Vec<u8>>> {
     let request = Options {
         path: link::decode_parts(".well-known/core", '/'),
         query: vec![b"rt=core.rd".into()],

@@ -4,6 +4,7 @@ use std::{fmt, io};
 
 use crate::{
     coap::{Code, Message},
+    dtls::alert_name,
     model::identity::{AuthCause, AuthError},
     util::text::printable,
 };
@@ -80,14 +81,16 @@ impl std::error::Error for ClientError {}
 
 /// Words a failed handshake for the client's user. An [`AuthError`]'s own text is meant for the broker's log.
 fn handshake_failure(error: &AuthError, peer: &str) -> String {
-    let detail = error.detail.replace("the peer", peer);
-    match error.cause {
-        AuthCause::PeerAlert | AuthCause::PeerRejectedCertificate => {
-            // What follows the alert's name is advice about a device.
-            format!("{}; its log names the cause", detail.split(';').next().unwrap_or_default())
-        }
-        _ => detail,
-    }
+    let Some(alert) = error.peer_alert else {
+        // This end gave up, and only the error's text has the particulars, such as OpenSSL's reason.
+        return error.detail.replace("the peer", peer);
+    };
+    let action = if error.cause == AuthCause::PeerRejectedCertificate {
+        "rejected our certificate with"
+    } else {
+        "sent"
+    };
+    format!("{peer} {action} alert {alert} ({}); its log names the cause", alert_name(alert))
 }
 
 /// Passes a 2.xx response on, and turns any other into [`ClientError::Response`].

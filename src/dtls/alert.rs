@@ -37,27 +37,13 @@ pub fn for_cause(cause: AuthCause) -> Option<[u8; 2]> {
 /// The error that the alert `body` stands for, if it is fatal or a `close_notify`. Other warnings give `None`.
 pub fn as_error(body: &[u8]) -> Option<AuthError> {
     let ([FATAL, description] | [_, description @ 0]) = *body else { return None };
-    let (name, hint) = match description {
-        0 => ("close_notify", ""),
-        10 => ("unexpected_message", ""),
-        20 => ("bad_record_mac", ""),
-        40 => ("handshake_failure", ""),
-        42 => {
-            ("bad_certificate", "; check its clock, the host name that it expects and the CA that it trusts")
-        }
-        43 => ("unsupported_certificate", ""),
-        44 => ("certificate_revoked", ""),
-        45 => ("certificate_expired", "; check the certificate's dates and the peer's clock"),
-        46 => ("certificate_unknown", "; check its clock and the CA that it trusts"),
-        47 => ("illegal_parameter", ""),
-        48 => ("unknown_ca", "; it does not trust the CA that signed it"),
-        49 => ("access_denied", ""),
-        50 => ("decode_error", ""),
-        51 => ("decrypt_error", ""),
-        70 => ("protocol_version", ""),
-        71 => ("insufficient_security", ""),
-        80 => ("internal_error", ""),
-        _ => ("unnamed", ""),
+    let name = alert_name(description);
+    let hint = match description {
+        42 => "; check its clock, the host name that it expects and the CA that it trusts",
+        45 => "; check the certificate's dates and the peer's clock",
+        46 => "; check its clock and the CA that it trusts",
+        48 => "; it does not trust the CA that signed it",
+        _ => "",
     };
     let error = match description {
         42..=46 | 48 => AuthCause::PeerRejectedCertificate
@@ -65,4 +51,28 @@ pub fn as_error(body: &[u8]) -> Option<AuthError> {
         _ => AuthCause::PeerAlert.because(format!("the peer sent alert {description} ({name})")),
     };
     Some(AuthError { peer_alert: Some(description), ..error })
+}
+
+/// The name that RFC 5246 7.2 gives the alert with this description.
+pub fn alert_name(description: u8) -> &'static str {
+    match description {
+        0 => "close_notify",
+        10 => "unexpected_message",
+        20 => "bad_record_mac",
+        40 => "handshake_failure",
+        42 => "bad_certificate",
+        43 => "unsupported_certificate",
+        44 => "certificate_revoked",
+        45 => "certificate_expired",
+        46 => "certificate_unknown",
+        47 => "illegal_parameter",
+        48 => "unknown_ca",
+        49 => "access_denied",
+        50 => "decode_error",
+        51 => "decrypt_error",
+        70 => "protocol_version",
+        71 => "insufficient_security",
+        80 => "internal_error",
+        _ => "unnamed",
+    }
 }

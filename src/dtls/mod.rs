@@ -30,6 +30,7 @@ mod suite;
 
 pub use self::{
     acceptor::{Acceptor, AcceptorEvent, HandshakeLimits},
+    alert::alert_name,
     connection_id::{CID_LEN, session_of},
     connector::Connector,
     context::{ClientCredentials, ServerContext},

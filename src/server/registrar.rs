@@ -18,7 +18,7 @@ use tokio::{
 use super::host;
 use crate::{
     api::{BROKER_LINKS, registration::is_absolute_path},
-    client::{COAP, COAPS, Client, Target, Transport, UdpTransport},
+    client::{COAP, COAPS, Client, ClientError, Target, Transport, UdpTransport},
     coap::{Code, LINK_FORMAT, Message, Options, link},
     dtls::ClientCredentials,
 };
@@ -155,8 +155,11 @@ impl Registrar {
                     sleep(lifetime / 3).await;
                 }
                 Err(error) => {
-                    // The client's errors call its peer "the broker", which here would be misleading.
-                    let reason = format!("{error:#}").replace("the broker", "it");
+                    // By default a client's error calls its peer "the broker", which here would be misleading.
+                    let reason = match error.downcast_ref::<ClientError>() {
+                        Some(error) => error.describe("it"),
+                        None => format!("{error:#}"),
+                    };
                     tracing::warn!(
                         host,
                         port,

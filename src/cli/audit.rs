@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::Args;
 
-use super::{config::parse_duration, context::Context, terminal};
+use super::{arguments::parse_duration, context::Context, terminal};
 use crate::admin::audit::{self, AuditEntry, AuditRequest, EntryKind};
 
 #[derive(Args)]

@@ -7,7 +7,7 @@ use bytesize::ByteSize;
 use clap::{Args, ValueEnum, value_parser};
 
 use super::{
-    config::{max_age_seconds, parse_duration, parse_nonzero_duration, parse_size},
+    arguments::{max_age_seconds, parse_duration, parse_nonzero_duration, parse_size},
     exit::NegativeAnswer,
     terminal::{self, Terminal},
 };

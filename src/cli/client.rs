@@ -26,9 +26,8 @@ use self::{
     feed::RecordPrinter,
     value::{ValuePrinter, topic_name},
 };
-pub use super::config::parse_format;
 use super::{
-    config::{max_age_seconds, parse_duration, parse_nonzero_duration},
+    arguments::{max_age_seconds, parse_duration, parse_format, parse_nonzero_duration},
     terminal::Terminal,
 };
 use crate::{

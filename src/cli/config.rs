@@ -3,8 +3,6 @@
 //! A setting comes from its flag, else from the environment, else from this file. clap merges the first two, and
 //! whoever uses a setting falls back on [`Config`].
 
-pub mod values;
-
 use std::{
     net::SocketAddr,
     num::NonZeroU8,
@@ -15,8 +13,7 @@ use std::{
 use anyhow::{Context, anyhow, ensure};
 use serde::{Deserialize, Deserializer, de::Error};
 
-pub use self::values::{max_age_seconds, parse_duration, parse_format, parse_nonzero_duration, parse_size};
-use super::{globals::Globals, logging};
+use super::{arguments, globals::Globals, logging};
 use crate::{server::RemoteDirectory, store::postgres::Location, util::text};
 
 /// The size of the largest configuration file. A larger one is an error.
@@ -184,11 +181,11 @@ fn parse_one<'de, D: Deserializer<'de>, T>(
 // `deserialize_with` takes the name of a function, so each kind of value has one below.
 
 fn addresses<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<SocketAddr>, D::Error> {
-    parse_list(deserializer, values::parse_listen)
+    parse_list(deserializer, arguments::parse_listen)
 }
 
 fn hosts<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Error> {
-    parse_list(deserializer, values::parse_host)
+    parse_list(deserializer, arguments::parse_host)
 }
 
 /// As in the flag, one string may hold several URLs that are separated by commas.
@@ -198,15 +195,15 @@ fn urls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<String>, D::Er
 }
 
 fn node<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<NonZeroU8>, D::Error> {
-    parse_one(deserializer, values::parse_node)
+    parse_one(deserializer, arguments::parse_node)
 }
 
 fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SocketAddr>, D::Error> {
-    parse_one(deserializer, values::parse_address)
+    parse_one(deserializer, arguments::parse_address)
 }
 
 fn host_and_port<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<(String, u16)>, D::Error> {
-    parse_one(deserializer, values::parse_host_and_port)
+    parse_one(deserializer, arguments::parse_host_and_port)
 }
 
 fn directory<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<RemoteDirectory>, D::Error> {
@@ -214,9 +211,9 @@ fn directory<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Remote
 }
 
 fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
-    parse_one(deserializer, values::parse_duration)
+    parse_one(deserializer, arguments::parse_duration)
 }
 
 fn size<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
-    parse_one(deserializer, values::parse_size)
+    parse_one(deserializer, arguments::parse_size)
 }

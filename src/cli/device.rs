@@ -9,7 +9,10 @@ use std::{str::FromStr, time::Duration};
 use clap::{ArgGroup, Args, Subcommand};
 
 use self::enrol::CredentialArgs;
-use super::{arguments::parse_new_name, config::parse_duration, context::Context};
+use super::{
+    arguments::{parse_duration, parse_new_name},
+    context::Context,
+};
 use crate::admin::{
     Committed,
     devices::{self, DeviceFilter, RoleChange, SerialNumber},

@@ -18,13 +18,10 @@ use tokio::{
 
 use self::cluster::ClusterArgs;
 use super::{
-    config::{
-        Config,
-        values::{
-            COAPS_PORT, parse_address, parse_duration, parse_host, parse_host_and_port, parse_listen,
-            parse_size,
-        },
+    arguments::{
+        COAPS_PORT, parse_address, parse_duration, parse_host, parse_host_and_port, parse_listen, parse_size,
     },
+    config::Config,
     context::Context,
     demo, logging, terminal,
 };

@@ -8,7 +8,7 @@ use bytesize::ByteSize;
 use clap::{Args, Subcommand};
 
 use super::{
-    config::{parse_duration, parse_size},
+    arguments::{parse_duration, parse_size},
     context::Context,
     terminal::{self, columns_with_header},
 };

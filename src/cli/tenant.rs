@@ -7,7 +7,9 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 
 use super::{
-    arguments::parse_new_name, config::parse_size, context::Context, files::upload_certificates,
+    arguments::{parse_new_name, parse_size},
+    context::Context,
+    files::upload_certificates,
     terminal::labelled,
 };
 use crate::admin::{

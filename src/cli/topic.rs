@@ -5,9 +5,7 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt, time::Duration};
 use clap::{Args, Subcommand};
 
 use super::{
-    arguments::{number_in, parse_topic, parse_topic_below_root},
-    client::parse_format,
-    config::parse_duration,
+    arguments::{number_in, parse_duration, parse_format, parse_topic, parse_topic_below_root},
     context::Context,
     terminal::{self, labelled, optional_cell},
 };

@@ -8,7 +8,7 @@ use std::{
 use clap::Args;
 
 use crate::{
-    cli::config::parse_nonzero_duration,
+    cli::arguments::parse_nonzero_duration,
     client::{self, Client, SealingGroup, Target},
     pki::IdentityDir,
     seal::{Certified, Member, Repeat},

@@ -6,7 +6,7 @@ use anyhow::{bail, ensure};
 use clap::Args;
 
 use crate::{
-    cli::config::{Config, values::parse_node},
+    cli::{arguments::parse_node, config::Config},
     cluster::nats::{Access, Files},
     model::identity::NodeId,
     server::ClusterConfig,

@@ -11,7 +11,10 @@ use std::{
 use bytesize::ByteSize;
 use clap::builder::RangedI64ValueParser;
 
-use crate::{admin::validate, model::path::TopicPath};
+use crate::{
+    admin::validate,
+    model::{host_port::HostPort, path::TopicPath},
+};
 
 /// The default UDP port of CoAP over DTLS (RFC 7252 6.2).
 pub const COAPS_PORT: u16 = 5684;
@@ -128,12 +131,12 @@ pub fn parse_host(text: &str) -> Result<String, String> {
 }
 
 /// Parses `HOST:PORT`, with the host as [`parse_host`] takes it.
-pub fn parse_host_and_port(text: &str) -> Result<(String, u16), String> {
+pub fn parse_host_and_port(text: &str) -> Result<HostPort, String> {
     if let Some((host, port)) = text.trim().rsplit_once(':')
         && let Ok(host) = parse_host(host)
         && let Ok(port) = port.parse()
     {
-        return Ok((host, port));
+        return Ok(HostPort { host, port });
     }
     Err("write a name or an address and a port, such as broker.example.org:9093".into())
 }

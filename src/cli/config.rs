@@ -14,7 +14,7 @@ use anyhow::{Context, anyhow, ensure};
 use serde::{Deserialize, Deserializer, de::Error};
 
 use super::{arguments, globals::Globals, logging};
-use crate::{server::RemoteDirectory, store::postgres::Location, util::text};
+use crate::{model::host_port::HostPort, server::RemoteDirectory, store::postgres::Location, util::text};
 
 /// The size of the largest configuration file. A larger one is an error.
 const MAX_FILE_BYTES: usize = 1 << 20;
@@ -41,7 +41,7 @@ pub struct Config {
     #[serde(alias = "kafka_listen", deserialize_with = "address")]
     pub kafka_listen: Option<SocketAddr>,
     #[serde(alias = "kafka_advertise", deserialize_with = "host_and_port")]
-    pub kafka_advertise: Option<(String, u16)>,
+    pub kafka_advertise: Option<HostPort>,
     pub cert: Option<PathBuf>,
     pub key: Option<PathBuf>,
     #[serde(alias = "register_with", deserialize_with = "directory")]
@@ -202,7 +202,7 @@ fn address<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SocketAd
     parse_one(deserializer, arguments::parse_address)
 }
 
-fn host_and_port<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<(String, u16)>, D::Error> {
+fn host_and_port<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<HostPort>, D::Error> {
     parse_one(deserializer, arguments::parse_host_and_port)
 }
 

@@ -27,6 +27,7 @@ use super::{
 };
 use crate::{
     client,
+    model::host_port::HostPort,
     node::NodeLimits,
     pki::IdentityDir,
     server::{BoundServer, Control, RemoteDirectory, SOCKET_BUFFER, ServerConfig},
@@ -59,7 +60,7 @@ pub struct Serve {
     /// Where Kafka clients are told to connect, if that listener is behind a forwarded port [default: the name and
     /// the port that they have reached]
     #[arg(long, env = "COAPOST_KAFKA_ADVERTISE", value_name = "HOST:PORT", value_parser = parse_host_and_port)]
-    kafka_advertise: Option<(String, u16)>,
+    kafka_advertise: Option<HostPort>,
     /// A certificate, with its chain, to present instead of the broker's own; read again on SIGHUP
     #[arg(long, env = "COAPOST_CERT", value_name = "FILE")]
     cert: Option<PathBuf>,

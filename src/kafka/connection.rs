@@ -18,13 +18,15 @@ use super::{
     context::RequestContext,
     fetch_subscription::FetchSubscription,
     handlers::{fetch, list_offsets, membership, metadata, offsets, produce},
-    host_port::HostPort,
     listener_state::ListenerState,
     producer::Producer,
     request::{self, Request, RequestBody},
     session::{NodeRequest, SessionHandle},
 };
-use crate::{broker::BrokerError, node::SessionGrants, policy::Action, util::time::Timestamp};
+use crate::{
+    broker::BrokerError, model::host_port::HostPort, node::SessionGrants, policy::Action,
+    util::time::Timestamp,
+};
 
 /// The largest request, unless one payload of the tenant's largest size needs more. A larger one closes the connection.
 const MAX_FRAME_BYTES: usize = 4 << 20;

@@ -3,14 +3,13 @@
 use kafka_protocol::ResponseError;
 
 use super::{
-    host_port::HostPort,
     listener_state::ListenerState,
     placement::Brokers,
     session::{NodeRequest, SessionHandle},
 };
 use crate::{
     broker::{BrokerError, Stream},
-    model::{filter::TopicFilter, identity::TenantId},
+    model::{filter::TopicFilter, host_port::HostPort, identity::TenantId},
     node::SessionGrants,
     policy::{Action, Denied, Scope},
     store::read::StreamStore,

@@ -19,12 +19,11 @@ use tokio_openssl::SslStream;
 
 use super::{
     connection::Connection,
-    host_port::HostPort,
     listener_state::{ListenerContext, ListenerState},
     session::NodeRequest,
     tls,
 };
-use crate::model::{identity::AuthCause, route::source_of};
+use crate::model::{host_port::HostPort, identity::AuthCause, route::source_of};
 
 /// The most connections, if the process may open enough files. Further ones are closed at once.
 const MAX_CONNECTIONS: u64 = 2048;
@@ -119,7 +118,7 @@ async fn admit_and_serve(
 /// Chooses the address that a client is told to use, given its server name (SNI) and the address that it has reached.
 fn advertised_listener(server: &ListenerContext, server_name: Option<&str>, local: SocketAddr) -> HostPort {
     if let Some(advertised) = &server.advertised {
-        return advertised.clone().into();
+        return advertised.clone();
     }
     let ip = local.ip().to_canonical();
     let host = match (server_name, &server.host) {

@@ -11,7 +11,10 @@ use tokio::{
 use super::{group::coordinator::GroupCoordinator, session::NodeRequest};
 use crate::{
     broker::BrokerError,
-    model::identity::{NodeId, TenantId},
+    model::{
+        host_port::HostPort,
+        identity::{NodeId, TenantId},
+    },
     pki::Anchors,
     store::{
         cluster::Membership,
@@ -32,7 +35,7 @@ pub struct ListenerContext {
     /// The trust anchors of all tenants, against which client certificates are verified.
     pub anchors: watch::Receiver<Arc<Anchors>>,
     /// The advertised listener of a broker that runs alone, if the operator has set one.
-    pub advertised: Option<(String, u16)>,
+    pub advertised: Option<HostPort>,
     /// The host to advertise if `advertised` is not set and the client has sent no server name (SNI).
     pub host: Option<String>,
     /// In a cluster, this node and the membership. Clients are then told each node's advertised listener.

@@ -20,7 +20,6 @@ mod errors;
 mod fetch_subscription;
 mod group;
 mod handlers;
-mod host_port;
 mod listener;
 mod listener_state;
 mod placement;

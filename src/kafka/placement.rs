@@ -8,10 +8,12 @@ use std::hash::Hasher;
 use kafka_protocol::{ResponseError, messages::BrokerId};
 use siphasher::sip::SipHasher24;
 
-use super::host_port::HostPort;
 use crate::{
     broker::PartitionId,
-    model::identity::{NodeId, TenantId},
+    model::{
+        host_port::HostPort,
+        identity::{NodeId, TenantId},
+    },
     store::cluster::{Member, Membership},
 };
 
@@ -42,10 +44,7 @@ impl Brokers {
         let mut all = Vec::new();
         for Member { node, kafka } in &membership.nodes {
             if let Some(address) = kafka {
-                all.push(BrokerEndpoint {
-                    id: broker_id(*node),
-                    advertised_listener: address.clone().into(),
-                });
+                all.push(BrokerEndpoint { id: broker_id(*node), advertised_listener: address.clone() });
             }
         }
         Self { all, this_broker: broker_id(this_node), is_stale: !membership.is_fresh() }

@@ -2,6 +2,7 @@
 
 pub mod filter;
 pub mod format;
+pub mod host_port;
 pub mod identity;
 pub mod limits;
 pub mod path;

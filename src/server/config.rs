@@ -3,7 +3,12 @@
 use std::{net::SocketAddr, path::PathBuf};
 
 use super::registrar::RemoteDirectory;
-use crate::{cluster::nats, dtls::ClientCredentials, model::identity::NodeId, node::NodeLimits};
+use crate::{
+    cluster::nats,
+    dtls::ClientCredentials,
+    model::{host_port::HostPort, identity::NodeId},
+    node::NodeLimits,
+};
 
 /// The argument of `BoundServer::new`. A listener without an address stays off.
 pub struct ServerConfig {
@@ -16,7 +21,7 @@ pub struct ServerConfig {
     pub admin_listen: Option<SocketAddr>,
     pub kafka_listen: Option<SocketAddr>,
     /// The host and the port that Kafka clients are told to connect to.
-    pub kafka_advertise: Option<(String, u16)>,
+    pub kafka_advertise: Option<HostPort>,
     /// The files of a certificate and its key, in place of the broker's own.
     pub brought: Option<(PathBuf, PathBuf)>,
     pub limits: NodeLimits,

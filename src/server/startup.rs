@@ -28,6 +28,7 @@ use super::{
 use crate::{
     cluster::{ClusterBus, nats},
     kafka,
+    model::host_port::HostPort,
     node::{ActivityBuffer, Node},
     store::{
         cluster::{NodeConfig, StatusWriter, cluster_secret},
@@ -196,9 +197,10 @@ impl BoundServer {
 
     /// The address to which other nodes send Kafka clients. A name from `--host` is no use for that, because all
     /// nodes may share it.
-    fn kafka_address_in_cluster(&self) -> anyhow::Result<Option<(String, u16)>> {
+    fn kafka_address_in_cluster(&self) -> anyhow::Result<Option<HostPort>> {
         let Some(address) = self.kafka_address() else { return Ok(None) };
-        let bound = (!address.ip().is_unspecified()).then(|| (address.ip().to_string(), address.port()));
+        let bound = (!address.ip().is_unspecified())
+            .then(|| HostPort { host: address.ip().to_string(), port: address.port() });
         let advice = "Kafka clients have to reach each node of a cluster by itself; name this one with --kafka-advertise HOST:PORT";
         self.config.kafka_advertise.clone().or(bound).map(Some).context(advice)
     }
@@ -208,7 +210,7 @@ impl BoundServer {
             return CertificateSource::External { certificate, key };
         }
         let mut names = self.config.hosts.clone();
-        names.extend(self.config.kafka_advertise.iter().map(|(host, _)| host.clone()));
+        names.extend(self.config.kafka_advertise.iter().map(|advertised| advertised.host.clone()));
         let mut addresses = self.addresses();
         addresses.extend(self.kafka_address());
         CertificateSource::Own {

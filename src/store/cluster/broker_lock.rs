@@ -14,7 +14,7 @@ use super::{
     node_number,
 };
 use crate::{
-    model::identity::NodeId,
+    model::{host_port::HostPort, identity::NodeId},
     store::postgres::{
         Store,
         statement::{Scalar, Script, Statement, statements},
@@ -64,7 +64,7 @@ pub struct NodeConfig {
     /// The node's number. Without one, it gets the number that it had last, or else an unused one.
     pub node: Option<NodeId>,
     /// The host and the port at which Kafka clients reach it.
-    pub kafka: Option<(String, u16)>,
+    pub kafka: Option<HostPort>,
 }
 
 /// The broker's row in `brokers`, and the connection that holds its advisory locks.
@@ -109,15 +109,15 @@ impl BrokerLock {
             Some(config) => node_number::choose(&mut connection, instance, config.node).await?,
             None => NodeId::FIRST,
         };
-        let (kafka_host, kafka_port) = config.and_then(|config| config.kafka).unzip();
+        let kafka = config.and_then(|config| config.kafka);
         let id = INSERT_BROKER
             .query()
             .bind(Timestamp::now().0)
             .bind(i16::from(node.0))
             .bind(is_clustered)
             .bind(instance)
-            .bind(kafka_host)
-            .bind(kafka_port.map(i32::from))
+            .bind(kafka.as_ref().map(|address| address.host.as_str()))
+            .bind(kafka.as_ref().map(|address| i32::from(address.port)))
             .fetch_one(&mut connection)
             .await?;
         set_timeouts(&mut connection, is_clustered).await?;

@@ -6,7 +6,7 @@ use sqlx::{FromRow, PgConnection};
 
 use super::broker_report::BrokerReport;
 use crate::{
-    model::identity::NodeId,
+    model::{host_port::HostPort, identity::NodeId},
     store::postgres::{
         Store,
         advisory_locks::{BROKER_LOCK, LOCK_CLASS, NODE_LOCKS},
@@ -52,7 +52,7 @@ pub struct Membership {
 pub struct Member {
     pub node: NodeId,
     /// The host and the port at which Kafka clients reach the node, if it has a Kafka listener.
-    pub kafka: Option<(String, u16)>,
+    pub kafka: Option<HostPort>,
 }
 
 impl Membership {
@@ -63,7 +63,8 @@ impl Membership {
     pub(super) async fn read(connection: &mut PgConnection) -> sqlx::Result<Self> {
         let mut nodes = vec![];
         for row in select_running(connection, false).await? {
-            let kafka = row.kafka_host.zip(row.kafka_port.map(|port| port as u16));
+            let kafka =
+                row.kafka_host.zip(row.kafka_port).map(|(host, port)| HostPort { host, port: port as u16 });
             nodes.push(Member { node: NodeId(row.node as u8), kafka });
         }
         Ok(Self { nodes, read_at: Instant::now() })

@@ -7,9 +7,3 @@ pub struct HostPort {
     pub host: String,
     pub port: u16,
 }
-
-impl From<(String, u16)> for HostPort {
-    fn from((host, port): (String, u16)) -> Self {
-        Self { host, port }
-    }
-}

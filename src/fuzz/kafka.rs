@@ -10,7 +10,7 @@ const MAX_BATCH_BYTES: usize = 64 << 10;
 /// Decodes the input as a request frame without its length prefix, and then any record batches in it. The
 /// decoder itself asserts that it reads the frame's layout as the `kafka-protocol` crate does.
 pub fn requests(input: &[u8]) {
-    let Ok(request::Request { body: request::Body::Produce(produce), .. }) =
+    let Ok(request::Request { body: request::RequestBody::Produce(produce), .. }) =
         request::decode(Bytes::copy_from_slice(input))
     else {
         return;
@@ -36,8 +36,8 @@ pub fn batches(input: &[u8]) {
 
 /// Checks that a batch which decodes is within the limits on its records and their size.
 fn check_batch(bytes: Bytes) {
-    let Ok(batch::Sent { records, .. }) = batch::decode(bytes, MAX_BATCH_BYTES) else { return };
+    let Ok(batch::DecodedBatch { records, .. }) = batch::decode(bytes, MAX_BATCH_BYTES) else { return };
     assert!((1..=batch::MAX_RECORDS).contains(&records.len()));
-    let size = |record: &batch::SentRecord| record.value.len() + record.key.as_ref().map_or(0, Bytes::len);
+    let size = |record: &batch::DecodedRecord| record.value.len() + record.key.as_ref().map_or(0, Bytes::len);
     assert!(records.iter().map(size).sum::<usize>() <= MAX_BATCH_BYTES);
 }

@@ -65,8 +65,6 @@ pub struct DecodedRecord {
     pub format: Option<Bytes>,
 }
 
-pub use self::{DecodedBatch as Sent, DecodedRecord as SentRecord};
-
 /// Decodes `bytes`, which have to be exactly one batch whose records decompress to at most `limit` bytes.
 pub fn decode(bytes: Bytes, limit: usize) -> Result<DecodedBatch, KafkaError> {
     let mut reader = checked_body(bytes)?;

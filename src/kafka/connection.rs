@@ -69,7 +69,7 @@ impl Connection {
 
     /// Serves requests until the client leaves or breaks the protocol, or its session ends.
     pub async fn run(mut self, mut socket: impl AsyncRead + AsyncWrite + Unpin) {
-        let grants = self.session.standing.clone();
+        let grants = self.session.grants.clone();
         let outcome = tokio::select! {
             biased;
             () = session_end(grants) => Ok(()),
@@ -79,7 +79,7 @@ impl Connection {
         if let Err(error) = outcome
             && !error.is::<std::io::Error>()
         {
-            let device = self.session.standing.borrow().access.principal().name.clone();
+            let device = self.session.grants.borrow().access.principal().name.clone();
             tracing::info!(device = &*device, "closed a Kafka connection: {error}");
         }
     }
@@ -87,7 +87,7 @@ impl Connection {
     async fn serve(&mut self, socket: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> anyhow::Result<()> {
         while let Ok(length) = timeout(IDLE_TIMEOUT, socket.read_u32()).await {
             let length = length? as usize;
-            let grants = self.session.standing.borrow().clone();
+            let grants = self.session.grants.borrow().clone();
             let frame = timeout(FRAME_TIMEOUT, read_frame(socket, length, grants)).await;
             let request = request::decode(frame.context("a request took too long to arrive")??)?;
             self.may_have_group_members |= request.body.keeps_group_member_alive();
@@ -112,7 +112,7 @@ impl Connection {
 impl Drop for Connection {
     fn drop(&mut self) {
         if self.may_have_group_members {
-            let tenant = self.session.standing.borrow().access.principal().tenant;
+            let tenant = self.session.grants.borrow().access.principal().tenant;
             self.listener.coordinator.disconnect(tenant, self.session.id);
         }
         self.listener.tell_node(NodeRequest::Leave(self.session.id));

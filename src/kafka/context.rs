@@ -39,7 +39,7 @@ impl<'a> RequestContext<'a> {
         session: &'a mut SessionHandle,
         advertised_listener: &'a HostPort,
     ) -> Self {
-        let grants = session.standing.borrow_and_update().clone();
+        let grants = session.grants.borrow_and_update().clone();
         Self { listener, session, advertised_listener, grants, first_denial: None, record_leases: Vec::new() }
     }
 
@@ -48,16 +48,16 @@ impl<'a> RequestContext<'a> {
     }
 
     pub fn store(&self) -> &'a StreamStore {
-        &self.listener.server.logs
+        &self.listener.server.streams
     }
 
     pub fn refresh_grants(&mut self) {
-        self.grants = self.session.standing.borrow_and_update().clone();
+        self.grants = self.session.grants.borrow_and_update().clone();
     }
 
     /// Whether the device and its policy are still those of the snapshot in `grants`.
     pub fn is_access_current(&self) -> bool {
-        self.session.standing.borrow().access.is_same(&self.grants.access)
+        self.session.grants.borrow().access.is_same(&self.grants.access)
     }
 
     /// Looks up a stream for a consumer, with the scope of the topics that it may read there. A denial is noted.
@@ -97,14 +97,14 @@ impl<'a> RequestContext<'a> {
     pub async fn report_denial(&mut self) {
         if let Some(denied) = self.first_denial.take() {
             let session = self.session.id;
-            self.listener.ask_node(|done| NodeRequest::Denied { guest: session, denied, done }).await;
+            self.listener.ask_node(|done| NodeRequest::Denied { session, denied, done }).await;
         }
     }
 
     /// The Kafka brokers that this client is told of at this moment.
     pub fn brokers(&self) -> Brokers {
         match &self.listener.server.cluster {
-            Some((this_node, membership)) => Brokers::of_cluster(*this_node, &membership.borrow()),
+            Some(cluster) => Brokers::of_cluster(cluster.this_node, &cluster.membership.borrow()),
             None => Brokers::single(self.advertised_listener.clone()),
         }
     }

@@ -27,6 +27,6 @@ impl FetchSubscription {
         }
         self.partitions = partitions.iter().map(|(_, id)| *id).collect();
         let session = context.session.id;
-        context.listener.ask_node(|done| NodeRequest::Subscribe { guest: session, partitions, done }).await;
+        context.listener.ask_node(|done| NodeRequest::Subscribe { session, partitions, done }).await;
     }
 }

@@ -117,11 +117,11 @@ async fn admit_and_serve(
 
 /// Chooses the address that a client is told to use, given its server name (SNI) and the address that it has reached.
 fn advertised_listener(server: &ListenerContext, server_name: Option<&str>, local: SocketAddr) -> HostPort {
-    if let Some(advertised) = &server.advertised {
+    if let Some(advertised) = &server.advertised_listener {
         return advertised.clone();
     }
     let ip = local.ip().to_canonical();
-    let host = match (server_name, &server.host) {
+    let host = match (server_name, &server.fallback_host) {
         (Some(name), _) => name.to_owned(),
         (None, Some(host)) if !ip.is_loopback() => host.clone(),
         (None, _) => ip.to_string(),

@@ -28,18 +28,24 @@ const DECODERS_PER_TENANT: usize = 1;
 /// What the listener needs of the running broker. The server fills this in and passes it to `serve`.
 pub struct ListenerContext {
     /// Puts a request into the node's queue, without waiting.
-    pub node: Box<dyn Fn(NodeRequest) + Send + Sync>,
-    pub logs: StreamStore,
+    pub send_to_node: Box<dyn Fn(NodeRequest) + Send + Sync>,
+    pub streams: StreamStore,
     /// The TLS settings for new connections. They change when the broker's certificate does.
     pub tls: watch::Receiver<SslContext>,
     /// The trust anchors of all tenants, against which client certificates are verified.
     pub anchors: watch::Receiver<Arc<Anchors>>,
     /// The advertised listener of a broker that runs alone, if the operator has set one.
-    pub advertised: Option<HostPort>,
-    /// The host to advertise if `advertised` is not set and the client has sent no server name (SNI).
-    pub host: Option<String>,
-    /// In a cluster, this node and the membership. Clients are then told each node's advertised listener.
-    pub cluster: Option<(NodeId, watch::Receiver<Membership>)>,
+    pub advertised_listener: Option<HostPort>,
+    /// The host to advertise if `advertised_listener` is not set and the client has sent no server name (SNI).
+    pub fallback_host: Option<String>,
+    /// In a cluster, clients are told each node's advertised listener, and the two fields above are not used.
+    pub cluster: Option<ClusterView>,
+}
+
+/// What the listener of a cluster's node knows of that cluster.
+pub struct ClusterView {
+    pub this_node: NodeId,
+    pub membership: watch::Receiver<Membership>,
 }
 
 /// The state that all connections of the listener share.
@@ -62,7 +68,7 @@ impl ListenerState {
 
     /// Sends the node a request that has no answer.
     pub fn tell_node(&self, request: NodeRequest) {
-        (self.server.node)(request);
+        (self.server.send_to_node)(request);
     }
 
     /// Sends the node the request that `make_request` builds around a reply channel, and waits for the answer.

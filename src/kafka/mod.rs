@@ -31,7 +31,7 @@ mod wire;
 
 pub use self::{
     listener::serve,
-    listener_state::ListenerContext,
-    session::{NodeRequest, Produced, SessionHandle},
+    listener_state::{ClusterView, ListenerContext},
+    session::{NodeRequest, ProduceAnswer, SessionHandle},
     tls::tls_context,
 };

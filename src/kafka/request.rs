@@ -65,8 +65,6 @@ pub enum RequestBody {
     InitProducerId(InitProducerIdRequest),
 }
 
-pub use self::RequestBody as Body;
-
 impl RequestBody {
     /// Whether the coordinator takes this request as a sign of life, and ties the member to the connection that
     /// sent it.

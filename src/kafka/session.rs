@@ -23,23 +23,27 @@ pub enum NodeRequest {
         answer: oneshot::Sender<SessionHandle>,
     },
     /// Replaces the set of partitions whose new records wake the connection.
-    Subscribe { guest: SessionId, partitions: Vec<(Scope, PartitionId)>, done: oneshot::Sender<()> },
+    Subscribe { session: SessionId, partitions: Vec<(Scope, PartitionId)>, done: oneshot::Sender<()> },
     /// Stores a record batch. The answer comes once the batch is committed or refused.
-    Produce { guest: SessionId, batch: ProduceBatch, answer: oneshot::Sender<Produced> },
+    Produce { session: SessionId, batch: ProduceBatch, answer: oneshot::Sender<ProduceAnswer> },
     /// Reports a denial by the policy, so that the node counts it and shows it to the operator.
-    Denied { guest: SessionId, denied: Denied, done: oneshot::Sender<()> },
+    Denied { session: SessionId, denied: Denied, done: oneshot::Sender<()> },
     /// Reports that the connection has closed.
     Leave(SessionId),
 }
 
-/// What became of a batch, and how long the next one has to wait for the rate limits.
-pub type Produced = (Result<WriteOutcome, WriteError>, Duration);
+/// The node's answer to [`NodeRequest::Produce`].
+pub struct ProduceAnswer {
+    pub outcome: Result<WriteOutcome, WriteError>,
+    /// How long the next batch has to wait for the rate limits.
+    pub throttle: Duration,
+}
 
 /// A connection's end of its session, which it gets from the node when it is admitted.
 pub struct SessionHandle {
     pub id: SessionId,
     /// The session's current grants. The node closes this channel to end the connection.
-    pub standing: watch::Receiver<SessionGrants>,
+    pub grants: watch::Receiver<SessionGrants>,
     /// The node notifies this when a subscribed partition may have new records.
-    pub stirred: Arc<Notify>,
+    pub records_available: Arc<Notify>,
 }

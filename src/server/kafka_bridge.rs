@@ -5,7 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::{
-    kafka::{NodeRequest, Produced, SessionHandle},
+    kafka::{NodeRequest, ProduceAnswer, SessionHandle},
     model::identity::SessionId,
     node::{ExternalEvent, Node, SessionGrants},
     util::time::Now,
@@ -29,7 +29,7 @@ struct ConnectionChannels {
 
 /// A batch that waits for its commit. A connection has at most one.
 struct PendingProduce {
-    answer: oneshot::Sender<Produced>,
+    answer: oneshot::Sender<ProduceAnswer>,
     /// How long the connection has to wait before its next batch.
     throttle: Duration,
 }
@@ -45,21 +45,22 @@ impl KafkaBridge {
             NodeRequest::Admit { peer, certificate: Err(error), .. } => {
                 external.handshake_failed(peer, error, now)
             }
-            NodeRequest::Subscribe { guest: id, partitions, done } => {
+            NodeRequest::Subscribe { session: id, partitions, done } => {
                 external.subscribe(id, partitions);
                 let _ = done.send(());
             }
-            NodeRequest::Produce { guest: id, batch, answer } => match external.produce(id, batch, now) {
+            NodeRequest::Produce { session: id, batch, answer } => match external.produce(id, batch, now) {
                 Ok(throttle) => {
                     if let Some(channels) = self.admitted.get_mut(&id) {
                         channels.produce = Some(PendingProduce { answer, throttle });
                     }
                 }
                 Err(error) => {
-                    let _ = answer.send((Err(error.into()), Duration::ZERO));
+                    let _ =
+                        answer.send(ProduceAnswer { outcome: Err(error.into()), throttle: Duration::ZERO });
                 }
             },
-            NodeRequest::Denied { guest: id, denied, done } => {
+            NodeRequest::Denied { session: id, denied, done } => {
                 external.request_denied(id, &denied, now);
                 let _ = done.send(());
             }
@@ -85,7 +86,7 @@ impl KafkaBridge {
                 (ExternalEvent::RecordsAvailable, Some(channels)) => channels.records_available.notify_one(),
                 (ExternalEvent::Produced(result), Some(channels)) => {
                     if let Some(PendingProduce { answer, throttle }) = channels.produce.take() {
-                        let _ = answer.send((result, throttle));
+                        let _ = answer.send(ProduceAnswer { outcome: result, throttle });
                     }
                 }
                 (_, None) => {}
@@ -103,8 +104,8 @@ impl KafkaBridge {
         };
         let handle = SessionHandle {
             id,
-            standing: channels.grants.subscribe(),
-            stirred: channels.records_available.clone(),
+            grants: channels.grants.subscribe(),
+            records_available: channels.records_available.clone(),
         };
         self.admitted.insert(id, channels);
         answer.send(handle).is_ok()

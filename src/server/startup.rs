@@ -140,13 +140,15 @@ impl BoundServer {
         }
         if let Some(listener) = self.kafka_listener {
             let context = kafka::ListenerContext {
-                node: Box::new(forward_as(Input::Kafka, &inputs)),
-                logs: streams.clone(),
+                send_to_node: Box::new(forward_as(Input::Kafka, &inputs)),
+                streams: streams.clone(),
                 tls: certificate.tls.subscribe(),
                 anchors: anchors.subscribe(),
-                advertised: self.config.kafka_advertise,
-                host: host::first_concrete_name(&self.config.hosts),
-                cluster: writer.membership().map(|membership| (writer.node(), membership)),
+                advertised_listener: self.config.kafka_advertise,
+                fallback_host: host::first_concrete_name(&self.config.hosts),
+                cluster: writer
+                    .membership()
+                    .map(|membership| kafka::ClusterView { this_node: writer.node(), membership }),
             };
             background_tasks.spawn(kafka::serve(listener, context));
         }

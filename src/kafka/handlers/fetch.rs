@@ -66,8 +66,8 @@ pub async fn fetch(
         }
         tokio::select! {
             biased;
-            _ = context.session.standing.changed() => {}
-            () = context.session.stirred.notified() => {}
+            _ = context.session.grants.changed() => {}
+            () = context.session.records_available.notified() => {}
             () = sleep_until(deadline) => return response,
         }
     }

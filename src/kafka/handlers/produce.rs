@@ -20,7 +20,7 @@ use crate::{
         context::RequestContext,
         errors::KafkaError,
         producer::{BatchFingerprint, Producer},
-        session::NodeRequest,
+        session::{NodeRequest, ProduceAnswer},
     },
     model::{filter::TopicFilter, path::TopicPath},
     policy::{Action, Denied},
@@ -164,10 +164,10 @@ impl ProduceRun<'_, '_> {
                 batch.writes().iter().map(|write| write.permit.topic().clone()).collect();
 
             let session = self.context.session.id;
-            let request = |answer| NodeRequest::Produce { guest: session, batch, answer };
-            let (outcome, throttle_time) =
+            let request = |answer| NodeRequest::Produce { session, batch, answer };
+            let ProduceAnswer { outcome, throttle } =
                 self.context.listener.ask_node(request).await.ok_or(BrokerError::Busy)?;
-            self.producer.throttle.set(throttle_time);
+            self.producer.throttle.set(throttle);
             match outcome {
                 Ok(WriteOutcome::Produced { base_offset }) => return Ok(base_offset),
                 Ok(_) => return Err(BrokerError::Rejected.into()),

@@ -92,17 +92,8 @@ pub struct BusStatus {
 }
 
 impl ClusterBus {
-    pub fn new(
-        client: nats::Client,
-        (secret, node): (&Secret, NodeId),
-        (reports, freshness): (mpsc::Sender<Vec<StoreReport>>, Freshness),
-        on_signal: Box<dyn Fn(Signal) + Send + Sync>,
-    ) -> anyhow::Result<(Self, impl Future<Output = ()> + use<>)> {
-        Self::with_config(BusConfig { client, secret, node, reports, freshness, on_signal })
-    }
-
     /// Returns the bus and a future for the caller to spawn, which keeps the connection up and never ends.
-    pub fn with_config(config: BusConfig<'_>) -> anyhow::Result<(Self, impl Future<Output = ()> + use<>)> {
+    pub fn new(config: BusConfig<'_>) -> anyhow::Result<(Self, impl Future<Output = ()> + use<>)> {
         let BusConfig { client, secret, node, reports, freshness, on_signal } = config;
         let state = Arc::new(BusState {
             node,
@@ -168,7 +159,7 @@ impl ClusterBus {
 
     /// Subscribes to each interest that is paired with `true`, and unsubscribes from the others. Nothing happens if
     /// `connection` has ended.
-    pub fn declare(&self, connection: ConnectionId, changes: &[(Interest, bool)]) {
+    pub fn declare_interests(&self, connection: ConnectionId, changes: &[(Interest, bool)]) {
         let BusState { subjects, outbox, .. } = &*self.state;
         for (interest, is_added) in changes {
             let subject = subjects.of_interest(interest);
@@ -183,7 +174,7 @@ impl ClusterBus {
         outbox.flush();
     }
 
-    pub fn figures(&self) -> BusStatus {
+    pub fn status(&self) -> BusStatus {
         BusStatus {
             is_connected: self.state.outbox.is_healthy(),
             sent: self.state.sent.load(Relaxed),

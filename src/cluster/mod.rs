@@ -14,4 +14,4 @@ pub mod nats;
 mod released_format;
 mod subjects;
 
-pub use self::bus::{BusStatus, ClusterBus, Signal};
+pub use self::bus::{BusConfig, BusStatus, ClusterBus, Signal};

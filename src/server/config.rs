@@ -32,7 +32,7 @@ pub struct ServerConfig {
 
 /// The settings that make a broker a node of a cluster.
 pub struct ClusterConfig {
-    pub nats: nats::Access,
+    pub nats: nats::NatsConfig,
     /// The node's number. Without one, the database assigns it.
     pub node: Option<NodeId>,
 }

@@ -216,7 +216,7 @@ impl Driver {
     fn snapshot(&self) -> DriverSnapshot {
         DriverSnapshot {
             node: self.node.snapshot(),
-            bus: self.relay.as_ref().map(|relay| relay.bus.figures()),
+            bus: self.relay.as_ref().map(|relay| relay.bus.status()),
         }
     }
 }

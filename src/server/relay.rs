@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    cluster::{ClusterBus, Signal},
+    cluster::{ClusterBus, Signal, nats::ConnectionId},
     node::{ForwardedRecord, Node},
     util::time::Now,
 };
@@ -17,7 +17,7 @@ const RETRY_DELAY: Duration = Duration::from_millis(10);
 pub struct ClusterRelay {
     pub bus: ClusterBus,
     /// The NATS connection on which the node's interests are declared. A new connection knows none of them.
-    connection: Option<u64>,
+    connection: Option<ConnectionId>,
 }
 
 impl ClusterRelay {
@@ -47,7 +47,7 @@ impl ClusterRelay {
         }
         let changes = broker.take_interest_changes(INTERESTS_PER_TURN);
         if let Some(connection) = connection {
-            self.bus.declare(connection, &changes);
+            self.bus.declare_interests(connection, &changes);
         }
         broker.has_interest_changes().then_some(now)
     }

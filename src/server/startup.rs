@@ -26,7 +26,7 @@ use super::{
     workers,
 };
 use crate::{
-    cluster::{ClusterBus, nats},
+    cluster::{BusConfig, ClusterBus, nats},
     kafka,
     model::host_port::HostPort,
     node::{ActivityBuffer, Node},
@@ -155,12 +155,14 @@ impl BoundServer {
         let mut bus = None;
         if let Some((client, secret)) = nats {
             let on_signal = Box::new(forward_as(Input::Cluster, &inputs));
-            let (new_bus, connection) = ClusterBus::new(
+            let (new_bus, connection) = ClusterBus::new(BusConfig {
                 client,
-                (&secret, writer.node()),
-                (reports.clone(), writer.freshness()),
+                secret: &secret,
+                node: writer.node(),
+                reports: reports.clone(),
+                freshness: writer.freshness(),
                 on_signal,
-            )?;
+            })?;
             background_tasks.spawn(connection);
             bus = Some(new_bus);
         }

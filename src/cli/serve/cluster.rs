@@ -7,7 +7,7 @@ use clap::Args;
 
 use crate::{
     cli::{arguments::parse_node, config::Config},
-    cluster::nats::{Access, Files},
+    cluster::nats::{NatsConfig, NatsFiles},
     model::identity::NodeId,
     server::ClusterConfig,
 };
@@ -61,7 +61,7 @@ impl ClusterArgs {
             );
             return Ok(None);
         }
-        let nats = Access::new(&urls, &Files { ca, certificate_and_key, credentials })?;
+        let nats = NatsConfig::new(&urls, &NatsFiles { ca, certificate_and_key, credentials })?;
         Ok(Some(ClusterConfig { nats, node }))
     }
 }

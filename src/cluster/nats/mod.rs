@@ -15,7 +15,7 @@ pub mod protocol;
 
 pub use self::{
     client::{Client, Receiver},
-    config::{NatsConfig as Access, NatsFiles as Files},
+    config::{NatsConfig, NatsFiles},
     outbox::{ConnectionId, Outbox, TrafficClass},
     protocol::Delivery,
 };

@@ -13,12 +13,11 @@ use tokio_openssl::SslStream;
 
 use crate::{
     model::identity::{AuthCause, AuthError, VerifiedCertificate},
-    pki::{Anchors, KeyPair, peer_chain, present},
+    pki::{Anchors, KeyPair, peer_alert, peer_chain, present, ssl_reason_code},
     util::time::Timestamp,
 };
 
-// These codes are from OpenSSL's `err.h`, `ssl.h` and `sslerr.h`. The `openssl` crate does not export them.
-const ERR_LIB_SSL: c_int = 20;
+// These codes are from OpenSSL's `sslerr.h`. The `openssl` crate does not export them.
 const SSL_R_PACKET_LENGTH_TOO_LONG: c_int = 198;
 const SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE: c_int = 199;
 const SSL_R_INVALID_ALERT: c_int = 205;
@@ -26,8 +25,6 @@ const SSL_R_UNKNOWN_ALERT_TYPE: c_int = 246;
 const SSL_R_UNSUPPORTED_PROTOCOL: c_int = 258;
 const SSL_R_WRONG_VERSION_NUMBER: c_int = 267;
 const SSL_R_TOO_MANY_WARN_ALERTS: c_int = 409;
-/// The reason code for an alert from the peer is this number plus the alert's description.
-const SSL_AD_REASON_OFFSET: c_int = 1000;
 
 /// Makes the TLS settings of a listener that presents `identity` and demands a client certificate.
 pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
@@ -61,32 +58,30 @@ fn handshake_error(error: &ssl::Error) -> AuthError {
     let Some((first, reason)) = first.and_then(|first| Some((first, first.reason()?))) else {
         return protocol_error("the connection was closed");
     };
-    if first.library_code() != ERR_LIB_SSL {
-        return protocol_error(reason);
-    }
-    match first.reason_code() {
-        SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE => no_certificate(),
-        SSL_R_WRONG_VERSION_NUMBER | SSL_R_UNSUPPORTED_PROTOCOL | SSL_R_PACKET_LENGTH_TOO_LONG => {
+    match ssl_reason_code(first) {
+        Some(SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE) => no_certificate(),
+        Some(SSL_R_WRONG_VERSION_NUMBER | SSL_R_UNSUPPORTED_PROTOCOL | SSL_R_PACKET_LENGTH_TOO_LONG) => {
             AuthCause::ProtocolVersion.because(format!(
                 "the Kafka client does not speak TLS 1.2 or 1.3 ({reason}); it needs security.protocol=SSL"
             ))
         }
-        code if is_peer_alert(code) => {
+        _ if is_peer_alert(first) => {
             AuthCause::PeerAlert.because(format!("the Kafka client gave up: {reason}"))
         }
         _ => protocol_error(reason),
     }
 }
 
-/// Whether a reason code says that the client has ended the handshake with an alert, well formed or not.
-fn is_peer_alert(reason_code: c_int) -> bool {
-    match reason_code - SSL_AD_REASON_OFFSET {
+/// Whether an error says that the client has ended the handshake with an alert, well formed or not.
+fn is_peer_alert(error: &openssl::error::Error) -> bool {
+    match peer_alert(error) {
         // The alerts about TLS extensions (RFC 6066 section 9) count as protocol errors.
-        110..=114 => false,
-        0..=255 => true,
-        _ => {
-            matches!(reason_code, SSL_R_INVALID_ALERT | SSL_R_UNKNOWN_ALERT_TYPE | SSL_R_TOO_MANY_WARN_ALERTS)
-        }
+        Some(110..=114) => false,
+        Some(_) => true,
+        None => matches!(
+            ssl_reason_code(error),
+            Some(SSL_R_INVALID_ALERT | SSL_R_UNKNOWN_ALERT_TYPE | SSL_R_TOO_MANY_WARN_ALERTS)
+        ),
     }
 }
 

@@ -24,7 +24,7 @@ pub use self::{
     },
     issue::{KeyPair, Profile, new_key},
     parse::{MAX_CRL_BYTES, MAX_FILE_BYTES, parse_certificates, parse_request, parse_revocation_lists},
-    tls::{peer_chain, present},
+    tls::{peer_alert, peer_chain, present, ssl_reason_code},
 };
 
 #[cfg(test)]

@@ -1,7 +1,9 @@
 //! Certificates in an OpenSSL handshake, for DTLS and TLS alike.
 
+use std::ffi::c_int;
+
 use openssl::{
-    error::ErrorStack,
+    error::{Error, ErrorStack},
     ssl::{SslContextBuilder, SslRef},
     x509::X509,
 };
@@ -22,4 +24,16 @@ pub fn present(context: &mut SslContextBuilder, identity: &KeyPair) -> Result<()
 pub fn peer_chain(ssl: &SslRef) -> Option<(X509, Vec<X509>)> {
     let others = ssl.peer_cert_chain().into_iter().flatten().map(ToOwned::to_owned);
     Some((ssl.peer_certificate()?, others.collect()))
+}
+
+/// Returns the `SSL_R_` reason code of an error that comes from OpenSSL's TLS library.
+pub fn ssl_reason_code(error: &Error) -> Option<c_int> {
+    const ERR_LIB_SSL: c_int = 20;
+    (error.library_code() == ERR_LIB_SSL).then(|| error.reason_code())
+}
+
+/// Returns the description of the peer's alert (RFC 8446 section 6), if the error reports one.
+pub fn peer_alert(error: &Error) -> Option<u8> {
+    const SSL_AD_REASON_OFFSET: c_int = 1000;
+    u8::try_from(ssl_reason_code(error)? - SSL_AD_REASON_OFFSET).ok()
 }

@@ -1,6 +1,6 @@
 //! Opens a connection to one NATS server: the server's INFO, TLS if either side asks for it, and the client's CONNECT.
 
-use std::{ffi::c_int, pin::Pin};
+use std::pin::Pin;
 
 use anyhow::{bail, ensure};
 use bytes::BytesMut;
@@ -17,6 +17,7 @@ use super::{
     config::{NatsConfig, NatsServer, UrlLogin},
     protocol::{self, Operation, ServerInfo},
 };
+use crate::pki::peer_alert;
 
 /// The TLS alerts that are about a certificate (RFC 8446 section 6 and RFC 6066 section 9): `no_certificate` up to
 /// `certificate_unknown`, `unknown_ca`, `certificate_unobtainable`, the two for a bad status response or hash, and
@@ -151,14 +152,4 @@ fn connect_and_ping(server: &NatsServer, config: &NatsConfig, info: &ServerInfo)
         "sig": nkey.map(|nkey| nkey.sign(&info.nonce)),
     });
     Zeroizing::new(format!("CONNECT {options}\r\nPING\r\n"))
-}
-
-/// Returns the description of the TLS alert from the peer that an OpenSSL error reports, if it reports one.
-fn peer_alert(error: &openssl::error::Error) -> Option<u8> {
-    const ERR_LIB_SSL: c_int = 20;
-    const SSL_AD_REASON_OFFSET: c_int = 1000;
-    if error.library_code() != ERR_LIB_SSL {
-        return None;
-    }
-    u8::try_from(error.reason_code() - SSL_AD_REASON_OFFSET).ok()
 }

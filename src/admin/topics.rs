@@ -203,7 +203,7 @@ impl TopicWriter<'_, '_> {
     ) -> Result<std::result::Result<(), BrokerError>> {
         let access = Access::of_operator(self.tenant.id(), path, &self.policy);
         let permit = access.permit(change.action(), path).map_err(AdminError::internal)?;
-        if let Err(error) = change.screen(&permit) {
+        if let Err(error) = change.check_sealing(&permit) {
             return Ok(Err(error));
         }
         let write =
@@ -316,7 +316,7 @@ pub async fn show(operator: &Operator<'_>, tenant: &str, path: TopicPath) -> Res
     let value = topic.current(now).map(|(value, _)| value.payload.clone());
     let state = if topic.is_half_created(now) { "half created" } else { "fully created" };
     let settings = topic.settings.as_ref().map(|settings| SettingsView {
-        state: settings.staged.then_some(state),
+        state: settings.can_be_half_created.then_some(state),
         resource_type: settings.resource_type().into(),
         topic_type: settings.topic_type.as_deref().map(Into::into),
         expiration_date: settings.ends.map(|end| end.to_string()),

@@ -54,12 +54,14 @@ impl<C: SecureChannel> SessionApi<'_, C> {
         match event {
             Event::Written(waiter, outcome) => self.on_written(waiter.task, outcome),
             Event::Loaded(waiter, loaded) => self.on_loaded(waiter.task, loaded),
-            Event::Answered(waiter, result) => self.on_answered(waiter.task, result),
+            Event::QueryFinished(waiter, result) => self.on_answered(waiter.task, result),
             Event::Notify(subscriber, notification) => {
                 observe::topic::notify(context, subscriber.token, &notification);
             }
-            Event::Matched(subscriber, record) => self.feeds.on_matched(context, subscriber.token, record),
-            Event::Invalidated(subscriber, since) => {
+            Event::FilterMatched(subscriber, record) => {
+                self.feeds.on_matched(context, subscriber.token, record)
+            }
+            Event::FeedInvalidated { subscriber, since } => {
                 self.feeds.on_invalidated(context, subscriber.token, since)
             }
             Event::CommandWaiting(_) => self.device_client.get_or_insert_default().on_command_waiting(),

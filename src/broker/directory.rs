@@ -127,13 +127,13 @@ pub enum DirectoryOp {
         id: i64,
     },
     /// Fetches the oldest command that waits for the device.
-    Next {
+    NextCommand {
         /// The command that the device has answered, which is taken off its queue first.
         answered: Option<CommandId>,
         /// The links whose queues are to be skipped.
-        held: Vec<i64>,
+        skipped_links: Vec<i64>,
         /// When the device woke up. A command with Max-Age 0 is fetched only if it was published after that.
-        woke: Option<Timestamp>,
+        woke_at: Option<Timestamp>,
     },
 }
 
@@ -142,7 +142,7 @@ pub struct Binding {
     /// Names the topic, and allows what the link does there.
     pub permit: Permit,
     pub format: Option<u16>,
-    pub purpose: BindingKind,
+    pub kind: BindingKind,
 }
 
 impl Binding {

@@ -22,24 +22,24 @@ pub enum Effect {
     /// A topic has a new value.
     Published(Published),
     /// The partition has new records.
-    Appended(TenantId, PartitionId),
+    RecordsAppended(TenantId, PartitionId),
     /// The topic was created, or its attributes, lifetime or settings were changed.
     Configured(TopicKey),
     /// The topic is gone for its subscribers. Either it was removed, or it lost its value and is half created or has
     /// another format.
     Removed(TopicKey),
     /// The topic's settings limit its subscribers. The commit's `Configured` or `Published` comes before this.
-    Limited(TopicKey, u64),
+    SubscriberLimitSet { key: TopicKey, max_subscribers: u64 },
     /// Commands were queued for the devices of these sessions.
-    Queued(TenantId, Vec<SessionId>),
+    CommandsQueued { tenant: TenantId, sessions: Vec<SessionId> },
     /// Full queues have dropped their oldest commands.
-    Dropped(u64),
+    CommandsDropped { count: u64 },
     /// The session has become that of a registration.
     Registered(TenantId, SessionId),
     /// The session has ceased to be that of a registration.
     Unregistered(TenantId, SessionId),
     /// In a cluster, this wraps each effect that has a [`tenant`](Self::tenant) and adds its position.
-    Ordered(Position, Box<Effect>),
+    Ordered { position: Position, effect: Box<Effect> },
     /// The store cannot tell whether a change to the topic, or to a topic above it, was committed.
     CommitUnknown(TopicKey),
     /// Any of the tenant's topics may have changed without an effect of its own.
@@ -53,7 +53,7 @@ impl Effect {
             Self::Published(Published { key, .. })
             | Self::Configured(key)
             | Self::Removed(key)
-            | Self::Limited(key, _) => Some(key),
+            | Self::SubscriberLimitSet { key, .. } => Some(key),
             _ => None,
         }
     }
@@ -61,8 +61,8 @@ impl Effect {
     /// Returns the tenant if the effect concerns other nodes too, and `None` if it concerns only this node.
     pub fn tenant(&self) -> Option<TenantId> {
         match self {
-            Self::Appended(tenant, _)
-            | Self::Queued(tenant, _)
+            Self::RecordsAppended(tenant, _)
+            | Self::CommandsQueued { tenant, .. }
             | Self::Registered(tenant, _)
             | Self::Unregistered(tenant, _) => Some(*tenant),
             _ => self.key().map(|key| key.tenant),

@@ -14,7 +14,7 @@ use super::{
     notification::Notification,
     query::Query,
     record::Record,
-    replica::{Interest, Replica, ReplicationCounters},
+    replica::{Interest, InterestChange, Replica, ReplicationCounters},
     stream::{PartitionId, Streams},
     topic::{Topic, TopicKey, TopicState},
     write::{Change, Condition, ProduceBatch, Write, WriteOutcome, WriteResult},
@@ -33,7 +33,7 @@ use crate::{
 /// The broker does no I/O. Its owner drives it in a loop:
 /// 1. The API makes requests, such as [`Self::write`], [`Self::load`] and [`Self::subscribe`].
 /// 2. The owner takes the work for the store from [`Self::take_jobs`] and [`Self::take_queries`].
-/// 3. The store's answers come back through [`Self::report`], in commit order.
+/// 3. The store's answers come back through [`Self::queue_reports`], in commit order.
 /// 4. [`Self::poll_event`] turns them into events, which the owner hands to the sessions.
 /// 5. The owner calls [`Self::on_timeout`] when [`Self::deadline`] has come.
 ///
@@ -92,13 +92,18 @@ impl<W, S: SubscriberId> Broker<W, S> {
         self.local.tenants.streams(id).cloned().ok_or(BrokerError::NoStream)
     }
 
-    /// Returns the size of the tenant's largest payload, and the budget for its unfinished block-wise uploads.
-    pub fn transfer_limits(&self, id: TenantId) -> Result<(usize, &Budget), BrokerError> {
-        Ok((self.local.tenants.limits(id)?.payload(), &self.local.tenants.budgets(id)?.transfers))
+    /// Returns the size of the largest payload that the tenant's devices may send.
+    pub fn max_payload(&self, id: TenantId) -> Result<usize, BrokerError> {
+        Ok(self.local.tenants.limits(id)?.payload())
+    }
+
+    /// Returns the budget that the tenant's unfinished block-wise transfers are charged to.
+    pub fn transfer_budget(&self, id: TenantId) -> Result<&Budget, BrokerError> {
+        Ok(&self.local.tenants.budgets(id)?.transfers)
     }
 
     /// Returns the budget that values and listings are charged to while they wait for the tenant's devices.
-    pub fn outgoing(&self, id: TenantId) -> Result<&Budget, BrokerError> {
+    pub fn outgoing_budget(&self, id: TenantId) -> Result<&Budget, BrokerError> {
         Ok(&self.local.tenants.budgets(id)?.outgoing)
     }
 }
@@ -119,7 +124,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
         }
         let admission = self.local.tenants.admit_write(&permit, &change, now)?;
         // This may verify a signature. It comes after the rate limits, so that they bound that work too.
-        change.screen(&permit)?;
+        change.check_sealing(&permit)?;
 
         let tenant = permit.tenant();
         let fetches_command = change.fetches_command();
@@ -146,7 +151,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 
     /// Returns the state of the permit's topic from the cache. On `None` the caller has to [`load`](Self::load) it.
-    pub fn cached(&mut self, permit: &Permit, now: Now) -> Option<TopicState> {
+    pub fn cached_topic(&mut self, permit: &Permit, now: Now) -> Option<TopicState> {
         let key = TopicKey::of(permit);
         if self.is_clustered() && !self.replica.allows_cached_read(&key) {
             return None;
@@ -164,8 +169,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
         Ok(())
     }
 
-    /// Asks the store for a listing, a page of records or a cursor. The answer is an [`Event::Answered`].
-    pub fn ask(&mut self, query: Query, waiter: W) -> Result<(), BrokerError> {
+    /// Asks the store for a listing, a page of records or a cursor. The answer is an [`Event::QueryFinished`].
+    pub fn query(&mut self, query: Query, waiter: W) -> Result<(), BrokerError> {
         if let Query::Search(search) = &query
             && search.permit.action() != Action::Discover
         {
@@ -180,7 +185,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
 /// Subscriptions.
 impl<W, S: SubscriberId> Broker<W, S> {
     /// Whether the `max_subscribers` setting of the permit's topic leaves room for one more subscriber.
-    pub fn has_room(&mut self, permit: &Permit, topic: &Topic) -> bool {
+    pub fn accepts_subscriber(&mut self, permit: &Permit, topic: &Topic) -> bool {
         match topic.settings().max_subscribers {
             Some(limit) => self.local.notifier.topics.count(&TopicKey::of(permit)) < limit,
             None => true,
@@ -216,7 +221,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     /// Subscribes to a feed: to the partition if one is given, and otherwise to the scope's filter.
     ///
     /// A partition needs a scope for `replay`, and a filter needs one for `subscribe`.
-    pub fn follow(&mut self, scope: &Scope, partition: Option<PartitionId>, subscriber: S) {
+    pub fn subscribe_feed(&mut self, scope: &Scope, partition: Option<PartitionId>, subscriber: S) {
         let tenant = scope.tenant();
         if !self.local.tenants.contains(tenant) {
             return;
@@ -251,7 +256,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
         self.local.requests.take_jobs()
     }
 
-    /// Returns the queries for the store. Each is to be answered by a [`StoreReport::Answered`] with its id.
+    /// Returns the queries for the store. Each is to be answered by a [`StoreReport::QueryFinished`] with its id.
     pub fn take_queries(&mut self) -> Vec<(JobId, Query)> {
         self.local.requests.take_queries()
     }
@@ -259,7 +264,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     /// Queues reports, which take effect as [`Self::poll_event`] reaches them.
     ///
     /// The owner bounds this queue by passing more reports only once [`Self::has_events`] is false.
-    pub fn report(&mut self, reports: Vec<StoreReport>) {
+    pub fn queue_reports(&mut self, reports: Vec<StoreReport>) {
         self.local.inbox.extend(reports);
     }
 
@@ -303,20 +308,22 @@ impl<W, S: SubscriberId> Broker<W, S> {
                 self.local.finish_load(&key, loaded, now);
                 self.replica.recheck_interest(|| Interest::Topic(key));
             }
-            StoreReport::Answered(job, result) => {
+            StoreReport::QueryFinished(job, result) => {
                 if let Some(waiter) = self.local.requests.finish(job) {
-                    self.local.notifier.send(Event::Answered(waiter, result));
+                    self.local.notifier.send(Event::QueryFinished(waiter, result));
                 }
             }
-            StoreReport::Happened(effects) => {
+            StoreReport::Effects(effects) => {
                 for effect in effects {
                     self.apply_effect(effect, now);
                 }
             }
-            StoreReport::Received(position, effect) => {
+            StoreReport::RemoteChange { position, effect } => {
                 self.replica.on_remote_change(&mut self.local, position, *effect, now);
             }
-            StoreReport::Read(key, loaded) => self.replica.on_loaded(&mut self.local, key, loaded, now),
+            StoreReport::LoadedVersioned(key, loaded) => {
+                self.replica.on_loaded(&mut self.local, key, loaded, now)
+            }
             StoreReport::Reconciled(reconciliations) => {
                 self.replica.reconcile(&mut self.local, reconciliations)
             }
@@ -331,7 +338,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
             // subscribers. So each effect becomes a report of its own, and the answer comes after the last.
             self.local.inbox.push_front(StoreReport::Written(job, WriteResult { outcome, effects: vec![] }));
             for effect in effects.into_iter().rev() {
-                self.local.inbox.push_front(StoreReport::Happened(vec![effect]));
+                self.local.inbox.push_front(StoreReport::Effects(vec![effect]));
             }
             return;
         }
@@ -351,7 +358,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     fn apply_effect(&mut self, effect: Effect, now: Now) {
         let local = &mut self.local;
         match effect {
-            Effect::Ordered(position, effect) => self.replica.on_own_change(local, position, *effect, now),
+            Effect::Ordered { position, effect } => self.replica.on_own_change(local, position, *effect, now),
             Effect::Published(published) => {
                 let key = &published.key;
                 local.tenants.count_publish(key.tenant);
@@ -360,19 +367,23 @@ impl<W, S: SubscriberId> Broker<W, S> {
                 local.notifier.send_record(filter_subscribers, || published.record());
                 local.notify(key, || published.notification());
             }
-            Effect::Appended(tenant, partition) => local.notifier.invalidate_partition(tenant, partition),
+            Effect::RecordsAppended(tenant, partition) => {
+                local.notifier.invalidate_partition(tenant, partition)
+            }
             Effect::Configured(key) => local.cache.remove(&key),
             Effect::Removed(key) => {
                 local.cache.remove(&key);
                 local.notify(&key, || Notification::Gone);
             }
-            Effect::Limited(key, max_subscribers) => local.notifier.enforce_limit(key, max_subscribers),
-            Effect::Queued(tenant, sessions) => {
+            Effect::SubscriberLimitSet { key, max_subscribers } => {
+                local.notifier.enforce_limit(key, max_subscribers)
+            }
+            Effect::CommandsQueued { tenant, sessions } => {
                 for session in sessions {
                     local.notifier.commands.push(tenant, session);
                 }
             }
-            Effect::Dropped(count) => self.commands.dropped += count,
+            Effect::CommandsDropped { count } => self.commands.dropped += count,
             // The session learns of its registration from the answer to its own write.
             Effect::Registered(..) => {}
             Effect::Unregistered(_, session) => local.notifier.send(Event::Unregistered(session)),
@@ -413,8 +424,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
         self.replica.has_unchecked_interests() || self.local.cache.has_removals()
     }
 
-    /// Checks up to `limit` interests, and returns those that this node has gained (`true`) or lost (`false`).
-    pub fn take_interest_changes(&mut self, limit: usize) -> Vec<(Interest, bool)> {
+    /// Checks up to `limit` interests, and returns those that this node has gained or lost.
+    pub fn take_interest_changes(&mut self, limit: usize) -> Vec<InterestChange> {
         self.replica.take_interest_changes(&mut self.local, limit)
     }
 
@@ -426,17 +437,17 @@ impl<W, S: SubscriberId> Broker<W, S> {
 
 /// Numbers for the metrics. The counters start when the node does.
 impl<W, S: SubscriberId> Broker<W, S> {
-    pub fn activity(&self) -> impl Iterator<Item = (TenantId, TenantActivity)> {
+    pub fn tenant_activity(&self) -> impl Iterator<Item = (TenantId, TenantActivity)> {
         self.local.tenants.activity()
     }
 
     /// Returns how many publishes this node has committed, including those of tenants that have been removed.
-    pub fn publishes(&self) -> u64 {
+    pub fn publish_count(&self) -> u64 {
         self.local.tenants.total_publishes()
     }
 
     pub fn subscription_count(&self) -> usize {
-        self.activity().map(|(_, activity)| activity.subscriptions as usize).sum()
+        self.tenant_activity().map(|(_, activity)| activity.subscriptions as usize).sum()
     }
 
     pub fn cache_bytes(&self) -> usize {
@@ -444,11 +455,11 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 
     /// Returns how many requests are waiting for the store.
-    pub fn waiting(&self) -> usize {
+    pub fn waiting_count(&self) -> usize {
         self.local.requests.waiting_count()
     }
 
-    pub fn traffic(&self) -> ReplicationCounters {
+    pub fn replication_counters(&self) -> ReplicationCounters {
         self.replica.counters()
     }
 }

@@ -22,13 +22,17 @@ pub enum Event<W, S> {
     /// A topic has been loaded from the store.
     Loaded(W, Result<TopicState, BrokerError>),
     /// A query has a result.
-    Answered(W, Result<QueryResult, BrokerError>),
+    QueryFinished(W, Result<QueryResult, BrokerError>),
     /// Something has happened to the subscriber's topic.
     Notify(S, Arc<TopicNotification>),
     /// A publish matches the subscriber's filter. The receiver has to check that the device may see the topic.
-    Matched(S, Record),
+    FilterMatched(S, Record),
     /// The store may hold something that this feed subscriber has not been told of, so it has to read from there.
-    Invalidated(S, Option<Timestamp>),
+    FeedInvalidated {
+        subscriber: S,
+        /// The time from which publishes may have been missed, if that is known.
+        since: Option<Timestamp>,
+    },
     /// A command waits for the session's device.
     CommandWaiting(SessionId),
     /// The session has ceased to be that of a registration.

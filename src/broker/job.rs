@@ -20,14 +20,14 @@ pub type JobId = u64;
 pub enum StoreJob {
     /// Commits a write, and is answered by one [`StoreReport::Written`]. Writes to one topic keep their order.
     Write(JobId, Write),
-    /// Reads a topic, and is answered by [`StoreReport::Loaded`] or [`StoreReport::Read`]. The answer comes after the
-    /// reports of the writes that it reflects, and before those of later writes.
+    /// Reads a topic, and is answered by [`StoreReport::Loaded`] or [`StoreReport::LoadedVersioned`]. The answer comes
+    /// after the reports of the writes that it reflects, and before those of later writes.
     Load(TopicKey),
     /// Says that another process has changed the tenant's topics. The answer is an [`Effect::TenantStale`]. It comes
     /// after the reports of all loads that ran before that change, so none of them can leave old data in the cache.
     InvalidateTenant(TenantId),
     /// Asks the writer to pass on this report unchanged, after the reports of all that is committed by then.
-    Relay(StoreReport),
+    ReportAfterCommits(StoreReport),
 }
 
 /// An input to the broker from the store or, in a cluster, from another node.
@@ -36,13 +36,16 @@ pub enum StoreReport {
     /// The answer to a [`StoreJob::Load`]. In a cluster, only a load that has failed is answered this way.
     Loaded(TopicKey, Result<TopicState, BrokerError>),
     /// The answer to a query.
-    Answered(JobId, Result<QueryResult, BrokerError>),
+    QueryFinished(JobId, Result<QueryResult, BrokerError>),
     /// Effects that belong to no request, such as those of expiry.
-    Happened(Vec<Effect>),
+    Effects(Vec<Effect>),
     /// A change that another node has committed. These reports come in no certain order, and some never come.
-    Received(Position, Box<Effect>),
+    RemoteChange {
+        position: Position,
+        effect: Box<Effect>,
+    },
     /// In a cluster, the answer to a [`StoreJob::Load`] that has succeeded.
-    Read(TopicKey, VersionedTopic),
+    LoadedVersioned(TopicKey, VersionedTopic),
     /// What the other nodes had committed a moment ago, for each tenant that has changed.
     Reconciled(Vec<Reconciliation>),
 }
@@ -50,7 +53,7 @@ pub enum StoreReport {
 /// A topic as the store had it at one commit sequence number of its tenant.
 pub struct VersionedTopic {
     pub commit_seq: i64,
-    pub found: TopicState,
+    pub state: TopicState,
     /// The name of the device that published the topic's value.
     pub device: Option<Arc<str>>,
     /// When the value was published.

@@ -29,6 +29,8 @@ mod stream;
 mod topic;
 mod write;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::write::NewCommand;
 pub use self::{
     cursor::{Cursor, MAX_CURSORS, cursor_filter, cursor_topic},
     directory::{
@@ -47,14 +49,14 @@ pub use self::{
         CursorOp, Depth, Listing, Page, PageSize, Query, QueryResult, RegistrationSearch, RenderTopic,
         Search, SearchKind, Start,
     },
-    reconciliation::{ChangeEntry, MissedChanges, Reconciliation},
+    reconciliation::{ChangeEntry, ListedChange, MissedChanges, Reconciliation},
     record::Record,
-    replica::{Interest, ReplicationCounters},
+    replica::{Interest, InterestChange, ReplicationCounters},
     stream::{MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_STREAMS, PartitionId, Stream, Streams},
     topic::{Tag, Topic, TopicKey, TopicSettings, TopicState, Value},
     write::{
-        Change, Condition, Configuration, ConfigureMode, NewCommand, NewRecord, ProduceBatch, Producer,
-        ProducerSequence, Properties, Publication, RemovalScope, StoredBatch, Usage, Write, WriteError,
-        WriteOutcome, WriteResult, WriteSet,
+        Change, Condition, Configuration, ConfigureMode, NewRecord, ProduceBatch, Producer, ProducerSequence,
+        Properties, Publication, RemovalScope, StoredBatch, Usage, Write, WriteError, WriteOutcome,
+        WriteResult, WriteSet,
     },
 };

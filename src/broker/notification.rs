@@ -7,7 +7,7 @@ use super::topic::{Topic, TopicKey, Value};
 /// A notification with its topic. All subscribers of the topic share one copy.
 pub struct TopicNotification {
     pub key: TopicKey,
-    pub news: Notification,
+    pub content: Notification,
 }
 
 /// What has happened to a topic, as far as its subscribers are concerned.
@@ -24,11 +24,11 @@ pub enum Notification {
         observer_check: Option<NonZeroU64>,
     },
     /// The topic has a new value, but the outgoing budget has no room for it. The subscriber has to read it later.
-    Missed,
+    MemoryExhausted,
     /// The topic has been removed or is half created again, which ends the subscription.
     Gone,
     /// The topic has more subscribers than its settings allow, and this subscription has to end.
-    Displaced,
+    OverSubscriberLimit,
 }
 
 impl Notification {

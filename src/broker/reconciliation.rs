@@ -23,10 +23,16 @@ pub struct Reconciliation {
 
 /// The changes that a node may have missed.
 pub enum MissedChanges {
-    /// The complete list of what other nodes have committed, each entry with its commit sequence number.
-    Among(Vec<(i64, ChangeEntry)>),
-    /// The list is incomplete, so anything may have changed. The sessions are those with commands waiting.
-    Anything(Vec<SessionId>),
+    /// The complete list of what other nodes have committed. Most of it has normally arrived by message.
+    Among(Vec<ListedChange>),
+    /// The list is incomplete, so anything may have changed.
+    Anything { sessions_with_commands: Vec<SessionId> },
+}
+
+/// One entry in the list of changes, with the commit that made it.
+pub struct ListedChange {
+    pub commit_seq: i64,
+    pub entry: ChangeEntry,
 }
 
 /// One thing that a commit has changed.

@@ -24,7 +24,7 @@ pub struct Record {
     pub number: i64,
     /// For a last value that the store has read for a page: the tenant's commit sequence number at that moment. The
     /// replica uses it to keep older publishes from the page's reader.
-    pub commit_seq: i64,
+    pub commit_seq: Option<i64>,
 }
 
 impl Record {
@@ -43,7 +43,7 @@ impl Record {
             device,
             time,
             number: value.tag.0,
-            commit_seq: 0,
+            commit_seq: None,
         }
     }
 

@@ -17,7 +17,7 @@ fn topic_settings_keep_their_json() {
 #[test]
 fn settings_that_are_left_out_are_unset() {
     let settings: TopicSettings = serde_json::from_str(r#"{"staged": true}"#).unwrap();
-    assert!(settings.staged && !settings.any_format);
+    assert!(settings.can_be_half_created && !settings.any_format);
     assert_eq!((settings.ends, settings.max_subscribers), (None, None));
 }
 

@@ -44,7 +44,7 @@ impl Streams {
     }
 
     /// Returns the stream that `partition` belongs to.
-    pub fn holding(&self, partition: PartitionId) -> Option<&Stream> {
+    pub fn with_partition(&self, partition: PartitionId) -> Option<&Stream> {
         self.all.iter().find(|stream| stream.partition(partition.number().into()) == Ok(partition))
     }
 
@@ -60,7 +60,7 @@ impl Streams {
     }
 
     /// Returns the filter that the audit trail names when a request for this stream is denied.
-    pub fn subject(&self, name: &str) -> TopicFilter {
+    pub fn audit_filter(&self, name: &str) -> TopicFilter {
         self.named(name).map(|stream| stream.filter.clone()).unwrap_or_default()
     }
 

@@ -75,13 +75,13 @@ impl Topic {
         self.format == PARENT_FORMAT
     }
 
-    /// Whether the topic has a configuration but no data yet. See [`TopicSettings::staged`].
+    /// Whether the topic has a configuration but no data yet. See [`TopicSettings::can_be_half_created`].
     pub fn is_half_created(&self, now: Timestamp) -> bool {
-        self.settings().staged && self.current(now).is_none()
+        self.settings().can_be_half_created && self.current(now).is_none()
     }
 
     /// Whether the next value may have any format, which then becomes the topic's format.
-    pub fn is_open(&self, now: Timestamp) -> bool {
+    pub fn accepts_any_format(&self, now: Timestamp) -> bool {
         self.settings().any_format && self.is_half_created(now)
     }
 
@@ -101,7 +101,7 @@ impl Topic {
     pub fn end(&self) -> Option<Timestamp> {
         let settings = self.settings();
         // A topic that can be half created loses only its value when the lifetime runs out.
-        if settings.staged { settings.ends } else { earlier(self.expires, settings.ends) }
+        if settings.can_be_half_created { settings.ends } else { earlier(self.expires, settings.ends) }
     }
 
     /// Returns the value if it is still valid, with the seconds that it has left if it expires.
@@ -118,7 +118,7 @@ impl Topic {
     }
 
     /// Whether the topic's lifetime is longer than `seconds`. A topic without a lifetime lives for ever.
-    pub fn outlives(&self, seconds: u32) -> bool {
+    pub fn lives_longer_than(&self, seconds: u32) -> bool {
         self.lifetime.is_none_or(|lifetime| seconds < lifetime.get())
     }
 
@@ -130,7 +130,7 @@ impl Topic {
     /// Removes the value. If the topic can be half created, the lifetime belongs to the value and goes with it.
     pub fn clear_value(&mut self) {
         self.value = None;
-        if self.settings().staged {
+        if self.settings().can_be_half_created {
             self.lifetime = None;
             self.expires = None;
         }
@@ -178,7 +178,8 @@ pub struct Tag(pub i64);
 pub struct TopicSettings {
     /// Set for a topic that was created from a configuration, as the topic collection does it. Such a topic is half
     /// created while it has no value, and its lifetime applies to the value alone.
-    pub staged: bool,
+    #[serde(rename = "staged")]
+    pub can_be_half_created: bool,
     /// Whether the first value that a half-created topic gets decides its format.
     pub any_format: bool,
     /// `None` stands for [`DATA_TYPE`].
@@ -198,7 +199,7 @@ impl TopicSettings {
 }
 
 static DEFAULT_SETTINGS: TopicSettings = TopicSettings {
-    staged: false,
+    can_be_half_created: false,
     any_format: false,
     resource_type: None,
     topic_type: None,

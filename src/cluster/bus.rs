@@ -18,7 +18,7 @@ use super::{
     subjects::Subjects,
 };
 use crate::{
-    broker::{Effect, Interest, Position, StoreReport},
+    broker::{Effect, InterestChange, Position, StoreReport},
     model::{
         identity::{NodeId, Secret, SessionId},
         route::Route,
@@ -122,11 +122,11 @@ impl ClusterBus {
         for report in reports {
             let effects = match report {
                 StoreReport::Written(_, written) => &written.effects[..],
-                StoreReport::Happened(effects) => effects,
+                StoreReport::Effects(effects) => effects,
                 _ => continue,
             };
             for effect in effects {
-                if let Effect::Ordered(position, effect) = effect {
+                if let Effect::Ordered { position, effect } = effect {
                     self.announce_effect(*position, effect, &mut buffer);
                 }
             }
@@ -157,11 +157,11 @@ impl ClusterBus {
         self.state.outbox.has_room(TrafficClass::Datagrams)
     }
 
-    /// Subscribes to each interest that is paired with `true`, and unsubscribes from the others. Nothing happens if
+    /// Subscribes to the interests that were added, and unsubscribes from the others. Nothing happens if
     /// `connection` has ended.
-    pub fn declare_interests(&self, connection: ConnectionId, changes: &[(Interest, bool)]) {
+    pub fn declare_interests(&self, connection: ConnectionId, changes: &[InterestChange]) {
         let BusState { subjects, outbox, .. } = &*self.state;
-        for (interest, is_added) in changes {
+        for InterestChange { interest, is_added } in changes {
             let subject = subjects.of_interest(interest);
             // The id is derived from the subject, so that no table of subscriptions is needed to unsubscribe.
             let subscription_id = subjects.digest(&subject);
@@ -189,13 +189,13 @@ impl ClusterBus {
         let mut send =
             |subject: String, message| self.send(&subject, &message, TrafficClass::Changes, buffer);
         match effect {
-            Effect::Appended(tenant, partition) => {
+            Effect::RecordsAppended(tenant, partition) => {
                 send(subjects.partition(*partition), Message::Appended(position, *tenant, *partition));
             }
             Effect::Unregistered(tenant, session) if session.node() != self.state.node => {
                 send(subjects.node(session.node()), Message::Unregistered(position, *tenant, *session));
             }
-            Effect::Queued(tenant, sessions) => {
+            Effect::CommandsQueued { tenant, sessions } => {
                 let mut by_node = BTreeMap::<NodeId, Vec<SessionId>>::new();
                 for session in sessions.iter().filter(|session| session.node() != self.state.node) {
                     by_node.entry(session.node()).or_default().push(*session);

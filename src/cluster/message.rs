@@ -61,7 +61,9 @@ impl Message {
                 PublishedValue::of(published),
             ),
             Effect::Removed(_) => Self::Removed(position, tenant, path),
-            Effect::Limited(_, limit) => Self::Limited(position, tenant, path, *limit),
+            Effect::SubscriberLimitSet { max_subscribers, .. } => {
+                Self::Limited(position, tenant, path, *max_subscribers)
+            }
             _ => Self::Configured(position, tenant, path),
         })
     }
@@ -86,17 +88,21 @@ impl Message {
                 (position, Effect::Configured(TopicKey { tenant, path }))
             }
             Self::Removed(position, tenant, path) => (position, Effect::Removed(TopicKey { tenant, path })),
-            Self::Limited(position, tenant, path, limit) => {
-                (position, Effect::Limited(TopicKey { tenant, path }, limit))
+            Self::Limited(position, tenant, path, max_subscribers) => {
+                (position, Effect::SubscriberLimitSet { key: TopicKey { tenant, path }, max_subscribers })
             }
-            Self::Appended(position, tenant, partition) => (position, Effect::Appended(tenant, partition)),
-            Self::Queued(position, tenant, sessions) => (position, Effect::Queued(tenant, sessions)),
+            Self::Appended(position, tenant, partition) => {
+                (position, Effect::RecordsAppended(tenant, partition))
+            }
+            Self::Queued(position, tenant, sessions) => {
+                (position, Effect::CommandsQueued { tenant, sessions })
+            }
             Self::Unregistered(position, tenant, session) => {
                 (position, Effect::Unregistered(tenant, session))
             }
             Self::FromDevice(..) | Self::ToDevice(..) => return None,
         };
-        Some(StoreReport::Received(position, Box::new(effect)))
+        Some(StoreReport::RemoteChange { position, effect: Box::new(effect) })
     }
 }
 

@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// The position and the tenant in all of the messages about changes.
-const POSITION: Position = Position(41, -2);
+const POSITION: Position = Position { commit_seq: 41, rank: -2 };
 const TENANT: TenantId = TenantId(7);
 
 #[test]
@@ -47,15 +47,17 @@ fn other_changes_to_a_topic_keep_their_messages() {
     let removed = topic_effect("a16752656d6f76656483821829210763612f62");
     assert!(matches!(removed, Effect::Removed(_)));
     let limited = topic_effect("a1674c696d6974656484821829210763612f620c");
-    assert!(matches!(limited, Effect::Limited(_, 12)));
+    assert!(matches!(limited, Effect::SubscriberLimitSet { max_subscribers: 12, .. }));
 }
 
 #[test]
 fn changes_to_partitions_and_sessions_keep_their_messages() {
     let appended = effect("a168417070656e64656483821829210709");
-    assert!(matches!(appended, Effect::Appended(TENANT, PartitionId(9))));
+    assert!(matches!(appended, Effect::RecordsAppended(TENANT, PartitionId(9))));
     let queued = effect("a166517565756564838218292107821903e91903ea");
-    assert!(matches!(queued, Effect::Queued(TENANT, ids) if ids == [SessionId(1001), SessionId(1002)]));
+    assert!(
+        matches!(queued, Effect::CommandsQueued { tenant: TENANT, sessions: ids } if ids == [SessionId(1001), SessionId(1002)])
+    );
     let unregistered = effect("a1694469736d69737365648382182921071903e9");
     assert!(matches!(unregistered, Effect::Unregistered(TENANT, SessionId(1001))));
 }
@@ -114,7 +116,7 @@ fn decode(fixture: &str) -> Message {
 
 /// Returns the change that a message reports to the node that receives it.
 fn effect(fixture: &str) -> Effect {
-    let Some(StoreReport::Received(position, effect)) = decode(fixture).into_report() else {
+    let Some(StoreReport::RemoteChange { position, effect }) = decode(fixture).into_report() else {
         panic!("the message reports no change");
     };
     assert_eq!(position, POSITION);

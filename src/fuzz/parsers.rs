@@ -77,7 +77,7 @@ pub fn properties(input: &[u8]) {
     let Properties { resource_type, format, topic_type, ends, max_subscribers, observer_check } =
         properties.clone();
     let settings = TopicSettings {
-        staged: true,
+        can_be_half_created: true,
         any_format: format.is_none(),
         resource_type,
         topic_type,

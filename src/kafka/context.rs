@@ -65,7 +65,7 @@ impl<'a> RequestContext<'a> {
         match self.grants.streams.open(name, &self.grants.access) {
             Ok((stream, scope)) => Ok((stream.clone(), scope)),
             Err(error) => {
-                self.note_if_denied(error, self.grants.streams.subject(name));
+                self.note_if_denied(error, self.grants.streams.audit_filter(name));
                 Err(error)
             }
         }

@@ -256,8 +256,8 @@ fn grants_for(sessions: &SessionManager, principal: Principal) -> Result<Session
     let suspended = || AuthCause::Suspended.because("the tenant is suspended");
     let tenant =
         sessions.tenants.get(&principal.tenant).filter(|tenant| !tenant.suspended).ok_or_else(suspended)?;
-    let (_, uploads) = sessions.broker.transfer_limits(tenant.id).map_err(|_| suspended())?;
-    let outgoing = sessions.broker.outgoing(tenant.id).map_err(|_| suspended())?.clone();
+    let uploads = sessions.broker.transfer_budget(tenant.id).map_err(|_| suspended())?;
+    let outgoing = sessions.broker.outgoing_budget(tenant.id).map_err(|_| suspended())?.clone();
 
     // A device's connections share one budget. They also share one `Access` while its contents would be equal.
     let sibling =

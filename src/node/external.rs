@@ -40,7 +40,7 @@ impl ExternalApi<'_> {
         let SessionTransport::External(state) = &mut session.transport else { return };
         state.unsubscribe_all(id, &mut self.sessions.broker);
         for (scope, partition) in partitions {
-            self.sessions.broker.follow(&scope, Some(partition), Subscriber::guest(id));
+            self.sessions.broker.subscribe_feed(&scope, Some(partition), Subscriber::guest(id));
             state.partitions.push(partition);
         }
     }

@@ -40,7 +40,7 @@ impl Snapshot {
     pub(super) fn take(sessions: &SessionManager, half_open: usize) -> Self {
         let SessionManager { table, broker, monitor, draining, .. } = sessions;
         let mut tenants = BTreeMap::new();
-        for (tenant, activity) in broker.activity() {
+        for (tenant, activity) in broker.tenant_activity() {
             let figures = TenantSnapshot { sessions: table.dtls_count_of(tenant), activity };
             if figures != TenantSnapshot::default() {
                 tenants.insert(tenant, figures);
@@ -53,11 +53,11 @@ impl Snapshot {
             subscriptions: broker.subscription_count(),
             half_open,
             cache_bytes: broker.cache_bytes(),
-            publishes: broker.publishes(),
+            publishes: broker.publish_count(),
             commands: broker.commands,
-            waiting: broker.waiting(),
+            waiting: broker.waiting_count(),
             draining: *draining,
-            replication: broker.traffic(),
+            replication: broker.replication_counters(),
             tenants,
         }
     }

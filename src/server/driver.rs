@@ -115,7 +115,7 @@ impl Driver {
             // falls behind, and no backlog grows in memory.
             let takes_reports = !self.node.broker().has_events();
             if takes_reports && let Ok(reports) = self.store_reports.try_recv() {
-                self.node.broker().report(reports);
+                self.node.broker().queue_reports(reports);
                 deadline = now.instant;
             }
             if deadline <= now.instant {
@@ -134,7 +134,7 @@ impl Driver {
             tokio::select! {
                 () = sockets.readable() => {}
                 Some(input) = self.inputs.recv() => first_input = Some(input),
-                Some(reports) = self.store_reports.recv(), if takes_reports => self.node.broker().report(reports),
+                Some(reports) = self.store_reports.recv(), if takes_reports => self.node.broker().queue_reports(reports),
                 () = &mut timer => {}
             }
         }
@@ -207,7 +207,7 @@ impl Driver {
     fn drain_deadline(&mut self, now: Instant) -> Option<Instant> {
         let drain = self.drain.as_mut()?;
         let broker = self.node.broker();
-        if broker.waiting() > 0 || broker.has_events() {
+        if broker.waiting_count() > 0 || broker.has_events() {
             drain.last_busy = now;
         }
         Some(drain.timeout_at.min(drain.last_busy + DRAIN_LINGER))

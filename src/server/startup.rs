@@ -109,7 +109,7 @@ impl BoundServer {
             node.join_cluster(writer.node());
             tracing::info!(node = writer.node().0, "joined the cluster");
         }
-        node.broker().report(first_reports);
+        node.broker().queue_reports(first_reports);
         let mut feed = ChangeFeed::new(store);
         let anchors = watch::Sender::new(Arc::default());
         let loader = StateLoader { node: &mut node, feed: &mut feed, anchors: &anchors };

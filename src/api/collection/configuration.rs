@@ -65,7 +65,7 @@ pub fn read(
         context.assemble_upload(&mut request, MAX_MAP_BYTES)?;
         keys = Some(properties::parse_keys(&request.payload).map_err(ApiError::bad_request)?);
     }
-    let Some(state) = loaded.or_else(|| context.broker.cached(&permit, context.now)) else {
+    let Some(state) = loaded.or_else(|| context.broker.cached_topic(&permit, context.now)) else {
         let reply = request.reply;
         let task = Task::ReadConfiguration(Box::new(request));
         return context.wait_for_store(reply, task, |broker, waiter| broker.load(&permit, waiter));

@@ -54,13 +54,12 @@ impl<C: SecureChannel> SessionContext<'_, C> {
 
     /// The tenant's limit on the bytes of a payload.
     pub(in crate::api) fn max_payload(&self) -> Result<usize, BrokerError> {
-        let (max_payload, _) = self.broker.transfer_limits(self.tenant())?;
-        Ok(max_payload)
+        self.broker.max_payload(self.tenant())
     }
 
     /// The budget to which bodies are charged while they are on their way to the tenant's devices.
     pub(in crate::api) fn outgoing_budget(&self) -> Result<Budget, BrokerError> {
-        self.broker.outgoing(self.tenant()).cloned()
+        self.broker.outgoing_budget(self.tenant()).cloned()
     }
 
     /// Gives `request` its whole payload, of at most `limit` bytes (RFC 7959). For any block but the last, the
@@ -70,7 +69,7 @@ impl<C: SecureChannel> SessionContext<'_, C> {
         request: &mut Request,
         limit: usize,
     ) -> Result<(), ApiError> {
-        let (_, budget) = self.broker.transfer_limits(self.tenant())?;
+        let budget = self.broker.transfer_budget(self.tenant())?;
         Ok(self.endpoint.assemble(request, limit, budget, self.now)?)
     }
 

@@ -32,7 +32,7 @@ pub fn search(
     let search = Search { permit: permit.clone(), kind: search_kind, budget: context.outgoing_budget()? };
     let reply = request.reply;
     let task = Task::Listing(Box::new(PendingListing { request, permit, kind }));
-    context.wait_for_store(reply, task, |broker, waiter| broker.ask(Query::Search(search), waiter))
+    context.wait_for_store(reply, task, |broker, waiter| broker.query(Query::Search(search), waiter))
 }
 
 /// Responds with the result of a [`search`].

@@ -49,7 +49,7 @@ pub enum Task {
     /// An observation that has fallen behind needs the topic's current value. No request waits.
     CatchUp(Token, TopicPath),
 
-    // These tasks continue with `Event::Answered`.
+    // These tasks continue with `Event::QueryFinished`.
     Listing(Box<PendingListing>),
     Page(Box<PendingPage>),
     Cursor(PendingCursor),
@@ -79,10 +79,12 @@ impl Subscriber {
 /// The session that an event is meant for.
 pub fn addressee(event: &Event<Waiter, Subscriber>) -> SessionId {
     match event {
-        Event::Written(waiter, _) | Event::Loaded(waiter, _) | Event::Answered(waiter, _) => waiter.session,
-        Event::Notify(subscriber, _) | Event::Matched(subscriber, _) | Event::Invalidated(subscriber, _) => {
-            subscriber.session
+        Event::Written(waiter, _) | Event::Loaded(waiter, _) | Event::QueryFinished(waiter, _) => {
+            waiter.session
         }
+        Event::Notify(subscriber, _)
+        | Event::FilterMatched(subscriber, _)
+        | Event::FeedInvalidated { subscriber, .. } => subscriber.session,
         Event::CommandWaiting(session) | Event::Unregistered(session) => *session,
     }
 }

@@ -53,7 +53,7 @@ pub fn submit_registration(
             Ok(permit) => permit,
             Err(denied) => return Err(error_in_link(context, denied.into(), &target)),
         };
-        bindings.push(Binding { permit, format, purpose: kind });
+        bindings.push(Binding { permit, format, kind });
         bound_links.push(BoundLink { target, topic });
     }
     let links = links.iter().map(ToString::to_string).collect::<Vec<_>>().join(",");

@@ -46,7 +46,7 @@ pub fn submit(
     };
     let task = Task::Cursor(PendingCursor { reply: request.reply, operation, format });
     context.wait_for_store(request.reply, task, |broker, waiter| {
-        broker.ask(Query::Cursor(cursor, operation), waiter)
+        broker.query(Query::Cursor(cursor, operation), waiter)
     })
 }
 

@@ -31,7 +31,7 @@ pub fn submit(
 ) -> Result<(), ApiError> {
     let reply = request.reply;
     let pending = PendingPage { request, access: context.access.clone(), format, kind };
-    context.wait_for_store(reply, Task::Page(Box::new(pending)), |broker, waiter| broker.ask(query, waiter))
+    context.wait_for_store(reply, Task::Page(Box::new(pending)), |broker, waiter| broker.query(query, waiter))
 }
 
 /// Responds with the page that [`submit`] has asked for.

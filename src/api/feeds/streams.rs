@@ -60,7 +60,7 @@ pub fn get_records(
     let streams = context.broker.streams(context.tenant())?;
     let (stream, scope) = streams
         .open(stream_name, context.access)
-        .map_err(|error| context.error_about(streams.subject(stream_name), error))?;
+        .map_err(|error| context.error_about(streams.audit_filter(stream_name), error))?;
     let params = QueryParams::parse(&request.options, &["from", "since", "limit", "partition"])?;
     let partition = stream.partition(params.partition()?)?;
     let start = parse_start(&params).map_err(ApiError::bad_request)?;

@@ -68,14 +68,14 @@ pub fn notify(
     if !observes(context, token, path) {
         return;
     }
-    match &notification.news {
+    match &notification.content {
         Notification::Value { value, format, max_age, confirmable, observer_check } => {
             set_observer_check(context, token, *observer_check);
             send_value(context, token, path, value_response(*format, value, *max_age), *confirmable);
         }
-        Notification::Missed => context.endpoint.fall_behind(token),
+        Notification::MemoryExhausted => context.endpoint.fall_behind(token),
         Notification::Gone => end(context, token, path, TOPIC_GONE),
-        Notification::Displaced => end(context, token, path, DISPLACED),
+        Notification::OverSubscriberLimit => end(context, token, path, DISPLACED),
     }
 }
 
@@ -94,7 +94,7 @@ pub fn catch_up(context: &mut SessionContext<'_, impl SecureChannel>) {
     while let Some((token, resource)) = context.endpoint.catch_up() {
         let Resource::Topic(path) = resource else { continue };
         let Ok(permit) = context.access.permit(Action::Subscribe, &path) else { continue };
-        if let Some(state) = context.broker.cached(&permit, context.now) {
+        if let Some(state) = context.broker.cached_topic(&permit, context.now) {
             complete_catch_up(context, token, &path, Ok(state));
         } else {
             let waiter = context.waiter(Task::CatchUp(token, path.clone()));
@@ -178,7 +178,7 @@ fn send_value(
     if context.endpoint.has_other_format(token, response.format) {
         end(context, token, path, TOPIC_GONE);
     } else if response.etag.is_some_and(|etag| context.endpoint.lacks(token, etag))
-        && let Ok(budget) = context.broker.outgoing(context.tenant())
+        && let Ok(budget) = context.broker.outgoing_budget(context.tenant())
     {
         context.endpoint.notify(token, response, confirmable, budget, context.now);
     }

@@ -48,7 +48,7 @@ impl TopicDescription {
 pub fn tree_search(entry_point: &'static str, filters: Vec<Filter>) -> SearchKind {
     let depth = if filters.is_empty() { Depth::Children } else { Depth::Subtree };
     let render = move |path: &TopicPath, topic: &Topic| {
-        let link = if topic.settings().staged {
+        let link = if topic.settings().can_be_half_created {
             typed_data_link(entry_point, path, topic)?
         } else {
             data_link(entry_point, path, topic)?

@@ -63,7 +63,7 @@ pub fn get(
             Err(_) => return Err(denied.into()),
         },
     };
-    let Some(state) = loaded.or_else(|| context.broker.cached(&lookup_permit, context.now)) else {
+    let Some(state) = loaded.or_else(|| context.broker.cached_topic(&lookup_permit, context.now)) else {
         let task = Task::Read(Box::new(request));
         return context.wait_for_store(reply, task, |broker, waiter| broker.load(&lookup_permit, waiter));
     };
@@ -138,7 +138,7 @@ fn get_leaf(
     condition_of(options).check(Some(topic), now.wall)?;
     let subscribes = starts_observation(request)
         && context.endpoint.can_observe(reply.token)
-        && context.broker.has_room(permit, topic);
+        && context.broker.accepts_subscriber(permit, topic);
 
     let Some((value, max_age)) = topic.current(now.wall) else {
         let was_never_published = topic.version == 0;

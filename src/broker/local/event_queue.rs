@@ -67,7 +67,7 @@ impl Message {
     fn event_for<W, S>(&self, subscriber: S) -> Event<W, S> {
         match self {
             Self::Notification(notification) => Event::Notify(subscriber, notification.clone()),
-            Self::Record(record) => Event::Matched(subscriber, record.clone()),
+            Self::Record(record) => Event::FilterMatched(subscriber, record.clone()),
         }
     }
 }

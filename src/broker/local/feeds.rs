@@ -14,9 +14,10 @@ use crate::{
 /// What a session can subscribe to besides a single topic.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Feed {
-    /// Each publish that matches comes as an `Event::Matched`. The subscriber has to check its right to the topic.
+    /// Each publish that matches comes as an `Event::FilterMatched`. The subscriber has to check its right to the
+    /// topic.
     Filter(TopicFilter),
-    /// New records are announced by an `Event::Invalidated`, and the subscriber reads them from the store.
+    /// New records are announced by an `Event::FeedInvalidated`, and the subscriber reads them from the store.
     Partition(PartitionId),
 }
 

@@ -70,7 +70,7 @@ impl<W, S: SubscriberId> Notifier<W, S> {
     pub(super) fn send_notification(&mut self, key: &TopicKey, notification: impl FnOnce() -> Notification) {
         let subscribers: Vec<S> = self.topics.subscribers(key).collect();
         if !subscribers.is_empty() {
-            let shared = Arc::new(TopicNotification { key: key.clone(), news: notification() });
+            let shared = Arc::new(TopicNotification { key: key.clone(), content: notification() });
             self.queue.push_fanout(subscribers, Message::Notification(shared));
         }
     }
@@ -86,21 +86,21 @@ impl<W, S: SubscriberId> Notifier<W, S> {
     pub fn enforce_limit(&mut self, key: TopicKey, max_subscribers: u64) {
         let kept = usize::try_from(max_subscribers).unwrap_or(usize::MAX);
         let excess: Vec<S> = self.topics.subscribers(&key).skip(kept).collect();
-        let shared = Arc::new(TopicNotification { key, news: Notification::Displaced });
+        let shared = Arc::new(TopicNotification { key, content: Notification::OverSubscriberLimit });
         self.queue.push_fanout(excess, Message::Notification(shared));
     }
 
     /// Tells a partition's subscribers to read its new records from the store.
     pub fn invalidate_partition(&mut self, tenant: TenantId, partition: PartitionId) {
         for subscriber in self.feeds.of_partition(tenant, partition) {
-            self.queue.push(Event::Invalidated(subscriber, None));
+            self.queue.push(Event::FeedInvalidated { subscriber, since: None });
         }
     }
 
     /// Tells all of a tenant's feed subscribers that they may have missed something, perhaps as early as `since`.
     pub fn invalidate_feeds(&mut self, tenant: TenantId, since: Option<Timestamp>) {
         for subscriber in self.feeds.of_tenant(tenant) {
-            self.queue.push(Event::Invalidated(subscriber, since));
+            self.queue.push(Event::FeedInvalidated { subscriber, since });
         }
     }
 

@@ -64,7 +64,7 @@ impl<W, S: SubscriberId> LocalState<W, S> {
                 let budgets = self.tenants.budgets(key.tenant).ok();
                 match budgets.and_then(|budgets| budgets.outgoing.hold(&value.payload)) {
                     Some(charged) => value.payload = charged,
-                    None => return Notification::Missed,
+                    None => return Notification::MemoryExhausted,
                 }
             }
             notification

@@ -254,7 +254,7 @@ impl WriteCost {
                 DirectoryOp::Register { links, .. } => fully_limited(4 * links.len()),
                 DirectoryOp::Refresh { .. } | DirectoryOp::Unregister { .. } => fully_limited(0),
                 // Delivering a command is the broker's own work, and the command's publish was charged already.
-                DirectoryOp::Next { .. } => {
+                DirectoryOp::NextCommand { .. } => {
                     Self { bytes: 0, counts_for_device: false, counts_for_tenant: false }
                 }
             },

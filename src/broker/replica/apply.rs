@@ -38,20 +38,20 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
     /// Applies a change. Returns whether this node had a use for it, as do the methods for each kind of change.
     pub fn apply_change(&mut self, change: CommittedChange) -> bool {
         let CommittedChange { position, effect, origin } = change;
-        let commit_seq = position.commit_seq();
+        let commit_seq = position.commit_seq;
         match effect {
             Effect::Published(published) => self.apply_publish(position, &published, origin),
             Effect::Removed(key) => self.apply_removal(position, &key),
             Effect::Configured(key) => self.apply_settings(position, key, None),
-            Effect::Limited(key, max_subscribers) => {
+            Effect::SubscriberLimitSet { key, max_subscribers } => {
                 self.apply_settings(position, key, Some(max_subscribers))
             }
             // The subscribers of a partition read by offset from the store, so the order does not matter here.
-            Effect::Appended(tenant, partition) => {
+            Effect::RecordsAppended(tenant, partition) => {
                 self.local.notifier.invalidate_partition(tenant, partition);
                 self.local.notifier.feeds.has_subscribers(tenant, &Feed::Partition(partition))
             }
-            Effect::Queued(tenant, sessions) => {
+            Effect::CommandsQueued { tenant, sessions } => {
                 let mut was_used = false;
                 for session in sessions {
                     was_used |= self.apply_commands(tenant, session, commit_seq);
@@ -69,9 +69,10 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
             }
             Effect::Unregistered(tenant, session) => self.apply_unregistration(tenant, session, commit_seq),
             // The store gives these effects no position, so they never come here.
-            Effect::Dropped(_) | Effect::Ordered(..) | Effect::CommitUnknown(_) | Effect::TenantStale(_) => {
-                false
-            }
+            Effect::CommandsDropped { .. }
+            | Effect::Ordered { .. }
+            | Effect::CommitUnknown(_)
+            | Effect::TenantStale(_) => false,
         }
     }
 
@@ -83,7 +84,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
         if position <= before.delivered {
             return false;
         }
-        let is_after_load = position.commit_seq() > before.loaded;
+        let is_after_load = position.commit_seq > before.loaded;
         watermarks.delivered = position;
         if is_after_load {
             watermarks.version = Some(published.topic.version);
@@ -93,7 +94,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
         // Once they have it, they do not need a value from the next load either.
         self.missed_by_filters.remove(key);
         let subscribers =
-            self.filter_subscribers_lacking(key, position.commit_seq(), Some(published.value.tag));
+            self.filter_subscribers_lacking(key, position.commit_seq, Some(published.value.tag));
         let used_by_filters = !subscribers.is_empty();
         self.local.notifier.send_record(subscribers, || published.record());
 
@@ -138,7 +139,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
     fn apply_removal(&mut self, position: Position, key: &TopicKey) -> bool {
         let watermarks = self.watermarks.topic_mut(key, &self.local.cache);
         // The removal is a duplicate, or a later publish or load has already shown what became of the topic.
-        if position <= watermarks.delivered || position.commit_seq() <= watermarks.loaded {
+        if position <= watermarks.delivered || position.commit_seq <= watermarks.loaded {
             return false;
         }
         watermarks.delivered = position;
@@ -153,13 +154,14 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
         is_used
     }
 
-    /// Applies an [`Effect::Limited`] if `max_subscribers` is given, and otherwise an [`Effect::Configured`].
+    /// Applies an [`Effect::SubscriberLimitSet`] if `max_subscribers` is given, and otherwise an
+    /// [`Effect::Configured`].
     fn apply_settings(&mut self, position: Position, key: TopicKey, max_subscribers: Option<u64>) -> bool {
         let watermarks = self.watermarks.topic_mut(&key, &self.local.cache);
         let before = *watermarks;
         watermarks.configured = position.max(before.configured);
 
-        let commit_seq = position.commit_seq();
+        let commit_seq = position.commit_seq;
         let is_in_last_load = commit_seq <= before.loaded;
         let is_duplicate = position == before.configured;
         if is_in_last_load || is_duplicate || !self.local.uses_topic(&key) {
@@ -174,7 +176,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
             // missing, no reconciliation will notice, because the watermark has passed it. So the topic is loaded,
             // which enforces the limit too.
             let has_earlier_change =
-                before.configured.commit_seq() == commit_seq || before.delivered.commit_seq() >= commit_seq;
+                before.configured.commit_seq == commit_seq || before.delivered.commit_seq >= commit_seq;
             if has_earlier_change {
                 self.local.notifier.enforce_limit(key, max_subscribers);
             } else {
@@ -207,17 +209,17 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
 
     /// Applies a load that is at least as new as every change that was applied to its topic.
     pub fn apply_load(&mut self, key: &TopicKey, loaded: VersionedTopic, now: Now) {
-        let VersionedTopic { commit_seq, found, device, time } = loaded;
+        let VersionedTopic { commit_seq, state, device, time } = loaded;
         let is_for_filters = self.missed_by_filters.remove(key);
         let watermarks = self.watermarks.topic_mut(key, &self.local.cache);
         let known_version = watermarks.version;
         watermarks.loaded = commit_seq;
-        watermarks.version = Some(version_of(&found));
+        watermarks.version = Some(version_of(&state));
 
         if is_for_filters {
             // The subscribers of filters get the loaded value, so no older publish may reach them after it.
             watermarks.delivered = Position::end_of_commit(commit_seq);
-            if let Some(topic) = &found
+            if let Some(topic) = &state
                 && !topic.has_expired(now.wall)
                 && let Some((value, _)) = topic.current(now.wall)
             {
@@ -229,7 +231,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
         }
 
         // A version that has fallen shows that the topic that the subscribers know was removed.
-        if known_version.is_some_and(|known| version_of(&found) < known) {
+        if known_version.is_some_and(|known| version_of(&state) < known) {
             self.local.notify(key, || Notification::Gone);
         }
 
@@ -240,7 +242,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
             self.local.repairs.adopt_load(key.clone());
         }
         let is_needed = has_subscribers || self.local.requests.has_load_waiters(key);
-        self.local.finish_load(key, Ok(found), now);
+        self.local.finish_load(key, Ok(state), now);
         // A topic that was loaded only for the subscribers of filters is not cached, as that would add an interest.
         if !is_needed {
             self.local.cache.remove(key);

@@ -65,7 +65,7 @@ impl HeldChanges {
 
     /// Whether the topic has a held change with this commit sequence number or a lower one.
     pub fn has_change_through(&self, key: &TopicKey, commit_seq: i64) -> bool {
-        self.first(key).is_some_and(|first| first.position.commit_seq() <= commit_seq)
+        self.first(key).is_some_and(|first| first.position.commit_seq <= commit_seq)
     }
 
     /// Holds a change. A topic's timeout starts with its first change, and a duplicate replaces the earlier copy.

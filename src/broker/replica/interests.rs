@@ -19,6 +19,13 @@ pub enum Interest {
     Feed(TenantId, Feed),
 }
 
+/// Says that this node has to subscribe to an interest in NATS, or can unsubscribe from it.
+pub struct InterestChange {
+    pub interest: Interest,
+    /// Whether the node has gained the interest. Otherwise it has lost it.
+    pub is_added: bool,
+}
+
 /// The interests that this node has declared, and those that it may have to declare or withdraw.
 ///
 /// A request only notes an interest with [`Self::recheck`]. The comparison with the node's state happens later in
@@ -46,12 +53,12 @@ impl Interests {
         !self.unchecked.is_empty()
     }
 
-    /// Checks the newest `limit` unchecked interests, and returns those that the node has gained (`true`) or lost.
+    /// Checks the newest `limit` unchecked interests, and returns those that the node has gained or lost.
     pub fn take_changes<W, S: SubscriberId>(
         &mut self,
         local: &mut LocalState<W, S>,
         limit: usize,
-    ) -> Vec<(Interest, bool)> {
+    ) -> Vec<InterestChange> {
         self.unchecked.extend(local.cache.take_removals().into_iter().map(Interest::Topic));
         let newest = self.unchecked.split_off(self.unchecked.len().saturating_sub(limit));
         // This gives back the memory of a burst.
@@ -65,7 +72,7 @@ impl Interests {
             };
             let has_changed = if is_needed { self.declare(&interest) } else { self.withdraw(&interest) };
             if has_changed {
-                changes.push((interest, is_needed));
+                changes.push(InterestChange { interest, is_added: is_needed });
             }
         }
         changes

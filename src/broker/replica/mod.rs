@@ -25,6 +25,6 @@ mod tests;
 mod watermarks;
 
 pub use self::{
-    interests::Interest,
+    interests::{Interest, InterestChange},
     ordering::{Replica, ReplicationCounters},
 };

@@ -10,7 +10,7 @@ use foldhash::HashSet;
 use super::{
     apply::Applier,
     held::{CommittedChange, HeldChanges, Origin},
-    interests::{Interest, Interests},
+    interests::{Interest, InterestChange, Interests},
     reconcile::reconcile_tenant,
     watermarks::Watermarks,
 };
@@ -99,7 +99,7 @@ impl<S: SubscriberId> Replica<S> {
         // A reconciliation has dealt with the older changes, and their watermarks are gone.
         let is_unreconciled = effect
             .tenant()
-            .is_some_and(|tenant| position.commit_seq() > self.watermarks.reconciled_through(tenant));
+            .is_some_and(|tenant| position.commit_seq > self.watermarks.reconciled_through(tenant));
         // A change that finds no room for its watermark counts as lost, so a later reconciliation makes up for it.
         if is_unreconciled && !self.watermarks.is_full() {
             self.apply_or_hold(local, CommittedChange { position, effect, origin: Origin::OtherNode }, now);
@@ -149,7 +149,7 @@ impl<S: SubscriberId> Replica<S> {
         let is_passed =
             first.position <= watermarks.delivered.max(Position::end_of_commit(watermarks.loaded));
         let is_due =
-            forced.includes(first.position.commit_seq()) || is_passed || !self.is_early(local, &first.effect);
+            forced.includes(first.position.commit_seq) || is_passed || !self.is_early(local, &first.effect);
         if is_due && let Some(change) = self.held.pop(&key, now.instant) {
             local.inbox.push_release_front(key, forced);
             self.apply(local, change);
@@ -175,7 +175,7 @@ impl<S: SubscriberId> Replica<S> {
         // The held changes that the load includes come first, so that the subscribers still get each of their values.
         if self.held.has_change_through(&key, loaded.commit_seq) {
             let forced = ForcedRelease::Through(loaded.commit_seq);
-            local.inbox.push_front(StoreReport::Read(key.clone(), loaded));
+            local.inbox.push_front(StoreReport::LoadedVersioned(key.clone(), loaded));
             local.inbox.push_release_front(key, forced);
             return;
         }
@@ -239,7 +239,7 @@ impl<S: SubscriberId> Replica<S> {
     pub fn on_timeout<W>(&mut self, local: &mut LocalState<W, S>, now: Instant) {
         while let Some((key, first)) = self.held.next_overdue(now) {
             // This goes to the back, because the missing publish may be among the reports that are already queued.
-            local.inbox.push_release_back(key, ForcedRelease::Through(first.commit_seq()));
+            local.inbox.push_release_back(key, ForcedRelease::Through(first.commit_seq));
         }
     }
 
@@ -276,7 +276,7 @@ impl<S: SubscriberId> Replica<S> {
         &mut self,
         local: &mut LocalState<W, S>,
         limit: usize,
-    ) -> Vec<(Interest, bool)> {
+    ) -> Vec<InterestChange> {
         self.interests.take_changes(local, limit)
     }
 

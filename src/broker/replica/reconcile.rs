@@ -7,7 +7,7 @@ use crate::{
     broker::{
         local::SubscriberId,
         position::Position,
-        reconciliation::{ChangeEntry, MissedChanges, Reconciliation},
+        reconciliation::{ChangeEntry, ListedChange, MissedChanges, Reconciliation},
         stream::PartitionId,
         topic::TopicKey,
     },
@@ -35,12 +35,12 @@ pub fn reconcile_tenant<W, S: SubscriberId>(
     let repaired = match missed {
         MissedChanges::Among(changes) => {
             let mut comparison = Comparison::new(applier, tenant);
-            for (commit_seq, entry) in changes {
-                comparison.check(commit_seq, entry);
+            for change in changes {
+                comparison.check(change);
             }
             comparison.finish(since)
         }
-        MissedChanges::Anything(sessions_with_commands) => {
+        MissedChanges::Anything { sessions_with_commands } => {
             applier.local.invalidate_all_topics(tenant);
             applier.local.notifier.invalidate_feeds(tenant, Some(since));
             for session in sessions_with_commands {
@@ -69,7 +69,8 @@ impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
         Self { applier, tenant, partitions: BTreeSet::new(), has_overflowed: false, repaired: 0 }
     }
 
-    fn check(&mut self, commit_seq: i64, entry: ChangeEntry) {
+    fn check(&mut self, change: ListedChange) {
+        let ListedChange { commit_seq, entry } = change;
         let tenant = self.tenant;
         match entry {
             ChangeEntry::Published(path) => self.check_publish(TopicKey { tenant, path }, commit_seq),

@@ -9,9 +9,9 @@ use std::{
 use super::held::Origin;
 use crate::{
     broker::{
-        Broker, ChangeEntry, Effect, Event, MissedChanges, Notification, Position, Published, Reconciliation,
-        Record, StoreJob, StoreReport, Streams, Tag, Topic, TopicKey, TopicNotification, TopicState, Value,
-        VersionedTopic,
+        Broker, ChangeEntry, Effect, Event, ListedChange, MissedChanges, Notification, Position, Published,
+        Reconciliation, Record, StoreJob, StoreReport, Streams, Tag, Topic, TopicKey, TopicNotification,
+        TopicState, Value, VersionedTopic,
     },
     model::{
         filter::TopicFilter,
@@ -123,7 +123,7 @@ fn publishes_that_all_arrive_in_any_order_are_all_delivered_with_no_read_of_the_
         let all_tags: Vec<i64> = [1].into_iter().chain(4..16).collect();
         assert_eq!(model.received[&(0, 0)], all_tags);
         assert_eq!(model.received[&(FILTER_SUBSCRIBER, 0)], all_tags);
-        let counters = model.broker.traffic();
+        let counters = model.broker.replication_counters();
         assert_eq!((counters.repaired, counters.unused), (0, 0));
     }
 }
@@ -142,7 +142,7 @@ fn after_the_database_has_gone_back_in_time_its_values_count() {
         tenant: TENANT,
         commit_seq: 2,
         since: Timestamp(0),
-        missed: MissedChanges::Anything(vec![]),
+        missed: MissedChanges::Anything { sessions_with_commands: vec![] },
     };
     model.process(StoreReport::Reconciled(vec![reconciliation]));
     model.drain_writer();
@@ -250,8 +250,8 @@ impl Model {
         let commit = Commit { commit_seq: self.last_commit_seq() + 1, topic, state, origin };
         match origin {
             Origin::ThisNode => {
-                let effect = Effect::Ordered(commit.position(), commit.effect());
-                self.writer_reports.push_back(StoreReport::Happened(vec![effect]));
+                let effect = Effect::Ordered { position: commit.position(), effect: commit.effect() };
+                self.writer_reports.push_back(StoreReport::Effects(vec![effect]));
             }
             Origin::OtherNode => self.in_flight.push(commit.clone()),
         }
@@ -260,7 +260,7 @@ impl Model {
 
     /// Lets another node's message arrive.
     fn deliver(&mut self, commit: &Commit) {
-        self.process(StoreReport::Received(commit.position(), commit.effect()));
+        self.process(StoreReport::RemoteChange { position: commit.position(), effect: commit.effect() });
     }
 
     /// Lets the writer report a reconciliation that covers the first `commit_count` commits.
@@ -268,7 +268,7 @@ impl Model {
         let changes = self.commits[self.reconciled..commit_count]
             .iter()
             .filter(|commit| commit.origin == Origin::OtherNode)
-            .map(|commit| (commit.commit_seq, commit.entry()));
+            .map(|commit| ListedChange { commit_seq: commit.commit_seq, entry: commit.entry() });
         let reconciliation = Reconciliation {
             tenant: TENANT,
             commit_seq: commit_count as i64,
@@ -281,7 +281,7 @@ impl Model {
 
     /// Reads the topic as the API does for a subscription: from the cache if possible, and otherwise with a load.
     fn request_subscription(&mut self, topic: usize) {
-        match self.broker.cached(&self.permit(topic), self.now) {
+        match self.broker.cached_topic(&self.permit(topic), self.now) {
             Some(state) => self.complete_subscription(topic, &state),
             None => self.broker.load(&self.permit(topic), topic).unwrap(),
         }
@@ -300,13 +300,13 @@ impl Model {
     /// Subscribes to `#`, and reads the page of last values that [`Self::deliver_page`] delivers later.
     fn subscribe_to_filter(&mut self) {
         let scope = self.access.scope(Action::Subscribe, &TopicFilter::parse("#").unwrap()).unwrap();
-        self.broker.follow(&scope, None, FILTER_SUBSCRIBER);
+        self.broker.subscribe_feed(&scope, None, FILTER_SUBSCRIBER);
         self.has_filter_subscriber = true;
         let mut page = vec![];
         for topic in 0..TOPICS.len() {
             if let Some(value) = self.stored(topic).and_then(|stored| stored.value.clone()) {
                 let record = Record::of_value(&key(topic), 0, &value, None, None);
-                page.push(Record { commit_seq: self.last_commit_seq(), ..record });
+                page.push(Record { commit_seq: Some(self.last_commit_seq()), ..record });
             }
         }
         self.page = Some(page);
@@ -340,7 +340,7 @@ impl Model {
         if !self.is_subscribed[topic] {
             return;
         }
-        if let Notification::Value { value, .. } = &notification.news {
+        if let Notification::Value { value, .. } = &notification.content {
             return self.receive(topic, &notification.key.path, value.tag.0);
         }
         let last_received = self.last_received(topic, topic);
@@ -354,12 +354,14 @@ impl Model {
 
     /// Gives the broker a report, handles all events that follow, and lets the store run the loads that it asks for.
     fn process(&mut self, report: StoreReport) {
-        self.broker.report(vec![report]);
+        self.broker.queue_reports(vec![report]);
         self.broker.on_timeout(self.now.instant);
         while let Some(event) = self.broker.poll_event(self.now) {
             match event {
                 Event::Loaded(topic, state) => self.complete_subscription(topic, &state.unwrap()),
-                Event::Matched(subscriber, record) => self.receive(subscriber, &record.topic, record.number),
+                Event::FilterMatched(subscriber, record) => {
+                    self.receive(subscriber, &record.topic, record.number)
+                }
                 Event::Notify(topic, notification) => self.notify(topic, &notification),
                 _ => panic!("an event of another kind"),
             }
@@ -369,11 +371,11 @@ impl Model {
             let StoreJob::Load(key) = job else { panic!("a job of another kind") };
             let loaded = VersionedTopic {
                 commit_seq: self.last_commit_seq(),
-                found: self.stored(index_of(&key.path)),
+                state: self.stored(index_of(&key.path)),
                 device: None,
                 time: None,
             };
-            self.writer_reports.push_back(StoreReport::Read(key, loaded));
+            self.writer_reports.push_back(StoreReport::LoadedVersioned(key, loaded));
         }
     }
 
@@ -386,7 +388,7 @@ impl Model {
     /// Runs until the writer has nothing more to report. The other nodes' messages stay in flight.
     fn drain_writer(&mut self) {
         // An empty report lets the store see the loads that were requested since the last one.
-        self.process(StoreReport::Happened(vec![]));
+        self.process(StoreReport::Effects(vec![]));
         while !self.writer_reports.is_empty() {
             self.process_writer_report();
         }

@@ -50,7 +50,7 @@ pub struct TopicWatermarks {
 impl TopicWatermarks {
     /// Returns the commit sequence number of the newest change or load.
     pub fn newest(&self) -> i64 {
-        self.delivered.commit_seq().max(self.configured.commit_seq()).max(self.loaded)
+        self.delivered.commit_seq.max(self.configured.commit_seq).max(self.loaded)
     }
 }
 
@@ -121,14 +121,14 @@ impl<S: SubscriberId> Watermarks<S> {
         let reconciled = self.reconciled_through(tenant);
         for record in records {
             // A message from before the last reconciliation is dropped anyway, so such a value needs no watermark.
-            if record.commit_seq <= reconciled {
+            let Some(commit_seq) = record.commit_seq.filter(|commit_seq| *commit_seq > reconciled) else {
                 continue;
-            }
+            };
             if self.is_full() {
                 return Err(BrokerError::Busy);
             }
             let key = TopicKey { tenant, path: record.topic.clone() };
-            let watermark = PageWatermark { commit_seq: record.commit_seq, tag: Tag(record.number) };
+            let watermark = PageWatermark { commit_seq, tag: Tag(record.number) };
             self.pages.insert((key, subscriber), watermark);
         }
         Ok(())

@@ -46,7 +46,7 @@ impl Configuration {
     /// Returns the topic that [`ConfigureMode::Create`] starts from. It has only the settings that never change.
     pub(super) fn new_topic(&self) -> Topic {
         let resource_type = self.properties.resource_type.clone().filter(|name| **name != *DATA_TYPE);
-        let settings = TopicSettings { staged: true, resource_type, ..TopicSettings::default() };
+        let settings = TopicSettings { can_be_half_created: true, resource_type, ..TopicSettings::default() };
         Topic { settings: Some(Arc::new(settings)), ..Topic::new(DEFAULT_FORMAT) }
     }
 
@@ -61,11 +61,11 @@ impl Configuration {
             ConfigureMode::Merge => old.clone(),
             // Only a topic that can be half created can leave its format to the first value.
             ConfigureMode::Create | ConfigureMode::Replace => {
-                TopicSettings { any_format: old.staged, ..TopicSettings::default() }
+                TopicSettings { any_format: old.can_be_half_created, ..TopicSettings::default() }
             }
         };
         Ok(TopicSettings {
-            staged: old.staged,
+            can_be_half_created: old.can_be_half_created,
             any_format: fallback.any_format && format.is_none(),
             resource_type: old.resource_type.clone(),
             topic_type: topic_type.or(fallback.topic_type),

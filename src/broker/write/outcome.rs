@@ -44,7 +44,7 @@ pub enum WriteOutcome {
     /// A Kafka batch is stored. It has a base offset only if all its records went to the partition that it named.
     Produced { base_offset: Option<i64> },
     /// The oldest command that waits for the device, if there is one.
-    Next(Option<Box<Command>>),
+    NextCommand(Option<Box<Command>>),
 }
 
 /// Why a write has failed.

@@ -11,7 +11,7 @@ const SEQUENCE_MODULUS: i64 = 1 << 31;
 /// What one producer has sent to one partition.
 ///
 /// The store reads this in the transaction of a batch and calls [`Self::check`]. If it then stores the batch, it
-/// calls [`Self::note`] and writes the result back.
+/// calls [`Self::remember`] and writes the result back.
 #[derive(Default)]
 pub struct Producer {
     pub epoch: i16,
@@ -69,7 +69,7 @@ impl Producer {
     }
 
     /// Remembers a batch that has been stored. A new epoch makes the producer forget all earlier batches.
-    pub fn note(&mut self, sequence: ProducerSequence, length: usize, base_offset: Option<i64>) {
+    pub fn remember(&mut self, sequence: ProducerSequence, length: usize, base_offset: Option<i64>) {
         let kept = if sequence.epoch == self.epoch { REMEMBERED_BATCHES - 1 } else { 0 };
         self.batches.drain(..self.batches.len().saturating_sub(kept));
         self.batches.push(StoredBatch {
@@ -94,7 +94,7 @@ mod tests {
 
         for batch in 0..6 {
             assert_eq!(producer.check(at(1, 2 * batch), 2), Ok(None));
-            producer.note(at(1, 2 * batch), 2, Some(100 + batch));
+            producer.remember(at(1, 2 * batch), 2, Some(100 + batch));
         }
         let stored = StoredBatch { first_sequence: 2, length: 2, base_offset: Some(101) };
         assert_eq!(producer.check(at(1, 2), 2), Ok(Some(stored)));
@@ -106,7 +106,7 @@ mod tests {
         assert_eq!(producer.check(at(0, 12), 1), Err(BrokerError::OldEpoch));
 
         // The sequence numbers wrap around within this batch.
-        producer.note(at(2, SEQUENCE_MODULUS - 1), 3, Some(7));
+        producer.remember(at(2, SEQUENCE_MODULUS - 1), 3, Some(7));
         assert_eq!(producer.check(at(2, 2), 2), Ok(None));
         assert_eq!(producer.batches.len(), 1);
     }

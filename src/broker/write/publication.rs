@@ -92,7 +92,7 @@ impl Publication {
                 device: Some(permit.access().principal().name.clone()),
                 time: None,
                 number: 0,
-                commit_seq: 0,
+                commit_seq: None,
             };
             NewRecord { tenant: permit.tenant(), partition, record }
         })

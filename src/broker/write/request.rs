@@ -3,23 +3,18 @@
 use std::sync::Arc;
 
 use super::{
-    condition::Condition,
-    configuration::Configuration,
-    producer::ProducerSequence,
-    publication::{NewRecord, Publication},
+    condition::Condition, configuration::Configuration, producer::ProducerSequence, publication::Publication,
     sealing::check_format,
 };
 use crate::{
     broker::{
         directory::DirectoryOp,
-        effect::Effect,
         error::BrokerError,
         stream::{PartitionId, Streams},
-        topic::{Topic, TopicKey},
+        topic::TopicKey,
     },
     model::{identity::SessionId, limits::Limits},
     policy::{Action, Permit},
-    util::time::Timestamp,
 };
 
 /// The bytes that each publish of a waiting batch is charged besides its payload and its topic.
@@ -113,14 +108,14 @@ impl Change {
 
     /// Whether this is the broker's own request for the next command of a device.
     pub fn fetches_command(&self) -> bool {
-        matches!(self.directory_op(), Some(DirectoryOp::Next { .. }))
+        matches!(self.directory_op(), Some(DirectoryOp::NextCommand { .. }))
     }
 
     /// Refuses a change that would put an unprotected payload or format on a sealed topic.
     ///
     /// Every write has to pass this before it goes to the store. What depends on the stored topic is left in
     /// [`Publication::seal_check`] for the store to finish.
-    pub fn screen(&mut self, permit: &Permit) -> Result<(), BrokerError> {
+    pub fn check_sealing(&mut self, permit: &Permit) -> Result<(), BrokerError> {
         let Some(sealing) = permit.sealing() else { return Ok(()) };
         match self {
             Self::Create { format, .. } => check_format(permit, Some(*format)),
@@ -165,7 +160,7 @@ impl ProduceBatch {
             return Err(BrokerError::Denied(Action::Publish));
         }
         let mut change = Change::Publish(publication);
-        change.screen(&permit)?;
+        change.check_sealing(&permit)?;
         // A batch always takes the slow path, which reads the streams from the store.
         let streams = Streams::none();
         self.writes.push(Write { permit, change, condition: Condition::default(), limits, streams });
@@ -181,18 +176,5 @@ impl ProduceBatch {
         let size_of_write =
             |write: &Write| PUBLISH_COST + write.permit.topic().as_str().len() + write.change.payload_len();
         self.writes.iter().map(size_of_write).sum()
-    }
-}
-
-impl Publication {
-    /// Calls [`Self::store_in_topic`] with the write's permit, and returns the topic and the effect.
-    pub fn store_in(&self, topic: Topic, write: &Write, time: Timestamp) -> (Arc<Topic>, Effect) {
-        let published = self.store_in_topic(topic, &write.permit, time);
-        (published.topic.clone(), Effect::Published(published))
-    }
-
-    /// Calls [`Self::stream_records`] with the write's permit.
-    pub fn records(&self, write: &Write, format: u16, streams: &Streams) -> impl Iterator<Item = NewRecord> {
-        self.stream_records(&write.permit, format, streams)
     }
 }

@@ -2,8 +2,8 @@
 //!
 //! # The same rules in SQL
 //!
-//! Most publishes never come here. The statement in `store/write/fast_path.rs` commits a publish by itself if the
-//! rules below would accept it and would change nothing but the topic's value, version and expiry. That statement
+//! Most publishes never come here. The statement in `store/write/fast_path/statement.rs` commits a publish by itself if
+//! the rules below would accept it and would change nothing but the topic's value, version and expiry. That statement
 //! refuses nothing: a publish that it skips comes here. So a change to a rule has to leave the fast path either
 //! agreeing or skipping. The fast path's tests run generated writes through both.
 //!
@@ -51,8 +51,8 @@ use crate::{
 /// The changes that one transaction of the store's slow path is about to make.
 ///
 /// The store uses a write set in three steps:
-/// 1. It fills in `usage`, `bound` and `streams`, and calls [`Self::insert`] for each topic that is to be written and
-///    for all topics above it, where they exist.
+/// 1. It fills in `usage`, `bound_topics` and `streams`, and calls [`Self::insert`] for each topic that is to be
+///    written and for all topics above it, where they exist.
 /// 2. It calls [`Self::apply`] or [`Self::apply_all`] for each write, in order. Each write sees those before it, and
 ///    one that is refused changes nothing.
 /// 3. It writes back [`Self::take_changes`], `publishers`, `records`, `commands` and `usage`.
@@ -62,7 +62,7 @@ pub struct WriteSet {
     pub usage: HashMap<TenantId, Usage>,
     /// The written topics that some link takes commands from. Each has the size of the command that one more would
     /// drop from its full queue, which is 0 while the queue has room.
-    pub bound: HashMap<TopicKey, i64>,
+    pub bound_topics: HashMap<TopicKey, i64>,
     /// The streams of the tenants that have any.
     pub streams: HashMap<TenantId, Arc<Streams>>,
     /// The commands that the writes have queued, in order.
@@ -196,7 +196,7 @@ impl WriteSet {
             // Rule 2: a parent takes no value.
             Some(topic) if topic.is_parent() => return Err(BrokerError::IsParent),
             // Rule 3: the format is the topic's own, unless this value decides it.
-            Some(topic) if topic.is_open(now) => PlannedTopic::without_new_parents(Topic {
+            Some(topic) if topic.accepts_any_format(now) => PlannedTopic::without_new_parents(Topic {
                 format: publication.new_format()?,
                 ..topic.clone()
             }),
@@ -213,7 +213,9 @@ impl WriteSet {
         // Rule 5: a shorter lifetime would remove the topic earlier, so it takes the right to remove the topic.
         // Without that right the publish still succeeds, and its Max-Age applies to the value alone.
         if let Some(seconds @ 1..) = publication.max_age
-            && (existing.is_none() || !planned.topic.outlives(seconds) || write.permit.also(Action::Remove))
+            && (existing.is_none()
+                || !planned.topic.lives_longer_than(seconds)
+                || write.permit.also(Action::Remove))
         {
             planned.topic.lifetime = NonZeroU32::new(seconds);
         }
@@ -252,7 +254,7 @@ impl WriteSet {
         let key = write.key();
 
         // Rule 6: this kind of topic outlasts its value, so each value brings its own lifetime.
-        if topic.settings().staged {
+        if topic.settings().can_be_half_created {
             topic.lifetime = publication.max_age.and_then(NonZeroU32::new);
         }
 
@@ -273,7 +275,7 @@ impl WriteSet {
         // Rule 10: a bound topic queues a command. That drops the oldest of a full queue, unless it is transient.
         let mut command = None;
         let mut dropped_bytes = 0;
-        if let Some(&oldest_size) = self.bound.get(&key) {
+        if let Some(&oldest_size) = self.bound_topics.get(&key) {
             let new_command = NewCommand::of(&published);
             added_bytes += new_command.payload.len() as i64;
             if !new_command.transient {
@@ -294,7 +296,7 @@ impl WriteSet {
         // The store subtracts the dropped command from the usage when it deletes that command.
         self.usage.entry(key.tenant).or_default().bytes += added_bytes;
         // The size of the next command to be dropped is not known, so a later write counts on no freed bytes.
-        if let Some(oldest_size) = self.bound.get_mut(&key) {
+        if let Some(oldest_size) = self.bound_topics.get_mut(&key) {
             *oldest_size = 0;
         }
         self.commands.extend(command);
@@ -322,12 +324,12 @@ impl WriteSet {
         }
         let existing = self.topics.live(&key, now);
         if let Some(existing) = existing {
-            let may_change_format = existing.is_open(now) && format != PARENT_FORMAT;
+            let may_change_format = existing.accepts_any_format(now) && format != PARENT_FORMAT;
             if existing.format != format && !may_change_format {
                 return Err(BrokerError::FormatTaken(existing.format));
             }
-            let shortens_lifetime = !existing.settings().staged
-                && max_age.is_some_and(|seconds| seconds > 0 && existing.outlives(seconds));
+            let shortens_lifetime = !existing.settings().can_be_half_created
+                && max_age.is_some_and(|seconds| seconds > 0 && existing.lives_longer_than(seconds));
             if shortens_lifetime && !write.permit.also(Action::Remove) {
                 return Err(BrokerError::DeniedShortening);
             }
@@ -337,7 +339,7 @@ impl WriteSet {
         let payload_size = if existing.is_some() { self.topics.payload_size(&key) } else { 0 };
         let mut topic = existing.cloned().unwrap_or_else(|| Topic::new(format));
         topic.attributes = attributes.into();
-        if topic.settings().staged {
+        if topic.settings().can_be_half_created {
             // The lifetime of this kind of topic belongs to its value, so the request only fixes the format.
             topic.format = format;
             topic.settings = Some(Arc::new(TopicSettings { any_format: false, ..topic.settings().clone() }));
@@ -416,7 +418,7 @@ impl WriteSet {
             self.effects.insert(first_effect, Effect::Removed(key.clone()));
         }
         if let Some(max_subscribers) = max_subscribers {
-            self.effects.push(Effect::Limited(key, max_subscribers));
+            self.effects.push(Effect::SubscriberLimitSet { key, max_subscribers });
         }
         Ok(WriteOutcome::Configured(Arc::new(topic)))
     }
@@ -436,7 +438,7 @@ impl WriteSet {
             RemovalScope::Data if topic.is_half_created(now) => return Err(BrokerError::HalfCreated),
             RemovalScope::Data | RemovalScope::Tree => write.condition.check(Some(topic), now)?,
         }
-        let removes_only_value = scope == RemovalScope::Data && topic.settings().staged;
+        let removes_only_value = scope == RemovalScope::Data && topic.settings().can_be_half_created;
         if !removes_only_value {
             return Ok(None);
         }
@@ -455,14 +457,15 @@ impl WriteSet {
             return Err(BrokerError::IsParent);
         }
         // An actuator only receives, so it takes the topic as it is, or as somebody creates it later.
-        if matches!(binding.purpose, BindingKind::Actuator(_)) {
+        if matches!(binding.kind, BindingKind::Actuator(_)) {
             return Ok(());
         }
 
         // The other kinds publish to the topic, so refuse now what would make those publishes fail.
         match existing {
             Some(topic)
-                if binding.format.is_some_and(|format| format != topic.format) && !topic.is_open(now) =>
+                if binding.format.is_some_and(|format| format != topic.format)
+                    && !topic.accepts_any_format(now) =>
             {
                 return Err(BrokerError::FormatTaken(topic.format));
             }
@@ -473,7 +476,7 @@ impl WriteSet {
 
         if existing.is_none()
             && let Some(format) = binding.format
-            && let BindingKind::Host(attributes) = &binding.purpose
+            && let BindingKind::Host(attributes) = &binding.kind
         {
             let topic = Topic { attributes: attributes.clone(), ..Topic::new(format) };
             let update = TopicUpdate::without_publish(PlannedTopic { topic, new_parents }, 0);

@@ -127,7 +127,7 @@ impl ProduceRun<'_, '_> {
         bytes: Bytes,
     ) -> Result<Option<i64>, KafkaError> {
         let stream = self.context.stream_to_write(stream_name).inspect_err(|error| {
-            let filter = self.context.grants.streams.subject(stream_name);
+            let filter = self.context.grants.streams.audit_filter(stream_name);
             self.context.note_if_denied(*error, filter);
         })?;
         let partition = stream.partition(partition_index.into())?;

@@ -48,8 +48,8 @@ impl MemoryStore {
             StoreJob::Load(key) if self.fails => StoreReport::Loaded(key, Err(BrokerError::StoreDown)),
             StoreJob::Write(id, write) => StoreReport::Written(id, self.write(&write, now)),
             StoreJob::Load(key) => StoreReport::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
-            StoreJob::InvalidateTenant(tenant) => StoreReport::Happened(vec![Effect::TenantStale(tenant)]),
-            StoreJob::Relay(report) => report,
+            StoreJob::InvalidateTenant(tenant) => StoreReport::Effects(vec![Effect::TenantStale(tenant)]),
+            StoreJob::ReportAfterCommits(report) => report,
         }
     }
 
@@ -97,7 +97,7 @@ impl MemoryStore {
         let mut write_set = WriteSet::default();
         write_set.usage.insert(TENANT, Usage::default());
         write_set.streams.insert(TENANT, STREAMS.clone());
-        write_set.bound = self.actuators.iter().map(|actuator| (actuator.topic.clone(), 0)).collect();
+        write_set.bound_topics = self.actuators.iter().map(|actuator| (actuator.topic.clone(), 0)).collect();
         for (key, topic) in &self.topics {
             write_set.insert(key.clone(), topic.clone(), 0);
         }
@@ -114,12 +114,12 @@ impl MemoryStore {
         self.topics.extend(write_set.take_changes());
         for new in write_set.records {
             self.records.push(Record { number: self.records.len() as i64, time: Some(now), ..new.record });
-            result.effects.push(Effect::Appended(TENANT, new.partition));
+            result.effects.push(Effect::RecordsAppended(TENANT, new.partition));
         }
         for new in write_set.commands {
             self.queue_command(&new);
             let sessions = self.registration.iter().map(|registration| registration.session).collect();
-            result.effects.push(Effect::Queued(TENANT, sessions));
+            result.effects.push(Effect::CommandsQueued { tenant: TENANT, sessions });
         }
         result
     }
@@ -178,7 +178,7 @@ impl MemoryStore {
                 effects.extend(write_set.apply_all(write, now)?);
                 self.actuators.clear();
                 for binding in bindings {
-                    if let BindingKind::Actuator(target) = &binding.purpose {
+                    if let BindingKind::Actuator(target) = &binding.kind {
                         self.actuators.push(Actuator { topic: binding.key(), target: target.clone() });
                     }
                 }
@@ -195,12 +195,14 @@ impl MemoryStore {
                 self.registration.take().ok_or(BrokerError::NoRegistration)?;
                 return Ok(WriteOutcome::Removed);
             }
-            DirectoryOp::Next { answered, held, .. } => {
+            DirectoryOp::NextCommand { answered, skipped_links, .. } => {
                 self.commands.retain(|command| Some(command.id) != *answered);
                 let is_registered = self.registered_session() == Some(session);
-                let next =
-                    self.commands.iter().find(|command| is_registered && !held.contains(&command.id.link));
-                return Ok(WriteOutcome::Next(next.cloned().map(Box::new)));
+                let next = self
+                    .commands
+                    .iter()
+                    .find(|command| is_registered && !skipped_links.contains(&command.id.link));
+                return Ok(WriteOutcome::NextCommand(next.cloned().map(Box::new)));
             }
         };
         let is_new = self.registration.replace(registration.clone()).is_none();

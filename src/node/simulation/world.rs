@@ -85,8 +85,8 @@ impl World {
         if !self.store_hangs {
             store_jobs = self.node.broker().take_jobs();
             for (id, query) in self.node.broker().take_queries() {
-                let answer = StoreReport::Answered(id, self.store.answer(&query, now.wall));
-                self.node.broker().report(vec![answer]);
+                let answer = StoreReport::QueryFinished(id, self.store.answer(&query, now.wall));
+                self.node.broker().queue_reports(vec![answer]);
             }
         }
         let is_due = self.node.deadline(now.instant).is_some_and(|deadline| deadline <= now.instant);
@@ -99,7 +99,7 @@ impl World {
             self.node.update(ControlUpdate::Answer(lookup, Ok(admission())), now);
         }
         let reports = store_jobs.into_iter().map(|job| self.store.run(job, now.wall)).collect();
-        self.node.broker().report(reports);
+        self.node.broker().queue_reports(reports);
         has_work
     }
 

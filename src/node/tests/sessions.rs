@@ -155,7 +155,7 @@ fn a_silent_observer_of_many_large_values_holds_little_and_later_gets_every_newe
     }
     // The tenant has a budget of 256 MiB for values that are on their way to devices.
     let holds_at_most = |world: &World, bytes: usize| {
-        world.node.sessions.broker.outgoing(TENANT).unwrap().lease((256 << 20) - bytes).is_some()
+        world.node.sessions.broker.outgoing_budget(TENANT).unwrap().lease((256 << 20) - bytes).is_some()
     };
     for topic in &topics {
         for (number, part) in [7; 100 << 10].chunks(1024).enumerate() {
@@ -180,7 +180,7 @@ fn a_silent_observer_of_many_large_values_holds_little_and_later_gets_every_newe
 #[test]
 fn a_value_that_finds_the_tenants_memory_used_up_is_sent_once_there_is_room() {
     let (mut world, mut publisher, mut observer) = observing();
-    let everything = world.node.sessions.broker.outgoing(TENANT).unwrap().lease(256 << 20).unwrap();
+    let everything = world.node.sessions.broker.outgoing_budget(TENANT).unwrap().lease(256 << 20).unwrap();
     publisher.ask(&mut world, request(Code::PUT, "t", b"1"));
     world.wait(Duration::from_secs(5));
     assert!(observer.heard(&mut world).is_empty());

@@ -114,7 +114,7 @@ pub fn assign_positions(effects: Vec<&mut Vec<Effect>>, commit_seqs: &CommitSeqs
             Some(key) => *ranks.entry(key.clone()).and_modify(|rank| *rank -= 1).or_default(),
             None => 0,
         };
-        Effect::Ordered(Position(*commit_seq, rank), Box::new(effect))
+        Effect::Ordered { position: Position { commit_seq: *commit_seq, rank }, effect: Box::new(effect) }
     };
     for list in effects.into_iter().rev() {
         // Collecting a vector's own iterator reuses its allocation.
@@ -127,7 +127,7 @@ pub fn assign_positions(effects: Vec<&mut Vec<Effect>>, commit_seqs: &CommitSeqs
 fn write_entries(effect: &Effect, entries: &mut String) -> std::fmt::Result {
     match effect {
         Effect::Published(published) => writeln!(entries, "P{}", published.key.path)?,
-        Effect::Queued(_, sessions) => {
+        Effect::CommandsQueued { sessions, .. } => {
             for session in sessions {
                 writeln!(entries, "Q{}", session.0)?;
             }

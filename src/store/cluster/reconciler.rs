@@ -17,7 +17,7 @@ use super::{
     membership::Membership,
 };
 use crate::{
-    broker::{ChangeEntry, MissedChanges, Reconciliation, StoreReport},
+    broker::{ChangeEntry, ListedChange, MissedChanges, Reconciliation, StoreReport},
     model::identity::{NodeId, SessionId, TenantId},
     store::postgres::statement::{Rows, statements},
     util::time::Timestamp,
@@ -88,7 +88,9 @@ impl Reconciler {
         let mut reconciliations = vec![];
         for (&tenant, &commit_seq) in &watermark.commit_seqs {
             let sessions = waiting.remove(&tenant).unwrap_or_default();
-            let queued = sessions.into_iter().map(|session| (commit_seq, ChangeEntry::Queued(session)));
+            let queued = sessions
+                .into_iter()
+                .map(|session| ListedChange { commit_seq, entry: ChangeEntry::Queued(session) });
             reconciliations.push(Reconciliation {
                 tenant: TenantId(tenant),
                 commit_seq,
@@ -173,7 +175,9 @@ impl Reconciler {
         for (tenant, range) in ranges {
             let missed = match lists.remove(&tenant) {
                 Some(list) => MissedChanges::Among(list),
-                None => MissedChanges::Anything(waiting.remove(&tenant).unwrap_or_default()),
+                None => MissedChanges::Anything {
+                    sessions_with_commands: waiting.remove(&tenant).unwrap_or_default(),
+                },
             };
             reconciliations.push(Reconciliation {
                 tenant: TenantId(tenant),
@@ -223,7 +227,7 @@ async fn read_complete_lists(
     connection: &mut PgConnection,
     ranges: &BTreeMap<i64, CommitRange>,
     author: Author,
-) -> sqlx::Result<HashMap<i64, Vec<(i64, ChangeEntry)>>> {
+) -> sqlx::Result<HashMap<i64, Vec<ListedChange>>> {
     let rows = SELECT_CHANGES
         .query()
         .bind(ranges.keys().copied().collect::<Vec<_>>())
@@ -243,7 +247,7 @@ async fn read_complete_lists(
                 unreadable.push(row.tenant_id);
                 break;
             };
-            list.push((commit_seq, entry));
+            list.push(ListedChange { commit_seq, entry });
         }
     }
     for tenant in unreadable {

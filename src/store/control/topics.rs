@@ -28,7 +28,7 @@ const DELETE_BATCH: i64 = 2000;
 
 statements! {
     /// Reads up to `$6` topics whose paths lie between `$2` and `$3`, and that have not expired at the time `$4`.
-    /// Neither a parent (format `$5`) nor a staged topic disappears when its lifetime runs out.
+    /// Neither a parent (format `$5`) nor a topic that can be half created disappears when its lifetime runs out.
     const SELECT_BETWEEN: Rows<ListedRow> = "
         SELECT format, attributes, lifetime, greatest(expires, extended) AS expires, version, settings::text, path,
                CASE WHEN tag IS NOT NULL AND coalesce(value_expires > $4, true) THEN length(payload)::int8 END AS size
@@ -74,7 +74,7 @@ pub async fn find(
 ) -> anyhow::Result<Option<Topic>> {
     let keys = [TopicKey { tenant: tenant.id(), path: path.clone() }];
     let loaded = topics::load_with_payloads(connection, &keys).await?.pop();
-    let topic = loaded.and_then(|stored| stored.versioned.found).map(Arc::unwrap_or_clone);
+    let topic = loaded.and_then(|stored| stored.versioned.state).map(Arc::unwrap_or_clone);
     Ok(topic.filter(|topic| !topic.has_expired(Timestamp::now())))
 }
 

@@ -75,7 +75,7 @@ pub async fn read_page(
                 if !page.lease.grow(2 * record.size()) {
                     return Err(BrokerError::MemoryExhausted);
                 }
-                page.records.push(Record { commit_seq: row.commit_seq, ..record });
+                page.records.push(Record { commit_seq: Some(row.commit_seq), ..record });
             }
             let Some(resume_at) = resume_at else { break };
             from = resume_at;

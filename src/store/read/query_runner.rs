@@ -26,7 +26,7 @@ const WALK_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Answers listings, reads of last values and of streams, and operations on cursors.
 ///
-/// The server passes each [`Query`] of the broker to [`Self::spawn`], and later gets a [`StoreReport::Answered`].
+/// The server passes each [`Query`] of the broker to [`Self::spawn`], and later gets a [`StoreReport::QueryFinished`].
 #[derive(Clone)]
 pub struct QueryRunner {
     /// The runtime for the tasks, since the thread that starts them is outside it.
@@ -58,9 +58,9 @@ impl QueryRunner {
             // Last values go through the writer, so that they reach the broker after the reports of all the commits
             // that they show. A send fails only when the broker is stopping.
             let needs_order = result.is_ok() && matches!(query, Query::Values { .. });
-            let report = StoreReport::Answered(job, result);
+            let report = StoreReport::QueryFinished(job, result);
             if needs_order && let Some(writer) = runner.writer.upgrade() {
-                let _ = writer.send((Instant::now(), vec![StoreJob::Relay(report)]));
+                let _ = writer.send((Instant::now(), vec![StoreJob::ReportAfterCommits(report)]));
             } else {
                 let _ = runner.reports.send(vec![report]).await;
             }

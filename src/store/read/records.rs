@@ -75,7 +75,7 @@ impl RecordRow {
             topic: self.topic.get()?,
             device: self.device,
             payload: self.payload.into(),
-            commit_seq: 0,
+            commit_seq: None,
         })
     }
 }

@@ -97,16 +97,16 @@ struct LoadedRow {
 
 impl LoadedRow {
     fn parse(self) -> sqlx::Result<StoredTopic> {
-        let mut found = None;
+        let mut state = None;
         if let Some(row) = self.topic.into_option() {
             let payload = self.payload.unwrap_or_default().into();
             let expires = self.value_expires.map(Timestamp);
             let value = self.tag.map(|tag| Value { payload, tag: Tag(tag), expires });
-            found = Some(Arc::new(Topic { value, ..row.into_topic()? }));
+            state = Some(Arc::new(Topic { value, ..row.into_topic()? }));
         }
         let versioned = VersionedTopic {
             commit_seq: self.commit_seq,
-            found,
+            state,
             device: self.publisher,
             time: self.published.map(Timestamp),
         };

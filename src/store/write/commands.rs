@@ -102,10 +102,12 @@ pub async fn enqueue(
         write_set.usage.entry(TenantId(row.tenant_id)).or_default().bytes -= row.bytes;
     }
 
-    let mut effects: Vec<_> =
-        recipients.into_iter().map(|(tenant, sessions)| Effect::Queued(tenant, sessions)).collect();
+    let mut effects: Vec<_> = recipients
+        .into_iter()
+        .map(|(tenant, sessions)| Effect::CommandsQueued { tenant, sessions })
+        .collect();
     if let Some(row) = trimmed.first() {
-        effects.push(Effect::Dropped(row.total_dropped as u64));
+        effects.push(Effect::CommandsDropped { count: row.total_dropped as u64 });
     }
     Ok(effects)
 }

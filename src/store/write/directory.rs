@@ -89,14 +89,21 @@ pub async fn run(
             }
             Err(error) => Err(error.into()),
         },
-        DirectoryOp::Next { answered, held, woke } => {
+        DirectoryOp::NextCommand { answered, skipped_links, woke_at } => {
             if let Some(command) = answered {
                 let usage = usage_of(device.write_set, owner);
                 commands::mark_answered(device.connection, owner, *command, usage).await?;
             }
-            let next =
-                queues::next_command(device.connection, owner.device(), session, held, *woke, now).await?;
-            Ok(WriteOutcome::Next(next.map(Box::new)))
+            let next = queues::next_command(
+                device.connection,
+                owner.device(),
+                session,
+                skipped_links,
+                *woke_at,
+                now,
+            )
+            .await?;
+            Ok(WriteOutcome::NextCommand(next.map(Box::new)))
         }
     };
     let result = WriteResult { outcome, effects: device.effects };
@@ -173,7 +180,7 @@ impl DeviceEntry<'_> {
         let mut topics = vec![];
         let mut targets = vec![];
         for (index, binding) in requested.iter().enumerate() {
-            if let BindingKind::Actuator(target) = &binding.purpose {
+            if let BindingKind::Actuator(target) = &binding.kind {
                 indexes.push(index);
                 topics.push(binding.permit.topic().as_str());
                 targets.push(target.as_str());

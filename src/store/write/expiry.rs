@@ -1,4 +1,5 @@
-//! Removes what has run out of time: topics, the values of staged topics, registrations and commands.
+//! Removes what has run out of time: topics, the values of topics that can be half created, registrations and
+//! commands.
 //!
 //! Readers ignore expired rows themselves. Removing them frees their space and ends their subscriptions. The writer
 //! calls [`overdue_tenants`] and then [`expire`], which takes one bounded step.
@@ -107,7 +108,7 @@ struct DeletedCommandRow {
 enum TopicAction {
     /// A publish has extended its life, or it is a parent that still has children.
     Postpone,
-    /// It is staged, so its lifetime is that of its value alone.
+    /// The topic can be half created, so its lifetime is that of its value alone.
     ClearValue,
     Delete,
 }

@@ -91,13 +91,13 @@ fn fill_results(
         // The row has the version after the group's last publish, so the versions are counted down from there.
         for publish in group.iter().rev() {
             let write = publish.write;
-            let records = publish.publication.records(write, format, &write.streams);
+            let records = publish.publication.stream_records(&write.permit, format, &write.streams);
             new_records.extend(records.map(|record| (publish.index, record)));
             let effect = match &mut topic {
                 Ok(topic) => {
-                    let (_, published) = publish.publication.store_in(topic.clone(), write, now);
+                    let published = publish.publication.store_in_topic(topic.clone(), &write.permit, now);
                     topic.version -= 1;
-                    published
+                    Effect::Published(published)
                 }
                 Err(_) => Effect::CommitUnknown(write.key()),
             };

@@ -29,9 +29,9 @@ pub async fn load(
                 for (key, stored) in keys.drain(..stored.len()).zip(stored) {
                     // A node of a cluster also needs to know which commits the value shows.
                     reports.push(if is_clustered {
-                        StoreReport::Read(key, stored.versioned)
+                        StoreReport::LoadedVersioned(key, stored.versioned)
                     } else {
-                        StoreReport::Loaded(key, Ok(stored.versioned.found))
+                        StoreReport::Loaded(key, Ok(stored.versioned.state))
                     });
                 }
             }

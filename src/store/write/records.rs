@@ -53,7 +53,7 @@ pub struct Appended {
 
 impl Appended {
     pub fn effect(&self) -> Effect {
-        Effect::Appended(self.tenant, self.partition)
+        Effect::RecordsAppended(self.tenant, self.partition)
     }
 }
 

@@ -146,7 +146,7 @@ impl SlowPath<'_> {
                 removal::remove_tree(self.connection, write, below, usage, self.now).await?
             }
         };
-        if let Ok(WriteOutcome::Next(Some(command))) = &result.outcome {
+        if let Ok(WriteOutcome::NextCommand(Some(command))) = &result.outcome {
             self.spend(tenant, command.payload.len() / 1024);
         }
         self.applied.results.push(result);
@@ -196,7 +196,7 @@ impl SlowPath<'_> {
             .find(|appended| appended.partition == batch.partition && appended.count == count)
             .map(|appended| appended.first_offset);
         if let Some((key, sequence, mut producer)) = idempotent {
-            producer.note(sequence, count, base_offset);
+            producer.remember(sequence, count, base_offset);
             producers::save(self.connection, key, &producer, self.now).await?;
         }
         Ok(WriteResult { outcome: Ok(WriteOutcome::Produced { base_offset }), effects })
@@ -211,7 +211,7 @@ impl SlowPath<'_> {
         topics::load_into(self.connection, &mut self.write_set, touched).await?;
         let published = keys_where(|change| change.publication().is_some());
         let bound_topics = bindings::bound_topics(self.connection, published, self.now).await?;
-        self.write_set.bound =
+        self.write_set.bound_topics =
             bound_topics.iter().map(|(key, bound)| (key.clone(), bound.displaced_bytes)).collect();
         Ok(bound_topics)
     }

@@ -49,7 +49,7 @@ pub async fn load_into(
     let keys = Vec::from_iter(keys);
     let stored = load_without_payloads(connection, &keys).await?;
     for (key, stored) in keys.into_iter().zip(stored) {
-        if let Some(topic) = stored.versioned.found {
+        if let Some(topic) = stored.versioned.state {
             write_set.insert(key, topic, stored.payload_size);
         }
     }

@@ -190,9 +190,9 @@ impl Writer {
                 self.writes.push(write.permit.tenant(), since, WriteJob { id, write })
             }
             StoreJob::Load(key) => self.loads.push(key.tenant, since, key),
-            StoreJob::Relay(report) => immediate.push(report),
+            StoreJob::ReportAfterCommits(report) => immediate.push(report),
             StoreJob::InvalidateTenant(tenant) => {
-                immediate.push(StoreReport::Happened(vec![Effect::TenantStale(tenant)]));
+                immediate.push(StoreReport::Effects(vec![Effect::TenantStale(tenant)]));
             }
         }
     }
@@ -242,7 +242,7 @@ impl Writer {
     ) -> anyhow::Result<Leftovers> {
         let mut connection = self.lock.take_connection().await?;
         if !self.stale.is_empty() {
-            round.reports.push(StoreReport::Happened(std::mem::take(&mut self.stale)));
+            round.reports.push(StoreReport::Effects(std::mem::take(&mut self.stale)));
         }
         if is_maintenance_due {
             self.reconcile(&mut connection, &mut round.reports).await?;
@@ -309,7 +309,7 @@ impl Writer {
         self.stale = tenants.iter().copied().map(Effect::TenantStale).collect();
         match expiry::expire(connection, tenants, self.author(), now).await {
             Ok(effects) => {
-                reports.push(StoreReport::Happened(effects));
+                reports.push(StoreReport::Effects(effects));
                 self.next_maintenance = Instant::now();
                 // The bad row may belong to one of the tenants that were left out.
                 self.expiry_failed &= has_several;

@@ -36,7 +36,8 @@ pub fn start_get(
     token: Token,
     max_bytes: Option<usize>,
 ) -> Result<(), BrokerError> {
-    let (max_payload, budget) = context.broker.transfer_limits(context.tenant())?;
+    let max_payload = context.broker.max_payload(context.tenant())?;
+    let budget = context.broker.transfer_budget(context.tenant())?;
     let lease = budget.lease(0).ok_or(BrokerError::Busy)?;
     let call = Call::get(options, token, max_bytes.unwrap_or(max_payload), lease);
     context.endpoint.call(call, context.now, context.channel);

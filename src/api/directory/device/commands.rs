@@ -132,8 +132,11 @@ impl CommandQueue {
         };
         self.may_have_commands = false;
         self.needs_revalidation = false;
-        let operation =
-            DirectoryOp::Next { answered: self.answered, held: self.held_links.clone(), woke: woke_at };
+        let operation = DirectoryOp::NextCommand {
+            answered: self.answered,
+            skipped_links: self.held_links.clone(),
+            woke_at,
+        };
         let change = Change::Directory(context.session, Box::new(operation));
         let waiter = context.waiter(Task::NextCommand { reported: self.answered });
         context.broker.write(permit, change, Condition::default(), waiter, context.now.instant)?;
@@ -151,7 +154,7 @@ impl CommandQueue {
         let is_outdated = self.fetch == FetchState::Outdated;
         self.fetch = FetchState::Idle;
         let next = match outcome {
-            Ok(WriteOutcome::Next(next)) => next,
+            Ok(WriteOutcome::NextCommand(next)) => next,
             Ok(_) => return Fetched::Unexpected,
             Err(error) => return Fetched::Failed(error),
         };

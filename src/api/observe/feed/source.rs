@@ -73,7 +73,7 @@ impl Source {
             Self::Filter(source) => Ok(context.access.scope(Action::Subscribe, &source.filter)?),
             Self::Partition { id, .. } => {
                 let streams = context.broker.streams(context.tenant())?;
-                let stream = streams.holding(*id).ok_or(BrokerError::NoStream)?;
+                let stream = streams.with_partition(*id).ok_or(BrokerError::NoStream)?;
                 Ok(context.access.scope(Action::Replay, &stream.filter)?)
             }
         }

@@ -99,7 +99,7 @@ impl FeedSubscription {
     /// Asks the broker to report what happens in the feed.
     pub fn subscribe(&self, context: &mut SessionContext<'_, impl SecureChannel>, scope: &Scope) {
         let subscriber = context.subscriber(self.token);
-        context.broker.follow(scope, self.source.partition_id(), subscriber);
+        context.broker.subscribe_feed(scope, self.source.partition_id(), subscriber);
     }
 
     /// When [`Self::advance`] is next needed, if nothing else happens.
@@ -234,7 +234,7 @@ impl FeedSubscription {
             },
         };
         let waiter = context.waiter(Task::FeedPage { subscription_id: self.id });
-        if let Err(error) = context.broker.ask(query, waiter) {
+        if let Err(error) = context.broker.query(query, waiter) {
             return self.back_off(context, error);
         }
         self.state = State::Querying;

@@ -156,8 +156,11 @@ impl FeedSubscriptions {
         record: Record,
     ) {
         // Nothing is queued for a sleeping peer. It gets a scan when it wakes.
-        let budget =
-            if context.endpoint.is_asleep() { None } else { context.broker.outgoing(context.tenant()).ok() };
+        let budget = if context.endpoint.is_asleep() {
+            None
+        } else {
+            context.broker.outgoing_budget(context.tenant()).ok()
+        };
         // The token may have been reused for another filter since the event was queued.
         if let Some(FeedSubscription { source: Source::Filter(source), .. }) = self.get_mut(token)
             && source.filter.matches(&record.topic)

@@ -44,11 +44,11 @@ fn effects_are_listed_as_released() {
         }),
         Effect::Configured(key("c")),
         Effect::Removed(key("d")),
-        Effect::Limited(key("e"), 12),
-        Effect::Queued(tenant, vec![SessionId(1001), SessionId(1002)]),
+        Effect::SubscriberLimitSet { key: key("e"), max_subscribers: 12 },
+        Effect::CommandsQueued { tenant, sessions: vec![SessionId(1001), SessionId(1002)] },
         Effect::Unregistered(tenant, SessionId(1003)),
         // These two add no line.
-        Effect::Appended(tenant, PartitionId(9)),
+        Effect::RecordsAppended(tenant, PartitionId(9)),
         Effect::Registered(tenant, SessionId(1004)),
     ];
     let mut list = String::new();

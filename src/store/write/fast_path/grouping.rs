@@ -44,8 +44,10 @@ impl<'a> Plan<'a> {
         for write in writes {
             let Change::Publish(publication) = &write.change else { continue };
             // The size of a record does not depend on its format, which is not known yet.
-            let record_bytes: usize =
-                publication.records(write, 0, &write.streams).map(|new| new.record.size()).sum();
+            let record_bytes: usize = publication
+                .stream_records(&write.permit, 0, &write.streams)
+                .map(|new| new.record.size())
+                .sum();
             let conditions = tenants.entry(write.permit.tenant()).or_insert(TenantConditions {
                 max_stored_bytes: effective_limit(write.limits.max_bytes) as i64,
                 streams_version: write.streams.version,

@@ -31,7 +31,8 @@ use crate::{
 /// 1. The topic is no parent (format 40), and has the format that the publish names.
 /// 2. The topic has not expired.
 /// 3. The Max-Age leaves the topic's lifetime as it is.
-/// 4. A configured topic has not reached its end. A staged one has a value already, and keeps its lifetime.
+/// 4. A configured topic has not reached its end. One that can be half created has a value already, and keeps
+///    its lifetime.
 /// 5. The topic has no bindings.
 /// 6. The tenant has room, and its streams have not changed.
 ///

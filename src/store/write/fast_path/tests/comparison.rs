@@ -96,7 +96,7 @@ pub fn describe_writes(run: &Run) -> String {
 fn describe_result(result: &WriteResult) -> String {
     let (mut on_topics, mut others) = (vec![], vec![]);
     for effect in &result.effects {
-        let inner = if let Effect::Ordered(_, inner) = effect { inner } else { effect };
+        let inner = if let Effect::Ordered { effect: inner, .. } = effect { inner } else { effect };
         let list = if inner.key().is_some() { &mut on_topics } else { &mut others };
         list.push(describe_effect(effect));
     }
@@ -110,15 +110,15 @@ fn describe_effect(effect: &Effect) -> String {
         Effect::Published(Published { key, topic, value, max_age, confirmable, device, time }) => {
             format!("Published {key:?} {topic:?} {value:?} {max_age:?} {confirmable} {device} {time:?}")
         }
-        Effect::Appended(tenant, partition) => format!("Appended {tenant:?} {partition:?}"),
+        Effect::RecordsAppended(tenant, partition) => format!("Appended {tenant:?} {partition:?}"),
         Effect::Configured(key) => format!("Configured {key:?}"),
         Effect::Removed(key) => format!("Removed {key:?}"),
-        Effect::Limited(key, limit) => format!("Limited {key:?} {limit}"),
-        Effect::Queued(tenant, sessions) => format!("Queued {tenant:?} {sessions:?}"),
-        Effect::Dropped(count) => format!("Dropped {count}"),
+        Effect::SubscriberLimitSet { key, max_subscribers: limit } => format!("Limited {key:?} {limit}"),
+        Effect::CommandsQueued { tenant, sessions } => format!("Queued {tenant:?} {sessions:?}"),
+        Effect::CommandsDropped { count } => format!("Dropped {count}"),
         Effect::Registered(tenant, session) => format!("Registered {tenant:?} {session:?}"),
         Effect::Unregistered(tenant, session) => format!("Unregistered  {tenant:?} {session:?}"),
-        Effect::Ordered(position, inner) => format!("{position:?} {}", describe_effect(inner)),
+        Effect::Ordered { position, effect: inner } => format!("{position:?} {}", describe_effect(inner)),
         Effect::CommitUnknown(key) => format!("CommitUnknown  {key:?}"),
         Effect::TenantStale(tenant) => format!("TenantStale  {tenant:?}"),
     }

@@ -65,7 +65,7 @@ impl Device {
     /// without asking the store.
     pub fn write(self, tenant: TenantId, path: &str, mut change: Change) -> Option<Write> {
         let permit = self.access(tenant).permit(change.action(), &TopicPath::parse(path).unwrap()).ok()?;
-        change.screen(&permit).ok()?;
+        change.check_sealing(&permit).ok()?;
         let streams = streams_of(tenant);
         Some(Write { permit, change, condition: Condition::default(), limits: Limits::default(), streams })
     }

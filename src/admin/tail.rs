@@ -10,7 +10,7 @@ use super::{
     operator::Operator,
 };
 use crate::{
-    api::records::entry_of,
+    api::records::{RecordKind, to_wire},
     broker::{BrokerError, PageSize, PartitionId, Record, Start},
     model::{identity::TenantId, record::WireRecord},
     store::read::StreamStore,
@@ -97,7 +97,7 @@ impl Tail {
         }
         Ok(self.take_oldest().map(|(partition, record)| TailEvent::Record {
             partition: partition.number(),
-            record: entry_of(&record, true, Bytes::clone),
+            record: to_wire(&record, RecordKind::Stream, Bytes::clone),
         }))
     }
 

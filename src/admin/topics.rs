@@ -73,7 +73,8 @@ impl TopicRequest {
         let [link] = &links[..] else {
             return Err(AdminError::invalid("put quotes around a value with a comma"));
         };
-        let (format, attributes) = api::describe(link).map_err(AdminError::invalid)?;
+        let api::TopicDescription { format, attributes } =
+            api::TopicDescription::from_link(link).map_err(AdminError::invalid)?;
         let max_age = self.max_age.map(|duration| duration.as_secs_f64().ceil() as u32);
         Ok(NewTopic { path: self.path, format, attributes, max_age, value: self.value })
     }

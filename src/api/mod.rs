@@ -35,7 +35,6 @@
 
 mod collection;
 mod common;
-mod compat;
 mod directory;
 mod discovery;
 mod feeds;
@@ -44,15 +43,18 @@ mod router;
 mod session;
 mod topics;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::collection::properties;
 pub use self::{
-    collection::properties,
     common::{
+        context::{SessionContext, UnpublishedValue},
+        records,
         resource::Resource,
         waiter::{Broker, Subscriber, Waiter, addressee},
     },
-    compat::*,
-    directory::device::DeviceClient,
+    directory::{device::DeviceClient, location::registration_location, registration},
     discovery::well_known::BROKER_LINKS,
-    observe::feed::FeedSubscriptions,
-    topics::links::MAX_LINK_BYTES,
+    observe::{cancel::unsubscribe_topics, feed::FeedSubscriptions},
+    session::SessionApi,
+    topics::links::{MAX_LINK_BYTES, TopicDescription},
 };

@@ -50,10 +50,11 @@ pub fn links(input: &[u8]) {
             assert_eq!(filter.matches(&parsed), filter.matches(&reparsed[0]));
         }
         // The same holds after its attributes were stored with a topic and listed.
-        if let Ok((format, attributes)) = api::describe(&parsed) {
+        if let Ok(description) = api::TopicDescription::from_link(&parsed) {
+            let api::TopicDescription { format, attributes } = &description;
             let listed = link::parse(format!("</t>{attributes};ct={format}").as_bytes()).unwrap();
             assert_eq!(listed.len(), 1);
-            assert_eq!(api::describe(&listed[0]), Ok((format, attributes)));
+            assert_eq!(api::TopicDescription::from_link(&listed[0]), Ok(description));
         }
     }
 }
@@ -61,7 +62,9 @@ pub fn links(input: &[u8]) {
 /// Checks that the base URI of an accepted registration can be put into a link without breaking out of it.
 fn check_registration_query(query: &[u8]) {
     let parts: Vec<Vec<u8>> = query.split(|byte| *byte == b'&').map(Vec::from).collect();
-    if let Ok((parameters, _)) = registration::parameters(&parts, ([127, 0, 0, 1], 1).into()) {
+    if let Ok(registration::RegistrationQuery { parameters, .. }) =
+        registration::RegistrationQuery::parse(&parts, ([127, 0, 0, 1], 1).into())
+    {
         let origin = registration::origin_of(parameters.base.as_ref().unwrap_or(&parameters.source)).unwrap();
         assert_eq!(link::parse(format!("<{origin}/a>").as_bytes()).unwrap().len(), 1);
     }

@@ -40,7 +40,7 @@ impl ExternalApi<'_> {
         let SessionTransport::External(state) = &mut session.transport else { return };
         state.unsubscribe_all(id, &mut self.sessions.broker);
         for (scope, partition) in partitions {
-            self.sessions.broker.subscribe_feed(&scope, Some(partition), Subscriber::guest(id));
+            self.sessions.broker.subscribe_feed(&scope, Some(partition), Subscriber::external(id));
             state.partitions.push(partition);
         }
     }
@@ -54,7 +54,7 @@ impl ExternalApi<'_> {
         if !batch.writes().iter().all(|write| write.permit.access().is_same(&session.access)) {
             return Err(BrokerError::Busy);
         }
-        self.sessions.broker.produce(batch, Waiter::guest(id), now.instant)
+        self.sessions.broker.produce(batch, Waiter::external(id), now.instant)
     }
 
     /// Reports a request that the task has refused under the session's policy.

@@ -15,13 +15,10 @@ use super::{
     table::SessionTable,
 };
 use crate::{
-    api::{self, FeedSubscriptions, SessionContext, Subscriber, Waiter},
+    api::{self, FeedSubscriptions, SessionApi, SessionContext, Subscriber, UnpublishedValue, Waiter},
     broker::Event,
-    coap::Incoming,
-    model::{
-        identity::{Admission, AuthCause, AuthError, Principal, SessionId, TenantId},
-        path::TopicPath,
-    },
+    coap::{Code, Incoming, Response},
+    model::identity::{Admission, AuthCause, AuthError, Principal, SessionId, TenantId},
     policy::{Access, Denied},
     util::time::Now,
 };
@@ -45,7 +42,7 @@ pub struct SessionManager {
     pending_rechecks: usize,
     /// `api` reports refusals in these two buffers. They are empty between calls, and are kept for their capacity.
     denials: Vec<Denied>,
-    unpublished: Vec<(TopicPath, String)>,
+    unpublished: Vec<UnpublishedValue>,
 }
 
 /// Why the broker ends a session.
@@ -83,18 +80,18 @@ impl SessionManager {
         }
         self.monitor.counters.count_received_message(message);
         let draining = self.draining;
-        self.serve(id, now, |context| {
+        self.serve(id, now, |api| {
             if peer_moved {
-                context.endpoint.peer_moved(now);
+                api.context.endpoint.peer_moved(now);
             }
-            match context.endpoint.receive(message, now, context.link) {
+            match api.context.endpoint.receive(message, now, api.context.channel) {
                 Incoming::Request(request) if !draining => {
-                    context.link.counters.requests += 1;
-                    context.serve(request);
+                    api.context.channel.counters.requests += 1;
+                    api.serve(request);
                 }
-                Incoming::Notification(answer) if !draining => context.take_notification(answer),
-                Incoming::Cancelled { token, resource } => context.unsubscribe(token, &resource),
-                Incoming::Malformed => context.link.counters.malformed_messages += 1,
+                Incoming::Notification(answer) if !draining => api.take_notification(answer),
+                Incoming::Cancelled { token, resource } => api.unsubscribe(token, &resource),
+                Incoming::Malformed => api.context.channel.counters.malformed_messages += 1,
                 Incoming::Request(_) | Incoming::Notification(_) | Incoming::Handled => {}
             }
         });
@@ -104,7 +101,7 @@ impl SessionManager {
     pub fn deliver(&mut self, event: Event<Waiter, Subscriber>, now: Now) {
         let id = api::addressee(&event);
         if self.table.get(id).and_then(Session::external).is_none() {
-            return self.serve(id, now, |context| context.handle(event));
+            return self.serve(id, now, |api| api.handle(event));
         }
         let event = match event {
             Event::Written(_, result) => ExternalEvent::Produced(result),
@@ -126,7 +123,7 @@ impl SessionManager {
         &mut self,
         id: SessionId,
         now: Now,
-        action: impl FnOnce(&mut SessionContext<'_, DtlsChannel<'_>>),
+        action: impl FnOnce(&mut SessionApi<'_, DtlsChannel<'_>>),
     ) {
         let Some(session) = self.table.get_mut(id) else { return };
         let tenant = self.tenants.get(&session.principal().tenant);
@@ -149,12 +146,10 @@ impl SessionManager {
         };
 
         let mut feeds = if self.feeds.is_empty() { None } else { self.feeds.remove(&id) }.unwrap_or_default();
-        let mut context = SessionContext {
+        let context = SessionContext {
             broker: &mut self.broker,
             endpoint: &mut state.endpoint,
-            agent: &mut state.device_client,
-            feeds: &mut feeds,
-            link: &mut DtlsChannel {
+            channel: &mut DtlsChannel {
                 dtls: &mut state.dtls,
                 datagrams: &mut self.outbox.datagrams,
                 counters: &mut self.monitor.counters,
@@ -165,12 +160,13 @@ impl SessionManager {
             denials: &mut self.denials,
             unpublished: &mut self.unpublished,
         };
+        let mut api = SessionApi { context, device_client: &mut state.device_client, feeds: &mut feeds };
         if policy_changed {
-            context.apply_rights();
+            api.apply_rights();
         }
-        action(&mut context);
-        context.endpoint.on_timeout(now, context.link);
-        context.flush();
+        action(&mut api);
+        api.context.endpoint.on_timeout(now, api.context.channel);
+        api.flush();
 
         let principal = access.principal();
         let deadline = next_deadline(state, &feeds, principal, &self.limits, now);
@@ -180,7 +176,7 @@ impl SessionManager {
         for denied in self.denials.drain(..) {
             self.monitor.request_denied(&tenant.name, principal, &denied, now);
         }
-        for (topic, reason) in self.unpublished.drain(..) {
+        for UnpublishedValue { topic, reason } in self.unpublished.drain(..) {
             self.monitor.sensor_value_refused(principal, &topic, &reason, now);
         }
         if state.dtls.is_worn_out() {
@@ -249,7 +245,7 @@ impl SessionManager {
         self.monitor.device_seen(principal, &state, now);
 
         let DtlsState { mut dtls, endpoint, .. } = state;
-        api::release(&mut self.broker, principal.tenant, id, &endpoint);
+        api::unsubscribe_topics(&mut self.broker, principal.tenant, id, &endpoint);
         if let Some(feeds) = self.feeds.remove(&id) {
             feeds.release(&mut self.broker, principal.tenant, id);
         }
@@ -262,7 +258,9 @@ impl SessionManager {
         if cause != EndCause::ClosedByPeer {
             let tenant = self.tenants.get(&principal.tenant).map(|tenant| &*tenant.name);
             self.monitor.log_session_end(tenant, principal, cause, reason, now);
-            let last_response = api::farewell(matches!(cause, EndCause::Refused | EndCause::Expired), reason);
+            let has_lost_access = matches!(cause, EndCause::Refused | EndCause::Expired);
+            let code = if has_lost_access { Code::UNAUTHORIZED } else { Code::UNAVAILABLE };
+            let last_response = Response::error(code, reason);
             let counters = &mut self.monitor.counters;
             endpoint.close(&last_response, &mut DtlsChannel { dtls: &mut dtls, datagrams, counters });
         }

@@ -127,7 +127,7 @@ pub fn restore(
                 sessions.table.share_roles(&mut principal);
                 saved.insert_into(sessions, principal, downtime, now);
                 sessions.monitor.counters.restored_sessions += 1;
-                sessions.serve(id, now, |context| context.restore());
+                sessions.serve(id, now, |api| api.restore());
             }
             // The session is restored only so that it ends like any other, with a last message to its peer.
             _ => {

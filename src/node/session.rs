@@ -127,7 +127,7 @@ impl ExternalState {
     pub fn unsubscribe_all(&mut self, id: SessionId, broker: &mut api::Broker) {
         let tenant = self.grants.access.principal().tenant;
         for partition in self.partitions.drain(..) {
-            broker.unsubscribe_feed(tenant, &Feed::Partition(partition), Subscriber::guest(id));
+            broker.unsubscribe_feed(tenant, &Feed::Partition(partition), Subscriber::external(id));
         }
     }
 }

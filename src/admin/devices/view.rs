@@ -187,7 +187,7 @@ impl RegistrationView {
     fn new(registration: Registration, queues: Vec<Queue>) -> Self {
         let links = link::parse(registration.links.as_bytes()).unwrap_or_default();
         Self {
-            location: format!("/{}", api::location_of(registration.id).join("/")),
+            location: format!("/{}", api::registration_location(registration.id).join("/")),
             lifetime: registration.lifetime,
             expires: registration.expires.to_string(),
             base: registration.base().into(),

@@ -34,7 +34,13 @@ pub struct SessionContext<'a, C> {
     /// Collects what the policy has denied. The node counts and logs the entries after the call.
     pub denials: &'a mut Vec<Denied>,
     /// Collects the sensor values that were not published for any other reason. The node records them for the operator.
-    pub unpublished: &'a mut Vec<(TopicPath, String)>,
+    pub unpublished: &'a mut Vec<UnpublishedValue>,
+}
+
+/// A sensor's value that could not be published to `topic`.
+pub struct UnpublishedValue {
+    pub topic: TopicPath,
+    pub reason: String,
 }
 
 impl<C: SecureChannel> SessionContext<'_, C> {

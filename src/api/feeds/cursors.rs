@@ -61,7 +61,10 @@ pub fn complete(
         (CursorOp::Move(_), None) => Response::new(Code::CREATED),
         (CursorOp::Move(_), Some(_)) => Response::new(Code::CHANGED),
         (CursorOp::Read | CursorOp::Remove, None) => {
-            return Err(ApiError::new(Code::NOT_FOUND, "this group has no place in this partition"));
+            return Err(ApiError::new(
+                Code::NOT_FOUND,
+                "this group has no committed offset in this partition",
+            ));
         }
         (CursorOp::Remove, Some(_)) => Response::new(Code::DELETED),
         (CursorOp::Read, Some(offset)) => Response {

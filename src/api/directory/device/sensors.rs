@@ -13,7 +13,7 @@ use super::{
 use crate::{
     api::{
         common::{
-            context::SessionContext,
+            context::{SessionContext, UnpublishedValue},
             options::OBSERVE_REGISTER,
             pending::{PendingSensorPublish, SensorValueOrigin},
             waiter::Task,
@@ -146,7 +146,9 @@ impl Sensors {
             // A notification may have announced a further value while the GET was under way.
             sensor.is_due = sensor.needs_whole_value && outcome.is_ok();
             if let Err(error @ (Unanswered::Broken | Unanswered::TooLarge)) = outcome {
-                context.unpublished.push((sensor.topic.clone(), error.to_string()));
+                context
+                    .unpublished
+                    .push(UnpublishedValue { topic: sensor.topic.clone(), reason: error.to_string() });
             }
         }
         let retry_delay = match outcome {
@@ -330,6 +332,6 @@ fn report_unpublished(
 ) {
     match error {
         BrokerError::Denied(action) => context.denials.push(Denied { action, topic: topic.into() }),
-        _ => context.unpublished.push((topic.clone(), error.to_string())),
+        _ => context.unpublished.push(UnpublishedValue { topic: topic.clone(), reason: error.to_string() }),
     }
 }

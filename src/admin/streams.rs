@@ -48,7 +48,7 @@ impl FromStr for StreamPattern {
 
     fn from_str(text: &str) -> std::result::Result<Self, String> {
         // The policy's parser is asked first, because its messages explain the usual mistakes.
-        Pattern::parse(text).map_err(PolicyError::brief)?;
+        Pattern::parse(text).map_err(PolicyError::one_line)?;
         if text.contains("{device}") {
             return Err("{device} means nothing in a stream's pattern; use +".into());
         }

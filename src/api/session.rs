@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     broker::{BrokerError, Event, QueryResult, TopicState, WriteError, WriteOutcome},
-    coap::{Answer, Reply, Request, SecureChannel, Token},
+    coap::{PeerResponse, Reply, Request, SecureChannel, Token},
     policy::Action,
 };
 
@@ -74,7 +74,7 @@ impl<C: SecureChannel> SessionApi<'_, C> {
     }
 
     /// Takes a response from the device that no request of the broker waits for. It may be a sensor's notification.
-    pub fn take_notification(&mut self, answer: Answer) {
+    pub fn take_notification(&mut self, answer: PeerResponse) {
         self.device_client.get_or_insert_default().on_notification(&mut self.context, answer);
     }
 
@@ -97,7 +97,7 @@ impl<C: SecureChannel> SessionApi<'_, C> {
 
         // Only a topic's value can be checked again. Any other body that is kept for its later blocks is dropped.
         let access = context.access;
-        context.endpoint.retain_bodies(|resource, was_notification| match resource {
+        context.endpoint.retain_pinned(|resource, was_notification| match resource {
             Resource::Topic(path) if was_notification => access.allows(Action::Subscribe, path),
             Resource::Topic(path) => access.allows(Action::Read, path),
             Resource::Listing(_) | Resource::Fetched(..) | Resource::Feed(_) => false,

@@ -9,7 +9,7 @@ use super::{
 };
 use crate::{
     model::{
-        filter::{ONE, TopicFilter},
+        filter::{SINGLE_LEVEL, TopicFilter},
         path::{PathError, TopicPath, check_segment},
     },
     policy::{Action, Permit},
@@ -56,5 +56,5 @@ pub fn cursor_topic(stream: &str, group: &str) -> Result<TopicPath, PathError> {
 /// Returns a filter for the topics that stand for a group's cursors in all streams.
 pub fn cursor_filter(group: &str) -> Result<TopicFilter, PathError> {
     check_segment(group)?;
-    TopicFilter::from_segments([CURSOR_ROOT, ONE, group].map(str::as_bytes))
+    TopicFilter::from_segments([CURSOR_ROOT, SINGLE_LEVEL, group].map(str::as_bytes))
 }

@@ -149,7 +149,7 @@ fn describe_error(file: &Path, source: &str, error: &toml::de::Error) -> anyhow:
     let before_error = error.span().and_then(|span| source.get(..span.start)).unwrap_or_default();
     let line = 1 + before_error.matches('\n').count();
     let hint =
-        text::toml_slip(source, before_error.len()).map(|hint| format!("; {hint}")).unwrap_or_default();
+        text::toml_paste_hint(source, before_error.len()).map(|hint| format!("; {hint}")).unwrap_or_default();
     anyhow!("{}:{line}: {}{hint}", file.display(), error.message().trim())
 }
 

@@ -18,7 +18,7 @@ use super::{
 use crate::{
     client::distribute,
     model::path::TopicPath,
-    seal::{Algorithm, Certified, Owner},
+    seal::{Algorithm, MemberRole, Owner, PublicIdentity},
     util::text::counted,
 };
 
@@ -78,8 +78,9 @@ impl Command {
                 if !publisher {
                     confirm_demotions(terminal, &owner, &members)?;
                 }
+                let role = if publisher { MemberRole::Publisher } else { MemberRole::Reader };
                 for member in &members {
-                    owner.add(member, publisher)?;
+                    owner.add(member, role)?;
                 }
                 group.publish_change(terminal, owner).await
             }
@@ -166,12 +167,12 @@ impl GroupArgs {
     }
 }
 
-fn read_certificates(files: &[PathBuf]) -> anyhow::Result<Vec<Certified>> {
-    files.iter().map(|file| Certified::read(file)).collect()
+fn read_certificates(files: &[PathBuf]) -> anyhow::Result<Vec<PublicIdentity>> {
+    files.iter().map(|file| PublicIdentity::read(file)).collect()
 }
 
 /// Asks before publishers are added again as mere readers, because that voids what they have published.
-fn confirm_demotions(terminal: &Terminal, owner: &Owner, readers: &[Certified]) -> anyhow::Result<()> {
+fn confirm_demotions(terminal: &Terminal, owner: &Owner, readers: &[PublicIdentity]) -> anyhow::Result<()> {
     let mut demoted = Vec::new();
     for (name, is_publisher) in owner.members() {
         if is_publisher && readers.iter().any(|reader| reader.name == name) {

@@ -131,5 +131,5 @@ async fn history(context: &Context, tenant: &str) -> anyhow::Result<()> {
 }
 
 fn parse_action(text: &str) -> Result<Action, String> {
-    policy::parse_action(text).map_err(PolicyError::brief)
+    policy::parse_action(text).map_err(PolicyError::one_line)
 }

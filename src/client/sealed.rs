@@ -8,7 +8,7 @@ use super::{error::ClientError, session::Client, target::topic_options};
 use crate::{
     coap::{Code, Message, Options, Token},
     model::{format::DEFAULT_FORMAT, path::TopicPath},
-    seal::{BUNDLE_FORMAT, Delivery, Member, Opened, Owner, Repeat, envelope},
+    seal::{AddressedBundle, BUNDLE_FORMAT, Member, OpenedPayload, Owner, Repeat, envelope},
 };
 
 /// One member's view of a sealing group, which it keeps current by fetching its bundle before each use.
@@ -43,7 +43,7 @@ impl SealingGroup {
         };
         let is_unchanged = response.code == Code::VALID && !self.bundle_etags.is_empty();
         if !is_unchanged {
-            self.member.take_bundle(&response.payload)?;
+            self.member.accept_bundle(&response.payload)?;
             self.bundle_etags = response.options.etags;
         }
         Ok(())
@@ -74,7 +74,7 @@ impl SealingGroup {
         plaintext: &[u8],
     ) -> anyhow::Result<Message> {
         // The lock is held until the broker has answered, so that values arrive in the order of their numbers.
-        let lock = tokio::task::spawn_blocking(self.member.turn()).await??;
+        let lock = tokio::task::spawn_blocking(self.member.sealing_lock()).await??;
         self.refresh(client).await?;
         let sealed = self.member.seal(&lock, topic, options.format.unwrap_or(DEFAULT_FORMAT), plaintext)?;
         let options =
@@ -90,7 +90,7 @@ impl SealingGroup {
         topic: &TopicPath,
         sealed: &[u8],
         repeat: Repeat,
-    ) -> anyhow::Result<Opened> {
+    ) -> anyhow::Result<OpenedPayload> {
         self.refresh_with_retries(client).await?;
         self.open_without_refresh(topic, sealed, repeat)
     }
@@ -101,7 +101,7 @@ impl SealingGroup {
         topic: &TopicPath,
         sealed: &[u8],
         repeat: Repeat,
-    ) -> anyhow::Result<Opened> {
+    ) -> anyhow::Result<OpenedPayload> {
         self.member.open(topic, sealed, repeat).with_context(|| format!("the value of {topic} does not open"))
     }
 }
@@ -110,7 +110,10 @@ impl SealingGroup {
 /// many were published. After a failure the bundles stay due, and the owner's next command publishes them.
 pub async fn distribute(client: &mut Client, owner: &mut Owner) -> anyhow::Result<usize> {
     // The owner's own published bundle shows whether the local state is an outdated copy. A new group has none.
-    match client.request_with_retries(Code::GET, &topic_options(&owner.own_topic()?), Bytes::new()).await {
+    match client
+        .request_with_retries(Code::GET, &topic_options(&owner.own_bundle_topic()?), Bytes::new())
+        .await
+    {
         Ok(published) => owner.check_against(&published.payload)?,
         Err(error) if is_permanent_rejection(&error) => {}
         Err(error) => return Err(error.into()),
@@ -118,7 +121,7 @@ pub async fn distribute(client: &mut Client, owner: &mut Owner) -> anyhow::Resul
     let mut published = 0;
     let mut failures = Vec::new();
     for delivery in owner.commit()? {
-        let Delivery { topic, bundle } = delivery?;
+        let AddressedBundle { topic, bundle } = delivery?;
         let options = Options { format: Some(BUNDLE_FORMAT), ..topic_options(&topic) };
         match client.request_with_retries(Code::PUT, &options, bundle.into()).await {
             Ok(_) => published += 1,

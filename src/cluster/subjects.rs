@@ -19,7 +19,7 @@ use super::cipher::derive;
 use crate::{
     broker::{Feed, Interest, PartitionId, TopicKey},
     model::{
-        filter::{ONE, REST},
+        filter::{MULTI_LEVEL, SINGLE_LEVEL},
         identity::{NodeId, Secret, TenantId},
     },
 };
@@ -85,8 +85,8 @@ impl Subjects {
         for segment in segments {
             subject.push('.');
             match segment {
-                ONE => subject.push('*'),
-                REST => return subject + ">",
+                SINGLE_LEVEL => subject.push('*'),
+                MULTI_LEVEL => return subject + ">",
                 name => self.push_hash(&mut subject, tenant.0, name),
             }
         }

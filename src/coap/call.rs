@@ -39,13 +39,13 @@ struct Fetching {
 
 /// Why a call ended without a response. In the messages, "it" is the device.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Unanswered {
+pub enum CallError {
     #[error("it did not answer")]
-    Silence,
+    Timeout,
     #[error("it rejected the request")]
     Reset,
     #[error("its blocks did not fit together")]
-    Broken,
+    InconsistentBlocks,
     #[error("its answer was too large")]
     TooLarge,
 }
@@ -95,11 +95,11 @@ impl Call {
 
     /// Takes the response to the last message. Returns the whole response, or `None` if another message has to be
     /// sent.
-    pub(super) fn on_response(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+    pub(super) fn on_response(&mut self, response: Message) -> Result<Option<Message>, CallError> {
         if self.method == Code::GET { self.on_get_response(response) } else { self.on_put_response(response) }
     }
 
-    fn on_put_response(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+    fn on_put_response(&mut self, response: Message) -> Result<Option<Message>, CallError> {
         let preferred = response.options.block1.filter(|block| block.is_valid());
         let size = self.sending.map_or(self.payload.len(), Block::size);
         self.sending = Some(match (response.code, self.sending, preferred) {
@@ -110,13 +110,15 @@ impl Call {
                 Block { number: sent.number + 1, ..sent }.at_most(preferred.unwrap_or(sent))
             }
             // Neither 2.31 after the last block nor 4.08 tells whether the peer accepted the payload.
-            (Code::CONTINUE, ..) | (Code::INCOMPLETE, Some(_), _) => return Err(Unanswered::Broken),
+            (Code::CONTINUE, ..) | (Code::INCOMPLETE, Some(_), _) => {
+                return Err(CallError::InconsistentBlocks);
+            }
             _ => return Ok(Some(response)),
         });
         Ok(None)
     }
 
-    fn on_get_response(&mut self, response: Message) -> Result<Option<Message>, Unanswered> {
+    fn on_get_response(&mut self, response: Message) -> Result<Option<Message>, CallError> {
         let Some(limit) = self.body_limit.as_mut().filter(|_| response.code == Code::CONTENT) else {
             return Ok(Some(response));
         };
@@ -128,10 +130,10 @@ impl Call {
         let size = response.payload.len();
         let fits = block.is_valid() && block.offset() == body.len() && (!block.more || size == block.size());
         if !fits || response.options.etags != first.options.etags {
-            return Err(Unanswered::Broken);
+            return Err(CallError::InconsistentBlocks);
         }
         if body.len() + size > limit.max_bytes || !limit.lease.grow(size) {
-            return Err(Unanswered::TooLarge);
+            return Err(CallError::TooLarge);
         }
         body.extend_from_slice(&response.payload);
         if !block.more {

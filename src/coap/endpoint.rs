@@ -21,7 +21,7 @@ mod sender;
 mod state;
 
 pub use self::{
-    call_state::Answer,
+    call_state::PeerResponse,
     saved::SavedEndpoint,
     state::{Endpoint, Incoming},
 };

@@ -50,7 +50,7 @@ pub enum Kind {
 
 /// Why some bytes are not a usable message. Each variant holds what is needed to reject it.
 #[derive(Debug)]
-pub enum Invalid {
+pub enum DecodeError {
     /// The bytes are too short for a header, or of another version.
     NotCoap,
     /// The header is readable, but the rest has a message format error.
@@ -71,8 +71,10 @@ impl Message {
         }
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, Invalid> {
-        let [first @ 0x40..=0x7f, code, id_high, id_low, ..] = *bytes else { return Err(Invalid::NotCoap) };
+    pub fn decode(bytes: &[u8]) -> Result<Self, DecodeError> {
+        let [first @ 0x40..=0x7f, code, id_high, id_low, ..] = *bytes else {
+            return Err(DecodeError::NotCoap);
+        };
         let kind = match first >> 4 & 3 {
             0 => Kind::Confirmable,
             1 => Kind::NonConfirmable,
@@ -89,7 +91,7 @@ impl Message {
         };
         let packet =
             Packet::from_bytes(bytes).ok().filter(|packet| fits_kind && !ends_in_marker(packet, bytes));
-        let packet = packet.ok_or(Invalid::Format { kind, id })?;
+        let packet = packet.ok_or(DecodeError::Format { kind, id })?;
         let mut options = Options::default();
         let mut bad = None;
         for (number, values) in packet.options() {
@@ -100,10 +102,10 @@ impl Message {
                 }
             }
         }
-        let token = Token::new(packet.get_token()).ok_or(Invalid::Format { kind, id })?;
+        let token = Token::new(packet.get_token()).ok_or(DecodeError::Format { kind, id })?;
         let message = Self { kind, code, id, token, options, payload: packet.payload.into() };
         match bad {
-            Some(number) => Err(Invalid::BadOption { message: Box::new(message), number }),
+            Some(number) => Err(DecodeError::BadOption { message: Box::new(message), number }),
             None => Ok(message),
         }
     }

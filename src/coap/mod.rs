@@ -19,13 +19,13 @@ mod response;
 mod transfer;
 
 #[cfg(any(test, feature = "fuzzing"))]
-pub use self::message::Invalid;
+pub use self::message::DecodeError;
 pub use self::{
     backoff::Backoff,
     block::Block,
-    call::{Call, Unanswered},
+    call::{Call, CallError},
     channel::SecureChannel,
-    endpoint::{Answer, Endpoint, Incoming, SavedEndpoint},
+    endpoint::{Endpoint, Incoming, PeerResponse, SavedEndpoint},
     link::LINK_FORMAT,
     message::{Code, Kind, Message, Options, Token},
     observe::{CONFIRM_AFTER_SECONDS, is_newer},

@@ -66,8 +66,8 @@ impl Default for HandshakeLimits {
 pub enum AcceptorEvent {
     /// Run this job on a worker thread, and pass its result to [`Acceptor::job_done`].
     Run(HandshakeJob),
-    /// Look the credential up in the store, and pass the result to [`Acceptor::answer`].
-    Ask {
+    /// Look the credential up in the store, and pass the result to [`Acceptor::lookup_done`].
+    LookUp {
         id: SessionId,
         credential: Arc<Credential>,
         /// Whether the peer has proven the credential. If not, it has only named a PSK identity or a session to
@@ -77,7 +77,7 @@ pub enum AcceptorEvent {
     /// The handshake has succeeded, and the caller takes over its session.
     Established { id: SessionId, new: Box<Established> },
     /// The handshake has failed, and the peer has been sent an alert if one applies.
-    Failed { route: Route, credential: Option<Arc<Credential>>, refusal: AuthError },
+    Failed { route: Route, credential: Option<Arc<Credential>>, error: AuthError },
 }
 
 /// Runs the broker's handshakes, from the first ClientHello to the established session.
@@ -196,7 +196,7 @@ impl Acceptor {
                 return Ok(());
             }
             Some(current) => {
-                self.fail(current.id, AuthCause::Superseded.because("the device started over"), out)
+                self.fail(current.id, AuthCause::Superseded.with_detail("the device started over"), out)
             }
             None => {}
         }
@@ -229,7 +229,7 @@ impl Acceptor {
             of_largest.min_by_key(|handshake| handshake.started).ok_or(Dropped::TooManyHandshakes)?.id;
         self.fail(
             oldest,
-            AuthCause::Overloaded.because("too many half-open handshakes from this source"),
+            AuthCause::Overloaded.with_detail("too many half-open handshakes from this source"),
             out,
         );
         Ok(())
@@ -244,8 +244,8 @@ impl Acceptor {
         }
     }
 
-    /// Takes the result of an [`AcceptorEvent::Ask`]. It is ignored if the handshake has ended in the meantime.
-    pub fn answer(
+    /// Takes the result of an [`AcceptorEvent::LookUp`]. It is ignored if the handshake has ended in the meantime.
+    pub fn lookup_done(
         &mut self,
         id: SessionId,
         answer: Result<Admission, AuthError>,
@@ -295,7 +295,7 @@ impl Acceptor {
             Ok(Step::Wait) => {}
             Ok(Step::Run(job)) => self.events.push_back(AcceptorEvent::Run(job)),
             Ok(Step::LookUp { credential, proven }) => {
-                self.events.push_back(AcceptorEvent::Ask { id, credential, proven })
+                self.events.push_back(AcceptorEvent::LookUp { id, credential, proven })
             }
             Err(error) => self.fail(id, error, out),
         }
@@ -307,7 +307,7 @@ impl Acceptor {
             let error = handshake.abort(error, out);
             let route = handshake.route();
             let credential = handshake.credential().cloned();
-            self.events.push_back(AcceptorEvent::Failed { route, credential, refusal: error });
+            self.events.push_back(AcceptorEvent::Failed { route, credential, error });
         }
     }
 

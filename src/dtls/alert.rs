@@ -46,9 +46,10 @@ pub fn as_error(body: &[u8]) -> Option<AuthError> {
         _ => "",
     };
     let error = match description {
-        42..=46 | 48 => AuthCause::PeerRejectedCertificate
-            .because(format!("the peer rejected our certificate with alert {description} ({name}){hint}")),
-        _ => AuthCause::PeerAlert.because(format!("the peer sent alert {description} ({name})")),
+        42..=46 | 48 => AuthCause::PeerRejectedCertificate.with_detail(format!(
+            "the peer rejected our certificate with alert {description} ({name}){hint}"
+        )),
+        _ => AuthCause::PeerAlert.with_detail(format!("the peer sent alert {description} ({name})")),
     };
     Some(AuthError { peer_alert: Some(description), ..error })
 }

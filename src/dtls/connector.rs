@@ -38,7 +38,7 @@ impl Connector {
             .start(host, callback_state.clone())
             .and_then(|ssl| Engine::new(ssl, callback_state, None))
             .map_err(|error| {
-                AuthCause::Protocol.because(format!("OpenSSL cannot use this identity: {error}"))
+                AuthCause::Protocol.with_detail(format!("OpenSSL cannot use this identity: {error}"))
             })?;
         engine.begin()?;
         let mut transport = HandshakeTransport::new(route, 0, 0);

@@ -86,7 +86,7 @@ impl Engine {
             let peer_layer = self
                 .peer_layer
                 .as_mut()
-                .ok_or_else(|| AuthCause::Protocol.because("Finished came too early"))?;
+                .ok_or_else(|| AuthCause::Protocol.with_detail("Finished came too early"))?;
             let mut record = Vec::new();
             peer_layer.seal(HANDSHAKE, &message.as_fragment().to_bytes(), &mut record);
             self.stream.get_mut().incoming.push_back(record);
@@ -232,13 +232,13 @@ impl Engine {
         let reasons: Vec<&str> = errors.errors().iter().filter_map(|error| error.reason()).collect();
         let any = |expected: &[&str]| reasons.iter().any(|reason| expected.contains(reason));
         if any(&["peer did not return a certificate"]) {
-            AuthCause::NoCertificate.because("the device sent no certificate")
+            AuthCause::NoCertificate.with_detail("the device sent no certificate")
         } else if any(&["no shared cipher"]) {
             let hello = input.and_then(|message| ClientHello::parse(&message.body));
             let name = |id| glue::suite_name(ssl, id).map_or_else(|| format!("0x{id:04X}"), str::to_owned);
             let offered: Vec<String> =
                 hello.iter().flat_map(|h| h.suites()).take(SUITES_SHOWN).map(name).collect();
-            AuthCause::NoSharedCipher.because(format!(
+            AuthCause::NoSharedCipher.with_detail(format!(
                 "no cipher suite, curve or signature algorithm in common; the device offered {}",
                 offered.join(", ")
             ))
@@ -248,12 +248,13 @@ impl Engine {
             "wrong version number",
             "wrong ssl version",
         ]) {
-            AuthCause::ProtocolVersion.because("the peer does not offer DTLS 1.2")
+            AuthCause::ProtocolVersion.with_detail("the peer does not offer DTLS 1.2")
         } else if ssl.verify_result() != X509VerifyResult::OK {
             let reason = ssl.verify_result().error_string();
-            AuthCause::BadCertificate.because(format!("the peer's certificate does not verify: {reason}"))
+            AuthCause::BadCertificate.with_detail(format!("the peer's certificate does not verify: {reason}"))
         } else {
-            AuthCause::Protocol.because(format!("the handshake broke the protocol: {}", reasons.join("; ")))
+            AuthCause::Protocol
+                .with_detail(format!("the handshake broke the protocol: {}", reasons.join("; ")))
         }
     }
 }

@@ -118,8 +118,9 @@ impl Reassembly {
         if !self.partial.contains_key(&sequence) {
             self.bytes += HEADER_LEN + length;
             if self.bytes > MAX_HANDSHAKE_BYTES {
-                return Err(AuthCause::TooLarge
-                    .because(format!("the peer's handshake messages exceed {MAX_HANDSHAKE_BYTES} bytes")));
+                return Err(AuthCause::TooLarge.with_detail(format!(
+                    "the peer's handshake messages exceed {MAX_HANDSHAKE_BYTES} bytes"
+                )));
             }
         }
         let partial = self.partial.entry(sequence).or_insert_with(|| Partial {

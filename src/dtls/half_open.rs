@@ -131,7 +131,7 @@ impl HalfOpen {
         match rejected {
             Rejected::Fatal(error) => Some(error),
             Rejected::UnreadableFinished if self.callback_state.psk.get().is_some() => Some(
-                AuthCause::WrongPsk.because("the PSK identity is known, but the device used another key"),
+                AuthCause::WrongPsk.with_detail("the PSK identity is known, but the device used another key"),
             ),
             Rejected::UnreadableFinished | Rejected::Dropped(_) => None,
         }
@@ -139,7 +139,7 @@ impl HalfOpen {
 
     /// The error for a handshake that has taken too long, which says what it was waiting for.
     pub fn timeout_error(&self) -> AuthError {
-        AuthCause::Timeout.because(match self.stage {
+        AuthCause::Timeout.with_detail(match self.stage {
             Stage::AwaitingHello => "the rest of a fragmented ClientHello never came",
             Stage::AwaitingPeer if self.transport.messages.next_sequence() <= self.hello.sequence + 1 => {
                 "the device never answered our ServerHello; it may not receive our datagrams, or it may have \
@@ -163,7 +163,7 @@ impl HalfOpen {
         match self.stage {
             Stage::AwaitingHello => {
                 let hello = ClientHello::parse(&message.body)
-                    .ok_or_else(|| AuthCause::Protocol.because("malformed ClientHello"))?;
+                    .ok_or_else(|| AuthCause::Protocol.with_detail("malformed ClientHello"))?;
                 let resumable = resources.resumable.get(hello.session_id);
                 self.max_fragment = hello.max_fragment_length();
                 self.transport.limit_fragments(self.max_fragment);
@@ -176,7 +176,7 @@ impl HalfOpen {
             Stage::AwaitingPeer if message.kind == CLIENT_KEY_EXCHANGE && self.needs_psk() => {
                 let identity = TlsReader(&message.body).vec16().filter(|id| id.len() <= MAX_PSK_IDENTITY);
                 let identity =
-                    identity.ok_or_else(|| AuthCause::Protocol.because("malformed PSK identity"))?;
+                    identity.ok_or_else(|| AuthCause::Protocol.with_detail("malformed PSK identity"))?;
                 let credential = self.credential.insert(Arc::new(Credential::Psk(identity.into()))).clone();
                 self.stage = Stage::LookingUpPsk;
                 return Ok(Step::LookUp { credential, proven: false });
@@ -221,7 +221,8 @@ impl HalfOpen {
         if let Some(credential) = result.outcome? {
             self.credential = Some(Arc::new(credential));
         }
-        let engine = self.engine.as_mut().ok_or_else(|| AuthCause::Overloaded.because("OpenSSL failed"))?;
+        let engine =
+            self.engine.as_mut().ok_or_else(|| AuthCause::Overloaded.with_detail("OpenSSL failed"))?;
         if engine.is_resumed() {
             self.credential = self.offered.clone();
         }
@@ -229,8 +230,8 @@ impl HalfOpen {
         let record_layer = engine.take_record_layer();
         if engine.is_complete() {
             let credential = self.credential.clone();
-            let credential =
-                credential.ok_or_else(|| AuthCause::NoCertificate.because("the device proved nothing"))?;
+            let credential = credential
+                .ok_or_else(|| AuthCause::NoCertificate.with_detail("the device proved nothing"))?;
             self.transport.stop_retransmitting();
             self.stage = Stage::Admitting(flight);
             return Ok(Step::LookUp { credential, proven: true });
@@ -345,7 +346,7 @@ impl HandshakeJob {
                 self.context
                     .start(self.callback_state.clone())
                     .and_then(|ssl| Engine::new(ssl, self.callback_state.clone(), self.max_fragment))
-                    .map_err(|error| AuthCause::Overloaded.because(format!("OpenSSL failed: {error}")))?,
+                    .map_err(|error| AuthCause::Overloaded.with_detail(format!("OpenSSL failed: {error}")))?,
             )),
         };
         let mut credential = None;

@@ -27,7 +27,7 @@ impl Outbound {
     }
 
     /// Removes the datagrams that have to leave through another node of the cluster, and passes each to `take`.
-    pub fn divert(&mut self, mut take: impl FnMut(NodeId, Route, &[u8])) {
+    pub fn drain_forwarded(&mut self, mut take: impl FnMut(NodeId, Route, &[u8])) {
         self.datagrams.retain(|(route, range)| {
             let (Some(node), Some(bytes)) = (route.via, self.bytes.get(range.clone())) else { return true };
             take(node, *route, bytes);

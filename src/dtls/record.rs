@@ -159,7 +159,7 @@ impl RecordLayer {
     }
 
     /// Whether the sequence numbers are nearly used up, so that the session should be closed.
-    pub fn is_worn_out(&self) -> bool {
+    pub fn is_near_sequence_limit(&self) -> bool {
         self.next_sequence >= EPOCH_1 - (1 << 20)
     }
 

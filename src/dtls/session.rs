@@ -84,8 +84,8 @@ impl Session {
         self.max_plaintext.into()
     }
 
-    pub fn is_worn_out(&self) -> bool {
-        self.record_layer.is_worn_out()
+    pub fn is_near_sequence_limit(&self) -> bool {
+        self.record_layer.is_near_sequence_limit()
     }
 
     /// Authenticates a record that came by `route`, and leaves application data in `plaintext`.

@@ -4,7 +4,7 @@ use crate::{
     api::{self, properties::Map, registration},
     broker::{Properties, Topic, TopicSettings},
     cluster::{self, nats::protocol},
-    coap::{Invalid, Message, link},
+    coap::{DecodeError, Message, link},
     model::path::TopicPath,
     policy::{Action, Policy, PolicyFile, Rule, Subject, edit},
     util::{text, time::Timestamp},
@@ -15,7 +15,7 @@ use crate::{
 pub fn coap(input: &[u8]) {
     let message = match Message::decode(input) {
         Ok(message) => message,
-        Err(Invalid::BadOption { message, .. }) => *message,
+        Err(DecodeError::BadOption { message, .. }) => *message,
         Err(_) => return,
     };
     let encoded = message.encode();

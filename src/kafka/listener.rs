@@ -66,7 +66,7 @@ pub async fn serve(socket: TcpListener, context: ListenerContext) {
             _ => {
                 drop(stream);
                 // The node counts and logs the refusal like any other failed handshake.
-                let certificate = Err(AuthCause::Overloaded.because("too many Kafka connections"));
+                let certificate = Err(AuthCause::Overloaded.with_detail("too many Kafka connections"));
                 listener.ask_node(|answer| NodeRequest::Admit { peer, certificate, answer }).await;
             }
         }
@@ -105,7 +105,7 @@ async fn admit_and_serve(
     let mut stream = SslStream::new(ssl, stream).ok()?;
     let certificate = timeout(HANDSHAKE_TIMEOUT, tls::authenticate(&mut stream, &listener.server.anchors))
         .await
-        .unwrap_or_else(|_| Err(AuthCause::Timeout.because("the Kafka client fell silent")));
+        .unwrap_or_else(|_| Err(AuthCause::Timeout.with_detail("the Kafka client fell silent")));
     let session = listener.ask_node(|answer| NodeRequest::Admit { peer, certificate, answer }).await?;
     drop(slot);
 

@@ -61,12 +61,12 @@ fn handshake_error(error: &ssl::Error) -> AuthError {
     match ssl_reason_code(first) {
         Some(SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE) => no_certificate(),
         Some(SSL_R_WRONG_VERSION_NUMBER | SSL_R_UNSUPPORTED_PROTOCOL | SSL_R_PACKET_LENGTH_TOO_LONG) => {
-            AuthCause::ProtocolVersion.because(format!(
+            AuthCause::ProtocolVersion.with_detail(format!(
                 "the Kafka client does not speak TLS 1.2 or 1.3 ({reason}); it needs security.protocol=SSL"
             ))
         }
         _ if is_peer_alert(first) => {
-            AuthCause::PeerAlert.because(format!("the Kafka client gave up: {reason}"))
+            AuthCause::PeerAlert.with_detail(format!("the Kafka client gave up: {reason}"))
         }
         _ => protocol_error(reason),
     }
@@ -86,11 +86,11 @@ fn is_peer_alert(error: &openssl::error::Error) -> bool {
 }
 
 fn no_certificate() -> AuthError {
-    AuthCause::NoCertificate.because("the Kafka client sent no certificate")
+    AuthCause::NoCertificate.with_detail("the Kafka client sent no certificate")
 }
 
 fn protocol_error(reason: &str) -> AuthError {
-    AuthCause::Protocol.because(format!("the Kafka client's handshake failed: {reason}"))
+    AuthCause::Protocol.with_detail(format!("the Kafka client's handshake failed: {reason}"))
 }
 
 #[cfg(test)]

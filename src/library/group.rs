@@ -12,7 +12,7 @@ use crate::{
     client,
     coap::Options,
     pki::IdentityDir,
-    seal::{Certified, Member, Opened},
+    seal::{Member, OpenedPayload, PublicIdentity},
 };
 
 /// An identity's membership of a group that `coapost group` manages.
@@ -24,7 +24,7 @@ pub struct Group(client::SealingGroup);
 impl Group {
     /// `owner` is the file with the owner's certificate. It is needed at the first use, and then pinned.
     pub fn new(name: &str, identity: impl AsRef<Path>, owner: Option<&Path>) -> Result<Self, Error> {
-        let owner = owner.map(Certified::read).transpose().into_public()?;
+        let owner = owner.map(PublicIdentity::read).transpose().into_public()?;
         let member =
             Member::new(&IdentityDir(identity.as_ref().into()), name, owner.as_ref()).into_public()?;
         Ok(Self(client::SealingGroup::new(member)))
@@ -51,7 +51,7 @@ impl Group {
         repeat: Repeat,
     ) -> Result<Value, Error> {
         let opened = self.0.open(&mut client.0, &parse_topic(&sealed.topic)?, &sealed.payload, repeat).await;
-        let Opened { payload, format, sender } = opened.into_public()?;
+        let OpenedPayload { payload, format, sender } = opened.into_public()?;
         Ok(Value { topic: sealed.topic.clone(), format, payload, sender: Some(sender) })
     }
 }

@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use super::path::{PathError, TopicPath, check_segment, join};
 
 /// The wildcard that matches exactly one segment.
-pub const ONE: &str = "+";
+pub const SINGLE_LEVEL: &str = "+";
 /// The wildcard that matches all remaining segments, or none. It may only be the last segment.
-pub const REST: &str = "#";
+pub const MULTI_LEVEL: &str = "#";
 
 /// A checked filter, with which a device reads or subscribes to many topics at once. A filter without wildcards
 /// matches one topic. No wildcard matches a first segment that starts with `$`.
@@ -25,7 +25,7 @@ impl TopicFilter {
             if has_ended {
                 return Err(PathError::MultiLevelNotLast);
             }
-            has_ended = segment == REST;
+            has_ended = segment == MULTI_LEVEL;
             if Self::is_wildcard(segment) { Ok(()) } else { check_segment(segment) }
         };
         join(segments, check).map(Self)
@@ -36,7 +36,7 @@ impl TopicFilter {
     }
 
     pub fn is_wildcard(segment: impl AsRef<[u8]>) -> bool {
-        [ONE, REST].map(str::as_bytes).contains(&segment.as_ref())
+        [SINGLE_LEVEL, MULTI_LEVEL].map(str::as_bytes).contains(&segment.as_ref())
     }
 
     pub fn as_str(&self) -> &str {
@@ -60,8 +60,8 @@ impl TopicFilter {
         let mut topic_segments = topic.segments();
         for expected in self.segments() {
             match (expected, topic_segments.next()) {
-                (REST, _) => return true,
-                (_, Some(segment)) if expected == ONE || expected == segment => {}
+                (MULTI_LEVEL, _) => return true,
+                (_, Some(segment)) if expected == SINGLE_LEVEL || expected == segment => {}
                 _ => return false,
             }
         }

@@ -60,7 +60,7 @@ impl TopicPath {
 
     /// The direct child of `parent` that is this path or an ancestor of it. Returns `None` unless this path lies
     /// below `parent`.
-    pub fn step_from(&self, parent: &Self) -> Option<Self> {
+    pub fn direct_child_of(&self, parent: &Self) -> Option<Self> {
         if !self.is_below(parent) {
             return None;
         }
@@ -188,8 +188,8 @@ mod tests {
     fn a_shared_prefix_is_not_a_shared_parent() {
         assert!(path("a/b").is_below(&path("a")) && path("a").is_below(&path("")));
         assert!(!path("ab").is_below(&path("a")) && !path("a").is_below(&path("a")));
-        assert_eq!(path("a/b/c").step_from(&path("a")), Some(path("a/b")));
-        assert_eq!(path("a").step_from(&path("")), Some(path("a")));
+        assert_eq!(path("a/b/c").direct_child_of(&path("a")), Some(path("a/b")));
+        assert_eq!(path("a").direct_child_of(&path("")), Some(path("a")));
     }
 
     #[test]

@@ -114,7 +114,7 @@ impl Admissions {
         let CredentialLookup { session: id, credential, .. } = lookup;
         let Some(peer) = self.pending_external.remove(&id) else {
             self.pending_steps -= 1;
-            self.acceptor.answer(id, answer, now, &mut sessions.outbox.datagrams);
+            self.acceptor.lookup_done(id, answer, now, &mut sessions.outbox.datagrams);
             return self.handle_acceptor_events(sessions, now);
         };
         match answer.and_then(|admission| grants_for(sessions, admission.principal)) {
@@ -140,30 +140,26 @@ impl Admissions {
             let is_full = self.pending_steps >= 2 * sessions.limits.handshakes.half_open;
             match event {
                 AcceptorEvent::Run(job) if is_full => self.fail_as_overloaded(sessions, job.id),
-                AcceptorEvent::Ask { id, .. } if is_full => self.fail_as_overloaded(sessions, id),
+                AcceptorEvent::LookUp { id, .. } if is_full => self.fail_as_overloaded(sessions, id),
                 AcceptorEvent::Run(job) => {
                     self.pending_steps += 1;
                     sessions.outbox.handshake_jobs.push(job);
                 }
-                AcceptorEvent::Ask { id, credential, proven } => {
+                AcceptorEvent::LookUp { id, credential, proven } => {
                     self.pending_steps += 1;
                     let purpose = if proven { LookupPurpose::Proven } else { LookupPurpose::Claimed };
                     sessions.outbox.lookups.push(CredentialLookup { session: id, credential, purpose });
                 }
                 AcceptorEvent::Established { id, new } => open_dtls_session(sessions, id, *new, now),
-                AcceptorEvent::Failed { route, credential, refusal } => {
-                    report_failure(
-                        sessions,
-                        &FailedHandshake { peer: route.peer, credential, error: refusal },
-                        now,
-                    );
+                AcceptorEvent::Failed { route, credential, error } => {
+                    report_failure(sessions, &FailedHandshake { peer: route.peer, credential, error }, now);
                 }
             }
         }
     }
 
     fn fail_as_overloaded(&mut self, sessions: &mut SessionManager, id: SessionId) {
-        let error = AuthCause::Overloaded.because("too many handshakes are waiting for their turn");
+        let error = AuthCause::Overloaded.with_detail("too many handshakes are waiting for their turn");
         self.acceptor.fail(id, error, &mut sessions.outbox.datagrams);
     }
 }
@@ -243,7 +239,7 @@ fn evict_for(sessions: &mut SessionManager, principal: &Principal, now: Now) {
 /// The first grants of a new external session, if its tenant and its device have room for one more.
 fn grants_for(sessions: &SessionManager, principal: Principal) -> Result<SessionGrants, AuthError> {
     let too_many = |owner: &str, limit: usize| {
-        AuthCause::Overloaded.because(format!("the {owner} has {limit} Kafka connections already"))
+        AuthCause::Overloaded.with_detail(format!("the {owner} has {limit} Kafka connections already"))
     };
     if sessions.table.external_of(principal.tenant, None).len() >= MAX_EXTERNAL_FOR_TENANT {
         return Err(too_many("tenant", MAX_EXTERNAL_FOR_TENANT));
@@ -253,7 +249,7 @@ fn grants_for(sessions: &SessionManager, principal: Principal) -> Result<Session
         return Err(too_many("device", MAX_EXTERNAL_FOR_DEVICE));
     }
 
-    let suspended = || AuthCause::Suspended.because("the tenant is suspended");
+    let suspended = || AuthCause::Suspended.with_detail("the tenant is suspended");
     let tenant =
         sessions.tenants.get(&principal.tenant).filter(|tenant| !tenant.suspended).ok_or_else(suspended)?;
     let uploads = sessions.broker.transfer_budget(tenant.id).map_err(|_| suspended())?;

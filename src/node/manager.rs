@@ -179,7 +179,7 @@ impl SessionManager {
         for UnpublishedValue { topic, reason } in self.unpublished.drain(..) {
             self.monitor.sensor_value_refused(principal, &topic, &reason, now);
         }
-        if state.dtls.is_worn_out() {
+        if state.dtls.is_near_sequence_limit() {
             let reason = "the session has used up its record numbers";
             return self.end(id, Termination { cause: EndCause::RecordNumbersExhausted, reason }, now);
         }

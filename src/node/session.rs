@@ -10,7 +10,7 @@ use crate::{
     dtls,
     model::identity::{Credential, Principal, SessionId},
     policy::Access,
-    util::time::{Moment, Now, Timestamp},
+    util::time::{CompactInstant, Now, Timestamp},
 };
 
 /// A peer that has proved its credential. A node holds millions of these, so each byte here counts.
@@ -39,11 +39,11 @@ pub struct DtlsState {
     /// This is set only while the broker has requests to make to the device, or something to remember about them.
     pub device_client: Option<Box<DeviceClient>>,
     /// When the peer last sent a CoAP message.
-    pub last_heard: Moment,
+    pub last_heard: CompactInstant,
     /// The session's key in the table's idle order. It may lag behind `last_heard`.
-    pub idle_key: Moment,
+    pub idle_key: CompactInstant,
     /// The session's key in the table's timers.
-    pub timer_key: Moment,
+    pub timer_key: CompactInstant,
 }
 
 /// A connection whose requests a task outside the node serves.
@@ -92,7 +92,7 @@ impl Session {
 
 impl DtlsState {
     pub fn new(dtls: dtls::Session, endpoint: Endpoint<Resource>, last_heard: Instant) -> Self {
-        let last_heard = Moment::from(last_heard);
+        let last_heard = CompactInstant::from(last_heard);
         Self { dtls, endpoint, device_client: None, last_heard, idle_key: last_heard, timer_key: last_heard }
     }
 

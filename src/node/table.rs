@@ -15,7 +15,7 @@ use crate::{
         identity::{DeviceId, Principal, SessionId, TenantId},
         route::Route,
     },
-    util::time::Moment,
+    util::time::CompactInstant,
 };
 
 /// A session's position in the idle order may lag by this much, so that most messages leave that index alone. The
@@ -36,9 +36,9 @@ pub struct SessionTable {
     by_route: foldhash::HashMap<u64, SessionId>,
     route_hasher: RandomState,
     /// Each tenant's DTLS sessions, with the longest idle first.
-    idle_order: HashMap<TenantId, BTreeSet<(Moment, SessionId)>>,
+    idle_order: HashMap<TenantId, BTreeSet<(CompactInstant, SessionId)>>,
     /// One entry for each DTLS session, which is due no later than the session's next deadline.
-    timers: BTreeSet<(Moment, SessionId)>,
+    timers: BTreeSet<(CompactInstant, SessionId)>,
     /// The lists of roles that sessions have had. Sessions with equal lists share one allocation.
     role_lists: HashSet<Arc<[String]>>,
 }
@@ -217,8 +217,8 @@ impl SessionTable {
     /// is until it is due, so that most messages leave the index of timers alone.
     pub fn set_timer(&mut self, id: SessionId, deadline: Instant, now: Instant) {
         let Some(state) = self.sessions.get_mut(&id).and_then(|session| session.dtls_mut()) else { return };
-        let deadline = Moment::from(deadline);
-        if deadline < state.timer_key || state.timer_key <= Moment::from(now) {
+        let deadline = CompactInstant::from(deadline);
+        if deadline < state.timer_key || state.timer_key <= CompactInstant::from(now) {
             self.timers.remove(&(state.timer_key, id));
             state.timer_key = deadline;
             self.timers.insert((deadline, id));

@@ -73,7 +73,7 @@ impl Anchors {
         now: Timestamp,
     ) -> Result<VerifiedCertificate, AuthError> {
         let outcome = self.search(leaf, others, now).unwrap_or_else(|error| {
-            Err(AuthCause::BadCertificate.because(format!("cannot be read: {error}")))
+            Err(AuthCause::BadCertificate.with_detail(format!("cannot be read: {error}")))
         });
         // A failed signature check leaves errors behind that would fail the thread's next handshake.
         drop(ErrorStack::get());
@@ -98,7 +98,9 @@ impl Anchors {
         now: Timestamp,
     ) -> Result<Result<VerifiedCertificate, AuthError>, ErrorStack> {
         if others.len() > MAX_OTHERS {
-            return Ok(Err(AuthCause::TooLarge.because(format!("comes with more than {MAX_OTHERS} others"))));
+            return Ok(Err(
+                AuthCause::TooLarge.with_detail(format!("comes with more than {MAX_OTHERS} others"))
+            ));
         }
         let mut untrusted = Stack::new()?;
         for other in others {
@@ -106,7 +108,7 @@ impl Anchors {
         }
         let issuer = inspect::describe(leaf.issuer_name());
         let mut outcome = Err(AuthCause::UnknownCa
-            .because(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
+            .with_detail(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
         let mut tried = Vec::new();
         for certificate in [leaf].into_iter().chain(others) {
             for anchor in self.by_subject.get(&certificate.issuer_name_hash()).into_iter().flatten() {
@@ -118,7 +120,7 @@ impl Anchors {
                 outcome = match (outcome, verify_to(anchor, ca, leaf, &untrusted, now)?) {
                     (Ok(one), Ok(another)) if one.tenant != another.tenant => {
                         return Ok(Err(
-                            AuthCause::AmbiguousTenant.because("verifies to the CAs of two tenants")
+                            AuthCause::AmbiguousTenant.with_detail("verifies to the CAs of two tenants")
                         ));
                     }
                     // Of two anchors of one tenant, the one whose chain is valid for longer counts.
@@ -171,9 +173,9 @@ fn verify_to(
         }
         let chain: Vec<&X509Ref> = context.chain().into_iter().flatten().collect();
         let Some((_, issued @ [_, ..])) = chain.split_last() else {
-            return Ok(
-                Err(AuthCause::BadCertificate.because("is a tenant's CA, not a device's certificate")),
-            );
+            return Ok(Err(
+                AuthCause::BadCertificate.with_detail("is a tenant's CA, not a device's certificate")
+            ));
         };
         let expiries: Result<Vec<_>, _> =
             chain.iter().map(|certificate| inspect::not_after(certificate)).collect();
@@ -199,19 +201,21 @@ fn explain(error: X509VerifyResult, failed: &X509Ref, depth: u32) -> Result<Auth
         if depth == 0 { String::new() } else { format!("has a CA \"{}\" that ", inspect::subject(failed)) };
     Ok(match error.as_raw() {
         ffi::X509_V_ERR_CERT_HAS_EXPIRED => AuthCause::CertificateExpired
-            .because(format!("{which_ca}expired at {}", inspect::not_after(failed)?)),
+            .with_detail(format!("{which_ca}expired at {}", inspect::not_after(failed)?)),
         ffi::X509_V_ERR_CERT_NOT_YET_VALID => AuthCause::CertificateNotYetValid
-            .because(format!("{which_ca}is not valid before {}", inspect::not_before(failed)?)),
+            .with_detail(format!("{which_ca}is not valid before {}", inspect::not_before(failed)?)),
         ffi::X509_V_ERR_EE_KEY_TOO_SMALL
         | ffi::X509_V_ERR_CA_KEY_TOO_SMALL
         | ffi::X509_V_ERR_CA_MD_TOO_WEAK => {
-            AuthCause::WeakCertificate.because(format!("{which_ca}is too weak: {}", error.error_string()))
+            AuthCause::WeakCertificate.with_detail(format!("{which_ca}is too weak: {}", error.error_string()))
         }
         ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT
         | ffi::X509_V_ERR_UNABLE_TO_GET_ISSUER_CERT_LOCALLY
         | ffi::X509_V_ERR_DEPTH_ZERO_SELF_SIGNED_CERT
         | ffi::X509_V_ERR_SELF_SIGNED_CERT_IN_CHAIN
-        | ffi::X509_V_ERR_CERT_SIGNATURE_FAILURE => AuthCause::UnknownCa.because(error.error_string()),
-        _ => AuthCause::BadCertificate.because(format!("{which_ca}is unusable: {}", error.error_string())),
+        | ffi::X509_V_ERR_CERT_SIGNATURE_FAILURE => AuthCause::UnknownCa.with_detail(error.error_string()),
+        _ => {
+            AuthCause::BadCertificate.with_detail(format!("{which_ca}is unusable: {}", error.error_string()))
+        }
     })
 }

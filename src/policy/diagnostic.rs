@@ -41,7 +41,7 @@ impl PolicyError {
     }
 
     /// The message and the fix on one line, for an error in a command's argument.
-    pub fn brief(self) -> String {
+    pub fn one_line(self) -> String {
         match self.fix {
             Some(fix) => format!("{}; {fix}", self.message),
             None => self.message,

@@ -50,7 +50,7 @@ impl PolicyFile {
             let invalid = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
             let span = error.span().unwrap_or_default();
             PolicyError {
-                fix: crate::util::text::toml_slip(source, span.start).map(Into::into),
+                fix: crate::util::text::toml_paste_hint(source, span.start).map(Into::into),
                 ..invalid.at(span)
             }
         })?;

@@ -11,7 +11,7 @@ use super::{
     cipher::{Algorithm, additional_data, expand},
     envelope::{ES256, verifies},
     error::SealError,
-    signer::{Certified, Signer, agree_ephemeral},
+    signer::{PublicIdentity, Signer, agree_ephemeral},
 };
 use crate::model::{
     identity::{PublicKey, Secret},
@@ -40,7 +40,7 @@ pub struct Bundle {
     pub id: GroupId,
     pub version: u64,
     pub alg: Algorithm,
-    pub member: Certified,
+    pub member: PublicIdentity,
     /// The member's sender prefix, or `None` if it may only read.
     pub sender: Option<SenderPrefix>,
     pub publishers: Vec<Publisher>,
@@ -83,7 +83,7 @@ impl Bundle {
     /// Makes the bundle for `member`, and encrypts `keys` so that only that member can read them.
     pub fn new(
         header: &BundleHeader<'_>,
-        member: &Certified,
+        member: &PublicIdentity,
         sender: Option<SenderPrefix>,
         publishers: Vec<Publisher>,
         keys: &[GroupKey],

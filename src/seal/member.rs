@@ -14,7 +14,7 @@ use super::{
     envelope::{self, Envelope},
     error::SealError,
     replay::{Repeat, ReplayHistory, SenderPosition},
-    signer::{Certified, Signer},
+    signer::{PublicIdentity, Signer},
     state::{Lock, StateDir},
 };
 use crate::{
@@ -33,7 +33,7 @@ const KEPT_KEYS: usize = 1024;
 /// The last sequence number that fits a nonce. After it, the member starts over under a new sender id.
 const MAX_SEQUENCE: u64 = (1 << 40) - 1;
 
-/// One identity's membership of one group. Pass the current bundle to [`Self::take_bundle`] before each
+/// One identity's membership of one group. Pass the current bundle to [`Self::accept_bundle`] before each
 /// [`Self::seal`] or [`Self::open`], so that rekeys and removals are known.
 ///
 /// All state is in files, so several processes can use one identity at once.
@@ -90,7 +90,7 @@ struct ReservedNumber {
 }
 
 /// The plaintext of a sealed payload that has passed every check.
-pub struct Opened {
+pub struct OpenedPayload {
     pub payload: Vec<u8>,
     pub format: Option<u16>,
     /// The publisher's name, as the owner's bundle gives it.
@@ -112,7 +112,11 @@ pub struct SealingLock(Lock);
 impl Member {
     /// Loads the identity and its state for `group`. `owner` is needed until a bundle has been accepted. If it is
     /// given after that, it has to be the same.
-    pub fn new(identity: &IdentityDir, group: &str, owner: Option<&Certified>) -> Result<Self, SealError> {
+    pub fn new(
+        identity: &IdentityDir,
+        group: &str,
+        owner: Option<&PublicIdentity>,
+    ) -> Result<Self, SealError> {
         let signer = Signer::read(identity)?;
         let state = StateDir::new(identity, group)?;
         let pinned = state.load::<MemberState>(MEMBER_FILE)?.map(|member_state| member_state.owner);
@@ -147,7 +151,7 @@ impl Member {
 
     /// Verifies a bundle from the broker, and stores its keys. The broker is not trusted, so a bundle is refused if
     /// it is for another group or member, or is older than the last one.
-    pub fn take_bundle(&self, bytes: &[u8]) -> Result<(), SealError> {
+    pub fn accept_bundle(&self, bytes: &[u8]) -> Result<(), SealError> {
         let bundle = Bundle::verify(bytes, &self.owner)?;
         let refuse = |reason: String| Err(SealError::Bundle(reason));
         if bundle.group != self.group {
@@ -201,7 +205,7 @@ impl Member {
 
     /// Returns a function that waits for the [`SealingLock`]. The function blocks, so an asynchronous caller runs
     /// it on another thread.
-    pub fn turn(&self) -> impl FnOnce() -> anyhow::Result<SealingLock> + Send + 'static {
+    pub fn sealing_lock(&self) -> impl FnOnce() -> anyhow::Result<SealingLock> + Send + 'static {
         let state = self.state.clone();
         move || state.lock(COUNTER).map(SealingLock)
     }
@@ -283,7 +287,7 @@ impl Member {
 
     /// Verifies and decrypts a sealed payload, and checks that it is no replay. `topic` has to be the one that the
     /// caller asked for, and never one that the broker names.
-    pub fn open(&self, topic: &TopicPath, sealed: &[u8], repeat: Repeat) -> Result<Opened, SealError> {
+    pub fn open(&self, topic: &TopicPath, sealed: &[u8], repeat: Repeat) -> Result<OpenedPayload, SealError> {
         let envelope = Envelope::parse(sealed).map_err(SealError::Malformed)?;
         let member_state = self.member_state()?;
         let secret =
@@ -309,7 +313,7 @@ impl Member {
             sequence: envelope.sequence,
         };
         self.check_replay(topic, position, repeat)?;
-        Ok(Opened { payload, format: envelope.format, sender: publisher.name.clone() })
+        Ok(OpenedPayload { payload, format: envelope.format, sender: publisher.name.clone() })
     }
 
     /// Refuses an authentic payload that is a replay, and otherwise records it on disk. Each topic has its own file.

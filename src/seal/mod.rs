@@ -27,10 +27,10 @@ pub use self::{
     bundle::BUNDLE_FORMAT,
     cipher::Algorithm,
     error::SealError,
-    member::{Member, Opened},
-    owner::{Delivery, Owner},
+    member::{Member, OpenedPayload},
+    owner::{AddressedBundle, MemberRole, Owner},
     replay::Repeat,
-    signer::Certified,
+    signer::PublicIdentity,
 };
 
 #[cfg(test)]

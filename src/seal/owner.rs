@@ -8,7 +8,7 @@ use super::{
     bundle::{Bundle, BundleHeader, GroupId, GroupKey, Publisher, SenderPrefix, bundle_topic},
     cipher::Algorithm,
     error::SealError,
-    signer::{Certified, Signer},
+    signer::{PublicIdentity, Signer},
     state::{Lock, StateDir},
 };
 use crate::{
@@ -71,8 +71,17 @@ struct MemberEntry {
     since: u64,
 }
 
+/// What a member may do in its group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum MemberRole {
+    /// The member may only open payloads.
+    Reader,
+    /// The member may also seal payloads.
+    Publisher,
+}
+
 /// A signed bundle, and the topic to publish it on.
-pub struct Delivery {
+pub struct AddressedBundle {
     pub topic: TopicPath,
     pub bundle: Vec<u8>,
 }
@@ -102,7 +111,7 @@ impl Owner {
             Some(unfinished) => owner.group = unfinished,
             None => {
                 owner.rekey();
-                owner.add(&owner.signer.public.clone(), true)?;
+                owner.add(&owner.signer.public.clone(), MemberRole::Publisher)?;
             }
         }
         Ok(owner)
@@ -120,7 +129,8 @@ impl Owner {
     }
 
     /// Adds a member, or changes its role. A new key under a member's name also rekeys, to shut out the old one.
-    pub fn add(&mut self, member: &Certified, is_publisher: bool) -> Result<(), SealError> {
+    pub fn add(&mut self, member: &PublicIdentity, role: MemberRole) -> Result<(), SealError> {
+        let is_publisher = role == MemberRole::Publisher;
         if let Some((other, _)) =
             self.group.members.iter().find(|(name, entry)| entry.key == member.key && **name != member.name)
         {
@@ -159,7 +169,7 @@ impl Owner {
     }
 
     /// Removes every member that has the name or the key of one of `leaving`, and rekeys.
-    pub fn remove(&mut self, leaving: &[Certified]) -> Result<(), SealError> {
+    pub fn remove(&mut self, leaving: &[PublicIdentity]) -> Result<(), SealError> {
         let OwnerState { members, removed, .. } = &mut self.group;
         for member in leaving {
             if member.name == self.signer.public.name || member.key == self.signer.public.key {
@@ -197,7 +207,7 @@ impl Owner {
 
     /// The topic of the owner's own bundle. Every version replaces that bundle first, so it shows the newest
     /// version.
-    pub fn own_topic(&self) -> anyhow::Result<TopicPath> {
+    pub fn own_bundle_topic(&self) -> anyhow::Result<TopicPath> {
         Ok(bundle_topic(&self.name, &self.signer.public.name)?)
     }
 
@@ -222,7 +232,7 @@ impl Owner {
     /// The owner's bundle comes first, and the readers' come before the publishers', so that readers can open
     /// whatever is sealed next. The removed members' come last. Until [`Self::delivered`] is called, the next
     /// commit makes all these bundles again.
-    pub fn commit(&mut self) -> Result<impl Iterator<Item = Result<Delivery, SealError>>, SealError> {
+    pub fn commit(&mut self) -> Result<impl Iterator<Item = Result<AddressedBundle, SealError>>, SealError> {
         self.group.version += 1;
         self.group.pending.insert(self.signer.public.name.clone());
         self.state.save(FILE, &self.group)?;
@@ -235,25 +245,25 @@ impl Owner {
             let keys: Vec<GroupKey> =
                 group.keys.iter().filter(|key| key.epoch >= entry.since).cloned().collect();
             this.make_bundle(
-                Certified { name: name.clone(), key: entry.key },
+                PublicIdentity { name: name.clone(), key: entry.key },
                 entry.sender,
                 group.publishers().collect(),
                 &keys,
             )
         });
         let removed = group.removed.iter().map(move |(name, key)| {
-            this.make_bundle(Certified { name: name.clone(), key: *key }, None, vec![], &[])
+            this.make_bundle(PublicIdentity { name: name.clone(), key: *key }, None, vec![], &[])
         });
         Ok(members.chain(removed))
     }
 
     fn make_bundle(
         &self,
-        member: Certified,
+        member: PublicIdentity,
         sender: Option<SenderPrefix>,
         publishers: Vec<Publisher>,
         keys: &[GroupKey],
-    ) -> Result<Delivery, SealError> {
+    ) -> Result<AddressedBundle, SealError> {
         let header = BundleHeader {
             group: &self.name,
             id: self.group.id,
@@ -261,7 +271,10 @@ impl Owner {
             alg: self.group.alg,
         };
         let bundle = Bundle::new(&header, &member, sender, publishers, keys)?.sign(&self.signer)?;
-        Ok(Delivery { topic: bundle_topic(&self.name, &member.name).map_err(anyhow::Error::from)?, bundle })
+        Ok(AddressedBundle {
+            topic: bundle_topic(&self.name, &member.name).map_err(anyhow::Error::from)?,
+            bundle,
+        })
     }
 
     /// Notes that the broker has every bundle of the last commit.

@@ -8,7 +8,7 @@ use serde::{Serialize, de::DeserializeOwned};
 use tempfile::TempDir;
 
 use super::{
-    Algorithm, Certified, Member, Owner, Repeat, SealError,
+    Algorithm, Member, Owner, PublicIdentity, Repeat, SealError,
     bundle::Bundle,
     envelope::Envelope,
     member::{Counter, MemberState},
@@ -71,7 +71,7 @@ fn a_released_bundle_opens_a_released_payload_with_each_algorithm() {
         let (identity, envelope) = (Identity::new(), hex(envelope));
         let member = Member::new(&identity.directory(), "g", Some(&identity.certified())).unwrap();
         assert_eq!(member.bundle_topic().unwrap().as_str(), "$keys/g/owner");
-        member.take_bundle(&hex(bundle)).unwrap();
+        member.accept_bundle(&hex(bundle)).unwrap();
         let opened = member.open(&topic(), &envelope, Repeat::Never).unwrap();
         assert_eq!((&*opened.payload, opened.format, &*opened.sender), (&b"21.5"[..], Some(60), "owner"));
         assert_eq!(fs::read(identity.state_file(SEEN_FILE)).unwrap(), hex(SEEN));
@@ -116,8 +116,8 @@ impl Identity {
         IdentityDir(self.0.path().into())
     }
 
-    fn certified(&self) -> Certified {
-        Certified::read(&self.0.path().join("cert.pem")).unwrap()
+    fn certified(&self) -> PublicIdentity {
+        PublicIdentity::read(&self.0.path().join("cert.pem")).unwrap()
     }
 
     fn state_file(&self, name: &str) -> PathBuf {

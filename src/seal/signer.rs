@@ -24,12 +24,12 @@ use crate::{
 /// The name and the public key in someone's certificate. The user vouches for the certificate by supplying it, so
 /// its issuer is not checked.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Certified {
+pub struct PublicIdentity {
     pub name: String,
     pub key: PublicKey,
 }
 
-impl Certified {
+impl PublicIdentity {
     /// Reads the one device certificate in `file`. A CA's certificate is never used, because the broker may hold
     /// that key.
     pub fn read(file: &Path) -> anyhow::Result<Self> {
@@ -51,7 +51,7 @@ impl Certified {
 
 /// One's own identity, with its private key.
 pub struct Signer {
-    pub public: Certified,
+    pub public: PublicIdentity,
     key: PKey<Private>,
 }
 
@@ -63,7 +63,7 @@ impl Signer {
             identity.0.display()
         );
         let pair = pki::read_key_pair(&identity.0.join("cert.pem"), &identity.0.join("key.pem"))?;
-        Ok(Self { public: Certified::of(&pair.certificate)?, key: pair.key })
+        Ok(Self { public: PublicIdentity::of(&pair.certificate)?, key: pair.key })
     }
 
     /// Signs `message` with ES256. The signature is `r` and then `s`, 32 bytes each.

@@ -130,13 +130,13 @@ impl TestGroup {
         Self { directory, owner }
     }
 
-    fn certified(&self, name: &str) -> Certified {
+    fn certified(&self, name: &str) -> PublicIdentity {
         Signer::read(&identity(self.directory.path(), name)).unwrap().public
     }
 
     /// Adds a member, and returns it with its bundle, which it has not accepted yet.
-    fn add(&mut self, name: &str, publishes: bool) -> (Member, Vec<u8>) {
-        self.owner.add(&self.certified(name), publishes).unwrap();
+    fn add(&mut self, name: &str, role: MemberRole) -> (Member, Vec<u8>) {
+        self.owner.add(&self.certified(name), role).unwrap();
         let member =
             Member::new(&identity(self.directory.path(), name), "g", Some(&self.certified("owner"))).unwrap();
         let topic = member.bundle_topic().unwrap();
@@ -144,9 +144,9 @@ impl TestGroup {
         (member, deliveries.find(|delivery| delivery.topic == topic).unwrap().bundle)
     }
 
-    fn join(&mut self, name: &str, publishes: bool) -> Member {
-        let (member, bundle) = self.add(name, publishes);
-        member.take_bundle(&bundle).unwrap();
+    fn join(&mut self, name: &str, role: MemberRole) -> Member {
+        let (member, bundle) = self.add(name, role);
+        member.accept_bundle(&bundle).unwrap();
         member
     }
 }
@@ -167,7 +167,7 @@ fn topic() -> TopicPath {
 }
 
 fn seal(member: &Member) -> Vec<u8> {
-    member.seal(&member.turn()().unwrap(), &topic(), 0, CONTENT).unwrap()
+    member.seal(&member.sealing_lock()().unwrap(), &topic(), 0, CONTENT).unwrap()
 }
 
 /// Copies of `bytes` with each bit flipped, cut at each length, and with one byte too many.
@@ -184,7 +184,7 @@ fn damaged(bytes: &[u8]) -> impl Iterator<Item = Vec<u8>> {
 fn no_damaged_payload_opens() {
     for algorithm in ALGORITHMS {
         let mut group = TestGroup::new(algorithm);
-        let member = group.join("p", true);
+        let member = group.join("p", MemberRole::Publisher);
         let sealed = seal(&member);
         assert_eq!(member.open(&topic(), &sealed, Repeat::Any).unwrap().payload, CONTENT);
         for bytes in damaged(&sealed) {
@@ -196,18 +196,18 @@ fn no_damaged_payload_opens() {
 #[test]
 fn no_damaged_bundle_is_taken() {
     let mut group = TestGroup::new(Algorithm::Ccm);
-    let (member, bundle) = group.add("r", false);
+    let (member, bundle) = group.add("r", MemberRole::Reader);
     for bytes in damaged(&bundle).step_by(3) {
-        assert!(matches!(member.take_bundle(&bytes), Err(SealError::Bundle(_))));
+        assert!(matches!(member.accept_bundle(&bytes), Err(SealError::Bundle(_))));
     }
-    member.take_bundle(&bundle).unwrap();
+    member.accept_bundle(&bundle).unwrap();
 }
 
 #[test]
 fn a_reader_holds_the_key_and_still_cannot_pose_as_a_publisher() {
     let mut group = TestGroup::new(Algorithm::Ccm);
-    let publisher = group.join("p", true);
-    let reader = group.join("r", false);
+    let publisher = group.join("p", MemberRole::Publisher);
+    let reader = group.join("r", MemberRole::Reader);
     let genuine = seal(&publisher);
     let exported = reader.export(&topic()).unwrap();
     let genuine = Envelope::parse(&genuine).unwrap();
@@ -248,7 +248,7 @@ fn state_files_keep_their_format() {
         }
     }
     let mut group = TestGroup::new(Algorithm::Ccm);
-    let member = group.join("owner", true);
+    let member = group.join("owner", MemberRole::Publisher);
     member.open(&topic(), &seal(&member), Repeat::Never).unwrap();
     for (file, expected) in [
         (

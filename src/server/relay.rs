@@ -30,7 +30,9 @@ impl ClusterRelay {
         for ForwardedRecord { to, route, bytes } in node.take_forwarded_records() {
             self.bus.forward(to, route, bytes);
         }
-        node.outbox().datagrams.divert(|via, route, datagram| self.bus.send_through(via, route, datagram));
+        node.outbox()
+            .datagrams
+            .drain_forwarded(|via, route, datagram| self.bus.send_through(via, route, datagram));
 
         let broker = node.broker();
         let connection = self.bus.connection();

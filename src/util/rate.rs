@@ -28,7 +28,7 @@ impl RateLimiter {
 
     /// Counts `events` that were let through without a check, such as the further records of a batch. Returns how
     /// long the caller is now over its rate, and so has to be throttled.
-    pub fn overdraw(&mut self, events: u32, rate: u64, now: Instant) -> Duration {
+    pub fn charge_unchecked(&mut self, events: u32, rate: u64, now: Instant) -> Duration {
         self.0 += Duration::from_nanos(NANOS_PER_SECOND.checked_div(rate).unwrap_or(0)) * events;
         self.0.saturating_duration_since(now + BURST)
     }

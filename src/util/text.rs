@@ -54,7 +54,7 @@ pub fn printable(text: &str) -> String {
 
 /// Suggests a fix for TOML that fails to parse at byte `offset`, if the text looks pasted from a web page or a word
 /// processor.
-pub fn toml_slip(source: &str, offset: usize) -> Option<&'static str> {
+pub fn toml_paste_hint(source: &str, offset: usize) -> Option<&'static str> {
     match source.get(offset..).and_then(|rest| rest.lines().next()).unwrap_or_default() {
         rest if rest.contains('\u{a0}') => Some("replace non-breaking spaces with plain ones"),
         _ if source.contains("```") => Some("remove the Markdown fence"),

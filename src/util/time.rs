@@ -34,12 +34,12 @@ impl Now {
 /// An [`Instant`] in 8 bytes instead of 16, for the times that every session holds. The value counts nanoseconds
 /// from [`ORIGIN`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment(i64);
+pub struct CompactInstant(i64);
 
 /// The instant of the first conversion in this process. Earlier instants become negative numbers.
 static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
 
-impl From<Instant> for Moment {
+impl From<Instant> for CompactInstant {
     fn from(instant: Instant) -> Self {
         let nanoseconds = |duration: Duration| i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX);
         match instant.checked_duration_since(*ORIGIN) {
@@ -49,8 +49,8 @@ impl From<Instant> for Moment {
     }
 }
 
-impl From<Moment> for Instant {
-    fn from(Moment(nanoseconds): Moment) -> Self {
+impl From<CompactInstant> for Instant {
+    fn from(CompactInstant(nanoseconds): CompactInstant) -> Self {
         let distance = Duration::from_nanos(nanoseconds.unsigned_abs());
         if nanoseconds < 0 { *ORIGIN - distance } else { *ORIGIN + distance }
     }
@@ -92,7 +92,7 @@ impl Timestamp {
     }
 
     /// Formats the time in RFC 3339, with milliseconds.
-    pub fn precisely(self) -> String {
+    pub fn to_rfc3339_millis(self) -> String {
         humantime::format_rfc3339_millis(UNIX_EPOCH + self.min(Self::NEVER).since(Self(0))).to_string()
     }
 
@@ -139,8 +139,10 @@ mod tests {
     #[test]
     fn a_time_is_read_in_any_zone_and_prints_as_it_is_read() {
         let time = Timestamp(1_700_000_000_250);
-        assert_eq!(time.precisely(), "2023-11-14T22:13:20.250Z");
-        for text in [&*time.precisely(), "2023-11-15t00:43:20.25+02:30", "2023-11-14 21:13:20.2491-01:00"] {
+        assert_eq!(time.to_rfc3339_millis(), "2023-11-14T22:13:20.250Z");
+        for text in
+            [&*time.to_rfc3339_millis(), "2023-11-15t00:43:20.25+02:30", "2023-11-14 21:13:20.2491-01:00"]
+        {
             assert_eq!(Timestamp::parse(text), Some(time), "{text}");
         }
         for text in

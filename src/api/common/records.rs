@@ -57,7 +57,7 @@ pub fn to_wire<Payload>(
         ct: record.format,
         payload: encode_payload(&record.payload),
         device: record.device.as_deref().map(Into::into),
-        time: record.time.map(Timestamp::precisely),
+        time: record.time.map(Timestamp::to_rfc3339_millis),
         offset: (kind == RecordKind::Stream).then_some(record.number),
     }
 }

@@ -73,7 +73,7 @@ pub fn notify(
             set_observer_check(context, token, *observer_check);
             send_value(context, token, path, value_response(*format, value, *max_age), *confirmable);
         }
-        Notification::MemoryExhausted => context.endpoint.fall_behind(token),
+        Notification::MemoryExhausted => context.endpoint.mark_behind(token),
         Notification::Gone => end(context, token, path, TOPIC_GONE),
         Notification::OverSubscriberLimit => end(context, token, path, DISPLACED),
     }
@@ -81,7 +81,7 @@ pub fn notify(
 
 /// Ends the observations whose topics have an observer-check that the peer has failed.
 pub fn end_lapsed(context: &mut SessionContext<'_, impl SecureChannel>) {
-    for (token, resource) in context.endpoint.lapsed() {
+    for (token, resource) in context.endpoint.failed_observer_checks() {
         if let Resource::Topic(path) = resource {
             end(context, token, &path, LAPSED);
         }
@@ -118,7 +118,7 @@ pub fn complete_catch_up(
     if observes(context, token, path) {
         let sent = loaded.and_then(|state| send_current_value(context, token, path, state));
         if sent.is_err() {
-            context.endpoint.fall_behind(token);
+            context.endpoint.mark_behind(token);
             retry_at = Some(context.now.instant + RETRY_DELAY);
         }
     }
@@ -177,7 +177,7 @@ fn send_value(
     // it happened while the node was down or at another node.
     if context.endpoint.has_other_format(token, response.format) {
         end(context, token, path, TOPIC_GONE);
-    } else if response.etag.is_some_and(|etag| context.endpoint.lacks(token, etag))
+    } else if response.etag.is_some_and(|etag| context.endpoint.needs_value(token, etag))
         && let Ok(budget) = context.broker.outgoing_budget(context.tenant())
     {
         context.endpoint.notify(token, response, confirmable, budget, context.now);
@@ -191,7 +191,7 @@ fn set_observer_check(
     seconds: Option<NonZeroU64>,
 ) {
     let seconds = seconds.map(|seconds| seconds.try_into().unwrap_or(NonZeroU32::MAX));
-    context.endpoint.set_check(token, seconds);
+    context.endpoint.set_observer_check(token, seconds);
 }
 
 /// Ends an observation with a 4.04, which follows the notifications that are already queued.

@@ -6,7 +6,7 @@ use super::subscriptions::SubscriberId;
 use crate::{
     broker::{stream::PartitionId, topic::TopicKey},
     model::{
-        filter::{ONE, REST, TopicFilter},
+        filter::{MULTI_LEVEL, SINGLE_LEVEL, TopicFilter},
         identity::TenantId,
     },
 };
@@ -148,7 +148,7 @@ impl<S: SubscriberId> FilterNode<S> {
         subscribers: &mut Vec<S>,
     ) {
         // `#` matches whatever is left of the topic, even if nothing is.
-        if wildcards_match && let Some(child) = self.children.get(REST) {
+        if wildcards_match && let Some(child) = self.children.get(MULTI_LEVEL) {
             subscribers.extend(&child.subscribers);
         }
         let Some(segment) = topic.next() else {
@@ -158,7 +158,7 @@ impl<S: SubscriberId> FilterNode<S> {
         if let Some(child) = self.children.get(segment) {
             child.collect_matching(topic.clone(), true, subscribers);
         }
-        if wildcards_match && let Some(child) = self.children.get(ONE) {
+        if wildcards_match && let Some(child) = self.children.get(SINGLE_LEVEL) {
             child.collect_matching(topic, true, subscribers);
         }
     }

@@ -181,10 +181,10 @@ impl Tenants {
         let tenant = self.by_id.get_mut(&id).ok_or(BrokerError::NotFound)?;
         let mut wait = Duration::ZERO;
         if let Some(limiter) = self.device_rates.get_mut(&device) {
-            wait = limiter.overdraw(publishes, tenant.limits.publish_rate, now);
+            wait = limiter.charge_unchecked(publishes, tenant.limits.publish_rate, now);
         }
         if let Some(limiter) = &mut tenant.rate {
-            wait = wait.max(limiter.overdraw(publishes, tenant.limits.tenant_publish_rate, now));
+            wait = wait.max(limiter.charge_unchecked(publishes, tenant.limits.tenant_publish_rate, now));
         }
         Ok(wait)
     }

@@ -11,7 +11,7 @@ use crate::{
     cli::arguments::parse_nonzero_duration,
     client::{self, Client, SealingGroup, Target},
     pki::IdentityDir,
-    seal::{Certified, Member, Repeat},
+    seal::{Member, PublicIdentity, Repeat},
 };
 
 /// Which broker to connect to, and as whom.
@@ -50,7 +50,7 @@ impl BrokerArgs {
 
     /// Loads this identity's membership of the group `name`. `owner` is the file with the owner's certificate.
     pub fn load_group(&self, name: &str, owner: Option<&Path>) -> anyhow::Result<SealingGroup> {
-        let owner = owner.map(Certified::read).transpose()?;
+        let owner = owner.map(PublicIdentity::read).transpose()?;
         Ok(SealingGroup::new(Member::new(&self.identity()?, name, owner.as_ref())?))
     }
 }

@@ -36,13 +36,13 @@ pub struct EditArgs {
 pub struct RuleArgs {
     tenant: String,
     /// role:R, device:D or any; may be repeated
-    #[arg(long, required = true, value_delimiter = ',', value_parser = |text: &str| policy::parse_who(text).map_err(PolicyError::brief))]
+    #[arg(long, required = true, value_delimiter = ',', value_parser = |text: &str| policy::parse_who(text).map_err(PolicyError::one_line))]
     who: Vec<Who>,
     /// discover, create, publish, subscribe, read, remove, replay or all; may be repeated
     #[arg(long, required = true, value_delimiter = ',', value_parser = parse_actions)]
     action: Vec<Actions>,
     /// A pattern such as 'sensors/{device}/#'; may be repeated
-    #[arg(long, required = true, value_name = "PATTERN", value_parser = |text: &str| Pattern::parse(text).map_err(PolicyError::brief))]
+    #[arg(long, required = true, value_name = "PATTERN", value_parser = |text: &str| Pattern::parse(text).map_err(PolicyError::one_line))]
     topic: Vec<Pattern>,
     /// [default: one made from the rule]
     #[arg(long)]
@@ -161,5 +161,5 @@ fn describe_rights_change(
 }
 
 fn parse_actions(text: &str) -> Result<Actions, String> {
-    policy::parse_actions(text).map_err(PolicyError::brief)
+    policy::parse_actions(text).map_err(PolicyError::one_line)
 }

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use crate::coap::{
     backoff::Backoff,
-    call::{Call, Unanswered},
+    call::{Call, CallError},
     message::{Message, Token},
     request::Reply,
 };
@@ -14,8 +14,8 @@ use crate::coap::{
 pub(super) enum CallState {
     /// The call waits for the response to its latest message.
     Open(Call, SentRequest),
-    /// The call is over, and its result waits for `Endpoint::take_answer`.
-    Ended(Result<Answer, Unanswered>),
+    /// The call is over, and its result waits for `Endpoint::take_call_result`.
+    Ended(Result<PeerResponse, CallError>),
 }
 
 /// The latest message of a call, kept for retransmission.
@@ -32,7 +32,7 @@ pub(super) struct SentRequest {
 }
 
 /// A response from the peer. The response to a call has its whole body.
-pub struct Answer {
+pub struct PeerResponse {
     pub message: Message,
     /// The handle with which the receiver has to acknowledge or reject the response. It is `None` for a response
     /// that was piggybacked on an acknowledgement.
@@ -52,7 +52,7 @@ impl CallState {
     pub fn on_timeout(&mut self, now: Instant) {
         let Self::Open(_, sent_request) = self else { return };
         if sent_request.expires <= now {
-            *self = Self::Ended(Err(Unanswered::Silence));
+            *self = Self::Ended(Err(CallError::Timeout));
         } else if let Some(backoff) = sent_request.backoff.as_mut().filter(|backoff| backoff.deadline <= now)
         {
             sent_request.due = backoff.retry(now);

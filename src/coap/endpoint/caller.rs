@@ -4,13 +4,13 @@
 use std::time::Duration;
 
 use super::{
-    call_state::{Answer, CallState, SentRequest},
+    call_state::{CallState, PeerResponse, SentRequest},
     state::{Endpoint, Incoming, acknowledgement},
 };
 use crate::{
     coap::{
         backoff::Backoff,
-        call::{Call, Unanswered},
+        call::{Call, CallError},
         channel::SecureChannel,
         exchange::{Duplicate, RequestKey},
         message::{Code, Kind, Message},
@@ -26,7 +26,7 @@ const ACK_WAIT: Duration = Duration::from_secs(20);
 const SEPARATE_RESPONSE_WAIT: Duration = Duration::from_secs(60);
 
 impl<R: Clone + PartialEq> Endpoint<R> {
-    /// Starts a call, and drops any earlier one. The next flush sends it, and [`Self::take_answer`] tells how it
+    /// Starts a call, and drops any earlier one. The next flush sends it, and [`Self::take_call_result`] tells how it
     /// ends.
     pub fn call(&mut self, mut call: Call, now: Now, channel: &impl SecureChannel) {
         let message = Message { id: self.next_message_id(), ..call.message(channel.max_message()) };
@@ -42,7 +42,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Drops the call and its result. The peer is not told.
-    pub fn hang_up(&mut self) {
+    pub fn cancel_call(&mut self) {
         if let Some(active) = &mut self.active {
             active.call_state = None;
         }
@@ -50,7 +50,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Has the next flush retransmit the call's message, and restarts its timers, unless the peer has acknowledged
     /// it.
-    pub fn call_again(&mut self, now: Now) {
+    pub fn retransmit_call(&mut self, now: Now) {
         if let Some(sent_request) = self.sent_request().filter(|sent_request| sent_request.backoff.is_some())
         {
             sent_request.backoff = Some(Backoff::start(now.instant));
@@ -60,7 +60,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Restarts the timeout of a call that has not been acknowledged yet, and tells whether there is such a call.
-    pub fn prolong_call(&mut self, now: Now) -> bool {
+    pub fn extend_call_timeout(&mut self, now: Now) -> bool {
         let Some(sent_request) = self.sent_request().filter(|sent_request| sent_request.backoff.is_some())
         else {
             return false;
@@ -75,7 +75,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Takes the result of the call, once the call has ended.
-    pub fn take_answer(&mut self) -> Option<Result<Answer, Unanswered>> {
+    pub fn take_call_result(&mut self) -> Option<Result<PeerResponse, CallError>> {
         match *self
             .active
             .as_mut()?
@@ -121,13 +121,13 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     ) {
         let Some(sent_request) = self.sent_request() else { return };
         if message.kind == Kind::Reset {
-            self.active().call_state = Some(Box::new(CallState::Ended(Err(Unanswered::Reset))));
+            self.active().call_state = Some(Box::new(CallState::Ended(Err(CallError::Reset))));
         } else if message.code == Code::EMPTY {
             sent_request.backoff = None;
             sent_request.due = false;
             sent_request.expires = now.instant + SEPARATE_RESPONSE_WAIT;
         } else if message.token == sent_request.token {
-            self.advance_call(Answer { message, receipt: None }, now, channel);
+            self.advance_call(PeerResponse { message, receipt: None }, now, channel);
         }
     }
 
@@ -149,9 +149,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
                 let receipt =
                     Some(Reply { key, token, confirmable, remember: true, block1: None, block2: None });
                 if self.sent_request().is_none_or(|sent_request| sent_request.token != token) {
-                    return Incoming::Notification(Answer { message, receipt });
+                    return Incoming::Notification(PeerResponse { message, receipt });
                 }
-                self.advance_call(Answer { message, receipt }, now, channel);
+                self.advance_call(PeerResponse { message, receipt }, now, channel);
             }
         }
         Incoming::Handled
@@ -160,7 +160,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     /// Gives the call its response, and then either sends the message for the next block or ends the call.
     fn advance_call(
         &mut self,
-        Answer { message, receipt }: Answer,
+        PeerResponse { message, receipt }: PeerResponse,
         now: Now,
         channel: &mut impl SecureChannel,
     ) {
@@ -170,32 +170,33 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             return;
         };
         let outcome = call.on_response(message).transpose();
-        if !matches!(outcome, Some(Ok(_))) {
-            self.confirm(receipt, outcome.is_none(), now, channel);
-        }
         match outcome {
-            None => self.call(call, now, channel),
+            None => {
+                self.accept_response(receipt, now, channel);
+                self.call(call, now, channel);
+            }
             Some(outcome) => {
-                let ended = CallState::Ended(outcome.map(|message| Answer { message, receipt }));
+                // A whole response is accepted or rejected by the layer above, once it has taken the result.
+                if outcome.is_err() {
+                    self.reject_response(receipt, channel);
+                }
+                let ended = CallState::Ended(outcome.map(|message| PeerResponse { message, receipt }));
                 self.active().call_state = Some(Box::new(ended));
             }
         }
     }
 
-    /// Acknowledges a response that is `wanted`, and rejects any other with a Reset, which also ends its
-    /// observation.
-    pub fn confirm(
-        &mut self,
-        receipt: Option<Reply>,
-        wanted: bool,
-        now: Now,
-        channel: &mut impl SecureChannel,
-    ) {
+    /// Rejects a response with a Reset, which also ends its observation. Without a receipt this does nothing.
+    pub fn reject_response(&mut self, receipt: Option<Reply>, channel: &mut impl SecureChannel) {
         let Some(receipt) = receipt else { return };
-        self.forget(receipt);
-        if !wanted {
-            return channel.send(&Message::empty(Kind::Reset, receipt.key.id).encode());
-        }
+        self.abandon(receipt);
+        channel.send(&Message::empty(Kind::Reset, receipt.key.id).encode());
+    }
+
+    /// Acknowledges a response, so that a duplicate of it has no effect. Without a receipt this does nothing.
+    pub fn accept_response(&mut self, receipt: Option<Reply>, now: Now, channel: &mut impl SecureChannel) {
+        let Some(receipt) = receipt else { return };
+        self.abandon(receipt);
         let bytes = if receipt.confirmable { acknowledgement(receipt.key.id) } else { vec![] };
         self.remember(receipt, &bytes, now);
         if receipt.confirmable {
@@ -205,7 +206,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Ends the deferral of a message without sending anything, so that its retransmission is handled as a new
     /// message.
-    pub fn forget(&mut self, reply: Reply) {
+    pub fn abandon(&mut self, reply: Reply) {
         if let Some(active) = &mut self.active {
             active.exchanges.end_deferral(reply.key);
         }

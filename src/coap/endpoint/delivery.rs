@@ -57,7 +57,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Makes a duplicate of the request get an empty acknowledgement, and have no other effect.
-    pub fn absorb_copies(&mut self, reply: Reply, now: Now) {
+    pub fn ignore_duplicates(&mut self, reply: Reply, now: Now) {
         let bytes_to_resend = if reply.confirmable { acknowledgement(reply.key.id) } else { vec![] };
         self.remember(Reply { remember: true, ..reply }, &bytes_to_resend, now);
     }
@@ -71,7 +71,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         channel: &mut impl SecureChannel,
     ) {
         self.acknowledge(reply, channel);
-        self.absorb_copies(reply, now);
+        self.ignore_duplicates(reply, now);
         let role = Role::Separate { block1: None, block2: reply.block2 };
         self.active().backlog.push(Outgoing { token: reply.token, role, response, confirmable: true });
     }

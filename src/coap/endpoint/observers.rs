@@ -68,7 +68,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Sets the observation's observer check, which is the most seconds between two confirmable notifications.
-    pub fn set_check(&mut self, token: Token, observer_check: Option<NonZeroU32>) {
+    pub fn set_observer_check(&mut self, token: Token, observer_check: Option<NonZeroU32>) {
         if let Some(observation) = self.observation(token) {
             observation.observer_check = observer_check;
         }
@@ -76,7 +76,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// The observations that have an observer check, and have missed a value because the peer stopped answering.
     /// The caller ends them.
-    pub fn lapsed(&self) -> Vec<(Token, R)> {
+    pub fn failed_observer_checks(&self) -> Vec<(Token, R)> {
         if !self.asleep {
             return Vec::new();
         }
@@ -96,7 +96,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Whether the observation of `token` is open, and its latest value is not the one with this ETag.
-    pub fn lacks(&mut self, token: Token, etag: Token) -> bool {
+    pub fn needs_value(&mut self, token: Token, etag: Token) -> bool {
         self.observation(token)
             .is_some_and(|observation| !observation.ending && observation.latest != Some(etag))
     }
@@ -105,11 +105,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     /// instead.
     pub fn notify(&mut self, token: Token, response: Response, confirmable: bool, budget: &Budget, now: Now) {
         if self.asleep {
-            return self.fall_behind(token);
+            return self.mark_behind(token);
         }
         if !self.active().backlog.reserve_notification(budget) {
             self.drop_queued_notifications();
-            return self.fall_behind(token);
+            return self.mark_behind(token);
         }
         let Some(observation) = self.observation(token) else { return };
         observation.latest = response.etag;
@@ -124,7 +124,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Notes that the observer of `token` has missed a value, so that [`Self::catch_up`] names it later.
-    pub fn fall_behind(&mut self, token: Token) {
+    pub fn mark_behind(&mut self, token: Token) {
         if let Some(observation) = self.observation(token) {
             observation.latest = None;
             observation.behind = true;
@@ -153,7 +153,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             !message.is_notification()
         });
         for token in dropped {
-            self.fall_behind(token);
+            self.mark_behind(token);
         }
     }
 
@@ -214,7 +214,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Drops the pinned bodies for which `keep` is false, and any withheld response. Call it when the peer's rights
     /// have changed. The second argument of `keep` is whether the body went out as a notification.
-    pub fn retain_bodies(&mut self, mut keep: impl FnMut(&R, bool) -> bool) {
+    pub fn retain_pinned(&mut self, mut keep: impl FnMut(&R, bool) -> bool) {
         if let Some(active) = &mut self.active {
             active.transfers.retain(|pinned| keep(&pinned.resource, pinned.notified));
             active.withheld = None;

@@ -7,7 +7,7 @@ use crate::{
         block::Block,
         channel::SecureChannel,
         exchange::{Duplicate, RequestKey},
-        message::{Code, Invalid, Kind, Message},
+        message::{Code, DecodeError, Kind, Message},
         request::{Reply, Request},
         response::Response,
         transfer::too_large,
@@ -23,12 +23,12 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.unanswered = 0;
         let (message, bad_option) = match Message::decode(bytes) {
             Ok(message) => (message, None),
-            Err(Invalid::BadOption { message, number }) if message.kind == Kind::Confirmable => {
+            Err(DecodeError::BadOption { message, number }) if message.kind == Kind::Confirmable => {
                 (*message, Some(number))
             }
-            Err(Invalid::BadOption { message, .. }) => return reject(message.kind, message.id, channel),
-            Err(Invalid::Format { kind, id }) => return reject(kind, id, channel),
-            Err(Invalid::NotCoap) => return Incoming::Malformed,
+            Err(DecodeError::BadOption { message, .. }) => return reject(message.kind, message.id, channel),
+            Err(DecodeError::Format { kind, id }) => return reject(kind, id, channel),
+            Err(DecodeError::NotCoap) => return Incoming::Malformed,
         };
         match message.kind {
             Kind::Acknowledgement | Kind::Reset if self.call_awaits(message.id) => {

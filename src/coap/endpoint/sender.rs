@@ -35,7 +35,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             && let Some(next) = self.next_ready()
         {
             if next.has_expired(now.wall) {
-                self.fall_behind(next.token)
+                self.mark_behind(next.token)
             } else {
                 self.start(next, now, channel)
             }
@@ -48,7 +48,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     fn transmit_in_flight(&mut self, now: Now, channel: &mut impl SecureChannel) -> bool {
         let is_stale = |sent: &mut InFlight| sent.due && sent.message.has_expired(now.wall);
         if let Some(stale) = self.active.as_mut().and_then(|active| active.in_flight.take_if(is_stale)) {
-            self.fall_behind(stale.message.token);
+            self.mark_behind(stale.message.token);
         }
         let Some(sent) = self.active.as_mut().and_then(|active| active.in_flight.as_mut()) else {
             return !self.asleep;

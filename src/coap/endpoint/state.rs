@@ -2,7 +2,7 @@
 
 use std::{collections::VecDeque, time::Instant};
 
-use super::call_state::{Answer, CallState};
+use super::call_state::{CallState, PeerResponse};
 use crate::coap::{
     backlog::{Backlog, Outgoing},
     backoff::Backoff,
@@ -86,7 +86,7 @@ pub enum Incoming<R> {
     Request(Request),
     /// A response that no call waits for, such as a notification of a resource that the broker observes on the
     /// device.
-    Notification(Answer),
+    Notification(PeerResponse),
     /// The peer has rejected a notification, which ends the observation.
     Cancelled {
         token: Token,

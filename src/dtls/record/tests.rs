@@ -113,7 +113,7 @@ fn a_replay_is_refused_and_a_late_record_is_not_the_newest() {
 fn nothing_is_sealed_once_the_sequence_numbers_are_used_up() {
     let (mut sender, mut receiver) = pair(Cipher::Aes128Gcm, b"");
     sender.skip(EPOCH_1 - 1);
-    assert!(sender.is_worn_out() && opened(&mut receiver, &sealed(&mut sender, b"last")).is_ok());
+    assert!(sender.is_near_sequence_limit() && opened(&mut receiver, &sealed(&mut sender, b"last")).is_ok());
     assert!(sealed(&mut sender, b"one more").is_empty());
     sender.skip(u64::MAX);
     assert!(sealed(&mut sender, b"one more").is_empty());

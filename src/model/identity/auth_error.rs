@@ -2,7 +2,7 @@
 
 use super::credential::DeviceHint;
 
-/// Why a handshake failed or a credential was refused. [`AuthCause::because`] makes one.
+/// Why a handshake failed or a credential was refused. [`AuthCause::with_detail`] makes one.
 ///
 /// The cause selects the alert that the peer gets and the metric's label. The detail goes only to the operator.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -87,7 +87,7 @@ impl AuthCause {
     ];
 
     /// Makes an error of this kind. `detail` is one sentence for the operator.
-    pub fn because(self, detail: impl Into<String>) -> AuthError {
+    pub fn with_detail(self, detail: impl Into<String>) -> AuthError {
         AuthError { cause: self, detail: detail.into(), hint: None, peer_alert: None }
     }
 

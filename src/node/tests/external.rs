@@ -59,9 +59,10 @@ fn a_revocation_ends_the_sessions_of_both_kinds() {
         let lookups = std::mem::take(&mut world.node.outbox().lookups);
         assert_eq!(lookups.len(), 2);
         for lookup in lookups {
-            world
-                .node
-                .update(ControlUpdate::Answer(lookup, Err(AuthCause::Revoked.because("revoked"))), world.now);
+            world.node.update(
+                ControlUpdate::Answer(lookup, Err(AuthCause::Revoked.with_detail("revoked"))),
+                world.now,
+            );
         }
 
         let left = world.node.snapshot();

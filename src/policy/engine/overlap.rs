@@ -10,14 +10,14 @@ use std::iter::repeat_n;
 use super::{Policy, Subject, TrieNode, has_rule};
 use crate::{
     model::{
-        filter::{ONE, REST, TopicFilter},
+        filter::{MULTI_LEVEL, SINGLE_LEVEL, TopicFilter},
         path::MAX_SEGMENTS,
     },
     policy::rule::{Action, Effect},
 };
 
 /// Stands for a segment that no rule names. No literal and no device is named `+`, so only wildcards match it.
-const UNMENTIONED_SEGMENT: &str = ONE;
+const UNMENTIONED_SEGMENT: &str = SINGLE_LEVEL;
 
 /// A depth-first search through one trie.
 struct OverlapSearch<'a> {
@@ -51,7 +51,7 @@ impl<'a> OverlapSearch<'a> {
         let Some((&first, rest)) = filter.split_first() else { return false };
         let device = node.device.as_deref();
         // A `#` goes on matching at every level below.
-        let rest = if first == REST { filter } else { rest };
+        let rest = if first == MULTI_LEVEL { filter } else { rest };
         let children: Vec<(&str, &TrieNode)> = if TopicFilter::is_wildcard(first) {
             let named = node.literal.iter().map(|(name, child)| (name.as_str(), child));
             let named = named.chain(device.map(|child| (self.subject.name, child)));
@@ -75,7 +75,7 @@ impl<'a> OverlapSearch<'a> {
 
     /// Whether the policy allows one of the most general topics that begin with `path` and go on to match `filter`.
     fn allows_an_example(&self, filter: &[&'a str]) -> bool {
-        let (fixed, spare) = match filter.strip_suffix(&[REST]) {
+        let (fixed, spare) = match filter.strip_suffix(&[MULTI_LEVEL]) {
             Some(before_wildcard) => (before_wildcard, MAX_SEGMENTS),
             None => (filter, 0),
         };

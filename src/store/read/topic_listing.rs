@@ -151,7 +151,7 @@ impl Collector<'_> {
     /// In a listing of children, returns the child that `path` is or lies below, if that child is listed already.
     /// Nothing there can add to the listing any more.
     fn listed_child(&self, path: &TopicPath) -> Option<TopicPath> {
-        let child = path.step_from(self.permit.topic())?;
+        let child = path.direct_child_of(self.permit.topic())?;
         (!self.is_recursive && self.entries.contains_key(&child)).then_some(child)
     }
 

@@ -46,10 +46,10 @@ pub fn start_get(
 
 /// Accepts a response from the device, and acknowledges it if it is confirmable.
 pub fn accept(context: &mut SessionContext<'_, impl SecureChannel>, receipt: Option<Reply>) {
-    context.endpoint.confirm(receipt, true, context.now, context.channel);
+    context.endpoint.accept_response(receipt, context.now, context.channel);
 }
 
 /// Rejects a response from the device with a Reset, which also ends the observation that it belongs to.
 pub fn reject(context: &mut SessionContext<'_, impl SecureChannel>, receipt: Option<Reply>) {
-    context.endpoint.confirm(receipt, false, context.now, context.channel);
+    context.endpoint.reject_response(receipt, context.channel);
 }

@@ -14,7 +14,7 @@ use super::{
 use crate::{
     api::common::{context::SessionContext, error::ApiError, pending::PendingSensorPublish},
     broker::{BrokerError, Command, CommandId, WriteOutcome},
-    coap::{Answer, Code, Reply, Response, SecureChannel, Unanswered},
+    coap::{CallError, Code, PeerResponse, Reply, Response, SecureChannel},
     policy::Action,
     util::time::{Timestamp, earliest},
 };
@@ -71,7 +71,7 @@ impl DeviceClient {
 
     /// Takes the next step that is possible. The session calls this before it sends anything.
     pub(in crate::api) fn advance(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
-        if let Some(outcome) = context.endpoint.take_answer() {
+        if let Some(outcome) = context.endpoint.take_call_result() {
             self.on_call_ended(context, outcome);
         }
         if self.simple_registration.is_some() && !matches!(self.call, Some(CallPurpose::Links)) {
@@ -99,7 +99,9 @@ impl DeviceClient {
     ) {
         // A read is given up because all sensors are read anew. Any other call goes on only if it is unacknowledged:
         // a device that has slept since it acknowledged a request does not respond to that request any more.
-        if matches!(self.call, Some(CallPurpose::Sensor(_))) || !context.endpoint.prolong_call(context.now) {
+        if matches!(self.call, Some(CallPurpose::Sensor(_)))
+            || !context.endpoint.extend_call_timeout(context.now)
+        {
             self.abandon_call(context);
         }
         self.wake_up.start(result, reply, response, context.now.instant);
@@ -183,7 +185,7 @@ impl DeviceClient {
     pub(in crate::api) fn on_notification(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
-        answer: Answer,
+        answer: PeerResponse,
     ) {
         let is_registered = self.registered_until.is_some_and(|expiry| expiry > context.now.wall);
         if !is_registered {
@@ -208,9 +210,9 @@ impl DeviceClient {
     fn on_call_ended(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
-        outcome: Result<Answer, Unanswered>,
+        outcome: Result<PeerResponse, CallError>,
     ) {
-        if matches!(outcome, Err(Unanswered::Silence)) {
+        if matches!(outcome, Err(CallError::Timeout)) {
             self.is_unresponsive = true;
         }
         match self.call.take() {
@@ -232,7 +234,7 @@ impl DeviceClient {
 
     /// Gives up the call that is under way. Its command, if it has one, stays in the store and is fetched again.
     fn abandon_call(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
-        context.endpoint.hang_up();
+        context.endpoint.cancel_call();
         if let Some(CallPurpose::Command { .. }) = self.call.take() {
             self.commands.invalidate();
         }
@@ -282,7 +284,7 @@ impl DeviceClient {
         if let Some(CallPurpose::Command { id, .. }) = self.call {
             if next.as_ref().is_some_and(|next| next.id == id) {
                 // The same message is sent again, so that a device that already has it does not act twice.
-                return context.endpoint.call_again(context.now);
+                return context.endpoint.retransmit_call(context.now);
             }
             self.abandon_call(context);
         }

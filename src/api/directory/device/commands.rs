@@ -13,7 +13,7 @@ use crate::{
         directory::operation::own_entry_permit,
     },
     broker::{BrokerError, Change, Command, CommandId, Condition, DirectoryOp, WriteOutcome},
-    coap::{Answer, Call, Options, SecureChannel},
+    coap::{Call, Options, PeerResponse, SecureChannel},
     policy::Action,
     util::time::Timestamp,
 };
@@ -191,7 +191,7 @@ impl CommandQueue {
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
         id: CommandId,
-        answer: Option<Answer>,
+        answer: Option<PeerResponse>,
     ) {
         let Some(answer) = answer else { return self.hold(id) };
         accept(context, answer.receipt);

@@ -21,7 +21,7 @@ use crate::{
         directory::registration,
     },
     broker::{BindingKind, BrokerError, Change, Condition, Publication, Registration, WriteOutcome},
-    coap::{Answer, Code, Kind, Message, Options, SecureChannel, Token, Unanswered, is_newer, link},
+    coap::{CallError, Code, Kind, Message, Options, PeerResponse, SecureChannel, Token, is_newer, link},
     model::path::TopicPath,
     policy::{Action, Denied},
     util::time::Timestamp,
@@ -140,12 +140,12 @@ impl Sensors {
         context: &mut SessionContext<'_, impl SecureChannel>,
         wake_up: &mut WakeUp,
         token: Token,
-        outcome: Result<Answer, Unanswered>,
+        outcome: Result<PeerResponse, CallError>,
     ) -> Option<Duration> {
         if let Some(sensor) = self.get_mut(token) {
             // A notification may have announced a further value while the GET was under way.
             sensor.is_due = sensor.needs_whole_value && outcome.is_ok();
-            if let Err(error @ (Unanswered::Broken | Unanswered::TooLarge)) = outcome {
+            if let Err(error @ (CallError::InconsistentBlocks | CallError::TooLarge)) = outcome {
                 context
                     .unpublished
                     .push(UnpublishedValue { topic: sensor.topic.clone(), reason: error.to_string() });
@@ -165,7 +165,7 @@ impl Sensors {
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
         wake_up: &mut WakeUp,
-        answer: Answer,
+        answer: PeerResponse,
     ) -> NotificationOutcome {
         let token = answer.message.token;
         let Some(sensor) = self.get_mut(token).filter(|sensor| sensor.is_observed) else {
@@ -209,10 +209,10 @@ impl Sensors {
         context: &mut SessionContext<'_, impl SecureChannel>,
         wake_up: &mut WakeUp,
         token: Token,
-        answer: Answer,
+        answer: PeerResponse,
         origin: SensorValueOrigin,
     ) -> Option<Duration> {
-        let Answer { message, receipt } = answer;
+        let PeerResponse { message, receipt } = answer;
         let Some(sensor) = self.get_mut(token).filter(|_| message.code == Code::CONTENT) else {
             accept(context, receipt);
             return None;
@@ -317,7 +317,7 @@ fn on_publish_failed(
     }
     // The message stays unacknowledged, so the device sends a confirmable one again.
     if let Some(receipt) = pending.receipt {
-        context.endpoint.forget(receipt);
+        context.endpoint.abandon(receipt);
     }
     if pending.origin == SensorValueOrigin::Read {
         wake_up.fail(context, error);

@@ -9,7 +9,7 @@ use crate::{
         directory::{operation::submit_registration, registration::MAX_DOCUMENT_BYTES},
     },
     broker::{BrokerError, RegistrationParams},
-    coap::{Answer, Code, LINK_FORMAT, Options, Reply, SecureChannel, Token, Unanswered},
+    coap::{CallError, Code, LINK_FORMAT, Options, PeerResponse, Reply, SecureChannel, Token},
 };
 
 /// A POST to `/.well-known/rd` that waits for the device's links. Saved sessions store the names of the fields.
@@ -43,14 +43,14 @@ pub fn request_links(context: &mut SessionContext<'_, impl SecureChannel>) -> Re
 /// Accepts the response to [`request_links`], and returns the links in it.
 pub fn receive_links<'a>(
     context: &mut SessionContext<'_, impl SecureChannel>,
-    outcome: &'a Result<Answer, Unanswered>,
+    outcome: &'a Result<PeerResponse, CallError>,
 ) -> Result<&'a [u8], ApiError> {
     let failure = |code, problem: &str| {
         ApiError::new(code, format!("the device's /.well-known/core was asked for, and {problem}"))
     };
-    let Answer { message, receipt } = match outcome {
+    let PeerResponse { message, receipt } = match outcome {
         Ok(answer) => answer,
-        Err(error @ Unanswered::Silence) => return Err(failure(Code::GATEWAY_TIMEOUT, &error.to_string())),
+        Err(error @ CallError::Timeout) => return Err(failure(Code::GATEWAY_TIMEOUT, &error.to_string())),
         Err(error) => return Err(failure(Code::BAD_REQUEST, &error.to_string())),
     };
     accept(context, *receipt);

@@ -95,10 +95,10 @@ impl InFlightBatch {
             self.deadline = context.now.instant + BLOCK_REQUEST_TIMEOUT;
             if self.last_block_token.is_none() && !is_sending {
                 // The endpoint forgets that it has sent this ETag, so the notification is queued again below.
-                context.endpoint.fall_behind(self.token);
+                context.endpoint.mark_behind(self.token);
             }
         }
-        if context.endpoint.lacks(self.token, self.etag) {
+        if context.endpoint.needs_value(self.token, self.etag) {
             if let Ok(budget) = context.outgoing_budget() {
                 let confirmable = true;
                 context.endpoint.notify(self.token, self.response.clone(), confirmable, &budget, context.now);

@@ -116,7 +116,7 @@ impl FeedSubscriptions {
             context.now,
             context.channel,
         );
-        context.endpoint.absorb_copies(request.reply, context.now);
+        context.endpoint.ignore_duplicates(request.reply, context.now);
         self.0.push(subscription);
     }
 

@@ -96,7 +96,7 @@ fn storage_error(error: sqlx::Error) -> sqlx::Result<AuthError> {
     if Failure::of(&error) == Failure::Unknown {
         return Err(error);
     }
-    Ok(AuthCause::StoreDown.because(format!("a new credential cannot be stored: {}", describe(&error))))
+    Ok(AuthCause::StoreDown.with_detail(format!("a new credential cannot be stored: {}", describe(&error))))
 }
 
 /// Decides on one credential from its row. The order of the checks decides which cause is reported.
@@ -117,7 +117,7 @@ fn decide(
     let certified_name = certificate.and_then(|certificate| certificate.name.as_ref().ok());
     let name = row.name.as_deref().or(certified_name.map(|name| &**name)).unwrap_or_default();
     let refuse = |cause: AuthCause, what: &str| {
-        Err(cause.because(format!("device {name:?} of tenant {:?} {what}", tenant.name)))
+        Err(cause.with_detail(format!("device {name:?} of tenant {:?} {what}", tenant.name)))
     };
 
     if tenant.suspended {
@@ -127,7 +127,7 @@ fn decide(
         && let Some(Err(reason)) = certificate.map(|certificate| &certificate.name)
     {
         let detail = format!("a certificate of tenant {:?} names no device: {reason}", tenant.name);
-        return Err(AuthCause::BadName.because(detail));
+        return Err(AuthCause::BadName.with_detail(detail));
     }
     if row.revoked == Some(true) {
         return refuse(AuthCause::Revoked, "is revoked");
@@ -145,7 +145,7 @@ fn decide(
 
     let device = DeviceId(id);
     let psk = row.sealed_psk.as_ref().map(|sealed| vault.open(&psk_purpose(device), sealed)).transpose();
-    let psk = psk.map_err(|error| AuthCause::UnknownPskIdentity.because(error.to_string()))?;
+    let psk = psk.map_err(|error| AuthCause::UnknownPskIdentity.with_detail(error.to_string()))?;
     let principal = Principal {
         tenant: tenant.id(),
         device,
@@ -172,10 +172,10 @@ fn tenant_of<'a>(
         Credential::Certificate(certificate) => tenants
             .get(certificate.tenant)
             .filter(|tenant| tenant.anchors.iter().any(|anchor| anchor.id == certificate.anchor))
-            .ok_or_else(|| AuthCause::UnknownCa.because("the certificate's CA is no longer trusted")),
+            .ok_or_else(|| AuthCause::UnknownCa.with_detail("the certificate's CA is no longer trusted")),
         Credential::Psk(_) => row
             .tenant_id
             .and_then(|id| tenants.get(TenantId(id)))
-            .ok_or_else(|| AuthCause::UnknownPskIdentity.because("no device has this PSK identity")),
+            .ok_or_else(|| AuthCause::UnknownPskIdentity.with_detail("no device has this PSK identity")),
     }
 }

@@ -98,7 +98,7 @@ impl ChangeFeed {
                 if lookup.purpose == LookupPurpose::Recheck {
                     queue.rechecks.push_back(lookup);
                 } else {
-                    let error = AuthCause::StoreDown.because("the database is not reachable");
+                    let error = AuthCause::StoreDown.with_detail("the database is not reachable");
                     updates.push(ControlUpdate::Answer(lookup, Err(error)));
                 }
             }

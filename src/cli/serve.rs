@@ -30,7 +30,9 @@ use crate::{
     model::host_port::HostPort,
     node::NodeLimits,
     pki::IdentityDir,
-    server::{BoundServer, Control, RemoteDirectory, SOCKET_BUFFER, ServerConfig},
+    server::{
+        BoundServer, CertificateFiles, Control, DirectoryConfig, RemoteDirectory, SOCKET_BUFFER, ServerConfig,
+    },
 };
 
 /// What a count of 0, which means "no limit", becomes. Larger counts are lowered to it.
@@ -113,7 +115,7 @@ impl Serve {
     pub async fn run(self, context: &Context) -> anyhow::Result<()> {
         let is_demo = self.demo || context.config.demo;
         let server_config = self.into_server_config(&context.config)?;
-        if is_demo && server_config.brought.is_some() {
+        if is_demo && server_config.external_certificate.is_some() {
             bail!("the demo uses the broker's own certificate; leave out --cert and --key");
         }
         // Signals are caught from here on. One that arrives during the start takes effect after it, so that no
@@ -156,7 +158,7 @@ impl Serve {
         let certificate = self.cert.or_else(|| config.cert.clone());
         let key = self.key.or_else(|| config.key.clone());
         let external_certificate = match (certificate, key) {
-            (Some(certificate), Some(key)) => Some((certificate, key)),
+            (Some(certificate), Some(key)) => Some(CertificateFiles { certificate, key }),
             (None, None) => None,
             _ => bail!("--cert and --key go together"),
         };
@@ -181,9 +183,9 @@ impl Serve {
             admin_listen: self.admin_listen.or(config.admin_listen),
             kafka_listen: self.kafka_listen.or(config.kafka_listen),
             kafka_advertise: self.kafka_advertise.or_else(|| config.kafka_advertise.clone()),
-            brought: external_certificate,
+            external_certificate,
             limits,
-            register_with: directory.map(|directory| (directory, credentials)),
+            register_with: directory.map(|directory| DirectoryConfig { directory, credentials }),
             cluster: self.cluster.into_cluster_config(config)?,
         })
     }

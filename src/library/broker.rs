@@ -40,7 +40,7 @@ impl Broker {
             admin_listen: None,
             kafka_listen: None,
             kafka_advertise: None,
-            brought: None,
+            external_certificate: None,
             register_with: None,
             cluster: None,
             limits: NodeLimits::default(),

@@ -1,10 +1,11 @@
 //! The certificate that the broker presents: its own, which it renews, or an external one from the operator's files.
 
-use std::{path::PathBuf, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, anyhow, ensure};
 use openssl::{ssl::SslContext, x509::X509};
 
+use super::config::CertificateFiles;
 use crate::{
     dtls::ServerContext,
     kafka,
@@ -22,10 +23,7 @@ pub enum CertificateSource {
         authority: KeyPair,
         hosts: Vec<String>,
     },
-    External {
-        certificate: PathBuf,
-        key: PathBuf,
-    },
+    External(CertificateFiles),
 }
 
 /// A certificate with its key, ready for the listeners.
@@ -47,14 +45,16 @@ impl CertificateSource {
                 let pair = authority.issue(Profile::Broker(hosts), name, now, now.after(VALIDITY))?;
                 (pair, now.after(VALIDITY / 3))
             }
-            Self::External { certificate, key } => (pki::read_key_pair(certificate, key)?, Timestamp::NEVER),
+            Self::External(CertificateFiles { certificate, key }) => {
+                (pki::read_key_pair(certificate, key)?, Timestamp::NEVER)
+            }
         };
         let subject = pki::subject(&pair.certificate);
         let not_after = pki::not_after(&pair.certificate)?;
         ensure!(not_after > now, "the broker's certificate \"{subject}\" expired at {not_after}");
         pki::check_key(&pair.key).map_err(|flaw| anyhow!("the broker's certificate \"{subject}\" {flaw}"))?;
 
-        let external_ca = matches!(self, Self::External { .. }).then(|| sort_chain(&mut pair));
+        let external_ca = matches!(self, Self::External(_)).then(|| sort_chain(&mut pair));
         let unusable = "OpenSSL cannot use the broker's certificate";
         let dtls = ServerContext::new(&pair).context(unusable)?;
         let tls = kafka::tls_context(&pair).context(unusable)?;

@@ -2,10 +2,9 @@
 
 use std::{net::SocketAddr, path::PathBuf};
 
-use super::registrar::RemoteDirectory;
+use super::registrar::DirectoryConfig;
 use crate::{
     cluster::nats,
-    dtls::ClientCredentials,
     model::{host_port::HostPort, identity::NodeId},
     node::NodeLimits,
 };
@@ -22,12 +21,19 @@ pub struct ServerConfig {
     pub kafka_listen: Option<SocketAddr>,
     /// The host and the port that Kafka clients are told to connect to.
     pub kafka_advertise: Option<HostPort>,
-    /// The files of a certificate and its key, in place of the broker's own.
-    pub brought: Option<(PathBuf, PathBuf)>,
+    /// A certificate to present in place of one from the broker's own CA.
+    pub external_certificate: Option<CertificateFiles>,
     pub limits: NodeLimits,
-    /// An outside directory, and what the broker proves itself with there.
-    pub register_with: Option<(RemoteDirectory, Option<ClientCredentials>)>,
+    /// An external resource directory at which the broker registers its entry points.
+    pub register_with: Option<DirectoryConfig>,
     pub cluster: Option<ClusterConfig>,
+}
+
+/// The PEM files of a certificate with its chain, and of its key.
+#[derive(Clone)]
+pub struct CertificateFiles {
+    pub certificate: PathBuf,
+    pub key: PathBuf,
 }
 
 /// The settings that make a broker a node of a cluster.

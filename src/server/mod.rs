@@ -27,8 +27,8 @@ mod state;
 mod workers;
 
 pub use self::{
-    config::{ClusterConfig, ServerConfig},
-    registrar::RemoteDirectory,
+    config::{CertificateFiles, ClusterConfig, ServerConfig},
+    registrar::{DirectoryConfig, RemoteDirectory},
     running::Control,
     sockets::SOCKET_BUFFER,
     startup::BoundServer,

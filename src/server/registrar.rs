@@ -43,6 +43,14 @@ pub struct RemoteDirectory {
     lifetime: Option<u32>,
 }
 
+/// Where the broker registers, and how it authenticates there.
+#[derive(Clone)]
+pub struct DirectoryConfig {
+    pub directory: RemoteDirectory,
+    /// A `coaps` directory needs credentials, and a `coap` directory takes none.
+    pub credentials: Option<ClientCredentials>,
+}
+
 impl FromStr for RemoteDirectory {
     type Err = String;
 
@@ -91,12 +99,8 @@ impl RegistrarHandle {
 
 impl Registrar {
     /// Adds the endpoint name, the lifetime and the base to the directory's URL, unless that has them already.
-    pub fn new(
-        mut directory: RemoteDirectory,
-        credentials: Option<ClientCredentials>,
-        hosts: &[String],
-        listening: SocketAddr,
-    ) -> Self {
+    pub fn new(config: DirectoryConfig, hosts: &[String], listening: SocketAddr) -> Self {
+        let DirectoryConfig { mut directory, credentials } = config;
         let port = listening.port();
         let host = host::first_concrete_name(hosts)
             .or((!listening.ip().is_unspecified()).then(|| listening.ip().to_string()))

@@ -210,8 +210,8 @@ impl BoundServer {
     }
 
     fn certificate_source(&self, store: &Store) -> CertificateSource {
-        if let Some((certificate, key)) = self.config.brought.clone() {
-            return CertificateSource::External { certificate, key };
+        if let Some(files) = self.config.external_certificate.clone() {
+            return CertificateSource::External(files);
         }
         let mut names = self.config.hosts.clone();
         names.extend(self.config.kafka_advertise.iter().map(|advertised| advertised.host.clone()));
@@ -224,9 +224,9 @@ impl BoundServer {
     }
 
     fn start_registrar(&self) -> Option<RegistrarHandle> {
-        let (directory, credentials) = self.config.register_with.clone()?;
+        let directory = self.config.register_with.clone()?;
         let listening = self.sockets.first()?.address;
-        Some(Registrar::new(directory, credentials, &self.config.hosts, listening).spawn())
+        Some(Registrar::new(directory, &self.config.hosts, listening).spawn())
     }
 }
 

@@ -24,6 +24,7 @@ use super::{
 };
 use crate::{
     model::identity::{AuthCause, AuthError, Secret},
+    pki::{ssl_reason, ssl_reason_code},
     util::der,
 };
 
@@ -229,11 +230,11 @@ impl Engine {
     /// Explains a failure of OpenSSL to the operator.
     fn diagnose(&self, errors: &ErrorStack, input: Option<&HandshakeMessage>) -> AuthError {
         let ssl = self.stream.ssl();
-        let reasons: Vec<&str> = errors.errors().iter().filter_map(|error| error.reason()).collect();
-        let any = |expected: &[&str]| reasons.iter().any(|reason| expected.contains(reason));
-        if any(&["peer did not return a certificate"]) {
+        let codes: Vec<_> = errors.errors().iter().filter_map(ssl_reason_code).collect();
+        let any = |expected: &[_]| codes.iter().any(|code| expected.contains(code));
+        if any(&[ssl_reason::PEER_DID_NOT_RETURN_A_CERTIFICATE]) {
             AuthCause::NoCertificate.with_detail("the device sent no certificate")
-        } else if any(&["no shared cipher"]) {
+        } else if any(&[ssl_reason::NO_SHARED_CIPHER]) {
             let hello = input.and_then(|message| ClientHello::parse(&message.body));
             let name = |id| glue::suite_name(ssl, id).map_or_else(|| format!("0x{id:04X}"), str::to_owned);
             let offered: Vec<String> =
@@ -243,16 +244,17 @@ impl Engine {
                 offered.join(", ")
             ))
         } else if any(&[
-            "unsupported protocol",
-            "version too low",
-            "wrong version number",
-            "wrong ssl version",
+            ssl_reason::UNSUPPORTED_PROTOCOL,
+            ssl_reason::VERSION_TOO_LOW,
+            ssl_reason::WRONG_VERSION_NUMBER,
+            ssl_reason::WRONG_SSL_VERSION,
         ]) {
             AuthCause::ProtocolVersion.with_detail("the peer does not offer DTLS 1.2")
         } else if ssl.verify_result() != X509VerifyResult::OK {
             let reason = ssl.verify_result().error_string();
             AuthCause::BadCertificate.with_detail(format!("the peer's certificate does not verify: {reason}"))
         } else {
+            let reasons: Vec<&str> = errors.errors().iter().filter_map(|error| error.reason()).collect();
             AuthCause::Protocol
                 .with_detail(format!("the handshake broke the protocol: {}", reasons.join("; ")))
         }

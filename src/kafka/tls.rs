@@ -1,6 +1,6 @@
 //! The listener's TLS: its settings, the handshake, and the cause that a failed handshake is reported under.
 
-use std::{ffi::c_int, pin::Pin, sync::Arc};
+use std::{pin::Pin, sync::Arc};
 
 use openssl::{
     error::ErrorStack,
@@ -13,18 +13,9 @@ use tokio_openssl::SslStream;
 
 use crate::{
     model::identity::{AuthCause, AuthError, VerifiedCertificate},
-    pki::{Anchors, KeyPair, peer_alert, peer_chain, present, ssl_reason_code},
+    pki::{Anchors, KeyPair, peer_alert, peer_chain, present, ssl_reason, ssl_reason_code},
     util::time::Timestamp,
 };
-
-// These codes are from OpenSSL's `sslerr.h`. The `openssl` crate does not export them.
-const SSL_R_PACKET_LENGTH_TOO_LONG: c_int = 198;
-const SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE: c_int = 199;
-const SSL_R_INVALID_ALERT: c_int = 205;
-const SSL_R_UNKNOWN_ALERT_TYPE: c_int = 246;
-const SSL_R_UNSUPPORTED_PROTOCOL: c_int = 258;
-const SSL_R_WRONG_VERSION_NUMBER: c_int = 267;
-const SSL_R_TOO_MANY_WARN_ALERTS: c_int = 409;
 
 /// Makes the TLS settings of a listener that presents `identity` and demands a client certificate.
 pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
@@ -59,12 +50,14 @@ fn handshake_error(error: &ssl::Error) -> AuthError {
         return protocol_error("the connection was closed");
     };
     match ssl_reason_code(first) {
-        Some(SSL_R_PEER_DID_NOT_RETURN_A_CERTIFICATE) => no_certificate(),
-        Some(SSL_R_WRONG_VERSION_NUMBER | SSL_R_UNSUPPORTED_PROTOCOL | SSL_R_PACKET_LENGTH_TOO_LONG) => {
-            AuthCause::ProtocolVersion.with_detail(format!(
-                "the Kafka client does not speak TLS 1.2 or 1.3 ({reason}); it needs security.protocol=SSL"
-            ))
-        }
+        Some(ssl_reason::PEER_DID_NOT_RETURN_A_CERTIFICATE) => no_certificate(),
+        Some(
+            ssl_reason::WRONG_VERSION_NUMBER
+            | ssl_reason::UNSUPPORTED_PROTOCOL
+            | ssl_reason::PACKET_LENGTH_TOO_LONG,
+        ) => AuthCause::ProtocolVersion.with_detail(format!(
+            "the Kafka client does not speak TLS 1.2 or 1.3 ({reason}); it needs security.protocol=SSL"
+        )),
         _ if is_peer_alert(first) => {
             AuthCause::PeerAlert.with_detail(format!("the Kafka client gave up: {reason}"))
         }
@@ -80,7 +73,9 @@ fn is_peer_alert(error: &openssl::error::Error) -> bool {
         Some(_) => true,
         None => matches!(
             ssl_reason_code(error),
-            Some(SSL_R_INVALID_ALERT | SSL_R_UNKNOWN_ALERT_TYPE | SSL_R_TOO_MANY_WARN_ALERTS)
+            Some(
+                ssl_reason::INVALID_ALERT | ssl_reason::UNKNOWN_ALERT_TYPE | ssl_reason::TOO_MANY_WARN_ALERTS
+            )
         ),
     }
 }

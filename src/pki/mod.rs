@@ -11,6 +11,7 @@ mod identity_dir;
 mod inspect;
 mod issue;
 mod parse;
+pub mod ssl_reason;
 mod tls;
 
 pub use self::{

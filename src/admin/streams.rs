@@ -265,7 +265,7 @@ pub async fn plan_group_removal(
     group: &str,
 ) -> Result<Plan<GroupRemoval>> {
     let found = FoundStream::find(operator, tenant, name).await?;
-    let detail = format!("the places of group {group} in stream {name}");
+    let detail = format!("the cursors of group {group} in stream {name}");
     Ok(Plan {
         description: format!("remove {detail}"),
         target: GroupRemoval { found, group: group.into(), detail },

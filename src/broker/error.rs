@@ -60,7 +60,7 @@ pub enum BrokerError {
     OffsetGone(i64),
     #[error("this offset lies past the end; the next record gets {0}")]
     OffsetAhead(i64),
-    #[error("a partition keeps the places of at most {0} groups")]
+    #[error("a partition keeps the cursors of at most {0} groups")]
     TooManyCursors(i64),
     #[error("an earlier batch of this producer is missing")]
     OutOfSequence,

@@ -29,11 +29,11 @@ pub enum Command {
     List { tenant: String },
     /// Print a stream's last records
     Tail(tail::TailArgs),
-    /// Remove a stream with its records and its groups' places
+    /// Remove a stream with its records and its groups' cursors
     Remove {
         tenant: String,
         name: String,
-        /// Remove only this group's places
+        /// Remove only this group's cursors
         #[arg(long, value_name = "GROUP")]
         group: Option<String>,
     },

@@ -54,11 +54,11 @@ statements! {
     /// size. The rest are only marked as expired, which is cheaper, and expiry deletes them in steps.
     const DELETE_ANSWERED: Scalar<i64> = "
         WITH unwanted AS (
-            SELECT array_agg(c.ctid) AS places FROM (SELECT DISTINCT unnest($2::text[])) k(topic), LATERAL (
+            SELECT array_agg(c.ctid) AS ctids FROM (SELECT DISTINCT unnest($2::text[])) k(topic), LATERAL (
                 SELECT ctid FROM commands WHERE tenant_id = $1 AND topic = k.topic AND number <= (
                     SELECT coalesce(min(answered), $3) FROM bindings WHERE tenant_id = $1 AND topic = k.topic) OFFSET 0) c),
-        rest AS (UPDATE commands SET expires = 0 WHERE ctid = ANY ((SELECT places[$4::int4 + 1:] FROM unwanted)::tid[])),
-        gone AS (DELETE FROM commands WHERE ctid = ANY ((SELECT places[:$4::int4] FROM unwanted)::tid[])
+        rest AS (UPDATE commands SET expires = 0 WHERE ctid = ANY ((SELECT ctids[$4::int4 + 1:] FROM unwanted)::tid[])),
+        gone AS (DELETE FROM commands WHERE ctid = ANY ((SELECT ctids[:$4::int4] FROM unwanted)::tid[])
                  RETURNING length(payload) AS size)
         SELECT coalesce(sum(size), 0) FROM gone";
 }

@@ -99,8 +99,8 @@ async fn sample_row(connection: &mut PgConnection, columns: &[PgColumn]) -> anyh
     let mut values = vec![];
     for column in columns {
         let name = column.name();
-        let namesakes = columns.iter().filter(|other| other.name() == name).count();
-        ensure!(namesakes == 1, "{namesakes} columns are named {name}");
+        let count = columns.iter().filter(|other| other.name() == name).count();
+        ensure!(count == 1, "{count} columns are named {name}");
         let type_name = column.type_info().name();
         let literal = if type_name.ends_with("[]") { "{1}" } else { "1" };
         values.push(format!("'{literal}'::{type_name} AS \"{name}\""));

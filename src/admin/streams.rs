@@ -20,7 +20,7 @@ use crate::{
     store::{
         control::{
             self,
-            streams::{Cursor, NewStream, Partition, Retention, StreamState},
+            streams::{CursorRow, NewStream, Partition, Retention, StreamState},
             tenants::Tenant,
         },
         write::drain_streams,
@@ -186,7 +186,7 @@ pub struct GroupView {
 
 impl GroupView {
     /// `cursors` are all those of one group.
-    fn new(cursors: &[Cursor], partitions: &[Partition]) -> Self {
+    fn new(cursors: &[CursorRow], partitions: &[Partition]) -> Self {
         let mut view = Self {
             group: cursors.first().map(|cursor| cursor.group.clone()).unwrap_or_default(),
             lag: 0,

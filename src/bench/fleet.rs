@@ -16,7 +16,7 @@ use tokio::net::UdpSocket;
 
 use super::{
     identities::Identity,
-    plan::{Plan, Workload},
+    plan::{BenchPlan, Workload},
 };
 use crate::{
     client::{Client, ClientError, DtlsTransport, HandshakeError, connected_socket, unspecified_address},
@@ -42,7 +42,7 @@ const OCTET_STREAM: u16 = 42;
 /// Sessions and topics are numbered from 0. Topic `t` belongs to session `t % sessions`, and session `s` uses
 /// identity `s % identities`.
 pub struct Fleet {
-    pub plan: Plan,
+    pub plan: BenchPlan,
     /// The address, among those of the URL's host, that answered the first handshake.
     pub server: SocketAddr,
     sockets: SocketSource,
@@ -52,7 +52,7 @@ pub struct Fleet {
 impl Fleet {
     /// Raises the limit on open files, and makes one handshake to find the server's address. If no address
     /// answers, the error says why.
-    pub async fn new(plan: Plan) -> anyhow::Result<Self> {
+    pub async fn new(plan: BenchPlan) -> anyhow::Result<Self> {
         if let Ok((_, max_files)) = getrlimit(Resource::RLIMIT_NOFILE) {
             let _ = setrlimit(Resource::RLIMIT_NOFILE, max_files, max_files);
             // Idle sessions give up their sockets while they sleep.
@@ -70,7 +70,7 @@ impl Fleet {
 
     /// Opens session number `session` on a new socket.
     pub async fn connect(&self, session: usize) -> Result<Client, ClientError> {
-        let Plan { target, timeout, .. } = &self.plan;
+        let BenchPlan { target, timeout, .. } = &self.plan;
         let credentials = &self.identity(session).ok_or(ClientError::NoAnswer)?.credentials;
         let deadline = Instant::now() + *timeout;
         let socket = self.sockets.open().await.map_err(|error| self.unreachable(error))?;
@@ -154,7 +154,7 @@ impl Fleet {
 
     /// Sends a PUT or a DELETE for every topic, each with the identity of the session that the topic belongs to.
     async fn request_all_topics(&self, method: Code) -> anyhow::Result<()> {
-        let Plan { sessions, topics, ref identities, .. } = self.plan;
+        let BenchPlan { sessions, topics, ref identities, .. } = self.plan;
         // Worker `w` stands in for the sessions `w`, `w + workers` and so on. Those all have the worker's
         // identity, because `workers` is a multiple of the number of identities, or else the number of sessions.
         let workers = CONCURRENT_SETUP_SESSIONS.next_multiple_of(identities.len()).min(sessions);

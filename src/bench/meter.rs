@@ -11,7 +11,7 @@ use std::{
 use hdrhistogram::Histogram;
 
 use super::{
-    plan::{Plan, Workload},
+    plan::{BenchPlan, Workload},
     procfs::{self, ProcessUsage},
     report::{Latency, Report, ServerUsage},
 };
@@ -53,7 +53,7 @@ struct Snapshot {
 
 impl Meter {
     /// Fails if one of the plan's processes does not exist, so that the user hears of it before the run.
-    pub fn new(plan: &Plan, server: SocketAddr) -> anyhow::Result<Self> {
+    pub fn new(plan: &BenchPlan, server: SocketAddr) -> anyhow::Result<Self> {
         let meter = Self {
             pids: plan.pids.clone(),
             loopback_port: server.ip().is_loopback().then_some(server.port()),
@@ -120,7 +120,7 @@ impl Meter {
         }
     }
 
-    pub fn report(&self, plan: &Plan) -> Report {
+    pub fn report(&self, plan: &BenchPlan) -> Report {
         let counters = self.counters.borrow();
         let operations = counters.latencies.len();
         let seconds = counters.seconds().unwrap_or(0.0);

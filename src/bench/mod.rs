@@ -1,7 +1,7 @@
 //! The load generator behind `coapost bench`. It runs many sessions on one thread, against any CoAP server that
 //! creates resources on PUT.
 //!
-//! The command line builds a [`Plan`] and calls [`run`]. That makes a [`fleet`] of simulated devices, has it
+//! The command line builds a [`BenchPlan`] and calls [`run`]. That makes a [`fleet`] of simulated devices, has it
 //! create the topics, runs one of the [`workloads`] while a [`meter`] counts, removes the topics, and returns a
 //! [`Report`].
 
@@ -17,7 +17,7 @@ mod workloads;
 
 pub use self::{
     identities::load_identities,
-    plan::{Plan, Workload},
+    plan::{BenchPlan, Workload},
     report::Report,
     runner::{Outcome, run},
 };

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::{Interval, MissedTickBehavior, interval_at, timeout};
 
-use super::{meter::Meter, plan::Plan};
+use super::{meter::Meter, plan::BenchPlan};
 
 /// How often a session that waits for its turn checks whether the run is over, so that a slow rate does not
 /// keep the run from ending.
@@ -18,7 +18,7 @@ pub struct Pacer {
 
 impl Pacer {
     /// Makes the pacer for session number `session` out of `sessions`. The sessions take turns at even distances.
-    pub fn new(plan: &Plan, session: usize, sessions: usize) -> Self {
+    pub fn new(plan: &BenchPlan, session: usize, sessions: usize) -> Self {
         let schedule = plan.rate.map(|rate| {
             let step = (Duration::from_secs(1) / rate).max(Duration::from_nanos(1));
             let first = Instant::now() + step * session as u32;

@@ -8,7 +8,7 @@ use super::identities::Identity;
 use crate::client::Target;
 
 /// The settings of one run. The command line has checked that they go together.
-pub struct Plan {
+pub struct BenchPlan {
     pub workload: Workload,
     /// The server, and the path below which the topics `bench-0`, `bench-1` and so on are.
     pub target: Target,

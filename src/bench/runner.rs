@@ -5,7 +5,7 @@ use std::{rc::Rc, time::Duration};
 use anyhow::anyhow;
 use tokio::{signal::ctrl_c, task::LocalSet, time::sleep};
 
-use super::{fleet::Fleet, meter::Meter, plan::Plan, report::Report, workloads};
+use super::{fleet::Fleet, meter::Meter, plan::BenchPlan, report::Report, workloads};
 
 /// How long publishes that are in flight get to finish after Ctrl-C, so that none creates a removed topic again.
 const DRAIN_TIME: Duration = Duration::from_millis(300);
@@ -19,7 +19,7 @@ pub struct Outcome {
 
 /// Carries out `plan` on the current thread. An operation that fails is counted in the report, and only a failure
 /// to set the load up is an error.
-pub async fn run(plan: Plan) -> anyhow::Result<Outcome> {
+pub async fn run(plan: BenchPlan) -> anyhow::Result<Outcome> {
     let fleet = Rc::new(Fleet::new(plan).await?);
     let meter = Rc::new(Meter::new(&fleet.plan, fleet.server)?);
     LocalSet::new().run_until(run_and_clean_up(&fleet, &meter)).await

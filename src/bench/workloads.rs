@@ -18,7 +18,7 @@ use super::{
     fleet::{CONCURRENT_HANDSHAKES, Fleet, with_session_limit_hint},
     meter::Meter,
     pacer::Pacer,
-    plan::{Plan, Workload},
+    plan::{BenchPlan, Workload},
 };
 use crate::{
     client::{Client, ClientError},
@@ -43,7 +43,7 @@ pub async fn run(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
 }
 
 /// Lets `tasks` warm up, measures for the plan's duration, and then waits for the operations still under way.
-async fn measure(plan: &Plan, meter: &Meter, tasks: JoinSet<()>) -> anyhow::Result<()> {
+async fn measure(plan: &BenchPlan, meter: &Meter, tasks: JoinSet<()>) -> anyhow::Result<()> {
     sleep(plan.warm_up).await;
     meter.start()?;
     sleep(plan.duration).await;

@@ -10,7 +10,7 @@ use super::{
     error::BrokerError,
     event::Event,
     job::{JobId, StoreJob, StoreReport},
-    local::{Feed, Input, LocalState, SubscriberId, TenantActivity},
+    local::{Feed, InboxEntry, LocalState, SubscriberId, TenantActivity},
     notification::Notification,
     query::Query,
     record::Record,
@@ -280,8 +280,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
                 return Some(event);
             }
             match self.local.inbox.pop()? {
-                Input::Report(report) => self.apply_report(report, now),
-                Input::ReleaseHeld { key, forced } => {
+                InboxEntry::Report(report) => self.apply_report(report, now),
+                InboxEntry::ReleaseHeld { key, forced } => {
                     self.replica.release_held(&mut self.local, key, forced, now)
                 }
             }

@@ -12,7 +12,7 @@ use super::{
     terminal::{self, Terminal},
 };
 use crate::{
-    bench::{self, Outcome, Plan, Report, Workload},
+    bench::{self, BenchPlan, Outcome, Report, Workload},
     client::Target,
     model::limits::PAYLOAD_CEILING,
     util::text::counted,
@@ -127,7 +127,7 @@ impl Bench {
     }
 
     /// Fills in the workload's defaults, checks that the flags go together, and loads the identities.
-    fn into_plan(self) -> anyhow::Result<Plan> {
+    fn into_plan(self) -> anyhow::Result<BenchPlan> {
         let Self { size, rate, warm_up, duration, timeout, existing, keep, .. } = self;
         let workload = Workload::from(self.workload);
         let sessions = self.sessions.unwrap_or(match workload {
@@ -166,7 +166,7 @@ impl Bench {
         for identity in &mut identities {
             identity.credentials.offers_cid = !self.no_connection_id;
         }
-        Ok(Plan {
+        Ok(BenchPlan {
             workload,
             target: self.url,
             identities,

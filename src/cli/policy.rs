@@ -12,7 +12,7 @@ use super::{arguments::parse_topic, context::Context, files::upload, terminal};
 use crate::{
     admin::policies::{self, CheckedPolicy, Question},
     model::path::TopicPath,
-    policy::{self, Action, Effect, MAX_FILE_BYTES, PolicyError},
+    policy::{self, Action, MAX_FILE_BYTES, PolicyError, RuleEffect},
     util::text::counted,
 };
 
@@ -93,8 +93,8 @@ impl Command {
             Self::Rollback { tenant, version, to, dry_run } => {
                 change::roll_back(context, &tenant, version.or(to), dry_run.mode()).await
             }
-            Self::Allow(rule) => change::add_rule(context, Effect::Allow, rule).await,
-            Self::Deny(rule) => change::add_rule(context, Effect::Deny, rule).await,
+            Self::Allow(rule) => change::add_rule(context, RuleEffect::Allow, rule).await,
+            Self::Deny(rule) => change::add_rule(context, RuleEffect::Deny, rule).await,
             Self::Remove { tenant, rule, edit } => {
                 change::remove_rule(context, &tenant, &rule, edit.options()).await
             }

@@ -29,7 +29,7 @@ pub use self::{
     error::ClientError,
     feed::{FeedReader, RecordPage},
     identity::credentials,
-    observe::Notification,
+    observe::ReceivedNotification,
     sealed::{SealingGroup, distribute},
     session::Client,
     target::{COAP, COAPS, Target, topic_of, topic_options},

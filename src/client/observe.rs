@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// A new value of one subscription, or the error that has ended that subscription.
-pub struct Notification {
+pub struct ReceivedNotification {
     /// The options that the subscription was registered with, by which the caller tells its subscriptions apart.
     pub options: Options,
     pub value: Result<Message, ClientError>,
@@ -48,7 +48,7 @@ pub async fn subscribe(
 pub async fn poll(
     messages: &mut MessageLayer<impl Transport>,
     keepalive: Duration,
-) -> Result<Option<Notification>, ClientError> {
+) -> Result<Option<ReceivedNotification>, ClientError> {
     let oldest = messages.subscriptions.queued().next().cloned();
     if let Some(message) = oldest {
         // The message leaves the queue only once it is handled, so that dropping this future loses nothing.
@@ -71,7 +71,7 @@ pub async fn poll(
 async fn handle_notification(
     messages: &mut MessageLayer<impl Transport>,
     message: Message,
-) -> Result<Option<Notification>, ClientError> {
+) -> Result<Option<ReceivedNotification>, ClientError> {
     let token = message.token;
     let Some(subscription) = messages.subscriptions.get(token) else { return Ok(None) };
     let options = subscription.options.clone();
@@ -79,7 +79,7 @@ async fn handle_notification(
         Ok(observed) => observed,
         Err(error) => {
             messages.subscriptions.remove(token);
-            return Ok(Some(Notification { options, value: Err(error) }));
+            return Ok(Some(ReceivedNotification { options, value: Err(error) }));
         }
     };
     if subscription.is_late_or_repeated(observe, &message.options.etags) {
@@ -94,7 +94,7 @@ async fn handle_notification(
     if let Some(subscription) = messages.subscriptions.get_mut(token) {
         subscription.record(observe, value.as_ref());
     }
-    Ok(value.map(|value| Notification { options, value: Ok(value) }))
+    Ok(value.map(|value| ReceivedNotification { options, value: Ok(value) }))
 }
 
 /// Registers every subscription that the current session does not have yet. The responses are queued like any

@@ -10,7 +10,7 @@ use super::{
     dtls::DtlsTransport,
     error::ClientError,
     messaging::MessageLayer,
-    observe::{self, Notification},
+    observe::{self, ReceivedNotification},
     target::Target,
     transport::Transport,
 };
@@ -146,7 +146,7 @@ impl Client<DtlsTransport> {
     ///
     /// After `keepalive` of silence, a ping keeps a NAT open and finds out whether the broker is still there. If
     /// it is not, the client reconnects and registers its subscriptions again.
-    pub async fn next(&mut self, keepalive: Duration) -> Result<Notification, ClientError> {
+    pub async fn next(&mut self, keepalive: Duration) -> Result<ReceivedNotification, ClientError> {
         loop {
             match observe::poll(&mut self.messages, keepalive).await {
                 Ok(Some(notification)) => return Ok(notification),

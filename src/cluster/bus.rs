@@ -13,8 +13,8 @@ use tokio::sync::mpsc;
 
 use super::{
     cipher::{Decryptor, Encryptor},
-    message::Message,
-    nats::{self, ConnectionId, Delivery, Outbox, Receiver, TrafficClass},
+    message::BusMessage,
+    nats::{self, ConnectionId, Delivery, NatsOutbox, Receiver, TrafficClass},
     subjects::Subjects,
 };
 use crate::{
@@ -48,7 +48,7 @@ struct BusState {
     node: NodeId,
     subjects: Subjects,
     encryptor: Encryptor,
-    outbox: Outbox,
+    outbox: NatsOutbox,
     sent: AtomicU64,
     unsent: AtomicU64,
     rejected: AtomicU64,
@@ -56,7 +56,7 @@ struct BusState {
 
 /// What the server gives [`ClusterBus::new`].
 pub struct BusConfig<'a> {
-    pub client: nats::Client,
+    pub client: nats::NatsClient,
     /// The secret that all nodes share, from which the keys and the subjects are derived.
     pub secret: &'a Secret,
     pub node: NodeId,
@@ -99,12 +99,12 @@ impl ClusterBus {
             node,
             subjects: Subjects::new(secret)?,
             encryptor: Encryptor::new(secret)?,
-            outbox: Outbox::default(),
+            outbox: NatsOutbox::default(),
             sent: AtomicU64::new(0),
             unsent: AtomicU64::new(0),
             rejected: AtomicU64::new(0),
         });
-        let inbox = Inbox {
+        let inbox = BusReceiver {
             state: state.clone(),
             decryptor: Decryptor::new(secret),
             reports,
@@ -137,13 +137,13 @@ impl ClusterBus {
     /// Hands a DTLS record to the node that has its session.
     pub fn forward(&self, to: NodeId, route: Route, record: Bytes) {
         let route = Route { via: Some(self.state.node), ..route };
-        self.relay(to, &Message::FromDevice(route, record));
+        self.relay(to, &BusMessage::FromDevice(route, record));
     }
 
     /// Sends a datagram out through `node`, whose address the device talks to.
     pub fn send_through(&self, node: NodeId, route: Route, datagram: &[u8]) {
         let route = Route { via: None, ..route };
-        self.relay(node, &Message::ToDevice(route, Bytes::copy_from_slice(datagram)));
+        self.relay(node, &BusMessage::ToDevice(route, Bytes::copy_from_slice(datagram)));
     }
 
     /// Identifies the current connection to NATS, if there is one. When this changes, all subscriptions are lost.
@@ -190,10 +190,10 @@ impl ClusterBus {
             |subject: String, message| self.send(&subject, &message, TrafficClass::Changes, buffer);
         match effect {
             Effect::RecordsAppended(tenant, partition) => {
-                send(subjects.partition(*partition), Message::Appended(position, *tenant, *partition));
+                send(subjects.partition(*partition), BusMessage::Appended(position, *tenant, *partition));
             }
             Effect::Unregistered(tenant, session) if session.node() != self.state.node => {
-                send(subjects.node(session.node()), Message::Unregistered(position, *tenant, *session));
+                send(subjects.node(session.node()), BusMessage::Unregistered(position, *tenant, *session));
             }
             Effect::CommandsQueued { tenant, sessions } => {
                 let mut by_node = BTreeMap::<NodeId, Vec<SessionId>>::new();
@@ -201,12 +201,12 @@ impl ClusterBus {
                     by_node.entry(session.node()).or_default().push(*session);
                 }
                 for (node, sessions) in by_node {
-                    send(subjects.node(node), Message::Queued(position, *tenant, sessions));
+                    send(subjects.node(node), BusMessage::Queued(position, *tenant, sessions));
                 }
             }
             _ => {
                 if let Some(key) = effect.key()
-                    && let Some(message) = Message::of_topic(position, effect)
+                    && let Some(message) = BusMessage::of_topic(position, effect)
                 {
                     send(subjects.topic(key), message);
                 }
@@ -214,13 +214,13 @@ impl ClusterBus {
         }
     }
 
-    fn relay(&self, to: NodeId, message: &Message) {
+    fn relay(&self, to: NodeId, message: &BusMessage) {
         self.send(&self.state.subjects.node(to), message, TrafficClass::Datagrams, &mut Vec::new());
         self.state.outbox.flush();
     }
 
     /// Encodes and encrypts a message in `buffer`, which the caller may reuse, and adds it to the outbox.
-    fn send(&self, subject: &str, message: &Message, class: TrafficClass, buffer: &mut Vec<u8>) {
+    fn send(&self, subject: &str, message: &BusMessage, class: TrafficClass, buffer: &mut Vec<u8>) {
         let BusState { outbox, encryptor, sent, unsent, .. } = &*self.state;
         buffer.clear();
         let is_sent = outbox.connection().is_some()
@@ -233,7 +233,7 @@ impl ClusterBus {
 }
 
 /// The receiving side of the bus, which the NATS client calls.
-struct Inbox {
+struct BusReceiver {
     state: Arc<BusState>,
     decryptor: Decryptor,
     reports: mpsc::Sender<Vec<StoreReport>>,
@@ -242,7 +242,7 @@ struct Inbox {
     datagram_budget: Budget,
 }
 
-impl Inbox {
+impl BusReceiver {
     /// Charges a datagram to the budget until it is dropped. Returns `None` if the budget is exhausted.
     fn charge(&self, datagram: Bytes) -> Option<Bytes> {
         let lease = self.datagram_budget.lease(DATAGRAM_OVERHEAD + datagram.len())?;
@@ -250,7 +250,7 @@ impl Inbox {
     }
 }
 
-impl Receiver for Inbox {
+impl Receiver for BusReceiver {
     fn connected(&mut self, connection: ConnectionId) {
         let BusState { outbox, subjects, node, .. } = &*self.state;
         outbox.subscribe(connection, &subjects.node(*node), NODE_SUBSCRIPTION_ID);
@@ -261,13 +261,13 @@ impl Receiver for Inbox {
     async fn receive(&mut self, deliveries: Vec<Delivery>) {
         let mut reports = Vec::new();
         for Delivery { subject, mut payload } in deliveries {
-            match self.decryptor.decrypt(&subject, &mut payload).and_then(Message::decode) {
-                Some(Message::FromDevice(route, record)) => {
+            match self.decryptor.decrypt(&subject, &mut payload).and_then(BusMessage::decode) {
+                Some(BusMessage::FromDevice(route, record)) => {
                     if let Some(record) = self.charge(record) {
                         (self.on_signal)(Signal::FromDevice(route, record));
                     }
                 }
-                Some(Message::ToDevice(route, datagram)) => {
+                Some(BusMessage::ToDevice(route, datagram)) => {
                     if let Some(datagram) = self.charge(datagram) {
                         (self.on_signal)(Signal::ToDevice(route, datagram));
                     }

@@ -26,9 +26,9 @@ use crate::{
 /// A change mirrors the [`Effect`] of the same name. Its [`Position`] orders it among the changes to the same thing,
 /// which lets the receiver recognise a change that comes late.
 #[derive(Serialize, Deserialize)]
-pub enum Message {
+pub enum BusMessage {
     /// A topic has a new value.
-    Published(Position, TenantId, TopicPath, TopicState, PublishedValue),
+    Published(Position, TenantId, TopicPath, WireTopic, PublishedValue),
     /// A topic has changed in some other way, so the receiver has to read it from the store.
     Configured(Position, TenantId, TopicPath),
     /// A topic has been removed, or has lost the value that made it fully created.
@@ -48,7 +48,7 @@ pub enum Message {
     ToDevice(Route, Bytes),
 }
 
-impl Message {
+impl BusMessage {
     /// Makes the message for a change to a topic. Returns `None` if the effect is not about a topic.
     pub fn of_topic(position: Position, effect: &Effect) -> Option<Self> {
         let TopicKey { tenant, path } = effect.key()?.clone();
@@ -57,7 +57,7 @@ impl Message {
                 position,
                 tenant,
                 path,
-                TopicState::of(&published.topic),
+                WireTopic::of(&published.topic),
                 PublishedValue::of(published),
             ),
             Effect::Removed(_) => Self::Removed(position, tenant, path),
@@ -107,7 +107,7 @@ impl Message {
 }
 
 /// A [`Topic`] after a publish, without its value. It is encoded as an array of these fields, in this order.
-pub struct TopicState {
+pub struct WireTopic {
     format: u16,
     attributes: Box<str>,
     lifetime: Option<NonZeroU32>,
@@ -116,7 +116,7 @@ pub struct TopicState {
     settings: Option<Arc<TopicSettings>>,
 }
 
-impl TopicState {
+impl WireTopic {
     fn of(topic: &Topic) -> Self {
         Self {
             format: topic.format,
@@ -129,14 +129,14 @@ impl TopicState {
     }
 }
 
-impl Serialize for TopicState {
+impl Serialize for WireTopic {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let Self { format, attributes, lifetime, expires, version, settings } = self;
         (format, attributes, lifetime, expires, version, settings).serialize(serializer)
     }
 }
 
-impl<'de> Deserialize<'de> for TopicState {
+impl<'de> Deserialize<'de> for WireTopic {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let (format, attributes, lifetime, expires, version, settings) =
             Deserialize::deserialize(deserializer)?;
@@ -184,7 +184,7 @@ impl<'de> Deserialize<'de> for PublishedValue {
     }
 }
 
-fn rebuild_publish(key: TopicKey, state: TopicState, published: PublishedValue) -> Published {
+fn rebuild_publish(key: TopicKey, state: WireTopic, published: PublishedValue) -> Published {
     let PublishedValue { payload, tag, expires, max_age, confirmable, device, time } = published;
     let value = Value { payload, tag: Tag(tag), expires };
     // A value with a Max-Age of 0 goes to the subscribers, but the topic does not keep it.

@@ -4,7 +4,7 @@
 
 use super::{
     cipher::{Decryptor, Encryptor},
-    message::Message,
+    message::BusMessage,
     subjects::Subjects,
 };
 use crate::{
@@ -68,7 +68,9 @@ fn relayed_datagrams_keep_their_messages() {
         "a16a46726f6d44657669636582a36470656572a16256348284187f000002199c41656c6f63616ca162563482
          84187f000001191634637669610342696e",
     );
-    let Message::FromDevice(route, datagram) = inbound else { panic!("the datagram is not from a device") };
+    let BusMessage::FromDevice(route, datagram) = inbound else {
+        panic!("the datagram is not from a device")
+    };
     assert_eq!((route.peer.port(), route.local.port(), route.via), (40001, 5684, Some(NodeId(3))));
     assert_eq!(datagram, "in");
 
@@ -76,7 +78,7 @@ fn relayed_datagrams_keep_their_messages() {
         "a168546f44657669636582a26470656572a1625636829000000000000000000000000000000001199c42656c
          6f63616ca1625636829000000000000000000000000000000001191634436f7574",
     );
-    let Message::ToDevice(route, datagram) = outbound else { panic!("the datagram is not to a device") };
+    let BusMessage::ToDevice(route, datagram) = outbound else { panic!("the datagram is not to a device") };
     assert_eq!((route.peer, route.via), ("[::1]:40002".parse().unwrap(), None));
     assert_eq!(datagram, "out");
 }
@@ -108,8 +110,8 @@ fn an_encrypted_message_keeps_its_framing() {
 }
 
 /// Decodes a message, and checks that it encodes to the same bytes.
-fn decode(fixture: &str) -> Message {
-    let message = Message::decode(&hex(fixture)).unwrap();
+fn decode(fixture: &str) -> BusMessage {
+    let message = BusMessage::decode(&hex(fixture)).unwrap();
     assert_eq!(cbor(&message), hex(fixture));
     message
 }
@@ -127,7 +129,7 @@ fn effect(fixture: &str) -> Effect {
 fn topic_effect(fixture: &str) -> Effect {
     let effect = effect(fixture);
     assert_eq!(effect.key(), Some(&key("a/b")));
-    assert_eq!(cbor(&Message::of_topic(POSITION, &effect).unwrap()), hex(fixture));
+    assert_eq!(cbor(&BusMessage::of_topic(POSITION, &effect).unwrap()), hex(fixture));
     effect
 }
 

@@ -10,7 +10,7 @@ const MAX_BATCH_BYTES: usize = 64 << 10;
 /// Decodes the input as a request frame without its length prefix, and then any record batches in it. The
 /// decoder itself asserts that it reads the frame's layout as the `kafka-protocol` crate does.
 pub fn requests(input: &[u8]) {
-    let Ok(request::Request { body: request::RequestBody::Produce(produce), .. }) =
+    let Ok(request::KafkaRequest { body: request::RequestBody::Produce(produce), .. }) =
         request::decode(Bytes::copy_from_slice(input))
     else {
         return;

@@ -151,7 +151,7 @@ pub fn nats(input: &[u8]) {
     while let Ok(Some(operation)) = protocol::parse(&mut buffer) {
         if let protocol::Operation::Message(delivery) = operation {
             assert!(delivery.subject.len() + delivery.payload.len() + buffer.len() < input.len());
-            cluster::message::Message::decode(&delivery.payload).and_then(|message| message.into_report());
+            cluster::message::BusMessage::decode(&delivery.payload).and_then(|message| message.into_report());
         }
     }
 }

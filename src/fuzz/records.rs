@@ -7,7 +7,7 @@
 
 use std::time::Duration;
 
-use super::script::Script;
+use super::script::FuzzInput;
 use crate::{
     coap::{Code, Kind, Message},
     dtls::Outbound,
@@ -54,7 +54,7 @@ impl Step {
 }
 
 pub fn run(input: &[u8]) {
-    let mut script = Script::new(input);
+    let mut script = FuzzInput::new(input);
     let mut world = World::new();
     let stranger = route(1, 1);
     let client = route(2, 1);

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::script::Script;
+use super::script::FuzzInput;
 use crate::{
     coap::{Block, Code, Kind, Message, Options, Token},
     node::simulation::{EVERYTHING, Peer, World, request, route, tenant},
@@ -125,7 +125,7 @@ impl Step {
 }
 
 pub fn run(input: &[u8]) {
-    let mut script = Script::new(input);
+    let mut script = FuzzInput::new(input);
     let mut world = World::new();
     let mut devices = [1, 2].map(|host| Device { peer: world.connect(route(host, 1)), last_received: None });
 
@@ -215,7 +215,7 @@ fn set_policy(world: &mut World, policy: &str) {
 /// In the first byte, bit 0 makes it non-confirmable, bits 1 to 3 choose the method, and bits 4 and 5 are the
 /// token. In the second, bits 0 to 6 say which options it has, and bit 7 chooses between FETCH and iPATCH. Then
 /// one byte chooses the value of each option that is present, one the path, and one the payload.
-fn generate_message(script: &mut Script<'_>) -> Message {
+fn generate_message(script: &mut FuzzInput<'_>) -> Message {
     let header = script.byte();
     let flags = script.byte();
     let mut options = generate_options(script, flags);
@@ -232,7 +232,7 @@ fn generate_message(script: &mut Script<'_>) -> Message {
 }
 
 /// Picks a value for each option whose bit is set in `flags`. Bit 6 stands for one of several rarer options.
-fn generate_options(script: &mut Script<'_>, flags: u8) -> Options {
+fn generate_options(script: &mut FuzzInput<'_>, flags: u8) -> Options {
     let mut pick_if_set = |bit: u8, values: &[u32]| (flags & (1 << bit) != 0).then(|| script.pick(values));
     let mut options = Options {
         observe: pick_if_set(0, &[0, 0, 1, 2]),

@@ -2,11 +2,11 @@
 
 /// The unread rest of an input. A stateful target takes one byte with [`Self::next_step`] to choose what to do,
 /// and then the step's arguments with the other methods. Those give zeros past the end, so every input is valid.
-pub struct Script<'a> {
+pub struct FuzzInput<'a> {
     rest: &'a [u8],
 }
 
-impl<'a> Script<'a> {
+impl<'a> FuzzInput<'a> {
     pub fn new(input: &'a [u8]) -> Self {
         Self { rest: input }
     }

@@ -19,8 +19,8 @@ use super::{
     fetch_subscription::FetchSubscription,
     handlers::{fetch, list_offsets, membership, metadata, offsets, produce},
     listener_state::ListenerState,
-    producer::Producer,
-    request::{self, Request, RequestBody},
+    producer::ProducerState,
+    request::{self, KafkaRequest, RequestBody},
     session::{NodeRequest, SessionHandle},
 };
 use crate::{
@@ -49,7 +49,7 @@ pub struct Connection {
     listener: Arc<ListenerState>,
     session: SessionHandle,
     advertised_listener: HostPort,
-    producer: Producer,
+    producer: ProducerState,
     subscription: FetchSubscription,
     /// Some group member may be using this connection, so the coordinator has to hear when it closes.
     may_have_group_members: bool,
@@ -61,7 +61,7 @@ impl Connection {
             listener,
             session,
             advertised_listener,
-            producer: Producer::new(),
+            producer: ProducerState::new(),
             subscription: FetchSubscription::default(),
             may_have_group_members: false,
         }
@@ -162,11 +162,11 @@ async fn read_frame(
 /// Calls the request's handler, and returns the frame of its response if it has one. An error closes the connection.
 async fn dispatch(
     context: &mut RequestContext<'_>,
-    producer: &mut Producer,
+    producer: &mut ProducerState,
     subscription: &mut FetchSubscription,
-    request: Request,
+    request: KafkaRequest,
 ) -> anyhow::Result<Option<Vec<u8>>> {
-    let Request { version, correlation_id, body } = request;
+    let KafkaRequest { version, correlation_id, body } = request;
     let encoder = ResponseEncoder { correlation_id, version };
     let frame = match body {
         RequestBody::ApiVersions => encoder.frame(&metadata::api_versions()),

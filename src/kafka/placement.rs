@@ -14,7 +14,7 @@ use crate::{
         host_port::HostPort,
         identity::{NodeId, TenantId},
     },
-    store::cluster::{Member, Membership},
+    store::cluster::{ClusterNode, Membership},
 };
 
 /// The id of a broker that runs alone. In a cluster, a broker's id is its node's number.
@@ -42,7 +42,7 @@ impl Brokers {
 
     pub fn of_cluster(this_node: NodeId, membership: &Membership) -> Self {
         let mut all = Vec::new();
-        for Member { node, kafka } in &membership.nodes {
+        for ClusterNode { node, kafka } in &membership.nodes {
             if let Some(address) = kafka {
                 all.push(BrokerEndpoint { id: broker_id(*node), advertised_listener: address.clone() });
             }

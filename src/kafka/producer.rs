@@ -16,7 +16,7 @@ use crate::broker::PartitionId;
 const RETRY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The state of the producer at the other end of a connection. The connection lends it to the Produce handler.
-pub struct Producer {
+pub struct ProducerState {
     pub throttle: ProduceThrottle,
     pub expected_retries: ExpectedRetries,
     /// Some batch on this connection has been refused. An idempotent producer that the store does not know then has to
@@ -24,7 +24,7 @@ pub struct Producer {
     pub has_failed: bool,
 }
 
-impl Producer {
+impl ProducerState {
     pub fn new() -> Self {
         Self {
             throttle: ProduceThrottle { until: Instant::now() },

@@ -37,7 +37,7 @@ pub const OFFERED_VERSIONS: [(ApiKey, RangeInclusive<i16>); 13] = [
 
 /// A decoded request, as [`decode`] returns it to the connection.
 #[derive(Debug)]
-pub struct Request {
+pub struct KafkaRequest {
     pub version: i16,
     /// The response repeats this number, so that the client can match the two.
     pub correlation_id: i32,
@@ -91,7 +91,7 @@ impl From<Malformed> for RequestError {
 }
 
 /// Decodes a frame, given without its length.
-pub fn decode(frame: Bytes) -> Result<Request, RequestError> {
+pub fn decode(frame: Bytes) -> Result<KafkaRequest, RequestError> {
     let mut reader = WireReader::new(frame);
     let key = reader.i16()?;
     let version = reader.i16()?;
@@ -103,7 +103,7 @@ pub fn decode(frame: Bytes) -> Result<Request, RequestError> {
     if key == ApiKey::ApiVersions as i16 {
         let body =
             if offered.is_some() { RequestBody::ApiVersions } else { RequestBody::UnsupportedApiVersions };
-        return Ok(Request { version, correlation_id, body });
+        return Ok(KafkaRequest { version, correlation_id, body });
     }
     let _client_id = reader.nullable_string()?;
     let encoded = EncodedBody { bytes: reader.into_remaining(), version };
@@ -122,7 +122,7 @@ pub fn decode(frame: Bytes) -> Result<Request, RequestError> {
         Some(ApiKey::InitProducerId) => RequestBody::InitProducerId(encoded.decode(INIT_PRODUCER_ID)?),
         _ => return Err(RequestError::NotOffered { key, version }),
     };
-    Ok(Request { version, correlation_id, body })
+    Ok(KafkaRequest { version, correlation_id, body })
 }
 
 /// A request's body before it is checked.

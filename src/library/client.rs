@@ -10,7 +10,7 @@ use super::{
     topic::parse_topic,
 };
 use crate::{
-    client::{self, Notification, Target, topic_of, topic_options},
+    client::{self, ReceivedNotification, Target, topic_of, topic_options},
     coap::{Code, Message, Options},
     model::path::TopicPath,
     pki::IdentityDir,
@@ -71,7 +71,7 @@ impl Client {
     /// dropped, as in `tokio::select!`, without losing a value. An error with a [code](Error::code) ends only the
     /// subscription that it names.
     pub async fn next(&mut self) -> Result<Value, Error> {
-        let Notification { options, value: message } = self.0.next(KEEPALIVE).await.into_public()?;
+        let ReceivedNotification { options, value: message } = self.0.next(KEEPALIVE).await.into_public()?;
         let topic = topic_of(&options).into_public()?;
         message
             .map(|message| value(&topic, message))

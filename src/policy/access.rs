@@ -8,7 +8,7 @@ use std::sync::Arc;
 use super::{
     engine::{Policy, Subject},
     pattern::Pattern,
-    rule::{Action, Effect, Rule, Sealing, Who},
+    rule::{Action, Rule, RuleEffect, Sealing, Who},
 };
 use crate::{
     model::{
@@ -74,7 +74,7 @@ impl Access {
         let topics = vec![Pattern::subtree(topic)];
         let rule = Rule {
             name: String::new(),
-            effect: Effect::Allow,
+            effect: RuleEffect::Allow,
             who: vec![Who::Any],
             actions: Action::ALL.into(),
             topics,

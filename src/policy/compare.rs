@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use super::{
     engine::{Policy, Subject},
     pattern::Segment,
-    rule::{Action, Effect, Rule, Who},
+    rule::{Action, Rule, RuleEffect, Who},
 };
 use crate::model::path::{MAX_SEGMENTS, TopicPath};
 
@@ -129,10 +129,10 @@ fn gains<'a>(
     action: Action,
     depth: usize,
 ) -> Vec<Gain<'a>> {
-    let old_allows = from.regions(subject, action, Effect::Allow);
-    let old_denies = from.regions(subject, action, Effect::Deny);
-    let new_allows = to.regions(subject, action, Effect::Allow);
-    let new_denies = to.regions(subject, action, Effect::Deny);
+    let old_allows = from.regions(subject, action, RuleEffect::Allow);
+    let old_denies = from.regions(subject, action, RuleEffect::Deny);
+    let new_allows = to.regions(subject, action, RuleEffect::Allow);
+    let new_denies = to.regions(subject, action, RuleEffect::Deny);
     // A deny that is gone uncovers its intersection with each allow.
     let lifted = old_denies
         .difference(&new_denies)
@@ -169,7 +169,7 @@ impl<'a> IndexedPolicy<'a> {
     }
 
     /// The regions of the rules that have this effect on this action of `subject`.
-    fn regions(&self, subject: Subject<'a>, action: Action, effect: Effect) -> BTreeSet<Region<'a>> {
+    fn regions(&self, subject: Subject<'a>, action: Action, effect: RuleEffect) -> BTreeSet<Region<'a>> {
         let applicable = [Who::Any, Who::Device(subject.name.into())]
             .into_iter()
             .chain(subject.roles.iter().cloned().map(Who::Role));

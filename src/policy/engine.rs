@@ -7,7 +7,7 @@ use std::collections::HashMap;
 
 use super::{
     pattern::Segment,
-    rule::{Action, Effect, Rule, Sealed, Sealing, Who},
+    rule::{Action, Rule, RuleEffect, Sealed, Sealing, Who},
 };
 use crate::model::path::TopicPath;
 
@@ -67,7 +67,7 @@ struct TrieNode {
 #[derive(Clone, Copy, Debug)]
 struct RuleRef {
     action: Action,
-    effect: Effect,
+    effect: RuleEffect,
     /// The rule's index in [`Policy::rules`].
     rule: usize,
 }
@@ -149,7 +149,8 @@ impl Policy {
         let mut first_deny: Option<usize> = None;
         let mut note = |rule_refs: &[RuleRef]| {
             for rule_ref in rule_refs.iter().filter(|rule_ref| rule_ref.action == action) {
-                let first = if rule_ref.effect == Effect::Allow { &mut first_allow } else { &mut first_deny };
+                let first =
+                    if rule_ref.effect == RuleEffect::Allow { &mut first_allow } else { &mut first_deny };
                 *first = Some(first.map_or(rule_ref.rule, |earlier| earlier.min(rule_ref.rule)));
             }
         };
@@ -179,11 +180,11 @@ impl Policy {
         let mut hidden = false;
         for root in self.roots(subject) {
             root.walk(subject.name, parent.segments(), &mut |node, matches| {
-                if matches.open && has_rule(&node.open, action, Effect::Allow) {
+                if matches.open && has_rule(&node.open, action, RuleEffect::Allow) {
                     subtrees.push(parent.clone());
                 }
                 // At the root a `#` leaves out the `$` topics, so it does not hide everything.
-                hidden |= matches.open && !parent.is_root() && has_rule(&node.open, action, Effect::Deny);
+                hidden |= matches.open && !parent.is_root() && has_rule(&node.open, action, RuleEffect::Deny);
                 if matches.closed {
                     node.collect_subtrees(subject.name, action, parent, &mut subtrees);
                 }
@@ -206,7 +207,7 @@ impl Policy {
     }
 }
 
-fn has_rule(rule_refs: &[RuleRef], action: Action, effect: Effect) -> bool {
+fn has_rule(rule_refs: &[RuleRef], action: Action, effect: RuleEffect) -> bool {
     rule_refs.iter().any(|rule_ref| rule_ref.action == action && rule_ref.effect == effect)
 }
 
@@ -231,7 +232,7 @@ impl TrieNode {
 
     /// Adds one pattern of `rule`, which has this `index` in the policy.
     fn insert(&mut self, segments: &[Segment], open: bool, rule: &Rule, index: usize) {
-        if rule.effect == Effect::Allow {
+        if rule.effect == RuleEffect::Allow {
             for action in &rule.actions {
                 self.allowed |= action_bit(*action);
             }
@@ -304,7 +305,9 @@ impl TrieNode {
                 continue;
             }
             let Ok(path) = here.child(name) else { continue };
-            if has_rule(&node.closed, action, Effect::Allow) || has_rule(&node.open, action, Effect::Allow) {
+            if has_rule(&node.closed, action, RuleEffect::Allow)
+                || has_rule(&node.open, action, RuleEffect::Allow)
+            {
                 subtrees.push(path);
             } else {
                 node.collect_subtrees(device, action, &path, subtrees);

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use super::{
     engine::{Policy, Subject},
     pattern::{Pattern, Segment},
-    rule::{Action, Effect, Rule, Who, listed},
+    rule::{Action, Rule, RuleEffect, Who, listed},
 };
 use crate::model::path::TopicPath;
 
@@ -26,7 +26,7 @@ impl Policy {
         action: Action,
         topic: &TopicPath,
     ) -> Option<NearMiss<'_>> {
-        let allow_rules = self.rules().iter().filter(|rule| rule.effect == Effect::Allow);
+        let allow_rules = self.rules().iter().filter(|rule| rule.effect == RuleEffect::Allow);
         let fits = allow_rules.filter_map(|rule| RuleFit::of(rule, subject, action, topic));
         let nearest = fits.min_by_key(RuleFit::distance)?;
         Some(NearMiss { rule: nearest.rule, reasons: nearest.reasons(subject) })

@@ -12,7 +12,7 @@ use super::{
     diagnostic::PolicyError,
     engine::{Decision, Policy, Subject},
     pattern::{Pattern, Segment},
-    rule::{Action, Effect, Rule, Sealed, Sealing, Who},
+    rule::{Action, Rule, RuleEffect, Sealed, Sealing, Who},
 };
 use crate::model::{identity::check_name, path::TopicPath};
 
@@ -37,7 +37,7 @@ struct TestCase {
     roles: Vec<String>,
     action: Action,
     topic: TopicPath,
-    expect: Effect,
+    expect: RuleEffect,
     span: Range<usize>,
 }
 
@@ -96,9 +96,9 @@ impl PolicyFile {
         let run = |test: &TestCase| {
             let subject = Subject { name: &test.device, roles: &test.roles };
             let reason = match (self.policy.decide(subject, test.action, &test.topic), test.expect) {
-                (Decision::Allowed(rule), Effect::Deny) => format!("is allowed by rule {:?}", rule.name),
-                (Decision::Denied(rule), Effect::Allow) => format!("is denied by rule {:?}", rule.name),
-                (Decision::NoRule, Effect::Allow) => "is denied, since no rule allows it".to_owned(),
+                (Decision::Allowed(rule), RuleEffect::Deny) => format!("is allowed by rule {:?}", rule.name),
+                (Decision::Denied(rule), RuleEffect::Allow) => format!("is denied by rule {:?}", rule.name),
+                (Decision::NoRule, RuleEffect::Allow) => "is denied, since no rule allows it".to_owned(),
                 _ => return None,
             };
             let message =
@@ -131,7 +131,7 @@ impl<'a> CheckedTable<'a> {
                 .text("name", |name| Ok(name.to_owned()))?
                 .filter(|name| !name.is_empty())
                 .unwrap_or_else(|| format!("#{number}")),
-            effect: self.text("effect", parse_effect)?.unwrap_or(Effect::Allow),
+            effect: self.text("effect", parse_effect)?.unwrap_or(RuleEffect::Allow),
             who: self.required("who", self.list("who", parse_who)?)?,
             actions: Action::ALL
                 .into_iter()
@@ -266,10 +266,10 @@ fn parse_name(name: &str) -> Result<String, PolicyError> {
     check_name(name).map(|()| name.to_owned()).map_err(PolicyError::new)
 }
 
-fn parse_effect(word: &str) -> Result<Effect, PolicyError> {
+fn parse_effect(word: &str) -> Result<RuleEffect, PolicyError> {
     match word.trim().to_ascii_lowercase().as_str() {
-        "allow" => Ok(Effect::Allow),
-        "deny" => Ok(Effect::Deny),
+        "allow" => Ok(RuleEffect::Allow),
+        "deny" => Ok(RuleEffect::Deny),
         _ => Err(PolicyError::unknown("effect", word, &["allow", "deny"])),
     }
 }

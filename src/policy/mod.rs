@@ -24,7 +24,7 @@ pub use self::{
     engine::{Decision, Policy, Subject},
     file::{MAX_FILE_BYTES, PolicyFile, parse_action, parse_actions, parse_who},
     pattern::Pattern,
-    rule::{Action, Effect, Rule, Sealed, Sealing, Who},
+    rule::{Action, Rule, RuleEffect, Sealed, Sealing, Who},
 };
 
 #[cfg(test)]

@@ -8,7 +8,7 @@ use super::pattern::Pattern;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Rule {
     pub name: String,
-    pub effect: Effect,
+    pub effect: RuleEffect,
     pub who: Vec<Who>,
     pub actions: Vec<Action>,
     pub topics: Vec<Pattern>,
@@ -83,12 +83,12 @@ impl fmt::Display for Action {
 
 /// Whether a rule allows or denies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
+pub enum RuleEffect {
     Allow,
     Deny,
 }
 
-impl Effect {
+impl RuleEffect {
     pub fn name(self) -> &'static str {
         if self == Self::Allow { "allow" } else { "deny" }
     }

@@ -35,7 +35,7 @@ use crate::{
         control::{ChangeFeed, trust::set_external_broker_ca},
         postgres::Store,
         read::{QueryRunner, StreamStore},
-        write::{Retention, Writer},
+        write::{RetentionTask, Writer},
     },
     util::time::{Now, Timestamp},
 };
@@ -52,7 +52,7 @@ pub struct BoundServer {
     kafka_listener: Option<TcpListener>,
     /// Both of these are set only in a cluster.
     node_config: Option<NodeConfig>,
-    nats: Option<nats::Client>,
+    nats: Option<nats::NatsClient>,
 }
 
 impl BoundServer {
@@ -65,7 +65,7 @@ impl BoundServer {
             Self { config, sockets, admin_listener, kafka_listener, node_config: None, nats: None };
         if let Some(ClusterConfig { nats, node }) = cluster {
             server.node_config = Some(NodeConfig { node, kafka: server.kafka_address_in_cluster()? });
-            server.nats = Some(nats::Client::connect(nats).await?);
+            server.nats = Some(nats::NatsClient::connect(nats).await?);
         }
         Ok(server)
     }
@@ -132,7 +132,7 @@ impl BoundServer {
             forward_as(Input::Updates, &inputs),
         ));
         background_tasks.spawn(store.clone().supervise());
-        background_tasks.spawn(Retention::new(store).run());
+        background_tasks.spawn(RetentionTask::new(store).run());
         if let Some(listener) = self.admin_listener {
             let endpoints =
                 AdminEndpoints::new(inputs.clone(), writer.health(), certificate.expiry.subscribe());

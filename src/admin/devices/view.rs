@@ -11,7 +11,7 @@ use crate::{
     broker::{Attributes, Registration},
     coap::link,
     store::{
-        control::{self, audit::Denial, credentials::CredentialRecord, devices::Device},
+        control::{self, audit::DenialRow, credentials::CredentialRecord, devices::Device},
         read::Queue,
     },
     util::time::Timestamp,
@@ -110,8 +110,8 @@ pub struct RefusalView {
     pub detail: String,
 }
 
-impl From<Denial> for RefusalView {
-    fn from(Denial { last, action, target, detail }: Denial) -> Self {
+impl From<DenialRow> for RefusalView {
+    fn from(DenialRow { last, action, target, detail }: DenialRow) -> Self {
         let time = rfc3339(last);
         match &*action {
             "connect" => Self { time, cause: target, detail },

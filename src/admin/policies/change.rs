@@ -18,7 +18,7 @@ use crate::{
         outcome::Plan,
         wording::did_you_mean,
     },
-    policy::{Action, Effect, MAX_FILE_BYTES, Pattern, Rule, Who, edit},
+    policy::{Action, MAX_FILE_BYTES, Pattern, Rule, RuleEffect, Who, edit},
     store::control::{self, tenants::Tenant, transaction::ControlTransaction},
     util::text::counted,
 };
@@ -136,7 +136,7 @@ pub async fn roll_back(operator: &Operator<'_>, plan: Plan<Rollback>, mode: Mode
 pub struct NewRule {
     /// Without a name, the rule is named after its content.
     pub name: Option<String>,
-    pub effect: Effect,
+    pub effect: RuleEffect,
     pub who: Vec<Who>,
     pub actions: Vec<Action>,
     pub topics: Vec<Pattern>,

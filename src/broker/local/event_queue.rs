@@ -17,12 +17,12 @@ enum Entry<W, S> {
     /// The subscribers that have still to get the message. They are served from the last to the first.
     Fanout {
         subscribers: Vec<S>,
-        message: Message,
+        message: FanoutMessage,
     },
 }
 
 /// What a number of subscribers are all told.
-pub enum Message {
+pub enum FanoutMessage {
     /// For the subscribers of a topic.
     Notification(Arc<TopicNotification>),
     /// For the subscribers of the filters that match a publish.
@@ -38,7 +38,7 @@ impl<W, S> EventQueue<W, S> {
         self.entries.push_back(Entry::Single(event));
     }
 
-    pub fn push_fanout(&mut self, subscribers: Vec<S>, message: Message) {
+    pub fn push_fanout(&mut self, subscribers: Vec<S>, message: FanoutMessage) {
         self.entries.push_back(Entry::Fanout { subscribers, message });
     }
 
@@ -63,7 +63,7 @@ impl<W, S> EventQueue<W, S> {
     }
 }
 
-impl Message {
+impl FanoutMessage {
     fn event_for<W, S>(&self, subscriber: S) -> Event<W, S> {
         match self {
             Self::Notification(notification) => Event::Notify(subscriber, notification.clone()),

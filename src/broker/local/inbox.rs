@@ -9,11 +9,11 @@ use crate::broker::{job::StoreReport, topic::TopicKey};
 /// Work that has to be done in several steps, with events in between, puts its later steps back at the front.
 #[derive(Default)]
 pub struct Inbox {
-    inputs: VecDeque<Input>,
+    inputs: VecDeque<InboxEntry>,
 }
 
 /// One step of work for the broker.
-pub enum Input {
+pub enum InboxEntry {
     Report(StoreReport),
     /// The replica is to apply the first change that it holds back for this topic, if that change is due.
     ReleaseHeld {
@@ -43,25 +43,25 @@ impl ForcedRelease {
 
 impl Inbox {
     pub fn extend(&mut self, reports: Vec<StoreReport>) {
-        self.inputs.extend(reports.into_iter().map(Input::Report));
+        self.inputs.extend(reports.into_iter().map(InboxEntry::Report));
     }
 
     /// Makes `report` the next input.
     pub fn push_front(&mut self, report: StoreReport) {
-        self.inputs.push_front(Input::Report(report));
+        self.inputs.push_front(InboxEntry::Report(report));
     }
 
     /// Makes the release of the topic's first held change the next input.
     pub fn push_release_front(&mut self, key: TopicKey, forced: ForcedRelease) {
-        self.inputs.push_front(Input::ReleaseHeld { key, forced });
+        self.inputs.push_front(InboxEntry::ReleaseHeld { key, forced });
     }
 
     /// Queues the release of the topic's first held change behind all other inputs.
     pub fn push_release_back(&mut self, key: TopicKey, forced: ForcedRelease) {
-        self.inputs.push_back(Input::ReleaseHeld { key, forced });
+        self.inputs.push_back(InboxEntry::ReleaseHeld { key, forced });
     }
 
-    pub fn pop(&mut self) -> Option<Input> {
+    pub fn pop(&mut self) -> Option<InboxEntry> {
         self.inputs.pop_front()
     }
 

@@ -18,7 +18,7 @@ mod tenants;
 pub use self::{
     cache::Cache,
     feeds::Feed,
-    inbox::{ForcedRelease, Input},
+    inbox::{ForcedRelease, InboxEntry},
     state::LocalState,
     subscriptions::SubscriberId,
     tenants::TenantActivity,

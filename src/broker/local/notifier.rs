@@ -3,7 +3,7 @@
 use std::{collections::BTreeSet, sync::Arc};
 
 use super::{
-    event_queue::{EventQueue, Message},
+    event_queue::{EventQueue, FanoutMessage},
     feeds::FeedSubscribers,
     pending_commands::PendingCommands,
     subscriptions::{SubscriberId, TopicSubscriptions},
@@ -71,14 +71,14 @@ impl<W, S: SubscriberId> Notifier<W, S> {
         let subscribers: Vec<S> = self.topics.subscribers(key).collect();
         if !subscribers.is_empty() {
             let shared = Arc::new(TopicNotification { key: key.clone(), content: notification() });
-            self.queue.push_fanout(subscribers, Message::Notification(shared));
+            self.queue.push_fanout(subscribers, FanoutMessage::Notification(shared));
         }
     }
 
     /// Queues a publish for these subscribers of filters. `record` is called only if there are any.
     pub fn send_record(&mut self, subscribers: Vec<S>, record: impl FnOnce() -> Record) {
         if !subscribers.is_empty() {
-            self.queue.push_fanout(subscribers, Message::Record(record()));
+            self.queue.push_fanout(subscribers, FanoutMessage::Record(record()));
         }
     }
 
@@ -87,7 +87,7 @@ impl<W, S: SubscriberId> Notifier<W, S> {
         let kept = usize::try_from(max_subscribers).unwrap_or(usize::MAX);
         let excess: Vec<S> = self.topics.subscribers(&key).skip(kept).collect();
         let shared = Arc::new(TopicNotification { key, content: Notification::OverSubscriberLimit });
-        self.queue.push_fanout(excess, Message::Notification(shared));
+        self.queue.push_fanout(excess, FanoutMessage::Notification(shared));
     }
 
     /// Tells a partition's subscribers to read its new records from the store.

@@ -13,6 +13,8 @@ mod sealing;
 mod topic_rows;
 mod write_set;
 
+#[cfg(any(test, feature = "fuzzing"))]
+pub use self::write_set::NewCommand;
 pub use self::{
     condition::Condition,
     configuration::{Configuration, ConfigureMode, Properties},
@@ -21,5 +23,5 @@ pub use self::{
     publication::{NewRecord, Publication},
     request::{Change, ProduceBatch, RemovalScope, Write},
     topic_rows::Usage,
-    write_set::{NewCommand, WriteSet},
+    write_set::WriteSet,
 };

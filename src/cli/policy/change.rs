@@ -9,7 +9,7 @@ use crate::{
         self, ApplyRequest, ChangeOutcome, CheckedPolicy, EditOptions, Mode, NewRule, Preview, RightsChange,
     },
     cli::{context::Context, files::upload, terminal},
-    policy::{self, Action, Effect, MAX_FILE_BYTES, Pattern, PolicyError, Who},
+    policy::{self, Action, MAX_FILE_BYTES, Pattern, PolicyError, RuleEffect, Who},
     util::text::counted,
 };
 
@@ -94,7 +94,7 @@ pub async fn roll_back(
     print(context, &policies::roll_back(&operator, plan, mode).await?)
 }
 
-pub async fn add_rule(context: &Context, effect: Effect, args: RuleArgs) -> anyhow::Result<()> {
+pub async fn add_rule(context: &Context, effect: RuleEffect, args: RuleArgs) -> anyhow::Result<()> {
     let rule =
         NewRule { name: args.name, effect, who: args.who, actions: args.action.concat(), topics: args.topic };
     let operator = context.operator().await?;

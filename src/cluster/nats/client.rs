@@ -15,7 +15,7 @@ use tokio::{
 use super::{
     config::{NatsConfig, NatsServer},
     handshake::{ConfigMismatch, NatsConnection},
-    outbox::{ConnectionId, Outbox},
+    outbox::{ConnectionId, NatsOutbox},
     protocol::{self, Delivery, Operation, ServerInfo},
 };
 use crate::util::text::printable;
@@ -37,7 +37,7 @@ const MAX_READ_BYTES: usize = 256 << 10;
 const WRITE_CHUNK_BYTES: usize = 1 << 20;
 
 /// The NATS client. The server calls [`connect`](Self::connect) at its start, and the bus then [`run`](Self::run).
-pub struct Client {
+pub struct NatsClient {
     config: NatsConfig,
     /// The other servers of the NATS cluster, as the current or last server has announced them.
     discovered: Vec<NatsServer>,
@@ -47,7 +47,7 @@ pub struct Client {
     logged_cause: Option<String>,
 }
 
-/// What a [`Client`] passes its events to.
+/// What a [`NatsClient`] passes its events to.
 pub trait Receiver {
     /// Called for each new connection, which has no subscriptions yet.
     fn connected(&mut self, connection: ConnectionId);
@@ -56,7 +56,7 @@ pub trait Receiver {
     fn receive(&mut self, deliveries: Vec<Delivery>) -> impl Future<Output = ()> + Send;
 }
 
-impl Client {
+impl NatsClient {
     /// Tries each server once, and fails only if one of them shows that the configuration is wrong. A NATS that
     /// is merely unreachable must not keep the broker from starting.
     pub async fn connect(config: NatsConfig) -> anyhow::Result<Self> {
@@ -71,7 +71,7 @@ impl Client {
     }
 
     /// Serves one connection after another, and never returns.
-    pub async fn run(mut self, outbox: &Outbox, mut receiver: impl Receiver) {
+    pub async fn run(mut self, outbox: &NatsOutbox, mut receiver: impl Receiver) {
         loop {
             let connection = match self.initial_connection.take() {
                 Some(connection) => Ok(connection),
@@ -124,7 +124,7 @@ impl Client {
     async fn serve(
         &mut self,
         connection: NatsConnection,
-        outbox: &Outbox,
+        outbox: &NatsOutbox,
         receiver: &mut impl Receiver,
     ) -> anyhow::Result<Infallible> {
         let NatsConnection { server, socket, info, read_ahead } = connection;
@@ -154,7 +154,7 @@ impl Client {
         server: &NatsServer,
         mut socket: impl AsyncRead + Unpin,
         mut buffer: BytesMut,
-        outbox: &Outbox,
+        outbox: &NatsOutbox,
         receiver: &mut impl Receiver,
     ) -> anyhow::Result<Infallible> {
         let mut restricted_since: Option<Instant> = None;
@@ -189,7 +189,7 @@ impl Client {
     }
 }
 
-async fn write_loop(mut socket: impl AsyncWrite + Unpin, outbox: &Outbox) -> anyhow::Result<Infallible> {
+async fn write_loop(mut socket: impl AsyncWrite + Unpin, outbox: &NatsOutbox) -> anyhow::Result<Infallible> {
     let mut buffer = Vec::new();
     loop {
         outbox.take_pending(&mut buffer).await;
@@ -199,7 +199,7 @@ async fn write_loop(mut socket: impl AsyncWrite + Unpin, outbox: &Outbox) -> any
     }
 }
 
-async fn ping_loop(outbox: &Outbox) -> Infallible {
+async fn ping_loop(outbox: &NatsOutbox) -> Infallible {
     loop {
         sleep(PING_INTERVAL).await;
         outbox.send_control(protocol::PING);

@@ -19,7 +19,7 @@ const DEFAULT_PORT: u16 = 4222;
 const URL_HELP: &str = "write --nats as nats://HOST:PORT or tls://HOST:PORT, with USER:PASSWORD@ or TOKEN@ before the host \
     if it needs one; percent-encode any of , / ? # % in those";
 
-/// The checked settings for NATS, with all files read. The command line makes this, and `Client::connect` takes it.
+/// The checked settings for NATS, with all files read. The command line makes this, and `NatsClient::connect` takes it.
 pub struct NatsConfig {
     pub(super) servers: Vec<NatsServer>,
     pub(super) tls: SslConnector,

@@ -3,8 +3,8 @@
 //! A node has a subscription for each topic that it has an interest in. `async-nats` gives each subscription a
 //! channel of its own, at 7 KB, which is four times what a sleeping device's whole session takes.
 //!
-//! A [`Client`] connects with a [`NatsConfig`] and then runs in a task. It sends what any thread puts into the
-//! [`Outbox`], and passes what arrives to a [`Receiver`].
+//! A [`NatsClient`] connects with a [`NatsConfig`] and then runs in a task. It sends what any thread puts into the
+//! [`NatsOutbox`], and passes what arrives to a [`Receiver`].
 
 mod client;
 mod config;
@@ -14,8 +14,8 @@ mod outbox;
 pub mod protocol;
 
 pub use self::{
-    client::{Client, Receiver},
+    client::{NatsClient, Receiver},
     config::{NatsConfig, NatsFiles},
-    outbox::{ConnectionId, Outbox, TrafficClass},
+    outbox::{ConnectionId, NatsOutbox, TrafficClass},
     protocol::Delivery,
 };

@@ -26,7 +26,7 @@ pub type ConnectionId = u64;
 /// Without a connection the outbox takes no message or subscription, and what it holds is dropped when a
 /// connection ends.
 #[derive(Default)]
-pub struct Outbox {
+pub struct NatsOutbox {
     /// The current [`ConnectionId`]. It can be read without the lock, but changes only under it.
     connection: AtomicU64,
     state: Mutex<OutboxState>,
@@ -59,7 +59,7 @@ impl TrafficClass {
     }
 }
 
-impl Outbox {
+impl NatsOutbox {
     pub fn connection(&self) -> Option<ConnectionId> {
         Some(self.connection.load(Relaxed)).filter(|connection| *connection != NO_CONNECTION)
     }

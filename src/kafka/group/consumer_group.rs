@@ -19,7 +19,7 @@ use kafka_protocol::{
     protocol::StrBytes,
 };
 
-use super::member::{Caller, JoinParams, Member, Responder, may_replay_all};
+use super::member::{Caller, GroupMember, JoinParams, Responder, may_replay_all};
 use crate::{
     broker::MAX_STREAMS,
     model::{identity::SessionId, path::TopicPath},
@@ -40,7 +40,7 @@ pub struct ConsumerGroup {
     state: GroupState,
     /// When the initial rebalance delay ends. No generation begins while this is set.
     initial_delay_end: Option<Instant>,
-    members: Vec<Member>,
+    members: Vec<GroupMember>,
 }
 
 /// The states have Kafka's names. At a state's deadline, the members that have not sent their request are removed.
@@ -86,9 +86,10 @@ impl ConsumerGroup {
             self.initial_delay_end = Some(caller.now + INITIAL_REBALANCE_DELAY.min(params.rebalance_timeout));
         }
         if is_new {
-            self.members.push(Member::joining(new_member_id, caller, params, responder));
+            self.members.push(GroupMember::joining(new_member_id, caller, params, responder));
         } else {
-            *self.member_mut(caller)? = Member::joining(caller.member_id.clone(), caller, params, responder);
+            *self.member_mut(caller)? =
+                GroupMember::joining(caller.member_id.clone(), caller, params, responder);
         }
         self.prepare_rebalance(caller.now);
         self.tick(caller.now);
@@ -180,7 +181,7 @@ impl ConsumerGroup {
         self.members.iter().position(|member| member.is(caller)).ok_or(ResponseError::UnknownMemberId)
     }
 
-    fn member_mut(&mut self, caller: &Caller<'_>) -> Result<&mut Member, ResponseError> {
+    fn member_mut(&mut self, caller: &Caller<'_>) -> Result<&mut GroupMember, ResponseError> {
         self.members.iter_mut().find(|member| member.is(caller)).ok_or(ResponseError::UnknownMemberId)
     }
 
@@ -261,14 +262,14 @@ impl ConsumerGroup {
     /// partitions of all of them. If no member has, the leader stays.
     fn elect_leader(&mut self) {
         let topics = self.cursor_topics();
-        let may_lead = |member: &Member| may_replay_all(&member.access, topics.iter().copied());
+        let may_lead = |member: &GroupMember| may_replay_all(&member.access, topics.iter().copied());
         if let Some(index) = self.members.iter().position(may_lead) {
             self.members.swap(LEADER, index);
         }
     }
 
     /// Chooses the first of the leader's assignment strategies that every member offers.
-    fn choose_protocol(&self, leader: &Member) -> StrBytes {
+    fn choose_protocol(&self, leader: &GroupMember) -> StrBytes {
         let mut names = leader.params.protocols.iter().map(|protocol| &protocol.name);
         let common = names.find(|name| self.members.iter().all(|member| member.params.offers(name)));
         common.cloned().unwrap_or_default()

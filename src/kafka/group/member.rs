@@ -19,8 +19,8 @@ use crate::{
 /// How long a member whose connection has closed gets to come back, which is two of a client's heartbeats.
 const RECONNECT_TIMEOUT: Duration = Duration::from_secs(6);
 
-/// One consumer, as its `ConsumerGroup` knows it. Each JoinGroup request makes a new `Member`.
-pub struct Member {
+/// One consumer, as its `ConsumerGroup` knows it. Each JoinGroup request makes a new `GroupMember`.
+pub struct GroupMember {
     pub id: StrBytes,
     /// The device and its rights, as of the member's last request.
     pub access: Access,
@@ -62,7 +62,7 @@ pub struct JoinParams {
 /// Takes the response to a request that waits for other members.
 pub type Responder<T> = oneshot::Sender<Result<T, ResponseError>>;
 
-impl Member {
+impl GroupMember {
     pub fn joining(
         id: StrBytes,
         caller: &Caller<'_>,

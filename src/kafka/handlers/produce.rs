@@ -19,7 +19,7 @@ use crate::{
         batch,
         context::RequestContext,
         errors::KafkaError,
-        producer::{BatchFingerprint, Producer},
+        producer::{BatchFingerprint, ProducerState},
         session::{NodeRequest, ProduceAnswer},
     },
     model::{filter::TopicFilter, path::TopicPath},
@@ -38,7 +38,7 @@ const NO_PRODUCER_EPOCH: i16 = -1;
 /// Stores the request's batches one after the other, and answers with the base offset or the error of each.
 pub async fn produce(
     context: &mut RequestContext<'_>,
-    producer: &mut Producer,
+    producer: &mut ProducerState,
     request: ProduceRequest,
 ) -> ProduceResponse {
     let client_timeout = Duration::from_millis(request.timeout_ms.max(0) as u64);
@@ -111,7 +111,7 @@ fn partition_response(index: i32, outcome: Result<Option<i64>, KafkaError>) -> P
 /// One Produce request while its batches are being stored.
 struct ProduceRun<'run, 'connection> {
     context: &'run mut RequestContext<'connection>,
-    producer: &'run mut Producer,
+    producer: &'run mut ProducerState,
     /// When the request stops waiting for the rate limits.
     throttle_deadline: Instant,
     /// The error that all remaining batches get without being tried.

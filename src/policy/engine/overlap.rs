@@ -13,7 +13,7 @@ use crate::{
         filter::{MULTI_LEVEL, SINGLE_LEVEL, TopicFilter},
         path::MAX_SEGMENTS,
     },
-    policy::rule::{Action, Effect},
+    policy::rule::{Action, RuleEffect},
 };
 
 /// Stands for a segment that no rule names. No literal and no device is named `+`, so only wildcards match it.
@@ -43,8 +43,8 @@ impl<'a> OverlapSearch<'a> {
         if !node.leads_to(self.action) {
             return false;
         }
-        let allows_here = has_rule(&node.open, self.action, Effect::Allow)
-            || has_rule(&node.closed, self.action, Effect::Allow);
+        let allows_here = has_rule(&node.open, self.action, RuleEffect::Allow)
+            || has_rule(&node.closed, self.action, RuleEffect::Allow);
         if allows_here && self.allows_an_example(filter) {
             return true;
         }

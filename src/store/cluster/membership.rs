@@ -44,12 +44,12 @@ struct BrokerRow {
 /// and the Kafka listener tells its clients.
 #[derive(Clone)]
 pub struct Membership {
-    pub nodes: Vec<Member>,
+    pub nodes: Vec<ClusterNode>,
     read_at: Instant,
 }
 
 #[derive(Clone)]
-pub struct Member {
+pub struct ClusterNode {
     pub node: NodeId,
     /// The host and the port at which Kafka clients reach the node, if it has a Kafka listener.
     pub kafka: Option<HostPort>,
@@ -65,7 +65,7 @@ impl Membership {
         for row in select_running(connection, false).await? {
             let kafka =
                 row.kafka_host.zip(row.kafka_port).map(|(host, port)| HostPort { host, port: port as u16 });
-            nodes.push(Member { node: NodeId(row.node as u8), kafka });
+            nodes.push(ClusterNode { node: NodeId(row.node as u8), kafka });
         }
         Ok(Self { nodes, read_at: Instant::now() })
     }

@@ -24,7 +24,7 @@ pub use self::{
     broker_lock::{BrokerLock, NodeConfig},
     broker_report::{BrokerReport, Load},
     freshness::Freshness,
-    membership::{Member, Membership, RunningBroker, running_brokers},
+    membership::{ClusterNode, Membership, RunningBroker, running_brokers},
     saved_sessions::{save_sessions, take_saved_sessions},
     secret::cluster_secret,
     status_writer::StatusWriter,

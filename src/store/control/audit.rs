@@ -21,7 +21,7 @@ statements! {
         WHERE coalesce(tenant = $1, true) AND time >= $2 ORDER BY time DESC, id DESC LIMIT $5";
 
     /// A denial from before `created` was that of a removed device with the same name.
-    const SELECT_LAST_DENIAL: Rows<Denial> = "
+    const SELECT_LAST_DENIAL: Rows<DenialRow> = "
         SELECT last, action, target, detail FROM denials JOIN devices d ON d.id = device_id
         WHERE d.tenant_id = $1 AND d.name = $2 AND last >= d.created ORDER BY last DESC LIMIT 1";
 }
@@ -54,7 +54,7 @@ pub struct AuditRow {
 
 /// Something that a broker has refused a device.
 #[derive(FromRow)]
-pub struct Denial {
+pub struct DenialRow {
     /// When it last happened.
     pub last: i64,
     /// A policy action, or `connect` for a handshake, or `sensor` for a value that the broker fetched from the device.
@@ -83,6 +83,6 @@ pub async fn last_denial(
     connection: &mut Connection,
     tenant: &Tenant,
     device: &str,
-) -> anyhow::Result<Option<Denial>> {
+) -> anyhow::Result<Option<DenialRow>> {
     Ok(SELECT_LAST_DENIAL.query().bind(tenant.id().0).bind(device).fetch_optional(connection).await?)
 }

@@ -7,7 +7,7 @@ use percent_encoding::percent_decode_str;
 use sqlx::{Connection, postgres::PgConnectOptions};
 
 use crate::store::postgres::{
-    Endpoint, Location, PrivateServer, Vault, client_program, connect_checked,
+    DatabaseAddress, Location, PrivateServer, Vault, client_program, connect_checked,
     statement::{Scalar, statements},
 };
 
@@ -31,7 +31,7 @@ pub struct RawDatabase<'a> {
 
 impl<'a> RawDatabase<'a> {
     pub async fn reach(location: &'a Location) -> anyhow::Result<Self> {
-        let Endpoint { options, private } = location.resolve().await?;
+        let DatabaseAddress { options, private } = location.resolve().await?;
         Ok(Self { location, options, private })
     }
 

@@ -25,7 +25,7 @@ statements! {
 
     const SELECT_PARTITIONS: Rows<Partition> = "SELECT * FROM partitions WHERE stream_id = $1 ORDER BY id";
 
-    const SELECT_CURSORS: Rows<Cursor> = "
+    const SELECT_CURSORS: Rows<CursorRow> = "
         SELECT c.* FROM cursors c JOIN partitions p ON p.id = partition_id WHERE stream_id = $1
         ORDER BY name, partition_id";
 
@@ -69,7 +69,7 @@ pub struct StreamState {
     /// Ordered by number.
     pub partitions: Vec<Partition>,
     /// Ordered by group, and then by partition.
-    pub cursors: Vec<Cursor>,
+    pub cursors: Vec<CursorRow>,
 }
 
 /// A row of `partitions`. The partition holds the records with the offsets `first..next`.
@@ -89,7 +89,7 @@ impl Partition {
 
 /// A row of `cursors`: the offset that a consumer group has committed in one partition.
 #[derive(FromRow)]
-pub struct Cursor {
+pub struct CursorRow {
     partition_id: i64,
     #[sqlx(rename = "name")]
     pub group: String,
@@ -98,7 +98,7 @@ pub struct Cursor {
     pub updated: i64,
 }
 
-impl Cursor {
+impl CursorRow {
     pub fn partition(&self) -> PartitionId {
         PartitionId(self.partition_id)
     }

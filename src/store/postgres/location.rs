@@ -23,7 +23,7 @@ pub struct Location {
 }
 
 /// How to connect to the database of a [`Location`].
-pub struct Endpoint {
+pub struct DatabaseAddress {
     pub options: PgConnectOptions,
     /// The private server, if it is used. The holder has to call [`PrivateServer::leave`] when it is done.
     pub private: Option<Arc<PrivateServer>>,
@@ -31,7 +31,7 @@ pub struct Endpoint {
 
 impl Location {
     /// Creates the data directory if it is missing, and starts the private server if it is needed.
-    pub(in crate::store) async fn resolve(&self) -> anyhow::Result<Endpoint> {
+    pub(in crate::store) async fn resolve(&self) -> anyhow::Result<DatabaseAddress> {
         let created = DirBuilder::new().recursive(true).mode(0o700).create(&self.data_dir);
         created.with_context(|| format!("cannot create the data directory {}", self.data_dir.display()))?;
         self.guard_against_second_database()?;
@@ -42,7 +42,10 @@ impl Location {
                 (server.options(), Some(Arc::new(server)))
             }
         };
-        Ok(Endpoint { options: options.application_name("coapost").disable_statement_logging(), private })
+        Ok(DatabaseAddress {
+            options: options.application_name("coapost").disable_statement_logging(),
+            private,
+        })
     }
 
     /// A command that is run without the service's configuration must not set up a second, private database. So a

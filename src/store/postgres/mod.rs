@@ -19,7 +19,7 @@ mod vault;
 
 pub(super) use self::{
     connection::connect_checked,
-    location::Endpoint,
+    location::DatabaseAddress,
     private::{PrivateServer, client_program},
     store::STREAM_POOL_SIZE,
     vault::Vault,

@@ -6,7 +6,7 @@ use sqlx::{ConnectOptions, PgConnection, PgPool, postgres::PgPoolOptions};
 
 use super::{
     connection::{CONNECT_TIMEOUT, make_durable, tune},
-    location::{Endpoint, Location},
+    location::{DatabaseAddress, Location},
     private::PrivateServer,
     setup::{Keys, set_up},
     vault::Vault,
@@ -38,7 +38,7 @@ pub struct Store {
 impl Store {
     /// Starts the private server if it is needed, brings the schema up to date and checks the master key.
     pub async fn open(location: &Location) -> anyhow::Result<Self> {
-        let Endpoint { options, private } = location.resolve().await?;
+        let DatabaseAddress { options, private } = location.resolve().await?;
         let keys = set_up(&options, &location.master_key_file).await;
         if let (Err(_), Some(server)) = (&keys, &private) {
             server.leave().await;

@@ -65,7 +65,7 @@ pub struct CommitBatch {
 
 /// How far [`CommitBatch::commit_part`] has got.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Progress {
+pub enum BatchProgress {
     Complete,
     /// The slow path has reached its limit of effort, as with large removals, and some writes are still pending.
     EffortSpent,
@@ -124,8 +124,8 @@ impl CommitBatch {
             });
             let began = Instant::now();
             let error = match self.commit_part(connection, &part, author, Timestamp::now()).await {
-                Ok(Progress::Complete) => continue,
-                Ok(Progress::EffortSpent) => break,
+                Ok(BatchProgress::Complete) => continue,
+                Ok(BatchProgress::EffortSpent) => break,
                 Err(error) => error,
             };
             let failure = Failure::of(&error);
@@ -174,7 +174,7 @@ impl CommitBatch {
         part: &[usize],
         author: Option<Author>,
         now: Timestamp,
-    ) -> sqlx::Result<Progress> {
+    ) -> sqlx::Result<BatchProgress> {
         self.in_flight = part.into();
         let (indexes, writes): (Vec<_>, Vec<_>) = self.pending(part).unzip();
         let results = fast_path::commit(connection, &writes, author, now).await?;
@@ -197,7 +197,11 @@ impl CommitBatch {
             }
         }
         self.in_flight.clear();
-        Ok(if self.pending(part).next().is_none() { Progress::Complete } else { Progress::EffortSpent })
+        Ok(if self.pending(part).next().is_none() {
+            BatchProgress::Complete
+        } else {
+            BatchProgress::EffortSpent
+        })
     }
 
     /// After a commit that broke off, returns effects that invalidate whatever it may have changed.

@@ -20,7 +20,7 @@ mod tests;
 use sqlx::{Connection, PgConnection};
 
 use self::{
-    grouping::Plan,
+    grouping::FastPathPlan,
     statement::{Updated, UpdatedTopic},
 };
 use super::records::{self, Accounting, Appended};
@@ -44,7 +44,7 @@ pub async fn commit(
     now: Timestamp,
 ) -> sqlx::Result<Vec<Option<WriteResult>>> {
     let mut results: Vec<_> = writes.iter().map(|_| None).collect();
-    let Some(plan) = Plan::of(writes) else { return Ok(results) };
+    let Some(plan) = FastPathPlan::of(writes) else { return Ok(results) };
 
     let commit_seqs = if plan.has_records {
         let mut transaction = connection.begin().await?;
@@ -74,7 +74,7 @@ pub async fn commit(
 /// Gives each publish to an updated topic its result. Returns the records that those publishes owe to streams, in the
 /// order of the batch.
 fn fill_results(
-    plan: &Plan<'_>,
+    plan: &FastPathPlan<'_>,
     topics: Vec<UpdatedTopic>,
     results: &mut [Option<WriteResult>],
     now: Timestamp,

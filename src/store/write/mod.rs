@@ -3,7 +3,7 @@
 //! The [`Writer`] takes the broker's jobs from a queue in which tenants take turns, and commits them as a batch. A
 //! batch first goes through `fast_path`, one statement for plain publishes. What is left goes through `slow_path`,
 //! one transaction in which the broker's rules decide. Between batches the writer removes what has expired.
-//! [`Retention`] deletes old stream records on a connection of its own.
+//! [`RetentionTask`] deletes old stream records on a connection of its own.
 
 mod batch;
 mod bindings;
@@ -24,7 +24,7 @@ mod usage;
 mod writer;
 
 pub use self::{
-    retention::{Retention, drain_streams},
+    retention::{RetentionTask, drain_streams},
     writer::Writer,
 };
 

@@ -65,13 +65,13 @@ statements! {
 }
 
 /// The task that keeps all streams within their limits, and the cluster's list of changes short. Every broker runs one.
-pub struct Retention {
+pub struct RetentionTask {
     store: Store,
     /// The connection is dropped after a failure, and the next pass opens a new one.
     connection: Option<PgConnection>,
 }
 
-impl Retention {
+impl RetentionTask {
     pub fn new(store: &Store) -> Self {
         Self { store: store.clone(), connection: None }
     }

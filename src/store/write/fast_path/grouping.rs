@@ -11,9 +11,9 @@ use crate::{
 };
 
 /// What the fast path tries for one batch. Its statement may still pass over any of the groups.
-pub struct Plan<'a> {
+pub struct FastPathPlan<'a> {
     /// The publishes to each topic, in order. Only the last of a group is stored as the topic's value.
-    pub groups: Vec<Vec<Publish<'a>>>,
+    pub groups: Vec<Vec<PlannedPublish<'a>>>,
     pub tenants: BTreeMap<TenantId, TenantConditions>,
     /// Whether any publish of the batch goes to a stream.
     pub has_records: bool,
@@ -28,14 +28,14 @@ pub struct TenantConditions {
     pub streams_version: i64,
 }
 
-pub struct Publish<'a> {
+pub struct PlannedPublish<'a> {
     /// The index of the write in the batch.
     pub index: usize,
     pub write: &'a Write,
     pub publication: &'a Publication,
 }
 
-impl<'a> Plan<'a> {
+impl<'a> FastPathPlan<'a> {
     /// Returns `None` if there is nothing to try.
     pub fn of(writes: &[&'a Write]) -> Option<Self> {
         let groups = group_by_topic(writes).filter(|groups| !groups.is_empty())?;
@@ -60,7 +60,7 @@ impl<'a> Plan<'a> {
     }
 }
 
-impl Publish<'_> {
+impl PlannedPublish<'_> {
     /// Tells whether the Max-Age may shorten the topic's lifetime, which takes the right to remove the topic.
     pub fn may_shorten(&self) -> bool {
         self.publication.max_age.is_some() && self.write.permit.also(Action::Remove)
@@ -85,8 +85,8 @@ impl Publish<'_> {
 ///
 /// The fast path commits first, so its publishes overtake the other writes. If one of those may change topics, the
 /// batch has to keep its whole order, and this returns `None`.
-fn group_by_topic<'a>(writes: &[&'a Write]) -> Option<Vec<Vec<Publish<'a>>>> {
-    let mut by_topic = HashMap::<_, Vec<Publish<'a>>>::with_capacity(writes.len());
+fn group_by_topic<'a>(writes: &[&'a Write]) -> Option<Vec<Vec<PlannedPublish<'a>>>> {
+    let mut by_topic = HashMap::<_, Vec<PlannedPublish<'a>>>::with_capacity(writes.len());
     for (index, &write) in writes.iter().enumerate() {
         let publication = match (&write.change, write.change.directory_op()) {
             (Change::Publish(publication), _) => publication,
@@ -95,10 +95,10 @@ fn group_by_topic<'a>(writes: &[&'a Write]) -> Option<Vec<Vec<Publish<'a>>>> {
             (_, Some(_)) => continue,
         };
         let topic = (write.permit.tenant(), write.permit.topic());
-        by_topic.entry(topic).or_default().push(Publish { index, write, publication });
+        by_topic.entry(topic).or_default().push(PlannedPublish { index, write, publication });
     }
-    let is_mergeable = |group: &Vec<Publish<'a>>| {
-        group.iter().all(Publish::is_plain)
+    let is_mergeable = |group: &Vec<PlannedPublish<'a>>| {
+        group.iter().all(PlannedPublish::is_plain)
             && group.iter().zip(group.iter().skip(1)).all(|(one, next)| one.is_like(next))
     };
     Some(by_topic.into_values().filter(is_mergeable).collect())

@@ -3,7 +3,7 @@
 
 use sqlx::{FromRow, PgConnection, postgres::PgRow};
 
-use super::grouping::{Plan, Publish};
+use super::grouping::{FastPathPlan, PlannedPublish};
 use crate::{
     model::identity::TenantId,
     store::{
@@ -124,7 +124,7 @@ struct ClusterRow {
 /// Runs the variant of the statement that fits the plan, in one round trip.
 pub async fn update_topics(
     connection: &mut PgConnection,
-    plan: &Plan<'_>,
+    plan: &FastPathPlan<'_>,
     author: Option<Author>,
     now: Timestamp,
 ) -> sqlx::Result<Updated> {
@@ -148,7 +148,7 @@ pub async fn update_topics(
 async fn fetch<R: for<'r> FromRow<'r, PgRow> + Send + Unpin>(
     connection: &mut PgConnection,
     statement: Rows<R>,
-    plan: &Plan<'_>,
+    plan: &FastPathPlan<'_>,
     author: Option<Author>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<R>> {
@@ -159,7 +159,7 @@ async fn fetch<R: for<'r> FromRow<'r, PgRow> + Send + Unpin>(
         .bind(last().map(|publish| publish.write.permit.topic().as_str()).collect::<Vec<_>>())
         .bind(last().map(|publish| publish.publication.format.map(i32::from)).collect::<Vec<_>>())
         .bind(last().map(|publish| publish.publication.max_age.map(i64::from)).collect::<Vec<_>>())
-        .bind(last().map(Publish::may_shorten).collect::<Vec<_>>())
+        .bind(last().map(PlannedPublish::may_shorten).collect::<Vec<_>>())
         .bind(last().map(|publish| &*publish.publication.payload).collect::<Vec<_>>())
         .bind(last().map(|publish| publish.publication.tag.0).collect::<Vec<_>>())
         .bind(plan.groups.iter().map(|group| group.len() as i64).collect::<Vec<_>>())

@@ -12,7 +12,7 @@ use crate::{
         cluster::changes::{self, Author},
         postgres::testing::{MIGRATOR, tune},
         write::{
-            batch::{BatchEntry, CommitBatch, Progress, WriteJob},
+            batch::{BatchEntry, BatchProgress, CommitBatch, WriteJob},
             fast_path,
             slow_path::apply,
         },
@@ -97,7 +97,7 @@ impl Pair {
             });
         }
         let progress = batch.commit_part(&mut self.production, &indexes, self.author, now).await.unwrap();
-        assert_eq!(progress, Progress::Complete);
+        assert_eq!(progress, BatchProgress::Complete);
         batch.entries.into_iter().map(|entry| (entry.job.write, entry.result.unwrap())).unzip()
     }
 

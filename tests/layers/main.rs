@@ -5,6 +5,7 @@ mod source;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fs,
     ops::RangeInclusive,
 };
 
@@ -88,6 +89,26 @@ fn no_folder_has_an_import_cycle() {
         }
     }
     assert_none(&cycles);
+}
+
+#[test]
+fn the_architecture_page_traces_a_publish_through_functions_that_exist() {
+    let page = fs::read_to_string("docs/internals/architecture.md").unwrap();
+    let (_, rest) = page.split_once("## One publish, step by step").unwrap();
+    let (section, _) = rest.split_once("\n## ").unwrap();
+    let mut steps = 0;
+    for line in section.lines() {
+        let [_, function, _, file, ..] = line.split('`').collect::<Vec<_>>()[..] else { continue };
+        let source =
+            fs::read_to_string(format!("src/{file}")).unwrap_or_else(|error| panic!("{file}: {error}"));
+        let (owner, name) = function.split_once("::").unwrap_or(("", function));
+        assert!(
+            source.contains(owner) && source.contains(&format!("fn {name}(")),
+            "{file} has no {function}"
+        );
+        steps += 1;
+    }
+    assert!(steps > 0);
 }
 
 fn layer_of(folder: &str) -> Option<usize> {

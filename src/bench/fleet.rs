@@ -155,7 +155,7 @@ impl Fleet {
     /// Sends a PUT or a DELETE for every topic, each with the identity of the session that the topic belongs to.
     async fn request_all_topics(&self, method: Code) -> anyhow::Result<()> {
         let BenchPlan { sessions, topics, ref identities, .. } = self.plan;
-        // Worker `w` stands in for the sessions `w`, `w + workers` and so on. Those all have the worker's
+        // Worker `w` sends the requests for the sessions `w`, `w + workers` and so on. Those all have the worker's
         // identity, because `workers` is a multiple of the number of identities, or else the number of sessions.
         let workers = CONCURRENT_SETUP_SESSIONS.next_multiple_of(identities.len()).min(sessions);
         let work = async |worker: usize| {
@@ -185,8 +185,8 @@ impl Fleet {
                 self.has_created_topics.update(|before| before || creates);
                 Ok(())
             }
-            // The code is compared in a guard. As a pattern in code that an async closure runs, the constant
-            // can make an optimising rustc 1.95 report a cycle.
+            // The response code is compared in a match guard. If the constant is used as a pattern in code that an
+            // async closure runs, rustc 1.95 can report a cycle error in an optimised build.
             Err(ClientError::Response { code, .. }) if !creates && code == Code::NOT_FOUND => Ok(()),
             Err(error) => {
                 let verb = if creates { "create" } else { "remove" };

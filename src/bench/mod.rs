@@ -1,9 +1,9 @@
 //! The load generator behind `coapost bench`. It runs many sessions on one thread, against any CoAP server that
 //! creates resources on PUT.
 //!
-//! The command line builds a [`BenchPlan`] and calls [`run`]. That makes a [`fleet`] of simulated devices, has it
-//! create the topics, runs one of the [`workloads`] while a [`meter`] counts, removes the topics, and returns a
-//! [`Report`].
+//! The command line builds a [`BenchPlan`] and calls [`run`]. That function sets up the simulated devices ([`fleet`]),
+//! creates the topics, runs one of the [`workloads`] while [`meter`] counts the operations and their latencies, removes
+//! the topics, and returns a [`Report`].
 
 mod fleet;
 mod identities;

@@ -17,7 +17,7 @@ pub struct Pacer {
 }
 
 impl Pacer {
-    /// Makes the pacer for session number `session` out of `sessions`. The sessions take turns at even distances.
+    /// Makes the pacer for session number `session` out of `sessions`. The sessions take turns at equal intervals.
     pub fn new(plan: &BenchPlan, session: usize, sessions: usize) -> Self {
         let schedule = plan.rate.map(|rate| {
             let step = (Duration::from_secs(1) / rate).max(Duration::from_nanos(1));

@@ -20,8 +20,8 @@ pub struct BenchPlan {
     pub size: usize,
     /// The Max-Age of each publish in seconds.
     pub max_age: Option<u32>,
-    /// Operations a second of all sessions together, or for `Notify` publishes a second. Without a rate, each
-    /// operation follows the last at once.
+    /// The operations per second of all sessions together or, for `Notify`, the publishes per second. Without a rate,
+    /// each operation follows the last at once.
     pub rate: Option<u32>,
     /// How long the load runs before the measurement begins.
     pub warm_up: Duration,

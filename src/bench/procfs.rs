@@ -73,8 +73,9 @@ fn all_processes() -> anyhow::Result<HashMap<u32, ProcessStat>> {
 
 fn read_stat(pid: u32) -> Option<ProcessStat> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat")).ok()?;
-    // The command's name is in parentheses and may hold anything, so the fields are counted from its end. There,
-    // field 1 is `ppid`, and 11 to 14 are `utime`, `stime`, `cutime` and `cstime` (proc_pid_stat(5)).
+    // The command's name is in parentheses and may hold anything, so the fields are counted from the closing
+    // parenthesis, starting at 0. Field 1 is `ppid`, and 11 to 14 are `utime`, `stime`, `cutime` and `cstime`
+    // (proc_pid_stat(5)).
     let (_, after_name) = stat.rsplit_once(") ")?;
     let fields: Vec<&str> = after_name.split(' ').collect();
     let cpu_ticks = fields.get(11..15)?.iter().map(|field| field.parse::<u64>().ok()).sum::<Option<_>>()?;

@@ -10,9 +10,9 @@ use crate::{
 
 /// The size past which a download fails. The largest body is a page of records that ends with the largest value.
 const MAX_BODY: u64 = PAYLOAD_CEILING + (8 << 20);
-/// How often a download is begun before it fails because the value keeps changing under it.
+/// How many times a download is started before it fails because the value keeps changing between two blocks.
 const MAX_DOWNLOAD_ATTEMPTS: usize = 8;
-/// The least room that an upload assumes a message has, however long the request's path and query are.
+/// The fewest bytes that an upload assumes to be free in a message, however long the request's path and query are.
 const MIN_MESSAGE_ROOM: usize = 128;
 
 /// Sends a GET, and returns the successful response with its whole body.

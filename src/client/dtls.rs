@@ -93,7 +93,8 @@ impl DtlsTransport {
             Connector::start(credentials, &target.host, route, Instant::now(), &mut outbound)?;
         let mut is_complete: Result<bool, AuthError> = Ok(false);
         loop {
-            // The output goes first, because a step that failed has left an alert for the server in it.
+            // The output is sent before the result is checked, because a step that failed has left an alert for the
+            // server in it.
             for (_, datagram) in outbound.iter() {
                 socket.send(datagram).await?;
             }
@@ -169,9 +170,9 @@ impl Transport for DtlsTransport {
         self.session.max_plaintext()
     }
 
-    /// A datagram that cannot be sent is tried once more. The usual cause is that this machine has lost the
-    /// socket's address, so the session first moves to a new socket. "Connection refused" only reports an
-    /// earlier ICMP message, and keeps the socket.
+    /// Sends a message, and tries once more if that fails. The usual cause is that this machine has lost the socket's
+    /// address, so the session first moves to a new socket. The error "connection refused" only reports an earlier ICMP
+    /// message, so in that case the socket is kept.
     async fn send(&mut self, message: &[u8]) {
         self.session.send(message, &mut self.outbound);
         for (route, datagram) in self.outbound.iter() {

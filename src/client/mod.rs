@@ -8,7 +8,8 @@
 //!   [`subscriptions`].
 //! - [`blockwise`] transfers large bodies, and [`observe`] turns notifications into whole values.
 //! - [`session`] puts those behind [`Client`], and reconnects when the broker stops answering.
-//! - [`feed`] reads records and [`sealed`] seals and opens payloads, both through a [`Client`].
+//! - [`feed`] reads the records of filters and streams, and [`sealed`] encrypts and decrypts payloads end to end. Both
+//!   work through a [`Client`].
 
 mod blockwise;
 mod dtls;

@@ -1,5 +1,6 @@
-//! Sealing over a session. `crate::seal` has the cryptography and the local state, and this file moves its
-//! bundles through the broker. A bundle is the message in which a group's owner gives one member the group's keys.
+//! End-to-end encryption ("sealing") of the payloads that a [`Client`] publishes and receives. `crate::seal` has the
+//! cryptography and the local state, and this file moves its bundles through the broker. A bundle is the message in
+//! which a group's owner gives one member the group's keys.
 
 use anyhow::Context;
 use bytes::Bytes;
@@ -73,7 +74,7 @@ impl SealingGroup {
         options: Options,
         plaintext: &[u8],
     ) -> anyhow::Result<Message> {
-        // The lock is held until the broker has answered, so that values arrive in the order of their numbers.
+        // The lock is held until the broker has answered, so that values arrive in the order of their sequence numbers.
         let lock = tokio::task::spawn_blocking(self.member.sealing_lock()).await??;
         self.refresh(client).await?;
         let sealed = self.member.seal(&lock, topic, options.format.unwrap_or(DEFAULT_FORMAT), plaintext)?;
@@ -106,8 +107,9 @@ impl SealingGroup {
     }
 }
 
-/// Commits an owner's change to its group, and publishes every bundle that a member is still due. Returns how
-/// many were published. After a failure the bundles stay due, and the owner's next command publishes them.
+/// Commits an owner's change to its group, and publishes a new bundle for every member whose bundle on the broker is
+/// out of date. Returns how many were published. After a failure those members stay marked as pending, and the owner's
+/// next command publishes their bundles.
 pub async fn distribute(client: &mut Client, owner: &mut Owner) -> anyhow::Result<usize> {
     // The owner's own published bundle shows whether the local state is an outdated copy. A new group has none.
     match client
@@ -125,7 +127,7 @@ pub async fn distribute(client: &mut Client, owner: &mut Owner) -> anyhow::Resul
         let options = Options { format: Some(BUNDLE_FORMAT), ..topic_options(&topic) };
         match client.request_with_retries(Code::PUT, &options, bundle.into()).await {
             Ok(_) => published += 1,
-            // One topic that the broker rejects must not keep a rekey from all other members.
+            // One topic that the broker rejects must not stop the new key from reaching all other members.
             Err(error) if is_permanent_rejection(&error) => failures.push((topic, error)),
             Err(error) => {
                 failures.push((topic, error));

@@ -30,7 +30,8 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 /// fails with [`ClientError::NoAnswer`].
 pub struct Client<T = DtlsTransport> {
     messages: MessageLayer<T>,
-    /// A client on a transport of the caller's own, from [`Client::new`], has none and cannot reconnect.
+    /// How to reconnect. It is `None` for a client that [`Client::new`] has made on the caller's own transport, and
+    /// such a client cannot reconnect.
     connect_params: Option<ConnectParams>,
 }
 
@@ -137,7 +138,8 @@ impl Client<DtlsTransport> {
         observe::subscribe(&mut self.messages, options).await
     }
 
-    /// After a reconnection, the subscription that has the `current` options is registered with the `next` ones.
+    /// Sets the options with which a subscription resumes. After a reconnection, the subscription that has the
+    /// `current` options is registered with the `next` ones.
     pub fn set_resume_options(&mut self, current: &Options, next: Options) {
         self.messages.subscriptions.set_resume_options(current, next);
     }

@@ -7,8 +7,8 @@ use std::{
 
 use crate::coap::{Message, Options, Token, is_newer};
 
-/// The most notifications that wait while a request is under way. One more is dropped without an
-/// acknowledgement, so the server sends it again.
+/// The most notifications that wait while a request is under way. One more is dropped without an acknowledgement, so
+/// the server sends it again if it was confirmable.
 const MAX_QUEUED_NOTIFICATIONS: usize = 256;
 /// After this long, a notification counts as newer whatever its Observe number is (RFC 7641 3.4).
 const REORDER_WINDOW: Duration = Duration::from_secs(128);

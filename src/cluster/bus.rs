@@ -27,7 +27,8 @@ use crate::{
     util::budget::Budget,
 };
 
-/// The memory for datagrams from other nodes that wait for this node. Further datagrams are dropped.
+/// The most memory for relayed datagrams that this node has received and not yet handled. Further datagrams are
+/// dropped.
 const DATAGRAM_BUDGET: usize = 16 << 20;
 /// What each waiting datagram is charged on top of its length.
 const DATAGRAM_OVERHEAD: usize = 256;
@@ -60,12 +61,13 @@ pub struct BusConfig<'a> {
     /// The secret that all nodes share, from which the keys and the subjects are derived.
     pub secret: &'a Secret,
     pub node: NodeId,
-    /// Takes the changes of other nodes. While this queue is full, nothing more is read from NATS.
+    /// The queue into which the bus puts the changes of other nodes. While this queue is full, nothing more is read
+    /// from NATS.
     pub reports: mpsc::Sender<Vec<StoreReport>>,
     /// Tells whether this node's credentials and policies are recent. While they are not, the changes of other
     /// nodes are dropped, so that they cannot reach a device which has been revoked meanwhile.
     pub freshness: Freshness,
-    /// Takes everything else that arrives. It must not wait.
+    /// The function that the bus calls for each [`Signal`]. It must not block.
     pub on_signal: Box<dyn Fn(Signal) + Send + Sync>,
 }
 
@@ -73,7 +75,8 @@ pub struct BusConfig<'a> {
 pub enum Signal {
     /// There is a new connection to NATS, on which the node has to declare its interests again.
     Connected,
-    /// A record for a session of this node has reached another node. The route's `via` names that node.
+    /// A DTLS record for a session of this node has reached another node, which has relayed it. The route's `via` names
+    /// that node.
     FromDevice(Route, Bytes),
     /// A session of another node has a datagram for a device that talks to this node's address.
     ToDevice(Route, Bytes),
@@ -82,7 +85,7 @@ pub enum Signal {
 /// The state of the bus at one moment, with counts of messages since the node started.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct BusStatus {
-    /// There is a connection, and NATS has refused nothing on it.
+    /// Whether there is a connection to NATS on which the server has refused no message and no subscription.
     pub is_connected: bool,
     pub sent: u64,
     /// Messages that were dropped because NATS was unreachable or behind, or because they were too large for it.
@@ -157,7 +160,7 @@ impl ClusterBus {
         self.state.outbox.has_room(TrafficClass::Datagrams)
     }
 
-    /// Subscribes to the interests that were added, and unsubscribes from the others. Nothing happens if
+    /// Subscribes to each interest that `changes` adds, and unsubscribes from each that it removes. Nothing happens if
     /// `connection` has ended.
     pub fn declare_interests(&self, connection: ConnectionId, changes: &[InterestChange]) {
         let BusState { subjects, outbox, .. } = &*self.state;
@@ -183,7 +186,8 @@ impl ClusterBus {
         }
     }
 
-    /// A change to a topic or a partition goes to that one's subject. A change to a session goes to the session's node.
+    /// Sends one change. A change to a topic or a partition goes to the subject of that topic or partition, and a
+    /// change to a session goes to the subject of the session's node.
     fn announce_effect(&self, position: Position, effect: &Effect, buffer: &mut Vec<u8>) {
         let subjects = &self.state.subjects;
         let mut send =

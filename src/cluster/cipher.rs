@@ -74,7 +74,8 @@ impl Decryptor {
         if let Some(key) = self.keys.get(sender) {
             return Some(key.open_in_place(nonce, Aad::from(subject), ciphertext).ok()?);
         }
-        // A key is cached only once it has opened a message, so that forged sender ids cannot push out the real ones.
+        // A key is cached only once it has decrypted an authentic message, so that forged sender ids cannot push out
+        // the real ones.
         let key = sender_key(&self.secret, sender).ok()?;
         let plaintext = key.open_in_place(nonce, Aad::from(subject), ciphertext).ok()?;
         self.keys.insert(*sender, key);

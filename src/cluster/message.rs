@@ -23,15 +23,17 @@ use crate::{
 
 /// A committed change, or a relayed datagram.
 ///
-/// A change mirrors the [`Effect`] of the same name. Its [`Position`] orders it among the changes to the same thing,
-/// which lets the receiver recognise a change that comes late.
+/// Each variant for a change corresponds to one kind of [`Effect`], and [`Self::into_report`] shows which. Its
+/// [`Position`] orders it among the changes to the same thing, which lets the receiver recognise a change that comes
+/// late.
 #[derive(Serialize, Deserialize)]
 pub enum BusMessage {
     /// A topic has a new value.
     Published(Position, TenantId, TopicPath, WireTopic, PublishedValue),
     /// A topic has changed in some other way, so the receiver has to read it from the store.
     Configured(Position, TenantId, TopicPath),
-    /// A topic has been removed, or has lost the value that made it fully created.
+    /// A topic is gone for its subscribers. Either it was removed, or it has lost its value and now has another format
+    /// or is half created, as CoAP publish-subscribe calls a topic without a value.
     Removed(Position, TenantId, TopicPath),
     /// A topic has a new limit on its subscribers, which is the last field.
     Limited(Position, TenantId, TopicPath, u64),
@@ -39,7 +41,7 @@ pub enum BusMessage {
     Appended(Position, TenantId, PartitionId),
     /// Commands have been queued for these sessions of the receiver.
     Queued(Position, TenantId, Vec<SessionId>),
-    /// A session of the receiver has lost its registration.
+    /// A session of the receiver has lost its registration at the resource directory.
     #[serde(rename = "Dismissed")]
     Unregistered(Position, TenantId, SessionId),
     /// A DTLS record has reached the sender, but belongs to a session of the receiver.

@@ -57,7 +57,7 @@ impl Subjects {
         format!("{}.n.{}", self.prefix, node.0)
     }
 
-    /// The subject to subscribe to for an interest. That of a filter has wildcards.
+    /// The subject to subscribe to for an interest. The subject for a topic filter has NATS wildcards.
     pub fn of_interest(&self, interest: &Interest) -> String {
         match interest {
             Interest::Topic(key) => self.topic(key),
@@ -73,7 +73,8 @@ impl Subjects {
         digest
     }
 
-    /// Takes the segments of a filter or of a topic. That is unambiguous, since no topic has `+` or `#` as a segment.
+    /// Makes the subject for the segments of a filter or of a topic. One function can serve both, since no topic has
+    /// `+` or `#` as a segment.
     fn of_segments<'a>(&self, tenant: TenantId, segments: impl Iterator<Item = &'a str>) -> String {
         let mut segments = segments.peekable();
         // A wildcard must not match a first segment that begins with `$`, so such topics get subjects of their own.

@@ -13,7 +13,8 @@ use crate::util::{
     time::Timestamp,
 };
 
-/// With this many messages waiting, a further notification is refused and its observer falls behind.
+/// With this many messages waiting, a further notification is refused. Its observation is marked as behind, and is sent
+/// the current value later.
 const MAX_MESSAGES: usize = 2 * MAX_OBSERVATIONS;
 /// With this many bytes of payload waiting, a further notification is refused in the same way.
 const MAX_BYTES: usize = 1 << 20;
@@ -41,7 +42,8 @@ pub enum Role {
     Notification(Timestamp),
     /// The last response of an observation, which ends it.
     Final,
-    /// The response to a request that was acknowledged earlier (RFC 7252 5.2.2).
+    /// An ordinary response to a request. It enters the backlog only as a separate response (RFC 7252 5.2.2), but a
+    /// piggybacked or non-confirmable response is built with this role too.
     Separate { block1: Option<Block>, block2: Option<Block> },
 }
 

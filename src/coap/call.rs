@@ -19,7 +19,7 @@ pub struct Call {
     /// The current block of the payload, if the payload needs several.
     sending: Option<Block>,
     fetching: Option<Fetching>,
-    /// Only a GET has one.
+    /// The limit on the response's body. Only a GET has one.
     body_limit: Option<BodyLimit>,
 }
 
@@ -77,8 +77,8 @@ impl Call {
         let head: usize = options.path.iter().chain(&options.query).map(|part| part.len() + 2).sum();
         let largest = Block::first(max_message.saturating_sub(head));
         if let Some(Fetching { next, .. }) = &self.fetching {
-            // Later blocks use new tokens. With the first one, the peer would take the request to end its
-            // observation.
+            // The requests for later blocks have no Observe option, and use new tokens. If they reused the first token,
+            // the peer would take them as a cancellation of the observation.
             options.observe = None;
             options.block2 = Some(*next);
             token = Token::fresh();

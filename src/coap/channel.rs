@@ -9,10 +9,11 @@ pub trait SecureChannel {
     fn send(&mut self, message: &[u8]);
     /// The size of the largest message that the peer accepts.
     fn max_message(&self) -> usize;
-    /// Whether `size` bytes may be sent now. After the peer has changed its address, little may be sent until that
-    /// address is proven, so that a forged address cannot turn the broker into an amplifier.
+    /// Whether `size` bytes may be sent now. After the peer has changed its address, little may be sent until the peer
+    /// has proven that it receives at that address, so that a forged address cannot turn the broker into an amplifier.
     fn permits(&self, size: usize) -> bool;
-    /// Lifts that limit, because the peer has answered a message that went only to its current address.
+    /// Lifts the limit of [`Self::permits`]. The endpoint calls this when the peer has answered a message that went
+    /// only to its current address.
     fn confirm_address(&mut self);
     /// The peer's current address.
     fn peer(&self) -> SocketAddr;

@@ -1,13 +1,13 @@
 //! The broker's end of one CoAP session.
 //!
-//! [`Endpoint`] and its state are in `state`. The other files each hold one side of the protocol:
+//! [`Endpoint`] and its state are in `state`. The other files each hold one part of the protocol:
 //!
 //! - `receiver` decodes the peer's messages, drops duplicates and joins uploaded blocks.
-//! - `responder` defers requests and responds to them.
+//! - `responder` responds to requests, at once or after deferring them.
 //! - `observers` starts, notifies and ends observations.
-//! - `delivery` tells whether a message has arrived, for subscriptions that may skip nothing.
+//! - `delivery` tells whether a message has been acknowledged, for subscriptions that must not skip a message.
 //! - `sender` transmits and retransmits, and runs the timers.
-//! - `caller` and `call_state` make requests to the peer.
+//! - `caller` and `call_state` make requests to the peer. Such a request is named a call.
 //! - `saved` carries an endpoint across a restart.
 
 mod call_state;

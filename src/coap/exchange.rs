@@ -34,7 +34,7 @@ impl RequestKey {
 }
 
 /// The requests that wait for their response, and the responses that were sent lately. The endpoint asks
-/// [`Self::duplicate`] about each request before it hands it up.
+/// [`Self::duplicate`] about each request before it passes the request to the layer above.
 #[derive(Default)]
 pub struct Exchanges {
     pending: Vec<DeferredRequest>,

@@ -249,7 +249,8 @@ impl Token {
         Some(Self { length: from.len() as u8, bytes })
     }
 
-    /// Eight random bytes. They are not unguessable, and need not be inside a secure channel.
+    /// Eight random bytes. They are not cryptographically random, which a token does not need to be when the channel is
+    /// authenticated and encrypted.
     pub fn fresh() -> Self {
         fastrand::u64(..).to_be_bytes().into()
     }

@@ -1,8 +1,8 @@
 //! CoAP (RFC 7252) with Observe (RFC 7641), block-wise transfer (RFC 7959) and link format (RFC 6690).
 //!
-//! This layer knows neither topics nor sockets: bytes and the time go in, and bytes and deadlines come out. Start
-//! with [`Endpoint`], which is the broker's end of one session. The client uses the smaller parts, such as
-//! [`Message`] and [`Block`], and [`Backoff`].
+//! This layer knows neither topics nor sockets: its caller passes in the received bytes and the current time, and gets
+//! back the bytes to send and the next deadline. Start with [`Endpoint`], which is the broker's end of one session. The
+//! client uses the smaller parts, such as [`Message`] and [`Block`], and [`Backoff`].
 
 mod backlog;
 mod backoff;

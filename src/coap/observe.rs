@@ -10,7 +10,7 @@ use super::{block::Block, message::Token};
 pub const MAX_OBSERVATIONS: usize = 1024;
 /// At least one in this many notifications is confirmable, so that an observer that has gone is noticed.
 const CONFIRM_EVERY: u8 = 16;
-/// A notification is confirmable if the last confirmed one is this many seconds old (RFC 7641 4.5).
+/// A notification is confirmable if the last confirmable one was sent this many seconds ago (RFC 7641 4.5).
 pub const CONFIRM_AFTER_SECONDS: u32 = 24 * 3600;
 /// Observe numbers have 24 bits, and wrap around.
 pub const SEQUENCE_MASK: u32 = (1 << 24) - 1;
@@ -33,11 +33,13 @@ pub struct Observation<R> {
     /// The content format of the values sent so far. No later value may have another (RFC 7641 4.2).
     #[serde(default)]
     pub format: Option<u16>,
-    /// How many non-confirmable notifications may still follow.
+    /// How many non-confirmable notifications may still be sent before the next one has to be confirmable.
     pub credit: u8,
-    /// When the credit was last renewed, in seconds of the wall clock.
+    /// When `credit` was last renewed, by the registration or by a confirmable notification, in seconds since the Unix
+    /// epoch.
     pub credited: i64,
-    /// Replaces [`CONFIRM_AFTER_SECONDS`]. An observation that has one ends when its peer stops answering.
+    /// The topic's `observer-check` interval in seconds, which replaces [`CONFIRM_AFTER_SECONDS`]. An observation that
+    /// has one ends when its peer stops answering.
     #[serde(skip)]
     pub observer_check: Option<NonZeroU32>,
     /// The final response is queued, so the observation takes no more values.
@@ -54,8 +56,8 @@ impl<R> Observation<R> {
         self.credited = seconds;
     }
 
-    /// Decides whether the next notification is confirmable, and counts it. `is_requested` forces it to be, and
-    /// `seconds` is the wall clock.
+    /// Decides whether the next notification is confirmable, and counts it. If `is_requested` is true, it always is.
+    /// `seconds` is the current time since the Unix epoch.
     pub fn next_is_confirmable(&mut self, is_requested: bool, seconds: i64) -> bool {
         let observer_check = self.observer_check.map_or(CONFIRM_AFTER_SECONDS, NonZeroU32::get);
         let confirmable =

@@ -27,7 +27,8 @@ pub struct Reply {
     pub(super) key: RequestKey,
     pub token: Token,
     pub confirmable: bool,
-    /// Whether the response is cached for duplicates. It is not for a GET or a FETCH, which is simply served again.
+    /// Whether the response is cached for duplicates. This is false for a GET or a FETCH, whose duplicate is simply
+    /// served again.
     pub(super) remember: bool,
     pub(super) block1: Option<Block>,
     pub block2: Option<Block>,

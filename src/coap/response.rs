@@ -54,8 +54,8 @@ impl Response {
             size1: self.size1,
             ..Options::default()
         };
-        // A location, or a payload that merely accompanies a success, is left out if the peer's records cannot hold
-        // it. Otherwise the peer would never learn the outcome.
+        // The Location-Path options, and the payload of a success other than 2.05 Content, are left out if they would
+        // make the message too large for the peer. Otherwise the peer would never learn the outcome.
         let head = self.location.iter().map(|segment| segment.len() + 2).sum::<usize>() + 24;
         if head <= max_message {
             options.location.clone_from(&self.location);

@@ -21,7 +21,8 @@ const MAX_DOWNLOADS: usize = 8;
 const BLOCK_TIMEOUT: Duration = Duration::from_secs(100);
 /// How long a body is kept after its last block, in case that is asked for again.
 const REPEAT_WINDOW: Duration = Duration::from_secs(10);
-/// How long the next notification waits for the peer to ask for a further block of the last one.
+/// How long a resource's next notification is held back while the peer may still ask for a further block of the
+/// previous notification.
 const NOTIFICATION_HOLD: Duration = Duration::from_secs(4);
 
 /// One peer's unfinished uploads (Block1) and pinned downloads (Block2). The endpoint calls [`Self::assemble`] for

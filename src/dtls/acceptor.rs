@@ -36,8 +36,8 @@ use crate::{
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(60);
 /// How often the timers of the half-open handshakes are checked.
 const TICK: Duration = Duration::from_millis(100);
-/// How often a client may have been sent a cookie, because its address or our key changed in between. A hello whose
-/// sequence number claims more is dropped.
+/// The most HelloVerifyRequests that a client may have answered in one handshake. It needs more than one if its address
+/// or our cookie key changed in between. A ClientHello whose message sequence number implies more is dropped.
 const MAX_CHALLENGES: u16 = 8;
 /// How many ended handshakes are remembered, so that a late duplicate of their hello starts nothing. One more
 /// evicts the oldest.
@@ -94,7 +94,8 @@ pub struct Acceptor {
     handshakes: HashMap<SessionId, HalfOpen>,
     by_route: HashMap<Route, SessionId>,
     per_source: HashMap<IpAddr, usize>,
-    /// The hello's random and the route of each handshake that was lately proven and has ended, oldest first.
+    /// The ClientHello's random and the route of each recently ended handshake in which the peer had proven its
+    /// credential, oldest first.
     recent: LinkedHashSet<([u8; 32], Route)>,
     next_tick: Instant,
     events: VecDeque<AcceptorEvent>,
@@ -319,8 +320,8 @@ impl Acceptor {
             Some(count @ 2..) => *count -= 1,
             _ => drop(self.per_source.remove(&source_of(route.peer))),
         }
-        // Only a proven handshake is remembered. After an earlier failure the same hello may try again, because our
-        // alert can be lost and the cause can be transient.
+        // A handshake is remembered only if the peer has proven its credential. After an earlier failure the same hello
+        // may try again, because our alert can be lost and the cause can be transient.
         if handshake.is_proven() {
             self.recent.insert((handshake.hello.random, route));
             if self.recent.len() > RECENT_HELLOS {

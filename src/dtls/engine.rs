@@ -1,8 +1,8 @@
 //! OpenSSL's handshake, as a function from whole messages to whole messages and keys.
 //!
-//! OpenSSL never sees the real network. It is given a private, perfect one in memory, whose records arrive in
-//! order, are numbered afresh and have no Connection ID. The engine plays the peer's record layer on that network.
-//! The protected records there repeat nonces of the real network, so they never leave this file.
+//! OpenSSL never sees the real network. It reads and writes an in-memory pipe, on which no record is lost, and records
+//! arrive in order, are numbered afresh and have no Connection ID. The engine acts as the peer's record layer on that
+//! pipe. The protected records on the pipe reuse nonces of the real connection, so they must never leave this file.
 
 use std::{collections::VecDeque, io, sync::Arc};
 
@@ -45,7 +45,8 @@ pub struct Engine {
     stream: SslStream<Pipe>,
     callback_state: Arc<CallbackState>,
     next_record: u64,
-    /// The peer's record layer on the private network, which protects its Finished for OpenSSL and reads ours.
+    /// The record layer with which the engine acts as the peer on the pipe. It encrypts the peer's Finished for
+    /// OpenSSL, and decrypts the Finished that OpenSSL writes.
     peer_layer: Option<RecordLayer>,
     /// Our record layer for the real network, until it is taken.
     record_layer: Option<RecordLayer>,
@@ -165,7 +166,7 @@ impl Engine {
         Some((session.id().try_into().ok()?, Secret::new(state)))
     }
 
-    /// Puts one unprotected record on the private network, for OpenSSL to read.
+    /// Puts one unprotected record into the pipe, for OpenSSL to read.
     fn queue(&mut self, kind: u8, body: &[u8]) {
         let mut bytes = Vec::new();
         Record { kind, version: DTLS_1_2, number: self.next_record, cid: &[], body }.write(&mut bytes);
@@ -261,7 +262,7 @@ impl Engine {
     }
 }
 
-/// The private network between the engine and OpenSSL. Each read returns one record.
+/// The in-memory pipe between the engine and OpenSSL. Each read returns one record.
 #[derive(Default)]
 struct Pipe {
     incoming: VecDeque<Vec<u8>>,

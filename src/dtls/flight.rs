@@ -17,8 +17,8 @@ const DATAGRAM_SIZES: [usize; 5] = [1200, 1200, 1200, 512, 200];
 /// The most transmissions of one flight, however often the peer asks.
 const MAX_TRANSMISSIONS: usize = 12;
 const FIRST_TIMEOUT: Duration = Duration::from_secs(1);
-/// The most records that are kept because they arrived before the keys, and again the most that arrived before the
-/// end of the handshake. Further ones are dropped.
+/// The most records that each of two buffers keeps: one for protected records that arrive before the keys exist, and
+/// one for application data that arrives before the handshake is complete. Further records are dropped.
 const MAX_EARLY_RECORDS: usize = 4;
 /// An early record that is larger than this is dropped.
 const MAX_EARLY_BYTES: usize = 2048;
@@ -108,7 +108,8 @@ struct RetransmitTimer {
 /// Why [`HandshakeTransport::receive`] made no use of a record.
 pub enum Rejected {
     Dropped(Dropped),
-    /// The record should have been the peer's Finished, but the keys differ.
+    /// The record should have been the peer's Finished, but it does not decrypt, as happens when the peer has derived
+    /// other keys.
     UnreadableFinished,
     /// The record ends the handshake.
     Fatal(AuthError),
@@ -218,7 +219,8 @@ impl HandshakeTransport {
         outcome
     }
 
-    /// Sends the next flight, and repeats it until the one after it is sent.
+    /// Sends our next flight and starts its retransmission timer. The flight is repeated until another replaces it or
+    /// [`Self::stop_retransmitting`] is called, and is sent at most [`MAX_TRANSMISSIONS`] times.
     pub fn send(&mut self, parts: Vec<FlightRecord>, now: Instant, out: &mut Outbound) {
         if parts.is_empty() {
             return;
@@ -251,7 +253,8 @@ impl HandshakeTransport {
         }
     }
 
-    /// Tells the peer that the handshake failed: with OpenSSL's alert among `written`, or one for the cause.
+    /// Tells the peer that the handshake failed. This sends the alert that OpenSSL has put into `written` if there is
+    /// one, and otherwise the alert for `error`'s cause.
     pub fn abort(&mut self, error: &AuthError, written: Vec<FlightRecord>, out: &mut Outbound) {
         let from_openssl = written.into_iter().find(|part| part.kind == ALERT).map(|part| part.content);
         if let Some(content) = from_openssl.or_else(|| alert::for_cause(error.cause).map(Vec::from)) {

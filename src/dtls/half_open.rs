@@ -47,7 +47,8 @@ pub struct HalfOpen {
     engine: Option<Box<Engine>>,
     max_fragment: Option<u16>,
     credential: Option<Arc<Credential>>,
-    /// The credential of the session that the hello offers to resume. It counts only if OpenSSL does resume.
+    /// The credential of the session that the hello offers to resume. It becomes this handshake's credential only if
+    /// OpenSSL does resume.
     offered: Option<Arc<Credential>>,
     /// Why the PSK identity was given a random key. The operator is told this, and the peer is not.
     psk_error: Option<AuthError>,
@@ -121,7 +122,7 @@ impl HalfOpen {
         &mut self.transport
     }
 
-    /// What the peer has shown so far, proven or not.
+    /// The credential that the peer has presented so far, whether or not it has proven that it holds the key.
     pub fn credential(&self) -> Option<&Arc<Credential>> {
         self.credential.as_ref()
     }

@@ -1,11 +1,11 @@
-//! DTLS 1.2: datagrams in, authenticated plaintext out.
+//! DTLS 1.2 (RFC 6347) with Connection IDs (RFC 9146), for the broker and for the client.
 //!
 //! The broker gives new peers to an [`Acceptor`], and the client uses a [`Connector`]. Either yields a [`Session`],
 //! which protects the records from then on. All three leave their datagrams in an [`Outbound`] buffer.
 //!
-//! OpenSSL only negotiates and authenticates ([`engine`]). It sees whole handshake messages in order, and is freed
-//! when the handshake ends. Cookies, fragments, retransmission and the record layer are implemented here. They take
-//! the time as an argument, and do no I/O.
+//! OpenSSL only negotiates and authenticates ([`engine`]). It sees whole handshake messages in order, and its state is
+//! freed when the handshake ends. Cookies, fragments, retransmission and the record layer are implemented here. They
+//! take the time as an argument, and do no I/O.
 
 mod acceptor;
 mod alert;

@@ -98,7 +98,8 @@ fn read<'a>(reader: &mut TlsReader<'a>, cid_len: usize) -> Option<Record<'a>> {
     matches!(version, DTLS_1_0 | DTLS_1_2).then_some(record)
 }
 
-/// The keys and counters of one end of a session, which [`Self::seal`] and [`Self::open`] its records.
+/// The keys and counters of one end of a session. [`Self::seal`] encrypts the records that this end sends, and
+/// [`Self::open`] authenticates and decrypts those that it receives.
 ///
 /// The type is not `Clone`, because two copies would use the same nonces. It is saved with its session, so the
 /// field names are part of the stored format.
@@ -120,7 +121,7 @@ pub struct RecordLayer {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OpenedRecord {
     pub kind: u8,
-    /// No record with a higher number has arrived yet.
+    /// Whether this record has the highest sequence number that has arrived so far.
     pub newest: bool,
 }
 

@@ -57,7 +57,7 @@ pub struct SavedSession {
 }
 
 impl Session {
-    /// `sent_last` tells whether the handshake's final flight was ours.
+    /// Makes the session for a completed handshake. `sent_last` tells whether the handshake's final flight was ours.
     pub(super) fn new(handshake: CompletedHandshake, sent_last: bool) -> Self {
         let CompletedHandshake { route, record_layer, flight, max_fragment, .. } = handshake;
         // With a Connection ID the content type takes one byte of the plaintext.
@@ -165,9 +165,9 @@ impl Session {
 impl SavedSession {
     /// Continues a session that was saved `age` ago.
     ///
-    /// The same save may have been restored before, and a nonce must never be used twice. So this skips one
-    /// sequence number for each microsecond of `age`. No session sends that fast, so all the numbers of an earlier
-    /// run lie behind.
+    /// The same save may have been restored before, and a nonce must never be used twice. So this skips one sequence
+    /// number for each microsecond of `age`. No session sends that fast, so every number that an earlier run has used
+    /// is skipped.
     pub fn restore(self, age: Duration) -> Session {
         let Self { mut record_layer, route, max_plaintext, allowance } = self;
         record_layer.skip(u64::try_from(age.as_micros()).unwrap_or(u64::MAX));

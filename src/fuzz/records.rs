@@ -2,7 +2,7 @@
 //!
 //! - a stranger, which never returns a cookie;
 //! - a client that returns its cookie, but has no key;
-//! - a victim's, whose session has to survive everything that is forged in its name;
+//! - a victim, whose session has to survive everything that is forged in its name;
 //! - an insider, which has a session and protects arbitrary records with its keys.
 
 use std::time::Duration;
@@ -21,7 +21,7 @@ const CLIENT_HELLO: u8 = 1;
 /// the version (2) and the cookie's length (1).
 const COOKIE_OFFSET: usize = 28;
 
-/// What one byte of the script chooses to do.
+/// One step of a run. The fuzz input is read as a script, in which one byte chooses each step.
 enum Step {
     /// The stranger sends any datagram.
     StrangerDatagram,

@@ -1,5 +1,6 @@
-//! The target for sequences of CoAP messages. Two devices with sessions at a simulated node send them, among
-//! changes of policy, address and time, outages of the store, and restarts.
+//! The target for sequences of CoAP messages. Two devices with sessions at a simulated node send the messages. Between
+//! messages, the input can change the policy or a device's address, let time pass, take the store down or restart the
+//! node.
 //!
 //! Whatever they do, neither device may see the one topic that every policy denies, and nothing may be left in
 //! the node once their sessions have timed out.
@@ -88,7 +89,8 @@ const RESPONSE_CODES: [Code; 6] =
 /// Values of Block1 and Block2: the first blocks of 16 and of 1,024 bytes, the reserved size, and the last number.
 const BLOCKS: [u32; 12] = [0x08, 0x18, 0x10, 0x20, 0x0e, 0x1e, 0x16, 0x26, 0x06, 0, 0x07, 0xff_fff6];
 
-/// What bits 1 to 4 of a script's byte choose to do. Bit 0 chooses the device.
+/// One step of a run. The fuzz input is read as a script, in which one byte starts each step: bit 0 chooses the device,
+/// and bits 1 to 4 choose the step.
 enum Step {
     /// The device sends a generated request.
     Request,
@@ -102,7 +104,7 @@ enum Step {
     ChangePolicy,
     /// The device's port changes, as behind a NAT.
     ChangePort,
-    /// The store begins or ceases to fail or to hang.
+    /// The simulated store starts failing, starts hanging, or works again.
     ChangeStore,
     /// The node saves its sessions and restores them, under a policy that may have changed.
     Restart,

@@ -29,9 +29,10 @@ const MAGIC: u8 = 2;
 const COMPRESSION_BITS: i16 = 0x07;
 /// The bits of a batch's attributes that mark it as transactional, or as a control batch.
 const TRANSACTION_BITS: i16 = 0x30;
-/// The size of the fields before the batch length's count begins: the base offset, and that length itself.
+/// The size of the two leading fields that the batch's length does not include: the base offset and the length itself.
 const LOG_OVERHEAD: usize = 12;
-/// The size of the counted fields that the CRC does not cover: the leader epoch, the magic and the CRC itself.
+/// The size of the fields that the batch's length includes but the CRC does not cover: the leader epoch, the magic and
+/// the CRC itself.
 const UNCHECKED_BYTES: usize = 9;
 
 // The protocol writes these in place of a value that is absent.
@@ -44,14 +45,14 @@ const NO_LEADER_EPOCH: i32 = -1;
 /// A batch as a producer has sent it.
 #[derive(Debug)]
 pub struct DecodedBatch {
-    /// A producer that is not idempotent has no id.
+    /// The producer's id, or `None` if the producer is not idempotent.
     pub producer_id: Option<i64>,
     pub producer_epoch: i16,
     /// The sequence number of the first record, if the producer numbers its records.
     pub base_sequence: Option<i32>,
     /// When the producer made the first record.
     pub base_timestamp: i64,
-    /// There is at least one record.
+    /// The batch's records, of which there is at least one.
     pub records: Vec<DecodedRecord>,
 }
 
@@ -59,7 +60,7 @@ pub struct DecodedBatch {
 #[derive(Debug)]
 pub struct DecodedRecord {
     pub key: Option<Bytes>,
-    /// A null value is read as an empty one.
+    /// The record's value. A null value is read as an empty one.
     pub value: Bytes,
     /// The value of the last `ct` header.
     pub format: Option<Bytes>,

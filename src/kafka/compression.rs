@@ -46,7 +46,7 @@ fn read_limited(decoder: impl Read, limit: usize) -> Result<Vec<u8>, Malformed> 
     Ok(output)
 }
 
-/// Takes either one raw block or Java's framing.
+/// Decompresses either one raw Snappy block, or a series of blocks in the framing that Java clients use.
 fn decompress_snappy(input: Bytes, limit: usize) -> Result<Vec<u8>, KafkaError> {
     let mut output = Vec::new();
     if input.starts_with(SNAPPY_JAVA_MAGIC) {

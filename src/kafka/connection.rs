@@ -51,7 +51,8 @@ pub struct Connection {
     advertised_listener: HostPort,
     producer: ProducerState,
     subscription: FetchSubscription,
-    /// Some group member may be using this connection, so the coordinator has to hear when it closes.
+    /// Whether a member of a consumer group may be using this connection. If so, the coordinator has to be told when
+    /// the connection closes.
     may_have_group_members: bool,
 }
 
@@ -98,7 +99,8 @@ impl Connection {
             context.report_denial().await;
             let Some(response) = response? else { continue };
 
-            // While the response is written, it is charged in place of the records that it was made from.
+            // The encoded response is charged to the tenant's memory budget while it is written. Dropping the context
+            // then releases the charge for the records that the response was made from.
             let _lease = context.grants.outgoing.lease(response.len()).ok_or(BrokerError::MemoryExhausted)?;
             drop(context);
             timeout(FRAME_TIMEOUT, socket.write_all(&response))
@@ -170,7 +172,7 @@ async fn dispatch(
     let encoder = ResponseEncoder { correlation_id, version };
     let frame = match body {
         RequestBody::ApiVersions => encoder.frame(&metadata::api_versions()),
-        // The protocol has this error sent in version 0, which every client can read.
+        // The protocol requires this error to be encoded in version 0, which every client can read.
         RequestBody::UnsupportedApiVersions => {
             ResponseEncoder { correlation_id, version: 0 }.frame(&metadata::unsupported_api_versions())
         }
@@ -210,14 +212,15 @@ fn fail_on_refused_batch(response: &ProduceResponse) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// What the encoding of a response takes from its request.
+/// Encodes a response with the correlation id and the API version of its request.
 struct ResponseEncoder {
     correlation_id: i32,
     version: i16,
 }
 
 impl ResponseEncoder {
-    /// The header is just the correlation id, because no offered version has tagged fields in its response header.
+    /// Encodes `response` as a frame. The header is just the correlation id, because no offered version has tagged
+    /// fields in its response header.
     fn frame(self, response: &impl Encodable) -> anyhow::Result<Vec<u8>> {
         let length = size_of::<i32>() + response.compute_size(self.version)?;
         let mut frame = Vec::with_capacity(size_of::<u32>() + length);

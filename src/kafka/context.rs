@@ -60,7 +60,8 @@ impl<'a> RequestContext<'a> {
         self.session.grants.borrow().access.is_same(&self.grants.access)
     }
 
-    /// Looks up a stream for a consumer, with the scope of the topics that it may read there. A denial is noted.
+    /// Looks up a stream for a consumer, with the scope of the topics that it may read there. If the policy denies
+    /// that, the denial is kept for [`Self::report_denial`].
     pub fn stream_to_read(&mut self, name: &str) -> Result<(Stream, Scope), BrokerError> {
         match self.grants.streams.open(name, &self.grants.access) {
             Ok((stream, scope)) => Ok((stream.clone(), scope)),
@@ -71,7 +72,8 @@ impl<'a> RequestContext<'a> {
         }
     }
 
-    /// Looks up a stream for a producer. A denial is not noted, since a Metadata request may come from a consumer.
+    /// Looks up a stream for a producer. A denial is not kept for reporting, since the Metadata handler also calls this
+    /// for clients that only consume.
     ///
     /// Any `publish` right is enough here, because each record is checked later against the topic in its key.
     pub fn stream_to_write(&self, name: &str) -> Result<Stream, BrokerError> {
@@ -81,12 +83,12 @@ impl<'a> RequestContext<'a> {
         self.grants.streams.named(name).cloned().ok_or(BrokerError::NoStream)
     }
 
-    /// Keeps a denial for the operator, unless the request has had one already.
+    /// Keeps a denial by the policy for [`Self::report_denial`], unless this request has had one already.
     pub fn note_denial(&mut self, denied: Denied) {
         self.first_denial.get_or_insert(denied);
     }
 
-    /// Notes a denial of `topic` if `error` is one.
+    /// Calls [`Self::note_denial`] for `topic` if `error` is a denial by the policy.
     pub fn note_if_denied(&mut self, error: BrokerError, topic: TopicFilter) {
         if let BrokerError::Denied(action) = error {
             self.note_denial(Denied { action, topic });

@@ -135,7 +135,7 @@ struct PendingConnections {
     by_source: HashMap<IpAddr, Arc<Semaphore>>,
 }
 
-/// A connection counts as pending until this is dropped.
+/// One connection's entry in [`PendingConnections`]. The connection counts as pending until this is dropped.
 struct PendingSlot {
     _of_source: OwnedSemaphorePermit,
     _of_total: OwnedSemaphorePermit,

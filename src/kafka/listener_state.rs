@@ -52,7 +52,7 @@ pub struct ClusterView {
 pub struct ListenerState {
     pub server: ListenerContext,
     pub coordinator: GroupCoordinator,
-    /// Allows one decoding batch for each core.
+    /// Limits how many batches are decoded at once, to one for each core.
     decoders: ConcurrencyLimiter,
 }
 

@@ -9,8 +9,11 @@
 //! A handler reads streams and committed offsets straight from the store. For everything else it sends the node a
 //! [`NodeRequest`]. Consumer groups are kept in memory by the coordinator in `group`.
 //!
-//! In this module a Kafka topic is called a stream, and "topic" means a coapost topic, which is a record's key.
-//! Only the types of the `kafka_protocol` crate use "topic" in Kafka's sense.
+//! "The node" is the broker's state machine in `crate::node`, which holds all sessions. A session's "grants" are the
+//! copy of its rights and limits that the node keeps current, so that a handler can check a request by itself.
+//!
+//! In this module a Kafka topic is called a stream, and "topic" means a coapost topic, which is a record's key. Only
+//! the types of the `kafka_protocol` crate use "topic" in Kafka's sense.
 
 pub mod batch;
 mod compression;

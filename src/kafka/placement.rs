@@ -24,7 +24,8 @@ const SINGLE_BROKER_ID: BrokerId = BrokerId(0);
 pub struct Brokers {
     pub all: Vec<BrokerEndpoint>,
     pub this_broker: BrokerId,
-    /// The membership is so old that the other nodes may have taken over this node's groups.
+    /// Whether the list of the cluster's nodes was read so long ago that the other nodes may have taken over this
+    /// node's groups.
     is_stale: bool,
 }
 

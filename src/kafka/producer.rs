@@ -12,15 +12,16 @@ use tokio::time::sleep_until;
 use super::{batch::DecodedBatch, errors::KafkaError};
 use crate::broker::PartitionId;
 
-/// How long a batch that failed for a transient cause is expected again. After that, other batches are taken.
+/// How long a partition waits for the retry of a batch that failed for a transient cause. After that, other batches are
+/// accepted.
 const RETRY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The state of the producer at the other end of a connection. The connection lends it to the Produce handler.
 pub struct ProducerState {
     pub throttle: ProduceThrottle,
     pub expected_retries: ExpectedRetries,
-    /// Some batch on this connection has been refused. An idempotent producer that the store does not know then has to
-    /// start at sequence number 0, since the refused batch may have been its first.
+    /// Whether any batch on this connection has been refused. An idempotent producer that the store does not know then
+    /// has to start at sequence number 0, since the refused batch may have been its first.
     pub has_failed: bool,
 }
 
@@ -34,7 +35,8 @@ impl ProducerState {
     }
 }
 
-/// Holds batches back for the rate limits. A batch may exceed a limit, and the next one then waits for the excess.
+/// Delays a producer's batches to enforce the rate limits. One batch may exceed a limit, and the next one then waits
+/// until the average rate is back within it.
 pub struct ProduceThrottle {
     until: Instant,
 }
@@ -72,8 +74,8 @@ impl ProduceThrottle {
 /// For each partition, the failed batch that has to be sent again before any other is taken.
 ///
 /// A producer sends batches without waiting for responses. If a later batch were stored while an earlier one is being
-/// retried, a topic would end on the older value. Sequence numbers prevent that for an idempotent producer, and this
-/// type does so for the others.
+/// retried, the older value would end up as the topic's last value. Sequence numbers prevent that for an idempotent
+/// producer, and this type does so for the others.
 #[derive(Default)]
 pub struct ExpectedRetries {
     by_partition: HashMap<PartitionId, ExpectedRetry>,

@@ -16,9 +16,9 @@ pub const MAX_ELEMENTS: usize = 20_000;
 
 /// The requests and versions that ApiVersions lists.
 ///
-/// The ranges end at the last versions without tagged fields and without static group membership. Produce is
-/// listed from version 0, though only versions from 3 on are decoded: librdkafka compresses only for a broker
-/// that lists version 0, and then uses the newest.
+/// Except for ApiVersions, whose body is not decoded, the ranges end at the last versions without tagged fields and
+/// without static group membership. Produce is listed from version 0, though only versions from 3 on are decoded:
+/// librdkafka compresses only for a broker that lists version 0, and then uses the newest.
 pub const OFFERED_VERSIONS: [(ApiKey, RangeInclusive<i16>); 13] = [
     (ApiKey::Produce, 0..=8),
     (ApiKey::Fetch, 4..=11),
@@ -44,6 +44,7 @@ pub struct KafkaRequest {
     pub body: RequestBody,
 }
 
+/// The body of a request, with one variant for each API in [`OFFERED_VERSIONS`].
 #[derive(Debug)]
 pub enum RequestBody {
     /// The body of ApiVersions only names the client's software, and is not decoded.

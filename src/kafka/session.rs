@@ -1,4 +1,5 @@
-//! The messages between a Kafka connection and the node, which sees the connection as an external session.
+//! The messages between a Kafka connection and the node, which treats the connection as an external session: one that
+//! the node admits and ends, but whose requests a task outside the node serves.
 
 use std::{net::SocketAddr, sync::Arc, time::Duration};
 

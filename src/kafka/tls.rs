@@ -32,7 +32,8 @@ pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
     Ok(context.build().into_context())
 }
 
-/// Runs the server's side of the handshake, and verifies the client's chain against the anchors that hold at its end.
+/// Runs the server's side of the handshake, and verifies the client's chain against the trust anchors that are current
+/// when the handshake ends.
 pub async fn authenticate(
     stream: &mut SslStream<TcpStream>,
     anchors: &watch::Receiver<Arc<Anchors>>,

@@ -11,9 +11,9 @@ pub const PAYLOAD_CEILING: u64 = 16 << 20;
 /// In each field, 0 means no limit, so compare with [`effective_limit`] of a field and never with the field itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 pub struct Limits {
-    /// The publishes a second by one device.
+    /// The most publishes per second by one device.
     pub publish_rate: u64,
-    /// The publishes, creations and removals a second by all devices together.
+    /// The most publishes, creations and removals per second by all devices together.
     pub tenant_publish_rate: u64,
     /// The number of topics, parents included.
     pub max_topics: u64,

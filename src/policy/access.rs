@@ -60,8 +60,9 @@ impl Access {
         Self(Arc::new(AccessInner { principal, policy }))
     }
 
-    /// The operator's rights in a tenant: every action on `topic` and below it. The topics that `policy` seals stay
-    /// sealed. The operator is not a device, and so has the id 0, which no device has.
+    /// The operator's rights in a tenant: every action on `topic` and below it. The topics on which `policy` requires
+    /// sealed (end-to-end encrypted) payloads still require them. The operator is not a device, and so has the id 0,
+    /// which no device has.
     pub fn of_operator(tenant: TenantId, topic: &TopicPath, policy: &Policy) -> Self {
         let principal = Principal {
             tenant,

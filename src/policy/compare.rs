@@ -1,11 +1,12 @@
 //! Works out what a device gains and loses between two policies, so that the operator sees it before a change.
 //!
-//! Topics are infinite in number, but few have to be tried. A topic can only be gained where a new allow covers it,
-//! or where an allow overlaps a deny that is gone. Those patterns and intersections are the candidate regions.
+//! There are infinitely many topics, but few have to be tried. A device can only gain a topic where a new allow rule
+//! covers it, or where an allow rule overlaps a deny rule that is gone. Those patterns and intersections are the
+//! candidates, and each is a set of topics that is called a region here.
 //!
-//! Each region is tried with its most general topic of each length, in which every wildcard is a segment that no
-//! rule names. A pattern that covers such a topic covers every topic of that region and length. Losses are the
-//! gains in the other direction.
+//! Each region is tried with its most general topic of each length, in which every wildcard is a segment that no rule
+//! names. A pattern that covers such a topic covers every topic of that region and length. The losses are found by the
+//! same search with the two policies swapped.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
@@ -28,7 +29,7 @@ pub struct Difference {
     pub gained: bool,
     /// The pattern of the topics.
     pub topics: String,
-    /// The difference holds for only some of the pattern's topics.
+    /// Whether the difference holds for only some of the pattern's topics.
     pub partly: bool,
     pub actions: Vec<Action>,
 }
@@ -133,7 +134,7 @@ fn gains<'a>(
     let old_denies = from.regions(subject, action, RuleEffect::Deny);
     let new_allows = to.regions(subject, action, RuleEffect::Allow);
     let new_denies = to.regions(subject, action, RuleEffect::Deny);
-    // A deny that is gone uncovers its intersection with each allow.
+    // Where a deny rule is gone, the device may gain the topics that it shared with any allow rule.
     let lifted = old_denies
         .difference(&new_denies)
         .flat_map(|deny| new_allows.iter().filter_map(|allow| allow.intersect(deny)));
@@ -148,7 +149,8 @@ fn gains<'a>(
         if !region.examples(depth).any(is_gain) {
             continue;
         }
-        // Narrower topics can fare differently only where an old allow or a new deny overlaps the region.
+        // A more specific topic can be decided differently only where an old allow rule or a new deny rule overlaps the
+        // region.
         let mut overlaps = old_allows.iter().chain(&new_denies).filter_map(|other| region.intersect(other));
         let partly = !region.examples(depth).all(is_gain)
             || overlaps.any(|overlap| !overlap.examples(depth).all(is_gain));

@@ -16,7 +16,8 @@ use crate::model::path::TopicPath;
 #[derive(Debug, Default)]
 pub struct Policy {
     rules: Vec<Rule>,
-    /// The trie of the rules for every device. `roles` and `devices` hold one trie for each name.
+    /// The trie of the rules whose `who` is `any`. `roles` and `devices` hold one trie for each role and each device
+    /// that a rule names.
     any: TrieNode,
     roles: HashMap<String, TrieNode>,
     devices: HashMap<String, TrieNode>,
@@ -172,9 +173,9 @@ impl Policy {
         }
     }
 
-    /// The tops of subtrees that together hold every topic below `parent` on which `subject` may do `action`. Each
-    /// top is `parent` or lies below it, and none lies below another. They let a listing skip what it could never
-    /// show, but may also hold topics that are denied.
+    /// Returns the roots of subtrees that together hold every topic below `parent` on which `subject` may do `action`.
+    /// Each root is `parent` or lies below it, and none lies below another. A listing searches only these subtrees, and
+    /// so skips what it could never show. The subtrees may also hold topics that are denied.
     pub fn subtrees(&self, subject: Subject<'_>, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
         let mut subtrees = Vec::new();
         let mut hidden = false;
@@ -183,7 +184,8 @@ impl Policy {
                 if matches.open && has_rule(&node.open, action, RuleEffect::Allow) {
                     subtrees.push(parent.clone());
                 }
-                // At the root a `#` leaves out the `$` topics, so it does not hide everything.
+                // A deny rule whose `#` matches `parent` hides everything below it. The root is an exception, because
+                // there a `#` does not match the topics that start with `$`.
                 hidden |= matches.open && !parent.is_root() && has_rule(&node.open, action, RuleEffect::Deny);
                 if matches.closed {
                     node.collect_subtrees(subject.name, action, parent, &mut subtrees);

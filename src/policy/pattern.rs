@@ -15,6 +15,7 @@ pub struct Pattern {
     pub(super) open: bool,
 }
 
+/// One segment of a [`Pattern`], other than the final `#`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Segment {
     Literal(String),

@@ -43,6 +43,7 @@ pub enum Action {
     Subscribe,
     Read,
     Remove,
+    /// Reading the records of a stream, and using the committed offsets (cursors) of a consumer group.
     Replay,
 }
 
@@ -112,7 +113,8 @@ impl fmt::Display for Who {
     }
 }
 
-/// One `[[sealed]]` table, which names topics that accept only sealed payloads.
+/// One `[[sealed]]` table, which names topics that accept only sealed payloads. Those are encrypted end to end, in the
+/// format of `crate::seal`.
 #[derive(Clone, Debug)]
 pub struct Sealed {
     pub topics: Vec<Pattern>,

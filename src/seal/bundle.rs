@@ -64,7 +64,7 @@ pub struct Publisher {
 pub struct GroupKey {
     /// How many rekeys came before this key.
     pub epoch: u64,
-    /// The key id, by which an envelope names this key.
+    /// The key id, by which a sealed payload names this key in its COSE `kid` header.
     #[serde(with = "serde_bytes")]
     pub kid: Vec<u8>,
     pub secret: Secret,

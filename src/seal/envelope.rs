@@ -14,6 +14,7 @@ pub const OSCORE_FORMAT: u16 = 10001;
 
 /// The CBOR tag of a COSE_Encrypt0.
 const TAG: u64 = 16;
+// These are the labels of COSE header parameters.
 const ALG: u8 = 1;
 const CONTENT_TYPE: u8 = 3;
 const KID: u8 = 4;
@@ -21,7 +22,8 @@ const PARTIAL_IV: u8 = 6;
 const COUNTERSIGNATURE: u8 = 11;
 /// The protected header `{alg: ES256}`.
 pub(super) const ES256: &[u8] = &[0xa1, 0x01, 0x26];
-/// The longest key id that is accepted. No other headers are allowed, so there is little room for unsealed data.
+/// The longest key id that is accepted. No other headers are allowed, so a publisher has little room to put unencrypted
+/// data into an envelope.
 const MAX_KID: usize = 32;
 
 /// The parts of a sealed payload, borrowed from its bytes. The broker calls [`Self::parse`] to check the shape, and

@@ -44,8 +44,8 @@ pub struct Member {
     state: StateDir,
 }
 
-/// The content of the `member` file: the newest bundle that was accepted, and the older keys. The first bundle pins
-/// `owner` and `id`, and every later one has to match them.
+/// The content of the `member` file: the newest bundle that was accepted, and the older keys. The first bundle sets
+/// `owner` and `id` for good, and every later one has to match them.
 #[derive(Serialize, Deserialize)]
 pub(super) struct MemberState {
     owner: PublicKey,
@@ -69,21 +69,22 @@ pub(super) struct Counter {
     suffix: ByteArray<4>,
     /// The next unused sequence number.
     next: u64,
-    /// The inode and the times of the counter's lock file, as the last use left them. No copy or restore can bring
-    /// a change time back, so a counter that was copied or restored does not match, and is not used again.
+    /// The inode number, ctime and mtime of the counter's lock file, as the last use left them. No copy or restore can
+    /// reproduce a ctime, so a counter that was copied or restored does not match, and is not used again.
     #[serde(rename = "stamp")]
     lock_metadata: [i64; 4],
 }
 
-/// What a member seals with on one topic, under the group's newest key.
+/// The key with which a member seals payloads on one topic, derived from the group's newest key.
 struct CurrentKey {
     kid: Vec<u8>,
     key: ContentKey,
-    /// `None` for a reader.
+    /// The member's sender prefix, or `None` if it may only read.
     prefix: Option<SenderPrefix>,
 }
 
-/// The member's share of a nonce that nothing has been sealed under.
+/// The parts of a nonce that the member chooses: the end of its sender id, and a sequence number that it has not used
+/// yet.
 struct ReservedNumber {
     suffix: ByteArray<4>,
     sequence: u64,
@@ -101,12 +102,13 @@ pub struct OpenedPayload {
 pub struct ExportedKey {
     pub kid: Vec<u8>,
     pub key: ContentKey,
-    /// A sender id that nobody has used. A reader's begins with two zeros, which no publisher's does.
+    /// A sender id that nobody has used. For a member that may only read, it begins with two zero bytes, which are
+    /// never a publisher's prefix.
     pub sender: Vec<u8>,
 }
 
-/// The lock on the counter, which sealing needs. It has one holder at a time, so that no sequence number is used
-/// twice. Keep it until the payload is published, so that values leave in the order of their numbers.
+/// The lock on the counter, which sealing needs. It has one holder at a time, so that no sequence number is used twice.
+/// Keep it until the payload is published, so that values are sent in the order of their sequence numbers.
 pub struct SealingLock(Lock);
 
 impl Member {
@@ -189,7 +191,8 @@ impl Member {
         };
         let given = bundle.keys(&self.signer)?;
         let removed = given.is_empty();
-        // The bundle's newest key is the current one, whatever came before.
+        // A stored key is kept only if it is older than all keys in the bundle, so that the bundle's newest key always
+        // becomes the current one.
         keys.retain(|old| given.first().is_none_or(|oldest| old.epoch < oldest.epoch));
         keys.extend(given);
         keys.drain(..keys.len().saturating_sub(KEPT_KEYS));

@@ -22,14 +22,15 @@ use crate::{
 
 /// The name of the owner's state file, and of its lock.
 const FILE: &str = "owner";
-/// How many of the latest keys a bundle holds, for a member that slept through rekeys. The owner drops older ones.
+/// How many of the latest keys a bundle holds, for a member that was offline during some rekeys. The owner drops older
+/// ones.
 const BUNDLED_KEYS: usize = 16;
 /// The most publishers in a group, each of which adds about 110 bytes to every bundle. One more is refused.
 const MAX_PUBLISHERS: usize = 1000;
 /// The most members in a group. One more is refused.
 const MAX_MEMBERS: usize = 10_000;
 
-/// A group that is open for changes. It holds the group's lock, so one command at a time changes the group.
+/// A group as its owner manages it. It holds the group's lock, so one command at a time changes the group.
 ///
 /// Get one from [`Self::create`] or [`Self::open`], and make changes with [`Self::add`], [`Self::remove`] or
 /// [`Self::rekey`]. Then call [`Self::check_against`] and [`Self::commit`], publish the bundles, and call
@@ -58,7 +59,7 @@ pub(super) struct OwnerState {
     removed: BTreeMap<String, PublicKey>,
     /// The members whose bundle on the broker may be out of date.
     pending: BTreeSet<String>,
-    /// Whether all bundles of some version have reached the broker.
+    /// Whether the group's creation is complete, which it is once all bundles of some version have reached the broker.
     announced: bool,
 }
 

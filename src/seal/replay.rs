@@ -20,8 +20,8 @@ pub enum Repeat {
     Any,
 }
 
-/// Where a payload stands among those of its sender. A topic holds only its last value, so a payload with an
-/// earlier position is never a late one worth having.
+/// A payload's place in the order of its sender's payloads, which is by epoch and then by sequence number. A topic
+/// holds only its last value, so a payload with an earlier position is refused even if it is merely late.
 #[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SenderPosition {
     #[serde(with = "serde_bytes")]

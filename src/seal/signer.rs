@@ -49,7 +49,7 @@ impl PublicIdentity {
     }
 }
 
-/// One's own identity, with its private key.
+/// The identity of the local owner or member, with its private key.
 pub struct Signer {
     pub public: PublicIdentity,
     key: PKey<Private>,

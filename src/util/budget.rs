@@ -12,7 +12,8 @@ use bytes::Bytes;
 
 /// A number of bytes that can be leased. Clones draw on the same bytes, from any thread.
 ///
-/// A budget can be a share of a larger one, and then each lease is charged to both.
+/// A budget can be a share of a larger one, and then each lease is charged to both. Nothing depends on the unit, so a
+/// budget can also count other things than bytes, such as the members of consumer groups.
 #[derive(Clone, Debug)]
 pub struct Budget(Arc<Account>);
 
@@ -27,8 +28,8 @@ impl Budget {
         Self(Arc::new(Account { available: limit.into(), parent: None }))
     }
 
-    /// Makes a budget of at most `limit` bytes whose leases are also charged to this one. Nothing is set aside for
-    /// it.
+    /// Makes a budget of at most `limit` bytes whose leases are also charged to this one. This budget reserves nothing
+    /// for the new one, so its shares together may exceed it.
     pub fn share(&self, limit: usize) -> Self {
         Self(Arc::new(Account { available: limit.into(), parent: Some(self.clone()) }))
     }

@@ -2,7 +2,7 @@
 
 use std::{fs::File, io, time::SystemTime};
 
-/// Sets the file's modification time to the present, which also moves its change time.
+/// Sets the file's modification time to the present, which also updates its status change time (ctime).
 pub fn touch(file: &File) -> io::Result<()> {
     file.set_modified(SystemTime::now())
 }

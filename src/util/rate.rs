@@ -6,11 +6,13 @@
 use std::time::{Duration, Instant};
 
 const NANOS_PER_SECOND: u64 = 1_000_000_000;
-/// A caller that has been idle may use this much time's worth of its rate at once.
+/// The size of the largest burst, as a time: after being idle, a device or tenant may have at once as many events as
+/// its rate allows in this time.
 const BURST: Duration = Duration::from_secs(1);
 
-/// The instant up to which a device or a tenant has used its rate. The caller keeps one for each thing that it
-/// limits, and can drop one whose instant has passed, since that is the same as having none.
+/// The state of one rate limit: the instant at which the events so far would have ended if they had come exactly at the
+/// allowed rate (the algorithm's theoretical arrival time). The caller keeps one for each thing that it limits, and can
+/// drop one whose instant has passed, since that is the same as having none.
 #[derive(Clone, Copy)]
 pub struct RateLimiter(pub Instant);
 
@@ -26,8 +28,8 @@ impl RateLimiter {
         }
     }
 
-    /// Counts `events` that were let through without a check, such as the further records of a batch. Returns how
-    /// long the caller is now over its rate, and so has to be throttled.
+    /// Counts `events` that were let through without a check, such as the further records of a batch. Returns how long
+    /// the sender has to be throttled to get back within its rate.
     pub fn charge_unchecked(&mut self, events: u32, rate: u64, now: Instant) -> Duration {
         self.0 += Duration::from_nanos(NANOS_PER_SECOND.checked_div(rate).unwrap_or(0)) * events;
         self.0.saturating_duration_since(now + BURST)

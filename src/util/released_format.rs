@@ -1,4 +1,4 @@
-//! What the tests of released formats share.
+//! Helpers for the tests that keep the formats of released versions readable.
 //!
 //! Each `released_format` module holds fixed bytes of something that is stored, or sent to another process. Every
 //! later version has to read those bytes, so a failure there is fixed in the code and never in the fixture. After

@@ -20,7 +20,8 @@ use super::{
 };
 use crate::util::text::printable;
 
-/// A server is given up if it takes this long to accept a connection, to take one chunk, or to send anything.
+/// The client gives up on a server that needs this long to accept a connection or one chunk of output, or that sends
+/// nothing for this long.
 const IO_TIMEOUT: Duration = Duration::from_secs(4);
 /// How often the client sends PING, so that a healthy server is never silent for as long as [`IO_TIMEOUT`].
 const PING_INTERVAL: Duration = Duration::from_secs(1);
@@ -36,7 +37,8 @@ const MAX_READ_BYTES: usize = 256 << 10;
 /// How many bytes the server has to take within each [`IO_TIMEOUT`].
 const WRITE_CHUNK_BYTES: usize = 1 << 20;
 
-/// The NATS client. The server calls [`connect`](Self::connect) at its start, and the bus then [`run`](Self::run).
+/// The NATS client. The broker calls [`connect`](Self::connect) when it starts, and the bus then calls
+/// [`run`](Self::run).
 pub struct NatsClient {
     config: NatsConfig,
     /// The other servers of the NATS cluster, as the current or last server has announced them.

@@ -38,7 +38,7 @@ pub struct NatsFiles {
 }
 
 impl NatsConfig {
-    /// If any URL or file asks for TLS, then all servers have to use it.
+    /// Parses the servers' URLs and reads `files`. If any URL or file asks for TLS, then all servers have to use it.
     pub fn new(urls: &[String], files: &NatsFiles) -> anyhow::Result<Self> {
         let mut servers = Vec::new();
         for url in urls {

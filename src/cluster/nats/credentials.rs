@@ -10,7 +10,7 @@ use zeroize::Zeroizing;
 
 use crate::util::text;
 
-/// A larger file is refused.
+/// The largest credentials file that is read. A larger one is refused.
 const MAX_FILE_BYTES: usize = 64 << 10;
 /// The first byte of a user's encoded public key, which makes its base32 text start with `U`.
 const USER_KEY_PREFIX: u8 = 20 << 3;
@@ -21,7 +21,7 @@ const JWT_START: &str = "eyJ";
 
 /// The key with which the handshake signs the server's nonce, to prove who the user is.
 pub struct NkeyCredentials {
-    /// Without a JWT, the server has to know the user by its public key.
+    /// The user's JWT. Without one, the server has to know the user by its public key.
     pub jwt: Option<String>,
     key: Ed25519KeyPair,
 }

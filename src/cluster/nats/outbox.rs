@@ -38,14 +38,15 @@ struct OutboxState {
     pending: Vec<u8>,
     /// The largest message that the server takes. It is 0 without a connection, so that no message fits.
     max_payload: usize,
-    /// The server has refused a message or a subscription on this connection.
+    /// Whether the server has refused a message or a subscription on this connection.
     is_restricted: bool,
 }
 
 /// The kind of a message, which decides how full the outbox may be before the message is dropped.
 #[derive(Clone, Copy)]
 pub enum TrafficClass {
-    /// Anyone on the network can cause relayed datagrams, so they have to leave room for changes.
+    /// Datagrams that are relayed between nodes. Anyone on the network can cause them, so their limit is lower and
+    /// leaves room for changes.
     Datagrams,
     Changes,
 }

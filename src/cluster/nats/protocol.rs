@@ -11,9 +11,9 @@ pub const PONG: &[u8] = b"PONG\r\n";
 /// The error for input that breaks the protocol. It is logged after the server's address.
 pub const NOT_NATS: &str = "it does not speak NATS";
 const CRLF: &[u8] = b"\r\n";
-/// A longer line ends the connection.
+/// The longest line that is accepted from the server. A longer one ends the connection.
 const MAX_LINE_BYTES: usize = 64 << 10;
-/// No node sends a larger message, so one that is larger ends the connection.
+/// The largest message that any node sends. A larger one ends the connection.
 const MAX_MESSAGE_BYTES: usize = PAYLOAD_CEILING as usize + (1 << 20);
 
 /// One operation from the server.

@@ -19,8 +19,8 @@ use crate::{
     util::time::Now,
 };
 
-/// How long a call waits for its acknowledgement before it fails. This is less than RFC 7252 allows, because the
-/// device has to stay awake for as long.
+/// How long a call waits for its acknowledgement before it fails. This is less than RFC 7252 allows, because a
+/// battery-powered device has to stay awake while the call is open.
 const ACK_WAIT: Duration = Duration::from_secs(20);
 /// How long an acknowledged call waits for its separate response before it fails.
 const SEPARATE_RESPONSE_WAIT: Duration = Duration::from_secs(60);
@@ -94,7 +94,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Sends the call's message if it is due. An unproven address that may not be sent that much is probed instead.
+    /// Sends the call's message if it is due. If the message is too large for an address that is not yet proven, this
+    /// pings that address instead.
     pub(super) fn transmit_call(&mut self, now: Now, channel: &mut impl SecureChannel) {
         match self.sent_request().filter(|sent_request| sent_request.due) {
             Some(sent_request) if channel.permits(sent_request.bytes.len()) => {

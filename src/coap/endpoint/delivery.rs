@@ -1,5 +1,6 @@
-//! What an endpoint tells about delivery. An ordinary observer only needs the newest value. A subscriber of a feed
-//! may skip nothing, so the layer above has to know when a message has arrived before it sends the next.
+//! The methods with which the layer above tracks the delivery of a message. An ordinary observer only needs the newest
+//! value. A subscriber of a feed (a topic filter or a stream partition) must not skip a message, so the layer above has
+//! to know that one has arrived before it sends the next.
 
 use super::state::{Endpoint, acknowledgement};
 use crate::{

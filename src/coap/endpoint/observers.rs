@@ -1,8 +1,8 @@
 //! How an endpoint's observations begin, are notified and end (RFC 7641).
 //!
-//! When a notification cannot be queued or delivered, it is dropped and its observation is marked as behind. Once
-//! the peer can take more, [`Endpoint::catch_up`] names that observation, and the layer above sends it the current
-//! value. A slow or sleeping peer thus skips values, but always ends up with the newest.
+//! When a notification cannot be queued or delivered, it is dropped and its observation is marked as behind. Once the
+//! peer can take more, [`Endpoint::catch_up`] returns that observation, and the layer above sends it the current value.
+//! A slow or sleeping peer thus skips values, but always ends up with the newest.
 
 use std::{collections::HashSet, num::NonZeroU32, time::Instant};
 
@@ -67,7 +67,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Sets the observation's observer check, which is the most seconds between two confirmable notifications.
+    /// Sets the observation's `observer-check` interval from CoAP publish-subscribe. A notification is confirmable if
+    /// this many seconds have passed since the last confirmable one.
     pub fn set_observer_check(&mut self, token: Token, observer_check: Option<NonZeroU32>) {
         if let Some(observation) = self.observation(token) {
             observation.observer_check = observer_check;
@@ -102,7 +103,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Queues a notification. If the peer is asleep or the backlog is full, the observation is marked as behind
-    /// instead.
+    /// instead. A full backlog also loses all its queued notifications, whose observations are marked in the same way.
     pub fn notify(&mut self, token: Token, response: Response, confirmable: bool, budget: &Budget, now: Now) {
         if self.asleep {
             return self.mark_behind(token);
@@ -123,7 +124,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         });
     }
 
-    /// Notes that the observer of `token` has missed a value, so that [`Self::catch_up`] names it later.
+    /// Notes that the observer of `token` has missed a value, so that [`Self::catch_up`] returns its observation later.
     pub fn mark_behind(&mut self, token: Token) {
         if let Some(observation) = self.observation(token) {
             observation.latest = None;
@@ -212,8 +213,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         Some(self.observations.swap_remove(index).resource)
     }
 
-    /// Drops the pinned bodies for which `keep` is false, and any withheld response. Call it when the peer's rights
-    /// have changed. The second argument of `keep` is whether the body went out as a notification.
+    /// Drops the bodies that are pinned for block-wise transfer and for which `keep` is false, and any response that
+    /// waits for the peer's address to be proven. Call it when the peer's rights have changed. The second argument of
+    /// `keep` is whether the body went out as a notification.
     pub fn retain_pinned(&mut self, mut keep: impl FnMut(&R, bool) -> bool) {
         if let Some(active) = &mut self.active {
             active.transfers.retain(|pinned| keep(&pinned.resource, pinned.notified));

@@ -50,8 +50,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Answers a duplicate as the original was answered, refuses a request that no resource could serve, and hands
-    /// any other request up.
+    /// Answers a duplicate as the original was answered, refuses a request that no resource could serve, and returns
+    /// any other request to the layer above.
     fn on_request(
         &mut self,
         message: Message,

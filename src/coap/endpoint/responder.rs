@@ -26,8 +26,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.defer(Reply { confirmable: false, ..reply }, now);
     }
 
-    /// Ends a deferred request with a mere acknowledgement if a later request with Observe has reused its token,
-    /// and tells whether it did. The peer would mistake the response for that of the later request.
+    /// Ends a deferred request with an empty acknowledgement and no response if a later request with Observe has reused
+    /// its token, and tells whether it did. The peer would mistake the response for that of the later request.
     pub fn drop_superseded(&mut self, reply: Reply, channel: &mut impl SecureChannel) -> bool {
         let superseded = self.active.as_ref().is_some_and(|active| active.exchanges.is_superseded(reply.key));
         if superseded {
@@ -62,7 +62,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         );
     }
 
-    /// Responds with a body, and pins that body if it has more blocks, so that they all come from the same value.
+    /// Responds with a body. If the body has further blocks, the endpoint keeps ("pins") it for the peer's next
+    /// requests, so that all blocks come from the same value.
     pub fn respond_pinned(
         &mut self,
         reply: Reply,

@@ -31,7 +31,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         let Self { next_id, sequence, asleep, observations, active, .. } = self;
         let (answers, waiting) =
             active.map(|active| (active.exchanges.save(), active.backlog)).unwrap_or_default();
-        // A response with a body is left out, since the peer may have lost the right to read it by the restart.
+        // A 2.05 Content response is left out, since the peer may have lost the right to read it by the restart.
         let owed = waiting.into_messages().filter(|message| message.response.code != Code::CONTENT).collect();
         SavedEndpoint { next_id, sequence, asleep, observations, answers, owed }
     }

@@ -82,8 +82,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     fn start(&mut self, outgoing: Outgoing, now: Now, channel: &mut impl SecureChannel) {
         let mut message = self.compose(&outgoing, now, channel);
         message.id = self.next_message_id();
-        // Only an unproven address limits the size. Every notification to it is confirmable, so that its answer
-        // proves it.
+        // `permits(usize::MAX)` is false exactly while the peer's address is unproven. Every notification to such an
+        // address is confirmable, so that the peer's answer proves the address.
         let is_requested = outgoing.confirmable || !channel.permits(usize::MAX);
         let observation = self.observation(outgoing.token).filter(|_| outgoing.is_notification());
         if observation
@@ -128,7 +128,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         message
     }
 
-    /// Sends the direct answer to a request, or withholds it until the peer's address is proven.
+    /// Sends the direct answer to a request. If it is too large for an unproven address, the answer is held back until
+    /// the peer has answered a ping there.
     pub(super) fn send_reply(&mut self, bytes: Vec<u8>, now: Now, channel: &mut impl SecureChannel) {
         if bytes.is_empty() {
             return;
@@ -235,8 +236,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         }
     }
 
-    /// Drops all that is on its way to a silent peer. What stays is what it needs when it wakes: which observations
-    /// are behind, and the final responses of those that have ended.
+    /// Marks a peer that has stopped answering as asleep, and drops the responses and notifications for it. The
+    /// endpoint keeps what the peer needs when it wakes: which observations are behind, and the final responses of
+    /// those that have ended.
     fn mark_asleep(&mut self) {
         self.asleep = true;
         self.drop_all_notifications();

@@ -26,10 +26,11 @@ pub struct Endpoint<R> {
     /// The last Observe number. One counter serves all observations, so the number also rises across a
     /// re-registration.
     pub(super) sequence: u32,
-    /// The peer is taken to be asleep, because a confirmable message went unanswered. Nothing more is sent until a
-    /// message from the peer arrives.
+    /// Whether the peer is taken to be asleep, because a confirmable message went unanswered. Until a message from the
+    /// peer arrives, nothing is sent from the backlog. A call's message is still sent.
     pub(super) asleep: bool,
-    /// The confirmable transmissions, of any messages, since the last message from the peer.
+    /// How many times confirmable messages from the backlog have been sent, retransmissions included, since the last
+    /// message from the peer.
     pub(super) unanswered: u8,
     /// Whether any observation may be behind, which saves [`Self::catch_up`] a search.
     pub(super) behind: bool,
@@ -43,7 +44,8 @@ pub(super) struct ActiveState<R> {
     pub(super) exchanges: Exchanges,
     pub(super) transfers: Transfers<R>,
     pub(super) backlog: Backlog,
-    /// The one confirmable message that awaits its acknowledgement (NSTART is 1).
+    /// The one confirmable message from the backlog that awaits its acknowledgement (NSTART is 1). A ping and a call's
+    /// message are tracked separately, in `probe` and `call_state`.
     pub(super) in_flight: Option<InFlight>,
     /// The latest non-confirmable notifications, oldest first.
     pub(super) non_confirmable: VecDeque<SentNonConfirmable>,
@@ -62,7 +64,7 @@ pub(super) struct InFlight {
     pub(super) id: u16,
     pub(super) bytes: Vec<u8>,
     pub(super) backoff: Backoff,
-    /// The message has gone to no other address, so an answer to it proves the current one.
+    /// Whether the message has gone to no other address, so that an answer to it proves the current one.
     pub(super) proves_address: bool,
     /// The message is to be sent, for the first time or again, at the next flush.
     pub(super) due: bool,

@@ -1,8 +1,8 @@
 //! The consumer groups of one tenant that share a name.
 //!
-//! In Kafka a name means one group. Here the right to a group is given for each stream, so members whose
-//! streams do not overlap are kept in separate groups. That way no member can hold up or lock out the consumers
-//! of a stream that it has no right to. Clients see no difference, because they are assigned the same
+//! In Kafka a name means one group. Here the policy allows a device to use a group name separately for each stream, so
+//! members whose streams do not overlap are kept in separate groups. That way no member can hold up or lock out the
+//! consumers of a stream that it has no right to. Clients see no difference, because they are assigned the same
 //! partitions either way.
 
 use std::time::Instant;

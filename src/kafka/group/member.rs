@@ -1,4 +1,4 @@
-//! A member of a consumer group, and what its requests bring to the group.
+//! A member of a consumer group, and the parts of its requests that the group needs.
 
 use std::time::{Duration, Instant};
 
@@ -16,7 +16,7 @@ use crate::{
     util::budget::Lease,
 };
 
-/// How long a member whose connection has closed gets to come back, which is two of a client's heartbeats.
+/// How long a member whose connection has closed has to reconnect. This is twice a client's usual heartbeat interval.
 const RECONNECT_TIMEOUT: Duration = Duration::from_secs(6);
 
 /// One consumer, as its `ConsumerGroup` knows it. Each JoinGroup request makes a new `GroupMember`.
@@ -59,7 +59,7 @@ pub struct JoinParams {
     pub _member_slot: Lease,
 }
 
-/// Takes the response to a request that waits for other members.
+/// The channel on which a group answers a JoinGroup or SyncGroup request, once the other members have sent theirs.
 pub type Responder<T> = oneshot::Sender<Result<T, ResponseError>>;
 
 impl GroupMember {
@@ -92,7 +92,7 @@ impl GroupMember {
             || self.pending_sync.as_ref().is_some_and(|responder| !responder.is_closed())
     }
 
-    /// Takes over the caller's rights and connection, and restarts the session timeout.
+    /// Records the caller's current rights and connection in the member, and restarts the session timeout.
     pub fn keep_alive(&mut self, caller: &Caller<'_>) {
         self.access = caller.access.clone();
         self.session = caller.session;

@@ -90,7 +90,7 @@ async fn read_partitions(
     request: &FetchRequest,
 ) -> FetchResponse {
     let lookups = look_up_partitions(context, request);
-    // The subscription comes before the read, so that no record falls between the two.
+    // The subscription is updated before the read, so that a record which the read misses still wakes the connection.
     let readable = lookups.iter().flatten().map(|partition| (partition.scope.clone(), partition.id));
     subscription.update(context, readable.collect()).await;
 

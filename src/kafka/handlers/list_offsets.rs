@@ -12,7 +12,7 @@ use crate::{
     util::time::Timestamp,
 };
 
-// A request has one of these in place of a time to ask for an end of the partition.
+// A request has one of these in place of a time to ask for the partition's next offset or its first one.
 const LATEST_TIMESTAMP: i64 = -1;
 const EARLIEST_TIMESTAMP: i64 = -2;
 

@@ -161,8 +161,8 @@ fn check_join(
         _ => return Err(ResponseError::GroupMaxSizeReached),
     };
 
-    // A member needs the right to the group in each stream that it subscribes to. Even with no subscription, it needs
-    // that right for some stream.
+    // A member needs `replay` on the group's cursor topic in each stream that it subscribes to. Even with no
+    // subscription, it needs that right in at least one stream.
     let access = &context.grants.access;
     let denied = cursor_topics.iter().find_map(|topic| access.permit(Action::Replay, topic).err());
     if let Some(denied) = denied.or_else(|| access.scope(Action::Replay, &all_cursors).err()) {

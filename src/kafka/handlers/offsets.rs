@@ -138,7 +138,8 @@ fn check_committer(context: &RequestContext<'_>, request: &OffsetCommitRequest) 
         if request.topics.len() > MAX_STREAMS {
             return Err(ResponseError::InvalidRequest);
         }
-        // A client that is no member sends a negative generation. It may commit for streams that no member reads.
+        // A client that is not a member of the group sends a negative generation. It may commit for streams that no
+        // member reads.
         let generation = request.generation_id_or_member_epoch;
         if generation < 0 && !groups.subscribes_to_any(&cursor_topics) {
             return Ok(());

@@ -108,7 +108,8 @@ fn partition_response(index: i32, outcome: Result<Option<i64>, KafkaError>) -> P
     }
 }
 
-/// One Produce request while its batches are being stored.
+/// The state of one Produce request while its batches are being stored. [`produce`] calls [`Self::store_in_order`] for
+/// each batch.
 struct ProduceRun<'run, 'connection> {
     context: &'run mut RequestContext<'connection>,
     producer: &'run mut ProducerState,
@@ -153,7 +154,8 @@ impl ProduceRun<'_, '_> {
         outcome
     }
 
-    /// Hands a batch to the node, again and again while the node finds it over the rate limits.
+    /// Sends a batch to the node to be stored. While the node refuses it for the rate limits, this waits and sends it
+    /// again.
     async fn store(&mut self, partition: PartitionId, bytes: &Bytes) -> Result<Option<i64>, KafkaError> {
         loop {
             self.producer.throttle.wait(self.throttle_deadline).await?;
@@ -200,7 +202,8 @@ impl ProduceRun<'_, '_> {
         }
     }
 
-    /// Returns `None` for a batch that is malformed, or whose sequence number keeps it in order.
+    /// Decodes a batch and returns its fingerprint. Returns `None` if the batch is malformed, or if it comes from an
+    /// idempotent producer, whose sequence numbers keep the batches in order.
     async fn fingerprint(&self, bytes: Bytes) -> Result<Option<BatchFingerprint>, BrokerError> {
         let limit = publishes::decompression_limit(&self.context.grants);
         let decode = move || BatchFingerprint::of(&batch::decode(bytes, limit).ok()?);

@@ -42,7 +42,7 @@ pub struct VerifiedCertificate {
     /// signature into another valid one.
     #[serde(with = "serde_bytes")]
     pub fingerprint: [u8; 32],
-    /// The serial of the device's certificate, and then those of the intermediates above it.
+    /// The issuer and serial number of the device's certificate, and then those of the intermediates above it.
     pub chain: Box<[Serial]>,
     /// The earliest expiry in the chain.
     pub not_after: Timestamp,

@@ -34,8 +34,8 @@ use crate::{
 /// The node then sets the session's timer from the deadlines of the endpoint, the device client and the feeds.
 pub struct SessionApi<'a, C> {
     pub context: SessionContext<'a, C>,
-    /// This is `None` unless there is something to do or to remember for the device's registration, so that an idle
-    /// session pays for one pointer.
+    /// The client for the broker's requests to the device. It is `None` unless there is something to do or to remember
+    /// for the device's registration, so that it costs an idle session only one pointer.
     pub device_client: &'a mut Option<Box<DeviceClient>>,
     pub feeds: &'a mut FeedSubscriptions,
 }
@@ -83,7 +83,8 @@ impl<C: SecureChannel> SessionApi<'_, C> {
         observe::cancel::unsubscribe(&mut self.context, self.feeds, token, resource);
     }
 
-    /// Takes away everything that the device's new rights do not cover.
+    /// Ends the observations and the work for the device that its new rights do not cover, and drops the pinned bodies
+    /// that it may no longer read.
     pub fn apply_rights(&mut self) {
         let context = &mut self.context;
         if let Some(client) = self.device_client {
@@ -131,8 +132,9 @@ impl<C: SecureChannel> SessionApi<'_, C> {
             context.flush_endpoint();
         }
         observe::topic::catch_up(context);
-        // An endpoint that has fallen asleep has dropped its messages. The feeds have to learn that here, because
-        // the peer's next message wakes the endpoint, and a dropped batch would then look like a delivered one.
+        // An endpoint whose peer has stopped answering has dropped its queued messages. The feeds have to learn that
+        // here, because the peer's next message clears `is_asleep`, and a dropped batch would then look like a
+        // delivered one.
         if context.endpoint.is_asleep() {
             self.feeds.advance(context);
         }

@@ -1,7 +1,7 @@
 //! A consumer group's cursor in a partition, and the right to use it.
 //!
-//! A policy knows only topics. So the right to a group's cursors in a stream is written as `replay` on the topic
-//! `$streams/STREAM/GROUP`.
+//! A cursor is the group's committed offset, as in Kafka. A policy can grant rights only on topics, so the right to a
+//! group's cursors in a stream is written as `replay` on the pseudo-topic `$streams/STREAM/GROUP`.
 
 use super::{
     error::BrokerError,

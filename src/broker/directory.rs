@@ -16,9 +16,9 @@ use crate::{
 
 /// The topic that stands for the directory in a policy. The rights to a registration are those to `$rd/DEVICE`.
 pub const DIRECTORY: &str = "$rd";
-/// The most commands that wait for one link. One more drops the oldest.
+/// The most commands in the queue of one actuator link. When the queue is full, a new command drops the oldest.
 pub const QUEUE_LENGTH: i64 = 100;
-/// The most links that take commands from one topic. A registration that would add one more is refused.
+/// The most actuator links that can be bound to one topic. A registration that would add one more is refused.
 pub const MAX_LINKS_TO_TOPIC: i64 = 10_000;
 /// How long a value with Max-Age 0 can still be sent as a command to a device that is awake.
 pub const TRANSIENT_SECONDS: u32 = 2;
@@ -33,7 +33,8 @@ pub struct Registration {
     /// The id is random, so that it reveals nothing about other tenants.
     pub id: i64,
     pub name: String,
-    /// The session that refreshed the registration last. No other session carries requests to the device.
+    /// The session that last registered or refreshed. The broker sends its requests to the device only over this
+    /// session.
     pub session: SessionId,
     /// The seconds for which the registration lasts after a refresh.
     pub lifetime: u32,
@@ -43,7 +44,7 @@ pub struct Registration {
     /// The base URI that is made from the device's source address.
     pub source: String,
     pub attributes: Attributes,
-    /// The device's links in link format. The broker does not interpret them.
+    /// The device's links in link format. Only the `api` layer parses them.
     pub links: String,
 }
 
@@ -100,7 +101,8 @@ fn attribute_bytes(attributes: &Attributes) -> usize {
     bytes
 }
 
-/// What a request says about its registration. The fields are those of [`Registration`].
+/// The parameters in the query of a registration or a refresh. Each field sets the [`Registration`] field of the same
+/// name.
 ///
 /// Saved sessions contain this type, so its serialized form may not change.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -113,7 +115,8 @@ pub struct RegistrationParams {
 
 /// What a session asks of the directory.
 pub enum DirectoryOp {
-    /// Creates or replaces the device's registration with all of its bindings, or changes nothing.
+    /// Creates or replaces the device's registration together with its bindings. If one binding is refused, nothing
+    /// changes.
     Register {
         parameters: RegistrationParams,
         links: String,
@@ -139,7 +142,7 @@ pub enum DirectoryOp {
 
 /// Ties one link of a registration to a topic.
 pub struct Binding {
-    /// Names the topic, and allows what the link does there.
+    /// The permit names the topic, and proves that the policy allows the action that `kind` needs on it.
     pub permit: Permit,
     pub format: Option<u16>,
     pub kind: BindingKind,
@@ -162,12 +165,12 @@ pub enum BindingKind {
     Actuator(String),
 }
 
-/// A value on its way to a resource of a device.
+/// A published value that is queued for one actuator link. The broker delivers it to the device in a PUT.
 #[derive(Clone, Debug)]
 pub struct Command {
     pub id: CommandId,
     pub topic: TopicPath,
-    /// The target of the link that takes the command.
+    /// The target of the actuator link, which is the URI that the PUT goes to.
     pub target: String,
     pub format: u16,
     pub payload: Bytes,
@@ -179,6 +182,6 @@ pub struct Command {
 pub struct CommandId {
     /// The id of the link's row in the `bindings` table.
     pub link: i64,
-    /// Rises with each command that is queued.
+    /// The command's sequence number, which rises with each command that is queued.
     pub number: i64,
 }

@@ -34,15 +34,16 @@ pub enum Effect {
     CommandsQueued { tenant: TenantId, sessions: Vec<SessionId> },
     /// Full queues have dropped their oldest commands.
     CommandsDropped { count: u64 },
-    /// The session has become that of a registration.
+    /// A device has registered through this session, so the broker's requests to that device now use it.
     Registered(TenantId, SessionId),
-    /// The session has ceased to be that of a registration.
+    /// The session no longer carries a registration, because that registration has ended or moved to another session.
     Unregistered(TenantId, SessionId),
-    /// In a cluster, this wraps each effect that has a [`tenant`](Self::tenant) and adds its position.
+    /// In a cluster, the store wraps each effect that has a [`tenant`](Self::tenant) in this variant, which adds the
+    /// effect's position in the commit order.
     Ordered { position: Position, effect: Box<Effect> },
     /// The store cannot tell whether a change to the topic, or to a topic above it, was committed.
     CommitUnknown(TopicKey),
-    /// Any of the tenant's topics may have changed without an effect of its own.
+    /// Any of the tenant's topics may have changed without an effect being reported for it.
     TenantStale(TenantId),
 }
 

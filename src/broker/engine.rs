@@ -1,4 +1,5 @@
-//! The broker's interface. Its methods pass each request and each report to the parts that it concerns.
+//! [`Broker`], the entry point of this module. Its methods pass each request from the API and each report from the
+//! store on to `local` and `replica`.
 
 use std::{
     sync::Arc,
@@ -37,25 +38,27 @@ use crate::{
 /// 4. [`Self::poll_event`] turns them into events, which the owner hands to the sessions.
 /// 5. The owner calls [`Self::on_timeout`] when [`Self::deadline`] has come.
 ///
-/// A report is applied only when the events of the one before it are used up. So the cache, the answers to
-/// publishers and the notifications never disagree about the order of values.
+/// The broker applies a report only after the owner has polled all events of the previous report. So the cache, the
+/// answers to publishers and the notifications never disagree about the order of values.
 ///
-/// `W` says who waits for a request, and comes back in the event that answers it. `S` names a subscriber.
+/// `W` is the *waiter*: a value that the caller passes with a request, and gets back in the event that answers it. `S`
+/// identifies a subscriber.
 pub struct Broker<W, S> {
     local: LocalState<W, S>,
-    /// Does nothing unless the node has joined a cluster.
+    /// The replica puts the changes from all nodes in order. It is inactive unless the node has joined a cluster.
     replica: Replica<S>,
     pub commands: CommandCounters,
 }
 
-/// What has become of commands since the node started. A command counts once for each link that takes it.
+/// The numbers of commands that devices have answered and that full queues have dropped, since the node started. A
+/// publish counts once for each actuator link that it was queued for.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CommandCounters {
     pub answered: u64,
     pub dropped: u64,
 }
 
-/// Setting up, and the tenants.
+/// These methods create the broker and manage its tenants.
 impl<W, S: SubscriberId> Broker<W, S> {
     /// Makes a broker without tenants, whose cache holds up to `cache_bytes`.
     pub fn new(cache_bytes: usize, now: Instant) -> Self {
@@ -83,7 +86,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
         self.replica.remove_tenant(id);
     }
 
-    /// Has the tenant's topics read again, because another process, such as an operator's command, has changed them.
+    /// Schedules a reload of the tenant's topics, because another process, such as an operator's command, has changed
+    /// them.
     pub fn invalidate_tenant(&mut self, id: TenantId) {
         self.local.requests.push_job(StoreJob::InvalidateTenant(id));
     }
@@ -108,7 +112,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 }
 
-/// Requests. A request that returns an error has not been queued, and no event follows for its waiter.
+/// These methods submit requests to the store. If one returns an error, its request has not been queued, and no event
+/// follows for its waiter.
 impl<W, S: SubscriberId> Broker<W, S> {
     /// Queues a change to the permit's topic. The answer is an [`Event::Written`], which comes after the commit.
     pub fn write(
@@ -182,7 +187,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 }
 
-/// Subscriptions.
+/// These methods add and remove subscriptions to topics and feeds.
 impl<W, S: SubscriberId> Broker<W, S> {
     /// Whether the `max_subscribers` setting of the permit's topic leaves room for one more subscriber.
     pub fn accepts_subscriber(&mut self, permit: &Permit, topic: &Topic) -> bool {
@@ -249,7 +254,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 }
 
-/// The exchange with the store, and the events that come of it.
+/// These methods hand work to the store, and turn the store's reports into events.
 impl<W, S: SubscriberId> Broker<W, S> {
     /// Returns the jobs for the store's writer, in the order in which it has to get them.
     pub fn take_jobs(&mut self) -> Vec<StoreJob> {
@@ -293,7 +298,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
         earliest(self.local.repairs.deadline(), self.replica.deadline())
     }
 
-    /// Releases the changes that the replica has held for long enough, and starts to load stale topics.
+    /// Schedules the out-of-order changes whose wait in the replica has timed out, and starts to reload stale topics.
     pub fn on_timeout(&mut self, now: Instant) {
         self.replica.on_timeout(&mut self.local, now);
         while let Some(key) = self.local.repairs.start_next(now) {
@@ -334,8 +339,9 @@ impl<W, S: SubscriberId> Broker<W, S> {
     fn finish_write(&mut self, job: JobId, result: WriteResult, now: Now) {
         let WriteResult { outcome, effects } = result;
         if matches!(outcome, Ok(WriteOutcome::Produced { .. })) && !effects.is_empty() {
-            // A Kafka batch may publish to one topic many times, but the cache may be only one publish ahead of the
-            // subscribers. So each effect becomes a report of its own, and the answer comes after the last.
+            // A Kafka batch may publish to one topic many times, but the subscribers have to be notified of each
+            // publish before the cache takes the next. So each effect becomes a report of its own, and the answer comes
+            // after the last.
             self.local.inbox.push_front(StoreReport::Written(job, WriteResult { outcome, effects: vec![] }));
             for effect in effects.into_iter().rev() {
                 self.local.inbox.push_front(StoreReport::Effects(vec![effect]));
@@ -354,7 +360,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     /// Applies an effect that this node's store has reported.
     ///
     /// In a cluster, the effects that concern other nodes too come wrapped in [`Effect::Ordered`], and the replica
-    /// applies them in their turn.
+    /// applies them in commit order.
     fn apply_effect(&mut self, effect: Effect, now: Now) {
         let local = &mut self.local;
         match effect {
@@ -396,7 +402,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 }
 
-/// The cluster.
+/// These methods matter only on a node of a cluster.
 impl<W, S: SubscriberId> Broker<W, S> {
     /// Makes the broker one node of a cluster. This has to come before the first request.
     pub fn join_cluster(&mut self) {
@@ -419,23 +425,25 @@ impl<W, S: SubscriberId> Broker<W, S> {
         self.replica.record_page(tenant, subscriber, records)
     }
 
-    /// Whether [`Self::take_interest_changes`] has anything left to check.
+    /// Whether [`Self::take_interest_changes`] has any [`Interest`] left to check.
     pub fn has_interest_changes(&self) -> bool {
         self.replica.has_unchecked_interests() || self.local.cache.has_removals()
     }
 
-    /// Checks up to `limit` interests, and returns those that this node has gained or lost.
+    /// Checks up to `limit` interests, and returns those that this node has gained or lost. An interest is a topic or a
+    /// feed whose changes the node has to subscribe to in NATS.
     pub fn take_interest_changes(&mut self, limit: usize) -> Vec<InterestChange> {
         self.replica.take_interest_changes(&mut self.local, limit)
     }
 
-    /// Makes [`Self::take_interest_changes`] return all interests again, as a new connection to NATS needs it.
+    /// Makes [`Self::take_interest_changes`] return all interests again, because a new NATS connection starts without
+    /// subscriptions.
     pub fn redeclare_interests(&mut self) {
         self.replica.redeclare_interests();
     }
 }
 
-/// Numbers for the metrics. The counters start when the node does.
+/// These methods return figures for the metrics. The counters start at zero when the node starts.
 impl<W, S: SubscriberId> Broker<W, S> {
     pub fn tenant_activity(&self) -> impl Iterator<Item = (TenantId, TenantActivity)> {
         self.local.tenants.activity()

@@ -71,14 +71,15 @@ pub enum BrokerError {
     /// A rate limit is exceeded. The client may try again in `wait` seconds.
     #[error("over the {whose} limit of {rate} publishes a second")]
     TooFast { whose: &'static str, rate: u64, wait: u32 },
-    /// Holds the limit and the name of what it counts, such as "topics".
+    /// A quota is exceeded. The fields are the limit and the name of what it counts, such as "topics".
     #[error("over the tenant's quota of {0} {1}")]
     OverQuota(u64, &'static str),
     #[error("more than {0} topics at once; remove the subtree in parts")]
     TooManyToRemove(usize),
     #[error("the listing is larger than {0} bytes; add a filter, or ask for a part of it")]
     ListingTooLarge(usize),
-    /// The budget for waiting requests is used up, or the replica can keep no more watermarks.
+    /// The request cannot be taken now. Usually too many requests are waiting for the store, or the replica can keep no
+    /// more watermarks. A Kafka batch also gets this if the node is stopping or the device's rights have just changed.
     #[error("too many requests are waiting for the database")]
     Busy,
     #[error("too many large values and listings are on their way to devices")]

@@ -27,7 +27,7 @@ pub enum Event<W, S> {
     Notify(S, Arc<TopicNotification>),
     /// A publish matches the subscriber's filter. The receiver has to check that the device may see the topic.
     FilterMatched(S, Record),
-    /// The store may hold something that this feed subscriber has not been told of, so it has to read from there.
+    /// The store may hold records that this feed subscriber has not been told of, so the subscriber has to query it.
     FeedInvalidated {
         subscriber: S,
         /// The time from which publishes may have been missed, if that is known.
@@ -35,6 +35,6 @@ pub enum Event<W, S> {
     },
     /// A command waits for the session's device.
     CommandWaiting(SessionId),
-    /// The session has ceased to be that of a registration.
+    /// The session no longer carries a registration, because that registration has ended or moved to another session.
     Unregistered(SessionId),
 }

@@ -23,10 +23,12 @@ pub enum StoreJob {
     /// Reads a topic, and is answered by [`StoreReport::Loaded`] or [`StoreReport::LoadedVersioned`]. The answer comes
     /// after the reports of the writes that it reflects, and before those of later writes.
     Load(TopicKey),
-    /// Says that another process has changed the tenant's topics. The answer is an [`Effect::TenantStale`]. It comes
-    /// after the reports of all loads that ran before that change, so none of them can leave old data in the cache.
+    /// Tells the writer that another process has changed the tenant's topics. The answer is an [`Effect::TenantStale`].
+    /// It comes after the reports of all loads that ran before that change, so none of them can leave old data in the
+    /// cache.
     InvalidateTenant(TenantId),
-    /// Asks the writer to pass on this report unchanged, after the reports of all that is committed by then.
+    /// Asks the writer to pass on this report unchanged, after the reports of all writes that it has committed by then.
+    /// This keeps the result of a query from overtaking the publishes that it contains.
     ReportAfterCommits(StoreReport),
 }
 
@@ -39,14 +41,14 @@ pub enum StoreReport {
     QueryFinished(JobId, Result<QueryResult, BrokerError>),
     /// Effects that belong to no request, such as those of expiry.
     Effects(Vec<Effect>),
-    /// A change that another node has committed. These reports come in no certain order, and some never come.
+    /// A change that another node has committed and sent through NATS. These reports can be reordered or lost.
     RemoteChange {
         position: Position,
         effect: Box<Effect>,
     },
     /// In a cluster, the answer to a [`StoreJob::Load`] that has succeeded.
     LoadedVersioned(TopicKey, VersionedTopic),
-    /// What the other nodes had committed a moment ago, for each tenant that has changed.
+    /// The recent commits of the other nodes, read from the `changes` table. Each tenant that has changed has an entry.
     Reconciled(Vec<Reconciliation>),
 }
 

@@ -1,4 +1,9 @@
-//! Topics, values, lifetimes, subscriptions and quotas, with no wire format and no I/O.
+//! The publish/subscribe core: topics, values, lifetimes, subscriptions and quotas. It knows no wire format and does no
+//! I/O.
+//!
+//! In this module *the broker* is the [`Broker`] type, and *the store* is the layer that talks to PostgreSQL. A *feed*
+//! is a topic filter or one partition of a stream. A *command* is a published value that is queued for delivery to an
+//! actuator of a registered device.
 //!
 //! Start at [`Broker`] in `engine.rs`. It takes requests from the API, gives [`StoreJob`]s to the store, and turns the
 //! store's [`StoreReport`]s into [`Event`]s for the sessions.

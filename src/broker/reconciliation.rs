@@ -1,4 +1,5 @@
-//! What the store's list of changes tells a node about the commits of the other nodes.
+//! The store's periodic report of what the other nodes have committed, from which a node finds the messages that it has
+//! missed.
 
 use crate::{
     model::{
@@ -10,8 +11,8 @@ use crate::{
 
 /// A tenant's changes since its previous reconciliation.
 ///
-/// Messages between nodes can be lost. So the store reads the `changes` table a moment behind the commits, and the
-/// replica compares each entry with what it has received.
+/// Messages between nodes can be lost. So the store reads the `changes` table, with a short delay after the commits,
+/// and the replica compares each entry with what it has received.
 pub struct Reconciliation {
     pub tenant: TenantId,
     /// The commit sequence number of the last commit that is covered.
@@ -23,7 +24,8 @@ pub struct Reconciliation {
 
 /// The changes that a node may have missed.
 pub enum MissedChanges {
-    /// The complete list of what other nodes have committed. Most of it has normally arrived by message.
+    /// Any missed change is in this complete list of what other nodes have committed. Most of the entries have normally
+    /// arrived through NATS already.
     Among(Vec<ListedChange>),
     /// The list is incomplete, so anything may have changed.
     Anything { sessions_with_commands: Vec<SessionId> },

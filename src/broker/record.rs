@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::topic::{TopicKey, Value};
 use crate::{model::path::TopicPath, util::time::Timestamp};
 
-/// The bytes that a record counts as besides its topic, device and payload.
+/// The bytes that [`Record::size`] adds to the lengths of a record's topic, device name and payload.
 const RECORD_OVERHEAD: usize = 64;
 
 /// One publish. It comes from a stream's partition, from a topic's last value, or straight from a commit.
@@ -16,14 +16,14 @@ pub struct Record {
     pub topic: TopicPath,
     pub format: u16,
     pub payload: Bytes,
-    /// The publisher's name. A last value lacks this and `time` if the schema had no columns for them when the
-    /// value was stored.
+    /// The publisher's name. This and `time` are `None` for a last value that was stored before the schema had columns
+    /// for them.
     pub device: Option<Arc<str>>,
     pub time: Option<Timestamp>,
     /// The offset if the record comes from a stream, and otherwise the tag of its value.
     pub number: i64,
-    /// For a last value that the store has read for a page: the tenant's commit sequence number at that moment. The
-    /// replica uses it to keep older publishes from the page's reader.
+    /// The tenant's commit sequence number when the store read this last value for a page, and `None` for any other
+    /// record. The replica uses it so that the page's reader is sent no older publish afterwards.
     pub commit_seq: Option<i64>,
 }
 
@@ -47,7 +47,7 @@ impl Record {
         }
     }
 
-    /// Returns the bytes that the record counts as, both in a quota and in a memory budget.
+    /// Returns the size in bytes that quotas and memory budgets charge for the record.
     pub fn size(&self) -> usize {
         RECORD_OVERHEAD
             + self.topic.as_str().len()

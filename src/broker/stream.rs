@@ -27,7 +27,8 @@ pub const MAX_LOGGED_RECORDS: usize = 50_000;
 /// All streams of one tenant.
 #[derive(Debug, Default)]
 pub struct Streams {
-    /// Rises with each change to the tenant's streams, so that the store notices a write with an outdated list.
+    /// The version rises with each change to the tenant's streams, so that the store notices a write with an outdated
+    /// list.
     pub version: i64,
     pub all: Vec<Stream>,
 }

@@ -25,7 +25,7 @@ pub const DATA_TYPE: &str = "core.ps.data";
 pub struct Topic {
     /// The content format of its values, or [`PARENT_FORMAT`] for a parent.
     pub format: u16,
-    /// The link attributes that its creator gave besides the format. The broker does not interpret them.
+    /// The link attributes other than `ct` that the topic's creator gave. Only the `api` layer parses them.
     pub attributes: Box<str>,
     /// How many seconds the topic lives after a create or a publish. This is the last Max-Age that was set on it.
     pub lifetime: Option<NonZeroU32>,
@@ -59,7 +59,8 @@ impl Topic {
         self.settings.as_deref().unwrap_or(&DEFAULT_SETTINGS)
     }
 
-    /// Returns the format if it is part of the configuration, and `None` if each first value decides it.
+    /// Returns the content format if the configuration fixes it, and `None` if the topic takes the format of its next
+    /// first value. See [`TopicSettings::any_format`].
     pub fn fixed_format(&self) -> Option<u16> {
         (!self.settings().any_format).then_some(self.format)
     }
@@ -75,7 +76,8 @@ impl Topic {
         self.format == PARENT_FORMAT
     }
 
-    /// Whether the topic has a configuration but no data yet. See [`TopicSettings::can_be_half_created`].
+    /// Whether the topic is *half created*, as draft-ietf-core-coap-pubsub calls a topic that has a configuration but
+    /// no value. See [`TopicSettings::can_be_half_created`].
     pub fn is_half_created(&self, now: Timestamp) -> bool {
         self.settings().can_be_half_created && self.current(now).is_none()
     }
@@ -165,7 +167,7 @@ pub struct Value {
     pub expires: Option<Timestamp>,
 }
 
-/// An ETag. That of a value is random, so it stays unique across a removal or a restored backup.
+/// An ETag. A value's tag is random, so that it stays unique after a topic is removed or a backup is restored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Tag(pub i64);
 
@@ -176,16 +178,16 @@ pub struct Tag(pub i64);
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct TopicSettings {
-    /// Set for a topic that was created from a configuration, as the topic collection does it. Such a topic is half
+    /// Whether the topic was created from a configuration, by a POST to the topic collection. Such a topic is half
     /// created while it has no value, and its lifetime applies to the value alone.
     #[serde(rename = "staged")]
     pub can_be_half_created: bool,
     /// Whether the first value that a half-created topic gets decides its format.
     pub any_format: bool,
-    /// `None` stands for [`DATA_TYPE`].
+    /// The topic's resource type. `None` stands for [`DATA_TYPE`].
     pub resource_type: Option<Box<str>>,
     pub topic_type: Option<Box<str>>,
-    /// When the topic is removed, whatever is published until then.
+    /// The topic's expiration-date. The topic is removed at this time, and no publish postpones that.
     pub ends: Option<Timestamp>,
     pub max_subscribers: Option<u64>,
     /// The longest time between two confirmable notifications, in seconds.

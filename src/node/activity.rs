@@ -1,4 +1,4 @@
-//! When devices were last seen and what was refused to them, until that is written to the database.
+//! Buffers each device's "last seen" time and its refused requests, until they are written to the database.
 
 use std::{collections::HashMap, net::SocketAddr};
 
@@ -7,7 +7,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The most devices whose "last seen" the buffer holds. Any other device is recorded the next time that it is heard.
+/// The most devices whose "last seen" the buffer holds. A full buffer ignores all further reports of that kind, and
+/// those devices are recorded at their next report.
 const MAX_SEEN_DEVICES: usize = 100_000;
 /// The most devices whose denials the buffer holds. The denials of any other device are not recorded.
 const MAX_DENIED_DEVICES: usize = 4096;
@@ -15,8 +16,8 @@ const MAX_DENIED_DEVICES: usize = 4096;
 const MAX_TARGETS: usize = 8;
 const OTHER_TARGETS: &str = "(others)";
 
-/// The node fills the buffer. Twice a second the server swaps it for an empty one, and has the store write it, for
-/// `device show` and `audit`.
+/// What the node has recorded about devices since the last write. Twice a second the server swaps the buffer for an
+/// empty one, and has the store write it, for the commands `device show` and `audit`.
 #[derive(Default)]
 pub struct ActivityBuffer {
     pub last_seen: HashMap<DeviceId, (Timestamp, SocketAddr)>,
@@ -48,7 +49,8 @@ impl ActivityBuffer {
         self.last_seen.is_empty() && self.denials.is_empty()
     }
 
-    /// A device can have several sessions, so the latest `time` wins and not the latest call.
+    /// Records that the device was heard at `address`. A device can have several sessions, so the entry with the latest
+    /// `time` is kept, whatever the order of the calls.
     pub fn record_seen(&mut self, device: DeviceId, address: SocketAddr, time: Timestamp) {
         if self.last_seen.len() >= MAX_SEEN_DEVICES {
             return;

@@ -36,7 +36,8 @@ const MAX_EXTERNAL_FOR_TENANT: usize = 512;
 const MAX_EXTERNAL_FOR_DEVICE: usize = 128;
 /// The memory that the requests of one device's external sessions may hold. The largest Kafka frame fits.
 const EXTERNAL_DEVICE_BUDGET: usize = 17 << 20;
-/// The id of a DTLS session is its Connection ID. External sessions are numbered from here, so that no id is in use twice.
+/// The first id of an external session. The id of a DTLS session is its Connection ID, which is always lower, so that
+/// no id is in use twice.
 const FIRST_EXTERNAL_ID: u64 = 1 << (8 * CID_LEN);
 
 /// The handshakes that are under way. Each ends as a session in the [`SessionManager`], or as a logged failure.
@@ -84,7 +85,7 @@ impl Admissions {
         self.handle_acceptor_events(sessions, now);
     }
 
-    /// Has the certificate of an external peer looked up. Returns the id that its session will have.
+    /// Queues a lookup of an external peer's certificate. Returns the id that the peer's session will have.
     pub fn begin_external(
         &mut self,
         sessions: &mut SessionManager,
@@ -135,8 +136,8 @@ impl Admissions {
 
     fn handle_acceptor_events(&mut self, sessions: &mut SessionManager, now: Now) {
         while let Some(event) = self.acceptor.poll_event() {
-            // A handshake has at most one step under way. But a peer that starts over leaves its step behind, so the
-            // steps need a limit of their own.
+            // A handshake has at most one job or lookup under way. But if a peer restarts its handshake, the earlier
+            // job or lookup stays pending, so `pending_steps` needs a limit of its own.
             let is_full = self.pending_steps >= 2 * sessions.limits.handshakes.half_open;
             match event {
                 AcceptorEvent::Run(job) if is_full => self.fail_as_overloaded(sessions, job.id),
@@ -186,7 +187,7 @@ fn open_dtls_session(sessions: &mut SessionManager, id: SessionId, established: 
     sessions.monitor.device_seen(access.principal(), &state, now);
     sessions.table.insert(id, Session { access, credential, transport: SessionTransport::Dtls(state) });
 
-    // These messages overtook the end of the handshake.
+    // The peer's first CoAP messages can arrive before its handshake is complete. They were buffered until now.
     for message in early_data {
         sessions.receive_message(id, &message, false, now);
     }
@@ -236,7 +237,7 @@ fn evict_for(sessions: &mut SessionManager, principal: &Principal, now: Now) {
     }
 }
 
-/// The first grants of a new external session, if its tenant and its device have room for one more.
+/// Returns the rights and limits of a new external session, or an error if its tenant or its device has too many.
 fn grants_for(sessions: &SessionManager, principal: Principal) -> Result<SessionGrants, AuthError> {
     let too_many = |owner: &str, limit: usize| {
         AuthCause::Overloaded.with_detail(format!("the {owner} has {limit} Kafka connections already"))

@@ -1,4 +1,5 @@
-//! What the node and the store's change feed tell each other about tenants and credentials.
+//! The messages about tenants and credentials between the node and the store's `ChangeFeed`, which is the task that
+//! watches the database for operators' changes.
 //!
 //! The node sends [`CredentialLookup`]s. The change feed sends [`ControlUpdate`]s, which include the answers to the
 //! lookups. Changes and answers share one ordered queue, so no answer is older than a change that came before it.

@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use crate::{coap::Code, dtls::Dropped, model::identity::AuthCause};
 
-/// Every DTLS record is either handled or counted in `dropped`, and every DTLS session ends in `ended`.
+/// The node's event counters. Every DTLS record that is not handled is counted in `dropped`, and every DTLS session
+/// that ends is counted in `ended`.
 #[derive(Clone, Debug, Default)]
 pub struct Counters {
     pub datagrams_received: u64,
@@ -19,7 +20,8 @@ pub struct Counters {
     pub forwarded_records: u64,
     pub ended: BTreeMap<EndCause, u64>,
     pub malformed_messages: u64,
-    /// The empty ACKs that were received. The server uses this counter to notice the end of a fan-out.
+    /// The empty ACKs that were received. The driver watches this counter to notice when the ACKs of a fan-out are
+    /// arriving, and then reads them in batches.
     pub acknowledgements: u64,
     pub requests: u64,
     pub denials: u64,

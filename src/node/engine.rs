@@ -162,8 +162,8 @@ impl Node {
         self.refresh_external_sessions(id, now);
     }
 
-    /// External sessions check requests against a copy of their grants, so they cannot wait for a sweep. A tenant has
-    /// few of them.
+    /// Brings the tenant's external sessions up to date at once. They check requests against a copy of their grants, so
+    /// they cannot wait for a sweep, and a tenant has few of them.
     fn refresh_external_sessions(&mut self, tenant: TenantId, now: Now) {
         for id in self.sessions.table.external_of(tenant, None) {
             self.sessions.refresh(id, now);

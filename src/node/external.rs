@@ -16,8 +16,9 @@ use crate::{
     util::time::Now,
 };
 
-/// The calls for external sessions, as `Node::external` hands them out. A session begins with [`Self::admit`] and
-/// ends with [`Self::close`]. What is not known at once comes later, as an `ExternalEvent` in the node's outbox.
+/// The node's interface for external sessions, which `Node::external` returns. A session begins with [`Self::admit`]
+/// and ends with [`Self::close`]. A result that needs the store comes later, as an `ExternalEvent` in the node's
+/// outbox.
 pub struct ExternalApi<'a> {
     pub(super) admissions: &'a mut Admissions,
     pub(super) sessions: &'a mut SessionManager,

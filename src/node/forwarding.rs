@@ -13,12 +13,13 @@ use crate::{
     util::rate::RateLimiter,
 };
 
-/// Only the node that has the session can authenticate a record, so anyone can make this node forward. Records past
-/// this rate, or larger than this size, are dropped.
+/// The most records that this node forwards in a second. Only the node that has the session can authenticate a record,
+/// so anyone can make this node forward. Records over this rate, or larger than [`MAX_RECORD_BYTES`], are dropped.
 const MAX_RECORDS_PER_SECOND: u64 = 20_000;
 const MAX_RECORD_BYTES: usize = 2048;
 
-/// Only a node of a cluster has a forwarder. The server takes the queued records after each turn.
+/// Queues the records that belong to other nodes' sessions. Only a node of a cluster has a forwarder. The server takes
+/// the queued records in each turn.
 pub struct Forwarder {
     own_node: NodeId,
     queued: Vec<ForwardedRecord>,
@@ -38,8 +39,8 @@ impl Forwarder {
         Self { own_node, queued: Vec::new(), rate: None }
     }
 
-    /// The other node that the record's Connection ID names. A record that was forwarded before has none, so no
-    /// record can go round in a circle.
+    /// Returns the other node that the record's Connection ID names. It returns `None` for a record that was already
+    /// forwarded, so that no record can loop between nodes.
     pub fn destination(&self, route: Route, record: &Record<'_>) -> Option<NodeId> {
         let named = NodeId(*record.cid.first()?);
         (record.is_protected() && route.via.is_none() && named != self.own_node).then_some(named)

@@ -25,8 +25,9 @@ use crate::{
 
 /// Owns the established sessions, and the broker and the tenants that they work on.
 ///
-/// Every use of a DTLS session goes through [`Self::serve`], which first checks the session's tenant, credential and
-/// policy. So an operator's change is in force for the session's next message, however many sessions the node has.
+/// Every use of a DTLS session goes through [`Self::serve`], which first checks the session's tenant, its policy and
+/// the expiry of its credential. So a new policy or a suspension is in force for the session's next message, however
+/// many sessions the node has. A revocation takes effect when the store has answered [`Self::recheck`].
 pub struct SessionManager {
     pub table: SessionTable,
     /// The subscriptions to filters and partitions. Few sessions have any, so they are no part of [`Session`].
@@ -110,7 +111,7 @@ impl SessionManager {
         self.outbox.external_events.push((id, event));
     }
 
-    /// Brings a session under its tenant's current state, and does what its timers ask for.
+    /// Applies the tenant's current state and policy to a session, and runs the session's timers that are due.
     pub fn refresh(&mut self, id: SessionId, now: Now) {
         self.serve(id, now, |_| {});
     }
@@ -186,7 +187,7 @@ impl SessionManager {
         self.table.set_timer(id, deadline, now.instant);
     }
 
-    /// Has the session's credential looked up again. The answer goes to [`Self::recheck_answered`].
+    /// Queues a new lookup of the session's credential. The answer goes to [`Self::recheck_answered`].
     pub fn recheck(&mut self, id: SessionId) {
         if let Some(session) = self.table.get(id) {
             self.pending_rechecks += 1;

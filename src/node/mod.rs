@@ -1,4 +1,5 @@
-//! The whole broker without its I/O: sessions and their admission, for every transport.
+//! One broker process without its I/O. This module admits and manages the sessions of every transport, and connects
+//! them to `api` and `broker`.
 //!
 //! A [`Node`] takes datagrams, results from the store and the time. It leaves datagrams to send and work to do in its
 //! outbox. `server` connects it to sockets and PostgreSQL, and `simulation` to a network and a store in memory.

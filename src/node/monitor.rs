@@ -17,7 +17,8 @@ use crate::{
     util::{text::printable, time::Now},
 };
 
-/// The node calls one method for each occurrence. Peers cause all of them, so every line of the log is throttled.
+/// Counts, records and logs what happens to sessions. The node calls the method for each such event. Peers can cause
+/// these events at any rate, so every log line is throttled.
 #[derive(Default)]
 pub struct Monitor {
     pub counters: Counters,

@@ -7,7 +7,7 @@ use crate::{
     model::identity::SessionId,
 };
 
-/// The caller empties the outbox after each turn. Jobs and queries for the store wait in the broker instead.
+/// The node's output, which the caller empties in each turn. Jobs and queries for the store wait in the broker instead.
 #[derive(Default)]
 pub struct Outbox {
     pub datagrams: Outbound,

@@ -50,14 +50,15 @@ struct SavedEntry {
 }
 
 impl SavedChunk {
-    /// The text of an error continues a sentence about "some saved sessions".
+    /// Decodes a chunk that `Node::save` has encoded. The caller logs an error after the words "some saved sessions are
+    /// not restored", so "they" in its text means those sessions.
     pub fn decode(bytes: &Secret, now: Timestamp) -> anyhow::Result<Self> {
         let (format, body) = bytes.expose().split_first().context("they are empty")?;
         ensure!(*format == FORMAT_VERSION, "they are in format {format}, which this version does not know");
         // The decoder's error is dropped, because it could quote a key.
         let chunk: Self = ciborium::from_reader(body).ok().context("they are damaged")?;
-        // A restored session skips record numbers in proportion to the time since the save. That keeps a save which
-        // is restored twice from repeating a nonce, but only if some time has passed.
+        // A restored session skips DTLS sequence numbers in proportion to the time since the save. That keeps a save
+        // which is restored twice from repeating a nonce, but only if some time has passed.
         ensure!(
             chunk.saved_at < now,
             "they were saved at {}, which the clock has not reached",
@@ -168,7 +169,7 @@ impl SavedEntry {
     }
 }
 
-/// A writer that only counts.
+/// A writer that counts the bytes and discards them.
 struct ByteCounter(usize);
 
 impl std::io::Write for ByteCounter {

@@ -1,7 +1,8 @@
-//! Applies an operator's change to the DTLS sessions of a tenant that send nothing.
+//! A *sweep* visits all DTLS sessions of a tenant, so that an operator's change also reaches those that send nothing.
 //!
-//! A session is checked whenever it is used. But an idle session has to be told too that it has lost a subscription or
-//! has ended. A tenant can have a million sessions, so they are swept in steps, between other work.
+//! A session's tenant and policy are checked whenever the session is used. But an idle peer also has to be told that it
+//! has lost a subscription or its session, and a change of CAs or revocation lists needs a new lookup of every
+//! credential. A tenant can have a million sessions, so they are swept in steps, between other work.
 
 use std::collections::BTreeMap;
 

@@ -32,7 +32,8 @@ pub struct SessionTable {
     sessions: foldhash::HashMap<SessionId, Box<Session>>,
     dtls_by_owner: BTreeSet<OwnerKey>,
     external_by_owner: BTreeSet<OwnerKey>,
-    /// The DTLS sessions that have no Connection ID. The key is a keyed hash of the route, an eighth of its size.
+    /// The DTLS sessions that have no Connection ID, by a keyed hash of their route. The hash takes an eighth of the
+    /// memory that the route would.
     by_route: foldhash::HashMap<u64, SessionId>,
     route_hasher: RandomState,
     /// Each tenant's DTLS sessions, with the longest idle first.

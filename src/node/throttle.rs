@@ -9,7 +9,7 @@ use std::{
 const LINES_PER_PERIOD: u32 = 20;
 const PERIOD: Duration = Duration::from_secs(10);
 
-/// The caller asks [`Self::admit`] before it writes a line.
+/// A rate limiter for each kind of log line. The caller asks [`Self::admit`] before it writes a line.
 #[derive(Default)]
 pub struct LogThrottle {
     periods: HashMap<&'static str, Period>,

@@ -33,7 +33,8 @@ pub struct LoadedCertificate {
     pub tls: SslContext,
     pub not_after: Timestamp,
     pub renew_at: Timestamp,
-    /// The highest certificate of an external chain. New identities get it as the CA to trust.
+    /// The certificate of an external chain that is nearest to the root. Newly issued device identities get it as their
+    /// `ca.pem`.
     pub external_ca: Option<X509>,
 }
 

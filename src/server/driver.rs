@@ -25,9 +25,10 @@ use crate::{
 
 /// The most inputs that one turn handles.
 const INPUTS_PER_TURN: usize = 64;
-/// A stop waits this long after the last commit, for the acknowledgements that are still on their way.
+/// While stopping, the driver runs for this long after the last request was answered, to receive the acknowledgements
+/// that are still on their way.
 const DRAIN_LINGER: Duration = Duration::from_millis(100);
-/// A stop waits at most this long in all.
+/// The longest time for which the driver keeps running after it was told to stop.
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(6);
 /// This many empty ACKs in a row, with nothing to send, mean that the ACKs of a fan-out are arriving. Waking up for
 /// each would cost more than sending its notification did, so the thread sleeps briefly and reads them in batches.
@@ -38,8 +39,8 @@ const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 /// The node with its channels to everything else. [`Self::spawn`] runs it.
 ///
-/// The channels out of the driver have no bounds of their own, because the node limits what it has outstanding in
-/// each. A send fails only while the broker is stopping, so that error is ignored.
+/// The channels out of the driver are unbounded, because the node limits how much it has outstanding in each. A send
+/// fails only while the broker is stopping, so that error is ignored.
 pub struct Driver {
     pub node: Node,
     pub inputs: mpsc::UnboundedReceiver<Input>,
@@ -58,7 +59,8 @@ pub struct Driver {
     pub drain: Option<Drain>,
 }
 
-/// The progress of a stop.
+/// The times that decide when a stopping driver returns. Until then it *drains*: it answers the requests that the node
+/// has accepted, and takes no new ones.
 pub struct Drain {
     /// The last time at which a request was waiting for the store or for its answer.
     last_busy: Instant,
@@ -95,7 +97,8 @@ impl Driver {
             let only_acks = self.receive_and_work(&mut sockets, now);
             acks_in_a_row = only_acks.map_or(0, |count| acks_in_a_row + count);
 
-            // An interest is declared before its topic is loaded, so that no change can fall between the two.
+            // The NATS subscription to a topic is requested before the topic's load goes to the store, so that no
+            // change can fall between the two.
             let relay_deadline =
                 self.relay.as_mut().and_then(|relay| relay.dispatch(&mut self.node, now.instant));
             self.dispatch(now);
@@ -111,8 +114,8 @@ impl Driver {
                 }
                 deadline = deadline.min(end);
             }
-            // The store's reports are taken only when the earlier ones are used up. So the store pauses if the node
-            // falls behind, and no backlog grows in memory.
+            // The driver takes more reports from the store only when the broker has applied the earlier ones. So the
+            // store pauses if the node falls behind, and no backlog grows in memory.
             let takes_reports = !self.node.broker().has_events();
             if takes_reports && let Ok(reports) = self.store_reports.try_recv() {
                 self.node.broker().queue_reports(reports);

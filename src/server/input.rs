@@ -9,11 +9,11 @@ use crate::{
     node::{ActivityBuffer, ControlUpdate, Snapshot},
 };
 
-/// The channel has no bound of its own, because each sender limits what it has outstanding. A send fails only when
-/// the driver has stopped.
+/// The sending end of the driver's inputs. The channel is unbounded, because each sender limits how much it has
+/// outstanding. A send fails only when the driver has stopped.
 pub type InputSender = mpsc::UnboundedSender<Input>;
 
-/// The driver handles inputs in order, and before the datagrams of the same turn.
+/// A message to the driver. The driver handles inputs in order, and before the datagrams of the same turn.
 pub enum Input {
     /// Changes and answers from the change feed.
     Updates(Vec<ControlUpdate>),

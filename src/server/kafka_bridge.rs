@@ -11,8 +11,8 @@ use crate::{
     util::time::Now,
 };
 
-/// The driver passes each request of a connection to [`Self::handle_request`], and calls [`Self::deliver_events`]
-/// whenever the node may have left events in its outbox.
+/// Holds the channels to the Kafka connections. The driver passes each request of a connection to
+/// [`Self::handle_request`], and calls [`Self::deliver_events`] whenever the node may have left events in its outbox.
 #[derive(Default)]
 pub struct KafkaBridge {
     /// The connections that wait for their admission.
@@ -35,7 +35,8 @@ struct PendingProduce {
 }
 
 impl KafkaBridge {
-    /// An answer that cannot be sent is dropped: its connection has closed, and `Leave` follows.
+    /// Passes a connection's request to the node. An answer that cannot be sent is dropped, because its connection has
+    /// closed and a `NodeRequest::Leave` follows.
     pub fn handle_request(&mut self, node: &mut Node, request: NodeRequest, now: Now) {
         let mut external = node.external();
         match request {

@@ -23,10 +23,11 @@ use crate::{
     dtls::ClientCredentials,
 };
 
-/// A registration is renewed after a third of its lifetime, so one failed renewal does not end it.
+/// The registration's lifetime if the URL has no `lt`. A registration is renewed after a third of its lifetime, so one
+/// failed renewal does not end it.
 const DEFAULT_LIFETIME_SECONDS: u32 = 90;
 const RESPONSE_TIMEOUT: Duration = Duration::from_secs(10);
-/// The delay after a failure doubles from the first of these to the second.
+/// The delay after the first failure. It doubles with each further failure, up to [`MAX_RETRY_DELAY`].
 const FIRST_RETRY_DELAY: Duration = Duration::from_secs(1);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
 /// How long a stop waits for the removal of the registration.
@@ -111,7 +112,7 @@ impl Registrar {
         };
 
         let mut defaults = Vec::new();
-        // A directory that checks a credential takes the endpoint name from that.
+        // A directory that authenticates the broker takes the endpoint name from the credential.
         if credentials.is_none() {
             let mut name = format!("coapost-{port}-{host}");
             name.truncate(name.floor_char_boundary(MAX_NAME_BYTES));
@@ -176,7 +177,7 @@ impl Registrar {
         }
     }
 
-    /// Each operation has a session of its own, since the directory may have restarted after the last one.
+    /// Runs the operation over a new connection, since the directory may have restarted after the last operation.
     async fn connect_and_run(&self, operation: Operation) -> anyhow::Result<()> {
         let target = self.directory.target.clone();
         if let Some(credentials) = self.credentials.clone() {
@@ -199,8 +200,8 @@ impl Registrar {
         self.run(&mut Client::new(UdpTransport::connect(address).await?, RESPONSE_TIMEOUT), operation).await
     }
 
-    /// Both operations begin with a full registration. A directory that has restarted may have given the earlier
-    /// location to another endpoint, so that location is never used again.
+    /// Registers the broker, and for `Unregister` then deletes that registration. A directory that has restarted may
+    /// have given the earlier location to another endpoint, so that location is never used again.
     async fn run(&self, client: &mut Client<impl Transport>, operation: Operation) -> anyhow::Result<()> {
         let mut options = Options { format: Some(LINK_FORMAT), ..self.directory.target.options() };
         if options.path.is_empty() {

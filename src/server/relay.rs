@@ -1,4 +1,5 @@
-//! Connects a node to the cluster's bus: it declares the node's interests, and passes on DTLS records.
+//! Connects a node to the cluster's NATS bus. It subscribes to the topics and feeds that the node needs, which are its
+//! *interests*, and passes on DTLS records that belong to other nodes.
 
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,8 @@ const INTERESTS_PER_TURN: usize = 1024;
 /// How long changes of interest wait when the bus has no room for them.
 const RETRY_DELAY: Duration = Duration::from_millis(10);
 
-/// The driver of a cluster's node calls [`Self::dispatch`] at the end of each turn.
+/// Sends a node's forwarded records and changes of interest to the bus. In a cluster, the driver calls
+/// [`Self::dispatch`] in each turn, after the node's work and before the turn's jobs go to the store.
 pub struct ClusterRelay {
     pub bus: ClusterBus,
     /// The NATS connection on which the node's interests are declared. A new connection knows none of them.

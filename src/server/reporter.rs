@@ -25,8 +25,8 @@ const INTERVAL: Duration = Duration::from_millis(500);
 const RATE_WINDOW: usize = 10;
 const WRITE_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The server calls [`Self::write`] once before the node starts and once after it has stopped. In between,
-/// [`Self::run`] does so in every interval.
+/// Writes the node's status to the database. The server calls [`Self::write`] once before the node starts and once
+/// after it has stopped. In between, [`Self::run`] does so in every interval.
 pub struct StatusReporter {
     writer: StatusWriter,
     /// The fields of the report that never change.
@@ -61,7 +61,8 @@ impl StatusReporter {
         }
     }
 
-    /// While the database is down, `activity` is lost. Its denials are in the log too.
+    /// Writes one status report together with `activity`. While the database is down, `activity` is lost, but its
+    /// denials are in the log too.
     pub async fn write(&mut self, snapshot: DriverSnapshot, activity: &ActivityBuffer) {
         let report = self.report(&snapshot);
         self.history.push_back((Instant::now(), snapshot.node));

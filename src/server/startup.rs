@@ -40,11 +40,11 @@ use crate::{
     util::time::{Now, Timestamp},
 };
 
-/// How many rounds of the store's reports may wait for the node. With more, the group commit pauses.
+/// How many batches of the store's reports may wait for the node. When the channel is full, the store's writer pauses.
 const MAX_QUEUED_REPORTS: usize = 4;
 
-/// A broker that has its ports and its NATS connection, and has not touched the database yet. So a port that is in
-/// use is reported before a private database is created or started.
+/// A broker that has bound its ports and connected to NATS, but has not touched the database yet. So a port that is in
+/// use is reported before the broker creates or starts a PostgreSQL server of its own.
 pub struct BoundServer {
     config: ServerConfig,
     sockets: Vec<BoundSocket>,

@@ -25,7 +25,7 @@ pub struct StateLoader<'a> {
 
 impl StateLoader<'_> {
     /// Loads the tenants, and then the sessions of the last clean stop. A chunk of sessions that cannot be read is
-    /// skipped, since its devices can shake hands again.
+    /// skipped, since its devices can make a new handshake.
     pub async fn load(mut self, writer: &Writer) -> anyhow::Result<()> {
         self.catch_up(Vec::new()).await?;
         while let Some(bytes) = cluster::take_saved_sessions(writer.lock()).await? {

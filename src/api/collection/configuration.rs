@@ -25,7 +25,7 @@ use crate::{
     policy::{Action, Permit},
 };
 
-/// Handles a POST to the collection, which creates the topic that its map names.
+/// Handles a POST to the collection. The payload is a CBOR map of properties, which names the topic to create.
 pub fn create(
     context: &mut SessionContext<'_, impl SecureChannel>,
     mut request: Request,
@@ -134,7 +134,7 @@ fn receive_map(
         require_format(&request.options, FORMAT, "a map of properties")?;
     }
     check_accept(&request.options)?;
-    // Only a device that may publish gets room for a first value in `initialize`.
+    // The size limit includes a first value in `initialize` only if the device may publish.
     let value_bytes =
         if context.access.allows_anywhere(Action::Publish) { context.max_payload()? } else { 0 };
     context.assemble_upload(request, value_bytes + MAX_MAP_BYTES)?;

@@ -1,7 +1,7 @@
-//! The path of a topic's configuration, in both directions.
+//! Converts between a topic and the URI path of its configuration.
 //!
-//! The id in `/topics/ID` is the topic's name in base64url. The policy can therefore deny a request without a look
-//! at what exists.
+//! The id in `/topics/ID` is the topic's name in base64url. The policy can therefore deny a request without looking up
+//! whether the topic exists.
 
 use data_encoding::BASE64URL_NOPAD;
 

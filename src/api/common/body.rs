@@ -61,7 +61,8 @@ pub fn serve_pinned(
     true
 }
 
-/// The first eight bytes of the SHA-256 of `bytes`. They are the ETag of a body that has no tag of its own.
+/// Returns the first eight bytes of the SHA-256 of `bytes`. They serve as the ETag of a generated body, such as a list
+/// of links.
 pub fn short_digest(bytes: &[u8]) -> Option<Token> {
     digest::digest(&digest::SHA256, bytes).as_ref().get(..8).and_then(Token::new)
 }

@@ -20,8 +20,8 @@ use crate::{
 /// The most requests of one session that wait for the store. A further one gets 5.03.
 const MAX_WAITING_REQUESTS: usize = 256;
 
-/// The state that the node lends to the API for the length of one call, with the few operations that most handlers
-/// need. The logic of a resource belongs in that resource's own module.
+/// The state of one session, borrowed from the node for one call into the API, with the few operations that most
+/// handlers need. The logic of a resource belongs in that resource's own module.
 pub struct SessionContext<'a, C> {
     pub broker: &'a mut Broker,
     pub endpoint: &'a mut Endpoint<Resource>,
@@ -33,7 +33,8 @@ pub struct SessionContext<'a, C> {
     pub now: Now,
     /// Collects what the policy has denied. The node counts and logs the entries after the call.
     pub denials: &'a mut Vec<Denied>,
-    /// Collects the sensor values that were not published for any other reason. The node records them for the operator.
+    /// Collects the sensor values that could not be published for a reason other than a denial. The node records them
+    /// for the operator.
     pub unpublished: &'a mut Vec<UnpublishedValue>,
 }
 
@@ -68,8 +69,8 @@ impl<C: SecureChannel> SessionContext<'_, C> {
         self.broker.outgoing_budget(self.tenant()).cloned()
     }
 
-    /// Gives `request` its whole payload, of at most `limit` bytes (RFC 7959). For any block but the last, the
-    /// error is the 2.31 that asks for the next one, so a handler can simply use `?`.
+    /// Reassembles a Block1 upload of at most `limit` bytes into the payload of `request` (RFC 7959). For any block but
+    /// the last, the error is the 2.31 that asks for the next one, so a handler can simply use `?`.
     pub(in crate::api) fn assemble_upload(
         &mut self,
         request: &mut Request,
@@ -109,7 +110,8 @@ impl<C: SecureChannel> SessionContext<'_, C> {
         self.respond(reply, response);
     }
 
-    /// Takes a handler's result. A handler that returns `Ok` has responded or has left the request waiting.
+    /// Sends the error response if a handler has failed. A handler that returns `Ok` has responded or has left the
+    /// request waiting.
     pub(in crate::api) fn respond_if_failed(&mut self, reply: Reply, result: Result<(), ApiError>) {
         if let Err(error) = result {
             self.respond_with_error(reply, error);

@@ -12,7 +12,8 @@ const RETRY_AFTER_SECONDS: u32 = 2;
 
 /// The response that a request gets in place of the one that it asked for.
 pub enum ApiError {
-    /// The policy does not allow the request. A denial is kept apart because it is recorded when it is sent.
+    /// The policy does not allow the request. A denial has its own variant because [`Self::into_response`] records it
+    /// for the audit trail.
     Denied(Denied),
     /// Any other error response, or the 2.31 that asks for the next block of an upload.
     Other(Box<Response>),

@@ -12,7 +12,8 @@ use crate::coap::{
 /// The most filters in one query. A query with more gets 4.00.
 const MAX_FILTERS: usize = 16;
 
-/// The resource types of the broker's own resources. No topic may have one, so that none can pose as an entry point.
+/// The resource types of the broker's own resources. No topic may have one, so that discovery never mistakes a topic
+/// for an entry point such as `/ps` or `/rd`.
 pub const RESERVED_TYPES: [&str; 10] = [
     "core.ps",
     "core.ps.discover",

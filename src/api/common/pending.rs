@@ -1,7 +1,7 @@
 //! What each kind of request remembers while it waits for the store.
 //!
-//! These types are plain data. They live here, below the handlers that make and consume them, because `Task` has to
-//! name them all and every handler needs `Task`.
+//! These types are plain data. They are defined here and not beside their handlers to avoid an import cycle: `Task` has
+//! to name them all, and every handler needs `Task`.
 
 use crate::{
     broker::{CursorOp, Tag},
@@ -56,7 +56,7 @@ pub enum RegistrationResponse {
     Changed,
 }
 
-/// A link of a registration, as a diagnostic names it, and the topic that it binds.
+/// The target of a registration's link and the topic that the link binds, kept for the diagnostic of a refusal.
 pub struct BoundLink {
     pub target: String,
     pub topic: TopicPath,
@@ -66,8 +66,8 @@ pub struct BoundLink {
 #[derive(Clone)]
 pub struct PendingSensorPublish {
     pub topic: TopicPath,
-    /// The message that brought the value, which is acknowledged after the commit. A response that came on an
-    /// acknowledgement needs none.
+    /// Identifies the message that carried the value, so that it can be acknowledged after the commit. This is `None`
+    /// for a piggybacked response, which needs no acknowledgement.
     pub receipt: Option<Reply>,
     pub origin: SensorValueOrigin,
 }
@@ -109,6 +109,7 @@ pub struct PendingPage {
     pub kind: PageKind,
 }
 
+/// What a page holds, which decides its ETag and whether it may be incomplete.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum PageKind {
     /// The last values that match a filter, without `limit`. They all have to fit in the one page.

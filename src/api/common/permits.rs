@@ -36,7 +36,8 @@ pub fn value_permit(
     }
 }
 
-/// The denial that a missing topic would get, if the device may not know that the parent of `listing_permit` exists.
+/// Returns an error if the device may not learn that the topic of `listing_permit`, a parent, exists. The error is the
+/// denial that the same request would get for a missing topic.
 ///
 /// A device may list a parent that it may not discover, as long as it may discover something below it. If such a
 /// listing has nothing to show, this denial takes the place of the response.

@@ -1,4 +1,5 @@
-//! The names by which a session's endpoint tells its observations and its kept bodies apart.
+//! The keys by which a session's endpoint identifies its observations, and the response bodies that it keeps for
+//! block-wise transfers.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 

@@ -1,4 +1,5 @@
-//! The two values that the API gives to the broker and gets back in its events: who waits, and who subscribes.
+//! The two values that the API passes to the broker and gets back in its events. A [`Waiter`] identifies a request that
+//! waits for the store, and a [`Subscriber`] identifies an observation.
 
 use super::pending::{
     PendingConfiguration, PendingCursor, PendingDirectoryOp, PendingListing, PendingPage,
@@ -35,7 +36,8 @@ pub enum Task {
     Write(PendingWrite),
     Configure(Box<PendingConfiguration>),
     Directory(Box<PendingDirectoryOp>),
-    /// The device client has asked for the device's next command, and has `reported` an earlier one as answered.
+    /// The device client has asked the store for the device's next command. `reported` is the answered command that the
+    /// same write removes from its queue.
     NextCommand {
         reported: Option<CommandId>,
     },

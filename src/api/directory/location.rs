@@ -1,4 +1,4 @@
-//! The path of a registration, `/rd/ID`, in both directions. The id is written in hexadecimal.
+//! Converts between a registration's id and its URI path, `/rd/ID`. The id is written in hexadecimal.
 
 use crate::{
     api::common::uri::{RD, path_segments},

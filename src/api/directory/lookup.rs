@@ -18,6 +18,7 @@ use crate::{
     model::path::TopicPath,
 };
 
+/// Which of the two lookup resources a request is for.
 #[derive(Clone, Copy)]
 pub enum LookupKind {
     /// One link for each registration that matches.

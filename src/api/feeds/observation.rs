@@ -70,8 +70,8 @@ pub fn subscribe(
     feeds.subscribe(context, request, scope, source, options);
 }
 
-/// A later block belongs either to a subscription's batch or to the page of a plain GET with the same URI. The page
-/// comes first while the peer is in the middle of fetching it.
+/// Serves a later block, which belongs either to a subscription's batch or to the page of a plain GET with the same
+/// URI. The page takes precedence while the peer is in the middle of fetching it.
 fn serve_block(
     context: &mut SessionContext<'_, impl SecureChannel>,
     feeds: &mut FeedSubscriptions,

@@ -1,8 +1,9 @@
-//! The queries of feeds and cursors, which have the form `name=value&name=value`.
+//! Parses the URI queries of feeds and cursors, which have the form `name=value&name=value`.
 
 use crate::{api::common::error::ApiError, coap::Options};
 
-/// The parameter that names a topic. A topic can be longer than one Uri-Query option, so it may come in several parts.
+/// The parameter that names the topic after which a page begins. A topic can be longer than one Uri-Query option, so
+/// the parameter may come in several parts.
 pub const AFTER: &str = "after";
 /// How many records a page of a stream or a notification has if the query has no `limit`.
 pub const DEFAULT_LIMIT: usize = 1000;

@@ -1,5 +1,5 @@
-//! Ends observations of either kind. A token may pass from a topic to a feed or back, so whoever reuses one does
-//! not know which kind it ends.
+//! Ends observations of topics and of feeds. A client may reuse a token for either kind, so a handler that starts an
+//! observation does not know which kind it replaces.
 
 use super::feed::FeedSubscriptions;
 use crate::{

@@ -79,7 +79,8 @@ pub fn notify(
     }
 }
 
-/// Ends the observations whose topics have an observer-check that the peer has failed.
+/// Ends the observations for which the peer has not acknowledged a confirmable notification, if their topics have an
+/// observer-check.
 pub fn end_lapsed(context: &mut SessionContext<'_, impl SecureChannel>) {
     for (token, resource) in context.endpoint.failed_observer_checks() {
         if let Resource::Topic(path) = resource {

@@ -1,4 +1,4 @@
-//! The link of a topic, in both directions: the one that creates a topic, and the one that a listing shows.
+//! Parses the link with which a device creates a topic, and builds the links that listings show for topics.
 
 use crate::{
     api::common::{

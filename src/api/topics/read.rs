@@ -75,7 +75,8 @@ pub fn get(
         _ if is_cancellation => confirm_cancellation(context, &request),
         (Some(topic), permit) if topic.is_parent() => match context.access.permit_listing(&path) {
             Ok(listing_permit) => list_children(context, request, listing_permit),
-            // A missing topic would get the denial of the read, so that one comes first.
+            // A missing topic would get the denial of the read. That denial takes precedence, so that the response does
+            // not reveal that the parent exists.
             Err(listing_denied) => Err(permit.err().unwrap_or(listing_denied).into()),
         },
         (None, Err(_))
@@ -174,8 +175,8 @@ fn get_leaf(
                 is_charged = true;
             }
             None if subscribes => return Err(BrokerError::MemoryExhausted.into()),
-            // A plain read goes on without a kept copy. Each block then comes from the value of its moment, and the
-            // ETag shows the client if that has changed.
+            // A plain read goes on without a pinned copy. Each block is then cut from the value that is current at its
+            // request, and the ETag shows the client if the value has changed in between.
             None => {}
         }
     }

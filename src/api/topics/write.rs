@@ -87,7 +87,7 @@ fn publication(
     topic: &TopicPath,
     request: &mut Request,
 ) -> Result<(Permit, Change), ApiError> {
-    // Each block is checked, so that nobody fills memory for a topic that is not theirs.
+    // The policy is checked for each block, so that a device cannot fill memory with an upload that it may not publish.
     let permit = context.access.permit(Action::Publish, topic)?;
     context.assemble_upload(request, context.max_payload()?)?;
     let publication = Publication {

@@ -7,12 +7,12 @@ use crate::{
     model::identity::TenantId,
 };
 
-/// The bytes that an entry counts as besides its strings and its payload.
+/// The estimated size of an entry in bytes, without its strings and its payload.
 const ENTRY_BYTES: usize = 320;
-/// The further bytes that an entry counts as if its topic has settings.
+/// The estimated size of a topic's settings in bytes, without their strings.
 const SETTINGS_BYTES: usize = 128;
 
-/// The topics that were used last, within a number of bytes.
+/// An LRU cache of topics, whose capacity is a number of bytes.
 ///
 /// The cache also remembers the paths that have no topic, so that repeated reads of one do not reach the store.
 pub struct Cache {
@@ -20,7 +20,8 @@ pub struct Cache {
     entries: LinkedHashMap<TopicKey, TopicState>,
     bytes: usize,
     capacity: usize,
-    /// The keys that have left since [`Self::take_removals`] was last called. `None` while they are not tracked.
+    /// The keys that were evicted or removed since [`Self::take_removals`] was last called. This is `None` unless
+    /// [`Self::track_removals`] was called.
     removals: Option<Vec<TopicKey>>,
 }
 

@@ -14,14 +14,14 @@ pub struct EventQueue<W, S> {
 
 enum Entry<W, S> {
     Single(Event<W, S>),
-    /// The subscribers that have still to get the message. They are served from the last to the first.
+    /// One message with the subscribers that have not got it yet. They are served from the last to the first.
     Fanout {
         subscribers: Vec<S>,
         message: FanoutMessage,
     },
 }
 
-/// What a number of subscribers are all told.
+/// The message that a fan-out delivers to each of its subscribers.
 pub enum FanoutMessage {
     /// For the subscribers of a topic.
     Notification(Arc<TopicNotification>),

@@ -15,7 +15,8 @@ pub struct Inbox {
 /// One step of work for the broker.
 pub enum InboxEntry {
     Report(StoreReport),
-    /// The replica is to apply the first change that it holds back for this topic, if that change is due.
+    /// The replica holds back changes that arrive out of order. This entry asks it to apply the first one that it holds
+    /// for this topic, if that change is due.
     ReleaseHeld {
         key: TopicKey,
         forced: ForcedRelease,

@@ -20,7 +20,7 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The subscribers of topics and feeds, and all that the sessions have still to be told.
+/// Holds the subscribers of topics and feeds, and the events that the sessions have not been given yet.
 ///
 /// The other methods queue events, and [`Self::poll`] hands them out.
 pub struct Notifier<W, S> {
@@ -104,7 +104,8 @@ impl<W, S: SubscriberId> Notifier<W, S> {
         }
     }
 
-    /// Does what [`Self::invalidate_feeds`] does once the queue is empty, so that many calls in a row count as one.
+    /// Defers [`Self::invalidate_feeds`] until the event queue is empty, so that many calls in a row cause one
+    /// invalidation.
     pub fn invalidate_feeds_later(&mut self, tenant: TenantId) {
         self.stale_feeds.insert(tenant);
     }

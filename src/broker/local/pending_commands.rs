@@ -1,4 +1,4 @@
-//! Paces the announcements that commands wait for a device.
+//! Limits how fast sessions get `Event::CommandWaiting`, because each such event makes its session ask the store.
 
 use foldhash::HashMap;
 use hashlink::LinkedHashSet;
@@ -44,7 +44,7 @@ impl PendingCommands {
         self.update(tenant, |queue| queue.sessions.replace(session));
     }
 
-    /// Returns the next session to tell, and sends its tenant to the back of the line.
+    /// Returns the next session to notify, and moves its tenant to the back of `ready`.
     pub fn pop(&mut self) -> Option<SessionId> {
         let tenant = self.ready.pop_front()?;
         self.update(tenant, |queue| queue.sessions.pop_front())
@@ -62,12 +62,12 @@ impl PendingCommands {
         }
     }
 
-    /// Changes a tenant's queue, and then brings `ready` and `tenants` in line with it.
+    /// Changes a tenant's queue, and then updates the tenant's entries in `ready` and `tenants` to match.
     fn update<T>(&mut self, tenant: TenantId, change: impl FnOnce(&mut TenantQueue) -> T) -> T {
         let queue = self.tenants.entry(tenant).or_default();
         let result = change(queue);
         if !queue.sessions.is_empty() && queue.fetch_count < MAX_FETCHES {
-            // Unlike `insert`, `replace` leaves a tenant that is already in line where it is.
+            // Unlike `insert`, `replace` keeps the position of a tenant that is already in the set.
             self.ready.replace(tenant);
         } else {
             self.ready.remove(&tenant);

@@ -9,13 +9,14 @@ use crate::broker::topic::TopicKey;
 
 /// The most topics that are being reloaded at one time. Further stale topics wait for their turn.
 const MAX_CONCURRENT_REPAIRS: usize = 256;
-/// How long no repair starts after the load for one has failed.
+/// How long all repairs pause after the load of one has failed.
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// The topics that are stale or being repaired.
 ///
-/// A repair has three steps. [`Self::mark_stale`] notes the topic, [`Self::start_next`] hands it out to be loaded, and
-/// [`Self::finish`] tells the receiver of that load to pass the topic on to the subscribers.
+/// A *repair* reloads a topic from the store and sends the result to the topic's subscribers. It has three steps:
+/// [`Self::mark_stale`] queues the topic, [`Self::start_next`] returns it when its load should start, and
+/// [`Self::finish`] tells the caller whether a finished load was a repair.
 pub struct Repairs {
     stale: BTreeSet<TopicKey>,
     /// The topics whose next finished load goes to their subscribers.

@@ -12,7 +12,7 @@ use crate::{
     util::budget::Lease,
 };
 
-/// The work that the store has still to take, and the waiters of all work that it has still to report on.
+/// Holds the jobs and queries that the store has not taken yet, and the waiters of those that it has not answered yet.
 ///
 /// Each waiter comes with a lease on its tenant's budget for requests, and that budget bounds these collections.
 pub struct StoreRequests<W> {

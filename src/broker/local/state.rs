@@ -17,7 +17,7 @@ use crate::{
     util::time::Now,
 };
 
-/// All that a broker knows apart from the other nodes of its cluster.
+/// All of a broker's state except the replica, which only a node of a cluster needs.
 ///
 /// The broker owns this state, and lends it to the replica whenever a change in a cluster has to be applied.
 pub struct LocalState<W, S> {
@@ -114,7 +114,7 @@ impl<W, S: SubscriberId> LocalState<W, S> {
         }
     }
 
-    /// Drops all of a tenant's topics from the cache, and has those with subscribers read again.
+    /// Drops all of a tenant's topics from the cache, and schedules a reload of those that have subscribers.
     pub fn invalidate_all_topics(&mut self, tenant: TenantId) {
         self.cache.remove_tenant(tenant);
         for key in self.notifier.topics.keys_of_tenant(tenant) {

@@ -26,11 +26,11 @@ use crate::{
     },
 };
 
-/// The bytes in each of the node's [`Budgets`] for requests and for transfers.
+/// The size in bytes of the node's budget for requests, and of its budget for transfers. See [`Budgets`].
 const NODE_BUDGET: usize = 256 << 20;
-/// The share of each of those that one tenant can use.
+/// The most bytes that one tenant can use of the node's budget for requests, and of its budget for transfers.
 const TENANT_BUDGET: usize = 64 << 20;
-/// The outgoing budget is this many times as large, both for the node and for a tenant.
+/// The outgoing budget is this many times [`NODE_BUDGET`] for the node, and [`TENANT_BUDGET`] for a tenant.
 const OUTGOING_FACTOR: usize = 4;
 /// The bytes that a waiting request is charged besides its payload. This limits a tenant to 8,192 waiting requests.
 const REQUEST_COST: usize = 8 << 10;
@@ -59,11 +59,12 @@ struct Tenant {
 
 /// The memory that the node, or one tenant, may use for each purpose.
 pub struct Budgets {
-    /// For requests that wait for the store. A request that does not fit gets [`BrokerError::Busy`].
+    /// This budget covers the requests that wait for the store. One that does not fit gets [`BrokerError::Busy`].
     requests: Budget,
-    /// For unfinished block-wise uploads.
+    /// This budget covers incoming data: unfinished block-wise uploads, devices' responses to the broker's GETs, and
+    /// Kafka requests.
     pub transfers: Budget,
-    /// For values and listings on their way to devices.
+    /// This budget covers the values and listings that are being sent to devices.
     pub outgoing: Budget,
 }
 
@@ -76,7 +77,7 @@ pub struct TenantActivity {
     pub publishes: u64,
 }
 
-/// What an admitted write takes along to the store.
+/// What [`Tenants::admit_write`] returns: the write's memory charge, and the tenant's current limits and streams.
 pub struct WriteAdmission {
     /// The write's charge to the budget for requests.
     pub lease: Lease,

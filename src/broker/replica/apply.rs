@@ -1,7 +1,9 @@
-//! Applies a change or a load whose turn has come, as far as the watermarks show it to be new.
+//! Applies a change or a loaded topic to the cache and the subscribers, unless the watermarks show that they already
+//! have it or something newer. `ordering.rs` decides when that happens.
 //!
-//! Holding changes back does not make their order certain, since a topic waits only briefly and only if it has
-//! subscribers. So each method here copes with an input that is older than what it has applied before, or a duplicate.
+//! Holding changes back does not guarantee their order, because the replica waits for a missing publish only briefly,
+//! and only if the topic has subscribers. So each method here has to handle an input that is a duplicate, or older than
+//! one that was already applied.
 
 use foldhash::HashSet;
 
@@ -30,12 +32,14 @@ pub struct Applier<'a, W, S> {
     pub local: &'a mut LocalState<W, S>,
     pub watermarks: &'a mut Watermarks<S>,
     pub interests: &'a mut Interests,
-    /// The topics whose next load goes to the subscribers of filters too.
+    /// The topics with a publish that the subscribers of filters have missed. They get the value that the next load
+    /// finds.
     pub missed_by_filters: &'a mut HashSet<TopicKey>,
 }
 
 impl<W, S: SubscriberId> Applier<'_, W, S> {
-    /// Applies a change. Returns whether this node had a use for it, as do the methods for each kind of change.
+    /// Applies a change, and returns whether it affected the cache, a subscriber or a session on this node. The methods
+    /// for each kind of change return the same.
     pub fn apply_change(&mut self, change: CommittedChange) -> bool {
         let CommittedChange { position, effect, origin } = change;
         let commit_seq = position.commit_seq;
@@ -59,8 +63,9 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
                 was_used
             }
             Effect::Registered(tenant, session) => {
-                // Another node's message that ends this registration may have overtaken the report of it. The session
-                // has only now learned that it is registered, so it has to be told of the end again.
+                // Another node's message that ends this registration may have arrived before the writer's report that
+                // made it. The session has only now learned that it is registered, so it has to be told of the end
+                // again.
                 let has_ended = self.watermarks.set_registered(tenant, session, commit_seq);
                 if has_ended {
                     self.local.notifier.send(Event::Unregistered(session));
@@ -103,7 +108,8 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
         used_by_filters || used_by_topic
     }
 
-    /// Gives a publish to the cache and to the topic's own subscribers. `before` are the watermarks without it.
+    /// Gives a publish to the cache and to the topic's own subscribers. `before` holds the topic's watermarks from
+    /// before this publish.
     fn apply_publish_to_topic(
         &mut self,
         position: Position,
@@ -112,8 +118,9 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
         before: TopicWatermarks,
     ) -> bool {
         let key = &published.key;
-        // A cached copy that nobody has read since another node's last publish is given up, and with it the node's
-        // interest. Otherwise a single read would bring this node all of the topic's publishes from then on.
+        // A cached copy that nobody has read since another node's last publish is dropped, which also ends the node's
+        // NATS subscription to the topic. Otherwise a single read would make this node receive all of the topic's
+        // publishes from then on.
         let is_needed = self.local.has_subscribers(key)
             || self.local.requests.is_loading(key)
             || (self.local.cache.contains(key)
@@ -172,9 +179,9 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
             // A later change has overtaken this one, so only the store knows whether this one still holds.
             self.local.invalidate_topic(key);
         } else if let Some(max_subscribers) = max_subscribers {
-            // The commit that sets a limit has configured the topic or published to it just before. If that change is
-            // missing, no reconciliation will notice, because the watermark has passed it. So the topic is loaded,
-            // which enforces the limit too.
+            // A commit that sets a limit also has a `Configured` or `Published` effect for the topic, just before this
+            // one. If that effect was lost, no reconciliation will notice, because the watermark has passed it. So the
+            // topic is reloaded in that case, which enforces the limit too.
             let has_earlier_change =
                 before.configured.commit_seq == commit_seq || before.delivered.commit_seq >= commit_seq;
             if has_earlier_change {
@@ -235,8 +242,8 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
             self.local.notify(key, || Notification::Gone);
         }
 
-        // The publishes that this load has overtaken will not reach the topic's subscribers. So they get the loaded
-        // value instead, whoever has asked for the load.
+        // The publishes that this load has overtaken will not reach the topic's subscribers. So those subscribers get
+        // the loaded value instead, even if the load was started for another reason.
         let has_subscribers = self.local.has_subscribers(key);
         if has_subscribers {
             self.local.repairs.adopt_load(key.clone());

@@ -1,4 +1,5 @@
-//! The changes that have overtaken a publish to their topic, and wait a moment for it.
+//! A reordering buffer. A change that arrives before an earlier publish to its topic is *held* here for a short time,
+//! so that the missing publish can be applied first.
 
 use std::{
     collections::BTreeMap,
@@ -11,9 +12,10 @@ use crate::broker::{effect::Effect, position::Position, topic::TopicKey};
 
 /// How long a topic's changes wait for the missing publish. After that the first is applied without it.
 const HOLD_TIMEOUT: Duration = Duration::from_millis(500);
-/// The most bytes in all held changes. At this limit, a topic that gets another change stops waiting.
+/// The most bytes in all held changes. At this limit, a further change makes the replica apply all held changes of that
+/// change's topic at once.
 const MAX_HELD_BYTES: usize = 32 << 20;
-/// The bytes that a held change counts as besides its payload.
+/// The estimated size of a held change in bytes, without its payload.
 const CHANGE_OVERHEAD: usize = 2048;
 
 /// A queue of changes for each topic that waits for a publish. The replica decides when a change enters and leaves.

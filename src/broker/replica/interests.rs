@@ -1,4 +1,5 @@
-//! What this node needs to hear about from the other nodes.
+//! Tracks the node's *interests*, which are the topics and feeds whose changes it needs from the other nodes. To
+//! *declare* an interest is to subscribe to it in NATS, and to *withdraw* it is to unsubscribe.
 
 use foldhash::{HashMap, HashSet};
 
@@ -61,7 +62,7 @@ impl Interests {
     ) -> Vec<InterestChange> {
         self.unchecked.extend(local.cache.take_removals().into_iter().map(Interest::Topic));
         let newest = self.unchecked.split_off(self.unchecked.len().saturating_sub(limit));
-        // This gives back the memory of a burst.
+        // Shrinking frees the capacity that a burst has left behind.
         self.unchecked.shrink_to(4 * self.unchecked.len().max(limit));
 
         let mut changes = vec![];

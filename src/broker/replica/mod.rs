@@ -1,9 +1,9 @@
 //! Keeps one node's view of the topics in order while other nodes change them too.
 //!
 //! Each commit gets its tenant's next commit sequence number. A node learns of commits in three ways, which can
-//! overtake each other: from its own store writer, from the other nodes' messages, and by loading a topic. Those
-//! messages come early, late, twice or never. The replica makes sure that no subscriber's value goes backwards, and
-//! that each subscriber ends up with the newest:
+//! overtake each other: from its own store writer, from the other nodes' NATS messages, and by loading a topic. Those
+//! messages can be reordered, duplicated or lost. The replica makes sure that no subscriber gets an older value after a
+//! newer one, and that each subscriber ends up with the newest:
 //!
 //! 1. It keeps watermarks for how far it has come with each topic, and drops any change that is behind them
 //!    (`watermarks.rs`, `apply.rs`).

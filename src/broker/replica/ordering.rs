@@ -1,7 +1,8 @@
-//! Decides when each change, load and reconciliation has its turn.
+//! [`Replica`], which decides when each change, load and reconciliation is applied.
 //!
-//! The cache may be only one change ahead of the subscribers. So no method here applies more than one change. If more
-//! are due, the method puts the next step at the front of the inbox, where it waits for the events of this one.
+//! The subscribers have to be notified of each change before the cache takes the next. So no method here applies more
+//! than one change. If more are due, the method puts the next step at the front of the inbox, and the broker takes that
+//! step once the events of this one have been polled.
 
 use std::time::Instant;
 
@@ -45,14 +46,14 @@ pub struct Replica<S> {
     counters: ReplicationCounters,
 }
 
-/// What has become of the other nodes' changes since this node started.
+/// Counts the changes from other nodes since this node started.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct ReplicationCounters {
     /// The changes that other nodes have sent.
     pub received: u64,
-    /// The received changes that nothing on this node had a use for.
+    /// The received changes that affected no cached topic, subscriber or session on this node.
     pub unused: u64,
-    /// The changes that this node had a use for, but has learned of only from a reconciliation.
+    /// The changes that affected this node, but that it missed and has learned of only from a reconciliation.
     pub repaired: u64,
 }
 
@@ -100,7 +101,8 @@ impl<S: SubscriberId> Replica<S> {
         let is_unreconciled = effect
             .tenant()
             .is_some_and(|tenant| position.commit_seq > self.watermarks.reconciled_through(tenant));
-        // A change that finds no room for its watermark counts as lost, so a later reconciliation makes up for it.
+        // If the table of watermarks is full, the change is dropped as if it had been lost. A later reconciliation
+        // repairs that.
         if is_unreconciled && !self.watermarks.is_full() {
             self.apply_or_hold(local, CommittedChange { position, effect, origin: Origin::OtherNode }, now);
         } else {
@@ -123,7 +125,8 @@ impl<S: SubscriberId> Replica<S> {
         }
     }
 
-    /// Whether the effect is a publish that some subscriber here would get without the publish before it.
+    /// Whether the effect is a publish that is out of sequence, and whose topic has a direct or a filter subscriber on
+    /// this node. Applying it now would make that subscriber skip the publish before it.
     ///
     /// A version that is too low counts too. It may belong to a new topic of the same name, and then the removal of
     /// the old topic is still missing.
@@ -135,7 +138,8 @@ impl<S: SubscriberId> Replica<S> {
         is_out_of_sequence && (local.has_subscribers(key) || !local.notifier.feeds.matching(key).is_empty())
     }
 
-    /// Applies the topic's first held change if it is due, and has the one after it looked at next.
+    /// Applies the topic's first held change if it is due, and then puts a check of the next one at the front of the
+    /// inbox.
     pub fn release_held<W>(
         &mut self,
         local: &mut LocalState<W, S>,
@@ -144,7 +148,7 @@ impl<S: SubscriberId> Replica<S> {
         now: Now,
     ) {
         let Some(first) = self.held.first(&key) else { return };
-        // A change that a later change or a load has passed has nothing left to wait for.
+        // If a later change or a load has already been applied, the missing publish no longer matters.
         let watermarks = self.watermarks.topic(&key).unwrap_or_default();
         let is_passed =
             first.position <= watermarks.delivered.max(Position::end_of_commit(watermarks.loaded));
@@ -199,7 +203,7 @@ impl<S: SubscriberId> Replica<S> {
         local.inbox.push_release_front(key, ForcedRelease::None);
     }
 
-    /// Makes up for the changes that this node has missed, and drops the watermarks that this makes needless.
+    /// Repairs the changes that this node has missed, and drops the watermarks of the commits that are now reconciled.
     pub fn reconcile<W>(&mut self, local: &mut LocalState<W, S>, reconciliations: Vec<Reconciliation>) {
         // A change that is still held would look as if it had been missed. So those that the reconciliations cover
         // are applied first, and the reconciliations come back after them.
@@ -238,14 +242,16 @@ impl<S: SubscriberId> Replica<S> {
     /// Stops waiting for the publishes that have not come in time.
     pub fn on_timeout<W>(&mut self, local: &mut LocalState<W, S>, now: Instant) {
         while let Some((key, first)) = self.held.next_overdue(now) {
-            // This goes to the back, because the missing publish may be among the reports that are already queued.
+            // The release goes to the back of the inbox, because the missing publish may be among the reports that are
+            // already queued.
             local.inbox.push_release_back(key, ForcedRelease::Through(first.commit_seq));
         }
     }
 
     /// Notes a read of the topic, and returns whether the cache may answer it.
     ///
-    /// The cache may not while it lacks a change that this node has already acknowledged to a device.
+    /// The cache may not answer while a change that this node has committed is still held. That change has been
+    /// acknowledged to a device, which has to be able to read its own write.
     pub fn allows_cached_read(&mut self, key: &TopicKey) -> bool {
         self.interests.mark_read(key);
         !self.held.has_own_change(key)

@@ -1,4 +1,4 @@
-//! Compares the store's list of changes with the watermarks, and makes up for what this node has missed.
+//! Compares the entries of the `changes` table with the watermarks, and repairs what this node has missed.
 
 use std::collections::BTreeSet;
 
@@ -19,7 +19,7 @@ use crate::{
 /// instead, and read their last values from the store themselves.
 const MAX_MISSED_BY_FILTERS: usize = 1 << 16;
 
-/// Reconciles one tenant, and returns how many missed changes to topics this node had a use for.
+/// Reconciles one tenant, and returns how many missed changes concerned a topic that is cached or subscribed to here.
 ///
 /// The caller must have applied the held changes that the reconciliation covers.
 pub fn reconcile_tenant<W, S: SubscriberId>(
@@ -59,7 +59,7 @@ struct Comparison<'a, 'state, W, S> {
     tenant: TenantId,
     /// The partitions that the listed publishes were appended to.
     partitions: BTreeSet<PartitionId>,
-    /// Whether a missed publish has found [`MAX_MISSED_BY_FILTERS`] reached.
+    /// Whether a missed publish could not be recorded because [`MAX_MISSED_BY_FILTERS`] was reached.
     has_overflowed: bool,
     repaired: u64,
 }
@@ -75,7 +75,8 @@ impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
         match entry {
             ChangeEntry::Published(path) => self.check_publish(TopicKey { tenant, path }, commit_seq),
             ChangeEntry::Changed(path) => self.check_other_change(TopicKey { tenant, path }, commit_seq),
-            // These two entries say all that their messages do, so they are applied as those would be.
+            // These two entries carry as much as the NATS messages that they stand for, so they are applied in the same
+            // way.
             ChangeEntry::Queued(session) => {
                 self.applier.apply_commands(tenant, session, commit_seq);
             }
@@ -86,8 +87,8 @@ impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
     }
 
     fn check_publish(&mut self, key: TopicKey, commit_seq: i64) {
-        // The subscribers of a partition read from the store anyway, so they are invalidated without keeping track
-        // of whether they have been before.
+        // The subscribers of a partition read by offset from the store, so a needless invalidation does no harm. They
+        // get one whether or not the message about this publish has arrived.
         let local = &self.applier.local;
         if local.notifier.feeds.has_partition_subscribers(key.tenant)
             && let Some(streams) = local.tenants.streams(key.tenant)

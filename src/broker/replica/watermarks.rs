@@ -1,4 +1,4 @@
-//! How far this node has come with each tenant, topic, feed subscriber and session.
+//! Watermarks: the newest commit that this node has applied for each tenant, topic, feed subscriber and session.
 
 use foldhash::HashMap;
 
@@ -31,10 +31,11 @@ pub struct Watermarks<S> {
     sessions: HashMap<(TenantId, SessionId), SessionWatermarks>,
 }
 
-/// How far this node has come with one topic.
+/// The newest changes of each kind that this node has applied to one topic.
 ///
-/// A load serves the cache and the topic's own subscribers, but normally not the subscribers of filters. So a publish
-/// can be behind `loaded` and still be new to those, which is why `delivered` is kept apart.
+/// A load updates the cache and the topic's own subscribers, but normally not the subscribers of filters. So a publish
+/// can be older than `loaded` and still be new to the subscribers of filters, which is why `delivered` is a separate
+/// field.
 #[derive(Clone, Copy, Default)]
 pub struct TopicWatermarks {
     /// The last publish or removal that was applied. The subscribers of filters get no publish from before it.
@@ -159,8 +160,8 @@ impl<S: SubscriberId> Watermarks<S> {
 
     /// Notes that a commit has unregistered a session. Returns whether that is new and no later registration is known.
     ///
-    /// A registration by the same commit does not cancel it. A commit that does both runs on the session's own node,
-    /// whose writer reports the two in their order.
+    /// A registration in the same commit does not override the unregistration. A commit that does both runs on the
+    /// session's own node, whose writer reports the two in their order.
     pub fn advance_unregistered(&mut self, tenant: TenantId, session: SessionId, commit_seq: i64) -> bool {
         let watermarks = self.sessions.entry((tenant, session)).or_default();
         let is_new = commit_seq >= watermarks.registered && commit_seq > watermarks.unregistered;
@@ -170,7 +171,7 @@ impl<S: SubscriberId> Watermarks<S> {
         is_new
     }
 
-    /// Drops the watermarks that lie within what is reconciled.
+    /// Drops the watermarks that are no newer than their tenant's last reconciled commit.
     pub fn prune(&mut self) {
         let reconciled = std::mem::take(&mut self.reconciled);
         self.retain(|tenant, newest| newest > reconciled.get(&tenant).copied().unwrap_or(0));
@@ -187,7 +188,7 @@ impl<S: SubscriberId> Watermarks<S> {
         self.topics.retain(|key, watermarks| keep(key.tenant, watermarks.newest()));
         self.pages.retain(|(key, _), page| keep(key.tenant, page.commit_seq));
         self.sessions.retain(|(tenant, _), watermarks| keep(*tenant, watermarks.newest()));
-        // This gives back the memory of a burst, and leaves room for the maps to grow again.
+        // Shrinking frees the capacity that a burst has left behind, and still leaves the maps room to grow.
         self.topics.shrink_to(4 * self.topics.len());
         self.pages.shrink_to(4 * self.pages.len());
         self.sessions.shrink_to(4 * self.sessions.len());

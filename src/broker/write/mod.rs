@@ -1,7 +1,9 @@
 //! Writes: what a request wants to change, the rules that decide whether it may, and the outcome.
 //!
-//! The API builds a [`Change`], and the broker wraps it in a [`Write`] for the store. On its slow path the store
-//! applies the write to a [`WriteSet`] inside a transaction, and it reports a [`WriteResult`] after the commit.
+//! The API builds a [`Change`], and the broker wraps it in a [`Write`] for the store. The store has two ways to commit
+//! it. Its *fast path* commits ordinary publishes with one SQL statement. Its *slow path* takes all other writes: it
+//! reads their rows in a transaction, and applies each write to a [`WriteSet`]. Either way the store reports a
+//! [`WriteResult`] after the commit.
 
 mod condition;
 mod configuration;

@@ -1,4 +1,4 @@
-//! What comes of a write.
+//! The result of a write, as the store reports it to the broker.
 
 use std::sync::Arc;
 

@@ -2,8 +2,8 @@
 
 use crate::broker::error::BrokerError;
 
-/// How many of a producer's batches are recognised when they are sent again. Kafka allows an idempotent producer as
-/// many requests in flight. A copy of an older batch gets [`BrokerError::OutOfSequence`].
+/// How many of a producer's latest batches are recognised when they are sent again. This is the number of requests that
+/// Kafka lets an idempotent producer have in flight. A copy of an older batch gets [`BrokerError::OutOfSequence`].
 const REMEMBERED_BATCHES: usize = 5;
 /// Sequence numbers wrap around to 0 at this number.
 const SEQUENCE_MODULUS: i64 = 1 << 31;

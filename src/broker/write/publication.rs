@@ -34,7 +34,7 @@ pub struct Publication {
     pub creates: bool,
     /// Whether subscribers are to acknowledge the notification.
     pub confirmable: bool,
-    /// Set if the topic is sealed and the check has to wait until the store knows the topic's format.
+    /// This is set if the topic is sealed and the payload's check has to wait until the store knows the topic's format.
     pub seal_check: Option<SealCheck>,
 }
 
@@ -106,14 +106,15 @@ impl Publication {
         }
     }
 
-    /// Examines the payload of a publish to a sealed topic, and decides at once if the named format allows that.
+    /// Examines the payload of a publish to a sealed topic. If the request's content format settles the matter, this
+    /// accepts or refuses the payload at once. Otherwise it sets `seal_check` for [`Self::finish_seal_check`].
     pub(super) fn begin_seal_check(&mut self, permit: &Permit, sealing: Sealing) -> Result<(), BrokerError> {
         let seal_check = SealCheck::new(&self.payload, permit, sealing);
         match self.format.map(|format| seal_check.check(format)) {
             Some(Ok(())) => {}
             Some(Err(error @ BrokerError::BadlySealed(_))) => return Err(error),
-            // Without a format, the topic's own decides. With an unprotected format the publish fails either way,
-            // but the topic decides whether the error is `WrongFormat` or `NotSealed`.
+            // If the request names no format, the topic's format decides. With an unprotected format the publish fails
+            // either way, but the topic's format decides whether the error is `WrongFormat` or `NotSealed`.
             Some(Err(_)) | None => self.seal_check = Some(seal_check),
         }
         Ok(())

@@ -22,7 +22,7 @@ const PUBLISH_COST: usize = 1024;
 
 /// A change with all that the store needs to decide on it.
 pub struct Write {
-    /// Names the topic and the device, and proves that the policy allows [`Change::action`] there.
+    /// The permit names the topic and the device, and proves that the policy allows [`Change::action`] on that topic.
     pub permit: Permit,
     pub change: Change,
     pub condition: Condition,
@@ -37,7 +37,7 @@ impl Write {
         TopicKey::of(&self.permit)
     }
 
-    /// Returns the publishes of a Kafka batch. Any other write is its own only part.
+    /// Returns the publishes of a Kafka batch. For any other write, it returns a slice that holds only that write.
     pub fn parts(&self) -> &[Self] {
         match &self.change {
             Change::Produce(batch) => batch.writes(),
@@ -113,8 +113,8 @@ impl Change {
 
     /// Refuses a change that would put an unprotected payload or format on a sealed topic.
     ///
-    /// Every write has to pass this before it goes to the store. What depends on the stored topic is left in
-    /// [`Publication::seal_check`] for the store to finish.
+    /// Every write has to pass this check before it goes to the store. The part of the check that depends on the stored
+    /// topic is left in [`Publication::seal_check`] for the store to finish.
     pub fn check_sealing(&mut self, permit: &Permit) -> Result<(), BrokerError> {
         let Some(sealing) = permit.sealing() else { return Ok(()) };
         match self {
@@ -140,7 +140,7 @@ pub struct ProduceBatch {
     writes: Vec<Write>,
     /// The partition in which the producer expects the records. Their topics decide where they really go.
     pub partition: PartitionId,
-    /// Set by an idempotent producer, whose batch is stored at most once however often it is sent.
+    /// This is set if the producer is idempotent. Its batch is then stored at most once, however often it is sent.
     pub sequence: Option<ProducerSequence>,
 }
 

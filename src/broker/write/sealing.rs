@@ -1,4 +1,4 @@
-//! Keeps unprotected payloads off the topics that a policy has sealed.
+//! Keeps unprotected payloads off *sealed* topics, for which the policy requires end-to-end encrypted payloads.
 //!
 //! Whether a payload is acceptable depends on the topic's format, which a publish need not name and only the store
 //! knows for certain. So the check has two steps. [`SealCheck::new`] examines the payload before the write is queued,
@@ -11,7 +11,7 @@ use crate::{
     seal::envelope::{Envelope, FORMAT, OSCORE_FORMAT},
 };
 
-/// What is known about a publish to a sealed topic before that topic's format is.
+/// The result of examining a payload for a sealed topic. It is kept until that topic's format is known.
 #[derive(Clone, Copy, Debug)]
 pub struct SealCheck {
     /// Whether the payload is a valid envelope, or else what is wrong with it.

@@ -2,26 +2,31 @@
 //!
 //! # The same rules in SQL
 //!
-//! Most publishes never come here. The statement in `store/write/fast_path/statement.rs` commits a publish by itself if
-//! the rules below would accept it and would change nothing but the topic's value, version and expiry. That statement
-//! refuses nothing: a publish that it skips comes here. So a change to a rule has to leave the fast path either
-//! agreeing or skipping. The fast path's tests run generated writes through both.
+//! Most publishes never come here. The *fast path*, which is the statement in `store/write/fast_path/statement.rs`,
+//! commits a publish by itself if the rules below would accept it and would change nothing but the topic's value,
+//! version and expiry. That statement refuses nothing: a publish that it skips comes here. So after a change to a rule,
+//! the fast path has to give the same result or skip the publish. The fast path's tests run generated writes through
+//! both.
 //!
-//! The comments in [`WriteSet::publish`] and [`WriteSet::store_value`] carry these numbers.
+//! The comments in [`WriteSet::publish`] and [`WriteSet::store_value`] refer to the rules by these numbers.
 //!
-//! | | Rule here | The fast path |
-//! |---|---|---|
-//! | 1 | A missing or expired topic is created, or the publish is refused. | Needs a row whose expiry and `ends` lie ahead. |
-//! | 2 | A parent takes no value. | Needs `format <> 40`. |
-//! | 3 | A named format has to be the topic's, unless the topic accepts any. | Needs the same format, and a `tag` if the topic can be half created. |
-//! | 4 | The sealing check and the condition have to hold. | Is not tried for a publish that has either. |
-//! | 5 | Max-Age becomes the lifetime, but shortens it only with the `remove` right. | Needs the lifetime to stay as it is. |
-//! | 6 | If the topic can be half created, its lifetime is the value's Max-Age. | Needs the two to be equal already. |
-//! | 7 | The lifetime starts again, and the version rises by one. | Sets `extended`, and adds to `version`. |
-//! | 8 | A value with Max-Age 0 is not stored. | Is not tried for such a value. |
-//! | 9 | Each matching stream gets a record. | Appends the same records, if the streams' version is current. |
-//! | 10 | A topic with actuator bindings queues a command. | Needs a topic without a row in `bindings`. |
-//! | 11 | What the write adds has to fit the tenant's quotas. | Needs room for all of the tenant's publishes in the batch. |
+//! 1. A missing or expired topic is created, or the publish is refused. The fast path needs a row whose expiry and
+//!    `ends` lie ahead.
+//! 2. A parent takes no value. The fast path needs `format <> 40`.
+//! 3. A format that the request names has to be the topic's, unless the topic accepts any. The fast path needs the same
+//!    format, and a row with a `tag` if the topic can be half created.
+//! 4. The sealing check and the condition have to hold. The fast path is not tried for a publish that has either.
+//! 5. Max-Age becomes the lifetime, but shortens it only with the `remove` right. The fast path needs the lifetime to
+//!    stay as it is.
+//! 6. If the topic can be half created, its lifetime is the value's Max-Age. The fast path needs the two to be equal
+//!    already.
+//! 7. The lifetime starts again, and the version rises by one. The fast path writes the new expiry to the column
+//!    `extended`, and adds to `version`.
+//! 8. A value with Max-Age 0 is not stored. The fast path is not tried for such a value.
+//! 9. Each matching stream gets a record. The fast path appends the same records, if the streams' version is current.
+//! 10. A topic with actuator bindings queues a command. The fast path needs a topic without a row in `bindings`.
+//! 11. What the write adds has to fit the tenant's quotas. The fast path needs room for all of the tenant's publishes
+//!     in the batch.
 
 use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
 
@@ -60,8 +65,8 @@ use crate::{
 pub struct WriteSet {
     /// The usage of each tenant that has a write. The store holds the locks on these rows.
     pub usage: HashMap<TenantId, Usage>,
-    /// The written topics that some link takes commands from. Each has the size of the command that one more would
-    /// drop from its full queue, which is 0 while the queue has room.
+    /// The written topics to which an actuator link is bound. Each maps to the size of the oldest command in its full
+    /// queue, which the next command would drop, or to 0 while the queue has room.
     pub bound_topics: HashMap<TopicKey, i64>,
     /// The streams of the tenants that have any.
     pub streams: HashMap<TenantId, Arc<Streams>>,
@@ -76,7 +81,7 @@ pub struct WriteSet {
     effects: Vec<Effect>,
 }
 
-/// A value that is to be queued for the links that take commands from its topic.
+/// A published value that is to be queued as a command for each actuator link that is bound to its topic.
 pub struct NewCommand {
     pub key: TopicKey,
     pub format: u16,
@@ -99,7 +104,7 @@ impl PlannedTopic {
     }
 }
 
-/// What a write stores for its topic, in the terms that the quotas count.
+/// A topic's new row and its new parents, with the sizes that the quota check needs.
 struct TopicUpdate {
     topic: Arc<Topic>,
     new_parents: Vec<TopicKey>,
@@ -156,7 +161,8 @@ impl WriteSet {
 
     /// Applies the parts of `write`: the bindings of a registration, or the publishes of a Kafka batch.
     ///
-    /// If one part is refused, all changes are dropped. So the caller must have stored earlier changes by then.
+    /// If one part is refused, the write set drops all of its changes, including those of earlier writes. So the caller
+    /// has to write those back before this call.
     pub fn apply_all(&mut self, write: &Write, now: Timestamp) -> Result<Vec<Effect>, WriteError> {
         let usage_before = self.usage.clone();
         if let Err(error) = self.apply_parts(write, now) {
@@ -182,7 +188,7 @@ impl WriteSet {
         Ok(())
     }
 
-    /// Gives a topic a new value. The numbers in the comments are those of the table at the top of this file.
+    /// Gives a topic a new value. The numbers in the comments are those of the rules at the top of this file.
     fn publish(
         &mut self,
         write: &Write,
@@ -206,7 +212,7 @@ impl WriteSet {
             Some(topic) => PlannedTopic::without_new_parents(topic.clone()),
         };
 
-        // Rule 4: these checks had to wait for the topic.
+        // Rule 4: the sealing check and the condition depend on the stored topic, so they could not run earlier.
         publication.finish_seal_check(planned.topic.format)?;
         write.condition.check(existing, now)?;
 
@@ -253,12 +259,12 @@ impl WriteSet {
         let PlannedTopic { mut topic, new_parents } = planned;
         let key = write.key();
 
-        // Rule 6: this kind of topic outlasts its value, so each value brings its own lifetime.
+        // Rule 6: a topic that can be half created outlasts its value, so each value sets its own lifetime.
         if topic.settings().can_be_half_created {
             topic.lifetime = publication.max_age.and_then(NonZeroU32::new);
         }
 
-        // Rules 7 and 8: the topic lives on, and holds the value unless that has Max-Age 0.
+        // Rules 7 and 8: the lifetime restarts, the version rises, and the value is stored unless it has Max-Age 0.
         topic.refresh(now);
         topic.version += 1;
         let published = publication.store_in_topic(topic, &write.permit, now);
@@ -272,7 +278,8 @@ impl WriteSet {
         };
         let mut added_bytes = records.iter().map(|new| new.record.size() as i64).sum::<i64>();
 
-        // Rule 10: a bound topic queues a command. That drops the oldest of a full queue, unless it is transient.
+        // Rule 10: a topic with an actuator binding queues a command. If the queue is full, its oldest command is
+        // dropped, unless the new one is transient.
         let mut command = None;
         let mut dropped_bytes = 0;
         if let Some(&oldest_size) = self.bound_topics.get(&key) {
@@ -295,7 +302,7 @@ impl WriteSet {
 
         // The store subtracts the dropped command from the usage when it deletes that command.
         self.usage.entry(key.tenant).or_default().bytes += added_bytes;
-        // The size of the next command to be dropped is not known, so a later write counts on no freed bytes.
+        // The size of the next command to be dropped is not known, so later writes assume that it frees no bytes.
         if let Some(oldest_size) = self.bound_topics.get_mut(&key) {
             *oldest_size = 0;
         }
@@ -449,7 +456,8 @@ impl WriteSet {
         Ok(Some(WriteOutcome::Removed))
     }
 
-    /// Checks that a registration's link can use its topic, and creates the topic if the link is hosted.
+    /// Checks that a registration's link can use its topic. For a [`BindingKind::Host`] with a format, it also creates
+    /// the topic if that is missing.
     fn bind(&mut self, write: &Write, binding: &Binding, now: Timestamp) -> Result<(), BrokerError> {
         let key = binding.key();
         let existing = self.topics.live(&key, now);
@@ -515,7 +523,8 @@ impl WriteSet {
     fn replace_row(&mut self, key: &TopicKey, topic: Arc<Topic>, payload_size: i64, now: Timestamp) {
         *self.usage.entry(key.tenant).or_default() += self.topics.growth(key, payload_size);
         let replaced = self.topics.replace(key.clone(), topic, payload_size);
-        // The store's expiry will never find the old topic, so its subscribers have to learn here that it is gone.
+        // The new row overwrites the expired one before the store could delete it and report that. So the old topic's
+        // subscribers have to learn here that it is gone.
         if replaced.is_some_and(|old| old.has_expired(now)) {
             self.effects.push(Effect::Removed(key.clone()));
         }

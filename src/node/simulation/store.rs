@@ -20,7 +20,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The world passes each of the broker's jobs to [`Self::run`], and each query to [`Self::answer`].
+/// The simulation's stand-in for PostgreSQL. `World` passes each of the broker's jobs to [`Self::run`], and each query
+/// to [`Self::answer`].
 #[derive(Default)]
 pub struct MemoryStore {
     /// While this is set, every job and query fails as if the database were down.

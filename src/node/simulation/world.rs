@@ -16,7 +16,8 @@ use crate::{
     util::time::{Now, Timestamp},
 };
 
-/// Does for a node what the server does, in one thread and with no waiting.
+/// A node with a simulated network, clock and store. It drives the node as `server` does, but in one thread and without
+/// waiting.
 pub struct World {
     pub node: Node,
     pub now: Now,
@@ -103,7 +104,8 @@ impl World {
         has_work
     }
 
-    /// Bit 0 of `state` makes the store refuse everything, and bit 1 makes it hang. A fuzz target passes any byte.
+    /// Sets how the store fails. Bit 0 of `state` makes it refuse everything, and bit 1 makes it hang. A fuzz target
+    /// passes any byte.
     pub fn set_store(&mut self, state: u8) {
         self.store.fails = state & 1 != 0;
         self.store_hangs = state & 2 != 0;

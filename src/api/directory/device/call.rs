@@ -1,4 +1,5 @@
-//! The broker's requests to a device. The endpoint makes one such call at a time.
+//! Helpers for *calls*, which are the CoAP requests that the broker sends to a device. A session's endpoint makes one
+//! call at a time.
 
 use crate::{
     api::common::context::SessionContext,
@@ -28,8 +29,8 @@ pub fn options_for(target: &str) -> Options {
     }
 }
 
-/// Starts a GET. Its response may have `max_bytes`, which defaults to the tenant's largest payload, and is charged to
-/// the tenant's budget as its blocks arrive.
+/// Starts a GET. Its response may have up to `max_bytes`, which defaults to the tenant's payload limit, and is charged
+/// to the tenant's budget as its blocks arrive.
 pub fn start_get(
     context: &mut SessionContext<'_, impl SecureChannel>,
     options: Options,

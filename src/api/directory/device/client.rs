@@ -24,8 +24,8 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 /// The broker's client for one session's device. Saved sessions store the serde names of the fields.
 ///
-/// The session creates it when something concerns it, passes that in through one of the methods, and then calls
-/// `advance`. It drops the client again as soon as `is_needed` is false.
+/// `SessionApi` creates the client at the first registration, command or notification, calls the method for that event,
+/// and then calls `advance`. It drops the client again as soon as `is_needed` is false.
 ///
 /// One request goes to the device at a time. The links of a simple registration come first, then the commands, and
 /// then the sensors.
@@ -53,7 +53,7 @@ pub struct DeviceClient {
 }
 
 impl DeviceClient {
-    /// When the session has to be flushed at the latest.
+    /// The latest time at which the node has to call `SessionApi::flush`, even if nothing else happens.
     pub fn deadline(&self) -> Option<Instant> {
         earliest(self.backoff_until, self.wake_up.deadline())
     }
@@ -97,8 +97,9 @@ impl DeviceClient {
         reply: Reply,
         response: Response,
     ) {
-        // A read is given up because all sensors are read anew. Any other call goes on only if it is unacknowledged:
-        // a device that has slept since it acknowledged a request does not respond to that request any more.
+        // A sensor read is cancelled, because the wake-up reads all sensors again. Any other call goes on only if it is
+        // unacknowledged: a device that has slept since it acknowledged a request does not respond to that request any
+        // more.
         if matches!(self.call, Some(CallPurpose::Sensor(_)))
             || !context.endpoint.extend_call_timeout(context.now)
         {
@@ -163,7 +164,8 @@ impl DeviceClient {
         self.commands.invalidate();
     }
 
-    /// Takes the store's answer to the fetch that has `reported` a command as answered.
+    /// Handles the store's answer to a fetch of the next command. `reported` is the answered command that the fetch has
+    /// removed from its queue.
     pub(in crate::api) fn on_command_fetched(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
@@ -253,7 +255,8 @@ impl DeviceClient {
         }
     }
 
-    /// Starts a fetch if the store has to hear of an answer, or if a command could be sent.
+    /// Starts a fetch if an answered command has to be removed from the store, or if the device could be sent a
+    /// command.
     fn advance_commands(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
         // A command that has expired is not retransmitted, but a response to an earlier transmission still counts.
         if let Some(CallPurpose::Command { expires: Some(expiry), .. }) = self.call
@@ -323,7 +326,7 @@ impl DeviceClient {
         self.commands.may_have_commands() && !self.is_unresponsive && self.wake_up.has_allowance()
     }
 
-    /// Whether no call is under way, and the commands leave nothing to do.
+    /// Whether no call or fetch is under way, no answered command awaits its removal, and no command is due.
     fn is_done_with_commands(&self) -> bool {
         self.call.is_none() && self.commands.is_idle() && !self.is_command_due()
     }

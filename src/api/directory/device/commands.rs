@@ -29,7 +29,8 @@ pub struct CommandQueue {
     may_have_commands: bool,
     /// The command that the device has answered and that the store still has to remove.
     answered: Option<CommandId>,
-    /// The ids of the links whose commands could not be delivered, and wait for the next wake-up.
+    /// The ids of the *held* links. A command to each of them could not be delivered, so fetches skip their queues
+    /// until the next wake-up.
     #[serde(rename = "held")]
     held_links: Vec<i64>,
     /// A wake-up has begun since the last fetch. A command that is being sent may have expired or been pushed out of
@@ -57,7 +58,7 @@ pub enum Fetched {
     /// The result has to be ignored. See [`FetchState::Outdated`].
     Outdated,
     Failed(BrokerError),
-    /// The store answered as if to another kind of write.
+    /// The store's outcome was not a `WriteOutcome::NextCommand`.
     Unexpected,
 }
 
@@ -98,7 +99,7 @@ impl CommandQueue {
         !self.has_unreported_answer() && !self.held_links.contains(&command.id.link)
     }
 
-    /// Gives the held links another chance.
+    /// Releases the held links, so that their commands are tried again, and marks a fetch under way as outdated.
     pub fn on_wake_up(&mut self) {
         self.held_links = vec![];
         self.needs_revalidation = true;
@@ -117,10 +118,10 @@ impl CommandQueue {
         }
     }
 
-    /// Reports the answered command to the store, and asks for the next one. A command with Max-Age 0 counts only if
-    /// it was published after the device `woke_at`.
+    /// Reports the answered command to the store, and asks for the next one. `woke_at` is when the device's wake-up
+    /// began. The store returns a command with Max-Age 0 only if it was published after that.
     ///
-    /// If the device has lost its right to the directory, this forgets everything instead.
+    /// If the device has lost the right to its directory entry, this resets the queue's state and sends nothing.
     pub fn fetch_next(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
@@ -144,7 +145,7 @@ impl CommandQueue {
         Ok(())
     }
 
-    /// Takes the outcome of the fetch that has `reported` a command as answered.
+    /// Handles the outcome of a fetch. `reported` is the answered command that the fetch has removed from its queue.
     pub fn on_fetched(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,

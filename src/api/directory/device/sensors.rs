@@ -53,7 +53,8 @@ struct Sensor {
     format: Option<u16>,
     #[serde(rename = "observes")]
     is_observed: bool,
-    /// The token stays the same from one wake-up to the next, so that the device renews its observer and adds none.
+    /// The token stays the same from one wake-up to the next, so that the device renews its entry in the list of
+    /// observers instead of adding a second one.
     token: Token,
     /// The sensor still has to be read.
     #[serde(rename = "due")]
@@ -232,8 +233,8 @@ impl Sensors {
         match submit(context, &pending, publication) {
             Ok(()) if is_read => self.uncommitted_reads += 1,
             Ok(()) => {}
-            // The wake-up waits and reads the sensor again. If it failed and started over instead, it would never
-            // reach the last of many sensors.
+            // The wake-up waits out the rate limit and reads this sensor again. If the wake-up failed instead, the
+            // device's retry would begin at the first sensor, and the last of many would never be read.
             Err(BrokerError::TooFast { wait, .. }) if is_read && wake_up.has_allowance() => {
                 sensor.is_due = true;
                 wake_up.spend_allowance();

@@ -29,7 +29,7 @@ pub struct RegistrationResult<'a> {
 #[serde(transparent)]
 pub struct WakeUp(Option<InProgress>);
 
-/// Saved sessions store the serde names of the fields.
+/// The state of a wake-up that has not ended yet. Saved sessions store the serde names of the fields.
 #[derive(Serialize, Deserialize)]
 struct InProgress {
     /// The requests that wait for the end of the wake-up, each with the response that it will get.

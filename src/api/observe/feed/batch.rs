@@ -108,8 +108,8 @@ impl InFlightBatch {
         self.last_block_token.is_some() && !is_sending
     }
 
-    /// Responds to a request for a later block, and returns whether it did. A block is served only if the observer
-    /// has been given all before it, because the last block has to prove that the whole batch has arrived.
+    /// Responds to a request for a later block, and returns whether it did. A block is served only if all earlier
+    /// blocks have been, because the acknowledgement of the last block has to prove that the whole batch has arrived.
     pub fn serve_block(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,

@@ -24,7 +24,8 @@ use crate::{
 const MAX_QUEUED_BYTES: usize = 4 << 20;
 /// How many delivered values are remembered, so that a scan leaves them out. An older one may be sent twice.
 const REMEMBERED_TAGS: usize = 64;
-/// A publish that the subscription has missed may bear a time this much earlier than the last one that it has seen.
+/// A rescan starts this many milliseconds before the last publish that the subscription has seen, because a missed
+/// publish can have an earlier timestamp than that one.
 const MISSED_PUBLISH_MARGIN_MS: i64 = 5000;
 
 /// A subscription's position in a filter's feed. Saved sessions store the serde names of the fields.
@@ -60,7 +61,7 @@ pub struct Scan {
 }
 
 impl FilterSource {
-    /// Begins with a scan of all matching topics that sort `after` the given one.
+    /// Creates a source that begins with a scan of the matching topics whose paths sort after `after`.
     pub fn new(filter: TopicFilter, after: TopicPath, now: Timestamp) -> Self {
         Self {
             filter,

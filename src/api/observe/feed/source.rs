@@ -1,4 +1,4 @@
-//! The feed that a subscription reads, and how far it has come in that feed.
+//! The feed that a subscription reads, and the subscription's position in that feed.
 
 use serde::{Deserialize, Serialize};
 
@@ -37,12 +37,14 @@ pub enum Progress {
     Partition { next_offset: i64 },
     /// One page of a filter's scan. The last page has no topic to continue after.
     ScanPage { continue_after: Option<TopicPath> },
-    /// Live publishes, which have left the filter's queue. The time of the `oldest` is where a scan finds them again.
+    /// Live publishes, which have left the filter's queue. If the batch is lost, a scan from `oldest`, the time of the
+    /// earliest one, reads their topics again.
     Publishes { oldest: Option<Timestamp> },
 }
 
 impl Source {
-    /// The feed of all topics that match `filter`, beginning with the last values of those that sort `after` a topic.
+    /// The feed of all topics that match `filter`. It begins with the last values of those whose paths sort after
+    /// `after`.
     pub fn filter(filter: TopicFilter, after: TopicPath, now: Timestamp) -> Self {
         Self::Filter(FilterSource::new(filter, after, now))
     }

@@ -28,10 +28,11 @@ const RETRY_DELAY: Duration = Duration::from_secs(1);
 /// returns an error, the owner ends the subscription with [`Self::close`] and sends that error to the observer.
 #[derive(Serialize, Deserialize)]
 pub struct FeedSubscription {
-    /// A random number. Unlike the token it is never reused, so a late answer from the store finds no successor.
+    /// A random id. Unlike the token it is never reused, so a late answer from the store cannot reach a newer
+    /// subscription.
     pub id: u64,
     pub token: Token,
-    /// Tells which requests are for the later blocks of this subscription's batches.
+    /// The hash of the observed URI, which identifies the requests for the later blocks of this subscription's batches.
     #[serde(rename = "uri")]
     pub uri_hash: u64,
     /// The content format of the batches.
@@ -297,7 +298,8 @@ impl FeedSubscription {
         }
     }
 
-    /// Keeps the batch under way moving. Once it has arrived, this returns it and enters `Idle`.
+    /// Queues the notification of the batch under way if that is needed. Once the batch has arrived, this returns it
+    /// and enters `Idle`.
     fn poll_batch(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> Option<InFlightBatch> {
         let State::Delivering(batch) = &mut self.state else { return None };
         if !batch.poll_arrived(context) {

@@ -39,7 +39,7 @@ impl FeedSubscriptions {
         self.0.is_empty()
     }
 
-    /// When the session has to be flushed at the latest.
+    /// The latest time at which the node has to call `SessionApi::flush`, even if nothing else happens.
     pub fn deadline(&self) -> Option<Instant> {
         self.0.iter().filter_map(FeedSubscription::deadline).min()
     }
@@ -202,7 +202,8 @@ impl FeedSubscriptions {
         self.update_all(context, FeedSubscription::advance);
     }
 
-    /// Takes away what the device's new rights do not cover.
+    /// Drops the records that the device's new rights do not cover, and ends each subscription of whose feed they cover
+    /// nothing.
     pub(in crate::api) fn apply_rights(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
         self.update_all(context, FeedSubscription::apply_rights);
     }

@@ -1,4 +1,4 @@
-//! Lists the audit log: operators' changes, and what brokers have refused devices.
+//! Lists the audit log: the operators' changes, and the requests and handshakes of devices that brokers have denied.
 
 use std::time::Duration;
 
@@ -36,7 +36,7 @@ pub enum EntryKind {
 pub struct AuditPage {
     /// Oldest first.
     pub entries: Vec<AuditEntry>,
-    /// The limit was reached, so there may be older entries.
+    /// Whether the limit was reached, in which case there may be older entries.
     pub is_full: bool,
 }
 
@@ -81,7 +81,7 @@ pub async fn list(operator: &Operator<'_>, request: AuditRequest) -> Result<Audi
     };
     let mut connection = operator.connect().await?;
     let rows = control::audit::list(&mut connection, &query).await?;
-    // A removed tenant still has entries, so the name is taken for a mistake only if there are none.
+    // A removed tenant still has entries, so an unknown tenant is an error only if no entry matches.
     if rows.is_empty()
         && let Some(name) = query.tenant
     {

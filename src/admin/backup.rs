@@ -1,7 +1,8 @@
 //! Backs up and restores the whole database.
 //!
-//! These use cases take the database's [`Location`] and no [`Operator`] with an open store. Opening a store sets up an
-//! empty database, which could then replace the last real backup or stand in the way of a restore.
+//! These use cases take the database's [`Location`] instead of an [`Operator`], which needs an open store. Opening a
+//! store sets up an empty database. A backup of that could overwrite the last real backup, and its tables would make a
+//! restore fail.
 
 use std::{
     io::{Read, Seek},

@@ -1,7 +1,8 @@
 //! Gives a device a credential: a new key with its certificate, a certificate for the device's own key, a
 //! certificate that it already has, or a pre-shared key.
 //!
-//! The use cases in `devices` and `preset` call [`grant`] within their transaction.
+//! The use cases in `devices` and `preset` call [`grant`] within their transaction. A credential is "on record" once it
+//! has a row in the table `credentials`. A CA is "external" if the tenant runs it, and coapost has no key for it.
 
 use std::{ops::RangeInclusive, time::Duration};
 
@@ -49,7 +50,8 @@ pub enum CredentialRequest {
 /// The files with which a device uses its credential. They may hold a key that is stored nowhere else.
 pub struct Identity {
     pub files: Vec<IdentityFile>,
-    /// The files hold something new that the device cannot connect without, so the caller has to hand them over.
+    /// Whether the files hold a new key or certificate that the device cannot connect without. If so, the caller has to
+    /// save them for the device.
     pub is_required: bool,
 }
 
@@ -152,7 +154,7 @@ pub(super) async fn record(
     Ok(())
 }
 
-/// A credential that is made, but neither on record nor handed over.
+/// A new credential that is not yet stored in the database, with the identity files that are not yet saved.
 pub struct IssuedCredential {
     /// What to put on record. It is `None` if the tenant's external CA is going to issue the certificate.
     pub credential: Option<NewCredential>,

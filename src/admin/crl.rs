@@ -1,4 +1,5 @@
-//! Imports certificate revocation lists (RFC 5280 section 5). Lists add up: a later one takes nothing back.
+//! Imports certificate revocation lists (RFC 5280 section 5). Imports are cumulative: a later list never reinstates a
+//! certificate that an earlier one has revoked.
 
 use openssl::{
     error::ErrorStack,
@@ -28,7 +29,8 @@ pub struct RevocationLists {
 }
 
 impl RevocationLists {
-    /// `issuer_file` holds the lists' signer with its chain. It is needed if that is an intermediate below a trusted CA.
+    /// `issuer_file` holds the lists' signer with its chain. It is needed if the signer is an intermediate below a
+    /// trusted CA.
     pub fn parse(file: Upload, issuer_file: Option<Upload>) -> Result<Self> {
         let label = file.label();
         let lists = file.parse(pki::MAX_CRL_BYTES, pki::parse_revocation_lists)?;
@@ -85,7 +87,8 @@ pub async fn import(
             control::revocations::revoke_for_issuer(&mut transaction, &tenant, signer, &serials).await?;
     }
 
-    // A chain ends at a trust anchor without a check whether that is revoked, so a revoked anchor has to be removed.
+    // Verification stops at a trust anchor and does not check whether the anchor itself is revoked, so a revoked anchor
+    // has to be removed.
     for ca in &trusted {
         if trust::is_revoked(transaction.connection(), &tenant, &ca.certificate, &signers).await? {
             control::revocations::distrust_ca(&mut transaction, &tenant, ca, Distrust::Revoked).await?;
@@ -109,8 +112,8 @@ fn signer_of<'a>(list: &X509Crl, candidates: &'a [X509]) -> Option<&'a X509> {
     signer
 }
 
-/// The serial numbers that a list revokes. A delta list can also say that a certificate is off hold, and such an
-/// entry is left out.
+/// Returns the serial numbers that a list revokes. A delta CRL can also release a certificate from hold, with the
+/// reason `removeFromCRL`, and such an entry is left out.
 fn revoked_serials(list: &X509Crl) -> Result<Vec<Vec<u8>>> {
     let is_off_hold = |entry: &X509RevokedRef| {
         let reason = entry.extension::<ReasonCode>().ok().flatten().and_then(|(_, code)| code.get_i64().ok());

@@ -4,7 +4,8 @@ use openssl::error::ErrorStack;
 
 pub type Result<T> = std::result::Result<T, AdminError>;
 
-/// Why a use case failed, by who erred. A front end chooses its exit code or status from the variant alone.
+/// Why a use case failed, classified by what is at fault. A front end chooses its exit code or status from the variant
+/// alone.
 ///
 /// Each variant holds a message for the operator with its chain of causes. `?` on an error of the store or of OpenSSL
 /// gives [`Self::Internal`], so an error that the request has caused must be mapped explicitly.
@@ -16,7 +17,7 @@ pub enum AdminError {
     /// What the request would create exists already, or someone else's change has come in between.
     #[error(transparent)]
     Conflict(anyhow::Error),
-    /// The request was understood, and a rule, a quota or a check of its content says no.
+    /// The request is well formed, but a rule, a quota or a check of its content forbids it.
     #[error(transparent)]
     Refused(anyhow::Error),
     /// The request is malformed, or one of its files cannot be read.

@@ -1,4 +1,4 @@
-//! Who is calling a use case.
+//! The caller of a use case, whose name goes into the audit log.
 
 use super::error::Result;
 use crate::store::{
@@ -6,7 +6,8 @@ use crate::store::{
     postgres::Store,
 };
 
-/// Someone who administers an installation, with the store that they act on. It is every use case's first argument.
+/// Someone who administers an installation, with the store that they act on. It is the first argument of every use case
+/// except backup and restore.
 ///
 /// An operator may do everything. The front end decides who gets to be one.
 pub struct Operator<'a> {

@@ -1,4 +1,4 @@
-//! The wrappers in which use cases return a change that is planned, and one that is made.
+//! The wrappers in which use cases return a planned change ([`Plan`]) and a committed one ([`Committed`]).
 
 /// A destructive change that has been looked up but not made. It holds no lock, so a user can take their time to
 /// confirm it. Only a `plan_` function can make one.

@@ -40,8 +40,8 @@ pub async fn ensure_tenant(operator: &Operator<'_>, name: &str, policy: &str) ->
     Ok(true)
 }
 
-/// Adds a device unless it exists, and issues a key pair unless the caller holds a valid one of that device.
-/// Returns `None` if there is nothing to do.
+/// Adds a device unless it exists, and issues a key pair unless the caller holds one whose certificate names that
+/// device and verifies to one of the tenant's CAs. Revocation is not checked. Returns `None` if there is nothing to do.
 ///
 /// `read_identity` returns the key pair that the caller holds. It is called while all other changes wait, so that of
 /// two concurrent calls the second sees the files that the first has written.

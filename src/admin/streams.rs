@@ -47,7 +47,7 @@ impl FromStr for StreamPattern {
     type Err = String;
 
     fn from_str(text: &str) -> std::result::Result<Self, String> {
-        // The policy's parser is asked first, because its messages explain the usual mistakes.
+        // The policy's pattern parser runs first, because its error messages explain the usual mistakes.
         Pattern::parse(text).map_err(PolicyError::one_line)?;
         if text.contains("{device}") {
             return Err("{device} means nothing in a stream's pattern; use +".into());

@@ -70,8 +70,8 @@ impl Tail {
             None => stream.partition_ids().collect(),
         };
 
-        // Any one partition may hold all of the last records. So that many are read from each, and the oldest of
-        // them all are then skipped.
+        // Any one partition may hold all of the stream's last `count` records. So each reader starts `count` records
+        // before its partition's end, and the oldest records are then skipped until `count` are left in total.
         let count = i64::from(request.records);
         let store = StreamStore::new(operator.store);
         let mut readers = Vec::new();

@@ -177,7 +177,7 @@ pub struct Settings {
     pub auto_enroll: Option<String>,
 }
 
-/// [`Settings`] that change something, and whose limits are allowed.
+/// [`Settings`] that have passed [`Settings::check`]: at least one is given, and the sizes are within their bounds.
 pub struct CheckedSettings {
     settings: Settings,
     /// The given settings under the names of their flags, for the audit log.

@@ -1,4 +1,4 @@
-//! Adding, listing, showing and removing topics without a device's identity.
+//! Adding, listing, showing and removing topics as an operator, directly in the database and not as a device.
 //!
 //! An operator's writes follow the same rules, quotas and sealing as a device's. Only the policy's allow and deny
 //! rules do not apply.
@@ -36,7 +36,7 @@ pub const LIST_LIMITS: RangeInclusive<u32> = 1..=10_000_000;
 /// A request to create a topic.
 pub struct TopicRequest {
     pub path: TopicPath,
-    /// The content format. 40 makes a parent.
+    /// The content format. Format 40 (`application/link-format`) makes the topic a parent.
     pub format: u16,
     /// Link attributes (RFC 6690), each written as `name=value`.
     pub attributes: Vec<String>,
@@ -195,7 +195,7 @@ struct TopicWriter<'a, 'store> {
 }
 
 impl TopicWriter<'_, '_> {
-    /// The inner error is the one that a device would get for the same write.
+    /// Applies one change to a topic. The inner error is the one that a device would get for the same write.
     async fn write(
         &mut self,
         path: &TopicPath,
@@ -286,7 +286,7 @@ pub async fn list(operator: &Operator<'_>, tenant: &str, request: ListRequest) -
 pub struct TopicDetails {
     #[serde(flatten)]
     pub summary: TopicSummary,
-    /// It is `None` unless the topic was configured through the CBOR API.
+    /// The settings are `None` unless the topic was configured through the CBOR API.
     pub settings: Option<SettingsView>,
     /// The value in base64.
     pub payload: Option<String>,
@@ -298,7 +298,8 @@ pub struct TopicDetails {
 
 #[derive(Serialize)]
 pub struct SettingsView {
-    /// `half created` or `fully created`, for a topic that goes through those states.
+    /// `half created` while the topic has no value, and `fully created` while it has one. This is `None` unless the
+    /// topic was created from a configuration, since other topics do not have those states.
     pub state: Option<&'static str>,
     pub resource_type: String,
     pub topic_type: Option<String>,

@@ -102,7 +102,7 @@ pub(super) async fn add_cas(
 
 /// Makes a CA for the tenant, stores it with its key, and returns its certificate.
 pub(super) async fn create_ca(transaction: &mut ControlTransaction<'_>, tenant: &Tenant) -> Result<X509> {
-    // A common name holds 64 characters. Its random end tells the old and the new CA of a rotation apart.
+    // A common name holds at most 64 characters. The random suffix tells the old and the new CA of a rotation apart.
     let prefix: String = tenant.name.chars().take(50).collect();
     let name = format!("{prefix} CA {}", HEXLOWER.encode(&random::bytes::<2>()));
     let ca = KeyPair::authority(&name, transaction.now)?;
@@ -183,7 +183,7 @@ pub struct CaRemoval {
 pub struct RemovedCa {
     #[serde(flatten)]
     pub ca: CaView,
-    /// How many devices had no valid credential on record but this CA's certificates.
+    /// How many devices had no valid credential on record other than certificates from this CA.
     #[serde(skip)]
     pub dependent_devices: usize,
 }

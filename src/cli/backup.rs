@@ -34,7 +34,8 @@ impl Command {
     }
 }
 
-/// The backup gets its name only once it is complete, so a failure leaves an earlier backup at `path` intact.
+/// Writes the backup to a temporary file and renames that to `path` once it is complete, so that a failure leaves an
+/// earlier backup at `path` intact.
 async fn back_up(context: &Context, path: &Path) -> anyhow::Result<()> {
     let location = context.location()?;
     let label = path.display().to_string();

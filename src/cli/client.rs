@@ -193,7 +193,8 @@ pub async fn until_signal(work: impl Future<Output = anyhow::Result<()>>) -> any
     }
 }
 
-/// Takes the value from the argument, or from stdin if the argument is `-` or stdin is a pipe or a file.
+/// Takes the value from the argument. If the argument is `-` or missing, the value is read from stdin. A missing
+/// argument is an error if stdin is a terminal.
 fn read_payload(argument: Option<OsString>) -> anyhow::Result<Bytes> {
     ensure!(argument.is_some() || !io::stdin().is_terminal(), "give the value, or - to type it");
     if let Some(text) = argument.filter(|text| text != "-") {

@@ -1,4 +1,4 @@
-//! What every command is given to work with.
+//! The [`Context`] that `command` creates once and passes to the handler of the subcommand.
 
 use tokio::sync::OnceCell;
 

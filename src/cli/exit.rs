@@ -5,9 +5,9 @@ use std::process::ExitCode;
 use super::terminal::{self, Declined, ReaderGone};
 use crate::library::{Error, ErrorKind};
 
-/// The command was understood and the answer is no: denied, not found, already there, or a test that failed.
+/// The exit code for a valid command with a negative result: denied, not found, already there, or a test that failed.
 const NEGATIVE_ANSWER: u8 = 1;
-/// The command could not run. clap uses the same code for bad usage.
+/// The exit code for a command that could not run. clap uses the same code for bad usage.
 const FAILURE: u8 = 2;
 
 /// The error of a command that ran to its end with a negative result. The process exits with 1.

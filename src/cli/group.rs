@@ -1,7 +1,7 @@
 //! `coapost group`, with which an owner manages a sealing group and a member exports a key.
 //!
-//! The group's state is in the owner's identity directory. Each change is made to that state in memory, and is
-//! then stored and published to the members as bundles by [`distribute`].
+//! The group's state is in the owner's identity directory. Each change is made to that state in memory. Then
+//! [`distribute`] stores it, and publishes it to the members as bundles, from which they get the group's keys.
 
 use std::path::{Path, PathBuf};
 

@@ -35,9 +35,9 @@ use crate::{
     },
 };
 
-/// What a count of 0, which means "no limit", becomes. Larger counts are lowered to it.
+/// The limit that replaces a setting of 0, which means "no limit". A larger setting is lowered to it.
 const MAX_COUNT: usize = u32::MAX as usize;
-/// What an idle timeout of 0, which means "no limit", becomes: about 136 years.
+/// The idle timeout that replaces a setting of 0, which means "no limit". It is about 136 years.
 const MAX_IDLE_TIMEOUT: Duration = Duration::from_secs(u32::MAX as u64);
 /// The largest socket buffer that is asked of the system. A larger setting is lowered to it.
 const MAX_SOCKET_BUFFER: u64 = 1 << 30;
@@ -142,7 +142,7 @@ impl Serve {
         if is_demo && let Some(address) = addresses.first() {
             announcement.push(demo::instructions(*address)?);
         }
-        // A broker goes on whether or not anyone reads its output.
+        // The error is ignored, because the broker keeps running even if its stdout is closed.
         let _ = terminal::print(&announcement.join("\n"));
         if addresses.iter().all(|address| address.ip().is_loopback()) {
             tracing::info!(

@@ -106,7 +106,7 @@ pub fn print_file(text: &str) -> anyhow::Result<()> {
 /// Prints one line of JSON.
 pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
     let mut line = String::new();
-    // JSON itself escapes only the controls below the space.
+    // `serde_json` escapes only the control characters below U+0020, so the other unprintable ones are escaped here.
     for c in serde_json::to_string(value)?.chars() {
         if is_unprintable(c) {
             line.push_str(&format!("\\u{:04x}", u32::from(c)));

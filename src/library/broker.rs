@@ -17,8 +17,9 @@ use crate::{
     store::postgres::{Location, Store},
 };
 
-/// A running broker on a private PostgreSQL, as `coapost serve` has it. It needs a Tokio runtime, handles no
-/// signals, and logs through `tracing`. The `coapost` command works on its data directory too.
+/// A running broker with a private PostgreSQL server in its data directory, like the one that `coapost serve` runs. It
+/// needs a Tokio runtime, handles no signals, and logs through `tracing`. The `coapost` command works on its data
+/// directory too.
 ///
 /// The `ensure_` calls add what is missing and leave what is there, so they can run at every start.
 pub struct Broker {
@@ -80,8 +81,8 @@ impl Broker {
         preset::ensure_tenant(&self.operator(), name, policy).await.map(drop).into_public()
     }
 
-    /// Adds a device unless it exists, and makes sure that the directory `identity` holds an identity of it. If the
-    /// directory holds any other identity, it is renamed first.
+    /// Adds a device unless it exists, and makes sure that the directory `identity` holds that device's key and
+    /// certificate. If the directory holds any other identity, the directory is first renamed to `NAME.oldN`.
     pub async fn ensure_device(
         &self,
         tenant: &str,

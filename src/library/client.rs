@@ -34,7 +34,7 @@ pub struct Value {
     pub topic: String,
     /// The CoAP content format.
     pub format: Option<u16>,
-    /// The bytes.
+    /// The payload as it was published, or the plaintext once a [`Group`](super::Group) has opened it.
     pub payload: Vec<u8>,
     /// The publisher that sealed it, once a [`Group`](super::Group) has opened it.
     pub sender: Option<String>,
@@ -67,9 +67,9 @@ impl Client {
 
     /// Waits for the next value of any subscription.
     ///
-    /// The client meanwhile keeps a NAT open, and connects and subscribes again after a broker's crash. The future can be
-    /// dropped, as in `tokio::select!`, without losing a value. An error with a [code](Error::code) ends only the
-    /// subscription that it names.
+    /// While it waits, the client pings the broker to keep a NAT's mapping open, and connects and subscribes again
+    /// after a broker's crash. The future can be dropped, as in `tokio::select!`, without losing a value. An error with
+    /// a [code](Error::code) ends only the subscription that it names.
     pub async fn next(&mut self) -> Result<Value, Error> {
         let ReceivedNotification { options, value: message } = self.0.next(KEEPALIVE).await.into_public()?;
         let topic = topic_of(&options).into_public()?;
@@ -79,8 +79,8 @@ impl Client {
             .into_public()
     }
 
-    /// Ends the session. If a client is only dropped, its session counts towards the device's limit until the
-    /// broker evicts it as the longest idle.
+    /// Ends the session. If a client is only dropped, its session counts towards the device's limit until the broker
+    /// evicts it as the session that has been idle longest.
     pub async fn close(self) {
         self.0.close().await;
     }

@@ -12,19 +12,21 @@ pub struct Error(pub(crate) anyhow::Error);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum ErrorKind {
-    /// The broker or the group said no. For a response from the broker, [`Error::code`] tells more.
+    /// The broker or the sealing group has refused the operation. For a response from the broker, [`Error::code`] tells
+    /// more.
     Refused,
     /// The broker cannot be reached, or cannot serve right now. Trying again may help.
     Unavailable,
-    /// A sealed value is under a key that this member does not have.
+    /// A sealed value is encrypted under a key that this member does not have.
     UnknownKey,
     /// A sealed value was altered or moved, or is not from one of the group's publishers.
     BadSignature,
     /// A sealed value was accepted before, or is older than one that was.
     Replay,
-    /// A value is no sealed object.
+    /// A value that was to be opened does not have the format of a sealed value.
     Malformed,
-    /// The member's bundle is not the owner's, is meant for someone else, or is older than one seen before.
+    /// The bundle from which the member gets the group's keys is not from the group's owner, is meant for someone else,
+    /// or is older than one seen before.
     BadBundle,
     /// Anything else, such as a file that cannot be read or an argument that is not valid.
     Other,

@@ -1,4 +1,4 @@
-//! Sealing and opening as a member of a group.
+//! Sealing (encrypting and signing) and opening (verifying and decrypting) payloads end to end, as a member of a group.
 
 use std::path::Path;
 
@@ -17,8 +17,9 @@ use crate::{
 
 /// An identity's membership of a group that `coapost group` manages.
 ///
-/// Each call first asks the broker for a newer bundle. The pinned owner, the sequence number and the record of
-/// accepted values are kept in the identity directory, which other processes may use at the same time.
+/// Each call first asks the broker for a newer bundle, in which the group's owner publishes the keys for this member.
+/// The pinned owner, the sequence number and the record of accepted values are kept in the identity directory, which
+/// other processes may use at the same time.
 pub struct Group(client::SealingGroup);
 
 impl Group {
@@ -42,8 +43,9 @@ impl Group {
         self.0.publish(&mut client.0, &parse_topic(topic)?, options, payload).await.map(drop).into_public()
     }
 
-    /// Opens what [`Client::get`] or [`Client::next`] returned. After an error the next value can still be opened.
-    /// A client with subscriptions waits for a broker that is away, as [`Client::next`] does.
+    /// Verifies and decrypts a value that [`Client::get`] or [`Client::next`] returned. After an error the next value
+    /// can still be opened. If the client has subscriptions and the broker is unreachable, the call waits for the
+    /// broker, as [`Client::next`] does.
     pub async fn open(
         &mut self,
         client: &mut Client,

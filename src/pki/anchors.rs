@@ -75,7 +75,7 @@ impl Anchors {
         let outcome = self.search(leaf, others, now).unwrap_or_else(|error| {
             Err(AuthCause::BadCertificate.with_detail(format!("cannot be read: {error}")))
         });
-        // A failed signature check leaves errors behind that would fail the thread's next handshake.
+        // A failed signature check leaves errors in OpenSSL's queue, where they would fail the thread's next handshake.
         drop(ErrorStack::get());
         // The error names the certificate, and its hint lets the store record the refusal for the right device.
         outcome.map_err(|AuthError { cause, detail, hint, peer_alert }| {

@@ -1,4 +1,4 @@
-//! Which certificate has signed which. These functions check signatures only, and not dates or constraints.
+//! Finds out which certificate has signed which. These functions check signatures only, and not dates or constraints.
 
 use openssl::{
     error::ErrorStack,

@@ -1,4 +1,4 @@
-//! What a key or a CA must be like before it is taken into use.
+//! The checks that a key or a CA certificate has to pass before coapost accepts it.
 
 use openssl::{
     nid::Nid,

@@ -30,7 +30,7 @@ pub fn read_key_pair(certificate_file: &Path, key_file: &Path) -> anyhow::Result
     Ok(KeyPair { certificate: chain.remove(index), chain, key })
 }
 
-/// The bytes are wiped after use, since even a certificate's file may hold the key too.
+/// Reads a file into a buffer that is wiped on drop, since even a certificate's file may hold the key too.
 fn read(path: &Path) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     text::read_bytes(path, MAX_FILE_BYTES).map(Zeroizing::new)
 }

@@ -42,7 +42,8 @@ pub fn describe(name: &X509NameRef) -> String {
     printable(&entries.collect::<Vec<_>>().join(", "))
 }
 
-/// The SHA-256 of `tbsCertificate`. The signature is left out, because anyone can reshape an ECDSA signature.
+/// The SHA-256 of `tbsCertificate`. The signature is left out, because ECDSA signatures are malleable: anyone can turn
+/// a valid one into a different valid one.
 pub fn fingerprint(certificate: &X509Ref) -> Result<[u8; 32], ErrorStack> {
     let der = certificate.to_der()?;
     Ok(sha256(children(&der).next().unwrap_or(&der)))

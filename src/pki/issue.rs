@@ -93,7 +93,7 @@ fn build(
     until: Timestamp,
 ) -> Result<X509, ErrorStack> {
     let mut subject = X509Name::builder()?;
-    // With the type given, OpenSSL does not hold the name to X.520's 64 characters.
+    // When the string type is given explicitly, OpenSSL does not enforce X.520's limit of 64 characters on the name.
     subject.append_entry_by_nid_with_type(Nid::COMMONNAME, name, Asn1Type::UTF8STRING)?;
     let subject = subject.build();
     // The top bit is clear and the next is set, so the serial number is positive and has no leading zero.
@@ -117,7 +117,8 @@ fn build(
         Profile::Broker(hosts) => {
             let mut names = SubjectAlternativeName::new();
             for host in hosts {
-                // Older Mbed TLS and libcoap compare an address only with the DNS names.
+                // An IP address is listed as a DNS name too, because older Mbed TLS and libcoap compare it only with
+                // the DNS names.
                 names.dns(host);
                 if host.parse::<IpAddr>().is_ok() {
                     names.ip(host);

@@ -61,7 +61,7 @@ fn der_sections(label: &str, bytes: &[u8], kinds: &[SectionKind], noun: &str) ->
         return Ok(vec![Secret::new(bytes.to_vec())]);
     }
     let trimmed = Zeroizing::new(text.lines().flat_map(|line| [line.trim(), "\n"]).collect::<String>());
-    // Windows and Java label a request their own way.
+    // Windows and Java give a request the PEM label `NEW CERTIFICATE REQUEST`.
     let pem = Zeroizing::new(trimmed.replace(" NEW CERTIFICATE REQUEST", " CERTIFICATE REQUEST"));
     if kinds.contains(&SectionKind::PrivateKey) && pem.contains("ENCRYPTED") {
         bail!("{label} holds an encrypted key; decrypt it first");

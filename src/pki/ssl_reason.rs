@@ -1,5 +1,5 @@
-//! The `SSL_R_` reason codes of OpenSSL's `sslerr.h` by which failed handshakes are told apart. The `openssl` crate does
-//! not export them.
+//! The `SSL_R_` reason codes of OpenSSL's `sslerr.h` by which failed handshakes are told apart. The `openssl` crate
+//! does not export them.
 
 use std::ffi::c_int;
 

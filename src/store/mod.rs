@@ -1,9 +1,9 @@
-//! All SQL. PostgreSQL holds everything that outlives the process.
+//! The storage layer, which holds all of the crate's SQL. PostgreSQL keeps everything that outlives the process.
 //!
 //! Each folder imports only from those above it in this list:
 //!
 //! - [`postgres`] opens the database, and has the master key, the private server and the way to declare SQL.
-//! - [`read`] reads topics, registrations, queues, stream records and cursors.
+//! - [`read`] reads topics, registrations, queues and stream records, and reads and writes cursors.
 //! - [`cluster`] has what brokers on one database share: the broker lock, their status and the list of changes.
 //! - [`write`](mod@write) has the group commit, expiry and retention.
 //! - [`control`] has tenants, devices, credentials and policies, for operators and for a running broker.
@@ -11,10 +11,15 @@
 //! # Conventions of the schema
 //!
 //! - A time is an `int8` of milliseconds since the Unix epoch. It is a parameter, never PostgreSQL's `now()`.
-//! - A tenant's row in `usage` counts its topics and bytes, and is also the tenant's write lock. A transaction locks
-//!   it before it adds or removes the tenant's topics, registrations, commands or records.
+//! - A tenant's row in `usage`, its "usage row", counts its topics and bytes, and is also the tenant's write lock. A
+//!   transaction locks it before it adds or removes the tenant's topics, registrations, commands or records.
 //! - The column `stamp` is the commit sequence number: it counts a tenant's commits in a cluster.
 //! - A topic expires at `greatest(expires, extended)`. The fast path writes only `extended`, which has no index.
+//! - `tag` is the ETag of a topic's value, and is NULL while the topic has no value.
+//! - In a topic's `settings`, `ends` is its configured expiration date, and `staged` is `can_be_half_created` of
+//!   [`crate::broker::TopicSettings`]. Such a topic outlives its value, and is "half created" while it has none.
+//! - A column whose name begins with `sealed` is encrypted under the master key. This is unrelated to the end-to-end
+//!   sealing of payloads.
 //! - Paths sort by bytes, so the topics below `a` are exactly those between `a/` and `a0`.
 //!
 //! # Idioms in the statements

@@ -44,7 +44,7 @@ pub struct AddedDevice {
     pub tenant: String,
 }
 
-/// Enrols a device and gives it a credential, up to the commit.
+/// Enrols a device and gives it a credential, in a transaction that stays open until [`PreparedDevice::commit`].
 pub async fn prepare_add<'a>(
     operator: &'a Operator<'_>,
     tenant: &str,
@@ -96,8 +96,8 @@ pub struct PreparedRotation<'a> {
     transaction: ControlTransaction<'a>,
     identity: Identity,
     device: RotatedDevice,
-    /// coapost has signed the certificate although the tenant's newest CA is external. An operator who is moving the
-    /// tenant to that CA will want to know.
+    /// Whether coapost has signed the certificate although the tenant's newest CA is external. The front end should
+    /// warn of that, since the operator may be moving the tenant to the external CA.
     pub bypasses_external_ca: bool,
 }
 
@@ -110,7 +110,8 @@ pub struct RotatedDevice {
     pub tenant: String,
 }
 
-/// Gives a device a new credential and sets an end to its old ones, up to the commit.
+/// Gives a device a new credential and makes its old ones end after the overlap, in a transaction that stays open until
+/// [`PreparedRotation::commit`].
 pub async fn prepare_rotation<'a>(
     operator: &'a Operator<'_>,
     tenant: &str,
@@ -129,7 +130,7 @@ pub async fn prepare_rotation<'a>(
         request => request,
     };
 
-    // The old credentials are ended before the new one is stored, since this ends all that are on record.
+    // `end_all` ends every credential on record, so it has to run before the new one is stored.
     let overlap_ends = transaction.now.after(rotation.overlap);
     control::credentials::end_all(&mut transaction, &device, overlap_ends).await?;
     let Grant { identity, receipt } =

@@ -56,7 +56,7 @@ impl fmt::Display for Revocation {
 
 #[derive(Serialize)]
 pub struct Revoked {
-    /// It is false for a certificate that is not on record. Such a one is refused if it ever shows up.
+    /// This is false if the revoked certificate is not on record. Brokers still refuse it if the device presents it.
     pub known: bool,
     pub name: String,
     pub serial: Option<String>,
@@ -98,8 +98,9 @@ pub async fn revoke(operator: &Operator<'_>, plan: Plan<Revocation>) -> Result<C
     Ok(Committed { result: Revoked { known, name: device.name, serial, tenant: tenant.name }, detail })
 }
 
-/// Fails if a serial number that is not on record for the device must be a mistake. Otherwise the operator would
-/// believe a certificate to be revoked that still works.
+/// Checks a serial number that is not on record for the device, and fails if it can only be a mistake: it is another
+/// device's, or the tenant has no external CA. Otherwise the operator would believe that a certificate is revoked while
+/// it still works.
 async fn check_unknown_serial(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,

@@ -74,7 +74,7 @@ struct Layout {
     name_column: usize,
     role_columns: Vec<usize>,
     ignored_columns: Vec<String>,
-    /// The file has an odd number of quotes, so one of them is never closed.
+    /// Whether the file has an odd number of quotes, so that one of them is never closed.
     has_unpaired_quote: bool,
 }
 

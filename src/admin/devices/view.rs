@@ -82,7 +82,8 @@ impl From<Device> for DeviceSummary {
             roles: device.roles,
             state,
             created: rfc3339(device.created),
-            // The store has 0 for a device whose credentials are all revoked, which is no time to show.
+            // The store returns 0 for a device whose credentials are all revoked. That is a marker, and is not shown as
+            // a time.
             expires: device.expires.filter(|end| *end > 0).map(rfc3339),
             last_seen: device.last_seen.map(rfc3339),
             last_address: device.last_address,
@@ -101,11 +102,12 @@ pub struct DeviceDetails {
     pub registration: Option<RegistrationView>,
 }
 
-/// Something that a broker has refused the device.
+/// A handshake, a request or a fetched value of the device that a broker has refused.
 #[derive(Serialize)]
 pub struct RefusalView {
     pub time: String,
-    /// The cause of a failed handshake, `denied` for the policy, or `sensor` for a fetched value that was not published.
+    /// The cause of a failed handshake, or `denied` if the policy refused a request, or `sensor` if a value that the
+    /// broker fetched from the device was not published.
     pub cause: String,
     pub detail: String,
 }

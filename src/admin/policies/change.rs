@@ -34,7 +34,7 @@ pub enum Mode {
 #[derive(Clone, Copy)]
 pub struct EditOptions {
     pub mode: Mode,
-    /// Takes out the policy's tests that the edit makes fail. Without this, such a test refuses the edit.
+    /// Whether to delete the policy's tests that the edit makes fail. Otherwise the edit is refused if a test fails.
     pub drop_failing_tests: bool,
 }
 
@@ -72,7 +72,8 @@ impl PolicyState {
 /// A request to replace a tenant's policy with a file.
 pub struct ApplyRequest {
     pub policy: CheckedPolicy,
-    /// Identifies the file in the history. Applying the same file again is no conflict with its earlier versions.
+    /// The name of the file in the policy's history. Versions that this operator has applied under the same name do not
+    /// count as someone else's change, and so cause no conflict.
     pub file_name: String,
     /// Applies the file even if it was edited from a version that has been replaced since.
     pub force: bool,
@@ -99,7 +100,7 @@ pub struct Rollback {
     policy: CheckedPolicy,
 }
 
-/// Without a `version`, the plan is for the one before the current.
+/// Plans a rollback to `version` or, without one, to the version before the current one.
 pub async fn plan_rollback(
     operator: &Operator<'_>,
     tenant: &str,
@@ -232,8 +233,8 @@ pub async fn remove_rule(
     locked.replace_edited(source, Note::for_rule("remove", &rule), options).await
 }
 
-/// A rule without a name is called `#N` after its position, which changes when it moves. So two such rules are
-/// compared by their text, which leaves the name out.
+/// Tells whether two rules are the same. A rule without a name is called `#N` after its position, which changes when it
+/// moves. So two such rules are compared by their text, which leaves the name out.
 fn is_same_rule(one: &Rule, other: &Rule) -> bool {
     let are_unnamed = one.name.starts_with('#') && other.name.starts_with('#');
     one == other || (are_unnamed && one.to_string() == other.to_string())
@@ -271,8 +272,8 @@ impl<'a> LockedPolicy<'a> {
         Ok(Self { operator, transaction, tenant, source })
     }
 
-    /// Fails if `source` was edited from the policy `origin` and that has been replaced since, unless only by this
-    /// operator applying this same file.
+    /// Fails if applying `source` would undo a later version. `origin` is the fingerprint of the policy that `source`
+    /// was edited from. Later versions that this operator has applied from the same file do not count.
     async fn check_origin(&mut self, origin: &str, source: &str, note: &Note) -> Result<()> {
         let history = control::policies::history(self.transaction.connection(), &self.tenant).await?;
         let own_note = note.for_history();

@@ -40,7 +40,8 @@ impl CheckedPolicy {
         Self::new(&label, file.into_text(MAX_FILE_BYTES)?, "")
     }
 
-    /// Messages call the text `label`. `advice` is appended to the message if a test fails.
+    /// Compiles `source` and runs its tests. Error messages refer to the text as `label`, and `advice` is appended to
+    /// the message if a test fails.
     pub(super) fn new(label: &str, source: String, advice: &str) -> Result<Self> {
         let file = compile(label, &source)?;
         let failures = file.failed_tests();

@@ -41,7 +41,7 @@ pub struct NearestMiss {
     pub rule: RuleView,
 }
 
-/// Decides as a broker would. A denial is a result here, and no error.
+/// Decides as a broker would. A denial is returned as an [`Explanation`], not as an error.
 pub async fn explain(
     operator: &Operator<'_>,
     tenant: &str,
@@ -90,7 +90,7 @@ pub async fn explain(
 pub struct AllowedDevices {
     /// In the order of their names.
     pub devices: Vec<AllowedDevice>,
-    /// None of the devices can connect until the tenant is resumed.
+    /// If the tenant is suspended, none of the devices can connect until it is resumed.
     pub is_tenant_suspended: bool,
 }
 

@@ -21,7 +21,7 @@ pub struct Preview {
     pub changes: Vec<RightsChange>,
     /// A unified diff from the current text to the proposed one.
     pub diff: String,
-    /// Always true. It tells this result from that of a real change.
+    /// This is always true, so that a reader of the JSON can tell a preview from the result of a real change.
     pub dry_run: bool,
     pub tenant: String,
     /// How many tests the proposed policy has. All of them pass.
@@ -36,7 +36,7 @@ pub struct RightsChange {
     /// `gain` or `lose`.
     pub change: &'static str,
     pub devices: Vec<String>,
-    /// Only some of the topics that `topics` matches are affected.
+    /// Whether only some of the topics that `topics` matches are affected.
     pub partly: bool,
     /// A topic pattern.
     pub topics: String,

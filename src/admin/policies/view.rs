@@ -31,7 +31,7 @@ impl StoredPolicy {
         origin::append_line(&self.source)
     }
 
-    /// The policy with its rules taken apart.
+    /// Parses the policy into its rules and its `[[sealed]]` tables, for `--json`.
     pub fn to_view(&self) -> Result<PolicyView> {
         let policy = compile_stored(&self.source)?.policy;
         Ok(PolicyView {

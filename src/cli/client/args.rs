@@ -84,7 +84,7 @@ pub struct OpeningArgs {
     replay: bool,
 }
 
-/// The group that opens values, and which values it accepts a second time.
+/// The sealing group whose keys verify and decrypt ("open") values, and which values it accepts a second time.
 pub struct Opener {
     pub group: SealingGroup,
     pub repeat: Repeat,

@@ -72,7 +72,8 @@ impl<'a> RecordPrinter<'a> {
         keepalive: Duration,
         count: Option<u64>,
     ) -> anyhow::Result<()> {
-        // Without a bundle no record could be opened, so the command fails now instead of skipping each.
+        // No record can be opened without the group's key bundle. It is fetched first, so that the command fails at
+        // once instead of skipping every record.
         if let Some(opener) = &mut self.opener {
             opener.group.refresh(client).await?;
         }

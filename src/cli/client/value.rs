@@ -49,7 +49,8 @@ impl<'a> ValuePrinter<'a> {
         keepalive: Duration,
         count: Option<u64>,
     ) -> anyhow::Result<()> {
-        // If no value could ever be opened, the command fails now instead of skipping each.
+        // No value can be opened unless the URL names a topic and the group's key bundle can be fetched. Both are
+        // checked first, so that the command fails at once instead of skipping every value.
         if let Some(opener) = &mut self.opener {
             topic_of(&self.url.options())?;
             opener.group.refresh(client).await?;

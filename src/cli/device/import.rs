@@ -54,7 +54,8 @@ impl Import {
         let issuer = import.issuer(&operator).await?;
         let can_sign = issuer.can_sign();
 
-        // Each device is one step when it is enrolled, and another if its identity is written.
+        // The progress bar counts one step for enrolling each device, and with `--out` another for writing its
+        // identity.
         let steps = import.names().len() * if self.out.is_some() { 2 } else { 1 };
         let style = ProgressStyle::with_template("{msg:9} {wide_bar} {percent}% {eta}")?;
         let progress = ProgressBar::new(steps as u64).with_style(style);

@@ -51,7 +51,8 @@ pub struct RuleArgs {
     edit: EditArgs,
 }
 
-/// The actions that one word such as `all` stands for. Without the alias, clap would take the list apart.
+/// The actions that one word such as `all` stands for. The alias hides the inner `Vec` from clap's derive macro, which
+/// would otherwise expect the parser to return a single action.
 type Actions = Vec<Action>;
 
 impl DryRunArg {

@@ -24,8 +24,8 @@ statements! {
         WHERE excluded.seen >= s.seen";
 
     /// Adds denials to the counts of their devices, and returns those devices. A device is found by its id `$1`, or by
-    /// its credential's key `$2`, or by its tenant `$3` and name `$4`. A denial of no known device is dropped. The
-    /// grouping merges denials that turn out to be of one device, since an upsert may change a row only once.
+    /// its credential's key `$2`, or by its tenant `$3` and name `$4`. A denial that matches no device is dropped.
+    /// `GROUP BY` merges denials that resolve to the same device, since an upsert may change a row only once.
     const UPSERT_DENIALS: Scalar<i64> = "
         INSERT INTO denials AS was (device_id, action, target, detail, first, last, count)
         SELECT d.id, n.action, n.target, max(n.detail), min(n.first), max(n.last), sum(n.count)
@@ -40,8 +40,8 @@ statements! {
         SET detail = excluded.detail, last = excluded.last, count = was.count + excluded.count
         RETURNING device_id";
 
-    /// Deletes all but the latest `$2` denials of each of the devices `$1`. These rows come in no order, so it skips
-    /// those that another node has locked instead of waiting for them.
+    /// Deletes all but the latest `$2` denials of each of the devices `$1`. This statement does not lock its rows in a
+    /// fixed order, so waiting for a row that another node has locked could deadlock. It skips such rows instead.
     const DELETE_OLD_DENIALS: Statement = "
         DELETE FROM denials WHERE ctid = ANY (ARRAY(SELECT ctid FROM denials WHERE ctid = ANY (ARRAY(
             SELECT old.ctid FROM (SELECT DISTINCT unnest($1::int8[]) AS id) d,

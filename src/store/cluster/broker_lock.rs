@@ -1,4 +1,4 @@
-//! A broker's right to write to its database, as the only broker or as one node of a cluster.
+//! The advisory locks that let a broker write to its database, as the only broker or as one node of a cluster.
 //!
 //! Two brokers that do not know of each other would each miss the other's publishes. Advisory locks prevent that.
 //! They are held on the connection that commits, so a broker that has lost its locks cannot commit either.
@@ -31,25 +31,28 @@ statements! {
 
     const UNLOCK_ALL: Statement = "SELECT pg_advisory_unlock_all()";
 
-    /// Adds the row of node `$2`, which started at `$1` with the instance name `$4` and the Kafka address `$5`, `$6`.
-    /// It replaces the node's earlier row, or all rows if `$3` says that the broker is not in a cluster.
+    /// Adds the row of node `$2`, which started at `$1` with the instance name `$4` and the Kafka host `$5` and port
+    /// `$6`. The new row replaces the node's earlier one. If `$3` is false, the broker is not in a cluster, and its row
+    /// replaces all others.
     const INSERT_BROKER: Scalar<i64> = "
         WITH earlier AS (DELETE FROM brokers WHERE node = $2 OR NOT $3)
         INSERT INTO brokers (started, node, clustered, place, kafka_host, kafka_port) VALUES ($1, $2, $3, $4, $5, $6)
         RETURNING id";
 
-    /// Finds the latest broker to start as node `$1`, or the latest of all if `$2` says that this is no cluster.
+    /// Returns the id of the broker that started last as node `$1`. If `$2` is false, the caller is not in a cluster,
+    /// and the brokers of all node numbers count.
     const SELECT_LATEST_BROKER: Scalar<Option<i64>> = "SELECT max(id) FROM brokers WHERE node = $1 OR NOT $2";
 
     /// Ends all other connections with the application name `$1`.
     const END_EARLIER_CONNECTIONS: Statement =
         "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = $1 AND pid <> pg_backend_pid()";
 
-    /// All tenants wait while one of the writer's statements waits for a lock, so it soon gives up.
+    /// The lock timeout is short, because all tenants wait while one of the writer's statements waits for a lock.
     const SINGLE_BROKER_TIMEOUTS: Script = "SET lock_timeout = '20ms'";
 
-    /// Nodes take turns at a tenant's usage row, so some waiting is normal. A node that hangs or is cut off loses its
-    /// transaction, and then its connection and so its broker lock.
+    /// The lock timeout is longer in a cluster, because nodes contend for a tenant's usage row and some waiting is
+    /// normal. The other settings make PostgreSQL end the transaction and the connection of a node that hangs or is cut
+    /// off, which releases that node's broker lock.
     const CLUSTER_TIMEOUTS: Script = "SET lock_timeout = '100ms'; SET idle_in_transaction_session_timeout = '3s'; \
         SET tcp_keepalives_idle = 2; SET tcp_keepalives_interval = 1; SET tcp_keepalives_count = 3; SET tcp_user_timeout = 5000";
 
@@ -59,7 +62,7 @@ statements! {
         "SELECT set_config(name, '5s', false) FROM pg_settings WHERE name = 'idle_session_timeout' AND $1";
 }
 
-/// What a node of a cluster says about itself.
+/// The settings with which a broker joins a cluster.
 pub struct NodeConfig {
     /// The node's number. Without one, it gets the number that it had last, or else an unused one.
     pub node: Option<NodeId>,
@@ -148,13 +151,13 @@ impl BrokerLock {
         }
     }
 
-    /// Takes back a connection on which nothing is left half done.
+    /// Takes the connection back. It must have no open transaction and no statement in progress.
     pub(in crate::store) fn return_connection(&mut self, connection: PgConnection) {
         self.connection = Some(connection);
     }
 
-    /// In a cluster, has PostgreSQL end the connection when it is idle for five seconds. A running node sends a
-    /// statement four times a second, so one that sends none has hung, and is to lose its locks.
+    /// In a cluster, makes PostgreSQL end the connection after five idle seconds. A running node sends a statement four
+    /// times a second, so a node that sends none has hung and must lose its locks.
     pub(in crate::store) async fn enable_idle_timeout(&mut self) -> sqlx::Result<()> {
         if let Some(connection) = &mut self.connection {
             SET_IDLE_TIMEOUT.query().bind(self.is_clustered).execute(connection).await?;
@@ -162,7 +165,7 @@ impl BrokerLock {
         Ok(())
     }
 
-    /// Waits for the locks without a limit, so the caller sets a timeout.
+    /// Opens a new connection and takes the locks again. It waits for them indefinitely, so the caller sets a timeout.
     async fn reconnect(&self) -> anyhow::Result<PgConnection> {
         let mut connection = self.store.connect(&self.application_name).await?;
         // Once the earlier connection is gone, nothing that was sent on it can still commit.

@@ -1,4 +1,4 @@
-//! What a running broker tells the database about itself.
+//! The status report that a running broker writes to the database.
 
 use serde::{Deserialize, Serialize};
 
@@ -24,7 +24,7 @@ pub struct BrokerReport {
     pub tenants: Vec<(TenantId, Load)>,
 }
 
-/// What a tenant, or all of them, ask of a broker.
+/// The load that one tenant, or all tenants together, put on a broker.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Load {

@@ -1,4 +1,5 @@
-//! The list of changes, from which the nodes of a cluster learn what they have missed.
+//! The list of changes (the table `changes`), from which the nodes of a cluster learn of the commits that they have
+//! missed. A commit is "listed" if it has a row there.
 //!
 //! A commit raises its tenant's commit sequence number, and adds a row to `changes` with one line for each change:
 //! `P` and the path of a publish, `C` and the path of another change to a topic, `Q` and a session that has new
@@ -20,8 +21,8 @@ use crate::{
     util::{random, time::Timestamp},
 };
 
-/// A commit with more bytes of entries is not listed. Nodes that find its sequence number missing invalidate all of
-/// its tenant's topics.
+/// The most bytes of entries that one commit lists for a tenant. A larger commit gets no row in the list of changes,
+/// and the nodes that find its sequence number missing invalidate all of the tenant's cached topics.
 const MAX_ENTRY_BYTES: usize = 4 << 20;
 /// How long a commit stays listed. A node that is further behind finds sequence numbers missing.
 const RETENTION_MILLISECONDS: i64 = 60_000;
@@ -47,7 +48,7 @@ statements! {
             SELECT ctid FROM changes WHERE time < $1 ORDER BY time LIMIT $2 FOR UPDATE SKIP LOCKED))";
 }
 
-/// A commit sequence number for each of some tenants.
+/// The sequence number of one commit for each tenant that the commit has changed.
 pub type CommitSeqs = HashMap<TenantId, i64>;
 
 #[derive(FromRow)]
@@ -56,8 +57,8 @@ pub struct CommitSeqRow {
     pub commit_seq: i64,
 }
 
-/// A random mark on the commits of one writer. A node's reconciliation skips the commits with its own mark, because
-/// its broker has had their effects already.
+/// A random id that a writer stores with each of its commits in the list of changes. A node's reconciler skips the
+/// commits with that node's own id, because its broker has received their effects already.
 #[derive(Clone, Copy)]
 pub struct Author(pub i64);
 
@@ -67,8 +68,8 @@ impl Author {
     }
 }
 
-/// Lists the effects of the caller's transaction, and gives them their positions. `effects` has a list for each
-/// write, in order. The transaction holds the usage rows of their tenants.
+/// Records the effects of the caller's transaction in the list of changes, and gives each effect its [`Position`].
+/// `effects` has a list for each write, in order. The transaction must have locked the usage rows of their tenants.
 pub async fn list_commit(
     connection: &mut PgConnection,
     author: Author,
@@ -142,7 +143,7 @@ fn write_entries(effect: &Effect, entries: &mut String) -> std::fmt::Result {
     Ok(())
 }
 
-/// Returns `None` for a line that this version does not know.
+/// Parses one line of the list of changes. Returns `None` for a line that this version does not know.
 pub fn parse_entry(line: &str) -> Option<ChangeEntry> {
     match line.split_at_checked(1)? {
         ("P", path) => TopicPath::parse(path).ok().map(ChangeEntry::Published),

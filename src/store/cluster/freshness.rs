@@ -1,14 +1,15 @@
-//! Tells whether a node's credentials and policies are recent enough to pass on what other nodes have committed.
+//! Tells whether a node's credentials and policies are recent enough for it to deliver other nodes' changes to devices.
 //!
-//! A single broker that has lost the database gets no new values either. A node would still get them over NATS, and
-//! would give them to devices that have been revoked meanwhile.
+//! A single broker that has lost the database cannot learn of revocations, but it gets no new values either. A node of
+//! a cluster would still get values over NATS, and would deliver them to devices that have been revoked meanwhile.
 
 use std::{
     sync::{Arc, Mutex, PoisonError},
     time::{Duration, Instant},
 };
 
-/// With older credentials and policies, a node passes on no changes of other nodes until it has read them again.
+/// The age at which a node's credentials and policies count as stale. The node then delivers no changes of other nodes
+/// until it has read them again.
 const MAX_AGE: Duration = Duration::from_secs(2);
 
 /// The time up to which the node has applied all of the operators' changes.

@@ -19,8 +19,9 @@ use crate::{
 const MAX_AGE: Duration = Duration::from_secs(3);
 
 statements! {
-    /// Reads the brokers whose lock of class `$1` is held exclusively in this database: the lock `$3` plus its number
-    /// for a node of a cluster, and the lock `$2` for a single broker. It reads their reports only if `$4` is true.
+    /// Reads the brokers whose advisory lock of class `$1` is held exclusively in this database. A node of a cluster
+    /// holds the key `$3` plus its node number, and a single broker holds the key `$2`. The statement reads their
+    /// reports only if `$4` is true.
     const SELECT_RUNNING: Rows<BrokerRow> = "
         SELECT node, clustered, started, kafka_host, kafka_port, CASE WHEN $4 THEN report END AS report FROM brokers
         WHERE CASE WHEN clustered THEN $3 + node ELSE $2 END = ANY (ARRAY(
@@ -40,8 +41,8 @@ struct BrokerRow {
     report: Option<String>,
 }
 
-/// The running nodes of a cluster, as this node last saw them. The reconciler reads it again several times a second,
-/// and the Kafka listener tells its clients.
+/// The running nodes of a cluster, as this node last saw them. The Kafka listener reports them to its clients, and the
+/// reconciler reads them again several times a second while anything watches them.
 #[derive(Clone)]
 pub struct Membership {
     pub nodes: Vec<ClusterNode>,

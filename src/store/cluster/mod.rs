@@ -1,8 +1,9 @@
-//! What the brokers on one database share: their locks, their status, their saved sessions and the list of changes.
+//! The state that the brokers on one database share: their locks, their status, their saved sessions and the list of
+//! changes.
 //!
 //! Every broker, in a cluster or not, holds a [`BrokerLock`] and reports through a [`StatusWriter`]. The nodes of a
-//! cluster also list each commit in [`changes`], and a [`Reconciler`] on each node reads that list to find what NATS
-//! has not delivered.
+//! cluster also record each commit in the list of changes ([`changes`]), and a [`Reconciler`] on each node reads that
+//! list to find the changes that NATS has not delivered.
 
 mod activity;
 mod broker_lock;

@@ -13,9 +13,9 @@ use crate::{
 };
 
 statements! {
-    /// Lists all numbers, and whether the broker that had each one last had the instance name `$1`, or none. Unused
-    /// numbers come first, and then those whose node started longest ago. These are the least likely to belong to a
-    /// node that is only cut off for a moment.
+    /// Lists all node numbers. `was_ours` is true if the broker that last used the number had the instance name `$1`,
+    /// or had no instance name. Unused numbers come first, and then those whose node started longest ago, because these
+    /// are the least likely to belong to a node that is only cut off for a moment.
     const SELECT_NUMBERS: Rows<NumberRow> = "
         SELECT n::int2 AS number, b.id IS NOT NULL AND coalesce(place = $1, true) AS was_ours
         FROM generate_series(1, 255) n LEFT JOIN brokers b ON node = n ORDER BY started NULLS FIRST, n";

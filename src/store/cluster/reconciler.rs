@@ -27,8 +27,8 @@ use crate::{
 const DELIVERY_GRACE: Duration = Duration::from_secs(1);
 /// The least time between two watermarks.
 const WATERMARK_INTERVAL: Duration = Duration::from_millis(200);
-/// The most bytes of entries that one reconciliation reads. Past it, the tenants with the longest lists are
-/// invalidated as a whole.
+/// The most bytes of entries that one reconciliation reads. If there are more, the tenants with the most bytes of
+/// entries have all their cached topics invalidated instead.
 const MAX_BYTES: i64 = 16 << 20;
 /// The most commands, and the most bindings, that are searched for sessions with waiting commands. The other
 /// sessions get their commands when their devices next wake up.
@@ -52,8 +52,9 @@ statements! {
             WHERE tenant_id = s.tenant_id AND stamp > low AND stamp <= high AND author <> $4 OFFSET 0) c ON true
         WHERE count = high - low AND total <= $5";
 
-    /// Finds, for each of the tenants `$1`, the sessions of node `$2` that have a binding with unanswered commands.
-    /// It looks at up to `$3` commands and as many bindings. A session's id has its node's number above bit 40.
+    /// Finds, for each of the tenants `$1`, the sessions of node `$2` that have a binding with unanswered commands. It
+    /// looks at up to `$3` commands and as many bindings. The bits of a session's id from bit 40 up are its node's
+    /// number.
     const SELECT_WAITING_SESSIONS: Rows<WaitingRow> = "
         SELECT tenant_id, array_agg(DISTINCT session) AS sessions FROM (
             SELECT c.tenant_id, (SELECT session FROM registrations WHERE device_id = b.device_id)
@@ -68,7 +69,7 @@ statements! {
 /// One node's progress through the list of changes. The writer calls [`Self::step`] on its own connection, so that
 /// the broker gets reconciliations in order with its commits.
 pub struct Reconciler {
-    /// The mark on this node's commits.
+    /// The id under which this node's commits appear in the list of changes.
     author: Author,
     membership: watch::Sender<Membership>,
     node: NodeId,
@@ -79,7 +80,8 @@ pub struct Reconciler {
 }
 
 impl Reconciler {
-    /// Starts at the present. The report names the sessions for which commands came while the node was down.
+    /// Starts from the current commit sequence numbers, without reading older changes. The returned report names the
+    /// sessions for which commands were queued while the node was down.
     pub async fn start(connection: &mut PgConnection, node: NodeId) -> sqlx::Result<(Self, StoreReport)> {
         let watermark = Watermark::read(connection).await?;
         let membership = Membership::read(connection).await?;
@@ -112,8 +114,8 @@ impl Reconciler {
         self.author
     }
 
-    /// Takes a new mark after a commit whose outcome is unknown. If that commit took place, it is then reconciled like
-    /// one of another node.
+    /// Switches to a new [`Author`] after a commit whose outcome is unknown. If that commit took place, it is then
+    /// reconciled like one of another node.
     pub fn change_author(&mut self) {
         self.author = Author::random();
     }

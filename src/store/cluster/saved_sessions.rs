@@ -17,7 +17,8 @@ pub const SAVED_SESSIONS_PURPOSE: &str = "saved sessions";
 statements! {
     const INSERT_CHUNK: Statement = "INSERT INTO saved_sessions (sealed, node) VALUES ($1, $2)";
 
-    /// Deletes and returns the oldest chunk of node `$1`, or of any node if `$2` says that this is no cluster.
+    /// Deletes and returns the oldest chunk of node `$1`. If `$2` is false, the broker is not in a cluster, and takes
+    /// the chunks of any node.
     const TAKE_CHUNK: Scalar<Vec<u8>> = "
         DELETE FROM saved_sessions WHERE id = (SELECT min(id) FROM saved_sessions WHERE node = $1 OR NOT $2)
         RETURNING sealed";

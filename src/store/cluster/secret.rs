@@ -10,7 +10,7 @@ use crate::{
 };
 
 statements! {
-    /// The table takes one row, so the salt of the first node stays.
+    /// The table `cluster` holds at most one row, so all nodes use the salt that the first one has inserted.
     const INSERT_SALT: Statement = "INSERT INTO cluster (salt) VALUES ($1) ON CONFLICT DO NOTHING";
 
     const SELECT_SALT: Scalar<Vec<u8>> = "SELECT salt FROM cluster";

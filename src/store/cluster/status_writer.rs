@@ -12,13 +12,14 @@ use crate::{
 };
 
 statements! {
-    /// Nobody is promised that reports and activity survive a crash, so their commits need not wait for the disk.
+    /// Reports and activity need not survive a crash, so their commits do not wait for the disk.
     const COMMIT_ASYNCHRONOUSLY: Statement = "SET synchronous_commit = off";
 
     const UPDATE_REPORT: Statement = "UPDATE brokers SET report = $2 WHERE id = $1";
 }
 
-/// The server calls [`Self::write`] periodically. It uses a connection of its own, so that it delays no publish.
+/// Stores a broker's [`BrokerReport`] and its devices' activity. The server calls [`Self::write`] periodically. The
+/// writes use a connection of their own, so that they delay no publish.
 pub struct StatusWriter {
     store: Store,
     /// The id of the broker's row in `brokers`.

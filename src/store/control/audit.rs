@@ -20,7 +20,8 @@ statements! {
             FROM denials JOIN devices d ON d.id = device_id JOIN tenants t ON t.id = d.tenant_id WHERE $4) entries
         WHERE coalesce(tenant = $1, true) AND time >= $2 ORDER BY time DESC, id DESC LIMIT $5";
 
-    /// A denial from before `created` was that of a removed device with the same name.
+    /// Reads the latest denial of the device named `$2` in tenant `$1`. It ignores denials from before the device's
+    /// `created`, which belong to a removed device with the same name.
     const SELECT_LAST_DENIAL: Rows<DenialRow> = "
         SELECT last, action, target, detail FROM denials JOIN devices d ON d.id = device_id
         WHERE d.tenant_id = $1 AND d.name = $2 AND last >= d.created ORDER BY last DESC LIMIT 1";
@@ -52,7 +53,7 @@ pub struct AuditRow {
     pub detail: String,
 }
 
-/// Something that a broker has refused a device.
+/// A handshake, a request or a fetched value of a device that a broker has refused.
 #[derive(FromRow)]
 pub struct DenialRow {
     /// When it last happened.

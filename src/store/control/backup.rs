@@ -20,9 +20,10 @@ statements! {
     const SELECT_HAS_TABLES: Scalar<bool> = "SELECT EXISTS (SELECT FROM pg_tables WHERE schemaname = current_schema())";
 }
 
-/// The database as it is found. Unlike opening a `Store`, reaching it creates no schema and no master key.
+/// Access to the database for backup and restore. Unlike opening a `Store`, [`Self::reach`] creates no schema and no
+/// master key.
 ///
-/// Call [`Self::release`] when done, whatever the outcome, since reaching it may have started the private server.
+/// Call [`Self::release`] when done, whatever the outcome, since [`Self::reach`] may have started the private server.
 pub struct RawDatabase<'a> {
     location: &'a Location,
     options: PgConnectOptions,
@@ -35,7 +36,7 @@ impl<'a> RawDatabase<'a> {
         Ok(Self { location, options, private })
     }
 
-    /// Whether an operator has ever made a change in it. That is not so if it has no schema.
+    /// Tells whether an operator has ever made a change in the database. A database without the schema has had none.
     pub async fn has_changes(&self) -> anyhow::Result<bool> {
         let mut connection = connect_checked(&self.options).await?;
         if !SELECT_VERSION.query().fetch_one(&mut connection).await.is_ok_and(|version| version > 0) {
@@ -59,7 +60,7 @@ impl<'a> RawDatabase<'a> {
         self.run("pg_dump", |command| {
             command.stdout(file).args([
                 "--format=custom",
-                // Restoring saved sessions a second time would let their old records be replayed.
+                // Restoring saved sessions a second time would let their old DTLS records be replayed.
                 "--exclude-table-data=saved_sessions",
                 // The other three tables describe only the brokers that are running.
                 "--exclude-table-data=brokers",

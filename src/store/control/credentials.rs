@@ -1,4 +1,5 @@
-//! The `credentials` table: the certificates and pre-shared keys that are on record for devices.
+//! The `credentials` table: the devices' certificates and pre-shared keys. A credential is "on record" if it has a row
+//! here. A certificate from an external CA may have none until the device first connects with it.
 //!
 //! Reads go through the view `credential_standing`, which shows a certificate as revoked if its CA is distrusted.
 
@@ -136,13 +137,14 @@ struct Columns<'a> {
     sealed_psks: Vec<Option<Vec<u8>>>,
 }
 
-/// Ends every credential that the device has on record at `end` or earlier, and makes brokers check its sessions.
+/// Makes all of the device's credentials on record stop working at `end`, except those that already end earlier, and
+/// makes brokers check the device's sessions again.
 pub async fn end_all(
     transaction: &mut ControlTransaction<'_>,
     device: &Device,
     end: Timestamp,
 ) -> anyhow::Result<()> {
-    // An end that has come is stored as 0, so that it also holds on a broker whose clock is behind.
+    // An end that is not in the future is stored as 0, so that it also holds on a broker whose clock is behind.
     let end = if end <= transaction.now { 0 } else { end.0 };
     END_ALL.query().bind(device.id().0).bind(end).execute(transaction.connection()).await?;
     devices::mark_changed(transaction, device).await

@@ -75,7 +75,7 @@ pub struct Device {
     /// When its last credential on record ends, or 0 if all are revoked. It is `None` if there is no credential on
     /// record, or one without an end, such as a pre-shared key.
     pub expires: Option<i64>,
-    /// It has a pre-shared key that is neither revoked nor being replaced.
+    /// Whether the device has a pre-shared key that is neither revoked nor being replaced.
     pub has_psk: bool,
 }
 
@@ -106,7 +106,7 @@ pub async fn find(
 
 /// Returns the tenant's devices in the order of their names.
 pub async fn list(connection: &mut Connection, tenant: &Tenant) -> anyhow::Result<Vec<Device>> {
-    // A name is a valid topic segment, so the bounds of all topics enclose all names.
+    // Every device name is a valid topic segment, so the range that holds all topic paths also holds all names.
     let (first, last) = TopicPath::default().bounds_below();
     Ok(SELECT_BETWEEN.query().bind(tenant.id().0).bind(first).bind(last).fetch_all(connection).await?)
 }

@@ -1,10 +1,11 @@
 //! The tables that operators change: tenants, trust anchors, devices, credentials, policies and streams.
 //!
 //! Most modules hold the SQL and the row types of one table, for the `admin` layer to call. They apply no rules and
-//! word no messages: a row that is missing comes back as `None`, and `admin` decides what that means. A function that
-//! reads takes any connection, and a function that writes takes a `ControlTransaction`.
+//! produce no messages for the operator: a row that is missing comes back as `None`, and `admin` decides what that
+//! means. A function that reads takes any connection, and a function that writes takes a `ControlTransaction`. The
+//! exceptions are `topics::delete_all` and `trust::set_external_broker_ca`, which commit by themselves.
 //!
-//! `feed` and `admission` are the other side: they bring those changes to a running broker.
+//! `feed` serves a running broker instead: its [`ChangeFeed`] delivers the operators' changes and looks up credentials.
 
 pub mod audit;
 pub mod backup;

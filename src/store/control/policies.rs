@@ -14,7 +14,8 @@ statements! {
     const SELECT_HISTORY: Rows<PolicyVersion> =
         "SELECT version, applied, actor, note, digest FROM policies WHERE tenant_id = $1 ORDER BY version";
 
-    /// Raises the policy version of tenant `$1` in the change `$2`, and stores the policy under the new version.
+    /// Raises the policy version of tenant `$1`, and stores the policy under the new version. `$2` is the version of
+    /// the [`ControlTransaction`], by which brokers notice that the tenant has changed.
     const INSERT: Scalar<i64> = "
         WITH raised AS (UPDATE tenants SET policy_version = policy_version + 1, changed = $2 WHERE id = $1
                         RETURNING id, policy_version)

@@ -1,4 +1,4 @@
-//! The `revoked_serials` table, which bars certificates whether or not they are on record.
+//! The `revoked_serials` table, which revokes certificates whether or not they have a row in `credentials`.
 //!
 //! A row names a serial number together with either an issuer (from a revocation list) or a device (from
 //! `device revoke --serial`). The other of the two columns is 0. Two reserved serial numbers stand for everything
@@ -114,7 +114,8 @@ pub async fn revoke_for_issuer(
     Ok(added)
 }
 
-/// Deletes a trust anchor and bars all that it has signed, unless the tenant still trusts its key in another one.
+/// Deletes a trust anchor. It also revokes every certificate that the CA has signed, unless the tenant has another
+/// anchor with the same key.
 pub async fn distrust_ca(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,
@@ -126,7 +127,8 @@ pub async fn distrust_ca(
     trust::mark_changed(transaction, tenant).await
 }
 
-/// Lifts the bar that [`Distrust::Removed`] has put on a CA's certificates, if there is one.
+/// Undoes [`Distrust::Removed`] for a CA, so that its certificates are accepted again. It does nothing if the CA was
+/// never removed.
 pub async fn forget_ca_removal(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,

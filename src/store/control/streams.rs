@@ -35,13 +35,15 @@ statements! {
 
     const INSERT_PARTITIONS: Statement = "INSERT INTO partitions (id, stream_id) SELECT unnest($1::int8[]), $2";
 
-    /// Marks the stream `$2` or, if that is NULL, all streams of tenant `$1` as removed, by taking their names away.
+    /// Marks the stream `$2` or, if that is NULL, all streams of tenant `$1` as removed, by setting their names to
+    /// NULL.
     const SET_REMOVED: Statement = "UPDATE streams SET name = NULL WHERE tenant_id = $1 AND coalesce(id = $2, true)";
 
     const DELETE_CURSORS: Statement = "DELETE FROM cursors WHERE partition_id = ANY ($1) AND name = $2";
 
-    /// Each publish compares `usage.streams` with the version that its broker knows. So every publish that commits
-    /// later sees the change, whether or not the broker has heard of it yet.
+    /// Stores `$2` as the version of tenant `$1`'s set of streams. Each publish compares `usage.streams` with the
+    /// version that its broker knows. So every publish that commits later sees the change, whether or not the broker
+    /// has heard of it yet.
     const MARK_STREAMS_CHANGED: Statement = "
         WITH marked AS (UPDATE usage SET streams = $2 WHERE tenant_id = $1)
         UPDATE tenants SET changed = $2 WHERE id = $1";

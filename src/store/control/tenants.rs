@@ -36,7 +36,7 @@ statements! {
             max_payload = $5[6], max_device_sessions = $5[7]
         WHERE id = $1";
 
-    /// Waits for the tenant's publishes that are being committed, and keeps further ones out.
+    /// Locks the tenant's usage row, which waits for the publishes that are being committed and blocks further ones.
     const LOCK_USAGE: Statement = "SELECT FROM usage WHERE tenant_id = $1 FOR UPDATE";
 
     /// `records` has no foreign key, so deleting the tenant does not cascade to it.

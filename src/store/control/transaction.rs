@@ -38,7 +38,8 @@ pub struct ControlTransaction<'a> {
     pub(in crate::store) version: i64,
     /// The operator's name, for the audit log.
     pub actor: &'a str,
-    /// The time at which the transaction got its turn. Everything in the change is dated with it.
+    /// The time at which the transaction got the lock that orders all changes. Everything in the change is dated with
+    /// it.
     pub now: Timestamp,
 }
 

@@ -111,8 +111,9 @@ pub async fn all_anchors(connection: &mut Connection) -> anyhow::Result<Anchors>
     Ok(rows.into_iter().map(anchor).collect())
 }
 
-/// Returns the CAs of any tenant that could share a key or a chain with `certificate`, given `intermediates`.
-/// These are all external CAs, and those of coapost's that have its key or are named as an issuer.
+/// Returns the CAs of any tenant that could share a key or a chain with `certificate`, given `intermediates`. These are
+/// all external CAs, and each CA that coapost made which has the certificate's key, or which the certificate or an
+/// intermediate names as its issuer.
 pub async fn possibly_related(
     connection: &mut Connection,
     certificate: &X509,

@@ -6,5 +6,5 @@ pub const LOCK_CLASS: i32 = 0x636f_6170;
 pub const SETUP_LOCK: i32 = 1;
 /// A single broker holds this lock exclusively, and the nodes of a cluster share it.
 pub const BROKER_LOCK: i32 = 2;
-/// Each node of a cluster holds the lock of this number plus its own, exclusively.
+/// The base of the nodes' keys. Node `n` of a cluster holds the lock `NODE_LOCKS + n` exclusively.
 pub const NODE_LOCKS: i32 = 256;

@@ -25,7 +25,7 @@ pub trait FromText: Sized {
 }
 
 impl<T> TextColumn<T> {
-    /// Fails with `sqlx::Error::Decode`, which [`super::failure::Failure`] blames on the row.
+    /// Returns the parsed value, or `sqlx::Error::Decode`, which counts as [`super::failure::Failure::Row`].
     pub fn get(self) -> sqlx::Result<T> {
         self.0.map_err(sqlx::Error::Decode)
     }

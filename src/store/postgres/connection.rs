@@ -15,7 +15,7 @@ statements! {
     const MAKE_DURABLE: Statement =
         "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
-    /// Makes PostgreSQL plan each statement once, with index scans, and without compiling it.
+    /// Makes PostgreSQL plan each statement once, with index scans, and without JIT compilation.
     const TUNE: Script = "SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off; \
         SET plan_cache_mode = force_generic_plan; SET default_transaction_isolation = 'read committed'";
 
@@ -42,7 +42,8 @@ pub async fn connect_checked(options: &PgConnectOptions) -> anyhow::Result<PgCon
     Ok(connection)
 }
 
-/// Makes commits wait for the disk, whatever the server's default is, because an acknowledgement promises that.
+/// Makes commits wait for the disk, whatever the server's default is, because the broker's acknowledgement of a write
+/// promises that the write is durable.
 pub async fn make_durable(connection: &mut PgConnection) -> sqlx::Result<()> {
     MAKE_DURABLE.query().execute(connection).await?;
     Ok(())

@@ -39,7 +39,8 @@ impl Failure {
             [b'0', b'8', ..] => Self::Unknown,
             // A lock timeout, a deadlock or a serialization failure.
             b"55P03" | b"40P01" | b"40001" => Self::Locked,
-            // A read-only server; then access rules, resources, an operator's intervention and system errors.
+            // 25006 is a read-only transaction. The classes are 42 (syntax error or access rule violation), 53
+            // (insufficient resources), 57 (operator intervention) and 58 (system error).
             b"25006" | [b'4', b'2', ..] | [b'5', b'3' | b'7' | b'8', ..] => Self::Unwritable,
             _ => Self::Row,
         }
@@ -69,7 +70,8 @@ pub async fn with_timeout<T>(
     }
 }
 
-/// Logs one kind of error that every request can repeat, at most once in [`LOG_INTERVAL`].
+/// A rate-limited log for one kind of error that every request can repeat. It writes at most one line in
+/// [`LOG_INTERVAL`].
 pub struct ErrorLog {
     last_line: Mutex<Option<Instant>>,
 }

@@ -48,8 +48,9 @@ impl Location {
         })
     }
 
-    /// A command that is run without the service's configuration must not set up a second, private database. So a
-    /// marker file in the data directory records which configuration file names the external one.
+    /// Fails if the data directory belongs to an external database but no URL is given. A command that is run without
+    /// the service's configuration must not set up a second, private database. So a marker file in the data directory
+    /// records which configuration file names the external one.
     fn guard_against_second_database(&self) -> anyhow::Result<()> {
         if self.data_dir.join("postgres").exists() {
             return Ok(());

@@ -1,6 +1,6 @@
 //! The connection to PostgreSQL: opening and migrating the database, the private server and the master key.
 //!
-//! [`Store::open`] is the way in. The other folders of the store declare their SQL through [`statement`], and
+//! [`Store::open`] is the entry point. The other folders of the store declare their SQL through [`statement`], and
 //! classify and log errors through [`failure`].
 
 pub(super) mod advisory_locks;

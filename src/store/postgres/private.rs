@@ -33,7 +33,8 @@ const ROLE: &str = "coapost";
 const SOCKET: &str = ".s.PGSQL.5432";
 /// How often a starting or stopping server is looked at.
 const POLL_INTERVAL: Duration = Duration::from_millis(10);
-/// How long a start, with its recovery after a crash, or a stop may take. Then the start fails, or the wait ends.
+/// How long a start, with its recovery after a crash, or a stop may take. After this time a start fails, and a stop no
+/// longer waits for the server to exit.
 const START_STOP_TIMEOUT: Duration = Duration::from_secs(300);
 /// How long a start is retried while the processes of a server that was killed are still exiting.
 const RESTART_TIMEOUT: Duration = Duration::from_secs(10);
@@ -52,7 +53,7 @@ const SETTINGS: [&str; 6] = [
 /// One process's use of the private server, from [`Self::join`] to [`Self::leave`].
 pub struct PrivateServer {
     data_dir: PathBuf,
-    /// The directory `postgres` in the data directory, which holds the cluster and the socket.
+    /// The server's "home": the directory `postgres` in the data directory, which holds the cluster and the socket.
     home: File,
     /// The file `postgres.users`, on which this process holds a shared lock.
     users: File,
@@ -62,7 +63,7 @@ pub struct PrivateServer {
 
 /// The process that listens on the server's socket.
 struct Listener {
-    /// The system does not name a process in another PID namespace.
+    /// The process id is `None` if the system does not report it, as for a process in another PID namespace.
     pid: Option<Pid>,
 }
 
@@ -124,7 +125,7 @@ impl PrivateServer {
     pub async fn leave(&self) {
         let Ok(_control) = lock_control(&self.data_dir).await else { return };
         let is_last = self.users.unlock().is_ok() && self.users.try_lock().is_ok();
-        // The socket names the server's process more surely than a file that may be stale.
+        // The process id comes from the socket's peer credentials, because `postmaster.pid` may be stale.
         if let Some(Listener { pid: Some(pid) }) = self.listener().await
             && is_last
             && kill(pid, Signal::SIGINT).is_ok()
@@ -138,7 +139,7 @@ impl PrivateServer {
         let _ = self.users.unlock();
     }
 
-    /// Returns a short path to the home. The real path may be too long for a Unix socket, or lead through
+    /// Returns a short path to the directory `home`. The real path may be too long for a Unix socket, or lead through
     /// directories that the server's user may not enter.
     fn home_path(&self) -> PathBuf {
         programs::path_of(&self.home, &self.data_dir.join("postgres"))
@@ -197,7 +198,8 @@ impl PrivateServer {
         let version = self.cluster_version();
         let programs = self.programs(version.as_deref())?;
         if version.is_none() {
-            // The cluster gets its name only when it is whole.
+            // `initdb` writes to `data.new`, which is renamed only once it is complete, so that an interrupted run
+            // leaves no partial cluster in `data`.
             let _ = fs::remove_dir_all(home.join("data.new"));
             programs.initdb("data.new", ROLE)?;
             fs::rename(home.join("data.new"), home.join("data"))
@@ -269,8 +271,8 @@ fn open_data_file(data_dir: &Path, name: &str) -> io::Result<File> {
     Ok(file)
 }
 
-/// Opens or creates the home. The server runs as the home's owner, who must not be root. So a home that root owns
-/// goes to the data directory's owner, or else to an unprivileged user.
+/// Opens or creates the server's home, the directory `postgres`. The server runs as that directory's owner, who must
+/// not be root. So if root owns it, it is given to the data directory's owner, or else to an unprivileged user.
 fn open_home(data_dir: &Path) -> anyhow::Result<File> {
     let path = data_dir.join("postgres");
     DirBuilder::new().recursive(true).mode(0o700).create(&path)?;

@@ -10,8 +10,8 @@
 //! let devices = SELECT_DEVICES.query().bind(tenant.0).fetch_all(connection).await?;
 //! ```
 //!
-//! The tests do not compile while a file with statements is not named, and `clippy.toml` forbids the functions of
-//! sqlx that take SQL as a string. The types below are thin wrappers that cost nothing at run time.
+//! The tests do not compile if a file with statements is missing from [`check_statements!`], and `clippy.toml` forbids
+//! the functions of sqlx that take SQL as a string. The types below are thin wrappers that cost nothing at run time.
 
 #![allow(clippy::disallowed_methods, reason = "this module is the one place that hands SQL to sqlx")]
 

@@ -13,7 +13,7 @@ use super::{
 };
 use crate::pki::KeyPair;
 
-/// The most connections of the general pool. A further user waits for one, for up to [`CONNECT_TIMEOUT`].
+/// The most connections of the general pool. When all are in use, a caller waits for up to [`CONNECT_TIMEOUT`].
 const POOL_SIZE: u32 = 8;
 /// The most connections of the pool for streams and cursors.
 pub const STREAM_POOL_SIZE: u32 = 4;

@@ -29,8 +29,8 @@ pub struct Vault {
 }
 
 impl Vault {
-    /// Reads a master key file, which holds any random text or bytes. Of ASCII text, neither the encoding nor the
-    /// surrounding white space counts, so that the key survives being copied with an editor.
+    /// Reads a master key file, which holds any random text or bytes. If the file is ASCII text, its encoding and the
+    /// surrounding white space are ignored, so that the key survives being copied with an editor.
     pub fn read(path: &Path) -> anyhow::Result<Self> {
         let bytes =
             Zeroizing::new(text::read_bytes(path, MAX_KEY_BYTES).context("cannot use the master key")?);

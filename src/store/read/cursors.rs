@@ -17,9 +17,9 @@ statements! {
     const SELECT_CURSORS: Rows<CursorRow> =
         "SELECT partition_id, next, note FROM cursors WHERE partition_id = ANY ($1) AND name = $2";
 
-    /// Sets the cursors of group `$4` in the partitions `$1` to the offsets `$2` with the notes `$3`, at the time
-    /// `$5`, and returns the partitions in which it did. It skips a partition that no longer exists, and adds no
-    /// cursor to one that has `$6` already.
+    /// Sets the cursors of group `$4` in the partitions `$1` to the offsets `$2` with the clients' metadata `$3`, at
+    /// the time `$5`, and returns the partitions whose cursor it has set. It skips a partition that no longer exists,
+    /// and adds no cursor to a partition that has `$6` cursors already.
     const UPSERT_CURSORS: Scalar<i64> = "
         INSERT INTO cursors (partition_id, name, next, note, updated)
         SELECT p.id, $4, k.next, k.note, $5 FROM unnest($1::int8[], $2::int8[], $3::bytea[]) k(id, next, note),
@@ -32,7 +32,7 @@ statements! {
     const DELETE_CURSOR: Statement = "DELETE FROM cursors WHERE partition_id = $1 AND name = $2";
 }
 
-/// The offset that a group reads next, and what its client has stored with it.
+/// The offset that a group reads next. `note` is the metadata that a Kafka client has committed with it.
 #[derive(Clone)]
 pub struct CommittedOffset {
     pub next: i64,

@@ -41,7 +41,8 @@ pub async fn list(
             for row in rows {
                 let registration =
                     row.into_registration().map_err(|error| damaged_row(&error, BrokerError::StoreDown))?;
-                // No name holds a control character, so none sorts between this name and the new start.
+                // The next statement starts just after this name. No name holds a control character, so appending
+                // U+0001 skips no other name.
                 from = format!("{}\u{1}", registration.name);
                 if !is_visible(permit, &registration.name) || registration.expires <= now {
                     continue;

@@ -1,4 +1,4 @@
-//! Turns the errors of reads into what the device gets, and logs their cause, which the device does not get.
+//! Turns a failed read into the [`BrokerError`] that the device is answered with. The cause goes only to the log.
 
 use std::time::Duration;
 

@@ -1,6 +1,6 @@
 //! Reads the last values of the topics that match a filter, in pages and in the order of the paths.
 //!
-//! The walk visits only the subtrees in which the policy could allow something. It first reads paths and sizes, and
+//! The scan visits only the subtrees in which the policy could allow something. It first reads paths and sizes, and
 //! then the payloads of only those topics that the filter and the policy let through.
 
 use sqlx::{FromRow, PgPool};
@@ -19,8 +19,9 @@ use crate::{
 };
 
 statements! {
-    /// Reads the first `$4` paths of tenant `$1` from `$2` up to, and without, `$3`. The size is NULL for a topic
-    /// without a value, and, if `$5` is not NULL, for one whose value was not published at that time or later.
+    /// Reads the first `$4` paths of tenant `$1` from `$2` (inclusive) to `$3` (exclusive). The size is NULL for a
+    /// topic without a value and, if `$5` is not NULL, for one whose value is not known to be from the time `$5` or
+    /// later.
     const SELECT_SIZES: Rows<SizeRow> = "
         SELECT path, CASE WHEN tag IS NOT NULL AND coalesce(published >= $5, $5 IS NULL) THEN length(payload) END AS size
         FROM topics WHERE tenant_id = $1 AND path >= $2 AND path < $3 ORDER BY path LIMIT $4";
@@ -87,7 +88,7 @@ pub async fn read_page(
 /// The topics whose values one statement is to read.
 struct Selection {
     paths: Vec<String>,
-    /// Where the walk goes on, or `None` at the end of the range.
+    /// The path at which the next statement starts, or `None` at the end of the range.
     resume_at: Option<String>,
 }
 
@@ -138,8 +139,9 @@ async fn read_values(pool: &PgPool, scope: &Scope, paths: Vec<String>) -> Result
     run_statement(query.fetch_all(pool)).await
 }
 
-/// Returns half-open ranges of paths, in order, that hold all that the scope covers. A subtree takes two, because
-/// other paths can sort between its root and what lies below the root.
+/// Returns half-open ranges of paths, in order, that hold all that the scope covers. A subtree takes two ranges, one
+/// for its root and one for the paths below it, because other paths can sort between them: `a-b` lies between `a` and
+/// `a/b`.
 fn path_ranges(scope: &Scope) -> Vec<(String, String)> {
     let prefix = scope.filter().prefix();
     let subtrees = scope.access().subtrees(scope.action(), &prefix);

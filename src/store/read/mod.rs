@@ -1,8 +1,8 @@
-//! Reads topics, registrations, queues, stream records and cursors.
+//! Reads topics, registrations, queues and stream records, and reads and writes cursors.
 //!
-//! [`QueryRunner`] and [`StreamStore`] serve devices and Kafka clients from connection pools, beside the group
-//! commit. The modules [`topics`], [`registrations`], [`queues`] and [`streams`] read on the caller's connection,
-//! so the writer and operators' commands use them inside their transactions.
+//! [`QueryRunner`] and [`StreamStore`] serve devices and Kafka clients from connection pools, concurrently with the
+//! writer's group commit. The modules [`topics`], [`registrations`], [`queues`] and [`streams`] read on the caller's
+//! connection, so the writer and operators' commands use them inside their transactions.
 
 mod cursors;
 mod directory_lookup;

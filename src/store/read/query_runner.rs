@@ -1,4 +1,4 @@
-//! Runs the broker's queries beside the group commit, each as a task.
+//! Runs each of the broker's queries as a task on a pooled connection, concurrently with the writer's group commit.
 
 use std::{
     sync::Arc,
@@ -18,7 +18,8 @@ use crate::{
     store::postgres::Store,
 };
 
-/// How many walks over topics or registrations run at once, in total and for one tenant. Further ones wait.
+/// How many walks run at once, in total and for one tenant. Further ones wait. A walk is a scan of a range of topics or
+/// registrations, which may take many statements.
 const MAX_WALKS: usize = 4;
 const MAX_WALKS_PER_TENANT: usize = 2;
 /// How long a walk may take with all its statements. Then it fails with [`BrokerError::Busy`].
@@ -55,8 +56,8 @@ impl QueryRunner {
         let runner = self.clone();
         self.runtime.spawn(async move {
             let result = runner.answer(&query).await;
-            // Last values go through the writer, so that they reach the broker after the reports of all the commits
-            // that they show. A send fails only when the broker is stopping.
+            // A page of last values is sent through the writer's queue, so that it reaches the broker after the reports
+            // of all the commits that it reflects. A send fails only when the broker is stopping.
             let needs_order = result.is_ok() && matches!(query, Query::Values { .. });
             let report = StoreReport::QueryFinished(job, result);
             if needs_order && let Some(writer) = runner.writer.upgrade() {

@@ -75,8 +75,8 @@ pub async fn of_device(
 
 /// Returns the oldest command that waits for the device, if its registration belongs to `session`.
 ///
-/// The bindings in `held` are passed over. If the device has slept until `woke`, so are the transient commands that
-/// were published before then.
+/// The bindings with the ids in `held` are skipped. `woke` is the time at which the device woke up, if it has slept.
+/// The transient commands that were published before that time are skipped too.
 pub async fn next_command(
     connection: &mut PgConnection,
     device: DeviceId,

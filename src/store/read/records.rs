@@ -14,14 +14,14 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// One statement reads at most this many bytes of records, and the record that reaches the limit.
+/// The limit on the bytes of records that one statement reads. The record that crosses the limit is still read.
 pub const BYTES_PER_STATEMENT: usize = 1 << 20;
 
 statements! {
     const SELECT_OFFSET_RANGES: Rows<PartitionRow> = "SELECT id, first, next FROM partitions WHERE id = ANY ($1)";
 
-    /// Finds the first record of partition `$1` with the time `$2` or later. Times never fall within a partition, so
-    /// this is a binary search over the offsets, and `records` needs no index on `time`.
+    /// Finds the first record of partition `$1` with the time `$2` or later. Times never decrease within a partition,
+    /// so this is a binary search over the offsets, and `records` needs no index on `time`.
     const SELECT_FIRST_SINCE: Rows<TimeRow> = "
         WITH RECURSIVE halving(low, high) AS (
             SELECT first, next FROM partitions WHERE id = $1
@@ -32,8 +32,8 @@ statements! {
             WHERE low < high)
         SELECT number, time FROM records WHERE partition_id = $1 AND number = (SELECT low FROM halving WHERE low = high)";
 
-    /// Reads the records of partition `$1` from offset `$2` up to, and without, `$3`, until they hold `$4` bytes.
-    /// `before` is the size of the records before each one, so the first is read however large it is.
+    /// Reads the records of partition `$1` from offset `$2` (inclusive) to `$3` (exclusive), until they hold `$4`
+    /// bytes. `before` is the size of the records before each one, so the first is read however large it is.
     const SELECT_RECORDS: Rows<RecordRow> = "
         SELECT number, time, format, topic, device, payload FROM (
             SELECT *, sum(size) OVER (ORDER BY number ROWS UNBOUNDED PRECEDING) - size AS before FROM records
@@ -57,7 +57,7 @@ struct TimeRow {
 /// A record of a stream, or a topic's last value in the form of one.
 #[derive(FromRow)]
 pub struct RecordRow {
-    /// The record's offset, or the value's tag.
+    /// The record's offset, or the ETag of a last value.
     pub number: i64,
     time: Option<i64>,
     format: i32,

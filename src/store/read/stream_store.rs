@@ -1,4 +1,4 @@
-//! Reads streams in pages and moves cursors, beside the group commit.
+//! Reads streams in pages and moves cursors, on a connection pool that is separate from the writer's connection.
 
 use std::{
     collections::{BTreeMap, HashMap},
@@ -27,13 +27,14 @@ use crate::{
 const MAX_STATEMENTS_PER_TENANT: usize = 2;
 /// One statement reads at most this many records. A larger page takes several.
 const RECORDS_PER_STATEMENT: usize = 4000;
-/// How long a read goes on past records that its reader may not see. Then it returns the page as it is.
+/// How long a read keeps skipping records that its reader may not see. After that, it returns the page unfilled.
 const MAX_READ_TIME: Duration = Duration::from_millis(500);
 
 /// The streams and cursors of all tenants, for the CoAP API, the Kafka listener and the command line.
 ///
-/// The caller has checked that the partition is the tenant's, which only decides whose share of the pool a statement
-/// uses. A change to a cursor is committed before the method returns. Clones share the pool and its limits.
+/// The methods do not check that a partition belongs to `tenant`, so the caller must have done that. `tenant` only
+/// decides whose share of the pool a statement uses. A change to a cursor is committed before the method returns.
+/// Clones share the pool and its limits.
 #[derive(Clone)]
 pub struct StreamStore {
     pool: PgPool,
@@ -127,14 +128,15 @@ impl StreamStore {
         let mut page = Page { records: vec![], more: false, span: offsets.start..offsets.start, lease };
         let began = Instant::now();
         let mut bytes = 0;
-        // This counts hidden records too.
+        // `examined` also counts the records that `is_visible` hides.
         let mut examined = 0;
         let is_full = |page: &Page, bytes| page.records.len() >= size.records || bytes >= size.bytes;
         while page.span.end < offsets.end
             && !is_full(&page, bytes)
             && (examined == 0 || began.elapsed() < MAX_READ_TIME)
         {
-            // Each statement reads as many records as all before it, so that a long run of hidden ones takes few.
+            // Each statement reads at least as many records as all earlier ones together, up to the limit, so that a
+            // long run of hidden records takes few statements.
             let count = (size.records - page.records.len()).max(examined).min(RECORDS_PER_STATEMENT);
             let max_bytes = if examined == page.records.len() {
                 BYTES_PER_STATEMENT.min(size.bytes - bytes)
@@ -179,8 +181,8 @@ impl StreamStore {
         self.run(first.permit().tenant(), cursors::read(&self.pool, first.group(), partitions)).await
     }
 
-    /// Moves cursors of one group, and returns the partitions in which it did. The others have too many cursors to
-    /// take a new one.
+    /// Moves cursors of one group, and returns the partitions whose cursor it has moved. Any other partition no longer
+    /// exists, or has too many cursors to take a new one.
     pub async fn move_cursors(
         &self,
         moves: &[(&Cursor, CommittedOffset)],

@@ -1,7 +1,8 @@
 //! Lists the topics below a parent that a device may discover.
 //!
-//! The listing walks only the subtrees in which the policy could allow something, in the order of the paths. A parent
-//! that the device may not discover is still listed, without its attributes, if it leads to a topic that it may.
+//! The listing scans only the subtrees in which the policy could allow something, in the order of the paths. A parent
+//! that the device may not discover is still listed, without its attributes, if the device may discover a topic below
+//! it.
 
 use std::collections::BTreeMap;
 
@@ -29,7 +30,7 @@ statements! {
         SELECT format, attributes, lifetime, greatest(expires, extended) AS expires, version, settings::text, path
         FROM topics WHERE tenant_id = $1 AND path = ANY ($2)";
 
-    /// Reads the first `$4` topics of tenant `$1` from the path `$2` up to, and without, the path `$3`.
+    /// Reads the first `$4` topics of tenant `$1` from the path `$2` (inclusive) to the path `$3` (exclusive).
     const SELECT_RANGE: Rows<ListedRow> = "
         SELECT format, attributes, lifetime, greatest(expires, extended) AS expires, version, settings::text, path
         FROM topics WHERE tenant_id = $1 AND path >= $2 AND path < $3 ORDER BY path LIMIT $4";

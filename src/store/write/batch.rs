@@ -1,5 +1,5 @@
-//! The writes of one round. They are committed together if they can be, and else in parts, so that a write that
-//! PostgreSQL refuses or cannot lock fails no other.
+//! The writes of one round of the [`super::Writer`]. They are committed together if they can be, and otherwise in
+//! parts, so that a write that PostgreSQL refuses or cannot lock does not make the others fail.
 //!
 //! A part that fails is halved, first by tenants and then by writes, until the write that fails is alone.
 
@@ -31,10 +31,10 @@ const MAX_BISECTION_TIME: Duration = Duration::from_millis(300);
 /// For how long after it was queued a write is tried again while another transaction holds its lock. Then it fails
 /// with [`BrokerError::Locked`].
 const LOCK_RETRY_TIME: Duration = Duration::from_millis(500);
-/// How long a tenant's next writes are delayed for each unit of effort on the slow path: each topic that a removal
-/// has looked at, even a refused removal, and each binding that a publish was queued for.
+/// How long a tenant's next writes are delayed for each unit of effort that it has caused on the slow path, even with a
+/// write that was refused. `MAX_EFFORT` in [`slow_path`] says what a unit is.
 const DELAY_PER_EFFORT: Duration = Duration::from_micros(5);
-/// How long a tenant's writes are delayed after another node was found holding its usage row for long.
+/// How long a tenant's writes are delayed after the lock timeout has run out while another node held its usage row.
 const DELAY_FOR_OTHER_NODE: Duration = Duration::from_millis(50);
 
 pub struct WriteJob {
@@ -50,12 +50,15 @@ pub struct BatchEntry {
     pub result: Option<WriteResult>,
 }
 
-/// The writer fills a batch with [`Self::take_from`], calls [`Self::commit`], and then reads the public fields.
+/// The writes that one round commits, with their results. The writer fills a batch with [`Self::take_from`], calls
+/// [`Self::commit`], and then reads the public fields.
 #[derive(Default)]
 pub struct CommitBatch {
     /// The writes. Those of one tenant are in the order in which they were queued.
     pub entries: Vec<BatchEntry>,
-    /// The time that a tenant has cost beyond its share. Other tenants get the connection for that long.
+    /// How long the writer is to hold back each tenant's next writes, so that other tenants get the connection. A
+    /// tenant is delayed for its failed commits, for its effort on the slow path, and when another node holds its usage
+    /// row.
     pub delays: HashMap<TenantId, Duration>,
     /// The last write that PostgreSQL has refused and the cause, for the log.
     pub rejection: Option<String>,
@@ -105,7 +108,8 @@ impl CommitBatch {
         author: Option<Author>,
     ) -> sqlx::Result<()> {
         let deadline = Instant::now() + MAX_BISECTION_TIME;
-        // Both are stacks of parts. A part is suspect once its tenant has failed alone, and those come last.
+        // Both variables are stacks of parts, and a part is a list of indexes into `entries`. The halves of a failed
+        // part that held only one tenant's writes are suspect, and are tried after all other parts.
         let mut unsuspected = vec![Vec::from_iter(0..self.entries.len())];
         let mut suspect: Vec<Vec<usize>> = vec![];
         // These topics and tenants are locked elsewhere, so their writes wait for a later round.
@@ -204,7 +208,8 @@ impl CommitBatch {
         })
     }
 
-    /// After a commit that broke off, returns effects that invalidate whatever it may have changed.
+    /// Returns effects that invalidate whatever a commit may have changed, if it was cut short by a timeout or a lost
+    /// connection and its outcome is unknown.
     pub fn possibly_committed(&self) -> Vec<Effect> {
         let mut effects = vec![];
         for (_, write) in self.pending(&self.in_flight) {

@@ -1,4 +1,5 @@
-//! Bindings: the registered links that take commands from a topic. The caller holds the tenants' usage rows.
+//! The `bindings` table. A binding is a link in a device's registration that takes commands from a topic. The caller
+//! must have locked the tenants' usage rows.
 
 use std::collections::{BTreeSet, HashMap};
 
@@ -41,8 +42,8 @@ statements! {
                (SELECT count(*) FROM bindings WHERE tenant_id = $1 AND topic = w.topic) AS existing
         FROM wanted w WHERE more > 0 ORDER BY 1";
 
-    /// Makes the topics `$3` with the targets `$4` the bindings of device `$2` of tenant `$1`, and returns the topics of
-    /// the bindings that it has deleted. A new binding counts all of its topic's commands as answered.
+    /// Makes the topics `$3` with the targets `$4` the bindings of device `$2` of tenant `$1`, and returns the topics
+    /// of the bindings that it has deleted. A new binding counts all of its topic's commands as answered.
     const REPLACE_BINDINGS: Scalar<String> = "
         WITH wanted AS (SELECT * FROM unnest($3::text[], $4::text[]) WITH ORDINALITY w(topic, target, n)),
         had AS MATERIALIZED (SELECT id, topic, target FROM bindings WHERE device_id = $2),

@@ -124,7 +124,8 @@ pub async fn mark_answered(
     delete_answered(connection, owner.tenant(), topics, usage).await
 }
 
-/// Deletes those commands of the topics that no binding waits for. More than one queue's worth is left to expiry.
+/// Deletes the commands of `topics` that no binding waits for. At most [`QUEUE_LENGTH`] of them are deleted here, and
+/// the rest are marked as expired for `expiry` to delete.
 pub async fn delete_answered(
     connection: &mut PgConnection,
     tenant: TenantId,

@@ -245,7 +245,8 @@ impl DeviceEntry<'_> {
         if let Some(session) = earlier_session {
             self.effects.push(Effect::Unregistered(tenant, session));
         }
-        // The broker handles effects after the answer, so unregistering the same session would undo the answer.
+        // The broker applies effects after it has handled the outcome, so an `Unregistered` effect for the new session
+        // would undo the registration that the outcome reports.
         self.effects
             .retain(|effect| !matches!(effect, Effect::Unregistered(_, session) if *session == new.session));
         self.effects.push(Effect::Registered(tenant, new.session));

@@ -1,5 +1,5 @@
-//! Removes what has run out of time: topics, the values of topics that can be half created, registrations and
-//! commands.
+//! Removes expired topics, registrations and commands. A topic that can be half created loses only its value when its
+//! lifetime runs out.
 //!
 //! Readers ignore expired rows themselves. Removing them frees their space and ends their subscriptions. The writer
 //! calls [`overdue_tenants`] and then [`expire`], which takes one bounded step.
@@ -22,7 +22,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The most topics that one step takes by their lifetime, and the most that it takes by their configured end.
+/// The most topics that one step handles because their lifetime has run out, and also the most that it handles because
+/// their configured expiration date has passed.
 const TOPICS_PER_STEP: i64 = 1000;
 /// The most commands that one step removes, and the most registrations and bindings together. One registration with
 /// all its bindings has to fit.
@@ -54,8 +55,8 @@ statements! {
             ORDER BY (settings ->> 'ends')::int8 LIMIT $2 FOR UPDATE)
         SELECT tenant_id, action, array_agg(path) AS paths FROM (TABLE due UNION TABLE ended) each GROUP BY 1, 2 ORDER BY 1, 2";
 
-    /// Makes the topics `$2` of tenant `$1` fall due at their extended time. A parent without one gets no expiry
-    /// time, until the removal of a child gives it one.
+    /// Postpones the expiry of the topics `$2` of tenant `$1` to the time in their column `extended`. A parent in which
+    /// that is NULL gets no expiry time, until the removal of a child gives it one.
     const POSTPONE_TOPICS: Statement =
         "UPDATE topics SET expires = extended, extended = NULL WHERE tenant_id = $1 AND path = ANY ($2)";
 
@@ -124,7 +125,7 @@ impl FromText for TopicAction {
     }
 }
 
-/// Returns tenants that have something whose time is up.
+/// Returns tenants that have an expired topic, registration or command.
 pub async fn overdue_tenants(
     connection: &mut PgConnection,
     now: Timestamp,
@@ -133,7 +134,8 @@ pub async fn overdue_tenants(
     Ok(ids.into_iter().map(TenantId).collect())
 }
 
-/// Removes some of what these tenants have overdue, in one transaction. Only a node of a cluster has an `author`.
+/// Removes a bounded number of these tenants' expired rows, in one transaction. Only a node of a cluster has an
+/// `author`.
 pub async fn expire(
     connection: &mut PgConnection,
     tenants: BTreeSet<TenantId>,

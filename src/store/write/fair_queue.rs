@@ -16,7 +16,7 @@ use crate::model::identity::TenantId;
 pub struct FairQueue<T> {
     /// The items of each tenant that has any. The first tenant has the next turn.
     queues: LinkedHashMap<TenantId, VecDeque<Queued<T>>>,
-    /// The tenants that are passed over, each until its time.
+    /// The tenants that [`Self::pop`] skips, each with the time at which its suspension ends.
     suspended: HashMap<TenantId, Instant>,
 }
 
@@ -84,7 +84,8 @@ impl<T> FairQueue<T> {
         self.queues.keys().find(|tenant| !self.suspended.contains_key(tenant)).copied()
     }
 
-    /// The map's own `or_default` would move the tenant to the end, and so cost it its turn.
+    /// Returns the tenant's queue, and adds one if it has none. The map's own `or_default` would move the tenant to the
+    /// end, and so cost it its turn.
     fn queue_of(&mut self, tenant: TenantId) -> &mut VecDeque<Queued<T>> {
         match self.queues.entry(tenant) {
             Entry::Occupied(entry) => entry.into_mut(),

@@ -1,13 +1,16 @@
 //! The fast path for publishes to topics that exist: one statement, and one commit, for all of them.
 //!
-//! It takes only publishes that change nothing but the value and join no queue. It refuses nothing: whatever it
-//! leaves goes to the slow path, where the broker's rules decide. If any publish is for a stream, a second statement
-//! in the same transaction appends the records.
+//! The fast path takes only publishes that change nothing but the value and queue no command. It refuses nothing:
+//! whatever it leaves goes to the slow path, which applies all of the broker's rules. If any publish is for a stream, a
+//! second statement in the same transaction appends the records.
 //!
-//! It takes a tenant's publishes only if the tenant's quota has room for the payloads and the stream records of all
-//! its publishes in the batch. That estimate uses the quota of the tenant's first publish, and leaves out the copies
-//! that go to queues. So a quota that is lowered within the batch is missed, and a publish that is taken here can use
-//! up the room of an earlier one to a topic with bindings, which the slow path then refuses.
+//! It takes a tenant's publishes only if the tenant's quota has room for the payloads and the stream records of all its
+//! publishes in the batch. That estimate uses the quota of the tenant's first publish, and leaves out the copies that
+//! go to command queues. This has two consequences:
+//!
+//! - A quota that is lowered within the batch is missed.
+//! - A publish that is taken here can use up the room that an earlier publish to a topic with bindings needs. The slow
+//!   path then refuses the earlier one.
 //!
 //! The statement repeats rules of [`crate::broker::WriteSet`]. The tests run generated writes through both paths, and
 //! `tests/differences.rs` pins the cases in which they disagree.
@@ -71,7 +74,7 @@ pub async fn commit(
     Ok(results)
 }
 
-/// Gives each publish to an updated topic its result. Returns the records that those publishes owe to streams, in the
+/// Gives each publish to an updated topic its result. Returns the stream records to append for those publishes, in the
 /// order of the batch.
 fn fill_results(
     plan: &FastPathPlan<'_>,

@@ -1,4 +1,5 @@
-//! Whether the database works, as the writer has found it. Each change of that state is logged once.
+//! Tracks whether the database is reachable and writable, from the writer's results. Each change of state is logged
+//! once.
 
 use std::time::{Duration, Instant};
 
@@ -9,7 +10,7 @@ const WRITE_BACKOFF: Duration = Duration::from_millis(250);
 /// The database counts as healthy again once it has refused no write for this long. A successful write is no proof,
 /// since some succeed even on a full disk, and a broker that reports itself not ready may get no writes at all.
 const RECOVERY_TIME: Duration = Duration::from_secs(2);
-/// The least time between two log lines about single rows. Those in between are dropped.
+/// The least time between two log lines of [`Health::on_rejection`]. Those in between are dropped.
 const REJECTION_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
 /// The writer reports the outcome of each round here, and the readiness probe watches the result.

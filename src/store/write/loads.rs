@@ -12,7 +12,8 @@ use crate::{
     },
 };
 
-/// Takes each key that it has read out of `keys`, and adds its report. After an error, the rest are left in `keys`.
+/// Loads the topics `keys`, and adds a report for each to `reports`. Each key is removed from `keys` once it has its
+/// report, so after an error `keys` holds those that were not loaded.
 ///
 /// All topics are read in one statement. If one row is damaged, each is read alone, so that only that one fails.
 pub async fn load(

@@ -1,9 +1,9 @@
 //! The group commit, and the other work that changes topics, queues and streams.
 //!
-//! The [`Writer`] takes the broker's jobs from a queue in which tenants take turns, and commits them as a batch. A
-//! batch first goes through `fast_path`, one statement for plain publishes. What is left goes through `slow_path`,
-//! one transaction in which the broker's rules decide. Between batches the writer removes what has expired.
-//! [`RetentionTask`] deletes old stream records on a connection of its own.
+//! The [`Writer`] takes the broker's jobs from a queue that is round-robin over tenants, and commits them as a batch. A
+//! batch first goes through `fast_path`, one statement for plain publishes. What is left goes through `slow_path`, one
+//! transaction in which [`crate::broker::WriteSet`] checks and applies each write. Between batches the writer removes
+//! what has expired. [`RetentionTask`] deletes old stream records on a connection of its own.
 
 mod batch;
 mod bindings;

@@ -9,7 +9,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// How many pairs of producer and partition are remembered for a device. One more replaces the longest idle.
+/// How many pairs of producer and partition are remembered for a device. A further pair evicts the one that was updated
+/// longest ago.
 const MAX_PRODUCERS: i64 = 1024;
 /// The column `producers.batches` has this number for a batch without a base offset.
 const NO_OFFSET: i64 = -1;
@@ -36,7 +37,8 @@ struct ProducerRow {
     batches: Vec<i64>,
 }
 
-/// A producer in one partition. Its id counts only together with its device, so no other device can speak for it.
+/// A producer in one partition. The device is part of the key, so another device cannot use the same producer id to
+/// change this producer's state.
 #[derive(Clone, Copy)]
 pub struct ProducerKey {
     pub device: DeviceId,

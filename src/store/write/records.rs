@@ -12,9 +12,9 @@ use crate::{
 statements! {
     /// Appends records to several partitions, and returns the first new offset of each.
     ///
-    /// `$6` to `$10` are the columns of all records, sorted by partition. `$1` to `$5` describe each partition: its
-    /// id, its tenant, the position from 1 of its first record in those arrays, and the number and size of its records.
-    /// The records get the time `$11`, or the partition's newest if that is later, so that times never fall. If `$12`
+    /// `$6` to `$10` are the columns of all records, sorted by partition. `$1` to `$5` describe each partition: its id,
+    /// its tenant, the position from 1 of its first record in those arrays, and the number and size of its records. The
+    /// records get the time `$11`, or the partition's newest if that is later, so that times never decrease. If `$12`
     /// is true, their size is added to their tenants' usage.
     const APPEND_RECORDS: Rows<AppendedRow> = "
         WITH moved AS (
@@ -60,7 +60,7 @@ impl Appended {
 /// Who adds the size of new records to their tenants' usage.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Accounting {
-    /// The statement does, for the fast path.
+    /// [`APPEND_RECORDS`] adds the size. The fast path uses this.
     InStatement,
     /// The slow path's write set has counted them already.
     ByCaller,

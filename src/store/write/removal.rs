@@ -25,8 +25,9 @@ statements! {
 
     /// Deletes the topics `$2` of tenant `$1`, and returns their number and the size of their payloads.
     ///
-    /// A parent with a lifetime but no expiry time is overdue, and stays only for its children. Those among the
-    /// parents `$3` fall due again at the time `$4`, so that expiry looks whether they have any children left.
+    /// A parent with a lifetime but no expiry time has outlived that lifetime, and is kept only because it has
+    /// children. Such parents among `$3` get the expiry time `$4`, so that `expiry` checks whether they have any
+    /// children left.
     const DELETE_TOPICS: Rows<DeletedRow> = "
         WITH gone AS (DELETE FROM topics WHERE tenant_id = $1 AND path = ANY ($2) RETURNING length(payload) AS size),
         due AS (UPDATE topics SET expires = $4
@@ -68,7 +69,8 @@ pub async fn remove_tree(
     Ok(WriteResult { outcome: Ok(WriteOutcome::Removed), effects })
 }
 
-/// Deletes topics and takes them off `usage`. An overdue parent of theirs expires next if it has no children left.
+/// Deletes topics and subtracts them from `usage`. A parent that has outlived its lifetime and loses its last child
+/// here is removed by a later step of `expiry`.
 pub async fn delete(
     connection: &mut PgConnection,
     tenant: TenantId,

@@ -1,4 +1,4 @@
-//! Deletes the records that their streams no longer keep, in steps and beside the group commit.
+//! Deletes the records that their streams no longer keep, in bounded steps and on a connection other than the writer's.
 //!
 //! A stream keeps its records for a time, or up to a size, and a removed stream keeps none. The size is that of the
 //! whole stream, so a step merges the oldest records of all partitions by their times.
@@ -25,7 +25,8 @@ use crate::{
 const INTERVAL: Duration = Duration::from_secs(1);
 /// A step that takes longer is given up, together with its connection.
 const STEP_TIMEOUT: Duration = Duration::from_secs(30);
-/// The most that one transaction deletes, give or take one record of each partition. The next step goes on.
+/// The most records and the most bytes that one transaction deletes. It may exceed them by one record of each
+/// partition. The next step deletes the rest.
 const RECORDS_PER_STEP: i64 = 5000;
 const BYTES_PER_STEP: i64 = 16 << 20;
 
@@ -37,7 +38,7 @@ statements! {
 
     const SELECT_REMOVED_STREAMS: Scalar<i64> = "SELECT id FROM streams WHERE tenant_id = $1 AND name IS NULL";
 
-    /// Reads the limits of stream `$1`. The lock keeps out others who trim the stream, but no publish.
+    /// Locks stream `$1` and reads its limits. The lock blocks other processes that trim the stream, but no publish.
     const LOCK_STREAM: Rows<StreamRow> = "
         SELECT tenant_id, name IS NULL AS is_removed, keep, keep_bytes FROM streams WHERE id = $1 FOR NO KEY UPDATE";
 
@@ -64,7 +65,8 @@ statements! {
     const DELETE_STREAM: Statement = "DELETE FROM streams WHERE id = $1";
 }
 
-/// The task that keeps all streams within their limits, and the cluster's list of changes short. Every broker runs one.
+/// The task that keeps all streams within their limits, and prunes the cluster's list of changes. Every broker spawns
+/// one with [`Self::run`].
 pub struct RetentionTask {
     store: Store,
     /// The connection is dropped after a failure, and the next pass opens a new one.
@@ -76,7 +78,8 @@ impl RetentionTask {
         Self { store: store.clone(), connection: None }
     }
 
-    /// This function never returns. Of several failures in a row, it logs the first.
+    /// Trims the streams and the list of changes in an endless loop. Of several failures in a row, it logs only the
+    /// first.
     pub async fn run(mut self) {
         let mut was_failing = false;
         loop {
@@ -91,7 +94,8 @@ impl RetentionTask {
         }
     }
 
-    /// Takes one step in the list of changes, and one in each stream that needs it. Tells whether more is due.
+    /// Deletes one batch of old rows from the list of changes, and one from each stream that needs it. Tells whether
+    /// more is due.
     async fn trim_all(&mut self) -> sqlx::Result<bool> {
         let mut connection = match self.connection.take() {
             Some(connection) => connection,
@@ -165,7 +169,8 @@ async fn trim(connection: &mut PgConnection, stream: i64, now: Timestamp) -> sql
 
     delete_records(&mut transaction, limits.tenant_id, records).await?;
     if limits.is_removed && !has_more {
-        // No record was added since the stream was removed, because both need the usage row.
+        // No record can have been added since the stream was removed, because appending records and removing a stream
+        // both lock the tenant's usage row.
         DELETE_STREAM.query().bind(stream).execute(&mut *transaction).await?;
     }
     transaction.commit().await?;

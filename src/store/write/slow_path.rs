@@ -1,9 +1,9 @@
-//! The slow path for writes: one transaction in which the broker's rules decide.
+//! The slow path for writes: one transaction in which each write is checked against all of the broker's rules.
 //!
 //! It locks the tenants' usage rows, loads the topics that the writes touch into a [`WriteSet`], applies the writes
-//! there, and stores what has changed. Removals, directory operations and Kafka batches also need rows that a write
-//! set does not hold. So the writes are cut into runs that each end with one of those, and the write set is stored
-//! before that one is carried out.
+//! there, and stores what has changed. Removals, directory operations and Kafka batches also need rows that a write set
+//! does not hold. So the writes are split into "runs", sequences that each end at such a write. The write set is stored
+//! before the last write of a run is carried out in the database.
 
 use std::collections::HashMap;
 
@@ -24,8 +24,10 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// A transaction begins no further write once it has spent this much effort. One unit is a topic that a removal has
-/// looked at, a binding that a command is queued for, a KiB of a command to deliver, or a publish of a Kafka batch.
+/// A transaction begins no further write once it has spent this much "effort", an estimate of the database's work. One
+/// unit is a topic that a removal has looked at, a binding that a command is queued for, a KiB of a command to deliver,
+/// a publish or a stream record of a Kafka batch, or [`COUNTED_BINDINGS_PER_EFFORT`] bindings that a registration had
+/// to count.
 const MAX_EFFORT: usize = 5000;
 /// The effort of the statements that each run of writes takes, whatever its size.
 const EFFORT_PER_RUN: usize = 100;
@@ -174,7 +176,8 @@ impl SlowPath<'_> {
 
         let bound_topics = self.load(&Vec::from_iter(batch.writes())).await?;
         let sessions: Vec<_> = bound_topics.into_values().flat_map(|bound| bound.sessions).collect();
-        // A small batch is covered by the effort of its run, so that it does not delay its tenant.
+        // The first `EFFORT_PER_RUN` units are not charged to the tenant, so that a small batch does not delay its next
+        // writes.
         self.spend(tenant, (count + sessions.len()).saturating_sub(EFFORT_PER_RUN));
         let mut effects = match self.write_set.apply_all(write, self.now) {
             Ok(effects) => effects,

@@ -32,19 +32,21 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// A job that has been queued for this long is refused, and a round that takes this long is given up. Together they
-/// keep the answer within five seconds when the database is away.
+/// A job that has been queued for `QUEUE_TIMEOUT` is refused, and a round that takes `ROUND_TIMEOUT` is abandoned.
+/// Together they keep the answer within five seconds when the database is unreachable.
 const QUEUE_TIMEOUT: Duration = Duration::from_millis(1500);
 const ROUND_TIMEOUT: Duration = Duration::from_secs(3);
 /// The most cache loads in one round. The others wait for the next.
 const MAX_LOADS: usize = 128;
-/// How often a round also reconciles and looks for what has expired. That also shows whether the database is there.
+/// How often a round also does maintenance: it reconciles, and looks for what has expired. Those queries also show
+/// whether the database is reachable.
 const MAINTENANCE_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The task that carries out the broker's [`StoreJob`]s and answers with [`StoreReport`]s.
 ///
-/// The server calls [`Self::start`], restores its sessions, and spawns [`Self::run`]. That works in rounds. A round
-/// does the maintenance if it is due, then loads topics, and then commits one batch of writes.
+/// The server calls [`Self::start`], restores its sessions, and spawns [`Self::run`], whose loop iterations are called
+/// rounds. A round does the maintenance (reconciliation and expiry) if it is due, then loads topics for the cache, and
+/// then commits one batch of writes.
 pub struct Writer {
     lock: BrokerLock,
     /// Only a node of a cluster has a reconciler.
@@ -52,10 +54,11 @@ pub struct Writer {
     freshness: Freshness,
     health: Health,
     next_maintenance: Instant,
-    /// After expiry has failed, each attempt takes one tenant, so that its bad row keeps no other's topics alive.
+    /// Whether expiry has failed. While this is set, each attempt takes only one random tenant, so that one tenant's
+    /// bad row does not keep the other tenants' topics from expiring.
     expiry_failed: bool,
-    /// What a round that broke off may have changed. The broker is told only once the database is back, so that its
-    /// cache keeps serving those topics until they can be read again.
+    /// The effects that invalidate whatever a failed round may have committed. The broker gets them only once the
+    /// database is back, so that its cache keeps serving those topics until they can be read again.
     stale: Vec<Effect>,
     writes: FairQueue<WriteJob>,
     loads: FairQueue<TopicKey>,
@@ -126,7 +129,8 @@ impl Writer {
         self.reconciler.as_ref().map(Reconciler::membership)
     }
 
-    /// The age of the node's policies, for the change feed to renew. Reconciliation pauses while they are stale.
+    /// Returns the [`Freshness`] of the node's credentials and policies, for the change feed to renew. Reconciliation
+    /// pauses while they are stale.
     pub fn freshness(&self) -> Freshness {
         self.freshness.clone()
     }
@@ -183,7 +187,8 @@ impl Writer {
         }
     }
 
-    /// Queues a job, or answers it in `immediate` if it only has to come after the rounds so far.
+    /// Queues a write or a load. The other jobs need no database, and only have to be answered after the reports of all
+    /// earlier rounds, so their reports go straight to `immediate`.
     fn enqueue(&mut self, job: StoreJob, since: Instant, immediate: &mut Vec<StoreReport>) {
         match job {
             StoreJob::Write(id, write) => {
@@ -234,7 +239,8 @@ impl Writer {
         Ok(Leftovers::Refuse(BrokerError::StoreDown))
     }
 
-    /// The connection is given back only if everything works, so nothing is ever left half done on it.
+    /// Does the database work of a round. The connection goes back to the [`BrokerLock`] only if everything succeeds,
+    /// so that no later round finds a transaction or a statement in progress on it.
     async fn run_statements(
         &mut self,
         round: &mut Round,
@@ -305,7 +311,7 @@ impl Writer {
         if tenants.is_empty() {
             return Ok(());
         }
-        // If the round breaks off in the transaction, any of these tenants' topics may be gone.
+        // If the round is cut short during the transaction, any of these tenants' topics may have been removed.
         self.stale = tenants.iter().copied().map(Effect::TenantStale).collect();
         match expiry::expire(connection, tenants, self.author(), now).await {
             Ok(effects) => {
@@ -356,7 +362,7 @@ impl Writer {
         reports
     }
 
-    /// The mark on this node's commits, if it is in a cluster.
+    /// The id under which this node's commits appear in the list of changes, if it is in a cluster.
     fn author(&self) -> Option<Author> {
         self.reconciler.as_ref().map(Reconciler::author)
     }

@@ -65,8 +65,8 @@ pub async fn admit(
     Ok(answers)
 }
 
-/// Puts the certificates on record together, or else one by one. A certificate that cannot be stored is refused,
-/// and fails no other lookup.
+/// Stores the new certificates in one statement or, if that fails, one by one. If a certificate cannot be stored, only
+/// its own lookup is refused.
 async fn record_or_refuse(
     connection: &mut PgConnection,
     certificates: &[NewCertificate<'_>],
@@ -161,8 +161,8 @@ fn decide(
     Ok(Admission { principal, psk })
 }
 
-/// A certificate belongs to the tenant whose CA has issued it, as long as that CA is trusted. A pre-shared key belongs
-/// to its device's tenant.
+/// Returns the credential's tenant. A certificate belongs to the tenant whose CA has issued it, as long as that CA is
+/// trusted. A pre-shared key belongs to its device's tenant.
 fn tenant_of<'a>(
     credential: &Credential,
     row: &CredentialRow,

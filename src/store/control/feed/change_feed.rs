@@ -28,7 +28,8 @@ const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// The least time between two queries for handshakes. A handshake that comes alone does not wait, and many that come
 /// together share a query.
 const LOOKUP_INTERVAL: Duration = Duration::from_millis(10);
-/// The most lookups for handshakes in one query, and the most rechecks. The others wait for the next.
+/// The most lookups for handshakes in one query, and also the most rechecks of established sessions. Further lookups
+/// wait for the next query.
 const MAX_BATCH: usize = 512;
 
 /// Turns operators' changes and the node's credential lookups into [`ControlUpdate`]s.
@@ -93,7 +94,8 @@ impl ChangeFeed {
             }
             is_failing = outcome.is_err();
 
-            // Lookups are left only after a failure. A live session waits for the database, but a handshake fails.
+            // The batch still holds lookups only if the step has failed. The recheck of an established session is
+            // queued again until the database is back, but a handshake is refused.
             for lookup in batch {
                 if lookup.purpose == LookupPurpose::Recheck {
                     queue.rechecks.push_back(lookup);
@@ -105,15 +107,16 @@ impl ChangeFeed {
             if !updates.is_empty() {
                 deliver(updates);
             }
-            // A change is in force only once the sessions that it touches are rechecked, which the next step does. So
-            // the freshness stays one step behind.
+            // A change is in force only once the sessions that it affects are rechecked, which the next step does. So
+            // `freshness` is renewed with the start time of the previous successful step.
             if !is_failing && let Some(read_at) = previous_read.replace(began) {
                 freshness.renew(read_at);
             }
         }
     }
 
-    /// An open connection may have died since its last use, so a failure on one gets a second try on a new one.
+    /// Runs [`Self::step`], and retries once on a new connection if it fails on one that was already open, because that
+    /// connection may have died since its last use.
     async fn step_with_retry(
         &mut self,
         batch: &mut Vec<CredentialLookup>,

@@ -16,10 +16,13 @@ statements! {
     /// device that it names; for a PSK both are NULL. The issuers `$6` and the serial numbers `$7` hold the chains of
     /// all certificates, one after the other, and a credential's chain is the elements from `$4` to `$5`.
     ///
-    /// A credential that is on record belongs to the device that it was recorded for. Any other certificate belongs
-    /// to the device that it names. A certificate of the chain is listed if `revoked_serials` has its issuer with its
-    /// serial number, or with `\x00` or `\x0000`, which stand for all of a removed or a revoked CA. The device's own
-    /// certificate, which comes first, is also listed if its serial number is revoked for that device.
+    /// A credential that is on record belongs to the device that it was recorded for. Any other certificate belongs to
+    /// the device that it names.
+    ///
+    /// `listed` is true if a certificate of the chain is revoked. That is so if `revoked_serials` has the certificate's
+    /// issuer together with its serial number, or with `\x00` or `\x0000`, which stand for every certificate of a
+    /// removed CA and of a revoked CA. The device's own certificate, which comes first, is also revoked if its serial
+    /// number is revoked for that device.
     const SELECT_CREDENTIALS: Rows<CredentialRow> = "
         SELECT d.id, d.tenant_id, d.name, d.roles, d.revoked, d.removed, c.device_id IS NOT NULL AS recorded, c.ends,
                c.sealed_psk, EXISTS (

@@ -1,7 +1,7 @@
 //! The change feed: brings a running broker up to date with what operators did, and looks up credentials.
 //!
-//! One task does both, and catches up before each lookup. So a change either shows in a lookup's answer or is
-//! delivered after it, and no session is admitted unnoticed between the two.
+//! One task does both, and reads the latest changes before each batch of lookups. So a change is either reflected in a
+//! lookup's answer or delivered after that answer, and no session can be admitted in between and miss the change.
 
 mod admission;
 mod change_feed;

@@ -76,13 +76,13 @@ pub struct CachedTenant {
     pub anchors: Vec<Arc<Anchor>>,
 }
 
-/// What one snapshot of the database has that the cache lacks.
+/// The changes that the cache has yet to apply, all read from one snapshot of the database.
 struct Changes {
     version: i64,
     /// The ids of all tenants, changed or not, in order.
     tenant_ids: Vec<i64>,
     tenants: Vec<ChangedTenant>,
-    /// Whether any tenant is new or has changed its trust.
+    /// Whether any tenant is new, or its trust anchors or revocation lists have changed.
     has_new_trust: bool,
     devices: Vec<DeviceRow>,
 }
@@ -101,12 +101,13 @@ impl TenantCache {
         self.tenants.get(&tenant)
     }
 
-    /// Tells, with one cheap query, whether nothing has changed since the last catching up.
+    /// Tells, with one cheap query, whether nothing has changed since the last [`Self::catch_up`].
     pub async fn is_current(&self, connection: &mut PgConnection) -> sqlx::Result<bool> {
         Ok(Some(SELECT_VERSION.query().fetch_one(connection).await?) == self.version)
     }
 
-    /// Returns the updates for the node. The cache changes only after the last query, so a failure loses no update.
+    /// Brings the cache up to date, and returns the updates for the node. The cache changes only after the last query,
+    /// so a failure loses no update.
     pub async fn catch_up(&mut self, connection: &mut PgConnection) -> sqlx::Result<Vec<ControlUpdate>> {
         let mut snapshot = connection.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
         let changes = self.read_changes(&mut snapshot).await?;

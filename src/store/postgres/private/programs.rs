@@ -1,4 +1,5 @@
-//! Finds PostgreSQL's programs, and runs them as the owner of the private server's home.
+//! Finds PostgreSQL's programs, and runs them as the owner of the private server's "home", which is the directory
+//! `postgres` in the data directory.
 
 use std::{
     env,
@@ -86,12 +87,14 @@ impl Programs {
         let mut command = self.command("postgres")?;
         command.arg("-D").arg(self.home_path.join(cluster)).arg("-k").arg(&self.home_path);
         command.args(settings.iter().flat_map(|setting| ["-c", setting]));
-        // The server gets its own process group, so that Ctrl-C does not stop it before the broker has saved its sessions.
+        // The server gets its own process group, so that Ctrl-C does not stop it before the broker has saved its
+        // sessions.
         command.process_group(0).stdout(Stdio::null()).stderr(log).spawn().context("cannot run postgres")
     }
 
     /// Prepares a client program, which runs as the caller so that it can use the caller's files. It ignores the
-    /// caller's `PG*` variables. The returned home has to stay open until the program has started.
+    /// caller's `PG*` variables. The returned file is the descriptor of the home directory, and has to stay open until
+    /// the program has started.
     pub fn client(self, name: &str, role: &str) -> (Command, File) {
         let mut command = Command::new(self.directory.join(name));
         for (variable, _) in env::vars_os() {

@@ -1,4 +1,4 @@
-//! Picks the publishes that the fast path may try, by what can be told without the database.
+//! Picks the publishes that the fast path may try, using only the checks that need no database.
 
 use std::collections::BTreeMap;
 
@@ -21,7 +21,7 @@ pub struct FastPathPlan<'a> {
 
 /// What has to hold in a tenant's usage row for the fast path to take its publishes.
 pub struct TenantConditions {
-    /// The most that the tenant may have stored for all its publishes to fit its quota.
+    /// The most bytes that the tenant may have stored already, if all its publishes are to fit its quota.
     pub max_stored_bytes: i64,
     /// The oldest version of the tenant's streams that one of its publishes was made with. It has to be the current
     /// one, or records would go to the wrong streams.
@@ -66,7 +66,8 @@ impl PlannedPublish<'_> {
         self.publication.max_age.is_some() && self.write.permit.also(Action::Remove)
     }
 
-    /// A plain publish has no precondition, needs no check of its seal, and leaves a value.
+    /// Tells whether the publish is plain: it has no precondition, leaves the store no check of its sealing to finish,
+    /// and has no Max-Age of 0, so that its value is kept.
     fn is_plain(&self) -> bool {
         self.write.condition == Condition::default()
             && self.publication.seal_check.is_none()

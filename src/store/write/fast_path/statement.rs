@@ -36,9 +36,9 @@ use crate::{
 /// 5. The topic has no bindings.
 /// 6. The tenant has room, and its streams have not changed.
 ///
-/// `was` finds the row and the size of its old payload, which `RETURNING` cannot give. The join on `ctid` leaves the
-/// planner no other way than one index lookup for each group. Together with the test of the size, it passes over a
-/// row that another transaction has changed meanwhile.
+/// The subquery `was` finds the row and the size of its old payload, which `RETURNING` cannot give. The join on `ctid`
+/// forces the planner to use one index lookup for each group. Together with the comparison of the size, that join also
+/// skips a row that another transaction has changed meanwhile.
 macro_rules! update_topics { ($lock:literal) => { concat!("
     WITH done AS (
         UPDATE topics t

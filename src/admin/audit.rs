@@ -1,4 +1,4 @@
-//! Lists the audit log: the operators' changes, and the requests and handshakes of devices that brokers have denied.
+//! Lists the audit trail: the operators' changes, and the requests and handshakes of devices that brokers have denied.
 
 use std::time::Duration;
 

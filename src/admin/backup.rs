@@ -70,7 +70,7 @@ pub struct Restored {
     pub tenants: usize,
 }
 
-/// Fills an empty database from the backup in `file`, in one transaction. Messages and the audit log call the file
+/// Fills an empty database from the backup in `file`, in one transaction. Messages and the audit trail call the file
 /// `label`. The master key at `location` has to be the one under which the backup was made.
 pub async fn restore(
     location: &Location,

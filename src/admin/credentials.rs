@@ -57,7 +57,7 @@ pub struct Identity {
 
 /// Describes a credential that was given to a device, without any secret.
 #[derive(Default, Serialize)]
-pub struct Receipt {
+pub struct CredentialSummary {
     /// Where the caller has put the identity files.
     pub directory: Option<String>,
     pub expires: Option<String>,
@@ -69,7 +69,7 @@ pub struct Receipt {
     pub serial: Option<String>,
 }
 
-impl Receipt {
+impl CredentialSummary {
     fn new(credential: Option<&NewCredential>, issuer: Option<String>) -> Self {
         match credential {
             Some(NewCredential::Certificate { serial, not_after, .. }) => Self {
@@ -86,7 +86,7 @@ impl Receipt {
         }
     }
 
-    /// The receipt as a phrase, for the audit log.
+    /// The receipt as a phrase, for the audit trail.
     pub(super) fn describe(&self) -> String {
         let mut phrase = match self {
             Self { serial: Some(serial), expires: Some(expires), .. } => {
@@ -107,7 +107,7 @@ impl Receipt {
 /// A credential that is stored in a transaction which has not committed yet.
 pub(super) struct Grant {
     pub identity: Identity,
-    pub receipt: Receipt,
+    pub summary: CredentialSummary,
 }
 
 /// Issues or verifies the requested credential for the device `name`, and puts it on record.
@@ -133,11 +133,11 @@ pub(super) async fn grant(
     };
     let IssuedCredential { credential, identity } = issued;
     let signer = issuer.ca.filter(|_| identity.is_required).map(|ca| pki::subject(&ca.certificate));
-    let receipt = Receipt::new(credential.as_ref(), signer);
+    let summary = CredentialSummary::new(credential.as_ref(), signer);
     if let Some(credential) = credential {
         record(transaction, tenant, &[(device, credential)]).await?;
     }
-    Ok(Grant { identity, receipt })
+    Ok(Grant { identity, summary })
 }
 
 /// Puts credentials on record, and fails if any of them is on record already or revoked.

@@ -1,4 +1,4 @@
-//! The caller of a use case, whose name goes into the audit log.
+//! The caller of a use case, whose name goes into the audit trail.
 
 use super::error::Result;
 use crate::store::{
@@ -16,7 +16,7 @@ pub struct Operator<'a> {
 }
 
 impl<'a> Operator<'a> {
-    /// `name` is recorded in the audit log with each change.
+    /// `name` is recorded in the audit trail with each change.
     pub fn new(store: &'a Store, name: String) -> Self {
         Self { store, name }
     }

@@ -50,7 +50,7 @@ pub async fn ensure_device<'a>(
     tenant: &str,
     subject: Subject<'_>,
     read_identity: impl FnOnce() -> Option<KeyPair>,
-) -> Result<Option<PreparedPreset<'a>>> {
+) -> Result<Option<PreparedPresetDevice<'a>>> {
     for role in subject.roles {
         check_name(role).map_err(AdminError::refused)?;
     }
@@ -72,26 +72,26 @@ pub async fn ensure_device<'a>(
     };
     let grant =
         credentials::grant(&mut transaction, &tenant, device, name, CredentialRequest::Default).await?;
-    Ok(Some(PreparedPreset { transaction, tenant: tenant.name, name: name.into(), grant }))
+    Ok(Some(PreparedPresetDevice { transaction, tenant: tenant.name, name: name.into(), grant }))
 }
 
 /// The change of [`ensure_device`], which waits for its identity files to be stored. Dropping it undoes the change.
-pub struct PreparedPreset<'a> {
+pub struct PreparedPresetDevice<'a> {
     transaction: ControlTransaction<'a>,
     tenant: String,
     name: String,
     grant: Grant,
 }
 
-impl PreparedPreset<'_> {
+impl PreparedPresetDevice<'_> {
     pub fn identity(&self) -> &Identity {
         &self.grant.identity
     }
 
-    /// `directory` tells the audit log where the files are.
+    /// `directory` tells the audit trail where the files are.
     pub async fn commit(mut self, directory: String) -> Result<()> {
-        self.grant.receipt.directory = Some(directory);
-        let detail = format!("{}, preset: {}", self.name, self.grant.receipt.describe());
+        self.grant.summary.directory = Some(directory);
+        let detail = format!("{}, preset: {}", self.name, self.grant.summary.describe());
         Ok(self.transaction.commit(&self.tenant, "device add", &detail).await?)
     }
 }

@@ -23,7 +23,7 @@ use crate::{
             streams::{CursorRow, NewStream, Partition, Retention, StreamState},
             tenants::Tenant,
         },
-        write::drain_streams,
+        write::purge_removed_streams,
     },
     util::text::counted,
 };
@@ -239,7 +239,7 @@ pub async fn remove(operator: &Operator<'_>, plan: Plan<FoundStream>) -> Result<
     let mut transaction = operator.begin().await?;
     control::streams::set_removed(&mut transaction, &tenant, Some(&stream)).await?;
     transaction.commit(&tenant.name, "stream remove", &stream.name).await?;
-    drain_streams(operator.store, tenant.id()).await?;
+    purge_removed_streams(operator.store, tenant.id()).await?;
     Ok(RemovedStream { name: stream.name, tenant: tenant.name })
 }
 

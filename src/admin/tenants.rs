@@ -20,7 +20,7 @@ use crate::{
             tenants::{Tenant, TenantUsage, TenantWithUsage},
             transaction::ControlTransaction,
         },
-        write::drain_streams,
+        write::purge_removed_streams,
     },
     util::text::counted,
 };
@@ -148,7 +148,7 @@ pub async fn remove(operator: &Operator<'_>, plan: Plan<TenantView>) -> Result<C
         control::streams::set_removed(&mut transaction, &tenant, None).await?;
         transaction.commit(name, "stream remove", "all, for the tenant's removal").await?;
     }
-    drain_streams(operator.store, tenant.id()).await?;
+    purge_removed_streams(operator.store, tenant.id()).await?;
 
     let detail = describe_contents(&view);
     let mut transaction = operator.begin().await?;
@@ -180,7 +180,7 @@ pub struct Settings {
 /// [`Settings`] that have passed [`Settings::check`]: at least one is given, and the sizes are within their bounds.
 pub struct CheckedSettings {
     settings: Settings,
-    /// The given settings under the names of their flags, for the audit log.
+    /// The given settings under the names of their flags, for the audit trail.
     detail: String,
 }
 

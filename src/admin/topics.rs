@@ -116,7 +116,7 @@ pub(super) async fn create(
         match writer.write(&parent, change, if_absent.clone()).await? {
             // The precondition fails for a parent that exists already.
             Ok(()) | Err(BrokerError::Precondition) => {}
-            Err(BrokerError::FormatTaken(_)) => {
+            Err(BrokerError::ExistsWithOtherFormat(_)) => {
                 return Err(AdminError::conflict(format!("topic {parent} is no parent")));
             }
             Err(error) => return Err(refused(error)),
@@ -125,7 +125,7 @@ pub(super) async fn create(
 
     match writer.write(&path, Change::Create { format, attributes, max_age }, if_absent).await? {
         Ok(()) => {}
-        Err(BrokerError::Precondition | BrokerError::FormatTaken(_)) => {
+        Err(BrokerError::Precondition | BrokerError::ExistsWithOtherFormat(_)) => {
             return Err(AdminError::conflict(format!("topic {path} already exists")));
         }
         Err(error) => return Err(refused(error)),

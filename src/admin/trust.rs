@@ -159,7 +159,7 @@ pub(super) async fn is_revoked(
     ca: &X509,
     known: &[X509],
 ) -> Result<bool> {
-    let chain: Vec<&X509> = pki::upwards(ca, known).collect();
+    let chain: Vec<&X509> = pki::issuer_chain(ca, known).collect();
     Ok(control::revocations::is_any_ca_revoked(connection, tenant, &chain).await?)
 }
 

@@ -38,11 +38,11 @@ pub fn route(
         STREAMS => route_streams(context, feeds, request),
         first => match (first, segment(1), segment(2), request.method) {
             (RD, None, _, Code::POST) => register::register(context, request),
-            (RD, None, ..) => Err(allows("only POST")),
+            (RD, None, ..) => Err(method_not_allowed("only POST")),
             (RD, Some(_), None, Code::POST | Code::PUT | Code::DELETE) => {
                 register::refresh_or_unregister(context, &request)
             }
-            (RD, Some(_), None, _) => Err(allows("POST, PUT and DELETE")),
+            (RD, Some(_), None, _) => Err(method_not_allowed("POST, PUT and DELETE")),
 
             ("rd-lookup", Some("ep"), None, Code::GET) => {
                 lookup::get(context, request, LookupKind::Endpoints)
@@ -50,14 +50,14 @@ pub fn route(
             ("rd-lookup", Some("res"), None, Code::GET) => {
                 lookup::get(context, request, LookupKind::Resources)
             }
-            ("rd-lookup", Some("ep" | "res"), None, _) => Err(allows("only GET")),
+            ("rd-lookup", Some("ep" | "res"), None, _) => Err(method_not_allowed("only GET")),
 
             (".well-known", Some(RD), None, Code::POST) => {
                 register::register_simple(context, device_client, &request)
             }
-            (".well-known", Some(RD), None, _) => Err(allows("only POST")),
+            (".well-known", Some(RD), None, _) => Err(method_not_allowed("only POST")),
             (".well-known", Some("core"), None, Code::GET) => well_known::get(context, request),
-            (".well-known", Some("core"), None, _) => Err(allows("only GET")),
+            (".well-known", Some("core"), None, _) => Err(method_not_allowed("only GET")),
 
             _ => Err(ApiError::new(Code::NOT_FOUND, "no such resource; topics are below /ps")),
         },
@@ -80,7 +80,7 @@ fn route_topics(
         Code::GET if segments.iter().any(TopicFilter::is_wildcard) => wildcard::get(context, feeds, request),
         Code::GET => read::get(context, feeds, request, None),
         Code::PUT | Code::POST | Code::DELETE => write::submit(context, request),
-        _ => Err(allows("GET, POST, PUT and DELETE")),
+        _ => Err(method_not_allowed("GET, POST, PUT and DELETE")),
     }
 }
 
@@ -93,14 +93,14 @@ fn route_collection(
         return match request.method {
             Code::GET | Code::FETCH => listing::list(context, request),
             Code::POST => configuration::create(context, request),
-            _ => Err(allows("GET, FETCH and POST")),
+            _ => Err(method_not_allowed("GET, FETCH and POST")),
         };
     }
     match request.method {
         Code::GET | Code::FETCH => configuration::read(context, request, None),
         Code::POST | Code::IPATCH => configuration::update(context, request),
         Code::DELETE => configuration::remove(context, &request),
-        _ => Err(allows("GET, FETCH, POST, iPATCH and DELETE")),
+        _ => Err(method_not_allowed("GET, FETCH, POST, iPATCH and DELETE")),
     }
 }
 
@@ -116,16 +116,16 @@ fn route_streams(
     match (names.as_slice(), request.method) {
         ([], Code::GET) => streams::list(context, &request),
         ([stream], Code::GET) => streams::get_records(context, feeds, request, stream),
-        ([] | [_], _) => Err(allows("only GET")),
+        ([] | [_], _) => Err(method_not_allowed("only GET")),
         ([stream, kind, group], method) if kind == "cursors" => match method {
             Code::GET | Code::PUT | Code::DELETE => cursors::submit(context, request, stream, group),
-            _ => Err(allows("GET, PUT and DELETE")),
+            _ => Err(method_not_allowed("GET, PUT and DELETE")),
         },
         _ => Err(ApiError::new(Code::NOT_FOUND, "no such resource; a stream has only cursors/GROUP")),
     }
 }
 
 /// The 4.05 of a resource that allows only these `methods`.
-fn allows(methods: &str) -> ApiError {
+fn method_not_allowed(methods: &str) -> ApiError {
     ApiError::new(Code::METHOD_NOT_ALLOWED, format!("this resource takes {methods}"))
 }

@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// The topic that stands for the directory in a policy. The rights to a registration are those to `$rd/DEVICE`.
-pub const DIRECTORY: &str = "$rd";
+pub const DIRECTORY_TOPIC: &str = "$rd";
 /// The most commands in the queue of one actuator link. When the queue is full, a new command drops the oldest.
 pub const QUEUE_LENGTH: i64 = 100;
 /// The most actuator links that can be bound to one topic. A registration that would add one more is refused.

@@ -11,9 +11,9 @@ pub enum BrokerError {
     #[error("the policy does not allow {0} on this topic")]
     Denied(Action),
     #[error("the policy does not allow remove on every topic below this one")]
-    DeniedBelow,
+    SubtreeRemovalDenied,
     #[error("a shorter lifetime needs the remove right on this topic")]
-    DeniedShortening,
+    ShorterLifetimeDenied,
     #[error("no such topic")]
     NotFound,
     #[error("no such parent topic")]
@@ -27,13 +27,13 @@ pub enum BrokerError {
     #[error("content format 40 marks a parent and cannot be published")]
     ParentFormat,
     #[error("the topic exists with content format {0}")]
-    FormatTaken(u16),
+    ExistsWithOtherFormat(u16),
     #[error(
         "this topic is sealed, and takes only content format 16, as `pub --group` makes it; if it has another, remove it first"
     )]
     NotSealed,
     #[error("this topic is sealed, so its ct has to be 16")]
-    PlainOnSealed,
+    UnsealedFormat,
     #[error("this topic takes only sealed payloads, as `pub --group` makes them: {0}")]
     BadlySealed(&'static str),
     #[error("the topic-name is in use")]
@@ -41,7 +41,7 @@ pub enum BrokerError {
     #[error("topic-name, topic-data and resource-type never change")]
     Immutable,
     #[error("another content format would end the value, which needs the remove right on this topic")]
-    DeniedClearing,
+    FormatChangeDenied,
     #[error("the topic is half created: it has no value")]
     HalfCreated,
     #[error("no such registration; register again")]

@@ -39,8 +39,8 @@ pub use self::write::NewCommand;
 pub use self::{
     cursor::{Cursor, MAX_CURSORS, cursor_filter, cursor_topic},
     directory::{
-        Attributes, Binding, BindingKind, Command, CommandId, DIRECTORY, DirectoryOp, MAX_LINKS_TO_TOPIC,
-        QUEUE_LENGTH, Registration, RegistrationParams, TRANSIENT_SECONDS,
+        Attributes, Binding, BindingKind, Command, CommandId, DIRECTORY_TOPIC, DirectoryOp,
+        MAX_LINKS_TO_TOPIC, QUEUE_LENGTH, Registration, RegistrationParams, TRANSIENT_SECONDS,
     },
     effect::{Effect, Published},
     engine::{Broker, CommandCounters},
@@ -57,7 +57,7 @@ pub use self::{
     reconciliation::{ChangeEntry, ListedChange, MissedChanges, Reconciliation},
     record::Record,
     replica::{Interest, InterestChange, ReplicationCounters},
-    stream::{MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, MAX_STREAMS, PartitionId, Stream, Streams},
+    stream::{MAX_APPENDED_BYTES, MAX_APPENDED_RECORDS, MAX_STREAMS, PartitionId, Stream, Streams},
     topic::{Tag, Topic, TopicKey, TopicSettings, TopicState, Value},
     write::{
         Change, Condition, Configuration, ConfigureMode, NewRecord, ProduceBatch, Producer, ProducerSequence,

@@ -144,5 +144,5 @@ pub struct Listing {
     /// The rendered entries, in the order of their paths.
     pub entries: Vec<String>,
     /// Whether the device may discover anything below the permit's topic, even if none of it was rendered.
-    pub sees_any: bool,
+    pub has_discoverable_topics: bool,
 }

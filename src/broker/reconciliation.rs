@@ -26,9 +26,9 @@ pub struct Reconciliation {
 pub enum MissedChanges {
     /// Any missed change is in this complete list of what other nodes have committed. Most of the entries have normally
     /// arrived through NATS already.
-    Among(Vec<ListedChange>),
+    Listed(Vec<ListedChange>),
     /// The list is incomplete, so anything may have changed.
-    Anything { sessions_with_commands: Vec<SessionId> },
+    Unknown { sessions_with_commands: Vec<SessionId> },
 }
 
 /// One entry in the list of changes, with the commit that made it.

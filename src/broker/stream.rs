@@ -20,9 +20,9 @@ use crate::{
 pub const MAX_STREAMS: usize = 100;
 /// The most bytes that one request adds to all streams together. A larger request is refused, because it would
 /// delay every tenant's commits.
-pub const MAX_LOGGED_BYTES: usize = 64 << 20;
+pub const MAX_APPENDED_BYTES: usize = 64 << 20;
 /// The most records that one request adds to all streams together, for the same reason.
-pub const MAX_LOGGED_RECORDS: usize = 50_000;
+pub const MAX_APPENDED_RECORDS: usize = 50_000;
 
 /// All streams of one tenant.
 #[derive(Debug, Default)]

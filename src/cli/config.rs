@@ -111,7 +111,7 @@ impl Config {
             flags.database_url.clone().filter(|url| !url.is_empty()).or_else(|| self.database_url.clone());
         let file_names_database = database_url == self.database_url;
         Ok(Location {
-            named_in: if file_names_database { self.file.clone() } else { None },
+            url_config_file: if file_names_database { self.file.clone() } else { None },
             master_key_file: master_key_file.unwrap_or_else(|| data_dir.join("master.key")),
             database_url,
             data_dir,

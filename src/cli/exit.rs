@@ -2,7 +2,7 @@
 
 use std::process::ExitCode;
 
-use super::terminal::{self, Declined, ReaderGone};
+use super::terminal::{self, Declined, StdoutClosed};
 use crate::library::{Error, ErrorKind};
 
 /// The exit code for a valid command with a negative result: denied, not found, already there, or a test that failed.
@@ -24,7 +24,7 @@ pub enum NegativeAnswer {
 /// Prints the error, if there is one, and returns the code for the process to exit with.
 pub fn report(outcome: anyhow::Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    if error.is::<ReaderGone>() {
+    if error.is::<StdoutClosed>() {
         return ExitCode::SUCCESS;
     }
     if matches!(error.downcast_ref(), Some(NegativeAnswer::AlreadyPrinted)) {

@@ -10,7 +10,7 @@ use clap::Subcommand;
 use self::change::{DryRunArg, EditArgs, RuleArgs};
 use super::{arguments::parse_topic, context::Context, files::upload, terminal};
 use crate::{
-    admin::policies::{self, CheckedPolicy, Question},
+    admin::policies::{self, AccessQuery, CheckedPolicy},
     model::path::TopicPath,
     policy::{self, Action, MAX_FILE_BYTES, PolicyError, RuleEffect},
     util::text::counted,
@@ -99,10 +99,10 @@ impl Command {
                 change::remove_rule(context, &tenant, &rule, edit.options()).await
             }
             Self::Explain { tenant, device, action, topic } => {
-                explain::explain(context, &tenant, &device, &Question { action, topic }).await
+                explain::explain(context, &tenant, &device, &AccessQuery { action, topic }).await
             }
             Self::WhoCan { tenant, action, topic } => {
-                explain::who_can(context, &tenant, &Question { action, topic }).await
+                explain::who_can(context, &tenant, &AccessQuery { action, topic }).await
             }
         }
     }

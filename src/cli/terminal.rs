@@ -25,7 +25,7 @@ pub struct Declined;
 /// The reader of stdout has closed the pipe, as `head` does. The command stops, and exits with success.
 #[derive(Debug, thiserror::Error)]
 #[error("the output was closed")]
-pub struct ReaderGone;
+pub struct StdoutClosed;
 
 impl Terminal {
     /// Prints `value` with `--json`, and else `text`.
@@ -122,7 +122,7 @@ pub fn print_json(value: &impl Serialize) -> anyhow::Result<()> {
 pub fn write_out(bytes: &[u8]) -> anyhow::Result<()> {
     let mut stdout = io::stdout().lock();
     match stdout.write_all(bytes).and_then(|()| stdout.flush()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(ReaderGone.into()),
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(StdoutClosed.into()),
         other => Ok(other?),
     }
 }

@@ -67,12 +67,12 @@ pub struct BusConfig<'a> {
     /// Tells whether this node's credentials and policies are recent. While they are not, the changes of other
     /// nodes are dropped, so that they cannot reach a device which has been revoked meanwhile.
     pub freshness: Freshness,
-    /// The function that the bus calls for each [`Signal`]. It must not block.
-    pub on_signal: Box<dyn Fn(Signal) + Send + Sync>,
+    /// The function that the bus calls for each [`BusEvent`]. It must not block.
+    pub on_signal: Box<dyn Fn(BusEvent) + Send + Sync>,
 }
 
 /// What the bus tells its node, apart from the changes of other nodes.
-pub enum Signal {
+pub enum BusEvent {
     /// There is a new connection to NATS, on which the node has to declare its interests again.
     Connected,
     /// A DTLS record for a session of this node has reached another node, which has relayed it. The route's `via` names
@@ -242,7 +242,7 @@ struct BusReceiver {
     decryptor: Decryptor,
     reports: mpsc::Sender<Vec<StoreReport>>,
     freshness: Freshness,
-    on_signal: Box<dyn Fn(Signal) + Send + Sync>,
+    on_signal: Box<dyn Fn(BusEvent) + Send + Sync>,
     datagram_budget: Budget,
 }
 
@@ -250,7 +250,7 @@ impl BusReceiver {
     /// Charges a datagram to the budget until it is dropped. Returns `None` if the budget is exhausted.
     fn charge(&self, datagram: Bytes) -> Option<Bytes> {
         let lease = self.datagram_budget.lease(DATAGRAM_OVERHEAD + datagram.len())?;
-        Some(lease.cover(datagram))
+        Some(lease.attach_to(datagram))
     }
 }
 
@@ -259,7 +259,7 @@ impl Receiver for BusReceiver {
         let BusState { outbox, subjects, node, .. } = &*self.state;
         outbox.subscribe(connection, &subjects.node(*node), NODE_SUBSCRIPTION_ID);
         outbox.flush();
-        (self.on_signal)(Signal::Connected);
+        (self.on_signal)(BusEvent::Connected);
     }
 
     async fn receive(&mut self, deliveries: Vec<Delivery>) {
@@ -268,12 +268,12 @@ impl Receiver for BusReceiver {
             match self.decryptor.decrypt(&subject, &mut payload).and_then(BusMessage::decode) {
                 Some(BusMessage::FromDevice(route, record)) => {
                     if let Some(record) = self.charge(record) {
-                        (self.on_signal)(Signal::FromDevice(route, record));
+                        (self.on_signal)(BusEvent::FromDevice(route, record));
                     }
                 }
                 Some(BusMessage::ToDevice(route, datagram)) => {
                     if let Some(datagram) = self.charge(datagram) {
-                        (self.on_signal)(Signal::ToDevice(route, datagram));
+                        (self.on_signal)(BusEvent::ToDevice(route, datagram));
                     }
                 }
                 Some(change) => reports.extend(change.into_report()),

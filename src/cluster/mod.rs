@@ -18,4 +18,4 @@ pub mod nats;
 mod released_format;
 mod subjects;
 
-pub use self::bus::{BusConfig, BusStatus, ClusterBus, Signal};
+pub use self::bus::{BusConfig, BusEvent, BusStatus, ClusterBus};

@@ -1,7 +1,7 @@
 //! Targets for the parsers that need no state.
 
 use crate::{
-    api::{self, properties::Map, registration},
+    api::{self, properties::PropertyMap, registration},
     broker::{Properties, Topic, TopicSettings},
     cluster::{self, nats::protocol},
     coap::{DecodeError, Message, link},
@@ -76,7 +76,7 @@ pub fn properties(input: &[u8]) {
     if let Ok(keys) = api::properties::parse_keys(input) {
         assert!(keys.iter().all(|key| *key <= 8));
     }
-    let Ok(Map { properties, .. }) = Map::parse(input) else { return };
+    let Ok(PropertyMap { properties, .. }) = PropertyMap::parse(input) else { return };
     let Properties { resource_type, format, topic_type, ends, max_subscribers, observer_check } =
         properties.clone();
     let settings = TopicSettings {
@@ -90,9 +90,9 @@ pub fn properties(input: &[u8]) {
     };
     let topic = Topic { settings: Some(settings.into()), ..Topic::new(format.unwrap_or(0)) };
     let path = TopicPath::parse("a/b c").unwrap();
-    let requested = Map { properties, ..Map::default() };
+    let requested = PropertyMap { properties, ..PropertyMap::default() };
     if requested.check(&path, Timestamp(0)).is_ok() {
-        let reported = Map::parse(&api::properties::encode(&path, &topic, None)).unwrap();
+        let reported = PropertyMap::parse(&api::properties::encode(&path, &topic, None)).unwrap();
         assert!(requested.matches(&path, &topic));
         assert!(reported.matches(&path, &topic));
     }

@@ -158,7 +158,7 @@ async fn read_frame(
     };
     let mut frame = vec![0; length];
     socket.read_exact(&mut frame).await?;
-    Ok(lease.cover(frame.into()))
+    Ok(lease.attach_to(frame.into()))
 }
 
 /// Calls the request's handler, and returns the frame of its response if it has one. An error closes the connection.

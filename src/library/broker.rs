@@ -52,7 +52,7 @@ impl Broker {
             master_key_file: data_dir.join("master.key"),
             data_dir,
             database_url: None,
-            named_in: None,
+            url_config_file: None,
         };
         let store = Store::open(&location).await.into_public()?;
         let started = bound.start(&store).await;

@@ -14,7 +14,7 @@ use crate::{
     policy::Subject,
 };
 
-/// The name under which this process's changes appear in the audit log: its user, and who ran `sudo` if anyone did.
+/// The name under which this process's changes appear in the audit trail: its user, and who ran `sudo` if anyone did.
 pub fn operator_name() -> String {
     let user = match User::from_uid(getuid()) {
         Ok(Some(user)) => user.name,

@@ -264,7 +264,9 @@ fn grants_for(sessions: &SessionManager, principal: Principal) -> Result<Session
         None => uploads.share(EXTERNAL_DEVICE_BUDGET),
     };
     let access = match sibling.map(|grants| &grants.access) {
-        Some(access) if access.is_under(&tenant.policy) && *access.principal() == principal => access.clone(),
+        Some(access) if access.uses_policy(&tenant.policy) && *access.principal() == principal => {
+            access.clone()
+        }
         _ => Access::new(principal, tenant.policy.clone()),
     };
     Ok(SessionGrants { access, limits: tenant.limits, streams: tenant.streams.clone(), incoming, outgoing })

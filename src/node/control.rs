@@ -24,12 +24,12 @@ pub enum ControlUpdate {
     /// These are the trust anchors of all tenants from now on.
     Anchors(Arc<Anchors>),
     /// The tenant's CAs or revocation lists have changed, so any of its credentials may have become invalid.
-    Trust(TenantId),
+    TrustChanged(TenantId),
     /// The device's roles or credentials have changed.
-    Device(TenantId, DeviceId),
+    DeviceChanged(TenantId, DeviceId),
     /// An operator has changed the tenant's topics, so the cached copies are stale.
-    Topics(TenantId),
-    Answer(CredentialLookup, Result<Admission, AuthError>),
+    TopicsChanged(TenantId),
+    LookupAnswered(CredentialLookup, Result<Admission, AuthError>),
 }
 
 /// All that the node keeps in memory about a tenant.

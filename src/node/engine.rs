@@ -79,7 +79,7 @@ impl Node {
     /// Offers a record to its session, then to another node, and then to the handshakes.
     fn receive_record(&mut self, route: Route, record: &Record<'_>, now: Now) -> Result<(), Dropped> {
         let mut rejected_by_session = None;
-        if let Some(id) = self.sessions.table.claimed_by(route, record)
+        if let Some(id) = self.sessions.table.session_for_record(route, record)
             && let Some(state) = self.sessions.table.get_mut(id).and_then(Session::dtls_mut)
         {
             match state.dtls.receive(route, record, &mut self.plaintext, &mut self.sessions.outbox.datagrams)
@@ -134,18 +134,18 @@ impl Node {
                 self.sweeps.start(tenant, SweepKind::Refresh);
             }
             ControlUpdate::Anchors(anchors) => self.admissions.acceptor.set_anchors(anchors),
-            ControlUpdate::Trust(tenant) => {
+            ControlUpdate::TrustChanged(tenant) => {
                 for id in self.sessions.table.external_of(tenant, None) {
-                    self.sessions.recheck(id);
+                    self.sessions.recheck_credential(id);
                 }
                 self.sweeps.start(tenant, SweepKind::Recheck);
             }
-            ControlUpdate::Device(tenant, device) => self.recheck_device(tenant, device),
-            ControlUpdate::Topics(tenant) => self.sessions.broker.invalidate_tenant(tenant),
-            ControlUpdate::Answer(lookup, answer) if lookup.purpose == LookupPurpose::Recheck => {
+            ControlUpdate::DeviceChanged(tenant, device) => self.recheck_device(tenant, device),
+            ControlUpdate::TopicsChanged(tenant) => self.sessions.broker.invalidate_tenant(tenant),
+            ControlUpdate::LookupAnswered(lookup, answer) if lookup.purpose == LookupPurpose::Recheck => {
                 self.sessions.recheck_answered(lookup.session, answer, now);
             }
-            ControlUpdate::Answer(lookup, answer) => {
+            ControlUpdate::LookupAnswered(lookup, answer) => {
                 self.admissions.lookup_answered(&mut self.sessions, lookup, answer, now);
             }
         }
@@ -175,7 +175,7 @@ impl Node {
         let mut ids: Vec<SessionId> = table.dtls_of_device(tenant, device).map(|(id, _)| id).collect();
         ids.extend(table.external_of(tenant, Some(device)));
         for id in ids {
-            self.sessions.recheck(id);
+            self.sessions.recheck_credential(id);
         }
     }
 

@@ -27,7 +27,7 @@ use crate::{
 ///
 /// Every use of a DTLS session goes through [`Self::serve`], which first checks the session's tenant, its policy and
 /// the expiry of its credential. So a new policy or a suspension is in force for the session's next message, however
-/// many sessions the node has. A revocation takes effect when the store has answered [`Self::recheck`].
+/// many sessions the node has. A revocation takes effect when the store has answered [`Self::recheck_credential`].
 pub struct SessionManager {
     pub table: SessionTable,
     /// The subscriptions to filters and partitions. Few sessions have any, so they are no part of [`Session`].
@@ -39,7 +39,7 @@ pub struct SessionManager {
     pub limits: NodeLimits,
     /// The node is stopping, and takes no new request or handshake. Peers repeat theirs after the restart.
     pub draining: bool,
-    /// The number of [`Self::recheck`] calls that the store has not answered yet.
+    /// The number of [`Self::recheck_credential`] calls that the store has not answered yet.
     pending_rechecks: usize,
     /// `api` reports refusals in these two buffers. They are empty between calls, and are kept for their capacity.
     denials: Vec<Denied>,
@@ -188,7 +188,7 @@ impl SessionManager {
     }
 
     /// Queues a new lookup of the session's credential. The answer goes to [`Self::recheck_answered`].
-    pub fn recheck(&mut self, id: SessionId) {
+    pub fn recheck_credential(&mut self, id: SessionId) {
         if let Some(session) = self.table.get(id) {
             self.pending_rechecks += 1;
             let credential = session.credential.clone();

@@ -82,7 +82,7 @@ impl Session {
 
     /// Puts the session under its tenant's current policy. Returns whether it was under another one.
     pub fn adopt_policy(&mut self, tenant: &TenantState) -> bool {
-        let is_outdated = !self.access.is_under(&tenant.policy);
+        let is_outdated = !self.access.uses_policy(&tenant.policy);
         if is_outdated {
             self.access = Access::new(self.principal().clone(), tenant.policy.clone());
         }

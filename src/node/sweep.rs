@@ -73,7 +73,7 @@ impl Sweep {
             }
             sessions.refresh(key.session, now);
             if self.kind == SweepKind::Recheck {
-                sessions.recheck(key.session);
+                sessions.recheck_credential(key.session);
             }
         }
         false

@@ -153,7 +153,7 @@ impl SessionTable {
     }
 
     /// The session that a protected record claims to belong to. The record is not authenticated yet.
-    pub fn claimed_by(&self, route: Route, record: &Record<'_>) -> Option<SessionId> {
+    pub fn session_for_record(&self, route: Route, record: &Record<'_>) -> Option<SessionId> {
         match record.cid {
             _ if !record.is_protected() => None,
             [] => self.at_route(route),

@@ -15,7 +15,7 @@ pub fn signed(issuer: &X509, certificate: &X509) -> bool {
 }
 
 /// Yields `start`, its issuer among `known`, the issuer of that one, and so on.
-pub fn upwards<'a>(start: &'a X509, known: &'a [X509]) -> impl Iterator<Item = &'a X509> {
+pub fn issuer_chain<'a>(start: &'a X509, known: &'a [X509]) -> impl Iterator<Item = &'a X509> {
     let issuer_of = |certificate: &&X509| {
         known.iter().find(|issuer| issuer != certificate && signed(issuer, certificate))
     };
@@ -25,7 +25,7 @@ pub fn upwards<'a>(start: &'a X509, known: &'a [X509]) -> impl Iterator<Item = &
 
 /// Whether `top` has signed `start`, directly or through intermediates among `known`.
 pub fn leads_to(start: &X509, top: &X509, known: &[X509]) -> bool {
-    upwards(start, known).any(|certificate| signed(top, certificate))
+    issuer_chain(start, known).any(|certificate| signed(top, certificate))
 }
 
 /// Whether a chain to one of the two CAs could also verify to the other, as far as the intermediates in `known` show.

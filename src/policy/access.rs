@@ -89,7 +89,7 @@ impl Access {
     }
 
     /// Whether `policy` is the very instance that this access checks against.
-    pub fn is_under(&self, policy: &Arc<Policy>) -> bool {
+    pub fn uses_policy(&self, policy: &Arc<Policy>) -> bool {
         Arc::ptr_eq(&self.0.policy, policy)
     }
 
@@ -195,7 +195,7 @@ impl Permit {
     }
 
     /// Whether the same device may also do `action` to the same topic.
-    pub fn also(&self, action: Action) -> bool {
+    pub fn also_allows(&self, action: Action) -> bool {
         self.access.allows(action, &self.topic)
     }
 }

@@ -162,10 +162,10 @@ impl Driver {
             Input::Certificate(context) => self.node.set_certificate(context),
             Input::Kafka(request) => self.kafka.handle_request(&mut self.node, request, now),
             Input::Cluster(signal) => relay::handle_signal(&mut self.node, signal, now),
-            Input::Inspect(answer) => {
+            Input::Snapshot(answer) => {
                 let _ = answer.send(self.snapshot());
             }
-            Input::Collect(answer) => {
+            Input::SnapshotAndActivity(answer) => {
                 let _ = answer.send((self.snapshot(), self.node.take_activity()));
             }
             Input::Stop => {

@@ -115,7 +115,7 @@ impl AdminEndpoints {
     async fn snapshot(&self) -> Option<DriverSnapshot> {
         let permit = self.pending_snapshots.clone().try_acquire_owned().ok()?;
         let (sender, answer) = oneshot::channel();
-        self.inputs.send(Input::Inspect(sender)).ok()?;
+        self.inputs.send(Input::Snapshot(sender)).ok()?;
         // The task outlives the timeout, so the permit is held until the driver has really taken the request.
         let waiting = tokio::spawn(async move {
             let snapshot = answer.await.ok();

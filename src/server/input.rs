@@ -3,7 +3,7 @@
 use tokio::sync::{mpsc, oneshot};
 
 use crate::{
-    cluster::{BusStatus, Signal},
+    cluster::{BusEvent, BusStatus},
     dtls::{HandshakeJobResult, ServerContext},
     kafka::NodeRequest,
     node::{ActivityBuffer, ControlUpdate, Snapshot},
@@ -21,11 +21,11 @@ pub enum Input {
     /// The certificate for new handshakes.
     Certificate(ServerContext),
     Kafka(NodeRequest),
-    Cluster(Signal),
+    Cluster(BusEvent),
     /// Asks for the current figures.
-    Inspect(oneshot::Sender<DriverSnapshot>),
+    Snapshot(oneshot::Sender<DriverSnapshot>),
     /// Asks for the current figures, and takes what was recorded about devices.
-    Collect(oneshot::Sender<(DriverSnapshot, ActivityBuffer)>),
+    SnapshotAndActivity(oneshot::Sender<(DriverSnapshot, ActivityBuffer)>),
     /// Makes the driver answer the requests that the node has accepted, and then return the node.
     Stop,
 }

@@ -4,7 +4,7 @@
 use std::time::{Duration, Instant};
 
 use crate::{
-    cluster::{ClusterBus, Signal, nats::ConnectionId},
+    cluster::{BusEvent, ClusterBus, nats::ConnectionId},
     node::{ForwardedRecord, Node},
     util::time::Now,
 };
@@ -58,13 +58,13 @@ impl ClusterRelay {
 }
 
 /// Passes to the node what has arrived for it on the bus.
-pub fn handle_signal(node: &mut Node, signal: Signal, now: Now) {
+pub fn handle_signal(node: &mut Node, signal: BusEvent, now: Now) {
     match signal {
-        Signal::FromDevice(route, record) => node.receive_records(route, &record, now),
-        Signal::ToDevice(route, datagram) => {
+        BusEvent::FromDevice(route, record) => node.receive_records(route, &record, now),
+        BusEvent::ToDevice(route, datagram) => {
             node.outbox().datagrams.push(route, |bytes| bytes.extend_from_slice(&datagram));
         }
         // This signal only wakes the driver. `dispatch` then sees the new connection.
-        Signal::Connected => {}
+        BusEvent::Connected => {}
     }
 }

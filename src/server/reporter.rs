@@ -55,7 +55,7 @@ impl StatusReporter {
                 () = inputs.closed() => return self,
             }
             let (sender, answer) = oneshot::channel();
-            let _ = inputs.send(Input::Collect(sender));
+            let _ = inputs.send(Input::SnapshotAndActivity(sender));
             let Ok((snapshot, activity)) = answer.await else { return self };
             self.write(snapshot, &activity).await;
         }

@@ -27,11 +27,11 @@ impl StateLoader<'_> {
     /// Loads the tenants, and then the sessions of the last clean stop. A chunk of sessions that cannot be read is
     /// skipped, since its devices can make a new handshake.
     pub async fn load(mut self, writer: &Writer) -> anyhow::Result<()> {
-        self.catch_up(Vec::new()).await?;
+        self.poll_change_feed(Vec::new()).await?;
         while let Some(bytes) = cluster::take_saved_sessions(writer.lock()).await? {
             match bytes.and_then(|bytes| SavedChunk::decode(&bytes, Timestamp::now())) {
                 Ok(chunk) => {
-                    let answers = self.catch_up(chunk.lookups()).await?;
+                    let answers = self.poll_change_feed(chunk.lookups()).await?;
                     self.node.restore(chunk, answers, Now::read());
                 }
                 Err(error) => tracing::warn!("some saved sessions are not restored: {error}"),
@@ -45,7 +45,7 @@ impl StateLoader<'_> {
     }
 
     /// Gives the node what operators have changed since the last call, and returns the answers to `lookups`.
-    async fn catch_up(
+    async fn poll_change_feed(
         &mut self,
         mut lookups: Vec<CredentialLookup>,
     ) -> anyhow::Result<Vec<Result<Admission, AuthError>>> {
@@ -54,7 +54,7 @@ impl StateLoader<'_> {
         let mut answers = Vec::new();
         for update in updates {
             match update {
-                ControlUpdate::Answer(_, answer) => answers.push(answer),
+                ControlUpdate::LookupAnswered(_, answer) => answers.push(answer),
                 change => apply_update(self.node, self.anchors, change, Now::read()),
             }
         }

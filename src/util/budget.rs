@@ -43,7 +43,7 @@ impl Budget {
     /// Returns a handle to the same bytes that is charged to this budget until its last clone is dropped, or `None`
     /// if the budget has too little left.
     pub fn hold(&self, bytes: &Bytes) -> Option<Bytes> {
-        Some(self.lease(bytes.len())?.cover(bytes.clone()))
+        Some(self.lease(bytes.len())?.attach_to(bytes.clone()))
     }
 
     fn take(&self, amount: usize) -> bool {
@@ -75,7 +75,7 @@ pub struct Lease {
 
 impl Lease {
     /// Ties the lease to `bytes`, so that it is released when the last clone of the result is dropped.
-    pub fn cover(self, bytes: Bytes) -> Bytes {
+    pub fn attach_to(self, bytes: Bytes) -> Bytes {
         Bytes::from_owner(LeasedBytes { _lease: self, bytes })
     }
 
@@ -96,7 +96,7 @@ impl Drop for Lease {
     }
 }
 
-/// The owner behind the [`Bytes`] that [`Lease::cover`] returns.
+/// The owner behind the [`Bytes`] that [`Lease::attach_to`] returns.
 struct LeasedBytes {
     bytes: Bytes,
     _lease: Lease,

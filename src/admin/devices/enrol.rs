@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::roles::sorted_set;
 use crate::{
     admin::{
-        credentials::{self, CredentialRequest, Grant, Identity, Receipt},
+        credentials::{self, CredentialRequest, CredentialSummary, Grant, Identity},
         error::{AdminError, Result},
         lookup,
         operator::Operator,
@@ -38,7 +38,7 @@ pub struct PreparedDevice<'a> {
 
 #[derive(Serialize)]
 pub struct AddedDevice {
-    pub credential: Receipt,
+    pub credential: CredentialSummary,
     pub name: String,
     pub roles: Vec<String>,
     pub tenant: String,
@@ -58,9 +58,9 @@ pub async fn prepare_add<'a>(
     let mut transaction = operator.begin().await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let id = insert_one(&mut transaction, &tenant, Subject { name: &name, roles: &roles }).await?;
-    let Grant { identity, receipt } =
+    let Grant { identity, summary } =
         credentials::grant(&mut transaction, &tenant, id, &name, credential).await?;
-    let device = AddedDevice { credential: receipt, name, roles, tenant: tenant.name };
+    let device = AddedDevice { credential: summary, name, roles, tenant: tenant.name };
     Ok(PreparedDevice { transaction, identity, device })
 }
 
@@ -69,7 +69,7 @@ impl PreparedDevice<'_> {
         &self.identity
     }
 
-    /// `directory` says where the caller has stored the identity files, for the result and the audit log.
+    /// `directory` says where the caller has stored the identity files, for the result and the audit trail.
     pub async fn commit(self, directory: Option<String>) -> Result<Committed<AddedDevice>> {
         let mut device = self.device;
         device.credential.directory = directory;
@@ -103,7 +103,7 @@ pub struct PreparedRotation<'a> {
 
 #[derive(Serialize)]
 pub struct RotatedDevice {
-    pub credential: Receipt,
+    pub credential: CredentialSummary,
     pub name: String,
     /// When the older credentials stop working, at the latest.
     pub overlap_ends: String,
@@ -133,16 +133,16 @@ pub async fn prepare_rotation<'a>(
     // `end_all` ends every credential on record, so it has to run before the new one is stored.
     let overlap_ends = transaction.now.after(rotation.overlap);
     control::credentials::end_all(&mut transaction, &device, overlap_ends).await?;
-    let Grant { identity, receipt } =
+    let Grant { identity, summary } =
         credentials::grant(&mut transaction, &tenant, device.id(), name, request).await?;
 
-    let bypasses_external_ca = receipt.issuer.is_some()
+    let bypasses_external_ca = summary.issuer.is_some()
         && control::trust::list(transaction.connection(), &tenant)
             .await?
             .last()
             .is_some_and(|newest| newest.is_external);
     let device = RotatedDevice {
-        credential: receipt,
+        credential: summary,
         name: device.name,
         overlap_ends: overlap_ends.to_string(),
         tenant: tenant.name,
@@ -155,7 +155,7 @@ impl PreparedRotation<'_> {
         &self.identity
     }
 
-    /// `directory` says where the caller has stored the identity files, for the result and the audit log.
+    /// `directory` says where the caller has stored the identity files, for the result and the audit trail.
     /// The commit is refused if no credential could be issued, since the device would be left without any.
     pub async fn commit(self, directory: Option<String>) -> Result<Committed<RotatedDevice>> {
         let mut device = self.device;

@@ -240,7 +240,7 @@ fn is_same_rule(one: &Rule, other: &Rule) -> bool {
     one == other || (are_unnamed && one.to_string() == other.to_string())
 }
 
-/// What the history and the audit log say about a change: a verb such as `apply`, and what it applied to.
+/// What the history and the audit trail say about a change: a verb such as `apply`, and what it applied to.
 struct Note {
     action: &'static str,
     object: String,

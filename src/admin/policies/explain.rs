@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// An action on a topic, to ask the policy about.
-pub struct Question {
+pub struct AccessQuery {
     pub action: Action,
     pub topic: TopicPath,
 }
@@ -46,9 +46,9 @@ pub async fn explain(
     operator: &Operator<'_>,
     tenant: &str,
     device: &str,
-    question: &Question,
+    question: &AccessQuery,
 ) -> Result<Explanation> {
-    let Question { action, topic } = question;
+    let AccessQuery { action, topic } = question;
     validate::not_root(topic)?;
     let mut connection = operator.connect().await?;
     let tenant = lookup::tenant(&mut connection, tenant).await?;
@@ -103,7 +103,11 @@ pub struct AllowedDevice {
 }
 
 /// Lists the devices that the policy allows to do something, except those that are revoked.
-pub async fn who_can(operator: &Operator<'_>, tenant: &str, question: &Question) -> Result<AllowedDevices> {
+pub async fn who_can(
+    operator: &Operator<'_>,
+    tenant: &str,
+    question: &AccessQuery,
+) -> Result<AllowedDevices> {
     validate::not_root(&question.topic)?;
     let mut connection = operator.connect().await?;
     let tenant = lookup::tenant(&mut connection, tenant).await?;

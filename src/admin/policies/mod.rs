@@ -15,7 +15,7 @@ pub use self::{
         plan_rule_removal, remove_rule, roll_back,
     },
     check::CheckedPolicy,
-    explain::{Decision, Question, explain, who_can},
+    explain::{AccessQuery, Decision, explain, who_can},
     preview::{Preview, RightsChange},
     view::{history, show},
 };

@@ -5,7 +5,7 @@
 
 use super::{
     location::{configuration_location, configured_topic},
-    properties::{self, FORMAT, KEYS_FORMAT, MAX_MAP_BYTES, Map},
+    properties::{self, FORMAT, KEYS_FORMAT, MAX_MAP_BYTES, PropertyMap},
 };
 use crate::{
     api::common::{
@@ -128,7 +128,7 @@ pub fn complete(
 fn receive_map(
     context: &mut SessionContext<'_, impl SecureChannel>,
     request: &mut Request,
-) -> Result<Map, ApiError> {
+) -> Result<PropertyMap, ApiError> {
     // Later blocks need not repeat the Content-Format.
     if request.options.block1.is_none_or(|block| block.number == 0) {
         require_format(&request.options, FORMAT, "a map of properties")?;
@@ -138,7 +138,7 @@ fn receive_map(
     let value_bytes =
         if context.access.allows_anywhere(Action::Publish) { context.max_payload()? } else { 0 };
     context.assemble_upload(request, value_bytes + MAX_MAP_BYTES)?;
-    Map::parse(&request.payload).map_err(ApiError::bad_request)
+    PropertyMap::parse(&request.payload).map_err(ApiError::bad_request)
 }
 
 /// Checks `map`, and submits it as the configuration of the permit's topic.
@@ -147,11 +147,11 @@ fn configure(
     request: &Request,
     permit: Permit,
     mode: ConfigureMode,
-    map: Map,
+    map: PropertyMap,
 ) -> Result<(), ApiError> {
     map.check(permit.topic(), context.now.wall).map_err(ApiError::bad_request)?;
     let max_payload = context.max_payload()?;
-    let Map { properties, initialize, .. } = map;
+    let PropertyMap { properties, initialize, .. } = map;
     let mut initial = None;
     if let Some(payload) = initialize {
         context.access.permit(Action::Publish, permit.topic())?;

@@ -2,7 +2,7 @@
 
 use super::{
     location::configuration_link,
-    properties::{FORMAT, MAX_MAP_BYTES, Map},
+    properties::{FORMAT, MAX_MAP_BYTES, PropertyMap},
 };
 use crate::{
     api::{
@@ -36,9 +36,9 @@ pub fn list(
     let required = if request.method == Code::FETCH {
         require_format(&request.options, FORMAT, "a map of properties")?;
         context.assemble_upload(&mut request, MAX_MAP_BYTES)?;
-        Map::parse(&request.payload).map_err(ApiError::bad_request)?
+        PropertyMap::parse(&request.payload).map_err(ApiError::bad_request)?
     } else {
-        Map::default()
+        PropertyMap::default()
     };
     // A map with a topic-name can match only that topic, so the store need not read any other.
     let depth = match required.name.as_deref().map(TopicPath::parse) {
@@ -46,12 +46,17 @@ pub fn list(
         _ => Depth::Subtree,
     };
     let render = move |path: &TopicPath, topic: &Topic| render_entry(path, topic, &required, &filters);
-    search(context, request, permit, ListingKind::Catalogue, SearchKind::Topics(depth, Box::new(render)))
+    search(context, request, permit, ListingKind::MayBeEmpty, SearchKind::Topics(depth, Box::new(render)))
 }
 
 /// A topic appears with the link to its configuration if the filters match that link, and otherwise with the link
 /// to its data if they match that one.
-fn render_entry(path: &TopicPath, topic: &Topic, required: &Map, filters: &[Filter]) -> Option<String> {
+fn render_entry(
+    path: &TopicPath,
+    topic: &Topic,
+    required: &PropertyMap,
+    filters: &[Filter],
+) -> Option<String> {
     if topic.is_parent() || !required.matches(path, topic) {
         return None;
     }

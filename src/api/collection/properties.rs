@@ -35,7 +35,7 @@ const EPOCH_TAG: u64 = 1;
 
 /// A map of properties as a request sends it. A property that the map leaves out is `None`.
 #[derive(Debug, Default, PartialEq, Eq)]
-pub struct Map {
+pub struct PropertyMap {
     /// The topic-name.
     pub name: Option<String>,
     /// The topic-data, which is the URI of the topic's value.
@@ -46,7 +46,7 @@ pub struct Map {
     pub initialize: Option<Bytes>,
 }
 
-impl Map {
+impl PropertyMap {
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
         let mut decoder = Decoder::new(bytes);
         let mut map = Self::default();

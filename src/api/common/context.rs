@@ -127,7 +127,9 @@ impl<C: SecureChannel> SessionContext<'_, C> {
     ) -> ApiError {
         match error {
             BrokerError::Denied(action) => ApiError::denied(action, topic),
-            BrokerError::DeniedBelow | BrokerError::DeniedShortening | BrokerError::DeniedClearing => {
+            BrokerError::SubtreeRemovalDenied
+            | BrokerError::ShorterLifetimeDenied
+            | BrokerError::FormatChangeDenied => {
                 self.denials.push(Denied { action: Action::Remove, topic: topic.into() });
                 error.into()
             }

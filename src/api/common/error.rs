@@ -73,9 +73,9 @@ impl From<BrokerError> for ApiError {
     fn from(error: BrokerError) -> Self {
         let (code, max_age) = match error {
             BrokerError::Denied(_)
-            | BrokerError::DeniedBelow
-            | BrokerError::DeniedShortening
-            | BrokerError::DeniedClearing
+            | BrokerError::SubtreeRemovalDenied
+            | BrokerError::ShorterLifetimeDenied
+            | BrokerError::FormatChangeDenied
             | BrokerError::ForeignRegistration => (Code::UNAUTHORIZED, None),
             BrokerError::NotFound
             | BrokerError::NoParent
@@ -88,7 +88,7 @@ impl From<BrokerError> for ApiError {
             BrokerError::WrongFormat(_) | BrokerError::ParentFormat | BrokerError::NotSealed => {
                 (Code::UNSUPPORTED_FORMAT, None)
             }
-            BrokerError::PlainOnSealed => (Code::NOT_ACCEPTABLE, None),
+            BrokerError::UnsealedFormat => (Code::NOT_ACCEPTABLE, None),
             BrokerError::BadlySealed(_)
             | BrokerError::NameInUse
             | BrokerError::Immutable
@@ -98,7 +98,7 @@ impl From<BrokerError> for ApiError {
             | BrokerError::OutOfSequence
             | BrokerError::OldEpoch => (Code::BAD_REQUEST, None),
             BrokerError::Precondition => (Code::PRECONDITION_FAILED, None),
-            BrokerError::FormatTaken(_)
+            BrokerError::ExistsWithOtherFormat(_)
             | BrokerError::OverQuota(..)
             | BrokerError::TooManyToRemove(_)
             | BrokerError::TooManyLinks(_)

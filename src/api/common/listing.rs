@@ -46,7 +46,7 @@ pub fn complete(
     if !permit.access().is_same(context.access) {
         return Ok(Completion::RouteAgain(Box::new(request)));
     }
-    if !listing.sees_any
+    if !listing.has_discoverable_topics
         && let Some(denial) = hidden_parent_denial(context, &request, &permit)
     {
         return Err(denial);
@@ -62,7 +62,7 @@ pub fn respond_with_links(
     kind: ListingKind,
     mut links: Vec<String>,
 ) -> Result<(), ApiError> {
-    let may_be_empty = matches!(kind, ListingKind::Catalogue) || request.options.query.is_empty();
+    let may_be_empty = matches!(kind, ListingKind::MayBeEmpty) || request.options.query.is_empty();
     if let ListingKind::WellKnown { entry_points } = kind {
         links.splice(..0, entry_points);
     }

@@ -68,7 +68,7 @@ pub struct PendingSensorPublish {
     pub topic: TopicPath,
     /// Identifies the message that carried the value, so that it can be acknowledged after the commit. This is `None`
     /// for a piggybacked response, which needs no acknowledgement.
-    pub receipt: Option<Reply>,
+    pub ack_handle: Option<Reply>,
     pub origin: SensorValueOrigin,
 }
 
@@ -96,7 +96,7 @@ pub enum ListingKind {
     /// A parent topic. A query without a match gets 4.04.
     Parent,
     /// The collection, the directory or the list of streams. A query without a match gets an empty list.
-    Catalogue,
+    MayBeEmpty,
 }
 
 /// A request for one page of records.

@@ -47,7 +47,7 @@ pub fn hidden_parent_denial(
     listing_permit: &Permit,
 ) -> Option<ApiError> {
     let parent = listing_permit.topic();
-    if parent.is_root() || listing_permit.also(Action::Discover) {
+    if parent.is_root() || listing_permit.also_allows(Action::Discover) {
         return None;
     }
     Some(match value_permit(context, request, parent) {

@@ -10,7 +10,7 @@ use crate::{
     api::common::{
         context::SessionContext, error::ApiError, links::link_filters, listing, pending::ListingKind,
     },
-    broker::{DIRECTORY, Registration, RegistrationSearch, SearchKind},
+    broker::{DIRECTORY_TOPIC, Registration, RegistrationSearch, SearchKind},
     coap::{
         Options, Request, SecureChannel,
         link::{self, Attribute, Filter, Link},
@@ -39,8 +39,8 @@ pub fn get(
     if page.is_some() && count.is_none() {
         return Err(ApiError::bad_request("page needs count"));
     }
-    let Ok(permit) = context.access.permit_listing(&TopicPath::parse(DIRECTORY)?) else {
-        return listing::respond_with_links(context, &request, ListingKind::Catalogue, vec![]);
+    let Ok(permit) = context.access.permit_listing(&TopicPath::parse(DIRECTORY_TOPIC)?) else {
+        return listing::respond_with_links(context, &request, ListingKind::MayBeEmpty, vec![]);
     };
     // With an exact endpoint name, the store reads only that device's registration.
     let exact_name = filters.iter().find(|filter| filter.name == "ep" && !filter.prefix);
@@ -52,7 +52,7 @@ pub fn get(
         take: count.unwrap_or(usize::MAX),
         render: Box::new(move |registration| matching_links(kind, registration, &filters, &broker_origin)),
     };
-    listing::search(context, request, permit, ListingKind::Catalogue, SearchKind::Registrations(search))
+    listing::search(context, request, permit, ListingKind::MayBeEmpty, SearchKind::Registrations(search))
 }
 
 /// Removes the paging parameter `name` from the filters, and returns its value.

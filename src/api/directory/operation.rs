@@ -9,7 +9,7 @@ use crate::{
         pending::{BoundLink, PendingDirectoryOp, RegistrationResponse},
         waiter::Task,
     },
-    broker::{Binding, BindingKind, Change, Condition, DIRECTORY, DirectoryOp, RegistrationParams},
+    broker::{Binding, BindingKind, Change, Condition, DIRECTORY_TOPIC, DirectoryOp, RegistrationParams},
     coap::{Code, Reply, SecureChannel, link},
     model::path::TopicPath,
     policy::{Access, Action, Permit},
@@ -17,7 +17,7 @@ use crate::{
 
 /// The permit for the device's own entry in the directory. The policy treats that entry as the topic `$rd/NAME`.
 pub fn own_entry_permit(access: &Access) -> Result<Permit, ApiError> {
-    let entry = TopicPath::parse(DIRECTORY)?.child(&access.principal().name)?;
+    let entry = TopicPath::parse(DIRECTORY_TOPIC)?.child(&access.principal().name)?;
     Ok(access.permit(Action::Create, &entry)?)
 }
 

@@ -42,7 +42,7 @@ pub fn list(context: &mut SessionContext<'_, impl SecureChannel>, request: &Requ
         .collect();
     let links = link::parse(readable.join(",").as_bytes()).unwrap_or_default();
     let matching = links.iter().filter(|link| matches_all(&filters, link)).map(ToString::to_string).collect();
-    respond_with_links(context, request, ListingKind::Catalogue, matching)
+    respond_with_links(context, request, ListingKind::MayBeEmpty, matching)
 }
 
 /// Starts a subscription to a partition if the request asks for one and there is room, and otherwise reads one page.

@@ -28,8 +28,9 @@ const RETRY_DELAY: Duration = Duration::from_secs(2);
 
 // The diagnostics of the 4.04 that ends an observation.
 const TOPIC_GONE: &str = "the topic was removed or has expired, or it is half created again";
-const DISPLACED: &str = "the topic's max-subscribers was lowered";
-const LAPSED: &str = "a notification was not acknowledged, and the topic has an observer-check";
+const OVER_SUBSCRIBER_LIMIT: &str = "the topic's max-subscribers was lowered";
+const OBSERVER_CHECK_FAILED: &str =
+    "a notification was not acknowledged, and the topic has an observer-check";
 
 /// Starts an observation of the permit's topic, in place of any other with the same token. Without a
 /// `first_response`, the request is only acknowledged, and the first notification is its response.
@@ -75,7 +76,7 @@ pub fn notify(
         }
         Notification::MemoryExhausted => context.endpoint.mark_behind(token),
         Notification::Gone => end(context, token, path, TOPIC_GONE),
-        Notification::OverSubscriberLimit => end(context, token, path, DISPLACED),
+        Notification::OverSubscriberLimit => end(context, token, path, OVER_SUBSCRIBER_LIMIT),
     }
 }
 
@@ -84,7 +85,7 @@ pub fn notify(
 pub fn end_lapsed(context: &mut SessionContext<'_, impl SecureChannel>) {
     for (token, resource) in context.endpoint.failed_observer_checks() {
         if let Resource::Topic(path) = resource {
-            end(context, token, &path, LAPSED);
+            end(context, token, &path, OBSERVER_CHECK_FAILED);
         }
     }
 }
@@ -92,7 +93,7 @@ pub fn end_lapsed(context: &mut SessionContext<'_, impl SecureChannel>) {
 /// Sends current values to the observers that have fallen behind, for as long as the endpoint can take them. A topic
 /// that is not in the cache is loaded, and the session then calls [`complete_catch_up`].
 pub fn catch_up(context: &mut SessionContext<'_, impl SecureChannel>) {
-    while let Some((token, resource)) = context.endpoint.catch_up() {
+    while let Some((token, resource)) = context.endpoint.next_lagging_observation() {
         let Resource::Topic(path) = resource else { continue };
         let Ok(permit) = context.access.permit(Action::Subscribe, &path) else { continue };
         if let Some(state) = context.broker.cached_topic(&permit, context.now) {

@@ -166,7 +166,7 @@ fn get_leaf(
     let mut is_charged = false;
     if reply.has_more(&response, context.channel) {
         // Once the observation is cancelled, the later blocks would be denied without the read right.
-        if is_cancellation && !permit.also(Action::Read) {
+        if is_cancellation && !permit.also_allows(Action::Read) {
             return confirm_cancellation(context, request);
         }
         match context.outgoing_budget()?.hold(&response.payload) {

@@ -93,7 +93,7 @@ fn publication(
     let publication = Publication {
         format: request.options.format,
         max_age: request.options.max_age,
-        creates: request.method == Code::PUT || entry_point_of(&request.options) == MQ,
+        creates_topic: request.method == Code::PUT || entry_point_of(&request.options) == MQ,
         confirmable: request.reply.confirmable,
         ..Publication::plain(std::mem::take(&mut request.payload))
     };

@@ -11,7 +11,7 @@ use crate::{
     broker::{
         directory::DirectoryOp,
         error::BrokerError,
-        stream::{MAX_LOGGED_BYTES, Streams},
+        stream::{MAX_APPENDED_BYTES, Streams},
         write::Change,
     },
     model::{
@@ -278,14 +278,14 @@ fn spend_rate(
     RateLimiter::next(limiter, rate, now).map_err(|wait| BrokerError::TooFast { whose, rate, wait })
 }
 
-/// Refuses a payload whose copies in the streams that match `topic` would exceed [`MAX_LOGGED_BYTES`].
+/// Refuses a payload whose copies in the streams that match `topic` would exceed [`MAX_APPENDED_BYTES`].
 fn check_stream_bytes(streams: &Streams, topic: &TopicPath, payload_len: usize) -> Result<(), BrokerError> {
     // The first test is cheap, and spares nearly every publish the matching of filters.
-    if payload_len * streams.all.len() > MAX_LOGGED_BYTES
-        && payload_len * streams.partitions_of(topic).count() > MAX_LOGGED_BYTES
+    if payload_len * streams.all.len() > MAX_APPENDED_BYTES
+        && payload_len * streams.partitions_of(topic).count() > MAX_APPENDED_BYTES
     {
         return Err(BrokerError::OverQuota(
-            MAX_LOGGED_BYTES as u64,
+            MAX_APPENDED_BYTES as u64,
             "bytes that one publish adds to streams",
         ));
     }

@@ -113,7 +113,7 @@ impl<S: SubscriberId> Replica<S> {
     fn apply_or_hold<W>(&mut self, local: &mut LocalState<W, S>, change: CommittedChange, now: Now) {
         // Once a topic has a held change, all of its changes go through that queue, which sorts them.
         if let Some(key) = change.effect.key()
-            && (self.held.first(key).is_some() || self.is_early(local, &change.effect))
+            && (self.held.first(key).is_some() || self.is_out_of_sequence(local, &change.effect))
         {
             let key = key.clone();
             self.held.push(&key, change, now.instant);
@@ -130,7 +130,7 @@ impl<S: SubscriberId> Replica<S> {
     ///
     /// A version that is too low counts too. It may belong to a new topic of the same name, and then the removal of
     /// the old topic is still missing.
-    fn is_early<W>(&self, local: &LocalState<W, S>, effect: &Effect) -> bool {
+    fn is_out_of_sequence<W>(&self, local: &LocalState<W, S>, effect: &Effect) -> bool {
         let Effect::Published(published) = effect else { return false };
         let key = &published.key;
         let known_version = self.watermarks.known_version(key, &local.cache);
@@ -152,8 +152,9 @@ impl<S: SubscriberId> Replica<S> {
         let watermarks = self.watermarks.topic(&key).unwrap_or_default();
         let is_passed =
             first.position <= watermarks.delivered.max(Position::end_of_commit(watermarks.loaded));
-        let is_due =
-            forced.includes(first.position.commit_seq) || is_passed || !self.is_early(local, &first.effect);
+        let is_due = forced.includes(first.position.commit_seq)
+            || is_passed
+            || !self.is_out_of_sequence(local, &first.effect);
         if is_due && let Some(change) = self.held.pop(&key, now.instant) {
             local.inbox.push_release_front(key, forced);
             self.apply(local, change);

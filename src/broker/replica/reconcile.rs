@@ -33,14 +33,14 @@ pub fn reconcile_tenant<W, S: SubscriberId>(
         applier.watermarks.remove_tenant(tenant);
     }
     let repaired = match missed {
-        MissedChanges::Among(changes) => {
+        MissedChanges::Listed(changes) => {
             let mut comparison = Comparison::new(applier, tenant);
             for change in changes {
                 comparison.check(change);
             }
             comparison.finish(since)
         }
-        MissedChanges::Anything { sessions_with_commands } => {
+        MissedChanges::Unknown { sessions_with_commands } => {
             applier.local.invalidate_all_topics(tenant);
             applier.local.notifier.invalidate_feeds(tenant, Some(since));
             for session in sessions_with_commands {

@@ -142,7 +142,7 @@ fn after_the_database_has_gone_back_in_time_its_values_count() {
         tenant: TENANT,
         commit_seq: 2,
         since: Timestamp(0),
-        missed: MissedChanges::Anything { sessions_with_commands: vec![] },
+        missed: MissedChanges::Unknown { sessions_with_commands: vec![] },
     };
     model.process(StoreReport::Reconciled(vec![reconciliation]));
     model.drain_writer();
@@ -273,7 +273,7 @@ impl Model {
             tenant: TENANT,
             commit_seq: commit_count as i64,
             since: Timestamp(0),
-            missed: MissedChanges::Among(changes.collect()),
+            missed: MissedChanges::Listed(changes.collect()),
         };
         self.writer_reports.push_back(StoreReport::Reconciled(vec![reconciliation]));
         self.reconciled = commit_count;

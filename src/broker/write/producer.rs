@@ -28,7 +28,7 @@ pub struct ProducerSequence {
     pub sequence: i64,
     /// Whether a producer that the store does not know has to start at 0. This is set when an earlier batch may have
     /// been refused, so that this one cannot overtake it.
-    pub strict: bool,
+    pub must_start_at_zero: bool,
 }
 
 /// What is remembered of a batch, so that a copy of it gets the same answer.
@@ -51,7 +51,7 @@ impl Producer {
     ) -> Result<Option<StoredBatch>, BrokerError> {
         let is_same_epoch = sequence.epoch == self.epoch;
         let expected = match self.batches.last() {
-            None if !sequence.strict => return Ok(None),
+            None if !sequence.must_start_at_zero => return Ok(None),
             Some(_) if sequence.epoch < self.epoch => return Err(BrokerError::OldEpoch),
             Some(last) if is_same_epoch => (last.first_sequence + last.length) % SEQUENCE_MODULUS,
             // A new producer and a new epoch both start at 0.
@@ -87,10 +87,11 @@ mod tests {
 
     #[test]
     fn a_batch_is_new_a_copy_or_out_of_sequence() {
-        let at = |epoch, sequence| ProducerSequence { producer: 1, epoch, sequence, strict: true };
+        let at =
+            |epoch, sequence| ProducerSequence { producer: 1, epoch, sequence, must_start_at_zero: true };
         let mut producer = Producer::default();
         assert_eq!(producer.check(at(0, 2), 2), Err(BrokerError::OutOfSequence));
-        assert_eq!(producer.check(ProducerSequence { strict: false, ..at(0, 2) }, 2), Ok(None));
+        assert_eq!(producer.check(ProducerSequence { must_start_at_zero: false, ..at(0, 2) }, 2), Ok(None));
 
         for batch in 0..6 {
             assert_eq!(producer.check(at(1, 2 * batch), 2), Ok(None));

@@ -31,7 +31,7 @@ pub struct Publication {
     /// The seconds for which the value is valid. With 0 it is delivered, but not stored as the topic's value.
     pub max_age: Option<u32>,
     /// Whether a missing topic is to be created.
-    pub creates: bool,
+    pub creates_topic: bool,
     /// Whether subscribers are to acknowledge the notification.
     pub confirmable: bool,
     /// This is set if the topic is sealed and the payload's check has to wait until the store knows the topic's format.
@@ -54,14 +54,14 @@ impl Publication {
             payload,
             tag: Tag(fastrand::i64(..)),
             max_age: None,
-            creates: false,
+            creates_topic: false,
             confirmable: true,
             seal_check: None,
         }
     }
 
     /// Makes this the value of `topic`, whose lifetime and version the caller has already brought up to date.
-    pub fn store_in_topic(&self, mut topic: Topic, permit: &Permit, time: Timestamp) -> Published {
+    pub fn apply_to_topic(&self, mut topic: Topic, permit: &Permit, time: Timestamp) -> Published {
         let max_age = self.max_age.or(topic.lifetime.map(u32::from));
         let expires = self.max_age.map(|seconds| time.after_seconds(seconds));
         let value = Value { payload: self.payload.clone(), tag: self.tag, expires };

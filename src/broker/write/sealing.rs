@@ -54,6 +54,6 @@ pub(super) fn check_format(permit: &Permit, format: Option<u16>) -> Result<(), B
     match format {
         None | Some(FORMAT | PARENT_FORMAT) => Ok(()),
         Some(OSCORE_FORMAT) if sealing.oscore => Ok(()),
-        Some(_) => Err(BrokerError::PlainOnSealed),
+        Some(_) => Err(BrokerError::UnsealedFormat),
     }
 }

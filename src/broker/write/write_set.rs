@@ -221,7 +221,7 @@ impl WriteSet {
         if let Some(seconds @ 1..) = publication.max_age
             && (existing.is_none()
                 || !planned.topic.lives_longer_than(seconds)
-                || write.permit.also(Action::Remove))
+                || write.permit.also_allows(Action::Remove))
         {
             planned.topic.lifetime = NonZeroU32::new(seconds);
         }
@@ -238,10 +238,10 @@ impl WriteSet {
         publication: &Publication,
         now: Timestamp,
     ) -> Result<PlannedTopic, BrokerError> {
-        if !publication.creates {
+        if !publication.creates_topic {
             return Err(BrokerError::NotFound);
         }
-        if !write.permit.also(Action::Create) {
+        if !write.permit.also_allows(Action::Create) {
             return Err(BrokerError::Denied(Action::Create));
         }
         let topic = Topic::new(publication.new_format()?);
@@ -267,7 +267,7 @@ impl WriteSet {
         // Rules 7 and 8: the lifetime restarts, the version rises, and the value is stored unless it has Max-Age 0.
         topic.refresh(now);
         topic.version += 1;
-        let published = publication.store_in_topic(topic, &write.permit, now);
+        let published = publication.apply_to_topic(topic, &write.permit, now);
 
         // Rule 9: each stream that matches gets a record.
         let records: Vec<NewRecord> = match self.streams.get(&key.tenant) {
@@ -333,12 +333,12 @@ impl WriteSet {
         if let Some(existing) = existing {
             let may_change_format = existing.accepts_any_format(now) && format != PARENT_FORMAT;
             if existing.format != format && !may_change_format {
-                return Err(BrokerError::FormatTaken(existing.format));
+                return Err(BrokerError::ExistsWithOtherFormat(existing.format));
             }
             let shortens_lifetime = !existing.settings().can_be_half_created
                 && max_age.is_some_and(|seconds| seconds > 0 && existing.lives_longer_than(seconds));
-            if shortens_lifetime && !write.permit.also(Action::Remove) {
-                return Err(BrokerError::DeniedShortening);
+            if shortens_lifetime && !write.permit.also_allows(Action::Remove) {
+                return Err(BrokerError::ShorterLifetimeDenied);
             }
         }
         write.condition.check(existing, now)?;
@@ -371,8 +371,8 @@ impl WriteSet {
     ) -> Result<WriteOutcome, BrokerError> {
         let Configuration { mode, properties, initial } = configuration;
         let key = write.key();
-        let may_remove = write.permit.also(Action::Remove);
-        if initial.is_some() && !write.permit.also(Action::Publish) {
+        let may_remove = write.permit.also_allows(Action::Remove);
+        if initial.is_some() && !write.permit.also_allows(Action::Publish) {
             return Err(BrokerError::Denied(Action::Publish));
         }
         if properties.format == Some(PARENT_FORMAT) {
@@ -392,14 +392,14 @@ impl WriteSet {
         let settings = configuration.new_settings(topic.settings())?;
         let ends_earlier = earlier(settings.ends, topic.settings().ends) != topic.settings().ends;
         if existing.is_some() && ends_earlier && !may_remove {
-            return Err(BrokerError::DeniedShortening);
+            return Err(BrokerError::ShorterLifetimeDenied);
         }
         // An observation may not change its format (RFC 7641 3.2). So a new format ends the value, and the
         // subscribers have to start again.
         let changes_format =
             existing.is_some() && properties.format.is_some_and(|format| format != topic.format);
         if changes_format && topic.current(now).is_some() && !may_remove {
-            return Err(BrokerError::DeniedClearing);
+            return Err(BrokerError::FormatChangeDenied);
         }
         let max_subscribers = settings.max_subscribers;
         topic.format = properties.format.unwrap_or(topic.format);
@@ -475,9 +475,11 @@ impl WriteSet {
                 if binding.format.is_some_and(|format| format != topic.format)
                     && !topic.accepts_any_format(now) =>
             {
-                return Err(BrokerError::FormatTaken(topic.format));
+                return Err(BrokerError::ExistsWithOtherFormat(topic.format));
             }
-            None if !binding.permit.also(Action::Create) => return Err(BrokerError::Denied(Action::Create)),
+            None if !binding.permit.also_allows(Action::Create) => {
+                return Err(BrokerError::Denied(Action::Create));
+            }
             _ => check_format(&binding.permit, binding.format)?,
         }
         let new_parents = self.topics.missing_parents(&key, now)?;

@@ -1,7 +1,7 @@
 //! `coapost policy explain` and `coapost policy who-can`.
 
 use crate::{
-    admin::policies::{self, Decision, Question},
+    admin::policies::{self, AccessQuery, Decision},
     cli::{context::Context, exit::NegativeAnswer, terminal},
 };
 
@@ -10,7 +10,7 @@ pub async fn explain(
     context: &Context,
     tenant: &str,
     device: &str,
-    question: &Question,
+    question: &AccessQuery,
 ) -> anyhow::Result<()> {
     let explanation = policies::explain(&context.operator().await?, tenant, device, question).await?;
     let is_allowed = explanation.decision == Decision::Allow;
@@ -24,7 +24,7 @@ pub async fn explain(
     if is_allowed { Ok(()) } else { Err(NegativeAnswer::AlreadyPrinted.into()) }
 }
 
-pub async fn who_can(context: &Context, tenant: &str, question: &Question) -> anyhow::Result<()> {
+pub async fn who_can(context: &Context, tenant: &str, question: &AccessQuery) -> anyhow::Result<()> {
     let allowed = policies::who_can(&context.operator().await?, tenant, question).await?;
     if allowed.is_tenant_suspended {
         terminal::remark("the tenant is suspended, so this holds only once it is resumed");

@@ -36,7 +36,7 @@ pub struct PeerResponse {
     pub message: Message,
     /// The handle with which the receiver has to acknowledge or reject the response. It is `None` for a response
     /// that was piggybacked on an acknowledgement.
-    pub receipt: Option<Reply>,
+    pub ack_handle: Option<Reply>,
 }
 
 impl CallState {

@@ -128,7 +128,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             sent_request.due = false;
             sent_request.expires = now.instant + SEPARATE_RESPONSE_WAIT;
         } else if message.token == sent_request.token {
-            self.advance_call(PeerResponse { message, receipt: None }, now, channel);
+            self.advance_call(PeerResponse { message, ack_handle: None }, now, channel);
         }
     }
 
@@ -147,12 +147,12 @@ impl<R: Clone + PartialEq> Endpoint<R> {
             Some(_) => {}
             None => {
                 let confirmable = message.kind == Kind::Confirmable;
-                let receipt =
+                let ack_handle =
                     Some(Reply { key, token, confirmable, remember: true, block1: None, block2: None });
                 if self.sent_request().is_none_or(|sent_request| sent_request.token != token) {
-                    return Incoming::Notification(PeerResponse { message, receipt });
+                    return Incoming::Notification(PeerResponse { message, ack_handle });
                 }
-                self.advance_call(PeerResponse { message, receipt }, now, channel);
+                self.advance_call(PeerResponse { message, ack_handle }, now, channel);
             }
         }
         Incoming::Handled
@@ -161,7 +161,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     /// Gives the call its response, and then either sends the message for the next block or ends the call.
     fn advance_call(
         &mut self,
-        PeerResponse { message, receipt }: PeerResponse,
+        PeerResponse { message, ack_handle }: PeerResponse,
         now: Now,
         channel: &mut impl SecureChannel,
     ) {
@@ -173,41 +173,41 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         let outcome = call.on_response(message).transpose();
         match outcome {
             None => {
-                self.accept_response(receipt, now, channel);
+                self.accept_response(ack_handle, now, channel);
                 self.call(call, now, channel);
             }
             Some(outcome) => {
                 // A whole response is accepted or rejected by the layer above, once it has taken the result.
                 if outcome.is_err() {
-                    self.reject_response(receipt, channel);
+                    self.reject_response(ack_handle, channel);
                 }
-                let ended = CallState::Ended(outcome.map(|message| PeerResponse { message, receipt }));
+                let ended = CallState::Ended(outcome.map(|message| PeerResponse { message, ack_handle }));
                 self.active().call_state = Some(Box::new(ended));
             }
         }
     }
 
     /// Rejects a response with a Reset, which also ends its observation. Without a receipt this does nothing.
-    pub fn reject_response(&mut self, receipt: Option<Reply>, channel: &mut impl SecureChannel) {
-        let Some(receipt) = receipt else { return };
-        self.abandon(receipt);
-        channel.send(&Message::empty(Kind::Reset, receipt.key.id).encode());
+    pub fn reject_response(&mut self, ack_handle: Option<Reply>, channel: &mut impl SecureChannel) {
+        let Some(ack_handle) = ack_handle else { return };
+        self.end_deferral(ack_handle);
+        channel.send(&Message::empty(Kind::Reset, ack_handle.key.id).encode());
     }
 
     /// Acknowledges a response, so that a duplicate of it has no effect. Without a receipt this does nothing.
-    pub fn accept_response(&mut self, receipt: Option<Reply>, now: Now, channel: &mut impl SecureChannel) {
-        let Some(receipt) = receipt else { return };
-        self.abandon(receipt);
-        let bytes = if receipt.confirmable { acknowledgement(receipt.key.id) } else { vec![] };
-        self.remember(receipt, &bytes, now);
-        if receipt.confirmable {
+    pub fn accept_response(&mut self, ack_handle: Option<Reply>, now: Now, channel: &mut impl SecureChannel) {
+        let Some(ack_handle) = ack_handle else { return };
+        self.end_deferral(ack_handle);
+        let bytes = if ack_handle.confirmable { acknowledgement(ack_handle.key.id) } else { vec![] };
+        self.remember(ack_handle, &bytes, now);
+        if ack_handle.confirmable {
             channel.send(&bytes);
         }
     }
 
     /// Ends the deferral of a message without sending anything, so that its retransmission is handled as a new
     /// message.
-    pub fn abandon(&mut self, reply: Reply) {
+    pub fn end_deferral(&mut self, reply: Reply) {
         if let Some(active) = &mut self.active {
             active.exchanges.end_deferral(reply.key);
         }

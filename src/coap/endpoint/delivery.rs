@@ -39,7 +39,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// How many bytes of a body fit into a notification to the observer of `token`.
-    pub fn first_block(&mut self, token: Token, channel: &impl SecureChannel) -> usize {
+    pub fn notification_block_size(&mut self, token: Token, channel: &impl SecureChannel) -> usize {
         let largest = Block::first(channel.max_message());
         let requested = self.observation(token).and_then(|observation| observation.block);
         requested.map_or(largest, |block| block.at_most(largest)).size()

@@ -124,7 +124,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         });
     }
 
-    /// Notes that the observer of `token` has missed a value, so that [`Self::catch_up`] returns its observation later.
+    /// Notes that the observer of `token` has missed a value, so that [`Self::next_lagging_observation`] returns its observation later.
     pub fn mark_behind(&mut self, token: Token) {
         if let Some(observation) = self.observation(token) {
             observation.latest = None;
@@ -159,7 +159,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     }
 
     /// Picks an observation that is behind and can take a value now. The caller has to send it the current value.
-    pub fn catch_up(&mut self) -> Option<(Token, R)> {
+    pub fn next_lagging_observation(&mut self) -> Option<(Token, R)> {
         let is_ready = self
             .active
             .as_ref()
@@ -179,7 +179,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         })
     }
 
-    /// Makes [`Self::catch_up`] pick nothing before `until`. `None` ends the pause.
+    /// Makes [`Self::next_lagging_observation`] pick nothing before `until`. `None` ends the pause.
     pub fn pause_catching_up(&mut self, until: Option<Instant>) {
         self.active().paused_until = until;
     }

@@ -32,7 +32,7 @@ pub struct Endpoint<R> {
     /// How many times confirmable messages from the backlog have been sent, retransmissions included, since the last
     /// message from the peer.
     pub(super) unanswered: u8,
-    /// Whether any observation may be behind, which saves [`Self::catch_up`] a search.
+    /// Whether any observation may be behind, which saves [`Self::next_lagging_observation`] a search.
     pub(super) behind: bool,
     pub(super) observations: Vec<Observation<R>>,
     pub(super) active: Option<Box<ActiveState<R>>>,

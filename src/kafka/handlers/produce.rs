@@ -42,7 +42,7 @@ pub async fn produce(
     request: ProduceRequest,
 ) -> ProduceResponse {
     let client_timeout = Duration::from_millis(request.timeout_ms.max(0) as u64);
-    let mut run = ProduceRun {
+    let mut run = ProduceRequestState {
         context,
         producer,
         throttle_deadline: Instant::now() + MAX_THROTTLE_WAIT.min(client_timeout),
@@ -110,7 +110,7 @@ fn partition_response(index: i32, outcome: Result<Option<i64>, KafkaError>) -> P
 
 /// The state of one Produce request while its batches are being stored. [`produce`] calls [`Self::store_in_order`] for
 /// each batch.
-struct ProduceRun<'run, 'connection> {
+struct ProduceRequestState<'run, 'connection> {
     context: &'run mut RequestContext<'connection>,
     producer: &'run mut ProducerState,
     /// When the request stops waiting for the rate limits.
@@ -119,7 +119,7 @@ struct ProduceRun<'run, 'connection> {
     request_error: Option<KafkaError>,
 }
 
-impl ProduceRun<'_, '_> {
+impl ProduceRequestState<'_, '_> {
     /// Stores a batch unless it would overtake one that is being retried. Returns its base offset, if it has one.
     async fn store_in_order(
         &mut self,

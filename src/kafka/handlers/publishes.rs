@@ -8,7 +8,7 @@ use bytes::Bytes;
 
 use crate::{
     broker::{
-        BrokerError, MAX_LOGGED_BYTES, MAX_LOGGED_RECORDS, PartitionId, ProduceBatch, ProducerSequence,
+        BrokerError, MAX_APPENDED_BYTES, MAX_APPENDED_RECORDS, PartitionId, ProduceBatch, ProducerSequence,
         Publication, Streams,
     },
     kafka::{
@@ -51,7 +51,7 @@ pub fn from_batch(
             producer,
             epoch: decoded.producer_epoch,
             sequence: sequence.into(),
-            strict: producer_has_failed,
+            must_start_at_zero: producer_has_failed,
         });
     let mut publishes = ProduceBatch::new(partition, sequence);
     let mut cost = BatchCost::default();
@@ -94,7 +94,7 @@ fn publication_of(record: &DecodedRecord, max_payload: usize) -> Result<Publicat
     let format = record.format.as_deref().map(parse_format).transpose()?;
     // The value is copied, so that a cached value does not keep its whole batch in memory.
     let payload = Bytes::copy_from_slice(&record.value);
-    Ok(Publication { format, creates: true, ..Publication::plain(payload) })
+    Ok(Publication { format, creates_topic: true, ..Publication::plain(payload) })
 }
 
 fn parse_format(header: &[u8]) -> Result<u16, KafkaError> {
@@ -125,8 +125,8 @@ impl BatchCost {
     fn check(&self) -> Result<(), KafkaError> {
         for (count, limit, unit) in [
             (self.topics_and_ancestors.len(), MAX_TOPICS, "topics and parents"),
-            (self.stream_records, MAX_LOGGED_RECORDS, "records for all streams together"),
-            (self.stream_bytes, MAX_LOGGED_BYTES, "bytes for all streams together"),
+            (self.stream_records, MAX_APPENDED_RECORDS, "records for all streams together"),
+            (self.stream_bytes, MAX_APPENDED_BYTES, "bytes for all streams together"),
         ] {
             if count > limit {
                 return Err(KafkaError::too_large(format!("the batch has more than {limit} {unit}")));

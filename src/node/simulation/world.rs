@@ -97,7 +97,7 @@ impl World {
             self.node.handshake_job_done(job.run(), now);
         }
         for lookup in lookups {
-            self.node.update(ControlUpdate::Answer(lookup, Ok(admission())), now);
+            self.node.update(ControlUpdate::LookupAnswered(lookup, Ok(admission())), now);
         }
         let reports = store_jobs.into_iter().map(|job| self.store.run(job, now.wall)).collect();
         self.node.broker().queue_reports(reports);

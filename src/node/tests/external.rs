@@ -48,7 +48,7 @@ fn a_new_policy_reaches_an_external_session_at_once_and_its_tenants_removal_ends
 
 #[test]
 fn a_revocation_ends_the_sessions_of_both_kinds() {
-    for update in [ControlUpdate::Device(TENANT, DeviceId(1)), ControlUpdate::Trust(TENANT)] {
+    for update in [ControlUpdate::DeviceChanged(TENANT, DeviceId(1)), ControlUpdate::TrustChanged(TENANT)] {
         let mut world = World::new();
         world.connect(route(1, 1));
         admit(&mut world);
@@ -60,7 +60,7 @@ fn a_revocation_ends_the_sessions_of_both_kinds() {
         assert_eq!(lookups.len(), 2);
         for lookup in lookups {
             world.node.update(
-                ControlUpdate::Answer(lookup, Err(AuthCause::Revoked.with_detail("revoked"))),
+                ControlUpdate::LookupAnswered(lookup, Err(AuthCause::Revoked.with_detail("revoked"))),
                 world.now,
             );
         }

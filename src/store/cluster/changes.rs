@@ -60,9 +60,9 @@ pub struct CommitSeqRow {
 /// A random id that a writer stores with each of its commits in the list of changes. A node's reconciler skips the
 /// commits with that node's own id, because its broker has received their effects already.
 #[derive(Clone, Copy)]
-pub struct Author(pub i64);
+pub struct WriterId(pub i64);
 
-impl Author {
+impl WriterId {
     pub fn random() -> Self {
         Self(i64::from_be_bytes(random::bytes()))
     }
@@ -70,9 +70,9 @@ impl Author {
 
 /// Records the effects of the caller's transaction in the list of changes, and gives each effect its [`Position`].
 /// `effects` has a list for each write, in order. The transaction must have locked the usage rows of their tenants.
-pub async fn list_commit(
+pub async fn record_commit(
     connection: &mut PgConnection,
-    author: Author,
+    author: WriterId,
     effects: Vec<&mut Vec<Effect>>,
     now: Timestamp,
 ) -> sqlx::Result<()> {

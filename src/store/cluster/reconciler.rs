@@ -1,7 +1,7 @@
 //! Reads the list of changes, so that a node finds what NATS has not delivered.
 //!
-//! The reconciler takes a watermark several times a second: every tenant's commit sequence number at that moment.
-//! It reconciles up to a watermark only a second later, so that the messages that NATS does deliver have arrived.
+//! The reconciler takes a checkpoint several times a second: every tenant's commit sequence number at that moment.
+//! It reconciles up to a checkpoint only a second later, so that the messages that NATS does deliver have arrived.
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
@@ -12,7 +12,7 @@ use sqlx::{FromRow, PgConnection};
 use tokio::sync::watch;
 
 use super::{
-    changes::{Author, CommitSeqRow, parse_entry},
+    changes::{CommitSeqRow, WriterId, parse_entry},
     freshness::Freshness,
     membership::Membership,
 };
@@ -25,8 +25,8 @@ use crate::{
 
 /// How long a message gets to arrive over NATS, before its change is read from the list.
 const DELIVERY_GRACE: Duration = Duration::from_secs(1);
-/// The least time between two watermarks.
-const WATERMARK_INTERVAL: Duration = Duration::from_millis(200);
+/// The least time between two checkpoints.
+const CHECKPOINT_INTERVAL: Duration = Duration::from_millis(200);
 /// The most bytes of entries that one reconciliation reads. If there are more, the tenants with the most bytes of
 /// entries have all their cached topics invalidated instead.
 const MAX_BYTES: i64 = 16 << 20;
@@ -70,25 +70,25 @@ statements! {
 /// the broker gets reconciliations in order with its commits.
 pub struct Reconciler {
     /// The id under which this node's commits appear in the list of changes.
-    author: Author,
+    author: WriterId,
     membership: watch::Sender<Membership>,
     node: NodeId,
-    /// The broker has been told of all changes up to this watermark.
-    reconciled: Watermark,
-    /// The later watermarks, oldest first. Of those past [`DELIVERY_GRACE`], only the newest is kept.
-    pending: VecDeque<Watermark>,
+    /// The broker has been told of all changes up to this checkpoint.
+    reconciled: Checkpoint,
+    /// The later checkpoints, oldest first. Of those past [`DELIVERY_GRACE`], only the newest is kept.
+    pending: VecDeque<Checkpoint>,
 }
 
 impl Reconciler {
     /// Starts from the current commit sequence numbers, without reading older changes. The returned report names the
     /// sessions for which commands were queued while the node was down.
     pub async fn start(connection: &mut PgConnection, node: NodeId) -> sqlx::Result<(Self, StoreReport)> {
-        let watermark = Watermark::read(connection).await?;
+        let checkpoint = Checkpoint::read(connection).await?;
         let membership = Membership::read(connection).await?;
         let mut waiting =
-            waiting_sessions(connection, watermark.commit_seqs.keys().copied().collect(), node).await?;
+            waiting_sessions(connection, checkpoint.commit_seqs.keys().copied().collect(), node).await?;
         let mut reconciliations = vec![];
-        for (&tenant, &commit_seq) in &watermark.commit_seqs {
+        for (&tenant, &commit_seq) in &checkpoint.commit_seqs {
             let sessions = waiting.remove(&tenant).unwrap_or_default();
             let queued = sessions
                 .into_iter()
@@ -96,35 +96,35 @@ impl Reconciler {
             reconciliations.push(Reconciliation {
                 tenant: TenantId(tenant),
                 commit_seq,
-                since: watermark.time,
-                missed: MissedChanges::Among(queued.collect()),
+                since: checkpoint.time,
+                missed: MissedChanges::Listed(queued.collect()),
             });
         }
         let reconciler = Self {
-            author: Author::random(),
+            author: WriterId::random(),
             membership: watch::Sender::new(membership),
             node,
-            reconciled: watermark,
+            reconciled: checkpoint,
             pending: VecDeque::new(),
         };
         Ok((reconciler, StoreReport::Reconciled(reconciliations)))
     }
 
-    pub fn author(&self) -> Author {
+    pub fn author(&self) -> WriterId {
         self.author
     }
 
-    /// Switches to a new [`Author`] after a commit whose outcome is unknown. If that commit took place, it is then
+    /// Switches to a new [`WriterId`] after a commit whose outcome is unknown. If that commit took place, it is then
     /// reconciled like one of another node.
     pub fn change_author(&mut self) {
-        self.author = Author::random();
+        self.author = WriterId::random();
     }
 
     pub fn membership(&self) -> watch::Receiver<Membership> {
         self.membership.subscribe()
     }
 
-    /// Takes a watermark, and reconciles up to the newest one that is old enough, unless the node's policies are
+    /// Takes a checkpoint, and reconciles up to the newest one that is old enough, unless the node's policies are
     /// stale. It advances only after its last query, so that a failure loses no change.
     pub async fn step(
         &mut self,
@@ -132,14 +132,14 @@ impl Reconciler {
         freshness: &Freshness,
     ) -> sqlx::Result<Option<StoreReport>> {
         let is_fresh = freshness.is_fresh();
-        if self.pending.back().is_some_and(|newest| newest.read_at.elapsed() < WATERMARK_INTERVAL) {
+        if self.pending.back().is_some_and(|newest| newest.read_at.elapsed() < CHECKPOINT_INTERVAL) {
             return Ok(None);
         }
         // Only a Kafka listener needs the membership, and reading it costs more with each connection to PostgreSQL.
         if !self.membership.is_closed() {
             self.membership.send_replace(Membership::read(connection).await?);
         }
-        self.pending.push_back(Watermark::read(connection).await?);
+        self.pending.push_back(Checkpoint::read(connection).await?);
         let due = self.pending.iter().take_while(|mark| mark.read_at.elapsed() >= DELIVERY_GRACE).count();
         self.pending.drain(..due.saturating_sub(1));
         if due == 0 || !is_fresh {
@@ -157,7 +157,7 @@ impl Reconciler {
     async fn reconcile(
         &self,
         connection: &mut PgConnection,
-        target: &Watermark,
+        target: &Checkpoint,
     ) -> sqlx::Result<Vec<Reconciliation>> {
         let mut ranges = BTreeMap::new();
         for (&tenant, &through) in &target.commit_seqs {
@@ -176,8 +176,8 @@ impl Reconciler {
         let mut reconciliations = vec![];
         for (tenant, range) in ranges {
             let missed = match lists.remove(&tenant) {
-                Some(list) => MissedChanges::Among(list),
-                None => MissedChanges::Anything {
+                Some(list) => MissedChanges::Listed(list),
+                None => MissedChanges::Unknown {
                     sessions_with_commands: waiting.remove(&tenant).unwrap_or_default(),
                 },
             };
@@ -193,7 +193,7 @@ impl Reconciler {
 }
 
 /// Every tenant's commit sequence number at one moment.
-struct Watermark {
+struct Checkpoint {
     /// When the answer arrived.
     read_at: Instant,
     /// The time just before the query was sent.
@@ -201,7 +201,7 @@ struct Watermark {
     commit_seqs: HashMap<i64, i64>,
 }
 
-impl Watermark {
+impl Checkpoint {
     async fn read(connection: &mut PgConnection) -> sqlx::Result<Self> {
         let time = Timestamp::now();
         let rows = SELECT_COMMIT_SEQS.query().fetch_all(connection).await?;
@@ -210,7 +210,7 @@ impl Watermark {
     }
 }
 
-/// A tenant's commits between two watermarks.
+/// A tenant's commits between two checkpoints.
 struct CommitRange {
     after: i64,
     through: i64,
@@ -228,7 +228,7 @@ struct ChangeRow {
 async fn read_complete_lists(
     connection: &mut PgConnection,
     ranges: &BTreeMap<i64, CommitRange>,
-    author: Author,
+    author: WriterId,
 ) -> sqlx::Result<HashMap<i64, Vec<ListedChange>>> {
     let rows = SELECT_CHANGES
         .query()

@@ -1,4 +1,4 @@
-//! Reads the audit log (`audit`) and the refusals that brokers have recorded for devices (`denials`).
+//! Reads the audit trail (`audit`) and the refusals that brokers have recorded for devices (`denials`).
 
 use sqlx::FromRow;
 

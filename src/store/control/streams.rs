@@ -157,7 +157,7 @@ pub async fn insert(
 }
 
 /// Removes the stream `only`, or all of the tenant's, and frees their names. Their records stay until
-/// [`crate::store::write::drain_streams`] deletes them, which can take long.
+/// [`crate::store::write::purge_removed_streams`] deletes them, which can take long.
 pub async fn set_removed(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,

@@ -12,7 +12,7 @@ use crate::{
     broker::{BrokerError, Topic, TopicKey, Write, WriteOutcome},
     model::{format::PARENT_FORMAT, path::TopicPath},
     store::{
-        cluster::changes::{self, Author},
+        cluster::changes::{self, WriterId},
         postgres::{
             columns::PathColumn,
             statement::{Rows, Statement, statements},
@@ -110,7 +110,7 @@ pub async fn apply(
     let now = transaction.now;
     let mut written = slow_path::apply(transaction.connection(), &[write], now).await?.results.pop();
     let effects = written.iter_mut().map(|written| &mut written.effects).collect();
-    changes::list_commit(transaction.connection(), Author::random(), effects, now).await?;
+    changes::record_commit(transaction.connection(), WriterId::random(), effects, now).await?;
     let query = MARK_TOPICS_CHANGED.query().bind(write.permit.tenant().0).bind(transaction.version);
     query.execute(transaction.connection()).await?;
     Ok(match written {

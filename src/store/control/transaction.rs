@@ -27,7 +27,7 @@ statements! {
 /// A connection to the database, in a transaction or not. The functions that only read take one.
 pub type Connection = PgConnection;
 
-/// One change by an operator. It is ordered with all others, recorded in the audit log and announced to brokers.
+/// One change by an operator. It is ordered with all others, recorded in the audit trail and announced to brokers.
 ///
 /// Only one exists at a time for the whole database, so nothing slow, such as waiting for a user, may happen while
 /// it is open. If it is dropped without [`Self::commit`], nothing changes.
@@ -36,7 +36,7 @@ pub struct ControlTransaction<'a> {
     transaction: Transaction<'static, Postgres>,
     /// The change's version. It is written to the `changed` column of rows, so that brokers load only what is new.
     pub(in crate::store) version: i64,
-    /// The operator's name, for the audit log.
+    /// The operator's name, for the audit trail.
     pub actor: &'a str,
     /// The time at which the transaction got the lock that orders all changes. Everything in the change is dated with
     /// it.
@@ -61,7 +61,7 @@ impl<'a> ControlTransaction<'a> {
         self.store.authority()
     }
 
-    /// Commits the change together with its entry in the audit log.
+    /// Commits the change together with its entry in the audit trail.
     pub async fn commit(mut self, tenant: &str, action: &str, detail: &str) -> anyhow::Result<()> {
         let insert = INSERT_AUDIT_ENTRY.query().bind(self.now.0).bind(tenant).bind(self.actor);
         insert.bind(action).bind(detail).execute(self.connection()).await?;

@@ -25,7 +25,7 @@ pub trait FromText: Sized {
 }
 
 impl<T> TextColumn<T> {
-    /// Returns the parsed value, or `sqlx::Error::Decode`, which counts as [`super::failure::Failure::Row`].
+    /// Returns the parsed value, or `sqlx::Error::Decode`, which counts as [`super::failure::Failure::BadRow`].
     pub fn get(self) -> sqlx::Result<T> {
         self.0.map_err(sqlx::Error::Decode)
     }

@@ -14,35 +14,35 @@ const LOG_INTERVAL: Duration = Duration::from_secs(10);
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
     /// The connection is lost, and the statement may or may not have been committed.
-    Unknown,
+    ConnectionLost,
     /// The statement was rolled back, as any write would be: the disk is full, or the server is read-only.
     Unwritable,
     /// The statement was rolled back, because another transaction holds a lock that it needs.
     Locked,
     /// The statement was rolled back or its result cannot be parsed, and one of its rows may be the cause.
-    Row,
+    BadRow,
 }
 
 impl Failure {
     pub fn of(error: &sqlx::Error) -> Self {
         if matches!(error, sqlx::Error::Decode(_)) {
-            return Self::Row;
+            return Self::BadRow;
         }
         let error = error.as_database_error().and_then(|error| error.try_downcast_ref::<PgDatabaseError>());
         // Anything graver than ERROR ends the session, perhaps after the commit.
         let Some(error) = error.filter(|error| error.severity() == PgSeverity::Error) else {
-            return Self::Unknown;
+            return Self::ConnectionLost;
         };
         // The SQLSTATE codes are in appendix A of PostgreSQL's manual.
         match error.code().as_bytes() {
             // A connection exception.
-            [b'0', b'8', ..] => Self::Unknown,
+            [b'0', b'8', ..] => Self::ConnectionLost,
             // A lock timeout, a deadlock or a serialization failure.
             b"55P03" | b"40P01" | b"40001" => Self::Locked,
             // 25006 is a read-only transaction. The classes are 42 (syntax error or access rule violation), 53
             // (insufficient resources), 57 (operator intervention) and 58 (system error).
             b"25006" | [b'4', b'2', ..] | [b'5', b'3' | b'7' | b'8', ..] => Self::Unwritable,
-            _ => Self::Row,
+            _ => Self::BadRow,
         }
     }
 }
@@ -51,7 +51,7 @@ impl Failure {
 /// message is replaced by its SQLSTATE and the name of the constraint.
 pub fn describe(error: &sqlx::Error) -> String {
     match error.as_database_error() {
-        Some(from_server) if Failure::of(error) == Failure::Row => {
+        Some(from_server) if Failure::of(error) == Failure::BadRow => {
             let constraint = from_server.constraint().map(|name| format!(", constraint {name:?}"));
             format!("SQLSTATE {}{}", from_server.code().unwrap_or_default(), constraint.unwrap_or_default())
         }

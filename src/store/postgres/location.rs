@@ -19,7 +19,7 @@ pub struct Location {
     pub database_url: Option<String>,
     pub master_key_file: PathBuf,
     /// The configuration file, if that is where the URL is from.
-    pub named_in: Option<PathBuf>,
+    pub url_config_file: Option<PathBuf>,
 }
 
 /// How to connect to the database of a [`Location`].
@@ -56,7 +56,7 @@ impl Location {
             return Ok(());
         }
         let marker = self.data_dir.join("outside-database");
-        match (&self.database_url, &self.named_in, fs::read_to_string(&marker)) {
+        match (&self.database_url, &self.url_config_file, fs::read_to_string(&marker)) {
             // The marker is only a safeguard, so a read-only data directory is no error.
             (Some(_), Some(file), Err(_)) => drop(fs::write(&marker, file.display().to_string())),
             (None, _, Ok(file)) => bail!(

@@ -60,7 +60,7 @@ pub async fn list(
             }
         }
     }
-    Ok(Listing { entries, sees_any: true })
+    Ok(Listing { entries, has_discoverable_topics: true })
 }
 
 /// Returns the first and the last name of each range to read: the name that is asked for, or all names, or each

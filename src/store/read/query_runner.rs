@@ -20,7 +20,7 @@ use crate::{
 
 /// How many walks run at once, in total and for one tenant. Further ones wait. A walk is a scan of a range of topics or
 /// registrations, which may take many statements.
-const MAX_WALKS: usize = 4;
+const MAX_SCANS: usize = 4;
 const MAX_WALKS_PER_TENANT: usize = 2;
 /// How long a walk may take with all its statements. Then it fails with [`BrokerError::Busy`].
 const WALK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -47,7 +47,7 @@ impl QueryRunner {
         reports: mpsc::Sender<Vec<StoreReport>>,
         writer: mpsc::WeakUnboundedSender<(Instant, Vec<StoreJob>)>,
     ) -> Self {
-        let walks = Arc::new(ConcurrencyLimiter::new(MAX_WALKS, MAX_WALKS_PER_TENANT));
+        let walks = Arc::new(ConcurrencyLimiter::new(MAX_SCANS, MAX_WALKS_PER_TENANT));
         Self { runtime: Handle::current(), pool: store.pool.clone(), streams, walks, reports, writer }
     }
 

@@ -75,22 +75,22 @@ pub async fn of_device(
 
 /// Returns the oldest command that waits for the device, if its registration belongs to `session`.
 ///
-/// The bindings with the ids in `held` are skipped. `woke` is the time at which the device woke up, if it has slept.
+/// The bindings with the ids in `skipped_links` are skipped. `woke_at` is the time at which the device woke up, if it has slept.
 /// The transient commands that were published before that time are skipped too.
 pub async fn next_command(
     connection: &mut PgConnection,
     device: DeviceId,
     session: SessionId,
-    held: &[i64],
-    woke: Option<Timestamp>,
+    skipped_links: &[i64],
+    woke_at: Option<Timestamp>,
     now: Timestamp,
 ) -> sqlx::Result<Option<Command>> {
     let row = SELECT_NEXT_COMMAND
         .query()
         .bind(device.0)
         .bind(session.0 as i64)
-        .bind(held)
-        .bind(woke.map_or(0, |time| time.after_seconds(TRANSIENT_SECONDS).0))
+        .bind(skipped_links)
+        .bind(woke_at.map_or(0, |time| time.after_seconds(TRANSIENT_SECONDS).0))
         .bind(now.0)
         .fetch_optional(connection)
         .await?;

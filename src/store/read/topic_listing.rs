@@ -66,7 +66,7 @@ pub async fn list(
         is_recursive: *depth != Depth::Children,
         entries: BTreeMap::new(),
         size,
-        sees_any: false,
+        has_discoverable_topics: false,
         now: Timestamp::now(),
     };
     let mut subtrees = match depth {
@@ -109,7 +109,10 @@ pub async fn list(
             };
         }
     }
-    Ok(Listing { entries: collector.entries.into_values().collect(), sees_any: collector.sees_any })
+    Ok(Listing {
+        entries: collector.entries.into_values().collect(),
+        has_discoverable_topics: collector.has_discoverable_topics,
+    })
 }
 
 /// Decides which of the topics that the walk meets become entries.
@@ -121,7 +124,7 @@ struct Collector<'a> {
     entries: BTreeMap<TopicPath, String>,
     size: ListingSize,
     /// Whether the device may discover any of the topics, even one that `render` leaves out.
-    sees_any: bool,
+    has_discoverable_topics: bool,
     now: Timestamp,
 }
 
@@ -136,7 +139,7 @@ impl Collector<'_> {
         {
             return Ok(());
         }
-        self.sees_any = true;
+        self.has_discoverable_topics = true;
         let parent_depth = self.permit.topic().segments().count();
         let levels = if self.is_recursive { usize::MAX } else { 1 };
         for step in path.ancestors().chain([path.clone()]).skip(parent_depth).take(levels) {

@@ -15,7 +15,7 @@ use crate::{
     broker::{BrokerError, Change, DirectoryOp, Effect, JobId, TopicKey, Write, WriteResult},
     model::identity::TenantId,
     store::{
-        cluster::changes::{self, Author},
+        cluster::changes::{self, WriterId},
         postgres::failure::{Failure, describe},
     },
     util::time::Timestamp,
@@ -105,7 +105,7 @@ impl CommitBatch {
     pub async fn commit(
         &mut self,
         connection: &mut PgConnection,
-        author: Option<Author>,
+        author: Option<WriterId>,
     ) -> sqlx::Result<()> {
         let deadline = Instant::now() + MAX_BISECTION_TIME;
         // Both variables are stacks of parts, and a part is a list of indexes into `entries`. The halves of a failed
@@ -133,10 +133,10 @@ impl CommitBatch {
                 Err(error) => error,
             };
             let failure = Failure::of(&error);
-            if failure != Failure::Unknown {
+            if failure != Failure::ConnectionLost {
                 self.in_flight.clear();
             }
-            if matches!(failure, Failure::Unknown | Failure::Unwritable) {
+            if matches!(failure, Failure::ConnectionLost | Failure::Unwritable) {
                 return Err(error);
             }
 
@@ -176,7 +176,7 @@ impl CommitBatch {
         &mut self,
         connection: &mut PgConnection,
         part: &[usize],
-        author: Option<Author>,
+        author: Option<WriterId>,
         now: Timestamp,
     ) -> sqlx::Result<BatchProgress> {
         self.in_flight = part.into();
@@ -190,7 +190,7 @@ impl CommitBatch {
             let mut applied = slow_path::apply(&mut transaction, &writes, now).await?;
             if let Some(author) = author {
                 let effects = applied.results.iter_mut().map(|result| &mut result.effects).collect();
-                changes::list_commit(&mut transaction, author, effects, now).await?;
+                changes::record_commit(&mut transaction, author, effects, now).await?;
             }
             transaction.commit().await?;
             self.store_results(indexes, applied.results.into_iter().map(Some));

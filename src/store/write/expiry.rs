@@ -13,7 +13,7 @@ use crate::{
     broker::{Effect, TopicKey, Usage},
     model::{identity::TenantId, path::TopicPath},
     store::{
-        cluster::changes::{self, Author},
+        cluster::changes::{self, WriterId},
         postgres::{
             columns::{FromText, TextColumn},
             statement::{Rows, Scalar, Statement, statements},
@@ -45,12 +45,12 @@ statements! {
         WITH due AS (
             SELECT tenant_id, path, CASE
                 WHEN extended > $1 OR EXISTS (SELECT FROM topics WHERE tenant_id = t.tenant_id
-                    AND path > t.path || '/' AND path < t.path || '0' OFFSET 0) THEN 'stays'
-                WHEN (settings ->> 'staged')::bool THEN 'empties' ELSE 'goes' END AS action
+                    AND path > t.path || '/' AND path < t.path || '0' OFFSET 0) THEN 'postpone'
+                WHEN (settings ->> 'staged')::bool THEN 'clear_value' ELSE 'delete' END AS action
             FROM topics t WHERE expires <= $1 AND array_position($3, tenant_id) IS NOT NULL
             ORDER BY expires LIMIT $2 FOR UPDATE),
         ended AS (
-            SELECT tenant_id, path, 'goes' FROM topics
+            SELECT tenant_id, path, 'delete' FROM topics
             WHERE (settings ->> 'ends')::int8 <= $1 AND array_position($3, tenant_id) IS NOT NULL
             ORDER BY (settings ->> 'ends')::int8 LIMIT $2 FOR UPDATE)
         SELECT tenant_id, action, array_agg(path) AS paths FROM (TABLE due UNION TABLE ended) each GROUP BY 1, 2 ORDER BY 1, 2";
@@ -117,9 +117,9 @@ enum TopicAction {
 impl FromText for TopicAction {
     fn from_text(label: &str) -> Result<Self, BoxDynError> {
         match label {
-            "stays" => Ok(Self::Postpone),
-            "empties" => Ok(Self::ClearValue),
-            "goes" => Ok(Self::Delete),
+            "postpone" => Ok(Self::Postpone),
+            "clear_value" => Ok(Self::ClearValue),
+            "delete" => Ok(Self::Delete),
             other => Err(format!("unknown action {other:?}").into()),
         }
     }
@@ -139,7 +139,7 @@ pub async fn overdue_tenants(
 pub async fn expire(
     connection: &mut PgConnection,
     tenants: BTreeSet<TenantId>,
-    author: Option<Author>,
+    author: Option<WriterId>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<Effect>> {
     let mut transaction = connection.begin().await?;
@@ -153,7 +153,7 @@ pub async fn expire(
 
     usage::save(&mut transaction, &usage_before, &step.usage).await?;
     if let Some(author) = author {
-        changes::list_commit(&mut transaction, author, vec![&mut step.effects], now).await?;
+        changes::record_commit(&mut transaction, author, vec![&mut step.effects], now).await?;
     }
     transaction.commit().await?;
     Ok(step.effects)

@@ -30,7 +30,7 @@ use super::records::{self, Accounting, Appended};
 use crate::{
     broker::{Effect, NewRecord, Write, WriteOutcome, WriteResult},
     store::{
-        cluster::changes::{self, Author},
+        cluster::changes::{self, WriterId},
         postgres::failure::ErrorLog,
     },
     util::time::Timestamp,
@@ -43,7 +43,7 @@ static DAMAGED_TOPICS: ErrorLog = ErrorLog::new();
 pub async fn commit(
     connection: &mut PgConnection,
     writes: &[&Write],
-    author: Option<Author>,
+    author: Option<WriterId>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<Option<WriteResult>>> {
     let mut results: Vec<_> = writes.iter().map(|_| None).collect();
@@ -98,7 +98,7 @@ fn fill_results(
             new_records.extend(records.map(|record| (publish.index, record)));
             let effect = match &mut topic {
                 Ok(topic) => {
-                    let published = publish.publication.store_in_topic(topic.clone(), &write.permit, now);
+                    let published = publish.publication.apply_to_topic(topic.clone(), &write.permit, now);
                     topic.version -= 1;
                     Effect::Published(published)
                 }

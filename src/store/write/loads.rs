@@ -39,12 +39,12 @@ pub async fn load(
             Err(error) => match Failure::of(&error) {
                 // The whole table is locked. The round's timeout ends the retries.
                 Failure::Locked => {}
-                Failure::Row if chunk.len() > 1 => chunk_size = 1,
-                Failure::Row => {
+                Failure::BadRow if chunk.len() > 1 => chunk_size = 1,
+                Failure::BadRow => {
                     health.on_rejection(&format!("the reading of a topic: {}", describe(&error)));
                     reports.push(StoreReport::Loaded(keys.remove(0), Err(BrokerError::Rejected)));
                 }
-                Failure::Unknown | Failure::Unwritable => return Err(error),
+                Failure::ConnectionLost | Failure::Unwritable => return Err(error),
             },
         }
     }

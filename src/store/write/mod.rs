@@ -24,7 +24,7 @@ mod usage;
 mod writer;
 
 pub use self::{
-    retention::{RetentionTask, drain_streams},
+    retention::{RetentionTask, purge_removed_streams},
     writer::Writer,
 };
 

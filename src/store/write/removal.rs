@@ -57,7 +57,7 @@ pub async fn remove_tree(
     now: Timestamp,
 ) -> sqlx::Result<WriteResult> {
     if !below.iter().all(|path| write.permit.access().allows(Action::Remove, path)) {
-        return Ok(BrokerError::DeniedBelow.into());
+        return Ok(BrokerError::SubtreeRemovalDenied.into());
     }
     let TopicKey { tenant, path } = write.key();
     let mut paths = below;

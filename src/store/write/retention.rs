@@ -116,7 +116,7 @@ impl RetentionTask {
 }
 
 /// Deletes the tenant's removed streams with all their records. If this is interrupted, a broker does the rest.
-pub async fn drain_streams(store: &Store, tenant: TenantId) -> anyhow::Result<()> {
+pub async fn purge_removed_streams(store: &Store, tenant: TenantId) -> anyhow::Result<()> {
     let mut connection = store.connect("coapost").await?;
     for stream in SELECT_REMOVED_STREAMS.query().bind(tenant.0).fetch_all(&mut connection).await? {
         while trim(&mut connection, stream, Timestamp::now()).await? {}

@@ -23,7 +23,7 @@ use crate::{
     broker::{BrokerError, Effect, StoreJob, StoreReport, TopicKey},
     model::identity::NodeId,
     store::{
-        cluster::{BrokerLock, Displaced, Freshness, Membership, NodeConfig, Reconciler, changes::Author},
+        cluster::{BrokerLock, Displaced, Freshness, Membership, NodeConfig, Reconciler, changes::WriterId},
         postgres::{
             Store,
             failure::{Failure, describe},
@@ -75,7 +75,7 @@ struct Round {
 
 /// What becomes of the writes that a round has not carried out.
 #[derive(Clone, Copy)]
-enum Leftovers {
+enum PendingWriteAction {
     Requeue,
     Refuse(BrokerError),
 }
@@ -217,13 +217,13 @@ impl Writer {
     }
 
     /// Runs a round within its timeout, and handles the loss of the database. It fails only with [`Displaced`].
-    async fn run_round(&mut self, round: &mut Round) -> anyhow::Result<Leftovers> {
+    async fn run_round(&mut self, round: &mut Round) -> anyhow::Result<PendingWriteAction> {
         let is_maintenance_due = Instant::now() >= self.next_maintenance;
         if is_maintenance_due {
             self.next_maintenance = Instant::now() + MAINTENANCE_INTERVAL;
         } else if !self.health.is_reachable() {
             // Only rounds with maintenance try to reconnect, so that jobs fail at once in between.
-            return Ok(Leftovers::Refuse(BrokerError::StoreDown));
+            return Ok(PendingWriteAction::Refuse(BrokerError::StoreDown));
         }
         let error = match timeout(ROUND_TIMEOUT, self.run_statements(round, is_maintenance_due)).await {
             Ok(Ok(leftovers)) => return Ok(leftovers),
@@ -236,7 +236,7 @@ impl Writer {
         if let Some(reconciler) = &mut self.reconciler {
             reconciler.change_author();
         }
-        Ok(Leftovers::Refuse(BrokerError::StoreDown))
+        Ok(PendingWriteAction::Refuse(BrokerError::StoreDown))
     }
 
     /// Does the database work of a round. The connection goes back to the [`BrokerLock`] only if everything succeeds,
@@ -245,7 +245,7 @@ impl Writer {
         &mut self,
         round: &mut Round,
         is_maintenance_due: bool,
-    ) -> anyhow::Result<Leftovers> {
+    ) -> anyhow::Result<PendingWriteAction> {
         let mut connection = self.lock.take_connection().await?;
         if !self.stale.is_empty() {
             round.reports.push(StoreReport::Effects(std::mem::take(&mut self.stale)));
@@ -265,14 +265,18 @@ impl Writer {
                 // The connection is dropped, since after a failover a new one may reach the server that takes writes.
                 Err(error) if Failure::of(&error) == Failure::Unwritable => {
                     self.health.on_unwritable(&error);
-                    return Ok(Leftovers::Refuse(BrokerError::Unwritable));
+                    return Ok(PendingWriteAction::Refuse(BrokerError::Unwritable));
                 }
                 Err(error) => return Err(error.into()),
             }
         }
         self.health.on_success();
         self.lock.return_connection(connection);
-        Ok(if may_write { Leftovers::Requeue } else { Leftovers::Refuse(BrokerError::Unwritable) })
+        Ok(if may_write {
+            PendingWriteAction::Requeue
+        } else {
+            PendingWriteAction::Refuse(BrokerError::Unwritable)
+        })
     }
 
     async fn reconcile(
@@ -322,7 +326,7 @@ impl Writer {
             }
             Err(error) => {
                 match Failure::of(&error) {
-                    Failure::Unknown => return Err(error),
+                    Failure::ConnectionLost => return Err(error),
                     // Another node holds a tenant's usage row, which is normal.
                     Failure::Locked if self.lock.is_clustered() => {}
                     _ => self
@@ -337,7 +341,7 @@ impl Writer {
     }
 
     /// Returns the reports of what the round has done, and refuses or queues again what it has not.
-    fn finish_round(&mut self, round: Round, leftovers: Leftovers) -> Vec<StoreReport> {
+    fn finish_round(&mut self, round: Round, leftovers: PendingWriteAction) -> Vec<StoreReport> {
         let Round { loads, mut reports, batch } = round;
         for key in loads {
             reports.push(StoreReport::Loaded(key, Err(BrokerError::StoreDown)));
@@ -346,8 +350,10 @@ impl Writer {
         for BatchEntry { job, since, result } in batch.entries {
             match (result, leftovers) {
                 (Some(result), _) => reports.push(StoreReport::Written(job.id, result)),
-                (None, Leftovers::Refuse(error)) => reports.push(StoreReport::Written(job.id, error.into())),
-                (None, Leftovers::Requeue) => postponed.push((since, job)),
+                (None, PendingWriteAction::Refuse(error)) => {
+                    reports.push(StoreReport::Written(job.id, error.into()))
+                }
+                (None, PendingWriteAction::Requeue) => postponed.push((since, job)),
             }
         }
         for (since, job) in postponed.into_iter().rev() {
@@ -363,7 +369,7 @@ impl Writer {
     }
 
     /// The id under which this node's commits appear in the list of changes, if it is in a cluster.
-    fn author(&self) -> Option<Author> {
+    fn author(&self) -> Option<WriterId> {
         self.reconciler.as_ref().map(Reconciler::author)
     }
 }

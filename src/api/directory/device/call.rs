@@ -46,11 +46,11 @@ pub fn start_get(
 }
 
 /// Accepts a response from the device, and acknowledges it if it is confirmable.
-pub fn accept(context: &mut SessionContext<'_, impl SecureChannel>, receipt: Option<Reply>) {
-    context.endpoint.accept_response(receipt, context.now, context.channel);
+pub fn accept(context: &mut SessionContext<'_, impl SecureChannel>, ack_handle: Option<Reply>) {
+    context.endpoint.accept_response(ack_handle, context.now, context.channel);
 }
 
 /// Rejects a response from the device with a Reset, which also ends the observation that it belongs to.
-pub fn reject(context: &mut SessionContext<'_, impl SecureChannel>, receipt: Option<Reply>) {
-    context.endpoint.reject_response(receipt, context.channel);
+pub fn reject(context: &mut SessionContext<'_, impl SecureChannel>, ack_handle: Option<Reply>) {
+    context.endpoint.reject_response(ack_handle, context.channel);
 }

@@ -191,7 +191,7 @@ impl DeviceClient {
     ) {
         let is_registered = self.registered_until.is_some_and(|expiry| expiry > context.now.wall);
         if !is_registered {
-            return reject(context, answer.receipt);
+            return reject(context, answer.ack_handle);
         }
         if self.sensors.on_notification(context, &mut self.wake_up, answer) == NotificationOutcome::ReadDue {
             self.is_unresponsive = false;

@@ -195,7 +195,7 @@ impl CommandQueue {
         answer: Option<PeerResponse>,
     ) {
         let Some(answer) = answer else { return self.hold(id) };
-        accept(context, answer.receipt);
+        accept(context, answer.ack_handle);
         match answer.message.code.class() {
             2 | 4 => self.answered = Some(id),
             _ => self.hold(id),

@@ -170,17 +170,17 @@ impl Sensors {
     ) -> NotificationOutcome {
         let token = answer.message.token;
         let Some(sensor) = self.get_mut(token).filter(|sensor| sensor.is_observed) else {
-            reject(context, answer.receipt);
+            reject(context, answer.ack_handle);
             return NotificationOutcome::Handled;
         };
         if sensor.has_newer_than(&answer.message, context.now.wall) {
-            accept(context, answer.receipt);
+            accept(context, answer.ack_handle);
             return NotificationOutcome::Handled;
         }
         if answer.message.options.block2.is_some_and(|block| block.more) {
             sensor.is_due = true;
             sensor.needs_whole_value = true;
-            accept(context, answer.receipt);
+            accept(context, answer.ack_handle);
             return NotificationOutcome::ReadDue;
         }
         self.publish_value(context, wake_up, token, answer, SensorValueOrigin::Notification);
@@ -199,7 +199,7 @@ impl Sensors {
             self.uncommitted_reads = self.uncommitted_reads.saturating_sub(1);
         }
         match outcome {
-            Ok(_) => accept(context, pending.receipt),
+            Ok(_) => accept(context, pending.ack_handle),
             Err(error) => on_publish_failed(context, wake_up, pending, error),
         }
     }
@@ -213,9 +213,9 @@ impl Sensors {
         answer: PeerResponse,
         origin: SensorValueOrigin,
     ) -> Option<Duration> {
-        let PeerResponse { message, receipt } = answer;
+        let PeerResponse { message, ack_handle } = answer;
         let Some(sensor) = self.get_mut(token).filter(|_| message.code == Code::CONTENT) else {
-            accept(context, receipt);
+            accept(context, ack_handle);
             return None;
         };
         if let Some(number) = message.options.observe {
@@ -224,11 +224,11 @@ impl Sensors {
         let publication = Publication {
             format: message.options.format.or(sensor.format),
             max_age: message.options.max_age,
-            creates: true,
+            creates_topic: true,
             confirmable: message.kind != Kind::NonConfirmable,
             ..Publication::plain(message.payload)
         };
-        let pending = PendingSensorPublish { topic: sensor.topic.clone(), receipt, origin };
+        let pending = PendingSensorPublish { topic: sensor.topic.clone(), ack_handle, origin };
         let is_read = origin == SensorValueOrigin::Read;
         match submit(context, &pending, publication) {
             Ok(()) if is_read => self.uncommitted_reads += 1,
@@ -300,8 +300,8 @@ fn submit(
         waiter,
         context.now.instant,
     )?;
-    if let Some(receipt) = pending.receipt {
-        context.endpoint.defer_silently(receipt, context.now);
+    if let Some(ack_handle) = pending.ack_handle {
+        context.endpoint.defer_silently(ack_handle, context.now);
     }
     Ok(())
 }
@@ -314,11 +314,11 @@ fn on_publish_failed(
 ) {
     if !error.is_transient() {
         report_unpublished(context, &pending.topic, error);
-        return reject(context, pending.receipt);
+        return reject(context, pending.ack_handle);
     }
     // The message stays unacknowledged, so the device sends a confirmable one again.
-    if let Some(receipt) = pending.receipt {
-        context.endpoint.abandon(receipt);
+    if let Some(ack_handle) = pending.ack_handle {
+        context.endpoint.end_deferral(ack_handle);
     }
     if pending.origin == SensorValueOrigin::Read {
         wake_up.fail(context, error);

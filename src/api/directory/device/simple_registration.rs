@@ -48,12 +48,12 @@ pub fn receive_links<'a>(
     let failure = |code, problem: &str| {
         ApiError::new(code, format!("the device's /.well-known/core was asked for, and {problem}"))
     };
-    let PeerResponse { message, receipt } = match outcome {
+    let PeerResponse { message, ack_handle } = match outcome {
         Ok(answer) => answer,
         Err(error @ CallError::Timeout) => return Err(failure(Code::GATEWAY_TIMEOUT, &error.to_string())),
         Err(error) => return Err(failure(Code::BAD_REQUEST, &error.to_string())),
     };
-    accept(context, *receipt);
+    accept(context, *ack_handle);
     match (message.code, message.options.format) {
         (Code::CONTENT, None | Some(LINK_FORMAT)) => Ok(&message.payload),
         (Code::CONTENT, Some(_)) => Err(failure(Code::BAD_REQUEST, "it is not in content format 40")),

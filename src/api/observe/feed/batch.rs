@@ -71,7 +71,7 @@ impl InFlightBatch {
             payload: context.outgoing_budget()?.hold(&body).ok_or(BrokerError::MemoryExhausted)?,
             ..Response::new(Code::CONTENT)
         };
-        let first_block_bytes = context.endpoint.first_block(token, context.channel);
+        let first_block_bytes = context.endpoint.notification_block_size(token, context.channel);
         let is_block_wise = first_block_bytes < body.len();
         let batched = |record: &Record| BatchedRecord { topic: record.topic.clone(), number: record.number };
         Ok(Self {

@@ -77,7 +77,7 @@ async fn record_or_refuse(
         return Ok(());
     }
     match credential_rows::record(connection, certificates, now).await {
-        Err(error) if Failure::of(&error) != Failure::Unknown => {}
+        Err(error) if Failure::of(&error) != Failure::ConnectionLost => {}
         result => return result,
     }
     for certificate in certificates {
@@ -93,7 +93,7 @@ async fn record_or_refuse(
 
 /// Turns a statement that PostgreSQL has refused into the answer to one lookup. A lost connection stays an error.
 fn storage_error(error: sqlx::Error) -> sqlx::Result<AuthError> {
-    if Failure::of(&error) == Failure::Unknown {
+    if Failure::of(&error) == Failure::ConnectionLost {
         return Err(error);
     }
     Ok(AuthCause::StoreDown.with_detail(format!("a new credential cannot be stored: {}", describe(&error))))

@@ -101,7 +101,7 @@ impl ChangeFeed {
                     queue.rechecks.push_back(lookup);
                 } else {
                     let error = AuthCause::StoreDown.with_detail("the database is not reachable");
-                    updates.push(ControlUpdate::Answer(lookup, Err(error)));
+                    updates.push(ControlUpdate::LookupAnswered(lookup, Err(error)));
                 }
             }
             if !updates.is_empty() {
@@ -147,7 +147,7 @@ impl ChangeFeed {
                 admission::admit(&mut connection, &self.store.vault, &self.tenants, batch, Timestamp::now());
             let answers = within(LOOKUP_TIMEOUT, admitting).await?;
             for (lookup, answer) in batch.drain(..).zip(answers) {
-                updates.push(ControlUpdate::Answer(lookup, answer));
+                updates.push(ControlUpdate::LookupAnswered(lookup, answer));
             }
         }
         self.connection = Some(connection);

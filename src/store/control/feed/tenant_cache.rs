@@ -124,7 +124,7 @@ impl TenantCache {
             updates.push(ControlUpdate::Anchors(Arc::new(anchors)));
         }
         for device in changes.devices {
-            updates.push(ControlUpdate::Device(TenantId(device.tenant_id), DeviceId(device.id)));
+            updates.push(ControlUpdate::DeviceChanged(TenantId(device.tenant_id), DeviceId(device.id)));
         }
         self.version = Some(changes.version);
         Ok(updates)
@@ -195,12 +195,12 @@ impl TenantCache {
         }));
         if let Some(earlier) = earlier {
             if earlier.row.topics_changed != row.topics_changed {
-                updates.push(ControlUpdate::Topics(id));
+                updates.push(ControlUpdate::TopicsChanged(id));
             }
             if earlier.row.trust_changed == row.trust_changed {
                 anchors = earlier.anchors;
             } else {
-                updates.push(ControlUpdate::Trust(id));
+                updates.push(ControlUpdate::TrustChanged(id));
             }
         }
         self.tenants.insert(id, CachedTenant { row, policy, anchors });

@@ -63,7 +63,7 @@ impl<'a> FastPathPlan<'a> {
 impl PlannedPublish<'_> {
     /// Tells whether the Max-Age may shorten the topic's lifetime, which takes the right to remove the topic.
     pub fn may_shorten(&self) -> bool {
-        self.publication.max_age.is_some() && self.write.permit.also(Action::Remove)
+        self.publication.max_age.is_some() && self.write.permit.also_allows(Action::Remove)
     }
 
     /// Tells whether the publish is plain: it has no precondition, leaves the store no check of its sealing to finish,

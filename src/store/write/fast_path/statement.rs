@@ -7,7 +7,7 @@ use super::grouping::{FastPathPlan, PlannedPublish};
 use crate::{
     model::identity::TenantId,
     store::{
-        cluster::changes::{Author, CommitSeqs},
+        cluster::changes::{CommitSeqs, WriterId},
         postgres::statement::{Rows, statements},
         read::topics::{OptionalTopicRow, TopicRow},
     },
@@ -125,7 +125,7 @@ struct ClusterRow {
 pub async fn update_topics(
     connection: &mut PgConnection,
     plan: &FastPathPlan<'_>,
-    author: Option<Author>,
+    author: Option<WriterId>,
     now: Timestamp,
 ) -> sqlx::Result<Updated> {
     let mut commit_seqs = CommitSeqs::default();
@@ -149,7 +149,7 @@ async fn fetch<R: for<'r> FromRow<'r, PgRow> + Send + Unpin>(
     connection: &mut PgConnection,
     statement: Rows<R>,
     plan: &FastPathPlan<'_>,
-    author: Option<Author>,
+    author: Option<WriterId>,
     now: Timestamp,
 ) -> sqlx::Result<Vec<R>> {
     let last = || plan.groups.iter().filter_map(|group| group.last());

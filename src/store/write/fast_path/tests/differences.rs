@@ -86,6 +86,7 @@ async fn a_later_publish_can_take_the_room_of_a_queued_one() {
 }
 
 fn publish(path: &str, size: usize, max_age: Option<u32>) -> Write {
-    let publication = Publication { max_age, creates: true, ..Publication::plain(vec![0; size].into()) };
+    let publication =
+        Publication { max_age, creates_topic: true, ..Publication::plain(vec![0; size].into()) };
     Device::Owner.write(TENANTS[1], path, Change::Publish(publication)).unwrap()
 }

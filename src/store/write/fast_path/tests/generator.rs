@@ -112,7 +112,7 @@ impl Generator {
         let payload = vec![self.rng.u8(..); self.pick(&[0, 1, 10, 10, 50])];
         Publication {
             tag: Tag(self.rng.i64(..)),
-            creates: self.chance(80),
+            creates_topic: self.chance(80),
             confirmable: self.rng.bool(),
             ..Publication::plain(payload.into())
         }

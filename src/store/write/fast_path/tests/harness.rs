@@ -9,7 +9,7 @@ use crate::{
     broker::{Write, WriteResult},
     model::identity::TenantId,
     store::{
-        cluster::changes::{self, Author},
+        cluster::changes::{self, WriterId},
         postgres::testing::{MIGRATOR, tune},
         write::{
             batch::{BatchEntry, BatchProgress, CommitBatch, WriteJob},
@@ -27,7 +27,7 @@ pub struct Pair {
     /// This side takes only the slow path.
     reference: PgConnection,
     /// The mark on the commits, if the pair acts as a node of a cluster.
-    author: Option<Author>,
+    author: Option<WriterId>,
 }
 
 /// What came of one batch.
@@ -41,7 +41,7 @@ pub struct Run {
 
 impl Pair {
     /// `name` keeps the schemas apart from those of other pairs on the same server.
-    pub async fn create(options: &PgConnectOptions, name: &str, author: Option<Author>) -> Self {
+    pub async fn create(options: &PgConnectOptions, name: &str, author: Option<WriterId>) -> Self {
         Self {
             production: create_schema(options, &format!("{name}_production")).await,
             reference: create_schema(options, &format!("{name}_reference")).await,
@@ -118,7 +118,7 @@ impl Pair {
             let mut written = apply(&mut transaction, &part, now).await.unwrap().results;
             if let Some(author) = self.author {
                 let effects = written.iter_mut().map(|result| &mut result.effects).collect();
-                changes::list_commit(&mut transaction, author, effects, now).await.unwrap();
+                changes::record_commit(&mut transaction, author, effects, now).await.unwrap();
             }
             transaction.commit().await.unwrap();
             assert_eq!(written.len(), indexes.len());

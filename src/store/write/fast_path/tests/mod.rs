@@ -19,7 +19,7 @@ use self::{
     generator::Generator,
     harness::Pair,
 };
-use crate::store::{cluster::changes::Author, postgres::testing::with_postgres};
+use crate::store::{cluster::changes::WriterId, postgres::testing::with_postgres};
 
 const BATCHES: usize = 500;
 
@@ -30,10 +30,10 @@ async fn both_paths_agree_on_a_single_broker() {
 
 #[tokio::test]
 async fn both_paths_agree_in_a_cluster() {
-    compare_generated_writes(2, Some(Author(7))).await;
+    compare_generated_writes(2, Some(WriterId(7))).await;
 }
 
-async fn compare_generated_writes(seed: u64, author: Option<Author>) {
+async fn compare_generated_writes(seed: u64, author: Option<WriterId>) {
     with_postgres(async |options| {
         let mut pair = Pair::create(options, "generated", author).await;
         let mut generator = Generator::new(seed);

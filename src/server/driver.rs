@@ -59,6 +59,13 @@ pub struct Driver {
     pub drain: Option<Drain>,
 }
 
+/// What is left of a driver after its stop.
+pub struct StoppedDriver {
+    pub node: Node,
+    /// The Kafka connections stay open until this is dropped, and can finish reads that they have begun.
+    pub kafka: KafkaBridge,
+}
+
 /// The times that decide when a stopping driver returns. Until then it *drains*: it answers the requests that the node
 /// has accepted, and takes no new ones.
 pub struct Drain {
@@ -72,7 +79,7 @@ impl Driver {
     pub fn spawn(
         self,
         sockets: Vec<BoundSocket>,
-    ) -> std::io::Result<oneshot::Receiver<std::io::Result<Node>>> {
+    ) -> std::io::Result<oneshot::Receiver<std::io::Result<StoppedDriver>>> {
         let (sender, stopped_node) = oneshot::channel();
         let run = move || {
             let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
@@ -85,7 +92,7 @@ impl Driver {
     }
 
     /// Runs one turn after another, until it is told to stop and has answered the requests that it had accepted.
-    async fn run(mut self, mut sockets: Sockets) -> Node {
+    async fn run(mut self, mut sockets: Sockets) -> StoppedDriver {
         let mut timer = std::pin::pin!(tokio::time::sleep(MAX_WAIT));
         // The input that has ended the last wait.
         let mut first_input = None;
@@ -110,7 +117,7 @@ impl Driver {
                 earliest(self.node.deadline(now.instant), relay_deadline).unwrap_or(now.instant + MAX_WAIT);
             if let Some(end) = self.drain_deadline(now.instant) {
                 if now.instant >= end {
-                    return self.node;
+                    return StoppedDriver { node: self.node, kafka: self.kafka };
                 }
                 deadline = deadline.min(end);
             }
@@ -156,6 +163,8 @@ impl Driver {
             Input::Updates(updates) => {
                 for update in updates {
                     apply_update(&mut self.node, &self.anchors, update, now);
+                    // A Kafka connection reads on another thread, so it has to lose a right before the next update.
+                    self.kafka.deliver_events(&mut self.node, now);
                 }
             }
             Input::HandshakeJobDone(result) => self.node.handshake_job_done(result, now),

@@ -12,13 +12,13 @@ use tokio::{
 
 use super::{
     certificate::CertificateSource,
+    driver::StoppedDriver,
     input::{DriverSnapshot, Input, InputSender},
     registrar::RegistrarHandle,
     reporter::StatusReporter,
     state,
 };
 use crate::{
-    node::Node,
     store::{control::trust::set_external_broker_ca, postgres::Store, write::Writer},
     util::time::Timestamp,
 };
@@ -41,7 +41,7 @@ pub struct Server {
     pub(super) inputs: InputSender,
     pub(super) certificate: CurrentCertificate,
     /// The driver's thread returns the node here when it ends.
-    pub(super) driver: oneshot::Receiver<std::io::Result<Node>>,
+    pub(super) driver: oneshot::Receiver<std::io::Result<StoppedDriver>>,
     /// The task of the store's writer. It ends after the driver, and returns the writer with its lock on the database.
     pub(super) writer: JoinHandle<anyhow::Result<Writer>>,
     pub(super) reporter: JoinHandle<StatusReporter>,
@@ -89,12 +89,13 @@ impl Server {
             registrar.unregister().await?;
         }
         let _ = self.inputs.send(Input::Stop);
-        let mut node = self.driver.await??;
+        let StoppedDriver { mut node, kafka } = self.driver.await??;
         let mut writer = self.writer.await??;
         if let Ok(Ok(mut reporter)) = timeout(OPTIONAL_WRITE_TIMEOUT, self.reporter).await {
             let snapshot = DriverSnapshot { node: node.snapshot(), bus: None };
             let _ = timeout(OPTIONAL_WRITE_TIMEOUT, reporter.write(snapshot, &node.take_activity())).await;
         }
+        drop(kafka);
         state::save_sessions(node, &mut writer).await
     }
 

@@ -109,7 +109,7 @@ impl StreamStore {
             // record as stored, its row is missing, and starting over would never end.
             let ranges = self.offset_ranges(tenant, [partition]).await?;
             if ranges.get(&partition).is_some_and(|stored| stored.start <= from) {
-                return Err(BrokerError::Rejected);
+                return Err(damaged_row(&sqlx::Error::RowNotFound, BrokerError::Rejected));
             }
         }
     }

@@ -68,12 +68,19 @@ struct TrustedRow {
     is_external: bool,
 }
 
+/// A trust anchor as a broker needs it to verify chains.
 #[derive(FromRow)]
-struct AnchorRow {
+pub(super) struct AnchorRow {
     id: i64,
-    tenant_id: i64,
+    pub tenant_id: i64,
     subject_hash: i64,
     certificate: Vec<u8>,
+}
+
+impl AnchorRow {
+    pub fn into_anchor(self) -> Arc<Anchor> {
+        Arc::new(Anchor::new(self.id, TenantId(self.tenant_id), self.subject_hash as u32, self.certificate))
+    }
 }
 
 #[derive(FromRow)]
@@ -105,10 +112,8 @@ pub async fn list(connection: &mut Connection, tenant: &Tenant) -> anyhow::Resul
 /// Returns the anchors of all tenants, as a broker would use them to verify a chain.
 pub async fn all_anchors(connection: &mut Connection) -> anyhow::Result<Anchors> {
     let rows = SELECT_ALL.query().fetch_all(connection).await?;
-    let anchor = |row: AnchorRow| {
-        Arc::new(Anchor::new(row.id, TenantId(row.tenant_id), row.subject_hash as u32, row.certificate))
-    };
-    Ok(rows.into_iter().map(anchor).collect())
+
+    Ok(rows.into_iter().map(AnchorRow::into_anchor).collect())
 }
 
 /// Returns the CAs of any tenant that could share a key or a chain with `certificate`, given `intermediates`. These are

@@ -14,7 +14,7 @@ use crate::{
     pki::Anchor,
     policy::{Policy, PolicyFile},
     store::{
-        control::tenants::Tenant,
+        control::{tenants::Tenant, trust::AnchorRow},
         postgres::statement::{Rows, Scalar, statements},
         read::streams,
     },
@@ -47,14 +47,6 @@ struct PolicyRow {
     /// The id of the tenant.
     id: i64,
     source: String,
-}
-
-#[derive(FromRow)]
-struct AnchorRow {
-    id: i64,
-    tenant_id: i64,
-    subject_hash: i64,
-    certificate: Vec<u8>,
 }
 
 #[derive(FromRow)]
@@ -144,9 +136,7 @@ impl TenantCache {
         let new_trust = self.ids_that_differ(&rows, |row| row.trust_changed);
         let mut anchors = HashMap::<TenantId, Vec<_>>::new();
         for row in SELECT_ANCHORS.query().bind(&new_trust).fetch_all(&mut *snapshot).await? {
-            let tenant = TenantId(row.tenant_id);
-            let anchor = Anchor::new(row.id, tenant, row.subject_hash as u32, row.certificate);
-            anchors.entry(tenant).or_default().push(Arc::new(anchor));
+            anchors.entry(TenantId(row.tenant_id)).or_default().push(row.into_anchor());
         }
 
         // At the first reading the node has no sessions, so no device needs a recheck.

@@ -1,9 +1,9 @@
 //! Everything that an operator can do, as functions that any front end can call.
 //!
 //! Each such function is called a use case. It takes an [`Operator`] and a typed request, and returns a typed result or
-//! an [`AdminError`]. Files arrive as bytes in an [`Upload`], except that [`backup`] works on open files. Nothing here
-//! opens a path, reads the environment or talks to a terminal, and every name and limit is checked here even if the
-//! front end has checked it already.
+//! an [`AdminError`]. Files arrive as bytes in an [`Upload`], except that [`backup`] works on open files and on the
+//! store's `Location`. Nothing here opens a path, reads the environment or talks to a terminal, and every name and limit
+//! is checked here even if the front end has checked it already.
 //!
 //! Results serialize to the output of `--json`, so their field names are public and their order is that of the
 //! output. Times in them are RFC 3339 text.
@@ -25,7 +25,10 @@
 //!    [`devices::set_roles`] is a short example.
 //! 3. Add a variant to the `Command` enum of that subject in `cli`. Its handler reads files, calls the use case with
 //!    `context.operator()` and prints. `cli::exit` derives the exit code from the error.
-//! 4. Describe the command in the manual's reference, and cover it in `tests/system`.
+//! 4. If running brokers have to act on the change, mark the changed row with the transaction's version. The change
+//!    feed reads such rows in `store/control/feed/tenant_cache.rs`, and turns them into a `node::ControlUpdate`, which
+//!    `Node::update` applies.
+//! 5. Describe the command in the guide for its subject in `docs/guides`, and cover it in `tests/system`.
 
 pub mod audit;
 pub mod backup;

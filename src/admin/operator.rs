@@ -1,4 +1,4 @@
-//! The caller of a use case, whose name goes into the audit trail.
+//! The operator on whose behalf the functions of `admin` work, and whose name goes into the audit trail.
 
 use super::error::Result;
 use crate::store::{

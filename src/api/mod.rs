@@ -26,12 +26,14 @@
 //! # Adding a resource
 //!
 //! 1. Write its handler in the folder of its family, or in a new folder beside them. `feeds/cursors.rs` is a short
-//!    example with every step. A handler first asks `context.access` for the permit that the broker will require.
+//!    example with every step. A handler that touches a topic first asks `context.access` for a permit. One that
+//!    knows its answer calls `context.respond`.
 //! 2. Add its path and methods to `router.rs`.
 //! 3. If it waits for the store, put what the response needs to know into a struct in `common/pending.rs`, add a
 //!    variant to `Task` in `common/waiter.rs`, and add an arm for that variant to `session.rs`.
 //! 4. If devices are to discover it, add its link to `discovery/well_known.rs`, and reserve its resource type in
 //!    `common/links.rs`.
+//! 5. Describe it in `docs/reference`, and cover it in `tests/system`.
 
 mod collection;
 mod common;

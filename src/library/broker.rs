@@ -96,7 +96,7 @@ impl Broker {
             .into_public()
     }
 
-    /// Adds a topic with its parents and a first value, unless it exists.
+    /// Adds a topic with its parents and a first value, unless it exists. `format` is a CoAP content format.
     pub async fn ensure_topic(
         &self,
         tenant: &str,

@@ -31,9 +31,9 @@ pub const RESERVED_TYPES: [&str; 10] = [
 pub fn link_filters(request: &Request) -> Result<Vec<Filter>, ApiError> {
     let options = &request.options;
     if options.accept.is_some_and(|accept| accept != LINK_FORMAT) {
-        // The pub/sub draft of 2022 asks for 4.15 on its own resources, and RFC 7252 for 4.06 on all others.
-        let is_in_tree = request.method == Code::GET && (is_under(options, PS) || is_under(options, MQ));
-        let code = if is_in_tree { Code::UNSUPPORTED_FORMAT } else { Code::NOT_ACCEPTABLE };
+        // The pub/sub draft of 2022 asks for 4.15 on `/ps` and its alias `/mq`, and RFC 7252 for 4.06 elsewhere.
+        let is_for_topics = request.method == Code::GET && (is_under(options, PS) || is_under(options, MQ));
+        let code = if is_for_topics { Code::UNSUPPORTED_FORMAT } else { Code::NOT_ACCEPTABLE };
         return Err(ApiError::new(code, "links come only in content format 40"));
     }
     if options.query.len() > MAX_FILTERS {

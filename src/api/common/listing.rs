@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Leaves the request waiting for a search below the topic of `permit`, unless it only asks for a later block of
-/// an earlier result.
+/// an earlier result. `search_kind` tells the store what to look for, and `kind` says how to respond with that.
 pub fn search(
     context: &mut SessionContext<'_, impl SecureChannel>,
     request: Request,
@@ -42,10 +42,13 @@ pub fn complete(
     answer: Result<QueryResult, BrokerError>,
 ) -> Result<Completion, ApiError> {
     let PendingListing { request, permit, kind } = pending;
+    // The store answers a search with a listing, so any other result is an internal error.
     let QueryResult::Listing(listing) = answer? else { return Err(BrokerError::Rejected.into()) };
+    // The device's rights have changed while the store searched, so the result may show too much.
     if !permit.access().is_same(context.access) {
         return Ok(Completion::RouteAgain(Box::new(request)));
     }
+    // An empty listing would reveal that a parent exists, even to a device that may not discover it.
     if !listing.has_discoverable_topics
         && let Some(denial) = hidden_parent_denial(context, &request, &permit)
     {

@@ -15,7 +15,8 @@ use crate::{
     util::text::counted,
 };
 
-/// Reads the records of one URL and prints them. With an [`Opener`], it opens each record first.
+/// Reads the records of one URL and prints them. With an [`Opener`], it first opens each record, which means that it
+/// verifies and decrypts the sealed payload with the keys of a sealing group.
 pub struct RecordPrinter<'a> {
     terminal: &'a Terminal,
     reader: FeedReader,
@@ -33,7 +34,7 @@ struct PlainRecord {
 
 impl<'a> RecordPrinter<'a> {
     pub fn new(terminal: &'a Terminal, reader: FeedReader, mut opener: Option<Opener>) -> Self {
-        // A stream exists to be read again, so none of its records counts as a replay.
+        // A stream exists to be read again, so a record that was seen before does not count as a replay attack.
         if let Some(opener) = &mut opener
             && reader.is_stream()
         {
@@ -56,6 +57,7 @@ impl<'a> RecordPrinter<'a> {
                 }
             }
         }
+        // Without `--json` the lines are printed already, and this prints nothing.
         self.terminal.show(&json_array, "")?;
         match self.skipped {
             0 => Ok(()),

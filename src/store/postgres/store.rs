@@ -30,8 +30,11 @@ pub struct Store {
     pub(in crate::store) pool: PgPool,
     /// The pool for streams and cursors. Its connections have the settings of [`tune`].
     pub(in crate::store) stream_pool: PgPool,
+    /// The master key, under which secrets are stored.
     pub(in crate::store) vault: Arc<Vault>,
+    /// The CA that signs the broker's own certificate.
     pub(in crate::store) authority: KeyPair,
+    /// The PostgreSQL that coapost runs in its data directory, unless a database URL is given.
     private: Option<Arc<PrivateServer>>,
 }
 

@@ -5,15 +5,15 @@
 //! second statement in the same transaction appends the records.
 //!
 //! It takes a tenant's publishes only if the tenant's quota has room for the payloads and the stream records of all its
-//! publishes in the batch. That estimate uses the quota of the tenant's first publish, and leaves out the copies that
-//! go to command queues. This has two consequences:
+//! publishes in the batch. Each write carries a copy of the quota. The estimate uses the copy of the tenant's first
+//! publish, and leaves out what the batch adds to command queues. So the paths differ in two corner cases:
 //!
 //! - A quota that is lowered within the batch is missed.
-//! - A publish that is taken here can use up the room that an earlier publish to a topic with bindings needs. The slow
+//! - A publish that is taken here can use up the room that an earlier publish to a topic with a queue needs. The slow
 //!   path then refuses the earlier one.
 //!
 //! The statement repeats rules of [`crate::broker::WriteSet`]. The tests run generated writes through both paths, and
-//! `tests/differences.rs` pins the cases in which they disagree.
+//! `fast_path/tests/differences.rs` pins the cases in which they disagree.
 
 mod grouping;
 pub(super) mod statement;
@@ -39,7 +39,7 @@ use crate::{
 static DAMAGED_TOPICS: ErrorLog = ErrorLog::new();
 
 /// Commits the publishes that it can take. Returns a result for each of those, and `None` for each other write. Only a
-/// node of a cluster has an `author`.
+/// node of a cluster has an `author`, under which the commit is then listed for the other nodes.
 pub async fn commit(
     connection: &mut PgConnection,
     writes: &[&Write],
@@ -56,6 +56,7 @@ pub async fn commit(
         let new_records = fill_results(&plan, topics, &mut results, now);
         let appended = records::append(&mut transaction, new_records, Accounting::InStatement, now).await?;
         transaction.commit().await?;
+        // The appends belong to no single write. They go with the last result, so that they follow all publishes.
         if let Some(last) = results.iter_mut().flatten().last() {
             last.effects.extend(appended.iter().map(Appended::effect));
         }
@@ -67,6 +68,7 @@ pub async fn commit(
         fill_results(&plan, topics, &mut results, now);
         commit_seqs
     };
+    // In a cluster, each effect gets its position among the commits of its tenant, by which the nodes order it.
     if author.is_some() {
         let effects = results.iter_mut().flatten().map(|result| &mut result.effects).collect();
         changes::assign_positions(effects, &commit_seqs);
@@ -84,9 +86,11 @@ fn fill_results(
 ) -> Vec<NewRecord> {
     let mut new_records = vec![];
     for updated in topics {
+        // The statement numbers the groups from 1, in the order in which it was given them.
         let Some(group) = plan.groups.get(updated.ordinal as usize - 1) else { continue };
         let format = updated.topic.format();
-        // The update may be committed already, so a damaged row must not fail the others. Its topic is invalidated.
+        // The update may be committed already, so a damaged row must not fail the others. Its new state is unknown, as
+        // after a commit whose answer was lost, and `CommitUnknown` makes the broker read the topic again.
         let mut topic = updated.topic.into_topic();
         if let Err(error) = &topic {
             DAMAGED_TOPICS.warn("a published topic has damaged settings", error);

@@ -12,7 +12,8 @@ use crate::{
 /// How many pairs of producer and partition are remembered for a device. A further pair evicts the one that was updated
 /// longest ago.
 const MAX_PRODUCERS: i64 = 1024;
-/// The column `producers.batches` has this number for a batch without a base offset.
+/// The column `producers.batches` has this number for a batch that has no base offset, because its records went to
+/// several partitions or to none.
 const NO_OFFSET: i64 = -1;
 
 statements! {
@@ -22,7 +23,7 @@ statements! {
     /// Stores the epoch `$4` and the batches `$5` of device `$1`'s producer `$2` in partition `$3`, at the time `$6`.
     /// If `$7` says that the row may be new, it deletes the device's longest idle rows, so that at most `$8` are left.
     const UPSERT_PRODUCER: Statement = "
-        WITH ended AS (
+        WITH evicted AS (
             DELETE FROM producers WHERE $7 AND ctid = ANY (ARRAY(
                 SELECT ctid FROM producers WHERE device_id = $1 AND (producer, partition_id) <> ($2, $3)
                 ORDER BY updated DESC OFFSET $8 - 1)))
@@ -70,6 +71,7 @@ pub async fn save(
         .iter()
         .flat_map(|batch| [batch.first_sequence, batch.length, batch.base_offset.unwrap_or(NO_OFFSET)])
         .collect();
+    // A producer's first batch is the only one that it has. Only then can the device have too many rows.
     let may_be_new = producer.batches.len() == 1;
     UPSERT_PRODUCER
         .query()

@@ -1,5 +1,5 @@
-//! Helpers for *calls*, which are the CoAP requests that the broker sends to a device. A session's endpoint makes one
-//! call at a time.
+//! Helpers for *calls*, which are the CoAP requests that the broker sends to a device. The session's
+//! `coap::Endpoint` makes one call at a time.
 
 use crate::{
     api::common::context::SessionContext,
@@ -9,11 +9,11 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// What the endpoint's current call is for, and so who gets its outcome.
+/// What the current call is for. The `DeviceClient` keeps it, and passes the call's outcome on accordingly.
 pub enum CallPurpose {
     /// A PUT that delivers a command.
     Command { id: CommandId, topic: TopicPath, expires: Option<Timestamp> },
-    /// A GET on the sensor that has this token.
+    /// A GET on a sensor of the device. The token tells which one.
     Sensor(Token),
     /// A GET on `/.well-known/core`, for a simple registration.
     Links,
@@ -39,13 +39,14 @@ pub fn start_get(
 ) -> Result<(), BrokerError> {
     let max_payload = context.broker.max_payload(context.tenant())?;
     let budget = context.broker.transfer_budget(context.tenant())?;
+    // The lease starts empty, and grows with each block.
     let lease = budget.lease(0).ok_or(BrokerError::Busy)?;
     let call = Call::get(options, token, max_bytes.unwrap_or(max_payload), lease);
     context.endpoint.call(call, context.now, context.channel);
     Ok(())
 }
 
-/// Accepts a response from the device, and acknowledges it if it is confirmable.
+/// Accepts a response from the device, and acknowledges it. `ack_handle` is `None` if it needs no ACK.
 pub fn accept(context: &mut SessionContext<'_, impl SecureChannel>, ack_handle: Option<Reply>) {
     context.endpoint.accept_response(ack_handle, context.now, context.channel);
 }

@@ -2,8 +2,8 @@
 //!
 //! Each such function is called a use case. It takes an [`Operator`] and a typed request, and returns a typed result or
 //! an [`AdminError`]. Files arrive as bytes in an [`Upload`], except that [`backup`] works on open files and on the
-//! store's `Location`. Nothing here opens a path, reads the environment or talks to a terminal, and every name and limit
-//! is checked here even if the front end has checked it already.
+//! store's `Location`. Nothing here opens a path, reads the environment or talks to a terminal, and every name and
+//! limit is checked here even if the front end has checked it already.
 //!
 //! Results serialize to the output of `--json`, so their field names are public and their order is that of the
 //! output. Times in them are RFC 3339 text.

@@ -1,8 +1,8 @@
 //! How an endpoint's observations begin, are notified and end (RFC 7641).
 //!
 //! When a notification cannot be queued or delivered, it is dropped and its observation is marked as behind. Once the
-//! peer can take more, [`Endpoint::catch_up`] returns that observation, and the layer above sends it the current value.
-//! A slow or sleeping peer thus skips values, but always ends up with the newest.
+//! peer can take more, [`Endpoint::next_lagging_observation`] returns that observation, and the layer above sends it
+//! the current value. A slow or sleeping peer thus skips values, but always ends up with the newest.
 
 use std::{collections::HashSet, num::NonZeroU32, time::Instant};
 
@@ -124,7 +124,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         });
     }
 
-    /// Notes that the observer of `token` has missed a value, so that [`Self::next_lagging_observation`] returns its observation later.
+    /// Notes that the observer of `token` has missed a value, so that [`Self::next_lagging_observation`] returns its
+    /// observation later.
     pub fn mark_behind(&mut self, token: Token) {
         if let Some(observation) = self.observation(token) {
             observation.latest = None;

@@ -75,8 +75,8 @@ pub async fn of_device(
 
 /// Returns the oldest command that waits for the device, if its registration belongs to `session`.
 ///
-/// The bindings with the ids in `skipped_links` are skipped. `woke_at` is the time at which the device woke up, if it has slept.
-/// The transient commands that were published before that time are skipped too.
+/// The bindings with the ids in `skipped_links` are skipped. `woke_at` is the time at which the device woke up, if it
+/// has slept. The transient commands that were published before that time are skipped too.
 pub async fn next_command(
     connection: &mut PgConnection,
     device: DeviceId,

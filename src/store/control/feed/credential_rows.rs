@@ -43,8 +43,8 @@ statements! {
             LIMIT 1) d ON true
         ORDER BY k.n";
 
-    /// Adds the device `$2` with the role `$3` to tenant `$1` at the time `$4`, with a line in the audit trail. It brings
-    /// back a removed device of that name, but changes neither a revoked one nor one that exists.
+    /// Adds the device `$2` with the role `$3` to tenant `$1` at the time `$4`, with a line in the audit trail. It
+    /// brings back a removed device of that name, but changes neither a revoked one nor one that exists.
     const ENROLL_DEVICE: Statement = "
         WITH enrolled AS (
             INSERT INTO devices AS d (tenant_id, name, roles, created) SELECT id, $2, ARRAY[$3], $4 FROM tenants WHERE id = $1

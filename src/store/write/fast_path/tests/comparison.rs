@@ -32,8 +32,8 @@ pub struct Observation {
 }
 
 impl Observation {
-    /// Reads the rows, and deletes the records and changes that it has read. No write reads them, and the next observation
-    /// stays small.
+    /// Reads the rows, and deletes the records and changes that it has read. No write reads them, and the next
+    /// observation stays small.
     pub async fn take(connection: &mut PgConnection, results: &[WriteResult]) -> Self {
         let rows: Vec<String> = sqlx::query_scalar(ROWS).fetch_all(&mut *connection).await.unwrap();
         sqlx::raw_sql("DELETE FROM records; DELETE FROM changes").execute(connection).await.unwrap();

@@ -125,8 +125,10 @@ impl<G: Copy + Eq + Hash, M: Copy + Eq + Hash, T> FairQueue<G, M, T> {
         if !self.paused.contains(&group) {
             self.turns.join(group);
         }
-        let of_group =
-            self.groups.entry(group).or_insert_with(|| Group { items: HashMap::new(), turns: Turns::default() });
+        let of_group = self
+            .groups
+            .entry(group)
+            .or_insert_with(|| Group { items: HashMap::new(), turns: Turns::default() });
         of_group.turns.join(member);
         of_group.items.entry(member).or_default()
     }

@@ -32,19 +32,22 @@
 
 #[cfg(feature = "outside-clients")]
 pub mod cluster;
+mod database_proxy;
 mod device;
 pub mod kafka;
 mod message;
+mod nat;
 pub mod pki;
 mod postgres;
 mod process;
-mod proxy;
 mod records;
 mod site;
 
 use std::time::{Duration, Instant};
 
-pub use self::{device::*, message::*, postgres::*, process::*, proxy::*, records::*, site::*};
+pub use self::{
+    database_proxy::*, device::*, message::*, nat::*, postgres::*, process::*, records::*, site::*,
+};
 
 /// How long a test waits for something that has to happen, before it fails. No test measures speed with it.
 pub const TIMEOUT: Duration = Duration::from_secs(30);

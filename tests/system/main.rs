@@ -23,6 +23,7 @@ mod faults;
 mod handshakes;
 mod hybrid_hello;
 mod import;
+mod isolation;
 mod kafka;
 mod lifetimes;
 mod manual;

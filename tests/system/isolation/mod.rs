@@ -1,0 +1,1 @@
+//! No tenant can slow or stop another. These tests assert counts and outcomes, and `make bench` measures the times.

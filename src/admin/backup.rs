@@ -109,7 +109,7 @@ async fn load_and_open(database: &RawDatabase<'_>, location: &Location, file: Ow
 
 async fn record_restore(operator: &Operator<'_>, label: &str) -> Result<Restored> {
     // The entry belongs to no tenant.
-    operator.begin().await?.commit("", "restore", label).await?;
+    operator.begin("").await?.commit("", "restore", label).await?;
     let tenants = control::tenants::names(&mut *operator.connect().await?).await?;
     Ok(Restored { tenants: tenants.len() })
 }

@@ -68,7 +68,7 @@ pub async fn import(
     tenant: &str,
     file: RevocationLists,
 ) -> Result<Committed<ImportedLists>> {
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let trusted = control::trust::list(transaction.connection(), &tenant).await?;
     let signers = file.acceptable_signers(&trusted);

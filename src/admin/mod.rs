@@ -21,11 +21,11 @@
 //!
 //! 1. Put its SQL in the module of its table in `store::control`, as a function without rules or messages.
 //! 2. Write the use case in the module here that has its subject. A change checks its request, calls
-//!    `operator.begin()`, finds what it needs with `lookup`, calls the store, and commits with its audit entry.
+//!    `operator.begin(tenant)`, finds what it needs with `lookup`, calls the store, and commits with its audit entry.
 //!    [`devices::set_roles`] is a short example.
 //! 3. Add a variant to the `Command` enum of that subject in `cli`. Its handler reads files, calls the use case with
 //!    `context.operator()` and prints. `cli::exit` derives the exit code from the error.
-//! 4. If running brokers have to act on the change, mark the changed row with the transaction's version. The change
+//! 4. If running brokers have to act on the change, name the changed row with `ControlTransaction::mark`. The change
 //!    feed reads such rows in `store/control/feed/tenant_cache.rs`, and turns them into a `node::ControlUpdate`, which
 //!    `Node::update` applies.
 //! 5. Describe the command in the guide for its subject in `docs/guides`, and cover it in `tests/system`.

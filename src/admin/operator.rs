@@ -2,7 +2,10 @@
 
 use super::error::Result;
 use crate::store::{
-    control::transaction::{self, ControlTransaction, PooledConnection},
+    control::{
+        tenants::Tenant,
+        transaction::{self, ControlTransaction, PooledConnection},
+    },
     postgres::Store,
 };
 
@@ -21,9 +24,14 @@ impl<'a> Operator<'a> {
         Self { store, name }
     }
 
-    /// Begins a change, and waits until no other operator's change is under way.
-    pub(super) async fn begin(&self) -> Result<ControlTransaction<'_>> {
-        Ok(ControlTransaction::begin(self.store, &self.name).await?)
+    /// Begins a change to the tenant with this name, and waits until no other change to it is under way.
+    pub(super) async fn begin(&self, tenant: &str) -> Result<ControlTransaction<'_>> {
+        Ok(ControlTransaction::begin(self.store, &self.name, tenant).await?)
+    }
+
+    /// Begins an import of devices, for which the tenant's other changes do not wait.
+    pub(super) async fn begin_import(&self, tenant: &Tenant) -> Result<ControlTransaction<'_>> {
+        Ok(ControlTransaction::begin_import(self.store, &self.name, tenant.id()).await?)
     }
 
     /// Borrows a connection for reading. Drop it before taking another, or concurrent calls could exhaust the pool.

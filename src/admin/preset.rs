@@ -29,7 +29,7 @@ pub async fn ensure_tenant(operator: &Operator<'_>, name: &str, policy: &str) ->
     if let Some((_, failure)) = parsed.failed_tests().first() {
         return Err(AdminError::refused(failure.render("policy", policy)));
     }
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(name).await?;
     if control::tenants::find(transaction.connection(), name).await?.is_some() {
         return Ok(false);
     }
@@ -43,8 +43,8 @@ pub async fn ensure_tenant(operator: &Operator<'_>, name: &str, policy: &str) ->
 /// Adds a device unless it exists, and issues a key pair unless the caller holds one whose certificate names that
 /// device and verifies to one of the tenant's CAs. Revocation is not checked. Returns `None` if there is nothing to do.
 ///
-/// `read_identity` returns the key pair that the caller holds. It is called while all other changes wait, so that of
-/// two concurrent calls the second sees the files that the first has written.
+/// `read_identity` returns the key pair that the caller holds. It is called while the tenant's other changes wait, so
+/// that of two concurrent calls the second sees the files that the first has written.
 pub async fn ensure_device<'a>(
     operator: &'a Operator<'_>,
     tenant: &str,
@@ -57,7 +57,7 @@ pub async fn ensure_device<'a>(
     let name = subject.name;
     check_name(name).map_err(AdminError::refused)?;
 
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let device = match control::devices::find(transaction.connection(), &tenant, name).await? {
         Some(device) => {
@@ -116,7 +116,7 @@ pub async fn ensure_topic(
     format: u16,
     value: Option<Bytes>,
 ) -> Result<()> {
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     if control::topics::find(transaction.connection(), &tenant, path).await?.is_some() {
         return Ok(());

@@ -82,7 +82,7 @@ pub async fn add(
     let keep = keep.as_secs_f64().ceil() as u64;
     let retention = Retention { age: Duration::from_secs(keep), bytes: keep_bytes };
 
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let existing = control::streams::list(transaction.connection(), &tenant).await?;
     if existing.named(&name).is_some() {
@@ -236,7 +236,7 @@ pub async fn plan_removal(operator: &Operator<'_>, tenant: &str, name: &str) -> 
 /// do not wait for that.
 pub async fn remove(operator: &Operator<'_>, plan: Plan<FoundStream>) -> Result<RemovedStream> {
     let FoundStream { tenant, stream } = plan.target;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(&tenant.name).await?;
     control::streams::set_removed(&mut transaction, &tenant, Some(&stream)).await?;
     transaction.commit(&tenant.name, "stream remove", &stream.name).await?;
     purge_removed_streams(operator.store, tenant.id()).await?;
@@ -278,7 +278,7 @@ pub async fn remove_group(
     plan: Plan<GroupRemoval>,
 ) -> Result<Committed<RemovedGroup>> {
     let GroupRemoval { found: FoundStream { tenant, stream }, group, detail } = plan.target;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(&tenant.name).await?;
     if control::streams::delete_cursors(&mut transaction, &stream, &group).await? == 0 {
         return Err(AdminError::not_found(format!(
             "group {group:?} has no place in stream {:?}",

@@ -82,7 +82,7 @@ pub async fn add(
     ca_file: Option<Upload>,
 ) -> Result<Committed<TenantView>> {
     validate::new_name(name)?;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(name).await?;
     let tenant = insert(&mut transaction, name).await?;
     let detail = trust::add_cas(&mut transaction, &tenant, ca_file).await?;
     transaction.commit(name, "tenant add", &detail).await?;
@@ -96,7 +96,7 @@ pub(super) async fn insert(transaction: &mut ControlTransaction<'_>, name: &str)
 
 /// Ends a tenant's sessions and refuses new ones. Its data stays.
 pub async fn suspend(operator: &Operator<'_>, name: &str) -> Result<TenantView> {
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(name).await?;
     set_suspended(&mut transaction, name, true).await?;
     transaction.commit(name, "tenant suspend", "").await?;
     show(operator, name).await
@@ -104,7 +104,7 @@ pub async fn suspend(operator: &Operator<'_>, name: &str) -> Result<TenantView> 
 
 /// Admits a suspended tenant's devices again.
 pub async fn resume(operator: &Operator<'_>, name: &str) -> Result<TenantView> {
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(name).await?;
     set_suspended(&mut transaction, name, false).await?;
     transaction.commit(name, "tenant resume", "").await?;
     show(operator, name).await
@@ -134,7 +134,7 @@ pub async fn remove(operator: &Operator<'_>, plan: Plan<TenantView>) -> Result<C
     let view = plan.target;
     let name = &view.name;
 
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(name).await?;
     let tenant = set_suspended(&mut transaction, name, true).await?;
     transaction.commit(name, "tenant suspend", "for its removal").await?;
 
@@ -144,14 +144,14 @@ pub async fn remove(operator: &Operator<'_>, plan: Plan<TenantView>) -> Result<C
     drop(connection);
 
     if has_streams {
-        let mut transaction = operator.begin().await?;
+        let mut transaction = operator.begin(name).await?;
         control::streams::set_removed(&mut transaction, &tenant, None).await?;
         transaction.commit(name, "stream remove", "all, for the tenant's removal").await?;
     }
     purge_removed_streams(operator.store, tenant.id()).await?;
 
     let detail = describe_contents(&view);
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(name).await?;
     control::tenants::delete(&mut transaction, &tenant).await?;
     transaction.commit(name, "tenant remove", &detail).await?;
     Ok(Committed { result: view, detail })
@@ -224,7 +224,7 @@ pub async fn set(
     checked: CheckedSettings,
 ) -> Result<Committed<TenantView>> {
     let CheckedSettings { settings, detail } = checked;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(name).await?;
     let mut tenant = lookup::tenant(transaction.connection(), name).await?;
     if let Some(text) = &settings.auto_enroll {
         tenant.auto_enroll = parse_auto_enroll(text)?;

@@ -92,7 +92,7 @@ pub struct AddedTopic {
 pub async fn add(operator: &Operator<'_>, tenant: &str, topic: NewTopic) -> Result<Committed<AddedTopic>> {
     let detail = format!("{} with content format {}", topic.path, topic.format);
     let result = AddedTopic { ct: topic.format, tenant: tenant.into(), topic: topic.path.clone() };
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     create(&mut transaction, &tenant, topic).await?;
     transaction.commit(&tenant.name, "topic add", &detail).await?;
@@ -173,7 +173,7 @@ pub async fn plan_removal(
 /// Removes a topic and all below it. Running brokers tell the subscribers.
 pub async fn remove(operator: &Operator<'_>, plan: Plan<TopicRemoval>) -> Result<Committed<RemovedTopic>> {
     let TopicRemoval { topic: result, detail } = plan.target;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(&result.tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), &result.tenant).await?;
     // Sealing does not matter to a removal, so the tenant's policy is not needed.
     let mut writer =

@@ -72,7 +72,7 @@ pub async fn add(
     tenant: &str,
     ca_file: Option<Upload>,
 ) -> Result<Committed<Vec<CaView>>> {
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let detail = add_cas(&mut transaction, &tenant, ca_file).await?;
     let result = views(transaction.connection(), &tenant).await?;
@@ -91,6 +91,7 @@ pub(super) async fn add_cas(
         return Ok(format!("the new {}", describe_ca(&certificate)?));
     };
     let certificates = ca_file.parse(pki::MAX_FILE_BYTES, pki::parse_certificates)?;
+    control::trust::lock_external_cas(transaction).await?;
     let mut names = Vec::new();
     for certificate in &certificates {
         let is_new = add_external_ca(transaction, tenant, certificate, &certificates).await?;
@@ -212,7 +213,7 @@ pub async fn remove(operator: &Operator<'_>, plan: Plan<CaRemoval>) -> Result<Co
     let CaRemoval { tenant, ca, dependent_devices } = plan.target;
     let result = RemovedCa { ca: CaView::new(&ca)?, dependent_devices };
     let detail = describe_ca(&ca.certificate)?;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(&tenant.name).await?;
     control::revocations::distrust_ca(&mut transaction, &tenant, &ca, Distrust::Removed).await?;
     transaction.commit(&tenant.name, "tenant trust remove", &detail).await?;
     Ok(Committed { result, detail })

@@ -1,7 +1,7 @@
 //! Adds a device, and rotates its credential.
 //!
 //! Both may issue a key that exists nowhere else. So they return with their transaction open, and the caller stores
-//! the identity files before it calls `commit`. All other changes wait meanwhile.
+//! the identity files before it calls `commit`. The tenant's other changes wait meanwhile.
 
 use std::time::Duration;
 
@@ -55,7 +55,7 @@ pub async fn prepare_add<'a>(
     validate::new_names(&roles)?;
     let roles = sorted_set(roles);
 
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let id = insert_one(&mut transaction, &tenant, Subject { name: &name, roles: &roles }).await?;
     let Grant { identity, summary } =
@@ -119,7 +119,7 @@ pub async fn prepare_rotation<'a>(
     rotation: Rotation,
 ) -> Result<PreparedRotation<'a>> {
     validate::duration("overlap", rotation.overlap)?;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let device = lookup::device(transaction.connection(), &tenant, name).await?;
     if device.revoked {

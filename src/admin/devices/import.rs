@@ -1,7 +1,8 @@
 //! Enrols all devices of a CSV file in one transaction, or none of them.
 //!
 //! Making keys for a large fleet takes minutes, and no other change, such as a revocation, should have to wait for
-//! that. So an import has steps, of which only the last holds a transaction for long:
+//! that. So an import has steps, of which only the last holds a transaction for long. Only the tenant's other
+//! imports wait for that one:
 //!
 //! 1. [`DeviceList::parse`] reads the file.
 //! 2. [`check`] makes sure that all names are free.
@@ -108,7 +109,7 @@ impl CheckedImport {
 
     pub async fn issuer(&self, operator: &Operator<'_>) -> Result<ImportIssuer> {
         // The transaction only reads, and is rolled back at once.
-        let mut transaction = operator.begin().await?;
+        let mut transaction = operator.begin_import(&self.tenant).await?;
         Ok(ImportIssuer(Issuer::load(&mut transaction, &self.tenant).await?))
     }
 
@@ -125,10 +126,14 @@ impl CheckedImport {
     ) -> std::result::Result<Committed<ImportedDevices>, E> {
         let Self { tenant, list } = self;
         let mut credentials = credentials.into_iter();
-        let mut transaction = operator.begin().await?;
+        let mut transaction = operator.begin_import(&tenant).await?;
         for batch in list.rows.chunks(BATCH_SIZE) {
             enrol_batch(&mut transaction, &tenant, batch, &mut credentials).await?;
             on_progress(batch.len())?;
+        }
+        // The tenant may have been removed since the check. From here on, the new rows keep it from that.
+        if lookup::tenant(transaction.connection(), &tenant.name).await?.id() != tenant.id() {
+            return Err(AdminError::conflict(format!("tenant {:?} was just removed", tenant.name)).into());
         }
         let imported = list.rows.len();
         let detail = format!("{} from {}", counted(imported, "device"), list.label);

@@ -30,7 +30,7 @@ pub async fn plan_removal(operator: &Operator<'_>, tenant: &str, name: &str) -> 
 
 /// Removes a device. Its name can be enrolled again, but its credentials on record stay revoked.
 pub async fn remove(operator: &Operator<'_>, plan: Plan<DeviceName>) -> Result<DeviceName> {
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(&plan.target.tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), &plan.target.tenant).await?;
     let device = lookup::device(transaction.connection(), &tenant, &plan.target.name).await?;
     control::devices::set_removed(&mut transaction, &device).await?;
@@ -77,7 +77,7 @@ pub async fn plan_revocation(
 pub async fn revoke(operator: &Operator<'_>, plan: Plan<Revocation>) -> Result<Committed<Revoked>> {
     let detail = plan.target.to_string();
     let Revocation { device, serial } = plan.target;
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(&device.tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), &device.tenant).await?;
     let device = lookup::device(transaction.connection(), &tenant, &device.name).await?;
 

@@ -40,7 +40,7 @@ pub async fn set_roles(
     validate::new_names(change.replace.as_deref().unwrap_or_default())?;
     validate::new_names(&change.add)?;
 
-    let mut transaction = operator.begin().await?;
+    let mut transaction = operator.begin(tenant).await?;
     let tenant = lookup::tenant(transaction.connection(), tenant).await?;
     let device = lookup::device(transaction.connection(), &tenant, name).await?;
     let old_roles = device.roles.join(", ");

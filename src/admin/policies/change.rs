@@ -266,7 +266,7 @@ struct LockedPolicy<'a> {
 
 impl<'a> LockedPolicy<'a> {
     async fn lock(operator: &'a Operator<'a>, tenant: &str) -> Result<Self> {
-        let mut transaction = operator.begin().await?;
+        let mut transaction = operator.begin(tenant).await?;
         let tenant = lookup::tenant(transaction.connection(), tenant).await?;
         let source = lookup::policy_source(transaction.connection(), &tenant, tenant.policy_version).await?;
         Ok(Self { operator, transaction, tenant, source })

@@ -7,9 +7,9 @@ use openssl::x509::X509;
 use sqlx::FromRow;
 
 use super::{
-    devices::{self, Device},
+    devices::Device,
     tenants::Tenant,
-    transaction::{Connection, ControlTransaction},
+    transaction::{Changed, Connection, ControlTransaction},
 };
 use crate::{
     model::identity::{DeviceId, Secret, Serial},
@@ -37,7 +37,7 @@ statements! {
         SELECT $1::int8, $2, * FROM unnest($3::int8[], $4::bytea[], $5::bytea[], $6::int8[], $7::int8[], $8::bytea[])
             n(device_id, key, serial, issuer, not_after, sealed_psk)
         WHERE NOT EXISTS (SELECT FROM revoked_serials r WHERE r.tenant_id = $1 AND r.serial = n.serial
-                          AND (r.issuer = n.issuer OR r.device_id = n.device_id))
+                          AND (r.issuer = n.issuer OR r.device_id = n.device_id) OFFSET 0)
         ON CONFLICT DO NOTHING";
 
     const END_ALL: Statement = "UPDATE credentials SET ends = least(ends, $2) WHERE device_id = $1";
@@ -147,7 +147,8 @@ pub async fn end_all(
     // An end that is not in the future is stored as 0, so that it also holds on a broker whose clock is behind.
     let end = if end <= transaction.now { 0 } else { end.0 };
     END_ALL.query().bind(device.id().0).bind(end).execute(transaction.connection()).await?;
-    devices::mark_changed(transaction, device).await
+    transaction.mark(Changed::Device(device.id()));
+    Ok(())
 }
 
 /// The associated data under which a pre-shared key is encrypted. Stored keys open only with this exact text.

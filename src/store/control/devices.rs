@@ -9,7 +9,7 @@ use sqlx::FromRow;
 
 use super::{
     tenants::Tenant,
-    transaction::{Connection, ControlTransaction},
+    transaction::{Changed, Connection, ControlTransaction},
 };
 use crate::{
     broker::Registration,
@@ -44,7 +44,7 @@ statements! {
             ON CONFLICT (tenant_id, name) DO UPDATE
             SET roles = excluded.roles, created = excluded.created, revoked = false, removed = false WHERE d.removed
             RETURNING id, name),
-        ended AS (UPDATE credentials SET ends = 0 WHERE device_id IN (SELECT id FROM added))
+        ended AS (UPDATE credentials SET ends = 0 WHERE device_id = ANY (ARRAY(SELECT id FROM added)))
         SELECT name, id FROM added";
 
     const SET_ROLES: Statement = "UPDATE devices SET roles = $2 WHERE id = $1";
@@ -56,8 +56,6 @@ statements! {
         UPDATE devices SET removed = true WHERE id = $1";
 
     const EXPIRE_REGISTRATION: Statement = "UPDATE registrations SET expires = 0 WHERE device_id = $1";
-
-    const MARK_CHANGED: Statement = "UPDATE devices SET changed = $2 WHERE id = $1";
 }
 
 /// A device that is not removed, with a summary of its credentials. Times are milliseconds since the Unix epoch.
@@ -154,7 +152,8 @@ pub async fn set_roles(
     roles: &[String],
 ) -> anyhow::Result<()> {
     SET_ROLES.query().bind(device.id).bind(roles).execute(transaction.connection()).await?;
-    mark_changed(transaction, device).await
+    transaction.mark(Changed::Device(device.id()));
+    Ok(())
 }
 
 /// Marks the device as revoked, so that brokers refuse it whatever credential it shows.
@@ -175,14 +174,5 @@ pub async fn expire_registration(
     device: &Device,
 ) -> anyhow::Result<()> {
     EXPIRE_REGISTRATION.query().bind(device.id).execute(transaction.connection()).await?;
-    Ok(())
-}
-
-/// Makes running brokers check the device's sessions again.
-pub(super) async fn mark_changed(
-    transaction: &mut ControlTransaction<'_>,
-    device: &Device,
-) -> anyhow::Result<()> {
-    MARK_CHANGED.query().bind(device.id).bind(transaction.version).execute(transaction.connection()).await?;
     Ok(())
 }

@@ -4,7 +4,7 @@ use sqlx::FromRow;
 
 use super::{
     tenants::Tenant,
-    transaction::{Connection, ControlTransaction},
+    transaction::{Changed, Connection, ControlTransaction},
 };
 use crate::store::postgres::statement::{Rows, Scalar, statements};
 
@@ -14,13 +14,12 @@ statements! {
     const SELECT_HISTORY: Rows<PolicyVersion> =
         "SELECT version, applied, actor, note, digest FROM policies WHERE tenant_id = $1 ORDER BY version";
 
-    /// Raises the policy version of tenant `$1`, and stores the policy under the new version. `$2` is the version of
-    /// the [`ControlTransaction`], by which brokers notice that the tenant has changed.
+    /// Raises the policy version of tenant `$1`, and stores the policy under the new version.
     const INSERT: Scalar<i64> = "
-        WITH raised AS (UPDATE tenants SET policy_version = policy_version + 1, changed = $2 WHERE id = $1
+        WITH raised AS (UPDATE tenants SET policy_version = policy_version + 1 WHERE id = $1
                         RETURNING id, policy_version)
         INSERT INTO policies (tenant_id, version, source, digest, applied, actor, note)
-        SELECT id, policy_version, $3, $4, $5, $6, $7 FROM raised RETURNING version";
+        SELECT id, policy_version, $2, $3, $4, $5, $6 FROM raised RETURNING version";
 }
 
 /// A row of `policies` without its text.
@@ -57,10 +56,10 @@ pub async fn insert(
     source: &str,
     note: &str,
 ) -> anyhow::Result<i64> {
+    transaction.mark(Changed::Tenant(tenant.id()));
     let query = INSERT
         .query()
         .bind(tenant.id().0)
-        .bind(transaction.version)
         .bind(source)
         .bind(openssl::sha::sha256(source.as_bytes()))
         .bind(transaction.now.0)

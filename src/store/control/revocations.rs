@@ -7,10 +7,10 @@
 use openssl::x509::X509;
 
 use super::{
-    devices::{self, Device},
+    devices::Device,
     tenants::Tenant,
-    transaction::{Connection, ControlTransaction},
-    trust::{self, TrustedCa},
+    transaction::{Changed, Connection, ControlTransaction},
+    trust::TrustedCa,
 };
 use crate::{
     model::identity::Serial,
@@ -97,7 +97,7 @@ pub async fn revoke_for_device(
 ) -> anyhow::Result<bool> {
     let query = REVOKE_FOR_DEVICE.query().bind(tenant.id().0).bind(device.id().0).bind(serial);
     let ended = query.execute(transaction.connection()).await?.rows_affected();
-    devices::mark_changed(transaction, device).await?;
+    transaction.mark(Changed::Device(device.id()));
     Ok(ended > 0)
 }
 
@@ -110,7 +110,7 @@ pub async fn revoke_for_issuer(
 ) -> anyhow::Result<u64> {
     let query = REVOKE_FOR_ISSUER.query().bind(tenant.id().0).bind(pki::issuer_id(issuer)?).bind(serials);
     let added = query.execute(transaction.connection()).await?.rows_affected();
-    trust::mark_changed(transaction, tenant).await?;
+    transaction.mark(Changed::Trust(tenant.id()));
     Ok(added)
 }
 
@@ -124,7 +124,8 @@ pub async fn distrust_ca(
 ) -> anyhow::Result<()> {
     let query = DELETE_ANCHOR.query().bind(ca.id).bind(reason.reserved_serial());
     query.bind(pki::issuer_id(&ca.certificate)?).execute(transaction.connection()).await?;
-    trust::mark_changed(transaction, tenant).await
+    transaction.mark(Changed::Trust(tenant.id()));
+    Ok(())
 }
 
 /// Undoes [`Distrust::Removed`] for a CA, so that its certificates are accepted again. It does nothing if the CA was

@@ -6,7 +6,7 @@ use sqlx::FromRow;
 
 use super::{
     tenants::Tenant,
-    transaction::{Connection, ControlTransaction},
+    transaction::{Changed, Connection, ControlTransaction},
 };
 use crate::{
     broker::{PartitionId, Stream, Streams},
@@ -41,12 +41,10 @@ statements! {
 
     const DELETE_CURSORS: Statement = "DELETE FROM cursors WHERE partition_id = ANY ($1) AND name = $2";
 
-    /// Stores `$2` as the version of tenant `$1`'s set of streams. Each publish compares `usage.streams` with the
+    /// Raises the version of tenant `$1`'s set of streams. Each publish compares `usage.streams` with the
     /// version that its broker knows. So every publish that commits later sees the change, whether or not the broker
     /// has heard of it yet.
-    const MARK_STREAMS_CHANGED: Statement = "
-        WITH marked AS (UPDATE usage SET streams = $2 WHERE tenant_id = $1)
-        UPDATE tenants SET changed = $2 WHERE id = $1";
+    const MARK_STREAMS_CHANGED: Statement = "UPDATE usage SET streams = streams + 1 WHERE tenant_id = $1";
 }
 
 /// A stream to create.
@@ -179,8 +177,8 @@ pub async fn delete_cursors(
 }
 
 async fn mark_changed(transaction: &mut ControlTransaction<'_>, tenant: &Tenant) -> anyhow::Result<()> {
-    let query = MARK_STREAMS_CHANGED.query().bind(tenant.id().0).bind(transaction.version);
-    query.execute(transaction.connection()).await?;
+    MARK_STREAMS_CHANGED.query().bind(tenant.id().0).execute(transaction.connection()).await?;
+    transaction.mark(Changed::Tenant(tenant.id()));
     Ok(())
 }
 

@@ -3,7 +3,7 @@
 use serde::Serialize;
 use sqlx::FromRow;
 
-use super::transaction::{Connection, ControlTransaction};
+use super::transaction::{Changed, Connection, ControlTransaction};
 use crate::{
     model::{identity::TenantId, limits::Limits},
     store::postgres::statement::{Rows, Scalar, Statement, statements},
@@ -19,21 +19,21 @@ statements! {
         SELECT t.*, u.topics, u.bytes, (SELECT count(*) FROM devices WHERE tenant_id = t.id AND NOT removed) AS devices
         FROM tenants t JOIN usage u ON u.tenant_id = t.id WHERE coalesce(t.name = $1, true) ORDER BY t.name";
 
-    /// `$4` holds the limits in the order of [`limit_columns`]. No row is returned if the name is taken.
+    /// `$3` holds the limits in the order of [`limit_columns`]. No row is returned if the name is taken.
     const INSERT: Rows<Tenant> = "
         WITH added AS (
             INSERT INTO tenants (name, created, changed, trust_changed, publish_rate, tenant_publish_rate, max_topics,
                                  max_sessions, max_bytes, max_payload, max_device_sessions)
-            VALUES ($1, $2, $3, $3, ($4::int8[])[1], $4[2], $4[3], $4[4], $4[5], $4[6], $4[7])
+            VALUES ($1, $2, 0, 0, ($3::int8[])[1], $3[2], $3[3], $3[4], $3[5], $3[6], $3[7])
             ON CONFLICT (name) DO NOTHING RETURNING *),
         counted AS (INSERT INTO usage (tenant_id) SELECT id FROM added)
         SELECT * FROM added";
 
-    /// `$5` holds the limits in the order of [`limit_columns`].
+    /// `$4` holds the limits in the order of [`limit_columns`].
     const UPDATE: Statement = "
-        UPDATE tenants SET suspended = $2, auto_enroll = $3, changed = $4, publish_rate = ($5::int8[])[1],
-            tenant_publish_rate = $5[2], max_topics = $5[3], max_sessions = $5[4], max_bytes = $5[5],
-            max_payload = $5[6], max_device_sessions = $5[7]
+        UPDATE tenants SET suspended = $2, auto_enroll = $3, publish_rate = ($4::int8[])[1],
+            tenant_publish_rate = $4[2], max_topics = $4[3], max_sessions = $4[4], max_bytes = $4[5],
+            max_payload = $4[6], max_device_sessions = $4[7]
         WHERE id = $1";
 
     /// Locks the tenant's usage row, which waits for the publishes that are being committed and blocks further ones.
@@ -124,8 +124,12 @@ pub async fn insert(
     name: &str,
     limits: Limits,
 ) -> anyhow::Result<Option<Tenant>> {
-    let query = INSERT.query().bind(name).bind(transaction.now.0).bind(transaction.version);
-    Ok(query.bind(limit_columns(limits)).fetch_optional(transaction.connection()).await?)
+    let query = INSERT.query().bind(name).bind(transaction.now.0).bind(limit_columns(limits));
+    let inserted = query.fetch_optional(transaction.connection()).await?;
+    if let Some(tenant) = &inserted {
+        transaction.mark(Changed::Trust(tenant.id()));
+    }
+    Ok(inserted)
 }
 
 /// Stores `limits`, and the fields `suspended` and `auto_enroll` of `tenant`.
@@ -135,7 +139,8 @@ pub async fn update(
     limits: Limits,
 ) -> anyhow::Result<()> {
     let query = UPDATE.query().bind(tenant.id).bind(tenant.suspended).bind(&tenant.auto_enroll);
-    query.bind(transaction.version).bind(limit_columns(limits)).execute(transaction.connection()).await?;
+    query.bind(limit_columns(limits)).execute(transaction.connection()).await?;
+    transaction.mark(Changed::Tenant(tenant.id()));
     Ok(())
 }
 

@@ -6,7 +6,7 @@ use sqlx::FromRow;
 
 use super::{
     tenants::Tenant,
-    transaction::{Connection, ControlTransaction},
+    transaction::{Changed, Connection, ControlTransaction},
 };
 use crate::{
     broker::{BrokerError, Topic, TopicKey, Write, WriteOutcome},
@@ -36,8 +36,6 @@ statements! {
             AND (format = $5 OR coalesce(greatest(expires, extended) > $4, true) OR (settings ->> 'staged')::bool)
             AND coalesce((settings ->> 'ends')::int8 > $4, true)
         ORDER BY path LIMIT $6";
-
-    const MARK_TOPICS_CHANGED: Statement = "UPDATE tenants SET changed = $2, topics_changed = $2 WHERE id = $1";
 
     /// Deletes the last `$2` topics of tenant `$1`, and affects no row once there are none. Children sort after their
     /// parents and so go first, which means that what is left after an interruption is still a tree.
@@ -111,8 +109,7 @@ pub async fn apply(
     let mut written = slow_path::apply(transaction.connection(), &[write], now).await?.results.pop();
     let effects = written.iter_mut().map(|written| &mut written.effects).collect();
     changes::record_commit(transaction.connection(), WriterId::random(), effects, now).await?;
-    let query = MARK_TOPICS_CHANGED.query().bind(write.permit.tenant().0).bind(transaction.version);
-    query.execute(transaction.connection()).await?;
+    transaction.mark(Changed::Topics(write.permit.tenant()));
     Ok(match written {
         Some(written) => written.outcome.map_err(|error| error.cause),
         None => Err(BrokerError::StoreDown),

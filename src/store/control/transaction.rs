@@ -3,10 +3,12 @@
 use sqlx::{PgConnection, Postgres, Transaction, pool::PoolConnection};
 
 use crate::{
+    model::identity::{DeviceId, TenantId},
     pki::KeyPair,
     store::postgres::{
         Store,
-        statement::{Scalar, Statement, statements},
+        advisory_locks::{IMPORT_LOCK_CLASS, TENANT_LOCK_CLASS},
+        statement::{Statement, statements},
     },
     util::time::Timestamp,
 };
@@ -14,41 +16,88 @@ use crate::{
 /// The PostgreSQL notification channel on which a committed change is announced to brokers.
 pub const CHANNEL: &str = "coapost";
 
+/// Begins a change. An import can make a table grow far past its statistics, so the planner is kept to the indexes.
+const BEGIN: &str =
+    "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL jit = off";
+
 statements! {
-    /// Takes the next version. The lock on this one row makes all other changes wait until the transaction ends.
-    const NEXT_VERSION: Scalar<i64> = "UPDATE control SET version = version + 1 RETURNING version";
+    /// Takes the advisory lock with the class `$1` and the key `$2` until the transaction ends.
+    const LOCK: Statement = "SELECT pg_advisory_xact_lock($1, $2)";
 
-    const INSERT_AUDIT_ENTRY: Statement =
-        "INSERT INTO audit (time, tenant, actor, action, detail) VALUES ($1, $2, $3, $4, $5)";
-
-    const NOTIFY: Statement = "SELECT pg_notify($1, '')";
+    /// Takes the next version, and writes it to the tenant `$1` and the devices `$4`. `$2` tells whether the tenant's
+    /// trust has changed, and `$3` whether its topics have. It also inserts the audit entry, and notifies channel `$10`.
+    ///
+    /// The lock on the one row of `control` makes versions become visible in order. Every other change needs it too, so
+    /// the timeout ends a process that hangs before its commit.
+    const ANNOUNCE: Statement = "
+        WITH raised AS (UPDATE control SET version = version + 1 RETURNING version),
+        tenant AS (
+            UPDATE tenants SET changed = version, trust_changed = CASE WHEN $2 THEN version ELSE trust_changed END,
+                topics_changed = CASE WHEN $3 THEN version ELSE topics_changed END
+            FROM raised WHERE id = $1),
+        device AS (UPDATE devices SET changed = version FROM raised WHERE id = ANY ($4)),
+        entry AS (INSERT INTO audit (time, tenant, actor, action, detail) SELECT $5, $6, $7, $8, $9 FROM raised)
+        SELECT pg_notify($10, ''), set_config('idle_in_transaction_session_timeout', '10s', true)";
 }
 
 /// A connection to the database, in a transaction or not. The functions that only read take one.
 pub type Connection = PgConnection;
 
-/// One change by an operator. It is ordered with all others, recorded in the audit trail and announced to brokers.
+/// One change by an operator to one tenant. It is recorded in the audit trail and announced to brokers.
 ///
-/// Only one exists at a time for the whole database, so nothing slow, such as waiting for a user, may happen while
-/// it is open. If it is dropped without [`Self::commit`], nothing changes.
+/// Only one exists at a time for a tenant, so nothing may wait for a user while it is open. Changes to different
+/// tenants wait for each other only during the last round trip of [`Self::commit`]. If it is dropped without that
+/// call, nothing changes.
 pub struct ControlTransaction<'a> {
     pub(in crate::store) store: &'a Store,
     transaction: Transaction<'static, Postgres>,
-    /// The change's version. It is written to the `changed` column of rows, so that brokers load only what is new.
-    pub(in crate::store) version: i64,
+    changed: ChangedRows,
     /// The operator's name, for the audit trail.
     pub actor: &'a str,
-    /// The time at which the transaction got the lock that orders all changes. Everything in the change is dated with
-    /// it.
+    /// The time at which the transaction got its lock. The rows that it writes are dated with it.
     pub now: Timestamp,
 }
 
+/// Something that running brokers have to read again after a change.
+#[derive(Clone, Copy)]
+pub(in crate::store) enum Changed {
+    /// The tenant's settings, its policy or its streams.
+    Tenant(TenantId),
+    /// The tenant's trust anchors or revocation lists, against which all its sessions are checked again.
+    Trust(TenantId),
+    Topics(TenantId),
+    /// A device, whose sessions are checked again.
+    Device(DeviceId),
+}
+
+/// The rows that get the change's version at the commit, so that brokers load only what is new.
+#[derive(Default)]
+struct ChangedRows {
+    tenant: Option<TenantId>,
+    has_new_trust: bool,
+    has_new_topics: bool,
+    devices: Vec<i64>,
+}
+
 impl<'a> ControlTransaction<'a> {
-    /// Begins a change, and waits until no other is under way.
-    pub async fn begin(store: &'a Store, actor: &'a str) -> anyhow::Result<Self> {
-        let mut transaction = store.pool.begin_with("BEGIN ISOLATION LEVEL READ COMMITTED").await?;
-        let version = NEXT_VERSION.query().fetch_one(&mut *transaction).await?;
-        Ok(Self { store, transaction, version, actor, now: Timestamp::now() })
+    /// Begins a change to the tenant with this name, which need not exist. It waits until no other change to that
+    /// tenant is under way.
+    pub async fn begin(store: &'a Store, actor: &'a str, tenant: &str) -> anyhow::Result<Self> {
+        // Two names that share a key only wait for each other.
+        let [a, b, c, d, ..] = openssl::sha::sha256(tenant.as_bytes());
+        Self::begin_with_lock(store, actor, TENANT_LOCK_CLASS, i32::from_be_bytes([a, b, c, d])).await
+    }
+
+    /// Begins a change that only adds devices and their credentials. It waits only for the tenant's other imports, and
+    /// the tenant's other changes go on beside it.
+    pub async fn begin_import(store: &'a Store, actor: &'a str, tenant: TenantId) -> anyhow::Result<Self> {
+        Self::begin_with_lock(store, actor, IMPORT_LOCK_CLASS, tenant.0 as i32).await
+    }
+
+    async fn begin_with_lock(store: &'a Store, actor: &'a str, class: i32, key: i32) -> anyhow::Result<Self> {
+        let mut transaction = store.pool.begin_with(BEGIN).await?;
+        LOCK.query().bind(class).bind(key).execute(&mut *transaction).await?;
+        Ok(Self { store, transaction, changed: ChangedRows::default(), actor, now: Timestamp::now() })
     }
 
     /// The transaction's connection, for reads that have to see its writes or hold until its commit.
@@ -61,11 +110,38 @@ impl<'a> ControlTransaction<'a> {
         self.store.authority()
     }
 
+    /// Makes running brokers read something again after the commit.
+    pub(in crate::store) fn mark(&mut self, changed: Changed) {
+        match changed {
+            Changed::Tenant(tenant) => self.changed.tenant = Some(tenant),
+            Changed::Trust(tenant) => {
+                self.changed.tenant = Some(tenant);
+                self.changed.has_new_trust = true;
+            }
+            Changed::Topics(tenant) => {
+                self.changed.tenant = Some(tenant);
+                self.changed.has_new_topics = true;
+            }
+            Changed::Device(device) => self.changed.devices.push(device.0),
+        }
+    }
+
     /// Commits the change together with its entry in the audit trail.
     pub async fn commit(mut self, tenant: &str, action: &str, detail: &str) -> anyhow::Result<()> {
-        let insert = INSERT_AUDIT_ENTRY.query().bind(self.now.0).bind(tenant).bind(self.actor);
-        insert.bind(action).bind(detail).execute(self.connection()).await?;
-        NOTIFY.query().bind(CHANNEL).execute(self.connection()).await?;
+        ANNOUNCE
+            .query()
+            .bind(self.changed.tenant.map(|tenant| tenant.0))
+            .bind(self.changed.has_new_trust)
+            .bind(self.changed.has_new_topics)
+            .bind(&self.changed.devices)
+            .bind(Timestamp::now().0)
+            .bind(tenant)
+            .bind(self.actor)
+            .bind(action)
+            .bind(detail)
+            .bind(CHANNEL)
+            .execute(&mut *self.transaction)
+            .await?;
         Ok(self.transaction.commit().await?)
     }
 }

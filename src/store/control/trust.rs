@@ -10,13 +10,14 @@ use sqlx::FromRow;
 
 use super::{
     tenants::Tenant,
-    transaction::{Connection, ControlTransaction},
+    transaction::{Changed, Connection, ControlTransaction},
 };
 use crate::{
     model::identity::TenantId,
     pki::{self, Anchor, Anchors, KeyPair},
     store::postgres::{
         Store,
+        advisory_locks::{LOCK_CLASS, TRUST_LOCK},
         statement::{Rows, Scalar, Statement, statements},
     },
 };
@@ -38,7 +39,7 @@ statements! {
     const INSERT: Statement =
         "INSERT INTO anchors (tenant_id, certificate, subject_hash, key_hash, sealed_key) VALUES ($1, $2, $3, $4, $5)";
 
-    const MARK_TRUST_CHANGED: Statement = "UPDATE tenants SET changed = $2, trust_changed = $2 WHERE id = $1";
+    const LOCK: Statement = "SELECT pg_advisory_xact_lock($1, $2)";
 
     const SELECT_EXTERNAL_BROKER_CA: Scalar<Option<Vec<u8>>> = "SELECT brought FROM broker_authority";
 
@@ -116,6 +117,12 @@ pub async fn all_anchors(connection: &mut Connection) -> anyhow::Result<Anchors>
     Ok(rows.into_iter().map(AnchorRow::into_anchor).collect())
 }
 
+/// Waits until no other change is adding an external CA, and keeps others from that until the transaction ends.
+pub async fn lock_external_cas(transaction: &mut ControlTransaction<'_>) -> anyhow::Result<()> {
+    LOCK.query().bind(LOCK_CLASS).bind(TRUST_LOCK).execute(transaction.connection()).await?;
+    Ok(())
+}
+
 /// Returns the CAs of any tenant that could share a key or a chain with `certificate`, given `intermediates`. These are
 /// all external CAs, and each CA that coapost made which has the certificate's key, or which the certificate or an
 /// intermediate names as its issuer.
@@ -178,16 +185,7 @@ async fn insert(
         .bind(sealed_key)
         .execute(transaction.connection())
         .await?;
-    mark_changed(transaction, tenant).await
-}
-
-/// Makes running brokers load the tenant's anchors again, and check its sessions against them.
-pub(super) async fn mark_changed(
-    transaction: &mut ControlTransaction<'_>,
-    tenant: &Tenant,
-) -> anyhow::Result<()> {
-    let query = MARK_TRUST_CHANGED.query().bind(tenant.id().0).bind(transaction.version);
-    query.execute(transaction.connection()).await?;
+    transaction.mark(Changed::Trust(tenant.id()));
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! Adding, showing, configuring, suspending and removing tenants.
 
+use anyhow::Context;
 use serde::Serialize;
 
 use super::{
@@ -20,7 +21,7 @@ use crate::{
             tenants::{Tenant, TenantUsage, TenantWithUsage},
             transaction::ControlTransaction,
         },
-        write::purge_removed_streams,
+        write::purge_removed_tenant,
     },
     util::text::counted,
 };
@@ -110,15 +111,10 @@ pub async fn resume(operator: &Operator<'_>, name: &str) -> Result<TenantView> {
     show(operator, name).await
 }
 
-async fn set_suspended(
-    transaction: &mut ControlTransaction<'_>,
-    name: &str,
-    suspended: bool,
-) -> Result<Tenant> {
+async fn set_suspended(transaction: &mut ControlTransaction<'_>, name: &str, suspended: bool) -> Result<()> {
     let mut tenant = lookup::tenant(transaction.connection(), name).await?;
     tenant.suspended = suspended;
-    control::tenants::update(transaction, &tenant, tenant.limits()).await?;
-    Ok(tenant)
+    Ok(control::tenants::update(transaction, &tenant, tenant.limits()).await?)
 }
 
 pub async fn plan_removal(operator: &Operator<'_>, name: &str) -> Result<Plan<TenantView>> {
@@ -128,32 +124,19 @@ pub async fn plan_removal(operator: &Operator<'_>, name: &str) -> Result<Plan<Te
 
 /// Removes a tenant with all that it has, and returns the tenant as it was.
 ///
-/// The work is split into several transactions, so that a large tenant does not hold up the others. If it is
-/// interrupted, the tenant stays suspended and the removal can be run again.
+/// The removal takes effect with one small change. The tenant's rows are deleted afterwards, in steps that hold up no
+/// other tenant.
 pub async fn remove(operator: &Operator<'_>, plan: Plan<TenantView>) -> Result<Committed<TenantView>> {
     let view = plan.target;
-    let name = &view.name;
-
-    let mut transaction = operator.begin(name).await?;
-    let tenant = set_suspended(&mut transaction, name, true).await?;
-    transaction.commit(name, "tenant suspend", "for its removal").await?;
-
-    let mut connection = operator.connect().await?;
-    control::topics::delete_all(&mut connection, &tenant).await?;
-    let has_streams = !control::streams::list(&mut connection, &tenant).await?.all.is_empty();
-    drop(connection);
-
-    if has_streams {
-        let mut transaction = operator.begin(name).await?;
-        control::streams::set_removed(&mut transaction, &tenant, None).await?;
-        transaction.commit(name, "stream remove", "all, for the tenant's removal").await?;
-    }
-    purge_removed_streams(operator.store, tenant.id()).await?;
-
     let detail = describe_contents(&view);
-    let mut transaction = operator.begin(name).await?;
-    control::tenants::delete(&mut transaction, &tenant).await?;
-    transaction.commit(name, "tenant remove", &detail).await?;
+    let mut transaction = operator.begin(&view.name).await?;
+    let tenant = lookup::tenant(transaction.connection(), &view.name).await?;
+    control::tenants::set_removed(&mut transaction, &tenant).await?;
+    control::streams::set_removed(&mut transaction, &tenant, None).await?;
+    transaction.commit(&view.name, "tenant remove", &detail).await?;
+
+    let advice = "the tenant is removed, and a running broker deletes the rest of its rows";
+    purge_removed_tenant(operator.store, tenant.id()).await.context(advice)?;
     Ok(Committed { result: view, detail })
 }
 

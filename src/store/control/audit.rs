@@ -10,14 +10,15 @@ use crate::{
 
 statements! {
     /// Reads the newest `$5` entries since the time `$2`, of the tenant named `$1` or, if that is NULL, of all.
-    /// `$3` includes changes and `$4` denials.
+    /// `$3` includes changes and `$4` denials, except those of a removed tenant.
     const SELECT_ENTRIES: Rows<AuditRow> = "
         SELECT * FROM (
             SELECT false AS is_denial, id, time, time AS first, 1::int8 AS count, tenant, actor, action, detail
             FROM audit WHERE $3
             UNION ALL
             SELECT true, 0, last, first, count, t.name, d.name COLLATE \"default\", action COLLATE \"default\", target COLLATE \"default\"
-            FROM denials JOIN devices d ON d.id = device_id JOIN tenants t ON t.id = d.tenant_id WHERE $4) entries
+            FROM denials JOIN devices d ON d.id = device_id JOIN tenants t ON t.id = d.tenant_id
+            WHERE $4 AND t.name NOT LIKE '/%') entries
         WHERE coalesce(tenant = $1, true) AND time >= $2 ORDER BY time DESC, id DESC LIMIT $5";
 
     /// Reads the latest denial of the device named `$2` in tenant `$1`. It ignores denials from before the device's

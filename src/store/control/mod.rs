@@ -3,7 +3,7 @@
 //! Most modules hold the SQL and the row types of one table, for the `admin` layer to call. They apply no rules and
 //! produce no messages for the operator: a row that is missing comes back as `None`, and `admin` decides what that
 //! means. A function that reads takes any connection, and a function that writes takes a `ControlTransaction`. The
-//! exceptions are `topics::delete_all` and `trust::set_external_broker_ca`, which commit by themselves.
+//! exception is `trust::set_external_broker_ca`, which commits by itself.
 //!
 //! `feed` serves a running broker instead: its [`ChangeFeed`] delivers the operators' changes and looks up credentials.
 

@@ -1,4 +1,7 @@
 //! The `tenants` table, with each tenant's row in `usage`.
+//!
+//! A removed tenant keeps its row until `write::retention` has deleted all that it has stored. Its name is then a slash
+//! and its id, which no other name can be, and the statements here leave it out.
 
 use serde::Serialize;
 use sqlx::FromRow;
@@ -10,14 +13,19 @@ use crate::{
 };
 
 statements! {
-    const SELECT_BY_NAME: Rows<Tenant> = "SELECT * FROM tenants WHERE name = $1";
+    const SELECT_BY_NAME: Rows<Tenant> = "SELECT * FROM tenants WHERE name = $1 AND name NOT LIKE '/%'";
 
-    const SELECT_NAMES: Scalar<String> = "SELECT name FROM tenants";
+    const SELECT_NAMES: Scalar<String> = "SELECT name FROM tenants WHERE name NOT LIKE '/%'";
 
-    /// Reads the tenant named `$1` or, if that is NULL, all tenants.
+    /// Reads the tenant named `$1` or, if that is NULL, all tenants. The devices are counted in one pass, since a count
+    /// for each tenant could read the whole table each time.
     const SELECT_WITH_USAGE: Rows<TenantWithUsage> = "
-        SELECT t.*, u.topics, u.bytes, (SELECT count(*) FROM devices WHERE tenant_id = t.id AND NOT removed) AS devices
-        FROM tenants t JOIN usage u ON u.tenant_id = t.id WHERE coalesce(t.name = $1, true) ORDER BY t.name";
+        SELECT t.*, u.topics, u.bytes, coalesce(d.count, 0) AS devices
+        FROM tenants t JOIN usage u ON u.tenant_id = t.id LEFT JOIN (
+            SELECT tenant_id, count(*) FROM devices
+            WHERE NOT removed AND ($1::text IS NULL OR tenant_id = (SELECT id FROM tenants WHERE name = $1)) GROUP BY 1
+        ) d ON d.tenant_id = t.id
+        WHERE coalesce(t.name = $1, true) AND t.name NOT LIKE '/%' ORDER BY t.name";
 
     /// `$3` holds the limits in the order of [`limit_columns`]. No row is returned if the name is taken.
     const INSERT: Rows<Tenant> = "
@@ -36,15 +44,10 @@ statements! {
             max_payload = $4[6], max_device_sessions = $4[7]
         WHERE id = $1";
 
-    /// Locks the tenant's usage row, which waits for the publishes that are being committed and blocks further ones.
-    const LOCK_USAGE: Statement = "SELECT FROM usage WHERE tenant_id = $1 FOR UPDATE";
-
-    /// `records` has no foreign key, so deleting the tenant does not cascade to it.
-    const DELETE_RECORDS: Statement = "
-        DELETE FROM records WHERE partition_id = ANY (ARRAY(
-            SELECT p.id FROM partitions p JOIN streams s ON s.id = stream_id WHERE tenant_id = $1))";
-
-    const DELETE: Statement = "DELETE FROM tenants WHERE id = $1";
+    /// Marks the tenant as removed, and deletes its trust anchors so that another tenant can trust the same CAs.
+    const SET_REMOVED: Statement = "
+        WITH distrusted AS (DELETE FROM anchors WHERE tenant_id = $1)
+        UPDATE tenants SET name = '/' || id, suspended = true, auto_enroll = NULL WHERE id = $1";
 }
 
 /// A row of `tenants`. Times are milliseconds since the Unix epoch.
@@ -144,11 +147,11 @@ pub async fn update(
     Ok(())
 }
 
-/// Deletes a tenant with everything that belongs to it. Only its audit entries stay.
-pub async fn delete(transaction: &mut ControlTransaction<'_>, tenant: &Tenant) -> anyhow::Result<()> {
-    for statement in [LOCK_USAGE, DELETE_RECORDS, DELETE] {
-        statement.query().bind(tenant.id).execute(transaction.connection()).await?;
-    }
+/// Shuts the tenant's devices out for good, and frees its name and its CAs. Its other rows stay until
+/// [`crate::store::write::purge_removed_tenant`] deletes them, which can take long.
+pub async fn set_removed(transaction: &mut ControlTransaction<'_>, tenant: &Tenant) -> anyhow::Result<()> {
+    SET_REMOVED.query().bind(tenant.id).execute(transaction.connection()).await?;
+    transaction.mark(Changed::Trust(tenant.id()));
     Ok(())
 }
 

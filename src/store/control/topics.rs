@@ -15,16 +15,13 @@ use crate::{
         cluster::changes::{self, WriterId},
         postgres::{
             columns::PathColumn,
-            statement::{Rows, Statement, statements},
+            statement::{Rows, statements},
         },
         read::topics::{self, TopicRow},
         write::slow_path,
     },
     util::time::Timestamp,
 };
-
-/// How many topics [`delete_all`] deletes in one transaction.
-const DELETE_BATCH: i64 = 2000;
 
 statements! {
     /// Reads up to `$6` topics whose paths lie between `$2` and `$3`, and that have not expired at the time `$4`.
@@ -36,16 +33,6 @@ statements! {
             AND (format = $5 OR coalesce(greatest(expires, extended) > $4, true) OR (settings ->> 'staged')::bool)
             AND coalesce((settings ->> 'ends')::int8 > $4, true)
         ORDER BY path LIMIT $6";
-
-    /// Deletes the last `$2` topics of tenant `$1`, and affects no row once there are none. Children sort after their
-    /// parents and so go first, which means that what is left after an interruption is still a tree.
-    const DELETE_LAST: Statement = "
-        WITH gone AS (
-            DELETE FROM topics WHERE tenant_id = (SELECT tenant_id FROM usage WHERE tenant_id = $1 FOR NO KEY UPDATE)
-                AND path = ANY (ARRAY(SELECT path FROM topics WHERE tenant_id = $1 ORDER BY path DESC LIMIT $2))
-            RETURNING length(payload) AS size)
-        UPDATE usage SET topics = topics - (SELECT count(*) FROM gone), bytes = bytes - (SELECT coalesce(sum(size), 0) FROM gone)
-        WHERE tenant_id = $1 AND EXISTS (SELECT FROM gone)";
 }
 
 /// A topic in a listing, which leaves out the value itself.
@@ -114,15 +101,4 @@ pub async fn apply(
         Some(written) => written.outcome.map_err(|error| error.cause),
         None => Err(BrokerError::StoreDown),
     })
-}
-
-/// Deletes all topics of a suspended tenant. Each batch commits by itself, so that no other tenant's commit has to
-/// wait for long. `connection` must therefore not be in a transaction.
-pub async fn delete_all(connection: &mut Connection, tenant: &Tenant) -> anyhow::Result<()> {
-    loop {
-        let query = DELETE_LAST.query().bind(tenant.id().0).bind(DELETE_BATCH);
-        if query.execute(&mut *connection).await?.rows_affected() == 0 {
-            return Ok(());
-        }
-    }
 }

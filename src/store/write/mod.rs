@@ -24,7 +24,7 @@ mod usage;
 mod writer;
 
 pub use self::{
-    retention::{RetentionTask, purge_removed_streams},
+    retention::{RetentionTask, purge_removed_streams, purge_removed_tenant},
     writer::Writer,
 };
 
@@ -37,7 +37,9 @@ super::postgres::statement::check_statements!(
     producers,
     records,
     removal,
-    retention,
+    retention::streams,
+    retention::task,
+    retention::tenants,
     topics,
     usage,
 );

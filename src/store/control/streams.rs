@@ -1,6 +1,6 @@
 //! The `streams` table, with the `partitions` and `cursors` of each stream.
 
-use std::{sync::Arc, time::Duration};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use sqlx::FromRow;
 
@@ -21,13 +21,13 @@ use crate::{
 };
 
 statements! {
-    const SELECT_RETENTION: Rows<RetentionRow> = "SELECT keep, keep_bytes FROM streams WHERE id = $1";
+    const SELECT_RETENTION: Rows<RetentionRow> = "SELECT id, keep, keep_bytes FROM streams WHERE id = ANY ($1)";
 
-    const SELECT_PARTITIONS: Rows<Partition> = "SELECT * FROM partitions WHERE stream_id = $1 ORDER BY id";
+    const SELECT_PARTITIONS: Rows<Partition> = "SELECT * FROM partitions WHERE stream_id = ANY ($1) ORDER BY id";
 
     const SELECT_CURSORS: Rows<CursorRow> = "
-        SELECT c.* FROM cursors c JOIN partitions p ON p.id = partition_id WHERE stream_id = $1
-        ORDER BY name, partition_id";
+        SELECT stream_id, partition_id, name, c.next, updated FROM cursors c JOIN partitions p ON p.id = partition_id
+        WHERE stream_id = ANY ($1) ORDER BY name, partition_id";
 
     const INSERT_STREAM: Scalar<i64> = "
         INSERT INTO streams (tenant_id, name, pattern, partitions, keep, keep_bytes, created)
@@ -76,6 +76,7 @@ pub struct StreamState {
 #[derive(FromRow)]
 pub struct Partition {
     id: i64,
+    stream_id: i64,
     pub first: i64,
     pub next: i64,
     pub bytes: i64,
@@ -90,6 +91,7 @@ impl Partition {
 /// A row of `cursors`: the offset that a consumer group has committed in one partition.
 #[derive(FromRow)]
 pub struct CursorRow {
+    stream_id: i64,
     partition_id: i64,
     #[sqlx(rename = "name")]
     pub group: String,
@@ -106,6 +108,7 @@ impl CursorRow {
 
 #[derive(FromRow)]
 struct RetentionRow {
+    id: i64,
     /// In milliseconds.
     keep: i64,
     keep_bytes: i64,
@@ -119,16 +122,29 @@ pub async fn list(connection: &mut Connection, tenant: &Tenant) -> anyhow::Resul
 /// Returns the state of each of the tenant's streams, read in one snapshot so that offsets and cursors fit together.
 pub async fn states(store: &Store, tenant: &Tenant) -> anyhow::Result<Vec<StreamState>> {
     let mut snapshot = store.pool.begin_with("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY").await?;
-    let mut states = vec![];
-    for stream in list(&mut snapshot, tenant).await?.all.clone() {
-        let row = SELECT_RETENTION.query().bind(stream.id).fetch_one(&mut *snapshot).await?;
+    let streams = list(&mut snapshot, tenant).await?;
+    let ids: Vec<i64> = streams.all.iter().map(|stream| stream.id).collect();
+    let mut states = HashMap::new();
+    for row in SELECT_RETENTION.query().bind(&ids).fetch_all(&mut *snapshot).await? {
+        let Some(stream) = streams.all.iter().find(|stream| stream.id == row.id) else { continue };
         let retention =
             Retention { age: Duration::from_millis(row.keep as u64), bytes: row.keep_bytes as u64 };
-        let partitions = SELECT_PARTITIONS.query().bind(stream.id).fetch_all(&mut *snapshot).await?;
-        let cursors = SELECT_CURSORS.query().bind(stream.id).fetch_all(&mut *snapshot).await?;
-        states.push(StreamState { stream, retention, partitions, cursors });
+        states.insert(
+            row.id,
+            StreamState { stream: stream.clone(), retention, partitions: vec![], cursors: vec![] },
+        );
     }
-    Ok(states)
+    for partition in SELECT_PARTITIONS.query().bind(&ids).fetch_all(&mut *snapshot).await? {
+        if let Some(state) = states.get_mut(&partition.stream_id) {
+            state.partitions.push(partition);
+        }
+    }
+    for cursor in SELECT_CURSORS.query().bind(&ids).fetch_all(&mut *snapshot).await? {
+        if let Some(state) = states.get_mut(&cursor.stream_id) {
+            state.cursors.push(cursor);
+        }
+    }
+    Ok(ids.iter().filter_map(|id| states.remove(id)).collect())
 }
 
 /// Inserts a stream with its empty partitions. The caller has checked that its name is free.

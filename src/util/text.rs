@@ -31,12 +31,12 @@ pub fn decode(bytes: &[u8]) -> anyhow::Result<String> {
         _ => (UTF_8, 0),
     });
     let (text, malformed) = encoding.decode_without_bom_handling(bytes.get(bom_len..).unwrap_or_default());
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     if malformed || text.contains('\0') {
-        let line = 1 + text.lines().take_while(|line| !line.contains(['\u{fffd}', '\0'])).count();
+        let before = text.split(['\u{fffd}', '\0']).next().unwrap_or_default();
+        let line = 1 + before.matches(['\r', '\n']).count() - before.matches("\r\n").count();
         bail!("line {line} is not {} text; save the file with the UTF-8 encoding", encoding.name());
     }
-    Ok(text)
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
 }
 
 /// Escapes every character of `text` that could control a terminal or forge a log line.

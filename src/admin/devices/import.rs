@@ -16,7 +16,7 @@ use serde::Serialize;
 
 use super::{
     enrol::name_taken,
-    spreadsheet::{self, LineError, Row},
+    spreadsheet::{self, Faults, LineError, Row},
 };
 use crate::{
     admin::{
@@ -32,12 +32,11 @@ use crate::{
     util::text::counted,
 };
 
-/// The largest CSV file, which is enough for about two million devices. A larger one is invalid.
+/// The largest CSV file. A larger one is invalid.
 pub const MAX_FILE_BYTES: usize = 64 << 20;
-/// How many faulty lines an error message quotes. It only counts the others.
-const ERRORS_SHOWN: usize = 20;
-/// How many devices go into one statement.
-const BATCH_SIZE: usize = 10_000;
+/// The most devices that go into one statement, and the bytes of names and roles at which it ends.
+const BATCH_DEVICES: usize = 10_000;
+const BATCH_BYTES: usize = 1 << 20;
 
 /// The devices of a CSV file. There is at least one, and their names are valid and distinct.
 pub struct DeviceList {
@@ -51,8 +50,24 @@ impl DeviceList {
         let label = file.label();
         match spreadsheet::parse(&file.into_text(MAX_FILE_BYTES)?) {
             Ok(sheet) => Ok(Self { label, rows: sheet.rows, ignored_columns: sheet.ignored_columns }),
-            Err(errors) => Err(AdminError::refused(describe_errors(&label, &errors))),
+            Err(faults) => Err(AdminError::refused(describe_faults(&label, &faults))),
         }
+    }
+
+    /// Splits the devices into the parts that go into one statement each.
+    fn batches(&self) -> impl Iterator<Item = &[Row]> {
+        let mut devices = 0;
+        let mut bytes = 0;
+        self.rows.chunk_by(move |row, _next| {
+            devices += 1;
+            bytes += row.bytes();
+            let has_room = devices < BATCH_DEVICES && bytes < BATCH_BYTES;
+            if !has_room {
+                devices = 0;
+                bytes = 0;
+            }
+            has_room
+        })
     }
 }
 
@@ -60,17 +75,18 @@ impl DeviceList {
 pub async fn check(operator: &Operator<'_>, tenant: &str, list: DeviceList) -> Result<CheckedImport> {
     let mut connection = operator.connect().await?;
     let tenant = lookup::tenant(&mut connection, tenant).await?;
-    let names: Vec<&str> = list.rows.iter().map(|row| &*row.name).collect();
-    let taken: HashSet<String> =
-        control::devices::taken_names(&mut connection, &tenant, &names).await?.into_iter().collect();
-    let errors: Vec<LineError> = list
-        .rows
-        .iter()
-        .filter(|row| taken.contains(&row.name))
-        .map(|row| LineError { line: row.line, message: format!("device {:?} already exists", row.name) })
-        .collect();
-    if !errors.is_empty() {
-        return Err(AdminError::conflict(describe_errors(&list.label, &errors)));
+    let mut faults = Faults::default();
+    for batch in list.batches() {
+        let names: Vec<&str> = batch.iter().map(|row| &*row.name).collect();
+        let taken: HashSet<String> =
+            control::devices::taken_names(&mut connection, &tenant, &names).await?.into_iter().collect();
+        for row in batch.iter().filter(|row| taken.contains(&row.name)) {
+            faults
+                .push(LineError { line: row.line, message: format!("device {:?} already exists", row.name) });
+        }
+    }
+    if faults.count > 0 {
+        return Err(AdminError::conflict(describe_faults(&list.label, &faults)));
     }
     Ok(CheckedImport { tenant, list })
 }
@@ -127,7 +143,7 @@ impl CheckedImport {
         let Self { tenant, list } = self;
         let mut credentials = credentials.into_iter();
         let mut transaction = operator.begin_import(&tenant).await?;
-        for batch in list.rows.chunks(BATCH_SIZE) {
+        for batch in list.batches() {
             enrol_batch(&mut transaction, &tenant, batch, &mut credentials).await?;
             on_progress(batch.len())?;
         }
@@ -149,8 +165,9 @@ async fn enrol_batch(
     batch: &[Row],
     credentials: &mut impl Iterator<Item = Option<NewCredential>>,
 ) -> Result<()> {
+    let roles: Vec<Vec<String>> = batch.iter().map(Row::roles).collect();
     let subjects: Vec<Subject<'_>> =
-        batch.iter().map(|row| Subject { name: &row.name, roles: &row.roles }).collect();
+        batch.iter().zip(&roles).map(|(row, roles)| Subject { name: &row.name, roles }).collect();
     let ids = control::devices::insert(transaction, tenant, &subjects).await?;
     let mut to_record = Vec::new();
     for row in batch {
@@ -180,10 +197,10 @@ impl ImportIssuer {
     }
 }
 
-fn describe_errors(label: &str, errors: &[LineError]) -> String {
+fn describe_faults(label: &str, faults: &Faults) -> String {
     let mut text = String::new();
-    for LineError { line, message } in errors.iter().take(ERRORS_SHOWN) {
+    for LineError { line, message } in &faults.first {
         text += &format!("{label}: line {line}: {message}\n");
     }
-    format!("{text}{}; nothing was imported", counted(errors.len(), "fault"))
+    format!("{text}{}; nothing was imported", counted(faults.count, "fault"))
 }

@@ -3,7 +3,10 @@
 //! The parser finds the delimiter and the header row by itself, and forgives padding, title rows and repeated headers.
 //! Where it would have to guess at a name or a role, it reports the line instead.
 
-use std::collections::HashMap;
+use std::{
+    collections::HashMap,
+    io::{Read, Take},
+};
 
 use super::roles::sorted_set;
 use crate::{model::identity::check_name, util::text::closest};
@@ -11,6 +14,12 @@ use crate::{model::identity::check_name, util::text::closest};
 const DELIMITERS: [u8; 4] = [b',', b';', b'\t', b'|'];
 /// The header has to be among this many rows from the top, not counting empty ones.
 const HEADER_SEARCH_ROWS: usize = 20;
+/// The longest row. It has room for the 16,384 columns that a spreadsheet can have.
+const MAX_ROW_BYTES: u64 = 64 << 10;
+/// The most devices in a file.
+const MAX_DEVICES: usize = 2_000_000;
+/// How many faults are kept with their messages. The others are only counted.
+const MAX_FAULTS_KEPT: usize = 20;
 
 #[derive(Debug)]
 pub struct Sheet {
@@ -24,7 +33,37 @@ pub struct Sheet {
 pub struct Row {
     pub line: u64,
     pub name: String,
-    pub roles: Vec<String>,
+    /// The roles with a space between them. One string takes far less memory than many short ones.
+    roles: String,
+}
+
+impl Row {
+    /// The device's roles, sorted and without duplicates.
+    pub fn roles(&self) -> Vec<String> {
+        self.roles.split_whitespace().map(String::from).collect()
+    }
+
+    /// The size of the name and the roles together.
+    pub fn bytes(&self) -> usize {
+        self.name.len() + self.roles.len()
+    }
+}
+
+/// All that is wrong with a file.
+#[derive(Debug, Default)]
+pub struct Faults {
+    /// The first few faults, in the order of their lines.
+    pub first: Vec<LineError>,
+    pub count: usize,
+}
+
+impl Faults {
+    pub fn push(&mut self, error: LineError) {
+        self.count += 1;
+        if self.first.len() < MAX_FAULTS_KEPT {
+            self.first.push(error);
+        }
+    }
 }
 
 /// What is wrong with one line of the file.
@@ -34,37 +73,49 @@ pub struct LineError {
     pub message: String,
 }
 
-/// Returns every device of the file or, if anything is wrong, every error.
-pub fn parse(text: &str) -> Result<Sheet, Vec<LineError>> {
-    let layout = Layout::detect(text).map_err(|error| vec![error])?;
+/// Returns every device of the file or, if anything is wrong, its faults.
+pub fn parse(text: &str) -> Result<Sheet, Faults> {
+    let layout = Layout::detect(text).map_err(|error| Faults { first: vec![error], count: 1 })?;
     let mut rows = Vec::new();
-    let mut errors = Vec::new();
+    let mut faults = Faults::default();
     let mut first_lines = HashMap::new();
-    for record in records(text, layout.delimiter) {
+    for record in Records::new(text, layout.delimiter) {
+        let record = match record {
+            Ok(record) => record,
+            Err(error) => {
+                faults.push(error);
+                break;
+            }
+        };
         // A header may be repeated where several exports were pasted together.
         if record.line <= layout.header.line || record.cells == layout.header.cells {
             continue;
         }
         let line = record.line;
+        if rows.len() + faults.count == MAX_DEVICES {
+            let message = format!("a file may have {MAX_DEVICES} devices; import the rest from another");
+            faults.push(LineError { line, message });
+            break;
+        }
         match layout.parse_row(&record) {
             Ok(row) => {
                 let first_line = *first_lines.entry(row.name.clone()).or_insert(line);
                 if first_line == line {
                     rows.push(row);
                 } else {
-                    errors.push(LineError {
+                    faults.push(LineError {
                         line,
                         message: format!("{:?} is already on line {first_line}", row.name),
                     });
                 }
             }
-            Err(message) => errors.push(LineError { line, message }),
+            Err(message) => faults.push(LineError { line, message }),
         }
     }
-    if rows.is_empty() && errors.is_empty() {
-        errors.push(LineError { line: layout.header.line, message: "no device follows the header".into() });
+    if rows.is_empty() && faults.count == 0 {
+        faults.push(LineError { line: layout.header.line, message: "no device follows the header".into() });
     }
-    if errors.is_empty() { Ok(Sheet { rows, ignored_columns: layout.ignored_columns }) } else { Err(errors) }
+    if faults.count == 0 { Ok(Sheet { rows, ignored_columns: layout.ignored_columns }) } else { Err(faults) }
 }
 
 /// How one file is laid out.
@@ -72,6 +123,7 @@ struct Layout {
     delimiter: u8,
     header: Record,
     name_column: usize,
+    /// The indexes are in ascending order.
     role_columns: Vec<usize>,
     ignored_columns: Vec<String>,
     /// Whether the file has an odd number of quotes, so that one of them is never closed.
@@ -80,18 +132,14 @@ struct Layout {
 
 impl Layout {
     fn detect(text: &str) -> Result<Self, LineError> {
-        let Some((delimiter, header)) = find_header(text) else {
-            let message =
-                "no header row with a column \"name\"; begin the file with the line: name,roles".into();
-            return Err(LineError { line: 1, message });
-        };
+        let (delimiter, header) = find_header(text)?;
         let [name_column] = header.columns_headed(&["name"])[..] else {
             return Err(LineError { line: header.line, message: "two columns are headed \"name\"".into() });
         };
         let role_columns = header.columns_headed(&["roles", "role"]);
         let mut ignored_columns = Vec::new();
         for (index, heading) in header.cells.iter().enumerate() {
-            if index != name_column && !role_columns.contains(&index) && !heading.is_empty() {
+            if index != name_column && role_columns.binary_search(&index).is_err() && !heading.is_empty() {
                 ignored_columns.push(heading.clone());
             }
         }
@@ -106,7 +154,7 @@ impl Layout {
     }
 
     fn parse_row(&self, Record { line, cells }: &Record) -> Result<Row, String> {
-        let role_cells = || self.role_columns.iter().filter_map(|index| cells.get(*index));
+        let role_cells = || self.role_columns.iter().map_while(|index| cells.get(*index));
         if self.has_unpaired_quote && cells.iter().any(|cell| cell.contains('\n')) {
             return Err("a quote is never closed".into());
         }
@@ -134,18 +182,34 @@ impl Layout {
         for role in &roles {
             check_name(role)?;
         }
-        Ok(Row { line: *line, name, roles })
+        Ok(Row { line: *line, name, roles: roles.join(" ") })
     }
 }
 
 /// Returns the delimiter and the header: the first row with a column "name" under any delimiter. If several
 /// delimiters find it on the same line, the one that gives it the most columns is taken.
-fn find_header(text: &str) -> Option<(u8, Record)> {
-    let candidates = DELIMITERS.into_iter().filter_map(|delimiter| {
-        let mut top_rows = records(text, delimiter).take(HEADER_SEARCH_ROWS);
-        Some((delimiter, top_rows.find(|record| !record.columns_headed(&["name"]).is_empty())?))
-    });
-    candidates.min_by_key(|(_, header)| (header.line, std::cmp::Reverse(header.cells.len())))
+fn find_header(text: &str) -> Result<(u8, Record), LineError> {
+    let message = "no header row with a column \"name\"; begin the file with the line: name,roles".into();
+    let mut failure = LineError { line: 1, message };
+    let mut candidates = Vec::new();
+    for delimiter in DELIMITERS {
+        for record in Records::new(text, delimiter).take(HEADER_SEARCH_ROWS) {
+            match record {
+                Ok(record) if record.columns_headed(&["name"]).is_empty() => {}
+                Ok(header) => {
+                    candidates.push((delimiter, header));
+                    break;
+                }
+                Err(error) => {
+                    failure = error;
+                    break;
+                }
+            }
+        }
+    }
+    let best =
+        candidates.into_iter().min_by_key(|(_, header)| (header.line, std::cmp::Reverse(header.cells.len())));
+    best.ok_or(failure)
 }
 
 /// One row of the file as CSV, with the line on which it begins.
@@ -162,37 +226,67 @@ impl Record {
     }
 }
 
-/// Yields the rows that are not empty.
-fn records(text: &str, delimiter: u8) -> impl Iterator<Item = Record> {
-    let reader = csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(delimiter)
-        .from_reader(text.as_bytes());
-    // The text is valid UTF-8 and rows may have any length, so the reader has no error to report.
-    let records = reader.into_records().flatten().map(|record| Record {
-        line: record.position().map_or(0, |position| line_at(text, position)),
-        cells: record.iter().map(clean).collect(),
-    });
-    // A Markdown fence comes along when a list is copied from a chat or a wiki.
-    records.filter(|record| record.cells.iter().any(|cell| !cell.is_empty() && !cell.starts_with("```")))
+/// Yields the rows that are not empty. A row that is too long is an error, after which the caller has to stop.
+struct Records<'a> {
+    text: &'a str,
+    /// The limit of its input is set anew for each row, so that the reader never holds much more than the longest.
+    reader: csv::Reader<Take<&'a [u8]>>,
+    buffer: csv::StringRecord,
 }
 
-/// The line on which a record begins. The reader's own position lies before the empty lines that it has skipped.
-fn line_at(text: &str, position: &csv::Position) -> u64 {
-    let rest = text.get(position.byte() as usize..).unwrap_or_default();
-    position.line() + rest.bytes().take_while(|byte| *byte == b'\n').count() as u64
+impl<'a> Records<'a> {
+    fn new(text: &'a str, delimiter: u8) -> Self {
+        let reader = csv::ReaderBuilder::new()
+            .has_headers(false)
+            .flexible(true)
+            .delimiter(delimiter)
+            .from_reader(text.as_bytes().take(0));
+        Self { text, reader, buffer: csv::StringRecord::new() }
+    }
+}
+
+impl Iterator for Records<'_> {
+    type Item = Result<Record, LineError>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        loop {
+            // The reader's position lies before the empty lines that it is going to skip.
+            let before = self.reader.position().clone();
+            let rest = self.text.get(before.byte() as usize..).unwrap_or_default();
+            let empty_lines = rest.bytes().take_while(|byte| *byte == b'\n').count() as u64;
+            let line = before.line() + empty_lines;
+
+            self.reader.get_mut().set_limit(empty_lines + MAX_ROW_BYTES + 1);
+            let outcome = self.reader.read_record(&mut self.buffer);
+            if self.reader.position().byte() - before.byte() > empty_lines + MAX_ROW_BYTES {
+                let message =
+                    format!("the row is longer than {MAX_ROW_BYTES} bytes, or a quote is never closed");
+                return Some(Err(LineError { line, message }));
+            }
+            // The text is valid UTF-8 and rows may have any number of cells, so a whole row gives no error.
+            if !outcome.ok()? {
+                return None;
+            }
+            // A Markdown fence comes along when a list is copied from a chat or a wiki.
+            if self.buffer.iter().map(clean).any(|cell| !cell.is_empty() && !cell.starts_with("```")) {
+                return Some(Ok(Record {
+                    line,
+                    cells: self.buffer.iter().map(|cell| clean(cell).into()).collect(),
+                }));
+            }
+        }
+    }
 }
 
 /// Strips a cell of padding, of the quotes that padding hides from the reader, and of the `="..."` with which a
 /// spreadsheet keeps leading zeros.
-fn clean(cell: &str) -> String {
+fn clean(cell: &str) -> &str {
     let is_padding =
         |c: char| c.is_whitespace() || matches!(c, '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}');
     let cell = cell.trim_matches(is_padding);
     let quoted =
         cell.strip_prefix('=').unwrap_or(cell).strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
-    quoted.unwrap_or(cell).trim_matches(is_padding).into()
+    quoted.unwrap_or(cell).trim_matches(is_padding)
 }
 
 #[cfg(test)]
@@ -210,13 +304,38 @@ mod tests {
             "```csv\nname,roles\n007,a b\nkühl,\n```\n",
             "name|roles\n007|\"a\nb\"\nkühl|\n",
         ] {
-            let rows = parse(text).unwrap().rows.into_iter().map(|row| (row.name, row.roles.join("+")));
+            let rows =
+                parse(text).unwrap().rows.into_iter().map(|row| (row.name.clone(), row.roles().join("+")));
             assert_eq!(
                 Vec::from_iter(rows),
                 [("007".into(), "a+b".into()), ("kühl".to_owned(), String::new())],
                 "{text}"
             );
         }
+    }
+
+    #[test]
+    fn a_row_is_limited_however_many_lines_it_has_and_empty_lines_do_not_count() {
+        let limit = MAX_ROW_BYTES as usize;
+        let padded =
+            |length: usize| format!("name\n{}a{}\nb\n", "\n".repeat(2 * limit), ",".repeat(length - 2));
+        assert_eq!(parse(&padded(limit)).unwrap().rows.len(), 2);
+        for (text, line) in [
+            (padded(limit + 1), 2 * limit + 2),
+            (",".repeat(10 * limit), 1),
+            (format!("name\na\n{}", "\"\n\",".repeat(limit)), 3),
+            (format!("name\n\"{}", "ü".repeat(limit)), 2),
+        ] {
+            let faults = parse(&text).unwrap_err();
+            assert_eq!((faults.count, faults.first[0].line), (1, line as u64));
+            assert!(faults.first[0].message.contains("longer than 65536 bytes"), "{faults:?}");
+        }
+    }
+
+    #[test]
+    fn only_the_first_faults_are_kept() {
+        let faults = parse(&format!("name\n{}", "a/b\n".repeat(1000))).unwrap_err();
+        assert_eq!((faults.first.len(), faults.count), (MAX_FAULTS_KEPT, 1000));
     }
 
     #[test]
@@ -234,7 +353,7 @@ mod tests {
             ("name;roles\n3,59E+14;a\n", 2, "rounded a long number"),
             ("name,roles\nt1,a/b\n", 2, "may not contain '/'"),
         ] {
-            let errors = parse(text).unwrap_err();
+            let errors = parse(text).unwrap_err().first;
             assert!(errors[0].line == line && errors[0].message.contains(expected), "{text}: {errors:?}");
         }
     }

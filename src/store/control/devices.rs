@@ -32,8 +32,9 @@ statements! {
             FROM credential_standing WHERE device_id = d.id AND created >= d.created) c
         WHERE d.tenant_id = $1 AND NOT d.removed AND d.name BETWEEN $2 AND $3 ORDER BY d.name";
 
-    const SELECT_TAKEN_NAMES: Scalar<String> =
-        "SELECT name FROM devices WHERE tenant_id = $1 AND name = ANY ($2) AND NOT removed";
+    const SELECT_TAKEN_NAMES: Scalar<String> = "
+        SELECT n FROM unnest($2::text[]) n WHERE EXISTS (
+            SELECT FROM devices WHERE tenant_id = $1 AND name = n AND NOT removed OFFSET 0)";
 
     /// Inserts the names `$2` with the roles `$3`, and returns those that were free. PostgreSQL has no ragged arrays,
     /// so each device's roles are joined with a slash, which no name holds.

@@ -291,7 +291,7 @@ async fn verify_certificate(
     file: Upload,
 ) -> Result<DeviceCertificate> {
     let label = file.label();
-    let mut intermediates = file.parse(pki::MAX_FILE_BYTES, pki::parse_certificates)?;
+    let mut intermediates = file.into_certificates()?;
     let leaf = pki::take_leaf(&mut intermediates)
         .ok_or_else(|| AdminError::invalid(format!("{label} holds no certificate")))?;
     let key = leaf

@@ -15,13 +15,13 @@ use super::{
     upload::Upload,
 };
 use crate::{
-    pki::{self, KeyPair},
+    pki::{self, Hierarchy, KeyPair},
     store::control::{
         self,
         revocations::Distrust,
         tenants::Tenant,
         transaction::{Connection, ControlTransaction},
-        trust::TrustedCa,
+        trust::{TenantCa, TrustedCa},
     },
     util::{random, text::counted},
 };
@@ -90,15 +90,7 @@ pub(super) async fn add_cas(
         let certificate = create_ca(transaction, tenant).await?;
         return Ok(format!("the new {}", describe_ca(&certificate)?));
     };
-    let certificates = ca_file.parse(pki::MAX_FILE_BYTES, pki::parse_certificates)?;
-    control::trust::lock_external_cas(transaction).await?;
-    let mut names = Vec::new();
-    for certificate in &certificates {
-        let is_new = add_external_ca(transaction, tenant, certificate, &certificates).await?;
-        let note = if is_new { "" } else { " (already trusted)" };
-        names.push(format!("{}{note}", describe_ca(certificate)?));
-    }
-    Ok(names.join(", "))
+    add_external_cas(transaction, tenant, &ca_file.into_certificates()?).await
 }
 
 /// Makes a CA for the tenant, stores it with its key, and returns its certificate.
@@ -111,57 +103,62 @@ pub(super) async fn create_ca(transaction: &mut ControlTransaction<'_>, tenant: 
     Ok(ca.certificate)
 }
 
-/// Trusts a CA that the tenant runs, and tells whether it is new. `same_file` holds all certificates that came with
-/// it, since they may link it to another tenant's CA or to a revoked one.
-async fn add_external_ca(
+/// Trusts all CAs of a file or none, and returns a phrase that names them.
+///
+/// A CA may be linked to another tenant's only through other CAs of the file. One of those then overlaps with that
+/// tenant's CA directly, so comparing pairs is enough.
+async fn add_external_cas(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,
-    certificate: &X509,
-    same_file: &[X509],
-) -> Result<bool> {
-    let subject = pki::subject(certificate);
-    pki::check_authority(certificate, transaction.now)
-        .map_err(|reason| AdminError::refused(format!("certificate \"{subject}\" {reason}")))?;
-    if certificate.public_key()?.public_eq(&transaction.broker_ca().key) {
-        return Err(AdminError::refused("that is the broker's own CA, which signs no devices"));
-    }
-
-    for other in control::trust::possibly_related(transaction.connection(), certificate, same_file).await? {
-        if other.tenant == tenant.id() {
-            if other.certificate == *certificate {
-                return Ok(false);
-            }
-        } else if pki::overlap(certificate, &other.certificate, same_file) {
-            return Err(AdminError::conflict(format!(
-                "CA \"{subject}\" overlaps with CA \"{}\" of tenant {:?}: they share a key, or one signed the other",
-                pki::subject(&other.certificate),
-                other.tenant_name
-            )));
+    cas: &[X509],
+) -> Result<String> {
+    for ca in cas {
+        pki::check_authority(ca, transaction.now).map_err(|reason| {
+            AdminError::refused(format!("certificate \"{}\" {reason}", pki::subject(ca)))
+        })?;
+        if ca.public_key()?.public_eq(&transaction.broker_ca().key) {
+            return Err(AdminError::refused("that is the broker's own CA, which signs no devices"));
         }
     }
-
     let trusted = control::trust::list(transaction.connection(), tenant).await?;
-    let known: Vec<X509> = trusted.into_iter().map(|ca| ca.certificate).chain(same_file.to_vec()).collect();
-    if is_revoked(transaction.connection(), tenant, certificate, &known).await? {
-        return Err(AdminError::refused(format!(
-            "CA \"{subject}\", or one above it, is on a revocation list that was imported"
-        )));
-    }
+    let mut trusted: Vec<X509> = trusted.into_iter().map(|ca| ca.certificate).collect();
+    let known = Hierarchy::new([cas, &trusted].concat());
+    let revoked = control::revocations::revoked_cas(transaction.connection(), tenant, &known).await?;
 
-    control::revocations::forget_ca_removal(transaction, tenant, certificate).await?;
-    control::trust::insert_external(transaction, tenant, certificate).await?;
-    Ok(true)
+    control::trust::lock_external_cas(transaction).await?;
+    let related = control::trust::possibly_related(transaction.connection(), cas).await?;
+    let mut names = Vec::new();
+    for (ca, is_revoked) in cas.iter().zip(revoked) {
+        if trusted.contains(ca) {
+            names.push(format!("{} (already trusted)", describe_ca(ca)?));
+            continue;
+        }
+        check_not_shared(tenant, ca, &related)?;
+        if is_revoked {
+            return Err(AdminError::refused(format!(
+                "CA \"{}\", or one above it, is on a revocation list that was imported",
+                pki::subject(ca)
+            )));
+        }
+        control::revocations::forget_ca_removal(transaction, tenant, ca).await?;
+        control::trust::insert_external(transaction, tenant, ca).await?;
+        trusted.push(ca.clone());
+        names.push(describe_ca(ca)?);
+    }
+    Ok(names.join(", "))
 }
 
-/// Tells whether an imported revocation list names `ca`, or a CA above it among `known`.
-pub(super) async fn is_revoked(
-    connection: &mut Connection,
-    tenant: &Tenant,
-    ca: &X509,
-    known: &[X509],
-) -> Result<bool> {
-    let chain: Vec<&X509> = pki::issuer_chain(ca, known).collect();
-    Ok(control::revocations::is_any_ca_revoked(connection, tenant, &chain).await?)
+/// Fails if `ca` overlaps with one of `related` that another tenant trusts.
+fn check_not_shared(tenant: &Tenant, ca: &X509, related: &[TenantCa]) -> Result<()> {
+    match related.iter().find(|other| other.tenant != tenant.id() && pki::overlap(ca, &other.certificate)) {
+        None => Ok(()),
+        Some(other) => Err(AdminError::conflict(format!(
+            "CA \"{}\" overlaps with CA \"{}\" of tenant {:?}: they share a key, or one signed the other",
+            pki::subject(ca),
+            pki::subject(&other.certificate),
+            other.tenant_name
+        ))),
+    }
 }
 
 /// Selects one of a tenant's CAs.
@@ -226,9 +223,7 @@ pub fn describe_dependent_devices(count: usize) -> String {
 
 /// Returns the one CA among `trusted` that the selector matches.
 fn select(trusted: Vec<TrustedCa>, CaSelector { text, file }: CaSelector) -> Result<TrustedCa> {
-    let in_file = file
-        .and_then(|file| file.parse(pki::MAX_FILE_BYTES, pki::parse_certificates).ok())
-        .unwrap_or_default();
+    let in_file = file.and_then(|file| file.into_certificates().ok()).unwrap_or_default();
     let digits = text.replace(':', "").to_lowercase();
     let mut matching = Vec::new();
     for ca in trusted {

@@ -1,10 +1,14 @@
 //! Files that come with a request.
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
+use openssl::x509::X509;
 use zeroize::Zeroizing;
 
 use super::error::{AdminError, Result};
-use crate::util::text;
+use crate::{pki, util::text};
+
+/// The most certificates in a file that an operator gives. Each of them is compared with each other.
+const MAX_CERTIFICATES: usize = 100;
 
 /// The bytes of a file, with the label by which messages name it.
 pub struct Upload {
@@ -38,6 +42,18 @@ impl Upload {
             )));
         }
         parser(&self.label, &bytes).map_err(AdminError::Invalid)
+    }
+
+    /// Parses the file's certificates, and returns them in its order.
+    pub(super) fn into_certificates(self) -> Result<Vec<X509>> {
+        self.parse(pki::MAX_FILE_BYTES, |label, bytes| {
+            let certificates = pki::parse_certificates(label, bytes)?;
+            ensure!(
+                certificates.len() <= MAX_CERTIFICATES,
+                "{label} holds more than the limit of {MAX_CERTIFICATES} certificates"
+            );
+            Ok(certificates)
+        })
     }
 
     /// Decodes the file as text, in any of the encodings that editors save.

@@ -14,23 +14,39 @@ pub fn signed(issuer: &X509, certificate: &X509) -> bool {
     verifies
 }
 
-/// Yields `start`, its issuer among `known`, the issuer of that one, and so on.
-pub fn issuer_chain<'a>(start: &'a X509, known: &'a [X509]) -> impl Iterator<Item = &'a X509> {
-    let issuer_of = |certificate: &&X509| {
-        known.iter().find(|issuer| issuer != certificate && signed(issuer, certificate))
-    };
-    // The limit ends a loop of CAs that have signed each other.
-    std::iter::successors(Some(start), issuer_of).take(known.len() + 1)
-}
-
-/// Whether `top` has signed `start`, directly or through intermediates among `known`.
-pub fn leads_to(start: &X509, top: &X509, known: &[X509]) -> bool {
-    issuer_chain(start, known).any(|certificate| signed(top, certificate))
-}
-
-/// Whether a chain to one of the two CAs could also verify to the other, as far as the intermediates in `known` show.
-pub fn overlap(one: &X509, other: &X509, known: &[X509]) -> bool {
+/// Whether a chain to one of the two CAs could also verify to the other: they share a key, or one has signed the other.
+pub fn overlap(one: &X509, other: &X509) -> bool {
     let has_same_key =
         one.public_key().is_ok_and(|key| other.public_key().is_ok_and(|other_key| key.public_eq(&other_key)));
-    has_same_key || leads_to(one, other, known) || leads_to(other, one, known)
+    has_same_key || signed(one, other) || signed(other, one)
+}
+
+/// A set of CAs, each with its issuer among them. Every pair is compared at most once.
+pub struct Hierarchy {
+    cas: Vec<X509>,
+    /// For each CA, the index of the first other one that has signed it.
+    issuers: Vec<Option<usize>>,
+}
+
+impl Hierarchy {
+    pub fn new(cas: Vec<X509>) -> Self {
+        let issuer_of = |ca: &X509| cas.iter().position(|issuer| signed(issuer, ca) && issuer != ca);
+        let issuers = cas.iter().map(issuer_of).collect();
+        Self { cas, issuers }
+    }
+
+    /// Yields each CA with its issuer, in the order in which they were given.
+    pub fn with_issuers(&self) -> impl Iterator<Item = (&X509, Option<&X509>)> {
+        self.cas.iter().zip(self.issuers.iter().map(|issuer| self.cas.get((*issuer)?)))
+    }
+
+    /// Takes a flag for each CA, and tells for each whether it or any CA above it has the flag.
+    pub fn inherit(&self, flags: &[bool]) -> Vec<bool> {
+        let is_flagged = |start: usize| {
+            let chain = std::iter::successors(Some(start), |index| *self.issuers.get(*index)?);
+            // The limit ends a loop of CAs that have signed each other.
+            chain.take(self.cas.len()).any(|index| flags.get(index) == Some(&true))
+        };
+        (0..self.cas.len()).map(is_flagged).collect()
+    }
 }

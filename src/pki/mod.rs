@@ -16,7 +16,7 @@ mod tls;
 
 pub use self::{
     anchors::{Anchor, Anchors},
-    chain::{issuer_chain, leads_to, overlap, signed},
+    chain::{Hierarchy, overlap, signed},
     checks::{AUTH_LEVEL, check_authority, check_key, is_authority, take_leaf},
     files::{read_certificates, read_key_pair},
     identity_dir::{IdentityDir, IdentityFile, WrittenFiles},

@@ -16,6 +16,8 @@ use crate::{model::identity::Secret, util::text};
 pub const MAX_FILE_BYTES: usize = 1 << 20;
 /// The same limit for a file of revocation lists. It allows over a million entries.
 pub const MAX_CRL_BYTES: usize = 64 << 20;
+/// The most revocation lists in one file.
+const MAX_CRLS: usize = 1000;
 
 /// Parses one or more certificates, and returns them in the file's order.
 pub fn parse_certificates(label: &str, bytes: &[u8]) -> anyhow::Result<Vec<X509>> {
@@ -41,7 +43,9 @@ pub fn parse_revocation_lists(label: &str, bytes: &[u8]) -> anyhow::Result<Vec<X
             .ok()
             .with_context(|| format!("{label} is no revocation list in PEM or DER"))
     };
-    der_sections(label, bytes, &[SectionKind::Crl], "revocation list")?.iter().map(parse).collect()
+    let sections = der_sections(label, bytes, &[SectionKind::Crl], "revocation list")?;
+    ensure!(sections.len() <= MAX_CRLS, "{label} holds more than the limit of {MAX_CRLS} revocation lists");
+    sections.iter().map(parse).collect()
 }
 
 /// Parses the first private key of a file. An encrypted key is refused.

@@ -14,15 +14,20 @@ use super::{
 };
 use crate::{
     model::identity::Serial,
-    pki,
+    pki::{self, Hierarchy},
     store::postgres::statement::{Scalar, Statement, statements},
 };
 
+/// How many serial numbers, or how many devices, one statement handles.
+const BATCH_SIZE: usize = 10_000;
+
 statements! {
-    /// Tells whether any of the pairs of an issuer in `$2` and a serial number in `$3` is revoked.
-    const SELECT_ANY_REVOKED: Scalar<bool> = "
-        SELECT EXISTS (SELECT FROM revoked_serials JOIN unnest($2::int8[], $3::bytea[]) n(issuer, serial)
-                       USING (issuer, serial) WHERE tenant_id = $1)";
+    /// Tells for each CA whether it is revoked: by its issuer `$2` and its serial number `$3`, which are NULL if the
+    /// issuer is unknown, or by its own issuer id `$4` and the reserved serial number `$5`.
+    const SELECT_REVOKED_CAS: Scalar<bool> = "
+        SELECT EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = k.serial AND issuer = k.issuer OFFSET 0)
+            OR EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = $5 AND issuer = k.own_id OFFSET 0)
+        FROM unnest($2::int8[], $3::bytea[], $4::int8[]) WITH ORDINALITY k(issuer, serial, own_id, n) ORDER BY n";
 
     /// Revokes the serial number `$3` for the device `$2`. The row count is that of the credentials that it ends.
     const REVOKE_FOR_DEVICE: Statement = "
@@ -30,12 +35,19 @@ statements! {
                         ON CONFLICT DO NOTHING)
         UPDATE credentials SET ends = 0 WHERE device_id = $2 AND serial = $3";
 
-    /// Revokes the serial numbers `$3` of the issuer `$2`. The row count is that of those not revoked before.
-    const REVOKE_FOR_ISSUER: Statement = "
-        WITH ended AS (UPDATE credentials SET ends = 0
-                       WHERE tenant_id = $1 AND issuer = $2 AND serial IN (SELECT unnest($3::bytea[])))
-        INSERT INTO revoked_serials (tenant_id, serial, issuer, device_id) SELECT $1, unnest($3::bytea[]), $2, 0
+    /// Revokes the serial numbers `$3` of the issuers `$2`. The row count is that of those not revoked before.
+    const INSERT_SERIALS: Statement = "
+        INSERT INTO revoked_serials (tenant_id, issuer, serial, device_id) SELECT $1, *, 0 FROM unnest($2::int8[], $3::bytea[])
         ON CONFLICT DO NOTHING";
+
+    /// Ends the certificates on record that a revocation list names, for the first `$3` devices whose names sort after
+    /// `$2`. It returns the last of those names, or NULL if there is none.
+    const END_LISTED_CREDENTIALS: Scalar<Option<String>> = "
+        WITH page AS (SELECT id, name FROM devices WHERE tenant_id = $1 AND name > $2 ORDER BY name LIMIT $3),
+        ended AS (
+            UPDATE credentials c SET ends = 0 WHERE device_id = ANY (ARRAY(SELECT id FROM page)) AND ends IS DISTINCT FROM 0
+                AND EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = c.serial AND issuer = c.issuer OFFSET 0))
+        SELECT max(name) FROM page";
 
     /// Deletes the anchor `$1`, and records the reserved serial number `$2` for its issuer id `$3` unless the tenant
     /// has another anchor with the same key.
@@ -67,25 +79,24 @@ impl Distrust {
     }
 }
 
-/// Tells whether a revocation list has named any CA of `chain`, in which each CA is signed by the next.
-pub async fn is_any_ca_revoked(
+/// Tells for each of `cas` whether a revocation list has named it, or a CA above it.
+pub async fn revoked_cas(
     connection: &mut Connection,
     tenant: &Tenant,
-    chain: &[&X509],
-) -> anyhow::Result<bool> {
+    cas: &Hierarchy,
+) -> anyhow::Result<Vec<bool>> {
     let mut issuers = Vec::new();
     let mut serials = Vec::new();
-    for (index, ca) in chain.iter().enumerate() {
-        if let Some(issuer) = chain.get(index + 1) {
-            let Serial { issuer, number } = pki::serial(ca, issuer)?;
-            issuers.push(issuer);
-            serials.push(number.into_vec());
-        }
-        issuers.push(pki::issuer_id(ca)?);
-        serials.push(Distrust::Revoked.reserved_serial().to_vec());
+    let mut own_ids = Vec::new();
+    for (ca, issuer) in cas.with_issuers() {
+        let serial = issuer.map(|issuer| pki::serial(ca, issuer)).transpose()?;
+        issuers.push(serial.as_ref().map(|serial| serial.issuer));
+        serials.push(serial.map(|serial| serial.number.into_vec()));
+        own_ids.push(pki::issuer_id(ca)?);
     }
-    let query = SELECT_ANY_REVOKED.query().bind(tenant.id().0).bind(issuers).bind(serials);
-    Ok(query.fetch_one(connection).await?)
+    let query = SELECT_REVOKED_CAS.query().bind(tenant.id().0).bind(issuers).bind(serials).bind(own_ids);
+    let named = query.bind(Distrust::Revoked.reserved_serial()).fetch_all(connection).await?;
+    Ok(cas.inherit(&named))
 }
 
 /// Revokes one certificate of a device, and tells whether that certificate was on record.
@@ -101,15 +112,24 @@ pub async fn revoke_for_device(
     Ok(ended > 0)
 }
 
-/// Revokes certificates that `issuer` has signed, and returns how many of them were not revoked before.
-pub async fn revoke_for_issuer(
+/// Revokes certificates by their issuers and serial numbers, and returns how many of them were not revoked before.
+pub async fn revoke_listed(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,
-    issuer: &X509,
-    serials: &[Vec<u8>],
+    serials: &[Serial],
 ) -> anyhow::Result<u64> {
-    let query = REVOKE_FOR_ISSUER.query().bind(tenant.id().0).bind(pki::issuer_id(issuer)?).bind(serials);
-    let added = query.execute(transaction.connection()).await?.rows_affected();
+    let mut added = 0;
+    for batch in serials.chunks(BATCH_SIZE) {
+        let issuers: Vec<i64> = batch.iter().map(|serial| serial.issuer).collect();
+        let numbers: Vec<&[u8]> = batch.iter().map(|serial| &*serial.number).collect();
+        let query = INSERT_SERIALS.query().bind(tenant.id().0).bind(issuers).bind(numbers);
+        added += query.execute(transaction.connection()).await?.rows_affected();
+    }
+    let mut last_name = Some(String::new());
+    while let Some(after) = last_name {
+        let query = END_LISTED_CREDENTIALS.query().bind(tenant.id().0).bind(after).bind(BATCH_SIZE as i64);
+        last_name = query.fetch_one(transaction.connection()).await?;
+    }
     transaction.mark(Changed::Trust(tenant.id()));
     Ok(added)
 }

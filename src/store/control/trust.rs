@@ -28,10 +28,10 @@ statements! {
 
     const SELECT_ALL: Rows<AnchorRow> = "SELECT id, tenant_id, subject_hash, certificate FROM anchors";
 
-    /// Reads every external CA, and the others that have the key hash `$1` or one of the subject hashes `$2`.
+    /// Reads every external CA, and the others that have one of the key hashes `$1` or one of the subject hashes `$2`.
     const SELECT_RELATED: Rows<RelatedRow> = "
         SELECT a.tenant_id, t.name, a.certificate FROM anchors a JOIN tenants t ON t.id = a.tenant_id
-        WHERE a.key_hash = $1 OR a.subject_hash = ANY ($2) OR a.sealed_key IS NULL";
+        WHERE a.key_hash = ANY ($1) OR a.subject_hash = ANY ($2) OR a.sealed_key IS NULL";
 
     const SELECT_SIGNING_KEYS: Rows<SigningKeyRow> =
         "SELECT certificate, sealed_key FROM anchors WHERE tenant_id = $1 AND sealed_key IS NOT NULL ORDER BY id DESC";
@@ -123,17 +123,19 @@ pub async fn lock_external_cas(transaction: &mut ControlTransaction<'_>) -> anyh
     Ok(())
 }
 
-/// Returns the CAs of any tenant that could share a key or a chain with `certificate`, given `intermediates`. These are
-/// all external CAs, and each CA that coapost made which has the certificate's key, or which the certificate or an
-/// intermediate names as its issuer.
+/// Returns the CAs of any tenant that could share a key or a chain with one of `certificates`. These are all external
+/// CAs, and each CA that coapost made which has the key of one of them, or which one of them names as its issuer.
 pub async fn possibly_related(
     connection: &mut Connection,
-    certificate: &X509,
-    intermediates: &[X509],
+    certificates: &[X509],
 ) -> anyhow::Result<Vec<TenantCa>> {
-    let issuer_hashes: Vec<i64> =
-        intermediates.iter().chain([certificate]).map(|issued| issued.issuer_name_hash().into()).collect();
-    let query = SELECT_RELATED.query().bind(pki::key_hash(certificate)?).bind(issuer_hashes);
+    let mut key_hashes = Vec::new();
+    let mut issuer_hashes = Vec::new();
+    for certificate in certificates {
+        key_hashes.push(pki::key_hash(certificate)?);
+        issuer_hashes.push(i64::from(certificate.issuer_name_hash()));
+    }
+    let query = SELECT_RELATED.query().bind(key_hashes).bind(issuer_hashes);
     let parse = |row: RelatedRow| {
         let certificate = X509::from_der(&row.certificate)?;
         Ok(TenantCa { tenant: TenantId(row.tenant_id), tenant_name: row.name, certificate })

@@ -61,7 +61,10 @@ impl IdentityDir {
         for IdentityFile { name, content } in files {
             let path = self.0.join(name);
             let is_key = name.contains("key");
-            if !is_key && fs::read(&path).is_ok_and(|existing| existing == content.expose()) {
+            if !is_key
+                && text::read_bytes(&path, content.expose().len())
+                    .is_ok_and(|existing| existing == content.expose())
+            {
                 continue;
             }
             ensure!(!path.exists(), "{} exists and is not overwritten; choose another --out", path.display());

@@ -4,8 +4,8 @@
 //! is always replaced whole, and is on disk before anything that depends on it is sent or handed out.
 
 use std::{
-    fs::{self, DirBuilder, File, OpenOptions},
-    io::{ErrorKind, Write},
+    fs::{DirBuilder, File, OpenOptions},
+    io::{self, ErrorKind, Write},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::PathBuf,
 };
@@ -14,9 +14,15 @@ use anyhow::{Context, anyhow};
 use serde::{Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
-use crate::{model::identity::check_name, pki::IdentityDir, util::atomic_file::AtomicFile};
+use crate::{
+    model::identity::check_name,
+    pki::IdentityDir,
+    util::{atomic_file::AtomicFile, text},
+};
 
 const FORMAT: u8 = 1;
+/// The largest file that is read. It has room for the most members that a group can have, several times over.
+const MAX_FILE_BYTES: usize = 64 << 20;
 
 /// The directory of one group. To change a file, take its [`Self::lock`], then [`Self::load`] and [`Self::save`]
 /// it.
@@ -49,9 +55,11 @@ impl StateDir {
     /// Reads the file `name`. Returns `None` only if there is no such file: a damaged one is an error.
     pub fn load<T: DeserializeOwned>(&self, name: &str) -> anyhow::Result<Option<T>> {
         let path = self.0.join(name);
-        let bytes = match fs::read(&path) {
-            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            other => Zeroizing::new(other.with_context(|| format!("cannot read {}", path.display()))?),
+        let bytes = match text::read_bytes(&path, MAX_FILE_BYTES) {
+            Err(error) if error.downcast_ref().map(io::Error::kind) == Some(ErrorKind::NotFound) => {
+                return Ok(None);
+            }
+            other => Zeroizing::new(other?),
         };
         let value = bytes.strip_prefix(&[FORMAT]).and_then(|body| ciborium::from_reader(body).ok());
         value.map(Some).with_context(|| format!("{} is damaged, or from a newer version", path.display()))

@@ -5,7 +5,7 @@ use std::{
     collections::HashSet,
     io,
     net::{Ipv4Addr, SocketAddr},
-    time::Instant,
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
@@ -26,6 +26,8 @@ use crate::{
 
 /// How many handshakes are under way at once while sessions are being opened.
 pub const CONCURRENT_HANDSHAKES: usize = 32;
+/// A keepalive interval so long that an observer never pings.
+pub const NO_KEEPALIVE: Duration = Duration::from_secs(u32::MAX as u64);
 /// How many sessions create or remove topics at once.
 const CONCURRENT_SETUP_SESSIONS: usize = 128;
 /// How many sockets are opened in search of a port that no suspended session has, before the session fails.
@@ -115,9 +117,9 @@ impl Fleet {
         (session..self.plan.topics).step_by(self.plan.sessions)
     }
 
-    /// The options of a request for topic number `topic`.
-    pub fn options(&self, method: Code, topic: usize) -> Options {
-        let identity = self.identity(topic % self.plan.sessions);
+    /// The options of a request by `session` for the plan's URL.
+    pub fn url_options(&self, session: usize) -> Options {
+        let identity = self.identity(session);
         let mut path = Vec::new();
         for segment in self.plan.target.path.iter().filter(|segment| !segment.is_empty()) {
             path.push(match identity {
@@ -125,6 +127,12 @@ impl Fleet {
                 _ => segment.clone(),
             });
         }
+        Options { path, query: self.plan.target.query.clone(), ..Options::default() }
+    }
+
+    /// The options of a request for topic number `topic`.
+    pub fn options(&self, method: Code, topic: usize) -> Options {
+        let mut path = self.url_options(topic % self.plan.sessions).path;
         path.push(format!("bench-{topic}").into());
         if method == Code::PUT {
             Options { path, format: Some(OCTET_STREAM), max_age: self.plan.max_age, ..Options::default() }

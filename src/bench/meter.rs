@@ -9,6 +9,10 @@ use std::{
 };
 
 use hdrhistogram::Histogram;
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 
 use super::{
     plan::{BenchPlan, Workload},
@@ -29,6 +33,7 @@ pub struct Meter {
     pids: Vec<u32>,
     /// The server's port if the server is on loopback, where the kernel's counts of dropped datagrams can be read.
     loopback_port: Option<u16>,
+    on_start: Option<fn()>,
     counters: RefCell<Counters>,
 }
 
@@ -57,6 +62,7 @@ impl Meter {
         let meter = Self {
             pids: plan.pids.clone(),
             loopback_port: server.ip().is_loopback().then_some(server.port()),
+            on_start: plan.on_start,
             counters: RefCell::new(Counters {
                 start: None,
                 end: None,
@@ -70,8 +76,32 @@ impl Meter {
         Ok(meter)
     }
 
+    /// Lets `tasks` warm up, measures for the plan's duration, and then waits for the operations still under way.
+    pub async fn measure(&self, plan: &BenchPlan, tasks: JoinSet<()>) -> anyhow::Result<()> {
+        sleep(plan.warm_up).await;
+        self.start()?;
+        sleep(plan.duration).await;
+        self.stop();
+        tasks.join_all().await;
+        Ok(())
+    }
+
+    /// Measures until all `tasks` have ended, with no warm-up. Each that outlasts the plan's duration is a failure.
+    pub async fn measure_to_end(&self, plan: &BenchPlan, mut tasks: JoinSet<()>) -> anyhow::Result<()> {
+        self.start()?;
+        let _ = timeout(plan.duration, async { while tasks.join_next().await.is_some() {} }).await;
+        for _ in 0..tasks.len() {
+            self.record_failure("a session has not finished within --duration");
+        }
+        self.stop();
+        Ok(())
+    }
+
     pub fn start(&self) -> anyhow::Result<()> {
         self.counters.borrow_mut().start = Some(Snapshot { time: Instant::now(), ..self.snapshot()? });
+        if let Some(on_start) = self.on_start {
+            on_start();
+        }
         Ok(())
     }
 

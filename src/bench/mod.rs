@@ -3,7 +3,7 @@
 //!
 //! The command line builds a [`BenchPlan`] and calls [`run`]. That function sets up the simulated devices ([`fleet`]),
 //! creates the topics, runs one of the [`workloads`] while [`meter`] counts the operations and their latencies, removes
-//! the topics, and returns a [`Report`].
+//! the topics, and returns a [`Report`]. The workloads in [`scripted`] use no topics of their own.
 
 mod fleet;
 mod identities;
@@ -13,11 +13,12 @@ mod plan;
 mod procfs;
 mod report;
 mod runner;
+mod scripted;
 mod workloads;
 
 pub use self::{
     identities::load_identities,
-    plan::{BenchPlan, Workload},
+    plan::{BenchPlan, Script, Workload},
     report::Report,
     runner::{Outcome, run},
 };

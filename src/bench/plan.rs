@@ -2,10 +2,11 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::Serialize;
 
 use super::identities::Identity;
-use crate::client::Target;
+use crate::{client::Target, coap::Code};
 
 /// The settings of one run. The command line has checked that they go together.
 pub struct BenchPlan {
@@ -35,6 +36,28 @@ pub struct BenchPlan {
     pub topics_exist: bool,
     /// Whether the topics and the idle sessions are left behind at the end.
     pub keep: bool,
+    pub script: Script,
+    /// What to call when the measurement begins.
+    pub on_start: Option<fn()>,
+}
+
+/// The settings of the workloads that take the URL as it is.
+pub struct Script {
+    pub method: Code,
+    pub payload: Bytes,
+    pub format: Option<u16>,
+    /// How many requests each session sends. Without a count, they go on for the plan's duration.
+    pub count: Option<u64>,
+    /// How many times each observer subscribes.
+    pub subscriptions: u32,
+    /// What the last value holds, for which observers and actuators wait. For them it is not empty.
+    pub last_value: Vec<u8>,
+}
+
+impl Script {
+    pub fn is_last(&self, payload: &[u8]) -> bool {
+        payload.windows(self.last_value.len().max(1)).any(|part| part == self.last_value)
+    }
 }
 
 /// The kind of load, which also decides what counts as one operation.
@@ -51,4 +74,10 @@ pub enum Workload {
     Handshake,
     /// An operation is one subscribed session that still answers after it has been silent.
     Idle,
+    /// An operation is one request to the URL.
+    Request,
+    /// An operation is one subscription to the URL that has had the last value.
+    Observe,
+    /// An operation is one device that has had the last command.
+    Actuate,
 }

@@ -15,10 +15,11 @@ use tokio::{
 };
 
 use super::{
-    fleet::{CONCURRENT_HANDSHAKES, Fleet, with_session_limit_hint},
+    fleet::{CONCURRENT_HANDSHAKES, Fleet, NO_KEEPALIVE, with_session_limit_hint},
     meter::Meter,
     pacer::Pacer,
-    plan::{BenchPlan, Workload},
+    plan::Workload,
+    scripted,
 };
 use crate::{
     client::{Client, ClientError},
@@ -26,8 +27,6 @@ use crate::{
     dtls::Session,
 };
 
-/// A keepalive interval so long that an observer never pings.
-const NO_KEEPALIVE: Duration = Duration::from_secs(u32::MAX as u64);
 /// How many idle sessions are woken and pinged at once.
 const CONCURRENT_PINGS: usize = 4 * CONCURRENT_HANDSHAKES;
 
@@ -39,17 +38,10 @@ pub async fn run(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
         Workload::Notify => notifications(fleet, meter).await,
         Workload::Handshake => handshakes(fleet, meter).await,
         Workload::Idle => idle_sessions(fleet, meter).await,
+        Workload::Request => scripted::requests(fleet, meter).await,
+        Workload::Observe => scripted::observers(fleet, meter).await,
+        Workload::Actuate => scripted::actuators(fleet, meter).await,
     }
-}
-
-/// Lets `tasks` warm up, measures for the plan's duration, and then waits for the operations still under way.
-async fn measure(plan: &BenchPlan, meter: &Meter, tasks: JoinSet<()>) -> anyhow::Result<()> {
-    sleep(plan.warm_up).await;
-    meter.start()?;
-    sleep(plan.duration).await;
-    meter.stop();
-    tasks.join_all().await;
-    Ok(())
 }
 
 /// Each session sends GETs or PUTs for its topics in turn, one request at a time.
@@ -58,7 +50,7 @@ async fn requests(fleet: &Rc<Fleet>, meter: &Rc<Meter>, method: Code) -> anyhow:
     for (session, client) in fleet.connect_all().await?.into_iter().enumerate() {
         tasks.spawn_local(request_loop(fleet.clone(), meter.clone(), method, session, client));
     }
-    measure(&fleet.plan, meter, tasks).await
+    meter.measure(&fleet.plan, tasks).await
 }
 
 async fn request_loop(fleet: Rc<Fleet>, meter: Rc<Meter>, method: Code, session: usize, mut client: Client) {
@@ -127,7 +119,7 @@ async fn notifications(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<(
             drop(publisher_running);
         }
     });
-    measure(&fleet.plan, meter, tasks).await
+    meter.measure(&fleet.plan, tasks).await
 }
 
 /// The publish that is on its way to the observers. The publisher and all observers share one `Round`.
@@ -224,7 +216,7 @@ async fn handshakes(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> 
     for first_session in 0..fleet.plan.sessions {
         tasks.spawn_local(handshake_loop(fleet.clone(), meter.clone(), first_session));
     }
-    measure(&fleet.plan, meter, tasks).await
+    meter.measure(&fleet.plan, tasks).await
 }
 
 async fn handshake_loop(fleet: Rc<Fleet>, meter: Rc<Meter>, first_session: usize) {

@@ -12,8 +12,9 @@ use super::{
     terminal::{self, Terminal},
 };
 use crate::{
-    bench::{self, BenchPlan, Outcome, Report, Workload},
+    bench::{self, BenchPlan, Outcome, Report, Script, Workload},
     client::Target,
+    coap::Code,
     model::limits::PAYLOAD_CEILING,
     util::text::counted,
 };
@@ -25,7 +26,7 @@ const HANDSHAKE_IDENTITIES: usize = 1000;
 #[derive(Args)]
 #[command(
     after_help = "It creates the topics bench-0, bench-1 and so on below the URL, and removes those at the end, \
-    also after Ctrl-C. Their parents stay. \
+    also after Ctrl-C. Their parents stay. The workloads request, observe and actuate take the URL as it is. \
     Give it a tenant of its own, without limits:\n\n  \
     coapost tenant add load\n  \
     coapost tenant set load --publish-rate 0 --tenant-publish-rate 0 --max-device-sessions 0\n  \
@@ -42,7 +43,7 @@ pub struct Bench {
     /// An identity directory, or a directory of them as `device import --out` writes it; may be repeated
     #[arg(long, env = "COAPOST_IDENTITY", value_name = "DIR", required = true)]
     identity: Vec<PathBuf>,
-    /// How many sessions work at once [default: 64 for read, 128 for publish, 100 for notify, 32 for handshake, 1000 for idle]
+    /// How many sessions work at once [default: 64 for read, 128 for publish, 100 for notify, 32 for handshake, 1000 for idle, 1 for the others]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000_000))]
     sessions: Option<u32>,
     /// How many topics read and publish go through [default: one for each session]
@@ -79,6 +80,71 @@ pub struct Bench {
     /// Use the topics that an earlier run has kept, and leave them
     #[arg(long)]
     existing: bool,
+    /// Print a line to stderr when the measurement begins
+    #[arg(long)]
+    announce: bool,
+    #[command(flatten)]
+    script: ScriptArgs,
+}
+
+/// The flags of the workloads that take the URL as it is.
+#[derive(Args)]
+struct ScriptArgs {
+    /// For request: the method [default: get]
+    #[arg(long, ignore_case = true)]
+    method: Option<MethodArg>,
+    /// For request: the payload
+    #[arg(long, value_name = "TEXT", requires = "method")]
+    payload: Option<String>,
+    /// For request: the number of the payload's content format
+    #[arg(long, value_name = "N", requires = "payload")]
+    format: Option<u16>,
+    /// For request: end when each session has sent this many, with no warm-up and within --duration
+    #[arg(long, value_name = "N", value_parser = value_parser!(u64).range(1..))]
+    count: Option<u64>,
+    /// For observe: how many times each session subscribes [default: 1]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    subscriptions: Option<u32>,
+    /// For observe and actuate: end when all have had a value that holds this text, within --duration
+    #[arg(long, value_name = "TEXT")]
+    until: Option<String>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum MethodArg {
+    Get,
+    Post,
+    Put,
+    Delete,
+}
+
+impl ScriptArgs {
+    /// Checks that the flags go with the workload.
+    fn into_script(self, workload: Workload) -> anyhow::Result<Script> {
+        let Self { method, payload, format, count, subscriptions, until } = self;
+        ensure!(
+            workload == Workload::Request || (method.is_none() && count.is_none()),
+            "--method, --payload, --format and --count go with request"
+        );
+        ensure!(
+            workload == Workload::Observe || subscriptions.is_none(),
+            "--subscriptions goes with observe"
+        );
+        let last_value = until.unwrap_or_default().into_bytes();
+        ensure!(
+            matches!(workload, Workload::Observe | Workload::Actuate) != last_value.is_empty(),
+            "observe and actuate need --until, and no other workload takes it"
+        );
+        let method = match method {
+            None | Some(MethodArg::Get) => Code::GET,
+            Some(MethodArg::Post) => Code::POST,
+            Some(MethodArg::Put) => Code::PUT,
+            Some(MethodArg::Delete) => Code::DELETE,
+        };
+        ensure!(method != Code::GET || payload.is_none(), "a GET has no --payload");
+        let payload = payload.unwrap_or_default().into();
+        Ok(Script { method, payload, format, count, subscriptions: subscriptions.unwrap_or(1), last_value })
+    }
 }
 
 /// [`Workload`] as an argument, with its help text.
@@ -94,6 +160,12 @@ enum WorkloadArg {
     Handshake,
     /// Each session subscribes to a topic of its own and falls silent
     Idle,
+    /// Each session sends one request to the URL again and again, one at a time
+    Request,
+    /// Each session observes the URL, which may have wildcards, while something else publishes
+    Observe,
+    /// Each session registers an actuator for the URL's topic, and answers the commands that something else publishes
+    Actuate,
 }
 
 impl From<WorkloadArg> for Workload {
@@ -104,6 +176,9 @@ impl From<WorkloadArg> for Workload {
             WorkloadArg::Notify => Self::Notify,
             WorkloadArg::Handshake => Self::Handshake,
             WorkloadArg::Idle => Self::Idle,
+            WorkloadArg::Request => Self::Request,
+            WorkloadArg::Observe => Self::Observe,
+            WorkloadArg::Actuate => Self::Actuate,
         }
     }
 }
@@ -136,7 +211,9 @@ impl Bench {
             Workload::Notify => 100,
             Workload::Handshake => 32,
             Workload::Idle => 1000,
+            Workload::Request | Workload::Observe | Workload::Actuate => 1,
         });
+        let takes_url_as_is = matches!(workload, Workload::Request | Workload::Observe | Workload::Actuate);
         let topics = match (workload, self.topics) {
             (Workload::Read | Workload::Publish, Some(topics)) => {
                 ensure!(
@@ -148,6 +225,7 @@ impl Bench {
             (_, Some(_)) => bail!("--topics goes with read and publish"),
             (Workload::Handshake, None) => 0,
             (Workload::Notify, None) => 1,
+            (_, None) if takes_url_as_is => 0,
             (_, None) => sessions,
         };
         ensure!(size <= PAYLOAD_CEILING, "--size is larger than any broker takes ({PAYLOAD_CEILING} bytes)");
@@ -157,7 +235,17 @@ impl Bench {
             workload != Workload::Handshake || !(keep || existing || self.max_age.is_some()),
             "handshake uses no topics, so --keep, --existing and --max-age do not go with it"
         );
-        ensure!(self.url.query.is_empty(), "the URL may not have a query");
+        ensure!(
+            !takes_url_as_is || !(keep || existing),
+            "this workload creates no topics, so --keep and --existing do not go with it"
+        );
+        ensure!(
+            !matches!(workload, Workload::Observe | Workload::Actuate)
+                || (rate.is_none() && self.max_age.is_none()),
+            "observe and actuate publish nothing, so --rate and --max-age do not go with them"
+        );
+        ensure!(takes_url_as_is || self.url.query.is_empty(), "the URL may not have a query");
+        let script = self.script.into_script(workload)?;
 
         let sessions = sessions as usize;
         let max_identities =
@@ -181,6 +269,8 @@ impl Bench {
             pids: self.pid,
             topics_exist: existing,
             keep,
+            script,
+            on_start: self.announce.then_some(|| terminal::remark("measuring")),
         })
     }
 }
@@ -193,6 +283,9 @@ fn describe(report: &Report) -> anyhow::Result<String> {
         Workload::Notify => ("notifications", "notification"),
         Workload::Handshake => ("handshakes", "handshake"),
         Workload::Idle => ("idle sessions", "session"),
+        Workload::Request => ("requests", "request"),
+        Workload::Observe => ("subscriptions", "subscription"),
+        Workload::Actuate => ("actuators", "actuator"),
     };
     let mut throughput = format!("{} in {:.1} s", report.operations, report.seconds);
     if report.workload != Workload::Idle {

@@ -43,6 +43,8 @@ pub enum Effect {
     Ordered { position: Position, effect: Box<Effect> },
     /// The store cannot tell whether a change to the topic, or to a topic above it, was committed.
     CommitUnknown(TopicKey),
+    /// An operator has changed the topic. `has_new_value` tells a publish from a creation or a removal.
+    TopicStale { key: TopicKey, has_new_value: bool },
     /// Any of the tenant's topics may have changed without an effect being reported for it.
     TenantStale(TenantId),
 }

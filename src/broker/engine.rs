@@ -14,6 +14,7 @@ use super::{
     local::{Feed, InboxEntry, LocalState, SubscriberId, TenantActivity},
     notification::Notification,
     query::Query,
+    reconciliation::ChangeEntry,
     record::Record,
     replica::{Interest, InterestChange, Replica, ReplicationCounters},
     stream::{PartitionId, Streams},
@@ -90,6 +91,19 @@ impl<W, S: SubscriberId> Broker<W, S> {
     /// them.
     pub fn invalidate_tenant(&mut self, id: TenantId) {
         self.local.requests.push_job(StoreJob::InvalidateTenant(id));
+    }
+
+    /// Like [`Self::invalidate_tenant`], for only the topics that `changes` names.
+    pub fn invalidate_topics(&mut self, tenant: TenantId, changes: Vec<ChangeEntry>) {
+        let mut effects = vec![];
+        for change in changes {
+            let has_new_value = matches!(change, ChangeEntry::Published(_));
+            if let ChangeEntry::Published(path) | ChangeEntry::Changed(path) = change {
+                effects.push(Effect::TopicStale { key: TopicKey { tenant, path }, has_new_value });
+            }
+        }
+        // The effects come after the loads that ran before the change, so none of those leaves old data in the cache.
+        self.local.requests.push_job(StoreJob::ReportAfterCommits(StoreReport::Effects(effects)));
     }
 
     pub fn streams(&self, id: TenantId) -> Result<Arc<Streams>, BrokerError> {
@@ -394,6 +408,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
             Effect::Registered(..) => {}
             Effect::Unregistered(_, session) => local.notifier.send(Event::Unregistered(session)),
             Effect::CommitUnknown(key) => local.handle_unknown_commit(key),
+            Effect::TopicStale { key, has_new_value } => local.handle_stale_topic(key, has_new_value),
             Effect::TenantStale(tenant) => {
                 local.invalidate_all_topics(tenant);
                 local.notifier.invalidate_feeds_later(tenant);

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use crate::{
-    broker::Streams,
+    broker::{ChangeEntry, Streams},
     model::{
         identity::{Admission, AuthError, Credential, DeviceId, SessionId, TenantId},
         limits::Limits,
@@ -27,8 +27,9 @@ pub enum ControlUpdate {
     TrustChanged(TenantId),
     /// The device's roles or credentials have changed.
     DeviceChanged(TenantId, DeviceId),
-    /// An operator has changed the tenant's topics, so the cached copies are stale.
-    TopicsChanged(TenantId),
+    /// An operator has changed the tenant's topics, so the cached copies are stale. Without a list, any topic may have
+    /// changed.
+    TopicsChanged(TenantId, Option<Vec<ChangeEntry>>),
     LookupAnswered(CredentialLookup, Result<Admission, AuthError>),
 }
 

@@ -141,7 +141,10 @@ impl Node {
                 self.sweeps.start(tenant, SweepKind::Recheck);
             }
             ControlUpdate::DeviceChanged(tenant, device) => self.recheck_device(tenant, device),
-            ControlUpdate::TopicsChanged(tenant) => self.sessions.broker.invalidate_tenant(tenant),
+            ControlUpdate::TopicsChanged(tenant, Some(changes)) => {
+                self.sessions.broker.invalidate_topics(tenant, changes)
+            }
+            ControlUpdate::TopicsChanged(tenant, None) => self.sessions.broker.invalidate_tenant(tenant),
             ControlUpdate::LookupAnswered(lookup, answer) if lookup.purpose == LookupPurpose::Recheck => {
                 self.sessions.recheck_answered(lookup.session, answer, now);
             }

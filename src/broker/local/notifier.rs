@@ -97,6 +97,13 @@ impl<W, S: SubscriberId> Notifier<W, S> {
         }
     }
 
+    /// Tells the subscribers of the filters that match a topic that they have missed a publish.
+    pub fn invalidate_filters(&mut self, key: &TopicKey) {
+        for subscriber in self.feeds.matching(key) {
+            self.queue.push(Event::FeedInvalidated { subscriber, since: None });
+        }
+    }
+
     /// Tells all of a tenant's feed subscribers that they may have missed something, perhaps as early as `since`.
     pub fn invalidate_feeds(&mut self, tenant: TenantId, since: Option<Timestamp>) {
         for subscriber in self.feeds.of_tenant(tenant) {

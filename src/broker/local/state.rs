@@ -122,6 +122,23 @@ impl<W, S: SubscriberId> LocalState<W, S> {
         }
     }
 
+    /// Handles a topic that an operator has changed. Only a new value concerns feeds, and only those that hold the
+    /// topic.
+    pub fn handle_stale_topic(&mut self, key: TopicKey, has_new_value: bool) {
+        if has_new_value {
+            self.notifier.invalidate_filters(&key);
+            if let Some(streams) = self.tenants.streams(key.tenant) {
+                for partition in streams.partitions_of(&key.path) {
+                    self.notifier.invalidate_partition(key.tenant, partition);
+                }
+            }
+        }
+        self.cache.remove(&key);
+        if self.has_subscribers(&key) {
+            self.repairs.mark_stale(key);
+        }
+    }
+
     /// Handles a write to this topic that may or may not have been committed.
     pub fn handle_unknown_commit(&mut self, key: TopicKey) {
         // The write may have created parents.

@@ -77,6 +77,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
             Effect::CommandsDropped { .. }
             | Effect::Ordered { .. }
             | Effect::CommitUnknown(_)
+            | Effect::TopicStale { .. }
             | Effect::TenantStale(_) => false,
         }
     }

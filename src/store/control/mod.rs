@@ -16,6 +16,7 @@ pub mod policies;
 pub mod revocations;
 pub mod streams;
 pub mod tenants;
+mod topic_changes;
 pub mod topics;
 pub mod transaction;
 pub mod trust;
@@ -31,6 +32,7 @@ super::postgres::statement::check_statements!(
     revocations,
     streams,
     tenants,
+    topic_changes,
     topics,
     transaction,
     trust,

@@ -6,7 +6,8 @@ use sqlx::FromRow;
 
 use super::{
     tenants::Tenant,
-    transaction::{Changed, Connection, ControlTransaction},
+    topic_changes,
+    transaction::{Connection, ControlTransaction},
 };
 use crate::{
     broker::{BrokerError, Topic, TopicKey, Write, WriteOutcome},
@@ -94,9 +95,11 @@ pub async fn apply(
 ) -> anyhow::Result<Result<WriteOutcome, BrokerError>> {
     let now = transaction.now;
     let mut written = slow_path::apply(transaction.connection(), &[write], now).await?.results.pop();
+    if let Some(written) = &written {
+        topic_changes::record(transaction, write.permit.tenant(), &written.effects);
+    }
     let effects = written.iter_mut().map(|written| &mut written.effects).collect();
     changes::record_commit(transaction.connection(), WriterId::random(), effects, now).await?;
-    transaction.mark(Changed::Topics(write.permit.tenant()));
     Ok(match written {
         Some(written) => written.outcome.map_err(|error| error.cause),
         None => Err(BrokerError::StoreDown),

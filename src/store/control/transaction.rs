@@ -26,6 +26,7 @@ statements! {
 
     /// Takes the next version, and writes it to the tenant `$1` and the devices `$4`. `$2` tells whether the tenant's
     /// trust has changed, and `$3` whether its topics have. It also inserts the audit entry, and notifies channel `$10`.
+    /// `$11` lists the changed topics, in the row that `topic_changes` describes.
     ///
     /// The lock on the one row of `control` makes versions become visible in order. Every other change needs it too, so
     /// the timeout ends a process that hangs before its commit.
@@ -35,6 +36,9 @@ statements! {
             UPDATE tenants SET changed = version, trust_changed = CASE WHEN $2 THEN version ELSE trust_changed END,
                 topics_changed = CASE WHEN $3 THEN version ELSE topics_changed END
             FROM raised WHERE id = $1),
+        listed AS (
+            INSERT INTO changes (tenant_id, stamp, time, author, entries)
+            SELECT id, -version, $5, topics_changed, $11 FROM tenants, raised WHERE id = $1 AND $3),
         device AS (UPDATE devices SET changed = version FROM raised WHERE id = ANY ($4)),
         entry AS (INSERT INTO audit (time, tenant, actor, action, detail) SELECT $5, $6, $7, $8, $9 FROM raised)
         SELECT pg_notify($10, ''), set_config('idle_in_transaction_session_timeout', '10s', true)";
@@ -60,12 +64,13 @@ pub struct ControlTransaction<'a> {
 
 /// Something that running brokers have to read again after a change.
 #[derive(Clone, Copy)]
-pub(in crate::store) enum Changed {
+pub(in crate::store) enum Changed<'a> {
     /// The tenant's settings, its policy or its streams.
     Tenant(TenantId),
     /// The tenant's trust anchors or revocation lists, against which all its sessions are checked again.
     Trust(TenantId),
-    Topics(TenantId),
+    /// Some of the tenant's topics, with the lines that list them in the table `changes`.
+    Topics(TenantId, &'a str),
     /// A device, whose sessions are checked again.
     Device(DeviceId),
 }
@@ -76,6 +81,7 @@ struct ChangedRows {
     tenant: Option<TenantId>,
     has_new_trust: bool,
     has_new_topics: bool,
+    topic_entries: String,
     devices: Vec<i64>,
 }
 
@@ -111,16 +117,17 @@ impl<'a> ControlTransaction<'a> {
     }
 
     /// Makes running brokers read something again after the commit.
-    pub(in crate::store) fn mark(&mut self, changed: Changed) {
+    pub(in crate::store) fn mark(&mut self, changed: Changed<'_>) {
         match changed {
             Changed::Tenant(tenant) => self.changed.tenant = Some(tenant),
             Changed::Trust(tenant) => {
                 self.changed.tenant = Some(tenant);
                 self.changed.has_new_trust = true;
             }
-            Changed::Topics(tenant) => {
+            Changed::Topics(tenant, entries) => {
                 self.changed.tenant = Some(tenant);
                 self.changed.has_new_topics = true;
+                self.changed.topic_entries += entries;
             }
             Changed::Device(device) => self.changed.devices.push(device.0),
         }
@@ -140,6 +147,7 @@ impl<'a> ControlTransaction<'a> {
             .bind(action)
             .bind(detail)
             .bind(CHANNEL)
+            .bind(&self.changed.topic_entries)
             .execute(&mut *self.transaction)
             .await?;
         Ok(self.transaction.commit().await?)

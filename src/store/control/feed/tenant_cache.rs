@@ -8,13 +8,17 @@ use std::{collections::HashMap, sync::Arc};
 use sqlx::{Connection, FromRow, PgConnection};
 
 use crate::{
-    broker::Streams,
+    broker::{ChangeEntry, Streams},
     model::identity::{DeviceId, TenantId},
     node::{ControlUpdate, TenantState},
     pki::Anchor,
     policy::{Policy, PolicyFile},
     store::{
-        control::{tenants::Tenant, trust::AnchorRow},
+        control::{
+            tenants::Tenant,
+            topic_changes::{self, VersionGap},
+            trust::AnchorRow,
+        },
         postgres::statement::{Rows, Scalar, statements},
         read::streams,
     },
@@ -86,6 +90,8 @@ struct ChangedTenant {
     /// The trust anchors, which are read only if the tenant's trust has changed.
     anchors: Vec<Arc<Anchor>>,
     streams: Arc<Streams>,
+    /// The topics that operators have changed, if all of those are known.
+    changed_topics: Option<Vec<ChangeEntry>>,
 }
 
 impl TenantCache {
@@ -142,12 +148,15 @@ impl TenantCache {
         // At the first reading the node has no sessions, so no device needs a recheck.
         let devices_since = self.version.unwrap_or(version);
         let devices = SELECT_CHANGED_DEVICES.query().bind(devices_since).fetch_all(&mut *snapshot).await?;
+        let gaps = rows.iter().filter_map(|row| self.topic_gap(row)).collect();
+        let mut changed_topics = topic_changes::read(snapshot, gaps).await?;
         let mut streams = streams::of_tenants(snapshot, rows.iter().map(|row| row.id().0).collect()).await?;
 
         let tenants = rows.into_iter().map(|row| ChangedTenant {
             policy_source: sources.remove(&row.id()),
             anchors: anchors.remove(&row.id()).unwrap_or_default(),
             streams: streams.remove(&row.id()).unwrap_or_default(),
+            changed_topics: changed_topics.remove(&row.id()),
             row,
         });
         Ok(Changes {
@@ -166,9 +175,19 @@ impl TenantCache {
         rows.iter().filter(differs).map(|row| row.id().0).collect()
     }
 
+    /// Returns the versions between which operators have changed topics of a cached tenant, if they have.
+    fn topic_gap(&self, row: &Tenant) -> Option<VersionGap> {
+        let known = self.get(row.id())?.row.topics_changed;
+        (known != row.topics_changed).then(|| VersionGap {
+            tenant: row.id(),
+            known,
+            current: row.topics_changed,
+        })
+    }
+
     /// Caches a new or changed tenant, and adds the updates that tell the node of it.
     fn apply(&mut self, changed: ChangedTenant, updates: &mut Vec<ControlUpdate>) {
-        let ChangedTenant { row, policy_source, mut anchors, streams } = changed;
+        let ChangedTenant { row, policy_source, mut anchors, streams, changed_topics } = changed;
         let id = row.id();
         let earlier = self.tenants.remove(&id);
         let policy = match policy_source {
@@ -185,7 +204,7 @@ impl TenantCache {
         }));
         if let Some(earlier) = earlier {
             if earlier.row.topics_changed != row.topics_changed {
-                updates.push(ControlUpdate::TopicsChanged(id));
+                updates.push(ControlUpdate::TopicsChanged(id, changed_topics));
             }
             if earlier.row.trust_changed == row.trust_changed {
                 anchors = earlier.anchors;

@@ -120,6 +120,7 @@ fn describe_effect(effect: &Effect) -> String {
         Effect::Unregistered(tenant, session) => format!("Unregistered  {tenant:?} {session:?}"),
         Effect::Ordered { position, effect: inner } => format!("{position:?} {}", describe_effect(inner)),
         Effect::CommitUnknown(key) => format!("CommitUnknown  {key:?}"),
+        Effect::TopicStale { key, .. } => format!("TopicStale {key:?}"),
         Effect::TenantStale(tenant) => format!("TenantStale  {tenant:?}"),
     }
 }

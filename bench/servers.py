@@ -49,8 +49,10 @@ class Testbed:
     Both servers use the same CA, server certificate and fleet of device identities.
     """
 
-    def __init__(self, binary: Path, directory: Path, seconds: int) -> None:
+    def __init__(self, binary: Path, broker: Path, directory: Path, seconds: int) -> None:
+        # The load generator, and the binary that is measured. They are the same unless versions are compared.
         self.binary = binary
+        self.broker = broker
         self.directory = directory
         self.seconds = seconds
         self.fleet = directory / "fleet"
@@ -64,6 +66,16 @@ class Testbed:
         rows = "".join(f"device-{number:04},load\n" for number in range(DEVICES))
         (directory / "fleet.csv").write_text(f"name,roles\n{rows}")
         (directory / "policy.toml").write_text(POLICY)
+
+    def revocation_list(self, serials: list[int]) -> bytes:
+        """Returns a CRL from the CA in DER."""
+        now = datetime.datetime.now(datetime.UTC)
+        entries = [x509.RevokedCertificateBuilder(serial, now).build() for serial in serials]
+        issuer = x509.Name([x509.NameAttribute(NameOID.COMMON_NAME, "ca")])
+        builder = x509.CertificateRevocationListBuilder(
+            issuer, now, now + datetime.timedelta(days=1), [], entries
+        )
+        return builder.sign(self._ca_key, hashes.SHA256()).public_bytes(serialization.Encoding.DER)
 
     def _issue(
         self,
@@ -146,9 +158,10 @@ def running(command: Sequence[str | Path], log: Path) -> Iterator[subprocess.Pop
 class Site:
     """A data directory with a private PostgreSQL, whose tenant `load` has the fleet and no rate limits."""
 
-    def __init__(self, testbed: Testbed, name: str) -> None:
+    def __init__(self, testbed: Testbed, name: str, *global_flags: str) -> None:
         self.testbed = testbed
         self.directory = testbed.directory / name
+        self.program: list[str | Path] = [testbed.broker, "--data-dir", self.directory, *global_flags]
         with self.serve():
             self.add_tenant("load", "--ca", testbed.ca / "cert.pem")
             self.run("device", "import", "load", testbed.directory / "fleet.csv")
@@ -168,8 +181,7 @@ class Site:
         self.run("tenant", "resume", "load")
 
     def run(self, *words: str | Path) -> str:
-        command = [self.testbed.binary, "--data-dir", self.directory, *words]
-        return subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True).stdout
+        return subprocess.run([*self.program, *words], stdout=subprocess.PIPE, text=True, check=True).stdout
 
     def add_tenant(self, name: str, *flags: str | Path) -> None:
         self.run("tenant", "add", name, *flags)
@@ -177,9 +189,9 @@ class Site:
         self.run("tenant", "set", name, *unlimited)
         self.run("policy", "apply", name, self.testbed.directory / "policy.toml")
 
-    def sql(self, query: str) -> str:
+    def sql(self, query: str, database: str = "postgres") -> str:
         command = ["psql", "-XAt", "-h", str(self.directory / "postgres"), "-p", "5432", "-U", "coapost"]
-        return subprocess.check_output([*command, "postgres", "-c", query], text=True).strip()
+        return subprocess.check_output([*command, database, "-c", query], text=True).strip()
 
     @contextmanager
     def serve(self, *flags: str) -> Iterator[Server]:
@@ -187,7 +199,7 @@ class Site:
         requests.
         """
         identity = self.testbed.server
-        command: list[str | Path] = [self.testbed.binary, "--data-dir", self.directory, "serve", *flags]
+        command: list[str | Path] = [*self.program, "serve", *flags]
         command += ["--listen", "127.0.0.1:0", "--cert", identity / "cert.pem", "--key", identity / "key.pem"]
         log = self.directory.with_suffix(".log")
         with running(command, log) as process:

@@ -20,6 +20,11 @@ pub fn is_newer(new: u32, old: u32) -> bool {
     (1..1 << 23).contains(&(new.wrapping_sub(old) & SEQUENCE_MASK))
 }
 
+/// Finds the observation with `token` among some that are sorted by token. The error is the index at which it belongs.
+pub fn index_of<R>(observations: &[Observation<R>], token: Token) -> Result<usize, usize> {
+    observations.binary_search_by_key(&token, |observation| observation.token)
+}
+
 /// One peer's observation of one resource. It is saved with its session, so the field names are part of the stored
 /// format.
 #[derive(Serialize, Deserialize)]

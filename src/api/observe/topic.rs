@@ -209,9 +209,7 @@ fn end(
 
 /// Whether `token` belongs to an observation of the topic at `path`.
 fn observes(context: &SessionContext<'_, impl SecureChannel>, token: Token, path: &TopicPath) -> bool {
-    context.endpoint.observations().any(|(observer, resource)| {
-        observer == token && matches!(resource, Resource::Topic(observed) if observed == path)
-    })
+    matches!(context.endpoint.observed(token), Some(Resource::Topic(observed)) if observed == path)
 }
 
 fn observed_topics(context: &SessionContext<'_, impl SecureChannel>) -> Vec<(Token, TopicPath)> {

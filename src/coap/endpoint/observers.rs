@@ -12,7 +12,7 @@ use crate::{
         backlog::{Outgoing, Role},
         channel::SecureChannel,
         message::Token,
-        observe::{MAX_OBSERVATIONS, Observation},
+        observe::{MAX_OBSERVATIONS, Observation, index_of},
         request::Reply,
         response::Response,
     },
@@ -22,7 +22,7 @@ use crate::{
 impl<R: Clone + PartialEq> Endpoint<R> {
     /// Whether a request with `token` could start, or renew, an observation.
     pub fn can_observe(&self, token: Token) -> bool {
-        self.observations.len() < MAX_OBSERVATIONS || self.observations.iter().any(|o| o.token == token)
+        self.observations.len() < MAX_OBSERVATIONS || index_of(&self.observations, token).is_ok()
     }
 
     /// Starts an observation, in place of any with the same token, and responds with `first`. Without a first
@@ -54,7 +54,8 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         };
         observation.renew_credit(now.wall.seconds());
         self.observations.reserve_exact(usize::from(self.observations.is_empty()));
-        self.observations.push(observation);
+        let (Ok(index) | Err(index)) = index_of(&self.observations, token);
+        self.observations.insert(index, observation);
         if let Some(response) = first {
             self.send_response(
                 reply,
@@ -209,9 +210,9 @@ impl<R: Clone + PartialEq> Endpoint<R> {
 
     /// Ends an observation without telling the peer, and returns the resource that it observed.
     pub fn cancel(&mut self, token: Token) -> Option<R> {
-        let index = self.observations.iter().position(|observation| observation.token == token)?;
+        let index = index_of(&self.observations, token).ok()?;
         self.discard(token);
-        Some(self.observations.swap_remove(index).resource)
+        Some(self.observations.remove(index).resource)
     }
 
     /// Drops the bodies that are pinned for block-wise transfer and for which `keep` is false, and any response that
@@ -228,8 +229,15 @@ impl<R: Clone + PartialEq> Endpoint<R> {
         self.observations.iter().map(|observation| (observation.token, &observation.resource))
     }
 
+    /// The resource that the observation with `token` observes.
+    pub fn observed(&self, token: Token) -> Option<&R> {
+        let index = index_of(&self.observations, token).ok()?;
+        Some(&self.observations.get(index)?.resource)
+    }
+
     pub(super) fn observation(&mut self, token: Token) -> Option<&mut Observation<R>> {
-        self.observations.iter_mut().find(|observation| observation.token == token)
+        let index = index_of(&self.observations, token).ok()?;
+        self.observations.get_mut(index)
     }
 
     /// Drops everything that is on its way to the observer of `token`.

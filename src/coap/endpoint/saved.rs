@@ -39,6 +39,7 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     pub fn restore(saved: SavedEndpoint<R>, now: Now) -> Self {
         let SavedEndpoint { next_id, sequence, asleep, mut observations, answers, owed } = saved;
         observations.shrink_to_fit();
+        observations.sort_by_key(|observation| observation.token);
         let mut endpoint =
             Self { next_id, sequence, asleep, unanswered: 0, behind: false, observations, active: None };
         for message in owed {

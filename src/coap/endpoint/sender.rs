@@ -13,7 +13,7 @@ use crate::{
         backoff::{Backoff, MAX_RETRANSMIT},
         channel::SecureChannel,
         message::{Kind, Message, Token},
-        observe::SEQUENCE_MASK,
+        observe::{SEQUENCE_MASK, index_of},
         response::Response,
         transfer::Pinned,
     },
@@ -71,10 +71,11 @@ impl<R: Clone + PartialEq> Endpoint<R> {
     fn next_ready(&mut self) -> Option<Outgoing> {
         let ActiveState { backlog, transfers, .. } = &mut **self.active.as_mut()?;
         backlog.take_first(|message| {
-            !self
-                .observations
-                .iter()
-                .any(|o| message.belongs_to(o.token) && transfers.holds_back_notifications(&o.resource))
+            let index = index_of(&self.observations, message.token).ok();
+            index.and_then(|index| self.observations.get(index)).is_none_or(|observation| {
+                !message.belongs_to(observation.token)
+                    || !transfers.holds_back_notifications(&observation.resource)
+            })
         })
     }
 

@@ -19,19 +19,37 @@ pub struct Budget(Arc<Account>);
 
 #[derive(Debug)]
 struct Account {
+    limit: usize,
     available: AtomicUsize,
     parent: Option<Budget>,
+    /// Whether this is a [fair share](Budget::fair_share) of its parent.
+    is_fair: bool,
+}
+
+/// Whether a party that holds `held` units of something may keep them while only `free` units are left for all.
+///
+/// A party may hold no more than is still free. So one party gets at most half, `n` parties that grow together get
+/// `1 / (n + 1)` each, and a party that needs little still finds room beside them. Network switches divide their
+/// buffers by this rule, and call it a dynamic threshold.
+pub fn is_within_fair_share(held: usize, free: usize) -> bool {
+    held <= free
 }
 
 impl Budget {
     pub fn new(limit: usize) -> Self {
-        Self(Arc::new(Account { available: limit.into(), parent: None }))
+        Self(Arc::new(Account { limit, available: limit.into(), parent: None, is_fair: false }))
     }
 
     /// Makes a budget of at most `limit` bytes whose leases are also charged to this one. This budget reserves nothing
     /// for the new one, so its shares together may exceed it.
     pub fn share(&self, limit: usize) -> Self {
-        Self(Arc::new(Account { available: limit.into(), parent: Some(self.clone()) }))
+        Self(Arc::new(Account { limit, available: limit.into(), parent: Some(self.clone()), is_fair: false }))
+    }
+
+    /// Makes a [share](Self::share) that also has to stay [within its fair share](is_within_fair_share) of this budget,
+    /// so that a few full shares do not leave the others with nothing.
+    pub fn fair_share(&self, limit: usize) -> Self {
+        Self(Arc::new(Account { limit, available: limit.into(), parent: Some(self.clone()), is_fair: true }))
     }
 
     /// Charges `amount` bytes. Returns `None`, and charges nothing, if this budget or one above it has too few
@@ -47,11 +65,16 @@ impl Budget {
     }
 
     fn take(&self, amount: usize) -> bool {
-        if self.0.available.fetch_update(Relaxed, Relaxed, |available| available.checked_sub(amount)).is_err()
-        {
-            return false;
-        }
-        let granted = self.0.parent.as_ref().is_none_or(|parent| parent.take(amount));
+        self.take_for_share(amount, 0)
+    }
+
+    /// Takes `amount` bytes for a fair share that will then hold `held` bytes. Any other caller passes 0 for those.
+    fn take_for_share(&self, amount: usize, held: usize) -> bool {
+        let subtract =
+            |available: usize| available.checked_sub(amount).filter(|free| is_within_fair_share(held, *free));
+        let Ok(before) = self.0.available.fetch_update(Relaxed, Relaxed, subtract) else { return false };
+        let own = if self.0.is_fair { self.0.limit - (before - amount) } else { 0 };
+        let granted = self.0.parent.as_ref().is_none_or(|parent| parent.take_for_share(amount, own));
         if !granted {
             self.0.available.fetch_add(amount, Relaxed);
         }
@@ -123,5 +146,20 @@ mod tests {
         assert!(held.grow(2) && !held.grow(1));
         drop(held);
         assert!(b.lease(8).is_some() && all.lease(10).is_some());
+    }
+
+    #[test]
+    fn fair_shares_that_take_all_they_can_leave_room_for_one_more() {
+        let all = Budget::new(1100);
+        let shares: Vec<Budget> = (0..10).map(|_| all.fair_share(250)).collect();
+        let mut leases = vec![];
+        for _ in 0..250 {
+            leases.extend(shares.iter().filter_map(|share| share.lease(1)));
+        }
+        assert_eq!(leases.len(), 1000);
+        assert!(all.fair_share(250).lease(50).is_some());
+
+        leases.clear();
+        assert!(shares[0].lease(250).is_some());
     }
 }

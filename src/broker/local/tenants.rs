@@ -229,9 +229,9 @@ impl Budgets {
 
     fn tenant_share(&self) -> Self {
         Self {
-            requests: self.requests.share(TENANT_BUDGET),
-            transfers: self.transfers.share(TENANT_BUDGET),
-            outgoing: self.outgoing.share(OUTGOING_FACTOR * TENANT_BUDGET),
+            requests: self.requests.fair_share(TENANT_BUDGET),
+            transfers: self.transfers.fair_share(TENANT_BUDGET),
+            outgoing: self.outgoing.fair_share(OUTGOING_FACTOR * TENANT_BUDGET),
         }
     }
 }

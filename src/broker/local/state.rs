@@ -36,7 +36,7 @@ pub struct LocalState<W, S> {
 impl<W, S: SubscriberId> LocalState<W, S> {
     pub fn new(cache_bytes: usize, now: Instant) -> Self {
         Self {
-            tenants: Tenants::new(now),
+            tenants: Tenants::new(),
             cache: Cache::new(cache_bytes),
             requests: StoreRequests::new(),
             inbox: Inbox::default(),

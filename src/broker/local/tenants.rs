@@ -6,6 +6,7 @@ use std::{
 };
 
 use foldhash::{HashMap, HashMapExt};
+use hashlink::LinkedHashMap;
 
 use crate::{
     broker::{
@@ -34,17 +35,16 @@ const TENANT_BUDGET: usize = 64 << 20;
 const OUTGOING_FACTOR: usize = 4;
 /// The bytes that a waiting request is charged besides its payload. This limits a tenant to 8,192 waiting requests.
 const REQUEST_COST: usize = 8 << 10;
-/// How often the rate limiters of idle devices are dropped.
-const RATE_SWEEP_INTERVAL: Duration = Duration::from_secs(10);
+/// How many rate limiters each write looks at, to drop those of idle devices. A write adds at most one.
+const RATE_SWEEP_STEP: usize = 2;
 
 /// The tenants that this node serves. Every request for the store has to be admitted here first.
 pub struct Tenants {
     by_id: HashMap<TenantId, Tenant>,
     /// The node's budgets, of which each tenant has a share.
     budgets: Budgets,
-    /// The rate limiters of the devices that have written recently.
-    device_rates: HashMap<DeviceId, RateLimiter>,
-    next_rate_sweep: Instant,
+    /// The rate limiters of the devices that have written recently. The one to look at next is at the front.
+    device_rates: LinkedHashMap<DeviceId, RateLimiter>,
     total_publishes: u64,
 }
 
@@ -86,12 +86,11 @@ pub struct WriteAdmission {
 }
 
 impl Tenants {
-    pub fn new(now: Instant) -> Self {
+    pub fn new() -> Self {
         Self {
             by_id: HashMap::new(),
             budgets: Budgets::for_node(),
-            device_rates: HashMap::new(),
-            next_rate_sweep: now,
+            device_rates: LinkedHashMap::new(),
             total_publishes: 0,
         }
     }
@@ -162,11 +161,21 @@ impl Tenants {
         if let Some(device_rate) = device_rate {
             self.device_rates.insert(permit.device(), device_rate);
         }
-        if now >= self.next_rate_sweep {
-            self.device_rates.retain(|_, limiter| limiter.0 > now);
-            self.next_rate_sweep = now + RATE_SWEEP_INTERVAL;
+        let admission = WriteAdmission { lease, limits: tenant.limits, streams: tenant.streams.clone() };
+        self.sweep_rates(permit.device(), now);
+        Ok(admission)
+    }
+
+    /// Drops a few rate limiters whose time has passed, but not that of `writer`, which may yet be overdrawn.
+    fn sweep_rates(&mut self, writer: DeviceId, now: Instant) {
+        for _ in 0..RATE_SWEEP_STEP {
+            let Some((&device, limiter)) = self.device_rates.front() else { return };
+            if limiter.0 <= now && device != writer {
+                self.device_rates.pop_front();
+            } else {
+                self.device_rates.to_back(&device);
+            }
         }
-        Ok(WriteAdmission { lease, limits: tenant.limits, streams: tenant.streams.clone() })
     }
 
     /// Charges further publishes of an admitted write to both rate limits, even if that exceeds them.

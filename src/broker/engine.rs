@@ -308,12 +308,17 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 
     /// Returns when [`Self::on_timeout`] is due.
-    pub fn deadline(&self) -> Option<Instant> {
+    pub fn deadline(&self, now: Instant) -> Option<Instant> {
+        if self.local.cache.has_discarded() {
+            return Some(now);
+        }
         earliest(self.local.repairs.deadline(), self.replica.deadline())
     }
 
     /// Schedules the out-of-order changes whose wait in the replica has timed out, and starts to reload stale topics.
+    /// It also frees a part of what the cache has discarded.
     pub fn on_timeout(&mut self, now: Instant) {
+        self.local.cache.free_discarded();
         self.replica.on_timeout(&mut self.local, now);
         while let Some(key) = self.local.repairs.start_next(now) {
             self.local.requests.submit_load_without_waiter(key);

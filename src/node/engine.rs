@@ -204,7 +204,10 @@ impl Node {
         let SessionManager { broker, table, .. } = &self.sessions;
         let at_once = (broker.has_events() || self.sweeps.can_step(&self.sessions)).then_some(now);
         let timer = table.next_timer().map(|(due, _)| due);
-        [at_once, timer, broker.deadline(), self.admissions.acceptor.deadline()].into_iter().flatten().min()
+        [at_once, timer, broker.deadline(now), self.admissions.acceptor.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn outbox(&mut self) -> &mut Outbox {

@@ -1,5 +1,8 @@
-//! A cache of topics that evicts the least recently used.
+//! A cache of topics, in which a tenant can displace only the entries of tenants that hold more than it does.
 
+use std::collections::BTreeSet;
+
+use foldhash::HashMap;
 use hashlink::LinkedHashMap;
 
 use crate::{
@@ -11,13 +14,21 @@ use crate::{
 const ENTRY_BYTES: usize = 320;
 /// The estimated size of a topic's settings in bytes, without their strings.
 const SETTINGS_BYTES: usize = 128;
+/// The most discarded entries that one call frees.
+const FREED_PER_STEP: usize = 256;
 
-/// An LRU cache of topics, whose capacity is a number of bytes.
+/// A cache of topics, whose capacity is a number of bytes. When it is full, it evicts the least recently used entry of
+/// the tenant that holds the most.
 ///
 /// The cache also remembers the paths that have no topic, so that repeated reads of one do not reach the store.
 pub struct Cache {
-    /// The least recently used entry is at the front.
-    entries: LinkedHashMap<TopicKey, TopicState>,
+    /// Only a tenant with entries is here.
+    tenants: HashMap<TenantId, TenantCache>,
+    /// Each of `tenants` with its [`size_class`].
+    by_size: BTreeSet<(usize, TenantId)>,
+    /// The entries that [`Self::remove_tenant`] has put out of use, and that are not freed yet. No list is empty.
+    discarded: Vec<Entries>,
+    /// The size of all entries, including the discarded ones.
     bytes: usize,
     capacity: usize,
     /// The keys that were evicted or removed since [`Self::take_removals`] was last called. This is `None` unless
@@ -25,28 +36,44 @@ pub struct Cache {
     removals: Option<Vec<TopicKey>>,
 }
 
+/// The least recently used entry is at the front.
+type Entries = LinkedHashMap<TopicKey, TopicState>;
+
+#[derive(Default)]
+struct TenantCache {
+    entries: Entries,
+    bytes: usize,
+}
+
 impl Cache {
     pub fn new(capacity: usize) -> Self {
-        Self { entries: LinkedHashMap::new(), bytes: 0, capacity, removals: None }
+        Self {
+            tenants: HashMap::default(),
+            by_size: BTreeSet::new(),
+            discarded: vec![],
+            bytes: 0,
+            capacity,
+            removals: None,
+        }
     }
 
     /// Returns an entry, and makes it the most recently used.
     pub fn get(&mut self, key: &TopicKey) -> Option<TopicState> {
-        self.entries.to_back(key).cloned()
+        self.tenants.get_mut(&key.tenant)?.entries.to_back(key).cloned()
     }
 
     /// Returns an entry without counting that as a use.
     pub fn peek(&self, key: &TopicKey) -> Option<&TopicState> {
-        self.entries.get(key)
+        self.tenants.get(&key.tenant)?.entries.get(key)
     }
 
     pub fn contains(&self, key: &TopicKey) -> bool {
-        self.entries.contains_key(key)
+        self.peek(key).is_some()
     }
 
     /// Returns an equal key that shares its path's allocation with the cache, or `key` itself if it is not cached.
     pub fn shared_key(&self, key: TopicKey) -> TopicKey {
-        match self.entries.get_key_value(&key) {
+        match self.tenants.get(&key.tenant).and_then(|tenant| tenant.entries.get_key_value(&key)) {
             Some((cached_key, _)) => cached_key.clone(),
             None => key,
         }
@@ -54,29 +81,40 @@ impl Cache {
 
     /// Adds or replaces an entry, and evicts others until the cache is within its capacity.
     pub fn insert(&mut self, key: TopicKey, state: TopicState) {
-        self.bytes += entry_size(&key, &state);
-        if let Some(replaced) = self.entries.insert(key.clone(), state) {
-            self.bytes -= entry_size(&key, &replaced);
-        }
-        while self.bytes > self.capacity
-            && let Some((evicted_key, evicted)) = self.entries.pop_front()
-        {
-            self.account_for_removal(evicted_key, &evicted);
-        }
+        let added = entry_size(&key, &state);
+        let replaced = self.tenants.entry(key.tenant).or_default().entries.insert(key.clone(), state);
+        self.resize(key.tenant, added, replaced.map_or(0, |replaced| entry_size(&key, &replaced)));
+        while self.bytes > self.capacity && (self.free_one_discarded() || self.evict_one()) {}
     }
 
     pub fn remove(&mut self, key: &TopicKey) {
-        if let Some((key, state)) = self.entries.remove_entry(key) {
-            self.account_for_removal(key, &state);
+        let Some(tenant) = self.tenants.get_mut(&key.tenant) else { return };
+        if let Some((key, state)) = tenant.entries.remove_entry(key) {
+            self.resize(key.tenant, 0, entry_size(&key, &state));
+            self.note_removal(key);
         }
     }
 
-    pub fn remove_tenant(&mut self, tenant: TenantId) {
-        if let Some(removals) = &mut self.removals {
-            removals.extend(self.entries.keys().filter(|key| key.tenant == tenant).cloned());
+    /// Puts all of a tenant's entries out of use at once. If they are many, [`Self::free_discarded`] frees the rest.
+    pub fn remove_tenant(&mut self, id: TenantId) {
+        if let Some(tenant) = self.tenants.remove(&id) {
+            self.by_size.remove(&(size_class(tenant.bytes), id));
+            self.discarded.push(tenant.entries);
+            self.free_discarded();
         }
-        self.entries.retain(|key, _| key.tenant != tenant);
-        self.bytes = self.entries.iter().map(|(key, state)| entry_size(key, state)).sum();
+    }
+
+    pub fn has_discarded(&self) -> bool {
+        !self.discarded.is_empty()
+    }
+
+    /// Frees some of the entries that [`Self::remove_tenant`] has left.
+    pub fn free_discarded(&mut self) {
+        for _ in 0..FREED_PER_STEP {
+            if !self.free_one_discarded() {
+                break;
+            }
+        }
     }
 
     pub fn bytes(&self) -> usize {
@@ -96,12 +134,52 @@ impl Cache {
         self.removals.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
-    fn account_for_removal(&mut self, key: TopicKey, state: &TopicState) {
-        self.bytes -= entry_size(&key, state);
+    /// Returns whether there was an entry to free.
+    fn free_one_discarded(&mut self) -> bool {
+        let Some((key, state)) = self.discarded.last_mut().and_then(Entries::pop_front) else { return false };
+        self.discarded.pop_if(|entries| entries.is_empty());
+        self.bytes -= entry_size(&key, &state);
+        self.note_removal(key);
+        true
+    }
+
+    /// Returns whether there was an entry to evict.
+    fn evict_one(&mut self) -> bool {
+        let largest = self.by_size.last().and_then(|(_, id)| self.tenants.get(id));
+        let Some((key, _)) = largest.and_then(|tenant| tenant.entries.front()) else { return false };
+        self.remove(&key.clone());
+        true
+    }
+
+    /// Accounts for the bytes that were added to and removed from a tenant's entries.
+    fn resize(&mut self, id: TenantId, added: usize, removed: usize) {
+        let Some(tenant) = self.tenants.get_mut(&id) else { return };
+        let old_class = size_class(tenant.bytes);
+        tenant.bytes = tenant.bytes + added - removed;
+        self.bytes = self.bytes + added - removed;
+        let new_class = size_class(tenant.bytes);
+        if new_class == old_class {
+            return;
+        }
+        self.by_size.remove(&(old_class, id));
+        if tenant.entries.is_empty() {
+            self.tenants.remove(&id);
+        } else {
+            self.by_size.insert((new_class, id));
+        }
+    }
+
+    fn note_removal(&mut self, key: TopicKey) {
         if let Some(removals) = &mut self.removals {
             removals.push(key);
         }
     }
+}
+
+/// Rounds a size down by up to a sixteenth, so that most changes to the cache leave the order of its tenants alone.
+fn size_class(bytes: usize) -> usize {
+    let dropped_bits = bytes.checked_ilog2().unwrap_or(0).saturating_sub(4);
+    bytes >> dropped_bits << dropped_bits
 }
 
 /// Estimates the memory that an entry takes.
@@ -139,5 +217,40 @@ mod tests {
 
         cache.remove_tenant(TenantId(1));
         assert_eq!(cache.bytes(), 0);
+    }
+
+    fn numbered(tenant: i64, number: usize) -> TopicKey {
+        TopicKey { tenant: TenantId(tenant), path: TopicPath::parse(&format!("{number:05}")).unwrap() }
+    }
+
+    #[test]
+    fn a_tenant_that_reads_ever_new_topics_evicts_only_its_own() {
+        let mut cache = Cache::new(100 * (ENTRY_BYTES + 5));
+        for number in 0..40 {
+            cache.insert(numbered(2, number), None);
+        }
+        for number in 0..1000 {
+            cache.insert(numbered(1, number), None);
+        }
+        let count = |tenant| (0..1000).filter(|number| cache.contains(&numbered(tenant, *number))).count();
+        assert_eq!([count(1), count(2)], [60, 40]);
+    }
+
+    #[test]
+    fn a_removed_tenants_entries_are_gone_at_once_and_freed_in_steps() {
+        let mut cache = Cache::new(usize::MAX);
+        cache.track_removals();
+        cache.insert(numbered(2, 0), None);
+        for number in 0..10 * FREED_PER_STEP {
+            cache.insert(numbered(1, number), None);
+        }
+        cache.remove_tenant(TenantId(1));
+        assert!((0..10 * FREED_PER_STEP).all(|number| !cache.contains(&numbered(1, number))));
+
+        for _ in 0..10 {
+            assert_eq!(cache.take_removals().len(), FREED_PER_STEP);
+            cache.free_discarded();
+        }
+        assert_eq!((cache.has_discarded(), cache.bytes()), (false, ENTRY_BYTES + 5));
     }
 }

@@ -62,9 +62,9 @@ pub struct CommandCounters {
 /// These methods create the broker and manage its tenants.
 impl<W, S: SubscriberId> Broker<W, S> {
     /// Makes a broker without tenants, whose cache holds up to `cache_bytes`.
-    pub fn new(cache_bytes: usize, now: Instant) -> Self {
+    pub fn new(cache_bytes: usize) -> Self {
         Self {
-            local: LocalState::new(cache_bytes, now),
+            local: LocalState::new(cache_bytes),
             replica: Replica::default(),
             commands: CommandCounters::default(),
         }
@@ -312,7 +312,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
         if self.local.cache.has_discarded() {
             return Some(now);
         }
-        earliest(self.local.repairs.deadline(), self.replica.deadline())
+        earliest(self.local.repairs.deadline(now), self.replica.deadline())
     }
 
     /// Schedules the out-of-order changes whose wait in the replica has timed out, and starts to reload stale topics.
@@ -320,7 +320,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     pub fn on_timeout(&mut self, now: Instant) {
         self.local.cache.free_discarded();
         self.replica.on_timeout(&mut self.local, now);
-        while let Some(key) = self.local.repairs.start_next(now) {
+        while let Some(key) = self.local.repairs.start_next(&self.local.notifier.topics, now) {
             self.local.requests.submit_load_without_waiter(key);
         }
     }

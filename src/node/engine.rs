@@ -46,7 +46,7 @@ pub struct Node {
 impl Node {
     pub fn new(context: ServerContext, limits: NodeLimits, now: Instant) -> Self {
         Self {
-            sessions: SessionManager::new(limits, now),
+            sessions: SessionManager::new(limits),
             admissions: Admissions::new(context, limits.handshakes, now),
             sweeps: Sweeps::default(),
             forwarder: None,

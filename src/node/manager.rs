@@ -55,12 +55,12 @@ pub struct Termination {
 }
 
 impl SessionManager {
-    pub fn new(limits: NodeLimits, now: Instant) -> Self {
+    pub fn new(limits: NodeLimits) -> Self {
         Self {
             table: SessionTable::default(),
             feeds: HashMap::new(),
             tenants: HashMap::new(),
-            broker: api::Broker::new(limits.cache_bytes, now),
+            broker: api::Broker::new(limits.cache_bytes),
             outbox: Outbox::default(),
             monitor: Monitor::default(),
             limits,

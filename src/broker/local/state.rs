@@ -1,7 +1,5 @@
 //! The parts of a node's state, and the operations that span several of them.
 
-use std::time::Instant;
-
 use super::{
     cache::Cache, inbox::Inbox, notifier::Notifier, repairs::Repairs, requests::StoreRequests,
     subscriptions::SubscriberId, tenants::Tenants,
@@ -34,14 +32,14 @@ pub struct LocalState<W, S> {
 }
 
 impl<W, S: SubscriberId> LocalState<W, S> {
-    pub fn new(cache_bytes: usize, now: Instant) -> Self {
+    pub fn new(cache_bytes: usize) -> Self {
         Self {
             tenants: Tenants::new(),
             cache: Cache::new(cache_bytes),
             requests: StoreRequests::new(),
             inbox: Inbox::default(),
             notifier: Notifier::new(),
-            repairs: Repairs::new(now),
+            repairs: Repairs::default(),
         }
     }
 
@@ -117,9 +115,7 @@ impl<W, S: SubscriberId> LocalState<W, S> {
     /// Drops all of a tenant's topics from the cache, and schedules a reload of those that have subscribers.
     pub fn invalidate_all_topics(&mut self, tenant: TenantId) {
         self.cache.remove_tenant(tenant);
-        for key in self.notifier.topics.keys_of_tenant(tenant) {
-            self.repairs.mark_stale(key.clone());
-        }
+        self.repairs.mark_all_stale(tenant);
     }
 
     /// Handles a topic that an operator has changed. Only a new value concerns feeds, and only those that hold the

@@ -72,12 +72,13 @@ impl<S: SubscriberId> TopicSubscriptions<S> {
         count
     }
 
-    /// Returns the topic of each of a tenant's subscriptions. A topic comes once for each of its subscribers.
-    pub fn keys_of_tenant(&self, tenant: TenantId) -> impl Iterator<Item = &TopicKey> {
-        let lowest_key = TopicKey { tenant, path: TopicPath::default() };
-        self.entries
-            .range((lowest_key, S::default())..)
-            .map(|(key, _)| key)
-            .take_while(move |key| key.tenant == tenant)
+    /// Returns the tenant's last topic with subscribers that sorts before `path`, or without a path its last of all.
+    pub fn topic_before(&self, tenant: TenantId, path: Option<TopicPath>) -> Option<TopicPath> {
+        let end = match path {
+            Some(path) => TopicKey { tenant, path },
+            None => TopicKey { tenant: TenantId(tenant.0.saturating_add(1)), path: TopicPath::default() },
+        };
+        let (key, _) = self.entries.range(..(end, S::default())).next_back()?;
+        (key.tenant == tenant).then(|| key.path.clone())
     }
 }

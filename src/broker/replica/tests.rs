@@ -197,7 +197,7 @@ impl Model {
         let policy =
             PolicyFile::parse("[[rule]]\nwho = 'any'\nactions = 'all'\ntopics = '#'").unwrap().policy;
         let now = Now::read();
-        let mut broker = Broker::new(1 << 20, now.instant);
+        let mut broker = Broker::new(1 << 20);
         broker.join_cluster();
         broker.set_tenant(TENANT, Limits::default(), Streams::none());
         let mut model = Self {

@@ -10,6 +10,7 @@ use super::{
         resource::Resource,
         waiter::{Subscriber, Task, Waiter},
     },
+    cost,
     directory::{device::DeviceClient, operation::own_entry_permit, register},
     feeds::{cursors, page},
     observe::{self, feed::FeedSubscriptions},
@@ -46,6 +47,14 @@ impl<C: SecureChannel> SessionApi<'_, C> {
         let reply = request.reply;
         let result = router::route(&mut self.context, self.device_client, self.feeds, request);
         self.context.respond_if_failed(reply, result);
+    }
+
+    /// Serves a request of a device that is past its share of the node's time, or responds with 4.29 if it is costly.
+    pub fn serve_if_cheap(&mut self, request: Request) {
+        match cost::require_cheap(&self.context, &request) {
+            Ok(()) => self.serve(request),
+            Err(error) => self.context.respond_with_error(request.reply, error),
+        }
     }
 
     /// Acts on a broker event that is meant for this session.

@@ -71,6 +71,23 @@ impl Effect {
             _ => self.key().map(|key| key.tenant),
         }
     }
+
+    /// Returns the tenant that the effect belongs to, whichever nodes it concerns. Only a count has none.
+    pub(super) fn owner(&self) -> Option<TenantId> {
+        match self.unordered() {
+            Self::CommitUnknown(key) | Self::TopicStale { key, .. } => Some(key.tenant),
+            Self::TenantStale(tenant) => Some(*tenant),
+            effect => effect.tenant(),
+        }
+    }
+
+    /// Returns the effect inside an [`Self::Ordered`], and any other effect as it is.
+    pub(super) fn unordered(&self) -> &Self {
+        match self {
+            Self::Ordered { effect, .. } => effect,
+            _ => self,
+        }
+    }
 }
 
 /// A committed publish.

@@ -11,7 +11,7 @@ use super::{
     error::BrokerError,
     event::Event,
     job::{JobId, StoreJob, StoreReport},
-    local::{Feed, InboxEntry, LocalState, SubscriberId, TenantActivity},
+    local::{self, Feed, InboxEntry, LocalState, SHORT_LIST, SubscriberId, TenantActivity},
     notification::Notification,
     query::Query,
     reconciliation::ChangeEntry,
@@ -35,12 +35,14 @@ use crate::{
 /// The broker does no I/O. Its owner drives it in a loop:
 /// 1. The API makes requests, such as [`Self::write`], [`Self::load`] and [`Self::subscribe`].
 /// 2. The owner takes the work for the store from [`Self::take_jobs`] and [`Self::take_queries`].
-/// 3. The store's answers come back through [`Self::queue_reports`], in commit order.
-/// 4. [`Self::poll_event`] turns them into events, which the owner hands to the sessions.
+/// 3. The store's answers come back through [`Self::queue_reports`], each tenant's in commit order.
+/// 4. For each tenant that [`Self::next_woken_tenant`] names, [`Self::poll_event`] turns them into events, which the
+///    owner hands to the sessions. The owner decides whose turn it is.
 /// 5. The owner calls [`Self::on_timeout`] when [`Self::deadline`] has come.
 ///
-/// The broker applies a report only after the owner has polled all events of the previous report. So the cache, the
-/// answers to publishers and the notifications never disagree about the order of values.
+/// The broker applies a tenant's report only after the owner has polled all events of that tenant's previous report. So
+/// the cache, the answers to publishers and the notifications never disagree about the order of values, and no tenant's
+/// answers wait for another tenant's notifications.
 ///
 /// `W` is the *waiter*: a value that the caller passes with a request, and gets back in the event that answers it. `S`
 /// identifies a subscriber.
@@ -75,14 +77,14 @@ impl<W, S: SubscriberId> Broker<W, S> {
         let streams_changed =
             self.local.tenants.streams(id).is_some_and(|old| old.version != streams.version);
         if streams_changed {
-            self.local.notifier.invalidate_feeds_later(id);
+            self.local.inbox.invalidate_feeds_later(id);
         }
         self.local.tenants.set(id, limits, streams);
     }
 
+    /// Forgets a tenant. Its subscriptions stay until the owner ends them.
     pub fn remove_tenant(&mut self, id: TenantId) {
         self.local.tenants.remove(id);
-        self.local.notifier.feeds.remove_tenant(id);
         self.local.cache.remove_tenant(id);
         self.replica.remove_tenant(id);
     }
@@ -280,31 +282,44 @@ impl<W, S: SubscriberId> Broker<W, S> {
         self.local.requests.take_queries()
     }
 
-    /// Queues reports, which take effect as [`Self::poll_event`] reaches them.
-    ///
-    /// The owner bounds this queue by passing more reports only once [`Self::has_events`] is false.
+    /// Queues reports, which take effect as [`Self::poll_event`] reaches them. The owner calls this only while
+    /// [`Self::accepts_reports`] holds.
     pub fn queue_reports(&mut self, reports: Vec<StoreReport>) {
-        self.local.inbox.extend(reports);
+        local::queue_reports(reports, &self.local.requests, &mut self.local.inbox);
     }
 
-    /// Whether [`Self::poll_event`] has work to do. That work may turn out to produce no event.
+    /// Whether there is room for more reports. One tenant cannot make this false, because the broker reduces the
+    /// reports of a tenant that is behind.
+    pub fn accepts_reports(&self) -> bool {
+        !self.local.inbox.is_full()
+    }
+
+    /// Returns a tenant that had no work for [`Self::poll_event`], and has some now. The owner has to poll it for as
+    /// long as [`Self::has_events_of`] holds, since it is not returned again before that.
+    pub fn next_woken_tenant(&mut self) -> Option<TenantId> {
+        self.local.inbox.next_woken()
+    }
+
+    /// Whether [`Self::poll_event`] has work to do for any tenant.
     pub fn has_events(&self) -> bool {
-        self.local.notifier.has_events() || !self.local.inbox.is_empty()
+        !self.local.inbox.is_empty()
     }
 
-    /// Returns the next event. The caller has to act on it before it calls this again.
-    pub fn poll_event(&mut self, now: Now) -> Option<Event<W, S>> {
-        loop {
-            if let Some(event) = self.local.notifier.poll() {
-                return Some(event);
-            }
-            match self.local.inbox.pop()? {
-                InboxEntry::Report(report) => self.apply_report(report, now),
-                InboxEntry::ReleaseHeld { key, forced } => {
-                    self.replica.release_held(&mut self.local, key, forced, now)
-                }
-            }
+    /// Whether [`Self::poll_event`] has work to do for this tenant. That work may turn out to produce no event.
+    pub fn has_events_of(&self, tenant: TenantId) -> bool {
+        // Only a step queues events, and the inbox keeps a tenant until it is asked for a step after the last event.
+        self.local.inbox.contains(tenant)
+    }
+
+    /// Takes one short step of the tenant's work, and returns the next event if there is one. The caller has to act on
+    /// the event before it calls this again.
+    pub fn poll_event(&mut self, tenant: TenantId, now: Now) -> Option<Event<W, S>> {
+        if let Some(event) = self.local.notifier.poll(tenant) {
+            return Some(event);
         }
+        let entry = self.local.inbox.pop(tenant)?;
+        self.apply_entry(tenant, entry, now);
+        self.local.notifier.poll(tenant)
     }
 
     /// Returns when [`Self::on_timeout`] is due.
@@ -325,51 +340,57 @@ impl<W, S: SubscriberId> Broker<W, S> {
         }
     }
 
-    fn apply_report(&mut self, report: StoreReport, now: Now) {
-        match report {
-            StoreReport::Written(job, result) => self.finish_write(job, result, now),
-            StoreReport::Loaded(key, loaded) => {
-                self.local.finish_load(&key, loaded, now);
+    fn apply_entry(&mut self, tenant: TenantId, entry: InboxEntry, now: Now) {
+        let local = &mut self.local;
+        match entry {
+            InboxEntry::Written(job, result) => self.finish_write(tenant, job, result, now),
+            InboxEntry::Loaded(key, loaded) => {
+                local.finish_load(&key, loaded, now);
                 self.replica.recheck_interest(|| Interest::Topic(key));
             }
-            StoreReport::QueryFinished(job, result) => {
-                if let Some(waiter) = self.local.requests.finish(job) {
-                    self.local.notifier.send(Event::QueryFinished(waiter, result));
+            InboxEntry::QueryFinished(job, result) => {
+                if let Some(waiter) = local.requests.finish(job) {
+                    local.notifier.send(tenant, Event::QueryFinished(waiter, result));
                 }
             }
-            StoreReport::Effects(effects) => {
-                for effect in effects {
+            InboxEntry::Effects(mut effects) => {
+                if let Some(effect) = effects.next() {
+                    local.inbox.push_front(tenant, InboxEntry::Effects(effects));
                     self.apply_effect(effect, now);
                 }
             }
-            StoreReport::RemoteChange { position, effect } => {
-                self.replica.on_remote_change(&mut self.local, position, *effect, now);
+            InboxEntry::InvalidateFeeds => local.notifier.invalidate_feeds(tenant, None),
+            InboxEntry::RemoteChange { position, effect } => {
+                self.replica.on_remote_change(local, position, *effect, now)
             }
-            StoreReport::LoadedVersioned(key, loaded) => {
-                self.replica.on_loaded(&mut self.local, key, loaded, now)
-            }
-            StoreReport::Reconciled(reconciliations) => {
-                self.replica.reconcile(&mut self.local, reconciliations)
-            }
+            InboxEntry::LoadedVersioned(key, loaded) => self.replica.on_loaded(local, key, loaded, now),
+            InboxEntry::Reconcile(reconciliation) => self.replica.reconcile(local, reconciliation),
+            InboxEntry::Compare(comparison) => self.replica.compare_next(local, tenant, comparison),
+            InboxEntry::ReleaseHeld { key, forced } => self.replica.release_held(local, key, forced, now),
+            InboxEntry::PruneWatermarks => self.replica.prune_watermarks(tenant),
         }
     }
 
-    /// Answers a write's waiter, and then applies the write's effects.
-    fn finish_write(&mut self, job: JobId, result: WriteResult, now: Now) {
+    /// Answers a write's waiter, and applies the write's effects.
+    fn finish_write(&mut self, tenant: TenantId, job: JobId, result: WriteResult, now: Now) {
         let WriteResult { outcome, effects } = result;
-        if matches!(outcome, Ok(WriteOutcome::Produced { .. })) && !effects.is_empty() {
+        let takes_steps = match outcome {
             // A Kafka batch may publish to one topic many times, but the subscribers have to be notified of each
-            // publish before the cache takes the next. So each effect becomes a report of its own, and the answer comes
-            // after the last.
-            self.local.inbox.push_front(StoreReport::Written(job, WriteResult { outcome, effects: vec![] }));
-            for effect in effects.into_iter().rev() {
-                self.local.inbox.push_front(StoreReport::Effects(vec![effect]));
-            }
+            // publish before the cache takes the next.
+            Ok(WriteOutcome::Produced { .. }) => !effects.is_empty(),
+            Ok(WriteOutcome::Removed) => effects.len() > SHORT_LIST,
+            _ => false,
+        };
+        if takes_steps {
+            // The answer comes after the last step, so that the writer never reads what it has replaced or removed.
+            let answer = InboxEntry::Written(job, WriteResult { outcome, effects: vec![] });
+            self.local.inbox.push_front(tenant, answer);
+            self.local.inbox.push_front(tenant, InboxEntry::Effects(effects.into_iter()));
             return;
         }
         self.local.notifier.commands.finish_fetch(job);
         if let Some(waiter) = self.local.requests.finish(job) {
-            self.local.notifier.send(Event::Written(waiter, outcome));
+            self.local.notifier.send(tenant, Event::Written(waiter, outcome));
         }
         for effect in effects {
             self.apply_effect(effect, now);
@@ -389,7 +410,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
                 local.tenants.count_publish(key.tenant);
                 local.cache.insert(key.clone(), Some(published.topic.clone()));
                 let filter_subscribers = local.notifier.feeds.matching(key);
-                local.notifier.send_record(filter_subscribers, || published.record());
+                local.notifier.send_record(key.tenant, filter_subscribers, || published.record());
                 local.notify(key, || published.notification());
             }
             Effect::RecordsAppended(tenant, partition) => {
@@ -411,12 +432,14 @@ impl<W, S: SubscriberId> Broker<W, S> {
             Effect::CommandsDropped { count } => self.commands.dropped += count,
             // The session learns of its registration from the answer to its own write.
             Effect::Registered(..) => {}
-            Effect::Unregistered(_, session) => local.notifier.send(Event::Unregistered(session)),
+            Effect::Unregistered(tenant, session) => {
+                local.notifier.send(tenant, Event::Unregistered(session))
+            }
             Effect::CommitUnknown(key) => local.handle_unknown_commit(key),
             Effect::TopicStale { key, has_new_value } => local.handle_stale_topic(key, has_new_value),
             Effect::TenantStale(tenant) => {
                 local.invalidate_all_topics(tenant);
-                local.notifier.invalidate_feeds_later(tenant);
+                local.inbox.invalidate_feeds_later(tenant);
             }
         }
     }

@@ -10,16 +10,19 @@ pub enum Dropped {
     TooManyHandshakes,
     /// The datagram is for another node of the cluster, but is too large or over the rate for forwarding.
     NotForwarded,
+    /// The record is authentic, but too many messages of its device or its tenant wait for their turn.
+    Overloaded,
 }
 
 impl Dropped {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::Malformed,
         Self::UnknownSession,
         Self::Replayed,
         Self::NotAuthentic,
         Self::TooManyHandshakes,
         Self::NotForwarded,
+        Self::Overloaded,
     ];
 
     /// The name of this reason in the metrics, which must stay the same across releases.
@@ -31,6 +34,7 @@ impl Dropped {
             Self::NotAuthentic => "not_authentic",
             Self::TooManyHandshakes => "too_many_handshakes",
             Self::NotForwarded => "not_forwarded",
+            Self::Overloaded => "overloaded",
         }
     }
 }

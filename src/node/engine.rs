@@ -9,13 +9,14 @@ use super::{
     counters::Counters,
     external::ExternalApi,
     forwarding::{ForwardedRecord, Forwarder},
-    limits::{NodeLimits, WORK_PER_TURN},
-    manager::{SessionManager, Termination},
+    limits::NodeLimits,
+    manager::SessionManager,
     outbox::Outbox,
     restart::{self, SavedChunk},
+    scheduler::{Scheduler, Stopwatch},
     session::Session,
     snapshot::Snapshot,
-    sweep::{SweepKind, Sweeps},
+    sweep::SweepKind,
 };
 use crate::{
     api,
@@ -37,7 +38,7 @@ use crate::{
 pub struct Node {
     pub(super) sessions: SessionManager,
     pub(super) admissions: Admissions,
-    sweeps: Sweeps,
+    scheduler: Scheduler,
     forwarder: Option<Forwarder>,
     /// Each record is decrypted into this buffer.
     plaintext: Vec<u8>,
@@ -48,10 +49,15 @@ impl Node {
         Self {
             sessions: SessionManager::new(limits),
             admissions: Admissions::new(context, limits.handshakes, now),
-            sweeps: Sweeps::default(),
+            scheduler: Scheduler::new(),
             forwarder: None,
             plaintext: Vec::new(),
         }
+    }
+
+    /// Lets the node measure what each tenant's work costs. Without a stopwatch it counts steps and datagrams instead.
+    pub fn set_stopwatch(&mut self, stopwatch: Stopwatch) {
+        self.scheduler.stopwatch = stopwatch;
     }
 
     /// Makes this the node `id` of a cluster. The call has to come before the first session.
@@ -85,8 +91,9 @@ impl Node {
             match state.dtls.receive(route, record, &mut self.plaintext, &mut self.sessions.outbox.datagrams)
             {
                 Ok(received) => {
-                    self.handle_authentic_record(id, received, now);
-                    return Ok(());
+                    let has_moved = received == Received::Data { moved: true };
+                    self.sessions.monitor.counters.address_changes += u64::from(has_moved);
+                    return self.scheduler.receive(&mut self.sessions, id, received, &self.plaintext, now);
                 }
                 // The record may still belong to a new handshake from the same address.
                 Err(reason) => rejected_by_session = Some(reason),
@@ -107,17 +114,6 @@ impl Node {
         result.map_err(|reason| rejected_by_session.unwrap_or(reason))
     }
 
-    fn handle_authentic_record(&mut self, id: SessionId, received: Received, now: Now) {
-        match received {
-            Received::Data { moved } => {
-                self.sessions.monitor.counters.address_changes += u64::from(moved);
-                self.sessions.receive_message(id, &self.plaintext, moved, now);
-            }
-            Received::Closed => self.sessions.end(id, Termination::CLOSED_BY_PEER, now),
-            Received::Handled => {}
-        }
-    }
-
     /// Takes the result of a job from [`Outbox::handshake_jobs`].
     pub fn handshake_job_done(&mut self, result: HandshakeJobResult, now: Now) {
         self.admissions.job_done(&mut self.sessions, result, now);
@@ -131,14 +127,14 @@ impl Node {
                 self.sessions.tenants.remove(&tenant);
                 self.sessions.broker.remove_tenant(tenant);
                 self.refresh_external_sessions(tenant, now);
-                self.sweeps.start(tenant, SweepKind::Refresh);
+                self.scheduler.sweeps.start(tenant, SweepKind::Refresh);
             }
             ControlUpdate::Anchors(anchors) => self.admissions.acceptor.set_anchors(anchors),
             ControlUpdate::TrustChanged(tenant) => {
                 for id in self.sessions.table.external_of(tenant, None) {
                     self.sessions.recheck_credential(id);
                 }
-                self.sweeps.start(tenant, SweepKind::Recheck);
+                self.scheduler.sweeps.start(tenant, SweepKind::Recheck);
             }
             ControlUpdate::DeviceChanged(tenant, device) => self.recheck_device(tenant, device),
             ControlUpdate::TopicsChanged(tenant, Some(changes)) => {
@@ -159,7 +155,7 @@ impl Node {
         self.sessions.broker.set_tenant(id, tenant.limits, tenant.streams.clone());
         let earlier = self.sessions.tenants.get(&id);
         if earlier.is_some_and(|earlier| tenant.suspended || !Arc::ptr_eq(&earlier.policy, &tenant.policy)) {
-            self.sweeps.start(id, SweepKind::Refresh);
+            self.scheduler.sweeps.start(id, SweepKind::Refresh);
         }
         self.sessions.tenants.insert(id, tenant);
         self.refresh_external_sessions(id, now);
@@ -182,19 +178,9 @@ impl Node {
         }
     }
 
-    /// Does one turn's share of what is due: the broker's events, the sessions' timers, sweeps and timeouts.
+    /// Does one turn's share of what is due: queued messages, the broker's events, timers, sweeps and timeouts.
     pub fn work(&mut self, now: Now) {
-        for _ in 0..WORK_PER_TURN {
-            let Some(event) = self.sessions.broker.poll_event(now) else { break };
-            self.sessions.deliver(event, now);
-        }
-        for _ in 0..WORK_PER_TURN {
-            match self.sessions.table.next_timer() {
-                Some((due, id)) if due <= now.instant => self.sessions.refresh(id, now),
-                _ => break,
-            }
-        }
-        self.sweeps.step(&mut self.sessions, now);
+        self.scheduler.work(&mut self.sessions, now);
         self.sessions.broker.on_timeout(now.instant);
         self.admissions.on_timeout(&mut self.sessions, now);
     }
@@ -202,12 +188,10 @@ impl Node {
     /// When [`Self::work`] has to be called next, even if no input arrives.
     pub fn deadline(&self, now: Instant) -> Option<Instant> {
         let SessionManager { broker, table, .. } = &self.sessions;
-        let at_once = (broker.has_events() || self.sweeps.can_step(&self.sessions)).then_some(now);
-        let timer = table.next_timer().map(|(due, _)| due);
-        [at_once, timer, broker.deadline(now), self.admissions.acceptor.deadline()]
-            .into_iter()
-            .flatten()
-            .min()
+        let at_once = self.scheduler.has_work(&self.sessions).then_some(now);
+        let deadlines =
+            [at_once, table.deadline(), broker.deadline(now), self.admissions.acceptor.deadline()];
+        deadlines.into_iter().flatten().min()
     }
 
     pub fn outbox(&mut self) -> &mut Outbox {

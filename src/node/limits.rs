@@ -1,12 +1,8 @@
-//! The bounds on a node's sessions and on its work in one turn.
+//! The bounds on a node's sessions.
 
 use std::time::Duration;
 
 use crate::dtls::HandshakeLimits;
-
-/// The most events, and the most timers, that the node handles before the sockets are read again. A larger number
-/// would let the acknowledgements of a large fan-out overflow the sockets' buffers.
-pub const WORK_PER_TURN: usize = 64;
 
 /// The limits that an operator can set for one node.
 #[derive(Clone, Copy, Debug)]

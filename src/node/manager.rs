@@ -17,7 +17,7 @@ use super::{
 use crate::{
     api::{self, FeedSubscriptions, SessionApi, SessionContext, Subscriber, UnpublishedValue, Waiter},
     broker::Event,
-    coap::{Code, Incoming, Response},
+    coap::{Code, Incoming, Request, Response},
     model::identity::{Admission, AuthCause, AuthError, Principal, SessionId, TenantId},
     policy::{Access, Denied},
     util::time::Now,
@@ -73,6 +73,22 @@ impl SessionManager {
 
     /// Handles one decrypted CoAP message of a DTLS session. With `peer_moved`, it came from a new address.
     pub fn receive_message(&mut self, id: SessionId, message: &[u8], peer_moved: bool, now: Now) {
+        self.handle_message(id, message, peer_moved, now, |api, request| api.serve(request));
+    }
+
+    /// Handles a message like [`Self::receive_message`], but refuses it if it is a costly request.
+    pub fn receive_message_past_share(&mut self, id: SessionId, message: &[u8], peer_moved: bool, now: Now) {
+        self.handle_message(id, message, peer_moved, now, |api, request| api.serve_if_cheap(request));
+    }
+
+    fn handle_message(
+        &mut self,
+        id: SessionId,
+        message: &[u8],
+        peer_moved: bool,
+        now: Now,
+        serve_request: fn(&mut SessionApi<'_, DtlsChannel<'_>>, Request),
+    ) {
         if (self.table.note_heard(id, now.instant) || peer_moved)
             && let Some(session) = self.table.get(id)
             && let Some(state) = session.dtls()
@@ -88,7 +104,7 @@ impl SessionManager {
             match api.context.endpoint.receive(message, now, api.context.channel) {
                 Incoming::Request(request) if !draining => {
                     api.context.channel.counters.requests += 1;
-                    api.serve(request);
+                    serve_request(api, request);
                 }
                 Incoming::Notification(answer) if !draining => api.take_notification(answer),
                 Incoming::Cancelled { token, resource } => api.unsubscribe(token, &resource),

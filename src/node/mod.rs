@@ -11,6 +11,8 @@
 //! 2. `manager` checks the session's tenant, credential and policy whenever the session is used.
 //! 3. When an operator changes a device or a CA, `manager` has the credential looked up again.
 //! 4. `manager` ends the session, and releases its subscriptions.
+//!
+//! One thread does all this work, and `scheduler` divides it among the tenants.
 
 mod activity;
 mod admission;
@@ -23,9 +25,11 @@ mod forwarding;
 mod grants;
 mod limits;
 mod manager;
+mod message_queue;
 mod monitor;
 mod outbox;
 mod restart;
+mod scheduler;
 mod session;
 #[cfg(any(test, feature = "fuzzing"))]
 pub mod simulation;
@@ -33,6 +37,7 @@ mod snapshot;
 mod sweep;
 mod table;
 mod throttle;
+mod timers;
 
 pub use self::{
     activity::ActivityBuffer,

@@ -6,15 +6,13 @@
 
 use std::collections::BTreeMap;
 
-use super::{limits::WORK_PER_TURN, manager::SessionManager, table::OwnerKey};
+use super::{manager::SessionManager, table::OwnerKey};
 use crate::{model::identity::TenantId, util::time::Now};
 
 /// A sweep that looks up credentials pauses while this many such lookups have no answer yet.
 const MAX_PENDING_RECHECKS: usize = 2048;
-/// The most sessions in one step. A step also ends when it has produced [`WORK_PER_TURN`] datagrams.
-const SESSIONS_PER_STEP: usize = 16 * WORK_PER_TURN;
 
-/// The sweeps that are under way, at most one for each tenant. The node calls [`Self::step`] in each turn.
+/// The sweeps that are under way, at most one for each tenant. They go on in their tenants' turns.
 #[derive(Default)]
 pub struct Sweeps {
     by_tenant: BTreeMap<TenantId, Sweep>,
@@ -42,40 +40,38 @@ impl Sweeps {
         self.by_tenant.insert(tenant, Sweep { kind, next: *OwnerKey::range(tenant, None).start() });
     }
 
-    /// Whether [`Self::step`] would make progress.
-    pub fn can_step(&self, sessions: &SessionManager) -> bool {
-        self.by_tenant.values().any(|sweep| !sweep.is_paused(sessions))
+    /// Returns the tenants for which [`Self::step`] would make progress.
+    pub fn ready_tenants(&self, sessions: &SessionManager) -> impl Iterator<Item = TenantId> {
+        self.by_tenant.iter().filter(|(_, sweep)| !sweep.is_paused(sessions)).map(|(tenant, _)| *tenant)
     }
 
-    /// Takes each sweep one step further.
-    pub fn step(&mut self, sessions: &mut SessionManager, now: Now) {
-        self.by_tenant.retain(|_, sweep| sweep.step(sessions, now));
+    /// Takes the tenant's sweep to its next session. Returns whether there was one.
+    pub fn step(&mut self, tenant: TenantId, sessions: &mut SessionManager, now: Now) -> bool {
+        let Some(sweep) = self.by_tenant.get_mut(&tenant).filter(|sweep| !sweep.is_paused(sessions)) else {
+            return false;
+        };
+        let mut remaining = sessions.table.dtls_in(sweep.next..=*OwnerKey::range(tenant, None).end());
+        let current = remaining.next();
+        let following = remaining.next();
+        drop(remaining);
+
+        if let Some(key) = current {
+            sessions.refresh(key.session, now);
+            if sweep.kind == SweepKind::Recheck {
+                sessions.recheck_credential(key.session);
+            }
+        }
+        if let Some(key) = following {
+            sweep.next = key;
+        } else {
+            self.by_tenant.remove(&tenant);
+        }
+        current.is_some()
     }
 }
 
 impl Sweep {
     fn is_paused(&self, sessions: &SessionManager) -> bool {
         self.kind == SweepKind::Recheck && sessions.pending_rechecks() >= MAX_PENDING_RECHECKS
-    }
-
-    /// Returns whether sessions are left for a further step.
-    fn step(&mut self, sessions: &mut SessionManager, now: Now) -> bool {
-        let remaining = self.next..=*OwnerKey::range(self.next.tenant, None).end();
-        let keys: Vec<OwnerKey> = sessions.table.dtls_in(remaining).take(SESSIONS_PER_STEP + 1).collect();
-        let datagram_limit = sessions.outbox.datagrams.len() + WORK_PER_TURN;
-        for (index, key) in keys.into_iter().enumerate() {
-            if index == SESSIONS_PER_STEP
-                || sessions.outbox.datagrams.len() >= datagram_limit
-                || self.is_paused(sessions)
-            {
-                self.next = key;
-                return true;
-            }
-            sessions.refresh(key.session, now);
-            if self.kind == SweepKind::Recheck {
-                sessions.recheck_credential(key.session);
-            }
-        }
-        false
     }
 }

@@ -8,7 +8,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use super::session::{DtlsState, Session};
+use super::{
+    session::{DtlsState, Session},
+    timers::Timers,
+};
 use crate::{
     dtls::{Record, session_of},
     model::{
@@ -39,7 +42,7 @@ pub struct SessionTable {
     /// Each tenant's DTLS sessions, with the longest idle first.
     idle_order: HashMap<TenantId, BTreeSet<(CompactInstant, SessionId)>>,
     /// One entry for each DTLS session, which is due no later than the session's next deadline.
-    timers: BTreeSet<(CompactInstant, SessionId)>,
+    timers: Timers,
     /// The lists of roles that sessions have had. Sessions with equal lists share one allocation.
     role_lists: HashSet<Arc<[String]>>,
 }
@@ -76,7 +79,7 @@ impl SessionTable {
             }
             self.dtls_by_owner.insert(key);
             self.idle_order.entry(key.tenant).or_default().insert((state.idle_key, id));
-            self.timers.insert((state.timer_key, id));
+            self.timers.insert(key.tenant, id, state.timer_key);
         } else {
             self.external_by_owner.insert(key);
         }
@@ -95,7 +98,7 @@ impl SessionTable {
             self.by_route.remove(&route_hash);
         }
         self.dtls_by_owner.remove(&key);
-        self.timers.remove(&(state.timer_key, id));
+        self.timers.remove(key.tenant, id, state.timer_key);
         if let Some(order) = self.idle_order.get_mut(&key.tenant) {
             order.remove(&(state.idle_key, id));
             if order.is_empty() {
@@ -217,17 +220,32 @@ impl SessionTable {
     /// Makes sure that the session's timer fires by `deadline`. A timer that is set for an earlier time stays as it
     /// is until it is due, so that most messages leave the index of timers alone.
     pub fn set_timer(&mut self, id: SessionId, deadline: Instant, now: Instant) {
-        let Some(state) = self.sessions.get_mut(&id).and_then(|session| session.dtls_mut()) else { return };
+        let Some(session) = self.sessions.get_mut(&id) else { return };
+        let tenant = session.principal().tenant;
+        let Some(state) = session.dtls_mut() else { return };
         let deadline = CompactInstant::from(deadline);
-        if deadline < state.timer_key || state.timer_key <= CompactInstant::from(now) {
-            self.timers.remove(&(state.timer_key, id));
+        if deadline != state.timer_key
+            && (deadline < state.timer_key || state.timer_key <= CompactInstant::from(now))
+        {
+            // The new timer comes first, so that a tenant with one session keeps its entry.
+            self.timers.insert(tenant, id, deadline);
+            self.timers.remove(tenant, id, state.timer_key);
             state.timer_key = deadline;
-            self.timers.insert((deadline, id));
         }
     }
 
-    /// The earliest timer, with its session.
-    pub fn next_timer(&self) -> Option<(Instant, SessionId)> {
-        self.timers.first().map(|(due, id)| ((*due).into(), *id))
+    /// When [`Self::next_tenant_with_due_timer`] has to be called.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.timers.deadline().map(Instant::from)
+    }
+
+    /// Returns a tenant for which the caller has to call [`Self::due_session`] until that returns `None`.
+    pub fn next_tenant_with_due_timer(&mut self, now: Instant) -> Option<TenantId> {
+        self.timers.wake_next(now.into())
+    }
+
+    /// Returns one of the tenant's sessions whose timer is due.
+    pub fn due_session(&mut self, tenant: TenantId, now: Instant) -> Option<SessionId> {
+        self.timers.due_session(tenant, now.into())
     }
 }

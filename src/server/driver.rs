@@ -25,6 +25,8 @@ use crate::{
 
 /// The most inputs that one turn handles.
 const INPUTS_PER_TURN: usize = 64;
+/// The most lists of the store's reports that one turn takes.
+const REPORTS_PER_TURN: usize = 64;
 /// While stopping, the driver runs for this long after the last request was answered, to receive the acknowledgements
 /// that are still on their way.
 const DRAIN_LINGER: Duration = Duration::from_millis(100);
@@ -97,6 +99,8 @@ impl Driver {
         // The input that has ended the last wait.
         let mut first_input = None;
         let mut acks_in_a_row = 0;
+        let started = Instant::now();
+        self.node.set_stopwatch(Box::new(move || started.elapsed()));
         loop {
             let now = Now::read();
             // Inputs come first, so that no datagram is served under rights that are known to be withdrawn.
@@ -121,11 +125,7 @@ impl Driver {
                 }
                 deadline = deadline.min(end);
             }
-            // The driver takes more reports from the store only when the broker has applied the earlier ones. So the
-            // store pauses if the node falls behind, and no backlog grows in memory.
-            let takes_reports = !self.node.broker().has_events();
-            if takes_reports && let Ok(reports) = self.store_reports.try_recv() {
-                self.node.broker().queue_reports(reports);
+            if self.take_reports() {
                 deadline = now.instant;
             }
             if deadline <= now.instant {
@@ -141,6 +141,7 @@ impl Driver {
             if timer.is_elapsed() || deadline < timer.deadline().into_std() {
                 timer.as_mut().reset(deadline.into());
             }
+            let takes_reports = self.node.broker().accepts_reports();
             tokio::select! {
                 () = sockets.readable() => {}
                 Some(input) = self.inputs.recv() => first_input = Some(input),
@@ -183,6 +184,21 @@ impl Driver {
                     .get_or_insert(Drain { last_busy: now.instant, timeout_at: now.instant + DRAIN_TIMEOUT });
             }
         }
+    }
+
+    /// Passes the store's reports to the broker, and returns whether there were any. While the broker has no room for
+    /// them, the channel fills up and the store pauses.
+    fn take_reports(&mut self) -> bool {
+        let broker = self.node.broker();
+        let mut count = 0;
+        while count < REPORTS_PER_TURN
+            && broker.accepts_reports()
+            && let Ok(reports) = self.store_reports.try_recv()
+        {
+            broker.queue_reports(reports);
+            count += 1;
+        }
+        count > 0
     }
 
     /// Passes the datagrams that have arrived to the node, and lets the node work. If nothing but empty ACKs has

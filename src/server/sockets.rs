@@ -7,7 +7,7 @@ use std::{
     io::{self, IoSliceMut},
     net::{IpAddr, SocketAddr},
     task::Poll,
-    time::Duration,
+    time::{Duration, Instant},
 };
 
 use anyhow::Context;
@@ -21,8 +21,12 @@ use crate::{dtls::Outbound, model::route::Route};
 pub const SOCKET_BUFFER: usize = 16 << 20;
 /// The size of each receive buffer in a batch. The kernel may join one peer's datagrams up to this size (GRO).
 const RECEIVE_SLOT_BYTES: usize = 1 << 16;
+/// A turn reads up to this many batches from a socket for each millisecond since the last read, and for at least one.
+/// So reading keeps up even while costly requests make the turns long, and a datagram waits in its own tenant's queue
+/// instead of in the socket, where it would hold up everybody's.
+const RECEIVE_BATCHES_PER_MILLISECOND: usize = 4;
 /// The most batches that one turn reads from a socket.
-const RECEIVE_BATCHES_PER_TURN: usize = 4;
+const MAX_RECEIVE_BATCHES: usize = 64;
 /// The most datagrams that one system call sends.
 #[cfg(target_os = "linux")]
 const SEND_BATCH: usize = 64;
@@ -41,6 +45,8 @@ pub struct BoundSocket {
 pub struct Sockets {
     listeners: Vec<UdpListener>,
     receive_buffer: Vec<u8>,
+    /// When the last call of [`Self::receive`] ended.
+    last_read: Instant,
 }
 
 /// What [`Sockets::send`] has done.
@@ -91,7 +97,11 @@ impl Sockets {
             let state = UdpSocketState::new((&socket).into())?;
             listeners.push(UdpListener { socket: UdpSocket::from_std(socket)?, state, address, dual_stack });
         }
-        Ok(Self { listeners, receive_buffer: vec![0; BATCH_SIZE * RECEIVE_SLOT_BYTES] })
+        Ok(Self {
+            listeners,
+            receive_buffer: vec![0; BATCH_SIZE * RECEIVE_SLOT_BYTES],
+            last_read: Instant::now(),
+        })
     }
 
     /// Waits until any socket has a datagram.
@@ -106,13 +116,17 @@ impl Sockets {
 
     /// Calls `handle` for one turn's share of the datagrams that have arrived. It never waits.
     pub fn receive(&mut self, mut handle: impl FnMut(Route, &[u8])) {
+        let milliseconds =
+            self.last_read.elapsed().as_millis().clamp(1, MAX_RECEIVE_BATCHES as u128) as usize;
+        let batches = (RECEIVE_BATCHES_PER_MILLISECOND * milliseconds).min(MAX_RECEIVE_BATCHES);
         for listener in &self.listeners {
-            for _ in 0..RECEIVE_BATCHES_PER_TURN {
+            for _ in 0..batches {
                 if !listener.receive_batch(&mut self.receive_buffer, &mut handle) {
                     break;
                 }
             }
         }
+        self.last_read = Instant::now();
     }
 
     /// Sends all of `outbound`, and empties it.

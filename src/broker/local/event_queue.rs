@@ -1,24 +1,36 @@
-//! The queue of events that wait for the sessions.
+//! The queue of events that wait for one tenant's sessions.
 
 use std::{collections::VecDeque, sync::Arc};
 
-use crate::broker::{event::Event, notification::TopicNotification, record::Record};
+use super::subscriptions::{SubscriberId, TopicSubscriptions};
+use crate::{
+    broker::{event::Event, notification::TopicNotification, record::Record},
+    util::time::Timestamp,
+};
+
+/// How many of a topic's subscribers the fan-out of a value looks up at a time.
+const SUBSCRIBERS_PER_LOOKUP: usize = 256;
 
 /// Events in the order in which the sessions have to get them.
 ///
 /// A message for many subscribers takes one entry, and becomes an event for each of them only when that event is
-/// taken. The queue stays short, because the broker applies its next report only once the queue is empty.
+/// taken. The queue stays short, because the broker applies the tenant's next report only once the queue is empty.
 pub struct EventQueue<W, S> {
     entries: VecDeque<Entry<W, S>>,
 }
 
 enum Entry<W, S> {
     Single(Event<W, S>),
-    /// One message with the subscribers that have not got it yet. They are served from the last to the first.
-    Fanout {
-        subscribers: Vec<S>,
-        message: FanoutMessage,
-    },
+    Fanout(Fanout<S>),
+}
+
+/// One message with the subscribers that have not got it yet.
+pub struct Fanout<S> {
+    message: FanoutMessage,
+    /// The subscribers are served from the last to the first.
+    subscribers: Vec<S>,
+    /// If this is set, the message is a notification that is also for its topic's subscribers from this one on.
+    continues_at: Option<S>,
 }
 
 /// The message that a fan-out delivers to each of its subscribers.
@@ -27,47 +39,71 @@ pub enum FanoutMessage {
     Notification(Arc<TopicNotification>),
     /// For the subscribers of the filters that match a publish.
     Record(Record),
+    /// For the subscribers of feeds that have to read the store.
+    FeedInvalidated { since: Option<Timestamp> },
 }
 
-impl<W, S> EventQueue<W, S> {
-    pub fn new() -> Self {
+impl<W, S> Default for EventQueue<W, S> {
+    fn default() -> Self {
         Self { entries: VecDeque::new() }
     }
+}
 
+impl<W, S: SubscriberId> EventQueue<W, S> {
     pub fn push(&mut self, event: Event<W, S>) {
         self.entries.push_back(Entry::Single(event));
     }
 
-    pub fn push_fanout(&mut self, subscribers: Vec<S>, message: FanoutMessage) {
-        self.entries.push_back(Entry::Fanout { subscribers, message });
+    pub fn push_fanout(&mut self, fanout: Fanout<S>) {
+        self.entries.push_back(Entry::Fanout(fanout));
     }
 
-    pub fn pop(&mut self) -> Option<Event<W, S>> {
+    pub fn pop(&mut self, subscriptions: &TopicSubscriptions<S>) -> Option<Event<W, S>> {
         loop {
-            if let Entry::Fanout { subscribers, message } = self.entries.front_mut()?
-                && let Some(subscriber) = subscribers.pop()
+            if let Entry::Fanout(fanout) = self.entries.front_mut()?
+                && let Some(event) = fanout.next_event(subscriptions)
             {
-                return Some(message.event_for(subscriber));
+                return Some(event);
             }
             match self.entries.pop_front()? {
                 Entry::Single(event) => return Some(event),
                 // This fan-out has served all of its subscribers.
-                Entry::Fanout { .. } => {}
+                Entry::Fanout(_) => {}
             }
         }
     }
-
-    /// Whether the queue has no entry. A fan-out that has served its last subscriber counts until the next `pop`.
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty()
-    }
 }
 
-impl FanoutMessage {
-    fn event_for<W, S>(&self, subscriber: S) -> Event<W, S> {
-        match self {
-            Self::Notification(notification) => Event::Notify(subscriber, notification.clone()),
-            Self::Record(record) => Event::FilterMatched(subscriber, record.clone()),
+impl<S: SubscriberId> Fanout<S> {
+    pub fn to(subscribers: Vec<S>, message: FanoutMessage) -> Self {
+        Self { message, subscribers, continues_at: None }
+    }
+
+    /// Makes a fan-out that looks up the topic's subscribers as it goes, so that no step takes longer if they are many.
+    /// A subscription that begins meanwhile may get the notification too.
+    pub fn to_all(notification: Arc<TopicNotification>) -> Self {
+        Self {
+            message: FanoutMessage::Notification(notification),
+            subscribers: vec![],
+            continues_at: Some(S::default()),
         }
+    }
+
+    fn next_event<W>(&mut self, subscriptions: &TopicSubscriptions<S>) -> Option<Event<W, S>> {
+        if self.subscribers.is_empty()
+            && let Some(first) = self.continues_at
+            && let FanoutMessage::Notification(notification) = &self.message
+        {
+            let mut remaining = subscriptions.subscribers_from(&notification.key, first);
+            self.subscribers.extend(remaining.by_ref().take(SUBSCRIBERS_PER_LOOKUP));
+            self.continues_at =
+                if self.subscribers.len() < SUBSCRIBERS_PER_LOOKUP { None } else { remaining.next() };
+        }
+        let subscriber = self.subscribers.pop()?;
+        Some(match &self.message {
+            FanoutMessage::Notification(notification) => Event::Notify(subscriber, notification.clone()),
+            FanoutMessage::Record(record) => Event::FilterMatched(subscriber, record.clone()),
+            FanoutMessage::FeedInvalidated { since } => Event::FeedInvalidated { subscriber, since: *since },
+        })
     }
 }

@@ -24,7 +24,7 @@ pub enum Feed {
 /// Who subscribes to which feed. The sessions limit how many subscriptions each of them has.
 #[derive(Default)]
 pub struct FeedSubscribers<S> {
-    /// A tenant has an entry from its first feed subscription until it is removed.
+    /// Only a tenant with a subscription has an entry.
     tenants: foldhash::HashMap<TenantId, TenantFeeds<S>>,
 }
 
@@ -53,14 +53,14 @@ impl<S: SubscriberId> FeedSubscribers<S> {
     /// Removes a subscription, and returns whether it existed.
     pub fn remove(&mut self, tenant: TenantId, feed: &Feed, subscriber: S) -> bool {
         let Some(feeds) = self.tenants.get_mut(&tenant) else { return false };
-        match feed {
+        let existed = match feed {
             Feed::Filter(filter) => feeds.filters.remove(filter.segments(), subscriber),
             Feed::Partition(partition) => feeds.partitions.remove(&(*partition, subscriber)),
+        };
+        if feeds.filters.is_empty() && feeds.partitions.is_empty() {
+            self.tenants.remove(&tenant);
         }
-    }
-
-    pub fn remove_tenant(&mut self, tenant: TenantId) {
-        self.tenants.remove(&tenant);
+        existed
     }
 
     /// Whether anybody subscribes to exactly this feed.
@@ -122,6 +122,10 @@ struct FilterNode<S> {
 }
 
 impl<S: SubscriberId> FilterNode<S> {
+    fn is_empty(&self) -> bool {
+        self.subscribers.is_empty() && self.children.is_empty()
+    }
+
     /// Returns the node at which `filter` ends.
     fn find(&self, filter: &TopicFilter) -> Option<&Self> {
         filter.segments().try_fold(self, |node, segment| node.children.get(segment))
@@ -132,7 +136,7 @@ impl<S: SubscriberId> FilterNode<S> {
         let Some(segment) = filter.next() else { return self.subscribers.remove(&subscriber) };
         let Some(child) = self.children.get_mut(segment) else { return false };
         let existed = child.remove(filter, subscriber);
-        if child.subscribers.is_empty() && child.children.is_empty() {
+        if child.is_empty() {
             self.children.remove(segment);
         }
         existed

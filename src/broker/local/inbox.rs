@@ -1,72 +1,117 @@
-//! The reports that the broker has received and not yet applied.
+//! The reports that the broker has received and not yet applied, in a queue for each tenant.
 
 use std::collections::VecDeque;
 
-use crate::broker::{job::StoreReport, topic::TopicKey};
+use foldhash::HashMap;
 
-/// The broker's queue of inputs. The broker takes the next one only when all events have been handed out.
+use super::inbox_entry::InboxEntry;
+use crate::{model::identity::TenantId, util::budget::is_within_fair_share};
+
+/// A tenant is [behind](Inbox::is_behind) with more bytes than this waiting, or with more than its fair share of
+/// [`NODE_BYTES`].
+const TENANT_BYTES: usize = 64 << 20;
+const NODE_BYTES: usize = 256 << 20;
+/// With this many bytes waiting, the inbox is [full](Inbox::is_full).
+const MAX_BYTES: usize = 2 * NODE_BYTES;
+
+/// The broker's inputs. The broker takes a tenant's next one only when all of that tenant's events are handed out.
 ///
 /// Work that has to be done in several steps, with events in between, puts its later steps back at the front.
 #[derive(Default)]
 pub struct Inbox {
-    inputs: VecDeque<InboxEntry>,
+    /// A tenant has an entry until [`Self::pop`] finds nothing left for it.
+    tenants: HashMap<TenantId, TenantInbox>,
+    /// The tenants that have got an entry since [`Self::next_woken`] last returned them.
+    woken: VecDeque<TenantId>,
+    bytes: usize,
 }
 
-/// One step of work for the broker.
-pub enum InboxEntry {
-    Report(StoreReport),
-    /// The replica holds back changes that arrive out of order. This entry asks it to apply the first one that it holds
-    /// for this topic, if that change is due.
-    ReleaseHeld {
-        key: TopicKey,
-        forced: ForcedRelease,
-    },
+#[derive(Default)]
+struct TenantInbox {
+    /// The remaining steps of the report that is being applied. The next one is last.
+    steps: Vec<InboxEntry>,
+    /// Whether an [`InboxEntry::InvalidateFeeds`] follows those steps.
+    has_stale_feeds: bool,
+    waiting: VecDeque<SizedEntry>,
+    /// The size of the report that is being applied.
+    current_bytes: usize,
+    /// The size of that report and of the waiting ones.
+    bytes: usize,
 }
 
-/// Which of a topic's held changes are due even if a publish before them is still missing.
-#[derive(Clone, Copy)]
-pub enum ForcedRelease {
-    None,
-    /// The changes with this commit sequence number or a lower one.
-    Through(i64),
-    All,
-}
-
-impl ForcedRelease {
-    pub fn includes(self, commit_seq: i64) -> bool {
-        match self {
-            Self::None => false,
-            Self::Through(last) => commit_seq <= last,
-            Self::All => true,
-        }
-    }
+struct SizedEntry {
+    entry: InboxEntry,
+    bytes: usize,
 }
 
 impl Inbox {
-    pub fn extend(&mut self, reports: Vec<StoreReport>) {
-        self.inputs.extend(reports.into_iter().map(InboxEntry::Report));
+    /// Queues an entry behind the tenant's others.
+    pub fn push_back(&mut self, tenant: TenantId, entry: InboxEntry) {
+        let bytes = entry.size();
+        self.bytes += bytes;
+        let inbox = self.of_tenant(tenant);
+        inbox.bytes += bytes;
+        inbox.waiting.push_back(SizedEntry { entry, bytes });
     }
 
-    /// Makes `report` the next input.
-    pub fn push_front(&mut self, report: StoreReport) {
-        self.inputs.push_front(InboxEntry::Report(report));
+    /// Makes `step`, which continues the entry that was popped last, the tenant's next entry.
+    pub fn push_front(&mut self, tenant: TenantId, step: InboxEntry) {
+        self.of_tenant(tenant).steps.push(step);
     }
 
-    /// Makes the release of the topic's first held change the next input.
-    pub fn push_release_front(&mut self, key: TopicKey, forced: ForcedRelease) {
-        self.inputs.push_front(InboxEntry::ReleaseHeld { key, forced });
+    /// Queues an [`InboxEntry::InvalidateFeeds`] behind the report that is being applied. However often that report
+    /// asks for it, there is one.
+    pub fn invalidate_feeds_later(&mut self, tenant: TenantId) {
+        self.of_tenant(tenant).has_stale_feeds = true;
     }
 
-    /// Queues the release of the topic's first held change behind all other inputs.
-    pub fn push_release_back(&mut self, key: TopicKey, forced: ForcedRelease) {
-        self.inputs.push_back(InboxEntry::ReleaseHeld { key, forced });
+    pub fn pop(&mut self, tenant: TenantId) -> Option<InboxEntry> {
+        let inbox = self.tenants.get_mut(&tenant)?;
+        if let Some(step) = inbox.steps.pop() {
+            return Some(step);
+        }
+        if std::mem::take(&mut inbox.has_stale_feeds) {
+            return Some(InboxEntry::InvalidateFeeds);
+        }
+        inbox.bytes -= inbox.current_bytes;
+        self.bytes -= inbox.current_bytes;
+        let Some(SizedEntry { entry, bytes }) = inbox.waiting.pop_front() else {
+            self.tenants.remove(&tenant);
+            return None;
+        };
+        inbox.current_bytes = bytes;
+        Some(entry)
     }
 
-    pub fn pop(&mut self) -> Option<InboxEntry> {
-        self.inputs.pop_front()
+    /// Returns a tenant whose queue was empty and has got an entry.
+    pub fn next_woken(&mut self) -> Option<TenantId> {
+        self.woken.pop_front()
+    }
+
+    /// Whether [`Self::pop`] has to be called for the tenant.
+    pub fn contains(&self, tenant: TenantId) -> bool {
+        self.tenants.contains_key(&tenant)
     }
 
     pub fn is_empty(&self) -> bool {
-        self.inputs.is_empty()
+        self.tenants.is_empty()
+    }
+
+    /// Whether so much waits for the tenant that its further entries have to be [reduced](InboxEntry::reduce).
+    pub fn is_behind(&self, tenant: TenantId) -> bool {
+        let bytes = self.tenants.get(&tenant).map_or(0, |inbox| inbox.bytes);
+        bytes > TENANT_BYTES || !is_within_fair_share(bytes, NODE_BYTES.saturating_sub(self.bytes))
+    }
+
+    /// Whether even the reduced entries have piled up so far that no more reports may be queued.
+    pub fn is_full(&self) -> bool {
+        self.bytes >= MAX_BYTES
+    }
+
+    fn of_tenant(&mut self, tenant: TenantId) -> &mut TenantInbox {
+        self.tenants.entry(tenant).or_insert_with(|| {
+            self.woken.push_back(tenant);
+            TenantInbox::default()
+        })
     }
 }

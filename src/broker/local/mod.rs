@@ -7,10 +7,12 @@ mod cache;
 mod event_queue;
 mod feeds;
 mod inbox;
+mod inbox_entry;
 mod notifier;
 mod pending_commands;
 mod repairs;
 mod requests;
+mod routing;
 mod state;
 mod subscriptions;
 mod tenants;
@@ -18,7 +20,8 @@ mod tenants;
 pub use self::{
     cache::Cache,
     feeds::Feed,
-    inbox::{ForcedRelease, InboxEntry},
+    inbox_entry::{Comparison, ForcedRelease, InboxEntry, SHORT_LIST},
+    routing::queue_reports,
     state::LocalState,
     subscriptions::SubscriberId,
     tenants::TenantActivity,

@@ -1,9 +1,11 @@
 //! Finds the subscribers that a change concerns, and queues their events.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use super::{
-    event_queue::{EventQueue, FanoutMessage},
+    event_queue::{EventQueue, Fanout, FanoutMessage},
     feeds::FeedSubscribers,
     pending_commands::PendingCommands,
     subscriptions::{SubscriberId, TopicSubscriptions},
@@ -27,9 +29,8 @@ pub struct Notifier<W, S> {
     pub topics: TopicSubscriptions<S>,
     pub feeds: FeedSubscribers<S>,
     pub commands: PendingCommands,
-    queue: EventQueue<W, S>,
-    /// The tenants whose feed subscribers are all to be invalidated once the queue is empty.
-    stale_feeds: BTreeSet<TenantId>,
+    /// A tenant has a queue until [`Self::poll`] finds it empty.
+    queues: HashMap<TenantId, EventQueue<W, S>>,
 }
 
 impl<W, S: SubscriberId> Notifier<W, S> {
@@ -38,82 +39,80 @@ impl<W, S: SubscriberId> Notifier<W, S> {
             topics: TopicSubscriptions::default(),
             feeds: FeedSubscribers::default(),
             commands: PendingCommands::default(),
-            queue: EventQueue::new(),
-            stale_feeds: BTreeSet::new(),
+            queues: HashMap::default(),
         }
     }
 
-    /// Whether [`Self::poll`] has work to do.
-    pub fn has_events(&self) -> bool {
-        !self.queue.is_empty() || !self.stale_feeds.is_empty() || self.commands.is_ready()
-    }
-
-    /// Returns the next event. Queued events come first, then deferred invalidations, and then waiting commands.
-    pub fn poll(&mut self) -> Option<Event<W, S>> {
-        loop {
-            if let Some(event) = self.queue.pop() {
+    /// Returns the tenant's next event. Queued events come first, and then waiting commands.
+    pub fn poll(&mut self, tenant: TenantId) -> Option<Event<W, S>> {
+        if let Some(queue) = self.queues.get_mut(&tenant) {
+            if let Some(event) = queue.pop(&self.topics) {
                 return Some(event);
             }
-            match self.stale_feeds.pop_first() {
-                Some(tenant) => self.invalidate_feeds(tenant, None),
-                None => return self.commands.pop().map(Event::CommandWaiting),
-            }
+            self.queues.remove(&tenant);
         }
+        self.commands.pop(tenant).map(Event::CommandWaiting)
     }
 
-    /// Queues an event for one session.
-    pub fn send(&mut self, event: Event<W, S>) {
-        self.queue.push(event);
+    /// Queues an event for one of the tenant's sessions.
+    pub fn send(&mut self, tenant: TenantId, event: Event<W, S>) {
+        self.queues.entry(tenant).or_default().push(event);
     }
 
     /// Queues a notification for all subscribers of a topic. `notification` is called only if there are any.
     pub(super) fn send_notification(&mut self, key: &TopicKey, notification: impl FnOnce() -> Notification) {
-        let subscribers: Vec<S> = self.topics.subscribers(key).collect();
-        if !subscribers.is_empty() {
-            let shared = Arc::new(TopicNotification { key: key.clone(), content: notification() });
-            self.queue.push_fanout(subscribers, FanoutMessage::Notification(shared));
+        if !self.topics.has_subscribers(key) {
+            return;
         }
+        let shared = Arc::new(TopicNotification { key: key.clone(), content: notification() });
+        // A session drops a value that its subscriber already has, so a value may reach a later subscriber. The end of
+        // a topic must not, because that subscriber may observe a new topic of the same name.
+        let fanout = match shared.content {
+            Notification::Value { .. } | Notification::MemoryExhausted => Fanout::to_all(shared),
+            Notification::Gone | Notification::OverSubscriberLimit => {
+                Fanout::to(self.topics.subscribers(key).collect(), FanoutMessage::Notification(shared))
+            }
+        };
+        self.queues.entry(key.tenant).or_default().push_fanout(fanout);
     }
 
     /// Queues a publish for these subscribers of filters. `record` is called only if there are any.
-    pub fn send_record(&mut self, subscribers: Vec<S>, record: impl FnOnce() -> Record) {
-        if !subscribers.is_empty() {
-            self.queue.push_fanout(subscribers, FanoutMessage::Record(record()));
-        }
+    pub fn send_record(&mut self, tenant: TenantId, subscribers: Vec<S>, record: impl FnOnce() -> Record) {
+        self.send_to(tenant, subscribers, || FanoutMessage::Record(record()));
     }
 
     /// Tells all but the first `max_subscribers` of a topic's subscribers that their subscriptions have to end.
     pub fn enforce_limit(&mut self, key: TopicKey, max_subscribers: u64) {
+        if self.topics.count(&key) <= max_subscribers {
+            return;
+        }
         let kept = usize::try_from(max_subscribers).unwrap_or(usize::MAX);
         let excess: Vec<S> = self.topics.subscribers(&key).skip(kept).collect();
-        let shared = Arc::new(TopicNotification { key, content: Notification::OverSubscriberLimit });
-        self.queue.push_fanout(excess, FanoutMessage::Notification(shared));
+        self.send_to(key.tenant, excess, || {
+            let content = Notification::OverSubscriberLimit;
+            FanoutMessage::Notification(Arc::new(TopicNotification { key, content }))
+        });
     }
 
     /// Tells a partition's subscribers to read its new records from the store.
     pub fn invalidate_partition(&mut self, tenant: TenantId, partition: PartitionId) {
-        for subscriber in self.feeds.of_partition(tenant, partition) {
-            self.queue.push(Event::FeedInvalidated { subscriber, since: None });
-        }
+        let subscribers = self.feeds.of_partition(tenant, partition).collect();
+        self.send_to(tenant, subscribers, || FanoutMessage::FeedInvalidated { since: None });
     }
 
     /// Tells the subscribers of the filters that match a topic that they have missed a publish.
     pub fn invalidate_filters(&mut self, key: &TopicKey) {
-        for subscriber in self.feeds.matching(key) {
-            self.queue.push(Event::FeedInvalidated { subscriber, since: None });
-        }
+        self.send_to(key.tenant, self.feeds.matching(key), || FanoutMessage::FeedInvalidated { since: None });
     }
 
     /// Tells all of a tenant's feed subscribers that they may have missed something, perhaps as early as `since`.
     pub fn invalidate_feeds(&mut self, tenant: TenantId, since: Option<Timestamp>) {
-        for subscriber in self.feeds.of_tenant(tenant) {
-            self.queue.push(Event::FeedInvalidated { subscriber, since });
-        }
+        self.send_to(tenant, self.feeds.of_tenant(tenant), || FanoutMessage::FeedInvalidated { since });
     }
 
-    /// Defers [`Self::invalidate_feeds`] until the event queue is empty, so that many calls in a row cause one
-    /// invalidation.
-    pub fn invalidate_feeds_later(&mut self, tenant: TenantId) {
-        self.stale_feeds.insert(tenant);
+    fn send_to(&mut self, tenant: TenantId, subscribers: Vec<S>, message: impl FnOnce() -> FanoutMessage) {
+        if !subscribers.is_empty() {
+            self.queues.entry(tenant).or_default().push_fanout(Fanout::to(subscribers, message()));
+        }
     }
 }

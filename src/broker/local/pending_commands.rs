@@ -12,7 +12,7 @@ use crate::{
 /// Otherwise one command to a large fleet would use up the tenant's budget for requests.
 const MAX_FETCHES: usize = 64;
 
-/// The sessions that have still to be told that a command waits for their device. Tenants take turns.
+/// The sessions that have still to be told that a command waits for their device.
 ///
 /// A session that [`Self::pop`] returns fetches its command with a write. The broker reports the start and the end of
 /// that write to [`Self::start_fetch`] and [`Self::finish_fetch`].
@@ -20,8 +20,6 @@ const MAX_FETCHES: usize = 64;
 pub struct PendingCommands {
     /// Only a tenant with a session to tell or a fetch under way has an entry.
     tenants: HashMap<TenantId, TenantQueue>,
-    /// The tenants that have a session to tell and room for its fetch, in the order of their turns.
-    ready: LinkedHashSet<TenantId>,
     /// The tenant of each fetch that is under way.
     fetches: HashMap<JobId, TenantId>,
 }
@@ -34,19 +32,16 @@ struct TenantQueue {
 }
 
 impl PendingCommands {
-    /// Whether [`Self::pop`] would return a session.
-    pub fn is_ready(&self) -> bool {
-        !self.ready.is_empty()
-    }
-
     /// Notes that a command waits for the session's device. A session that is already queued keeps its position.
     pub fn push(&mut self, tenant: TenantId, session: SessionId) {
         self.update(tenant, |queue| queue.sessions.replace(session));
     }
 
-    /// Returns the next session to notify, and moves its tenant to the back of `ready`.
-    pub fn pop(&mut self) -> Option<SessionId> {
-        let tenant = self.ready.pop_front()?;
+    /// Returns the tenant's next session to notify, if there is room for its fetch.
+    pub fn pop(&mut self, tenant: TenantId) -> Option<SessionId> {
+        if self.tenants.get(&tenant)?.fetch_count >= MAX_FETCHES {
+            return None;
+        }
         self.update(tenant, |queue| queue.sessions.pop_front())
     }
 
@@ -62,16 +57,10 @@ impl PendingCommands {
         }
     }
 
-    /// Changes a tenant's queue, and then updates the tenant's entries in `ready` and `tenants` to match.
+    /// Changes a tenant's queue, and removes it if that leaves it empty.
     fn update<T>(&mut self, tenant: TenantId, change: impl FnOnce(&mut TenantQueue) -> T) -> T {
         let queue = self.tenants.entry(tenant).or_default();
         let result = change(queue);
-        if !queue.sessions.is_empty() && queue.fetch_count < MAX_FETCHES {
-            // Unlike `insert`, `replace` keeps the position of a tenant that is already in the set.
-            self.ready.replace(tenant);
-        } else {
-            self.ready.remove(&tenant);
-        }
         if queue.sessions.is_empty() && queue.fetch_count == 0 {
             self.tenants.remove(&tenant);
         }
@@ -94,12 +83,12 @@ mod tests {
         pending.push(BUSY, SessionId(1));
         pending.push(BUSY, SessionId(1));
         pending.push(IDLE, SessionId(2));
-        assert_eq!([pending.pop(), pending.pop()], [Some(SessionId(2)), None]);
+        assert_eq!([pending.pop(IDLE), pending.pop(BUSY)], [Some(SessionId(2)), None]);
 
         for job in 0..MAX_FETCHES as u64 {
             pending.finish_fetch(job);
         }
-        assert_eq!([pending.pop(), pending.pop()], [Some(SessionId(1)), None]);
+        assert_eq!([pending.pop(BUSY), pending.pop(BUSY)], [Some(SessionId(1)), None]);
         assert!(pending.tenants.is_empty());
     }
 }

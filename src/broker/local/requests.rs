@@ -9,6 +9,7 @@ use crate::{
         topic::TopicKey,
         write::Write,
     },
+    model::identity::TenantId,
     util::budget::Lease,
 };
 
@@ -27,6 +28,7 @@ pub struct StoreRequests<W> {
 
 struct Waiting<W> {
     waiter: W,
+    tenant: TenantId,
     /// Keeps the request charged to its tenant's budget until it is answered.
     _lease: Lease,
 }
@@ -37,19 +39,20 @@ impl<W> StoreRequests<W> {
     }
 
     pub fn submit_write(&mut self, write: Write, waiter: W, lease: Lease) -> JobId {
-        let job = self.add_waiter(waiter, lease);
+        let job = self.add_waiter(Waiting { waiter, tenant: write.permit.tenant(), _lease: lease });
         self.jobs.push(StoreJob::Write(job, write));
         job
     }
 
     pub fn submit_query(&mut self, query: Query, waiter: W, lease: Lease) {
-        let job = self.add_waiter(waiter, lease);
+        let job = self.add_waiter(Waiting { waiter, tenant: query.tenant(), _lease: lease });
         self.queries.push((job, query));
     }
 
     /// Adds a waiter to the topic's load, and starts that load unless it is under way.
     pub fn submit_load(&mut self, key: TopicKey, waiter: W, lease: Lease) {
-        self.ensure_load(key).push(Waiting { waiter, _lease: lease });
+        let waiting = Waiting { waiter, tenant: key.tenant, _lease: lease };
+        self.ensure_load(key).push(waiting);
     }
 
     /// Starts a load of the topic unless one is under way.
@@ -68,6 +71,11 @@ impl<W> StoreRequests<W> {
 
     pub fn take_queries(&mut self) -> Vec<(JobId, Query)> {
         std::mem::take(&mut self.queries)
+    }
+
+    /// Returns the tenant of a write or a query that has not ended yet.
+    pub fn tenant_of(&self, job: JobId) -> Option<TenantId> {
+        Some(self.waiting.get(&job)?.tenant)
     }
 
     /// Ends a write or a query, and returns its waiter.
@@ -92,9 +100,9 @@ impl<W> StoreRequests<W> {
         self.waiting.len() + self.loads.values().map(Vec::len).sum::<usize>()
     }
 
-    fn add_waiter(&mut self, waiter: W, lease: Lease) -> JobId {
+    fn add_waiter(&mut self, waiting: Waiting<W>) -> JobId {
         self.last_job_id += 1;
-        self.waiting.insert(self.last_job_id, Waiting { waiter, _lease: lease });
+        self.waiting.insert(self.last_job_id, waiting);
         self.last_job_id
     }
 

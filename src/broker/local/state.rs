@@ -82,7 +82,7 @@ impl<W, S: SubscriberId> LocalState<W, S> {
             }
         }
         for waiter in self.requests.finish_load(key) {
-            self.notifier.send(Event::Loaded(waiter, loaded.clone()));
+            self.notifier.send(key.tenant, Event::Loaded(waiter, loaded.clone()));
         }
     }
 
@@ -142,7 +142,7 @@ impl<W, S: SubscriberId> LocalState<W, S> {
             self.cache.remove(&ancestor);
         }
         self.cache.remove(&key);
-        self.notifier.invalidate_feeds_later(key.tenant);
+        self.inbox.invalidate_feeds_later(key.tenant);
         if self.has_subscribers(&key) {
             self.repairs.mark_stale(key);
         }

@@ -50,8 +50,13 @@ impl<S: SubscriberId> TopicSubscriptions<S> {
 
     /// Returns a topic's subscribers in ascending order.
     pub fn subscribers(&self, key: &TopicKey) -> impl Iterator<Item = S> {
+        self.subscribers_from(key, S::default())
+    }
+
+    /// Returns a topic's subscribers in ascending order, without those before `first`.
+    pub fn subscribers_from(&self, key: &TopicKey, first: S) -> impl Iterator<Item = S> {
         self.entries
-            .range((key.clone(), S::default())..)
+            .range((key.clone(), first)..)
             .take_while(move |(entry_key, _)| entry_key == key)
             .map(|(_, subscriber)| *subscriber)
     }

@@ -68,7 +68,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
                 // again.
                 let has_ended = self.watermarks.set_registered(tenant, session, commit_seq);
                 if has_ended {
-                    self.local.notifier.send(Event::Unregistered(session));
+                    self.local.notifier.send(tenant, Event::Unregistered(session));
                 }
                 true
             }
@@ -102,7 +102,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
         let subscribers =
             self.filter_subscribers_lacking(key, position.commit_seq, Some(published.value.tag));
         let used_by_filters = !subscribers.is_empty();
-        self.local.notifier.send_record(subscribers, || published.record());
+        self.local.notifier.send_record(key.tenant, subscribers, || published.record());
 
         // The cache and the topic's own subscribers already have what the last load found.
         let used_by_topic = is_after_load && self.apply_publish_to_topic(position, published, origin, before);
@@ -210,7 +210,7 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
     pub fn apply_unregistration(&mut self, tenant: TenantId, session: SessionId, commit_seq: i64) -> bool {
         let is_new = self.watermarks.advance_unregistered(tenant, session, commit_seq);
         if is_new {
-            self.local.notifier.send(Event::Unregistered(session));
+            self.local.notifier.send(tenant, Event::Unregistered(session));
         }
         is_new
     }
@@ -232,9 +232,9 @@ impl<W, S: SubscriberId> Applier<'_, W, S> {
                 && let Some((value, _)) = topic.current(now.wall)
             {
                 let subscribers = self.filter_subscribers_lacking(key, commit_seq, Some(value.tag));
-                self.local
-                    .notifier
-                    .send_record(subscribers, || Record::of_value(key, topic.format, value, device, time));
+                self.local.notifier.send_record(key.tenant, subscribers, || {
+                    Record::of_value(key, topic.format, value, device, time)
+                });
             }
         }
 

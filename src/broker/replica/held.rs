@@ -2,18 +2,23 @@
 //! so that the missing publish can be applied first.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, Instant},
 };
 
+use foldhash::HashMap;
 use hashlink::LinkedHashMap;
 
-use crate::broker::{effect::Effect, position::Position, topic::TopicKey};
+use crate::{
+    broker::{effect::Effect, position::Position, topic::TopicKey},
+    model::identity::TenantId,
+    util::budget::is_within_fair_share,
+};
 
 /// How long a topic's changes wait for the missing publish. After that the first is applied without it.
 const HOLD_TIMEOUT: Duration = Duration::from_millis(500);
-/// The most bytes in all held changes. At this limit, a further change makes the replica apply all held changes of that
-/// change's topic at once.
+/// The most bytes in all held changes. Past a tenant's fair share of these, a further change makes the replica apply
+/// all held changes of that change's topic at once.
 const MAX_HELD_BYTES: usize = 32 << 20;
 /// The estimated size of a held change in bytes, without its payload.
 const CHANGE_OVERHEAD: usize = 2048;
@@ -23,6 +28,14 @@ const CHANGE_OVERHEAD: usize = 2048;
 pub struct HeldChanges {
     /// The topics are in the order of their deadlines, and each has at least one change.
     topics: LinkedHashMap<TopicKey, TopicQueue>,
+    /// Only a tenant with a held change has an entry.
+    tenants: HashMap<TenantId, TenantChanges>,
+    bytes: usize,
+}
+
+#[derive(Default)]
+struct TenantChanges {
+    keys: BTreeSet<TopicKey>,
     bytes: usize,
 }
 
@@ -46,8 +59,9 @@ pub enum Origin {
 }
 
 impl HeldChanges {
-    pub fn is_full(&self) -> bool {
-        self.bytes >= MAX_HELD_BYTES
+    pub fn is_full(&self, tenant: TenantId) -> bool {
+        let held = self.tenants.get(&tenant).map_or(0, |changes| changes.bytes);
+        !is_within_fair_share(held, MAX_HELD_BYTES.saturating_sub(self.bytes))
     }
 
     /// Whether a change that this node has committed to the topic is being held.
@@ -56,8 +70,10 @@ impl HeldChanges {
         queue.changes.values().any(|change| change.origin == Origin::ThisNode)
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = &TopicKey> {
-        self.topics.keys()
+    /// Returns the tenant's topics that have a held change with this commit sequence number or a lower one.
+    pub fn topics_with_change_through(&self, tenant: TenantId, commit_seq: i64) -> Vec<TopicKey> {
+        let Some(changes) = self.tenants.get(&tenant) else { return vec![] };
+        changes.keys.iter().filter(|key| self.has_change_through(key, commit_seq)).cloned().collect()
     }
 
     /// Returns the topic's held change with the lowest position.
@@ -78,10 +94,12 @@ impl HeldChanges {
         }
         // The topic keeps its place in the order of deadlines.
         let Some(queue) = self.topics.get_mut(key) else { return };
-        self.bytes += change.size();
-        if let Some(duplicate) = queue.changes.insert(change.position, change) {
-            self.bytes -= duplicate.size();
-        }
+        let added = change.size();
+        let removed = queue.changes.insert(change.position, change).map_or(0, |duplicate| duplicate.size());
+        let tenant = self.tenants.entry(key.tenant).or_default();
+        tenant.keys.insert(key.clone());
+        tenant.bytes = tenant.bytes + added - removed;
+        self.bytes = self.bytes + added - removed;
     }
 
     /// Takes the topic's first change. The timeout starts again for the changes that are left.
@@ -89,9 +107,15 @@ impl HeldChanges {
         let queue = self.topics.to_back(key)?;
         queue.deadline = now + HOLD_TIMEOUT;
         let (_, first) = queue.changes.pop_first()?;
+        let tenant = self.tenants.entry(key.tenant).or_default();
+        tenant.bytes -= first.size();
         if queue.changes.is_empty() {
             // The topic was moved to the back above.
             self.topics.pop_back();
+            tenant.keys.remove(key);
+        }
+        if tenant.keys.is_empty() {
+            self.tenants.remove(&key.tenant);
         }
         self.bytes -= first.size();
         Some(first)

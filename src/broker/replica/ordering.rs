@@ -4,7 +4,7 @@
 //! than one change. If more are due, the method puts the next step at the front of the inbox, and the broker takes that
 //! step once the events of this one have been polled.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 
@@ -12,23 +12,26 @@ use super::{
     apply::Applier,
     held::{CommittedChange, HeldChanges, Origin},
     interests::{Interest, InterestChange, Interests},
-    reconcile::reconcile_tenant,
+    reconcile,
     watermarks::Watermarks,
 };
 use crate::{
     broker::{
         effect::Effect,
         error::BrokerError,
-        job::{StoreJob, StoreReport, VersionedTopic},
-        local::{ForcedRelease, LocalState, SubscriberId},
+        job::{StoreJob, VersionedTopic},
+        local::{Comparison, ForcedRelease, InboxEntry, LocalState, SubscriberId},
         position::Position,
         reconciliation::Reconciliation,
         record::Record,
         topic::TopicKey,
     },
     model::identity::TenantId,
-    util::time::Now,
+    util::time::{Now, earliest},
 };
+
+/// How often the watermarks of all tenants are pruned. A tenant that only reads has watermarks, but no reconciliation.
+const PRUNE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The state that a broker needs only as a node of a cluster.
 ///
@@ -43,6 +46,8 @@ pub struct Replica<S> {
     interests: Interests,
     /// The topics with a publish that the subscribers of filters have missed. They get what the next load finds.
     missed_by_filters: HashSet<TopicKey>,
+    /// This is set while there are watermarks.
+    next_pruning: Option<Instant>,
     counters: ReplicationCounters,
 }
 
@@ -98,12 +103,13 @@ impl<S: SubscriberId> Replica<S> {
     ) {
         self.counters.received += 1;
         // A reconciliation has dealt with the older changes, and their watermarks are gone.
-        let is_unreconciled = effect
-            .tenant()
-            .is_some_and(|tenant| position.commit_seq > self.watermarks.reconciled_through(tenant));
-        // If the table of watermarks is full, the change is dropped as if it had been lost. A later reconciliation
-        // repairs that.
-        if is_unreconciled && !self.watermarks.is_full() {
+        // If the tenant has no room for more watermarks, the change is dropped as if it had been lost. A later
+        // reconciliation repairs that.
+        let is_wanted = effect.tenant().is_some_and(|tenant| {
+            position.commit_seq > self.watermarks.reconciled_through(tenant)
+                && !self.watermarks.is_full(tenant)
+        });
+        if is_wanted {
             self.apply_or_hold(local, CommittedChange { position, effect, origin: Origin::OtherNode }, now);
         } else {
             self.counters.unused += 1;
@@ -118,8 +124,8 @@ impl<S: SubscriberId> Replica<S> {
             let key = key.clone();
             self.held.push(&key, change, now.instant);
             // The new change may be the one that the others are waiting for.
-            let forced = if self.held.is_full() { ForcedRelease::All } else { ForcedRelease::None };
-            local.inbox.push_release_front(key, forced);
+            let forced = if self.held.is_full(key.tenant) { ForcedRelease::All } else { ForcedRelease::None };
+            release_next(local, key, forced);
         } else {
             self.apply(local, change);
         }
@@ -156,7 +162,7 @@ impl<S: SubscriberId> Replica<S> {
             || is_passed
             || !self.is_out_of_sequence(local, &first.effect);
         if is_due && let Some(change) = self.held.pop(&key, now.instant) {
-            local.inbox.push_release_front(key, forced);
+            release_next(local, key, forced);
             self.apply(local, change);
         }
     }
@@ -180,8 +186,8 @@ impl<S: SubscriberId> Replica<S> {
         // The held changes that the load includes come first, so that the subscribers still get each of their values.
         if self.held.has_change_through(&key, loaded.commit_seq) {
             let forced = ForcedRelease::Through(loaded.commit_seq);
-            local.inbox.push_front(StoreReport::LoadedVersioned(key.clone(), loaded));
-            local.inbox.push_release_front(key, forced);
+            local.inbox.push_front(key.tenant, InboxEntry::LoadedVersioned(key.clone(), loaded));
+            release_next(local, key, forced);
             return;
         }
 
@@ -201,51 +207,59 @@ impl<S: SubscriberId> Replica<S> {
         self.applier(local).apply_load(&key, loaded, now);
         self.recheck_interest(|| Interest::Topic(key.clone()));
         // The load may have brought the version that a held change was waiting for.
-        local.inbox.push_release_front(key, ForcedRelease::None);
+        release_next(local, key, ForcedRelease::None);
     }
 
-    /// Repairs the changes that this node has missed, and drops the watermarks of the commits that are now reconciled.
-    pub fn reconcile<W>(&mut self, local: &mut LocalState<W, S>, reconciliations: Vec<Reconciliation>) {
-        // A change that is still held would look as if it had been missed. So those that the reconciliations cover
-        // are applied first, and the reconciliations come back after them.
-        let releases = self.releases_before(&reconciliations);
-        if !releases.is_empty() {
-            local.inbox.push_front(StoreReport::Reconciled(reconciliations));
-            for (key, forced) in releases {
-                local.inbox.push_release_front(key, forced);
-            }
-            return;
+    /// Begins to repair the changes of one tenant that this node has missed.
+    pub fn reconcile<W>(&mut self, local: &mut LocalState<W, S>, reconciliation: Reconciliation) {
+        // A change that is still held would look as if it had been missed. So those that the reconciliation covers
+        // are applied first, and the reconciliation comes back after them.
+        let Reconciliation { tenant, commit_seq, .. } = reconciliation;
+        let keys = self.held.topics_with_change_through(tenant, commit_seq);
+        if keys.is_empty() {
+            return reconcile::begin(&mut self.applier(local), reconciliation);
         }
-        for reconciliation in reconciliations {
-            self.counters.repaired += reconcile_tenant(&mut self.applier(local), reconciliation);
+        local.inbox.push_front(tenant, InboxEntry::Reconcile(reconciliation));
+        for key in keys {
+            release_next(local, key, ForcedRelease::Through(commit_seq));
         }
-        self.watermarks.prune();
     }
 
-    /// Returns the topics with held changes that one of the reconciliations covers, and how far to release each.
-    fn releases_before(&self, reconciliations: &[Reconciliation]) -> Vec<(TopicKey, ForcedRelease)> {
-        let mut releases = vec![];
-        for key in self.held.keys() {
-            if let Some(reconciliation) = reconciliations.iter().find(|other| other.tenant == key.tenant)
-                && self.held.has_change_through(key, reconciliation.commit_seq)
-            {
-                releases.push((key.clone(), ForcedRelease::Through(reconciliation.commit_seq)));
-            }
-        }
-        releases
+    /// Takes the next step of a reconciliation.
+    pub fn compare_next<W>(
+        &mut self,
+        local: &mut LocalState<W, S>,
+        tenant: TenantId,
+        comparison: Comparison,
+    ) {
+        let is_repaired = reconcile::compare_next(&mut self.applier(local), tenant, comparison);
+        self.counters.repaired += u64::from(is_repaired);
     }
 
-    /// Returns when the next held change will have waited long enough.
+    pub fn prune_watermarks(&mut self, tenant: TenantId) {
+        self.watermarks.prune(tenant);
+    }
+
+    /// Returns when the next held change will have waited long enough, or the watermarks are to be pruned.
     pub fn deadline(&self) -> Option<Instant> {
-        self.held.deadline()
+        earliest(self.held.deadline(), self.next_pruning)
     }
 
-    /// Stops waiting for the publishes that have not come in time.
+    /// Stops waiting for the publishes that have not come in time, and has the watermarks pruned.
     pub fn on_timeout<W>(&mut self, local: &mut LocalState<W, S>, now: Instant) {
         while let Some((key, first)) = self.held.next_overdue(now) {
             // The release goes to the back of the inbox, because the missing publish may be among the reports that are
             // already queued.
-            local.inbox.push_release_back(key, ForcedRelease::Through(first.commit_seq));
+            let forced = ForcedRelease::Through(first.commit_seq);
+            local.inbox.push_back(key.tenant, InboxEntry::ReleaseHeld { key, forced });
+        }
+        if self.next_pruning.take_if(|due| *due <= now).is_some() {
+            for tenant in self.watermarks.tenants() {
+                local.inbox.push_back(tenant, InboxEntry::PruneWatermarks);
+            }
+        }
+        if self.watermarks.len() > 0 {
+            self.next_pruning.get_or_insert(now + PRUNE_INTERVAL);
         }
     }
 
@@ -305,4 +319,9 @@ impl<S: SubscriberId> Replica<S> {
             missed_by_filters: &mut self.missed_by_filters,
         }
     }
+}
+
+/// Makes the release of the topic's first held change its tenant's next step.
+fn release_next<W, S>(local: &mut LocalState<W, S>, key: TopicKey, forced: ForcedRelease) {
+    local.inbox.push_front(key.tenant, InboxEntry::ReleaseHeld { key, forced });
 }

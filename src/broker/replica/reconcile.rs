@@ -5,40 +5,38 @@ use std::collections::BTreeSet;
 use super::apply::Applier;
 use crate::{
     broker::{
-        local::SubscriberId,
+        local::{Comparison, InboxEntry, SubscriberId},
         position::Position,
         reconciliation::{ChangeEntry, ListedChange, MissedChanges, Reconciliation},
-        stream::PartitionId,
         topic::TopicKey,
     },
     model::identity::TenantId,
-    util::time::Timestamp,
 };
 
 /// The most topics that wait to be loaded for the subscribers of filters. Past this, those subscribers are invalidated
 /// instead, and read their last values from the store themselves.
 const MAX_MISSED_BY_FILTERS: usize = 1 << 16;
 
-/// Reconciles one tenant, and returns how many missed changes concerned a topic that is cached or subscribed to here.
+/// Begins a reconciliation. If it has a list of changes, [`compare_next`] goes through that in later steps.
 ///
 /// The caller must have applied the held changes that the reconciliation covers.
-pub fn reconcile_tenant<W, S: SubscriberId>(
-    applier: &mut Applier<'_, W, S>,
-    reconciliation: Reconciliation,
-) -> u64 {
+pub fn begin<W, S: SubscriberId>(applier: &mut Applier<'_, W, S>, reconciliation: Reconciliation) {
     let Reconciliation { tenant, commit_seq, since, missed } = reconciliation;
     // The database has gone back in time, as after a failover to a standby that was behind. Its commit sequence numbers
     // will be used again, so the old watermarks would hide new changes.
     if commit_seq < applier.watermarks.reconciled_through(tenant) {
         applier.watermarks.remove_tenant(tenant);
     }
-    let repaired = match missed {
+    match missed {
         MissedChanges::Listed(changes) => {
-            let mut comparison = Comparison::new(applier, tenant);
-            for change in changes {
-                comparison.check(change);
-            }
-            comparison.finish(since)
+            let comparison = Comparison {
+                remaining: changes.into_iter(),
+                commit_seq,
+                since,
+                partitions: BTreeSet::new(),
+                has_overflowed: false,
+            };
+            applier.local.inbox.push_front(tenant, InboxEntry::Compare(comparison));
         }
         MissedChanges::Unknown { sessions_with_commands } => {
             applier.local.invalidate_all_topics(tenant);
@@ -46,29 +44,44 @@ pub fn reconcile_tenant<W, S: SubscriberId>(
             for session in sessions_with_commands {
                 applier.local.notifier.commands.push(tenant, session);
             }
-            0
+            applier.watermarks.set_reconciled_through(tenant, commit_seq);
         }
-    };
-    applier.watermarks.set_reconciled_through(tenant, commit_seq);
-    repaired
+    }
 }
 
-/// One pass through a tenant's list of changes. It gathers the invalidations of feeds, so that each is sent once.
-struct Comparison<'a, 'state, W, S> {
+/// Checks the next change of a reconciliation's list, or ends the reconciliation if none is left. Returns whether the
+/// change was missed, and concerns a topic that is cached or subscribed to here.
+pub fn compare_next<W, S: SubscriberId>(
+    applier: &mut Applier<'_, W, S>,
+    tenant: TenantId,
+    mut comparison: Comparison,
+) -> bool {
+    let Some(change) = comparison.remaining.next() else {
+        for partition in comparison.partitions {
+            applier.local.notifier.invalidate_partition(tenant, partition);
+        }
+        if comparison.has_overflowed {
+            applier.local.notifier.invalidate_feeds(tenant, Some(comparison.since));
+        }
+        applier.watermarks.set_reconciled_through(tenant, comparison.commit_seq);
+        return false;
+    };
+    let mut check = ChangeCheck { applier, tenant, comparison: &mut comparison, is_repaired: false };
+    check.check(change);
+    let is_repaired = check.is_repaired;
+    applier.local.inbox.push_front(tenant, InboxEntry::Compare(comparison));
+    is_repaired
+}
+
+/// The comparison of one listed change with the watermarks.
+struct ChangeCheck<'a, 'state, W, S> {
     applier: &'a mut Applier<'state, W, S>,
     tenant: TenantId,
-    /// The partitions that the listed publishes were appended to.
-    partitions: BTreeSet<PartitionId>,
-    /// Whether a missed publish could not be recorded because [`MAX_MISSED_BY_FILTERS`] was reached.
-    has_overflowed: bool,
-    repaired: u64,
+    comparison: &'a mut Comparison,
+    is_repaired: bool,
 }
 
-impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
-    fn new(applier: &'a mut Applier<'state, W, S>, tenant: TenantId) -> Self {
-        Self { applier, tenant, partitions: BTreeSet::new(), has_overflowed: false, repaired: 0 }
-    }
-
+impl<W, S: SubscriberId> ChangeCheck<'_, '_, W, S> {
     fn check(&mut self, change: ListedChange) {
         let ListedChange { commit_seq, entry } = change;
         let tenant = self.tenant;
@@ -93,7 +106,7 @@ impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
         if local.notifier.feeds.has_partition_subscribers(key.tenant)
             && let Some(streams) = local.tenants.streams(key.tenant)
         {
-            self.partitions.extend(streams.partitions_of(&key.path));
+            self.comparison.partitions.extend(streams.partitions_of(&key.path));
         }
 
         let watermarks = self.applier.watermarks.topic(&key).unwrap_or_default();
@@ -104,15 +117,13 @@ impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
         let is_stale = watermarks.loaded < commit_seq && self.is_cached_or_subscribed(&key);
         let is_missed_by_filters =
             !self.applier.filter_subscribers_lacking(&key, commit_seq, None).is_empty();
-        if is_stale || is_missed_by_filters {
-            self.repaired += 1;
-        }
+        self.is_repaired = is_stale || is_missed_by_filters;
         if is_missed_by_filters {
             if self.applier.missed_by_filters.len() < MAX_MISSED_BY_FILTERS {
                 self.applier.missed_by_filters.insert(key.clone());
                 self.applier.local.repairs.mark_stale(key.clone());
             } else {
-                self.has_overflowed = true;
+                self.comparison.has_overflowed = true;
             }
         }
         if is_stale {
@@ -125,24 +136,12 @@ impl<'a, 'state, W, S: SubscriberId> Comparison<'a, 'state, W, S> {
         let watermarks = self.applier.watermarks.topic(&key).unwrap_or_default();
         let has_arrived = watermarks.configured >= Position::end_of_commit(commit_seq);
         if !has_arrived && watermarks.loaded < commit_seq && self.is_cached_or_subscribed(&key) {
-            self.repaired += 1;
+            self.is_repaired = true;
             self.applier.local.invalidate_topic(key);
         }
     }
 
     fn is_cached_or_subscribed(&self, key: &TopicKey) -> bool {
         self.applier.local.cache.contains(key) || self.applier.local.has_subscribers(key)
-    }
-
-    /// Sends the gathered invalidations, and returns the number of repaired changes. The list began at `since`.
-    fn finish(self, since: Timestamp) -> u64 {
-        let notifier = &mut self.applier.local.notifier;
-        for partition in self.partitions {
-            notifier.invalidate_partition(self.tenant, partition);
-        }
-        if self.has_overflowed {
-            notifier.invalidate_feeds(self.tenant, Some(since));
-        }
-        self.repaired
     }
 }

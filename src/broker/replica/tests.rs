@@ -356,7 +356,8 @@ impl Model {
     fn process(&mut self, report: StoreReport) {
         self.broker.queue_reports(vec![report]);
         self.broker.on_timeout(self.now.instant);
-        while let Some(event) = self.broker.poll_event(self.now) {
+        while self.broker.has_events() {
+            let Some(event) = self.broker.poll_event(TENANT, self.now) else { continue };
             match event {
                 Event::Loaded(topic, state) => self.complete_subscription(topic, &state.unwrap()),
                 Event::FilterMatched(subscriber, record) => {

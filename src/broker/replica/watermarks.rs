@@ -10,11 +10,16 @@ use crate::{
         record::Record,
         topic::{Tag, TopicKey, TopicState},
     },
-    model::identity::{SessionId, TenantId},
+    model::{
+        identity::{SessionId, TenantId},
+        path::TopicPath,
+    },
+    util::budget::is_within_fair_share,
 };
 
-/// The most watermarks of topics, pages and sessions together. They pile up only while no reconciliation comes. At
-/// this limit, messages from other nodes are dropped and left to the next reconciliation, and pages are refused.
+/// The most watermarks of topics, pages and sessions together. They pile up only while no reconciliation comes. Past a
+/// tenant's fair share of these, its messages from other nodes are dropped and left to the next reconciliation, and its
+/// pages are refused.
 const MAX_WATERMARKS: usize = 1 << 20;
 
 /// The newest changes that this node has applied, so that it can recognise an older or a repeated one.
@@ -23,12 +28,25 @@ const MAX_WATERMARKS: usize = 1 << 20;
 /// that is dropped. Commit sequence numbers start at 1, so a watermark of 0 is behind every change.
 #[derive(Default)]
 pub struct Watermarks<S> {
-    /// For each tenant, the commit sequence number up to which its changes are reconciled.
-    reconciled: HashMap<TenantId, i64>,
-    topics: HashMap<TopicKey, TopicWatermarks>,
+    tenants: HashMap<TenantId, TenantWatermarks<S>>,
+    /// The number of watermarks of all tenants.
+    len: usize,
+}
+
+#[derive(Default)]
+struct TenantWatermarks<S> {
+    /// The commit sequence number up to which the tenant's changes are reconciled.
+    reconciled: i64,
+    topics: HashMap<TopicPath, TopicWatermarks>,
     /// The last values that the subscribers of filters have read from the store.
-    pages: HashMap<(TopicKey, S), PageWatermark>,
-    sessions: HashMap<(TenantId, SessionId), SessionWatermarks>,
+    pages: HashMap<(TopicPath, S), PageWatermark>,
+    sessions: HashMap<SessionId, SessionWatermarks>,
+}
+
+impl<S> TenantWatermarks<S> {
+    fn len(&self) -> usize {
+        self.topics.len() + self.pages.len() + self.sessions.len()
+    }
 }
 
 /// The newest changes of each kind that this node has applied to one topic.
@@ -78,37 +96,49 @@ impl SessionWatermarks {
 
 impl<S: SubscriberId> Watermarks<S> {
     pub fn len(&self) -> usize {
-        self.topics.len() + self.pages.len() + self.sessions.len()
+        self.len
     }
 
-    pub fn is_full(&self) -> bool {
-        self.len() >= MAX_WATERMARKS
+    pub fn is_full(&self, tenant: TenantId) -> bool {
+        let held = self.tenants.get(&tenant).map_or(0, TenantWatermarks::len);
+        !is_within_fair_share(held + 1, MAX_WATERMARKS.saturating_sub(self.len))
+    }
+
+    /// Returns the tenants that have watermarks.
+    pub fn tenants(&self) -> impl Iterator<Item = TenantId> {
+        self.tenants.iter().filter(|(_, tenant)| tenant.len() > 0).map(|(id, _)| *id)
     }
 
     /// Returns the commit sequence number up to which the tenant's changes are reconciled.
     pub fn reconciled_through(&self, tenant: TenantId) -> i64 {
-        self.reconciled.get(&tenant).copied().unwrap_or(0)
+        self.tenants.get(&tenant).map_or(0, |tenant| tenant.reconciled)
     }
 
+    /// Notes how far the tenant's changes are reconciled, and drops the watermarks that this makes needless.
     pub fn set_reconciled_through(&mut self, tenant: TenantId, commit_seq: i64) {
-        self.reconciled.insert(tenant, commit_seq);
+        self.tenants.entry(tenant).or_default().reconciled = commit_seq;
+        self.prune(tenant);
     }
 
     /// Returns a topic's watermarks, or `None` if nothing has happened to it since the last reconciliation.
     pub fn topic(&self, key: &TopicKey) -> Option<TopicWatermarks> {
-        self.topics.get(key).copied()
+        self.tenants.get(&key.tenant)?.topics.get(&key.path).copied()
     }
 
     /// Returns a topic's watermarks for an update. If they have no version, they take that of the cached topic.
     pub fn topic_mut(&mut self, key: &TopicKey, cache: &Cache) -> &mut TopicWatermarks {
-        let watermarks = self.topics.entry(key.clone()).or_default();
+        let topics = &mut self.tenants.entry(key.tenant).or_default().topics;
+        let watermarks = topics.entry(key.path.clone()).or_insert_with(|| {
+            self.len += 1;
+            TopicWatermarks::default()
+        });
         watermarks.version = watermarks.version.or(cache.peek(key).map(version_of));
         watermarks
     }
 
     /// Returns the last version of a topic that this node knows of, from the watermarks or else from the cache.
     pub fn known_version(&self, key: &TopicKey, cache: &Cache) -> Option<i64> {
-        let from_watermarks = self.topics.get(key).and_then(|watermarks| watermarks.version);
+        let from_watermarks = self.topic(key).and_then(|watermarks| watermarks.version);
         from_watermarks.or_else(|| cache.peek(key).map(version_of))
     }
 
@@ -125,25 +155,30 @@ impl<S: SubscriberId> Watermarks<S> {
             let Some(commit_seq) = record.commit_seq.filter(|commit_seq| *commit_seq > reconciled) else {
                 continue;
             };
-            if self.is_full() {
+            if self.is_full(tenant) {
                 return Err(BrokerError::Busy);
             }
-            let key = TopicKey { tenant, path: record.topic.clone() };
             let watermark = PageWatermark { commit_seq, tag: Tag(record.number) };
-            self.pages.insert((key, subscriber), watermark);
+            let pages = &mut self.tenants.entry(tenant).or_default().pages;
+            if pages.insert((record.topic.clone(), subscriber), watermark).is_none() {
+                self.len += 1;
+            }
         }
         Ok(())
     }
 
     /// Whether a page has given the subscriber the topic as of `commit_seq` or later, or the very value with `tag`.
     pub fn page_covers(&self, key: &TopicKey, subscriber: S, commit_seq: i64, tag: Option<Tag>) -> bool {
-        let page = self.pages.get(&(key.clone(), subscriber));
+        let page = self
+            .tenants
+            .get(&key.tenant)
+            .and_then(|tenant| tenant.pages.get(&(key.path.clone(), subscriber)));
         page.is_some_and(|page| page.commit_seq >= commit_seq || Some(page.tag) == tag)
     }
 
     /// Notes that a commit has queued commands for a session. Returns whether no such commit or later one was known.
     pub fn advance_commands(&mut self, tenant: TenantId, session: SessionId, commit_seq: i64) -> bool {
-        let watermarks = self.sessions.entry((tenant, session)).or_default();
+        let watermarks = self.session_mut(tenant, session);
         let is_new = commit_seq > watermarks.commands_queued;
         if is_new {
             watermarks.commands_queued = commit_seq;
@@ -153,7 +188,7 @@ impl<S: SubscriberId> Watermarks<S> {
 
     /// Notes that a commit has registered a session. Returns whether a later commit is known to have unregistered it.
     pub fn set_registered(&mut self, tenant: TenantId, session: SessionId, commit_seq: i64) -> bool {
-        let watermarks = self.sessions.entry((tenant, session)).or_default();
+        let watermarks = self.session_mut(tenant, session);
         watermarks.registered = commit_seq;
         watermarks.unregistered > commit_seq
     }
@@ -163,7 +198,7 @@ impl<S: SubscriberId> Watermarks<S> {
     /// A registration in the same commit does not override the unregistration. A commit that does both runs on the
     /// session's own node, whose writer reports the two in their order.
     pub fn advance_unregistered(&mut self, tenant: TenantId, session: SessionId, commit_seq: i64) -> bool {
-        let watermarks = self.sessions.entry((tenant, session)).or_default();
+        let watermarks = self.session_mut(tenant, session);
         let is_new = commit_seq >= watermarks.registered && commit_seq > watermarks.unregistered;
         if is_new {
             watermarks.unregistered = commit_seq;
@@ -171,27 +206,32 @@ impl<S: SubscriberId> Watermarks<S> {
         is_new
     }
 
-    /// Drops the watermarks that are no newer than their tenant's last reconciled commit.
-    pub fn prune(&mut self) {
-        let reconciled = std::mem::take(&mut self.reconciled);
-        self.retain(|tenant, newest| newest > reconciled.get(&tenant).copied().unwrap_or(0));
-        self.reconciled = reconciled;
-    }
-
-    pub fn remove_tenant(&mut self, removed: TenantId) {
-        self.reconciled.remove(&removed);
-        self.retain(|tenant, _| tenant != removed);
-    }
-
-    /// Keeps the entries for which `keep` returns true, given their tenant and their newest commit sequence number.
-    fn retain(&mut self, keep: impl Fn(TenantId, i64) -> bool) {
-        self.topics.retain(|key, watermarks| keep(key.tenant, watermarks.newest()));
-        self.pages.retain(|(key, _), page| keep(key.tenant, page.commit_seq));
-        self.sessions.retain(|(tenant, _), watermarks| keep(*tenant, watermarks.newest()));
+    /// Drops the tenant's watermarks that are no newer than its last reconciled commit.
+    pub fn prune(&mut self, id: TenantId) {
+        let Some(tenant) = self.tenants.get_mut(&id) else { return };
+        self.len -= tenant.len();
+        let TenantWatermarks { reconciled, topics, pages, sessions } = tenant;
+        topics.retain(|_, watermarks| watermarks.newest() > *reconciled);
+        pages.retain(|_, page| page.commit_seq > *reconciled);
+        sessions.retain(|_, watermarks| watermarks.newest() > *reconciled);
         // Shrinking frees the capacity that a burst has left behind, and still leaves the maps room to grow.
-        self.topics.shrink_to(4 * self.topics.len());
-        self.pages.shrink_to(4 * self.pages.len());
-        self.sessions.shrink_to(4 * self.sessions.len());
+        topics.shrink_to(4 * topics.len());
+        pages.shrink_to(4 * pages.len());
+        sessions.shrink_to(4 * sessions.len());
+        self.len += tenant.len();
+    }
+
+    pub fn remove_tenant(&mut self, id: TenantId) {
+        if let Some(tenant) = self.tenants.remove(&id) {
+            self.len -= tenant.len();
+        }
+    }
+
+    fn session_mut(&mut self, tenant: TenantId, session: SessionId) -> &mut SessionWatermarks {
+        self.tenants.entry(tenant).or_default().sessions.entry(session).or_insert_with(|| {
+            self.len += 1;
+            SessionWatermarks::default()
+        })
     }
 }
 

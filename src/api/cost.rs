@@ -1,0 +1,52 @@
+//! Tells the requests that take the broker little time from those that may take it long.
+
+use super::common::{
+    context::SessionContext,
+    error::ApiError,
+    uri::{MQ, PS, path_segments, topic_of},
+};
+use crate::{
+    coap::{Code, LINK_FORMAT, Request, Response, SecureChannel},
+    model::filter::TopicFilter,
+    policy::Action,
+};
+
+/// The Max-Age of the 4.29 for a costly request (RFC 8516).
+const RETRY_AFTER_SECONDS: u32 = 1;
+
+/// Refuses any request but a GET of one topic and a plain publish. A plain publish has its payload in one message, and
+/// no signature to verify.
+pub fn require_cheap(
+    context: &SessionContext<'_, impl SecureChannel>,
+    request: &Request,
+) -> Result<(), ApiError> {
+    if is_cheap(context, request) {
+        return Ok(());
+    }
+    let diagnostic = "the device sends costly requests faster than its share of the broker's time allows";
+    let response = Response::error(Code::TOO_MANY_REQUESTS, diagnostic);
+    Err(Response { max_age: Some(RETRY_AFTER_SECONDS), ..response }.into())
+}
+
+fn is_cheap(context: &SessionContext<'_, impl SecureChannel>, request: &Request) -> bool {
+    let [entry_point, topic @ ..] = path_segments(&request.options) else { return false };
+    let is_for_topics = entry_point == PS.as_bytes() || entry_point == MQ.as_bytes();
+    if !is_for_topics || topic.is_empty() || topic.iter().any(TopicFilter::is_wildcard) {
+        return false;
+    }
+    match request.method {
+        Code::GET => true,
+        Code::PUT | Code::POST => {
+            request.options.format != Some(LINK_FORMAT)
+                && request.options.block1.is_none()
+                && !needs_verification(context, request)
+        }
+        _ => false,
+    }
+}
+
+fn needs_verification(context: &SessionContext<'_, impl SecureChannel>, request: &Request) -> bool {
+    let Ok(topic) = topic_of(&request.options) else { return false };
+    let Ok(permit) = context.access.permit(Action::Publish, &topic) else { return false };
+    permit.sealing().is_some_and(|sealing| sealing.verify)
+}

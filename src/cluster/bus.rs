@@ -190,8 +190,8 @@ impl ClusterBus {
     /// change to a session goes to the subject of the session's node.
     fn announce_effect(&self, position: Position, effect: &Effect, buffer: &mut Vec<u8>) {
         let subjects = &self.state.subjects;
-        let mut send =
-            |subject: String, message| self.send(&subject, &message, TrafficClass::Changes, buffer);
+        let Some(class) = effect.tenant().map(TrafficClass::Changes) else { return };
+        let mut send = |subject: String, message| self.send(&subject, &message, class, buffer);
         match effect {
             Effect::RecordsAppended(tenant, partition) => {
                 send(subjects.partition(*partition), BusMessage::Appended(position, *tenant, *partition));

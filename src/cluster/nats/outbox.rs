@@ -1,6 +1,7 @@
 //! The buffer of what waits to be sent to the NATS server.
 
 use std::{
+    collections::HashMap,
     io::Write,
     sync::{
         Mutex, MutexGuard, PoisonError,
@@ -10,8 +11,15 @@ use std::{
 
 use tokio::sync::Notify;
 
-use crate::util::random;
+use crate::{
+    model::identity::TenantId,
+    util::{budget::is_within_fair_share, random},
+};
 
+/// The most bytes of changes that wait. Each tenant has a fair share of these.
+const MAX_CHANGE_BYTES: usize = 64 << 20;
+/// Relayed datagrams are dropped while this many bytes wait that are not changes.
+const MAX_OTHER_BYTES: usize = 8 << 20;
 /// A buffer that has grown past this is shrunk again once it is sent.
 const MAX_IDLE_CAPACITY: usize = 1 << 20;
 /// What the atomic connection id holds while there is no connection. No real id has this value.
@@ -36,26 +44,32 @@ pub struct NatsOutbox {
 #[derive(Default)]
 struct OutboxState {
     pending: Vec<u8>,
+    /// How many of the pending bytes are changes, in all and for each tenant.
+    change_bytes: usize,
+    change_bytes_by_tenant: HashMap<TenantId, usize>,
     /// The largest message that the server takes. It is 0 without a connection, so that no message fits.
     max_payload: usize,
     /// Whether the server has refused a message or a subscription on this connection.
     is_restricted: bool,
 }
 
-/// The kind of a message, which decides how full the outbox may be before the message is dropped.
+/// The kind of a message, which decides what limit it counts against.
 #[derive(Clone, Copy)]
 pub enum TrafficClass {
-    /// Datagrams that are relayed between nodes. Anyone on the network can cause them, so their limit is lower and
-    /// leaves room for changes.
+    /// Datagrams that are relayed between nodes. Anyone on the network can cause them, so they have a limit of their
+    /// own, which they share with the changes of subscriptions.
     Datagrams,
-    Changes,
+    Changes(TenantId),
 }
 
-impl TrafficClass {
-    fn max_pending_bytes(self) -> usize {
-        match self {
-            Self::Datagrams => 8 << 20,
-            Self::Changes => 64 << 20,
+impl OutboxState {
+    fn has_room(&self, class: TrafficClass) -> bool {
+        match class {
+            TrafficClass::Datagrams => self.pending.len() - self.change_bytes < MAX_OTHER_BYTES,
+            TrafficClass::Changes(tenant) => {
+                let held = self.change_bytes_by_tenant.get(&tenant).copied().unwrap_or(0);
+                is_within_fair_share(held + 1, MAX_CHANGE_BYTES.saturating_sub(self.change_bytes))
+            }
         }
     }
 }
@@ -71,19 +85,25 @@ impl NatsOutbox {
     }
 
     pub fn has_room(&self, class: TrafficClass) -> bool {
-        self.lock().pending.len() < class.max_pending_bytes()
+        self.lock().has_room(class)
     }
 
     /// Adds a message. Returns `false` if it is dropped, because it is too large or its class has no room.
     pub fn publish(&self, subject: &str, payload: &[u8], class: TrafficClass) -> bool {
         let mut state = self.lock();
-        if payload.len() > state.max_payload || state.pending.len() >= class.max_pending_bytes() {
+        if payload.len() > state.max_payload || !state.has_room(class) {
             return false;
         }
+        let start = state.pending.len();
         // Writing to a `Vec` cannot fail.
         let _ = write!(state.pending, "PUB {subject} {}\r\n", payload.len());
         state.pending.extend_from_slice(payload);
         state.pending.extend_from_slice(b"\r\n");
+        if let TrafficClass::Changes(tenant) = class {
+            let added = state.pending.len() - start;
+            state.change_bytes += added;
+            *state.change_bytes_by_tenant.entry(tenant).or_default() += added;
+        }
         true
     }
 
@@ -135,7 +155,7 @@ impl NatsOutbox {
 
     /// Adds and flushes a PING or a PONG, unless the outbox is full.
     pub(super) fn send_control(&self, line: &[u8]) {
-        if self.has_room(TrafficClass::Changes) {
+        if self.lock().pending.len() < MAX_CHANGE_BYTES + 2 * MAX_OTHER_BYTES {
             self.lock().pending.extend_from_slice(line);
             self.flush();
         }
@@ -146,10 +166,29 @@ impl NatsOutbox {
         buffer.clear();
         buffer.shrink_to(MAX_IDLE_CAPACITY);
         self.flushed.notified().await;
-        std::mem::swap(buffer, &mut self.lock().pending);
+        let mut state = self.lock();
+        std::mem::swap(buffer, &mut state.pending);
+        state.change_bytes = 0;
+        state.change_bytes_by_tenant.clear();
     }
 
     fn lock(&self) -> MutexGuard<'_, OutboxState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn one_tenants_changes_leave_room_for_anothers_and_for_datagrams() {
+        let outbox = NatsOutbox::default();
+        let payload = vec![0; 1 << 20];
+        outbox.open(payload.len());
+        let publish = |class| outbox.publish("subject", &payload, class);
+        assert_eq!((0..100).filter(|_| publish(TrafficClass::Changes(TenantId(1)))).count(), 32);
+        assert!(publish(TrafficClass::Changes(TenantId(2))));
+        assert!(publish(TrafficClass::Datagrams));
     }
 }

@@ -96,8 +96,8 @@ impl MemoryStore {
 
     fn write(&mut self, write: &Write, now: Timestamp) -> WriteResult {
         let mut write_set = WriteSet::default();
-        write_set.usage.insert(TENANT, Usage::default());
-        write_set.streams.insert(TENANT, STREAMS.clone());
+        write_set.usage.insert(write.permit.tenant(), Usage::default());
+        write_set.streams.insert(write.permit.tenant(), STREAMS.clone());
         write_set.bound_topics = self.actuators.iter().map(|actuator| (actuator.topic.clone(), 0)).collect();
         for (key, topic) in &self.topics {
             write_set.insert(key.clone(), topic.clone(), 0);

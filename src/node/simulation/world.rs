@@ -10,7 +10,10 @@ use crate::{
     broker::StoreReport,
     coap::{Kind, Message},
     dtls::{self, ClientCredentials, Connector, Outbound, Received, Session},
-    model::{identity::Secret, route::Route},
+    model::{
+        identity::{Admission, Principal, Secret},
+        route::Route,
+    },
     node::{control::ControlUpdate, engine::Node, limits::NodeLimits, restart::SavedChunk},
     pki::{Anchor, Profile},
     util::time::{Now, Timestamp},
@@ -26,6 +29,8 @@ pub struct World {
     pub in_transit: VecDeque<(Route, Vec<u8>)>,
     /// Every datagram that the node has ever sent.
     pub sent: Vec<Vec<u8>>,
+    /// The device that every credential belongs to. A test changes it to connect other devices and tenants.
+    pub principal: Principal,
     /// While this is set, the store's jobs and queries stay in the broker's queues.
     store_hangs: bool,
 }
@@ -52,6 +57,7 @@ impl World {
             store: MemoryStore::default(),
             in_transit: VecDeque::new(),
             sent: vec![],
+            principal: admission().principal,
             store_hangs: false,
         }
     }
@@ -71,13 +77,18 @@ impl World {
     /// Lets the node, the handshake workers and the store do all that is due now.
     pub fn settle(&mut self) {
         while self.turn() {}
+        self.transmit();
+    }
+
+    /// Puts the datagrams from the node's outbox on the network.
+    pub fn transmit(&mut self) {
         let datagrams = &mut self.node.outbox().datagrams;
         self.in_transit.extend(datagrams.iter().map(|(route, datagram)| (route, datagram.to_vec())));
         self.sent.extend(drain(datagrams));
     }
 
     /// Runs one turn. Returns whether another one may have something to do.
-    fn turn(&mut self) -> bool {
+    pub fn turn(&mut self) -> bool {
         let now = self.now;
         self.node.work(now);
         let handshake_jobs = std::mem::take(&mut self.node.outbox().handshake_jobs);
@@ -97,7 +108,8 @@ impl World {
             self.node.handshake_job_done(job.run(), now);
         }
         for lookup in lookups {
-            self.node.update(ControlUpdate::LookupAnswered(lookup, Ok(admission())), now);
+            let answer = Admission { principal: self.principal.clone(), ..admission() };
+            self.node.update(ControlUpdate::LookupAnswered(lookup, Ok(answer)), now);
         }
         let reports = store_jobs.into_iter().map(|job| self.store.run(job, now.wall)).collect();
         self.node.broker().queue_reports(reports);

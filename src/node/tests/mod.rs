@@ -4,6 +4,7 @@ mod commands;
 mod external;
 mod feeds;
 mod floods;
+mod isolation;
 mod loss;
 mod sessions;
 

@@ -1,1 +1,3 @@
 //! No tenant can slow or stop another. These tests assert counts and outcomes, and `make bench` measures the times.
+
+mod fanout;

@@ -1,6 +1,8 @@
 //! Edits a policy's text, and leaves the rest of it as it is, comments included. The caller parses the result to
 //! check it.
 
+use std::collections::HashSet;
+
 use anyhow::Context;
 use toml_edit::{Array, ArrayOfTables, DocumentMut, Item, Table, value};
 
@@ -22,6 +24,7 @@ pub fn with_rule(source: &str, rule: &Rule) -> anyhow::Result<String> {
 /// Returns `source` without the `[[key]]` tables at `indexes`, which count from 0.
 pub fn without(source: &str, key: &str, indexes: &[usize]) -> anyhow::Result<String> {
     let mut document: DocumentMut = source.parse()?;
+    let indexes: HashSet<usize> = indexes.iter().copied().collect();
     let mut kept_comments = String::new();
     let mut index = 0;
     tables(&mut document, key)?.retain(|table| {

@@ -5,8 +5,11 @@ use crate::{
     broker::{Properties, Topic, TopicSettings},
     cluster::{self, nats::protocol},
     coap::{DecodeError, Message, link},
-    model::path::TopicPath,
-    policy::{Action, Policy, PolicyFile, Rule, Subject, edit},
+    model::{
+        identity::{DeviceId, Principal, TenantId},
+        path::TopicPath,
+    },
+    policy::{Access, Action, Policy, PolicyFile, Rule, edit},
     util::{text, time::Timestamp},
 };
 
@@ -108,8 +111,8 @@ pub fn policy(input: &[u8]) {
     for (_, error) in file.failed_tests() {
         assert_printable(&error.render("file", &source));
     }
-    check_subtrees_cover_allowed_topics(&file.policy);
-    check_edits_keep_other_rules(&source, &file.policy);
+    check_edits_keep_other_rules(&source, &file);
+    check_subtrees_cover_allowed_topics(file.policy);
 }
 
 fn assert_printable(message: &str) {
@@ -117,20 +120,28 @@ fn assert_printable(message: &str) {
 }
 
 /// Discovery searches only the subtrees that the policy names, so those must hold every topic that it allows.
-fn check_subtrees_cover_allowed_topics(policy: &Policy) {
-    let subject = Subject { name: "t1", roles: &["sensor".into()] };
+fn check_subtrees_cover_allowed_topics(policy: Policy) {
+    let principal = Principal {
+        tenant: TenantId(1),
+        device: DeviceId(1),
+        name: "t1".into(),
+        roles: ["sensor".into()].into(),
+        valid_until: Timestamp::NEVER,
+        key: None,
+    };
+    let access = Access::new(principal, policy.into());
     for topic in ["a", "sensors/t1/a", "$keys/a/t1"].map(|path| TopicPath::parse(path).unwrap()) {
-        if policy.decide(subject, Action::Discover, &topic).is_allowed() {
-            let subtrees = policy.subtrees(subject, Action::Discover, &TopicPath::default());
+        if access.allows(Action::Discover, &topic) {
+            let subtrees = access.subtrees(Action::Discover, &TopicPath::default());
             assert!(subtrees.iter().any(|subtree| *subtree == topic || topic.is_below(subtree)));
         }
     }
 }
 
 /// Removes the first rule from the policy's text and appends it again. No other rule may change.
-fn check_edits_keep_other_rules(source: &str, policy: &Policy) {
+fn check_edits_keep_other_rules(source: &str, policy: &PolicyFile) {
     let rules_of = |source: &str| -> Vec<String> {
-        PolicyFile::parse(source).unwrap().policy.rules().iter().map(ToString::to_string).collect()
+        PolicyFile::parse(source).unwrap().rules().iter().map(ToString::to_string).collect()
     };
     let Some(first) = policy.rules().first() else { return };
     let mut rules = rules_of(source);

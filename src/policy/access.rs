@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::{
-    engine::{Policy, Subject},
+    engine::{MergedRoles, Overlap, Policy, Rights, Subject},
     pattern::Pattern,
     rule::{Action, Rule, RuleEffect, Sealing, Who},
 };
@@ -28,6 +28,7 @@ pub struct Access(Arc<AccessInner>);
 struct AccessInner {
     principal: Principal,
     policy: Arc<Policy>,
+    merged_roles: MergedRoles,
 }
 
 /// Proof that a device may do one action to one topic. The broker does nothing to a topic without one.
@@ -57,7 +58,8 @@ pub struct Denied {
 
 impl Access {
     pub fn new(principal: Principal, policy: Arc<Policy>) -> Self {
-        Self(Arc::new(AccessInner { principal, policy }))
+        let merged_roles = policy.merge_roles(&principal.roles);
+        Self(Arc::new(AccessInner { principal, policy, merged_roles }))
     }
 
     /// The operator's rights in a tenant: every action on `topic` and below it. The topics on which `policy` requires
@@ -80,7 +82,7 @@ impl Access {
             actions: Action::ALL.into(),
             topics,
         };
-        let policy = Policy::new(vec![rule], policy.sealed().to_vec());
+        let policy = policy.with_rules(&[rule]);
         Self::new(principal, Arc::new(policy))
     }
 
@@ -100,12 +102,12 @@ impl Access {
     }
 
     pub fn allows(&self, action: Action, topic: &TopicPath) -> bool {
-        self.0.policy.decide(self.subject(), action, topic).is_allowed()
+        self.rights().allows(action, topic)
     }
 
     /// Whether any rule allows the device this action on any topic. Deny rules are not considered.
     pub fn allows_anywhere(&self, action: Action) -> bool {
-        self.0.policy.allows_anywhere(self.subject(), action)
+        self.rights().allows_anywhere(action)
     }
 
     /// Checks one action on one topic.
@@ -120,7 +122,7 @@ impl Access {
     /// the listing still needs its own check.
     pub fn permit_listing(&self, parent: &TopicPath) -> Result<Permit, Denied> {
         let action = Action::Discover;
-        if !self.allows(action, parent) && self.subtrees(action, parent).is_empty() {
+        if !self.allows(action, parent) && !self.rights().may_allow_below(action, parent) {
             return Err(Denied { action, topic: parent.into() });
         }
         Ok(Permit { access: self.clone(), action, topic: parent.clone() })
@@ -128,20 +130,30 @@ impl Access {
 
     /// Permits a search with `filter`, unless the device may do `action` on no topic that the filter could ever
     /// match.
+    ///
+    /// Where the policy is too involved to tell within a fixed time, the answer is the one that reveals nothing. A
+    /// search for values is permitted, because it shows only the topics that pass [`Scope::covers`]. Any other is
+    /// denied, because the scope of a stream also shows the stream's name and offsets.
     pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
-        if !self.0.policy.allows_some(self.subject(), action, filter) {
+        let is_permitted = match self.rights().overlap(action, filter) {
+            Overlap::Allowed => true,
+            Overlap::Denied => false,
+            Overlap::Undecided => matches!(action, Action::Read | Action::Subscribe),
+        };
+        if !is_permitted {
             return Err(Denied { action, topic: filter.clone() });
         }
         Ok(Scope { access: self.clone(), action, filter: filter.clone() })
     }
 
-    /// See [`Policy::subtrees`].
+    /// See [`Rights::subtrees`].
     pub fn subtrees(&self, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
-        self.0.policy.subtrees(self.subject(), action, parent)
+        self.rights().subtrees(action, parent)
     }
 
-    fn subject(&self) -> Subject<'_> {
-        Subject { name: &self.principal().name, roles: &self.principal().roles }
+    fn rights(&self) -> Rights<'_> {
+        let AccessInner { principal, policy, merged_roles } = &*self.0;
+        policy.rights(Subject { name: &principal.name, roles: &principal.roles }, merged_roles)
     }
 }
 

@@ -1,243 +1,226 @@
-//! Works out what a device gains and loses between two policies, so that the operator sees it before a change.
+//! Works out what each device gains and loses between two policies, so that the operator sees it before a change.
 //!
-//! There are infinitely many topics, but few have to be tried. A device can only gain a topic where a new allow rule
-//! covers it, or where an allow rule overlaps a deny rule that is gone. Those patterns and intersections are the
-//! candidates, and each is a set of topics that is called a region here.
-//!
-//! Each region is tried with its most general topic of each length, in which every wildcard is a segment that no rule
-//! names. A pattern that covers such a topic covers every topic of that region and length. The losses are found by the
-//! same search with the two policies swapped.
+//! A change of many rules can affect many devices, so no device is worked out from nothing. Devices that the policies
+//! cannot tell apart are one *kind*. Kinds with the same common roles form a *group*, and share the result for a device
+//! that has only those roles. For each kind, only the part of that result is worked out again which the patterns for
+//! its name and for its rare roles overlap.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+mod change;
+mod devices;
+mod gains;
 
-use super::{
-    engine::{Policy, Subject},
-    pattern::Segment,
-    rule::{Action, Rule, RuleEffect, Who},
+use std::{
+    collections::{BTreeMap, HashMap, HashSet},
+    sync::Arc,
 };
-use crate::model::path::{MAX_SEGMENTS, TopicPath};
+
+use self::{
+    change::Change,
+    gains::{Limits, Side},
+};
+pub use self::{
+    devices::DeviceSet,
+    gains::{Difference, TooManyDifferences},
+};
+use super::{engine::Subject, file::PolicyFile, pattern::Segment, rule::Who};
 
 /// Stands for any device name that neither policy mentions. No pattern can hold this as a literal.
 const SOME_DEVICE: &str = "{device}";
-/// Stands for any segment that neither policy mentions. No pattern can hold this as a literal.
-const SOME_SEGMENT: &str = "{any}";
 
-/// Some actions on some topics, which a device gains or loses.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Difference {
-    /// Whether the device gains the actions. Otherwise it loses them.
-    pub gained: bool,
-    /// The pattern of the topics.
-    pub topics: String,
-    /// Whether the difference holds for only some of the pattern's topics.
-    pub partly: bool,
-    pub actions: Vec<Action>,
+/// The limits of a comparison. Lifting N deny patterns from N allow patterns can make N² differences.
+const LIMITS: Limits = Limits { steps: 2_000_000_000, regions: 2_000_000 };
+
+/// Returns what `devices` gain and lose when `new` replaces `old`, with the positions of the devices for each
+/// difference.
+pub fn compare(
+    old: &PolicyFile,
+    new: &PolicyFile,
+    devices: &[Subject<'_>],
+) -> Result<BTreeMap<Difference, DeviceSet>, TooManyDifferences> {
+    let change = Change::new(old, new);
+    let mut comparison = Comparison { change: &change, left: LIMITS, found: BTreeMap::new() };
+    for (common_roles, kinds) in group(old, new, devices) {
+        comparison.add_group(&common_roles, &kinds)?;
+    }
+    Ok(comparison.found)
 }
 
-/// Compares two policies for one device after another, through [`Self::of`]. It caches its results, since most
-/// devices differ only in a name that no rule mentions.
-pub struct Comparison<'a> {
-    old: IndexedPolicy<'a>,
-    new: IndexedPolicy<'a>,
-    /// Every device name and literal segment in either policy.
-    mentioned: HashSet<&'a str>,
-    /// One more than the segments of the longest pattern. Longer topics are decided as topics of this length are.
-    depth: usize,
-    /// The results so far, by the device's name and roles.
-    cache: HashMap<(&'a str, &'a [String]), Vec<Difference>>,
+/// Devices that the two policies cannot tell apart.
+struct Kind<'a> {
+    name: &'a str,
+    /// The devices' roles that a rule names.
+    roles: Vec<String>,
+    /// Those of `roles` that few other kinds have.
+    rare_roles: Vec<String>,
+    devices: Arc<[usize]>,
 }
 
-/// A policy with its rules indexed by whom they apply to.
-struct IndexedPolicy<'a> {
-    policy: &'a Policy,
-    by_who: HashMap<&'a Who, Vec<&'a Rule>>,
-}
-
-/// A set of topics: a pattern in which `{device}` has been replaced by one device's name.
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-struct Region<'a> {
-    /// `None` stands for any segment.
-    segments: Vec<Option<&'a str>>,
-    /// Whether the region ends in `#`.
-    open: bool,
-}
-
-impl<'a> Comparison<'a> {
-    pub fn new(old: &'a Policy, new: &'a Policy) -> Self {
-        let mut mentioned = HashSet::new();
-        let mut depth = 1;
-        for rule in old.rules().iter().chain(new.rules()) {
-            for who in &rule.who {
-                if let Who::Device(name) = who {
-                    mentioned.insert(name.as_str());
-                }
-            }
-            for pattern in &rule.topics {
-                depth = depth.max(pattern.segments.len() + 1).min(MAX_SEGMENTS);
-                for segment in &pattern.segments {
-                    if let Segment::Literal(text) = segment {
-                        mentioned.insert(text.as_str());
-                    }
-                }
-            }
+/// Sorts `devices` into kinds, and groups those by their common roles.
+fn group<'a>(
+    old: &PolicyFile,
+    new: &PolicyFile,
+    devices: &[Subject<'a>],
+) -> BTreeMap<Vec<String>, Vec<Kind<'a>>> {
+    let mut mentioned_names = HashSet::new();
+    let mut mentioned_roles = HashSet::new();
+    for rule in old.rules().iter().chain(new.rules()) {
+        for who in &rule.who {
+            match who {
+                Who::Any => false,
+                Who::Role(role) => mentioned_roles.insert(role),
+                Who::Device(name) => mentioned_names.insert(name.as_str()),
+            };
         }
-        Self {
-            old: IndexedPolicy::new(old),
-            new: IndexedPolicy::new(new),
-            mentioned,
-            depth,
-            cache: HashMap::new(),
+        for segment in rule.topics.iter().flat_map(|pattern| pattern.text().segments()) {
+            if let Segment::Literal(text) = segment {
+                mentioned_names.insert(text);
+            }
         }
     }
 
-    /// What `subject` gains and loses when the new policy replaces the old one.
-    pub fn of(&mut self, subject: Subject<'a>) -> &[Difference] {
-        let name = if self.mentioned.contains(subject.name) || subject.name.starts_with('$') {
-            subject.name
-        } else {
-            SOME_DEVICE
-        };
-        let subject = Subject { name, ..subject };
-        self.cache.entry((name, subject.roles)).or_insert_with(|| {
-            let mut found = BTreeMap::<_, Vec<Action>>::new();
-            for action in Action::ALL {
-                for (gained, from, to) in [(true, &self.old, &self.new), (false, &self.new, &self.old)] {
-                    for Gain { region, partly } in gains(from, to, subject, action, self.depth) {
-                        found.entry((gained, region.to_text(), partly)).or_default().push(action);
-                    }
-                }
-            }
-            found
-                .into_iter()
-                .map(|((gained, topics, partly), actions)| Difference { gained, topics, partly, actions })
-                .collect()
-        })
+    let mut alike = BTreeMap::<_, Vec<usize>>::new();
+    for (position, device) in devices.iter().enumerate() {
+        let name_matters = mentioned_names.contains(device.name) || device.name.starts_with('$');
+        let name = if name_matters { device.name } else { SOME_DEVICE };
+        let roles: Vec<&String> = device.roles.iter().filter(|role| mentioned_roles.contains(role)).collect();
+        alike.entry((name, roles)).or_default().push(position);
     }
-}
-
-/// A region in which one policy allows topics that the other does not.
-struct Gain<'a> {
-    region: Region<'a>,
-    /// Whether the region also has topics that are not gained.
-    partly: bool,
-}
-
-/// The regions with topics on which `to` allows `action` and `from` does not.
-fn gains<'a>(
-    from: &IndexedPolicy<'a>,
-    to: &IndexedPolicy<'a>,
-    subject: Subject<'a>,
-    action: Action,
-    depth: usize,
-) -> Vec<Gain<'a>> {
-    let old_allows = from.regions(subject, action, RuleEffect::Allow);
-    let old_denies = from.regions(subject, action, RuleEffect::Deny);
-    let new_allows = to.regions(subject, action, RuleEffect::Allow);
-    let new_denies = to.regions(subject, action, RuleEffect::Deny);
-    // Where a deny rule is gone, the device may gain the topics that it shared with any allow rule.
-    let lifted = old_denies
-        .difference(&new_denies)
-        .flat_map(|deny| new_allows.iter().filter_map(|allow| allow.intersect(deny)));
-    let candidates: BTreeSet<Region<'a>> =
-        new_allows.difference(&old_allows).cloned().chain(lifted).collect();
-    let is_gain = |topic: TopicPath| {
-        to.policy.decide(subject, action, &topic).is_allowed()
-            && !from.policy.decide(subject, action, &topic).is_allowed()
-    };
-    let mut gains = Vec::new();
-    for region in candidates {
-        if !region.examples(depth).any(is_gain) {
-            continue;
-        }
-        // A more specific topic can be decided differently only where an old allow rule or a new deny rule overlaps the
-        // region.
-        let mut overlaps = old_allows.iter().chain(&new_denies).filter_map(|other| region.intersect(other));
-        let partly = !region.examples(depth).all(is_gain)
-            || overlaps.any(|overlap| !overlap.examples(depth).all(is_gain));
-        gains.push(Gain { region, partly });
-    }
-    gains
-}
-
-impl<'a> IndexedPolicy<'a> {
-    fn new(policy: &'a Policy) -> Self {
-        let mut by_who = HashMap::<_, Vec<_>>::new();
-        for rule in policy.rules() {
-            for who in &rule.who {
-                by_who.entry(who).or_default().push(rule);
-            }
-        }
-        Self { policy, by_who }
+    let mut kinds_with_role = HashMap::<&String, usize>::new();
+    for role in alike.keys().flat_map(|(_, roles)| roles) {
+        *kinds_with_role.entry(role).or_default() += 1;
     }
 
-    /// The regions of the rules that have this effect on this action of `subject`.
-    fn regions(&self, subject: Subject<'a>, action: Action, effect: RuleEffect) -> BTreeSet<Region<'a>> {
-        let applicable = [Who::Any, Who::Device(subject.name.into())]
-            .into_iter()
-            .chain(subject.roles.iter().cloned().map(Who::Role));
-        let rules = applicable.flat_map(|who| self.by_who.get(&who).cloned().unwrap_or_default());
-        let patterns = rules
-            .filter(|rule| rule.effect == effect && rule.actions.contains(&action))
-            .flat_map(|rule| &rule.topics);
-        // `{device}` as a first segment never reaches a topic that starts with `$`.
-        let patterns = patterns.filter(|pattern| {
-            pattern.segments.first() != Some(&Segment::Device) || !subject.name.starts_with('$')
+    // A common role multiplies the groups, and a rare one is worked out again for each of its kinds. The square root
+    // balances the two.
+    let most_kinds_of_rare_role = alike.len().isqrt();
+    let is_rare =
+        |role: &String| kinds_with_role.get(role).is_none_or(|kinds| *kinds <= most_kinds_of_rare_role);
+    let mut groups = BTreeMap::<_, Vec<_>>::new();
+    for ((name, roles), devices) in alike {
+        let roles: Vec<String> = roles.into_iter().cloned().collect();
+        let (rare_roles, common_roles) = roles.iter().cloned().partition(is_rare);
+        groups.entry(common_roles).or_default().push(Kind {
+            name,
+            roles,
+            rare_roles,
+            devices: devices.into(),
         });
-        let segment = |segment: &'a Segment| match segment {
-            Segment::Literal(text) => Some(text.as_str()),
-            Segment::Device => Some(subject.name),
-            Segment::Any => None,
-        };
-        patterns
-            .map(|pattern| Region {
-                segments: pattern.segments.iter().map(segment).collect(),
-                open: pattern.open,
-            })
-            .collect()
+    }
+    groups
+}
+
+/// A comparison under way.
+struct Comparison<'a> {
+    change: &'a Change<'a>,
+    /// What is left of the limits.
+    left: Limits,
+    found: BTreeMap<Difference, DeviceSet>,
+}
+
+impl Comparison<'_> {
+    fn add_group(&mut self, common_roles: &[String], kinds: &[Kind<'_>]) -> Result<(), TooManyDifferences> {
+        let change = self.change;
+        let merged = change.merge_roles(common_roles);
+        let base = change.view(Subject { name: SOME_DEVICE, roles: common_roles }, &merged);
+        let shared = base.differences(None, &mut self.left)?;
+        let shared_cost = base.regions_read();
+
+        let mut members = Vec::new();
+        let mut exceptions = HashMap::<Side, Vec<Arc<[usize]>>>::new();
+        for kind in kinds {
+            let merged = change.merge_roles(&kind.roles);
+            let view = change.view(Subject { name: kind.name, roles: &kind.roles }, &merged);
+            let merged = change.merge_roles(&kind.rare_roles);
+            let personal =
+                change.view(Subject { name: kind.name, roles: &kind.rare_roles }, &merged).without_any();
+
+            // Outside these regions, the kind has the same rights as the rest of its group.
+            let mut focus: Vec<_> = personal.all_regions().take(shared_cost + 1).collect();
+            if kind.name != SOME_DEVICE {
+                focus.extend(
+                    base.placeholder_regions().chain(view.placeholder_regions()).take(shared_cost + 1),
+                );
+            }
+            // With more such regions than the group's result took, starting afresh is less work.
+            let is_afresh = focus.len() > shared_cost;
+            if !is_afresh {
+                members.extend_from_slice(&kind.devices);
+                for side in base.candidate_sides(&focus, &mut self.left)? {
+                    exceptions.entry(side).or_default().push(kind.devices.clone());
+                }
+            }
+            for difference in view.differences((!is_afresh).then_some(&focus), &mut self.left)? {
+                self.found.entry(difference).or_default().add(kind.devices.clone(), vec![]);
+            }
+        }
+
+        members.sort_unstable();
+        let members: Arc<[usize]> = members.into();
+        for difference in shared {
+            let except = exceptions.get(&difference.side()).cloned().unwrap_or_default();
+            if except.iter().map(|kind| kind.len()).sum::<usize>() < members.len() {
+                self.found.entry(difference).or_default().add(members.clone(), except);
+            }
+        }
+        Ok(())
     }
 }
 
-impl Region<'_> {
-    /// The topics that lie in both regions, or `None` if there are none.
-    fn intersect(&self, other: &Self) -> Option<Self> {
-        let (short, long) =
-            if self.segments.len() <= other.segments.len() { (self, other) } else { (other, self) };
-        let is_reserved = |region: &Self| {
-            region.segments.first().is_some_and(|first| first.is_some_and(|text| text.starts_with('$')))
-        };
-        let clash =
-            short.segments.iter().zip(&long.segments).any(|(a, b)| a.is_some() && b.is_some() && a != b);
-        if clash
-            || is_reserved(short) != is_reserved(long)
-            || (!short.open && short.segments.len() < long.segments.len())
-        {
-            return None;
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A rule for each number below `count`, which replaces `N` in `who` and `topics`.
+    fn rules(count: usize, effect: &str, who: &str, topics: &str) -> String {
+        let rule =
+            format!("[[rule]]\neffect = '{effect}'\nwho = '{who}'\nactions = 'read'\ntopics = '{topics}'\n");
+        (0..count).map(|number| rule.replace('N', &number.to_string())).collect()
+    }
+
+    /// Compares two policies for the devices `dN`, each with the roles `all` and `rN`. Returns the steps that it took.
+    fn steps(old: &str, new: &str, count: usize, limits: Limits) -> Result<usize, TooManyDifferences> {
+        let [old, new] = [old, new].map(|source| PolicyFile::parse(source).unwrap());
+        let devices: Vec<_> =
+            (0..count).map(|n| (format!("d{n}"), ["all".into(), format!("r{n}")])).collect();
+        let devices: Vec<_> = devices.iter().map(|(name, roles)| Subject { name, roles }).collect();
+        let change = Change::new(&old, &new);
+        let mut comparison = Comparison { change: &change, left: limits, found: BTreeMap::new() };
+        for (common_roles, kinds) in group(&old, &new, &devices) {
+            comparison.add_group(&common_roles, &kinds)?;
         }
-        let padded = short.segments.iter().copied().chain(std::iter::repeat(None));
-        Some(Self {
-            segments: long.segments.iter().zip(padded).map(|(a, b)| a.or(b)).collect(),
-            open: short.open && long.open,
-        })
+        assert!(!comparison.found.is_empty());
+        Ok(limits.steps - comparison.left.steps)
     }
 
-    /// The region's most general topic of each length up to `depth`.
-    fn examples(&self, depth: usize) -> impl Iterator<Item = TopicPath> {
-        let lengths = self.segments.len().max(1)..=if self.open { depth } else { self.segments.len() };
-        let segments = self
-            .segments
-            .iter()
-            .copied()
-            .chain(std::iter::repeat(None))
-            .map(|segment| segment.unwrap_or(SOME_SEGMENT).as_bytes());
-        lengths.filter_map(move |length| TopicPath::from_segments(segments.clone().take(length)).ok())
+    #[test]
+    fn the_steps_grow_with_devices_plus_rules_and_not_with_their_product() {
+        let one = |topics| rules(1, "allow", "any", topics);
+        let changes = |n| {
+            let shared = rules(n, "allow", "role:all", "site/dN/#");
+            let own = rules(n, "allow", "device:dN", "site/dN/own");
+            [
+                (String::new(), own.clone()),
+                (String::new(), shared.clone()),
+                (String::new(), shared.clone() + &one("home/{device}")),
+                (shared.clone(), shared.clone() + &one("news")),
+                (own.clone(), own + &shared),
+                (shared.clone(), shared.clone() + &rules(n, "deny", "role:rN", "site/dN/secret")),
+                (shared.clone() + &rules(n, "deny", "any", "site/dN/secret"), shared),
+            ]
+        };
+        for ((old, new), (large_old, large_new)) in changes(100).into_iter().zip(changes(400)) {
+            let small = steps(&old, &new, 100, LIMITS).unwrap();
+            let large = steps(&large_old, &large_new, 400, LIMITS).unwrap();
+            assert!(large < 5 * small, "{small} and {large} steps for {}", &new[new.len() - 80..]);
+        }
     }
 
-    fn to_text(&self) -> String {
-        self.segments
-            .iter()
-            .map(|segment| segment.unwrap_or("+"))
-            .chain(self.open.then_some("#"))
-            .collect::<Vec<_>>()
-            .join("/")
+    #[test]
+    fn a_comparison_past_either_limit_is_refused() {
+        let rows = rules(40, "allow", "any", "rowN/+");
+        let old = rows.clone() + &rules(40, "deny", "any", "+/columnN");
+        assert!(steps(&old, &rows, 1, LIMITS).is_ok());
+        assert!(steps(&old, &rows, 1, Limits { regions: 1000, ..LIMITS }).is_err());
+        assert!(steps(&old, &rows, 1, Limits { steps: 1000, ..LIMITS }).is_err());
     }
 }

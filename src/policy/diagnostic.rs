@@ -1,11 +1,13 @@
 //! Errors in a policy file, each with its position and its likely fix.
 
-use std::{fmt::Write, ops::Range};
+use std::{borrow::Cow, fmt::Write, ops::Range};
 
 use crate::util::text::{closest, printable};
 
 /// How many characters of a line are shown on either side of the error's start.
 const CONTEXT: usize = 80;
+/// The most bytes of a message or a fix. Both may quote the file, in which one name can have megabytes.
+const MAX_MESSAGE_BYTES: usize = 1000;
 
 /// An error in a policy, or a test in it that fails. `Display` gives only the message, and [`Self::render`] shows
 /// it within the source.
@@ -20,11 +22,11 @@ pub struct PolicyError {
 
 impl PolicyError {
     pub(super) fn new(message: impl Into<String>) -> Self {
-        Self { message: message.into(), fix: None, span: 0..0 }
+        Self { message: abbreviated(&message.into()).into(), fix: None, span: 0..0 }
     }
 
     pub(super) fn fix(self, fix: impl Into<String>) -> Self {
-        Self { fix: Some(fix.into()), ..self }
+        Self { fix: Some(abbreviated(&fix.into()).into()), ..self }
     }
 
     pub(super) fn at(self, span: Range<usize>) -> Self {
@@ -70,5 +72,13 @@ impl PolicyError {
             let _ = write!(text, "\n  fix: {}", printable(fix));
         }
         text
+    }
+}
+
+/// Cuts `text` off after [`MAX_MESSAGE_BYTES`].
+pub(super) fn abbreviated(text: &str) -> Cow<'_, str> {
+    match text.split_at(text.floor_char_boundary(MAX_MESSAGE_BYTES)) {
+        (whole, "") => whole.into(),
+        (start, _) => format!("{start}...").into(),
     }
 }

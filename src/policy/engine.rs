@@ -1,29 +1,52 @@
-//! Decides requests. The rules are compiled into one trie of path segments for each `who`, so the cost of a check
-//! depends on the topic's depth and the device's roles, and not on the number of rules.
+//! Compiles rules, and decides requests.
+//!
+//! Each pattern of a rule is stored once, under a number, however many devices and roles the rule names. The policy has
+//! a set of those numbers for each `who` and for each action, and a [`PatternIndex`]. A check intersects the sets that
+//! fit the request. The patterns of deny rules have the lowest numbers, so the first member decides.
 
 mod overlap;
+mod regions;
+mod subtrees;
 
-use std::collections::HashMap;
+use std::{cell::Cell, collections::HashMap, sync::Arc};
 
+pub use self::overlap::Overlap;
 use super::{
-    pattern::Segment,
+    bitset::{BitSet, Intersection, NamedRange, NamedSets, WORD_BITS, Word},
+    index::PatternIndex,
+    pattern::PatternText,
     rule::{Action, Rule, RuleEffect, Sealed, Sealing, Who},
+    seals::Seals,
 };
 use crate::model::path::TopicPath;
 
-/// A tenant's rules, compiled for checks. [`Self::decide`] is the central call, and sessions reach it through their
-/// `Access`. The default policy denies everything.
+/// How many of a device's roles each check looks up. The others are in [`MergedRoles`].
+const SEPARATE_ROLES: usize = 8;
+
+/// A tenant's rules, compiled for checks. Sessions reach it through their `Access`. The default policy denies
+/// everything.
 #[derive(Debug, Default)]
 pub struct Policy {
-    rules: Vec<Rule>,
-    /// The trie of the rules whose `who` is `any`. `roles` and `devices` hold one trie for each role and each device
-    /// that a rule names.
-    any: TrieNode,
-    roles: HashMap<String, TrieNode>,
-    devices: HashMap<String, TrieNode>,
-    sealed: Vec<Sealed>,
-    /// The trie of the patterns in `sealed`.
-    seals: TrieNode,
+    patterns: PatternIndex,
+    /// The patterns of the rules whose `who` has `any`. `roles` and `devices` hold such a set for each name.
+    any: BitSet,
+    roles: NamedSets,
+    devices: NamedSets,
+    /// The patterns of the rules that have each action, in the order of [`Action::ALL`].
+    actions: Vec<ActionSets>,
+    /// How many patterns belong to deny rules.
+    deny_count: usize,
+    /// The index of each pattern's rule in the file.
+    rules: Vec<usize>,
+    /// The least of `rules` in each word of a set.
+    first_rules: Vec<usize>,
+    seals: Arc<Seals>,
+}
+
+#[derive(Debug, Default)]
+struct ActionSets {
+    allow: BitSet,
+    deny: BitSet,
 }
 
 /// The device that a decision is about.
@@ -33,319 +56,214 @@ pub struct Subject<'a> {
     pub roles: &'a [String],
 }
 
-/// The outcome of a check, with the rule that decided it. Where several rules agree, that is the first in the file.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Decision<'a> {
-    Allowed(&'a Rule),
-    Denied(&'a Rule),
-    NoRule,
-}
-
-impl Decision<'_> {
-    pub fn is_allowed(self) -> bool {
-        matches!(self, Self::Allowed(_))
-    }
-}
-
-/// The patterns that share one prefix. A node has a child for each literal, for `+` (`any`) and for `{device}`.
+/// The patterns for all of a device's roles after the first [`SEPARATE_ROLES`], as one set, so that a check takes no
+/// longer for a device with thousands of roles. It is empty for most devices, and has at most 25 KB.
 #[derive(Debug, Default)]
-struct TrieNode {
-    literal: HashMap<String, TrieNode>,
-    any: Option<Box<TrieNode>>,
-    device: Option<Box<TrieNode>>,
-    /// The rules whose pattern ends at this node, without a `#`.
-    closed: Vec<RuleRef>,
-    /// The rules whose pattern ends at this node with a `#`.
-    open: Vec<RuleRef>,
-    /// One bit for each action that some rule allows at this node or below it, so that a search can skip a subtree.
-    allowed: u8,
-    /// The trie of sealed patterns uses this field and the next in place of `closed` and `open`.
-    closed_seal: Option<Sealing>,
-    open_seal: Option<Sealing>,
+pub struct MergedRoles(BitSet);
+
+/// A policy as it applies to one device.
+pub struct Rights<'a> {
+    policy: &'a Policy,
+    /// The device's name.
+    name: &'a str,
+    /// The sets whose union is the patterns that apply to the device.
+    who: [&'a [Word]; SEPARATE_ROLES + 3],
+    /// The work of all searches so far, as [`Intersection`] counts it.
+    steps: Cell<usize>,
 }
 
-/// Points to the first rule that has this effect on this action at a node.
-#[derive(Clone, Copy, Debug)]
-struct RuleRef {
-    action: Action,
-    effect: RuleEffect,
-    /// The rule's index in [`Policy::rules`].
+/// One pattern of one rule while the policy is compiled. The derived order is that of the patterns' numbers. It puts
+/// the patterns with the same `who` and the same beginning next to each other, so that a search skips them together.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Entry<'a> {
+    is_allow: bool,
+    /// The index of the first rule that has the same `who` list.
+    who: usize,
+    pattern: PatternText<'a>,
+    actions: &'a [Action],
     rule: usize,
 }
 
-/// Which of a node's patterns match the topic that [`TrieNode::walk`] was given.
-#[derive(Clone, Copy)]
-struct Matches {
-    /// The patterns that end in `#` at this node match.
-    open: bool,
-    /// The patterns without `#` match, because the topic has no segment left.
-    closed: bool,
-}
-
 impl Policy {
-    pub fn new(rules: Vec<Rule>, sealed: Vec<Sealed>) -> Self {
-        let mut policy = Self::default();
-        for (index, rule) in rules.iter().enumerate() {
+    pub fn new(rules: &[Rule], sealed: &[Sealed]) -> Self {
+        Self::compile(rules, Arc::new(Seals::new(sealed)))
+    }
+
+    /// A policy with the same sealed topics, and with `rules` in place of this one's.
+    pub fn with_rules(&self, rules: &[Rule]) -> Self {
+        Self::compile(rules, self.seals.clone())
+    }
+
+    fn compile(rules: &[Rule], seals: Arc<Seals>) -> Self {
+        let entries = sorted_entries(rules);
+        let patterns: Vec<_> = entries.iter().map(|entry| entry.pattern).collect();
+
+        let mut actions = Vec::from(Action::ALL.map(|_| ActionSets::default()));
+        for (number, entry) in entries.iter().enumerate() {
+            for action in entry.actions {
+                let Some(sets) = actions.get_mut(*action as usize) else { continue };
+                let set = if entry.is_allow { &mut sets.allow } else { &mut sets.deny };
+                set.push(number);
+            }
+        }
+
+        let mut any = BitSet::default();
+        let mut roles = Vec::new();
+        let mut devices = Vec::new();
+        let mut start = 0;
+        for run in entries.chunk_by(|a, b| a.who == b.who) {
+            let members = start..start + run.len();
+            start = members.end;
+            let Some(rule) = run.first().and_then(|entry| rules.get(entry.who)) else { continue };
             for who in &rule.who {
-                let root = match who {
-                    Who::Any => &mut policy.any,
-                    Who::Role(role) => policy.roles.entry(role.clone()).or_default(),
-                    Who::Device(device) => policy.devices.entry(device.clone()).or_default(),
-                };
-                for pattern in &rule.topics {
-                    root.insert(&pattern.segments, pattern.open, rule, index);
+                match who {
+                    Who::Any => {}
+                    Who::Role(name) => roles.push(NamedRange { name, members: members.clone() }),
+                    Who::Device(name) => devices.push(NamedRange { name, members: members.clone() }),
+                }
+            }
+            if rule.who.contains(&Who::Any) {
+                for number in members {
+                    any.push(number);
                 }
             }
         }
-        for table in &sealed {
-            for pattern in &table.topics {
-                let node = pattern.segments.iter().fold(&mut policy.seals, TrieNode::child);
-                let seal = if pattern.open { &mut node.open_seal } else { &mut node.closed_seal };
-                *seal = Some(table.sealing.strictest(*seal));
-            }
-        }
-        Self { rules, sealed, ..policy }
-    }
 
-    pub fn sealed(&self) -> &[Sealed] {
-        &self.sealed
+        let rules: Vec<usize> = entries.iter().map(|entry| entry.rule).collect();
+        Self {
+            patterns: PatternIndex::new(&patterns),
+            any,
+            roles: NamedSets::new(roles),
+            devices: NamedSets::new(devices),
+            actions,
+            deny_count: entries.partition_point(|entry| !entry.is_allow),
+            first_rules: rules.chunks(WORD_BITS).filter_map(|word| word.iter().copied().min()).collect(),
+            rules,
+            seals,
+        }
     }
 
     /// What the policy requires of the payloads on `topic`, or `None` if the topic is not sealed.
     pub fn sealing(&self, topic: &TopicPath) -> Option<Sealing> {
-        let mut found = None;
-        // A sealed pattern cannot hold `{device}`, so no device name is needed.
-        self.seals.walk("", topic.segments(), &mut |node, matches| {
-            if matches.open
-                && let Some(sealing) = node.open_seal
-            {
-                found = Some(sealing.strictest(found));
-            }
-            if matches.closed
-                && let Some(sealing) = node.closed_seal
-            {
-                found = Some(sealing.strictest(found));
-            }
-        });
-        found
+        self.seals.of(topic)
     }
 
-    pub fn rules(&self) -> &[Rule] {
-        &self.rules
+    /// Prepares the checks of a device that has these roles.
+    pub(super) fn merge_roles(&self, roles: &[String]) -> MergedRoles {
+        let mut further: Vec<&String> = roles.iter().skip(SEPARATE_ROLES).collect();
+        if further.is_empty() {
+            return MergedRoles::default();
+        }
+        further.sort_unstable();
+        further.dedup();
+        MergedRoles(BitSet::union(further.iter().map(|role| self.roles.get(role)), self.patterns.len()))
     }
 
-    /// Decides whether `subject` may do `action` on `topic`. Any matching deny wins over every allow.
-    pub fn decide(&self, subject: Subject<'_>, action: Action, topic: &TopicPath) -> Decision<'_> {
-        self.decide_at(subject, action, topic.segments())
+    /// The rights of `subject`. `merged` is what [`Self::merge_roles`] has returned for its roles.
+    pub(super) fn rights<'a>(&'a self, subject: Subject<'a>, merged: &'a MergedRoles) -> Rights<'a> {
+        let mut who: [&[Word]; SEPARATE_ROLES + 3] = Default::default();
+        let [any, own, further_roles, roles @ ..] = &mut who;
+        *any = self.any.words();
+        *own = self.devices.get(subject.name);
+        *further_roles = merged.0.words();
+        for (set, role) in roles.iter_mut().zip(subject.roles) {
+            *set = self.roles.get(role);
+        }
+        Rights { policy: self, name: subject.name, who, steps: Cell::default() }
     }
 
-    /// Like [`Self::decide`], for segments that need not form a valid path.
-    fn decide_at<'a>(
-        &self,
-        subject: Subject<'_>,
-        action: Action,
-        segments: impl Iterator<Item = &'a str> + Clone,
-    ) -> Decision<'_> {
-        let mut first_allow: Option<usize> = None;
-        let mut first_deny: Option<usize> = None;
-        let mut note = |rule_refs: &[RuleRef]| {
-            for rule_ref in rule_refs.iter().filter(|rule_ref| rule_ref.action == action) {
-                let first =
-                    if rule_ref.effect == RuleEffect::Allow { &mut first_allow } else { &mut first_deny };
-                *first = Some(first.map_or(rule_ref.rule, |earlier| earlier.min(rule_ref.rule)));
-            }
-        };
-        for root in self.roots(subject) {
-            root.walk(subject.name, segments.clone(), &mut |node, matches| {
-                if matches.open {
-                    note(&node.open);
-                }
-                if matches.closed {
-                    note(&node.closed);
-                }
+    fn with_action(&self, action: Action, effect: RuleEffect) -> &[Word] {
+        let Some(sets) = self.actions.get(action as usize) else { return &[] };
+        if effect == RuleEffect::Allow { sets.allow.words() } else { sets.deny.words() }
+    }
+
+    /// The memory that the rules take.
+    #[cfg(test)]
+    pub(super) fn allocated_bytes(&self) -> usize {
+        let actions =
+            self.actions.iter().map(|sets| sets.allow.allocated_bytes() + sets.deny.allocated_bytes());
+        self.patterns.allocated_bytes()
+            + self.any.allocated_bytes()
+            + self.roles.allocated_bytes()
+            + self.devices.allocated_bytes()
+            + actions.sum::<usize>()
+            + (self.rules.capacity() + self.first_rules.capacity()) * size_of::<usize>()
+    }
+}
+
+/// The patterns of all rules in the order of their numbers, without those that only repeat an earlier one.
+fn sorted_entries(rules: &[Rule]) -> Vec<Entry<'_>> {
+    let mut first_with_who = HashMap::new();
+    let mut entries = Vec::new();
+    for (index, rule) in rules.iter().enumerate() {
+        let who = *first_with_who.entry(&rule.who).or_insert(index);
+        for pattern in &rule.topics {
+            let is_allow = rule.effect == RuleEffect::Allow;
+            entries.push(Entry {
+                is_allow,
+                who,
+                pattern: pattern.text(),
+                actions: &rule.actions,
+                rule: index,
             });
         }
-        let rule_at = |index: Option<usize>| self.rules.get(index?);
-        match (rule_at(first_deny), rule_at(first_allow)) {
-            (Some(rule), _) => Decision::Denied(rule),
-            (None, Some(rule)) => Decision::Allowed(rule),
-            (None, None) => Decision::NoRule,
-        }
+    }
+    entries.sort_unstable();
+    entries.dedup_by_key(|entry| (entry.is_allow, entry.who, entry.pattern, entry.actions));
+    entries
+}
+
+impl Rights<'_> {
+    /// Whether the device may do `action` on `topic`. Any matching deny wins over every allow.
+    pub fn allows(&self, action: Action, topic: &TopicPath) -> bool {
+        self.allows_at(action, topic.segments())
     }
 
-    /// Returns the roots of subtrees that together hold every topic below `parent` on which `subject` may do `action`.
-    /// Each root is `parent` or lies below it, and none lies below another. A listing searches only these subtrees, and
-    /// so skips what it could never show. The subtrees may also hold topics that are denied.
-    pub fn subtrees(&self, subject: Subject<'_>, action: Action, parent: &TopicPath) -> Vec<TopicPath> {
-        let mut subtrees = Vec::new();
-        let mut hidden = false;
-        for root in self.roots(subject) {
-            root.walk(subject.name, parent.segments(), &mut |node, matches| {
-                if matches.open && has_rule(&node.open, action, RuleEffect::Allow) {
-                    subtrees.push(parent.clone());
+    /// Like [`Self::allows`], for segments that need not form a valid path.
+    pub fn allows_at<'s>(&self, action: Action, segments: impl Iterator<Item = &'s str>) -> bool {
+        let policy = self.policy;
+        let mut search = self.search_all();
+        search.keep([RuleEffect::Deny, RuleEffect::Allow].map(|effect| policy.with_action(action, effect)));
+        policy.patterns.keep_matching(&mut search, segments, self.name);
+        search.first().is_some_and(|number| number >= policy.deny_count)
+    }
+
+    /// The index in the file of the first deny rule that matches the request, or else of the first allow rule.
+    pub fn deciding_rule(&self, action: Action, topic: &TopicPath) -> Option<usize> {
+        let policy = self.policy;
+        [RuleEffect::Deny, RuleEffect::Allow].into_iter().find_map(|effect| {
+            let mut search = self.search(action, effect);
+            policy.patterns.keep_matching(&mut search, topic.segments(), self.name);
+            let mut first: Option<&usize> = None;
+            for word in search {
+                if first.is_none() || policy.first_rules.get(word.index) < first {
+                    first = word.members().filter_map(|number| policy.rules.get(number)).chain(first).min();
                 }
-                // A deny rule whose `#` matches `parent` hides everything below it. The root is an exception, because
-                // there a `#` does not match the topics that start with `$`.
-                hidden |= matches.open && !parent.is_root() && has_rule(&node.open, action, RuleEffect::Deny);
-                if matches.closed {
-                    node.collect_subtrees(subject.name, action, parent, &mut subtrees);
-                }
-            });
-        }
-        subtrees.sort_by(|a, b| a.segments().cmp(b.segments()));
-        subtrees.dedup_by(|later, earlier| later == earlier || later.is_below(earlier));
-        if hidden { vec![] } else { subtrees }
-    }
-
-    /// Whether any rule allows the subject this action on any topic. Deny rules are not considered.
-    pub fn allows_anywhere(&self, subject: Subject<'_>, action: Action) -> bool {
-        self.roots(subject).any(|root| root.leads_to(action))
-    }
-
-    /// The tries that apply to `subject`: the one for every device, its own, and one for each of its roles.
-    fn roots<'a>(&'a self, subject: Subject<'a>) -> impl Iterator<Item = &'a TrieNode> {
-        let roles = subject.roles.iter().filter_map(|role| self.roles.get(role));
-        [&self.any].into_iter().chain(self.devices.get(subject.name)).chain(roles)
-    }
-}
-
-fn has_rule(rule_refs: &[RuleRef], action: Action, effect: RuleEffect) -> bool {
-    rule_refs.iter().any(|rule_ref| rule_ref.action == action && rule_ref.effect == effect)
-}
-
-fn action_bit(action: Action) -> u8 {
-    1 << action as u8
-}
-
-impl TrieNode {
-    /// The child for `segment`, which this creates if there is none.
-    fn child(&mut self, segment: &Segment) -> &mut Self {
-        match segment {
-            Segment::Literal(text) => self.literal.entry(text.clone()).or_default(),
-            Segment::Any => self.any.get_or_insert_default(),
-            Segment::Device => self.device.get_or_insert_default(),
-        }
-    }
-
-    /// Whether some rule allows `action` at this node or below it.
-    fn leads_to(&self, action: Action) -> bool {
-        self.allowed & action_bit(action) != 0
-    }
-
-    /// Adds one pattern of `rule`, which has this `index` in the policy.
-    fn insert(&mut self, segments: &[Segment], open: bool, rule: &Rule, index: usize) {
-        if rule.effect == RuleEffect::Allow {
-            for action in &rule.actions {
-                self.allowed |= action_bit(*action);
             }
-        }
-        if let Some((first, rest)) = segments.split_first() {
-            return self.child(first).insert(rest, open, rule, index);
-        }
-        let rule_refs = if open { &mut self.open } else { &mut self.closed };
-        for &action in &rule.actions {
-            if !has_rule(rule_refs, action, rule.effect) {
-                rule_refs.push(RuleRef { action, effect: rule.effect, rule: index });
-            }
-        }
+            first.copied()
+        })
     }
 
-    /// Calls `visit` for each node that a prefix of `segments` leads to from this root. `device` is the name that
-    /// `{device}` matches.
-    fn walk<'a>(
-        &self,
-        device: &str,
-        segments: impl Iterator<Item = &'a str> + Clone,
-        visit: &mut impl FnMut(&TrieNode, Matches),
-    ) {
-        self.walk_from(0, device, segments, visit);
+    /// Whether any rule allows the device this action on any topic. Deny rules are not considered.
+    pub fn allows_anywhere(&self, action: Action) -> bool {
+        self.search(action, RuleEffect::Allow).first().is_some()
     }
 
-    /// Continues a walk at a node that lies `depth` segments below the root.
-    fn walk_from<'a>(
-        &self,
-        depth: usize,
-        device: &str,
-        mut segments: impl Iterator<Item = &'a str> + Clone,
-        visit: &mut impl FnMut(&TrieNode, Matches),
-    ) {
-        let Some(segment) = segments.next() else { return visit(self, Matches { open: true, closed: true }) };
-        // Only a literal matches a first segment that starts with `$`.
-        let wildcards_match = !(depth == 0 && segment.starts_with('$'));
-        visit(self, Matches { open: wildcards_match, closed: false });
-        if let Some(child) = self.literal.get(segment) {
-            child.walk_from(depth + 1, device, segments.clone(), visit);
-        }
-        if !wildcards_match {
-            return;
-        }
-        if let Some(child) = &self.any {
-            child.walk_from(depth + 1, device, segments.clone(), visit);
-        }
-        if let Some(child) = &self.device
-            && segment == device
-        {
-            child.walk_from(depth + 1, device, segments, visit);
-        }
+    pub fn steps(&self) -> usize {
+        self.steps.get()
     }
 
-    /// Adds the subtrees in which the patterns below this node, whose path is `here`, may allow `action`. A `+`
-    /// could be any child, so it adds `here` itself.
-    fn collect_subtrees(
-        &self,
-        device: &str,
-        action: Action,
-        here: &TopicPath,
-        subtrees: &mut Vec<TopicPath>,
-    ) {
-        if self.any.as_ref().is_some_and(|node| node.leads_to(action)) {
-            return subtrees.push(here.clone());
-        }
-        let named = self.literal.iter().map(|(name, node)| (name.as_str(), node));
-        for (name, node) in named.chain(self.device.as_deref().map(|node| (device, node))) {
-            if !node.leads_to(action) {
-                continue;
-            }
-            let Ok(path) = here.child(name) else { continue };
-            if has_rule(&node.closed, action, RuleEffect::Allow)
-                || has_rule(&node.open, action, RuleEffect::Allow)
-            {
-                subtrees.push(path);
-            } else {
-                node.collect_subtrees(device, action, &path, subtrees);
-            }
-        }
+    /// Starts a search among the patterns that have this effect on this action of the device.
+    fn search(&self, action: Action, effect: RuleEffect) -> Intersection<'_> {
+        let mut search = self.search_all();
+        search.keep([self.policy.with_action(action, effect)]);
+        search
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::policy::file::PolicyFile;
-
-    #[test]
-    fn a_check_visits_as_much_with_10_rules_as_with_10_000() {
-        let work = |count: usize| {
-            let rule = |n: usize| {
-                let (who, topic) = [
-                    ("any", "s/NUMBER/#"),
-                    ("role:r", "+/+/NUMBER"),
-                    ("device:dNUMBER", "s/#"),
-                    ("role:r", "s/{device}/#"),
-                ][n % 4];
-                format!("[[rule]]\nwho = '{who}'\nactions = 'all'\ntopics = '{topic}'\n")
-                    .replace("NUMBER", &n.to_string())
-            };
-            let policy = PolicyFile::parse(&(0..count).map(rule).collect::<String>()).unwrap().policy;
-            let subject = Subject { name: "d2", roles: &["r".to_owned()] };
-            let mut steps = 0;
-            for root in policy.roots(subject) {
-                root.walk("d2", "s/d2/1".split('/'), &mut |node, _| {
-                    steps += 1 + node.open.len() + node.closed.len()
-                });
-            }
-            steps
-        };
-        assert_eq!(work(10), work(10_000));
+    /// Starts a search among all patterns that apply to the device.
+    fn search_all(&self) -> Intersection<'_> {
+        let mut search = Intersection::new(&self.steps);
+        search.keep(self.who);
+        search
     }
 }

@@ -1,9 +1,10 @@
 //! Explains to the operator why no rule allows a request, by finding the rule that comes closest.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, collections::HashSet};
 
 use super::{
-    engine::{Policy, Subject},
+    engine::Subject,
+    file::PolicyFile,
     pattern::{Pattern, Segment},
     rule::{Action, Rule, RuleEffect, Who, listed},
 };
@@ -16,7 +17,7 @@ pub struct NearMiss<'a> {
     pub reasons: Vec<String>,
 }
 
-impl Policy {
+impl PolicyFile {
     /// The allow rule that fails on the fewest of its three parts. Among those, a rule for this device is
     /// preferred, and then the one whose pattern matches the most segments. Returns `None` if there is no allow
     /// rule.
@@ -27,7 +28,8 @@ impl Policy {
         topic: &TopicPath,
     ) -> Option<NearMiss<'_>> {
         let allow_rules = self.rules().iter().filter(|rule| rule.effect == RuleEffect::Allow);
-        let fits = allow_rules.filter_map(|rule| RuleFit::of(rule, subject, action, topic));
+        let roles: HashSet<&String> = subject.roles.iter().collect();
+        let fits = allow_rules.filter_map(|rule| RuleFit::of(rule, subject, &roles, action, topic));
         let nearest = fits.min_by_key(RuleFit::distance)?;
         Some(NearMiss { rule: nearest.rule, reasons: nearest.reasons(subject) })
     }
@@ -44,12 +46,19 @@ struct RuleFit<'a> {
 }
 
 impl<'a> RuleFit<'a> {
-    fn of(rule: &'a Rule, subject: Subject<'_>, action: Action, topic: &TopicPath) -> Option<Self> {
+    /// `roles` holds the roles of `subject`.
+    fn of(
+        rule: &'a Rule,
+        subject: Subject<'_>,
+        roles: &HashSet<&String>,
+        action: Action,
+        topic: &TopicPath,
+    ) -> Option<Self> {
         let patterns = rule.topics.iter().map(|pattern| (pattern, PatternFit::of(pattern, subject, topic)));
         let (pattern, pattern_fit) = patterns.max_by_key(|(_, fit)| *fit)?;
         let who_fits = rule.who.iter().any(|who| match who {
             Who::Any => true,
-            Who::Role(role) => subject.roles.contains(role),
+            Who::Role(role) => roles.contains(role),
             Who::Device(name) => name == subject.name,
         });
         Some(Self { rule, who_fits, action_fits: rule.actions.contains(&action), pattern, pattern_fit })
@@ -91,19 +100,17 @@ struct PatternFit {
 
 impl PatternFit {
     fn of(pattern: &Pattern, subject: Subject<'_>, topic: &TopicPath) -> Self {
+        let pattern = pattern.text();
+        let pairs = pattern.segments().zip(topic.segments());
         let matching =
-            pattern.segments.iter().zip(topic.segments()).filter(|(segment, name)| match segment {
-                Segment::Literal(text) => text == name,
-                Segment::Device => subject.name == *name,
-                Segment::Any => true,
-            });
+            pairs.filter(|(segment, name)| segment.name(subject.name).is_none_or(|only| only == *name));
         let matching_segments = matching.count();
         // Only a literal matches a first segment that starts with `$`.
-        let can_reach =
-            !topic.as_str().starts_with('$') || matches!(pattern.segments.first(), Some(Segment::Literal(_)));
+        let can_reach = !topic.as_str().starts_with('$')
+            || matches!(pattern.segments().next(), Some(Segment::Literal(_)));
         let covers = can_reach
-            && matching_segments == pattern.segments.len()
-            && (pattern.open || matching_segments == topic.segments().count());
+            && matching_segments == pattern.segments().count()
+            && (pattern.is_open() || matching_segments == topic.segments().count());
         Self { covers, matching_segments }
     }
 }

@@ -9,8 +9,8 @@ use toml::{
 };
 
 use super::{
-    diagnostic::PolicyError,
-    engine::{Decision, Policy, Subject},
+    diagnostic::{PolicyError, abbreviated},
+    engine::{Policy, Subject},
     pattern::{Pattern, Segment},
     rule::{Action, Rule, RuleEffect, Sealed, Sealing, Who},
 };
@@ -18,16 +18,27 @@ use crate::model::{identity::check_name, path::TopicPath};
 
 /// The size of the largest policy file that is read.
 pub const MAX_FILE_BYTES: usize = 8 << 20;
-/// The most pairs of a `who` and a pattern over all rules, sealed patterns included. A pair takes about 1 KB once
-/// it is compiled. A file with more is refused.
+/// The most pairs of a `who` and a pattern over all rules, sealed patterns included. A file with more is
+/// refused. This bounds the time of a check.
 const MAX_PAIRS: usize = 100_000;
 
 /// A parsed policy with the tests that its author wrote for it. [`Self::parse`] does not run those tests, so call
 /// [`Self::failed_tests`] before putting the policy into force.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct PolicyFile {
+    /// The compiled rules, which are all that a broker keeps.
     pub policy: Policy,
+    rules: Vec<Rule>,
+    sealed: Vec<Sealed>,
     tests: Vec<TestCase>,
+}
+
+/// The outcome of a check, with the rule that decided it. Where several rules agree, that is the first in the file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Decision<'a> {
+    Allowed(&'a Rule),
+    Denied(&'a Rule),
+    NoRule,
 }
 
 /// One `[[test]]` table: a request, and the decision that it expects.
@@ -81,10 +92,28 @@ impl PolicyFile {
             rules.push(rule);
         }
         let tests = top.tables("test", &["name", "device", "roles", "action", "topic", "expect"])?;
-        Ok(Self {
-            policy: Policy::new(rules, sealed),
-            tests: tests.iter().map(CheckedTable::test).collect::<Result<_, _>>()?,
-        })
+        let tests = tests.iter().map(CheckedTable::test).collect::<Result<_, _>>()?;
+        drop(document);
+        Ok(Self { policy: Policy::new(&rules, &sealed), rules, sealed, tests })
+    }
+
+    pub fn rules(&self) -> &[Rule] {
+        &self.rules
+    }
+
+    pub fn sealed(&self) -> &[Sealed] {
+        &self.sealed
+    }
+
+    /// Decides whether `subject` may do `action` on `topic`, as a broker does, and also finds the rule that decides.
+    pub fn decide(&self, subject: Subject<'_>, action: Action, topic: &TopicPath) -> Decision<'_> {
+        let merged = self.policy.merge_roles(subject.roles);
+        let index = self.policy.rights(subject, &merged).deciding_rule(action, topic);
+        match index.and_then(|index| self.rules.get(index)) {
+            Some(rule) if rule.effect == RuleEffect::Allow => Decision::Allowed(rule),
+            Some(rule) => Decision::Denied(rule),
+            None => Decision::NoRule,
+        }
     }
 
     pub fn test_count(&self) -> usize {
@@ -95,9 +124,13 @@ impl PolicyFile {
     pub fn failed_tests(&self) -> Vec<(usize, PolicyError)> {
         let run = |test: &TestCase| {
             let subject = Subject { name: &test.device, roles: &test.roles };
-            let reason = match (self.policy.decide(subject, test.action, &test.topic), test.expect) {
-                (Decision::Allowed(rule), RuleEffect::Deny) => format!("is allowed by rule {:?}", rule.name),
-                (Decision::Denied(rule), RuleEffect::Allow) => format!("is denied by rule {:?}", rule.name),
+            let reason = match (self.decide(subject, test.action, &test.topic), test.expect) {
+                (Decision::Allowed(rule), RuleEffect::Deny) => {
+                    format!("is allowed by rule {:?}", abbreviated(&rule.name))
+                }
+                (Decision::Denied(rule), RuleEffect::Allow) => {
+                    format!("is denied by rule {:?}", abbreviated(&rule.name))
+                }
                 (Decision::NoRule, RuleEffect::Allow) => "is denied, since no rule allows it".to_owned(),
                 _ => return None,
             };
@@ -144,7 +177,7 @@ impl<'a> CheckedTable<'a> {
     fn sealed(&self) -> Result<Sealed, PolicyError> {
         let parse_pattern = |text: &str| {
             let pattern = Pattern::parse(text)?;
-            if pattern.segments.contains(&Segment::Device) {
+            if pattern.text().segments().any(|segment| segment == Segment::Device) {
                 let error =
                     PolicyError::new("a topic is sealed for everyone, so {device} means nothing here");
                 return Err(error.fix("write + in its place"));

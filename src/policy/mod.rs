@@ -5,24 +5,31 @@
 //! its device with that policy. A successful check returns a [`Permit`] or a [`Scope`], and the broker's operations
 //! ask for one, so that a check cannot be forgotten.
 //!
+//! A check is an intersection of sets of patterns. `bitset` has the sets, `index` has one for each segment that a
+//! pattern names, and `engine` adds those for devices, roles and actions.
+//!
 //! `compare`, `explain` and `edit` serve the operator's commands, and take no part in a check.
 
 mod access;
+mod bitset;
 mod compare;
 mod diagnostic;
 pub mod edit;
 mod engine;
 mod explain;
 mod file;
+mod index;
 mod pattern;
+mod region;
 mod rule;
+mod seals;
 
 pub use self::{
     access::{Access, Denied, Permit, Scope},
-    compare::{Comparison, Difference},
+    compare::{DeviceSet, compare},
     diagnostic::PolicyError,
-    engine::{Decision, Policy, Subject},
-    file::{MAX_FILE_BYTES, PolicyFile, parse_action, parse_actions, parse_who},
+    engine::{Policy, Subject},
+    file::{Decision, MAX_FILE_BYTES, PolicyFile, parse_action, parse_actions, parse_who},
     pattern::Pattern,
     rule::{Action, Rule, RuleEffect, Sealed, Sealing, Who},
 };

@@ -15,6 +15,14 @@ pub struct Rule {
 }
 
 impl Rule {
+    /// Whether both rules are the same apart from their names.
+    pub fn has_same_content(&self, other: &Self) -> bool {
+        self.effect == other.effect
+            && self.who == other.who
+            && self.actions == other.actions
+            && self.topics == other.topics
+    }
+
     /// The rule's actions as a policy file spells them.
     pub(super) fn action_words(&self) -> Vec<&'static str> {
         if self.actions == Action::ALL {
@@ -83,7 +91,7 @@ impl fmt::Display for Action {
 }
 
 /// Whether a rule allows or denies.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum RuleEffect {
     Allow,
     Deny,
@@ -131,12 +139,10 @@ pub struct Sealing {
 }
 
 impl Sealing {
-    /// Combines the requirements of two tables that cover one topic. The stricter counts in each respect.
-    pub(super) fn strictest(self, other: Option<Self>) -> Self {
-        other.map_or(self, |other| Self {
-            verify: self.verify || other.verify,
-            oscore: self.oscore && other.oscore,
-        })
+    /// A sort key that is lowest for the strictest requirement. A file cannot set both fields, so of any two
+    /// requirements one is at least as strict as the other in both respects.
+    pub(super) fn leniency(self) -> u8 {
+        u8::from(!self.verify) + u8::from(self.oscore)
     }
 }
 

@@ -1,5 +1,8 @@
 //! Tests the engine, the comparison and the explanations against a plain model, and the parser's errors.
 
+mod cost;
+mod large;
+
 use proptest::{
     collection::vec,
     prelude::*,
@@ -9,6 +12,12 @@ use proptest::{
 
 use super::*;
 use crate::model::path::TopicPath;
+
+impl Decision<'_> {
+    fn is_allowed(self) -> bool {
+        matches!(self, Self::Allowed(_))
+    }
+}
 
 /// A rule as its author wrote it.
 #[derive(Clone, Debug)]
@@ -37,13 +46,13 @@ fn rules() -> impl Strategy<Value = Vec<SourceRule>> {
     )
 }
 
-fn compile(rules: &[SourceRule]) -> Policy {
+fn compile(rules: &[SourceRule]) -> PolicyFile {
     let text = |SourceRule { deny, who, actions, topics }: &SourceRule| {
         let effect = if *deny { "deny" } else { "allow" };
         let topics: Vec<_> = topics.iter().map(|segments| segments.join("/")).collect();
         format!("[[rule]]\neffect = {effect:?}\nwho = {who:?}\nactions = {actions:?}\ntopics = {topics:?}\n")
     };
-    PolicyFile::parse(&rules.iter().map(text).collect::<String>()).unwrap().policy
+    PolicyFile::parse(&rules.iter().map(text).collect::<String>()).unwrap()
 }
 
 fn covers(pattern: &[&str], topic: &[&str], device: &str) -> bool {
@@ -110,7 +119,11 @@ proptest! {
     ) {
         let policy = compile(&rules);
         for topic in every_topic() {
-            let decision = policy.decide(Subject { name, roles: &roles }, action, &TopicPath::parse(&topic.join("/")).unwrap());
+            let subject = Subject { name, roles: &roles };
+            let path = TopicPath::parse(&topic.join("/")).unwrap();
+            let decision = policy.decide(subject, action, &path);
+            let merged = policy.policy.merge_roles(&roles);
+            prop_assert_eq!(policy.policy.rights(subject, &merged).allows(action, &path), decision.is_allowed());
             let deciding = match decision {
                 Decision::Allowed(rule) | Decision::Denied(rule) => policy.rules().iter().position(|other| other == rule),
                 Decision::NoRule => None,
@@ -124,16 +137,15 @@ proptest! {
         let new: Vec<SourceRule> = old.iter().take(kept).chain(added.iter().take(2)).cloned().collect();
         let policies = [compile(&old), compile(&new)];
         let roles = ["r".to_owned()];
-        let mut comparison = Comparison::new(&policies[0], &policies[1]);
-        let differences = comparison.of(Subject { name, roles: &roles });
+        let subject = Subject { name, roles: &roles };
+        let differences = compare(&policies[0], &policies[1], &[subject]).unwrap();
         for topic in every_topic().into_iter().flat_map(|topic| [topic.iter().map(|s| if *s == "b" { "c" } else { s }).collect(), topic]) {
             let [before, after] = [&old, &new].map(|rules| model(rules, name, &roles, Action::Read, &topic).0);
-            let covering: Vec<_> = differences.iter().filter(|d| d.actions.contains(&Action::Read) && covers(&d.topics.split('/').collect::<Vec<_>>(), &topic, name)).collect();
+            let covering: Vec<_> = differences.keys().filter(|d| d.actions.contains(&Action::Read) && covers(&d.topics.split('/').collect::<Vec<_>>(), &topic, name)).collect();
             prop_assert!(before == after || covering.iter().any(|difference| difference.gained == after), "{:?}", topic);
             prop_assert!(covering.iter().all(|d| d.partly || (before != after && d.gained == after)), "{:?}", topic);
         }
-        let subject = Subject { name, roles: &roles };
-        prop_assert!(Comparison::new(&policies[0], &policies[0]).of(subject).is_empty());
+        prop_assert!(compare(&policies[0], &policies[0], &[subject]).unwrap().is_empty());
     }
 
     #[test]
@@ -152,7 +164,7 @@ proptest! {
         let policy = compile(&rules);
         let subject = Subject { name: "a", roles: &["r".to_owned()] };
         let parent = TopicPath::parse(parent).unwrap();
-        let subtrees = policy.subtrees(subject, Action::Discover, &parent);
+        let subtrees = policy.policy.rights(subject, &policy.policy.merge_roles(subject.roles)).subtrees(Action::Discover, &parent);
         for topic in every_topic().iter().map(|topic| TopicPath::parse(&topic.join("/")).unwrap()) {
             if topic.is_below(&parent) && policy.decide(subject, Action::Discover, &topic).is_allowed() {
                 prop_assert_eq!(subtrees.iter().filter(|subtree| topic == **subtree || topic.is_below(subtree)).count(), 1);

@@ -164,7 +164,7 @@ pub async fn add_rule(
     let rule = rule.into_rule();
     let locked = LockedPolicy::lock(operator, tenant).await?;
     let current = compile_stored(&locked.source)?;
-    match current.policy.rules().iter().find(|other| other.name == rule.name) {
+    match current.rules().iter().find(|other| other.name == rule.name) {
         Some(other) if *other == rule => {
             let state =
                 PolicyState::new(locked.tenant.name, locked.tenant.policy_version, PolicySize::of(&current));
@@ -197,7 +197,7 @@ pub async fn plan_rule_removal(
     let tenant = lookup::tenant(&mut connection, tenant).await?;
     let current =
         compile_stored(&lookup::policy_source(&mut connection, &tenant, tenant.policy_version).await?)?;
-    let rules = current.policy.rules();
+    let rules = current.rules();
     let by_number = || {
         let number: usize = selector.trim_start_matches('#').parse().ok()?;
         rules.get(number.checked_sub(1)?)
@@ -222,7 +222,7 @@ pub async fn remove_rule(
     let RuleRemoval { tenant, rule } = plan.target;
     let locked = LockedPolicy::lock(operator, &tenant).await?;
     let Some(index) =
-        compile_stored(&locked.source)?.policy.rules().iter().position(|other| is_same_rule(other, &rule))
+        compile_stored(&locked.source)?.rules().iter().position(|other| is_same_rule(other, &rule))
     else {
         return Err(AdminError::conflict(format!(
             "someone has just changed or removed the rule {:?}",
@@ -234,10 +234,10 @@ pub async fn remove_rule(
 }
 
 /// Tells whether two rules are the same. A rule without a name is called `#N` after its position, which changes when it
-/// moves. So two such rules are compared by their text, which leaves the name out.
+/// moves. So two such rules are compared without their names.
 fn is_same_rule(one: &Rule, other: &Rule) -> bool {
     let are_unnamed = one.name.starts_with('#') && other.name.starts_with('#');
-    one == other || (are_unnamed && one.to_string() == other.to_string())
+    (are_unnamed || one.name == other.name) && one.has_same_content(other)
 }
 
 /// What the history and the audit trail say about a change: a verb such as `apply`, and what it applied to.

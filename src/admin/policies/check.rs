@@ -29,7 +29,7 @@ pub struct PolicySize {
 
 impl PolicySize {
     pub(super) fn of(file: &PolicyFile) -> Self {
-        Self { rules: file.policy.rules().len(), tests: file.test_count() }
+        Self { rules: file.rules().len(), tests: file.test_count() }
     }
 }
 

@@ -6,7 +6,7 @@ use super::{check::compile_stored, view::RuleView};
 use crate::{
     admin::{error::Result, lookup, operator::Operator, validate},
     model::path::TopicPath,
-    policy::{self, Action, Policy},
+    policy::{self, Action, PolicyFile},
     store::control::{self, tenants::Tenant, transaction::Connection},
 };
 
@@ -124,7 +124,7 @@ pub async fn who_can(
     Ok(AllowedDevices { devices, is_tenant_suspended: tenant.suspended })
 }
 
-async fn current_policy(connection: &mut Connection, tenant: &Tenant) -> Result<Policy> {
+async fn current_policy(connection: &mut Connection, tenant: &Tenant) -> Result<PolicyFile> {
     let source = lookup::policy_source(connection, tenant, tenant.policy_version).await?;
-    Ok(compile_stored(&source)?.policy)
+    compile_stored(&source)
 }

@@ -1,14 +1,17 @@
 //! A dry run: how a policy's text would change, and which rights the enrolled devices would gain or lose.
 
-use std::{collections::BTreeMap, time::Duration};
+use std::{sync::Arc, time::Duration};
 
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use similar::TextDiff;
 
 use super::check::CheckedPolicy;
 use crate::{
-    admin::{error::Result, operator::Operator},
-    policy::{Comparison, Difference, PolicyFile},
+    admin::{
+        error::{AdminError, Result},
+        operator::Operator,
+    },
+    policy::{DeviceSet, PolicyFile, compare},
     store::control::{self, tenants::Tenant},
 };
 
@@ -35,11 +38,36 @@ pub struct RightsChange {
     pub actions: Vec<&'static str>,
     /// `gain` or `lose`.
     pub change: &'static str,
-    pub devices: Vec<String>,
+    pub devices: DeviceNames,
     /// Whether only some of the topics that `topics` matches are affected.
     pub partly: bool,
     /// A topic pattern.
     pub topics: String,
+}
+
+/// The names of some of a tenant's devices, in order. They are serialized as a list.
+pub struct DeviceNames {
+    /// The names of all devices, which every change of a preview shares.
+    names: Arc<[String]>,
+    positions: DeviceSet,
+}
+
+impl DeviceNames {
+    pub fn count(&self) -> usize {
+        self.positions.count()
+    }
+
+    /// The first `limit` names.
+    pub fn first(&self, limit: usize) -> Vec<&str> {
+        let positions = self.positions.first(limit).into_iter();
+        positions.filter_map(|position| self.names.get(position)).map(String::as_str).collect()
+    }
+}
+
+impl Serialize for DeviceNames {
+    fn serialize<S: Serializer>(&self, serializer: S) -> std::result::Result<S::Ok, S::Error> {
+        self.first(usize::MAX).serialize(serializer)
+    }
 }
 
 /// Compares the tenant's current policy, whose text is `current`, with the `proposed` one.
@@ -57,20 +85,18 @@ pub async fn preview(
         .to_string();
 
     // A broker treats a stored policy that does not compile as one that denies everything.
-    let current_policy = PolicyFile::parse(current).map(|file| file.policy).unwrap_or_default();
-    let devices = control::devices::list(&mut *operator.connect().await?, tenant).await?;
-    let mut comparison = Comparison::new(&current_policy, &proposed.file.policy);
-    let mut affected = BTreeMap::<Difference, Vec<String>>::new();
-    for device in devices.iter().filter(|device| !device.revoked) {
-        for difference in comparison.of(device.subject()) {
-            affected.entry(difference.clone()).or_default().push(device.name.clone());
-        }
-    }
+    let current = PolicyFile::parse(current).unwrap_or_default();
+    let mut devices = control::devices::list(&mut *operator.connect().await?, tenant).await?;
+    devices.retain(|device| !device.revoked);
+    let subjects: Vec<_> = devices.iter().map(|device| device.subject()).collect();
+    let affected = compare(&current, &proposed.file, &subjects)
+        .map_err(|error| AdminError::refused(format!("{error}; preview it in smaller parts")))?;
 
-    let changes = affected.into_iter().map(|(difference, devices)| RightsChange {
+    let names: Arc<[String]> = devices.into_iter().map(|device| device.name).collect();
+    let changes = affected.into_iter().map(|(difference, positions)| RightsChange {
         actions: difference.actions.iter().map(|action| action.name()).collect(),
         change: if difference.gained { "gain" } else { "lose" },
-        devices,
+        devices: DeviceNames { names: names.clone(), positions },
         partly: difference.partly,
         topics: difference.topics,
     });

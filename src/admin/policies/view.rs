@@ -33,7 +33,7 @@ impl StoredPolicy {
 
     /// Parses the policy into its rules and its `[[sealed]]` tables, for `--json`.
     pub fn to_view(&self) -> Result<PolicyView> {
-        let policy = compile_stored(&self.source)?.policy;
+        let policy = compile_stored(&self.source)?;
         Ok(PolicyView {
             rules: policy.rules().iter().map(RuleView::from).collect(),
             sealed: policy.sealed().iter().map(SealedView::from).collect(),

@@ -153,10 +153,10 @@ fn describe_rights_change(
     RightsChange { actions, change, devices, partly, topics }: &RightsChange,
 ) -> String {
     let extent = if *partly { "part of " } else { "" };
-    let shown = devices.get(..NAMES_SHOWN).unwrap_or(devices);
+    let shown = devices.first(NAMES_SHOWN);
     let mut line = format!("{change} {} on {extent}{topics}: {}", actions.join(", "), shown.join(", "));
-    if devices.len() > shown.len() {
-        line += &format!(" and {} more", devices.len() - shown.len());
+    if devices.count() > shown.len() {
+        line += &format!(" and {} more", devices.count() - shown.len());
     }
     line
 }

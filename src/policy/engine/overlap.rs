@@ -1,96 +1,149 @@
 //! Decides whether a device may do an action on any topic that a filter matches. If it may not, its request with
 //! that filter is denied at once instead of finding nothing.
 //!
-//! The search follows the filter through the trie to each pattern that allows the action. There it checks the most
-//! general topics that the filter shares with the pattern, one of each length. Those are enough, because a deny
-//! that covers such a topic covers every other shared topic of that length too.
+//! The index yields the allow patterns that overlap the filter. For each, the search checks the most general topics
+//! that the two share, one of each length. Those are enough, because a deny that covers such a topic covers every other
+//! shared topic of that length too. The first of these topics that no deny covers ends the search.
+//!
+//! Deny patterns that cancel one allow pattern often cancel many, and the search then drops those 64 at a time. But a
+//! policy can give each of 50,000 allow patterns a deny of its own, and no index avoids trying them all. So the search
+//! gives up after [`MAX_STEPS`].
 
-use std::iter::repeat_n;
+use std::collections::VecDeque;
 
-use super::{Policy, Subject, TrieNode, has_rule};
+use super::Rights;
 use crate::{
-    model::{
-        filter::{MULTI_LEVEL, SINGLE_LEVEL, TopicFilter},
-        path::MAX_SEGMENTS,
+    model::filter::TopicFilter,
+    policy::{
+        bitset::Intersection,
+        pattern::{PatternText, Segment},
+        region::Region,
+        rule::{Action, RuleEffect},
     },
-    policy::rule::{Action, RuleEffect},
 };
 
-/// Stands for a segment that no rule names. No literal and no device is named `+`, so only wildcards match it.
-const UNMENTIONED_SEGMENT: &str = SINGLE_LEVEL;
+/// The steps after which a search gives up.
+const MAX_STEPS: usize = 100_000;
+/// What it counts as to read an allow pattern and to look up its segments, which takes much longer than a step does.
+const STEPS_PER_PATTERN: usize = 40;
+/// How many sets of cancelled patterns a search applies to the patterns that it has yet to try.
+const CANCELLED_SETS: usize = 8;
 
-/// A depth-first search through one trie.
-struct OverlapSearch<'a> {
-    policy: &'a Policy,
-    subject: Subject<'a>,
-    action: Action,
-    /// The segments from the root to the current node.
-    path: Vec<&'a str>,
+/// Whether a device may do an action on at least one topic, existing or not, that a filter matches.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Overlap {
+    Allowed,
+    Denied,
+    /// The search gave up. Deny rules cancel all allow patterns that it has tried.
+    Undecided,
 }
 
-impl Policy {
-    /// Whether `subject` may do `action` on at least one topic, existing or not, that `filter` matches.
-    pub fn allows_some(&self, subject: Subject<'_>, action: Action, filter: &TopicFilter) -> bool {
-        let filter: Vec<&str> = filter.segments().collect();
-        self.roots(subject)
-            .any(|root| OverlapSearch { policy: self, subject, action, path: vec![] }.search(root, &filter))
-    }
+/// Whether deny patterns cover all topics of a region.
+enum Cover<'a> {
+    /// These patterns together do.
+    Complete(Vec<PatternText<'a>>),
+    Incomplete,
+    /// The search ran out of steps.
+    Unknown,
 }
 
-impl<'a> OverlapSearch<'a> {
-    /// Searches at `node` and below it. `filter` is the part of the filter that `path` has not used up.
-    fn search(&mut self, node: &'a TrieNode, filter: &[&'a str]) -> bool {
-        if !node.leads_to(self.action) {
-            return false;
-        }
-        let allows_here = has_rule(&node.open, self.action, RuleEffect::Allow)
-            || has_rule(&node.closed, self.action, RuleEffect::Allow);
-        if allows_here && self.allows_an_example(filter) {
-            return true;
-        }
-        let Some((&first, rest)) = filter.split_first() else { return false };
-        let device = node.device.as_deref();
-        // A `#` goes on matching at every level below.
-        let rest = if first == MULTI_LEVEL { filter } else { rest };
-        let children: Vec<(&str, &TrieNode)> = if TopicFilter::is_wildcard(first) {
-            let named = node.literal.iter().map(|(name, child)| (name.as_str(), child));
-            let named = named.chain(device.map(|child| (self.subject.name, child)));
-            let named = named.filter(|(name, _)| !(self.path.is_empty() && name.starts_with('$')));
-            named.chain(node.any.as_deref().map(|child| (UNMENTIONED_SEGMENT, child))).collect()
-        } else {
-            let children =
-                [node.literal.get(first), node.any.as_deref(), device.filter(|_| first == self.subject.name)];
-            children.into_iter().flatten().map(|child| (first, child)).collect()
-        };
-        for (name, child) in children {
-            self.path.push(name);
-            let found = self.search(child, rest);
-            self.path.pop();
-            if found {
-                return true;
+impl Rights<'_> {
+    /// Searches for a topic that `filter` matches and on which the device may do `action`. The limit of the search
+    /// counts all steps of this value, so each search needs a new one.
+    pub fn overlap(&self, action: Action, filter: &TopicFilter) -> Overlap {
+        let patterns = &self.policy.patterns;
+        let filter = Region::of_filter(filter);
+        let mut allowing = self.search(action, RuleEffect::Allow);
+        patterns.keep_overlapping(&mut allowing, &filter, self.name);
+
+        let mut cancelled: VecDeque<Intersection<'_>> = VecDeque::new();
+        for mut word in allowing {
+            for set in &mut cancelled {
+                word.bits &= !set.bits_at(word.index);
+            }
+            while let Some(number) = word.pop_first() {
+                self.steps.set(self.steps() + STEPS_PER_PATTERN);
+                let Some(pattern) = patterns.pattern(number) else { continue };
+                let allowed = Region::of_pattern(pattern, self.name);
+                let Some(shared) = allowed.intersect(&filter) else { continue };
+                let denies = match self.cover(action, &shared) {
+                    Cover::Complete(denies) => denies,
+                    Cover::Incomplete => return Overlap::Allowed,
+                    Cover::Unknown => return Overlap::Undecided,
+                };
+                // The first deny that is found may well cover the whole filter.
+                if cancelled.is_empty() && matches!(self.cover(action, &filter), Cover::Complete(_)) {
+                    return Overlap::Denied;
+                }
+                let mut set = self.cancelled_alike(&allowed, &filter, &denies);
+                word.bits &= !set.bits_at(word.index);
+                cancelled.truncate(CANCELLED_SETS - 1);
+                cancelled.push_front(set);
+            }
+            if self.steps() > MAX_STEPS {
+                return Overlap::Undecided;
             }
         }
-        false
+        Overlap::Denied
     }
 
-    /// Whether the policy allows one of the most general topics that begin with `path` and go on to match `filter`.
-    fn allows_an_example(&self, filter: &[&'a str]) -> bool {
-        let (fixed, spare) = match filter.strip_suffix(&[MULTI_LEVEL]) {
-            Some(before_wildcard) => (before_wildcard, MAX_SEGMENTS),
-            None => (filter, 0),
-        };
-        let length = self.path.len() + fixed.len();
-        (0..=spare).filter(|more| (1..=MAX_SEGMENTS).contains(&(length + more))).any(|more| {
-            let topic = self.path.iter().chain(fixed).copied().chain(repeat_n(UNMENTIONED_SEGMENT, more));
-            self.policy.decide_at(self.subject, self.action, topic).is_allowed()
-        })
+    fn cover(&self, action: Action, region: &Region<'_>) -> Cover<'_> {
+        let patterns = &self.policy.patterns;
+        let mut denies = Vec::new();
+        for length in region.lengths(patterns.depth()) {
+            if self.steps() > MAX_STEPS {
+                return Cover::Unknown;
+            }
+            let mut search = self.search(action, RuleEffect::Deny);
+            patterns.keep_matching(&mut search, region.example(length), self.name);
+            let Some(deny) = search.first().and_then(|number| patterns.pattern(number)) else {
+                return Cover::Incomplete;
+            };
+            denies.push(deny);
+            if deny.is_open() {
+                break;
+            }
+        }
+        Cover::Complete(denies)
+    }
+
+    /// Given that `denies` cover all that `allowed` shares with `filter`, returns patterns for which they do the same.
+    /// Those are as long as `allowed`, and have the same names wherever a deny has a name and the filter has none.
+    fn cancelled_alike(
+        &self,
+        allowed: &Region<'_>,
+        filter: &Region<'_>,
+        denies: &[PatternText<'_>],
+    ) -> Intersection<'_> {
+        let patterns = &self.policy.patterns;
+        let mut set = Intersection::new(&self.steps);
+        // All topics of a filter without `#` have one length, whatever the pattern's is.
+        if filter.open {
+            patterns.keep_same_length(&mut set, allowed);
+        }
+        let mut named_by_denies = 0_u32;
+        for (position, segment) in denies.iter().flat_map(|deny| deny.segments().enumerate()) {
+            named_by_denies |= u32::from(segment != Segment::Any) << position;
+        }
+        for (position, segment) in allowed.segments.iter().enumerate() {
+            if let Some(name) = segment
+                && named_by_denies & (1 << position) != 0
+                && filter.segments.get(position).is_none_or(Option::is_none)
+            {
+                patterns.keep_naming(&mut set, position, name, self.name);
+            }
+        }
+        set
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{model::path::TopicPath, policy::file::PolicyFile};
+    use crate::{
+        model::path::TopicPath,
+        policy::{engine::Subject, file::PolicyFile},
+    };
 
     #[test]
     fn the_search_agrees_with_a_check_of_every_topic() {
@@ -118,10 +171,17 @@ mod tests {
             };
             let source = ["allow", "allow", "deny", "deny"].map(rule).concat();
             let Ok(PolicyFile { policy, .. }) = PolicyFile::parse(&source) else { continue };
+            let merged = policy.merge_roles(subject.roles);
+            let rights = policy.rights(subject, &merged);
             let filter = TopicFilter::parse(&pattern(&["a", "me", "$s", "+"])).unwrap();
-            let allowed = |topic: &TopicPath| policy.decide(subject, Action::Read, topic).is_allowed();
+            let allowed = |topic: &TopicPath| rights.allows(Action::Read, topic);
             let expected = topics[1..].iter().any(|topic| filter.matches(topic) && allowed(topic));
-            assert_eq!(policy.allows_some(subject, Action::Read, &filter), expected, "{filter}\n{source}");
+            let overlap = policy.rights(subject, &merged).overlap(Action::Read, &filter);
+            assert_eq!(
+                overlap,
+                if expected { Overlap::Allowed } else { Overlap::Denied },
+                "{filter}\n{source}"
+            );
             answers[usize::from(expected)] += 1;
         }
         assert!(answers.iter().all(|count| *count > 100), "{answers:?}");

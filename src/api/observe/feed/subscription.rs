@@ -14,7 +14,7 @@ use crate::{
     api::common::{context::SessionContext, error::ApiError, resource::Resource, waiter::Task},
     broker::{BrokerError, Page, PageSize, Query, QueryResult, Record, Start},
     coap::{Reply, Request, SecureChannel, Token},
-    policy::Scope,
+    policy::{Access, Scope},
 };
 
 /// A batch ends with the record that reaches this size. The next batch has the rest.
@@ -66,8 +66,8 @@ enum State {
     /// The subscription waits for its source to have something new, or for a sleeping peer to wake.
     #[default]
     Idle,
-    /// The store has been asked for a page.
-    Querying,
+    /// The store has been asked for a page of the records that these rights cover.
+    Querying(Access),
     Delivering(InFlightBatch),
     BackingOff {
         until: Instant,
@@ -106,7 +106,7 @@ impl FeedSubscription {
     /// When [`Self::advance`] is next needed, if nothing else happens.
     pub fn deadline(&self) -> Option<Instant> {
         match &self.state {
-            State::Idle | State::Querying => None,
+            State::Idle | State::Querying(_) => None,
             State::Delivering(batch) => Some(batch.deadline),
             State::BackingOff { until } => Some(*until),
         }
@@ -143,9 +143,11 @@ impl FeedSubscription {
         context: &mut SessionContext<'_, impl SecureChannel>,
         answer: Result<QueryResult, BrokerError>,
     ) -> Result<(), ApiError> {
+        let has_same_rights =
+            matches!(&self.state, State::Querying(access) if access.is_same(context.access));
         self.state = State::Idle;
         match answer {
-            Ok(QueryResult::Page(page)) => self.on_page(context, page),
+            Ok(QueryResult::Page(page)) => self.on_page(context, page, has_same_rights),
             Ok(_) => Ok(()),
             Err(error) => self.back_off(context, error),
         }
@@ -238,7 +240,7 @@ impl FeedSubscription {
         if let Err(error) = context.broker.query(query, waiter) {
             return self.back_off(context, error);
         }
-        self.state = State::Querying;
+        self.state = State::Querying(context.access.clone());
         Ok(())
     }
 
@@ -246,12 +248,15 @@ impl FeedSubscription {
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
         page: Page,
+        has_same_rights: bool,
     ) -> Result<(), ApiError> {
         let mut records = page.records;
         let last_topic = records.last().map(|record| record.topic.clone());
-        // The rights may have changed while the page was being read.
+        // The store has checked each record, so only rights that have changed since call for a second check.
         let scope = self.source.scope(context)?;
-        records.retain(|record| scope.covers(&record.topic));
+        if !has_same_rights {
+            records.retain(|record| scope.covers(&record.topic));
+        }
         let progress = match &mut self.source {
             Source::Filter(source) => {
                 source.remove_redundant(&mut records);

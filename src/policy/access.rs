@@ -19,6 +19,9 @@ use crate::{
     util::time::Timestamp,
 };
 
+/// The steps after which [`Access::permits_scopes`] begins no further search. It takes ten searches that give up.
+const MAX_STEPS_OF_SCOPES: usize = 1_000_000;
+
 /// A device together with its tenant's policy. It is cheap to clone and never changes: when the device or the
 /// policy changes, the session is given a new one.
 #[derive(Clone, Debug)]
@@ -55,6 +58,11 @@ pub struct Denied {
     pub action: Action,
     pub topic: TopicFilter,
 }
+
+/// The error of [`Access::permits_scopes`].
+#[derive(Debug, thiserror::Error)]
+#[error("the policy has too many allow patterns that deny patterns cancel")]
+pub struct TooCostly;
 
 impl Access {
     pub fn new(principal: Principal, policy: Arc<Policy>) -> Self {
@@ -135,7 +143,35 @@ impl Access {
     /// search for values is permitted, because it shows only the topics that pass [`Scope::covers`]. Any other is
     /// denied, because the scope of a stream also shows the stream's name and offsets.
     pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
-        let is_permitted = match self.rights().overlap(action, filter) {
+        self.scope_under(&self.rights(), action, filter)
+    }
+
+    /// Tells for each of `filters` whether [`Self::scope`] permits it. All searches share one limit.
+    pub fn permits_scopes<'f>(
+        &self,
+        action: Action,
+        filters: impl IntoIterator<Item = &'f TopicFilter>,
+    ) -> Result<Vec<bool>, TooCostly> {
+        let mut answers = Vec::new();
+        let mut steps = 0;
+        for filter in filters {
+            if steps > MAX_STEPS_OF_SCOPES {
+                return Err(TooCostly);
+            }
+            let rights = self.rights();
+            answers.push(self.scope_under(&rights, action, filter).is_ok());
+            steps += rights.steps();
+        }
+        Ok(answers)
+    }
+
+    fn scope_under(
+        &self,
+        rights: &Rights<'_>,
+        action: Action,
+        filter: &TopicFilter,
+    ) -> Result<Scope, Denied> {
+        let is_permitted = match rights.overlap(action, filter) {
             Overlap::Allowed => true,
             Overlap::Denied => false,
             Overlap::Undecided => matches!(action, Action::Read | Action::Subscribe),

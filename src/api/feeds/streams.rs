@@ -20,8 +20,9 @@ use crate::{
         },
         observe::feed::{BatchOptions, FeedSubscriptions, Source},
     },
-    broker::{PageSize, Query, Start},
-    coap::{Request, SecureChannel, link},
+    broker::{PageSize, Query, Start, Stream},
+    coap::{Code, Request, SecureChannel, link},
+    policy::Action,
     util::time::Timestamp,
 };
 
@@ -32,14 +33,16 @@ pub fn list(context: &mut SessionContext<'_, impl SecureChannel>, request: &Requ
     }
     let filters = link_filters(request)?;
     let streams = context.broker.streams(context.tenant())?;
-    let readable: Vec<String> = streams
-        .all
-        .iter()
-        .filter(|stream| streams.open(&stream.name, context.access).is_ok())
-        .map(|stream| {
-            format!("</{STREAMS}/{}>;ct=\"60 50\";obs;partitions={}", stream.name, stream.partitions)
-        })
-        .collect();
+    let may_read = context
+        .access
+        .permits_scopes(Action::Replay, streams.all.iter().map(|stream| &stream.filter))
+        .map_err(|error| ApiError::new(Code::FORBIDDEN, format!("cannot list the streams: {error}")))?;
+    let mut readable = Vec::new();
+    for (Stream { name, partitions, .. }, may_read) in streams.all.iter().zip(may_read) {
+        if may_read {
+            readable.push(format!("</{STREAMS}/{name}>;ct=\"60 50\";obs;partitions={partitions}"));
+        }
+    }
     let links = link::parse(readable.join(",").as_bytes()).unwrap_or_default();
     let matching = links.iter().filter(|link| matches_all(&filters, link)).map(ToString::to_string).collect();
     respond_with_links(context, request, ListingKind::MayBeEmpty, matching)

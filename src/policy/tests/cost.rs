@@ -134,6 +134,8 @@ fn a_search_that_gives_up_reveals_nothing() {
     };
     let access = Access::new(principal, Arc::new(policy));
     let filter = TopicFilter::parse("site/+/secret").unwrap();
+    assert_eq!(access.permits_scopes(Action::Replay, [&filter; 10]).unwrap(), [false; 10]);
+    assert!(access.permits_scopes(Action::Replay, [&filter; 100]).is_err());
     assert!(!access.scope(Action::Read, &filter).unwrap().covers(&path("site/s9999/secret")));
     assert!(
         access.scope(Action::Replay, &filter).is_err() && access.scope(Action::Publish, &filter).is_err()

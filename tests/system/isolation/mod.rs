@@ -1,3 +1,4 @@
 //! No tenant can slow or stop another. These tests assert counts and outcomes, and `make bench` measures the times.
 
 mod fanout;
+mod policies;

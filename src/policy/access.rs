@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use super::{
-    engine::{MergedRoles, Overlap, Policy, Rights, Subject},
+    engine::{MergedRoles, Policy, Rights, Subject, overlap::Overlap},
     pattern::Pattern,
     rule::{Action, Rule, RuleEffect, Sealing, Who},
 };

@@ -4,13 +4,12 @@
 //! a set of those numbers for each `who` and for each action, and a [`PatternIndex`]. A check intersects the sets that
 //! fit the request. The patterns of deny rules have the lowest numbers, so the first member decides.
 
-mod overlap;
+pub mod overlap;
 mod regions;
 mod subtrees;
 
 use std::{cell::Cell, collections::HashMap, sync::Arc};
 
-pub use self::overlap::Overlap;
 use super::{
     bitset::{BitSet, Intersection, NamedRange, NamedSets, WORD_BITS, Word},
     index::PatternIndex,

@@ -10,7 +10,7 @@ use crate::{
     },
     policy::{
         Access, Action, Decision, Pattern, Policy, PolicyFile, Rule, RuleEffect, Subject,
-        engine::{Overlap, Rights},
+        engine::{Rights, overlap::Overlap},
         parse_who,
         region::Region,
     },

@@ -9,7 +9,7 @@ use crate::{
     model::{filter::TopicFilter, path::TopicPath},
     policy::{
         Action, Decision, PolicyFile, RuleEffect, Subject, Who, compare, compare::Difference,
-        engine::Overlap, pattern::Segment, region::Region,
+        engine::overlap::Overlap, pattern::Segment, region::Region,
     },
 };
 

@@ -8,7 +8,10 @@ use std::{
 use anyhow::Context;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use tokio::{task::JoinSet, time::timeout};
+use tokio::{
+    task::JoinSet,
+    time::{sleep, timeout},
+};
 
 use super::{
     fleet::{Fleet, NO_KEEPALIVE},
@@ -82,13 +85,30 @@ pub async fn observers(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<(
     meter.measure_to_end(&fleet.plan, tasks).await
 }
 
+/// Makes the session's subscriptions. Like a device, it tries one again when the server says when to, for as long as the
+/// plan's timeout allows.
 async fn subscribe(fleet: &Fleet, session: usize, client: &mut Client) -> Result<(), ClientError> {
     for _ in 0..fleet.plan.script.subscriptions {
-        client.subscribe(fleet.url_options(session)).await?;
-        // The first notification has the value from before the run.
-        let first = timeout(fleet.plan.timeout, client.next(NO_KEEPALIVE)).await;
-        first.map_err(|_elapsed| ClientError::NoAnswer)??.value?;
+        let deadline = Instant::now() + fleet.plan.timeout;
+        loop {
+            match subscribe_once(fleet, session, client).await {
+                Err(ClientError::Response { retry_after: Some(seconds), .. })
+                    if Instant::now() < deadline =>
+                {
+                    sleep(Duration::from_secs(seconds.max(1).into()).min(fleet.plan.timeout)).await;
+                }
+                outcome => break outcome?,
+            }
+        }
     }
+    Ok(())
+}
+
+async fn subscribe_once(fleet: &Fleet, session: usize, client: &mut Client) -> Result<(), ClientError> {
+    client.subscribe(fleet.url_options(session)).await?;
+    // The first notification has the value from before the run.
+    let first = timeout(fleet.plan.timeout, client.next(NO_KEEPALIVE)).await;
+    first.map_err(|_elapsed| ClientError::NoAnswer)??.value?;
     Ok(())
 }
 

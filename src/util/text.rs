@@ -36,7 +36,8 @@ pub fn decode(bytes: &[u8]) -> anyhow::Result<String> {
         let line = 1 + before.matches(['\r', '\n']).count() - before.matches("\r\n").count();
         bail!("line {line} is not {} text; save the file with the UTF-8 encoding", encoding.name());
     }
-    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+    let text = text.trim_start_matches('\u{feff}');
+    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into() })
 }
 
 /// Escapes every character of `text` that could control a terminal or forge a log line.

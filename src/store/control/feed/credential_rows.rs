@@ -5,7 +5,10 @@ use sqlx::{FromRow, PgConnection};
 use crate::{
     model::identity::{Credential, DeviceId, TenantId, VerifiedCertificate},
     node::CredentialLookup,
-    store::postgres::statement::{Rows, Statement, statements},
+    store::postgres::{
+        advisory_locks::IMPORT_LOCK_CLASS,
+        statement::{Rows, Statement, statements},
+    },
     util::time::Timestamp,
 };
 
@@ -45,9 +48,13 @@ statements! {
 
     /// Adds the device `$2` with the role `$3` to tenant `$1` at the time `$4`, with a line in the audit trail. It
     /// brings back a removed device of that name, but changes neither a revoked one nor one that exists.
+    ///
+    /// It does nothing while the tenant imports devices, which holds a lock of the class `$5`. The import may have the
+    /// same name in it, and waiting for its commit would hold up the lookups of all tenants.
     const ENROLL_DEVICE: Statement = "
         WITH enrolled AS (
-            INSERT INTO devices AS d (tenant_id, name, roles, created) SELECT id, $2, ARRAY[$3], $4 FROM tenants WHERE id = $1
+            INSERT INTO devices AS d (tenant_id, name, roles, created) SELECT id, $2, ARRAY[$3], $4 FROM tenants
+            WHERE id = $1 AND pg_try_advisory_xact_lock_shared($5, id::bit(32)::int4)
             ON CONFLICT (tenant_id, name) DO UPDATE SET roles = excluded.roles, created = excluded.created, removed = false
             WHERE d.removed AND NOT d.revoked RETURNING 1)
         INSERT INTO audit (time, tenant, actor, action, detail)
@@ -143,7 +150,8 @@ pub async fn enroll(
     role: &str,
     now: Timestamp,
 ) -> sqlx::Result<()> {
-    ENROLL_DEVICE.query().bind(tenant.0).bind(name).bind(role).bind(now.0).execute(connection).await?;
+    let query = ENROLL_DEVICE.query().bind(tenant.0).bind(name).bind(role).bind(now.0);
+    query.bind(IMPORT_LOCK_CLASS).execute(connection).await?;
     Ok(())
 }
 

@@ -42,6 +42,34 @@ fn no_workload_counts_more_than_the_broker_has_done_or_leaves_a_topic() {
 }
 
 #[test]
+fn observers_and_actuators_end_with_the_value_that_a_counted_request_publishes() {
+    let tenant = tenant();
+    tenant.apply_policy(&allow("any", "all", "# $rd/{device}"));
+    let publish = |value: &str| {
+        let flags =
+            format!("--method put --payload {value} --sessions 2 --count 3 --identity TENANT/a --json");
+        operations(&tenant.run(&format!("bench request URL/ps/t {flags}")).json())
+    };
+    assert_eq!((publish("first"), tenant.site.metric("publishes_total")), (6, 6));
+    let waiting = [("observe URL/ps/t --sessions 2 --subscriptions 3", 6), ("actuate URL/ps/t", 1)].map(
+        |(line, count)| {
+            let flags = "--until last --duration 30s --identity TENANT/a --json --announce";
+            let process = Process::start(&mut tenant.command(&format!("bench {line} {flags}")));
+            eventually("it is ready", || process.stderr().contains("measuring"));
+            (process, count)
+        },
+    );
+    publish("other");
+    publish("the-last-one");
+    for (process, count) in waiting {
+        assert_eq!(operations(&process.finish().json()), count);
+    }
+    tenant
+        .run("bench observe URL/ps/t --until never --duration 100ms --identity TENANT/a")
+        .fails(1, "1 operation failed");
+}
+
+#[test]
 fn a_refusal_is_an_error_and_never_an_operation() {
     let tenant = tenant();
     tenant.run(&format!("bench read URL/ps/{{device}} {SHORT_RUN} --keep --topics 6 --size 2000")).ok();
@@ -69,6 +97,9 @@ fn flags_that_do_not_go_together_are_named() {
         ("read --topics 2", "less than the 4 sessions"),
         ("idle --rate 1", "--rate"),
         ("notify --size 0", "--size"),
+        ("read --count 1", "go with request"),
+        ("observe", "need --until"),
+        ("request --keep", "creates no topics"),
         ("read", "/a"),
     ] {
         tenant.run(&format!("bench {flags} URL/ps {SHORT_RUN}")).fails(2, message);

@@ -1,4 +1,5 @@
 //! No tenant can slow or stop another. These tests assert counts and outcomes, and `make bench` measures the times.
 
 mod fanout;
+mod operators;
 mod policies;

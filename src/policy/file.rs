@@ -13,6 +13,7 @@ use super::{
     engine::{Policy, Subject},
     pattern::{Pattern, Segment},
     rule::{Action, Rule, RuleEffect, Sealed, Sealing, Who},
+    table_limit,
 };
 use crate::model::{identity::check_name, path::TopicPath};
 
@@ -57,6 +58,7 @@ type SpannedValue<'a> = Spanned<DeValue<'a>>;
 impl PolicyFile {
     /// Parses and compiles `source`, and stops at the first error.
     pub fn parse(source: &str) -> Result<Self, PolicyError> {
+        table_limit::check(source)?;
         let document = DeTable::parse(source).map_err(|error| {
             let invalid = PolicyError::new(format!("not valid TOML: {}", error.message().trim()));
             let span = error.span().unwrap_or_default();

@@ -23,6 +23,7 @@ mod pattern;
 mod region;
 mod rule;
 mod seals;
+mod table_limit;
 
 pub use self::{
     access::{Access, Denied, Permit, Scope},

@@ -12,8 +12,8 @@ use super::{
 use crate::{
     api::records::{RecordKind, to_wire},
     broker::{BrokerError, PageSize, PartitionId, Record, Start},
-    model::{identity::TenantId, record::WireRecord},
-    store::read::StreamStore,
+    model::record::WireRecord,
+    store::read::{Requester, StreamStore, Visibility},
     util::budget::Budget,
 };
 
@@ -35,7 +35,7 @@ pub struct TailRequest {
 /// To follow the stream, wait a moment, call [`Self::refresh`] and go on.
 pub struct Tail {
     store: StreamStore,
-    tenant: TenantId,
+    requester: Requester,
     readers: Vec<PartitionReader>,
     /// The sizes of the gaps that were found and are not yet reported.
     gaps: VecDeque<i64>,
@@ -74,15 +74,16 @@ impl Tail {
         // before its partition's end, and the oldest records are then skipped until `count` are left in total.
         let count = i64::from(request.records);
         let store = StreamStore::new(operator.store);
+        let requester = Requester::operator(tenant.id());
         let mut readers = Vec::new();
         for (id, offsets) in
-            store.offset_ranges(tenant.id(), partitions).await.map_err(AdminError::internal)?
+            store.offset_ranges(requester, &partitions).await.map_err(AdminError::internal)?
         {
             let next = offsets.start.max(offsets.end - count);
             readers.push(PartitionReader { id, next, end: offsets.end, buffer: VecDeque::new() });
         }
         let surplus = readers.iter().map(|reader| reader.end - reader.next).sum::<i64>() - count;
-        let mut tail = Self { store, tenant: tenant.id(), readers, gaps: VecDeque::new() };
+        let mut tail = Self { store, requester, readers, gaps: VecDeque::new() };
         for _ in 0..surplus {
             tail.fill_buffers().await?;
             tail.take_oldest();
@@ -105,7 +106,7 @@ impl Tail {
     pub async fn refresh(&mut self) -> Result<()> {
         let partitions: Vec<PartitionId> = self.readers.iter().map(|reader| reader.id).collect();
         let extents =
-            self.store.offset_ranges(self.tenant, partitions).await.map_err(AdminError::internal)?;
+            self.store.offset_ranges(self.requester, &partitions).await.map_err(AdminError::internal)?;
         for reader in &mut self.readers {
             reader.end =
                 extents.get(&reader.id).ok_or_else(|| AdminError::not_found("the stream was removed"))?.end;
@@ -121,7 +122,7 @@ impl Tail {
                 let size = PageSize { records, bytes: PAGE_BYTES, budget: Budget::new(usize::MAX) };
                 match self
                     .store
-                    .read_page(self.tenant, reader.id, Start::Offset(reader.next), &size, |_| true)
+                    .read_page(self.requester, reader.id, Start::Offset(reader.next), &size, Visibility::All)
                     .await
                 {
                     Ok(page) => {

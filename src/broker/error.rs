@@ -71,6 +71,9 @@ pub enum BrokerError {
     /// A rate limit is exceeded. The client may try again in `wait` seconds.
     #[error("over the {whose} limit of {rate} publishes a second")]
     TooFast { whose: &'static str, rate: u64, wait: u32 },
+    /// The device is past its share of costly reads. It may try again in `wait` seconds.
+    #[error("over the device's share of listings, wildcards and other costly reads")]
+    TooCostly { wait: u32 },
     /// A quota is exceeded. The fields are the limit and the name of what it counts, such as "topics".
     #[error("over the tenant's quota of {0} {1}")]
     OverQuota(u64, &'static str),
@@ -97,7 +100,19 @@ pub enum BrokerError {
 impl BrokerError {
     /// Whether the same request may succeed a little later.
     pub fn is_transient(self) -> bool {
-        use BrokerError::{Busy, Locked, MemoryExhausted, Rejected, StoreDown, TooFast, Unwritable};
-        matches!(self, TooFast { .. } | Busy | MemoryExhausted | StoreDown | Unwritable | Locked | Rejected)
+        use BrokerError::{
+            Busy, Locked, MemoryExhausted, Rejected, StoreDown, TooCostly, TooFast, Unwritable,
+        };
+        matches!(
+            self,
+            TooFast { .. }
+                | TooCostly { .. }
+                | Busy
+                | MemoryExhausted
+                | StoreDown
+                | Unwritable
+                | Locked
+                | Rejected
+        )
     }
 }

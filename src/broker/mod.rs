@@ -55,7 +55,7 @@ pub use self::{
         Search, SearchKind, Start,
     },
     reconciliation::{ChangeEntry, ListedChange, MissedChanges, Reconciliation},
-    record::Record,
+    record::{RECORD_OVERHEAD, Record},
     replica::{Interest, InterestChange, ReplicationCounters},
     stream::{MAX_APPENDED_BYTES, MAX_APPENDED_RECORDS, MAX_STREAMS, PartitionId, Stream, Streams},
     topic::{Tag, Topic, TopicKey, TopicSettings, TopicState, Value},

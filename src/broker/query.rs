@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::{cursor::Cursor, directory::Registration, record::Record, stream::PartitionId, topic::Topic};
 use crate::{
     model::{identity::TenantId, path::TopicPath},
-    policy::{Permit, Scope},
+    policy::{Access, Permit, Scope},
     util::{
         budget::{Budget, Lease},
         time::Timestamp,
@@ -38,12 +38,17 @@ pub enum Query {
 }
 
 impl Query {
-    pub fn tenant(&self) -> TenantId {
+    /// The rights of the device that asks.
+    pub fn access(&self) -> &Access {
         match self {
-            Self::Search(search) => search.permit.tenant(),
-            Self::Values { scope, .. } | Self::Records { scope, .. } => scope.tenant(),
-            Self::Cursor(cursor, _) => cursor.permit().tenant(),
+            Self::Search(search) => search.permit.access(),
+            Self::Values { scope, .. } | Self::Records { scope, .. } => scope.access(),
+            Self::Cursor(cursor, _) => cursor.permit().access(),
         }
+    }
+
+    pub fn tenant(&self) -> TenantId {
+        self.access().principal().tenant
     }
 }
 

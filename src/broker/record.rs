@@ -8,7 +8,7 @@ use super::topic::{TopicKey, Value};
 use crate::{model::path::TopicPath, util::time::Timestamp};
 
 /// The bytes that [`Record::size`] adds to the lengths of a record's topic, device name and payload.
-const RECORD_OVERHEAD: usize = 64;
+pub const RECORD_OVERHEAD: usize = 64;
 
 /// One publish. It comes from a stream's partition, from a topic's last value, or straight from a commit.
 #[derive(Clone, Debug)]

@@ -176,7 +176,7 @@ async fn dispatch(
         RequestBody::UnsupportedApiVersions => {
             ResponseEncoder { correlation_id, version: 0 }.frame(&metadata::unsupported_api_versions())
         }
-        RequestBody::Metadata(request) => encoder.frame(&metadata::metadata(context, request, version)),
+        RequestBody::Metadata(request) => encoder.frame(&metadata::metadata(context, request, version).await),
         RequestBody::FindCoordinator(request) => {
             encoder.frame(&metadata::find_coordinator(context, &request))
         }

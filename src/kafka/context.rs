@@ -12,7 +12,7 @@ use crate::{
     model::{filter::TopicFilter, host_port::HostPort, identity::TenantId},
     node::SessionGrants,
     policy::{Action, Denied, Scope},
-    store::read::StreamStore,
+    store::read::{Requester, StreamStore},
     util::budget::Lease,
 };
 
@@ -45,6 +45,10 @@ impl<'a> RequestContext<'a> {
 
     pub fn tenant(&self) -> TenantId {
         self.grants.access.principal().tenant
+    }
+
+    pub fn requester(&self) -> Requester {
+        Requester::of(&self.grants.access)
     }
 
     pub fn store(&self) -> &'a StreamStore {

@@ -11,19 +11,19 @@ use tokio::{
 use super::{group::coordinator::GroupCoordinator, session::NodeRequest};
 use crate::{
     broker::BrokerError,
-    model::{
-        host_port::HostPort,
-        identity::{NodeId, TenantId},
-    },
+    model::{host_port::HostPort, identity::NodeId},
     pki::Anchors,
     store::{
         cluster::Membership,
-        read::{ConcurrencyLimiter, StreamStore},
+        read::{FairLimiter, Requester, StreamStore},
     },
 };
 
 /// How many batches of one tenant are decoded at once. Further ones wait, and fail as busy if that takes too long.
 const DECODERS_PER_TENANT: usize = 1;
+/// As many batches are decoded at once as there are cores, but at least this many, so that three busy tenants leave
+/// room for another.
+const MIN_DECODERS: usize = 4;
 
 /// What the listener needs of the running broker. The server fills this in and passes it to `serve`.
 pub struct ListenerContext {
@@ -52,8 +52,8 @@ pub struct ClusterView {
 pub struct ListenerState {
     pub server: ListenerContext,
     pub coordinator: GroupCoordinator,
-    /// Limits how many batches are decoded at once, to one for each core.
-    decoders: ConcurrencyLimiter,
+    /// Divides the decoding of batches among tenants and their devices.
+    decoders: FairLimiter,
 }
 
 impl ListenerState {
@@ -62,7 +62,7 @@ impl ListenerState {
         Self {
             server,
             coordinator: GroupCoordinator::default(),
-            decoders: ConcurrencyLimiter::new(cores, DECODERS_PER_TENANT),
+            decoders: FairLimiter::new(cores.max(MIN_DECODERS), DECODERS_PER_TENANT),
         }
     }
 
@@ -88,9 +88,15 @@ impl ListenerState {
     /// Decompressing a batch and checking its signatures takes too long for a thread that serves other connections.
     pub async fn run_decoder<T: Send + 'static>(
         &self,
-        tenant: TenantId,
+        requester: Requester,
         decode: impl FnOnce() -> T + Send + 'static,
     ) -> Result<T, BrokerError> {
-        self.decoders.run(tenant, async { spawn_blocking(decode).await.map_err(|_| BrokerError::Busy) }).await
+        let slot = self.decoders.acquire(requester).await?;
+        // The thread holds the slot, because it goes on decoding even if the connection is closed.
+        let decoding = spawn_blocking(move || {
+            let _slot = slot;
+            decode()
+        });
+        decoding.await.map_err(|_| BrokerError::Busy)
     }
 }

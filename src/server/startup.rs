@@ -171,7 +171,7 @@ impl BoundServer {
             node,
             inputs: input_receiver,
             store_reports: report_receiver,
-            queries: QueryRunner::new(store, streams, reports.clone(), store_jobs.downgrade()),
+            queries: QueryRunner::new(streams, reports.clone(), store_jobs.downgrade()),
             store_jobs,
             lookups,
             handshake_jobs: workers::start(&inputs)?,

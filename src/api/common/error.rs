@@ -104,7 +104,9 @@ impl From<BrokerError> for ApiError {
             | BrokerError::TooManyLinks(_)
             | BrokerError::TooManyCursors(_)
             | BrokerError::ListingTooLarge(_) => (Code::FORBIDDEN, None),
-            BrokerError::TooFast { wait, .. } => (Code::TOO_MANY_REQUESTS, Some(wait)),
+            BrokerError::TooFast { wait, .. } | BrokerError::TooCostly { wait } => {
+                (Code::TOO_MANY_REQUESTS, Some(wait))
+            }
             BrokerError::Busy
             | BrokerError::MemoryExhausted
             | BrokerError::StoreDown

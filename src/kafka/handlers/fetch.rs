@@ -13,8 +13,9 @@ use kafka_protocol::{
 };
 use tokio::time::{Instant, sleep_until};
 
+use super::throttle;
 use crate::{
-    broker::{BrokerError, PageSize, PartitionId},
+    broker::{BrokerError, Page, PageSize, PartitionId},
     kafka::{
         batch,
         context::RequestContext,
@@ -22,14 +23,13 @@ use crate::{
         fetch_subscription::FetchSubscription,
     },
     policy::Scope,
+    store::read::{Pacer, PartitionRead, Visibility},
 };
 
 /// A response ends with the record that reaches this size, whatever the client allows.
 const MAX_RESPONSE_BYTES: usize = 4 << 20;
 /// The longest that a request waits for records, whatever the client allows.
 const MAX_WAIT: Duration = Duration::from_secs(30);
-/// Once a read has taken this long, the remaining partitions are answered without records.
-const MAX_READ_TIME: Duration = Duration::from_secs(1);
 /// The least time between two reads for a response that has some records, but fewer than `min_bytes`.
 const MIN_REREAD_DELAY: Duration = Duration::from_millis(100);
 /// The high watermark of a partition that could not be looked up.
@@ -48,9 +48,11 @@ pub async fn fetch(
     let deadline = Instant::now() + MAX_WAIT.min(Duration::from_millis(request.max_wait_ms.max(0) as u64));
     let min_bytes = MAX_RESPONSE_BYTES.min(request.min_bytes.max(0) as usize);
     loop {
-        context.refresh_grants();
         context.record_leases.clear();
+        throttle::wait(context).await;
+        context.refresh_grants();
         let response = read_partitions(context, subscription, request).await;
+        let response = response.with_throttle_time_ms(throttle::time_ms(context));
         // A response may hold only what the device may replay when it is sent.
         if !context.is_access_current() {
             continue;
@@ -83,52 +85,75 @@ struct ReadablePartition {
     scope: Scope,
 }
 
+/// The range of offsets that each partition held when the read began.
+type StoredOffsets = Result<HashMap<PartitionId, Range<i64>>, BrokerError>;
+
 /// Reads every partition of the request once.
 async fn read_partitions(
     context: &mut RequestContext<'_>,
     subscription: &mut FetchSubscription,
     request: &FetchRequest,
 ) -> FetchResponse {
-    let lookups = look_up_partitions(context, request);
+    let lookups = look_up_partitions(context, request).await;
+    context.store().charge_request(context.requester(), request.topics.len() + lookups.len());
     // The subscription is updated before the read, so that a record which the read misses still wakes the connection.
     let readable = lookups.iter().flatten().map(|partition| (partition.scope.clone(), partition.id));
     subscription.update(context, readable.collect()).await;
+    let stored_offsets = context.store().offset_ranges(context.requester(), subscription.partitions()).await;
 
-    let stored_offsets =
-        context.store().offset_ranges(context.tenant(), subscription.partitions().to_vec()).await;
-    let mut reader = PartitionReader {
-        stored_offsets,
-        bytes_left: MAX_RESPONSE_BYTES.min(request.max_bytes.max(1) as usize),
-        deadline: Instant::now() + MAX_READ_TIME,
-    };
+    // `answers` has an entry for each partition of the request. Each read fills the entry that `unread` names.
+    let mut answers = Vec::new();
+    let mut reads = Vec::new();
+    let mut unread = Vec::new();
     let mut lookups = lookups.into_iter();
-    let mut response = FetchResponse::default();
     for stream in &request.topics {
-        let mut stream_response = FetchableTopicResponse::default().with_topic(stream.topic.clone());
         for (requested, lookup) in stream.partitions.iter().zip(&mut lookups) {
             let mut data = PartitionData::default()
                 .with_partition_index(requested.partition)
                 .with_high_watermark(UNKNOWN_HIGH_WATERMARK);
-            let outcome = match lookup {
-                Ok(partition) => reader.read(context, &partition, requested, &mut data).await,
-                Err(error) => Err(error),
-            };
-            if let Err(error) = outcome {
-                data.error_code = stream_error(error).code();
+            match lookup
+                .and_then(|partition| plan_read(context, partition, requested, &stored_offsets, &mut data))
+            {
+                Ok(read) if read.offsets.is_empty() => {}
+                Ok(read) => {
+                    reads.push(read);
+                    unread.push(answers.len());
+                }
+                Err(error) => data.error_code = stream_error(error).code(),
             }
-            stream_response.partitions.push(data);
+            answers.push(data);
         }
-        response.responses.push(stream_response);
+    }
+
+    let max_bytes = MAX_RESPONSE_BYTES.min(request.max_bytes.max(1) as usize);
+    let pages = context.store().read_pages(context.requester(), reads, max_bytes).await;
+    let pages = pages.unwrap_or_else(|error| unread.iter().map(|_| Err(error)).collect());
+    let mut pacer = Pacer::start();
+    for (index, page) in unread.into_iter().zip(pages) {
+        if let Some(data) = answers.get_mut(index) {
+            add_records(context, data, page);
+        }
+        pacer.pace().await;
+    }
+
+    let mut answers = answers.into_iter();
+    let mut response = FetchResponse::default();
+    for stream in &request.topics {
+        let partitions = answers.by_ref().take(stream.partitions.len()).collect();
+        response.responses.push(
+            FetchableTopicResponse::default().with_topic(stream.topic.clone()).with_partitions(partitions),
+        );
     }
     response
 }
 
 /// Returns one result for each partition of the request, in the request's order.
-fn look_up_partitions(
+async fn look_up_partitions(
     context: &mut RequestContext<'_>,
     request: &FetchRequest,
 ) -> Vec<Result<ReadablePartition, BrokerError>> {
     let mut lookups = Vec::new();
+    let mut pacer = Pacer::start();
     for requested_stream in &request.topics {
         let stream = context.stream_to_read(&requested_stream.topic);
         for requested in &requested_stream.partitions {
@@ -139,52 +164,47 @@ fn look_up_partitions(
                 Err(error) => Err(*error),
             });
         }
+        pacer.pace().await;
     }
     lookups
 }
 
-/// Reads partitions for one response, within that response's limits on size and time.
-struct PartitionReader {
-    /// The range of offsets that each partition held when the read began.
-    stored_offsets: Result<HashMap<PartitionId, Range<i64>>, BrokerError>,
-    bytes_left: usize,
-    deadline: Instant,
+/// Returns what is to be read of a partition. The offsets in `data` are set even if the fetch offset is out of range.
+fn plan_read(
+    context: &RequestContext<'_>,
+    partition: ReadablePartition,
+    requested: &FetchPartition,
+    stored_offsets: &StoredOffsets,
+    data: &mut PartitionData,
+) -> Result<PartitionRead, BrokerError> {
+    let stored_offsets = stored_offsets.as_ref().map_err(|error| *error)?;
+    let stored = stored_offsets.get(&partition.id).ok_or(BrokerError::NoStream)?;
+    data.log_start_offset = stored.start;
+    data.high_watermark = stored.end;
+    data.last_stable_offset = stored.end;
+    if !(stored.start..=stored.end).contains(&requested.fetch_offset) {
+        return Err(BrokerError::OffsetGone(stored.start));
+    }
+    Ok(PartitionRead {
+        partition: partition.id,
+        offsets: requested.fetch_offset..stored.end,
+        size: PageSize {
+            records: usize::MAX,
+            bytes: requested.partition_max_bytes.max(1) as usize,
+            budget: context.grants.outgoing.clone(),
+        },
+        visibility: Visibility::Within(partition.scope),
+    })
 }
 
-impl PartitionReader {
-    /// Fills in `data`. Its offsets are set even if the fetch offset is out of range or the records cannot be read.
-    async fn read(
-        &mut self,
-        context: &mut RequestContext<'_>,
-        partition: &ReadablePartition,
-        requested: &FetchPartition,
-        data: &mut PartitionData,
-    ) -> Result<(), BrokerError> {
-        let stored_offsets = self.stored_offsets.as_ref().map_err(|error| *error)?;
-        let stored = stored_offsets.get(&partition.id).ok_or(BrokerError::NoStream)?;
-        data.log_start_offset = stored.start;
-        data.high_watermark = stored.end;
-        data.last_stable_offset = stored.end;
-        if !(stored.start..=stored.end).contains(&requested.fetch_offset) {
-            return Err(BrokerError::OffsetGone(stored.start));
+fn add_records(context: &mut RequestContext<'_>, data: &mut PartitionData, page: Result<Page, BrokerError>) {
+    match page {
+        // The response's size or time was used up before the read came to this partition.
+        Ok(page) if page.span.is_empty() => {}
+        Ok(page) => {
+            data.records = Some(batch::encode(&page.records, page.span).into());
+            context.record_leases.push(page.lease);
         }
-        let unread = requested.fetch_offset..stored.end;
-        if unread.is_empty() || self.bytes_left == 0 || Instant::now() >= self.deadline {
-            return Ok(());
-        }
-
-        let size = PageSize {
-            records: usize::MAX,
-            bytes: self.bytes_left.min(requested.partition_max_bytes.max(1) as usize),
-            budget: context.grants.outgoing.clone(),
-        };
-        let is_visible = |topic: &_| partition.scope.covers(topic);
-        let page =
-            context.store().read_range(context.tenant(), partition.id, unread, &size, is_visible).await?;
-        let batch = batch::encode(&page.records, page.span);
-        self.bytes_left = self.bytes_left.saturating_sub(batch.len());
-        data.records = Some(batch.into());
-        context.record_leases.push(page.lease);
-        Ok(())
+        Err(error) => data.error_code = stream_error(error).code(),
     }
 }

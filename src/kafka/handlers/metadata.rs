@@ -13,6 +13,7 @@ use kafka_protocol::{
     protocol::StrBytes,
 };
 
+use super::throttle;
 use crate::{
     broker::{BrokerError, Stream},
     kafka::{
@@ -23,6 +24,7 @@ use crate::{
     },
     node::SessionGrants,
     policy::Action,
+    store::read::Pacer,
 };
 
 const CLUSTER_ID: &str = "coapost";
@@ -49,7 +51,7 @@ pub fn unsupported_api_versions() -> ApiVersionsResponse {
 }
 
 /// Describes the brokers, and either the streams that the request names or all that the device may use.
-pub fn metadata(
+pub async fn metadata(
     context: &mut RequestContext<'_>,
     request: MetadataRequest,
     version: i16,
@@ -62,7 +64,13 @@ pub fn metadata(
         _ => usable_streams(&context.grants),
     };
     let brokers = context.brokers();
-    let streams = names.into_iter().map(|name| describe_stream(context, &brokers, name)).collect();
+    let mut streams = Vec::new();
+    let mut pacer = Pacer::start();
+    for name in names {
+        streams.push(describe_stream(context, &brokers, name));
+        pacer.pace().await;
+    }
+    throttle::admit(context, streams.iter().map(|stream| 1 + stream.partitions.len()).sum()).await;
     MetadataResponse::default()
         .with_cluster_id(Some(StrBytes::from_static_str(CLUSTER_ID)))
         .with_controller_id(brokers.all.first().map_or(NO_BROKER, |broker| broker.id))

@@ -11,3 +11,4 @@ pub mod metadata;
 pub mod offsets;
 pub mod produce;
 mod publishes;
+mod throttle;

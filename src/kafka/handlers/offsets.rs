@@ -14,7 +14,7 @@ use kafka_protocol::{
     protocol::StrBytes,
 };
 
-use super::membership::with_groups;
+use super::{membership::with_groups, throttle};
 use crate::{
     broker::{BrokerError, Cursor, MAX_CURSORS, MAX_STREAMS, PartitionId, cursor_topic},
     kafka::{
@@ -24,7 +24,7 @@ use crate::{
     model::path::check_segment,
     node::SessionGrants,
     policy::Action,
-    store::read::CommittedOffset,
+    store::read::{CommittedOffset, Pacer},
 };
 
 /// The most metadata that a client may store with an offset. A commit with more is refused for that partition.
@@ -32,14 +32,17 @@ const MAX_METADATA_BYTES: usize = 1024;
 /// The offset that OffsetFetch gives for a partition in which the group has committed nothing.
 const NO_OFFSET: i64 = -1;
 
-/// Stores all valid offsets of the request in one statement, and answers with an error code for each partition.
+/// Stores all valid offsets of the request, and answers with an error code for each partition.
 pub async fn offset_commit(
     context: &mut RequestContext<'_>,
     request: OffsetCommitRequest,
 ) -> OffsetCommitResponse {
+    throttle::admit(context, request.topics.iter().map(|stream| 1 + stream.partitions.len()).sum()).await;
+    context.refresh_grants();
     let membership = check_committer(context, &request);
     // There is one entry for each partition of the request, in the request's order.
     let mut commits = Vec::new();
+    let mut pacer = Pacer::start();
     for stream in &request.topics {
         for requested in &stream.partitions {
             let cursor =
@@ -48,6 +51,7 @@ pub async fn offset_commit(
                 membership?;
                 Ok(Commit { cursor, offset: offset_to_commit(requested)? })
             }));
+            pacer.pace().await;
         }
     }
 
@@ -86,11 +90,15 @@ pub async fn offset_fetch(
     let only_committed = request.topics.is_none();
     let streams =
         request.topics.unwrap_or_else(|| all_allowed_partitions(&context.grants, &request.group_id));
+    throttle::admit(context, streams.iter().map(|stream| 1 + stream.partition_indexes.len()).sum()).await;
+    context.refresh_grants();
     // There is one entry for each partition of `streams`, in the same order.
     let mut cursors = Vec::new();
+    let mut pacer = Pacer::start();
     for stream in &streams {
         for index in &stream.partition_indexes {
             cursors.push(authorize_cursor(context, &stream.name, &request.group_id, *index));
+            pacer.pace().await;
         }
     }
 

@@ -191,7 +191,7 @@ impl ProduceRequestState<'_, '_> {
         let grants = self.context.grants.clone();
         let producer_has_failed = self.producer.has_failed;
         let decode = move || publishes::from_batch(bytes, &grants, partition, producer_has_failed);
-        match self.context.listener.run_decoder(self.context.tenant(), decode).await? {
+        match self.context.listener.run_decoder(self.context.requester(), decode).await? {
             Ok(batch) => Ok(batch),
             Err(RejectedBatch { error, denied }) => {
                 if let Some(denied) = denied {
@@ -207,7 +207,7 @@ impl ProduceRequestState<'_, '_> {
     async fn fingerprint(&self, bytes: Bytes) -> Result<Option<BatchFingerprint>, BrokerError> {
         let limit = publishes::decompression_limit(&self.context.grants);
         let decode = move || BatchFingerprint::of(&batch::decode(bytes, limit).ok()?);
-        self.context.listener.run_decoder(self.context.tenant(), decode).await
+        self.context.listener.run_decoder(self.context.requester(), decode).await
     }
 
     fn note_failure(&mut self, error: &KafkaError) {

@@ -5,14 +5,14 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, ensure};
 use sqlx::{ConnectOptions, PgConnection, postgres::PgConnectOptions};
 
-use super::statement::{Scalar, Script, Statement, statements};
+use super::statement::{Scalar, Script, statements};
 
 /// How long a process waits for its first connection, or for one from a pool, before it gives up.
 pub const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
 statements! {
     /// Switches synchronous commits on if they are off. Any other setting already waits for the local disk.
-    const MAKE_DURABLE: Statement =
+    const MAKE_DURABLE: Script =
         "SELECT set_config('synchronous_commit', 'on', false) WHERE current_setting('synchronous_commit') = 'off'";
 
     /// Makes PostgreSQL plan each statement once, with index scans, and without JIT compilation.
@@ -45,8 +45,7 @@ pub async fn connect_checked(options: &PgConnectOptions) -> anyhow::Result<PgCon
 /// Makes commits wait for the disk, whatever the server's default is, because the broker's acknowledgement of a write
 /// promises that the write is durable.
 pub async fn make_durable(connection: &mut PgConnection) -> sqlx::Result<()> {
-    MAKE_DURABLE.query().execute(connection).await?;
-    Ok(())
+    MAKE_DURABLE.run(connection).await
 }
 
 /// Sets a connection up for statements that are prepared once, often while the tables are still empty, and that

@@ -21,7 +21,6 @@ pub(super) use self::{
     connection::connect_checked,
     location::DatabaseAddress,
     private::{PrivateServer, client_program},
-    store::STREAM_POOL_SIZE,
     vault::Vault,
 };
 pub use self::{location::Location, store::Store};

@@ -1,4 +1,4 @@
-//! The open database: its connection pools and its master key.
+//! The open database: its connection pool and its master key.
 
 use std::{sync::Arc, time::Duration};
 
@@ -13,10 +13,8 @@ use super::{
 };
 use crate::pki::KeyPair;
 
-/// The most connections of the general pool. When all are in use, a caller waits for up to [`CONNECT_TIMEOUT`].
+/// The most connections of the pool. When all are in use, a caller waits for up to [`CONNECT_TIMEOUT`].
 const POOL_SIZE: u32 = 8;
-/// The most connections of the pool for streams and cursors.
-pub const STREAM_POOL_SIZE: u32 = 4;
 /// How long [`Store::close`] waits for connections that are still in use.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 
@@ -26,10 +24,8 @@ const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// [`Self::close`] at the end.
 #[derive(Clone)]
 pub struct Store {
-    /// The general pool, for operators' commands, listings and last values.
+    /// The pool for operators' commands and for a broker's occasional work. No device's request uses it.
     pub(in crate::store) pool: PgPool,
-    /// The pool for streams and cursors. Its connections have the settings of [`tune`].
-    pub(in crate::store) stream_pool: PgPool,
     /// The master key, under which secrets are stored.
     pub(in crate::store) vault: Arc<Vault>,
     /// The CA that signs the broker's own certificate.
@@ -48,14 +44,12 @@ impl Store {
         }
         let Keys { vault, authority } = keys?;
 
-        let pool_options = |size| PgPoolOptions::new().max_connections(size).acquire_timeout(CONNECT_TIMEOUT);
-        let stream_pool = pool_options(STREAM_POOL_SIZE)
-            .after_connect(|connection, _| Box::pin(tune(connection)))
-            .connect_lazy_with(options.clone());
-        let pool = pool_options(POOL_SIZE)
+        let pool = PgPoolOptions::new()
+            .max_connections(POOL_SIZE)
+            .acquire_timeout(CONNECT_TIMEOUT)
             .after_connect(|connection, _| Box::pin(make_durable(connection)))
             .connect_lazy_with(options);
-        Ok(Self { pool, stream_pool, vault: Arc::new(vault), authority, private })
+        Ok(Self { pool, vault: Arc::new(vault), authority, private })
     }
 
     /// The CA that signs the broker's certificate.
@@ -71,16 +65,15 @@ impl Store {
         }
     }
 
-    /// Closes the pools, and stops the private server unless another process is using it.
+    /// Closes the pool, and stops the private server unless another process is using it.
     pub async fn close(&self) {
-        let closing = async { tokio::join!(self.pool.close(), self.stream_pool.close()) };
-        let _ = tokio::time::timeout(CLOSE_TIMEOUT, closing).await;
+        let _ = tokio::time::timeout(CLOSE_TIMEOUT, self.pool.close()).await;
         if let Some(server) = &self.private {
             server.leave().await;
         }
     }
 
-    /// Opens a connection outside the pools, for a task that must not wait for them. It has the settings of
+    /// Opens a connection outside the pool, for a task that must not wait for it. It has the settings of
     /// [`tune`], and `name` is its `application_name`.
     pub(in crate::store) async fn connect(&self, name: &str) -> sqlx::Result<PgConnection> {
         let options = (*self.pool.connect_options()).clone().application_name(name);

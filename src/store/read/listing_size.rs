@@ -5,9 +5,6 @@ use crate::{
     util::budget::{Budget, Lease},
 };
 
-/// How many rows one statement reads in a scan of topics or registrations. The next statement continues from the last
-/// row.
-pub const ROWS_PER_STATEMENT: usize = 500;
 /// The largest listing. A larger one fails with [`BrokerError::ListingTooLarge`].
 const MAX_BYTES: usize = 4 << 20;
 

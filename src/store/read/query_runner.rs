@@ -1,29 +1,22 @@
-//! Runs each of the broker's queries as a task on a pooled connection, concurrently with the writer's group commit.
+//! Runs each of the broker's queries as a task on the read connections, concurrently with the writer's group commit.
 
 use std::{
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use sqlx::PgPool;
 use tokio::{runtime::Handle, sync::mpsc, time::timeout};
 
 use super::{
-    directory_lookup, last_values, limiter::ConcurrencyLimiter, listing_size::ListingSize,
-    stream_store::StreamStore, topic_listing,
+    directory_lookup, limiter::Requester, listing_size::ListingSize, shared_scans::SharedScans,
+    stream_pages::Visibility, stream_store::StreamStore, topic_listing,
 };
-use crate::{
-    broker::{BrokerError, JobId, Listing, Query, QueryResult, Search, SearchKind, StoreJob, StoreReport},
-    model::identity::TenantId,
-    store::postgres::Store,
+use crate::broker::{
+    BrokerError, JobId, Listing, Query, QueryResult, Search, SearchKind, StoreJob, StoreReport,
 };
 
-/// How many walks run at once, in total and for one tenant. Further ones wait. A walk is a scan of a range of topics or
-/// registrations, which may take many statements.
-const MAX_SCANS: usize = 4;
-const MAX_WALKS_PER_TENANT: usize = 2;
-/// How long a walk may take with all its statements. Then it fails with [`BrokerError::Busy`].
-const WALK_TIMEOUT: Duration = Duration::from_secs(30);
+/// How long a query may take with all its statements and its waiting. Then it fails with [`BrokerError::Busy`].
+const QUERY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Answers listings, reads of last values and of streams, and operations on cursors.
 ///
@@ -32,9 +25,8 @@ const WALK_TIMEOUT: Duration = Duration::from_secs(30);
 pub struct QueryRunner {
     /// The runtime for the tasks, since the thread that starts them is outside it.
     runtime: Handle,
-    pool: PgPool,
     streams: StreamStore,
-    walks: Arc<ConcurrencyLimiter>,
+    values: Arc<SharedScans>,
     reports: mpsc::Sender<Vec<StoreReport>>,
     /// The writer's job queue. The sender is weak, so that it does not keep the writer running.
     writer: mpsc::WeakUnboundedSender<(Instant, Vec<StoreJob>)>,
@@ -42,13 +34,12 @@ pub struct QueryRunner {
 
 impl QueryRunner {
     pub fn new(
-        store: &Store,
         streams: StreamStore,
         reports: mpsc::Sender<Vec<StoreReport>>,
         writer: mpsc::WeakUnboundedSender<(Instant, Vec<StoreJob>)>,
     ) -> Self {
-        let walks = Arc::new(ConcurrencyLimiter::new(MAX_SCANS, MAX_WALKS_PER_TENANT));
-        Self { runtime: Handle::current(), pool: store.pool.clone(), streams, walks, reports, writer }
+        let values = SharedScans::new(streams.pool.clone());
+        Self { runtime: Handle::current(), streams, values, reports, writer }
     }
 
     /// Starts a task that answers the query, and returns at once.
@@ -68,21 +59,32 @@ impl QueryRunner {
         });
     }
 
+    /// Runs the query, unless it is a costly kind and its device is past its share of those.
     async fn answer(&self, query: &Query) -> Result<QueryResult, BrokerError> {
+        let requester = Requester::of(query.access());
+        let check_share = || match query {
+            Query::Cursor(..) => Ok(()),
+            _ => self.streams.pool.shares.check(requester.device),
+        };
+        check_share()?;
+        match timeout(QUERY_TIMEOUT, self.run(query, requester)).await {
+            // A device that has used up its share meanwhile has most likely waited behind its own reads.
+            Ok(Err(BrokerError::Busy)) | Err(_) => check_share().and(Err(BrokerError::Busy)),
+            Ok(result) => result,
+        }
+    }
+
+    async fn run(&self, query: &Query, requester: Requester) -> Result<QueryResult, BrokerError> {
         match query {
-            Query::Search(search) => {
-                let listing = self.walk(query.tenant(), self.search(search)).await?;
-                Ok(QueryResult::Listing(listing))
-            }
+            Query::Search(search) => Ok(QueryResult::Listing(self.search(search, requester).await?)),
             Query::Values { scope, after, since, size } => {
-                let reading = last_values::read_page(&self.pool, scope, after, *since, size);
-                Ok(QueryResult::Page(self.walk(scope.tenant(), reading).await?))
+                Ok(QueryResult::Page(self.values.read_page(scope, after, *since, size).await?))
             }
             Query::Records { scope, partition, start, size } => {
-                let is_visible = |topic: &_| scope.covers(topic);
-                let page =
-                    self.streams.read_page(scope.tenant(), *partition, *start, size, is_visible).await?;
-                Ok(QueryResult::Page(page))
+                let visibility = Visibility::Within(scope.clone());
+                Ok(QueryResult::Page(
+                    self.streams.read_page(requester, *partition, *start, size, visibility).await?,
+                ))
             }
             Query::Cursor(cursor, operation) => {
                 Ok(QueryResult::Offset(self.streams.run_cursor_op(cursor, *operation).await?))
@@ -90,25 +92,16 @@ impl QueryRunner {
         }
     }
 
-    async fn search(&self, search: &Search) -> Result<Listing, BrokerError> {
+    async fn search(&self, search: &Search, requester: Requester) -> Result<Listing, BrokerError> {
         let size = ListingSize::new(&search.budget)?;
+        let reader = &mut self.streams.pool.reader(requester);
         match &search.kind {
             SearchKind::Topics(depth, render) => {
-                topic_listing::list(&self.pool, &search.permit, depth, render, size).await
+                topic_listing::list(reader, &search.permit, depth, render, size).await
             }
             SearchKind::Registrations(lookup) => {
-                directory_lookup::list(&self.pool, &search.permit, lookup, size).await
+                directory_lookup::list(reader, &search.permit, lookup, size).await
             }
         }
-    }
-
-    /// Runs a read of many statements within the limits on walks.
-    async fn walk<T>(
-        &self,
-        tenant: TenantId,
-        work: impl Future<Output = Result<T, BrokerError>>,
-    ) -> Result<T, BrokerError> {
-        let bounded = async { timeout(WALK_TIMEOUT, work).await.unwrap_or(Err(BrokerError::Busy)) };
-        self.walks.run(tenant, bounded).await
     }
 }

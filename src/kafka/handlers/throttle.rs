@@ -1,0 +1,37 @@
+//! Holds a Kafka client to its device's share of costly reads. The protocol has no error for that, so the client's
+//! requests are delayed instead.
+
+use std::time::Duration;
+
+use tokio::time::sleep;
+
+use crate::{kafka::context::RequestContext, store::read::FREE_ROWS};
+
+/// The longest that one request is delayed. It is well within the time after which clients give a request up.
+const MAX_DELAY: Duration = Duration::from_secs(5);
+
+/// Charges a request that concerns this many streams, partitions or members, and delays it if its device is past its
+/// share. A request for few costs nothing and is never delayed.
+pub async fn admit(context: &RequestContext<'_>, items: usize) {
+    if items > FREE_ROWS {
+        wait(context).await;
+        context.store().charge_request(context.requester(), items);
+    }
+}
+
+/// Waits until the device is within its share, or for [`MAX_DELAY`].
+pub async fn wait(context: &RequestContext<'_>) {
+    let delay = delay(context);
+    if !delay.is_zero() {
+        sleep(delay).await;
+    }
+}
+
+/// The value of a response's `throttle_time_ms`: how long the client should wait before its next costly request.
+pub fn time_ms(context: &RequestContext<'_>) -> i32 {
+    delay(context).as_millis() as i32
+}
+
+fn delay(context: &RequestContext<'_>) -> Duration {
+    context.store().time_to_wait(context.requester()).min(MAX_DELAY)
+}

@@ -2,6 +2,7 @@
 
 use super::{loss::lose_and_reorder, *};
 use crate::{
+    broker::StoreReport,
     coap::{Block, Options, Token, is_newer},
     model::record,
 };
@@ -108,5 +109,51 @@ fn under_loss_and_long_silences_a_stream_skips_nothing_and_a_filter_never_goes_b
             }
             _ => assert!(values.is_sorted(), "{values:?}"),
         }
+    }
+}
+
+#[test]
+fn a_publish_overtakes_a_page_that_is_being_read_and_that_pages_older_value_is_left_out() {
+    let values_of = |batch: &Message| -> Vec<u8> {
+        record::decode(&batch.payload).unwrap().iter().map(|entry| entry.payload[0]).collect()
+    };
+    let only = |mut messages: Vec<Message>| {
+        messages.retain(|message| message.kind == Kind::Confirmable);
+        assert_eq!(messages.len(), 1);
+        messages.remove(0)
+    };
+    for page_arrives_before_the_ack in [false, true] {
+        let mut world = World::new();
+        let mut publisher = world.connect(route(1, 1));
+        for (topic, value) in [("a", 1), ("b", 2), ("c", 3)] {
+            publisher.ask(&mut world, request(Code::PUT, topic, &[value]));
+        }
+        let mut observer = world.connect(route(2, 1));
+        let options = Options { observe: Some(0), query: vec![b"limit=1".into()], ..Options::default() };
+        let first = only(observer.ask(&mut world, to("ps/+", options, Token::fresh())));
+        assert_eq!(values_of(&first), [1]);
+
+        // The store reads the second page, which has the old value of `b`, but its answer is held back.
+        world.set_store(2);
+        observer.answer(&mut world, Kind::Acknowledgement, &first);
+        let (id, query) = world.node.broker().take_queries().remove(0);
+        let mut page = vec![StoreReport::QueryFinished(id, world.store.answer(&query, world.now.wall))];
+        world.set_store(0);
+
+        publisher.ask(&mut world, request(Code::PUT, "b", &[4]));
+        let live = only(observer.heard(&mut world));
+        assert_eq!(values_of(&live), [4]);
+
+        if page_arrives_before_the_ack {
+            world.node.broker().queue_reports(std::mem::take(&mut page));
+            world.settle();
+        }
+        let mut heard = observer.answer(&mut world, Kind::Acknowledgement, &live);
+        world.node.broker().queue_reports(page);
+        world.settle();
+        heard.extend(observer.heard(&mut world));
+        let last = only(heard);
+        assert_eq!(values_of(&last), [3]);
+        assert!(observer.answer(&mut world, Kind::Acknowledgement, &last).is_empty());
     }
 }

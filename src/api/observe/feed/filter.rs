@@ -1,8 +1,9 @@
 //! What a subscription to a filter still has to deliver.
 //!
 //! Values come from two places. A *scan* reads the last values of the matching topics from the store, page by page.
-//! Live publishes are queued in memory, and are delivered when no scan is under way. A topic that has a queued
-//! publish is left out of a scan's pages, so the observer never sees a topic's value go backwards.
+//! Live publishes are queued in memory, and are delivered while the scan waits for the store and between its pages. A
+//! topic is left out of a scan's pages if a publish to it is queued or has been sent during the scan, so the observer
+//! never sees a topic's value go backwards. If the page had a newer value, that comes as a live publish too.
 //!
 //! A subscription begins with a scan of everything. Whenever publishes cannot be queued or may have been missed, the
 //! queue is dropped, and a further scan reads what was published since the oldest of them.
@@ -22,6 +23,10 @@ use crate::{
 
 /// Once the queued publishes reach this size, the next one makes the subscription drop them all and scan instead.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
+/// Once the topics that have overtaken a scan reach this size, further publishes wait for the page that is being read.
+const MAX_OVERTAKING_BYTES: usize = 256 << 10;
+/// What such a topic counts as, besides its path.
+const OVERTAKING_OVERHEAD: usize = 32;
 /// How many delivered values are remembered, so that a scan leaves them out. An older one may be sent twice.
 const REMEMBERED_TAGS: usize = 64;
 /// A rescan starts this many milliseconds before the last publish that the subscription has seen, because a missed
@@ -49,6 +54,11 @@ pub struct FilterSource {
     queue: VecDeque<(Record, Lease)>,
     #[serde(skip)]
     queued_bytes: usize,
+    /// The topics to which a live publish has been sent since the scan began, and their size.
+    #[serde(skip)]
+    overtaking: HashSet<TopicPath>,
+    #[serde(skip)]
+    overtaking_bytes: usize,
 }
 
 /// The position of a scan, which reads topics in the order of their paths.
@@ -71,6 +81,8 @@ impl FilterSource {
             delivered_tags: VecDeque::new(),
             queue: VecDeque::new(),
             queued_bytes: 0,
+            overtaking: HashSet::new(),
+            overtaking_bytes: 0,
         }
     }
 
@@ -78,7 +90,7 @@ impl FilterSource {
     pub fn enqueue(&mut self, record: Record, budget: Option<&Budget>) {
         let time = record.time.unwrap_or(self.seen_until);
         self.seen_until = self.seen_until.max(time);
-        let has_room = self.rescan_since.is_none() && self.queued_bytes < MAX_QUEUED_BYTES;
+        let has_room = self.queued_bytes < MAX_QUEUED_BYTES;
         if has_room && let Some(lease) = budget.and_then(|budget| budget.lease(2 * record.size())) {
             self.queued_bytes += record.size();
             self.queue.push_back((record, lease));
@@ -115,8 +127,13 @@ impl FilterSource {
         self.queued_bytes = self.queue.iter().map(|(record, _)| record.size()).sum();
     }
 
-    /// The position of the next page to read. This starts a further scan if one is due and none is under way.
+    /// The position of the next page to read. This starts a further scan if one is due and none is under way. The
+    /// caller must not be waiting for an earlier page.
     pub fn next_scan_page(&mut self) -> Option<Scan> {
+        // The next page is newer than all that has been sent, so forgetting those topics can only repeat a value.
+        if self.overtaking_bytes >= MAX_OVERTAKING_BYTES {
+            self.forget_overtaking();
+        }
         if self.scan.is_none()
             && let Some(since) = self.rescan_since.take()
         {
@@ -125,11 +142,14 @@ impl FilterSource {
         self.scan.clone()
     }
 
-    /// Removes from a scan's page the values that were delivered already, and those with a newer publish in the queue.
+    /// Removes from a scan's page the values that were delivered already, and those that a live publish may be newer
+    /// than.
     pub fn remove_redundant(&self, records: &mut Vec<Record>) {
         let queued_topics: HashSet<&TopicPath> = self.queue.iter().map(|(record, _)| &record.topic).collect();
         records.retain(|record| {
-            !queued_topics.contains(&record.topic) && !self.delivered_tags.contains(&record.number)
+            !queued_topics.contains(&record.topic)
+                && !self.overtaking.contains(&record.topic)
+                && !self.delivered_tags.contains(&record.number)
         });
     }
 
@@ -137,7 +157,10 @@ impl FilterSource {
     pub fn finish_page(&mut self, continue_after: Option<TopicPath>) {
         match (&mut self.scan, continue_after) {
             (Some(scan), Some(after)) => scan.after = after,
-            _ => self.scan = None,
+            _ => {
+                self.scan = None;
+                self.forget_overtaking();
+            }
         }
     }
 
@@ -147,8 +170,12 @@ impl FilterSource {
         let mut bytes = 0;
         while records.len() < max_records
             && bytes < max_bytes
+            && self.overtaking_bytes < MAX_OVERTAKING_BYTES
             && let Some((record, _lease)) = self.queue.pop_front()
         {
+            if self.scan.is_some() && self.overtaking.insert(record.topic.clone()) {
+                self.overtaking_bytes += OVERTAKING_OVERHEAD + record.topic.as_str().len();
+            }
             bytes += record.size();
             records.push(record);
         }
@@ -163,5 +190,10 @@ impl FilterSource {
         self.delivered_tags.extend(tags.skip(too_old));
         let excess = self.delivered_tags.len().saturating_sub(REMEMBERED_TAGS);
         self.delivered_tags.drain(..excess);
+    }
+
+    fn forget_overtaking(&mut self) {
+        self.overtaking = HashSet::new();
+        self.overtaking_bytes = 0;
     }
 }

@@ -15,6 +15,7 @@ use crate::{
     broker::{BrokerError, Page, PageSize, Query, QueryResult, Record, Start},
     coap::{Reply, Request, SecureChannel, Token},
     policy::{Access, Scope},
+    util::time::earliest,
 };
 
 /// A batch ends with the record that reaches this size. The next batch has the rest.
@@ -46,29 +47,32 @@ pub struct FeedSubscription {
     is_established: bool,
     /// A restored subscription is idle, and reads again whatever was under way.
     #[serde(skip)]
-    state: State,
+    reading: Reading,
+    /// The batch that the observer has not yet acknowledged. It holds a page or live publishes. If it is lost, as when
+    /// the peer stops answering or may not read a record any more, the source goes back to before it.
+    #[serde(skip)]
+    batch: Option<InFlightBatch>,
 }
 
-/// What a subscription is waiting for.
+/// How far a subscription has come with reading its next page from the store.
+///
+/// Live publishes are delivered in any of these states, so they wait for one page's batch at most.
 ///
 /// | From | When | To |
 /// |---|---|---|
-/// | `Idle` | The source has a page to read | `Querying` |
-/// | `Idle` | Live publishes are queued | `Delivering` |
-/// | `Querying` | The page has records, or is the first | `Delivering` |
-/// | `Querying` | The page has nothing to send | `Idle`, past that page |
-/// | `Delivering` | The last block is acknowledged | `Idle`, past that batch |
-/// | `Delivering` | The peer stops answering, or may not read a record any more | `Idle`, before that batch |
-/// | `Idle`, `Querying` | The store fails, or memory is exhausted | `BackingOff` |
+/// | `Idle` | The source has a page to read, and no batch is under way | `Querying` |
+/// | `Querying` | The page arrives | `Ready` |
+/// | `Ready` | No batch is under way | `Idle`, with the page as the batch |
+/// | Any | The store fails, memory is exhausted, or the device is past its share | `BackingOff` |
 /// | `BackingOff` | The delay has passed | `Idle` |
 #[derive(Default)]
-enum State {
-    /// The subscription waits for its source to have something new, or for a sleeping peer to wake.
+enum Reading {
     #[default]
     Idle,
     /// The store has been asked for a page of the records that these rights cover.
     Querying(Access),
-    Delivering(InFlightBatch),
+    /// The page, which was read under these rights, waits for a batch of live publishes to arrive.
+    Ready(Page, Access),
     BackingOff {
         until: Instant,
     },
@@ -93,7 +97,8 @@ impl FeedSubscription {
             max_records: options.max_records.max(1),
             source,
             is_established: false,
-            state: State::Idle,
+            reading: Reading::Idle,
+            batch: None,
         }
     }
 
@@ -105,17 +110,17 @@ impl FeedSubscription {
 
     /// When [`Self::advance`] is next needed, if nothing else happens.
     pub fn deadline(&self) -> Option<Instant> {
-        match &self.state {
-            State::Idle | State::Querying(_) => None,
-            State::Delivering(batch) => Some(batch.deadline),
-            State::BackingOff { until } => Some(*until),
-        }
+        let retry_at = match self.reading {
+            Reading::BackingOff { until } => Some(until),
+            _ => None,
+        };
+        earliest(retry_at, self.batch.as_ref().map(|batch| batch.deadline))
     }
 
     /// Makes every transition that is possible without waiting.
     pub fn advance(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> Result<(), ApiError> {
-        if matches!(self.state, State::BackingOff { until } if until <= context.now.instant) {
-            self.state = State::Idle;
+        if matches!(self.reading, Reading::BackingOff { until } if until <= context.now.instant) {
+            self.reading = Reading::Idle;
         }
         if context.endpoint.is_asleep() {
             self.withdraw_batch(context);
@@ -129,9 +134,11 @@ impl FeedSubscription {
             self.source.advance(batch.progress);
             self.is_established = true;
         }
-        if matches!(self.state, State::Idle) {
-            self.read_source(context)?;
-            // If that has made a batch, this queues its notification.
+        if self.batch.is_none() {
+            self.deliver_page(context)?;
+            self.request_page(context)?;
+            self.deliver_publishes(context)?;
+            // If those have made a batch, this queues its notification.
             self.poll_batch(context);
         }
         Ok(())
@@ -143,11 +150,12 @@ impl FeedSubscription {
         context: &mut SessionContext<'_, impl SecureChannel>,
         answer: Result<QueryResult, BrokerError>,
     ) -> Result<(), ApiError> {
-        let has_same_rights =
-            matches!(&self.state, State::Querying(access) if access.is_same(context.access));
-        self.state = State::Idle;
+        let Reading::Querying(access) = std::mem::take(&mut self.reading) else { return Ok(()) };
         match answer {
-            Ok(QueryResult::Page(page)) => self.on_page(context, page, has_same_rights),
+            Ok(QueryResult::Page(page)) => {
+                self.reading = Reading::Ready(page, access);
+                self.deliver_page(context)
+            }
             Ok(_) => Ok(()),
             Err(error) => self.back_off(context, error),
         }
@@ -155,7 +163,7 @@ impl FeedSubscription {
 
     /// Whether a batch is under way whose later blocks the observer has to fetch.
     pub fn has_block_wise_batch(&self) -> bool {
-        matches!(&self.state, State::Delivering(batch) if batch.is_block_wise)
+        self.batch.as_ref().is_some_and(|batch| batch.is_block_wise)
     }
 
     /// Responds to a request for a later block of the batch under way, and returns whether it did.
@@ -164,10 +172,7 @@ impl FeedSubscription {
         context: &mut SessionContext<'_, impl SecureChannel>,
         reply: Reply,
     ) -> bool {
-        match &mut self.state {
-            State::Delivering(batch) => batch.serve_block(context, reply),
-            _ => false,
-        }
+        self.batch.as_mut().is_some_and(|batch| batch.serve_block(context, reply))
     }
 
     /// Drops the records that the device's new rights do not cover, and fails if they cover nothing of the feed.
@@ -179,7 +184,7 @@ impl FeedSubscription {
         if let Source::Filter(source) = &mut self.source {
             source.retain_queued(|topic| scope.covers(topic));
         }
-        if let State::Delivering(batch) = &self.state
+        if let Some(batch) = &self.batch
             && batch.records.iter().any(|record| !scope.covers(&record.topic))
         {
             self.withdraw_batch(context);
@@ -199,8 +204,11 @@ impl FeedSubscription {
 
     /// Drops every record that is held in memory, and keeps only the position from which to read them again.
     pub fn drop_records(&mut self) {
-        if let Some(batch) = self.take_batch() {
+        if let Some(batch) = self.batch.take() {
             self.source.rewind(&batch.progress);
+        }
+        if self.take_page().is_some() {
+            self.source.repeat_query();
         }
         if let Source::Filter(source) = &mut self.source {
             source.drop_queue_and_rescan(None);
@@ -215,8 +223,11 @@ impl FeedSubscription {
         context.broker.unsubscribe_feed(tenant, &self.source.feed(), subscriber);
     }
 
-    /// Leaves `Idle` if the source has anything: it asks the store for a page, or makes a batch of queued publishes.
-    fn read_source(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> Result<(), ApiError> {
+    /// Asks the store for the source's next page, if there is one and nothing else is under way.
+    fn request_page(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> Result<(), ApiError> {
+        if self.batch.is_some() || !matches!(self.reading, Reading::Idle) {
+            return Ok(());
+        }
         let size =
             PageSize { records: self.max_records, bytes: BATCH_BYTES, budget: context.outgoing_budget()? };
         let query = match &mut self.source {
@@ -225,36 +236,46 @@ impl FeedSubscription {
                 *is_exhausted = true;
                 Query::Records { partition: *id, start: *start, scope: self.source.scope(context)?, size }
             }
-            Source::Filter(source) => match source.next_scan_page() {
-                Some(Scan { after, since }) => {
-                    Query::Values { scope: self.source.scope(context)?, after, since, size }
-                }
-                None => {
-                    let records = source.dequeue(size.records, size.bytes);
-                    let oldest = records.iter().filter_map(|record| record.time).min();
-                    return self.start_batch(context, &records, Progress::Publishes { oldest });
-                }
-            },
+            Source::Filter(source) => {
+                let Some(Scan { after, since }) = source.next_scan_page() else { return Ok(()) };
+                Query::Values { scope: self.source.scope(context)?, after, since, size }
+            }
         };
         let waiter = context.waiter(Task::FeedPage { subscription_id: self.id });
         if let Err(error) = context.broker.query(query, waiter) {
             return self.back_off(context, error);
         }
-        self.state = State::Querying(context.access.clone());
+        self.reading = Reading::Querying(context.access.clone());
         Ok(())
     }
 
-    fn on_page(
+    /// Makes a batch of the queued publishes, unless another batch is under way. The first batch is always a page.
+    fn deliver_publishes(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
-        page: Page,
-        has_same_rights: bool,
     ) -> Result<(), ApiError> {
+        if self.batch.is_none()
+            && self.is_established
+            && let Source::Filter(source) = &mut self.source
+        {
+            let records = source.dequeue(self.max_records, BATCH_BYTES);
+            let oldest = records.iter().filter_map(|record| record.time).min();
+            self.start_batch(context, &records, Progress::Publishes { oldest })?;
+        }
+        Ok(())
+    }
+
+    /// Makes a batch of the page that is ready, if there is one and no other batch is under way.
+    fn deliver_page(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> Result<(), ApiError> {
+        if self.batch.is_some() {
+            return Ok(());
+        }
+        let Some((page, access)) = self.take_page() else { return Ok(()) };
         let mut records = page.records;
         let last_topic = records.last().map(|record| record.topic.clone());
         // The store has checked each record, so only rights that have changed since call for a second check.
         let scope = self.source.scope(context)?;
-        if !has_same_rights {
+        if !access.is_same(context.access) {
             records.retain(|record| scope.covers(&record.topic));
         }
         let progress = match &mut self.source {
@@ -280,7 +301,7 @@ impl FeedSubscription {
         self.start_batch(context, &records, progress)
     }
 
-    /// Enters `Delivering` with `records`, unless there is nothing to send.
+    /// Makes `records` the batch under way, unless there is nothing to send.
     fn start_batch(
         &mut self,
         context: &mut SessionContext<'_, impl SecureChannel>,
@@ -293,7 +314,7 @@ impl FeedSubscription {
         }
         match InFlightBatch::new(context, self.token, self.format, records, progress.clone()) {
             Ok(batch) => {
-                self.state = State::Delivering(batch);
+                self.batch = Some(batch);
                 Ok(())
             }
             Err(error) => {
@@ -303,32 +324,30 @@ impl FeedSubscription {
         }
     }
 
-    /// Queues the notification of the batch under way if that is needed. Once the batch has arrived, this returns it
-    /// and enters `Idle`.
+    /// Queues the notification of the batch under way if that is needed. Once the batch has arrived, this returns it.
     fn poll_batch(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) -> Option<InFlightBatch> {
-        let State::Delivering(batch) = &mut self.state else { return None };
-        if !batch.poll_arrived(context) {
+        if !self.batch.as_mut()?.poll_arrived(context) {
             return None;
         }
         context.endpoint.unpin(&Resource::Feed(self.id));
-        self.take_batch()
+        self.batch.take()
     }
 
     /// Gives up the batch under way, if there is one. No more of it is sent, and its records will be read again.
     fn withdraw_batch(&mut self, context: &mut SessionContext<'_, impl SecureChannel>) {
-        if let Some(batch) = self.take_batch() {
+        if let Some(batch) = self.batch.take() {
             batch.withdraw(context);
             context.endpoint.unpin(&Resource::Feed(self.id));
             self.source.rewind(&batch.progress);
         }
     }
 
-    /// Goes from `Delivering` to `Idle`, and leaves any other state as it is.
-    fn take_batch(&mut self) -> Option<InFlightBatch> {
-        match std::mem::take(&mut self.state) {
-            State::Delivering(batch) => Some(batch),
+    /// Goes from `Ready` to `Idle`, and leaves any other state as it is.
+    fn take_page(&mut self) -> Option<(Page, Access)> {
+        match std::mem::take(&mut self.reading) {
+            Reading::Ready(page, access) => Some((page, access)),
             other => {
-                self.state = other;
+                self.reading = other;
                 None
             }
         }
@@ -345,7 +364,14 @@ impl FeedSubscription {
             return Err(error.into());
         }
         self.source.repeat_query();
-        self.state = State::BackingOff { until: context.now.instant + RETRY_DELAY };
+        let delay = match error {
+            BrokerError::TooCostly { wait } => Duration::from_secs(wait.into()),
+            _ => RETRY_DELAY,
+        };
+        // A batch of live publishes can fail while a query is under way, whose answer is still to come.
+        if matches!(self.reading, Reading::Idle) {
+            self.reading = Reading::BackingOff { until: context.now.instant + delay };
+        }
         Ok(())
     }
 }

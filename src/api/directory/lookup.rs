@@ -95,6 +95,9 @@ fn matching_links(
     if unmatched.iter().any(|filter| filter.name == "ep") {
         return vec![];
     }
+    if unmatched.is_empty() && matches!(kind, LookupKind::Endpoints) {
+        return vec![endpoint.to_string()];
+    }
     let device_origin = origin_of(registration.base()).unwrap_or_default();
     let mut resources = link::parse(registration.links.as_bytes()).unwrap_or_default();
     for link in &mut resources {

@@ -5,7 +5,7 @@
 //! holds the assignments of partitions, and each member gets its own assignment as the response.
 
 use std::{
-    collections::HashSet,
+    collections::{HashMap, HashSet},
     time::{Duration, Instant},
 };
 
@@ -108,9 +108,14 @@ impl ConsumerGroup {
         self.member_mut(caller)?.pending_sync = Some(responder);
         if self.index_of(caller)? == LEADER && matches!(self.state, GroupState::CompletingRebalance { .. }) {
             self.state = GroupState::Stable;
+            // Of several assignments for one member, the first counts.
+            let by_member: HashMap<_, _> = assignments
+                .iter()
+                .rev()
+                .map(|assigned| (&assigned.member_id, &assigned.assignment))
+                .collect();
             for member in &mut self.members {
-                let assigned = assignments.iter().find(|assigned| assigned.member_id == member.id);
-                member.assignment = assigned.map(|assigned| assigned.assignment.clone()).unwrap_or_default();
+                member.assignment = by_member.get(&member.id).copied().cloned().unwrap_or_default();
             }
         }
         if matches!(self.state, GroupState::Stable) {

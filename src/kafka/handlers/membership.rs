@@ -20,6 +20,7 @@ use tokio::{
     time::{sleep, timeout},
 };
 
+use super::throttle;
 use crate::{
     broker::{MAX_STREAMS, cursor_filter, cursor_topic},
     kafka::{
@@ -38,6 +39,8 @@ use crate::{
 
 /// The most assignment strategies, which Kafka calls protocols, that a member may offer. A join with more is refused.
 const MAX_PROTOCOLS: usize = 16;
+/// The longest name of such a strategy. A join compares each name with those of all other members.
+const MAX_PROTOCOL_NAME_BYTES: usize = 255;
 /// A join with a shorter session timeout is refused.
 const MIN_SESSION_TIMEOUT_MS: i32 = 1000;
 /// A join with a longer session timeout is refused, and a longer rebalance timeout is cut to this.
@@ -67,6 +70,7 @@ pub async fn join_group(context: &mut RequestContext<'_>, request: JoinGroupRequ
 
 /// Answers with the caller's assignment, as soon as the group's leader has sent all assignments.
 pub async fn sync_group(context: &RequestContext<'_>, request: SyncGroupRequest) -> SyncGroupResponse {
+    throttle::admit(context, request.assignments.len()).await;
     let outcome =
         wait_for_group(context, &request.group_id, &request.member_id, |groups, caller, responder| {
             groups.group_of(caller)?.sync(caller, request.generation_id, &request.assignments, responder)
@@ -151,7 +155,10 @@ fn check_join(
     if !(MIN_SESSION_TIMEOUT_MS..=MAX_TIMEOUT_MS).contains(&request.session_timeout_ms) {
         return Err(ResponseError::InvalidSessionTimeout);
     }
-    if request.protocol_type.as_str() != "consumer" || request.protocols.len() > MAX_PROTOCOLS {
+    if request.protocol_type.as_str() != "consumer"
+        || request.protocols.len() > MAX_PROTOCOLS
+        || request.protocols.iter().any(|protocol| protocol.name.len() > MAX_PROTOCOL_NAME_BYTES)
+    {
         return Err(ResponseError::InconsistentGroupProtocol);
     }
     let cursor_topics =

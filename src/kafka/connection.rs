@@ -25,7 +25,7 @@ use super::{
 };
 use crate::{
     broker::BrokerError, model::host_port::HostPort, node::SessionGrants, policy::Action,
-    util::time::Timestamp,
+    store::read::Requester, util::time::Timestamp,
 };
 
 /// The largest request, unless one payload of the tenant's largest size needs more. A larger one closes the connection.
@@ -71,10 +71,12 @@ impl Connection {
     /// Serves requests until the client leaves or breaks the protocol, or its session ends.
     pub async fn run(mut self, mut socket: impl AsyncRead + AsyncWrite + Unpin) {
         let grants = self.session.grants.clone();
+        let requester = Requester::of(&grants.borrow().access);
+        let threads = self.listener.threads.clone();
         let outcome = tokio::select! {
             biased;
             () = session_end(grants) => Ok(()),
-            outcome = self.serve(&mut socket) => outcome,
+            outcome = threads.run_in_turns(requester, self.serve(&mut socket)) => outcome,
         };
         // An I/O error is how a client usually leaves, so it is not logged.
         if let Err(error) = outcome

@@ -54,12 +54,17 @@ pub struct ListenerState {
     pub coordinator: GroupCoordinator,
     /// Divides the decoding of batches among tenants and their devices.
     decoders: FairLimiter,
+    /// Divides the runtime's threads among the connections of all tenants. It leaves one thread for the store's
+    /// commits, unless there is only one.
+    pub threads: FairLimiter,
 }
 
 impl ListenerState {
     pub fn new(server: ListenerContext) -> Self {
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        let threads = cores.saturating_sub(1).max(1);
         Self {
+            threads: FairLimiter::new(threads, threads),
             server,
             coordinator: GroupCoordinator::default(),
             decoders: FairLimiter::new(cores.max(MIN_DECODERS), DECODERS_PER_TENANT),

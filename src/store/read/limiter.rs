@@ -2,7 +2,10 @@
 
 use std::{
     collections::HashMap,
+    future::poll_fn,
+    pin::{Pin, pin},
     sync::{Arc, Mutex, MutexGuard, PoisonError},
+    task::ready,
     time::{Duration, Instant},
 };
 
@@ -85,6 +88,20 @@ impl FairLimiter {
         }
     }
 
+    /// Runs `work`, and holds a slot during each of its polls but not while it waits. The slots so stand for threads
+    /// of the runtime. The wait for a slot has no timeout here.
+    pub async fn run_in_turns<T>(&self, requester: Requester, work: impl Future<Output = T>) -> T {
+        let mut work = pin!(work);
+        let mut next_slot = None;
+        poll_fn(|context| {
+            let receiver = next_slot.get_or_insert_with(|| self.enqueue(requester));
+            let _slot = ready!(Pin::new(receiver).poll(context));
+            next_slot = None;
+            work.as_mut().poll(context)
+        })
+        .await
+    }
+
     fn enqueue(&self, requester: Requester) -> oneshot::Receiver<Slot> {
         let (sender, receiver) = oneshot::channel();
         self.lock().waiting.push(requester.tenant, requester.device, sender);
@@ -149,6 +166,8 @@ impl State {
 
 #[cfg(test)]
 mod tests {
+    use futures_util::FutureExt;
+
     use super::*;
 
     fn requester(tenant: i64, device: i64) -> Requester {
@@ -184,6 +203,20 @@ mod tests {
         drop(slot);
         assert!(take_granted(&mut backlog).is_empty());
         assert!(quiet.try_recv().is_ok());
+    }
+
+    #[tokio::test]
+    async fn work_that_runs_in_turns_needs_a_slot_to_be_polled_and_holds_none_while_it_waits() {
+        let limiter = FairLimiter::new(1, 1);
+        let (sender, receiver) = oneshot::channel();
+        let mut work = pin!(limiter.run_in_turns(requester(1, 1), receiver));
+        assert!((&mut work).now_or_never().is_none());
+
+        let slot = limiter.enqueue(requester(2, 2)).try_recv().unwrap();
+        sender.send(7).unwrap();
+        assert!((&mut work).now_or_never().is_none());
+        drop(slot);
+        assert_eq!(work.await, Ok(7));
     }
 
     #[test]

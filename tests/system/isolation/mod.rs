@@ -3,3 +3,4 @@
 mod fanout;
 mod operators;
 mod policies;
+mod reads;

@@ -17,6 +17,7 @@ use super::{TIMEOUT, Tenant};
 // The API keys of Kafka's requests.
 const PRODUCE: i16 = 0;
 pub const FETCH: i16 = 1;
+pub const LIST_OFFSETS: i16 = 2;
 pub const METADATA: i16 = 3;
 const OFFSET_COMMIT: i16 = 8;
 pub const OFFSET_FETCH: i16 = 9;

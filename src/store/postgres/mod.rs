@@ -5,6 +5,7 @@
 
 pub(super) mod advisory_locks;
 pub(super) mod columns;
+pub(super) mod combined;
 mod connection;
 pub(super) mod failure;
 mod location;

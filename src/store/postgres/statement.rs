@@ -13,7 +13,7 @@
 //! The tests do not compile if a file with statements is missing from [`check_statements!`], and `clippy.toml` forbids
 //! the functions of sqlx that take SQL as a string. The types below are thin wrappers that cost nothing at run time.
 
-#![allow(clippy::disallowed_methods, reason = "this module is the one place that hands SQL to sqlx")]
+#![allow(clippy::disallowed_methods, reason = "this module hands only declared SQL to sqlx")]
 
 #[cfg(test)]
 pub mod check;
@@ -22,12 +22,13 @@ use std::marker::PhantomData;
 
 use sqlx::{
     Decode, Executor, FromRow, PgConnection, Postgres, Type,
-    postgres::{PgArguments, PgRow},
+    error::BoxDynError,
+    postgres::{PgArguments, PgHasArrayType, PgRow, PgTypeInfo, PgValueRef},
     query::{Query, QueryAs, QueryScalar},
 };
 
-/// Declares the file's statements as constants of type [`Statement`], [`Rows`], [`Scalar`] or [`Script`].
-/// A file uses it once.
+/// Declares the file's statements as constants of type [`Statement`], [`Rows`], [`Scalar`], [`Script`], [`Subquery`]
+/// or [`Clause`]. A file uses it once.
 macro_rules! statements {
     ($($(#[$attribute:meta])* $visibility:vis const $name:ident: $kind:ty = $sql:expr;)+) => {
         $(
@@ -123,5 +124,62 @@ impl Script {
     pub async fn run(&self, connection: &mut PgConnection) -> sqlx::Result<()> {
         connection.execute(self.sql).await?;
         Ok(())
+    }
+}
+
+/// A query for a [`CombinedRead`](super::combined::CombinedRead). `R` is a struct that derives `Decode`, and has one
+/// field for each column, in the order of the columns.
+pub struct Subquery<R> {
+    sql: &'static str,
+    row: PhantomData<fn() -> R>,
+}
+
+impl<R> Subquery<R> {
+    /// Only [`statements!`] may call this.
+    pub const fn new(sql: &'static str) -> Self {
+        Self { sql, row: PhantomData }
+    }
+
+    pub(super) fn sql(&self) -> &'static str {
+        self.sql
+    }
+}
+
+/// A row of a [`Subquery`], which arrives as a value of PostgreSQL's type `record`.
+pub(super) struct Record<R>(pub R);
+
+impl<'r, R: Decode<'r, Postgres>> Decode<'r, Postgres> for Record<R> {
+    fn decode(value: PgValueRef<'r>) -> Result<Self, BoxDynError> {
+        R::decode(value).map(Self)
+    }
+}
+
+// sqlx gives the type `record` to every tuple, and has no other public name for it.
+impl<R> Type<Postgres> for Record<R> {
+    fn type_info() -> PgTypeInfo {
+        <(i64,) as Type<Postgres>>::type_info()
+    }
+}
+
+impl<R> PgHasArrayType for Record<R> {
+    fn array_type_info() -> PgTypeInfo {
+        <(i64,)>::array_type_info()
+    }
+}
+
+/// One or more `name AS (...)` for a [`CombinedWrite`](super::combined::CombinedWrite). A clause may read earlier ones,
+/// so it cannot be checked alone, and its folder needs a test that runs the whole statement.
+pub struct Clause {
+    sql: &'static str,
+}
+
+impl Clause {
+    /// Only [`statements!`] may call this.
+    pub const fn new(sql: &'static str) -> Self {
+        Self { sql }
+    }
+
+    pub(super) fn sql(&self) -> &'static str {
+        self.sql
     }
 }

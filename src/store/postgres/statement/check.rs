@@ -11,7 +11,7 @@ use sqlx::{
     postgres::{PgColumn, PgRow},
 };
 
-use super::{Rows, Scalar, Script, Statement};
+use super::{Clause, Record, Rows, Scalar, Script, Statement, Subquery};
 use crate::store::postgres::{setup::MIGRATOR, testing::with_postgres};
 
 /// A statement with its row type erased, so that statements of all types fit in one list.
@@ -28,6 +28,10 @@ enum Check {
     Run,
     Prepare,
     PrepareAndDecode(fn(&PgRow) -> anyhow::Result<()>),
+    /// The function gets a row with one column, which holds the statement's columns as a record.
+    PrepareAndDecodeRecord(fn(&PgRow) -> anyhow::Result<()>),
+    /// The SQL is only a part of a statement, which has a test of its own.
+    AsPartOfAWhole,
 }
 
 impl Statement {
@@ -45,6 +49,18 @@ impl<R: for<'r> FromRow<'r, PgRow>> Rows<R> {
 impl<T: for<'r> Decode<'r, Postgres> + Type<Postgres>> Scalar<T> {
     pub const fn declared(&self, name: &'static str) -> Declared {
         Declared { name, sql: self.sql, check: Check::PrepareAndDecode(decode_scalar::<T>) }
+    }
+}
+
+impl<R: for<'r> Decode<'r, Postgres>> Subquery<R> {
+    pub const fn declared(&self, name: &'static str) -> Declared {
+        Declared { name, sql: self.sql, check: Check::PrepareAndDecodeRecord(decode_scalar::<Record<R>>) }
+    }
+}
+
+impl Clause {
+    pub const fn declared(&self, name: &'static str) -> Declared {
+        Declared { name, sql: self.sql, check: Check::AsPartOfAWhole }
     }
 }
 
@@ -88,14 +104,20 @@ async fn check(connection: &mut PgConnection, statement: &Declared) -> anyhow::R
         }
         Check::PrepareAndDecode(decode) => {
             let prepared = connection.prepare(statement.sql.into_sql_str()).await?;
-            decode(&sample_row(connection, prepared.columns()).await?)?;
+            decode(&fetch_sample(connection, select_sample(prepared.columns())?).await?)?;
         }
+        Check::PrepareAndDecodeRecord(decode) => {
+            let prepared = connection.prepare(statement.sql.into_sql_str()).await?;
+            let select = format!("SELECT sample FROM ({}) sample", select_sample(prepared.columns())?);
+            decode(&fetch_sample(connection, select).await?)?;
+        }
+        Check::AsPartOfAWhole => {}
     }
     Ok(())
 }
 
-/// Makes a row with the given columns. No value is NULL, because sqlx does not check the type of a NULL.
-async fn sample_row(connection: &mut PgConnection, columns: &[PgColumn]) -> anyhow::Result<PgRow> {
+/// Returns a query for a row with these columns. No value is NULL, because sqlx does not check the type of a NULL.
+fn select_sample(columns: &[PgColumn]) -> anyhow::Result<String> {
     let mut values = vec![];
     for column in columns {
         let name = column.name();
@@ -105,8 +127,11 @@ async fn sample_row(connection: &mut PgConnection, columns: &[PgColumn]) -> anyh
         let literal = if type_name.ends_with("[]") { "{1}" } else { "1" };
         values.push(format!("'{literal}'::{type_name} AS \"{name}\""));
     }
-    let select = AssertSqlSafe(format!("SELECT {}", values.join(", ")));
-    connection.fetch_one(select).await.context("cannot make a sample row")
+    Ok(format!("SELECT {}", values.join(", ")))
+}
+
+async fn fetch_sample(connection: &mut PgConnection, select: String) -> anyhow::Result<PgRow> {
+    sqlx::query(AssertSqlSafe(select)).fetch_one(connection).await.context("cannot make a sample row")
 }
 
 fn decode_struct<R: for<'r> FromRow<'r, PgRow>>(row: &PgRow) -> anyhow::Result<()> {

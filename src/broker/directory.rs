@@ -152,6 +152,14 @@ impl Binding {
     pub fn key(&self) -> TopicKey {
         TopicKey::of(&self.permit)
     }
+
+    /// Returns the resource that gets the topic's commands, if the link is an actuator.
+    pub fn target(&self) -> Option<&str> {
+        match &self.kind {
+            BindingKind::Actuator(target) => Some(target),
+            BindingKind::Host(_) | BindingKind::Sensor => None,
+        }
+    }
 }
 
 /// What a link does with the topic that it is bound to.

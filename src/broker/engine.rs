@@ -105,7 +105,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
             }
         }
         // The effects come after the loads that ran before the change, so none of those leaves old data in the cache.
-        self.local.requests.push_job(StoreJob::ReportAfterCommits(StoreReport::Effects(effects)));
+        self.local.requests.push_job(StoreJob::ReportAfterCommits(tenant, StoreReport::Effects(effects)));
     }
 
     pub fn streams(&self, id: TenantId) -> Result<Arc<Streams>, BrokerError> {

@@ -79,6 +79,8 @@ pub enum BrokerError {
     OverQuota(u64, &'static str),
     #[error("more than {0} topics at once; remove the subtree in parts")]
     TooManyToRemove(usize),
+    #[error("this write concerns more than {0} actuator links or waiting commands; send it in parts")]
+    TooManyQueueRows(usize),
     #[error("the listing is larger than {0} bytes; add a filter, or ask for a part of it")]
     ListingTooLarge(usize),
     /// The request cannot be taken now. Usually too many requests are waiting for the store, or the replica can keep no

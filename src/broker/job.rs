@@ -16,9 +16,10 @@ use crate::{model::identity::TenantId, util::time::Timestamp};
 /// Pairs a write or a query with its report.
 pub type JobId = u64;
 
-/// Work for the store's writer, which reports on its jobs in commit order.
+/// Work for the store's writer, which reports on each tenant's jobs in commit order.
 pub enum StoreJob {
-    /// Commits a write, and is answered by one [`StoreReport::Written`]. Writes to one topic keep their order.
+    /// Commits a write, and is answered by one [`StoreReport::Written`]. A device's writes to one topic keep their
+    /// order.
     Write(JobId, Write),
     /// Reads a topic, and is answered by [`StoreReport::Loaded`] or [`StoreReport::LoadedVersioned`]. The answer comes
     /// after the reports of the writes that it reflects, and before those of later writes.
@@ -27,9 +28,9 @@ pub enum StoreJob {
     /// It comes after the reports of all loads that ran before that change, so none of them can leave old data in the
     /// cache.
     InvalidateTenant(TenantId),
-    /// Asks the writer to pass on this report unchanged, after the reports of all writes that it has committed by then.
+    /// Asks the writer to pass on this report unchanged, after the reports of the tenant's writes that it has committed.
     /// This keeps the result of a query from overtaking the publishes that it contains.
-    ReportAfterCommits(StoreReport),
+    ReportAfterCommits(TenantId, StoreReport),
 }
 
 /// An input to the broker from the store or, in a cluster, from another node.

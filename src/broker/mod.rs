@@ -10,8 +10,8 @@
 //!
 //! - `local/` holds the parts of the broker's state: tenants, the cache, subscribers and waiting requests.
 //! - `replica/` keeps that state in order when other nodes of a cluster change the same topics.
-//! - `write/` holds the types of a write and the rules that decide on it. The store runs those rules inside its
-//!   transactions.
+//! - `write/` holds the types of a write and the rules that decide on it. The store runs those rules for its
+//!   commits.
 //! - The other files define the types that the broker shares with the API and the store.
 
 mod cursor;
@@ -34,8 +34,6 @@ mod stream;
 mod topic;
 mod write;
 
-#[cfg(any(test, feature = "fuzzing"))]
-pub use self::write::NewCommand;
 pub use self::{
     cursor::{Cursor, MAX_CURSORS, cursor_filter, cursor_topic},
     directory::{
@@ -60,8 +58,9 @@ pub use self::{
     stream::{MAX_APPENDED_BYTES, MAX_APPENDED_RECORDS, MAX_STREAMS, PartitionId, Stream, Streams},
     topic::{Tag, Topic, TopicKey, TopicSettings, TopicState, Value},
     write::{
-        Change, Condition, Configuration, ConfigureMode, NewRecord, ProduceBatch, Producer, ProducerSequence,
-        Properties, Publication, RemovalScope, StoredBatch, Usage, Write, WriteError, WriteOutcome,
-        WriteResult, WriteSet,
+        BindingRow, Change, CommitPlanner, Condition, Configuration, ConfigureMode, DueCommand, DueTopic,
+        MAX_REMOVED, NewRecord, ProduceBatch, Producer, ProducerKey, ProducerSequence, Properties,
+        Publication, Recipient, RemovalScope, RowChanges, StoredBatch, TopicAction, Usage, Write, WriteError,
+        WriteOutcome, WriteResult,
     },
 };

@@ -19,7 +19,7 @@ use super::{
     state,
 };
 use crate::{
-    store::{control::trust::set_external_broker_ca, postgres::Store, write::Writer},
+    store::{cluster::BrokerLock, control::trust::set_external_broker_ca, postgres::Store},
     util::time::Timestamp,
 };
 
@@ -43,7 +43,7 @@ pub struct Server {
     /// The driver's thread returns the node here when it ends.
     pub(super) driver: oneshot::Receiver<std::io::Result<StoppedDriver>>,
     /// The task of the store's writer. It ends after the driver, and returns the writer with its lock on the database.
-    pub(super) writer: JoinHandle<anyhow::Result<Writer>>,
+    pub(super) writer: JoinHandle<anyhow::Result<BrokerLock>>,
     pub(super) reporter: JoinHandle<StatusReporter>,
     pub(super) registrar: Option<RegistrarHandle>,
     /// The tasks that never end by themselves. Dropping the set stops them.
@@ -90,13 +90,13 @@ impl Server {
         }
         let _ = self.inputs.send(Input::Stop);
         let StoppedDriver { mut node, kafka } = self.driver.await??;
-        let mut writer = self.writer.await??;
+        let mut lock = self.writer.await??;
         if let Ok(Ok(mut reporter)) = timeout(OPTIONAL_WRITE_TIMEOUT, self.reporter).await {
             let snapshot = DriverSnapshot { node: node.snapshot(), bus: None };
             let _ = timeout(OPTIONAL_WRITE_TIMEOUT, reporter.write(snapshot, &node.take_activity())).await;
         }
         drop(kafka);
-        state::save_sessions(node, &mut writer).await
+        state::save_sessions(node, &mut lock).await
     }
 
     async fn reload_certificate(&mut self) {

@@ -180,7 +180,7 @@ impl BoundServer {
             relay: bus.clone().map(ClusterRelay::new),
             drain: None,
         };
-        let writer = tokio::spawn(writer.run(job_receiver, reports, move |committed| {
+        let writer = tokio::spawn(writer.connect().await?.run(job_receiver, reports, move |committed| {
             if let Some(bus) = &bus {
                 bus.announce(committed);
             }

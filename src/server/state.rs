@@ -10,7 +10,11 @@ use crate::{
     model::identity::{Admission, AuthError},
     node::{ControlUpdate, CredentialLookup, Node, SavedChunk},
     pki::Anchors,
-    store::{cluster, control::ChangeFeed, write::Writer},
+    store::{
+        cluster::{self, BrokerLock},
+        control::ChangeFeed,
+        write::Writer,
+    },
     util::time::{Now, Timestamp},
 };
 
@@ -63,13 +67,12 @@ impl StateLoader<'_> {
 }
 
 /// Stores the DTLS sessions of a node that has stopped.
-pub async fn save_sessions(node: Node, writer: &mut Writer) -> anyhow::Result<()> {
+pub async fn save_sessions(node: Node, lock: &mut BrokerLock) -> anyhow::Result<()> {
     let sessions = node.snapshot().sessions;
     if sessions == 0 {
         return Ok(());
     }
-    let saved =
-        timeout(SAVE_TIMEOUT, cluster::save_sessions(writer.lock_mut(), node.save(Now::read()))).await;
+    let saved = timeout(SAVE_TIMEOUT, cluster::save_sessions(lock, node.save(Now::read()))).await;
     let saved = saved.unwrap_or_else(|_| Err(anyhow!("the database does not answer")));
     saved.context("cannot save the sessions, so devices will shake hands again")?;
     tracing::info!(sessions, "saved the sessions");

@@ -54,6 +54,11 @@ impl<K: Copy + Eq + Hash> Turns<K> {
         self.waiting.first_key_value().map(|(_, key)| *key)
     }
 
+    /// Returns all waiting parties, in the order of their turns.
+    pub fn waiting(&self) -> impl Iterator<Item = K> {
+        self.waiting.values().copied()
+    }
+
     /// Makes the party wait for a turn. A party that waits already keeps its place.
     pub fn join(&mut self, key: K) {
         if !self.parties.get(&key).is_some_and(|party| party.is_waiting) {

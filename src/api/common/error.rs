@@ -101,6 +101,7 @@ impl From<BrokerError> for ApiError {
             BrokerError::ExistsWithOtherFormat(_)
             | BrokerError::OverQuota(..)
             | BrokerError::TooManyToRemove(_)
+            | BrokerError::TooManyQueueRows(_)
             | BrokerError::TooManyLinks(_)
             | BrokerError::TooManyCursors(_)
             | BrokerError::ListingTooLarge(_) => (Code::FORBIDDEN, None),

@@ -1,6 +1,9 @@
 //! Kafka's idempotent producers, whose batches are stored in order and at most once.
 
-use crate::broker::error::BrokerError;
+use crate::{
+    broker::{error::BrokerError, stream::PartitionId},
+    model::identity::DeviceId,
+};
 
 /// How many of a producer's latest batches are recognised when they are sent again. This is the number of requests that
 /// Kafka lets an idempotent producer have in flight. A copy of an older batch gets [`BrokerError::OutOfSequence`].
@@ -10,13 +13,21 @@ const SEQUENCE_MODULUS: i64 = 1 << 31;
 
 /// What one producer has sent to one partition.
 ///
-/// The store reads this in the transaction of a batch and calls [`Self::check`]. If it then stores the batch, it
-/// calls [`Self::remember`] and writes the result back.
+/// The commit of a batch calls [`Self::check`] first, and [`Self::remember`] if it stores the batch.
 #[derive(Default)]
 pub struct Producer {
     pub epoch: i16,
     /// The producer's latest batches, oldest first.
     pub batches: Vec<StoredBatch>,
+}
+
+/// A producer in one partition. The device is part of the key, so another device cannot use the same producer id to
+/// change this producer's state.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ProducerKey {
+    pub device: DeviceId,
+    pub producer: i64,
+    pub partition: PartitionId,
 }
 
 /// How an idempotent producer identifies a batch.

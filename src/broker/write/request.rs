@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use super::{
-    condition::Condition, configuration::Configuration, producer::ProducerSequence, publication::Publication,
+    condition::Condition,
+    configuration::Configuration,
+    producer::{ProducerKey, ProducerSequence},
+    publication::Publication,
     sealing::check_format,
 };
 use crate::{
@@ -169,6 +172,12 @@ impl ProduceBatch {
 
     pub fn writes(&self) -> &[Write] {
         &self.writes
+    }
+
+    /// Names the batch's producer, if that is idempotent.
+    pub fn producer_key(&self) -> Option<ProducerKey> {
+        let device = self.writes.first()?.permit.device();
+        Some(ProducerKey { device, producer: self.sequence?.producer, partition: self.partition })
     }
 
     /// Returns the bytes that the batch is charged while it waits for the store.

@@ -1,4 +1,4 @@
-//! The rules of create, publish, configure and remove, applied to the topics that a transaction has read.
+//! The rules of create, publish, configure and remove, applied to the topics that a commit has read.
 //!
 //! # The same rules in SQL
 //!
@@ -28,24 +28,24 @@
 //! 11. What the write adds has to fit the tenant's quotas. The fast path needs room for all of the tenant's publishes
 //!     in the batch.
 
-use std::{collections::HashMap, num::NonZeroU32, sync::Arc};
-
-use bytes::Bytes;
+use std::{collections::BTreeSet, num::NonZeroU32, sync::Arc};
 
 use super::{
     configuration::{Configuration, ConfigureMode},
-    outcome::{WriteError, WriteOutcome, WriteResult},
+    outcome::{WriteError, WriteOutcome},
     publication::{NewRecord, Publication},
-    request::{Change, RemovalScope, Write},
+    queue_rows::QueueRows,
+    request::{RemovalScope, Write},
+    row_changes::{NewCommand, RowChanges, Usage},
     sealing::check_format,
-    topic_rows::{TopicRows, Usage},
+    topic_rows::TopicRows,
 };
 use crate::{
     broker::{
         directory::{Binding, BindingKind, DirectoryOp, TRANSIENT_SECONDS},
         effect::{Effect, Published},
         error::BrokerError,
-        stream::Streams,
+        stream::{PartitionId, Streams},
         topic::{Topic, TopicKey, TopicSettings, earlier},
     },
     model::{format::PARENT_FORMAT, identity::TenantId, limits::effective_limit},
@@ -53,42 +53,23 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The changes that one transaction of the store's slow path is about to make.
+/// The most topics that one request removes. The device's right is checked for each, and each is reported.
+pub const MAX_REMOVED: usize = 100_000;
+
+/// One tenant's topics, queues and stream records, as one commit of the store's slow path is about to change them.
 ///
-/// The store uses a write set in three steps:
-/// 1. It fills in `usage`, `bound_topics` and `streams`, and calls [`Self::insert`] for each topic that is to be
-///    written and for all topics above it, where they exist.
-/// 2. It calls [`Self::apply`] or [`Self::apply_all`] for each write, in order. Each write sees those before it, and
-///    one that is refused changes nothing.
-/// 3. It writes back [`Self::take_changes`], `publishers`, `records`, `commands` and `usage`.
-#[derive(Default)]
+/// The store fills in the public fields. `topics` needs each topic that is to be written, all topics above it, and all
+/// below one that is to be removed. A write that is refused changes nothing.
 pub struct WriteSet {
-    /// The usage of each tenant that has a write. The store holds the locks on these rows.
-    pub usage: HashMap<TenantId, Usage>,
-    /// The written topics to which an actuator link is bound. Each maps to the size of the oldest command in its full
-    /// queue, which the next command would drop, or to 0 while the queue has room.
-    pub bound_topics: HashMap<TopicKey, i64>,
-    /// The streams of the tenants that have any.
-    pub streams: HashMap<TenantId, Arc<Streams>>,
-    /// The commands that the writes have queued, in order.
-    pub commands: Vec<NewCommand>,
+    pub topics: TopicRows,
+    pub queues: QueueRows,
+    pub streams: Arc<Streams>,
+    tenant: TenantId,
+    usage: Usage,
     /// The records that the writes have added to streams, in order.
-    pub records: Vec<NewRecord>,
-    /// For each topic that has a new value, the name of the device that published it.
-    pub publishers: HashMap<TopicKey, Arc<str>>,
-    topics: TopicRows,
+    records: Vec<NewRecord>,
     /// The effects of the write that is being applied.
     effects: Vec<Effect>,
-}
-
-/// A published value that is to be queued as a command for each actuator link that is bound to its topic.
-pub struct NewCommand {
-    pub key: TopicKey,
-    pub format: u16,
-    pub payload: Bytes,
-    pub expires: Option<Timestamp>,
-    /// Whether the value has Max-Age 0. Such a command goes only to a device that is awake.
-    pub transient: bool,
 }
 
 /// A topic that a write has changed or made, and that is not yet in the write set.
@@ -127,50 +108,57 @@ impl TopicUpdate {
 }
 
 impl WriteSet {
-    /// Adds a topic as the store has it, with the size of its payload instead of the payload.
-    pub fn insert(&mut self, key: TopicKey, topic: Arc<Topic>, payload_size: i64) {
-        self.topics.insert_stored(key, topic, payload_size);
-    }
-
-    /// Empties the set of topics, and returns those that have to be written back.
-    ///
-    /// A value whose tag has not changed lacks its payload, so the store has to keep the payload that it has.
-    pub fn take_changes(&mut self) -> Vec<(TopicKey, Arc<Topic>)> {
-        self.topics.take_changed()
-    }
-
-    /// Applies one write, and returns its result.
-    ///
-    /// Returns `None` for a write that needs more than the rows in this set, and that the store has to finish: a
-    /// directory operation, a Kafka batch, or a removal that has passed its checks on the topic itself.
-    pub fn apply(&mut self, write: &Write, now: Timestamp) -> Option<WriteResult> {
-        let outcome = match &write.change {
-            Change::Create { format, attributes, max_age } => {
-                self.create(write, *format, attributes, *max_age, now)
-            }
-            Change::Publish(publication) => self.publish(write, publication, now),
-            Change::Configure(configuration) => self.configure(write, configuration, now),
-            Change::Remove(scope) => self.remove(write, *scope, now).transpose()?,
-            Change::Directory(..) | Change::Produce(_) => return None,
-        };
-        Some(WriteResult {
-            outcome: outcome.map_err(WriteError::from),
-            effects: std::mem::take(&mut self.effects),
-        })
-    }
-
-    /// Applies the parts of `write`: the bindings of a registration, or the publishes of a Kafka batch.
-    ///
-    /// If one part is refused, the write set drops all of its changes, including those of earlier writes. So the caller
-    /// has to write those back before this call.
-    pub fn apply_all(&mut self, write: &Write, now: Timestamp) -> Result<Vec<Effect>, WriteError> {
-        let usage_before = self.usage.clone();
-        if let Err(error) = self.apply_parts(write, now) {
-            let streams = std::mem::take(&mut self.streams);
-            *self = Self { usage: usage_before, streams, ..Self::default() };
-            return Err(error);
+    pub(super) fn new(tenant: TenantId, usage: Usage) -> Self {
+        Self {
+            topics: TopicRows::default(),
+            queues: QueueRows::default(),
+            streams: Streams::none(),
+            tenant,
+            usage,
+            records: vec![],
+            effects: vec![],
         }
-        Ok(std::mem::take(&mut self.effects))
+    }
+
+    /// Returns the effects of the last write.
+    pub(super) fn take_effects(&mut self) -> Vec<Effect> {
+        std::mem::take(&mut self.effects)
+    }
+
+    /// Returns how many records the writes have added to the partition.
+    pub(super) fn records_in(&self, partition: PartitionId) -> usize {
+        self.records.iter().filter(|new| new.partition == partition).count()
+    }
+
+    /// Returns the changes to topics and streams. The queues come apart, since their changes depend on the directory.
+    pub(super) fn finish(self) -> (RowChanges, QueueRows) {
+        let mut changes = RowChanges::new(self.tenant, self.usage);
+        self.topics.finish(&mut changes);
+        let partitions: BTreeSet<_> = self.records.iter().map(|new| new.partition).collect();
+        changes
+            .effects
+            .extend(partitions.into_iter().map(|partition| Effect::RecordsAppended(self.tenant, partition)));
+        changes.records = self.records;
+        (changes, self.queues)
+    }
+
+    /// Applies all parts of `write` or none: the bindings of a registration, or the publishes of a Kafka batch.
+    pub(super) fn apply_all(&mut self, write: &Write, now: Timestamp) -> Result<Vec<Effect>, WriteError> {
+        let usage_before = self.usage;
+        let records_before = self.records.len();
+        let commands_before = self.queues.new_command_count();
+        self.topics.start_journal();
+        let applied = self.apply_parts(write, now);
+        let effects = self.take_effects();
+        if applied.is_ok() {
+            self.topics.keep();
+        } else {
+            self.topics.undo();
+            self.usage = usage_before;
+            self.records.truncate(records_before);
+            self.queues.truncate(commands_before);
+        }
+        applied.map(|()| effects)
     }
 
     fn apply_parts(&mut self, write: &Write, now: Timestamp) -> Result<(), WriteError> {
@@ -189,7 +177,7 @@ impl WriteSet {
     }
 
     /// Gives a topic a new value. The numbers in the comments are those of the rules at the top of this file.
-    fn publish(
+    pub(super) fn publish(
         &mut self,
         write: &Write,
         publication: &Publication,
@@ -270,23 +258,19 @@ impl WriteSet {
         let published = publication.apply_to_topic(topic, &write.permit, now);
 
         // Rule 9: each stream that matches gets a record.
-        let records: Vec<NewRecord> = match self.streams.get(&key.tenant) {
-            Some(streams) => {
-                publication.stream_records(&write.permit, published.topic.format, streams).collect()
-            }
-            None => vec![],
-        };
+        let records: Vec<NewRecord> =
+            publication.stream_records(&write.permit, published.topic.format, &self.streams).collect();
         let mut added_bytes = records.iter().map(|new| new.record.size() as i64).sum::<i64>();
 
         // Rule 10: a topic with an actuator binding queues a command. If the queue is full, its oldest command is
         // dropped, unless the new one is transient.
         let mut command = None;
         let mut dropped_bytes = 0;
-        if let Some(&oldest_size) = self.bound_topics.get(&key) {
-            let new_command = NewCommand::of(&published);
+        if self.queues.binding_count(&key.path) > 0 {
+            let new_command = command_of(&published);
             added_bytes += new_command.payload.len() as i64;
             if !new_command.transient {
-                dropped_bytes = oldest_size;
+                dropped_bytes = self.queues.displaced_bytes(&key.path);
             }
             command = Some(new_command);
         }
@@ -300,21 +284,19 @@ impl WriteSet {
         };
         self.store_topic(write, &key, update, now)?;
 
-        // The store subtracts the dropped command from the usage when it deletes that command.
-        self.usage.entry(key.tenant).or_default().bytes += added_bytes;
-        // The size of the next command to be dropped is not known, so later writes assume that it frees no bytes.
-        if let Some(oldest_size) = self.bound_topics.get_mut(&key) {
-            *oldest_size = 0;
+        // A dropped command leaves the usage only when the queues are finished.
+        self.usage.bytes += added_bytes;
+        if let Some(command) = command {
+            self.queues.push(command);
         }
-        self.commands.extend(command);
         self.records.extend(records);
-        self.publishers.insert(key, published.device.clone());
+        self.topics.set_publisher(&key, published.device.clone());
         self.effects.push(Effect::Published(published));
         Ok(())
     }
 
     /// Creates a topic directly below an existing parent, or gives an existing topic new attributes and a new lifetime.
-    fn create(
+    pub(super) fn create(
         &mut self,
         write: &Write,
         format: u16,
@@ -363,7 +345,7 @@ impl WriteSet {
     }
 
     /// Creates a topic from its settings or changes them, and publishes the initial value if the topic has none.
-    fn configure(
+    pub(super) fn configure(
         &mut self,
         write: &Write,
         configuration: &Configuration,
@@ -430,13 +412,13 @@ impl WriteSet {
         Ok(WriteOutcome::Configured(Arc::new(topic)))
     }
 
-    /// Checks a removal, and carries it out if it removes only a value. Returns `None` if the store is to delete rows.
-    fn remove(
+    /// Removes a topic with all that is below it, or only its value.
+    pub(super) fn remove(
         &mut self,
         write: &Write,
         scope: RemovalScope,
         now: Timestamp,
-    ) -> Result<Option<WriteOutcome>, BrokerError> {
+    ) -> Result<WriteOutcome, BrokerError> {
         let key = write.key();
         let topic = self.topics.live(&key, now).ok_or(BrokerError::NotFound)?;
         match scope {
@@ -447,13 +429,30 @@ impl WriteSet {
         }
         let removes_only_value = scope == RemovalScope::Data && topic.settings().can_be_half_created;
         if !removes_only_value {
-            return Ok(None);
+            return self.remove_tree(write);
         }
         let mut topic = topic.clone();
         topic.clear_value();
         self.replace_row(&key, Arc::new(topic), 0, now);
         self.effects.push(Effect::Removed(key));
-        Ok(Some(WriteOutcome::Removed))
+        Ok(WriteOutcome::Removed)
+    }
+
+    /// Removes the write's topic and those below it. It removes none unless the device may remove them all.
+    fn remove_tree(&mut self, write: &Write) -> Result<WriteOutcome, BrokerError> {
+        let mut paths = self.topics.paths_below(write.permit.topic());
+        if !paths.iter().all(|path| write.permit.access().allows(Action::Remove, path)) {
+            return Err(BrokerError::SubtreeRemovalDenied);
+        }
+        paths.push(write.permit.topic().clone());
+        if paths.len() > MAX_REMOVED {
+            return Err(BrokerError::TooManyToRemove(MAX_REMOVED));
+        }
+        for path in paths {
+            self.usage += self.topics.remove(&path);
+            self.effects.push(Effect::Removed(TopicKey { tenant: self.tenant, path }));
+        }
+        Ok(WriteOutcome::Removed)
     }
 
     /// Checks that a registration's link can use its topic. For a [`BindingKind::Host`] with a format, it also creates
@@ -509,9 +508,8 @@ impl WriteSet {
         for parent in &update.new_parents {
             growth += self.topics.growth(parent, 0);
         }
-        let used = self.usage.get(&write.permit.tenant()).ok_or(BrokerError::NotFound)?;
-        check_quota(used.topics, growth.topics, write.limits.max_topics, "topics")?;
-        check_quota(used.bytes, growth.bytes, write.limits.max_bytes, "stored bytes")?;
+        check_quota(self.usage.topics, growth.topics, write.limits.max_topics, "topics")?;
+        check_quota(self.usage.bytes, growth.bytes, write.limits.max_bytes, "stored bytes")?;
 
         for parent in update.new_parents {
             self.replace_row(&parent, Arc::new(Topic::new(PARENT_FORMAT)), 0, now);
@@ -523,8 +521,8 @@ impl WriteSet {
 
     /// Sets a topic's row, and counts the difference in its tenant's usage.
     fn replace_row(&mut self, key: &TopicKey, topic: Arc<Topic>, payload_size: i64, now: Timestamp) {
-        *self.usage.entry(key.tenant).or_default() += self.topics.growth(key, payload_size);
-        let replaced = self.topics.replace(key.clone(), topic, payload_size);
+        self.usage += self.topics.growth(key, payload_size);
+        let replaced = self.topics.replace(key, topic, payload_size);
         // The new row overwrites the expired one before the store could delete it and report that. So the old topic's
         // subscribers have to learn here that it is gone.
         if replaced.is_some_and(|old| old.has_expired(now)) {
@@ -533,19 +531,17 @@ impl WriteSet {
     }
 }
 
-impl NewCommand {
-    /// Makes the command for a publish. It expires with its Max-Age, or with the topic's `ends` if that is earlier.
-    fn of(published: &Published) -> Self {
-        let transient = published.max_age == Some(0);
-        let valid_seconds = if transient { Some(TRANSIENT_SECONDS) } else { published.max_age };
-        let valid_until = valid_seconds.map(|seconds| published.time.after_seconds(seconds));
-        Self {
-            key: published.key.clone(),
-            format: published.topic.format,
-            payload: published.value.payload.clone(),
-            expires: earlier(valid_until, published.topic.settings().ends),
-            transient,
-        }
+/// Makes the command for a publish. It expires with its Max-Age, or with the topic's `ends` if that is earlier.
+fn command_of(published: &Published) -> NewCommand {
+    let transient = published.max_age == Some(0);
+    let valid_seconds = if transient { Some(TRANSIENT_SECONDS) } else { published.max_age };
+    let valid_until = valid_seconds.map(|seconds| published.time.after_seconds(seconds));
+    NewCommand {
+        topic: published.key.path.clone(),
+        format: published.topic.format,
+        payload: published.value.payload.clone(),
+        expires: earlier(valid_until, published.topic.settings().ends),
+        transient,
     }
 }
 

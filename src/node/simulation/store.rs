@@ -1,4 +1,4 @@
-//! A store in memory, which applies the broker's own rules through a `WriteSet`.
+//! A store in memory, which applies the broker's own rules through a `CommitPlanner`.
 //!
 //! It is simpler than the real store: it answers no listing, keeps one registration and one partition, and removes no
 //! topic when it expires.
@@ -12,11 +12,11 @@ use std::{
 use super::fixtures::{STREAMS, TENANT};
 use crate::{
     broker::{
-        BindingKind, BrokerError, Change, Command, CommandId, DirectoryOp, Effect, NewCommand, Page,
-        PageSize, Query, QueryResult, Record, Registration, Start, StoreJob, StoreReport, Topic, TopicKey,
-        Usage, Write, WriteError, WriteOutcome, WriteResult, WriteSet,
+        BrokerError, Change, Command, CommandId, CommitPlanner, DirectoryOp, Effect, Page, PageSize, Query,
+        QueryResult, Recipient, Record, Registration, RowChanges, Start, StoreJob, StoreReport, Topic,
+        TopicAction, TopicKey, Usage, Write, WriteError, WriteOutcome, WriteResult,
     },
-    model::identity::SessionId,
+    model::identity::{DeviceId, SessionId},
     util::time::Timestamp,
 };
 
@@ -50,7 +50,7 @@ impl MemoryStore {
             StoreJob::Write(id, write) => StoreReport::Written(id, self.write(&write, now)),
             StoreJob::Load(key) => StoreReport::Loaded(key.clone(), Ok(self.topics.get(&key).cloned())),
             StoreJob::InvalidateTenant(tenant) => StoreReport::Effects(vec![Effect::TenantStale(tenant)]),
-            StoreJob::ReportAfterCommits(report) => report,
+            StoreJob::ReportAfterCommits(_, report) => report,
         }
     }
 
@@ -95,56 +95,54 @@ impl MemoryStore {
     }
 
     fn write(&mut self, write: &Write, now: Timestamp) -> WriteResult {
-        let mut write_set = WriteSet::default();
-        write_set.usage.insert(write.permit.tenant(), Usage::default());
-        write_set.streams.insert(write.permit.tenant(), STREAMS.clone());
-        write_set.bound_topics = self.actuators.iter().map(|actuator| (actuator.topic.clone(), 0)).collect();
-        for (key, topic) in &self.topics {
-            write_set.insert(key.clone(), topic.clone(), 0);
+        let tenant = write.permit.tenant();
+        let mut planner = CommitPlanner::new(tenant, Usage::default());
+        planner.write_set.streams = STREAMS.clone();
+        for (key, topic) in self.topics.iter().filter(|(key, _)| key.tenant == tenant) {
+            planner.write_set.topics.insert(key.path.clone(), topic.clone(), 0);
+        }
+        let session = self.registered_session().unwrap_or_default();
+        for actuator in &self.actuators {
+            let recipient = Recipient { device: DeviceId(0), link: None, session, answered: 0 };
+            planner.write_set.queues.insert_binding(actuator.topic.path.clone(), recipient);
         }
 
-        // The write set leaves directory operations and removals to the store.
-        let mut result = match (write_set.apply(write, now), &write.change) {
-            (Some(result), _) => result,
-            (None, Change::Directory(session, _)) => {
-                self.change_directory(write, *session, &mut write_set, now)
-            }
-            (None, _) => self.remove_tree(write),
+        let mut result = match &write.change {
+            Change::Directory(session, _) => self.change_directory(write, *session, &mut planner, now),
+            _ => planner.apply(write, now),
         };
-
-        self.topics.extend(write_set.take_changes());
-        for new in write_set.records {
-            self.records.push(Record { number: self.records.len() as i64, time: Some(now), ..new.record });
-            result.effects.push(Effect::RecordsAppended(TENANT, new.partition));
-        }
-        for new in write_set.commands {
-            self.queue_command(&new);
-            let sessions = self.registration.iter().map(|registration| registration.session).collect();
-            result.effects.push(Effect::CommandsQueued { tenant: TENANT, sessions });
-        }
+        let mut changes = planner.finish();
+        result.effects.append(&mut changes.effects);
+        self.store(changes, now);
         result
     }
 
-    fn remove_tree(&mut self, write: &Write) -> WriteResult {
-        let root = write.permit.topic();
-        let removed = self.topics.extract_if(|key, _| key.path == *root || key.path.is_below(root));
-        WriteResult {
-            outcome: Ok(WriteOutcome::Removed),
-            effects: removed.map(|(key, _)| Effect::Removed(key)).collect(),
+    fn store(&mut self, changes: RowChanges, now: Timestamp) {
+        for changed in changes.topics {
+            self.topics.insert(TopicKey { tenant: changes.tenant, path: changed.path }, changed.topic);
         }
-    }
-
-    fn queue_command(&mut self, new: &NewCommand) {
-        self.last_command_number += 1;
-        for (link, actuator) in (0..).zip(&self.actuators).filter(|(_, actuator)| actuator.topic == new.key) {
-            self.commands.push(Command {
-                id: CommandId { link, number: self.last_command_number },
-                topic: new.key.path.clone(),
-                target: actuator.target.clone(),
-                format: new.format,
-                payload: new.payload.clone(),
-                expires: new.expires,
-            });
+        for (path, action) in changes.topic_actions {
+            if action == TopicAction::Delete {
+                self.topics.remove(&TopicKey { tenant: changes.tenant, path });
+            }
+        }
+        for new in changes.records {
+            self.records.push(Record { number: self.records.len() as i64, time: Some(now), ..new.record });
+        }
+        for new in changes.new_commands {
+            self.last_command_number += 1;
+            for (link, actuator) in
+                (0..).zip(&self.actuators).filter(|(_, actuator)| actuator.topic.path == new.topic)
+            {
+                self.commands.push(Command {
+                    id: CommandId { link, number: self.last_command_number },
+                    topic: new.topic.clone(),
+                    target: actuator.target.clone(),
+                    format: new.format,
+                    payload: new.payload.clone(),
+                    expires: new.expires,
+                });
+            }
         }
     }
 
@@ -152,13 +150,13 @@ impl MemoryStore {
         &mut self,
         write: &Write,
         session: SessionId,
-        write_set: &mut WriteSet,
+        planner: &mut CommitPlanner,
         now: Timestamp,
     ) -> WriteResult {
         self.commands.retain(|command| command.expires.is_none_or(|end| end > now));
         let session_before = self.registered_session();
         let mut effects = vec![];
-        let outcome = self.run_directory_op(write, session, write_set, &mut effects, now);
+        let outcome = self.run_directory_op(write, session, planner, &mut effects, now);
         if let Some(earlier) = session_before.filter(|_| self.registered_session() != session_before) {
             effects.push(Effect::Unregistered(TENANT, earlier));
         }
@@ -169,18 +167,21 @@ impl MemoryStore {
         &mut self,
         write: &Write,
         session: SessionId,
-        write_set: &mut WriteSet,
+        planner: &mut CommitPlanner,
         effects: &mut Vec<Effect>,
         now: Timestamp,
     ) -> Result<WriteOutcome, WriteError> {
         let registration = match write.change.directory_op().unwrap() {
             DirectoryOp::Register { parameters, links, bindings } => {
                 let new = Registration::new(1, "a", links).refresh(parameters, session, now)?;
-                effects.extend(write_set.apply_all(write, now)?);
+                // The planner checks the links, and creates the topics that they name.
+                let planned = planner.apply(write, now);
+                planned.outcome?;
+                effects.extend(planned.effects);
                 self.actuators.clear();
                 for binding in bindings {
-                    if let BindingKind::Actuator(target) = &binding.kind {
-                        self.actuators.push(Actuator { topic: binding.key(), target: target.clone() });
+                    if let Some(target) = binding.target() {
+                        self.actuators.push(Actuator { topic: binding.key(), target: target.into() });
                     }
                 }
                 new

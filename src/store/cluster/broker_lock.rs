@@ -1,7 +1,7 @@
 //! The advisory locks that let a broker write to its database, as the only broker or as one node of a cluster.
 //!
 //! Two brokers that do not know of each other would each miss the other's publishes. Advisory locks prevent that.
-//! They are held on the connection that commits, so a broker that has lost its locks cannot commit either.
+//! A broker that takes over also ends its predecessor's connections for commits, as `commit_lock` describes.
 
 use std::time::{Duration, Instant};
 
@@ -10,14 +10,18 @@ use sqlx::PgConnection;
 use tokio::time::sleep;
 
 use super::{
-    locking::{RETRY_DELAY, TAKEOVER_TIMEOUT, try_lock_database, try_lock_node},
+    commit_lock::{CommitConnector, end_predecessors},
+    locking::{
+        BrokerIdentity, RETRY_DELAY, TAKEOVER_TIMEOUT, end_earlier_connections, try_lock_database,
+        try_lock_node,
+    },
     node_number,
 };
 use crate::{
     model::{host_port::HostPort, identity::NodeId},
     store::postgres::{
         Store,
-        statement::{Scalar, Script, Statement, statements},
+        statement::{Scalar, Statement, statements},
     },
     util::{random, time::Timestamp},
 };
@@ -39,23 +43,6 @@ statements! {
         INSERT INTO brokers (started, node, clustered, place, kafka_host, kafka_port) VALUES ($1, $2, $3, $4, $5, $6)
         RETURNING id";
 
-    /// Returns the id of the broker that started last as node `$1`. If `$2` is false, the caller is not in a cluster,
-    /// and the brokers of all node numbers count.
-    const SELECT_LATEST_BROKER: Scalar<Option<i64>> = "SELECT max(id) FROM brokers WHERE node = $1 OR NOT $2";
-
-    /// Ends all other connections with the application name `$1`.
-    const END_EARLIER_CONNECTIONS: Statement =
-        "SELECT pg_terminate_backend(pid) FROM pg_stat_activity WHERE application_name = $1 AND pid <> pg_backend_pid()";
-
-    /// The lock timeout is short, because all tenants wait while one of the writer's statements waits for a lock.
-    const SINGLE_BROKER_TIMEOUTS: Script = "SET lock_timeout = '20ms'";
-
-    /// The lock timeout is longer in a cluster, because nodes contend for a tenant's usage row and some waiting is
-    /// normal. The other settings make PostgreSQL end the transaction and the connection of a node that hangs or is cut
-    /// off, which releases that node's broker lock.
-    const CLUSTER_TIMEOUTS: Script = "SET lock_timeout = '100ms'; SET idle_in_transaction_session_timeout = '3s'; \
-        SET tcp_keepalives_idle = 2; SET tcp_keepalives_interval = 1; SET tcp_keepalives_count = 3; SET tcp_user_timeout = 5000";
-
     /// Sets `idle_session_timeout` if `$1` is true. It goes through `pg_settings`, because PostgreSQL 13 lacks that
     /// setting and would refuse a plain `SET`.
     const SET_IDLE_TIMEOUT: Statement =
@@ -72,23 +59,13 @@ pub struct NodeConfig {
 
 /// The broker's row in `brokers`, and the connection that holds its advisory locks.
 ///
-/// The writer borrows the connection for each round with [`Self::take_connection`], and gives it back only if the
-/// round has succeeded. Otherwise the next round gets a new connection, with the locks taken again.
+/// The writer borrows the connection for each heartbeat with [`Self::take_connection`], and gives it back only if the
+/// heartbeat has succeeded. Otherwise the next one gets a new connection, with the locks taken again.
 pub struct BrokerLock {
     pub(super) store: Store,
-    /// The id of this broker's row in `brokers`.
-    pub(super) id: i64,
-    node: NodeId,
-    is_clustered: bool,
-    /// A random name that tells this broker's connections from all others.
-    application_name: String,
+    pub(super) broker: BrokerIdentity,
     connection: Option<PgConnection>,
 }
-
-/// Another broker started while this one had lost its connection, so this one has to stop.
-#[derive(Debug, thiserror::Error)]
-#[error("another broker has taken over this database, or this node's number")]
-pub struct Displaced;
 
 impl BrokerLock {
     /// Becomes the database's only broker, or with `config` a node of its cluster. `instance` is a name that is the
@@ -98,9 +75,9 @@ impl BrokerLock {
         instance: &str,
         config: Option<NodeConfig>,
     ) -> anyhow::Result<Self> {
-        let application_name = format!("coapost writer {:016x}", u64::from_be_bytes(random::bytes()));
+        let run = u64::from_be_bytes(random::bytes());
         let mut connection =
-            store.connect(&application_name).await.context("cannot connect to the database")?;
+            store.connect(&application_name(run)).await.context("cannot connect to the database")?;
         let is_clustered = config.is_some();
         lock_database(&mut connection, is_clustered).await?;
         if !is_clustered && HAS_HAD_CLUSTER.query().fetch_one(&mut connection).await? {
@@ -123,27 +100,22 @@ impl BrokerLock {
             .bind(kafka.as_ref().map(|address| i32::from(address.port)))
             .fetch_one(&mut connection)
             .await?;
-        set_timeouts(&mut connection, is_clustered).await?;
-        Ok(Self {
-            store: store.clone(),
-            id,
-            node,
-            is_clustered,
-            application_name,
-            connection: Some(connection),
-        })
+        let broker = BrokerIdentity { id, node, is_clustered, run };
+        end_predecessors(&mut connection, &broker).await?;
+        broker.set_timeouts(&mut connection).await?;
+        Ok(Self { store: store.clone(), broker, connection: Some(connection) })
     }
 
     pub fn node(&self) -> NodeId {
-        self.node
+        self.broker.node
     }
 
     pub fn is_clustered(&self) -> bool {
-        self.is_clustered
+        self.broker.is_clustered
     }
 
     /// Hands out the connection that holds the locks, after reconnecting if the last one was not given back. Fails
-    /// with [`Displaced`] if another broker has taken over.
+    /// with [`super::Displaced`] if another broker has taken over.
     pub(in crate::store) async fn take_connection(&mut self) -> anyhow::Result<PgConnection> {
         match self.connection.take() {
             Some(connection) => Ok(connection),
@@ -156,33 +128,45 @@ impl BrokerLock {
         self.connection = Some(connection);
     }
 
+    /// Closes the connection, so that the next [`Self::take_connection`] opens a new one.
+    pub(in crate::store) fn disconnect(&mut self) {
+        self.connection = None;
+    }
+
+    pub(in crate::store) fn commit_connector(&self) -> CommitConnector {
+        CommitConnector { store: self.store.clone(), broker: self.broker }
+    }
+
     /// In a cluster, makes PostgreSQL end the connection after five idle seconds. A running node sends a statement four
     /// times a second, so a node that sends none has hung and must lose its locks.
     pub(in crate::store) async fn enable_idle_timeout(&mut self) -> sqlx::Result<()> {
         if let Some(connection) = &mut self.connection {
-            SET_IDLE_TIMEOUT.query().bind(self.is_clustered).execute(connection).await?;
+            SET_IDLE_TIMEOUT.query().bind(self.broker.is_clustered).execute(connection).await?;
         }
         Ok(())
     }
 
     /// Opens a new connection and takes the locks again. It waits for them indefinitely, so the caller sets a timeout.
     async fn reconnect(&self) -> anyhow::Result<PgConnection> {
-        let mut connection = self.store.connect(&self.application_name).await?;
-        // Once the earlier connection is gone, nothing that was sent on it can still commit.
-        END_EARLIER_CONNECTIONS.query().bind(&self.application_name).execute(&mut connection).await?;
+        let application_name = application_name(self.broker.run);
+        let mut connection = self.store.connect(&application_name).await?;
+        end_earlier_connections(&mut connection, &application_name).await?;
         loop {
-            let is_locked = try_lock_database(&mut connection, self.is_clustered).await?
-                && (!self.is_clustered || try_lock_node(&mut connection, self.node).await?);
-            let query = SELECT_LATEST_BROKER.query().bind(i16::from(self.node.0)).bind(self.is_clustered);
-            ensure!(query.fetch_one(&mut connection).await? == Some(self.id), Displaced);
+            let is_locked = try_lock_database(&mut connection, self.broker.is_clustered).await?
+                && (!self.broker.is_clustered || try_lock_node(&mut connection, self.broker.node).await?);
+            self.broker.ensure_not_displaced(&mut connection).await?;
             if is_locked {
-                set_timeouts(&mut connection, self.is_clustered).await?;
-                SET_IDLE_TIMEOUT.query().bind(self.is_clustered).execute(&mut connection).await?;
+                self.broker.set_timeouts(&mut connection).await?;
+                SET_IDLE_TIMEOUT.query().bind(self.broker.is_clustered).execute(&mut connection).await?;
                 return Ok(connection);
             }
             sleep(RETRY_DELAY).await;
         }
     }
+}
+
+fn application_name(run: u64) -> String {
+    format!("coapost writer {run:016x}")
 }
 
 async fn lock_database(connection: &mut PgConnection, is_clustered: bool) -> anyhow::Result<()> {
@@ -196,9 +180,4 @@ async fn lock_database(connection: &mut PgConnection, is_clustered: bool) -> any
         sleep(RETRY_DELAY).await;
     }
     Ok(())
-}
-
-async fn set_timeouts(connection: &mut PgConnection, is_clustered: bool) -> sqlx::Result<()> {
-    let script = if is_clustered { CLUSTER_TIMEOUTS } else { SINGLE_BROKER_TIMEOUTS };
-    script.run(connection).await
 }

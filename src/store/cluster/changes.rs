@@ -3,13 +3,13 @@
 //!
 //! A commit raises its tenant's commit sequence number, and adds a row to `changes` with one line for each change:
 //! `P` and the path of a publish, `C` and the path of another change to a topic, `Q` and a session that has new
-//! commands, or `D` and a session that has lost its registration. No path holds a line break. The fast path writes
-//! its `P` lines in its own statement.
+//! commands, or `D` and a session that has lost its registration. No path holds a line break. The statement that
+//! commits adds the row, and the fast path makes its `P` lines in SQL.
 
-use std::{collections::BTreeMap, fmt::Write};
+use std::fmt::Write;
 
 use foldhash::HashMap;
-use sqlx::{FromRow, PgConnection};
+use sqlx::PgConnection;
 
 use crate::{
     broker::{ChangeEntry, Effect, Position, TopicKey},
@@ -17,7 +17,7 @@ use crate::{
         identity::{SessionId, TenantId},
         path::TopicPath,
     },
-    store::postgres::statement::{Rows, Statement, statements},
+    store::postgres::statement::{Statement, statements},
     util::{random, time::Timestamp},
 };
 
@@ -30,16 +30,7 @@ const RETENTION_MILLISECONDS: i64 = 60_000;
 const PRUNING_STEP: i64 = 10_000;
 
 statements! {
-    /// Raises the commit sequence number of each of the tenants `$1`, and returns it. Lists the entries `$2` under
-    /// that number, with the time `$3` and the author `$4`, unless they are NULL.
-    const INSERT_CHANGES: Rows<CommitSeqRow> = "
-        WITH counted AS (
-            UPDATE usage u SET stamp = stamp + 1 FROM unnest($1::int8[], $2::text[]) n(tenant_id, entries)
-            WHERE u.tenant_id = ANY ($1) AND u.tenant_id = n.tenant_id RETURNING u.tenant_id, stamp, entries),
-        listed AS (
-            INSERT INTO changes (tenant_id, stamp, time, author, entries)
-            SELECT tenant_id, stamp, $3, $4, entries FROM counted WHERE entries IS NOT NULL)
-        SELECT tenant_id, stamp AS commit_seq FROM counted";
+
 
     /// Deletes the `$2` oldest rows from before the time `$1`. Every node prunes, and `SKIP LOCKED` keeps them from
     /// waiting for each other.
@@ -50,12 +41,6 @@ statements! {
 
 /// The sequence number of one commit for each tenant that the commit has changed.
 pub type CommitSeqs = HashMap<TenantId, i64>;
-
-#[derive(FromRow)]
-pub struct CommitSeqRow {
-    pub tenant_id: i64,
-    pub commit_seq: i64,
-}
 
 /// A random id that a writer stores with each of its commits in the list of changes. A node's reconciler skips the
 /// commits with that node's own id, because its broker has received their effects already.
@@ -68,36 +53,39 @@ impl WriterId {
     }
 }
 
-/// Records the effects of the caller's transaction in the list of changes, and gives each effect its [`Position`].
-/// `effects` has a list for each write, in order. The transaction must have locked the usage rows of their tenants.
-pub async fn record_commit(
-    connection: &mut PgConnection,
-    author: WriterId,
-    effects: Vec<&mut Vec<Effect>>,
-    now: Timestamp,
-) -> sqlx::Result<()> {
-    let mut entries_by_tenant = BTreeMap::<i64, String>::new();
-    for effect in effects.iter().flat_map(|list| list.iter()) {
-        let Some(tenant) = effect.tenant() else { continue };
-        let entries = entries_by_tenant.entry(tenant.0).or_default();
-        if entries.len() <= MAX_ENTRY_BYTES {
+/// What one tenant's part of a commit adds to the list of changes.
+pub enum Listing {
+    /// The commit does not concern other nodes, and takes no commit sequence number.
+    Nothing,
+    Entries(String),
+    /// The commit takes a number, but has more than [`MAX_ENTRY_BYTES`] of entries.
+    TooLarge,
+}
+
+impl Listing {
+    pub fn of<'a>(effects: impl Iterator<Item = &'a Effect>) -> Self {
+        let mut listed = None;
+        for effect in effects.filter(|effect| effect.tenant().is_some()) {
+            let entries = listed.get_or_insert_with(String::new);
             // Writing to a string cannot fail.
             let _ = write_entries(effect, entries);
+            if entries.len() > MAX_ENTRY_BYTES {
+                return Self::TooLarge;
+            }
+        }
+        listed.map_or(Self::Nothing, Self::Entries)
+    }
+
+    pub fn is_numbered(&self) -> bool {
+        !matches!(self, Self::Nothing)
+    }
+
+    pub fn entries(&self) -> Option<&str> {
+        match self {
+            Self::Entries(entries) => Some(entries),
+            Self::Nothing | Self::TooLarge => None,
         }
     }
-    if entries_by_tenant.is_empty() {
-        return Ok(());
-    }
-    let tenants: Vec<i64> = entries_by_tenant.keys().copied().collect();
-    let entries: Vec<Option<&str>> = entries_by_tenant
-        .values()
-        .map(|entries| (entries.len() <= MAX_ENTRY_BYTES).then_some(entries.as_str()))
-        .collect();
-    let query = INSERT_CHANGES.query().bind(tenants).bind(entries).bind(now.0).bind(author.0);
-    let rows = query.fetch_all(connection).await?;
-    let commit_seqs = rows.into_iter().map(|row| (TenantId(row.tenant_id), row.commit_seq)).collect();
-    assign_positions(effects, &commit_seqs);
-    Ok(())
 }
 
 /// Wraps each effect that concerns other nodes in [`Effect::Ordered`], with its tenant's number in `commit_seqs`.

@@ -9,6 +9,7 @@ mod activity;
 mod broker_lock;
 mod broker_report;
 pub(super) mod changes;
+mod commit_lock;
 mod freshness;
 mod locking;
 mod membership;
@@ -20,7 +21,6 @@ mod status_writer;
 
 #[cfg(test)]
 pub(super) use self::saved_sessions::SAVED_SESSIONS_PURPOSE;
-pub(super) use self::{broker_lock::Displaced, reconciler::Reconciler};
 pub use self::{
     broker_lock::{BrokerLock, NodeConfig},
     broker_report::{BrokerReport, Load},
@@ -30,11 +30,17 @@ pub use self::{
     secret::cluster_secret,
     status_writer::StatusWriter,
 };
+pub(super) use self::{
+    commit_lock::{COMMIT_CONNECTIONS, CommitConnector},
+    locking::Displaced,
+    reconciler::{OwnCommits, Reconciler},
+};
 
 super::postgres::statement::check_statements!(
     activity,
     broker_lock,
     changes,
+    commit_lock,
     locking,
     membership,
     node_number,

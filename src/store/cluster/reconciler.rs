@@ -12,7 +12,7 @@ use sqlx::{FromRow, PgConnection};
 use tokio::sync::watch;
 
 use super::{
-    changes::{CommitSeqRow, WriterId, parse_entry},
+    changes::{WriterId, parse_entry},
     freshness::Freshness,
     membership::Membership,
 };
@@ -66,16 +66,23 @@ statements! {
         WHERE session >> 40 = $2 GROUP BY 1";
 }
 
-/// One node's progress through the list of changes. The writer calls [`Self::step`] on its own connection, so that
-/// the broker gets reconciliations in order with its commits.
+/// What the reconciler has to know of its own node's commits.
+#[derive(Clone, Copy)]
+pub struct OwnCommits {
+    /// The id under which they appear in the list of changes.
+    pub author: WriterId,
+    /// The broker has been told of all commits and loads that began before this time. A later checkpoint has to wait,
+    /// because the broker would drop a change that arrives after its reconciliation.
+    pub reported_until: Instant,
+}
+
+/// One node's progress through the list of changes.
 pub struct Reconciler {
-    /// The id under which this node's commits appear in the list of changes.
-    author: WriterId,
     membership: watch::Sender<Membership>,
     node: NodeId,
     /// The broker has been told of all changes up to this checkpoint.
     reconciled: Checkpoint,
-    /// The later checkpoints, oldest first. Of those past [`DELIVERY_GRACE`], only the newest is kept.
+    /// The later checkpoints, oldest first. Of those that are due, only the newest is kept.
     pending: VecDeque<Checkpoint>,
 }
 
@@ -101,23 +108,12 @@ impl Reconciler {
             });
         }
         let reconciler = Self {
-            author: WriterId::random(),
             membership: watch::Sender::new(membership),
             node,
             reconciled: checkpoint,
             pending: VecDeque::new(),
         };
         Ok((reconciler, StoreReport::Reconciled(reconciliations)))
-    }
-
-    pub fn author(&self) -> WriterId {
-        self.author
-    }
-
-    /// Switches to a new [`WriterId`] after a commit whose outcome is unknown. If that commit took place, it is then
-    /// reconciled like one of another node.
-    pub fn change_author(&mut self) {
-        self.author = WriterId::random();
     }
 
     pub fn membership(&self) -> watch::Receiver<Membership> {
@@ -130,6 +126,7 @@ impl Reconciler {
         &mut self,
         connection: &mut PgConnection,
         freshness: &Freshness,
+        own: OwnCommits,
     ) -> sqlx::Result<Option<StoreReport>> {
         let is_fresh = freshness.is_fresh();
         if self.pending.back().is_some_and(|newest| newest.read_at.elapsed() < CHECKPOINT_INTERVAL) {
@@ -140,13 +137,16 @@ impl Reconciler {
             self.membership.send_replace(Membership::read(connection).await?);
         }
         self.pending.push_back(Checkpoint::read(connection).await?);
-        let due = self.pending.iter().take_while(|mark| mark.read_at.elapsed() >= DELIVERY_GRACE).count();
+        let is_due = |mark: &&Checkpoint| {
+            mark.read_at.elapsed() >= DELIVERY_GRACE && mark.read_at <= own.reported_until
+        };
+        let due = self.pending.iter().take_while(is_due).count();
         self.pending.drain(..due.saturating_sub(1));
         if due == 0 || !is_fresh {
             return Ok(None);
         }
         let Some(target) = self.pending.front() else { return Ok(None) };
-        let reconciliations = self.reconcile(connection, target).await?;
+        let reconciliations = self.reconcile(connection, target, own.author).await?;
         if let Some(target) = self.pending.pop_front() {
             self.reconciled = target;
         }
@@ -158,6 +158,7 @@ impl Reconciler {
         &self,
         connection: &mut PgConnection,
         target: &Checkpoint,
+        author: WriterId,
     ) -> sqlx::Result<Vec<Reconciliation>> {
         let mut ranges = BTreeMap::new();
         for (&tenant, &through) in &target.commit_seqs {
@@ -169,7 +170,7 @@ impl Reconciler {
         if ranges.is_empty() {
             return Ok(vec![]);
         }
-        let mut lists = read_complete_lists(connection, &ranges, self.author).await?;
+        let mut lists = read_complete_lists(connection, &ranges, author).await?;
         let incomplete = ranges.keys().copied().filter(|tenant| !lists.contains_key(tenant)).collect();
         let mut waiting = waiting_sessions(connection, incomplete, self.node).await?;
 
@@ -208,6 +209,12 @@ impl Checkpoint {
         let commit_seqs = rows.into_iter().map(|row| (row.tenant_id, row.commit_seq)).collect();
         Ok(Self { read_at: Instant::now(), time, commit_seqs })
     }
+}
+
+#[derive(FromRow)]
+struct CommitSeqRow {
+    tenant_id: i64,
+    commit_seq: i64,
 }
 
 /// A tenant's commits between two checkpoints.

@@ -31,7 +31,7 @@ pub struct StatusWriter {
 
 impl StatusWriter {
     pub fn new(lock: &BrokerLock) -> Self {
-        Self { store: lock.store.clone(), broker: lock.id, connection: None, last_written: None }
+        Self { store: lock.store.clone(), broker: lock.broker.id, connection: None, last_written: None }
     }
 
     /// Stores the report and the activity. An idle broker, whose report has not changed, writes nothing.

@@ -86,6 +86,7 @@ pub async fn read(
 fn entries_of(effects: &[Effect]) -> String {
     let mut entries = String::new();
     for effect in effects {
+        let effect = if let Effect::Ordered { effect, .. } = effect { effect } else { effect };
         match (effect, effect.key()) {
             (Effect::TenantStale(_), _) => return ALL_TOPICS.into(),
             (Effect::Published(_), Some(key)) => entries += &format!("P{}\n", key.path),

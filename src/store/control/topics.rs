@@ -13,13 +13,12 @@ use crate::{
     broker::{BrokerError, Topic, TopicKey, Write, WriteOutcome},
     model::{format::PARENT_FORMAT, path::TopicPath},
     store::{
-        cluster::changes::{self, WriterId},
         postgres::{
             columns::PathColumn,
             statement::{Rows, statements},
         },
         read::topics::{self, TopicRow},
-        write::slow_path,
+        write::commit_for_operator,
     },
     util::time::Timestamp,
 };
@@ -59,8 +58,8 @@ pub async fn find(
     path: &TopicPath,
 ) -> anyhow::Result<Option<Topic>> {
     let keys = [TopicKey { tenant: tenant.id(), path: path.clone() }];
-    let loaded = topics::load_with_payloads(connection, &keys).await?.pop();
-    let topic = loaded.and_then(|stored| stored.versioned.state).map(Arc::unwrap_or_clone);
+    let loaded = topics::load(connection, &keys, usize::MAX).await?.pop().flatten();
+    let topic = loaded.and_then(|loaded| loaded.state).map(Arc::unwrap_or_clone);
     Ok(topic.filter(|topic| !topic.has_expired(Timestamp::now())))
 }
 
@@ -94,14 +93,7 @@ pub async fn apply(
     write: &Write,
 ) -> anyhow::Result<Result<WriteOutcome, BrokerError>> {
     let now = transaction.now;
-    let mut written = slow_path::apply(transaction.connection(), &[write], now).await?.results.pop();
-    if let Some(written) = &written {
-        topic_changes::record(transaction, write.permit.tenant(), &written.effects);
-    }
-    let effects = written.iter_mut().map(|written| &mut written.effects).collect();
-    changes::record_commit(transaction.connection(), WriterId::random(), effects, now).await?;
-    Ok(match written {
-        Some(written) => written.outcome.map_err(|error| error.cause),
-        None => Err(BrokerError::StoreDown),
-    })
+    let written = commit_for_operator(transaction.connection(), write, now).await?;
+    topic_changes::record(transaction, write.permit.tenant(), &written.effects);
+    Ok(written.outcome.map_err(|error| error.cause))
 }

@@ -10,6 +10,10 @@ pub const BROKER_LOCK: i32 = 2;
 pub const TRUST_LOCK: i32 = 3;
 /// The base of the nodes' keys. Node `n` of a cluster holds the lock `NODE_LOCKS + n` exclusively.
 pub const NODE_LOCKS: i32 = 256;
+/// The base of the keys of the connections that commit. They come in one group for each node, after group 0 for a single
+/// broker.
+pub const COMMIT_LOCKS: i32 = 4096;
+pub const COMMIT_LOCKS_PER_NODE: i32 = 16;
 
 /// The first half of the key that a change to a tenant holds. The second half is a hash of the tenant's name.
 pub const TENANT_LOCK_CLASS: i32 = LOCK_CLASS + 1;

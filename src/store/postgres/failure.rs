@@ -83,11 +83,16 @@ impl ErrorLog {
 
     /// Writes the warning "`what`: cause", with the cause as [`describe`] gives it.
     pub fn warn(&self, what: impl std::fmt::Display, error: &sqlx::Error) {
+        self.write(format_args!("{what}: {}", describe(error)));
+    }
+
+    /// Writes a warning, which must not quote an error's own message.
+    pub fn write(&self, warning: impl std::fmt::Display) {
         let mut last_line = self.last_line.lock().unwrap_or_else(PoisonError::into_inner);
         if last_line.is_none_or(|written| written.elapsed() >= LOG_INTERVAL) {
             *last_line = Some(Instant::now());
             drop(last_line);
-            tracing::warn!("{what}: {}", describe(error));
+            tracing::warn!("{warning}");
         }
     }
 }

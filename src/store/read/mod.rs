@@ -3,7 +3,7 @@
 //! [`QueryRunner`] and [`StreamStore`] serve devices and Kafka clients from the connections of `pool`, concurrently
 //! with the writer's group commit. `limiter` divides those connections among tenants, and `shares` limits what one
 //! device reads. The modules [`topics`], [`registrations`], [`queues`] and [`streams`] read on the caller's connection,
-//! so the writer and operators' commands use them inside their transactions.
+//! for the writer and for operators' commands.
 
 mod cursors;
 mod directory_lookup;

@@ -52,7 +52,8 @@ impl QueryRunner {
             let needs_order = result.is_ok() && matches!(query, Query::Values { .. });
             let report = StoreReport::QueryFinished(job, result);
             if needs_order && let Some(writer) = runner.writer.upgrade() {
-                let _ = writer.send((Instant::now(), vec![StoreJob::ReportAfterCommits(report)]));
+                let _ =
+                    writer.send((Instant::now(), vec![StoreJob::ReportAfterCommits(query.tenant(), report)]));
             } else {
                 let _ = runner.reports.send(vec![report]).await;
             }

@@ -15,16 +15,16 @@ statements! {
 
 #[derive(FromRow)]
 pub struct RegistrationRow {
-    id: i64,
-    name: String,
-    session: i64,
-    lifetime: i64,
-    expires: i64,
-    base: Option<String>,
-    source: String,
+    pub id: i64,
+    pub name: String,
+    pub session: i64,
+    pub lifetime: i64,
+    pub expires: i64,
+    pub base: Option<String>,
+    pub source: String,
     /// The endpoint's attributes, as JSON.
-    attributes: String,
-    links: String,
+    pub attributes: String,
+    pub links: String,
 }
 
 impl RegistrationRow {

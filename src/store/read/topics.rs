@@ -14,14 +14,15 @@ use crate::{
 };
 
 statements! {
-    /// Reads the topics with the tenants `$1` and the paths `$2`. It returns one row for each, in that order,
-    /// whether or not the topic exists. If `$3` is false, it skips the payload and the commit sequence number.
+    /// Reads the topics with the tenants `$1` and the paths `$2`. It returns one row for each, in that order, whether or
+    /// not the topic exists. A payload is NULL once those of its tenant add up to more than `$3` bytes.
     const SELECT_TOPICS: Rows<LoadedRow> = "
-        SELECT t.*, coalesce((SELECT stamp FROM usage WHERE $3 AND tenant_id = k.tenant_id), 0) AS commit_seq
+        SELECT format, attributes, lifetime, expires, version, settings, tag, value_expires, publisher, published,
+               CASE WHEN sum(length(payload)) OVER (PARTITION BY k.tenant_id ORDER BY k.n) <= $3::int8 THEN payload END AS payload,
+               coalesce((SELECT stamp FROM usage WHERE tenant_id = k.tenant_id), 0) AS commit_seq
         FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n) LEFT JOIN LATERAL (
             SELECT format, attributes, lifetime, greatest(expires, extended) AS expires, version, settings::text, tag,
-                   value_expires, CASE WHEN $3 THEN payload ELSE '' END AS payload, length(payload)::int8 AS size,
-                   publisher, published
+                   value_expires, CASE WHEN tag IS NULL THEN '' ELSE payload END AS payload, publisher, published
             FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t ON true
         ORDER BY k.n";
 }
@@ -30,12 +31,12 @@ statements! {
 /// `format, attributes, lifetime, greatest(expires, extended) AS expires, version, settings::text`.
 #[derive(FromRow)]
 pub struct TopicRow {
-    format: i32,
-    attributes: Box<str>,
-    lifetime: Option<i64>,
-    expires: Option<i64>,
-    version: i64,
-    settings: Option<TextColumn<TopicSettings>>,
+    pub format: i32,
+    pub attributes: Box<str>,
+    pub lifetime: Option<i64>,
+    pub expires: Option<i64>,
+    pub version: i64,
+    pub settings: Option<TextColumn<TopicSettings>>,
 }
 
 impl TopicRow {
@@ -89,60 +90,36 @@ struct LoadedRow {
     tag: Option<i64>,
     value_expires: Option<i64>,
     payload: Option<Vec<u8>>,
-    size: Option<i64>,
     publisher: Option<Arc<str>>,
     published: Option<i64>,
     commit_seq: i64,
 }
 
 impl LoadedRow {
-    fn parse(self) -> sqlx::Result<StoredTopic> {
+    /// Returns `None` if the topic's payload was left out.
+    fn parse(self) -> sqlx::Result<Option<VersionedTopic>> {
         let mut state = None;
         if let Some(row) = self.topic.into_option() {
-            let payload = self.payload.unwrap_or_default().into();
+            let Some(payload) = self.payload else { return Ok(None) };
             let expires = self.value_expires.map(Timestamp);
-            let value = self.tag.map(|tag| Value { payload, tag: Tag(tag), expires });
+            let value = self.tag.map(|tag| Value { payload: payload.into(), tag: Tag(tag), expires });
             state = Some(Arc::new(Topic { value, ..row.into_topic()? }));
         }
-        let versioned = VersionedTopic {
-            commit_seq: self.commit_seq,
-            state,
-            device: self.publisher,
-            time: self.published.map(Timestamp),
-        };
-        Ok(StoredTopic { versioned, payload_size: self.size.unwrap_or(0) })
+        let time = self.published.map(Timestamp);
+        Ok(Some(VersionedTopic { commit_seq: self.commit_seq, state, device: self.publisher, time }))
     }
 }
 
-/// What the database holds for one path. A topic that has expired and is not yet removed is included.
-pub struct StoredTopic {
-    pub versioned: VersionedTopic,
-    /// The size of the stored payload, whether or not the payload was read.
-    pub payload_size: i64,
-}
-
-/// Returns one result for each key, in order.
-pub async fn load_with_payloads(
+/// Returns what the database holds for each key, in order. A topic that has expired and is not yet removed is included.
+///
+/// It reads at most `max_bytes` of payloads for each tenant, and returns `None` for the topics that do not fit.
+pub async fn load(
     connection: &mut PgConnection,
     keys: &[TopicKey],
-) -> sqlx::Result<Vec<StoredTopic>> {
-    select(connection, keys, true).await
-}
-
-/// Like [`load_with_payloads`], but every payload is empty and every commit sequence number is 0.
-pub async fn load_without_payloads(
-    connection: &mut PgConnection,
-    keys: &[TopicKey],
-) -> sqlx::Result<Vec<StoredTopic>> {
-    select(connection, keys, false).await
-}
-
-async fn select(
-    connection: &mut PgConnection,
-    keys: &[TopicKey],
-    with_payloads: bool,
-) -> sqlx::Result<Vec<StoredTopic>> {
+    max_bytes: usize,
+) -> sqlx::Result<Vec<Option<VersionedTopic>>> {
     let (tenants, paths) = key_columns(keys);
-    let query = SELECT_TOPICS.query().bind(tenants).bind(paths).bind(with_payloads);
+    let query =
+        SELECT_TOPICS.query().bind(tenants).bind(paths).bind(i64::try_from(max_bytes).unwrap_or(i64::MAX));
     query.fetch_all(connection).await?.into_iter().map(LoadedRow::parse).collect()
 }

@@ -1,118 +1,107 @@
-//! The writes of one round of the [`super::Writer`]. They are committed together if they can be, and otherwise in
-//! parts, so that a write that PostgreSQL refuses or cannot lock does not make the others fail.
+//! The writes of one step. They are committed together if they can be, and otherwise in parts, so that a write that
+//! PostgreSQL refuses or cannot lock does not make the others fail.
 //!
 //! A part that fails is halved, first by tenants and then by writes, until the write that fails is alone.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::HashSet,
     time::{Duration, Instant},
 };
 
-use sqlx::{Connection, PgConnection};
+use sqlx::PgConnection;
 
-use super::{fair_queue::FairQueue, fast_path, slow_path, usage};
+use super::{
+    fast_path,
+    rows::{snapshot::ReadLimit, usage},
+    slow_path::{self, CommitOptions, Setback},
+    tally::{Tally, effort},
+};
 use crate::{
     broker::{BrokerError, Change, DirectoryOp, Effect, JobId, TopicKey, Write, WriteResult},
     model::identity::TenantId,
-    store::{
-        cluster::changes::{self, WriterId},
-        postgres::failure::{Failure, describe},
-    },
-    util::time::Timestamp,
+    store::postgres::failure::{Failure, describe},
 };
 
-/// A batch takes no further write once it has this many writes, bytes of payloads, or rows. Each segment of a path
-/// counts as a row, since it may be a topic to create, and so does each record for a stream.
-const MAX_WRITES: usize = 1024;
-const MAX_BYTES: usize = 8 << 20;
-const MAX_ROWS: usize = 4096;
-/// How long a batch goes on committing parts. The writes that are left by then wait for the next round.
+/// How long a batch goes on committing parts. The writes that are left by then wait for their next step.
 const MAX_BISECTION_TIME: Duration = Duration::from_millis(300);
 /// For how long after it was queued a write is tried again while another transaction holds its lock. Then it fails
 /// with [`BrokerError::Locked`].
 const LOCK_RETRY_TIME: Duration = Duration::from_millis(500);
-/// How long a tenant's next writes are delayed for each unit of effort that it has caused on the slow path, even with a
-/// write that was refused. `MAX_EFFORT` in [`slow_path`] says what a unit is.
-const DELAY_PER_EFFORT: Duration = Duration::from_micros(5);
-/// How long a tenant's writes are delayed after the lock timeout has run out while another node held its usage row.
-const DELAY_FOR_OTHER_NODE: Duration = Duration::from_millis(50);
+/// How long a tenant's writes are delayed after the lock timeout has run out while another node or an operator held its
+/// usage row.
+const DELAY_FOR_LOCKED_TENANT: Duration = Duration::from_millis(50);
 
-pub struct WriteJob {
+pub struct QueuedWrite {
     pub id: JobId,
     pub write: Write,
+    /// When the broker handed the write over.
+    pub since: Instant,
+    /// The [`effort`] that can be told without the database.
+    pub effort: usize,
+}
+
+impl QueuedWrite {
+    pub fn new(id: JobId, write: Write, since: Instant) -> Self {
+        let mut rows = 0;
+        let mut bytes = 0;
+        // Each segment of a path counts as a row, since it may be a topic to create.
+        for part in write.parts() {
+            let topic = part.permit.topic();
+            let records = write.streams.partitions_of(topic).count();
+            rows += topic.segments().count().max(1) + records;
+            bytes += (1 + records) * part.change.payload_len();
+        }
+        if let Some(DirectoryOp::Register { links, bindings, .. }) = write.change.directory_op() {
+            rows += bindings.iter().map(|binding| binding.permit.topic().segments().count()).sum::<usize>();
+            bytes += links.len();
+        }
+        Self { id, write, since, effort: effort(rows, bytes) }
+    }
 }
 
 pub struct BatchEntry {
-    pub job: WriteJob,
-    /// When the write was queued.
-    pub since: Instant,
+    pub queued: QueuedWrite,
     /// `None` while the write is pending.
     pub result: Option<WriteResult>,
 }
 
-/// The writes that one round commits, with their results. The writer fills a batch with [`Self::take_from`], calls
-/// [`Self::commit`], and then reads the public fields.
+/// The writes that one step commits, with their results.
 #[derive(Default)]
 pub struct CommitBatch {
-    /// The writes. Those of one tenant are in the order in which they were queued.
+    /// The writes. Those of one tenant are in the order in which they were queued, and are committed in that order.
     pub entries: Vec<BatchEntry>,
-    /// How long the writer is to hold back each tenant's next writes, so that other tenants get the connection. A
-    /// tenant is delayed for its failed commits, for its effort on the slow path, and when another node holds its usage
-    /// row.
-    pub delays: HashMap<TenantId, Duration>,
-    /// The last write that PostgreSQL has refused and the cause, for the log.
-    pub rejection: Option<String>,
     /// The indexes of the writes whose commit may have been sent.
     in_flight: Vec<usize>,
 }
 
-/// How far [`CommitBatch::commit_part`] has got.
-#[derive(Debug, PartialEq, Eq)]
-pub enum BatchProgress {
-    Complete,
-    /// The slow path has reached its limit of effort, as with large removals, and some writes are still pending.
-    EffortSpent,
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum CommitPath {
+    Fast,
+    Slow,
 }
 
 impl CommitBatch {
-    pub fn take_from(queue: &mut FairQueue<WriteJob>) -> Self {
-        let mut batch = Self::default();
-        let mut bytes = 0;
-        let mut rows = 0;
-        while batch.entries.len() < MAX_WRITES
-            && bytes < MAX_BYTES
-            && rows < MAX_ROWS
-            && let Some(queued) = queue.pop()
-        {
-            let write = &queued.item.write;
-            for part in write.parts() {
-                let topic = part.permit.topic();
-                let records = write.streams.partitions_of(topic).count();
-                let payload_size =
-                    part.change.publication().map_or(0, |publication| publication.payload.len());
-                bytes += (1 + records) * payload_size;
-                rows += topic.segments().count() + records;
-            }
-            batch.entries.push(BatchEntry { job: queued.item, since: queued.since, result: None });
-        }
-        batch
+    pub fn push(&mut self, queued: QueuedWrite) {
+        self.entries.push(BatchEntry { queued, result: None });
     }
 
-    /// Commits the writes and stores their results. Only a node of a cluster has an `author`.
+    /// Commits the writes and stores their results.
     ///
-    /// After success, the writes that are still pending have changed nothing, and are for the next round. An error
-    /// means that the connection is lost or that the database takes no writes.
+    /// After success, the writes that are still pending have changed nothing, and are for a later step. An error means
+    /// that the connection is lost or that the database takes no writes.
     pub async fn commit(
         &mut self,
         connection: &mut PgConnection,
-        author: Option<WriterId>,
+        path: CommitPath,
+        options: CommitOptions,
+        tally: &mut Tally,
     ) -> sqlx::Result<()> {
         let deadline = Instant::now() + MAX_BISECTION_TIME;
         // Both variables are stacks of parts, and a part is a list of indexes into `entries`. The halves of a failed
         // part that held only one tenant's writes are suspect, and are tried after all other parts.
         let mut unsuspected = vec![Vec::from_iter(0..self.entries.len())];
         let mut suspect: Vec<Vec<usize>> = vec![];
-        // These topics and tenants are locked elsewhere, so their writes wait for a later round.
+        // The writes to these topics and of these tenants wait for a later step, so that none overtakes a pending one.
         let mut blocked_topics = Vec::new();
         let mut blocked_tenants = HashSet::new();
 
@@ -121,16 +110,22 @@ impl CommitBatch {
         {
             part.retain(|index| {
                 self.entries.get(*index).is_some_and(|entry| {
-                    let write = &entry.job.write;
+                    let write = &entry.queued.write;
                     !blocked_tenants.contains(&write.permit.tenant())
                         && !hold_back(write, &mut blocked_topics)
                 })
             });
+            if part.is_empty() {
+                continue;
+            }
             let began = Instant::now();
-            let error = match self.commit_part(connection, &part, author, Timestamp::now()).await {
-                Ok(BatchProgress::Complete) => continue,
-                Ok(BatchProgress::EffortSpent) => break,
-                Err(error) => error,
+            self.in_flight.clone_from(&part);
+            let committed = self.commit_part(connection, &part, path, options, tally).await;
+            let tenants: HashSet<_> = self.pending(&part).map(|(_, write)| write.permit.tenant()).collect();
+            let Err(error) = committed else {
+                self.in_flight.clear();
+                blocked_tenants.extend(tenants);
+                continue;
             };
             let failure = Failure::of(&error);
             if failure != Failure::ConnectionLost {
@@ -140,15 +135,14 @@ impl CommitBatch {
                 return Err(error);
             }
 
-            // The fast path may have committed some writes before the slow path failed.
-            part = self.pending(&part).map(|(index, _)| index).collect();
-            let tenants: HashSet<_> = self.pending(&part).map(|(_, write)| write.permit.tenant()).collect();
-            if failure == Failure::Locked && author.is_some() {
+            if failure == Failure::Locked {
                 let ids = tenants.iter().map(|tenant| tenant.0).collect();
                 let locked = usage::locked_by_others(connection, ids).await?;
                 if !locked.is_empty() {
-                    self.delays.extend(locked.iter().map(|tenant| (*tenant, DELAY_FOR_OTHER_NODE)));
-                    blocked_tenants.extend(locked);
+                    for tenant in locked {
+                        tally.share(tenant).delay = DELAY_FOR_LOCKED_TENANT;
+                        blocked_tenants.insert(tenant);
+                    }
                     unsuspected.push(part);
                     continue;
                 }
@@ -158,10 +152,10 @@ impl CommitBatch {
                 continue;
             }
             for tenant in tenants {
-                *self.delays.entry(tenant).or_default() += began.elapsed();
+                tally.share(tenant).delay += began.elapsed();
             }
             if let [index] = part[..] {
-                blocked_topics.extend(self.refuse_or_postpone(index, &error));
+                blocked_topics.extend(self.refuse_or_postpone(index, &error, tally));
             } else {
                 // The first half goes on top, so that the writes keep their order.
                 let second_half = part.split_off(part.len() / 2);
@@ -171,41 +165,38 @@ impl CommitBatch {
         Ok(())
     }
 
-    /// Commits the pending writes with these indexes: first those that the fast path takes, and then the rest.
-    pub async fn commit_part(
+    /// Commits those of the writes with these indexes that the path takes.
+    async fn commit_part(
         &mut self,
         connection: &mut PgConnection,
         part: &[usize],
-        author: Option<WriterId>,
-        now: Timestamp,
-    ) -> sqlx::Result<BatchProgress> {
-        self.in_flight = part.into();
+        path: CommitPath,
+        options: CommitOptions,
+        tally: &mut Tally,
+    ) -> sqlx::Result<()> {
         let (indexes, writes): (Vec<_>, Vec<_>) = self.pending(part).unzip();
-        let results = fast_path::commit(connection, &writes, author, now).await?;
-        self.store_results(indexes, results);
-
-        let (indexes, writes): (Vec<_>, Vec<_>) = self.pending(part).unzip();
-        if !writes.is_empty() {
-            let mut transaction = connection.begin().await?;
-            let mut applied = slow_path::apply(&mut transaction, &writes, now).await?;
-            if let Some(author) = author {
-                let effects = applied.results.iter_mut().map(|result| &mut result.effects).collect();
-                changes::record_commit(&mut transaction, author, effects, now).await?;
-            }
-            transaction.commit().await?;
-            self.store_results(indexes, applied.results.into_iter().map(Some));
-            for (tenant, effort) in applied.effort_by_tenant {
-                if effort > 0 {
-                    *self.delays.entry(tenant).or_default() += DELAY_PER_EFFORT * effort as u32;
+        let mut results = vec![];
+        if path == CommitPath::Fast {
+            let taken = fast_path::commit(connection, &writes, options.author, options.now).await?;
+            results.extend(
+                taken.into_iter().enumerate().filter_map(|(position, result)| Some((position, result?))),
+            );
+        } else {
+            for (tenant, result) in slow_path::commit(connection, &writes, options).await? {
+                tally.add_result(tenant, &result);
+                results.extend(result.results);
+                if result.setback == Some(Setback::TooLarge) && options.limit == ReadLimit::ALONE {
+                    // The step has only this one write, and no step could take more.
+                    results.push((0, BrokerError::TooManyQueueRows(options.limit.rows).into()));
                 }
             }
         }
-        self.in_flight.clear();
-        Ok(if self.pending(part).next().is_none() {
-            BatchProgress::Complete
-        } else {
-            BatchProgress::EffortSpent
-        })
+        for (position, result) in results {
+            if let Some(entry) = indexes.get(position).and_then(|index| self.entries.get_mut(*index)) {
+                entry.result = Some(result);
+            }
+        }
+        Ok(())
     }
 
     /// Returns effects that invalidate whatever a commit may have changed, if it was cut short by a timeout or a lost
@@ -232,16 +223,8 @@ impl CommitBatch {
     fn pending(&self, part: &[usize]) -> impl Iterator<Item = (usize, &Write)> {
         part.iter().filter_map(|&index| {
             let entry = self.entries.get(index)?;
-            entry.result.is_none().then_some((index, &entry.job.write))
+            entry.result.is_none().then_some((index, &entry.queued.write))
         })
-    }
-
-    fn store_results(&mut self, indexes: Vec<usize>, results: impl IntoIterator<Item = Option<WriteResult>>) {
-        for (index, result) in indexes.into_iter().zip(results) {
-            if let Some(entry) = self.entries.get_mut(index) {
-                entry.result = result;
-            }
-        }
     }
 
     /// Splits a part into the writes of one half of its `tenants` and those of the other half.
@@ -257,16 +240,22 @@ impl CommitBatch {
     }
 
     /// Refuses a write that has failed alone, or returns its topic if the write is to be tried again later.
-    fn refuse_or_postpone(&mut self, index: usize, error: &sqlx::Error) -> Option<TopicKey> {
+    fn refuse_or_postpone(
+        &mut self,
+        index: usize,
+        error: &sqlx::Error,
+        tally: &mut Tally,
+    ) -> Option<TopicKey> {
         let entry = self.entries.get_mut(index)?;
-        let write = &entry.job.write;
+        let write = &entry.queued.write;
         let answer = match Failure::of(error) {
-            Failure::Locked if entry.since.elapsed() < LOCK_RETRY_TIME => return Some(write.key()),
+            Failure::Locked if entry.queued.since.elapsed() < LOCK_RETRY_TIME => return Some(write.key()),
             Failure::Locked => BrokerError::Locked,
             _ => BrokerError::Rejected,
         };
         entry.result = Some(answer.into());
-        self.rejection = Some(format!("a write to {:?}: {}", write.permit.topic().as_str(), describe(error)));
+        tally.rejection =
+            Some(format!("a write to {:?}: {}", write.permit.topic().as_str(), describe(error)));
         None
     }
 }

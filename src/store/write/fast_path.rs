@@ -1,8 +1,7 @@
 //! The fast path for publishes to topics that exist: one statement, and one commit, for all of them.
 //!
 //! The fast path takes only publishes that change nothing but the value and queue no command. It refuses nothing:
-//! whatever it leaves goes to the slow path, which applies all of the broker's rules. If any publish is for a stream, a
-//! second statement in the same transaction appends the records.
+//! whatever it leaves goes to the slow path, which applies all of the broker's rules.
 //!
 //! It takes a tenant's publishes only if the tenant's quota has room for the payloads and the stream records of all its
 //! publishes in the batch. Each write carries a copy of the quota. The estimate uses the copy of the tenant's first
@@ -15,20 +14,22 @@
 //! The statement repeats rules of [`crate::broker::WriteSet`]. The tests run generated writes through both paths, and
 //! `fast_path/tests/differences.rs` pins the cases in which they disagree.
 
-mod grouping;
+pub(super) mod grouping;
 pub(super) mod statement;
 #[cfg(test)]
 mod tests;
 
-use sqlx::{Connection, PgConnection};
+use std::collections::{BTreeMap, BTreeSet};
+
+use sqlx::PgConnection;
 
 use self::{
     grouping::FastPathPlan,
     statement::{Updated, UpdatedTopic},
 };
-use super::records::{self, Accounting, Appended};
 use crate::{
-    broker::{Effect, NewRecord, Write, WriteOutcome, WriteResult},
+    broker::{Effect, PartitionId, Write, WriteOutcome, WriteResult},
+    model::identity::TenantId,
     store::{
         cluster::changes::{self, WriterId},
         postgres::failure::ErrorLog,
@@ -47,27 +48,15 @@ pub async fn commit(
     now: Timestamp,
 ) -> sqlx::Result<Vec<Option<WriteResult>>> {
     let mut results: Vec<_> = writes.iter().map(|_| None).collect();
-    let Some(plan) = FastPathPlan::of(writes) else { return Ok(results) };
+    let plan = FastPathPlan::of(writes);
+    if plan.groups.is_empty() {
+        return Ok(results);
+    }
+    let Updated { topics, commit_seqs } = statement::run(connection, &plan, author, now).await?;
+    let appended = appended_partitions(&plan, &topics);
+    fill_results(&plan, topics, &mut results, now);
+    add_append_effects(appended, writes, &mut results);
 
-    let commit_seqs = if plan.has_records {
-        let mut transaction = connection.begin().await?;
-        let Updated { topics, commit_seqs } =
-            statement::update_topics(&mut transaction, &plan, author, now).await?;
-        let new_records = fill_results(&plan, topics, &mut results, now);
-        let appended = records::append(&mut transaction, new_records, Accounting::InStatement, now).await?;
-        transaction.commit().await?;
-        // The appends belong to no single write. They go with the last result, so that they follow all publishes.
-        if let Some(last) = results.iter_mut().flatten().last() {
-            last.effects.extend(appended.iter().map(Appended::effect));
-        }
-        commit_seqs
-    } else {
-        // A single statement commits by itself, which saves the round trips of BEGIN and COMMIT.
-        let Updated { topics, commit_seqs } =
-            statement::update_topics(connection, &plan, author, now).await?;
-        fill_results(&plan, topics, &mut results, now);
-        commit_seqs
-    };
     // In a cluster, each effect gets its position among the commits of its tenant, by which the nodes order it.
     if author.is_some() {
         let effects = results.iter_mut().flatten().map(|result| &mut result.effects).collect();
@@ -76,20 +65,22 @@ pub async fn commit(
     Ok(results)
 }
 
-/// Gives each publish to an updated topic its result. Returns the stream records to append for those publishes, in the
-/// order of the batch.
+/// Runs the statement for no publish, so that the connection prepares and plans it before a device waits for that.
+pub async fn prepare(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<()> {
+    statement::run(connection, &FastPathPlan::default(), None, now).await?;
+    Ok(())
+}
+
+/// Gives each publish to an updated topic its result.
 fn fill_results(
     plan: &FastPathPlan<'_>,
     topics: Vec<UpdatedTopic>,
     results: &mut [Option<WriteResult>],
     now: Timestamp,
-) -> Vec<NewRecord> {
-    let mut new_records = vec![];
+) {
     for updated in topics {
-        // The statement numbers the groups from 1, in the order in which it was given them.
-        let Some(group) = plan.groups.get(updated.ordinal as usize - 1) else { continue };
-        let format = updated.topic.format();
-        // The update may be committed already, so a damaged row must not fail the others. Its new state is unknown, as
+        let Some(group) = plan.groups.get(updated.group) else { continue };
+        // The update is committed already, so a damaged row must not fail the others. Its new state is unknown, as
         // after a commit whose answer was lost, and `CommitUnknown` makes the broker read the topic again.
         let mut topic = updated.topic.into_topic();
         if let Err(error) = &topic {
@@ -98,8 +89,6 @@ fn fill_results(
         // The row has the version after the group's last publish, so the versions are counted down from there.
         for publish in group.iter().rev() {
             let write = publish.write;
-            let records = publish.publication.stream_records(&write.permit, format, &write.streams);
-            new_records.extend(records.map(|record| (publish.index, record)));
             let effect = match &mut topic {
                 Ok(topic) => {
                     let published = publish.publication.apply_to_topic(topic.clone(), &write.permit, now);
@@ -113,6 +102,36 @@ fn fill_results(
             }
         }
     }
-    new_records.sort_by_key(|(index, _)| *index);
-    new_records.into_iter().map(|(_, record)| record).collect()
+}
+
+/// Returns each tenant's partitions that have gained records.
+fn appended_partitions(
+    plan: &FastPathPlan<'_>,
+    topics: &[UpdatedTopic],
+) -> BTreeMap<TenantId, BTreeSet<PartitionId>> {
+    let mut appended = BTreeMap::<_, BTreeSet<_>>::new();
+    for publish in topics.iter().filter_map(|updated| plan.groups.get(updated.group)).flatten() {
+        for new in &publish.records {
+            appended.entry(new.tenant).or_default().insert(new.partition);
+        }
+    }
+    appended
+}
+
+/// The appends belong to no single write. They go with their tenant's last result, so that they follow all publishes.
+fn add_append_effects(
+    mut appended: BTreeMap<TenantId, BTreeSet<PartitionId>>,
+    writes: &[&Write],
+    results: &mut [Option<WriteResult>],
+) {
+    for (write, result) in writes.iter().zip(results).rev() {
+        let tenant = write.permit.tenant();
+        if let Some(result) = result
+            && let Some(partitions) = appended.remove(&tenant)
+        {
+            result
+                .effects
+                .extend(partitions.into_iter().map(|partition| Effect::RecordsAppended(tenant, partition)));
+        }
+    }
 }

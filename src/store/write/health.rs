@@ -5,20 +5,21 @@ use std::time::{Duration, Instant};
 
 use tokio::sync::watch;
 
+use crate::{broker::BrokerError, store::postgres::failure::ErrorLog};
+
 /// After the database has refused to write, writes are refused for this long without asking it.
 const WRITE_BACKOFF: Duration = Duration::from_millis(250);
 /// The database counts as healthy again once it has refused no write for this long. A successful write is no proof,
 /// since some succeed even on a full disk, and a broker that reports itself not ready may get no writes at all.
 const RECOVERY_TIME: Duration = Duration::from_secs(2);
-/// The least time between two log lines of [`Health::on_rejection`]. Those in between are dropped.
-const REJECTION_LOG_INTERVAL: Duration = Duration::from_secs(10);
 
-/// The writer reports the outcome of each round here, and the readiness probe watches the result.
+/// The writer reports the outcome of each heartbeat and each step here, and the readiness probe watches the result.
 pub struct Health {
     is_reachable: bool,
     /// When the database last refused to write, if that was within [`RECOVERY_TIME`].
     last_unwritable: Option<Instant>,
-    last_rejection_logged: Option<Instant>,
+    rejections: ErrorLog,
+    lost_steps: ErrorLog,
     is_up: watch::Sender<bool>,
 }
 
@@ -27,7 +28,8 @@ impl Default for Health {
         Self {
             is_reachable: true,
             last_unwritable: None,
-            last_rejection_logged: None,
+            rejections: ErrorLog::new(),
+            lost_steps: ErrorLog::new(),
             is_up: watch::Sender::new(true),
         }
     }
@@ -42,8 +44,12 @@ impl Health {
         self.is_reachable
     }
 
-    pub fn may_write(&self) -> bool {
-        self.last_unwritable.is_none_or(|time| time.elapsed() >= WRITE_BACKOFF)
+    /// Returns the error with which writes are refused without asking the database, if there is one.
+    pub fn write_refusal(&self) -> Option<BrokerError> {
+        if !self.is_reachable {
+            return Some(BrokerError::StoreDown);
+        }
+        self.last_unwritable.filter(|time| time.elapsed() < WRITE_BACKOFF).map(|_| BrokerError::Unwritable)
     }
 
     pub fn on_success(&mut self) {
@@ -73,9 +79,13 @@ impl Health {
 
     /// Logs that one operation has failed while the database works. `what` names the operation and the cause.
     pub fn on_rejection(&mut self, what: &str) {
-        if self.last_rejection_logged.is_none_or(|time| time.elapsed() >= REJECTION_LOG_INTERVAL) {
-            self.last_rejection_logged = Some(Instant::now());
-            tracing::warn!("the database has refused {what}");
+        self.rejections.write(format_args!("the database has refused {what}"));
+    }
+
+    /// Logs that one step has lost its connection. While the database is down, that needs no line of its own.
+    pub fn on_step_lost(&mut self, error: &sqlx::Error) {
+        if self.is_reachable {
+            self.lost_steps.warn("a connection for commits is lost, and its requests get 5.03", error);
         }
     }
 }

@@ -1,45 +1,42 @@
 //! The group commit, and the other work that changes topics, queues and streams.
 //!
-//! The [`Writer`] takes the broker's jobs from a queue that is round-robin over tenants, and commits them as a batch. A
-//! batch first goes through `fast_path`, one statement for plain publishes. What is left goes through `slow_path`, one
-//! transaction in which [`crate::broker::WriteSet`] checks and applies each write. Between batches the writer removes
-//! what has expired. [`RetentionTask`] deletes old stream records on a connection of its own.
+//! The [`Writer`] carries out the broker's jobs in *steps*. A step is one kind of work for one or more tenants: it loads
+//! topics for the cache, commits publishes on the `fast_path`, commits other writes on the `slow_path`, or removes what
+//! has expired. Several steps run at once, each on a connection of its own, but a tenant is in only one at a time. So
+//! the broker hears of each tenant's changes in commit order, and no tenant waits for another's large step.
+//!
+//! - `schedule` decides which work goes into the next step.
+//! - `dispatcher` runs the steps on the `connections`, and deals with failures.
+//! - `monitor` holds the broker lock, checks that the database answers, and looks for what has expired.
+//! - [`RetentionTask`] deletes old stream records on a connection of its own.
 
 mod batch;
-mod bindings;
-mod commands;
-mod directory;
+mod connections;
+mod dispatcher;
 mod expiry;
-mod fair_queue;
 mod fast_path;
 mod health;
 mod loads;
-mod producers;
-mod records;
-mod removal;
+mod monitor;
+mod operator;
 mod retention;
-pub(super) mod slow_path;
-mod topics;
-mod usage;
+mod rows;
+mod schedule;
+mod slow_path;
+mod step;
+mod tally;
 mod writer;
 
+pub(super) use self::operator::commit_for_operator;
 pub use self::{
     retention::{RetentionTask, purge_removed_streams, purge_removed_tenant},
     writer::Writer,
 };
 
 super::postgres::statement::check_statements!(
-    bindings,
-    commands,
-    directory,
     expiry,
     fast_path::statement,
-    producers,
-    records,
-    removal,
     retention::streams,
     retention::task,
-    retention::tenants,
-    topics,
-    usage,
+    retention::tenants
 );

@@ -1,239 +1,226 @@
-//! The slow path for writes: one transaction in which each write is checked against all of the broker's rules.
+//! The slow path, on which each write is checked against all of the broker's rules. Expiry takes it too.
 //!
-//! It locks the tenants' usage rows, loads the topics that the writes touch into a [`WriteSet`], applies the writes
-//! there, and stores what has changed. Removals, directory operations and Kafka batches also need rows that a write set
-//! does not hold. So the writes are split into "runs", sequences that each end at such a write. The write set is stored
-//! before the last write of a run is carried out in the database.
+//! A commit takes two round trips, whatever it holds: one statement reads the rows, a
+//! [`CommitPlanner`](crate::broker::CommitPlanner) decides for each tenant, and one statement writes and commits. No lock
+//! is held in between. So another node or an operator can get there first, and then the tenant's part of the commit
+//! does not take place. A tenant that keeps meeting such a *conflict* is committed under [`Locking::BeforeReading`].
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, HashSet};
 
-use sqlx::PgConnection;
+use sqlx::{Connection, PgConnection};
 
-use super::{
-    bindings::{self, BoundTopic},
-    commands::{self, Recipients},
-    directory,
-    producers::{self, ProducerKey},
-    records::{self, Accounting, Appended},
-    removal, topics, usage,
+use super::rows::{
+    keys::RowKeys,
+    snapshot::{ReadLimit, TenantSnapshot},
+    transfer,
+    usage::{self, PlannedCommit},
 };
 use crate::{
-    broker::{Change, Effect, ProduceBatch, TopicKey, Write, WriteOutcome, WriteResult, WriteSet},
+    broker::{BrokerError, Effect, RowChanges, Write, WriteResult},
     model::identity::TenantId,
-    store::read::streams,
+    store::cluster::changes::{self, Listing, WriterId},
     util::time::Timestamp,
 };
 
-/// A transaction begins no further write once it has spent this much "effort", an estimate of the database's work. One
-/// unit is a topic that a removal has looked at, a binding that a command is queued for, a KiB of a command to deliver,
-/// a publish or a stream record of a Kafka batch, or [`COUNTED_BINDINGS_PER_EFFORT`] bindings that a registration had
-/// to count.
-const MAX_EFFORT: usize = 5000;
-/// The effort of the statements that each run of writes takes, whatever its size.
-const EFFORT_PER_RUN: usize = 100;
-/// Counting this many bindings costs about as much as changing one row.
-const COUNTED_BINDINGS_PER_EFFORT: usize = 10;
-
-/// What [`apply`] has done.
-#[derive(Default)]
-pub struct Applied {
-    /// The results of the first writes, in order. The other writes were not begun.
-    pub results: Vec<WriteResult>,
-    /// The effort that each tenant has caused, without [`EFFORT_PER_RUN`].
-    pub effort_by_tenant: HashMap<TenantId, usize>,
+/// How a commit is to be made.
+#[derive(Clone, Copy)]
+pub struct CommitOptions {
+    /// The id under which the commit is listed for the nodes of a cluster. A single broker has none.
+    pub author: Option<WriterId>,
+    pub locking: Locking,
+    pub limit: ReadLimit,
+    pub now: Timestamp,
 }
 
-/// Carries out `writes` in order, inside the caller's transaction, until they have taken [`MAX_EFFORT`].
-pub async fn apply(
+/// When a commit locks its tenants' usage rows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Locking {
+    WhileWriting,
+    /// This rules out a conflict, and takes three more round trips: `BEGIN`, the lock and `COMMIT`.
+    BeforeReading,
+}
+
+/// What a commit has done for one tenant.
+#[derive(Default)]
+pub struct TenantResult {
+    pub rows: usize,
+    /// The size of the payloads that were read or deleted.
+    pub bytes: usize,
+    /// Why nothing was committed, if that is so.
+    pub setback: Option<Setback>,
+    /// Whether any rows were changed.
+    pub is_written: bool,
+    /// Whether a device's fetch of a command has to wait, because its payload exceeds the [`ReadLimit`].
+    pub has_unread_payloads: bool,
+    /// The result of each write that was carried out, with the write's index.
+    pub results: Vec<(usize, WriteResult)>,
+    /// The effects of expiry.
+    pub effects: Vec<Effect>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Setback {
+    /// Somebody else has changed or locked the tenant's rows between the read and the write.
+    Conflict,
+    /// The work needs more rows than the [`ReadLimit`] allows.
+    TooLarge,
+}
+
+pub type TenantResults = HashMap<TenantId, TenantResult>;
+
+/// One tenant's part of a commit.
+enum Work<'a> {
+    /// The writes, in order, each with its index.
+    Writes(Vec<(usize, &'a Write)>),
+    Expiry,
+}
+
+/// Commits the writes. Each tenant's keep their order. A write that gets no result has changed nothing, and can be
+/// tried again.
+pub async fn commit(
     connection: &mut PgConnection,
     writes: &[&Write],
-    now: Timestamp,
-) -> sqlx::Result<Applied> {
-    let usage_before =
-        usage::lock(connection, writes.iter().map(|write| write.permit.tenant()).collect()).await?;
-    let mut write_set = WriteSet::default();
-    write_set.usage.clone_from(&usage_before);
-    // The streams are read under the locks, since those that a write carries may be out of date.
-    if writes.iter().any(|write| write.change.directory_op().is_none()) {
-        let tenants = usage_before.keys().map(|tenant| tenant.0).collect();
-        write_set.streams = streams::of_tenants(connection, tenants).await?;
+    options: CommitOptions,
+) -> sqlx::Result<TenantResults> {
+    let mut by_tenant = BTreeMap::<TenantId, Vec<(usize, &Write)>>::new();
+    for (index, write) in writes.iter().enumerate() {
+        by_tenant.entry(write.permit.tenant()).or_default().push((index, write));
     }
-
-    let mut path = SlowPath { connection, write_set, applied: Applied::default(), total_effort: 0, now };
-    let ends_run = |write: &&Write| {
-        matches!(write.change, Change::Remove(_) | Change::Directory(..) | Change::Produce(_))
-    };
-    for run in writes.split_inclusive(ends_run) {
-        if path.total_effort >= MAX_EFFORT {
-            break;
-        }
-        if let Some(write) = path.apply_in_write_set(run).await? {
-            path.apply_in_database(write).await?;
-        }
-        path.total_effort += EFFORT_PER_RUN;
-    }
-    usage::save(path.connection, &usage_before, &path.write_set.usage).await?;
-    Ok(path.applied)
-}
-
-/// The state of one call of [`apply`].
-struct SlowPath<'a> {
-    connection: &'a mut PgConnection,
-    write_set: WriteSet,
-    applied: Applied,
-    total_effort: usize,
-    now: Timestamp,
-}
-
-/// What storing a write set has added to streams and queues.
-struct Stored {
-    effects: Vec<Effect>,
-    appended: Vec<Appended>,
-}
-
-impl SlowPath<'_> {
-    /// Applies a run of writes in the write set and stores it. Returns the run's last write if the write set has left
-    /// that one to [`Self::apply_in_database`].
-    async fn apply_in_write_set<'w>(&mut self, run: &[&'w Write]) -> sqlx::Result<Option<&'w Write>> {
-        let mut bound_topics = self.load(run).await?;
-        let mut recipients = Recipients::new();
-        let mut unfinished = None;
-        for &write in run {
-            if self.total_effort >= MAX_EFFORT {
-                break;
-            }
-            let commands_before = self.write_set.commands.len();
-            match self.write_set.apply(write, self.now) {
-                Some(result) => self.applied.results.push(result),
-                None => unfinished = Some(write),
-            }
-            // A topic's sessions are told once, however many commands the run queues for them.
-            if let Some(command) = self.write_set.commands.get(commands_before)
-                && let Some(bound) = bound_topics.remove(&command.key)
-            {
-                self.spend(write.permit.tenant(), bound.sessions.len());
-                recipients.entry(write.permit.tenant()).or_default().extend(bound.sessions);
-            }
-        }
-        let stored = self.store(recipients).await?;
-        if let Some(last) = self.applied.results.last_mut() {
-            last.effects.extend(stored.effects);
-        }
-        Ok(unfinished)
-    }
-
-    /// Carries out a directory operation, a Kafka batch or a removal. The write set holds no changes at this point.
-    async fn apply_in_database(&mut self, write: &Write) -> sqlx::Result<()> {
-        let tenant = write.permit.tenant();
-        let result = match &write.change {
-            Change::Directory(session, operation) => {
-                let done = directory::run(
-                    self.connection,
-                    write,
-                    *session,
-                    operation,
-                    &mut self.write_set,
-                    self.now,
-                )
-                .await?;
-                self.spend(tenant, done.counted_bindings / COUNTED_BINDINGS_PER_EFFORT);
-                done.result
-            }
-            Change::Produce(batch) => self.produce(write, batch).await?,
-            // The only other change that a write set leaves is a removal.
-            _ => {
-                let below = removal::paths_below(self.connection, &write.key()).await?;
-                self.spend(tenant, below.len());
-                let usage = self.write_set.usage.entry(tenant).or_default();
-                removal::remove_tree(self.connection, write, below, usage, self.now).await?
-            }
-        };
-        if let Ok(WriteOutcome::NextCommand(Some(command))) = &result.outcome {
-            self.spend(tenant, command.payload.len() / 1024);
-        }
-        self.applied.results.push(result);
-        Ok(())
-    }
-
-    /// Publishes all of a Kafka batch or none of it. A batch that an idempotent producer repeats gets its first answer.
-    async fn produce(&mut self, write: &Write, batch: &ProduceBatch) -> sqlx::Result<WriteResult> {
-        let tenant = write.permit.tenant();
-        let count = batch.writes().len();
-        let mut idempotent = None;
-        if let Some(sequence) = batch.sequence {
+    let mut all_keys = vec![];
+    let mut work = vec![];
+    for (tenant, mut writes) in by_tenant {
+        let mut keys = RowKeys::new(tenant);
+        // Once a device's directory operation has to wait, so do its later ones.
+        let mut waiting_devices = HashSet::new();
+        writes.retain(|(_, write)| {
             let device = write.permit.device();
-            let key = ProducerKey { device, producer: sequence.producer, partition: batch.partition };
-            let producer = producers::load(self.connection, key).await?;
-            match producer.check(sequence, count) {
-                Ok(None) => idempotent = Some((key, sequence, producer)),
-                Ok(Some(earlier)) => {
-                    let outcome = Ok(WriteOutcome::Produced { base_offset: earlier.base_offset });
-                    return Ok(WriteResult { outcome, effects: vec![] });
-                }
-                Err(error) => return Ok(error.into()),
+            let is_behind = write.change.directory_op().is_some() && waiting_devices.contains(&device);
+            let is_taken = !is_behind && keys.add(write);
+            if !is_taken {
+                waiting_devices.insert(device);
             }
-        }
+            is_taken
+        });
+        all_keys.push(keys);
+        work.push(Work::Writes(writes));
+    }
+    run(connection, &all_keys, work, options).await
+}
 
-        let bound_topics = self.load(&Vec::from_iter(batch.writes())).await?;
-        let sessions: Vec<_> = bound_topics.into_values().flat_map(|bound| bound.sessions).collect();
-        // The first `EFFORT_PER_RUN` units are not charged to the tenant, so that a small batch does not delay its next
-        // writes.
-        self.spend(tenant, (count + sessions.len()).saturating_sub(EFFORT_PER_RUN));
-        let mut effects = match self.write_set.apply_all(write, self.now) {
-            Ok(effects) => effects,
-            Err(error) => return Ok(WriteResult { outcome: Err(error), effects: vec![] }),
-        };
-        self.spend(tenant, self.write_set.records.len().saturating_sub(EFFORT_PER_RUN));
-        let mut recipients = Recipients::new();
-        if !sessions.is_empty() {
-            recipients.insert(tenant, sessions);
-        }
-        let stored = self.store(recipients).await?;
-        effects.extend(stored.effects);
+/// Removes those of the rows that are still due.
+pub async fn expire(
+    connection: &mut PgConnection,
+    due: &[RowKeys],
+    options: CommitOptions,
+) -> sqlx::Result<TenantResults> {
+    run(connection, due, due.iter().map(|_| Work::Expiry).collect(), options).await
+}
 
-        // The topics decide which partitions get the records. The batch has a base offset only if all of them went to
-        // the partition that the client has named.
-        let base_offset = stored
-            .appended
-            .iter()
-            .find(|appended| appended.partition == batch.partition && appended.count == count)
-            .map(|appended| appended.first_offset);
-        if let Some((key, sequence, mut producer)) = idempotent {
-            producer.remember(sequence, count, base_offset);
-            producers::save(self.connection, key, &producer, self.now).await?;
+/// Runs both statements for no tenant, so that the connection prepares and plans them before a device waits for that.
+pub async fn prepare(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<()> {
+    transfer::read(connection, &[], ReadLimit::LIGHT, now).await?;
+    transfer::write(connection, &[], None, now).await?;
+    Ok(())
+}
+
+/// Inside the caller's transaction, [`Locking::BeforeReading`] makes a savepoint instead of a commit.
+async fn run(
+    connection: &mut PgConnection,
+    keys: &[RowKeys],
+    work: Vec<Work<'_>>,
+    options: CommitOptions,
+) -> sqlx::Result<TenantResults> {
+    if options.locking == Locking::WhileWriting {
+        return read_plan_and_write(connection, keys, work, options).await;
+    }
+    let mut transaction = connection.begin().await?;
+    usage::lock(&mut transaction, keys.iter().map(|keys| keys.tenant.0).collect()).await?;
+    let results = read_plan_and_write(&mut transaction, keys, work, options).await?;
+    transaction.commit().await?;
+    Ok(results)
+}
+
+async fn read_plan_and_write(
+    connection: &mut PgConnection,
+    keys: &[RowKeys],
+    work: Vec<Work<'_>>,
+    options: CommitOptions,
+) -> sqlx::Result<TenantResults> {
+    let mut snapshot = transfer::read(connection, keys, options.limit, options.now).await?;
+    let mut results = TenantResults::new();
+    let mut commits = vec![];
+    for (keys, work) in keys.iter().zip(work) {
+        let result = results.entry(keys.tenant).or_default();
+        match snapshot.take(keys.tenant) {
+            Some(snapshot) => commits.extend(plan(snapshot, work, options, result)),
+            None => refuse_for_removed_tenant(work, result),
         }
-        Ok(WriteResult { outcome: Ok(WriteOutcome::Produced { base_offset }), effects })
+    }
+    // A result that changes no row is right as of the read, and needs no write.
+    if commits.is_empty() {
+        return Ok(results);
     }
 
-    /// Gives the write set the topics of `writes`, and returns those of the published ones that have bindings.
-    async fn load(&mut self, writes: &[&Write]) -> sqlx::Result<HashMap<TopicKey, BoundTopic>> {
-        let keys_where = |applies: fn(&Change) -> bool| -> Vec<TopicKey> {
-            writes.iter().filter(|write| applies(&write.change)).map(|write| write.key()).collect()
-        };
-        let touched = keys_where(|change| !matches!(change, Change::Directory(..) | Change::Produce(_)));
-        topics::load_into(self.connection, &mut self.write_set, touched).await?;
-        let published = keys_where(|change| change.publication().is_some());
-        let bound_topics = bindings::bound_topics(self.connection, published, self.now).await?;
-        self.write_set.bound_topics =
-            bound_topics.iter().map(|(key, bound)| (key.clone(), bound.displaced_bytes)).collect();
-        Ok(bound_topics)
-    }
-
-    /// Stores the write set's topics, records and commands.
-    async fn store(&mut self, recipients: Recipients) -> sqlx::Result<Stored> {
-        topics::save_changed(self.connection, &mut self.write_set, self.now).await?;
-        let new_records = std::mem::take(&mut self.write_set.records);
-        let appended = records::append(self.connection, new_records, Accounting::ByCaller, self.now).await?;
-        let mut effects: Vec<_> = appended.iter().map(Appended::effect).collect();
-        if !self.write_set.commands.is_empty() {
-            effects
-                .extend(commands::enqueue(self.connection, &mut self.write_set, recipients, self.now).await?);
+    let commit_seqs = transfer::write(connection, &commits, options.author, options.now).await?;
+    for commit in &commits {
+        let Some(result) = results.get_mut(&commit.changes.tenant) else { continue };
+        result.is_written = commit_seqs.contains_key(&commit.changes.tenant);
+        if !result.is_written {
+            result.setback = Some(Setback::Conflict);
+            result.results.clear();
+            result.effects.clear();
+        } else if options.author.is_some() {
+            let of_writes = result.results.iter_mut().map(|(_, result)| &mut result.effects);
+            changes::assign_positions(of_writes.chain([&mut result.effects]).collect(), &commit_seqs);
         }
-        Ok(Stored { effects, appended })
     }
+    Ok(results)
+}
 
-    fn spend(&mut self, tenant: TenantId, effort: usize) {
-        *self.applied.effort_by_tenant.entry(tenant).or_default() += effort;
-        self.total_effort += effort;
+/// Decides on one tenant's work, and fills in `result` as it will be if the write takes place.
+fn plan(
+    snapshot: TenantSnapshot,
+    work: Work<'_>,
+    options: CommitOptions,
+    result: &mut TenantResult,
+) -> Option<PlannedCommit> {
+    let TenantSnapshot { mut planner, version, rows_read, bytes_read, is_incomplete, unfetched } = snapshot;
+    result.rows = rows_read;
+    result.bytes = bytes_read;
+    result.has_unread_payloads = !unfetched.is_empty();
+    if is_incomplete {
+        result.setback = Some(Setback::TooLarge);
+        return None;
+    }
+    let mut changes: RowChanges = match work {
+        Work::Expiry => planner.expire(options.now),
+        Work::Writes(writes) => {
+            for (index, write) in writes {
+                if !(write.change.fetches_command() && unfetched.contains(&write.permit.device())) {
+                    result.results.push((index, planner.apply(write, options.now)));
+                }
+            }
+            planner.finish()
+        }
+    };
+    // The effects that belong to no single write go with the last result, so that they follow all others.
+    match result.results.last_mut() {
+        Some((_, last)) => last.effects.append(&mut changes.effects),
+        None => result.effects.append(&mut changes.effects),
+    }
+    result.rows += changes.row_count();
+    result.bytes += changes.deleted_bytes();
+
+    let effects = result.results.iter().flat_map(|(_, result)| &result.effects).chain(&result.effects);
+    let listing = if options.author.is_some() { Listing::of(effects) } else { Listing::Nothing };
+    (changes.row_count() > 0).then_some(PlannedCommit { changes, version, listing })
+}
+
+fn refuse_for_removed_tenant(work: Work<'_>, result: &mut TenantResult) {
+    let Work::Writes(writes) = work else { return };
+    for (index, write) in writes {
+        let is_directory_op = write.change.directory_op().is_some();
+        let error = if is_directory_op { BrokerError::NoRegistration } else { BrokerError::NotFound };
+        result.results.push((index, error.into()));
     }
 }

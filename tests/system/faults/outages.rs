@@ -124,10 +124,12 @@ fn the_broker_recovers_from_a_database_that_turns_read_only() {
 fn commits_that_are_cut_off_at_any_point_leave_cache_and_database_agreed() {
     let tenant = tenant();
     let load = Load::new(&tenant);
-    let cut = "SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE application_name LIKE 'coapost writer%'";
-    for _ in 0..8 {
+    for name in ["commit", "writer"].repeat(4) {
+        let cut = format!(
+            "SELECT pg_terminate_backend(pid)::text FROM pg_stat_activity WHERE application_name LIKE 'coapost {name}%'"
+        );
         load.run_during(|| {
-            assert_eq!(tenant.site.sql("postgres", cut), ["true"]);
+            assert!(tenant.site.sql("postgres", &cut).contains(&"true".into()));
             load.expect_acknowledgements();
         });
         load.verify();

@@ -1,20 +1,20 @@
 //! Commits the same writes to two copies of the schema, one with the fast path and one without.
 
-use std::{collections::HashMap, time::Instant};
+use std::collections::HashMap;
 
-use sqlx::{AssertSqlSafe, ConnectOptions, Connection, FromRow, PgConnection, postgres::PgConnectOptions};
+use sqlx::{AssertSqlSafe, ConnectOptions, FromRow, PgConnection, postgres::PgConnectOptions};
 
 use super::{comparison::Observation, fixture};
 use crate::{
     broker::{Write, WriteResult},
     model::identity::TenantId,
     store::{
-        cluster::changes::{self, WriterId},
+        cluster::changes::WriterId,
         postgres::testing::{MIGRATOR, tune},
         write::{
-            batch::{BatchEntry, BatchProgress, CommitBatch, WriteJob},
             fast_path,
-            slow_path::apply,
+            rows::snapshot::ReadLimit,
+            slow_path::{self, CommitOptions, Locking},
         },
     },
     util::time::Timestamp,
@@ -22,7 +22,7 @@ use crate::{
 
 /// Two schemas that start with the same rows and get the same writes.
 pub struct Pair {
-    /// This side takes the fast path and falls back to the slow path, through the writer's own code.
+    /// This side takes the fast path and falls back to the slow path.
     production: PgConnection,
     /// This side takes only the slow path.
     reference: PgConnection,
@@ -61,71 +61,51 @@ impl Pair {
     }
 
     pub async fn commit(&mut self, writes: Vec<Write>, now: Timestamp) -> Run {
-        let taken = self.taken_by_fast_path(&writes, now).await;
-        let reference = self.commit_to_reference(&writes, &taken, now).await;
-        let (writes, production) = self.commit_to_production(writes, now).await;
+        let mut production =
+            fast_path::commit(&mut self.production, &Vec::from_iter(&writes), self.author, now)
+                .await
+                .unwrap();
+        let taken: Vec<bool> = production.iter().map(Option::is_some).collect();
+        let mut reference: Vec<_> = writes.iter().map(|_| None).collect();
+
+        // Production makes two commits: first the writes that the fast path takes, and then the rest. The reference makes
+        // the same two, so that offsets and commit sequence numbers are comparable. The order itself is checked by
+        // `assert_order_is_kept`.
+        let (first, rest): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|index| taken[*index]);
+        let options = CommitOptions {
+            author: self.author,
+            locking: Locking::WhileWriting,
+            limit: ReadLimit::LIGHT,
+            now,
+        };
+        commit_slowly(&mut self.production, &writes, &rest, options, &mut production).await;
+        commit_slowly(&mut self.reference, &writes, &first, options, &mut reference).await;
+        commit_slowly(&mut self.reference, &writes, &rest, options, &mut reference).await;
+
+        let complete =
+            |results: Vec<Option<WriteResult>>| Vec::from_iter(results.into_iter().map(Option::unwrap));
         Run {
             writes,
             taken,
-            production: Observation::take(&mut self.production, &production).await,
-            reference: Observation::take(&mut self.reference, &reference).await,
+            production: Observation::take(&mut self.production, &complete(production)).await,
+            reference: Observation::take(&mut self.reference, &complete(reference)).await,
         }
     }
+}
 
-    /// A batch does not tell which path a write took, so this tries the fast path and rolls it back.
-    async fn taken_by_fast_path(&mut self, writes: &[Write], now: Timestamp) -> Vec<bool> {
-        let mut transaction = self.production.begin().await.unwrap();
-        let results =
-            fast_path::commit(&mut transaction, &Vec::from_iter(writes), self.author, now).await.unwrap();
-        transaction.rollback().await.unwrap();
-        results.iter().map(Option::is_some).collect()
-    }
-
-    /// Returns the writes again, and their results.
-    async fn commit_to_production(
-        &mut self,
-        writes: Vec<Write>,
-        now: Timestamp,
-    ) -> (Vec<Write>, Vec<WriteResult>) {
-        let indexes = Vec::from_iter(0..writes.len());
-        let mut batch = CommitBatch::default();
-        for write in writes {
-            batch.entries.push(BatchEntry {
-                job: WriteJob { id: 0, write },
-                since: Instant::now(),
-                result: None,
-            });
+/// Commits the writes with these indexes on the slow path, and stores their results at the same indexes.
+async fn commit_slowly(
+    connection: &mut PgConnection,
+    writes: &[Write],
+    indexes: &[usize],
+    options: CommitOptions,
+    results: &mut [Option<WriteResult>],
+) {
+    let part: Vec<&Write> = indexes.iter().map(|index| &writes[*index]).collect();
+    for of_tenant in slow_path::commit(connection, &part, options).await.unwrap().into_values() {
+        for (position, result) in of_tenant.results {
+            results[indexes[position]] = Some(result);
         }
-        let progress = batch.commit_part(&mut self.production, &indexes, self.author, now).await.unwrap();
-        assert_eq!(progress, BatchProgress::Complete);
-        batch.entries.into_iter().map(|entry| (entry.job.write, entry.result.unwrap())).unzip()
-    }
-
-    /// Production makes two commits: first the writes that the fast path takes, and then the rest. The reference
-    /// makes the same two, so that offsets and commit sequence numbers are comparable. The order itself is checked by
-    /// [`super::comparison::assert_order_is_kept`].
-    async fn commit_to_reference(
-        &mut self,
-        writes: &[Write],
-        taken: &[bool],
-        now: Timestamp,
-    ) -> Vec<WriteResult> {
-        let (first, second): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|index| taken[*index]);
-        let mut results = vec![];
-        for indexes in [first, second] {
-            let part: Vec<&Write> = indexes.iter().map(|index| &writes[*index]).collect();
-            let mut transaction = self.reference.begin().await.unwrap();
-            let mut written = apply(&mut transaction, &part, now).await.unwrap().results;
-            if let Some(author) = self.author {
-                let effects = written.iter_mut().map(|result| &mut result.effects).collect();
-                changes::record_commit(&mut transaction, author, effects, now).await.unwrap();
-            }
-            transaction.commit().await.unwrap();
-            assert_eq!(written.len(), indexes.len());
-            results.extend(indexes.into_iter().zip(written));
-        }
-        results.sort_by_key(|(index, _)| *index);
-        results.into_iter().map(|(_, written)| written).collect()
     }
 }
 

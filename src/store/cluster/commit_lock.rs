@@ -1,0 +1,84 @@
+//! The advisory locks of the connections that commit.
+//!
+//! A broker that has lost its [`BrokerLock`](super::BrokerLock) notices only a moment later. So each connection that
+//! commits holds a lock of its own, by which a broker that takes over finds and ends it. The same lock tells a broker when
+//! one of its own lost connections can no longer commit.
+
+use std::time::Instant;
+
+use anyhow::ensure;
+use sqlx::PgConnection;
+use tokio::time::sleep;
+
+use super::locking::{
+    BrokerIdentity, RETRY_DELAY, TAKEOVER_TIMEOUT, end_earlier_connections, try_lock_exclusively,
+};
+use crate::store::postgres::{
+    Store,
+    advisory_locks::{COMMIT_LOCKS, COMMIT_LOCKS_PER_NODE, LOCK_CLASS},
+    statement::{Scalar, statements},
+};
+
+/// How many connections a broker has for its commits, cache loads and expiry.
+pub const COMMIT_CONNECTIONS: u8 = 5;
+
+statements! {
+    /// Ends the connections to this database that hold a lock of class `$1` with a key from `$2` on, and counts them. The
+    /// keys come in groups of `$3`. Unless `$4` is 0, only that group and group 0 are concerned.
+    const END_HOLDERS: Scalar<i64> = "
+        SELECT count(pg_terminate_backend(pid)) FROM pg_locks
+        WHERE locktype = 'advisory' AND classid::int8 = $1 AND objid::int8 >= $2 AND granted
+            AND ($4 = 0 OR (objid::int8 - $2) / $3 IN (0, $4))
+            AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+}
+
+/// Opens a broker's connections for commits.
+#[derive(Clone)]
+pub struct CommitConnector {
+    pub(super) store: Store,
+    pub(super) broker: BrokerIdentity,
+}
+
+impl CommitConnector {
+    /// Opens the connection with this number, and returns once nothing that was sent on its predecessor can still commit.
+    /// It waits for that indefinitely, so the caller sets a timeout. It fails with [`Displaced`](super::Displaced) if
+    /// another broker has taken over.
+    pub async fn connect(&self, number: u8) -> anyhow::Result<PgConnection> {
+        let application_name = format!("coapost commit {:016x} {number}", self.broker.run);
+        let mut connection = self.store.connect(&application_name).await?;
+        end_earlier_connections(&mut connection, &application_name).await?;
+        let key = COMMIT_LOCKS + COMMIT_LOCKS_PER_NODE * group_of(&self.broker) + i32::from(number);
+        loop {
+            // The check comes after the lock. So a successor either finds the lock, or is found by the check.
+            let is_locked = try_lock_exclusively(&mut connection, key).await?;
+            self.broker.ensure_not_displaced(&mut connection).await?;
+            if is_locked {
+                self.broker.set_timeouts(&mut connection).await?;
+                return Ok(connection);
+            }
+            sleep(RETRY_DELAY).await;
+        }
+    }
+}
+
+/// Ends the committing connections of the brokers that `broker` replaces, and waits until they are gone. The broker's row
+/// has to exist already, so that they cannot connect again.
+pub async fn end_predecessors(connection: &mut PgConnection, broker: &BrokerIdentity) -> anyhow::Result<()> {
+    let deadline = Instant::now() + TAKEOVER_TIMEOUT;
+    loop {
+        let query = END_HOLDERS.query().bind(LOCK_CLASS).bind(COMMIT_LOCKS).bind(COMMIT_LOCKS_PER_NODE);
+        if query.bind(group_of(broker)).fetch_one(&mut *connection).await? == 0 {
+            return Ok(());
+        }
+        ensure!(
+            Instant::now() < deadline,
+            "a connection of the broker that ran before does not end; try again"
+        );
+        sleep(RETRY_DELAY).await;
+    }
+}
+
+/// A single broker's locks are group 0, and a node's are the group with its number.
+fn group_of(broker: &BrokerIdentity) -> i32 {
+    if broker.is_clustered { i32::from(broker.node.0) } else { 0 }
+}

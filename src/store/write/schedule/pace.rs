@@ -1,0 +1,104 @@
+//! Adapts a tenant's next steps to what its last ones have cost.
+
+use std::time::{Duration, Instant};
+
+use crate::store::write::{
+    slow_path::{Locking, Setback},
+    step::{StepClass, StepKind, Weight},
+    tally::Share,
+};
+
+/// The most writes or due rows of one tenant in a step.
+pub const MAX_ITEMS: usize = 1024;
+/// A tenant is heavy while it has more than this effort waiting, and for [`HEAVY_TIME`] after a step that took more.
+const MAX_LIGHT_EFFORT: usize = 500;
+const HEAVY_TIME: Duration = Duration::from_secs(5);
+/// If a step takes longer than this, the next one of each tenant that was heavy in it gets half as many items.
+const SLOW_STEP: Duration = Duration::from_millis(400);
+/// After this many conflicts in a row, a tenant's commits lock before they read, for [`LOCKING_TIME`].
+const MAX_CONFLICTS: u32 = 2;
+const LOCKING_TIME: Duration = Duration::from_secs(2);
+
+pub struct Pace {
+    max_items: usize,
+    heavy_until: Option<Instant>,
+    /// Whether a single item has been too large for a step that other tenants may share.
+    needs_own_step: bool,
+    conflicts: u32,
+    locking_until: Option<Instant>,
+}
+
+impl Default for Pace {
+    fn default() -> Self {
+        Self {
+            max_items: MAX_ITEMS,
+            heavy_until: None,
+            needs_own_step: false,
+            conflicts: 0,
+            locking_until: None,
+        }
+    }
+}
+
+impl Pace {
+    pub fn max_items(&self) -> usize {
+        if self.needs_own_step { 1 } else { self.max_items }
+    }
+
+    /// Returns the class of a step of this kind, for work whose estimate is `effort`.
+    pub fn class(&self, kind: StepKind, effort: usize, now: Instant) -> StepClass {
+        let takes_slow_path = matches!(kind, StepKind::SlowPath | StepKind::Expiry);
+        let weight = if self.needs_own_step && takes_slow_path {
+            Weight::Alone
+        } else if effort > MAX_LIGHT_EFFORT || self.heavy_until > Some(now) {
+            Weight::Heavy
+        } else {
+            Weight::Light
+        };
+        let locks_first = takes_slow_path && self.locking_until > Some(now);
+        StepClass {
+            kind,
+            weight,
+            locking: if locks_first { Locking::BeforeReading } else { Locking::WhileWriting },
+        }
+    }
+
+    /// Tells whether the tenant would be treated like a new one, so that its pace need not be kept.
+    pub fn is_neutral(&self, now: Instant) -> bool {
+        self.conflicts == 0 && self.heavy_until.max(self.locking_until) <= Some(now)
+    }
+
+    /// Learns from the tenant's share in a step that has taken `elapsed`.
+    pub fn adapt(&mut self, class: StepClass, share: &Share, elapsed: Duration, now: Instant) {
+        let is_too_large = share.setback == Some(Setback::TooLarge);
+        let is_costly = share.effort > MAX_LIGHT_EFFORT;
+        // A step that was given up has not reported its effort, so any of its tenants may be the cause.
+        let has_timed_out = elapsed >= class.weight.timeout();
+        if is_too_large || is_costly || has_timed_out || share.has_unread_payloads || !share.delay.is_zero() {
+            self.heavy_until = Some(now + HEAVY_TIME);
+        }
+        if class.kind == StepKind::Load {
+            return;
+        }
+
+        // The time alone is no reason to halve, because it may all be the distance to the database.
+        if is_too_large || has_timed_out || (is_costly && elapsed > SLOW_STEP) {
+            self.max_items = (share.items / 2).max(1);
+        } else if share.items >= self.max_items && share.setback.is_none() {
+            self.max_items = MAX_ITEMS.min(2 * self.max_items);
+        }
+        if class.kind == StepKind::FastPath {
+            return;
+        }
+
+        if share.setback == Some(Setback::Conflict) {
+            self.conflicts += 1;
+            if self.conflicts >= MAX_CONFLICTS {
+                self.locking_until = Some(now + LOCKING_TIME);
+            }
+        } else {
+            self.conflicts = 0;
+            self.needs_own_step = is_too_large && share.items == 1;
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! What a step has cost and found, for the scheduler.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use super::slow_path::{Setback, TenantResult};
+use crate::{broker::StoreReport, model::identity::TenantId};
+
+/// *Effort* estimates the database's work. One unit is a row that is read or written, or this many bytes of payload.
+const BYTES_PER_EFFORT: usize = 2048;
+
+pub fn effort(rows: usize, bytes: usize) -> usize {
+    rows + bytes / BYTES_PER_EFFORT
+}
+
+/// A step fills this in as it goes, so it is valid even if the step is given up.
+#[derive(Default)]
+pub struct Tally {
+    /// Each tenant of the step has an entry.
+    pub shares: BTreeMap<TenantId, Share>,
+    /// The reports of the loads and of expiry.
+    pub reports: Vec<StoreReport>,
+    /// The last thing that PostgreSQL has refused and the cause, for the log.
+    pub rejection: Option<String>,
+}
+
+/// One tenant's part in a step.
+#[derive(Default)]
+pub struct Share {
+    /// How many of the tenant's writes, loads or due rows the step has taken.
+    pub items: usize,
+    /// The scheduler's estimate, and then the effort that the statements have turned out to take.
+    pub effort: usize,
+    pub setback: Option<Setback>,
+    /// Whether some payloads were left unread, because the step's limit of bytes was reached.
+    pub has_unread_payloads: bool,
+    /// How long the tenant's next step has to wait, because its statements have failed or have met a lock.
+    pub delay: Duration,
+    /// Whether expiry has changed any rows, so that more may be due.
+    pub has_expired_rows: bool,
+}
+
+impl Tally {
+    pub fn share(&mut self, tenant: TenantId) -> &mut Share {
+        self.shares.entry(tenant).or_default()
+    }
+
+    pub fn add_result(&mut self, tenant: TenantId, result: &TenantResult) {
+        let share = self.share(tenant);
+        share.effort += effort(result.rows, result.bytes);
+        share.setback = result.setback;
+        share.has_unread_payloads |= result.has_unread_payloads;
+    }
+}

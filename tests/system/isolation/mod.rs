@@ -1,5 +1,6 @@
 //! No tenant can slow or stop another. These tests assert counts and outcomes, and `make bench` measures the times.
 
+mod commits;
 mod fanout;
 mod operators;
 mod policies;

@@ -183,6 +183,38 @@ fn a_node_that_was_cut_off_for_longer_than_changes_are_listed_reads_everything_a
     assert_eq!(crate::directory::next(&mut valve).expect_request("PUT /valve").text(), "1");
 }
 
+/// Makes the statement that creates the topic `slow` take a second. `SLOW_STATEMENT` finds it meanwhile.
+fn slow_down_creation(site: &Site) {
+    for statement in [
+        "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN PERFORM pg_sleep(1); RETURN NEW; END$$",
+        "CREATE TRIGGER slow BEFORE INSERT ON topics FOR EACH ROW WHEN (NEW.path = 'slow') EXECUTE FUNCTION slow()",
+    ] {
+        site.sql("postgres", statement);
+    }
+}
+
+const SLOW_STATEMENT: &str = "SELECT '' FROM pg_stat_activity WHERE wait_event = 'PgSleep' AND application_name LIKE 'coapost commit%'";
+
+#[test]
+fn a_node_that_hangs_during_a_commit_holds_no_lock() {
+    let cluster = Cluster::new(2, "");
+    let tenant = cluster.tenant();
+    let hanging = &cluster.nodes[1];
+    let mut first = tenant.device_at(hanging, "first");
+    let mut second = tenant.device("second");
+    second.publish("t=0");
+    slow_down_creation(&tenant.site);
+    first.send(put("/ps/slow", "1"));
+    eventually("the first node commits", || !tenant.site.sql("postgres", SLOW_STATEMENT).is_empty());
+    hanging.broker(|broker| broker.signal(Signal::SIGSTOP));
+    // The statement commits without its node. Only a rollback could end a transaction that it had left open.
+    eventually("it has committed", || {
+        !tenant.site.sql("postgres", "SELECT path FROM topics WHERE path = 'slow'").is_empty()
+    });
+    second.ask(put("/ps/t", "1")).has("2.04");
+    hanging.broker(|broker| broker.signal(Signal::SIGCONT));
+}
+
 #[test]
 fn a_node_that_hangs_with_a_tenants_lock_holds_up_no_other_tenant_and_soon_loses_the_lock() {
     let cluster = Cluster::new(2, "");
@@ -194,16 +226,22 @@ fn a_node_that_hangs_with_a_tenants_lock_holds_up_no_other_tenant_and_soon_loses
     let mut bystander = free.device("bystander");
     second.publish("t=0");
     let sql = |statement: &str| stuck.site.sql("postgres", statement);
-    sql(
-        "CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN PERFORM pg_sleep(1); RETURN NEW; END$$",
-    );
-    sql(
-        "CREATE TRIGGER slow BEFORE INSERT ON topics FOR EACH ROW WHEN (NEW.path = 'slow') EXECUTE FUNCTION slow()",
-    );
-    first.send(put("/ps/slow", "1"));
-    eventually("the first node holds the tenant's lock", || {
-        !sql("SELECT '' FROM pg_stat_activity WHERE wait_event = 'PgSleep'").is_empty()
+    slow_down_creation(&stuck.site);
+
+    // A node holds the lock between its statements only after conflicts, which another holder of the lock causes.
+    let hold = "DO $$BEGIN PERFORM FROM usage FOR NO KEY UPDATE; PERFORM pg_sleep(60);
+                EXCEPTION WHEN query_canceled THEN END$$";
+    let holder = "FROM pg_stat_activity WHERE wait_event = 'PgSleep'";
+    std::thread::scope(|scope| {
+        scope.spawn(|| sql(hold));
+        eventually("the lock is held", || !sql(&format!("SELECT '' {holder}")).is_empty());
+        first.send(create("/ps", "<slow>;ct=0"));
+        let cancel = format!(
+            "SELECT pg_cancel_backend(pid)::text {holder} AND EXISTS (SELECT FROM pg_locks WHERE NOT granted)"
+        );
+        eventually("the first node waits for it", || !sql(&cancel).is_empty());
     });
+    eventually("the first node holds the tenant's lock", || !sql(SLOW_STATEMENT).is_empty());
     hanging.broker(|broker| broker.signal(Signal::SIGSTOP));
     std::thread::scope(|scope| {
         let waiting = scope.spawn(|| {

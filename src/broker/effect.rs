@@ -74,10 +74,20 @@ impl Effect {
 
     /// Returns the tenant that the effect belongs to, whichever nodes it concerns. Only a count has none.
     pub(super) fn owner(&self) -> Option<TenantId> {
-        match self.unordered() {
-            Self::CommitUnknown(key) | Self::TopicStale { key, .. } => Some(key.tenant),
-            Self::TenantStale(tenant) => Some(*tenant),
-            effect => effect.tenant(),
+        match self {
+            Self::Published(Published { key, .. })
+            | Self::Configured(key)
+            | Self::Removed(key)
+            | Self::SubscriberLimitSet { key, .. }
+            | Self::CommitUnknown(key)
+            | Self::TopicStale { key, .. } => Some(key.tenant),
+            Self::RecordsAppended(tenant, _)
+            | Self::CommandsQueued { tenant, .. }
+            | Self::Registered(tenant, _)
+            | Self::Unregistered(tenant, _)
+            | Self::TenantStale(tenant) => Some(*tenant),
+            Self::Ordered { effect, .. } => effect.owner(),
+            Self::CommandsDropped { .. } => None,
         }
     }
 

@@ -9,7 +9,7 @@ use crate::dtls::HandshakeLimits;
 pub struct NodeLimits {
     /// A DTLS session ends when its peer has sent nothing for this long.
     pub idle: Duration,
-    /// The most DTLS sessions. One more ends the session that has been idle longest.
+    /// The most DTLS sessions. One more ends the longest idle session of the tenant that has the most.
     pub sessions: usize,
     /// The size of the topic cache.
     pub cache_bytes: usize,

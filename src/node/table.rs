@@ -1,6 +1,7 @@
 //! The table of established sessions. Its indexes make sure that no datagram and no timer has to walk all sessions.
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeSet, HashMap, HashSet},
     hash::{BuildHasher, RandomState},
     ops::RangeInclusive,
@@ -191,12 +192,17 @@ impl SessionTable {
         now > Instant::from(state.idle_key) + IDLE_ORDER_LAG && self.update_idle_order(id)
     }
 
-    /// The DTLS session that has been idle longest, in one tenant or in all.
+    /// The DTLS session that has been idle longest in a tenant. Without a `tenant` it is from the one with the most
+    /// sessions, so that a large fleet cannot displace a small one.
     pub fn longest_idle(&mut self, tenant: Option<TenantId>) -> Option<SessionId> {
         loop {
             let (_, id) = *match tenant {
                 Some(tenant) => self.idle_order.get(&tenant)?.first()?,
-                None => self.idle_order.values().filter_map(BTreeSet::first).min()?,
+                None => self
+                    .idle_order
+                    .values()
+                    .max_by_key(|order| (order.len(), Reverse(order.first())))?
+                    .first()?,
             };
             if !self.update_idle_order(id) {
                 return Some(id);

@@ -187,6 +187,18 @@ fn the_reports_of_a_tenant_that_is_behind_are_reduced_so_that_the_store_never_pa
     assert_eq!(observer.heard(&mut world)[0].code, Code::NOT_FOUND);
 }
 
+#[test]
+fn a_tenant_that_fills_the_node_with_sessions_ends_only_its_own() {
+    let (mut world, mut quiet) = world_with_quiet_tenant();
+    world.node.sessions.limits.sessions = 4;
+    for number in 0..10 {
+        world.wait(Duration::from_secs(60));
+        connect(&mut world, HEAVY, number.into(), number);
+    }
+    assert_eq!(world.node.snapshot().sessions, 4);
+    assert_publish_is_quick(&mut world, &mut quiet);
+}
+
 /// Returns a world with both tenants, and a device of the quiet one that has published to `q`.
 fn world_with_quiet_tenant() -> (World, Peer) {
     let mut world = World::new();

@@ -15,7 +15,6 @@
 //! |---|---|
 //! | `session` | The node's entry point, and the dispatch of broker events |
 //! | `router` | The handler for each path and method |
-//! | `cost` | The requests that a device past its share of the node's time may still make |
 //! | `discovery` | `/.well-known/core` |
 //! | `collection` | `/topics`: the configurations of topics |
 //! | `directory` | `/rd` and `/rd-lookup`, and the broker's own requests to registered devices |
@@ -38,7 +37,6 @@
 
 mod collection;
 mod common;
-mod cost;
 mod directory;
 mod discovery;
 mod feeds;

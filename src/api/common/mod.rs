@@ -2,6 +2,7 @@
 
 pub mod body;
 pub mod context;
+pub mod cost;
 pub mod error;
 pub mod links;
 pub mod listing;

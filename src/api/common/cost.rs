@@ -1,6 +1,6 @@
 //! Tells the requests that take the broker little time from those that may take it long.
 
-use super::common::{
+use super::{
     context::SessionContext,
     error::ApiError,
     uri::{MQ, PS, path_segments, topic_of},

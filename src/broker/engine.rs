@@ -314,12 +314,21 @@ impl<W, S: SubscriberId> Broker<W, S> {
     /// Takes one short step of the tenant's work, and returns the next event if there is one. The caller has to act on
     /// the event before it calls this again.
     pub fn poll_event(&mut self, tenant: TenantId, now: Now) -> Option<Event<W, S>> {
-        if let Some(event) = self.local.notifier.poll(tenant) {
-            return Some(event);
+        let mut event = self.local.notifier.poll(tenant);
+        if event.is_none() {
+            let entry = self.local.inbox.pop(tenant)?;
+            self.apply_entry(tenant, entry, now);
+            event = self.local.notifier.poll(tenant);
         }
-        let entry = self.local.inbox.pop(tenant)?;
-        self.apply_entry(tenant, entry, now);
-        self.local.notifier.poll(tenant)
+        if event.is_some() {
+            self.local.inbox.count_event(tenant);
+        }
+        event
+    }
+
+    /// Whether the tenant's answers wait behind many of its own notifications.
+    pub fn is_lagging(&self, tenant: TenantId) -> bool {
+        self.local.inbox.is_lagging(tenant)
     }
 
     /// Returns when [`Self::on_timeout`] is due.

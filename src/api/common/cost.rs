@@ -1,4 +1,4 @@
-//! Tells the requests that take the broker little time from those that may take it long.
+//! The 4.29 for a device that asks for more of the node's time than its share.
 
 use super::{
     context::SessionContext,
@@ -13,6 +13,8 @@ use crate::{
 
 /// The Max-Age of the 4.29 for a costly request (RFC 8516).
 const RETRY_AFTER_SECONDS: u32 = 1;
+/// While its tenant's notifications lag, a session may publish only with fewer than this many requests waiting.
+const MAX_WAITING_WHILE_LAGGING: usize = 8;
 
 /// Refuses any request but a GET of one topic and a plain publish. A plain publish has its payload in one message, and
 /// no signature to verify.
@@ -23,9 +25,24 @@ pub fn require_cheap(
     if is_cheap(context, request) {
         return Ok(());
     }
-    let diagnostic = "the device sends costly requests faster than its share of the broker's time allows";
+    Err(too_many_requests(
+        "the device sends costly requests faster than its share of the broker's time allows",
+    ))
+}
+
+/// Refuses a publish of a session that keeps publishing while the tenant's notifications lag. The tenant's answers wait
+/// behind those notifications, so such a session would delay the tenant's other devices more and more.
+pub fn require_paced_publish(context: &SessionContext<'_, impl SecureChannel>) -> Result<(), ApiError> {
+    if context.endpoint.deferred() >= MAX_WAITING_WHILE_LAGGING && context.broker.is_lagging(context.tenant())
+    {
+        return Err(too_many_requests("the device publishes faster than the subscribers can be notified"));
+    }
+    Ok(())
+}
+
+fn too_many_requests(diagnostic: &str) -> ApiError {
     let response = Response::error(Code::TOO_MANY_REQUESTS, diagnostic);
-    Err(Response { max_age: Some(RETRY_AFTER_SECONDS), ..response }.into())
+    Response { max_age: Some(RETRY_AFTER_SECONDS), ..response }.into()
 }
 
 fn is_cheap(context: &SessionContext<'_, impl SecureChannel>, request: &Request) -> bool {

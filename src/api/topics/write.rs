@@ -8,6 +8,7 @@ use super::links::{MAX_LINK_BYTES, TopicDescription};
 use crate::{
     api::common::{
         context::SessionContext,
+        cost::require_paced_publish,
         error::ApiError,
         options::{condition_of, etag_of},
         pending::PendingWrite,
@@ -89,6 +90,7 @@ fn publication(
 ) -> Result<(Permit, Change), ApiError> {
     // The policy is checked for each block, so that a device cannot fill memory with an upload that it may not publish.
     let permit = context.access.permit(Action::Publish, topic)?;
+    require_paced_publish(context)?;
     context.assemble_upload(request, context.max_payload()?)?;
     let publication = Publication {
         format: request.options.format,

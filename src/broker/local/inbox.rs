@@ -13,6 +13,8 @@ const TENANT_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 256 << 20;
 /// With this many bytes waiting, the inbox is [full](Inbox::is_full).
 const MAX_BYTES: usize = 2 * NODE_BYTES;
+/// A tenant [lags](Inbox::is_lagging) once an entry has waited for this many of its events.
+const MAX_LAG_EVENTS: u64 = 1 << 16;
 
 /// The broker's inputs. The broker takes a tenant's next one only when all of that tenant's events are handed out.
 ///
@@ -32,16 +34,20 @@ struct TenantInbox {
     steps: Vec<InboxEntry>,
     /// Whether an [`InboxEntry::InvalidateFeeds`] follows those steps.
     has_stale_feeds: bool,
-    waiting: VecDeque<SizedEntry>,
+    waiting: VecDeque<WaitingEntry>,
     /// The size of the report that is being applied.
     current_bytes: usize,
     /// The size of that report and of the waiting ones.
     bytes: usize,
+    /// How many events the tenant has been given since its queue was last empty.
+    events: u64,
 }
 
-struct SizedEntry {
+struct WaitingEntry {
     entry: InboxEntry,
     bytes: usize,
+    /// The tenant's count of events when the entry was queued.
+    events_before: u64,
 }
 
 impl Inbox {
@@ -51,7 +57,7 @@ impl Inbox {
         self.bytes += bytes;
         let inbox = self.of_tenant(tenant);
         inbox.bytes += bytes;
-        inbox.waiting.push_back(SizedEntry { entry, bytes });
+        inbox.waiting.push_back(WaitingEntry { entry, bytes, events_before: inbox.events });
     }
 
     /// Makes `step`, which continues the entry that was popped last, the tenant's next entry.
@@ -75,7 +81,7 @@ impl Inbox {
         }
         inbox.bytes -= inbox.current_bytes;
         self.bytes -= inbox.current_bytes;
-        let Some(SizedEntry { entry, bytes }) = inbox.waiting.pop_front() else {
+        let Some(WaitingEntry { entry, bytes, .. }) = inbox.waiting.pop_front() else {
             self.tenants.remove(&tenant);
             return None;
         };
@@ -101,6 +107,20 @@ impl Inbox {
     pub fn is_behind(&self, tenant: TenantId) -> bool {
         let bytes = self.tenants.get(&tenant).map_or(0, |inbox| inbox.bytes);
         bytes > TENANT_BYTES || !is_within_fair_share(bytes, NODE_BYTES.saturating_sub(self.bytes))
+    }
+
+    /// Notes that one of the tenant's events has been handed out.
+    pub fn count_event(&mut self, tenant: TenantId) {
+        if let Some(inbox) = self.tenants.get_mut(&tenant) {
+            inbox.events += 1;
+        }
+    }
+
+    /// Whether the tenant's oldest entry has waited for many events. Counting those instead of time keeps a slow machine
+    /// from looking like a large fan-out.
+    pub fn is_lagging(&self, tenant: TenantId) -> bool {
+        let Some(inbox) = self.tenants.get(&tenant) else { return false };
+        inbox.waiting.front().is_some_and(|oldest| inbox.events - oldest.events_before >= MAX_LAG_EVENTS)
     }
 
     /// Whether even the reduced entries have piled up so far that no more reports may be queued.

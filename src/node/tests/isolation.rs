@@ -43,6 +43,33 @@ fn a_publish_does_not_wait_for_another_tenants_7168_notifications() {
 }
 
 #[test]
+fn a_session_that_publishes_faster_than_its_subscribers_are_notified_gets_4_29() {
+    let mut world = World::new();
+    subscribed_sessions(&mut world, 1, 256);
+    let mut hasty = connect(&mut world, HEAVY, 1, 1);
+    let mut patient = connect(&mut world, HEAVY, 2, 2);
+    let mut other = connect(&mut world, HEAVY, 3, 3);
+    for _ in 0..150 {
+        send(&mut world, &mut hasty, request(Code::PUT, "t", b"2"));
+        send(&mut world, &mut other, request(Code::PUT, "t", b"2"));
+    }
+    let mut accepted = 0;
+    while !world.node.broker().is_lagging(HEAVY) {
+        assert!(world.turn());
+        world.transmit();
+        accepted += hasty.heard(&mut world).len();
+    }
+    // The first 256 publishes, half of them this session's, cause 65,536 notifications.
+    assert_eq!(accepted, 128);
+
+    send(&mut world, &mut hasty, request(Code::PUT, "t", b"3"));
+    let refusal = await_messages(&mut world, &mut hasty, 1).remove(0);
+    assert_eq!((refusal.code, refusal.options.max_age), (Code::TOO_MANY_REQUESTS, Some(1)));
+    assert_eq!(patient.ask(&mut world, request(Code::PUT, "t", b"3"))[0].code, Code::CHANGED);
+    assert_eq!(hasty.heard(&mut world).len(), 150 - accepted);
+}
+
+#[test]
 fn a_removal_of_100_000_topics_takes_turns_and_is_answered_once_no_reader_sees_them() {
     let (mut world, mut quiet) = world_with_quiet_tenant();
     let mut heavy = connect(&mut world, HEAVY, 1, 1);

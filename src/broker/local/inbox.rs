@@ -116,8 +116,8 @@ impl Inbox {
         }
     }
 
-    /// Whether the tenant's oldest entry has waited for many events. Counting those instead of time keeps a slow machine
-    /// from looking like a large fan-out.
+    /// Whether the tenant's oldest entry has waited for many events. Counting those instead of time keeps a slow
+    /// machine from looking like a large fan-out.
     pub fn is_lagging(&self, tenant: TenantId) -> bool {
         let Some(inbox) = self.tenants.get(&tenant) else { return false };
         inbox.waiting.front().is_some_and(|oldest| inbox.events - oldest.events_before >= MAX_LAG_EVENTS)

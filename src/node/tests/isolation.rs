@@ -168,7 +168,7 @@ fn past_its_share_a_device_gets_4_29_for_costly_requests_and_still_reads_and_pub
     let answers = flooder.heard(&mut world);
     let (refused, served): (Vec<_>, Vec<_>) =
         answers.iter().partition(|answer| answer.code == Code::TOO_MANY_REQUESTS);
-    // The first request was served as it arrived, and the last 64 messages, 21 of them costly, have too few behind them.
+    // The first request was served as it arrived. The last 64 messages, 21 of them costly, have too few behind them.
     assert_eq!((refused.len(), served.len()), (78, 222));
     assert!(
         refused

@@ -19,9 +19,11 @@ const TENANT_BYTES: usize = 32 << 20;
 const DEVICE_BYTES: usize = 4 << 20;
 /// What each message is charged on top of its length.
 const MESSAGE_OVERHEAD: usize = 128;
-/// A device is *past its share* if a message has waited for this long, and this many more of its messages wait behind
-/// it. A client that awaits each response, as RFC 7252 4.7 asks, never has that many under way, however slow the node.
-const SHARE_WAIT: Duration = Duration::from_millis(250);
+/// A device is *past its share* if its messages have cost this much since its queue was last empty, the next one has
+/// waited for as long, and [`SHARE_MESSAGES`] more wait behind that one. Waiting alone is not enough, because a node
+/// that was stalled would then refuse a short burst.
+const SHARE_TIME: Duration = Duration::from_millis(250);
+/// A client that awaits each response, as RFC 7252 4.7 asks, never has this many under way, however slow the node.
 const SHARE_MESSAGES: usize = 64;
 
 /// Each tenant's messages. A tenant's devices take turns by what their messages have cost, and the messages of one
@@ -47,7 +49,7 @@ pub struct DueArrival {
     pub device: DeviceId,
     pub session: SessionId,
     pub arrival: Arrival,
-    /// Whether the device sends faster than its turns serve it. See [`SHARE_WAIT`].
+    /// Whether the device sends faster than its turns serve it. See [`SHARE_TIME`].
     pub is_past_share: bool,
 }
 
@@ -61,6 +63,8 @@ struct Queued {
 struct Share {
     budget: Budget,
     messages: usize,
+    /// What the messages have cost since none was waiting. This is counted only for a device.
+    cost: Duration,
 }
 
 impl MessageQueue {
@@ -107,13 +111,19 @@ impl MessageQueue {
         }
         let Popped { member: device, item, .. } = self.queue.pop_from(tenant)?;
         self.uncount(tenant, device);
-        let is_past_share = now >= item.since + SHARE_WAIT
-            && self.devices.get(&device).is_some_and(|share| share.messages >= SHARE_MESSAGES);
+        let is_past_share = now >= item.since + SHARE_TIME
+            && self
+                .devices
+                .get(&device)
+                .is_some_and(|share| share.cost >= SHARE_TIME && share.messages >= SHARE_MESSAGES);
         Some(DueArrival { device, session: item.session, arrival: item.arrival, is_past_share })
     }
 
     pub fn charge(&mut self, tenant: TenantId, device: DeviceId, cost: Duration) {
         self.queue.charge(tenant, device, cost);
+        if let Some(share) = self.devices.get_mut(&device) {
+            share.cost += cost;
+        }
     }
 
     fn uncount(&mut self, tenant: TenantId, device: DeviceId) {
@@ -128,7 +138,7 @@ impl MessageQueue {
 
 impl Share {
     fn of(parent: &Budget, limit: usize) -> Self {
-        Self { budget: parent.fair_share(limit), messages: 0 }
+        Self { budget: parent.fair_share(limit), messages: 0, cost: Duration::ZERO }
     }
 
     /// Counts one message less, and returns whether that was the last.

@@ -16,8 +16,8 @@ const RETRY_AFTER_SECONDS: u32 = 1;
 /// While its tenant's notifications lag, a session may publish only with fewer than this many requests waiting.
 const MAX_WAITING_WHILE_LAGGING: usize = 8;
 
-/// Refuses any request but a GET of one topic and a plain publish. A plain publish has its payload in one message, and
-/// no signature to verify.
+/// Refuses any request but a GET or a DELETE of one topic and a plain publish. A plain publish has its payload in one
+/// message, and no signature to verify.
 pub fn require_cheap(
     context: &SessionContext<'_, impl SecureChannel>,
     request: &Request,
@@ -52,7 +52,7 @@ fn is_cheap(context: &SessionContext<'_, impl SecureChannel>, request: &Request)
         return false;
     }
     match request.method {
-        Code::GET => true,
+        Code::GET | Code::DELETE => true,
         Code::PUT | Code::POST => {
             request.options.format != Some(LINK_FORMAT)
                 && request.options.block1.is_none()

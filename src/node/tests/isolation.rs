@@ -156,7 +156,7 @@ fn past_its_share_a_device_gets_4_29_for_costly_requests_and_still_reads_and_pub
     let mut patient = connect(&mut world, HEAVY, 2, 2);
     flooder.ask(&mut world, request(Code::PUT, "t", b"1"));
     make_every_step_slow(&mut world);
-    for _ in 0..100 {
+    for _ in 0..300 {
         send(&mut world, &mut flooder, stream_listing());
         send(&mut world, &mut flooder, request(Code::GET, "t", b""));
         send(&mut world, &mut flooder, request(Code::PUT, "t", b"1"));
@@ -168,8 +168,9 @@ fn past_its_share_a_device_gets_4_29_for_costly_requests_and_still_reads_and_pub
     let answers = flooder.heard(&mut world);
     let (refused, served): (Vec<_>, Vec<_>) =
         answers.iter().partition(|answer| answer.code == Code::TOO_MANY_REQUESTS);
-    // The first request was served as it arrived. The last 64 messages, 21 of them costly, have too few behind them.
-    assert_eq!((refused.len(), served.len()), (78, 222));
+    // The first message was served as it arrived, the next 250 have used up the share, and the last 64 have too few
+    // behind them. A third of the 585 in between are costly.
+    assert_eq!((refused.len(), served.len()), (195, 705));
     assert!(
         refused
             .iter()

@@ -24,7 +24,7 @@ use super::{
 };
 use crate::{
     model::identity::{AuthCause, AuthError, Secret},
-    pki::{ssl_reason, ssl_reason_code},
+    pki::{costly_key_error, ssl_reason, ssl_reason_code},
     util::der,
 };
 
@@ -251,6 +251,8 @@ impl Engine {
             ssl_reason::WRONG_SSL_VERSION,
         ]) {
             AuthCause::ProtocolVersion.with_detail("the peer does not offer DTLS 1.2")
+        } else if let Some(error) = costly_key_error(ssl) {
+            error
         } else if ssl.verify_result() != X509VerifyResult::OK {
             let reason = ssl.verify_result().error_string();
             AuthCause::BadCertificate.with_detail(format!("the peer's certificate does not verify: {reason}"))

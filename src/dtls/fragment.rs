@@ -3,17 +3,18 @@
 use std::collections::BTreeMap;
 
 use super::reader::TlsReader;
-use crate::model::identity::{AuthCause, AuthError};
+use crate::{
+    model::identity::{AuthCause, AuthError},
+    pki::MAX_HANDSHAKE_BYTES,
+};
 
 pub const CLIENT_HELLO: u8 = 1;
 pub const HELLO_VERIFY_REQUEST: u8 = 3;
+const CERTIFICATE: u8 = 11;
 pub const CLIENT_KEY_EXCHANGE: u8 = 16;
 pub const FINISHED: u8 = 20;
 pub const HEADER_LEN: usize = 12;
 
-/// The most bytes of messages that one peer may send in a handshake, its certificate chain included. With more, the
-/// handshake fails.
-const MAX_HANDSHAKE_BYTES: usize = 24 * 1024;
 /// How far ahead of the next expected message a fragment is kept. No flight is longer, so others are ignored.
 const MAX_MESSAGES_AHEAD: u16 = 8;
 
@@ -72,6 +73,15 @@ pub struct HandshakeMessage {
 }
 
 impl HandshakeMessage {
+    /// How many certificates a Certificate message holds (RFC 5246 7.4.2). Any other message holds none.
+    pub fn certificate_count(&self) -> usize {
+        let mut reader = TlsReader(&self.body);
+        if self.kind != CERTIFICATE || reader.u24().is_none() {
+            return 0;
+        }
+        std::iter::from_fn(|| reader.u24().and_then(|length| reader.take(length))).count()
+    }
+
     pub fn as_fragment(&self) -> Fragment<'_> {
         Fragment {
             kind: self.kind,

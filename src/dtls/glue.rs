@@ -7,8 +7,18 @@
 use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_void};
 
 use foreign_types::ForeignTypeRef;
-use openssl::ssl::{SslCipherRef, SslContextBuilder, SslRef, SslSession};
-use openssl_sys::{SSL, SSL_CIPHER, SSL_CTX, X509_STORE_CTX};
+use openssl::{
+    ssl::{SslCipherRef, SslContextBuilder, SslRef, SslSession},
+    x509::X509Ref,
+};
+use openssl_sys::{
+    SSL, SSL_CIPHER, SSL_CTX, SSL_CTX_ctrl, X509, X509_STORE_CTX, X509_STORE_CTX_set_error,
+    X509_V_ERR_CERT_REJECTED,
+};
+
+use crate::pki::{MAX_HANDSHAKE_BYTES, has_costly_key};
+
+const SSL_CTRL_SET_MAX_CERT_LIST: c_int = 51;
 
 unsafe extern "C" {
     fn DTLS_set_timer_cb(ssl: *mut SSL, callback: extern "C" fn(*mut SSL, c_uint) -> c_uint);
@@ -21,6 +31,7 @@ unsafe extern "C" {
     );
     fn SSL_CTX_set_timeout(context: *mut SSL_CTX, seconds: c_long) -> c_long;
     fn SSL_get_pending_cipher(ssl: *const SSL) -> *const SSL_CIPHER;
+    fn X509_STORE_CTX_get0_cert(context: *const X509_STORE_CTX) -> *mut X509;
 }
 
 /// Stops OpenSSL from retransmitting, by a timer that outlasts any handshake.
@@ -32,13 +43,33 @@ pub fn disable_retransmission(ssl: &mut SslRef) {
     unsafe { DTLS_set_timer_cb(ssl.as_ptr(), an_hour) }
 }
 
-/// Leaves the verification of the peer's chain to the caller. OpenSSL still checks that the peer holds the key.
+/// Leaves the verification of the peer's chain to the caller, in DTLS or TLS.
+///
+/// OpenSSL still checks that the peer holds the key of its own certificate. Before that, it ends the handshake if the
+/// chain has too many bytes or that key is costly. `pki::costly_key_error` recognises the second case.
 pub fn defer_chain_verification(context: &mut SslContextBuilder) {
-    extern "C" fn deferred(_: *mut X509_STORE_CTX, _: *mut c_void) -> c_int {
+    extern "C" fn check_only_the_key(chain: *mut X509_STORE_CTX, _: *mut c_void) -> c_int {
+        // SAFETY: OpenSSL passes a live context, which keeps its certificate alive during this call.
+        unsafe {
+            let leaf = X509_STORE_CTX_get0_cert(chain);
+            if leaf.is_null() || has_costly_key(X509Ref::from_ptr(leaf)) {
+                X509_STORE_CTX_set_error(chain, X509_V_ERR_CERT_REJECTED);
+                return 0;
+            }
+        }
         1
     }
-    // SAFETY: the context is live, and the callback has the declared signature and touches nothing.
-    unsafe { SSL_CTX_set_cert_verify_callback(context.as_ptr(), deferred, std::ptr::null_mut()) }
+    let no_argument = std::ptr::null_mut();
+    // SAFETY: the context is live, the callback has the declared signature, and neither call reads its last argument.
+    unsafe {
+        SSL_CTX_ctrl(
+            context.as_ptr(),
+            SSL_CTRL_SET_MAX_CERT_LIST,
+            MAX_HANDSHAKE_BYTES as c_long,
+            no_argument,
+        );
+        SSL_CTX_set_cert_verify_callback(context.as_ptr(), check_only_the_key, no_argument);
+    }
 }
 
 /// Makes OpenSSL resume the session whose DER form `lookup` returns, if that session is at most `seconds` old.

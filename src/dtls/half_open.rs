@@ -23,7 +23,7 @@ use crate::{
         identity::{Admission, AuthCause, AuthError, Credential, Principal, Secret, SessionId},
         route::Route,
     },
-    pki::Anchors,
+    pki::{Anchors, check_chain_length},
     util::{
         random,
         time::{Now, Timestamp},
@@ -352,6 +352,9 @@ impl HandshakeJob {
         };
         let mut credential = None;
         for message in &self.messages {
+            // OpenSSL takes as long to parse a certificate as to check its signature, so they are counted first.
+            check_chain_length(message.certificate_count())
+                .map_err(|error| error.cause.with_detail(format!("the device's certificate {error}")))?;
             engine.feed(message)?;
             if let Some(anchors) =
                 self.anchors.as_ref().filter(|_| credential.is_none() && !engine.is_resumed())

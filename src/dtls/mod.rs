@@ -35,6 +35,7 @@ pub use self::{
     connector::Connector,
     context::{ClientCredentials, ServerContext},
     dropped::Dropped,
+    glue::defer_chain_verification,
     half_open::{Established, HandshakeJob, HandshakeJobResult},
     outbound::Outbound,
     record::{Record, records},

@@ -12,19 +12,33 @@ use tokio::{net::TcpStream, sync::watch};
 use tokio_openssl::SslStream;
 
 use crate::{
+    dtls::defer_chain_verification,
     model::identity::{AuthCause, AuthError, VerifiedCertificate},
-    pki::{Anchors, KeyPair, peer_alert, peer_chain, present, ssl_reason, ssl_reason_code},
+    pki::{
+        Anchors, KeyPair, MAX_HANDSHAKE_BYTES, costly_key_error, peer_alert, peer_chain, present, ssl_reason,
+        ssl_reason_code,
+    },
     util::time::Timestamp,
 };
+
+/// The groups for the key exchange. OpenSSL's default also has finite fields, the largest of which would let any client
+/// cost the broker a hundred times as much.
+const GROUPS: &str = "X25519:P-256:X448:P-521:P-384";
+/// The post-quantum group, which OpenSSL has from version 3.5.
+const HYBRID_GROUP: &str = "X25519MLKEM768";
 
 /// Makes the TLS settings of a listener that presents `identity` and demands a client certificate.
 pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
     let mut context = SslAcceptor::mozilla_intermediate_v5(SslMethod::tls_server())?;
     present(&mut context, identity)?;
     context.set_mode(SslMode::NO_AUTO_CHAIN);
+    if context.set_groups_list(&format!("{HYBRID_GROUP}:{GROUPS}")).is_err() {
+        context.set_groups_list(GROUPS)?;
+    }
+    context.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
     // Each tenant has trust anchors of its own, so OpenSSL accepts any chain, and `authenticate` verifies it after the
     // handshake, before any request is read.
-    context.set_verify_callback(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT, |_, _| true);
+    defer_chain_verification(&mut context);
     // Resumption is off, because a resumed session has no chain to verify.
     context.set_options(SslOptions::NO_TICKET | SslOptions::NO_RENEGOTIATION);
     context.set_session_cache_mode(SslSessionCacheMode::OFF);
@@ -38,7 +52,9 @@ pub async fn authenticate(
     stream: &mut SslStream<TcpStream>,
     anchors: &watch::Receiver<Arc<Anchors>>,
 ) -> Result<VerifiedCertificate, AuthError> {
-    Pin::new(&mut *stream).accept().await.map_err(|error| handshake_error(&error))?;
+    if let Err(error) = Pin::new(&mut *stream).accept().await {
+        return Err(costly_key_error(stream.ssl()).unwrap_or_else(|| handshake_error(&error)));
+    }
     let (leaf, intermediates) = peer_chain(stream.ssl()).ok_or_else(no_certificate)?;
     let anchors = anchors.borrow().clone();
     anchors.verify(&leaf, &intermediates, Timestamp::now())
@@ -52,6 +68,9 @@ fn handshake_error(error: &ssl::Error) -> AuthError {
     };
     match ssl_reason_code(first) {
         Some(ssl_reason::PEER_DID_NOT_RETURN_A_CERTIFICATE) => no_certificate(),
+        Some(ssl_reason::EXCESSIVE_MESSAGE_SIZE) => AuthCause::TooLarge.with_detail(format!(
+            "a handshake message of the Kafka client exceeds {MAX_HANDSHAKE_BYTES} bytes"
+        )),
         Some(
             ssl_reason::WRONG_VERSION_NUMBER
             | ssl_reason::UNSUPPORTED_PROTOCOL

@@ -1,7 +1,10 @@
 //! Every tenant's trust anchors, and the verification of a device's chain against them.
+//!
+//! OpenSSL first builds the chain from names alone. It then checks the signatures from the anchor down, and stops at
+//! the first that is wrong. So a peer's own keys check nothing until a tenant's CA has vouched for them.
 
 use std::{
-    collections::HashMap,
+    collections::{HashMap, HashSet},
     sync::{Arc, OnceLock},
 };
 
@@ -16,14 +19,19 @@ use openssl::{
 };
 use openssl_sys as ffi;
 
-use super::{checks::AUTH_LEVEL, inspect};
+use super::{
+    checks::AUTH_LEVEL,
+    cost::{COSTLY_KEY, check_chain_length, has_costly_key},
+    inspect,
+};
 use crate::{
     model::identity::{AuthCause, AuthError, DeviceHint, TenantId, VerifiedCertificate},
     util::time::Timestamp,
 };
 
-/// The most certificates that a device may send besides its own. A longer chain is refused unchecked.
-const MAX_OTHERS: usize = 6;
+/// Once this many signatures of one chain have been checked for a tenant, its further anchors are not tried. Only a
+/// tenant with many CAs of one name, which no key identifier tells apart, comes near this.
+const MAX_SIGNATURES_PER_TENANT: usize = 32;
 
 /// A CA certificate that one tenant trusts. It need not be a root.
 pub struct Anchor {
@@ -97,27 +105,39 @@ impl Anchors {
         others: &[X509],
         now: Timestamp,
     ) -> Result<Result<VerifiedCertificate, AuthError>, ErrorStack> {
-        if others.len() > MAX_OTHERS {
-            return Ok(Err(
-                AuthCause::TooLarge.with_detail(format!("comes with more than {MAX_OTHERS} others"))
-            ));
+        if let Err(error) = check_chain_length(1 + others.len()) {
+            return Ok(Err(error));
         }
-        let mut untrusted = Stack::new()?;
-        for other in others {
-            untrusted.push(other.clone())?;
+        if has_costly_key(leaf) {
+            return Ok(Err(AuthCause::BadCertificate.with_detail(COSTLY_KEY)));
         }
         let issuer = inspect::describe(leaf.issuer_name());
         let mut outcome = Err(AuthCause::UnknownCa
             .with_detail(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
-        let mut tried = Vec::new();
+        let mut untrusted = Stack::new()?;
+        for other in others {
+            // A costly CA is only left out, because the chain may not need it: a device may send its root along.
+            if has_costly_key(other) {
+                let detail = format!("has a CA \"{}\" that {COSTLY_KEY}", inspect::subject(other));
+                outcome = Err(AuthCause::BadCertificate.with_detail(detail));
+            } else {
+                untrusted.push(other.clone())?;
+            }
+        }
+
+        let mut tried = HashSet::new();
+        let mut signatures_by_tenant = HashMap::new();
         for certificate in [leaf].into_iter().chain(others) {
             for anchor in self.by_subject.get(&certificate.issuer_name_hash()).into_iter().flatten() {
-                let Some(ca) = anchor.certificate() else { continue };
-                if tried.contains(&anchor.id) || !may_have_issued(ca, certificate) {
+                let signatures = signatures_by_tenant.entry(anchor.tenant).or_insert(0);
+                if *signatures >= MAX_SIGNATURES_PER_TENANT {
                     continue;
                 }
-                tried.push(anchor.id);
-                outcome = match (outcome, verify_to(anchor, ca, leaf, &untrusted, now)?) {
+                let Some(ca) = anchor.certificate() else { continue };
+                if !may_have_issued(ca, certificate) || !tried.insert(anchor.id) {
+                    continue;
+                }
+                outcome = match (outcome, verify_to(anchor, ca, leaf, &untrusted, now, signatures)?) {
                     (Ok(one), Ok(another)) if one.tenant != another.tenant => {
                         return Ok(Err(
                             AuthCause::AmbiguousTenant.with_detail("verifies to the CAs of two tenants")
@@ -142,13 +162,15 @@ fn may_have_issued(ca: &X509Ref, certificate: &X509Ref) -> bool {
     ca.issued(certificate) == X509VerifyResult::OK
 }
 
-/// Verifies `leaf` with `ca`, the certificate of `anchor`, as the only trusted one.
+/// Verifies `leaf` with `ca`, the certificate of `anchor`, as the only trusted one. Adds to `signatures` how many it
+/// may have checked, and at least one.
 fn verify_to(
     anchor: &Anchor,
     ca: &X509,
     leaf: &X509,
     untrusted: &Stack<X509>,
     now: Timestamp,
+    signatures: &mut usize,
 ) -> Result<Result<VerifiedCertificate, AuthError>, ErrorStack> {
     let mut parameters = X509VerifyParam::new()?;
     parameters.set_flags(X509VerifyFlags::PARTIAL_CHAIN)?;
@@ -159,7 +181,12 @@ fn verify_to(
     store.set_param(&parameters)?;
     store.add_cert(ca.clone())?;
     X509StoreContext::new()?.init(&store.build(), leaf, untrusted, |context| {
-        if !context.verify_cert()? {
+        let is_verified = context.verify_cert()?;
+        let below_anchor = context.chain().map_or(0, |chain| chain.len().saturating_sub(1));
+        let has_wrong_signature = context.error().as_raw() == ffi::X509_V_ERR_CERT_SIGNATURE_FAILURE;
+        let unchecked = if has_wrong_signature { context.error_depth() as usize } else { 0 };
+        *signatures += below_anchor.saturating_sub(unchecked).max(1);
+        if !is_verified {
             let failed = context.current_cert().unwrap_or(leaf);
             let mut error = explain(context.error(), failed, context.error_depth())?;
             // OpenSSL checks the leaf's dates after all signatures of the chain, so the name in it can be believed.

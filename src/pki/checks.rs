@@ -6,7 +6,11 @@ use openssl::{
     x509::X509,
 };
 
-use super::{chain::signed, inspect};
+use super::{
+    chain::signed,
+    cost::{COSTLY_KEY, has_costly_key, is_costly},
+    inspect,
+};
 use crate::util::time::Timestamp;
 
 /// OpenSSL's security level 2: keys of at least 112 bits of strength (RSA 2048, P-224), and no SHA-1 or MD5.
@@ -15,8 +19,17 @@ pub const AUTH_LEVEL: i32 = 2;
 const MIN_SECURITY_BITS: u32 = 112;
 const TOO_WEAK: &str = "has too weak a key; use at least RSA 2048 or P-256";
 
-/// Checks that a handshake can be signed with `key`. The error completes the sentence "certificate X ...".
+/// Checks that the broker would accept a device's handshake that is signed with `key`. The error completes the sentence
+/// "certificate X ...".
 pub fn check_key(key: &PKeyRef<impl HasPublic>) -> Result<(), &'static str> {
+    if is_costly(key) {
+        return Err(COSTLY_KEY);
+    }
+    check_own_key(key)
+}
+
+/// Checks that a handshake can be signed with `key`. The error completes the sentence "certificate X ...".
+pub fn check_own_key(key: &PKeyRef<impl HasPublic>) -> Result<(), &'static str> {
     let curve = key.ec_key().ok().and_then(|key| key.group().curve_name());
     match key.id() {
         Id::RSA if key.security_bits() < MIN_SECURITY_BITS => Err(TOO_WEAK),
@@ -26,10 +39,13 @@ pub fn check_key(key: &PKeyRef<impl HasPublic>) -> Result<(), &'static str> {
     }
 }
 
-/// Checks that a certificate can serve as a trust anchor: it is a CA, strong enough and not expired.
+/// Checks that a certificate can serve as a trust anchor: it is a CA, strong enough, quick to check and not expired.
 /// The error completes the sentence "certificate X ...".
 pub fn check_authority(certificate: &X509, now: Timestamp) -> Result<(), String> {
     let unreadable = |_| "cannot be read".to_owned();
+    if has_costly_key(certificate) {
+        return Err(COSTLY_KEY.into());
+    }
     if !is_authority(certificate) {
         return Err("is no CA; give the certificate of the CA that signs the devices' certificates".into());
     }

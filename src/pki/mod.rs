@@ -6,6 +6,7 @@
 mod anchors;
 mod chain;
 mod checks;
+mod cost;
 mod files;
 mod identity_dir;
 mod inspect;
@@ -17,7 +18,8 @@ mod tls;
 pub use self::{
     anchors::{Anchor, Anchors},
     chain::{Hierarchy, overlap, signed},
-    checks::{AUTH_LEVEL, check_authority, check_key, is_authority, take_leaf},
+    checks::{AUTH_LEVEL, check_authority, check_key, check_own_key, is_authority, take_leaf},
+    cost::{MAX_HANDSHAKE_BYTES, check_chain_length, has_costly_key},
     files::{read_certificates, read_key_pair},
     identity_dir::{IdentityDir, IdentityFile, WrittenFiles},
     inspect::{
@@ -25,7 +27,7 @@ pub use self::{
     },
     issue::{KeyPair, Profile, new_key},
     parse::{MAX_CRL_BYTES, MAX_FILE_BYTES, parse_certificates, parse_request, parse_revocation_lists},
-    tls::{peer_alert, peer_chain, present, ssl_reason_code},
+    tls::{costly_key_error, peer_alert, peer_chain, present, ssl_reason_code},
 };
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 
 use std::ffi::c_int;
 
+pub const EXCESSIVE_MESSAGE_SIZE: c_int = 152;
 pub const NO_SHARED_CIPHER: c_int = 193;
 pub const PACKET_LENGTH_TOO_LONG: c_int = 198;
 pub const PEER_DID_NOT_RETURN_A_CERTIFICATE: c_int = 199;

@@ -8,7 +8,8 @@ use openssl::{
     x509::X509,
 };
 
-use super::issue::KeyPair;
+use super::{cost::COSTLY_KEY, issue::KeyPair};
+use crate::model::identity::{AuthCause, AuthError};
 
 /// Makes `identity` the certificate, chain and key that the peer is shown.
 pub fn present(context: &mut SslContextBuilder, identity: &KeyPair) -> Result<(), ErrorStack> {
@@ -24,6 +25,13 @@ pub fn present(context: &mut SslContextBuilder, identity: &KeyPair) -> Result<()
 pub fn peer_chain(ssl: &SslRef) -> Option<(X509, Vec<X509>)> {
     let others = ssl.peer_cert_chain().into_iter().flatten().map(ToOwned::to_owned);
     Some((ssl.peer_certificate()?, others.collect()))
+}
+
+/// Returns the error for a server's handshake that was ended because of the key in the client's certificate, if it was.
+pub fn costly_key_error(ssl: &SslRef) -> Option<AuthError> {
+    let is_rejected =
+        ssl.is_server() && ssl.verify_result().as_raw() == openssl_sys::X509_V_ERR_CERT_REJECTED;
+    is_rejected.then(|| AuthCause::BadCertificate.with_detail(format!("the peer's certificate {COSTLY_KEY}")))
 }
 
 /// Returns the `SSL_R_` reason code of an error that comes from OpenSSL's TLS library.

@@ -53,7 +53,8 @@ impl CertificateSource {
         let subject = pki::subject(&pair.certificate);
         let not_after = pki::not_after(&pair.certificate)?;
         ensure!(not_after > now, "the broker's certificate \"{subject}\" expired at {not_after}");
-        pki::check_key(&pair.key).map_err(|flaw| anyhow!("the broker's certificate \"{subject}\" {flaw}"))?;
+        pki::check_own_key(&pair.key)
+            .map_err(|flaw| anyhow!("the broker's certificate \"{subject}\" {flaw}"))?;
 
         let external_ca = matches!(self, Self::External(_)).then(|| sort_chain(&mut pair));
         let unusable = "OpenSSL cannot use the broker's certificate";

@@ -3,7 +3,6 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    net::IpAddr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -26,7 +25,8 @@ use super::{
 use crate::{
     model::{
         identity::{Admission, AuthCause, AuthError, Credential, NodeId, SessionId},
-        route::{Route, source_of},
+        origin::{HandshakeSlots, Origin, Room},
+        route::Route,
     },
     pki::Anchors,
     util::{random, time::Now},
@@ -47,7 +47,7 @@ const RECENT_HELLOS: usize = 4096;
 #[derive(Clone, Copy, Debug)]
 pub struct HandshakeLimits {
     /// Half-open handshakes in all. One holds about 55 KB, and 150 KB at worst. At the limit, a new one displaces a
-    /// handshake of the source that holds the most, or is dropped.
+    /// handshake of the tenant or source that holds the most, or is dropped.
     pub half_open: usize,
     /// Half-open handshakes from one IPv4 address or one IPv6 /64. At the limit, a further hello from there is
     /// dropped.
@@ -69,6 +69,7 @@ pub enum AcceptorEvent {
     /// Look the credential up in the store, and pass the result to [`Acceptor::lookup_done`].
     LookUp {
         id: SessionId,
+        origin: Origin,
         credential: Arc<Credential>,
         /// Whether the peer has proven the credential. If not, it has only named a PSK identity or a session to
         /// resume.
@@ -87,13 +88,12 @@ pub enum AcceptorEvent {
 /// OpenSSL or asks the store itself, so that handshakes cannot hold up established sessions.
 pub struct Acceptor {
     resources: HandshakeResources,
-    limits: HandshakeLimits,
     /// This node's number, which becomes the first byte of each Connection ID.
     pub node: NodeId,
     cookies: Cookies,
     handshakes: HashMap<SessionId, HalfOpen>,
     by_route: HashMap<Route, SessionId>,
-    per_source: HashMap<IpAddr, usize>,
+    slots: HandshakeSlots<SessionId>,
     /// The ClientHello's random and the route of each recently ended handshake in which the peer had proven its
     /// credential, oldest first.
     recent: LinkedHashSet<([u8; 32], Route)>,
@@ -109,12 +109,11 @@ impl Acceptor {
                 anchors: Arc::default(),
                 resumable: ResumptionCache::new(limits.resumable),
             },
-            limits,
             node: NodeId::FIRST,
             cookies: Cookies::new(now),
             handshakes: HashMap::new(),
             by_route: HashMap::new(),
-            per_source: HashMap::new(),
+            slots: HandshakeSlots::new(limits.half_open, limits.per_source),
             recent: LinkedHashSet::new(),
             next_tick: now,
             events: VecDeque::new(),
@@ -201,38 +200,22 @@ impl Acceptor {
             }
             None => {}
         }
-        self.make_room(source_of(route.peer), out)?;
+        let origin = self.slots.origin_of(route.peer);
+        match self.slots.room_for(origin) {
+            Room::Free => {}
+            Room::InPlaceOf(other) => {
+                let detail = "too many half-open handshakes from this source or its tenant";
+                self.fail(other, AuthCause::Overloaded.with_detail(detail), out);
+            }
+            Room::Full => return Err(Dropped::TooManyHandshakes),
+        }
         let fresh = || session_of(&[&[self.node.0][..], &random::bytes::<{ CID_LEN - 1 }>()].concat());
         let id = std::iter::repeat_with(fresh)
             .find(|id| !in_use(*id) && !self.handshakes.contains_key(id))
             .ok_or(Dropped::TooManyHandshakes)?;
-        self.handshakes.insert(id, HalfOpen::new(id, route, record, hello, now.instant));
+        self.handshakes.insert(id, HalfOpen::new(id, route, origin, record, hello, now.instant));
         self.by_route.insert(route, id);
-        *self.per_source.entry(source_of(route.peer)).or_default() += 1;
-        Ok(())
-    }
-
-    /// Makes room for a handshake from `source`. When the table is full, the source that holds the most loses its
-    /// oldest, so that a few sources cannot lock out many.
-    fn make_room(&mut self, source: IpAddr, out: &mut Outbound) -> Result<(), Dropped> {
-        let held = self.per_source.get(&source).copied().unwrap_or(0);
-        if held >= self.limits.per_source {
-            return Err(Dropped::TooManyHandshakes);
-        }
-        if self.handshakes.len() < self.limits.half_open {
-            return Ok(());
-        }
-        let largest = self.per_source.iter().max_by_key(|(_, count)| **count).filter(|(_, n)| **n > held + 1);
-        let (largest, _) = largest.ok_or(Dropped::TooManyHandshakes)?;
-        let of_largest =
-            self.handshakes.values().filter(|handshake| source_of(handshake.route().peer) == *largest);
-        let oldest =
-            of_largest.min_by_key(|handshake| handshake.started).ok_or(Dropped::TooManyHandshakes)?.id;
-        self.fail(
-            oldest,
-            AuthCause::Overloaded.with_detail("too many half-open handshakes from this source"),
-            out,
-        );
+        self.slots.insert(id, origin);
         Ok(())
     }
 
@@ -260,6 +243,7 @@ impl Acceptor {
         }
         match answer {
             Ok(Admission { principal, .. }) => {
+                self.slots.note_admitted(handshake.route().peer, principal.tenant);
                 let new =
                     self.remove(id).and_then(|done| done.establish(principal, &mut self.resources, now, out));
                 self.events.extend(new.map(|new| AcceptorEvent::Established { id, new: Box::new(new) }));
@@ -296,14 +280,16 @@ impl Acceptor {
             Ok(Step::Wait) => {}
             Ok(Step::Run(job)) => self.events.push_back(AcceptorEvent::Run(job)),
             Ok(Step::LookUp { credential, proven }) => {
-                self.events.push_back(AcceptorEvent::LookUp { id, credential, proven })
+                if let Some(HalfOpen { origin, .. }) = self.handshakes.get(&id) {
+                    self.events.push_back(AcceptorEvent::LookUp { id, origin: *origin, credential, proven });
+                }
             }
             Err(error) => self.fail(id, error, out),
         }
     }
 
     /// Ends a handshake with an alert, and reports it.
-    pub fn fail(&mut self, id: SessionId, error: AuthError, out: &mut Outbound) {
+    fn fail(&mut self, id: SessionId, error: AuthError, out: &mut Outbound) {
         if let Some(mut handshake) = self.remove(id) {
             let error = handshake.abort(error, out);
             let route = handshake.route();
@@ -316,10 +302,7 @@ impl Acceptor {
         let handshake = self.handshakes.remove(&id)?;
         let route = handshake.route();
         self.by_route.remove(&route);
-        match self.per_source.get_mut(&source_of(route.peer)) {
-            Some(count @ 2..) => *count -= 1,
-            _ => drop(self.per_source.remove(&source_of(route.peer))),
-        }
+        self.slots.remove(id);
         // A handshake is remembered only if the peer has proven its credential. After an earlier failure the same hello
         // may try again, because our alert can be lost and the cause can be transient.
         if handshake.is_proven() {

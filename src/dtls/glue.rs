@@ -1,7 +1,7 @@
 //! The OpenSSL calls that the `openssl` crate does not wrap safely.
 //!
-//! This is the only file of the library with `unsafe` code. The binary has one more such call in `main.rs`, which
-//! sets an option of the allocator. Some system tests and the client in `interop/` also call C.
+//! The only other `unsafe` code is one call in `util::worker_pool`, which lowers a thread's priority, and one in
+//! `main.rs`, which sets an option of the allocator. Some system tests and the client in `interop/` also call C.
 #![expect(unsafe_code, reason = "calls into C")]
 
 use std::ffi::{CStr, c_char, c_int, c_long, c_uint, c_void};

@@ -3,7 +3,10 @@
 //! The handshake waits in turn for the peer, for a worker thread that runs OpenSSL, and for the store. Its last
 //! flight is sent only after the store has admitted the credential, so a refused device never gets a session.
 
-use std::{sync::Arc, time::Instant};
+use std::{
+    sync::{Arc, Weak},
+    time::Instant,
+};
 
 use super::{
     connection_id::{CID_LEN, cid_of},
@@ -21,6 +24,7 @@ use super::{
 use crate::{
     model::{
         identity::{Admission, AuthCause, AuthError, Credential, Principal, Secret, SessionId},
+        origin::Origin,
         route::Route,
     },
     pki::{Anchors, check_chain_length},
@@ -40,6 +44,9 @@ pub struct HalfOpen {
     pub id: SessionId,
     pub hello: HelloId,
     pub started: Instant,
+    pub origin: Origin,
+    /// The handshake's job holds a weak reference to this, and so can tell that the handshake has ended.
+    waiter: Arc<()>,
     transport: HandshakeTransport,
     callback_state: Arc<CallbackState>,
     stage: Stage,
@@ -94,11 +101,20 @@ pub struct Established {
 
 impl HalfOpen {
     /// Starts a handshake. `record` is the record that carried the hello with the valid cookie.
-    pub fn new(id: SessionId, route: Route, record: &Record<'_>, hello: HelloId, now: Instant) -> Self {
+    pub fn new(
+        id: SessionId,
+        route: Route,
+        origin: Origin,
+        record: &Record<'_>,
+        hello: HelloId,
+        now: Instant,
+    ) -> Self {
         Self {
             id,
             hello,
             started: now,
+            origin,
+            waiter: Arc::default(),
             // Our record numbers go on from the hello's, which lies past that of our HelloVerifyRequest.
             transport: HandshakeTransport::new(route, hello.sequence, record.number.min(1 << 47)),
             callback_state: Arc::new(CallbackState {
@@ -200,6 +216,8 @@ impl HalfOpen {
         self.stage = Stage::AwaitingWorker;
         Step::Run(HandshakeJob {
             id: self.id,
+            origin: self.origin,
+            waiter: Arc::downgrade(&self.waiter),
             engine: self.engine.take(),
             context: resources.context.clone(),
             callback_state: self.callback_state.clone(),
@@ -315,7 +333,10 @@ impl HalfOpen {
 /// The costly part of a handshake step: OpenSSL's work and the verification of the peer's chain. Call [`Self::run`]
 /// on a worker thread, away from established traffic.
 pub struct HandshakeJob {
-    pub id: SessionId,
+    id: SessionId,
+    pub origin: Origin,
+    /// This is dead once the handshake has ended. The job then need not run.
+    pub waiter: Weak<()>,
     engine: Option<Box<Engine>>,
     context: ServerContext,
     callback_state: Arc<CallbackState>,

@@ -1,17 +1,11 @@
 //! The accept loop: it takes TCP connections within the limits, and has each one authenticated and admitted.
 
-use std::{
-    collections::HashMap,
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 use openssl::ssl::{NameType, Ssl};
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::{OwnedSemaphorePermit, Semaphore},
     task::JoinSet,
     time::{sleep, timeout},
 };
@@ -20,19 +14,16 @@ use tokio_openssl::SslStream;
 use super::{
     connection::Connection,
     listener_state::{ListenerContext, ListenerState},
+    pending::{PendingConnections, PendingSlot},
     session::NodeRequest,
     tls,
 };
-use crate::model::{host_port::HostPort, identity::AuthCause, route::source_of};
+use crate::model::{host_port::HostPort, identity::AuthCause};
 
 /// The most connections, if the process may open enough files. Further ones are closed at once.
 const MAX_CONNECTIONS: u64 = 2048;
 /// How many of the process's open files are left to the rest of the broker.
 const RESERVED_FILES: u64 = 256;
-/// The most connections that are not yet admitted. Further ones are closed at once.
-const MAX_PENDING: usize = 256;
-/// The most connections from one IPv4 address or IPv6 /64 that are not yet admitted.
-const MAX_PENDING_PER_SOURCE: usize = 32;
 /// How long a client gets to send its first byte, and then again to finish the TLS handshake.
 const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 /// The delay after `accept` has failed, as it does when the process has no file descriptor left.
@@ -42,7 +33,7 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 pub async fn serve(socket: TcpListener, context: ListenerContext) {
     let listener = Arc::new(ListenerState::new(context));
     let max_connections = connection_limit();
-    let mut pending = PendingConnections::new();
+    let pending = PendingConnections::new();
     let mut connections = JoinSet::new();
 
     // A `JoinSet` aborts its tasks when it is dropped.
@@ -59,11 +50,12 @@ pub async fn serve(socket: TcpListener, context: ListenerContext) {
         };
         // Tasks that have finished must not count towards the limit.
         while connections.try_join_next().is_some() {}
-        match pending.try_add(peer) {
-            Some(slot) if connections.len() < max_connections => {
+        let slot = if connections.len() < max_connections { pending.try_add(peer) } else { None };
+        match slot {
+            Some(slot) => {
                 connections.spawn(admit_and_serve(listener.clone(), stream, peer, slot));
             }
-            _ => {
+            None => {
                 drop(stream);
                 // The node counts and logs the refusal like any other failed handshake.
                 let certificate = Err(AuthCause::Overloaded.with_detail("too many Kafka connections"));
@@ -94,20 +86,36 @@ async fn admit_and_serve(
     listener: Arc<ListenerState>,
     stream: TcpStream,
     peer: SocketAddr,
-    slot: PendingSlot,
+    mut slot: PendingSlot,
 ) -> Option<()> {
     let local = stream.local_addr().ok()?;
     stream.set_nodelay(true).ok()?;
     // A health probe only opens the port and sends nothing. That must not count as a failed handshake.
-    let Ok(Ok(1..)) = timeout(HANDSHAKE_TIMEOUT, stream.peek(&mut [0])).await else { return None };
+    let mut first_byte = [0];
+    let peeked = tokio::select! {
+        peeked = timeout(HANDSHAKE_TIMEOUT, stream.peek(&mut first_byte)) => peeked,
+        () = slot.displaced() => return None,
+    };
+    let Ok(Ok(1..)) = peeked else { return None };
 
     let ssl = Ssl::new(&listener.server.tls.borrow()).ok()?;
-    let mut stream = SslStream::new(ssl, stream).ok()?;
-    let certificate = timeout(HANDSHAKE_TIMEOUT, tls::authenticate(&mut stream, &listener.server.anchors))
-        .await
-        .unwrap_or_else(|_| Err(AuthCause::Timeout.with_detail("the Kafka client fell silent")));
+    let handshake = tls::authenticate(SslStream::new(ssl, stream).ok()?, slot.origin, &listener.server);
+    let outcome = tokio::select! {
+        finished = timeout(HANDSHAKE_TIMEOUT, handshake) => {
+            finished.map_err(|_| AuthCause::Timeout.with_detail("the Kafka client fell silent"))
+        }
+        () = slot.displaced() => {
+            Err(AuthCause::Overloaded.with_detail("too many Kafka handshakes from this source or its tenant"))
+        }
+    };
+    let (stream, certificate) = match outcome {
+        Ok(finished) => finished.map(|finished| (Some(finished.stream), finished.certificate))?,
+        Err(error) => (None, Err(error)),
+    };
+    // This wait is not cut short for a displaced connection, because the node may already have made its session.
     let session = listener.ask_node(|answer| NodeRequest::Admit { peer, certificate, answer }).await?;
-    drop(slot);
+    slot.admitted(peer, session.grants.borrow().access.principal().tenant);
+    let stream = stream?;
 
     let server_name = stream.ssl().servername(NameType::HOST_NAME);
     let advertised = advertised_listener(&listener.server, server_name, local);
@@ -127,35 +135,4 @@ fn advertised_listener(server: &ListenerContext, server_name: Option<&str>, loca
         (None, _) => ip.to_string(),
     };
     HostPort { host, port: local.port() }
-}
-
-/// Counts the connections that are not yet admitted, in all and by source.
-struct PendingConnections {
-    total: Arc<Semaphore>,
-    by_source: HashMap<IpAddr, Arc<Semaphore>>,
-}
-
-/// One connection's entry in [`PendingConnections`]. The connection counts as pending until this is dropped.
-struct PendingSlot {
-    _of_source: OwnedSemaphorePermit,
-    _of_total: OwnedSemaphorePermit,
-}
-
-impl PendingConnections {
-    fn new() -> Self {
-        Self { total: Arc::new(Semaphore::new(MAX_PENDING)), by_source: HashMap::new() }
-    }
-
-    fn try_add(&mut self, peer: SocketAddr) -> Option<PendingSlot> {
-        // Each permit holds a reference to its semaphore, so this forgets the sources that have nothing pending.
-        self.by_source.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
-        let source = self
-            .by_source
-            .entry(source_of(peer))
-            .or_insert_with(|| Arc::new(Semaphore::new(MAX_PENDING_PER_SOURCE)));
-        Some(PendingSlot {
-            _of_source: source.clone().try_acquire_owned().ok()?,
-            _of_total: self.total.clone().try_acquire_owned().ok()?,
-        })
-    }
 }

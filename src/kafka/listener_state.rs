@@ -1,6 +1,6 @@
 //! What the server gives the Kafka listener, and the state that all of the listener's connections share.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use openssl::ssl::SslContext;
 use tokio::{
@@ -11,12 +11,16 @@ use tokio::{
 use super::{group::coordinator::GroupCoordinator, session::NodeRequest};
 use crate::{
     broker::BrokerError,
-    model::{host_port::HostPort, identity::NodeId},
+    model::{
+        host_port::HostPort,
+        identity::{NodeId, TenantId},
+    },
     pki::Anchors,
     store::{
         cluster::Membership,
         read::{FairLimiter, Requester, StreamStore},
     },
+    util::worker_pool::WorkerPool,
 };
 
 /// How many batches of one tenant are decoded at once. Further ones wait, and fail as busy if that takes too long.
@@ -34,6 +38,8 @@ pub struct ListenerContext {
     pub tls: watch::Receiver<SslContext>,
     /// The trust anchors of all tenants, against which client certificates are verified.
     pub anchors: watch::Receiver<Arc<Anchors>>,
+    /// The threads that run the steps of TLS handshakes, by tenant and source.
+    pub handshake_workers: WorkerPool<Option<TenantId>, IpAddr>,
     /// The advertised listener of a broker that runs alone, if the operator has set one.
     pub advertised_listener: Option<HostPort>,
     /// The host to advertise if `advertised_listener` is not set and the client has sent no server name (SNI).

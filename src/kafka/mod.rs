@@ -25,6 +25,7 @@ mod group;
 mod handlers;
 mod listener;
 mod listener_state;
+mod pending;
 mod placement;
 mod producer;
 pub mod request;

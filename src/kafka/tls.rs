@@ -1,6 +1,10 @@
 //! The listener's TLS: its settings, the handshake, and the cause that a failed handshake is reported under.
 
-use std::{pin::Pin, sync::Arc};
+use std::{
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll, Wake, Waker},
+};
 
 use openssl::{
     error::ErrorStack,
@@ -8,17 +12,24 @@ use openssl::{
         self, SslAcceptor, SslContext, SslMethod, SslMode, SslOptions, SslSessionCacheMode, SslVerifyMode,
     },
 };
-use tokio::{net::TcpStream, sync::watch};
+use tokio::{
+    net::TcpStream,
+    sync::{Notify, oneshot, watch},
+};
 use tokio_openssl::SslStream;
 
+use super::listener_state::ListenerContext;
 use crate::{
     dtls::defer_chain_verification,
-    model::identity::{AuthCause, AuthError, VerifiedCertificate},
+    model::{
+        identity::{AuthCause, AuthError, VerifiedCertificate},
+        origin::Origin,
+    },
     pki::{
         Anchors, KeyPair, MAX_HANDSHAKE_BYTES, costly_key_error, peer_alert, peer_chain, present, ssl_reason,
         ssl_reason_code,
     },
-    util::time::Timestamp,
+    util::{time::Timestamp, worker_pool::Job},
 };
 
 /// The groups for the key exchange. OpenSSL's default also has finite fields, the largest of which would let any client
@@ -46,18 +57,71 @@ pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
     Ok(context.build().into_context())
 }
 
+/// A connection whose handshake has ended, with its outcome.
+pub struct FinishedHandshake {
+    pub stream: SslStream<TcpStream>,
+    pub certificate: Result<VerifiedCertificate, AuthError>,
+}
+
 /// Runs the server's side of the handshake, and verifies the client's chain against the trust anchors that are current
-/// when the handshake ends.
+/// when the handshake ends. Returns `None` if the workers have stopped.
+///
+/// All of OpenSSL's work happens on the handshake workers, in the turns of `origin`. Each step goes on until the socket
+/// would block, so a slow client holds no worker.
 pub async fn authenticate(
-    stream: &mut SslStream<TcpStream>,
-    anchors: &watch::Receiver<Arc<Anchors>>,
-) -> Result<VerifiedCertificate, AuthError> {
-    if let Err(error) = Pin::new(&mut *stream).accept().await {
-        return Err(costly_key_error(stream.ssl()).unwrap_or_else(|| handshake_error(&error)));
+    mut stream: SslStream<TcpStream>,
+    origin: Origin,
+    server: &ListenerContext,
+) -> Option<FinishedHandshake> {
+    let waiter = Arc::new(());
+    let socket_ready = Arc::new(SocketReady::default());
+    loop {
+        let (sender, result) = oneshot::channel();
+        let waker = Waker::from(socket_ready.clone());
+        let anchors = server.anchors.clone();
+        let run = Box::new(move || {
+            let progress = step(&mut stream, &waker, &anchors);
+            let _ = sender.send((stream, progress));
+        });
+        server.handshake_workers.submit(
+            origin.tenant,
+            origin.source,
+            Job { waiter: Arc::downgrade(&waiter), run },
+        );
+
+        let (returned, progress) = result.await.ok()?;
+        stream = returned;
+        match progress {
+            Poll::Ready(certificate) => return Some(FinishedHandshake { stream, certificate }),
+            Poll::Pending => socket_ready.0.notified().await,
+        }
     }
-    let (leaf, intermediates) = peer_chain(stream.ssl()).ok_or_else(no_certificate)?;
-    let anchors = anchors.borrow().clone();
-    anchors.verify(&leaf, &intermediates, Timestamp::now())
+}
+
+/// Takes the handshake as far as it goes without waiting. If it is not finished, `waker` is woken when it can go on.
+fn step(
+    stream: &mut SslStream<TcpStream>,
+    waker: &Waker,
+    anchors: &watch::Receiver<Arc<Anchors>>,
+) -> Poll<Result<VerifiedCertificate, AuthError>> {
+    Pin::new(&mut *stream).poll_accept(&mut Context::from_waker(waker)).map(|accepted| {
+        if let Err(error) = accepted {
+            return Err(costly_key_error(stream.ssl()).unwrap_or_else(|| handshake_error(&error)));
+        }
+        let (leaf, intermediates) = peer_chain(stream.ssl()).ok_or_else(no_certificate)?;
+        let anchors = anchors.borrow().clone();
+        anchors.verify(&leaf, &intermediates, Timestamp::now())
+    })
+}
+
+/// The waker of a step. It keeps a wake-up that comes before the connection's task waits for it.
+#[derive(Default)]
+struct SocketReady(Notify);
+
+impl Wake for SocketReady {
+    fn wake(self: Arc<Self>) {
+        self.0.notify_one();
+    }
 }
 
 /// Classifies a failed handshake by the reason code of OpenSSL's first error.

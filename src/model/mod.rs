@@ -5,6 +5,7 @@ pub mod format;
 pub mod host_port;
 pub mod identity;
 pub mod limits;
+pub mod origin;
 pub mod path;
 pub mod record;
 pub mod route;

@@ -23,7 +23,7 @@ use crate::{
     model::{
         identity::{Admission, AuthCause, AuthError, Credential, Principal, SessionId, VerifiedCertificate},
         limits::effective_limit,
-        route::Route,
+        route::{Route, source_of},
     },
     policy::Access,
     util::time::Now,
@@ -43,8 +43,6 @@ const FIRST_EXTERNAL_ID: u64 = 1 << (8 * CID_LEN);
 /// The handshakes that are under way. Each ends as a session in the [`SessionManager`], or as a logged failure.
 pub struct Admissions {
     pub acceptor: Acceptor,
-    /// The number of jobs and lookups of DTLS handshakes that have no answer yet.
-    pub pending_steps: usize,
     /// The external peers whose certificates are being looked up. Their listener limits how many there are.
     pending_external: HashMap<SessionId, SocketAddr>,
     next_external_id: u64,
@@ -54,7 +52,6 @@ impl Admissions {
     pub fn new(context: ServerContext, limits: HandshakeLimits, now: Instant) -> Self {
         Self {
             acceptor: Acceptor::new(context, limits, now),
-            pending_steps: 0,
             pending_external: HashMap::new(),
             next_external_id: FIRST_EXTERNAL_ID,
         }
@@ -75,7 +72,6 @@ impl Admissions {
     }
 
     pub fn job_done(&mut self, sessions: &mut SessionManager, result: HandshakeJobResult, now: Now) {
-        self.pending_steps -= 1;
         self.acceptor.job_done(result, now, &mut sessions.outbox.datagrams);
         self.handle_acceptor_events(sessions, now);
     }
@@ -95,10 +91,11 @@ impl Admissions {
         let id = SessionId(self.next_external_id);
         self.next_external_id += 1;
         self.pending_external.insert(id, peer);
-        let credential = Arc::new(Credential::Certificate(certificate));
         sessions.outbox.lookups.push(CredentialLookup {
             session: id,
-            credential,
+            tenant: Some(certificate.tenant),
+            source: Some(source_of(peer)),
+            credential: Arc::new(Credential::Certificate(certificate)),
             purpose: LookupPurpose::Proven,
         });
         id
@@ -114,7 +111,6 @@ impl Admissions {
     ) {
         let CredentialLookup { session: id, credential, .. } = lookup;
         let Some(peer) = self.pending_external.remove(&id) else {
-            self.pending_steps -= 1;
             self.acceptor.lookup_done(id, answer, now, &mut sessions.outbox.datagrams);
             return self.handle_acceptor_events(sessions, now);
         };
@@ -136,20 +132,22 @@ impl Admissions {
 
     fn handle_acceptor_events(&mut self, sessions: &mut SessionManager, now: Now) {
         while let Some(event) = self.acceptor.poll_event() {
-            // A handshake has at most one job or lookup under way. But if a peer restarts its handshake, the earlier
-            // job or lookup stays pending, so `pending_steps` needs a limit of its own.
-            let is_full = self.pending_steps >= 2 * sessions.limits.handshakes.half_open;
             match event {
-                AcceptorEvent::Run(job) if is_full => self.fail_as_overloaded(sessions, job.id),
-                AcceptorEvent::LookUp { id, .. } if is_full => self.fail_as_overloaded(sessions, id),
-                AcceptorEvent::Run(job) => {
-                    self.pending_steps += 1;
-                    sessions.outbox.handshake_jobs.push(job);
-                }
-                AcceptorEvent::LookUp { id, credential, proven } => {
-                    self.pending_steps += 1;
+                AcceptorEvent::Run(job) => sessions.outbox.handshake_jobs.push(job),
+                AcceptorEvent::LookUp { id, origin, credential, proven } => {
                     let purpose = if proven { LookupPurpose::Proven } else { LookupPurpose::Claimed };
-                    sessions.outbox.lookups.push(CredentialLookup { session: id, credential, purpose });
+                    let tenant = match &*credential {
+                        Credential::Certificate(certificate) if proven => Some(certificate.tenant),
+                        _ => origin.tenant,
+                    };
+                    let source = Some(origin.source);
+                    sessions.outbox.lookups.push(CredentialLookup {
+                        session: id,
+                        credential,
+                        purpose,
+                        tenant,
+                        source,
+                    });
                 }
                 AcceptorEvent::Established { id, new } => open_dtls_session(sessions, id, *new, now),
                 AcceptorEvent::Failed { route, credential, error } => {
@@ -157,11 +155,6 @@ impl Admissions {
                 }
             }
         }
-    }
-
-    fn fail_as_overloaded(&mut self, sessions: &mut SessionManager, id: SessionId) {
-        let error = AuthCause::Overloaded.with_detail("too many handshakes are waiting for their turn");
-        self.acceptor.fail(id, error, &mut sessions.outbox.datagrams);
     }
 }
 

@@ -4,7 +4,7 @@
 //! The node sends [`CredentialLookup`]s. The change feed sends [`ControlUpdate`]s, which include the answers to the
 //! lookups. Changes and answers share one ordered queue, so no answer is older than a change that came before it.
 
-use std::sync::Arc;
+use std::{net::IpAddr, sync::Arc};
 
 use crate::{
     broker::{ChangeEntry, Streams},
@@ -49,6 +49,17 @@ pub struct CredentialLookup {
     pub session: SessionId,
     pub credential: Arc<Credential>,
     pub purpose: LookupPurpose,
+    /// The tenant whose turn the lookup takes. Unless the peer has proved a certificate or has a session, it is the
+    /// tenant of the peer's `Origin`, which need not be the credential's.
+    pub tenant: Option<TenantId>,
+    /// The source whose turn the lookup takes within its tenant. A recheck has none.
+    pub source: Option<IpAddr>,
+}
+
+impl CredentialLookup {
+    pub fn recheck(session: SessionId, credential: Arc<Credential>, tenant: TenantId) -> Self {
+        Self { session, credential, purpose: LookupPurpose::Recheck, tenant: Some(tenant), source: None }
+    }
 }
 
 /// The point in a session's life at which its credential is looked up.

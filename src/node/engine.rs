@@ -142,7 +142,7 @@ impl Node {
             }
             ControlUpdate::TopicsChanged(tenant, None) => self.sessions.broker.invalidate_tenant(tenant),
             ControlUpdate::LookupAnswered(lookup, answer) if lookup.purpose == LookupPurpose::Recheck => {
-                self.sessions.recheck_answered(lookup.session, answer, now);
+                self.sessions.recheck_answered(&lookup, answer, now);
             }
             ControlUpdate::LookupAnswered(lookup, answer) => {
                 self.admissions.lookup_answered(&mut self.sessions, lookup, answer, now);

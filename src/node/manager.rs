@@ -6,7 +6,7 @@ use foldhash::{HashMap, HashMapExt};
 
 use super::{
     channel::DtlsChannel,
-    control::{CredentialLookup, LookupPurpose, TenantState},
+    control::{CredentialLookup, TenantState},
     counters::EndCause,
     limits::NodeLimits,
     monitor::Monitor,
@@ -39,8 +39,9 @@ pub struct SessionManager {
     pub limits: NodeLimits,
     /// The node is stopping, and takes no new request or handshake. Peers repeat theirs after the restart.
     pub draining: bool,
-    /// The number of [`Self::recheck_credential`] calls that the store has not answered yet.
-    pending_rechecks: usize,
+    /// The number of [`Self::recheck_credential`] calls that the store has not answered yet, for each tenant that has
+    /// any.
+    pending_rechecks: HashMap<TenantId, usize>,
     /// `api` reports refusals in these two buffers. They are empty between calls, and are kept for their capacity.
     denials: Vec<Denied>,
     unpublished: Vec<UnpublishedValue>,
@@ -65,7 +66,7 @@ impl SessionManager {
             monitor: Monitor::default(),
             limits,
             draining: false,
-            pending_rechecks: 0,
+            pending_rechecks: HashMap::new(),
             denials: Vec::new(),
             unpublished: Vec::new(),
         }
@@ -206,22 +207,29 @@ impl SessionManager {
     /// Queues a new lookup of the session's credential. The answer goes to [`Self::recheck_answered`].
     pub fn recheck_credential(&mut self, id: SessionId) {
         if let Some(session) = self.table.get(id) {
-            self.pending_rechecks += 1;
-            let credential = session.credential.clone();
-            self.outbox.lookups.push(CredentialLookup {
-                session: id,
-                credential,
-                purpose: LookupPurpose::Recheck,
-            });
+            let tenant = session.principal().tenant;
+            *self.pending_rechecks.entry(tenant).or_default() += 1;
+            self.outbox.lookups.push(CredentialLookup::recheck(id, session.credential.clone(), tenant));
         }
     }
 
-    pub fn pending_rechecks(&self) -> usize {
-        self.pending_rechecks
+    pub fn pending_rechecks(&self, tenant: TenantId) -> usize {
+        self.pending_rechecks.get(&tenant).copied().unwrap_or(0)
     }
 
-    pub fn recheck_answered(&mut self, id: SessionId, answer: Result<Admission, AuthError>, now: Now) {
-        self.pending_rechecks -= 1;
+    pub fn recheck_answered(
+        &mut self,
+        lookup: &CredentialLookup,
+        answer: Result<Admission, AuthError>,
+        now: Now,
+    ) {
+        if let Some(tenant) = lookup.tenant {
+            match self.pending_rechecks.get_mut(&tenant) {
+                Some(count @ 2..) => *count -= 1,
+                _ => drop(self.pending_rechecks.remove(&tenant)),
+            }
+        }
+        let id = lookup.session;
         let Some(session) = self.table.get_mut(id) else { return };
         let reason = match answer.map(|admission| admission.principal) {
             Ok(principal) if principal == *session.principal() => return,

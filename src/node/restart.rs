@@ -6,7 +6,7 @@ use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    control::{CredentialLookup, LookupPurpose},
+    control::CredentialLookup,
     counters::EndCause,
     manager::{SessionManager, Termination},
     session::{DtlsState, Session, SessionTransport},
@@ -69,11 +69,8 @@ impl SavedChunk {
 
     /// One lookup for each session, since its credential may have been revoked while the broker was down.
     pub fn lookups(&self) -> Vec<CredentialLookup> {
-        let lookup = |saved: &SavedEntry| CredentialLookup {
-            session: saved.id,
-            credential: saved.credential.clone(),
-            purpose: LookupPurpose::Recheck,
-        };
+        let lookup =
+            |saved: &SavedEntry| CredentialLookup::recheck(saved.id, saved.credential.clone(), saved.tenant);
         self.sessions.iter().map(lookup).collect()
     }
 

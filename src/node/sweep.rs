@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use super::{manager::SessionManager, table::OwnerKey};
 use crate::{model::identity::TenantId, util::time::Now};
 
-/// A sweep that looks up credentials pauses while this many such lookups have no answer yet.
+/// A sweep that looks up credentials pauses while this many such lookups of its tenant have no answer yet.
 const MAX_PENDING_RECHECKS: usize = 2048;
 
 /// The sweeps that are under way, at most one for each tenant. They go on in their tenants' turns.
@@ -72,6 +72,6 @@ impl Sweeps {
 
 impl Sweep {
     fn is_paused(&self, sessions: &SessionManager) -> bool {
-        self.kind == SweepKind::Recheck && sessions.pending_rechecks() >= MAX_PENDING_RECHECKS
+        self.kind == SweepKind::Recheck && sessions.pending_rechecks(self.next.tenant) >= MAX_PENDING_RECHECKS
     }
 }

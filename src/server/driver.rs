@@ -13,10 +13,10 @@ use super::{
     kafka_bridge::KafkaBridge,
     relay::{self, ClusterRelay},
     sockets::{BoundSocket, Sockets},
+    workers::HandshakeWorkers,
 };
 use crate::{
     broker::{StoreJob, StoreReport},
-    dtls::HandshakeJob,
     node::{ControlUpdate, CredentialLookup, Node},
     pki::Anchors,
     store::read::QueryRunner,
@@ -41,7 +41,7 @@ const MAX_WAIT: Duration = Duration::from_secs(3600);
 
 /// The node with its channels to everything else. [`Self::spawn`] runs it.
 ///
-/// The channels out of the driver are unbounded, because the node limits how much it has outstanding in each. A send
+/// The channels out of the driver are unbounded, because the node or the receiver limits what waits in each. A send
 /// fails only while the broker is stopping, so that error is ignored.
 pub struct Driver {
     pub node: Node,
@@ -51,7 +51,7 @@ pub struct Driver {
     pub store_jobs: mpsc::UnboundedSender<(Instant, Vec<StoreJob>)>,
     pub queries: QueryRunner,
     pub lookups: mpsc::UnboundedSender<CredentialLookup>,
-    pub handshake_jobs: std::sync::mpsc::Sender<HandshakeJob>,
+    pub handshake_workers: HandshakeWorkers,
     /// The Kafka listener verifies certificates itself, and reads the current trust anchors here.
     pub anchors: watch::Sender<Arc<Anchors>>,
     pub kafka: KafkaBridge,
@@ -226,7 +226,7 @@ impl Driver {
             let _ = self.lookups.send(lookup);
         }
         for job in self.node.outbox().handshake_jobs.drain(..) {
-            let _ = self.handshake_jobs.send(job);
+            self.handshake_workers.submit(job);
         }
         self.kafka.deliver_events(&mut self.node, now);
     }

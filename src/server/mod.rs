@@ -6,7 +6,7 @@
 //! | Runs on | Module | Does |
 //! |---|---|---|
 //! | The thread `udp` | `driver` | Owns the node and the UDP sockets |
-//! | The threads `handshake` | `workers` | Run OpenSSL's handshake steps |
+//! | The threads `handshake` | `workers` | Run OpenSSL's handshake steps, for DTLS and TLS |
 //! | The caller's tokio runtime | `startup` starts them | The store, the Kafka and admin listeners, and NATS |
 
 mod certificate;

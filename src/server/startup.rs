@@ -23,7 +23,7 @@ use super::{
     running::{CurrentCertificate, Server},
     sockets::{self, BoundSocket},
     state::StateLoader,
-    workers,
+    workers::HandshakeWorkers,
 };
 use crate::{
     cluster::{BusConfig, ClusterBus, nats},
@@ -124,6 +124,7 @@ impl BoundServer {
         let (lookups, lookup_receiver) = mpsc::unbounded_channel();
         let (reports, report_receiver) = mpsc::channel(MAX_QUEUED_REPORTS);
         let streams = StreamStore::new(store);
+        let handshake_workers = HandshakeWorkers::start(&inputs)?;
 
         let mut background_tasks = JoinSet::new();
         background_tasks.spawn(feed.run(
@@ -144,6 +145,7 @@ impl BoundServer {
                 streams: streams.clone(),
                 tls: certificate.tls.subscribe(),
                 anchors: anchors.subscribe(),
+                handshake_workers: handshake_workers.pool.clone(),
                 advertised_listener: self.config.kafka_advertise,
                 fallback_host: host::first_concrete_name(&self.config.hosts),
                 cluster: writer
@@ -174,7 +176,7 @@ impl BoundServer {
             queries: QueryRunner::new(streams, reports.clone(), store_jobs.downgrade()),
             store_jobs,
             lookups,
-            handshake_jobs: workers::start(&inputs)?,
+            handshake_workers,
             anchors,
             kafka: KafkaBridge::default(),
             relay: bus.clone().map(ClusterRelay::new),

@@ -1,29 +1,38 @@
-//! The threads that run OpenSSL's handshake steps, so that no established session waits for a signature.
+//! The threads that run OpenSSL's handshake steps for DTLS and TLS, so that no established session and no statement of
+//! the store waits for a signature.
 
-use std::{
-    sync::{Arc, Mutex, mpsc},
-    thread,
-};
+use std::{net::IpAddr, thread};
 
 use super::input::{Input, InputSender};
-use crate::dtls::HandshakeJob;
+use crate::{
+    dtls::HandshakeJob,
+    model::{identity::TenantId, origin::Origin},
+    util::worker_pool::{Job, WorkerPool},
+};
 
-/// Starts one thread fewer than there are cores, and at least one. The remaining core serves established sessions.
-/// The threads end when the returned sender is dropped.
-pub fn start(results: &InputSender) -> std::io::Result<mpsc::Sender<HandshakeJob>> {
-    let (sender, receiver) = mpsc::channel::<HandshakeJob>();
-    let receiver = Arc::new(Mutex::new(receiver));
-    let count = thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1);
-    for _ in 0..count {
-        let receiver = receiver.clone();
-        let results = results.clone();
-        thread::Builder::new().name("handshake".into()).spawn(move || {
-            // The lock is released before the job runs.
-            let next_job = || receiver.lock().ok()?.recv().ok();
-            while let Some(job) = next_job() {
-                let _ = results.send(Input::HandshakeJobDone(job.run()));
-            }
-        })?;
+/// Runs handshake steps, and divides the threads' time by the [`Origin`] of each.
+pub struct HandshakeWorkers {
+    /// The Kafka listener submits its steps to a clone of this.
+    pub pool: WorkerPool<Option<TenantId>, IpAddr>,
+    results: InputSender,
+}
+
+impl HandshakeWorkers {
+    /// Starts one thread of each priority fewer than there are cores, and at least one. So a storm of handshakes leaves
+    /// a core to established sessions.
+    pub fn start(results: &InputSender) -> std::io::Result<Self> {
+        let threads = thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1);
+        Ok(Self { pool: WorkerPool::start("handshake", threads)?, results: results.clone() })
     }
-    Ok(sender)
+
+    /// Queues a step of a DTLS handshake. Its result goes to the driver, unless the handshake ends before its turn.
+    pub fn submit(&self, job: HandshakeJob) {
+        let Origin { tenant, source } = job.origin;
+        let waiter = job.waiter.clone();
+        let results = self.results.clone();
+        let run = Box::new(move || {
+            let _ = results.send(Input::HandshakeJobDone(job.run()));
+        });
+        self.pool.submit(tenant, source, Job { waiter, run });
+    }
 }

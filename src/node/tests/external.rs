@@ -67,7 +67,7 @@ fn a_revocation_ends_the_sessions_of_both_kinds() {
 
         let left = world.node.snapshot();
         assert_eq!(
-            (left.sessions, left.external_sessions, world.node.sessions.pending_rechecks()),
+            (left.sessions, left.external_sessions, world.node.sessions.pending_rechecks(TENANT)),
             (0, 0, 0)
         );
         assert!(matches!(events(&mut world)[..], [(_, ExternalEvent::Closed)]));

@@ -143,6 +143,39 @@ fn half_open_handshakes_are_capped_and_time_out_and_a_flood_locks_nobody_else_ou
 }
 
 #[test]
+fn a_source_that_restarts_its_handshake_without_end_abandons_its_jobs_and_overloads_nobody() {
+    let handshakes = HandshakeLimits { half_open: 8, per_source: 5, ..HandshakeLimits::default() };
+    let mut world = World::with(NodeLimits { handshakes, ..NodeLimits::default() });
+    let mut never_run = vec![];
+    for _ in 0..50 {
+        let (_, hello) = hellos(&mut world, route(1, 1));
+        world.node.receive(route(1, 1), &hello, world.now);
+        never_run.append(&mut world.node.outbox().handshake_jobs);
+        world.settle();
+        world.take(route(1, 1));
+    }
+    let wanted = never_run.iter().filter(|job| job.waiter.strong_count() > 0).count();
+    assert_eq!((never_run.len(), wanted), (50, 1));
+    world.connect(route(2, 1));
+}
+
+#[test]
+fn a_tenants_device_gets_in_while_a_stranger_at_each_of_many_sources_holds_a_slot() {
+    let handshakes = HandshakeLimits { half_open: 8, ..HandshakeLimits::default() };
+    let mut world = World::with(NodeLimits { handshakes, ..NodeLimits::default() });
+    world.connect(route(1, 1));
+    for stranger in 2..20 {
+        begin(&mut world, route(stranger, 1));
+    }
+    assert_eq!(world.node.snapshot().half_open, 8);
+
+    let (_, hello) = hellos(&mut world, route(1, 2));
+    world.node.receive(route(1, 2), &hello, world.now);
+    let tenants: Vec<_> = world.node.outbox().handshake_jobs.iter().map(|job| job.origin.tenant).collect();
+    assert_eq!(tenants, [Some(TENANT)]);
+}
+
+#[test]
 fn established_traffic_does_not_wait_for_handshake_work() {
     let mut world = World::new();
     let mut peer = world.connect(route(1, 1));
@@ -187,7 +220,8 @@ fn damaged_handshakes_panic_nothing_and_leave_nothing_behind() {
     }
     world.wait(Duration::from_secs(61));
     assert!(world.node.snapshot().counters.failed_handshakes.values().sum::<u64>() > 50);
-    assert_eq!((world.node.snapshot().half_open, world.node.admissions.pending_steps), (0, 0));
+    assert_eq!(world.node.snapshot().half_open, 0);
+    assert!(world.node.outbox().handshake_jobs.is_empty() && world.node.outbox().lookups.is_empty());
     world.connect(route(2, 1));
 }
 

@@ -2,7 +2,8 @@
 //! watches the database for operators' changes.
 //!
 //! The node sends [`CredentialLookup`]s. The change feed sends [`ControlUpdate`]s, which include the answers to the
-//! lookups. Changes and answers share one ordered queue, so no answer is older than a change that came before it.
+//! lookups. Changes and answers share one ordered queue, and no answer is older than a change to its tenant that came
+//! before it.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -23,7 +24,8 @@ pub enum ControlUpdate {
     TenantRemoved(TenantId),
     /// These are the trust anchors of all tenants from now on.
     Anchors(Arc<Anchors>),
-    /// The tenant's CAs or revocation lists have changed, so any of its credentials may have become invalid.
+    /// The tenant's CAs, its revocation lists or many of its devices have changed, so any of its credentials may
+    /// have become invalid.
     TrustChanged(TenantId),
     /// The device's roles or credentials have changed.
     DeviceChanged(TenantId, DeviceId),

@@ -7,8 +7,7 @@ use tokio::{sync::watch, time::timeout};
 
 use super::driver::apply_update;
 use crate::{
-    model::identity::{Admission, AuthError},
-    node::{ControlUpdate, CredentialLookup, Node, SavedChunk},
+    node::{Node, SavedChunk},
     pki::Anchors,
     store::{
         cluster::{self, BrokerLock},
@@ -31,11 +30,12 @@ impl StateLoader<'_> {
     /// Loads the tenants, and then the sessions of the last clean stop. A chunk of sessions that cannot be read is
     /// skipped, since its devices can make a new handshake.
     pub async fn load(mut self, writer: &Writer) -> anyhow::Result<()> {
-        self.poll_change_feed(Vec::new()).await?;
+        self.catch_up().await?;
         while let Some(bytes) = cluster::take_saved_sessions(writer.lock()).await? {
             match bytes.and_then(|bytes| SavedChunk::decode(&bytes, Timestamp::now())) {
                 Ok(chunk) => {
-                    let answers = self.poll_change_feed(chunk.lookups()).await?;
+                    self.catch_up().await?;
+                    let answers = self.feed.recheck(&chunk.lookups()).await?;
                     self.node.restore(chunk, answers, Now::read());
                 }
                 Err(error) => tracing::warn!("some saved sessions are not restored: {error}"),
@@ -48,21 +48,12 @@ impl StateLoader<'_> {
         Ok(())
     }
 
-    /// Gives the node what operators have changed since the last call, and returns the answers to `lookups`.
-    async fn poll_change_feed(
-        &mut self,
-        mut lookups: Vec<CredentialLookup>,
-    ) -> anyhow::Result<Vec<Result<Admission, AuthError>>> {
-        let mut updates = Vec::new();
-        self.feed.step(&mut lookups, &mut updates).await?;
-        let mut answers = Vec::new();
-        for update in updates {
-            match update {
-                ControlUpdate::LookupAnswered(_, answer) => answers.push(answer),
-                change => apply_update(self.node, self.anchors, change, Now::read()),
-            }
+    /// Gives the node what operators have changed since the last call.
+    async fn catch_up(&mut self) -> anyhow::Result<()> {
+        for update in self.feed.catch_up().await? {
+            apply_update(self.node, self.anchors, update, Now::read());
         }
-        Ok(answers)
+        Ok(())
     }
 }
 

@@ -52,8 +52,9 @@ statements! {
 
 /// A row of `tenants`. Times are milliseconds since the Unix epoch.
 #[derive(Clone, Debug, FromRow)]
+#[cfg_attr(test, derive(Default))]
 pub struct Tenant {
-    id: i64,
+    pub(super) id: i64,
     pub name: String,
     pub created: i64,
     pub suspended: bool,

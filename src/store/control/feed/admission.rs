@@ -1,106 +1,43 @@
 //! Decides which device a credential belongs to, and whether that device may have a session.
 
-use std::slice;
-
-use sqlx::PgConnection;
-
 use super::{
-    credential_rows::{self, CredentialRow, NewCertificate},
+    credential_rows::{CredentialRow, NewRow},
+    lookups::PendingLookup,
     tenant_cache::{CachedTenant, TenantCache},
 };
 use crate::{
     model::identity::{Admission, AuthCause, AuthError, Credential, DeviceId, Principal, TenantId},
-    node::{CredentialLookup, LookupPurpose},
-    store::{
-        control::credentials::psk_purpose,
-        postgres::{
-            Vault,
-            failure::{Failure, describe},
-        },
-    },
+    node::LookupPurpose,
+    store::{control::credentials::psk_purpose, postgres::Vault},
     util::time::Timestamp,
 };
 
-/// Answers each lookup, in order. The outer error means that the connection is lost.
+/// Returns what has to be stored before the lookup gets its answer, given what [`decide`] has made of `row`.
 ///
-/// If a peer has proven that it holds a certificate's key, this also enrols its device where the tenant allows that,
-/// and puts the certificate on record when it is first seen.
-pub async fn admit(
-    connection: &mut PgConnection,
-    vault: &Vault,
-    tenants: &TenantCache,
-    lookups: &[CredentialLookup],
-    now: Timestamp,
-) -> sqlx::Result<Vec<Result<Admission, AuthError>>> {
-    let mut answers = Vec::with_capacity(lookups.len());
-    let mut new_certificates = Vec::new();
-    for (lookup, mut row) in lookups.iter().zip(credential_rows::read(connection, lookups).await?) {
-        let mut answer = decide(&lookup.credential, &row, vault, tenants, now);
-        if lookup.purpose == LookupPurpose::Proven
-            && let Credential::Certificate(certificate) = &*lookup.credential
-        {
-            if answer.as_ref().is_err_and(|error| error.cause == AuthCause::NotEnrolled)
-                && let Some(tenant) = tenants.get(certificate.tenant)
-                && let Some(role) = &tenant.row.auto_enroll
-                && let Ok(name) = &certificate.name
-            {
-                let enrolled = credential_rows::enroll(connection, certificate.tenant, name, role, now).await;
-                if let Err(error) = enrolled {
-                    answers.push(Err(storage_error(error)?));
-                    continue;
-                }
-                row = credential_rows::read(connection, slice::from_ref(lookup)).await?.pop().unwrap_or(row);
-                answer = decide(&lookup.credential, &row, vault, tenants, now);
-            }
-            if !row.recorded
-                && let Ok(admission) = &answer
-            {
-                let device = admission.principal.device;
-                new_certificates.push(NewCertificate { index: answers.len(), certificate, device });
-            }
-        }
-        answers.push(answer);
+/// Once a peer has proven that it holds a certificate's key, its device is enrolled where the tenant allows that, and
+/// the certificate is put on record when it is first seen.
+pub fn row_to_store(
+    pending: &PendingLookup,
+    row: &CredentialRow,
+    answer: &Result<Admission, AuthError>,
+    tenant: &CachedTenant,
+) -> Option<NewRow> {
+    let Credential::Certificate(certificate) = &*pending.lookup.credential else { return None };
+    if pending.lookup.purpose != LookupPurpose::Proven {
+        return None;
     }
-    record_or_refuse(connection, &new_certificates, &mut answers, now).await?;
-    Ok(answers)
-}
-
-/// Stores the new certificates in one statement or, if that fails, one by one. If a certificate cannot be stored, only
-/// its own lookup is refused.
-async fn record_or_refuse(
-    connection: &mut PgConnection,
-    certificates: &[NewCertificate<'_>],
-    answers: &mut [Result<Admission, AuthError>],
-    now: Timestamp,
-) -> sqlx::Result<()> {
-    if certificates.is_empty() {
-        return Ok(());
-    }
-    match credential_rows::record(connection, certificates, now).await {
-        Err(error) if Failure::of(&error) != Failure::ConnectionLost => {}
-        result => return result,
-    }
-    for certificate in certificates {
-        if let Err(error) = credential_rows::record(connection, slice::from_ref(certificate), now).await {
-            let error = storage_error(error)?;
-            if let Some(answer) = answers.get_mut(certificate.index) {
-                *answer = Err(error);
-            }
+    match answer {
+        Ok(admission) => (!row.recorded).then_some(NewRow::Certificate(admission.principal.device)),
+        Err(error) => {
+            let may_enroll = tenant.row.auto_enroll.is_some() && certificate.name.is_ok();
+            (error.cause == AuthCause::NotEnrolled && may_enroll && !pending.has_enrolled)
+                .then_some(NewRow::Device)
         }
     }
-    Ok(())
-}
-
-/// Turns a statement that PostgreSQL has refused into the answer to one lookup. A lost connection stays an error.
-fn storage_error(error: sqlx::Error) -> sqlx::Result<AuthError> {
-    if Failure::of(&error) == Failure::ConnectionLost {
-        return Err(error);
-    }
-    Ok(AuthCause::StoreDown.with_detail(format!("a new credential cannot be stored: {}", describe(&error))))
 }
 
 /// Decides on one credential from its row. The order of the checks decides which cause is reported.
-fn decide(
+pub fn decide(
     credential: &Credential,
     row: &CredentialRow,
     vault: &Vault,

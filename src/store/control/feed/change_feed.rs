@@ -1,196 +1,303 @@
-//! The task of the change feed: when it reads changes, and how it batches lookups.
+//! The task of the change feed: the loops that read changes, compile policies, and read and store credentials.
 
-use std::{collections::VecDeque, time::Duration};
+use std::{
+    convert::Infallible,
+    sync::{Mutex, MutexGuard, PoisonError},
+    time::{Duration, Instant},
+};
 
-use anyhow::anyhow;
-use sqlx::PgConnection;
 use tokio::{
     sync::{Notify, mpsc},
-    time::{Instant, sleep, sleep_until, timeout},
+    task::spawn_blocking,
+    time::{sleep, timeout, timeout_at},
 };
 
-use super::{admission, notifications, tenant_cache::TenantCache};
+use super::{
+    admission::decide,
+    changes::ChangeReader,
+    connection::FeedConnection,
+    credential_rows,
+    lookups::MAX_BATCH,
+    notifications,
+    policies::{self, PolicySize},
+    state::FeedState,
+};
 use crate::{
-    model::identity::AuthCause,
-    node::{ControlUpdate, CredentialLookup, LookupPurpose},
-    store::{cluster::Freshness, postgres::Store},
-    util::time::Timestamp,
+    model::identity::{Admission, AuthError},
+    node::{ControlUpdate, CredentialLookup},
+    store::{
+        cluster::Freshness,
+        postgres::{Store, failure::describe},
+    },
+    util::time::{Now, Timestamp},
 };
 
-/// How often the feed looks for changes, in case a notification was lost.
+/// How often the feed looks for changes in case a notification was lost, and how long it waits after a failure.
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
-/// How long connecting, asking for the version, reading the changes and a batch of lookups may take. Past any of
-/// these, the connection counts as lost.
-const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
-const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
-const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// The least time between two queries for handshakes. A handshake that comes alone does not wait, and many that come
 /// together share a query.
 const LOOKUP_INTERVAL: Duration = Duration::from_millis(10);
-/// The most lookups for handshakes in one query, and also the most rechecks of established sessions. Further lookups
-/// wait for the next query.
-const MAX_BATCH: usize = 512;
+/// After this long without a lookup, an empty batch is read, so that no firewall forgets the connection.
+const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Turns operators' changes and the node's credential lookups into [`ControlUpdate`]s.
 ///
-/// The server calls [`Self::step`] directly while it starts, and then spawns [`Self::run`].
+/// The server calls [`Self::catch_up`] and [`Self::recheck`] while it starts, and then spawns [`Self::run`].
 pub struct ChangeFeed {
     store: Store,
-    /// The connection is dropped after a failure, and the next step opens a new one.
-    connection: Option<PgConnection>,
-    tenants: TenantCache,
+    state: FeedState,
+    changes: ChangeReader,
+    lookups: FeedConnection,
 }
 
 impl ChangeFeed {
     pub fn new(store: &Store) -> Self {
-        Self { store: store.clone(), connection: None, tenants: TenantCache::default() }
+        Self {
+            store: store.clone(),
+            state: FeedState::new(store.vault.clone()),
+            changes: ChangeReader::new(store),
+            lookups: FeedConnection::for_reading(store, "coapost feed lookups"),
+        }
+    }
+
+    /// Returns all that has changed since the last call, with every policy compiled.
+    pub async fn catch_up(&mut self) -> anyhow::Result<Vec<ControlUpdate>> {
+        let changes = self.changes.read().await?;
+        self.state.changes_read(changes);
+        for size in [PolicySize::Small, PolicySize::Large] {
+            while let Some(source) = self.state.tenants.start_compiling(size) {
+                let policy = policies::compile(&self.store, &source).await?;
+                self.state.policy_compiled(source.tenant, policy);
+            }
+        }
+        Ok(std::mem::take(&mut self.state.updates))
+    }
+
+    /// Answers the rechecks of saved sessions, in order. It stores nothing.
+    pub async fn recheck(
+        &mut self,
+        lookups: &[CredentialLookup],
+    ) -> anyhow::Result<Vec<Result<Admission, AuthError>>> {
+        let lookups: Vec<&CredentialLookup> = lookups.iter().collect();
+        let rows = credential_rows::read(&mut self.lookups, &lookups).await?;
+        let now = Timestamp::now();
+        let mut answers = Vec::new();
+        for (lookup, row) in lookups.iter().zip(&rows) {
+            answers.push(decide(&lookup.credential, row, &self.store.vault, &self.state.tenants, now));
+        }
+        Ok(answers)
     }
 
     /// Works until `lookups` is closed, and passes all updates and answers to `deliver`, in order.
     pub async fn run(
-        mut self,
+        self,
         lookups: mpsc::UnboundedReceiver<CredentialLookup>,
         freshness: Freshness,
         deliver: impl Fn(Vec<ControlUpdate>),
     ) {
-        let pool = self.store.pool.clone();
-        let changed = Notify::new();
-        let queue = LookupQueue { incoming: lookups, rechecks: VecDeque::new(), next_query: Instant::now() };
+        let feed = RunningFeed {
+            store: self.store,
+            state: Mutex::new(self.state),
+            state_changed: Notify::new(),
+            stalls: Mutex::default(),
+            deliver,
+        };
+        let notified = Notify::new();
         tokio::select! {
-            () = self.serve(queue, &changed, freshness, deliver) => {}
-            () = notifications::listen(&pool, &changed) => {}
+            () = feed.receive_lookups(lookups) => {}
+            () = notifications::listen(&feed.store.pool, &notified) => {}
+            _ = feed.read_changes(self.changes, &notified, freshness) => {}
+            _ = feed.compile_policies(PolicySize::Small) => {}
+            _ = feed.compile_policies(PolicySize::Large) => {}
+            _ = feed.read_credentials(self.lookups) => {}
+            _ = feed.store_credentials() => {}
+            _ = feed.run_timer() => {}
+        }
+    }
+}
+
+/// What the loops of [`ChangeFeed::run`] share. They all run in one task, so its locks are never contended.
+struct RunningFeed<D> {
+    store: Store,
+    state: Mutex<FeedState>,
+    state_changed: Notify,
+    stalls: Mutex<Stalls>,
+    deliver: D,
+}
+
+/// Since when the database has owed an answer that a change needs in order to take effect.
+#[derive(Default)]
+struct Stalls {
+    credentials: Option<Instant>,
+    policy_text: Option<Instant>,
+}
+
+impl<D: Fn(Vec<ControlUpdate>)> RunningFeed<D> {
+    async fn receive_lookups(&self, mut lookups: mpsc::UnboundedReceiver<CredentialLookup>) {
+        let mut arrived = Vec::new();
+        while lookups.recv_many(&mut arrived, MAX_BATCH).await > 0 {
+            let now = Instant::now();
+            self.change(|state| {
+                for lookup in arrived.drain(..) {
+                    state.add(lookup, now);
+                }
+            });
         }
     }
 
-    async fn serve(
-        &mut self,
-        mut queue: LookupQueue,
-        changed: &Notify,
+    async fn read_changes(
+        &self,
+        mut reader: ChangeReader,
+        notified: &Notify,
         freshness: Freshness,
-        deliver: impl Fn(Vec<ControlUpdate>),
-    ) {
+    ) -> Infallible {
         let mut is_failing = false;
         let mut previous_read = None;
         loop {
-            let mut arrived = None;
-            if queue.rechecks.is_empty() || is_failing {
-                tokio::select! {
-                    lookup = queue.incoming.recv() => match lookup {
-                        Some(lookup) => arrived = Some(lookup),
-                        None => return,
-                    },
-                    () = changed.notified() => {}
-                    () = sleep(POLL_INTERVAL) => {}
+            tokio::select! {
+                () = notified.notified() => {}
+                () = self.wait_for(|state| state.needs_changes().then_some(())), if !is_failing => {}
+                () = sleep(POLL_INTERVAL) => {}
+            }
+            let began = Instant::now();
+            self.change(FeedState::begin_changes);
+            match reader.read().await {
+                Ok(changes) => {
+                    is_failing = false;
+                    self.change(|state| state.changes_read(changes));
+                    // A change is in force only once the sessions that it affects are rechecked, which follows its
+                    // reading. So `freshness` is renewed with the start time of the previous successful reading.
+                    if let Some(read_at) = previous_read.replace(began) {
+                        let stalls = lock(&self.stalls);
+                        let stalled_since = [stalls.credentials, stalls.policy_text].into_iter().flatten();
+                        freshness.renew(stalled_since.fold(read_at, Instant::min));
+                    }
+                }
+                Err(error) => {
+                    if !is_failing {
+                        tracing::error!(
+                            "cannot read changes to credentials and policy: {}",
+                            describe(&error)
+                        );
+                    }
+                    is_failing = true;
+                    self.change(FeedState::changes_failed);
                 }
             }
-            let mut batch = queue.next_batch(arrived).await;
+        }
+    }
 
-            let mut updates = Vec::new();
-            let began = std::time::Instant::now();
-            let outcome = self.step_with_retry(&mut batch, &mut updates).await;
-            if !is_failing && let Err(error) = &outcome {
-                tracing::error!("cannot read credentials and policy, so no new session is admitted: {error}");
-            }
-            is_failing = outcome.is_err();
-
-            // The batch still holds lookups only if the step has failed. The recheck of an established session is
-            // queued again until the database is back, but a handshake is refused.
-            for lookup in batch {
-                if lookup.purpose == LookupPurpose::Recheck {
-                    queue.rechecks.push_back(lookup);
-                } else {
-                    let error = AuthCause::StoreDown.with_detail("the database is not reachable");
-                    updates.push(ControlUpdate::LookupAnswered(lookup, Err(error)));
+    async fn compile_policies(&self, size: PolicySize) -> Infallible {
+        loop {
+            let source = self.wait_for(|state| state.tenants.start_compiling(size)).await;
+            let began = Instant::now();
+            let mut compiled = policies::compile(&self.store, &source).await;
+            if let Err(error) = &compiled {
+                tracing::error!(
+                    tenant = source.tenant_name,
+                    "cannot read the new policy: {}",
+                    describe(error)
+                );
+                lock(&self.stalls).policy_text = Some(began);
+                while compiled.is_err() {
+                    sleep(POLL_INTERVAL).await;
+                    compiled = policies::compile(&self.store, &source).await;
                 }
+                lock(&self.stalls).policy_text = None;
             }
-            if !updates.is_empty() {
-                deliver(updates);
-            }
-            // A change is in force only once the sessions that it affects are rechecked, which the next step does. So
-            // `freshness` is renewed with the start time of the previous successful step.
-            if !is_failing && let Some(read_at) = previous_read.replace(began) {
-                freshness.renew(read_at);
+            self.change(|state| state.policy_compiled(source.tenant, compiled.unwrap_or_default()));
+        }
+    }
+
+    async fn read_credentials(&self, mut connection: FeedConnection) -> Infallible {
+        let mut is_failing = false;
+        loop {
+            let began = Instant::now();
+            lock(&self.stalls).credentials.get_or_insert(began);
+            let batch = self.change(|state| state.reads.take_batch());
+            let lookups: Vec<&CredentialLookup> = batch.iter().map(|pending| &pending.lookup).collect();
+            let rows = match credential_rows::read(&mut connection, &lookups).await {
+                Ok(rows) => rows,
+                Err(error) => {
+                    if !is_failing {
+                        tracing::error!(
+                            "cannot read credentials, so no new session is admitted: {}",
+                            describe(&error)
+                        );
+                    }
+                    is_failing = true;
+                    self.change(|state| state.read_failed(batch));
+                    sleep(POLL_INTERVAL).await;
+                    continue;
+                }
+            };
+            is_failing = false;
+            lock(&self.stalls).credentials = None;
+            let now = Timestamp::now();
+            self.change(|state| {
+                for (pending, row) in batch.into_iter().zip(rows) {
+                    state.row_read(pending, row, now);
+                }
+            });
+
+            let any = self.wait_for(|state| (!state.reads.is_empty()).then_some(()));
+            let _ = timeout(KEEP_ALIVE_INTERVAL, any).await;
+            let next_query = began + LOOKUP_INTERVAL;
+            if Instant::now() < next_query {
+                let urgent = self.wait_for(|state| state.reads.is_urgent().then_some(()));
+                let _ = timeout_at(next_query.into(), urgent).await;
             }
         }
     }
 
-    /// Runs [`Self::step`], and retries once on a new connection if it fails on one that was already open, because that
-    /// connection may have died since its last use.
-    async fn step_with_retry(
-        &mut self,
-        batch: &mut Vec<CredentialLookup>,
-        updates: &mut Vec<ControlUpdate>,
-    ) -> anyhow::Result<()> {
-        let was_connected = self.connection.is_some();
-        match self.step(batch, updates).await {
-            Err(_) if was_connected => self.step(batch, updates).await,
-            outcome => outcome,
+    async fn store_credentials(&self) -> Infallible {
+        let mut connection = FeedConnection::for_writing(&self.store, "coapost feed enrolments");
+        loop {
+            let batch = self.wait_for(|state| state.writes.take_batch()).await;
+            let rows: Vec<_> =
+                batch.iter().map(|write| (&*write.pending.lookup.credential, write.new)).collect();
+            let result = credential_rows::store(&mut connection, &rows, Timestamp::now()).await;
+            self.change(|state| state.written(batch, result, Now::read()));
         }
     }
 
-    /// Adds to `updates` what has changed, and then an answer for each lookup, which it takes out of `batch`.
-    pub async fn step(
-        &mut self,
-        batch: &mut Vec<CredentialLookup>,
-        updates: &mut Vec<ControlUpdate>,
-    ) -> anyhow::Result<()> {
-        let mut connection = match self.connection.take() {
-            Some(connection) => connection,
-            None => within(CONNECT_TIMEOUT, self.store.connect("coapost feed")).await?,
-        };
-        if !within(PROBE_TIMEOUT, self.tenants.is_current(&mut connection)).await? {
-            updates.extend(within(LOAD_TIMEOUT, self.tenants.catch_up(&mut connection)).await?);
-        }
-        if !batch.is_empty() {
-            let admitting =
-                admission::admit(&mut connection, &self.store.vault, &self.tenants, batch, Timestamp::now());
-            let answers = within(LOOKUP_TIMEOUT, admitting).await?;
-            for (lookup, answer) in batch.drain(..).zip(answers) {
-                updates.push(ControlUpdate::LookupAnswered(lookup, answer));
+    async fn run_timer(&self) -> Infallible {
+        loop {
+            sleep(POLL_INTERVAL).await;
+            let unused = self.change(|state| {
+                state.on_timer(Instant::now());
+                state.tenants.take_unused_policies()
+            });
+            if !unused.is_empty() {
+                spawn_blocking(move || drop(unused));
             }
         }
-        self.connection = Some(connection);
-        Ok(())
+    }
+
+    /// Calls `action` on the state, delivers the updates that result, and wakes the loops that wait.
+    fn change<T>(&self, action: impl FnOnce(&mut FeedState) -> T) -> T {
+        let mut state = lock(&self.state);
+        let result = action(&mut state);
+        if !state.updates.is_empty() {
+            (self.deliver)(std::mem::take(&mut state.updates));
+        }
+        self.state_changed.notify_waiters();
+        result
+    }
+
+    /// Calls `take` at once and after each change of the state, until it returns something.
+    async fn wait_for<T>(&self, take: impl Fn(&mut FeedState) -> Option<T>) -> T {
+        loop {
+            let changed = self.state_changed.notified();
+            let taken = take(&mut lock(&self.state));
+            match taken {
+                Some(taken) => return taken,
+                None => changed.await,
+            }
+        }
     }
 }
 
-/// The lookups that wait for a query. Rechecks have their own queue, so that many of them delay no handshake.
-struct LookupQueue {
-    incoming: mpsc::UnboundedReceiver<CredentialLookup>,
-    /// The rechecks of live sessions. The node bounds their number by that of its sessions.
-    rechecks: VecDeque<CredentialLookup>,
-    /// The earliest time for the next query for handshakes.
-    next_query: Instant,
-}
-
-impl LookupQueue {
-    /// Collects the lookups for one query. `arrived` is one that was just taken from `incoming`.
-    async fn next_batch(&mut self, mut arrived: Option<CredentialLookup>) -> Vec<CredentialLookup> {
-        if arrived.as_ref().is_some_and(|lookup| lookup.purpose != LookupPurpose::Recheck) {
-            if Instant::now() < self.next_query && self.incoming.len() < MAX_BATCH {
-                sleep_until(self.next_query).await;
-            }
-            self.next_query = Instant::now() + LOOKUP_INTERVAL;
-        }
-        let mut batch = Vec::new();
-        while batch.len() < MAX_BATCH
-            && let Some(lookup) = arrived.take().or_else(|| self.incoming.try_recv().ok())
-        {
-            if lookup.purpose == LookupPurpose::Recheck {
-                self.rechecks.push_back(lookup);
-            } else {
-                batch.push(lookup);
-            }
-        }
-        batch.extend(self.rechecks.drain(..self.rechecks.len().min(MAX_BATCH)));
-        batch
-    }
-}
-
-async fn within<T>(limit: Duration, work: impl Future<Output = sqlx::Result<T>>) -> anyhow::Result<T> {
-    match timeout(limit, work).await {
-        Ok(result) => Ok(result?),
-        Err(_elapsed) => Err(anyhow!("no answer in time")),
-    }
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

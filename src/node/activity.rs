@@ -1,16 +1,15 @@
 //! Buffers each device's "last seen" time and its refused requests, until they are written to the database.
 
-use std::{collections::HashMap, net::SocketAddr};
+use std::{hash::Hash, net::SocketAddr};
 
 use crate::{
-    model::identity::{DeviceHint, DeviceId},
-    util::time::Timestamp,
+    model::identity::{DeviceHint, DeviceId, TenantId},
+    util::{fair_map::FairMap, time::Timestamp},
 };
 
-/// The most devices whose "last seen" the buffer holds. A full buffer ignores all further reports of that kind, and
-/// those devices are recorded at their next report.
+/// The most devices whose "last seen" the buffer holds. A device that is left out is recorded at its next report.
 const MAX_SEEN_DEVICES: usize = 100_000;
-/// The most devices whose denials the buffer holds. The denials of any other device are not recorded.
+/// The most devices whose denials the buffer holds.
 const MAX_DENIED_DEVICES: usize = 4096;
 /// The most different denials of one device. Further ones are counted together under [`OTHER_TARGETS`].
 const MAX_TARGETS: usize = 8;
@@ -18,10 +17,13 @@ const OTHER_TARGETS: &str = "(others)";
 
 /// What the node has recorded about devices since the last write. Twice a second the server swaps the buffer for an
 /// empty one, and has the store write it, for the commands `device show` and `audit`.
+///
+/// When a part of the buffer is full, the tenant that has the most entries there loses some. Peers whose tenant is
+/// unknown count as one tenant.
 #[derive(Default)]
 pub struct ActivityBuffer {
-    pub last_seen: HashMap<DeviceId, (Timestamp, SocketAddr)>,
-    pub denials: HashMap<DeviceHint, Vec<CountedDenial>>,
+    pub last_seen: FairMap<TenantId, DeviceId, (Timestamp, SocketAddr)>,
+    pub denials: FairMap<Option<TenantId>, DeviceHint, Vec<CountedDenial>>,
 }
 
 /// Something that was refused to a device.
@@ -51,23 +53,25 @@ impl ActivityBuffer {
 
     /// Records that the device was heard at `address`. A device can have several sessions, so the entry with the latest
     /// `time` is kept, whatever the order of the calls.
-    pub fn record_seen(&mut self, device: DeviceId, address: SocketAddr, time: Timestamp) {
-        if self.last_seen.len() >= MAX_SEEN_DEVICES {
-            return;
-        }
-        let (latest_time, latest_address) = self.last_seen.entry(device).or_insert((time, address));
-        if time >= *latest_time {
-            *latest_time = time;
-            *latest_address = address;
+    pub fn record_seen(&mut self, tenant: TenantId, device: DeviceId, address: SocketAddr, time: Timestamp) {
+        if let Some(latest) = entry(&mut self.last_seen, MAX_SEEN_DEVICES, tenant, device, (time, address))
+            && time >= latest.0
+        {
+            *latest = (time, address);
         }
     }
 
-    pub fn record_denial(&mut self, device: DeviceHint, denial: Denial<'_>, now: Timestamp) {
-        if self.denials.len() >= MAX_DENIED_DEVICES && !self.denials.contains_key(&device) {
+    pub fn record_denial(
+        &mut self,
+        tenant: Option<TenantId>,
+        device: DeviceHint,
+        denial: Denial<'_>,
+        now: Timestamp,
+    ) {
+        let Some(counted) = entry(&mut self.denials, MAX_DENIED_DEVICES, tenant, device, Vec::new()) else {
             return;
-        }
+        };
         let Denial { action, mut target, detail } = denial;
-        let counted = self.denials.entry(device).or_default();
         let is_known = counted.iter().any(|known| known.action == action && known.target == target);
         if !is_known && counted.len() >= MAX_TARGETS {
             target = OTHER_TARGETS;
@@ -80,5 +84,41 @@ impl ActivityBuffer {
             let (target, detail) = (target.to_owned(), detail.to_owned());
             counted.push(CountedDenial { action, target, detail, first: now, last: now, count: 1 });
         }
+    }
+}
+
+/// Returns the entry for `key`, which starts as `initial`. Returns `None` if the map has reached `limit` and the tenant
+/// has its share of that.
+fn entry<G: Copy + Ord + Hash, K: Clone + Eq + Hash, V>(
+    map: &mut FairMap<G, K, V>,
+    limit: usize,
+    tenant: G,
+    key: K,
+    initial: V,
+) -> Option<&mut V> {
+    if map.get_mut(tenant, &key).is_none() {
+        if map.len() >= limit {
+            map.remove_oldest(map.donor_for(tenant)?);
+        }
+        map.insert(tenant, key.clone(), initial);
+    }
+    map.get_mut(tenant, &key)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn strangers_who_fill_the_buffer_hide_no_tenants_denial() {
+        let mut buffer = ActivityBuffer::default();
+        let denial = Denial { action: "connect", target: "unknown_ca", detail: "" };
+        let hint =
+            |number: usize| DeviceHint { key: Some(number.to_be_bytes().into()), ..DeviceHint::default() };
+        for number in 0..3 * MAX_DENIED_DEVICES {
+            let tenant = (number == 2 * MAX_DENIED_DEVICES).then_some(TenantId(1));
+            buffer.record_denial(tenant, hint(number), denial, Timestamp(0));
+        }
+        assert_eq!((buffer.denials.len(), buffer.denials.len_of(Some(TenantId(1)))), (MAX_DENIED_DEVICES, 1));
     }
 }

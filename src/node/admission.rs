@@ -116,7 +116,8 @@ impl Admissions {
         };
         match answer.and_then(|admission| grants_for(sessions, admission.principal)) {
             Ok(grants) => {
-                sessions.monitor.activity.record_seen(grants.access.principal().device, peer, now.wall);
+                let principal = grants.access.principal();
+                sessions.monitor.activity.record_seen(principal.tenant, principal.device, peer, now.wall);
                 sessions.outbox.external_events.push((id, ExternalEvent::Admitted(grants.clone())));
                 let access = grants.access.clone();
                 let transport =

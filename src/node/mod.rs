@@ -40,7 +40,7 @@ mod throttle;
 mod timers;
 
 pub use self::{
-    activity::ActivityBuffer,
+    activity::{ActivityBuffer, CountedDenial},
     control::{ControlUpdate, CredentialLookup, LookupPurpose, TenantState},
     counters::{Counters, EndCause},
     engine::Node,

@@ -71,6 +71,7 @@ impl Monitor {
         if let Some(hint) = hint {
             let detail = format!("from {peer}: {}", printable(&error.detail));
             self.activity.record_denial(
+                hint.named.as_ref().map(|(tenant, _)| *tenant),
                 hint,
                 Denial { action: "connect", target: cause, detail: &detail },
                 now.wall,
@@ -100,7 +101,12 @@ impl Monitor {
 
     /// Records when and where the device of a DTLS session was last heard.
     pub fn device_seen(&mut self, principal: &Principal, state: &DtlsState, now: Now) {
-        self.activity.record_seen(principal.device, state.dtls.route().peer, state.last_seen(now));
+        self.activity.record_seen(
+            principal.tenant,
+            principal.device,
+            state.dtls.route().peer,
+            state.last_seen(now),
+        );
     }
 
     /// Logs that the broker has ended a session. `tenant` is `None` if the tenant was removed.
@@ -128,7 +134,7 @@ impl Monitor {
         let Denied { action, topic } = denied;
         self.counters.denials += 1;
         let denial = Denial { action: action.name(), target: topic.as_str(), detail: "" };
-        self.activity.record_denial(hint_for(principal), denial, now.wall);
+        self.activity.record_denial(Some(principal.tenant), hint_for(principal), denial, now.wall);
         if let Some(line) = self.throttle.admit("denied", now.instant) {
             tracing::info!(
                 tenant,
@@ -144,7 +150,7 @@ impl Monitor {
     /// Records why a value that the broker has read from a device was not published. The device cannot be told.
     pub fn sensor_value_refused(&mut self, principal: &Principal, topic: &TopicPath, reason: &str, now: Now) {
         let denial = Denial { action: "sensor", target: topic.as_str(), detail: reason };
-        self.activity.record_denial(hint_for(principal), denial, now.wall);
+        self.activity.record_denial(Some(principal.tenant), hint_for(principal), denial, now.wall);
     }
 }
 

@@ -1,16 +1,24 @@
 //! Stores when devices were last seen, and what they were denied.
 //!
-//! The statements sort their rows, so all nodes lock rows in the same order and cannot deadlock.
+//! The statements sort their rows, so all nodes lock rows in the same order and cannot deadlock. They skip a device
+//! that is being deleted, instead of waiting for that.
+
+use std::net::SocketAddr;
 
 use sqlx::{Connection, PgConnection};
 
 use crate::{
-    node::ActivityBuffer,
+    model::identity::{DeviceHint, DeviceId},
+    node::{ActivityBuffer, CountedDenial},
     store::postgres::statement::{Scalar, Statement, statements},
+    util::time::Timestamp,
 };
 
 /// How many different denials are kept for each device. Past that, those that happened longest ago are deleted.
 const MAX_DENIALS: i64 = 100;
+/// The most devices in one statement, for "last seen" and for denials.
+const SEEN_PER_STEP: usize = 4096;
+const DENIED_PER_STEP: usize = 256;
 
 statements! {
     /// Records that the devices `$1` were seen at the times `$2` at the addresses `$3`. It skips a device that has
@@ -18,7 +26,7 @@ statements! {
     const UPSERT_LAST_SEEN: Statement = "
         INSERT INTO sightings AS s (device_id, seen, address)
         SELECT d.id, n.seen, n.address FROM unnest($1::int8[], $2::int8[], $3::text[]) n(id, seen, address),
-            LATERAL (SELECT id FROM devices WHERE id = n.id OFFSET 0) d
+            LATERAL (SELECT id FROM devices WHERE id = n.id OFFSET 0 FOR KEY SHARE SKIP LOCKED) d
         ORDER BY 1
         ON CONFLICT (device_id) DO UPDATE SET seen = excluded.seen, address = excluded.address
         WHERE excluded.seen >= s.seen";
@@ -34,7 +42,8 @@ statements! {
              LATERAL (SELECT id FROM devices WHERE id = n.id
                       UNION ALL SELECT device_id FROM credentials WHERE key = n.key AND coalesce(tenant_id = n.tenant_id, true)
                       UNION ALL SELECT id FROM devices WHERE tenant_id = n.tenant_id AND name = n.name
-                      LIMIT 1) d
+                      LIMIT 1) found,
+             LATERAL (SELECT id FROM devices WHERE id = found.id OFFSET 0 FOR KEY SHARE SKIP LOCKED) d
         GROUP BY 1, 2, 3 ORDER BY 1, 2, 3
         ON CONFLICT (device_id, action, target) DO UPDATE
         SET detail = excluded.detail, last = excluded.last, count = was.count + excluded.count
@@ -49,21 +58,32 @@ statements! {
             FOR UPDATE SKIP LOCKED))";
 }
 
+/// Stores the buffer in steps, each of which commits. The tenants with the fewest entries come first, so a write that
+/// runs out of time loses only entries of the busiest.
 pub async fn write(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
-    if !activity.last_seen.is_empty() {
-        write_last_seen(connection, activity).await?;
-    }
-    if !activity.denials.is_empty() {
-        write_denials(connection, activity).await?;
+    let last_seen: Vec<_> = activity.last_seen.iter().collect();
+    let denials: Vec<_> = activity.denials.iter().collect();
+    let mut seen_steps = last_seen.chunks(SEEN_PER_STEP);
+    let mut denied_steps = denials.chunks(DENIED_PER_STEP);
+    while seen_steps.len() + denied_steps.len() > 0 {
+        if let Some(step) = seen_steps.next() {
+            write_last_seen(connection, step).await?;
+        }
+        if let Some(step) = denied_steps.next() {
+            write_denials(connection, step).await?;
+        }
     }
     Ok(())
 }
 
-async fn write_last_seen(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
+async fn write_last_seen(
+    connection: &mut PgConnection,
+    last_seen: &[(&DeviceId, &(Timestamp, SocketAddr))],
+) -> sqlx::Result<()> {
     let mut devices = vec![];
     let mut times = vec![];
     let mut addresses = vec![];
-    for (device, (time, address)) in &activity.last_seen {
+    for (device, (time, address)) in last_seen {
         devices.push(device.0);
         times.push(time.0);
         addresses.push(address.to_string());
@@ -72,10 +92,12 @@ async fn write_last_seen(connection: &mut PgConnection, activity: &ActivityBuffe
     Ok(())
 }
 
-async fn write_denials(connection: &mut PgConnection, activity: &ActivityBuffer) -> sqlx::Result<()> {
-    let rows = || {
-        activity.denials.iter().flat_map(|(hint, denials)| denials.iter().map(move |denial| (hint, denial)))
-    };
+async fn write_denials(
+    connection: &mut PgConnection,
+    by_device: &[(&DeviceHint, &Vec<CountedDenial>)],
+) -> sqlx::Result<()> {
+    let rows =
+        || by_device.iter().flat_map(|(hint, denials)| denials.iter().map(move |denial| (hint, denial)));
     let mut transaction = connection.begin().await?;
     let devices = UPSERT_DENIALS
         .query()

@@ -47,9 +47,10 @@ impl StatusWriter {
                 connection
             }
         };
-        activity::write(&mut connection, activity).await?;
+        // The report comes first, so that it stays current even if the activity takes too long.
         let json = serde_json::to_string(&report)?;
         UPDATE_REPORT.query().bind(self.broker).bind(json).execute(&mut connection).await?;
+        activity::write(&mut connection, activity).await?;
         self.connection = Some(connection);
         self.last_written = Some(report);
         Ok(())

@@ -8,8 +8,8 @@ use hyper::{Method, Request, Response, StatusCode, header, server::conn::http1, 
 use hyper_util::rt::TokioIo;
 use tokio::{
     net::{TcpListener, TcpStream},
-    sync::{Semaphore, oneshot, watch},
-    time::{sleep, timeout},
+    sync::{Mutex, Semaphore, oneshot, watch},
+    time::{Instant, sleep, sleep_until, timeout},
 };
 
 use super::{
@@ -25,6 +25,8 @@ const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// If the driver takes longer than this to answer, it counts as stuck.
 const DRIVER_TIMEOUT: Duration = Duration::from_secs(2);
+/// The least time between two snapshots. One takes the driver time in proportion to the number of tenants.
+const SNAPSHOT_INTERVAL: Duration = Duration::from_millis(25);
 /// The pause after a failed `accept`, such as when the process has too many open files.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
@@ -35,8 +37,14 @@ pub struct AdminEndpoints {
     inputs: InputSender,
     database_up: watch::Receiver<bool>,
     certificate_expiry: watch::Receiver<Timestamp>,
-    /// Limits the requests for a snapshot that wait in the queue of a stuck driver.
-    pending_snapshots: Arc<Semaphore>,
+    /// This is locked while the driver is asked for a snapshot, so its queue holds at most one such request.
+    latest: Arc<Mutex<Option<TimedSnapshot>>>,
+}
+
+struct TimedSnapshot {
+    /// When the driver was asked for it.
+    requested: Instant,
+    snapshot: Arc<DriverSnapshot>,
 }
 
 /// Accepts connections. It never returns.
@@ -61,12 +69,7 @@ impl AdminEndpoints {
         database_up: watch::Receiver<bool>,
         certificate_expiry: watch::Receiver<Timestamp>,
     ) -> Self {
-        Self {
-            inputs,
-            database_up,
-            certificate_expiry,
-            pending_snapshots: Arc::new(Semaphore::new(MAX_CONNECTIONS)),
-        }
+        Self { inputs, database_up, certificate_expiry, latest: Arc::default() }
     }
 
     async fn serve_connection(&self, stream: TcpStream) {
@@ -93,7 +96,7 @@ impl AdminEndpoints {
             return (StatusCode::METHOD_NOT_ALLOWED, "this listener is read-only\n".into());
         }
         let unavailable = |reason: &str| (StatusCode::SERVICE_UNAVAILABLE, format!("{reason}\n"));
-        let Some(snapshot) = self.snapshot().await else {
+        let Ok(Some(snapshot)) = timeout(DRIVER_TIMEOUT, self.snapshot()).await else {
             return unavailable("the UDP loop does not answer");
         };
         let status = ServerStatus {
@@ -111,18 +114,27 @@ impl AdminEndpoints {
         }
     }
 
-    /// Returns `None` if the driver does not answer in time.
-    async fn snapshot(&self) -> Option<DriverSnapshot> {
-        let permit = self.pending_snapshots.clone().try_acquire_owned().ok()?;
+    /// Returns a snapshot from after this call began, or `None` if the driver has stopped. Calls that wait at the same
+    /// time share one.
+    async fn snapshot(&self) -> Option<Arc<DriverSnapshot>> {
+        let arrived = Instant::now();
+        let mut latest = self.latest.clone().lock_owned().await;
+        if let Some(TimedSnapshot { requested, snapshot }) = &*latest {
+            if *requested > arrived {
+                return Some(snapshot.clone());
+            }
+            sleep_until(*requested + SNAPSHOT_INTERVAL).await;
+        }
+        let requested = Instant::now();
         let (sender, answer) = oneshot::channel();
         self.inputs.send(Input::Snapshot(sender)).ok()?;
-        // The task outlives the timeout, so the permit is held until the driver has really taken the request.
+        // The task outlives the caller's timeout, so the lock is held until the driver has really taken the request.
         let waiting = tokio::spawn(async move {
-            let snapshot = answer.await.ok();
-            drop(permit);
-            snapshot
+            let snapshot = Arc::new(answer.await.ok()?);
+            *latest = Some(TimedSnapshot { requested, snapshot: snapshot.clone() });
+            Some(snapshot)
         });
-        timeout(DRIVER_TIMEOUT, waiting).await.ok()?.ok()?
+        waiting.await.ok()?
     }
 }
 
@@ -138,6 +150,6 @@ mod tests {
         for _ in 0..2 * MAX_CONNECTIONS {
             assert_eq!(endpoints.answer(&Method::GET, "/healthz").await.0, StatusCode::SERVICE_UNAVAILABLE);
         }
-        assert_eq!(stuck.len(), MAX_CONNECTIONS);
+        assert_eq!(stuck.len(), 1);
     }
 }

@@ -2,6 +2,7 @@
 
 mod commits;
 mod fanout;
+mod handshakes;
 mod operators;
 mod policies;
 mod reads;

@@ -13,15 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from delay_proxy import DelayProxy, delay_proxy
-from servers import POLICY, Report, Server, Site, Testbed
+from servers import IDLE, POLICY, Report, Server, Site, Testbed
 
 DATABASE = "distant"
 # How many seconds a piece of work may take before it counts as unfinished.
 PATIENCE = 30
 # The fleet may also register.
 FLEET_POLICY = POLICY + '[[rule]]\nwho = "role:load"\nactions = "create"\ntopics = "$rd/{device}"\n'
-# A heavy tenant's clients run at idle priority, since real devices have processors of their own.
-IDLE = ("chrt", "--idle", "0")
 
 
 class DistantSite(Site):
@@ -75,12 +73,14 @@ class Installation:
     site: DistantSite
     proxy: DelayProxy
     server: Server
+    # Where a quiet tenant connects. Its handshakes then come from another source than the heavy tenant's.
+    quiet_url: str
 
-    def start(self, line: str, *identities: Path, is_heavy: bool = True) -> Generator:
+    def start(self, line: str, *identities: Path, is_heavy: bool = True, url: str = "") -> Generator:
         """Starts `coapost bench` with a workload, a path and flags. The identities default to the fleet."""
         workload, path, *flags = shlex.split(line)
         command = [*(IDLE if is_heavy else ()), str(self.testbed.binary), "bench", workload]
-        command += [f"coaps://127.0.0.1:{self.server.port}{path}", "--json", "--announce", *flags]
+        command += [(url or f"coaps://127.0.0.1:{self.server.port}") + path, "--json", "--announce", *flags]
         for identity in identities or [self.testbed.fleet]:
             command += ["--identity", str(identity)]
         if "--duration" not in flags:
@@ -107,8 +107,9 @@ def installation(testbed: Testbed, name: str) -> Iterator[Installation]:
     with host.serve(), delay_proxy(host.directory / "postgres" / ".s.PGSQL.5432") as proxy:
         site = DistantSite(host, proxy)
         site.apply_policy("load", FLEET_POLICY)
-        with site.serve("--kafka-listen", "127.0.0.1:0") as server:
-            yield Installation(testbed, site, proxy, server)
+        with site.serve("--kafka-listen", "127.0.0.1:0", "--listen", "[::1]:0") as server:
+            second_address = server.process.stdout.readline() if server.process.stdout else ""
+            yield Installation(testbed, site, proxy, server, second_address.split()[-1])
 
 
 def eventually(holds: Callable[[], bool]) -> bool:

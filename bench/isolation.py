@@ -74,7 +74,8 @@ def measure(setup: Installation, quiet: Path, rtt: int, work: Work) -> Measureme
     eventually(lambda: not setup.publish("load/ready", "x", quiet)["errors"])
     with setup.proxy.rtt(rtt):
         flags = "--warm-up 0.2s --duration 10m --timeout 10s"
-        probes = [setup.start(f"{line} {flags}", quiet, is_heavy=False) for line in PROBES.values()]
+        lines = [f"{line} {flags}" for line in PROBES.values()]
+        probes = [setup.start(line, quiet, is_heavy=False, url=setup.quiet_url) for line in lines]
         try:
             for probe in probes:
                 probe.wait_until_measuring()

@@ -17,7 +17,7 @@ from statistics import median
 
 from consumers import catch_up, fetch_time, fill
 from figures import Comparison, Figure
-from servers import POLICY, Report, Server, Site, Testbed, libcoap, running
+from servers import IDLE, POLICY, Report, Server, Site, Testbed, libcoap, running
 
 # A figure is the median of this many runs.
 RUNS = 3
@@ -216,8 +216,7 @@ def disturbed(testbed: Testbed) -> Iterator[Figure]:
         flood = server.command(f"publish --existing --rate 10000 {span}", greedy)
 
         def beside(command: list[str], line: str) -> Report:
-            # The disturbing load runs at idle priority, since real devices have processors of their own.
-            with running(["chrt", "--idle", "0", *command], Path("/dev/null")) as process:
+            with running([*IDLE, *command], Path("/dev/null")) as process:
                 time.sleep(2)
                 report = server.bench(line)
                 expect("the disturbance outlasts the run", process.poll() is None)

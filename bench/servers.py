@@ -28,6 +28,10 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 # A parsed JSON object, usually what `coapost bench --json` prints.
 Report = dict[str, Any]
 DEVICES = 1000
+# Runs a command at idle priority, as real devices have processors of their own. Linux may schedule each
+# session as one group, and each PostgreSQL process has a session of its own. `chrt` then counts only within
+# the benchmark's session, so the command gets another one, with the least weight.
+IDLE = ("setsid", "sh", "-c", '{ echo 19 >/proc/self/autogroup; } 2>&-; exec chrt --idle 0 "$@"', "sh")
 POLICY = """
 [[rule]]
 who = "role:load"
@@ -58,7 +62,8 @@ class Testbed:
         self.fleet = directory / "fleet"
         self._ca_key = ec.generate_private_key(ec.SECP256R1())
         self.ca = self._issue("ca", directory / "ca", x509.BasicConstraints(True, 0), self._ca_key)
-        names = [x509.DNSName("localhost"), x509.IPAddress(ipaddress.ip_address("127.0.0.1"))]
+        addresses = [x509.IPAddress(ipaddress.ip_address(text)) for text in ("127.0.0.1", "::1")]
+        names = [x509.DNSName("localhost"), *addresses]
         self.server = self._issue("localhost", directory / "server", x509.SubjectAlternativeName(names))
         usage = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
         for number in range(DEVICES):
@@ -199,8 +204,8 @@ class Site:
         requests.
         """
         identity = self.testbed.server
-        command: list[str | Path] = [*self.program, "serve", *flags]
-        command += ["--listen", "127.0.0.1:0", "--cert", identity / "cert.pem", "--key", identity / "key.pem"]
+        command: list[str | Path] = [*self.program, "serve", "--listen", "127.0.0.1:0", *flags]
+        command += ["--cert", identity / "cert.pem", "--key", identity / "key.pem"]
         log = self.directory.with_suffix(".log")
         with running(command, log) as process:
             line = process.stdout.readline() if process.stdout else ""

@@ -47,10 +47,6 @@ impl ProduceThrottle {
         self.until = Instant::now() + delay;
     }
 
-    pub fn extend(&mut self, delay: Duration) {
-        self.until += delay;
-    }
-
     pub fn remaining(&self) -> Duration {
         self.until.saturating_duration_since(Instant::now())
     }

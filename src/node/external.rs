@@ -55,7 +55,8 @@ impl ExternalApi<'_> {
         if !batch.writes().iter().all(|write| write.permit.access().is_same(&session.access)) {
             return Err(BrokerError::Busy);
         }
-        self.sessions.broker.produce(batch, Waiter::external(id), now.instant)
+        let waiter = Waiter::external(id, batch.partition);
+        self.sessions.broker.produce(batch, waiter, now.instant)
     }
 
     /// Reports a request that the task has refused under the session's policy.

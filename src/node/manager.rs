@@ -122,7 +122,10 @@ impl SessionManager {
             return self.serve(id, now, |api| api.handle(event));
         }
         let event = match event {
-            Event::Written(_, result) => ExternalEvent::Produced(result),
+            Event::Written(waiter, result) => {
+                let Some(partition) = waiter.external_partition() else { return };
+                ExternalEvent::Produced(partition, result)
+            }
             _ => ExternalEvent::RecordsAvailable,
         };
         self.outbox.external_events.push((id, event));

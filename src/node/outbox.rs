@@ -2,7 +2,7 @@
 
 use super::{control::CredentialLookup, grants::SessionGrants};
 use crate::{
-    broker::{WriteError, WriteOutcome},
+    broker::{PartitionId, WriteError, WriteOutcome},
     dtls::{HandshakeJob, Outbound},
     model::identity::SessionId,
 };
@@ -27,8 +27,8 @@ pub enum ExternalEvent {
     GrantsChanged(SessionGrants),
     /// A partition to which the session has subscribed may have new records.
     RecordsAvailable,
-    /// The store has committed or refused the session's batch.
-    Produced(Result<WriteOutcome, WriteError>),
+    /// The store has committed or refused the session's batch for this partition.
+    Produced(PartitionId, Result<WriteOutcome, WriteError>),
     /// The session was refused or has ended, and the task has to close its connection.
     Closed,
 }

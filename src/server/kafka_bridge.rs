@@ -5,6 +5,7 @@ use std::{collections::HashMap, sync::Arc, time::Duration};
 use tokio::sync::{Notify, oneshot, watch};
 
 use crate::{
+    broker::PartitionId,
     kafka::{NodeRequest, ProduceAnswer, SessionHandle},
     model::identity::SessionId,
     node::{ExternalEvent, Node, SessionGrants},
@@ -24,10 +25,10 @@ pub struct KafkaBridge {
 struct ConnectionChannels {
     grants: watch::Sender<SessionGrants>,
     records_available: Arc<Notify>,
-    produce: Option<PendingProduce>,
+    produces: HashMap<PartitionId, PendingProduce>,
 }
 
-/// A batch that waits for its commit. A connection has at most one.
+/// A batch that waits for its commit. A connection has at most one for each partition.
 struct PendingProduce {
     answer: oneshot::Sender<ProduceAnswer>,
     /// How long the connection has to wait before its next batch.
@@ -50,17 +51,20 @@ impl KafkaBridge {
                 external.subscribe(id, partitions);
                 let _ = done.send(());
             }
-            NodeRequest::Produce { session: id, batch, answer } => match external.produce(id, batch, now) {
-                Ok(throttle) => {
-                    if let Some(channels) = self.admitted.get_mut(&id) {
-                        channels.produce = Some(PendingProduce { answer, throttle });
+            NodeRequest::Produce { session: id, batch, answer } => {
+                let partition = batch.partition;
+                match external.produce(id, batch, now) {
+                    Ok(throttle) => {
+                        if let Some(channels) = self.admitted.get_mut(&id) {
+                            channels.produces.insert(partition, PendingProduce { answer, throttle });
+                        }
+                    }
+                    Err(error) => {
+                        let _ = answer
+                            .send(ProduceAnswer { outcome: Err(error.into()), throttle: Duration::ZERO });
                     }
                 }
-                Err(error) => {
-                    let _ =
-                        answer.send(ProduceAnswer { outcome: Err(error.into()), throttle: Duration::ZERO });
-                }
-            },
+            }
             NodeRequest::Denied { session: id, denied, done } => {
                 external.request_denied(id, &denied, now);
                 let _ = done.send(());
@@ -85,8 +89,8 @@ impl KafkaBridge {
                     channels.grants.send_replace(grants);
                 }
                 (ExternalEvent::RecordsAvailable, Some(channels)) => channels.records_available.notify_one(),
-                (ExternalEvent::Produced(result), Some(channels)) => {
-                    if let Some(PendingProduce { answer, throttle }) = channels.produce.take() {
+                (ExternalEvent::Produced(partition, result), Some(channels)) => {
+                    if let Some(PendingProduce { answer, throttle }) = channels.produces.remove(&partition) {
                         let _ = answer.send(ProduceAnswer { outcome: result, throttle });
                     }
                 }
@@ -101,7 +105,7 @@ impl KafkaBridge {
         let channels = ConnectionChannels {
             grants: watch::Sender::new(grants),
             records_available: Arc::default(),
-            produce: None,
+            produces: HashMap::new(),
         };
         let handle = SessionHandle {
             id,

@@ -6,7 +6,7 @@ use super::pending::{
     PendingSensorPublish, PendingWrite,
 };
 use crate::{
-    broker::{self, CommandId, Event},
+    broker::{self, CommandId, Event, PartitionId},
     coap::{Request, Token},
     model::{identity::SessionId, path::TopicPath},
 };
@@ -21,9 +21,18 @@ pub struct Waiter {
 }
 
 impl Waiter {
-    /// The waiter of an external session, such as a Kafka connection. The node handles its events without the API.
-    pub fn external(session: SessionId) -> Self {
-        Self { session, task: Task::External }
+    /// The waiter of an external session, such as a Kafka connection, whose batch for `partition` is being stored. The
+    /// node handles its events without the API.
+    pub fn external(session: SessionId, partition: PartitionId) -> Self {
+        Self { session, task: Task::External(partition) }
+    }
+
+    /// The partition for which an external session's batch is.
+    pub fn external_partition(&self) -> Option<PartitionId> {
+        match self.task {
+            Task::External(partition) => Some(partition),
+            _ => None,
+        }
     }
 }
 
@@ -61,7 +70,7 @@ pub enum Task {
     },
 
     /// See [`Waiter::external`].
-    External,
+    External(PartitionId),
 }
 
 /// One observation of one session. The broker requires that the default value sorts before all others.

@@ -1,7 +1,10 @@
 //! Produce and InitProducerId. Each record is a publish to the topic in its key, and a batch is stored whole or
 //! not at all.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use bytes::Bytes;
 use kafka_protocol::{
@@ -11,6 +14,7 @@ use kafka_protocol::{
         produce_response::{PartitionProduceResponse, TopicProduceResponse},
     },
 };
+use tokio::sync::oneshot;
 
 use super::publishes::{self, RejectedBatch};
 use crate::{
@@ -30,12 +34,18 @@ use crate::{
 /// The longest that a request waits for the rate limits before its batches time out. A client has up to five
 /// requests in flight, and five such waits in a row stay within its timeout of 30 s.
 const MAX_THROTTLE_WAIT: Duration = Duration::from_secs(5);
+/// A request submits its next batch without waiting for the earlier ones, until it has this many batches, records or
+/// bytes at the node.
+const MAX_SUBMITTED_BATCHES: usize = 128;
+const MAX_SUBMITTED_RECORDS: usize = 2000;
+const MAX_SUBMITTED_BYTES: usize = 1 << 20;
 
 // The protocol writes these in place of a value that is absent.
 const NO_OFFSET: i64 = -1;
 const NO_PRODUCER_EPOCH: i16 = -1;
 
-/// Stores the request's batches one after the other, and answers with the base offset or the error of each.
+/// Stores the request's batches, and answers with the base offset or the error of each. Batches for different
+/// partitions are submitted together, so that they share a commit.
 pub async fn produce(
     context: &mut RequestContext<'_>,
     producer: &mut ProducerState,
@@ -47,16 +57,21 @@ pub async fn produce(
         producer,
         throttle_deadline: Instant::now() + MAX_THROTTLE_WAIT.min(client_timeout),
         request_error: check_request(&request).err(),
+        submitted: Vec::new(),
+        outcomes: BTreeMap::new(),
     };
+    for stream in &request.topic_data {
+        for data in &stream.partition_data {
+            run.add_batch(&stream.name, data.index, data.records.clone().unwrap_or_default()).await;
+        }
+    }
+    run.await_submitted().await;
+
+    let mut outcomes = run.outcomes.into_values();
     let mut response = ProduceResponse::default();
     for stream in request.topic_data {
         let mut partitions = Vec::new();
-        for data in stream.partition_data {
-            let outcome =
-                run.store_in_order(&stream.name, data.index, data.records.unwrap_or_default()).await;
-            if let Err(error) = &outcome {
-                run.note_failure(error);
-            }
+        for (data, outcome) in stream.partition_data.iter().zip(&mut outcomes) {
             partitions.push(partition_response(data.index, outcome));
         }
         response.responses.push(
@@ -97,7 +112,7 @@ fn check_request(request: &ProduceRequest) -> Result<(), KafkaError> {
     Ok(())
 }
 
-fn partition_response(index: i32, outcome: Result<Option<i64>, KafkaError>) -> PartitionProduceResponse {
+fn partition_response(index: i32, outcome: Outcome) -> PartitionProduceResponse {
     let response = PartitionProduceResponse::default().with_index(index);
     match outcome {
         Ok(base_offset) => response.with_base_offset(base_offset.unwrap_or(NO_OFFSET)),
@@ -108,8 +123,8 @@ fn partition_response(index: i32, outcome: Result<Option<i64>, KafkaError>) -> P
     }
 }
 
-/// The state of one Produce request while its batches are being stored. [`produce`] calls [`Self::store_in_order`] for
-/// each batch.
+/// The state of one Produce request while its batches are being stored. [`produce`] calls [`Self::add_batch`] for each
+/// batch, and then [`Self::await_submitted`].
 struct ProduceRequestState<'run, 'connection> {
     context: &'run mut RequestContext<'connection>,
     producer: &'run mut ProducerState,
@@ -117,22 +132,89 @@ struct ProduceRequestState<'run, 'connection> {
     throttle_deadline: Instant,
     /// The error that all remaining batches get without being tried.
     request_error: Option<KafkaError>,
+    /// The batches that the node has been given, each for another partition.
+    submitted: Vec<SubmittedBatch>,
+    /// The outcomes so far, by the positions of their batches in the request.
+    outcomes: BTreeMap<usize, Outcome>,
+}
+
+/// The base offset of a stored batch, if it has one.
+type Outcome = Result<Option<i64>, KafkaError>;
+
+/// One of the request's batches, as the client has sent it.
+#[derive(Clone)]
+struct EncodedBatch {
+    position: usize,
+    partition: PartitionId,
+    bytes: Bytes,
+}
+
+/// A batch that waits for the node's answer.
+struct SubmittedBatch {
+    encoded: EncodedBatch,
+    /// The topic of each record.
+    topics: Vec<TopicPath>,
+    decoded_bytes: usize,
+    answer: oneshot::Receiver<ProduceAnswer>,
 }
 
 impl ProduceRequestState<'_, '_> {
-    /// Stores a batch unless it would overtake one that is being retried. Returns its base offset, if it has one.
-    async fn store_in_order(
-        &mut self,
-        stream_name: &str,
-        partition_index: i32,
-        bytes: Bytes,
-    ) -> Result<Option<i64>, KafkaError> {
+    /// Submits the request's next batch, or notes why it is refused.
+    async fn add_batch(&mut self, stream_name: &str, partition_index: i32, bytes: Bytes) {
+        let position = self.outcomes.len() + self.submitted.len();
+        let partition = match self.look_up(stream_name, partition_index) {
+            Ok(partition) => partition,
+            Err(error) => return self.note_outcome(position, Err(error.into())),
+        };
+        if !self.has_room_for(partition) {
+            self.await_submitted().await;
+        }
+        if let Err(error) = self.check_order(partition, &bytes).await {
+            return self.note_outcome(position, Err(error));
+        }
+        let encoded = EncodedBatch { position, partition, bytes };
+        match self.submit(&encoded).await {
+            Ok(submitted) => self.submitted.push(submitted),
+            Err(error) => self.finish(encoded, Err(error)).await,
+        }
+    }
+
+    /// Waits until each submitted batch has its outcome.
+    async fn await_submitted(&mut self) {
+        let mut too_fast = Vec::new();
+        for mut submitted in std::mem::take(&mut self.submitted) {
+            match self.await_answer(&mut submitted).await {
+                Ok(Answer::Stored(base_offset)) => self.finish(submitted.encoded, Ok(base_offset)).await,
+                Ok(Answer::TooFast(_)) => too_fast.push(submitted.encoded),
+                Err(error) => self.finish(submitted.encoded, Err(error)).await,
+            }
+        }
+        for encoded in too_fast {
+            let outcome = self.store_when_allowed(&encoded).await;
+            self.finish(encoded, outcome).await;
+        }
+    }
+
+    fn look_up(&mut self, stream_name: &str, partition_index: i32) -> Result<PartitionId, BrokerError> {
         let stream = self.context.stream_to_write(stream_name).inspect_err(|error| {
             let filter = self.context.grants.streams.audit_filter(stream_name);
             self.context.note_if_denied(*error, filter);
         })?;
-        let partition = stream.partition(partition_index.into())?;
+        stream.partition(partition_index.into())
+    }
 
+    /// Whether a batch for `partition` may be submitted before the earlier ones are answered.
+    fn has_room_for(&self, partition: PartitionId) -> bool {
+        let records: usize = self.submitted.iter().map(|batch| batch.topics.len()).sum();
+        let bytes: usize = self.submitted.iter().map(|batch| batch.decoded_bytes).sum();
+        self.submitted.len() < MAX_SUBMITTED_BATCHES
+            && records < MAX_SUBMITTED_RECORDS
+            && bytes < MAX_SUBMITTED_BYTES
+            && self.submitted.iter().all(|batch| batch.encoded.partition != partition)
+    }
+
+    /// Fails if the batch would overtake one that is being retried.
+    async fn check_order(&mut self, partition: PartitionId, bytes: &Bytes) -> Result<(), KafkaError> {
         if let Some(expected) = self.producer.expected_retries.next_in(partition)
             && let Some(fingerprint) = self.fingerprint(bytes.clone()).await?
             && fingerprint != expected
@@ -141,49 +223,68 @@ impl ProduceRequestState<'_, '_> {
             return Err(KafkaError::new(ResponseError::RequestTimedOut, message));
         }
         self.producer.expected_retries.remove(partition);
-
-        let outcome = match &self.request_error {
-            Some(error) => Err(error.clone()),
-            None => self.store(partition, &bytes).await,
-        };
-        if outcome.as_ref().is_err_and(KafkaError::is_transient)
-            && let Ok(Some(fingerprint)) = self.fingerprint(bytes).await
-        {
-            self.producer.expected_retries.insert(partition, fingerprint);
-        }
-        outcome
+        Ok(())
     }
 
-    /// Sends a batch to the node to be stored. While the node refuses it for the rate limits, this waits and sends it
-    /// again.
-    async fn store(&mut self, partition: PartitionId, bytes: &Bytes) -> Result<Option<i64>, KafkaError> {
+    /// Stores a batch that the node has refused for the rate limits. While the node does so again, this waits and
+    /// submits it once more.
+    async fn store_when_allowed(&mut self, encoded: &EncodedBatch) -> Outcome {
         loop {
-            self.producer.throttle.wait(self.throttle_deadline).await?;
-            // The policy may have changed during the wait, so each attempt authorizes the batch anew.
-            self.context.refresh_grants();
-            let batch = self.authorize(partition, bytes.clone()).await?;
-            let topics: Vec<TopicPath> =
-                batch.writes().iter().map(|write| write.permit.topic().clone()).collect();
-
-            let session = self.context.session.id;
-            let request = |answer| NodeRequest::Produce { session, batch, answer };
-            let ProduceAnswer { outcome, throttle } =
-                self.context.listener.ask_node(request).await.ok_or(BrokerError::Busy)?;
-            self.producer.throttle.set(throttle);
-            match outcome {
-                Ok(WriteOutcome::Produced { base_offset }) => return Ok(base_offset),
-                Ok(_) => return Err(BrokerError::Rejected.into()),
-                Err(WriteError { cause, item: Some(index) }) => {
-                    let topic = topics.get(index).map(TopicFilter::from).unwrap_or_default();
-                    self.context.note_if_denied(cause, topic);
-                    return Err(KafkaError::from(cause).in_record(index));
-                }
-                Err(WriteError { cause: BrokerError::TooFast { wait, .. }, .. }) => {
-                    self.producer.throttle.extend(Duration::from_secs(wait.into()));
-                }
-                Err(error) => return Err(error.cause.into()),
+            let mut submitted = self.submit(encoded).await?;
+            match self.await_answer(&mut submitted).await? {
+                Answer::Stored(base_offset) => return Ok(base_offset),
+                Answer::TooFast(wait) => self.producer.throttle.set(wait),
             }
         }
+    }
+
+    /// Waits for the rate limits, and sends a batch to the node to be stored.
+    async fn submit(&mut self, encoded: &EncodedBatch) -> Result<SubmittedBatch, KafkaError> {
+        if let Some(error) = &self.request_error {
+            return Err(error.clone());
+        }
+        self.producer.throttle.wait(self.throttle_deadline).await?;
+        // The policy may have changed during the wait, so each attempt authorizes the batch anew.
+        self.context.refresh_grants();
+        let batch = self.authorize(encoded.partition, encoded.bytes.clone()).await?;
+        let topics = batch.writes().iter().map(|write| write.permit.topic().clone()).collect();
+        let decoded_bytes = batch.size();
+        let (sender, answer) = oneshot::channel();
+        let session = self.context.session.id;
+        self.context.listener.tell_node(NodeRequest::Produce { session, batch, answer: sender });
+        Ok(SubmittedBatch { encoded: encoded.clone(), topics, decoded_bytes, answer })
+    }
+
+    async fn await_answer(&mut self, submitted: &mut SubmittedBatch) -> Result<Answer, KafkaError> {
+        let ProduceAnswer { outcome, throttle } =
+            (&mut submitted.answer).await.map_err(|_| BrokerError::Busy)?;
+        // A batch that the node has not taken says nothing about the throttling that earlier ones have caused.
+        if !throttle.is_zero() {
+            self.producer.throttle.set(throttle);
+        }
+        match outcome {
+            Ok(WriteOutcome::Produced { base_offset }) => Ok(Answer::Stored(base_offset)),
+            Ok(_) => Err(BrokerError::Rejected.into()),
+            Err(WriteError { cause, item: Some(index) }) => {
+                let topic = submitted.topics.get(index).map(TopicFilter::from).unwrap_or_default();
+                self.context.note_if_denied(cause, topic);
+                Err(KafkaError::from(cause).in_record(index))
+            }
+            Err(WriteError { cause: BrokerError::TooFast { wait, .. }, .. }) => {
+                Ok(Answer::TooFast(Duration::from_secs(wait.into())))
+            }
+            Err(error) => Err(error.cause.into()),
+        }
+    }
+
+    /// Notes a batch's outcome. After a transient error, the partition takes no other batch before this one's retry.
+    async fn finish(&mut self, encoded: EncodedBatch, outcome: Outcome) {
+        if outcome.as_ref().is_err_and(KafkaError::is_transient)
+            && let Ok(Some(fingerprint)) = self.fingerprint(encoded.bytes).await
+        {
+            self.producer.expected_retries.insert(encoded.partition, fingerprint);
+        }
+        self.note_outcome(encoded.position, outcome);
     }
 
     /// Decodes a batch into publishes that the policy allows, on a blocking thread. A denial is noted.
@@ -210,11 +311,22 @@ impl ProduceRequestState<'_, '_> {
         self.context.listener.run_decoder(self.context.requester(), decode).await
     }
 
-    fn note_failure(&mut self, error: &KafkaError) {
-        self.producer.has_failed = true;
-        // Once the store has failed, the request's other batches do not wait for it too.
-        if error.code == ResponseError::KafkaStorageError && self.request_error.is_none() {
-            self.request_error = Some(error.clone());
+    fn note_outcome(&mut self, position: usize, outcome: Outcome) {
+        if let Err(error) = &outcome {
+            self.producer.has_failed = true;
+            // Once the store has failed, the request's later batches do not wait for it too.
+            if error.code == ResponseError::KafkaStorageError && self.request_error.is_none() {
+                self.request_error = Some(error.clone());
+            }
         }
+        self.outcomes.insert(position, outcome);
     }
+}
+
+/// What the node has done with a batch, unless the batch has failed.
+enum Answer {
+    /// The batch is stored, with this base offset if it has one.
+    Stored(Option<i64>),
+    /// The rate limits allow the batch only after this time.
+    TooFast(Duration),
 }

@@ -206,3 +206,64 @@ fn a_kafka_request_for_many_partitions_takes_no_more_round_trips_than_one_for_a_
     let firsts: Vec<_> = ends.iter().map(|end| if *end == 0 { -1 } else { 0 }).collect();
     assert_eq!(offsets_at(1), firsts);
 }
+
+#[test]
+fn the_batches_of_one_produce_request_share_commits_and_each_gets_its_own_answer() {
+    let (database, tenant) = counted_tenant("KAFKA");
+    tenant.add_stream("all '#' --partitions 128");
+    let mut device = tenant.device("device");
+    device.publish("t=0");
+    let mut client = KafkaConnection::connect(&tenant, "device");
+    database.set_round_trip_time(20);
+
+    // The request has no transactional id, acks=all and a timeout of 30 s. Every tenth batch is below a leaf.
+    let mut body =
+        [&[0xff; 4][..], &30_000_i32.to_be_bytes(), &[0, 0, 0, 1], &text("all"), &[0, 0, 0, 100]].concat();
+    for partition in 0..100_i32 {
+        let key = if partition % 10 == 3 { "t/below".into() } else { format!("p/{partition}") };
+        let records = batch(&format!("{key}={partition}")).bytes();
+        body.extend([&partition.to_be_bytes()[..], &(records.len() as u32).to_be_bytes(), &records].concat());
+    }
+    client.send(PRODUCE, 3, &body);
+    let response = client.receive().unwrap();
+    let commits = database.sql("SELECT DISTINCT xmin::text FROM topics WHERE path LIKE 'p/%'").len();
+    assert!(commits < 45, "{commits}");
+
+    // Each partition has its number, an error code, an offset and a time. The throttle time follows them.
+    let partitions = response[response.len() - 4 - 100 * 22..].chunks_exact(22);
+    for (expected, mut partition) in (0..).zip(partitions) {
+        assert_eq!((partition.get_i32(), partition.get_i16() != 0), (expected, expected % 10 == 3));
+    }
+    assert_eq!(device.records("/ps/p/+").len(), 90);
+}
+
+#[test]
+fn a_scan_of_many_statements_returns_each_allowed_topic_once() {
+    let (database, tenant) = counted_tenant("");
+    add_sensors(&database, &tenant, 6000);
+    database.sql("UPDATE topics SET payload = repeat('x', 1500)::bytea WHERE tag % 500 = 0");
+    // The device `some` has 1,200 subtrees, and sees their parents only because they lead to those.
+    let allowed: Vec<_> = (1..=1200).map(|number| format!("s/{}/temp", 5 * number)).collect();
+    tenant.apply_policy(
+        &(allow("role:all", "all", "#")
+            + &allow("role:some", "all", &allowed.join(" "))
+            + &allow("role:leaves", "all", "s/+/temp")),
+    );
+    for (name, step) in [("all", 1), ("some", 5), ("leaves", 1)] {
+        let mut device = tenant.device(name);
+        let mut parents: Vec<_> =
+            (1..=6000).filter(|number| number % step == 0).map(|n| format!("s/{n}")).collect();
+        parents.sort();
+        let targets: Vec<_> = parents.iter().map(|parent| format!("/ps/{parent}")).collect();
+        assert_eq!(device.list("/ps/s"), targets, "{name}");
+
+        let records = device.records("/ps/+/+/temp");
+        let topics: Vec<_> = records.iter().map(|record| record.topic.clone()).collect();
+        assert_eq!(
+            topics,
+            parents.iter().map(|parent| format!("{parent}/temp")).collect::<Vec<_>>(),
+            "{name}"
+        );
+        assert_eq!(records.iter().filter(|record| record.payload().len() == 1500).count(), 12, "{name}");
+    }
+}

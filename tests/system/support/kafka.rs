@@ -15,7 +15,7 @@ use openssl::ssl::{SslConnector, SslFiletype, SslMethod, SslStream};
 use super::{TIMEOUT, Tenant};
 
 // The API keys of Kafka's requests.
-const PRODUCE: i16 = 0;
+pub const PRODUCE: i16 = 0;
 pub const FETCH: i16 = 1;
 pub const LIST_OFFSETS: i16 = 2;
 pub const METADATA: i16 = 3;

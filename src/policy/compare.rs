@@ -211,7 +211,7 @@ mod tests {
         for ((old, new), (large_old, large_new)) in changes(100).into_iter().zip(changes(400)) {
             let small = steps(&old, &new, 100, LIMITS).unwrap();
             let large = steps(&large_old, &large_new, 400, LIMITS).unwrap();
-            assert!(large < 5 * small, "{small} and {large} steps for {}", &new[new.len() - 80..]);
+            assert!(large < 5 * small, "{small} and {large} steps for {:?}", new.lines().last());
         }
     }
 

@@ -99,37 +99,18 @@ impl<G: Copy + Eq + Hash, M: Copy + Eq + Hash, T> FairQueue<G, M, T> {
         }
     }
 
-    /// Takes out each member's first items for as long as `is_overdue` holds for them. This visits every member.
-    pub fn take_overdue(&mut self, mut is_overdue: impl FnMut(G, &T) -> bool) -> Vec<T> {
-        let mut overdue = vec![];
-        self.remove_items(|group, items| {
-            while let Some(item) = items.pop_front_if(|item| is_overdue(group, item)) {
-                overdue.push(item);
-            }
-        });
-        overdue
-    }
-
     /// Takes out every item for which `matches` holds, wherever it stands. This visits every item.
     pub fn take_all_where(&mut self, mut matches: impl FnMut(G, &T) -> bool) -> Vec<T> {
         let mut taken = vec![];
-        self.remove_items(|group, items| {
-            for item in std::mem::take(items) {
-                if matches(group, &item) {
-                    taken.push(item);
-                } else {
-                    items.push_back(item);
-                }
-            }
-        });
-        taken
-    }
-
-    /// Calls `remove` on each member's items, and then forgets the members and groups that have none left.
-    fn remove_items(&mut self, mut remove: impl FnMut(G, &mut VecDeque<T>)) {
         self.groups.retain(|group, of_group| {
             of_group.items.retain(|member, items| {
-                remove(*group, items);
+                for item in std::mem::take(items) {
+                    if matches(*group, &item) {
+                        taken.push(item);
+                    } else {
+                        items.push_back(item);
+                    }
+                }
                 if items.is_empty() {
                     of_group.turns.leave(*member);
                 }
@@ -140,6 +121,7 @@ impl<G: Copy + Eq + Hash, M: Copy + Eq + Hash, T> FairQueue<G, M, T> {
             }
             !of_group.items.is_empty()
         });
+        taken
     }
 
     /// Returns the member's items, and makes the member and its group wait for a turn.
@@ -185,7 +167,7 @@ mod tests {
     }
 
     #[test]
-    fn a_paused_group_is_passed_over_and_its_items_can_still_be_overdue() {
+    fn a_paused_group_is_passed_over_and_its_items_can_still_be_taken_out() {
         let mut queue = Queue::default();
         queue.pause('a');
         for number in 0..3 {
@@ -195,7 +177,7 @@ mod tests {
         assert_eq!(serve(&mut queue, 1), [10]);
         assert_eq!(queue.pop(), None);
 
-        assert_eq!(queue.take_overdue(|_, number| *number < 2), [0, 1]);
+        assert_eq!(queue.take_all_where(|_, number| *number < 2), [0, 1]);
         queue.put_back('a', 1, 7);
         queue.resume('a');
         assert_eq!(serve(&mut queue, 2), [7, 2]);

@@ -43,7 +43,7 @@ pub enum Effect {
     Ordered { position: Position, effect: Box<Effect> },
     /// The store cannot tell whether a change to the topic, or to a topic above it, was committed.
     CommitUnknown(TopicKey),
-    /// An operator has changed the topic. `has_new_value` tells a publish from a creation or a removal.
+    /// An operator has changed the topic. `has_new_value` is true for a publish, and false for any other change.
     TopicStale { key: TopicKey, has_new_value: bool },
     /// Any of the tenant's topics may have changed without an effect being reported for it.
     TenantStale(TenantId),
@@ -72,7 +72,8 @@ impl Effect {
         }
     }
 
-    /// Returns the tenant that the effect belongs to, whichever nodes it concerns. Only a count has none.
+    /// Returns the tenant that the effect belongs to. Unlike [`Self::tenant`], it also does so for an effect that
+    /// concerns only this node. Only [`Self::CommandsDropped`] has no tenant.
     pub(super) fn owner(&self) -> Option<TenantId> {
         match self {
             Self::Published(Published { key, .. })

@@ -36,8 +36,8 @@ use crate::{
 /// 1. The API makes requests, such as [`Self::write`], [`Self::load`] and [`Self::subscribe`].
 /// 2. The owner takes the work for the store from [`Self::take_jobs`] and [`Self::take_queries`].
 /// 3. The store's answers come back through [`Self::queue_reports`], each tenant's in commit order.
-/// 4. For each tenant that [`Self::next_woken_tenant`] names, [`Self::poll_event`] turns them into events, which the
-///    owner hands to the sessions. The owner decides whose turn it is.
+/// 4. For each tenant that [`Self::next_woken_tenant`] names, [`Self::poll_event`] turns that tenant's reports into
+///    events, which the owner hands to the sessions. The owner decides in which order it polls the tenants.
 /// 5. The owner calls [`Self::on_timeout`] when [`Self::deadline`] has come.
 ///
 /// The broker applies a tenant's report only after the owner has polled all events of that tenant's previous report. So
@@ -104,7 +104,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
                 effects.push(Effect::TopicStale { key: TopicKey { tenant, path }, has_new_value });
             }
         }
-        // The effects come after the loads that ran before the change, so none of those leaves old data in the cache.
+        // The effects pass through the writer, so they arrive after the reports of the loads that ran before the
+        // change. None of those loads can then leave old data in the cache.
         self.local.requests.push_job(StoreJob::ReportAfterCommits(tenant, StoreReport::Effects(effects)));
     }
 
@@ -288,8 +289,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
         local::queue_reports(reports, &self.local.requests, &mut self.local.inbox);
     }
 
-    /// Whether there is room for more reports. One tenant cannot make this false, because the broker reduces the
-    /// reports of a tenant that is behind.
+    /// Whether there is room for more reports. One tenant cannot make this false, because the broker replaces a
+    /// tenant's reports with smaller ones once too many bytes of them are waiting.
     pub fn accepts_reports(&self) -> bool {
         !self.local.inbox.is_full()
     }
@@ -307,7 +308,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
 
     /// Whether [`Self::poll_event`] has work to do for this tenant. That work may turn out to produce no event.
     pub fn has_events_of(&self, tenant: TenantId) -> bool {
-        // Only a step queues events, and the inbox keeps a tenant until it is asked for a step after the last event.
+        // Events are queued only while an inbox entry is applied, and the inbox keeps the tenant until `poll_event`
+        // finds neither an event nor an entry. So the notifier's queues need no check of their own.
         self.local.inbox.contains(tenant)
     }
 
@@ -326,7 +328,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
         event
     }
 
-    /// Whether the tenant's answers wait behind many of its own notifications.
+    /// Whether the tenant's oldest waiting report has been held up by a large number of the tenant's own events.
     pub fn is_lagging(&self, tenant: TenantId) -> bool {
         self.local.inbox.is_lagging(tenant)
     }
@@ -340,7 +342,7 @@ impl<W, S: SubscriberId> Broker<W, S> {
     }
 
     /// Schedules the out-of-order changes whose wait in the replica has timed out, and starts to reload stale topics.
-    /// It also frees a part of what the cache has discarded.
+    /// It also frees some of the cache entries that were discarded when all of a tenant's topics were dropped.
     pub fn on_timeout(&mut self, now: Instant) {
         self.local.cache.free_discarded();
         self.replica.on_timeout(&mut self.local, now);
@@ -391,7 +393,8 @@ impl<W, S: SubscriberId> Broker<W, S> {
             _ => false,
         };
         if takes_steps {
-            // The answer comes after the last step, so that the writer never reads what it has replaced or removed.
+            // The answer comes after the last effect, so that the client cannot then read from the cache a value that
+            // its own write has replaced or removed.
             let answer = InboxEntry::Written(job, WriteResult { outcome, effects: vec![] });
             self.local.inbox.push_front(tenant, answer);
             self.local.inbox.push_front(tenant, InboxEntry::Effects(effects.into_iter()));

@@ -71,7 +71,8 @@ pub enum BrokerError {
     /// A rate limit is exceeded. The client may try again in `wait` seconds.
     #[error("over the {whose} limit of {rate} publishes a second")]
     TooFast { whose: &'static str, rate: u64, wait: u32 },
-    /// The device is past its share of costly reads. It may try again in `wait` seconds.
+    /// The device has exceeded its rate limit for costly reads, such as listings and wildcard reads. It may try again
+    /// in `wait` seconds.
     #[error("over the device's share of listings, wildcards and other costly reads")]
     TooCostly { wait: u32 },
     /// A quota is exceeded. The fields are the limit and the name of what it counts, such as "topics".

@@ -28,8 +28,8 @@ pub enum StoreJob {
     /// It comes after the reports of all loads that ran before that change, so none of them can leave old data in the
     /// cache.
     InvalidateTenant(TenantId),
-    /// Asks the writer to pass on this report unchanged, after the reports of the tenant's writes that it has committed.
-    /// This keeps the result of a query from overtaking the publishes that it contains.
+    /// Asks the writer to pass on this report unchanged, after the reports of the tenant's writes that it has
+    /// committed. This keeps the result of a query from overtaking the publishes that it contains.
     ReportAfterCommits(TenantId, StoreReport),
 }
 

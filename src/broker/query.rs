@@ -38,7 +38,7 @@ pub enum Query {
 }
 
 impl Query {
-    /// The rights of the device that asks.
+    /// Returns the rights of the device that has made the query.
     pub fn access(&self) -> &Access {
         match self {
             Self::Search(search) => search.permit.access(),

@@ -1,4 +1,5 @@
-//! A cache of topics, in which a tenant can displace only the entries of tenants that hold more than it does.
+//! A cache of topics, in which a tenant's new entries evict only its own or those of a tenant that uses at least about
+//! as many bytes.
 
 use std::collections::BTreeSet;
 
@@ -14,7 +15,7 @@ use crate::{
 const ENTRY_BYTES: usize = 320;
 /// The estimated size of a topic's settings in bytes, without their strings.
 const SETTINGS_BYTES: usize = 128;
-/// The most discarded entries that one call frees.
+/// The most discarded entries that one call of [`Cache::free_discarded`] frees.
 const FREED_PER_STEP: usize = 256;
 
 /// A cache of topics, whose capacity is a number of bytes. When it is full, it evicts the least recently used entry of
@@ -24,9 +25,9 @@ const FREED_PER_STEP: usize = 256;
 pub struct Cache {
     /// Only a tenant with entries is here.
     tenants: HashMap<TenantId, TenantCache>,
-    /// Each of `tenants` with its [`size_class`].
+    /// The ids of `tenants`, sorted by the [`size_class`] of the bytes that each uses.
     by_size: BTreeSet<(usize, TenantId)>,
-    /// The entries that [`Self::remove_tenant`] has put out of use, and that are not freed yet. No list is empty.
+    /// The entries that [`Self::remove_tenant`] has discarded, and that are not freed yet. No list is empty.
     discarded: Vec<Entries>,
     /// The size of all entries, including the discarded ones.
     bytes: usize,
@@ -36,7 +37,7 @@ pub struct Cache {
     removals: Option<Vec<TopicKey>>,
 }
 
-/// The least recently used entry is at the front.
+/// One tenant's cached topics, with the least recently used at the front.
 type Entries = LinkedHashMap<TopicKey, TopicState>;
 
 #[derive(Default)]
@@ -95,7 +96,8 @@ impl Cache {
         }
     }
 
-    /// Puts all of a tenant's entries out of use at once. If they are many, [`Self::free_discarded`] frees the rest.
+    /// Discards all of a tenant's entries, so that no lookup finds them. It frees up to [`FREED_PER_STEP`] of them, and
+    /// later calls of [`Self::free_discarded`] free the rest.
     pub fn remove_tenant(&mut self, id: TenantId) {
         if let Some(tenant) = self.tenants.remove(&id) {
             self.by_size.remove(&(size_class(tenant.bytes), id));
@@ -134,7 +136,7 @@ impl Cache {
         self.removals.as_mut().map(std::mem::take).unwrap_or_default()
     }
 
-    /// Returns whether there was an entry to free.
+    /// Frees one discarded entry, and returns whether there was one.
     fn free_one_discarded(&mut self) -> bool {
         let Some((key, state)) = self.discarded.last_mut().and_then(Entries::pop_front) else { return false };
         self.discarded.pop_if(|entries| entries.is_empty());
@@ -143,7 +145,7 @@ impl Cache {
         true
     }
 
-    /// Returns whether there was an entry to evict.
+    /// Evicts the least recently used entry of the tenant that uses the most bytes, and returns whether there was one.
     fn evict_one(&mut self) -> bool {
         let largest = self.by_size.last().and_then(|(_, id)| self.tenants.get(id));
         let Some((key, _)) = largest.and_then(|tenant| tenant.entries.front()) else { return false };
@@ -176,7 +178,7 @@ impl Cache {
     }
 }
 
-/// Rounds a size down by up to a sixteenth, so that most changes to the cache leave the order of its tenants alone.
+/// Rounds a size down by up to a sixteenth, so that most changes to the cache need no update of [`Cache::by_size`].
 fn size_class(bytes: usize) -> usize {
     let dropped_bits = bytes.checked_ilog2().unwrap_or(0).saturating_sub(4);
     bytes >> dropped_bits << dropped_bits

@@ -29,7 +29,8 @@ pub struct Fanout<S> {
     message: FanoutMessage,
     /// The subscribers are served from the last to the first.
     subscribers: Vec<S>,
-    /// If this is set, the message is a notification that is also for its topic's subscribers from this one on.
+    /// The subscriber at which the next lookup of the topic's subscribers begins, once `subscribers` is empty. It is
+    /// `None` if there are no more to look up. Only a fan-out from [`Self::to_all`] sets it.
     continues_at: Option<S>,
 }
 
@@ -39,7 +40,7 @@ pub enum FanoutMessage {
     Notification(Arc<TopicNotification>),
     /// For the subscribers of the filters that match a publish.
     Record(Record),
-    /// For the subscribers of feeds that have to read the store.
+    /// Tells the subscribers of feeds to read from the store what they may have missed.
     FeedInvalidated { since: Option<Timestamp> },
 }
 

@@ -7,13 +7,14 @@ use foldhash::HashMap;
 use super::inbox_entry::InboxEntry;
 use crate::{model::identity::TenantId, util::budget::is_within_fair_share};
 
-/// A tenant is [behind](Inbox::is_behind) with more bytes than this waiting, or with more than its fair share of
-/// [`NODE_BYTES`].
+/// A tenant is [behind](Inbox::is_behind) if its entries take more bytes than this, or more than its fair share of
+/// [`NODE_BYTES`], which is for all tenants together.
 const TENANT_BYTES: usize = 64 << 20;
 const NODE_BYTES: usize = 256 << 20;
 /// With this many bytes waiting, the inbox is [full](Inbox::is_full).
 const MAX_BYTES: usize = 2 * NODE_BYTES;
-/// A tenant [lags](Inbox::is_lagging) once an entry has waited for this many of its events.
+/// A tenant [lags](Inbox::is_lagging) once this many of its events have been handed out while one of its entries was
+/// waiting.
 const MAX_LAG_EVENTS: u64 = 1 << 16;
 
 /// The broker's inputs. The broker takes a tenant's next one only when all of that tenant's events are handed out.
@@ -21,9 +22,9 @@ const MAX_LAG_EVENTS: u64 = 1 << 16;
 /// Work that has to be done in several steps, with events in between, puts its later steps back at the front.
 #[derive(Default)]
 pub struct Inbox {
-    /// A tenant has an entry until [`Self::pop`] finds nothing left for it.
+    /// A tenant stays in this map until [`Self::pop`] finds nothing left for it.
     tenants: HashMap<TenantId, TenantInbox>,
-    /// The tenants that have got an entry since [`Self::next_woken`] last returned them.
+    /// The tenants that were added to `tenants`, and that [`Self::next_woken`] has not returned yet.
     woken: VecDeque<TenantId>,
     bytes: usize,
 }
@@ -37,7 +38,7 @@ struct TenantInbox {
     waiting: VecDeque<WaitingEntry>,
     /// The size of the report that is being applied.
     current_bytes: usize,
-    /// The size of that report and of the waiting ones.
+    /// The size of the report that is being applied and of all waiting ones.
     bytes: usize,
     /// How many events the tenant has been given since its queue was last empty.
     events: u64,
@@ -65,8 +66,8 @@ impl Inbox {
         self.of_tenant(tenant).steps.push(step);
     }
 
-    /// Queues an [`InboxEntry::InvalidateFeeds`] behind the report that is being applied. However often that report
-    /// asks for it, there is one.
+    /// Queues an [`InboxEntry::InvalidateFeeds`] behind the report that is being applied. Several calls during one
+    /// report queue only one such entry.
     pub fn invalidate_feeds_later(&mut self, tenant: TenantId) {
         self.of_tenant(tenant).has_stale_feeds = true;
     }
@@ -116,8 +117,9 @@ impl Inbox {
         }
     }
 
-    /// Whether the tenant's oldest entry has waited for many events. Counting those instead of time keeps a slow
-    /// machine from looking like a large fan-out.
+    /// Whether [`MAX_LAG_EVENTS`] of the tenant's events have been handed out since its oldest waiting entry was
+    /// queued. The lag is measured in events and not in time, so that a slow machine is not mistaken for a large
+    /// fan-out.
     pub fn is_lagging(&self, tenant: TenantId) -> bool {
         let Some(inbox) = self.tenants.get(&tenant) else { return false };
         inbox.waiting.front().is_some_and(|oldest| inbox.events - oldest.events_before >= MAX_LAG_EVENTS)

@@ -1,4 +1,4 @@
-//! One tenant's input to the broker: what it weighs while it waits, and what can stand in for it if memory is short.
+//! An entry in a tenant's inbox, with an estimate of its size and a smaller replacement for when memory is short.
 
 use std::{collections::BTreeSet, vec};
 
@@ -111,10 +111,11 @@ impl InboxEntry {
         size_of::<Self>() + contents
     }
 
-    /// Returns a small entry from which the broker gets to the same state by reading the store later, or `None` if no
-    /// entry is needed for that. The store cannot be paused for one tenant, so this bounds a tenant that is behind.
+    /// Returns a smaller replacement for the entry, which makes the broker read from the store later what was left out.
+    /// Returns `None` if the entry can be dropped. The store cannot be paused for one tenant, so this is what limits
+    /// the memory of a tenant that is behind.
     ///
-    /// The publishes and answers that are left are bounded by the tenant's budget for requests.
+    /// Publishes and the answers to requests are not reduced. The tenant's budget for requests limits their size.
     pub fn reduce(self, tenant: TenantId) -> Option<Self> {
         Some(match self {
             Self::Loaded(key, _) | Self::LoadedVersioned(key, _) => Self::Loaded(key, Err(BrokerError::Busy)),

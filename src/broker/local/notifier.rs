@@ -65,8 +65,9 @@ impl<W, S: SubscriberId> Notifier<W, S> {
             return;
         }
         let shared = Arc::new(TopicNotification { key: key.clone(), content: notification() });
-        // A session drops a value that its subscriber already has, so a value may reach a later subscriber. The end of
-        // a topic must not, because that subscriber may observe a new topic of the same name.
+        // A value may also reach a subscriber that arrives during the fan-out, because a session drops a value that its
+        // subscriber already has. The end of a subscription must not reach such a subscriber, which may be observing a
+        // new topic of the same name. So its recipients are listed now.
         let fanout = match shared.content {
             Notification::Value { .. } | Notification::MemoryExhausted => Fanout::to_all(shared),
             Notification::Gone | Notification::OverSubscriberLimit => {

@@ -37,7 +37,7 @@ impl PendingCommands {
         self.update(tenant, |queue| queue.sessions.replace(session));
     }
 
-    /// Returns the tenant's next session to notify, if there is room for its fetch.
+    /// Returns the tenant's next session to notify, unless the tenant has [`MAX_FETCHES`] fetches under way.
     pub fn pop(&mut self, tenant: TenantId) -> Option<SessionId> {
         if self.tenants.get(&tenant)?.fetch_count >= MAX_FETCHES {
             return None;

@@ -17,7 +17,7 @@ use crate::{
 /// The most topics that are being reloaded at one time, in all and for one tenant. Further stale topics wait.
 const MAX_REPAIRS: usize = 1024;
 const MAX_REPAIRS_OF_TENANT: usize = 256;
-/// How long a tenant's repairs pause after the load of one has failed.
+/// How long a tenant's repairs pause after one of their loads has failed.
 const RETRY_DELAY: Duration = Duration::from_millis(500);
 
 /// The topics that are stale or being repaired. Tenants take turns, one topic at a time.
@@ -50,8 +50,8 @@ struct TenantRepairs {
 struct Scan {
     /// The topic whose repair was started last.
     position: Option<TopicPath>,
-    /// All topics have become stale again since the pass began, so another pass follows. Starting anew at once would
-    /// let frequent changes keep the pass from ever ending.
+    /// Whether all topics have become stale again since the pass began, so that another pass has to follow. If the pass
+    /// restarted at once instead, frequent changes could keep it from ever ending.
     repeats: bool,
 }
 

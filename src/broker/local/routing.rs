@@ -10,7 +10,8 @@ use crate::{
 
 /// Queues each report for its tenant. A report that concerns several tenants is split.
 pub fn queue_reports<W>(reports: Vec<StoreReport>, requests: &StoreRequests<W>, inbox: &mut Inbox) {
-    // These reports are in memory already, so only what was waiting before them decides whether a tenant is behind.
+    // All reports are split before any is queued, so only the entries that were already waiting decide whether a tenant
+    // is behind. The new reports are in memory already, so their own size is no reason to reduce them.
     let mut entries = Vec::with_capacity(reports.len());
     for report in reports {
         split(report, requests, |tenant, entry| {
@@ -64,7 +65,8 @@ fn split<W>(report: StoreReport, requests: &StoreRequests<W>, mut add: impl FnMu
     }
 }
 
-/// Takes the effects out that belong to other tenants than `tenant`, and returns them by tenant and in their order.
+/// Removes from `effects` those that belong to a tenant other than `tenant`. Returns them grouped by tenant, in their
+/// original order.
 fn take_effects_of_others(effects: &mut Vec<Effect>, tenant: TenantId) -> BTreeMap<TenantId, Vec<Effect>> {
     let owner = |effect: &Effect| effect.owner().unwrap_or(tenant);
     let mut of_others = BTreeMap::<_, Vec<_>>::new();

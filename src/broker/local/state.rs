@@ -118,8 +118,8 @@ impl<W, S: SubscriberId> LocalState<W, S> {
         self.repairs.mark_all_stale(tenant);
     }
 
-    /// Handles a topic that an operator has changed. Only a new value concerns feeds, and only those that hold the
-    /// topic.
+    /// Handles a topic that an operator has changed. If the topic has a new value, the filters that match it and the
+    /// partitions that record it are invalidated too.
     pub fn handle_stale_topic(&mut self, key: TopicKey, has_new_value: bool) {
         if has_new_value {
             self.notifier.invalidate_filters(&key);

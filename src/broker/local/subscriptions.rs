@@ -77,7 +77,8 @@ impl<S: SubscriberId> TopicSubscriptions<S> {
         count
     }
 
-    /// Returns the tenant's last topic with subscribers that sorts before `path`, or without a path its last of all.
+    /// Returns the last of the tenant's topics that has subscribers and sorts before `path`. If `path` is `None`, it
+    /// returns the last of all the tenant's topics with subscribers.
     pub fn topic_before(&self, tenant: TenantId, path: Option<TopicPath>) -> Option<TopicPath> {
         let end = match path {
             Some(path) => TopicKey { tenant, path },

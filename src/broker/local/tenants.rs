@@ -35,7 +35,8 @@ const TENANT_BUDGET: usize = 64 << 20;
 const OUTGOING_FACTOR: usize = 4;
 /// The bytes that a waiting request is charged besides its payload. This limits a tenant to 8,192 waiting requests.
 const REQUEST_COST: usize = 8 << 10;
-/// How many rate limiters each write looks at, to drop those of idle devices. A write adds at most one.
+/// How many devices' rate limiters each write checks, in order to drop those of idle devices. A write adds at most one
+/// limiter, so the checks keep up.
 const RATE_SWEEP_STEP: usize = 2;
 
 /// The tenants that this node serves. Every request for the store has to be admitted here first.
@@ -166,7 +167,8 @@ impl Tenants {
         Ok(admission)
     }
 
-    /// Drops a few rate limiters whose time has passed, but not that of `writer`, which may yet be overdrawn.
+    /// Checks a few devices' rate limiters, and drops those that have fully recovered. It keeps that of the device
+    /// `writer`, because [`Self::overdraw_rates`] may still charge it for the same write.
     fn sweep_rates(&mut self, writer: DeviceId, now: Instant) {
         for _ in 0..RATE_SWEEP_STEP {
             let Some((&device, limiter)) = self.device_rates.front() else { return };

@@ -17,8 +17,8 @@ use crate::{
 
 /// How long a topic's changes wait for the missing publish. After that the first is applied without it.
 const HOLD_TIMEOUT: Duration = Duration::from_millis(500);
-/// The most bytes in all held changes. Past a tenant's fair share of these, a further change makes the replica apply
-/// all held changes of that change's topic at once.
+/// The most bytes in the held changes of all tenants. If a new change takes its tenant past its fair share of these
+/// bytes, the replica applies all held changes of that topic at once.
 const MAX_HELD_BYTES: usize = 32 << 20;
 /// The estimated size of a held change in bytes, without its payload.
 const CHANGE_OVERHEAD: usize = 2048;

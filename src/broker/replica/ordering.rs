@@ -30,7 +30,8 @@ use crate::{
     util::time::{Now, earliest},
 };
 
-/// How often the watermarks of all tenants are pruned. A tenant that only reads has watermarks, but no reconciliation.
+/// How often the watermarks of all tenants are pruned. A reconciliation prunes them too, but a tenant that only reads
+/// gets watermarks and no reconciliations.
 const PRUNE_INTERVAL: Duration = Duration::from_secs(1);
 
 /// The state that a broker needs only as a node of a cluster.
@@ -46,7 +47,7 @@ pub struct Replica<S> {
     interests: Interests,
     /// The topics with a publish that the subscribers of filters have missed. They get what the next load finds.
     missed_by_filters: HashSet<TopicKey>,
-    /// This is set while there are watermarks.
+    /// When the watermarks are pruned next. [`Self::on_timeout`] sets this if there are any.
     next_pruning: Option<Instant>,
     counters: ReplicationCounters,
 }
@@ -245,7 +246,8 @@ impl<S: SubscriberId> Replica<S> {
         earliest(self.held.deadline(), self.next_pruning)
     }
 
-    /// Stops waiting for the publishes that have not come in time, and has the watermarks pruned.
+    /// Stops waiting for the publishes that have not come in time, and queues the pruning of the watermarks if that is
+    /// due.
     pub fn on_timeout<W>(&mut self, local: &mut LocalState<W, S>, now: Instant) {
         while let Some((key, first)) = self.held.next_overdue(now) {
             // The release goes to the back of the inbox, because the missing publish may be among the reports that are
@@ -321,7 +323,7 @@ impl<S: SubscriberId> Replica<S> {
     }
 }
 
-/// Makes the release of the topic's first held change its tenant's next step.
+/// Puts an entry at the front of the tenant's inbox that releases the topic's first held change, if that is due.
 fn release_next<W, S>(local: &mut LocalState<W, S>, key: TopicKey, forced: ForcedRelease) {
     local.inbox.push_front(key.tenant, InboxEntry::ReleaseHeld { key, forced });
 }

@@ -17,9 +17,9 @@ use crate::{
     util::budget::is_within_fair_share,
 };
 
-/// The most watermarks of topics, pages and sessions together. They pile up only while no reconciliation comes. Past a
-/// tenant's fair share of these, its messages from other nodes are dropped and left to the next reconciliation, and its
-/// pages are refused.
+/// The most watermarks of topics, pages and sessions together. They accumulate only while no reconciliation comes. Once
+/// a tenant has more than its fair share of this number, its changes from other nodes are dropped and left to the next
+/// reconciliation, and [`Watermarks::record_page`] refuses its pages of last values.
 const MAX_WATERMARKS: usize = 1 << 20;
 
 /// The newest changes that this node has applied, so that it can recognise an older or a repeated one.

@@ -29,8 +29,8 @@ use crate::{
 #[derive(Default)]
 pub struct DirectoryRows {
     entries: BTreeMap<DeviceId, Entry>,
-    /// The devices that have the registration ids which the operations name. Only the tenant's own are here, so that an
-    /// answer reveals nothing about another tenant.
+    /// The device that owns each registration id that an operation names. Only the tenant's own devices are here, so
+    /// that an answer reveals nothing about another tenant.
     owners: HashMap<i64, DeviceId>,
 }
 
@@ -48,11 +48,11 @@ struct Entry {
 
 /// An actuator link of a registration. Only actuators take commands, so only they have rows in `bindings`.
 pub struct BindingRow {
-    /// The id of the row, or `None` if the commit adds the binding.
+    /// The id of the binding's row, or `None` if the commit adds the binding.
     pub link: Option<i64>,
     pub topic: TopicPath,
     pub target: String,
-    /// The number of the last command that the device has answered.
+    /// The number of the last command that the device has answered, or `i64::MAX` if the commit adds the binding.
     pub answered: i64,
 }
 

@@ -16,8 +16,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The store's slow path uses a planner in three steps, so that a commit takes one read and one write, whatever it
-/// holds:
+/// Applies one tenant's writes to an in-memory copy of their rows. The store's slow path uses it as follows, so that a
+/// commit takes one statement to read and one to write, however many writes it has:
 /// 1. It reads all rows that the writes may need, and puts them into the public fields.
 /// 2. It calls [`Self::apply`] for each write, in order. Each write sees those before it.
 /// 3. It writes back what [`Self::finish`] returns.
@@ -32,13 +32,14 @@ pub struct CommitPlanner {
     tenant: TenantId,
 }
 
-/// A topic whose time in `expires`, or whose configured end, has come.
+/// A topic that is *due*: the time in its column `expires` has come, or its configured expiration date has.
 pub struct DueTopic {
     pub path: TopicPath,
     /// This is [`TopicAction::Delete`], [`TopicAction::ClearValue`] or [`TopicAction::Postpone`].
     pub action: TopicAction,
     pub payload_size: i64,
-    /// Whether a removal has marked the topic, so that its subscribers know already that it is gone.
+    /// Whether the topic was [marked as removed](TopicAction::MarkRemoved), so that its subscribers know already that
+    /// it is gone.
     pub was_removed: bool,
 }
 
@@ -86,7 +87,8 @@ impl CommitPlanner {
         changes
     }
 
-    /// Removes what is due. The large payloads that do not fit into the commit are left for a later one.
+    /// Removes the registrations, topics and commands that have expired. Once the commit has reached its limit of
+    /// deleted bytes, the remaining rows with large payloads are left for a later commit.
     pub fn expire(mut self, now: Timestamp) -> RowChanges {
         let effects = self.directory.remove_expired(self.tenant, &mut self.write_set.queues, now);
         let due_topics = std::mem::take(&mut self.due_topics);
@@ -126,7 +128,8 @@ fn expire_topics(due_topics: Vec<DueTopic>, changes: &mut RowChanges) {
         emptied.insert(path.clone());
         changes.topic_actions.push((path, action));
     }
-    // A parent that is due and loses a child here may have none left. It stays due, so the next step looks again.
+    // A parent that is due and loses a child here may have none left. It is not postponed, so the next search for
+    // expired rows finds it again.
     for path in postponed {
         if !parents_that_lose_a_child.remove(&path) {
             changes.topic_actions.push((path, TopicAction::Postpone));

@@ -34,7 +34,7 @@ struct Queue {
     /// How many more bindings the commit's writes have added than removed.
     added_bindings: i64,
     /// All devices that have no directory operation in the commit have answered the commands up to this number. The
-    /// store reads this only if one of the commit's devices may release a command.
+    /// store reads this only if a directory operation in the commit may let a command leave the queue.
     answered_by_others: Option<i64>,
     /// Whether the commit has queued a command already.
     has_new_command: bool,
@@ -89,8 +89,9 @@ impl QueueRows {
             .map_or(0, |queue| queue.commands.keys().filter(|number| **number > answered).count())
     }
 
-    /// Returns the size of the command that one more would push out of the topic's queue, or 0 if the queue has room.
-    /// After the commit's first command to the topic it returns 0, which errs on the side of the quota.
+    /// Returns the size of the stored command that a new command would push out of the topic's queue, or 0 if the queue
+    /// has room. It also returns 0 once the commit has queued a command for the topic, which can only make the quota
+    /// check stricter.
     pub(super) fn displaced_bytes(&self, topic: &TopicPath) -> i64 {
         let queue = self.queues.get(topic).filter(|queue| !queue.has_new_command);
         let oldest_kept = queue.and_then(|queue| queue.commands.values().nth_back(QUEUE_LENGTH as usize - 1));
@@ -111,7 +112,7 @@ impl QueueRows {
         self.new_commands.truncate(count);
     }
 
-    /// Adds the new commands to `changes`, with those that leave their queues, and the sessions to tell.
+    /// Adds to `changes` the new commands, the commands that leave their queues, and the effects that report both.
     ///
     /// `changed_devices` has, for each device with a directory operation, its bindings after the commit.
     pub(super) fn finish(
@@ -169,7 +170,7 @@ struct QueueOutcome {
     sessions: Vec<SessionId>,
     /// The indexes of the new commands that leave their queues in the commit that adds them.
     unstored: Vec<usize>,
-    /// How many commands the bindings have lost in all.
+    /// How many unanswered commands full queues have dropped. A command counts once for each binding that loses it.
     dropped: u64,
 }
 

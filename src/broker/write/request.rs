@@ -174,7 +174,7 @@ impl ProduceBatch {
         &self.writes
     }
 
-    /// Names the batch's producer, if that is idempotent.
+    /// Returns the key of the batch's producer, or `None` if the producer is not idempotent.
     pub fn producer_key(&self) -> Option<ProducerKey> {
         let device = self.writes.first()?.permit.device();
         Some(ProducerKey { device, producer: self.sequence?.producer, partition: self.partition })

@@ -17,8 +17,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// One commit deletes about this many bytes of a tenant's large payloads. The time of a deletion grows with the size
-/// of the payload, so further rows are only marked as removed, and expiry deletes them in steps.
+/// One commit deletes at most about this many bytes of a tenant's large payloads. The time of a deletion grows with the
+/// size of the payload, so further rows are only marked as removed, and expiry deletes them in steps.
 const MAX_DELETED_BYTES: i64 = 8 << 20;
 /// PostgreSQL keeps a payload of up to this size in its row, where deleting it costs no more than marking the row.
 const INLINE_BYTES: i64 = 2000;
@@ -140,8 +140,9 @@ pub enum TopicAction {
     Delete,
     /// Makes a leaf count as expired, so that no reader sees it. It counts in the usage until expiry deletes it.
     MarkRemoved,
-    /// Moves the expiry of a topic that is due to the time to which publishes have extended it. A parent that is due
-    /// and still has children gets no expiry time, until [`Self::RecheckParent`].
+    /// Sets a due topic's expiry to the later time that publishes on the fast path have stored in the column
+    /// `extended`. A due parent that still has children gets no expiry at all, until [`Self::RecheckParent`] gives it
+    /// one.
     Postpone,
     /// Removes only the value of a topic that can be half created.
     ClearValue,
@@ -165,7 +166,7 @@ pub struct NewBinding {
 
 #[derive(Default)]
 pub struct BindingUpdate {
-    /// The number of the command that the device has answered, or 0.
+    /// The number of the command that the device has answered in this commit, or 0 if it has answered none.
     pub answered: i64,
     /// How many more commands the binding has lost because its queue was full.
     pub dropped: i64,

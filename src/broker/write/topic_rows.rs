@@ -27,7 +27,7 @@ pub struct TopicRows {
 
 #[derive(Clone)]
 struct Row {
-    /// This is `None` for a topic that was read only because a removal may take it.
+    /// The topic, or `None` if only its path and size were read because it lies below a topic that is to be removed.
     topic: Option<Arc<Topic>>,
     /// The length of the payload. The store does not read the payload itself for a write.
     payload_size: i64,

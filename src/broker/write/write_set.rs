@@ -53,7 +53,7 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The most topics that one request removes. The device's right is checked for each, and each is reported.
+/// The most topics that one request removes. Each of them costs a check of the policy and an effect.
 pub const MAX_REMOVED: usize = 100_000;
 
 /// One tenant's topics, queues and stream records, as one commit of the store's slow path is about to change them.
@@ -130,7 +130,8 @@ impl WriteSet {
         self.records.iter().filter(|new| new.partition == partition).count()
     }
 
-    /// Returns the changes to topics and streams. The queues come apart, since their changes depend on the directory.
+    /// Returns the changes to topics and streams. The queues are returned unfinished, because their changes depend on
+    /// the bindings that the directory operations leave.
     pub(super) fn finish(self) -> (RowChanges, QueueRows) {
         let mut changes = RowChanges::new(self.tenant, self.usage);
         self.topics.finish(&mut changes);
@@ -284,7 +285,7 @@ impl WriteSet {
         };
         self.store_topic(write, &key, update, now)?;
 
-        // A dropped command leaves the usage only when the queues are finished.
+        // `dropped_bytes` is not subtracted here, because `QueueRows::finish` does that when it drops the command.
         self.usage.bytes += added_bytes;
         if let Some(command) = command {
             self.queues.push(command);
@@ -531,7 +532,7 @@ impl WriteSet {
     }
 }
 
-/// Makes the command for a publish. It expires with its Max-Age, or with the topic's `ends` if that is earlier.
+/// Makes the command for a publish. It expires with its Max-Age, or at the topic's expiration date if that is earlier.
 fn command_of(published: &Published) -> NewCommand {
     let transient = published.max_age == Some(0);
     let valid_seconds = if transient { Some(TRANSIENT_SECONDS) } else { published.max_age };

@@ -16,7 +16,8 @@ use crate::{
 
 /// How many different denials are kept for each device. Past that, those that happened longest ago are deleted.
 const MAX_DENIALS: i64 = 100;
-/// The most devices in one statement, for "last seen" and for denials.
+/// The most devices in one statement. The first limit is for the times when they were last seen, and the second for
+/// their denials.
 const SEEN_PER_STEP: usize = 4096;
 const DENIED_PER_STEP: usize = 256;
 

@@ -60,7 +60,7 @@ pub struct NodeConfig {
 /// The broker's row in `brokers`, and the connection that holds its advisory locks.
 ///
 /// The writer borrows the connection for each heartbeat with [`Self::take_connection`], and gives it back only if the
-/// heartbeat has succeeded. Otherwise the next one gets a new connection, with the locks taken again.
+/// heartbeat has succeeded. Otherwise the next heartbeat gets a new connection, with the locks taken again.
 pub struct BrokerLock {
     pub(super) store: Store,
     pub(super) broker: BrokerIdentity,

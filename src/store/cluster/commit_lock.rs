@@ -1,8 +1,8 @@
 //! The advisory locks of the connections that commit.
 //!
 //! A broker that has lost its [`BrokerLock`](super::BrokerLock) notices only a moment later. So each connection that
-//! commits holds a lock of its own, by which a broker that takes over finds and ends it. The same lock tells a broker when
-//! one of its own lost connections can no longer commit.
+//! commits holds a lock of its own, by which a broker that takes over finds and ends it. The same lock tells a broker
+//! when one of its own lost connections can no longer commit.
 
 use std::time::Instant;
 
@@ -23,8 +23,9 @@ use crate::store::postgres::{
 pub const COMMIT_CONNECTIONS: u8 = 5;
 
 statements! {
-    /// Ends the connections to this database that hold a lock of class `$1` with a key from `$2` on, and counts them. The
-    /// keys come in groups of `$3`. Unless `$4` is 0, only that group and group 0 are concerned.
+    /// Ends the connections to this database that hold an advisory lock of class `$1` with a key of `$2` or higher, and
+    /// counts them. The keys form groups of `$3`, as [`group_of`] describes. If `$4` is 0, the holders in all groups
+    /// are ended, and otherwise only those in group `$4` and in group 0.
     const END_HOLDERS: Scalar<i64> = "
         SELECT count(pg_terminate_backend(pid)) FROM pg_locks
         WHERE locktype = 'advisory' AND classid::int8 = $1 AND objid::int8 >= $2 AND granted
@@ -40,16 +41,17 @@ pub struct CommitConnector {
 }
 
 impl CommitConnector {
-    /// Opens the connection with this number, and returns once nothing that was sent on its predecessor can still commit.
-    /// It waits for that indefinitely, so the caller sets a timeout. It fails with [`Displaced`](super::Displaced) if
-    /// another broker has taken over.
+    /// Opens the connection with this number, and returns once nothing that was sent on an earlier connection with the
+    /// same number can still commit. It waits for that indefinitely, so the caller sets a timeout. It fails with
+    /// [`Displaced`](super::Displaced) if another broker has taken over.
     pub async fn connect(&self, number: u8) -> anyhow::Result<PgConnection> {
         let application_name = format!("coapost commit {:016x} {number}", self.broker.run);
         let mut connection = self.store.connect(&application_name).await?;
         end_earlier_connections(&mut connection, &application_name).await?;
         let key = COMMIT_LOCKS + COMMIT_LOCKS_PER_NODE * group_of(&self.broker) + i32::from(number);
         loop {
-            // The check comes after the lock. So a successor either finds the lock, or is found by the check.
+            // The check for a newer broker comes after the lock is taken. So a broker that takes over either finds the
+            // lock and ends this connection, or is found by the check.
             let is_locked = try_lock_exclusively(&mut connection, key).await?;
             self.broker.ensure_not_displaced(&mut connection).await?;
             if is_locked {
@@ -61,8 +63,8 @@ impl CommitConnector {
     }
 }
 
-/// Ends the committing connections of the brokers that `broker` replaces, and waits until they are gone. The broker's row
-/// has to exist already, so that they cannot connect again.
+/// Ends the committing connections of the brokers that `broker` replaces, and waits until they are gone. The row of
+/// `broker` has to be in `brokers` already, so that the replaced brokers cannot connect again.
 pub async fn end_predecessors(connection: &mut PgConnection, broker: &BrokerIdentity) -> anyhow::Result<()> {
     let deadline = Instant::now() + TAKEOVER_TIMEOUT;
     loop {
@@ -78,7 +80,8 @@ pub async fn end_predecessors(connection: &mut PgConnection, broker: &BrokerIden
     }
 }
 
-/// A single broker's locks are group 0, and a node's are the group with its number.
+/// Returns the group of lock keys that the broker's connections use: 0 for a single broker, and the node's number in a
+/// cluster.
 fn group_of(broker: &BrokerIdentity) -> i32 {
     if broker.is_clustered { i32::from(broker.node.0) } else { 0 }
 }

@@ -1,5 +1,5 @@
-//! Takes the advisory locks that show which brokers are running, and sets up the connections that hold them. A connection
-//! holds its locks until it ends.
+//! Takes the advisory locks that show which brokers are running, and sets up the connections that hold them. A
+//! connection holds its locks until it ends.
 
 use std::time::Duration;
 
@@ -43,7 +43,7 @@ statements! {
         SET tcp_keepalives_idle = 2; SET tcp_keepalives_interval = 1; SET tcp_keepalives_count = 3; SET tcp_user_timeout = 5000";
 }
 
-/// Tells one run of a broker from all others.
+/// Identifies one run of a broker, from its start to its exit.
 #[derive(Clone, Copy)]
 pub struct BrokerIdentity {
     /// The id of the broker's row in `brokers`.
@@ -72,7 +72,8 @@ impl BrokerIdentity {
     }
 }
 
-/// Tells the backends of the connection's predecessors to end. They have ended once their locks are free.
+/// Terminates the backends of all other connections with this `application_name`. It does not wait for them: the caller
+/// knows that they have ended once it can take their advisory locks.
 pub async fn end_earlier_connections(
     connection: &mut PgConnection,
     application_name: &str,

@@ -71,8 +71,8 @@ statements! {
 pub struct OwnCommits {
     /// The id under which they appear in the list of changes.
     pub author: WriterId,
-    /// The broker has been told of all commits and loads that began before this time. A later checkpoint has to wait,
-    /// because the broker would drop a change that arrives after its reconciliation.
+    /// The broker has been told of all commits and loads that began before this time. A checkpoint that was read after
+    /// this time is not reconciled yet, because the broker would drop a change that arrives after its reconciliation.
     pub reported_until: Instant,
 }
 

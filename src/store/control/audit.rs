@@ -9,8 +9,8 @@ use crate::{
 };
 
 statements! {
-    /// Reads the newest `$5` entries since the time `$2`, of the tenant named `$1` or, if that is NULL, of all.
-    /// `$3` includes changes and `$4` denials, except those of a removed tenant.
+    /// Reads the newest `$5` entries since the time `$2`, of the tenant named `$1` or, if that is NULL, of all. If `$3`
+    /// is true, it includes operators' changes. If `$4` is true, it includes denials, except those of a removed tenant.
     const SELECT_ENTRIES: Rows<AuditRow> = "
         SELECT * FROM (
             SELECT false AS is_denial, id, time, time AS first, 1::int8 AS count, tenant, actor, action, detail

@@ -22,8 +22,9 @@ use crate::{
 const BATCH_SIZE: usize = 10_000;
 
 statements! {
-    /// Tells for each CA whether it is revoked: by its issuer `$2` and its serial number `$3`, which are NULL if the
-    /// issuer is unknown, or by its own issuer id `$4` and the reserved serial number `$5`.
+    /// Tells for each CA whether tenant `$1` has revoked it. That is so if `revoked_serials` has the CA's issuer `$2`
+    /// with the CA's serial number `$3`, or the CA's own issuer id `$4` with the reserved serial number `$5`. `$2` and
+    /// `$3` are NULL for a CA whose issuer is unknown.
     const SELECT_REVOKED_CAS: Scalar<bool> = "
         SELECT EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = k.serial AND issuer = k.issuer OFFSET 0)
             OR EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = $5 AND issuer = k.own_id OFFSET 0)
@@ -35,7 +36,8 @@ statements! {
                         ON CONFLICT DO NOTHING)
         UPDATE credentials SET ends = 0 WHERE device_id = $2 AND serial = $3";
 
-    /// Revokes the serial numbers `$3` of the issuers `$2`. The row count is that of those not revoked before.
+    /// Revokes the serial numbers `$3` of the issuers `$2`. The row count says how many of them were not revoked
+    /// before.
     const INSERT_SERIALS: Statement = "
         INSERT INTO revoked_serials (tenant_id, issuer, serial, device_id) SELECT $1, *, 0 FROM unnest($2::int8[], $3::bytea[])
         ON CONFLICT DO NOTHING";

@@ -27,7 +27,8 @@ statements! {
         ) d ON d.tenant_id = t.id
         WHERE coalesce(t.name = $1, true) AND t.name NOT LIKE '/%' ORDER BY t.name";
 
-    /// `$3` holds the limits in the order of [`limit_columns`]. No row is returned if the name is taken.
+    /// Inserts the tenant named `$1` with its usage row. `$3` holds the limits in the order of [`limit_columns`]. No
+    /// row is returned if the name is taken.
     const INSERT: Rows<Tenant> = "
         WITH added AS (
             INSERT INTO tenants (name, created, changed, trust_changed, publish_rate, tenant_publish_rate, max_topics,
@@ -37,7 +38,7 @@ statements! {
         counted AS (INSERT INTO usage (tenant_id) SELECT id FROM added)
         SELECT * FROM added";
 
-    /// `$4` holds the limits in the order of [`limit_columns`].
+    /// Stores the settings of tenant `$1`. `$4` holds the limits in the order of [`limit_columns`].
     const UPDATE: Statement = "
         UPDATE tenants SET suspended = $2, auto_enroll = $3, publish_rate = ($4::int8[])[1],
             tenant_publish_rate = $4[2], max_topics = $4[3], max_sessions = $4[4], max_bytes = $4[5],
@@ -148,8 +149,8 @@ pub async fn update(
     Ok(())
 }
 
-/// Shuts the tenant's devices out for good, and frees its name and its CAs. Its other rows stay until
-/// [`crate::store::write::purge_removed_tenant`] deletes them, which can take long.
+/// Marks the tenant as removed. Its devices are refused from then on, and another tenant can use its name and its CAs.
+/// Its other rows stay until [`crate::store::write::purge_removed_tenant`] deletes them, which can take long.
 pub async fn set_removed(transaction: &mut ControlTransaction<'_>, tenant: &Tenant) -> anyhow::Result<()> {
     SET_REMOVED.query().bind(tenant.id).execute(transaction.connection()).await?;
     transaction.mark(Changed::Trust(tenant.id()));

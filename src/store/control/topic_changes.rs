@@ -1,10 +1,10 @@
 //! Tells brokers which topics an operator has changed, so that they read only those again.
 //!
 //! The commit of such a change sets the tenant's `topics_changed` to its version, and adds a row to the table
-//! `changes`. The row's `stamp` is the negated version, which keeps it apart from the rows of commits, and its `author`
-//! is the value that `topics_changed` had before. So a tenant's rows form a chain, and a broker can tell whether one is
-//! missing. That happens once a row is pruned, and after a command of a release that writes none. All of the tenant's
-//! topics then count as changed.
+//! `changes`. The row's `stamp` is the negated version, which keeps it apart from the rows with commit sequence
+//! numbers, and its `author` is the value that `topics_changed` had before. So a tenant's rows form a chain, and a
+//! broker can tell whether one is missing. That happens once a row is pruned, and after a change by an older release of
+//! coapost, which writes no such row. All of the tenant's topics then count as changed.
 
 use std::collections::HashMap;
 

@@ -16,7 +16,7 @@ use crate::{
 /// The PostgreSQL notification channel on which a committed change is announced to brokers.
 pub const CHANNEL: &str = "coapost";
 
-/// Begins a change. An import can make a table grow far past its statistics, so the planner is kept to the indexes.
+/// Begins a change. An import can make a table grow far past its statistics, so sequential scans are switched off.
 const BEGIN: &str =
     "BEGIN ISOLATION LEVEL READ COMMITTED; SET LOCAL enable_seqscan = off; SET LOCAL jit = off";
 
@@ -25,11 +25,13 @@ statements! {
     const LOCK: Statement = "SELECT pg_advisory_xact_lock($1, $2)";
 
     /// Takes the next version, and writes it to the tenant `$1` and the devices `$4`. `$2` tells whether the tenant's
-    /// trust has changed, and `$3` whether its topics have. It also inserts the audit entry, and notifies channel `$10`.
-    /// `$11` lists the changed topics, in the row that `topic_changes` describes.
+    /// trust has changed, and `$3` whether its topics have. It also inserts the audit entry, and notifies channel
+    /// `$10`. If topics have changed, it stores their list `$11` in a row of `changes`, as the module `topic_changes`
+    /// describes.
     ///
-    /// The lock on the one row of `control` makes versions become visible in order. Every other change needs it too, so
-    /// the timeout ends a process that hangs before its commit.
+    /// The lock on the one row of `control` makes versions become visible in order. Every other change needs that lock
+    /// too, so the statement sets `idle_in_transaction_session_timeout`, which ends the connection of a process that
+    /// hangs before its commit.
     const ANNOUNCE: Statement = "
         WITH raised AS (UPDATE control SET version = version + 1 RETURNING version),
         tenant AS (
@@ -89,7 +91,7 @@ impl<'a> ControlTransaction<'a> {
     /// Begins a change to the tenant with this name, which need not exist. It waits until no other change to that
     /// tenant is under way.
     pub async fn begin(store: &'a Store, actor: &'a str, tenant: &str) -> anyhow::Result<Self> {
-        // Two names that share a key only wait for each other.
+        // If two tenants' names hash to the same key, the only harm is that their changes wait for each other.
         let [a, b, c, d, ..] = openssl::sha::sha256(tenant.as_bytes());
         Self::begin_with_lock(store, actor, TENANT_LOCK_CLASS, i32::from_be_bytes([a, b, c, d])).await
     }

@@ -117,7 +117,8 @@ pub async fn all_anchors(connection: &mut Connection) -> anyhow::Result<Anchors>
     Ok(rows.into_iter().map(AnchorRow::into_anchor).collect())
 }
 
-/// Waits until no other change is adding an external CA, and keeps others from that until the transaction ends.
+/// Waits until no other change is adding an external CA, and keeps other changes from adding one until the transaction
+/// ends.
 pub async fn lock_external_cas(transaction: &mut ControlTransaction<'_>) -> anyhow::Result<()> {
     LOCK.query().bind(LOCK_CLASS).bind(TRUST_LOCK).execute(transaction.connection()).await?;
     Ok(())

@@ -6,12 +6,13 @@ pub const LOCK_CLASS: i32 = 0x636f_6170;
 pub const SETUP_LOCK: i32 = 1;
 /// A single broker holds this lock exclusively, and the nodes of a cluster share it.
 pub const BROKER_LOCK: i32 = 2;
-/// A change holds this lock from its check that no tenant shares a CA with another until its commit.
+/// An operator's change that adds an external CA holds this lock until its commit, so that no other change can
+/// invalidate its check that no two tenants share a CA.
 pub const TRUST_LOCK: i32 = 3;
 /// The base of the nodes' keys. Node `n` of a cluster holds the lock `NODE_LOCKS + n` exclusively.
 pub const NODE_LOCKS: i32 = 256;
-/// The base of the keys of the connections that commit. They come in one group for each node, after group 0 for a single
-/// broker.
+/// The base of the keys that the connections for commits hold. The keys form groups of [`COMMIT_LOCKS_PER_NODE`]. Group
+/// 0 is for a single broker, and group `n` is for node `n` of a cluster.
 pub const COMMIT_LOCKS: i32 = 4096;
 pub const COMMIT_LOCKS_PER_NODE: i32 = 16;
 

@@ -86,7 +86,8 @@ impl ErrorLog {
         self.write(format_args!("{what}: {}", describe(error)));
     }
 
-    /// Writes a warning, which must not quote an error's own message.
+    /// Writes a warning, unless one was written within [`LOG_INTERVAL`]. The text must not quote an error's own
+    /// message, and should use [`describe`] instead.
     pub fn write(&self, warning: impl std::fmt::Display) {
         let mut last_line = self.last_line.lock().unwrap_or_else(PoisonError::into_inner);
         if last_line.is_none_or(|written| written.elapsed() >= LOG_INTERVAL) {

@@ -73,7 +73,7 @@ impl Store {
         }
     }
 
-    /// Opens a connection outside the pool, for a task that must not wait for it. It has the settings of
+    /// Opens a connection outside the pool, for a task that must not wait for a pooled one. It has the settings of
     /// [`tune`], and `name` is its `application_name`.
     pub(in crate::store) async fn connect(&self, name: &str) -> sqlx::Result<PgConnection> {
         let options = (*self.pool.connect_options()).clone().application_name(name);

@@ -13,8 +13,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The most cursors that one statement reads or moves. Each can have a kilobyte of metadata, and a new one makes
-/// PostgreSQL count its partition's others.
+/// The most cursors that one statement reads or moves. Each can have a kilobyte of metadata, and for each new cursor
+/// PostgreSQL has to count those that its partition has already.
 const CURSORS_PER_STATEMENT: usize = 1024;
 
 statements! {
@@ -35,7 +35,8 @@ statements! {
         RETURNING partition_id";
 
     /// Sets the cursor of group `$2` in partition `$1` to the offset `$3` at the time `$4`, unless that offset lies
-    /// past the partition's end or the cursor would be one more than `$5`. There is no row without the partition.
+    /// past the partition's end or the cursor is new and the partition has `$5` cursors already. It returns no row if
+    /// the partition does not exist.
     const MOVE_CURSOR: Rows<MoveRow> = "
         WITH earlier AS (SELECT next FROM cursors WHERE partition_id = $1 AND name = $2),
         moved AS (

@@ -51,7 +51,7 @@ pub async fn list(
     search: &RegistrationSearch,
     mut size: ListingSize,
 ) -> Result<Listing, BrokerError> {
-    // A large policy makes many ranges, so finding them takes a turn too.
+    // A large policy makes many ranges of names, so the reader waits for its turn before it computes them.
     reader.next_turn().await?;
     let limits = ScanLimits { examined: MAX_REGISTRATIONS, returned: MAX_RETURNED };
     let mut scan = RangeScan::new(permit.tenant(), name_ranges(permit, search), limits);

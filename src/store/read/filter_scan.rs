@@ -32,8 +32,8 @@ pub fn path_ranges(scope: &Scope, after: &TopicPath) -> Vec<Range<String>> {
     ranges
 }
 
-/// A condition that PostgreSQL checks quickly, and that every path which matches a filter meets. For a filter without
-/// `#` nearly no other path does, because with the depth limited no `%` can stand for a slash.
+/// A condition that PostgreSQL checks quickly, and that every path which matches a filter meets. If the filter has no
+/// `#`, almost no other path meets it, because the limit on segments keeps a `%` from matching a slash.
 pub struct PathCondition {
     /// A pattern for `LIKE`.
     pub pattern: String,

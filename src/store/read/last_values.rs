@@ -36,7 +36,7 @@ statements! {
     /// Scans topics as `range_scan` describes. A topic matches if its path is like `$6` and has at most `$7` segments,
     /// and if it has a value that has not expired at the time `$8`. Unless `$9` is NULL, the value also has to be known
     /// to be from that time or later. The size is NULL without a match, and the payload is empty if the size is above
-    /// `$10`. The commit sequence number comes from the same snapshot, so it tells which commits the values show.
+    /// `$10`. The commit sequence number comes from the same snapshot, so it tells which commits the values reflect.
     const SCAN_VALUES: Rows<ScannedRow> = "
         SELECT path AS key, examined, CASE WHEN is_match THEN length(payload) END AS size,
                coalesce(tag, 0) AS number, published AS time, format, path AS topic, publisher AS device,
@@ -85,14 +85,14 @@ impl ValueRow {
     }
 }
 
-/// What a scan goes through. Requests that agree on this can share one.
+/// The tenant, filter and ranges of a scan. Requests for which all of these fields are equal can share one scan.
 #[derive(PartialEq, Eq, Hash)]
 pub struct ValueScan {
     pub tenant: TenantId,
     pub filter: TopicFilter,
     pub ranges: Vec<Range<String>>,
-    /// Whether the requests want only recent values. Such a scan returns few rows, unless it is shared with a request
-    /// for all values.
+    /// Whether the requests want only the values published since some time. Such a scan returns few rows, so it is not
+    /// shared with a request for all values.
     pub is_catch_up: bool,
 }
 
@@ -192,8 +192,8 @@ async fn offer_all(
     Ok(())
 }
 
-/// Reads the first of the large values that a request needs, with one statement. A value that has gone since the scan
-/// saw it is left out of the result.
+/// Reads with one statement as many of the missing payloads that the requests need as fit, from the first candidate on.
+/// Returns the candidates with those payloads filled in, and without any whose value has been removed since the scan.
 async fn read_payloads(
     reader: &mut Reader,
     tenant: TenantId,

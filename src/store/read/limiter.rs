@@ -20,7 +20,8 @@ use crate::{
 
 /// How long work waits for a slot. Then it fails with [`BrokerError::Busy`].
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(2);
-/// What a slot is charged when it is granted, so that slots which become free together go to different devices.
+/// The time that a requester is charged as soon as it gets a slot, so that slots which become free together go to
+/// different devices.
 const GRANT_COST: Duration = Duration::from_micros(100);
 
 /// The device for which work is done.
@@ -35,17 +36,17 @@ impl Requester {
         Self { tenant: access.principal().tenant, device: access.principal().device }
     }
 
-    /// The operator is not a device, and so has the id 0, which no device has.
+    /// Returns the requester for an operator's command. It has the device id 0, which no device has.
     pub fn operator(tenant: TenantId) -> Self {
         Self { tenant, device: DeviceId(0) }
     }
 }
 
 /// Grants each free slot to the waiting tenant that has held slots for the least time, and within that tenant to the
-/// device that has. Clones share the slots.
+/// device that has held them for the least time. Clones share the slots.
 ///
-/// A tenant gets a further slot only while it holds fewer than are free. So of eight slots, one busy tenant holds four,
-/// and three hold two each. The last free slot goes only to a tenant that has none.
+/// A tenant gets a further slot only while it holds fewer than are free. With eight slots, a single busy tenant
+/// therefore holds four, and three busy tenants hold two each. The last free slot goes only to a tenant that has none.
 ///
 /// The limiter does not bound how many wait. Its callers do, by their limits on requests and on connections.
 #[derive(Clone)]
@@ -88,8 +89,8 @@ impl FairLimiter {
         }
     }
 
-    /// Runs `work`, and holds a slot during each of its polls but not while it waits. The slots so stand for threads
-    /// of the runtime. The wait for a slot has no timeout here.
+    /// Runs `work`, and holds a slot during each of its polls but not while it waits. The slots then limit how many
+    /// threads of the runtime run such work at once. The wait for a slot has no timeout here.
     pub async fn run_in_turns<T>(&self, requester: Requester, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         let mut next_slot = None;

@@ -38,7 +38,7 @@ const LONG_SCANS: usize = 64;
 const LONG_SCANS_PER_TENANT: usize = 4;
 /// A scan is long once it needs more statements than this.
 const STATEMENTS_OF_SHORT_SCAN: usize = 3;
-/// A connection that has been idle for this long is not used again, since a firewall may have forgotten it.
+/// A connection that has been idle for this long is not used again, since a firewall may have dropped it.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(240);
 
 statements! {
@@ -64,7 +64,8 @@ struct IdleConnection {
     since: Instant,
 }
 
-/// Runs the statements of one read.
+/// Runs the statements of one read. Each statement waits for a *turn*, which is one of the slots that limit the use of
+/// the connections.
 ///
 /// A reader keeps its turn from one statement until the next, or until it is dropped. So the time that it takes to
 /// check and render the rows counts as its tenant's, and only a few readers of a tenant do that work at once.
@@ -72,7 +73,7 @@ pub struct Reader {
     pool: Arc<ReadPool>,
     requester: Requester,
     turn: Option<Slot>,
-    /// The reader's place among the long scans, once it is one.
+    /// The reader's slot among the [`LONG_SCANS`], which it takes once its scan has become long.
     long_scan: Option<Slot>,
     scan_statements: usize,
     pub meter: Meter,
@@ -157,7 +158,8 @@ impl Reader {
         self.next_turn().await?;
         let result = run_statement(self.pool.run(query)).await;
         if result.is_err() {
-            // After a failover, the other connections lead to the same server, which hangs or takes no writes.
+            // The idle connections are closed too. After a failover they still lead to the old server, which hangs or
+            // takes no writes.
             self.pool.lock_idle().clear();
         }
         result

@@ -111,7 +111,8 @@ pub fn below(parent: &TopicPath) -> Range<String> {
     start..end
 }
 
-/// No path or name holds a control character, so none sorts between `key` and the result.
+/// Returns a string that sorts just after `key`. No path or name holds a control character, so none sorts between the
+/// two.
 pub fn just_after(key: &str) -> String {
     format!("{key}\u{1}")
 }

@@ -19,16 +19,17 @@ use crate::{
 pub const BYTES_PER_STATEMENT: usize = 1 << 20;
 /// The most partitions whose offsets one statement reads.
 const PARTITIONS_PER_STATEMENT: usize = 4096;
-/// The most searches by time in one statement, and the rows that each is charged as.
+/// The most searches by time in one statement, and how many rows each search counts as in its device's share of costly
+/// reads.
 const SEARCHES_PER_STATEMENT: usize = 256;
 const ROWS_PER_SEARCH: usize = 20;
 
 statements! {
     const SELECT_OFFSET_RANGES: Rows<PartitionRow> = "SELECT id, first, next FROM partitions WHERE id = ANY ($1)";
 
-    /// Finds, in each of the partitions `$1`, the first record with the time `$2` or later. It returns one row for each,
-    /// in order, with NULLs if there is no such record. Times never decrease within a partition, so this is a binary
-    /// search over the offsets, and `records` needs no index on `time`.
+    /// Finds, in each of the partitions `$1`, the first record with the time `$2` or later. It returns one row for
+    /// each, in order, with NULLs if there is no such record. Times never decrease within a partition, so this is a
+    /// binary search over the offsets, and `records` needs no index on `time`.
     const SELECT_FIRST_SINCE: Rows<TimeRow> = "
         SELECT f.number, f.time FROM unnest($1::int8[], $2::int8[]) WITH ORDINALITY k(id, since, n) LEFT JOIN LATERAL (
             WITH RECURSIVE halving(low, high) AS (

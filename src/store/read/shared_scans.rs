@@ -28,8 +28,8 @@ use crate::{
 /// The most requests that one scan answers. Further ones wait for the next.
 const MAX_REQUESTS_PER_SCAN: usize = 256;
 
-/// The scans of last values that are under way, each with the requests that wait for its successor. The broker's
-/// budget for requests bounds their number.
+/// The scans of last values that are under way, each with the requests that wait for the next scan of the same page.
+/// The broker's budget for requests bounds their number.
 pub struct SharedScans {
     pool: Arc<ReadPool>,
     waiting: Mutex<WaitingRequests>,
@@ -51,7 +51,7 @@ impl SharedScans {
         since: Option<Timestamp>,
         size: &PageSize,
     ) -> Result<Page, BrokerError> {
-        // A large policy makes many ranges, so finding them takes a turn too.
+        // A large policy makes many ranges of paths, so the reader waits for its turn before it computes them.
         let requester = Requester::of(scope.access());
         let mut reader = self.pool.reader(requester);
         reader.next_turn().await?;
@@ -85,7 +85,8 @@ impl SharedScans {
         }
     }
 
-    /// Repeats the scan until no request waits for it. It runs in the turns of its first request's device.
+    /// Repeats the scan until no request waits for it. Each scan's time on the connections is charged to the device of
+    /// its first request.
     async fn run_scans(self: Arc<Self>, scan: Arc<ValueScan>) {
         loop {
             let requests = self.take_requests(&scan);

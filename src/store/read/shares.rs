@@ -1,4 +1,5 @@
-//! Each device's share of costly reads.
+//! Limits the rate of each device's costly reads, such as listings and wildcard reads. A device's allowance is called
+//! its *share*.
 //!
 //! The cost of a read is counted in rows, and not in time. So a device meets its limit at the same point on any
 //! machine, and however far away the database is. A read that has begun is finished even if it overdraws the share,
@@ -12,11 +13,11 @@ use std::{
 
 use crate::{broker::BrokerError, model::identity::DeviceId};
 
-/// The first rows of each read are not counted, so that no number of small reads uses up a share.
+/// This many rows of each read are not counted, so that no number of small reads uses up a share.
 pub const FREE_ROWS: usize = 500;
 /// This many bytes count as one more row.
 pub const BYTES_PER_ROW: usize = 256;
-/// How long it takes to pay off one row. A device so has 100,000 rows a second.
+/// How much time one row adds to a device's debt. A device can therefore read 100,000 rows a second.
 const TIME_PER_ROW: Duration = Duration::from_micros(10);
 /// The debt up to which a device may go on reading. It stands for 1,000,000 rows.
 const BURST: Duration = Duration::from_secs(10);

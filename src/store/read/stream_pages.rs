@@ -20,7 +20,7 @@ use crate::{
 
 /// One statement examines at most this many records, in all its partitions together.
 const RECORDS_PER_STATEMENT: usize = 4000;
-/// After this time a read starts no further statement, and returns its pages unfilled.
+/// After this time a read starts no further statement, and returns its pages even if they are not full.
 const MAX_READ_TIME: Duration = Duration::from_millis(500);
 
 /// Which of a partition's records a reader may see.

@@ -23,9 +23,9 @@ use crate::{
 /// The streams and cursors of all tenants, for the CoAP API, the Kafka listener and the command line.
 ///
 /// The methods do not check that a partition belongs to the requester's tenant, so the caller must have done that. The
-/// requester only decides in whose turn a statement runs. No method refuses a device that is past its share of costly
-/// reads: the caller either does that, or delays the device. A change to a cursor is committed before the method
-/// returns. Clones share the connections and their limits.
+/// requester only decides which tenant and device a statement is charged to. No method refuses a device that is past
+/// its share of costly reads: the caller either does that, or delays the device. A change to a cursor is committed
+/// before the method returns. Clones share the connections and their limits.
 #[derive(Clone)]
 pub struct StreamStore {
     pub(super) pool: Arc<ReadPool>,

@@ -28,8 +28,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The limits of a scan's first statement. Few rows are examined, because the rest of a large child can then be
-/// skipped.
+/// The limits of a scan's first statement. It examines few rows, so that a listing of children can soon skip the rest
+/// of a child with many descendants.
 const FIRST_LIMITS: ScanLimits = ScanLimits { examined: 1000, returned: MAX_RETURNED };
 
 statements! {
@@ -72,7 +72,7 @@ pub async fn list(
     render: &RenderTopic,
     size: ListingSize,
 ) -> Result<Listing, BrokerError> {
-    // A large policy makes many subtrees, so finding them takes a turn too.
+    // A large policy makes many subtrees, so the reader waits for its turn before it computes them.
     reader.next_turn().await?;
     let parent = permit.topic();
     let subtrees = match depth {
@@ -176,7 +176,8 @@ impl Collector<'_> {
         Ok(rows)
     }
 
-    /// Moves the scan past all that lies below the child which `path` lies below.
+    /// Moves the scan past the descendants of one child of the listed topic. That child is `path` or an ancestor of
+    /// `path`.
     fn skip_rest_of_child(&self, scan: &mut RangeScan, path: &TopicPath) {
         if let Some(child) = path.direct_child_of(self.permit.topic()) {
             scan.skip_to(&below(&child).end);

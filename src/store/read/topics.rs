@@ -14,8 +14,8 @@ use crate::{
 };
 
 statements! {
-    /// Reads the topics with the tenants `$1` and the paths `$2`. It returns one row for each, in that order, whether or
-    /// not the topic exists. A payload is NULL once those of its tenant add up to more than `$3` bytes.
+    /// Reads the topics with the tenants `$1` and the paths `$2`. It returns one row for each, in that order, whether
+    /// or not the topic exists. A payload is NULL once those of its tenant add up to more than `$3` bytes.
     const SELECT_TOPICS: Rows<LoadedRow> = "
         SELECT format, attributes, lifetime, expires, version, settings, tag, value_expires, publisher, published,
                CASE WHEN sum(length(payload)) OVER (PARTITION BY k.tenant_id ORDER BY k.n) <= $3::int8 THEN payload END AS payload,

@@ -27,8 +27,8 @@ const MAX_BISECTION_TIME: Duration = Duration::from_millis(300);
 /// For how long after it was queued a write is tried again while another transaction holds its lock. Then it fails
 /// with [`BrokerError::Locked`].
 const LOCK_RETRY_TIME: Duration = Duration::from_millis(500);
-/// How long a tenant's writes are delayed after the lock timeout has run out while another node or an operator held its
-/// usage row.
+/// How long a tenant's writes are delayed after a lock timeout, if another node or an operator holds the tenant's usage
+/// row.
 const DELAY_FOR_LOCKED_TENANT: Duration = Duration::from_millis(50);
 
 pub struct QueuedWrite {
@@ -36,7 +36,7 @@ pub struct QueuedWrite {
     pub write: Write,
     /// When the broker handed the write over.
     pub since: Instant,
-    /// The [`effort`] that can be told without the database.
+    /// An estimate of the write's [`effort`], made from the write alone before any row is read.
     pub effort: usize,
 }
 
@@ -165,7 +165,7 @@ impl CommitBatch {
         Ok(())
     }
 
-    /// Commits those of the writes with these indexes that the path takes.
+    /// Commits the pending writes whose indexes are in `part`. Those that `path` cannot take stay pending.
     async fn commit_part(
         &mut self,
         connection: &mut PgConnection,
@@ -186,7 +186,8 @@ impl CommitBatch {
                 tally.add_result(tenant, &result);
                 results.extend(result.results);
                 if result.setback == Some(Setback::TooLarge) && options.limit == ReadLimit::ALONE {
-                    // The step has only this one write, and no step could take more.
+                    // A step with this limit has only one write, at position 0. No step has a higher limit, so the
+                    // write is refused.
                     results.push((0, BrokerError::TooManyQueueRows(options.limit.rows).into()));
                 }
             }

@@ -18,7 +18,7 @@ use crate::{
 
 /// How long opening a connection may take. It needs about twenty round trips.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
-/// A connection that has been idle for this long is checked, so that no firewall forgets it and no step finds it dead.
+/// A connection that has been idle for this long is checked, so that no firewall drops it and no step finds it dead.
 const MAX_IDLE_TIME: Duration = Duration::from_secs(5);
 const CHECK_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -36,10 +36,10 @@ pub struct OpenConnection {
     last_used: Instant,
 }
 
-/// A connection that has to be opened. Opening it ends the backend of its predecessor.
+/// A connection that has to be opened. Opening it ends the backend of the earlier connection with the same number.
 pub struct ClosedConnection {
     pub number: u8,
-    /// The tenants of the step that the predecessor was running.
+    /// The tenants of the step that was running when the earlier connection was lost.
     pub tenants: Vec<TenantId>,
     /// The effects that invalidate whatever that step may have committed. The broker gets them only once the connection
     /// is open again, so that its cache keeps serving those topics until they can be read.

@@ -32,8 +32,9 @@ use crate::{
 /// How often the monitor's heartbeat runs, and how often jobs that have waited too long are refused.
 const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(250);
 
-/// The writer's state between its turns. The writer calls [`Self::enqueue`] for new jobs, [`Self::start_work`] after
-/// every change, and [`Self::handle`] for what [`Self::next_event`] returns. It sends on the `reports`.
+/// The state of the writer's loop. The writer calls [`Self::enqueue`] for new jobs, [`Self::start_work`] after every
+/// change, and [`Self::handle`] for what [`Self::next_event`] returns. It then takes the `reports` and sends them to
+/// the broker.
 pub struct Dispatcher {
     /// The reports for the broker, in order.
     pub reports: Vec<StoreReport>,
@@ -48,7 +49,7 @@ pub struct Dispatcher {
     /// How many connections are being opened, and how many are being checked.
     opening: usize,
     checking: usize,
-    /// This is `None` while a heartbeat is running.
+    /// The monitor, or `None` while a heartbeat's task has it.
     monitor: Option<Box<Monitor>>,
     lock: LockState,
     next_heartbeat: Instant,
@@ -173,7 +174,7 @@ impl Dispatcher {
         }
     }
 
-    /// It fails only with [`Displaced`].
+    /// Acts on the end of a task or a timer. It fails only with [`Displaced`], if another broker has taken over.
     pub fn handle(&mut self, event: Event) -> anyhow::Result<()> {
         match event {
             Event::Timer => {}
@@ -236,7 +237,8 @@ impl Dispatcher {
         if class.weight == Weight::Light {
             self.tasks.spawn(task);
         } else {
-            // Decoding and checking many rows would hold up the other tasks of a thread of the runtime.
+            // A heavy step gets a blocking thread, because decoding and checking many rows would hold up the other
+            // tasks on a worker thread of the runtime.
             let runtime = Handle::current();
             self.tasks.spawn_blocking(move || runtime.block_on(task));
         }
@@ -316,18 +318,20 @@ impl Dispatcher {
             self.next_heartbeat = now;
         }
         self.reports.extend(self.scheduler.finish(step, end, elapsed, now));
-        // A step that has ended after a failure may have put work back.
+        // If writes are being refused, so are those that this step has just put back into the queue.
         if let Some(error) = self.health.write_refusal() {
             self.refuse_queued(error, now);
         }
     }
 
-    /// Only the step's tenants are affected. The heartbeat, which runs at once, decides whether the database is down.
+    /// Handles a step that has timed out or lost its connection. Only the step's tenants are affected. A heartbeat runs
+    /// at once, and decides whether the whole database is down.
     fn on_step_lost(&mut self, step: &Step, number: u8, error: &sqlx::Error) {
         self.health.on_step_lost(error);
         let tenants = step.tally.shares.keys().copied().collect();
         self.connections.add_closed(ClosedConnection { number, tenants, stale: step.possibly_committed() });
-        // If the step has committed, it is then reconciled like a commit of another node.
+        // The reconciler skips the commits that have the current author id. With a new id, it finds the lost step's
+        // commit, if there was one, as it would find a commit of another node.
         self.author = self.author.map(|_| WriterId::random());
         if self.lock != LockState::Lost {
             self.next_heartbeat = Instant::now();
@@ -392,7 +396,8 @@ impl Dispatcher {
         }
     }
 
-    /// The database counts as back only when no connection is being opened, so that the cache is right by then.
+    /// Reports the database as working if the broker lock is held and a connection is open. It waits until no
+    /// connection is being opened, because a lost step's topics are invalidated only when its connection is open again.
     fn update_health(&mut self) {
         if self.lock != LockState::Lost && self.open_count() > 0 && self.opening == 0 {
             self.health.on_success();

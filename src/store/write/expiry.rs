@@ -27,14 +27,16 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// One search finds this many topics or commands of each kind among those that fell due first, and as many among those
-/// that fell due last. So one tenant's backlog does not hide what expires for the others meanwhile.
+/// One search finds up to this many of the rows that expired first, and as many of those that expired last. The limit
+/// applies separately to topics' lifetimes, to their expiration dates and to commands. Searching from both ends keeps
+/// one tenant's backlog from hiding the rows of other tenants that expire meanwhile.
 const ROWS_PER_END: i64 = 500;
-/// The same for registrations, each of which may have many bindings.
+/// Like [`ROWS_PER_END`], for registrations. The limit is lower because each registration may have many bindings.
 const REGISTRATIONS_PER_END: i64 = 100;
 
 statements! {
-    /// Finds rows that are due at the time `$1`: up to `$2` or `$3` from each end of each index on a time.
+    /// Finds rows that are due at the time `$1`. From each end of each index on an expiry time, it takes up to `$2`
+    /// topics or commands, or up to `$3` registrations.
     const SELECT_DUE: Rows<FoundRow> = "
         (SELECT tenant_id, path, NULL::int8 AS number FROM topics WHERE expires <= $1 ORDER BY expires LIMIT $2) UNION
         (SELECT tenant_id, path, NULL FROM topics WHERE expires <= $1 ORDER BY expires DESC LIMIT $2) UNION
@@ -48,7 +50,8 @@ statements! {
         (SELECT tenant_id, topic, number FROM commands WHERE expires <= $1 ORDER BY expires DESC LIMIT $2)";
 }
 
-/// A topic has only a path, a registration has only its device's number, and a command has both.
+/// A row of [`SELECT_DUE`]. A topic has only `path`, a registration has only its device's id in `number`, and a command
+/// has its topic in `path` and its own `number`.
 #[derive(FromRow)]
 struct FoundRow {
     tenant_id: i64,
@@ -100,8 +103,8 @@ pub fn keys_of(tenant: TenantId, rows: Vec<DueRow>) -> RowKeys {
     keys
 }
 
-/// Removes the rows in one commit. If that fails, the tenants are halved until the one with the bad row is alone. What is
-/// not removed is found again by the next search. The only error is a lost connection.
+/// Removes the rows in one commit. If that fails, the tenants are halved until the one with the bad row is alone. What
+/// is not removed is found again by the next search. The only error is a lost connection.
 pub async fn expire(
     connection: &mut PgConnection,
     due: &[RowKeys],

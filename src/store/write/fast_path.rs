@@ -11,7 +11,7 @@
 //! - A publish that is taken here can use up the room that an earlier publish to a topic with a queue needs. The slow
 //!   path then refuses the earlier one.
 //!
-//! The statement repeats rules of [`crate::broker::WriteSet`]. The tests run generated writes through both paths, and
+//! The statement repeats rules of `broker/write/write_set.rs`. The tests run generated writes through both paths, and
 //! `fast_path/tests/differences.rs` pins the cases in which they disagree.
 
 pub(super) mod grouping;
@@ -65,7 +65,8 @@ pub async fn commit(
     Ok(results)
 }
 
-/// Runs the statement for no publish, so that the connection prepares and plans it before a device waits for that.
+/// Runs the statement with no publishes, so that it is prepared and planned on this connection before a device has to
+/// wait for that.
 pub async fn prepare(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<()> {
     statement::run(connection, &FastPathPlan::default(), None, now).await?;
     Ok(())
@@ -118,7 +119,8 @@ fn appended_partitions(
     appended
 }
 
-/// The appends belong to no single write. They go with their tenant's last result, so that they follow all publishes.
+/// Adds an [`Effect::RecordsAppended`] for each partition. These effects belong to no single write, so they go with
+/// their tenant's last result and follow all of its publishes.
 fn add_append_effects(
     mut appended: BTreeMap<TenantId, BTreeSet<PartitionId>>,
     writes: &[&Write],

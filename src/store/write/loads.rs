@@ -1,5 +1,5 @@
-//! Reads the topics that the broker's cache lacks. A load is a step like a commit, so that the broker gets loaded values
-//! in order with its tenant's commits.
+//! Reads the topics that the broker's cache lacks. A load is a step like a commit, so that the broker gets loaded
+//! values in order with its tenant's commits.
 
 use std::time::Instant;
 
@@ -32,7 +32,8 @@ pub struct LoadBatch {
 impl LoadBatch {
     /// Loads the topics, with at most `max_bytes` of payloads for each tenant, and adds their reports to the tally.
     ///
-    /// All topics are read in one statement. If a row is damaged, they are halved until only that one fails.
+    /// All topics are read in one statement. If a row is damaged, the list of topics is halved until only that topic's
+    /// load fails.
     pub async fn load(
         &mut self,
         connection: &mut PgConnection,
@@ -64,7 +65,7 @@ impl LoadBatch {
         Ok(())
     }
 
-    /// Takes the answers to the first pending loads.
+    /// Reports `topics`, which answer the first pending loads. A load whose payload did not fit is postponed.
     fn report(&mut self, topics: Vec<Option<VersionedTopic>>, is_clustered: bool, tally: &mut Tally) {
         for (load, topic) in self.pending.drain(..topics.len()).zip(topics) {
             let share = tally.share(load.key.tenant);

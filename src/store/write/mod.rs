@@ -1,9 +1,10 @@
 //! The group commit, and the other work that changes topics, queues and streams.
 //!
-//! The [`Writer`] carries out the broker's jobs in *steps*. A step is one kind of work for one or more tenants: it loads
-//! topics for the cache, commits publishes on the `fast_path`, commits other writes on the `slow_path`, or removes what
-//! has expired. Several steps run at once, each on a connection of its own, but a tenant is in only one at a time. So
-//! the broker hears of each tenant's changes in commit order, and no tenant waits for another's large step.
+//! The [`Writer`] carries out the broker's jobs in *steps*. A step is one kind of work for one or more tenants: it
+//! loads topics for the cache, commits publishes on the `fast_path`, commits other writes on the `slow_path`, or
+//! removes what has expired. Several steps run at once, each on a connection of its own, but a tenant is in only one at
+//! a time. So the broker hears of each tenant's changes in commit order, and a tenant with little work does not wait
+//! for another tenant's large step.
 //!
 //! - `schedule` decides which work goes into the next step.
 //! - `dispatcher` runs the steps on the `connections`, and deals with failures.

@@ -1,5 +1,5 @@
-//! The regular work on the connection that holds the broker lock. Its queries are small whatever the tenants do, so they
-//! also show whether the database answers.
+//! The regular work on the connection that holds the broker lock. Its queries are small whatever the tenants do, so
+//! they also show whether the database answers.
 
 use std::time::Duration;
 
@@ -35,8 +35,8 @@ pub struct Findings {
 }
 
 impl Monitor {
-    /// Takes the broker lock again if it was lost, reconciles in a cluster, and looks for what has expired. It fails with
-    /// [`Displaced`](crate::store::cluster::Displaced) if another broker has taken over.
+    /// Takes the broker lock again if it was lost, reconciles in a cluster, and looks for what has expired. It fails
+    /// with [`Displaced`](crate::store::cluster::Displaced) if another broker has taken over.
     pub async fn heartbeat(
         &mut self,
         own: Option<OwnCommits>,
@@ -46,8 +46,8 @@ impl Monitor {
         finished.unwrap_or_else(|_elapsed| Err(anyhow!("no answer in time")))
     }
 
-    /// The connection goes back to the [`BrokerLock`] only if everything succeeds, so that no later heartbeat finds a
-    /// statement in progress on it.
+    /// Runs the heartbeat's statements. The connection goes back to the [`BrokerLock`] only if everything succeeds, so
+    /// that no later heartbeat finds a statement in progress on it.
     async fn run_statements(
         &mut self,
         own: Option<OwnCommits>,
@@ -64,7 +64,8 @@ impl Monitor {
         }
         findings.due = loop {
             match expiry::find_due(&mut connection, Timestamp::now()).await {
-                // Only a lock on a whole table stops a read, and then nothing else can be done either.
+                // Only a lock on a whole table can make a read time out. No step can run then either, so the query is
+                // repeated until the heartbeat's timeout.
                 Err(error) if Failure::of(&error) == Failure::Locked => {}
                 result => break result?,
             }

@@ -12,7 +12,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// Applies the write inside the caller's transaction, and lists it so that the nodes of a cluster learn of it.
+/// Applies the write inside the caller's transaction, and adds it to the list of changes so that the nodes of a cluster
+/// learn of it.
 pub async fn commit_for_operator(
     connection: &mut PgConnection,
     write: &Write,

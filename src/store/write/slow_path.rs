@@ -1,9 +1,10 @@
 //! The slow path, on which each write is checked against all of the broker's rules. Expiry takes it too.
 //!
-//! A commit takes two round trips, whatever it holds: one statement reads the rows, a
-//! [`CommitPlanner`](crate::broker::CommitPlanner) decides for each tenant, and one statement writes and commits. No lock
-//! is held in between. So another node or an operator can get there first, and then the tenant's part of the commit
-//! does not take place. A tenant that keeps meeting such a *conflict* is committed under [`Locking::BeforeReading`].
+//! A commit takes two round trips, however many writes it has: one statement reads the rows, a
+//! [`CommitPlanner`](crate::broker::CommitPlanner) decides for each tenant, and one statement writes and commits. No
+//! lock is held in between. So another node or an operator can change a tenant's rows meanwhile, and then the tenant's
+//! part of the commit does not take place. A tenant that keeps meeting such a *conflict* is committed under
+//! [`Locking::BeforeReading`].
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 
@@ -75,8 +76,8 @@ enum Work<'a> {
     Expiry,
 }
 
-/// Commits the writes. Each tenant's keep their order. A write that gets no result has changed nothing, and can be
-/// tried again.
+/// Commits the writes. The writes of each tenant keep their order. A write that gets no result has changed nothing, and
+/// can be tried again.
 pub async fn commit(
     connection: &mut PgConnection,
     writes: &[&Write],
@@ -116,14 +117,16 @@ pub async fn expire(
     run(connection, due, due.iter().map(|_| Work::Expiry).collect(), options).await
 }
 
-/// Runs both statements for no tenant, so that the connection prepares and plans them before a device waits for that.
+/// Runs both statements with no tenants, so that they are prepared and planned on this connection before a device has
+/// to wait for that.
 pub async fn prepare(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<()> {
     transfer::read(connection, &[], ReadLimit::LIGHT, now).await?;
     transfer::write(connection, &[], None, now).await?;
     Ok(())
 }
 
-/// Inside the caller's transaction, [`Locking::BeforeReading`] makes a savepoint instead of a commit.
+/// Reads, plans and writes, inside a transaction if the locking is [`Locking::BeforeReading`]. If the caller has a
+/// transaction open already, that locking uses a savepoint and commits nothing.
 async fn run(
     connection: &mut PgConnection,
     keys: &[RowKeys],
@@ -156,7 +159,8 @@ async fn read_plan_and_write(
             None => refuse_for_removed_tenant(work, result),
         }
     }
-    // A result that changes no row is right as of the read, and needs no write.
+    // If no row changes, the results are correct for the snapshot that was read, and the second statement is not
+    // needed.
     if commits.is_empty() {
         return Ok(results);
     }
@@ -177,7 +181,8 @@ async fn read_plan_and_write(
     Ok(results)
 }
 
-/// Decides on one tenant's work, and fills in `result` as it will be if the write takes place.
+/// Decides on one tenant's work, and fills in `result` as it will be if the changes are stored. Returns `None` if there
+/// is nothing to store.
 fn plan(
     snapshot: TenantSnapshot,
     work: Work<'_>,

@@ -20,13 +20,15 @@ use crate::{
 
 /// A light step that takes this long is given up, together with its connection.
 const LIGHT_TIMEOUT: Duration = Duration::from_secs(3);
-/// The same for the other steps. While the database answers the monitor, they are slow and have not failed.
+/// Any other step is given up after this long. The time is longer because such a step may only be slow, and the
+/// monitor's heartbeat notices sooner if the database is down.
 const HEAVY_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// The scheduler fills a step, the dispatcher calls [`Self::run`], and the scheduler takes back what is left.
+/// One kind of work for one or more tenants. The scheduler fills a step, the dispatcher calls [`Self::run`], and the
+/// scheduler takes back what is left.
 pub struct Step {
     pub class: StepClass,
-    /// The step uses the one of these three that fits its kind.
+    /// A step uses only one of `writes`, `loads` and `due`, depending on its kind.
     pub writes: CommitBatch,
     pub loads: LoadBatch,
     pub due: Vec<RowKeys>,
@@ -59,7 +61,8 @@ pub enum Weight {
     /// The tenants have little work, and have had little lately.
     Light,
     Heavy,
-    /// The step has a single write that is too large for a heavy step, such as the removal of a large subtree.
+    /// The step has a single write or due row that is too large for a heavy step, such as the removal of a large
+    /// subtree.
     Alone,
 }
 
@@ -111,8 +114,8 @@ impl Step {
     }
 }
 
-/// Runs the statements of all kinds of step for no tenant. A statement's first use on a connection takes a further round
-/// trip and its planning, for which no device should wait.
+/// Runs the statements of all kinds of step with no tenants. A statement's first use on a connection takes an extra
+/// round trip and the time to plan it, and no device should have to wait for that.
 pub async fn prepare(connection: &mut PgConnection) -> sqlx::Result<()> {
     topics::load(connection, &[], 0).await?;
     fast_path::prepare(connection, Timestamp::now()).await?;

@@ -12,7 +12,7 @@ pub fn effort(rows: usize, bytes: usize) -> usize {
     rows + bytes / BYTES_PER_EFFORT
 }
 
-/// A step fills this in as it goes, so it is valid even if the step is given up.
+/// The costs and reports of one step. The step fills this in as it goes, so it is valid even if the step is given up.
 #[derive(Default)]
 pub struct Tally {
     /// Each tenant of the step has an entry.
@@ -28,7 +28,8 @@ pub struct Tally {
 pub struct Share {
     /// How many of the tenant's writes, loads or due rows the step has taken.
     pub items: usize,
-    /// The scheduler's estimate, and then the effort that the statements have turned out to take.
+    /// The scheduler's estimate of the effort, plus the effort of the rows and bytes that the step has then read and
+    /// written.
     pub effort: usize,
     pub setback: Option<Setback>,
     /// Whether some payloads were left unread, because the step's limit of bytes was reached.

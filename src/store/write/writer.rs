@@ -23,7 +23,8 @@ use crate::{
 
 /// Carries out the broker's [`StoreJob`]s and answers with [`StoreReport`]s.
 ///
-/// The server calls [`Self::start`], restores its sessions, calls [`Self::connect`], and spawns [`ConnectedWriter::run`].
+/// The server calls [`Self::start`], restores its sessions, calls [`Self::connect`], and spawns
+/// [`ConnectedWriter::run`].
 pub struct Writer {
     monitor: Monitor,
     health: Health,
@@ -90,7 +91,8 @@ impl Writer {
 
 impl ConnectedWriter {
     /// Works until `jobs` is closed. Each list of jobs comes with the time at which the broker handed it over.
-    /// `announce` sees the reports before the broker does, to tell the other nodes of a cluster.
+    /// `announce` is called with the reports before the broker gets them, so that it can tell the other nodes of a
+    /// cluster.
     ///
     /// It returns the broker lock, for saving the sessions. It fails if another broker has taken over.
     pub async fn run(

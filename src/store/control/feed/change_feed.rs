@@ -37,7 +37,8 @@ const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The least time between two queries for handshakes. A handshake that comes alone does not wait, and many that come
 /// together share a query.
 const LOOKUP_INTERVAL: Duration = Duration::from_millis(10);
-/// After this long without a lookup, an empty batch is read, so that no firewall forgets the connection.
+/// After this long without a lookup, the query runs for an empty batch, so that no firewall drops the connection as
+/// idle.
 const KEEP_ALIVE_INTERVAL: Duration = Duration::from_secs(30);
 
 /// Turns operators' changes and the node's credential lookups into [`ControlUpdate`]s.
@@ -73,7 +74,8 @@ impl ChangeFeed {
         Ok(std::mem::take(&mut self.state.updates))
     }
 
-    /// Answers the rechecks of saved sessions, in order. It stores nothing.
+    /// Checks the credentials of saved sessions again, and returns the answers in order. It enrols no device and
+    /// records no certificate.
     pub async fn recheck(
         &mut self,
         lookups: &[CredentialLookup],
@@ -125,7 +127,8 @@ struct RunningFeed<D> {
     deliver: D,
 }
 
-/// Since when the database has owed an answer that a change needs in order to take effect.
+/// The start times of the reads of credentials and of a policy's text that have not succeeded yet. An operator's change
+/// may not be in force until they do, so [`Freshness`] is not renewed past these times.
 #[derive(Default)]
 struct Stalls {
     credentials: Option<Instant>,

@@ -32,16 +32,19 @@ use crate::{
 
 /// A version below that of every row.
 const BEFORE_ALL_VERSIONS: i64 = -1;
-/// How long asking for the version, and reading the changes, may take. Past either, the connection counts as lost.
+/// How long the query for the version may take, and how long the reading of the changes may take. After either timeout,
+/// the connection counts as lost.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 const LOAD_TIMEOUT: Duration = Duration::from_secs(120);
-/// If more devices of one tenant have changed, they are not listed, and the node checks all of the tenant's sessions.
+/// The most changed devices of one tenant that are listed. If there are more, the node checks all of the tenant's
+/// sessions again.
 const MAX_LISTED_DEVICES: i64 = 1024;
 
 statements! {
     const SELECT_VERSION: Scalar<i64> = "SELECT version FROM control";
 
-    /// A removed tenant leaves no row, so it is found by its absence from this list.
+    /// Reads the version and the ids of all tenants. A tenant whose row has been deleted is found by its absence from
+    /// this list.
     const SELECT_TENANT_IDS: Rows<TenantIdsRow> =
         "SELECT version, ARRAY(SELECT id FROM tenants ORDER BY id) AS ids FROM control";
 
@@ -71,9 +74,9 @@ pub struct Changes {
 /// A tenant that is new or has changed.
 pub struct ChangedTenant {
     pub row: Tenant,
-    /// This is set if the policy has changed.
+    /// The tenant's policy, if the tenant is new or its policy has changed.
     pub policy: Option<PolicySource>,
-    /// These are set if the tenant is new, or its trust anchors or revocation lists have changed.
+    /// The tenant's trust anchors, if the tenant is new, or its trust anchors or revocation lists have changed.
     pub anchors: Option<Vec<Arc<Anchor>>>,
     pub streams: Arc<Streams>,
     /// The topics that operators have changed, if all of those are known.
@@ -83,7 +86,7 @@ pub struct ChangedTenant {
 #[derive(FromRow)]
 pub struct ChangedDevices {
     pub tenant_id: i64,
-    /// This is `None` if there are too many to list.
+    /// The ids of the changed devices, or `None` if there are more than [`MAX_LISTED_DEVICES`].
     pub ids: Option<Vec<i64>>,
 }
 
@@ -99,7 +102,7 @@ pub struct ChangeReader {
     seen: Seen,
 }
 
-/// How far the earlier readings have come.
+/// The versions that the earlier readings have returned, for the database and for each tenant.
 #[derive(Default)]
 struct Seen {
     version: Option<i64>,
@@ -117,7 +120,8 @@ impl ChangeReader {
         Self { connection: FeedConnection::for_reading(store, "coapost feed changes"), seen: Seen::default() }
     }
 
-    /// Returns `None`, after one cheap query, if nothing has changed. A failure loses no change.
+    /// Returns what has changed since the last successful call, so a failure loses no change. If nothing has changed,
+    /// it returns `None` after one cheap query.
     pub async fn read(&mut self) -> sqlx::Result<Option<Changes>> {
         loop {
             let result = self.try_read().await;

@@ -13,11 +13,13 @@ use crate::store::postgres::{
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
 
 statements! {
-    /// A statement that waits for one tenant's lock holds up the other tenants that share the connection.
+    /// Limits the wait for locks, because a statement that waits for one tenant's lock holds up the other tenants that
+    /// share the connection.
     const GIVE_UP_ON_LOCKS: Statement = "SET lock_timeout = '20ms'";
 }
 
-/// The owner runs its statements on [`Self::get`], and starts over for as long as [`Self::should_retry`] says so.
+/// A connection that is opened when it is needed. The owner runs its statements on the result of [`Self::get`], and
+/// starts over for as long as [`Self::should_retry`] returns true.
 pub struct FeedConnection {
     store: Store,
     /// The connection's `application_name`.
@@ -54,8 +56,9 @@ impl FeedConnection {
         Ok(connection)
     }
 
-    /// Closes the connection after a failure, unless the statement has only given up on a lock. One more attempt is
-    /// worthwhile if the connection was already open, because it may have died since its last use.
+    /// Returns whether the owner should try again after `result`. A failure closes the connection, except for a lock
+    /// timeout on a connection for writing. One more attempt is worthwhile if the closed connection was not a new one,
+    /// because it may have died since its last use.
     pub fn should_retry<T>(&mut self, result: &sqlx::Result<T>) -> bool {
         let Err(error) = result else { return false };
         if self.gives_up_on_locks && Failure::of(error) == Failure::Locked {

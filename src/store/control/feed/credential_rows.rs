@@ -67,10 +67,11 @@ statements! {
 
     /// Enrols devices and records certificates, at the time `$1`.
     ///
-    /// It adds the devices with the names `$3` to the tenants `$2`, each with its tenant's role for that and a line in
-    /// the audit trail. It brings back a removed device of that name, but changes neither a revoked one nor one that
-    /// exists. It skips a tenant that is importing devices, which holds a lock of the class `$9`. The import may have
-    /// the same name in it, and waiting for its commit would hold up the enrolments of all tenants.
+    /// It adds the devices with the names `$3` to the tenants `$2`, each with the role in its tenant's `auto_enroll`
+    /// and with an entry in the audit trail. It brings back a removed device of that name, but changes neither a
+    /// revoked one nor one that exists. It skips a tenant that is importing devices, which holds a lock of the class
+    /// `$9`. The import may have the same name in it, and waiting for its commit would hold up the enrolments of all
+    /// tenants.
     ///
     /// It records the certificates with the fingerprints `$4` for the devices `$5`, with their serial numbers `$6`,
     /// ends of validity `$7` and issuers `$8`. It skips one that is on record, or whose device is gone.
@@ -128,7 +129,7 @@ pub struct CredentialRow {
 /// What is put on record for a certificate.
 #[derive(Clone, Copy)]
 pub enum NewRow {
-    /// The device that it names.
+    /// The device that the certificate names, which is enrolled.
     Device,
     /// The certificate itself, for this device, so that operators can list and revoke it.
     Certificate(DeviceId),

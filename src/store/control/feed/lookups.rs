@@ -21,7 +21,7 @@ const COST_OF_ROW: Duration = Duration::from_micros(10);
 pub struct PendingLookup {
     pub lookup: CredentialLookup,
     pub arrived: Instant,
-    /// Whether the changes have been read since the lookup was first read.
+    /// Whether the lookup has already waited once for a reading of the operators' changes.
     pub has_waited_for_changes: bool,
     /// Whether an attempt has been made to enrol its device.
     pub has_enrolled: bool,
@@ -37,7 +37,7 @@ impl PendingLookup {
     }
 }
 
-/// The lookups that wait for a statement. Tenants take turns, and so do the sources of a tenant.
+/// The lookups that wait for a statement. Tenants take turns, and so do the source addresses within a tenant.
 #[derive(Default)]
 pub struct ReadQueue {
     queue: FairQueue<Share, Option<IpAddr>, PendingLookup>,

@@ -5,8 +5,9 @@
 //!
 //! 1. If the node has been told of a later change to the tenant's devices or trust, the row is read again. The node
 //!    rechecks only the sessions that it has by then, so a session admitted on that row would miss the change.
-//! 2. If the tenant has changed in a way that the node has not been told of, the lookup waits for that and is read
-//!    again. So a session starts under the policy that held when its credential was read, or a newer one.
+//! 2. If the tenant has changed in a way that the node has not been told of, the lookup waits until the node has been
+//!    told, and its row is read again. So a session starts under the policy that held when its credential was read, or
+//!    a newer one.
 //!
 //! Neither rule looks at another tenant's changes.
 
@@ -35,8 +36,8 @@ use crate::{
     util::time::{Now, Timestamp},
 };
 
-/// The most lookups of one tenant's handshakes that have no answer. A further one is refused. The node bounds the
-/// rechecks by the number of its sessions.
+/// The most unanswered lookups for one tenant's handshakes. A further one is refused. Rechecks do not count, because
+/// the node's number of sessions limits them.
 const MAX_HANDSHAKES_PER_TENANT: usize = 4096;
 /// A handshake's lookup that is still waiting after this time is refused.
 const MAX_WAIT: Duration = Duration::from_secs(30);
@@ -107,7 +108,8 @@ impl FeedState {
             return self.answer(pending, answer);
         }
 
-        // Any change but a new policy is waited for only once, so that a series of changes cannot hold a lookup for ever.
+        // A lookup always waits for a newer policy. For other changes it waits only once, so that a series of changes
+        // cannot delay it for ever.
         let is_behind = match (tenant, row.tenant_changed) {
             (Some(tenant), Some(changed)) => {
                 Some(tenant.row.policy_version) < row.policy_version
@@ -203,7 +205,8 @@ impl FeedState {
         }
     }
 
-    /// Refuses the handshakes that have waited too long, and lets locked writes be tried again. It is called periodically.
+    /// Refuses the handshakes that have waited too long, and lets the writes that have met a lock be tried again. It is
+    /// called periodically.
     pub fn on_timer(&mut self, now: Instant) {
         self.writes.resume_locked();
         let is_overdue = |pending: &PendingLookup| !pending.is_recheck() && now >= pending.arrived + MAX_WAIT;

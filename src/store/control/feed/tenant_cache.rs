@@ -1,7 +1,8 @@
 //! The feed's copy of all tenants with their policies and trust anchors, and the updates that tell the node of them.
 //!
-//! While a tenant's new policy is being compiled, the node keeps the tenant's earlier state, because a later change
-//! may count on that policy. What only takes rights away does not wait: a suspension, a revocation or a removal.
+//! While a tenant's new policy is being compiled, the node keeps the tenant's earlier state, because a later change may
+//! be safe only under the new policy. A suspension, a revocation or a removal only takes rights away, and so is passed
+//! on at once.
 
 use std::{collections::HashMap, sync::Arc};
 
@@ -136,8 +137,8 @@ impl TenantCache {
         }
     }
 
-    /// Takes the replaced policies that nothing else holds. Freeing a large one takes long, so the cache keeps the last
-    /// reference from being dropped on the node's thread.
+    /// Takes the replaced policies that nothing else holds. Freeing a large policy takes long, so the cache holds a
+    /// reference until then, and the caller frees the policy away from the node's thread.
     pub fn take_unused_policies(&mut self) -> Vec<Arc<Policy>> {
         self.replaced.extract_if(.., |policy| Arc::strong_count(policy) == 1).collect()
     }

@@ -37,8 +37,8 @@ pub struct PlannedPublish<'a> {
 }
 
 impl<'a> FastPathPlan<'a> {
-    /// The fast path commits first, so its publishes overtake the other writes. A tenant with a write that may change
-    /// topics has to keep its whole order, and so gets no groups.
+    /// Groups the publishes among `writes` by topic. The fast path commits first, so its publishes overtake the other
+    /// writes. A tenant with a write that may change topics has to keep its whole order, and so gets no groups.
     pub fn of(writes: &[&'a Write]) -> Self {
         let changing = writes.iter().filter(|write| may_change_topics(write));
         let ordered_tenants: HashSet<TenantId> = changing.map(|write| write.permit.tenant()).collect();
@@ -79,8 +79,8 @@ impl PlannedPublish<'_> {
     }
 }
 
-/// Tells whether the write is a *plain* publish: it has no precondition, leaves the store no check of its sealing to
-/// finish, and has no Max-Age of 0, so that its value is kept.
+/// Tells whether the write is a *plain* publish: it has no precondition, needs no check of its sealing against the
+/// stored topic, and has no Max-Age of 0, so that its value is kept.
 pub fn is_plain_publish(write: &Write) -> bool {
     let Change::Publish(publication) = &write.change else { return false };
     write.condition == Condition::default()
@@ -88,7 +88,7 @@ pub fn is_plain_publish(write: &Write) -> bool {
         && publication.max_age != Some(0)
 }
 
-/// Tells whether the write may change topics in any other way than by a publish to its own.
+/// Tells whether the write may change topics in any other way than by publishing to the one topic that it names.
 pub fn may_change_topics(write: &Write) -> bool {
     match (&write.change, write.change.directory_op()) {
         (Change::Publish(_), _) => false,

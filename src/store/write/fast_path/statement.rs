@@ -28,9 +28,9 @@ statements! {
     /// | `$6`, `$7`, `$12` | the payload, the tag and the publisher of its last publish |
     /// | `$8` | the number of its publishes, by which the topic's version rises |
     ///
-    /// `$10` is the time. For each of the tenants `$11`, `$9` is the most that it may have stored and `$13` the version of
-    /// its streams.
-    /// The clause locks their usage rows. For the records, `accepted` has each updated group's number and format.
+    /// `$10` is the time. For each of the tenants `$11`, `$9` is the most bytes that it may have stored already, and
+    /// `$13` is the version that its streams must have. The clause locks those tenants' usage rows. `accepted` maps the
+    /// number of each updated group to its topic's format, for the clause that appends the records.
     ///
     /// The `WHERE` clause requires, in this order:
     /// 1. The topic is no parent (format 40), and has the format that the publish names.
@@ -41,9 +41,9 @@ statements! {
     /// 5. The topic has no bindings.
     /// 6. The tenant has room, and its streams have not changed.
     ///
-    /// The subquery `was` finds the row and the size of its old payload, which `RETURNING` cannot give. The join on `ctid`
-    /// forces the planner to use one index lookup for each group. Together with the comparison of the size, that join also
-    /// skips a row that another transaction has changed meanwhile.
+    /// The subquery `was` finds the row and the size of its old payload, which `RETURNING` cannot give. The join on
+    /// `ctid` forces the planner to use one index lookup for each group. Together with the comparison of the size, that
+    /// join also skips a row that another transaction has changed meanwhile.
     const UPDATE_TOPICS: Clause = "
         done AS (
             UPDATE topics t
@@ -68,8 +68,9 @@ statements! {
 
     /// Adds the growth of the payloads and the new records to the tenants' usage, and returns the updated topics.
     ///
-    /// In a cluster, `$1` is the author. The clause then raises each tenant's commit sequence number, lists the publishes
-    /// with the time `$2` as [`crate::store::cluster::changes`] says, and also returns a row for each tenant.
+    /// In a cluster, `$1` is the writer's [`WriterId`], and otherwise it is NULL. With an id, the clause raises each
+    /// tenant's commit sequence number, lists the publishes with the time `$2` as [`crate::store::cluster::changes`]
+    /// says, and also returns a row for each tenant.
     const COUNT_USAGE: Clause = "
         counted AS (
             UPDATE usage u SET bytes = bytes + d.growth, stamp = stamp + ($1::int8 IS NOT NULL)::int4

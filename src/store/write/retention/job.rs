@@ -1,4 +1,5 @@
-//! One deletion that takes any number of steps, and the functions with which a command runs such deletions itself.
+//! One deletion that takes any number of steps, and the functions with which an operator's command runs such deletions
+//! itself.
 
 use std::time::Instant;
 
@@ -29,10 +30,10 @@ pub enum Subject {
     Tenant(RemovedTenant),
 }
 
-/// Tells a [`Job`] from all others.
+/// Identifies a [`Job`] by what it deletes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct JobId {
-    /// The tenant on whose account the job's time goes. The list of changes has none.
+    /// The tenant to which the job's time is charged. The job that prunes the list of changes has none.
     pub tenant: Option<TenantId>,
     stream: Option<i64>,
 }

@@ -1,8 +1,8 @@
 //! Deletes what nobody reads any more: the streams' old records, removed streams and removed tenants.
 //!
 //! Each deletion is a [`job`], whose steps are bounded in rows and bytes ([`step`]) and commit one by one. A broker's
-//! [`RetentionTask`] runs all jobs on a connection other than the writer's. A command that removes a stream or a tenant
-//! also runs the jobs for that itself, so that it works without a broker.
+//! [`RetentionTask`] runs all jobs on a connection other than the writer's. An operator's command that removes a stream
+//! or a tenant also runs the jobs for that deletion itself, so that it works without a broker.
 
 mod job;
 mod step;

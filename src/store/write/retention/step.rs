@@ -5,7 +5,8 @@ use std::time::Duration;
 /// The most rows and the most bytes of a step at full size.
 const MAX_ROWS: i64 = 5000;
 const MAX_BYTES: i64 = 16 << 20;
-/// A step that takes longer than this halves the next one. One that takes a quarter of it doubles the next one.
+/// A step that takes longer than this halves the next one. One that takes less than a quarter of this time doubles the
+/// next one.
 const SLOW: Duration = Duration::from_secs(1);
 /// How often a step can be halved. The smallest has 19 rows, so a deletion goes on however slow the database is.
 const MAX_HALVINGS: u32 = 8;

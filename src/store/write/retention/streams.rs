@@ -43,8 +43,8 @@ statements! {
     /// the records already, so only what this statement deletes is counted. The usage row is locked late, because the
     /// tenant's publishes wait for it, but before the partitions, as a publish does.
     ///
-    /// The statement does not see a record that is appended while it runs. If that becomes the first record of its
-    /// partition, `newest` stands in for its time.
+    /// The statement does not see a record that is appended while it runs. If such a record becomes the first of its
+    /// partition, the column `oldest` gets the partition's `newest` in place of that record's time.
     const DELETE_RECORDS: Statement = "
         WITH stream AS (SELECT tenant_id FROM streams WHERE id = $1 FOR NO KEY UPDATE),
         gone AS (
@@ -197,7 +197,8 @@ fn select(
         }
         records.push(record);
         bytes += i64::from(record.size);
-        // An unread successor may be older than all the records that are left here, so the step cannot go past it.
+        // If this record's partition has more records than were read, the next of those may be older than the rest of
+        // `oldest`. So the step has to end here.
         if bytes >= size.bytes() || record.has_unread_successor {
             return Selection { records, has_more: true };
         }

@@ -41,7 +41,7 @@ statements! {
 /// the cluster's list of changes. Every broker spawns one with [`Self::run`].
 ///
 /// It has at most one job for each stream and each removed tenant. The next step goes to the tenant whose steps have
-/// taken least time, and within that tenant to the job whose steps have.
+/// taken least time, and within that tenant to the job whose steps have taken least time.
 pub struct RetentionTask {
     store: Store,
     /// The connection is dropped when it is lost, and the next pass opens a new one.

@@ -40,12 +40,13 @@ statements! {
     const DELETE_COMMANDS: Scalar<String> =
         delete_step!(table: "commands", key: "topic", from: "$2", position: "key", size: "length(payload)");
 
-    /// A registration takes its bindings along, so each of those counts as 4 KiB, which is more than a step has for a row.
+    /// Deleting a registration also deletes its bindings. Each binding counts as 4 KiB, so that a step's limit on bytes
+    /// keeps their number below its limit on rows.
     const DELETE_REGISTRATIONS: Scalar<String> = delete_step!(
         table: "registrations", key: "name", from: "$2", position: "key",
         size: "pg_column_size(links) + 4096 * (SELECT count(*) FROM bindings WHERE device_id = registrations.device_id)");
 
-    /// A device takes its rows in five other tables along, so it counts as 16 KiB.
+    /// Deleting a device also deletes its rows in five other tables, so each device counts as 16 KiB.
     const DELETE_DEVICES: Scalar<String> =
         delete_step!(table: "devices", key: "name", from: "$2", position: "key", size: "16384");
 
@@ -56,7 +57,8 @@ statements! {
     const DELETE_POLICIES: Scalar<String> = delete_step!(
         table: "policies", key: "version", from: "('0' || $2)::int8", position: "key::text", size: "octet_length(source)");
 
-    /// Deletes the tenant with whatever the steps have skipped. `records` has no foreign key, so the streams must be gone.
+    /// Deletes the tenant with whatever the steps have skipped. `records` has no foreign key, so the streams must be
+    /// gone.
     const DELETE_TENANT: Statement =
         "DELETE FROM tenants WHERE id = $1 AND NOT EXISTS (SELECT FROM streams WHERE tenant_id = $1)";
 

@@ -1,5 +1,5 @@
-//! The `bindings` table's share of a commit. A binding is a link in a device's registration that takes commands from a
-//! topic.
+//! Reads and writes the `bindings` table for a commit on the slow path. A binding is a link in a device's registration
+//! that takes commands from a topic.
 
 use sqlx::Decode;
 
@@ -27,7 +27,8 @@ statements! {
         SELECT b.* FROM unnest($1::int8[]) k(device_id), LATERAL (
             SELECT tenant_id, device_id, id, topic, target, answered FROM bindings WHERE device_id = k.device_id OFFSET 0) b";
 
-    /// Reads up to `$5` bindings for each of the tenants `$1`, of its slice `$2` to `$3` of the topics `$4`.
+    /// Reads the bindings of topics, up to `$5` for each of the tenants `$1`. A tenant's topics are the elements `$2`
+    /// to `$3` of the array `$4`.
     const SELECT_OF_TOPICS: Subquery<TopicBindingRow> = "
         SELECT t.tenant_id, r.* FROM unnest($1::int8[], $2::int4[], $3::int4[]) t(tenant_id, low, high), LATERAL (
             SELECT k.topic, b.* FROM unnest(($4::text[])[low:high]) k(topic), LATERAL (
@@ -35,8 +36,9 @@ statements! {
                 FROM bindings WHERE tenant_id = t.tenant_id AND topic = k.topic OFFSET 0) b
             LIMIT $5) r";
 
-    /// The devices `$4` ask for bindings to the topics `$5`, in the slices `$2` to `$3` of the tenants `$1`. This counts
-    /// the bindings of each topic to which a device asks for more than it has. It counts up to `$6` for a tenant.
+    /// Counts the stored bindings of each topic to which a device asks for more bindings than it has. `$4` and `$5` are
+    /// the device and the topic of each requested binding, and those of the tenants `$1` are the elements `$2` to `$3`.
+    /// The count stops at `$6` for each tenant.
     const COUNT_OF_TOPICS: Subquery<CountRow> = r#"
         SELECT t.tenant_id, c.* FROM unnest($1::int8[], $2::int4[], $3::int4[]) t(tenant_id, low, high), LATERAL (
             SELECT topic, count(*) FROM (

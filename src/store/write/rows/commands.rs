@@ -1,4 +1,5 @@
-//! The `commands` table's share of a commit. [`crate::store::read::queues`] says how the queues are stored.
+//! Reads and writes the `commands` table for a commit on the slow path. [`crate::store::read::queues`] says how the
+//! queues are stored.
 
 use sqlx::Decode;
 
@@ -19,8 +20,8 @@ use crate::{
 };
 
 statements! {
-    /// Reads up to `$5` commands for each of the tenants `$1`, of its slice `$2` to `$3` of the topics `$4`. It leaves out
-    /// those that are transient or have expired at the time `$6`.
+    /// Reads up to `$5` commands for each of the tenants `$1`, from the topics that are the elements `$2` to `$3` of
+    /// the array `$4`. It leaves out the commands that are transient or have expired at the time `$6`.
     const SELECT_OF_TOPICS: Subquery<QueuedRow> = "
         SELECT t.tenant_id, r.* FROM unnest($1::int8[], $2::int4[], $3::int4[]) t(tenant_id, low, high), LATERAL (
             SELECT k.topic, c.*, NULL::int8 AS answered_by_others FROM unnest(($4::text[])[low:high]) k(topic), LATERAL (
@@ -28,9 +29,9 @@ statements! {
                 WHERE tenant_id = t.tenant_id AND topic = k.topic AND NOT fleeting AND coalesce(expires > $6, true) OFFSET 0) c
             LIMIT $5) r";
 
-    /// Like [`SELECT_OF_TOPICS`], with the limit `$6` and the time `$7`, for the topics of the bindings `$5` of the devices
-    /// `$4`. NULL stands for all of a device's bindings. It also finds how far the devices other than `$8` have all
-    /// answered, which is `$9` if the topic has no such device.
+    /// Like [`SELECT_OF_TOPICS`], with the limit `$6` and the time `$7`, for the topics of the bindings `$5` of the
+    /// devices `$4`. A NULL in `$5` stands for all of that device's bindings. `answered_by_others` is the number up to
+    /// which all of the topic's devices that are not in `$8` have answered, or `$9` if the topic has no such device.
     const SELECT_OF_BINDINGS: Subquery<QueuedRow> = "
         SELECT t.tenant_id, r.* FROM unnest($1::int8[], $2::int4[], $3::int4[]) t(tenant_id, low, high), LATERAL (
             SELECT k.topic, c.*, k.answered_by_others FROM (
@@ -44,12 +45,12 @@ statements! {
                 WHERE tenant_id = t.tenant_id AND topic = k.topic AND NOT fleeting AND coalesce(expires > $7, true) OFFSET 0) c
             LIMIT $6) r";
 
-    /// Takes the head of each queue of each of the devices `$2`, and returns the oldest of them. It returns nothing for a
-    /// device unless its registration is alive at the time `$8` and belongs to the session `$3`.
+    /// Returns, for each of the devices `$2`, the oldest command that waits in any of its queues. It returns nothing
+    /// for a device unless its registration is alive at the time `$8` and belongs to the session `$3`.
     ///
-    /// The binding `$4` counts as having answered the command `$5`, and the bindings `$7` are skipped. So are the commands
-    /// that have expired, and the transient ones that expire by `$6`. A payload is NULL once those of its tenant `$1` add
-    /// up to more than `$9` bytes.
+    /// The binding `$4` counts as having answered the command `$5`, and the bindings `$7` are skipped. So are the
+    /// commands that have expired, and the transient ones that expire by `$6`. A payload is NULL once those of its
+    /// tenant `$1` add up to more than `$9` bytes.
     const SELECT_NEXT: Subquery<NextRow> = "
         SELECT k.tenant_id, k.device_id, link, topic, target, number, format, expires,
                CASE WHEN sum(length(payload)) OVER (PARTITION BY k.tenant_id ORDER BY k.device_id) <= $9::int8 THEN payload END AS payload
@@ -64,7 +65,8 @@ statements! {
                 AND (SELECT session = k.session AND expires > $8 FROM registrations WHERE device_id = k.device_id)
             ORDER BY c.number, b.id LIMIT 1) oldest";
 
-    /// Reads those of the commands with the tenants `$1`, the topics `$2` and the numbers `$3` that have expired at `$4`.
+    /// Reads those of the commands with the tenants `$1`, the topics `$2` and the numbers `$3` that have expired at
+    /// `$4`.
     const SELECT_DUE: Subquery<DueRow> = "
         SELECT k.*, c.* FROM unnest($1::int8[], $2::text[], $3::int8[]) k(tenant_id, topic, number), LATERAL (
             SELECT length(payload)::int8 AS size FROM commands
@@ -77,8 +79,8 @@ statements! {
             SELECT * FROM unnest($1::int8[], $2::text[], $3::int4[], $4::int8[], $5::bool[], $6::bytea[]) k(tenant_id)
             WHERE tenant_id = ANY (ARRAY(TABLE owned)))";
 
-    /// Deletes the commands with the tenants `$1`, the topics `$2` and the numbers `$3` where `$4` is true, and marks the
-    /// others as expired.
+    /// Deletes the commands with the tenants `$1`, the topics `$2` and the numbers `$3` where `$4` is true, and marks
+    /// the others as expired.
     const REMOVE_COMMANDS: Clause = "
         located_commands AS (
             SELECT is_deleted, c.* FROM unnest($1::int8[], $2::text[], $3::int8[], $4::bool[]) k(tenant_id, topic, number, is_deleted),

@@ -22,7 +22,7 @@ pub struct RowKeys {
     pub published: BTreeSet<TopicPath>,
     /// The devices that have a directory operation.
     pub devices: BTreeMap<DeviceId, DeviceNeeds>,
-    /// The registrations that a request names by its location.
+    /// The ids of the registrations that are to be refreshed or removed.
     pub registration_ids: Vec<i64>,
     /// The topic of each actuator link in a registration, with the link's device.
     pub actuators: Vec<(DeviceId, TopicPath)>,

@@ -2,7 +2,7 @@
 //! for each direction.
 //!
 //! [`keys`] says which rows a tenant's writes need, and [`transfer`] has the two statements. Each other file has one
-//! table's share of them: `select` adds its queries to the read, `fill` hands their rows to the planners in a
+//! table's part of them: `select` adds its queries to the read, `fill` hands their rows to the planners in a
 //! [`snapshot`], and `store` adds its clauses to the write.
 
 mod bindings;

@@ -1,5 +1,5 @@
-//! The `producers` table's share of a commit. It remembers the last batches of Kafka's idempotent producers, so that a
-//! batch that is sent again is stored once.
+//! Reads and writes the `producers` table for a commit on the slow path. The table remembers the last batches of
+//! Kafka's idempotent producers, so that a batch that is sent again is stored once.
 
 use sqlx::Decode;
 
@@ -36,8 +36,8 @@ statements! {
     /// Stores the epochs `$5` and the batches `$6` of the producers `$1` to `$4`, at the time `$7`. The batches come as
     /// text, because an array cannot hold arrays of different lengths.
     ///
-    /// A producer's first batch is the only one that it has, and only then can its device have too many rows. The
-    /// device's longest idle rows are then deleted, so that at most `$8` are left.
+    /// A device can get too many rows only through a new producer, which has exactly one batch and so three numbers in
+    /// `batches`. The rows of such a device that were updated longest ago are deleted, so that at most `$8` are left.
     const UPSERT_PRODUCERS: Clause = "
         new_producers AS (
             SELECT device_id, producer, partition_id, epoch, batches::int8[]

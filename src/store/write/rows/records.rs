@@ -10,11 +10,14 @@ use crate::{
 };
 
 statements! {
-    /// On the slow path, a record's key is its tenant, and the record has its format already.
+    /// Defines `accepted` for the slow path, where a record's key is its tenant's id. It accepts the tenants in
+    /// `owned`, whose usage rows the statement has locked. Each value is null, because the records have their formats
+    /// already.
     const ACCEPT_OWNED: Clause = "accepted AS (SELECT jsonb_object_agg(tenant_id, NULL::int4) FROM owned)";
 
-    /// Appends those records whose keys are in the JSON object that the earlier clause `accepted` returns. A key's value
-    /// there, unless it is null, replaces the record's format. `kept` returns each partition's tenant and new bytes.
+    /// Appends those records whose keys are in the JSON object that the earlier clause `accepted` returns. A key's
+    /// value there, unless it is null, replaces the record's format. `kept` returns each partition's tenant and new
+    /// bytes.
     ///
     /// `$5` to `$10` are the columns of all records, sorted by partition. `$1` to `$4` describe each partition: its id,
     /// its tenant, and the positions from 1 of its first and its last record in those arrays. The records get the time

@@ -1,4 +1,4 @@
-//! The `registrations` table's share of a commit.
+//! Reads and writes the `registrations` table for a commit on the slow path.
 
 use sqlx::Decode;
 

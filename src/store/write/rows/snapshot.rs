@@ -10,24 +10,27 @@ use crate::{
     },
 };
 
-/// The most that one statement reads for one tenant, where a single write can need any number of rows.
+/// The most that one statement reads for one tenant. It limits the kinds of row of which a single write can need any
+/// number.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct ReadLimit {
-    /// The bindings of published topics, and also the commands in queues.
+    /// The most bindings of the topics that are published to, and separately the most queued commands.
     pub rows: usize,
-    /// The bindings that are only counted, which costs less.
+    /// The most bindings that are counted without being returned, which costs less.
     pub counted_rows: usize,
-    /// The topics below those that are to be removed.
+    /// The most topics below those that are to be removed.
     pub descendants: usize,
-    /// The payloads of the commands that devices fetch, or of the topics that are loaded for the cache.
+    /// The most bytes in the payloads of the commands that devices fetch, or of the topics that are loaded for the
+    /// cache.
     pub bytes: usize,
 }
 
 impl ReadLimit {
-    /// The limit in a step that light tenants share. A command to a topic with the most bindings fits.
+    /// The limit for each tenant of a light step. It allows a publish to a topic that has [`MAX_LINKS_TO_TOPIC`]
+    /// bindings.
     pub const LIGHT: Self =
         Self { rows: MAX_LINKS_TO_TOPIC as usize, counted_rows: 100_000, descendants: 1000, bytes: 1 << 20 };
-    /// The limit in a step that heavy tenants share. The largest payload fits.
+    /// The limit for each tenant of a heavy step. It allows a payload of the largest size.
     pub const HEAVY: Self =
         Self { rows: 20_000, counted_rows: 200_000, descendants: 5000, bytes: PAYLOAD_CEILING as usize };
     /// The limit for a write that has a step to itself. Only a Kafka batch can exceed it, and is then refused.
@@ -79,7 +82,7 @@ impl Snapshot {
         Ok(snapshot)
     }
 
-    /// Marks the tenants whose numbers in `counts` add up to more than `limit`.
+    /// Sets [`TenantSnapshot::is_incomplete`] for each tenant whose numbers in `counts` add up to more than `limit`.
     pub fn check_limit(&mut self, counts: impl Iterator<Item = (i64, usize)>, limit: usize) {
         let mut totals = HashMap::<i64, usize>::new();
         for (tenant, count) in counts {

@@ -1,4 +1,4 @@
-//! The `topics` table's share of a commit.
+//! Reads and writes the `topics` table for a commit on the slow path.
 
 use std::sync::Arc;
 
@@ -24,15 +24,15 @@ use crate::{
 };
 
 statements! {
-    /// Reads those of the topics `$1`, `$2` that exist, without their payloads.
+    /// Reads the topics with the tenants `$1` and the paths `$2` that exist, without their payloads.
     const SELECT_TOPICS: Subquery<StoredRow> = "
         SELECT k.*, t.* FROM unnest($1::int8[], $2::text[]) k(tenant_id, path), LATERAL (
             SELECT format, attributes, lifetime, greatest(expires, extended) AS expires, version, settings::text, tag,
                    value_expires, length(payload)::int8 AS size
             FROM topics WHERE tenant_id = k.tenant_id AND path = k.path OFFSET 0) t";
 
-    /// Reads up to `$5` topics for each of the tenants `$1`, below those in its slice `$2` to `$3` of the paths `$4`.
-    /// It leaves out the leaves that an earlier removal has marked.
+    /// Reads up to `$5` topics for each of the tenants `$1`, from below the paths that are the elements `$2` to `$3` of
+    /// the array `$4`. It leaves out the leaves that an earlier removal has marked.
     const SELECT_DESCENDANTS: Subquery<DescendantRow> = "
         SELECT t.tenant_id, d.* FROM unnest($1::int8[], $2::int4[], $3::int4[]) t(tenant_id, low, high), LATERAL (
             SELECT below.* FROM unnest(($4::text[])[low:high]) k(path), LATERAL (
@@ -41,7 +41,8 @@ statements! {
                     AND (expires = 0 AND format <> 40) IS NOT TRUE OFFSET 0) below
             LIMIT $5) d";
 
-    /// Reads those of the topics `$1`, `$2` that are due at the time `$3`, each with the label of its [`TopicAction`].
+    /// Reads the topics with the tenants `$1` and the paths `$2` that are due at the time `$3`, each with the label of
+    /// its [`TopicAction`].
     const SELECT_DUE: Subquery<DueRow> = "
         SELECT k.*, t.* FROM unnest($1::int8[], $2::text[]) k(tenant_id, path), LATERAL (
             SELECT CASE
@@ -55,8 +56,8 @@ statements! {
 
     /// Creates or replaces topics. `$1` to `$12` are arrays of the listed columns, and `$13` is the time.
     ///
-    /// A planner does not hold the stored payloads. So a topic whose tag is unchanged keeps its payload, its publisher
-    /// and the time of its publish.
+    /// A `CommitPlanner` does not hold the stored payloads. So a topic whose tag is unchanged keeps its payload, its
+    /// publisher and the time of its publish.
     const UPSERT_TOPICS: Clause = "
         stored_topics AS (
             INSERT INTO topics AS t
@@ -73,7 +74,8 @@ statements! {
                 publisher = CASE WHEN excluded.tag = t.tag THEN t.publisher ELSE excluded.publisher END,
                 published = CASE WHEN excluded.tag = t.tag THEN t.published ELSE excluded.published END)";
 
-    /// Carries out the [`TopicAction`]s with the labels `$3` on the topics `$1`, `$2`, at the time `$4`.
+    /// Carries out the [`TopicAction`]s with the labels `$3` on the topics with the tenants `$1` and the paths `$2`, at
+    /// the time `$4`.
     ///
     /// A parent with a lifetime but no expiry time has outlived that lifetime, and is kept only for its children.
     const APPLY_ACTIONS: Clause = "
@@ -133,7 +135,8 @@ pub fn select(read: &mut CombinedRead, keys: &[RowKeys], limit: ReadLimit, now: 
     let topics = ByTenant::of_keys(keys, |keys| &keys.topics);
     read.add(&SELECT_TOPICS).bind(topics.tenants()).bind(topics.column(|path| path.as_str()));
 
-    // One row more than the limit shows that the limit was reached. The planner itself refuses `MAX_REMOVED` rows.
+    // One row more than the limit shows that the limit was reached. More than `MAX_REMOVED` rows are never needed,
+    // because the `CommitPlanner` refuses a removal with that many descendants.
     let subtrees = ByTenant::of_keys(keys, |keys| &keys.subtrees);
     subtrees
         .bind_slices(read.add(&SELECT_DESCENDANTS))

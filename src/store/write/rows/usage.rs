@@ -32,9 +32,9 @@ statements! {
                 SELECT tenant_id FROM usage WHERE tenant_id = k.tenant_id AND xmin::text::int8 = k.version
                 FOR NO KEY UPDATE SKIP LOCKED) u)";
 
-    /// Gives the tenants `$1` the numbers of topics `$2` and of bytes `$3`, and returns those that were claimed. Where
-    /// `$4` is true, it raises the commit sequence number, and lists the entries `$5` under that number with the time
-    /// `$6` and the author `$7`, unless they are NULL.
+    /// Gives the tenants `$1` the numbers of topics `$2` and of bytes `$3`, if [`CLAIM`] has locked their rows, and
+    /// returns those tenants. Where `$4` is true, it raises the commit sequence number, and lists the entries `$5`
+    /// under that number with the time `$6` and the author `$7`, unless they are NULL.
     const UPDATE_USAGE: Clause = "
         counted AS (
             UPDATE usage u SET topics = n.topics, bytes = n.bytes, stamp = stamp + n.is_numbered::int4
@@ -96,7 +96,7 @@ pub fn snapshot(results: &ReadResults) -> sqlx::Result<Snapshot> {
     Ok(snapshot)
 }
 
-/// Adds the statement's first clause.
+/// Adds [`CLAIM`], which has to be the statement's first clause.
 pub fn claim(write: &mut CombinedWrite, commits: &[PlannedCommit]) {
     write
         .add(&CLAIM)

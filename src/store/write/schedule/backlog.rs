@@ -21,14 +21,15 @@ use crate::{
 /// The most loads of one tenant in a step.
 const MAX_LOADS: usize = 256;
 
-/// The backlog has no limit of its own. The broker bounds the jobs that it has under way, and the scheduler refuses those
-/// that have waited too long.
+/// One tenant's waiting writes, loads and due rows. The backlog has no limit of its own. The broker bounds the jobs
+/// that it has under way, and the scheduler refuses those that have waited too long.
 #[derive(Default)]
 pub struct Backlog {
     writes: VecDeque<QueuedWrite>,
     /// The sum of the efforts of `writes`.
     write_effort: usize,
-    /// How many of the first writes a step has left over. They go to the slow path before all other work.
+    /// How many writes at the front of `writes` an earlier step has taken but not carried out. They go to the slow path
+    /// before all other work.
     leftovers: usize,
     loads: VecDeque<QueuedLoad>,
     pub due: Vec<DueRow>,
@@ -78,7 +79,8 @@ impl Backlog {
         }
     }
 
-    /// Moves work of the step's kind into the step, up to about the effort `room`. Returns the effort of that work.
+    /// Moves work of the step's kind into the step, and returns the effort of that work. Writes are taken up to about
+    /// the effort `room`. Loads and due rows are limited only by their number.
     pub fn fill(&mut self, tenant: TenantId, step: &mut Step, room: usize) -> usize {
         self.last_kind = Some(step.class.kind);
         let share = step.tally.share(tenant);
@@ -121,7 +123,8 @@ impl Backlog {
         }
     }
 
-    /// The fast path is tried if it may take any of the next writes. It checks that again itself.
+    /// Chooses the path for the next writes. The fast path is tried if there are no leftovers, at least one write is a
+    /// plain publish, and none may change topics in another way. The fast path checks each write again itself.
     fn kind_of_writes(&self) -> StepKind {
         let next = || self.writes.iter().take(self.pace.max_items()).map(|queued| &queued.write);
         let tries_fast_path =
@@ -150,8 +153,9 @@ impl Backlog {
         taken
     }
 
-    /// Tells for each of the first `count` writes whether it goes into the step. If they do not all fit, the devices share
-    /// the step: a write goes the sooner, the less effort its device has in front of it.
+    /// Tells for each of the first `count` writes whether it goes into the step. If they do not all fit, the devices
+    /// share the step: each write is ranked by the effort of its own device's earlier writes, and the lowest ranks are
+    /// chosen.
     fn choose_writes(&self, count: usize, room: usize) -> Vec<bool> {
         if count <= self.pace.max_items() && self.write_effort <= room {
             return vec![true; count];

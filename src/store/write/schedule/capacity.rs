@@ -12,7 +12,8 @@ pub fn admits(class: StepClass, running: &[StepClass], idle: usize) -> bool {
         Weight::Heavy => count(|other| other.weight == Weight::Heavy) < MAX_HEAVY_STEPS,
         Weight::Light => !is_light_expiry(&class) || count(is_light_expiry) == 0,
     };
-    // The last connection is kept for the steps that give it back after one round trip.
+    // While other steps are running, the last idle connection is kept for the steps that give it back after one round
+    // trip.
     let is_quick = class.weight == Weight::Light && matches!(class.kind, StepKind::Load | StepKind::FastPath);
     let needed = if is_quick || running.is_empty() { 1 } else { 2 };
     is_within_share && idle >= needed

@@ -10,10 +10,12 @@ use crate::store::write::{
 
 /// The most writes or due rows of one tenant in a step.
 pub const MAX_ITEMS: usize = 1024;
-/// A tenant is heavy while it has more than this effort waiting, and for [`HEAVY_TIME`] after a step that took more.
+/// A tenant's work goes into heavy steps while more than this effort of one kind is waiting. It also does so for
+/// [`HEAVY_TIME`] after a step in which the tenant took more effort, reached a read limit, timed out or was delayed.
 const MAX_LIGHT_EFFORT: usize = 500;
 const HEAVY_TIME: Duration = Duration::from_secs(5);
-/// If a step takes longer than this, the next one of each tenant that was heavy in it gets half as many items.
+/// If a step takes longer than this, each tenant that took more than [`MAX_LIGHT_EFFORT`] in it gets half as many items
+/// in its next step.
 const SLOW_STEP: Duration = Duration::from_millis(400);
 /// After this many conflicts in a row, a tenant's commits lock before they read, for [`LOCKING_TIME`].
 const MAX_CONFLICTS: u32 = 2;
@@ -63,12 +65,13 @@ impl Pace {
         }
     }
 
-    /// Tells whether the tenant would be treated like a new one, so that its pace need not be kept.
+    /// Tells whether the tenant has no recent conflict, and neither counts as heavy nor locks before it reads. The
+    /// scheduler then forgets the tenant once it is idle, which also resets its limit on items.
     pub fn is_neutral(&self, now: Instant) -> bool {
         self.conflicts == 0 && self.heavy_until.max(self.locking_until) <= Some(now)
     }
 
-    /// Learns from the tenant's share in a step that has taken `elapsed`.
+    /// Adapts the tenant's next steps to its part in a step that has taken `elapsed`.
     pub fn adapt(&mut self, class: StepClass, share: &Share, elapsed: Duration, now: Instant) {
         let is_too_large = share.setback == Some(Setback::TooLarge);
         let is_costly = share.effort > MAX_LIGHT_EFFORT;
@@ -81,7 +84,7 @@ impl Pace {
             return;
         }
 
-        // The time alone is no reason to halve, because it may all be the distance to the database.
+        // A slow step alone is no reason to halve `max_items`, because the time may all be network latency.
         if is_too_large || has_timed_out || (is_costly && elapsed > SLOW_STEP) {
             self.max_items = (share.items / 2).max(1);
         } else if share.items >= self.max_items && share.setback.is_none() {

@@ -1,4 +1,4 @@
-//! Gives the tenants their turns in steps, by what their steps have cost.
+//! Chooses the tenants for each step. Those whose earlier steps have cost least come first.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -27,11 +27,12 @@ const MAX_HEAVY_TENANTS: usize = 16;
 const TIME_PER_EFFORT: Duration = Duration::from_micros(10);
 /// A job that has waited this long for its step is refused with [`BrokerError::Busy`].
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(10);
-/// The same while the job waits for a connection to be opened again, which ends in [`BrokerError::StoreDown`].
+/// A job that has waited this long is refused with [`BrokerError::StoreDown`] if no connection is open, or if its
+/// tenant waits for a lost connection to be opened again.
 const RECONNECT_TIMEOUT: Duration = Duration::from_millis(1500);
 
-/// The work of all tenants. The dispatcher adds jobs, runs what [`Self::next_step`] returns, and hands each step back to
-/// [`Self::finish`].
+/// The work of all tenants. The dispatcher adds jobs, runs what [`Self::next_step`] returns, and hands each step back
+/// to [`Self::finish`].
 #[derive(Default)]
 pub struct Scheduler {
     tenants: HashMap<TenantId, Tenant>,
@@ -102,8 +103,8 @@ impl Scheduler {
         }
     }
 
-    /// Makes a step for one of `idle` connections. It starts with the first tenant in turn whose work may run beside the
-    /// `running` steps, and takes in the later ones whose work has the same class.
+    /// Makes a step for one of `idle` connections. It starts with the first tenant in turn whose work may run beside
+    /// the `running` steps, and takes in the later ones whose work has the same class.
     pub fn next_step(&mut self, running: &[StepClass], idle: usize, now: Instant) -> Option<Step> {
         if idle == 0 {
             return None;
@@ -228,7 +229,8 @@ impl Scheduler {
         }
         for write in pending.into_iter().rev() {
             let id = write.write.permit.tenant();
-            // A write that waits for a lock must not keep its tenant's other writes waiting too.
+            // Leftovers go before the tenant's other work. A delayed tenant's write may be waiting for a lock, so it
+            // does not count as one.
             let is_leftover = step.tally.share(id).delay.is_zero();
             self.change(id, |tenant| tenant.backlog.put_back_write(write, is_leftover));
         }
@@ -240,7 +242,7 @@ impl Scheduler {
         }
     }
 
-    /// Changes a tenant, and then makes it wait for a turn or not.
+    /// Changes a tenant, and then adds it to `turns` or removes it, depending on whether it is ready and has work.
     fn change(&mut self, id: TenantId, change: impl FnOnce(&mut Tenant)) {
         let tenant = self.tenants.entry(id).or_default();
         let was_waiting = tenant.is_waiting();

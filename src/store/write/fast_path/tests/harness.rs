@@ -68,9 +68,9 @@ impl Pair {
         let taken: Vec<bool> = production.iter().map(Option::is_some).collect();
         let mut reference: Vec<_> = writes.iter().map(|_| None).collect();
 
-        // Production makes two commits: first the writes that the fast path takes, and then the rest. The reference makes
-        // the same two, so that offsets and commit sequence numbers are comparable. The order itself is checked by
-        // `assert_order_is_kept`.
+        // Production makes two commits: first the writes that the fast path takes, and then the rest. The reference
+        // makes the same two, so that offsets and commit sequence numbers are comparable. The order itself is checked
+        // by `assert_order_is_kept`.
         let (first, rest): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|index| taken[*index]);
         let options = CommitOptions {
             author: self.author,

@@ -18,7 +18,7 @@ from servers import IDLE, POLICY, Report, Server, Site, Testbed
 DATABASE = "distant"
 # How many seconds a piece of work may take before it counts as unfinished.
 PATIENCE = 30
-# The fleet may also register.
+# This policy also lets the fleet's devices register in the resource directory.
 FLEET_POLICY = POLICY + '[[rule]]\nwho = "role:load"\nactions = "create"\ntopics = "$rd/{device}"\n'
 
 
@@ -32,7 +32,7 @@ class DistantSite(Site):
         super().__init__(host.testbed, f"{host.directory.name}-broker", "--database-url", url)
 
     def sql(self, query: str, database: str = DATABASE) -> str:
-        """Runs `query` past the proxy."""
+        """Runs `query` on a direct connection, which bypasses the proxy."""
         return self.host.sql(query, database)
 
     def apply_policy(self, tenant: str, text: str) -> None:
@@ -73,7 +73,8 @@ class Installation:
     site: DistantSite
     proxy: DelayProxy
     server: Server
-    # Where a quiet tenant connects. Its handshakes then come from another source than the heavy tenant's.
+    # The URL at which the quiet tenant connects, so that its handshakes come from a different source address
+    # than the heavy tenant's.
     quiet_url: str
 
     def start(self, line: str, *identities: Path, is_heavy: bool = True, url: str = "") -> Generator:

@@ -20,13 +20,14 @@ from scenarios import RATIO
 from servers import DEVICES, Report, Testbed
 
 RTTS = (0, 5, 20)
-# The quiet tenant's load. Its sessions are so many that none has to wait for its own last answer.
+# The quiet tenant's load. Each probe has enough sessions that none is still waiting for a response when its
+# next request is due.
 PROBES = {
     "reads": "read /ps/load/r --existing --sessions 8 --rate 200",
     "publishes": "publish /ps/load/p --existing --sessions 24 --rate 100",
     "handshakes": "handshake /ps --sessions 8 --rate 25",
 }
-# A p99 may be this many times the calm one, or this many milliseconds more.
+# Beside a neighbour, a p99 may be this many times the p99 without one, or this many milliseconds more.
 FACTOR, MARGIN_MS = 3, 50
 # Round trips are counted at this RTT, which is far more than the time that a request takes otherwise.
 COUNTING_RTT = 50
@@ -39,7 +40,7 @@ COUNT = "{:.0f}"
 class Measurement:
     """What the quiet tenant has seen during one piece of a neighbour's work."""
 
-    # By the name of the probe. It is infinite if no operation has succeeded.
+    # The p99 latency of each probe, by its name. It is infinite if no operation has succeeded.
     p99_ms: dict[str, float]
     errors: int
     # How long the neighbour's work took, and what has gone wrong with it.
@@ -63,14 +64,14 @@ def latency_ms(report: Report, percentile: str) -> float:
 
 
 def explain(subject: str, causes: Sequence[str]) -> None:
-    """Prints the causes of a miss beside the table."""
+    """Prints the causes of failed operations to stderr, apart from the table of figures."""
     for cause in sorted(set(causes)):
         print(f"{subject}: {cause}", file=sys.stderr)
 
 
 def measure(setup: Installation, quiet: Path, rtt: int, work: Work) -> Measurement:
     """Runs the probes from before `work` until after it, and for at least the length of a run."""
-    # What the neighbour before has left must not count against this one.
+    # Work that is left over from the previous neighbour must not count against this one.
     eventually(lambda: not setup.publish("load/ready", "x", quiet)["errors"])
     with setup.proxy.rtt(rtt):
         flags = "--warm-up 0.2s --duration 10m --timeout 10s"
@@ -94,7 +95,7 @@ def measure(setup: Installation, quiet: Path, rtt: int, work: Work) -> Measureme
 
 
 def isolation(testbed: Testbed, names: Sequence[str] = (), rtts: Sequence[int] = RTTS) -> Iterator[Figure]:
-    """Measures a quiet tenant calm, and then beside the neighbours `names` or all of them, at each RTT."""
+    """Measures a quiet tenant alone, and then beside the neighbours `names` or all of them, at each RTT."""
     at_rtts = f"at {', '.join(map(str, rtts))} ms RTT"
     with installation(testbed, "isolation") as setup:
         quiet = setup.add_tenant("quiet")

@@ -1,8 +1,8 @@
 """The heavy neighbours of the scenario `isolation`.
 
-A neighbour is a context manager. It prepares its load while the database is near, yields the function that
-does the heavy work, and cleans up. The quiet tenant is measured while that function runs. The function
-returns what has gone wrong with the neighbour's own work, which should be nothing.
+A neighbour is a context manager. It prepares its load while the proxy to the database adds no delay, yields
+the function that does the heavy work, and cleans up. The quiet tenant is measured while that function runs.
+The function returns what has gone wrong with the neighbour's own work, which should be nothing.
 """
 
 from __future__ import annotations
@@ -92,7 +92,7 @@ def waiting(setup: Installation, line: str, *identities: Path) -> Generator:
 
 @contextmanager
 def expiry(setup: Installation) -> Iterator[Work]:
-    """1,000 tenants each have one topic, and all those fall due at once."""
+    """1,000 tenants each have one topic, and all those topics expire at once."""
     theirs = "tenant_id IN (SELECT id FROM tenants WHERE name LIKE 'expiring-%')"
     setup.site.sql("""
         WITH raised AS (UPDATE control SET version = version + 1 RETURNING version),
@@ -150,7 +150,7 @@ def removal(setup: Installation) -> Iterator[Work]:
         return problems(answer) or wait_until_none(setup, rows)
 
     yield work
-    # The broker would otherwise be measured beside what it has left, or beside PostgreSQL's own vacuum.
+    # The next measurement would otherwise run beside the deletion of leftover rows, or beside autovacuum.
     setup.site.sql(f"DELETE FROM {rows}")
     setup.site.sql("VACUUM topics")
 
@@ -253,7 +253,7 @@ def costly_chain(directory: Path) -> Path:
 
 @contextmanager
 def kafka_chains(setup: Installation) -> Iterator[Work]:
-    """16 strangers each show the Kafka listener a costly chain up to ten times a second."""
+    """16 unknown clients each send the Kafka listener a costly chain up to ten times a second."""
     context = ssl.create_default_context(cafile=setup.testbed.ca / "cert.pem")
     context.load_cert_chain(costly_chain(setup.testbed.directory))
 
@@ -283,7 +283,7 @@ def kafka_chains(setup: Installation) -> Iterator[Work]:
 
 @contextmanager
 def crl(setup: Installation) -> Iterator[Work]:
-    """A tenant with 100 live sessions imports a CRL of 50,000 serials, after an ANALYZE without any."""
+    """A tenant with 100 live sessions imports a CRL of 50,000 serials, after ANALYZE has found none."""
     file, topic = setup.testbed.directory / "revoked.crl", f"load/live-{next(NUMBERS)}"
     file.write_bytes(setup.testbed.revocation_list([random.getrandbits(120) + 1 for _ in range(50_000)]))
     setup.site.sql("ANALYZE")

@@ -45,7 +45,8 @@ def main() -> int:
     runnable = SCENARIOS | {"isolation": selected}
     figures: list[Figure] = []
     print(table([]), end="", flush=True)
-    # The data goes beside the binary, since the usual temporary directory may be in memory, where fsync is free.
+    # The data goes beside the binary, since the usual temporary directory may be in memory, where fsync is
+    # free.
     with tempfile.TemporaryDirectory(dir=binary.parent) as directory:
         testbed = Testbed(binary, broker, Path(directory), arguments.seconds)
         for name in arguments.scenario or SCENARIOS:

@@ -28,9 +28,10 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 # A parsed JSON object, usually what `coapost bench --json` prints.
 Report = dict[str, Any]
 DEVICES = 1000
-# Runs a command at idle priority, as real devices have processors of their own. Linux may schedule each
-# session as one group, and each PostgreSQL process has a session of its own. `chrt` then counts only within
-# the benchmark's session, so the command gets another one, with the least weight.
+# This prefix runs a command at idle priority, because real devices would not share the broker's processors.
+# Linux may schedule each process session (see `setsid`) as one autogroup, and each PostgreSQL process has a
+# session of its own. `chrt` alone would then lower the priority only within the benchmark's session. So the
+# command gets a new session, whose autogroup has the least weight.
 IDLE = ("setsid", "sh", "-c", '{ echo 19 >/proc/self/autogroup; } 2>&-; exec chrt --idle 0 "$@"', "sh")
 POLICY = """
 [[rule]]

@@ -48,7 +48,8 @@ impl RevocationLists {
         Ok(Self { label, lists, intermediates })
     }
 
-    /// The CAs that may sign a list: the trusted ones first, and then the given intermediates that lead up to one of them.
+    /// Returns the CAs that may sign a list: first the trusted ones, and then those of the given intermediates that
+    /// have a chain to a trusted one.
     fn acceptable_signers(&self, trusted: &[TrustedCa]) -> Vec<X509> {
         let is_signed_by_trusted = |ca| trusted.iter().any(|top| pki::signed(&top.certificate, ca));
         let signed_by_trusted: Vec<bool> = self.intermediates.iter().map(is_signed_by_trusted).collect();
@@ -126,7 +127,8 @@ pub async fn import(
     Ok(Committed { result, detail })
 }
 
-/// Stops trusting the revoked CAs among `trusted`, which are the first of `known`, and returns their subjects.
+/// Stops trusting the revoked CAs among `trusted`, and returns their subjects. `known` has to begin with the CAs of
+/// `trusted`, in the same order.
 ///
 /// Verification stops at a trust anchor and does not check whether the anchor itself is revoked, so a revoked anchor
 /// has to be removed.

@@ -24,7 +24,8 @@ impl<'a> Operator<'a> {
         Self { store, name }
     }
 
-    /// Begins a change to the tenant with this name, and waits until no other change to it is under way.
+    /// Begins a change to the tenant with this name. It waits until no other change to that tenant is under way, apart
+    /// from imports of devices.
     pub(super) async fn begin(&self, tenant: &str) -> Result<ControlTransaction<'_>> {
         Ok(ControlTransaction::begin(self.store, &self.name, tenant).await?)
     }

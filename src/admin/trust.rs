@@ -105,8 +105,8 @@ pub(super) async fn create_ca(transaction: &mut ControlTransaction<'_>, tenant: 
 
 /// Trusts all CAs of a file or none, and returns a phrase that names them.
 ///
-/// A CA may be linked to another tenant's only through other CAs of the file. One of those then overlaps with that
-/// tenant's CA directly, so comparing pairs is enough.
+/// A CA of the file may have a chain to another tenant's CA that leads through other CAs of the file. One of those then
+/// overlaps with that tenant's CA directly, so it is enough to compare the CAs in pairs.
 async fn add_external_cas(
     transaction: &mut ControlTransaction<'_>,
     tenant: &Tenant,

@@ -7,7 +7,8 @@ use zeroize::Zeroizing;
 use super::error::{AdminError, Result};
 use crate::{pki, util::text};
 
-/// The most certificates in a file that an operator gives. Each of them is compared with each other.
+/// The most certificates in a file that an operator gives. They are compared in pairs, so the time grows with the
+/// square of their number.
 const MAX_CERTIFICATES: usize = 100;
 
 /// The bytes of a file, with the label by which messages name it.

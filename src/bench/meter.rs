@@ -86,7 +86,8 @@ impl Meter {
         Ok(())
     }
 
-    /// Measures until all `tasks` have ended, with no warm-up. Each that outlasts the plan's duration is a failure.
+    /// Measures until all `tasks` have ended, with no warm-up. Each task that outlasts the plan's duration counts as a
+    /// failure.
     pub async fn measure_to_end(&self, plan: &BenchPlan, mut tasks: JoinSet<()>) -> anyhow::Result<()> {
         self.start()?;
         let _ = timeout(plan.duration, async { while tasks.join_next().await.is_some() {} }).await;

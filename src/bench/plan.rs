@@ -37,11 +37,12 @@ pub struct BenchPlan {
     /// Whether the topics and the idle sessions are left behind at the end.
     pub keep: bool,
     pub script: Script,
-    /// What to call when the measurement begins.
+    /// A function that is called when the measurement begins.
     pub on_start: Option<fn()>,
 }
 
-/// The settings of the workloads that take the URL as it is.
+/// The settings of the workloads `Request`, `Observe` and `Actuate`, which use the URL's own path and create no topics
+/// below it.
 pub struct Script {
     pub method: Code,
     pub payload: Bytes,
@@ -50,7 +51,8 @@ pub struct Script {
     pub count: Option<u64>,
     /// How many times each observer subscribes.
     pub subscriptions: u32,
-    /// What the last value holds, for which observers and actuators wait. For them it is not empty.
+    /// Observers and actuators stop at the first payload that contains these bytes. For those two workloads, this is
+    /// never empty.
     pub last_value: Vec<u8>,
 }
 
@@ -76,8 +78,8 @@ pub enum Workload {
     Idle,
     /// An operation is one request to the URL.
     Request,
-    /// An operation is one subscription to the URL that has had the last value.
+    /// An operation is one subscription to the URL that has received [`Script::last_value`].
     Observe,
-    /// An operation is one device that has had the last command.
+    /// An operation is one device that has received a command with [`Script::last_value`].
     Actuate,
 }

@@ -1,4 +1,4 @@
-//! The workloads that take the URL as it is, and create no topics: any request, observers and actuators.
+//! The workloads `request`, `observe` and `actuate`. They use the URL's own path, and create no topics below it.
 
 use std::{
     rc::Rc,
@@ -63,7 +63,8 @@ async fn request_loop(fleet: Rc<Fleet>, meter: Rc<Meter>, session: usize, mut cl
     client.close().await;
 }
 
-/// Each session subscribes to the URL, and takes notifications until each of its subscriptions has had the last value.
+/// Each session subscribes to the URL, and receives notifications until one with the script's `last_value` has come for
+/// each of its subscriptions.
 pub async fn observers(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
     let mut clients = fleet.connect_all().await?;
     let subscribing =
@@ -85,8 +86,8 @@ pub async fn observers(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<(
     meter.measure_to_end(&fleet.plan, tasks).await
 }
 
-/// Makes the session's subscriptions. Like a device, it tries one again when the server says when to, for as long as the
-/// plan's timeout allows.
+/// Makes the session's subscriptions. If the server refuses one and says when to retry, this waits and retries as a
+/// device would, for as long as the plan's timeout allows.
 async fn subscribe(fleet: &Fleet, session: usize, client: &mut Client) -> Result<(), ClientError> {
     for _ in 0..fleet.plan.script.subscriptions {
         let deadline = Instant::now() + fleet.plan.timeout;
@@ -125,7 +126,8 @@ async fn observe(
     Ok(())
 }
 
-/// Each session registers an actuator for the URL's topic, and stays awake until it has had the last command.
+/// Each session registers an actuator for the URL's topic, and stays awake until it has received a command with the
+/// script's `last_value`.
 pub async fn actuators(fleet: &Rc<Fleet>, meter: &Rc<Meter>) -> anyhow::Result<()> {
     let mut clients = fleet.connect_all().await?;
     for (session, client) in clients.iter_mut().enumerate() {
@@ -164,7 +166,7 @@ async fn register_actuator(fleet: &Fleet, session: usize, client: &mut Client) -
     Ok(())
 }
 
-/// Answers each request with 2.04, and returns after the last command.
+/// Answers each request with 2.04, and returns after the command that holds the script's `last_value`.
 async fn answer_commands(fleet: &Fleet, transport: &mut impl Transport) -> Result<(), ClientError> {
     loop {
         let Some(bytes) = transport.receive(Instant::now() + NO_KEEPALIVE).await? else { continue };

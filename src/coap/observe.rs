@@ -20,7 +20,8 @@ pub fn is_newer(new: u32, old: u32) -> bool {
     (1..1 << 23).contains(&(new.wrapping_sub(old) & SEQUENCE_MASK))
 }
 
-/// Finds the observation with `token` among some that are sorted by token. The error is the index at which it belongs.
+/// Finds the observation with `token` in `observations`, which have to be sorted by token. If there is none, the error
+/// is the index at which to insert it.
 pub fn index_of<R>(observations: &[Observation<R>], token: Token) -> Result<usize, usize> {
     observations.binary_search_by_key(&token, |observation| observation.token)
 }

@@ -45,8 +45,9 @@ pub fn disable_retransmission(ssl: &mut SslRef) {
 
 /// Leaves the verification of the peer's chain to the caller, in DTLS or TLS.
 ///
-/// OpenSSL still checks that the peer holds the key of its own certificate. Before that, it ends the handshake if the
-/// chain has too many bytes or that key is costly. `pki::costly_key_error` recognises the second case.
+/// OpenSSL still checks that the peer holds the key of its own certificate. Before that check, it ends the handshake if
+/// the chain has too many bytes, or if a signature with that key would take too long to verify. `pki::costly_key_error`
+/// recognises the second case.
 pub fn defer_chain_verification(context: &mut SslContextBuilder) {
     extern "C" fn check_only_the_key(chain: *mut X509_STORE_CTX, _: *mut c_void) -> c_int {
         // SAFETY: OpenSSL passes a live context, which keeps its certificate alive during this call.

@@ -335,7 +335,7 @@ impl HalfOpen {
 pub struct HandshakeJob {
     id: SessionId,
     pub origin: Origin,
-    /// This is dead once the handshake has ended. The job then need not run.
+    /// This has no strong reference left once the handshake has ended. The job then need not run.
     pub waiter: Weak<()>,
     engine: Option<Box<Engine>>,
     context: ServerContext,
@@ -373,7 +373,8 @@ impl HandshakeJob {
         };
         let mut credential = None;
         for message in &self.messages {
-            // OpenSSL takes as long to parse a certificate as to check its signature, so they are counted first.
+            // OpenSSL takes as long to parse a certificate as to check its signature, so the certificates are counted
+            // before OpenSSL sees them.
             check_chain_length(message.certificate_count())
                 .map_err(|error| error.cause.with_detail(format!("the device's certificate {error}")))?;
             engine.feed(message)?;

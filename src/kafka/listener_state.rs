@@ -38,7 +38,8 @@ pub struct ListenerContext {
     pub tls: watch::Receiver<SslContext>,
     /// The trust anchors of all tenants, against which client certificates are verified.
     pub anchors: watch::Receiver<Arc<Anchors>>,
-    /// The threads that run the steps of TLS handshakes, by tenant and source.
+    /// The threads that run the steps of TLS handshakes. Their time is divided among tenants, and then among source
+    /// addresses.
     pub handshake_workers: WorkerPool<Option<TenantId>, IpAddr>,
     /// The advertised listener of a broker that runs alone, if the operator has set one.
     pub advertised_listener: Option<HostPort>,

@@ -13,8 +13,8 @@ use crate::model::{
     origin::{HandshakeSlots, Origin, Room},
 };
 
-/// The most connections that are not yet admitted. A further one displaces one of the tenant or source that has the
-/// most, or is closed at once.
+/// The most connections that are not yet admitted. At this limit, a new connection replaces a pending one of the tenant
+/// or source address that has the most, or is closed at once.
 const MAX_PENDING: usize = 256;
 /// The most connections from one IPv4 address or IPv6 /64 that are not yet admitted.
 const MAX_PENDING_PER_SOURCE: usize = 32;

@@ -14,9 +14,9 @@ use crate::{
 
 /// What a connection asks of the node.
 ///
-/// `Admit` comes first and `Leave` last. A connection waits for each answer before it asks again, except that it sends
-/// up to 128 batches for different partitions together. So the node's queue holds no more than those of each
-/// connection, and its `Leave`.
+/// `Admit` comes first and `Leave` last. A connection waits for each answer before it asks again, except that it may
+/// send up to 128 `Produce` requests for different partitions together. So the node's queue holds at most that many
+/// requests of each connection, and its `Leave`.
 pub enum NodeRequest {
     /// Reports how a TLS handshake has ended. If the node refuses the client, it drops `answer`.
     Admit {

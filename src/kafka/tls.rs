@@ -32,8 +32,8 @@ use crate::{
     util::{time::Timestamp, worker_pool::Job},
 };
 
-/// The groups for the key exchange. OpenSSL's default also has finite fields, the largest of which would let any client
-/// cost the broker a hundred times as much.
+/// The groups for the key exchange. OpenSSL's default list also has finite-field groups (FFDHE). With the largest of
+/// those, any client could make a handshake cost the broker a hundred times as much.
 const GROUPS: &str = "X25519:P-256:X448:P-521:P-384";
 /// The post-quantum group, which OpenSSL has from version 3.5.
 const HYBRID_GROUP: &str = "X25519MLKEM768";
@@ -47,8 +47,8 @@ pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
         context.set_groups_list(GROUPS)?;
     }
     context.set_verify(SslVerifyMode::PEER | SslVerifyMode::FAIL_IF_NO_PEER_CERT);
-    // Each tenant has trust anchors of its own, so OpenSSL accepts any chain, and `authenticate` verifies it after the
-    // handshake, before any request is read.
+    // Each tenant has trust anchors of its own, so OpenSSL does not verify the chain. `authenticate` does that after
+    // the handshake, before any request is read.
     defer_chain_verification(&mut context);
     // Resumption is off, because a resumed session has no chain to verify.
     context.set_options(SslOptions::NO_TICKET | SslOptions::NO_RENEGOTIATION);
@@ -66,8 +66,8 @@ pub struct FinishedHandshake {
 /// Runs the server's side of the handshake, and verifies the client's chain against the trust anchors that are current
 /// when the handshake ends. Returns `None` if the workers have stopped.
 ///
-/// All of OpenSSL's work happens on the handshake workers, in the turns of `origin`. Each step goes on until the socket
-/// would block, so a slow client holds no worker.
+/// All of OpenSSL's work happens on the handshake workers, and its time is charged to `origin`. Each step runs until
+/// the socket would block, so a slow client occupies no worker.
 pub async fn authenticate(
     mut stream: SslStream<TcpStream>,
     origin: Origin,
@@ -114,7 +114,8 @@ fn step(
     })
 }
 
-/// The waker of a step. It keeps a wake-up that comes before the connection's task waits for it.
+/// The waker that the socket wakes when the handshake can go on. It remembers a wake-up that comes before the
+/// connection's task has begun to wait.
 #[derive(Default)]
 struct SocketReady(Notify);
 

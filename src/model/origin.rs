@@ -1,4 +1,5 @@
-//! Whom a handshake counts for, and the table that divides the room for handshakes accordingly.
+//! Decides which tenant and source address a handshake is charged to, and divides the limit on concurrent handshakes
+//! among those.
 //!
 //! A peer's tenant is certain only at the end of its handshake, when the work is done. Until then the handshake counts
 //! for the tenant whose device was last admitted from the same source. Nothing that a peer merely claims, such as the
@@ -13,14 +14,16 @@ use std::{
 use super::{identity::TenantId, route::source_of};
 use crate::util::fair_map::FairMap;
 
-/// How many sources are remembered with their tenants, at about 120 bytes each. For one more, the tenant that has the
-/// most loses the one from which a device was admitted longest ago.
+/// How many source addresses are remembered with their tenants, at about 120 bytes each. Past this limit, the tenant
+/// with the most sources loses the source from which a device was last admitted longest ago.
 const MAX_KNOWN_SOURCES: usize = 100_000;
 
-/// The parties that a handshake's cost is charged to. An origin decides only whose turn it is, and grants nothing.
+/// The tenant and the source address that a handshake's cost is charged to. An origin affects only scheduling and
+/// limits, and grants no rights.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Origin {
-    /// The sources that have no tenant share what one tenant gets.
+    /// The tenant whose device was last admitted from this source. All sources without such a tenant together get the
+    /// share of one tenant.
     pub tenant: Option<TenantId>,
     /// The peer's IPv4 address or IPv6 /64.
     pub source: IpAddr,
@@ -28,15 +31,16 @@ pub struct Origin {
 
 /// Counts the handshakes that are under way at one port, each under an `Id` of the caller's choice.
 ///
-/// The owner asks [`Self::room_for`] before it calls [`Self::insert`], and calls [`Self::remove`] when a handshake ends.
-/// In a full table, tenants get equal shares, and so do the sources of a tenant.
+/// The caller asks [`Self::room_for`] before it calls [`Self::insert`], and calls [`Self::remove`] when a handshake
+/// ends. In a full table, tenants get equal shares, and so do the sources of a tenant.
 pub struct HandshakeSlots<Id> {
     max_total: usize,
     max_per_source: usize,
     origins: HashMap<Id, Origin>,
     by_tenant: FairMap<Option<TenantId>, Id, ()>,
     sources_by_tenant: HashMap<Option<TenantId>, FairMap<IpAddr, Id, ()>>,
-    /// A source can change its tenant while it has handshakes, so these counts are kept across tenants.
+    /// The number of handshakes from each source. A source's tenant can change while it has handshakes under way, so
+    /// this count is not kept by tenant.
     per_source: HashMap<IpAddr, usize>,
     tenant_of_source: HashMap<IpAddr, TenantId>,
     known_sources: FairMap<TenantId, IpAddr, ()>,
@@ -46,7 +50,7 @@ pub struct HandshakeSlots<Id> {
 #[derive(Debug, PartialEq)]
 pub enum Room<Id> {
     Free,
-    /// It fits once the caller has ended and removed this one.
+    /// The new handshake fits once the caller has ended and removed the handshake with this id.
     InPlaceOf(Id),
     Full,
 }
@@ -95,7 +99,10 @@ impl<Id: Copy + Eq + Hash> HandshakeSlots<Id> {
         self.to_displace(origin).map_or(Room::Full, Room::InPlaceOf)
     }
 
-    /// Chooses the oldest handshake of the largest source, in the largest tenant or else in the newcomer's own.
+    /// Chooses the handshake that has to end to make room for `newcomer`. It is the oldest one of the source with the
+    /// most handshakes, within the tenant that has the most. If no tenant has at least two more than the newcomer's,
+    /// the choice is made within the newcomer's own tenant, where the source has to have at least two more than the
+    /// newcomer's source.
     fn to_displace(&self, newcomer: Origin) -> Option<Id> {
         if let Some(tenant) = self.by_tenant.donor_for(newcomer.tenant) {
             let sources = self.sources_by_tenant.get(&tenant)?;

@@ -18,8 +18,8 @@ const OTHER_TARGETS: &str = "(others)";
 /// What the node has recorded about devices since the last write. Twice a second the server swaps the buffer for an
 /// empty one, and has the store write it, for the commands `device show` and `audit`.
 ///
-/// When a part of the buffer is full, the tenant that has the most entries there loses some. Peers whose tenant is
-/// unknown count as one tenant.
+/// When `last_seen` or `denials` is full, a new entry replaces the oldest one of the tenant that has the most there, or
+/// is left out. Peers whose tenant is unknown count as one tenant.
 #[derive(Default)]
 pub struct ActivityBuffer {
     pub last_seen: FairMap<TenantId, DeviceId, (Timestamp, SocketAddr)>,
@@ -87,8 +87,8 @@ impl ActivityBuffer {
     }
 }
 
-/// Returns the entry for `key`, which starts as `initial`. Returns `None` if the map has reached `limit` and the tenant
-/// has its share of that.
+/// Returns the entry for `key`, and first inserts `initial` if there is none. If the map has `limit` entries, the
+/// tenant with the most loses its oldest one. Returns `None` if that would leave it with fewer than `tenant`.
 fn entry<G: Copy + Ord + Hash, K: Clone + Eq + Hash, V>(
     map: &mut FairMap<G, K, V>,
     limit: usize,

@@ -2,8 +2,8 @@
 //! watches the database for operators' changes.
 //!
 //! The node sends [`CredentialLookup`]s. The change feed sends [`ControlUpdate`]s, which include the answers to the
-//! lookups. Changes and answers share one ordered queue, and no answer is older than a change to its tenant that came
-//! before it.
+//! lookups. Changes and answers share one ordered queue, and each answer takes account of every change to its tenant
+//! that came before it in the queue.
 
 use std::{net::IpAddr, sync::Arc};
 
@@ -51,10 +51,11 @@ pub struct CredentialLookup {
     pub session: SessionId,
     pub credential: Arc<Credential>,
     pub purpose: LookupPurpose,
-    /// The tenant whose turn the lookup takes. Unless the peer has proved a certificate or has a session, it is the
-    /// tenant of the peer's `Origin`, which need not be the credential's.
+    /// The tenant that the lookup is charged to when the store schedules its lookups. If the peer has proven a
+    /// certificate or has a session, that is the credential's tenant. Otherwise it is the tenant of the peer's
+    /// `Origin`, which need not be the credential's.
     pub tenant: Option<TenantId>,
-    /// The source whose turn the lookup takes within its tenant. A recheck has none.
+    /// The source address that the lookup is charged to within its tenant. A recheck has none.
     pub source: Option<IpAddr>,
 }
 

@@ -9,7 +9,8 @@ use crate::dtls::HandshakeLimits;
 pub struct NodeLimits {
     /// A DTLS session ends when its peer has sent nothing for this long.
     pub idle: Duration,
-    /// The most DTLS sessions. One more ends the longest idle session of the tenant that has the most.
+    /// The most DTLS sessions. At this limit, a new session ends the one that has been idle longest in the tenant with
+    /// the most sessions.
     pub sessions: usize,
     /// The size of the topic cache.
     pub cache_bytes: usize,

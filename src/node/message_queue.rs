@@ -12,22 +12,24 @@ use crate::{
     },
 };
 
-/// The most bytes of messages that wait, in all, for one tenant and for one device. Each also has to stay within its
-/// fair share of the level above. A further message is dropped, as a full socket buffer would drop it.
+/// The most bytes of queued messages for the whole node, for one tenant and for one device. A tenant also has to stay
+/// within its fair share of the node's limit, and a device within its fair share of the tenant's. A further message is
+/// dropped, as a full socket buffer would drop it.
 const NODE_BYTES: usize = 128 << 20;
 const TENANT_BYTES: usize = 32 << 20;
 const DEVICE_BYTES: usize = 4 << 20;
 /// What each message is charged on top of its length.
 const MESSAGE_OVERHEAD: usize = 128;
-/// A device is *past its share* if its messages have cost this much since its queue was last empty, the next one has
-/// waited for as long, and [`SHARE_MESSAGES`] more wait behind that one. Waiting alone is not enough, because a node
-/// that was stalled would then refuse a short burst.
+/// A device is *past its share* if three things hold. Its messages have cost this much time since its queue was last
+/// empty, its next message has waited this long, and at least [`SHARE_MESSAGES`] more wait behind that one. Waiting
+/// alone is not enough, because a node that was stalled would then refuse a short burst.
 const SHARE_TIME: Duration = Duration::from_millis(250);
-/// A client that awaits each response, as RFC 7252 4.7 asks, never has this many under way, however slow the node.
+/// How many further messages have to wait before a device is past its share. A client that awaits each response, as RFC
+/// 7252 4.7 asks, never has this many under way, however slow the node is.
 const SHARE_MESSAGES: usize = 64;
 
-/// Each tenant's messages. A tenant's devices take turns by what their messages have cost, and the messages of one
-/// device keep their order.
+/// The queued messages of all tenants. Within a tenant, the device whose messages have cost the least time goes next,
+/// and the messages of one device keep their order.
 pub struct MessageQueue {
     queue: FairQueue<TenantId, DeviceId, Queued>,
     budget: Budget,
@@ -49,7 +51,7 @@ pub struct DueArrival {
     pub device: DeviceId,
     pub session: SessionId,
     pub arrival: Arrival,
-    /// Whether the device sends faster than its turns serve it. See [`SHARE_TIME`].
+    /// Whether the device sends messages faster than its share of the node's time can serve them. See [`SHARE_TIME`].
     pub is_past_share: bool,
 }
 
@@ -63,7 +65,7 @@ struct Queued {
 struct Share {
     budget: Budget,
     messages: usize,
-    /// What the messages have cost since none was waiting. This is counted only for a device.
+    /// The time spent on a device's messages since its queue was last empty. For a tenant, this stays zero.
     cost: Duration,
 }
 
@@ -104,7 +106,8 @@ impl MessageQueue {
         true
     }
 
-    /// Takes the next arrival of the tenant's device that has cost least. The caller then calls [`Self::charge`].
+    /// Takes the next arrival of whichever of the tenant's devices has cost the least time. The caller serves it, and
+    /// then calls [`Self::charge`].
     pub fn pop(&mut self, tenant: TenantId, now: Instant) -> Option<DueArrival> {
         if !self.contains(tenant) {
             return None;

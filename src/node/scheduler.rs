@@ -25,8 +25,9 @@ const DIRECT_TIME: Duration = Duration::from_micros(500);
 /// A message that is served as it arrives is charged to its tenant only if it has cost at least this much, so that
 /// ordinary messages need no bookkeeping.
 const CHARGED_COST: Duration = Duration::from_micros(20);
-/// A turn starts no further slice once its slices have cost this much, or have produced this many outputs. More outputs
-/// would let the acknowledgements of a large fan-out overflow the sockets' buffers.
+/// A turn starts no further slice once its slices have cost this much, or have produced this many
+/// [outputs](Usage::outputs). With more outputs, the acknowledgements of a large fan-out would overflow the sockets'
+/// buffers.
 const TURN_TIME: Duration = Duration::from_millis(1);
 const TURN_OUTPUTS: usize = 64;
 /// A slice goes on to the next kind of step once one kind has cost this much, or has produced this many outputs.
@@ -34,8 +35,8 @@ const SLICE_TIME: Duration = Duration::from_micros(100);
 const SLICE_OUTPUTS: usize = 16;
 /// A step is charged at least this much, so that the tenants take turns even if the clock stands still.
 const MIN_STEP_COST: Duration = Duration::from_nanos(500);
-/// A step is charged at most this much. One that seems to take longer has more likely lost its core to another thread,
-/// and its tenant would wait for that time twice.
+/// A step's measured time is capped at this. A step that seems to take longer was more likely preempted by another
+/// thread, and its tenant, which has already waited for that time, should not be charged for it too.
 const MAX_STEP_COST: Duration = Duration::from_millis(5);
 /// A step is charged this estimate for each datagram that it produces, because those are sent after the turn.
 const DATAGRAM_COST: Duration = Duration::from_micros(2);
@@ -49,7 +50,7 @@ pub struct Scheduler {
     pub stopwatch: Stopwatch,
     turns: Turns<TenantId>,
     messages: MessageQueue,
-    /// What the messages of this turn that were served as they arrived have cost.
+    /// The time spent in this turn on messages that were served as they arrived, without being queued.
     direct_cost: Duration,
 }
 
@@ -65,7 +66,8 @@ enum StepKind {
 #[derive(Clone, Copy, Default)]
 struct Usage {
     cost: Duration,
-    /// The events that were delivered, and the datagrams that timers and sweeps have produced.
+    /// The number of datagrams produced, where each delivered event counts as at least one. What a step sends while it
+    /// serves a message is not counted.
     outputs: usize,
 }
 
@@ -80,7 +82,8 @@ impl Scheduler {
         }
     }
 
-    /// Serves an authentic record of a session, or queues it. If it is application data, that is in `plaintext`.
+    /// Serves or queues a session's DTLS record, which has been authenticated. If the record holds application data,
+    /// `plaintext` is that data.
     pub fn receive(
         &mut self,
         sessions: &mut SessionManager,
@@ -110,7 +113,8 @@ impl Scheduler {
                 }
             }
             Received::Closed => {
-                // The peer does not repeat its alert, so that is never dropped.
+                // The peer does not retransmit its closing alert, so the alert is handled at once if the queue has no
+                // room for it.
                 if is_direct || !self.messages.push(tenant, device, id, Arrival::Close, now.instant) {
                     self.run_directly(tenant, || sessions.end(id, Termination::CLOSED_BY_PEER, now));
                     return Ok(());
@@ -175,7 +179,8 @@ impl Scheduler {
             }
             slice.add(used);
         }
-        // A tenant that gets new work after it has left is woken again at the start of the next turn.
+        // The tenant stops waiting for slices if it has no work left. It joins again when a message is queued for it,
+        // or at the start of a turn in which it has other work.
         if !has_more {
             self.turns.leave(tenant);
         }

@@ -12,7 +12,7 @@ use crate::{model::identity::TenantId, util::time::Now};
 /// A sweep that looks up credentials pauses while this many such lookups of its tenant have no answer yet.
 const MAX_PENDING_RECHECKS: usize = 2048;
 
-/// The sweeps that are under way, at most one for each tenant. They go on in their tenants' turns.
+/// The sweeps that are under way, at most one for each tenant. The scheduler advances each in its tenant's slices.
 #[derive(Default)]
 pub struct Sweeps {
     by_tenant: BTreeMap<TenantId, Sweep>,
@@ -45,7 +45,7 @@ impl Sweeps {
         self.by_tenant.iter().filter(|(_, sweep)| !sweep.is_paused(sessions)).map(|(tenant, _)| *tenant)
     }
 
-    /// Takes the tenant's sweep to its next session. Returns whether there was one.
+    /// Sweeps the tenant's next session, and returns whether it did. It does nothing while the sweep is paused.
     pub fn step(&mut self, tenant: TenantId, sessions: &mut SessionManager, now: Now) -> bool {
         let Some(sweep) = self.by_tenant.get_mut(&tenant).filter(|sweep| !sweep.is_paused(sessions)) else {
             return false;

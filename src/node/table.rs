@@ -192,8 +192,8 @@ impl SessionTable {
         now > Instant::from(state.idle_key) + IDLE_ORDER_LAG && self.update_idle_order(id)
     }
 
-    /// The DTLS session that has been idle longest in a tenant. Without a `tenant` it is from the one with the most
-    /// sessions, so that a large fleet cannot displace a small one.
+    /// The DTLS session that has been idle longest in a tenant. If `tenant` is `None`, the tenant with the most
+    /// sessions is used, so that a large fleet cannot displace a small one.
     pub fn longest_idle(&mut self, tenant: Option<TenantId>) -> Option<SessionId> {
         loop {
             let (_, id) = *match tenant {
@@ -233,7 +233,8 @@ impl SessionTable {
         if deadline != state.timer_key
             && (deadline < state.timer_key || state.timer_key <= CompactInstant::from(now))
         {
-            // The new timer comes first, so that a tenant with one session keeps its entry.
+            // The new timer is inserted before the old one is removed, so that `Timers` does not drop and recreate the
+            // entry of a tenant with only one session.
             self.timers.insert(tenant, id, deadline);
             self.timers.remove(tenant, id, state.timer_key);
             state.timer_key = deadline;

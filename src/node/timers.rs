@@ -1,4 +1,4 @@
-//! The timers of DTLS sessions, kept by tenant so that one tenant's due timers never stand before another's.
+//! The timers of DTLS sessions. They are kept by tenant, so that one tenant's due timers do not delay another's.
 
 use std::collections::BTreeSet;
 
@@ -22,7 +22,8 @@ pub struct Timers {
 #[derive(Default)]
 struct TenantTimers {
     sessions: BTreeSet<(CompactInstant, SessionId)>,
-    /// When the tenant is to be woken, which may be earlier than needed. It is `None` if the tenant has been woken.
+    /// When [`Timers::wake_next`] is to return this tenant, which may be before any of its timers is due. It is `None`
+    /// once that has happened, until a new time is set.
     wake_at: Option<CompactInstant>,
 }
 
@@ -59,8 +60,8 @@ impl Timers {
         Some(tenant)
     }
 
-    /// Returns the tenant's session whose timer has been due longest. If there is none, the tenant is woken again for
-    /// its next timer.
+    /// Returns the tenant's session whose timer has been due longest. If none is due, this arranges for
+    /// [`Self::wake_next`] to return the tenant when its next timer is.
     pub fn due_session(&mut self, tenant: TenantId, now: CompactInstant) -> Option<SessionId> {
         let timers = self.tenants.get_mut(&tenant)?;
         let (due, session) = *timers.sessions.first()?;

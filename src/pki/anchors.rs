@@ -1,7 +1,8 @@
 //! Every tenant's trust anchors, and the verification of a device's chain against them.
 //!
 //! OpenSSL first builds the chain from names alone. It then checks the signatures from the anchor down, and stops at
-//! the first that is wrong. So a peer's own keys check nothing until a tenant's CA has vouched for them.
+//! the first that is wrong. So a key that the peer has sent is used to check a signature only after its own certificate
+//! has been verified up to a tenant's CA.
 
 use std::{
     collections::{HashMap, HashSet},
@@ -116,7 +117,8 @@ impl Anchors {
             .with_detail(format!("has no chain from its issuer \"{issuer}\" to a tenant's CA")));
         let mut untrusted = Stack::new()?;
         for other in others {
-            // A costly CA is only left out, because the chain may not need it: a device may send its root along.
+            // A CA with a costly key is left out instead of failing the verification, because the chain may not need
+            // it. For example, a device may send its root along.
             if has_costly_key(other) {
                 let detail = format!("has a CA \"{}\" that {COSTLY_KEY}", inspect::subject(other));
                 outcome = Err(AuthCause::BadCertificate.with_detail(detail));
@@ -162,8 +164,8 @@ fn may_have_issued(ca: &X509Ref, certificate: &X509Ref) -> bool {
     ca.issued(certificate) == X509VerifyResult::OK
 }
 
-/// Verifies `leaf` with `ca`, the certificate of `anchor`, as the only trusted one. Adds to `signatures` how many it
-/// may have checked, and at least one.
+/// Verifies `leaf` with `ca`, the certificate of `anchor`, as the only trusted one. Adds to `signatures` the number of
+/// signatures that OpenSSL may have checked, and at least one.
 fn verify_to(
     anchor: &Anchor,
     ca: &X509,

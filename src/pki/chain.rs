@@ -21,7 +21,8 @@ pub fn overlap(one: &X509, other: &X509) -> bool {
     has_same_key || signed(one, other) || signed(other, one)
 }
 
-/// A set of CAs, each with its issuer among them. Every pair is compared at most once.
+/// A list of CAs that knows for each one which other CA of the list has signed it, if any. The signatures are checked
+/// only once, in [`Self::new`].
 pub struct Hierarchy {
     cas: Vec<X509>,
     /// For each CA, the index of the first other one that has signed it.
@@ -40,7 +41,8 @@ impl Hierarchy {
         self.cas.iter().zip(self.issuers.iter().map(|issuer| self.cas.get((*issuer)?)))
     }
 
-    /// Takes a flag for each CA, and tells for each whether it or any CA above it has the flag.
+    /// Takes one flag for each CA, in the order of the CAs. Returns for each CA whether its own flag is set, or that of
+    /// any CA above it in its chain.
     pub fn inherit(&self, flags: &[bool]) -> Vec<bool> {
         let is_flagged = |start: usize| {
             let chain = std::iter::successors(Some(start), |index| *self.issuers.get(*index)?);

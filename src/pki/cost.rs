@@ -18,7 +18,7 @@ const MAX_RSA_BITS: u32 = 8192;
 /// The usual exponent, 65,537, has 17 bits.
 const MAX_RSA_EXPONENT_BITS: i32 = 33;
 const MAX_DSA_BITS: u32 = 3072;
-/// Completes the sentence "certificate X ...".
+/// The reason for refusing a costly key. It completes the sentence "certificate X ...".
 pub const COSTLY_KEY: &str = "has a key that takes too long to check; use P-256, or RSA of at most 8,192 bits with the exponent 65,537";
 
 /// Checks the number of certificates that a peer has sent, its own included.

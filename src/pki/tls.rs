@@ -27,7 +27,8 @@ pub fn peer_chain(ssl: &SslRef) -> Option<(X509, Vec<X509>)> {
     Some((ssl.peer_certificate()?, others.collect()))
 }
 
-/// Returns the error for a server's handshake that was ended because of the key in the client's certificate, if it was.
+/// Returns an error if this is a server's handshake that has failed because the key in the client's certificate takes
+/// too long to check. Otherwise it returns `None`.
 pub fn costly_key_error(ssl: &SslRef) -> Option<AuthError> {
     let is_rejected =
         ssl.is_server() && ssl.verify_result().as_raw() == openssl_sys::X509_V_ERR_CERT_REJECTED;

@@ -19,7 +19,8 @@ use crate::{
     util::time::Timestamp,
 };
 
-/// The steps after which [`Access::permits_scopes`] begins no further search. It takes ten searches that give up.
+/// [`Access::permits_scopes`] begins no further search once its searches have taken this many steps. That is as much as
+/// ten searches that each reach their own limit.
 const MAX_STEPS_OF_SCOPES: usize = 1_000_000;
 
 /// A device together with its tenant's policy. It is cheap to clone and never changes: when the device or the
@@ -139,9 +140,9 @@ impl Access {
     /// Permits a search with `filter`, unless the device may do `action` on no topic that the filter could ever
     /// match.
     ///
-    /// Where the policy is too involved to tell within a fixed time, the answer is the one that reveals nothing. A
-    /// search for values is permitted, because it shows only the topics that pass [`Scope::covers`]. Any other is
-    /// denied, because the scope of a stream also shows the stream's name and offsets.
+    /// If the policy is too complex to decide this within a fixed number of steps, the answer is the one that reveals
+    /// nothing. `Read` and `Subscribe` are permitted, because they show only the topics that pass [`Scope::covers`].
+    /// Any other action is denied, because the scope of a stream also shows the stream's name and offsets.
     pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
         self.scope_under(&self.rights(), action, filter)
     }

@@ -1,7 +1,7 @@
 //! Sparse sets of small numbers, and their intersection. The numbers are those of a policy's patterns.
 //!
-//! A set keeps only those words of 64 bits that are not zero. So its size follows its members and not the policy, and
-//! an intersection handles 64 patterns in one step.
+//! A set keeps only those words of 64 bits that are not zero. So its size depends on its members and not on the size of
+//! the policy, and an intersection handles 64 patterns in one step.
 
 use std::{cell::Cell, ops::Range};
 
@@ -140,8 +140,8 @@ impl BitSet {
 
 /// Iterates over the words of an intersection of *terms*, each of which is a union of a few sets.
 ///
-/// This is a leapfrog join: each term skips ahead to the word that the others have reached. So the iteration passes
-/// over whatever some term lacks, and at worst it reads each term once at each word.
+/// This is a leapfrog join: each term skips ahead to the word that the others have reached. So the iteration skips
+/// every word that some term lacks, and at worst it reads each term once at each word.
 pub struct Intersection<'a> {
     /// The sets of all terms, term by term.
     cursors: Vec<Cursor<'a>>,
@@ -153,7 +153,7 @@ pub struct Intersection<'a> {
     steps: &'a Cell<usize>,
 }
 
-/// The words of a set that have not been passed yet.
+/// The words of a set that the intersection has not yet skipped.
 struct Cursor<'a> {
     words: &'a [Word],
     is_last_of_term: bool,
@@ -188,7 +188,7 @@ impl<'a> Intersection<'a> {
         self.next()?.pop_first()
     }
 
-    /// The bits of the word with this index. The index may not be less than in an earlier call.
+    /// Returns the intersection's bits in the word with this index. The index must not be less than in an earlier call.
     pub fn bits_at(&mut self, index: usize) -> u64 {
         if self.is_exhausted || index < self.index {
             return 0;
@@ -241,7 +241,7 @@ impl Iterator for Intersection<'_> {
 }
 
 impl Cursor<'_> {
-    /// Passes the words before `index`, and returns the next one.
+    /// Skips the words before `index`, and returns the next one.
     fn seek(&mut self, index: usize) -> Option<Word> {
         let passed = match self.words {
             [first, ..] if first.index >= index => return Some(*first),

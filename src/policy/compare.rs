@@ -1,9 +1,9 @@
 //! Works out what each device gains and loses between two policies, so that the operator sees it before a change.
 //!
-//! A change of many rules can affect many devices, so no device is worked out from nothing. Devices that the policies
-//! cannot tell apart are one *kind*. Kinds with the same common roles form a *group*, and share the result for a device
-//! that has only those roles. For each kind, only the part of that result is worked out again which the patterns for
-//! its name and for its rare roles overlap.
+//! A change of many rules can affect many devices, so devices share as much of the work as they can. Devices that the
+//! policies cannot tell apart are one *kind*. A role is *rare* if few kinds have it, and *common* otherwise. Kinds with
+//! the same common roles form a *group*, and share the result for a device that has only those roles. For each kind,
+//! the comparison is repeated only for the topics that the patterns for its name and for its rare roles match.
 
 mod change;
 mod devices;
@@ -27,11 +27,12 @@ use super::{engine::Subject, file::PolicyFile, pattern::Segment, rule::Who};
 /// Stands for any device name that neither policy mentions. No pattern can hold this as a literal.
 const SOME_DEVICE: &str = "{device}";
 
-/// The limits of a comparison. Lifting N deny patterns from N allow patterns can make N² differences.
+/// The limits of a comparison. They are needed because removing N deny patterns that each overlap N allow patterns
+/// makes N² differences.
 const LIMITS: Limits = Limits { steps: 2_000_000_000, regions: 2_000_000 };
 
-/// Returns what `devices` gain and lose when `new` replaces `old`, with the positions of the devices for each
-/// difference.
+/// Returns what `devices` gain and lose when `new` replaces `old`. Each difference comes with the devices that it
+/// affects, as their positions in `devices`.
 pub fn compare(
     old: &PolicyFile,
     new: &PolicyFile,
@@ -90,8 +91,8 @@ fn group<'a>(
         *kinds_with_role.entry(role).or_default() += 1;
     }
 
-    // A common role multiplies the groups, and a rare one is worked out again for each of its kinds. The square root
-    // balances the two.
+    // Each common role can double the number of groups, while a rare role's patterns are compared again for each kind
+    // that has it. A threshold at the square root of the number of kinds balances the two costs.
     let most_kinds_of_rare_role = alike.len().isqrt();
     let is_rare =
         |role: &String| kinds_with_role.get(role).is_none_or(|kinds| *kinds <= most_kinds_of_rare_role);
@@ -141,7 +142,8 @@ impl Comparison<'_> {
                     base.placeholder_regions().chain(view.placeholder_regions()).take(shared_cost + 1),
                 );
             }
-            // With more such regions than the group's result took, starting afresh is less work.
+            // If `focus` has more regions than the group's comparison has read, a full comparison for this kind is less
+            // work.
             let is_afresh = focus.len() > shared_cost;
             if !is_afresh {
                 members.extend_from_slice(&kind.devices);

@@ -2,7 +2,8 @@
 //!
 //! Each pattern of a rule is stored once, under a number, however many devices and roles the rule names. The policy has
 //! a set of those numbers for each `who` and for each action, and a [`PatternIndex`]. A check intersects the sets that
-//! fit the request. The patterns of deny rules have the lowest numbers, so the first member decides.
+//! fit the request. The patterns of deny rules have the lowest numbers, so the lowest number in the intersection
+//! decides.
 
 pub mod overlap;
 mod regions;
@@ -19,7 +20,8 @@ use super::{
 };
 use crate::model::path::TopicPath;
 
-/// How many of a device's roles each check looks up. The others are in [`MergedRoles`].
+/// A check looks up the sets of this many of a device's roles one by one. The sets of any further roles are combined
+/// beforehand, in [`MergedRoles`].
 const SEPARATE_ROLES: usize = 8;
 
 /// A tenant's rules, compiled for checks. Sessions reach it through their `Access`. The default policy denies
@@ -37,7 +39,8 @@ pub struct Policy {
     deny_count: usize,
     /// The index of each pattern's rule in the file.
     rules: Vec<usize>,
-    /// The least of `rules` in each word of a set.
+    /// The lowest value of `rules` for each run of 64 patterns, which is one word of a set. With it, the search for the
+    /// deciding rule skips the words that hold only later rules.
     first_rules: Vec<usize>,
     seals: Arc<Seals>,
 }
@@ -56,7 +59,7 @@ pub struct Subject<'a> {
 }
 
 /// The patterns for all of a device's roles after the first [`SEPARATE_ROLES`], as one set, so that a check takes no
-/// longer for a device with thousands of roles. It is empty for most devices, and has at most 25 KB.
+/// longer for a device with thousands of roles. It is empty for most devices, and takes at most 25 KB.
 #[derive(Debug, Default)]
 pub struct MergedRoles(BitSet);
 
@@ -65,7 +68,8 @@ pub struct Rights<'a> {
     policy: &'a Policy,
     /// The device's name.
     name: &'a str,
-    /// The sets whose union is the patterns that apply to the device.
+    /// The sets of the patterns that apply to the device: one for `any`, one for its name, its [`MergedRoles`], and one
+    /// for each of its first [`SEPARATE_ROLES`] roles.
     who: [&'a [Word]; SEPARATE_ROLES + 3],
     /// The work of all searches so far, as [`Intersection`] counts it.
     steps: Cell<usize>,
@@ -252,7 +256,7 @@ impl Rights<'_> {
         self.steps.get()
     }
 
-    /// Starts a search among the patterns that have this effect on this action of the device.
+    /// Starts a search among the device's patterns whose rules have this action and this effect.
     fn search(&self, action: Action, effect: RuleEffect) -> Intersection<'_> {
         let mut search = self.search_all();
         search.keep([self.policy.with_action(action, effect)]);

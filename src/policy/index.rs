@@ -144,7 +144,7 @@ impl PatternIndex {
         }
     }
 
-    /// Keeps the patterns that match `name` at `position`, and no other name.
+    /// Keeps the patterns whose segment at `position` matches only `name`, either as a literal or as `{device}`.
     pub fn keep_naming<'a>(
         &'a self,
         search: &mut Intersection<'a>,
@@ -228,7 +228,8 @@ impl PatternIndex {
 }
 
 impl Level {
-    /// Adds a pattern that has no segment here. `has_just_ended` tells whether this is the first such level.
+    /// Adds a pattern that has no segment at this level, apart from a `#`. `has_just_ended` tells whether this is the
+    /// first level after the pattern's last segment.
     fn push_ended(&mut self, number: usize, is_open: bool, has_just_ended: bool) {
         self.ended.push(number);
         if is_open {

@@ -58,8 +58,8 @@ impl<'a> Region<'a> {
         })
     }
 
-    /// The lengths of the region's topics that patterns of up to `depth` segments can tell apart. Such patterns treat
-    /// each longer topic as they treat its beginning of the last of these lengths.
+    /// Returns the topic lengths that have to be tried to check the region against patterns of up to `depth` segments.
+    /// Such a pattern matches a longer topic exactly if it matches that topic cut to the last of these lengths.
     pub fn lengths(&self, depth: usize) -> RangeInclusive<usize> {
         let fixed = self.segments.len();
         let longest = if self.open { (depth + 1).max(fixed).min(MAX_SEGMENTS) } else { fixed };

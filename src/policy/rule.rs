@@ -139,8 +139,8 @@ pub struct Sealing {
 }
 
 impl Sealing {
-    /// A sort key that is lowest for the strictest requirement. A file cannot set both fields, so of any two
-    /// requirements one is at least as strict as the other in both respects.
+    /// A sort key that is lowest for the strictest requirement. A policy file cannot set both `verify` and `oscore`, so
+    /// of any two requirements one is at least as strict as the other in both fields.
     pub(super) fn leniency(self) -> u8 {
         u8::from(!self.verify) + u8::from(self.oscore)
     }

@@ -3,8 +3,8 @@
 
 use super::diagnostic::PolicyError;
 
-/// The most tables and nested lists in a file. No valid policy has as many: it has at most 100,000 rules and
-/// `[[sealed]]` tables, and each of its tests takes more than 50 bytes of its 8 MiB.
+/// The most tables and nested lists in a file. No valid policy has as many. It has at most 100,000 rules and
+/// `[[sealed]]` tables, and each test takes more than 50 bytes of a file of at most 8 MiB.
 const MAX_TABLES: usize = 300_000;
 
 pub fn check(source: &str) -> Result<(), PolicyError> {
@@ -13,7 +13,8 @@ pub fn check(source: &str) -> Result<(), PolicyError> {
     Err(error.fix("check that this file is a policy").at(offset..offset + 1))
 }
 
-/// The offset of each header, inline table, dot in a key, and list that is not the value of a key.
+/// Yields the offset of everything for which the parser makes a table or a nested list: a table's header, an inline
+/// table, a dot in a key, and a list that is not the value of a key.
 fn table_offsets(source: &str) -> impl Iterator<Item = usize> {
     let mut rest = source.as_bytes();
     let mut follows_equals_sign = false;

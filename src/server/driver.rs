@@ -25,7 +25,7 @@ use crate::{
 
 /// The most inputs that one turn handles.
 const INPUTS_PER_TURN: usize = 64;
-/// The most lists of the store's reports that one turn takes.
+/// The most messages that one turn takes from `store_reports`. Each message is a list of reports.
 const REPORTS_PER_TURN: usize = 64;
 /// While stopping, the driver runs for this long after the last request was answered, to receive the acknowledgements
 /// that are still on their way.

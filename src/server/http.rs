@@ -25,7 +25,7 @@ const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 /// If the driver takes longer than this to answer, it counts as stuck.
 const DRIVER_TIMEOUT: Duration = Duration::from_secs(2);
-/// The least time between two snapshots. One takes the driver time in proportion to the number of tenants.
+/// The least time between two snapshots. The driver's work for a snapshot grows with the number of tenants.
 const SNAPSHOT_INTERVAL: Duration = Duration::from_millis(25);
 /// The pause after a failed `accept`, such as when the process has too many open files.
 const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
@@ -37,12 +37,13 @@ pub struct AdminEndpoints {
     inputs: InputSender,
     database_up: watch::Receiver<bool>,
     certificate_expiry: watch::Receiver<Timestamp>,
-    /// This is locked while the driver is asked for a snapshot, so its queue holds at most one such request.
+    /// The latest snapshot. It stays locked while the driver is asked for a new one, so the driver's queue holds at
+    /// most one such request.
     latest: Arc<Mutex<Option<TimedSnapshot>>>,
 }
 
 struct TimedSnapshot {
-    /// When the driver was asked for it.
+    /// When the driver was asked for the snapshot.
     requested: Instant,
     snapshot: Arc<DriverSnapshot>,
 }

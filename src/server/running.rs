@@ -42,7 +42,7 @@ pub struct Server {
     pub(super) certificate: CurrentCertificate,
     /// The driver's thread returns the node here when it ends.
     pub(super) driver: oneshot::Receiver<std::io::Result<StoppedDriver>>,
-    /// The task of the store's writer. It ends after the driver, and returns the writer with its lock on the database.
+    /// The task of the store's writer. It ends after the driver, and returns the broker's lock on the database.
     pub(super) writer: JoinHandle<anyhow::Result<BrokerLock>>,
     pub(super) reporter: JoinHandle<StatusReporter>,
     pub(super) registrar: Option<RegistrarHandle>,

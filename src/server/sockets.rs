@@ -21,9 +21,9 @@ use crate::{dtls::Outbound, model::route::Route};
 pub const SOCKET_BUFFER: usize = 16 << 20;
 /// The size of each receive buffer in a batch. The kernel may join one peer's datagrams up to this size (GRO).
 const RECEIVE_SLOT_BYTES: usize = 1 << 16;
-/// A turn reads up to this many batches from a socket for each millisecond since the last read, and for at least one.
-/// So reading keeps up even while costly requests make the turns long, and a datagram waits in its own tenant's queue
-/// instead of in the socket, where it would hold up everybody's.
+/// A turn reads up to this many batches from a socket for each millisecond since the last read, where a shorter time
+/// counts as one millisecond. So reading keeps up even while costly requests make the turns long. A datagram then waits
+/// in its own tenant's queue, and not in the socket, where it would delay the datagrams of all tenants.
 const RECEIVE_BATCHES_PER_MILLISECOND: usize = 4;
 /// The most batches that one turn reads from a socket.
 const MAX_RECEIVE_BATCHES: usize = 64;

@@ -18,8 +18,8 @@ pub struct HandshakeWorkers {
 }
 
 impl HandshakeWorkers {
-    /// Starts one thread of each priority fewer than there are cores, and at least one. So a storm of handshakes leaves
-    /// a core to established sessions.
+    /// Starts the foreground and the background threads. Of each kind there is one fewer than there are cores, and at
+    /// least one, so that neither kind can take every core from the established sessions on a machine with several.
     pub fn start(results: &InputSender) -> std::io::Result<Self> {
         let threads = thread::available_parallelism().map_or(1, |cores| cores.get().max(2) - 1);
         Ok(Self { pool: WorkerPool::start("handshake", threads)?, results: results.clone() })

@@ -68,7 +68,8 @@ impl Budget {
         self.take_for_share(amount, 0)
     }
 
-    /// Takes `amount` bytes for a fair share that will then hold `held` bytes. Any other caller passes 0 for those.
+    /// Takes `amount` bytes from this budget and those above it. If the bytes are for a fair share of this budget,
+    /// `held` is what that share holds with them. Otherwise `held` is 0.
     fn take_for_share(&self, amount: usize, held: usize) -> bool {
         let subtract =
             |available: usize| available.checked_sub(amount).filter(|free| is_within_fair_share(held, *free));

@@ -1,4 +1,4 @@
-//! A map that knows which owner holds the most entries, so that a full table can take room from that owner alone.
+//! A map that knows which group holds the most entries, so that a full table can evict from that group alone.
 
 use std::{
     collections::{BTreeSet, HashMap},
@@ -12,7 +12,7 @@ use hashlink::LinkedHashMap;
 /// No operation walks over the entries or the groups. The map has no limit of its own, so its owner has to bound it.
 pub struct FairMap<G, K, V> {
     groups: HashMap<G, LinkedHashMap<K, V, RandomState>>,
-    /// Each group that has entries, after their number.
+    /// The groups that have entries, sorted by how many they have.
     by_size: BTreeSet<(usize, G)>,
     len: usize,
 }
@@ -54,7 +54,8 @@ impl<G: Copy + Ord + Hash, K: Eq + Hash, V> FairMap<G, K, V> {
         self.by_size.last().map(|(_, group)| *group)
     }
 
-    /// Returns the largest group if it would still be no smaller than `group` after giving one entry up to that.
+    /// Returns the group that should lose an entry to make room for one of `group`. That is the largest group, if it
+    /// has at least two entries more than `group`.
     pub fn donor_for(&self, group: G) -> Option<G> {
         self.largest().filter(|largest| self.len_of(*largest) > self.len_of(group) + 1)
     }

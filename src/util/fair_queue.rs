@@ -28,7 +28,7 @@ struct Group<M, T> {
     turns: Turns<M>,
 }
 
-/// An item with its owners.
+/// An item with the group and the member that it belongs to.
 #[derive(Debug, PartialEq)]
 pub struct Popped<G, M, T> {
     pub group: G,
@@ -87,7 +87,8 @@ impl<G: Copy + Eq + Hash, M: Copy + Eq + Hash, T> FairQueue<G, M, T> {
         }
     }
 
-    /// Makes [`Self::pop`] pass over the group until [`Self::resume`], as while it has its most items under way.
+    /// Makes [`Self::pop`] skip the group until [`Self::resume`] is called, for example while the group has as many
+    /// items in progress as it may.
     pub fn pause(&mut self, group: G) {
         self.paused.insert(group);
         self.turns.leave(group);

@@ -12,8 +12,8 @@ use std::{
 /// [`Self::next`], and then calls [`Self::charge`] with the measured or estimated cost.
 ///
 /// Times are counted on a *virtual clock*, which shows what a party would have got if all had shared the resource
-/// evenly. A party that joins starts at that clock, so being idle saves nothing up. A party that leaves while it is
-/// ahead of the clock is remembered until the clock has caught up, so leaving does not cancel a cost either.
+/// evenly. A party that joins starts at that clock, so it earns no credit by being idle. A party that leaves while it
+/// is ahead of the clock is remembered until the clock has caught up, so it cannot escape a charge by leaving either.
 pub struct Turns<K> {
     parties: HashMap<K, Party>,
     waiting: BTreeMap<Place, K>,
@@ -29,7 +29,8 @@ struct Party {
     is_waiting: bool,
 }
 
-/// A party's place in line. Parties that have used the same time are in the order of their tickets.
+/// A party's position in the order of turns. `ticket` is a sequence number, which orders the parties that have used the
+/// same time.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 struct Place {
     used: Duration,
@@ -81,7 +82,8 @@ impl<K: Copy + Eq + Hash> Turns<K> {
         self.clock = self.clock.saturating_add(cost / sharers);
         self.put_in(key, used, party.is_some_and(|party| party.is_waiting));
 
-        // The clock never falls behind all waiting parties, or those that join later would overtake them for long.
+        // The clock is kept from falling behind all waiting parties. Otherwise a party that joins later would start far
+        // behind them, and get every turn until it had caught up.
         if let Some((least, _)) = self.waiting.first_key_value() {
             self.clock = self.clock.max(least.used);
         }

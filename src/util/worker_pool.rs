@@ -1,9 +1,10 @@
 //! Threads that run costly jobs, and share their time fairly.
 //!
-//! A thread with a backlog never sleeps, and at the usual priority it competes as an equal with each thread that wakes
-//! on its core, such as one that answers a request. A thread of lower priority does not, but on a busy machine its jobs
-//! take far longer. So there are threads of both kinds. A group's jobs run in the *foreground* while the group uses
-//! little time, and all that it asks for beyond that runs in the *background*.
+//! A worker thread with a backlog never sleeps. At the usual priority it so delays any thread that wakes up on its
+//! core, such as one that answers a request. A worker of lower priority does not, but on a busy machine its jobs take
+//! far longer. So the pool has threads of both kinds. Each job belongs to a group, such as a tenant. A group's jobs run
+//! on the *foreground* threads, at the usual priority, while the group uses little time. Its further jobs run on the
+//! *background* threads, at a lower priority.
 
 use std::{
     collections::HashMap,
@@ -15,21 +16,22 @@ use std::{
 
 use super::fair_queue::{FairQueue, Popped};
 
-/// What a job is charged when it starts, so that its owner does not take every thread before the real cost is known.
+/// What a job is charged when it starts, so that its group does not take every thread before the real cost is known.
 const LEAST_COST: Duration = Duration::from_micros(50);
 /// Abandoned jobs are cleared out when a queue has doubled since the last time, and has at least this length.
 const LEAST_LENGTH_TO_CLEAR: usize = 1024;
-/// A group may use one part in this many of one thread's time in the foreground.
+/// In the foreground, a group may use the time of one thread divided by this number.
 const FOREGROUND_DIVISOR: u32 = 10;
-/// How much of that time a group may use at once.
+/// How much foreground time a group may use in one burst, beyond the rate that [`FOREGROUND_DIVISOR`] allows.
 const FOREGROUND_BURST: Duration = Duration::from_millis(20);
 /// The nice value of the background threads, relative to the process. It gives them a third of the usual weight.
 const BACKGROUND_NICE: std::ffi::c_int = 5;
 
 /// Runs jobs in the order of a [`FairQueue`], in which each is charged the time that it took.
 ///
-/// The callers bound the jobs that are still wanted, and each queue stays near twice that number. Clones share the
-/// threads, which end when the last clone is dropped.
+/// The pool has no limit of its own, so the callers have to bound the jobs that are not abandoned. Abandoned jobs are
+/// cleared out, which keeps each queue near twice that number at most. Clones share the threads, which end when the
+/// last clone is dropped.
 #[derive(Clone)]
 pub struct WorkerPool<G, M>(Arc<Owner<G, M>>);
 
@@ -52,7 +54,8 @@ struct Shared<G, M> {
 struct State<G, M> {
     foreground: Queue<G, M>,
     background: Queue<G, M>,
-    /// For each group that has used the foreground lately, the time at which its share will have made up for that.
+    /// For each group that has used the foreground lately, the time at which its average use will be back within its
+    /// share.
     repaid_at: HashMap<G, Instant>,
     is_closed: bool,
 }
@@ -149,7 +152,7 @@ fn work<G: Copy + Eq + Hash, M: Copy + Eq + Hash>(shared: &Shared<G, M>, priorit
     }
 }
 
-/// Only Linux has a nice value for each thread.
+/// Lowers the calling thread's priority. It does so only on Linux, where each thread has a nice value of its own.
 #[expect(unsafe_code, reason = "nix does not wrap this call")]
 fn lower_priority() {
     if cfg!(target_os = "linux") {
@@ -186,7 +189,7 @@ impl<G: Copy + Eq + Hash, M> State<G, M> {
     }
 
     fn charge_foreground(&mut self, group: G, started: Instant, cost: Duration) {
-        // The groups that owe nothing are forgotten before the map would have to grow.
+        // The groups that are back within their share are removed before the map would have to grow.
         if self.repaid_at.len() == self.repaid_at.capacity() {
             self.repaid_at.retain(|_, repaid_at| *repaid_at > started);
         }

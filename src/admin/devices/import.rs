@@ -34,7 +34,8 @@ use crate::{
 
 /// The largest CSV file. A larger one is invalid.
 pub const MAX_FILE_BYTES: usize = 64 << 20;
-/// The most devices that go into one statement, and the bytes of names and roles at which it ends.
+/// A batch of devices, which goes into one statement, ends when it has this many devices or this many bytes of names
+/// and roles.
 const BATCH_DEVICES: usize = 10_000;
 const BATCH_BYTES: usize = 1 << 20;
 
@@ -147,7 +148,8 @@ impl CheckedImport {
             enrol_batch(&mut transaction, &tenant, batch, &mut credentials).await?;
             on_progress(batch.len())?;
         }
-        // The tenant may have been removed since the check. From here on, the new rows keep it from that.
+        // The tenant may have been removed since the import was checked. From here on, the new rows, which refer to the
+        // tenant's row, keep that row from being deleted.
         if lookup::tenant(transaction.connection(), &tenant.name).await?.id() != tenant.id() {
             return Err(AdminError::conflict(format!("tenant {:?} was just removed", tenant.name)).into());
         }

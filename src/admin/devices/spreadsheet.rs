@@ -123,7 +123,7 @@ struct Layout {
     delimiter: u8,
     header: Record,
     name_column: usize,
-    /// The indexes are in ascending order.
+    /// The indexes of the columns that hold roles, in ascending order.
     role_columns: Vec<usize>,
     ignored_columns: Vec<String>,
     /// Whether the file has an odd number of quotes, so that one of them is never closed.
@@ -229,7 +229,8 @@ impl Record {
 /// Yields the rows that are not empty. A row that is too long is an error, after which the caller has to stop.
 struct Records<'a> {
     text: &'a str,
-    /// The limit of its input is set anew for each row, so that the reader never holds much more than the longest.
+    /// The `Take` limit on the reader's input is set anew for each row, so that the reader never buffers much more than
+    /// [`MAX_ROW_BYTES`].
     reader: csv::Reader<Take<&'a [u8]>>,
     buffer: csv::StringRecord,
 }

@@ -47,7 +47,8 @@ pub struct RightsChange {
 
 /// The names of some of a tenant's devices, in order. They are serialized as a list.
 pub struct DeviceNames {
-    /// The names of all devices, which every change of a preview shares.
+    /// The names of all of the tenant's devices that are not revoked. Every [`RightsChange`] of a preview shares this
+    /// list.
     names: Arc<[String]>,
     positions: DeviceSet,
 }

@@ -1,4 +1,5 @@
-//! The 4.29 for a device that asks for more of the node's time than its share.
+//! Refuses requests with 4.29 (Too Many Requests) when a device asks for more than its share of the node's time, or
+//! publishes faster than the subscribers can be notified.
 
 use super::{
     context::SessionContext,
@@ -13,11 +14,12 @@ use crate::{
 
 /// The Max-Age of the 4.29 for a costly request (RFC 8516).
 const RETRY_AFTER_SECONDS: u32 = 1;
-/// While its tenant's notifications lag, a session may publish only with fewer than this many requests waiting.
+/// While its tenant's notifications lag, a session's publishes are refused if this many of its requests still wait for
+/// their responses.
 const MAX_WAITING_WHILE_LAGGING: usize = 8;
 
-/// Refuses any request but a GET or a DELETE of one topic and a plain publish. A plain publish has its payload in one
-/// message, and no signature to verify.
+/// Refuses a request unless it is cheap, which means a GET or a DELETE of one topic, or a publish that is not
+/// block-wise, is not in link format and has no signature to verify.
 pub fn require_cheap(
     context: &SessionContext<'_, impl SecureChannel>,
     request: &Request,
@@ -30,8 +32,9 @@ pub fn require_cheap(
     ))
 }
 
-/// Refuses a publish of a session that keeps publishing while the tenant's notifications lag. The tenant's answers wait
-/// behind those notifications, so such a session would delay the tenant's other devices more and more.
+/// Refuses a publish if the session already has many unanswered requests while the tenant's notifications lag. The
+/// responses to a tenant's devices wait behind those notifications, so such a session would delay the tenant's other
+/// devices more and more.
 pub fn require_paced_publish(context: &SessionContext<'_, impl SecureChannel>) -> Result<(), ApiError> {
     if context.endpoint.deferred() >= MAX_WAITING_WHILE_LAGGING && context.broker.is_lagging(context.tenant())
     {

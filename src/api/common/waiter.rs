@@ -27,7 +27,7 @@ impl Waiter {
         Self { session, task: Task::External(partition) }
     }
 
-    /// The partition for which an external session's batch is.
+    /// Returns the partition of the batch that an external session waits for, or `None` for any other waiter.
     pub fn external_partition(&self) -> Option<PartitionId> {
         match self.task {
             Task::External(partition) => Some(partition),

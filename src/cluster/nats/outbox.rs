@@ -16,9 +16,9 @@ use crate::{
     util::{budget::is_within_fair_share, random},
 };
 
-/// The most bytes of changes that wait. Each tenant has a fair share of these.
+/// The most bytes of [`TrafficClass::Changes`] that wait to be sent. Each tenant gets a fair share of this limit.
 const MAX_CHANGE_BYTES: usize = 64 << 20;
-/// Relayed datagrams are dropped while this many bytes wait that are not changes.
+/// Relayed datagrams are dropped while the outbox holds this many bytes, not counting [`TrafficClass::Changes`].
 const MAX_OTHER_BYTES: usize = 8 << 20;
 /// A buffer that has grown past this is shrunk again once it is sent.
 const MAX_IDLE_CAPACITY: usize = 1 << 20;
@@ -56,8 +56,8 @@ struct OutboxState {
 /// The kind of a message, which decides what limit it counts against.
 #[derive(Clone, Copy)]
 pub enum TrafficClass {
-    /// Datagrams that are relayed between nodes. Anyone on the network can cause them, so they have a limit of their
-    /// own, which they share with the changes of subscriptions.
+    /// Datagrams that are relayed between nodes. Anyone on the network can cause them, so they have a limit apart from
+    /// that of the tenants' changes. The node's own `SUB` and `UNSUB` lines count towards it too.
     Datagrams,
     Changes(TenantId),
 }

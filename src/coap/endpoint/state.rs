@@ -34,7 +34,8 @@ pub struct Endpoint<R> {
     pub(super) unanswered: u8,
     /// Whether any observation may be behind, which saves [`Self::next_lagging_observation`] a search.
     pub(super) behind: bool,
-    /// The observations are sorted by token, so that a notification costs a peer with many of them little more.
+    /// The observations are sorted by token, so that a binary search finds the one for a notification even if the peer
+    /// has many.
     pub(super) observations: Vec<Observation<R>>,
     pub(super) active: Option<Box<ActiveState<R>>>,
 }

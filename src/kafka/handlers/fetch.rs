@@ -101,7 +101,8 @@ async fn read_partitions(
     subscription.update(context, readable.collect()).await;
     let stored_offsets = context.store().offset_ranges(context.requester(), subscription.partitions()).await;
 
-    // `answers` has an entry for each partition of the request. Each read fills the entry that `unread` names.
+    // `answers` has an entry for each partition of the request. For each of `reads`, `unread` holds the index of the
+    // entry that the read's records go into.
     let mut answers = Vec::new();
     let mut reads = Vec::new();
     let mut unread = Vec::new();

@@ -39,7 +39,8 @@ use crate::{
 
 /// The most assignment strategies, which Kafka calls protocols, that a member may offer. A join with more is refused.
 const MAX_PROTOCOLS: usize = 16;
-/// The longest name of such a strategy. A join compares each name with those of all other members.
+/// The longest name of an assignment strategy. It is limited because a join compares each name with those of all other
+/// members.
 const MAX_PROTOCOL_NAME_BYTES: usize = 255;
 /// A join with a shorter session timeout is refused.
 const MIN_SESSION_TIMEOUT_MS: i32 = 1000;

@@ -34,8 +34,8 @@ use crate::{
 /// The longest that a request waits for the rate limits before its batches time out. A client has up to five
 /// requests in flight, and five such waits in a row stay within its timeout of 30 s.
 const MAX_THROTTLE_WAIT: Duration = Duration::from_secs(5);
-/// A request submits its next batch without waiting for the earlier ones, until it has this many batches, records or
-/// bytes at the node.
+/// A request sends its next batch to the node without waiting for the earlier ones, until this many of its batches,
+/// records or bytes wait for the node's answer.
 const MAX_SUBMITTED_BATCHES: usize = 128;
 const MAX_SUBMITTED_RECORDS: usize = 2000;
 const MAX_SUBMITTED_BYTES: usize = 1 << 20;
@@ -132,13 +132,13 @@ struct ProduceRequestState<'run, 'connection> {
     throttle_deadline: Instant,
     /// The error that all remaining batches get without being tried.
     request_error: Option<KafkaError>,
-    /// The batches that the node has been given, each for another partition.
+    /// The batches that wait for the node's answer. No two of them are for the same partition.
     submitted: Vec<SubmittedBatch>,
     /// The outcomes so far, by the positions of their batches in the request.
     outcomes: BTreeMap<usize, Outcome>,
 }
 
-/// The base offset of a stored batch, if it has one.
+/// The result of one batch: its base offset if it was stored and has one, or the error for the client.
 type Outcome = Result<Option<i64>, KafkaError>;
 
 /// One of the request's batches, as the client has sent it.
@@ -226,8 +226,8 @@ impl ProduceRequestState<'_, '_> {
         Ok(())
     }
 
-    /// Stores a batch that the node has refused for the rate limits. While the node does so again, this waits and
-    /// submits it once more.
+    /// Stores a batch that the node has refused because of the rate limits. It waits and submits the batch again, for
+    /// as long as the node refuses it for that reason and the request's deadline allows.
     async fn store_when_allowed(&mut self, encoded: &EncodedBatch) -> Outcome {
         loop {
             let mut submitted = self.submit(encoded).await?;
@@ -258,7 +258,8 @@ impl ProduceRequestState<'_, '_> {
     async fn await_answer(&mut self, submitted: &mut SubmittedBatch) -> Result<Answer, KafkaError> {
         let ProduceAnswer { outcome, throttle } =
             (&mut submitted.answer).await.map_err(|_| BrokerError::Busy)?;
-        // A batch that the node has not taken says nothing about the throttling that earlier ones have caused.
+        // The answer for a batch that the node has refused has a throttle time of zero. That must not cancel the
+        // throttling that earlier batches have caused.
         if !throttle.is_zero() {
             self.producer.throttle.set(throttle);
         }
@@ -277,7 +278,8 @@ impl ProduceRequestState<'_, '_> {
         }
     }
 
-    /// Notes a batch's outcome. After a transient error, the partition takes no other batch before this one's retry.
+    /// Records a batch's outcome. After a transient error, the connection accepts no other batch for that partition
+    /// until the client has sent this one again. Idempotent producers are exempt, because they number their batches.
     async fn finish(&mut self, encoded: EncodedBatch, outcome: Outcome) {
         if outcome.as_ref().is_err_and(KafkaError::is_transient)
             && let Ok(Some(fingerprint)) = self.fingerprint(encoded.bytes).await

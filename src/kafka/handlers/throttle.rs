@@ -1,5 +1,5 @@
-//! Holds a Kafka client to its device's share of costly reads. The protocol has no error for that, so the client's
-//! requests are delayed instead.
+//! Limits a Kafka client to its device's share of the store's reads. The Kafka protocol has no error for exceeding such
+//! a share, so the client's requests are delayed instead.
 
 use std::time::Duration;
 
@@ -10,8 +10,8 @@ use crate::{kafka::context::RequestContext, store::read::FREE_ROWS};
 /// The longest that one request is delayed. It is well within the time after which clients give a request up.
 const MAX_DELAY: Duration = Duration::from_secs(5);
 
-/// Charges a request that concerns this many streams, partitions or members, and delays it if its device is past its
-/// share. A request for few costs nothing and is never delayed.
+/// Delays a request if its device is past its share, and then charges the device for `items`, which is the number of
+/// streams, partitions or members in the request. With at most [`FREE_ROWS`] items, this does neither.
 pub async fn admit(context: &RequestContext<'_>, items: usize) {
     if items > FREE_ROWS {
         wait(context).await;

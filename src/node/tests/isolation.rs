@@ -1,4 +1,5 @@
-//! A quiet tenant beside a heavy one. The tests count the node's turns, in each of which it reads its sockets once.
+//! Tests that a tenant with a heavy load does not delay a quiet one. The tests measure delay in the node's turns, in
+//! each of which it reads its sockets once.
 
 use std::sync::{
     Arc,
@@ -168,8 +169,8 @@ fn past_its_share_a_device_gets_4_29_for_costly_requests_and_still_reads_and_pub
     let answers = flooder.heard(&mut world);
     let (refused, served): (Vec<_>, Vec<_>) =
         answers.iter().partition(|answer| answer.code == Code::TOO_MANY_REQUESTS);
-    // The first message was served as it arrived, the next 250 have used up the share, and the last 64 have too few
-    // behind them. A third of the 585 in between are costly.
+    // Of the 900 messages, the first is served as it arrives, and the next 250 use up the device's share. The last 64
+    // have too few messages queued behind them to be refused. A third of the 585 in between are costly.
     assert_eq!((refused.len(), served.len()), (195, 705));
     assert!(
         refused

@@ -13,7 +13,8 @@ use crate::policy::{
 pub struct Change<'a> {
     old: &'a Policy,
     new: &'a Policy,
-    /// The part of `old` that `new` lacks. It is compiled too, so that a search reads only what has changed.
+    /// The patterns of `old` that `new` lacks, compiled as a policy of their own so that a search reads only what has
+    /// changed. `only_new` is the reverse.
     only_old: Policy,
     only_new: Policy,
 }

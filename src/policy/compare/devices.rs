@@ -2,8 +2,8 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-/// A set of positions in a list of devices. Many sets share their lists, so that N differences for each of N devices
-/// do not take N² memory.
+/// A set of positions in a list of devices. Many sets share the same lists of positions, so that N differences that
+/// each affect N devices do not take N² memory.
 #[derive(Debug, Default)]
 pub struct DeviceSet {
     /// No device is in two parts.
@@ -12,7 +12,7 @@ pub struct DeviceSet {
 
 #[derive(Debug)]
 struct Part {
-    /// In ascending order.
+    /// The positions of the part's devices in ascending order, including those in `except`.
     members: Arc<[usize]>,
     /// Disjoint lists of those members that are not in the set.
     except: Vec<Arc<[usize]>>,

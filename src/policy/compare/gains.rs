@@ -19,7 +19,7 @@ use crate::{
     },
 };
 
-/// How many steps it counts as to read one region.
+/// Reading one region counts as this many steps towards [`Limits::steps`].
 const STEPS_PER_REGION: usize = 20;
 
 /// Some actions on some topics, which a device gains or loses.
@@ -34,7 +34,7 @@ pub struct Difference {
     pub actions: Vec<Action>,
 }
 
-/// The gains in one region, or the losses in it.
+/// Identifies either the gains or the losses in one region, whatever their actions are.
 #[derive(PartialEq, Eq, Hash)]
 pub struct Side {
     gained: bool,
@@ -47,12 +47,12 @@ impl Difference {
     }
 }
 
-/// How much a comparison may still take.
+/// How much work and memory a comparison may still use.
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// This bounds the time.
+    /// The steps that the searches may take, which bounds the time.
     pub steps: usize,
-    /// The regions that are kept, which bounds the memory.
+    /// The number of regions that may be kept, which bounds the memory.
     pub regions: usize,
 }
 
@@ -75,11 +75,12 @@ pub struct View<'a> {
 /// One of the two policies as it applies to one device.
 pub struct Version<'a> {
     pub all: Rights<'a>,
-    /// The patterns that the other policy may lack.
+    /// The rights from only those patterns that the other policy does not have with the same `who` list, effect and
+    /// actions. The other policy may still give the device such a pattern through another rule.
     pub changed: Rights<'a>,
 }
 
-/// One search: for the topics on which `to` allows `action` and `from` does not.
+/// A search for the topics on which `to` allows `action` and `from` does not.
 #[derive(Clone, Copy)]
 struct Search<'v, 'a> {
     /// Whether `to` is the new policy.
@@ -121,7 +122,8 @@ impl<'a> View<'a> {
         self.regions_read.get()
     }
 
-    /// What the device gains and loses. With a `focus`, only the differences that overlap one of its regions.
+    /// Returns what the device gains and loses. With a `focus`, it returns only the differences that overlap one of the
+    /// regions in it.
     pub fn differences(
         &self,
         focus: Option<&[Region<'_>]>,
@@ -148,7 +150,8 @@ impl<'a> View<'a> {
         Ok(differences.collect())
     }
 
-    /// Where the differences that overlap a region of `focus` could be.
+    /// Returns the [`Side`] of every possible difference that overlaps a region of `focus`, without checking whether
+    /// the rights really differ there.
     pub fn candidate_sides(
         &self,
         focus: &[Region<'_>],
@@ -262,7 +265,7 @@ impl<'a> View<'a> {
         self.charge_steps(left)
     }
 
-    /// Takes the steps since the last call off `left`.
+    /// Subtracts the steps that were taken since the last call from `left`, and fails if too few are left.
     fn charge_steps(&self, left: &mut Limits) -> Result<(), TooManyDifferences> {
         let rights = [&self.old.all, &self.old.changed, &self.new.all, &self.new.changed];
         let steps = rights.map(Rights::steps).iter().sum::<usize>() + STEPS_PER_REGION * self.regions_read();

@@ -5,9 +5,10 @@
 //! that the two share, one of each length. Those are enough, because a deny that covers such a topic covers every other
 //! shared topic of that length too. The first of these topics that no deny covers ends the search.
 //!
-//! Deny patterns that cancel one allow pattern often cancel many, and the search then drops those 64 at a time. But a
-//! policy can give each of 50,000 allow patterns a deny of its own, and no index avoids trying them all. So the search
-//! gives up after [`MAX_STEPS`].
+//! Deny patterns *cancel* an allow pattern if they cover all the topics that it shares with the filter. Those that
+//! cancel one allow pattern often cancel many, and the search then drops these 64 at a time. But a policy can give each
+//! of 50,000 allow patterns a deny of its own, and no index avoids trying them all. So the search gives up after
+//! [`MAX_STEPS`].
 
 use std::collections::VecDeque;
 
@@ -24,9 +25,10 @@ use crate::{
 
 /// The steps after which a search gives up.
 const MAX_STEPS: usize = 100_000;
-/// What it counts as to read an allow pattern and to look up its segments, which takes much longer than a step does.
+/// Reading an allow pattern and looking up its segments counts as this many steps, because it takes much longer than
+/// one step of an intersection.
 const STEPS_PER_PATTERN: usize = 40;
-/// How many sets of cancelled patterns a search applies to the patterns that it has yet to try.
+/// How many of the latest sets of cancelled allow patterns a search keeps. It skips the patterns in those sets.
 const CANCELLED_SETS: usize = 8;
 
 /// Whether a device may do an action on at least one topic, existing or not, that a filter matches.
@@ -40,7 +42,7 @@ pub enum Overlap {
 
 /// Whether deny patterns cover all topics of a region.
 enum Cover<'a> {
-    /// These patterns together do.
+    /// These deny patterns together cover every topic of the region.
     Complete(Vec<PatternText<'a>>),
     Incomplete,
     /// The search ran out of steps.
@@ -48,8 +50,8 @@ enum Cover<'a> {
 }
 
 impl Rights<'_> {
-    /// Searches for a topic that `filter` matches and on which the device may do `action`. The limit of the search
-    /// counts all steps of this value, so each search needs a new one.
+    /// Searches for a topic that `filter` matches and on which the device may do `action`. All steps that these
+    /// `Rights` have ever taken count towards [`MAX_STEPS`], so each search needs new `Rights`.
     pub fn overlap(&self, action: Action, filter: &TopicFilter) -> Overlap {
         let patterns = &self.policy.patterns;
         let filter = Region::of_filter(filter);
@@ -71,7 +73,8 @@ impl Rights<'_> {
                     Cover::Incomplete => return Overlap::Allowed,
                     Cover::Unknown => return Overlap::Undecided,
                 };
-                // The first deny that is found may well cover the whole filter.
+                // The denies that cancel the first allow pattern often cover the whole filter, which ends the search
+                // early.
                 if cancelled.is_empty() && matches!(self.cover(action, &filter), Cover::Complete(_)) {
                     return Overlap::Denied;
                 }
@@ -107,8 +110,9 @@ impl Rights<'_> {
         Cover::Complete(denies)
     }
 
-    /// Given that `denies` cover all that `allowed` shares with `filter`, returns patterns for which they do the same.
-    /// Those are as long as `allowed`, and have the same names wherever a deny has a name and the filter has none.
+    /// Returns a set of patterns that `denies` cancel, given that they cancel `allowed`. These patterns have the same
+    /// name as `allowed` at each position where a deny has a name and the filter has none. If the filter ends in `#`,
+    /// they also have the same length as `allowed`.
     fn cancelled_alike(
         &self,
         allowed: &Region<'_>,
@@ -117,7 +121,8 @@ impl Rights<'_> {
     ) -> Intersection<'_> {
         let patterns = &self.policy.patterns;
         let mut set = Intersection::new(&self.steps);
-        // All topics of a filter without `#` have one length, whatever the pattern's is.
+        // The topics of a filter without `#` all have the same length, so the length of the pattern does not matter
+        // there.
         if filter.open {
             patterns.keep_same_length(&mut set, allowed);
         }

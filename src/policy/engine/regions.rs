@@ -35,7 +35,8 @@ impl<'a> Rights<'a> {
         self.to_regions(search)
     }
 
-    /// The regions of the patterns that have this effect on this action. With `within`, only those that overlap it.
+    /// Returns the regions of the device's patterns whose rules have this action and this effect. With `within`, it
+    /// returns only those that overlap that region.
     pub fn regions(
         &self,
         action: Action,
@@ -49,7 +50,7 @@ impl<'a> Rights<'a> {
         self.to_regions(search)
     }
 
-    /// Whether a pattern with this effect on this action stands for exactly `region`.
+    /// Whether the device has a pattern for exactly `region` in a rule with this action and this effect.
     pub fn has_region(&self, action: Action, effect: RuleEffect, region: &Region<'_>) -> bool {
         let patterns = &self.policy.patterns;
         let mut search = self.search(action, effect);

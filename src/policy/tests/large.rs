@@ -20,7 +20,8 @@ fn pick<T: Copy>(random: &mut Rng, items: &[T]) -> T {
     items[random.usize(..items.len())]
 }
 
-/// A pattern or a filter of up to three segments and a `#`. One in `rarity` of its segments is one of `wildcards`.
+/// Returns a pattern or a filter of up to three segments, which may be followed by `#`. Each segment is one of
+/// `wildcards` with a chance of one in `rarity`.
 fn pattern(random: &mut Rng, wildcards: &[&'static str], rarity: usize) -> Vec<&'static str> {
     let length = pick(random, &[1, 2, 2, 3, 3, 3]);
     let mut segment =

@@ -228,7 +228,8 @@ fn a_node_that_hangs_with_a_tenants_lock_holds_up_no_other_tenant_and_soon_loses
     let sql = |statement: &str| stuck.site.sql("postgres", statement);
     slow_down_creation(&stuck.site);
 
-    // A node holds the lock between its statements only after conflicts, which another holder of the lock causes.
+    // A node holds the tenant's lock between its statements only after its commit has met conflicts. To cause those,
+    // another connection holds the lock first.
     let hold = "DO $$BEGIN PERFORM FROM usage FOR NO KEY UPDATE; PERFORM pg_sleep(60);
                 EXCEPTION WHEN query_canceled THEN END$$";
     let holder = "FROM pg_stat_activity WHERE wait_event = 'PgSleep'";

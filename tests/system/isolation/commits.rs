@@ -1,4 +1,5 @@
-//! A commit takes a fixed number of round trips, and work without a natural bound runs in steps beside it.
+//! Tests that a commit takes a fixed number of round trips, and that work of unbounded size is split into steps,
+//! between which other tenants commit.
 
 use std::{sync::Arc, thread};
 
@@ -36,8 +37,8 @@ impl Neighbours {
         names.iter().map(|name| self.heavy.dial(name).connect()).collect()
     }
 
-    /// Runs `work` with the database 20 ms away, while the quiet device publishes. Every one of those publishes has to
-    /// succeed. Returns the round trips of all commits other than theirs.
+    /// Runs `work` with a round-trip time of 20 ms to the database, while the quiet device publishes. Every one of
+    /// those publishes has to succeed. Returns the round trips of all commits other than those of the publishes.
     fn beside_quiet_tenant(&mut self, work: impl FnOnce(&ProxiedDatabase) + Send) -> usize {
         self.database.set_round_trip_time(20);
         let before = self.database.round_trips(COMMITS);
@@ -53,8 +54,8 @@ impl Neighbours {
         self.database.round_trips(COMMITS) - before - publishes
     }
 
-    /// Returns the round trips of a request, which is given the number of its attempt. The least of three attempts leaves
-    /// out the checks of idle connections.
+    /// Returns the number of round trips that `request` takes. It is called three times, with the number of the
+    /// attempt. The lowest count is returned, which leaves out the broker's checks of idle connections.
     fn round_trips_of(&self, mut request: impl FnMut(usize)) -> usize {
         let attempt = |number| {
             let before = self.database.round_trips(COMMITS);
@@ -187,7 +188,8 @@ fn a_large_removal_takes_effect_at_once_and_its_space_comes_back_in_steps() {
     let mut observer = neighbours.heavy.device("observer");
     device.publish("big/watched=1");
     observer.ask(observe("/ps/big/watched")).has("2.05");
-    // More rows than a shared step reads, and more bytes than one commit deletes.
+    // The subtree gets more rows than a step that is shared with other tenants reads, and more bytes than one commit
+    // deletes.
     neighbours.fill_below_big(6000, 8000);
     // Each commit that deletes topics leaves a row here, with the bytes that it has deleted.
     for statement in [

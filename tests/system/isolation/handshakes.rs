@@ -1,4 +1,5 @@
-//! Costly certificates, crowds of handshakes and a tenant's bulk changes leave other tenants' handshakes alone.
+//! Tests that costly certificates, many concurrent handshakes and a tenant's bulk changes do not delay other tenants'
+//! handshakes.
 
 use std::{net::TcpStream, sync::Arc, thread};
 

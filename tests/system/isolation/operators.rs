@@ -97,7 +97,8 @@ fn an_import_holds_up_no_revocation_and_no_other_tenants_enrolment_and_leaves_no
         tenant.run("device revoke TENANT old --yes").ok();
         device.expect_access_ended();
     }
-    // The import has this device's row, and the broker does not wait for it.
+    // The import has inserted this device's row and not committed it. The broker refuses the device instead of waiting
+    // for the import.
     early.refused();
     newcomer.connect();
 

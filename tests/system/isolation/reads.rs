@@ -1,4 +1,5 @@
-//! Listings, wildcards and streams cost about what they return, and no device or tenant can take all reading.
+//! Tests that the cost of listings, wildcards and streams is in proportion to what they return, and that no device or
+//! tenant can use up the capacity for reads.
 
 use std::{
     sync::{
@@ -216,7 +217,8 @@ fn the_batches_of_one_produce_request_share_commits_and_each_gets_its_own_answer
     let mut client = KafkaConnection::connect(&tenant, "device");
     database.set_round_trip_time(20);
 
-    // The request has no transactional id, acks=all and a timeout of 30 s. Every tenth batch is below a leaf.
+    // The request has no transactional id, acks=all and a timeout of 30 s. Every tenth batch publishes below `t`, which
+    // has a value and so cannot be a parent.
     let mut body =
         [&[0xff; 4][..], &30_000_i32.to_be_bytes(), &[0, 0, 0, 1], &text("all"), &[0, 0, 0, 100]].concat();
     for partition in 0..100_i32 {

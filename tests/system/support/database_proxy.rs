@@ -84,7 +84,8 @@ impl ProxiedDatabase {
         self.state.lock().unwrap().mode = mode;
     }
 
-    /// Moves the database away: each direction of every connection is delayed by half of `milliseconds`.
+    /// Sets the round-trip time to the database. Each direction of every connection is delayed by half of
+    /// `milliseconds`.
     pub fn set_round_trip_time(&self, milliseconds: u64) {
         self.state.lock().unwrap().round_trip_time = Duration::from_millis(milliseconds);
     }
@@ -214,7 +215,7 @@ struct RoundTripCounter {
 }
 
 impl RoundTripCounter {
-    /// Takes the client's next bytes, and returns how many round trips they complete.
+    /// Takes the client's next bytes, and returns how many `Sync` and `Query` messages end in them.
     fn count(&mut self, bytes: &[u8]) -> usize {
         self.unread.extend(bytes);
         let mut count = 0;

@@ -24,7 +24,7 @@
 //! | Wait for something that happens in the background | [`eventually`] |
 //! | Change the handshake | [`Dial`], [`pki`] |
 //! | Lose or reorder datagrams | [`Nat`] |
-//! | Make the database fail, move it away or count its round trips | [`ProxiedDatabase`], [`FrozenDatabase`] |
+//! | Make the database fail, delay it or count its round trips | [`ProxiedDatabase`], [`FrozenDatabase`] |
 //! | Send Kafka requests | [`kafka`] |
 //! | Run several nodes | `cluster` |
 //!

@@ -324,8 +324,8 @@ impl Tenant {
         self.wait_for_changes();
     }
 
-    /// Waits until the broker has applied every change to the tenant's settings, policy, CAs and streams.
-    /// One handshake is enough for that, because the broker does so before it admits a session of the tenant.
+    /// Waits until the broker has applied every change to the tenant's settings, policy, CAs and streams. One handshake
+    /// is enough for that, because the broker applies those changes before it admits a session of the tenant.
     pub fn wait_for_changes(&self) {
         if !self.site.path(&self.name).join("witness").exists() {
             self.enroll("witness", "--psk");

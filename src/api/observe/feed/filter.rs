@@ -23,9 +23,10 @@ use crate::{
 
 /// Once the queued publishes reach this size, the next one makes the subscription drop them all and scan instead.
 const MAX_QUEUED_BYTES: usize = 4 << 20;
-/// Once the topics that have overtaken a scan reach this size, further publishes wait for the page that is being read.
+/// A topic *overtakes* a scan when a live publish to it is sent during the scan. Once the set of those topics reaches
+/// this size, further publishes stay queued until the scan asks for its next page or ends.
 const MAX_OVERTAKING_BYTES: usize = 256 << 10;
-/// What such a topic counts as, besides its path.
+/// How many bytes each topic counts towards [`MAX_OVERTAKING_BYTES`], on top of the length of its path.
 const OVERTAKING_OVERHEAD: usize = 32;
 /// How many delivered values are remembered, so that a scan leaves them out. An older one may be sent twice.
 const REMEMBERED_TAGS: usize = 64;
@@ -54,7 +55,8 @@ pub struct FilterSource {
     queue: VecDeque<(Record, Lease)>,
     #[serde(skip)]
     queued_bytes: usize,
-    /// The topics to which a live publish has been sent since the scan began, and their size.
+    /// The topics to which a live publish has been sent during the scan, which the scan's pages leave out.
+    /// `overtaking_bytes` is their size.
     #[serde(skip)]
     overtaking: HashSet<TopicPath>,
     #[serde(skip)]
@@ -130,7 +132,8 @@ impl FilterSource {
     /// The position of the next page to read. This starts a further scan if one is due and none is under way. The
     /// caller must not be waiting for an earlier page.
     pub fn next_scan_page(&mut self) -> Option<Scan> {
-        // The next page is newer than all that has been sent, so forgetting those topics can only repeat a value.
+        // The next page is read after all the publishes that have been sent so far. So forgetting their topics can make
+        // the observer get a value twice, but never an older value.
         if self.overtaking_bytes >= MAX_OVERTAKING_BYTES {
             self.forget_overtaking();
         }
@@ -142,8 +145,8 @@ impl FilterSource {
         self.scan.clone()
     }
 
-    /// Removes from a scan's page the values that were delivered already, and those that a live publish may be newer
-    /// than.
+    /// Removes from a scan's page the values that were delivered already. It also removes the topics with a live
+    /// publish that is queued or was sent during the scan, because that publish may be newer than the page.
     pub fn remove_redundant(&self, records: &mut Vec<Record>) {
         let queued_topics: HashSet<&TopicPath> = self.queue.iter().map(|(record, _)| &record.topic).collect();
         records.retain(|record| {

@@ -56,7 +56,8 @@ pub struct FeedSubscription {
 
 /// How far a subscription has come with reading its next page from the store.
 ///
-/// Live publishes are delivered in any of these states, so they wait for one page's batch at most.
+/// Live publishes are delivered in any of these states, so they wait at most for the batch of one page. If a batch of
+/// them fails to start, only an `Idle` subscription backs off, and any other keeps its state.
 ///
 /// | From | When | To |
 /// |---|---|---|
@@ -71,7 +72,8 @@ enum Reading {
     Idle,
     /// The store has been asked for a page of the records that these rights cover.
     Querying(Access),
-    /// The page, which was read under these rights, waits for a batch of live publishes to arrive.
+    /// The page was read under these rights. It waits until the observer has received the batch of live publishes that
+    /// is under way.
     Ready(Page, Access),
     BackingOff {
         until: Instant,
@@ -138,7 +140,7 @@ impl FeedSubscription {
             self.deliver_page(context)?;
             self.request_page(context)?;
             self.deliver_publishes(context)?;
-            // If those have made a batch, this queues its notification.
+            // If one of the calls above has started a batch, this queues the batch's notification.
             self.poll_batch(context);
         }
         Ok(())
@@ -273,7 +275,8 @@ impl FeedSubscription {
         let Some((page, access)) = self.take_page() else { return Ok(()) };
         let mut records = page.records;
         let last_topic = records.last().map(|record| record.topic.clone());
-        // The store has checked each record, so only rights that have changed since call for a second check.
+        // The store has checked each record against the rights that the query had. A second check is needed only if the
+        // device's rights have changed since then.
         let scope = self.source.scope(context)?;
         if !access.is_same(context.access) {
             records.retain(|record| scope.covers(&record.topic));
@@ -342,7 +345,7 @@ impl FeedSubscription {
         }
     }
 
-    /// Goes from `Ready` to `Idle`, and leaves any other state as it is.
+    /// Takes the page if one is `Ready`, which makes the state `Idle`. Any other state stays as it is.
     fn take_page(&mut self) -> Option<(Page, Access)> {
         match std::mem::take(&mut self.reading) {
             Reading::Ready(page, access) => Some((page, access)),
@@ -368,7 +371,8 @@ impl FeedSubscription {
             BrokerError::TooCostly { wait } => Duration::from_secs(wait.into()),
             _ => RETRY_DELAY,
         };
-        // A batch of live publishes can fail while a query is under way, whose answer is still to come.
+        // A batch of live publishes can fail to start while a query is under way. The state then has to stay
+        // `Querying`, or the query's answer would be ignored.
         if matches!(self.reading, Reading::Idle) {
             self.reading = Reading::BackingOff { until: context.now.instant + delay };
         }

@@ -1,6 +1,9 @@
 //! Limits how many connections each class of step may occupy, so that light work always finds one soon.
 
-use crate::store::write::step::{StepClass, StepKind, Weight};
+use crate::store::write::{
+    slow_path::Locking,
+    step::{StepClass, StepKind, Weight},
+};
 
 const MAX_HEAVY_STEPS: usize = 2;
 
@@ -12,11 +15,18 @@ pub fn admits(class: StepClass, running: &[StepClass], idle: usize) -> bool {
         Weight::Heavy => count(|other| other.weight == Weight::Heavy) < MAX_HEAVY_STEPS,
         Weight::Light => !is_light_expiry(&class) || count(is_light_expiry) == 0,
     };
-    // While other steps are running, the last idle connection is kept for the steps that give it back after one round
-    // trip.
-    let is_quick = class.weight == Weight::Light && matches!(class.kind, StepKind::Load | StepKind::FastPath);
-    let needed = if is_quick || running.is_empty() { 1 } else { 2 };
-    is_within_share && idle >= needed
+    // One connection is kept for quick steps. It need not be idle, or quick steps that follow each other on all
+    // connections would keep every other step from starting.
+    let connections = running.len() + idle;
+    let leaves_one = count(|other| !is_quick(other)) + 1 < connections;
+    idle > 0 && is_within_share && (is_quick(&class) || leaves_one || running.is_empty())
+}
+
+/// Whether the step gives its connection back after one round trip.
+fn is_quick(class: &StepClass) -> bool {
+    class.weight == Weight::Light
+        && class.locking == Locking::WhileWriting
+        && matches!(class.kind, StepKind::Load | StepKind::FastPath)
 }
 
 fn is_light_expiry(class: &StepClass) -> bool {

@@ -144,6 +144,20 @@ fn the_last_connection_is_kept_for_steps_of_one_round_trip() {
 }
 
 #[test]
+fn tenants_that_keep_every_connection_busy_with_publishes_do_not_hold_up_the_slow_path() {
+    let mut harness = Harness::new();
+    let mut steps = vec![];
+    for tenant in 1..=5 {
+        harness.queue(tenant, tenant, 1, publish);
+        steps.push(harness.start().unwrap());
+        harness.queue(tenant, tenant, 1, publish);
+    }
+    harness.queue(6, 6, 1, removal);
+    harness.complete(steps.remove(0), Duration::ZERO);
+    assert_eq!(tenants(&harness.start().unwrap()), [6]);
+}
+
+#[test]
 fn a_tenant_is_in_one_step_at_a_time_and_what_the_fast_path_leaves_goes_first() {
     let mut harness = Harness::new();
     let first = harness.queue(1, 1, 1, publish);

@@ -56,6 +56,11 @@ statements! {
         WITH unseen AS (DELETE FROM sightings WHERE device_id = $1)
         UPDATE devices SET removed = true WHERE id = $1";
 
+    /// Updates the usage row of the tenant of device `$1`, if the device has a registration. A commit that has read the
+    /// registration then starts again.
+    const TOUCH_USAGE: Statement = "
+        UPDATE usage SET bytes = bytes WHERE tenant_id = (SELECT tenant_id FROM registrations WHERE device_id = $1)";
+
     const EXPIRE_REGISTRATION: Statement = "UPDATE registrations SET expires = 0 WHERE device_id = $1";
 }
 
@@ -174,6 +179,7 @@ pub async fn expire_registration(
     transaction: &mut ControlTransaction<'_>,
     device: &Device,
 ) -> anyhow::Result<()> {
+    TOUCH_USAGE.query().bind(device.id).execute(transaction.connection()).await?;
     EXPIRE_REGISTRATION.query().bind(device.id).execute(transaction.connection()).await?;
     Ok(())
 }

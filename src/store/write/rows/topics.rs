@@ -77,6 +77,9 @@ statements! {
     /// Carries out the [`TopicAction`]s with the labels `$3` on the topics with the tenants `$1` and the paths `$2`, at
     /// the time `$4`.
     ///
+    /// A node of the first release postpones topics without updating the usage row. So a topic is postponed only if it
+    /// is still due, since a second time would take its expiry away.
+    ///
     /// A parent with a lifetime but no expiry time has outlived that lifetime, and is kept only for its children.
     const APPLY_ACTIONS: Clause = "
         located_topics AS (
@@ -90,7 +93,8 @@ statements! {
             WHERE ctid = ANY (ARRAY(SELECT place FROM located_topics WHERE action = 'mark_removed'))),
         postponed_topics AS (
             UPDATE topics SET expires = extended, extended = NULL
-            WHERE ctid = ANY (ARRAY(SELECT place FROM located_topics WHERE action = 'postpone'))),
+            WHERE ctid = ANY (ARRAY(SELECT place FROM located_topics WHERE action = 'postpone'))
+                AND expires <= $4),
         cleared_topics AS (
             UPDATE topics SET tag = NULL, payload = '', value_expires = NULL, lifetime = NULL, expires = NULL, extended = NULL
             WHERE ctid = ANY (ARRAY(SELECT place FROM located_topics WHERE action = 'clear_value'))),

@@ -91,12 +91,11 @@ pub async fn commit(
     let mut work = vec![];
     for (tenant, mut writes) in by_tenant {
         let mut keys = RowKeys::new(tenant);
-        // Once a device's directory operation has to wait, so do its later ones.
+        // Once a device's directory operation has to wait, so do all its later writes.
         let mut waiting_devices = HashSet::new();
         writes.retain(|(_, write)| {
             let device = write.permit.device();
-            let is_behind = write.change.directory_op().is_some() && waiting_devices.contains(&device);
-            let is_taken = !is_behind && keys.add(write);
+            let is_taken = !waiting_devices.contains(&device) && keys.add(write);
             if !is_taken {
                 waiting_devices.insert(device);
             }

@@ -136,10 +136,15 @@ async fn run(
         return read_plan_and_write(connection, keys, work, options).await;
     }
     let mut transaction = connection.begin().await?;
-    usage::lock(&mut transaction, keys.iter().map(|keys| keys.tenant.0).collect()).await?;
-    let results = read_plan_and_write(&mut transaction, keys, work, options).await?;
-    transaction.commit().await?;
-    Ok(results)
+    let locked_work = async {
+        usage::lock(&mut transaction, keys.iter().map(|keys| keys.tenant.0).collect()).await?;
+        read_plan_and_write(&mut transaction, keys, work, options).await
+    };
+    match locked_work.await {
+        Ok(results) => transaction.commit().await.map(|()| results),
+        // A dropped transaction would be rolled back only at the connection's next use.
+        Err(error) => transaction.rollback().await.and(Err(error)),
+    }
 }
 
 async fn read_plan_and_write(

@@ -86,7 +86,7 @@ impl Backlog {
         let share = step.tally.share(tenant);
         match step.class.kind {
             StepKind::FastPath | StepKind::SlowPath => {
-                for write in self.take_writes(room) {
+                for write in self.take_writes(self.pace.max_items(step.class.kind), room) {
                     share.items += 1;
                     share.effort += write.effort;
                     step.writes.push(write);
@@ -99,7 +99,7 @@ impl Backlog {
             }
             StepKind::Expiry => {
                 let mut due = std::mem::take(&mut self.due);
-                due.truncate(self.pace.max_items());
+                due.truncate(self.pace.max_items(StepKind::Expiry));
                 share.items = due.len();
                 share.effort = share.items;
                 step.due.push(expiry::keys_of(tenant, due));
@@ -108,17 +108,27 @@ impl Backlog {
         share.effort
     }
 
-    /// Refuses the writes that were queued before `limit`.
-    pub fn refuse_writes(&mut self, limit: Instant, error: BrokerError, reports: &mut Vec<StoreReport>) {
-        while let Some(write) = self.writes.pop_front_if(|write| write.since <= limit) {
+    /// Refuses the writes that were queued up to the time `queued_until`.
+    pub fn refuse_writes(
+        &mut self,
+        queued_until: Instant,
+        error: BrokerError,
+        reports: &mut Vec<StoreReport>,
+    ) {
+        while let Some(write) = self.writes.pop_front_if(|write| write.since <= queued_until) {
             self.write_effort -= write.effort;
             self.leftovers = self.leftovers.saturating_sub(1);
             reports.push(StoreReport::Written(write.id, error.into()));
         }
     }
 
-    pub fn refuse_loads(&mut self, limit: Instant, error: BrokerError, reports: &mut Vec<StoreReport>) {
-        while let Some(load) = self.loads.pop_front_if(|load| load.since <= limit) {
+    pub fn refuse_loads(
+        &mut self,
+        queued_until: Instant,
+        error: BrokerError,
+        reports: &mut Vec<StoreReport>,
+    ) {
+        while let Some(load) = self.loads.pop_front_if(|load| load.since <= queued_until) {
             reports.push(StoreReport::Loaded(load.key, Err(error)));
         }
     }
@@ -126,16 +136,17 @@ impl Backlog {
     /// Chooses the path for the next writes. The fast path is tried if there are no leftovers, at least one write is a
     /// plain publish, and none may change topics in another way. The fast path checks each write again itself.
     fn kind_of_writes(&self) -> StepKind {
-        let next = || self.writes.iter().take(self.pace.max_items()).map(|queued| &queued.write);
+        let max_items = self.pace.max_items(StepKind::FastPath);
+        let next = || self.writes.iter().take(max_items).map(|queued| &queued.write);
         let tries_fast_path =
             self.leftovers == 0 && !next().any(may_change_topics) && next().any(is_plain_publish);
         if tries_fast_path { StepKind::FastPath } else { StepKind::SlowPath }
     }
 
     /// Takes the leftovers if there are any, and else all writes, as far as they fit. Those taken keep their order.
-    fn take_writes(&mut self, room: usize) -> Vec<QueuedWrite> {
+    fn take_writes(&mut self, max_items: usize, room: usize) -> Vec<QueuedWrite> {
         let candidates = if self.leftovers > 0 { self.leftovers } else { self.writes.len() };
-        let is_chosen = self.choose_writes(candidates, room);
+        let is_chosen = self.choose_writes(candidates, max_items, room);
         let mut taken = vec![];
         let mut passed_over = vec![];
         for (write, is_chosen) in self.writes.drain(..is_chosen.len()).zip(is_chosen) {
@@ -156,8 +167,8 @@ impl Backlog {
     /// Tells for each of the first `count` writes whether it goes into the step. If they do not all fit, the devices
     /// share the step: each write is ranked by the effort of its own device's earlier writes, and the lowest ranks are
     /// chosen.
-    fn choose_writes(&self, count: usize, room: usize) -> Vec<bool> {
-        if count <= self.pace.max_items() && self.write_effort <= room {
+    fn choose_writes(&self, count: usize, max_items: usize, room: usize) -> Vec<bool> {
+        if count <= max_items && self.write_effort <= room {
             return vec![true; count];
         }
         let mut effort_by_device = HashMap::new();
@@ -171,7 +182,7 @@ impl Backlog {
 
         let mut is_chosen = vec![false; count];
         let mut total = 0;
-        for (_, position, effort) in ranking.into_iter().take(self.pace.max_items()) {
+        for (_, position, effort) in ranking.into_iter().take(max_items) {
             if let Some(is_chosen) = is_chosen.get_mut(position) {
                 *is_chosen = true;
             }

@@ -21,36 +21,40 @@ const SLOW_STEP: Duration = Duration::from_millis(400);
 const MAX_CONFLICTS: u32 = 2;
 const LOCKING_TIME: Duration = Duration::from_secs(2);
 
+/// What one tenant's last steps mean for its next ones.
+#[derive(Default)]
 pub struct Pace {
-    max_items: usize,
+    fast_path: StepSize,
+    slow_path: StepSize,
+    expiry: StepSize,
     heavy_until: Option<Instant>,
-    /// Whether a single item has been too large for a step that other tenants may share.
-    needs_own_step: bool,
     conflicts: u32,
     locking_until: Option<Instant>,
 }
 
-impl Default for Pace {
+/// How much of a tenant's work of one kind goes into a step.
+#[derive(Clone, Copy)]
+struct StepSize {
+    max_items: usize,
+    /// Whether a single item has been too large for a step that other tenants may share.
+    needs_own_step: bool,
+}
+
+impl Default for StepSize {
     fn default() -> Self {
-        Self {
-            max_items: MAX_ITEMS,
-            heavy_until: None,
-            needs_own_step: false,
-            conflicts: 0,
-            locking_until: None,
-        }
+        Self { max_items: MAX_ITEMS, needs_own_step: false }
     }
 }
 
 impl Pace {
-    pub fn max_items(&self) -> usize {
-        if self.needs_own_step { 1 } else { self.max_items }
+    pub fn max_items(&self, kind: StepKind) -> usize {
+        self.size(kind).max_items
     }
 
     /// Returns the class of a step of this kind, for work whose estimate is `effort`.
     pub fn class(&self, kind: StepKind, effort: usize, now: Instant) -> StepClass {
         let takes_slow_path = matches!(kind, StepKind::SlowPath | StepKind::Expiry);
-        let weight = if self.needs_own_step && takes_slow_path {
+        let weight = if self.size(kind).needs_own_step {
             Weight::Alone
         } else if effort > MAX_LIGHT_EFFORT || self.heavy_until > Some(now) {
             Weight::Heavy
@@ -80,15 +84,17 @@ impl Pace {
         if is_too_large || is_costly || has_timed_out || share.has_unread_payloads || !share.delay.is_zero() {
             self.heavy_until = Some(now + HEAVY_TIME);
         }
-        if class.kind == StepKind::Load {
-            return;
-        }
-
+        let size = match class.kind {
+            StepKind::Load => return,
+            StepKind::FastPath => &mut self.fast_path,
+            StepKind::SlowPath => &mut self.slow_path,
+            StepKind::Expiry => &mut self.expiry,
+        };
         // A slow step alone is no reason to halve `max_items`, because the time may all be network latency.
         if is_too_large || has_timed_out || (is_costly && elapsed > SLOW_STEP) {
-            self.max_items = (share.items / 2).max(1);
-        } else if share.items >= self.max_items && share.setback.is_none() {
-            self.max_items = MAX_ITEMS.min(2 * self.max_items);
+            size.max_items = (share.items / 2).max(1);
+        } else if share.items >= size.max_items && share.setback.is_none() {
+            size.max_items = MAX_ITEMS.min(2 * size.max_items);
         }
         if class.kind == StepKind::FastPath {
             return;
@@ -101,7 +107,16 @@ impl Pace {
             }
         } else {
             self.conflicts = 0;
-            self.needs_own_step = is_too_large && share.items == 1;
+            size.needs_own_step = is_too_large && share.items == 1;
+        }
+    }
+
+    fn size(&self, kind: StepKind) -> StepSize {
+        match kind {
+            StepKind::Load => StepSize::default(),
+            StepKind::FastPath => self.fast_path,
+            StepKind::SlowPath => self.slow_path,
+            StepKind::Expiry => self.expiry,
         }
     }
 }

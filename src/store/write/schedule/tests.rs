@@ -205,6 +205,18 @@ fn a_step_that_is_too_large_is_halved_until_one_write_runs_alone() {
 }
 
 #[test]
+fn a_write_that_was_too_large_does_not_shrink_the_steps_of_the_fast_path() {
+    let mut harness = Harness::new();
+    harness.queue(1, 1, 1, removal);
+    let step = harness.start().unwrap();
+    harness.set_back(step, Setback::TooLarge);
+    harness.scheduler.refuse_all_writes(BrokerError::Busy, harness.now, &mut vec![]);
+
+    harness.queue(1, 1, 100, publish);
+    assert_eq!(ids(&harness.start().unwrap()).len(), 100);
+}
+
+#[test]
 fn a_slow_step_is_halved_only_while_it_is_also_large() {
     let mut harness = Harness::new();
     harness.queue(1, 1, 3000, publish);

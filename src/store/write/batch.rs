@@ -11,7 +11,7 @@ use std::{
 use sqlx::PgConnection;
 
 use super::{
-    fast_path,
+    fast_path::{self, FastPathResults},
     rows::{snapshot::ReadLimit, usage},
     slow_path::{self, CommitOptions, Setback},
     tally::{Tally, effort},
@@ -177,7 +177,11 @@ impl CommitBatch {
         let (indexes, writes): (Vec<_>, Vec<_>) = self.pending(part).unzip();
         let mut results = vec![];
         if path == CommitPath::Fast {
-            let taken = fast_path::commit(connection, &writes, options.author, options.now).await?;
+            let FastPathResults { results: taken, skipped } =
+                fast_path::commit(connection, &writes, options).await?;
+            for tenant in skipped {
+                tally.share(tenant).setback = Some(Setback::Conflict);
+            }
             results.extend(
                 taken.into_iter().enumerate().filter_map(|(position, result)| Some((position, result?))),
             );

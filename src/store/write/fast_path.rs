@@ -27,32 +27,42 @@ use self::{
     grouping::FastPathPlan,
     statement::{Updated, UpdatedTopic},
 };
+use super::slow_path::{CommitOptions, Locking};
 use crate::{
     broker::{Effect, PartitionId, Write, WriteOutcome, WriteResult},
     model::identity::TenantId,
-    store::{
-        cluster::changes::{self, WriterId},
-        postgres::failure::ErrorLog,
-    },
+    store::{cluster::changes, postgres::failure::ErrorLog},
     util::time::Timestamp,
 };
 
 static DAMAGED_TOPICS: ErrorLog = ErrorLog::new();
 
-/// Commits the publishes that it can take. Returns a result for each of those, and `None` for each other write. Only a
-/// node of a cluster has an `author`, under which the commit is then listed for the other nodes.
+/// What a commit on the fast path has done.
+pub struct FastPathResults {
+    /// A result for each publish that was taken, and `None` for each other write.
+    pub results: Vec<Option<WriteResult>>,
+    /// The tenants whose publishes were not tried, because another transaction holds their usage rows.
+    pub skipped: Vec<TenantId>,
+}
+
+/// Commits the publishes that it can take.
+///
+/// Under [`Locking::WhileWriting`], tenants that share the commit do not wait for each other's usage rows: a tenant whose
+/// row is locked is skipped.
 pub async fn commit(
     connection: &mut PgConnection,
     writes: &[&Write],
-    author: Option<WriterId>,
-    now: Timestamp,
-) -> sqlx::Result<Vec<Option<WriteResult>>> {
+    options: CommitOptions,
+) -> sqlx::Result<FastPathResults> {
+    let CommitOptions { author, locking, now, .. } = options;
     let mut results: Vec<_> = writes.iter().map(|_| None).collect();
     let plan = FastPathPlan::of(writes);
     if plan.groups.is_empty() {
-        return Ok(results);
+        return Ok(FastPathResults { results, skipped: vec![] });
     }
-    let Updated { topics, commit_seqs } = statement::run(connection, &plan, author, now).await?;
+    let skips_locked = locking == Locking::WhileWriting && plan.tenants.len() > 1;
+    let Updated { topics, commit_seqs, skipped } =
+        statement::run(connection, &plan, author, skips_locked, now).await?;
     let appended = appended_partitions(&plan, &topics);
     fill_results(&plan, topics, &mut results, now);
     add_append_effects(appended, writes, &mut results);
@@ -62,13 +72,13 @@ pub async fn commit(
         let effects = results.iter_mut().flatten().map(|result| &mut result.effects).collect();
         changes::assign_positions(effects, &commit_seqs);
     }
-    Ok(results)
+    Ok(FastPathResults { results, skipped })
 }
 
 /// Runs the statement with no publishes, so that it is prepared and planned on this connection before a device has to
 /// wait for that.
 pub async fn prepare(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<()> {
-    statement::run(connection, &FastPathPlan::default(), None, now).await?;
+    statement::run(connection, &FastPathPlan::default(), None, false, now).await?;
     Ok(())
 }
 

@@ -29,8 +29,9 @@ statements! {
     /// | `$8` | the number of its publishes, by which the topic's version rises |
     ///
     /// `$10` is the time. For each of the tenants `$11`, `$9` is the most bytes that it may have stored already, and
-    /// `$13` is the version that its streams must have. The clause locks those tenants' usage rows. `accepted` maps the
-    /// number of each updated group to its topic's format, for the clause that appends the records.
+    /// `$13` is the version that its streams must have. The clause locks those tenants' usage rows. If `$14` is true, it
+    /// does not wait for one that is locked, and `skipped` has that tenant. `accepted` maps the number of each updated
+    /// group to its topic's format, for the clause that appends the records.
     ///
     /// The `WHERE` clause requires, in this order:
     /// 1. The topic is no parent (format 40), and has the format that the publish names.
@@ -45,6 +46,14 @@ statements! {
     /// `ctid` forces the planner to use one index lookup for each group. Together with the comparison of the size, that
     /// join also skips a row that another transaction has changed meanwhile.
     const UPDATE_TOPICS: Clause = "
+        checked AS MATERIALIZED (
+            SELECT id, CASE WHEN $14::bool
+                THEN (SELECT streams = r.streams AND bytes <= room FROM usage WHERE tenant_id = r.id
+                      FOR NO KEY UPDATE SKIP LOCKED)
+                ELSE (SELECT streams = r.streams AND bytes <= room FROM usage WHERE tenant_id = r.id
+                      FOR NO KEY UPDATE) END AS has_room
+            FROM unnest($11::int8[], $9::int8[], $13::int8[]) r(id, room, streams)),
+        skipped AS (SELECT id FROM checked WHERE $14 AND has_room IS NULL),
         done AS (
             UPDATE topics t
             SET payload = i.payload, tag = i.tag, version = t.version + i.count, extended = $10 + t.lifetime * 1000,
@@ -54,19 +63,22 @@ statements! {
                  WITH ORDINALITY i(tenant_id, path, format, max_age, may_shorten, payload, tag, count, publisher, n),
                  LATERAL (SELECT ctid, length(payload) AS size FROM topics
                           WHERE tenant_id = i.tenant_id AND path = i.path OFFSET 0) was
-            WHERE t.ctid = was.ctid AND length(t.payload) = was.size AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
+            WHERE t.ctid = was.ctid AND length(t.payload) = was.size
+              AND t.format <> 40 AND t.format = coalesce(i.format, t.format)
               AND coalesce(greatest(t.expires, t.extended) > $10, true)
-              AND (i.max_age IS NULL OR i.max_age = t.lifetime OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true))
+              AND (i.max_age IS NULL OR i.max_age = t.lifetime
+                   OR NOT i.may_shorten AND coalesce(t.lifetime > i.max_age, true))
               AND (t.settings IS NULL OR coalesce((t.settings ->> 'ends')::int8 > $10, true) AND (
-                   NOT (t.settings ->> 'staged')::bool OR t.tag IS NOT NULL AND i.max_age IS NOT DISTINCT FROM t.lifetime))
+                   NOT (t.settings ->> 'staged')::bool
+                   OR t.tag IS NOT NULL AND i.max_age IS NOT DISTINCT FROM t.lifetime))
               AND NOT EXISTS (SELECT FROM bindings WHERE tenant_id = i.tenant_id AND topic = i.path OFFSET 0)
-              AND i.tenant_id = ANY (ARRAY(SELECT id FROM unnest($11::int8[], $9::int8[], $13::int8[]) r(id, room, streams)
-                  WHERE (SELECT bytes FROM usage WHERE tenant_id = r.id AND streams = r.streams FOR NO KEY UPDATE) <= r.room))
+              AND i.tenant_id = ANY (ARRAY(SELECT id FROM checked WHERE has_room))
             RETURNING t.format, t.attributes, t.lifetime, greatest(t.expires, t.extended) AS expires, t.version,
                       t.settings::text, i.n, t.tenant_id, i.path, length(i.payload) - was.size AS growth),
         accepted AS (SELECT jsonb_object_agg(n, format) FROM done)";
 
-    /// Adds the growth of the payloads and the new records to the tenants' usage, and returns the updated topics.
+    /// Adds the growth of the payloads and the new records to the tenants' usage, and returns the updated topics and
+    /// the skipped tenants.
     ///
     /// In a cluster, `$1` is the writer's [`WriterId`], and otherwise it is NULL. With an id, the clause raises each
     /// tenant's commit sequence number, lists the publishes with the time `$2` as [`crate::store::cluster::changes`]
@@ -74,8 +86,10 @@ statements! {
     const COUNT_USAGE: Clause = "
         counted AS (
             UPDATE usage u SET bytes = bytes + d.growth, stamp = stamp + ($1::int8 IS NOT NULL)::int4
-            FROM (SELECT tenant_id, sum(growth) AS growth, string_agg('P' || path, E'\\n') FILTER (WHERE $1 IS NOT NULL) AS entries
-                  FROM (SELECT tenant_id, growth, path FROM done UNION ALL SELECT tenant_id, bytes, NULL FROM kept) each
+            FROM (SELECT tenant_id, sum(growth) AS growth,
+                         string_agg('P' || path, E'\\n') FILTER (WHERE $1 IS NOT NULL) AS entries
+                  FROM (SELECT tenant_id, growth, path FROM done
+                        UNION ALL SELECT tenant_id, bytes, NULL FROM kept) each
                   GROUP BY 1) d
             WHERE u.tenant_id = ANY (ARRAY(SELECT DISTINCT tenant_id FROM done)) AND u.tenant_id = d.tenant_id
             RETURNING u.tenant_id, stamp, entries),
@@ -84,7 +98,8 @@ statements! {
             SELECT tenant_id, stamp, $2, $1, entries FROM counted WHERE $1 IS NOT NULL)
         SELECT format, attributes, lifetime, expires, version, settings, n AS ordinal, NULL::int8 AS tenant_id,
                NULL::int8 AS commit_seq FROM done
-        UNION ALL SELECT NULL, NULL, NULL, NULL, NULL, NULL, NULL, tenant_id, stamp FROM counted WHERE $1 IS NOT NULL";
+        UNION ALL SELECT NULL, NULL, NULL, NULL, NULL, NULL, NULL, tenant_id, stamp FROM counted WHERE $1 IS NOT NULL
+        UNION ALL SELECT NULL, NULL, NULL, NULL, NULL, NULL, NULL, id, NULL FROM skipped";
 }
 
 /// What the statement has changed.
@@ -93,6 +108,8 @@ pub struct Updated {
     pub topics: Vec<UpdatedTopic>,
     /// In a cluster, the number of this commit for each tenant that it has changed.
     pub commit_seqs: CommitSeqs,
+    /// The tenants that were left out because their usage rows were locked.
+    pub skipped: Vec<TenantId>,
 }
 
 /// A topic after the last publish of its group.
@@ -102,8 +119,8 @@ pub struct UpdatedTopic {
     pub group: usize,
 }
 
-/// Either an updated topic with the number of its group, or a tenant with its commit sequence number. The other columns
-/// are NULL.
+/// An updated topic with the number of its group, or a tenant with its commit sequence number, or a skipped tenant. The
+/// other columns are NULL.
 #[derive(FromRow)]
 struct ResultRow {
     #[sqlx(flatten)]
@@ -118,6 +135,7 @@ pub async fn run(
     connection: &mut PgConnection,
     plan: &FastPathPlan<'_>,
     author: Option<WriterId>,
+    skips_locked: bool,
     now: Timestamp,
 ) -> sqlx::Result<Updated> {
     let last = || plan.groups.iter().filter_map(|group| group.last());
@@ -136,7 +154,8 @@ pub async fn run(
         .bind(now.0)
         .bind(Vec::from_iter(plan.tenants.keys().map(|tenant| tenant.0)))
         .bind(Vec::from_iter(last().map(|publish| &*publish.write.permit.access().principal().name)))
-        .bind(Vec::from_iter(plan.tenants.values().map(|conditions| conditions.streams_version)));
+        .bind(Vec::from_iter(plan.tenants.values().map(|conditions| conditions.streams_version)))
+        .bind(skips_locked);
     records::append_accepted(&mut write, keyed_records(plan), now);
     write.add(&COUNT_USAGE).bind(author.map(|author| author.0)).bind(now.0);
 
@@ -146,6 +165,8 @@ pub async fn run(
             updated.topics.push(UpdatedTopic { topic, group: ordinal as usize - 1 });
         } else if let (Some(tenant), Some(commit_seq)) = (row.tenant_id, row.commit_seq) {
             updated.commit_seqs.insert(TenantId(tenant), commit_seq);
+        } else {
+            updated.skipped.extend(row.tenant_id.map(TenantId));
         }
     }
     Ok(updated)

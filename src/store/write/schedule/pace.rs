@@ -30,6 +30,9 @@ pub struct Pace {
     heavy_until: Option<Instant>,
     conflicts: u32,
     locking_until: Option<Instant>,
+    /// The fast path has skipped the tenant because its usage row was locked. Until this time, the tenant's publishes
+    /// wait for that row, in steps that only such tenants share.
+    fast_path_waits_until: Option<Instant>,
 }
 
 /// How much of a tenant's work of one kind goes into a step.
@@ -53,7 +56,6 @@ impl Pace {
 
     /// Returns the class of a step of this kind, for work whose estimate is `effort`.
     pub fn class(&self, kind: StepKind, effort: usize, now: Instant) -> StepClass {
-        let takes_slow_path = matches!(kind, StepKind::SlowPath | StepKind::Expiry);
         let weight = if self.size(kind).needs_own_step {
             Weight::Alone
         } else if effort > MAX_LIGHT_EFFORT || self.heavy_until > Some(now) {
@@ -61,7 +63,11 @@ impl Pace {
         } else {
             Weight::Light
         };
-        let locks_first = takes_slow_path && self.locking_until > Some(now);
+        let locks_first = match kind {
+            StepKind::Load => false,
+            StepKind::FastPath => self.fast_path_waits_until > Some(now),
+            StepKind::SlowPath | StepKind::Expiry => self.locking_until > Some(now),
+        };
         StepClass {
             kind,
             weight,
@@ -72,7 +78,8 @@ impl Pace {
     /// Tells whether the tenant has no recent conflict, and neither counts as heavy nor locks before it reads. The
     /// scheduler then forgets the tenant once it is idle, which also resets its limit on items.
     pub fn is_neutral(&self, now: Instant) -> bool {
-        self.conflicts == 0 && self.heavy_until.max(self.locking_until) <= Some(now)
+        self.conflicts == 0
+            && self.heavy_until.max(self.locking_until).max(self.fast_path_waits_until) <= Some(now)
     }
 
     /// Adapts the tenant's next steps to its part in a step that has taken `elapsed`.
@@ -96,11 +103,13 @@ impl Pace {
         } else if share.items >= size.max_items && share.setback.is_none() {
             size.max_items = MAX_ITEMS.min(2 * size.max_items);
         }
-        if class.kind == StepKind::FastPath {
-            return;
-        }
 
-        if share.setback == Some(Setback::Conflict) {
+        let has_conflict = share.setback == Some(Setback::Conflict);
+        if class.kind == StepKind::FastPath {
+            if has_conflict {
+                self.fast_path_waits_until = Some(now + LOCKING_TIME);
+            }
+        } else if has_conflict {
             self.conflicts += 1;
             if self.conflicts >= MAX_CONFLICTS {
                 self.locking_until = Some(now + LOCKING_TIME);

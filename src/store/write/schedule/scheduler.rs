@@ -13,6 +13,7 @@ use crate::{
         batch::{BatchEntry, QueuedWrite},
         expiry::DueRows,
         loads::QueuedLoad,
+        slow_path::Setback,
         step::{Step, StepClass, StepKind, Weight},
     },
     util::turns::Turns,
@@ -231,7 +232,10 @@ impl Scheduler {
             let id = write.write.permit.tenant();
             // Leftovers go before the tenant's other work. A delayed tenant's write may be waiting for a lock, so it
             // does not count as one.
-            let is_leftover = step.tally.share(id).delay.is_zero();
+            let share = step.tally.share(id);
+            let was_skipped =
+                step.class.kind == StepKind::FastPath && share.setback == Some(Setback::Conflict);
+            let is_leftover = share.delay.is_zero() && !was_skipped;
             self.change(id, |tenant| tenant.backlog.put_back_write(write, is_leftover));
         }
         for load in step.loads.pending.drain(..).chain(step.loads.postponed.drain(..)).rev() {

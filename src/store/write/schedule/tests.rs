@@ -243,6 +243,23 @@ fn after_two_conflicts_a_tenant_locks_before_it_reads() {
 }
 
 #[test]
+fn a_tenant_that_the_fast_path_has_skipped_waits_for_its_lock_apart_from_the_others() {
+    let mut harness = Harness::new();
+    harness.queue(1, 1, 1, publish);
+    let step = harness.start().unwrap();
+    harness.set_back(step, Setback::Conflict);
+
+    harness.queue(2, 2, 1, publish);
+    let mut steps = [harness.start().unwrap(), harness.start().unwrap()];
+    steps.sort_by_key(tenants);
+    let classes = steps.map(|step| (step.class.kind, step.class.locking));
+    assert_eq!(
+        classes,
+        [(StepKind::FastPath, Locking::BeforeReading), (StepKind::FastPath, Locking::WhileWriting)]
+    );
+}
+
+#[test]
 fn a_tenant_whose_commit_may_still_take_place_waits_and_no_other_does() {
     let mut harness = Harness::new();
     harness.queue(1, 1, 1, publish);

@@ -61,10 +61,14 @@ impl Pair {
     }
 
     pub async fn commit(&mut self, writes: Vec<Write>, now: Timestamp) -> Run {
+        let options = CommitOptions {
+            author: self.author,
+            locking: Locking::WhileWriting,
+            limit: ReadLimit::LIGHT,
+            now,
+        };
         let mut production =
-            fast_path::commit(&mut self.production, &Vec::from_iter(&writes), self.author, now)
-                .await
-                .unwrap();
+            fast_path::commit(&mut self.production, &Vec::from_iter(&writes), options).await.unwrap().results;
         let taken: Vec<bool> = production.iter().map(Option::is_some).collect();
         let mut reference: Vec<_> = writes.iter().map(|_| None).collect();
 
@@ -72,12 +76,6 @@ impl Pair {
         // makes the same two, so that offsets and commit sequence numbers are comparable. The order itself is checked
         // by `assert_order_is_kept`.
         let (first, rest): (Vec<usize>, Vec<usize>) = (0..writes.len()).partition(|index| taken[*index]);
-        let options = CommitOptions {
-            author: self.author,
-            locking: Locking::WhileWriting,
-            limit: ReadLimit::LIGHT,
-            now,
-        };
         commit_slowly(&mut self.production, &writes, &rest, options, &mut production).await;
         commit_slowly(&mut self.reference, &writes, &first, options, &mut reference).await;
         commit_slowly(&mut self.reference, &writes, &rest, options, &mut reference).await;

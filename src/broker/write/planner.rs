@@ -7,7 +7,7 @@ use super::{
     outcome::WriteResult,
     producer_rows::ProducerRows,
     request::{Change, Write},
-    row_changes::{RowChanges, TopicAction, Usage},
+    row_changes::{MAX_DELETED_BYTES, RowChanges, TopicAction, Usage},
     write_set::WriteSet,
 };
 use crate::{
@@ -60,6 +60,11 @@ impl CommitPlanner {
             due_commands: vec![],
             tenant,
         }
+    }
+
+    /// Whether the writes so far have replaced so many large values that the rest belong in another commit.
+    pub fn is_full(&self) -> bool {
+        self.write_set.topics.shrinkage >= MAX_DELETED_BYTES
     }
 
     pub fn apply(&mut self, write: &Write, now: Timestamp) -> WriteResult {

@@ -19,7 +19,7 @@ use crate::{
 
 /// One commit deletes at most about this many bytes of a tenant's large payloads. The time of a deletion grows with the
 /// size of the payload, so further rows are only marked as removed, and expiry deletes them in steps.
-const MAX_DELETED_BYTES: i64 = 8 << 20;
+pub(super) const MAX_DELETED_BYTES: i64 = 8 << 20;
 /// PostgreSQL keeps a payload of up to this size in its row, where deleting it costs no more than marking the row.
 const INLINE_BYTES: i64 = 2000;
 
@@ -85,6 +85,11 @@ impl RowChanges {
     /// Returns the size of the large payloads that the commit deletes.
     pub fn deleted_bytes(&self) -> usize {
         self.deleted_bytes as usize
+    }
+
+    /// Counts bytes that the commit deletes in any case.
+    pub(super) fn count_deleted(&mut self, size: i64) {
+        self.deleted_bytes += size;
     }
 
     pub(super) fn has_room_to_delete(&self, size: i64) -> bool {

@@ -23,6 +23,8 @@ pub struct TopicRows {
     removed: BTreeMap<TopicPath, i64>,
     /// While a write that may be undone is being applied, this holds what it has replaced.
     journal: Option<Vec<Replaced>>,
+    /// By how many bytes new values are shorter than those that they replace.
+    pub(super) shrinkage: i64,
 }
 
 #[derive(Clone)]
@@ -112,6 +114,8 @@ impl TopicRows {
     ) -> Option<Arc<Topic>> {
         let old = self.rows.remove(&key.path);
         let removed = self.removed.remove(&key.path);
+        let old_size = old.as_ref().map_or(removed.unwrap_or(0), |old| old.payload_size);
+        self.shrinkage += (old_size - payload_size).max(0);
         let row = Row {
             topic: Some(topic),
             payload_size,
@@ -165,6 +169,7 @@ impl TopicRows {
 
     /// Adds the rows that have changed or were removed to `changes`.
     pub(super) fn finish(self, changes: &mut RowChanges) {
+        changes.count_deleted(self.shrinkage);
         let mut parents_that_lose_a_child = BTreeSet::new();
         for (path, size) in self.removed {
             if changes.may_delete(size) {

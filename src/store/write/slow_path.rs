@@ -205,6 +205,9 @@ fn plan(
         Work::Expiry => planner.expire(options.now),
         Work::Writes(writes) => {
             for (index, write) in writes {
+                if planner.is_full() {
+                    break;
+                }
                 if !(write.change.fetches_command() && unfetched.contains(&write.permit.device())) {
                     result.results.push((index, planner.apply(write, options.now)));
                 }

@@ -290,3 +290,23 @@ fn a_broker_that_takes_over_ends_its_predecessors_connections_for_commits() {
     database.set(ProxyMode::Forward);
     eventually("it has stopped", || !neighbours.heavy.site.broker(|broker| broker.is_running()));
 }
+
+#[test]
+fn large_values_that_small_ones_replace_are_deleted_in_steps() {
+    let mut neighbours = Neighbours::new();
+    let mut device = neighbours.heavy.device("app");
+    device.publish("big/first=1");
+    neighbours.fill_below_big(90, 500_000);
+    neighbours.beside_quiet_tenant(|_| {
+        for number in 1..=90 {
+            device.send(put(&format!("/ps/big/{number}"), "1").token(&[number]).non());
+        }
+        for _ in 0..90 {
+            next(&mut device).has("2.04");
+        }
+    });
+    // 17 of the old values reach the 8 MiB that a commit may delete.
+    let largest = "SELECT max(count)::text FROM (SELECT count(*) FROM topics GROUP BY xmin::text) commits";
+    assert_eq!(neighbours.database.sql(largest), ["17"]);
+    expect_usage_to_match(&neighbours.database);
+}

@@ -40,7 +40,9 @@ statements! {
     /// 4. A configured topic has not reached its end. One that can be half created has a value already, and keeps
     ///    its lifetime.
     /// 5. The topic has no bindings.
-    /// 6. The tenant has room, and its streams have not changed.
+    /// 6. The value shrinks by at most 32 KiB. Deleting the old value takes time too, and the estimate of a step's
+    ///    effort knows only the new one.
+    /// 7. The tenant has room, and its streams have not changed.
     ///
     /// The subquery `was` finds the row and the size of its old payload, which `RETURNING` cannot give. The join on
     /// `ctid` forces the planner to use one index lookup for each group. Together with the comparison of the size, that
@@ -72,6 +74,7 @@ statements! {
                    NOT (t.settings ->> 'staged')::bool
                    OR t.tag IS NOT NULL AND i.max_age IS NOT DISTINCT FROM t.lifetime))
               AND NOT EXISTS (SELECT FROM bindings WHERE tenant_id = i.tenant_id AND topic = i.path OFFSET 0)
+              AND was.size - length(i.payload) <= 32768
               AND i.tenant_id = ANY (ARRAY(SELECT id FROM checked WHERE has_room))
             RETURNING t.format, t.attributes, t.lifetime, greatest(t.expires, t.extended) AS expires, t.version,
                       t.settings::text, i.n, t.tenant_id, i.path, length(i.payload) - was.size AS growth),

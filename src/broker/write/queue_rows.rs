@@ -36,8 +36,8 @@ struct Queue {
     /// All devices that have no directory operation in the commit have answered the commands up to this number. The
     /// store reads this only if a directory operation in the commit may let a command leave the queue.
     answered_by_others: Option<i64>,
-    /// Whether the commit has queued a command already.
-    has_new_command: bool,
+    /// How many commands the commit has queued so far.
+    new_commands: usize,
 }
 
 /// A binding, as far as its topic's queue is concerned.
@@ -93,13 +93,13 @@ impl QueueRows {
     /// has room. It also returns 0 once the commit has queued a command for the topic, which can only make the quota
     /// check stricter.
     pub(super) fn displaced_bytes(&self, topic: &TopicPath) -> i64 {
-        let queue = self.queues.get(topic).filter(|queue| !queue.has_new_command);
+        let queue = self.queues.get(topic).filter(|queue| queue.new_commands == 0);
         let oldest_kept = queue.and_then(|queue| queue.commands.values().nth_back(QUEUE_LENGTH as usize - 1));
         oldest_kept.copied().unwrap_or(0)
     }
 
     pub(super) fn push(&mut self, command: NewCommand) {
-        self.queues.entry(command.topic.clone()).or_default().has_new_command = true;
+        self.queues.entry(command.topic.clone()).or_default().new_commands += 1;
         self.new_commands.push(command);
     }
 
@@ -109,7 +109,9 @@ impl QueueRows {
 
     /// Forgets all but the first `count` new commands.
     pub(super) fn truncate(&mut self, count: usize) {
-        self.new_commands.truncate(count);
+        for command in self.new_commands.drain(count..) {
+            self.queues.entry(command.topic).or_default().new_commands -= 1;
+        }
     }
 
     /// Adds to `changes` the new commands, the commands that leave their queues, and the effects that report both.

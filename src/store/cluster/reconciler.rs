@@ -67,21 +67,23 @@ statements! {
 }
 
 /// What the reconciler has to know of its own node's commits.
-#[derive(Clone, Copy)]
 pub struct OwnCommits {
     /// The id under which they appear in the list of changes.
     pub author: WriterId,
-    /// The broker has been told of all commits and loads that began before this time. A checkpoint that was read after
-    /// this time is not reconciled yet, because the broker would drop a change that arrives after its reconciliation.
-    pub reported_until: Instant,
+    /// The tenants that are in a commit or a load, each with the time at which that began. Such a tenant is not
+    /// reconciled up to a later checkpoint yet, because the broker would drop a change that arrives after its
+    /// reconciliation.
+    pub running: Vec<(TenantId, Instant)>,
 }
 
 /// One node's progress through the list of changes.
 pub struct Reconciler {
     membership: watch::Sender<Membership>,
     node: NodeId,
-    /// The broker has been told of all changes up to this checkpoint.
+    /// The broker has been told of all changes up to this checkpoint, except those of the tenants in `behind`.
     reconciled: Checkpoint,
+    /// The tenants that were left out of the last reconciliation, and how far each has come.
+    behind: HashMap<i64, Progress>,
     /// The later checkpoints, oldest first. Of those that are due, only the newest is kept.
     pending: VecDeque<Checkpoint>,
 }
@@ -111,6 +113,7 @@ impl Reconciler {
             membership: watch::Sender::new(membership),
             node,
             reconciled: checkpoint,
+            behind: HashMap::new(),
             pending: VecDeque::new(),
         };
         Ok((reconciler, StoreReport::Reconciled(reconciliations)))
@@ -137,33 +140,47 @@ impl Reconciler {
             self.membership.send_replace(Membership::read(connection).await?);
         }
         self.pending.push_back(Checkpoint::read(connection).await?);
-        let is_due = |mark: &&Checkpoint| {
-            mark.read_at.elapsed() >= DELIVERY_GRACE && mark.read_at <= own.reported_until
-        };
+        let is_due = |checkpoint: &&Checkpoint| checkpoint.read_at.elapsed() >= DELIVERY_GRACE;
         let due = self.pending.iter().take_while(is_due).count();
         self.pending.drain(..due.saturating_sub(1));
         if due == 0 || !is_fresh {
             return Ok(None);
         }
         let Some(target) = self.pending.front() else { return Ok(None) };
-        let reconciliations = self.reconcile(connection, target, own.author).await?;
+        let mut behind = HashMap::new();
+        for (tenant, began) in own.running {
+            if began < target.read_at {
+                behind.insert(tenant.0, self.progress_of(tenant.0));
+            }
+        }
+        let reconciliations = self.reconcile(connection, target, &behind, own.author).await?;
+        self.behind = behind;
         if let Some(target) = self.pending.pop_front() {
             self.reconciled = target;
         }
         Ok(Some(StoreReport::Reconciled(reconciliations)))
     }
 
-    /// Returns a reconciliation for each tenant whose commit sequence number has moved by `target`.
+    fn progress_of(&self, tenant: i64) -> Progress {
+        self.behind.get(&tenant).copied().unwrap_or_else(|| Progress {
+            commit_seq: self.reconciled.commit_seqs.get(&tenant).copied().unwrap_or(0),
+            time: self.reconciled.time,
+        })
+    }
+
+    /// Returns a reconciliation for each tenant whose commit sequence number has moved by `target`, unless the tenant is
+    /// to be `left_out`.
     async fn reconcile(
         &self,
         connection: &mut PgConnection,
         target: &Checkpoint,
+        left_out: &HashMap<i64, Progress>,
         author: WriterId,
     ) -> sqlx::Result<Vec<Reconciliation>> {
         let mut ranges = BTreeMap::new();
         for (&tenant, &through) in &target.commit_seqs {
-            let after = self.reconciled.commit_seqs.get(&tenant).copied().unwrap_or(0);
-            if after != through {
+            let after = self.progress_of(tenant).commit_seq;
+            if after != through && !left_out.contains_key(&tenant) {
                 ranges.insert(tenant, CommitRange { after, through });
             }
         }
@@ -185,12 +202,19 @@ impl Reconciler {
             reconciliations.push(Reconciliation {
                 tenant: TenantId(tenant),
                 commit_seq: range.through,
-                since: self.reconciled.time,
+                since: self.progress_of(tenant).time,
                 missed,
             });
         }
         Ok(reconciliations)
     }
+}
+
+/// One tenant's part of the checkpoint up to which it is reconciled.
+#[derive(Clone, Copy)]
+struct Progress {
+    commit_seq: i64,
+    time: Timestamp,
 }
 
 /// Every tenant's commit sequence number at one moment.

@@ -23,6 +23,7 @@ use super::{
 };
 use crate::{
     broker::{BrokerError, Effect, StoreJob, StoreReport},
+    model::identity::TenantId,
     store::{
         cluster::{BrokerLock, CommitConnector, Displaced, OwnCommits, changes::WriterId},
         postgres::failure::Failure,
@@ -62,6 +63,7 @@ struct RunningStep {
     /// The number of the step's connection.
     number: u8,
     class: StepClass,
+    tenants: Vec<TenantId>,
     began: Instant,
 }
 
@@ -159,7 +161,7 @@ impl Dispatcher {
             && let Some(monitor) = self.monitor.take()
         {
             self.next_heartbeat = now + HEARTBEAT_INTERVAL;
-            self.start_heartbeat(monitor, now);
+            self.start_heartbeat(monitor);
         }
     }
 
@@ -221,7 +223,8 @@ impl Dispatcher {
 
     fn start_step(&mut self, mut step: Box<Step>, mut open: OpenConnection, now: Instant) {
         let class = step.class;
-        self.running.push(RunningStep { number: open.number, class, began: now });
+        let tenants = step.tally.shares.keys().copied().collect();
+        self.running.push(RunningStep { number: open.number, class, tenants, began: now });
         let author = self.author;
         let mut give_up = self.give_up.subscribe();
         let task = async move {
@@ -244,13 +247,18 @@ impl Dispatcher {
         }
     }
 
-    fn start_heartbeat(&mut self, mut monitor: Box<Monitor>, now: Instant) {
+    fn start_heartbeat(&mut self, mut monitor: Box<Monitor>) {
         if self.lock == LockState::OnUnwritableServer {
             monitor.lock.disconnect();
             self.lock = LockState::Held;
         }
-        let reported_until = self.running.iter().map(|step| step.began).fold(now, Instant::min);
-        let own = self.author.map(|author| OwnCommits { author, reported_until });
+        let own = self.author.map(|author| {
+            let mut running = vec![];
+            for step in &self.running {
+                running.extend(step.tenants.iter().map(|tenant| (*tenant, step.began)));
+            }
+            OwnCommits { author, running }
+        });
         self.tasks.spawn(async move {
             let mut findings = Findings::default();
             let result = monitor.heartbeat(own, &mut findings).await;

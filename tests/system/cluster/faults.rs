@@ -291,3 +291,37 @@ fn a_broker_without_nats_does_not_take_over_from_nodes_that_are_connecting_again
     lone_broker.finish().fails(2, "another broker is running");
     tenant.device("a").publish("t=1");
 }
+
+#[test]
+fn one_tenants_slow_commit_keeps_no_other_tenant_from_hearing_of_changes_without_nats() {
+    let cluster = Cluster::new(1, "");
+    let slow = cluster.tenant();
+    let quiet = cluster.tenant();
+    let elsewhere = Nats::new();
+    let other_node = slow.site.add_node(&elsewhere.flag());
+    let mut remover = slow.device("remover");
+    let mut observer = quiet.device("observer");
+    let mut publisher = quiet.device_at(&other_node, "publisher");
+    remover.publish("big/0=1");
+    observer.publish("t=0");
+    observer.ask(observe("/ps/t")).has("2.05");
+    let sql = |statement: &str| slow.site.sql("postgres", statement);
+    // So many topics make the removal a heavy step, which may take long.
+    sql("INSERT INTO topics (tenant_id, path, format, attributes, version, payload)
+         SELECT tenant_id, 'big/' || n, 0, '', 1, '' FROM topics, generate_series(1, 2000) n WHERE path = 'big'");
+    sql("UPDATE usage SET topics = (SELECT count(*) FROM topics WHERE tenant_id = usage.tenant_id)");
+    sql("CREATE TABLE go ()");
+    sql("CREATE FUNCTION wait() RETURNS trigger LANGUAGE plpgsql AS
+         'BEGIN WHILE NOT EXISTS (TABLE go) LOOP PERFORM pg_sleep(0.05); END LOOP; RETURN old; END'");
+    sql(
+        "CREATE TRIGGER wait BEFORE DELETE ON topics FOR EACH ROW WHEN (old.path = 'big') EXECUTE FUNCTION wait()",
+    );
+
+    remover.send(delete("/ps/big").token(b"removal").non());
+    eventually("the removal is under way", || !sql(SLOW_STATEMENT).is_empty());
+    publisher.publish("t=1");
+    assert_eq!(observer.notified().content(), "1");
+    assert!(!sql(SLOW_STATEMENT).is_empty());
+    sql("INSERT INTO go DEFAULT VALUES");
+    remover.receive().has("2.02");
+}

@@ -53,16 +53,19 @@ statements! {
         WHERE count = high - low AND total <= $5";
 
     /// Finds, for each of the tenants `$1`, the sessions of node `$2` that have a binding with unanswered commands. It
-    /// looks at up to `$3` commands and as many bindings. The bits of a session's id from bit 40 up are its node's
-    /// number.
+    /// looks at about `$3` commands and as many bindings, which the tenants that have commands share equally. The bits of
+    /// a session's id from bit 40 up are its node's number.
     const SELECT_WAITING_SESSIONS: Rows<WaitingRow> = "
-        SELECT tenant_id, array_agg(DISTINCT session) AS sessions FROM (
-            SELECT c.tenant_id, (SELECT session FROM registrations WHERE device_id = b.device_id)
-            FROM (SELECT tenant_id, topic, max(number)
-                  FROM (SELECT tenant_id, topic, number FROM commands WHERE tenant_id = ANY ($1) LIMIT $3) each GROUP BY 1, 2) c,
+        WITH queued AS (
+            SELECT id FROM unnest($1::int8[]) id WHERE EXISTS (SELECT FROM commands WHERE tenant_id = id OFFSET 0)),
+        part AS (SELECT 1 + $3::int8 / greatest(count(*), 1) FROM queued)
+        SELECT q.id AS tenant_id, array_agg(DISTINCT session) AS sessions FROM queued q, LATERAL (
+            SELECT (SELECT session FROM registrations WHERE device_id = b.device_id)
+            FROM (SELECT topic, max(number)
+                  FROM (SELECT topic, number FROM commands WHERE tenant_id = q.id LIMIT (TABLE part)) each GROUP BY 1) c,
                  LATERAL (SELECT device_id FROM bindings
-                          WHERE tenant_id = c.tenant_id AND topic = c.topic AND answered < c.max OFFSET 0) b
-            LIMIT $3) waiting
+                          WHERE tenant_id = q.id AND topic = c.topic AND answered < c.max OFFSET 0) b
+            LIMIT (TABLE part)) waiting
         WHERE session >> 40 = $2 GROUP BY 1";
 }
 

@@ -31,6 +31,9 @@ statements! {
         WHERE locktype = 'advisory' AND classid::int8 = $1 AND objid::int8 >= $2 AND granted
             AND ($4 = 0 OR (objid::int8 - $2) / $3 IN (0, $4))
             AND database = (SELECT oid FROM pg_database WHERE datname = current_database())";
+
+    /// Tells whether nobody holds the advisory lock with the class `$1` and the key `$2`.
+    const IS_FREE: Scalar<bool> = "SELECT pg_try_advisory_xact_lock($1, $2)";
 }
 
 /// Opens a broker's connections for commits.
@@ -45,10 +48,10 @@ impl CommitConnector {
     /// same number can still commit. It waits for that indefinitely, so the caller sets a timeout. It fails with
     /// [`Displaced`](super::Displaced) if another broker has taken over.
     pub async fn connect(&self, number: u8) -> anyhow::Result<PgConnection> {
-        let application_name = format!("coapost commit {:016x} {number}", self.broker.run);
+        let application_name = self.application_name(number);
         let mut connection = self.store.connect(&application_name).await?;
         end_earlier_connections(&mut connection, &application_name).await?;
-        let key = COMMIT_LOCKS + COMMIT_LOCKS_PER_NODE * group_of(&self.broker) + i32::from(number);
+        let key = self.key(number);
         loop {
             // The check for a newer broker comes after the lock is taken. So a broker that takes over either finds the
             // lock and ends this connection, or is found by the check.
@@ -60,6 +63,21 @@ impl CommitConnector {
             }
             sleep(RETRY_DELAY).await;
         }
+    }
+
+    /// Ends the lost connection with this number by means of `other`, and tells whether it is gone already. This serves
+    /// while no new connection can be opened, as when PostgreSQL has reached its `max_connections`.
+    pub async fn end_lost(&self, other: &mut PgConnection, number: u8) -> sqlx::Result<bool> {
+        end_earlier_connections(other, &self.application_name(number)).await?;
+        IS_FREE.query().bind(LOCK_CLASS).bind(self.key(number)).fetch_one(other).await
+    }
+
+    fn application_name(&self, number: u8) -> String {
+        format!("coapost commit {:016x} {number}", self.broker.run)
+    }
+
+    fn key(&self, number: u8) -> i32 {
+        COMMIT_LOCKS + COMMIT_LOCKS_PER_NODE * group_of(&self.broker) + i32::from(number)
     }
 }
 

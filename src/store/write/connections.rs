@@ -41,8 +41,8 @@ pub struct ClosedConnection {
     pub number: u8,
     /// The tenants of the step that was running when the earlier connection was lost.
     pub tenants: Vec<TenantId>,
-    /// The effects that invalidate whatever that step may have committed. The broker gets them only once the connection
-    /// is open again, so that its cache keeps serving those topics until they can be read.
+    /// The effects that invalidate whatever that step may have committed. The broker gets them only once that step has
+    /// ended and a connection is open, so that its cache keeps serving those topics until they can be read.
     pub stale: Vec<Effect>,
 }
 
@@ -72,6 +72,11 @@ impl Connections {
 
     pub fn add_closed(&mut self, closed: ClosedConnection) {
         self.closed.push(closed);
+    }
+
+    /// Returns the closed connections for whose end some tenants wait.
+    pub fn lost(&mut self) -> impl Iterator<Item = &mut ClosedConnection> {
+        self.closed.iter_mut().filter(|closed| !closed.tenants.is_empty())
     }
 
     pub fn take_closed(&mut self) -> Vec<ClosedConnection> {

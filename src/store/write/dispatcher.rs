@@ -184,7 +184,7 @@ impl Dispatcher {
                 self.monitor = Some(monitor);
                 self.reports.extend(findings.reconciliation);
                 match result {
-                    Ok(()) => self.on_heartbeat(findings.due),
+                    Ok(()) => self.on_heartbeat(findings.due, &findings.ended),
                     Err(error) if error.is::<Displaced>() => return Err(error),
                     Err(error) => {
                         self.lock = LockState::Lost;
@@ -259,9 +259,14 @@ impl Dispatcher {
             }
             OwnCommits { author, running }
         });
+        // Without an open connection, the tenants of a lost one could do nothing anyway.
+        let mut lost = vec![];
+        if self.open_count() > 0 {
+            lost.extend(self.connections.lost().map(|closed| closed.number));
+        }
         self.tasks.spawn(async move {
             let mut findings = Findings::default();
-            let result = monitor.heartbeat(own, &mut findings).await;
+            let result = monitor.heartbeat(own, &lost, &mut findings).await;
             Event::Heartbeat { monitor, findings, result }
         });
     }
@@ -285,7 +290,10 @@ impl Dispatcher {
         });
     }
 
-    fn on_heartbeat(&mut self, due: DueRows) {
+    fn on_heartbeat(&mut self, due: DueRows, ended: &[u8]) {
+        for closed in self.connections.lost().filter(|closed| ended.contains(&closed.number)) {
+            release_tenants(closed, &mut self.scheduler, &mut self.reports);
+        }
         if self.lock == LockState::Lost {
             self.lock = LockState::Held;
         }
@@ -349,16 +357,12 @@ impl Dispatcher {
         }
     }
 
-    fn on_opened(&mut self, closed: ClosedConnection, result: anyhow::Result<PgConnection>) {
+    fn on_opened(&mut self, mut closed: ClosedConnection, result: anyhow::Result<PgConnection>) {
         self.opening -= 1;
         match result {
             Ok(connection) if self.lock != LockState::Lost => {
                 self.connections.add_idle(closed.number, connection);
-                self.reports
-                    .extend(closed.stale.into_iter().map(|effect| StoreReport::Effects(vec![effect])));
-                for tenant in closed.tenants {
-                    self.scheduler.recover(tenant);
-                }
+                release_tenants(&mut closed, &mut self.scheduler, &mut self.reports);
             }
             Ok(_) => self.connections.add_closed(closed),
             Err(error) => {
@@ -414,5 +418,15 @@ impl Dispatcher {
 
     fn open_count(&self) -> usize {
         self.connections.idle_count() + self.running.len() + self.checking
+    }
+}
+
+/// Lets the tenants of a lost connection go on, once that connection can no longer commit.
+fn release_tenants(closed: &mut ClosedConnection, scheduler: &mut Scheduler, reports: &mut Vec<StoreReport>) {
+    for effect in closed.stale.drain(..) {
+        reports.push(StoreReport::Effects(vec![effect]));
+    }
+    for tenant in closed.tenants.drain(..) {
+        scheduler.recover(tenant);
     }
 }

@@ -32,17 +32,21 @@ pub struct Monitor {
 pub struct Findings {
     pub reconciliation: Option<StoreReport>,
     pub due: DueRows,
+    /// The numbers of the lost connections that can no longer commit.
+    pub ended: Vec<u8>,
 }
 
 impl Monitor {
-    /// Takes the broker lock again if it was lost, reconciles in a cluster, and looks for what has expired. It fails
-    /// with [`Displaced`](crate::store::cluster::Displaced) if another broker has taken over.
+    /// Takes the broker lock again if it was lost, ends the `lost` connections for steps, reconciles in a cluster, and
+    /// looks for what has expired. It fails with [`Displaced`](crate::store::cluster::Displaced) if another broker has
+    /// taken over.
     pub async fn heartbeat(
         &mut self,
         own: Option<OwnCommits>,
+        lost: &[u8],
         findings: &mut Findings,
     ) -> anyhow::Result<()> {
-        let finished = timeout(HEARTBEAT_TIMEOUT, self.run_statements(own, findings)).await;
+        let finished = timeout(HEARTBEAT_TIMEOUT, self.run_statements(own, lost, findings)).await;
         finished.unwrap_or_else(|_elapsed| Err(anyhow!("no answer in time")))
     }
 
@@ -51,9 +55,15 @@ impl Monitor {
     async fn run_statements(
         &mut self,
         own: Option<OwnCommits>,
+        lost: &[u8],
         findings: &mut Findings,
     ) -> anyhow::Result<()> {
         let mut connection = self.lock.take_connection().await?;
+        for &number in lost {
+            if self.lock.commit_connector().end_lost(&mut connection, number).await? {
+                findings.ended.push(number);
+            }
+        }
         if let (Some(reconciler), Some(own)) = (&mut self.reconciler, own) {
             match reconciler.step(&mut connection, &self.freshness, own).await {
                 Ok(report) => findings.reconciliation = report,

@@ -310,3 +310,17 @@ fn large_values_that_small_ones_replace_are_deleted_in_steps() {
     assert_eq!(neighbours.database.sql(largest), ["17"]);
     expect_usage_to_match(&neighbours.database);
 }
+
+#[test]
+fn a_tenant_whose_connection_is_lost_goes_on_while_no_new_one_can_be_opened() {
+    let mut neighbours = Neighbours::new();
+    let database = &neighbours.database;
+    database.sql(
+        "CREATE FUNCTION quit() RETURNS trigger LANGUAGE plpgsql AS
+         'BEGIN PERFORM pg_terminate_backend(pg_backend_pid()); PERFORM pg_sleep(1); RETURN new; END'",
+    );
+    database.sql("CREATE TRIGGER quit BEFORE INSERT ON topics FOR EACH ROW EXECUTE FUNCTION quit()");
+    database.refuse_new_connections();
+    neighbours.quiet.ask(put("/ps/new", "1")).has("5.03");
+    eventually("the tenant commits again", || neighbours.quiet.ask(put("/ps/t", "1")).code() == "2.04");
+}

@@ -101,6 +101,11 @@ impl ProxiedDatabase {
         self.host.sql(&self.name, statement)
     }
 
+    /// Makes PostgreSQL refuse every new connection to the database, and keep those that are open.
+    pub fn refuse_new_connections(&self) {
+        self.host.sql("postgres", &format!("ALTER DATABASE {} ALLOW_CONNECTIONS false", self.name));
+    }
+
     /// Returns a URL that bypasses the proxy, for commands that have to work during an outage.
     pub fn direct_url(&self) -> String {
         format!(

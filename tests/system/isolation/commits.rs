@@ -324,3 +324,36 @@ fn a_tenant_whose_connection_is_lost_goes_on_while_no_new_one_can_be_opened() {
     neighbours.quiet.ask(put("/ps/new", "1")).has("5.03");
     eventually("the tenant commits again", || neighbours.quiet.ask(put("/ps/t", "1")).code() == "2.04");
 }
+
+#[test]
+fn the_mixed_requests_of_twelve_tenants_share_their_round_trips() {
+    let neighbours = Neighbours::new();
+    let site = &neighbours.heavy.site;
+    let mut devices = vec![];
+    for _ in 0..12 {
+        let mut device = with_directory_rights(Tenant::on(site)).device("valve");
+        device.publish("plain=0 old/t=0");
+        devices.push(device);
+    }
+    let before = neighbours.database.round_trips(COMMITS);
+    // The requests pile up while no answer comes from the database.
+    neighbours.database.set(ProxyMode::Stall);
+    for device in &mut devices {
+        let requests =
+            [put("/ps/plain", "1"), put("/ps/new/t", "1"), delete("/ps/old"), create("/rd", VALVE)];
+        for (token, request) in (0..).zip(requests) {
+            device.send(request.token(&[token]).non());
+        }
+    }
+    eventually("all requests wait", || site.metric("requests_waiting") == 48);
+    neighbours.database.set(ProxyMode::Forward);
+    for device in &mut devices {
+        let codes = [(); 4].map(|()| next(device).code());
+        assert_eq!(codes, ["2.04", "2.01", "2.02", "2.01"]);
+    }
+    // Up to five steps began before the rest had arrived, and one more step of two round trips takes the rest. A step
+    // on the fast path may leave work to another one, and each connection may have been checked.
+    let round_trips = neighbours.database.round_trips(COMMITS) - before;
+    assert!(round_trips <= 5 * 2 + 5 * 2 + 2 + 5, "{round_trips}");
+    expect_usage_to_match(&neighbours.database);
+}

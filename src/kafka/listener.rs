@@ -13,6 +13,7 @@ use tokio_openssl::SslStream;
 
 use super::{
     connection::Connection,
+    handshake_socket::HandshakeSocket,
     listener_state::{ListenerContext, ListenerState},
     pending::{PendingConnections, PendingSlot},
     session::NodeRequest,
@@ -99,7 +100,8 @@ async fn admit_and_serve(
     let Ok(Ok(1..)) = peeked else { return None };
 
     let ssl = Ssl::new(&listener.server.tls.borrow()).ok()?;
-    let handshake = tls::authenticate(SslStream::new(ssl, stream).ok()?, slot.origin, &listener.server);
+    let stream = SslStream::new(ssl, HandshakeSocket::new(stream)).ok()?;
+    let handshake = tls::authenticate(stream, slot.origin, &listener.server);
     let outcome = tokio::select! {
         finished = timeout(HANDSHAKE_TIMEOUT, handshake) => {
             finished.map_err(|_| AuthCause::Timeout.with_detail("the Kafka client fell silent"))

@@ -23,6 +23,7 @@ mod errors;
 mod fetch_subscription;
 mod group;
 mod handlers;
+mod handshake_socket;
 mod listener;
 mod listener_state;
 mod pending;

@@ -12,13 +12,10 @@ use openssl::{
         self, SslAcceptor, SslContext, SslMethod, SslMode, SslOptions, SslSessionCacheMode, SslVerifyMode,
     },
 };
-use tokio::{
-    net::TcpStream,
-    sync::{Notify, oneshot, watch},
-};
+use tokio::sync::{Notify, oneshot, watch};
 use tokio_openssl::SslStream;
 
-use super::listener_state::ListenerContext;
+use super::{handshake_socket::HandshakeSocket, listener_state::ListenerContext};
 use crate::{
     dtls::defer_chain_verification,
     model::{
@@ -59,7 +56,7 @@ pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
 
 /// A connection whose handshake has ended, with its outcome.
 pub struct FinishedHandshake {
-    pub stream: SslStream<TcpStream>,
+    pub stream: SslStream<HandshakeSocket>,
     pub certificate: Result<VerifiedCertificate, AuthError>,
 }
 
@@ -69,7 +66,7 @@ pub struct FinishedHandshake {
 /// All of OpenSSL's work happens on the handshake workers, and its time is charged to `origin`. Each step runs until
 /// the socket would block, so a slow client occupies no worker.
 pub async fn authenticate(
-    mut stream: SslStream<TcpStream>,
+    mut stream: SslStream<HandshakeSocket>,
     origin: Origin,
     server: &ListenerContext,
 ) -> Option<FinishedHandshake> {
@@ -100,14 +97,19 @@ pub async fn authenticate(
 
 /// Takes the handshake as far as it goes without waiting. If it is not finished, `waker` is woken when it can go on.
 fn step(
-    stream: &mut SslStream<TcpStream>,
+    stream: &mut SslStream<HandshakeSocket>,
     waker: &Waker,
     anchors: &watch::Receiver<Arc<Anchors>>,
 ) -> Poll<Result<VerifiedCertificate, AuthError>> {
     Pin::new(&mut *stream).poll_accept(&mut Context::from_waker(waker)).map(|accepted| {
         if let Err(error) = accepted {
+            if stream.get_ref().is_past_limits() {
+                return Err(AuthCause::TooLarge
+                    .with_detail("the Kafka client's handshake has too many records or bytes"));
+            }
             return Err(costly_key_error(stream.ssl()).unwrap_or_else(|| handshake_error(&error)));
         }
+        stream.get_mut().end_handshake();
         let (leaf, intermediates) = peer_chain(stream.ssl()).ok_or_else(no_certificate)?;
         let anchors = anchors.borrow().clone();
         anchors.verify(&leaf, &intermediates, Timestamp::now())

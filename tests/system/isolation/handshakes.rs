@@ -1,7 +1,7 @@
 //! Tests that costly certificates, many concurrent handshakes and a tenant's bulk changes do not delay other tenants'
 //! handshakes.
 
-use std::{net::TcpStream, sync::Arc, thread};
+use std::{io::Write, net::TcpStream, sync::Arc, thread};
 
 use openssl::{
     bn::{BigNum, BigNumContext},
@@ -230,4 +230,17 @@ fn a_tenant_whose_rows_are_locked_holds_up_no_other_tenants_enrolment() {
         assert!(is_locked() && !waiting.is_finished());
         database.sql(&format!("SELECT pg_cancel_backend(pid)::text {sleepers}"));
     });
+}
+
+#[test]
+fn a_tls_handshake_in_tiny_records_is_refused_before_its_end() {
+    let site = Site::running("KAFKA");
+    // A ClientHello of 60,000 bytes begins, with one byte in each record.
+    let mut records = vec![];
+    for byte in [1, 0, 0xea, 0x60].into_iter().chain([0; 1000]) {
+        records.extend([22, 3, 3, 0, 1, byte]);
+    }
+    let mut socket = TcpStream::connect(site.kafka()).unwrap();
+    socket.write_all(&records).unwrap();
+    eventually("it is refused", || failures(&site, "too_large") == 1);
 }

@@ -2,7 +2,7 @@
 
 use std::{
     pin::Pin,
-    sync::Arc,
+    sync::{Arc, Mutex, PoisonError},
     task::{Context, Poll, Wake, Waker},
 };
 
@@ -66,19 +66,24 @@ pub struct FinishedHandshake {
 /// All of OpenSSL's work happens on the handshake workers, and its time is charged to `origin`. Each step runs until
 /// the socket would block, so a slow client occupies no worker.
 pub async fn authenticate(
-    mut stream: SslStream<HandshakeSocket>,
+    stream: SslStream<HandshakeSocket>,
     origin: Origin,
     server: &ListenerContext,
 ) -> Option<FinishedHandshake> {
     let waiter = Arc::new(());
+    // A job that waits for its turn holds no strong reference, so the socket closes as soon as the connection ends.
+    let shared_stream = Arc::new(Mutex::new(stream));
     let socket_ready = Arc::new(SocketReady::default());
     loop {
         let (sender, result) = oneshot::channel();
         let waker = Waker::from(socket_ready.clone());
         let anchors = server.anchors.clone();
+        let weak_stream = Arc::downgrade(&shared_stream);
         let run = Box::new(move || {
-            let progress = step(&mut stream, &waker, &anchors);
-            let _ = sender.send((stream, progress));
+            let Some(stream) = weak_stream.upgrade() else { return };
+            let progress = step(&mut stream.lock().unwrap_or_else(PoisonError::into_inner), &waker, &anchors);
+            drop(stream);
+            let _ = sender.send(progress);
         });
         server.handshake_workers.submit(
             origin.tenant,
@@ -86,10 +91,11 @@ pub async fn authenticate(
             Job { waiter: Arc::downgrade(&waiter), run },
         );
 
-        let (returned, progress) = result.await.ok()?;
-        stream = returned;
-        match progress {
-            Poll::Ready(certificate) => return Some(FinishedHandshake { stream, certificate }),
+        match result.await.ok()? {
+            Poll::Ready(certificate) => {
+                let stream = Arc::into_inner(shared_stream)?.into_inner().ok()?;
+                return Some(FinishedHandshake { stream, certificate });
+            }
             Poll::Pending => socket_ready.0.notified().await,
         }
     }

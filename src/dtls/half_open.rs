@@ -280,7 +280,9 @@ impl HalfOpen {
         now: Now,
     ) -> Result<Step, AuthError> {
         match (&self.stage, answer) {
-            (_, Err(error)) if error.cause == AuthCause::StoreDown => return Err(error),
+            (_, Err(error)) if matches!(error.cause, AuthCause::StoreDown | AuthCause::Overloaded) => {
+                return Err(error);
+            }
             (Stage::LookingUpResumption(resumable), Ok(_)) => {
                 self.callback_state.resume.get_or_init(|| resumable.state.clone());
                 self.offered = Some(resumable.credential.clone());

@@ -3,7 +3,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    sync::Arc,
+    sync::{Arc, Weak},
     time::{Duration, Instant},
 };
 
@@ -74,6 +74,8 @@ pub enum AcceptorEvent {
         /// Whether the peer has proven the credential. If not, it has only named a PSK identity or a session to
         /// resume.
         proven: bool,
+        /// This is dead once the handshake has ended.
+        waiter: Weak<()>,
     },
     /// The handshake has succeeded, and the caller takes over its session.
     Established { id: SessionId, new: Box<Established> },
@@ -280,8 +282,15 @@ impl Acceptor {
             Ok(Step::Wait) => {}
             Ok(Step::Run(job)) => self.events.push_back(AcceptorEvent::Run(job)),
             Ok(Step::LookUp { credential, proven }) => {
-                if let Some(HalfOpen { origin, .. }) = self.handshakes.get(&id) {
-                    self.events.push_back(AcceptorEvent::LookUp { id, origin: *origin, credential, proven });
+                if let Some(HalfOpen { origin, waiter, .. }) = self.handshakes.get(&id) {
+                    let waiter = Arc::downgrade(waiter);
+                    self.events.push_back(AcceptorEvent::LookUp {
+                        id,
+                        origin: *origin,
+                        credential,
+                        proven,
+                        waiter,
+                    });
                 }
             }
             Err(error) => self.fail(id, error, out),

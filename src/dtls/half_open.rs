@@ -45,8 +45,8 @@ pub struct HalfOpen {
     pub hello: HelloId,
     pub started: Instant,
     pub origin: Origin,
-    /// The handshake's job holds a weak reference to this, and so can tell that the handshake has ended.
-    waiter: Arc<()>,
+    /// The handshake's job and its lookup hold weak references to this, and so can tell that the handshake has ended.
+    pub waiter: Arc<()>,
     transport: HandshakeTransport,
     callback_state: Arc<CallbackState>,
     stage: Stage,

@@ -97,6 +97,7 @@ impl Admissions {
             source: Some(source_of(peer)),
             credential: Arc::new(Credential::Certificate(certificate)),
             purpose: LookupPurpose::Proven,
+            waiter: None,
         });
         id
     }
@@ -135,7 +136,7 @@ impl Admissions {
         while let Some(event) = self.acceptor.poll_event() {
             match event {
                 AcceptorEvent::Run(job) => sessions.outbox.handshake_jobs.push(job),
-                AcceptorEvent::LookUp { id, origin, credential, proven } => {
+                AcceptorEvent::LookUp { id, origin, credential, proven, waiter } => {
                     let purpose = if proven { LookupPurpose::Proven } else { LookupPurpose::Claimed };
                     let tenant = match &*credential {
                         Credential::Certificate(certificate) if proven => Some(certificate.tenant),
@@ -148,6 +149,7 @@ impl Admissions {
                         purpose,
                         tenant,
                         source,
+                        waiter: Some(waiter),
                     });
                 }
                 AcceptorEvent::Established { id, new } => open_dtls_session(sessions, id, *new, now),

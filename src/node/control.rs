@@ -5,7 +5,10 @@
 //! lookups. Changes and answers share one ordered queue, and each answer takes account of every change to its tenant
 //! that came before it in the queue.
 
-use std::{net::IpAddr, sync::Arc};
+use std::{
+    net::IpAddr,
+    sync::{Arc, Weak},
+};
 
 use crate::{
     broker::{ChangeEntry, Streams},
@@ -57,11 +60,25 @@ pub struct CredentialLookup {
     pub tenant: Option<TenantId>,
     /// The source address that the lookup is charged to within its tenant. A recheck has none.
     pub source: Option<IpAddr>,
+    /// For a DTLS handshake, this is dead once the handshake has ended.
+    pub waiter: Option<Weak<()>>,
 }
 
 impl CredentialLookup {
     pub fn recheck(session: SessionId, credential: Arc<Credential>, tenant: TenantId) -> Self {
-        Self { session, credential, purpose: LookupPurpose::Recheck, tenant: Some(tenant), source: None }
+        Self {
+            session,
+            credential,
+            purpose: LookupPurpose::Recheck,
+            tenant: Some(tenant),
+            source: None,
+            waiter: None,
+        }
+    }
+
+    /// Whether the handshake that has asked has ended, so that any answer will be ignored.
+    pub fn is_abandoned(&self) -> bool {
+        self.waiter.as_ref().is_some_and(|waiter| waiter.strong_count() == 0)
     }
 }
 

@@ -205,11 +205,13 @@ impl FeedState {
         }
     }
 
-    /// Refuses the handshakes that have waited too long, and lets the writes that have met a lock be tried again. It is
+    /// Refuses the handshakes that have ended or have waited too long, and lets locked writes be tried again. It is
     /// called periodically.
     pub fn on_timer(&mut self, now: Instant) {
         self.writes.resume_locked();
-        let is_overdue = |pending: &PendingLookup| !pending.is_recheck() && now >= pending.arrived + MAX_WAIT;
+        let is_overdue = |pending: &PendingLookup| {
+            !pending.is_recheck() && (now >= pending.arrived + MAX_WAIT || pending.lookup.is_abandoned())
+        };
         let mut overdue = self.reads.take_handshakes(is_overdue);
         for waiting in
             self.awaiting_policy.values_mut().chain([&mut self.before_changes, &mut self.during_changes])

@@ -235,3 +235,18 @@ fn a_locked_tenant_is_set_aside_and_the_others_writes_go_on() {
     let batch = state.writes.take_batch().unwrap();
     assert_eq!(state.writes.retry(batch, Failure::Locked, Instant::now() + MAX_WAIT).len(), 2);
 }
+
+#[test]
+fn the_lookup_of_a_handshake_that_has_ended_gives_up_its_place() {
+    let mut state = feed();
+    let handshake = Arc::new(());
+    for waiter in [Arc::downgrade(&handshake), std::sync::Weak::new()] {
+        let lookup =
+            CredentialLookup::recheck(SessionId(0), Arc::new(Credential::Psk([1].into())), TenantId(QUIET));
+        let lookup = CredentialLookup { purpose: LookupPurpose::Claimed, waiter: Some(waiter), ..lookup };
+        state.add(lookup, Instant::now());
+    }
+    state.on_timer(Instant::now());
+    assert_eq!(told(&mut state), ["overloaded"]);
+    assert_eq!(state.reads.take_batch().len(), 1);
+}

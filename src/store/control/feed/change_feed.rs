@@ -19,7 +19,7 @@ use super::{
     credential_rows,
     lookups::MAX_BATCH,
     notifications,
-    policies::{self, PolicySize},
+    policies::{self, PolicySize, PolicySource},
     state::FeedState,
 };
 use crate::{
@@ -67,7 +67,8 @@ impl ChangeFeed {
         self.state.changes_read(changes);
         for size in [PolicySize::Small, PolicySize::Large] {
             while let Some(source) = self.state.tenants.start_compiling(size) {
-                let policy = policies::compile(&self.store, &source).await?;
+                let text = policies::read_text(&self.store, &source).await?;
+                let policy = policies::compile(&source, text).await;
                 self.state.policy_compiled(source.tenant, policy);
             }
         }
@@ -193,23 +194,28 @@ impl<D: Fn(Vec<ControlUpdate>)> RunningFeed<D> {
     async fn compile_policies(&self, size: PolicySize) -> Infallible {
         loop {
             let source = self.wait_for(|state| state.tenants.start_compiling(size)).await;
-            let began = Instant::now();
-            let mut compiled = policies::compile(&self.store, &source).await;
-            if let Err(error) = &compiled {
-                tracing::error!(
-                    tenant = source.tenant_name,
-                    "cannot read the new policy: {}",
-                    describe(error)
-                );
-                lock(&self.stalls).policy_text = Some(began);
-                while compiled.is_err() {
-                    sleep(POLL_INTERVAL).await;
-                    compiled = policies::compile(&self.store, &source).await;
-                }
-                lock(&self.stalls).policy_text = None;
-            }
-            self.change(|state| state.policy_compiled(source.tenant, compiled.unwrap_or_default()));
+            let text = match size {
+                PolicySize::Small => policies::read_text(&self.store, &source).await.unwrap_or_default(),
+                PolicySize::Large => self.read_large_policy(&source).await,
+            };
+            let policy = policies::compile(&source, text).await;
+            self.change(|state| state.policy_compiled(source.tenant, policy));
         }
+    }
+
+    /// Reads a policy's text from the database, and tries again until that succeeds.
+    async fn read_large_policy(&self, source: &PolicySource) -> Option<String> {
+        lock(&self.stalls).policy_text = Some(Instant::now());
+        let mut text = policies::read_text(&self.store, source).await;
+        if let Err(error) = &text {
+            tracing::error!(tenant = source.tenant_name, "cannot read the new policy: {}", describe(error));
+        }
+        while text.is_err() {
+            sleep(POLL_INTERVAL).await;
+            text = policies::read_text(&self.store, source).await;
+        }
+        lock(&self.stalls).policy_text = None;
+        text.unwrap_or_default()
     }
 
     async fn read_credentials(&self, mut connection: FeedConnection) -> Infallible {

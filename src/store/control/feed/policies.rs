@@ -148,27 +148,31 @@ pub async fn read_sources(
     Ok(sources)
 }
 
-/// Compiles a policy, and fails only if its text cannot be read. A policy that is missing or does not compile becomes
-/// the empty one, which denies everything.
-pub async fn compile(store: &Store, source: &PolicySource) -> sqlx::Result<Arc<Policy>> {
-    let text = match &source.text {
-        PolicyText::Missing => None,
-        PolicyText::Small(text) => Some(text.clone()),
+/// Returns the policy's text, or `None` if the tenant has no policy.
+pub async fn read_text(store: &Store, source: &PolicySource) -> sqlx::Result<Option<String>> {
+    match &source.text {
+        PolicyText::Missing => Ok(None),
+        PolicyText::Small(text) => Ok(Some(text.clone())),
         PolicyText::Large => {
             let query = SELECT_SOURCE.query().bind(source.tenant.0).bind(source.version);
-            with_timeout(READ_TIMEOUT, query.fetch_optional(&store.pool)).await?
+            with_timeout(READ_TIMEOUT, query.fetch_optional(&store.pool)).await
         }
-    };
-    let Some(text) = text else { return Ok(Arc::default()) };
+    }
+}
+
+/// Compiles the text of `source`. A policy that is missing or does not compile becomes the empty one, which denies
+/// everything.
+pub async fn compile(source: &PolicySource, text: Option<String>) -> Arc<Policy> {
+    let Some(text) = text else { return Arc::default() };
     let parse = move || PolicyFile::parse(&text).map(|file| file.policy).map_err(|error| error.to_string());
     match spawn_blocking(parse).await.unwrap_or_else(|error| Err(error.to_string())) {
-        Ok(policy) => Ok(Arc::new(policy)),
+        Ok(policy) => Arc::new(policy),
         Err(error) => {
             tracing::error!(
                 tenant = source.tenant_name,
                 "the stored policy does not compile, so everything is denied: {error}"
             );
-            Ok(Arc::default())
+            Arc::default()
         }
     }
 }

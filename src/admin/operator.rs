@@ -35,6 +35,11 @@ impl<'a> Operator<'a> {
         Ok(ControlTransaction::begin_import(self.store, &self.name, tenant.id()).await?)
     }
 
+    /// Begins the removal of a tenant, which waits for its imports and its other changes.
+    pub(super) async fn begin_removal(&self, tenant: &Tenant) -> Result<ControlTransaction<'_>> {
+        Ok(ControlTransaction::begin_removal(self.store, &self.name, tenant.id(), &tenant.name).await?)
+    }
+
     /// Borrows a connection for reading. Drop it before taking another, or concurrent calls could exhaust the pool.
     pub(super) async fn connect(&self) -> Result<PooledConnection> {
         Ok(transaction::connect(self.store).await?)

@@ -129,7 +129,9 @@ pub async fn plan_removal(operator: &Operator<'_>, name: &str) -> Result<Plan<Te
 pub async fn remove(operator: &Operator<'_>, plan: Plan<TenantView>) -> Result<Committed<TenantView>> {
     let view = plan.target;
     let detail = describe_contents(&view);
-    let mut transaction = operator.begin(&view.name).await?;
+    let tenant = lookup::tenant(&mut *operator.connect().await?, &view.name).await?;
+    let mut transaction = operator.begin_removal(&tenant).await?;
+    // Somebody else may have removed the tenant during the wait.
     let tenant = lookup::tenant(transaction.connection(), &view.name).await?;
     control::tenants::set_removed(&mut transaction, &tenant).await?;
     control::streams::set_removed(&mut transaction, &tenant, None).await?;

@@ -89,17 +89,28 @@ struct ChangedRows {
 
 impl<'a> ControlTransaction<'a> {
     /// Begins a change to the tenant with this name, which need not exist. It waits until no other change to that
-    /// tenant is under way.
+    /// tenant is under way, apart from imports of devices.
     pub async fn begin(store: &'a Store, actor: &'a str, tenant: &str) -> anyhow::Result<Self> {
-        // If two tenants' names hash to the same key, the only harm is that their changes wait for each other.
-        let [a, b, c, d, ..] = openssl::sha::sha256(tenant.as_bytes());
-        Self::begin_with_lock(store, actor, TENANT_LOCK_CLASS, i32::from_be_bytes([a, b, c, d])).await
+        Self::begin_with_lock(store, actor, TENANT_LOCK_CLASS, lock_key(tenant)).await
     }
 
     /// Begins a change that only adds devices and their credentials. It waits only for the tenant's other imports, and
     /// the tenant's other changes go on beside it.
     pub async fn begin_import(store: &'a Store, actor: &'a str, tenant: TenantId) -> anyhow::Result<Self> {
         Self::begin_with_lock(store, actor, IMPORT_LOCK_CLASS, tenant.0 as i32).await
+    }
+
+    /// Begins the removal of a tenant, which cannot take place during an import. It waits for that before it takes the
+    /// tenant's lock, so that no revocation has to wait too.
+    pub async fn begin_removal(
+        store: &'a Store,
+        actor: &'a str,
+        id: TenantId,
+        name: &str,
+    ) -> anyhow::Result<Self> {
+        let mut this = Self::begin_import(store, actor, id).await?;
+        LOCK.query().bind(TENANT_LOCK_CLASS).bind(lock_key(name)).execute(this.connection()).await?;
+        Ok(Self { now: Timestamp::now(), ..this })
     }
 
     async fn begin_with_lock(store: &'a Store, actor: &'a str, class: i32, key: i32) -> anyhow::Result<Self> {
@@ -154,6 +165,12 @@ impl<'a> ControlTransaction<'a> {
             .await?;
         Ok(self.transaction.commit().await?)
     }
+}
+
+/// If two tenants' names hash to the same key, the only harm is that their changes wait for each other.
+fn lock_key(tenant: &str) -> i32 {
+    let [a, b, c, d, ..] = openssl::sha::sha256(tenant.as_bytes());
+    i32::from_be_bytes([a, b, c, d])
 }
 
 /// A connection that is borrowed from the store's pool, and goes back when it is dropped.

@@ -11,7 +11,7 @@ use kafka_protocol::{
         fetch_response::{FetchableTopicResponse, PartitionData},
     },
 };
-use tokio::time::{Instant, sleep_until};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::throttle;
 use crate::{
@@ -32,6 +32,8 @@ const MAX_RESPONSE_BYTES: usize = 4 << 20;
 const MAX_WAIT: Duration = Duration::from_secs(30);
 /// The least time between two reads for a response that has some records, but fewer than `min_bytes`.
 const MIN_REREAD_DELAY: Duration = Duration::from_millis(100);
+/// How often a request reads again if no subscription wakes it.
+const POLL_INTERVAL: Duration = Duration::from_millis(250);
 /// The high watermark of a partition that could not be looked up.
 const UNKNOWN_HIGH_WATERMARK: i64 = -1;
 
@@ -71,6 +73,7 @@ pub async fn fetch(
             _ = context.session.grants.changed() => {}
             () = context.session.records_available.notified() => {}
             () = sleep_until(deadline) => return response,
+            () = sleep(POLL_INTERVAL), if subscription.has_to_poll() => {}
         }
     }
 }

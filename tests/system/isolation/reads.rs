@@ -209,6 +209,29 @@ fn a_kafka_request_for_many_partitions_takes_no_more_round_trips_than_one_for_a_
 }
 
 #[test]
+fn a_fetch_of_too_many_partitions_to_subscribe_to_still_gets_a_new_record_before_its_wait_ends() {
+    let (database, tenant) = counted_tenant("KAFKA");
+    // The request waits up to 30 s for one byte, which is longer than the test's client waits.
+    let limit = (1_i32 << 20).to_be_bytes();
+    let mut fetch =
+        [&[0xff; 4][..], &30_000_i32.to_be_bytes(), &[0, 0, 0, 1], &limit, &[0], &[0, 0, 0, 3]].concat();
+    for name in ["a", "b", "c"] {
+        tenant.add_stream(&format!("{name} '{name}/#' --partitions 128"));
+        fetch.extend([&text(name)[..], &128_i32.to_be_bytes()].concat());
+        for partition in 0..128_i32 {
+            fetch.extend([&partition.to_be_bytes()[..], &[0; 8], &limit].concat());
+        }
+    }
+    let mut device = tenant.device("device");
+    let mut client = KafkaConnection::connect(&tenant, "device");
+    let before = database.round_trips("coapost reader");
+    client.send(FETCH, 4, &fetch);
+    eventually("the request polls", || database.round_trips("coapost reader") > before + 10);
+    device.publish("c/t=value");
+    assert!(client.receive().unwrap().windows(5).any(|bytes| bytes == b"value"));
+}
+
+#[test]
 fn the_batches_of_one_produce_request_share_commits_and_each_gets_its_own_answer() {
     let (database, tenant) = counted_tenant("KAFKA");
     tenant.add_stream("all '#' --partitions 128");

@@ -61,7 +61,7 @@ pub async fn metadata(
         Some(named) if version > 0 || !named.is_empty() => {
             named.into_iter().filter_map(|stream| stream.name).collect()
         }
-        _ => usable_streams(&context.grants),
+        _ => usable_streams(&context.grants).await,
     };
     let brokers = context.brokers();
     let mut streams = Vec::new();
@@ -100,13 +100,15 @@ pub fn find_coordinator(
 }
 
 /// The names of the streams that have some topic which the device may replay or publish to.
-fn usable_streams(grants: &SessionGrants) -> BTreeSet<TopicName> {
+async fn usable_streams(grants: &SessionGrants) -> BTreeSet<TopicName> {
+    let mut pacer = Pacer::start();
     let mut names = BTreeSet::new();
     for stream in &grants.streams.all {
         let allows = |action| grants.access.scope(action, &stream.filter).is_ok();
         if allows(Action::Replay) || allows(Action::Publish) {
             names.insert(TopicName(stream.name.clone().into()));
         }
+        pacer.pace().await;
     }
     names
 }

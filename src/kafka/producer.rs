@@ -79,19 +79,25 @@ pub struct ExpectedRetries {
 
 struct ExpectedRetry {
     fingerprint: BatchFingerprint,
-    expires: Instant,
+    /// This is `None` until the producer is told of the failure.
+    expires: Option<Instant>,
 }
 
 impl ExpectedRetries {
-    /// Returns the batch that has to come next in `partition`, after forgetting all that have timed out.
-    pub fn next_in(&mut self, partition: PartitionId) -> Option<BatchFingerprint> {
-        self.by_partition.retain(|_, retry| retry.expires > Instant::now());
-        self.by_partition.get(&partition).map(|retry| retry.fingerprint)
+    /// Returns the batch that has to come next in `partition`.
+    pub fn next_in(&self, partition: PartitionId) -> Option<BatchFingerprint> {
+        let retry = self.by_partition.get(&partition)?;
+        retry.expires.is_none_or(|expires| expires > Instant::now()).then_some(retry.fingerprint)
     }
 
     pub fn insert(&mut self, partition: PartitionId, fingerprint: BatchFingerprint) {
-        self.by_partition
-            .insert(partition, ExpectedRetry { fingerprint, expires: Instant::now() + RETRY_TIMEOUT });
+        self.by_partition.insert(partition, ExpectedRetry { fingerprint, expires: None });
+    }
+
+    /// Starts the timeouts of the failures that a response is about to report, and forgets those that have passed.
+    pub fn start_timeouts(&mut self) {
+        let now = Instant::now();
+        self.by_partition.retain(|_, retry| *retry.expires.get_or_insert(now + RETRY_TIMEOUT) > now);
     }
 
     pub fn remove(&mut self, partition: PartitionId) {

@@ -66,6 +66,7 @@ pub async fn produce(
         }
     }
     run.await_submitted().await;
+    run.producer.expected_retries.start_timeouts();
 
     let mut outcomes = run.outcomes.into_values();
     let mut response = ProduceResponse::default();

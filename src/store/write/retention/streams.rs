@@ -25,14 +25,16 @@ statements! {
     const SELECT_REMOVED: Rows<DueStream> =
         "SELECT id, tenant_id, true AS is_removed, keep, keep_bytes FROM streams WHERE tenant_id = $1 AND name IS NULL";
 
-    /// Reads about `$2` of the oldest records of stream `$1`, without their payloads. Each partition's share of them is
-    /// its share of the stream's records, rounded up. `stop` is the offset after the partition's share.
+    /// Reads up to about twice `$2` of the oldest records of stream `$1`, without their payloads. Each partition's part of
+    /// `$2` is its part of the stream's records, and at least an equal part, since a small partition may hold all the
+    /// oldest records. `stop` is the offset after the partition's part.
     const SELECT_OLDEST: Rows<OldRecord> = "
         SELECT time, p.id AS partition_id, number, size, number = stop - 1 AND stop < next AS has_unread_successor,
                stream_bytes
         FROM (
-            SELECT id, first, next, first + ceil($2 * (next - first) / sum(next - first) OVER ())::int8 AS stop,
-                   (sum(bytes) OVER ())::int8 AS stream_bytes
+            SELECT id, first, next, (sum(bytes) OVER ())::int8 AS stream_bytes,
+                   first + ceil($2 * greatest((next - first) / sum(next - first) OVER (), 1.0 / count(*) OVER ()))::int8
+                   AS stop
             FROM partitions WHERE stream_id = $1 AND next > first) p, LATERAL (
             SELECT time, number, size FROM records WHERE partition_id = p.id AND number >= first AND number < stop OFFSET 0) r";
 
@@ -199,7 +201,8 @@ fn select(
         bytes += i64::from(record.size);
         // If this record's partition has more records than were read, the next of those may be older than the rest of
         // `oldest`. So the step has to end here.
-        if bytes >= size.bytes() || record.has_unread_successor {
+        let is_full = bytes >= size.bytes() || records.len() as i64 >= size.rows();
+        if is_full || record.has_unread_successor {
             return Selection { records, has_more: true };
         }
     }

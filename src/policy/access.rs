@@ -19,6 +19,10 @@ use crate::{
     util::time::Timestamp,
 };
 
+/// The steps after which the search for a [`Scope`] gives up.
+pub(super) const MAX_STEPS: usize = 100_000;
+/// The same for [`Access::renew_subscription`], which one change of the policy can call 128 times for a session.
+const MAX_STEPS_OF_RENEWAL: usize = 5000;
 /// [`Access::permits_scopes`] begins no further search once its searches have taken this many steps. That is as much as
 /// ten searches that each reach their own limit.
 const MAX_STEPS_OF_SCOPES: usize = 1_000_000;
@@ -144,7 +148,12 @@ impl Access {
     /// nothing. `Read` and `Subscribe` are permitted, because they show only the topics that pass [`Scope::covers`].
     /// Any other action is denied, because the scope of a stream also shows the stream's name and offsets.
     pub fn scope(&self, action: Action, filter: &TopicFilter) -> Result<Scope, Denied> {
-        self.scope_under(&self.rights(), action, filter)
+        self.scope_under(&self.rights(), action, filter, MAX_STEPS)
+    }
+
+    /// Like [`Self::scope`], for a wildcard subscription that was permitted before. The search gives up sooner.
+    pub fn renew_subscription(&self, filter: &TopicFilter) -> Result<Scope, Denied> {
+        self.scope_under(&self.rights(), Action::Subscribe, filter, MAX_STEPS_OF_RENEWAL)
     }
 
     /// Tells for each of `filters` whether [`Self::scope`] permits it. All searches share one limit.
@@ -160,7 +169,7 @@ impl Access {
                 return Err(TooCostly);
             }
             let rights = self.rights();
-            answers.push(self.scope_under(&rights, action, filter).is_ok());
+            answers.push(self.scope_under(&rights, action, filter, MAX_STEPS).is_ok());
             steps += rights.steps();
         }
         Ok(answers)
@@ -171,8 +180,9 @@ impl Access {
         rights: &Rights<'_>,
         action: Action,
         filter: &TopicFilter,
+        max_steps: usize,
     ) -> Result<Scope, Denied> {
-        let is_permitted = match rights.overlap(action, filter) {
+        let is_permitted = match rights.overlap(action, filter, max_steps) {
             Overlap::Allowed => true,
             Overlap::Denied => false,
             Overlap::Undecided => matches!(action, Action::Read | Action::Subscribe),

@@ -8,7 +8,7 @@
 //! Deny patterns *cancel* an allow pattern if they cover all the topics that it shares with the filter. Those that
 //! cancel one allow pattern often cancel many, and the search then drops these 64 at a time. But a policy can give each
 //! of 50,000 allow patterns a deny of its own, and no index avoids trying them all. So the search gives up after
-//! [`MAX_STEPS`].
+//! a given number of steps.
 
 use std::collections::VecDeque;
 
@@ -23,8 +23,6 @@ use crate::{
     },
 };
 
-/// The steps after which a search gives up.
-const MAX_STEPS: usize = 100_000;
 /// Reading an allow pattern and looking up its segments counts as this many steps, because it takes much longer than
 /// one step of an intersection.
 const STEPS_PER_PATTERN: usize = 40;
@@ -51,8 +49,8 @@ enum Cover<'a> {
 
 impl Rights<'_> {
     /// Searches for a topic that `filter` matches and on which the device may do `action`. All steps that these
-    /// `Rights` have ever taken count towards [`MAX_STEPS`], so each search needs new `Rights`.
-    pub fn overlap(&self, action: Action, filter: &TopicFilter) -> Overlap {
+    /// `Rights` have ever taken count towards `max_steps`, so each search needs new `Rights`.
+    pub fn overlap(&self, action: Action, filter: &TopicFilter, max_steps: usize) -> Overlap {
         let patterns = &self.policy.patterns;
         let filter = Region::of_filter(filter);
         let mut allowing = self.search(action, RuleEffect::Allow);
@@ -68,14 +66,16 @@ impl Rights<'_> {
                 let Some(pattern) = patterns.pattern(number) else { continue };
                 let allowed = Region::of_pattern(pattern, self.name);
                 let Some(shared) = allowed.intersect(&filter) else { continue };
-                let denies = match self.cover(action, &shared) {
+                let denies = match self.cover(action, &shared, max_steps) {
                     Cover::Complete(denies) => denies,
                     Cover::Incomplete => return Overlap::Allowed,
                     Cover::Unknown => return Overlap::Undecided,
                 };
                 // The denies that cancel the first allow pattern often cover the whole filter, which ends the search
                 // early.
-                if cancelled.is_empty() && matches!(self.cover(action, &filter), Cover::Complete(_)) {
+                if cancelled.is_empty()
+                    && matches!(self.cover(action, &filter, max_steps), Cover::Complete(_))
+                {
                     return Overlap::Denied;
                 }
                 let mut set = self.cancelled_alike(&allowed, &filter, &denies);
@@ -83,18 +83,18 @@ impl Rights<'_> {
                 cancelled.truncate(CANCELLED_SETS - 1);
                 cancelled.push_front(set);
             }
-            if self.steps() > MAX_STEPS {
+            if self.steps() > max_steps {
                 return Overlap::Undecided;
             }
         }
         Overlap::Denied
     }
 
-    fn cover(&self, action: Action, region: &Region<'_>) -> Cover<'_> {
+    fn cover(&self, action: Action, region: &Region<'_>, max_steps: usize) -> Cover<'_> {
         let patterns = &self.policy.patterns;
         let mut denies = Vec::new();
         for length in region.lengths(patterns.depth()) {
-            if self.steps() > MAX_STEPS {
+            if self.steps() > max_steps {
                 return Cover::Unknown;
             }
             let mut search = self.search(action, RuleEffect::Deny);
@@ -147,7 +147,7 @@ mod tests {
     use super::*;
     use crate::{
         model::path::TopicPath,
-        policy::{engine::Subject, file::PolicyFile},
+        policy::{access::MAX_STEPS, engine::Subject, file::PolicyFile},
     };
 
     #[test]
@@ -181,7 +181,7 @@ mod tests {
             let filter = TopicFilter::parse(&pattern(&["a", "me", "$s", "+"])).unwrap();
             let allowed = |topic: &TopicPath| rights.allows(Action::Read, topic);
             let expected = topics[1..].iter().any(|topic| filter.matches(topic) && allowed(topic));
-            let overlap = policy.rights(subject, &merged).overlap(Action::Read, &filter);
+            let overlap = policy.rights(subject, &merged).overlap(Action::Read, &filter, MAX_STEPS);
             assert_eq!(
                 overlap,
                 if expected { Overlap::Allowed } else { Overlap::Denied },

@@ -10,6 +10,7 @@ use crate::{
     },
     policy::{
         Access, Action, Decision, Pattern, Policy, PolicyFile, Rule, RuleEffect, Subject,
+        access::MAX_STEPS,
         engine::{Rights, overlap::Overlap},
         parse_who,
         region::Region,
@@ -43,7 +44,9 @@ fn measure<T>(policy: &Policy, subject: Subject<'_>, query: impl FnOnce(&Rights<
 }
 
 fn overlap(policy: &Policy, filter: &str) -> (Overlap, usize) {
-    measure(policy, DEVICE, |rights| rights.overlap(Action::Read, &TopicFilter::parse(filter).unwrap()))
+    measure(policy, DEVICE, |rights| {
+        rights.overlap(Action::Read, &TopicFilter::parse(filter).unwrap(), MAX_STEPS)
+    })
 }
 
 fn path(text: &str) -> TopicPath {

@@ -8,8 +8,8 @@ use super::{SourceRule, compile, covers, model};
 use crate::{
     model::{filter::TopicFilter, path::TopicPath},
     policy::{
-        Action, Decision, PolicyFile, RuleEffect, Subject, Who, compare, compare::Difference,
-        engine::overlap::Overlap, pattern::Segment, region::Region,
+        Action, Decision, PolicyFile, RuleEffect, Subject, Who, access::MAX_STEPS, compare,
+        compare::Difference, engine::overlap::Overlap, pattern::Segment, region::Region,
     },
 };
 
@@ -91,7 +91,8 @@ fn checks_wildcards_and_subtrees_agree_with_the_model() {
         for _ in 0..150 {
             let filter = pattern(&mut random, &["+"], 2);
             let expected = allowed.iter().any(|(topic, _)| covers(&filter, topic, ""));
-            let found = rights().overlap(Action::Read, &TopicFilter::parse(&filter.join("/")).unwrap());
+            let found =
+                rights().overlap(Action::Read, &TopicFilter::parse(&filter.join("/")).unwrap(), MAX_STEPS);
             assert_eq!(found, if expected { Overlap::Allowed } else { Overlap::Denied }, "{filter:?}");
             answers[usize::from(expected)] += 1;
         }

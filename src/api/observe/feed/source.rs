@@ -72,7 +72,7 @@ impl Source {
     /// if the stream has been removed.
     pub(super) fn scope(&self, context: &SessionContext<'_, impl SecureChannel>) -> Result<Scope, ApiError> {
         match self {
-            Self::Filter(source) => Ok(context.access.scope(Action::Subscribe, &source.filter)?),
+            Self::Filter(source) => Ok(context.access.renew_subscription(&source.filter)?),
             Self::Partition { id, .. } => {
                 let streams = context.broker.streams(context.tenant())?;
                 let stream = streams.with_partition(*id).ok_or(BrokerError::NoStream)?;

@@ -10,7 +10,6 @@ use crate::{
 
 pub const CLIENT_HELLO: u8 = 1;
 pub const HELLO_VERIFY_REQUEST: u8 = 3;
-const CERTIFICATE: u8 = 11;
 pub const CLIENT_KEY_EXCHANGE: u8 = 16;
 pub const FINISHED: u8 = 20;
 pub const HEADER_LEN: usize = 12;
@@ -73,15 +72,6 @@ pub struct HandshakeMessage {
 }
 
 impl HandshakeMessage {
-    /// How many certificates a Certificate message holds (RFC 5246 7.4.2). Any other message holds none.
-    pub fn certificate_count(&self) -> usize {
-        let mut reader = TlsReader(&self.body);
-        if self.kind != CERTIFICATE || reader.u24().is_none() {
-            return 0;
-        }
-        std::iter::from_fn(|| reader.u24().and_then(|length| reader.take(length))).count()
-    }
-
     pub fn as_fragment(&self) -> Fragment<'_> {
         Fragment {
             kind: self.kind,

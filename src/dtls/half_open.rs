@@ -9,6 +9,7 @@ use std::{
 };
 
 use super::{
+    certificate_message::{self, CERTIFICATE, Layout},
     connection_id::{CID_LEN, cid_of},
     context::{CallbackState, ServerContext},
     engine::Engine,
@@ -27,7 +28,7 @@ use crate::{
         origin::Origin,
         route::Route,
     },
-    pki::{Anchors, check_chain_length},
+    pki::Anchors,
     util::{
         random,
         time::{Now, Timestamp},
@@ -375,10 +376,9 @@ impl HandshakeJob {
         };
         let mut credential = None;
         for message in &self.messages {
-            // OpenSSL takes as long to parse a certificate as to check its signature, so the certificates are counted
-            // before OpenSSL sees them.
-            check_chain_length(message.certificate_count())
-                .map_err(|error| error.cause.with_detail(format!("the device's certificate {error}")))?;
+            if message.kind == CERTIFICATE {
+                certificate_message::check(&message.body, Layout::Tls12)?;
+            }
             engine.feed(message)?;
             if let Some(anchors) =
                 self.anchors.as_ref().filter(|_| credential.is_none() && !engine.is_resumed())

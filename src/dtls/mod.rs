@@ -9,6 +9,7 @@
 
 mod acceptor;
 mod alert;
+mod certificate_message;
 mod cipher;
 mod connection_id;
 mod connector;
@@ -35,7 +36,7 @@ pub use self::{
     connector::Connector,
     context::{ClientCredentials, ServerContext},
     dropped::Dropped,
-    glue::defer_chain_verification,
+    glue::{check_tls_certificates, defer_chain_verification, refusal_of_certificates},
     half_open::{Established, HandshakeJob, HandshakeJobResult},
     outbound::Outbound,
     record::{Record, records},

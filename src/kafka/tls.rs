@@ -17,7 +17,7 @@ use tokio_openssl::SslStream;
 
 use super::{handshake_socket::HandshakeSocket, listener_state::ListenerContext};
 use crate::{
-    dtls::defer_chain_verification,
+    dtls::{check_tls_certificates, defer_chain_verification, refusal_of_certificates},
     model::{
         identity::{AuthCause, AuthError, VerifiedCertificate},
         origin::Origin,
@@ -47,6 +47,7 @@ pub fn tls_context(identity: &KeyPair) -> Result<SslContext, ErrorStack> {
     // Each tenant has trust anchors of its own, so OpenSSL does not verify the chain. `authenticate` does that after
     // the handshake, before any request is read.
     defer_chain_verification(&mut context);
+    check_tls_certificates(&mut context)?;
     // Resumption is off, because a resumed session has no chain to verify.
     context.set_options(SslOptions::NO_TICKET | SslOptions::NO_RENEGOTIATION);
     context.set_session_cache_mode(SslSessionCacheMode::OFF);
@@ -113,7 +114,8 @@ fn step(
                 return Err(AuthCause::TooLarge
                     .with_detail("the Kafka client's handshake has too many records or bytes"));
             }
-            return Err(costly_key_error(stream.ssl()).unwrap_or_else(|| handshake_error(&error)));
+            let refusal = refusal_of_certificates(stream.ssl()).or_else(|| costly_key_error(stream.ssl()));
+            return Err(refusal.unwrap_or_else(|| handshake_error(&error)));
         }
         stream.get_mut().end_handshake();
         let (leaf, intermediates) = peer_chain(stream.ssl()).ok_or_else(no_certificate)?;

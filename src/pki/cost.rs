@@ -29,6 +29,19 @@ pub fn check_chain_length(certificates: usize) -> Result<(), AuthError> {
     Ok(())
 }
 
+/// Fails if these unparsed certificates describe an elliptic curve instead of naming it, which RFC 5480 forbids. With a
+/// curve that is made for it, OpenSSL takes a quarter of a second to parse one key.
+pub fn check_named_curves(certificates: &[u8]) -> Result<(), AuthError> {
+    // Each description has a field type, whose object identifier is 1.2.840.10045.1.1 or 1.2.840.10045.1.2.
+    let is_field_type = |bytes: &[u8]| matches!(bytes, [0x2a, 0x86, 0x48, 0xce, 0x3d, 1, 1 | 2]);
+    if certificates.windows(7).any(is_field_type) {
+        let detail =
+            "or one that comes with it has explicit curve parameters; use a named curve such as P-256";
+        return Err(AuthCause::BadCertificate.with_detail(detail));
+    }
+    Ok(())
+}
+
 /// Whether checking one signature with `key` can take much more than a millisecond.
 pub fn is_costly(key: &PKeyRef<impl HasPublic>) -> bool {
     match key.id() {

@@ -19,7 +19,7 @@ pub use self::{
     anchors::{Anchor, Anchors},
     chain::{Hierarchy, overlap, signed},
     checks::{AUTH_LEVEL, check_authority, check_key, check_own_key, is_authority, take_leaf},
-    cost::{MAX_HANDSHAKE_BYTES, check_chain_length, has_costly_key},
+    cost::{MAX_HANDSHAKE_BYTES, check_chain_length, check_named_curves, has_costly_key},
     files::{read_certificates, read_key_pair},
     identity_dir::{IdentityDir, IdentityFile, WrittenFiles},
     inspect::{

@@ -5,9 +5,11 @@ use std::{io::Write, net::TcpStream, sync::Arc, thread};
 
 use openssl::{
     bn::{BigNum, BigNumContext},
+    ec::{Asn1Flag, EcGroup, EcKey},
+    nid::Nid,
     pkey::{PKey, Private},
     rsa::Rsa,
-    ssl::{SslConnector, SslMethod, SslVerifyMode},
+    ssl::{SslConnector, SslMethod, SslVerifyMode, SslVersion},
 };
 
 use crate::support::{
@@ -55,9 +57,17 @@ fn chain_below(top: Option<&Issued>, count: usize, key: &PKey<Private>) -> Vec<I
     chain
 }
 
+/// Returns a key whose certificate describes the curve P-256 instead of naming it.
+fn key_with_explicit_curve() -> PKey<Private> {
+    let mut group = EcGroup::from_curve_name(Nid::X9_62_PRIME256V1).unwrap();
+    group.set_asn1_flag(Asn1Flag::EXPLICIT_CURVE);
+    PKey::from_ec_key(EcKey::generate(&group).unwrap()).unwrap()
+}
+
 /// Presents `chain` at the Kafka port, and returns whether a request is then answered.
-fn kafka_admits(site: &Site, chain: &[Issued]) -> bool {
+fn kafka_admits(site: &Site, chain: &[Issued], version: SslVersion) -> bool {
     let mut tls = SslConnector::builder(SslMethod::tls_client()).unwrap();
+    tls.set_max_proto_version(Some(version)).unwrap();
     tls.set_verify(SslVerifyMode::NONE);
     tls.set_certificate(&chain[0].certificate).unwrap();
     tls.set_private_key(&chain[0].key).unwrap();
@@ -96,18 +106,25 @@ fn a_costly_chain_is_refused_for_its_shape_at_both_ports() {
         // These two would be accepted if their signatures were checked.
         (chain_below(Some(&root), 6, &huge), "bad_certificate"),
         (vec![Spec { key: huge.clone(), ..leaf("a") }.by(&root)], "bad_certificate"),
+        // This one would be accepted if it were parsed, since it does not need its second certificate.
+        (
+            vec![leaf("a").by(&root), Spec { key: key_with_explicit_curve(), ..ca("other") }.root()],
+            "bad_certificate",
+        ),
     ];
     for (chain, cause) in cases {
         let before = failures(&site, cause);
-        assert!(!kafka_admits(&site, &chain));
+        assert!(!kafka_admits(&site, &chain, SslVersion::TLS1_2));
+        assert!(!kafka_admits(&site, &chain, SslVersion::TLS1_3));
         tenant.write_identity("a", &chain.iter().collect::<Vec<_>>()).refused();
-        eventually("both refusals are counted", || failures(&site, cause) == before + 2);
+        eventually("the refusals are counted", || failures(&site, cause) == before + 3);
     }
 
     // The longest legal chain passes, and so does a costly CA that the chain does not need.
     let costly_ca = Spec { key: huge, ..ca("costly") }.root();
     for chain in [chain_below(Some(&root), 6, &usual), vec![leaf("a").by(&root), costly_ca.clone()]] {
-        assert!(kafka_admits(&site, &chain));
+        assert!(kafka_admits(&site, &chain, SslVersion::TLS1_2));
+        assert!(kafka_admits(&site, &chain, SslVersion::TLS1_3));
         tenant.write_identity("a", &chain.iter().collect::<Vec<_>>()).connect();
     }
     tenant.write("costly.pem", costly_ca.pem());

@@ -119,7 +119,7 @@ fn expire_topics(due_topics: Vec<DueTopic>, changes: &mut RowChanges) {
             postponed.push(path);
             continue;
         }
-        if !changes.may_delete(payload_size) {
+        if !changes.try_reserve_deletion(payload_size) {
             continue;
         }
         changes.usage.bytes -= payload_size;

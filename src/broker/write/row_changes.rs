@@ -97,7 +97,7 @@ impl RowChanges {
     }
 
     /// Tells whether the commit can still delete a payload of this size, and counts the payload if so.
-    pub(super) fn may_delete(&mut self, size: i64) -> bool {
+    pub(super) fn try_reserve_deletion(&mut self, size: i64) -> bool {
         let has_room = self.has_room_to_delete(size);
         if has_room && size > INLINE_BYTES {
             self.deleted_bytes += size;
@@ -107,7 +107,7 @@ impl RowChanges {
 
     /// Takes a stored command off its topic's queue.
     pub(super) fn remove_command(&mut self, topic: &TopicPath, number: i64, size: i64) {
-        let is_deleted = self.may_delete(size);
+        let is_deleted = self.try_reserve_deletion(size);
         if is_deleted {
             self.usage.bytes -= size;
         }

@@ -172,7 +172,7 @@ impl TopicRows {
         changes.count_deleted(self.shrinkage);
         let mut parents_that_lose_a_child = BTreeSet::new();
         for (path, size) in self.removed {
-            if changes.may_delete(size) {
+            if changes.try_reserve_deletion(size) {
                 parents_that_lose_a_child.extend(path.ancestors().next_back());
                 changes.topic_actions.push((path, TopicAction::Delete));
             } else {

@@ -54,7 +54,7 @@ impl WriterId {
 }
 
 /// What one tenant's part of a commit adds to the list of changes.
-pub enum Listing {
+pub enum ChangeListEntries {
     /// The commit does not concern other nodes, and takes no commit sequence number.
     Nothing,
     Entries(String),
@@ -62,7 +62,7 @@ pub enum Listing {
     TooLarge,
 }
 
-impl Listing {
+impl ChangeListEntries {
     pub fn of<'a>(effects: impl Iterator<Item = &'a Effect>) -> Self {
         let mut listed = None;
         for effect in effects.filter(|effect| effect.tenant().is_some()) {

@@ -18,7 +18,7 @@ use sqlx::{
 use super::{
     errors::run_statement,
     limiter::{FairLimiter, Requester, Slot},
-    shares::{Meter, Shares},
+    shares::{Meter, ReadShares},
 };
 use crate::{
     broker::BrokerError,
@@ -56,7 +56,7 @@ pub struct ReadPool {
     idle: Mutex<Vec<IdleConnection>>,
     connections: FairLimiter,
     long_scans: FairLimiter,
-    pub shares: Shares,
+    pub shares: ReadShares,
 }
 
 struct IdleConnection {
@@ -86,7 +86,7 @@ impl ReadPool {
             idle: Mutex::default(),
             connections: FairLimiter::new(CONNECTIONS, CONNECTIONS_PER_TENANT),
             long_scans: FairLimiter::new(LONG_SCANS, LONG_SCANS_PER_TENANT),
-            shares: Shares::new(),
+            shares: ReadShares::new(),
         })
     }
 

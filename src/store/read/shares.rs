@@ -26,7 +26,7 @@ const MAX_WAIT: Duration = Duration::from_secs(60);
 
 /// What the devices of all tenants have read lately. Clones share that state.
 #[derive(Clone)]
-pub struct Shares(Arc<Mutex<Debts>>);
+pub struct ReadShares(Arc<Mutex<Debts>>);
 
 struct Debts {
     /// When each device will have paid off what it has read. A device without a debt needs no entry.
@@ -36,12 +36,12 @@ struct Debts {
 
 /// Charges one read to its device's share.
 pub struct Meter {
-    shares: Shares,
+    shares: ReadShares,
     device: DeviceId,
     free_rows: usize,
 }
 
-impl Shares {
+impl ReadShares {
     pub fn new() -> Self {
         Self(Arc::new(Mutex::new(Debts { paid_off: HashMap::new(), next_sweep: Instant::now() })))
     }
@@ -117,7 +117,7 @@ mod tests {
 
     #[test]
     fn small_reads_are_not_counted() {
-        let shares = Shares::new();
+        let shares = ReadShares::new();
         for _ in 0..10_000 {
             shares.meter(DeviceId(1)).charge(FREE_ROWS);
         }

@@ -13,7 +13,7 @@ use sqlx::PgConnection;
 use super::{
     fast_path::{self, FastPathResults},
     rows::{snapshot::ReadLimit, usage},
-    slow_path::{self, CommitOptions, Setback},
+    slow_path::{self, CommitOptions, RetryReason},
     tally::{Tally, effort},
 };
 use crate::{
@@ -140,7 +140,7 @@ impl CommitBatch {
                 let locked = usage::locked_by_others(connection, ids).await?;
                 if !locked.is_empty() {
                     for tenant in locked {
-                        tally.share(tenant).delay = DELAY_FOR_LOCKED_TENANT;
+                        tally.of_tenant(tenant).delay = DELAY_FOR_LOCKED_TENANT;
                         blocked_tenants.insert(tenant);
                     }
                     unsuspected.push(part);
@@ -152,7 +152,7 @@ impl CommitBatch {
                 continue;
             }
             for tenant in tenants {
-                tally.share(tenant).delay += began.elapsed();
+                tally.of_tenant(tenant).delay += began.elapsed();
             }
             if let [index] = part[..] {
                 blocked_topics.extend(self.refuse_or_postpone(index, &error, tally));
@@ -180,7 +180,7 @@ impl CommitBatch {
             let FastPathResults { results: taken, skipped } =
                 fast_path::commit(connection, &writes, options).await?;
             for tenant in skipped {
-                tally.share(tenant).setback = Some(Setback::Conflict);
+                tally.of_tenant(tenant).retry_reason = Some(RetryReason::Conflict);
             }
             results.extend(
                 taken.into_iter().enumerate().filter_map(|(position, result)| Some((position, result?))),
@@ -189,7 +189,8 @@ impl CommitBatch {
             for (tenant, result) in slow_path::commit(connection, &writes, options).await? {
                 tally.add_result(tenant, &result);
                 results.extend(result.results);
-                if result.setback == Some(Setback::TooLarge) && options.limit == ReadLimit::ALONE {
+                if result.retry_reason == Some(RetryReason::TooLarge) && options.limit == ReadLimit::OVERSIZED
+                {
                     // A step with this limit has only one write, at position 0. No step has a higher limit, so the
                     // write is refused.
                     results.push((0, BrokerError::TooManyQueueRows(options.limit.rows).into()));

@@ -223,7 +223,7 @@ impl Dispatcher {
 
     fn start_step(&mut self, mut step: Box<Step>, mut open: OpenConnection, now: Instant) {
         let class = step.class;
-        let tenants = step.tally.shares.keys().copied().collect();
+        let tenants = step.tally.tenants.keys().copied().collect();
         self.running.push(RunningStep { number: open.number, class, tenants, began: now });
         let author = self.author;
         let mut give_up = self.give_up.subscribe();
@@ -330,7 +330,7 @@ impl Dispatcher {
             }
         };
         // While expiry finds work, the next search follows at once.
-        if step.tally.shares.values().any(|share| share.has_expired_rows) && !self.scheduler.has_due_rows() {
+        if step.tally.tenants.values().any(|share| share.has_expired_rows) && !self.scheduler.has_due_rows() {
             self.next_heartbeat = now;
         }
         self.reports.extend(self.scheduler.finish(step, end, elapsed, now));
@@ -344,7 +344,7 @@ impl Dispatcher {
     /// at once, and decides whether the whole database is down.
     fn on_step_lost(&mut self, step: &Step, number: u8, error: &sqlx::Error) {
         self.health.on_step_lost(error);
-        let tenants = step.tally.shares.keys().copied().collect();
+        let tenants = step.tally.tenants.keys().copied().collect();
         self.connections.add_closed(ClosedConnection { number, tenants, stale: step.possibly_committed() });
         // The reconciler skips the commits that have the current author id. With a new id, it finds the lost step's
         // commit, if there was one, as it would find a commit of another node.

@@ -30,9 +30,9 @@ use crate::{
 /// One search finds up to this many of the rows that expired first, and as many of those that expired last. The limit
 /// applies separately to topics' lifetimes, to their expiration dates and to commands. Searching from both ends keeps
 /// one tenant's backlog from hiding the rows of other tenants that expire meanwhile.
-const ROWS_PER_END: i64 = 500;
-/// Like [`ROWS_PER_END`], for registrations. The limit is lower because each registration may have many bindings.
-const REGISTRATIONS_PER_END: i64 = 100;
+const ROWS_PER_DIRECTION: i64 = 500;
+/// Like [`ROWS_PER_DIRECTION`], for registrations. The limit is lower because each registration may have many bindings.
+const REGISTRATIONS_PER_DIRECTION: i64 = 100;
 
 statements! {
     /// Finds rows that are due at the time `$1`. From each end of each index on an expiry time, it takes up to `$2`
@@ -70,7 +70,7 @@ pub type DueRows = BTreeMap<TenantId, Vec<DueRow>>;
 
 /// Returns a bounded number of the rows that are due. It leaves out a row whose path is damaged.
 pub async fn find_due(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<DueRows> {
-    let query = SELECT_DUE.query().bind(now.0).bind(ROWS_PER_END).bind(REGISTRATIONS_PER_END);
+    let query = SELECT_DUE.query().bind(now.0).bind(ROWS_PER_DIRECTION).bind(REGISTRATIONS_PER_DIRECTION);
     let mut due = DueRows::new();
     for row in query.fetch_all(connection).await? {
         let due_row = match (row.path.map(PathColumn::get), row.number) {
@@ -117,7 +117,7 @@ pub async fn expire(
             Ok(results) => {
                 for (tenant, result) in results {
                     tally.add_result(tenant, &result);
-                    tally.share(tenant).has_expired_rows = result.is_written;
+                    tally.of_tenant(tenant).has_expired_rows = result.is_written;
                     if !result.effects.is_empty() {
                         tally.reports.push(StoreReport::Effects(result.effects));
                     }

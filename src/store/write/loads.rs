@@ -68,7 +68,7 @@ impl LoadBatch {
     /// Reports `topics`, which answer the first pending loads. A load whose payload did not fit is postponed.
     fn report(&mut self, topics: Vec<Option<VersionedTopic>>, is_clustered: bool, tally: &mut Tally) {
         for (load, topic) in self.pending.drain(..topics.len()).zip(topics) {
-            let share = tally.share(load.key.tenant);
+            let share = tally.of_tenant(load.key.tenant);
             let Some(topic) = topic else {
                 share.has_unread_payloads = true;
                 self.postponed.push(load);

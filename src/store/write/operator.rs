@@ -20,10 +20,12 @@ pub async fn commit_for_operator(
     now: Timestamp,
 ) -> sqlx::Result<WriteResult> {
     let author = Some(WriterId::random());
-    let options = CommitOptions { author, locking: Locking::BeforeReading, limit: ReadLimit::ALONE, now };
+    let options = CommitOptions { author, locking: Locking::BeforeReading, limit: ReadLimit::OVERSIZED, now };
     let of_tenant = slow_path::commit(connection, &[write], options).await?.into_values().next();
     // Under the lock there is no conflict, so only a write that exceeds the limit has no result.
     let result = of_tenant.and_then(|mut of_tenant| of_tenant.results.pop());
-    Ok(result
-        .map_or_else(|| BrokerError::TooManyQueueRows(ReadLimit::ALONE.rows).into(), |(_, result)| result))
+    Ok(result.map_or_else(
+        || BrokerError::TooManyQueueRows(ReadLimit::OVERSIZED.rows).into(),
+        |(_, result)| result,
+    ))
 }

@@ -19,7 +19,7 @@ use super::rows::{
 use crate::{
     broker::{BrokerError, Effect, RowChanges, Write, WriteResult},
     model::identity::TenantId,
-    store::cluster::changes::{self, Listing, WriterId},
+    store::cluster::changes::{self, ChangeListEntries, WriterId},
     util::time::Timestamp,
 };
 
@@ -48,7 +48,7 @@ pub struct TenantResult {
     /// The size of the payloads that were read or deleted.
     pub bytes: usize,
     /// Why nothing was committed, if that is so.
-    pub setback: Option<Setback>,
+    pub retry_reason: Option<RetryReason>,
     /// Whether any rows were changed.
     pub is_written: bool,
     /// Whether a device's fetch of a command has to wait, because its payload exceeds the [`ReadLimit`].
@@ -60,7 +60,7 @@ pub struct TenantResult {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Setback {
+pub enum RetryReason {
     /// Somebody else has changed or locked the tenant's rows between the read and the write.
     Conflict,
     /// The work needs more rows than the [`ReadLimit`] allows.
@@ -174,7 +174,7 @@ async fn read_plan_and_write(
         let Some(result) = results.get_mut(&commit.changes.tenant) else { continue };
         result.is_written = commit_seqs.contains_key(&commit.changes.tenant);
         if !result.is_written {
-            result.setback = Some(Setback::Conflict);
+            result.retry_reason = Some(RetryReason::Conflict);
             result.results.clear();
             result.effects.clear();
         } else if options.author.is_some() {
@@ -193,12 +193,13 @@ fn plan(
     options: CommitOptions,
     result: &mut TenantResult,
 ) -> Option<PlannedCommit> {
-    let TenantSnapshot { mut planner, version, rows_read, bytes_read, is_incomplete, unfetched } = snapshot;
+    let TenantSnapshot { mut planner, usage_xmin, rows_read, bytes_read, is_incomplete, unfetched } =
+        snapshot;
     result.rows = rows_read;
     result.bytes = bytes_read;
     result.has_unread_payloads = !unfetched.is_empty();
     if is_incomplete {
-        result.setback = Some(Setback::TooLarge);
+        result.retry_reason = Some(RetryReason::TooLarge);
         return None;
     }
     let mut changes: RowChanges = match work {
@@ -224,8 +225,9 @@ fn plan(
     result.bytes += changes.deleted_bytes();
 
     let effects = result.results.iter().flat_map(|(_, result)| &result.effects).chain(&result.effects);
-    let listing = if options.author.is_some() { Listing::of(effects) } else { Listing::Nothing };
-    (changes.row_count() > 0).then_some(PlannedCommit { changes, version, listing })
+    let listing =
+        if options.author.is_some() { ChangeListEntries::of(effects) } else { ChangeListEntries::Nothing };
+    (changes.row_count() > 0).then_some(PlannedCommit { changes, usage_xmin, listing })
 }
 
 fn refuse_for_removed_tenant(work: Work<'_>, result: &mut TenantResult) {

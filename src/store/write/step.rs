@@ -63,7 +63,7 @@ pub enum Weight {
     Heavy,
     /// The step has a single write or due row that is too large for a heavy step, such as the removal of a large
     /// subtree.
-    Alone,
+    Oversized,
 }
 
 impl Weight {
@@ -75,7 +75,7 @@ impl Weight {
         match self {
             Self::Light => ReadLimit::LIGHT,
             Self::Heavy => ReadLimit::HEAVY,
-            Self::Alone => ReadLimit::ALONE,
+            Self::Oversized => ReadLimit::OVERSIZED,
         }
     }
 }

@@ -30,7 +30,7 @@ pub fn row_to_store(
         Ok(admission) => (!row.recorded).then_some(NewRow::Certificate(admission.principal.device)),
         Err(error) => {
             let may_enroll = tenant.row.auto_enroll.is_some() && certificate.name.is_ok();
-            (error.cause == AuthCause::NotEnrolled && may_enroll && !pending.has_enrolled)
+            (error.cause == AuthCause::NotEnrolled && may_enroll && !pending.has_tried_enrolment)
                 .then_some(NewRow::Device)
         }
     }
@@ -73,7 +73,7 @@ pub fn decide(
         let what = format!("has a certificate that expired at {not_after}");
         return refuse(AuthCause::CertificateExpired, &what);
     }
-    if row.listed || valid_until <= now {
+    if row.is_chain_revoked || valid_until <= now {
         return refuse(AuthCause::Revoked, "used a credential that was revoked or replaced, or whose CA was");
     }
     let (Some(id), Some(roles), Some(false)) = (row.id, &row.roles, row.removed) else {

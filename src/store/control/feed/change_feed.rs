@@ -102,7 +102,7 @@ impl ChangeFeed {
             store: self.store,
             state: Mutex::new(self.state),
             state_changed: Notify::new(),
-            stalls: Mutex::default(),
+            unfinished_reads: Mutex::default(),
             deliver,
         };
         let notified = Notify::new();
@@ -124,14 +124,14 @@ struct RunningFeed<D> {
     store: Store,
     state: Mutex<FeedState>,
     state_changed: Notify,
-    stalls: Mutex<Stalls>,
+    unfinished_reads: Mutex<UnfinishedReads>,
     deliver: D,
 }
 
 /// The start times of the reads of credentials and of a policy's text that have not succeeded yet. An operator's change
 /// may not be in force until they do, so [`Freshness`] is not renewed past these times.
 #[derive(Default)]
-struct Stalls {
+struct UnfinishedReads {
     credentials: Option<Instant>,
     policy_text: Option<Instant>,
 }
@@ -172,8 +172,10 @@ impl<D: Fn(Vec<ControlUpdate>)> RunningFeed<D> {
                     // A change is in force only once the sessions that it affects are rechecked, which follows its
                     // reading. So `freshness` is renewed with the start time of the previous successful reading.
                     if let Some(read_at) = previous_read.replace(began) {
-                        let stalls = lock(&self.stalls);
-                        let stalled_since = [stalls.credentials, stalls.policy_text].into_iter().flatten();
+                        let unfinished_reads = lock(&self.unfinished_reads);
+                        let stalled_since = [unfinished_reads.credentials, unfinished_reads.policy_text]
+                            .into_iter()
+                            .flatten();
                         freshness.renew(stalled_since.fold(read_at, Instant::min));
                     }
                 }
@@ -205,7 +207,7 @@ impl<D: Fn(Vec<ControlUpdate>)> RunningFeed<D> {
 
     /// Reads a policy's text from the database, and tries again until that succeeds.
     async fn read_large_policy(&self, source: &PolicySource) -> Option<String> {
-        lock(&self.stalls).policy_text = Some(Instant::now());
+        lock(&self.unfinished_reads).policy_text = Some(Instant::now());
         let mut text = policies::read_text(&self.store, source).await;
         if let Err(error) = &text {
             tracing::error!(tenant = source.tenant_name, "cannot read the new policy: {}", describe(error));
@@ -214,7 +216,7 @@ impl<D: Fn(Vec<ControlUpdate>)> RunningFeed<D> {
             sleep(POLL_INTERVAL).await;
             text = policies::read_text(&self.store, source).await;
         }
-        lock(&self.stalls).policy_text = None;
+        lock(&self.unfinished_reads).policy_text = None;
         text.unwrap_or_default()
     }
 
@@ -222,7 +224,7 @@ impl<D: Fn(Vec<ControlUpdate>)> RunningFeed<D> {
         let mut is_failing = false;
         loop {
             let began = Instant::now();
-            lock(&self.stalls).credentials.get_or_insert(began);
+            lock(&self.unfinished_reads).credentials.get_or_insert(began);
             let batch = self.change(|state| state.reads.take_batch());
             let lookups: Vec<&CredentialLookup> = batch.iter().map(|pending| &pending.lookup).collect();
             let rows = match credential_rows::read(&mut connection, &lookups).await {
@@ -241,7 +243,7 @@ impl<D: Fn(Vec<ControlUpdate>)> RunningFeed<D> {
                 }
             };
             is_failing = false;
-            lock(&self.stalls).credentials = None;
+            lock(&self.unfinished_reads).credentials = None;
             let now = Timestamp::now();
             self.change(|state| {
                 for (pending, row) in batch.into_iter().zip(rows) {

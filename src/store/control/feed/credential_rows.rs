@@ -29,7 +29,7 @@ statements! {
     /// A credential that is on record belongs to the device that it was recorded for. Any other certificate belongs to
     /// the device that it names.
     ///
-    /// `listed` is true if a certificate of the chain is revoked. That is so if `revoked_serials` has the certificate's
+    /// `is_chain_revoked` is true if a certificate of the chain is revoked. That is so if `revoked_serials` has the certificate's
     /// issuer together with its serial number, or with `\x00` or `\x0000`, which stand for every certificate of a
     /// removed CA and of a revoked CA. The device's own certificate, which comes first, is also revoked if its serial
     /// number is revoked for that device.
@@ -50,7 +50,7 @@ statements! {
                    SELECT FROM revoked_serials
                    WHERE tenant_id = k.tenant_id AND serial = ($7::bytea[])[k.chain_from] AND issuer = 0
                      AND device_id = d.id OFFSET 0
-               ) AS listed
+               ) AS is_chain_revoked
         FROM unnest($1::bytea[], $2::int8[], $3::text[], $4::int4[], $5::int4[])
              WITH ORDINALITY k(key, tenant_id, name, chain_from, chain_to, n)
         LEFT JOIN LATERAL (
@@ -123,7 +123,7 @@ pub struct CredentialRow {
     pub ends: Option<i64>,
     pub sealed_psk: Option<Vec<u8>>,
     /// Whether a certificate of the chain is revoked.
-    pub listed: bool,
+    pub is_chain_revoked: bool,
 }
 
 /// What is put on record for a certificate.

@@ -24,12 +24,12 @@ pub struct PendingLookup {
     /// Whether the lookup has already waited once for a reading of the operators' changes.
     pub has_waited_for_changes: bool,
     /// Whether an attempt has been made to enrol its device.
-    pub has_enrolled: bool,
+    pub has_tried_enrolment: bool,
 }
 
 impl PendingLookup {
     pub fn new(lookup: CredentialLookup, arrived: Instant) -> Self {
-        Self { lookup, arrived, has_waited_for_changes: false, has_enrolled: false }
+        Self { lookup, arrived, has_waited_for_changes: false, has_tried_enrolment: false }
     }
 
     pub fn is_recheck(&self) -> bool {
@@ -40,21 +40,21 @@ impl PendingLookup {
 /// The lookups that wait for a statement. Tenants take turns, and so do the source addresses within a tenant.
 #[derive(Default)]
 pub struct ReadQueue {
-    queue: FairQueue<Share, Option<IpAddr>, PendingLookup>,
+    queue: FairQueue<LookupGroup, Option<IpAddr>, PendingLookup>,
     len: usize,
     rechecks: usize,
 }
 
 /// A tenant's rechecks and its handshakes take separate turns, so that neither kind holds up the other.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-struct Share {
+struct LookupGroup {
     tenant: Option<TenantId>,
     is_recheck: bool,
 }
 
 impl ReadQueue {
     pub fn push(&mut self, pending: PendingLookup) {
-        let share = Share { tenant: pending.lookup.tenant, is_recheck: pending.is_recheck() };
+        let share = LookupGroup { tenant: pending.lookup.tenant, is_recheck: pending.is_recheck() };
         self.len += 1;
         self.rechecks += usize::from(share.is_recheck);
         self.queue.push(share, pending.lookup.source, pending);

@@ -51,9 +51,9 @@ pub struct FeedState {
     pub updates: Vec<ControlUpdate>,
     vault: Arc<Vault>,
     /// The lookups that wait for a reading of the changes to begin.
-    before_changes: Vec<PendingLookup>,
+    awaiting_next_read: Vec<PendingLookup>,
     /// The lookups that wait for the reading that is under way.
-    during_changes: Vec<PendingLookup>,
+    awaiting_current_read: Vec<PendingLookup>,
     /// The lookups that wait for their tenant's policy to be compiled.
     awaiting_policy: HashMap<TenantId, Vec<PendingLookup>>,
     /// The number of handshakes' lookups without an answer, for each tenant that has any.
@@ -68,8 +68,8 @@ impl FeedState {
             writes: WriteQueue::default(),
             updates: Vec::new(),
             vault,
-            before_changes: Vec::new(),
-            during_changes: Vec::new(),
+            awaiting_next_read: Vec::new(),
+            awaiting_current_read: Vec::new(),
             awaiting_policy: HashMap::new(),
             handshakes: HashMap::new(),
         }
@@ -100,7 +100,7 @@ impl FeedState {
         };
         let Some(id) = id else { return self.answer(pending, answer) };
         let tenant = self.tenants.get(id);
-        if tenant.is_some_and(|tenant| tenant.rechecked_at > row.version) {
+        if tenant.is_some_and(|tenant| tenant.recheck_version > row.version) {
             return self.reads.push(pending);
         }
         // A revocation ends a session at once, whatever the tenant's next policy says.
@@ -119,7 +119,7 @@ impl FeedState {
             (Some(_), None) | (None, Some(_)) => !pending.has_waited_for_changes,
         };
         if is_behind {
-            self.before_changes.push(pending);
+            self.awaiting_next_read.push(pending);
         } else if self.tenants.is_compiling(id) {
             self.awaiting_policy.entry(id).or_default().push(pending);
         } else if let Some(new) = tenant.and_then(|tenant| row_to_store(&pending, &row, &answer, tenant)) {
@@ -154,7 +154,7 @@ impl FeedState {
         }
         for PendingWrite { pending, row, new, .. } in batch {
             match new {
-                NewRow::Device => self.reads.push(PendingLookup { has_enrolled: true, ..pending }),
+                NewRow::Device => self.reads.push(PendingLookup { has_tried_enrolment: true, ..pending }),
                 NewRow::Certificate(_) => {
                     self.row_read(pending, CredentialRow { recorded: true, ..row }, now.wall)
                 }
@@ -164,12 +164,12 @@ impl FeedState {
 
     /// Whether a lookup waits for the changes to be read.
     pub fn needs_changes(&self) -> bool {
-        !self.before_changes.is_empty()
+        !self.awaiting_next_read.is_empty()
     }
 
     /// Notes that a reading of the changes begins. [`Self::changes_read`] or [`Self::changes_failed`] has to follow.
     pub fn begin_changes(&mut self) {
-        self.during_changes.append(&mut self.before_changes);
+        self.awaiting_current_read.append(&mut self.awaiting_next_read);
     }
 
     pub fn changes_read(&mut self, changes: Option<Changes>) {
@@ -177,15 +177,15 @@ impl FeedState {
             self.tenants.apply(changes, &mut self.updates);
             self.release_awaiting_policy();
         }
-        for pending in self.during_changes.drain(..) {
+        for pending in self.awaiting_current_read.drain(..) {
             self.reads.push(PendingLookup { has_waited_for_changes: true, ..pending });
         }
     }
 
     pub fn changes_failed(&mut self) {
-        for pending in std::mem::take(&mut self.during_changes) {
+        for pending in std::mem::take(&mut self.awaiting_current_read) {
             if pending.is_recheck() {
-                self.before_changes.push(pending);
+                self.awaiting_next_read.push(pending);
             } else {
                 self.answer(pending, Err(database_down()));
             }
@@ -213,8 +213,10 @@ impl FeedState {
             !pending.is_recheck() && (now >= pending.arrived + MAX_WAIT || pending.lookup.is_abandoned())
         };
         let mut overdue = self.reads.take_handshakes(is_overdue);
-        for waiting in
-            self.awaiting_policy.values_mut().chain([&mut self.before_changes, &mut self.during_changes])
+        for waiting in self
+            .awaiting_policy
+            .values_mut()
+            .chain([&mut self.awaiting_next_read, &mut self.awaiting_current_read])
         {
             overdue.extend(waiting.extract_if(.., |pending| is_overdue(pending)));
         }

@@ -33,7 +33,7 @@ pub struct CachedTenant {
     pub row: Tenant,
     pub anchors: Vec<Arc<Anchor>>,
     /// The version at which the node was last told to check sessions of the tenant again.
-    pub rechecked_at: i64,
+    pub recheck_version: i64,
     streams: Arc<Streams>,
     /// What the node was last told. This is `None` until a new tenant's policy is compiled.
     announced: Option<TenantState>,
@@ -75,7 +75,7 @@ impl TenantCache {
         for ChangedDevices { tenant_id, ids } in changes.devices {
             let id = TenantId(tenant_id);
             let Some(tenant) = self.tenants.get_mut(&id) else { continue };
-            tenant.rechecked_at = self.version;
+            tenant.recheck_version = self.version;
             match ids {
                 Some(ids) => updates
                     .extend(ids.into_iter().map(|device| ControlUpdate::DeviceChanged(id, DeviceId(device)))),
@@ -93,11 +93,11 @@ impl TenantCache {
         let has_new_trust = earlier.is_some() && anchors.is_some();
         let mut tenant = match earlier {
             Some(earlier) => CachedTenant { row, streams, ..earlier },
-            None => CachedTenant { row, streams, anchors: Vec::new(), rechecked_at: 0, announced: None },
+            None => CachedTenant { row, streams, anchors: Vec::new(), recheck_version: 0, announced: None },
         };
         if let Some(anchors) = anchors {
             tenant.anchors = anchors;
-            tenant.rechecked_at = self.version;
+            tenant.recheck_version = self.version;
         }
         if let Some(source) = policy {
             self.uncompiled.push(source);

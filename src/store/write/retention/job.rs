@@ -17,46 +17,48 @@ use crate::{
 };
 
 /// A deletion with the size of its next step. Each step commits by itself, so a job can be dropped at any time.
-pub struct Job {
-    subject: Subject,
+pub struct Deletion {
+    subject: DeletionTarget,
     pub size: StepSize,
 }
 
-/// What a [`Job`] deletes.
-pub enum Subject {
+/// What a [`Deletion`] deletes.
+pub enum DeletionTarget {
     /// The old rows of the cluster's list of changes.
     Changes,
     Stream(DueStream),
     Tenant(RemovedTenant),
 }
 
-/// Identifies a [`Job`] by what it deletes.
+/// Identifies a [`Deletion`] by what it deletes.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct JobId {
+pub struct DeletionId {
     /// The tenant to which the job's time is charged. The job that prunes the list of changes has none.
     pub tenant: Option<TenantId>,
     stream: Option<i64>,
 }
 
-impl Job {
-    pub fn new(subject: Subject) -> Self {
+impl Deletion {
+    pub fn new(subject: DeletionTarget) -> Self {
         Self { subject, size: StepSize::default() }
     }
 
-    pub fn id(&self) -> JobId {
+    pub fn id(&self) -> DeletionId {
         match &self.subject {
-            Subject::Changes => JobId { tenant: None, stream: None },
-            Subject::Stream(stream) => JobId { tenant: Some(stream.tenant()), stream: Some(stream.id) },
-            Subject::Tenant(tenant) => JobId { tenant: Some(tenant.id), stream: None },
+            DeletionTarget::Changes => DeletionId { tenant: None, stream: None },
+            DeletionTarget::Stream(stream) => {
+                DeletionId { tenant: Some(stream.tenant()), stream: Some(stream.id) }
+            }
+            DeletionTarget::Tenant(tenant) => DeletionId { tenant: Some(tenant.id), stream: None },
         }
     }
 
     /// Takes one step, of at most four round trips, and tells whether there may be more to delete.
     pub async fn step(&mut self, connection: &mut PgConnection) -> sqlx::Result<bool> {
         match &mut self.subject {
-            Subject::Changes => changes::prune(connection, Timestamp::now()).await,
-            Subject::Stream(stream) => stream.trim(connection, self.size, Timestamp::now()).await,
-            Subject::Tenant(tenant) => tenant.purge(connection, self.size).await,
+            DeletionTarget::Changes => changes::prune(connection, Timestamp::now()).await,
+            DeletionTarget::Stream(stream) => stream.trim(connection, self.size, Timestamp::now()).await,
+            DeletionTarget::Tenant(tenant) => tenant.purge(connection, self.size).await,
         }
     }
 
@@ -82,13 +84,13 @@ pub async fn purge_removed_streams(store: &Store, tenant: TenantId) -> anyhow::R
 pub async fn purge_removed_tenant(store: &Store, tenant: TenantId) -> anyhow::Result<()> {
     let mut connection = store.connect("coapost purge").await?;
     finish_streams(&mut connection, tenant).await?;
-    Job::new(Subject::Tenant(RemovedTenant::new(tenant))).finish(&mut connection).await?;
+    Deletion::new(DeletionTarget::Tenant(RemovedTenant::new(tenant))).finish(&mut connection).await?;
     Ok(connection.close().await?)
 }
 
 async fn finish_streams(connection: &mut PgConnection, tenant: TenantId) -> sqlx::Result<()> {
     for stream in streams::removed(connection, tenant).await? {
-        Job::new(Subject::Stream(stream)).finish(connection).await?;
+        Deletion::new(DeletionTarget::Stream(stream)).finish(connection).await?;
     }
     Ok(())
 }

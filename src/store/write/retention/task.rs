@@ -9,7 +9,7 @@ use sqlx::PgConnection;
 use tokio::time::sleep_until;
 
 use super::{
-    job::{Job, JobId, Subject},
+    job::{Deletion, DeletionId, DeletionTarget},
     streams, tenants,
 };
 use crate::{
@@ -46,16 +46,16 @@ pub struct RetentionTask {
     store: Store,
     /// The connection is dropped when it is lost, and the next pass opens a new one.
     connection: Option<PgConnection>,
-    queue: FairQueue<Option<TenantId>, JobId, Job>,
+    queue: FairQueue<Option<TenantId>, DeletionId, Deletion>,
     /// The jobs whose last step has failed, in the order in which they return to the queue.
     failed: VecDeque<FailedJob>,
     /// The jobs that are in `queue` or in `failed`.
-    known: HashSet<JobId>,
+    known: HashSet<DeletionId>,
     errors: ErrorLog,
 }
 
 struct FailedJob {
-    job: Job,
+    job: Deletion,
     retry_at: Instant,
 }
 
@@ -93,13 +93,14 @@ impl RetentionTask {
                 connection
             }
         };
-        let mut subjects = vec![Subject::Changes];
-        subjects
-            .extend(streams::due(&mut connection, Timestamp::now()).await?.into_iter().map(Subject::Stream));
-        subjects.extend(tenants::removed(&mut connection).await?.into_iter().map(Subject::Tenant));
+        let mut subjects = vec![DeletionTarget::Changes];
+        subjects.extend(
+            streams::due(&mut connection, Timestamp::now()).await?.into_iter().map(DeletionTarget::Stream),
+        );
+        subjects.extend(tenants::removed(&mut connection).await?.into_iter().map(DeletionTarget::Tenant));
         self.connection = Some(connection);
 
-        for job in subjects.into_iter().map(Job::new) {
+        for job in subjects.into_iter().map(Deletion::new) {
             if self.known.insert(job.id()) {
                 self.enqueue(job);
             }
@@ -138,7 +139,7 @@ impl RetentionTask {
         }
     }
 
-    fn enqueue(&mut self, job: Job) {
+    fn enqueue(&mut self, job: Deletion) {
         self.queue.push(job.id().tenant, job.id(), job);
     }
 

@@ -34,7 +34,7 @@ impl ReadLimit {
     pub const HEAVY: Self =
         Self { rows: 20_000, counted_rows: 200_000, descendants: 5000, bytes: PAYLOAD_CEILING as usize };
     /// The limit for a write that has a step to itself. Only a Kafka batch can exceed it, and is then refused.
-    pub const ALONE: Self = Self {
+    pub const OVERSIZED: Self = Self {
         rows: 1_000_000,
         counted_rows: 1_000_000,
         descendants: MAX_REMOVED,
@@ -50,8 +50,8 @@ pub struct Snapshot {
 
 pub struct TenantSnapshot {
     pub planner: CommitPlanner,
-    /// The version of the tenant's usage row. The commit takes place only if the row still has this version.
-    pub version: i64,
+    /// The usage_xmin of the tenant's usage row. The commit takes place only if the row still has this usage_xmin.
+    pub usage_xmin: i64,
     pub rows_read: usize,
     pub bytes_read: usize,
     /// Whether a query has reached its [`ReadLimit`], so that the planner lacks rows and may not be used.
@@ -61,10 +61,10 @@ pub struct TenantSnapshot {
 }
 
 impl Snapshot {
-    pub fn add_tenant(&mut self, tenant: TenantId, usage: Usage, version: i64) {
+    pub fn add_tenant(&mut self, tenant: TenantId, usage: Usage, usage_xmin: i64) {
         let snapshot = TenantSnapshot {
             planner: CommitPlanner::new(tenant, usage),
-            version,
+            usage_xmin,
             rows_read: 0,
             bytes_read: 0,
             is_incomplete: false,

@@ -10,7 +10,7 @@ use crate::{
     broker::{RowChanges, Usage},
     model::identity::TenantId,
     store::{
-        cluster::changes::{Listing, WriterId},
+        cluster::changes::{ChangeListEntries, WriterId},
         postgres::{
             combined::{CombinedRead, CombinedWrite, ReadResults},
             statement::{Clause, Scalar, Statement, Subquery, statements},
@@ -68,8 +68,8 @@ struct UsageRow {
 pub struct PlannedCommit {
     pub changes: RowChanges,
     /// The version of the usage row that the changes were planned on.
-    pub version: i64,
-    pub listing: Listing,
+    pub usage_xmin: i64,
+    pub listing: ChangeListEntries,
 }
 
 /// A tenant whose changes the statement has stored.
@@ -101,7 +101,7 @@ pub fn claim(write: &mut CombinedWrite, commits: &[PlannedCommit]) {
     write
         .add(&CLAIM)
         .bind(Vec::from_iter(commits.iter().map(|commit| commit.changes.tenant.0)))
-        .bind(Vec::from_iter(commits.iter().map(|commit| commit.version)));
+        .bind(Vec::from_iter(commits.iter().map(|commit| commit.usage_xmin)));
 }
 
 /// Adds the statement's last clause, which returns a [`CommittedRow`] for each tenant that was claimed.

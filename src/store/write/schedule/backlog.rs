@@ -83,7 +83,7 @@ impl Backlog {
     /// the effort `room`. Loads and due rows are limited only by their number.
     pub fn fill(&mut self, tenant: TenantId, step: &mut Step, room: usize) -> usize {
         self.last_kind = Some(step.class.kind);
-        let share = step.tally.share(tenant);
+        let share = step.tally.of_tenant(tenant);
         match step.class.kind {
             StepKind::FastPath | StepKind::SlowPath => {
                 for write in self.take_writes(self.pace.max_items(step.class.kind), room) {

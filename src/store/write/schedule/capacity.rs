@@ -11,7 +11,7 @@ const MAX_HEAVY_STEPS: usize = 2;
 pub fn admits(class: StepClass, running: &[StepClass], idle: usize) -> bool {
     let count = |is_counted: fn(&StepClass) -> bool| running.iter().filter(|class| is_counted(class)).count();
     let is_within_share = match class.weight {
-        Weight::Alone => count(|other| other.weight == Weight::Alone) == 0,
+        Weight::Oversized => count(|other| other.weight == Weight::Oversized) == 0,
         Weight::Heavy => count(|other| other.weight == Weight::Heavy) < MAX_HEAVY_STEPS,
         Weight::Light => !is_light_expiry(&class) || count(is_light_expiry) == 0,
     };

@@ -3,9 +3,9 @@
 use std::time::{Duration, Instant};
 
 use crate::store::write::{
-    slow_path::{Locking, Setback},
+    slow_path::{Locking, RetryReason},
     step::{StepClass, StepKind, Weight},
-    tally::Share,
+    tally::TenantTally,
 };
 
 /// The most writes or due rows of one tenant in a step.
@@ -57,7 +57,7 @@ impl Pace {
     /// Returns the class of a step of this kind, for work whose estimate is `effort`.
     pub fn class(&self, kind: StepKind, effort: usize, now: Instant) -> StepClass {
         let weight = if self.size(kind).needs_own_step {
-            Weight::Alone
+            Weight::Oversized
         } else if effort > MAX_LIGHT_EFFORT || self.heavy_until > Some(now) {
             Weight::Heavy
         } else {
@@ -83,8 +83,8 @@ impl Pace {
     }
 
     /// Adapts the tenant's next steps to its part in a step that has taken `elapsed`.
-    pub fn adapt(&mut self, class: StepClass, share: &Share, elapsed: Duration, now: Instant) {
-        let is_too_large = share.setback == Some(Setback::TooLarge);
+    pub fn adapt(&mut self, class: StepClass, share: &TenantTally, elapsed: Duration, now: Instant) {
+        let is_too_large = share.retry_reason == Some(RetryReason::TooLarge);
         let is_costly = share.effort > MAX_LIGHT_EFFORT;
         // A step that was given up has not reported its effort, so any of its tenants may be the cause.
         let has_timed_out = elapsed >= class.weight.timeout();
@@ -100,11 +100,11 @@ impl Pace {
         // A slow step alone is no reason to halve `max_items`, because the time may all be network latency.
         if is_too_large || has_timed_out || (is_costly && elapsed > SLOW_STEP) {
             size.max_items = (share.items / 2).max(1);
-        } else if share.items >= size.max_items && share.setback.is_none() {
+        } else if share.items >= size.max_items && share.retry_reason.is_none() {
             size.max_items = MAX_ITEMS.min(2 * size.max_items);
         }
 
-        let has_conflict = share.setback == Some(Setback::Conflict);
+        let has_conflict = share.retry_reason == Some(RetryReason::Conflict);
         if class.kind == StepKind::FastPath {
             if has_conflict {
                 self.fast_path_waits_until = Some(now + LOCKING_TIME);

@@ -13,7 +13,7 @@ use crate::{
         batch::{BatchEntry, QueuedWrite},
         expiry::DueRows,
         loads::QueuedLoad,
-        slow_path::Setback,
+        slow_path::RetryReason,
         step::{Step, StepClass, StepKind, Weight},
     },
     util::turns::Turns,
@@ -116,7 +116,7 @@ impl Scheduler {
         let max_tenants = match class.weight {
             Weight::Light => MAX_LIGHT_TENANTS,
             Weight::Heavy => MAX_HEAVY_TENANTS,
-            Weight::Alone => 1,
+            Weight::Oversized => 1,
         };
         let alike = waiting.filter(|(_, other)| *other == class).map(|(id, _)| id);
         let members: Vec<TenantId> = [first].into_iter().chain(alike).take(max_tenants).collect();
@@ -145,7 +145,7 @@ impl Scheduler {
     ) -> Vec<StoreReport> {
         let mut reports = std::mem::take(&mut step.tally.reports);
         self.finish_jobs(&mut step, end, &mut reports);
-        for (&id, share) in &step.tally.shares {
+        for (&id, share) in &step.tally.tenants {
             let effort = u32::try_from(share.effort).unwrap_or(u32::MAX);
             self.turns.charge(id, TIME_PER_EFFORT * effort + share.delay);
             let state = if end == StepEnd::ConnectionLost {
@@ -232,9 +232,9 @@ impl Scheduler {
             let id = write.write.permit.tenant();
             // Leftovers go before the tenant's other work. A delayed tenant's write may be waiting for a lock, so it
             // does not count as one.
-            let share = step.tally.share(id);
+            let share = step.tally.of_tenant(id);
             let was_skipped =
-                step.class.kind == StepKind::FastPath && share.setback == Some(Setback::Conflict);
+                step.class.kind == StepKind::FastPath && share.retry_reason == Some(RetryReason::Conflict);
             let is_leftover = share.delay.is_zero() && !was_skipped;
             self.change(id, |tenant| tenant.backlog.put_back_write(write, is_leftover));
         }

@@ -16,7 +16,7 @@ use crate::{
     policy::{Access, PolicyFile},
     store::write::{
         batch::QueuedWrite,
-        slow_path::{Locking, Setback},
+        slow_path::{Locking, RetryReason},
         step::{Step, StepClass, StepKind, Weight},
     },
     util::time::Timestamp,
@@ -87,9 +87,9 @@ impl Harness {
     }
 
     /// Ends a step in which nothing was committed.
-    fn set_back(&mut self, mut step: Step, setback: Setback) {
-        for share in step.tally.shares.values_mut() {
-            share.setback = Some(setback);
+    fn set_back(&mut self, mut step: Step, retry_reason: RetryReason) {
+        for share in step.tally.tenants.values_mut() {
+            share.retry_reason = Some(retry_reason);
         }
         assert!(self.finish(step, StepEnd::Completed, Duration::ZERO).is_empty());
     }
@@ -104,7 +104,7 @@ fn removal() -> Change {
 }
 
 fn tenants(step: &Step) -> Vec<i64> {
-    step.tally.shares.keys().map(|tenant| tenant.0).collect()
+    step.tally.tenants.keys().map(|tenant| tenant.0).collect()
 }
 
 fn ids(step: &Step) -> Vec<u64> {
@@ -194,12 +194,12 @@ fn a_step_that_is_too_large_is_halved_until_one_write_runs_alone() {
     for _ in 0..4 {
         let step = harness.start().unwrap();
         attempts.push((ids(&step).len(), step.class.weight));
-        harness.set_back(step, Setback::TooLarge);
+        harness.set_back(step, RetryReason::TooLarge);
     }
     assert_eq!(attempts, [(8, Weight::Light), (4, Weight::Heavy), (2, Weight::Heavy), (1, Weight::Heavy)]);
 
     let alone = harness.start().unwrap();
-    assert_eq!((ids(&alone), alone.class.weight), (vec![1], Weight::Alone));
+    assert_eq!((ids(&alone), alone.class.weight), (vec![1], Weight::Oversized));
     harness.complete(alone, Duration::ZERO);
     assert_eq!(ids(&harness.start().unwrap()), [2, 3]);
 }
@@ -209,7 +209,7 @@ fn a_write_that_was_too_large_does_not_shrink_the_steps_of_the_fast_path() {
     let mut harness = Harness::new();
     harness.queue(1, 1, 1, removal);
     let step = harness.start().unwrap();
-    harness.set_back(step, Setback::TooLarge);
+    harness.set_back(step, RetryReason::TooLarge);
     harness.scheduler.refuse_all_writes(BrokerError::Busy, harness.now, &mut vec![]);
 
     harness.queue(1, 1, 100, publish);
@@ -237,7 +237,7 @@ fn after_two_conflicts_a_tenant_locks_before_it_reads() {
     for _ in 0..3 {
         let step = harness.start().unwrap();
         lockings.push(step.class.locking);
-        harness.set_back(step, Setback::Conflict);
+        harness.set_back(step, RetryReason::Conflict);
     }
     assert_eq!(lockings, [Locking::WhileWriting, Locking::WhileWriting, Locking::BeforeReading]);
 }
@@ -247,7 +247,7 @@ fn a_tenant_that_the_fast_path_has_skipped_waits_for_its_lock_apart_from_the_oth
     let mut harness = Harness::new();
     harness.queue(1, 1, 1, publish);
     let step = harness.start().unwrap();
-    harness.set_back(step, Setback::Conflict);
+    harness.set_back(step, RetryReason::Conflict);
 
     harness.queue(2, 2, 1, publish);
     let mut steps = [harness.start().unwrap(), harness.start().unwrap()];

@@ -17,7 +17,7 @@ from servers import IDLE, POLICY, Report, Server, Site, Testbed
 
 DATABASE = "distant"
 # How many seconds a piece of work may take before it counts as unfinished.
-PATIENCE = 30
+TIMEOUT_SECONDS = 30
 # This policy also lets the fleet's devices register in the resource directory.
 FLEET_POLICY = POLICY + '[[rule]]\nwho = "role:load"\nactions = "create"\ntopics = "$rd/{device}"\n'
 
@@ -46,11 +46,11 @@ class Generator:
 
     def __init__(self, command: Sequence[str]) -> None:
         self.process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
-        self.first_remark = ""
+        self.first_stderr_line = ""
 
     def wait_until_measuring(self) -> None:
         """Returns when the generator has set its sessions up, or has failed."""
-        self.first_remark = self.process.stderr.readline() if self.process.stderr else ""
+        self.first_stderr_line = self.process.stderr.readline() if self.process.stderr else ""
 
     def interrupt(self) -> None:
         self.process.send_signal(signal.SIGINT)
@@ -59,7 +59,7 @@ class Generator:
         """Waits for the generator's end."""
         printed, remarks = self.process.communicate()
         if not printed:
-            cause = (self.first_remark + remarks).strip() or "the load generator was stopped"
+            cause = (self.first_stderr_line + remarks).strip() or "the load generator was stopped"
             return {"operations": 0, "errors": 1, "causes": {cause: 1}, "latency_us": None, "seconds": 0}
         report: Report = json.loads(printed)
         return report
@@ -85,7 +85,7 @@ class Installation:
         for identity in identities or [self.testbed.fleet]:
             command += ["--identity", str(identity)]
         if "--duration" not in flags:
-            command += ["--duration", str(PATIENCE)]
+            command += ["--duration", str(TIMEOUT_SECONDS)]
         return Generator(command)
 
     def publish(self, topic: str, value: str, *identities: Path) -> Report:
@@ -114,8 +114,8 @@ def installation(testbed: Testbed, name: str) -> Iterator[Installation]:
 
 
 def eventually(holds: Callable[[], bool]) -> bool:
-    """Tells whether `holds` has become true within `PATIENCE`."""
-    deadline = time.monotonic() + PATIENCE
+    """Tells whether `holds` has become true within `TIMEOUT_SECONDS`."""
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not holds():
         if time.monotonic() > deadline:
             return False

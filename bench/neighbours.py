@@ -28,7 +28,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 from cryptography.x509.oid import NameOID
 from distant import (
     FLEET_POLICY,
-    PATIENCE,
+    TIMEOUT_SECONDS,
     Generator,
     Installation,
     actuator,
@@ -70,7 +70,7 @@ def command(setup: Installation, *words: str | Path) -> list[str]:
 def wait_until_none(setup: Installation, rows: str) -> list[str]:
     """Waits until the SQL `FROM rows` finds nothing, and returns the problems."""
     is_done = eventually(lambda: setup.site.sql(f"SELECT count(*) FROM {rows}") == "0")
-    return [] if is_done else [f"rows are left after {PATIENCE} s"]
+    return [] if is_done else [f"rows are left after {TIMEOUT_SECONDS} s"]
 
 
 def insert_topics(setup: Installation, count: int, path: str, content_format: int, size: int) -> None:
@@ -85,7 +85,7 @@ def insert_topics(setup: Installation, count: int, path: str, content_format: in
 
 def waiting(setup: Installation, line: str, *identities: Path) -> Generator:
     """Starts observers or actuators that wait for `LAST`, and returns when they are ready."""
-    generator = setup.start(f"{line} --until {LAST} --timeout {PATIENCE}", *identities)
+    generator = setup.start(f"{line} --until {LAST} --timeout {TIMEOUT_SECONDS}", *identities)
     generator.wait_until_measuring()
     return generator
 
@@ -262,7 +262,7 @@ def kafka_chains(setup: Installation) -> Iterator[Work]:
         os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
         while time.monotonic() < deadline:
             try:
-                plain = socket.create_connection(("127.0.0.1", setup.server.kafka_port), PATIENCE)
+                plain = socket.create_connection(("127.0.0.1", setup.server.kafka_port), TIMEOUT_SECONDS)
                 with context.wrap_socket(plain, server_hostname="localhost") as stream:
                     # In TLS 1.3 the client learns of a refusal only when it reads.
                     stream.recv(1)

@@ -75,7 +75,7 @@ impl RevocationLists {
                 )));
             };
             let issuer = pki::issuer_id(signer)?;
-            for entry in list.get_revoked().into_iter().flatten().filter(|entry| !is_off_hold(entry)) {
+            for entry in list.get_revoked().into_iter().flatten().filter(|entry| !is_remove_from_crl(entry)) {
                 let number = entry.serial_number().to_bn()?.to_vec();
                 if number.len() > MAX_SERIAL_BYTES {
                     return Err(AdminError::invalid(format!(
@@ -169,7 +169,7 @@ fn signer_of<'a>(list: &X509Crl, candidates: &'a [X509]) -> Option<&'a X509> {
 }
 
 /// Whether the entry releases a certificate from hold, which a delta CRL does with the reason `removeFromCRL`.
-fn is_off_hold(entry: &X509RevokedRef) -> bool {
+fn is_remove_from_crl(entry: &X509RevokedRef) -> bool {
     let reason = entry.extension::<ReasonCode>().ok().flatten().and_then(|(_, code)| code.get_i64().ok());
     reason == Some(CrlReason::REMOVE_FROM_CRL.as_raw().into())
 }

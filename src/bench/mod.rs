@@ -18,7 +18,7 @@ mod workloads;
 
 pub use self::{
     identities::load_identities,
-    plan::{BenchPlan, Script, Workload},
+    plan::{BenchPlan, UrlWorkload, Workload},
     report::Report,
     runner::{Outcome, run},
 };

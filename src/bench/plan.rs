@@ -36,14 +36,14 @@ pub struct BenchPlan {
     pub topics_exist: bool,
     /// Whether the topics and the idle sessions are left behind at the end.
     pub keep: bool,
-    pub script: Script,
+    pub script: UrlWorkload,
     /// A function that is called when the measurement begins.
     pub on_start: Option<fn()>,
 }
 
 /// The settings of the workloads `Request`, `Observe` and `Actuate`, which use the URL's own path and create no topics
 /// below it.
-pub struct Script {
+pub struct UrlWorkload {
     pub method: Code,
     pub payload: Bytes,
     pub format: Option<u16>,
@@ -56,7 +56,7 @@ pub struct Script {
     pub last_value: Vec<u8>,
 }
 
-impl Script {
+impl UrlWorkload {
     pub fn is_last(&self, payload: &[u8]) -> bool {
         payload.windows(self.last_value.len().max(1)).any(|part| part == self.last_value)
     }
@@ -78,8 +78,8 @@ pub enum Workload {
     Idle,
     /// An operation is one request to the URL.
     Request,
-    /// An operation is one subscription to the URL that has received [`Script::last_value`].
+    /// An operation is one subscription to the URL that has received [`UrlWorkload::last_value`].
     Observe,
-    /// An operation is one device that has received a command with [`Script::last_value`].
+    /// An operation is one device that has received a command with [`UrlWorkload::last_value`].
     Actuate,
 }

@@ -12,7 +12,7 @@ use super::{
     terminal::{self, Terminal},
 };
 use crate::{
-    bench::{self, BenchPlan, Outcome, Report, Script, Workload},
+    bench::{self, BenchPlan, Outcome, Report, UrlWorkload, Workload},
     client::Target,
     coap::Code,
     model::limits::PAYLOAD_CEILING,
@@ -43,7 +43,8 @@ pub struct Bench {
     /// An identity directory, or a directory of them as `device import --out` writes it; may be repeated
     #[arg(long, env = "COAPOST_IDENTITY", value_name = "DIR", required = true)]
     identity: Vec<PathBuf>,
-    /// How many sessions work at once [default: 64 for read, 128 for publish, 100 for notify, 32 for handshake, 1000 for idle, 1 for the others]
+    /// How many sessions work at once [default: 64 for read, 128 for publish, 100 for notify, 32 for
+    /// handshake, 1000 for idle, 1 for the others]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..=10_000_000))]
     sessions: Option<u32>,
     /// How many topics read and publish go through [default: one for each session]
@@ -120,7 +121,7 @@ enum MethodArg {
 
 impl ScriptArgs {
     /// Checks that the flags go with the workload.
-    fn into_script(self, workload: Workload) -> anyhow::Result<Script> {
+    fn into_script(self, workload: Workload) -> anyhow::Result<UrlWorkload> {
         let Self { method, payload, format, count, subscriptions, until } = self;
         ensure!(
             workload == Workload::Request || (method.is_none() && count.is_none()),
@@ -143,7 +144,14 @@ impl ScriptArgs {
         };
         ensure!(method != Code::GET || payload.is_none(), "a GET has no --payload");
         let payload = payload.unwrap_or_default().into();
-        Ok(Script { method, payload, format, count, subscriptions: subscriptions.unwrap_or(1), last_value })
+        Ok(UrlWorkload {
+            method,
+            payload,
+            format,
+            count,
+            subscriptions: subscriptions.unwrap_or(1),
+            last_value,
+        })
     }
 }
 

@@ -78,7 +78,8 @@ pub struct Serve {
     /// How long a session lasts without a word from its device; 0 means no limit [default: 48h]
     #[arg(long, env = "COAPOST_IDLE_TIMEOUT", value_name = "DURATION", value_parser = parse_duration)]
     idle_timeout: Option<Duration>,
-    /// The most sessions of all tenants together; one more ends the largest tenant's longest idle [default: 2000000]
+    /// The most sessions of all tenants together; one more ends the idlest session of the largest tenant
+    /// [default: 2000000]
     #[arg(long, env = "COAPOST_MAX_SESSIONS", value_name = "N")]
     max_sessions: Option<usize>,
     /// The most handshakes under way [default: 2048]

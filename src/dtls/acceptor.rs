@@ -75,7 +75,7 @@ pub enum AcceptorEvent {
         /// resume.
         proven: bool,
         /// This is dead once the handshake has ended.
-        waiter: Weak<()>,
+        liveness: Weak<()>,
     },
     /// The handshake has succeeded, and the caller takes over its session.
     Established { id: SessionId, new: Box<Established> },
@@ -282,14 +282,14 @@ impl Acceptor {
             Ok(Step::Wait) => {}
             Ok(Step::Run(job)) => self.events.push_back(AcceptorEvent::Run(job)),
             Ok(Step::LookUp { credential, proven }) => {
-                if let Some(HalfOpen { origin, waiter, .. }) = self.handshakes.get(&id) {
-                    let waiter = Arc::downgrade(waiter);
+                if let Some(HalfOpen { origin, liveness, .. }) = self.handshakes.get(&id) {
+                    let liveness = Arc::downgrade(liveness);
                     self.events.push_back(AcceptorEvent::LookUp {
                         id,
                         origin: *origin,
                         credential,
                         proven,
-                        waiter,
+                        liveness,
                     });
                 }
             }

@@ -47,7 +47,7 @@ pub struct HalfOpen {
     pub started: Instant,
     pub origin: Origin,
     /// The handshake's job and its lookup hold weak references to this, and so can tell that the handshake has ended.
-    pub waiter: Arc<()>,
+    pub liveness: Arc<()>,
     transport: HandshakeTransport,
     callback_state: Arc<CallbackState>,
     stage: Stage,
@@ -115,7 +115,7 @@ impl HalfOpen {
             hello,
             started: now,
             origin,
-            waiter: Arc::default(),
+            liveness: Arc::default(),
             // Our record numbers go on from the hello's, which lies past that of our HelloVerifyRequest.
             transport: HandshakeTransport::new(route, hello.sequence, record.number.min(1 << 47)),
             callback_state: Arc::new(CallbackState {
@@ -218,7 +218,7 @@ impl HalfOpen {
         Step::Run(HandshakeJob {
             id: self.id,
             origin: self.origin,
-            waiter: Arc::downgrade(&self.waiter),
+            liveness: Arc::downgrade(&self.liveness),
             engine: self.engine.take(),
             context: resources.context.clone(),
             callback_state: self.callback_state.clone(),
@@ -339,7 +339,7 @@ pub struct HandshakeJob {
     id: SessionId,
     pub origin: Origin,
     /// This has no strong reference left once the handshake has ended. The job then need not run.
-    pub waiter: Weak<()>,
+    pub liveness: Weak<()>,
     engine: Option<Box<Engine>>,
     context: ServerContext,
     callback_state: Arc<CallbackState>,

@@ -71,7 +71,7 @@ pub async fn authenticate(
     origin: Origin,
     server: &ListenerContext,
 ) -> Option<FinishedHandshake> {
-    let waiter = Arc::new(());
+    let liveness = Arc::new(());
     // A job that waits for its turn holds no strong reference, so the socket closes as soon as the connection ends.
     let shared_stream = Arc::new(Mutex::new(stream));
     let socket_ready = Arc::new(SocketReady::default());
@@ -89,7 +89,7 @@ pub async fn authenticate(
         server.handshake_workers.submit(
             origin.tenant,
             origin.source,
-            Job { waiter: Arc::downgrade(&waiter), run },
+            Job { liveness: Arc::downgrade(&liveness), run },
         );
 
         match result.await.ok()? {

@@ -104,12 +104,12 @@ impl<Id: Copy + Eq + Hash> HandshakeSlots<Id> {
     /// the choice is made within the newcomer's own tenant, where the source has to have at least two more than the
     /// newcomer's source.
     fn to_displace(&self, newcomer: Origin) -> Option<Id> {
-        if let Some(tenant) = self.by_tenant.donor_for(newcomer.tenant) {
+        if let Some(tenant) = self.by_tenant.group_to_evict_for(newcomer.tenant) {
             let sources = self.sources_by_tenant.get(&tenant)?;
             return sources.oldest(sources.largest()?).copied();
         }
         let sources = self.sources_by_tenant.get(&newcomer.tenant)?;
-        sources.oldest(sources.donor_for(newcomer.source)?).copied()
+        sources.oldest(sources.group_to_evict_for(newcomer.source)?).copied()
     }
 
     pub fn insert(&mut self, id: Id, origin: Origin) {

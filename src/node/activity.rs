@@ -98,7 +98,7 @@ fn entry<G: Copy + Ord + Hash, K: Clone + Eq + Hash, V>(
 ) -> Option<&mut V> {
     if map.get_mut(tenant, &key).is_none() {
         if map.len() >= limit {
-            map.remove_oldest(map.donor_for(tenant)?);
+            map.remove_oldest(map.group_to_evict_for(tenant)?);
         }
         map.insert(tenant, key.clone(), initial);
     }

@@ -97,7 +97,7 @@ impl Admissions {
             source: Some(source_of(peer)),
             credential: Arc::new(Credential::Certificate(certificate)),
             purpose: LookupPurpose::Proven,
-            waiter: None,
+            liveness: None,
         });
         id
     }
@@ -136,7 +136,7 @@ impl Admissions {
         while let Some(event) = self.acceptor.poll_event() {
             match event {
                 AcceptorEvent::Run(job) => sessions.outbox.handshake_jobs.push(job),
-                AcceptorEvent::LookUp { id, origin, credential, proven, waiter } => {
+                AcceptorEvent::LookUp { id, origin, credential, proven, liveness } => {
                     let purpose = if proven { LookupPurpose::Proven } else { LookupPurpose::Claimed };
                     let tenant = match &*credential {
                         Credential::Certificate(certificate) if proven => Some(certificate.tenant),
@@ -149,7 +149,7 @@ impl Admissions {
                         purpose,
                         tenant,
                         source,
-                        waiter: Some(waiter),
+                        liveness: Some(liveness),
                     });
                 }
                 AcceptorEvent::Established { id, new } => open_dtls_session(sessions, id, *new, now),

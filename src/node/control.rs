@@ -61,7 +61,7 @@ pub struct CredentialLookup {
     /// The source address that the lookup is charged to within its tenant. A recheck has none.
     pub source: Option<IpAddr>,
     /// For a DTLS handshake, this is dead once the handshake has ended.
-    pub waiter: Option<Weak<()>>,
+    pub liveness: Option<Weak<()>>,
 }
 
 impl CredentialLookup {
@@ -72,13 +72,13 @@ impl CredentialLookup {
             purpose: LookupPurpose::Recheck,
             tenant: Some(tenant),
             source: None,
-            waiter: None,
+            liveness: None,
         }
     }
 
     /// Whether the handshake that has asked has ended, so that any answer will be ignored.
     pub fn is_abandoned(&self) -> bool {
-        self.waiter.as_ref().is_some_and(|waiter| waiter.strong_count() == 0)
+        self.liveness.as_ref().is_some_and(|liveness| liveness.strong_count() == 0)
     }
 }
 

@@ -34,8 +34,8 @@ pub struct MessageQueue {
     queue: FairQueue<TenantId, DeviceId, Queued>,
     budget: Budget,
     /// Only a tenant or a device with a waiting message has an entry.
-    tenants: HashMap<TenantId, Share>,
-    devices: HashMap<DeviceId, Share>,
+    tenants: HashMap<TenantId, DeviceBacklog>,
+    devices: HashMap<DeviceId, DeviceBacklog>,
 }
 
 /// What a session's peer has sent.
@@ -62,7 +62,7 @@ struct Queued {
     _lease: Lease,
 }
 
-struct Share {
+struct DeviceBacklog {
     budget: Budget,
     messages: usize,
     /// The time spent on a device's messages since its queue was last empty. For a tenant, this stays zero.
@@ -92,9 +92,10 @@ impl MessageQueue {
         arrival: Arrival,
         now: Instant,
     ) -> bool {
-        let of_tenant = self.tenants.entry(tenant).or_insert_with(|| Share::of(&self.budget, TENANT_BYTES));
+        let of_tenant =
+            self.tenants.entry(tenant).or_insert_with(|| DeviceBacklog::of(&self.budget, TENANT_BYTES));
         let of_device =
-            self.devices.entry(device).or_insert_with(|| Share::of(&of_tenant.budget, DEVICE_BYTES));
+            self.devices.entry(device).or_insert_with(|| DeviceBacklog::of(&of_tenant.budget, DEVICE_BYTES));
         of_tenant.messages += 1;
         of_device.messages += 1;
         let length = if let Arrival::Message { plaintext, .. } = &arrival { plaintext.len() } else { 0 };
@@ -130,16 +131,16 @@ impl MessageQueue {
     }
 
     fn uncount(&mut self, tenant: TenantId, device: DeviceId) {
-        if self.devices.get_mut(&device).is_some_and(Share::uncount) {
+        if self.devices.get_mut(&device).is_some_and(DeviceBacklog::uncount) {
             self.devices.remove(&device);
         }
-        if self.tenants.get_mut(&tenant).is_some_and(Share::uncount) {
+        if self.tenants.get_mut(&tenant).is_some_and(DeviceBacklog::uncount) {
             self.tenants.remove(&tenant);
         }
     }
 }
 
-impl Share {
+impl DeviceBacklog {
     fn of(parent: &Budget, limit: usize) -> Self {
         Self { budget: parent.fair_share(limit), messages: 0, cost: Duration::ZERO }
     }

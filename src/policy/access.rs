@@ -67,7 +67,7 @@ pub struct Denied {
 /// The error of [`Access::permits_scopes`].
 #[derive(Debug, thiserror::Error)]
 #[error("the policy has too many allow patterns that deny patterns cancel")]
-pub struct TooCostly;
+pub struct PolicyTooComplex;
 
 impl Access {
     pub fn new(principal: Principal, policy: Arc<Policy>) -> Self {
@@ -161,12 +161,12 @@ impl Access {
         &self,
         action: Action,
         filters: impl IntoIterator<Item = &'f TopicFilter>,
-    ) -> Result<Vec<bool>, TooCostly> {
+    ) -> Result<Vec<bool>, PolicyTooComplex> {
         let mut answers = Vec::new();
         let mut steps = 0;
         for filter in filters {
             if steps > MAX_STEPS_OF_SCOPES {
-                return Err(TooCostly);
+                return Err(PolicyTooComplex);
             }
             let rights = self.rights();
             answers.push(self.scope_under(&rights, action, filter, MAX_STEPS).is_ok());

@@ -16,7 +16,7 @@ use std::{
 
 use self::{
     change::Change,
-    gains::{Limits, Side},
+    gains::{DifferenceKey, Limits},
 };
 pub use self::{
     devices::DeviceSet,
@@ -47,7 +47,7 @@ pub fn compare(
 }
 
 /// Devices that the two policies cannot tell apart.
-struct Kind<'a> {
+struct DeviceClass<'a> {
     name: &'a str,
     /// The devices' roles that a rule names.
     roles: Vec<String>,
@@ -61,7 +61,7 @@ fn group<'a>(
     old: &PolicyFile,
     new: &PolicyFile,
     devices: &[Subject<'a>],
-) -> BTreeMap<Vec<String>, Vec<Kind<'a>>> {
+) -> BTreeMap<Vec<String>, Vec<DeviceClass<'a>>> {
     let mut mentioned_names = HashSet::new();
     let mut mentioned_roles = HashSet::new();
     for rule in old.rules().iter().chain(new.rules()) {
@@ -100,7 +100,7 @@ fn group<'a>(
     for ((name, roles), devices) in alike {
         let roles: Vec<String> = roles.into_iter().cloned().collect();
         let (rare_roles, common_roles) = roles.iter().cloned().partition(is_rare);
-        groups.entry(common_roles).or_default().push(Kind {
+        groups.entry(common_roles).or_default().push(DeviceClass {
             name,
             roles,
             rare_roles,
@@ -119,7 +119,11 @@ struct Comparison<'a> {
 }
 
 impl Comparison<'_> {
-    fn add_group(&mut self, common_roles: &[String], kinds: &[Kind<'_>]) -> Result<(), TooManyDifferences> {
+    fn add_group(
+        &mut self,
+        common_roles: &[String],
+        kinds: &[DeviceClass<'_>],
+    ) -> Result<(), TooManyDifferences> {
         let change = self.change;
         let merged = change.merge_roles(common_roles);
         let base = change.view(Subject { name: SOME_DEVICE, roles: common_roles }, &merged);
@@ -127,7 +131,7 @@ impl Comparison<'_> {
         let shared_cost = base.regions_read();
 
         let mut members = Vec::new();
-        let mut exceptions = HashMap::<Side, Vec<Arc<[usize]>>>::new();
+        let mut exceptions = HashMap::<DifferenceKey, Vec<Arc<[usize]>>>::new();
         for kind in kinds {
             let merged = change.merge_roles(&kind.roles);
             let view = change.view(Subject { name: kind.name, roles: &kind.roles }, &merged);
@@ -147,7 +151,7 @@ impl Comparison<'_> {
             let is_afresh = focus.len() > shared_cost;
             if !is_afresh {
                 members.extend_from_slice(&kind.devices);
-                for side in base.candidate_sides(&focus, &mut self.left)? {
+                for side in base.candidate_keys(&focus, &mut self.left)? {
                     exceptions.entry(side).or_default().push(kind.devices.clone());
                 }
             }

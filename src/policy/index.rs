@@ -145,7 +145,7 @@ impl PatternIndex {
     }
 
     /// Keeps the patterns whose segment at `position` matches only `name`, either as a literal or as `{device}`.
-    pub fn keep_naming<'a>(
+    pub fn keep_exact_segment<'a>(
         &'a self,
         search: &mut Intersection<'a>,
         position: usize,

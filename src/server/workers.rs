@@ -28,11 +28,11 @@ impl HandshakeWorkers {
     /// Queues a step of a DTLS handshake. Its result goes to the driver, unless the handshake ends before its turn.
     pub fn submit(&self, job: HandshakeJob) {
         let Origin { tenant, source } = job.origin;
-        let waiter = job.waiter.clone();
+        let liveness = job.liveness.clone();
         let results = self.results.clone();
         let run = Box::new(move || {
             let _ = results.send(Input::HandshakeJobDone(job.run()));
         });
-        self.pool.submit(tenant, source, Job { waiter, run });
+        self.pool.submit(tenant, source, Job { liveness, run });
     }
 }

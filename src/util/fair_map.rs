@@ -56,7 +56,7 @@ impl<G: Copy + Ord + Hash, K: Eq + Hash, V> FairMap<G, K, V> {
 
     /// Returns the group that should lose an entry to make room for one of `group`. That is the largest group, if it
     /// has at least two entries more than `group`.
-    pub fn donor_for(&self, group: G) -> Option<G> {
+    pub fn group_to_evict_for(&self, group: G) -> Option<G> {
         self.largest().filter(|largest| self.len_of(*largest) > self.len_of(group) + 1)
     }
 
@@ -102,7 +102,7 @@ mod tests {
             map.insert('a', key, ());
         }
         let mut given_up = vec![];
-        while let Some(donor) = map.donor_for('b') {
+        while let Some(donor) = map.group_to_evict_for('b') {
             given_up.extend(map.remove_oldest(donor));
             map.insert('b', 10 + map.len_of('b'), ());
         }

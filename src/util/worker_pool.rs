@@ -38,7 +38,7 @@ pub struct WorkerPool<G, M>(Arc<Owner<G, M>>);
 /// One piece of work for a [`WorkerPool`].
 pub struct Job {
     /// Whoever waits for the job holds the `Arc`. Once that is dropped, the job is *abandoned* and does not start.
-    pub waiter: Weak<()>,
+    pub liveness: Weak<()>,
     pub run: Box<dyn FnOnce() + Send>,
 }
 
@@ -229,7 +229,7 @@ impl<G: Copy + Eq + Hash, M: Copy + Eq + Hash> Queue<G, M> {
 
 impl Job {
     fn is_abandoned(&self) -> bool {
-        self.waiter.strong_count() == 0
+        self.liveness.strong_count() == 0
     }
 }
 
@@ -241,32 +241,32 @@ mod tests {
 
     /// Returns a pool in which `groups` are far over their share of the foreground, and whose one background thread is
     /// busy until the returned sender is dropped.
-    fn blocked_pool(groups: &str, waiter: &Arc<()>) -> (WorkerPool<char, u32>, mpsc::Sender<()>) {
+    fn blocked_pool(groups: &str, liveness: &Arc<()>) -> (WorkerPool<char, u32>, mpsc::Sender<()>) {
         let pool = WorkerPool::start("test", 1).unwrap();
         for group in groups.chars().chain(['-']) {
             pool.0.0.lock().charge_foreground(group, Instant::now(), Duration::from_secs(3600));
         }
         let (release, released) = mpsc::channel();
         let run = Box::new(move || assert!(released.recv().is_err()));
-        pool.submit('-', 0, Job { waiter: Arc::downgrade(waiter), run });
+        pool.submit('-', 0, Job { liveness: Arc::downgrade(liveness), run });
         (pool, release)
     }
 
-    fn report(name: char, to: &mpsc::Sender<char>, waiter: Weak<()>) -> Job {
+    fn report(name: char, to: &mpsc::Sender<char>, liveness: Weak<()>) -> Job {
         let to = to.clone();
-        Job { waiter, run: Box::new(move || to.send(name).unwrap()) }
+        Job { liveness, run: Box::new(move || to.send(name).unwrap()) }
     }
 
     #[test]
     fn a_quiet_group_waits_for_no_job_of_a_busy_one_and_two_busy_ones_take_turns() {
-        let waiter = Arc::new(());
-        let (pool, release) = blocked_pool("ab", &waiter);
+        let liveness = Arc::new(());
+        let (pool, release) = blocked_pool("ab", &liveness);
         let (sender, order) = mpsc::channel();
         for member in 0..1000 {
-            pool.submit('a', member, report('a', &sender, Arc::downgrade(&waiter)));
+            pool.submit('a', member, report('a', &sender, Arc::downgrade(&liveness)));
         }
-        pool.submit('b', 0, report('b', &sender, Arc::downgrade(&waiter)));
-        pool.submit('q', 0, report('q', &sender, Arc::downgrade(&waiter)));
+        pool.submit('b', 0, report('b', &sender, Arc::downgrade(&liveness)));
+        pool.submit('q', 0, report('q', &sender, Arc::downgrade(&liveness)));
         assert_eq!(order.recv(), Ok('q'));
         drop((release, sender));
 
@@ -277,13 +277,13 @@ mod tests {
 
     #[test]
     fn abandoned_jobs_do_not_run_and_do_not_pile_up() {
-        let waiter = Arc::new(());
-        let (pool, release) = blocked_pool("ab", &waiter);
+        let liveness = Arc::new(());
+        let (pool, release) = blocked_pool("ab", &liveness);
         let (sender, order) = mpsc::channel();
         for member in 0..5000 {
             pool.submit('a', member, report('a', &sender, Weak::new()));
         }
-        pool.submit('b', 0, report('b', &sender, Arc::downgrade(&waiter)));
+        pool.submit('b', 0, report('b', &sender, Arc::downgrade(&liveness)));
         drop((release, sender));
 
         assert_eq!(order.recv(), Ok('b'));

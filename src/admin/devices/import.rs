@@ -16,7 +16,7 @@ use serde::Serialize;
 
 use super::{
     enrol::name_taken,
-    spreadsheet::{self, Faults, LineError, Row},
+    spreadsheet::{self, LineError, LineErrors, Row},
 };
 use crate::{
     admin::{
@@ -76,7 +76,7 @@ impl DeviceList {
 pub async fn check(operator: &Operator<'_>, tenant: &str, list: DeviceList) -> Result<CheckedImport> {
     let mut connection = operator.connect().await?;
     let tenant = lookup::tenant(&mut connection, tenant).await?;
-    let mut faults = Faults::default();
+    let mut faults = LineErrors::default();
     for batch in list.batches() {
         let names: Vec<&str> = batch.iter().map(|row| &*row.name).collect();
         let taken: HashSet<String> =
@@ -199,7 +199,7 @@ impl ImportIssuer {
     }
 }
 
-fn describe_faults(label: &str, faults: &Faults) -> String {
+fn describe_faults(label: &str, faults: &LineErrors) -> String {
     let mut text = String::new();
     for LineError { line, message } in &faults.first {
         text += &format!("{label}: line {line}: {message}\n");

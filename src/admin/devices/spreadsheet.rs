@@ -51,13 +51,13 @@ impl Row {
 
 /// All that is wrong with a file.
 #[derive(Debug, Default)]
-pub struct Faults {
+pub struct LineErrors {
     /// The first few faults, in the order of their lines.
     pub first: Vec<LineError>,
     pub count: usize,
 }
 
-impl Faults {
+impl LineErrors {
     pub fn push(&mut self, error: LineError) {
         self.count += 1;
         if self.first.len() < MAX_FAULTS_KEPT {
@@ -74,10 +74,10 @@ pub struct LineError {
 }
 
 /// Returns every device of the file or, if anything is wrong, its faults.
-pub fn parse(text: &str) -> Result<Sheet, Faults> {
-    let layout = Layout::detect(text).map_err(|error| Faults { first: vec![error], count: 1 })?;
+pub fn parse(text: &str) -> Result<Sheet, LineErrors> {
+    let layout = Layout::detect(text).map_err(|error| LineErrors { first: vec![error], count: 1 })?;
     let mut rows = Vec::new();
-    let mut faults = Faults::default();
+    let mut faults = LineErrors::default();
     let mut first_lines = HashMap::new();
     for record in Records::new(text, layout.delimiter) {
         let record = match record {

@@ -89,7 +89,7 @@ struct ReadablePartition {
 }
 
 /// The range of offsets that each partition held when the read began.
-type StoredOffsets = Result<HashMap<PartitionId, Range<i64>>, BrokerError>;
+type OffsetRanges = Result<HashMap<PartitionId, Range<i64>>, BrokerError>;
 
 /// Reads every partition of the request once.
 async fn read_partitions(
@@ -104,11 +104,11 @@ async fn read_partitions(
     subscription.update(context, readable.collect()).await;
     let stored_offsets = context.store().offset_ranges(context.requester(), subscription.partitions()).await;
 
-    // `answers` has an entry for each partition of the request. For each of `reads`, `unread` holds the index of the
+    // `answers` has an entry for each partition of the request. For each of `reads`, `answer_indexes` holds the index of the
     // entry that the read's records go into.
     let mut answers = Vec::new();
     let mut reads = Vec::new();
-    let mut unread = Vec::new();
+    let mut answer_indexes = Vec::new();
     let mut lookups = lookups.into_iter();
     for stream in &request.topics {
         for (requested, lookup) in stream.partitions.iter().zip(&mut lookups) {
@@ -121,7 +121,7 @@ async fn read_partitions(
                 Ok(read) if read.offsets.is_empty() => {}
                 Ok(read) => {
                     reads.push(read);
-                    unread.push(answers.len());
+                    answer_indexes.push(answers.len());
                 }
                 Err(error) => data.error_code = stream_error(error).code(),
             }
@@ -131,9 +131,9 @@ async fn read_partitions(
 
     let max_bytes = MAX_RESPONSE_BYTES.min(request.max_bytes.max(1) as usize);
     let pages = context.store().read_pages(context.requester(), reads, max_bytes).await;
-    let pages = pages.unwrap_or_else(|error| unread.iter().map(|_| Err(error)).collect());
+    let pages = pages.unwrap_or_else(|error| answer_indexes.iter().map(|_| Err(error)).collect());
     let mut pacer = Pacer::start();
-    for (index, page) in unread.into_iter().zip(pages) {
+    for (index, page) in answer_indexes.into_iter().zip(pages) {
         if let Some(data) = answers.get_mut(index) {
             add_records(context, data, page);
         }
@@ -178,7 +178,7 @@ fn plan_read(
     context: &RequestContext<'_>,
     partition: ReadablePartition,
     requested: &FetchPartition,
-    stored_offsets: &StoredOffsets,
+    stored_offsets: &OffsetRanges,
     data: &mut PartitionData,
 ) -> Result<PartitionRead, BrokerError> {
     let stored_offsets = stored_offsets.as_ref().map_err(|error| *error)?;

@@ -31,7 +31,11 @@ pub async fn list_offsets(
     context: &mut RequestContext<'_>,
     request: ListOffsetsRequest,
 ) -> ListOffsetsResponse {
-    throttle::admit(context, request.topics.iter().map(|stream| 1 + stream.partitions.len()).sum()).await;
+    throttle::delay_and_charge(
+        context,
+        request.topics.iter().map(|stream| 1 + stream.partitions.len()).sum(),
+    )
+    .await;
     // There is one entry for each partition of the request, in the request's order.
     let mut lookups = Vec::new();
     let mut by_position = Vec::new();

@@ -71,7 +71,7 @@ pub async fn join_group(context: &mut RequestContext<'_>, request: JoinGroupRequ
 
 /// Answers with the caller's assignment, as soon as the group's leader has sent all assignments.
 pub async fn sync_group(context: &RequestContext<'_>, request: SyncGroupRequest) -> SyncGroupResponse {
-    throttle::admit(context, request.assignments.len()).await;
+    throttle::delay_and_charge(context, request.assignments.len()).await;
     let outcome =
         wait_for_group(context, &request.group_id, &request.member_id, |groups, caller, responder| {
             groups.group_of(caller)?.sync(caller, request.generation_id, &request.assignments, responder)

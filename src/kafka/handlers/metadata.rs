@@ -70,7 +70,7 @@ pub async fn metadata(
         streams.push(describe_stream(context, &brokers, name));
         pacer.pace().await;
     }
-    throttle::admit(context, streams.iter().map(|stream| 1 + stream.partitions.len()).sum()).await;
+    throttle::delay_and_charge(context, streams.iter().map(|stream| 1 + stream.partitions.len()).sum()).await;
     MetadataResponse::default()
         .with_cluster_id(Some(StrBytes::from_static_str(CLUSTER_ID)))
         .with_controller_id(brokers.all.first().map_or(NO_BROKER, |broker| broker.id))

@@ -37,7 +37,11 @@ pub async fn offset_commit(
     context: &mut RequestContext<'_>,
     request: OffsetCommitRequest,
 ) -> OffsetCommitResponse {
-    throttle::admit(context, request.topics.iter().map(|stream| 1 + stream.partitions.len()).sum()).await;
+    throttle::delay_and_charge(
+        context,
+        request.topics.iter().map(|stream| 1 + stream.partitions.len()).sum(),
+    )
+    .await;
     context.refresh_grants();
     let membership = check_committer(context, &request);
     // There is one entry for each partition of the request, in the request's order.
@@ -90,7 +94,11 @@ pub async fn offset_fetch(
     let only_committed = request.topics.is_none();
     let streams =
         request.topics.unwrap_or_else(|| all_allowed_partitions(&context.grants, &request.group_id));
-    throttle::admit(context, streams.iter().map(|stream| 1 + stream.partition_indexes.len()).sum()).await;
+    throttle::delay_and_charge(
+        context,
+        streams.iter().map(|stream| 1 + stream.partition_indexes.len()).sum(),
+    )
+    .await;
     context.refresh_grants();
     // There is one entry for each partition of `streams`, in the same order.
     let mut cursors = Vec::new();

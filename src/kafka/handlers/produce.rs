@@ -113,7 +113,7 @@ fn check_request(request: &ProduceRequest) -> Result<(), KafkaError> {
     Ok(())
 }
 
-fn partition_response(index: i32, outcome: Outcome) -> PartitionProduceResponse {
+fn partition_response(index: i32, outcome: BatchResult) -> PartitionProduceResponse {
     let response = PartitionProduceResponse::default().with_index(index);
     match outcome {
         Ok(base_offset) => response.with_base_offset(base_offset.unwrap_or(NO_OFFSET)),
@@ -136,11 +136,11 @@ struct ProduceRequestState<'run, 'connection> {
     /// The batches that wait for the node's answer. No two of them are for the same partition.
     submitted: Vec<SubmittedBatch>,
     /// The outcomes so far, by the positions of their batches in the request.
-    outcomes: BTreeMap<usize, Outcome>,
+    outcomes: BTreeMap<usize, BatchResult>,
 }
 
 /// The result of one batch: its base offset if it was stored and has one, or the error for the client.
-type Outcome = Result<Option<i64>, KafkaError>;
+type BatchResult = Result<Option<i64>, KafkaError>;
 
 /// One of the request's batches, as the client has sent it.
 #[derive(Clone)]
@@ -185,8 +185,10 @@ impl ProduceRequestState<'_, '_> {
         let mut too_fast = Vec::new();
         for mut submitted in std::mem::take(&mut self.submitted) {
             match self.await_answer(&mut submitted).await {
-                Ok(Answer::Stored(base_offset)) => self.finish(submitted.encoded, Ok(base_offset)).await,
-                Ok(Answer::TooFast(_)) => too_fast.push(submitted.encoded),
+                Ok(SubmitResult::Stored(base_offset)) => {
+                    self.finish(submitted.encoded, Ok(base_offset)).await
+                }
+                Ok(SubmitResult::TooFast(_)) => too_fast.push(submitted.encoded),
                 Err(error) => self.finish(submitted.encoded, Err(error)).await,
             }
         }
@@ -229,12 +231,12 @@ impl ProduceRequestState<'_, '_> {
 
     /// Stores a batch that the node has refused because of the rate limits. It waits and submits the batch again, for
     /// as long as the node refuses it for that reason and the request's deadline allows.
-    async fn store_when_allowed(&mut self, encoded: &EncodedBatch) -> Outcome {
+    async fn store_when_allowed(&mut self, encoded: &EncodedBatch) -> BatchResult {
         loop {
             let mut submitted = self.submit(encoded).await?;
             match self.await_answer(&mut submitted).await? {
-                Answer::Stored(base_offset) => return Ok(base_offset),
-                Answer::TooFast(wait) => self.producer.throttle.set(wait),
+                SubmitResult::Stored(base_offset) => return Ok(base_offset),
+                SubmitResult::TooFast(wait) => self.producer.throttle.set(wait),
             }
         }
     }
@@ -256,7 +258,7 @@ impl ProduceRequestState<'_, '_> {
         Ok(SubmittedBatch { encoded: encoded.clone(), topics, decoded_bytes, answer })
     }
 
-    async fn await_answer(&mut self, submitted: &mut SubmittedBatch) -> Result<Answer, KafkaError> {
+    async fn await_answer(&mut self, submitted: &mut SubmittedBatch) -> Result<SubmitResult, KafkaError> {
         let ProduceAnswer { outcome, throttle } =
             (&mut submitted.answer).await.map_err(|_| BrokerError::Busy)?;
         // The answer for a batch that the node has refused has a throttle time of zero. That must not cancel the
@@ -265,7 +267,7 @@ impl ProduceRequestState<'_, '_> {
             self.producer.throttle.set(throttle);
         }
         match outcome {
-            Ok(WriteOutcome::Produced { base_offset }) => Ok(Answer::Stored(base_offset)),
+            Ok(WriteOutcome::Produced { base_offset }) => Ok(SubmitResult::Stored(base_offset)),
             Ok(_) => Err(BrokerError::Rejected.into()),
             Err(WriteError { cause, item: Some(index) }) => {
                 let topic = submitted.topics.get(index).map(TopicFilter::from).unwrap_or_default();
@@ -273,7 +275,7 @@ impl ProduceRequestState<'_, '_> {
                 Err(KafkaError::from(cause).in_record(index))
             }
             Err(WriteError { cause: BrokerError::TooFast { wait, .. }, .. }) => {
-                Ok(Answer::TooFast(Duration::from_secs(wait.into())))
+                Ok(SubmitResult::TooFast(Duration::from_secs(wait.into())))
             }
             Err(error) => Err(error.cause.into()),
         }
@@ -281,7 +283,7 @@ impl ProduceRequestState<'_, '_> {
 
     /// Records a batch's outcome. After a transient error, the connection accepts no other batch for that partition
     /// until the client has sent this one again. Idempotent producers are exempt, because they number their batches.
-    async fn finish(&mut self, encoded: EncodedBatch, outcome: Outcome) {
+    async fn finish(&mut self, encoded: EncodedBatch, outcome: BatchResult) {
         if outcome.as_ref().is_err_and(KafkaError::is_transient)
             && let Ok(Some(fingerprint)) = self.fingerprint(encoded.bytes).await
         {
@@ -314,7 +316,7 @@ impl ProduceRequestState<'_, '_> {
         self.context.listener.run_decoder(self.context.requester(), decode).await
     }
 
-    fn note_outcome(&mut self, position: usize, outcome: Outcome) {
+    fn note_outcome(&mut self, position: usize, outcome: BatchResult) {
         if let Err(error) = &outcome {
             self.producer.has_failed = true;
             // Once the store has failed, the request's later batches do not wait for it too.
@@ -327,7 +329,7 @@ impl ProduceRequestState<'_, '_> {
 }
 
 /// What the node has done with a batch, unless the batch has failed.
-enum Answer {
+enum SubmitResult {
     /// The batch is stored, with this base offset if it has one.
     Stored(Option<i64>),
     /// The rate limits allow the batch only after this time.

@@ -12,7 +12,7 @@ const MAX_DELAY: Duration = Duration::from_secs(5);
 
 /// Delays a request if its device is past its share, and then charges the device for `items`, which is the number of
 /// streams, partitions or members in the request. With at most [`FREE_ROWS`] items, this does neither.
-pub async fn admit(context: &RequestContext<'_>, items: usize) {
+pub async fn delay_and_charge(context: &RequestContext<'_>, items: usize) {
     if items > FREE_ROWS {
         wait(context).await;
         context.store().charge_request(context.requester(), items);

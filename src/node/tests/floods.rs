@@ -154,7 +154,7 @@ fn a_source_that_restarts_its_handshake_without_end_abandons_its_jobs_and_overlo
         world.settle();
         world.take(route(1, 1));
     }
-    let wanted = never_run.iter().filter(|job| job.waiter.strong_count() > 0).count();
+    let wanted = never_run.iter().filter(|job| job.liveness.strong_count() > 0).count();
     assert_eq!((never_run.len(), wanted), (50, 1));
     world.connect(route(2, 1));
 }

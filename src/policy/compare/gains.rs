@@ -36,14 +36,14 @@ pub struct Difference {
 
 /// Identifies either the gains or the losses in one region, whatever their actions are.
 #[derive(PartialEq, Eq, Hash)]
-pub struct Side {
+pub struct DifferenceKey {
     gained: bool,
     topics: String,
 }
 
 impl Difference {
-    pub(super) fn side(&self) -> Side {
-        Side { gained: self.gained, topics: self.topics.clone() }
+    pub(super) fn side(&self) -> DifferenceKey {
+        DifferenceKey { gained: self.gained, topics: self.topics.clone() }
     }
 }
 
@@ -150,17 +150,17 @@ impl<'a> View<'a> {
         Ok(differences.collect())
     }
 
-    /// Returns the [`Side`] of every possible difference that overlaps a region of `focus`, without checking whether
+    /// Returns the [`DifferenceKey`] of every possible difference that overlaps a region of `focus`, without checking whether
     /// the rights really differ there.
-    pub fn candidate_sides(
+    pub fn candidate_keys(
         &self,
         focus: &[Region<'_>],
         left: &mut Limits,
-    ) -> Result<HashSet<Side>, TooManyDifferences> {
+    ) -> Result<HashSet<DifferenceKey>, TooManyDifferences> {
         let mut sides = HashSet::new();
         for search in self.searches() {
             for region in self.candidates(search, Some(focus), left)? {
-                sides.insert(Side { gained: search.gained, topics: region.to_string() });
+                sides.insert(DifferenceKey { gained: search.gained, topics: region.to_string() });
             }
         }
         left.regions = left.regions.checked_sub(sides.len()).ok_or(TooManyDifferences)?;

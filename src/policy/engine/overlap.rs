@@ -78,7 +78,7 @@ impl Rights<'_> {
                 {
                     return Overlap::Denied;
                 }
-                let mut set = self.cancelled_alike(&allowed, &filter, &denies);
+                let mut set = self.patterns_cancelled_by(&allowed, &filter, &denies);
                 word.bits &= !set.bits_at(word.index);
                 cancelled.truncate(CANCELLED_SETS - 1);
                 cancelled.push_front(set);
@@ -113,7 +113,7 @@ impl Rights<'_> {
     /// Returns a set of patterns that `denies` cancel, given that they cancel `allowed`. These patterns have the same
     /// name as `allowed` at each position where a deny has a name and the filter has none. If the filter ends in `#`,
     /// they also have the same length as `allowed`.
-    fn cancelled_alike(
+    fn patterns_cancelled_by(
         &self,
         allowed: &Region<'_>,
         filter: &Region<'_>,
@@ -135,7 +135,7 @@ impl Rights<'_> {
                 && named_by_denies & (1 << position) != 0
                 && filter.segments.get(position).is_none_or(Option::is_none)
             {
-                patterns.keep_naming(&mut set, position, name, self.name);
+                patterns.keep_exact_segment(&mut set, position, name, self.name);
             }
         }
         set

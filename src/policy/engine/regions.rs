@@ -57,7 +57,7 @@ impl<'a> Rights<'a> {
         patterns.keep_same_length(&mut search, region);
         for (position, segment) in region.segments.iter().enumerate() {
             match segment {
-                Some(name) => patterns.keep_naming(&mut search, position, name, self.name),
+                Some(name) => patterns.keep_exact_segment(&mut search, position, name, self.name),
                 None => patterns.keep_wildcard(&mut search, position),
             }
         }

@@ -131,7 +131,7 @@ fn a_revocation_during_the_recording_of_a_certificate_is_not_missed() {
     let devices = vec![ChangedDevices { tenant_id: HEAVY, ids: Some(vec![1]) }];
     apply(&mut state, Changes { version: 2, devices, ..Changes::default() });
     state.written(batch, Ok(()), Now::read());
-    read(&mut state, |_| CredentialRow { listed: true, ..valid(2, 1) });
+    read(&mut state, |_| CredentialRow { is_chain_revoked: true, ..valid(2, 1) });
     assert_eq!(told(&mut state), ["device 2", "revoked"]);
 }
 
@@ -168,7 +168,7 @@ fn while_a_policy_is_being_compiled_rights_are_taken_away_but_not_given() {
     look_up(&mut state, HEAVY, LookupPurpose::Recheck);
     read(&mut state, |_| CredentialRow { roles: Some(vec!["new".into()]), ..valid(3, 2) });
     look_up(&mut state, HEAVY, LookupPurpose::Recheck);
-    read(&mut state, |_| CredentialRow { listed: true, ..valid(3, 2) });
+    read(&mut state, |_| CredentialRow { is_chain_revoked: true, ..valid(3, 2) });
     assert_eq!(told(&mut state), ["revoked"]);
 
     for (version, suspended) in [(4, true), (5, false)] {
@@ -240,10 +240,10 @@ fn a_locked_tenant_is_set_aside_and_the_others_writes_go_on() {
 fn the_lookup_of_a_handshake_that_has_ended_gives_up_its_place() {
     let mut state = feed();
     let handshake = Arc::new(());
-    for waiter in [Arc::downgrade(&handshake), std::sync::Weak::new()] {
+    for liveness in [Arc::downgrade(&handshake), std::sync::Weak::new()] {
         let lookup =
             CredentialLookup::recheck(SessionId(0), Arc::new(Credential::Psk([1].into())), TenantId(QUIET));
-        let lookup = CredentialLookup { purpose: LookupPurpose::Claimed, waiter: Some(waiter), ..lookup };
+        let lookup = CredentialLookup { purpose: LookupPurpose::Claimed, liveness: Some(liveness), ..lookup };
         state.add(lookup, Instant::now());
     }
     state.on_timer(Instant::now());

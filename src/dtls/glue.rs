@@ -92,11 +92,11 @@ pub fn defer_chain_verification(context: &mut SslContextBuilder) {
     }
 }
 
-/// Makes a TLS server apply [`certificate_message::check`] before OpenSSL parses a client's certificates. If that fails,
-/// so does the handshake, and [`refusal_of_certificates`] has the cause.
+/// Makes a TLS server apply [`certificate_message::check`] before OpenSSL parses a client's certificates. If that
+/// fails, so does the handshake, and [`refusal_of_certificates`] has the cause.
 ///
-/// In TLS 1.3 the message is encrypted, so only OpenSSL's message callback sees it that early. The callback cannot fail.
-/// Instead it overwrites the message's lengths, which makes OpenSSL refuse it as malformed.
+/// In TLS 1.3 the message is encrypted, so only OpenSSL's message callback sees it that early. The callback cannot
+/// fail. Instead it overwrites the message's lengths, which makes OpenSSL refuse it as malformed.
 pub fn check_tls_certificates(context: &mut SslContextBuilder) -> Result<(), ErrorStack> {
     extern "C" fn on_message(
         is_sent: c_int,

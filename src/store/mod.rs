@@ -13,8 +13,8 @@
 //! - A time is an `int8` of milliseconds since the Unix epoch. It is a parameter, never PostgreSQL's `now()`.
 //! - A tenant's row in `usage`, its "usage row", counts its topics and bytes, and is also the tenant's write lock.
 //!   Whoever changes the tenant's topics, registrations, commands, streams or records has to update that row in the
-//!   same transaction, because the slow path notices the change by it. The row is locked before any of those rows, except
-//!   by retention, which deletes only rows that no commit uses.
+//!   same transaction, because the slow path notices the change by it. The row is locked before any of those rows,
+//!   except by retention, which deletes only rows that no commit uses.
 //! - The column `stamp` is the commit sequence number: it counts a tenant's commits in a cluster.
 //! - A topic expires at `greatest(expires, extended)`. The fast path writes only `extended`, which has no index.
 //! - A leaf or a command with `expires = 0` has been removed, and waits for expiry to delete it.

@@ -104,8 +104,8 @@ async fn read_partitions(
     subscription.update(context, readable.collect()).await;
     let stored_offsets = context.store().offset_ranges(context.requester(), subscription.partitions()).await;
 
-    // `answers` has an entry for each partition of the request. For each of `reads`, `answer_indexes` holds the index of the
-    // entry that the read's records go into.
+    // `answers` has an entry for each partition of the request. For each of `reads`, `answer_indexes` holds the index
+    // of the entry that the read's records go into.
     let mut answers = Vec::new();
     let mut reads = Vec::new();
     let mut answer_indexes = Vec::new();

@@ -150,8 +150,8 @@ impl<'a> View<'a> {
         Ok(differences.collect())
     }
 
-    /// Returns the [`DifferenceKey`] of every possible difference that overlaps a region of `focus`, without checking whether
-    /// the rights really differ there.
+    /// Returns the [`DifferenceKey`] of every possible difference that overlaps a region of `focus`, without checking
+    /// whether the rights really differ there.
     pub fn candidate_keys(
         &self,
         focus: &[Region<'_>],

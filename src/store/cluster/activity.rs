@@ -41,7 +41,8 @@ statements! {
         FROM unnest($1::int8[], $2::bytea[], $3::int8[], $4::text[], $5::text[], $6::text[], $7::text[], $8::int8[],
                     $9::int8[], $10::int8[]) n(id, key, tenant_id, name, action, target, detail, first, last, count),
              LATERAL (SELECT id FROM devices WHERE id = n.id
-                      UNION ALL SELECT device_id FROM credentials WHERE key = n.key AND coalesce(tenant_id = n.tenant_id, true)
+                      UNION ALL SELECT device_id FROM credentials
+                          WHERE key = n.key AND coalesce(tenant_id = n.tenant_id, true)
                       UNION ALL SELECT id FROM devices WHERE tenant_id = n.tenant_id AND name = n.name
                       LIMIT 1) found,
              LATERAL (SELECT id FROM devices WHERE id = found.id OFFSET 0 FOR KEY SHARE SKIP LOCKED) d

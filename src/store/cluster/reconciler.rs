@@ -53,8 +53,8 @@ statements! {
         WHERE count = high - low AND total <= $5";
 
     /// Finds, for each of the tenants `$1`, the sessions of node `$2` that have a binding with unanswered commands. It
-    /// looks at about `$3` commands and as many bindings, which the tenants that have commands share equally. The bits of
-    /// a session's id from bit 40 up are its node's number.
+    /// looks at about `$3` commands and as many bindings, which the tenants that have commands share equally. The bits
+    /// of a session's id from bit 40 up are its node's number.
     const SELECT_WAITING_SESSIONS: Rows<WaitingRow> = "
         WITH queued AS (
             SELECT id FROM unnest($1::int8[]) id WHERE EXISTS (SELECT FROM commands WHERE tenant_id = id OFFSET 0)),
@@ -62,7 +62,8 @@ statements! {
         SELECT q.id AS tenant_id, array_agg(DISTINCT session) AS sessions FROM queued q, LATERAL (
             SELECT (SELECT session FROM registrations WHERE device_id = b.device_id)
             FROM (SELECT topic, max(number)
-                  FROM (SELECT topic, number FROM commands WHERE tenant_id = q.id LIMIT (TABLE part)) each GROUP BY 1) c,
+                  FROM (SELECT topic, number FROM commands
+                      WHERE tenant_id = q.id LIMIT (TABLE part)) each GROUP BY 1) c,
                  LATERAL (SELECT device_id FROM bindings
                           WHERE tenant_id = q.id AND topic = c.topic AND answered < c.max OFFSET 0) b
             LIMIT (TABLE part)) waiting
@@ -171,8 +172,8 @@ impl Reconciler {
         })
     }
 
-    /// Returns a reconciliation for each tenant whose commit sequence number has moved by `target`, unless the tenant is
-    /// to be `left_out`.
+    /// Returns a reconciliation for each tenant whose commit sequence number has moved by `target`, unless the tenant
+    /// is to be `left_out`.
     async fn reconcile(
         &self,
         connection: &mut PgConnection,

@@ -16,7 +16,8 @@ statements! {
             SELECT false AS is_denial, id, time, time AS first, 1::int8 AS count, tenant, actor, action, detail
             FROM audit WHERE $3
             UNION ALL
-            SELECT true, 0, last, first, count, t.name, d.name COLLATE \"default\", action COLLATE \"default\", target COLLATE \"default\"
+            SELECT true, 0, last, first, count, t.name, d.name COLLATE \"default\", action COLLATE \"default\",
+                target COLLATE \"default\"
             FROM denials JOIN devices d ON d.id = device_id JOIN tenants t ON t.id = d.tenant_id
             WHERE $4 AND t.name NOT LIKE '/%') entries
         WHERE coalesce(tenant = $1, true) AND time >= $2 ORDER BY time DESC, id DESC LIMIT $5";

@@ -23,7 +23,8 @@ statements! {
         "SELECT key, serial, created, not_after, ends FROM credential_standing WHERE device_id = $1 ORDER BY created";
 
     const SELECT_HOLDER: Scalar<String> =
-        "SELECT d.name FROM credentials c JOIN devices d ON d.id = c.device_id WHERE c.tenant_id = $1 AND c.serial = $2";
+        "SELECT d.name FROM credentials c JOIN devices d ON d.id = c.device_id
+            WHERE c.tenant_id = $1 AND c.serial = $2";
 
     /// Counts the devices of tenant `$1` whose credentials that are valid at `$3` all have the issuer `$2`.
     const COUNT_DEPENDENT_DEVICES: Scalar<i64> = "

@@ -27,7 +27,8 @@ statements! {
     /// were those of a removed device with the same name.
     const SELECT_BETWEEN: Rows<Device> = "
         SELECT d.*, s.seen, s.address, c.* FROM devices d LEFT JOIN sightings s ON s.device_id = d.id, LATERAL (
-            SELECT CASE WHEN bool_and(least(not_after, ends) IS NOT NULL) THEN max(least(not_after, ends)) END AS expires,
+            SELECT CASE WHEN bool_and(least(not_after, ends) IS NOT NULL)
+                THEN max(least(not_after, ends)) END AS expires,
                    coalesce(bool_or(serial IS NULL AND ends IS NULL), false) AS has_psk
             FROM credential_standing WHERE device_id = d.id AND created >= d.created) c
         WHERE d.tenant_id = $1 AND NOT d.removed AND d.name BETWEEN $2 AND $3 ORDER BY d.name";

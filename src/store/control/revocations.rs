@@ -26,7 +26,8 @@ statements! {
     /// with the CA's serial number `$3`, or the CA's own issuer id `$4` with the reserved serial number `$5`. `$2` and
     /// `$3` are NULL for a CA whose issuer is unknown.
     const SELECT_REVOKED_CAS: Scalar<bool> = "
-        SELECT EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = k.serial AND issuer = k.issuer OFFSET 0)
+        SELECT EXISTS (SELECT FROM revoked_serials
+            WHERE tenant_id = $1 AND serial = k.serial AND issuer = k.issuer OFFSET 0)
             OR EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = $5 AND issuer = k.own_id OFFSET 0)
         FROM unnest($2::int8[], $3::bytea[], $4::int8[]) WITH ORDINALITY k(issuer, serial, own_id, n) ORDER BY n";
 
@@ -39,7 +40,8 @@ statements! {
     /// Revokes the serial numbers `$3` of the issuers `$2`. The row count says how many of them were not revoked
     /// before.
     const INSERT_SERIALS: Statement = "
-        INSERT INTO revoked_serials (tenant_id, issuer, serial, device_id) SELECT $1, *, 0 FROM unnest($2::int8[], $3::bytea[])
+        INSERT INTO revoked_serials (tenant_id, issuer, serial, device_id) SELECT $1, *, 0
+            FROM unnest($2::int8[], $3::bytea[])
         ON CONFLICT DO NOTHING";
 
     /// Ends the certificates on record that a revocation list names, for the first `$3` devices whose names sort after
@@ -47,8 +49,10 @@ statements! {
     const END_LISTED_CREDENTIALS: Scalar<Option<String>> = "
         WITH page AS (SELECT id, name FROM devices WHERE tenant_id = $1 AND name > $2 ORDER BY name LIMIT $3),
         ended AS (
-            UPDATE credentials c SET ends = 0 WHERE device_id = ANY (ARRAY(SELECT id FROM page)) AND ends IS DISTINCT FROM 0
-                AND EXISTS (SELECT FROM revoked_serials WHERE tenant_id = $1 AND serial = c.serial AND issuer = c.issuer OFFSET 0))
+            UPDATE credentials c SET ends = 0 WHERE device_id = ANY (ARRAY(SELECT id FROM page)) AND ends IS DISTINCT
+                FROM 0
+                AND EXISTS (SELECT FROM revoked_serials
+                    WHERE tenant_id = $1 AND serial = c.serial AND issuer = c.issuer OFFSET 0))
         SELECT max(name) FROM page";
 
     /// Deletes the anchor `$1`, and records the reserved serial number `$2` for its issuer id `$3` unless the tenant
@@ -56,7 +60,8 @@ statements! {
     const DELETE_ANCHOR: Statement = "
         WITH gone AS (DELETE FROM anchors WHERE id = $1 RETURNING tenant_id, key_hash)
         INSERT INTO revoked_serials (tenant_id, serial, issuer, device_id) SELECT tenant_id, $2, $3, 0 FROM gone
-        WHERE NOT EXISTS (SELECT FROM anchors a WHERE a.tenant_id = gone.tenant_id AND a.key_hash = gone.key_hash AND a.id <> $1)
+        WHERE NOT EXISTS (SELECT FROM anchors a
+            WHERE a.tenant_id = gone.tenant_id AND a.key_hash = gone.key_hash AND a.id <> $1)
         ON CONFLICT DO NOTHING";
 
     const DELETE_SERIAL: Statement = "DELETE FROM revoked_serials WHERE tenant_id = $1 AND serial = $2 AND issuer = $3";

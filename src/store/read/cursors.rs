@@ -31,7 +31,8 @@ statements! {
             LATERAL (SELECT id FROM partitions WHERE id = k.id OFFSET 0) p
         WHERE EXISTS (SELECT FROM cursors WHERE partition_id = p.id AND name = $4 OFFSET 0)
             OR (SELECT count(*) FROM cursors WHERE partition_id = p.id) < $6
-        ON CONFLICT (partition_id, name) DO UPDATE SET next = excluded.next, note = excluded.note, updated = excluded.updated
+        ON CONFLICT (partition_id, name) DO UPDATE
+            SET next = excluded.next, note = excluded.note, updated = excluded.updated
         RETURNING partition_id";
 
     /// Sets the cursor of group `$2` in partition `$1` to the offset `$3` at the time `$4`, unless that offset lies
@@ -43,7 +44,8 @@ statements! {
             INSERT INTO cursors (partition_id, name, next, note, updated)
             SELECT id, $2, $3, '', $4 FROM partitions WHERE id = $1 AND $3 <= next
                 AND (EXISTS (SELECT FROM earlier) OR (SELECT count(*) FROM cursors WHERE partition_id = $1) < $5)
-            ON CONFLICT (partition_id, name) DO UPDATE SET next = excluded.next, note = excluded.note, updated = excluded.updated
+            ON CONFLICT (partition_id, name) DO UPDATE
+                SET next = excluded.next, note = excluded.note, updated = excluded.updated
             RETURNING partition_id)
         SELECT next AS end_offset, (SELECT next FROM earlier) AS earlier, EXISTS (SELECT FROM moved) AS has_moved
         FROM partitions WHERE id = $1";

@@ -31,7 +31,8 @@ statements! {
     const SCAN_REGISTRATIONS: Rows<ScannedRow> = "
         SELECT *, name AS key, row_number() OVER (ROWS CURRENT ROW) AS examined FROM (
             SELECT t.* FROM unnest($2::text[], $3::text[]) r(low, high), LATERAL (
-                SELECT * FROM registrations WHERE tenant_id = $1 AND name >= low AND name < high ORDER BY name OFFSET 0) t
+                SELECT * FROM registrations
+                    WHERE tenant_id = $1 AND name >= low AND name < high ORDER BY name OFFSET 0) t
             LIMIT $4) t
         LIMIT $5";
 }

@@ -18,7 +18,8 @@ statements! {
     /// A removed stream has no name. The outer join keeps a row for a tenant whose streams are all removed.
     const SELECT_STREAMS: Subquery<StreamRow> = "
         SELECT u.tenant_id, u.streams AS version, s.* FROM usage u LEFT JOIN LATERAL (
-            SELECT id, name, pattern, partitions FROM streams WHERE tenant_id = u.tenant_id AND name IS NOT NULL OFFSET 0) s ON true
+            SELECT id, name, pattern, partitions FROM streams
+                WHERE tenant_id = u.tenant_id AND name IS NOT NULL OFFSET 0) s ON true
         WHERE u.tenant_id = ANY ($1) AND u.streams <> 0 ORDER BY s.name";
 }
 

@@ -18,7 +18,8 @@ statements! {
     /// or not the topic exists. A payload is NULL once those of its tenant add up to more than `$3` bytes.
     const SELECT_TOPICS: Rows<LoadedRow> = "
         SELECT format, attributes, lifetime, expires, version, settings, tag, value_expires, publisher, published,
-               CASE WHEN sum(length(payload)) OVER (PARTITION BY k.tenant_id ORDER BY k.n) <= $3::int8 THEN payload END AS payload,
+               CASE WHEN sum(length(payload)) OVER (PARTITION BY k.tenant_id ORDER BY k.n) <= $3::int8
+                   THEN payload END AS payload,
                coalesce((SELECT stamp FROM usage WHERE tenant_id = k.tenant_id), 0) AS commit_seq
         FROM unnest($1::int8[], $2::text[]) WITH ORDINALITY k(tenant_id, path, n) LEFT JOIN LATERAL (
             SELECT format, attributes, lifetime, greatest(expires, extended) AS expires, version, settings::text, tag,

@@ -47,8 +47,8 @@ pub struct FastPathResults {
 
 /// Commits the publishes that it can take.
 ///
-/// Under [`Locking::WhileWriting`], tenants that share the commit do not wait for each other's usage rows: a tenant whose
-/// row is locked is skipped.
+/// Under [`Locking::WhileWriting`], tenants that share the commit do not wait for each other's usage rows: a tenant
+/// whose row is locked is skipped.
 pub async fn commit(
     connection: &mut PgConnection,
     writes: &[&Write],

@@ -29,10 +29,10 @@ statements! {
     /// A credential that is on record belongs to the device that it was recorded for. Any other certificate belongs to
     /// the device that it names.
     ///
-    /// `is_chain_revoked` is true if a certificate of the chain is revoked. That is so if `revoked_serials` has the certificate's
-    /// issuer together with its serial number, or with `\x00` or `\x0000`, which stand for every certificate of a
-    /// removed CA and of a revoked CA. The device's own certificate, which comes first, is also revoked if its serial
-    /// number is revoked for that device.
+    /// `is_chain_revoked` is true if a certificate of the chain is revoked. That is so if `revoked_serials` has the
+    /// certificate's issuer together with its serial number, or with `\x00` or `\x0000`, which stand for every
+    /// certificate of a removed CA and of a revoked CA. The device's own certificate, which comes first, is also
+    /// revoked if its serial number is revoked for that device.
     ///
     /// Every table is read by equality on an index, in a subquery that PostgreSQL cannot merge into a join. So the plan
     /// is the same whatever the statistics say. With `IN` or `OR`, a plan that was made for an empty `revoked_serials`

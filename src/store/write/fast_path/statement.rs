@@ -29,9 +29,9 @@ statements! {
     /// | `$8` | the number of its publishes, by which the topic's version rises |
     ///
     /// `$10` is the time. For each of the tenants `$11`, `$9` is the most bytes that it may have stored already, and
-    /// `$13` is the version that its streams must have. The clause locks those tenants' usage rows. If `$14` is true, it
-    /// does not wait for one that is locked, and `skipped` has that tenant. `accepted` maps the number of each updated
-    /// group to its topic's format, for the clause that appends the records.
+    /// `$13` is the version that its streams must have. The clause locks those tenants' usage rows. If `$14` is true,
+    /// it does not wait for one that is locked, and `skipped` has that tenant. `accepted` maps the number of each
+    /// updated group to its topic's format, for the clause that appends the records.
     ///
     /// The `WHERE` clause requires, in this order:
     /// 1. The topic is no parent (format 40), and has the format that the publish names.

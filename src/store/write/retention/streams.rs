@@ -25,9 +25,9 @@ statements! {
     const SELECT_REMOVED: Rows<DueStream> =
         "SELECT id, tenant_id, true AS is_removed, keep, keep_bytes FROM streams WHERE tenant_id = $1 AND name IS NULL";
 
-    /// Reads up to about twice `$2` of the oldest records of stream `$1`, without their payloads. Each partition's part of
-    /// `$2` is its part of the stream's records, and at least an equal part, since a small partition may hold all the
-    /// oldest records. `stop` is the offset after the partition's part.
+    /// Reads up to about twice `$2` of the oldest records of stream `$1`, without their payloads. Each partition's part
+    /// of `$2` is its part of the stream's records, and at least an equal part, since a small partition may hold all
+    /// the oldest records. `stop` is the offset after the partition's part.
     const SELECT_OLDEST: Rows<OldRecord> = "
         SELECT time, p.id AS partition_id, number, size, number = stop - 1 AND stop < next AS has_unread_successor,
                stream_bytes
@@ -36,7 +36,8 @@ statements! {
                    first + ceil($2 * greatest((next - first) / sum(next - first) OVER (), 1.0 / count(*) OVER ()))::int8
                    AS stop
             FROM partitions WHERE stream_id = $1 AND next > first) p, LATERAL (
-            SELECT time, number, size FROM records WHERE partition_id = p.id AND number >= first AND number < stop OFFSET 0) r";
+            SELECT time, number, size FROM records
+                WHERE partition_id = p.id AND number >= first AND number < stop OFFSET 0) r";
 
     /// Deletes the records from the offsets `$3` up to the offsets `$4` in the partitions `$2` of stream `$1`, and
     /// updates those partitions and the tenant's usage.
@@ -52,7 +53,8 @@ statements! {
         gone AS (
             DELETE FROM records WHERE EXISTS (SELECT FROM stream) AND ctid = ANY (ARRAY(
                 SELECT r.ctid FROM unnest($2::int8[], $3::int8[], $4::int8[]) k(id, first, stop), LATERAL (
-                    SELECT ctid FROM records WHERE partition_id = k.id AND number >= k.first AND number < k.stop OFFSET 0) r))
+                    SELECT ctid FROM records WHERE partition_id = k.id AND number >= k.first
+                        AND number < k.stop OFFSET 0) r))
             RETURNING partition_id, number, size),
         freed AS (SELECT partition_id, max(number) + 1 AS stop, sum(size) AS bytes FROM gone GROUP BY 1),
         reduced AS (

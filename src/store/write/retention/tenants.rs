@@ -23,7 +23,8 @@ macro_rules! delete_step {
             "WITH first_rows AS (SELECT ctid, ", $key, " AS key, ", $size, " AS size FROM ", $table,
             " WHERE tenant_id = $1 AND ", $key, " >= ", $from, " ORDER BY ", $key, " LIMIT $3 FOR UPDATE SKIP LOCKED),
             step AS (
-                SELECT * FROM (SELECT *, sum(size) OVER (ORDER BY key ROWS UNBOUNDED PRECEDING) AS total FROM first_rows) r
+                SELECT * FROM (SELECT *, sum(size) OVER (ORDER BY key ROWS UNBOUNDED PRECEDING) AS total
+                    FROM first_rows) r
                 WHERE total - size < $4::int8),
             gone AS (DELETE FROM ", $table, " WHERE ctid = ANY (ARRAY(SELECT ctid FROM step)))
             SELECT ", $position, " FROM step ORDER BY key DESC LIMIT 1"

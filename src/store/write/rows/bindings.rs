@@ -25,7 +25,8 @@ statements! {
     /// Reads the bindings of the devices `$1`.
     const SELECT_OF_DEVICES: Subquery<DeviceBindingRow> = "
         SELECT b.* FROM unnest($1::int8[]) k(device_id), LATERAL (
-            SELECT tenant_id, device_id, id, topic, target, answered FROM bindings WHERE device_id = k.device_id OFFSET 0) b";
+            SELECT tenant_id, device_id, id, topic, target, answered FROM bindings
+                WHERE device_id = k.device_id OFFSET 0) b";
 
     /// Reads the bindings of topics, up to `$5` for each of the tenants `$1`. A tenant's topics are the elements `$2`
     /// to `$3` of the array `$4`.
@@ -66,7 +67,8 @@ statements! {
     const UPDATE_BINDINGS: Clause = "
         updated_bindings AS (
             UPDATE bindings b SET answered = greatest(b.answered, k.answered), dropped = b.dropped + k.dropped
-            FROM unnest($1::int8[], $2::int8[], $3::int8[], $4::int8[], $5::int8[]) k(tenant_id, device_id, id, answered, dropped),
+            FROM unnest($1::int8[], $2::int8[], $3::int8[], $4::int8[], $5::int8[])
+                k(tenant_id, device_id, id, answered, dropped),
                  LATERAL (SELECT ctid FROM bindings WHERE device_id = k.device_id AND id = k.id OFFSET 0) found
             WHERE b.ctid = found.ctid AND k.tenant_id = ANY (ARRAY(TABLE owned)))";
 

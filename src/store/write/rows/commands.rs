@@ -24,9 +24,11 @@ statements! {
     /// the array `$4`. It leaves out the commands that are transient or have expired at the time `$6`.
     const SELECT_OF_TOPICS: Subquery<QueuedRow> = "
         SELECT t.tenant_id, r.* FROM unnest($1::int8[], $2::int4[], $3::int4[]) t(tenant_id, low, high), LATERAL (
-            SELECT k.topic, c.*, NULL::int8 AS answered_by_others FROM unnest(($4::text[])[low:high]) k(topic), LATERAL (
+            SELECT k.topic, c.*, NULL::int8 AS answered_by_others
+                FROM unnest(($4::text[])[low:high]) k(topic), LATERAL (
                 SELECT number, length(payload)::int8 AS size FROM commands
-                WHERE tenant_id = t.tenant_id AND topic = k.topic AND NOT fleeting AND coalesce(expires > $6, true) OFFSET 0) c
+                WHERE tenant_id = t.tenant_id AND topic = k.topic AND NOT fleeting
+                    AND coalesce(expires > $6, true) OFFSET 0) c
             LIMIT $5) r";
 
     /// Like [`SELECT_OF_TOPICS`], with the limit `$6` and the time `$7`, for the topics of the bindings `$5` of the
@@ -37,12 +39,16 @@ statements! {
             SELECT k.topic, c.*, k.answered_by_others FROM (
                 SELECT topic, coalesce((
                     SELECT answered FROM bindings WHERE tenant_id = t.tenant_id AND topic = topics.topic
-                        AND device_id NOT IN (SELECT unnest($8::int8[])) ORDER BY answered LIMIT 1), $9) AS answered_by_others
-                FROM (SELECT DISTINCT b.topic FROM unnest(($4::int8[])[low:high], ($5::int8[])[low:high]) d(device_id, id),
-                      LATERAL (SELECT topic FROM bindings WHERE device_id = d.device_id AND coalesce(id = d.id, true) OFFSET 0) b) topics
+                        AND device_id NOT IN (SELECT unnest($8::int8[]))
+                            ORDER BY answered LIMIT 1), $9) AS answered_by_others
+                FROM (SELECT DISTINCT b.topic
+                    FROM unnest(($4::int8[])[low:high], ($5::int8[])[low:high]) d(device_id, id),
+                      LATERAL (SELECT topic FROM bindings
+                          WHERE device_id = d.device_id AND coalesce(id = d.id, true) OFFSET 0) b) topics
                 OFFSET 0) k, LATERAL (
                 SELECT number, length(payload)::int8 AS size FROM commands
-                WHERE tenant_id = t.tenant_id AND topic = k.topic AND NOT fleeting AND coalesce(expires > $7, true) OFFSET 0) c
+                WHERE tenant_id = t.tenant_id AND topic = k.topic AND NOT fleeting
+                    AND coalesce(expires > $7, true) OFFSET 0) c
             LIMIT $6) r";
 
     /// Returns, for each of the devices `$2`, the oldest command that waits in any of its queues. It returns nothing
@@ -53,14 +59,16 @@ statements! {
     /// tenant `$1` add up to more than `$9` bytes.
     const SELECT_NEXT: Subquery<NextRow> = "
         SELECT k.tenant_id, k.device_id, link, topic, target, number, format, expires,
-               CASE WHEN sum(length(payload)) OVER (PARTITION BY k.tenant_id ORDER BY k.device_id) <= $9::int8 THEN payload END AS payload
+               CASE WHEN sum(length(payload)) OVER (PARTITION BY k.tenant_id ORDER BY k.device_id) <= $9::int8
+                   THEN payload END AS payload
         FROM unnest($1::int8[], $2::int8[], $3::int8[], $4::int8[], $5::int8[], $6::int8[])
              k(tenant_id, device_id, session, answered_link, answered, missed_until), LATERAL (
             SELECT b.id AS link, b.topic, b.target, c.* FROM bindings b, LATERAL (
                 SELECT number, format, expires, payload FROM commands
                 WHERE tenant_id = b.tenant_id AND topic = b.topic
                     AND number > greatest(b.answered, CASE WHEN b.id = k.answered_link THEN k.answered END)
-                    AND NOT (fleeting AND expires <= k.missed_until) AND coalesce(expires > $8, true) ORDER BY number LIMIT 1) c
+                    AND NOT (fleeting AND expires <= k.missed_until) AND coalesce(expires > $8, true)
+                        ORDER BY number LIMIT 1) c
             WHERE b.device_id = k.device_id AND b.id <> ALL ($7::int8[])
                 AND (SELECT session = k.session AND expires > $8 FROM registrations WHERE device_id = k.device_id)
             ORDER BY c.number, b.id LIMIT 1) oldest";
@@ -70,7 +78,8 @@ statements! {
     const SELECT_DUE: Subquery<DueRow> = "
         SELECT k.*, c.* FROM unnest($1::int8[], $2::text[], $3::int8[]) k(tenant_id, topic, number), LATERAL (
             SELECT length(payload)::int8 AS size FROM commands
-            WHERE tenant_id = k.tenant_id AND topic = k.topic AND number = k.number AND (expires <= $4) IS TRUE OFFSET 0) c";
+            WHERE tenant_id = k.tenant_id AND topic = k.topic AND number = k.number
+                AND (expires <= $4) IS TRUE OFFSET 0) c";
 
     /// Adds commands, whose numbers rise in the order of the arrays.
     const INSERT_COMMANDS: Clause = "
@@ -83,13 +92,16 @@ statements! {
     /// the others as expired.
     const REMOVE_COMMANDS: Clause = "
         located_commands AS (
-            SELECT is_deleted, c.* FROM unnest($1::int8[], $2::text[], $3::int8[], $4::bool[]) k(tenant_id, topic, number, is_deleted),
+            SELECT is_deleted, c.* FROM unnest($1::int8[], $2::text[], $3::int8[], $4::bool[])
+                k(tenant_id, topic, number, is_deleted),
                  LATERAL (SELECT ctid AS place FROM commands
                           WHERE tenant_id = k.tenant_id AND topic = k.topic AND number = k.number OFFSET 0) c
             WHERE k.tenant_id = ANY (ARRAY(TABLE owned))),
-        deleted_commands AS (DELETE FROM commands WHERE ctid = ANY (ARRAY(SELECT place FROM located_commands WHERE is_deleted))),
+        deleted_commands AS (DELETE FROM commands WHERE ctid = ANY (ARRAY(SELECT place FROM located_commands
+            WHERE is_deleted))),
         marked_commands AS (
-            UPDATE commands SET expires = 0 WHERE ctid = ANY (ARRAY(SELECT place FROM located_commands WHERE NOT is_deleted)))";
+            UPDATE commands SET expires = 0 WHERE ctid = ANY (ARRAY(SELECT place FROM located_commands
+                WHERE NOT is_deleted)))";
 }
 
 #[derive(Decode)]

@@ -24,9 +24,11 @@ const NO_OFFSET: i64 = -1;
 statements! {
     /// Reads the producers `$3` of the devices `$2` in the partitions `$4`. The devices belong to the tenants `$1`.
     const SELECT_PRODUCERS: Subquery<ProducerRow> = "
-        SELECT k.*, p.* FROM unnest($1::int8[], $2::int8[], $3::int8[], $4::int8[]) k(tenant_id, device_id, producer, partition_id),
+        SELECT k.*, p.* FROM unnest($1::int8[], $2::int8[], $3::int8[], $4::int8[])
+            k(tenant_id, device_id, producer, partition_id),
              LATERAL (SELECT epoch, batches FROM producers
-                      WHERE device_id = k.device_id AND producer = k.producer AND partition_id = k.partition_id OFFSET 0) p";
+                      WHERE device_id = k.device_id AND producer = k.producer
+                          AND partition_id = k.partition_id OFFSET 0) p";
 
     /// Reads the next offsets of the partitions `$2`, which belong to the tenants `$1`.
     const SELECT_NEXT_OFFSETS: Subquery<OffsetRow> = "
@@ -50,7 +52,8 @@ statements! {
         evicted_producers AS (
             DELETE FROM producers WHERE ctid = ANY (ARRAY(
                 SELECT idle.ctid FROM (
-                    SELECT device_id, count(*) FROM new_producers GROUP BY 1 HAVING min(cardinality(batches)) = 3) d, LATERAL (
+                    SELECT device_id, count(*)
+                        FROM new_producers GROUP BY 1 HAVING min(cardinality(batches)) = 3) d, LATERAL (
                     SELECT ctid FROM producers WHERE device_id = d.device_id AND (device_id, producer, partition_id)
                         NOT IN (SELECT device_id, producer, partition_id FROM new_producers)
                     ORDER BY updated DESC OFFSET greatest($8 - d.count, 0)) idle)))";

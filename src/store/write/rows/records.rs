@@ -25,7 +25,8 @@ statements! {
     const APPEND_RECORDS: Clause = "
         kept AS (
             SELECT * FROM unnest($1::int8[], $2::int8[], $3::int4[], $4::int4[]) k(id, tenant_id, low, high), LATERAL (
-                SELECT count(*), sum(size) AS bytes FROM unnest(($5::text[])[low:high], ($7::int4[])[low:high]) r(key, size)
+                SELECT count(*), sum(size) AS bytes
+                    FROM unnest(($5::text[])[low:high], ($7::int4[])[low:high]) r(key, size)
                 WHERE (TABLE accepted) ? key) totals
             WHERE count > 0),
         moved AS (
@@ -36,7 +37,8 @@ statements! {
             RETURNING k.id, low, high, next - k.count AS base, newest),
         appended AS (
             INSERT INTO records (partition_id, number, time, format, size, topic, device, payload)
-            SELECT id, base + n - 1, newest, coalesce(((TABLE accepted) ->> key)::int4, format), size, topic, device, payload
+            SELECT id, base + n - 1, newest, coalesce(((TABLE accepted) ->> key)::int4, format), size, topic, device,
+                payload
             FROM moved, LATERAL (
                 SELECT *, row_number() OVER (ROWS UNBOUNDED PRECEDING) AS n FROM unnest(
                     ($5::text[])[low:high], ($6::int4[])[low:high], ($7::int4[])[low:high], ($8::text[])[low:high],

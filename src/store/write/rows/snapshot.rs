@@ -50,7 +50,7 @@ pub struct Snapshot {
 
 pub struct TenantSnapshot {
     pub planner: CommitPlanner,
-    /// The usage_xmin of the tenant's usage row. The commit takes place only if the row still has this usage_xmin.
+    /// The `xmin` of the tenant's usage row. The commit takes place only if the row still has this value.
     pub usage_xmin: i64,
     pub rows_read: usize,
     pub bytes_read: usize,

@@ -48,7 +48,8 @@ statements! {
             SELECT CASE
                 WHEN (settings ->> 'ends')::int8 <= $3 THEN 'delete'
                 WHEN extended > $3 OR format = 40 AND EXISTS (SELECT FROM topics
-                    WHERE tenant_id = k.tenant_id AND path > k.path || '/' AND path < k.path || '0' OFFSET 0) THEN 'postpone'
+                    WHERE tenant_id = k.tenant_id AND path > k.path || '/' AND path < k.path || '0' OFFSET 0)
+                        THEN 'postpone'
                 WHEN (settings ->> 'staged')::bool THEN 'clear_value' ELSE 'delete' END AS action,
                 length(payload)::int8 AS size, (expires = 0 AND format <> 40) IS TRUE AS was_removed
             FROM topics WHERE tenant_id = k.tenant_id AND path = k.path
@@ -63,8 +64,10 @@ statements! {
             INSERT INTO topics AS t
                 (tenant_id, path, format, attributes, lifetime, expires, version, tag, value_expires, payload, settings,
                  publisher, published)
-            SELECT *, $13 FROM unnest($1::int8[], $2::text[], $3::int4[], $4::text[], $5::int8[], $6::int8[], $7::int8[],
-                                      $8::int8[], $9::int8[], $10::bytea[], $11::text[]::jsonb[], $12::text[]) k(tenant_id)
+            SELECT *, $13 FROM unnest($1::int8[], $2::text[], $3::int4[], $4::text[], $5::int8[], $6::int8[],
+                $7::int8[],
+                                      $8::int8[], $9::int8[], $10::bytea[], $11::text[]::jsonb[], $12::text[])
+                                          k(tenant_id)
             WHERE tenant_id = ANY (ARRAY(TABLE owned))
             ON CONFLICT (tenant_id, path) DO UPDATE
             SET format = excluded.format, attributes = excluded.attributes, lifetime = excluded.lifetime,
@@ -96,7 +99,8 @@ statements! {
             WHERE ctid = ANY (ARRAY(SELECT place FROM located_topics WHERE action = 'postpone'))
                 AND expires <= $4),
         cleared_topics AS (
-            UPDATE topics SET tag = NULL, payload = '', value_expires = NULL, lifetime = NULL, expires = NULL, extended = NULL
+            UPDATE topics SET tag = NULL, payload = '', value_expires = NULL, lifetime = NULL, expires = NULL,
+                extended = NULL
             WHERE ctid = ANY (ARRAY(SELECT place FROM located_topics WHERE action = 'clear_value'))),
         rechecked_parents AS (
             UPDATE topics SET expires = $4

@@ -4,5 +4,6 @@ mod commits;
 mod fanout;
 mod handshakes;
 mod operators;
+mod plans;
 mod policies;
 mod reads;

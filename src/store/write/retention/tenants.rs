@@ -20,14 +20,29 @@ use crate::{
 macro_rules! delete_step {
     (table: $table:literal, key: $key:literal, from: $from:literal, position: $position:literal, size: $size:literal) => {
         concat!(
-            "WITH first_rows AS (SELECT ctid, ", $key, " AS key, ", $size, " AS size FROM ", $table,
-            " WHERE tenant_id = $1 AND ", $key, " >= ", $from, " ORDER BY ", $key, " LIMIT $3 FOR UPDATE SKIP LOCKED),
+            "WITH first_rows AS (SELECT ctid, ",
+            $key,
+            " AS key, ",
+            $size,
+            " AS size FROM ",
+            $table,
+            " WHERE tenant_id = $1 AND ",
+            $key,
+            " >= ",
+            $from,
+            " ORDER BY ",
+            $key,
+            " LIMIT $3 FOR UPDATE SKIP LOCKED),
             step AS (
                 SELECT * FROM (SELECT *, sum(size) OVER (ORDER BY key ROWS UNBOUNDED PRECEDING) AS total
                     FROM first_rows) r
                 WHERE total - size < $4::int8),
-            gone AS (DELETE FROM ", $table, " WHERE ctid = ANY (ARRAY(SELECT ctid FROM step)))
-            SELECT ", $position, " FROM step ORDER BY key DESC LIMIT 1"
+            gone AS (DELETE FROM ",
+            $table,
+            " WHERE ctid = ANY (ARRAY(SELECT ctid FROM step)))
+            SELECT ",
+            $position,
+            " FROM step ORDER BY key DESC LIMIT 1"
         )
     };
 }

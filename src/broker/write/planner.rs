@@ -67,6 +67,11 @@ impl CommitPlanner {
         self.write_set.topics.shrinkage >= MAX_DELETED_BYTES
     }
 
+    /// Whether the last write has gone far past the point of [`Self::is_full`], as a Kafka batch can.
+    pub fn is_overfull(&self) -> bool {
+        self.write_set.topics.shrinkage >= 2 * MAX_DELETED_BYTES
+    }
+
     pub fn apply(&mut self, write: &Write, now: Timestamp) -> WriteResult {
         let write_set = &mut self.write_set;
         let outcome = match &write.change {

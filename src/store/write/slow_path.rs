@@ -213,6 +213,11 @@ fn plan(
                     result.results.push((index, planner.apply(write, options.now)));
                 }
             }
+            if planner.is_overfull() && options.limit == ReadLimit::LIGHT {
+                result.results.clear();
+                result.retry_reason = Some(RetryReason::TooLarge);
+                return None;
+            }
             planner.finish()
         }
     };

@@ -25,7 +25,7 @@ use sqlx::PgConnection;
 
 use self::{
     grouping::FastPathPlan,
-    statement::{Updated, UpdatedTopic},
+    statement::{StatementOptions, Updated, UpdatedTopic},
 };
 use super::slow_path::{CommitOptions, Locking};
 use crate::{
@@ -60,9 +60,13 @@ pub async fn commit(
     if plan.groups.is_empty() {
         return Ok(FastPathResults { results, skipped: vec![] });
     }
-    let skips_locked = locking == Locking::WhileWriting && plan.tenants.len() > 1;
-    let Updated { topics, commit_seqs, skipped } =
-        statement::run(connection, &plan, author, skips_locked, now).await?;
+    let options = StatementOptions {
+        author,
+        skips_locked: locking == Locking::WhileWriting && plan.tenants.len() > 1,
+        appends_records: plan.groups.iter().flatten().any(|publish| !publish.records.is_empty()),
+        now,
+    };
+    let Updated { topics, commit_seqs, skipped } = statement::run(connection, &plan, options).await?;
     let appended = appended_partitions(&plan, &topics);
     fill_results(&plan, topics, &mut results, now);
     add_append_effects(appended, writes, &mut results);
@@ -78,7 +82,10 @@ pub async fn commit(
 /// Runs the statement with no publishes, so that it is prepared and planned on this connection before a device has to
 /// wait for that.
 pub async fn prepare(connection: &mut PgConnection, now: Timestamp) -> sqlx::Result<()> {
-    statement::run(connection, &FastPathPlan::default(), None, false, now).await?;
+    for appends_records in [false, true] {
+        let options = StatementOptions { author: None, skips_locked: false, appends_records, now };
+        statement::run(connection, &FastPathPlan::default(), options).await?;
+    }
     Ok(())
 }
 

@@ -80,6 +80,10 @@ statements! {
                       t.settings::text, i.n, t.tenant_id, i.path, length(i.payload) - was.size AS growth),
         accepted AS (SELECT jsonb_object_agg(n, format) FROM done)";
 
+    /// Stands in for the clause that appends records, if there are none. Setting that clause up would take PostgreSQL a
+    /// third of the time of a small commit.
+    const NO_RECORDS: Clause = "kept AS (SELECT 0::int8 AS tenant_id, 0::int8 AS bytes WHERE false)";
+
     /// Adds the growth of the payloads and the new records to the tenants' usage, and returns the updated topics and
     /// the skipped tenants.
     ///
@@ -133,14 +137,25 @@ struct ResultRow {
     commit_seq: Option<i64>,
 }
 
+/// How the statement is run.
+#[derive(Clone, Copy)]
+pub struct StatementOptions {
+    /// Only a node of a cluster has an author.
+    pub author: Option<WriterId>,
+    /// Whether a tenant whose usage row is locked is left out, instead of waited for.
+    pub skips_locked: bool,
+    /// Whether the statement has the clause for records. With it and without, it is prepared separately.
+    pub appends_records: bool,
+    pub now: Timestamp,
+}
+
 /// Runs the statement, which commits by itself in one round trip.
 pub async fn run(
     connection: &mut PgConnection,
     plan: &FastPathPlan<'_>,
-    author: Option<WriterId>,
-    skips_locked: bool,
-    now: Timestamp,
+    options: StatementOptions,
 ) -> sqlx::Result<Updated> {
+    let StatementOptions { author, skips_locked, appends_records, now } = options;
     let last = || plan.groups.iter().filter_map(|group| group.last());
     let mut write = CombinedWrite::default();
     write
@@ -159,7 +174,11 @@ pub async fn run(
         .bind(Vec::from_iter(last().map(|publish| &*publish.write.permit.access().principal().name)))
         .bind(Vec::from_iter(plan.tenants.values().map(|conditions| conditions.streams_version)))
         .bind(skips_locked);
-    records::append_accepted(&mut write, keyed_records(plan), now);
+    if appends_records {
+        records::append_accepted(&mut write, keyed_records(plan), now);
+    } else {
+        write.add(&NO_RECORDS);
+    }
     write.add(&COUNT_USAGE).bind(author.map(|author| author.0)).bind(now.0);
 
     let mut updated = Updated::default();

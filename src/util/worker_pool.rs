@@ -3,8 +3,8 @@
 //! A worker thread with a backlog never sleeps. At the usual priority it so delays any thread that wakes up on its
 //! core, such as one that answers a request. A worker of lower priority does not, but on a busy machine its jobs take
 //! far longer. So the pool has threads of both kinds. Each job belongs to a group, such as a tenant. A group's jobs run
-//! on the *foreground* threads, at the usual priority, while the group uses little time. Its further jobs run on the
-//! *background* threads, at a lower priority.
+//! on the *foreground* threads, at the usual priority, while the group uses little time. Otherwise they all run on
+//! the *background* threads, at a lower priority. So one busy group does not occupy the threads of both kinds.
 
 use std::{
     collections::HashMap,
@@ -20,10 +20,12 @@ use super::fair_queue::{FairQueue, Popped};
 const LEAST_COST: Duration = Duration::from_micros(50);
 /// Abandoned jobs are cleared out when a queue has doubled since the last time, and has at least this length.
 const LEAST_LENGTH_TO_CLEAR: usize = 1024;
-/// In the foreground, a group may use the time of one thread divided by this number.
+/// A group stays in the foreground while it uses at most the time of one thread divided by this number.
 const FOREGROUND_DIVISOR: u32 = 10;
 /// How much foreground time a group may use in one burst, beyond the rate that [`FOREGROUND_DIVISOR`] allows.
 const FOREGROUND_BURST: Duration = Duration::from_millis(20);
+/// A group is back in the foreground at most this long after its last job.
+const MAX_DEBT: Duration = Duration::from_secs(1);
 /// The nice value of the background threads, relative to the process. It gives them a third of the usual weight.
 const BACKGROUND_NICE: std::ffi::c_int = 5;
 
@@ -54,7 +56,7 @@ struct Shared<G, M> {
 struct State<G, M> {
     foreground: Queue<G, M>,
     background: Queue<G, M>,
-    /// For each group that has used the foreground lately, the time at which its average use will be back within its
+    /// For each group that has run jobs lately, the time at which its average use will be back within its
     /// share.
     repaid_at: HashMap<G, Instant>,
     is_closed: bool,
@@ -146,9 +148,7 @@ fn work<G: Copy + Eq + Hash, M: Copy + Eq + Hash>(shared: &Shared<G, M>, priorit
         let cost = started.elapsed();
         state = shared.lock();
         state.queue(priority).jobs.charge(group, member, cost.saturating_sub(LEAST_COST));
-        if priority == Priority::Foreground {
-            state.charge_foreground(group, started, cost);
-        }
+        state.charge(group, started, cost);
     }
 }
 
@@ -188,13 +188,13 @@ impl<G: Copy + Eq + Hash, M> State<G, M> {
         if is_over_share { Priority::Background } else { Priority::Foreground }
     }
 
-    fn charge_foreground(&mut self, group: G, started: Instant, cost: Duration) {
+    fn charge(&mut self, group: G, started: Instant, cost: Duration) {
         // The groups that are back within their share are removed before the map would have to grow.
         if self.repaid_at.len() == self.repaid_at.capacity() {
             self.repaid_at.retain(|_, repaid_at| *repaid_at > started);
         }
         let repaid_at = self.repaid_at.entry(group).or_insert(started);
-        *repaid_at = started.max(*repaid_at) + cost * FOREGROUND_DIVISOR;
+        *repaid_at = (started.max(*repaid_at) + cost * FOREGROUND_DIVISOR).min(started + cost + MAX_DEBT);
     }
 }
 
@@ -244,7 +244,7 @@ mod tests {
     fn blocked_pool(groups: &str, liveness: &Arc<()>) -> (WorkerPool<char, u32>, mpsc::Sender<()>) {
         let pool = WorkerPool::start("test", 1).unwrap();
         for group in groups.chars().chain(['-']) {
-            pool.0.0.lock().charge_foreground(group, Instant::now(), Duration::from_secs(3600));
+            pool.0.0.lock().charge(group, Instant::now(), Duration::from_secs(3600));
         }
         let (release, released) = mpsc::channel();
         let run = Box::new(move || assert!(released.recv().is_err()));

@@ -69,7 +69,7 @@ impl Nodes {
         let mut home = Site::new();
         home.binary = binary.into();
         home.start("");
-        home.sql("postgres", &format!("ALTER SYSTEM SET max_connections = {}", 20 * count));
+        home.sql("postgres", &format!("ALTER SYSTEM SET max_connections = {}", 27 * count));
         home.stop();
         home.start(&servers[0].flag());
         let home = Arc::new(home);

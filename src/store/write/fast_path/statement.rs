@@ -80,8 +80,8 @@ statements! {
                       t.settings::text, i.n, t.tenant_id, i.path, length(i.payload) - was.size AS growth),
         accepted AS (SELECT jsonb_object_agg(n, format) FROM done)";
 
-    /// Stands in for the clause that appends records, if there are none. Setting that clause up would take PostgreSQL a
-    /// third of the time of a small commit.
+    /// Stands in for the clause that appends records, if there are none. PostgreSQL would set that clause up even for
+    /// empty arrays, which slows a small commit down.
     const NO_RECORDS: Clause = "kept AS (SELECT 0::int8 AS tenant_id, 0::int8 AS bytes WHERE false)";
 
     /// Adds the growth of the payloads and the new records to the tenants' usage, and returns the updated topics and

@@ -43,15 +43,18 @@ impl<W, S: SubscriberId> Notifier<W, S> {
         }
     }
 
-    /// Returns the tenant's next event. Queued events come first, and then waiting commands.
+    /// Returns the tenant's next event. Waiting commands come first, and then the queued events.
     pub fn poll(&mut self, tenant: TenantId) -> Option<Event<W, S>> {
-        if let Some(queue) = self.queues.get_mut(&tenant) {
-            if let Some(event) = queue.pop(&self.topics) {
-                return Some(event);
-            }
+        // Sessions hear of a command before its publisher is answered. Otherwise a wake-up that ends after that answer
+        // could still miss the command.
+        if let Some(session) = self.commands.pop(tenant) {
+            return Some(Event::CommandWaiting(session));
+        }
+        let event = self.queues.get_mut(&tenant)?.pop(&self.topics);
+        if event.is_none() {
             self.queues.remove(&tenant);
         }
-        self.commands.pop(tenant).map(Event::CommandWaiting)
+        event
     }
 
     /// Queues an event for one of the tenant's sessions.

@@ -10,6 +10,9 @@ use crate::support::*;
 
 /// The last value that is published.
 const LAST: u32 = 150;
+/// On a slow machine the loss ends after this time. A notification's fourth transmission comes after 14 s or more, and
+/// if that were lost too, the fifth would come later than a subscriber waits.
+const MAX_LOSSY_TIME: Duration = Duration::from_secs(10);
 
 /// Whether the NATs disturb their datagrams. They do not during the handshakes.
 static IS_LOSSY: AtomicBool = AtomicBool::new(false);
@@ -67,6 +70,7 @@ fn after_20_percent_loss_with_reordering_and_duplicates_every_subscriber_has_the
         device.ask(observe("/ps/t")).has("2.05");
     }
     IS_LOSSY.store(true, Relaxed);
+    let began = Instant::now();
     thread::scope(|scope| {
         for device in &mut devices {
             scope.spawn(|| {
@@ -86,6 +90,9 @@ fn after_20_percent_loss_with_reordering_and_duplicates_every_subscriber_has_the
             });
         }
         for value in 1..=LAST {
+            if began.elapsed() > MAX_LOSSY_TIME && LOST_BY_SUBSCRIBERS.load(Relaxed) >= 8 {
+                IS_LOSSY.store(false, Relaxed);
+            }
             ask_with_retransmissions(
                 &mut publisher,
                 put("/ps/t", value.to_string()).token(&value.to_be_bytes()),
